@@ -1,0 +1,36 @@
+"""The array type used throughout, and limits on how large an array may get."""
+
+import math
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .errors import InputError
+
+Array: TypeAlias = NDArray[Any]
+
+MAX_BYTES = 16 * 2**30
+BLOCK_CELLS = 2**19
+
+
+def check_allocation(shape: tuple[int, ...], what: str, mend: str) -> None:
+    """Refuse a float64 working array beyond `MAX_BYTES` before anything is allocated."""
+    size = 8 * math.prod(map(int, shape))
+    if size > MAX_BYTES:
+        raise InputError(
+            f"{what} would take {size / 2**30:,.0f} GiB; the limit for one array is "
+            f"{MAX_BYTES // 2**30} GiB. {mend}"
+        )
+
+
+def blocks(count: int, width: int, least: int = 1) -> list[slice]:
+    """Cut `count` rows of `width` cells into slices of a few megabytes."""
+    step = max(least, BLOCK_CELLS // max(width, 1))
+    return [slice(start, min(start + step, count)) for start in range(0, count, step)]
+
+
+def dense(values: Any) -> Array:
+    """Writable C-ordered float64: the one array type that the loops are compiled for."""
+    result: Array = np.require(values, np.float64, ["C", "A", "W", "E"])
+    return result
