@@ -1,0 +1,1 @@
+"""Numba-compiled loops. They know arrays only."""

@@ -1,0 +1,73 @@
+"""An upper Cholesky factor U'U that gains and loses one column at a time."""
+
+import math
+
+from ..arrays import Array
+from .jit import keep_apart, step
+
+
+@step
+def dot(a: Array, b: Array, count: int) -> float:
+    keep_apart()
+    total = 0.0
+    for i in range(count):
+        total += a[i] * b[i]
+    return total
+
+
+@step
+def add_scaled(target: Array, scale: float, source: Array, count: int) -> None:
+    keep_apart()
+    for i in range(count):
+        target[i] += scale * source[i]
+
+
+@step
+def solve_lower(factor: Array, size: int, x: Array) -> None:
+    """Replace x by U'^-1 x."""
+    keep_apart()
+    for i in range(size):
+        x[i] /= factor[i, i]
+        add_scaled(x[i + 1 :], -x[i], factor[i, i + 1 :], size - i - 1)
+
+
+@step
+def solve_upper(factor: Array, size: int, x: Array) -> None:
+    """Replace x by U^-1 x."""
+    keep_apart()
+    for i in range(size - 1, -1, -1):
+        x[i] = (x[i] - dot(factor[i, i + 1 :], x[i + 1 :], size - i - 1)) / factor[i, i]
+
+
+@step
+def append(factor: Array, size: int, column: Array, diagonal: float, floor: float) -> bool:
+    """Add a column, unless at most `floor` of it lies outside the span of the others.
+
+    `column` is left as U'^-1 column. A refused column gets an infinite pivot, so a caller that
+    counts it in all the same finds zero in its place in every solution.
+    """
+    keep_apart()
+    solve_lower(factor, size, column)
+    pivot = diagonal - dot(column, column, size)
+    for i in range(size):
+        factor[i, size] = column[i]
+    factor[size, size] = math.sqrt(pivot) if pivot > floor else math.inf
+    return pivot > floor
+
+
+@step
+def remove(factor: Array, size: int, position: int, spare: Array) -> None:
+    """Delete a column by rotating its row into those below."""
+    keep_apart()
+    for i in range(position + 1):
+        source = factor[i, position + 1 :]
+        target = factor[i, position:] if i < position else spare[position + 1 :]
+        for k in range(size - position - 1):
+            target[k] = source[k]
+    for i in range(position + 1, size):
+        length = math.sqrt(factor[i, i] * factor[i, i] + spare[i] * spare[i])
+        cosine, sine = factor[i, i] / length, spare[i] / length
+        source, target, rest = factor[i, i:], factor[i - 1, i - 1 :], spare[i:]
+        for k in range(size - i):
+            a, b = source[k], rest[k]
+            target[k], rest[k] = cosine * a + sine * b, cosine * b - sine * a

@@ -1,0 +1,172 @@
+"""Coordinate descent, finished by Cholesky steps on the active set.
+
+Coordinate updates choose which scalars enter. Given their signs the problem is a linear system,
+whose factor is updated rather than rebuilt, so correlated scalars cost no more than others.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Array
+from .cholesky import append, dot, remove, solve_lower, solve_upper
+from .jit import allocating_step, keep_apart, step
+from .lasso import DEPENDENT, Lasso, duality_gap, refresh, soft_threshold, spread, update_pull
+
+# Rounds in a row that may pass without a new lowest gap, once rounding is all that is left.
+STALLED = 50
+
+
+class ActiveSet(NamedTuple):
+    factor: Array
+    members: Array  # the scalars in the factor, in its order; the last entry counts them
+    place: Array  # 1 for a member
+    direction: Array
+    spare: Array
+
+
+@allocating_step
+def new_active_set(count: int) -> ActiveSet:
+    members, place = np.zeros(count + 1, np.int64), np.zeros(count + 1, np.int64)
+    # Only the corner in use is ever touched, so a large factor costs address space alone.
+    factor = np.empty((count + 1, count + 1))
+    return ActiveSet(factor, members, place, np.zeros(count + 1), np.zeros(count + 1))
+
+
+@step
+def _drop_zeros(lasso: Lasso, active: ActiveSet) -> None:
+    keep_apart()
+    members, kept = active.members, np.int64(0)
+    for i in range(members[-1]):
+        j = members[i]
+        if lasso.coef[j] == 0:
+            remove(active.factor, members[-1], kept, active.spare)
+            active.place[j], members[-1] = 0, members[-1] - 1
+        else:
+            members[kept], kept = j, kept + 1
+
+
+@step
+def _excess(lasso: Lasso, j: int) -> float:
+    return float(lasso.pull[j] - math.copysign(lasso.threshold[j], lasso.coef[j]))
+
+
+@step
+def _advance(lasso: Lasso, active: ActiveSet, size: int, length: float) -> float:
+    """Move `length` along `direction`, or until a coefficient reaches zero. Returns how far."""
+    keep_apart()
+    blocker = -1
+    for i in range(size):
+        j, change = active.members[i], active.direction[i]
+        crosses = lasso.coef[j] * change < 0 and lasso.threshold[j] > 0
+        if crosses and abs(lasso.coef[j]) < length * abs(change):
+            blocker, length = j, -lasso.coef[j] / change
+    for i in range(size):
+        lasso.coef[active.members[i]] += length * active.direction[i]
+    if blocker >= 0:
+        lasso.coef[blocker] = 0.0
+    return length
+
+
+@step
+def _trade(lasso: Lasso, active: ActiveSet, j: int) -> None:
+    """Column j is a combination of the members: swap it against them until one is zero.
+
+    The fit stays as it is, so the way to go is the one that lowers the penalty.
+    """
+    size, direction = active.members[-1], active.direction
+    solve_upper(active.factor, size, direction)
+    own = math.copysign(lasso.threshold[j], lasso.coef[j])
+    slope = -own
+    for i in range(size):
+        k = active.members[i]
+        slope += math.copysign(lasso.threshold[k], lasso.coef[k]) * direction[i]
+    toward_zero = math.copysign(1.0, lasso.coef[j])
+    grow = slope * toward_zero > 1e-9 * abs(own)
+    sense = -toward_zero if grow else toward_zero
+    for i in range(size):
+        direction[i] *= sense
+    limit = 1e6 * abs(lasso.coef[j]) + 1e6 * math.sqrt(lasso.cov[0, 0]) / lasso.scale[j]
+    moved = _advance(lasso, active, size, limit if grow else abs(lasso.coef[j]))
+    lasso.coef[j] -= sense * moved
+    _drop_zeros(lasso, active)
+
+
+@step
+def _enrol(lasso: Lasso, active: ActiveSet, stop: Array) -> None:
+    """Make the members the non-zero coefficients."""
+    rank, traded = len(lasso.absorbed), False
+    _drop_zeros(lasso, active)
+    for j in range(len(lasso.coef)):
+        while lasso.coef[j] != 0 and not active.place[j] and not stop[0]:
+            size, row = active.members[-1], lasso.cov[1 + rank + j, 1 + rank :]
+            for i in range(size):
+                k = active.members[i]
+                active.direction[i] = row[k] - dot(lasso.whitened[j], lasso.whitened[k], rank)
+            floor = 100 * DEPENDENT * lasso.scale[j] ** 2
+            if append(active.factor, size, active.direction, lasso.curvature[j], floor):
+                active.members[size], active.place[j] = j, 1
+                active.members[-1] = size + 1
+            else:
+                _trade(lasso, active, j)
+                traded = True
+    if traded:
+        refresh(lasso)
+
+
+@step
+def _cholesky_step(lasso: Lasso, active: ActiveSet, stop: Array) -> None:
+    """Minimise over the members with their signs held, letting go of those that reach zero."""
+    remaining = 1.0
+    while remaining > 0 and not stop[0]:
+        size = active.members[-1]
+        for i in range(size):
+            active.direction[i] = _excess(lasso, active.members[i])
+        solve_lower(active.factor, size, active.direction)
+        solve_upper(active.factor, size, active.direction)
+        # A part of a Newton step leaves the same part of every member's excess.
+        moved = _advance(lasso, active, size, remaining)
+        remaining = remaining - moved if moved < remaining else 0.0
+        _drop_zeros(lasso, active)
+
+
+@step
+def _sweep(lasso: Lasso, active: ActiveSet) -> None:
+    """Update each coordinate outside the active set that is not at its optimum."""
+    for j in range(len(lasso.coef)):
+        if (
+            lasso.coef[j] == 0
+            and lasso.curvature[j] > 0
+            and abs(lasso.pull[j]) > lasso.threshold[j]
+        ):
+            update_pull(lasso, j)
+            lasso.coef[j] = soft_threshold(lasso.pull[j], lasso.threshold[j]) / lasso.curvature[j]
+            if lasso.coef[j] != 0:
+                spread(lasso, j, lasso.coef[j])
+    for j in range(len(lasso.coef)):
+        if lasso.coef[j] != 0:
+            update_pull(lasso, j)
+
+
+@step
+def coordinate_descent(
+    lasso: Lasso, active: ActiveSet, tolerance: float, max_iter: int, stop: Array
+) -> float:
+    """Improve `coef`, whose gradient is fresh, until the gap is within tolerance. Returns it."""
+    gap = lowest = duality_gap(lasso)
+    idle = 0
+    for iteration in range(max_iter):
+        if gap <= tolerance or stop[0] or idle > STALLED:
+            break
+        # After a change of lam the members move first: that shows who else should enter.
+        if iteration > 0 or active.members[-1] == 0:
+            _sweep(lasso, active)
+        _enrol(lasso, active, stop)
+        before = active.members[-1]
+        _cholesky_step(lasso, active, stop)
+        refresh(lasso)
+        gap = duality_gap(lasso)
+        idle = 0 if gap < lowest or active.members[-1] != before else idle + 1
+        lowest = min(gap, lowest)
+    return gap

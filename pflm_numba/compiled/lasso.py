@@ -1,0 +1,152 @@
+"""The lasso that remains once the ridge block is profiled out, and its duality gap.
+
+`cov` holds the second moments of [response, ridge block, scalars]. With U'U the ridge block's
+moments plus its penalty, and A = U'^-1 cov[ridge, scalars], the remaining problem is
+
+    energy - 2 target'g + g'(cov[scalars, scalars] - A'A) g + 2 sum(threshold * |g|).
+
+The low-rank term is never multiplied out, so all values of mu share one `cov`.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Array
+from .cholesky import add_scaled, append, dot, solve_lower, solve_upper
+from .jit import allocating_step, keep_apart, step
+
+# A column with less than this share of its variance left is a combination of others.
+DEPENDENT = 1e-13
+ROUNDING = 1e-14
+LASSO, ADAPTIVE, RELAXED = range(3)
+
+
+class Lasso(NamedTuple):
+    cov: Array
+    ridge_factor: Array  # U
+    whitened: Array  # A' by rows, then the same for the response
+    curvature: Array  # diagonal of the profiled Gram matrix; 0 for a column that cannot enter
+    scale: Array  # root of the diagonal of cov
+    target: Array
+    threshold: Array
+    coef: Array
+    pull: Array  # minus half the gradient: target - (profiled Gram matrix) coef
+    raw: Array  # cov[scalars, scalars] coef
+    absorbed: Array  # A coef
+
+
+@allocating_step
+def profile(cov: Array, ridge: Array, count: int) -> Lasso:
+    """Factor the ridge block, for a problem with `count` scalars."""
+    rank = len(ridge)
+    factor, whitened = np.zeros((rank, rank)), np.zeros((count + 1, rank))
+    v = np.zeros((7, count))
+    lasso = Lasso(cov, factor, whitened, v[0], v[1], v[2], v[3], v[4], v[5], v[6], np.zeros(rank))
+    for i in range(rank):
+        for k in range(i):
+            lasso.absorbed[k] = cov[1 + i, 1 + k]
+        own = cov[1 + i, 1 + i]
+        append(
+            factor, i, lasso.absorbed, own + ridge[i], own * (ROUNDING if ridge[i] else DEPENDENT)
+        )
+    for j in range(count):
+        row, own = whitened[j], cov[1 + rank + j, 1 + rank + j]
+        add_scaled(row, 1.0, cov[1 + rank + j, 1:], rank)
+        solve_lower(factor, rank, row)
+        left = own - dot(row, row, rank)
+        lasso.curvature[j] = left if left > DEPENDENT * own else 0.0
+        lasso.scale[j] = math.sqrt(max(own, 0.0))
+    return lasso
+
+
+@step
+def aim(lasso: Lasso) -> None:
+    """Take the response from the first row of `cov`."""
+    count, rank = len(lasso.coef), len(lasso.absorbed)
+    response = lasso.whitened[count]
+    for i in range(rank):
+        response[i] = lasso.cov[0, 1 + i]
+    solve_lower(lasso.ridge_factor, rank, response)
+    for j in range(count):
+        lasso.target[j] = lasso.cov[0, 1 + rank + j] - dot(lasso.whitened[j], response, rank)
+
+
+@step
+def threshold_for(stage: int, lam: float, factor: float, first: float) -> float:
+    """Half the cost of |coef|. Second stages reweight by the lasso's `first`, keeping its zeros."""
+    if stage == LASSO:
+        return lam / 2 * factor
+    if first == 0:
+        return math.inf
+    return lam * lam / (4 * abs(first)) if stage == ADAPTIVE and factor > 0 else 0.0
+
+
+@step
+def spread(lasso: Lasso, j: int, change: float) -> None:
+    """Carry a change in coef[j] into `raw` and `absorbed`."""
+    keep_apart()
+    rank = len(lasso.absorbed)
+    add_scaled(lasso.raw, change, lasso.cov[1 + rank + j, 1 + rank :], len(lasso.raw))
+    add_scaled(lasso.absorbed, change, lasso.whitened[j], rank)
+
+
+@step
+def update_pull(lasso: Lasso, j: int) -> None:
+    restored = dot(lasso.whitened[j], lasso.absorbed, len(lasso.absorbed))
+    lasso.pull[j] = lasso.target[j] - lasso.raw[j] + restored
+
+
+@step
+def refresh(lasso: Lasso) -> None:
+    """Recompute the gradient from `coef`. This is the closed-form update of the slope."""
+    keep_apart()
+    for i in range(len(lasso.absorbed)):
+        lasso.absorbed[i] = 0.0
+    for j in range(len(lasso.coef)):
+        lasso.raw[j] = 0.0
+    for j in range(len(lasso.coef)):
+        if lasso.coef[j] != 0:
+            spread(lasso, j, lasso.coef[j])
+    for j in range(len(lasso.coef)):
+        update_pull(lasso, j)
+
+
+@step
+def soft_threshold(value: float, threshold: float) -> float:
+    return math.copysign(max(abs(value) - threshold, 0.0), value)
+
+
+@step
+def duality_gap(lasso: Lasso) -> float:
+    """The gap at the residual, scaled down until it is dual feasible."""
+    keep_apart()
+    response = lasso.whitened[len(lasso.coef)]
+    loss = lasso.cov[0, 0] - dot(response, response, len(response))
+    size = math.sqrt(max(lasso.cov[0, 0], 0.0))
+    penalty = alignment = 0.0
+    for j in range(len(lasso.coef)):
+        if lasso.coef[j] != 0:
+            loss -= lasso.coef[j] * (lasso.target[j] + lasso.pull[j])
+            alignment += lasso.coef[j] * lasso.pull[j]
+            penalty += abs(lasso.coef[j]) * lasso.threshold[j]
+            size += abs(lasso.coef[j]) * lasso.scale[j]
+    shrink = 1.0
+    for j in range(len(lasso.coef)):
+        # A zero threshold asks for a zero gradient, which holds only to rounding.
+        excess = abs(lasso.pull[j]) - ROUNDING * size * lasso.scale[j]
+        if lasso.curvature[j] > 0 and excess * shrink > lasso.threshold[j]:
+            shrink = lasso.threshold[j] / excess
+    return max((1 - shrink) ** 2 * max(loss, 0.0) + 2 * (penalty - shrink * alignment), 0.0)
+
+
+@step
+def write_solution(lasso: Lasso, out: Array) -> None:
+    """Write the ridge block's coefficients, then the scalars'."""
+    count, rank = len(lasso.coef), len(lasso.absorbed)
+    for i in range(rank):
+        out[i] = lasso.whitened[count, i] - lasso.absorbed[i]
+    solve_upper(lasso.ridge_factor, rank, out)
+    for j in range(count):
+        out[rank + j] = lasso.coef[j]

@@ -1,0 +1,74 @@
+"""ISTA and FISTA: a closed-form slope, then a proximal step on the scalars, with backtracking."""
+
+import math
+
+import numpy as np
+
+from ..arrays import Array
+from .cholesky import add_scaled, dot
+from .jit import allocating_step, step
+from .lasso import Lasso, duality_gap, refresh, soft_threshold
+
+
+@step
+def _bend(lasso: Lasso, move: Array, profiled: bool, absorbed: Array) -> float:
+    """The loss's curvature along `move`, with the slope held fixed or following."""
+    count, rank = len(move), len(absorbed)
+    total = 0.0
+    for i in range(rank):
+        absorbed[i] = 0.0
+    for j in range(count):
+        if move[j] != 0:
+            total += move[j] * dot(lasso.cov[1 + rank + j, 1 + rank :], move, count)
+            if profiled:
+                add_scaled(absorbed, move[j], lasso.whitened[j], rank)
+    return total - dot(absorbed, absorbed, rank)
+
+
+@allocating_step
+def proximal_gradient(
+    lasso: Lasso, accelerate: bool, tolerance: float, max_iter: int, stop: Array
+) -> float:
+    """Improve `coef`, whose gradient is fresh, until the gap is within tolerance. Returns it.
+
+    Steps are taken on standardised scalars, so their units do not matter.
+    """
+    count = len(lasso.coef)
+    work, absorbed = np.zeros((5, count)), np.zeros(len(lasso.absorbed))
+    point, pull, move, proposal, last_pull = work[0], work[1], work[2], work[3], work[4]
+    for j in range(count):
+        point[j], pull[j] = lasso.coef[j], lasso.pull[j]
+    lipschitz = momentum = 1.0
+    gap = duality_gap(lasso)
+    for _ in range(max_iter):
+        if gap <= tolerance or stop[0]:
+            break
+        while True:
+            bound = 0.0
+            for j in range(count):
+                if lasso.curvature[j] > 0:
+                    weight = lipschitz * lasso.scale[j] ** 2
+                    pushed = soft_threshold(weight * point[j] + pull[j], lasso.threshold[j])
+                    proposal[j] = pushed / weight
+                    move[j] = proposal[j] - point[j]
+                    bound += weight * move[j] ** 2
+            if not _bend(lasso, move, accelerate, absorbed) > bound:
+                break
+            lipschitz *= 2
+        if bound > 0:
+            lipschitz *= 0.9
+        overshoot = 0.0
+        for j in range(count):
+            travelled = proposal[j] - lasso.coef[j]
+            overshoot -= move[j] * travelled * lasso.scale[j] ** 2
+            move[j], lasso.coef[j], last_pull[j] = travelled, proposal[j], lasso.pull[j]
+        refresh(lasso)
+        gap = duality_gap(lasso)
+        if overshoot > 0 or not accelerate:
+            momentum = 1.0
+        following = (1 + math.sqrt(1 + 4 * momentum**2)) / 2
+        carry, momentum = (momentum - 1) / following, following
+        for j in range(count):
+            point[j] = lasso.coef[j] + carry * move[j]
+            pull[j] = lasso.pull[j] + carry * (lasso.pull[j] - last_pull[j])
+    return gap
