@@ -1,0 +1,61 @@
+"""Kernel complexity, critical radius and statistical dimension (Yang, Pilanci and Wainwright)."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..arrays import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Complexity:
+    """How many directions of the slope the data can resolve. ``int()`` gives the dimension.
+
+    Attributes
+    ----------
+    eigenvalues : ndarray
+        The leading eigenvalues of Kc / n, largest first.
+    nobs : int
+    noise : float
+        The noise's standard deviation.
+    norm : float
+        The slope's kernel norm. The theory takes it to be 1.
+    critical_radius : float
+        The smallest delta with ``kernel_complexity(delta) <= delta**2 * norm / noise``.
+    dimension : int
+        The first j whose eigenvalue is at most the squared critical radius.
+    """
+
+    eigenvalues: Array = field(repr=False)
+    nobs: int
+    noise: float
+    norm: float
+
+    def kernel_complexity(self, delta: float) -> float:
+        """The root of the sum of ``min(delta**2, eigenvalue) / n``."""
+        return math.sqrt(np.minimum(delta**2, self.eigenvalues).sum() / self.nobs)
+
+    @property
+    def critical_radius(self) -> float:
+        if self.norm == 0:
+            return math.inf
+        # With k eigenvalues above it, delta^2 solves a quadratic. The sum of minima is the least
+        # of these k lines, so the true root is the least of their roots.
+        level = (self.noise / self.norm) ** 2 / self.nobs
+        tails = np.append(np.cumsum(self.eigenvalues[::-1])[::-1], 0.0)
+        half = level * np.arange(len(tails)) / 2
+        return math.sqrt((half + np.sqrt(half**2 + level * tails)).min())
+
+    @property
+    def dimension(self) -> int:
+        return min(int((self.eigenvalues > self.critical_radius**2).sum()) + 1, self.nobs)
+
+    def __int__(self) -> int:
+        return self.dimension
+
+    def __repr__(self) -> str:
+        return (
+            f"Complexity(dimension={self.dimension}, critical_radius={self.critical_radius:.4g}, "
+            f"noise={self.noise:.4g}, norm={self.norm:.4g})"
+        )

@@ -1,0 +1,218 @@
+"""Kernels on [0, 1], and trapezoidal integrals against them."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from .arrays import Array, blocks, dense
+from .compiled import integrate as loops
+from .compiled.threads import launch
+from .errors import InputError, InputTypeError, check_choice, shown
+
+Kernel: TypeAlias = str | Callable[[Any, Any], Any]
+
+# Fewer cells than this are integrated sooner than a second thread wakes.
+CELLS_PER_THREAD = 2**15
+_MATERN_SHAPES = {0.5: (1.0, 0.0, 0.0), 1.5: (1.0, 1.0, 0.0), 2.5: (1.0, 1.0, 1 / 3)}
+
+
+def _require_positive(kernel: object, *names: str) -> None:
+    for name in names:
+        value = getattr(kernel, name)
+        if not isinstance(value, Real) or not 1e-100 < float(value) < math.inf:
+            raise InputError(f"{type(kernel).__name__} needs {name} above 0, not {shown(value)}.")
+
+
+@dataclass(frozen=True)
+class Matern:
+    """The Matern kernel, for slopes with local features. It integrates in O(T) a curve.
+
+    Parameters
+    ----------
+    length_scale : float
+        The width of the slope's features, as a share of the curve's domain.
+    nu : {0.5, 1.5, 2.5}
+        Smoothness: the slope is continuous, once or twice differentiable.
+    """
+
+    length_scale: float = 0.1
+    nu: float = 1.5
+
+    def __post_init__(self) -> None:
+        _require_positive(self, "length_scale", "nu")
+        if self.nu not in _MATERN_SHAPES:
+            raise InputError(f"Matern needs nu of 0.5, 1.5 or 2.5, not {shown(self.nu)}.")
+
+    def __call__(self, s: Any, t: Any) -> Any:
+        d = np.abs(s - t) * math.sqrt(2 * self.nu) / self.length_scale
+        return np.polyval(_MATERN_SHAPES[self.nu][::-1], d) * np.exp(-d)
+
+
+@dataclass(frozen=True)
+class Gaussian:
+    """The kernel exp(-(s - t)^2 / (2 length_scale^2)), for very smooth slopes.
+
+    Parameters
+    ----------
+    length_scale : float
+        The width of the slope's features, as a share of the curve's domain.
+    """
+
+    length_scale: float = 0.1
+
+    def __post_init__(self) -> None:
+        _require_positive(self, "length_scale")
+
+    def __call__(self, s: Any, t: Any) -> Any:
+        return np.exp(-0.5 * ((s - t) / self.length_scale) ** 2)
+
+
+@dataclass(frozen=True)
+class Periodic:
+    """The kernel exp(-2 sin^2(pi (s - t) / period) / length_scale^2), for slopes that repeat.
+
+    Parameters
+    ----------
+    length_scale : float
+        Smaller values allow more detail within a period.
+    period : float
+        As a share of the curve's domain. With 1, the slope ends where it starts.
+    """
+
+    length_scale: float = 1.0
+    period: float = 1.0
+
+    def __post_init__(self) -> None:
+        _require_positive(self, "length_scale", "period")
+
+    def __call__(self, s: Any, t: Any) -> Any:
+        return np.exp(-2 * (np.sin(np.pi * (s - t) / self.period) / self.length_scale) ** 2)
+
+
+@dataclass(frozen=True, eq=False)
+class Tabulated:
+    """A user's kernel as a saved fit holds it: exact on the grid, bilinear in between."""
+
+    points: Array
+    values: Array
+
+    def __call__(self, s: Any, t: Any) -> Any:
+        from scipy.interpolate import RegularGridInterpolator
+
+        return RegularGridInterpolator((self.points, self.points), self.values)((s, t))
+
+    def __repr__(self) -> str:
+        return "tabulated"
+
+
+def _bernoulli2(x: Any) -> Any:
+    return x * (x - 1) + 1 / 6
+
+
+def _bernoulli4(x: Any) -> Any:
+    return (x * (x - 1)) ** 2 - 1 / 30
+
+
+def _linear(s: Any, t: Any) -> Any:
+    return 1 + (s - 0.5) * (t - 0.5)
+
+
+# Each is the kernel where t <= s, a polynomial of degree at most four.
+_POLYNOMIALS: dict[str, Callable[[Any, Any], Any]] = {
+    "cosine": lambda s, t: -(_bernoulli4((s - t) / 2) + _bernoulli4((s + t) / 2)) / 3,
+    "sobolev1": lambda s, t: _linear(s, t) + _bernoulli2(s - t) / 2,
+    "sobolev2": lambda s, t: (
+        _linear(s, t) + _bernoulli2(s) * _bernoulli2(t) / 4 - _bernoulli4(s - t) / 24
+    ),
+}
+
+
+def evaluate(kernel: Kernel, s: Array, t: Array) -> Array:
+    if isinstance(kernel, str):
+        return np.asarray(_POLYNOMIALS[kernel](np.maximum(s, t), np.minimum(s, t)))
+    try:
+        values = np.broadcast_to(np.asarray(kernel(s, t), float), np.broadcast(s, t).shape)
+    except Exception as error:
+        raise InputTypeError(
+            f"kernel must be a function k(s, t) that broadcasts over arrays, but it gave: {error}"
+        ) from error
+    if not np.isfinite(values).all():
+        raise InputError("kernel gives NaN or infinity on [0, 1]; it must be finite there.")
+    return values
+
+
+def check_kernel(kernel: Any) -> None:
+    if isinstance(kernel, str):
+        return check_choice("kernel", kernel, ["auto", *_POLYNOMIALS])
+    if isinstance(kernel, type) or not callable(kernel):
+        raise InputTypeError(
+            f"kernel={shown(kernel)} is not a kernel. Give a name, an instance such as "
+            "Matern(0.1), or a function k(s, t)."
+        )
+    points = np.linspace(0, 1, 101)
+    return check_positive_semidefinite(evaluate(kernel, points[:, None], points))
+
+
+def check_positive_semidefinite(matrix: Array, values: Array | None = None) -> None:
+    """Refuse a kernel from a matrix of its inner products, and their eigenvalues if known."""
+    values = np.linalg.eigvalsh(matrix) if values is None else values
+    slack = 1e-8 * np.abs(values).max(initial=1e-6)
+    if np.abs(matrix - matrix.T).max(initial=0) > slack or values.min(initial=0) < -slack:
+        raise InputError(
+            "kernel is not symmetric and positive semi-definite on [0, 1], so it defines no "
+            "penalty. Use a covariance function, such as Matern(0.1)."
+        )
+
+
+def describe(kernel: Kernel) -> str:
+    if isinstance(kernel, Matern):
+        return f"Matern({kernel.length_scale:g}, nu={kernel.nu:g})"
+    return kernel if isinstance(kernel, str) else getattr(kernel, "__name__", repr(kernel))
+
+
+def unit_points(grid: Array) -> Array:
+    return np.asarray((grid - grid[0]) / (grid[-1] - grid[0]))
+
+
+def trapezoid_weights(points: Array) -> Array:
+    weights = np.zeros(len(points))
+    weights[1:] = np.diff(points) / 2
+    weights[:-1] += weights[1:]
+    return weights
+
+
+def integrate(kernel: Kernel, curves: Array, points: Array, weights: Array) -> Array:
+    """The sum over t of K(s, t) weights[t] curve[t], for each curve and each s in `points`."""
+    curves, weights = dense(curves), dense(weights)
+    out = np.empty_like(curves)
+    tasks = min(len(curves), curves.size // CELLS_PER_THREAD)
+    if isinstance(kernel, str):
+        # Interpolating in t at five nodes is exact, and separates s from t.
+        nodes = np.linspace(0, 1, loops.POLYNOMIAL_RANK)
+        left = _POLYNOMIALS[kernel](points[:, None], nodes)
+        right = np.vander(2 * points - 1, len(nodes)) @ np.linalg.inv(np.vander(2 * nodes - 1))
+        launch(loops.integrate_polynomial, tasks, curves, weights, left, right, out)
+    elif isinstance(kernel, Matern):
+        gaps = np.diff(points) * math.sqrt(2 * kernel.nu) / kernel.length_scale
+        steps, shape = np.column_stack([gaps, np.exp(-gaps)]), np.array(_MATERN_SHAPES[kernel.nu])
+        launch(loops.integrate_exponential, tasks, curves, weights, steps, shape, out)
+    else:
+        for part in blocks(len(points), len(points)):
+            columns = dense(weights[:, None] * evaluate(kernel, points[:, None], points[part]))
+            result = np.empty((len(curves), columns.shape[1]))
+            launch(loops.integrate_dense, tasks, curves, columns, result)
+            out[:, part] = result
+    return out
+
+
+def integrate_at(kernel: Kernel, curve: Array, points: Array, targets: Array) -> Array:
+    """The integral of K(s, .) times one curve, at points s that need not be on its grid."""
+    merged = np.union1d(points, targets)
+    weighted = np.zeros((1, len(merged)))
+    weighted[0, np.searchsorted(merged, points)] = curve * trapezoid_weights(points)
+    values = integrate(kernel, weighted, merged, np.ones(len(merged)))
+    return np.asarray(values[0, np.searchsorted(merged, targets)])

@@ -1,0 +1,179 @@
+"""The options shared by `fit` and `fit_arrays`, checked in one place."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+from numbers import Integral, Real
+from typing import Any, Literal, TypeAlias, TypedDict
+
+import numpy as np
+
+from .arrays import Array
+from .errors import InputError, InputTypeError, check_choice, shown, suggestion
+from .families import FAMILIES
+from .kernels import Kernel, check_kernel
+
+Penalties: TypeAlias = float | Sequence[float] | Array | None
+
+SKETCHES = ("gaussian", "ros", "subsample")
+PENALTIES = ("lasso", "adaptive", "relaxed")
+SOLVERS = {"cd": None, "ista": False, "fista": True}
+
+
+class FitOptions(TypedDict, total=False):
+    """The keyword arguments, for type checkers. `fit` documents them."""
+
+    mu: Penalties
+    lam: Penalties
+    kernel: Kernel
+    sketch: str | Array | None
+    sketch_size: str | int
+    solver: str
+    criterion: str
+    cv: Any
+    groups: Any
+    rule: str
+    standardize: bool
+    unpenalized: Any
+    weights: Any
+    offset: Any
+    penalty: str
+    family: str
+    missing: str
+    tol: float
+    max_iter: int
+    random_state: int | np.random.Generator | np.random.RandomState | None
+    progress: bool | Literal["auto"]
+
+
+@dataclass
+class Options:
+    mu: Any = None
+    lam: Any = None
+    kernel: Kernel = "auto"
+    sketch: Any = None
+    sketch_size: Any = "auto"
+    solver: str = "cd"
+    criterion: str = "auto"
+    cv: Any = 5
+    groups: Any = None
+    rule: str = "min"
+    standardize: bool = True
+    unpenalized: Any = ()
+    weights: Any = None
+    offset: Any = None
+    penalty: str = "lasso"
+    family: str = "gaussian"
+    missing: str = "warn"
+    tol: float = 1e-6
+    max_iter: int = 10_000
+    random_state: Any = 0
+    progress: bool | str = "auto"
+
+    def __post_init__(self) -> None:
+        self.mu, self.lam = penalty_grid("mu", self.mu), penalty_grid("lam", self.lam)
+        check_kernel(self.kernel)
+        check_choice("solver", self.solver, SOLVERS)
+        check_choice("criterion", self.criterion, ["auto", "cv", "reml"])
+        check_choice("rule", self.rule, ["min", "1se"])
+        check_choice("penalty", self.penalty, PENALTIES)
+        check_choice("family", self.family, FAMILIES)
+        check_choice("missing", self.missing, ["warn", "ignore", "raise"])
+        check_flag("standardize", self.standardize)
+        if not isinstance(self.progress, bool):
+            check_choice("progress", self.progress, ["auto"])
+        if not isinstance(self.tol, Real) or not 0 < self.tol < 1:
+            raise InputError(f"tol must be a number between 0 and 1, not {shown(self.tol)}.")
+        self.max_iter = min(check_count("max_iter", self.max_iter, 1), 2**62)
+        if isinstance(self.cv, Real) or self.cv is None:
+            self.cv = check_count("cv", self.cv, 2)
+        self.random_state = _seed(self.random_state)
+        self._check_sketch()
+
+    def for_rows(self, rows: Array, total: int) -> "Options":
+        """The options with a given sketch's columns cut to the rows in use."""
+        if not isinstance(self.sketch, np.ndarray) or self.sketch.shape[1] == len(rows):
+            return self
+        if self.sketch.shape[1] != total:
+            raise InputError(
+                f"sketch has {self.sketch.shape[1]} columns, but the data has {total} rows."
+            )
+        return replace(self, sketch=self.sketch[:, rows])
+
+    def _check_sketch(self) -> None:
+        if isinstance(self.sketch_size, str):
+            check_choice("sketch_size", self.sketch_size, ["auto", "cube-root"])
+        else:
+            self.sketch_size = check_count("sketch_size", self.sketch_size, 1)
+        if isinstance(self.sketch, str):
+            return check_choice("sketch", self.sketch, SKETCHES)
+        if self.sketch_size != "auto":
+            raise InputError(
+                'sketch_size needs a random sketch: add sketch="gaussian", or drop it.'
+            )
+        if self.sketch is not None:
+            self.sketch = _numbers("sketch", self.sketch)
+            if self.sketch.ndim != 2 or not self.sketch.size or not np.isfinite(self.sketch).all():
+                raise InputError(f"sketch must be one of {SKETCHES} or a finite m x n array.")
+        return None
+
+
+def parse_options(given: Any) -> Options:
+    known = [field.name for field in fields(Options)]
+    for name in given:
+        if name not in known:
+            raise InputTypeError(
+                f"There is no option {name!r}.{suggestion(name, known)} "
+                f"The options are {', '.join(known)}."
+            )
+    return Options(**given)
+
+
+def _numbers(name: str, value: Any) -> Array:
+    try:
+        return np.asarray(value, float)
+    except (TypeError, ValueError):
+        raise InputTypeError(f"{name} must hold numbers, not {shown(value)}.") from None
+
+
+def penalty_grid(name: str, value: Any) -> Array | None:
+    """The distinct values given for mu or lam, largest first."""
+    if value is None:
+        return None
+    values = _numbers(name, value)
+    least = 1e-150 if name == "mu" else 0
+    if values.ndim > 1 or not values.size or not ((values >= least) & (values < 1e150)).all():
+        raise InputError(
+            f"{name} must be a finite number {'above 0' if least else 'of at least 0'}, a "
+            f"sequence of them to search, or None, not {shown(value)}."
+        )
+    return np.unique(values)[::-1].copy()
+
+
+def check_count(name: str, value: Any, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {shown(value)}.")
+    return int(value)
+
+
+def check_flag(name: str, value: Any) -> None:
+    if not isinstance(value, bool | np.bool_):
+        raise InputTypeError(f"{name} must be True or False, not {shown(value)}.")
+
+
+def check_positive(name: str, value: Any) -> None:
+    if not isinstance(value, Real) or not 0 < float(value) < math.inf:
+        raise InputError(f"{name} must be a number above 0, not {shown(value)}.")
+
+
+def check_level(level: Any) -> None:
+    if not isinstance(level, Real) or not 0 < float(level) < 1:
+        raise InputError(f"level must lie between 0 and 1, such as 0.95, not {shown(level)}.")
+
+
+def _seed(state: Any) -> int:
+    if state is None or isinstance(state, np.random.Generator):
+        return int(np.random.default_rng(state).integers(2**31))
+    if isinstance(state, np.random.RandomState):
+        return int(state.randint(2**31 - 1))
+    return check_count("random_state", state, 0)
