@@ -1,0 +1,143 @@
+"""Tune, solve and certify: from a source of rows to an estimate."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .arrays import Array
+from .compiled.lasso import threshold_for
+from .errors import ConvergenceWarning, InputError, counted, warn
+from .features.basis import Basis
+from .model import Model
+from .options import PENALTIES, Options
+from .problem.paths import Paths
+from .problem.source import Problem, Source
+from .tuning.plan import Problems, TermPlan, plan_terms
+from .tuning.search import Mus, Search, Validation, lam_grid
+
+# Values of lam followed beyond the chosen one, to draw the path, where each is costly.
+PATH_BEYOND = 4
+
+
+@dataclass(frozen=True, eq=False)
+class ScalarPath:
+    lams: Array
+    scalars: Array  # those that are ever non-zero
+    coefs: Array  # (lam, scalar), on the user's scale
+    deviations: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    problem: Problem
+    plans: list[TermPlan]
+    bases: list[Basis]
+    mus: Mus
+    lam: float
+    coef: Array  # on the table's columns, the intercept first
+    model: Model
+    eta: Array | None  # the training rows' linear predictor, where they are in memory
+    deviance: float
+    objective: float
+    solver_gap: float
+    truncation_gap: float
+    path: ScalarPath
+    validation: Validation | None
+
+    @property
+    def null_loss(self) -> float:
+        return float(self.problem.whole.null_losses[0])
+
+    @property
+    def gap(self) -> float:
+        return self.solver_gap + self.truncation_gap
+
+    def within(self, gap: float, tol: float) -> bool:
+        return gap <= tol * self.null_loss or self.null_loss == 0
+
+
+def estimate(source: Source, options: Options) -> Estimate:
+    plans = plan_terms(source, options)
+    lam_open = not source.head.unpenalized.all() if options.lam is None else len(options.lam) > 1
+    if options.rule == "1se" and not lam_open and all(own.criterion != "cv" for own in plans):
+        raise InputError('rule="1se" needs mu or lam to be cross-validated, but neither is.')
+    tuned = lam_open or any(plan.criterion != "given" for plan in plans)
+    # A basis is sized by what the residual is expected to find outside it. If the certificate
+    # shows more, it is sized for the worst case, and at last not truncated at all.
+    for slack in (options.tol, options.tol / (4 * source.nobs), 0.0):
+        result = _attempt(Problems(source, plans, options, slack, tuned))
+        if result.within(result.truncation_gap, options.tol / 2):
+            break
+    _warn_unconverged(result, options)
+    return result
+
+
+def _attempt(problems: Problems) -> Estimate:
+    options, grids = problems.options, [plan.grid for plan in problems.plans]
+    lams, mus = lam_grid(problems.problem, grids, options), tuple(grid.start for grid in grids)
+    validation, position = None, 0
+    if problems.with_folds:
+        validation = Search(problems.at, grids, lams, options).run()
+        row, position = validation.chosen
+        lams, mus = validation.lams, tuple(map(float, validation.mus[row]))
+    problem, bases = problems.problem, problems.bases
+    coef, penalty, solver_gap, path = _final_fit(problem, mus, lams, position, options)
+    model, eta = problem.layout.model(coef), None
+    if problem.rows is not None:
+        start = coef[0] + problem.layout.shift[0] + problem.rows.offset
+        eta = start + coef[1:] @ problem.rows.table[1:]
+    truncated = [j for j, basis in enumerate(bases) if basis.truncated]
+    sums = problems.source.residual_sums(model, eta, truncated)
+    deviance, rest, truncation_gap = sums[1] / sums[0], sums[2:] / sums[0], 0.0
+    for j in truncated:
+        # The most that the directions left out could lower the objective.
+        pull, rest = np.split(rest, [len(bases[j].points)])
+        truncation_gap += float(bases[j].leftover(pull[None])[0]) / mus[j] ** 2
+    figures = (float(deviance), float(deviance + penalty), solver_gap, truncation_gap)
+    chosen = (mus, float(lams[position]), coef, model, eta)
+    return Estimate(problem, problems.plans, bases, *chosen, *figures, path, validation)
+
+
+def _final_fit(
+    problem: Problem, mus: Mus, lams: Array, position: int, options: Options
+) -> tuple[Array, float, float, ScalarPath]:
+    """All rows' coefficients at lams[position], their penalty and gap, and the path to them."""
+    layout, samples, ridge = problem.layout, problem.whole, problem.layout.ridge(mus)
+    if samples.screened or layout.family != "gaussian":
+        lams = lams[: position + 1 + PATH_BEYOND]
+    paths = Paths(samples, ridge[None], options, "Fitting")
+    coefs, first = np.zeros((2, len(lams), len(layout.shift)))
+    gaps: list[float] = []
+    for stretch in paths.follow(lams):
+        own, columns = (
+            slice(len(gaps), len(gaps) + stretch.gaps.size),
+            samples.columns(stretch.working[0]),
+        )
+        coefs[own, columns], first[own, columns] = stretch.coefs[0, 0], stretch.first[0, 0]
+        gaps.extend(stretch.gaps[0, 0])
+    coef, stage = coefs[position].copy(), PENALTIES.index(options.penalty)
+    penalty = ridge @ coef[1 : 1 + layout.rank] ** 2
+    for j in np.flatnonzero(coef[layout.penalized]):
+        column = layout.penalized[j]
+        terms = (stage, lams[position], paths.factors[0, j], first[position, column])
+        penalty += 2 * abs(coef[column]) * threshold_for.py_func(*terms)  # type: ignore[attr-defined]
+    seen = np.flatnonzero(coefs.any(axis=0)[layout.scalars] & ~layout.unpenalized)
+    columns = layout.scalars[seen]
+    path = ScalarPath(lams, seen, coefs[:, columns], problem.moments.deviations[columns])
+    return coef, float(penalty), float(gaps[position]), path
+
+
+def _warn_unconverged(result: Estimate, options: Options) -> None:
+    mend = "Raise max_iter or tol" + (', or use solver="cd".' if options.solver != "cd" else ".")
+    if not result.within(result.gap, options.tol):
+        warn(
+            f"The fit stopped with a relative duality gap of {result.gap / result.null_loss:.1e}, "
+            f"above tol={options.tol:g} (max_iter={options.max_iter}). {mend}",
+            ConvergenceWarning,
+        )
+    elif result.validation and result.validation.unconverged:
+        warn(
+            f"{counted(result.validation.unconverged, 'fit')} of the cross-validation stopped above "
+            f"tol={options.tol:g}, so mu and lam may be off. {mend}",
+            ConvergenceWarning,
+        )

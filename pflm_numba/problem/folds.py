@@ -1,0 +1,68 @@
+"""Which rows train and which test."""
+
+import numpy as np
+
+from ..arrays import Array
+from ..design import Design
+from ..errors import InputError, counted
+
+Split = tuple[Array | None, Array]  # training rows (None: all the others), test rows
+
+
+def deal(positions: Array, count: int, seed: int) -> Array:
+    """Deal each run of `count` positions to the folds, from a random start.
+
+    Folds differ in size by at most one, and a label depends on its position alone, so that
+    partitions of a large frame can deal their own rows.
+    """
+    key = np.random.default_rng(seed).integers(2**63, dtype=np.uint64)
+    mixed = (positions // count).astype(np.uint64) + key
+    for multiplier in (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB):
+        mixed = mixed * np.uint64(multiplier)
+        mixed ^= mixed >> np.uint64(29)
+    return np.asarray((positions + (mixed % np.uint64(count)).astype(np.int64)) % count)
+
+
+def check_enough(units: int, count: int, unit: str) -> None:
+    if units < count:
+        raise InputError(
+            f"cv={count} needs at least {count} {unit}s, but only {counted(units, unit)} can be "
+            "used. Lower cv, or fix both mu and lam."
+        )
+
+
+def _labels(design: Design, stratify: bool, seed: int) -> Array:
+    units = np.arange(len(design)) if design.groups is None else design.groups
+    sizes = np.bincount(units)
+    check_enough(len(sizes), design.cv, "row" if design.groups is None else "group")
+    # Dealing in this order spreads each class, and the large groups, over the folds.
+    order = np.lexsort([sizes, np.bincount(units, design.y * stratify) / sizes])
+    labels = np.empty(len(sizes), np.int64)
+    labels[order] = deal(np.arange(len(sizes)), design.cv, seed)
+    return np.asarray(labels[units])
+
+
+def splits(design: Design, family: str, seed: int) -> list[Split]:
+    found: list[Split] = design.cv
+    if not isinstance(found, list):
+        counted_folds = isinstance(design.cv, int)
+        labels = _labels(design, family != "gaussian", seed) if counted_folds else design.cv
+        order = np.argsort(labels, kind="stable")
+        found = [
+            (None, test) for test in np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
+        ]
+        check_labels(len(found))
+    if family != "gaussian":
+        for train, test in found:
+            y = np.delete(design.y, test) if train is None else design.y[train]
+            if y.max() == 0 or (family == "binomial" and y.min() == 1):
+                raise InputError(
+                    "A fold's training rows hold only one outcome: the other is too rare to "
+                    "cross-validate. Give other folds in cv, or fix both mu and lam."
+                )
+    return found
+
+
+def check_labels(count: int) -> None:
+    if count < 2:
+        raise InputError("cv gives every usable row the same fold label; it needs at least two.")

@@ -1,0 +1,184 @@
+"""Sets of training rows in the three forms that the compiled solvers take."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array, blocks, check_allocation
+from ..compiled.newton import newton_paths
+from ..compiled.path import Job, least_squares_paths
+from ..compiled.threads import launch_stoppable, map_threads
+from ..families import FAMILIES
+from .moments import Moments, RowMoments, SummedMoments, first_powers
+from .table import Layout
+
+SMALLER = "Use fewer folds, a larger lam or a sketch."
+
+
+class Samples(ABC):
+    """One training set a fold. `working` is (fold, slot): the penalised scalars being solved for."""
+
+    def __init__(self, layout: Layout, moments: Sequence[Moments], test_weights: Array) -> None:
+        self.layout, self.moments, self.test_weights = layout, moments, test_weights
+        self.deviations = np.array([own.deviations[layout.penalized] for own in moments])
+        self.null_losses = np.array([own.diagonal[0] for own in moments])
+        self.null_intercepts = np.zeros(len(moments))
+
+    def __len__(self) -> int:
+        return len(self.moments)
+
+    @property
+    @abstractmethod
+    def screened(self) -> bool:
+        """Whether there are too many scalars to solve for all at once."""
+
+    @abstractmethod
+    def solve(self, working: Array, job: Job, tick: Callable[[], None]) -> None: ...
+
+    @abstractmethod
+    def test_errors(self, fold: int, working: Array, coefs: Array) -> Array:
+        """The mean held-out deviance of each row of `coefs`."""
+
+    @abstractmethod
+    def largest_pulls(self, working: Array, coefs: list[Array], scales: list[Array]) -> Array:
+        """For each fold and scalar, the largest scaled half-gradient among the fold's `coefs`."""
+
+    def columns(self, working: Array) -> Array:
+        """The table's columns behind a fold's coefficients; the first stands for the intercept."""
+        return np.concatenate([np.arange(1 + self.layout.rank), 1 + self.layout.rank + working])
+
+    def _least_squares(self, covs: Array, working: Array, job: Job, tick: Any) -> None:
+        launch_stoppable(least_squares_paths, job.gaps[..., 0].size, covs, job, tick=tick)
+        for fold, moments in enumerate(self.moments):
+            mean = moments.mean[self.columns(working[fold])]
+            job.coefs[fold, ..., 0] = mean[0] - job.coefs[fold, ..., 1:] @ mean[1:]
+
+
+class SummedSamples(Samples):
+    """Least squares from cross-products alone: nothing here grows with the number of rows."""
+
+    screened = False
+
+    def __init__(self, layout: Layout, train: Array, test: Array) -> None:
+        moments = [SummedMoments(sums, layout.intercept) for sums in train]
+        super().__init__(layout, moments, test[:, 0, 0])
+        self.covs, self.test = np.array([own.matrix for own in moments]), test
+
+    def solve(self, working: Array, job: Job, tick: Callable[[], None]) -> None:
+        self._least_squares(self.covs, working, job, tick)
+
+    def test_errors(self, fold: int, working: Array, coefs: Array) -> Array:
+        residuals, sums = np.insert(coefs, 1, -1.0, axis=1), self.test[fold]
+        return np.asarray(np.maximum(np.vecdot(residuals @ sums, residuals), 0) / sums[0, 0])
+
+    def largest_pulls(self, working: Array, coefs: list[Array], scales: list[Array]) -> Array:
+        largest = []
+        for fold, cov in enumerate(self.covs):
+            pulls = (
+                cov[self.layout.penalized, :1] - cov[self.layout.penalized, 1:] @ coefs[fold].T[1:]
+            )
+            largest.append(np.abs(pulls * scales[fold]).max(axis=1))
+        return np.array(largest)
+
+
+class RowSamples(Samples):
+    """Least squares from rows, with cross-products kept for the working set only."""
+
+    SOLVE_ALL = 64
+
+    def __init__(self, layout: Layout, table: Array, train: Array, test: Array) -> None:
+        self.table, self.test = table, test
+        self.train = train / train.sum(axis=1, keepdims=True)
+        self.rows = [
+            RowMoments(table, weights, layout.intercept, powers)
+            for weights, powers in zip(self.train, first_powers(table, train), strict=True)
+        ]
+        super().__init__(layout, self.rows, test.sum(axis=1))
+        self.offset = np.zeros(table.shape[1])
+        self._held = np.zeros((len(train), 0), np.int64)
+        self._covs = np.zeros((len(train), 0, 0))
+
+    @property
+    def screened(self) -> bool:
+        return len(self.layout.penalized) > self.SOLVE_ALL
+
+    def solve(self, working: Array, job: Job, tick: Callable[[], None]) -> None:
+        self._hold(np.array([self.columns(own) for own in working]))
+        self._least_squares(self._covs, working, job, tick)
+
+    def _hold(self, columns: Array) -> None:
+        """Bring the cross-products up to date, computing only those of changed slots."""
+        size, before = columns.shape[1], self._held.shape[1]
+        if size > self._covs.shape[1]:
+            shape = (len(self), min(2 * size, len(self.table)), min(2 * size, len(self.table)))
+            check_allocation(shape, "The working set's cross-products", SMALLER)
+            covs, self._covs = self._covs, np.empty(shape)
+            self._covs[:, :before, :before] = covs[:, :before, :before]
+        changed = np.ones(columns.shape, bool)
+        changed[:, : min(size, before)] = columns[:, :before] != self._held[:, :size]
+
+        def update(fold: int) -> None:
+            new, cov = np.flatnonzero(changed[fold]), self._covs[fold]
+            if len(new):
+                values = self.rows[fold].centred(columns[fold])
+                products = (values[new] * self.train[fold]) @ values.T
+                cov[new, :size], cov[:size, new] = products, products.T
+
+        map_threads(update, range(len(self)))
+        self._held = columns
+
+    def linear(self, working: Array, coefs: Array) -> Array:
+        used = np.flatnonzero(coefs[:, 1:].any(axis=0)) + 1
+        values = self.table[self.columns(working)[used]]
+        return np.asarray(coefs[:, used] @ values + coefs[:, :1] + self.offset)
+
+    def test_errors(self, fold: int, working: Array, coefs: Array) -> Array:
+        rows = np.flatnonzero(self.test[fold])
+        eta = self.linear(working, coefs)[:, rows]
+        losses = FAMILIES[self.layout.family].deviance(self.table[0, rows], eta)
+        return np.asarray(losses @ self.test[fold, rows] / self.test_weights[fold])
+
+    def largest_pulls(self, working: Array, coefs: list[Array], scales: list[Array]) -> Array:
+        def scaled_residuals(fold: int) -> Array:
+            mean = FAMILIES[self.layout.family].mean(self.linear(working[fold], coefs[fold]))
+            return np.asarray((self.table[0] - mean) * self.train[fold] * scales[fold][:, None])
+
+        residuals = np.vstack(map_threads(scaled_residuals, range(len(self))))
+        ends, scalars = np.cumsum([0, *map(len, coefs)]), self.table[1 + self.layout.rank :]
+        largest = np.zeros((len(self), len(scalars)))
+
+        def fill(part: slice) -> None:
+            pulls = np.abs(residuals @ scalars[part].T)
+            for fold in range(len(self)):
+                largest[fold, part] = pulls[ends[fold] : ends[fold + 1]].max(axis=0, initial=0)
+
+        map_threads(fill, blocks(len(scalars), 2 * max(residuals.shape), least=64))
+        return largest
+
+
+class DevianceSamples(RowSamples):
+    """Binomial or Poisson rows, for proximal Newton."""
+
+    SOLVE_ALL = 200
+
+    def __init__(self, layout: Layout, table: Array, train: Array, test: Array, offset: Array):
+        super().__init__(layout, table, train, test)
+        self.offset, family = offset, FAMILIES[layout.family]
+        if layout.intercept:
+            # Exact without an offset and for Poisson; otherwise a close start.
+            typical = family.link(self.train @ family.mean(offset - offset.mean())) + offset.mean()
+            self.null_intercepts = family.link(self.train @ table[0]) - typical
+        losses = family.deviance(table[0], self.null_intercepts[:, None] + offset)
+        # The deviance is a difference of large terms, so its rounding limits any certificate.
+        self.null_losses = np.maximum(np.vecdot(losses, self.train), 1e-6 * self.train @ table[0])
+
+    def solve(self, working: Array, job: Job, tick: Callable[[], None]) -> None:
+        sets = working if self.screened else working[:1]
+        check_allocation((len(sets), job.coefs.shape[-1], len(self.offset)), "The folds", SMALLER)
+        columns = self.table[np.array([self.columns(own) for own in sets])]
+        columns[:, 0] = self.layout.intercept
+        rows = np.vstack([self.table[0], self.offset, self.train])
+        code = FAMILIES[self.layout.family].code
+        launch_stoppable(newton_paths, job.gaps[..., 0].size, code, columns, rows, job, tick=tick)

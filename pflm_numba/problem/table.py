@@ -1,0 +1,92 @@
+"""The table of a problem: response, unpenalised scalars, curve features, penalised scalars.
+
+A table is stored as (column, row), and shifted by rough centres so that cross-products lose no
+digits. The two middle parts form the ridge block.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..arrays import Array, blocks, check_allocation
+from ..compiled.threads import map_threads
+from ..design import Design
+from ..model import Model
+
+HEAD_ROWS = 64
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    functions: list[Array]  # for each term, what its curves are integrated against
+    unpenalized: Array
+    intercept: bool
+    family: str
+    shift: Array
+
+    @classmethod
+    def of(cls, design: Design, functions: list[Array], family: str) -> "Layout":
+        width = 1 + len(design.unpenalized) + sum(map(len, functions))
+        layout = cls(functions, design.unpenalized, design.intercept, family, np.zeros(width))
+        if not design.intercept:
+            return layout
+        sample = np.sort(layout.tabulate(design.head(HEAD_ROWS)), axis=1)
+        shift = sample[:, sample.shape[1] // 2].copy()
+        shift[0] *= family == "gaussian"
+        return replace(layout, shift=shift)
+
+    @cached_property
+    def free(self) -> int:
+        return int(self.unpenalized.sum())
+
+    @cached_property
+    def terms(self) -> list[Array]:
+        """Each term's columns."""
+        ends = 1 + self.free + np.cumsum([0, *map(len, self.functions)])
+        return [np.arange(ends[j], ends[j + 1]) for j in range(len(self.functions))]
+
+    @cached_property
+    def rank(self) -> int:
+        """The width of the ridge block."""
+        return self.free + sum(map(len, self.functions))
+
+    @cached_property
+    def penalized(self) -> Array:
+        return np.arange(1 + self.rank, len(self.shift))
+
+    @cached_property
+    def scalars(self) -> Array:
+        """The column of each scalar, in the user's order."""
+        columns = np.empty(len(self.unpenalized), np.int64)
+        columns[self.unpenalized] = 1 + np.arange(self.free)
+        columns[~self.unpenalized] = self.penalized
+        return columns
+
+    def ridge(self, mus: Array | tuple[float, ...]) -> Array:
+        """The ridge block's penalties, from one mu a term."""
+        return np.repeat(np.square([0.0, *mus]), [self.free, *map(len, self.functions)])
+
+    def tabulate(self, design: Design) -> Array:
+        shape = (len(self.shift), len(design))
+        check_allocation(shape, "The table of features", "Use a sketch, or a Dask frame.")
+        table, predictors = np.empty(shape), design.predictors
+        table[0] = design.y - predictors.offset if self.family == "gaussian" else design.y
+        start = 1 + self.free
+        for curves, functions in zip(design.curves, self.functions, strict=True):
+            curves.project(functions, out=table[start : start + len(functions)])
+            start += len(functions)
+        table[:start] -= self.shift[:start, None]
+
+        def copy_scalars(part: slice) -> None:
+            columns = self.scalars[part]
+            table[columns] = predictors.scalars[:, part].T - self.shift[columns, None]
+
+        map_threads(copy_scalars, blocks(len(self.scalars), 4 * len(design), least=8))
+        return table
+
+    def model(self, coef: Array) -> Model:
+        """The model whose coefficients on the table are `coef`, the intercept first."""
+        intercept = coef[0] + self.shift[0] - self.shift[1:] @ coef[1:]
+        pairs = zip(self.terms, self.functions, strict=True)
+        return Model(float(intercept), coef[self.scalars], [coef[own] @ f for own, f in pairs])

@@ -1,0 +1,1 @@
+"""Choosing kernels, mu and lam."""

@@ -1,0 +1,33 @@
+"""The scalars to hold as fixed effects while something else is estimated."""
+
+import math
+
+import numpy as np
+
+from ..arrays import Array
+from ..problem.moments import Moments
+
+PATIENCE = 10
+
+
+def forward_selection(moments: Moments, scalars: Array, shares: Array, nobs: int) -> Array:
+    """Add scalars greedily, and keep the run that has the least extended BIC.
+
+    `shares` are those of [response, scalars] in a block that has been partialled out.
+    """
+    columns = np.concatenate([[0], scalars])
+    spread = moments.diagonal[columns] - np.square(shares).sum(axis=0)
+    pull = moments.block(columns[:1], columns)[0] - shares[:, 0] @ shares
+    price = math.log(nobs) + 2 * math.log(len(columns))
+    floor, chosen, score, best = 1e-9 * moments.diagonal[columns], [], 0.0, (0.0, 0)
+    while len(chosen) < min(nobs // 4, best[1] + PATIENCE) and spread[0] > floor[0]:
+        gains = pull**2 / np.where(spread > floor, spread, np.inf)
+        j = 1 + int(gains[1:].argmax())
+        if gains[j] <= 0:
+            break
+        score += price + nobs * math.log(max(1 - gains[j] / spread[0], 1e-12))
+        row = (moments.block(columns[[j]], columns)[0] - shares[:, j] @ shares) / spread[j] ** 0.5
+        shares, spread, pull = np.vstack([shares, row]), spread - row**2, pull - row[0] * row
+        chosen.append(columns[j])
+        best = min(best, (score, len(chosen)))
+    return np.sort(np.array(chosen[: best[1]], np.int64))

@@ -1,0 +1,163 @@
+"""A first look at the data, which chooses each term's kernel and mu by marginal likelihood.
+
+The curves are reduced once to coordinates that do not depend on the kernel, so that trying
+another kernel costs no pass over the data.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from ..arrays import Array
+from ..features.basis import directions, is_complete, kernel_root
+from ..features.complexity import Complexity
+from ..kernels import Kernel, Matern
+from ..problem.moments import Moments
+from ..problem.ridge import whitener
+from ..problem.source import Problem, Source
+from ..problem.table import Layout
+from ..progress import report
+from .controls import forward_selection
+from .reml import Spectrum
+
+# From slopes that are nearly straight to features a hundredth of the domain wide.
+AUTO_KERNELS: list[Kernel] = ["sobolev2", *(Matern(scale) for scale in (0.3, 0.1, 0.03, 0.01))]
+# Coordinates a curve: all up to WHOLE; else COARSE, or FINE if the slope uses a third of those.
+WHOLE, COARSE, FINE = 256, 96, 512
+RESPONSE = np.zeros(1, np.int64)
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """What is open for a term: one kernel or several, and the values of mu, if given."""
+
+    kernels: list[Kernel]
+    mus: Array | None
+
+
+@dataclass(frozen=True, eq=False)
+class Choice:
+    kernel: Kernel
+    mu: float
+    root: Array
+    spectrum: Spectrum
+
+    @property
+    def complexity(self) -> Complexity:
+        own = self.spectrum
+        return Complexity(own.eigenvalues, own.nobs, own.noise(self.mu), own.norm(self.mu))
+
+
+def run_pilot(source: Source, requests: list[Request], family: str) -> list[Choice]:
+    terms, nobs = source.head.curves, source.nobs
+    sizes = [WHOLE if is_complete(WHOLE, curves, nobs) else COARSE for curves in terms]
+    choices = _Pilot(source, requests, sizes, family).run()
+    finer = [
+        FINE if size == COARSE and own.spectrum.edf(np.array([own.mu]))[0] > size / 3 else size
+        for size, own in zip(sizes, choices, strict=True)
+    ]
+    return choices if finer == sizes else _Pilot(source, requests, finer, family).run()
+
+
+class _Pilot:
+    def __init__(self, source: Source, requests: list[Request], sizes: list[int], family: str):
+        report("Choosing kernels", 0, 1)
+        self.requests = requests
+        self.roots: list[list[Array]] = []
+        spanning = []
+        for curves, request, size in zip(source.head.curves, requests, sizes, strict=True):
+            spanning.append(directions(size, curves, source.nobs))
+            parts = [kernel_root(kernel, spanning[-1], curves) for kernel in request.kernels]
+            self.roots.append([vectors * roots for _, roots, vectors in parts])
+        self.layout = Layout.of(source.head, spanning, family)
+        self.problem: Problem = source.problem(self.layout, with_folds=False)
+        self.few = 10 * len(self.layout.penalized) <= source.nobs
+        self.controls = self.layout.penalized[: None if self.few else 0]
+        self.choices: dict[int, Choice] = {}
+
+    def run(self) -> list[Choice]:
+        if self.layout.family != "gaussian":
+            self._iterate_working_model()
+        else:
+            self._choose(self.problem.moments)
+            for _ in range(2):
+                if self._select_controls(self.problem.moments):
+                    self._choose(self.problem.moments)
+        return list(self.choices.values())
+
+    def _iterate_working_model(self) -> None:
+        """Alternate between the GLM's weighted least-squares problem and the choice for it."""
+        rows, layout = self.problem.rows, self.layout
+        assert rows is not None
+        y = rows.table[0]
+        eta = 2 * y - 1 if layout.family == "binomial" else np.log(y + 0.1 * (rows.weights @ y))
+        for iteration in range(15):
+            moments = rows.linearised(layout, eta)
+            self._choose(moments)
+            if iteration < 3 and self._select_controls(moments):
+                self._choose(moments)
+            columns, white = self._whitener(moments)
+            coef = white.T @ (white @ moments.block(columns, RESPONSE)[:, 0])
+            step = moments.mean[0] + coef @ moments.centred(columns) + rows.offset - eta
+            eta = eta + step / max(1.0, np.abs(step).max() / 5)
+            if moments.weights @ step**2 < 1e-4 * moments.weights.sum():
+                break
+
+    def _whitener(self, moments: Moments, without: int | None = None) -> tuple[Array, Array]:
+        """The fixed effects' and chosen terms' columns, and the whitener of their features."""
+        fixed = np.concatenate([1 + np.arange(self.layout.free), self.controls])
+        others = {j: own for j, own in self.choices.items() if j != without}
+        columns = np.concatenate([fixed, *(self.layout.terms[j] for j in others)])
+        mix = block_diag(np.eye(len(fixed)), *(own.root for own in others.values()))
+        ridges = [np.full(own.root.shape[1], own.mu**2) for own in others.values()]
+        gram = mix.T @ moments.block(columns, columns) @ mix
+        return columns, whitener(gram, np.concatenate([np.zeros(len(fixed)), *ridges])) @ mix.T
+
+    def _select_controls(self, moments: Moments) -> bool:
+        if self.few:
+            return False
+        before, self.controls, scalars = self.controls, self.controls[:0], self.layout.penalized
+        columns, white = self._whitener(moments)
+        shares = white @ moments.block(columns, np.concatenate([RESPONSE, scalars]))
+        self.controls = forward_selection(moments, scalars, shares, self.problem.nobs)
+        return not np.array_equal(before, self.controls)
+
+    def _choose(self, moments: Moments) -> None:
+        """Choose for each term in turn given the others, until none moves."""
+        # An order taken from the data, so that the order of the formula does not matter.
+        order = sorted(
+            range(len(self.requests)), key=lambda j: moments.diagonal[self.layout.terms[j]].sum()
+        )
+        for _ in range(1 if len(order) == 1 else 6):
+            before = dict(self.choices)
+            for j in order:
+                self.choices[j] = self._choose_term(moments, j)
+            if all(
+                j in before and abs(before[j].mu / self.choices[j].mu - 1) < 0.02 for j in order
+            ):
+                break
+        self.choices = dict(sorted(self.choices.items()))
+
+    def _choose_term(self, moments: Moments, j: int) -> Choice:
+        layout, nobs, request = self.layout, self.problem.nobs, self.requests[j]
+        report("Choosing kernels", j, len(self.requests))
+        own = np.concatenate([RESPONSE, layout.terms[j]])
+        columns, white = self._whitener(moments, without=j)
+        shares = white @ moments.block(columns, own)
+        left = moments.block(own, own) - shares.T @ shares
+        size = moments.diagonal[own[1:]].sum()
+        if np.trace(left[1:, 1:]) <= 1e-13 * size + 1e-24 * np.square(layout.shift[own[1:]]).sum():
+            left[0, 1:] = 0.0  # The curves vary by rounding alone: there is nothing to explain.
+            left[1:, 1:] = np.diag(
+                np.full(len(own) - 1, size + np.square(layout.shift[own[1:]]).sum())
+            )
+        freedom = max(nobs - layout.intercept - layout.free - len(self.controls), 1)
+        found = []
+        for kernel, root in zip(request.kernels, self.roots[j], strict=True):
+            spectrum = Spectrum.of(left, root, nobs, freedom, layout.family == "binomial")
+            criterion, mu = spectrum.best(request.mus)
+            found.append((criterion, Choice(kernel, mu, root, spectrum)))
+        # Among equals the smoothest kernel wins, whatever the rounding.
+        least = min(criterion for criterion, _ in found)
+        return next(choice for criterion, choice in found if criterion <= least + 1e-3)

@@ -1,0 +1,77 @@
+"""The restricted marginal likelihood of one functional term, with everything else partialled out.
+
+The penalty mu^2 |f|^2 is a Gaussian-process prior on the slope with covariance
+sigma^2 K / (n mu^2). In the eigenvectors of Kc / n the likelihood is a sum of scalar terms.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Array
+
+# The range of mu^2 as multiples of the largest eigenvalue: from rounding to no slope at all.
+LOWEST, HIGHEST = 1e-14, 1e3
+STEPS = 171
+# With as many features as rows the likelihood can peak at a fit that leaves no noise to estimate.
+MOST_EDF = 0.9
+
+
+@dataclass(frozen=True, eq=False)
+class Spectrum:
+    eigenvalues: Array  # largest first
+    scores: Array  # the response's moments with the eigenvectors
+    energy: float  # the response's own
+    nobs: int
+    freedom: float  # rows less unpenalised columns
+    known_scale: bool
+
+    @classmethod
+    def of(cls, moments: Array, root: Array, nobs: int, freedom: float, known: bool) -> "Spectrum":
+        """From the moments of [response, coordinates], and `root` that makes them features."""
+        values, vectors = np.linalg.eigh(root.T @ moments[1:, 1:] @ root)
+        keep = np.flatnonzero(values > 1e-16 * values.max(initial=0))[::-1]
+        scores = moments[0, 1:] @ root @ vectors[:, keep]
+        return cls(values[keep], scores, max(moments[0, 0], 0.0), nobs, freedom, known)
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        top = self.eigenvalues[0] if len(self.eigenvalues) else 1.0
+        return math.sqrt(top * LOWEST), math.sqrt(top * HIGHEST)
+
+    def loss(self, mus: Array) -> Array:
+        """The penalised mean squared error at each mu."""
+        explained = (self.scores**2 / (self.eigenvalues + mus[:, None] ** 2)).sum(axis=1)
+        return np.asarray(np.maximum(self.energy - explained, 1e-12 * self.energy + 1e-300))
+
+    def criterion(self, mus: Array) -> Array:
+        """Minus twice the log likelihood, up to a constant that all kernels share."""
+        loss = self.loss(mus)
+        fit = self.nobs * loss if self.known_scale else self.freedom * np.log(loss)
+        return np.asarray(fit + np.log1p(self.eigenvalues / mus[:, None] ** 2).sum(axis=1))
+
+    def edf(self, mus: Array) -> Array:
+        return np.asarray((self.eigenvalues / (self.eigenvalues + mus[:, None] ** 2)).sum(axis=1))
+
+    def noise(self, mu: float) -> float:
+        return math.sqrt(self.loss(np.array([mu]))[0] * self.nobs / self.freedom)
+
+    def norm(self, mu: float) -> float:
+        return float(np.linalg.norm(self.scores / (self.eigenvalues + mu**2)))
+
+    def best(self, allowed: Array | None) -> tuple[float, float]:
+        """The least criterion and its mu, among those `allowed` or over the whole range."""
+        mus = allowed
+        if mus is None:
+            mus = np.geomspace(*self.limits[::-1], STEPS)
+            mus = mus[: max(1, np.sum(self.edf(mus) <= MOST_EDF * self.freedom))]
+        values = self.criterion(mus)
+        at = int(values.argmin())
+        if allowed is not None or not 0 < at < len(mus) - 1:
+            return float(values[at]), float(mus[at])
+        before, least, after = values[at - 1 : at + 2]
+        move = (before - after) / (2 * (before - 2 * least + after))
+        return float(least - move * (before - after) / 4), float(
+            mus[at] * (mus[1] / mus[0]) ** move
+        )

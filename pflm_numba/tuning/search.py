@@ -1,0 +1,157 @@
+"""K-fold search over mu and lam."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Array
+from ..options import Options
+from ..problem.paths import Paths
+from ..problem.source import Problem
+
+Mus = tuple[float, ...]
+
+MU_STEP = 10**0.25
+MU_REACH = 5  # steps to each side of the marginal likelihood's choice
+LAM_COUNT = 50
+LOWEST_LAM = 1e-7  # as a share of the largest
+# An edge is widened only if the error still falls by this share in its last step.
+STILL_FALLING = 1e-4
+
+
+@dataclass(eq=False)
+class MuGrid:
+    """The values of mu for one term, largest first. It may grow within `limits`."""
+
+    values: Array
+    start: float
+    limits: tuple[float, float] | None = None
+
+    @classmethod
+    def around(cls, mu: float, limits: tuple[float, float]) -> "MuGrid":
+        grid = cls(np.array([mu]), mu, limits)
+        grid.widen(0)
+        grid.widen(-1)
+        return grid
+
+    def widen(self, edge: int) -> bool:
+        if self.limits is None:
+            return False
+        steps = np.arange(1, MU_REACH + 1) * (1 if edge == 0 else -1)
+        more = self.values[edge] * MU_STEP**steps
+        more = more[(more >= self.limits[0]) & (more <= self.limits[1])]
+        self.values = np.sort(np.concatenate([self.values, more]))[::-1]
+        return len(more) > 0
+
+
+@dataclass(frozen=True, eq=False)
+class Validation:
+    mus: Array  # (tried, term)
+    lams: Array
+    errors: Array  # (tried, lam)
+    standard_errors: Array
+    chosen: tuple[int, int]
+    unconverged: int
+
+
+def lam_grid(problem: Problem, grids: list[MuGrid], options: Options) -> Array:
+    """The user's values, or a geometric run down from where the first scalar enters."""
+    count = len(problem.layout.penalized)
+    if options.lam is not None or not count:
+        return np.zeros(1) if options.lam is None else options.lam
+    corners = {tuple(grid.values[end] for grid in grids) for end in (0, -1)}
+    ridges = np.array([problem.layout.ridge(mus) for mus in sorted(corners)])
+    top = Paths(problem.whole, ridges, options, "Finding the range of lam").lam_max()
+    # Near the end of a wide path the fit interpolates: slow to solve, and seldom the best.
+    depth = 0.03 if 2 * count > problem.nobs else 1e-3
+    return np.asarray((top * (1 + 1e-6) or 1.0) * np.geomspace(1, depth, LAM_COUNT))
+
+
+class Search:
+    """Tunes one term at a time with the others held, so the cost is a sum of grids."""
+
+    def __init__(
+        self,
+        problem_at: Callable[[Mus], Problem],
+        grids: list[MuGrid],
+        lams: Array,
+        options: Options,
+    ) -> None:
+        self.problem_at, self.grids, self.lams, self.options = problem_at, grids, lams, options
+        self.fold_errors: dict[Mus, Array] = {}
+        self.shares = np.ones(1)
+        self.unconverged = 0
+
+    def run(self) -> Validation:
+        best = self._descend(tuple(grid.start for grid in self.grids))
+        while self._lam_on_edge(best):
+            ratio = self.lams[1] / self.lams[0]
+            more = self.lams[-1] * ratio ** np.arange(1, LAM_COUNT // 3)
+            self.lams, self.fold_errors, self.unconverged = np.append(self.lams, more), {}, 0
+            best = self._descend(best)
+        mus = sorted(self.fold_errors, reverse=True)
+        by_fold = np.array([self.fold_errors[own] for own in mus])
+        errors = self.shares @ by_fold
+        scatter = self.shares @ np.minimum(np.abs(by_fold - errors[:, None]), 1e150) ** 2
+        standard_errors = np.sqrt(scatter / max(len(self.shares) - 1, 1))
+        row, table = mus.index(best), np.array(mus).reshape(len(mus), len(self.grids))
+        column = int(errors[row].argmin())
+        if self.options.rule == "1se":
+            # The sparsest model within reach, then the smoothest that is as sparse.
+            within = errors <= errors[row, column] + standard_errors[row, column]
+            column = int(within.any(axis=0).argmax())
+            row = int(np.where(within[:, column], np.log(table).sum(axis=1), -np.inf).argmax())
+        return Validation(
+            table, self.lams, errors, standard_errors, (row, column), self.unconverged
+        )
+
+    def _lam_on_edge(self, best: Mus) -> bool:
+        if self.options.lam is not None or self.lams[-1] <= LOWEST_LAM * self.lams[0]:
+            return False
+        errors = self.shares @ self.fold_errors[best]
+        return bool(errors[-1] < (1 - STILL_FALLING) * errors[:-1].min())
+
+    def _descend(self, best: Mus) -> Mus:
+        # Terms go in an order that does not depend on how the formula lists them.
+        free = [j for j, grid in enumerate(self.grids) if len(grid.values) > 1]
+        free.sort(key=lambda j: self.grids[j].start)
+        if not free:
+            self._validate([best])
+        for _ in range(3):
+            before = best
+            for j in free:
+                best = self._best_along(j, best)
+            if best == before:
+                break
+        return best
+
+    def _best_along(self, j: int, held: Mus) -> Mus:
+        grid = self.grids[j]
+        while True:
+            line = [(*held[:j], float(mu), *held[j + 1 :]) for mu in grid.values]
+            self._validate(line)
+            errors = np.array([(self.shares @ self.fold_errors[mus]).min() for mus in line])
+            at = int(errors.argmin())
+            falling = errors[at] < (1 - STILL_FALLING) * np.delete(errors, at).min()
+            if not (falling and at in (0, len(line) - 1) and grid.widen(-(at > 0))):
+                return line[at]
+
+    def _validate(self, line: list[Mus]) -> None:
+        new = [mus for mus in line if mus not in self.fold_errors]
+        if not new:
+            return
+        problem = self.problem_at(tuple(np.min(new, axis=0)))
+        folds = problem.folds
+        assert folds is not None
+        ridges = np.array([problem.layout.ridge(mus) for mus in new])
+        paths, pieces = Paths(folds, ridges, self.options, "Cross-validating"), []
+        for stretch in paths.follow(self.lams):
+            self.unconverged += int((stretch.gaps > 2 * paths.tolerances[:, None, None]).sum())
+            flat = stretch.coefs.reshape(len(folds), -1, stretch.coefs.shape[-1])
+            errors = [folds.test_errors(k, stretch.working[k], flat[k]) for k in range(len(folds))]
+            pieces.append(np.reshape(errors, stretch.gaps.shape))
+        self.shares = folds.test_weights / folds.test_weights.sum()
+        self.fold_errors.update(
+            zip(new, np.concatenate(pieces, axis=2).swapaxes(0, 1), strict=True)
+        )
