@@ -1,0 +1,1 @@
+"""From a formula and data, as people have it, to a design."""

@@ -1,0 +1,167 @@
+"""Columns whose cells are whole curves: arrays on one grid, or Series with their own times."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Array, check_allocation
+from ..errors import InputError, InputTypeError, shown
+from .columns import numbers
+from .dataset import as_dataset, name_of
+from .grids import Grid, ascending, given_grid, grid_of
+
+# Curves with more distinct times than this, and than twice the longest has, share an even grid.
+MOST_POINTS = 200
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """Each row's values, or None, and its times if the cells are Series."""
+
+    name: str
+    index: pd.Index
+    values: list[Array | None]
+    times: list[Grid | None]
+
+    @classmethod
+    def read(cls, column: pd.Series) -> "Cells":
+        values: list[Array | None] = []
+        times: list[Grid | None] = []
+        labels: Any = None
+        grid = None
+        for row, cell in zip(column.index, column.to_numpy(object), strict=True):
+            values.append(_cell_values(cell, column.name, row))
+            timed = isinstance(cell, pd.Series) and len(cell) > 0
+            if timed and not cell.index.equals(labels):
+                labels, grid = cell.index, grid_of(cell.index)
+            times.append(grid if timed else None)
+        return cls(column.name, column.index, values, times)
+
+    def where(self, i: int) -> str:
+        return f"curve {self.name!r} in row {shown(self.index[i])}"
+
+    @property
+    def present(self) -> list[int]:
+        return [i for i, own in enumerate(self.values) if own is not None]
+
+    @property
+    def shared(self) -> bool:
+        return len({id(self.times[i]) for i in self.present}) <= 1
+
+    def stacked(self, width: int) -> Array:
+        """Cells on one grid as a matrix. `width` serves where every cell is missing."""
+        lengths = {len(own): i for i, own in enumerate(self.values) if own is not None}
+        if len(lengths) > 1:
+            (a, i), (b, j) = list(lengths.items())[:2]
+            raise InputError(
+                f"The {self.where(i)} has {a} values but row {shown(self.index[j])} has {b}. Pad "
+                "with NaN, or make each cell a Series indexed by its own times."
+            )
+        matrix = np.full((len(self.values), next(iter(lengths), width)), np.nan)
+        for i in self.present:
+            matrix[i] = self.values[i]
+        return matrix
+
+    def timed(self) -> list[tuple[int, Grid, Array]]:
+        found: list[tuple[int, Grid, Array]] = []
+        for i in self.present:
+            grid, values = self.times[i], self.values[i]
+            if grid is None or values is None or (found and grid.kind != found[0][1].kind):
+                raise InputTypeError(
+                    f"The {self.where(i)} is not a Series indexed by times like the other cells."
+                )
+            order = ascending(grid, f"the {self.where(i)}", least=1)
+            found.append((i, grid.take(order), values[order]))
+        return found
+
+    def common_grid(self) -> Grid:
+        grids = [grid for _, grid, _ in self.timed()]
+        union = np.unique(np.concatenate([grid.values for grid in grids]))
+        most = max(MOST_POINTS, 2 * max(map(len, grids)))
+        points = union if len(union) <= most else np.linspace(union[0], union[-1], most)
+        return Grid(points, grids[0].kind, grids[0].zone)
+
+    def interpolated(self, target: Grid, reach: float) -> tuple[Array, Array, Array]:
+        """The curves on `target`, their counts of NaN, and the share of the domain beyond them."""
+        points, count = target.values, len(self.values)
+        check_allocation((count, len(points)), f"Curve {self.name!r}", "Give a coarser grid=.")
+        matrix, length = np.full((count, len(points)), np.nan), points[-1] - points[0]
+        gaps, shares = np.zeros(count, np.int64), np.zeros(count)
+        for i, grid, values in self.timed():
+            beyond = max(points[0] - grid.values[0], grid.values[-1] - points[-1])
+            if grid.kind != target.kind or beyond > reach * length:
+                raise InputError(
+                    f"The {self.where(i)} runs from {grid.domain()}, outside the model's domain, "
+                    f"{target.domain()}. Convert its times, or cut it to that domain."
+                )
+            if np.isinf(values).any():
+                raise InputError(f"The {self.where(i)} has an infinite value. Set it to NaN.")
+            seen = ~np.isnan(values)
+            if seen.any():
+                times = grid.values[seen]
+                matrix[i] = np.interp(points, times, values[seen])
+                gaps[i] = (~seen).sum()
+                covered = np.ptp(times.clip(points[0], points[-1])) / length
+                shares[i] = max(1 - covered, 1 - seen.mean())
+        return matrix, gaps, shares
+
+
+def _cell_values(cell: Any, name: Any, row: Any) -> Array | None:
+    if not isinstance(cell, np.ndarray | pd.Series | list | tuple):
+        if pd.isna(cell) is True:
+            return None
+    elif not len(np.atleast_1d(cell) if isinstance(cell, np.ndarray) else cell):
+        return None
+    elif isinstance(cell, list | tuple) or cell.ndim == 1:
+        if type(cell) is np.ndarray and cell.dtype.kind in "fiu":
+            return cell
+        return numbers(pd.Series(cell).rename(name), f"In row {shown(row)}, curve")
+    raise InputTypeError(
+        f"Each cell of {name!r} must be one curve, but row {shown(row)} has {shown(cell)}."
+    )
+
+
+def curves_from_long(data: Any, id: Hashable, time: Hashable, value: Hashable) -> pd.Series:
+    """Gather a long table into one curve for each subject.
+
+    Parameters
+    ----------
+    data : DataFrame, Polars or Arrow table, or dict
+        One row for each measurement.
+    id, time, value : column names
+        Who was measured, when (numbers, dates or durations), and the result.
+
+    Returns
+    -------
+    Series
+        Indexed by `id` and named `value`. Each cell is a Series indexed by that subject's times.
+
+    Examples
+    --------
+    >>> visits = pd.DataFrame({"who": [1, 1, 2, 2], "age": [3, 5, 2, 6], "cm": [95, 109, 88, 116]})
+    >>> children = pd.DataFrame({"who": [1, 2], "score": [0.3, 0.8]})
+    >>> children.join(curves_from_long(visits, "who", "age", "cm"), on="who").cm[1].to_dict()
+    {2: 88.0, 6: 116.0}
+    """
+    table = as_dataset(data)
+    ids, times, values = (table.column(name_of(name)) for name in (id, time, value))
+    for column in (ids, times):
+        for i in np.flatnonzero(column.isna())[:1]:
+            raise InputError(f"Column {column.name!r} is missing in {table.row(i)}. Drop that row.")
+    codes, subjects = pd.factorize(ids)
+    points = given_grid(times, repr(value)).values
+    order = np.lexsort([points, codes])
+    for i in order[1:][(np.diff(codes[order]) == 0) & (np.diff(points[order]) == 0)][:1]:
+        raise InputError(
+            f"{shown(id)} {shown(ids.iloc[i])} has two values at {shown(time)} "
+            f"{shown(times.iloc[i])} ({table.row(i)}). Drop or average the repeats."
+        )
+    measured = pd.Series(numbers(values), index=pd.Index(times)).iloc[order]
+    ends = np.searchsorted(codes[order], np.arange(len(subjects) + 1))
+    cells = np.empty(len(subjects), object)
+    for k in range(len(subjects)):
+        cells[k] = measured.iloc[ends[k] : ends[k + 1]]
+    return pd.Series(cells, index=pd.Index(subjects, name=id), name=value)

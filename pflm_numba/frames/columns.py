@@ -1,0 +1,179 @@
+"""Reading columns of any dtype as numbers or as levels."""
+
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Array, blocks
+from ..compiled.threads import map_threads
+from ..errors import InputError, InputTypeError, shown
+from .dataset import Dataset
+
+LARGEST = 1e100
+_NUMBER_KINDS = {"floating", "integer", "mixed-integer-float", "decimal", "boolean", "empty"}
+_LOOKS_NUMERIC = re.compile(
+    r"[<>'(=\"]*[-+\u2212]?[$€£]?\s?[-+]?[.,]?\d[\d\s.,']*([eE][-+]?\d+)?\s?[-%$€£)\"]?"
+)
+_TEXT_MEND = (
+    "If pandas misread the file, set decimal=, thousands=, na_values= or skiprows= in read_csv; "
+    "or convert with pd.to_numeric."
+)
+
+
+def has_number_dtype(dtype: Any) -> bool:
+    return getattr(dtype, "kind", "O") in "fiub"
+
+
+def holds_numbers(column: pd.Series) -> bool:
+    if has_number_dtype(column.dtype):
+        return True
+    if isinstance(column.dtype, pd.CategoricalDtype | pd.StringDtype):
+        return False
+    return pd.api.types.infer_dtype(column.dropna().to_numpy(object)) in _NUMBER_KINDS
+
+
+def holds_curves(column: pd.Series) -> bool:
+    if has_number_dtype(column.dtype) or hasattr(column.array, "data_matrix"):
+        return not has_number_dtype(column.dtype)
+    first = next(iter(column.dropna()), None)
+    return isinstance(first, np.ndarray | pd.Series | list | tuple)
+
+
+def numbers(column: pd.Series, what: str = "Column") -> Array:
+    """The column in float64, NaN where missing. Text is read only if all of it is numbers."""
+    if has_number_dtype(column.dtype):
+        return np.asarray(column.to_numpy(float, na_value=np.nan))
+    cells = column.to_numpy(object)
+    values = np.full(len(cells), np.nan)
+    for i in np.flatnonzero(~pd.isna(cells)):
+        cell = cells[i]
+        try:
+            if isinstance(cell, complex | np.complexfloating | np.datetime64 | np.ndarray):
+                raise TypeError
+            values[i] = float(
+                cell.strip().replace("_", "?") or "nan" if isinstance(cell, str) else cell
+            )
+        except (TypeError, ValueError, OverflowError):
+            mend = _TEXT_MEND if isinstance(cell, str) else "Convert it to real numbers."
+            raise InputTypeError(
+                f"{what} {column.name!r} must hold numbers, but row {shown(column.index[i])} has "
+                f"{shown(cell)}. {mend}"
+            ) from None
+    return values
+
+
+def number_block(data: Dataset, positions: Array) -> tuple[Array, bool]:
+    """Columns as one (row, column) float array, and whether it is a copy. At most one is made."""
+    frame, dtypes = data.frame, {data.dtypes[j] for j in positions}
+    uniform = dtypes in ({np.dtype(float)}, {np.dtype(np.float32)})
+    if uniform and (np.diff(positions) == 1).all():
+        values = frame.iloc[:, positions[0] : positions[-1] + 1].to_numpy()
+        return values, not np.may_share_memory(values, frame.iloc[:, positions[0]].to_numpy())
+    values = np.empty((len(data), len(positions)), dtypes.pop() if uniform else float, order="F")
+    for part in blocks(len(positions), len(data)):
+        if all(has_number_dtype(data.dtypes[j]) for j in positions[part]):
+            values[:, part] = frame.iloc[:, positions[part]].astype(values.dtype).to_numpy()
+            continue
+        for k in range(part.start, part.stop):
+            values[:, k] = numbers(frame.iloc[:, positions[k]].rename(data.names[positions[k]]))
+    return values, True
+
+
+def incomplete_rows(values: Array, data: Dataset, describe: Any) -> Array:
+    """Flag rows with a NaN, and refuse infinities. `describe(j)` names column j."""
+
+    def squares(part: slice) -> Array:
+        block = values[:, part] if by_columns else values[part]
+        with np.errstate(over="ignore", invalid="ignore"):
+            return np.asarray(
+                np.einsum("ij,ij->i", block, block) if by_columns else np.vecdot(block, block)
+            )
+
+    if not values.size:
+        return np.zeros(len(values), bool)
+    by_columns = values.strides[0] < values.strides[1]
+    parts = map_threads(squares, blocks(*values.shape[:: -1 if by_columns else 1]))
+    totals = np.asarray(
+        np.sum(parts, axis=0, dtype=float) if by_columns else np.concatenate(parts), float
+    )
+    flags, suspects = np.zeros(len(values), bool), np.flatnonzero(~(totals < LARGEST**2))
+    for part in blocks(len(suspects), values.shape[1]):
+        block = values[suspects[part]].astype(float)
+        for i, j in np.argwhere(np.abs(block) > LARGEST)[:1]:
+            raise InputError(
+                f"{describe(j)} is {block[i, j]} in {data.row(suspects[part][i])}. Values must be "
+                f"finite and below {LARGEST:g}: correct it, or set it to NaN."
+            )
+        flags[suspects[part]] = np.isnan(block).any(axis=1)
+    return flags
+
+
+def finite_numbers(column: pd.Series, data: Dataset) -> Array:
+    values = numbers(column)
+    incomplete_rows(values[:, None], data, lambda _: repr(column.name))
+    return values
+
+
+def levels(column: pd.Series) -> pd.Series:
+    """The column as categories. Spaces around text are dropped, and blank text is missing."""
+    if holds_curves(column):
+        raise InputTypeError(f"Column {column.name!r} holds curves. Write fn({column.name}).")
+    ordered = isinstance(column.dtype, pd.CategoricalDtype)
+    try:
+        codes, found = (
+            (column.cat.codes, column.cat.categories) if ordered else pd.factorize(column)
+        )
+    except TypeError:
+        raise InputTypeError(f"Column {column.name!r} holds neither numbers nor labels.") from None
+    tidy = [_tidy(level) for level in found.tolist()]
+    known = list(dict.fromkeys(level for level in tidy if level is not None))
+    if not ordered:
+        known.sort(
+            key=lambda level: (1, str(level)) if not isinstance(level, int | float) else (0, level)
+        )
+    place = {level: k for k, level in enumerate(known)}
+    recoded = np.array([*(place.get(level, -1) for level in tidy), -1])[codes]
+    categories = pd.Categorical.from_codes(
+        recoded, pd.Index(known, dtype=object, tupleize_cols=False)
+    )
+    return pd.Series(categories, index=column.index, name=column.name)
+
+
+def _tidy(level: Any) -> Any:
+    """A level as a plain value that JSON can hold, the same whatever dtype it came in."""
+    level = level.item() if isinstance(level, np.number | np.bool_) else level
+    if isinstance(level, float) and level.is_integer():
+        return int(level)
+    if isinstance(level, int | float):
+        return level if level == level else None
+    return str(level).replace("\xa0", " ").strip() or None
+
+
+def check_labels(column: pd.Series) -> None:
+    """Refuse to make dummies, unasked, of what was not meant as labels."""
+    if isinstance(column.dtype, pd.CategoricalDtype) or holds_curves(column):
+        return
+    name, present = column.name, column.dropna()
+    leave = f"If they are labels, write C({name}); to leave the column out, write - {name}."
+    kind = pd.api.types.infer_dtype(present.to_numpy(object))
+    if kind.startswith(("date", "time", "period", "complex")):
+        raise InputTypeError(
+            f"Column {name!r} holds {kind} values. Convert them to numbers. {leave}"
+        )
+    text = present.astype(str).str.strip()
+    counts = text[text != ""].value_counts()
+    numeric = np.array([bool(_LOOKS_NUMERIC.fullmatch(own)) for own in counts.index], bool)
+    if 2 * counts[numeric].sum() > counts.sum() or 2 * numeric.sum() > max(len(counts), 4):
+        odd = np.flatnonzero(text.isin(counts.index[~numeric]))
+        at = odd[0] if len(odd) else 0
+        raise InputTypeError(
+            f"Column {name!r} holds numbers as text: row {shown(present.index[at])} has "
+            f"{shown(present.iloc[at])}. {_TEXT_MEND} {leave}"
+        )
+    if len(counts) > max(20, counts.sum() / 2):
+        raise InputError(
+            f"Column {name!r} has {len(counts)} different texts in {counts.sum()} rows, such as "
+            f"{shown(counts.index[0])}, so it looks like an identifier or misread numbers. {leave}"
+        )

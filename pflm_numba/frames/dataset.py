@@ -1,0 +1,207 @@
+"""Frames, tables and dicts behind one interface, with columns looked up by name."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Array
+from ..errors import InputError, InputTypeError, listed, shown, suggestion
+
+REPEATED = -1
+
+
+def name_of(label: Any) -> str:
+    """What a formula calls a column: its label as text, without stray spaces."""
+    if isinstance(label, tuple):
+        return "_".join(map(name_of, levels_of(label)))
+    if isinstance(label, float) and label.is_integer():
+        return str(int(label))
+    return str(label).replace("\ufeff", "").replace("\xa0", " ").strip().removesuffix(" 00:00:00")
+
+
+def levels_of(label: tuple[Any, ...]) -> list[Any]:
+    """The parts of a MultiIndex label that are not blank."""
+    blank = ("", "nan", "None", "NaT")
+    return [part for part in label if name_of(part) not in blank and "_level_" not in str(part)]
+
+
+def is_lazy(value: Any) -> bool:
+    return hasattr(type(value), "__dask_graph__") and type(value).__module__.startswith("dask")
+
+
+def is_fdatagrid(value: Any) -> bool:
+    return hasattr(value, "data_matrix") and hasattr(value, "grid_points")
+
+
+class Dataset:
+    """`frame` has the one-dimensional columns, and `blocks` the two-dimensional entries."""
+
+    def __init__(self, frame: pd.DataFrame, blocks: dict[str, Any], indexed: bool = True) -> None:
+        self.frame, self.blocks, self.indexed = frame, blocks, indexed
+        self.labels = frame.columns.tolist()
+        self.names = list(map(name_of, self.labels))
+        self.positions: dict[str, int] = {}
+        for position, name in enumerate(self.names):
+            self.positions[name] = REPEATED if name in self.positions else position
+
+    def __len__(self) -> int:
+        return len(self.frame)
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.positions
+
+    @cached_property
+    def dtypes(self) -> list[Any]:
+        return list(self.frame.dtypes)
+
+    def row(self, position: Any) -> str:
+        return f"row {shown(self.frame.index[int(position)])}"
+
+    def position(self, name: str) -> int:
+        if name in self.blocks and name not in self:
+            raise InputError(f"{name!r} holds curves. Write fn({name}).")
+        if name not in self:
+            raise InputError(f"The data has no column {name!r}.{self.hint(name, self.names)}")
+        if self.positions[name] == REPEATED:
+            raise InputError(f"The data has several columns named {name!r}. Rename or drop one.")
+        return self.positions[name]
+
+    def column(self, name: str) -> pd.Series:
+        return self.frame.iloc[:, self.position(name)].rename(name)
+
+    def hint(self, name: str, known: Any) -> str:
+        """Why a name may be missing: a misspelling, or a file that pandas misread."""
+        if name in self.frame.index.names:
+            return " It is in the index: call data.reset_index()."
+        if any(own.count(mark) > 1 for own in self.names[:2] for mark in ";\t,|"):
+            return (
+                f" The names look like a whole header line ({shown(self.names[0])}): read the "
+                "file with the right sep=."
+            )
+        return suggestion(name, known) or (
+            f" The columns are {listed(self.names)}. If those are not the names in the file, "
+            "check header=, skiprows=, sep= and encoding=."
+        )
+
+    def per_row(self, value: Any, option: str) -> pd.Series:
+        """An option that names a column, or has a value for each row."""
+        if isinstance(value, str):
+            return self.column(name_of(value))
+        index = self.frame.index
+        if isinstance(value, pd.Series) and self.indexed and not value.index.equals(index):
+            if not (value.index.is_unique and index.isin(value.index).all()):
+                raise InputError(
+                    f"{option} is a Series whose index does not match the data's. Align it, or "
+                    "pass .to_numpy() to match by position."
+                )
+            value = value.reindex(index)
+        if _dimensions(value) != 1 or len(value) != len(self):
+            raise InputError(
+                f"{option} must name a column or have one value for each of {len(self)} rows."
+            )
+        return _series(value).set_axis(index).rename(option)
+
+
+def _dimensions(value: Any) -> int:
+    if is_fdatagrid(value):
+        return 2
+    if isinstance(value, list | tuple):
+        rows = bool(value) and all(isinstance(row, list | tuple | np.ndarray) for row in value)
+        return 2 if rows and len({np.shape(np.asarray(row, object)) for row in value}) == 1 else 1
+    return len(value.shape) if hasattr(value, "shape") else int(isinstance(value, range))
+
+
+def _series(value: Any) -> pd.Series:
+    if isinstance(value, np.ma.MaskedArray):
+        return pd.Series(value)
+    if isinstance(value, pd.Series | pd.Index | pd.api.extensions.ExtensionArray | list | tuple):
+        return pd.Series(value)
+    return pd.Series(np.asarray(value), copy=False)
+
+
+def as_matrix(value: Any) -> pd.DataFrame | Array:
+    """A two-dimensional entry as a frame if its columns have labels, else as an array."""
+    if is_fdatagrid(value):
+        if value.data_matrix.ndim != 3 or value.data_matrix.shape[2] != 1:
+            raise InputError("An FDataGrid must hold curves of one variable and one coordinate.")
+        return pd.DataFrame(value.data_matrix[:, :, 0], columns=value.grid_points[0], copy=False)
+    if isinstance(value, pd.DataFrame) or hasattr(value, "to_pandas"):
+        return _frame(value)
+    if hasattr(value, "toarray"):
+        raise InputTypeError("Sparse matrices are not supported. Pass .toarray().")
+    if isinstance(value, np.ma.MaskedArray):
+        return np.asarray(value.astype(float).filled(np.nan))
+    return np.asarray(value)
+
+
+def _frame(data: Any) -> pd.DataFrame:
+    if isinstance(data, pd.DataFrame):
+        return data
+    try:
+        return data.to_pandas()
+    except ImportError:  # Polars converts through pyarrow where that is installed.
+        return pd.DataFrame(data.to_dict(as_series=False))
+
+
+def from_entries(entries: Mapping[Any, Any], frame: pd.DataFrame | None = None) -> Dataset:
+    """Join columns and blocks of equal length, and the columns of `frame`, row by row."""
+    sizes = {name_of(key): (value, _dimensions(value)) for key, value in entries.items()}
+    if len(sizes) < len(entries):
+        raise InputError("The data has keys that differ only in spaces or type. Rename one.")
+    if any(size == 0 for _, size in sizes.values()) and all(size < 2 for _, size in sizes.values()):
+        # Single values make this one row, whose curves are one-dimensional.
+        sizes = {name: (pd.Series([value]).array, 1) for name, (value, _) in sizes.items()}
+    blocks = {name: as_matrix(value) for name, (value, size) in sizes.items() if size >= 2}
+    columns = {name: _series(value) for name, (value, size) in sizes.items() if size == 1}
+    parts = {**columns, **blocks, **({} if frame is None else {"Z": frame})}
+    lengths = {len(part): name for name, part in parts.items()}
+    if len(lengths) > 1:
+        told = " and ".join(f"{name!r} has {length}" for length, name in lengths.items())
+        raise InputError(f"The data's entries differ in their number of rows: {told}.")
+    given = {name: value for name, (value, _) in sizes.items()} | {" Z": frame}
+    indexes = [
+        (name.strip(), value.index)
+        for name, value in given.items()
+        if isinstance(value, pd.Series | pd.DataFrame) and value.attrs.get("indexed", True)
+    ]
+    for name, index in indexes[1:]:
+        if not index.equals(indexes[0][1]):
+            raise InputError(
+                f"{name!r} and {indexes[0][0]!r} have different indexes, so their rows may not "
+                "match. Align them, or pass arrays to match by position."
+            )
+    index = indexes[0][1] if indexes else pd.RangeIndex(next(iter(lengths), 0))
+    cells = {
+        name: columns[name].array if size else value
+        for name, (value, size) in sizes.items()
+        if size < 2
+    }
+    if frame is None:
+        return Dataset(pd.DataFrame(cells, index=index), blocks, bool(indexes))
+    joined = frame.copy(deep=False)
+    joined.index = index
+    for name, values in cells.items():
+        joined[name] = values
+    return Dataset(joined, blocks, bool(indexes))
+
+
+def as_dataset(data: Any) -> Dataset:
+    if isinstance(data, Dataset):
+        return data
+    if isinstance(data, pd.Series):  # one row of a frame
+        return Dataset(data.to_frame().T, {})
+    if isinstance(data, Mapping):
+        return from_entries(data)
+    if isinstance(data, np.ndarray) and data.dtype.names:
+        return from_entries({name: data[name] for name in data.dtype.names})
+    if isinstance(data, pd.DataFrame) or (hasattr(data, "to_pandas") and hasattr(data, "schema")):
+        return Dataset(_frame(data), {})
+    if is_lazy(data):
+        raise InputTypeError("This needs the data in memory: call compute() on a part of it.")
+    raise InputTypeError(
+        "data must be a pandas, Polars or Arrow table, or a dict of columns, not "
+        f"{type(data).__name__}. For plain arrays use fit_arrays and predict_arrays."
+    )

@@ -1,0 +1,89 @@
+"""Arrays presented as a dataset and a formula, so that both front doors share one path."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import InputError
+from .dataset import Dataset, as_matrix, from_entries, name_of
+from .formula import FnCall, Parsed, Piece
+from .scalars import DOT
+
+
+def by_term(value: Any, names: list[str] | None, several: bool, what: str) -> dict[str, Any]:
+    """One entry a term, from a single value, a list or a dict."""
+    if isinstance(value, Mapping):
+        entries = {name_of(key): own for key, own in value.items()}
+        for name in entries.keys() - set(entries if names is None else names):
+            raise InputError(f"{what} has an entry {name!r}, but the curves are {names}.")
+        return entries
+    values = list(value) if several else [] if value is None else [value]
+    if names is None:
+        names = [f"X{j + 1}" for j in range(len(values))] if several else ["X"] * len(values)
+    if len(values) != len(names):
+        raise InputError(
+            f"{what} has {len(values)} entries, but there are {len(names)} sets of curves."
+        )
+    return dict(zip(names, values, strict=True))
+
+
+def curve_entries(X: Any, names: list[str] | None = None) -> dict[str, Any]:
+    first = X[0] if isinstance(X, list | tuple) and X else None
+    several = len(getattr(first, "shape", ())) == 2 or hasattr(first, "data_matrix")
+    return by_term(X, names, several, "X")
+
+
+def grid_entries(grid: Any, names: list[str]) -> dict[str, Any]:
+    if grid is not None and not names:
+        raise InputError("grid is given, but there are no curves.")
+    several = isinstance(grid, list | tuple) and any(
+        own is None or np.ndim(own) for own in grid[:1]
+    )
+    shared = not several and not isinstance(grid, Mapping)
+    return dict.fromkeys(names, grid) if shared else by_term(grid, names, several, "grid")
+
+
+def scalar_frame(Z: Any, names: list[str] | None = None) -> pd.DataFrame | None:
+    if Z is None:
+        return None
+    if isinstance(Z, pd.Series):
+        Z = Z.to_frame(Z.name if names is None and Z.name is not None else (names or ["z1"])[0])
+    matrix = as_matrix(Z)
+    if isinstance(matrix, pd.DataFrame):
+        return matrix
+    matrix = matrix[:, None] if matrix.ndim == 1 else matrix
+    if matrix.ndim != 2 or (names is not None and matrix.shape[1] != len(names)):
+        raise InputError(
+            f"Z has shape {matrix.shape}; it needs (rows, {len(names) if names else 'scalars'})."
+        )
+    names = [f"z{j + 1}" for j in range(matrix.shape[1])] if names is None else names
+    frame = pd.DataFrame(matrix, columns=pd.Index(names, dtype=object), copy=False)
+    frame.attrs["indexed"] = False
+    return frame
+
+
+def training_set(y: Any, curves: dict[str, Any], Z: Any) -> tuple[Dataset, str]:
+    """The dataset, and the name that the response has in it."""
+    frame = scalar_frame(Z)
+    if len(getattr(y, "shape", ())) == 2 and y.shape[1] == 1:
+        y = y.iloc[:, 0] if isinstance(y, pd.DataFrame) else np.asarray(y)[:, 0]
+    if y is None or np.ndim(y) != 1:
+        raise InputError(f"y must have one value for each row, but its shape is {np.shape(y)}.")
+    name = name_of(y.name) if isinstance(y, pd.Series) and y.name is not None else "y"
+    while name in curves or (frame is not None and name in frame.columns):
+        name += "_"
+    return from_entries({name: y, **curves}, frame), name
+
+
+def terms_of(
+    response: str, names: list[str], grid: Any, has_scalars: bool, intercept: bool
+) -> tuple[str, Parsed]:
+    grids = grid_entries(grid, names)
+    calls = [FnCall(name, None, {"grid": grids.get(name)}, [], "+") for name in names]
+    terms = [f"fn({name})" for name in names] + ["Z"] * has_scalars
+    text = f"{response} ~ {' + '.join(terms) or '1'}{'' if intercept else ' - 1'}"
+    return text, Parsed(
+        [("name", response)], intercept, calls, [], [Piece("+", [DOT])] * has_scalars
+    )

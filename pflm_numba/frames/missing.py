@@ -1,0 +1,90 @@
+"""Counting, and telling of, dropped rows and filled gaps."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import InputError, counted, shown, warn
+from .curves import CurveReading
+from .dataset import Dataset
+from .gaps import HOW_FILLED
+
+
+@dataclass
+class Tally:
+    """Adds up over the partitions of a frame."""
+
+    dropped: int = 0
+    reasons: dict[str, int] = field(default_factory=dict)
+    gap_values: dict[str, int] = field(default_factory=dict)
+    gap_rows: dict[str, int] = field(default_factory=dict)
+    mostly_filled: dict[str, list[str]] = field(default_factory=dict)  # the first few rows
+    mostly_filled_rows: dict[str, int] = field(default_factory=dict)
+
+    def __add__(self, other: "Tally") -> "Tally":
+        total = Tally(self.dropped + other.dropped)
+        for name in ("reasons", "gap_values", "gap_rows", "mostly_filled_rows"):
+            a, b = getattr(self, name), getattr(other, name)
+            setattr(total, name, {key: a.get(key, 0) + b.get(key, 0) for key in a | b})
+        total.mostly_filled = other.mostly_filled | self.mostly_filled
+        return total
+
+    def count_dropped(self, lacking: dict[str, Array], data: Dataset, policy: str) -> None:
+        for name, rows in lacking.items():
+            if rows.any() and policy == "raise":
+                raise InputError(
+                    f'{name!r} has no value in {data.row(rows.argmax())}, and missing="raise". '
+                    'Mend the data, or pass missing="warn" to drop such rows.'
+                )
+            if rows.any():
+                self.reasons[name] = int(rows.sum())
+        self.dropped = int(np.logical_or.reduce(list(lacking.values()), initial=False).sum())
+
+    def count_gaps(
+        self, name: str, curve: CurveReading, kept: Array, data: Dataset, policy: str
+    ) -> None:
+        rows = np.flatnonzero(kept & (curve.gap_counts > 0))
+        if len(rows) and policy == "raise":
+            raise InputError(
+                f'Curve {name!r} has a gap in {data.row(rows[0])}, and missing="raise". Mend the '
+                'data, or pass missing="warn" to fill gaps.'
+            )
+        if len(rows):
+            self.gap_values[name], self.gap_rows[name] = (
+                int(curve.gap_counts[rows].sum()),
+                len(rows),
+            )
+        if len(thin := np.flatnonzero(kept & (curve.filled_shares > 0.5))):
+            self.mostly_filled[name] = [shown(label) for label in data.frame.index[thin[:3]]]
+            self.mostly_filled_rows[name] = len(thin)
+
+    @property
+    def why_dropped(self) -> str:
+        worst = sorted(self.reasons.items(), key=lambda item: -item[1])
+        return ", ".join(f"{name!r} in {count:,}" for name, count in worst[:5]) + ", ..." * (
+            len(worst) > 5
+        )
+
+    def require_rows(self, nobs: int) -> None:
+        if nobs < 2:
+            why = f" Values are missing from {self.why_dropped}." if self.reasons else ""
+            raise InputError(f"A fit needs at least two usable rows, but the data has {nobs}.{why}")
+
+    def tell(self, policy: str) -> None:
+        if policy == "ignore":
+            return
+        if self.dropped:
+            warn(f"Dropped {counted(self.dropped, 'row')} for missing values: {self.why_dropped}.")
+        if self.gap_rows:
+            where = " and ".join(
+                f"{counted(self.gap_values[name], 'missing value')} in {counted(rows, 'curve')} of {name!r}"
+                for name, rows in self.gap_rows.items()
+            )
+            warn(f"Filled {where}, {HOW_FILLED}.")
+        for name, count in self.mostly_filled_rows.items():
+            rows = ", ".join(self.mostly_filled[name])
+            warn(
+                f"More than half of {name!r} is made up by filling in {counted(count, 'row')}, "
+                f"starting with {rows}. Consider dropping them."
+            )

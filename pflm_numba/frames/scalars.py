@@ -1,0 +1,175 @@
+"""The scalar terms: plain numeric columns read in one block, and the rest through formulaic."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import InputError, shown, suggestion, warn
+from .aliases import Aliaser
+from .columns import has_number_dtype, holds_curves, holds_numbers
+from .dataset import Dataset, name_of
+from .encoding import Encoding
+from .formula import Piece, Token
+
+DOT: Token = ("value", ".")
+
+
+@dataclass(frozen=True, eq=False)
+class Scalars:
+    plain: list[str]
+    encoding: Encoding | None
+    written: list[str]  # the columns in the order of the formula, until `order` is learned
+    order: Array  # of the plain columns followed by the encoded ones
+
+    @classmethod
+    def of(
+        cls,
+        pieces: list[Piece],
+        intercept: bool,
+        data: Dataset,
+        scope: Mapping[str, Any],
+        used: set[str],
+    ) -> "Scalars":
+        pieces = _expand_dot(pieces, data, scope, used)
+        involved = Aliaser(data, scope)
+        for piece in pieces:
+            if not _is_name(piece):
+                involved.rewrite(piece.tokens)
+        # formulaic must see a column that is also in an interaction, to drop the right dummies.
+        simple: dict[str, None] = {}
+        rest = []
+        for piece in pieces:
+            name = piece.tokens[0][1].strip()
+            if not _is_name(piece) or name in involved.columns:
+                rest.append(piece)
+            elif piece.sign == "+":
+                simple[name] = None
+            else:
+                data.position(name)
+                simple.pop(name, None)
+        plain = [name for name in simple if _is_numeric(name, data)]
+        labels = simple.keys() - plain
+        rest = [Piece("+", [("name", name)]) for name in simple if name in labels] + rest
+        aliaser, encoding = Aliaser(data, scope), None
+        if rest:
+            text = "".join(f" {piece.sign} {aliaser.rewrite(piece.tokens)}" for piece in rest)
+            encoding = Encoding.of(f"{intercept:d}{text}", aliaser)
+        written = [own.strip() for piece in pieces for _, own in piece.tokens] if rest else []
+        return cls(plain, encoding, written, np.arange(len(plain)))
+
+    def with_learned(self, encoding: Encoding | None) -> "Scalars":
+        """Put main effects in the order they were written, and interactions after them."""
+        if encoding is None:
+            return self
+        place = {_compact(text): k for k, text in reversed(list(enumerate(self.written)))}
+        keys = [
+            place.get(_compact(term), len(self.written)) for term in self.plain + encoding.terms
+        ]
+        return replace(self, encoding=encoding, written=[], order=np.argsort(keys, kind="stable"))
+
+    @property
+    def names(self) -> list[str]:
+        return self._ordered(self.encoding.names) if self.encoding else self.plain
+
+    def _ordered(self, encoded: list[str]) -> list[str]:
+        both = self.plain + encoded
+        return [both[k] for k in self.order]
+
+    @property
+    def terms(self) -> list[str]:
+        return self._ordered(self.encoding.terms) if self.encoding else self.plain
+
+    def flags(self, chosen: Any) -> Array:
+        """Which columns the option `unpenalized` means: by name, by term or by position."""
+        flags = np.zeros(len(self.order), bool)
+        for entry in chosen if np.iterable(chosen) and not isinstance(chosen, str) else [chosen]:
+            if (
+                isinstance(entry, Integral)
+                and not isinstance(entry, bool)
+                and 0 <= int(entry) < len(flags)
+            ):
+                flags[int(entry)] = True
+                continue
+            wanted = name_of(entry)
+            found = np.array(
+                [
+                    wanted in (name, term)
+                    or term.startswith((f"C({wanted})", f"C({wanted},"))
+                    and ":" not in term
+                    for name, term in zip(self.names, self.terms, strict=True)
+                ],
+                bool,
+            )
+            if not found.any():
+                raise InputError(
+                    f"unpenalized names {shown(entry)}, which is not a scalar term of the formula."
+                    + suggestion(entry, self.terms)
+                )
+            flags |= found
+        return flags
+
+
+def _compact(text: str) -> str:
+    return text.replace(" ", "").replace("`", "").replace('"', "'")
+
+
+def _is_name(piece: Piece) -> bool:
+    return len(piece.tokens) == 1 and piece.tokens[0][0] == "name"
+
+
+def _is_numeric(name: str, data: Dataset) -> bool:
+    return has_number_dtype(data.dtypes[data.position(name)]) or holds_numbers(data.column(name))
+
+
+def _expand_dot(
+    pieces: list[Piece], data: Dataset, scope: Mapping[str, Any], used: set[str]
+) -> list[Piece]:
+    pieces = [own for piece in pieces for own in _unbracketed(piece)]
+    if not any(DOT in piece.tokens for piece in pieces):
+        return pieces
+    transformed = Aliaser(data, scope)
+    for piece in pieces:
+        transformed.rewrite(
+            [own for own in piece.tokens if own[0] == "python" and piece.sign == "+"]
+        )
+    names = [
+        name
+        for j, name in enumerate(data.names)
+        if name not in used and name not in transformed.columns
+        if has_number_dtype(data.dtypes[j]) or not holds_curves(data.frame.iloc[:, j])
+    ]
+    removed = {piece.tokens[0][1] for piece in pieces if piece.sign == "-" and _is_name(piece)}
+    for name in names:
+        if name.startswith("Unnamed: ") and name not in removed:
+            warn(
+                f"The dot takes in column {name!r}, which had no name in its file. If it numbers "
+                f"the rows, read the file with index_col=0, or write - `{name}`."
+            )
+    expanded = []
+    for piece in pieces:
+        if piece.tokens == [DOT]:
+            expanded += [Piece(piece.sign, [("name", name)]) for name in names]
+        elif names or DOT not in piece.tokens:
+            joined = (
+                [own for name in names for own in (("operator", "+"), ("name", name))][1:]
+                if DOT in piece.tokens
+                else []
+            )
+            group = [("context", "("), *joined, ("context", ")")]
+            tokens = [own for token in piece.tokens for own in (group if token == DOT else [token])]
+            expanded.append(Piece(piece.sign, tokens))
+    return expanded
+
+
+def _unbracketed(piece: Piece) -> list[Piece]:
+    """A bracketed sum of names as its names, so that it too skips formulaic."""
+    inner = piece.tokens[1:-1]
+    if piece.tokens[0][1] != "(" or len(inner) % 2 == 0 or piece.tokens[-1] != ("context", ")"):
+        return [piece]
+    if any(kind != "name" for kind, _ in inner[::2]) or set(inner[1::2]) - {("operator", "+")}:
+        return [piece]
+    return [Piece(piece.sign, [token]) for token in inner[::2]]

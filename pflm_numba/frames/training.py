@@ -1,0 +1,190 @@
+"""From training data to a design, with weights, groups and folds kept in step with the rows."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Array
+from ..design import Design
+from ..errors import InputError, listed, shown, warn
+from ..options import Options
+from .columns import finite_numbers, levels
+from .dataset import Dataset
+from .missing import Tally
+from .recipe import MOST_CURVE_TERMS, Reading, Recipe
+
+
+@dataclass(frozen=True, eq=False)
+class Training:
+    """Training data as read, whole or one partition of it."""
+
+    reading: Reading
+    response: pd.DataFrame
+    weights: Array
+    groups: pd.Series | None
+    folds: pd.Series | None
+
+    @classmethod
+    def read(
+        cls, recipe: Recipe, data: Dataset, scope: Mapping[str, Any], options: Options
+    ) -> "Training":
+        response = recipe.response.read(data)
+        reading = recipe.read(data, scope, options.offset)
+        reading.note(recipe.response.name, response.isna().to_numpy().any(axis=1))
+        weights = np.ones(len(data))
+        if options.weights is not None:
+            column = data.per_row(options.weights, "weights")
+            weights = finite_numbers(column, data)
+            for i in np.flatnonzero(weights < 0)[:1]:
+                raise InputError(
+                    f"weights must not be negative, but {column.name!r} is {weights[i]} in {data.row(i)}."
+                )
+            reading.note(str(column.name), np.isnan(weights))
+        labels = []
+        for option, value in (
+            ("groups", options.groups),
+            ("cv", options.cv if _are_labels(options.cv) else None),
+        ):
+            labels.append(None if value is None else levels(data.per_row(value, option)))
+            if (own := labels[-1]) is not None:
+                reading.note(str(own.name), own.isna())
+        return cls(reading, response, weights, *labels)
+
+    @property
+    def usable(self) -> Array:
+        return np.asarray(self.reading.complete & (self.weights > 0))
+
+    def lesson(self) -> list[pd.DataFrame]:
+        """The few columns that levels and transforms are learned from, the response's first."""
+        usable = self.usable
+        return [raw if usable.all() else raw[usable] for raw in (self.response, *self.reading.raw)]
+
+    def tally(self, recipe: Recipe) -> Tally:
+        tally = Tally()
+        tally.count_dropped(self.reading.lacking, self.reading.data, recipe.missing)
+        recipe.count_gaps(self.reading, self.usable, tally)
+        return tally
+
+    def design(
+        self, recipe: Recipe, term_options: list[dict[str, Any]], unpenalized: Array
+    ) -> tuple[Design, Array]:
+        """The design of the usable rows, without folds, and those rows' positions."""
+        usable = self.usable
+        predictors = recipe.predictors(self.reading, usable)
+        y = recipe.response.apply(self.response, usable, self.reading.data)
+        self.reading.note(recipe.response.name, np.isnan(y) & usable)
+        own = [
+            own for term, own in zip(recipe.curves, term_options, strict=True) for _ in term.names
+        ]
+        curves = [replace(term, **own[j]) for j, term in enumerate(predictors.curves)]
+        rows = np.flatnonzero(self.usable)
+        kept = replace(predictors, curves=curves).take(rows)
+        return Design(y[rows], kept, self.weights[rows], unpenalized, recipe.intercept), rows
+
+
+def learn(recipe: Recipe, lesson: list[pd.DataFrame]) -> Recipe:
+    encodings = [own.learn(raw) for own, raw in zip(recipe.encodings, lesson[1:], strict=True)]
+    recipe = recipe.with_encodings(encodings)
+    scalars = recipe.scalars.with_learned(recipe.scalars.encoding)
+    recipe = replace(recipe, response=recipe.response.learn(lesson[0]), scalars=scalars)
+    count = sum(len(term.names) for term in recipe.curves)
+    if count > MOST_CURVE_TERMS:
+        raise InputError(
+            f"The formula has {count} slopes; the limit is {MOST_CURVE_TERMS}. Merge levels."
+        )
+    if any(len(own.names) != 1 for own in recipe.offsets):
+        raise InputError("offset(...) must give one column of numbers.")
+    names = pd.Index(scalars.names if scalars.encoding else [])
+    if names.has_duplicates:
+        raise InputError(
+            f"Two terms give a column named {listed(names[names.duplicated()])}. Rename one."
+        )
+    return recipe
+
+
+def across_rows(recipe: Recipe) -> str | None:
+    """What to say of terms, such as I(x - x.mean()), that other rows could not reproduce."""
+    for encoding in recipe.encodings:
+        if not encoding.row_wise:
+            return (
+                f"One of {shown(encoding.readable(encoding.text[4:]))} depends on other rows, so "
+                "it would come out differently on other data. Use center() or scale(), or add "
+                "it as a column."
+            )
+    return None
+
+
+def prepare(
+    recipe: Recipe,
+    term_options: list[dict[str, Any]],
+    data: Dataset,
+    scope: Mapping[str, Any],
+    options: Options,
+) -> tuple[Recipe, Design, Array, Tally]:
+    training = Training.read(recipe, data, scope, options)
+    training.tally(recipe).require_rows(int(training.usable.sum()))
+    recipe = learn(recipe, training.lesson())
+    design, rows = training.design(recipe, term_options, recipe.scalars.flags(options.unpenalized))
+    tally = training.tally(recipe)
+    tally.require_rows(len(rows))
+    if options.family != "gaussian" and not (
+        design.y.any() and (options.family == "poisson" or not design.y.all())
+    ):
+        raise InputError(
+            f"The response {recipe.response.name!r} is {design.y[0]:g} in every usable row."
+        )
+    tally.tell(options.missing)
+    if message := across_rows(recipe):
+        warn(message)
+    groups, labels = (
+        None if own is None else _codes(own, rows) for own in (training.groups, training.folds)
+    )
+    if (
+        groups is not None
+        and labels is not None
+        and len({*zip(groups, labels, strict=True)}) > groups.max() + 1
+    ):
+        raise InputError(
+            "cv puts rows of one group in different folds. Give each group one fold label."
+        )
+    cv = labels if labels is not None else options.cv
+    if not isinstance(cv, int | np.ndarray):
+        cv = _splits(cv, design.y, groups, rows, len(data))
+    return recipe, replace(design, groups=groups, cv=cv), rows, tally
+
+
+def _codes(labels: pd.Series, rows: Array) -> Array:
+    return np.asarray(np.unique(labels.cat.codes.to_numpy()[rows], return_inverse=True)[1])
+
+
+def _are_labels(cv: Any) -> bool:
+    if isinstance(cv, list | tuple):
+        return not any(isinstance(entry, list | tuple) for entry in cv[:1])
+    return isinstance(cv, str | range) or hasattr(cv, "shape")
+
+
+def _splits(cv: Any, y: Array, groups: Array | None, rows: Array, total: int) -> list[Any]:
+    """(train, test) positions among the usable rows, from a splitter or from pairs of positions."""
+    place = np.full(total, -1)
+    place[rows] = np.arange(len(rows))
+    try:
+        if hasattr(cv, "split"):
+            # Splitters that were built from the data, such as PredefinedSplit, count every row.
+            if hasattr(cv, "test_fold"):
+                pairs = [(place[a], place[b]) for a, b in cv.split()]
+            else:
+                extra = () if groups is None else (groups,)
+                pairs = [(np.asarray(a), np.asarray(b)) for a, b in cv.split(y[:, None], y, *extra)]
+        else:
+            pairs = [(place[np.asarray(a)], place[np.asarray(b)]) for a, b in cv]
+    except (TypeError, ValueError, IndexError) as error:
+        raise InputError(
+            f"cv must be a count, fold labels, a splitter or (train, test) pairs, but it gave: {error}"
+        ) from error
+    pairs = [(train[train >= 0], test[test >= 0]) for train, test in pairs]
+    if not pairs or any(not len(train) or not len(test) for train, test in pairs):
+        raise InputError("cv gives a split with no usable rows to train or to test on.")
+    return pairs
