@@ -1,0 +1,88 @@
+"""The Gaussian posterior of slopes and predictions, in a form that needs no training rows."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Array
+from ..design import Predictors
+from ..features.basis import Basis
+from ..kernels import evaluate
+from .regression import Regression
+
+# The largest standardised error along a slope is simulated at this many points, this often.
+BAND_POINTS, BAND_DRAWS = 300, 4000
+
+
+@dataclass(frozen=True, eq=False)
+class Band:
+    estimate: Array  # on the grid mapped to [0, 1], as is `error`
+    error: Array
+    maxima: Array  # simulated, for a simultaneous band
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """Of the coefficients of each term's basis, then of some scalars."""
+
+    scalars: Array
+    coef: Array
+    covariance: Array
+    centre: Array  # the columns' means
+    level: float  # the linear predictor there
+    level_variance: float
+    prior_variances: list[float]  # of each term's directions that its basis leaves out
+    dispersion: float
+    freedom: float
+
+    @classmethod
+    def of(cls, regression: Regression) -> "Posterior":
+        layout, columns = regression.problem.layout, regression.columns
+        scalars = np.flatnonzero(np.isin(layout.scalars, columns))
+        order = np.searchsorted(columns, np.concatenate([*layout.terms, layout.scalars[scalars]]))
+        means, scale = (
+            regression.moments.mean + layout.shift,
+            regression.dispersion / regression.problem.nobs,
+        )
+        priors = [
+            float(scale / regression.ridge[own[0] - 1]) if len(own) else 0.0 for own in layout.terms
+        ]
+        spread = regression.covariance[np.ix_(order, order)]
+        level = float(means[0]), regression.level_variance
+        own = (scalars, regression.coef[order], spread, means[columns[order]])
+        return cls(*own, *level, priors, regression.dispersion, regression.reference_freedom)
+
+    def predict(self, predictors: Predictors, bases: list[Basis]) -> tuple[Array, Array]:
+        """The linear predictor and its variance."""
+        pairs = list(zip(predictors.curves, bases, strict=True))
+        features = [curves.project(basis.values).T for curves, basis in pairs]
+        rows = np.hstack([*features, predictors.scalars[:, self.scalars]]) - self.centre
+        variance = np.vecdot(rows @ self.covariance, rows) + self.level_variance
+        for (curves, basis), prior in zip(pairs, self.prior_variances, strict=True):
+            for part in curves.blocks():
+                variance[part] += prior * basis.leftover(curves.block(part) - basis.typical)
+        return self.level + rows @ self.coef + predictors.offset, variance
+
+    def band(self, bases: list[Basis], term: int) -> Band:
+        basis, start = bases[term], sum(map(len, bases[:term]))
+        own, points = slice(start, start + len(basis)), basis.points
+        prior = self.prior_variances[term]
+        # The prior's variance, with the posterior's in its place on the span of the basis.
+        change = self.covariance[own, own] - prior * np.eye(len(basis))
+        variance = prior * evaluate(basis.kernel, points, points)
+        error = np.sqrt((variance + np.vecdot(basis.values.T @ change, basis.values.T)).clip(0))
+        some = np.unique(np.linspace(0, len(points) - 1, BAND_POINTS).round().astype(np.int64))
+        some, maxima = some[error[some] > 0], np.zeros(1)
+        if len(some):
+            joint = prior * evaluate(basis.kernel, points[some, None], points[some])
+            joint += basis.values[:, some].T @ change @ basis.values[:, some]
+            sizes, vectors = np.linalg.eigh(joint / error[some] / error[some, None])
+            rng, kept = np.random.default_rng(0), sizes > 1e-6
+            draws = (
+                rng.standard_normal((BAND_DRAWS, kept.sum()))
+                @ (vectors[:, kept] * sizes[kept] ** 0.5).T
+            )
+            maxima = np.abs(draws).max(axis=1)
+            if np.isfinite(self.freedom):
+                maxima /= np.sqrt(rng.chisquare(self.freedom, BAND_DRAWS) / self.freedom)
+        return Band(self.coef[own] @ basis.values, error, maxima)
