@@ -1,0 +1,257 @@
+"""The functions that users call."""
+
+from collections.abc import Mapping
+from os import PathLike
+from typing import Any, Unpack
+
+import pandas as pd
+
+from .compiled.threads import managed_threads
+from .errors import InputError, warn
+from .estimate import Estimate, estimate
+from .families import FAMILIES
+from .features.complexity import Complexity
+from .frames import from_arrays
+from .frames.dataset import Dataset, as_dataset, is_lazy
+from .frames.formula import Parsed, callers_scope, parse
+from .frames.recipe import outline
+from .frames.training import prepare
+from .inference.uncertainty import Uncertainty
+from .kernels import Kernel
+from .options import FitOptions, Options, check_flag, check_positive, parse_options
+from .problem.source import MemorySource
+from .progress import showing_progress
+from .results.fit import Fit
+from .results.record import Record
+from .tuning.pilot import run_pilot
+from .tuning.plan import request_for
+
+
+def fit(formula: str, data: Any, **options: Unpack[FitOptions]) -> Fit:
+    """Regress a response on curves and scalars.
+
+    Minimises the mean squared error (or deviance), plus ``mu**2`` times each slope's squared
+    kernel norm, plus ``lam`` times the sum of the standardised scalars' absolute coefficients.
+
+    Parameters
+    ----------
+    formula : str
+        Such as ``"y ~ fn(X) + z1 + ... + z500"``. ``fn(X)`` is a curve.
+    data : DataFrame, Polars, Arrow or Dask table, or dict
+        It is never modified.
+    mu, lam : float, sequence or None, default None
+        A number fixes the penalty, a sequence is searched, and None leaves it to the data.
+    kernel : str or callable, default "auto"
+        ``"cosine"``, ``"sobolev1"``, ``"sobolev2"``, a `Matern`, `Gaussian` or `Periodic`, or
+        ``k(s, t)`` on [0, 1]. ``"auto"`` chooses by marginal likelihood; with a given `mu`, it
+        is ``"sobolev2"``.
+    sketch : {None, "gaussian", "ros", "subsample"} or array of shape (m, n), default None
+        None is the exact fit.
+    sketch_size : int, "auto" or "cube-root", default "auto"
+        At most the number of rows and of grid points.
+    solver : {"cd", "ista", "fista"}, default "cd"
+    criterion : {"auto", "cv", "reml"}, default "auto"
+        How `mu` is chosen; `lam` is always cross-validated. ``"auto"`` is ``"reml"``, unless `mu`
+        is a sequence, `groups` is given or `rule` is ``"1se"``.
+    cv : int, fold labels, column name, splitter or (train, test) pairs, default 5
+    groups : column name or array_like, optional
+        Dependent rows. Folds keep them together, and standard errors allow for them.
+    rule : {"min", "1se"}, default "min"
+        The least cross-validated error, or the simplest model within a standard error of it.
+    standardize : bool, default True
+        Penalise scalars in units of their standard deviation.
+    unpenalized : sequence of names, terms or positions, default ()
+    weights : column name or array_like, optional
+        On any scale. Rows of weight 0 are left out.
+    offset : column name or array_like, optional
+        Added to the linear predictor, like ``offset(...)`` in the formula.
+    penalty : {"lasso", "adaptive", "relaxed"}, default "lasso"
+        The last two refit the lasso's selection, with less shrinkage or with none.
+    family : {"gaussian", "binomial", "poisson"}, default "gaussian"
+    missing : {"warn", "ignore", "raise"}, default "warn"
+        Fill gaps in curves and drop unusable rows, with a warning or silently; or refuse.
+    tol : float, default 1e-6
+        Bounds the duality gap, relative to the null model's objective.
+    max_iter : int, default 10000
+        Iterations for each value of `lam`.
+    random_state : int, Generator or None, default 0
+        Seeds the folds and the sketch.
+    progress : bool or "auto", default "auto"
+        ``"auto"`` shows a bar only on long work in a terminal or notebook.
+
+    Returns
+    -------
+    Fit
+
+    Examples
+    --------
+    >>> import pflm_numba as pflm
+    >>> data, truth = pflm.datasets.simulate(500, p=20, points=100)
+    >>> model = pflm.fit("y ~ fn(X) + z1 + ... + z20", data, penalty="relaxed", rule="1se")
+    >>> model.selected
+    ['z1', 'z2']
+    """
+    settings, scope = parse_options(options), callers_scope()
+    parsed = parse(formula, scope)
+    if not is_lazy(data):
+        return _fit_in_memory(formula, parsed, as_dataset(data), scope, settings)
+    from .distributed.partitions import of_frame
+
+    return _fit_on_dask(formula, parsed, of_frame(data, settings), scope)
+
+
+def fit_arrays(
+    y: Any,
+    X: Any,
+    Z: Any = None,
+    *,
+    grid: Any = None,
+    intercept: bool = True,
+    **options: Unpack[FitOptions],
+) -> Fit:
+    """Fit the model of `fit` from NumPy or Dask arrays.
+
+    Parameters
+    ----------
+    y : array_like of shape (n,)
+    X : array_like of shape (n, T) or FDataGrid; a list or dict of them; or None
+        The curves. Terms are named ``X``; ``X1``, ``X2``, ...; or by the dict's keys.
+    Z : array_like of shape (n, p) or DataFrame, optional
+        The scalars. An array's columns are named ``z1``, ``z2``, ...
+    grid : sequence, or a list or dict of them, optional
+        Where the curves are measured. By default their column labels, or evenly on [0, 1].
+    intercept : bool, default True
+    **options
+        As for `fit`.
+
+    Returns
+    -------
+    Fit
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> X = np.random.default_rng(0).normal(size=(200, 30))
+    >>> t = np.linspace(0, 3, 30)
+    >>> model = fit_arrays(np.trapezoid(X * t, t), X, grid=t)
+    >>> model.slope(grid=[1, 2]).round(2).tolist()
+    [1.0, 2.0]
+    """
+    check_flag("intercept", intercept)
+    settings, curves = parse_options(options), from_arrays.curve_entries(X)
+    terms = (list(curves), grid, Z is not None, intercept)
+    if not any(map(is_lazy, [y, Z, *curves.values()])):
+        data, response = from_arrays.training_set(y, curves, Z)
+        return _fit_in_memory(*from_arrays.terms_of(response, *terms), data, {}, settings)
+    from .distributed.partitions import of_arrays
+
+    return _fit_on_dask(*from_arrays.terms_of("y", *terms), of_arrays(y, curves, Z, settings), {})
+
+
+@managed_threads()
+def _fit_in_memory(
+    formula: str, parsed: Parsed, data: Dataset, scope: Mapping[str, Any], options: Options
+) -> Fit:
+    recipe, design, rows, tally = prepare(
+        *outline(formula, parsed, data, scope, options), data, scope, options
+    )
+    options = options.for_rows(rows, len(data))
+    with showing_progress(options.progress):
+        result = estimate(MemorySource(design, options), options)
+    fitted = pd.Series(
+        FAMILIES[options.family].mean(result.eta), data.frame.index[rows], name=recipe.response.name
+    )
+    _warn_of_separation(result)
+    record = Record.of(recipe, result, tally, options)
+    return Fit(record, Uncertainty(result, options.progress), (fitted, design.y - fitted))
+
+
+@managed_threads()
+def _fit_on_dask(formula: str, parsed: Parsed, parts: Any, scope: Mapping[str, Any]) -> Fit:
+    from .distributed.source import DaskSource, check_supported
+
+    options = parts.options
+    check_supported(options)
+    with showing_progress(options.progress):
+        source = DaskSource(*outline(formula, parsed, parts.head(), scope, options), parts)
+        result = estimate(source, options)
+    record = Record.of(source.recipe, result, source.tally, options)
+    return Fit(record, Uncertainty(result, options.progress), source.fitted_and_resid(result.model))
+
+
+def _warn_of_separation(result: Estimate) -> None:
+    if result.problem.layout.family == "binomial" and result.deviance < 1e-3 * result.null_loss:
+        warn(
+            "The model separates the two classes perfectly, so only the penalties and tol keep its "
+            "coefficients finite. Its probabilities and intervals are too extreme to rely on."
+        )
+
+
+@managed_threads()
+def statistical_dimension(
+    y: Any,
+    X: Any,
+    Z: Any = None,
+    *,
+    grid: Any = None,
+    kernel: Kernel = "auto",
+    noise: float | None = None,
+    norm: float | None = None,
+) -> Complexity:
+    """Find how many directions of the slope the data can resolve, which sizes a sketch.
+
+    No n x n eigenproblem is solved: the eigenvalues come from at most 640 coordinates a curve.
+
+    Parameters
+    ----------
+    y, X, Z, grid, kernel
+        As for `fit_arrays`, with one set of curves.
+    noise, norm : float, optional
+        The noise's standard deviation and the slope's kernel norm. By default both are estimated
+        by marginal likelihood, so units do not matter. The theory's definition has ``norm=1``.
+
+    Returns
+    -------
+    Complexity
+        With the dimension, the critical radius and the kernel complexity.
+
+    Examples
+    --------
+    >>> import pflm_numba as pflm
+    >>> data, _ = pflm.datasets.simulate(1000, points=100)
+    >>> pflm.statistical_dimension(data.y, data.filter(like="X_"), noise=1, norm=1, kernel="cosine").dimension
+    1
+    """
+    options, curves = Options(kernel=kernel), from_arrays.curve_entries(X)
+    if len(curves) != 1:
+        raise InputError("statistical_dimension takes one set of curves.")
+    data, response = from_arrays.training_set(y, curves, Z)
+    formula, parsed = from_arrays.terms_of(response, list(curves), grid, Z is not None, True)
+    design = prepare(*outline(formula, parsed, data, {}, options), data, {}, options)[1]
+    requests = [request_for(design.curves[0], options)]
+    found = run_pilot(MemorySource(design, options), requests, "gaussian")[0].complexity
+    for name, value in (("noise", noise), ("norm", norm)):
+        if value is not None:
+            check_positive(name, value)
+    return Complexity(found.eigenvalues, found.nobs, noise or found.noise, norm or found.norm)
+
+
+def load(path: str | PathLike[str], *, trust: bool = False) -> Fit:
+    """Read a fit that `Fit.save` wrote.
+
+    Parameters
+    ----------
+    path : str or path
+    trust : bool, default False
+        Allow a formula that calls more than the listed transforms. Predicting then runs code from
+        the file. Your own functions are looked up where `load` is called.
+
+    Returns
+    -------
+    Fit
+        It has everything but `fitted` and `resid`.
+    """
+    from .results.storage import read
+
+    check_flag("trust", trust)
+    return Fit(*read(path, trust, callers_scope()))

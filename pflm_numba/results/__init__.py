@@ -1,0 +1,1 @@
+"""The fit as users meet it: its methods, summary, plots and file."""

@@ -1,0 +1,387 @@
+"""The fitted model."""
+
+from collections.abc import Mapping
+from os import PathLike
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Array
+from ..compiled.threads import managed_threads
+from ..errors import InputError, check_choice, listed, shown, suggestion
+from ..families import FAMILIES
+from ..frames.formula import callers_scope
+from ..frames.grids import given_grid
+from ..inference.intervals import count_interval, critical_value, two_sided_pvalues
+from ..inference.uncertainty import SettledUncertainty, Uncertainty
+from ..kernels import integrate_at
+from . import prediction
+from .record import Record, Term
+
+if TYPE_CHECKING:
+    from .plots import Plots
+    from .summary import Summary
+
+
+class Fit:
+    """A fitted model, as `fit`, `fit_arrays` and `load` return it.
+
+    Attributes
+    ----------
+    formula, family : str
+    intercept : float
+    terms : dict of str to Term
+        The functional terms, by name.
+    lam : float
+        The scalars' penalty; 0 if none is penalised and none was given.
+    objective, gap : float
+        The minimised objective, and a bound on how far it is above the optimum.
+    converged : bool
+        Whether `gap` is within ``tol`` times the null model's objective.
+    nobs : int
+        The number of rows used.
+    edf : float
+        Effective degrees of freedom: the intercept, the slopes and the selected scalars.
+    cv_error : float or None
+        The cross-validated mean squared error, or mean deviance, of the chosen model.
+    classes : list or None
+        A binomial response's two labels. The second is the event.
+    """
+
+    def __init__(
+        self, record: Record, uncertainty: Uncertainty | SettledUncertainty, training: Any = None
+    ) -> None:
+        self._record, self._uncertainty, self._training = record, uncertainty, training
+        self.formula, self.family = record.recipe.formula, record.family
+        self.intercept, self.lam, self.edf = record.model.intercept, record.lam, record.edf
+        self.terms: Mapping[str, Term] = {term.name: term for term in record.terms}
+        self.objective, self.gap, self.converged = record.objective, record.gap, record.converged
+        self.nobs, self.cv_error = record.nobs, record.cv_error
+        self.classes = record.recipe.response.classes
+
+    @property
+    def params(self) -> pd.Series:
+        """The scalars' coefficients, on the scale of the data."""
+        return pd.Series(self._record.model.params, self._record.recipe.scalars.names, copy=True)
+
+    @property
+    def selected(self) -> list[str]:
+        """The names of the scalars with a non-zero coefficient."""
+        names = self._record.recipe.scalars.names
+        return [names[j] for j in np.flatnonzero(self._record.model.params)]
+
+    @property
+    def mu(self) -> float:
+        """The smoothing parameter of the only functional term."""
+        if len(self.terms) != 1:
+            raise InputError(f"The model has {len(self.terms)} curves. Read fit.terms[name].mu.")
+        return self._record.terms[0].mu
+
+    @property
+    def sigma(self) -> float:
+        """The noise's estimated standard deviation, for the Gaussian family."""
+        if self.family != "gaussian":
+            raise InputError(
+                f"A {self.family} model has no noise level: its mean sets its variance."
+            )
+        return float(np.sqrt(self._record.variance))
+
+    @property
+    def fitted(self) -> Any:
+        """The mean response of the rows used: a Series, or lazy if the data was in Dask."""
+        return self._training_part(0)
+
+    @property
+    def resid(self) -> Any:
+        """The response less `fitted`."""
+        return self._training_part(1)
+
+    def _training_part(self, part: int) -> Any:
+        if self._training is None:
+            raise InputError("A saved fit holds no training rows. Call predict on the data.")
+        return self._training[part].copy()
+
+    @property
+    def cv_errors(self) -> pd.DataFrame | None:
+        """Cross-validated errors, a row per mu and a column per lam; None if nothing was tuned.
+
+        With several curves each row is one combination tried.
+        """
+        found = self._record.validation
+        if found is None:
+            return None
+        index = pd.Index(found.mus[:, 0] if self.terms else [np.nan], name="mu")
+        if len(self.terms) > 1:
+            index = pd.MultiIndex.from_arrays(list(found.mus.T), names=list(self.terms))
+        return pd.DataFrame(found.errors, index, pd.Index(found.lams, name="lam"), copy=True)
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """For each scalar, the two-sided p-value of no effect, by the method of `conf_int`."""
+        return self._scalar_table(np.arange(len(self._record.unpenalized)), 0.95)["pvalue"]
+
+    @property
+    def curve_pvalues(self) -> pd.Series:
+        """For each functional term, the p-value of a test that its slope is zero."""
+        return pd.Series(self._uncertainty.pvalues, list(self.terms), float, name="pvalue")
+
+    def _position(self, term: str | None) -> int:
+        names = list(self.terms)
+        if not names:
+            raise InputError("The model has no fn() term.")
+        if term not in names and (term is not None or len(names) > 1):
+            raise InputError(
+                f"term must be one of {listed(names, 10)}, not {shown(term)}.{suggestion(term, names)}"
+            )
+        return 0 if term is None else names.index(term)
+
+    def slope(self, term: str | None = None, grid: Any = None) -> pd.Series:
+        """The slope function, in the grid's unit.
+
+        ``np.trapezoid(curve * slope, grid)`` is the term's part of the linear predictor. Dates
+        count in days, and times of day and durations in hours.
+
+        Parameters
+        ----------
+        term : str, optional
+            Needed only with several functional terms.
+        grid : sequence, optional
+            Points within the domain. By default, those of the training curves.
+
+        Returns
+        -------
+        Series
+            Indexed by the grid.
+        """
+        j = self._position(term)
+        own, values = self._record.terms[j], self._record.model.slopes[j]
+        at, length = own._grid, np.ptp(own._grid.values)
+        if grid is not None:
+            at = given_grid(grid if np.ndim(grid) else [grid], repr(own.name))
+            points = (at.values - own._grid.values[0]) / length
+            if at.kind != own._grid.kind or not (np.abs(points - 0.5) <= 0.5 + 1e-9).all():
+                raise InputError(
+                    f"grid must lie within the domain of {own.name!r}, {own._grid.domain()}."
+                )
+            generator = own._coef @ own._basis.generators
+            values = integrate_at(own.kernel, generator, own._basis.points, points.clip(0, 1))
+        return pd.Series(values / length, at.index(), name=own.name)
+
+    @managed_threads()
+    def slope_band(
+        self, term: str | None = None, level: float = 0.95, simultaneous: bool = False
+    ) -> pd.DataFrame:
+        """A confidence band for the slope.
+
+        Parameters
+        ----------
+        term : str, optional
+            Needed only with several functional terms.
+        level : float
+        simultaneous : bool
+            Cover the whole slope at once, rather than each point on average along the curve.
+
+        Returns
+        -------
+        DataFrame
+            ``lower`` and ``upper``, indexed by the grid. The band is centred on the slope refitted
+            without the scalars' shrinkage, which can differ a little from `slope`.
+        """
+        j, posterior = self._position(term), self._uncertainty.adjusted
+        reach, grid = critical_value(level, posterior.freedom), self._record.terms[j]._grid
+        band = posterior.band(self._record.bases, j)
+        if simultaneous:
+            reach = max(reach, float(np.quantile(band.maxima, level)))
+        bounds = {
+            "lower": band.estimate - reach * band.error,
+            "upper": band.estimate + reach * band.error,
+        }
+        return pd.DataFrame(bounds, grid.index()) / np.ptp(grid.values)
+
+    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
+        """Confidence intervals for all scalars that hold under selection, also with p > n.
+
+        Parameters
+        ----------
+        level : float
+
+        Returns
+        -------
+        DataFrame
+            ``lower`` and ``upper``, centred on debiased estimates rather than on `params`. They
+            are NaN for a scalar that is constant or that others determine.
+        """
+        return self._scalar_table(np.arange(len(self._record.unpenalized)), level)[
+            ["lower", "upper"]
+        ]
+
+    def _scalar_table(self, positions: Array, level: float) -> pd.DataFrame:
+        freedom = self._uncertainty.freedom
+        reach = critical_value(level, freedom)
+        estimate, error = self._uncertainty.scalars(positions).T
+        with np.errstate(divide="ignore", invalid="ignore"):
+            pvalues = two_sided_pvalues(estimate / error, freedom)
+        bounds = {"lower": estimate - reach * error, "upper": estimate + reach * error}
+        table = self.params.iloc[positions].to_frame("coef")
+        return table.assign(debiased=estimate, se=error, **bounds, pvalue=pvalues)
+
+    def predict(self, data: Any, *, scale: str = "response", offset: Any = None) -> Any:
+        """Predict for each row of `data`, which needs no response.
+
+        Parameters
+        ----------
+        data : DataFrame, Polars, Arrow or Dask table, dict, or one row as a Series
+            Curves may be on another grid over the same domain.
+        scale : {"response", "link"}
+            The mean, or the linear predictor.
+        offset : str or array_like, optional
+            Needed if the fit was given ``offset=`` as an array.
+
+        Returns
+        -------
+        Series
+            With the index of `data`, and NaN where a row lacks a value. Lazy for a Dask frame.
+        """
+        predictor = prediction.Predictor(self._record.recipe, self._record.model, scale)
+        return predictor.on_data(data, callers_scope(), offset)
+
+    def predict_arrays(
+        self,
+        X: Any,
+        Z: Any = None,
+        *,
+        grid: Any = None,
+        scale: str = "response",
+        offset: Any = None,
+    ) -> Any:
+        """Predict from arrays laid out as for `fit_arrays`.
+
+        Parameters
+        ----------
+        X : array_like of shape (n, T), a list or dict of them, or None
+        Z : array_like of shape (n, p) or DataFrame, optional
+            An array has the columns of `params`, in that order.
+        grid : sequence, or a list or dict of them, optional
+            Where the columns of `X` lie, if not on the training grid.
+        scale, offset
+            As for `predict`.
+
+        Returns
+        -------
+        ndarray
+            Lazy for Dask arrays.
+        """
+        predictor = prediction.Predictor(self._record.recipe, self._record.model, scale)
+        return predictor.on_arrays(X, Z, grid, offset)
+
+    @managed_threads()
+    def predict_interval(
+        self, data: Any, level: float = 0.95, *, kind: str = "observation", offset: Any = None
+    ) -> pd.DataFrame:
+        """Intervals for each row of `data`, on the response scale.
+
+        Parameters
+        ----------
+        data, offset
+            As for `predict`, but in memory.
+        level : float
+        kind : {"observation", "mean"}
+            For a new observation of average weight, or for its mean. A binomial model has only
+            the second.
+
+        Returns
+        -------
+        DataFrame
+            ``lower`` and ``upper``, with the index of `data`.
+        """
+        check_choice("kind", kind, ["observation", "mean"])
+        record, mean = self._record, FAMILIES[self.family].mean
+        if kind == "observation" and self.family == "binomial":
+            raise InputError(
+                'A new binary outcome has no useful interval. Pass kind="mean" for its probability.'
+            )
+        posterior = self._uncertainty.adjusted if kind == "mean" else self._uncertainty.selected
+        reach = np.array([[-1], [1]]) * critical_value(level, posterior.freedom)
+        rows = prediction.Rows.of(record.recipe, data, callers_scope(), offset)
+        eta, variance = posterior.predict(rows.predictors, record.bases)
+        if kind == "mean":
+            bounds = mean(eta + reach * np.sqrt(variance))
+        elif self.family == "poisson":
+            centre = mean(record.model.linear(rows.predictors))
+            bounds = count_interval(centre, variance, posterior.dispersion, level)
+        else:
+            # Selection makes residuals look small, so the folds' error sets a floor.
+            noise = np.fmax(record.variance, (record.cv_error or 0) * (1 - self.edf / self.nobs))
+            bounds = record.model.linear(rows.predictors) + reach * np.sqrt(variance + noise)
+        return rows.frame(bounds.T, ["lower", "upper"])
+
+    def contributions(self, data: Any, *, offset: Any = None) -> pd.DataFrame:
+        """Each term's part of the linear predictor, for each row of `data`.
+
+        Parameters
+        ----------
+        data, offset
+            As for `predict`, but in memory.
+
+        Returns
+        -------
+        DataFrame
+            ``Intercept``, ``fn(name)`` for each curve, each selected scalar term, and any
+            ``offset``. A row adds up to ``predict(data, scale="link")``.
+        """
+        recipe, model = self._record.recipe, self._record.model
+        rows = prediction.Rows.of(recipe, data, callers_scope(), offset)
+        names = ["Intercept", *(f"fn({name})" for name in self.terms)]
+        parts = [np.full(len(rows.predictors), self.intercept), *model.curve_parts(rows.predictors)]
+        by_term: dict[str, Array] = {}
+        terms = recipe.scalars.terms
+        for j in np.flatnonzero(model.params):
+            by_term[terms[j]] = (
+                by_term.get(terms[j], 0) + model.params[j] * rows.predictors.scalars[:, j]
+            )
+        offsets = [rows.predictors.offset] if recipe.offsets or recipe.offset_option else []
+        columns = [*names, *by_term, *["offset"] * len(offsets)]
+        return rows.frame(np.column_stack([*parts, *by_term.values(), *offsets]), columns)
+
+    def summary(self, level: float = 0.95) -> "Summary":
+        """A report of the fit, as text or notebook HTML, with its tables as frames.
+
+        Parameters
+        ----------
+        level : float
+            Of the scalars' intervals.
+
+        Returns
+        -------
+        Summary
+        """
+        from .summary import Summary
+
+        return Summary(self, level)
+
+    @property
+    def plot(self) -> "Plots":
+        """``fit.plot()`` draws all panels; ``fit.plot.slope(ax=ax)`` and its like draw one."""
+        from .plots import Plots
+
+        return Plots(self)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the fit to one file, atomically, with no training rows and no pickle.
+
+        Parameters
+        ----------
+        path : str or path
+            `load` reads it back.
+        """
+        from .storage import write
+
+        write(path, self._record, self._uncertainty.settled())
+
+    def __repr__(self) -> str:
+        formula = self.formula if len(self.formula) <= 60 else self.formula[:57] + "..."
+        parts = [self.family, f"{self.nobs:,} rows", f"edf {self.edf:.1f}"]
+        if count := len(self._record.unpenalized):
+            parts.append(f"{len(self.selected):,} of {count:,} scalars")
+        return f"<Fit {formula}: {', '.join(parts)}{'' if self.converged else ', not converged'}>"

@@ -1,0 +1,113 @@
+"""Scoring new rows, from data or arrays, in memory or lazily."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Array
+from ..design import Predictors
+from ..errors import InputError, check_choice
+from ..families import FAMILIES
+from ..frames import from_arrays
+from ..frames.dataset import as_dataset, from_entries, is_lazy
+from ..frames.grids import Grid, given_grid
+from ..frames.recipe import Recipe
+from ..frames.scalars import Scalars
+from ..model import Model
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """The rows of some data that can be scored."""
+
+    predictors: Predictors
+    positions: Array
+    index: pd.Index
+
+    @classmethod
+    def of(
+        cls,
+        recipe: Recipe,
+        data: Any,
+        scope: Mapping[str, Any],
+        offset: Any,
+        grids: Mapping[str, Grid] = {},
+    ) -> "Rows":
+        dataset = as_dataset(data)
+        return cls(*recipe.replay(dataset, scope, offset, grids), dataset.frame.index)
+
+    def frame(self, values: Array, columns: list[str]) -> pd.DataFrame:
+        """Values of the scored rows, spread over all rows."""
+        full = np.full((len(self.index), len(columns)), np.nan)
+        full[self.positions] = values
+        return pd.DataFrame(full, self.index, columns)
+
+
+@dataclass(frozen=True, eq=False)
+class Predictor:
+    """Just enough of a fit to predict with, light enough to send to workers."""
+
+    recipe: Recipe
+    model: Model
+    scale: str
+
+    def __post_init__(self) -> None:
+        check_choice("scale", self.scale, ["response", "link"])
+
+    def _score(self, rows: Rows) -> pd.Series:
+        values, response = self.model.linear(rows.predictors), self.recipe.response
+        if self.scale == "response":
+            values = FAMILIES[response.family].mean(values)
+        return rows.frame(values[:, None], [response.name])[response.name]
+
+    def on_data(self, data: Any, scope: Mapping[str, Any], offset: Any) -> Any:
+        if not is_lazy(data):
+            return self._score(Rows.of(self.recipe, data, scope, offset))
+        if not hasattr(data, "map_partitions") or not isinstance(offset, str | None):
+            raise InputError(
+                "Lazy prediction takes a Dask frame, with any offset as a column's name."
+            )
+        meta = (self.recipe.response.name, float)
+        return data.map_partitions(_score_partition, _Opaque(self), offset, meta=meta)
+
+    def on_arrays(self, X: Any, Z: Any, grid: Any, offset: Any) -> Any:
+        recipe = self.recipe
+        names = list(dict.fromkeys(term.source.name for term in recipe.curves))
+        curves = from_arrays.curve_entries(X, names)
+        if any(map(is_lazy, [*curves.values(), Z, offset])):
+            from ..distributed.partitions import map_row_blocks
+
+            def score(parts: list[Any]) -> Any:
+                return self.on_arrays(
+                    dict(zip(curves, parts[2:], strict=True)), parts[0], grid, parts[1]
+                )
+
+            return map_row_blocks(score, [Z, offset, *curves.values()])
+        scalars = recipe.scalars.names
+        if Z is None and scalars:
+            raise InputError(f"The model has {len(scalars)} scalars, so Z is needed.")
+        if curves and all(
+            np.ndim(own) == 1 and np.ndim(next(iter(own), 0)) == 0 for own in curves.values()
+        ):
+            curves = {name: np.asarray(own)[None] for name, own in curves.items()}  # one row
+            Z = None if Z is None else np.reshape(Z, (1, -1))
+        if not hasattr(Z, "columns"):
+            recipe = replace(recipe, scalars=Scalars(scalars, None, [], np.arange(len(scalars))))
+        given = from_arrays.grid_entries(grid, names).items()
+        grids = {name: given_grid(own, repr(name)) for name, own in given if own is not None}
+        data = from_entries(curves, from_arrays.scalar_frame(Z, scalars))
+        return self._score(Rows.of(recipe, data, {}, offset, grids)).to_numpy(copy=True)
+
+
+class _Opaque:
+    """Keeps Dask from taking a dataclass apart in search of collections."""
+
+    def __init__(self, predictor: Predictor) -> None:
+        self.predictor = predictor
+
+
+def _score_partition(frame: pd.DataFrame, holder: _Opaque, offset: str | None) -> Any:
+    return holder.predictor.on_data(frame, {}, offset)

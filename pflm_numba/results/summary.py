@@ -1,0 +1,145 @@
+"""The report of a fit."""
+
+import html
+import textwrap
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import shown
+from ..kernels import describe
+
+if TYPE_CHECKING:
+    from .fit import Fit
+
+SHOWN_SCALARS = 20
+WIDTH = 88
+
+
+class Summary:
+    """A fit's report. Print it, or show it in a notebook.
+
+    Attributes
+    ----------
+    overview : Series
+        The facts in the report's head, as text.
+    curves : DataFrame
+        For each functional term: kernel, mu, how mu was chosen, edf and the p-value of no effect.
+    scalars : DataFrame
+        For each selected scalar: the penalised ``coef``, and the ``debiased`` estimate with its
+        standard error, interval and p-value. The report shows at most twenty.
+    """
+
+    def __init__(self, fit: "Fit", level: float) -> None:
+        record = fit._record
+        self._level, self._count = level, len(record.unpenalized)
+        self.overview = pd.Series(_overview(fit))
+        self.scalars = fit._scalar_table(np.flatnonzero(record.model.params), level)
+        columns = ["kernel", "mu", "criterion", "edf", "sketch_size"]
+        rows = [
+            [describe(own.kernel), own.mu, own.criterion, own.edf, own.sketch_size]
+            for own in record.terms
+        ]
+        self.curves = pd.DataFrame(rows, list(fit.terms), columns).assign(pvalue=fit.curve_pvalues)
+
+    def _sections(self) -> list[tuple[str, pd.DataFrame]]:
+        sections = [("Curves", self.curves.dropna(axis=1, how="all"))] if len(self.curves) else []
+        if self._count:
+            title, table = (
+                f"Scalars: {len(self.scalars):,} of {self._count:,} selected",
+                self.scalars,
+            )
+            if len(table) > SHOWN_SCALARS:
+                strength = (table.debiased / table.se).abs().fillna(0).to_numpy()
+                table = table.iloc[np.sort(np.argsort(-strength)[:SHOWN_SCALARS])]
+                title += f"; the {SHOWN_SCALARS} clearest are shown"
+            sections.append((title, table))
+        return [(title, _formatted(table)) for title, table in sections]
+
+    def _note(self) -> str:
+        if not len(self.scalars):
+            return ""
+        unknown = " A dash marks a scalar that others determine." * bool(
+            self.scalars.se.isna().any()
+        )
+        return (
+            f"coef is the penalised estimate. The {100 * self._level:g}% intervals and the p-values "
+            f"belong to the debiased one, and are not adjusted for multiple testing.{unknown}"
+        )
+
+    def __repr__(self) -> str:
+        lines = ["Partially functional linear model", ""]
+        lines += [f"{name + ':':<17}{text}" for name, text in self.overview.items()]
+        for title, table in self._sections():
+            lines += ["", title, *([table.to_string()] if len(table) else [])]
+        return "\n".join([*lines, "", *textwrap.wrap(self._note(), WIDTH)]).rstrip()
+
+    def _repr_html_(self) -> str:
+        parts = ["<h4>Partially functional linear model</h4>"]
+        with pd.option_context("display.max_colwidth", None):
+            parts.append(self.overview.to_frame().to_html(header=False, border=0))
+            for title, table in self._sections():
+                parts += [
+                    f"<h5>{html.escape(title)}</h5>",
+                    table.to_html(border=0) if len(table) else "",
+                ]
+        return "\n".join([*parts, f"<p>{html.escape(self._note())}</p>"])
+
+
+def _shortened(text: str, width: int) -> str:
+    text = " ".join(text.split())
+    return text if len(text) <= width else text[: width - 4] + " ..."
+
+
+def _overview(fit: "Fit") -> dict[str, str]:
+    record, gaussian = fit._record, fit.family == "gaussian"
+    family = {
+        "gaussian": "gaussian",
+        "binomial": "binomial, logit link",
+        "poisson": "poisson, log link",
+    }
+    event = (
+        f"; the event is {shown(fit.classes[1])}, against {shown(fit.classes[0])}"
+        if fit.classes
+        else ""
+    )
+    groups = f", in {record.groups:,} groups" if record.groups else ""
+    share = 1 - record.deviance / record.null_deviance if record.null_deviance else 0.0
+    explained = (
+        f"noise sd {fit.sigma:.4g}, R-squared {share:.3f}"
+        if gaussian
+        else f"{share:.1%} of deviance explained"
+    )
+    facts = {
+        "Formula": _shortened(fit.formula, WIDTH - 17),
+        "Family": family[fit.family] + event,
+        "Rows": f"{fit.nobs:,} used{groups}, {record.dropped:,} dropped",
+        "Fit": f"intercept {fit.intercept:.4g}, edf {fit.edf:.1f}, {explained}",
+    }
+    if not record.unpenalized.all():
+        facts["Penalty"] = f"{record.settings['penalty']}, lam {fit.lam:.3g}"
+    if record.settings["sketch"]:
+        facts["Sketch"] = record.settings["sketch"]
+    if fit.cv_error is not None:
+        facts["Cross-validated"] = (
+            f"RMSE {fit.cv_error**0.5:.4g}" if gaussian else f"mean deviance {fit.cv_error:.4g}"
+        )
+    state = "converged" if fit.converged else "NOT CONVERGED"
+    return facts | {"Solver": f"{record.settings['solver']}, {state}, duality gap {fit.gap:.1e}"}
+
+
+def _formatted(table: pd.DataFrame) -> pd.DataFrame:
+    def cell(column: str, value: Any) -> str:
+        if not isinstance(value, float):
+            return str(value)
+        if column == "pvalue" and value < 1e-4:
+            return "<0.0001"
+        return (
+            "-"
+            if np.isnan(value)
+            else format(value, {"pvalue": ".4f", "edf": ".1f"}.get(column, ".4g"))
+        )
+
+    cells = {column: [cell(column, value) for value in table[column]] for column in table}
+    return pd.DataFrame(cells, [_shortened(name, 40) for name in table.index])
