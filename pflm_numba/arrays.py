@@ -24,9 +24,9 @@ def check_allocation(shape: tuple[int, ...], what: str, mend: str) -> None:
         )
 
 
-def blocks(count: int, width: int, least: int = 1) -> list[slice]:
+def blocks(count: int, width: int, multiple: int = 1) -> list[slice]:
     """Cut `count` rows of `width` cells into slices of a few megabytes."""
-    step = max(least, BLOCK_CELLS // max(width, 1))
+    step = multiple * max(1, BLOCK_CELLS // max(width * multiple, 1))
     return [slice(start, min(start + step, count)) for start in range(0, count, step)]
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .arrays import Array, blocks
-from .compiled.threads import map_threads, sum_threads
+from .compiled.threads import map_threads, rows_per_small_product, sum_threads
 from .kernels import Kernel, trapezoid_weights, unit_points
 
 
@@ -35,7 +35,7 @@ class Curves:
         return trapezoid_weights(self.points)
 
     def blocks(self) -> list[slice]:
-        return blocks(len(self), len(self.grid), least=64)
+        return blocks(len(self), len(self.grid), multiple=64)
 
     def block(self, part: slice | Array) -> Array:
         """Some of the curves, in float64."""
@@ -51,10 +51,16 @@ class Curves:
     def project(self, functions: Array, out: Array | None = None) -> Array:
         """The integral of every curve (columns) against every function (rows)."""
         result = np.empty((len(functions), len(self))) if out is None else out
-        weighted = functions * self.weights
+        columns = np.ascontiguousarray((functions * self.weights).T)
+        stack = rows_per_small_product(*columns.shape)
 
         def fill(part: slice) -> None:
-            np.matmul(weighted, self.block(part).T, out=result[:, part])
+            block = self.block(part)
+            if stack and block.flags.c_contiguous and len(block) % stack == 0:
+                products = block.reshape(-1, stack, block.shape[1]) @ columns
+                result[:, part] = products.reshape(len(block), -1).T
+            else:
+                np.matmul(columns.T, block.T, out=result[:, part])
 
         map_threads(fill, self.blocks())
         return result

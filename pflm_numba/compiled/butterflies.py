@@ -11,7 +11,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-LANES = 8
+from .vectors import LANES
 
 
 def _mix_lanes(builder: Any, vector: Any) -> Any:

@@ -4,31 +4,24 @@ import math
 
 from ..arrays import Array
 from .jit import keep_apart, step
-
-
-@step
-def dot(a: Array, b: Array, count: int) -> float:
-    keep_apart()
-    total = 0.0
-    for i in range(count):
-        total += a[i] * b[i]
-    return total
-
-
-@step
-def add_scaled(target: Array, scale: float, source: Array, count: int) -> None:
-    keep_apart()
-    for i in range(count):
-        target[i] += scale * source[i]
+from .vectors import add_scaled, dot
 
 
 @step
 def solve_lower(factor: Array, size: int, x: Array) -> None:
     """Replace x by U'^-1 x."""
     keep_apart()
-    for i in range(size):
-        x[i] /= factor[i, i]
-        add_scaled(x[i + 1 :], -x[i], factor[i, i + 1 :], size - i - 1)
+    # Four unknowns at a time, so that the rest of x is rewritten a quarter as often.
+    for start in range(0, size, 4):
+        stop = min(start + 4, size)
+        for i in range(start, stop):
+            x[i] /= factor[i, i]
+            for k in range(i + 1, stop):
+                x[k] -= x[i] * factor[i, k]
+        if stop < size:
+            a, b, c, d = start, start + 1, start + 2, start + 3
+            rows = factor[a, stop:], factor[b, stop:], factor[c, stop:], factor[d, stop:]
+            add_scaled(x[stop:], (-x[a], -x[b], -x[c], -x[d]), rows, size - stop)
 
 
 @step

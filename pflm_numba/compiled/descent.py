@@ -10,9 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array
-from .cholesky import append, dot, remove, solve_lower, solve_upper
+from .cholesky import append, remove, solve_lower, solve_upper
 from .jit import allocating_step, keep_apart, step
 from .lasso import DEPENDENT, Lasso, duality_gap, refresh, soft_threshold, spread, update_pull
+from .vectors import dot
 
 # Rounds in a row that may pass without a new lowest gap, once rounding is all that is left.
 STALLED = 50

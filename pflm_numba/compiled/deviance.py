@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array
-from .cholesky import add_scaled, append, dot, solve_lower, solve_upper
+from .cholesky import append, solve_lower, solve_upper
 from .jit import allocating_step, keep_apart, step
 from .lasso import DEPENDENT
+from .vectors import add_scaled, dot
 
 BINOMIAL, POISSON = range(2)
 

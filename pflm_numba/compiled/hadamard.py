@@ -8,7 +8,6 @@ import numpy as np
 
 from ..arrays import Array
 from .butterflies import (
-    LANES,
     scalar_2,
     scalar_4,
     scalar_8,
@@ -19,6 +18,7 @@ from .butterflies import (
 )
 from .jit import keep_apart, loop, step
 from .threads import launch
+from .vectors import LANES, add_scaled
 
 L1_CELLS = 2**11
 L2_CELLS = 2**16
@@ -106,12 +106,21 @@ def _parity(bits: int) -> int:
 
 @loop
 def add_kept_rows(
-    part: int, parts: int, x: Array, first: int, signs: Array, kept: Array, height: int, out: Array
+    part: int,
+    parts: int,
+    x: Array,
+    first: int,
+    signs: Array,
+    shares: Array,
+    kept: Array,
+    height: int,
+    out: Array,
 ) -> None:
     """Add to out[part] what rows `first`... of X give to the rows `kept` of H diag(signs) X.
 
     H is a Kronecker product, so each block of `height` rows is transformed in cache, and only
     the kept rows are carried through the remaining stages. `first` is a multiple of `height`.
+    The last row of `out` gets the mean curve under `shares`, which saves a pass over X.
     """
     rows, points = x.shape
     # Rows are padded to whole vectors; the padding stays zero.
@@ -120,13 +129,12 @@ def add_kept_rows(
     for top in range(part * height, rows, parts * height):
         for i in range(height):
             target = block[i * width :]
-            source = x[min(top + i, rows - 1)]
-            sign = signs[first + top + i] if top + i < rows else 0.0
             for t in range(points):
-                target[t] = sign * source[t]
+                target[t] = 0.0
+            if top + i < rows:
+                add_scaled(target, signs[first + top + i], x[top + i], points)
+                add_scaled(out[part, len(kept)], shares[first + top + i], x[top + i], points)
         _transform_run(block, np.int64(0), width, height * width)
         for k in range(len(kept)):
             sign = 1.0 - 2.0 * _parity(kept[k] & (first + top))
-            source, target = block[kept[k] % height * width :], out[part, k]
-            for t in range(points):
-                target[t] += sign * source[t]
+            add_scaled(out[part, k], sign, block[kept[k] % height * width :], points)

@@ -14,8 +14,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array
-from .cholesky import add_scaled, append, dot, solve_lower, solve_upper
+from .cholesky import append, solve_lower, solve_upper
 from .jit import allocating_step, keep_apart, step
+from .vectors import add_scaled, dot
 
 # A column with less than this share of its variance left is a combination of others.
 DEPENDENT = 1e-13
@@ -86,7 +87,6 @@ def threshold_for(stage: int, lam: float, factor: float, first: float) -> float:
 @step
 def spread(lasso: Lasso, j: int, change: float) -> None:
     """Carry a change in coef[j] into `raw` and `absorbed`."""
-    keep_apart()
     rank = len(lasso.absorbed)
     add_scaled(lasso.raw, change, lasso.cov[1 + rank + j, 1 + rank :], len(lasso.raw))
     add_scaled(lasso.absorbed, change, lasso.whitened[j], rank)
@@ -106,9 +106,20 @@ def refresh(lasso: Lasso) -> None:
         lasso.absorbed[i] = 0.0
     for j in range(len(lasso.coef)):
         lasso.raw[j] = 0.0
-    for j in range(len(lasso.coef)):
-        if lasso.coef[j] != 0:
-            spread(lasso, j, lasso.coef[j])
+    # Four rows at a time: reading them is the cost, and side by side they stream faster.
+    coef, cov, at = lasso.coef, lasso.cov, 1 + len(lasso.absorbed)
+    held = j0 = j1 = j2 = 0
+    for j in range(len(coef)):
+        if coef[j] != 0:
+            add_scaled(lasso.absorbed, coef[j], lasso.whitened[j], at - 1)
+            if held == 3:
+                rows = cov[at + j0, at:], cov[at + j1, at:], cov[at + j2, at:], cov[at + j, at:]
+                add_scaled(lasso.raw, (coef[j0], coef[j1], coef[j2], coef[j]), rows, len(coef))
+            held, j0, j1, j2 = (held + 1) % 4, j1, j2, j
+    for j in (j0, j1, j2):
+        held += 1
+        if held > 3:
+            add_scaled(lasso.raw, coef[j], cov[at + j, at:], len(coef))
     for j in range(len(lasso.coef)):
         update_pull(lasso, j)
 

@@ -5,12 +5,12 @@ import math
 import numpy as np
 
 from ..arrays import Array
-from .cholesky import dot
 from .descent import new_active_set
 from .deviance import Glm, correlate, duality_gap, evaluate, penalty_gap, saturated, variance
 from .jit import allocating_step, loop, step
 from .lasso import Lasso, aim, profile, refresh, write_solution
 from .path import Job, is_pending, minimise, set_thresholds
+from .vectors import dot
 
 MAX_STEPS = 200
 # A Hessian is kept for as long as each step cuts the gap to this share.

@@ -5,6 +5,8 @@ it by address: linking it in would make LLVM optimise the whole solver three mor
 doubles the wait at the first fit.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numba
@@ -45,21 +47,24 @@ def _each_worker(address: int, workers: int, args: tuple[Any, ...], job: Any) ->
 _each_worker_compiled = loop(_each_worker, parallel=True)
 
 
-def address_of(share: Any, args: tuple[Any, ...]) -> int:
-    """Compile or load `share` for these arguments, and find its machine code."""
+def parallel_call(share: Any, workers: int, args: tuple[Any, ...]) -> Callable[[], None]:
+    """Compile or load `share` here and now, and return a call that runs it on any thread."""
     signature = (types.int64, types.int64, *map(numba.typeof, args))
     if signature not in share.overloads:
         share.compile(signature)
+    if workers == 1:
+        return partial(share, 0, 1, *args)
     compiled = share.overloads[signature]
-    return int(compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name))
-
-
-def run_parallel(share: Any, workers: int, args: tuple[Any, ...]) -> None:
+    address = compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
     # A prange takes tuples but not nested ones, so a closing named tuple travels apart.
     plain, job = (args[:-1], args[-1]) if isinstance(args[-1], tuple) else (args, ())
-    before = numba.get_num_threads()
-    numba.set_num_threads(workers)
-    try:
-        _each_worker_compiled(address_of(share, args), workers, plain, job)
-    finally:
-        numba.set_num_threads(before)
+
+    def call() -> None:
+        before = numba.get_num_threads()
+        numba.set_num_threads(workers)
+        try:
+            _each_worker_compiled(address, workers, plain, job)
+        finally:
+            numba.set_num_threads(before)
+
+    return call

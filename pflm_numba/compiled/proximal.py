@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from ..arrays import Array
-from .cholesky import add_scaled, dot
 from .jit import allocating_step, step
 from .lasso import Lasso, duality_gap, refresh, soft_threshold
+from .vectors import add_scaled, dot
 
 
 @step

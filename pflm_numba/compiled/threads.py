@@ -21,30 +21,32 @@ from threadpoolctl import ThreadpoolController
 
 from ..arrays import Array
 from .jit import CompileNotice
-from .parallel import address_of, run_parallel
+from .parallel import parallel_call
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 POLL_SECONDS = 0.1
+# Helpers start only when none is idle. Each concurrent caller needs some.
+MOST_HELPERS = 256
 
 
 class _Process:
     """What all callers in this process share."""
 
     def __init__(self) -> None:
-        self.guard = threading.Lock()
-        self.numba_pool = threading.Lock()
-        self.users = 0
-        self.blas_threads = 1
         self.undo = ExitStack()
-        self.forked = multiprocessing.parent_process() is not None and _pool_started()
+        self.reset()
+        self.forked &= multiprocessing.parent_process() is not None
 
-    def after_fork(self) -> None:
-        self.guard, self.numba_pool = threading.Lock(), threading.Lock()
-        self.users = 0
+    def reset(self) -> None:
         self.undo.close()
+        self.guard, self.numba_pool = threading.Lock(), threading.Lock()
+        self.users, self.blas_threads = 0, 1
         self.forked = _pool_started()
+        # Threads are kept: a new one shares its parent's core for several milliseconds.
+        self.launcher = ThreadPoolExecutor(1, "pflm-launcher")
+        self.helpers = ThreadPoolExecutor(MOST_HELPERS, "pflm-helper")
 
 
 def _pool_started() -> bool:
@@ -58,12 +60,24 @@ def _pool_started() -> bool:
 _process = _Process()
 _notice = CompileNotice()
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_process.after_fork)
+    os.register_at_fork(after_in_child=_process.reset)
 
 
 @cache
 def _blas() -> Any:
     return ThreadpoolController().select(user_api="blas")
+
+
+def rows_per_small_product(inner: int, width: int) -> int:
+    """How many rows at a time to multiply by an (inner, width) matrix; 0 for all at once.
+
+    On AVX-512, OpenBLAS multiplies up to a million terms without first copying its operands,
+    which for a thin right-hand side is a third faster.
+    """
+    kernels = {getattr(library, "architecture", None) for library in _blas().lib_controllers}
+    if width < 8 or not kernels or not kernels <= {"SkylakeX", "Cooperlake", "SapphireRapids"}:
+        return 0
+    return next((rows for rows in (16, 8) if rows * inner * width <= 10**6), 0)
 
 
 @contextmanager
@@ -91,36 +105,46 @@ def thread_count() -> int:
     return int(min(numba.get_num_threads(), _process.blas_threads))
 
 
+@contextmanager
+def _workers_for(tasks: int) -> Iterator[int]:
+    """How many of Numba's threads to use, holding their pool if that is more than one."""
+    workers, pool = min(tasks, thread_count()), _process.numba_pool
+    # GNU OpenMP aborts after a fork and workqueue on concurrent use, so one worker does it all.
+    if workers <= 1 or _process.forked or not pool.acquire(blocking=False):
+        yield 1
+        return
+    try:
+        yield workers
+    finally:
+        pool.release()
+
+
 @managed_threads()
 def launch(share: Any, tasks: int, *args: Any) -> None:
     """Run `share(part, parts, *args)` on as many of Numba's threads as help."""
-    _launch(share, min(tasks, thread_count()), args)
-
-
-def _launch(share: Any, workers: int, args: tuple[Any, ...]) -> None:
-    # GNU OpenMP aborts after a fork and workqueue on concurrent use, so one worker does it all.
-    if workers <= 1 or _process.forked or not _process.numba_pool.acquire(blocking=False):
-        share(0, 1, *args)
-        return
-    try:
-        run_parallel(share, workers, args)
-    finally:
-        _process.numba_pool.release()
+    with _workers_for(tasks) as workers:
+        if workers == 1:
+            share(0, 1, *args)
+        else:
+            parallel_call(share, workers, args)()
 
 
 @managed_threads()
 def launch_stoppable(share: Any, tasks: int, *args: Any, tick: Callable[[], None]) -> None:
-    """Launch `share(part, parts, stop, *args)` from another thread, so this one hears Ctrl-C."""
+    """Launch `share(part, parts, stop, *args)`; Ctrl-C sets stop[0], and `tick` shows progress."""
     stop = np.zeros(1, np.int64)
-    address_of(share, (stop, *args))  # Compiling can be interrupted only on this thread.
-    with ThreadPoolExecutor(1) as helper:
+    with _workers_for(tasks) as workers:
+        # The same thread starts every parallel call, so OpenMP keeps one team for them.
+        executor = _process.launcher if workers > 1 else _process.helpers
+        running = executor.submit(parallel_call(share, workers, (stop, *args)))
         try:
-            running = helper.submit(_launch, share, min(tasks, thread_count()), (stop, *args))
             while wait([running], POLL_SECONDS).not_done:
                 tick()
             running.result()
         finally:
             stop[0] = 1
+            if not running.cancel():
+                wait([running])
 
 
 @managed_threads()
@@ -139,11 +163,13 @@ def map_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> li
         finally:
             queue.clear()
 
-    with ThreadPoolExecutor(workers - 1) as pool:
-        helpers = [pool.submit(drain) for _ in range(workers - 1)]
+    helpers = [_process.helpers.submit(drain) for _ in range(workers - 1)]
+    try:
         drain()
+    finally:
         for helper in helpers:
-            helper.result()
+            if not helper.cancel():
+                helper.result()
     return results
 
 

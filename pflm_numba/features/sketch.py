@@ -37,44 +37,48 @@ def sketched_basis(
 ) -> Basis:
     rng = np.random.default_rng(seed)
     check_allocation((size, len(curves.grid)), "The sketch", "Lower sketch_size.")
+    shares = design.weights / design.weights.sum()
     if not isinstance(sketch, str):
-        sketched, totals = curves.combine(sketch), sketch.sum(axis=1)
+        both, totals = curves.combine(np.vstack([sketch, shares])), sketch.sum(axis=1)
     elif sketch == "subsample":
         rows = rng.choice(len(curves), size, replace=False)
-        sketched, totals = curves.block(rows), np.ones(size)
+        both, totals = np.vstack([curves.block(rows), curves.combine(shares)]), np.ones(size)
     else:
-        sketched, totals = (_gaussian if sketch == "gaussian" else _ros)(curves, size, rng)
-    mean = curves.combine(design.weights / design.weights.sum()) * design.intercept
-    return span(
-        kernel, orthonormal(sketched - np.outer(totals, mean), curves.weights), curves, mean
-    )
+        both, totals = (_gaussian if sketch == "gaussian" else _ros)(curves, size, shares, rng)
+    mean = both[-1] * design.intercept
+    spanning = orthonormal(both[:-1] - np.outer(totals, mean), curves.weights)
+    return span(kernel, spanning, curves, mean)
 
 
-def _gaussian(curves: Curves, size: int, rng: np.random.Generator) -> tuple[Array, Array]:
-    """S X and S 1. S is drawn block by block, and never held whole."""
+def _gaussian(
+    curves: Curves, size: int, shares: Array, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """S X with the mean curve below it, and S 1. S is drawn in blocks, and never held whole."""
 
     def sketch_block(job: tuple[slice, np.random.Generator]) -> Array:
         values = curves.block(job[0])
-        matrix = job[1].standard_normal((size, len(values)))
+        matrix = np.empty((size + 1, len(values)))
+        job[1].standard_normal(out=matrix[:-1])
+        matrix[-1] = shares[job[0]]
         return np.column_stack([matrix @ values, matrix.sum(axis=1)])
 
     parts = curves.blocks()
     both = sum_threads(sketch_block, list(zip(parts, rng.spawn(len(parts)), strict=True)))
-    return both[:, :-1], both[:, -1]
+    return both[:, :-1], both[:-1, -1]
 
 
-def _ros(curves: Curves, size: int, rng: np.random.Generator) -> tuple[Array, Array]:
-    """S X and S 1 for `size` rows of H D, with X padded by zeros to a power of two."""
+def _ros(curves: Curves, size: int, shares: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+    """The same for `size` rows of H D, with X padded by zeros to a power of two."""
     count, points = len(curves), len(curves.grid)
     signs = np.zeros(1 << (count - 1).bit_length())
-    signs[:count] = rng.choice([-1.0, 1.0], count)
+    signs[:count] = 1 - 2 * rng.integers(2, size=count)
     # The first n rows of H are independent on the first n columns, so m = n has full rank.
     kept = rng.choice(count, size, replace=False)
     height = min(len(signs), 64 if size > 16 else 8)
-    sums = np.zeros((thread_count(), size, points))
+    sums = np.zeros((thread_count(), size + 1, points))
     for part in blocks(-(-count // height), height * points // 4):
-        values = curves.block(slice(part.start * height, part.stop * height))
-        work = (dense(values), part.start * height, signs, kept, height, sums)
+        values = dense(curves.block(slice(part.start * height, part.stop * height)))
+        work = (values, part.start * height, signs, shares, kept, height, sums)
         launch(hadamard.add_kept_rows, min(len(sums), values.size // 2**16), *work)
     return sums.sum(axis=0), fwht(signs)[kept]
 

@@ -33,7 +33,7 @@ def cross_sums(table: Array, weights: Array, row_sets: list[Array]) -> Array:
         return np.asarray(chunk @ chunk.T)
 
     def chunks(rows: Array) -> list[Array]:
-        return [rows[part] for part in blocks(len(rows), 4 * width, least=512)] or [rows]
+        return [rows[part] for part in blocks(len(rows), 4 * width, multiple=512)] or [rows]
 
     if len(row_sets) == 1:
         return sum_threads(summed, chunks(row_sets[0]))[None]

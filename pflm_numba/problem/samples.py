@@ -154,7 +154,7 @@ class RowSamples(Samples):
             for fold in range(len(self)):
                 largest[fold, part] = pulls[ends[fold] : ends[fold + 1]].max(axis=0, initial=0)
 
-        map_threads(fill, blocks(len(scalars), 2 * max(residuals.shape), least=64))
+        map_threads(fill, blocks(len(scalars), 2 * max(residuals.shape), multiple=64))
         return largest
 
 

@@ -82,7 +82,7 @@ class Layout:
             columns = self.scalars[part]
             table[columns] = predictors.scalars[:, part].T - self.shift[columns, None]
 
-        map_threads(copy_scalars, blocks(len(self.scalars), 4 * len(design), least=8))
+        map_threads(copy_scalars, blocks(len(self.scalars), 4 * len(design), multiple=8))
         return table
 
     def model(self, coef: Array) -> Model:
