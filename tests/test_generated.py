@@ -1,0 +1,126 @@
+"""Whatever the formula and the frame, a call gives finite results or a clear error."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import pflm_numba as pflm
+
+TERMS = [
+    *(
+        "fn(X)",
+        "fn(X)",
+        "fn(X):g",
+        "fn(X):a",
+        "fn(cells)",
+        "fn(`X_1`:`X_3`)",
+        "fn(X, kernel='cosine')",
+    ),
+    *(
+        "a",
+        "b",
+        "g",
+        ".",
+        "a:b",
+        "a*g",
+        "C(b)",
+        "np.log(a)",
+        "bs(a, df=4)",
+        "scale(b)",
+        "poly(a, 2)",
+    ),
+    *("1", "0", "X_1 + ... + X_3", "offset(a)", "(a + b):g"),
+]
+JUNK = [
+    "fn(",
+    "fn()",
+    "fn(g)",
+    "nothing",
+    "`",
+    "~",
+    "...",
+    "a b",
+    "2",
+    "'a'",
+    "a:",
+    "()",
+    "{",
+    "a %in% g",
+    "np",
+    "a[0]",
+]
+SPOILERS = [
+    lambda c: c.mask(np.arange(len(c)) % 4 == 1),
+    lambda c: c.mask(np.ones(len(c), bool)),
+    lambda c: c.astype(object),
+    lambda c: c.astype(str),
+    lambda c: c.convert_dtypes(),
+    lambda c: pd.Series([*c[:1]] * len(c), c.index),
+    lambda c: c.astype(object).mask(np.arange(len(c)) == 2, "n/a"),
+    *(lambda c, by=by: c * by if c.dtype == float else c for by in (1e-30, 1e40, 1e200, np.inf)),
+]
+OPTIONS = st.fixed_dictionaries(
+    {},
+    optional={
+        "sketch": st.sampled_from(["gaussian", "ros", "subsample"]),
+        "criterion": st.just("cv"),
+        "rule": st.just("1se"),
+        "lam": st.sampled_from([0, 0.1, [1, 0.1, 0]]),
+        "mu": st.sampled_from([1e-9, 0.1, [1, 0.01]]),
+        "penalty": st.sampled_from(["adaptive", "relaxed"]),
+        "standardize": st.just(False),
+        "weights": st.just("w"),
+        "groups": st.just("id"),
+        "cv": st.just(2),
+    },
+)
+
+
+@st.composite
+def calls(draw):
+    rng, n = (
+        np.random.default_rng(draw(st.integers(0, 99))),
+        draw(st.sampled_from([40, 40, 12, 6, 2, 0])),
+    )
+    family = draw(st.sampled_from(["gaussian", "gaussian", "binomial", "poisson"]))
+    frame = pd.DataFrame(rng.normal(size=(n, 5)), columns=[f"X_{k}" for k in range(5)]).assign(
+        y=rng.poisson(2, n).clip(0, 1 if family == "binomial" else 99) * 1.0,
+        a=rng.random(n),
+        b=rng.integers(0, 3, n),
+        g=rng.choice(["u", "v", "w"], n),
+        w=rng.integers(0, 4, n) * 1.0,
+        id=np.arange(n) // 2,
+        cells=list(rng.normal(size=(n, 50))),
+    )
+    for column, spoil in draw(
+        st.lists(st.tuples(st.sampled_from(list(frame)), st.sampled_from(SPOILERS)), max_size=2)
+    ):
+        frame[column] = spoil(frame[column])
+    terms = draw(st.lists(st.sampled_from(TERMS * 4 + JUNK), min_size=1, max_size=4))
+    right = "".join(draw(st.sampled_from([" + "] * 6 + [" - "])) + term for term in terms)
+    return f"y ~ {right}", frame, draw(OPTIONS) | {"family": family}
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@settings(max_examples=12 * settings().max_examples)
+@given(calls())
+def test_finite_results_or_a_clear_error(call):
+    formula, frame, options = call
+    before = frame.copy()
+    try:
+        fit = pflm.fit(formula, frame, **options)
+    except pflm.InputError as error:
+        assert "_pflm" not in str(error)
+        return
+    finally:
+        pd.testing.assert_frame_equal(frame, before)
+    results = [fit.intercept, fit.objective, fit.gap, *fit.params, *fit.fitted]
+    assert np.isfinite(np.concatenate([results, *map(fit.slope, fit.terms)])).all()
+    used = frame.loc[fit.fitted.index]
+    assert np.isfinite(fit.predict(used)).all()
+    assert len(fit.predict_interval(used, kind="mean")) == fit.nobs
+    assert len(fit.conf_int()) == len(fit.params)
+    assert all(len(fit.slope_band(term, simultaneous=True)) for term in fit.terms)
+    assert "Rows" in str(fit.summary())

@@ -1,0 +1,201 @@
+from dataclasses import replace
+
+import numpy as np
+import oracle
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from oracle import make
+from scipy.linalg import null_space
+from scipy.optimize import minimize_scalar
+from sklearn.model_selection import GroupKFold, KFold, TimeSeriesSplit
+
+import pflm_numba as pflm
+from pflm_numba.design import Design, Predictors
+from pflm_numba.problem import folds
+
+
+@pytest.mark.parametrize("penalty", ["lasso", "adaptive", "relaxed"])
+@pytest.mark.parametrize(
+    ("family", "p"), [("gaussian", 8), ("gaussian", 300), ("poisson", 8), ("binomial", 250)]
+)
+@pytest.mark.parametrize(
+    "splitter", [KFold(3), TimeSeriesSplit(2, test_size=10)], ids=["kfold", "time"]
+)
+def test_each_fold_is_a_true_fit(penalty, family, p, splitter):
+    case, weights = make(n=90, p=p, family=family), np.random.default_rng(1).uniform(0.5, 2, 90)
+    mus, lams, pairs = [0.3, 0.01], [0.6, 0.3], list(splitter.split(np.zeros(90)))
+    got = case.fit(
+        mu=mus, lam=lams, cv=pairs if p > 8 else splitter, weights=weights, penalty=penalty
+    ).cv_errors
+    for mu in mus:
+        for lam in lams:
+            total = 0
+            for train, test in pairs:
+                own = case.rows(train).fit(mu=mu, lam=lam, weights=weights[train], penalty=penalty)
+                eta = own.predict_arrays(case.X[test], case.Z[test], scale="link")
+                total += weights[test] @ oracle.deviance(family, case.y[test], eta)
+            want = total / sum(weights[test].sum() for _, test in pairs)
+            assert got.loc[mu, lam] == pytest.approx(want, rel=1e-4)
+
+
+def test_reml_maximises_the_dense_likelihood():
+    case = make(p=3)
+    contrasts = null_space(np.column_stack([np.ones(60), case.Z]).T)
+    features, y = contrasts.T @ case.features, contrasts.T @ case.y
+
+    def criterion(log_mu):
+        covariance = np.eye(len(y)) + features @ features.T / (60 * np.exp(2 * log_mu))
+        return (
+            len(y) * np.log(y @ np.linalg.solve(covariance, y)) + np.linalg.slogdet(covariance)[1]
+        )
+
+    want = np.exp(minimize_scalar(criterion, bounds=(-9, 0)).x)
+    assert case.fit(mu=None, criterion="reml").mu == pytest.approx(want, rel=0.01)
+    grid = [1, 0.1, 0.01, 0.001]
+    assert case.fit(mu=grid, criterion="reml").mu == min(grid, key=lambda mu: criterion(np.log(mu)))
+
+
+def test_reml_sees_past_strong_scalars_when_they_are_many():
+    case = make(n=150, p=600)
+    case.y += 5 * case.Z[:, 7]
+    known = replace(case, Z=case.Z[:, [0, 1, 7]])
+    assert case.fit(mu=None).mu == pytest.approx(known.fit(mu=None).mu, rel=0.2)
+
+
+@pytest.mark.parametrize(("width", "rough"), [(0.015, True), (2, False)])
+def test_auto_kernel_follows_the_slope(width, rough):
+    rng, t = np.random.default_rng(0), np.linspace(0, 1, 400)
+    X, slope = rng.normal(size=(600, 400)), np.exp(-(((t - 0.3) / width) ** 2))
+    fit = pflm.fit_arrays(X @ slope / np.linalg.norm(slope) + 0.3 * rng.normal(size=600), X)
+    assert (getattr(fit.terms["X"].kernel, "length_scale", 1) < 0.1) == rough
+    assert np.corrcoef(fit.slope(), slope)[0, 1] > 0.8
+
+
+def test_lam_grid_widens_when_the_best_is_on_its_edge():
+    case = make()
+    case.y += 3000 * case.Z[:, 3]
+    fit = case.fit(lam=None)
+    assert fit.cv_errors.columns[-1] < fit.lam < 1e-3 * fit.cv_errors.columns[0]
+
+
+def test_mu_grid_widens_when_the_best_is_on_its_edge():
+    # Copies of a row mislead the likelihood, which centres the grid; folds by group see through them.
+    rng, groups = np.random.default_rng(2), np.repeat(np.arange(25), 8)
+    X = rng.normal(size=(25, 30))
+    y = X.mean(axis=1) * 3 + rng.normal(size=25)
+    fit = pflm.fit_arrays(y[groups] + 0.01 * rng.normal(size=200), X[groups], groups=groups)
+    assert len(fit.cv_errors) > 11
+    assert fit.mu > 18 * pflm.fit_arrays(y[groups] + 0.01 * rng.normal(size=200), X[groups]).mu
+
+
+def test_one_standard_error_rule():
+    case, labels = make(n=100, p=20), np.arange(100) % 5
+    least, sparse = (case.fit(lam=None, cv=labels, rule=rule) for rule in ("min", "1se"))
+    by_fold = []
+    for k in range(5):
+        own, test = case.rows(labels != k).fit(lam=least.lam), case.rows(labels == k)
+        by_fold.append(np.mean((own.predict_arrays(test.X, test.Z) - test.y) ** 2))
+    errors = least.cv_errors.iloc[0]
+    assert sparse.lam == errors.index[errors <= errors.min() + np.std(by_fold, ddof=1) / 5**0.5][0]
+    assert sparse.lam > least.lam
+
+
+def test_folds_keep_groups_together_and_classes_balanced():
+    y, groups = np.r_[np.ones(10), np.zeros(90)], np.arange(100) // 2
+    design = Design(
+        y, Predictors([], y[:, None], y), np.ones(100), np.zeros(1, bool), True, groups, 5
+    )
+    for _, test in folds.splits(design, "binomial", 0):
+        assert (len(test), y[test].sum(), len(set(groups[test]))) == (20, 2, 10)
+
+
+def test_a_splitter_gets_the_groups():
+    case, groups = make(), np.arange(60) // 4
+    pairs = list(GroupKFold(3).split(case.X, groups=groups))
+    got = case.fit(lam=None, cv=GroupKFold(3), groups=groups).cv_errors
+    assert_allclose(got, case.fit(lam=None, cv=pairs).cv_errors)
+
+
+def three_curves():
+    a, b, c = make(1, n=150), make(2, n=150, points=12), make(3, n=150, points=40)
+    return {"y": a.y + b.X[:, :3].mean(axis=1), "A": a.X, "B": b.X, "C": c.X, "z": a.Z[:, 0]}, a, b
+
+
+def test_several_curves_each_have_their_own_settings():
+    data, a, b = three_curves()
+    formula = "y ~ fn(A, grid=a.grid, mu=0.03) + fn(B, grid=b.grid, kernel='cosine', mu=0.002)"
+    fit = pflm.fit(formula, data, tol=1e-12)
+    features = np.hstack([a.features / 0.03, replace(b, kernel="cosine").features / 0.002])
+    features -= features.mean(axis=0)
+    coef = np.linalg.solve(features.T @ features + 150 * np.eye(37), features.T @ data["y"])
+    assert_allclose(fit.fitted, data["y"].mean() + features @ coef, atol=1e-6)
+    assert [term.kernel for term in fit.terms.values()] == ["sobolev2", "cosine"]
+
+
+@pytest.mark.parametrize("criterion", ["cv", "reml"])
+def test_several_curves_cost_a_sum_of_grids_in_any_order(criterion):
+    data = three_curves()[0]
+    fit = pflm.fit("y ~ fn(A) + fn(B) + fn(C) + z", data, criterion=criterion)
+    other = pflm.fit("y ~ z + fn(C) + fn(A) + fn(B)", data, criterion=criterion)
+    assert_allclose(fit.fitted, other.fitted, atol=1e-6)
+    assert len(fit.cv_errors) < 150
+    assert fit.cv_errors.index.names == ["A", "B", "C"]
+
+
+def test_a_slope_for_each_level_or_scaled_by_a_number():
+    case, g = make(n=120), np.tile(["u", "v"], 60)
+    data = {"y": case.y, "X": case.X, "g": g, "s": case.Z[:, 0]}
+    parts = {
+        "U": case.X * (g == "u")[:, None],
+        "V": case.X * (g == "v")[:, None],
+        "S": case.X * case.Z[:, :1],
+    }
+    fit = pflm.fit("y ~ fn(X):g + s:fn(X) + g", data, **oracle.FIXED)
+    want = pflm.fit("y ~ fn(U) + fn(V) + fn(S) + g", data | parts, **oracle.FIXED)
+    assert list(fit.terms) == ["X:g[u]", "X:g[v]", "X:s"]
+    assert_allclose(fit.slope("X:g[v]"), want.slope("V"), atol=1e-7)
+    assert_allclose(fit.predict({key: own[1:2] for key, own in data.items()}), want.fitted[1:2])
+
+
+def test_relaxed_refits_and_adaptive_reweights_the_selection():
+    case = make(p=12, lam=0.25)
+    lasso = case.fit()
+    kept = np.flatnonzero(lasso.params)
+    refit = replace(case, Z=case.Z[:, kept]).fit(lam=0)
+    assert_allclose(case.fit(penalty="relaxed").fitted, refit.fitted, atol=1e-6)
+    scales = abs(lasso.params.to_numpy()[kept]) / (case.lam / 2)
+    weighted, adaptive = (
+        replace(case, Z=case.Z[:, kept] * scales).fit(standardize=False),
+        case.fit(penalty="adaptive"),
+    )
+    assert_allclose(adaptive.fitted, weighted.fitted, atol=1e-6)
+    assert adaptive.objective == pytest.approx(weighted.objective)
+
+
+def test_second_stages_halve_the_lassos_error():
+    errors = []
+    for seed in range(25):
+        data, truth = pflm.datasets.simulate(1024, points=100, random_state=seed)
+        fits = {
+            own: pflm.fit("y ~ fn(X) + .", data, penalty=own)
+            for own in ("lasso", "adaptive", "relaxed")
+        }
+        errors.append({own: ((fit.params - truth.params) ** 2).sum() for own, fit in fits.items()})
+    mean = pd.DataFrame(errors).mean()
+    assert max(mean.adaptive, mean.relaxed) < mean.lasso / 2
+
+
+@pytest.mark.parametrize(("example", "second"), [(1, 1 / 4), (2, (0.2 * 0.9998) ** 2)])
+def test_simulated_examples(example, second):
+    data, truth = pflm.datasets.simulate(20_000, example=example, p=3, points=120)
+    curves, t = data.filter(like="X_").to_numpy(), truth.slope.index.to_numpy()
+    assert np.trapezoid(curves * 2**0.5 * np.cos(2 * np.pi * t), t).var() == pytest.approx(
+        second, rel=0.03
+    )
+    assert_allclose(
+        truth.mean,
+        np.trapezoid(curves * truth.slope.to_numpy(), t) + 2 * (data.z1 - data.z2),
+        atol=1e-12,
+    )
+    assert (data.y - truth.mean).std() == pytest.approx(1, rel=0.03)
