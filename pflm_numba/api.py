@@ -25,6 +25,7 @@ from .results.fit import Fit
 from .results.record import Record
 from .tuning.pilot import run_pilot
 from .tuning.plan import request_for
+from .tuning.search import SEPARATED
 
 
 def fit(formula: str, data: Any, **options: Unpack[FitOptions]) -> Fit:
@@ -180,7 +181,10 @@ def _fit_on_dask(formula: str, parsed: Parsed, parts: Any, scope: Mapping[str, A
 
 
 def _warn_of_separation(result: Estimate) -> None:
-    if result.problem.layout.family == "binomial" and result.deviance < 1e-3 * result.null_loss:
+    if (
+        result.problem.layout.family == "binomial"
+        and result.deviance < SEPARATED * result.null_loss
+    ):
         warn(
             "The model separates the two classes perfectly, so only the penalties and tol keep its "
             "coefficients finite. Its probabilities and intervals are too extreme to rely on."
@@ -219,8 +223,8 @@ def statistical_dimension(
     --------
     >>> import pflm_numba as pflm
     >>> data, _ = pflm.datasets.simulate(1000, points=100)
-    >>> pflm.statistical_dimension(data.y, data.filter(like="X_"), noise=1, norm=1, kernel="cosine").dimension
-    1
+    >>> pflm.statistical_dimension(data.y, data.filter(like="X_"), kernel="cosine").dimension
+    4
     """
     options, curves = Options(kernel=kernel), from_arrays.curve_entries(X)
     if len(curves) != 1:

@@ -121,7 +121,7 @@ def _final_fit(
         column = layout.penalized[j]
         terms = (stage, lams[position], paths.factors[0, j], first[position, column])
         penalty += 2 * abs(coef[column]) * threshold_for.py_func(*terms)  # type: ignore[attr-defined]
-    seen = np.flatnonzero(coefs.any(axis=0)[layout.scalars] & ~layout.unpenalized)
+    seen = np.flatnonzero(coefs[:, layout.scalars].any(axis=0) & ~layout.unpenalized)
     columns = layout.scalars[seen]
     path = ScalarPath(lams, seen, coefs[:, columns], problem.moments.deviations[columns])
     return coef, float(penalty), float(gaps[position]), path
@@ -137,7 +137,7 @@ def _warn_unconverged(result: Estimate, options: Options) -> None:
         )
     elif result.validation and result.validation.unconverged:
         warn(
-            f"{counted(result.validation.unconverged, 'fit')} of the cross-validation stopped above "
-            f"tol={options.tol:g}, so mu and lam may be off. {mend}",
+            f"{counted(result.validation.unconverged, 'fit')} of the cross-validation stopped "
+            f"above tol={options.tol:g}, so mu and lam may be off. {mend}",
             ConvergenceWarning,
         )

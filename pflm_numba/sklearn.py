@@ -49,7 +49,7 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
         random_state: Any = 0,
         progress: Any = False,
     ) -> None:
-        vars(self).update({name: value for name, value in locals().items() if name != "self"})
+        self.__dict__.update({name: value for name, value in locals().items() if name != "self"})
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -112,7 +112,7 @@ def test_large_counts():
 @pytest.mark.parametrize(
     ("family", "y", "message"),
     [
-        ("binomial", np.arange(60) % 3, "exactly two values.*'y' has 3"),
+        ("binomial", np.arange(60) % 3, "exactly two classes.*'y' has 3"),
         ("poisson", np.arange(60) - 1, "'y' is -1.0 in row 0"),
         ("poisson", np.zeros(60), "'y' is 0 in every"),
         ("gaussian", np.tile(["no", "yes"], 30), 'family="binomial"'),

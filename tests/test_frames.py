@@ -223,7 +223,7 @@ def test_prediction_reads_another_grid_from_names(data):
         data.assign(nir_950=(data.nir_940 + data.nir_960) / 2),
     )
     assert_allclose(fit.predict(data.drop(columns="nir_950")), fit.predict(straight))
-    with pytest.raises(pflm.InputError, match="910 to 1090.*900 to 1090"):
+    with pytest.raises(pflm.InputError, match=r"910 to 1090.*900 to 1090"):
         fit.predict(data.drop(columns="nir_900"))
 
 
@@ -272,10 +272,10 @@ def reread(text, **options):
         (lambda d: d.assign(nir_950=np.inf), "'nir_950' is inf in row 0"),
         (lambda d: d.assign(y=-np.inf), "'y' is -inf in row 0"),
         (lambda d: d.assign(nir2=1.0), r"fn\(nir\) is ambiguous"),
-        (lambda d: d.assign(**{"nir_0900": 1.0}), "repeats '900'"),
-        (lambda d: d.join(d.age, rsuffix=" "), "several columns named 'age'"),
-        (lambda d: d.join(d.nir_950, rsuffix=" "), "several columns named 'nir_950'"),
-        (lambda d: d.join(d.nir_950, rsuffix=".1"), "renaming of a repeated column"),
+        (lambda d: d.assign(nir_0900=1.0), "repeats '900'"),
+        (lambda d: d.assign(**{"age ": d.age}), "several columns named 'age'"),
+        (lambda d: d.assign(**{"nir_950 ": d.nir_950}), "several columns named 'nir_950'"),
+        (lambda d: d.assign(**{"nir_950.1": d.nir_950}), "renaming of a repeated column"),
         (relabel(lambda k: f"nir_{900 + 10 * k:,}"), "thousands separator"),
         (lambda d: d.set_index("age"), "reset_index"),
         (lambda d: d[:4], "cv=5 needs at least 5 rows"),

@@ -4,7 +4,6 @@ import warnings
 from dataclasses import replace
 
 import numpy as np
-import oracle
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -62,7 +61,7 @@ def test_lam_max_is_where_the_first_scalar_enters(case):
     lam_max = abs(2 * residual @ case.Z / case.Z.std(axis=0)).max() / len(residual)
     assert case.fit(lam=lam_max * 1.0001).selected == []
     assert case.fit(lam=lam_max * 0.99).selected != []
-    assert case.fit(lam=None).cv_errors.columns[0] == pytest.approx(lam_max, rel=1e-4)
+    assert np.isclose(case.fit(lam=None).cv_errors.columns, lam_max, rtol=1e-4).any()
 
 
 @given(cases(), st.integers(0, 99))

@@ -80,7 +80,7 @@ def test_lam_grid_widens_when_the_best_is_on_its_edge():
 
 
 def test_mu_grid_widens_when_the_best_is_on_its_edge():
-    # Copies of a row mislead the likelihood, which centres the grid; folds by group see through them.
+    # Copies of rows mislead the likelihood, which centres the grid, but not folds by group.
     rng, groups = np.random.default_rng(2), np.repeat(np.arange(25), 8)
     X = rng.normal(size=(25, 30))
     y = X.mean(axis=1) * 3 + rng.normal(size=25)

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..arrays import Array
 from .cholesky import append, remove, solve_lower, solve_upper
-from .jit import allocating_step, keep_apart, step
+from .jit import allocating_step, inlined, integer, keep_apart, step
 from .lasso import DEPENDENT, Lasso, duality_gap, refresh, soft_threshold, spread, update_pull
 from .vectors import dot
 
@@ -38,7 +38,7 @@ def new_active_set(count: int) -> ActiveSet:
 @step
 def _drop_zeros(lasso: Lasso, active: ActiveSet) -> None:
     keep_apart()
-    members, kept = active.members, np.int64(0)
+    members, kept = active.members, integer(0)
     for i in range(members[-1]):
         j = members[i]
         if lasso.coef[j] == 0:
@@ -70,7 +70,7 @@ def _advance(lasso: Lasso, active: ActiveSet, size: int, length: float) -> float
     return length
 
 
-@step
+@inlined
 def _trade(lasso: Lasso, active: ActiveSet, j: int) -> None:
     """Column j is a combination of the members: swap it against them until one is zero.
 
@@ -94,7 +94,7 @@ def _trade(lasso: Lasso, active: ActiveSet, j: int) -> None:
     _drop_zeros(lasso, active)
 
 
-@step
+@inlined
 def _enrol(lasso: Lasso, active: ActiveSet, stop: Array) -> None:
     """Make the members the non-zero coefficients."""
     rank, traded = len(lasso.absorbed), False
@@ -116,7 +116,7 @@ def _enrol(lasso: Lasso, active: ActiveSet, stop: Array) -> None:
         refresh(lasso)
 
 
-@step
+@inlined
 def _cholesky_step(lasso: Lasso, active: ActiveSet, stop: Array) -> None:
     """Minimise over the members with their signs held, letting go of those that reach zero."""
     remaining = 1.0
@@ -132,7 +132,7 @@ def _cholesky_step(lasso: Lasso, active: ActiveSet, stop: Array) -> None:
         _drop_zeros(lasso, active)
 
 
-@step
+@inlined
 def _sweep(lasso: Lasso, active: ActiveSet) -> None:
     """Update each coordinate outside the active set that is not at its optimum."""
     for j in range(len(lasso.coef)):
@@ -150,15 +150,20 @@ def _sweep(lasso: Lasso, active: ActiveSet) -> None:
             update_pull(lasso, j)
 
 
-@step
 def coordinate_descent(
-    lasso: Lasso, active: ActiveSet, tolerance: float, max_iter: int, stop: Array
+    lasso: Lasso,
+    active: ActiveSet,
+    accelerate: None,
+    tolerance: float,
+    min_iter: int,
+    max_iter: int,
+    stop: Array,
 ) -> float:
     """Improve `coef`, whose gradient is fresh, until the gap is within tolerance. Returns it."""
     gap = lowest = duality_gap(lasso)
     idle = 0
     for iteration in range(max_iter):
-        if gap <= tolerance or stop[0] or idle > STALLED:
+        if (gap <= tolerance and iteration >= min_iter) or stop[0] or idle > STALLED:
             break
         # After a change of lam the members move first: that shows who else should enter.
         if iteration > 0 or active.members[-1] == 0:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..arrays import Array
 from .cholesky import append, solve_lower, solve_upper
-from .jit import allocating_step, keep_apart, step
+from .jit import allocating_step, inlined, integer, keep_apart, step
 from .lasso import DEPENDENT
 from .vectors import add_scaled, dot
 
@@ -97,10 +97,10 @@ def penalty_gap(glm: Glm, pull: Array) -> tuple[float, float]:
     return gap, shrink
 
 
-@allocating_step
+@inlined
 def _balanced_residual(glm: Glm) -> Array:
     """The residual after a Newton step on the unpenalised columns, to which it is orthogonal."""
-    rows, count = len(glm.y), 0
+    rows, count = len(glm.y), integer(0)
     free = np.zeros(len(glm.coef), np.int64)
     for j in range(len(free)):
         if glm.ridge[j] == 0 and glm.threshold[j] == 0:

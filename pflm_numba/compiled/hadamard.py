@@ -16,7 +16,7 @@ from .butterflies import (
     vector_4,
     vector_8,
 )
-from .jit import keep_apart, loop, step
+from .jit import integer, keep_apart, loop, step
 from .threads import launch
 from .vectors import LANES, add_scaled
 
@@ -55,7 +55,7 @@ def _stages(a: Array, start: int, stop: int, stride: int, span: int) -> None:
         stride = 64
     while stride < span:
         radix = min(8, span // stride)
-        _stage(a, start, stop, stride, radix, np.int64(0), stride)
+        _stage(a, start, stop, stride, radix, integer(0), stride)
         stride *= radix
 
 
@@ -80,7 +80,7 @@ def _short_stages(part: int, parts: int, a: Array, inner: int, span: int) -> Non
 @loop
 def _long_stage(part: int, parts: int, a: Array, stride: int, radix: int) -> None:
     low, high = stride * part // parts, stride * (part + 1) // parts
-    _stage(a, np.int64(0), len(a), stride, radix, low, high)
+    _stage(a, integer(0), len(a), stride, radix, low, high)
 
 
 def transform(flat: Array, length: int, inner: int) -> None:
@@ -134,7 +134,7 @@ def add_kept_rows(
             if top + i < rows:
                 add_scaled(target, signs[first + top + i], x[top + i], points)
                 add_scaled(out[part, len(kept)], shares[first + top + i], x[top + i], points)
-        _transform_run(block, np.int64(0), width, height * width)
+        _transform_run(block, integer(0), width, height * width)
         for k in range(len(kept)):
             sign = 1.0 - 2.0 * _parity(kept[k] & (first + top))
             add_scaled(out[part, k], sign, block[kept[k] % height * width :], points)

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from numba.core import event
 from numba.extending import intrinsic
 
@@ -18,7 +19,7 @@ _SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.g
 _BUILD = f"{zlib.crc32(_SOURCES + bytes([bool(numba.config.BOUNDSCHECK)])):08x}"
 
 # Reordered sums let LLVM vectorise; infinities and NaN keep their meaning.
-_OPTIONS = {
+OPTIONS = {
     "nogil": True,
     "error_model": "numpy",
     "fastmath": {"reassoc", "contract", "nsz"},
@@ -26,24 +27,33 @@ _OPTIONS = {
 }
 
 
+# integer(0) is a plain int64: given a bare 0, Numba would compile the callee again for that value.
+integer: Any = np.int64
+
+
 def loop(function: Function, **options: Any) -> Function:
     """Compile a function that Python calls, cached on disk where there is somewhere to write."""
     function.__qualname__ += f"_{_BUILD}"
     try:
-        return cast(Function, numba.njit(cache=True, **_OPTIONS, **options)(function))
+        return cast(Function, numba.njit(cache=True, **OPTIONS, **options)(function))
     except RuntimeError:
-        return cast(Function, numba.njit(**_OPTIONS, **options)(function))
+        return cast(Function, numba.njit(**OPTIONS, **options)(function))
 
 
 def allocating_step(function: Function, *, counted: bool = True) -> Function:
     """Compile a function that only compiled code calls; it is cached inside its callers."""
-    compiler = numba.njit(no_cpython_wrapper=True, _nrt=counted, **_OPTIONS)
+    compiler = numba.njit(no_cpython_wrapper=True, _nrt=counted, **OPTIONS)
     return cast(Function, compiler(function))
 
 
 def step(function: Function) -> Function:
     """The same without reference counting, for a function that makes and returns no array."""
     return allocating_step(function, counted=False)
+
+
+def inlined(function: Function) -> Function:
+    """Merge a step into its only caller, which saves optimising all below it once more."""
+    return cast(Function, numba.njit(inline="always", **OPTIONS)(function))
 
 
 def _typed_keep_apart(context: Any) -> Any:

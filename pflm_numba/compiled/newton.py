@@ -7,7 +7,7 @@ import numpy as np
 from ..arrays import Array
 from .descent import new_active_set
 from .deviance import Glm, correlate, duality_gap, evaluate, penalty_gap, saturated, variance
-from .jit import allocating_step, loop, step
+from .jit import allocating_step, inlined, integer, loop, step
 from .lasso import Lasso, aim, profile, refresh, write_solution
 from .path import Job, is_pending, minimise, set_thresholds
 from .vectors import dot
@@ -53,7 +53,7 @@ def _quadratic_model(glm: Glm, rank: int, chosen: Array, size: int) -> Lasso:
     return profile(np.dot(scaled, scaled.T), glm.ridge[:rank], size - rank)
 
 
-@step
+@inlined
 def _recentre(glm: Glm, model: Lasso, chosen: Array, start: Array, deviance: float) -> None:
     """Give the quadratic model the true gradient at the present point, copied to `start`."""
     rank, size = len(model.absorbed), len(model.cov) - 1
@@ -71,7 +71,7 @@ def _recentre(glm: Glm, model: Lasso, chosen: Array, start: Array, deviance: flo
     refresh(model)
 
 
-@step
+@inlined
 def _line_search(
     glm: Glm, chosen: Array, size: int, start: Array, goal: Array, value: float, noise: float
 ) -> float:
@@ -92,12 +92,12 @@ def _line_search(
         length = length / 2 if length > 1e-15 else 0.0
 
 
-@allocating_step
+@inlined
 def _follow_path(glm: Glm, job: Job, fold: int, mu: int, stop: Array) -> None:
     width, rank, tolerance = len(glm.coef), 1 + job.ridges.shape[1], job.tolerances[fold]
     chosen, start, goal = np.zeros(width, np.int64), np.zeros(width), np.zeros(width)
     constant, gaps, stale = saturated(glm), job.gaps[fold, mu], True
-    size = np.int64(0)
+    size = integer(0)
     model, active = _quadratic_model(glm, size, chosen, size), new_active_set(size)
     for position in range(len(gaps)):
         if gaps[position] == gaps[position]:
@@ -127,8 +127,8 @@ def _follow_path(glm: Glm, job: Job, fold: int, mu: int, stop: Array) -> None:
                     new_active_set(size - rank),
                 )
             _recentre(glm, model, chosen, start, value + constant)
-            inner = 1e-3 * min(gap, value + constant)
-            minimise(model, active, job.accelerate, inner, job.max_iter, stop)
+            inner = min(1e-3 * min(gap, value + constant), tolerance)
+            minimise(model, active, job.accelerate, inner, integer(1), job.max_iter, stop)
             write_solution(model, goal)
             noise = 1e-14 * (abs(value) + abs(constant))
             value, previous = _line_search(glm, chosen, size, start, goal, value, noise), gap

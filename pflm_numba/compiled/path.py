@@ -1,13 +1,14 @@
 """Least-squares lasso paths, in parallel over folds and mu."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import numpy as np
+from numba import types
+from numba.extending import overload
 
 from ..arrays import Array
-from .descent import ActiveSet, coordinate_descent, new_active_set
-from .jit import allocating_step, loop, step
-from .lasso import Lasso, aim, profile, refresh, threshold_for, write_solution
+from .descent import coordinate_descent, new_active_set
+from .jit import OPTIONS, integer, loop, step
+from .lasso import aim, profile, refresh, threshold_for, write_solution
 from .proximal import proximal_gradient
 
 
@@ -26,19 +27,17 @@ class Job(NamedTuple):
     max_iter: int
 
 
-@allocating_step
-def minimise(
-    lasso: Lasso,
-    active: ActiveSet,
-    accelerate: bool | None,
-    tolerance: float,
-    max_iter: int,
-    stop: Array,
-) -> float:
-    # Numba settles this test by type, so the default solver is compiled without the others.
-    if accelerate is None:
-        return coordinate_descent(lasso, active, tolerance, max_iter, stop)
-    return proximal_gradient(lasso, accelerate, tolerance, max_iter, stop)
+def minimise(*args: Any) -> float:
+    """Run the solver that `accelerate` names, with the arguments that they share."""
+    raise TypeError("Only compiled code can call this.")
+
+
+def _solver_for(lasso: Any, active: Any, accelerate: Any, *rest: Any) -> Any:
+    # The choice is made by type, so that each solver is compiled only when it is used.
+    return coordinate_descent if isinstance(accelerate, types.NoneType) else proximal_gradient
+
+
+overload(minimise, jit_options=OPTIONS, strict=False)(_solver_for)
 
 
 @step
@@ -76,6 +75,7 @@ def least_squares_paths(part: int, parts: int, stop: Array, covs: Array, job: Jo
                     lasso.coef[j] = coefs[rank + j] if lasso.curvature[j] > 0 else 0.0
                 refresh(lasso)
             set_thresholds(job, fold, position, lasso.coef, lasso.threshold)
-            gap = minimise(lasso, active, job.accelerate, job.tolerances[fold], job.max_iter, stop)
+            tolerance = job.tolerances[fold]
+            gap = minimise(lasso, active, job.accelerate, tolerance, integer(0), job.max_iter, stop)
             write_solution(lasso, coefs)
             gaps[position] = gap

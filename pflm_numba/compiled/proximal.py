@@ -5,7 +5,8 @@ import math
 import numpy as np
 
 from ..arrays import Array
-from .jit import allocating_step, step
+from .descent import ActiveSet
+from .jit import step
 from .lasso import Lasso, duality_gap, refresh, soft_threshold
 from .vectors import add_scaled, dot
 
@@ -25,9 +26,14 @@ def _bend(lasso: Lasso, move: Array, profiled: bool, absorbed: Array) -> float:
     return total - dot(absorbed, absorbed, rank)
 
 
-@allocating_step
 def proximal_gradient(
-    lasso: Lasso, accelerate: bool, tolerance: float, max_iter: int, stop: Array
+    lasso: Lasso,
+    active: ActiveSet,
+    accelerate: bool,
+    tolerance: float,
+    min_iter: int,
+    max_iter: int,
+    stop: Array,
 ) -> float:
     """Improve `coef`, whose gradient is fresh, until the gap is within tolerance. Returns it.
 
@@ -40,8 +46,8 @@ def proximal_gradient(
         point[j], pull[j] = lasso.coef[j], lasso.pull[j]
     lipschitz = momentum = 1.0
     gap = duality_gap(lasso)
-    for _ in range(max_iter):
-        if gap <= tolerance or stop[0]:
+    for iteration in range(max_iter):
+        if (gap <= tolerance and iteration >= min_iter) or stop[0]:
             break
         while True:
             bound = 0.0

@@ -60,7 +60,8 @@ def _per_row(options: Options) -> tuple[dict[str, Any], Options]:
             "With Dask, cv is a count or fold labels; a splitter needs all rows at once."
         )
     values = {name: own for name, own in given.items() if not isinstance(own, str | int | None)}
-    named = replace(options, **{name: f"({name})" for name in values})
+    labels: dict[str, Any] = {name: f"({name})" for name in values}
+    named = replace(options, **labels)
     return {f"({name})": own for name, own in values.items()}, named
 
 

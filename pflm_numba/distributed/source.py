@@ -169,7 +169,7 @@ class DaskSource(Source):
     def _leading(self, count: int) -> Design:
         wanted = np.diff(np.minimum(np.cumsum([0, *self.counts]), count))
         task = Task(self.reader.leading)
-        heads = dask.compute(
+        heads: list[Design] = dask.compute(
             *(task.later(self.parts.lazy[k], wanted[k]) for k in np.flatnonzero(wanted))
         )
 

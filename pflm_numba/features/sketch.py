@@ -113,7 +113,7 @@ def fwht(a: Array, axis: int = -1) -> Array:
     if length < 1 or length & (length - 1):
         raise InputError(f"axis {axis} has length {length}; pad it with zeros to a power of two.")
     view, axis = (a.T, a.ndim - 1 - axis % a.ndim) if a.flags.fnc else (a, axis % a.ndim)
-    work = np.require(view, requirements="CAE")
+    work = np.require(view, requirements=["C", "A", "E"])
     if work.size:
         hadamard.transform(work.reshape(-1), length, int(np.prod(work.shape[axis + 1 :])))
     if not np.may_share_memory(work, view):

@@ -9,7 +9,7 @@ import pandas as pd
 from ..arrays import Array, blocks
 from ..compiled.threads import map_threads
 from ..errors import InputError, InputTypeError, shown
-from .dataset import Dataset
+from .dataset import Dataset, is_fdatagrid
 
 LARGEST = 1e100
 _NUMBER_KINDS = {"floating", "integer", "mixed-integer-float", "decimal", "boolean", "empty"}
@@ -35,8 +35,10 @@ def holds_numbers(column: pd.Series) -> bool:
 
 
 def holds_curves(column: pd.Series) -> bool:
-    if has_number_dtype(column.dtype) or hasattr(column.array, "data_matrix"):
-        return not has_number_dtype(column.dtype)
+    if has_number_dtype(column.dtype):
+        return False
+    if is_fdatagrid(column.array):
+        return True
     first = next(iter(column.dropna()), None)
     return isinstance(first, np.ndarray | pd.Series | list | tuple)
 

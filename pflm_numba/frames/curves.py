@@ -58,12 +58,12 @@ class CurveSource:
     ) -> tuple["CurveSource", list[str]]:
         """The source, and the columns of the frame that it uses."""
         place, found = locate(name, run, data, scope)
-        used, own_times, names = [name] if place == "cells" else [], False, None
+        used, own_times, names = [name] if name in data and place != "columns" else [], False, None
         if place == "columns":
             names, labels, width, used = found.names, found.grid, len(found.names), found.names
             if found.strays:
                 warn(f"fn({name}) leaves out {listed(found.strays)}: not named like {names[0]!r}.")
-        elif place == "cells" and not hasattr(found.array, "data_matrix"):
+        elif place == "cells":
             cells = Cells.read(found)
             if not cells.present:
                 raise InputError(f"Column {name!r} holds no curve with any value.")
@@ -71,7 +71,7 @@ class CurveSource:
             labels = cells.common_grid() if own_times else cells.times[cells.present[0]]
             width = len(np.atleast_1d(np.asarray(cells.values[cells.present[0]])))
         else:
-            matrix = _block(name, found.array if place == "cells" else found, len(data))
+            matrix = _block(name, found, len(data))
             names, labels, width = matrix.names, matrix.grid, matrix.values.shape[1]
         if grid is not None and not own_times and len(grid) != width:
             raise InputError(
@@ -85,6 +85,7 @@ class CurveSource:
 
     def read(self, data: Dataset, scope: Any, grid: Grid | None = None) -> CurveReading:
         """The curves on the model's grid. `grid` says where a bare array's columns lie."""
+        found: Any
         if (
             self.columns
             and self.name not in data.blocks
@@ -98,16 +99,16 @@ class CurveSource:
                 data, np.array([data.position(own) for own in found.names])
             )
             return self._finish(_Matrix(values, found.grid, found.names, copied), data, grid)
-        if place == "cells" and not hasattr(found.array, "data_matrix"):
+        if place == "cells":
             return self._read_cells(Cells.read(found), data)
         if place == "scope" and self.fingerprints:
             marks = _fingerprints(found, data)
             if marks[0] == self.fingerprints[0] and marks[1] != self.fingerprints[1]:
                 raise InputError(
                     f"{self.name!r} in the caller's scope is still the training curves, but these "
-                    f"are other rows. Put the new curves in the data: {{**data, {self.name!r}: new}}."
+                    f"are other rows. Put new curves in the data: {{**data, {self.name!r}: new}}."
                 )
-        matrix = _block(self.name, found.array if place == "cells" else found, len(data))
+        matrix = _block(self.name, found, len(data))
         return self._finish(matrix, data, grid)
 
     def _read_cells(self, cells: Cells, data: Dataset) -> CurveReading:
@@ -128,9 +129,9 @@ class CurveSource:
             return matrix.grid
         if matrix.values.shape[1] != len(self.grid):
             raise InputError(
-                f"Curve {self.name!r} has {matrix.values.shape[1]} points here and {len(self.grid)} "
-                "in the model, and nothing says where they lie. Give the model's points, or pass "
-                "grid= to predict_arrays."
+                f"Curve {self.name!r} has {matrix.values.shape[1]} points here and "
+                f"{len(self.grid)} in the model, and nothing says where they lie. Give the model's "
+                "points, or pass grid= to predict_arrays."
             )
         return self.grid
 

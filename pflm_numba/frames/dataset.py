@@ -102,7 +102,7 @@ class Dataset:
             raise InputError(
                 f"{option} must name a column or have one value for each of {len(self)} rows."
             )
-        return _series(value).set_axis(index).rename(option)
+        return pd.Series(_values(value), index, name=option)
 
 
 def _dimensions(value: Any) -> int:
@@ -114,12 +114,13 @@ def _dimensions(value: Any) -> int:
     return len(value.shape) if hasattr(value, "shape") else int(isinstance(value, range))
 
 
-def _series(value: Any) -> pd.Series:
-    if isinstance(value, np.ma.MaskedArray):
-        return pd.Series(value)
-    if isinstance(value, pd.Series | pd.Index | pd.api.extensions.ExtensionArray | list | tuple):
-        return pd.Series(value)
-    return pd.Series(np.asarray(value), copy=False)
+def _values(value: Any) -> Any:
+    """A column without its index."""
+    if isinstance(value, np.ma.MaskedArray | list | tuple):
+        value = pd.Series(value)
+    if isinstance(value, pd.Series | pd.Index):
+        return value.to_numpy() if isinstance(value.dtype, np.dtype) else value.array
+    return value if isinstance(value, pd.api.extensions.ExtensionArray) else np.asarray(value)
 
 
 def as_matrix(value: Any) -> pd.DataFrame | Array:
@@ -133,7 +134,7 @@ def as_matrix(value: Any) -> pd.DataFrame | Array:
     if hasattr(value, "toarray"):
         raise InputTypeError("Sparse matrices are not supported. Pass .toarray().")
     if isinstance(value, np.ma.MaskedArray):
-        return np.asarray(value.astype(float).filled(np.nan))
+        return np.asarray(np.ma.filled(value.astype(float), np.nan))
     return np.asarray(value)
 
 
@@ -155,7 +156,7 @@ def from_entries(entries: Mapping[Any, Any], frame: pd.DataFrame | None = None) 
         # Single values make this one row, whose curves are one-dimensional.
         sizes = {name: (pd.Series([value]).array, 1) for name, (value, _) in sizes.items()}
     blocks = {name: as_matrix(value) for name, (value, size) in sizes.items() if size >= 2}
-    columns = {name: _series(value) for name, (value, size) in sizes.items() if size == 1}
+    columns = {name: _values(value) for name, (value, size) in sizes.items() if size == 1}
     parts = {**columns, **blocks, **({} if frame is None else {"Z": frame})}
     lengths = {len(part): name for name, part in parts.items()}
     if len(lengths) > 1:
@@ -175,9 +176,7 @@ def from_entries(entries: Mapping[Any, Any], frame: pd.DataFrame | None = None) 
             )
     index = indexes[0][1] if indexes else pd.RangeIndex(next(iter(lengths), 0))
     cells = {
-        name: columns[name].array if size else value
-        for name, (value, size) in sizes.items()
-        if size < 2
+        name: columns[name] if size else value for name, (value, size) in sizes.items() if size < 2
     }
     if frame is None:
         return Dataset(pd.DataFrame(cells, index=index), blocks, bool(indexes))

@@ -23,7 +23,7 @@ from .aliases import ALIAS, Aliaser, alias, check_expansion
 from .dataset import Dataset
 
 
-class _Materializer(PandasMaterializer):
+class _Materializer(PandasMaterializer):  # type: ignore[misc]
     """Refuses unseen levels, which formulaic scores as the reference level, and vast matrices."""
 
     INTERFACE_EXPLICIT_OVERRIDES = False
@@ -159,8 +159,8 @@ class Encoding:
         with self._clear_errors(), np.errstate(all="ignore"):
             modules = {name: importlib.import_module(own) for name, own in self.modules.items()}
             spec = ModelSpec(
-                formula=self.text,  # type: ignore[arg-type]
-                na_action="ignore",  # type: ignore[arg-type]
+                formula=self.text,
+                na_action="ignore",
                 output="numpy",
                 transform_state=copy.deepcopy(self.transforms),
                 encoder_state=known,

@@ -9,7 +9,7 @@ HOW_FILLED = "by straight lines between the nearest values, and level beyond a c
 
 
 def fill(values: Array, grid: Array, rows: Array) -> tuple[Array, Array]:
-    """Fill `rows` in place. Returns each row's count of gaps, and its share of the domain in gaps."""
+    """Fill `rows` in place. Returns each row's count of gaps, and their share of the domain."""
     counts, shares = np.zeros(len(values), np.int64), np.zeros(len(values))
     weights = trapezoid_weights(unit_points(grid))
     for i in rows:

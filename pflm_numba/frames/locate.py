@@ -8,7 +8,7 @@ import numpy as np
 
 from ..errors import InputError, listed
 from .columns import holds_curves
-from .dataset import Dataset, levels_of, name_of
+from .dataset import Dataset, is_fdatagrid, levels_of, name_of
 from .grids import Grid, Point, check_numerals, grid_of, parse_point, split_name
 
 
@@ -78,7 +78,8 @@ def by_run(first: str, last: str, data: Dataset) -> Found:
 def locate(name: str, run: list[str] | None, data: Dataset, scope: Any) -> tuple[str, Any]:
     """Where a term's curves are: "cells", "block", "columns" or "scope", and what is there."""
     if name in data and holds_curves(data.column(name)):
-        return "cells", data.column(name)
+        column = data.column(name)
+        return ("block", column.array) if is_fdatagrid(column.array) else ("cells", column)
     if name in data.blocks:
         return "block", data.blocks[name]
     if found := by_run(run[0], run[1], data) if run else by_prefix(name, data):
@@ -88,7 +89,7 @@ def locate(name: str, run: list[str] | None, data: Dataset, scope: Any) -> tuple
             f"fn({name}) needs curves, but column {name!r} has a single value in each row. If its "
             f"cells are lists saved as text, parse them; for a scalar, write {name} without fn()."
         )
-    if len(getattr(scope.get(name), "shape", ())) >= 2 or hasattr(scope.get(name), "data_matrix"):
+    if len(getattr(scope.get(name), "shape", ())) >= 2 or is_fdatagrid(scope.get(name)):
         return "scope", scope[name]
     prefixes = {own[0]: None for own in map(split_name, data.names[:5000]) if own and own[0]}
     raise InputError(

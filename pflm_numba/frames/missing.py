@@ -78,7 +78,8 @@ class Tally:
             warn(f"Dropped {counted(self.dropped, 'row')} for missing values: {self.why_dropped}.")
         if self.gap_rows:
             where = " and ".join(
-                f"{counted(self.gap_values[name], 'missing value')} in {counted(rows, 'curve')} of {name!r}"
+                f"{counted(self.gap_values[name], 'missing value')} in "
+                f"{counted(rows, 'curve')} of {name!r}"
                 for name, rows in self.gap_rows.items()
             )
             warn(f"Filled {where}, {HOW_FILLED}.")

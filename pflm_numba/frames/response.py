@@ -62,7 +62,7 @@ class Response:
         classes = raw[self.name].cat.remove_unused_categories().cat.categories.tolist()
         if len(classes) != 2:
             raise InputError(
-                f"A binomial response needs exactly two values, but {self.name!r} has "
+                f"A binomial response needs exactly two classes, but {self.name!r} has "
                 f"{len(classes):,} in the usable rows: {listed(classes)}."
             )
         return replace(self, classes=classes)

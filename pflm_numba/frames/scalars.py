@@ -98,8 +98,7 @@ class Scalars:
             found = np.array(
                 [
                     wanted in (name, term)
-                    or term.startswith((f"C({wanted})", f"C({wanted},"))
-                    and ":" not in term
+                    or (term.startswith((f"C({wanted})", f"C({wanted},")) and ":" not in term)
                     for name, term in zip(self.names, self.terms, strict=True)
                 ],
                 bool,

@@ -40,7 +40,8 @@ class Training:
             weights = finite_numbers(column, data)
             for i in np.flatnonzero(weights < 0)[:1]:
                 raise InputError(
-                    f"weights must not be negative, but {column.name!r} is {weights[i]} in {data.row(i)}."
+                    f"weights must not be negative, but {column.name!r} is {weights[i]} in "
+                    f"{data.row(i)}."
                 )
             reading.note(str(column.name), np.isnan(weights))
         labels = []
@@ -182,7 +183,7 @@ def _splits(cv: Any, y: Array, groups: Array | None, rows: Array, total: int) ->
             pairs = [(place[np.asarray(a)], place[np.asarray(b)]) for a, b in cv]
     except (TypeError, ValueError, IndexError) as error:
         raise InputError(
-            f"cv must be a count, fold labels, a splitter or (train, test) pairs, but it gave: {error}"
+            f"cv must be a count, fold labels, a splitter or (train, test) pairs: {error}"
         ) from error
     pairs = [(train[train >= 0], test[test >= 0]) for train, test in pairs]
     if not pairs or any(not len(train) or not len(test) for train, test in pairs):

@@ -51,7 +51,7 @@ def choose_controls(fit: Regression, curves_only: Regression) -> Array:
     problem, scalars = fit.problem, fit.problem.layout.penalized
     # A binary or count row tells less than a continuous one.
     spare = curves_only.freedom / (2 if problem.layout.family == "gaussian" else 10)
-    if len(scalars) <= min(spare, MOST_SUMMED_SCALARS):
+    if len(scalars) <= min(max(spare, 0), MOST_SUMMED_SCALARS):
         return scalars
     shares = curves_only.shares(np.concatenate([RESPONSE, scalars]))
     greedy = forward_selection(fit.moments, scalars, shares, problem.nobs)

@@ -3,16 +3,19 @@
 import numpy as np
 
 from ..arrays import Array
+from ..features.basis import Basis
+from ..kernels import trapezoid_weights
+from ..problem.ridge import whitener
 from .regression import RESPONSE, Regression
 
 SIZES = (1, 2, 4, 8, 16, 32)
 
 
-def no_effect_pvalue(adjusted: Regression, term: Array) -> float:
-    """Score tests on the leading kernel principal components, combined by Cauchy's rule.
+def no_effect_pvalue(adjusted: Regression, term: Array, basis: Basis) -> float:
+    """Score tests on the curves' leading principal components, combined by Cauchy's rule.
 
-    The components are found without the response and at no particular mu, so tuning does not
-    inflate the test. The combination holds its level however the tests depend on each other.
+    The components depend on neither the response nor mu, and hardly on the kernel, so tuning
+    does not inflate the test. The combination holds its level however the tests are related.
     """
     from scipy.special import chdtrc, fdtrc
 
@@ -20,9 +23,12 @@ def no_effect_pvalue(adjusted: Regression, term: Array) -> float:
     own = np.concatenate([RESPONSE, term])
     shares = null.shares(own)
     left = null.moments.block(own, own) - shares.T @ shares
-    sizes, vectors = np.linalg.eigh(left[1:, 1:])
-    keep = np.flatnonzero(sizes > 1e-13 * null.moments.diagonal[term].sum())[::-1][: SIZES[-1]]
-    mix = (vectors[:, keep] / np.sqrt(sizes[keep])).T
+    overlap = (basis.values * trapezoid_weights(basis.points)) @ basis.values.T
+    plain = whitener(overlap, np.zeros(len(basis)))  # from the kernel's basis to one in L2
+    sizes, vectors = np.linalg.eigh(plain @ left[1:, 1:] @ plain.T)
+    floor = 1e-12 * np.square(plain).sum(axis=0) @ null.moments.diagonal[term]
+    keep = np.flatnonzero(sizes > floor)[::-1][: SIZES[-1]]
+    mix = (vectors[:, keep] / np.sqrt(sizes[keep])).T @ plain
     scores = mix @ left[1:, 0]
     freedom = null.problem.nobs - null.problem.layout.intercept - np.sum(null.ridge == 0)
     room = freedom / 2 if null.groups is None else max((null.groups.max() + 1) / 4, 1)

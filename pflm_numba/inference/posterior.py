@@ -1,4 +1,4 @@
-"""The Gaussian posterior of slopes and predictions, in a form that needs no training rows."""
+"""The Gaussian error of slopes and predictions, in a form that needs no training rows."""
 
 from dataclasses import dataclass
 
@@ -45,7 +45,7 @@ class Posterior:
             regression.dispersion / regression.problem.nobs,
         )
         priors = [
-            float(scale / regression.ridge[own[0] - 1]) if len(own) else 0.0 for own in layout.terms
+            float(scale / regression.prior[own[0] - 1]) if len(own) else 0.0 for own in layout.terms
         ]
         spread = regression.covariance[np.ix_(order, order)]
         level = float(means[0]), regression.level_variance
@@ -61,7 +61,7 @@ class Posterior:
         for (curves, basis), prior in zip(pairs, self.prior_variances, strict=True):
             for part in curves.blocks():
                 variance[part] += prior * basis.leftover(curves.block(part) - basis.typical)
-        return self.level + rows @ self.coef + predictors.offset, variance
+        return self.level + rows @ self.coef + predictors.offset, variance.clip(0)
 
     def band(self, bases: list[Basis], term: int) -> Band:
         basis, start = bases[term], sum(map(len, bases[:term]))

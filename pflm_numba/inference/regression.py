@@ -1,6 +1,6 @@
-"""The ridge regression on the curves and some unpenalised scalars that all inference starts from."""
+"""The ridge regression on the curves and some scalars that all inference starts from."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -29,12 +29,14 @@ class Regression:
     moments: Moments
     columns: Array
     ridge: Array  # one for each of `columns`
+    prior: Array  # the ridge that says how large the true coefficients are likely to be
 
     @classmethod
     def on(cls, problem: Problem, moments: Moments, ridge: Array, controls: Array) -> "Regression":
         """On the ridge block, and on the penalised scalars in `controls` with no penalty."""
         columns = np.concatenate([1 + np.arange(len(ridge)), controls])
-        return cls(problem, moments, columns, np.append(ridge, np.zeros(len(controls))))
+        ridge = np.append(ridge, np.zeros(len(controls)))
+        return cls(problem, moments, columns, ridge, ridge)
 
     @classmethod
     def of_fit(cls, estimate: Estimate) -> "Regression":
@@ -45,7 +47,9 @@ class Regression:
 
     def without(self, columns: Array) -> "Regression":
         keep = ~np.isin(self.columns, columns)
-        return Regression(self.problem, self.moments, self.columns[keep], self.ridge[keep])
+        return replace(
+            self, columns=self.columns[keep], ridge=self.ridge[keep], prior=self.prior[keep]
+        )
 
     def refitted(self) -> "Regression":
         """For a GLM, the same regression linearised at its own solution."""
@@ -54,7 +58,7 @@ class Regression:
             assert rows is not None
             eta = own.moments.mean[0] + own.coef @ own.rows.centred(own.columns) + rows.offset
             eta = eta.clip(-30, 15 if self.problem.layout.family == "binomial" else 200)
-            own = Regression(own.problem, working_moments(own.problem, eta), own.columns, own.ridge)
+            own = replace(own, moments=working_moments(own.problem, eta))
         return own
 
     @cached_property
@@ -90,7 +94,7 @@ class Regression:
 
     @cached_property
     def dispersion(self) -> float:
-        """The noise variance. A Poisson's is raised above 1 if the counts vary more than they should."""
+        """The noise variance. A Poisson's rises above 1 if the counts are overdispersed."""
         family = self.problem.layout.family
         explained = np.square(self.shares(RESPONSE)).sum() + self.ridge @ self.coef**2
         loss = max(self.moments.diagonal[0] - explained, 0.0)
@@ -127,7 +131,7 @@ class Regression:
 
     @cached_property
     def group_residuals(self) -> Array:
-        """Weighted residuals, enlarged for what the fit absorbs of each group (Bell and McCaffrey)."""
+        """Weighted residuals, enlarged for what the fit absorbs of each group (CR2)."""
         assert self.groups is not None
         root = np.sqrt(self.rows.weights)
         level = root * self.problem.layout.intercept / np.linalg.norm(root)
@@ -148,12 +152,18 @@ class Regression:
 
     @cached_property
     def covariance(self) -> Array:
-        """The coefficients' posterior covariance, which allows for the bias of smoothing."""
+        """The coefficients' sampling covariance, plus their squared bias under the prior.
+
+        With `ridge` equal to `prior` and no groups, that is the Bayesian posterior covariance.
+        """
         scale = self.dispersion / self.problem.nobs
+        pull = self.ridge**2 / np.where(self.prior > 0, self.prior, 1)
         if self.groups is None:
-            return scale * self.inverse
+            return np.asarray(
+                scale * (self.inverse + (self.inverse * (pull - self.ridge)) @ self.inverse)
+            )
         scores = self.white.T @ self.group_scores(self.whitened_rows)
-        return np.asarray(scores @ scores.T + scale * (self.inverse * self.ridge) @ self.inverse)
+        return np.asarray(scores @ scores.T + scale * (self.inverse * pull) @ self.inverse)
 
     @property
     def level_variance(self) -> float:

@@ -9,7 +9,6 @@ from ..arrays import Array
 from ..compiled.threads import managed_threads
 from ..estimate import Estimate
 from ..progress import showing_progress
-from ..tuning.plan import UNDERSMOOTH
 from .debiased import choose_controls, direct_estimates, nodewise_estimates
 from .no_effect import no_effect_pvalue
 from .posterior import Posterior
@@ -33,6 +32,18 @@ class SettledUncertainty:
         return self
 
 
+def _undersmoothed(gram: Array, mu: float, room: float) -> float:
+    """A smaller mu, for a slope with 1.15 edf + 2 degrees of freedom where the data has them.
+
+    The best mu for prediction leaves a bias as large as the error, and was picked to suit the
+    same data. Intervals at that mu are too short, most of all when the slope looks straight.
+    """
+    values = np.linalg.eigvalsh(gram).clip(0)
+    mus = np.geomspace(mu, min(mu, np.sqrt(values.max(initial=0)) or mu) / 100, 200)
+    edfs = (values / (values + mus[:, None] ** 2)).sum(axis=1)
+    return float(np.exp(np.interp(min(1.15 * edfs[0] + 2, room), edfs, np.log(mus))))
+
+
 class Uncertainty:
     def __init__(self, estimate: Estimate, progress: bool | str) -> None:
         self.estimate, self.layout, self.progress = estimate, estimate.problem.layout, progress
@@ -44,19 +55,17 @@ class Uncertainty:
     def _adjusted(self) -> Regression:
         fit, layout = Regression.of_fit(self.estimate), self.layout
         controls = choose_controls(fit, fit.without(layout.penalized))
-        # A slope shrunk to nothing would get a band of no width, so each keeps about one edf.
-        tops = [np.sqrt(fit.moments.diagonal[own].max(initial=0)) / 2 for own in layout.terms]
-        mus = tuple(min(mu, top or mu) for mu, top in zip(self.estimate.mus, tops, strict=True))
-        return Regression.on(fit.problem, fit.moments, layout.ridge(mus), controls).refitted()
-
-    @cached_property
-    def _undersmoothed(self) -> Regression:
-        """Smoothing less keeps the slope's bias out of the scalars that go with the curves."""
-        return replace(self._adjusted, ridge=self._adjusted.ridge / UNDERSMOOTH**2)
+        pairs = zip(layout.terms, self.estimate.mus, strict=True)
+        room = fit.problem.nobs / (2 * max(len(layout.terms), 1))
+        mus = tuple(_undersmoothed(fit.moments.block(own, own), mu, room) for own, mu in pairs)
+        smooth = Regression.on(fit.problem, fit.moments, layout.ridge(self.estimate.mus), controls)
+        return replace(
+            smooth, ridge=np.append(layout.ridge(mus), np.zeros(len(controls)))
+        ).refitted()
 
     @property
     def freedom(self) -> float:
-        return self._undersmoothed.reference_freedom
+        return self._adjusted.reference_freedom
 
     @managed_threads()
     def scalars(self, positions: Array) -> Array:
@@ -64,14 +73,15 @@ class Uncertainty:
             everything = np.isin(self.layout.scalars, self._adjusted.columns).all()
             estimates = direct_estimates if everything else nodewise_estimates
             with showing_progress(self.progress):
-                self._table[new] = estimates(self._undersmoothed, self.layout.scalars[new])
+                self._table[new] = estimates(self._adjusted, self.layout.scalars[new])
             self._known[new] = True
         return np.asarray(self._table[positions])
 
     @cached_property
     @managed_threads()
     def pvalues(self) -> list[float]:
-        return [no_effect_pvalue(self._adjusted, own) for own in self.layout.terms]
+        pairs = zip(self.layout.terms, self.estimate.bases, strict=True)
+        return [no_effect_pvalue(self._adjusted, own, basis) for own, basis in pairs]
 
     @cached_property
     @managed_threads()

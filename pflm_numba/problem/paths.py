@@ -111,7 +111,7 @@ class Paths:
 
     def _renew(self, working: Array, coefs: Array, pressure: Array, drop: float) -> Array:
         """Give the slots of unlikely scalars to likely ones, and add slots as needed."""
-        active = coefs[..., self.head :].any(axis=(1, 2))
+        active = np.count_nonzero(coefs[..., self.head :], axis=(1, 2)) > 0
         priority = np.minimum(pressure, 1e300)
         for fold, own in enumerate(working):
             priority[fold, own[active[fold]]] = np.inf

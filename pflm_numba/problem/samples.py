@@ -18,7 +18,7 @@ SMALLER = "Use fewer folds, a larger lam or a sketch."
 
 
 class Samples(ABC):
-    """One training set a fold. `working` is (fold, slot): the penalised scalars being solved for."""
+    """One training set a fold. `working` is (fold, slot): the scalars being solved for."""
 
     def __init__(self, layout: Layout, moments: Sequence[Moments], test_weights: Array) -> None:
         self.layout, self.moments, self.test_weights = layout, moments, test_weights

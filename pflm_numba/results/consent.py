@@ -9,8 +9,30 @@ from formulaic.parser.algos import tokenize
 from ..frames.encoding import Encoding
 
 TRANSFORMS = frozenset(
-    "C I Diff Helmert Poly Sum Treatment abs bs cc center cr cs exp exp10 exp2 log log10 log2 "
-    "poly scale standardize".split()
+    [
+        "C",
+        "I",
+        "Diff",
+        "Helmert",
+        "Poly",
+        "Sum",
+        "Treatment",
+        "abs",
+        "bs",
+        "cc",
+        "center",
+        "cr",
+        "cs",
+        "exp",
+        "exp10",
+        "exp2",
+        "log",
+        "log10",
+        "log2",
+        "poly",
+        "scale",
+        "standardize",
+    ]
 )
 MEMBERS = {
     "np": frozenset(

@@ -132,7 +132,8 @@ class Fit:
             raise InputError("The model has no fn() term.")
         if term not in names and (term is not None or len(names) > 1):
             raise InputError(
-                f"term must be one of {listed(names, 10)}, not {shown(term)}.{suggestion(term, names)}"
+                f"term must be one of {listed(names, 10)}, not {shown(term)}."
+                + suggestion(term, names)
             )
         return 0 if term is None else names.index(term)
 

@@ -141,7 +141,7 @@ class Plots:
         return ax
 
     def residuals(self, *, ax: Any = None) -> Any:
-        """Draw residuals (Pearson's, outside the Gaussian family) on fitted values. Returns the axes."""
+        """Draw residuals (Pearson's in a GLM) against fitted values. Returns the axes."""
         fitted, resid = self._fit.fitted, self._fit.resid
         if not isinstance(fitted, pd.Series):
             raise InputError("The residuals are lazy. Sample fit.resid and plot that.")

@@ -64,7 +64,7 @@ class Summary:
             self.scalars.se.isna().any()
         )
         return (
-            f"coef is the penalised estimate. The {100 * self._level:g}% intervals and the p-values "
+            f"coef is the penalised estimate. The {100 * self._level:g}% intervals and p-values "
             f"belong to the debiased one, and are not adjusted for multiple testing.{unknown}"
         )
 

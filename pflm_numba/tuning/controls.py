@@ -19,7 +19,8 @@ def forward_selection(moments: Moments, scalars: Array, shares: Array, nobs: int
     spread = moments.diagonal[columns] - np.square(shares).sum(axis=0)
     pull = moments.block(columns[:1], columns)[0] - shares[:, 0] @ shares
     price = math.log(nobs) + 2 * math.log(len(columns))
-    floor, chosen, score, best = 1e-9 * moments.diagonal[columns], [], 0.0, (0.0, 0)
+    floor, score, best = 1e-9 * moments.diagonal[columns], 0.0, (0.0, 0)
+    chosen: list[int] = []
     while len(chosen) < min(nobs // 4, best[1] + PATIENCE) and spread[0] > floor[0]:
         gains = pull**2 / np.where(spread > floor, spread, np.inf)
         j = 1 + int(gains[1:].argmax())

@@ -14,8 +14,9 @@ from ..problem.table import Layout
 from .pilot import AUTO_KERNELS, Choice, Request, run_pilot
 from .search import MuGrid, Mus
 
-# Inference smooths less than the fit, so a basis has to serve a mu this much smaller.
-UNDERSMOOTH = 3.0
+# A basis is sized for a mu this much below the likely one: its certificate then seldom fails,
+# and it serves inference, which smooths less.
+MARGIN = 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +90,7 @@ class Problems:
     ) -> None:
         self.source, self.plans, self.options = source, plans, options
         self.slack, self.with_folds = slack, with_folds
-        self.floors = [min(own.grid.values[-1], own.grid.start / UNDERSMOOTH) for own in plans]
+        self.floors = [min(own.grid.values[-1], own.grid.start / MARGIN) for own in plans]
         self.bases = [self._basis(j) for j in range(len(plans))]
         self.problem = self._build()
 

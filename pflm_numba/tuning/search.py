@@ -18,6 +18,8 @@ LAM_COUNT = 50
 LOWEST_LAM = 1e-7  # as a share of the largest
 # An edge is widened only if the error still falls by this share in its last step.
 STILL_FALLING = 1e-4
+# With this share of the null deviance left, classes are separated, and the error falls for ever.
+SEPARATED = 1e-2
 
 
 @dataclass(eq=False)
@@ -68,6 +70,14 @@ def lam_grid(problem: Problem, grids: list[MuGrid], options: Options) -> Array:
     return np.asarray((top * (1 + 1e-6) or 1.0) * np.geomspace(1, depth, LAM_COUNT))
 
 
+def _falling_edge(errors: Array) -> int | None:
+    """0 or -1 if the errors are least at that end and still falling there."""
+    for edge in (0, -1) if len(errors) > 1 else ():
+        if errors[edge] < (1 - STILL_FALLING) * np.delete(errors, edge).min():
+            return edge
+    return None
+
+
 class Search:
     """Tunes one term at a time with the others held, so the cost is a sum of grids."""
 
@@ -85,10 +95,9 @@ class Search:
 
     def run(self) -> Validation:
         best = self._descend(tuple(grid.start for grid in self.grids))
-        while self._lam_on_edge(best):
-            ratio = self.lams[1] / self.lams[0]
-            more = self.lams[-1] * ratio ** np.arange(1, LAM_COUNT // 3)
-            self.lams, self.fold_errors, self.unconverged = np.append(self.lams, more), {}, 0
+        while len(more := self._lams_beyond_edge(best)):
+            self.lams = np.sort(np.append(self.lams, more))[::-1].copy()
+            self.fold_errors, self.unconverged = {}, 0
             best = self._descend(best)
         mus = sorted(self.fold_errors, reverse=True)
         by_fold = np.array([self.fold_errors[own] for own in mus])
@@ -106,11 +115,14 @@ class Search:
             table, self.lams, errors, standard_errors, (row, column), self.unconverged
         )
 
-    def _lam_on_edge(self, best: Mus) -> bool:
-        if self.options.lam is not None or self.lams[-1] <= LOWEST_LAM * self.lams[0]:
-            return False
-        errors = self.shares @ self.fold_errors[best]
-        return bool(errors[-1] < (1 - STILL_FALLING) * errors[:-1].min())
+    def _lams_beyond_edge(self, best: Mus) -> Array:
+        lams, errors = self.lams, self.shares @ self.fold_errors[best]
+        separated = self.options.family == "binomial" and errors[-1] < SEPARATED * errors[0]
+        edge = None if self.options.lam is not None or separated else _falling_edge(errors)
+        if edge is None or lams[-1] <= LOWEST_LAM * lams[0]:
+            return lams[:0]
+        ratio = lams[0] / lams[1] if edge == 0 else lams[1] / lams[0]
+        return np.asarray(lams[edge] * ratio ** np.arange(1, LAM_COUNT // 3))
 
     def _descend(self, best: Mus) -> Mus:
         # Terms go in an order that does not depend on how the formula lists them.
@@ -132,10 +144,9 @@ class Search:
             line = [(*held[:j], float(mu), *held[j + 1 :]) for mu in grid.values]
             self._validate(line)
             errors = np.array([(self.shares @ self.fold_errors[mus]).min() for mus in line])
-            at = int(errors.argmin())
-            falling = errors[at] < (1 - STILL_FALLING) * np.delete(errors, at).min()
-            if not (falling and at in (0, len(line) - 1) and grid.widen(-(at > 0))):
-                return line[at]
+            edge = _falling_edge(errors)
+            if edge is None or not grid.widen(edge):
+                return line[errors.argmin()]
 
     def _validate(self, line: list[Mus]) -> None:
         new = [mus for mus in line if mus not in self.fold_errors]

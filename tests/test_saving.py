@@ -1,0 +1,144 @@
+import json
+import os
+import pickle
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from oracle import FORMULA, make
+
+import pflm_numba as pflm
+
+SAVED = Path(__file__).parent / "saved"
+KNOTS = [35, 50]
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "fit.pflm"
+
+
+def readings(fit, data):
+    bands = [fit.slope_band(term, simultaneous=True) for term in fit.terms]
+    slopes = [fit.slope(term, grid=[900, 950, 1090]) for term in fit.terms]
+    parts = [
+        fit.predict(data),
+        fit.predict_interval(data, kind="mean"),
+        fit.conf_int(),
+        fit.cv_errors,
+    ]
+    return np.concatenate([np.ravel(own) for own in (*parts, *bands, *slopes, fit.curve_pvalues)])
+
+
+def rewrite(path, change):
+    with zipfile.ZipFile(path) as archive:
+        members = {name: archive.read(name) for name in archive.namelist()}
+    members["fit.json"] = change(members["fit.json"].decode())
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, content in members.items():
+            archive.writestr(name, content)
+
+
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        (FORMULA, {}),
+        ("np.exp(y / 9) ~ fn(nir):batch + bs(age, knots=KNOTS) + C(batch, contr.sum)", {}),
+        ("y ~ fn(nir) + poly(age, 2) + cr(nir_900, df=3) + scale(nir_910)", {"sketch": "ros"}),
+        ("I(y > 3) ~ fn(nir) + C(age // 20) + offset(age / 99)", {"family": "binomial"}),
+        (FORMULA, {"kernel": lambda s, t: np.exp(-abs(s - t)), "groups": np.arange(60) // 2}),
+        ("age ~ fn(nir, kernel=Periodic())", {"family": "poisson"}),
+    ],
+)
+def test_a_loaded_fit_is_the_same(data, path, formula, options):
+    fit = pflm.fit(formula, data, **options)
+    fit.save(path)
+    loaded = pflm.load(path)
+    assert_allclose(readings(loaded, data[5:8]), readings(fit, data[5:8]), atol=1e-9)
+    pd.testing.assert_series_equal(loaded.summary().overview, fit.summary().overview)
+    loaded.save(path)
+    assert_allclose(pflm.load(path).predict(data), fit.fitted)
+
+
+def test_pickling(data):
+    fit = pflm.fit(FORMULA + " + np.log(age)", data)
+    assert_allclose(readings(pickle.loads(pickle.dumps(fit)), data), readings(fit, data))
+
+
+def test_a_version_1_file_opens_whole():
+    fit, data = pflm.load(SAVED / "version1.pflm"), pd.read_csv(SAVED / "version1.csv")
+    want = json.loads((SAVED / "version1.json").read_text())
+    assert_allclose(fit.predict(data), want["predict"])
+    assert_allclose(fit.predict_interval(data), want["predict_interval"])
+    assert_allclose(fit.conf_int(), want["conf_int"])
+    assert_allclose(fit.slope_band("nir"), want["slope_band"])
+    assert_allclose(fit.slope("nir", grid=[905]), want["slope"])
+    assert "60 used" in str(fit.summary())
+
+
+def test_no_training_rows_are_saved(path):
+    make(n=5000).fit().save(path)
+    with np.load(path) as archive:
+        assert max(archive[name].size for name in archive if name.startswith("arrays")) < 5000
+    with pytest.raises(pflm.InputError, match="no training rows"):
+        _ = pflm.load(path).resid
+
+
+def test_a_failed_save_loses_nothing(data, path, monkeypatch):
+    path.write_bytes(b"before")
+
+    def full_disk(_):
+        raise OSError("no space")
+
+    monkeypatch.setattr(os, "fsync", full_disk)
+    with pytest.raises(OSError, match="no space"):
+        pflm.fit(FORMULA, data).save(path)
+    assert [own.read_bytes() for own in path.parent.iterdir()] == [b"before"]
+
+
+def test_own_functions_need_consent(data, path):
+    def halve(x):
+        return x / 2
+
+    fit = pflm.fit("y ~ halve(age)", data)
+    fit.save(path)
+    with pytest.raises(pflm.InputError, match=r"halve\(age\).*trust=True"):
+        pflm.load(path)
+    assert_allclose(pflm.load(path, trust=True).predict(data), fit.fitted)
+    del halve
+    with pytest.raises(pflm.InputError, match="needs 'halve'"):
+        pflm.load(path, trust=True)
+
+
+@pytest.mark.parametrize(
+    "code",
+    [
+        "print(_pflm0_)",
+        "np.save(_pflm0_)",
+        "_pflm0_.abs()",
+        "np.log.outer(_pflm0_)",
+        "I([x for x in _pflm0_])",
+        "center(_pflm0_, 'a\\\"b')",
+    ],
+)
+def test_an_edited_formula_needs_consent(data, path, code):
+    pflm.fit("y ~ np.log(age)", data).save(path)
+    rewrite(path, lambda text: text.replace("np.log(_pflm0_)", code))
+    with pytest.raises(pflm.InputError, match="trust=True"):
+        pflm.load(path)
+
+
+def test_damaged_and_newer_files(data, path):
+    pflm.fit(FORMULA, data).save(path)
+    whole = path.read_bytes()
+    for content in (b"", whole[:999], whole[:500] + b"x" + whole[501:], pickle.dumps({})):
+        path.write_bytes(content)
+        with pytest.raises(pflm.InputError, match="damaged"):
+            pflm.load(path)
+    path.write_bytes(whole)
+    rewrite(path, lambda text: text.replace('"version": 1', '"version": 2'))
+    with pytest.raises(pflm.InputError, match=r"version 2.*Upgrade"):
+        pflm.load(path)
