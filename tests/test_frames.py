@@ -49,6 +49,9 @@ FORMS = {
     "curve as text": lambda d: d.astype({"nir_950": str}),
     "category": lambda d: d.assign(batch=pd.Categorical(d.batch, list("zabc"))),
     "padded levels": lambda d: d.assign(batch=d.batch + np.tile(["", " "], 30)),
+    "accents in two encodings": lambda d: d.assign(
+        batch=d.batch + np.tile(["\xe9", "e\u0301"], 30)
+    ),
     "repeated index": lambda d: d.set_axis([0] * 60),
     "multi-index": lambda d: d.set_index([d.batch.rename("b"), d.age.rename("a")]),
     "polars": polars.from_pandas,
@@ -296,6 +299,8 @@ def test_bad_data_is_refused_by_name(data, spoil, message):
 def test_doubtful_columns_warn(data):
     with pytest.warns(pflm.DataWarning, match="leaves out 'nir_95O0'"):
         pflm.fit(FORMULA, data.rename(columns={"nir_950": "nir_95O0"}))
+    with pytest.warns(pflm.DataWarning, match=r"levels 'A\.' and 'a'"):
+        pflm.fit(FORMULA, data.assign(batch=["A.", *data.batch[1:]]))
     with pytest.warns(pflm.DataWarning, match="index_col=0"):
         pflm.fit("y ~ fn(nir) + .", reread(data.to_csv()))
 

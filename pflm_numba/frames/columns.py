@@ -1,6 +1,7 @@
 """Reading columns of any dtype as numbers or as levels."""
 
 import re
+import unicodedata
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import pandas as pd
 
 from ..arrays import Array, blocks
 from ..compiled.threads import map_threads
-from ..errors import InputError, InputTypeError, shown
+from ..errors import InputError, InputTypeError, shown, warn
 from .dataset import Dataset, is_fdatagrid
 
 LARGEST = 1e100
@@ -150,13 +151,13 @@ def _tidy(level: Any) -> Any:
         return int(level)
     if isinstance(level, int | float):
         return level if level == level else None
-    return str(level).replace("\xa0", " ").strip() or None
+    return unicodedata.normalize("NFC", str(level)).replace("\xa0", " ").strip() or None
 
 
 def check_labels(column: pd.Series) -> None:
     """Refuse to make dummies, unasked, of what was not meant as labels."""
     if isinstance(column.dtype, pd.CategoricalDtype) or holds_curves(column):
-        return
+        return None
     name, present = column.name, column.dropna()
     leave = f"If they are labels, write C({name}); to leave the column out, write - {name}."
     kind = pd.api.types.infer_dtype(present.to_numpy(object))
@@ -168,8 +169,7 @@ def check_labels(column: pd.Series) -> None:
     counts = text[text != ""].value_counts()
     numeric = np.array([bool(_LOOKS_NUMERIC.fullmatch(own)) for own in counts.index], bool)
     if 2 * counts[numeric].sum() > counts.sum() or 2 * numeric.sum() > max(len(counts), 4):
-        odd = np.flatnonzero(text.isin(counts.index[~numeric]))
-        at = odd[0] if len(odd) else 0
+        at = int(pd.to_numeric(text.astype(object), errors="coerce").isna().argmax())
         raise InputTypeError(
             f"Column {name!r} holds numbers as text: row {shown(present.index[at])} has "
             f"{shown(present.iloc[at])}. {_TEXT_MEND} {leave}"
@@ -179,3 +179,12 @@ def check_labels(column: pd.Series) -> None:
             f"Column {name!r} has {len(counts)} different texts in {counts.sum()} rows, such as "
             f"{shown(counts.index[0])}, so it looks like an identifier or misread numbers. {leave}"
         )
+    spellings: dict[str, str] = {}
+    for level in levels(column).cat.categories.map(str):
+        plain = " ".join(unicodedata.normalize("NFKC", level).casefold().split()).strip(".\0")
+        if spellings.setdefault(plain, level) != level:
+            return warn(
+                f"Column {name!r} has the levels {shown(spellings[plain])} and {shown(level)}. If "
+                f"they are one, spell them alike; if not, write C({name})."
+            )
+    return None

@@ -1,11 +1,12 @@
 """How often intervals cover and tests reject: python tests/benchmarks/intervals.py [replicates]."""
 
 import sys
-import warnings
+import zlib
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from pool import run_all
 from scipy.signal import lfilter
 from scipy.special import expit
 
@@ -103,17 +104,15 @@ def replicate(setting, rng):
 
 
 def measure(setting, replicates):
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(zlib.crc32(setting.name.encode()))
     return 100 * pd.DataFrame([replicate(setting, rng) for _ in range(replicates)]).mean()
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore", pflm.DataWarning)
-    for k, own in enumerate(SETTINGS):
-        row = measure(own, int(sys.argv[1]) if sys.argv[1:] else 400)
-        if k == 0:
-            print(
-                "| Setting | n | p |", " | ".join(row.index), "|\n" + "|---" * (len(row) + 3) + "|"
-            )
+    replicates = int(sys.argv[1]) if sys.argv[1:] else 400
+    rows = run_all(measure, [(own, replicates) for own in SETTINGS], "Settings")
+    print("| Setting | n | p |", " | ".join(rows[0].index), "|")
+    print("|---" * (len(rows[0]) + 3) + "|")
+    for own, row in zip(SETTINGS, rows, strict=True):
         cells = " | ".join("" if np.isnan(value) else f"{value:.1f}" for value in row)
-        print(f"| {own.name} | {own.n} | {own.p} | {cells} |", flush=True)
+        print(f"| {own.name} | {own.n} | {own.p} | {cells} |")
