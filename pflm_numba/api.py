@@ -14,7 +14,7 @@ from .features.complexity import Complexity
 from .frames import from_arrays
 from .frames.dataset import Dataset, as_dataset, is_lazy
 from .frames.formula import Parsed, callers_scope, parse
-from .frames.recipe import outline
+from .frames.outline import outline
 from .frames.training import prepare
 from .inference.uncertainty import Uncertainty
 from .kernels import Kernel
@@ -181,10 +181,7 @@ def _fit_on_dask(formula: str, parsed: Parsed, parts: Any, scope: Mapping[str, A
 
 
 def _warn_of_separation(result: Estimate) -> None:
-    if (
-        result.problem.layout.family == "binomial"
-        and result.deviance < SEPARATED * result.null_loss
-    ):
+    if result.data.layout.family == "binomial" and result.deviance < SEPARATED * result.null_loss:
         warn(
             "The model separates the two classes perfectly, so only the penalties and tol keep its "
             "coefficients finite. Its probabilities and intervals are too extreme to rely on."

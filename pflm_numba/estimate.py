@@ -11,7 +11,7 @@ from .features.basis import Basis
 from .model import Model
 from .options import PENALTIES, Options
 from .problem.paths import Paths
-from .problem.source import Problem, Source
+from .problem.source import Observed, Problem, Source
 from .tuning.plan import Problems, TermPlan, plan_terms
 from .tuning.search import Mus, Search, Validation, lam_grid
 
@@ -29,7 +29,7 @@ class ScalarPath:
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    problem: Problem
+    data: Observed
     plans: list[TermPlan]
     bases: list[Basis]
     mus: Mus
@@ -37,16 +37,13 @@ class Estimate:
     coef: Array  # on the table's columns, the intercept first
     model: Model
     eta: Array | None  # the training rows' linear predictor, where they are in memory
+    null_loss: float
     deviance: float
     objective: float
     solver_gap: float
     truncation_gap: float
     path: ScalarPath
     validation: Validation | None
-
-    @property
-    def null_loss(self) -> float:
-        return float(self.problem.whole.null_losses[0])
 
     @property
     def gap(self) -> float:
@@ -93,9 +90,23 @@ def _attempt(problems: Problems) -> Estimate:
         # The most that the directions left out could lower the objective.
         pull, rest = np.split(rest, [len(bases[j].points)])
         truncation_gap += float(bases[j].leftover(pull[None])[0]) / mus[j] ** 2
-    figures = (float(deviance), float(deviance + penalty), solver_gap, truncation_gap)
-    chosen = (mus, float(lams[position]), coef, model, eta)
-    return Estimate(problem, problems.plans, bases, *chosen, *figures, path, validation)
+    return Estimate(
+        data=problem.observed,
+        plans=problems.plans,
+        bases=bases,
+        mus=mus,
+        lam=float(lams[position]),
+        coef=coef,
+        model=model,
+        eta=eta,
+        null_loss=float(problem.whole.null_losses[0]),
+        deviance=float(deviance),
+        objective=float(deviance + penalty),
+        solver_gap=solver_gap,
+        truncation_gap=truncation_gap,
+        path=path,
+        validation=validation,
+    )
 
 
 def _final_fit(
@@ -123,7 +134,7 @@ def _final_fit(
         penalty += 2 * abs(coef[column]) * threshold_for.py_func(*terms)  # type: ignore[attr-defined]
     seen = np.flatnonzero(coefs[:, layout.scalars].any(axis=0) & ~layout.unpenalized)
     columns = layout.scalars[seen]
-    path = ScalarPath(lams, seen, coefs[:, columns], problem.moments.deviations[columns])
+    path = ScalarPath(lams, seen, coefs[:, columns], samples.moments[0].deviations[columns])
     return coef, float(penalty), float(gaps[position]), path
 
 

@@ -58,16 +58,12 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
 
     def _validated(self, X: Any, *, reset: bool) -> Any:
         if self.formula is not None:
-            X = (
-                pd.DataFrame(X).add_prefix("x")
-                if isinstance(X, np.ndarray)
-                else as_dataset(X).frame
+            frame = (
+                pd.DataFrame(X).add_prefix("x") if type(X) is np.ndarray else as_dataset(X).frame
             )
-            return (
-                validate_data(self, X.rename(columns=str), skip_check_array=True, reset=True)
-                if reset
-                else X
-            )
+            if reset:
+                validate_data(self, frame.rename(columns=str), skip_check_array=True)
+            return frame
         if is_fdatagrid(X):
             return X
         finite = "allow-nan" if self.curves is not None else True
@@ -79,20 +75,14 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
         if is_fdatagrid(X) or self.curves is None:
             return (X, None) if is_fdatagrid(X) else (None, X)
         several = isinstance(self.curves, list | tuple) and not any(map(np.isscalar, self.curves))
-        everything = np.arange(X.shape[1])
+        everything, given = np.arange(X.shape[1]), self.curves if several else [self.curves]
         try:
-            runs = [
-                everything[own if isinstance(own, slice) else list(own)]
-                for own in (self.curves if several else [self.curves])
-            ]
+            runs = [everything[own if isinstance(own, slice) else list(own)] for own in given]
         except (IndexError, TypeError) as error:
-            raise InputError(
-                f"curves must give column positions, as a slice or sequence: {error}"
-            ) from None
-        rest = np.setdiff1d(everything, np.concatenate(runs))
-        return [X[:, run] for run in runs] if several else X[:, runs[0]], X[:, rest] if len(
-            rest
-        ) else None
+            raise InputError(f"curves must be a slice or column positions: {error}") from None
+        curves, rest = [X[:, run] for run in runs], np.setdiff1d(everything, np.concatenate(runs))
+        scalars = X[:, rest] if len(rest) else None
+        return curves if several else curves[0], scalars
 
     def _fit(self, X: Any, y: Array, sample_weight: Any, groups: Any, family: str) -> Self:
         options = {k: v for k, v in self.get_params(deep=False).items() if k not in _OWN_PARAMETERS}
@@ -114,7 +104,6 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
             text = f"`(y)` ~ {self.formula}{'' if self.intercept else ' - 1'}"
             self.fit_ = api.fit(text, X.assign(**{"(y)": y}), **options)
         self.coef_, self.intercept_ = self.fit_.params.to_numpy(), self.fit_.intercept
-        # The path takes each lam from the one before, so this counts values of lam.
         self.n_iter_ = len(self.fit_._record.path.lams)
         return self
 
@@ -142,7 +131,7 @@ class PFLMRegressor(RegressorMixin, _Estimator):  # type: ignore[misc]
     ----------
     formula : str, optional
         A right-hand side, such as ``"fn(nir) + water"``, for a DataFrame `X`. An array's columns
-        are named ``x0``, ``x1``, ...
+        are named ``x0``, ``x1``, ... Inside a search it can use ``np``, but not your variables.
     curves : slice or sequence of int, or a list of them, optional
         Instead of `formula`: the columns of each curve. All other columns are scalars. An
         FDataGrid is one curve without this.

@@ -216,6 +216,7 @@ def test_prediction_on_another_grid():
     assert fit.predict_arrays(case.X[3], case.Z[3]).item() == pytest.approx(fit.fitted[3])
     with pytest.raises(pflm.InputError, match="the model's domain"):
         fit.predict_arrays(X, case.Z, grid=finer + 1)
+    assert_allclose(fit.predict_arrays(pd.DataFrame(X, columns=finer), case.Z), fit.fitted)
     with pytest.raises(pflm.InputError, match="nothing says where"):
         fit.predict_arrays(X, case.Z)
 
@@ -226,6 +227,9 @@ def test_prediction_reads_another_grid_from_names(data):
         data.assign(nir_950=(data.nir_940 + data.nir_960) / 2),
     )
     assert_allclose(fit.predict(data.drop(columns="nir_950")), fit.predict(straight))
+    renamed = data.rename(columns={"nir_900": "nir_1100"})
+    with pytest.raises(pflm.InputError, match="nothing says where"):
+        pflm.fit("y ~ fn(nir, grid=range(20))", data).predict(renamed)
     with pytest.raises(pflm.InputError, match=r"910 to 1090.*900 to 1090"):
         fit.predict(data.drop(columns="nir_900"))
 
@@ -339,3 +343,11 @@ def test_vast_allocations_are_refused():
     rows = np.arange(100_000)
     with pytest.raises(pflm.InputError, match="limit for one array is 16 GiB"):
         pflm.fit("y ~ C(id)", {"y": rows, "id": rows})
+
+
+def test_arrays_with_several_curves_and_a_frame_of_scalars(data):
+    X, Z = data.filter(like="nir").to_numpy(), data[["age", "batch"]].set_axis(["X1", "y"], axis=1)
+    fit = pflm.fit_arrays(data.y, [X[:, :8], X[:, 8:]], Z, grid=[None, range(12)], **FIXED)
+    want = pflm.fit("y ~ fn(nir_900:nir_970) + fn(nir_980:nir_1090) + .", data, **FIXED)
+    assert (list(fit.terms), list(fit.params.index)) == (["X1", "X2"], ["X1", "y[T.b]", "y[T.c]"])
+    assert_allclose(fit.predict_arrays({"X2": X[:, 8:], "X1": X[:, :8]}, Z), want.fitted)

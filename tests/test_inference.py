@@ -32,16 +32,13 @@ def test_prediction_intervals_without_penalties_are_the_textbook_ones():
         assert_allclose(fit.predict_interval(data, kind=kind), np.transpose(want))
 
 
-def test_grouped_errors_are_the_bias_reduced_sandwich():
+def test_grouped_errors_are_the_jackknifes():
     case, groups = make(p=2), np.arange(60) // 5
     design = np.column_stack([np.ones(60), case.Z])
-    solve = np.linalg.pinv(design)
-    leaves, scores = np.eye(60) - design @ solve, []
-    for own in np.arange(60).reshape(12, 5):
-        values, vectors = np.linalg.eigh(leaves[np.ix_(own, own)])
-        scores.append(
-            solve[:, own] @ (vectors / np.sqrt(values)) @ vectors.T @ (leaves @ case.y)[own]
-        )
+    coefs = np.array(
+        [np.linalg.lstsq(design[groups != k], case.y[groups != k])[0] for k in range(13)]
+    )
+    scores = coefs[:12] - coefs[12]
     fit = pflm.fit_arrays(case.y, None, case.Z, lam=0, groups=groups)
     assert_allclose(fit.summary().scalars.se, np.linalg.norm(scores, axis=0)[1:])
 

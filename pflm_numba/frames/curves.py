@@ -43,7 +43,7 @@ class CurveSource:
     name: str
     run: list[str] | None
     grid: Grid  # in the order of the training columns
-    labelled: bool  # the grid came from the data, so other data can bring another
+    labelled: bool  # labels on other data are points of the same domain
     columns: list[str] | None = None  # the training columns' names, if they had any
     own_times: bool = False
     fingerprints: list[int] | None = None  # of an array from the caller's scope, and of its index
@@ -58,7 +58,7 @@ class CurveSource:
     ) -> tuple["CurveSource", list[str]]:
         """The source, and the columns of the frame that it uses."""
         place, found = locate(name, run, data, scope)
-        used, own_times, names = [name] if name in data and place != "columns" else [], False, None
+        used, own_times, names = [], False, None
         if place == "columns":
             names, labels, width, used = found.names, found.grid, len(found.names), found.names
             if found.strays:
@@ -80,7 +80,8 @@ class CurveSource:
         chosen = grid or labels or Grid(np.linspace(0, 1, width))
         ascending(chosen, f"curve {name!r}")
         marks = _fingerprints(found, data) if place == "scope" else None
-        labelled = own_times or (grid is None and labels is not None)
+        # With both, the labels are only counters, and say nothing of where a point lies.
+        labelled = own_times or (grid is None) != (labels is None)
         return cls(name, run, chosen, labelled, names, own_times, marks), used
 
     def read(self, data: Dataset, scope: Any, grid: Grid | None = None) -> CurveReading:
@@ -127,10 +128,10 @@ class CurveSource:
             return self.grid.take([place[name] for name in matrix.names])
         if matrix.grid and self.labelled:
             return matrix.grid
-        if matrix.values.shape[1] != len(self.grid):
+        if matrix.values.shape[1] != len(self.grid) or (matrix.names and self.columns):
             raise InputError(
-                f"Curve {self.name!r} has {matrix.values.shape[1]} points here and "
-                f"{len(self.grid)} in the model, and nothing says where they lie. Give the model's "
+                f"Curve {self.name!r} has other columns here ({matrix.values.shape[1]}) than in "
+                f"the model ({len(self.grid)}), and nothing says where they lie. Give the model's "
                 "points, or pass grid= to predict_arrays."
             )
         return self.grid

@@ -10,20 +10,14 @@ import pandas as pd
 from ..arrays import Array, check_allocation
 from ..design import Curves, Predictors
 from ..errors import InputError
-from ..kernels import check_kernel
-from ..options import Options, penalty_grid
-from .aliases import Aliaser
 from .columns import finite_numbers, incomplete_rows, number_block
 from .curves import CurveReading, CurveSource
-from .dataset import Dataset, name_of
+from .dataset import Dataset
 from .encoding import Encoding
-from .formula import FnCall, Parsed, Token
-from .grids import Grid, given_grid
+from .grids import Grid
 from .missing import Tally
 from .response import Response
 from .scalars import Scalars
-
-MOST_CURVE_TERMS = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,21 +87,7 @@ class Recipe:
                 shared[id(source)] = source.read(data, scope, grids.get(source.name))
         names = self.scalars.plain
         plain = number_block(data, np.array([data.position(name) for name in names], np.int64))[0]
-        offset = (
-            self.offset_option if offset is None and isinstance(self.offset_option, str) else offset
-        )
-        if (offset is None) == bool(self.offset_option):
-            need = (
-                "with an offset, so it needs"
-                if self.offset_option
-                else "without offset=, so it takes no"
-            )
-            raise InputError(f"The model was fitted {need} offset= here.")
-        shift = (
-            np.zeros(len(data))
-            if offset is None
-            else finite_numbers(data.per_row(offset, "offset"), data)
-        )
+        shift = self._offset(data, offset)
         curves = [shared[id(term.source)] for term in self.curves]
         reading = Reading(data, curves, plain, [own.read(data) for own in self.encodings], shift)
         for term, curve in zip(self.curves, curves, strict=True):
@@ -121,6 +101,16 @@ class Recipe:
         reading.note("offset", np.isnan(shift))
         return reading
 
+    def _offset(self, data: Dataset, given: Any) -> Array:
+        if not self.offset_option:
+            if given is not None:
+                raise InputError("The model was fitted without offset=, so it takes none here.")
+            return np.zeros(len(data))
+        if given is None and self.offset_option is True:
+            raise InputError("The model was fitted with an offset, so it needs offset= here.")
+        column = data.per_row(self.offset_option if given is None else given, "offset")
+        return finite_numbers(column, data)
+
     def predictors(self, reading: Reading, rows: Array) -> Predictors:
         """Every row's predictors, valid in the flagged `rows` unless `reading` then lacks them."""
         encoded = {}
@@ -130,12 +120,9 @@ class Recipe:
                 reading.note(encoding.terms[j], np.isnan(values[:, j]) & rows)
         scalars = reading.plain
         if self.scalars.encoding:
-            check_allocation(
-                (len(rows), len(self.scalars.order)), "The scalars", "Use fewer terms."
-            )
-            scalars = np.hstack([scalars, encoded[id(self.scalars.encoding)]])[
-                :, self.scalars.order
-            ]
+            order = self.scalars.order
+            check_allocation((len(rows), len(order)), "The scalars", "Use fewer terms.")
+            scalars = np.hstack([scalars, encoded[id(self.scalars.encoding)]])[:, order]
         curves = []
         for term, curve in zip(self.curves, reading.curves, strict=True):
             grid = term.source.sorted_grid.values
@@ -159,63 +146,3 @@ class Recipe:
         tally.tell(self.missing)
         rows = np.flatnonzero(reading.complete)
         return predictors.take(rows), rows
-
-
-def outline(
-    formula: str, parsed: Parsed, data: Dataset, scope: Mapping[str, Any], options: Options
-) -> tuple[Recipe, list[dict[str, Any]]]:
-    """A recipe that has yet to learn its levels and transforms, and each `fn` term's options."""
-    outside = Aliaser(data, scope)
-    response = Response.of(parsed.response, options.family, outside)
-    used = set(outside.columns)
-
-    def encoding_of(tokens: list[Token]) -> Encoding:
-        aliaser = Aliaser(data, scope)
-        return Encoding.of(f"0 + {aliaser.rewrite(tokens)}", aliaser)
-
-    calls: dict[tuple[Any, ...], tuple[FnCall, CurveSource]] = {}
-    sources: dict[tuple[str, int], CurveSource] = {}
-    for call in parsed.curves:
-        grid = call.options.get("grid")
-        if (call.name, id(grid)) not in sources:
-            given = None if grid is None else given_grid(grid, repr(call.name))
-            sources[call.name, id(grid)], own = CurveSource.learn(
-                call.name, call.run, given, data, scope
-            )
-            for name in outside.columns.keys() & own:
-                raise InputError(
-                    f"The response {name!r} is also a column of fn({call.name}). Rename it."
-                )
-            used.update(own)
-        key = (call.name, *call.by)
-        if call.sign == "-":
-            calls.pop(key, None)
-        elif key in calls and (call.options or calls[key][0].options):
-            raise InputError(f"fn({call.name}) appears twice with options of its own. Keep one.")
-        else:
-            calls[key] = (call, sources[call.name, id(grid)])
-    curves = [
-        CurveTerm(source, encoding_of(call.by) if call.by else None)
-        for call, source in calls.values()
-    ]
-    offsets = [encoding_of(tokens) for tokens in parsed.offsets]
-    named = (options.weights, options.groups, options.cv, options.offset)
-    used.update(
-        [name_of(own) for own in named if isinstance(own, str)], *(own.variables for own in offsets)
-    )
-    scalars = Scalars.of(parsed.scalars, parsed.intercept, data, scope, used)
-    if response.name in scalars.plain:
-        raise InputError(
-            f"The response {response.name!r} is also a predictor. Take it off the right."
-        )
-    offset = options.offset if isinstance(options.offset, str) else options.offset is not None
-    recipe = Recipe(
-        formula, response, parsed.intercept, curves, scalars, offsets, offset, options.missing
-    )
-    return recipe, [_own_options(call) for call, _ in calls.values()]
-
-
-def _own_options(call: FnCall) -> dict[str, Any]:
-    if (kernel := call.options.get("kernel")) is not None:
-        check_kernel(kernel)
-    return {"kernel": kernel, "mu": penalty_grid("mu", call.options.get("mu"))}

@@ -1,5 +1,7 @@
 """The scalar terms: plain numeric columns read in one block, and the rest through formulaic."""
 
+import re
+from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from numbers import Integral
@@ -86,29 +88,26 @@ class Scalars:
     def flags(self, chosen: Any) -> Array:
         """Which columns the option `unpenalized` means: by name, by term or by position."""
         flags = np.zeros(len(self.order), bool)
-        for entry in chosen if np.iterable(chosen) and not isinstance(chosen, str) else [chosen]:
-            if (
-                isinstance(entry, Integral)
-                and not isinstance(entry, bool)
-                and 0 <= int(entry) < len(flags)
-            ):
-                flags[int(entry)] = True
-                continue
-            wanted = name_of(entry)
-            found = np.array(
-                [
-                    wanted in (name, term)
-                    or (term.startswith((f"C({wanted})", f"C({wanted},")) and ":" not in term)
-                    for name, term in zip(self.names, self.terms, strict=True)
-                ],
-                bool,
+        entries = list(chosen) if np.iterable(chosen) and not isinstance(chosen, str) else [chosen]
+        meaning: dict[Any, list[int]] = defaultdict(list)
+        for j, (name, term) in enumerate(
+            zip(self.names, self.terms, strict=True) if entries else ()
+        ):
+            wrapped = re.fullmatch(r"C\(([^,:]*)(?:,[^:]*)?\)", term)
+            for key in (j, name, term, wrapped[1] if wrapped else term):
+                meaning[key].append(j)
+        for entry in entries:
+            key = (
+                entry
+                if isinstance(entry, Integral) and not isinstance(entry, bool)
+                else name_of(entry)
             )
-            if not found.any():
+            if key not in meaning:
                 raise InputError(
                     f"unpenalized names {shown(entry)}, which is not a scalar term of the formula."
                     + suggestion(entry, self.terms)
                 )
-            flags |= found
+            flags[meaning[key]] = True
         return flags
 
 
@@ -148,17 +147,12 @@ def _expand_dot(
                 f"The dot takes in column {name!r}, which had no name in its file. If it numbers "
                 f"the rows, read the file with index_col=0, or write - `{name}`."
             )
-    expanded = []
+    added = [own for name in names for own in (("operator", "+"), ("name", name))]
+    group, expanded = [("context", "("), *added[1:], ("context", ")")], []
     for piece in pieces:
         if piece.tokens == [DOT]:
             expanded += [Piece(piece.sign, [("name", name)]) for name in names]
         elif names or DOT not in piece.tokens:
-            joined = (
-                [own for name in names for own in (("operator", "+"), ("name", name))][1:]
-                if DOT in piece.tokens
-                else []
-            )
-            group = [("context", "("), *joined, ("context", ")")]
             tokens = [own for token in piece.tokens for own in (group if token == DOT else [token])]
             expanded.append(Piece(piece.sign, tokens))
     return expanded

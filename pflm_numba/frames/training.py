@@ -14,7 +14,10 @@ from ..options import Options
 from .columns import finite_numbers, levels
 from .dataset import Dataset
 from .missing import Tally
-from .recipe import MOST_CURVE_TERMS, Reading, Recipe
+from .recipe import Reading, Recipe
+from .splits import are_labels, codes, resolve_cv
+
+MOST_CURVE_TERMS = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,15 +47,16 @@ class Training:
                     f"{data.row(i)}."
                 )
             reading.note(str(column.name), np.isnan(weights))
-        labels = []
-        for option, value in (
-            ("groups", options.groups),
-            ("cv", options.cv if _are_labels(options.cv) else None),
-        ):
-            labels.append(None if value is None else levels(data.per_row(value, option)))
-            if (own := labels[-1]) is not None:
-                reading.note(str(own.name), own.isna())
-        return cls(reading, response, weights, *labels)
+
+        def labels(value: Any, option: str) -> pd.Series | None:
+            if value is None:
+                return None
+            found = levels(data.per_row(value, option))
+            reading.note(str(found.name), found.isna())
+            return found
+
+        folds = labels(options.cv, "cv") if are_labels(options.cv) else None
+        return cls(reading, response, weights, labels(options.groups, "groups"), folds)
 
     @property
     def usable(self) -> Array:
@@ -77,10 +81,9 @@ class Training:
         predictors = recipe.predictors(self.reading, usable)
         y = recipe.response.apply(self.response, usable, self.reading.data)
         self.reading.note(recipe.response.name, np.isnan(y) & usable)
-        own = [
-            own for term, own in zip(recipe.curves, term_options, strict=True) for _ in term.names
-        ]
-        curves = [replace(term, **own[j]) for j, term in enumerate(predictors.curves)]
+        pairs = zip(recipe.curves, term_options, strict=True)
+        by_slope = [own for term, own in pairs for _ in term.names]
+        curves = [replace(term, **by_slope[j]) for j, term in enumerate(predictors.curves)]
         rows = np.flatnonzero(self.usable)
         kept = replace(predictors, curves=curves).take(rows)
         return Design(y[rows], kept, self.weights[rows], unpenalized, recipe.intercept), rows
@@ -131,61 +134,12 @@ def prepare(
     design, rows = training.design(recipe, term_options, recipe.scalars.flags(options.unpenalized))
     tally = training.tally(recipe)
     tally.require_rows(len(rows))
-    if options.family != "gaussian" and not (
-        design.y.any() and (options.family == "poisson" or not design.y.all())
-    ):
-        raise InputError(
-            f"The response {recipe.response.name!r} is {design.y[0]:g} in every usable row."
-        )
+    only = design.y[0] if np.ptp(design.y) == 0 else None
+    if (options.family, only) in (("binomial", 0), ("binomial", 1), ("poisson", 0)):
+        raise InputError(f"The response {recipe.response.name!r} is {only:g} in every usable row.")
     tally.tell(options.missing)
     if message := across_rows(recipe):
         warn(message)
-    groups, labels = (
-        None if own is None else _codes(own, rows) for own in (training.groups, training.folds)
-    )
-    if (
-        groups is not None
-        and labels is not None
-        and len({*zip(groups, labels, strict=True)}) > groups.max() + 1
-    ):
-        raise InputError(
-            "cv puts rows of one group in different folds. Give each group one fold label."
-        )
-    cv = labels if labels is not None else options.cv
-    if not isinstance(cv, int | np.ndarray):
-        cv = _splits(cv, design.y, groups, rows, len(data))
+    groups, labels = codes(training.groups, rows), codes(training.folds, rows)
+    cv = resolve_cv(options.cv, labels, design.y, groups, rows, len(data))
     return recipe, replace(design, groups=groups, cv=cv), rows, tally
-
-
-def _codes(labels: pd.Series, rows: Array) -> Array:
-    return np.asarray(np.unique(labels.cat.codes.to_numpy()[rows], return_inverse=True)[1])
-
-
-def _are_labels(cv: Any) -> bool:
-    if isinstance(cv, list | tuple):
-        return not any(isinstance(entry, list | tuple) for entry in cv[:1])
-    return isinstance(cv, str | range) or hasattr(cv, "shape")
-
-
-def _splits(cv: Any, y: Array, groups: Array | None, rows: Array, total: int) -> list[Any]:
-    """(train, test) positions among the usable rows, from a splitter or from pairs of positions."""
-    place = np.full(total, -1)
-    place[rows] = np.arange(len(rows))
-    try:
-        if hasattr(cv, "split"):
-            # Splitters that were built from the data, such as PredefinedSplit, count every row.
-            if hasattr(cv, "test_fold"):
-                pairs = [(place[a], place[b]) for a, b in cv.split()]
-            else:
-                extra = () if groups is None else (groups,)
-                pairs = [(np.asarray(a), np.asarray(b)) for a, b in cv.split(y[:, None], y, *extra)]
-        else:
-            pairs = [(place[np.asarray(a)], place[np.asarray(b)]) for a, b in cv]
-    except (TypeError, ValueError, IndexError) as error:
-        raise InputError(
-            f"cv must be a count, fold labels, a splitter or (train, test) pairs: {error}"
-        ) from error
-    pairs = [(train[train >= 0], test[test >= 0]) for train, test in pairs]
-    if not pairs or any(not len(train) or not len(test) for train, test in pairs):
-        raise InputError("cv gives a split with no usable rows to train or to test on.")
-    return pairs

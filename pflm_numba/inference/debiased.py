@@ -38,8 +38,18 @@ def _scaled_lasso(correlations: Array, nobs: int, count: int) -> Array:
     coefs = np.zeros((tasks, 1, 1, size + 1))
     for _ in range(3):
         factors, gaps = np.outer(noise, np.ones(size)), np.full((tasks, 1, 1), np.nan)
-        problem = (np.zeros((1, 0)), lams, factors, np.full(tasks, 1e-9), coefs, gaps)
-        job = Job(*problem, True, LASSO, None, 1000)
+        job = Job(
+            ridges=np.zeros((1, 0)),
+            lams=lams,
+            factors=factors,
+            tolerances=np.full(tasks, 1e-9),
+            coefs=coefs,
+            gaps=gaps,
+            chained=True,
+            stage=LASSO,
+            accelerate=None,
+            max_iter=1000,
+        )
         launch_stoppable(least_squares_paths, tasks, correlations, job, tick=lambda: None)
         residual = np.insert(coefs[:, 0, 0, 1:], 0, -1.0, axis=1)
         noise = np.sqrt(np.einsum("ta,tab,tb->t", residual, correlations, residual).clip(1e-6))
@@ -48,18 +58,18 @@ def _scaled_lasso(correlations: Array, nobs: int, count: int) -> Array:
 
 def choose_controls(fit: Regression, curves_only: Regression) -> Array:
     """The penalised scalars to adjust for: all, or those that clearly bear on the response."""
-    problem, scalars = fit.problem, fit.problem.layout.penalized
+    data, scalars = fit.data, fit.data.layout.penalized
     # A binary or count row tells less than a continuous one.
-    spare = curves_only.freedom / (2 if problem.layout.family == "gaussian" else 10)
+    spare = curves_only.freedom / (2 if data.layout.family == "gaussian" else 10)
     if len(scalars) <= min(max(spare, 0), MOST_SUMMED_SCALARS):
         return scalars
     shares = curves_only.shares(np.concatenate([RESPONSE, scalars]))
-    greedy = forward_selection(fit.moments, scalars, shares, problem.nobs)
+    greedy = forward_selection(fit.moments, scalars, shares, data.nobs)
     columns = np.concatenate([RESPONSE, np.union1d(greedy, np.intersect1d(fit.columns, scalars))])
     own = curves_only.shares(columns)
     left = fit.moments.block(columns, columns) - own.T @ own
     matrix = _correlations(left, 1e-12 * fit.moments.diagonal[columns])
-    selected = columns[1:][_scaled_lasso(matrix[None], problem.nobs, len(scalars))[0]]
+    selected = columns[1:][_scaled_lasso(matrix[None], data.nobs, len(scalars))[0]]
     return np.union1d(greedy, selected)
 
 
@@ -76,7 +86,7 @@ def direct_estimates(adjusted: Regression, columns: Array) -> Array:
 
 def nodewise_estimates(adjusted: Regression, columns: Array) -> Array:
     """(estimate, error) of scalars, each adjusted for the controls and for its own neighbours."""
-    layout, moments = adjusted.problem.layout, adjusted.moments
+    layout, moments = adjusted.data.layout, adjusted.moments
     curves_only = adjusted.without(layout.scalars)
     everything = np.arange(len(layout.shift))
     shares = curves_only.shares(everything)
@@ -99,7 +109,7 @@ def nodewise_estimates(adjusted: Regression, columns: Array) -> Array:
         nearest = scalars[np.argpartition(-closeness, max(size - 1, 0), axis=1)[:, :size]]
         nodes = np.column_stack([columns[part], nearest])
         matrices = np.array([_correlations(left(node, node), floor[node]) for node in nodes])
-        chosen = _scaled_lasso(matrices, adjusted.problem.nobs, len(scalars))
+        chosen = _scaled_lasso(matrices, adjusted.data.nobs, len(scalars))
         for k, node in enumerate(nodes):
             others = np.setdiff1d(np.union1d(controls, node[1:][chosen[k]]), node[:1])
             own = np.concatenate([RESPONSE, node[:1], others])
@@ -114,7 +124,7 @@ def _partial(adjusted: Regression, curves_only: Regression, columns: Array, left
     information = weights @ left[1:, 1]
     if information <= 1e-10 * adjusted.moments.diagonal[columns[1]]:
         return np.full(2, np.nan)
-    variance = adjusted.dispersion * information / adjusted.problem.nobs
+    variance = adjusted.dispersion * information / adjusted.data.nobs
     if adjusted.groups is not None:
         score = weights @ curves_only.residualised(columns[1:])
         variance = np.square(adjusted.group_scores(score[None])).sum()

@@ -12,10 +12,10 @@ SIZES = (1, 2, 4, 8, 16, 32)
 
 
 def no_effect_pvalue(adjusted: Regression, term: Array, basis: Basis) -> float:
-    """Score tests on the curves' leading principal components, combined by Cauchy's rule.
+    """Score tests on the curves' leading principal components, combined by Simes's rule.
 
     The components depend on neither the response nor mu, and hardly on the kernel, so tuning
-    does not inflate the test. The combination holds its level however the tests are related.
+    does not inflate the test. The tests are nested, and so positively dependent, as the rule needs.
     """
     from scipy.special import chdtrc, fdtrc
 
@@ -30,7 +30,7 @@ def no_effect_pvalue(adjusted: Regression, term: Array, basis: Basis) -> float:
     keep = np.flatnonzero(sizes > floor)[::-1][: SIZES[-1]]
     mix = (vectors[:, keep] / np.sqrt(sizes[keep])).T @ plain
     scores = mix @ left[1:, 0]
-    freedom = null.problem.nobs - null.problem.layout.intercept - np.sum(null.ridge == 0)
+    freedom = null.data.nobs - null.data.layout.intercept - np.sum(null.ridge == 0)
     room = freedom / 2 if null.groups is None else max((null.groups.max() + 1) / 4, 1)
     counts = sorted({min(size, len(keep)) for size in SIZES if size <= room} - {0})
     if not counts or left[0, 0] <= 0:
@@ -45,5 +45,4 @@ def no_effect_pvalue(adjusted: Regression, term: Array, basis: Basis) -> float:
         else:
             spread = np.linalg.pinv(by_group[:k] @ by_group[:k].T)
             pvalues.append(chdtrc(k, scores[:k] @ spread @ scores[:k]))
-    cauchy = np.mean(1 / np.tan(np.pi * np.clip(pvalues, 1e-300, 0.99)))
-    return float(np.arctan2(1, cauchy) / np.pi)
+    return float((np.sort(pvalues) * len(counts) / np.arange(1, len(counts) + 1)).min())

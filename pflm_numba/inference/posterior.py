@@ -37,12 +37,12 @@ class Posterior:
 
     @classmethod
     def of(cls, regression: Regression) -> "Posterior":
-        layout, columns = regression.problem.layout, regression.columns
+        layout, columns = regression.data.layout, regression.columns
         scalars = np.flatnonzero(np.isin(layout.scalars, columns))
         order = np.searchsorted(columns, np.concatenate([*layout.terms, layout.scalars[scalars]]))
         means, scale = (
             regression.moments.mean + layout.shift,
-            regression.dispersion / regression.problem.nobs,
+            regression.dispersion / regression.data.nobs,
         )
         priors = [
             float(scale / regression.prior[own[0] - 1]) if len(own) else 0.0 for own in layout.terms

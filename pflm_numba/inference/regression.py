@@ -9,41 +9,41 @@ from ..arrays import Array
 from ..estimate import Estimate
 from ..problem.moments import Moments, RowMoments
 from ..problem.ridge import whitener
-from ..problem.source import Problem
+from ..problem.source import Observed
 
 RESPONSE = np.zeros(1, np.int64)
 NEWTON_STEPS = 4
 
 
-def working_moments(problem: Problem, eta: Array | None) -> Moments:
+def working_moments(data: Observed, eta: Array | None) -> Moments:
     """Least-squares moments: the data's own, or those of a GLM's working problem near `eta`."""
-    if problem.layout.family == "gaussian":
-        return problem.moments
-    assert problem.rows is not None and eta is not None
-    return problem.rows.linearised(problem.layout, eta)
+    if data.layout.family == "gaussian":
+        return data.moments
+    assert data.rows is not None and eta is not None
+    return data.rows.linearised(data.layout, eta)
 
 
 @dataclass(frozen=True, eq=False)
 class Regression:
-    problem: Problem
+    data: Observed
     moments: Moments
     columns: Array
     ridge: Array  # one for each of `columns`
     prior: Array  # the ridge that says how large the true coefficients are likely to be
 
     @classmethod
-    def on(cls, problem: Problem, moments: Moments, ridge: Array, controls: Array) -> "Regression":
+    def on(cls, data: Observed, moments: Moments, ridge: Array, controls: Array) -> "Regression":
         """On the ridge block, and on the penalised scalars in `controls` with no penalty."""
         columns = np.concatenate([1 + np.arange(len(ridge)), controls])
         ridge = np.append(ridge, np.zeros(len(controls)))
-        return cls(problem, moments, columns, ridge, ridge)
+        return cls(data, moments, columns, ridge, ridge)
 
     @classmethod
     def of_fit(cls, estimate: Estimate) -> "Regression":
-        layout = estimate.problem.layout
+        layout = estimate.data.layout
         active = layout.penalized[estimate.coef[layout.penalized] != 0]
-        moments = working_moments(estimate.problem, estimate.eta)
-        return cls.on(estimate.problem, moments, layout.ridge(estimate.mus), active)
+        moments = working_moments(estimate.data, estimate.eta)
+        return cls.on(estimate.data, moments, layout.ridge(estimate.mus), active)
 
     def without(self, columns: Array) -> "Regression":
         keep = ~np.isin(self.columns, columns)
@@ -53,12 +53,12 @@ class Regression:
 
     def refitted(self) -> "Regression":
         """For a GLM, the same regression linearised at its own solution."""
-        own, rows = self, self.problem.rows
-        for _ in range(NEWTON_STEPS * (self.problem.layout.family != "gaussian")):
+        own, rows = self, self.data.rows
+        for _ in range(NEWTON_STEPS * (self.data.layout.family != "gaussian")):
             assert rows is not None
             eta = own.moments.mean[0] + own.coef @ own.rows.centred(own.columns) + rows.offset
-            eta = eta.clip(-30, 15 if self.problem.layout.family == "binomial" else 200)
-            own = replace(own, moments=working_moments(own.problem, eta))
+            eta = eta.clip(-30, 15 if self.data.layout.family == "binomial" else 200)
+            own = replace(own, moments=working_moments(own.data, eta))
         return own
 
     @cached_property
@@ -89,37 +89,37 @@ class Regression:
     def freedom(self) -> float:
         """The residual's degrees of freedom: the trace of (I - H)^2."""
         held_back = (self.white * self.ridge) @ self.white.T
-        used = len(self.white) - np.square(held_back).sum() + self.problem.layout.intercept
-        return float(self.problem.nobs - used)
+        used = len(self.white) - np.square(held_back).sum() + self.data.layout.intercept
+        return float(self.data.nobs - used)
 
     @cached_property
     def dispersion(self) -> float:
         """The noise variance. A Poisson's rises above 1 if the counts are overdispersed."""
-        family = self.problem.layout.family
+        family = self.data.layout.family
         explained = np.square(self.shares(RESPONSE)).sum() + self.ridge @ self.coef**2
         loss = max(self.moments.diagonal[0] - explained, 0.0)
-        estimate = loss * self.problem.nobs / self.freedom if self.freedom > 0.5 else np.nan
+        estimate = loss * self.data.nobs / self.freedom if self.freedom > 0.5 else np.nan
         return float(
             {"gaussian": estimate, "binomial": 1.0, "poisson": np.fmax(estimate, 1)}[family]
         )
 
     @property
     def groups(self) -> Array | None:
-        return None if self.problem.rows is None else self.problem.rows.groups
+        return None if self.data.rows is None else self.data.rows.groups
 
     @property
     def reference_freedom(self) -> float:
         """Degrees of freedom of the t distribution for an estimate over its error."""
-        own = self.freedom if self.problem.layout.family == "gaussian" else np.inf
+        own = self.freedom if self.data.layout.family == "gaussian" else np.inf
         return max(own if self.groups is None else min(own, float(self.groups.max())), 1.0)
 
     @cached_property
     def rows(self) -> RowMoments:
         if isinstance(self.moments, RowMoments):
             return self.moments
-        rows = self.problem.rows
+        rows = self.data.rows
         assert rows is not None
-        return RowMoments(rows.table, rows.weights, self.problem.layout.intercept)
+        return RowMoments(rows.table, rows.weights, self.data.layout.intercept)
 
     @cached_property
     def whitened_rows(self) -> Array:
@@ -131,16 +131,16 @@ class Regression:
 
     @cached_property
     def group_residuals(self) -> Array:
-        """Weighted residuals, enlarged for what the fit absorbs of each group (CR2)."""
+        """Weighted residuals of each group under the fit without it: the jackknife, or CR3."""
         assert self.groups is not None
         root = np.sqrt(self.rows.weights)
-        level = root * self.problem.layout.intercept / np.linalg.norm(root)
+        level = root * self.data.layout.intercept / np.linalg.norm(root)
         leverage = np.vstack([self.whitened_rows * root, level]).T
         residuals = self.residualised(RESPONSE)[0] * root
         order = np.argsort(self.groups, kind="stable")
         for own in np.split(order, np.flatnonzero(np.diff(self.groups[order])) + 1):
             vectors, sizes, _ = np.linalg.svd(leverage[own], full_matrices=False)
-            gain = np.maximum(1 - sizes**2, 1e-4) ** -0.5 - 1
+            gain = 1 / np.maximum(1 - sizes**2, 1e-4) - 1
             residuals[own] += vectors @ (gain * (residuals[own] @ vectors))
         return np.asarray(residuals * root)
 
@@ -156,7 +156,7 @@ class Regression:
 
         With `ridge` equal to `prior` and no groups, that is the Bayesian posterior covariance.
         """
-        scale = self.dispersion / self.problem.nobs
+        scale = self.dispersion / self.data.nobs
         pull = self.ridge**2 / np.where(self.prior > 0, self.prior, 1)
         if self.groups is None:
             return np.asarray(
@@ -168,9 +168,9 @@ class Regression:
     @property
     def level_variance(self) -> float:
         """The variance of the fit at the columns' means."""
-        if not self.problem.layout.intercept:
+        if not self.data.layout.intercept:
             return 0.0
         mass = self.moments.weights.sum() if isinstance(self.moments, RowMoments) else 1.0
         if self.groups is None:
-            return float(self.dispersion / (self.problem.nobs * mass))
-        return float(np.square(self.group_scores(np.ones((1, self.problem.nobs))) / mass).sum())
+            return float(self.dispersion / (self.data.nobs * mass))
+        return float(np.square(self.group_scores(np.ones((1, self.data.nobs))) / mass).sum())

@@ -46,7 +46,7 @@ def _undersmoothed(gram: Array, mu: float, room: float) -> float:
 
 class Uncertainty:
     def __init__(self, estimate: Estimate, progress: bool | str) -> None:
-        self.estimate, self.layout, self.progress = estimate, estimate.problem.layout, progress
+        self.estimate, self.layout, self.progress = estimate, estimate.data.layout, progress
         self._table = np.zeros((len(self.layout.scalars), 2))
         self._known = np.zeros(len(self.layout.scalars), bool)
 
@@ -56,9 +56,9 @@ class Uncertainty:
         fit, layout = Regression.of_fit(self.estimate), self.layout
         controls = choose_controls(fit, fit.without(layout.penalized))
         pairs = zip(layout.terms, self.estimate.mus, strict=True)
-        room = fit.problem.nobs / (2 * max(len(layout.terms), 1))
+        room = fit.data.nobs / (2 * max(len(layout.terms), 1))
         mus = tuple(_undersmoothed(fit.moments.block(own, own), mu, room) for own, mu in pairs)
-        smooth = Regression.on(fit.problem, fit.moments, layout.ridge(self.estimate.mus), controls)
+        smooth = Regression.on(fit.data, fit.moments, layout.ridge(self.estimate.mus), controls)
         return replace(
             smooth, ridge=np.append(layout.ridge(mus), np.zeros(len(controls)))
         ).refitted()

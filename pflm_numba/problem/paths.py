@@ -87,8 +87,16 @@ class Paths:
         factors = np.take_along_axis(self.factors, working, axis=1)
         gaps, options = np.full(shape[:3], np.nan), self.options
         job = Job(
-            *(self.ridges, lams, np.ascontiguousarray(factors), self.tolerances, coefs, gaps),
-            *(chained, stage, SOLVERS[options.solver], options.max_iter),
+            ridges=self.ridges,
+            lams=lams,
+            factors=np.ascontiguousarray(factors),
+            tolerances=self.tolerances,
+            coefs=coefs,
+            gaps=gaps,
+            chained=chained,
+            stage=stage,
+            accelerate=SOLVERS[options.solver],
+            max_iter=options.max_iter,
         )
 
         def tick() -> None:

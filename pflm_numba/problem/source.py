@@ -41,6 +41,16 @@ class Rows:
 
 
 @dataclass(frozen=True, eq=False)
+class Observed:
+    """What inference needs of the data. A fit keeps this, and lets the solvers' arrays go."""
+
+    layout: Layout
+    nobs: int
+    moments: Moments
+    rows: Rows | None
+
+
+@dataclass(frozen=True, eq=False)
 class Problem:
     layout: Layout
     nobs: int
@@ -49,8 +59,8 @@ class Problem:
     rows: Rows | None
 
     @property
-    def moments(self) -> Moments:
-        return self.whole.moments[0]
+    def observed(self) -> Observed:
+        return Observed(self.layout, self.nobs, self.whole.moments[0], self.rows)
 
 
 def summed_samples(layout: Layout, test: Array) -> tuple[Samples, Samples | None]:

@@ -9,30 +9,9 @@ from formulaic.parser.algos import tokenize
 from ..frames.encoding import Encoding
 
 TRANSFORMS = frozenset(
-    [
-        "C",
-        "I",
-        "Diff",
-        "Helmert",
-        "Poly",
-        "Sum",
-        "Treatment",
-        "abs",
-        "bs",
-        "cc",
-        "center",
-        "cr",
-        "cs",
-        "exp",
-        "exp10",
-        "exp2",
-        "log",
-        "log10",
-        "log2",
-        "poly",
-        "scale",
-        "standardize",
-    ]
+    {"C", "I", "Diff", "Helmert", "Poly", "Sum", "Treatment"}
+    | {"abs", "exp", "exp10", "exp2", "log", "log10", "log2"}
+    | {"bs", "cc", "center", "cr", "cs", "poly", "scale", "standardize"}
 )
 MEMBERS = {
     "np": frozenset(
@@ -41,19 +20,9 @@ MEMBERS = {
     ),
     "contr": frozenset({"SAS", "custom", "diff", "helmert", "poly", "sum", "treatment"}),
 }
-_PLAIN_NODES = (
-    *(ast.Expression, ast.Load, ast.keyword, ast.List, ast.Tuple, ast.Dict),
-    *(
-        ast.BinOp,
-        ast.UnaryOp,
-        ast.BoolOp,
-        ast.Compare,
-        ast.operator,
-        ast.unaryop,
-        ast.boolop,
-        ast.cmpop,
-    ),
-)
+_OPERATORS = ast.operator | ast.unaryop | ast.boolop | ast.cmpop
+_OPERATIONS = ast.BinOp | ast.UnaryOp | ast.BoolOp | ast.Compare | _OPERATORS
+_PLAIN = ast.Expression | ast.Load | ast.keyword | ast.List | ast.Tuple | ast.Dict | _OPERATIONS
 
 
 def needs_consent(encoding: Encoding) -> str | None:
@@ -84,10 +53,6 @@ def _is_plain(node: ast.AST, constants: set[str]) -> bool:
         return node.id in constants or bool(re.fullmatch(r"_pflm\d+_", node.id))
     if isinstance(node, ast.Constant):
         # formulaic pastes a stateful call's text into code, where a quote could end the string.
-        return not isinstance(node.value, str | bytes) or not re.search(
-            "[\"']", repr(node.value).strip("b")[1:-1]
-        )
-    allowed = (
-        _is_listed(node.func) if isinstance(node, ast.Call) else isinstance(node, _PLAIN_NODES)
-    )
+        return not re.search("[\"']", repr(node.value)[1:-1])
+    allowed = _is_listed(node.func) if isinstance(node, ast.Call) else isinstance(node, _PLAIN)
     return allowed and all(_is_plain(child, constants) for child in ast.iter_child_nodes(node))

@@ -304,7 +304,7 @@ class Fit:
             )
         posterior = self._uncertainty.adjusted if kind == "mean" else self._uncertainty.selected
         reach = np.array([[-1], [1]]) * critical_value(level, posterior.freedom)
-        rows = prediction.Rows.of(record.recipe, data, callers_scope(), offset)
+        rows = prediction.ScorableRows.of(record.recipe, data, callers_scope(), offset)
         eta, variance = posterior.predict(rows.predictors, record.bases)
         if kind == "mean":
             bounds = mean(eta + reach * np.sqrt(variance))
@@ -332,7 +332,7 @@ class Fit:
             ``offset``. A row adds up to ``predict(data, scale="link")``.
         """
         recipe, model = self._record.recipe, self._record.model
-        rows = prediction.Rows.of(recipe, data, callers_scope(), offset)
+        rows = prediction.ScorableRows.of(recipe, data, callers_scope(), offset)
         names = ["Intercept", *(f"fn({name})" for name in self.terms)]
         parts = [np.full(len(rows.predictors), self.intercept), *model.curve_parts(rows.predictors)]
         by_term: dict[str, Array] = {}

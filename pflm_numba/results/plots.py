@@ -104,6 +104,11 @@ class Plots:
             ax.legend(lines, labels, frameon=False, fontsize="small")
         ax.axvline(self._fit.lam, color="0.3", linestyle=":")
         ax.set(title="Coefficient path", xscale="log", xlabel="lam", ylabel="coefficient times sd")
+        if path.lams[0] < 30 * path.lams[-1]:  # The default labels of a short log axis overlap.
+            from matplotlib.ticker import LogLocator, NullFormatter
+
+            ax.xaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), minor_formatter=NullFormatter())
+            ax.xaxis.set_major_formatter("{x:g}")
         return ax
 
     def cv(self, *, ax: Any = None) -> Any:

@@ -20,7 +20,7 @@ from ..model import Model
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
+class ScorableRows:
     """The rows of some data that can be scored."""
 
     predictors: Predictors
@@ -35,7 +35,7 @@ class Rows:
         scope: Mapping[str, Any],
         offset: Any,
         grids: Mapping[str, Grid] = {},
-    ) -> "Rows":
+    ) -> "ScorableRows":
         dataset = as_dataset(data)
         return cls(*recipe.replay(dataset, scope, offset, grids), dataset.frame.index)
 
@@ -57,7 +57,7 @@ class Predictor:
     def __post_init__(self) -> None:
         check_choice("scale", self.scale, ["response", "link"])
 
-    def _score(self, rows: Rows) -> pd.Series:
+    def _score(self, rows: ScorableRows) -> pd.Series:
         values, response = self.model.linear(rows.predictors), self.recipe.response
         if self.scale == "response":
             values = FAMILIES[response.family].mean(values)
@@ -65,13 +65,13 @@ class Predictor:
 
     def on_data(self, data: Any, scope: Mapping[str, Any], offset: Any) -> Any:
         if not is_lazy(data):
-            return self._score(Rows.of(self.recipe, data, scope, offset))
+            return self._score(ScorableRows.of(self.recipe, data, scope, offset))
         if not hasattr(data, "map_partitions") or not isinstance(offset, str | None):
             raise InputError(
                 "Lazy prediction takes a Dask frame, with any offset as a column's name."
             )
         meta = (self.recipe.response.name, float)
-        return data.map_partitions(_score_partition, _Opaque(self), offset, meta=meta)
+        return data.map_partitions(lambda part: self.on_data(part, {}, offset), meta=meta)
 
     def on_arrays(self, X: Any, Z: Any, grid: Any, offset: Any) -> Any:
         recipe = self.recipe
@@ -99,15 +99,4 @@ class Predictor:
         given = from_arrays.grid_entries(grid, names).items()
         grids = {name: given_grid(own, repr(name)) for name, own in given if own is not None}
         data = from_entries(curves, from_arrays.scalar_frame(Z, scalars))
-        return self._score(Rows.of(recipe, data, {}, offset, grids)).to_numpy(copy=True)
-
-
-class _Opaque:
-    """Keeps Dask from taking a dataclass apart in search of collections."""
-
-    def __init__(self, predictor: Predictor) -> None:
-        self.predictor = predictor
-
-
-def _score_partition(frame: pd.DataFrame, holder: _Opaque, offset: str | None) -> Any:
-    return holder.predictor.on_data(frame, {}, offset)
+        return self._score(ScorableRows.of(recipe, data, {}, offset, grids)).to_numpy(copy=True)

@@ -82,7 +82,7 @@ class Record:
 
     @classmethod
     def of(cls, recipe: Recipe, estimate: Estimate, tally: Tally, options: Options) -> "Record":
-        layout, regression = estimate.problem.layout, Regression.of_fit(estimate)
+        layout, regression = estimate.data.layout, Regression.of_fit(estimate)
         named = [(name, term.source.sorted_grid) for term in recipe.curves for name in term.names]
         terms = []
         for j, (name, grid) in enumerate(named):
@@ -104,7 +104,7 @@ class Record:
             deviance=estimate.deviance,
             null_deviance=estimate.null_loss,
             edf=float(regression.edf.sum() + layout.intercept),
-            nobs=estimate.problem.nobs,
+            nobs=estimate.data.nobs,
             dropped=tally.dropped,
             groups=None if regression.groups is None else int(regression.groups.max() + 1),
             path=estimate.path,

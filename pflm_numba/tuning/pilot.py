@@ -15,7 +15,7 @@ from ..features.complexity import Complexity
 from ..kernels import Kernel, Matern
 from ..problem.moments import Moments
 from ..problem.ridge import whitener
-from ..problem.source import Problem, Source
+from ..problem.source import Source
 from ..problem.table import Layout
 from ..progress import report
 from .controls import forward_selection
@@ -71,7 +71,7 @@ class _Pilot:
             parts = [kernel_root(kernel, spanning[-1], curves) for kernel in request.kernels]
             self.roots.append([vectors * roots for _, roots, vectors in parts])
         self.layout = Layout.of(source.head, spanning, family)
-        self.problem: Problem = source.problem(self.layout, with_folds=False)
+        self.data = source.problem(self.layout, with_folds=False).observed
         self.few = 10 * len(self.layout.penalized) <= source.nobs
         self.controls = self.layout.penalized[: None if self.few else 0]
         self.choices: dict[int, Choice] = {}
@@ -80,15 +80,15 @@ class _Pilot:
         if self.layout.family != "gaussian":
             self._iterate_working_model()
         else:
-            self._choose(self.problem.moments)
+            self._choose(self.data.moments)
             for _ in range(2):
-                if self._select_controls(self.problem.moments):
-                    self._choose(self.problem.moments)
+                if self._select_controls(self.data.moments):
+                    self._choose(self.data.moments)
         return list(self.choices.values())
 
     def _iterate_working_model(self) -> None:
         """Alternate between the GLM's weighted least-squares problem and the choice for it."""
-        rows, layout = self.problem.rows, self.layout
+        rows, layout = self.data.rows, self.layout
         assert rows is not None
         y = rows.table[0]
         eta = 2 * y - 1 if layout.family == "binomial" else np.log(y + 0.1 * (rows.weights @ y))
@@ -120,7 +120,7 @@ class _Pilot:
         before, self.controls, scalars = self.controls, self.controls[:0], self.layout.penalized
         columns, white = self._whitener(moments)
         shares = white @ moments.block(columns, np.concatenate([RESPONSE, scalars]))
-        self.controls = forward_selection(moments, scalars, shares, self.problem.nobs)
+        self.controls = forward_selection(moments, scalars, shares, self.data.nobs)
         return not np.array_equal(before, self.controls)
 
     def _choose(self, moments: Moments) -> None:
@@ -140,7 +140,7 @@ class _Pilot:
         self.choices = dict(sorted(self.choices.items()))
 
     def _choose_term(self, moments: Moments, j: int) -> Choice:
-        layout, nobs, request = self.layout, self.problem.nobs, self.requests[j]
+        layout, nobs, request = self.layout, self.data.nobs, self.requests[j]
         report("Choosing kernels", j, len(self.requests))
         own = np.concatenate([RESPONSE, layout.terms[j]])
         columns, white = self._whitener(moments, without=j)

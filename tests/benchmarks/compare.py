@@ -164,9 +164,8 @@ def scaling():
         show(f"n, T, p = {len(y)}, {len(grid)}, {Z.shape[1]}: {memory}", best(call, 3)[0])
     frame = pflm.datasets.simulate(16_384)[0]
     for label, own in (("one block", frame), ("columns reversed", frame.iloc[:, ::-1].copy())):
-        print(
-            f"| frame, defaults, {label} | extra {peak(partial(pflm.fit, 'y ~ fn(X) + .', own)):.0f} MB |"
-        )
+        extra = peak(partial(pflm.fit, "y ~ fn(X) + .", own))
+        print(f"| frame, defaults, {label} | extra {extra:.0f} MB |")
 
 
 def formulas():

@@ -43,7 +43,9 @@ class Sample:
             np.mean((fitted - true) ** 2),
             np.mean(residual**2),
         )
-        return dict(zip(ERRORS, found, strict=True))
+        # The excess leaves out the test rows' own noise, which at large n would swamp it.
+        excess = np.mean((residual - self.y + self.truth.mean.to_numpy()) ** 2)
+        return dict(zip(ERRORS, found, strict=True)) | {"excess": excess}
 
 
 def main_replicate(example, v, replicate, sizes, test_rows):
@@ -108,12 +110,9 @@ def report_main(results, folder):
     for example in (1, 2):
         draw_errors(means.loc[example], folder / f"study-example{example}.png")
     print_table("Example 1, v = 2, Gaussian sketch", means.loc[1, 2, "gaussian"], ".4g")
-    for error in ERRORS:
-        # The response's error tends to the noise variance, so its rate is that of the excess.
-        excess = means[error].unstack("n") - (error == "response")
-        rates = excess.apply(
-            lambda own: np.polyfit(np.log(own.index), np.log(own.clip(1e-9)), 1)[0], axis=1
-        ).unstack()
+    for error in ("coefficients", "slope", "excess"):
+        logs = np.log(means[error].unstack("n"))
+        rates = logs.apply(lambda own: np.polyfit(np.log(own.index), own, 1)[0], axis=1).unstack()
         v = rates.index.get_level_values("v")
         theory = -1.0 if error == "coefficients" else -(4 + v) / (5 + v)
         print_table(f"Log-log slopes: {error}", rates.assign(theory=theory), ".2f")
