@@ -177,8 +177,13 @@ class DevianceSamples(RowSamples):
     def solve(self, working: Array, job: Job, tick: Callable[[], None]) -> None:
         sets = working if self.screened else working[:1]
         check_allocation((len(sets), job.coefs.shape[-1], len(self.offset)), "The folds", SMALLER)
-        columns = self.table[np.array([self.columns(own) for own in sets])]
+        chosen = np.array([self.columns(own) for own in sets])
+        # Centring makes the Newton steps independent of the table's rough shift.
+        means, columns = self.moments[0].mean[chosen], self.table[chosen]
+        columns -= means[..., None]
         columns[:, 0] = self.layout.intercept
         rows = np.vstack([self.table[0], self.offset, self.train])
         code = FAMILIES[self.layout.family].code
+        job.coefs[..., 0] += np.vecdot(job.coefs[..., 1:], means[:, None, None, 1:])
         launch_stoppable(newton_paths, job.gaps[..., 0].size, code, columns, rows, job, tick=tick)
+        job.coefs[..., 0] -= np.vecdot(job.coefs[..., 1:], means[:, None, None, 1:])
