@@ -160,6 +160,7 @@ def coordinate_descent(
     stop: Array,
 ) -> float:
     """Improve `coef`, whose gradient is fresh, until the gap is within tolerance. Returns it."""
+    keep_apart()
     gap = lowest = duality_gap(lasso)
     idle = 0
     for iteration in range(max_iter):

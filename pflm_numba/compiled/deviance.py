@@ -128,6 +128,7 @@ def _balanced_residual(glm: Glm) -> Array:
 @allocating_step
 def duality_gap(glm: Glm) -> float:
     """The gap at the balanced residual, scaled until it is feasible; infinite if none is."""
+    keep_apart()
     residual, pull = _balanced_residual(glm), np.zeros(len(glm.coef))
     correlate(glm, residual, pull)
     gap, shrink = penalty_gap(glm, pull)

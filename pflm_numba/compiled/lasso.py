@@ -41,6 +41,7 @@ class Lasso(NamedTuple):
 @allocating_step
 def profile(cov: Array, ridge: Array, count: int) -> Lasso:
     """Factor the ridge block, for a problem with `count` scalars."""
+    keep_apart()
     rank = len(ridge)
     factor, whitened = np.zeros((rank, rank)), np.zeros((count + 1, rank))
     v = np.zeros((7, count))

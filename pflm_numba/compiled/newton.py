@@ -7,7 +7,7 @@ import numpy as np
 from ..arrays import Array
 from .descent import new_active_set
 from .deviance import Glm, correlate, duality_gap, evaluate, penalty_gap, saturated, variance
-from .jit import allocating_step, inlined, integer, loop, step
+from .jit import allocating_step, inlined, integer, keep_apart, loop, step
 from .lasso import Lasso, aim, profile, refresh, write_solution
 from .path import Job, is_pending, minimise, set_thresholds
 from .vectors import dot
@@ -42,6 +42,7 @@ def _covers(glm: Glm, chosen: Array, size: int) -> bool:
 
 @allocating_step
 def _quadratic_model(glm: Glm, rank: int, chosen: Array, size: int) -> Lasso:
+    keep_apart()
     rows = len(glm.y)
     root, scaled = np.zeros(rows), np.zeros((size + 1, rows))
     for i in range(rows):

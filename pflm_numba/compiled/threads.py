@@ -126,7 +126,7 @@ def launch(share: Any, tasks: int, *args: Any) -> None:
         if workers == 1:
             share(0, 1, *args)
         else:
-            parallel_call(share, workers, args)()
+            _run_apart(parallel_call(share, workers, args), workers, lambda: None, np.zeros(1))
 
 
 @managed_threads()
@@ -134,17 +134,22 @@ def launch_stoppable(share: Any, tasks: int, *args: Any, tick: Callable[[], None
     """Launch `share(part, parts, stop, *args)`; Ctrl-C sets stop[0], and `tick` shows progress."""
     stop = np.zeros(1, np.int64)
     with _workers_for(tasks) as workers:
-        # The same thread starts every parallel call, so OpenMP keeps one team for them.
-        executor = _process.launcher if workers > 1 else _process.helpers
-        running = executor.submit(parallel_call(share, workers, (stop, *args)))
-        try:
-            while wait([running], POLL_SECONDS).not_done:
-                tick()
-            running.result()
-        finally:
-            stop[0] = 1
-            if not running.cancel():
-                wait([running])
+        _run_apart(parallel_call(share, workers, (stop, *args)), workers, tick, stop)
+
+
+def _run_apart(
+    call: Callable[[], None], workers: int, tick: Callable[[], None], stop: Array
+) -> None:
+    # One thread starts every parallel call: with two teams, OpenMP's threads sleep between calls.
+    running = (_process.launcher if workers > 1 else _process.helpers).submit(call)
+    try:
+        while wait([running], POLL_SECONDS).not_done:
+            tick()
+        running.result()
+    finally:
+        stop[0] = 1
+        if not running.cancel():
+            wait([running])
 
 
 @managed_threads()

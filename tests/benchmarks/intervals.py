@@ -109,7 +109,7 @@ def measure(setting, replicates):
 
 
 if __name__ == "__main__":
-    replicates = int(sys.argv[1]) if sys.argv[1:] else 400
+    replicates = int(sys.argv[1]) if sys.argv[1:] else 300
     rows = run_all(measure, [(own, replicates) for own in SETTINGS], "Settings")
     print("| Setting | n | p |", " | ".join(rows[0].index), "|")
     print("|---" * (len(rows[0]) + 3) + "|")
