@@ -228,6 +228,7 @@ def sketches():
 
 
 if __name__ == "__main__":
-    sections = (tall, wide, binomial, hadamard, startup, scaling, formulas, threads, sketches)
+    # Threads come first: the peers start OpenMP teams of their own, which slow short loops.
+    sections = (threads, tall, wide, binomial, hadamard, startup, scaling, formulas, sketches)
     for name in sys.argv[1:] or [own.__name__ for own in sections]:
         {own.__name__: own for own in sections}[name]()
