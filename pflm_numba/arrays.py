@@ -34,3 +34,9 @@ def dense(values: Any) -> Array:
     """Writable C-ordered float64: the one array type that the loops are compiled for."""
     result: Array = np.require(values, np.float64, ["C", "A", "W", "E"])
     return result
+
+
+def rows_by_label(labels: Array) -> list[Array]:
+    """The positions of each distinct integer label, in the labels' order."""
+    order = np.argsort(labels, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)

@@ -10,6 +10,9 @@ from .arrays import Array, blocks
 from .compiled.threads import map_threads, rows_per_small_product, sum_threads
 from .kernels import Kernel, trapezoid_weights, unit_points
 
+# The leading rows that give rough centres and size a basis. With Dask, the driver fetches these.
+HEAD_ROWS = 64
+
 
 @dataclass(frozen=True, eq=False)
 class Curves:

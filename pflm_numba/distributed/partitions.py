@@ -15,7 +15,7 @@ from ..frames import from_arrays
 from ..frames.dataset import Dataset, as_dataset, from_entries, is_lazy
 from ..options import Options
 
-HEAD_ROWS = 1000
+PREVIEW_ROWS = 1000
 PER_ROW = ("weights", "offset", "cv")
 
 
@@ -48,8 +48,8 @@ class Partitions:
 
 def _leading(part: Any) -> Dataset:
     data = as_dataset(part)
-    blocks = {name: block[:HEAD_ROWS].copy() for name, block in data.blocks.items()}
-    return Dataset(data.frame.iloc[:HEAD_ROWS].copy(), blocks)
+    blocks = {name: block[:PREVIEW_ROWS].copy() for name, block in data.blocks.items()}
+    return Dataset(data.frame.iloc[:PREVIEW_ROWS].copy(), blocks)
 
 
 def _per_row(options: Options) -> tuple[dict[str, Any], Options]:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Array
-from ..design import Design, Predictors
+from ..design import HEAD_ROWS, Design, Predictors
 from ..errors import InputError
 from ..frames import columns
 from ..frames.dataset import as_dataset
@@ -29,7 +29,7 @@ from ..problem.source import (
     residual_sums,
     summed_samples,
 )
-from ..problem.table import HEAD_ROWS, Layout
+from ..problem.table import Layout
 from ..progress import report
 from .partitions import Partitions, Task, as_array
 

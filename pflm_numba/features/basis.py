@@ -5,11 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array, check_allocation
-from ..design import Curves
+from ..design import HEAD_ROWS, Curves
 from ..kernels import Kernel, check_positive_semidefinite, evaluate, integrate, trapezoid_weights
 
 EPSILON = np.finfo(float).eps
-SAMPLE_ROWS = 64
 SMALLEST_SIZE = 32
 
 
@@ -91,7 +90,7 @@ def span(
 
 def exact_basis(kernel: Kernel, curves: Curves, nobs: int, allowance: float, centre: bool) -> Basis:
     """The smallest basis that leaves at most `allowance` of the leading curves' kernel variance."""
-    sample = curves.block(slice(SAMPLE_ROWS))
+    sample = curves.block(slice(HEAD_ROWS))
     typical = sample.mean(axis=0) * centre
     sample = sample - typical
     rounding = 4 * EPSILON * _height(kernel, curves.points) * np.mean(sample**2)

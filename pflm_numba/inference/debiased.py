@@ -15,9 +15,10 @@ from ..compiled.path import Job, least_squares_paths
 from ..compiled.threads import launch_stoppable
 from ..problem.ridge import whitener
 from ..problem.source import MOST_SUMMED_SCALARS
+from ..problem.table import RESPONSE
 from ..progress import report
 from ..tuning.controls import forward_selection
-from .regression import RESPONSE, Regression
+from .regression import Regression
 
 # A nodewise lasso looks at this many of the most correlated scalars.
 CANDIDATES = 24
@@ -66,9 +67,7 @@ def choose_controls(fit: Regression, curves_only: Regression) -> Array:
     shares = curves_only.shares(np.concatenate([RESPONSE, scalars]))
     greedy = forward_selection(fit.moments, scalars, shares, data.nobs)
     columns = np.concatenate([RESPONSE, np.union1d(greedy, np.intersect1d(fit.columns, scalars))])
-    own = curves_only.shares(columns)
-    left = fit.moments.block(columns, columns) - own.T @ own
-    matrix = _correlations(left, 1e-12 * fit.moments.diagonal[columns])
+    matrix = _correlations(curves_only.leftover(columns), 1e-12 * fit.moments.diagonal[columns])
     selected = columns[1:][_scaled_lasso(matrix[None], data.nobs, len(scalars))[0]]
     return np.union1d(greedy, selected)
 

@@ -6,7 +6,8 @@ from ..arrays import Array
 from ..features.basis import Basis
 from ..kernels import trapezoid_weights
 from ..problem.ridge import whitener
-from .regression import RESPONSE, Regression
+from ..problem.table import RESPONSE
+from .regression import Regression
 
 SIZES = (1, 2, 4, 8, 16, 32)
 
@@ -20,9 +21,7 @@ def no_effect_pvalue(adjusted: Regression, term: Array, basis: Basis) -> float:
     from scipy.special import chdtrc, fdtrc
 
     null = adjusted.without(term).refitted()
-    own = np.concatenate([RESPONSE, term])
-    shares = null.shares(own)
-    left = null.moments.block(own, own) - shares.T @ shares
+    left = null.leftover(np.concatenate([RESPONSE, term]))
     overlap = (basis.values * trapezoid_weights(basis.points)) @ basis.values.T
     plain = whitener(overlap, np.zeros(len(basis)))  # from the kernel's basis to one in L2
     sizes, vectors = np.linalg.eigh(plain @ left[1:, 1:] @ plain.T)

@@ -5,13 +5,13 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, rows_by_label
 from ..estimate import Estimate
 from ..problem.moments import Moments, RowMoments
 from ..problem.ridge import whitener
 from ..problem.source import Observed
+from ..problem.table import RESPONSE
 
-RESPONSE = np.zeros(1, np.int64)
 NEWTON_STEPS = 4
 
 
@@ -76,6 +76,11 @@ class Regression:
     def shares(self, columns: Array) -> Array:
         return np.asarray(self.white @ self.moments.block(self.columns, columns))
 
+    def leftover(self, columns: Array) -> Array:
+        """The moments of what the regression leaves of some columns."""
+        shares = self.shares(columns)
+        return np.asarray(self.moments.block(columns, columns) - shares.T @ shares)
+
     @cached_property
     def coef(self) -> Array:
         return np.asarray(self.white.T @ self.shares(RESPONSE)[:, 0])
@@ -137,8 +142,7 @@ class Regression:
         level = root * self.data.layout.intercept / np.linalg.norm(root)
         leverage = np.vstack([self.whitened_rows * root, level]).T
         residuals = self.residualised(RESPONSE)[0] * root
-        order = np.argsort(self.groups, kind="stable")
-        for own in np.split(order, np.flatnonzero(np.diff(self.groups[order])) + 1):
+        for own in rows_by_label(self.groups):
             vectors, sizes, _ = np.linalg.svd(leverage[own], full_matrices=False)
             gain = 1 / np.maximum(1 - sizes**2, 1e-4) - 1
             residuals[own] += vectors @ (gain * (residuals[own] @ vectors))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, rows_by_label
 from ..design import Design
 from ..errors import InputError, counted
 
@@ -47,10 +47,7 @@ def splits(design: Design, family: str, seed: int) -> list[Split]:
     if not isinstance(found, list):
         counted_folds = isinstance(design.cv, int)
         labels = _labels(design, family != "gaussian", seed) if counted_folds else design.cv
-        order = np.argsort(labels, kind="stable")
-        found = [
-            (None, test) for test in np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
-        ]
+        found = [(None, test) for test in rows_by_label(labels)]
         check_labels(len(found))
     if family != "gaussian":
         for train, test in found:

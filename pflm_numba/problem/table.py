@@ -11,10 +11,10 @@ import numpy as np
 
 from ..arrays import Array, blocks, check_allocation
 from ..compiled.threads import map_threads
-from ..design import Design
+from ..design import HEAD_ROWS, Design
 from ..model import Model
 
-HEAD_ROWS = 64
+RESPONSE = np.zeros(1, np.int64)  # its column, as an index
 
 
 @dataclass(frozen=True, eq=False)

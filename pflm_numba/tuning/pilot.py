@@ -16,7 +16,7 @@ from ..kernels import Kernel, Matern
 from ..problem.moments import Moments
 from ..problem.ridge import whitener
 from ..problem.source import Source
-from ..problem.table import Layout
+from ..problem.table import RESPONSE, Layout
 from ..progress import report
 from .controls import forward_selection
 from .reml import Spectrum
@@ -25,7 +25,6 @@ from .reml import Spectrum
 AUTO_KERNELS: list[Kernel] = ["sobolev2", *(Matern(scale) for scale in (0.3, 0.1, 0.03, 0.01))]
 # Coordinates a curve: all up to WHOLE; else COARSE, or FINE if the slope uses a third of those.
 WHOLE, COARSE, FINE = 256, 96, 512
-RESPONSE = np.zeros(1, np.int64)
 
 
 @dataclass(frozen=True, eq=False)
