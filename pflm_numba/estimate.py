@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .arrays import Array
+from .compiled.jit import uncompiled
 from .compiled.lasso import threshold_for
 from .errors import ConvergenceWarning, InputError, counted, warn
 from .features.basis import Basis
@@ -131,7 +132,7 @@ def _final_fit(
     for j in np.flatnonzero(coef[layout.penalized]):
         column = layout.penalized[j]
         terms = (stage, lams[position], paths.factors[0, j], first[position, column])
-        penalty += 2 * abs(coef[column]) * threshold_for.py_func(*terms)  # type: ignore[attr-defined]
+        penalty += 2 * abs(coef[column]) * uncompiled(threshold_for)(*terms)
     seen = np.flatnonzero(coefs[:, layout.scalars].any(axis=0) & ~layout.unpenalized)
     columns = layout.scalars[seen]
     path = ScalarPath(lams, seen, coefs[:, columns], samples.moments[0].deviations[columns])

@@ -1,5 +1,6 @@
 """Threads, forks, interrupts, caches and imports."""
 
+import io
 import os
 import shutil
 import subprocess
@@ -7,14 +8,13 @@ import sys
 import tracemalloc
 from pathlib import Path
 
-import numba
 import numpy as np
 import pytest
 import threadpoolctl
 from oracle import make
 
 import pflm_numba as pflm
-from pflm_numba.compiled import threads
+from pflm_numba import progress
 
 PRELUDE = """
 import numpy as np, pflm_numba as pflm
@@ -97,23 +97,83 @@ def test_a_second_run_compiles_nothing_and_imports_no_extras():
 
 
 def test_thread_limits_are_respected_and_left_as_they_were():
-    before = threadpoolctl.threadpool_info(), numba.get_num_threads()
-    make().fit(lam=None)
-    assert (threadpoolctl.threadpool_info(), numba.get_num_threads()) == before
-    with threadpoolctl.threadpool_limits(1):
-        assert threads.thread_count() == 1
-    numba.set_num_threads(1)
-    try:
-        assert threads.thread_count() == 1
-    finally:
-        numba.set_num_threads(before[1])
+    # In a process of its own, so that no earlier fit can have left a limit behind.
+    code = """
+import numba, threadpoolctl
+from pflm_numba.compiled import threads
+def limits():
+    pools = [own for own in threadpoolctl.threadpool_info() if own["user_api"] == "blas"]
+    return [own["num_threads"] for own in pools], numba.get_num_threads()
+threadpoolctl.threadpool_limits(2, "blas")
+before = limits()
+pflm.fit_arrays(y, X, Z)
+print(set(before[0]), limits() == before, threads.thread_count())
+with threadpoolctl.threadpool_limits(1, "blas"):
+    print(threads.thread_count())
+numba.set_num_threads(1)
+print(threads.thread_count())
+"""
+    assert run(PRELUDE + code, NUMBA_NUM_THREADS="2").stdout.split() == [
+        "{2}",
+        "True",
+        "2",
+        "1",
+        "1",
+    ]
 
 
-def test_progress_shows_only_when_asked_or_watched(capsys):
-    make().fit(lam=None)
-    assert "Cross-validating" not in capsys.readouterr().err
-    make().fit(lam=None, progress=True)
-    assert "%|" in capsys.readouterr().err
+@pytest.mark.parametrize(
+    ("setting", "terminal", "patience", "shown"),
+    [
+        ("auto", False, 0, False),
+        ("auto", True, 0, True),
+        ("auto", True, 1e9, False),
+        (False, True, 0, False),
+        (True, False, 1e9, True),
+    ],
+)
+def test_progress_shows_only_when_asked_or_watched(monkeypatch, setting, terminal, patience, shown):
+    class Stream(io.StringIO):
+        def isatty(self):
+            return terminal
+
+    monkeypatch.setattr(sys, "stderr", Stream())
+    monkeypatch.setattr(progress, "PATIENCE_SECONDS", patience)
+    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
+    make().fit(lam=None, progress=setting)
+    assert ("%|" in sys.stderr.getvalue()) == shown
+
+
+def test_a_thread_that_outlives_the_main_one_can_fit():
+    code = """
+import threading
+want = pflm.fit_arrays(y, X, Z)
+def work():
+    threading.main_thread().join()
+    fit = pflm.fit_arrays(y, X, Z)
+    print(np.isclose(fit.objective, want.objective), "z1" in str(fit.summary()))
+threading.Thread(target=work).start()
+"""
+    done = run(PRELUDE + code)
+    assert done.stdout.split() == ["True", "True"], done.stderr
+
+
+def test_results_are_the_same_with_the_jit_disabled():
+    code = """
+import warnings
+warnings.simplefilter("error")
+X, Z, y = X[:60, :12], Z[:60, :3], y[:60]
+for response, options in [
+    (y, {}),
+    (y, {"solver": "fista", "sketch": "ros", "kernel": pflm.Matern(), "penalty": "adaptive"}),
+    (y > 0, {"family": "binomial", "kernel": pflm.Gaussian()}),
+    (np.round(y**2), {"family": "poisson"}),
+]:
+    print(pflm.fit_arrays(response, X, Z, mu=0.1, lam=[0.2, 0.1], tol=1e-9, **options).objective)
+print(*pflm.fwht(np.arange(512.0) ** 2)[:9], *pflm.fwht(np.eye(16), axis=0)[5])
+"""
+    plain, compiled = (run(PRELUDE + code, NUMBA_DISABLE_JIT=flag).stdout.split() for flag in "10")
+    np.testing.assert_allclose(np.array(plain, float), np.array(compiled, float), rtol=1e-6)
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])

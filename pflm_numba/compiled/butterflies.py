@@ -6,11 +6,13 @@ are emitted as vector instructions. It lowers them to whatever width the process
 
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
+from scipy.linalg import hadamard
 
+from .jit import emitted
 from .vectors import LANES
 
 
@@ -59,7 +61,13 @@ def _butterfly(radix: int, lanes: int, *, within: bool = False) -> Any:
     def typed(context: Any, array: Any, start: Any, stride: Any) -> Any:
         return types.void(array, types.intp, types.intp), emit
 
-    return intrinsic(typed)
+    def plain(array: Any, start: int, stride: int) -> None:
+        places = start + stride * np.arange(radix)[:, None] + np.arange(lanes)
+        array[places] = hadamard(radix) @ (
+            array[places] @ hadamard(lanes) if within else array[places]
+        )
+
+    return emitted(typed, plain)
 
 
 transform_64 = _butterfly(8, LANES, within=True)

@@ -56,6 +56,16 @@ def inlined(function: Function) -> Function:
     return cast(Function, numba.njit(inline="always", **OPTIONS)(function))
 
 
+def uncompiled(function: Function) -> Function:
+    """The Python function behind a compiled one."""
+    return cast(Function, getattr(function, "py_func", function))
+
+
+def emitted(typed: Callable[..., Any], plain: Callable[..., Any]) -> Any:
+    """An operation emitted as LLVM instructions, or its `plain` form under NUMBA_DISABLE_JIT."""
+    return plain if numba.config.DISABLE_JIT else intrinsic(typed)
+
+
 def _typed_keep_apart(context: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         builder.function.attributes.add("noinline")
@@ -66,7 +76,7 @@ def _typed_keep_apart(context: Any) -> Any:
 
 # Called in a step, stops LLVM from copying it into its callers. Every copy of a vectorised loop
 # is optimised again at each level above it, and that is most of the time spent compiling.
-keep_apart = intrinsic(_typed_keep_apart)
+keep_apart = emitted(_typed_keep_apart, lambda: None)
 
 
 class CompileNotice(event.Listener):  # type: ignore[misc]

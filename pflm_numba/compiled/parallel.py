@@ -10,6 +10,7 @@ from functools import partial
 from typing import Any
 
 import numba
+import numpy as np
 from numba import prange, types
 from numba.core import cgutils
 from numba.extending import intrinsic
@@ -49,6 +50,9 @@ _each_worker_compiled = loop(_each_worker, parallel=True)
 
 def parallel_call(share: Any, workers: int, args: tuple[Any, ...]) -> Callable[[], None]:
     """Compile or load `share` here and now, and return a call that runs it on any thread."""
+    if numba.config.DISABLE_JIT:
+        # Compiled code divides by zero and overflows without a word, and the loops rely on that.
+        return np.errstate(all="ignore")(partial(share, 0, 1, *args))
     signature = (types.int64, types.int64, *map(numba.typeof, args))
     if signature not in share.overloads:
         share.compile(signature)

@@ -27,9 +27,10 @@ class Job(NamedTuple):
     max_iter: int
 
 
-def minimise(*args: Any) -> float:
-    """Run the solver that `accelerate` names, with the arguments that they share."""
-    raise TypeError("Only compiled code can call this.")
+def minimise(lasso: Any, active: Any, accelerate: Any, *rest: Any) -> float:
+    """Run the solver that `accelerate` names. Compiled code takes the overload below instead."""
+    solver: Any = coordinate_descent if accelerate is None else proximal_gradient
+    return float(solver(lasso, active, accelerate, *rest))
 
 
 def _solver_for(lasso: Any, active: Any, accelerate: Any, *rest: Any) -> Any:

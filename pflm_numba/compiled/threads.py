@@ -8,7 +8,7 @@ import multiprocessing
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack, contextmanager
 from functools import cache
 from typing import Any, TypeVar
@@ -137,11 +137,24 @@ def launch_stoppable(share: Any, tasks: int, *args: Any, tick: Callable[[], None
         _run_apart(parallel_call(share, workers, (stop, *args)), workers, tick, stop)
 
 
+def _submit(pool: ThreadPoolExecutor, call: Callable[[], None]) -> Future[None]:
+    """Start a call on a pool, or run it here if Python closed the pools with the main thread."""
+    try:
+        return pool.submit(call)
+    except RuntimeError as error:
+        if "after" not in str(error):  # "... after interpreter shutdown": the call was not queued
+            raise
+    done: Future[None] = Future()
+    call()
+    done.set_result(None)
+    return done
+
+
 def _run_apart(
     call: Callable[[], None], workers: int, tick: Callable[[], None], stop: Array
 ) -> None:
     # One thread starts every parallel call: with two teams, OpenMP's threads sleep between calls.
-    running = (_process.launcher if workers > 1 else _process.helpers).submit(call)
+    running = _submit(_process.launcher if workers > 1 else _process.helpers, call)
     try:
         while wait([running], POLL_SECONDS).not_done:
             tick()
@@ -168,7 +181,7 @@ def map_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> li
         finally:
             queue.clear()
 
-    helpers = [_process.helpers.submit(drain) for _ in range(workers - 1)]
+    helpers = [_submit(_process.helpers, drain) for _ in range(workers - 1)]
     try:
         drain()
     finally:
