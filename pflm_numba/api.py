@@ -8,7 +8,7 @@ import pandas as pd
 
 from .compiled.threads import managed_threads
 from .errors import InputError, warn
-from .estimate import Estimate, estimate
+from .estimate import estimate
 from .families import FAMILIES
 from .features.complexity import Complexity
 from .frames import from_arrays
@@ -16,16 +16,18 @@ from .frames.dataset import Dataset, as_dataset, is_lazy
 from .frames.formula import Parsed, callers_scope, parse
 from .frames.outline import outline
 from .frames.training import prepare
+from .inference.separation import CONSEQUENCE
 from .inference.uncertainty import Uncertainty
 from .kernels import Kernel
 from .options import FitOptions, Options, check_flag, check_positive, parse_options
+from .problem.folds import given_labels
+from .problem.replicates import sample_of, warn_of_replicates
 from .problem.source import MemorySource
 from .progress import showing_progress
 from .results.fit import Fit
 from .results.record import Record
 from .tuning.pilot import run_pilot
 from .tuning.plan import request_for
-from .tuning.search import SEPARATED
 
 
 def fit(formula: str, data: Any, **options: Unpack[FitOptions]) -> Fit:
@@ -53,7 +55,7 @@ def fit(formula: str, data: Any, **options: Unpack[FitOptions]) -> Fit:
     solver : {"cd", "ista", "fista"}, default "cd"
     criterion : {"auto", "cv", "reml"}, default "auto"
         How `mu` is chosen; `lam` is always cross-validated. ``"auto"`` is ``"reml"``, unless `mu`
-        is a sequence, `groups` is given or `rule` is ``"1se"``.
+        is a sequence, `rule` is ``"1se"``, or groups, folds or sampling weights are given.
     cv : int, fold labels, column name, splitter or (train, test) pairs, default 5
     groups : column name or array_like, optional
         Dependent rows. Folds keep them together, and standard errors allow for them.
@@ -63,7 +65,11 @@ def fit(formula: str, data: Any, **options: Unpack[FitOptions]) -> Fit:
         Penalise scalars in units of their standard deviation.
     unpenalized : sequence of names, terms or positions, default ()
     weights : column name or array_like, optional
-        On any scale. Rows of weight 0 are left out.
+        Rows of weight 0 are left out.
+    weight_kind : {"auto", "precision", "frequency", "sampling"}, default "auto"
+        What the weights are, which decides the standard errors: inverse variances or exposures;
+        counts of identical rows; or survey weights, which get sandwich errors. ``"auto"`` takes
+        them as relative precisions, and warns for a binomial or Poisson response.
     offset : column name or array_like, optional
         Added to the linear predictor, like ``offset(...)`` in the formula.
     penalty : {"lasso", "adaptive", "relaxed"}, default "lasso"
@@ -92,7 +98,11 @@ def fit(formula: str, data: Any, **options: Unpack[FitOptions]) -> Fit:
     >>> model.selected
     ['z1', 'z2']
     """
-    settings, scope = parse_options(options), callers_scope()
+    return fit_in_scope(formula, data, callers_scope(), parse_options(options))
+
+
+def fit_in_scope(formula: str, data: Any, scope: Mapping[str, Any], settings: Options) -> Fit:
+    """`fit`, with the variables that the formula may use given."""
     parsed = parse(formula, scope)
     if not is_lazy(data):
         return _fit_in_memory(formula, parsed, as_dataset(data), scope, settings)
@@ -157,13 +167,21 @@ def _fit_in_memory(
         *outline(formula, parsed, data, scope, options), data, scope, options
     )
     options = options.for_rows(rows, len(data))
+    source = MemorySource(design, options)
+    source.weighting.warn_if_doubtful(len(design), options.family, (design.weights != 1).any())
+    if design.groups is None:
+        advice = "Pass groups= to say which rows are one sample, or average them."
+        warn_of_replicates(sample_of(design, given_labels(design)), advice)
+    elif not design.groups.any():
+        warn("groups puts every row in one group, so there are no intervals or tests.")
     with showing_progress(options.progress):
-        result = estimate(MemorySource(design, options), options)
+        result = estimate(source, options)
     fitted = pd.Series(
         FAMILIES[options.family].mean(result.eta), data.frame.index[rows], name=recipe.response.name
     )
-    _warn_of_separation(result)
     record = Record.of(recipe, result, tally, options)
+    if record.separation:
+        warn(f"{record.separation} {CONSEQUENCE}")
     return Fit(record, Uncertainty(result, options.progress), (fitted, design.y - fitted))
 
 
@@ -178,14 +196,6 @@ def _fit_on_dask(formula: str, parsed: Parsed, parts: Any, scope: Mapping[str, A
         result = estimate(source, options)
     record = Record.of(source.recipe, result, source.tally, options)
     return Fit(record, Uncertainty(result, options.progress), source.fitted_and_resid(result.model))
-
-
-def _warn_of_separation(result: Estimate) -> None:
-    if result.data.layout.family == "binomial" and result.deviance < SEPARATED * result.null_loss:
-        warn(
-            "The model separates the two classes perfectly, so only the penalties and tol keep its "
-            "coefficients finite. Its probabilities and intervals are too extreme to rely on."
-        )
 
 
 @managed_threads()
@@ -230,7 +240,7 @@ def statistical_dimension(
     formula, parsed = from_arrays.terms_of(response, list(curves), grid, Z is not None, True)
     design = prepare(*outline(formula, parsed, data, {}, options), data, {}, options)[1]
     requests = [request_for(design.curves[0], options)]
-    found = run_pilot(MemorySource(design, options), requests, "gaussian")[0].complexity
+    found = run_pilot(MemorySource(design, options), requests, options)[0].complexity
     for name, value in (("noise", noise), ("norm", norm)):
         if value is not None:
             check_positive(name, value)

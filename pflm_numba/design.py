@@ -13,6 +13,8 @@ from .kernels import Kernel, trapezoid_weights, unit_points
 # The leading rows that give rough centres and size a basis. With Dask, the driver fetches these.
 HEAD_ROWS = 64
 
+Split = tuple[Array | None, Array]  # training rows (None: all the others), test rows
+
 
 @dataclass(frozen=True, eq=False)
 class Curves:
@@ -97,7 +99,7 @@ class Design:
     unpenalized: Array  # a flag for each scalar
     intercept: bool
     groups: Array | None = None  # integer codes
-    cv: Any = None  # a count, an integer label for each row, or a list of (train, test) rows
+    cv: Any = None  # a count, an integer label for each row, or a list of splits
 
     def __len__(self) -> int:
         return len(self.y)

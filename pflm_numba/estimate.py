@@ -18,6 +18,8 @@ from .tuning.search import Mus, Search, Validation, lam_grid
 
 # Values of lam followed beyond the chosen one, to draw the path, where each is costly.
 PATH_BEYOND = 4
+# The likelihood is doubted if the folds' error is this many times the noise that it saw.
+MISLED = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,13 +62,33 @@ def estimate(source: Source, options: Options) -> Estimate:
     if options.rule == "1se" and not lam_open and all(own.criterion != "cv" for own in plans):
         raise InputError('rule="1se" needs mu or lam to be cross-validated, but neither is.')
     tuned = lam_open or any(plan.criterion != "given" for plan in plans)
+    result = _certified(source, plans, options, tuned)
+    if (found := result.validation) and (noise := _noise_missed(result, found)):
+        # Copies of a row weigh as one row with that many times the noise. Told so, the
+        # likelihood picks kernels, and a range of mu, that do not memorise.
+        plans = plan_terms(source, options, least_noise=MISLED * noise)
+        second = _certified(source, plans, options, tuned)
+        assert second.validation
+        if second.validation.error <= found.error + 2 * found.standard_errors[found.chosen]:
+            result = second
+    _warn_unconverged(result, options)
+    return result
+
+
+def _noise_missed(result: Estimate, found: Validation) -> float | None:
+    """The folds' noise variance, if the likelihood saw far less, as when rows repeat each other."""
+    seen = min((plan.noise for plan in result.plans), default=np.inf)
+    noise = found.error * result.data.mass / result.data.observations
+    return noise if result.data.layout.family != "binomial" and MISLED * seen < noise else None
+
+
+def _certified(source: Source, plans: list[TermPlan], options: Options, tuned: bool) -> Estimate:
     # A basis is sized by what the residual is expected to find outside it. If the certificate
     # shows more, it is sized for the worst case, and at last not truncated at all.
     for slack in (options.tol, options.tol / (4 * source.nobs), 0.0):
         result = _attempt(Problems(source, plans, options, slack, tuned))
         if result.within(result.truncation_gap, options.tol / 2):
             break
-    _warn_unconverged(result, options)
     return result
 
 

@@ -9,7 +9,7 @@ from typing import Any, Literal, TypeAlias, TypedDict
 import numpy as np
 
 from .arrays import Array
-from .errors import InputError, InputTypeError, check_choice, shown, suggestion
+from .errors import InputError, InputTypeError, check_choice, shown, suggestion, warn
 from .families import FAMILIES
 from .kernels import Kernel, check_kernel
 
@@ -17,6 +17,7 @@ Penalties: TypeAlias = float | Sequence[float] | Array | None
 
 SKETCHES = ("gaussian", "ros", "subsample")
 PENALTIES = ("lasso", "adaptive", "relaxed")
+WEIGHT_KINDS = ("auto", "precision", "frequency", "sampling")
 SOLVERS = {"cd": None, "ista": False, "fista": True}
 
 
@@ -36,6 +37,7 @@ class FitOptions(TypedDict, total=False):
     standardize: bool
     unpenalized: Any
     weights: Any
+    weight_kind: str
     offset: Any
     penalty: str
     family: str
@@ -61,6 +63,7 @@ class Options:
     standardize: bool = True
     unpenalized: Any = ()
     weights: Any = None
+    weight_kind: str = "auto"
     offset: Any = None
     penalty: str = "lasso"
     family: str = "gaussian"
@@ -79,6 +82,11 @@ class Options:
         check_choice("penalty", self.penalty, PENALTIES)
         check_choice("family", self.family, FAMILIES)
         check_choice("missing", self.missing, ["warn", "ignore", "raise"])
+        check_choice("weight_kind", self.weight_kind, WEIGHT_KINDS)
+        if self.weight_kind != "auto" and self.weights is None:
+            raise InputError(
+                f"weight_kind={self.weight_kind!r} needs weights=. Add it, or drop this."
+            )
         check_flag("standardize", self.standardize)
         if not isinstance(self.progress, bool):
             check_choice("progress", self.progress, ["auto"])
@@ -169,6 +177,11 @@ def check_positive(name: str, value: Any) -> None:
 def check_level(level: Any) -> None:
     if not isinstance(level, Real) or not 0 < float(level) < 1:
         raise InputError(f"level must lie between 0 and 1, such as 0.95, not {shown(level)}.")
+    if float(level) < 0.5:
+        warn(
+            f"level={float(level):g} gives intervals that cover only {float(level):.0%} of the "
+            f"time. It is a confidence level, not an alpha: you may mean {1 - float(level):g}."
+        )
 
 
 def _seed(state: Any) -> int:

@@ -36,11 +36,14 @@ def test_gap_bounds_the_true_excess(case, iterations):
 
 
 @pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.filterwarnings("ignore:.*near-copy")
 def test_weights_solvers_and_sketches(family):
     case, counts = make(family=family), 1 + np.arange(60) % 2
     exact = case.fit().objective
     repeated = case.rows(np.repeat(np.arange(60), counts)).fit()
-    assert case.fit(weights=counts).objective == pytest.approx(repeated.objective)
+    assert case.fit(weights=counts, weight_kind="frequency").objective == pytest.approx(
+        repeated.objective
+    )
     for solver in ("ista", "fista"):
         assert case.fit(solver=solver, tol=1e-8).objective == pytest.approx(exact)
     assert exact < case.fit(sketch="ros", sketch_size=6).objective < 1.02 * exact

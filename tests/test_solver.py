@@ -83,6 +83,7 @@ def test_units_do_not_matter_with_defaults(case, unit):
     assert_allclose(other.fit(**defaults).fitted / unit - 5, case.fit(**defaults).fitted, atol=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore:.*near-copy")
 @given(cases())
 def test_a_weight_of_two_is_a_repeated_row(case):
     counts = np.arange(len(case.y)) % 3

@@ -1,3 +1,4 @@
+import tracemalloc
 from dataclasses import replace
 
 import numpy as np
@@ -8,11 +9,12 @@ from numpy.testing import assert_allclose
 from oracle import make
 from scipy.linalg import null_space
 from scipy.optimize import minimize_scalar
-from sklearn.model_selection import GroupKFold, KFold, TimeSeriesSplit
+from sklearn.model_selection import GroupKFold, KFold, LeaveOneOut, ShuffleSplit, TimeSeriesSplit
 
 import pflm_numba as pflm
 from pflm_numba.design import Design, Predictors
-from pflm_numba.problem import folds
+from pflm_numba.problem import folds, source
+from pflm_numba.tuning import search
 
 
 @pytest.mark.parametrize("penalty", ["lasso", "adaptive", "relaxed"])
@@ -25,14 +27,15 @@ from pflm_numba.problem import folds
 def test_each_fold_is_a_true_fit(penalty, family, p, splitter):
     case, weights = make(n=90, p=p, family=family), np.random.default_rng(1).uniform(0.5, 2, 90)
     mus, lams, pairs = [0.3, 0.01], [0.6, 0.3], list(splitter.split(np.zeros(90)))
+    options = {"penalty": penalty, "weight_kind": "precision"}
     got = case.fit(
-        mu=mus, lam=lams, cv=pairs if p > 8 else splitter, weights=weights, penalty=penalty
+        mu=mus, lam=lams, cv=pairs if p > 8 else splitter, weights=weights, **options
     ).cv_errors
     for mu in mus:
         for lam in lams:
             total = 0
             for train, test in pairs:
-                own = case.rows(train).fit(mu=mu, lam=lam, weights=weights[train], penalty=penalty)
+                own = case.rows(train).fit(mu=mu, lam=lam, weights=weights[train], **options)
                 eta = own.predict_arrays(case.X[test], case.Z[test], scale="link")
                 total += weights[test] @ oracle.deviance(family, case.y[test], eta)
             want = total / sum(weights[test].sum() for _, test in pairs)
@@ -79,14 +82,45 @@ def test_lam_grid_widens_when_the_best_is_on_its_edge():
     assert fit.cv_errors.columns[-1] < fit.lam < 1e-3 * fit.cv_errors.columns[0]
 
 
-def test_mu_grid_widens_when_the_best_is_on_its_edge():
-    # Copies of rows mislead the likelihood, which centres the grid, but not folds by group.
-    rng, groups = np.random.default_rng(2), np.repeat(np.arange(25), 8)
-    X = rng.normal(size=(25, 30))
-    y = X.mean(axis=1) * 3 + rng.normal(size=25)
-    fit = pflm.fit_arrays(y[groups] + 0.01 * rng.normal(size=200), X[groups], groups=groups)
-    assert len(fit.cv_errors) > 11
-    assert fit.mu > 18 * pflm.fit_arrays(y[groups] + 0.01 * rng.normal(size=200), X[groups]).mu
+def test_mu_grid_widens_when_the_best_is_on_its_edge(monkeypatch):
+    case = make(n=200, p=0)
+    want = case.fit(mu=None, criterion="cv")
+    around = search.MuGrid.around
+    monkeypatch.setattr(search.MuGrid, "around", lambda mu, limits: around(100 * mu, limits))
+    fit = case.fit(mu=None, criterion="cv")
+    assert len(fit.cv_errors) > len(want.cv_errors) == 11
+    assert fit.mu == pytest.approx(want.mu)
+
+
+@pytest.mark.parametrize(
+    ("family", "p", "cv"),
+    [
+        ("gaussian", 100, 30),
+        ("gaussian", 100, ShuffleSplit(23, test_size=5, random_state=0)),
+        ("gaussian", 200, 30),
+        ("poisson", 100, 30),
+    ],
+)
+def test_folds_solved_in_batches_equal_those_solved_at_once(monkeypatch, family, p, cv):
+    case, options = make(n=150, p=p, family=family), {"lam": [0.3, 0.1], "cv": cv}
+    batched = case.fit(**options).cv_errors
+    monkeypatch.setattr(source, "LEAST_BATCH", 1000)
+    assert_allclose(batched, case.fit(**options).cv_errors, rtol=1e-5)
+
+
+@pytest.mark.parametrize("cv", [500, LeaveOneOut()], ids=["count", "splitter"])
+def test_leave_one_out_is_the_hat_matrixs_in_little_memory(cv):
+    case = make(n=500, p=120)
+    design = np.column_stack([np.ones(500), case.Z])
+    hat = design @ np.linalg.pinv(design)
+    pflm.fit_arrays(case.y, None, case.Z, lam=[9, 0])
+    tracemalloc.start()
+    fit = pflm.fit_arrays(case.y, None, case.Z, lam=[9, 0], cv=cv, tol=1e-12)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    want = np.mean(((case.y - hat @ case.y) / (1 - hat.diagonal())) ** 2)
+    assert fit.cv_errors[0].item() == pytest.approx(want, rel=1e-5)
+    assert peak < 80 * case.Z.nbytes
 
 
 def test_one_standard_error_rule():

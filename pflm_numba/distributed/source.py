@@ -30,6 +30,7 @@ from ..problem.source import (
     summed_samples,
 )
 from ..problem.table import Layout
+from ..problem.weighting import UNWEIGHTED
 from ..progress import report
 from .partitions import Partitions, Task, as_array
 
@@ -198,7 +199,7 @@ class DaskSource(Source):
         check_sums(layout, len(labels))
         task, starts = Task(self.reader.sums, layout, labels), np.cumsum([0, *self.counts])
         sums = _total([task.later(part, starts[k]) for k, part in self._occupied()])
-        return Problem(layout, self.nobs, *summed_samples(layout, sums), None)
+        return Problem(layout, self.nobs, *summed_samples(layout, sums), None, UNWEIGHTED)
 
     def residual_sums(self, model: Model, eta: Array | None, terms: list[int]) -> Array:
         report("Checking the fit", 0, 1)

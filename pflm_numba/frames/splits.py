@@ -1,12 +1,20 @@
 """The options `cv` and `groups`, restated for the rows that are left after dropping."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..arrays import Array
-from ..errors import InputError
+from ..design import Split
+from ..errors import InputError, warn
+
+_CUTS_GROUPS = (
+    "cv puts rows of one group in different folds. Give each group one fold, or use a splitter "
+    "that keeps groups together, such as GroupKFold."
+)
+_EMPTY = "cv gives a split with no usable rows to train or to test on."
 
 
 def are_labels(cv: Any) -> bool:
@@ -23,29 +31,50 @@ def codes(labels: pd.Series | None, rows: Array) -> Array | None:
 
 def resolve_cv(
     cv: Any, labels: Array | None, y: Array, groups: Array | None, rows: Array, total: int
-) -> int | Array | list[tuple[Array, Array]]:
+) -> int | Array | list[Split]:
     """A count, each usable row's fold, or (train, test) positions among the usable rows."""
     if labels is not None:
         if groups is not None and len({*zip(groups, labels, strict=True)}) > groups.max() + 1:
-            raise InputError("cv puts rows of one group in different folds. Give each group one.")
+            raise InputError(_CUTS_GROUPS)
         return labels
     if isinstance(cv, int):
         return cv
-    place = np.full(total, -1)
-    place[rows] = np.arange(len(rows))
+    splits: list[Split] = []
+    overlap = False
+    for train, test in _pairs(cv, y, groups, rows, total):
+        if groups is not None and np.isin(groups[test], groups[train]).any():
+            raise InputError(_CUTS_GROUPS)
+        overlap |= bool(np.isin(test, train).any())
+        # Leave-one-out would otherwise hold n lists of n rows.
+        all_others = (np.bincount(np.concatenate([train, test]), minlength=len(rows)) == 1).all()
+        splits.append((None if all_others else train, test))
+    if not splits:
+        raise InputError(_EMPTY)
+    if overlap:
+        warn("cv tests on rows that it also trains on, so its error is too small. Keep them apart.")
+    return splits
+
+
+def _pairs(
+    cv: Any, y: Array, groups: Array | None, rows: Array, total: int
+) -> Iterator[tuple[Array, Array]]:
+    # Given pairs, and the splitter made from labels (PredefinedSplit), count every row.
+    counts_all = hasattr(cv, "test_fold") or not hasattr(cv, "split")
+    place = np.arange(len(rows))
+    if counts_all:
+        place = np.full(total, -1)
+        place[rows] = np.arange(len(rows))
+    arguments = [] if counts_all else [y[:, None], y, *([] if groups is None else [groups])]
     try:
-        # Given pairs, and the splitter made from labels (PredefinedSplit), count every row.
-        if hasattr(cv, "test_fold") or not hasattr(cv, "split"):
-            given = cv.split() if hasattr(cv, "split") else cv
-            pairs = [(place[np.asarray(a)], place[np.asarray(b)]) for a, b in given]
+        for given_train, given_test in cv.split(*arguments) if hasattr(cv, "split") else cv:
+            train, test = place[np.asarray(given_train)], place[np.asarray(given_test)]
+            if (train < 0).all() or (test < 0).all():
+                break
+            yield train[train >= 0], test[test >= 0]
         else:
-            given = cv.split(y[:, None], y, *([] if groups is None else [groups]))
-            pairs = [(np.asarray(a), np.asarray(b)) for a, b in given]
+            return
     except (TypeError, ValueError, IndexError) as error:
         raise InputError(
             f"cv must be a count, fold labels, a splitter or (train, test) pairs: {error}"
         ) from error
-    pairs = [(train[train >= 0], test[test >= 0]) for train, test in pairs]
-    if not pairs or any(not len(train) or not len(test) for train, test in pairs):
-        raise InputError("cv gives a split with no usable rows to train or to test on.")
-    return pairs
+    raise InputError(_EMPTY)

@@ -1,8 +1,8 @@
 """Estimates and errors for the scalars that selection does not invalidate.
 
-Each is a debiased lasso with the curves projected out. The first-stage lasso and the nodewise
-lasso are both refitted on their supports, which leaves no first-order shrinkage to correct. Where
-rows are plenty neither selects anything: every scalar is a control.
+Where the regression on all scalars can be fitted, they come from it, and assume no sparsity.
+Otherwise each is a debiased lasso with the curves projected out. The first-stage lasso and the
+nodewise lasso are both refitted on their supports, which leaves no first-order shrinkage.
 """
 
 import math
@@ -14,7 +14,6 @@ from ..compiled.lasso import LASSO
 from ..compiled.path import Job, least_squares_paths
 from ..compiled.threads import launch_stoppable
 from ..problem.ridge import whitener
-from ..problem.source import MOST_SUMMED_SCALARS
 from ..problem.table import RESPONSE
 from ..progress import report
 from ..tuning.controls import forward_selection
@@ -22,6 +21,11 @@ from .regression import Regression
 
 # A nodewise lasso looks at this many of the most correlated scalars.
 CANDIDATES = 24
+# The regression on all scalars is used if it leaves this many degrees of freedom, and up to this
+# many scalars: its cost grows with their cube.
+LEAST_FREEDOM, MOST_CONTROLS = 3, 5000
+# A group cannot be left out to gauge an estimate that takes more than this share from it alone.
+ONE_GROUPS_SHARE = 0.01
 
 
 def _correlations(matrix: Array, floor: Array) -> Array:
@@ -29,7 +33,7 @@ def _correlations(matrix: Array, floor: Array) -> Array:
     return np.asarray(matrix / scale / scale[:, None])
 
 
-def _scaled_lasso(correlations: Array, nobs: int, count: int) -> Array:
+def _scaled_lasso(correlations: Array, nobs: float, count: int) -> Array:
     """For each matrix, which columns a lasso of the first on the rest selects.
 
     The threshold is the universal one for `count` scalars, with the noise level iterated.
@@ -57,28 +61,44 @@ def _scaled_lasso(correlations: Array, nobs: int, count: int) -> Array:
     return np.asarray(coefs[:, 0, 0, 1:] != 0)
 
 
-def choose_controls(fit: Regression, curves_only: Regression) -> Array:
-    """The penalised scalars to adjust for: all, or those that clearly bear on the response."""
+def with_all_controls(fit: Regression, *, forced: bool) -> Regression | None:
+    """The regression on the curves and every scalar, if it can be fitted well or is `forced`."""
     data, scalars = fit.data, fit.data.layout.penalized
-    # A binary or count row tells less than a continuous one.
-    spare = curves_only.freedom / (2 if data.layout.family == "gaussian" else 10)
-    if len(scalars) <= min(max(spare, 0), MOST_SUMMED_SCALARS):
-        return scalars
+    curves_only = fit.without(scalars)
+    full = Regression.on(data, fit.moments, curves_only.ridge, scalars)
+    if forced or not len(scalars):
+        return full
+    # Dummies of nested factors can outnumber the rows and still leave degrees of freedom.
+    if len(scalars) > min(MOST_CONTROLS, 1.25 * data.observations):
+        return None
+    return full if full.freedom >= min(LEAST_FREEDOM, curves_only.freedom / 2) else None
+
+
+def select_controls(fit: Regression) -> Array:
+    """The penalised scalars that clearly bear on the response."""
+    data, scalars = fit.data, fit.data.layout.penalized
+    curves_only = fit.without(scalars)
     shares = curves_only.shares(np.concatenate([RESPONSE, scalars]))
-    greedy = forward_selection(fit.moments, scalars, shares, data.nobs)
+    greedy = forward_selection(fit.moments, scalars, shares, data.observations)
     columns = np.concatenate([RESPONSE, np.union1d(greedy, np.intersect1d(fit.columns, scalars))])
     matrix = _correlations(curves_only.leftover(columns), 1e-12 * fit.moments.diagonal[columns])
-    selected = columns[1:][_scaled_lasso(matrix[None], data.nobs, len(scalars))[0]]
+    selected = columns[1:][_scaled_lasso(matrix[None], data.observations, len(scalars))[0]]
     return np.union1d(greedy, selected)
 
 
 def direct_estimates(adjusted: Regression, columns: Array) -> Array:
-    """(estimate, error) of columns of the regression; NaN where others can stand in for one."""
+    """(estimate, error) of columns of the regression; NaN where the data cannot give them.
+
+    That is where other columns can stand in for one, or where it rests on a single group.
+    """
     dropped = np.flatnonzero(~adjusted.white.any(axis=0))
     scale = np.sqrt(adjusted.gram.diagonal())
     stand_ins = np.abs(adjusted.inverse @ adjusted.gram[:, dropped]) * scale[:, None]
     unknown = (stand_ins > 1e-6 * scale[dropped]).any(axis=1) | ~adjusted.white.any(axis=0)
     table = np.column_stack([adjusted.coef, np.sqrt(adjusted.covariance.diagonal())])
+    if adjusted.sandwich is not None:
+        unseen = adjusted.white.T @ adjusted.sandwich.unseen(adjusted.whitened_rows)
+        unknown |= np.square(unseen).sum(axis=1) > ONE_GROUPS_SHARE * adjusted.inverse.diagonal()
     table[unknown] = np.nan
     return np.asarray(table[np.searchsorted(adjusted.columns, columns)])
 
@@ -108,7 +128,7 @@ def nodewise_estimates(adjusted: Regression, columns: Array) -> Array:
         nearest = scalars[np.argpartition(-closeness, max(size - 1, 0), axis=1)[:, :size]]
         nodes = np.column_stack([columns[part], nearest])
         matrices = np.array([_correlations(left(node, node), floor[node]) for node in nodes])
-        chosen = _scaled_lasso(matrices, adjusted.data.nobs, len(scalars))
+        chosen = _scaled_lasso(matrices, adjusted.data.observations, len(scalars))
         for k, node in enumerate(nodes):
             others = np.setdiff1d(np.union1d(controls, node[1:][chosen[k]]), node[:1])
             own = np.concatenate([RESPONSE, node[:1], others])
@@ -123,8 +143,10 @@ def _partial(adjusted: Regression, curves_only: Regression, columns: Array, left
     information = weights @ left[1:, 1]
     if information <= 1e-10 * adjusted.moments.diagonal[columns[1]]:
         return np.full(2, np.nan)
-    variance = adjusted.dispersion * information / adjusted.data.nobs
-    if adjusted.groups is not None:
-        score = weights @ curves_only.residualised(columns[1:])
-        variance = np.square(adjusted.group_scores(score[None])).sum()
+    variance = adjusted.unit_variance * information
+    if adjusted.sandwich is not None:
+        score = weights[None] @ curves_only.residualised(columns[1:])
+        if adjusted.sandwich.rests_on_one_group(score[0]):
+            return np.full(2, np.nan)
+        variance = np.square(adjusted.sandwich.scores(score)).sum()
     return np.asarray(np.array([weights @ left[1:, 0], np.sqrt(variance)]) / information)

@@ -23,7 +23,6 @@ def count_interval(mean: Array, log_variance: Array, dispersion: float, level: f
     """Quantiles of a negative binomial with a new count's mean and variance."""
     from scipy.stats import nbinom
 
-    check_level(level)
     mean = mean.clip(1e-12, 1e14)
     excess = np.maximum(dispersion - 1 + mean * np.expm1(np.minimum(log_variance, 5)), 1e-6)
     tails = np.array([[1 - level], [1 + level]]) / 2

@@ -29,19 +29,23 @@ def no_effect_pvalue(adjusted: Regression, term: Array, basis: Basis) -> float:
     keep = np.flatnonzero(sizes > floor)[::-1][: SIZES[-1]]
     mix = (vectors[:, keep] / np.sqrt(sizes[keep])).T @ plain
     scores = mix @ left[1:, 0]
-    freedom = null.data.nobs - null.data.layout.intercept - np.sum(null.ridge == 0)
-    room = freedom / 2 if null.groups is None else max((null.groups.max() + 1) / 4, 1)
+    freedom, sandwich, family = null.contrasts, null.sandwich, null.data.layout.family
+    room = freedom / 2 if sandwich is None else max(sandwich.count / 4, min(sandwich.count - 1, 1))
     counts = sorted({min(size, len(keep)) for size in SIZES if size <= room} - {0})
     if not counts or left[0, 0] <= 0:
         return np.nan
     pvalues = []
-    by_group = None if null.groups is None else null.group_scores(mix @ null.residualised(term))
+    by_group = None if sandwich is None else sandwich.scores(mix @ null.residualised(term))
     for k in counts:
-        if by_group is None:
-            explained = np.square(scores[:k]).sum()
-            ratio = explained / max(left[0, 0] - explained, 1e-15 * left[0, 0])
-            pvalues.append(fdtrc(k, freedom - k, ratio * (freedom - k) / k))
-        else:
+        if by_group is not None:
             spread = np.linalg.pinv(by_group[:k] @ by_group[:k].T)
             pvalues.append(chdtrc(k, scores[:k] @ spread @ scores[:k]))
+            continue
+        explained = np.square(scores[:k]).sum()
+        ratio = explained / max(left[0, 0] - explained, 1e-15 * left[0, 0])
+        estimated = fdtrc(k, freedom - k, ratio * (freedom - k) / k)
+        known = chdtrc(k, explained * null.data.mass)
+        # Under separation the residuals vanish, so a dispersion taken from them must not count.
+        by_family = {"gaussian": estimated, "binomial": known, "poisson": max(estimated, known)}
+        pvalues.append(by_family[family])
     return float((np.sort(pvalues) * len(counts) / np.arange(1, len(counts) + 1)).min())

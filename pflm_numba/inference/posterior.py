@@ -4,10 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, blocks
 from ..design import Predictors
 from ..features.basis import Basis
 from ..kernels import evaluate
+from .omitted import Omitted
 from .regression import Regression
 
 # The largest standardised error along a slope is simulated at this many points, this often.
@@ -34,23 +35,30 @@ class Posterior:
     prior_variances: list[float]  # of each term's directions that its basis leaves out
     dispersion: float
     freedom: float
+    omitted: Array | None = None  # every scalar's mean, and the variance of its effect if left out
 
     @classmethod
-    def of(cls, regression: Regression) -> "Posterior":
+    def of(cls, regression: Regression, omitted: Omitted | None = None) -> "Posterior":
         layout, columns = regression.data.layout, regression.columns
         scalars = np.flatnonzero(np.isin(layout.scalars, columns))
         order = np.searchsorted(columns, np.concatenate([*layout.terms, layout.scalars[scalars]]))
-        means, scale = (
-            regression.moments.mean + layout.shift,
-            regression.dispersion / regression.data.nobs,
+        means, scale = regression.moments.mean + layout.shift, regression.unit_variance
+        covariance = regression.covariance + (omitted.covariance if omitted else 0.0)
+        return cls(
+            scalars=scalars,
+            coef=regression.coef[order],
+            covariance=covariance[np.ix_(order, order)],
+            centre=means[columns[order]],
+            level=float(means[0]),
+            level_variance=regression.level_variance,
+            prior_variances=[
+                float(scale / regression.prior[own[0] - 1]) if len(own) else 0.0
+                for own in layout.terms
+            ],
+            dispersion=regression.dispersion,
+            freedom=regression.reference_freedom,
+            omitted=np.array([means[layout.scalars], omitted.variances]) if omitted else None,
         )
-        priors = [
-            float(scale / regression.prior[own[0] - 1]) if len(own) else 0.0 for own in layout.terms
-        ]
-        spread = regression.covariance[np.ix_(order, order)]
-        level = float(means[0]), regression.level_variance
-        own = (scalars, regression.coef[order], spread, means[columns[order]])
-        return cls(*own, *level, priors, regression.dispersion, regression.reference_freedom)
 
     def predict(self, predictors: Predictors, bases: list[Basis]) -> tuple[Array, Array]:
         """The linear predictor and its variance."""
@@ -61,6 +69,10 @@ class Posterior:
         for (curves, basis), prior in zip(pairs, self.prior_variances, strict=True):
             for part in curves.blocks():
                 variance[part] += prior * basis.leftover(curves.block(part) - basis.typical)
+        if self.omitted is not None:
+            means, variances = self.omitted
+            for part in blocks(len(rows), len(means)):
+                variance[part] += np.square(predictors.scalars[part] - means) @ variances
         return self.level + rows @ self.coef + predictors.offset, variance.clip(0)
 
     def band(self, bases: list[Basis], term: int) -> Band:

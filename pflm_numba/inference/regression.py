@@ -5,14 +5,17 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Array, rows_by_label
+from ..arrays import Array
 from ..estimate import Estimate
 from ..problem.moments import Moments, RowMoments
 from ..problem.ridge import whitener
 from ..problem.source import Observed
 from ..problem.table import RESPONSE
+from .newton import Glm
+from .sandwich import Sandwich
 
-NEWTON_STEPS = 4
+# With fewer events than this for each coefficient, maximum likelihood exaggerates effects.
+EVENTS_EACH = 10
 
 
 def working_moments(data: Observed, eta: Array | None) -> Moments:
@@ -30,6 +33,7 @@ class Regression:
     columns: Array
     ridge: Array  # one for each of `columns`
     prior: Array  # the ridge that says how large the true coefficients are likely to be
+    firth: bool = False  # whether a GLM's moments include Firth's correction
 
     @classmethod
     def on(cls, data: Observed, moments: Moments, ridge: Array, controls: Array) -> "Regression":
@@ -52,14 +56,33 @@ class Regression:
         )
 
     def refitted(self) -> "Regression":
-        """For a GLM, the same regression linearised at its own solution."""
-        own, rows = self, self.data.rows
-        for _ in range(NEWTON_STEPS * (self.data.layout.family != "gaussian")):
-            assert rows is not None
-            eta = own.moments.mean[0] + own.coef @ own.rows.centred(own.columns) + rows.offset
-            eta = eta.clip(-30, 15 if self.data.layout.family == "binomial" else 200)
-            own = replace(own, moments=working_moments(own.data, eta))
-        return own
+        """For a GLM, the same regression linearised at its own solution.
+
+        That is the maximum likelihood's where it exists and events are plenty, else Firth's.
+        """
+        data, rows, layout = self.data, self.data.rows, self.data.layout
+        if layout.family == "gaussian":
+            return self
+        assert rows is not None
+        y, columns = rows.table[0], self.rows.centred(self.columns)
+        glm = Glm(
+            layout.family,
+            y,
+            rows.offset,
+            rows.weights,
+            data.mass,
+            columns,
+            self.ridge,
+            layout.intercept,
+        )
+        rate = rows.weights @ y
+        events = data.mass * (min(rate, 1 - rate) if layout.family == "binomial" else rate)
+        firth = bool(self.firth or events < EVENTS_EACH * self.edf.sum())
+        solution = glm.solve(firth=firth)
+        if solution.diverged:
+            firth, solution = True, glm.solve(firth=True)
+        moments = rows.linearised(layout, solution.eta, solution.correction)
+        return replace(self, moments=moments, firth=firth)
 
     @cached_property
     def gram(self) -> Array:
@@ -95,7 +118,13 @@ class Regression:
         """The residual's degrees of freedom: the trace of (I - H)^2."""
         held_back = (self.white * self.ridge) @ self.white.T
         used = len(self.white) - np.square(held_back).sum() + self.data.layout.intercept
-        return float(self.data.nobs - used)
+        return float(self.data.observations - used)
+
+    @property
+    def contrasts(self) -> float:
+        """The number of observations, less that of the unpenalised columns that count."""
+        fixed = np.sum((self.ridge == 0) & self.white.any(axis=0)) + self.data.layout.intercept
+        return float(self.data.observations - fixed)
 
     @cached_property
     def dispersion(self) -> float:
@@ -103,7 +132,7 @@ class Regression:
         family = self.data.layout.family
         explained = np.square(self.shares(RESPONSE)).sum() + self.ridge @ self.coef**2
         loss = max(self.moments.diagonal[0] - explained, 0.0)
-        estimate = loss * self.data.nobs / self.freedom if self.freedom > 0.5 else np.nan
+        estimate = loss * self.data.mass / self.freedom if self.freedom > 0.5 else np.nan
         return float(
             {"gaussian": estimate, "binomial": 1.0, "poisson": np.fmax(estimate, 1)}[family]
         )
@@ -116,7 +145,7 @@ class Regression:
     def reference_freedom(self) -> float:
         """Degrees of freedom of the t distribution for an estimate over its error."""
         own = self.freedom if self.data.layout.family == "gaussian" else np.inf
-        return max(own if self.groups is None else min(own, float(self.groups.max())), 1.0)
+        return max(own if self.sandwich is None else min(own, self.sandwich.count - 1.0), 1.0)
 
     @cached_property
     def rows(self) -> RowMoments:
@@ -135,24 +164,28 @@ class Regression:
         return np.asarray(self.rows.centred(columns) - self.shares(columns).T @ self.whitened_rows)
 
     @cached_property
-    def group_residuals(self) -> Array:
-        """Weighted residuals of each group under the fit without it: the jackknife, or CR3."""
-        assert self.groups is not None
-        root = np.sqrt(self.rows.weights)
-        level = root * self.data.layout.intercept / np.linalg.norm(root)
-        leverage = np.vstack([self.whitened_rows * root, level]).T
-        residuals = self.residualised(RESPONSE)[0] * root
-        for own in rows_by_label(self.groups):
-            vectors, sizes, _ = np.linalg.svd(leverage[own], full_matrices=False)
-            gain = 1 / np.maximum(1 - sizes**2, 1e-4) - 1
-            residuals[own] += vectors @ (gain * (residuals[own] @ vectors))
-        return np.asarray(residuals * root)
+    def sandwich(self) -> Sandwich | None:
+        """For groups or sampling weights, under which the model's own variances do not hold."""
+        if self.groups is None and self.data.weighting.kind != "sampling":
+            return None
+        groups = np.arange(self.data.nobs) if self.groups is None else self.groups
+        weights = self.rows.weights
+        level = np.full(len(weights), self.data.layout.intercept / np.sqrt(weights.sum()))
+        design = np.vstack([self.whitened_rows, level])
+        return Sandwich.of(groups, weights, design, self.residualised(RESPONSE)[0])
 
-    def group_scores(self, values: Array) -> Array:
-        """For each row of `values`, its sum with the residuals within each group."""
-        assert self.groups is not None
-        sums = [np.bincount(self.groups, own * self.group_residuals) for own in values]
-        return np.reshape(sums, (len(values), self.groups.max() + 1))
+    @property
+    def unit_variance(self) -> float:
+        """The variance of a coefficient whose column has a mean square of 1."""
+        if self.sandwich is not None and self.sandwich.count < 2:
+            return np.nan  # One group says nothing of how groups vary.
+        return self.dispersion / self.data.mass
+
+    def _sandwich_covariance(self, influences: Array) -> Array:
+        """Of sums of the residuals. What only one group knows keeps the model's variance."""
+        assert self.sandwich is not None
+        scores, unseen = self.sandwich.scores(influences), self.sandwich.unseen(influences)
+        return np.asarray(scores @ scores.T + self.unit_variance * unseen @ unseen.T)
 
     @cached_property
     def covariance(self) -> Array:
@@ -160,21 +193,19 @@ class Regression:
 
         With `ridge` equal to `prior` and no groups, that is the Bayesian posterior covariance.
         """
-        scale = self.dispersion / self.data.nobs
-        pull = self.ridge**2 / np.where(self.prior > 0, self.prior, 1)
-        if self.groups is None:
-            return np.asarray(
-                scale * (self.inverse + (self.inverse * (pull - self.ridge)) @ self.inverse)
-            )
-        scores = self.white.T @ self.group_scores(self.whitened_rows)
-        return np.asarray(scores @ scores.T + scale * (self.inverse * pull) @ self.inverse)
+        shrunk = np.flatnonzero(self.ridge)
+        ridge, inverse = self.ridge[shrunk], self.inverse[:, shrunk]
+        bias = self.unit_variance * (inverse * (ridge / self.prior[shrunk] * ridge)) @ inverse.T
+        if self.sandwich is not None:
+            return np.asarray(bias + self._sandwich_covariance(self.white.T @ self.whitened_rows))
+        return np.asarray(bias + self.unit_variance * (self.inverse - inverse * ridge @ inverse.T))
 
     @property
     def level_variance(self) -> float:
         """The variance of the fit at the columns' means."""
         if not self.data.layout.intercept:
             return 0.0
-        mass = self.moments.weights.sum() if isinstance(self.moments, RowMoments) else 1.0
-        if self.groups is None:
-            return float(self.dispersion / (self.data.nobs * mass))
-        return float(np.square(self.group_scores(np.ones((1, self.data.nobs))) / mass).sum())
+        total = self.moments.weights.sum() if isinstance(self.moments, RowMoments) else 1.0
+        if self.sandwich is None:
+            return float(self.unit_variance / total)
+        return float(self._sandwich_covariance(np.full((1, self.data.nobs), 1 / total))[0, 0])

@@ -1,6 +1,6 @@
 """All that a fit knows of its own error, worked out when first asked for."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -9,10 +9,12 @@ from ..arrays import Array
 from ..compiled.threads import managed_threads
 from ..estimate import Estimate
 from ..progress import showing_progress
-from .debiased import choose_controls, direct_estimates, nodewise_estimates
+from .debiased import direct_estimates, nodewise_estimates, select_controls, with_all_controls
 from .no_effect import no_effect_pvalue
+from .omitted import Omitted
 from .posterior import Posterior
 from .regression import Regression
+from .smoothing import for_inference
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,24 +26,17 @@ class SettledUncertainty:
     pvalues: list[float]  # for each curve
     adjusted: Posterior  # with the controls unpenalised: for bands and for the mean
     selected: Posterior  # with the fit's own scalars: for new observations
+    firth: bool = False
+
+    @property
+    def assumes_sparsity(self) -> bool:
+        return len(self.adjusted.scalars) < len(self.table)
 
     def scalars(self, positions: Array) -> Array:
         return np.asarray(self.table[positions])
 
     def settled(self) -> "SettledUncertainty":
         return self
-
-
-def _undersmoothed(gram: Array, mu: float, room: float) -> float:
-    """A smaller mu, for a slope with 1.15 edf + 2 degrees of freedom where the data has them.
-
-    The best mu for prediction leaves a bias as large as the error, and was picked to suit the
-    same data. Intervals at that mu are too short, most of all when the slope looks straight.
-    """
-    values = np.linalg.eigvalsh(gram).clip(0)
-    mus = np.geomspace(mu, min(mu, np.sqrt(values.max(initial=0)) or mu) / 100, 200)
-    edfs = (values / (values + mus[:, None] ** 2)).sum(axis=1)
-    return float(np.exp(np.interp(min(1.15 * edfs[0] + 2, room), edfs, np.log(mus))))
 
 
 class Uncertainty:
@@ -54,14 +49,21 @@ class Uncertainty:
     @managed_threads()
     def _adjusted(self) -> Regression:
         fit, layout = Regression.of_fit(self.estimate), self.layout
-        controls = choose_controls(fit, fit.without(layout.penalized))
-        pairs = zip(layout.terms, self.estimate.mus, strict=True)
-        room = fit.data.nobs / (2 * max(len(layout.terms), 1))
-        mus = tuple(_undersmoothed(fit.moments.block(own, own), mu, room) for own, mu in pairs)
-        smooth = Regression.on(fit.data, fit.moments, layout.ridge(self.estimate.mus), controls)
-        return replace(
-            smooth, ridge=np.append(layout.ridge(mus), np.zeros(len(controls)))
-        ).refitted()
+        # With lam=0 nothing was selected, and the scalars count as unpenalised ones do.
+        smooth = with_all_controls(fit, forced=self.estimate.lam == 0)
+        if smooth is None:
+            ridge = layout.ridge(self.estimate.mus)
+            smooth = Regression.on(fit.data, fit.moments, ridge, select_controls(fit))
+        return for_inference(smooth, self.estimate).refitted()
+
+    @property
+    def assumes_sparsity(self) -> bool:
+        """Whether the controls were selected, rather than all scalars taken."""
+        return not np.isin(self.layout.scalars, self._adjusted.columns).all()
+
+    @property
+    def firth(self) -> bool:
+        return self._adjusted.firth
 
     @property
     def freedom(self) -> float:
@@ -70,8 +72,7 @@ class Uncertainty:
     @managed_threads()
     def scalars(self, positions: Array) -> Array:
         if len(new := positions[~self._known[positions]]):
-            everything = np.isin(self.layout.scalars, self._adjusted.columns).all()
-            estimates = direct_estimates if everything else nodewise_estimates
+            estimates = nodewise_estimates if self.assumes_sparsity else direct_estimates
             with showing_progress(self.progress):
                 self._table[new] = estimates(self._adjusted, self.layout.scalars[new])
             self._known[new] = True
@@ -86,7 +87,7 @@ class Uncertainty:
     @cached_property
     @managed_threads()
     def adjusted(self) -> Posterior:
-        return Posterior.of(self._adjusted)
+        return Posterior.of(self._adjusted, Omitted.of(self._adjusted))
 
     @cached_property
     @managed_threads()
@@ -95,4 +96,6 @@ class Uncertainty:
 
     def settled(self) -> SettledUncertainty:
         table = self.scalars(np.arange(len(self._known)))
-        return SettledUncertainty(table, self.freedom, self.pvalues, self.adjusted, self.selected)
+        return SettledUncertainty(
+            table, self.freedom, self.pvalues, self.adjusted, self.selected, self.firth
+        )

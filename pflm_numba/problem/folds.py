@@ -3,10 +3,8 @@
 import numpy as np
 
 from ..arrays import Array, rows_by_label
-from ..design import Design
+from ..design import Design, Split
 from ..errors import InputError, counted
-
-Split = tuple[Array | None, Array]  # training rows (None: all the others), test rows
 
 
 def deal(positions: Array, count: int, seed: int) -> Array:
@@ -58,6 +56,16 @@ def splits(design: Design, family: str, seed: int) -> list[Split]:
                     "cross-validate. Give other folds in cv, or fix both mu and lam."
                 )
     return found
+
+
+def given_labels(design: Design) -> Array | None:
+    """The fold that tests each row, if the user chose the folds."""
+    if not isinstance(design.cv, list):
+        return None if isinstance(design.cv, int) else design.cv
+    labels = np.full(len(design), -1)
+    for fold, (_, test) in enumerate(design.cv):
+        labels[test] = fold
+    return labels
 
 
 def check_labels(count: int) -> None:

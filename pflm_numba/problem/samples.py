@@ -63,7 +63,7 @@ class SummedSamples(Samples):
 
     def __init__(self, layout: Layout, train: Array, test: Array) -> None:
         moments = [SummedMoments(sums, layout.intercept) for sums in train]
-        super().__init__(layout, moments, test[:, 0, 0])
+        super().__init__(layout, moments, test[:, 0, 0].copy())
         self.covs, self.test = np.array([own.matrix for own in moments]), test
 
     def solve(self, working: Array, job: Job, tick: Callable[[], None]) -> None:
@@ -167,9 +167,9 @@ class DevianceSamples(RowSamples):
         super().__init__(layout, table, train, test)
         self.offset, family = offset, FAMILIES[layout.family]
         if layout.intercept:
-            # Exact without an offset and for Poisson; otherwise a close start.
-            typical = family.link(self.train @ family.mean(offset - offset.mean())) + offset.mean()
-            self.null_intercepts = family.link(self.train @ table[0]) - typical
+            self.null_intercepts = np.array(
+                [family.null_intercept(table[0], offset, weights) for weights in self.train]
+            )
         losses = family.deviance(table[0], self.null_intercepts[:, None] + offset)
         # The deviance is a difference of large terms, so its rounding limits any certificate.
         self.null_losses = np.maximum(np.vecdot(losses, self.train), 1e-6 * self.train @ table[0])

@@ -1,24 +1,29 @@
 """Where the rows are, and the problem that they pose for a given layout."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
+from itertools import chain
 
 import numpy as np
 
 from ..arrays import Array, check_allocation
-from ..design import Design
+from ..design import Design, Split
 from ..families import FAMILIES
 from ..model import Model
 from ..options import Options
-from .folds import Split, splits
+from .folds import splits
 from .moments import Moments, RowMoments, cross_sums
 from .samples import SMALLER, DevianceSamples, RowSamples, Samples, SummedSamples
 from .table import Layout
+from .weighting import UNWEIGHTED, Weighting
 
 # Up to this many scalars, and more if rows are plenty, all cross-products are cheap to form.
 FEW_SCALARS = 128
 MOST_SUMMED_SCALARS = 1000
+# Folds beyond the first few are built, solved and dropped in batches of about this many numbers.
+LEAST_BATCH, BATCH_CELLS = 10, 2**18
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,13 +35,16 @@ class Rows:
     offset: Array
     groups: Array | None
 
-    def linearised(self, layout: Layout, eta: Array) -> RowMoments:
-        """The moments of the weighted least-squares problem that a GLM poses near `eta`."""
+    def linearised(self, layout: Layout, eta: Array, correction: Array | float = 0.0) -> RowMoments:
+        """The moments of the weighted least-squares problem that a GLM poses near `eta`.
+
+        `correction` is added to each row's residual.
+        """
         family = FAMILIES[layout.family]
         mean = family.mean(eta)
         variance = np.maximum(family.variance(mean), 1e-8)
         table = self.table.copy()
-        table[0] = eta - self.offset + (table[0] - mean) / variance
+        table[0] = eta - self.offset + (table[0] - mean + correction) / variance
         return RowMoments(table, self.weights * variance, layout.intercept)
 
 
@@ -48,6 +56,15 @@ class Observed:
     nobs: int
     moments: Moments
     rows: Rows | None
+    weighting: Weighting = UNWEIGHTED
+
+    @property
+    def observations(self) -> float:
+        return self.weighting.observations(self.nobs)
+
+    @property
+    def mass(self) -> float:
+        return self.weighting.mass(self.nobs, self.layout.family)
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,24 +72,29 @@ class Problem:
     layout: Layout
     nobs: int
     whole: Samples
-    folds: Samples | None
+    folds: Callable[[], Iterable[Samples]]  # in batches
     rows: Rows | None
+    weighting: Weighting
 
     @property
     def observed(self) -> Observed:
-        return Observed(self.layout, self.nobs, self.whole.moments[0], self.rows)
+        return Observed(self.layout, self.nobs, self.whole.moments[0], self.rows, self.weighting)
 
 
-def summed_samples(layout: Layout, test: Array) -> tuple[Samples, Samples | None]:
-    """The whole sample and the folds, from the cross-products of folds that share out the rows."""
-    total = test.sum(axis=0, keepdims=True)
-    if len(test) == 1:
-        return SummedSamples(layout, total, total), None
+def summed_folds(layout: Layout, test: Array, others: Array | float = 0.0) -> Samples:
+    """From the cross-products of each fold's test rows, and of rows that none of them tests."""
     # Adding the other folds, rather than subtracting one, keeps an outlier in its own fold.
-    train = np.zeros_like(test)
+    train = np.zeros_like(test) + others
     train[1:] += np.cumsum(test[:-1], axis=0)
     train[:-1] += np.cumsum(test[:0:-1], axis=0)[::-1]
-    return SummedSamples(layout, total, total), SummedSamples(layout, train, test)
+    return SummedSamples(layout, train, test)
+
+
+def summed_samples(layout: Layout, test: Array) -> tuple[Samples, Callable[[], list[Samples]]]:
+    """The whole sample and the folds, from the cross-products of folds that share out the rows."""
+    total = test.sum(axis=0, keepdims=True)
+    folds = [summed_folds(layout, test)] if len(test) > 1 else []
+    return SummedSamples(layout, total, total), lambda: folds
 
 
 def check_sums(layout: Layout, folds: int) -> None:
@@ -90,6 +112,7 @@ def residual_sums(design: Design, eta: Array, family: str, terms: list[int]) -> 
 class Source(ABC):
     head: Design  # the leading rows; all of them where a curve has more points than there are rows
     nobs: int
+    weighting: Weighting
 
     @abstractmethod
     def problem(self, layout: Layout, *, with_folds: bool) -> Problem: ...
@@ -102,6 +125,7 @@ class Source(ABC):
 class MemorySource(Source):
     def __init__(self, design: Design, options: Options) -> None:
         self.head, self.nobs, self.options = design, len(design), options
+        self.weighting = Weighting(options.weight_kind, float(design.weights.sum()))
 
     @cached_property
     def splits(self) -> list[Split]:
@@ -112,27 +136,43 @@ class MemorySource(Source):
         weights = design.weights / design.weights.sum()
         rows = Rows(layout.tabulate(design), weights, design.predictors.offset, design.groups)
         summable = max(FEW_SCALARS, min(self.nobs // 2, MOST_SUMMED_SCALARS))
-        if layout.family == "gaussian" and len(layout.penalized) <= summable:
-            return Problem(layout, self.nobs, *_summed(layout, rows, folds), rows)
-        whole = _from_rows(layout, rows, [(np.arange(self.nobs), np.arange(0))])
-        return Problem(
-            layout, self.nobs, whole, _from_rows(layout, rows, folds) if folds else None, rows
-        )
+        summed = layout.family == "gaussian" and len(layout.penalized) <= summable
+        width = len(layout.shift) if summed else min(len(layout.shift), layout.rank + self.nobs)
+        size = max(LEAST_BATCH, BATCH_CELLS // (width * (width + 100) + self.nobs))
+        batches = [folds[start : start + size] for start in range(0, len(folds), size)]
+        if summed and len(batches) == 1 and (_times_tested(folds, self.nobs) == 1).all():
+            # The usual case, in which one pass over the rows gives the folds and the whole.
+            check_sums(layout, len(folds))
+            sums = cross_sums(rows.table, weights, [test for _, test in folds])
+            return Problem(layout, self.nobs, *summed_samples(layout, sums), rows, self.weighting)
+        build = partial(_summed if summed else _from_rows, layout, rows)
+        whole, kept = build([(None, np.arange(0))]), [build(batch) for batch in batches[:1]]
+
+        def in_batches() -> Iterable[Samples]:
+            return chain(kept, map(build, batches[1:]))
+
+        return Problem(layout, self.nobs, whole, in_batches, rows, self.weighting)
 
     def residual_sums(self, model: Model, eta: Array | None, terms: list[int]) -> Array:
         assert eta is not None
         return residual_sums(self.head, eta, self.options.family, terms)
 
 
-def _summed(layout: Layout, rows: Rows, folds: list[Split]) -> tuple[Samples, Samples | None]:
+def _times_tested(folds: list[Split], count: int) -> Array:
+    """How many folds test each row; infinite if some fold does not train on all the others."""
+    if any(train is not None for train, _ in folds):
+        return np.full(count, np.inf)
+    return np.bincount(np.concatenate([test for _, test in folds]), minlength=count)
+
+
+def _summed(layout: Layout, rows: Rows, folds: list[Split]) -> Samples:
     check_sums(layout, len(folds))
-    everything = [np.arange(len(rows.weights))]
-    test = cross_sums(rows.table, rows.weights, [fold[1] for fold in folds] or everything)
-    trains = [train for train, _ in folds if train is not None]
-    if not trains:
-        return summed_samples(layout, test)
-    sums = cross_sums(rows.table, rows.weights, everything + trains)
-    return SummedSamples(layout, sums[:1], sums[:1]), SummedSamples(layout, sums[1:], test)
+    sums, everything = partial(cross_sums, rows.table, rows.weights), np.arange(len(rows.weights))
+    test, tested = sums([test for _, test in folds]), _times_tested(folds, len(everything))
+    if tested.max() <= 1:
+        return summed_folds(layout, test, sums([everything[tested == 0]]))
+    trains = [np.delete(everything, test) if train is None else train for train, test in folds]
+    return SummedSamples(layout, sums(trains), test)
 
 
 def _from_rows(layout: Layout, rows: Rows, folds: list[Split]) -> Samples:

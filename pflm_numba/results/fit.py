@@ -313,7 +313,7 @@ class Fit:
             bounds = count_interval(centre, variance, posterior.dispersion, level)
         else:
             # Selection makes residuals look small, so the folds' error sets a floor.
-            noise = np.fmax(record.variance, (record.cv_error or 0) * (1 - self.edf / self.nobs))
+            noise = np.fmax(record.variance, (record.cv_error or 0) * record.unspent)
             bounds = record.model.linear(rows.predictors) + reach * np.sqrt(variance + noise)
         return rows.frame(bounds.T, ["lower", "upper"])
 

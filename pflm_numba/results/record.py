@@ -12,6 +12,7 @@ from ..frames.grids import Grid
 from ..frames.missing import Tally
 from ..frames.recipe import Recipe
 from ..inference.regression import Regression
+from ..inference.separation import separation
 from ..kernels import Kernel, describe
 from ..model import Model
 from ..options import Options
@@ -79,6 +80,8 @@ class Record:
     path: ScalarPath
     validation: Validation | None
     settings: dict[str, Any] = field(default_factory=dict)
+    observations: float | None = None  # the sum of frequency weights
+    separation: str | None = None  # what separates the outcomes, as a sentence
 
     @classmethod
     def of(cls, recipe: Recipe, estimate: Estimate, tally: Tally, options: Options) -> "Record":
@@ -109,7 +112,14 @@ class Record:
             groups=None if regression.groups is None else int(regression.groups.max() + 1),
             path=estimate.path,
             validation=estimate.validation,
-            settings={"penalty": options.penalty, "solver": options.solver, "sketch": sketch},
+            settings={
+                "penalty": options.penalty,
+                "solver": options.solver,
+                "sketch": sketch,
+                "weight_kind": options.weight_kind,
+            },
+            observations=estimate.data.observations if options.weight_kind == "frequency" else None,
+            separation=separation(estimate, recipe.scalars.names),
         )
 
     @property
@@ -122,14 +132,15 @@ class Record:
 
     @property
     def cv_error(self) -> float | None:
-        return (
-            None
-            if self.validation is None
-            else float(self.validation.errors[self.validation.chosen])
-        )
+        return None if self.validation is None else self.validation.error
+
+    @property
+    def unspent(self) -> float:
+        """The share of the degrees of freedom that the fit leaves; NaN if it leaves none."""
+        count = self.observations or self.nobs
+        return 1 - self.edf / count if count - self.edf > 0.5 else np.nan
 
     @property
     def variance(self) -> float:
         """The mean deviance, corrected for the degrees of freedom used."""
-        freedom = self.nobs - self.edf
-        return self.deviance * self.nobs / freedom if freedom > 0.5 else np.nan
+        return self.deviance / self.unspent

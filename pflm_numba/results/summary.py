@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ..errors import shown
+from ..errors import counted, shown
 from ..kernels import describe
 
 if TYPE_CHECKING:
@@ -34,7 +34,7 @@ class Summary:
     def __init__(self, fit: "Fit", level: float) -> None:
         record = fit._record
         self._level, self._count = level, len(record.unpenalized)
-        self.overview = pd.Series(_overview(fit))
+        self.overview, self._caveats = pd.Series(_overview(fit)), _caveats(fit)
         self.scalars = fit._scalar_table(np.flatnonzero(record.model.params), level)
         columns = ["kernel", "mu", "criterion", "edf", "sketch_size"]
         rows = [
@@ -58,15 +58,15 @@ class Summary:
         return [(title, _formatted(table)) for title, table in sections]
 
     def _note(self) -> str:
-        if not len(self.scalars):
-            return ""
-        unknown = " A dash marks a scalar that others determine." * bool(
-            self.scalars.se.isna().any()
-        )
-        return (
-            f"coef is the penalised estimate. The {100 * self._level:g}% intervals and p-values "
-            f"belong to the debiased one, and are not adjusted for multiple testing.{unknown}"
-        )
+        sentences = []
+        if len(self.scalars):
+            sentences.append(
+                f"coef is the penalised estimate. The {100 * self._level:g}% intervals and "
+                "p-values belong to the debiased one, and are not adjusted for multiple testing."
+            )
+        if self.scalars.se.isna().any():
+            sentences.append("A dash marks a scalar that others determine, or one group alone.")
+        return " ".join(sentences + self._caveats)
 
     def __repr__(self) -> str:
         lines = ["Partially functional linear model", ""]
@@ -92,6 +92,20 @@ def _shortened(text: str, width: int) -> str:
     return text if len(text) <= width else text[: width - 4] + " ..."
 
 
+def _caveats(fit: "Fit") -> list[str]:
+    """What the intervals and tests rest on, beyond the model itself."""
+    sparsity = (
+        "The scalars are too many to adjust for all of them, so intervals and tests assume "
+        "sparsity: that only a few have large effects."
+    )
+    notes = [
+        (fit._record.separation, fit._record.separation),
+        (fit._uncertainty.assumes_sparsity, sparsity),
+        (fit._uncertainty.firth, "Intervals and tests use Firth's correction for few events."),
+    ]
+    return [str(text) for applies, text in notes if applies]
+
+
 def _overview(fit: "Fit") -> dict[str, str]:
     record, gaussian = fit._record, fit.family == "gaussian"
     family = {
@@ -104,7 +118,7 @@ def _overview(fit: "Fit") -> dict[str, str]:
         if fit.classes
         else ""
     )
-    groups = f", in {record.groups:,} groups" if record.groups else ""
+    groups = f", in {counted(record.groups, 'group')}" if record.groups else ""
     share = 1 - record.deviance / record.null_deviance if record.null_deviance else 0.0
     explained = (
         f"noise sd {fit.sigma:.4g}, R-squared {share:.3f}"
@@ -119,6 +133,9 @@ def _overview(fit: "Fit") -> dict[str, str]:
     }
     if not record.unpenalized.all():
         facts["Penalty"] = f"{record.settings['penalty']}, lam {fit.lam:.3g}"
+    if (kind := record.settings.get("weight_kind", "auto")) != "auto":
+        total = f", summing to {record.observations:,g}" if record.observations else ""
+        facts["Weights"] = kind + total
     if record.settings["sketch"]:
         facts["Sketch"] = record.settings["sketch"]
     if fit.cv_error is not None:
@@ -142,4 +159,4 @@ def _formatted(table: pd.DataFrame) -> pd.DataFrame:
         )
 
     cells = {column: [cell(column, value) for value in table[column]] for column in table}
-    return pd.DataFrame(cells, [_shortened(name, 40) for name in table.index])
+    return pd.DataFrame(cells, table.index)

@@ -10,7 +10,7 @@ from ..problem.moments import Moments
 PATIENCE = 10
 
 
-def forward_selection(moments: Moments, scalars: Array, shares: Array, nobs: int) -> Array:
+def forward_selection(moments: Moments, scalars: Array, shares: Array, nobs: float) -> Array:
     """Add scalars greedily, and keep the run that has the least extended BIC.
 
     `shares` are those of [response, scalars] in a block that has been partialled out.
@@ -22,7 +22,7 @@ def forward_selection(moments: Moments, scalars: Array, shares: Array, nobs: int
     floor, score, best = 1e-9 * moments.diagonal[columns], 0.0, (0.0, 0)
     chosen: list[int] = []
     while len(chosen) < min(nobs // 4, best[1] + PATIENCE) and spread[0] > floor[0]:
-        gains = pull**2 / np.where(spread > floor, spread, np.inf)
+        gains = pull / np.where(spread > floor, spread, np.inf) * pull
         j = 1 + int(gains[1:].argmax())
         if gains[j] <= 0:
             break

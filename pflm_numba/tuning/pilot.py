@@ -4,6 +4,7 @@ The curves are reduced once to coordinates that do not depend on the kernel, so 
 another kernel costs no pass over the data.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,13 +14,14 @@ from ..arrays import Array
 from ..features.basis import directions, is_complete, kernel_root
 from ..features.complexity import Complexity
 from ..kernels import Kernel, Matern
+from ..options import Options
 from ..problem.moments import Moments
 from ..problem.ridge import whitener
 from ..problem.source import Source
 from ..problem.table import RESPONSE, Layout
 from ..progress import report
 from .controls import forward_selection
-from .reml import Spectrum
+from .reml import Spectrum, dispersion_range
 
 # From slopes that are nearly straight to features a hundredth of the domain wide.
 AUTO_KERNELS: list[Kernel] = ["sobolev2", *(Matern(scale) for scale in (0.3, 0.1, 0.03, 0.01))]
@@ -45,22 +47,36 @@ class Choice:
     @property
     def complexity(self) -> Complexity:
         own = self.spectrum
-        return Complexity(own.eigenvalues, own.nobs, own.noise(self.mu), own.norm(self.mu))
+        return Complexity(
+            own.eigenvalues, math.ceil(own.nobs), own.noise(self.mu), own.norm(self.mu)
+        )
 
 
-def run_pilot(source: Source, requests: list[Request], family: str) -> list[Choice]:
+def run_pilot(
+    source: Source, requests: list[Request], options: Options, least_noise: float = 0.0
+) -> list[Choice]:
+    """Each term's choice, for a noise variance of at least `least_noise`."""
     terms, nobs = source.head.curves, source.nobs
     sizes = [WHOLE if is_complete(WHOLE, curves, nobs) else COARSE for curves in terms]
-    choices = _Pilot(source, requests, sizes, family).run()
+    choices = _Pilot(source, requests, sizes, options, least_noise).run()
     finer = [
         FINE if size == COARSE and own.spectrum.edf(np.array([own.mu]))[0] > size / 3 else size
         for size, own in zip(sizes, choices, strict=True)
     ]
-    return choices if finer == sizes else _Pilot(source, requests, finer, family).run()
+    return (
+        choices if finer == sizes else _Pilot(source, requests, finer, options, least_noise).run()
+    )
 
 
 class _Pilot:
-    def __init__(self, source: Source, requests: list[Request], sizes: list[int], family: str):
+    def __init__(
+        self,
+        source: Source,
+        requests: list[Request],
+        sizes: list[int],
+        options: Options,
+        least_noise: float,
+    ):
         report("Choosing kernels", 0, 1)
         self.requests = requests
         self.roots: list[list[Array]] = []
@@ -69,9 +85,11 @@ class _Pilot:
             spanning.append(directions(size, curves, source.nobs))
             parts = [kernel_root(kernel, spanning[-1], curves) for kernel in request.kernels]
             self.roots.append([vectors * roots for _, roots, vectors in parts])
-        self.layout = Layout.of(source.head, spanning, family)
+        self.layout = Layout.of(source.head, spanning, options.family)
         self.data = source.problem(self.layout, with_folds=False).observed
-        self.few = 10 * len(self.layout.penalized) <= source.nobs
+        self.dispersions = dispersion_range(self.data, least_noise)
+        no_lasso = options.lam is not None and not options.lam.any()
+        self.few = no_lasso or 10 * len(self.layout.penalized) <= self.data.observations
         self.controls = self.layout.penalized[: None if self.few else 0]
         self.choices: dict[int, Choice] = {}
 
@@ -119,7 +137,7 @@ class _Pilot:
         before, self.controls, scalars = self.controls, self.controls[:0], self.layout.penalized
         columns, white = self._whitener(moments)
         shares = white @ moments.block(columns, np.concatenate([RESPONSE, scalars]))
-        self.controls = forward_selection(moments, scalars, shares, self.data.nobs)
+        self.controls = forward_selection(moments, scalars, shares, self.data.observations)
         return not np.array_equal(before, self.controls)
 
     def _choose(self, moments: Moments) -> None:
@@ -139,7 +157,7 @@ class _Pilot:
         self.choices = dict(sorted(self.choices.items()))
 
     def _choose_term(self, moments: Moments, j: int) -> Choice:
-        layout, nobs, request = self.layout, self.data.nobs, self.requests[j]
+        layout, data, request = self.layout, self.data, self.requests[j]
         report("Choosing kernels", j, len(self.requests))
         own = np.concatenate([RESPONSE, layout.terms[j]])
         columns, white = self._whitener(moments, without=j)
@@ -151,10 +169,10 @@ class _Pilot:
             left[1:, 1:] = np.diag(
                 np.full(len(own) - 1, size + np.square(layout.shift[own[1:]]).sum())
             )
-        freedom = max(nobs - layout.intercept - layout.free - len(self.controls), 1)
+        freedom = max(data.observations - layout.intercept - layout.free - len(self.controls), 1)
         found = []
         for kernel, root in zip(request.kernels, self.roots[j], strict=True):
-            spectrum = Spectrum.of(left, root, nobs, freedom, layout.family == "binomial")
+            spectrum = Spectrum.of(left, root, data.mass, freedom, self.dispersions)
             criterion, mu = spectrum.best(request.mus)
             found.append((criterion, Choice(kernel, mu, root, spectrum)))
         # Among equals the smoothest kernel wins, whatever the rounding.

@@ -25,6 +25,7 @@ class TermPlan:
     grid: MuGrid
     criterion: str  # how mu is settled: "given", "cv" or "reml"
     sketch_size: int | None
+    noise: float = np.inf  # the variance that the likelihood saw, if it centred a search for mu
 
 
 def request_for(curves: Curves, options: Options) -> Request:
@@ -41,21 +42,28 @@ def _criterion(request: Request, options: Options) -> str:
         return "given"
     if options.criterion != "auto":
         return options.criterion
-    # The likelihood takes rows to be independent, and has no standard error for the 1se rule.
-    needs_folds = request.mus is not None or options.groups is not None or options.rule == "1se"
+    # The likelihood takes rows to be independent, which groups or the user's own folds deny, and
+    # takes weights to be precisions. It has no standard error for the 1se rule.
+    designed = (
+        options.groups is not None
+        or not isinstance(options.cv, int)
+        or options.weight_kind == "sampling"
+    )
+    needs_folds = request.mus is not None or designed or options.rule == "1se"
     return "cv" if needs_folds else "reml"
 
 
-def plan_terms(source: Source, options: Options) -> list[TermPlan]:
+def plan_terms(source: Source, options: Options, least_noise: float = 0.0) -> list[TermPlan]:
     terms = source.head.curves
     requests = [request_for(curves, options) for curves in terms]
     criteria = [_criterion(request, options) for request in requests]
     auto_size = isinstance(options.sketch, str) and options.sketch_size == "auto"
     choices: list[Choice | None] = [None] * len(terms)
     if terms and (auto_size or "reml" in criteria or any(own.mus is None for own in requests)):
-        choices = list(run_pilot(source, requests, options.family))
+        choices = list(run_pilot(source, requests, options, least_noise))
     plans = []
     for curves, request, criterion, choice in zip(terms, requests, criteria, choices, strict=True):
+        noise = np.inf
         if choice and criterion == "reml":
             grid = MuGrid(np.array([choice.mu]), choice.mu)
         elif request.mus is not None:
@@ -63,12 +71,13 @@ def plan_terms(source: Source, options: Options) -> list[TermPlan]:
         else:
             assert choice
             grid = MuGrid.around(choice.mu, choice.spectrum.limits)
+            noise = choice.spectrum.noise(choice.mu) ** 2
         size = None
         if options.sketch is not None:
             dimension = choice.complexity.dimension if choice and auto_size else None
             size = sketch_size(options.sketch, options.sketch_size, curves, dimension)
         plans.append(
-            TermPlan(choice.kernel if choice else request.kernels[0], grid, criterion, size)
+            TermPlan(choice.kernel if choice else request.kernels[0], grid, criterion, size, noise)
         )
     return plans
 

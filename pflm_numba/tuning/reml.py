@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array
+from ..problem.source import Observed
 
 # The range of mu^2 as multiples of the largest eigenvalue: from rounding to no slope at all.
 LOWEST, HIGHEST = 1e-14, 1e3
@@ -18,22 +19,39 @@ STEPS = 171
 MOST_EDF = 0.9
 
 
+def dispersion_range(data: Observed, least: float = 0.0) -> tuple[float, float]:
+    """The least and the most that the likelihood may take the noise variance to be."""
+    if data.layout.family == "binomial":
+        return 1.0, 1.0
+    # A rate stands for many counts but hides how they scatter, so its residuals look too small.
+    pooled = data.layout.family == "poisson" and data.weighting.kind == "frequency"
+    rates = pooled and data.rows is not None and bool((data.rows.table[0] % 1).any())
+    return max(least, rates), math.inf
+
+
 @dataclass(frozen=True, eq=False)
 class Spectrum:
     eigenvalues: Array  # largest first
     scores: Array  # the response's moments with the eigenvectors
     energy: float  # the response's own
-    nobs: int
-    freedom: float  # rows less unpenalised columns
-    known_scale: bool
+    nobs: float  # as the weights count them
+    freedom: float  # observations less unpenalised columns
+    dispersions: tuple[float, float]
 
     @classmethod
-    def of(cls, moments: Array, root: Array, nobs: int, freedom: float, known: bool) -> "Spectrum":
+    def of(
+        cls,
+        moments: Array,
+        root: Array,
+        nobs: float,
+        freedom: float,
+        dispersions: tuple[float, float],
+    ) -> "Spectrum":
         """From the moments of [response, coordinates], and `root` that makes them features."""
         values, vectors = np.linalg.eigh(root.T @ moments[1:, 1:] @ root)
         keep = np.flatnonzero(values > 1e-16 * values.max(initial=0))[::-1]
         scores = moments[0, 1:] @ root @ vectors[:, keep]
-        return cls(values[keep], scores, max(moments[0, 0], 0.0), nobs, freedom, known)
+        return cls(values[keep], scores, max(moments[0, 0], 0.0), nobs, freedom, dispersions)
 
     @property
     def limits(self) -> tuple[float, float]:
@@ -47,8 +65,9 @@ class Spectrum:
 
     def criterion(self, mus: Array) -> Array:
         """Minus twice the log likelihood, up to a constant that all kernels share."""
-        loss = self.loss(mus)
-        fit = self.nobs * loss if self.known_scale else self.freedom * np.log(loss)
+        loss = self.nobs * self.loss(mus)
+        dispersion = (loss / self.freedom).clip(*self.dispersions)
+        fit = loss / dispersion + self.freedom * np.log(dispersion)
         return np.asarray(fit + np.log1p(self.eigenvalues / mus[:, None] ** 2).sum(axis=1))
 
     def edf(self, mus: Array) -> Array:

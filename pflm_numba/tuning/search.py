@@ -8,6 +8,7 @@ import numpy as np
 from ..arrays import Array
 from ..options import Options
 from ..problem.paths import Paths
+from ..problem.samples import Samples
 from ..problem.source import Problem
 
 Mus = tuple[float, ...]
@@ -55,6 +56,10 @@ class Validation:
     standard_errors: Array
     chosen: tuple[int, int]
     unconverged: int
+
+    @property
+    def error(self) -> float:
+        return float(self.errors[self.chosen])
 
 
 def lam_grid(problem: Problem, grids: list[MuGrid], options: Options) -> Array:
@@ -153,16 +158,18 @@ class Search:
         if not new:
             return
         problem = self.problem_at(tuple(np.min(new, axis=0)))
-        folds = problem.folds
-        assert folds is not None
         ridges = np.array([problem.layout.ridge(mus) for mus in new])
+        by_batch = [(self._errors(folds, ridges), folds.test_weights) for folds in problem.folds()]
+        errors, weights = map(np.concatenate, zip(*by_batch, strict=True))
+        self.shares = weights / weights.sum()
+        self.fold_errors.update(zip(new, errors.swapaxes(0, 1), strict=True))
+
+    def _errors(self, folds: Samples, ridges: Array) -> Array:
+        """The held-out errors, as (fold, mu, lam)."""
         paths, pieces = Paths(folds, ridges, self.options, "Cross-validating"), []
         for stretch in paths.follow(self.lams):
             self.unconverged += int((stretch.gaps > 2 * paths.tolerances[:, None, None]).sum())
             flat = stretch.coefs.reshape(len(folds), -1, stretch.coefs.shape[-1])
             errors = [folds.test_errors(k, stretch.working[k], flat[k]) for k in range(len(folds))]
             pieces.append(np.reshape(errors, stretch.gaps.shape))
-        self.shares = folds.test_weights / folds.test_weights.sum()
-        self.fold_errors.update(
-            zip(new, np.concatenate(pieces, axis=2).swapaxes(0, 1), strict=True)
-        )
+        return np.concatenate(pieces, axis=2)

@@ -1,6 +1,7 @@
 """How often intervals cover and tests reject: python tests/benchmarks/intervals.py [replicates]."""
 
 import sys
+import warnings
 import zlib
 from dataclasses import dataclass
 
@@ -16,6 +17,7 @@ GRID = np.linspace(0, 1, 60)
 SMOOTH = 2 * np.sin(2 * np.pi * GRID) + 2 * GRID
 PEAK = 6 * np.exp(-(((GRID - 0.4) / 0.08) ** 2))
 SIGNALS = {0: 1.0, 1: -0.7, 5: 0.5, 9: 0.2}
+NEIGHBOURS = [2, 4, 6, 8]  # of no effect, beside those that have one
 MEANS = {"gaussian": lambda eta: eta, "binomial": expit, "poisson": np.exp}
 
 
@@ -31,6 +33,9 @@ class Setting:
     group_size: int = 1
     pass_groups: bool = True
     unseen: bool = False  # the curves never vary along the slope's sine
+    dense: bool = False  # every scalar has an effect
+    level_size: int = 0  # if given, a factor has a level, with its own effect, for this many rows
+    surveyed: bool = False  # rows have sampling weights
 
 
 SETTINGS = [
@@ -46,12 +51,32 @@ SETTINGS = [
     Setting("Poisson, p > n", 300, 400, family="poisson"),
     Setting("binomial, p > n", 300, 400, family="binomial"),
     Setting("p > n, n = 60", 60, 200, rho=0.9),
+    Setting("dense", 100, 60, dense=True),
+    Setting("dense, p near n", 100, 85, dense=True),
+    Setting("dense, binomial", 200, 25, family="binomial", dense=True),
+    Setting("dense, binomial, p = n / 2", 200, 100, family="binomial", dense=True),
+    Setting("dense, Poisson", 150, 50, family="poisson", dense=True),
+    Setting("dense, p > n", 200, 400, dense=True),
+    Setting("a level for 2 rows", 120, 10, level_size=2),
+    Setting("a level for 5 rows, binomial", 300, 10, family="binomial", level_size=5),
+    Setting("a level for 2 rows, Poisson", 120, 10, family="poisson", level_size=2),
+    Setting("sampling weights", 300, 10, surveyed=True),
     Setting("groups of 4, not given", 240, 10, group_size=4, pass_groups=False),
     Setting("slope partly unseen", 200, 20, unseen=True),
 ]
 
 
-def draw(setting, rng):
+def effects(setting, rng):
+    """Of the scalars, and of the factor's levels."""
+    gamma = np.zeros(setting.p)
+    if setting.dense:
+        gamma = rng.normal(size=setting.p) * 1.5 / setting.p**0.5
+        gamma[NEIGHBOURS] = 0
+    gamma[list(SIGNALS)] = list(SIGNALS.values())
+    return gamma, rng.normal(size=setting.n // setting.level_size if setting.level_size else 0)
+
+
+def draw(setting, gamma, levels, rng):
     """Data with a curve X that matters and a curve W that does not, and the true mean."""
     n, size = setting.n, setting.group_size
 
@@ -69,15 +94,19 @@ def draw(setting, rng):
     local = X[:, np.arange(setting.p) * 7 % len(GRID)]
     Z = (1 - setting.link**2) ** 0.5 * chain(setting.p, setting.rho) + setting.link * local
     scale = 0.4 if setting.family == "poisson" else 1.0
-    gamma, slope = np.zeros(setting.p), scale * (PEAK if setting.peak else SMOOTH)
-    gamma[list(SIGNALS)] = scale * np.array(list(SIGNALS.values()))
-    mean = MEANS[setting.family](np.trapezoid(X * slope, GRID) + Z @ gamma + (scale < 1))
+    gamma, slope, labels = scale * gamma, scale * (PEAK if setting.peak else SMOOTH), {}
+    eta = np.full(n, float(scale < 1))
+    if setting.level_size:
+        labels["level"] = pd.Categorical(np.arange(n) // setting.level_size)
+        shift = np.repeat(levels, setting.level_size)
+        eta, Z = eta + scale * shift, Z + shift[:, None] / 2  # The factor confounds every scalar.
+    mean = MEANS[setting.family](eta + np.trapezoid(X * slope, GRID) + Z @ gamma)
     if setting.family == "gaussian":
         y = mean + normal(1)[:, 0]
     else:
         y = rng.poisson(mean) if setting.family == "poisson" else rng.binomial(1, mean)
     scalars = {f"z{j + 1}": column for j, column in enumerate(Z.T)}
-    return {"y": y, "X": X, "W": W, **scalars}, gamma, slope, mean
+    return {"y": y, "X": X, "W": W, **scalars, **labels}, gamma, slope, mean
 
 
 def inside(bounds, truth):
@@ -85,15 +114,24 @@ def inside(bounds, truth):
 
 
 def replicate(setting, rng):
-    data, gamma, slope, _ = draw(setting, rng)
-    grouped = setting.group_size > 1 and setting.pass_groups
-    groups = np.arange(setting.n) // setting.group_size if grouped else None
-    fit = pflm.fit("y ~ fn(X) + fn(W) + .", data, family=setting.family, groups=groups)
-    covered, (new, _, _, mean) = inside(fit.conf_int(), gamma), draw(setting, rng)
+    truth = effects(setting, rng)
+    data, gamma, slope, _ = draw(setting, *truth, rng)
+    options = {"family": setting.family}
+    if setting.group_size > 1 and setting.pass_groups:
+        options["groups"] = np.arange(setting.n) // setting.group_size
+    if setting.surveyed:
+        options |= {"weights": rng.lognormal(size=setting.n), "weight_kind": "sampling"}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*separates", pflm.DataWarning)
+        fit = pflm.fit("y ~ fn(X) + fn(W) + .", data, **options)
+    covered, (new, _, _, mean) = (
+        inside(fit.conf_int()[: setting.p], gamma),
+        draw(setting, *truth, rng),
+    )
     binary = setting.family == "binomial"
     return {
         "zero": covered[gamma == 0].mean(),
-        "zero, by a signal": covered[[2, 4, 6, 8]].mean(),
+        "zero, by a signal": covered[NEIGHBOURS].mean(),
         "non-zero": covered[gamma != 0].mean(),
         "band": inside(fit.slope_band("X"), slope).mean(),
         "whole band": inside(fit.slope_band("X", simultaneous=True), slope).all(),

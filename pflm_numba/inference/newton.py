@@ -1,0 +1,75 @@
+"""Fitting a GLM on a few columns to convergence, by maximum likelihood or Firth's correction."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Array
+from ..families import FAMILIES
+from ..problem.ridge import whitener
+
+MOST_STEPS, MOST_HALVINGS = 200, 60
+# The fit has converged when a step would lower the total deviance by less than this.
+SETTLED = 1e-6
+# A step that gains nothing and still moves a row's linear predictor this far heads for infinity.
+RUNAWAY = 0.1
+
+
+class Solution(NamedTuple):
+    eta: Array
+    correction: Array  # what Firth's method adds to each row's residual
+    diverged: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Glm:
+    """Minimises the weighted mean deviance plus `ridge @ coef**2`."""
+
+    family: str
+    y: Array
+    offset: Array
+    weights: Array  # sum to 1
+    mass: float  # the number of observations that the weights stand for
+    columns: Array  # (column, row), centred if there is an intercept
+    ridge: Array
+    intercept: bool
+
+    def solve(self, *, firth: bool = False) -> Solution:
+        """Take damped Newton steps from the model with no columns.
+
+        Firth's correction is the same as giving each row made-up data in proportion to its
+        leverage, so each step is one for the data with that added.
+        """
+        family = FAMILIES[self.family]
+        design = np.vstack([self.columns, np.full(len(self.y), float(self.intercept))])
+        ridge, coef = np.append(self.ridge, 0.0), np.zeros(len(design))
+        if self.intercept:
+            coef[-1] = family.null_intercept(self.y, self.offset, self.weights)
+        made_up = np.zeros(len(self.y))
+        for _ in range(MOST_STEPS):
+            eta = coef @ design + self.offset
+            mean = family.mean(eta)
+            variance = family.variance(mean)
+            scaled = design * np.sqrt(self.weights * variance)
+            white = whitener(scaled @ scaled.T, ridge)
+            if firth:
+                made_up = np.square(white @ scaled).sum(axis=0) / self.mass
+            weights = self.weights + made_up * family.made_up_trials
+            y = (self.weights * self.y + made_up / 2) / weights
+            score = design @ (weights * (y - mean)) - ridge * coef
+            step = white.T @ (white @ score)
+            move = step @ design
+            if score @ step * self.mass < SETTLED:
+                break
+            length = score @ step / (weights * variance @ move**2 + ridge @ step**2)
+            for _ in range(MOST_HALVINGS):
+                gain = weights @ (family.deviance(y, eta) - family.deviance(y, eta + length * move))
+                if gain + ridge @ (coef**2 - (coef + length * step) ** 2) > 0:
+                    break
+                length /= 2
+            else:
+                break  # Only rounding is left.
+            coef += length * step
+        correction = made_up * (0.5 - family.made_up_trials * mean) / self.weights
+        return Solution(eta, correction, bool(np.abs(move).max() > RUNAWAY) and not firth)

@@ -1,0 +1,71 @@
+"""The error from scalars that selection leaves out.
+
+Their standardised effects are taken to be independent, with one variance. That variance shows in
+how much more the residual correlates with them than noise would.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Array, blocks
+from ..problem.table import RESPONSE
+from .regression import Regression
+
+# The spread of the correlations between omitted scalars is measured on this many of them.
+SAMPLED = 512
+
+
+@dataclass(frozen=True, eq=False)
+class Omitted:
+    variances: Array  # of each scalar's effect that the regression misses; zero for a control
+    covariance: Array  # of the bias that they give the regression's coefficients
+
+    @classmethod
+    def of(cls, regression: Regression) -> "Omitted | None":
+        layout, moments = regression.data.layout, regression.moments
+        left_out = ~np.isin(layout.scalars, regression.columns)
+        left_out &= moments.diagonal[layout.scalars] > 0
+        columns = layout.scalars[left_out]
+        if not len(columns):
+            return None
+        scale = np.sqrt(moments.diagonal[columns])
+        shares, response = regression.shares(columns) / scale, regression.shares(RESPONSE)[:, 0]
+        unexplained = (1 - np.square(shares).sum(axis=0)).clip(0)
+        residual = moments.diagonal[0] - response @ response
+        if residual <= 0 or unexplained.sum() < 1e-9:
+            return None
+        pulls = moments.block(RESPONSE, columns)[0] / scale - response @ shares
+        some = np.random.default_rng(0).permutation(len(columns))[:SAMPLED]
+        squares = 0.0
+        for part in blocks(len(columns), len(some)):
+            block = moments.block(columns[some], columns[part]) / scale[part] / scale[some, None]
+            squares += np.square(block - shares[:, some].T @ shares[:, part]).sum()
+        share = _signal_share(
+            pulls @ pulls / residual,
+            unexplained.sum(),
+            squares * len(columns) / len(some),
+            regression.contrasts,
+        )
+        variance, variances = share * residual / unexplained.sum(), np.zeros(len(left_out))
+        variances[left_out] = variance * unexplained / scale**2
+        bias = regression.white.T @ shares
+        return cls(variances, variance * bias @ bias.T)
+
+
+def _signal_share(observed: float, trace: float, squares: float, freedom: float) -> float:
+    """A cautious estimate of the share of the residual that is omitted signal.
+
+    The data says little of it, so this is the upper quartile of its posterior under a flat prior.
+
+    `observed` is the residual's summed squared correlation with the omitted scalars. `trace` and
+    `squares` are the sums of their correlation matrix's diagonal and squared entries.
+    """
+    freedom = max(freedom, 1.0)
+    mean = trace / freedom
+    spread = max(squares / freedom - mean**2, 1e-12 * mean**2)
+    estimate, variance = (observed - mean) * mean / spread, 2 * mean**2 / (spread * (freedom + 2))
+    shares = (np.arange(1000) + 0.5) / 1000
+    surprise = (shares - estimate) ** 2 / (2 * variance)
+    below = np.cumsum(np.exp(surprise.min() - surprise))
+    return float(shares[np.searchsorted(below, 0.75 * below[-1])])

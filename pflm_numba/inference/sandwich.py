@@ -1,0 +1,57 @@
+"""Errors that trust only the independence of groups: the leave-one-group-out jackknife, or CR3."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from ..arrays import Array, rows_by_label
+
+# A group with this leverage in some direction is all that the fit knows of it.
+FULL_LEVERAGE = 1 - 1e-8
+
+
+@dataclass(frozen=True, eq=False)
+class Sandwich:
+    residuals: sparse.csr_array  # (group, row): weighted, under the fit without that group
+    groups: Array
+    weights: Array
+    lone: sparse.csr_array  # (direction, row): weighted directions that one group determines
+
+    @classmethod
+    def of(cls, groups: Array, weights: Array, whitened: Array, residuals: Array) -> "Sandwich":
+        """`whitened` is the design as (column, row), scaled so that its hat matrix is a product."""
+        root, count = np.sqrt(weights), len(weights)
+        leverage, residuals = (whitened * root).T, residuals * root
+        lone = [sparse.csr_array((0, count))]
+        members = rows_by_label(groups)
+        for size in set(map(len, members)):  # Groups of one size are decomposed in one call.
+            rows = np.array([own for own in members if len(own) == size])
+            vectors, sizes, _ = np.linalg.svd(leverage[rows], full_matrices=False)
+            full = sizes**2 > FULL_LEVERAGE
+            gain = 1 / np.where(full, 1, np.maximum(1 - sizes**2, 1e-4)) - 1
+            loadings = gain * np.einsum("gr,grk->gk", residuals[rows], vectors)
+            residuals[rows] += np.einsum("grk,gk->gr", vectors, loadings)
+            group, direction = np.nonzero(full)
+            values = (vectors[group, :, direction] * root[rows[group]]).ravel()
+            places = np.repeat(np.arange(len(group)), size), rows[group].ravel()
+            lone.append(sparse.csr_array((values, places), (len(group), count)))
+        by_group = sparse.csr_array((residuals * root, (groups, np.arange(count))))
+        return cls(by_group, groups, weights, sparse.vstack(lone, "csr"))
+
+    @property
+    def count(self) -> int:
+        return int(self.residuals.shape[0])
+
+    def scores(self, values: Array) -> Array:
+        """For each row of `values`, its sum with the residuals within each group."""
+        return np.asarray(self.residuals @ values.T).T
+
+    def unseen(self, values: Array) -> Array:
+        """For each row of `values`, its parts along directions where no residual can vary."""
+        return np.asarray(self.lone @ values.T).T
+
+    def rests_on_one_group(self, values: Array) -> bool:
+        """Whether nearly all of the weighted sum of squares of some values comes from one group."""
+        squares = np.bincount(self.groups, self.weights * values**2)
+        return bool(squares.max() > 0.9 * squares.sum())

@@ -1,0 +1,50 @@
+"""How much the slopes are smoothed for intervals and tests, which is less than for prediction."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..arrays import Array
+from ..estimate import Estimate
+from ..problem.table import RESPONSE
+from ..tuning.reml import Spectrum, dispersion_range
+from .regression import Regression
+
+
+def for_inference(regression: Regression, estimate: Estimate) -> Regression:
+    """The regression with each slope's prior checked against its controls, and a lighter ridge."""
+    data, layout = regression.data, regression.data.layout
+    if not layout.terms:
+        return regression
+    room, mus, lighter = data.observations / (2 * len(layout.terms)), [], []
+    for columns, plan, mu in zip(layout.terms, estimate.plans, estimate.mus, strict=True):
+        # Tuning may have taken scalars that matter for noise, and the slope for too flat.
+        if plan.criterion == "reml" and len(layout.penalized) and len(columns):
+            mu = min(mu, _likeliest_mu(regression, columns))
+        mus.append(mu)
+        lighter.append(_undersmoothed(regression.moments.block(columns, columns), mu, room))
+    controls = regression.ridge[layout.rank :]
+    ridge, prior = (np.append(layout.ridge(tuple(own)), controls) for own in (lighter, mus))
+    return replace(regression, ridge=ridge, prior=prior)
+
+
+def _likeliest_mu(regression: Regression, term: Array) -> float:
+    data, others = regression.data, regression.without(term)
+    left = others.leftover(np.concatenate([RESPONSE, term]))
+    if np.trace(left[1:, 1:]) <= 1e-10 * data.moments.diagonal[term].sum():
+        return np.inf  # The controls determine the curves.
+    freedom = max(others.contrasts, 1)
+    spectrum = Spectrum.of(left, np.eye(len(term)), data.mass, freedom, dispersion_range(data))
+    return spectrum.best(None)[1]
+
+
+def _undersmoothed(gram: Array, mu: float, room: float) -> float:
+    """A smaller mu, for a slope with 1.15 edf + 2 degrees of freedom where the data has them.
+
+    The best mu for prediction leaves a bias as large as the error, and was picked to suit the
+    same data. Intervals at that mu are too short, most of all when the slope looks straight.
+    """
+    values = np.linalg.eigvalsh(gram).clip(0)
+    mus = np.geomspace(mu, min(mu, np.sqrt(values.max(initial=0)) or mu) / 100, 200)
+    edfs = (values / (values + mus[:, None] ** 2)).sum(axis=1)
+    return float(np.exp(np.interp(min(1.15 * edfs[0] + 2, room), edfs, np.log(mus))))

@@ -1,0 +1,119 @@
+"""Noticing rows that are copies or rescans of one another, which would pass for independent ones.
+
+The search runs on a few hundred rows from one edge of the data. Replicates lie together, so such a
+sample keeps them together; and the samples of a table's parts merge into the sample of the whole.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Array
+from ..design import Design
+from ..errors import warn
+
+SAMPLED_ROWS, SAMPLED_COLUMNS, COMPONENTS = 400, 48, 12
+NEIGHBOURS = 64  # a set of replicates is recognised up to half this size
+TIGHT = 0.7  # their distances, over that to the nearest other row, are below this
+UNLIKELY = 1e-3
+LEAST_ROWS, LEAST_SHARE = 4, 0.03
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    parts: list[Array]  # (row, column) for each curve, or for the scalars
+    y: Array
+    folds: Array | None  # labels of the user's own folds
+
+    def __add__(self, other: "Sample") -> "Sample":
+        parts = [np.vstack(pair) for pair in zip(self.parts, other.parts, strict=True)]
+        folds = None if self.folds is None else np.append(self.folds, np.asarray(other.folds))
+        return Sample(parts, np.append(self.y, other.y), folds).edge()
+
+    def edge(self) -> "Sample":
+        rows = _lowest(_height(self.parts[0]))
+        folds = None if self.folds is None else self.folds[rows]
+        return Sample([part[rows] for part in self.parts], self.y[rows], folds)
+
+
+def sample_of(design: Design, folds: Array | None) -> Sample | None:
+    """Some columns of some rows: of the curves, or without curves of the scalars."""
+    tables = {id(term.values): (term.values, term.rows) for term in design.curves}
+    chosen = list(tables.values()) or [(design.predictors.scalars, None)]
+    if not chosen[0][0].shape[1]:
+        return None
+    thin = [values[:, :: -(-values.shape[1] // SAMPLED_COLUMNS)] for values, _ in chosen]
+    used = np.arange(len(design)) if chosen[0][1] is None else chosen[0][1]
+    rows = _lowest(_height(thin[0])[used])
+    parts = [values[used[rows]].astype(float) for values in thin]
+    return Sample(parts, design.y[rows], None if folds is None else folds[rows])
+
+
+def _height(values: Array) -> Array:
+    """An order for the rows. Whole curves would not do: scaled ones all have one sum."""
+    return np.asarray(sum(column.astype(float) for column in values.T[:12:3]))
+
+
+def _lowest(heights: Array) -> Array:
+    """The positions of the lowest few, in order. Among equals, the first are taken."""
+    if len(heights) <= SAMPLED_ROWS:
+        return np.arange(len(heights))
+    rows = np.flatnonzero(heights <= np.partition(heights, SAMPLED_ROWS)[SAMPLED_ROWS])
+    return np.sort(rows[np.argsort(heights[rows], kind="stable")[:SAMPLED_ROWS]])
+
+
+def warn_of_replicates(sample: Sample | None, advice: str) -> None:
+    if sample is not None and (share := _replicated_share(sample)):
+        warn(
+            f"About {share:.0%} of the rows have a copy or near-copy with the same response, as "
+            "repeated scans of one sample do. Taken as independent, they make the fit too rough, "
+            f"and its cross-validated error and intervals too small. {advice}"
+        )
+
+
+def _replicated_share(sample: Sample) -> float:
+    if len(sample.y) < 2 * LEAST_ROWS or len(np.unique(sample.y)) in (1, len(sample.y)):
+        return 0.0
+    points = np.hstack(sample.parts)
+    points = (points - points[0]) / np.maximum(np.ptp(points, axis=0), 1e-300)
+    # Rescans often differ most in baseline and scale, which equal components play down.
+    vectors, sizes, _ = np.linalg.svd(points - points.mean(axis=0), full_matrices=False)
+    components = vectors[:, sizes > 1e-6 * sizes[0]][:, : min(COMPONENTS, len(points) // 4)]
+    return _share_of_twins(points, sample) or _share_of_twins(components, sample)
+
+
+def _share_of_twins(points: Array, sample: Sample) -> float:
+    """The share of rows whose nearest neighbours are too near, and too alike in y, for chance."""
+    y, (nearest, distances) = sample.y, _neighbours(points)
+    _, codes, counts = np.unique(y, return_inverse=True, return_counts=True)
+    most = nearest.shape[1] // 2
+    sizes, same = 1 + np.arange(most), y[nearest] == y[:, None]
+    # Among scattered points in d dimensions, the m nearest lie within a share r of the distance
+    # to the next with probability r ** (m d). The farther neighbours show d.
+    dimension = 1 / np.median(np.log2(distances[:, -1] / distances[:, most - 1])).clip(0.1, 1)
+    ratios = distances[:, :most] / distances[:, 1 : most + 1]
+    closeness = np.where(ratios < TIGHT, ratios ** (sizes * dimension), np.inf)
+    # How often the rows just beyond share the response too: classes and rounded scores do.
+    beyond = np.lib.stride_tricks.sliding_window_view(same[:, 1:], min(most, 8), axis=1)
+    usual = counts[codes] / len(y)
+    chance = np.maximum(beyond[:, :most].mean(axis=2), usual[:, None])
+    alike = np.logical_and.accumulate(same[:, :most], axis=1)
+    twins = alike & (closeness * chance < UNLIKELY)
+    if sample.folds is not None:
+        apart = sample.folds[nearest[:, :most]] != sample.folds[:, None]
+        twins &= np.logical_or.accumulate(apart, axis=1)
+    twins = twins.any(axis=1)
+    # Discrete predictors make close rows of their own accord, some of which agree by luck.
+    unlike = ((closeness < UNLIKELY) & ~alike).any(axis=1) & ~twins
+    luck = 4 * unlike.sum() * usual.mean() / (1 - usual.mean())
+    enough = twins.sum() >= max(LEAST_ROWS, LEAST_SHARE * len(y)) + luck
+    return float(twins.mean()) if enough else 0.0
+
+
+def _neighbours(points: Array) -> tuple[Array, Array]:
+    """Each row's nearest rows in order, and their distances."""
+    lengths = np.vecdot(points, points)
+    squares = (lengths + lengths[:, None] - 2 * points @ points.T).clip(1e-12)
+    np.fill_diagonal(squares, np.inf)
+    nearest = np.argsort(squares, axis=1)[:, : min(NEIGHBOURS, len(points) - 1)]
+    return nearest, np.sqrt(np.take_along_axis(squares, nearest, axis=1))

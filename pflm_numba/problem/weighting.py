@@ -1,0 +1,38 @@
+"""What weights say about how much the rows tell."""
+
+from dataclasses import dataclass
+
+from ..errors import warn
+
+
+@dataclass(frozen=True)
+class Weighting:
+    kind: str = "auto"  # as the option `weight_kind`
+    total: float = 0.0  # the sum of the weights as given
+
+    def observations(self, rows: int) -> float:
+        """How many independent values there are to count degrees of freedom from."""
+        return self.total if self.kind == "frequency" else rows
+
+    def mass(self, rows: int, family: str) -> float:
+        """What the variance of one observation is divided by, to give that of the mean."""
+        # Gaussian noise is estimated, so only there does the scale of precisions cancel.
+        absolute = self.kind == "frequency" or (self.kind == "precision" and family != "gaussian")
+        return self.total if absolute else rows
+
+    def warn_if_doubtful(self, rows: int, family: str, weighted: bool) -> None:
+        if weighted and self.kind == "auto" and family != "gaussian":
+            warn(
+                f"In a {family} model the scale of the weights matters, but they were rescaled to "
+                'average 1, so intervals may be far off. Pass weight_kind="frequency" if they '
+                'count rows, "precision" for exposures, or "sampling" for a survey.'
+            )
+        # Poisson rates may be per any unit of exposure.
+        if self.kind == "frequency" and self.total < rows and family != "poisson":
+            warn(
+                f"The frequency weights count {self.total:g} observations in {rows:,} rows, so "
+                "intervals are as wide as for that few. Give counts, or another weight_kind."
+            )
+
+
+UNWEIGHTED = Weighting()

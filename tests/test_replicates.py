@@ -1,0 +1,83 @@
+"""Rows that repeat one another."""
+
+import numpy as np
+import pytest
+from oracle import make
+from sklearn.model_selection import GroupKFold, KFold
+
+import pflm_numba as pflm
+
+
+def scans(spread, samples=40, each=3, family="gaussian"):
+    case, rng = make(n=samples + 300, points=60, p=0, family=family), np.random.default_rng(1)
+    rows = rng.permutation(np.repeat(np.arange(samples), each))
+    X = case.X[rows] + spread * rng.normal(size=(len(rows), 60))
+    return case.y[rows], X, rows, case.rows(slice(samples, None))
+
+
+@pytest.mark.parametrize("family", ["gaussian", "binomial", "poisson"])
+@pytest.mark.parametrize(
+    ("spread", "samples", "each"), [(0, 40, 3), (0.05, 60, 2), (0.01, 1500, 3)]
+)
+def test_replicates_warn_and_name_groups(family, spread, samples, each):
+    y, X, groups, _ = scans(spread, samples, each, family)
+    with pytest.warns(pflm.DataWarning, match="near-copy.*groups="):
+        pflm.fit_arrays(y, X, family=family, mu=0.1)
+    assert pflm.fit_arrays(y, X, family=family, mu=0.1, groups=groups).nobs == len(y)
+
+
+def test_rescans_that_differ_in_baseline_and_copies_of_scalars_warn():
+    y, X, _, _ = scans(0.001)
+    with pytest.warns(pflm.DataWarning, match="near-copy"):
+        pflm.fit_arrays(y, X + 3 * np.random.default_rng(0).normal(size=(120, 1)), mu=0.1)
+    with pytest.warns(pflm.DataWarning, match="near-copy"):
+        pflm.fit_arrays(y, None, X[:, ::20])
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_ties_and_repeated_designs_are_not_replicates(seed):
+    rng, case = np.random.default_rng(seed), make(seed, n=300)
+    flags = rng.integers(2, size=(300, 7))
+    for y, X, Z in [
+        (case.y.round(), case.X, None),
+        (case.X[:, -1] + rng.normal(size=300) / 4 > 1, case.X, None),
+        (flags[:, 0] + rng.logistic(size=300) > 3, None, flags),
+        (case.y, np.repeat(case.X[:100], 3, axis=0), None),
+    ]:
+        assert pflm.fit_arrays(y, X, Z, mu=0.1, lam=0.1).nobs == 300
+
+
+@pytest.mark.parametrize("spread", [0, 0.002, 0.02])
+@pytest.mark.parametrize("how", ["groups", "labels", "pairs"])
+def test_groups_and_given_folds_protect_the_kernel_and_mu(spread, how):
+    y, X, groups, new = scans(spread)
+    options = {
+        "groups": {"groups": groups},
+        "labels": {"cv": groups % 5},
+        "pairs": {"cv": list(GroupKFold(5).split(X, y, groups))},
+    }[how]
+    first = np.unique(groups, return_index=True)[1]
+    fit, ideal = pflm.fit_arrays(y, X, **options), pflm.fit_arrays(y[first], X[first])
+    got, want = (np.mean((own.predict_arrays(new.X) - new.y) ** 2) for own in (fit, ideal))
+    assert got < 1.15 * want
+    assert getattr(fit.terms["X"].kernel, "length_scale", 1) >= 0.03
+    assert fit.cv_error > 0.6 * want
+
+
+def test_folds_that_part_replicates_still_warn():
+    y, X, _, _ = scans(0)
+    with pytest.warns(pflm.DataWarning, match="near-copy"):
+        pflm.fit_arrays(y, X, cv=KFold(4))
+
+
+@pytest.mark.parametrize("cv", [KFold(4), list(KFold(4).split(range(120))), np.arange(120) % 4])
+@pytest.mark.filterwarnings("ignore:The groups parameter")
+def test_folds_may_not_cut_through_groups(cv):
+    y, X, groups, _ = scans(0)
+    with pytest.raises(pflm.InputError, match="one group in different folds"):
+        pflm.fit_arrays(y, X, groups=groups, cv=cv)
+
+
+def test_testing_on_training_rows_warns():
+    with pytest.warns(pflm.DataWarning, match="also trains on"):
+        make().fit(lam=None, cv=[(np.arange(60), np.arange(30))])
