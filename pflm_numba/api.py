@@ -156,7 +156,9 @@ def fit_arrays(
         return _fit_in_memory(*from_arrays.terms_of(response, *terms), data, {}, settings)
     from .distributed.partitions import of_arrays
 
-    return _fit_on_dask(*from_arrays.terms_of("y", *terms), of_arrays(y, curves, Z, settings), {})
+    response = from_arrays.response_name(y, curves, Z)
+    parts = of_arrays(response, y, curves, Z, settings)
+    return _fit_on_dask(*from_arrays.terms_of(response, *terms), parts, {})
 
 
 @managed_threads()
@@ -187,12 +189,13 @@ def _fit_in_memory(
 
 @managed_threads()
 def _fit_on_dask(formula: str, parsed: Parsed, parts: Any, scope: Mapping[str, Any]) -> Fit:
+    from .distributed.preview import preview
     from .distributed.source import DaskSource, check_supported
 
     options = parts.options
     check_supported(options)
     with showing_progress(options.progress):
-        source = DaskSource(*outline(formula, parsed, parts.head(), scope, options), parts)
+        source = DaskSource(*outline(formula, parsed, preview(parts), scope, options), parts)
         result = estimate(source, options)
     record = Record.of(source.recipe, result, source.tally, options)
     return Fit(record, Uncertainty(result, options.progress), source.fitted_and_resid(result.model))

@@ -226,7 +226,8 @@ def test_prediction_reads_another_grid_from_names(data):
         pflm.fit(FORMULA, data, **FIXED),
         data.assign(nir_950=(data.nir_940 + data.nir_960) / 2),
     )
-    assert_allclose(fit.predict(data.drop(columns="nir_950")), fit.predict(straight))
+    with pytest.warns(pflm.DataWarning, match="Filled 60 missing values"):
+        assert_allclose(fit.predict(data.drop(columns="nir_950")), fit.predict(straight))
     renamed = data.rename(columns={"nir_900": "nir_1100"})
     with pytest.raises(pflm.InputError, match="nothing says where"):
         pflm.fit("y ~ fn(nir, grid=range(20))", data).predict(renamed)

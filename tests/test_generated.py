@@ -1,4 +1,6 @@
-"""Whatever the formula and the frame, a call gives finite results or a clear error."""
+"""Whatever the formula and the frame, a call gives finite results or an error that it earned."""
+
+import re
 
 import numpy as np
 import pandas as pd
@@ -94,25 +96,52 @@ def calls(draw):
         id=np.arange(n) // 2,
         cells=list(rng.normal(size=(n, 50))),
     )
-    for column, spoil in draw(
+    spoilers = draw(
         st.lists(st.tuples(st.sampled_from(list(frame)), st.sampled_from(SPOILERS)), max_size=2)
-    ):
+    )
+    for column, spoil in spoilers:
         frame[column] = spoil(frame[column])
     terms = draw(st.lists(st.sampled_from(TERMS * 4 + JUNK), min_size=1, max_size=4))
     right = "".join(draw(st.sampled_from([" + "] * 6 + [" - "])) + term for term in terms)
-    return f"y ~ {right}", frame, draw(OPTIONS) | {"family": family}
+    return f"y ~ {right}", frame, draw(OPTIONS) | {"family": family}, bool(spoilers)
+
+
+# Each refusal that these calls can earn, and the fault in a call that it must point to.
+REASONS = {
+    "junk": r"cannot be (read|evaluated)|not understood|no column|finds no curves|single value|"
+    r"brackets|response ~ terms|dots stand|ends in|not valid Python|stands alone|value for each",
+    "spoilt": r"must hold numbers|numbers as text|identifier|must be finite|holds no curve|"
+    r"single value|must be one curve|must be a count|offset\(...\) must|cannot be evaluated",
+    "few rows": r"at least (two|\d+) |two classes|in every usable row|too rare|holds no curve|"
+    r"single value|cannot be evaluated|must be finite",
+}
+
+
+def excuses(formula, frame, options, spoilt):
+    """Patterns for what may rightly be said against a call."""
+    terms = re.split(r" [-+] (?![^(]*\))", formula[3:])
+    found = [REASONS["junk"]] * any(term.strip() in JUNK for term in terms)
+    found += [REASONS["spoilt"], REASONS["few rows"]] * spoilt
+    found += [REASONS["few rows"]] * (len(frame) <= 12)
+    found += ["too rare"] * (options["family"] == "binomial")
+    found += ["neither is"] * ("rule" in options)
+    found += ["appears twice"] * ("kernel=" in formula)
+    found += ["remove a run"] * ("- X_1 +" in formula)
+    found += ["offset"] * ("- offset" in formula)
+    return found
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @settings(max_examples=12 * settings().max_examples)
 @given(calls())
 def test_finite_results_or_a_clear_error(call):
-    formula, frame, options = call
+    formula, frame, options, _ = call
     before = frame.copy()
     try:
         fit = pflm.fit(formula, frame, **options)
     except pflm.InputError as error:
         assert "_pflm" not in str(error)
+        assert any(re.search(pattern, str(error)) for pattern in excuses(*call)), str(error)
         return
     finally:
         pd.testing.assert_frame_equal(frame, before)

@@ -2,7 +2,9 @@ from dataclasses import replace
 
 import intervals
 import numpy as np
+import pandas as pd
 import pytest
+import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from oracle import make
 from scipy import stats
@@ -61,12 +63,16 @@ def test_edf_is_the_trace_of_the_hat_matrix():
         intervals.Setting("wide", 120, 130),
         intervals.Setting("grouped", 160, 10, group_size=4),
         intervals.Setting("counts", 200, 10, family="poisson"),
+        intervals.Setting("dense", 100, 60, dense=True),
+        intervals.Setting("dense binary", 200, 25, family="binomial", dense=True),
+        intervals.Setting("many levels", 120, 10, level_size=2),
     ],
     ids=lambda own: own.name,
 )
 def test_coverage_in_a_small_simulation(setting):
     found = intervals.measure(setting, 30)
-    assert found[["zero", "non-zero", "band", "new row"]].min() > 87
+    assert found[["zero", "non-zero", "band", "mean", "new row"]].min() > 87
+    assert found["whole band"] >= 80
     assert found["zero"] < 99
     assert found["curve test"] < 20
 
@@ -97,3 +103,101 @@ def test_scalars_that_cannot_be_told_apart_get_no_interval(p):
     assert list(bounds.index[bounds.lower.isna()]) == ["z1", "z4", "z5"]
     with pytest.raises(pflm.InputError, match="level must"):
         case.fit().conf_int(95)
+
+
+def subjects(seed, n=120):
+    """Two rows a subject, whose level moves both y and a scalar of no effect."""
+    rng, subject = np.random.default_rng(seed), np.arange(n) // 2
+    level = rng.normal(size=n // 2)[subject]
+    x, y = level + rng.normal(size=(2, n)) * [[0.5], [1]]
+    return {"id": subject, "x": x, "y": y, "X": make(seed, n).X}
+
+
+@pytest.mark.parametrize("options", [{}, {"lam": 0}, {"rule": "1se"}, {"penalty": "relaxed"}])
+def test_a_factor_of_many_levels_is_adjusted_for_whole(options):
+    data = subjects(0)
+    want = sm.OLS(data["y"], np.column_stack([data["x"], np.eye(60)[data["id"]]])).fit()
+    fit = pflm.fit("y ~ x + C(id)", data, **options)
+    assert_allclose(fit.conf_int().loc["x"], want.conf_int()[0])
+    assert "sparsity" not in str(fit.summary())
+
+
+@pytest.mark.parametrize(("n", "p"), [(100, 60), (100, 95), (1300, 1100)])
+def test_dense_effects_get_the_full_regressions_intervals(n, p):
+    rng = np.random.default_rng(0)
+    Z = rng.normal(size=(n, p))
+    y = Z @ rng.normal(0, 0.2, p) + rng.normal(size=n)
+    want = sm.OLS(y, sm.add_constant(Z)).fit().conf_int()[1:]
+    assert_allclose(pflm.fit_arrays(y, None, Z, lam=0.5).conf_int(), want, atol=1e-8)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+def test_lam_zero_is_unpenalized_with_a_curve_too(family):
+    data = subjects(1)
+    data["y"] = np.round(np.exp(2 + data["y"] / 4 + data["X"][:, 9] / 5))
+    zero, free = (
+        pflm.fit("y ~ fn(X) + x + C(id)", data, family=family, tol=1e-10, **options)
+        for options in ({"lam": 0}, {"unpenalized": ["x", "id"]})
+    )
+    for read in (lambda f: f.params, lambda f: f.conf_int(), lambda f: f.slope_band()):
+        assert_allclose(read(zero), read(free), atol=1e-4)
+
+
+def test_selection_is_declared_and_what_it_leaves_out_widens_the_mean():
+    rng = np.random.default_rng(0)
+    Z = pd.DataFrame(rng.normal(size=(400, 300))).add_prefix("z")
+    mean = Z @ rng.normal(0, 0.08, 300)
+    fit = pflm.fit("y ~ .", Z[:150].assign(y=mean + rng.normal(size=400)).dropna())
+    assert "assume sparsity" in " ".join(str(fit.summary()).split())
+    assert intervals.inside(fit.predict_interval(Z[150:], kind="mean"), mean[150:]).mean() > 0.85
+
+
+def test_one_group_gives_no_interval_or_test():
+    with pytest.warns(pflm.DataWarning, match="one group"):
+        fit = make().fit(groups=np.zeros(60))
+    for result in (
+        fit.pvalues,
+        fit.curve_pvalues,
+        fit.conf_int(),
+        fit.slope_band(simultaneous=True),
+    ):
+        assert result.isna().all(axis=None)
+
+
+@pytest.mark.parametrize("p", [3, 200])
+def test_a_scalar_that_one_group_determines_gets_no_test(p):
+    case, groups = make(p=p), np.arange(60) // 4
+    case.Z[:, 2] = groups == 3
+    assert list(np.flatnonzero(case.fit(groups=groups).pvalues.isna())) == [2]
+
+
+@pytest.mark.parametrize(
+    "text", ["fn(X) + g + fn(X):g", "fn(X)*g", "g*fn(X)", "g + fn(X):g + fn(X)"]
+)
+def test_slopes_by_level_are_differences_from_a_main_slope(text):
+    case, g = make(n=600), np.tile(["u", "v", "w"], 200)
+    signal = case.X @ np.sin(np.linspace(0, 3, 25)) / 25
+    data = {"y": signal * (1 + (g == "v")) + case.Z[:, 3] / 5, "X": case.X, "g": g}
+    parts = {level: case.X * (g == level)[:, None] for level in "vw"}
+    fit, want = (
+        pflm.fit(f"y ~ {text}", data),
+        pflm.fit("y ~ fn(X) + fn(v) + fn(w) + g", data | parts),
+    )
+    assert set(fit.terms) == {"X", "X:g[T.v]", "X:g[T.w]"}
+    assert_allclose(fit.predict(data), want.fitted, atol=1e-5)
+    assert fit.curve_pvalues[["X", "X:g[T.v]"]].max() < 1e-6
+    assert fit.curve_pvalues["X:g[T.w]"] > 0.01
+
+
+def test_a_second_factor_of_slopes_gives_differences_too():
+    case = make()
+    data = {"y": case.y, "X": case.X, "g": np.tile(["u", "v"], 30), "h": np.arange(60) % 3}
+    got = list(pflm.fit("y ~ fn(X):h + fn(X):g + fn(X):C(h)", data, mu=1).terms)
+    assert got == ["X:h", "X:g[u]", "X:g[v]", "X:C(h)[T.1]", "X:C(h)[T.2]"]
+
+
+def test_an_alpha_given_for_a_level_warns():
+    fit = make(p=0).fit()
+    for call in (fit.conf_int, fit.summary, lambda level: fit.slope_band(level=level)):
+        with pytest.warns(pflm.DataWarning, match=r"you may mean 0\.95"):
+            call(0.05)

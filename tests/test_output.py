@@ -102,3 +102,16 @@ def test_naming_a_term(data):
         fit.slope("nir:batch[a]", grid=[899])
     with pytest.raises(pflm.InputError, match=r"terms\[name\].mu"):
         _ = fit.mu
+
+
+def test_the_summary_shows_long_names_whole(data):
+    arm = data.batch.map({"a": "placebo", "b": "x" * 50 + " small", "c": "x" * 50 + " large"})
+    fit = pflm.fit("y ~ C(arm, contr.treatment('placebo'))", data.assign(arm=arm), lam=0)
+    for name in fit.params.index:
+        assert name in str(fit.summary())
+        assert name in fit.summary()._repr_html_()
+
+
+def test_the_legend_keeps_names_with_a_leading_underscore(data):
+    ax = pflm.fit("y ~ _age", data.assign(_age=data.age)).plot.path()
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["_age"]

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import dask
@@ -12,10 +13,9 @@ import pandas as pd
 
 from ..errors import InputError
 from ..frames import from_arrays
-from ..frames.dataset import Dataset, as_dataset, from_entries, is_lazy
+from ..frames.dataset import Dataset, as_matrix, from_entries, is_fdatagrid, is_lazy
 from ..options import Options
 
-PREVIEW_ROWS = 1000
 PER_ROW = ("weights", "offset", "cv")
 
 
@@ -38,18 +38,10 @@ class Partitions:
     options: Options  # with each per-row option naming a column
     frame: Any = None  # the Dask frame, if the data was one
 
-    def head(self) -> Dataset:
-        """Leading rows of the first partition that has any."""
-        for part in self.lazy:
-            if len(found := Task(_leading).later(part).compute()):
-                return found  # type: ignore[no-any-return]
-        raise InputError("The data has no rows.")
-
-
-def _leading(part: Any) -> Dataset:
-    data = as_dataset(part)
-    blocks = {name: block[:PREVIEW_ROWS].copy() for name, block in data.blocks.items()}
-    return Dataset(data.frame.iloc[:PREVIEW_ROWS].copy(), blocks)
+    @property
+    def added(self) -> list[str]:
+        """The options that were given as values, and became columns."""
+        return [name for name in PER_ROW if getattr(self.options, name) == f"({name})"]
 
 
 def _per_row(options: Options) -> tuple[dict[str, Any], Options]:
@@ -79,7 +71,10 @@ def of_frame(frame: Any, options: Options) -> Partitions:
 
 
 def _row_blocks(arrays: list[Any]) -> tuple[list[list[Any]], tuple[int, ...]]:
-    """The arrays cut at the same rows, with whole rows in each block. None stays None."""
+    """The arrays cut at the same rows, with whole rows in each block.
+
+    None stays None, and pandas objects keep their labels.
+    """
     lazy = [own for own in arrays if is_lazy(own)]
     if not all(isinstance(own, da.Array) for own in lazy):
         raise InputError("fit_arrays takes Dask arrays. For a Dask frame, use fit.")
@@ -90,29 +85,41 @@ def _row_blocks(arrays: list[Any]) -> tuple[list[list[Any]], tuple[int, ...]]:
         if own is None:
             cut.append([None] * len(rows))
             continue
-        own = own if is_lazy(own) else da.from_array(np.asarray(own))
+        if is_fdatagrid(own) or hasattr(own, "columns"):
+            own = as_matrix(own)
+        labelled = isinstance(own, pd.DataFrame | pd.Series)
+        own = own if labelled or is_lazy(own) else da.from_array(as_matrix(own))
         if own.ndim == 0 or len(own) != sum(rows):
             raise InputError(
                 f"The arrays differ in their rows: shape {own.shape} against {sum(rows)} rows."
             )
-        cut.append(list(own.rechunk((rows, *own.shape[1:])).to_delayed().ravel()))
+        if labelled:
+            ends = pairwise(np.cumsum([0, *rows]))
+            cut.append([dask.delayed(own.iloc[a:b], traverse=False) for a, b in ends])
+        else:
+            cut.append(list(own.rechunk((rows, *own.shape[1:])).to_delayed().ravel()))
     return [list(block) for block in zip(*cut, strict=True)], rows
 
 
-def _join(columns: list[str], curves: list[str], block: list[Any]) -> Dataset:
+def _join(response: str, names: list[str], block: list[Any]) -> Dataset:
     y, scalars, *rest = block
-    entries = dict(zip(columns + curves, rest, strict=True))
-    return from_entries({"y": np.ravel(y), **entries}, from_arrays.scalar_frame(scalars))
+    entries = {response: from_arrays.response_column(y), **dict(zip(names, rest, strict=True))}
+    return from_entries(entries, from_arrays.scalar_frame(scalars))
 
 
-def of_arrays(y: Any, curves: dict[str, Any], Z: Any, options: Options) -> Partitions:
-    if isinstance(Z, pd.DataFrame):
-        raise InputError(
-            "With Dask arrays, Z must be an array too. To keep names, use a Dask frame."
-        )
+def of_arrays(
+    response: str, y: Any, curves: dict[str, Any], Z: Any, options: Options
+) -> Partitions:
     columns, named = _per_row(options)
+    # As in memory, a Series of weights or the like is matched to the data by its index.
+    if tables := [
+        own for own in (y, Z, *curves.values()) if isinstance(own, pd.Series | pd.DataFrame)
+    ]:
+        rows = Dataset(pd.DataFrame(index=tables[0].index), {})
+        for name, own in columns.items():
+            columns[name] = rows.aligned(own, name[1:-1]) if isinstance(own, pd.Series) else own
     blocks, _ = _row_blocks([y, Z, *columns.values(), *curves.values()])
-    join = Task(_join, list(columns), list(curves))
+    join = Task(_join, response, [*columns, *curves])
     return Partitions([join.later(block) for block in blocks], named)
 
 

@@ -12,28 +12,23 @@ import pandas as pd
 from ..arrays import Array
 from ..design import HEAD_ROWS, Design, Predictors
 from ..errors import InputError
-from ..frames import columns
 from ..frames.dataset import as_dataset
 from ..frames.missing import Tally
 from ..frames.recipe import Recipe
-from ..frames.training import Training, across_rows, learn
+from ..frames.training import SLOPES, Training, across_rows
 from ..model import Model
 from ..options import Options
 from ..problem import folds
 from ..problem.moments import cross_sums
-from ..problem.source import (
-    MOST_SUMMED_SCALARS,
-    Problem,
-    Source,
-    check_sums,
-    residual_sums,
-    summed_samples,
-)
+from ..problem.replicates import Sample, sample_of, warn_of_replicates
+from ..problem.source import Problem, Source, check_sums, residual_sums, summed_samples
 from ..problem.table import Layout
-from ..problem.weighting import UNWEIGHTED
+from ..problem.weighting import Weighting
 from ..progress import report
+from .lessons import learned
 from .partitions import Partitions, Task, as_array
 
+ONE_GRID = "With Dask, curves must be columns of the data on one common grid."
 MOST_FOLDS = 100
 FAN_IN = 4
 
@@ -45,9 +40,31 @@ def check_supported(options: Options) -> None:
         raise InputError(
             "With Dask the fit is exact: a sketch would cost another pass. Drop sketch=."
         )
+    if options.weight_kind == "sampling":
+        raise InputError("With Dask there are no sampling weights: their errors need every row.")
     if options.groups is not None:
         raise InputError(
             "With Dask, groups is not supported. To keep rows together, give cv fold labels."
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class _Survey:
+    """What one pass finds of a partition, or of several in order."""
+
+    counts: list[int]  # of each one's usable rows
+    weight: float
+    tally: Tally
+    labels: set[Any]  # of folds
+    sample: Sample | None
+
+    def __add__(self, other: "_Survey") -> "_Survey":
+        return _Survey(
+            self.counts + other.counts,
+            self.weight + other.weight,
+            self.tally + other.tally,
+            self.labels | other.labels,
+            self.sample and other.sample and self.sample + other.sample,
         )
 
 
@@ -67,32 +84,18 @@ class _Reader:
         training = self.training(part)
         return training, *training.design(self.recipe, self.term_options, self.unpenalized)
 
-    def lesson(self, part: Any) -> list[pd.DataFrame]:
-        """As few rows as will teach the same: all only where a transform may learn from them."""
-        frames, encodings = (
-            self.training(part).lesson(),
-            [self.recipe.response.encoding, *self.recipe.encodings],
-        )
-        for k, (raw, encoding) in enumerate(zip(frames, encodings, strict=True)):
-            if encoding is None or not encoding.has_code:
-                labels = list(raw.select_dtypes("category"))
-                frames[k] = raw.drop_duplicates(labels) if labels else raw.iloc[:2].copy()
-        return frames
-
-    def learn(self, lessons: list[list[pd.DataFrame]]) -> Recipe | None:
-        joined = [
-            pd.concat([own for own in frames if len(own)] or frames)
-            for frames in zip(*lessons, strict=True)
-        ]
-        for raw, example in zip(joined, lessons[0], strict=True):
-            for name in example.select_dtypes("category"):
-                raw[name] = columns.levels(raw[name])
-        return learn(self.recipe, joined) if len(joined[0]) else None
-
-    def survey(self, part: Any) -> tuple[int, Tally, set[Any]]:
+    def survey(self, part: Any) -> _Survey:
         training, design, rows = self.design(part)
-        labels = [] if training.folds is None else training.folds.iloc[rows].unique()
-        return len(design), training.tally(self.recipe), set(labels[: MOST_FOLDS + 1])
+        if any(curve.regridded for curve in training.reading.curves):
+            raise InputError(ONE_GRID)
+        labels = None if training.folds is None else training.folds.iloc[rows].to_numpy(object)
+        return _Survey(
+            counts=[len(design)],
+            weight=float(design.weights.sum()),
+            tally=training.tally(self.recipe),
+            labels=set() if labels is None else set(pd.unique(labels)[: MOST_FOLDS + 1]),
+            sample=sample_of(design, labels),
+        )
 
     def leading(self, part: Any, count: int) -> Design:
         head = self.design(part)[1].head(count)
@@ -125,11 +128,12 @@ class _Reader:
         )
 
 
-def _total(lazy: list[Any]) -> Array:
-    """Add up on the workers, a few at a time, so that the driver gets one array."""
+def _total(lazy: list[Any]) -> Any:
+    """Add up in order on the workers, a few at a time, so that the driver gets one value."""
     while len(lazy) > 1:
-        lazy = [Task(sum).later(lazy[k : k + FAN_IN]) for k in range(0, len(lazy), FAN_IN)]
-    return np.asarray(lazy[0].compute())
+        add = Task(reduce, operator.add)
+        lazy = [add.later(lazy[k : k + FAN_IN]) for k in range(0, len(lazy), FAN_IN)]
+    return lazy[0].compute()
 
 
 class DaskSource(Source):
@@ -137,33 +141,28 @@ class DaskSource(Source):
         self, recipe: Recipe, term_options: list[dict[str, Any]], parts: Partitions
     ) -> None:
         if any(term.source.own_times or term.source.fingerprints for term in recipe.curves):
-            raise InputError("With Dask, curves must be columns of the data on one common grid.")
+            raise InputError(ONE_GRID)
+        SLOPES.check(len(recipe.curves))
         self.parts, options = parts, parts.options
-        reader = _Reader(recipe, term_options, options, np.zeros(0, bool))
-        if recipe.encodings or recipe.response.encoding:
-            report("Learning levels", 0, 1)
-            lessons = [Task(reader.lesson).later(part) for part in parts.lazy]
-            recipe = Task(reader.learn).later(lessons).compute()
-            if recipe is None:
-                raise InputError("No row of the data is usable: each lacks some value.")
-        if message := across_rows(recipe):
+        report("Learning levels", 0, 1)
+        recipe = learned(recipe, parts)
+        if message := across_rows(recipe.all_encodings):
             raise InputError(message)
-        if len(recipe.scalars.order) > MOST_SUMMED_SCALARS:
-            raise InputError(
-                f"With Dask the limit is {MOST_SUMMED_SCALARS:,} scalar columns, and the formula "
-                f"has {len(recipe.scalars.order):,}. Use fewer, or fit in memory."
-            )
-        self.recipe = recipe
+        # An offset that came as values has a column only here, so prediction must be given one.
+        self.recipe = replace(recipe, offset_option=True) if "offset" in parts.added else recipe
         self.reader = _Reader(
             recipe, term_options, options, recipe.scalars.flags(options.unpenalized)
         )
         report("Counting rows", 0, 1)
-        surveys = dask.compute(*map(Task(self.reader.survey).later, parts.lazy))
-        self.counts, tallies, labels = zip(*surveys, strict=True)
-        self.nobs, self.tally = sum(self.counts), reduce(operator.add, tallies)
+        survey = _total(list(map(Task(self.reader.survey).later, parts.lazy)))
+        self.counts, self.nobs, self.tally = survey.counts, sum(survey.counts), survey.tally
         self.tally.require_rows(self.nobs)
         self.tally.tell(options.missing)
-        self.labels = sorted(set().union(*labels), key=str)
+        self.weighting = Weighting(options.weight_kind, survey.weight)
+        self.weighting.warn_if_doubtful(self.nobs, options.family, options.weights is not None)
+        advice = "Average them, or keep them in one fold with labels in cv=; Dask has no groups=."
+        warn_of_replicates(survey.sample, advice)
+        self.labels = sorted(survey.labels, key=str)
         longest = max((len(term.source.grid) for term in recipe.curves), default=0)
         self.head = self._leading(self.nobs if self.nobs < longest else HEAD_ROWS)
 
@@ -199,12 +198,12 @@ class DaskSource(Source):
         check_sums(layout, len(labels))
         task, starts = Task(self.reader.sums, layout, labels), np.cumsum([0, *self.counts])
         sums = _total([task.later(part, starts[k]) for k, part in self._occupied()])
-        return Problem(layout, self.nobs, *summed_samples(layout, sums), None, UNWEIGHTED)
+        return Problem(layout, self.nobs, *summed_samples(layout, sums), None, self.weighting)
 
     def residual_sums(self, model: Model, eta: Array | None, terms: list[int]) -> Array:
         report("Checking the fit", 0, 1)
         task = Task(self.reader.residual_sums, model, terms)
-        return _total([task.later(part) for _, part in self._occupied()])
+        return np.asarray(_total([task.later(part) for _, part in self._occupied()]))
 
     def _occupied(self) -> list[tuple[int, Any]]:
         return [(k, part) for k, part in enumerate(self.parts.lazy) if self.counts[k]]

@@ -2,22 +2,24 @@
 
 import ast
 import builtins
+import copy
 import keyword
-import math
 import re
 from collections.abc import Mapping
+from functools import partial
 from types import FunctionType
 from typing import Any
 
 import numpy as np
-from formulaic.parser import DefaultFormulaParser
+import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
-from ..errors import InputError
+from ..errors import InputError, suggestion
+from .calls import EXP10, FROM_R, unknown_function
 from .dataset import Dataset
 from .formula import Token
+from .variables import kind_of, uses
 
-MOST_TERMS = 20_000
 ALIAS = re.compile(r"_pflm(\d+)_")
 _PARTS = re.compile(
     r"""\bQ\((?P<quote>['"])(?P<quoted>.*?)(?P=quote)\)|'[^']*'|"[^"]*"|`(?P<ticked>[^`]*)`"""
@@ -35,83 +37,85 @@ class Aliaser:
     def __init__(self, data: Dataset, scope: Mapping[str, Any]) -> None:
         self.data, self.scope = data, scope
         self.columns: dict[str, int] = {}
+        self.variables: dict[tuple[str, str], int] = {}  # by column and kind
         self.context: dict[str, Any] = {}
-
-    def column(self, name: str) -> str:
-        self.data.position(name)
-        return alias(self.columns.setdefault(name, len(self.columns)))
 
     def rewrite(self, tokens: list[Token]) -> str:
         return " ".join(map(self._token, tokens))
 
+    def _variable(self, name: str, use: str) -> str:
+        self.columns.setdefault(name, len(self.columns))
+        key = name, kind_of(self.data.column(name), use)
+        return alias(self.variables.setdefault(key, len(self.variables)))
+
     def _token(self, token: Token) -> str:
         kind, text = token
         if kind == "name":
-            return self.column(text.strip())
+            return self._variable(text.strip(), "term")
         if kind != "python":
             return "%in%" if text == "in" else text
-        code = _PARTS.sub(self._part, text).strip()
+        # Columns get stand-ins first, since how each is used shows only once the code parses.
+        named: list[str] = []
+        code = _PARTS.sub(partial(self._part, named), text).strip()
         try:
-            nodes = list(ast.walk(ast.parse(code, mode="eval")))
+            tree = ast.parse(code, mode="eval")
         except (SyntaxError, ValueError):
             raise InputError(f"{text} is not valid Python. Put odd names in `backticks`.") from None
+        nodes = list(ast.walk(tree))
         bound = {node.arg for node in nodes if isinstance(node, ast.arg)}
-        names = [node for node in nodes if isinstance(node, ast.Name)]
-        bound |= {node.id for node in names if isinstance(node.ctx, ast.Store)}
-        for node in names:
-            if node.id not in bound and not ALIAS.fullmatch(node.id):
-                self._capture(node.id)
-        return (
-            code
-            if re.match(r"[\w.]+\(", code) and isinstance(nodes[1], ast.Call)
-            else f"{{{code}}}"
-        )
+        bound |= {node.id for node, _ in uses(tree) if isinstance(node.ctx, ast.Store)}
+        functions = [node.func for node in nodes if isinstance(node, ast.Call)]
+        called = {getattr(own, "value", own): ast.unparse(own) for own in functions}
+        for node, use in list(uses(tree)):
+            if (found := ALIAS.fullmatch(node.id)) and int(found[1]) < len(named):
+                node.id = self._variable(named[int(found[1])], use)
+            elif node.id not in bound:
+                node.id = self._capture(node.id, called.get(node))
+        code = ast.unparse(tree)
+        is_call = isinstance(tree.body, ast.Call) and re.match(r"[\w.]+\(", code)
+        return code if is_call else f"{{{code}}}"
 
-    def _part(self, found: re.Match[str]) -> str:
+    def _part(self, named: list[str], found: re.Match[str]) -> str:
+        def stand_in(column: str) -> str:
+            named.append(column)
+            return alias(len(named) - 1)
+
         if (quoted := found["quoted"] or found["ticked"]) is not None:
-            return self.column(quoted.strip())
+            return stand_in(quoted.strip())
         word, after = found["word"], found["after"] or ""
         if word and not after and word in self.data and not keyword.iskeyword(word):
-            return self.column(word)
+            return stand_in(word)
         owner, dot, member = (word or "").partition(".")
         if dot and owner in self.data and owner not in ("np", "contr"):
-            return f"{self.column(owner)}.{member}{after}"
+            return f"{stand_in(owner)}.{member}{after}"
+        if word in FROM_R and dot and after.endswith("("):  # as.factor is not even Python
+            raise InputError(unknown_function(word))
         return found[0]
 
-    def _capture(self, name: str) -> None:
+    def _capture(self, name: str, call: str | None) -> str:
+        """Keep what a name stands for in the caller's scope. Returns the name to use for it.
+
+        `call` is the function that the name is, or that it owns, if that is called.
+        """
         standard = name in TRANSFORMS or hasattr(builtins, name)
         value = self.scope.get(name)
         if standard and (not isinstance(value, FunctionType) or value is TRANSFORMS.get(name)):
-            return
+            return EXP10 if name == "exp10" else name
+        if call == name and not callable(value):
+            raise InputError(unknown_function(name))
         if name not in self.scope:
+            if name in ("TRUE", "FALSE"):
+                raise InputError(f"The formula is Python: write {name.title()} for {name}.")
+            if call and not suggestion(name, self.data.names):
+                raise InputError(
+                    f"{unknown_function(call)} If {name} is a column, the data lacks it."
+                )
             self.data.position(name)
         if len(self.data) > 1 and getattr(value, "shape", ())[:1] == (len(self.data),):
             raise InputError(
                 f"{name!r} has a value for each row but is not in the data, so prediction could "
                 "not find it. Add it as a column."
             )
-        self.context[name] = np.copy(value) if isinstance(value, np.ndarray) else value
-
-
-def check_expansion(text: str) -> None:
-    """Bound the number of terms before formulaic multiplies them out."""
-    order, waiting = [], [DefaultFormulaParser(include_intercept=False).get_ast(text)]
-    while waiting:
-        order.append(node := waiting.pop())
-        waiting.extend(getattr(node, "args", ()))
-    counts: dict[int, int] = {}
-    for node in reversed(order):
-        args: list[Any] = list(getattr(node, "args", ()))
-        sizes = [counts[id(arg)] for arg in args]
-        symbol = getattr(getattr(node, "operator", None), "symbol", None)
-        if symbol in ("**", "^"):
-            power = str(getattr(args[1], "token", ""))
-            size = max(sizes[0], 2) ** min(int(power), 64) if power.isdecimal() else 1
-        else:
-            size = math.prod(sizes) * (symbol in (None, ":", "*")) + sum(sizes) * (symbol != ":")
-        if size > MOST_TERMS:
-            raise InputError(
-                f"The formula's interactions and transforms expand to more than {MOST_TERMS:,} "
-                "terms. Build those columns beforehand, and add them with a dot."
-            )
-        counts[id(node)] = size
+        mutable = isinstance(value, np.ndarray | pd.Series | list | dict | set)
+        self.context[name] = copy.copy(value) if mutable else value
+        return name

@@ -25,6 +25,7 @@ class Cells:
     index: pd.Index
     values: list[Array | None]
     times: list[Grid | None]
+    labels: pd.Index | None  # of the last cell that is a Series
 
     @classmethod
     def read(cls, column: pd.Series) -> "Cells":
@@ -36,9 +37,14 @@ class Cells:
             values.append(_cell_values(cell, column.name, row))
             timed = isinstance(cell, pd.Series) and len(cell) > 0
             if timed and not cell.index.equals(labels):
-                labels, grid = cell.index, grid_of(cell.index)
+                before, labels, grid = labels, cell.index, grid_of(cell.index)
+                if grid is None and before is not None:
+                    raise InputError(
+                        f"The curve {column.name!r} in row {shown(row)} has other labels than the "
+                        "one before, and they are not times. Give all cells the same index."
+                    )
             times.append(grid if timed else None)
-        return cls(column.name, column.index, values, times)
+        return cls(column.name, column.index, values, times, labels)
 
     def where(self, i: int) -> str:
         return f"curve {self.name!r} in row {shown(self.index[i])}"

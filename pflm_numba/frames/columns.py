@@ -1,6 +1,5 @@
 """Reading columns of any dtype as numbers or as levels."""
 
-import re
 import unicodedata
 from typing import Any
 
@@ -9,15 +8,12 @@ import pandas as pd
 
 from ..arrays import Array, blocks
 from ..compiled.threads import map_threads
-from ..errors import InputError, InputTypeError, shown, warn
+from ..errors import InputError, InputTypeError, shown
 from .dataset import Dataset, is_fdatagrid
 
 LARGEST = 1e100
 _NUMBER_KINDS = {"floating", "integer", "mixed-integer-float", "decimal", "boolean", "empty"}
-_LOOKS_NUMERIC = re.compile(
-    r"[<>'(=\"]*[-+\u2212]?[$€£]?\s?[-+]?[.,]?\d[\d\s.,']*([eE][-+]?\d+)?\s?[-%$€£)\"]?"
-)
-_TEXT_MEND = (
+TEXT_MEND = (
     "If pandas misread the file, set decimal=, thousands=, na_values= or skiprows= in read_csv; "
     "or convert with pd.to_numeric."
 )
@@ -59,7 +55,7 @@ def numbers(column: pd.Series, what: str = "Column") -> Array:
                 cell.strip().replace("_", "?") or "nan" if isinstance(cell, str) else cell
             )
         except (TypeError, ValueError, OverflowError):
-            mend = _TEXT_MEND if isinstance(cell, str) else "Convert it to real numbers."
+            mend = TEXT_MEND if isinstance(cell, str) else "Convert it to real numbers."
             raise InputTypeError(
                 f"{what} {column.name!r} must hold numbers, but row {shown(column.index[i])} has "
                 f"{shown(cell)}. {mend}"
@@ -107,7 +103,7 @@ def incomplete_rows(values: Array, data: Dataset, describe: Any) -> Array:
         for i, j in np.argwhere(np.abs(block) > LARGEST)[:1]:
             raise InputError(
                 f"{describe(j)} is {block[i, j]} in {data.row(suspects[part][i])}. Values must be "
-                f"finite and below {LARGEST:g}: correct it, or set it to NaN."
+                f"finite and at most {LARGEST:g}: correct it, or set it to NaN."
             )
         flags[suspects[part]] = np.isnan(block).any(axis=1)
     return flags
@@ -152,39 +148,3 @@ def _tidy(level: Any) -> Any:
     if isinstance(level, int | float):
         return level if level == level else None
     return unicodedata.normalize("NFC", str(level)).replace("\xa0", " ").strip() or None
-
-
-def check_labels(column: pd.Series) -> None:
-    """Refuse to make dummies, unasked, of what was not meant as labels."""
-    if isinstance(column.dtype, pd.CategoricalDtype) or holds_curves(column):
-        return None
-    name, present = column.name, column.dropna()
-    leave = f"If they are labels, write C({name}); to leave the column out, write - {name}."
-    kind = pd.api.types.infer_dtype(present.to_numpy(object))
-    if kind.startswith(("date", "time", "period", "complex")):
-        raise InputTypeError(
-            f"Column {name!r} holds {kind} values. Convert them to numbers. {leave}"
-        )
-    text = present.astype(str).str.strip()
-    counts = text[text != ""].value_counts()
-    numeric = np.array([bool(_LOOKS_NUMERIC.fullmatch(own)) for own in counts.index], bool)
-    if 2 * counts[numeric].sum() > counts.sum() or 2 * numeric.sum() > max(len(counts), 4):
-        at = int(pd.to_numeric(text.astype(object), errors="coerce").isna().argmax())
-        raise InputTypeError(
-            f"Column {name!r} holds numbers as text: row {shown(present.index[at])} has "
-            f"{shown(present.iloc[at])}. {_TEXT_MEND} {leave}"
-        )
-    if len(counts) > max(20, counts.sum() / 2):
-        raise InputError(
-            f"Column {name!r} has {len(counts)} different texts in {counts.sum()} rows, such as "
-            f"{shown(counts.index[0])}, so it looks like an identifier or misread numbers. {leave}"
-        )
-    spellings: dict[str, str] = {}
-    for level in levels(column).cat.categories.map(str):
-        plain = " ".join(unicodedata.normalize("NFKC", level).casefold().split()).strip(".\0")
-        if spellings.setdefault(plain, level) != level:
-            return warn(
-                f"Column {name!r} has the levels {shown(spellings[plain])} and {shown(level)}. If "
-                f"they are one, spell them alike; if not, write C({name})."
-            )
-    return None

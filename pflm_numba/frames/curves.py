@@ -1,6 +1,7 @@
 """Reading a term's curves, the same way for fitting and for prediction."""
 
 import zlib
+from collections.abc import Container
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,13 +9,17 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Array
-from ..errors import InputError, listed, warn
+from ..design import HEAD_ROWS
+from ..errors import InputError, warn
+from ..kernels import trapezoid_weights, unit_points
 from . import gaps
+from .calendars import unwrapped
 from .cells import Cells
-from .columns import incomplete_rows, number_block
-from .dataset import Dataset, as_matrix
-from .grids import Grid, ascending, grid_of
-from .locate import Found, locate
+from .columns import holds_curves, incomplete_rows, number_block
+from .dataset import Dataset, as_matrix, has_labels
+from .grids import Grid, ascending
+from .labels import Labels, paired
+from .locate import locate
 
 # How far, as a share of the domain, a subject's own times may run past the model's.
 REACH = 0.1
@@ -26,13 +31,13 @@ class CurveReading:
     empty: Array  # a flag for each row
     gap_counts: Array
     filled_shares: Array
+    regridded: bool  # whether they came on another grid
 
 
 @dataclass(frozen=True, eq=False)
 class _Matrix:
     values: Array
-    grid: Grid | None = None  # as its labels spell it
-    names: list[str] | None = None
+    labels: Labels | None = None
     copied: bool = False
 
 
@@ -47,6 +52,7 @@ class CurveSource:
     columns: list[str] | None = None  # the training columns' names, if they had any
     own_times: bool = False
     fingerprints: list[int] | None = None  # of an array from the caller's scope, and of its index
+    no_data: float | None = None  # values about this large are codes for a gap
 
     @property
     def sorted_grid(self) -> Grid:
@@ -54,52 +60,68 @@ class CurveSource:
 
     @classmethod
     def learn(
-        cls, name: str, run: list[str] | None, grid: Grid | None, data: Dataset, scope: Any
-    ) -> tuple["CurveSource", list[str]]:
-        """The source, and the columns of the frame that it uses."""
-        place, found = locate(name, run, data, scope)
-        used, own_times, names = [], False, None
-        if place == "columns":
-            names, labels, width, used = found.names, found.grid, len(found.names), found.names
-            if found.strays:
-                warn(f"fn({name}) leaves out {listed(found.strays)}: not named like {names[0]!r}.")
-        elif place == "cells":
-            cells = Cells.read(found)
-            if not cells.present:
-                raise InputError(f"Column {name!r} holds no curve with any value.")
-            own_times = not cells.shared
-            labels = cells.common_grid() if own_times else cells.times[cells.present[0]]
-            width = len(np.atleast_1d(np.asarray(cells.values[cells.present[0]])))
+        cls,
+        name: str,
+        run: list[str] | None,
+        grid: Grid | None,
+        data: Dataset,
+        scope: Any,
+        spoken_for: Container[str],
+    ) -> tuple["CurveSource", Labels | None]:
+        """The source, and the columns of the frame that it uses, if it uses any."""
+        place, found = locate(name, run, data, scope, spoken_for)
+        cells = Cells.read(found) if place == "cells" else None
+        if cells and not cells.present:
+            raise InputError(f"Column {name!r} holds no curve with any value.")
+        if cells and not cells.shared:
+            times = grid or cells.common_grid()
+            ascending(times, f"curve {name!r}")
+            leading = np.hstack([np.asarray(cells.values[i]) for i in cells.present[:HEAD_ROWS]])
+            return cls(name, run, times, True, None, True, None, _no_data(name, leading)), None
+        if cells:
+            matrix = _stacked(cells, 0)
+        elif place == "columns":
+            matrix = _columns(found, data.head(HEAD_ROWS))
         else:
-            matrix = _block(name, found, len(data))
-            names, labels, width = matrix.names, matrix.grid, matrix.values.shape[1]
-        if grid is not None and not own_times and len(grid) != width:
+            matrix = _block(name, found, data, align=place == "scope")
+        labels, width = matrix.labels, matrix.values.shape[1]
+        spelled = labels and labels.grid
+        if grid is not None and len(grid) != width:
             raise InputError(
                 f"The grid of {name!r} has {len(grid)} points, but its curves have {width}."
             )
-        chosen = grid or labels or Grid(np.linspace(0, 1, width))
+        if grid is None and labels and labels.doubts:
+            warn(
+                f"fn({name}) may misread its columns. {' '.join(labels.doubts)} Rename or drop "
+                "columns, or say where they lie with grid=."
+            )
+        given = grid and paired(unwrapped(grid), labels, name)
+        chosen = given or spelled or Grid(np.linspace(0, 1, width))
         ascending(chosen, f"curve {name!r}")
-        marks = _fingerprints(found, data) if place == "scope" else None
-        # With both, the labels are only counters, and say nothing of where a point lies.
-        labelled = own_times or (grid is None) != (labels is None)
-        return cls(name, run, chosen, labelled, names, own_times, marks), used
+        source = cls(
+            name=name,
+            run=run,
+            grid=chosen,
+            # With both, the labels are only counters, and say nothing of where a point lies.
+            labelled=(grid is None) != (spelled is None),
+            columns=labels.names if labels else None,
+            fingerprints=_fingerprints(found, data) if place == "scope" else None,
+            no_data=_no_data(name, matrix.values[:HEAD_ROWS]),
+        )
+        return source, found if place == "columns" else None
 
     def read(self, data: Dataset, scope: Any, grid: Grid | None = None) -> CurveReading:
         """The curves on the model's grid. `grid` says where a bare array's columns lie."""
         found: Any
-        if (
-            self.columns
-            and self.name not in data.blocks
-            and all(own in data for own in self.columns)
-        ):
-            place, found = "columns", Found(self.columns, self.grid)
+        whole = self.name in data.blocks or (
+            self.name in data and holds_curves(data.column(self.name))
+        )
+        if self.columns and not whole and all(own in data for own in self.columns):
+            place, found = "columns", Labels(self.columns, self.grid)
         else:
             place, found = locate(self.name, self.run, data, scope if self.fingerprints else {})
         if place == "columns":
-            values, copied = number_block(
-                data, np.array([data.position(own) for own in found.names])
-            )
-            return self._finish(_Matrix(values, found.grid, found.names, copied), data, grid)
+            return self._finish(_columns(found, data), data, grid)
         if place == "cells":
             return self._read_cells(Cells.read(found), data)
         if place == "scope" and self.fingerprints:
@@ -109,35 +131,44 @@ class CurveSource:
                     f"{self.name!r} in the caller's scope is still the training curves, but these "
                     f"are other rows. Put new curves in the data: {{**data, {self.name!r}: new}}."
                 )
-        matrix = _block(self.name, found, len(data))
-        return self._finish(matrix, data, grid)
+        return self._finish(_block(self.name, found, data, align=place == "scope"), data, grid)
+
+    def _without_codes(self, values: Array) -> Array:
+        assert self.no_data is not None
+        # Half, because a code that has been through float32 is no longer quite itself.
+        return np.where((np.abs(values) > self.no_data / 2) & np.isfinite(values), np.nan, values)
 
     def _read_cells(self, cells: Cells, data: Dataset) -> CurveReading:
-        labels = cells.times[cells.present[0]] if cells.present else None
-        if cells.shared and not (self.own_times and labels):
-            return self._finish(
-                _Matrix(cells.stacked(len(self.grid)), labels, copied=True), data, None
-            )
+        timed = cells.present and cells.times[cells.present[0]]
+        if cells.shared and not (self.own_times and timed):
+            return self._finish(_stacked(cells, len(self.grid)), data, None)
+        if self.no_data:
+            cleaned = [own if own is None else self._without_codes(own) for own in cells.values]
+            cells = replace(cells, values=cleaned)
         values, counts, shares = cells.interpolated(self.sorted_grid, REACH)
         empty = incomplete_rows(values, data, lambda _: f"Curve {self.name!r}")
-        return CurveReading(values, empty, counts, shares)
+        return CurveReading(values, empty, counts, shares, regridded=True)
 
     def _grid_for(self, matrix: _Matrix) -> Grid:
-        if matrix.names and self.columns and sorted(matrix.names) == sorted(self.columns):
-            place = {name: k for k, name in enumerate(self.columns)}
-            return self.grid.take([place[name] for name in matrix.names])
-        if matrix.grid and self.labelled:
-            return matrix.grid
-        if matrix.values.shape[1] != len(self.grid) or (matrix.names and self.columns):
+        labels, width = matrix.labels, matrix.values.shape[1]
+        place = {name: k for k, name in enumerate(self.columns or map(str, range(width)))}
+        # A table with no names of its own has columns 0, 1, 2, ..., which may have been reordered.
+        counted = not self.columns and not self.labelled and width == len(self.grid)
+        if labels and (self.columns or counted) and place.keys() >= set(labels.names):
+            return self.grid.take([place[name] for name in labels.names])
+        if labels and labels.grid and self.labelled:
+            return labels.grid
+        if width != len(self.grid) or (labels and self.columns):
             raise InputError(
-                f"Curve {self.name!r} has other columns here ({matrix.values.shape[1]}) than in "
-                f"the model ({len(self.grid)}), and nothing says where they lie. Give the model's "
-                "points, or pass grid= to predict_arrays."
+                f"Curve {self.name!r} has other columns here ({width}) than in the model "
+                f"({len(self.grid)}), and nothing says where they lie. Give the model's points, or "
+                "pass grid= to predict_arrays."
             )
         return self.grid
 
     def _finish(self, matrix: _Matrix, data: Dataset, grid: Grid | None) -> CurveReading:
-        grid, target = grid or self._grid_for(matrix), self.sorted_grid
+        labels, target = matrix.labels, self.sorted_grid
+        grid = paired(unwrapped(grid), labels, self.name) if grid else self._grid_for(matrix)
         if len(grid) != matrix.values.shape[1]:
             raise InputError(
                 f"grid has {len(grid)} points, but the curves have {matrix.values.shape[1]}."
@@ -145,20 +176,22 @@ class CurveSource:
         order = ascending(grid, f"curve {self.name!r}")
 
         def describe(j: int) -> str:
-            return (
-                f"Column {matrix.names[j]!r}"
-                if matrix.names
-                else f"Point {j} of curve {self.name!r}"
-            )
+            return f"Column {labels.names[j]!r}" if labels else f"Point {j} of curve {self.name!r}"
 
+        if self.no_data:
+            matrix = replace(matrix, values=self._without_codes(matrix.values), copied=True)
         holes = np.flatnonzero(incomplete_rows(matrix.values, data, describe))
         matrix, grid = _sorted(matrix, order), grid.take(order)
         values = matrix.values.copy() if len(holes) and not matrix.copied else matrix.values
         counts, shares = gaps.fill(values, grid.values, holes)
-        if grid.kind != target.kind or not np.array_equal(grid.values, target.values):
-            self._check_domain(grid, target)
-            values = gaps.regrid(values, grid.values, target.values)
-        return CurveReading(values, counts == len(grid), counts, shares)
+        empty = counts == len(grid)
+        if grid.kind == target.kind and np.array_equal(grid.values, target.values):
+            return CurveReading(values, empty, counts, shares, regridded=False)
+        self._check_domain(grid, target)
+        absent = gaps.absent(grid.values, target.values)
+        shares += trapezoid_weights(unit_points(target.values))[absent].sum()
+        values = gaps.regrid(values, grid.values, target.values)
+        return CurveReading(values, empty, counts + absent.sum(), shares, regridded=True)
 
     def _check_domain(self, grid: Grid, target: Grid) -> None:
         """A coarser or finer grid may miss an end by up to a step, if that is a small share."""
@@ -180,24 +213,47 @@ def _sorted(matrix: _Matrix, order: Array) -> _Matrix:
     return replace(matrix, values=matrix.values[:, order], copied=True)
 
 
-def _block(name: str, value: Any, rows: int) -> _Matrix:
+def _columns(labels: Labels, data: Dataset) -> _Matrix:
+    values, copied = number_block(data, np.array([data.position(own) for own in labels.names]))
+    return _Matrix(values, labels, copied)
+
+
+def _stacked(cells: Cells, width: int) -> _Matrix:
+    labels = None if cells.labels is None else Labels.read(cells.labels)
+    return _Matrix(cells.stacked(width), labels, copied=True)
+
+
+def _block(name: str, value: Any, data: Dataset, *, align: bool) -> _Matrix:
+    """A two-dimensional entry. With `align`, a frame's rows are matched to the data's by index."""
+    if align and isinstance(value, pd.DataFrame):
+        value = data.aligned(value, repr(name))
     block = as_matrix(value)
-    if block.ndim != 2 or len(block) != rows:
+    if block.ndim != 2 or len(block) != len(data):
         raise InputError(
-            f"Curves {name!r} have shape {block.shape}; the data needs ({rows}, points)."
+            f"Curves {name!r} have shape {block.shape}; the data needs ({len(data)}, points)."
         )
     if isinstance(block, np.ndarray) and block.dtype.kind == "f":
         return _Matrix(block)
     own = Dataset(pd.DataFrame(block), {})
     values, copied = number_block(own, np.arange(block.shape[1]))
-    if isinstance(block, np.ndarray) or isinstance(block.columns, pd.RangeIndex):
+    if not has_labels(own.frame.columns):
         return _Matrix(values, copied=copied)
     for column in own.names:
         own.position(column)  # refuses a repeated name
-    return _Matrix(values, grid_of(block.columns), own.names, copied)
+    return _Matrix(values, Labels.read(own.frame.columns), copied)
+
+
+def _no_data(name: str, leading: Array) -> float | None:
+    code = gaps.no_data_code(leading)
+    if code:
+        warn(
+            f"Curve {name!r} has values of size {code:g}, vastly more than its others. They are "
+            "taken as a code for no data, and treated as gaps. Set them to NaN to say so."
+        )
+    return code
 
 
 def _fingerprints(curves: Any, data: Dataset) -> list[int]:
-    sample = np.asarray(as_matrix(curves))[:: max(len(data) // 8, 1)]
+    values = np.asarray(as_matrix(curves))
     index = pd.util.hash_pandas_object(data.frame.index).to_numpy()
-    return [zlib.crc32(sample.tobytes()), zlib.crc32(index.tobytes())]
+    return [zlib.crc32(values[:: max(len(values) // 8, 1)].tobytes()), zlib.crc32(index.tobytes())]

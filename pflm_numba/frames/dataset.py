@@ -1,5 +1,6 @@
 """Frames, tables and dicts behind one interface, with columns looked up by name."""
 
+import copy
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
@@ -9,6 +10,7 @@ import pandas as pd
 
 from ..arrays import Array
 from ..errors import InputError, InputTypeError, listed, shown, suggestion
+from .names import points_after
 
 REPEATED = -1
 
@@ -26,6 +28,11 @@ def levels_of(label: tuple[Any, ...]) -> list[Any]:
     """The parts of a MultiIndex label that are not blank."""
     blank = ("", "nan", "None", "NaT")
     return [part for part in label if name_of(part) not in blank and "_level_" not in str(part)]
+
+
+def has_labels(index: pd.Index) -> bool:
+    """False for the 0, 1, 2, ... that pandas gives what has no labels, and for a slice of it."""
+    return not isinstance(index, pd.RangeIndex) or (index.step != 1 and len(index) > 1)
 
 
 def is_lazy(value: Any) -> bool:
@@ -57,6 +64,12 @@ class Dataset:
     def dtypes(self) -> list[Any]:
         return list(self.frame.dtypes)
 
+    def head(self, count: int) -> "Dataset":
+        """The frame's leading rows, without reading the names again."""
+        head = copy.copy(self)
+        head.frame, head.blocks = self.frame.iloc[:count], {}
+        return head
+
     def row(self, position: Any) -> str:
         return f"row {shown(self.frame.index[int(position)])}"
 
@@ -76,6 +89,8 @@ class Dataset:
         """Why a name may be missing: a misspelling, or a file that pandas misread."""
         if name in self.frame.index.names:
             return " It is in the index: call data.reset_index()."
+        if name not in self and len(points_after(name, self.names)) > 1:
+            return f" If you mean the curve in the columns named for it, write fn({name})."
         if any(own.count(mark) > 1 for own in self.names[:2] for mark in ";\t,|"):
             return (
                 f" The names look like a whole header line ({shown(self.names[0])}): read the "
@@ -86,18 +101,24 @@ class Dataset:
             "check header=, skiprows=, sep= and encoding=."
         )
 
+    def aligned(self, value: Any, what: str) -> Any:
+        """A Series or frame with its rows matched to the data's by index, if the data has one."""
+        index = self.frame.index
+        if not self.indexed or value.index.equals(index):
+            return value
+        if not (value.index.is_unique and index.isin(value.index).all()):
+            raise InputError(
+                f"{what} is a {type(value).__name__} whose index does not match the data's. Align "
+                "it, or pass .to_numpy() to match by position."
+            )
+        return value.reindex(index)
+
     def per_row(self, value: Any, option: str) -> pd.Series:
         """An option that names a column, or has a value for each row."""
         if isinstance(value, str):
             return self.column(name_of(value))
         index = self.frame.index
-        if isinstance(value, pd.Series) and self.indexed and not value.index.equals(index):
-            if not (value.index.is_unique and index.isin(value.index).all()):
-                raise InputError(
-                    f"{option} is a Series whose index does not match the data's. Align it, or "
-                    "pass .to_numpy() to match by position."
-                )
-            value = value.reindex(index)
+        value = self.aligned(value, option) if isinstance(value, pd.Series) else value
         if _dimensions(value) != 1 or len(value) != len(self):
             raise InputError(
                 f"{option} must name a column or have one value for each of {len(self)} rows."
@@ -197,7 +218,7 @@ def as_dataset(data: Any) -> Dataset:
     if isinstance(data, np.ndarray) and data.dtype.names:
         return from_entries({name: data[name] for name in data.dtype.names})
     if isinstance(data, pd.DataFrame) or (hasattr(data, "to_pandas") and hasattr(data, "schema")):
-        return Dataset(_frame(data), {})
+        return Dataset(_frame(data), {}, indexed=isinstance(data, pd.DataFrame))
     if is_lazy(data):
         raise InputTypeError("This needs the data in memory: call compute() on a part of it.")
     raise InputTypeError(

@@ -4,7 +4,7 @@ import ast
 import re
 from collections import ChainMap
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -83,7 +83,7 @@ def _tokens(text: str) -> list[Token]:
 
 
 def _expand_dots(tokens: list[Token]) -> list[Token]:
-    plus, expanded = ("operator", "+"), list[Token]()
+    plus, expanded, names = ("operator", "+"), list[Token](), 0
     for at, token in enumerate(tokens):
         if token[1] not in ("...", "…") or token[0] == "name":
             expanded.append(token)
@@ -100,9 +100,9 @@ def _expand_dots(tokens: list[Token]) -> list[Token]:
         del expanded[-2:]
         for name in numbered_run(around[0][1], around[3][1]):
             expanded += [("name", name), plus]
+            if (names := names + 1) > MOST_NAMES:
+                raise InputError(f"The formula's runs have more than {MOST_NAMES:,} names.")
         expanded.pop()  # The last name follows once more, which adds nothing.
-        if len(expanded) > 2 * MOST_NAMES:
-            raise InputError(f"The formula expands to more than {MOST_NAMES:,} names.")
     return expanded
 
 
@@ -112,7 +112,7 @@ def _split(tokens: list[Token], marks: str) -> list[Piece]:
         depth += (kind == "context") * (1 if text in "([" else -1)
         if depth < 0:
             break
-        if kind == "operator" and depth == 0 and text in marks:
+        if kind == "operator" and depth == 0 and text in set(marks):
             pieces.append(Piece(text, []))
         else:
             pieces[-1].tokens.append((kind, text))
@@ -128,8 +128,19 @@ def _is_call(token: Token, name: str) -> bool:
 def parse(formula: Any, scope: Mapping[str, Any]) -> Parsed:
     if not isinstance(formula, str):
         raise InputTypeError(f"The formula comes first, as text; got {type(formula).__name__}.")
-    sides = _split(_tokens(formula), "~")
-    if len(sides) != 2 or not sides[0].tokens or not sides[1].tokens:
+    tokens = _tokens(formula)
+    if ("operator", "|") in tokens:
+        raise InputError(
+            "A formula has no |, and no random effects such as (1 | g). For dependent rows, pass "
+            'groups="g", or add C(g).'
+        )
+    sides = _split(tokens, "~")
+    if (
+        tokens.count(("operator", "~")) != 1
+        or len(sides) != 2
+        or not sides[0].tokens
+        or not sides[1].tokens
+    ):
         raise InputError(f"A formula reads 'response ~ terms', unlike {shown(formula)}.")
     parsed, pieces = Parsed(sides[0].tokens), _split(sides[1].tokens, "+-")
     if not pieces[-1].tokens:
@@ -152,15 +163,19 @@ def _place(piece: Piece, parsed: Parsed, scope: Mapping[str, Any]) -> None:
     elif not any(kind == "python" and re.search(r"(?<![\w.`])fn\(", text) for kind, text in tokens):
         parsed.scalars.append(piece)
     else:
-        factors = [own.tokens for own in _split(tokens, ":")]
+        parts = _split(tokens, ":*")
+        factors = [own.tokens for own in parts]
         calls = [own for own in factors if _is_call(own[0], "fn")] if all(factors) else []
         if len(calls) != 1 or len(factors) > 2 or any(len(own) > 1 for own in factors):
             raise InputError(
-                "fn(X) stands alone or as fn(X):g, outside brackets and calls. For fn(X)*g, write "
-                "fn(X) + g + fn(X):g."
+                "fn(X) stands alone, or as fn(X):g or fn(X)*g, outside brackets and calls."
             )
         by = [own[0] for own in factors if own is not calls[0]]
-        parsed.curves.append(_fn_call(calls[0][0][1], by, piece.sign, scope))
+        call = _fn_call(calls[0][0][1], by, piece.sign, scope)
+        if parts[-1].sign == "*":
+            parsed.curves.append(replace(call, by=[]))
+            parsed.scalars.append(Piece(piece.sign, by))
+        parsed.curves.append(call)
 
 
 def _fn_call(text: str, by: list[Token], sign: str, scope: Mapping[str, Any]) -> FnCall:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError
-from .dataset import Dataset, as_matrix, from_entries, name_of
+from .dataset import Dataset, as_matrix, from_entries, has_labels, name_of
 from .formula import FnCall, Parsed, Piece
 from .scalars import DOT
 
@@ -64,17 +64,61 @@ def scalar_frame(Z: Any, names: list[str] | None = None) -> pd.DataFrame | None:
     return frame
 
 
-def training_set(y: Any, curves: dict[str, Any], Z: Any) -> tuple[Dataset, str]:
-    """The dataset, and the name that the response has in it."""
-    frame = scalar_frame(Z)
+def as_rows(curves: dict[str, Any], Z: Any, columns: list[str]) -> tuple[dict[str, Any], Any]:
+    """Arguments for prediction, with one row made a table of one row that keeps its labels.
+
+    `columns` are those that the model's scalars read.
+    """
+    flat = [np.ndim(own) == 1 and np.ndim(next(iter(own), 0)) == 0 for own in curves.values()]
+    labelled = isinstance(Z, pd.Series) and has_labels(Z.index)
+    if curves:
+        one_row = all(flat)
+    else:
+        named = labelled and set(map(name_of, Z.index)) >= set(columns)
+        one_row = np.ndim(Z) == 1 and (named or len(columns) > 1)
+    if one_row:
+        return {name: _one_row(own) for name, own in curves.items()}, _one_row(Z)
+    if isinstance(Z, pd.Series) and isinstance(Z.name, str) and columns != ["z1"]:
+        return curves, Z.to_frame()
+    return curves, Z
+
+
+def _one_row(values: Any) -> Any:
+    if isinstance(values, Mapping):
+        values = pd.Series(values)
+    if not isinstance(values, pd.Series) or not has_labels(values.index):
+        return (
+            values if values is None or hasattr(values, "columns") else np.reshape(values, (1, -1))
+        )
+    row = values.to_frame().T
+    row.attrs["indexed"] = False
+    return row
+
+
+def response_column(y: Any) -> Any:
     if len(getattr(y, "shape", ())) == 2 and y.shape[1] == 1:
         y = y.iloc[:, 0] if isinstance(y, pd.DataFrame) else np.asarray(y)[:, 0]
     if y is None or np.ndim(y) != 1:
         raise InputError(f"y must have one value for each row, but its shape is {np.shape(y)}.")
-    name = name_of(y.name) if isinstance(y, pd.Series) and y.name is not None else "y"
-    while name in curves or (frame is not None and name in frame.columns):
+    return y
+
+
+def response_name(y: Any, curves: dict[str, Any], Z: Any) -> str:
+    """The response's own name or "y", changed until no curve or scalar has it."""
+    label = y.columns[0] if isinstance(y, pd.DataFrame) and y.shape[1] else None
+    label = y.name if isinstance(y, pd.Series) else label
+    name, taken = "y" if label is None else name_of(label), set(curves)
+    taken.update(map(name_of, [Z.name] if isinstance(Z, pd.Series) else getattr(Z, "columns", ())))
+    while name in taken:
         name += "_"
-    return from_entries({name: y, **curves}, frame), name
+    return name
+
+
+def training_set(y: Any, curves: dict[str, Any], Z: Any) -> tuple[Dataset, str]:
+    """The dataset, and the name that the response has in it."""
+    frame = scalar_frame(Z)
+    name = response_name(y, curves, frame)
+    return from_entries({name: response_column(y), **curves}, frame), name
 
 
 def terms_of(

@@ -1,38 +1,26 @@
 """Finding the columns that `fn(...)` stands for."""
 
 import re
-from dataclasses import dataclass
+from collections.abc import Container
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ..errors import InputError, listed
+from .calendars import restart
 from .columns import holds_curves
 from .dataset import Dataset, is_fdatagrid, levels_of, name_of
-from .grids import Grid, Point, check_numerals, grid_of, parse_point, split_name
+from .labels import Labels, strays
+from .names import Point, parse_point, points_after, prefixes_of, split_name
 
 
-@dataclass(frozen=True, eq=False)
-class Found:
-    """Columns of the frame that make a curve, and the grid that their names spell."""
-
-    names: list[str]
-    grid: Grid | None
-    strays: tuple[str, ...] = ()  # named nearly like the others
+def _labels(points: dict[str, Point]) -> Labels:
+    return Labels.of_points(list(points), list(points.values()))
 
 
-def _points_after(prefix: str, data: Dataset) -> dict[str, Point]:
-    named = (name for name in data.names if name.startswith(prefix))
-    return {name: point for name in named if (point := parse_point(name[len(prefix) :]))}
-
-
-def _in_order(points: dict[str, Point], strays: tuple[str, ...] = ()) -> Found:
-    names = sorted(points, key=lambda name: points[name].value)
-    check_numerals([points[name] for name in names], names)
-    return Found(names, grid_of([points[name].value for name in names]), strays)
-
-
-def by_prefix(prefix: str, data: Dataset) -> Found | None:
+def by_prefix(prefix: str, data: Dataset, spoken_for: Container[str] = ()) -> Labels | None:
+    """The columns named for a curve, less any stray one that is `spoken_for` by another term."""
     under = {
         name: parts[-1]
         for name, label in zip(data.names, data.labels, strict=True)
@@ -41,48 +29,89 @@ def by_prefix(prefix: str, data: Dataset) -> Found | None:
         and name_of(parts[0]) == prefix
     }
     if under:
-        grid = grid_of(list(under.values()))
-        order = np.arange(len(under)) if grid is None else np.argsort(grid.values, kind="stable")
-        names = list(under)
-        return Found([names[k] for k in order], None if grid is None else grid.take(order))
-    points = _points_after(prefix, data)
+        return replace(Labels.read(list(under.values())), names=list(under))
+    points = points_after(prefix, data.names)
     styles = {point.style: name for name, point in reversed(points.items())}
     if len(styles) > 1:
         raise InputError(
             f"fn({prefix}) is ambiguous: columns such as {listed(styles.values())} are named in "
             "different ways. Rename those that do not belong, or give the run: fn(`first`:`last`)."
         )
-    near = re.compile(re.escape(prefix) + r"[_. ]+-?\d.*", re.IGNORECASE)
-    strays = tuple(name for name in data.names if name not in points and near.fullmatch(name))
-    return _in_order(points, strays) if points else None
+    if not points:
+        return None
+    found = _labels(points)
+    far = [found.names[k] for k in strays(found.grid.values)] if found.grid else []
+    others = [name for name in far if name in spoken_for]
+    return _labels({k: v for k, v in points.items() if k not in others}) if others else found
 
 
-def by_run(first: str, last: str, data: Dataset) -> Found:
-    """The columns from one to the other: by their numbers if they have some, else by position."""
-    head, tail = split_name(first), split_name(last)
-    if head and tail and (head[0], head[1].style) == (tail[0], tail[1].style):
-        low, high = sorted([head[1].value, tail[1].value])
-        points = {
-            name: point
-            for name, point in _points_after(head[0], data).items()
-            if point.style == head[1].style and low <= point.value <= high
-        }
-        values = {point.value for point in points.values()}
-        if {low, high} <= values:
-            return _in_order(points)
+def _between(first: str, last: str, data: Dataset) -> range:
     start, stop = data.position(first), data.position(last)
-    positions = range(start, stop + 1) if start <= stop else range(start, stop - 1, -1)
-    return Found([data.names[j] for j in positions], grid_of([data.labels[j] for j in positions]))
+    return range(start, stop + 1) if start <= stop else range(start, stop - 1, -1)
 
 
-def locate(name: str, run: list[str] | None, data: Dataset, scope: Any) -> tuple[str, Any]:
+def by_run(first: str, last: str, data: Dataset) -> Labels:
+    """The columns from one to the other: by their numbers if they have some, else by position."""
+    for (prefix, head), (other, tail) in zip(prefixes_of(first), prefixes_of(last), strict=False):
+        named = points_after(prefix, data.names).items()
+        points = {name: point for name, point in named if point.style == head.style}
+        values = {point.value for point in points.values()}
+        if (prefix, head.style) != (other, tail.style) or not {head.value, tail.value} <= values:
+            continue
+        if first in points and last in points:
+            run = [name for j in _between(first, last, data) if (name := data.names[j]) in points]
+            if restart(np.array([points[name].value for name in run]), run):
+                return _labels({name: points[name] for name in run})
+        low, high = sorted([head.value, tail.value])
+        found = _labels({name: own for name, own in points.items() if low <= own.value <= high})
+        ends = list(points.values())
+        if head.style[1] == "clock" and head.value > tail.value and ends[0].value < ends[-1].value:
+            doubt = f"It runs from {last} to {first} within one day, and not past midnight."
+            return replace(found, doubts=[*found.doubts, doubt])
+        return found
+    return Labels.read([data.labels[j] for j in _between(first, last, data)])
+
+
+def left_out(name: str, run: list[str] | None, found: Labels, data: Dataset) -> list[str]:
+    """Columns that look as if they belong to a curve, but were not taken."""
+    taken = set(found.names)
+    others = [own for own in data.names if own not in taken]
+    repeats = [own for own in others if re.sub(r"\.\d+$", "", own) in taken]
+    if run is None:
+        return list(dict.fromkeys([*repeats, *(own for own in others if _alike(own, name, found))]))
+    # Between the ends of a run, only the points of another curve have a reason to stand.
+    in_order = found.grid is None or len(set(np.sign(np.diff(found.grid.values)))) == 1
+    places = [data.positions[own] for own in found.names]
+    inside = [own for own in data.names[min(places) : max(places)] if in_order and own not in taken]
+    prefix = next((own[0] for own in prefixes_of(found.names[0])), "")
+    odd = [own for own in inside if not (split := split_name(own)) or split[0].startswith(prefix)]
+    return list(dict.fromkeys([*repeats, *odd]))
+
+
+def _alike(column: str, prefix: str, found: Labels) -> bool:
+    if column.startswith(prefix):
+        return bool(re.match(r"[_. ]*-?\d", column[len(prefix) :]))
+    if not column.casefold().startswith(prefix.casefold()):
+        return False
+    # In other capitals it may be another variable, unless it would fill a place in the grid.
+    point, grid = parse_point(column[len(prefix) :]), found.grid
+    if not point or not grid or point.style[0] or point.style[1] != "number":
+        return bool(re.match(r"[_. ]+-?\d", column[len(prefix) :]))
+    return bool(
+        grid.values.min() < point.value < grid.values.max() and point.value not in grid.values
+    )
+
+
+def locate(
+    name: str, run: list[str] | None, data: Dataset, scope: Any, spoken_for: Container[str] = ()
+) -> tuple[str, Any]:
     """Where a term's curves are: "cells", "block", "columns" or "scope", and what is there."""
     if name in data and holds_curves(data.column(name)):
         column = data.column(name)
         return ("block", column.array) if is_fdatagrid(column.array) else ("cells", column)
     if name in data.blocks:
         return "block", data.blocks[name]
-    if found := by_run(run[0], run[1], data) if run else by_prefix(name, data):
+    if found := by_run(run[0], run[1], data) if run else by_prefix(name, data, spoken_for):
         return "columns", found
     if name in data:
         raise InputError(
@@ -91,6 +120,11 @@ def locate(name: str, run: list[str] | None, data: Dataset, scope: Any) -> tuple
         )
     if len(getattr(scope.get(name), "shape", ())) >= 2 or is_fdatagrid(scope.get(name)):
         return "scope", scope[name]
+    if near := [own for own in data.names if re.match(re.escape(name) + r"[_. ]*\d", own)]:
+        raise InputError(
+            f"fn({name}) finds columns such as {listed(near, 3)}, but their names are not a "
+            f"grid. Rename them like '{name}_1.5', or take them as they stand: fn(`first`:`last`)."
+        )
     prefixes = {own[0]: None for own in map(split_name, data.names[:5000]) if own and own[0]}
     raise InputError(
         f"fn({name}) finds no curves: no column or array {name!r}, and no columns such as "

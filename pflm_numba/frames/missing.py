@@ -27,7 +27,9 @@ class Tally:
         for name in ("reasons", "gap_values", "gap_rows", "mostly_filled_rows"):
             a, b = getattr(self, name), getattr(other, name)
             setattr(total, name, {key: a.get(key, 0) + b.get(key, 0) for key in a | b})
-        total.mostly_filled = other.mostly_filled | self.mostly_filled
+        for key in self.mostly_filled | other.mostly_filled:
+            rows = self.mostly_filled.get(key, []) + other.mostly_filled.get(key, [])
+            total.mostly_filled[key] = rows[:3]
         return total
 
     def count_dropped(self, lacking: dict[str, Array], data: Dataset, policy: str) -> None:

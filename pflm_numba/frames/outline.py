@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from ..errors import InputError
+from ..errors import InputError, listed, warn
 from ..kernels import check_kernel
 from ..options import Options, penalty_grid
 from .aliases import Aliaser
@@ -12,6 +12,7 @@ from .dataset import Dataset, name_of
 from .encoding import Encoding
 from .formula import FnCall, Parsed, Token
 from .grids import given_grid
+from .locate import left_out
 from .recipe import CurveTerm, Recipe
 from .response import Response
 from .scalars import Scalars
@@ -28,43 +29,83 @@ def outline(
 
     left = Aliaser(data, scope)
     response = Response.of(parsed.response, options.family, left)
-    calls, used = _locate_curves(parsed.curves, data, scope)
-    if both := sorted(used.intersection(left.columns)):
-        raise InputError(f"The response {both[0]!r} is also a column of a curve. Rename it.")
+    named = (options.weights, options.groups, options.cv, options.offset)
+    used = {name_of(own) for own in named if isinstance(own, str)}
+    spoken_for = used | _columns_named(parsed, data, scope)
+    calls, taken = _locate_curves(parsed.curves, data, scope, spoken_for | set(left.columns))
     curves = [CurveTerm(own, encoding_of(call.by) if call.by else None) for call, own in calls]
     offsets = [encoding_of(tokens) for tokens in parsed.offsets]
-    named = (options.weights, options.groups, options.cv, options.offset)
-    used.update(name_of(own) for own in named if isinstance(own, str))
-    used.update(left.columns, *(own.variables for own in offsets))
+    used.update(taken, left.columns, *(own.variables for own in offsets))
     scalars = Scalars.of(parsed.scalars, parsed.intercept, data, scope, used)
-    if response.name in scalars.plain + (scalars.encoding.variables if scalars.encoding else []):
+    if response.name in scalars.columns:
         raise InputError(f"The response {response.name!r} is also a predictor. Remove it there.")
+    for source in {id(own): own for _, own in calls}.values():
+        _check_overlap(source, taken, set(left.columns), spoken_for.union(scalars.columns))
     offset = options.offset if isinstance(options.offset, str) else options.offset is not None
     terms = (parsed.intercept, curves, scalars, offsets, offset)
     recipe = Recipe(formula, response, *terms, options.missing)
     return recipe, [_own_options(call) for call, _ in calls]
 
 
+def _columns_named(parsed: Parsed, data: Dataset, scope: Mapping[str, Any]) -> set[str]:
+    """The columns that the right-hand side names outside `fn`."""
+    parts = [own.tokens for own in parsed.scalars] + [own.by for own in parsed.curves]
+    tokens = [token for part in parts + parsed.offsets for token in part]
+    in_calls = Aliaser(data, scope)
+    in_calls.rewrite([token for token in tokens if token[0] == "python"])
+    return {text.strip() for kind, text in tokens if kind == "name"}.union(in_calls.columns)
+
+
+def _check_overlap(
+    source: CurveSource, taken: set[str], response: set[str], others: set[str]
+) -> None:
+    # Separate tables may both number their columns without sharing any.
+    columns = [own for own in source.columns or [] if own in taken or not own.isdigit()]
+    if both := [own for own in columns if own in response]:
+        raise InputError(
+            f"The response {both[0]!r} is also a column of a curve. Rename or drop it."
+        )
+    # A run by numbers spells out what it takes.
+    if (both := [own for own in columns if own in others]) and not (source.run and source.labelled):
+        warn(
+            f"fn({source.name}) takes in {listed(both)}, which the model also names apart from the "
+            "curve. If it is no point of the curve, rename it; if it is, say so with a run: "
+            "fn(`first`:`last`)."
+        )
+
+
 def _locate_curves(
-    calls: list[FnCall], data: Dataset, scope: Mapping[str, Any]
+    calls: list[FnCall], data: Dataset, scope: Mapping[str, Any], spoken_for: set[str]
 ) -> tuple[list[tuple[FnCall, CurveSource]], set[str]]:
-    """The calls that remain after removals, with their sources; and all columns that any names."""
+    """The calls that remain after removals, with their sources; and all columns that any takes."""
     kept: dict[tuple[Any, ...], tuple[FnCall, CurveSource]] = {}
     sources: dict[tuple[str, int], CurveSource] = {}
-    used: set[str] = set()
+    taken: set[str] = set()
+    missed: dict[str, list[str]] = {}
     for call in calls:
         grid, term = call.options.get("grid"), (call.name, *call.by)
         if (place := (call.name, id(grid))) not in sources:
             given = None if grid is None else given_grid(grid, repr(call.name))
-            sources[place], columns = CurveSource.learn(call.name, call.run, given, data, scope)
-            used.update(columns)
+            sources[place], found = CurveSource.learn(
+                call.name, call.run, given, data, scope, spoken_for
+            )
+            if found:
+                taken.update(found.names)
+                missed[call.name] = left_out(call.name, call.run, found, data)
         if call.sign == "-":
             kept.pop(term, None)
         elif term in kept and (call.options or kept[term][0].options):
             raise InputError(f"fn({call.name}) appears twice with options of its own. Keep one.")
         else:
             kept[term] = (call, sources[place])
-    return list(kept.values()), used
+    explained = taken | spoken_for
+    for name in dict.fromkeys(call.name for call, _ in kept.values()):
+        if names := [own for own in missed.get(name, []) if own not in explained]:
+            warn(
+                f"fn({name}) leaves out {listed(names)}: not named like its other columns. Rename "
+                "what belongs to the curve, and drop what repeats a column."
+            )
+    return list(kept.values()), taken
 
 
 def _own_options(call: FnCall) -> dict[str, Any]:

@@ -71,6 +71,11 @@ class Recipe:
         optional = [self.scalars.encoding, *(term.by for term in self.curves)]
         return [own for own in optional if own] + self.offsets
 
+    @property
+    def all_encodings(self) -> list[Encoding]:
+        """With the response's, if it has one."""
+        return [own for own in (self.response.encoding, *self.encodings) if own]
+
     def with_encodings(self, encodings: list[Encoding]) -> "Recipe":
         """The recipe with others in the places of `encodings`."""
         rest = iter(encodings)
@@ -96,18 +101,21 @@ class Recipe:
             for j in np.flatnonzero(np.isnan(plain.sum(axis=0))):
                 reading.note(names[j], np.isnan(plain[:, j]))
         for encoding, raw in zip(self.encodings, reading.raw, strict=True):
-            for name, rows in zip(encoding.variables, raw.isna().to_numpy().T, strict=True):
+            for name, rows in zip(encoding.variables, raw.isna().to_numpy(bool).T, strict=True):
                 reading.note(name, rows)
         reading.note("offset", np.isnan(shift))
         return reading
 
-    def _offset(self, data: Dataset, given: Any) -> Array:
-        if not self.offset_option:
-            if given is not None:
-                raise InputError("The model was fitted without offset=, so it takes none here.")
-            return np.zeros(len(data))
+    def check_offset(self, given: Any) -> None:
+        if given is not None and not self.offset_option:
+            raise InputError("The model was fitted without offset=, so it takes none here.")
         if given is None and self.offset_option is True:
             raise InputError("The model was fitted with an offset, so it needs offset= here.")
+
+    def _offset(self, data: Dataset, given: Any) -> Array:
+        self.check_offset(given)
+        if not self.offset_option:
+            return np.zeros(len(data))
         column = data.per_row(self.offset_option if given is None else given, "offset")
         return finite_numbers(column, data)
 

@@ -63,10 +63,8 @@ class Scalars:
         written = [own.strip() for piece in pieces for _, own in piece.tokens] if rest else []
         return cls(plain, encoding, written, np.arange(len(plain)))
 
-    def with_learned(self, encoding: Encoding | None) -> "Scalars":
+    def with_learned(self, encoding: Encoding) -> "Scalars":
         """Put main effects in the order they were written, and interactions after them."""
-        if encoding is None:
-            return self
         place = {_compact(text): k for k, text in reversed(list(enumerate(self.written)))}
         keys = [
             place.get(_compact(term), len(self.written)) for term in self.plain + encoding.terms
@@ -76,6 +74,11 @@ class Scalars:
     @property
     def names(self) -> list[str]:
         return self._ordered(self.encoding.names) if self.encoding else self.plain
+
+    @property
+    def columns(self) -> list[str]:
+        """The data's columns that the terms read."""
+        return list(dict.fromkeys(self.plain + (self.encoding.variables if self.encoding else [])))
 
     def _ordered(self, encoded: list[str]) -> list[str]:
         both = self.plain + encoded

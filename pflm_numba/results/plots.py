@@ -9,6 +9,7 @@ import pandas as pd
 
 from ..errors import InputError
 from ..families import FAMILIES
+from ..frames.gaps import removed_bands
 
 if TYPE_CHECKING:
     from .fit import Fit
@@ -73,10 +74,18 @@ class Plots:
         timed, ax = isinstance(slope.index, pd.TimedeltaIndex), _axes(ax)
         x = slope.index / pd.Timedelta(hours=1) if timed else slope.index
         label = f"{100 * level:g}% {'simultaneous' if simultaneous else 'pointwise'} band"
+        # A repeated point with no value lifts the pen across a band that was removed.
+        ends = removed_bands(self._fit.terms[slope.name]._grid.values)
+        if any(
+            own.source.own_times and slope.name in own.names for own in self._record.recipe.curves
+        ):
+            ends = ends[:0]  # Subjects' own times are uneven by chance.
+        x = x.take(np.insert(np.arange(len(x)), ends + 1, ends))
+        values, lower, upper = np.insert([slope, band.lower, band.upper], ends + 1, np.nan, axis=1)
         ax.axhline(0, color="0.6", linewidth=0.8)
-        (line,) = ax.plot(x, slope.to_numpy())
+        (line,) = ax.plot(x, values)
         ax.fill_between(
-            x, band.lower, band.upper, color=line.get_color(), alpha=0.2, linewidth=0, label=label
+            x, lower, upper, color=line.get_color(), alpha=0.2, linewidth=0, label=label
         )
         ax.set(
             title=_literal(f"Slope of {slope.name}"),
@@ -100,8 +109,10 @@ class Plots:
             ax.plot(path.lams, coefs[:, order[LABELLED_PATHS:]], color="0.75", linewidth=0.6)
         lines = [ax.plot(path.lams, coefs[:, k])[0] for k in order[:LABELLED_PATHS]]
         if lines:
-            labels = [_literal(names[path.scalars[k]]) for k in order[:LABELLED_PATHS]]
-            ax.legend(lines, labels, frameon=False, fontsize="small")
+            # The names go in afterwards: matplotlib 3.9 drops one that starts with an underscore.
+            legend = ax.legend(lines, ["name"] * len(lines), frameon=False, fontsize="small")
+            for text, k in zip(legend.get_texts(), order, strict=False):
+                text.set_text(_literal(names[path.scalars[k]]))
         ax.axvline(self._fit.lam, color="0.3", linestyle=":")
         ax.set(title="Coefficient path", xscale="log", xlabel="lam", ylabel="coefficient times sd")
         if path.lams[0] < 30 * path.lams[-1]:  # The default labels of a short log axis overlap.

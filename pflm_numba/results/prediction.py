@@ -16,6 +16,7 @@ from ..frames.dataset import as_dataset, from_entries, is_lazy
 from ..frames.grids import Grid, given_grid
 from ..frames.recipe import Recipe
 from ..frames.scalars import Scalars
+from ..frames.training import across_rows
 from ..model import Model
 
 
@@ -63,6 +64,12 @@ class Predictor:
             values = FAMILIES[response.family].mean(values)
         return rows.frame(values[:, None], [response.name])[response.name]
 
+    def _check_lazy(self, offset: Any) -> None:
+        """Refuse now what each partition would get wrong, or refuse only when it is computed."""
+        self.recipe.check_offset(offset)
+        if message := across_rows(self.recipe.encodings):
+            raise InputError(message)
+
     def on_data(self, data: Any, scope: Mapping[str, Any], offset: Any) -> Any:
         if not is_lazy(data):
             return self._score(ScorableRows.of(self.recipe, data, scope, offset))
@@ -70,6 +77,7 @@ class Predictor:
             raise InputError(
                 "Lazy prediction takes a Dask frame, with any offset as a column's name."
             )
+        self._check_lazy(offset)
         meta = (self.recipe.response.name, float)
         return data.map_partitions(lambda part: self.on_data(part, {}, offset), meta=meta)
 
@@ -80,6 +88,8 @@ class Predictor:
         if any(map(is_lazy, [*curves.values(), Z, offset])):
             from ..distributed.partitions import map_row_blocks
 
+            self._check_lazy(offset)
+
             def score(parts: list[Any]) -> Any:
                 return self.on_arrays(
                     dict(zip(curves, parts[2:], strict=True)), parts[0], grid, parts[1]
@@ -89,11 +99,7 @@ class Predictor:
         scalars = recipe.scalars.names
         if Z is None and scalars:
             raise InputError(f"The model has {len(scalars)} scalars, so Z is needed.")
-        if curves and all(
-            np.ndim(own) == 1 and np.ndim(next(iter(own), 0)) == 0 for own in curves.values()
-        ):
-            curves = {name: np.asarray(own)[None] for name, own in curves.items()}  # one row
-            Z = None if Z is None else np.reshape(Z, (1, -1))
+        curves, Z = from_arrays.as_rows(curves, Z, recipe.scalars.columns)
         if not hasattr(Z, "columns"):
             recipe = replace(recipe, scalars=Scalars(scalars, None, [], np.arange(len(scalars))))
         given = from_arrays.grid_entries(grid, names).items()

@@ -1,0 +1,67 @@
+"""The few rows that the driver reads a formula against, the same however rows are partitioned."""
+
+from typing import Any
+
+import dask
+import numpy as np
+import pandas as pd
+
+from ..design import HEAD_ROWS
+from ..errors import InputError
+from ..frames.columns import has_number_dtype
+from ..frames.dataset import Dataset, as_dataset
+from .partitions import Partitions, Task
+
+
+def preview(parts: Partitions) -> Dataset:
+    """The leading rows, and later ones that show what a column holds if it starts empty."""
+    pieces: list[Dataset] = []
+    for part in parts.lazy:
+        if wanted := HEAD_ROWS - sum(map(len, pieces)):
+            pieces.append(Task(_leading, wanted).later(part).compute())
+    if not sum(map(len, pieces)):
+        raise InputError("The data has no rows.")
+    head = _joined(pieces)
+    declared = head.dtypes if parts.frame is None else list(parts.frame.dtypes)
+    unknown = [
+        head.names[j]
+        for j, dtype in enumerate(declared)
+        if not has_number_dtype(dtype) and head.frame.iloc[:, j].isna().all()
+    ]
+    if not unknown:
+        return head
+    return _joined([head, *dask.compute(*map(Task(_first_values, unknown).later, parts.lazy))])
+
+
+def _rows(data: Dataset, rows: Any) -> Dataset:
+    """A copy, so that the rest of the partition is not sent with it."""
+    blocks = {name: own.take(rows, axis=0) for name, own in data.blocks.items()}
+    return Dataset(data.frame.take(rows), blocks)
+
+
+def _leading(count: int, part: Any) -> Dataset:
+    data = as_dataset(part)
+    return _rows(data, np.arange(min(count, len(data))))
+
+
+def _first_values(names: list[str], part: Any) -> Dataset:
+    data = as_dataset(part)
+    present = data.frame.iloc[:, np.isin(data.names, names)].notna().to_numpy()
+    return _rows(data, np.unique(present.argmax(axis=0)[present.any(axis=0)]) if len(data) else [])
+
+
+def _joined(pieces: list[Dataset]) -> Dataset:
+    first, *rest = [own for own in pieces if len(own)]
+    if not rest:
+        return first
+    frame = pd.concat([own.frame for own in (first, *rest)])
+    for j, dtype in enumerate(first.dtypes):
+        if isinstance(dtype, pd.CategoricalDtype):  # Joining unlike categories makes them text.
+            frame.isetitem(j, frame.iloc[:, j].astype("category"))
+    blocks = {
+        name: (pd.concat if isinstance(block, pd.DataFrame) else np.concatenate)(
+            [own.blocks[name] for own in (first, *rest)]
+        )
+        for name, block in first.blocks.items()
+    }
+    return Dataset(frame, blocks)

@@ -1,0 +1,102 @@
+"""Grids that count in a calendar: compact dates and times, and runs past midnight or New Year."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Array
+from .grids import EPOCH, Grid
+
+# By their number of digits. Any run of these that parses is dates.
+_DATES = {8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
+# These could be wavelengths too, so they must make the steps more even. Each has its digits, and
+# the kind of grid that it gives. The third is a month and day, which become days of the year.
+_AMBIGUOUS = [
+    ("%H%M", 4, "duration"),
+    ("%H%M%S", 6, "duration"),
+    ("%Y%m%d", 4, "number"),
+    ("%Y%m", 6, "date"),
+    ("%y%m%d", 6, "date"),
+    ("%Y%j", 7, "date"),
+    ("%G%V%u", 6, "date"),
+]
+# Days of a week; months; hours, half and quarter hours; weeks; degrees; days; minutes of a day.
+_CYCLES = np.array([7, 12, 24, 48, 96, 52, 53, 360, 365, 366, 1440])
+
+
+def compact_times(grid: Grid, texts: list[str]) -> tuple[Grid, bool]:
+    """The dates or times that numbers such as 20231231, 0045 or 07.30 stand for, or the numbers.
+
+    The flag says that the numbers were kept although they may be times.
+    """
+    if grid.kind != "number" or len(grid) < 2:
+        return grid, False
+    if all(re.fullmatch(r"\d+\.\d\d", text) for text in texts):
+        texts = [text.replace(".", "") for text in texts]
+    if not all(text.isascii() and text.isdigit() for text in texts):
+        return grid, False
+    widths = set(map(len, texts))
+    if max(widths) in _DATES and all(text[:2] in ("19", "20") for text in texts):
+        return _read(texts, _DATES[max(widths)], "date") or grid, False
+    regular, doubtful = _regular_steps(grid.values), False
+    for layout, width, kind in _AMBIGUOUS if regular < len(grid) - 1 else ():
+        found = max(widths) <= width and _read([own.zfill(width) for own in texts], layout, kind)
+        if not found:
+            continue
+        now = _regular_steps(unwrapped(found, texts).values)
+        if now > regular and now >= 0.75 * (len(grid) - 1):
+            padded = widths == {width} and (width > 4 or any(text[0] == "0" for text in texts))
+            if now > regular + 1 or padded:
+                return found, False
+            doubtful |= widths == {width}
+    return grid, doubtful
+
+
+def _read(texts: list[str], layout: str, kind: str) -> Grid | None:
+    origin, ends_day = EPOCH, np.zeros(len(texts))
+    if kind == "duration":
+        ends_day = np.array([text.rstrip("0") == "24" for text in texts])
+        texts = ["00" + own[2:] if end else own for own, end in zip(texts, ends_day, strict=True)]
+        origin = pd.Timestamp("1900")
+    elif kind == "number":
+        year = "2000" if "0229" in texts else "2001"
+        texts, origin = [year + text for text in texts], pd.Timestamp(year) - pd.Timedelta(days=1)
+    elif layout.endswith("%u"):
+        texts = [text + "1" for text in texts]  # the week's Monday
+    stamps = pd.to_datetime(texts, format=layout, errors="coerce")
+    if stamps.isna().any() or not 1900 <= stamps.year.min() <= stamps.year.max() <= 2100:
+        return None
+    unit = pd.Timedelta(hours=1 if kind == "duration" else 24)
+    return Grid(np.array((stamps - origin) / unit) + 24 * ends_day, kind)
+
+
+def _regular_steps(values: Array) -> int:
+    """How many steps are the usual one, give or take the lengths of months."""
+    steps = np.diff(np.sort(values))
+    usual = np.sort(steps)[(len(steps) - 1) // 2]
+    return int(np.sum(np.abs(steps - usual) <= 0.11 * usual))
+
+
+def restart(values: Array, names: list[str] | None) -> int | None:
+    """Where points that rise fall back, once, to below the first, and then rise again."""
+    drops = np.flatnonzero(values[1:] < values[:-1])
+    if len(values) < 4 or len(drops) != 1 or values[-1] >= values[0]:
+        return None
+    # Sorting names as text can do the same: 10h, 11h, 12h, 1h, 2h.
+    return None if names is not None and names == sorted(names) else int(drops[0]) + 1
+
+
+def unwrapped(grid: Grid, names: list[str] | None = None) -> Grid:
+    """A grid that runs past the end of a day, week or year, counted on from there."""
+    values, at = grid.values, restart(grid.values, names)
+    if at is None or grid.kind == "date" or values.min() < 0:
+        return grid
+    cycles, steps = np.array([24]), np.delete(np.diff(values), at - 1)
+    if grid.kind == "number":
+        cycles = _CYCLES[values[at] + _CYCLES - values[at - 1] <= 1.5 * steps.max()]
+    cycles = cycles[(values.max() <= cycles) & (np.ptp(values) < cycles)]
+    if not len(cycles):
+        return grid
+    cycle = cycles[np.abs(values[at] + cycles - values[at - 1] - np.median(steps)).argmin()]
+    return Grid(values + cycle * (np.arange(len(values)) >= at), grid.kind)

@@ -1,0 +1,74 @@
+"""The functions that a formula may call: those known to be harmless, and hints for others."""
+
+import ast
+import re
+from collections.abc import Container
+from typing import Any
+
+import numpy as np
+
+from ..errors import suggestion
+
+# formulaic's exp10(x) is x ** 10. Fits saved with it keep it, so ours goes by another name.
+EXP10 = "_pflm_exp10"
+SUPPLIED = {EXP10: lambda x: 10.0**x}
+
+TRANSFORMS = frozenset(
+    {"C", "I", "Diff", "Helmert", "Poly", "Sum", "Treatment"}
+    | {"abs", "exp", "exp10", "exp2", "log", "log10", "log2", *SUPPLIED}
+    | {"bs", "cc", "center", "cr", "cs", "poly", "scale", "standardize"}
+)
+MEMBERS = {
+    "np": frozenset(
+        {name for name, own in vars(np).items() if isinstance(own, np.ufunc)}
+        | {"clip", "e", "inf", "pi", "round", "where"}
+    ),
+    "contr": frozenset({"SAS", "custom", "diff", "helmert", "poly", "sum", "treatment"}),
+}
+_OPERATORS = ast.operator | ast.unaryop | ast.boolop | ast.cmpop
+_OPERATIONS = ast.BinOp | ast.UnaryOp | ast.BoolOp | ast.Compare | _OPERATORS
+_PLAIN = ast.Expression | ast.Load | ast.keyword | ast.List | ast.Tuple | ast.Dict | _OPERATIONS
+
+_HINTS = {
+    "lf lf.vd fpc peer af": "For a curve, write fn(X).",
+    "factor as.factor as.character ordered": "For labels, write C(g).",
+    "relevel": "To choose the reference level, write C(g, contr.treatment('a')).",
+    "as.numeric as.double as.integer": "Convert the column beforehand, with pd.to_numeric.",
+    "s te ti t2 ns rcs pspline lo": "For a spline, write bs(z, df=5) or cr(z, df=5).",
+    "re strata cluster": 'For dependent rows, pass groups="id".',
+    "cbind": 'The response is one column. For counts of 0 and 1, pass weight_kind="frequency".',
+    "Surv": "There are no survival models.",
+    "ifelse": "Write np.where(test, a, b).",
+    "pmin pmax": "Write np.minimum or np.maximum.",
+    "cut": "Write C(pd.cut(z, edges)), with pandas imported as pd.",
+    "c": "Write a list: [1, 2].",
+    "interaction": "Write a:b.",
+}
+FROM_R = {name: hint for names, hint in _HINTS.items() for name in names.split()}
+
+
+def unknown_function(name: str) -> str:
+    """What to say of a call to something that is not defined."""
+    hint = f" {FROM_R[name]}" if name in FROM_R else suggestion(name, sorted(TRANSFORMS - {EXP10}))
+    if name not in FROM_R and callable(vars(np).get(name)):
+        hint = f" Write np.{name}(...)."
+    return f"The formula calls {name}(), an unknown function.{hint or ' Define or import it.'}"
+
+
+def is_listed(node: ast.AST) -> bool:
+    if isinstance(node, ast.Attribute):
+        return isinstance(node.value, ast.Name) and node.attr in MEMBERS.get(node.value.id, ())
+    return isinstance(node, ast.Name) and node.id in TRANSFORMS
+
+
+def is_plain(node: Any, constants: Container[str]) -> bool:
+    """Whether code has only columns, `constants`, arithmetic and the listed transforms."""
+    if is_listed(node):
+        return True
+    if isinstance(node, ast.Name):
+        return node.id in constants or bool(re.fullmatch(r"_pflm\d+_", node.id))
+    if isinstance(node, ast.Constant):
+        # formulaic pastes a stateful call's text into code, where a quote could end the string.
+        return not re.search("[\"']", repr(node.value)[1:-1])
+    allowed = is_listed(node.func) if isinstance(node, ast.Call) else isinstance(node, _PLAIN)
+    return allowed and all(is_plain(child, constants) for child in ast.iter_child_nodes(node))

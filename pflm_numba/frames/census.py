@@ -1,0 +1,74 @@
+"""Counting the texts in a column, to refuse dummies of what was not meant as labels."""
+
+import re
+import unicodedata
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ..errors import InputError, InputTypeError, shown
+from .columns import TEXT_MEND, levels
+
+_LOOKS_NUMERIC = re.compile(
+    r"[<>'(=\"]*[-+\u2212]?[$€£]?\s?[-+]?[.,]?\d[\d\s.,']*([eE][-+]?\d+)?\s?[-%$€£)\"]?"
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Census:
+    """Adds up over the partitions of a frame."""
+
+    name: str
+    texts: pd.DataFrame  # by text, in order of appearance: its `count`, and the first `row` with it
+
+    @classmethod
+    def of(cls, column: pd.Series) -> "Census":
+        present = column.dropna()
+        kind = pd.api.types.infer_dtype(present.to_numpy(object))
+        if kind.startswith(("date", "time", "period", "complex")):
+            raise InputTypeError(
+                f"Column {column.name!r} holds {kind} values. Convert them to numbers. "
+                + _leave(column.name)
+            )
+        codes, found = pd.factorize(levels(present))
+        _, first, counts = np.unique(codes, return_index=True, return_counts=True)
+        blank = int((codes < 0).any())
+        rows = pd.Series(list(present.index[first[blank:]]), dtype=object).to_numpy()
+        index = pd.Index(list(map(str, found)), dtype=object)
+        return cls(column.name, pd.DataFrame({"count": counts[blank:], "row": rows}, index))
+
+    def __add__(self, other: "Census") -> "Census":
+        both = pd.concat([self.texts, other.texts])
+        counts = both["count"].groupby(level=0, sort=False).sum()
+        return Census(self.name, both[~both.index.duplicated()].assign(count=counts))
+
+    def check(self) -> str | None:
+        """Refuse the column, or return a warning to give of it, or None."""
+        name, counts = self.name, self.texts["count"]
+        numeric = np.array([bool(_LOOKS_NUMERIC.fullmatch(own)) for own in counts.index], bool)
+        if 2 * counts[numeric].sum() > counts.sum() or 2 * numeric.sum() > max(len(counts), 4):
+            at = int(pd.isna(pd.to_numeric(counts.index, errors="coerce")).argmax())
+            raise InputTypeError(
+                f"Column {name!r} holds numbers as text: row {shown(self.texts.row.iloc[at])} has "
+                f"{shown(counts.index[at])}. {TEXT_MEND} {_leave(name)}"
+            )
+        if len(counts) > max(20, counts.sum() / 2):
+            raise InputError(
+                f"Column {name!r} has {len(counts)} different texts in {counts.sum()} rows, such "
+                f"as {shown(counts.index[0])}, so it looks like an identifier or misread numbers. "
+                + _leave(name)
+            )
+        spellings: dict[str, str] = {}
+        for level in sorted(counts.index):
+            plain = " ".join(unicodedata.normalize("NFKC", level).casefold().split()).strip(".\0")
+            if spellings.setdefault(plain, level) != level:
+                return (
+                    f"Column {name!r} has the levels {shown(spellings[plain])} and {shown(level)}. "
+                    f"If they are one, spell them alike; if not, write C({name})."
+                )
+        return None
+
+
+def _leave(name: object) -> str:
+    return f"If they are labels, write C({name}); to leave the column out, write - {name}."

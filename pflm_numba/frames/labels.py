@@ -1,0 +1,126 @@
+"""From the labels of a curve's columns, and any `grid=`, to where each column lies."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import listed, warn
+from .calendars import compact_times, restart, unwrapped
+from .dataset import name_of
+from .grids import Grid, grid_of, last_parts
+from .names import Point, check_numerals, likely_repeats, renamed_repeat, spelled_points, split_name
+
+# Up to two points at an end are strays if they lie this many steps from the rest.
+STRAY_STEPS = 20
+
+
+@dataclass(frozen=True, eq=False)
+class Labels:
+    """The columns of a curve, in the data's order."""
+
+    names: list[str]
+    grid: Grid | None  # None if the names are not all numbers, dates or times
+    doubts: list[str] = field(default_factory=list)  # how the grid may be misread
+
+    @classmethod
+    def read(cls, labels: Any) -> "Labels":
+        names, parts = list(map(name_of, labels)), last_parts(labels)
+        if not all(isinstance(part, str) for part in parts):
+            grid = grid_of(parts)
+            return cls._of_grid(names, grid, list(map(name_of, parts)), [])
+        points = spelled_points(list(map(name_of, parts))) if parts else None
+        return cls.of_points(names, points) if points else cls._of_grid(names, None, [], [])
+
+    @classmethod
+    def of_points(cls, names: list[str], points: list[Point]) -> "Labels":
+        check_numerals(points, names)
+        doubts = []
+        if points[0].style[1] == "number":
+            doubts = [renamed_repeat(names[k]) for k in likely_repeats(points)[:1]]
+            if points[0].style[0] == "" and max(point.value for point in points) <= -100:
+                doubts.append(f"The hyphen in {names[0]!r} is read as a minus sign.")
+        grid = grid_of([point.value for point in points])
+        return cls._of_grid(names, grid, [point.text for point in points], doubts)
+
+    @classmethod
+    def _of_grid(
+        cls, names: list[str], grid: Grid | None, texts: list[str], doubts: list[str]
+    ) -> "Labels":
+        if grid is None:
+            return cls(names, None, _why_no_grid(names))
+        grid, may_be_times = compact_times(grid, texts)
+        grid = unwrapped(grid, names)
+        if may_be_times:
+            doubts.append(f"Names such as {names[0]!r} are read as numbers, not dates or times.")
+        if at := restart(grid.values, names):
+            doubts.append(f"The points fall back at {names[at]!r}, and are put in ascending order.")
+        if far := [names[k] for k in strays(grid.values)]:
+            doubts.append(f"It takes in {listed(far)}, far from its other points.")
+        return cls(names, grid, doubts)
+
+
+def _why_no_grid(names: list[str]) -> list[str]:
+    """What to say of names that are mostly numbered, but do not spell one grid."""
+    if 2 * sum(any(map(str.isdigit, name)) for name in names) <= len(names) or len(names) < 3:
+        return []
+    forms = [found and (found[0], found[1].style) for found in map(split_name, names)]
+    usual = Counter(forms).most_common(1)[0][0]
+    odd = [name for name, form in zip(names, forms, strict=True) if form != usual]
+    which = f"{listed(odd)} is not named like the other columns" if odd else "The names are no grid"
+    return [f"{which}, so all are taken as evenly spaced points, in the data's order."]
+
+
+def strays(values: Array) -> Array:
+    """Positions of the one or two points at an end that are far from all the others."""
+    order, found = np.argsort(values), []
+    for inward in (order, order[::-1]) if len(values) >= 6 else ():
+        steps = np.abs(np.diff(values[inward[:6]]))
+        count = max((k for k in (1, 2) if steps[k - 1] > STRAY_STEPS * steps[k:].max()), default=0)
+        found += list(inward[:count])
+    return np.array(found, np.int64)
+
+
+def paired(given: Grid, labels: Labels | None, name: str) -> Grid:
+    """The point of `grid=` that belongs to each column. Warns if that mirrors the labels."""
+    if labels is None or labels.grid is None or len(given) != len(labels.grid) or len(given) < 2:
+        return given
+    numbers, ranks = labels.grid.values, np.argsort(np.argsort(labels.grid.values, kind="stable"))
+    rising, direction = _direction(numbers), _direction(given.values)
+    ordered = given.take(np.argsort(given.values))
+    slack = np.diff(np.sort(numbers)).min() / 2
+    if given.kind == labels.grid.kind and (np.abs(ordered.values[ranks] - numbers) <= slack).all():
+        if rising * direction < 0:
+            warn(
+                f"The grid of {name!r} has the points that its columns are named by, in the "
+                "opposite order. The names decide; to follow the grid, pass a bare array."
+            )
+        return ordered.take(ranks)
+    counters = numbers.min() in (0, 1) and (np.diff(np.sort(numbers)) == 1).all()
+    if direction and rising <= 0 and not restart(numbers, labels.names):
+        # The columns are out of order, so the grid goes by their numbers. A descending grid
+        # beside descending wavenumbers is already in the columns' order.
+        by_position = rising < 0 and direction < 0 and not counters
+        if rising < 0 and not by_position:
+            warn(
+                f"The columns of {name!r} descend, so its grid could be in either order. It is "
+                f"taken by their numbers: {labels.names[-1]!r} gets its first point. If that "
+                "mirrors the slope, pass a bare array; if not, sort the columns."
+            )
+        given = given if by_position else given.take(ranks)
+    if _direction(given.values[np.argsort(numbers)]) < 0 and not counters:
+        low, high = numbers.argmin(), numbers.argmax()
+        warn(
+            f"The grid of {name!r} runs against its columns' names, so the slope is mirrored: "
+            f"{labels.names[low]!r} lies at the top of the grid and {labels.names[high]!r} at the "
+            "bottom. If that is not meant, reverse the grid; if it is, pass a bare array."
+        )
+    return given
+
+
+def _direction(values: Array) -> int:
+    """1 if ascending, -1 if descending, else 0."""
+    steps = np.diff(values)
+    return int((steps > 0).all()) - int((steps < 0).all())

@@ -1,0 +1,122 @@
+"""The form in which formulaic gets each column: what it holds and how it is used decide its kind.
+
+| Kind | Passed as |
+|---|---|
+| number | Floats |
+| code | Floats for C(), made integers if all are whole so that levels read 2 and not 2.0 |
+| integer, boolean, time | Their own dtype |
+| label | Categories without the unused ones, for a term of its own or for C() |
+| category, ordered | Categories as declared, inside a call |
+| text | Plain text, inside a call |
+"""
+
+import ast
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import InputError, listed, shown
+from . import columns
+from .dataset import Dataset
+
+LABEL_KINDS = ("label", "category", "ordered", "text")
+KINDS = ("number", "code", "integer", "boolean", "time", *LABEL_KINDS)
+EXACT = 2**53  # floats hold every integer below this
+_GROWING = {"power", "square", "multiply", "prod", "poly", "reciprocal"}
+_NEEDS_INTEGERS = ast.BitAnd | ast.BitOr | ast.BitXor | ast.LShift | ast.RShift
+
+
+def uses(node: ast.AST, use: str = "argument") -> Iterator[tuple[ast.Name, str]]:
+    """Each name in some code, and how it is used.
+
+    That is "declared" by C(), "multiplied", "exact" under integer arithmetic, or as an "argument".
+    """
+    if isinstance(node, ast.Name):
+        yield node, use
+    declared: list[Any] = []
+    if isinstance(node, ast.Call):
+        called = getattr(node.func, "id", getattr(node.func, "attr", None))
+        declared = [own for own in node.args[:1] if called == "C" and isinstance(own, ast.Name)]
+        use = "multiplied" if called in _GROWING else use
+    elif isinstance(node, ast.Attribute | ast.Subscript):
+        use = "argument"
+    elif isinstance(node, ast.BinOp):
+        if isinstance(node.op, _NEEDS_INTEGERS | ast.Mod | ast.FloorDiv):
+            use = "exact"
+        elif isinstance(node.op, ast.Mult | ast.Pow) and use != "exact":
+            use = "multiplied"
+    for child in ast.iter_child_nodes(node):
+        yield from uses(child, "declared" if child in declared else use)
+
+
+def kind_of(column: pd.Series, use: str) -> str:
+    """`use` is "term" for a column that stands alone, or else as `uses` gives it."""
+    alone = use in ("term", "declared")
+    if not columns.holds_numbers(column):
+        if isinstance(column.dtype, pd.CategoricalDtype) and not alone:
+            return "ordered" if column.dtype.ordered else "category"
+        return "label" if alone else "time" if column.dtype.kind in "mM" else "text"
+    holds = column.dtype.kind
+    if holds == "O":
+        holds = {"boolean": "b", "integer": "i"}.get(pd.api.types.infer_dtype(column.dropna()), "f")
+    if use == "term" or holds == "f":
+        return "code" if use == "declared" else "number"
+    if holds == "b":
+        return "boolean"
+    # Products and powers of integers overflow in silence, where those of floats do not.
+    return "number" if use == "multiplied" else "integer"
+
+
+def read(column: pd.Series, kind: str, data: Dataset) -> Any:
+    """The column's values for its kind, in a dtype that can mark them missing."""
+    if kind in LABEL_KINDS:
+        return columns.levels(column).array
+    if kind == "time":
+        if column.dtype.kind not in "mM" and column.notna().any():
+            column = column.infer_objects()
+            if column.dtype.kind not in "mM":
+                raise InputError(
+                    f"Column {column.name!r} must hold dates or times, as in training."
+                )
+        return column.array
+    values = columns.finite_numbers(column, data)
+    if kind == "boolean":
+        for i in np.flatnonzero(np.abs(values * (1 - values)) > 0)[:1]:
+            raise InputError(
+                f"Column {column.name!r} must be True or False, but is {values[i]:g} in "
+                f"{data.row(i)}."
+            )
+    if kind == "integer" and (np.abs(values) >= EXACT).any():
+        if pd.api.types.infer_dtype(column.dropna()) != "integer":
+            raise InputError(
+                f"Column {column.name!r} held integers in training, and as floats such large ones "
+                "cannot be told apart. Read it with dtype 'Int64'."
+            )
+        return pd.array(column.to_numpy(object), "UInt64" if np.nanmax(values) > 2**63 else "Int64")
+    return values
+
+
+def restored(values: pd.Series, kind: str, categories: list[Any] | None, name: str) -> Any:
+    """What `read` gave, for rows that lack nothing, in the dtype that the kind calls for."""
+    if kind == "label":
+        return values.cat.remove_unused_categories().array
+    if kind == "text":
+        return pd.Series(values.to_numpy(object)).array
+    if kind == "boolean":
+        return values.to_numpy(bool)
+    if categories is not None:
+        known = pd.Index(categories, dtype=object)
+        codes = known.get_indexer(values.cat.categories)[values.cat.codes]
+        for i in np.flatnonzero(codes < 0)[:1]:
+            raise InputError(
+                f"{name} is {shown(values.iloc[i])} in row {shown(values.index[i])}, a level that "
+                f"the model does not have; it knows {listed(categories)}."
+            )
+        return pd.Categorical.from_codes(codes, known.infer_objects(), kind == "ordered")
+    if kind == "integer" and values.dtype.kind in "iu":
+        return values.to_numpy(values.dtype.numpy_dtype)
+    if kind in ("integer", "code") and ((values % 1 == 0) & (values.abs() < EXACT)).all():
+        return values.to_numpy(np.int64)
+    return values.array if kind == "time" else values.to_numpy()
