@@ -1,6 +1,7 @@
 import json
 import os
 import pickle
+import shutil
 import zipfile
 from pathlib import Path
 
@@ -47,7 +48,10 @@ def rewrite(path, change):
     [
         (FORMULA, {}),
         ("np.exp(y / 9) ~ fn(nir):batch + bs(age, knots=KNOTS) + C(batch, contr.sum)", {}),
-        ("y ~ fn(nir) + poly(age, 2) + cr(nir_900, df=3) + scale(nir_910)", {"sketch": "ros"}),
+        (
+            "y ~ fn(nir_900:nir_1090) + poly(age, 2) + cr(nir_900, df=3) + scale(nir_910)",
+            {"sketch": "ros"},
+        ),
         ("I(y > 3) ~ fn(nir) + C(age // 20) + offset(age / 99)", {"family": "binomial"}),
         (FORMULA, {"kernel": lambda s, t: np.exp(-abs(s - t)), "groups": np.arange(60) // 2}),
         ("age ~ fn(nir, kernel=Periodic())", {"family": "poisson"}),
@@ -139,6 +143,95 @@ def test_damaged_and_newer_files(data, path):
         with pytest.raises(pflm.InputError, match="damaged"):
             pflm.load(path)
     path.write_bytes(whole)
-    rewrite(path, lambda text: text.replace('"version": 1', '"version": 2'))
-    with pytest.raises(pflm.InputError, match=r"version 2.*Upgrade"):
+    rewrite(path, lambda text: text.replace('"version": 2', '"version": 3'))
+    with pytest.raises(pflm.InputError, match=r"version 3.*Upgrade"):
         pflm.load(path)
+
+
+def edit_field(key, value):
+    def change(text):
+        document = json.loads(text, object_hook=lambda d: d | {key: value} if key in d else d)
+        return json.dumps(document)
+
+    return change
+
+
+@pytest.mark.parametrize(
+    ("key", "value"),
+    [
+        ("family", "unheard of"),
+        ("family", "binomial"),
+        ("intercept", "1.5"),
+        ("lam", -1),
+        ("mu", None),
+        ("nobs", 1.5),
+        ("converged", "yes"),
+        ("kernel", "sobolev9"),
+        ("kind", "colour"),
+        ("kinds", ["number"] * 9),
+        ("plain", ["a", "b", "c", "d", "e"]),
+        ("missing", "guess"),
+        ("order", {"array": 3}),
+        ("covariance", {"array": 0}),
+        ("chosen", {"tuple": [0, 999]}),
+        ("pvalues", []),
+    ],
+)
+def test_an_edited_version_1_file_is_refused(path, key, value):
+    shutil.copy(SAVED / "version1.pflm", path)
+    rewrite(path, edit_field(key, value))
+    with pytest.raises(pflm.InputError, match="damaged"):
+        pflm.load(path)
+
+
+def test_even_a_plausible_edit_is_refused_but_reformatting_is_not(data, path):
+    fit = pflm.fit(FORMULA, data)
+    fit.save(path)
+    rewrite(path, lambda text: json.dumps(json.loads(text), indent=2, sort_keys=True))
+    assert pflm.load(path).intercept == fit.intercept
+    rewrite(path, edit_field("objective", 1.5))
+    with pytest.raises(pflm.InputError, match=r"damaged.*changed after"):
+        pflm.load(path, trust=True)
+
+
+@pytest.mark.parametrize("form", [pd.Series, pd.Index, np.array, list, lambda _: range(35, 51, 15)])
+def test_knots_are_saved_as_constants(data, path, form):
+    knots = form(KNOTS)  # noqa: F841
+    pflm.fit("y ~ bs(age, knots=knots)", data, lam=0).save(path)
+    want = pflm.fit("y ~ bs(age, knots=[35, 50])", data, lam=0).fitted
+    assert_allclose(pflm.load(path).predict(data), want)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs file modes")
+@pytest.mark.parametrize("mode", [0o600, 0o640, 0o664])
+def test_saving_keeps_a_files_mode(data, path, mode):
+    path.touch()
+    path.chmod(mode)
+    pflm.fit(FORMULA, data).save(path)
+    assert path.stat().st_mode & 0o777 == mode
+
+
+def test_what_intervals_rest_on_is_saved(path):
+    case = make(n=40, p=150, family="binomial")
+    data = {
+        "y": case.y,
+        "X": case.X,
+        "w": 1 + (np.arange(40) < 3),
+        **{f"z{j}": z for j, z in enumerate(case.Z.T)},
+    }
+    fit = pflm.fit(
+        "y ~ fn(X) + .",
+        data,
+        family="binomial",
+        weights="w",
+        weight_kind="frequency",
+        lam=0.2,
+        unpenalized=range(4),
+    )
+    fit.save(path)
+    loaded = pflm.load(path)
+    assert str(loaded.summary()) == str(fit.summary())
+    assert all(word in str(fit.summary()) for word in ("sparsity", "Firth", "frequency")), (
+        fit.summary()
+    )
+    assert_allclose(*(own.predict_interval(data, kind="mean") for own in (loaded, fit)))

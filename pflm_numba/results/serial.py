@@ -52,6 +52,12 @@ CLASSES: dict[str, Any] = {
     "uncertainty": SettledUncertainty,
     "validation": Validation,
 }
+SINCE_VERSION_2 = {
+    "curve_source": {"no_data"},
+    "posterior": {"omitted"},
+    "record": {"observations", "separation"},
+    "uncertainty": {"firth"},
+}
 _TAGS = {kind: tag for tag, kind in CLASSES.items()}
 
 
@@ -73,6 +79,12 @@ def encode(value: Any, arrays: list[Array]) -> Any:
         return {"dict": [encode(list(pair), arrays) for pair in value.items()]}
     if isinstance(value, pd.Interval):
         return {"interval": encode([value.left, value.right, value.closed], arrays)}
+    if isinstance(value, pd.Series):
+        return {"series": encode([value.tolist(), value.index.tolist()], arrays)}
+    if isinstance(value, pd.Index):
+        return {"index": encode(value.tolist(), arrays)}
+    if isinstance(value, range):
+        return {"range": [value.start, value.stop, value.step]}
     if type(value) not in _TAGS:
         raise InputError(
             f"The fit holds a {type(value).__name__}, which cannot be saved. Use pickle."
@@ -94,8 +106,14 @@ def decode(value: Any, arrays: list[Array]) -> Any:
         "tuple": tuple,
         "dict": dict,
         "interval": lambda own: pd.Interval(*own),
+        "series": lambda own: pd.Series(*own),
+        "index": pd.Index,
+        "range": lambda own: range(*own),
     }
     if tag in simple:
         return simple[tag](decode(content, arrays))
-    names = [own.name.lstrip("_") for own in dataclasses.fields(CLASSES[tag])]
-    return CLASSES[tag](*(decode(content[name], arrays) for name in names))
+    names = {own.name.lstrip("_"): own.name for own in dataclasses.fields(CLASSES[tag])}
+    # A file of version 1 lacks these, and their defaults say what it meant.
+    if names.keys() - content.keys() - SINCE_VERSION_2.get(tag, set()):
+        raise ValueError(f"a field of {tag} is missing")
+    return CLASSES[tag](**{names[name]: decode(own, arrays) for name, own in content.items()})

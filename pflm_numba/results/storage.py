@@ -1,12 +1,14 @@
 """The saved file: a zip of one JSON document and NumPy arrays."""
 
+import hashlib
 import io
 import json
 import os
+import stat
 import uuid
 import zipfile
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -21,9 +23,10 @@ from ..kernels import Gaussian, Matern, Periodic, Tabulated, evaluate
 from ..version import __version__
 from .consent import needs_consent
 from .record import Record, Term
+from .schema import check_fit
 from .serial import External, decode, encode
 
-FORMAT, VERSION = "pflm_numba fit", 1
+FORMAT, VERSION = "pflm_numba fit", 2
 
 
 def _map_encodings(record: Record, change: Callable[[Encoding], Encoding]) -> Record:
@@ -63,12 +66,14 @@ def write(path: Any, record: Record, uncertainty: SettledUncertainty) -> None:
     arrays: list[Array] = []
     document = {"format": FORMAT, "version": VERSION, "written_by": __version__}
     document |= {"record": encode(record, arrays), "uncertainty": encode(uncertainty, arrays)}
+    document["checksum"] = _checksum(document, arrays)
     target = Path(path).resolve()
     draft = target.with_name(f".{uuid.uuid4().hex}.part")
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot save to {path}: its folder does not exist.")
     try:
         with open(draft, "xb") as file:
+            _keep_access(target, draft)
             with zipfile.ZipFile(file, "w") as archive:
                 archive.writestr("fit.json", json.dumps(document, allow_nan=False))
                 for k, array in enumerate(arrays):
@@ -81,11 +86,31 @@ def write(path: Any, record: Record, uncertainty: SettledUncertainty) -> None:
         draft.unlink(missing_ok=True)
 
 
+def _keep_access(target: Path, draft: Path) -> None:
+    """Give the draft the mode and group of the file that it replaces, before it holds anything."""
+    with suppress(FileNotFoundError):
+        before = target.stat()
+        if hasattr(os, "chown"):
+            with suppress(PermissionError):
+                os.chown(draft, -1, before.st_gid)
+        os.chmod(draft, stat.S_IMODE(before.st_mode))
+
+
+def _checksum(document: dict[str, Any], arrays: list[Array]) -> str:
+    """Of the fit's content, so that an edit or a slip does not pass for the fit that was saved."""
+    digest = hashlib.sha256(
+        json.dumps([document["record"], document["uncertainty"]], sort_keys=True).encode()
+    )
+    for array in arrays:
+        digest.update(f"{array.dtype.str}{array.shape}".encode() + array.tobytes())
+    return digest.hexdigest()
+
+
 @contextmanager
 def _reporting_damage(path: Any) -> Iterator[None]:
     try:
         yield
-    except InputError:
+    except MemoryError:
         raise
     except Exception as error:  # Any byte may be wrong, so any step may fail.
         raise InputError(f"{path} is not a saved fit, or is damaged ({error!r}).") from error
@@ -94,11 +119,6 @@ def _reporting_damage(path: Any) -> Iterator[None]:
 def read(path: Any, trust: bool, scope: Mapping[str, Any]) -> tuple[Record, SettledUncertainty]:
     def restore(encoding: Encoding) -> Encoding:
         outside = [name for name, own in encoding.context.items() if isinstance(own, External)]
-        if not trust and (code := needs_consent(encoding) or ", ".join(outside)):
-            raise InputError(
-                f"The formula in {path} uses {code}, which is beyond the transforms known to be "
-                "harmless. If you trust the file to run code, pass trust=True."
-            )
         for name in outside:
             if name not in scope:
                 raise InputError(
@@ -110,27 +130,29 @@ def read(path: Any, trust: bool, scope: Mapping[str, Any]) -> tuple[Record, Sett
         if sum(member.file_size for member in archive.infolist()) > MAX_BYTES:
             raise ValueError("it unpacks to more than the size limit")
         document = json.loads(archive.read("fit.json"))
-        if document["format"] != FORMAT or document["version"] < 1:
+        version = document["version"]
+        if document["format"] != FORMAT or type(version) is not int or version < 1:
             raise ValueError("it is another kind of file")
-        if document["version"] > VERSION:
-            raise InputError(
-                f"{path} has format version {document['version']}, and this release reads up to "
-                f"version {VERSION}. Upgrade pflm_numba."
-            )
-        members = (archive.read(f"arrays/{k}.npy") for k in range(len(archive.namelist()) - 1))
-        arrays = [np.load(io.BytesIO(member), allow_pickle=False) for member in members]
-        record, uncertainty = (
-            decode(document["record"], arrays),
-            decode(document["uncertainty"], arrays),
+        if version <= VERSION:
+            members = (archive.read(f"arrays/{k}.npy") for k in range(len(archive.namelist()) - 1))
+            arrays = [np.load(io.BytesIO(member), allow_pickle=False) for member in members]
+            record = decode(document["record"], arrays)
+            uncertainty = decode(document["uncertainty"], arrays)
+            check_fit(record, uncertainty)
+            doubtful = list(map(needs_consent, record.recipe.all_encodings))
+    if version > VERSION:
+        raise InputError(
+            f"{path} has format version {version}, and this release reads up to version "
+            f"{VERSION}. Upgrade pflm_numba."
         )
-        _check_shapes(record, uncertainty)
-        return _map_encodings(record, restore), uncertainty
-
-
-def _check_shapes(record: Record, uncertainty: SettledUncertainty) -> None:
-    count = len(record.recipe.scalars.names)
-    shapes = [(record.model.params, (count,)), (uncertainty.table, (count, 2))]
-    for term, slope in zip(record.terms, record.model.slopes, strict=True):
-        shapes += [(slope, (len(term._grid),)), (term._basis.values, (len(term._coef), len(slope)))]
-    if any(array.shape != shape for array, shape in shapes):
-        raise ValueError("its arrays do not fit together")
+    for code in () if trust else filter(None, doubtful):
+        raise InputError(
+            f"The formula in {path} uses {code}, which is beyond the transforms known to be "
+            "harmless. If you trust the file to run code, pass trust=True."
+        )
+    with _reporting_damage(path):
+        if (version > 1 or "checksum" in document) and document["checksum"] != _checksum(
+            document, arrays
+        ):
+            raise ValueError("it was changed after it was saved")
+    return _map_encodings(record, restore), uncertainty
