@@ -1,9 +1,12 @@
 """Estimators for scikit-learn, which this module needs installed."""
 
+import re
+from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import issparse
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import (
@@ -15,15 +18,22 @@ from sklearn.utils.validation import (
 
 from . import api
 from .arrays import Array
-from .errors import InputError
-from .frames.dataset import as_dataset, is_fdatagrid
+from .errors import InputError, warn
+from .frames.dataset import Dataset, as_dataset, has_labels, is_fdatagrid, name_of
+from .frames.positions import Positions, counted_names, labels_of, warn_if_numbered
+from .kernels import trapezoid_weights, unit_points
+from .options import parse_options
+from .results.prediction import Predictor
 
 __all__ = ["PFLMClassifier", "PFLMRegressor"]
 
-_OWN_PARAMETERS = ("formula", "curves", "grid", "intercept")
+_OWN_PARAMETERS = ("formula", "curves", "grid", "intercept", "weight_kind")
+_DOT = re.compile(r"(?<![\w.`])\.(?![\w.])")
 
 
 class _Estimator(BaseEstimator):  # type: ignore[misc]
+    weight_kind = "auto"  # for estimators pickled before there was such a parameter
+
     def __init__(
         self,
         formula: str | None = None,
@@ -48,6 +58,7 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
         max_iter: int = 10_000,
         random_state: Any = 0,
         progress: Any = False,
+        weight_kind: str = "auto",
     ) -> None:
         self.__dict__.update({name: value for name, value in locals().items() if name != "self"})
 
@@ -57,62 +68,116 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
         return tags
 
     def _validated(self, X: Any, *, reset: bool) -> Any:
-        if self.formula is not None:
-            frame = (
-                pd.DataFrame(X).add_prefix("x") if type(X) is np.ndarray else as_dataset(X).frame
-            )
-            if reset:
-                validate_data(self, frame.rename(columns=str), skip_check_array=True)
-            return frame
+        """An FDataGrid as it is; for a formula, a frame; otherwise an array of numbers."""
         if is_fdatagrid(X):
             return X
-        finite = "allow-nan" if self.curves is not None else True
-        checks = {"ensure_all_finite": finite, "ensure_min_samples": 1 + reset}
-        return validate_data(self, X, dtype=[np.float64, np.float32], reset=reset, **checks)
-
-    def _split(self, X: Any) -> tuple[Any, Any]:
-        """The curves and the scalars among the columns."""
-        if is_fdatagrid(X) or self.curves is None:
-            return (X, None) if is_fdatagrid(X) else (None, X)
-        several = isinstance(self.curves, list | tuple) and not any(map(np.isscalar, self.curves))
-        everything, given = np.arange(X.shape[1]), self.curves if several else [self.curves]
-        try:
-            runs = [everything[own if isinstance(own, slice) else list(own)] for own in given]
-        except (IndexError, TypeError) as error:
-            raise InputError(f"curves must be a slice or column positions: {error}") from None
-        curves, rest = [X[:, run] for run in runs], np.setdiff1d(everything, np.concatenate(runs))
-        scalars = X[:, rest] if len(rest) else None
-        return curves if several else curves[0], scalars
+        table = hasattr(X, "columns") or (isinstance(X, Mapping) and not issparse(X))
+        if self.formula is not None and table:
+            data = as_dataset(X)
+            if reset:
+                validate_data(self, data.frame.set_axis(data.names, axis=1), skip_check_array=True)
+            # A formula finds its columns by name, so only a table with no names is measured.
+            elif not has_labels(data.frame.columns) and len(data.names) != self.n_features_in_:
+                validate_data(self, data.frame, reset=False, skip_check_array=True)
+            return data
+        mixed = self.formula is not None and _has_text(X)
+        values = validate_data(
+            self,
+            X,
+            dtype=None if mixed else [np.float64, np.float32],
+            reset=reset,
+            ensure_all_finite="allow-nan" if self.__sklearn_tags__().input_tags.allow_nan else True,
+            ensure_min_samples=1 + reset,
+        )
+        if self.formula is None:
+            return values
+        names = getattr(self, "feature_names_in_", [f"x{j}" for j in range(values.shape[1])])
+        return as_dataset(pd.DataFrame(values, columns=names, copy=False))
 
     def _fit(self, X: Any, y: Array, sample_weight: Any, groups: Any, family: str) -> Self:
         options = {k: v for k, v in self.get_params(deep=False).items() if k not in _OWN_PARAMETERS}
         options |= {"family": family, "groups": None if groups is None else np.asarray(groups)}
         if sample_weight is not None:
             options["weights"] = _check_sample_weight(sample_weight, y)
+            options["weight_kind"] = self.weight_kind
             if not options["weights"].any():
                 raise InputError("Every sample weight is zero; at least one must be above it.")
-        X = self._validated(X, reset=True)
+        data = self._validated(X, reset=True)
+        if hasattr(self, "coef_"):
+            del self.coef_
         if self.formula is None:
-            self.fit_ = api.fit_arrays(
-                y, *self._split(X), grid=self.grid, intercept=self.intercept, **options
-            )
-        elif self.curves is not None or self.grid is not None or "~" in self.formula:
+            self._fit_positions(data, labels_of(X), y, options)
+        else:
+            self._fit_formula(data, y, options)
+        self.intercept_, self.n_iter_ = self.fit_.intercept, len(self.fit_._record.path.lams)
+        return self
+
+    def _fit_positions(self, X: Any, labels: Any, y: Array, options: dict[str, Any]) -> None:
+        if is_fdatagrid(X):
+            curves, scalars, width = X, None, X.data_matrix.shape[1]
+            positions = Positions.of(slice(None), width)
+        else:
+            positions, width = Positions.of(self.curves, X.shape[1]), X.shape[1]
+            curves, scalars = positions.take_curves(X, labels), positions.take_scalars(X, labels)
+        if isinstance(scalars, pd.DataFrame):
+            options["unpenalized"] = counted_names(self.unpenalized, list(map(name_of, scalars)))
+        self.fit_ = api.fit_arrays(
+            y, curves, scalars, grid=self.grid, intercept=self.intercept, **options
+        )
+        self._line_up(positions.runs, positions.scalars, width)
+        if self.curves is None and curves is None:
+            warn_if_numbered(range(width) if labels is None else labels)
+
+    def _fit_formula(self, data: Any, y: Array, options: dict[str, Any]) -> None:
+        if self.curves is not None or self.grid is not None or "~" in self.formula:
             raise InputError(
                 "formula is a right-hand side, such as 'fn(X) + z', and replaces curves and grid."
             )
-        else:
-            text = f"`(y)` ~ {self.formula}{'' if self.intercept else ' - 1'}"
-            self.fit_ = api.fit(text, X.assign(**{"(y)": y}), **options)
-        self.coef_, self.intercept_ = self.fit_.params.to_numpy(), self.fit_.intercept
-        self.n_iter_ = len(self.fit_._record.path.lams)
-        return self
+        if is_fdatagrid(data):
+            raise InputError("An FDataGrid is one curve, and needs no formula. Drop formula.")
+        if len(y) != len(data):
+            raise InputError(f"X has {len(data)} samples, but y has {len(y)}.")
+        text = f"`(y)` ~ {self.formula}{'' if self.intercept else ' - 1'}"
+        joined = Dataset(data.frame.assign(**{"(y)": y}), data.blocks, data.indexed)
+        # No scope: whoever called may hold the training X, or what an earlier step has replaced.
+        self.fit_ = api.fit_in_scope(text, joined, {}, parse_options(options))
+        recipe = self.fit_._record.recipe
+        if not recipe.curves and _DOT.search(self.formula):
+            warn_if_numbered(recipe.scalars.plain)
+        runs = [term.source.columns or [] for term in recipe.curves]
+        in_columns = all(run and all(name in data for name in run) for run in runs)
+        if in_columns and not recipe.all_encodings and not data.blocks:
+            places = [list(map(data.position, names)) for names in (*runs, recipe.scalars.plain)]
+            self._line_up(places[:-1], places[-1], len(data.names))
+
+    def _line_up(self, runs: list[Any], scalars: Any, width: int) -> None:
+        """Set `coef_` to what each column of X is multiplied by."""
+        record, self.coef_ = self.fit_._record, np.zeros(width)
+        self.coef_[scalars] = record.model.params
+        for run, term, slope in zip(runs, record.recipe.curves, record.model.slopes, strict=True):
+            points = term.source.grid.values
+            weights = trapezoid_weights(unit_points(np.sort(points)))
+            self.coef_[np.asarray(run)[np.argsort(points)]] += slope * weights
 
     def _predict(self, X: Any, scale: str) -> Array:
         check_is_fitted(self)
-        X = self._validated(X, reset=False)
-        if self.formula is None:
-            return np.asarray(self.fit_.predict_arrays(*self._split(X), scale=scale))
-        return np.asarray(self.fit_.predict(X, scale=scale))
+        data, record = self._validated(X, reset=False), self.fit_._record
+        if self.formula is not None:
+            return np.asarray(Predictor(record.recipe, record.model, scale).on_data(data, {}, None))
+        if is_fdatagrid(data):
+            return np.asarray(self.fit_.predict_arrays(data, scale=scale))
+        # scikit-learn has checked labels that are text against those of training, but not numbers.
+        positions = Positions.of(self.curves, data.shape[1])
+        curves = positions.take_curves(
+            data, None if hasattr(self, "feature_names_in_") else labels_of(X)
+        )
+        scalars = positions.take_scalars(data, None)
+        return np.asarray(self.fit_.predict_arrays(curves, scalars, scale=scale))
+
+
+def _has_text(X: Any) -> bool:
+    kind = getattr(getattr(X, "dtype", None), "kind", "f")
+    return kind == "U" or (kind == "O" and any(isinstance(own, str) for own in np.ravel(X)))
 
 
 def _target(y: Any) -> Array:
@@ -131,21 +196,22 @@ class PFLMRegressor(RegressorMixin, _Estimator):  # type: ignore[misc]
     ----------
     formula : str, optional
         A right-hand side, such as ``"fn(nir) + water"``, for a DataFrame `X`. An array's columns
-        are named ``x0``, ``x1``, ... Inside a search it can use ``np``, but not your variables.
+        are named ``x0``, ``x1``, ... It can use ``np``, but never your variables.
     curves : slice or sequence of int, or a list of them, optional
         Instead of `formula`: the columns of each curve. All other columns are scalars. An
-        FDataGrid is one curve without this.
+        FDataGrid is one curve without this. A frame's labels give the grid and the names.
     grid, intercept
         As for `fit_arrays`.
     mu, lam, kernel, sketch, sketch_size, solver, criterion, cv, rule, standardize
-        As for `fit`, as are the rest.
+        As for `fit`, as are the rest. `weight_kind` says what a `sample_weight` is.
 
     Attributes
     ----------
     fit_ : Fit
         For slopes, intervals and the summary.
     coef_ : ndarray
-        The scalars' coefficients.
+        What each column of `X` is multiplied by, curves' columns too. Absent if the formula
+        encodes or transforms columns. The scalars' coefficients by name are in ``fit_.params``.
     intercept_ : float
     n_iter_ : int
         The number of values of `lam` on the final path.
@@ -205,10 +271,13 @@ class PFLMClassifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
         return np.column_stack([1 - event, event])
 
     def predict(self, X: Any) -> Array:
-        """The more probable class of each row."""
+        """The more probable class of each row; NaN, with a warning, where a row lacks a value."""
         odds = self.decision_function(X)
-        for i in np.flatnonzero(np.isnan(odds))[:1]:
-            raise InputError(
-                f"Row {i} lacks a value, so it has no class. Impute it or drop the row."
+        classes = np.asarray(self.classes_[(odds > 0).astype(np.int64)])
+        if (lacking := np.isnan(odds)).any():
+            warn(
+                f"Row {lacking.argmax()} lacks a value, so its class is NaN. Impute it or drop it."
             )
-        return np.asarray(self.classes_[(odds > 0).astype(np.int64)])
+            classes = classes.astype(float if classes.dtype.kind in "fiu" else object)
+            classes[lacking] = np.nan
+        return classes

@@ -1,6 +1,8 @@
 from types import SimpleNamespace
 
 import numpy as np
+import pandas as pd
+import polars
 import pytest
 from numpy.testing import assert_allclose
 from oracle import FIXED, FORMULA, make
@@ -13,8 +15,22 @@ import pflm_numba as pflm
 from pflm_numba.sklearn import PFLMClassifier, PFLMRegressor
 
 
-@pytest.mark.filterwarnings("ignore::pflm_numba.DataWarning")
-@parametrize_with_checks([PFLMRegressor(), PFLMClassifier()])
+def unequal_by_design(estimator):
+    if estimator.curves is None:
+        return {}
+    reason = 'Only weight_kind="frequency" tunes mu as if rows were repeated.'
+    return {"check_sample_weight_equivalence_on_dense_data": reason}
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@parametrize_with_checks(
+    [
+        kind(**settings)
+        for kind in (PFLMRegressor, PFLMClassifier)
+        for settings in ({}, {"formula": "."}, {"curves": slice(0, 2)})
+    ],
+    expected_failed_checks=unequal_by_design,
+)
 def test_estimator_checks(estimator, check):
     check(estimator)
 
@@ -34,6 +50,7 @@ def test_column_positions(curves):
     assert_allclose(model.predict(X), case.fit().fitted, atol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:The model separates")
 def test_pipeline_and_parallel_search(data):
     X = data.drop(columns=["y", "batch"])
     pipeline = make_pipeline(
@@ -58,3 +75,83 @@ def test_an_object_shaped_like_an_fdatagrid_is_a_curve():
     assert_allclose(
         PFLMRegressor(mu=case.mu).fit(curves, case.y).predict(curves), case.fit().fitted
     )
+
+
+def test_an_estimator_never_reads_the_callers_variables(data):
+    X, knot = data.filter(like="nir").to_numpy(), 40  # noqa: F841
+    with pytest.raises(pflm.InputError, match="finds no curves"):
+        PFLMRegressor("fn(X)").fit(X, data.y)
+    with pytest.raises(pflm.InputError, match="finds no curves"):
+        make_pipeline(StandardScaler(), PFLMRegressor("fn(X)")).fit(X, data.y)
+    with pytest.raises(pflm.InputError, match="knot"):
+        PFLMRegressor("I(age - knot)").fit(data, data.y)
+    pipeline = make_pipeline(StandardScaler(), PFLMRegressor("fn(x)", **FIXED)).fit(X, data.y)
+    want = pflm.fit_arrays(data.y, StandardScaler().fit_transform(X), **FIXED)
+    assert_allclose(pipeline.predict(X[:5]), want.fitted[:5])
+
+
+@pytest.mark.parametrize("settings", [{}, {"formula": "x0 + x1"}, {"curves": slice(0, 2)}])
+@pytest.mark.parametrize("width", [3, 7])
+def test_an_arrays_width_is_checked(settings, width):
+    case = make(p=7)
+    model = PFLMRegressor(**settings).fit(case.Z[:, :5], case.y)
+    with pytest.raises(ValueError, match="expecting 5 features"):
+        model.predict(case.Z[:, :width])
+
+
+@pytest.mark.parametrize("convert", [pd.DataFrame, polars.from_pandas])
+def test_positions_keep_their_labels(data, convert):
+    X = data.drop(columns=["y", "batch", "nir_950"]).iloc[:, ::-1]
+    model = PFLMRegressor(curves=slice(1, None), unpenalized="age", **FIXED).fit(convert(X), data.y)
+    want = pflm.fit("y ~ fn(nir) + age", X.assign(y=data.y), unpenalized="age", **FIXED)
+    pd.testing.assert_series_equal(model.fit_.slope(), want.slope(), check_names=False)
+    pd.testing.assert_series_equal(model.fit_.params, want.params)
+    assert_allclose(model.predict(convert(X)), want.fitted)
+    assert_allclose(model.set_params(unpenalized="z1").fit(X, data.y).predict(X), want.fitted)
+    with pytest.raises(ValueError, match="feature names"):
+        model.predict(X.iloc[:, ::-1])
+
+
+def test_numbers_as_labels_decide_at_prediction(data):
+    X = data.filter(like="nir").set_axis(np.arange(900.0, 1100, 10), axis=1)
+    for settings in ({"curves": slice(None)}, {"formula": "fn(`900`:`1090`)"}):
+        model = PFLMRegressor(**settings, **FIXED).fit(X, data.y)
+        assert_allclose(model.predict(X.iloc[:, ::-1]), model.fit_.fitted)
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {},
+        {"curves": slice(1, 21)},
+        {"curves": [slice(12, 21), slice(1, 12)]},
+        {"formula": "fn(nir) + age"},
+        {"formula": "nir_950 + age"},
+    ],
+)
+def test_coef_multiplies_the_inputs_columns(data, settings):
+    X = data.drop(columns=["y", "batch"]).iloc[:, ::-1]
+    model = PFLMRegressor(**settings, **FIXED).fit(X, data.y)
+    assert_allclose(X @ model.coef_ + model.intercept_, model.predict(X))
+
+
+@pytest.mark.parametrize("formula", ["age + batch", "np.log(age)", "fn(nir):age"])
+def test_coef_is_absent_where_columns_are_encoded(data, formula):
+    model = PFLMRegressor("age").fit(data, data.y)
+    assert not hasattr(model.set_params(formula=formula).fit(data, data.y), "coef_")
+
+
+def test_hundreds_of_numbered_scalars_warn_unless_meant():
+    case = make(points=200)
+    frame = pd.DataFrame(case.X).add_prefix("nm")
+    for formula, X in [(None, case.X), (None, frame), (".", frame)]:
+        with pytest.warns(pflm.DataWarning, match="200 numbered columns"):
+            PFLMRegressor(formula, lam=1).fit(X, case.y)
+    assert len(PFLMRegressor(curves=[], lam=1).fit(frame, case.y).fit_.params) == 200
+
+
+def test_a_row_that_lacks_a_value_has_no_class(data):
+    model = PFLMClassifier("age").fit(data, np.where(data.y > 2, "high", "low"))
+    with pytest.warns(pflm.DataWarning, match="Row 1 lacks"):
+        got = model.predict(pd.DataFrame({"age": [30, np.nan]}))
+    assert list(pd.isna(got)) == [False, True]

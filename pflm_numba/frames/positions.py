@@ -1,0 +1,83 @@
+"""One table of numbers cut into curves and scalars by position, as scikit-learn passes it."""
+
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Array
+from ..errors import InputError, warn
+from .dataset import has_labels, name_of
+from .names import split_name
+
+MANY_NUMBERED = 100
+
+
+@dataclass(frozen=True, eq=False)
+class Positions:
+    """The columns of each curve, and of the scalars."""
+
+    runs: list[Array]
+    scalars: Array
+    listed: bool  # the curves were given as a list, so their terms are X1, X2, ...
+
+    @classmethod
+    def of(cls, curves: Any, width: int) -> "Positions":
+        """From the option `curves`: None, a slice or positions, or a list of those."""
+        listed = isinstance(curves, list | tuple) and not any(map(np.isscalar, curves))
+        given, everything = (
+            curves if listed else [] if curves is None else [curves],
+            np.arange(width),
+        )
+        try:
+            runs = [everything[own if isinstance(own, slice) else list(own)] for own in given]
+        except (IndexError, TypeError) as error:
+            raise InputError(f"curves must be a slice or column positions: {error}") from None
+        for run in (own for own in runs if len(own) < 2):
+            raise InputError(f"A curve needs two columns, but curves picks {len(run)} feature(s).")
+        return cls(runs, np.setdiff1d(everything, np.concatenate([everything[:0], *runs])), listed)
+
+    def take_curves(self, values: Array, labels: pd.Index | None) -> Any:
+        """As `fit_arrays` takes them; frames if there are labels."""
+        curves = [_labelled(values[:, run], labels, run) for run in self.runs]
+        return curves if self.listed and curves else next(iter(curves), None)
+
+    def take_scalars(self, values: Array, labels: pd.Index | None) -> Any:
+        """A frame if their labels are text, since numbers are no names for scalars."""
+        if not len(self.scalars):
+            return None
+        named = labels is not None and all(isinstance(own, str) for own in labels[self.scalars])
+        taken = values[:, self.scalars] if self.runs else values
+        return _labelled(taken, labels if named else None, self.scalars)
+
+
+def _labelled(values: Array, labels: pd.Index | None, positions: Array) -> Any:
+    return values if labels is None else pd.DataFrame(values, columns=labels[positions], copy=False)
+
+
+def labels_of(table: Any) -> pd.Index | None:
+    """The labels of a pandas, Polars or Arrow table's columns, if it has any."""
+    arrow = hasattr(type(table), "column_names")
+    labels = table.column_names if arrow else getattr(table, "columns", None)
+    return pd.Index(labels) if labels is not None and has_labels(pd.Index(labels)) else None
+
+
+def counted_names(chosen: Any, names: list[str]) -> list[Any]:
+    """The option `unpenalized`, with z1, z2, ... as positions unless a scalar is so named."""
+    entries = [chosen] if isinstance(chosen, str) or not np.iterable(chosen) else chosen
+    order = {f"z{j + 1}": j for j in range(len(names))}
+    return [own if own in names else order.get(own, own) for own in entries]
+
+
+def warn_if_numbered(labels: Iterable[Any]) -> None:
+    """Warn of scalars that look like the points of a curve."""
+    found = (split_name(name_of(label)) for label in labels)
+    for _, count in Counter(own[0] for own in found if own).most_common(1):
+        if count >= MANY_NUMBERED:
+            warn(
+                f"All {count:,} numbered columns are taken as scalars, and none as a curve. For a "
+                "curve, give curves=slice(...) or formula='fn(name)'; for scalars, curves=[]."
+            )
