@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from ..arrays import Array, blocks
+from ..arrays import Array, blocks, check_allocation
 from ..compiled.lasso import LASSO
 from ..compiled.path import Job, least_squares_paths
 from ..compiled.threads import launch_stoppable
@@ -67,6 +67,7 @@ def with_all_controls(fit: Regression, *, forced: bool) -> Regression | None:
     curves_only = fit.without(scalars)
     full = Regression.on(data, fit.moments, curves_only.ridge, scalars)
     if forced or not len(scalars):
+        check_allocation((len(scalars),) * 2, "The scalars' covariance", "Use a lam above 0.")
         return full
     # Dummies of nested factors can outnumber the rows and still leave degrees of freedom.
     if len(scalars) > min(MOST_CONTROLS, 1.25 * data.observations):

@@ -1,4 +1,7 @@
-"""How often intervals cover and tests reject: python tests/benchmarks/intervals.py [replicates]."""
+"""How often intervals cover and tests reject: python tests/benchmarks/intervals.py [replicates].
+
+It fails if intervals for a mean or bands fall short where the manual says that they hold.
+"""
 
 import sys
 import warnings
@@ -18,6 +21,8 @@ SMOOTH = 2 * np.sin(2 * np.pi * GRID) + 2 * GRID
 PEAK = 6 * np.exp(-(((GRID - 0.4) / 0.08) ** 2))
 SIGNALS = {0: 1.0, 1: -0.7, 5: 0.5, 9: 0.2}
 NEIGHBOURS = [2, 4, 6, 8]  # of no effect, beside those that have one
+# Simulation error is allowed for in the whole band, which is one verdict a replicate.
+LEAST = {"mean": 90, "band": 90, "whole band": 87}
 MEANS = {"gaussian": lambda eta: eta, "binomial": expit, "poisson": np.exp}
 
 
@@ -154,3 +159,6 @@ if __name__ == "__main__":
     for own, row in zip(SETTINGS, rows, strict=True):
         cells = " | ".join("" if np.isnan(value) else f"{value:.1f}" for value in row)
         print(f"| {own.name} | {own.n} | {own.p} | {cells} |")
+    for own, row in zip(SETTINGS, rows, strict=True):
+        if own.pass_groups and not own.unseen:
+            assert all(row[column] >= least for column, least in LEAST.items()), own.name
