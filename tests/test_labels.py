@@ -272,6 +272,18 @@ def test_a_huge_no_data_code_is_a_gap(data, tmp_path, code, rows):
     assert_allclose(pflm.load(tmp_path / "fit").predict(data), want)
 
 
+def test_a_code_that_starts_late_or_is_huge_only_beside_tiny_readings():
+    case = make(n=200)
+    fit, late, tiny = case.fit(), case.X.copy(), case.X * 1e-9
+    late[150:, 5], tiny[:, 5] = 9.96921e36, -9999
+    for call in (lambda: pflm.fit_arrays(case.y, late), lambda: fit.predict_arrays(late, case.Z)):
+        with pytest.raises(pflm.InputError, match=r"row 150.*no data"):
+            call()
+    with pytest.warns(pflm.DataWarning, match="code for no data"):
+        got = pflm.fit_arrays(case.y, tiny, missing="ignore")
+    assert got.sigma == pytest.approx(pflm.fit_arrays(case.y, case.X).sigma, rel=0.02)
+
+
 def test_large_units_are_no_code(data):
     scaled = data.assign(**{name: 1e30 * data[name] for name in data.filter(like="nir")})
     assert_allclose(pflm.fit(FORMULA, scaled).fitted, pflm.fit(FORMULA, data).fitted, atol=1e-4)

@@ -80,8 +80,8 @@ def number_block(data: Dataset, positions: Array) -> tuple[Array, bool]:
     return values, True
 
 
-def incomplete_rows(values: Array, data: Dataset, describe: Any) -> Array:
-    """Flag rows with a NaN, and refuse infinities. `describe(j)` names column j."""
+def incomplete_rows(values: Array, data: Dataset, describe: Any, largest: float = LARGEST) -> Array:
+    """Flag rows with a NaN, and refuse sizes above `largest`. `describe(j)` names column j."""
 
     def squares(part: slice) -> Array:
         block = values[:, part] if by_columns else values[part]
@@ -97,13 +97,13 @@ def incomplete_rows(values: Array, data: Dataset, describe: Any) -> Array:
     totals = np.asarray(
         np.sum(parts, axis=0, dtype=float) if by_columns else np.concatenate(parts), float
     )
-    flags, suspects = np.zeros(len(values), bool), np.flatnonzero(~(totals < LARGEST**2))
+    flags, suspects = np.zeros(len(values), bool), np.flatnonzero(~(totals < largest**2))
     for part in blocks(len(suspects), values.shape[1]):
         block = values[suspects[part]].astype(float)
-        for i, j in np.argwhere(np.abs(block) > LARGEST)[:1]:
+        for i, j in np.argwhere(np.abs(block) > largest)[:1]:
             raise InputError(
                 f"{describe(j)} is {block[i, j]} in {data.row(suspects[part][i])}. Values must be "
-                f"finite and at most {LARGEST:g}: correct it, or set it to NaN."
+                f"finite and at most {largest:.3g}: correct it, or set it to NaN for no data."
             )
         flags[suspects[part]] = np.isnan(block).any(axis=1)
     return flags

@@ -15,11 +15,12 @@ from ..kernels import trapezoid_weights, unit_points
 from . import gaps
 from .calendars import unwrapped
 from .cells import Cells
-from .columns import holds_curves, incomplete_rows, number_block
-from .dataset import Dataset, as_matrix, has_labels
+from .columns import LARGEST, holds_curves, incomplete_rows
+from .dataset import Dataset, as_matrix
 from .grids import Grid, ascending
 from .labels import Labels, paired
 from .locate import locate
+from .matrix import Matrix
 
 # How far, as a share of the domain, a subject's own times may run past the model's.
 REACH = 0.1
@@ -35,13 +36,6 @@ class CurveReading:
 
 
 @dataclass(frozen=True, eq=False)
-class _Matrix:
-    values: Array
-    labels: Labels | None = None
-    copied: bool = False
-
-
-@dataclass(frozen=True, eq=False)
 class CurveSource:
     """What training learned about where a term's curves are."""
 
@@ -53,6 +47,7 @@ class CurveSource:
     own_times: bool = False
     fingerprints: list[int] | None = None  # of an array from the caller's scope, and of its index
     no_data: float | None = None  # values about this large are codes for a gap
+    largest: float = LARGEST  # and values above this are refused
 
     @property
     def sorted_grid(self) -> Grid:
@@ -77,13 +72,13 @@ class CurveSource:
             times = grid or cells.common_grid()
             ascending(times, f"curve {name!r}")
             leading = np.hstack([np.asarray(cells.values[i]) for i in cells.present[:HEAD_ROWS]])
-            return cls(name, run, times, True, None, True, None, _no_data(name, leading)), None
+            return cls(name, run, times, True, own_times=True)._sized_by(leading), None
         if cells:
-            matrix = _stacked(cells, 0)
+            matrix = Matrix.of_cells(cells, 0)
         elif place == "columns":
-            matrix = _columns(found, data.head(HEAD_ROWS))
+            matrix = Matrix.of_columns(found, data.head(HEAD_ROWS))
         else:
-            matrix = _block(name, found, data, align=place == "scope")
+            matrix = Matrix.of_block(name, found, data, align=place == "scope")
         labels, width = matrix.labels, matrix.values.shape[1]
         spelled = labels and labels.grid
         if grid is not None and len(grid) != width:
@@ -106,9 +101,18 @@ class CurveSource:
             labelled=(grid is None) != (spelled is None),
             columns=labels.names if labels else None,
             fingerprints=_fingerprints(found, data) if place == "scope" else None,
-            no_data=_no_data(name, matrix.values[:HEAD_ROWS]),
         )
-        return source, found if place == "columns" else None
+        return source._sized_by(matrix.values[:HEAD_ROWS]), found if place == "columns" else None
+
+    def _sized_by(self, leading: Array) -> "CurveSource":
+        """The source with its limits on values, learned from those of the leading curves."""
+        code, ceiling = gaps.value_limits(leading)
+        if code:
+            warn(
+                f"Curve {self.name!r} has values of size {code:g}, vastly more than its others. "
+                "They are taken as a code for no data, and so as gaps. Set them to NaN to say so."
+            )
+        return replace(self, no_data=code, largest=min(ceiling, LARGEST))
 
     def read(self, data: Dataset, scope: Any, grid: Grid | None = None) -> CurveReading:
         """The curves on the model's grid. `grid` says where a bare array's columns lie."""
@@ -121,7 +125,7 @@ class CurveSource:
         else:
             place, found = locate(self.name, self.run, data, scope if self.fingerprints else {})
         if place == "columns":
-            return self._finish(_columns(found, data), data, grid)
+            return self._finish(Matrix.of_columns(found, data), data, grid)
         if place == "cells":
             return self._read_cells(Cells.read(found), data)
         if place == "scope" and self.fingerprints:
@@ -131,7 +135,9 @@ class CurveSource:
                     f"{self.name!r} in the caller's scope is still the training curves, but these "
                     f"are other rows. Put new curves in the data: {{**data, {self.name!r}: new}}."
                 )
-        return self._finish(_block(self.name, found, data, align=place == "scope"), data, grid)
+        return self._finish(
+            Matrix.of_block(self.name, found, data, align=place == "scope"), data, grid
+        )
 
     def _without_codes(self, values: Array) -> Array:
         assert self.no_data is not None
@@ -141,15 +147,15 @@ class CurveSource:
     def _read_cells(self, cells: Cells, data: Dataset) -> CurveReading:
         timed = cells.present and cells.times[cells.present[0]]
         if cells.shared and not (self.own_times and timed):
-            return self._finish(_stacked(cells, len(self.grid)), data, None)
+            return self._finish(Matrix.of_cells(cells, len(self.grid)), data, None)
         if self.no_data:
             cleaned = [own if own is None else self._without_codes(own) for own in cells.values]
             cells = replace(cells, values=cleaned)
         values, counts, shares = cells.interpolated(self.sorted_grid, REACH)
-        empty = incomplete_rows(values, data, lambda _: f"Curve {self.name!r}")
+        empty = incomplete_rows(values, data, lambda _: f"Curve {self.name!r}", self.largest)
         return CurveReading(values, empty, counts, shares, regridded=True)
 
-    def _grid_for(self, matrix: _Matrix) -> Grid:
+    def _grid_for(self, matrix: Matrix) -> Grid:
         labels, width = matrix.labels, matrix.values.shape[1]
         place = {name: k for k, name in enumerate(self.columns or map(str, range(width)))}
         # A table with no names of its own has columns 0, 1, 2, ..., which may have been reordered.
@@ -166,7 +172,7 @@ class CurveSource:
             )
         return self.grid
 
-    def _finish(self, matrix: _Matrix, data: Dataset, grid: Grid | None) -> CurveReading:
+    def _finish(self, matrix: Matrix, data: Dataset, grid: Grid | None) -> CurveReading:
         labels, target = matrix.labels, self.sorted_grid
         grid = paired(unwrapped(grid), labels, self.name) if grid else self._grid_for(matrix)
         if len(grid) != matrix.values.shape[1]:
@@ -180,8 +186,8 @@ class CurveSource:
 
         if self.no_data:
             matrix = replace(matrix, values=self._without_codes(matrix.values), copied=True)
-        holes = np.flatnonzero(incomplete_rows(matrix.values, data, describe))
-        matrix, grid = _sorted(matrix, order), grid.take(order)
+        holes = np.flatnonzero(incomplete_rows(matrix.values, data, describe, self.largest))
+        matrix, grid = matrix.sorted(order), grid.take(order)
         values = matrix.values.copy() if len(holes) and not matrix.copied else matrix.values
         counts, shares = gaps.fill(values, grid.values, holes)
         empty = counts == len(grid)
@@ -203,54 +209,6 @@ class CurveSource:
                 f"Curve {self.name!r} runs from {grid.domain()}, but the model's domain is "
                 f"{target.domain()}. Convert or cut its grid, or pad it with NaN columns."
             )
-
-
-def _sorted(matrix: _Matrix, order: Array) -> _Matrix:
-    if (np.diff(order) == 1).all():
-        return matrix
-    if (np.diff(order) == -1).all():
-        return replace(matrix, values=matrix.values[:, ::-1])
-    return replace(matrix, values=matrix.values[:, order], copied=True)
-
-
-def _columns(labels: Labels, data: Dataset) -> _Matrix:
-    values, copied = number_block(data, np.array([data.position(own) for own in labels.names]))
-    return _Matrix(values, labels, copied)
-
-
-def _stacked(cells: Cells, width: int) -> _Matrix:
-    labels = None if cells.labels is None else Labels.read(cells.labels)
-    return _Matrix(cells.stacked(width), labels, copied=True)
-
-
-def _block(name: str, value: Any, data: Dataset, *, align: bool) -> _Matrix:
-    """A two-dimensional entry. With `align`, a frame's rows are matched to the data's by index."""
-    if align and isinstance(value, pd.DataFrame):
-        value = data.aligned(value, repr(name))
-    block = as_matrix(value)
-    if block.ndim != 2 or len(block) != len(data):
-        raise InputError(
-            f"Curves {name!r} have shape {block.shape}; the data needs ({len(data)}, points)."
-        )
-    if isinstance(block, np.ndarray) and block.dtype.kind == "f":
-        return _Matrix(block)
-    own = Dataset(pd.DataFrame(block), {})
-    values, copied = number_block(own, np.arange(block.shape[1]))
-    if not has_labels(own.frame.columns):
-        return _Matrix(values, copied=copied)
-    for column in own.names:
-        own.position(column)  # refuses a repeated name
-    return _Matrix(values, Labels.read(own.frame.columns), copied)
-
-
-def _no_data(name: str, leading: Array) -> float | None:
-    code = gaps.no_data_code(leading)
-    if code:
-        warn(
-            f"Curve {name!r} has values of size {code:g}, vastly more than its others. They are "
-            "taken as a code for no data, and treated as gaps. Set them to NaN to say so."
-        )
-    return code
 
 
 def _fingerprints(curves: Any, data: Dataset) -> list[int]:

@@ -8,7 +8,7 @@ from ..kernels import trapezoid_weights, unit_points
 
 HOW_FILLED = "by straight lines between the nearest values, and level beyond a curve's last value"
 # A value this many times all others is a code for no data. It would drown them in rounding.
-NO_DATA_RATIO = 1e6
+NO_DATA_RATIO, LEAST_CODE = 1e6, 999
 
 
 def fill(values: Array, grid: Array, rows: Array) -> tuple[Array, Array]:
@@ -54,11 +54,16 @@ def removed_bands(grid: Array) -> Array:
     return np.flatnonzero((steps > 3.5 * nearby) & (steps > np.ptp(grid) / 200))
 
 
-def no_data_code(values: Array) -> float | None:
-    """The smallest of up to three values so much larger than the rest that they are no readings."""
+def value_limits(values: Array) -> tuple[float | None, float]:
+    """From some curves' values: any code for no data among them, and a size no reading reaches.
+
+    A code is the smallest of up to three values that are vastly larger than all the rest.
+    """
     sizes = np.abs(values[np.isfinite(values)], dtype=float)
-    if not sizes.max(initial=0) >= NO_DATA_RATIO:
-        return None
-    sizes = np.unique(sizes[sizes > 0])[-4:]
-    jumps = np.flatnonzero(sizes[1:] >= NO_DATA_RATIO * np.maximum(sizes[:-1], 1))
-    return float(sizes[jumps[0] + 1]) if len(jumps) else None
+    largest = float(sizes.max(initial=0))
+    ceiling = NO_DATA_RATIO**2 * max(largest, LEAST_CODE) if largest else np.inf
+    if largest < LEAST_CODE:
+        return None, ceiling
+    top = np.unique(sizes[sizes > 0])[-4:]
+    jumps = np.flatnonzero((top[1:] >= NO_DATA_RATIO * top[:-1]) & (top[1:] >= LEAST_CODE))
+    return float(top[jumps[0] + 1]) if len(jumps) else None, ceiling

@@ -13,6 +13,7 @@ from .encoding import Encoding
 from .formula import FnCall, Parsed, Token
 from .grids import given_grid
 from .locate import left_out
+from .names import split_name
 from .recipe import CurveTerm, Recipe
 from .response import Response
 from .scalars import Scalars
@@ -65,8 +66,8 @@ def _check_overlap(
         raise InputError(
             f"The response {both[0]!r} is also a column of a curve. Rename or drop it."
         )
-    # A run by numbers spells out what it takes.
-    if (both := [own for own in columns if own in others]) and not (source.run and source.labelled):
+    spelled_out = source.run and all(map(split_name, source.run))  # as a run between two numbers is
+    if (both := [own for own in columns if own in others]) and not spelled_out:
         warn(
             f"fn({source.name}) takes in {listed(both)}, which the model also names apart from the "
             "curve. If it is no point of the curve, rename it; if it is, say so with a run: "

@@ -53,7 +53,7 @@ CLASSES: dict[str, Any] = {
     "validation": Validation,
 }
 SINCE_VERSION_2 = {
-    "curve_source": {"no_data"},
+    "curve_source": {"no_data", "largest"},
     "posterior": {"omitted"},
     "record": {"observations", "separation"},
     "uncertainty": {"firth"},

@@ -1,0 +1,59 @@
+"""Curves on one grid as a table of numbers, from wherever the data holds them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Array
+from ..errors import InputError
+from .cells import Cells
+from .columns import number_block
+from .dataset import Dataset, as_matrix, has_labels
+from .labels import Labels
+
+
+@dataclass(frozen=True, eq=False)
+class Matrix:
+    values: Array  # (row, point)
+    labels: Labels | None = None
+    copied: bool = False  # if not, the values are the caller's and must not be written to
+
+    @classmethod
+    def of_columns(cls, labels: Labels, data: Dataset) -> "Matrix":
+        values, copied = number_block(data, np.array([data.position(own) for own in labels.names]))
+        return cls(values, labels, copied)
+
+    @classmethod
+    def of_cells(cls, cells: Cells, width: int) -> "Matrix":
+        labels = None if cells.labels is None else Labels.read(cells.labels)
+        return cls(cells.stacked(width), labels, copied=True)
+
+    @classmethod
+    def of_block(cls, name: str, value: Any, data: Dataset, *, align: bool) -> "Matrix":
+        """From a two-dimensional entry. With `align`, a frame's rows are matched by index."""
+        if align and isinstance(value, pd.DataFrame):
+            value = data.aligned(value, repr(name))
+        block = as_matrix(value)
+        if block.ndim != 2 or len(block) != len(data):
+            raise InputError(
+                f"Curves {name!r} have shape {block.shape}; the data needs ({len(data)}, points)."
+            )
+        if isinstance(block, np.ndarray) and block.dtype.kind == "f":
+            return cls(block)
+        table = Dataset(pd.DataFrame(block), {})
+        values, copied = number_block(table, np.arange(block.shape[1]))
+        if not has_labels(table.frame.columns):
+            return cls(values, copied=copied)
+        for column in table.names:
+            table.position(column)  # refuses a repeated name
+        return cls(values, Labels.read(table.frame.columns), copied)
+
+    def sorted(self, order: Array) -> "Matrix":
+        """The values with their columns in `order`, copied only if they must be."""
+        if (np.diff(order) == 1).all():
+            return self
+        if (np.diff(order) == -1).all():
+            return Matrix(self.values[:, ::-1], copied=self.copied)
+        return Matrix(self.values[:, order], copied=True)
