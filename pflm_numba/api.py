@@ -21,7 +21,7 @@ from .inference.uncertainty import Uncertainty
 from .kernels import Kernel
 from .options import FitOptions, Options, check_flag, check_positive, parse_options
 from .problem.folds import given_labels
-from .problem.replicates import sample_of, warn_of_replicates
+from .problem.replicates import samples_of, warn_of_replicates
 from .problem.source import MemorySource
 from .progress import showing_progress
 from .results.fit import Fit
@@ -173,7 +173,7 @@ def _fit_in_memory(
     source.weighting.warn_if_doubtful(len(design), options.family, (design.weights != 1).any())
     if design.groups is None:
         advice = "Pass groups= to say which rows are one sample, or average them."
-        warn_of_replicates(sample_of(design, given_labels(design)), advice)
+        warn_of_replicates(samples_of(design, given_labels(design)), advice)
     elif not design.groups.any():
         warn("groups puts every row in one group, so there are no intervals or tests.")
     with showing_progress(options.progress):

@@ -20,7 +20,13 @@ from . import api
 from .arrays import Array
 from .errors import InputError, warn
 from .frames.dataset import Dataset, as_dataset, has_labels, is_fdatagrid, name_of
-from .frames.positions import Positions, counted_names, labels_of, warn_if_numbered
+from .frames.positions import (
+    Positions,
+    counted_names,
+    in_training_order,
+    labels_of,
+    warn_if_numbered,
+)
 from .kernels import trapezoid_weights, unit_points
 from .options import parse_options
 from .results.prediction import Predictor
@@ -32,7 +38,9 @@ _DOT = re.compile(r"(?<![\w.`])\.(?![\w.])")
 
 
 class _Estimator(BaseEstimator):  # type: ignore[misc]
-    weight_kind = "auto"  # for estimators pickled before there was such a parameter
+    # What estimators that were pickled without these get.
+    weight_kind = "auto"
+    _labels: pd.Index | None = None
 
     def __init__(
         self,
@@ -106,7 +114,8 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
         if hasattr(self, "coef_"):
             del self.coef_
         if self.formula is None:
-            self._fit_positions(data, labels_of(X), y, options)
+            self._labels = labels_of(X)
+            self._fit_positions(data, self._labels, y, options)
         else:
             self._fit_formula(data, y, options)
         self.intercept_, self.n_iter_ = self.fit_.intercept, len(self.fit_._record.path.lams)
@@ -166,12 +175,9 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
             return np.asarray(Predictor(record.recipe, record.model, scale).on_data(data, {}, None))
         if is_fdatagrid(data):
             return np.asarray(self.fit_.predict_arrays(data, scale=scale))
-        # scikit-learn has checked labels that are text against those of training, but not numbers.
+        data = in_training_order(data, labels_of(X), self._labels)
         positions = Positions.of(self.curves, data.shape[1])
-        curves = positions.take_curves(
-            data, None if hasattr(self, "feature_names_in_") else labels_of(X)
-        )
-        scalars = positions.take_scalars(data, None)
+        curves, scalars = positions.take_curves(data, None), positions.take_scalars(data, None)
         return np.asarray(self.fit_.predict_arrays(curves, scalars, scale=scale))
 
 

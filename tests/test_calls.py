@@ -80,10 +80,20 @@ def test_missing_values_do_not_change_a_dtype(typed):
         ("I(dose ** 20) + C(dose)", lambda d: d.dose**20),
         ("I(n ** 30)", lambda d: d.n.astype(float) ** 30),
         ("I(small + small)", lambda d: 2.0 * d.small),
+        ("I((n // 2) ** 40)", lambda d: (d.n // 2).astype(float) ** 40),
+        ("I(n.pow(30))", lambda d: d.n.astype(float) ** 30),
+        ("power(n) + I(n & 1)", lambda d: d.n.astype(float) ** 30),
+        ("inverse(n)", lambda d: 1 / d.n),
+        ("I(big + big)", lambda d: 2.0 * d.big),
+        ("np.exp(flag) + I(~flag)", lambda d: np.exp(d.flag * 1.0)),
+        ("I(flag - (x > 3))", lambda d: d.flag * 1.0 - (d.x > 3)),
+        ("C(flag, levels=[0, 1])", lambda d: d.flag * 1.0),
         ("exp10(n)", lambda d: 10.0**d.n),
     ],
 )
 def test_arithmetic_neither_wraps_nor_truncates(typed, terms, values):
+    power, inverse = lambda v: v**30, lambda v: v**-1  # noqa: F841
+    typed["big"] = 10**18 * typed.n
     typed["small"] = (14 * typed.n).astype(np.int8)
     fit = pflm.fit(f"y ~ {terms}", typed, lam=9, unpenalized=[0])
     column = fit.contributions(typed).iloc[:, 1] / fit.params.iloc[0]
@@ -105,6 +115,14 @@ def test_prediction_refuses_values_that_the_dtype_cannot_hold(typed):
 def test_a_dropped_square_warns(typed, term):
     with pytest.warns(pflm.DataWarning, match=r"write I\((np\.log\(x\)|x)\*\*2\)"):
         pflm.fit(f"y ~ {term}", typed, lam=0)
+
+
+def test_adding_booleans_warns_that_it_does_not_count(typed):
+    typed["other"] = typed.x > 4
+    with pytest.warns(pflm.DataWarning, match="means 'or'"):
+        pflm.fit("y ~ I(flag + other)", typed)
+    got = pflm.fit("y ~ I(1 * flag + other)", typed, lam=0).fitted
+    assert got.round(9).nunique() == 3
 
 
 ACROSS_ROWS = [
@@ -159,6 +177,8 @@ def test_so_does_a_response_but_not_a_function_of_the_row_alone(typed):
         ("y ~ poly(age, 2, raw=TRUE)", "write True"),
         ("y ~ nir + age", r"write fn\(nir\)"),
         ("y ~ np.log(nir)", r"write fn\(nir\)"),
+        ("y ~ I(age^2)", r"write \*\*"),
+        ("y ~ C(age > 40, levels=[0, 1])", "mixes True and False"),
         ("y ~ age**0.5", r"use I\(\)"),
         ("y ~ I(age.mean())", "one value for each row"),
         ("y ~ C(batch, contr.treatment('z'))", "cannot be evaluated"),

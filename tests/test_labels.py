@@ -1,6 +1,7 @@
 """Wherever input has labels they decide, and a column's name is never misread in silence."""
 
 import datetime
+from contextlib import nullcontext
 
 import numpy as np
 import pandas as pd
@@ -56,6 +57,7 @@ def test_one_row_as_a_series_is_matched_by_name():
     fit, plain = pflm.fit_arrays(CASE.y, X, Z, **FIXED), pflm.fit_arrays(CASE.y, None, Z, lam=0)
     for row in (Z.iloc[3, ::-1], Z.iloc[[3], ::-1], Z.iloc[3, ::-1].to_dict(), CASE.Z[3]):
         assert_allclose(fit.predict_arrays(X.iloc[3, ::-1], row), fit.fitted[[3]])
+    assert_allclose(fit.predict_arrays(CASE.X[:2], [Z.iloc[0, ::-1], Z.iloc[1]]), fit.fitted[:2])
     assert_allclose(plain.predict_arrays(None, Z.iloc[3, ::-1]), plain.fitted[[3]])
     with pytest.raises(pflm.InputError, match="no column 'dose'"):
         fit.predict_arrays(X.iloc[3], Z.iloc[3].rename({"dose": "weight"}))
@@ -159,6 +161,8 @@ READ_RIGHTLY = {
     "months and days": (stamps("2023-01-22", "D", "t_%m%d"), 1),
     "months and days at new year": (stamps("2023-12-22", "D", "t_%m%d"), 1),
     "years and weeks": (stamps("2023-10-02", "7D", "t_%G%V"), 7 * DAY),
+    "days first": (stamps("2023-10-02", "7D", "t_%d%m%Y"), 7 * DAY),
+    "months first": (stamps("2023-10-22", "D", "t_%m%d%Y"), DAY),
     "dates and times": (stamps("2023-12-31 20:00", "30min", "t_%Y%m%d%H%M"), HALF_HOUR),
     "compact times": (stamps("2024-01-01", "15min", "t_%H%M"), HALF_HOUR / 2),
     "compact times at night": (stamps("2024-01-01 21:00", "30min", "t_%H%M"), HALF_HOUR),
@@ -175,9 +179,12 @@ READ_RIGHTLY = {
 def test_names_that_are_read_rightly(kind):
     names, step = READ_RIGHTLY[kind]
     data = table(names)
-    assert_even(slope("y ~ fn(t)", data), step)
+    # Plain numbers that start again are counted on, which only a run with its ends makes certain.
+    doubtful = kind in ("hours", "new year", "leap year", "weeks", "months and days at new year")
+    with pytest.warns(pflm.DataWarning, match="counted on") if doubtful else nullcontext():
+        assert_even(slope("y ~ fn(t)", data), step)
+        fit = pflm.fit_arrays(data.y, data[names], **FIXED)
     assert_even(slope(f"y ~ fn(`{names[0]}`:`{names[-1]}`)", data), step)
-    fit = pflm.fit_arrays(data.y, data[names], **FIXED)
     assert_even(fit.slope(), step)
     assert_allclose(fit.predict_arrays(data[names[::-1]]), fit.fitted)
 
@@ -217,6 +224,20 @@ def spectrum(*extra, step=2.0):
     [
         ("fn(X)", spectrum("X1"), "takes in 'X1', far from"),
         ("fn(X)", spectrum("X2023", "X2024"), "'X2024', 'X2023', far from"),
+        ("fn(X)", spectrum("X1", "X2", "X3"), "far from"),
+        (
+            "fn(X)",
+            table([f"X{k // 6 * 100 + k % 6 * 10 + 400}" for k in range(20)]),
+            "not dates or",
+        ),
+        ("fn(X)", table([f"X{2018 + k // 4}{k % 4 + 1}" for k in range(20)]), "not dates or times"),
+        (
+            "fn(X)",
+            table([f"X{k:04d}" for k in [15, 30, 45, *range(100, 1800, 100)]]),
+            "not dates or",
+        ),
+        ("fn(X)", table([f"X{(6 - k) % 24}" for k in range(20)]), "fall back at 'X23'"),
+        ("fn(X, grid=(np.arange(20) + 18) % 24)", table([f"X{k}" for k in range(20)]), "count on"),
         ("fn(X) + X910", spectrum(), "takes in 'X910', which the model also names"),
         ("fn(X) + np.exp(X910)", spectrum(), "takes in 'X910'"),
         ("fn(X)", spectrum("X902.5.1", step=0.5), r"leaves out 'X902\.5\.1'"),

@@ -34,11 +34,22 @@ def test_rescans_that_differ_in_baseline_and_copies_of_scalars_warn():
         pflm.fit_arrays(y, None, X[:, ::20])
 
 
+def test_many_scans_of_few_samples_and_copied_scalars_beside_fresh_curves_warn():
+    y, X, _, _ = scans(0.01, 10, 40)
+    with pytest.warns(pflm.DataWarning, match="near-copy"):
+        pflm.fit_arrays(y + 1e-12 * np.arange(400), X, mu=0.1)
+    y, Z, _, _ = scans(0)
+    with pytest.warns(pflm.DataWarning, match="near-copy"):
+        pflm.fit_arrays(y, make(n=120).X, Z, mu=0.1, lam=0.1)
+
+
 @pytest.mark.parametrize("seed", range(5))
 def test_ties_and_repeated_designs_are_not_replicates(seed):
     rng, case = np.random.default_rng(seed), make(seed, n=300)
     flags = rng.integers(2, size=(300, 7))
+    rounded = rng.normal(0, 3, (300, 3)).round()
     for y, X, Z in [
+        (rng.normal(rounded.sum(axis=1), 0.7).round(), None, rounded),
         (case.y.round(), case.X, None),
         (case.X[:, -1] + rng.normal(size=300) / 4 > 1, case.X, None),
         (flags[:, 0] + rng.logistic(size=300) > 3, None, flags),

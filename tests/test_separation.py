@@ -45,6 +45,22 @@ def test_separation_warns_and_finds_no_effect_in_an_idle_curve(kind, options):
 
 
 @pytest.mark.parametrize("family", ["binomial", "poisson"])
+def test_a_reference_level_separates_among_many_scalars_too(family):
+    data, rng = frame(n=300)
+    data |= {f"s{j}": rng.normal(size=300) for j in range(110)}
+    data["y"] = rng.integers(2, size=300) * (data["g"] != "u")
+    with pytest.warns(pflm.DataWarning, match="'g' separates"):
+        pflm.fit("y ~ .", data, family=family, lam=0.1)
+
+
+def test_without_an_intercept_only_a_cut_at_zero_separates():
+    data = {"x": np.arange(1.0, 41), "y": np.arange(40) > 20}
+    assert pflm.fit("y ~ x - 1", data, family="binomial").converged
+    with pytest.warns(pflm.DataWarning, match="separates"):
+        pflm.fit("y ~ I(x - 21.5) - 1", data, family="binomial")
+
+
+@pytest.mark.parametrize("family", ["binomial", "poisson"])
 def test_strong_effects_are_not_separation(family):
     data, rng = frame(n=600)
     mean = expit(5 * data["a"]) if family == "binomial" else np.exp(2 * data["a"] - 2)

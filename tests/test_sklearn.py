@@ -114,7 +114,7 @@ def test_positions_keep_their_labels(data, convert):
 
 def test_numbers_as_labels_decide_at_prediction(data):
     X = data.filter(like="nir").set_axis(np.arange(900.0, 1100, 10), axis=1)
-    for settings in ({"curves": slice(None)}, {"formula": "fn(`900`:`1090`)"}):
+    for settings in ({"curves": slice(0, 18)}, {"formula": "fn(`900`:`1090`)"}):
         model = PFLMRegressor(**settings, **FIXED).fit(X, data.y)
         assert_allclose(model.predict(X.iloc[:, ::-1]), model.fit_.fitted)
 

@@ -20,7 +20,7 @@ from ..model import Model
 from ..options import Options
 from ..problem import folds
 from ..problem.moments import cross_sums
-from ..problem.replicates import Sample, sample_of, warn_of_replicates
+from ..problem.replicates import Sample, samples_of, warn_of_replicates
 from ..problem.source import Problem, Source, check_sums, residual_sums, summed_samples
 from ..problem.table import Layout
 from ..problem.weighting import Weighting
@@ -56,7 +56,7 @@ class _Survey:
     weight: float
     tally: Tally
     labels: set[Any]  # of folds
-    sample: Sample | None
+    samples: list[Sample]
 
     def __add__(self, other: "_Survey") -> "_Survey":
         return _Survey(
@@ -64,7 +64,7 @@ class _Survey:
             self.weight + other.weight,
             self.tally + other.tally,
             self.labels | other.labels,
-            self.sample and other.sample and self.sample + other.sample,
+            list(map(operator.add, self.samples, other.samples)),
         )
 
 
@@ -94,7 +94,7 @@ class _Reader:
             weight=float(design.weights.sum()),
             tally=training.tally(self.recipe),
             labels=set() if labels is None else set(pd.unique(labels)[: MOST_FOLDS + 1]),
-            sample=sample_of(design, labels),
+            samples=samples_of(design, labels),
         )
 
     def leading(self, part: Any, count: int) -> Design:
@@ -161,7 +161,7 @@ class DaskSource(Source):
         self.weighting = Weighting(options.weight_kind, survey.weight)
         self.weighting.warn_if_doubtful(self.nobs, options.family, options.weights is not None)
         advice = "Average them, or keep them in one fold with labels in cv=; Dask has no groups=."
-        warn_of_replicates(survey.sample, advice)
+        warn_of_replicates(survey.samples, advice)
         self.labels = sorted(survey.labels, key=str)
         longest = max((len(term.source.grid) for term in recipe.curves), default=0)
         self.head = self._leading(self.nobs if self.nobs < longest else HEAD_ROWS)

@@ -18,7 +18,7 @@ from ..errors import InputError, suggestion
 from .calls import EXP10, FROM_R, unknown_function
 from .dataset import Dataset
 from .formula import Token
-from .variables import kind_of, uses
+from .variables import kind_of
 
 ALIAS = re.compile(r"_pflm(\d+)_")
 _PARTS = re.compile(
@@ -37,15 +37,17 @@ class Aliaser:
     def __init__(self, data: Dataset, scope: Mapping[str, Any]) -> None:
         self.data, self.scope = data, scope
         self.columns: dict[str, int] = {}
-        self.variables: dict[tuple[str, str], int] = {}  # by column and kind
+        self.variables: dict[tuple[str, str, str], int] = {}  # by column, kind and call
         self.context: dict[str, Any] = {}
 
     def rewrite(self, tokens: list[Token]) -> str:
         return " ".join(map(self._token, tokens))
 
-    def _variable(self, name: str, use: str) -> str:
+    def _variable(self, name: str, use: str, call: str = "") -> str:
         self.columns.setdefault(name, len(self.columns))
-        key = name, kind_of(self.data.column(name), use)
+        kind = kind_of(self.data.column(name), use)
+        # Each call settles for itself whether it gets these as floats.
+        key = name, kind, call if kind in ("integer", "boolean") else ""
         return alias(self.variables.setdefault(key, len(self.variables)))
 
     def _token(self, token: Token) -> str:
@@ -63,12 +65,16 @@ class Aliaser:
             raise InputError(f"{text} is not valid Python. Put odd names in `backticks`.") from None
         nodes = list(ast.walk(tree))
         bound = {node.arg for node in nodes if isinstance(node, ast.arg)}
-        bound |= {node.id for node, _ in uses(tree) if isinstance(node.ctx, ast.Store)}
-        functions = [node.func for node in nodes if isinstance(node, ast.Call)]
-        called = {getattr(own, "value", own): ast.unparse(own) for own in functions}
-        for node, use in list(uses(tree)):
+        names = [node for node in nodes if isinstance(node, ast.Name)]
+        bound |= {node.id for node in names if isinstance(node.ctx, ast.Store)}
+        calls = [node for node in nodes if isinstance(node, ast.Call)]
+        called = {getattr(own.func, "value", own.func): ast.unparse(own.func) for own in calls}
+        declared = [own.args[0] for own in calls if own.args and ast.unparse(own.func) == "C"]
+        identity = repr((ast.unparse(tree), named))
+        for node in names:
             if (found := ALIAS.fullmatch(node.id)) and int(found[1]) < len(named):
-                node.id = self._variable(named[int(found[1])], use)
+                use = "declared" if node in declared else "argument"
+                node.id = self._variable(named[int(found[1])], use, identity)
             elif node.id not in bound:
                 node.id = self._capture(node.id, called.get(node))
         code = ast.unparse(tree)

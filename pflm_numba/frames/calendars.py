@@ -11,7 +11,7 @@ from .grids import EPOCH, Grid
 # By their number of digits. Any run of these that parses is dates.
 _DATES = {8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 # These could be wavelengths too, so they must make the steps more even. Each has its digits, and
-# the kind of grid that it gives. The third is a month and day, which become days of the year.
+# the kind of grid that it gives. A month and day become a number, the day of the year.
 _AMBIGUOUS = [
     ("%H%M", 4, "duration"),
     ("%H%M%S", 6, "duration"),
@@ -20,7 +20,13 @@ _AMBIGUOUS = [
     ("%y%m%d", 6, "date"),
     ("%Y%j", 7, "date"),
     ("%G%V%u", 6, "date"),
+    ("%Y%d%m", 4, "number"),
+    ("%d%m%Y", 8, "date"),
+    ("%m%d%Y", 8, "date"),
 ]
+# Without leading zeros to tell, it takes this many uneven steps made even. A few windows of a
+# spectrum, such as 400 to 450 and 500 to 550, look like as many hours.
+LEAST_MENDED = 5
 # Days of a week; months; hours, half and quarter hours; weeks; degrees; days; minutes of a day.
 _CYCLES = np.array([7, 12, 24, 48, 96, 52, 53, 360, 365, 366, 1440])
 
@@ -32,6 +38,10 @@ def compact_times(grid: Grid, texts: list[str]) -> tuple[Grid, bool]:
     """
     if grid.kind != "number" or len(grid) < 2:
         return grid, False
+    regular = _regular_steps(grid.values)
+    uneven = regular < len(grid) - 1
+    if all(re.fullmatch(r"(19|20)\d\d\.?[1-4]", text) for text in texts):
+        return grid, uneven  # quarters
     if all(re.fullmatch(r"\d+\.\d\d", text) for text in texts):
         texts = [text.replace(".", "") for text in texts]
     if not all(text.isascii() and text.isdigit() for text in texts):
@@ -39,17 +49,17 @@ def compact_times(grid: Grid, texts: list[str]) -> tuple[Grid, bool]:
     widths = set(map(len, texts))
     if max(widths) in _DATES and all(text[:2] in ("19", "20") for text in texts):
         return _read(texts, _DATES[max(widths)], "date") or grid, False
-    regular, doubtful = _regular_steps(grid.values), False
-    for layout, width, kind in _AMBIGUOUS if regular < len(grid) - 1 else ():
+    doubtful = False
+    for layout, width, kind in _AMBIGUOUS if uneven else ():
         found = max(widths) <= width and _read([own.zfill(width) for own in texts], layout, kind)
         if not found:
             continue
+        padded = widths == {width} and (width > 4 or any(text[0] == "0" for text in texts))
         now = _regular_steps(unwrapped(found, texts).values)
-        if now > regular and now >= 0.75 * (len(grid) - 1):
-            padded = widths == {width} and (width > 4 or any(text[0] == "0" for text in texts))
-            if now > regular + 1 or padded:
-                return found, False
-            doubtful |= widths == {width}
+        mended = now - regular if now >= 0.75 * (len(grid) - 1) else 0
+        if mended >= (1 if padded else LEAST_MENDED):
+            return found, False
+        doubtful |= padded or mended > 1 or (mended == 1 and widths == {width})
     return grid, doubtful
 
 

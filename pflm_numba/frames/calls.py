@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import suggestion
+from ..errors import InputError, suggestion
 
 # formulaic's exp10(x) is x ** 10. Fits saved with it keep it, so ours goes by another name.
 EXP10 = "_pflm_exp10"
@@ -53,6 +53,26 @@ def unknown_function(name: str) -> str:
     if name not in FROM_R and callable(vars(np).get(name)):
         hint = f" Write np.{name}(...)."
     return f"The formula calls {name}(), an unknown function.{hint or ' Define or import it.'}"
+
+
+def check_operators(code: str, booleans: Container[str]) -> str | None:
+    """Refuse ^ written for a power. Returns a warning to give of booleans that are added."""
+
+    def is_boolean(node: ast.AST) -> bool:
+        return isinstance(node, ast.Name) and node.id in booleans
+
+    doubt = None
+    for node in ast.walk(ast.parse(code.strip(), mode="eval")):
+        if not isinstance(node, ast.BinOp):
+            continue
+        if isinstance(node.op, ast.BitXor) and re.match(r"-?\d", ast.unparse(node.right)):
+            raise InputError(f"In {code}, ^ is Python's exclusive or. For a power, write **.")
+        if isinstance(node.op, ast.Add) and is_boolean(node.left) and is_boolean(node.right):
+            doubt = (
+                f"In {code}, adding booleans means 'or'. To count them, write "
+                f"1 * {ast.unparse(node)}; for 'or', write |."
+            )
+    return doubt
 
 
 def is_listed(node: ast.AST) -> bool:

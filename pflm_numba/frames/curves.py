@@ -13,7 +13,6 @@ from ..design import HEAD_ROWS
 from ..errors import InputError, warn
 from ..kernels import trapezoid_weights, unit_points
 from . import gaps
-from .calendars import unwrapped
 from .cells import Cells
 from .columns import LARGEST, holds_curves, incomplete_rows
 from .dataset import Dataset, as_matrix
@@ -90,7 +89,7 @@ class CurveSource:
                 f"fn({name}) may misread its columns. {' '.join(labels.doubts)} Rename or drop "
                 "columns, or say where they lie with grid=."
             )
-        given = grid and paired(unwrapped(grid), labels, name)
+        given = grid and paired(grid, labels, name)
         chosen = given or spelled or Grid(np.linspace(0, 1, width))
         ascending(chosen, f"curve {name!r}")
         source = cls(
@@ -174,7 +173,7 @@ class CurveSource:
 
     def _finish(self, matrix: Matrix, data: Dataset, grid: Grid | None) -> CurveReading:
         labels, target = matrix.labels, self.sorted_grid
-        grid = paired(unwrapped(grid), labels, self.name) if grid else self._grid_for(matrix)
+        grid = paired(grid, labels, self.name) if grid else self._grid_for(matrix)
         if len(grid) != matrix.values.shape[1]:
             raise InputError(
                 f"grid has {len(grid)} points, but the curves have {matrix.values.shape[1]}."

@@ -4,7 +4,7 @@ import copy
 import importlib
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from types import ModuleType
 from typing import Any
@@ -46,12 +46,21 @@ class Encoding:
         encoding = cls(text, names, kinds, context, modules)
         with encoding._clear_errors():
             squares = expand(text).squares
+            booleans = {alias(k) for k, kind in enumerate(kinds) if kind == "boolean"}
+            for code in encoding._calls():
+                if doubt := calls.check_operators(code, booleans):
+                    warn(encoding.readable(doubt))
         for square in map(encoding.readable, squares[:1]):
             warn(
                 f"In a formula, {square} times itself is just {square}, so the square or power is "
                 f"dropped. To fit it, write I({square}**2)."
             )
         return encoding
+
+    def _calls(self) -> list[str]:
+        """The code of each factor that is more than a column."""
+        factors = dict.fromkeys(own for term in expand(self.text).formula for own in term.factors)
+        return [own.expr for own in factors if own.eval_method is Factor.EvalMethod.PYTHON]
 
     @property
     def has_code(self) -> bool:
@@ -92,6 +101,8 @@ class Encoding:
             if kind in ("category", "ordered")
         }
         primed = replace(self, levels=declared)
+        for code in self._calls():
+            primed = primed._with_floats_for(code, raw, limit)
         spec = primed._materialise(raw, limit=limit)[1]
         structure = [own for own in spec.structure if own.term.degree]
         levels = {
@@ -100,15 +111,39 @@ class Encoding:
             if "categories" in state
         }
         learned = replace(
-            self,
+            primed,
             transforms=spec.transform_state,
             levels=declared | levels,
             names=[self.readable(name) for own in structure for name in own.columns],
             terms=[self.readable(str(own.term)) for own in structure for _ in own.columns],
         )
-        factors = {factor for own in structure for factor in own.term.factors}
-        code = [own.expr for own in factors if own.eval_method is Factor.EvalMethod.PYTHON]
-        return replace(learned, row_wise=all(learned._is_row_wise(own, raw) for own in code))
+        return replace(
+            learned, row_wise=all(learned._is_row_wise(own, raw) for own in self._calls())
+        )
+
+    def _with_floats_for(self, code: str, raw: pd.DataFrame, limit: Limit | None) -> "Encoding":
+        """The encoding with one call's integers and booleans made floats, if those serve."""
+        whole = {
+            k for k in map(int, ALIAS.findall(code)) if self.kinds[k] in ("integer", "boolean")
+        }
+        if not whole:
+            return self
+        labels = code.startswith("C(")
+        kinds = [
+            own if k not in whole else "code" if labels else "number"
+            for k, own in enumerate(self.kinds)
+        ]
+
+        def values(encoding: Encoding) -> Array | None:
+            with suppress(InputError):
+                return encoding._materialise(raw, f"1 + {{{code}}}", limit)[0]
+            return None
+
+        floating, typed = replace(self, kinds=kinds), values(self)
+        if labels and typed is not None:
+            return self  # Levels are named as their own dtype prints them.
+        inputs = raw.iloc[:, sorted(whole)]
+        return floating if variables.floats_serve(code, typed, values(floating), inputs) else self
 
     def _is_row_wise(self, code: str, raw: pd.DataFrame) -> bool:
         return is_row_wise(code, raw, lambda rows: self._materialise(rows, f"0 + {{{code}}}")[0])

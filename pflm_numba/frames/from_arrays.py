@@ -70,6 +70,13 @@ def as_rows(curves: dict[str, Any], Z: Any, columns: list[str]) -> tuple[dict[st
     `columns` are those that the model's scalars read.
     """
     flat = [np.ndim(own) == 1 and np.ndim(next(iter(own), 0)) == 0 for own in curves.values()]
+    if (
+        isinstance(Z, list | tuple)
+        and Z
+        and all(isinstance(row, pd.Series) and has_labels(row.index) for row in Z)
+    ):
+        Z = pd.DataFrame(list(Z))
+        Z.attrs["indexed"] = False
     labelled = isinstance(Z, pd.Series) and has_labels(Z.index)
     if curves:
         one_row = all(flat)

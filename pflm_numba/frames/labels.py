@@ -13,7 +13,7 @@ from .dataset import name_of
 from .grids import Grid, grid_of, last_parts
 from .names import Point, check_numerals, likely_repeats, renamed_repeat, spelled_points, split_name
 
-# Up to two points at an end are strays if they lie this many steps from the rest.
+# Up to three points at an end are strays if they lie this many steps from the rest.
 STRAY_STEPS = 20
 
 
@@ -35,27 +35,41 @@ class Labels:
         return cls.of_points(names, points) if points else cls._of_grid(names, None, [], [])
 
     @classmethod
-    def of_points(cls, names: list[str], points: list[Point]) -> "Labels":
+    def of_points(
+        cls, names: list[str], points: list[Point], *, named_run: bool = False
+    ) -> "Labels":
+        """With `named_run`, the formula has said where the columns start and end."""
         check_numerals(points, names)
         doubts = []
         if points[0].style[1] == "number":
             doubts = [renamed_repeat(names[k]) for k in likely_repeats(points)[:1]]
-            if points[0].style[0] == "" and max(point.value for point in points) <= -100:
+            values = np.sort([point.value for point in points])
+            # Lags count back from zero. Far from it, a hyphen more likely joins name and number.
+            if points[0].style[0] == "" and values[-1] < -3 * np.diff(values).max(initial=0) < 0:
                 doubts.append(f"The hyphen in {names[0]!r} is read as a minus sign.")
         grid = grid_of([point.value for point in points])
-        return cls._of_grid(names, grid, [point.text for point in points], doubts)
+        return cls._of_grid(names, grid, [point.text for point in points], doubts, named_run)
 
     @classmethod
     def _of_grid(
-        cls, names: list[str], grid: Grid | None, texts: list[str], doubts: list[str]
+        cls,
+        names: list[str],
+        grid: Grid | None,
+        texts: list[str],
+        doubts: list[str],
+        named_run: bool = False,
     ) -> "Labels":
         if grid is None:
             return cls(names, None, _why_no_grid(names))
         grid, may_be_times = compact_times(grid, texts)
-        grid = unwrapped(grid, names)
+        before, grid = grid, unwrapped(grid, names)
+        if grid is not before and grid.kind == "number" and not named_run:
+            doubts.append(
+                f"Its numbers start again, so they are counted on to {grid.values[-1]:g}."
+            )
         if may_be_times:
             doubts.append(f"Names such as {names[0]!r} are read as numbers, not dates or times.")
-        if at := restart(grid.values, names):
+        if at := restart(grid.values, names) or restart(-grid.values, names):
             doubts.append(f"The points fall back at {names[at]!r}, and are put in ascending order.")
         if far := [names[k] for k in strays(grid.values)]:
             doubts.append(f"It takes in {listed(far)}, far from its other points.")
@@ -74,17 +88,26 @@ def _why_no_grid(names: list[str]) -> list[str]:
 
 
 def strays(values: Array) -> Array:
-    """Positions of the one or two points at an end that are far from all the others."""
+    """Positions of up to three points at an end that are far from all the others."""
     order, found = np.argsort(values), []
     for inward in (order, order[::-1]) if len(values) >= 6 else ():
-        steps = np.abs(np.diff(values[inward[:6]]))
-        count = max((k for k in (1, 2) if steps[k - 1] > STRAY_STEPS * steps[k:].max()), default=0)
+        steps = np.abs(np.diff(values[inward[:8]]))
+        count = max(
+            (k for k in (1, 2, 3) if steps[k - 1] > STRAY_STEPS * steps[k:].max()), default=0
+        )
         found += list(inward[:count])
     return np.array(found, np.int64)
 
 
 def paired(given: Grid, labels: Labels | None, name: str) -> Grid:
     """The point of `grid=` that belongs to each column. Warns if that mirrors the labels."""
+    if given.kind != "number":
+        given = unwrapped(given)
+    elif unwrapped(given) is not given:
+        warn(
+            f"The grid of {name!r} falls back and starts again, and is put in ascending order. For "
+            "a run past midnight or New Year, count on: 23, 24, 25."
+        )
     if labels is None or labels.grid is None or len(given) != len(labels.grid) or len(given) < 2:
         return given
     numbers, ranks = labels.grid.values, np.argsort(np.argsort(labels.grid.values, kind="stable"))

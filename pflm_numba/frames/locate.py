@@ -50,6 +50,16 @@ def _between(first: str, last: str, data: Dataset) -> range:
     return range(start, stop + 1) if start <= stop else range(start, stop - 1, -1)
 
 
+def _in_calendar_order(names: list[str], points: list[Point]) -> Labels | None:
+    """The labels, if their numbers fall back only as those of dates and times do."""
+    values = np.array([point.value for point in points])
+    if (values[1:] >= values[:-1]).all() or (values[1:] <= values[:-1]).all():
+        return None
+    found = Labels.of_points(names, points, named_run=True)
+    rising = found.grid is not None and (np.diff(found.grid.values) > 0).all()
+    return found if rising or restart(values, names) else None
+
+
 def by_run(first: str, last: str, data: Dataset) -> Labels:
     """The columns from one to the other: by their numbers if they have some, else by position."""
     for (prefix, head), (other, tail) in zip(prefixes_of(first), prefixes_of(last), strict=False):
@@ -60,8 +70,8 @@ def by_run(first: str, last: str, data: Dataset) -> Labels:
             continue
         if first in points and last in points:
             run = [name for j in _between(first, last, data) if (name := data.names[j]) in points]
-            if restart(np.array([points[name].value for name in run]), run):
-                return _labels({name: points[name] for name in run})
+            if whole := _in_calendar_order(run, [points[name] for name in run]):
+                return whole
         low, high = sorted([head.value, tail.value])
         found = _labels({name: own for name, own in points.items() if low <= own.value <= high})
         ends = list(points.values())

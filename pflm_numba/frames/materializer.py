@@ -35,6 +35,7 @@ class Materializer(PandasMaterializer):  # type: ignore[misc]
         self, factor: Any, spec: Any, drop_rows: Any, reduced_rank: bool = False
     ) -> Any:
         values, found = factor.values.__wrapped__, None
+        learning = factor.expr not in spec.encoder_state
         if factor.metadata.kind is Factor.Kind.CATEGORICAL:
             found = pd.unique(pd.Series(values))
             self._check_size(len(found) - reduced_rank, f"The dummies of {factor.expr}")
@@ -53,6 +54,13 @@ class Materializer(PandasMaterializer):  # type: ignore[misc]
             raise FactorEncodingError(f"{factor.expr}: {error}") from error
         if found is not None:
             self._check_levels(factor, found, spec)  # C(g, levels=...) names them only now
+            known = spec.encoder_state[factor.expr][1].get("categories", found)
+            if (
+                learning
+                and len({pd.api.types.infer_dtype(own) == "boolean" for own in (found, known)}) > 1
+            ):
+                # Python takes True for 1, but pandas does not, and would make every dummy zero.
+                raise InputError(f"{factor.expr} mixes True and False with numbers. Use one kind.")
         return encoded
 
     def _check_size(self, columns: int, what: str) -> None:

@@ -65,6 +65,15 @@ def labels_of(table: Any) -> pd.Index | None:
     return pd.Index(labels) if labels is not None and has_labels(pd.Index(labels)) else None
 
 
+def in_training_order(values: Array, labels: pd.Index | None, training: pd.Index | None) -> Array:
+    """The columns matched by label. scikit-learn checks labels that are text, but not numbers."""
+    if labels is None or training is None or labels.equals(training):
+        return values
+    if not labels.is_unique or (order := labels.get_indexer(training)).min() < 0:
+        raise InputError("The columns of X have other labels than in training. Give the same ones.")
+    return values[:, order]
+
+
 def counted_names(chosen: Any, names: list[str]) -> list[Any]:
     """The option `unpenalized`, with z1, z2, ... as positions unless a scalar is so named."""
     entries = [chosen] if isinstance(chosen, str) or not np.iterable(chosen) else chosen

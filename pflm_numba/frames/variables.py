@@ -4,19 +4,18 @@
 |---|---|
 | number | Floats |
 | code | Floats for C(), made integers if all are whole so that levels read 2 and not 2.0 |
-| integer, boolean, time | Their own dtype |
+| integer, boolean, time | Their own dtype. The first two become numbers where floats serve |
 | label | Categories without the unused ones, for a term of its own or for C() |
 | category, ordered | Categories as declared, inside a call |
 | text | Plain text, inside a call |
 """
 
-import ast
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ..arrays import Array
 from ..errors import InputError, listed, shown
 from . import columns
 from .dataset import Dataset
@@ -24,49 +23,40 @@ from .dataset import Dataset
 LABEL_KINDS = ("label", "category", "ordered", "text")
 KINDS = ("number", "code", "integer", "boolean", "time", *LABEL_KINDS)
 EXACT = 2**53  # floats hold every integer below this
-_GROWING = {"power", "square", "multiply", "prod", "poly", "reciprocal"}
-_NEEDS_INTEGERS = ast.BitAnd | ast.BitOr | ast.BitXor | ast.LShift | ast.RShift
-
-
-def uses(node: ast.AST, use: str = "argument") -> Iterator[tuple[ast.Name, str]]:
-    """Each name in some code, and how it is used.
-
-    That is "declared" by C(), "multiplied", "exact" under integer arithmetic, or as an "argument".
-    """
-    if isinstance(node, ast.Name):
-        yield node, use
-    declared: list[Any] = []
-    if isinstance(node, ast.Call):
-        called = getattr(node.func, "id", getattr(node.func, "attr", None))
-        declared = [own for own in node.args[:1] if called == "C" and isinstance(own, ast.Name)]
-        use = "multiplied" if called in _GROWING else use
-    elif isinstance(node, ast.Attribute | ast.Subscript):
-        use = "argument"
-    elif isinstance(node, ast.BinOp):
-        if isinstance(node.op, _NEEDS_INTEGERS | ast.Mod | ast.FloorDiv):
-            use = "exact"
-        elif isinstance(node.op, ast.Mult | ast.Pow) and use != "exact":
-            use = "multiplied"
-    for child in ast.iter_child_nodes(node):
-        yield from uses(child, "declared" if child in declared else use)
 
 
 def kind_of(column: pd.Series, use: str) -> str:
-    """`use` is "term" for a column that stands alone, or else as `uses` gives it."""
-    alone = use in ("term", "declared")
+    """`use` is "term" for a column that stands alone, "declared" by C(), or a call's "argument"."""
     if not columns.holds_numbers(column):
-        if isinstance(column.dtype, pd.CategoricalDtype) and not alone:
+        if use != "argument":
+            return "label"
+        if isinstance(column.dtype, pd.CategoricalDtype):
             return "ordered" if column.dtype.ordered else "category"
-        return "label" if alone else "time" if column.dtype.kind in "mM" else "text"
+        return "time" if column.dtype.kind in "mM" else "text"
     holds = column.dtype.kind
     if holds == "O":
         holds = {"boolean": "b", "integer": "i"}.get(pd.api.types.infer_dtype(column.dropna()), "f")
     if use == "term" or holds == "f":
         return "code" if use == "declared" else "number"
-    if holds == "b":
-        return "boolean"
-    # Products and powers of integers overflow in silence, where those of floats do not.
-    return "number" if use == "multiplied" else "integer"
+    return "boolean" if holds == "b" else "integer"
+
+
+def floats_serve(
+    code: str, typed: Array | None, floats: Array | None, inputs: pd.DataFrame
+) -> bool:
+    """Whether a call should get its integers and booleans as floats, which cannot overflow.
+
+    `typed` and `floats` are what it gives either way, or None if it fails.
+    """
+    if typed is None or floats is None:
+        return floats is not None
+    if typed.shape != floats.shape or "astype" in code:
+        return False
+    largest = np.abs(inputs.to_numpy(float)).max()
+    if largest >= EXACT:  # Floats lose digits here, so only an overflow speaks for them.
+        return bool(np.nanmax(np.abs(floats), initial=0) >= 2.0**63)
+    # Booleans that give other values are used as logic. NumPy's functions give them three digits.
+    return bool(largest > 1 or np.allclose(typed, floats, rtol=2e-3, equal_nan=True))
 
 
 def read(column: pd.Series, kind: str, data: Dataset) -> Any:
@@ -119,4 +109,4 @@ def restored(values: pd.Series, kind: str, categories: list[Any] | None, name: s
         return values.to_numpy(values.dtype.numpy_dtype)
     if kind in ("integer", "code") and ((values % 1 == 0) & (values.abs() < EXACT)).all():
         return values.to_numpy(np.int64)
-    return values.array if kind == "time" else values.to_numpy()
+    return values.array if kind == "time" else values.to_numpy(float)

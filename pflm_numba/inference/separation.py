@@ -1,5 +1,8 @@
 """Finding scalars that predict some outcomes perfectly, so that their likelihood has no maximum."""
 
+from collections import Counter
+from functools import partial
+
 import numpy as np
 
 from ..arrays import Array, blocks
@@ -16,17 +19,25 @@ CONSEQUENCE = (
 )
 
 
-def separation(estimate: Estimate, names: list[str]) -> str | None:
-    """A sentence on what separates the outcomes of a binomial or Poisson fit, if anything does."""
+def separation(estimate: Estimate, names: list[str], terms: list[str]) -> str | None:
+    """A sentence on what separates the outcomes of a binomial or Poisson fit, if anything does.
+
+    `names` and `terms` have an entry for each scalar.
+    """
     layout, rows = estimate.data.layout, estimate.data.rows
     if layout.family == "gaussian" or rows is None or estimate.eta is None:
         return None
     y, binary = rows.table[0], layout.family == "binomial"
+    separate = partial(_separate_alone, y=y, binary=binary, any_cut=layout.intercept)
     alone = [
         names[part.start + j]
         for part in blocks(len(names), len(y))
-        for j in np.flatnonzero(_separate_alone(rows.table[layout.scalars[part]], y, binary))
+        for j in np.flatnonzero(separate(rows.table[layout.scalars[part]]))
     ]
+    # A factor's reference level has no dummy, but is where the others add up to nothing.
+    for term in (own for own, count in Counter(terms).items() if count > 1 and not alone):
+        dummies = layout.scalars[np.array(terms) == term]
+        alone += [term] * int(separate(rows.table[dummies].sum(axis=0)[None])[0])
     if alone:
         return f"The outcomes are separated: {listed(alone)} separates some rows perfectly."
     most = min(MOST_TOGETHER, len(y) // ROWS_EACH)
@@ -40,19 +51,24 @@ def separation(estimate: Estimate, names: list[str]) -> str | None:
         if glm.solve().diverged:
             return "The outcomes are separated: a sum of scalars separates some rows perfectly."
     if binary:
-        terms = estimate.eta - rows.offset
-        ordered = few and terms[y == 0].max() < terms[y == 1].min()
+        scores = estimate.eta - rows.offset
+        highest, lowest = scores[y == 0].max(), scores[y == 1].min()
+        ordered = few and (highest < lowest if layout.intercept else highest < 0 < lowest)
         if ordered or estimate.deviance < SEPARATED * estimate.null_loss:
             return "The model separates the two classes perfectly."
     return None
 
 
-def _separate_alone(columns: Array, y: Array, binary: bool) -> Array:
-    """Flag each column that has a cut with only one outcome on a side, and no mixing across it."""
-    if y.all():
-        return np.zeros(len(columns), bool)
-    zeros, events = columns[:, y == 0], columns[:, y > 0]
-    low, high = events.min(axis=1), events.max(axis=1)
-    one_sided = (zeros.max(axis=1) <= low) | (zeros.min(axis=1) >= high)
-    # A count's mean may not run to infinity, so the rows with counts must all lie on the cut.
-    return np.asarray(one_sided & (np.ptp(columns, axis=1) > 0) & (binary | (low == high)))
+def _separate_alone(columns: Array, y: Array, binary: bool, any_cut: bool) -> Array:
+    """Flag each column that has a cut with only one outcome on a side, and no mixing across it.
+
+    Without an intercept to move it, `any_cut` is False and the cut must be at zero.
+    """
+    flags = np.zeros(len(columns), bool)
+    for sign in (1, -1) if not y.all() else ():
+        zeros, events = (sign * columns[:, y == 0]).max(axis=1), sign * columns[:, y > 0]
+        low, high = events.min(axis=1), events.max(axis=1)
+        cut = low if any_cut else 0.0
+        # A count's mean may not run to infinity, so the rows with counts must all lie on the cut.
+        flags |= (zeros <= cut) & (cut <= low) & (binary | (high == cut))
+    return np.asarray(flags & (np.ptp(columns, axis=1) > 0))

@@ -4,7 +4,7 @@ The search runs on a few hundred rows from one edge of the data. Replicates lie 
 sample keeps them together; and the samples of a table's parts merge into the sample of the whole.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from ..design import Design
 from ..errors import warn
 
 SAMPLED_ROWS, SAMPLED_COLUMNS, COMPONENTS = 400, 48, 12
-NEIGHBOURS = 64  # a set of replicates is recognised up to half this size
+LEAST_SCALARS = 5  # beside a curve
 TIGHT = 0.7  # their distances, over that to the nearest other row, are below this
 UNLIKELY = 1e-3
 LEAST_ROWS, LEAST_SHARE = 4, 0.03
@@ -36,17 +36,24 @@ class Sample:
         return Sample([part[rows] for part in self.parts], self.y[rows], folds)
 
 
-def sample_of(design: Design, folds: Array | None) -> Sample | None:
-    """Some columns of some rows: of the curves, or without curves of the scalars."""
-    tables = {id(term.values): (term.values, term.rows) for term in design.curves}
-    chosen = list(tables.values()) or [(design.predictors.scalars, None)]
-    if not chosen[0][0].shape[1]:
-        return None
-    thin = [values[:, :: -(-values.shape[1] // SAMPLED_COLUMNS)] for values, _ in chosen]
-    used = np.arange(len(design)) if chosen[0][1] is None else chosen[0][1]
-    rows = _lowest(_height(thin[0])[used])
-    parts = [values[used[rows]].astype(float) for values in thin]
-    return Sample(parts, design.y[rows], None if folds is None else folds[rows])
+def samples_of(design: Design, folds: Array | None) -> list[Sample]:
+    """Some columns of some rows: of the curves, and of the scalars if a fit could memorise them."""
+    tables = list({id(term.values): term.values for term in design.curves}.values())
+    everything, scalars = np.arange(len(design)), design.predictors.scalars
+    views = []
+    if tables:
+        views.append(
+            (tables, everything if design.curves[0].rows is None else design.curves[0].rows)
+        )
+    if scalars.shape[1] >= (LEAST_SCALARS if tables else 1):
+        views.append(([scalars], everything))
+    samples = []
+    for chosen, used in views:
+        thin = [values[:, :: -(-values.shape[1] // SAMPLED_COLUMNS)] for values in chosen]
+        rows = _lowest(_height(thin[0])[used])
+        parts = [values[used[rows]].astype(float) for values in thin]
+        samples.append(Sample(parts, design.y[rows], None if folds is None else folds[rows]))
+    return samples
 
 
 def _height(values: Array) -> Array:
@@ -62,8 +69,8 @@ def _lowest(heights: Array) -> Array:
     return np.sort(rows[np.argsort(heights[rows], kind="stable")[:SAMPLED_ROWS]])
 
 
-def warn_of_replicates(sample: Sample | None, advice: str) -> None:
-    if sample is not None and (share := _replicated_share(sample)):
+def warn_of_replicates(samples: list[Sample], advice: str) -> None:
+    if share := max(map(_replicated_share, samples), default=0):
         warn(
             f"About {share:.0%} of the rows have a copy or near-copy with the same response, as "
             "repeated scans of one sample do. Taken as independent, they make the fit too rough, "
@@ -72,7 +79,11 @@ def warn_of_replicates(sample: Sample | None, advice: str) -> None:
 
 
 def _replicated_share(sample: Sample) -> float:
-    if len(sample.y) < 2 * LEAST_ROWS or len(np.unique(sample.y)) in (1, len(sample.y)):
+    if len(sample.y) < 2 * LEAST_ROWS or not np.ptp(sample.y):
+        return 0.0
+    # Responses that differ only by rounding are the same.
+    sample = replace(sample, y=((sample.y - sample.y[0]) / np.ptp(sample.y)).round(7))
+    if len(np.unique(sample.y)) == len(sample.y):
         return 0.0
     points = np.hstack(sample.parts)
     points = (points - points[0]) / np.maximum(np.ptp(points, axis=0), 1e-300)
@@ -86,11 +97,14 @@ def _share_of_twins(points: Array, sample: Sample) -> float:
     """The share of rows whose nearest neighbours are too near, and too alike in y, for chance."""
     y, (nearest, distances) = sample.y, _neighbours(points)
     _, codes, counts = np.unique(y, return_inverse=True, return_counts=True)
-    most = nearest.shape[1] // 2
+    most = nearest.shape[1] // 2  # the size of the largest set that is recognised
     sizes, same = 1 + np.arange(most), y[nearest] == y[:, None]
     # Among scattered points in d dimensions, the m nearest lie within a share r of the distance
     # to the next with probability r ** (m d). The farther neighbours show d.
-    dimension = 1 / np.median(np.log2(distances[:, -1] / distances[:, most - 1])).clip(0.1, 1)
+    middle = min(most, 32)
+    dimension = 1 / np.median(
+        np.log2(distances[:, 2 * middle - 1] / distances[:, middle - 1])
+    ).clip(0.1, 1)
     ratios = distances[:, :most] / distances[:, 1 : most + 1]
     closeness = np.where(ratios < TIGHT, ratios ** (sizes * dimension), np.inf)
     # How often the rows just beyond share the response too: classes and rounded scores do.
@@ -103,9 +117,10 @@ def _share_of_twins(points: Array, sample: Sample) -> float:
         apart = sample.folds[nearest[:, :most]] != sample.folds[:, None]
         twins &= np.logical_or.accumulate(apart, axis=1)
     twins = twins.any(axis=1)
-    # Discrete predictors make close rows of their own accord, some of which agree by luck.
+    # Discrete predictors make close rows of their own accord, some of which agree by luck,
+    # the more often the coarser the response is.
     unlike = ((closeness < UNLIKELY) & ~alike).any(axis=1) & ~twins
-    luck = 4 * unlike.sum() * usual.mean() / (1 - usual.mean())
+    luck = unlike.sum() * (4 * usual.mean() / (1 - usual.mean()) + min(40 * usual.mean(), 2))
     enough = twins.sum() >= max(LEAST_ROWS, LEAST_SHARE * len(y)) + luck
     return float(twins.mean()) if enough else 0.0
 
@@ -115,5 +130,5 @@ def _neighbours(points: Array) -> tuple[Array, Array]:
     lengths = np.vecdot(points, points)
     squares = (lengths + lengths[:, None] - 2 * points @ points.T).clip(1e-12)
     np.fill_diagonal(squares, np.inf)
-    nearest = np.argsort(squares, axis=1)[:, : min(NEIGHBOURS, len(points) - 1)]
+    nearest = np.argsort(squares, axis=1)[:, : len(points) // 2]
     return nearest, np.sqrt(np.take_along_axis(squares, nearest, axis=1))

@@ -119,7 +119,7 @@ class Record:
                 "weight_kind": options.weight_kind,
             },
             observations=estimate.data.observations if options.weight_kind == "frequency" else None,
-            separation=separation(estimate, recipe.scalars.names),
+            separation=separation(estimate, recipe.scalars.names, recipe.scalars.terms),
         )
 
     @property

@@ -121,9 +121,9 @@ def _overview(fit: "Fit") -> dict[str, str]:
     groups = f", in {counted(record.groups, 'group')}" if record.groups else ""
     share = 1 - record.deviance / record.null_deviance if record.null_deviance else 0.0
     explained = (
-        f"noise sd {fit.sigma:.4g}, R-squared {share:.3f}"
+        f"noise sd {fit.sigma:.4g}, R-squared {share:z.3f}"
         if gaussian
-        else f"{share:.1%} of deviance explained"
+        else f"{share:z.1%} of deviance explained"
     )
     facts = {
         "Formula": _shortened(fit.formula, WIDTH - 17),
