@@ -91,6 +91,7 @@ def test_missing_values_do_not_change_a_dtype(typed):
         ("exp10(n)", lambda d: 10.0**d.n),
     ],
 )
+@pytest.mark.filterwarnings("ignore:Constructing a Categorical")
 def test_arithmetic_neither_wraps_nor_truncates(typed, terms, values):
     power, inverse = lambda v: v**30, lambda v: v**-1  # noqa: F841
     typed["big"] = 10**18 * typed.n
@@ -184,6 +185,7 @@ def test_so_does_a_response_but_not_a_function_of_the_row_alone(typed):
         ("y ~ C(batch, contr.treatment('z'))", "cannot be evaluated"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:Constructing a Categorical")
 def test_what_is_unknown_is_named_and_not_blamed_on_the_file(data, text, hint):
     s = 3  # noqa: F841  A variable is no function.
     with pytest.raises(pflm.InputError, match=hint) as caught:

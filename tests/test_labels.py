@@ -212,6 +212,11 @@ def test_uneven_grids_stay_as_they_are_named(points):
     )
 
 
+def test_padded_counters_with_one_left_out_are_not_times():
+    points = [*range(1, 8), *range(9, 22)]
+    assert list(slope("y ~ fn(t)", table([f"t_{k:04d}" for k in points])).index) == points
+
+
 def spectrum(*extra, step=2.0):
     data = table([f"X{900 + step * k:g}" for k in range(20)])
     for name in extra:

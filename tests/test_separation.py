@@ -92,6 +92,19 @@ def test_few_events_give_firths_estimates(family):
         assert_allclose((got.upper - got.lower) / 2, 1.96 * errors[1:], rtol=2e-3)
 
 
+@pytest.mark.parametrize("p", [300, 520])
+def test_effects_keep_their_size_when_scalars_nearly_separate_by_chance(p):
+    rng, found = np.random.default_rng(0), []
+    for _ in range(4):
+        Z = rng.normal(size=(600, p))
+        y = Z[:, 0] + rng.logistic(size=600) > 0
+        bounds = pflm.fit_arrays(y, None, Z, family="binomial", lam=0.1).conf_int()
+        found.append([bounds.iloc[0].mean(), (bounds.prod(axis=1)[1:] > 0).mean()])
+    effect, false_alarms = np.mean(found, axis=0)
+    assert effect == pytest.approx(1, abs=0.25)
+    assert false_alarms < 0.08
+
+
 @pytest.mark.parametrize("rate", [40, 300, 1e6])
 def test_the_refit_converges_from_however_far(rate):
     rng, rare = np.random.default_rng(0), np.arange(300) == 0

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Array
+from ..kernels import unit_points
 from .grids import EPOCH, Grid
 
 # By their number of digits. Any run of these that parses is dates.
@@ -59,7 +60,10 @@ def compact_times(grid: Grid, texts: list[str]) -> tuple[Grid, bool]:
         mended = now - regular if now >= 0.75 * (len(grid) - 1) else 0
         if mended >= (1 if padded else LEAST_MENDED):
             return found, False
-        doubtful |= padded or mended > 1 or (mended == 1 and widths == {width})
+        rolls_over = not np.allclose(
+            unit_points(np.sort(found.values)), unit_points(np.sort(grid.values))
+        )
+        doubtful |= (padded and rolls_over) or mended > 1 or (mended == 1 and widths == {width})
     return grid, doubtful
 
 

@@ -126,9 +126,9 @@ class Encoding:
         whole = {
             k for k in map(int, ALIAS.findall(code)) if self.kinds[k] in ("integer", "boolean")
         }
-        if not whole:
-            return self
         labels = code.startswith("C(")
+        if not whole or re.fullmatch(r"C\(\w+\)", code):
+            return self
         kinds = [
             own if k not in whole else "code" if labels else "number"
             for k, own in enumerate(self.kinds)
@@ -172,8 +172,9 @@ class Encoding:
         """The columns of all terms, or of those in `text`, and what formulaic learned."""
         cells = {}
         for key, name, kind in zip(raw, self.variables, self.kinds, strict=True):
-            categories = self.levels[key] if kind in ("category", "ordered") else None
-            cells[key] = variables.restored(raw[key], kind, categories, name)
+            if text is None or key in text:
+                categories = self.levels[key] if kind in ("category", "ordered") else None
+                cells[key] = variables.restored(raw[key], kind, categories, name)
         frame = pd.DataFrame(cells, index=pd.RangeIndex(len(raw)))
         known = {
             expr: (Factor.Kind.CATEGORICAL, {"categories": own})

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from ..arrays import Array, blocks, check_allocation
+from ..arrays import Array, blocks
 from ..compiled.lasso import LASSO
 from ..compiled.path import Job, least_squares_paths
 from ..compiled.threads import launch_stoppable
@@ -21,9 +21,6 @@ from .regression import Regression
 
 # A nodewise lasso looks at this many of the most correlated scalars.
 CANDIDATES = 24
-# The regression on all scalars is used if it leaves this many degrees of freedom, and up to this
-# many scalars: its cost grows with their cube.
-LEAST_FREEDOM, MOST_CONTROLS = 3, 5000
 # A group cannot be left out to gauge an estimate that takes more than this share from it alone.
 ONE_GROUPS_SHARE = 0.01
 
@@ -59,20 +56,6 @@ def _scaled_lasso(correlations: Array, nobs: float, count: int) -> Array:
         residual = np.insert(coefs[:, 0, 0, 1:], 0, -1.0, axis=1)
         noise = np.sqrt(np.einsum("ta,tab,tb->t", residual, correlations, residual).clip(1e-6))
     return np.asarray(coefs[:, 0, 0, 1:] != 0)
-
-
-def with_all_controls(fit: Regression, *, forced: bool) -> Regression | None:
-    """The regression on the curves and every scalar, if it can be fitted well or is `forced`."""
-    data, scalars = fit.data, fit.data.layout.penalized
-    curves_only = fit.without(scalars)
-    full = Regression.on(data, fit.moments, curves_only.ridge, scalars)
-    if forced or not len(scalars):
-        check_allocation((len(scalars),) * 2, "The scalars' covariance", "Use a lam above 0.")
-        return full
-    # Dummies of nested factors can outnumber the rows and still leave degrees of freedom.
-    if len(scalars) > min(MOST_CONTROLS, 1.25 * data.observations):
-        return None
-    return full if full.freedom >= min(LEAST_FREEDOM, curves_only.freedom / 2) else None
 
 
 def select_controls(fit: Regression) -> Array:

@@ -46,7 +46,7 @@ class Glm:
         ridge, coef = np.append(self.ridge, 0.0), np.zeros(len(design))
         if self.intercept:
             coef[-1] = family.null_intercept(self.y, self.offset, self.weights)
-        made_up = np.zeros(len(self.y))
+        made_up, landed, streak = np.zeros(len(self.y)), coef, 0
         for _ in range(MOST_STEPS):
             eta = coef @ design + self.offset
             mean = family.mean(eta)
@@ -70,6 +70,9 @@ class Glm:
                 length /= 2
             else:
                 break  # Only rounding is left.
-            coef += length * step
+            before, landed = landed, coef + length * step
+            # Firth's steps converge only linearly, so they get momentum until it leads uphill.
+            streak = streak + 1 if firth and score @ (landed - before) > 0 else 0
+            coef = landed + max(streak - 1, 0) / (streak + 2) * (landed - before)
         correction = made_up * (0.5 - family.made_up_trials * mean) / self.weights
         return Solution(eta, correction, bool(np.abs(move).max() > RUNAWAY) and not firth)

@@ -34,6 +34,7 @@ class Regression:
     ridge: Array  # one for each of `columns`
     prior: Array  # the ridge that says how large the true coefficients are likely to be
     firth: bool = False  # whether a GLM's moments include Firth's correction
+    one_step: bool = False  # whether they are to stay those of another fit
 
     @classmethod
     def on(cls, data: Observed, moments: Moments, ridge: Array, controls: Array) -> "Regression":
@@ -55,13 +56,23 @@ class Regression:
             self, columns=self.columns[keep], ridge=self.ridge[keep], prior=self.prior[keep]
         )
 
+    @property
+    def events(self) -> float:
+        """The total count, or that of the rarer class."""
+        rows = self.data.rows
+        assert rows is not None
+        rate = float(rows.weights @ rows.table[0])
+        return self.data.mass * (
+            min(rate, 1 - rate) if self.data.layout.family == "binomial" else rate
+        )
+
     def refitted(self) -> "Regression":
         """For a GLM, the same regression linearised at its own solution.
 
         That is the maximum likelihood's where it exists and events are plenty, else Firth's.
         """
         data, rows, layout = self.data, self.data.rows, self.data.layout
-        if layout.family == "gaussian":
+        if layout.family == "gaussian" or self.one_step:
             return self
         assert rows is not None
         y, columns = rows.table[0], self.rows.centred(self.columns)
@@ -75,9 +86,7 @@ class Regression:
             self.ridge,
             layout.intercept,
         )
-        rate = rows.weights @ y
-        events = data.mass * (min(rate, 1 - rate) if layout.family == "binomial" else rate)
-        firth = bool(self.firth or events < EVENTS_EACH * self.edf.sum())
+        firth = bool(self.firth or self.events < EVENTS_EACH * self.edf.sum())
         solution = glm.solve(firth=firth)
         if solution.diverged:
             firth, solution = True, glm.solve(firth=True)

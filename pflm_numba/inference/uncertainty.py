@@ -9,12 +9,12 @@ from ..arrays import Array
 from ..compiled.threads import managed_threads
 from ..estimate import Estimate
 from ..progress import showing_progress
-from .debiased import direct_estimates, nodewise_estimates, select_controls, with_all_controls
+from .controls import adjusted_regression
+from .debiased import direct_estimates, nodewise_estimates
 from .no_effect import no_effect_pvalue
 from .omitted import Omitted
 from .posterior import Posterior
 from .regression import Regression
-from .smoothing import for_inference
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,13 +48,7 @@ class Uncertainty:
     @cached_property
     @managed_threads()
     def _adjusted(self) -> Regression:
-        fit, layout = Regression.of_fit(self.estimate), self.layout
-        # With lam=0 nothing was selected, and the scalars count as unpenalised ones do.
-        smooth = with_all_controls(fit, forced=self.estimate.lam == 0)
-        if smooth is None:
-            ridge = layout.ridge(self.estimate.mus)
-            smooth = Regression.on(fit.data, fit.moments, ridge, select_controls(fit))
-        return for_inference(smooth, self.estimate).refitted()
+        return adjusted_regression(self.estimate)
 
     @property
     def assumes_sparsity(self) -> bool:

@@ -1,0 +1,74 @@
+"""The regression that intervals and tests start from: its scalars, and how it is fitted."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..arrays import check_allocation
+from ..estimate import Estimate
+from .debiased import select_controls
+from .omitted import Omitted
+from .regression import Regression
+from .smoothing import for_inference
+
+# The regression on all scalars is used if it leaves this many degrees of freedom, and up to this
+# many scalars: its cost grows with their cube.
+LEAST_FREEDOM, MOST_CONTROLS = 3, 5000
+# With fewer binary events than this for each scalar, chance alone comes near to separating them.
+CROWDED = 1.75
+
+
+def adjusted_regression(estimate: Estimate) -> Regression:
+    fit = Regression.of_fit(estimate)
+    data, scalars = fit.data, fit.data.layout.penalized
+    curves_only = fit.without(scalars)
+    full = Regression.on(data, fit.moments, curves_only.ridge, scalars)
+
+    def on_selection() -> Regression:
+        few = Regression.on(data, fit.moments, curves_only.ridge, select_controls(fit))
+        return for_inference(few, estimate).refitted()
+
+    # With lam=0 nothing was selected, and the scalars count as unpenalised ones do.
+    if estimate.lam == 0 or not len(scalars):
+        check_allocation((len(scalars),) * 2, "The scalars' covariance", "Use a lam above 0.")
+    elif not _can_be_fitted(full, curves_only):
+        return on_selection()
+    elif _is_crowded(fit):
+        return for_inference(_one_step_from(on_selection(), full), estimate)
+    return for_inference(full, estimate).refitted()
+
+
+def _can_be_fitted(full: Regression, curves_only: Regression) -> bool:
+    # Dummies of nested factors can outnumber the rows and still leave degrees of freedom.
+    if len(full.data.layout.penalized) > min(MOST_CONTROLS, 1.25 * full.data.observations):
+        return False
+    return full.freedom >= min(LEAST_FREEDOM, curves_only.freedom / 2)
+
+
+def _is_crowded(fit: Regression) -> bool:
+    layout, rows = fit.data.layout, fit.data.rows
+    if layout.family != "binomial" or rows is None or fit.events >= CROWDED * len(layout.penalized):
+        return False
+    # The dummy of a small level moves only its own rows, and Firth's correction copes with that.
+    columns = rows.table[layout.penalized]
+    varying = (columns != np.median(columns, axis=1, keepdims=True)).mean(axis=1)
+    return bool(fit.events < CROWDED * np.sum(varying > 0.1))
+
+
+def _one_step_from(selection: Regression, full: Regression) -> Regression:
+    """The full regression as one Newton step from a fit that shrinks the scalars not selected.
+
+    Near separation even Firth's estimates are far too large or too small. One step still adjusts
+    for every scalar, and takes its scale from a fit that predicts well.
+    """
+    start, layout = selection, full.data.layout
+    if omitted := Omitted.of(selection):
+        variances = np.zeros(len(layout.shift))
+        variances[layout.scalars] = omitted.variances
+        ridge = np.divide(
+            selection.unit_variance, variances, out=0 * variances, where=variances > 0
+        )
+        ridge[selection.columns] = selection.ridge
+        columns = np.union1d(selection.columns, np.flatnonzero(variances))
+        start = Regression(full.data, selection.moments, columns, ridge[columns], ridge[columns])
+    return replace(full, moments=start.refitted().moments, one_step=True)
