@@ -14,6 +14,7 @@ from .regression import Regression
 
 # The spread of the correlations between omitted scalars is measured on this many of them.
 SAMPLED = 512
+QUANTILE = 0.8
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +57,7 @@ class Omitted:
 def _signal_share(observed: float, trace: float, squares: float, freedom: float) -> float:
     """A cautious estimate of the share of the residual that is omitted signal.
 
-    The data says little of it, so this is the upper quartile of its posterior under a flat prior.
+    The data says little of it, so this is a high quantile of its posterior under a flat prior.
 
     `observed` is the residual's summed squared correlation with the omitted scalars. `trace` and
     `squares` are the sums of their correlation matrix's diagonal and squared entries.
@@ -68,4 +69,4 @@ def _signal_share(observed: float, trace: float, squares: float, freedom: float)
     shares = (np.arange(1000) + 0.5) / 1000
     surprise = (shares - estimate) ** 2 / (2 * variance)
     below = np.cumsum(np.exp(surprise.min() - surprise))
-    return float(shares[np.searchsorted(below, 0.75 * below[-1])])
+    return float(shares[np.searchsorted(below, QUANTILE * below[-1])])
