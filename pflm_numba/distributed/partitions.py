@@ -39,9 +39,9 @@ class Partitions:
     frame: Any = None  # the Dask frame, if the data was one
 
     @property
-    def added(self) -> list[str]:
-        """The options that were given as values, and became columns."""
-        return [name for name in PER_ROW if getattr(self.options, name) == f"({name})"]
+    def added_offset(self) -> bool:
+        """Whether the offset was given as values, and became a column."""
+        return bool(self.options.offset == "(offset)")
 
 
 def _per_row(options: Options) -> tuple[dict[str, Any], Options]:

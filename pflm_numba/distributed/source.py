@@ -15,7 +15,7 @@ from ..errors import InputError
 from ..frames.dataset import as_dataset
 from ..frames.missing import Tally
 from ..frames.recipe import Recipe
-from ..frames.training import SLOPES, Training, across_rows
+from ..frames.training import Training, across_rows
 from ..model import Model
 from ..options import Options
 from ..problem import folds
@@ -142,14 +142,13 @@ class DaskSource(Source):
     ) -> None:
         if any(term.source.own_times or term.source.fingerprints for term in recipe.curves):
             raise InputError(ONE_GRID)
-        SLOPES.check(len(recipe.curves))
         self.parts, options = parts, parts.options
         report("Learning levels", 0, 1)
         recipe = learned(recipe, parts)
         if message := across_rows(recipe.all_encodings):
             raise InputError(message)
         # An offset that came as values has a column only here, so prediction must be given one.
-        self.recipe = replace(recipe, offset_option=True) if "offset" in parts.added else recipe
+        self.recipe = replace(recipe, offset_option=True) if parts.added_offset else recipe
         self.reader = _Reader(
             recipe, term_options, options, recipe.scalars.flags(options.unpenalized)
         )

@@ -36,7 +36,7 @@ class Aliaser:
 
     def __init__(self, data: Dataset, scope: Mapping[str, Any]) -> None:
         self.data, self.scope = data, scope
-        self.columns: dict[str, int] = {}
+        self.columns: set[str] = set()
         self.variables: dict[tuple[str, str, str], int] = {}  # by column, kind and call
         self.context: dict[str, Any] = {}
 
@@ -44,7 +44,7 @@ class Aliaser:
         return " ".join(map(self._token, tokens))
 
     def _variable(self, name: str, use: str, call: str = "") -> str:
-        self.columns.setdefault(name, len(self.columns))
+        self.columns.add(name)
         kind = kind_of(self.data.column(name), use)
         # Each call settles for itself whether it gets these as floats.
         key = name, kind, call if kind in ("integer", "boolean") else ""

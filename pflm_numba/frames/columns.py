@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..arrays import Array, blocks
 from ..compiled.threads import map_threads
-from ..errors import InputError, InputTypeError, shown
+from ..errors import InputError, InputTypeError, listed, shown, suggestion
 from .dataset import Dataset, is_fdatagrid
 
 LARGEST = 1e100
@@ -138,6 +138,14 @@ def levels(column: pd.Series) -> pd.Series:
         recoded, pd.Index(known, dtype=object, tupleize_cols=False)
     )
     return pd.Series(categories, index=column.index, name=column.name)
+
+
+def unseen_level(name: str, level: Any, row: Any, known: Any) -> InputError:
+    return InputError(
+        f"{name} is {shown(level)} in row {shown(row)}, a level that the model does not have; it "
+        f"knows {listed(known)}.{suggestion(level, known)} Recode it, or set it to NaN to skip "
+        "the row."
+    )
 
 
 def _tidy(level: Any) -> Any:

@@ -156,11 +156,12 @@ class CurveSource:
 
     def _grid_for(self, matrix: Matrix) -> Grid:
         labels, width = matrix.labels, matrix.values.shape[1]
-        place = {name: k for k, name in enumerate(self.columns or map(str, range(width)))}
         # A table with no names of its own has columns 0, 1, 2, ..., which may have been reordered.
         counted = not self.columns and not self.labelled and width == len(self.grid)
-        if labels and (self.columns or counted) and place.keys() >= set(labels.names):
-            return self.grid.take([place[name] for name in labels.names])
+        if labels and (self.columns or counted):
+            place = {name: k for k, name in enumerate(self.columns or map(str, range(width)))}
+            if place.keys() >= set(labels.names):
+                return self.grid.take([place[name] for name in labels.names])
         if labels and labels.grid and self.labelled:
             return labels.grid
         if width != len(self.grid) or (labels and self.columns):

@@ -89,7 +89,7 @@ class Dataset:
         """Why a name may be missing: a misspelling, or a file that pandas misread."""
         if name in self.frame.index.names:
             return " It is in the index: call data.reset_index()."
-        if name not in self and len(points_after(name, self.names)) > 1:
+        if len(points_after(name, self.names)) > 1:
             return f" If you mean the curve in the columns named for it, write fn({name})."
         if any(own.count(mark) > 1 for own in self.names[:2] for mark in ";\t,|"):
             return (

@@ -112,7 +112,7 @@ def _split(tokens: list[Token], marks: str) -> list[Piece]:
         depth += (kind == "context") * (1 if text in "([" else -1)
         if depth < 0:
             break
-        if kind == "operator" and depth == 0 and text in set(marks):
+        if kind == "operator" and depth == 0 and text in marks:
             pieces.append(Piece(text, []))
         else:
             pieces[-1].tokens.append((kind, text))

@@ -9,7 +9,8 @@ from formulaic.materializers import PandasMaterializer
 from formulaic.parser.types import Factor
 
 from ..arrays import check_allocation
-from ..errors import InputError, listed, shown, suggestion
+from ..errors import InputError
+from .columns import unseen_level
 
 
 class Limit(NamedTuple):
@@ -73,11 +74,7 @@ class Materializer(PandasMaterializer):  # type: ignore[misc]
         unseen = set() if known is None else set(found).difference(known)
         for i, level in enumerate(factor.values.__wrapped__ if unseen else ()):
             if level in unseen or level != level:
-                raise InputError(
-                    f"{factor.expr} is {shown(level)} in row {shown(self.params['rows'][i])}, a "
-                    f"level that the model does not have; it knows {listed(known)}."
-                    f"{suggestion(level, known)} Recode it, or set it to NaN to skip the row."
-                )
+                raise unseen_level(factor.expr, level, self.params["rows"][i], known)
 
     def _get_columns_for_term(self, factors: Any, spec: Any, scale: float = 1) -> Any:
         self._check_size(math.prod(map(len, factors)), "An interaction")

@@ -17,6 +17,7 @@ from .names import split_name
 from .recipe import CurveTerm, Recipe
 from .response import Response
 from .scalars import Scalars
+from .training import SLOPES
 
 
 def outline(
@@ -33,7 +34,8 @@ def outline(
     named = (options.weights, options.groups, options.cv, options.offset)
     used = {name_of(own) for own in named if isinstance(own, str)}
     spoken_for = used | _columns_named(parsed, data, scope)
-    calls, taken = _locate_curves(parsed.curves, data, scope, spoken_for | set(left.columns))
+    calls, taken = _locate_curves(parsed.curves, data, scope, spoken_for | left.columns)
+    SLOPES.check(len(calls))
     curves = [CurveTerm(own, encoding_of(call.by) if call.by else None) for call, own in calls]
     offsets = [encoding_of(tokens) for tokens in parsed.offsets]
     used.update(taken, left.columns, *(own.variables for own in offsets))
@@ -41,7 +43,7 @@ def outline(
     if response.name in scalars.columns:
         raise InputError(f"The response {response.name!r} is also a predictor. Remove it there.")
     for source in {id(own): own for _, own in calls}.values():
-        _check_overlap(source, taken, set(left.columns), spoken_for.union(scalars.columns))
+        _check_overlap(source, taken, left.columns, spoken_for.union(scalars.columns))
     offset = options.offset if isinstance(options.offset, str) else options.offset is not None
     terms = (parsed.intercept, curves, scalars, offsets, offset)
     recipe = Recipe(formula, response, *terms, options.missing)

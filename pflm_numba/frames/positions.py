@@ -28,10 +28,8 @@ class Positions:
     def of(cls, curves: Any, width: int) -> "Positions":
         """From the option `curves`: None, a slice or positions, or a list of those."""
         listed = isinstance(curves, list | tuple) and not any(map(np.isscalar, curves))
-        given, everything = (
-            curves if listed else [] if curves is None else [curves],
-            np.arange(width),
-        )
+        given = curves if listed else [] if curves is None else [curves]
+        everything = np.arange(width)
         try:
             runs = [everything[own if isinstance(own, slice) else list(own)] for own in given]
         except (IndexError, TypeError) as error:

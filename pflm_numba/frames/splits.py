@@ -42,6 +42,8 @@ def resolve_cv(
     splits: list[Split] = []
     overlap = False
     for train, test in _pairs(cv, y, groups, rows, total):
+        if not len(train) or not len(test):
+            raise InputError(_EMPTY)
         if groups is not None and np.isin(groups[test], groups[train]).any():
             raise InputError(_CUTS_GROUPS)
         overlap |= bool(np.isin(test, train).any())
@@ -68,13 +70,8 @@ def _pairs(
     try:
         for given_train, given_test in cv.split(*arguments) if hasattr(cv, "split") else cv:
             train, test = place[np.asarray(given_train)], place[np.asarray(given_test)]
-            if (train < 0).all() or (test < 0).all():
-                break
             yield train[train >= 0], test[test >= 0]
-        else:
-            return
     except (TypeError, ValueError, IndexError) as error:
         raise InputError(
             f"cv must be a count, fold labels, a splitter or (train, test) pairs: {error}"
         ) from error
-    raise InputError(_EMPTY)

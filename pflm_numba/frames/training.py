@@ -155,7 +155,6 @@ def prepare(
     scope: Mapping[str, Any],
     options: Options,
 ) -> tuple[Recipe, Design, Array, Tally]:
-    SLOPES.check(len(recipe.curves))
     for census in censuses(recipe, data):
         if doubt := census.check():
             warn(doubt)

@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Array
-from ..errors import InputError, listed, shown
+from ..errors import InputError
 from . import columns
 from .dataset import Dataset
 
@@ -100,10 +100,7 @@ def restored(values: pd.Series, kind: str, categories: list[Any] | None, name: s
         known = pd.Index(categories, dtype=object)
         codes = known.get_indexer(values.cat.categories)[values.cat.codes]
         for i in np.flatnonzero(codes < 0)[:1]:
-            raise InputError(
-                f"{name} is {shown(values.iloc[i])} in row {shown(values.index[i])}, a level that "
-                f"the model does not have; it knows {listed(categories)}."
-            )
+            raise columns.unseen_level(name, values.iloc[i], values.index[i], categories)
         return pd.Categorical.from_codes(codes, known.infer_objects(), kind == "ordered")
     if kind == "integer" and values.dtype.kind in "iu":
         return values.to_numpy(values.dtype.numpy_dtype)

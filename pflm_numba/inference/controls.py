@@ -25,7 +25,7 @@ def adjusted_regression(estimate: Estimate) -> Regression:
     full = Regression.on(data, fit.moments, curves_only.ridge, scalars)
 
     def on_selection() -> Regression:
-        few = Regression.on(data, fit.moments, curves_only.ridge, select_controls(fit))
+        few = Regression.on(data, fit.moments, curves_only.ridge, select_controls(fit, curves_only))
         return for_inference(few, estimate).refitted()
 
     # With lam=0 nothing was selected, and the scalars count as unpenalised ones do.

@@ -58,10 +58,9 @@ def _scaled_lasso(correlations: Array, nobs: float, count: int) -> Array:
     return np.asarray(coefs[:, 0, 0, 1:] != 0)
 
 
-def select_controls(fit: Regression) -> Array:
+def select_controls(fit: Regression, curves_only: Regression) -> Array:
     """The penalised scalars that clearly bear on the response."""
     data, scalars = fit.data, fit.data.layout.penalized
-    curves_only = fit.without(scalars)
     shares = curves_only.shares(np.concatenate([RESPONSE, scalars]))
     greedy = forward_selection(fit.moments, scalars, shares, data.observations)
     columns = np.concatenate([RESPONSE, np.union1d(greedy, np.intersect1d(fit.columns, scalars))])

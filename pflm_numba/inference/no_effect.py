@@ -33,11 +33,8 @@ def no_effect_pvalue(adjusted: Regression, term: Array, basis: Basis) -> float:
     lighter = 1 - np.divide(
         null.ridge, null.prior, out=np.ones(len(null.ridge)), where=null.prior > 0
     )
-    freedom, sandwich, family = (
-        null.contrasts - null.edf @ lighter,
-        null.sandwich,
-        null.data.layout.family,
-    )
+    freedom = null.contrasts - null.edf @ lighter
+    sandwich, family = null.sandwich, null.data.layout.family
     room = freedom / 2 if sandwich is None else max(sandwich.count / 4, min(sandwich.count - 1, 1))
     counts = sorted({min(size, len(keep)) for size in SIZES if size <= room} - {0})
     if not counts or left[0, 0] <= 0:

@@ -35,9 +35,11 @@ def separation(estimate: Estimate, names: list[str], terms: list[str]) -> str | 
         for j in np.flatnonzero(separate(rows.table[layout.scalars[part]]))
     ]
     # A factor's reference level has no dummy, but is where the others add up to nothing.
-    for term in (own for own, count in Counter(terms).items() if count > 1 and not alone):
-        dummies = layout.scalars[np.array(terms) == term]
-        alone += [term] * int(separate(rows.table[dummies].sum(axis=0)[None])[0])
+    for term, count in Counter(terms).items():
+        if count > 1 and not alone:
+            others = rows.table[layout.scalars[np.array(terms) == term]].sum(axis=0)
+            if separate(others[None])[0]:
+                alone.append(term)
     if alone:
         return f"The outcomes are separated: {listed(alone)} separates some rows perfectly."
     most = min(MOST_TOGETHER, len(y) // ROWS_EACH)
@@ -65,10 +67,13 @@ def _separate_alone(columns: Array, y: Array, binary: bool, any_cut: bool) -> Ar
     Without an intercept to move it, `any_cut` is False and the cut must be at zero.
     """
     flags = np.zeros(len(columns), bool)
-    for sign in (1, -1) if not y.all() else ():
-        zeros, events = (sign * columns[:, y == 0]).max(axis=1), sign * columns[:, y > 0]
-        low, high = events.min(axis=1), events.max(axis=1)
+    if y.all():
+        return flags
+    zeros, events = columns[:, y == 0], columns[:, y > 0]
+    extremes = np.array([[own.min(axis=1), own.max(axis=1)] for own in (zeros, events)])
+    # Turned upside down, a column's least and largest values change places.
+    for (_, highest_zero), (low, high) in (extremes, -extremes[:, ::-1]):
         cut = low if any_cut else 0.0
         # A count's mean may not run to infinity, so the rows with counts must all lie on the cut.
-        flags |= (zeros <= cut) & (cut <= low) & (binary | (high == cut))
-    return np.asarray(flags & (np.ptp(columns, axis=1) > 0))
+        flags |= (highest_zero <= cut) & (cut <= low) & (binary | (high == cut))
+    return np.asarray(flags & (np.ptp(extremes, axis=(0, 1)) > 0))

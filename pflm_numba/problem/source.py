@@ -138,6 +138,7 @@ class MemorySource(Source):
         summable = max(FEW_SCALARS, min(self.nobs // 2, MOST_SUMMED_SCALARS))
         summed = layout.family == "gaussian" and len(layout.penalized) <= summable
         width = len(layout.shift) if summed else min(len(layout.shift), layout.rank + self.nobs)
+        # A fold holds its cross-products, about a hundred solutions, and a weight for each row.
         size = max(LEAST_BATCH, BATCH_CELLS // (width * (width + 100) + self.nobs))
         batches = [folds[start : start + size] for start in range(0, len(folds), size)]
         if summed and len(batches) == 1 and (_times_tested(folds, self.nobs) == 1).all():

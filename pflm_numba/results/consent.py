@@ -22,5 +22,9 @@ def needs_consent(encoding: Encoding) -> str | None:
             tree = ast.parse(token.token.strip(), mode="eval")
             if not is_plain(tree, set(encoding.context)):
                 return encoding.readable(token.token)
-    outside = [name for name, own in encoding.context.items() if isinstance(own, External)]
-    return ", ".join(outside) or None
+    return ", ".join(external_names(encoding)) or None
+
+
+def external_names(encoding: Encoding) -> list[str]:
+    """The caller's objects that the terms use, which the file does not hold."""
+    return [name for name, own in encoding.context.items() if isinstance(own, External)]

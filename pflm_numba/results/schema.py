@@ -36,7 +36,8 @@ def _check_type(value: Any, hint: Any, path: str) -> None:
         for name, own in typing.get_type_hints(type(value)).items():
             _check_type(getattr(value, name), own, f"{path}.{name}")
     elif isinstance(value, list) and typing.get_origin(hint) is list:
-        for k, item in enumerate(value):
+        # The items' own types are checked above; this looks inside those that have fields.
+        for k, item in enumerate(filter(dataclasses.is_dataclass, value)):
             _check_type(item, typing.get_args(hint)[0], f"{path}[{k}]")
 
 

@@ -21,7 +21,7 @@ from ..frames.encoding import Encoding
 from ..inference.uncertainty import SettledUncertainty
 from ..kernels import Gaussian, Matern, Periodic, Tabulated, evaluate
 from ..version import __version__
-from .consent import needs_consent
+from .consent import external_names, needs_consent
 from .record import Record, Term
 from .schema import check_fit
 from .serial import External, decode, encode
@@ -116,16 +116,8 @@ def _reporting_damage(path: Any) -> Iterator[None]:
         raise InputError(f"{path} is not a saved fit, or is damaged ({error!r}).") from error
 
 
-def read(path: Any, trust: bool, scope: Mapping[str, Any]) -> tuple[Record, SettledUncertainty]:
-    def restore(encoding: Encoding) -> Encoding:
-        outside = [name for name, own in encoding.context.items() if isinstance(own, External)]
-        for name in outside:
-            if name not in scope:
-                raise InputError(
-                    f"The formula in {path} needs {name!r}. Define it where you call load."
-                )
-        return replace(encoding, context=encoding.context | {name: scope[name] for name in outside})
-
+def _unpack(path: Any) -> tuple[dict[str, Any], list[Array]]:
+    """The document and its arrays, from a file of a version that this release reads."""
     with open(path, "rb") as file, _reporting_damage(path), zipfile.ZipFile(file) as archive:
         if sum(member.file_size for member in archive.infolist()) > MAX_BYTES:
             raise ValueError("it unpacks to more than the size limit")
@@ -135,24 +127,36 @@ def read(path: Any, trust: bool, scope: Mapping[str, Any]) -> tuple[Record, Sett
             raise ValueError("it is another kind of file")
         if version <= VERSION:
             members = (archive.read(f"arrays/{k}.npy") for k in range(len(archive.namelist()) - 1))
-            arrays = [np.load(io.BytesIO(member), allow_pickle=False) for member in members]
-            record = decode(document["record"], arrays)
-            uncertainty = decode(document["uncertainty"], arrays)
-            check_fit(record, uncertainty)
-            doubtful = list(map(needs_consent, record.recipe.all_encodings))
-    if version > VERSION:
+            return document, [np.load(io.BytesIO(own), allow_pickle=False) for own in members]
+    raise InputError(
+        f"{path} has format version {version}, and this release reads up to version {VERSION}. "
+        "Upgrade pflm_numba."
+    )
+
+
+def read(path: Any, trust: bool, scope: Mapping[str, Any]) -> tuple[Record, SettledUncertainty]:
+    def restore(encoding: Encoding) -> Encoding:
+        outside = external_names(encoding)
+        for name in outside:
+            if name not in scope:
+                raise InputError(
+                    f"The formula in {path} needs {name!r}. Define it where you call load."
+                )
+        return replace(encoding, context=encoding.context | {name: scope[name] for name in outside})
+
+    document, arrays = _unpack(path)
+    with _reporting_damage(path):
+        record = decode(document["record"], arrays)
+        uncertainty = decode(document["uncertainty"], arrays)
+        check_fit(record, uncertainty)
+        doubtful = list(filter(None, map(needs_consent, record.recipe.all_encodings)))
+    if doubtful and not trust:
         raise InputError(
-            f"{path} has format version {version}, and this release reads up to version "
-            f"{VERSION}. Upgrade pflm_numba."
-        )
-    for code in () if trust else filter(None, doubtful):
-        raise InputError(
-            f"The formula in {path} uses {code}, which is beyond the transforms known to be "
+            f"The formula in {path} uses {doubtful[0]}, which is beyond the transforms known to be "
             "harmless. If you trust the file to run code, pass trust=True."
         )
     with _reporting_damage(path):
-        if (version > 1 or "checksum" in document) and document["checksum"] != _checksum(
-            document, arrays
-        ):
+        summed = document["version"] > 1 or "checksum" in document
+        if summed and document["checksum"] != _checksum(document, arrays):
             raise ValueError("it was changed after it was saved")
     return _map_encodings(record, restore), uncertainty

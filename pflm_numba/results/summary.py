@@ -94,16 +94,15 @@ def _shortened(text: str, width: int) -> str:
 
 def _caveats(fit: "Fit") -> list[str]:
     """What the intervals and tests rest on, beyond the model itself."""
-    sparsity = (
-        "The scalars are too many to adjust for all of them, so intervals and tests assume "
-        "sparsity: that only a few have large effects."
-    )
-    notes = [
-        (fit._record.separation, fit._record.separation),
-        (fit._uncertainty.assumes_sparsity, sparsity),
-        (fit._uncertainty.firth, "Intervals and tests use Firth's correction for few events."),
-    ]
-    return [str(text) for applies, text in notes if applies]
+    notes = [fit._record.separation] if fit._record.separation else []
+    if fit._uncertainty.assumes_sparsity:
+        notes.append(
+            "The scalars are too many to adjust for all of them, so intervals and tests assume "
+            "sparsity: that only a few have large effects."
+        )
+    if fit._uncertainty.firth:
+        notes.append("Intervals and tests use Firth's correction for few events.")
+    return notes
 
 
 def _overview(fit: "Fit") -> dict[str, str]:
