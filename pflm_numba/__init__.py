@@ -2,11 +2,11 @@
 
 from . import datasets
 from .api import fit, fit_arrays, load, statistical_dimension
+from .curves.cells import curves_from_long
 from .errors import ConvergenceWarning, DataWarning, InputError
-from .features.sketch import fwht
-from .frames.cells import curves_from_long
-from .kernels import Gaussian, Matern, Periodic
 from .results.fit import Fit
+from .terms.kernels import Gaussian, Matern, Periodic
+from .terms.sketches import fwht
 from .version import __version__
 
 __all__ = [

@@ -6,26 +6,27 @@ from typing import Any, Unpack
 
 import pandas as pd
 
+from .checks import check_flag, check_positive
 from .compiled.threads import managed_threads
 from .errors import InputError, warn
 from .estimate import estimate
 from .families import FAMILIES
-from .features.complexity import Complexity
-from .frames import from_arrays
-from .frames.dataset import Dataset, as_dataset, is_lazy
-from .frames.formula import Parsed, callers_scope, parse
-from .frames.outline import outline
-from .frames.training import prepare
+from .formula.parsing import Parsed, callers_scope, parse
+from .frames.tables import Table, as_table, is_lazy
 from .inference.separation import CONSEQUENCE
 from .inference.uncertainty import Uncertainty
-from .kernels import Kernel
-from .options import FitOptions, Options, check_flag, check_positive, parse_options
+from .options import FitOptions, Options, parse_options
 from .problem.folds import given_labels
 from .problem.replicates import samples_of, warn_of_replicates
 from .problem.source import MemorySource
 from .progress import showing_progress
+from .recipe import from_arrays
+from .recipe.matching import match_formula
+from .recipe.to_design import prepare
 from .results.fit import Fit
 from .results.record import Record
+from .terms.kernels import Kernel
+from .tuning.complexity import Complexity
 from .tuning.pilot import run_pilot
 from .tuning.plan import request_for
 
@@ -105,8 +106,8 @@ def fit_in_scope(formula: str, data: Any, scope: Mapping[str, Any], settings: Op
     """`fit`, with the variables that the formula may use given."""
     parsed = parse(formula, scope)
     if not is_lazy(data):
-        return _fit_in_memory(formula, parsed, as_dataset(data), scope, settings)
-    from .distributed.partitions import of_frame
+        return _fit_in_memory(formula, parsed, as_table(data), scope, settings)
+    from .distributed.lazy_tables import of_frame
 
     return _fit_on_dask(formula, parsed, of_frame(data, settings), scope)
 
@@ -154,7 +155,7 @@ def fit_arrays(
     if not any(map(is_lazy, [y, Z, *curves.values()])):
         data, response = from_arrays.training_set(y, curves, Z)
         return _fit_in_memory(*from_arrays.terms_of(response, *terms), data, {}, settings)
-    from .distributed.partitions import of_arrays
+    from .distributed.lazy_tables import of_arrays
 
     response = from_arrays.response_name(y, curves, Z)
     parts = of_arrays(response, y, curves, Z, settings)
@@ -163,10 +164,10 @@ def fit_arrays(
 
 @managed_threads()
 def _fit_in_memory(
-    formula: str, parsed: Parsed, data: Dataset, scope: Mapping[str, Any], options: Options
+    formula: str, parsed: Parsed, data: Table, scope: Mapping[str, Any], options: Options
 ) -> Fit:
     recipe, design, rows, tally = prepare(
-        *outline(formula, parsed, data, scope, options), data, scope, options
+        *match_formula(formula, parsed, data, scope, options), data, scope, options
     )
     options = options.for_rows(rows, len(data))
     source = MemorySource(design, options)
@@ -189,13 +190,13 @@ def _fit_in_memory(
 
 @managed_threads()
 def _fit_on_dask(formula: str, parsed: Parsed, parts: Any, scope: Mapping[str, Any]) -> Fit:
+    from .distributed.dask_source import DaskSource, check_supported
     from .distributed.preview import preview
-    from .distributed.source import DaskSource, check_supported
 
     options = parts.options
     check_supported(options)
     with showing_progress(options.progress):
-        source = DaskSource(*outline(formula, parsed, preview(parts), scope, options), parts)
+        source = DaskSource(*match_formula(formula, parsed, preview(parts), scope, options), parts)
         result = estimate(source, options)
     record = Record.of(source.recipe, result, source.tally, options)
     return Fit(record, Uncertainty(result, options.progress), source.fitted_and_resid(result.model))
@@ -241,7 +242,7 @@ def statistical_dimension(
         raise InputError("statistical_dimension takes one set of curves.")
     data, response = from_arrays.training_set(y, curves, Z)
     formula, parsed = from_arrays.terms_of(response, list(curves), grid, Z is not None, True)
-    design = prepare(*outline(formula, parsed, data, {}, options), data, {}, options)[1]
+    design = prepare(*match_formula(formula, parsed, data, {}, options), data, {}, options)[1]
     requests = [request_for(design.curves[0], options)]
     found = run_pilot(MemorySource(design, options), requests, options)[0].complexity
     for name, value in (("noise", noise), ("norm", norm)):

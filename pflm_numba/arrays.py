@@ -12,6 +12,8 @@ Array: TypeAlias = NDArray[Any]
 
 MAX_BYTES = 16 * 2**30
 BLOCK_CELLS = 2**19
+# The leading rows that give rough centres and size a basis. With Dask, the driver fetches these.
+HEAD_ROWS = 64
 
 
 def check_allocation(shape: tuple[int, ...], what: str, mend: str) -> None:

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from .arrays import check_allocation
+from .checks import check_count, check_positive
+from .curves.trapezoid import trapezoid_weights
 from .errors import InputError
-from .kernels import trapezoid_weights
-from .options import check_count, check_positive
 
 __all__ = ["Truth", "simulate"]
 

@@ -8,10 +8,8 @@ import numpy as np
 
 from .arrays import Array, blocks
 from .compiled.threads import map_threads, rows_per_small_product, sum_threads
-from .kernels import Kernel, trapezoid_weights, unit_points
-
-# The leading rows that give rough centres and size a basis. With Dask, the driver fetches these.
-HEAD_ROWS = 64
+from .curves.trapezoid import trapezoid_weights, unit_points
+from .terms.kernels import Kernel
 
 Split = tuple[Array | None, Array]  # training rows (None: all the others), test rows
 

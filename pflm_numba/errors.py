@@ -62,12 +62,3 @@ def suggestion(name: object, known: Iterable[object]) -> str:
     folded = {str(label).casefold(): label for label in known}
     close = difflib.get_close_matches(str(name).casefold(), folded, n=1)
     return f" Did you mean {shown(folded[close[0]])}?" if close else ""
-
-
-def check_choice(option: str, value: object, choices: Iterable[str]) -> None:
-    choices = list(choices)
-    if not isinstance(value, str) or value not in choices:
-        raise InputError(
-            f"{option}={shown(value)} is not one of {listed(choices, 9)}."
-            + suggestion(value, choices)
-        )

@@ -8,11 +8,11 @@ from .arrays import Array
 from .compiled.jit import uncompiled
 from .compiled.lasso import threshold_for
 from .errors import ConvergenceWarning, InputError, counted, warn
-from .features.basis import Basis
 from .model import Model
 from .options import PENALTIES, Options
 from .problem.paths import Paths
 from .problem.source import Observed, Problem, Source
+from .terms.curve_basis import Basis
 from .tuning.plan import Problems, TermPlan, plan_terms
 from .tuning.search import Mus, Search, Validation, lam_grid
 

@@ -1,17 +1,17 @@
 """The options shared by `fit` and `fit_arrays`, checked in one place."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any, Literal, TypeAlias, TypedDict
 
 import numpy as np
 
 from .arrays import Array
-from .errors import InputError, InputTypeError, check_choice, shown, suggestion, warn
+from .checks import as_numbers, check_choice, check_count, check_flag, penalty_grid
+from .errors import InputError, InputTypeError, shown, suggestion
 from .families import FAMILIES
-from .kernels import Kernel, check_kernel
+from .terms.kernels import Kernel, check_kernel
 
 Penalties: TypeAlias = float | Sequence[float] | Array | None
 
@@ -120,7 +120,7 @@ class Options:
                 'sketch_size needs a random sketch: add sketch="gaussian", or drop it.'
             )
         if self.sketch is not None:
-            self.sketch = _numbers("sketch", self.sketch)
+            self.sketch = as_numbers("sketch", self.sketch)
             if self.sketch.ndim != 2 or not self.sketch.size or not np.isfinite(self.sketch).all():
                 raise InputError(f"sketch must be one of {SKETCHES} or a finite m x n array.")
         return None
@@ -135,53 +135,6 @@ def parse_options(given: Any) -> Options:
                 f"The options are {', '.join(known)}."
             )
     return Options(**given)
-
-
-def _numbers(name: str, value: Any) -> Array:
-    try:
-        return np.asarray(value, float)
-    except (TypeError, ValueError):
-        raise InputTypeError(f"{name} must hold numbers, not {shown(value)}.") from None
-
-
-def penalty_grid(name: str, value: Any) -> Array | None:
-    """The distinct values given for mu or lam, largest first."""
-    if value is None:
-        return None
-    values = _numbers(name, value)
-    least = 1e-150 if name == "mu" else 0
-    if values.ndim > 1 or not values.size or not ((values >= least) & (values < 1e150)).all():
-        raise InputError(
-            f"{name} must be a finite number {'above 0' if least else 'of at least 0'}, a "
-            f"sequence of them to search, or None, not {shown(value)}."
-        )
-    return np.unique(values)[::-1].copy()
-
-
-def check_count(name: str, value: Any, least: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise InputError(f"{name} must be a whole number of at least {least}, not {shown(value)}.")
-    return int(value)
-
-
-def check_flag(name: str, value: Any) -> None:
-    if not isinstance(value, bool | np.bool_):
-        raise InputTypeError(f"{name} must be True or False, not {shown(value)}.")
-
-
-def check_positive(name: str, value: Any) -> None:
-    if not isinstance(value, Real) or not 0 < float(value) < math.inf:
-        raise InputError(f"{name} must be a number above 0, not {shown(value)}.")
-
-
-def check_level(level: Any) -> None:
-    if not isinstance(level, Real) or not 0 < float(level) < 1:
-        raise InputError(f"level must lie between 0 and 1, such as 0.95, not {shown(level)}.")
-    if float(level) < 0.5:
-        warn(
-            f"level={float(level):g} gives intervals that cover only {float(level):.0%} of the "
-            f"time. It is a confidence level, not an alpha: you may mean {1 - float(level):g}."
-        )
 
 
 def _seed(state: Any) -> int:

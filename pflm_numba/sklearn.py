@@ -18,17 +18,17 @@ from sklearn.utils.validation import (
 
 from . import api
 from .arrays import Array
+from .curves.trapezoid import trapezoid_weights, unit_points
 from .errors import InputError, warn
-from .frames.dataset import Dataset, as_dataset, has_labels, is_fdatagrid, name_of
-from .frames.positions import (
+from .frames.tables import Table, as_table, has_labels, is_fdatagrid, name_of
+from .options import parse_options
+from .recipe.by_position import (
     Positions,
     counted_names,
     in_training_order,
     labels_of,
     warn_if_numbered,
 )
-from .kernels import trapezoid_weights, unit_points
-from .options import parse_options
 from .results.prediction import Predictor
 
 __all__ = ["PFLMClassifier", "PFLMRegressor"]
@@ -81,7 +81,7 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
             return X
         table = hasattr(X, "columns") or (isinstance(X, Mapping) and not issparse(X))
         if self.formula is not None and table:
-            data = as_dataset(X)
+            data = as_table(X)
             if reset:
                 validate_data(self, data.frame.set_axis(data.names, axis=1), skip_check_array=True)
             # A formula finds its columns by name, so only a table with no names is measured.
@@ -100,7 +100,7 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
         if self.formula is None:
             return values
         names = getattr(self, "feature_names_in_", [f"x{j}" for j in range(values.shape[1])])
-        return as_dataset(pd.DataFrame(values, columns=names, copy=False))
+        return as_table(pd.DataFrame(values, columns=names, copy=False))
 
     def _fit(self, X: Any, y: Array, sample_weight: Any, groups: Any, family: str) -> Self:
         options = {k: v for k, v in self.get_params(deep=False).items() if k not in _OWN_PARAMETERS}
@@ -147,7 +147,7 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
         if len(y) != len(data):
             raise InputError(f"X has {len(data)} samples, but y has {len(y)}.")
         text = f"`(y)` ~ {self.formula}{'' if self.intercept else ' - 1'}"
-        joined = Dataset(data.frame.assign(**{"(y)": y}), data.blocks, data.indexed)
+        joined = Table(data.frame.assign(**{"(y)": y}), data.blocks, data.indexed)
         # No scope: whoever called may hold the training X, or what an earlier step has replaced.
         self.fit_ = api.fit_in_scope(text, joined, {}, parse_options(options))
         recipe = self.fit_._record.recipe

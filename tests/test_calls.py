@@ -9,7 +9,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pflm_numba as pflm
-from pflm_numba.frames import encoding, expansion, formula, materializer
+from pflm_numba.formula import interactions, parsing
+from pflm_numba.frames import encoding, materializer
 
 
 @pytest.fixture
@@ -224,14 +225,14 @@ def test_limits_on_terms_and_names_hold_exactly(monkeypatch):
     left, right = (
         " + ".join(f"{name}{k}" for k in range(n)) for name, n in (("a", 200), ("b", 100))
     )
-    assert len(expansion.expand(f"0 + ({left}):({right})").formula) == 20_000
+    assert len(interactions.expand(f"0 + ({left}):({right})").formula) == 20_000
     with pytest.raises(pflm.InputError, match="more than 20,000"):
-        expansion.expand(f"1 + ({left}):({right}) + c")
-    monkeypatch.setattr(formula, "MOST_NAMES", 50)
-    assert len({own.tokens[0] for own in formula.parse("y ~ z1 + ... + z50", {}).scalars}) == 50
+        interactions.expand(f"1 + ({left}):({right}) + c")
+    monkeypatch.setattr(parsing, "MOST_NAMES", 50)
+    assert len({own.tokens[0] for own in parsing.parse("y ~ z1 + ... + z50", {}).scalars}) == 50
     for text in ("y ~ z1 + ... + z51", "y ~ z1 + ... + z30 + x1 + ... + x21"):
         with pytest.raises(pflm.InputError, match="50 names"):
-            formula.parse(text, {})
+            parsing.parse(text, {})
 
 
 def test_the_limit_on_slopes_holds_exactly_and_before_the_work():

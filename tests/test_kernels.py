@@ -8,7 +8,7 @@ from scipy.linalg import hadamard
 from sklearn.gaussian_process.kernels import RBF, ExpSineSquared, Matern
 
 import pflm_numba as pflm
-from pflm_numba import kernels
+from pflm_numba.terms import kernels
 
 KERNELS = [
     *("cosine", "sobolev1", "sobolev2", pflm.Gaussian(0.2), pflm.Periodic(0.7, 0.5)),

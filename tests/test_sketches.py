@@ -10,7 +10,7 @@ from scipy.optimize import brentq
 
 import pflm_numba as pflm
 from pflm_numba.design import Curves
-from pflm_numba.features import sketch
+from pflm_numba.terms import sketches
 
 KINDS = ["gaussian", "ros", "subsample"]
 
@@ -47,7 +47,7 @@ def test_the_sketched_fit_solves_the_papers_programme():
 def test_ros_is_rows_of_the_hadamard_matrix(n, points, size):
     X = np.random.default_rng(0).normal(size=(n, points))
     curves, shares = Curves("X", X, np.arange(points)), np.full(n, 1 / n)
-    both, totals = sketch._ros(curves, size, shares, np.random.default_rng(1))
+    both, totals = sketches._ros(curves, size, shares, np.random.default_rng(1))
     rng = np.random.default_rng(1)
     signs = 1 - 2 * rng.integers(2, size=n)
     matrix = hadamard(1 << (n - 1).bit_length())[rng.choice(n, size, replace=False), :n] * signs

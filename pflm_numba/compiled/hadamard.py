@@ -7,15 +7,7 @@ length n with `inner` numbers behind it takes the stages from stride `inner` up 
 import numpy as np
 
 from ..arrays import Array
-from .butterflies import (
-    scalar_2,
-    scalar_4,
-    scalar_8,
-    transform_64,
-    vector_2,
-    vector_4,
-    vector_8,
-)
+from .butterflies import scalar_2, scalar_4, scalar_8, transform_64, vector_2, vector_4, vector_8
 from .jit import integer, keep_apart, loop, step
 from .threads import launch
 from .vectors import LANES, add_scaled

@@ -8,14 +8,15 @@ import pandas as pd
 
 from ..errors import InputError, warn
 from ..frames import columns
-from ..frames.census import Census
-from ..frames.dataset import as_dataset
 from ..frames.materializer import Limit
-from ..frames.recipe import Recipe
-from ..frames.training import Training, censuses, learn
+from ..frames.tables import as_table
+from ..frames.text_census import Census
 from ..options import Options
 from ..problem.source import MOST_SUMMED_SCALARS
-from .partitions import Partitions, Task
+from ..recipe.learning import censuses, learn
+from ..recipe.recipe import Recipe
+from ..recipe.to_design import TrainingData
+from .lazy_tables import Partitions, Task
 
 SCALARS = Limit(
     MOST_SUMMED_SCALARS,
@@ -43,8 +44,8 @@ def learned(recipe: Recipe, parts: Partitions) -> Recipe:
 
 def _lesson(recipe: Recipe, options: Options, part: Any) -> _Lesson:
     """As few rows as will teach the same: all only where a transform may learn from them."""
-    data = as_dataset(part)
-    counted, frames = censuses(recipe, data), Training.read(recipe, data, {}, options).lesson()
+    data = as_table(part)
+    counted, frames = censuses(recipe, data), TrainingData.read(recipe, data, {}, options).lesson()
     for k, encoding in enumerate([recipe.response.encoding, *recipe.encodings]):
         if encoding is None or not encoding.has_code:
             labels = list(frames[k].select_dtypes("category"))

@@ -6,16 +6,16 @@ import dask
 import numpy as np
 import pandas as pd
 
-from ..design import HEAD_ROWS
+from ..arrays import HEAD_ROWS
 from ..errors import InputError
 from ..frames.columns import has_number_dtype
-from ..frames.dataset import Dataset, as_dataset
-from .partitions import Partitions, Task
+from ..frames.tables import Table, as_table
+from .lazy_tables import Partitions, Task
 
 
-def preview(parts: Partitions) -> Dataset:
+def preview(parts: Partitions) -> Table:
     """The leading rows, and later ones that show what a column holds if it starts empty."""
-    pieces: list[Dataset] = []
+    pieces: list[Table] = []
     for part in parts.lazy:
         if wanted := HEAD_ROWS - sum(map(len, pieces)):
             pieces.append(Task(_leading, wanted).later(part).compute())
@@ -33,24 +33,24 @@ def preview(parts: Partitions) -> Dataset:
     return _joined([head, *dask.compute(*map(Task(_first_values, unknown).later, parts.lazy))])
 
 
-def _rows(data: Dataset, rows: Any) -> Dataset:
+def _rows(data: Table, rows: Any) -> Table:
     """A copy, so that the rest of the partition is not sent with it."""
     blocks = {name: own.take(rows, axis=0) for name, own in data.blocks.items()}
-    return Dataset(data.frame.take(rows), blocks)
+    return Table(data.frame.take(rows), blocks)
 
 
-def _leading(count: int, part: Any) -> Dataset:
-    data = as_dataset(part)
+def _leading(count: int, part: Any) -> Table:
+    data = as_table(part)
     return _rows(data, np.arange(min(count, len(data))))
 
 
-def _first_values(names: list[str], part: Any) -> Dataset:
-    data = as_dataset(part)
+def _first_values(names: list[str], part: Any) -> Table:
+    data = as_table(part)
     present = data.frame.iloc[:, np.isin(data.names, names)].notna().to_numpy()
     return _rows(data, np.unique(present.argmax(axis=0)[present.any(axis=0)]) if len(data) else [])
 
 
-def _joined(pieces: list[Dataset]) -> Dataset:
+def _joined(pieces: list[Table]) -> Table:
     first, *rest = [own for own in pieces if len(own)]
     if not rest:
         return first
@@ -64,4 +64,4 @@ def _joined(pieces: list[Dataset]) -> Dataset:
         )
         for name, block in first.blocks.items()
     }
-    return Dataset(frame, blocks)
+    return Table(frame, blocks)

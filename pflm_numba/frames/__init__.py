@@ -1,1 +1,1 @@
-"""From a formula and data, as people have it, to a design."""
+"""From tables to columns of numbers and levels, and the rows that lack a value."""

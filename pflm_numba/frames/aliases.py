@@ -15,10 +15,10 @@ import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
 from ..errors import InputError, suggestion
-from .calls import EXP10, FROM_R, unknown_function
-from .dataset import Dataset
-from .formula import Token
-from .variables import kind_of
+from ..formula.functions import EXP10, FROM_R, unknown_function
+from ..formula.parsing import Token
+from .tables import Table
+from .variable_kinds import kind_of
 
 ALIAS = re.compile(r"_pflm(\d+)_")
 _PARTS = re.compile(
@@ -34,7 +34,7 @@ def alias(position: int) -> str:
 class Aliaser:
     """Collects the columns and the scope's variables that some terms refer to."""
 
-    def __init__(self, data: Dataset, scope: Mapping[str, Any]) -> None:
+    def __init__(self, data: Table, scope: Mapping[str, Any]) -> None:
         self.data, self.scope = data, scope
         self.columns: set[str] = set()
         self.variables: dict[tuple[str, str, str], int] = {}  # by column, kind and call

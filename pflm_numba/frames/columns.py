@@ -9,7 +9,7 @@ import pandas as pd
 from ..arrays import Array, blocks
 from ..compiled.threads import map_threads
 from ..errors import InputError, InputTypeError, listed, shown, suggestion
-from .dataset import Dataset, is_fdatagrid
+from .tables import Table, is_fdatagrid
 
 LARGEST = 1e100
 _NUMBER_KINDS = {"floating", "integer", "mixed-integer-float", "decimal", "boolean", "empty"}
@@ -63,7 +63,7 @@ def numbers(column: pd.Series, what: str = "Column") -> Array:
     return values
 
 
-def number_block(data: Dataset, positions: Array) -> tuple[Array, bool]:
+def number_block(data: Table, positions: Array) -> tuple[Array, bool]:
     """Columns as one (row, column) float array, and whether it is a copy. At most one is made."""
     frame, dtypes = data.frame, {data.dtypes[j] for j in positions}
     uniform = dtypes in ({np.dtype(float)}, {np.dtype(np.float32)})
@@ -80,7 +80,7 @@ def number_block(data: Dataset, positions: Array) -> tuple[Array, bool]:
     return values, True
 
 
-def incomplete_rows(values: Array, data: Dataset, describe: Any, largest: float = LARGEST) -> Array:
+def incomplete_rows(values: Array, data: Table, describe: Any, largest: float = LARGEST) -> Array:
     """Flag rows with a NaN, and refuse sizes above `largest`. `describe(j)` names column j."""
 
     def squares(part: slice) -> Array:
@@ -109,7 +109,7 @@ def incomplete_rows(values: Array, data: Dataset, describe: Any, largest: float 
     return flags
 
 
-def finite_numbers(column: pd.Series, data: Dataset) -> Array:
+def finite_numbers(column: pd.Series, data: Table) -> Array:
     values = numbers(column)
     incomplete_rows(values[:, None], data, lambda _: repr(column.name))
     return values

@@ -17,19 +17,20 @@ from formulaic.parser.types import Factor
 
 from ..arrays import Array
 from ..errors import InputError, shown, warn
-from . import calls, columns, variables
+from ..formula import functions
+from ..formula.interactions import expand
+from . import columns, variable_kinds
 from .aliases import ALIAS, Aliaser, alias
-from .dataset import Dataset
-from .expansion import expand
 from .materializer import Limit, Materializer
 from .row_wise import is_row_wise
+from .tables import Table
 
 
 @dataclass(frozen=True, eq=False)
 class Encoding:
     text: str  # a formula over the aliases of `variables`
     variables: list[str]  # a column appears once for each kind that it is used as
-    kinds: list[str]  # as the module `variables` lists them
+    kinds: list[str]  # as the module `variable_kinds` lists them
     context: dict[str, Any]  # constants and functions from the caller's scope
     modules: dict[str, str]  # those of the scope's variables that are modules, by import name
     transforms: dict[str, Any] = field(default_factory=dict)
@@ -48,7 +49,7 @@ class Encoding:
             squares = expand(text).squares
             booleans = {alias(k) for k, kind in enumerate(kinds) if kind == "boolean"}
             for code in encoding._calls():
-                if doubt := calls.check_operators(code, booleans):
+                if doubt := functions.check_operators(code, booleans):
                     warn(encoding.readable(doubt))
         for square in map(encoding.readable, squares[:1]):
             warn(
@@ -82,13 +83,13 @@ class Encoding:
         ]
 
     def readable(self, text: str) -> str:
-        count, text = len(self.variables), text.replace(calls.EXP10, "exp10")
+        count, text = len(self.variables), text.replace(functions.EXP10, "exp10")
         return ALIAS.sub(lambda k: self.variables[int(k[1])] if int(k[1]) < count else k[0], text)
 
-    def read(self, data: Dataset) -> pd.DataFrame:
+    def read(self, data: Table) -> pd.DataFrame:
         """The variables under their aliases, with missing values still among them."""
         cells = {
-            alias(k): variables.read(data.column(name), kind, data)
+            alias(k): variable_kinds.read(data.column(name), kind, data)
             for k, (name, kind) in enumerate(zip(self.variables, self.kinds, strict=True))
         }
         return pd.DataFrame(cells, index=data.frame.index)
@@ -143,12 +144,14 @@ class Encoding:
         if labels and typed is not None:
             return self  # Levels are named as their own dtype prints them.
         inputs = raw.iloc[:, sorted(whole)]
-        return floating if variables.floats_serve(code, typed, values(floating), inputs) else self
+        return (
+            floating if variable_kinds.floats_serve(code, typed, values(floating), inputs) else self
+        )
 
     def _is_row_wise(self, code: str, raw: pd.DataFrame) -> bool:
         return is_row_wise(code, raw, lambda rows: self._materialise(rows, f"0 + {{{code}}}")[0])
 
-    def apply(self, raw: pd.DataFrame, rows: Array, data: Dataset) -> Array:
+    def apply(self, raw: pd.DataFrame, rows: Array, data: Table) -> Array:
         """The encoded columns, NaN outside the flagged `rows`."""
         result = np.full((len(raw), len(self.names)), np.nan)
         if rows.any():
@@ -174,14 +177,14 @@ class Encoding:
         for key, name, kind in zip(raw, self.variables, self.kinds, strict=True):
             if text is None or key in text:
                 categories = self.levels[key] if kind in ("category", "ordered") else None
-                cells[key] = variables.restored(raw[key], kind, categories, name)
+                cells[key] = variable_kinds.restored(raw[key], kind, categories, name)
         frame = pd.DataFrame(cells, index=pd.RangeIndex(len(raw)))
         known = {
             expr: (Factor.Kind.CATEGORICAL, {"categories": own})
             for expr, own in self.levels.items()
         }
         modules = {name: importlib.import_module(own) for name, own in self.modules.items()}
-        context = calls.SUPPLIED | self.context | modules
+        context = functions.SUPPLIED | self.context | modules
         with self._clear_errors(), np.errstate(all="ignore"):
             spec = ModelSpec(
                 formula=expand(text or self.text).formula,

@@ -1,14 +1,22 @@
 """Counting, and telling of, dropped rows and filled gaps."""
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError, counted, shown, warn
-from .curves import CurveReading
-from .dataset import Dataset
-from .gaps import HOW_FILLED
+from .tables import Table
+
+HOW_FILLED = "by straight lines between the nearest values, and level beyond a curve's last value"
+
+
+class Gaps(NamedTuple):
+    """What was filled in, for each row of some curves."""
+
+    counts: Array  # of the values that were missing
+    shares: Array  # of the domain that they cover
 
 
 @dataclass
@@ -32,7 +40,7 @@ class Tally:
             total.mostly_filled[key] = rows[:3]
         return total
 
-    def count_dropped(self, lacking: dict[str, Array], data: Dataset, policy: str) -> None:
+    def count_dropped(self, lacking: dict[str, Array], data: Table, policy: str) -> None:
         for name, rows in lacking.items():
             if rows.any() and policy == "raise":
                 raise InputError(
@@ -43,10 +51,8 @@ class Tally:
                 self.reasons[name] = int(rows.sum())
         self.dropped = int(np.logical_or.reduce(list(lacking.values()), initial=False).sum())
 
-    def count_gaps(
-        self, name: str, curve: CurveReading, kept: Array, data: Dataset, policy: str
-    ) -> None:
-        rows = np.flatnonzero(kept & (curve.gap_counts > 0))
+    def count_gaps(self, name: str, gaps: Gaps, kept: Array, data: Table, policy: str) -> None:
+        rows = np.flatnonzero(kept & (gaps.counts > 0))
         if len(rows) and policy == "raise":
             raise InputError(
                 f'Curve {name!r} has a gap in {data.row(rows[0])}, and missing="raise". Mend the '
@@ -54,10 +60,10 @@ class Tally:
             )
         if len(rows):
             self.gap_values[name], self.gap_rows[name] = (
-                int(curve.gap_counts[rows].sum()),
+                int(gaps.counts[rows].sum()),
                 len(rows),
             )
-        if len(thin := np.flatnonzero(kept & (curve.filled_shares > 0.5))):
+        if len(thin := np.flatnonzero(kept & (gaps.shares > 0.5))):
             self.mostly_filled[name] = [shown(label) for label in data.frame.index[thin[:3]]]
             self.mostly_filled_rows[name] = len(thin)
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..arrays import Array
 from ..errors import InputError
-from .calls import is_plain
+from ..formula.functions import is_plain
 
 _PRODUCTS = re.compile(r"@|np\.(mat|vec)")  # The only arithmetic that sums over rows.
 

@@ -11,11 +11,11 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError, shown, suggestion, warn
+from ..formula.parsing import Piece, Token
 from .aliases import Aliaser
 from .columns import has_number_dtype, holds_curves, holds_numbers
-from .dataset import Dataset, name_of
 from .encoding import Encoding
-from .formula import Piece, Token
+from .tables import Table, name_of
 
 DOT: Token = ("value", ".")
 
@@ -32,7 +32,7 @@ class Scalars:
         cls,
         pieces: list[Piece],
         intercept: bool,
-        data: Dataset,
+        data: Table,
         scope: Mapping[str, Any],
         used: set[str],
     ) -> "Scalars":
@@ -122,12 +122,12 @@ def _is_name(piece: Piece) -> bool:
     return len(piece.tokens) == 1 and piece.tokens[0][0] == "name"
 
 
-def _is_numeric(name: str, data: Dataset) -> bool:
+def _is_numeric(name: str, data: Table) -> bool:
     return has_number_dtype(data.dtypes[data.position(name)]) or holds_numbers(data.column(name))
 
 
 def _expand_dot(
-    pieces: list[Piece], data: Dataset, scope: Mapping[str, Any], used: set[str]
+    pieces: list[Piece], data: Table, scope: Mapping[str, Any], used: set[str]
 ) -> list[Piece]:
     pieces = [own for piece in pieces for own in _unbracketed(piece)]
     if not any(DOT in piece.tokens for piece in pieces):

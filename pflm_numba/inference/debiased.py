@@ -13,10 +13,10 @@ from ..arrays import Array, blocks
 from ..compiled.lasso import LASSO
 from ..compiled.path import Job, least_squares_paths
 from ..compiled.threads import launch_stoppable
+from ..problem.layout import RESPONSE
 from ..problem.ridge import whitener
-from ..problem.table import RESPONSE
 from ..progress import report
-from ..tuning.controls import forward_selection
+from ..tuning.forward_selection import forward_selection
 from .regression import Regression
 
 # A nodewise lasso looks at this many of the most correlated scalars.

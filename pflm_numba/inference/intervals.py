@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..arrays import Array
-from ..options import check_level
+from ..checks import check_level
 
 
 def critical_value(level: float, freedom: float) -> float:

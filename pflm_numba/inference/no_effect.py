@@ -3,10 +3,10 @@
 import numpy as np
 
 from ..arrays import Array
-from ..features.basis import Basis
-from ..kernels import trapezoid_weights
+from ..curves.trapezoid import trapezoid_weights
+from ..problem.layout import RESPONSE
 from ..problem.ridge import whitener
-from ..problem.table import RESPONSE
+from ..terms.curve_basis import Basis
 from .regression import Regression
 
 SIZES = (1, 2, 4, 8, 16, 32)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array, blocks
-from ..problem.table import RESPONSE
+from ..problem.layout import RESPONSE
 from .regression import Regression
 
 # The spread of the correlations between omitted scalars is measured on this many of them.

@@ -6,8 +6,8 @@ import numpy as np
 
 from ..arrays import Array, blocks
 from ..design import Predictors
-from ..features.basis import Basis
-from ..kernels import evaluate
+from ..terms.curve_basis import Basis
+from ..terms.kernels import evaluate
 from .omitted import Omitted
 from .regression import Regression
 

@@ -7,11 +7,11 @@ import numpy as np
 
 from ..arrays import Array
 from ..estimate import Estimate
+from ..problem.layout import RESPONSE
 from ..problem.moments import Moments, RowMoments
 from ..problem.ridge import whitener
 from ..problem.source import Observed
-from ..problem.table import RESPONSE
-from .newton import Glm
+from .refit import Glm
 from .sandwich import Sandwich
 
 # With fewer events than this for each coefficient, maximum likelihood exaggerates effects.

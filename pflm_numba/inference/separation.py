@@ -9,7 +9,7 @@ from ..arrays import Array, blocks
 from ..errors import listed
 from ..estimate import Estimate
 from ..tuning.search import SEPARATED
-from .newton import Glm
+from .refit import Glm
 
 # Scalars are tried together only while that is cheap, and while chance alone would not separate.
 MOST_TOGETHER, ROWS_EACH = 100, 4

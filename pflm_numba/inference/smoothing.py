@@ -6,7 +6,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..estimate import Estimate
-from ..problem.table import RESPONSE
+from ..problem.layout import RESPONSE
 from ..tuning.reml import Spectrum, dispersion_range
 from .regression import Regression
 

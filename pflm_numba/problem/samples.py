@@ -11,8 +11,8 @@ from ..compiled.newton import newton_paths
 from ..compiled.path import Job, least_squares_paths
 from ..compiled.threads import launch_stoppable, map_threads
 from ..families import FAMILIES
+from .layout import Layout
 from .moments import Moments, RowMoments, SummedMoments, first_powers
-from .table import Layout
 
 SMALLER = "Use fewer folds, a larger lam or a sketch."
 

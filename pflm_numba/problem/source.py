@@ -14,9 +14,9 @@ from ..families import FAMILIES
 from ..model import Model
 from ..options import Options
 from .folds import splits
+from .layout import Layout
 from .moments import Moments, RowMoments, cross_sums
 from .samples import SMALLER, DevianceSamples, RowSamples, Samples, SummedSamples
-from .table import Layout
 from .weighting import UNWEIGHTED, Weighting
 
 # Up to this many scalars, and more if rows are plenty, all cross-products are cheap to form.

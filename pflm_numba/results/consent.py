@@ -5,7 +5,7 @@ import re
 
 from formulaic.parser.algos import tokenize
 
-from ..frames.calls import is_plain
+from ..formula.functions import is_plain
 from ..frames.encoding import Encoding
 from .serial import External
 

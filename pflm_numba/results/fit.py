@@ -8,14 +8,15 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Array
+from ..checks import check_choice
 from ..compiled.threads import managed_threads
-from ..errors import InputError, check_choice, listed, shown, suggestion
+from ..curves.grids import given_grid
+from ..errors import InputError, listed, shown, suggestion
 from ..families import FAMILIES
-from ..frames.formula import callers_scope
-from ..frames.grids import given_grid
+from ..formula.parsing import callers_scope
 from ..inference.intervals import count_interval, critical_value, two_sided_pvalues
 from ..inference.uncertainty import SettledUncertainty, Uncertainty
-from ..kernels import integrate_at
+from ..terms.kernels import integrate_at
 from . import prediction
 from .record import Record, Term
 

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from ..curves.gaps import removed_bands
 from ..errors import InputError
 from ..families import FAMILIES
-from ..frames.gaps import removed_bands
 
 if TYPE_CHECKING:
     from .fit import Fit

@@ -8,16 +8,17 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Array
+from ..checks import check_choice
+from ..curves.grids import Grid, given_grid
 from ..design import Predictors
-from ..errors import InputError, check_choice
+from ..errors import InputError
 from ..families import FAMILIES
-from ..frames import from_arrays
-from ..frames.dataset import as_dataset, from_entries, is_lazy
-from ..frames.grids import Grid, given_grid
-from ..frames.recipe import Recipe
 from ..frames.scalars import Scalars
-from ..frames.training import across_rows
+from ..frames.tables import as_table, from_entries, is_lazy
 from ..model import Model
+from ..recipe import from_arrays
+from ..recipe.learning import across_rows
+from ..recipe.recipe import Recipe
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,8 +38,8 @@ class ScorableRows:
         offset: Any,
         grids: Mapping[str, Grid] = {},
     ) -> "ScorableRows":
-        dataset = as_dataset(data)
-        return cls(*recipe.replay(dataset, scope, offset, grids), dataset.frame.index)
+        table = as_table(data)
+        return cls(*recipe.replay(table, scope, offset, grids), table.frame.index)
 
     def frame(self, values: Array, columns: list[str]) -> pd.DataFrame:
         """Values of the scored rows, spread over all rows."""
@@ -86,7 +87,7 @@ class Predictor:
         names = list(dict.fromkeys(term.source.name for term in recipe.curves))
         curves = from_arrays.curve_entries(X, names)
         if any(map(is_lazy, [*curves.values(), Z, offset])):
-            from ..distributed.partitions import map_row_blocks
+            from ..distributed.lazy_tables import map_row_blocks
 
             self._check_lazy(offset)
 

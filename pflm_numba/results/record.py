@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array
+from ..curves.grids import Grid
 from ..estimate import Estimate, ScalarPath
-from ..features.basis import Basis
-from ..frames.grids import Grid
 from ..frames.missing import Tally
-from ..frames.recipe import Recipe
 from ..inference.regression import Regression
 from ..inference.separation import separation
-from ..kernels import Kernel, describe
 from ..model import Model
 from ..options import Options
+from ..recipe.recipe import Recipe
+from ..terms.curve_basis import Basis
+from ..terms.kernels import Kernel, describe
 from ..tuning.search import Validation
 
 

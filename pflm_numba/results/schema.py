@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from ..curves.source import CurveSource
 from ..families import FAMILIES
-from ..frames.curves import CurveSource
-from ..frames.recipe import Recipe
-from ..frames.variables import KINDS
+from ..frames.variable_kinds import KINDS
 from ..inference.uncertainty import SettledUncertainty
-from ..kernels import check_kernel
 from ..options import PENALTIES, SOLVERS
+from ..recipe.recipe import Recipe
+from ..terms.kernels import check_kernel
 from .record import Record, Term
 
 Facts = Iterator[tuple[str, Any]]  # a part of the fit, and whether it is sound

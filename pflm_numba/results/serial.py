@@ -8,19 +8,19 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Array
+from ..curves.grids import Grid
+from ..curves.source import CurveSource
 from ..errors import InputError
 from ..estimate import ScalarPath
-from ..features.basis import Basis
-from ..frames.curves import CurveSource
 from ..frames.encoding import Encoding
-from ..frames.grids import Grid
-from ..frames.recipe import CurveTerm, Recipe
-from ..frames.response import Response
 from ..frames.scalars import Scalars
 from ..inference.posterior import Posterior
 from ..inference.uncertainty import SettledUncertainty
-from ..kernels import Gaussian, Matern, Periodic, Tabulated
 from ..model import Model
+from ..recipe.recipe import CurveTerm, Recipe
+from ..recipe.response import Response
+from ..terms.curve_basis import Basis
+from ..terms.kernels import Gaussian, Matern, Periodic, Tabulated
 from ..tuning.search import Validation
 from .record import Record, Term
 

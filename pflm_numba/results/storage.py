@@ -19,7 +19,7 @@ from ..arrays import MAX_BYTES, Array, check_allocation
 from ..errors import InputError
 from ..frames.encoding import Encoding
 from ..inference.uncertainty import SettledUncertainty
-from ..kernels import Gaussian, Matern, Periodic, Tabulated, evaluate
+from ..terms.kernels import Gaussian, Matern, Periodic, Tabulated, evaluate
 from ..version import __version__
 from .consent import external_names, needs_consent
 from .record import Record, Term

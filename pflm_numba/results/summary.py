@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import counted, shown
-from ..kernels import describe
+from ..terms.kernels import describe
 
 if TYPE_CHECKING:
     from .fit import Fit

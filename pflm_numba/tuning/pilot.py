@@ -11,16 +11,16 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from ..arrays import Array
-from ..features.basis import directions, is_complete, kernel_root
-from ..features.complexity import Complexity
-from ..kernels import Kernel, Matern
 from ..options import Options
+from ..problem.layout import RESPONSE, Layout
 from ..problem.moments import Moments
 from ..problem.ridge import whitener
 from ..problem.source import Source
-from ..problem.table import RESPONSE, Layout
 from ..progress import report
-from .controls import forward_selection
+from ..terms.curve_basis import directions, is_complete, kernel_root
+from ..terms.kernels import Kernel, Matern
+from .complexity import Complexity
+from .forward_selection import forward_selection
 from .reml import Spectrum, dispersion_range
 
 # From slopes that are nearly straight to features a hundredth of the domain wide.

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..design import Curves
-from ..features.basis import Basis, exact_basis
-from ..features.sketch import sketch_size, sketched_basis
-from ..kernels import Kernel
 from ..options import Options
+from ..problem.layout import Layout
 from ..problem.source import Problem, Source
-from ..problem.table import Layout
+from ..terms.curve_basis import Basis, exact_basis
+from ..terms.kernels import Kernel
+from ..terms.sketches import sketch_size, sketched_basis
 from .pilot import AUTO_KERNELS, Choice, Request, run_pilot
 from .search import MuGrid, Mus
 

@@ -21,8 +21,8 @@ from scipy.signal import lfilter
 from scipy.special import expit
 
 import pflm_numba as pflm
-from pflm_numba import kernels
 from pflm_numba.problem import samples
+from pflm_numba.terms import kernels
 
 MUS = np.geomspace(1e-1, 1e-4, 10)
 TALL_LAMS, WIDE_LAMS = np.geomspace(0.4, 4e-4, 50), np.geomspace(2.5, 0.05, 50)

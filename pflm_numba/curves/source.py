@@ -8,18 +8,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array
-from ..design import HEAD_ROWS
+from ..arrays import HEAD_ROWS, Array
 from ..errors import InputError, warn
-from ..kernels import trapezoid_weights, unit_points
+from ..frames.columns import LARGEST, holds_curves, incomplete_rows
+from ..frames.missing import Gaps
+from ..frames.tables import Table, as_matrix
 from . import gaps
 from .cells import Cells
-from .columns import LARGEST, holds_curves, incomplete_rows
-from .dataset import Dataset, as_matrix
 from .grids import Grid, ascending
 from .labels import Labels, paired
 from .locate import locate
 from .matrix import Matrix
+from .trapezoid import trapezoid_weights, unit_points
 
 # How far, as a share of the domain, a subject's own times may run past the model's.
 REACH = 0.1
@@ -29,8 +29,7 @@ REACH = 0.1
 class CurveReading:
     values: Array  # on the model's ascending grid
     empty: Array  # a flag for each row
-    gap_counts: Array
-    filled_shares: Array
+    gaps: Gaps
     regridded: bool  # whether they came on another grid
 
 
@@ -58,7 +57,7 @@ class CurveSource:
         name: str,
         run: list[str] | None,
         grid: Grid | None,
-        data: Dataset,
+        data: Table,
         scope: Any,
         spoken_for: Container[str],
     ) -> tuple["CurveSource", Labels | None]:
@@ -113,7 +112,7 @@ class CurveSource:
             )
         return replace(self, no_data=code, largest=min(ceiling, LARGEST))
 
-    def read(self, data: Dataset, scope: Any, grid: Grid | None = None) -> CurveReading:
+    def read(self, data: Table, scope: Any, grid: Grid | None = None) -> CurveReading:
         """The curves on the model's grid. `grid` says where a bare array's columns lie."""
         found: Any
         whole = self.name in data.blocks or (
@@ -143,7 +142,7 @@ class CurveSource:
         # Half, because a code that has been through float32 is no longer quite itself.
         return np.where((np.abs(values) > self.no_data / 2) & np.isfinite(values), np.nan, values)
 
-    def _read_cells(self, cells: Cells, data: Dataset) -> CurveReading:
+    def _read_cells(self, cells: Cells, data: Table) -> CurveReading:
         timed = cells.present and cells.times[cells.present[0]]
         if cells.shared and not (self.own_times and timed):
             return self._finish(Matrix.of_cells(cells, len(self.grid)), data, None)
@@ -152,7 +151,7 @@ class CurveSource:
             cells = replace(cells, values=cleaned)
         values, counts, shares = cells.interpolated(self.sorted_grid, REACH)
         empty = incomplete_rows(values, data, lambda _: f"Curve {self.name!r}", self.largest)
-        return CurveReading(values, empty, counts, shares, regridded=True)
+        return CurveReading(values, empty, Gaps(counts, shares), regridded=True)
 
     def _grid_for(self, matrix: Matrix) -> Grid:
         labels, width = matrix.labels, matrix.values.shape[1]
@@ -172,7 +171,7 @@ class CurveSource:
             )
         return self.grid
 
-    def _finish(self, matrix: Matrix, data: Dataset, grid: Grid | None) -> CurveReading:
+    def _finish(self, matrix: Matrix, data: Table, grid: Grid | None) -> CurveReading:
         labels, target = matrix.labels, self.sorted_grid
         grid = paired(grid, labels, self.name) if grid else self._grid_for(matrix)
         if len(grid) != matrix.values.shape[1]:
@@ -192,12 +191,12 @@ class CurveSource:
         counts, shares = gaps.fill(values, grid.values, holes)
         empty = counts == len(grid)
         if grid.kind == target.kind and np.array_equal(grid.values, target.values):
-            return CurveReading(values, empty, counts, shares, regridded=False)
+            return CurveReading(values, empty, Gaps(counts, shares), regridded=False)
         self._check_domain(grid, target)
         absent = gaps.absent(grid.values, target.values)
         shares += trapezoid_weights(unit_points(target.values))[absent].sum()
         values = gaps.regrid(values, grid.values, target.values)
-        return CurveReading(values, empty, counts + absent.sum(), shares, regridded=True)
+        return CurveReading(values, empty, Gaps(counts + absent.sum(), shares), regridded=True)
 
     def _check_domain(self, grid: Grid, target: Grid) -> None:
         """A coarser or finer grid may miss an end by up to a step, if that is a small share."""
@@ -211,7 +210,7 @@ class CurveSource:
             )
 
 
-def _fingerprints(curves: Any, data: Dataset) -> list[int]:
+def _fingerprints(curves: Any, data: Table) -> list[int]:
     values = np.asarray(as_matrix(curves))
     index = pd.util.hash_pandas_object(data.frame.index).to_numpy()
     return [zlib.crc32(values[:: max(len(values) // 8, 1)].tobytes()), zlib.crc32(index.tobytes())]

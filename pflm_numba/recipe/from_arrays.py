@@ -1,4 +1,4 @@
-"""Arrays presented as a dataset and a formula, so that both front doors share one path."""
+"""Arrays presented as a table and a formula, so that both front doors share one path."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError
-from .dataset import Dataset, as_matrix, from_entries, has_labels, name_of
-from .formula import FnCall, Parsed, Piece
-from .scalars import DOT
+from ..formula.parsing import FnCall, Parsed, Piece
+from ..frames.scalars import DOT
+from ..frames.tables import Table, as_matrix, from_entries, has_labels, name_of
 
 
 def by_term(value: Any, names: list[str] | None, several: bool, what: str) -> dict[str, Any]:
@@ -121,8 +121,8 @@ def response_name(y: Any, curves: dict[str, Any], Z: Any) -> str:
     return name
 
 
-def training_set(y: Any, curves: dict[str, Any], Z: Any) -> tuple[Dataset, str]:
-    """The dataset, and the name that the response has in it."""
+def training_set(y: Any, curves: dict[str, Any], Z: Any) -> tuple[Table, str]:
+    """The table, and the name that the response has in it."""
     frame = scalar_frame(Z)
     name = response_name(y, curves, frame)
     return from_entries({name: response_column(y), **curves}, frame), name

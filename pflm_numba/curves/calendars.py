@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Array
-from ..kernels import unit_points
 from .grids import EPOCH, Grid
+from .trapezoid import unit_points
 
 # By their number of digits. Any run of these that parses is dates.
 _DATES = {8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}

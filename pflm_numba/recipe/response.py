@@ -8,11 +8,11 @@ import pandas as pd
 
 from ..arrays import Array
 from ..errors import InputError, listed, shown
-from . import columns
-from .aliases import Aliaser
-from .dataset import Dataset
-from .encoding import Encoding
-from .formula import Token
+from ..formula.parsing import Token
+from ..frames import columns
+from ..frames.aliases import Aliaser
+from ..frames.encoding import Encoding
+from ..frames.tables import Table
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +37,7 @@ class Response:
             text.strip(), family, Encoding.of(f"0 + {code}", aliaser) if kind == "python" else None
         )
 
-    def read(self, data: Dataset) -> pd.DataFrame:
+    def read(self, data: Table) -> pd.DataFrame:
         if self.encoding:
             return self.encoding.read(data)
         column = data.column(self.name)
@@ -67,7 +67,7 @@ class Response:
             )
         return replace(self, classes=classes)
 
-    def apply(self, raw: pd.DataFrame, rows: Array, data: Dataset) -> Array:
+    def apply(self, raw: pd.DataFrame, rows: Array, data: Table) -> Array:
         if self.encoding:
             y = self.encoding.apply(raw, rows, data)[:, 0]
         elif self.classes:

@@ -9,9 +9,9 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Array, blocks, check_allocation
+from ..arrays import HEAD_ROWS, Array, blocks, check_allocation
 from ..compiled.threads import map_threads
-from ..design import HEAD_ROWS, Design
+from ..design import Design
 from ..model import Model
 
 RESPONSE = np.zeros(1, np.int64)  # its column, as an index

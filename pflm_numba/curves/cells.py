@@ -9,8 +9,8 @@ import pandas as pd
 
 from ..arrays import Array, check_allocation
 from ..errors import InputError, InputTypeError, shown
-from .columns import numbers
-from .dataset import as_dataset, name_of
+from ..frames.columns import numbers
+from ..frames.tables import as_table, name_of
 from .grids import Grid, ascending, given_grid, grid_of
 
 # Curves with more distinct times than this, and than twice the longest has, share an even grid.
@@ -152,7 +152,7 @@ def curves_from_long(data: Any, id: Hashable, time: Hashable, value: Hashable) -
     >>> children.join(curves_from_long(visits, "who", "age", "cm"), on="who").cm[1].to_dict()
     {2: 88.0, 6: 116.0}
     """
-    table = as_dataset(data)
+    table = as_table(data)
     ids, times, values = (table.column(name_of(name)) for name in (id, time, value))
     for column in (ids, times):
         for i in np.flatnonzero(column.isna())[:1]:

@@ -1,4 +1,4 @@
-"""Dask frames and arrays as lists of lazy datasets."""
+"""Dask frames and arrays as lists of lazy tables."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -12,9 +12,9 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError
-from ..frames import from_arrays
-from ..frames.dataset import Dataset, as_matrix, from_entries, is_fdatagrid, is_lazy
+from ..frames.tables import Table, as_matrix, from_entries, is_fdatagrid, is_lazy
 from ..options import Options
+from ..recipe import from_arrays
 
 PER_ROW = ("weights", "offset", "cv")
 
@@ -34,7 +34,7 @@ class Task:
 
 @dataclass(frozen=True, eq=False)
 class Partitions:
-    lazy: list[Any]  # each computes to a pandas frame or a Dataset
+    lazy: list[Any]  # each computes to a pandas frame or a Table
     options: Options  # with each per-row option naming a column
     frame: Any = None  # the Dask frame, if the data was one
 
@@ -101,7 +101,7 @@ def _row_blocks(arrays: list[Any]) -> tuple[list[list[Any]], tuple[int, ...]]:
     return [list(block) for block in zip(*cut, strict=True)], rows
 
 
-def _join(response: str, names: list[str], block: list[Any]) -> Dataset:
+def _join(response: str, names: list[str], block: list[Any]) -> Table:
     y, scalars, *rest = block
     entries = {response: from_arrays.response_column(y), **dict(zip(names, rest, strict=True))}
     return from_entries(entries, from_arrays.scalar_frame(scalars))
@@ -115,7 +115,7 @@ def of_arrays(
     if tables := [
         own for own in (y, Z, *curves.values()) if isinstance(own, pd.Series | pd.DataFrame)
     ]:
-        rows = Dataset(pd.DataFrame(index=tables[0].index), {})
+        rows = Table(pd.DataFrame(index=tables[0].index), {})
         for name, own in columns.items():
             columns[name] = rows.aligned(own, name[1:-1]) if isinstance(own, pd.Series) else own
     blocks, _ = _row_blocks([y, Z, *columns.values(), *curves.values()])

@@ -9,8 +9,8 @@ from ..compiled import hadamard
 from ..compiled.threads import launch, sum_threads, thread_count
 from ..design import Curves, Design
 from ..errors import InputError, InputTypeError
-from ..kernels import Kernel
-from .basis import Basis, orthonormal, span
+from .curve_basis import Basis, orthonormal, span
+from .kernels import Kernel
 
 # m = factor * d + extra for a statistical dimension d. The theory's log^4 n for ROS exceeds n at
 # ordinary sizes, and is not needed in practice. Sampled rows mix nothing, so more are taken.

@@ -8,10 +8,12 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from .arrays import Array, blocks, dense
-from .compiled import integrate as loops
-from .compiled.threads import launch
-from .errors import InputError, InputTypeError, check_choice, shown
+from ..arrays import Array, blocks, dense
+from ..checks import check_choice
+from ..compiled import integrate as loops
+from ..compiled.threads import launch
+from ..curves.trapezoid import trapezoid_weights
+from ..errors import InputError, InputTypeError, shown
 
 Kernel: TypeAlias = str | Callable[[Any, Any], Any]
 
@@ -172,17 +174,6 @@ def describe(kernel: Kernel) -> str:
     if isinstance(kernel, Matern):
         return f"Matern({kernel.length_scale:g}, nu={kernel.nu:g})"
     return kernel if isinstance(kernel, str) else getattr(kernel, "__name__", repr(kernel))
-
-
-def unit_points(grid: Array) -> Array:
-    return np.asarray((grid - grid[0]) / (grid[-1] - grid[0]))
-
-
-def trapezoid_weights(points: Array) -> Array:
-    weights = np.zeros(len(points))
-    weights[1:] = np.diff(points) / 2
-    weights[:-1] += weights[1:]
-    return weights
 
 
 def integrate(kernel: Kernel, curves: Array, points: Array, weights: Array) -> Array:

@@ -8,10 +8,17 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import listed, warn
+from ..frames.column_names import (
+    Point,
+    check_numerals,
+    likely_repeats,
+    renamed_repeat,
+    spelled_points,
+    split_name,
+)
+from ..frames.tables import name_of
 from .calendars import compact_times, restart, unwrapped
-from .dataset import name_of
 from .grids import Grid, grid_of, last_parts
-from .names import Point, check_numerals, likely_repeats, renamed_repeat, spelled_points, split_name
 
 # Up to three points at an end are strays if they lie this many steps from the rest.
 STRAY_STEPS = 20

@@ -8,18 +8,18 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, listed
+from ..frames.column_names import Point, parse_point, points_after, prefixes_of, split_name
+from ..frames.columns import holds_curves
+from ..frames.tables import Table, is_fdatagrid, levels_of, name_of
 from .calendars import restart
-from .columns import holds_curves
-from .dataset import Dataset, is_fdatagrid, levels_of, name_of
 from .labels import Labels, strays
-from .names import Point, parse_point, points_after, prefixes_of, split_name
 
 
 def _labels(points: dict[str, Point]) -> Labels:
     return Labels.of_points(list(points), list(points.values()))
 
 
-def by_prefix(prefix: str, data: Dataset, spoken_for: Container[str] = ()) -> Labels | None:
+def by_prefix(prefix: str, data: Table, spoken_for: Container[str] = ()) -> Labels | None:
     """The columns named for a curve, less any stray one that is `spoken_for` by another term."""
     under = {
         name: parts[-1]
@@ -45,7 +45,7 @@ def by_prefix(prefix: str, data: Dataset, spoken_for: Container[str] = ()) -> La
     return _labels({k: v for k, v in points.items() if k not in others}) if others else found
 
 
-def _between(first: str, last: str, data: Dataset) -> range:
+def _between(first: str, last: str, data: Table) -> range:
     start, stop = data.position(first), data.position(last)
     return range(start, stop + 1) if start <= stop else range(start, stop - 1, -1)
 
@@ -60,7 +60,7 @@ def _in_calendar_order(names: list[str], points: list[Point]) -> Labels | None:
     return found if rising or restart(values, names) else None
 
 
-def by_run(first: str, last: str, data: Dataset) -> Labels:
+def by_run(first: str, last: str, data: Table) -> Labels:
     """The columns from one to the other: by their numbers if they have some, else by position."""
     for (prefix, head), (other, tail) in zip(prefixes_of(first), prefixes_of(last), strict=False):
         named = points_after(prefix, data.names).items()
@@ -82,7 +82,7 @@ def by_run(first: str, last: str, data: Dataset) -> Labels:
     return Labels.read([data.labels[j] for j in _between(first, last, data)])
 
 
-def left_out(name: str, run: list[str] | None, found: Labels, data: Dataset) -> list[str]:
+def left_out(name: str, run: list[str] | None, found: Labels, data: Table) -> list[str]:
     """Columns that look as if they belong to a curve, but were not taken."""
     taken = set(found.names)
     others = [own for own in data.names if own not in taken]
@@ -113,7 +113,7 @@ def _alike(column: str, prefix: str, found: Labels) -> bool:
 
 
 def locate(
-    name: str, run: list[str] | None, data: Dataset, scope: Any, spoken_for: Container[str] = ()
+    name: str, run: list[str] | None, data: Table, scope: Any, spoken_for: Container[str] = ()
 ) -> tuple[str, Any]:
     """Where a term's curves are: "cells", "block", "columns" or "scope", and what is there."""
     if name in data and holds_curves(data.column(name)):

@@ -10,8 +10,8 @@ import pandas as pd
 
 from ..arrays import Array
 from ..errors import InputError, warn
-from .dataset import has_labels, name_of
-from .names import split_name
+from ..frames.column_names import split_name
+from ..frames.tables import has_labels, name_of
 
 MANY_NUMBERED = 100
 

@@ -8,16 +8,16 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Array, check_allocation
+from ..curves.grids import Grid
+from ..curves.source import CurveReading, CurveSource
 from ..design import Curves, Predictors
 from ..errors import InputError
-from .columns import finite_numbers, incomplete_rows, number_block
-from .curves import CurveReading, CurveSource
-from .dataset import Dataset
-from .encoding import Encoding
-from .grids import Grid
-from .missing import Tally
+from ..frames.columns import finite_numbers, incomplete_rows, number_block
+from ..frames.encoding import Encoding
+from ..frames.missing import Tally
+from ..frames.scalars import Scalars
+from ..frames.tables import Table
 from .response import Response
-from .scalars import Scalars
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +39,7 @@ class CurveTerm:
 class Reading:
     """Data in numbers and labels, before anything learned is applied."""
 
-    data: Dataset
+    data: Table
     curves: list[CurveReading]
     plain: Array
     raw: list[pd.DataFrame]  # for each of the recipe's encodings
@@ -84,7 +84,7 @@ class Recipe:
         return replace(self, scalars=scalars, curves=curves, offsets=list(rest))
 
     def read(
-        self, data: Dataset, scope: Mapping[str, Any], offset: Any, grids: Mapping[str, Grid] = {}
+        self, data: Table, scope: Mapping[str, Any], offset: Any, grids: Mapping[str, Grid] = {}
     ) -> Reading:
         shared: dict[int, CurveReading] = {}
         for source in (term.source for term in self.curves):
@@ -112,7 +112,7 @@ class Recipe:
         if given is None and self.offset_option is True:
             raise InputError("The model was fitted with an offset, so it needs offset= here.")
 
-    def _offset(self, data: Dataset, given: Any) -> Array:
+    def _offset(self, data: Table, given: Any) -> Array:
         self.check_offset(given)
         if not self.offset_option:
             return np.zeros(len(data))
@@ -142,10 +142,10 @@ class Recipe:
 
     def count_gaps(self, reading: Reading, kept: Array, tally: Tally) -> None:
         for term, curve in zip(self.curves, reading.curves, strict=True):
-            tally.count_gaps(term.source.name, curve, kept, reading.data, self.missing)
+            tally.count_gaps(term.source.name, curve.gaps, kept, reading.data, self.missing)
 
     def replay(
-        self, data: Dataset, scope: Mapping[str, Any], offset: Any, grids: Mapping[str, Grid] = {}
+        self, data: Table, scope: Mapping[str, Any], offset: Any, grids: Mapping[str, Grid] = {}
     ) -> tuple[Predictors, Array]:
         """The predictors of the rows that can be scored, and those rows' positions."""
         reading, tally = self.read(data, scope, offset, grids), Tally()

@@ -4,9 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array, check_allocation
-from ..design import HEAD_ROWS, Curves
-from ..kernels import Kernel, check_positive_semidefinite, evaluate, integrate, trapezoid_weights
+from ..arrays import HEAD_ROWS, Array, check_allocation
+from ..curves.trapezoid import trapezoid_weights
+from ..design import Curves
+from .kernels import Kernel, check_positive_semidefinite, evaluate, integrate
 
 EPSILON = np.finfo(float).eps
 SMALLEST_SIZE = 32

@@ -9,24 +9,25 @@ import dask
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array
-from ..design import HEAD_ROWS, Design, Predictors
+from ..arrays import HEAD_ROWS, Array
+from ..design import Design, Predictors
 from ..errors import InputError
-from ..frames.dataset import as_dataset
 from ..frames.missing import Tally
-from ..frames.recipe import Recipe
-from ..frames.training import Training, across_rows
+from ..frames.tables import as_table
 from ..model import Model
 from ..options import Options
 from ..problem import folds
+from ..problem.layout import Layout
 from ..problem.moments import cross_sums
 from ..problem.replicates import Sample, samples_of, warn_of_replicates
 from ..problem.source import Problem, Source, check_sums, residual_sums, summed_samples
-from ..problem.table import Layout
 from ..problem.weighting import Weighting
 from ..progress import report
+from ..recipe.learning import across_rows
+from ..recipe.recipe import Recipe
+from ..recipe.to_design import TrainingData
+from .lazy_tables import Partitions, Task, as_array
 from .lessons import learned
-from .partitions import Partitions, Task, as_array
 
 ONE_GRID = "With Dask, curves must be columns of the data on one common grid."
 MOST_FOLDS = 100
@@ -77,10 +78,10 @@ class _Reader:
     options: Options
     unpenalized: Array
 
-    def training(self, part: Any) -> Training:
-        return Training.read(self.recipe, as_dataset(part), {}, self.options)
+    def training(self, part: Any) -> TrainingData:
+        return TrainingData.read(self.recipe, as_table(part), {}, self.options)
 
-    def design(self, part: Any) -> tuple[Training, Design, Array]:
+    def design(self, part: Any) -> tuple[TrainingData, Design, Array]:
         training = self.training(part)
         return training, *training.design(self.recipe, self.term_options, self.unpenalized)
 

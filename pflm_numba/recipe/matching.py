@@ -3,25 +3,26 @@
 from collections.abc import Mapping
 from typing import Any
 
+from ..checks import penalty_grid
+from ..curves.grids import given_grid
+from ..curves.locate import left_out
+from ..curves.source import CurveSource
 from ..errors import InputError, listed, warn
-from ..kernels import check_kernel
-from ..options import Options, penalty_grid
-from .aliases import Aliaser
-from .curves import CurveSource
-from .dataset import Dataset, name_of
-from .encoding import Encoding
-from .formula import FnCall, Parsed, Token
-from .grids import given_grid
-from .locate import left_out
-from .names import split_name
+from ..formula.parsing import FnCall, Parsed, Token
+from ..frames.aliases import Aliaser
+from ..frames.column_names import split_name
+from ..frames.encoding import Encoding
+from ..frames.scalars import Scalars
+from ..frames.tables import Table, name_of
+from ..options import Options
+from ..terms.kernels import check_kernel
+from .learning import SLOPES
 from .recipe import CurveTerm, Recipe
 from .response import Response
-from .scalars import Scalars
-from .training import SLOPES
 
 
-def outline(
-    formula: str, parsed: Parsed, data: Dataset, scope: Mapping[str, Any], options: Options
+def match_formula(
+    formula: str, parsed: Parsed, data: Table, scope: Mapping[str, Any], options: Options
 ) -> tuple[Recipe, list[dict[str, Any]]]:
     """A recipe that has yet to learn its levels and transforms, and each `fn` term's options."""
 
@@ -50,7 +51,7 @@ def outline(
     return recipe, [_own_options(call) for call, _ in calls]
 
 
-def _columns_named(parsed: Parsed, data: Dataset, scope: Mapping[str, Any]) -> set[str]:
+def _columns_named(parsed: Parsed, data: Table, scope: Mapping[str, Any]) -> set[str]:
     """The columns that the right-hand side names outside `fn`."""
     parts = [own.tokens for own in parsed.scalars] + [own.by for own in parsed.curves]
     tokens = [token for part in parts + parsed.offsets for token in part]
@@ -78,7 +79,7 @@ def _check_overlap(
 
 
 def _locate_curves(
-    calls: list[FnCall], data: Dataset, scope: Mapping[str, Any], spoken_for: set[str]
+    calls: list[FnCall], data: Table, scope: Mapping[str, Any], spoken_for: set[str]
 ) -> tuple[list[tuple[FnCall, CurveSource]], set[str]]:
     """The calls that remain after removals, with their sources; and all columns that any takes."""
     kept: dict[tuple[Any, ...], tuple[FnCall, CurveSource]] = {}

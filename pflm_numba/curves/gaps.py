@@ -4,9 +4,8 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Array
-from ..kernels import trapezoid_weights, unit_points
+from .trapezoid import trapezoid_weights, unit_points
 
-HOW_FILLED = "by straight lines between the nearest values, and level beyond a curve's last value"
 # A value this many times all others is a code for no data. It would drown them in rounding.
 NO_DATA_RATIO, LEAST_CODE = 1e6, 999
 

@@ -11,8 +11,8 @@ import pandas as pd
 
 from ..arrays import Array
 from ..errors import InputError, listed, shown
-from .dataset import name_of
-from .names import check_numerals, spelled_points
+from ..frames.column_names import check_numerals, spelled_points
+from ..frames.tables import name_of
 
 EPOCH = pd.Timestamp(0)
 

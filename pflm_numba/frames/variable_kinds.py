@@ -18,7 +18,7 @@ import pandas as pd
 from ..arrays import Array
 from ..errors import InputError
 from . import columns
-from .dataset import Dataset
+from .tables import Table
 
 LABEL_KINDS = ("label", "category", "ordered", "text")
 KINDS = ("number", "code", "integer", "boolean", "time", *LABEL_KINDS)
@@ -59,7 +59,7 @@ def floats_serve(
     return bool(largest > 1 or np.allclose(typed, floats, rtol=2e-3, equal_nan=True))
 
 
-def read(column: pd.Series, kind: str, data: Dataset) -> Any:
+def read(column: pd.Series, kind: str, data: Table) -> Any:
     """The column's values for its kind, in a dtype that can mark them missing."""
     if kind in LABEL_KINDS:
         return columns.levels(column).array

@@ -11,8 +11,8 @@ import numpy as np
 from formulaic.errors import FormulaicError
 from formulaic.parser.algos import tokenize
 
-from .. import kernels
 from ..errors import InputError, InputTypeError, outside_caller, shown
+from ..terms import kernels
 
 MOST_NAMES = 1_000_000
 FN_OPTIONS = ("grid", "kernel", "mu")

@@ -10,7 +10,7 @@ import pandas as pd
 
 from ..arrays import Array
 from ..errors import InputError, InputTypeError, listed, shown, suggestion
-from .names import points_after
+from .column_names import points_after
 
 REPEATED = -1
 
@@ -43,7 +43,7 @@ def is_fdatagrid(value: Any) -> bool:
     return hasattr(value, "data_matrix") and hasattr(value, "grid_points")
 
 
-class Dataset:
+class Table:
     """`frame` has the one-dimensional columns, and `blocks` the two-dimensional entries."""
 
     def __init__(self, frame: pd.DataFrame, blocks: dict[str, Any], indexed: bool = True) -> None:
@@ -64,7 +64,7 @@ class Dataset:
     def dtypes(self) -> list[Any]:
         return list(self.frame.dtypes)
 
-    def head(self, count: int) -> "Dataset":
+    def head(self, count: int) -> "Table":
         """The frame's leading rows, without reading the names again."""
         head = copy.copy(self)
         head.frame, head.blocks = self.frame.iloc[:count], {}
@@ -168,7 +168,7 @@ def _frame(data: Any) -> pd.DataFrame:
         return pd.DataFrame(data.to_dict(as_series=False))
 
 
-def from_entries(entries: Mapping[Any, Any], frame: pd.DataFrame | None = None) -> Dataset:
+def from_entries(entries: Mapping[Any, Any], frame: pd.DataFrame | None = None) -> Table:
     """Join columns and blocks of equal length, and the columns of `frame`, row by row."""
     sizes = {name_of(key): (value, _dimensions(value)) for key, value in entries.items()}
     if len(sizes) < len(entries):
@@ -200,25 +200,25 @@ def from_entries(entries: Mapping[Any, Any], frame: pd.DataFrame | None = None) 
         name: columns[name] if size else value for name, (value, size) in sizes.items() if size < 2
     }
     if frame is None:
-        return Dataset(pd.DataFrame(cells, index=index), blocks, bool(indexes))
+        return Table(pd.DataFrame(cells, index=index), blocks, bool(indexes))
     joined = frame.copy(deep=False)
     joined.index = index
     for name, values in cells.items():
         joined[name] = values
-    return Dataset(joined, blocks, bool(indexes))
+    return Table(joined, blocks, bool(indexes))
 
 
-def as_dataset(data: Any) -> Dataset:
-    if isinstance(data, Dataset):
+def as_table(data: Any) -> Table:
+    if isinstance(data, Table):
         return data
     if isinstance(data, pd.Series):  # one row of a frame
-        return Dataset(data.to_frame().T, {})
+        return Table(data.to_frame().T, {})
     if isinstance(data, Mapping):
         return from_entries(data)
     if isinstance(data, np.ndarray) and data.dtype.names:
         return from_entries({name: data[name] for name in data.dtype.names})
     if isinstance(data, pd.DataFrame) or (hasattr(data, "to_pandas") and hasattr(data, "schema")):
-        return Dataset(_frame(data), {}, indexed=isinstance(data, pd.DataFrame))
+        return Table(_frame(data), {}, indexed=isinstance(data, pd.DataFrame))
     if is_lazy(data):
         raise InputTypeError("This needs the data in memory: call compute() on a part of it.")
     raise InputTypeError(

@@ -8,9 +8,9 @@ import pandas as pd
 
 from ..arrays import Array
 from ..errors import InputError
+from ..frames.columns import number_block
+from ..frames.tables import Table, as_matrix, has_labels
 from .cells import Cells
-from .columns import number_block
-from .dataset import Dataset, as_matrix, has_labels
 from .labels import Labels
 
 
@@ -21,7 +21,7 @@ class Matrix:
     copied: bool = False  # if not, the values are the caller's and must not be written to
 
     @classmethod
-    def of_columns(cls, labels: Labels, data: Dataset) -> "Matrix":
+    def of_columns(cls, labels: Labels, data: Table) -> "Matrix":
         values, copied = number_block(data, np.array([data.position(own) for own in labels.names]))
         return cls(values, labels, copied)
 
@@ -31,7 +31,7 @@ class Matrix:
         return cls(cells.stacked(width), labels, copied=True)
 
     @classmethod
-    def of_block(cls, name: str, value: Any, data: Dataset, *, align: bool) -> "Matrix":
+    def of_block(cls, name: str, value: Any, data: Table, *, align: bool) -> "Matrix":
         """From a two-dimensional entry. With `align`, a frame's rows are matched by index."""
         if align and isinstance(value, pd.DataFrame):
             value = data.aligned(value, repr(name))
@@ -42,7 +42,7 @@ class Matrix:
             )
         if isinstance(block, np.ndarray) and block.dtype.kind == "f":
             return cls(block)
-        table = Dataset(pd.DataFrame(block), {})
+        table = Table(pd.DataFrame(block), {})
         values, copied = number_block(table, np.arange(block.shape[1]))
         if not has_labels(table.frame.columns):
             return cls(values, copied=copied)

@@ -1,0 +1,67 @@
+"""Checks of single arguments, each with an error that says what is allowed."""
+
+import math
+from collections.abc import Iterable
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from .arrays import Array
+from .errors import InputError, InputTypeError, listed, shown, suggestion, warn
+
+
+def check_choice(option: str, value: object, choices: Iterable[str]) -> None:
+    choices = list(choices)
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(
+            f"{option}={shown(value)} is not one of {listed(choices, 9)}."
+            + suggestion(value, choices)
+        )
+
+
+def as_numbers(name: str, value: Any) -> Array:
+    try:
+        return np.asarray(value, float)
+    except (TypeError, ValueError):
+        raise InputTypeError(f"{name} must hold numbers, not {shown(value)}.") from None
+
+
+def penalty_grid(name: str, value: Any) -> Array | None:
+    """The distinct values given for mu or lam, largest first."""
+    if value is None:
+        return None
+    values = as_numbers(name, value)
+    least = 1e-150 if name == "mu" else 0
+    if values.ndim > 1 or not values.size or not ((values >= least) & (values < 1e150)).all():
+        raise InputError(
+            f"{name} must be a finite number {'above 0' if least else 'of at least 0'}, a "
+            f"sequence of them to search, or None, not {shown(value)}."
+        )
+    return np.unique(values)[::-1].copy()
+
+
+def check_count(name: str, value: Any, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {shown(value)}.")
+    return int(value)
+
+
+def check_flag(name: str, value: Any) -> None:
+    if not isinstance(value, bool | np.bool_):
+        raise InputTypeError(f"{name} must be True or False, not {shown(value)}.")
+
+
+def check_positive(name: str, value: Any) -> None:
+    if not isinstance(value, Real) or not 0 < float(value) < math.inf:
+        raise InputError(f"{name} must be a number above 0, not {shown(value)}.")
+
+
+def check_level(level: Any) -> None:
+    if not isinstance(level, Real) or not 0 < float(level) < 1:
+        raise InputError(f"level must lie between 0 and 1, such as 0.95, not {shown(level)}.")
+    if float(level) < 0.5:
+        warn(
+            f"level={float(level):g} gives intervals that cover only {float(level):.0%} of the "
+            f"time. It is a confidence level, not an alpha: you may mean {1 - float(level):g}."
+        )

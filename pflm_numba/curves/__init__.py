@@ -1,0 +1,1 @@
+"""Finding curves in a table, giving them a grid, and filling their gaps."""

@@ -1,1 +1,0 @@
-"""From curves to a few numbers each: kernel bases, sketches and their sizes."""

@@ -1,0 +1,1 @@
+"""The kinds of penalised term, and beside them kernels, bases and sketches."""
