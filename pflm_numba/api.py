@@ -10,7 +10,6 @@ from .checks import check_flag, check_positive
 from .compiled.threads import managed_threads
 from .errors import InputError, warn
 from .estimate import estimate
-from .families import FAMILIES
 from .formula.parsing import Parsed, callers_scope, parse
 from .frames.tables import Table, as_table, is_lazy
 from .inference.separation import CONSEQUENCE
@@ -171,7 +170,7 @@ def _fit_in_memory(
     )
     options = options.for_rows(rows, len(data))
     source = MemorySource(design, options)
-    source.weighting.warn_if_doubtful(len(design), options.family, (design.weights != 1).any())
+    source.weighting.warn_if_doubtful(len(design), design.family, (design.weights != 1).any())
     if design.groups is None:
         advice = "Pass groups= to say which rows are one sample, or average them."
         warn_of_replicates(samples_of(design, given_labels(design)), advice)
@@ -179,13 +178,18 @@ def _fit_in_memory(
         warn("groups puts every row in one group, so there are no intervals or tests.")
     with showing_progress(options.progress):
         result = estimate(source, options)
+    assert result.eta is not None
     fitted = pd.Series(
-        FAMILIES[options.family].mean(result.eta), data.frame.index[rows], name=recipe.response.name
+        design.family.mean(result.eta), data.frame.index[rows], name=recipe.response.name
     )
     record = Record.of(recipe, result, tally, options)
     if record.separation:
         warn(f"{record.separation} {CONSEQUENCE}")
-    return Fit(record, Uncertainty(result, options.progress), (fitted, design.y - fitted))
+    return Fit(
+        record,
+        Uncertainty(result, options.progress),
+        (fitted, design.family.observed(design.y) - fitted),
+    )
 
 
 @managed_threads()

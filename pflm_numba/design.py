@@ -9,6 +9,7 @@ import numpy as np
 from .arrays import Array, blocks
 from .compiled.threads import map_threads, rows_per_small_product, sum_threads
 from .curves.trapezoid import trapezoid_weights, unit_points
+from .families.interface import Family
 from .terms.kernels import Kernel
 
 Split = tuple[Array | None, Array]  # training rows (None: all the others), test rows
@@ -92,6 +93,7 @@ class Predictors:
 @dataclass(frozen=True, eq=False)
 class Design:
     y: Array
+    family: Family
     predictors: Predictors
     weights: Array  # positive, on any scale
     unpenalized: Array  # a flag for each scalar
@@ -108,5 +110,11 @@ class Design:
 
     def head(self, count: int) -> "Design":
         rows = np.arange(min(count, len(self)))
-        kept = self.y[rows], self.predictors.take(rows), self.weights[rows]
-        return Design(*kept, self.unpenalized, self.intercept)
+        return replace(
+            self,
+            y=self.y[rows],
+            predictors=self.predictors.take(rows),
+            weights=self.weights[rows],
+            groups=None,
+            cv=None,
+        )

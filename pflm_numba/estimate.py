@@ -14,6 +14,7 @@ from .problem.paths import Paths
 from .problem.source import Observed, Problem, Source
 from .terms.curve_basis import Basis
 from .tuning.plan import Problems, TermPlan, plan_terms
+from .tuning.reml import dispersion_range
 from .tuning.search import Mus, Search, Validation, lam_grid
 
 # Values of lam followed beyond the chosen one, to draw the path, where each is costly.
@@ -79,7 +80,8 @@ def _noise_missed(result: Estimate, found: Validation) -> float | None:
     """The folds' noise variance, if the likelihood saw far less, as when rows repeat each other."""
     seen = min((plan.noise for plan in result.plans), default=np.inf)
     noise = found.error * result.data.mass / result.data.observations
-    return noise if result.data.layout.family != "binomial" and MISLED * seen < noise else None
+    least, most = dispersion_range(result.data)
+    return noise if least < most and MISLED * seen < noise else None
 
 
 def _certified(source: Source, plans: list[TermPlan], options: Options, tuned: bool) -> Estimate:
@@ -97,7 +99,8 @@ def _attempt(problems: Problems) -> Estimate:
     lams, mus = lam_grid(problems.problem, grids, options), tuple(grid.start for grid in grids)
     validation, position = None, 0
     if problems.with_folds:
-        validation = Search(problems.at, grids, lams, options).run()
+        separable = problems.problem.layout.family.separable
+        validation = Search(problems.at, grids, lams, options, separable=separable).run()
         row, position = validation.chosen
         lams, mus = validation.lams, tuple(map(float, validation.mus[row]))
     problem, bases = problems.problem, problems.bases
@@ -137,7 +140,7 @@ def _final_fit(
 ) -> tuple[Array, float, float, ScalarPath]:
     """All rows' coefficients at lams[position], their penalty and gap, and the path to them."""
     layout, samples, ridge = problem.layout, problem.whole, problem.layout.ridge(mus)
-    if samples.screened or layout.family != "gaussian":
+    if samples.screened or not layout.family.least_squares:
         lams = lams[: position + 1 + PATH_BEYOND]
     paths = Paths(samples, ridge[None], options, "Fitting")
     coefs, first = np.zeros((2, len(lams), len(layout.shift)))

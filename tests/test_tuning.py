@@ -13,6 +13,7 @@ from sklearn.model_selection import GroupKFold, KFold, LeaveOneOut, ShuffleSplit
 
 import pflm_numba as pflm
 from pflm_numba.design import Design, Predictors
+from pflm_numba.families import FAMILIES
 from pflm_numba.problem import folds, source
 from pflm_numba.tuning import search
 
@@ -138,9 +139,16 @@ def test_one_standard_error_rule():
 def test_folds_keep_groups_together_and_classes_balanced():
     y, groups = np.r_[np.ones(10), np.zeros(90)], np.arange(100) // 2
     design = Design(
-        y, Predictors([], y[:, None], y), np.ones(100), np.zeros(1, bool), True, groups, 5
+        y,
+        FAMILIES["binomial"],
+        Predictors([], y[:, None], y),
+        np.ones(100),
+        np.zeros(1, bool),
+        True,
+        groups,
+        5,
     )
-    for _, test in folds.splits(design, "binomial", 0):
+    for _, test in folds.splits(design, 0):
         assert (len(test), y[test].sum(), len(set(groups[test]))) == (20, 2, 10)
 
 

@@ -3,8 +3,8 @@
 import math
 
 from ..arrays import Array
-from .jit import keep_apart, step
-from .vectors import add_scaled, dot
+from .jit import step
+from .primitives import add_four, dot, keep_apart
 
 
 @step
@@ -21,7 +21,7 @@ def solve_lower(factor: Array, size: int, x: Array) -> None:
         if stop < size:
             a, b, c, d = start, start + 1, start + 2, start + 3
             rows = factor[a, stop:], factor[b, stop:], factor[c, stop:], factor[d, stop:]
-            add_scaled(x[stop:], (-x[a], -x[b], -x[c], -x[d]), rows, size - stop)
+            add_four(x[stop:], (-x[a], -x[b], -x[c], -x[d]), rows, size - stop)
 
 
 @step

@@ -11,9 +11,9 @@ import numpy as np
 
 from ..arrays import Array
 from .cholesky import append, remove, solve_lower, solve_upper
-from .jit import allocating_step, inlined, integer, keep_apart, step
+from .jit import allocating_step, inlined, integer, step
 from .lasso import DEPENDENT, Lasso, duality_gap, refresh, soft_threshold, spread, update_pull
-from .vectors import dot
+from .primitives import dot, keep_apart
 
 # Rounds in a row that may pass without a new lowest gap, once rounding is all that is left.
 STALLED = 50
@@ -21,7 +21,8 @@ STALLED = 50
 
 class ActiveSet(NamedTuple):
     factor: Array
-    members: Array  # the scalars in the factor, in its order; the last entry counts them
+    members: Array  # the scalars in the factor, in its order
+    size: Array  # one entry: how many members there are
     place: Array  # 1 for a member
     direction: Array
     spare: Array
@@ -29,21 +30,26 @@ class ActiveSet(NamedTuple):
 
 @allocating_step
 def new_active_set(count: int) -> ActiveSet:
-    members, place = np.zeros(count + 1, np.int64), np.zeros(count + 1, np.int64)
     # Only the corner in use is ever touched, so a large factor costs address space alone.
-    factor = np.empty((count + 1, count + 1))
-    return ActiveSet(factor, members, place, np.zeros(count + 1), np.zeros(count + 1))
+    return ActiveSet(
+        factor=np.empty((count + 1, count + 1)),
+        members=np.zeros(count, np.int64),
+        size=np.zeros(1, np.int64),
+        place=np.zeros(count, np.int64),
+        direction=np.zeros(count + 1),
+        spare=np.zeros(count + 1),
+    )
 
 
 @step
 def _drop_zeros(lasso: Lasso, active: ActiveSet) -> None:
     keep_apart()
     members, kept = active.members, integer(0)
-    for i in range(members[-1]):
+    for i in range(active.size[0]):
         j = members[i]
         if lasso.coef[j] == 0:
-            remove(active.factor, members[-1], kept, active.spare)
-            active.place[j], members[-1] = 0, members[-1] - 1
+            remove(active.factor, active.size[0], kept, active.spare)
+            active.place[j], active.size[0] = 0, active.size[0] - 1
         else:
             members[kept], kept = j, kept + 1
 
@@ -76,7 +82,7 @@ def _trade(lasso: Lasso, active: ActiveSet, j: int) -> None:
 
     The fit stays as it is, so the way to go is the one that lowers the penalty.
     """
-    size, direction = active.members[-1], active.direction
+    size, direction = active.size[0], active.direction
     solve_upper(active.factor, size, direction)
     own = math.copysign(lasso.threshold[j], lasso.coef[j])
     slope = -own
@@ -101,14 +107,14 @@ def _enrol(lasso: Lasso, active: ActiveSet, stop: Array) -> None:
     _drop_zeros(lasso, active)
     for j in range(len(lasso.coef)):
         while lasso.coef[j] != 0 and not active.place[j] and not stop[0]:
-            size, row = active.members[-1], lasso.cov[1 + rank + j, 1 + rank :]
+            size, row = active.size[0], lasso.cov[1 + rank + j, 1 + rank :]
             for i in range(size):
                 k = active.members[i]
                 active.direction[i] = row[k] - dot(lasso.whitened[j], lasso.whitened[k], rank)
             floor = 100 * DEPENDENT * lasso.scale[j] ** 2
             if append(active.factor, size, active.direction, lasso.curvature[j], floor):
                 active.members[size], active.place[j] = j, 1
-                active.members[-1] = size + 1
+                active.size[0] = size + 1
             else:
                 _trade(lasso, active, j)
                 traded = True
@@ -121,7 +127,7 @@ def _cholesky_step(lasso: Lasso, active: ActiveSet, stop: Array) -> None:
     """Minimise over the members with their signs held, letting go of those that reach zero."""
     remaining = 1.0
     while remaining > 0 and not stop[0]:
-        size = active.members[-1]
+        size = active.size[0]
         for i in range(size):
             active.direction[i] = _excess(lasso, active.members[i])
         solve_lower(active.factor, size, active.direction)
@@ -167,13 +173,13 @@ def coordinate_descent(
         if (gap <= tolerance and iteration >= min_iter) or stop[0] or idle > STALLED:
             break
         # After a change of lam the members move first: that shows who else should enter.
-        if iteration > 0 or active.members[-1] == 0:
+        if iteration > 0 or active.size[0] == 0:
             _sweep(lasso, active)
         _enrol(lasso, active, stop)
-        before = active.members[-1]
+        before = active.size[0]
         _cholesky_step(lasso, active, stop)
         refresh(lasso)
         gap = duality_gap(lasso)
-        idle = 0 if gap < lowest or active.members[-1] != before else idle + 1
+        idle = 0 if gap < lowest or active.size[0] != before else idle + 1
         lowest = min(gap, lowest)
     return gap

@@ -7,13 +7,15 @@ length n with `inner` numbers behind it takes the stages from stride `inner` up 
 import numpy as np
 
 from ..arrays import Array
-from .butterflies import scalar_2, scalar_4, scalar_8, transform_64, vector_2, vector_4, vector_8
-from .jit import integer, keep_apart, loop, step
+from .jit import LANES, integer, loop, step
+from .primitives import add_scaled, butterfly, keep_apart, transform_64
 from .threads import launch
-from .vectors import LANES, add_scaled
 
 L1_CELLS = 2**11
 L2_CELLS = 2**16
+
+vector_8, vector_4, vector_2 = (butterfly(radix, LANES) for radix in (8, 4, 2))
+scalar_8, scalar_4, scalar_2 = (butterfly(radix, 1) for radix in (8, 4, 2))
 
 
 @step

@@ -33,9 +33,19 @@ def integrate_polynomial(
 
 @loop
 def integrate_exponential(
-    part: int, parts: int, curves: Array, weights: Array, steps: Array, shape: Array, out: Array
+    part: int,
+    parts: int,
+    curves: Array,
+    weights: Array,
+    gaps: Array,
+    decays: Array,
+    shape: Array,
+    out: Array,
 ) -> None:
-    """K = (shape . [1, d, d^2]) exp(-d), O(T) a curve. `steps` has d and exp(-d) for each gap."""
+    """K = (shape . [1, d, d^2]) exp(-d), O(T) a curve.
+
+    `gaps` and `decays` have d and exp(-d) for each step of the grid.
+    """
     points = len(weights)
     for i in range(part, len(curves), parts):
         for t in range(points):
@@ -45,7 +55,7 @@ def integrate_exponential(
             m0 = m1 = m2 = 0.0
             for k in range(points - 1):
                 gap = points - 2 - k if backward else k
-                d, decay = steps[gap, 0], steps[gap, 1]
+                d, decay = gaps[gap], decays[gap]
                 m0 += weights[gap + backward] * curves[i, gap + backward]
                 m0, m1, m2 = decay * m0, decay * (m1 + d * m0), decay * (m2 + d * (2 * m1 + d * m0))
                 out[i, gap + 1 - backward] += shape[0] * m0 + shape[1] * m1 + shape[2] * m2

@@ -15,8 +15,8 @@ import numpy as np
 
 from ..arrays import Array
 from .cholesky import append, solve_lower, solve_upper
-from .jit import allocating_step, keep_apart, step
-from .vectors import add_scaled, dot
+from .jit import allocating_step, step
+from .primitives import add_four, add_scaled, dot, keep_apart
 
 # A column with less than this share of its variance left is a combination of others.
 DEPENDENT = 1e-13
@@ -44,8 +44,19 @@ def profile(cov: Array, ridge: Array, count: int) -> Lasso:
     keep_apart()
     rank = len(ridge)
     factor, whitened = np.zeros((rank, rank)), np.zeros((count + 1, rank))
-    v = np.zeros((7, count))
-    lasso = Lasso(cov, factor, whitened, v[0], v[1], v[2], v[3], v[4], v[5], v[6], np.zeros(rank))
+    lasso = Lasso(
+        cov=cov,
+        ridge_factor=factor,
+        whitened=whitened,
+        curvature=np.zeros(count),
+        scale=np.zeros(count),
+        target=np.zeros(count),
+        threshold=np.zeros(count),
+        coef=np.zeros(count),
+        pull=np.zeros(count),
+        raw=np.zeros(count),
+        absorbed=np.zeros(rank),
+    )
     for i in range(rank):
         for k in range(i):
             lasso.absorbed[k] = cov[1 + i, 1 + k]
@@ -115,7 +126,7 @@ def refresh(lasso: Lasso) -> None:
             add_scaled(lasso.absorbed, coef[j], lasso.whitened[j], at - 1)
             if held == 3:
                 rows = cov[at + j0, at:], cov[at + j1, at:], cov[at + j2, at:], cov[at + j, at:]
-                add_scaled(lasso.raw, (coef[j0], coef[j1], coef[j2], coef[j]), rows, len(coef))
+                add_four(lasso.raw, (coef[j0], coef[j1], coef[j2], coef[j]), rows, len(coef))
             held, j0, j1, j2 = (held + 1) % 4, j1, j2, j
     for j in (j0, j1, j2):
         held += 1

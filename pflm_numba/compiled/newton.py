@@ -1,16 +1,18 @@
-"""Proximal Newton paths for binomial and Poisson responses, around the least-squares solvers."""
+"""Proximal Newton paths for any compiled loss, around the least-squares solvers."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import Array
 from .descent import new_active_set
-from .deviance import Glm, correlate, duality_gap, evaluate, penalty_gap, saturated, variance
-from .jit import allocating_step, inlined, integer, keep_apart, loop, step
+from .deviance import Glm, correlate, duality_gap, evaluate, penalty_gap, saturated
+from .jit import allocating_step, inlined, integer, loop, step
 from .lasso import Lasso, aim, profile, refresh, write_solution
+from .loss import Loss
 from .path import Job, is_pending, minimise, set_thresholds
-from .vectors import dot
+from .primitives import dot, keep_apart
 
 MAX_STEPS = 200
 # A Hessian is kept for as long as each step cuts the gap to this share.
@@ -19,8 +21,17 @@ FAST_ENOUGH = 0.1
 NEAR = 0.7
 
 
+class FoldRows(NamedTuple):
+    """The rows that each fold trains on."""
+
+    columns: Array  # (fold, column, row), or one block for all folds; the intercept's comes first
+    offset: Array
+    weights: Array  # (fold, row), zero where a row is held out
+
+
 @step
 def _choose(glm: Glm, rank: int, chosen: Array) -> int:
+    """Write to `chosen` the columns that the next Hessian covers, and return their number."""
     size = 0
     for j in range(len(glm.coef)):
         if j < rank or glm.coef[j] != 0 or abs(glm.pull[j]) > NEAR * glm.threshold[j]:
@@ -43,10 +54,10 @@ def _covers(glm: Glm, chosen: Array, size: int) -> bool:
 @allocating_step
 def _quadratic_model(glm: Glm, rank: int, chosen: Array, size: int) -> Lasso:
     keep_apart()
-    rows = len(glm.y)
+    rows = len(glm.eta)
     root, scaled = np.zeros(rows), np.zeros((size + 1, rows))
     for i in range(rows):
-        root[i] = math.sqrt(glm.weights[i] * max(variance(glm.family, glm.mean[i]), 1e-12))
+        root[i] = math.sqrt(max(glm.curvature[i], 1e-12 * glm.weights[i]))
     for a in range(size):
         source, target = glm.columns[chosen[a]], scaled[1 + a]
         for i in range(rows):
@@ -140,22 +151,27 @@ def _follow_path(glm: Glm, job: Job, fold: int, mu: int, stop: Array) -> None:
 
 
 @loop
-def newton_paths(
-    part: int, parts: int, stop: Array, family: int, columns: Array, rows: Array, job: Job
-) -> None:
-    """Solve a `Job` from rows.
-
-    `columns` is (fold, column, row), or one such block for all folds, with the intercept's column
-    first. `rows` stacks the response, the offset and each fold's weights.
-    """
+def newton_paths(part: int, parts: int, stop: Array, loss: Loss, rows: FoldRows, job: Job) -> None:
+    """Solve a `Job` from rows."""
     folds, mus, _ = job.gaps.shape
+    blocks, width, count = rows.columns.shape
     for task in range(part, folds * mus, parts):
         fold, mu = task // mus, task % mus
         if stop[0] or not is_pending(job.gaps[fold, mu]):
             continue
-        c, r = np.zeros((4, columns.shape[1])), np.zeros((3, columns.shape[2]))
+        glm = Glm(
+            loss=loss,
+            columns=rows.columns[fold % blocks],
+            weights=rows.weights[fold],
+            offset=rows.offset,
+            ridge=np.zeros(width),
+            threshold=np.zeros(width),
+            coef=np.zeros(width),
+            pull=np.zeros(width),
+            eta=np.zeros(count),
+            residual=np.zeros(count),
+            curvature=np.zeros(count),
+        )
         for i in range(job.ridges.shape[1]):
-            c[0, 1 + i] = job.ridges[mu, i]
-        own, y, offset, weights = columns[fold % len(columns)], rows[0], rows[1], rows[2 + fold]
-        glm = Glm(family, own, y, weights, offset, c[0], c[1], c[2], c[3], r[0], r[1], r[2])
+            glm.ridge[1 + i] = job.ridges[mu, i]
         _follow_path(glm, job, fold, mu, stop)

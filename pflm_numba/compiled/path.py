@@ -1,14 +1,15 @@
 """Least-squares lasso paths, in parallel over folds and mu."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 from numba import types
 from numba.extending import overload
 
 from ..arrays import Array
-from .descent import coordinate_descent, new_active_set
+from .descent import ActiveSet, coordinate_descent, new_active_set
 from .jit import OPTIONS, integer, loop, step
-from .lasso import aim, profile, refresh, threshold_for, write_solution
+from .lasso import Lasso, aim, profile, refresh, threshold_for, write_solution
 from .proximal import proximal_gradient
 
 
@@ -27,13 +28,15 @@ class Job(NamedTuple):
     max_iter: int
 
 
-def minimise(lasso: Any, active: Any, accelerate: Any, *rest: Any) -> float:
+def minimise(lasso: Lasso, active: ActiveSet, accelerate: bool | None, *rest: object) -> float:
     """Run the solver that `accelerate` names. Compiled code takes the overload below instead."""
-    solver: Any = coordinate_descent if accelerate is None else proximal_gradient
-    return float(solver(lasso, active, accelerate, *rest))
+    solver: Callable[..., float] = coordinate_descent if accelerate is None else proximal_gradient
+    return solver(lasso, active, accelerate, *rest)
 
 
-def _solver_for(lasso: Any, active: Any, accelerate: Any, *rest: Any) -> Any:
+def _solver_for(
+    lasso: types.Type, active: types.Type, accelerate: types.Type, *rest: types.Type
+) -> Callable[..., float]:
     # The choice is made by type, so that each solver is compiled only when it is used.
     return coordinate_descent if isinstance(accelerate, types.NoneType) else proximal_gradient
 

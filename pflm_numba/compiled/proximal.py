@@ -8,7 +8,7 @@ from ..arrays import Array
 from .descent import ActiveSet
 from .jit import step
 from .lasso import Lasso, duality_gap, refresh, soft_threshold
-from .vectors import add_scaled, dot
+from .primitives import add_scaled, dot
 
 
 @step
@@ -40,8 +40,8 @@ def proximal_gradient(
     Steps are taken on standardised scalars, so their units do not matter.
     """
     count = len(lasso.coef)
-    work, absorbed = np.zeros((5, count)), np.zeros(len(lasso.absorbed))
-    point, pull, move, proposal, last_pull = work[0], work[1], work[2], work[3], work[4]
+    point, pull, last_pull = np.zeros(count), np.zeros(count), np.zeros(count)
+    move, proposal, absorbed = np.zeros(count), np.zeros(count), np.zeros(len(lasso.absorbed))
     for j in range(count):
         point[j], pull[j] = lasso.coef[j], lasso.pull[j]
     lipschitz = momentum = 1.0

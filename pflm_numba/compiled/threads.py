@@ -10,18 +10,20 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack, contextmanager
-from functools import cache
+from functools import cache, partial
 from typing import Any, TypeVar
 
 import numba
 import numpy as np
 import scipy.linalg  # noqa: F401  Loads SciPy's own BLAS, so that it is limited too.
-from numba.core import event
 from threadpoolctl import ThreadpoolController
 
 from ..arrays import Array
-from .jit import CompileNotice
-from .parallel import parallel_call
+from .jit import USES_INTERNALS, Share
+from .primitives import announcing_compiles
+
+if USES_INTERNALS:
+    from .internal.parallel import under_prange
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -58,13 +60,12 @@ def _pool_started() -> bool:
 
 
 _process = _Process()
-_notice = CompileNotice()
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_process.reset)
 
 
 @cache
-def _blas() -> Any:
+def _blas() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 
@@ -88,7 +89,7 @@ def managed_threads() -> Iterator[None]:
             limits = [library.num_threads for library in _blas().lib_controllers]
             _process.blas_threads = min(limits, default=numba.config.NUMBA_NUM_THREADS)
             _process.undo.enter_context(_blas().limit(limits=1))
-            _process.undo.enter_context(event.install_listener("numba:compile", _notice))
+            _process.undo.enter_context(announcing_compiles())
         _process.users += 1
     try:
         yield
@@ -120,21 +121,38 @@ def _workers_for(tasks: int) -> Iterator[int]:
 
 
 @managed_threads()
-def launch(share: Any, tasks: int, *args: Any) -> None:
-    """Run `share(part, parts, *args)` on as many of Numba's threads as help."""
+def launch(share: Share, tasks: int, *args: object) -> None:
+    """Run `share(part, parts, *args)` on as many threads as help, and at most `tasks`."""
     with _workers_for(tasks) as workers:
-        if workers == 1:
-            share(0, 1, *args)
+        if workers > 1 and USES_INTERNALS:
+            _run_apart(under_prange(share, workers, args), workers, lambda: None, np.zeros(1))
         else:
-            _run_apart(parallel_call(share, workers, args), workers, lambda: None, np.zeros(1))
+            _on_python_threads(share, workers, args)
 
 
 @managed_threads()
-def launch_stoppable(share: Any, tasks: int, *args: Any, tick: Callable[[], None]) -> None:
+def launch_stoppable(share: Share, tasks: int, *args: object, tick: Callable[[], None]) -> None:
     """Launch `share(part, parts, stop, *args)`; Ctrl-C sets stop[0], and `tick` shows progress."""
     stop = np.zeros(1, np.int64)
     with _workers_for(tasks) as workers:
-        _run_apart(parallel_call(share, workers, (stop, *args)), workers, tick, stop)
+        if workers > 1 and USES_INTERNALS:
+            call = under_prange(share, workers, (stop, *args))
+        else:
+            # Told to stop, it does nothing but compile: here, where Ctrl-C is heard.
+            share(0, 1, np.ones_like(stop), *args)
+            call = partial(_on_python_threads, share, workers, (stop, *args))
+        _run_apart(call, workers, tick, stop)
+
+
+def _on_python_threads(share: Share, workers: int, args: tuple[object, ...]) -> None:
+    """Run the parts without a `prange`. Compiled loops release the GIL, so they overlap."""
+
+    def run(part: int) -> None:
+        # For NUMBA_DISABLE_JIT: the loops rely on dividing by zero and overflowing in silence.
+        with np.errstate(all="ignore"):
+            share(part, workers, *args)
+
+    map_threads(run, range(workers))
 
 
 def _submit(pool: ThreadPoolExecutor, call: Callable[[], None]) -> Future[None]:

@@ -12,6 +12,7 @@ import pandas as pd
 from ..arrays import HEAD_ROWS, Array
 from ..design import Design, Predictors
 from ..errors import InputError
+from ..families import FAMILIES
 from ..frames.missing import Tally
 from ..frames.tables import as_table
 from ..model import Model
@@ -35,8 +36,10 @@ FAN_IN = 4
 
 
 def check_supported(options: Options) -> None:
-    if options.family != "gaussian":
-        raise InputError(f'With Dask only family="gaussian" is supported, not {options.family!r}.')
+    summable = [name for name, family in FAMILIES.items() if family.least_squares]
+    if options.family not in summable:
+        choices = " or ".join(f'family="{name}"' for name in summable)
+        raise InputError(f"With Dask only {choices} is supported, not {options.family!r}.")
     if options.sketch is not None:
         raise InputError(
             "With Dask the fit is exact: a sketch would cost another pass. Drop sketch=."
@@ -119,7 +122,7 @@ class _Reader:
 
     def residual_sums(self, model: Model, terms: list[int], part: Any) -> Array:
         design = self.design(part)[1]
-        return residual_sums(design, model.linear(design.predictors), "gaussian", terms)
+        return residual_sums(design, model.linear(design.predictors), terms)
 
     def fitted(self, model: Model, residual: bool, part: Any) -> pd.Series:
         training, design, rows = self.design(part)
@@ -159,7 +162,9 @@ class DaskSource(Source):
         self.tally.require_rows(self.nobs)
         self.tally.tell(options.missing)
         self.weighting = Weighting(options.weight_kind, survey.weight)
-        self.weighting.warn_if_doubtful(self.nobs, options.family, options.weights is not None)
+        self.weighting.warn_if_doubtful(
+            self.nobs, recipe.response.family, options.weights is not None
+        )
         advice = "Average them, or keep them in one fold with labels in cv=; Dask has no groups=."
         warn_of_replicates(survey.samples, advice)
         self.labels = sorted(survey.labels, key=str)

@@ -1,7 +1,7 @@
 """Reading columns of any dtype as numbers or as levels."""
 
 import unicodedata
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,8 @@ from ..arrays import Array, blocks
 from ..compiled.threads import map_threads
 from ..errors import InputError, InputTypeError, listed, shown, suggestion
 from .tables import Table, is_fdatagrid
+
+Level: TypeAlias = str | int | float  # a label, as `levels` tidies it
 
 LARGEST = 1e100
 _NUMBER_KINDS = {"floating", "integer", "mixed-integer-float", "decimal", "boolean", "empty"}

@@ -47,7 +47,7 @@ def _can_be_fitted(full: Regression, curves_only: Regression) -> bool:
 
 def _is_crowded(fit: Regression) -> bool:
     layout, rows = fit.data.layout, fit.data.rows
-    if layout.family != "binomial" or rows is None or fit.events >= CROWDED * len(layout.penalized):
+    if not layout.family.separable or rows is None or fit.events >= CROWDED * len(layout.penalized):
         return False
     # The dummy of a small level moves only its own rows, and Firth's correction copes with that.
     columns = rows.table[layout.penalized]

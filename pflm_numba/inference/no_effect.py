@@ -50,7 +50,5 @@ def no_effect_pvalue(adjusted: Regression, term: Array, basis: Basis) -> float:
         ratio = explained / max(left[0, 0] - explained, 1e-15 * left[0, 0])
         estimated = fdtrc(k, freedom - k, ratio * (freedom - k) / k)
         known = chdtrc(k, explained * null.data.mass)
-        # Under separation the residuals vanish, so a dispersion taken from them must not count.
-        by_family = {"gaussian": estimated, "binomial": known, "poisson": max(estimated, known)}
-        pvalues.append(by_family[family])
+        pvalues.append(family.pvalue(estimated, known))
     return float((np.sort(pvalues) * len(counts) / np.arange(1, len(counts) + 1)).min())

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array
-from ..families import FAMILIES
+from ..families.interface import Family
 from ..problem.ridge import whitener
 
 MOST_STEPS, MOST_HALVINGS = 200, 60
@@ -16,9 +16,9 @@ SETTLED = 1e-6
 RUNAWAY = 0.1
 
 
-class Solution(NamedTuple):
+class Refit(NamedTuple):
     eta: Array
-    correction: Array  # what Firth's method adds to each row's residual
+    correction: Array  # what Firth's method adds to each row's weighted residual
     diverged: bool
 
 
@@ -26,7 +26,7 @@ class Solution(NamedTuple):
 class Glm:
     """Minimises the weighted mean deviance plus `ridge @ coef**2`."""
 
-    family: str
+    family: Family
     y: Array
     offset: Array
     weights: Array  # sum to 1
@@ -35,36 +35,35 @@ class Glm:
     ridge: Array
     intercept: bool
 
-    def solve(self, *, firth: bool = False) -> Solution:
+    def solve(self, *, firth: bool = False) -> Refit:
         """Take damped Newton steps from the model with no columns.
 
         Firth's correction is the same as giving each row made-up data in proportion to its
         leverage, so each step is one for the data with that added.
         """
-        family = FAMILIES[self.family]
+        family = self.family
         design = np.vstack([self.columns, np.full(len(self.y), float(self.intercept))])
         ridge, coef = np.append(self.ridge, 0.0), np.zeros(len(design))
         if self.intercept:
             coef[-1] = family.null_intercept(self.y, self.offset, self.weights)
-        made_up, landed, streak = np.zeros(len(self.y)), coef, 0
+        y, weights, landed, streak = self.y, self.weights, coef, 0
         for _ in range(MOST_STEPS):
             eta = coef @ design + self.offset
-            mean = family.mean(eta)
-            variance = family.variance(mean)
-            scaled = design * np.sqrt(self.weights * variance)
+            scaled = design * np.sqrt(family.curvature(self.y, eta, self.weights))
             white = whitener(scaled @ scaled.T, ridge)
             if firth:
-                made_up = np.square(white @ scaled).sum(axis=0) / self.mass
-            weights = self.weights + made_up * family.made_up_trials
-            y = (self.weights * self.y + made_up / 2) / weights
-            score = design @ (weights * (y - mean)) - ridge * coef
+                leverage = np.square(white @ scaled).sum(axis=0) / self.mass
+                y, weights = family.with_made_up_rows(self.y, self.weights, leverage)
+            residual = family.residual(y, eta, weights)
+            score = design @ residual - ridge * coef
             step = white.T @ (white @ score)
             move = step @ design
             if score @ step * self.mass < SETTLED:
                 break
-            length = score @ step / (weights * variance @ move**2 + ridge @ step**2)
+            length = score @ step / (family.curvature(y, eta, weights) @ move**2 + ridge @ step**2)
+            deviance = family.deviance(y, eta, weights)
             for _ in range(MOST_HALVINGS):
-                gain = weights @ (family.deviance(y, eta) - family.deviance(y, eta + length * move))
+                gain = deviance - family.deviance(y, eta + length * move, weights)
                 if gain + ridge @ (coef**2 - (coef + length * step) ** 2) > 0:
                     break
                 length /= 2
@@ -74,5 +73,5 @@ class Glm:
             # Firth's steps converge only linearly, so they get momentum until it leads uphill.
             streak = streak + 1 if firth and score @ (landed - before) > 0 else 0
             coef = landed + max(streak - 1, 0) / (streak + 2) * (landed - before)
-        correction = made_up * (0.5 - family.made_up_trials * mean) / self.weights
-        return Solution(eta, correction, bool(np.abs(move).max() > RUNAWAY) and not firth)
+        correction = residual - family.residual(self.y, eta, self.weights)
+        return Refit(eta, correction, bool(np.abs(move).max() > RUNAWAY) and not firth)

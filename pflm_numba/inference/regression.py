@@ -20,7 +20,7 @@ EVENTS_EACH = 10
 
 def working_moments(data: Observed, eta: Array | None) -> Moments:
     """Least-squares moments: the data's own, or those of a GLM's working problem near `eta`."""
-    if data.layout.family == "gaussian":
+    if data.layout.family.least_squares:
         return data.moments
     assert data.rows is not None and eta is not None
     return data.rows.linearised(data.layout, eta)
@@ -61,10 +61,7 @@ class Regression:
         """The total count, or that of the rarer class."""
         rows = self.data.rows
         assert rows is not None
-        rate = float(rows.weights @ rows.table[0])
-        return self.data.mass * (
-            min(rate, 1 - rate) if self.data.layout.family == "binomial" else rate
-        )
+        return self.data.mass * self.data.layout.family.event_rate(rows.y, rows.weights)
 
     def refitted(self) -> "Regression":
         """For a GLM, the same regression linearised at its own solution.
@@ -72,19 +69,18 @@ class Regression:
         That is the maximum likelihood's where it exists and events are plenty, else Firth's.
         """
         data, rows, layout = self.data, self.data.rows, self.data.layout
-        if layout.family == "gaussian" or self.one_step:
+        if layout.family.least_squares or self.one_step:
             return self
         assert rows is not None
-        y, columns = rows.table[0], self.rows.centred(self.columns)
         glm = Glm(
-            layout.family,
-            y,
-            rows.offset,
-            rows.weights,
-            data.mass,
-            columns,
-            self.ridge,
-            layout.intercept,
+            family=layout.family,
+            y=rows.y,
+            offset=rows.offset,
+            weights=rows.weights,
+            mass=data.mass,
+            columns=self.rows.centred(self.columns),
+            ridge=self.ridge,
+            intercept=layout.intercept,
         )
         firth = bool(self.firth or self.events < EVENTS_EACH * self.edf.sum())
         solution = glm.solve(firth=firth)
@@ -137,14 +133,11 @@ class Regression:
 
     @cached_property
     def dispersion(self) -> float:
-        """The noise variance. A Poisson's rises above 1 if the counts are overdispersed."""
-        family = self.data.layout.family
+        """The noise variance, or the factor on a GLM's variance."""
         explained = np.square(self.shares(RESPONSE)).sum() + self.ridge @ self.coef**2
         loss = max(self.moments.diagonal[0] - explained, 0.0)
         estimate = loss * self.data.mass / self.freedom if self.freedom > 0.5 else np.nan
-        return float(
-            {"gaussian": estimate, "binomial": 1.0, "poisson": np.fmax(estimate, 1)}[family]
-        )
+        return self.data.layout.family.dispersion(float(estimate))
 
     @property
     def groups(self) -> Array | None:
@@ -153,7 +146,7 @@ class Regression:
     @property
     def reference_freedom(self) -> float:
         """Degrees of freedom of the t distribution for an estimate over its error."""
-        own = self.freedom if self.data.layout.family == "gaussian" else np.inf
+        own = self.freedom if self.data.layout.family.free_scale else np.inf
         return max(own if self.sandwich is None else min(own, self.sandwich.count - 1.0), 1.0)
 
     @cached_property

@@ -29,28 +29,28 @@ def check_enough(units: int, count: int, unit: str) -> None:
         )
 
 
-def _labels(design: Design, stratify: bool, seed: int) -> Array:
+def _labels(design: Design, seed: int) -> Array:
     units = np.arange(len(design)) if design.groups is None else design.groups
     sizes = np.bincount(units)
     check_enough(len(sizes), design.cv, "row" if design.groups is None else "group")
     # Dealing in this order spreads each class, and the large groups, over the folds.
-    order = np.lexsort([sizes, np.bincount(units, design.y * stratify) / sizes])
+    order = np.lexsort([sizes, np.bincount(units, design.family.strata(design.y)) / sizes])
     labels = np.empty(len(sizes), np.int64)
     labels[order] = deal(np.arange(len(sizes)), design.cv, seed)
     return np.asarray(labels[units])
 
 
-def splits(design: Design, family: str, seed: int) -> list[Split]:
+def splits(design: Design, seed: int) -> list[Split]:
     found: list[Split] = design.cv
     if not isinstance(found, list):
         counted_folds = isinstance(design.cv, int)
-        labels = _labels(design, family != "gaussian", seed) if counted_folds else design.cv
+        labels = _labels(design, seed) if counted_folds else design.cv
         found = [(None, test) for test in rows_by_label(labels)]
         check_labels(len(found))
-    if family != "gaussian":
+    if not design.family.least_squares:
         for train, test in found:
-            y = np.delete(design.y, test) if train is None else design.y[train]
-            if y.max() == 0 or (family == "binomial" and y.min() == 1):
+            y = np.delete(design.y, test, axis=0) if train is None else design.y[train]
+            if design.family.is_degenerate(y):
                 raise InputError(
                     "A fold's training rows hold only one outcome: the other is too rare to "
                     "cross-validate. Give other folds in cv, or fix both mu and lam."

@@ -1,7 +1,8 @@
 """The table of a problem: response, unpenalised scalars, curve features, penalised scalars.
 
 A table is stored as (column, row), and shifted by rough centres so that cross-products lose no
-digits. The two middle parts form the ridge block.
+digits. The two middle parts form the ridge block. The first column is the response of least
+squares; any other family leaves it zero until its loss is linearised.
 """
 
 from dataclasses import dataclass, replace
@@ -12,6 +13,7 @@ import numpy as np
 from ..arrays import HEAD_ROWS, Array, blocks, check_allocation
 from ..compiled.threads import map_threads
 from ..design import Design
+from ..families.interface import Family
 from ..model import Model
 
 RESPONSE = np.zeros(1, np.int64)  # its column, as an index
@@ -22,18 +24,19 @@ class Layout:
     functions: list[Array]  # for each term, what its curves are integrated against
     unpenalized: Array
     intercept: bool
-    family: str
+    family: Family
     shift: Array
 
     @classmethod
-    def of(cls, design: Design, functions: list[Array], family: str) -> "Layout":
+    def of(cls, design: Design, functions: list[Array]) -> "Layout":
         width = 1 + len(design.unpenalized) + sum(map(len, functions))
-        layout = cls(functions, design.unpenalized, design.intercept, family, np.zeros(width))
+        layout = cls(
+            functions, design.unpenalized, design.intercept, design.family, np.zeros(width)
+        )
         if not design.intercept:
             return layout
         sample = np.sort(layout.tabulate(design.head(HEAD_ROWS)), axis=1)
         shift = sample[:, sample.shape[1] // 2].copy()
-        shift[0] *= family == "gaussian"
         return replace(layout, shift=shift)
 
     @cached_property
@@ -71,7 +74,7 @@ class Layout:
         shape = (len(self.shift), len(design))
         check_allocation(shape, "The table of features", "Use a sketch, or a Dask frame.")
         table, predictors = np.empty(shape), design.predictors
-        table[0] = design.y - predictors.offset if self.family == "gaussian" else design.y
+        table[0] = design.y - predictors.offset if self.family.least_squares else 0.0
         start = 1 + self.free
         for curves, functions in zip(design.curves, self.functions, strict=True):
             curves.project(functions, out=table[start : start + len(functions)])

@@ -47,12 +47,12 @@ def samples_of(design: Design, folds: Array | None) -> list[Sample]:
         )
     if scalars.shape[1] >= (LEAST_SCALARS if tables else 1):
         views.append(([scalars], everything))
-    samples = []
+    samples, observed = [], design.family.observed(design.y)
     for chosen, used in views:
         thin = [values[:, :: -(-values.shape[1] // SAMPLED_COLUMNS)] for values in chosen]
         rows = _lowest(_height(thin[0])[used])
         parts = [values[used[rows]].astype(float) for values in thin]
-        samples.append(Sample(parts, design.y[rows], None if folds is None else folds[rows]))
+        samples.append(Sample(parts, observed[rows], None if folds is None else folds[rows]))
     return samples
 
 

@@ -2,15 +2,13 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, blocks, check_allocation
-from ..compiled.newton import newton_paths
+from ..arrays import Array, blocks, check_allocation, dense
+from ..compiled.newton import FoldRows, newton_paths
 from ..compiled.path import Job, least_squares_paths
 from ..compiled.threads import launch_stoppable, map_threads
-from ..families import FAMILIES
 from .layout import Layout
 from .moments import Moments, RowMoments, SummedMoments, first_powers
 
@@ -49,7 +47,9 @@ class Samples(ABC):
         """The table's columns behind a fold's coefficients; the first stands for the intercept."""
         return np.concatenate([np.arange(1 + self.layout.rank), 1 + self.layout.rank + working])
 
-    def _least_squares(self, covs: Array, working: Array, job: Job, tick: Any) -> None:
+    def _least_squares(
+        self, covs: Array, working: Array, job: Job, tick: Callable[[], None]
+    ) -> None:
         launch_stoppable(least_squares_paths, job.gaps[..., 0].size, covs, job, tick=tick)
         for fold, moments in enumerate(self.moments):
             mean = moments.mean[self.columns(working[fold])]
@@ -90,13 +90,15 @@ class RowSamples(Samples):
 
     def __init__(self, layout: Layout, table: Array, train: Array, test: Array) -> None:
         self.table, self.test = table, test
-        self.train = train / train.sum(axis=1, keepdims=True)
+        self.train_totals = train.sum(axis=1)
+        self.train = train / self.train_totals[:, None]
         self.rows = [
             RowMoments(table, weights, layout.intercept, powers)
             for weights, powers in zip(self.train, first_powers(table, train), strict=True)
         ]
         super().__init__(layout, self.rows, test.sum(axis=1))
-        self.offset = np.zeros(table.shape[1])
+        # Least squares has taken the offset from the response already.
+        self.y, self.offset = table[0], np.zeros(table.shape[1])
         self._held = np.zeros((len(train), 0), np.int64)
         self._covs = np.zeros((len(train), 0, 0))
 
@@ -135,15 +137,16 @@ class RowSamples(Samples):
         return np.asarray(coefs[:, used] @ values + coefs[:, :1] + self.offset)
 
     def test_errors(self, fold: int, working: Array, coefs: Array) -> Array:
-        rows = np.flatnonzero(self.test[fold])
-        eta = self.linear(working, coefs)[:, rows]
-        losses = FAMILIES[self.layout.family].deviance(self.table[0, rows], eta)
-        return np.asarray(losses @ self.test[fold, rows] / self.test_weights[fold])
+        eta, family = self.linear(working, coefs), self.layout.family
+        # Both on the scale on which the training weights sum to 1.
+        train, test = self.train[fold], self.test[fold] / self.train_totals[fold]
+        return np.asarray(family.held_out_deviance(self.y, eta, train, test) / test.sum())
 
     def largest_pulls(self, working: Array, coefs: list[Array], scales: list[Array]) -> Array:
         def scaled_residuals(fold: int) -> Array:
-            mean = FAMILIES[self.layout.family].mean(self.linear(working[fold], coefs[fold]))
-            return np.asarray((self.table[0] - mean) * self.train[fold] * scales[fold][:, None])
+            eta = self.linear(working[fold], coefs[fold])
+            residuals = self.layout.family.residual(self.y, eta, self.train[fold])
+            return np.asarray(residuals * scales[fold][:, None])
 
         residuals = np.vstack(map_threads(scaled_residuals, range(len(self))))
         ends, scalars = np.cumsum([0, *map(len, coefs)]), self.table[1 + self.layout.rank :]
@@ -159,20 +162,23 @@ class RowSamples(Samples):
 
 
 class DevianceSamples(RowSamples):
-    """Binomial or Poisson rows, for proximal Newton."""
+    """Rows with a family's own loss, for proximal Newton."""
 
     SOLVE_ALL = 200
 
-    def __init__(self, layout: Layout, table: Array, train: Array, test: Array, offset: Array):
+    def __init__(
+        self, layout: Layout, table: Array, train: Array, test: Array, *, y: Array, offset: Array
+    ) -> None:
         super().__init__(layout, table, train, test)
-        self.offset, family = offset, FAMILIES[layout.family]
-        if layout.intercept:
-            self.null_intercepts = np.array(
-                [family.null_intercept(table[0], offset, weights) for weights in self.train]
-            )
-        losses = family.deviance(table[0], self.null_intercepts[:, None] + offset)
-        # The deviance is a difference of large terms, so its rounding limits any certificate.
-        self.null_losses = np.maximum(np.vecdot(losses, self.train), 1e-6 * self.train @ table[0])
+        self.y, self.offset, family = dense(y), dense(offset), layout.family
+        assert family.compiled_loss
+        self.loss = family.compiled_loss(self.y)
+        for fold, weights in enumerate(self.train):
+            if layout.intercept:
+                self.null_intercepts[fold] = family.null_intercept(y, offset, weights)
+            null_loss = family.deviance(y, self.null_intercepts[fold] + offset, weights)
+            # The deviance is a difference of large terms, so its rounding limits any certificate.
+            self.null_losses[fold] = max(float(null_loss), 1e-6 * weights @ family.observed(y))
 
     def solve(self, working: Array, job: Job, tick: Callable[[], None]) -> None:
         sets = working if self.screened else working[:1]
@@ -182,8 +188,7 @@ class DevianceSamples(RowSamples):
         means, columns = self.moments[0].mean[chosen], self.table[chosen]
         columns -= means[..., None]
         columns[:, 0] = self.layout.intercept
-        rows = np.vstack([self.table[0], self.offset, self.train])
-        code = FAMILIES[self.layout.family].code
+        rows = FoldRows(columns, self.offset, self.train)
         job.coefs[..., 0] += np.vecdot(job.coefs[..., 1:], means[:, None, None, 1:])
-        launch_stoppable(newton_paths, job.gaps[..., 0].size, code, columns, rows, job, tick=tick)
+        launch_stoppable(newton_paths, job.gaps[..., 0].size, self.loss, rows, job, tick=tick)
         job.coefs[..., 0] -= np.vecdot(job.coefs[..., 1:], means[:, None, None, 1:])

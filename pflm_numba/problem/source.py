@@ -10,7 +10,6 @@ import numpy as np
 
 from ..arrays import Array, check_allocation
 from ..design import Design, Split
-from ..families import FAMILIES
 from ..model import Model
 from ..options import Options
 from .folds import splits
@@ -31,6 +30,7 @@ class Rows:
     """The training rows, where they are in memory."""
 
     table: Array
+    y: Array
     weights: Array  # sum to 1
     offset: Array
     groups: Array | None
@@ -38,14 +38,13 @@ class Rows:
     def linearised(self, layout: Layout, eta: Array, correction: Array | float = 0.0) -> RowMoments:
         """The moments of the weighted least-squares problem that a GLM poses near `eta`.
 
-        `correction` is added to each row's residual.
+        `correction` is added to each row's weighted residual.
         """
-        family = FAMILIES[layout.family]
-        mean = family.mean(eta)
-        variance = np.maximum(family.variance(mean), 1e-8)
+        residual = layout.family.residual(self.y, eta, self.weights)
+        curvature = layout.family.curvature(self.y, eta, self.weights).clip(1e-8 * self.weights)
         table = self.table.copy()
-        table[0] = eta - self.offset + (table[0] - mean + correction) / variance
-        return RowMoments(table, self.weights * variance, layout.intercept)
+        table[0] = eta - self.offset + (residual + correction) / curvature
+        return RowMoments(table, curvature, layout.intercept)
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,10 +101,10 @@ def check_sums(layout: Layout, folds: int) -> None:
     check_allocation((4 * folds, width, width), "The folds' cross-products", SMALLER)
 
 
-def residual_sums(design: Design, eta: Array, family: str, terms: list[int]) -> Array:
+def residual_sums(design: Design, eta: Array, terms: list[int]) -> Array:
     """Sums of weight, of deviance, and of residual times curve for each of `terms`."""
-    residuals = design.weights * (design.y - FAMILIES[family].mean(eta))
-    totals = design.weights.sum(), design.weights @ FAMILIES[family].deviance(design.y, eta)
+    residuals = design.family.residual(design.y, eta, design.weights)
+    totals = design.weights.sum(), design.family.deviance(design.y, eta, design.weights)
     return np.concatenate([totals, *(design.curves[j].combine(residuals) for j in terms)])
 
 
@@ -129,14 +128,16 @@ class MemorySource(Source):
 
     @cached_property
     def splits(self) -> list[Split]:
-        return splits(self.head, self.options.family, self.options.random_state)
+        return splits(self.head, self.options.random_state)
 
     def problem(self, layout: Layout, *, with_folds: bool) -> Problem:
         design, folds = self.head, self.splits if with_folds else []
         weights = design.weights / design.weights.sum()
-        rows = Rows(layout.tabulate(design), weights, design.predictors.offset, design.groups)
+        rows = Rows(
+            layout.tabulate(design), design.y, weights, design.predictors.offset, design.groups
+        )
         summable = max(FEW_SCALARS, min(self.nobs // 2, MOST_SUMMED_SCALARS))
-        summed = layout.family == "gaussian" and len(layout.penalized) <= summable
+        summed = layout.family.least_squares and len(layout.penalized) <= summable
         width = len(layout.shift) if summed else min(len(layout.shift), layout.rank + self.nobs)
         # A fold holds its cross-products, about a hundred solutions, and a weight for each row.
         size = max(LEAST_BATCH, BATCH_CELLS // (width * (width + 100) + self.nobs))
@@ -156,7 +157,7 @@ class MemorySource(Source):
 
     def residual_sums(self, model: Model, eta: Array | None, terms: list[int]) -> Array:
         assert eta is not None
-        return residual_sums(self.head, eta, self.options.family, terms)
+        return residual_sums(self.head, eta, terms)
 
 
 def _times_tested(folds: list[Split], count: int) -> Array:
@@ -184,7 +185,7 @@ def _from_rows(layout: Layout, rows: Rows, folds: list[Split]) -> Samples:
     for fold, (own, _) in enumerate(folds):
         if own is not None:
             train[fold] = np.bincount(own, minlength=count)
-    arguments = (layout, rows.table, train * rows.weights, test * rows.weights)
-    if layout.family == "gaussian":
-        return RowSamples(*arguments)
-    return DevianceSamples(*arguments, rows.offset)
+    train, test = train * rows.weights, test * rows.weights
+    if layout.family.least_squares:
+        return RowSamples(layout, rows.table, train, test)
+    return DevianceSamples(layout, rows.table, train, test, y=rows.y, offset=rows.offset)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from ..errors import warn
+from ..families.interface import Family
 
 
 @dataclass(frozen=True)
@@ -14,21 +15,20 @@ class Weighting:
         """How many independent values there are to count degrees of freedom from."""
         return self.total if self.kind == "frequency" else rows
 
-    def mass(self, rows: int, family: str) -> float:
+    def mass(self, rows: int, family: Family) -> float:
         """What the variance of one observation is divided by, to give that of the mean."""
-        # Gaussian noise is estimated, so only there does the scale of precisions cancel.
-        absolute = self.kind == "frequency" or (self.kind == "precision" and family != "gaussian")
+        # The scale of precisions cancels only where that of the noise is estimated.
+        absolute = self.kind == "frequency" or (self.kind == "precision" and not family.free_scale)
         return self.total if absolute else rows
 
-    def warn_if_doubtful(self, rows: int, family: str, weighted: bool) -> None:
-        if weighted and self.kind == "auto" and family != "gaussian":
+    def warn_if_doubtful(self, rows: int, family: Family, weighted: bool) -> None:
+        if weighted and self.kind == "auto" and not family.free_scale:
             warn(
-                f"In a {family} model the scale of the weights matters, but they were rescaled to "
-                'average 1, so intervals may be far off. Pass weight_kind="frequency" if they '
-                'count rows, "precision" for exposures, or "sampling" for a survey.'
+                f"In a {family.name} model the scale of the weights matters, but they were "
+                'rescaled to average 1, so intervals may be far off. Pass weight_kind="frequency" '
+                'if they count rows, "precision" for exposures, or "sampling" for a survey.'
             )
-        # Poisson rates may be per any unit of exposure.
-        if self.kind == "frequency" and self.total < rows and family != "poisson":
+        if self.kind == "frequency" and self.total < rows and not family.takes_rates:
             warn(
                 f"The frequency weights count {self.total:g} observations in {rows:,} rows, so "
                 "intervals are as wide as for that few. Give counts, or another weight_kind."

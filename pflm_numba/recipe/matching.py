@@ -8,6 +8,7 @@ from ..curves.grids import given_grid
 from ..curves.locate import left_out
 from ..curves.source import CurveSource
 from ..errors import InputError, listed, warn
+from ..families import FAMILIES
 from ..formula.parsing import FnCall, Parsed, Token
 from ..frames.aliases import Aliaser
 from ..frames.column_names import split_name
@@ -31,7 +32,7 @@ def match_formula(
         return Encoding.of(f"0 + {aliaser.rewrite(tokens)}", aliaser)
 
     left = Aliaser(data, scope)
-    response = Response.of(parsed.response, options.family, left)
+    response = Response.of(parsed.response, FAMILIES[options.family], left)
     named = (options.weights, options.groups, options.cv, options.offset)
     used = {name_of(own) for own in named if isinstance(own, str)}
     spoken_for = used | _columns_named(parsed, data, scope)

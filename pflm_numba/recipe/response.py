@@ -1,16 +1,16 @@
-"""The response: numbers in a family's range, or two labels."""
+"""The response: which column or call it is, and the family that reads it."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..arrays import Array
-from ..errors import InputError, listed, shown
+from ..errors import InputError, shown
+from ..families.interface import Family
 from ..formula.parsing import Token
-from ..frames import columns
 from ..frames.aliases import Aliaser
+from ..frames.columns import Level
 from ..frames.encoding import Encoding
 from ..frames.tables import Table
 
@@ -18,12 +18,12 @@ from ..frames.tables import Table
 @dataclass(frozen=True, eq=False)
 class Response:
     name: str
-    family: str
+    family: Family
     encoding: Encoding | None  # for an expression rather than a column
-    classes: list[Any] | None = None  # a binomial response's labels; the second is the event
+    classes: list[Level] | None = None
 
     @classmethod
-    def of(cls, tokens: list[Token], family: str, aliaser: Aliaser) -> "Response":
+    def of(cls, tokens: list[Token], family: Family, aliaser: Aliaser) -> "Response":
         if len(tokens) != 1 or tokens[0][0] not in ("name", "python"):
             raise InputError(
                 "The left of ~ must be one column or call. Wrap arithmetic in I(), and odd names "
@@ -38,49 +38,41 @@ class Response:
         )
 
     def read(self, data: Table) -> pd.DataFrame:
+        """The columns that the response is made of, with missing values still among them."""
         if self.encoding:
             return self.encoding.read(data)
-        column = data.column(self.name)
-        if self.family == "binomial":
-            return columns.levels(column).to_frame()
-        if not columns.holds_numbers(column) and columns.levels(column).nunique() == 2:
-            try:
-                columns.numbers(column)
-            except InputError as error:
-                raise InputError(f'{error} For two classes, pass family="binomial".') from None
-        return pd.DataFrame({self.name: columns.finite_numbers(column, data)}, index=column.index)
+        return self.family.read(data.column(self.name), data).to_frame()
 
     def learn(self, raw: pd.DataFrame) -> "Response":
-        if self.encoding:
-            encoding = self.encoding.learn(raw)
-            if len(encoding.names) != 1:
-                raise InputError(f"The response {self.name} must give one column of numbers.")
-            classes = [0, 1] if self.family == "binomial" else None
-            return replace(self, encoding=encoding, classes=classes)
-        if self.family != "binomial":
-            return self
-        classes = raw[self.name].cat.remove_unused_categories().cat.categories.tolist()
-        if len(classes) != 2:
-            raise InputError(
-                f"A binomial response needs exactly two classes, but {self.name!r} has "
-                f"{len(classes):,} in the usable rows: {listed(classes)}."
-            )
-        return replace(self, classes=classes)
+        """The response with its classes and transforms, from the usable rows of `read`."""
+        if self.encoding is None:
+            self._check_width(1)
+            return replace(self, classes=self.family.classes(raw[self.name]))
+        encoding = self.encoding.learn(raw)
+        self._check_width(len(encoding.names))
+        return replace(self, encoding=encoding, classes=self.family.classes(None))
+
+    def _check_width(self, width: int) -> None:
+        if width != self.family.width:
+            wanted = "one column" if self.family.width == 1 else f"{self.family.width} columns"
+            raise InputError(f"The response {self.name} must give {wanted} of numbers.")
 
     def apply(self, raw: pd.DataFrame, rows: Array, data: Table) -> Array:
+        """`y` for every row of `raw`. It is checked, and valid, only in the flagged `rows`."""
+        family = self.family
         if self.encoding:
-            y = self.encoding.apply(raw, rows, data)[:, 0]
-        elif self.classes:
-            y = raw[self.name].isin(self.classes[1:]).to_numpy(float)
+            y = self.encoding.apply(raw, rows, data)
+            y = y[:, 0] if family.width == 1 else y
         else:
-            y = raw[self.name].to_numpy()
-        wrong = (
-            y * (1 - y) != 0 if self.family == "binomial" else (y < 0) & (self.family == "poisson")
-        )
-        for i in np.flatnonzero(wrong & rows & ~np.isnan(y))[:1]:
-            allowed = "0 or 1" if self.family == "binomial" else "a count, 0 or more"
+            y = family.encode(raw[self.name], self.classes)
+        for i in np.flatnonzero(family.impossible(y) & rows & ~lacks_value(y))[:1]:
             raise InputError(
-                f"A {self.family} response must be {allowed}, but {self.name!r} is {shown(y[i])} "
-                f"in {data.row(i)}."
+                f"A {family.name} response must be {family.allowed}, but {self.name!r} is "
+                f"{shown(y[i].tolist())} in {data.row(i)}."
             )
-        return np.asarray(y)
+        return y
+
+
+def lacks_value(y: Array) -> Array:
+    """Flag the rows with a NaN in any of the response's columns."""
+    return np.asarray(np.isnan(y).any(axis=tuple(range(1, y.ndim))))

@@ -16,6 +16,7 @@ from ..frames.tables import Table
 from ..options import Options
 from .learning import across_rows, censuses, learn
 from .recipe import Reading, Recipe
+from .response import lacks_value
 from .user_folds import are_labels, codes, resolve_cv
 
 
@@ -79,13 +80,20 @@ class TrainingData:
         usable = self.usable
         predictors = recipe.predictors(self.reading, usable)
         y = recipe.response.apply(self.response, usable, self.reading.data)
-        self.reading.note(recipe.response.name, np.isnan(y) & usable)
+        self.reading.note(recipe.response.name, lacks_value(y) & usable)
         pairs = zip(recipe.curves, term_options, strict=True)
         by_slope = [own for term, own in pairs for _ in term.names]
         curves = [replace(term, **by_slope[j]) for j, term in enumerate(predictors.curves)]
         rows = np.flatnonzero(self.usable)
         kept = replace(predictors, curves=curves).take(rows)
-        return Design(y[rows], kept, self.weights[rows], unpenalized, recipe.intercept), rows
+        return Design(
+            y=y[rows],
+            family=recipe.response.family,
+            predictors=kept,
+            weights=self.weights[rows],
+            unpenalized=unpenalized,
+            intercept=recipe.intercept,
+        ), rows
 
 
 def prepare(
@@ -104,12 +112,13 @@ def prepare(
     design, rows = training.design(recipe, term_options, recipe.scalars.flags(options.unpenalized))
     tally = training.tally(recipe)
     tally.require_rows(len(rows))
-    only = design.y[0] if np.ptp(design.y) == 0 else None
-    if (options.family, only) in (("binomial", 0), ("binomial", 1), ("poisson", 0)):
+    observed = design.family.observed(design.y)
+    if design.family.is_degenerate(design.y):
+        only = observed[0]
         raise InputError(f"The response {recipe.response.name!r} is {only:g} in every usable row.")
     tally.tell(options.missing)
     if message := across_rows(recipe.all_encodings):
         warn(message)
     groups, labels = codes(training.groups, rows), codes(training.folds, rows)
-    cv = resolve_cv(options.cv, labels, design.y, groups, rows, len(data))
+    cv = resolve_cv(options.cv, labels, observed, groups, rows, len(data))
     return recipe, replace(design, groups=groups, cv=cv), rows, tally

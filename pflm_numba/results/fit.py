@@ -12,9 +12,9 @@ from ..checks import check_choice
 from ..compiled.threads import managed_threads
 from ..curves.grids import given_grid
 from ..errors import InputError, listed, shown, suggestion
-from ..families import FAMILIES
+from ..families.interface import Forecast
 from ..formula.parsing import callers_scope
-from ..inference.intervals import count_interval, critical_value, two_sided_pvalues
+from ..inference.intervals import critical_value, two_sided_pvalues
 from ..inference.uncertainty import SettledUncertainty, Uncertainty
 from ..terms.kernels import integrate_at
 from . import prediction
@@ -54,7 +54,7 @@ class Fit:
         self, record: Record, uncertainty: Uncertainty | SettledUncertainty, training: Any = None
     ) -> None:
         self._record, self._uncertainty, self._training = record, uncertainty, training
-        self.formula, self.family = record.recipe.formula, record.family
+        self.formula, self.family = record.recipe.formula, record.family.name
         self.intercept, self.lam, self.edf = record.model.intercept, record.lam, record.edf
         self.terms: Mapping[str, Term] = {term.name: term for term in record.terms}
         self.objective, self.gap, self.converged = record.objective, record.gap, record.converged
@@ -82,11 +82,7 @@ class Fit:
     @property
     def sigma(self) -> float:
         """The noise's estimated standard deviation, for the Gaussian family."""
-        if self.family != "gaussian":
-            raise InputError(
-                f"A {self.family} model has no noise level: its mean sets its variance."
-            )
-        return float(np.sqrt(self._record.variance))
+        return self._record.family.noise_sd(self._record.variance)
 
     @property
     def fitted(self) -> Any:
@@ -298,25 +294,27 @@ class Fit:
             ``lower`` and ``upper``, with the index of `data`.
         """
         check_choice("kind", kind, ["observation", "mean"])
-        record, mean = self._record, FAMILIES[self.family].mean
-        if kind == "observation" and self.family == "binomial":
-            raise InputError(
-                'A new binary outcome has no useful interval. Pass kind="mean" for its probability.'
-            )
+        record = self._record
         posterior = self._uncertainty.adjusted if kind == "mean" else self._uncertainty.selected
-        reach = np.array([[-1], [1]]) * critical_value(level, posterior.freedom)
+        reach = critical_value(level, posterior.freedom)
         rows = prediction.ScorableRows.of(record.recipe, data, callers_scope(), offset)
         eta, variance = posterior.predict(rows.predictors, record.bases)
         if kind == "mean":
-            bounds = mean(eta + reach * np.sqrt(variance))
-        elif self.family == "poisson":
-            centre = mean(record.model.linear(rows.predictors))
-            bounds = count_interval(centre, variance, posterior.dispersion, level)
+            spread = reach * np.sqrt(variance)
+            bounds = record.family.mean(eta - spread), record.family.mean(eta + spread)
         else:
             # Selection makes residuals look small, so the folds' error sets a floor.
             noise = np.fmax(record.variance, (record.cv_error or 0) * record.unspent)
-            bounds = record.model.linear(rows.predictors) + reach * np.sqrt(variance + noise)
-        return rows.frame(bounds.T, ["lower", "upper"])
+            forecast = Forecast(
+                eta=record.model.linear(rows.predictors),
+                variance=variance,
+                noise=noise,
+                dispersion=posterior.dispersion,
+                level=level,
+                reach=reach,
+            )
+            bounds = record.family.observation_interval(forecast)
+        return rows.frame(np.column_stack(bounds), ["lower", "upper"])
 
     def contributions(self, data: Any, *, offset: Any = None) -> pd.DataFrame:
         """Each term's part of the linear predictor, for each row of `data`.

@@ -9,7 +9,6 @@ import pandas as pd
 
 from ..curves.gaps import removed_bands
 from ..errors import InputError
-from ..families import FAMILIES
 
 if TYPE_CHECKING:
     from .fit import Fit
@@ -131,7 +130,7 @@ class Plots:
         if found is None or found.errors.size < 2:
             raise InputError("There is no search to draw: one mu and one lam were tried.")
         ax, (row, column) = _axes(ax), found.chosen
-        label = "mean squared error" if self._fit.family == "gaussian" else "mean deviance"
+        label = self._record.family.error_label
         rows, mus, name = np.array([row]), np.ones(1), "mu"
         for j in np.flatnonzero(np.ptp(found.mus, axis=0))[:1]:
             rows = np.flatnonzero(np.delete(found.mus == found.mus[row], j, axis=1).all(axis=1))
@@ -163,10 +162,10 @@ class Plots:
             raise InputError("The residuals are lazy. Sample fit.resid and plot that.")
         ax, step = _axes(ax), -(-len(fitted) // MOST_POINTS)
         x = fitted.to_numpy()[::step]
-        spread = np.sqrt(np.maximum(FAMILIES[self._fit.family].variance(x), 1e-12))
+        spread = np.sqrt(np.maximum(self._record.family.variance(x), 1e-12))
         ax.axhline(0, color="0.6", linewidth=0.8)
         ax.scatter(x, resid.to_numpy()[::step] / spread, s=10, alpha=0.6, linewidths=0)
-        kind = "residual" if self._fit.family == "gaussian" else "Pearson residual"
+        kind = self._record.family.residual_label
         ax.set(title="Residuals", xlabel=_literal(f"fitted {fitted.name}"), ylabel=kind)
         return ax
 

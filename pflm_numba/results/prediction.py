@@ -12,7 +12,6 @@ from ..checks import check_choice
 from ..curves.grids import Grid, given_grid
 from ..design import Predictors
 from ..errors import InputError
-from ..families import FAMILIES
 from ..frames.scalars import Scalars
 from ..frames.tables import as_table, from_entries, is_lazy
 from ..model import Model
@@ -62,7 +61,7 @@ class Predictor:
     def _score(self, rows: ScorableRows) -> pd.Series:
         values, response = self.model.linear(rows.predictors), self.recipe.response
         if self.scale == "response":
-            values = FAMILIES[response.family].mean(values)
+            values = response.family.mean(values)
         return rows.frame(values[:, None], [response.name])[response.name]
 
     def _check_lazy(self, offset: Any) -> None:

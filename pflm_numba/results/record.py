@@ -8,6 +8,7 @@ import numpy as np
 from ..arrays import Array
 from ..curves.grids import Grid
 from ..estimate import Estimate, ScalarPath
+from ..families.interface import Family
 from ..frames.missing import Tally
 from ..inference.regression import Regression
 from ..inference.separation import separation
@@ -123,7 +124,7 @@ class Record:
         )
 
     @property
-    def family(self) -> str:
+    def family(self) -> Family:
         return self.recipe.response.family
 
     @property

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from ..curves.source import CurveSource
-from ..families import FAMILIES
 from ..frames.variable_kinds import KINDS
 from ..inference.uncertainty import SettledUncertainty
 from ..options import PENALTIES, SOLVERS
@@ -92,8 +91,7 @@ def _facts(record: Record, uncertainty: SettledUncertainty) -> Facts:
 
 def _recipe_facts(recipe: Recipe) -> Facts:
     response, scalars = recipe.response, recipe.scalars
-    yield "the family", response.family in FAMILIES
-    yield "the classes", len(response.classes or ()) == 2 * (response.family == "binomial")
+    yield "the classes", len(response.classes or ()) == response.family.class_count
     yield "the option missing", recipe.missing in ("warn", "ignore", "raise")
     for encoding in recipe.all_encodings:
         yield "a variable", len(encoding.kinds) == len(encoding.variables)

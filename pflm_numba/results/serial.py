@@ -12,6 +12,8 @@ from ..curves.grids import Grid
 from ..curves.source import CurveSource
 from ..errors import InputError
 from ..estimate import ScalarPath
+from ..families import FAMILIES
+from ..families.interface import Family
 from ..frames.encoding import Encoding
 from ..frames.scalars import Scalars
 from ..inference.posterior import Posterior
@@ -83,6 +85,8 @@ def encode(value: Any, arrays: list[Array]) -> Any:
         return {"series": encode([value.tolist(), value.index.tolist()], arrays)}
     if isinstance(value, pd.Index):
         return {"index": encode(value.tolist(), arrays)}
+    if isinstance(value, Family):
+        return value.name
     if isinstance(value, range):
         return {"range": [value.start, value.stop, value.step]}
     if type(value) not in _TAGS:
@@ -116,4 +120,7 @@ def decode(value: Any, arrays: list[Array]) -> Any:
     # A file of version 1 lacks these, and their defaults say what it meant.
     if names.keys() - content.keys() - SINCE_VERSION_2.get(tag, set()):
         raise ValueError(f"a field of {tag} is missing")
-    return CLASSES[tag](**{names[name]: decode(own, arrays) for name, own in content.items()})
+    fields = {names[name]: decode(own, arrays) for name, own in content.items()}
+    if tag == "response":
+        fields["family"] = FAMILIES[fields["family"]]
+    return CLASSES[tag](**fields)

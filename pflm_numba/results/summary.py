@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ..errors import counted, shown
+from ..errors import counted
 from ..terms.kernels import describe
 
 if TYPE_CHECKING:
@@ -106,27 +106,13 @@ def _caveats(fit: "Fit") -> list[str]:
 
 
 def _overview(fit: "Fit") -> dict[str, str]:
-    record, gaussian = fit._record, fit.family == "gaussian"
-    family = {
-        "gaussian": "gaussian",
-        "binomial": "binomial, logit link",
-        "poisson": "poisson, log link",
-    }
-    event = (
-        f"; the event is {shown(fit.classes[1])}, against {shown(fit.classes[0])}"
-        if fit.classes
-        else ""
-    )
+    record, family = fit._record, fit._record.family
     groups = f", in {counted(record.groups, 'group')}" if record.groups else ""
     share = 1 - record.deviance / record.null_deviance if record.null_deviance else 0.0
-    explained = (
-        f"noise sd {fit.sigma:.4g}, R-squared {share:z.3f}"
-        if gaussian
-        else f"{share:z.1%} of deviance explained"
-    )
+    explained = family.describe_fit(share, record.variance)
     facts = {
         "Formula": _shortened(fit.formula, WIDTH - 17),
-        "Family": family[fit.family] + event,
+        "Family": family.describe(record.recipe.response.classes),
         "Rows": f"{fit.nobs:,} used{groups}, {record.dropped:,} dropped",
         "Fit": f"intercept {fit.intercept:.4g}, edf {fit.edf:.1f}, {explained}",
     }
@@ -138,9 +124,7 @@ def _overview(fit: "Fit") -> dict[str, str]:
     if record.settings["sketch"]:
         facts["Sketch"] = record.settings["sketch"]
     if fit.cv_error is not None:
-        facts["Cross-validated"] = (
-            f"RMSE {fit.cv_error**0.5:.4g}" if gaussian else f"mean deviance {fit.cv_error:.4g}"
-        )
+        facts["Cross-validated"] = family.describe_error(fit.cv_error)
     state = "converged" if fit.converged else "NOT CONVERGED"
     return facts | {"Solver": f"{record.settings['solver']}, {state}, duality gap {fit.gap:.1e}"}
 

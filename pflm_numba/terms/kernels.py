@@ -189,8 +189,8 @@ def integrate(kernel: Kernel, curves: Array, points: Array, weights: Array) -> A
         launch(loops.integrate_polynomial, tasks, curves, weights, left, right, out)
     elif isinstance(kernel, Matern):
         gaps = np.diff(points) * math.sqrt(2 * kernel.nu) / kernel.length_scale
-        steps, shape = np.column_stack([gaps, np.exp(-gaps)]), np.array(_MATERN_SHAPES[kernel.nu])
-        launch(loops.integrate_exponential, tasks, curves, weights, steps, shape, out)
+        decays, shape = np.exp(-gaps), np.array(_MATERN_SHAPES[kernel.nu])
+        launch(loops.integrate_exponential, tasks, curves, weights, gaps, decays, shape, out)
     else:
         for part in blocks(len(points), len(points)):
             columns = dense(weights[:, None] * evaluate(kernel, points[:, None], points[part]))

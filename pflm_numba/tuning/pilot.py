@@ -85,7 +85,7 @@ class _Pilot:
             spanning.append(directions(size, curves, source.nobs))
             parts = [kernel_root(kernel, spanning[-1], curves) for kernel in request.kernels]
             self.roots.append([vectors * roots for _, roots, vectors in parts])
-        self.layout = Layout.of(source.head, spanning, options.family)
+        self.layout = Layout.of(source.head, spanning)
         self.data = source.problem(self.layout, with_folds=False).observed
         self.dispersions = dispersion_range(self.data, least_noise)
         no_lasso = options.lam is not None and not options.lam.any()
@@ -94,7 +94,7 @@ class _Pilot:
         self.choices: dict[int, Choice] = {}
 
     def run(self) -> list[Choice]:
-        if self.layout.family != "gaussian":
+        if not self.layout.family.least_squares:
             self._iterate_working_model()
         else:
             self._choose(self.data.moments)
@@ -107,8 +107,7 @@ class _Pilot:
         """Alternate between the GLM's weighted least-squares problem and the choice for it."""
         rows, layout = self.data.rows, self.layout
         assert rows is not None
-        y = rows.table[0]
-        eta = 2 * y - 1 if layout.family == "binomial" else np.log(y + 0.1 * (rows.weights @ y))
+        eta = layout.family.start(rows.y, rows.weights)
         for iteration in range(15):
             moments = rows.linearised(layout, eta)
             self._choose(moments)

@@ -124,5 +124,5 @@ class Problems:
 
     def _build(self) -> Problem:
         functions = [basis.values for basis in self.bases]
-        layout = Layout.of(self.source.head, functions, self.options.family)
+        layout = Layout.of(self.source.head, functions)
         return self.source.problem(layout, with_folds=self.with_folds)

@@ -21,12 +21,9 @@ MOST_EDF = 0.9
 
 def dispersion_range(data: Observed, least: float = 0.0) -> tuple[float, float]:
     """The least and the most that the likelihood may take the noise variance to be."""
-    if data.layout.family == "binomial":
-        return 1.0, 1.0
-    # A rate stands for many counts but hides how they scatter, so its residuals look too small.
-    pooled = data.layout.family == "poisson" and data.weighting.kind == "frequency"
-    rates = pooled and data.rows is not None and bool((data.rows.table[0] % 1).any())
-    return max(least, rates), math.inf
+    y = None if data.rows is None else data.rows.y
+    low, high = data.layout.family.dispersion_limits(y, data.weighting.kind)
+    return min(max(low, least), high), high
 
 
 @dataclass(frozen=True, eq=False)

@@ -92,8 +92,11 @@ class Search:
         grids: list[MuGrid],
         lams: Array,
         options: Options,
+        *,
+        separable: bool,
     ) -> None:
         self.problem_at, self.grids, self.lams, self.options = problem_at, grids, lams, options
+        self.separable = separable
         self.fold_errors: dict[Mus, Array] = {}
         self.shares = np.ones(1)
         self.unconverged = 0
@@ -122,7 +125,7 @@ class Search:
 
     def _lams_beyond_edge(self, best: Mus) -> Array:
         lams, errors = self.lams, self.shares @ self.fold_errors[best]
-        separated = self.options.family == "binomial" and errors[-1] < SEPARATED * errors[0]
+        separated = self.separable and errors[-1] < SEPARATED * errors[0]
         edge = None if self.options.lam is not None or separated else _falling_edge(errors)
         if edge is None or lams[-1] <= LOWEST_LAM * lams[0]:
             return lams[:0]

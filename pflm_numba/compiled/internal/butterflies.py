@@ -6,14 +6,12 @@ are emitted as vector instructions. It lowers them to whatever width the process
 
 from typing import Any
 
-import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from scipy.linalg import hadamard
+from numba.extending import intrinsic
 
-from .jit import emitted
-from .vectors import LANES
+from ..jit import LANES
 
 
 def _mix_lanes(builder: Any, vector: Any) -> Any:
@@ -36,8 +34,11 @@ def _mix_vectors(builder: Any, vectors: list[Any]) -> list[Any]:
     return [builder.fadd(a, b) for a, b in pairs] + [builder.fsub(a, b) for a, b in pairs]
 
 
-def _butterfly(radix: int, lanes: int, *, within: bool = False) -> Any:
-    """Build `f(a, start, stride)`: mix the `radix` runs of `lanes` numbers `stride` apart."""
+def butterfly(radix: int, lanes: int, *, within: bool = False) -> Any:
+    """Build `f(a, start, stride)`: mix the `radix` runs of `lanes` numbers `stride` apart.
+
+    With `within`, the numbers inside each run are mixed too.
+    """
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         array_type, (_, start, stride) = signature.args[0], args
@@ -61,15 +62,7 @@ def _butterfly(radix: int, lanes: int, *, within: bool = False) -> Any:
     def typed(context: Any, array: Any, start: Any, stride: Any) -> Any:
         return types.void(array, types.intp, types.intp), emit
 
-    def plain(array: Any, start: int, stride: int) -> None:
-        places = start + stride * np.arange(radix)[:, None] + np.arange(lanes)
-        array[places] = hadamard(radix) @ (
-            array[places] @ hadamard(lanes) if within else array[places]
-        )
-
-    return emitted(typed, plain)
+    return intrinsic(typed)
 
 
-transform_64 = _butterfly(8, LANES, within=True)
-vector_8, vector_4, vector_2 = (_butterfly(radix, LANES) for radix in (8, 4, 2))
-scalar_8, scalar_4, scalar_2 = (_butterfly(radix, 1) for radix in (8, 4, 2))
+transform_64 = butterfly(8, LANES, within=True)

@@ -10,10 +10,10 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.extending import intrinsic
 
-from .jit import emitted
+from ..jit import LANES
 
-LANES = 8
 _WIDTHS = (LANES, 4, 2, 1)
 _FAST = ("contract", "reassoc")
 
@@ -97,16 +97,5 @@ def _typed_add_scaled(context: Any, target: Any, scale: Any, source: Any, count:
     return types.none(target, scale if several else types.float64, source, types.intp), emit
 
 
-def _plain_dot(a: Any, b: Any, count: int) -> Any:
-    return a[:count] @ b[:count]
-
-
-def _plain_add_scaled(target: Any, scale: Any, source: Any, count: int) -> None:
-    pairs = zip(scale, source, strict=True) if isinstance(source, tuple) else [(scale, source)]
-    target[:count] += sum(factor * row[:count] for factor, row in pairs)
-
-
-# dot(a, b, count) and add_scaled(target, scale, source, count) use the first `count` entries.
-# `scale` and `source` may be tuples, which adds several rows in one pass over the target.
-dot: Callable[[Any, Any, int], float] = emitted(_typed_dot, _plain_dot)
-add_scaled: Callable[[Any, Any, Any, int], None] = emitted(_typed_add_scaled, _plain_add_scaled)
+dot = intrinsic(_typed_dot)
+add_scaled = add_four = intrinsic(_typed_add_scaled)

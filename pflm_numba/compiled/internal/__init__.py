@@ -1,0 +1,1 @@
+"""Everything that leans on Numba's internals. It is imported only if `jit.USES_INTERNALS`."""

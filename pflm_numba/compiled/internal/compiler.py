@@ -1,0 +1,35 @@
+"""Steering and watching the compiler."""
+
+from contextlib import AbstractContextManager
+from typing import Any
+
+from numba import types
+from numba.core import event
+from numba.extending import intrinsic
+
+from ..jit import announce_compiling
+
+
+def _typed_keep_apart(context: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        builder.function.attributes.add("noinline")
+        return context.get_dummy_value()
+
+    return types.none(), emit
+
+
+keep_apart = intrinsic(_typed_keep_apart)
+
+
+class _Listener(event.Listener):  # type: ignore[misc]
+    def on_start(self, compiling: event.Event) -> None:
+        if compiling.data["dispatcher"].py_func.__module__.startswith("pflm_numba."):
+            announce_compiling()
+
+    def on_end(self, compiling: event.Event) -> None:
+        pass
+
+
+def announcing_compiles() -> AbstractContextManager[None]:
+    listening: AbstractContextManager[None] = event.install_listener("numba:compile", _Listener())
+    return listening

@@ -1,0 +1,72 @@
+"""The primitives written with Numba's public interface alone. They also run uncompiled."""
+
+from collections.abc import Callable
+from contextlib import nullcontext
+
+from numba.extending import overload
+
+from ..arrays import Array
+from .jit import LANES, announce_compiling, inlined, step
+
+announcing_compiles = nullcontext
+
+
+def keep_apart() -> None:
+    """Do nothing: the public interface has no say in what LLVM inlines."""
+
+
+def _typed_keep_apart() -> Callable[[], None]:
+    announce_compiling()  # Numba asks for this only when it compiles, and not when it loads.
+    return lambda: None
+
+
+overload(keep_apart)(_typed_keep_apart)
+
+
+@step
+def dot(a: Array, b: Array, count: int) -> float:
+    total = 0.0
+    for i in range(count):
+        total += a[i] * b[i]
+    return total
+
+
+@step
+def add_scaled(target: Array, scale: float, source: Array, count: int) -> None:
+    for i in range(count):
+        target[i] += scale * source[i]
+
+
+@step
+def add_four(
+    target: Array, scales: tuple[float, ...], sources: tuple[Array, ...], count: int
+) -> None:
+    (p, q, r, s), (a, b, c, d) = scales, sources
+    for i in range(count):
+        target[i] += p * a[i] + q * b[i] + r * c[i] + s * d[i]
+
+
+@inlined
+def _mix(a: Array, start: int, stride: int, radix: int, lanes: int) -> None:
+    for half in (1, 2, 4):
+        for k in range(radix):
+            if half < radix and not k & half:
+                for lane in range(lanes):
+                    low = start + k * stride + lane
+                    high = low + half * stride
+                    a[low], a[high] = a[low] + a[high], a[low] - a[high]
+
+
+def butterfly(radix: int, lanes: int) -> Callable[[Array, int, int], None]:
+    @step
+    def mix(a: Array, start: int, stride: int) -> None:
+        _mix(a, start, stride, radix, lanes)
+
+    return mix
+
+
+@step
+def transform_64(a: Array, start: int, stride: int) -> None:
+    for run in range(8):
+        _mix(a, start + run * stride, 1, LANES, 1)
+    _mix(a, start, stride, 8, LANES)

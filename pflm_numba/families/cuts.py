@@ -1,0 +1,23 @@
+"""Finding predictors that set the rows with a response of zero apart from the others."""
+
+import numpy as np
+
+from ..arrays import Array
+
+
+def separates_zeros(values: Array, y: Array, any_cut: bool, *, events_on_cut: bool) -> Array:
+    """Flag each row of `values` that has a cut with zeros on one side and events on the other.
+
+    Rows may lie on the cut, and with `events_on_cut` all events must. Unless `any_cut`, the cut
+    is at zero.
+    """
+    flags = np.zeros(len(values), bool)
+    if y.all():
+        return flags
+    outcomes = values[:, y == 0], values[:, y > 0]
+    extremes = np.array([[rows.min(axis=1), rows.max(axis=1)] for rows in outcomes])
+    # Turned upside down, a predictor's least and largest values change places.
+    for (_, highest_zero), (low, high) in (extremes, -extremes[:, ::-1]):
+        cut = low if any_cut else 0.0
+        flags |= (highest_zero <= cut) & (cut <= low) & ((high == cut) | (not events_on_cut))
+    return np.asarray(flags & (np.ptp(extremes, axis=(0, 1)) > 0))

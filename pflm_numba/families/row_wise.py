@@ -1,0 +1,52 @@
+"""What families share whose rows are independent, each with a mean and a variance."""
+
+from abc import abstractmethod
+
+import numpy as np
+
+from ..arrays import Array
+from .interface import Family
+
+
+class RowWiseFamily(Family):
+    """A generalised linear model: it needs a link, its inverse, a variance and a row's deviance."""
+
+    @abstractmethod
+    def link(self, mean: Array) -> Array: ...
+
+    @abstractmethod
+    def row_deviance(self, y: Array, eta: Array) -> Array: ...
+
+    def deviance(self, y: Array, eta: Array, weights: Array) -> Array:
+        return np.asarray(np.vecdot(self.row_deviance(y, eta), weights))
+
+    def held_out_deviance(self, y: Array, eta: Array, train: Array, test: Array) -> Array:
+        rows = np.flatnonzero(test)
+        return self.deviance(y[rows], eta[..., rows], test[rows])
+
+    def residual(self, y: Array, eta: Array, weights: Array) -> Array:
+        """For the canonical link, as are `curvature` and `null_intercept`."""
+        return np.asarray((y - self.mean(eta)) * weights)
+
+    def curvature(self, y: Array, eta: Array, weights: Array) -> Array:
+        return np.asarray(self.variance(self.mean(eta)) * weights)
+
+    def start(self, y: Array, weights: Array) -> Array:
+        return self.link((y + weights @ y) / 2)
+
+    def null_intercept(self, y: Array, offset: Array, weights: Array) -> float:
+        target = float(self.link(weights @ y))
+        low, high = target - offset.max(), target - offset.min()
+        guess = min(max(target - weights @ offset, low), high)
+        # Newton's method on the link of the fitted mean, with bisection where it overshoots.
+        for _ in range(100):
+            means = self.mean(guess + offset)
+            with np.errstate(all="ignore"):
+                excess = self.link(weights @ means) - target
+                slope = weights @ self.variance(means) / self.variance(weights @ means)
+                proposal = guess - excess / slope
+            if abs(excess) < 1e-12 or high - low < 1e-12:
+                break
+            low, high = (low, guess) if excess > 0 else (guess, high)
+            guess = proposal if low < proposal < high else (low + high) / 2
+        return float(guess)
