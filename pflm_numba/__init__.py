@@ -5,8 +5,9 @@ from .api import fit, fit_arrays, load, statistical_dimension
 from .curves.cells import curves_from_long
 from .errors import ConvergenceWarning, DataWarning, InputError
 from .results.fit import Fit
+from .saving.pickles_0_1 import provide_old_names as _provide_old_names
+from .terms.hadamard import fwht
 from .terms.kernels import Gaussian, Matern, Periodic
-from .terms.sketches import fwht
 from .version import __version__
 
 __all__ = [
@@ -26,3 +27,8 @@ __all__ = [
     "load",
     "statistical_dimension",
 ]
+
+
+# Pickles then name these classes here, and not by the file that they happen to be in.
+Fit.__module__ = Gaussian.__module__ = Matern.__module__ = Periodic.__module__ = __name__
+_provide_old_names()

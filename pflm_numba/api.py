@@ -1,8 +1,9 @@
 """The functions that users call."""
 
 from collections.abc import Mapping
+from functools import partial
 from os import PathLike
-from typing import Any, Unpack
+from typing import TYPE_CHECKING, Any, Unpack
 
 import pandas as pd
 
@@ -10,7 +11,7 @@ from .checks import check_flag, check_positive
 from .compiled.threads import managed_threads
 from .errors import InputError, warn
 from .estimate import estimate
-from .formula.parsing import Parsed, callers_scope, parse
+from .formula.parsing import Parsed, callers_scope
 from .frames.tables import Table, as_table, is_lazy
 from .inference.separation import CONSEQUENCE
 from .inference.uncertainty import Uncertainty
@@ -20,14 +21,17 @@ from .problem.replicates import samples_of, warn_of_replicates
 from .problem.source import MemorySource
 from .progress import showing_progress
 from .recipe import from_arrays
-from .recipe.matching import match_formula
+from .recipe.matching import match_formula, parse_formula
 from .recipe.to_design import prepare
+from .record import FittedValues, Record
 from .results.fit import Fit
-from .results.record import Record
 from .terms.kernels import Kernel
 from .tuning.complexity import Complexity
 from .tuning.pilot import run_pilot
 from .tuning.plan import request_for
+
+if TYPE_CHECKING:
+    from .distributed.lazy_tables import Partitions
 
 
 def fit(formula: str, data: Any, **options: Unpack[FitOptions]) -> Fit:
@@ -103,12 +107,12 @@ def fit(formula: str, data: Any, **options: Unpack[FitOptions]) -> Fit:
 
 def fit_in_scope(formula: str, data: Any, scope: Mapping[str, Any], settings: Options) -> Fit:
     """`fit`, with the variables that the formula may use given."""
-    parsed = parse(formula, scope)
+    parsed = parse_formula(formula, scope)
     if not is_lazy(data):
-        return _fit_in_memory(formula, parsed, as_table(data), scope, settings)
+        return _fit_in_memory(parsed, as_table(data), scope, settings)
     from .distributed.lazy_tables import of_frame
 
-    return _fit_on_dask(formula, parsed, of_frame(data, settings), scope)
+    return _fit_on_dask(parsed, of_frame(data, settings), scope)
 
 
 def fit_arrays(
@@ -150,24 +154,26 @@ def fit_arrays(
     """
     check_flag("intercept", intercept)
     settings, curves = parse_options(options), from_arrays.curve_entries(X)
-    terms = (list(curves), grid, Z is not None, intercept)
+    formula_of = partial(
+        from_arrays.formula_of,
+        curves=list(curves),
+        grid=grid,
+        has_scalars=Z is not None,
+        intercept=intercept,
+    )
     if not any(map(is_lazy, [y, Z, *curves.values()])):
         data, response = from_arrays.training_set(y, curves, Z)
-        return _fit_in_memory(*from_arrays.terms_of(response, *terms), data, {}, settings)
+        return _fit_in_memory(formula_of(response), data, {}, settings)
     from .distributed.lazy_tables import of_arrays
 
     response = from_arrays.response_name(y, curves, Z)
     parts = of_arrays(response, y, curves, Z, settings)
-    return _fit_on_dask(*from_arrays.terms_of(response, *terms), parts, {})
+    return _fit_on_dask(formula_of(response), parts, {})
 
 
 @managed_threads()
-def _fit_in_memory(
-    formula: str, parsed: Parsed, data: Table, scope: Mapping[str, Any], options: Options
-) -> Fit:
-    recipe, design, rows, tally = prepare(
-        *match_formula(formula, parsed, data, scope, options), data, scope, options
-    )
+def _fit_in_memory(parsed: Parsed, data: Table, scope: Mapping[str, Any], options: Options) -> Fit:
+    recipe, design, rows, tally = prepare(parsed, data, scope, options)
     options = options.for_rows(rows, len(data))
     source = MemorySource(design, options)
     source.weighting.warn_if_doubtful(len(design), design.family, (design.weights != 1).any())
@@ -178,32 +184,32 @@ def _fit_in_memory(
         warn("groups puts every row in one group, so there are no intervals or tests.")
     with showing_progress(options.progress):
         result = estimate(source, options)
-    assert result.eta is not None
+    assert result.solution.eta is not None
     fitted = pd.Series(
-        design.family.mean(result.eta), data.frame.index[rows], name=recipe.response.name
+        design.family.mean(result.solution.eta), data.frame.index[rows], name=recipe.response.name
     )
     record = Record.of(recipe, result, tally, options)
     if record.separation:
         warn(f"{record.separation} {CONSEQUENCE}")
-    return Fit(
-        record,
-        Uncertainty(result, options.progress),
-        (fitted, design.family.observed(design.y) - fitted),
-    )
+    in_sample = FittedValues(fitted, design.family.observed(design.y) - fitted)
+    return Fit(record, Uncertainty(result.solution, options.progress), in_sample)
 
 
 @managed_threads()
-def _fit_on_dask(formula: str, parsed: Parsed, parts: Any, scope: Mapping[str, Any]) -> Fit:
+def _fit_on_dask(parsed: Parsed, parts: "Partitions", scope: Mapping[str, Any]) -> Fit:
     from .distributed.dask_source import DaskSource, check_supported
+    from .distributed.fitted import LazyRows
     from .distributed.preview import preview
 
     options = parts.options
     check_supported(options)
     with showing_progress(options.progress):
-        source = DaskSource(*match_formula(formula, parsed, preview(parts), scope, options), parts)
+        source = DaskSource(match_formula(parsed, preview(parts), scope, options), parts)
         result = estimate(source, options)
     record = Record.of(source.recipe, result, source.tally, options)
-    return Fit(record, Uncertainty(result, options.progress), source.fitted_and_resid(result.model))
+    return Fit(
+        record, Uncertainty(result.solution, options.progress), LazyRows(parts, source.counts)
+    )
 
 
 @managed_threads()
@@ -245,9 +251,11 @@ def statistical_dimension(
     if len(curves) != 1:
         raise InputError("statistical_dimension takes one set of curves.")
     data, response = from_arrays.training_set(y, curves, Z)
-    formula, parsed = from_arrays.terms_of(response, list(curves), grid, Z is not None, True)
-    design = prepare(*match_formula(formula, parsed, data, {}, options), data, {}, options)[1]
-    requests = [request_for(design.curves[0], options)]
+    parsed = from_arrays.formula_of(
+        response, list(curves), grid, has_scalars=Z is not None, intercept=True
+    )
+    design = prepare(parsed, data, {}, options).design
+    requests = [request_for(design.components[0], options)]
     found = run_pilot(MemorySource(design, options), requests, options)[0].complexity
     for name, value in (("noise", noise), ("norm", norm)):
         if value is not None:
@@ -270,7 +278,8 @@ def load(path: str | PathLike[str], *, trust: bool = False) -> Fit:
     Fit
         It has everything but `fitted` and `resid`.
     """
-    from .results.storage import read
+    from .saving.files import read
 
     check_flag("trust", trust)
-    return Fit(*read(path, trust, callers_scope()))
+    record, uncertainty = read(path, trust, callers_scope())
+    return Fit(record, uncertainty)

@@ -1,6 +1,7 @@
 """Tune, solve and certify: from a source of rows to an estimate."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,9 +11,10 @@ from .compiled.lasso import threshold_for
 from .errors import ConvergenceWarning, InputError, counted, warn
 from .model import Model
 from .options import PENALTIES, Options
+from .problem.observed import Observed
 from .problem.paths import Paths
-from .problem.source import Observed, Problem, Source
-from .terms.curve_basis import Basis
+from .problem.source import Problem, Source
+from .terms.basis import Basis
 from .tuning.plan import Problems, TermPlan, plan_terms
 from .tuning.reml import dispersion_range
 from .tuning.search import Mus, Search, Validation, lam_grid
@@ -32,15 +34,22 @@ class ScalarPath:
 
 
 @dataclass(frozen=True, eq=False)
-class Estimate:
+class Solution:
+    """The tuned optimum with the data that it was found on: all that inference starts from."""
+
     data: Observed
-    plans: list[TermPlan]
-    bases: list[Basis]
+    bases: list[Basis]  # for each term, as are the next two
     mus: Mus
+    criteria: list[str]  # how each mu was settled
     lam: float
     coef: Array  # on the table's columns, the intercept first
-    model: Model
     eta: Array | None  # the training rows' linear predictor, where they are in memory
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    solution: Solution
+    model: Model
     null_loss: float
     deviance: float
     objective: float
@@ -57,6 +66,13 @@ class Estimate:
         return gap <= tol * self.null_loss or self.null_loss == 0
 
 
+class _FinalFit(NamedTuple):
+    coef: Array
+    penalty: float
+    gap: float
+    path: ScalarPath
+
+
 def estimate(source: Source, options: Options) -> Estimate:
     plans = plan_terms(source, options)
     lam_open = not source.head.unpenalized.all() if options.lam is None else len(options.lam) > 1
@@ -64,7 +80,9 @@ def estimate(source: Source, options: Options) -> Estimate:
         raise InputError('rule="1se" needs mu or lam to be cross-validated, but neither is.')
     tuned = lam_open or any(plan.criterion != "given" for plan in plans)
     result = _certified(source, plans, options, tuned)
-    if (found := result.validation) and (noise := _noise_missed(result, found)):
+    if (found := result.validation) and (
+        noise := _noise_missed(result.solution.data, plans, found)
+    ):
         # Copies of a row weigh as one row with that many times the noise. Told so, the
         # likelihood picks kernels, and a range of mu, that do not memorise.
         plans = plan_terms(source, options, least_noise=MISLED * noise)
@@ -76,11 +94,11 @@ def estimate(source: Source, options: Options) -> Estimate:
     return result
 
 
-def _noise_missed(result: Estimate, found: Validation) -> float | None:
+def _noise_missed(data: Observed, plans: list[TermPlan], found: Validation) -> float | None:
     """The folds' noise variance, if the likelihood saw far less, as when rows repeat each other."""
-    seen = min((plan.noise for plan in result.plans), default=np.inf)
-    noise = found.error * result.data.mass / result.data.observations
-    least, most = dispersion_range(result.data)
+    seen = min((plan.noise for plan in plans), default=np.inf)
+    noise = found.error * data.mass / data.observations
+    least, most = dispersion_range(data)
     return noise if least < most and MISLED * seen < noise else None
 
 
@@ -104,40 +122,42 @@ def _attempt(problems: Problems) -> Estimate:
         row, position = validation.chosen
         lams, mus = validation.lams, tuple(map(float, validation.mus[row]))
     problem, bases = problems.problem, problems.bases
-    coef, penalty, solver_gap, path = _final_fit(problem, mus, lams, position, options)
-    model, eta = problem.layout.model(coef), None
+    final = _final_fit(problem, mus, lams, position, options)
+    model, eta = problem.layout.model(final.coef), None
     if problem.rows is not None:
-        start = coef[0] + problem.layout.shift[0] + problem.rows.offset
-        eta = start + coef[1:] @ problem.rows.table[1:]
-    truncated = [j for j, basis in enumerate(bases) if basis.truncated]
+        start = final.coef[0] + problem.layout.shift[0] + problem.rows.offset
+        eta = start + final.coef[1:] @ problem.rows.table[1:]
+    truncated = {j: basis for j, basis in enumerate(bases) if basis.truncated}
     sums = problems.source.residual_sums(model, eta, truncated)
-    deviance, rest, truncation_gap = sums[1] / sums[0], sums[2:] / sums[0], 0.0
-    for j in truncated:
+    deviance, truncation_gap = sums.deviance / sums.weight, 0.0
+    for j, basis in truncated.items():
         # The most that the directions left out could lower the objective.
-        pull, rest = np.split(rest, [len(bases[j].points)])
-        truncation_gap += float(bases[j].leftover(pull[None])[0]) / mus[j] ** 2
-    return Estimate(
+        truncation_gap += basis.unspanned_pull(sums.pulls[j] / sums.weight) / mus[j] ** 2
+    solution = Solution(
         data=problem.observed,
-        plans=problems.plans,
         bases=bases,
         mus=mus,
+        criteria=[plan.criterion for plan in problems.plans],
         lam=float(lams[position]),
-        coef=coef,
-        model=model,
+        coef=final.coef,
         eta=eta,
+    )
+    return Estimate(
+        solution=solution,
+        model=model,
         null_loss=float(problem.whole.null_losses[0]),
-        deviance=float(deviance),
-        objective=float(deviance + penalty),
-        solver_gap=solver_gap,
+        deviance=deviance,
+        objective=deviance + final.penalty,
+        solver_gap=final.gap,
         truncation_gap=truncation_gap,
-        path=path,
+        path=final.path,
         validation=validation,
     )
 
 
 def _final_fit(
     problem: Problem, mus: Mus, lams: Array, position: int, options: Options
-) -> tuple[Array, float, float, ScalarPath]:
+) -> _FinalFit:
     """All rows' coefficients at lams[position], their penalty and gap, and the path to them."""
     layout, samples, ridge = problem.layout, problem.whole, problem.layout.ridge(mus)
     if samples.screened or not layout.family.least_squares:
@@ -146,22 +166,22 @@ def _final_fit(
     coefs, first = np.zeros((2, len(lams), len(layout.shift)))
     gaps: list[float] = []
     for stretch in paths.follow(lams):
-        own, columns = (
-            slice(len(gaps), len(gaps) + stretch.gaps.size),
-            samples.columns(stretch.working[0]),
-        )
-        coefs[own, columns], first[own, columns] = stretch.coefs[0, 0], stretch.first[0, 0]
+        solved = slice(len(gaps), len(gaps) + stretch.gaps.size)
+        columns = samples.columns(stretch.working[0])
+        coefs[solved, columns], first[solved, columns] = stretch.coefs[0, 0], stretch.first[0, 0]
         gaps.extend(stretch.gaps[0, 0])
     coef, stage = coefs[position].copy(), PENALTIES.index(options.penalty)
     penalty = ridge @ coef[1 : 1 + layout.rank] ** 2
     for j in np.flatnonzero(coef[layout.penalized]):
         column = layout.penalized[j]
-        terms = (stage, lams[position], paths.factors[0, j], first[position, column])
-        penalty += 2 * abs(coef[column]) * uncompiled(threshold_for)(*terms)
+        threshold = uncompiled(threshold_for)(
+            stage, lams[position], paths.factors[0, j], first[position, column]
+        )
+        penalty += 2 * abs(coef[column]) * threshold
     seen = np.flatnonzero(coefs[:, layout.scalars].any(axis=0) & ~layout.unpenalized)
     columns = layout.scalars[seen]
     path = ScalarPath(lams, seen, coefs[:, columns], samples.moments[0].deviations[columns])
-    return coef, float(penalty), float(gaps[position]), path
+    return _FinalFit(coef, float(penalty), float(gaps[position]), path)
 
 
 def _warn_unconverged(result: Estimate, options: Options) -> None:

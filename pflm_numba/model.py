@@ -6,18 +6,19 @@ import numpy as np
 
 from .arrays import Array
 from .design import Predictors
+from .terms.basis import Features
 
 
 @dataclass(frozen=True, eq=False)
 class Model:
     intercept: float
     params: Array
-    slopes: list[Array]  # on each grid mapped to [0, 1]
+    functions: list[Features]  # the single fitted function of each component
 
-    def curve_parts(self, predictors: Predictors) -> list[Array]:
-        pairs = zip(predictors.curves, self.slopes, strict=True)
-        return [curves.project(slope[None])[0] for curves, slope in pairs]
+    def term_parts(self, predictors: Predictors) -> list[Array]:
+        pairs = zip(self.functions, predictors.inputs, strict=True)
+        return [function.project(inputs)[0] for function, inputs in pairs]
 
     def linear(self, predictors: Predictors) -> Array:
         scalar_part = self.intercept + predictors.offset + predictors.scalars @ self.params
-        return np.asarray(scalar_part + sum(self.curve_parts(predictors)))
+        return np.asarray(scalar_part + sum(self.term_parts(predictors)))

@@ -18,7 +18,6 @@ from sklearn.utils.validation import (
 
 from . import api
 from .arrays import Array
-from .curves.trapezoid import trapezoid_weights, unit_points
 from .errors import InputError, warn
 from .frames.tables import Table, as_table, has_labels, is_fdatagrid, name_of
 from .options import parse_options
@@ -30,6 +29,8 @@ from .recipe.by_position import (
     warn_if_numbered,
 )
 from .results.prediction import Predictor
+from .terms.curve_basis import Integrals
+from .terms.fn import Slope
 
 __all__ = ["PFLMClassifier", "PFLMRegressor"]
 
@@ -137,7 +138,7 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
         if self.curves is None and curves is None:
             warn_if_numbered(range(width) if labels is None else labels)
 
-    def _fit_formula(self, data: Any, y: Array, options: dict[str, Any]) -> None:
+    def _fit_formula(self, data: Table, y: Array, options: dict[str, Any]) -> None:
         if self.curves is not None or self.grid is not None or "~" in self.formula:
             raise InputError(
                 "formula is a right-hand side, such as 'fn(X) + z', and replaces curves and grid."
@@ -151,22 +152,22 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
         # No scope: whoever called may hold the training X, or what an earlier step has replaced.
         self.fit_ = api.fit_in_scope(text, joined, {}, parse_options(options))
         recipe = self.fit_._record.recipe
-        if not recipe.curves and _DOT.search(self.formula):
+        if not recipe.terms and _DOT.search(self.formula):
             warn_if_numbered(recipe.scalars.plain)
-        runs = [term.source.columns or [] for term in recipe.curves]
+        terms = [written.term for written in recipe.terms]
+        runs = [term.source.columns or [] if isinstance(term, Slope) else [] for term in terms]
         in_columns = all(run and all(name in data for name in run) for run in runs)
         if in_columns and not recipe.all_encodings and not data.blocks:
-            places = [list(map(data.position, names)) for names in (*runs, recipe.scalars.plain)]
-            self._line_up(places[:-1], places[-1], len(data.names))
+            places = [data.positions_of(run) for run in runs]
+            self._line_up(places, data.positions_of(recipe.scalars.plain), len(data.names))
 
-    def _line_up(self, runs: list[Any], scalars: Any, width: int) -> None:
+    def _line_up(self, runs: list[Array], scalars: Array, width: int) -> None:
         """Set `coef_` to what each column of X is multiplied by."""
         record, self.coef_ = self.fit_._record, np.zeros(width)
         self.coef_[scalars] = record.model.params
-        for run, term, slope in zip(runs, record.recipe.curves, record.model.slopes, strict=True):
-            points = term.source.grid.values
-            weights = trapezoid_weights(unit_points(np.sort(points)))
-            self.coef_[np.asarray(run)[np.argsort(points)]] += slope * weights
+        for run, term, slope in zip(runs, record.terms, record.model.functions, strict=True):
+            assert isinstance(term._term, Slope) and isinstance(slope, Integrals)
+            self.coef_[run[np.argsort(term._term.source.grid.values)]] += slope.weighted[:, 0]
 
     def _predict(self, X: Any, scale: str) -> Array:
         check_is_fitted(self)

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pflm_numba as pflm
-from pflm_numba.formula import interactions, parsing
+from pflm_numba.formula import interactions, parsing, tokens
 from pflm_numba.frames import encoding, materializer
 
 
@@ -228,11 +228,11 @@ def test_limits_on_terms_and_names_hold_exactly(monkeypatch):
     assert len(interactions.expand(f"0 + ({left}):({right})").formula) == 20_000
     with pytest.raises(pflm.InputError, match="more than 20,000"):
         interactions.expand(f"1 + ({left}):({right}) + c")
-    monkeypatch.setattr(parsing, "MOST_NAMES", 50)
-    assert len({own.tokens[0] for own in parsing.parse("y ~ z1 + ... + z50", {}).scalars}) == 50
+    monkeypatch.setattr(tokens, "MOST_NAMES", 50)
+    assert len({own.tokens[0] for own in parsing.parse("y ~ z1 + ... + z50", {}, {}).scalars}) == 50
     for text in ("y ~ z1 + ... + z51", "y ~ z1 + ... + z30 + x1 + ... + x21"):
         with pytest.raises(pflm.InputError, match="50 names"):
-            parsing.parse(text, {})
+            parsing.parse(text, {}, {})
 
 
 def test_the_limit_on_slopes_holds_exactly_and_before_the_work():

@@ -9,8 +9,8 @@ from scipy.linalg import hadamard
 from scipy.optimize import brentq
 
 import pflm_numba as pflm
-from pflm_numba.design import Curves
 from pflm_numba.terms import sketches
+from pflm_numba.terms.inputs import Inputs
 
 KINDS = ["gaussian", "ros", "subsample"]
 
@@ -46,13 +46,14 @@ def test_the_sketched_fit_solves_the_papers_programme():
 @pytest.mark.parametrize(("n", "points", "size"), [(5, 3, 2), (777, 301, 30), (1500, 2001, 9)])
 def test_ros_is_rows_of_the_hadamard_matrix(n, points, size):
     X = np.random.default_rng(0).normal(size=(n, points))
-    curves, shares = Curves("X", X, np.arange(points)), np.full(n, 1 / n)
-    both, totals = sketches._ros(curves, size, shares, np.random.default_rng(1))
+    curves, shares = Inputs(X), np.full(n, 1 / n)
+    got = sketches._ros(curves, size, shares, np.random.default_rng(1))
     rng = np.random.default_rng(1)
     signs = 1 - 2 * rng.integers(2, size=n)
     matrix = hadamard(1 << (n - 1).bit_length())[rng.choice(n, size, replace=False), :n] * signs
-    assert_allclose(both, np.vstack([matrix, shares]) @ X, atol=1e-9)
-    assert_allclose(totals, matrix.sum(axis=1))
+    assert_allclose(got.curves, matrix @ X, atol=1e-9)
+    assert_allclose(got.mean, shares @ X, atol=1e-9)
+    assert_allclose(got.totals, matrix.sum(axis=1))
 
 
 @pytest.mark.parametrize(("n", "size"), [(511, 7), (512, 8), (4096, 16)])

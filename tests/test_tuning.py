@@ -141,6 +141,7 @@ def test_folds_keep_groups_together_and_classes_balanced():
     design = Design(
         y,
         FAMILIES["binomial"],
+        [],
         Predictors([], y[:, None], y),
         np.ones(100),
         np.zeros(1, bool),

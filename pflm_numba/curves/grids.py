@@ -15,6 +15,7 @@ from ..frames.column_names import check_numerals, spelled_points
 from ..frames.tables import name_of
 
 EPOCH = pd.Timestamp(0)
+GRID_KINDS = ("number", "date", "duration")
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, listed
-from ..frames.column_names import Point, parse_point, points_after, prefixes_of, split_name
+from ..frames.column_names import Point, points_after, prefixes_of, split_name
 from ..frames.columns import holds_curves
 from ..frames.tables import Table, is_fdatagrid, levels_of, name_of
 from .calendars import restart
@@ -80,36 +80,6 @@ def by_run(first: str, last: str, data: Table) -> Labels:
             return replace(found, doubts=[*found.doubts, doubt])
         return found
     return Labels.read([data.labels[j] for j in _between(first, last, data)])
-
-
-def left_out(name: str, run: list[str] | None, found: Labels, data: Table) -> list[str]:
-    """Columns that look as if they belong to a curve, but were not taken."""
-    taken = set(found.names)
-    others = [own for own in data.names if own not in taken]
-    repeats = [own for own in others if re.sub(r"\.\d+$", "", own) in taken]
-    if run is None:
-        return list(dict.fromkeys([*repeats, *(own for own in others if _alike(own, name, found))]))
-    # Between the ends of a run, only the points of another curve have a reason to stand.
-    in_order = found.grid is None or len(set(np.sign(np.diff(found.grid.values)))) == 1
-    places = [data.positions[own] for own in found.names]
-    inside = [own for own in data.names[min(places) : max(places)] if in_order and own not in taken]
-    prefix = next((own[0] for own in prefixes_of(found.names[0])), "")
-    odd = [own for own in inside if not (split := split_name(own)) or split[0].startswith(prefix)]
-    return list(dict.fromkeys([*repeats, *odd]))
-
-
-def _alike(column: str, prefix: str, found: Labels) -> bool:
-    if column.startswith(prefix):
-        return bool(re.match(r"[_. ]*-?\d", column[len(prefix) :]))
-    if not column.casefold().startswith(prefix.casefold()):
-        return False
-    # In other capitals it may be another variable, unless it would fill a place in the grid.
-    point, grid = parse_point(column[len(prefix) :]), found.grid
-    if not point or not grid or point.style[0] or point.style[1] != "number":
-        return bool(re.match(r"[_. ]+-?\d", column[len(prefix) :]))
-    return bool(
-        grid.values.min() < point.value < grid.values.max() and point.value not in grid.values
-    )
 
 
 def locate(

@@ -22,7 +22,7 @@ class Matrix:
 
     @classmethod
     def of_columns(cls, labels: Labels, data: Table) -> "Matrix":
-        values, copied = number_block(data, np.array([data.position(own) for own in labels.names]))
+        values, copied = number_block(data, data.positions_of(labels.names))
         return cls(values, labels, copied)
 
     @classmethod

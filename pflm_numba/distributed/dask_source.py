@@ -1,6 +1,7 @@
 """Rows on Dask workers, which reduce them to the sums that the in-memory fit uses too."""
 
 import operator
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any
@@ -8,11 +9,13 @@ from typing import Any
 import dask
 import numpy as np
 import pandas as pd
+from dask.delayed import Delayed
 
 from ..arrays import HEAD_ROWS, Array
 from ..design import Design, Predictors
 from ..errors import InputError
 from ..families import FAMILIES
+from ..frames.columns import Level
 from ..frames.missing import Tally
 from ..frames.tables import as_table
 from ..model import Model
@@ -21,16 +24,19 @@ from ..problem import folds
 from ..problem.layout import Layout
 from ..problem.moments import cross_sums
 from ..problem.replicates import Sample, samples_of, warn_of_replicates
-from ..problem.source import Problem, Source, check_sums, residual_sums, summed_samples
+from ..problem.residuals import ResidualSums
+from ..problem.source import Problem, Source, check_sums
 from ..problem.weighting import Weighting
 from ..progress import report
 from ..recipe.learning import across_rows
 from ..recipe.recipe import Recipe
 from ..recipe.to_design import TrainingData
-from .lazy_tables import Partitions, Task, as_array
+from ..terms.basis import Basis
+from ..terms.inputs import Inputs
+from ..terms.training import Summarise, summaries
+from .lazy_tables import Part, Partitions, Task
 from .lessons import learned
 
-ONE_GRID = "With Dask, curves must be columns of the data on one common grid."
 MOST_FOLDS = 100
 FAN_IN = 4
 
@@ -52,6 +58,11 @@ def check_supported(options: Options) -> None:
         )
 
 
+def _refuse(reasons: Iterable[str | None]) -> None:
+    for reason in filter(None, reasons):
+        raise InputError(reason)
+
+
 @dataclass(frozen=True, eq=False)
 class _Survey:
     """What one pass finds of a partition, or of several in order."""
@@ -59,7 +70,7 @@ class _Survey:
     counts: list[int]  # of each one's usable rows
     weight: float
     tally: Tally
-    labels: set[Any]  # of folds
+    labels: set[Level]  # of folds
     samples: list[Sample]
 
     def __add__(self, other: "_Survey") -> "_Survey":
@@ -77,21 +88,20 @@ class _Reader:
     """Turns a partition into its design, on a worker."""
 
     recipe: Recipe
-    term_options: list[dict[str, Any]]
     options: Options
-    unpenalized: Array
 
-    def training(self, part: Any) -> TrainingData:
-        return TrainingData.read(self.recipe, as_table(part), {}, self.options)
+    def read(self, part: Part) -> tuple[TrainingData, Design, Array]:
+        """The partition as read, the design of its usable rows, and their positions."""
+        training = TrainingData.read(self.recipe, as_table(part), {}, self.options)
+        design, rows = training.design(self.recipe, self.options)
+        return training, design, rows
 
-    def design(self, part: Any) -> tuple[TrainingData, Design, Array]:
-        training = self.training(part)
-        return training, *training.design(self.recipe, self.term_options, self.unpenalized)
+    def design(self, part: Part) -> Design:
+        return self.read(part)[1]
 
-    def survey(self, part: Any) -> _Survey:
-        training, design, rows = self.design(part)
-        if any(curve.regridded for curve in training.reading.curves):
-            raise InputError(ONE_GRID)
+    def survey(self, part: Part) -> _Survey:
+        training, design, rows = self.read(part)
+        _refuse(values.lazy_refusal for values in training.reading.terms)
         labels = None if training.folds is None else training.folds.iloc[rows].to_numpy(object)
         return _Survey(
             counts=[len(design)],
@@ -101,15 +111,17 @@ class _Reader:
             samples=samples_of(design, labels),
         )
 
-    def leading(self, part: Any, count: int) -> Design:
-        head = self.design(part)[1].head(count)
-        curves = [
-            replace(own, values=own.block(slice(None)), rows=None, by=None) for own in head.curves
-        ]
-        return replace(head, predictors=replace(head.predictors, curves=curves))
+    def leading(self, part: Part, count: int) -> Design:
+        head = self.design(part).head(count)
+        inputs = [inputs.compact() for inputs in head.predictors.inputs]
+        return replace(head, predictors=replace(head.predictors, inputs=inputs))
 
-    def sums(self, layout: Layout, labels: list[Any], part: Any, start: int) -> Array:
-        training, design, rows = self.design(part)
+    def summaries(self, component: int, summarise: Summarise, part: Part) -> list[Array]:
+        design = self.design(part)
+        return summaries(summarise, design.predictors.inputs[component], design.weights)
+
+    def sums(self, layout: Layout, labels: list[Level], part: Part, start: int) -> Array:
+        training, design, rows = self.read(part)
         codes = np.zeros(len(rows), np.int64)
         if labels and training.folds is None:
             codes = folds.deal(start + np.arange(len(rows)), len(labels), self.options.random_state)
@@ -120,19 +132,12 @@ class _Reader:
         sets = [np.flatnonzero(codes == k) for k in range(max(len(labels), 1))]
         return cross_sums(layout.tabulate(design), design.weights, sets)
 
-    def residual_sums(self, model: Model, terms: list[int], part: Any) -> Array:
-        design = self.design(part)[1]
-        return residual_sums(design, model.linear(design.predictors), terms)
-
-    def fitted(self, model: Model, residual: bool, part: Any) -> pd.Series:
-        training, design, rows = self.design(part)
-        values, index = model.linear(design.predictors), training.reading.data.frame.index[rows]
-        return pd.Series(
-            design.y - values if residual else values, index, name=self.recipe.response.name
-        )
+    def residual_sums(self, model: Model, truncated: dict[int, Basis], part: Part) -> ResidualSums:
+        design = self.design(part)
+        return ResidualSums.of(design, model.linear(design.predictors), truncated)
 
 
-def _total(lazy: list[Any]) -> Any:
+def _total(lazy: list[Delayed]) -> Any:
     """Add up in order on the workers, a few at a time, so that the driver gets one value."""
     while len(lazy) > 1:
         add = Task(reduce, operator.add)
@@ -141,21 +146,16 @@ def _total(lazy: list[Any]) -> Any:
 
 
 class DaskSource(Source):
-    def __init__(
-        self, recipe: Recipe, term_options: list[dict[str, Any]], parts: Partitions
-    ) -> None:
-        if any(term.source.own_times or term.source.fingerprints for term in recipe.curves):
-            raise InputError(ONE_GRID)
+    def __init__(self, recipe: Recipe, parts: Partitions) -> None:
+        _refuse(written.term.lazy_refusal for written in recipe.terms)
         self.parts, options = parts, parts.options
         report("Learning levels", 0, 1)
         recipe = learned(recipe, parts)
-        if message := across_rows(recipe.all_encodings):
-            raise InputError(message)
+        _refuse([across_rows(recipe.all_encodings)])
+        recipe.scalars.flags(options.unpenalized)  # refuses a wrong name here, not on a worker
         # An offset that came as values has a column only here, so prediction must be given one.
         self.recipe = replace(recipe, offset_option=True) if parts.added_offset else recipe
-        self.reader = _Reader(
-            recipe, term_options, options, recipe.scalars.flags(options.unpenalized)
-        )
+        self.reader = _Reader(recipe, options)
         report("Counting rows", 0, 1)
         survey = _total(list(map(Task(self.reader.survey).later, parts.lazy)))
         self.counts, self.nobs, self.tally = survey.counts, sum(survey.counts), survey.tally
@@ -168,8 +168,8 @@ class DaskSource(Source):
         advice = "Average them, or keep them in one fold with labels in cv=; Dask has no groups=."
         warn_of_replicates(survey.samples, advice)
         self.labels = sorted(survey.labels, key=str)
-        longest = max((len(term.source.grid) for term in recipe.curves), default=0)
-        self.head = self._leading(self.nobs if self.nobs < longest else HEAD_ROWS)
+        needs = [written.term.leading_rows(self.nobs) for written in recipe.terms]
+        self.head = self._leading(max([HEAD_ROWS, *needs]))
 
     def _leading(self, count: int) -> Design:
         wanted = np.diff(np.minimum(np.cumsum([0, *self.counts]), count))
@@ -181,14 +181,12 @@ class DaskSource(Source):
         def joined(path: str) -> Array:
             return np.concatenate(list(map(operator.attrgetter(path), heads)))
 
-        by_term = zip(*(own.curves for own in heads), strict=True)
-        curves = [
-            replace(own[0], values=np.vstack([part.values for part in own])) for own in by_term
-        ]
-        predictors = Predictors(curves, joined("predictors.scalars"), joined("predictors.offset"))
+        by_term = zip(*(head.predictors.inputs for head in heads), strict=True)
+        inputs = [Inputs.stacked(list(parts)) for parts in by_term]
+        predictors = Predictors(inputs, joined("predictors.scalars"), joined("predictors.offset"))
         return replace(heads[0], y=joined("y"), weights=joined("weights"), predictors=predictors)
 
-    def _fold_labels(self) -> list[Any]:
+    def _fold_labels(self) -> list[Level]:
         cv = self.parts.options.cv
         count = cv if isinstance(cv, int) else len(self.labels)
         if count > MOST_FOLDS:
@@ -197,26 +195,31 @@ class DaskSource(Source):
         folds.check_enough(self.nobs, count, "row")
         return self.labels or list(range(count))
 
+    def gatherer(self, component: int) -> Callable[[Summarise], list[Array]]:
+        reader, parts = self.reader, self.parts.lazy
+
+        def gather(summarise: Summarise) -> list[Array]:
+            return list(
+                _total(list(map(Task(reader.summaries, component, summarise).later, parts)))
+            )
+
+        return gather
+
     def problem(self, layout: Layout, *, with_folds: bool) -> Problem:
         report("Summing partitions", 0, 1)
         labels = self._fold_labels() if with_folds else []
         check_sums(layout, len(labels))
         task, starts = Task(self.reader.sums, layout, labels), np.cumsum([0, *self.counts])
         sums = _total([task.later(part, starts[k]) for k, part in self._occupied()])
-        return Problem(layout, self.nobs, *summed_samples(layout, sums), None, self.weighting)
+        return Problem.of_sums(layout, sums, self.nobs, None, self.weighting)
 
-    def residual_sums(self, model: Model, eta: Array | None, terms: list[int]) -> Array:
+    def residual_sums(
+        self, model: Model, eta: Array | None, truncated: dict[int, Basis]
+    ) -> ResidualSums:
         report("Checking the fit", 0, 1)
-        task = Task(self.reader.residual_sums, model, terms)
-        return np.asarray(_total([task.later(part) for _, part in self._occupied()]))
+        task = Task(self.reader.residual_sums, model, truncated)
+        sums: ResidualSums = _total([task.later(part) for _, part in self._occupied()])
+        return sums
 
-    def _occupied(self) -> list[tuple[int, Any]]:
+    def _occupied(self) -> list[tuple[int, Delayed]]:
         return [(k, part) for k, part in enumerate(self.parts.lazy) if self.counts[k]]
-
-    def fitted_and_resid(self, model: Model) -> list[Any]:
-        tasks = [Task(self.reader.fitted, model, residual) for residual in (False, True)]
-        if self.parts.frame is not None:
-            meta = (self.recipe.response.name, float)
-            return [self.parts.frame.map_partitions(task, meta=meta) for task in tasks]
-        lazy = [[task.later(part).to_numpy() for part in self.parts.lazy] for task in tasks]
-        return [as_array(own, self.counts) for own in lazy]

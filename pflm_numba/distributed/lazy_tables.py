@@ -2,41 +2,67 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from itertools import pairwise
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import dask
 import dask.array as da
 import numpy as np
 import pandas as pd
+from dask.delayed import Delayed
 
+from ..arrays import Array
 from ..errors import InputError
 from ..frames.tables import Table, as_matrix, from_entries, is_fdatagrid, is_lazy
 from ..options import Options
 from ..recipe import from_arrays
 
+if TYPE_CHECKING:
+    import dask.dataframe as dd
+
 PER_ROW = ("weights", "offset", "cv")
+# What a partition computes to.
+Part: TypeAlias = pd.DataFrame | Table
 
 
 class Task:
     """A function with its fixed arguments, which Dask is to pass on without looking inside."""
 
-    def __init__(self, function: Callable[..., Any], *fixed: Any) -> None:
+    def __init__(self, function: Callable[..., Any], *fixed: object) -> None:
         self.call = partial(function, *fixed)
 
-    def __call__(self, *args: Any) -> Any:
+    def __call__(self, *args: object) -> Any:
         return self.call(*args)
 
-    def later(self, *args: Any) -> Any:
+    def later(self, *args: object) -> Delayed:
         return dask.delayed(self, pure=False)(*args)
+
+
+class RowBlocks(NamedTuple):
+    """Arrays cut at the same rows. Each part is lazy, or None for an array that was None."""
+
+    scalars: list[Delayed | None]
+    entries: list[dict[str, Delayed | None]]  # the other arrays, by name
+    sizes: list[int]
 
 
 @dataclass(frozen=True, eq=False)
 class Partitions:
-    lazy: list[Any]  # each computes to a pandas frame or a Table
+    """Training data in Dask: a frame, or else arrays among which one is the `response`."""
+
     options: Options  # with each per-row option naming a column
-    frame: Any = None  # the Dask frame, if the data was one
+    frame: "dd.DataFrame | None" = None
+    arrays: RowBlocks | None = None
+    response: str = ""
+
+    @cached_property
+    def lazy(self) -> list[Delayed]:
+        """The parts, each of which computes to a pandas frame or a `Table`."""
+        if self.frame is not None:
+            return list(self.frame.to_delayed())
+        assert self.arrays
+        return list(map(Task(_join, self.response).later, self.arrays.scalars, self.arrays.entries))
 
     @property
     def added_offset(self) -> bool:
@@ -66,44 +92,43 @@ def of_frame(frame: Any, options: Options) -> Partitions:
             raise InputError(
                 f"With a Dask frame, {name[1:-1]} must name a column or be a Dask Series."
             )
-    frame = frame.assign(**columns) if columns else frame
-    return Partitions(list(frame.to_delayed()), named, frame)
+    # A copy, since the fit keeps it and the caller may yet assign to theirs.
+    return Partitions(named, frame=frame.assign(**columns) if columns else frame.copy())
 
 
-def _row_blocks(arrays: list[Any]) -> tuple[list[list[Any]], tuple[int, ...]]:
-    """The arrays cut at the same rows, with whole rows in each block.
-
-    None stays None, and pandas objects keep their labels.
-    """
-    lazy = [own for own in arrays if is_lazy(own)]
-    if not all(isinstance(own, da.Array) for own in lazy):
+def _row_blocks(scalars: Any, entries: dict[str, Any]) -> RowBlocks:
+    """The arrays cut where the largest lazy one is, with whole rows in each block."""
+    lazy = [array for array in (scalars, *entries.values()) if is_lazy(array)]
+    if not all(isinstance(array, da.Array) for array in lazy):
         raise InputError("fit_arrays takes Dask arrays. For a Dask frame, use fit.")
-    if any(np.isnan(own.shape).any() for own in lazy):
+    if any(np.isnan(array.shape).any() for array in lazy):
         raise InputError("A Dask array has unknown chunk sizes. Call compute_chunk_sizes() on it.")
-    rows, cut = max(lazy, key=lambda own: own.size).chunks[0], []
-    for own in arrays:
-        if own is None:
-            cut.append([None] * len(rows))
-            continue
-        if is_fdatagrid(own) or hasattr(own, "columns"):
-            own = as_matrix(own)
-        labelled = isinstance(own, pd.DataFrame | pd.Series)
-        own = own if labelled or is_lazy(own) else da.from_array(as_matrix(own))
-        if own.ndim == 0 or len(own) != sum(rows):
-            raise InputError(
-                f"The arrays differ in their rows: shape {own.shape} against {sum(rows)} rows."
-            )
-        if labelled:
-            ends = pairwise(np.cumsum([0, *rows]))
-            cut.append([dask.delayed(own.iloc[a:b], traverse=False) for a, b in ends])
-        else:
-            cut.append(list(own.rechunk((rows, *own.shape[1:])).to_delayed().ravel()))
-    return [list(block) for block in zip(*cut, strict=True)], rows
+    sizes = list(max(lazy, key=lambda array: array.size).chunks[0])
+    cut = {name: _cut(array, sizes) for name, array in entries.items()}
+    by_block = [{name: parts[k] for name, parts in cut.items()} for k in range(len(sizes))]
+    return RowBlocks(_cut(scalars, sizes), by_block, sizes)
 
 
-def _join(response: str, names: list[str], block: list[Any]) -> Table:
-    y, scalars, *rest = block
-    entries = {response: from_arrays.response_column(y), **dict(zip(names, rest, strict=True))}
+def _cut(array: Any, sizes: list[int]) -> list[Delayed | None]:
+    """None stays None, and pandas objects keep their labels."""
+    if array is None:
+        return [None] * len(sizes)
+    if is_fdatagrid(array) or hasattr(array, "columns"):
+        array = as_matrix(array)
+    labelled = isinstance(array, pd.DataFrame | pd.Series)
+    array = array if labelled or is_lazy(array) else da.from_array(as_matrix(array))
+    if array.ndim == 0 or len(array) != sum(sizes):
+        raise InputError(
+            f"The arrays differ in their rows: shape {array.shape} against {sum(sizes)} rows."
+        )
+    if labelled:
+        ends = pairwise(np.cumsum([0, *sizes]))
+        return [dask.delayed(array.iloc[a:b], traverse=False) for a, b in ends]
+    return list(array.rechunk((tuple(sizes), *array.shape[1:])).to_delayed().ravel())
+
+
+def _join(response: str, scalars: Any, entries: dict[str, Any]) -> Table:
+    entries = entries | {response: from_arrays.response_column(entries[response])}
     return from_entries(entries, from_arrays.scalar_frame(scalars))
 
 
@@ -118,16 +143,18 @@ def of_arrays(
         rows = Table(pd.DataFrame(index=tables[0].index), {})
         for name, own in columns.items():
             columns[name] = rows.aligned(own, name[1:-1]) if isinstance(own, pd.Series) else own
-    blocks, _ = _row_blocks([y, Z, *columns.values(), *curves.values()])
-    join = Task(_join, response, [*columns, *curves])
-    return Partitions([join.later(block) for block in blocks], named)
+    blocks = _row_blocks(Z, {response: y, **columns, **curves})
+    return Partitions(named, arrays=blocks, response=response)
 
 
-def as_array(lazy: list[Any], sizes: Any) -> Any:
+def as_array(lazy: list[Delayed], sizes: list[int]) -> da.Array:
     pairs = zip(lazy, sizes, strict=True)
     return da.concatenate([da.from_delayed(part, (size,), float) for part, size in pairs])
 
 
-def map_row_blocks(function: Callable[[list[Any]], Any], arrays: list[Any]) -> Any:
-    blocks, rows = _row_blocks(arrays)
-    return as_array([Task(function).later(block) for block in blocks], rows)
+def map_row_blocks(
+    function: Callable[[Any, dict[str, Any]], Array], scalars: Any, entries: dict[str, Any]
+) -> da.Array:
+    """A lazy array of `function(scalars, entries)` for each block of rows."""
+    blocks = _row_blocks(scalars, entries)
+    return as_array(list(map(Task(function).later, blocks.scalars, blocks.entries)), blocks.sizes)

@@ -2,21 +2,22 @@
 
 import operator
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import pandas as pd
 
 from ..errors import InputError, warn
 from ..frames import columns
+from ..frames.encoding import Encoding
 from ..frames.materializer import Limit
 from ..frames.tables import as_table
 from ..frames.text_census import Census
 from ..options import Options
 from ..problem.source import MOST_SUMMED_SCALARS
-from ..recipe.learning import censuses, learn
+from ..recipe.learning import Lesson, censuses, learn
 from ..recipe.recipe import Recipe
 from ..recipe.to_design import TrainingData
-from .lazy_tables import Partitions, Task
+from .lazy_tables import Part, Partitions, Task
 
 SCALARS = Limit(
     MOST_SUMMED_SCALARS,
@@ -25,8 +26,8 @@ SCALARS = Limit(
 )
 
 
-class _Lesson(NamedTuple):
-    frames: list[pd.DataFrame]  # for the response, then for each of the recipe's encodings
+class _PartLesson(NamedTuple):
+    lesson: Lesson
     censuses: list[Census]
     categorical: set[str]  # the columns whose order of levels is declared
 
@@ -42,42 +43,60 @@ def learned(recipe: Recipe, parts: Partitions) -> Recipe:
     return recipe
 
 
-def _lesson(recipe: Recipe, options: Options, part: Any) -> _Lesson:
-    """As few rows as will teach the same: all only where a transform may learn from them."""
+def _lesson(recipe: Recipe, options: Options, part: Part) -> _PartLesson:
     data = as_table(part)
-    counted, frames = censuses(recipe, data), TrainingData.read(recipe, data, {}, options).lesson()
-    for k, encoding in enumerate([recipe.response.encoding, *recipe.encodings]):
-        if encoding is None or not encoding.has_code:
-            labels = list(frames[k].select_dtypes("category"))
-            frames[k] = frames[k].drop_duplicates(labels) if labels else frames[k].iloc[:2].copy()
+    counted, whole = censuses(recipe, data), TrainingData.read(recipe, data, {}, options).lesson()
+    lesson = Lesson(
+        response=_telling_rows(whole.response, recipe.response.encoding),
+        predictors=list(map(_telling_rows, whole.predictors, recipe.encodings)),
+    )
     pairs = zip(data.names, data.dtypes, strict=True)
     categorical = {name for name, dtype in pairs if isinstance(dtype, pd.CategoricalDtype)}
-    return _Lesson(frames, counted, categorical)
+    return _PartLesson(lesson, counted, categorical)
 
 
-def _learn(recipe: Recipe, lessons: list[_Lesson]) -> tuple[Recipe, list[str | None]]:
+def _telling_rows(raw: pd.DataFrame, encoding: Encoding | None) -> pd.DataFrame:
+    """All rows if a transform may learn from them, and else one for each combination of levels."""
+    if encoding and encoding.has_code:
+        return raw
+    labels = list(raw.select_dtypes("category"))
+    return raw.drop_duplicates(labels) if labels else raw.iloc[:2].copy()
+
+
+def _learn(recipe: Recipe, parts: list[_PartLesson]) -> tuple[Recipe, list[str | None]]:
     """The recipe, and warnings for the driver to give."""
     by_column: dict[str, list[Census]] = {}
-    for census in (own for lesson in lessons for own in lesson.censuses):
-        by_column.setdefault(census.name, []).append(census)
+    for part in parts:
+        for census in part.censuses:
+            by_column.setdefault(census.name, []).append(census)
     doubts = [reduce(operator.add, counted).check() for counted in by_column.values()]
-    categorical, joined = set().union(*(lesson.categorical for lesson in lessons)), []
-    for k, encoding in enumerate([recipe.response.encoding, *recipe.encodings]):
-        frames = [lesson.frames[k] for lesson in lessons]
-        raw = pd.concat([own for own in frames if len(own)] or frames)
-        for key, name in zip(raw, encoding.variables if encoding else (), strict=False):
-            if not isinstance(frames[0][key].dtype, pd.CategoricalDtype):
-                continue
-            if name in categorical:
-                # In the order that computing the frame would give them.
-                found = dict.fromkeys(level for own in frames for level in own[key].cat.categories)
-                known = pd.Index(list(found), dtype=object)
-                raw[key] = pd.Categorical.from_codes(
-                    known.get_indexer(raw[key].astype(object)), known
-                )
-            else:
-                raw[key] = columns.levels(raw[key].astype(object))
-        joined.append(raw)
-    if not len(joined[0]):
+    categorical = set().union(*(part.categorical for part in parts))
+    lessons = [part.lesson for part in parts]
+    responses = [lesson.response for lesson in lessons]
+    joined = Lesson(
+        response=_joined(responses, recipe.response.encoding, categorical),
+        predictors=[
+            _joined([lesson.predictors[k] for lesson in lessons], encoding, categorical)
+            for k, encoding in enumerate(recipe.encodings)
+        ],
+    )
+    if not len(joined.response):
         raise InputError("No row of the data is usable: each lacks some value.")
     return learn(recipe, joined, SCALARS), doubts
+
+
+def _joined(
+    frames: list[pd.DataFrame], encoding: Encoding | None, categorical: set[str]
+) -> pd.DataFrame:
+    """The partitions' rows as one frame, with levels in the order that the whole would have."""
+    raw = pd.concat([frame for frame in frames if len(frame)] or frames)
+    for key, name in zip(raw, encoding.variables if encoding else (), strict=False):
+        if not isinstance(frames[0][key].dtype, pd.CategoricalDtype):
+            continue
+        if name in categorical:
+            found = dict.fromkeys(level for frame in frames for level in frame[key].cat.categories)
+            known = pd.Index(list(found), dtype=object)
+            raw[key] = pd.Categorical.from_codes(known.get_indexer(raw[key].astype(object)), known)
+        else:
+            raw[key] = columns.levels(raw[key].astype(object))
+    return raw

@@ -1,16 +1,14 @@
 """The few rows that the driver reads a formula against, the same however rows are partitioned."""
 
-from typing import Any
-
 import dask
 import numpy as np
 import pandas as pd
 
-from ..arrays import HEAD_ROWS
+from ..arrays import HEAD_ROWS, Array
 from ..errors import InputError
 from ..frames.columns import has_number_dtype
 from ..frames.tables import Table, as_table
-from .lazy_tables import Partitions, Task
+from .lazy_tables import Part, Partitions, Task
 
 
 def preview(parts: Partitions) -> Table:
@@ -33,18 +31,18 @@ def preview(parts: Partitions) -> Table:
     return _joined([head, *dask.compute(*map(Task(_first_values, unknown).later, parts.lazy))])
 
 
-def _rows(data: Table, rows: Any) -> Table:
+def _rows(data: Table, rows: Array | list[int]) -> Table:
     """A copy, so that the rest of the partition is not sent with it."""
     blocks = {name: own.take(rows, axis=0) for name, own in data.blocks.items()}
     return Table(data.frame.take(rows), blocks)
 
 
-def _leading(count: int, part: Any) -> Table:
+def _leading(count: int, part: Part) -> Table:
     data = as_table(part)
     return _rows(data, np.arange(min(count, len(data))))
 
 
-def _first_values(names: list[str], part: Any) -> Table:
+def _first_values(names: list[str], part: Part) -> Table:
     data = as_table(part)
     present = data.frame.iloc[:, np.isin(data.names, names)].notna().to_numpy()
     return _rows(data, np.unique(present.argmax(axis=0)[present.any(axis=0)]) if len(data) else [])

@@ -16,7 +16,7 @@ from formulaic.transforms import TRANSFORMS
 
 from ..errors import InputError, suggestion
 from ..formula.functions import EXP10, FROM_R, unknown_function
-from ..formula.parsing import Token
+from ..formula.tokens import Token
 from .tables import Table
 from .variable_kinds import kind_of
 

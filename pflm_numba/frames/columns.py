@@ -158,3 +158,8 @@ def _tidy(level: Any) -> Any:
     if isinstance(level, int | float):
         return level if level == level else None
     return unicodedata.normalize("NFC", str(level)).replace("\xa0", " ").strip() or None
+
+
+def named_numbers(data: Table, names: list[str]) -> Array:
+    """Some columns as one (row, column) array, which may be the caller's own memory."""
+    return number_block(data, data.positions_of(names))[0]

@@ -11,13 +11,11 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError, shown, suggestion, warn
-from ..formula.parsing import Piece, Token
+from ..formula.tokens import CLOSE, DOT, OPEN, PLUS, Piece, Token
 from .aliases import Aliaser
 from .columns import has_number_dtype, holds_curves, holds_numbers
 from .encoding import Encoding
 from .tables import Table, name_of
-
-DOT: Token = ("value", ".")
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +43,7 @@ class Scalars:
         simple: dict[str, None] = {}
         rest = []
         for piece in pieces:
-            name = piece.tokens[0][1].strip()
+            name = piece.tokens[0].text.strip()
             if not _is_name(piece) or name in involved.columns:
                 rest.append(piece)
             elif piece.sign == "+":
@@ -55,13 +53,18 @@ class Scalars:
                 simple.pop(name, None)
         plain = [name for name in simple if _is_numeric(name, data)]
         labels = simple.keys() - plain
-        rest = [Piece("+", [("name", name)]) for name in simple if name in labels] + rest
+        rest = [Piece("+", [Token("name", name)]) for name in simple if name in labels] + rest
         aliaser, encoding = Aliaser(data, scope), None
         if rest:
             text = "".join(f" {piece.sign} {aliaser.rewrite(piece.tokens)}" for piece in rest)
             encoding = Encoding.of(f"{intercept:d}{text}", aliaser)
-        written = [own.strip() for piece in pieces for _, own in piece.tokens] if rest else []
+        written = [token.text.strip() for piece in pieces for token in piece.tokens] if rest else []
         return cls(plain, encoding, written, np.arange(len(plain)))
+
+    @classmethod
+    def of_plain(cls, names: list[str]) -> "Scalars":
+        """Numeric columns that are taken as they are."""
+        return cls(names, None, [], np.arange(len(names)))
 
     def with_learned(self, encoding: Encoding) -> "Scalars":
         """Put main effects in the order they were written, and interactions after them."""
@@ -119,7 +122,7 @@ def _compact(text: str) -> str:
 
 
 def _is_name(piece: Piece) -> bool:
-    return len(piece.tokens) == 1 and piece.tokens[0][0] == "name"
+    return len(piece.tokens) == 1 and piece.tokens[0].kind == "name"
 
 
 def _is_numeric(name: str, data: Table) -> bool:
@@ -135,7 +138,7 @@ def _expand_dot(
     transformed = Aliaser(data, scope)
     for piece in pieces:
         transformed.rewrite(
-            [own for own in piece.tokens if own[0] == "python" and piece.sign == "+"]
+            [token for token in piece.tokens if token.kind == "python" and piece.sign == "+"]
         )
     names = [
         name
@@ -143,18 +146,18 @@ def _expand_dot(
         if name not in used and name not in transformed.columns
         if has_number_dtype(data.dtypes[j]) or not holds_curves(data.frame.iloc[:, j])
     ]
-    removed = {piece.tokens[0][1] for piece in pieces if piece.sign == "-" and _is_name(piece)}
+    removed = {piece.tokens[0].text for piece in pieces if piece.sign == "-" and _is_name(piece)}
     for name in names:
         if name.startswith("Unnamed: ") and name not in removed:
             warn(
                 f"The dot takes in column {name!r}, which had no name in its file. If it numbers "
                 f"the rows, read the file with index_col=0, or write - `{name}`."
             )
-    added = [own for name in names for own in (("operator", "+"), ("name", name))]
-    group, expanded = [("context", "("), *added[1:], ("context", ")")], []
+    added = [own for name in names for own in (PLUS, Token("name", name))]
+    group, expanded = [OPEN, *added[1:], CLOSE], []
     for piece in pieces:
         if piece.tokens == [DOT]:
-            expanded += [Piece(piece.sign, [("name", name)]) for name in names]
+            expanded += [Piece(piece.sign, [Token("name", name)]) for name in names]
         elif names or DOT not in piece.tokens:
             tokens = [own for token in piece.tokens for own in (group if token == DOT else [token])]
             expanded.append(Piece(piece.sign, tokens))
@@ -164,8 +167,8 @@ def _expand_dot(
 def _unbracketed(piece: Piece) -> list[Piece]:
     """A bracketed sum of names as its names, so that it too skips formulaic."""
     inner = piece.tokens[1:-1]
-    if piece.tokens[0][1] != "(" or len(inner) % 2 == 0 or piece.tokens[-1] != ("context", ")"):
+    if piece.tokens[0].text != "(" or len(inner) % 2 == 0 or piece.tokens[-1] != CLOSE:
         return [piece]
-    if any(kind != "name" for kind, _ in inner[::2]) or set(inner[1::2]) - {("operator", "+")}:
+    if any(kind != "name" for kind, _ in inner[::2]) or set(inner[1::2]) - {PLUS}:
         return [piece]
     return [Piece(piece.sign, [token]) for token in inner[::2]]

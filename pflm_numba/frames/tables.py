@@ -82,6 +82,9 @@ class Table:
             raise InputError(f"The data has several columns named {name!r}. Rename or drop one.")
         return self.positions[name]
 
+    def positions_of(self, names: list[str]) -> Array:
+        return np.array([self.position(name) for name in names], np.int64)
+
     def column(self, name: str) -> pd.Series:
         return self.frame.iloc[:, self.position(name)].rename(name)
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..arrays import check_allocation
-from ..estimate import Estimate
+from ..estimate import Solution
 from .debiased import select_controls
 from .omitted import Omitted
 from .regression import Regression
@@ -18,24 +18,24 @@ LEAST_FREEDOM, MOST_CONTROLS = 3, 5000
 CROWDED = 1.75
 
 
-def adjusted_regression(estimate: Estimate) -> Regression:
-    fit = Regression.of_fit(estimate)
+def adjusted_regression(solution: Solution) -> Regression:
+    fit = Regression.of_fit(solution)
     data, scalars = fit.data, fit.data.layout.penalized
     curves_only = fit.without(scalars)
     full = Regression.on(data, fit.moments, curves_only.ridge, scalars)
 
     def on_selection() -> Regression:
         few = Regression.on(data, fit.moments, curves_only.ridge, select_controls(fit, curves_only))
-        return for_inference(few, estimate).refitted()
+        return for_inference(few, solution).refitted()
 
     # With lam=0 nothing was selected, and the scalars count as unpenalised ones do.
-    if estimate.lam == 0 or not len(scalars):
+    if solution.lam == 0 or not len(scalars):
         check_allocation((len(scalars),) * 2, "The scalars' covariance", "Use a lam above 0.")
     elif not _can_be_fitted(full, curves_only):
         return on_selection()
     elif _is_crowded(fit):
-        return for_inference(_one_step_from(on_selection(), full), estimate)
-    return for_inference(full, estimate).refitted()
+        return for_inference(_one_step_from(on_selection(), full), solution)
+    return for_inference(full, solution).refitted()
 
 
 def _can_be_fitted(full: Regression, curves_only: Regression) -> bool:

@@ -1,19 +1,18 @@
-"""The test that a curve has no effect."""
+"""The test that a term has no effect."""
 
 import numpy as np
 
 from ..arrays import Array
-from ..curves.trapezoid import trapezoid_weights
 from ..problem.layout import RESPONSE
 from ..problem.ridge import whitener
-from ..terms.curve_basis import Basis
+from ..terms.basis import Basis
 from .regression import Regression
 
 SIZES = (1, 2, 4, 8, 16, 32)
 
 
 def no_effect_pvalue(adjusted: Regression, term: Array, basis: Basis) -> float:
-    """Score tests on the curves' leading principal components, combined by Simes's rule.
+    """Score tests on the term's leading principal components, combined by Simes's rule.
 
     The components depend on neither the response nor mu, and hardly on the kernel, so tuning
     does not inflate the test. The tests are nested, and so positively dependent, as the rule needs.
@@ -22,14 +21,13 @@ def no_effect_pvalue(adjusted: Regression, term: Array, basis: Basis) -> float:
 
     null = adjusted.without(term).refitted()
     left = null.leftover(np.concatenate([RESPONSE, term]))
-    overlap = (basis.values * trapezoid_weights(basis.points)) @ basis.values.T
-    plain = whitener(overlap, np.zeros(len(basis)))  # from the kernel's basis to one in L2
+    plain = whitener(basis.overlap(), np.zeros(len(basis)))  # to a basis that is free of the kernel
     sizes, vectors = np.linalg.eigh(plain @ left[1:, 1:] @ plain.T)
     floor = 1e-12 * np.square(plain).sum(axis=0) @ null.moments.diagonal[term]
     keep = np.flatnonzero(sizes > floor)[::-1][: SIZES[-1]]
     mix = (vectors[:, keep] / np.sqrt(sizes[keep])).T @ plain
     scores = mix @ left[1:, 0]
-    # Other curves are smoothed less than their prior asks, and so take up some of the residual.
+    # Other terms are smoothed less than their prior asks, and so take up some of the residual.
     lighter = 1 - np.divide(
         null.ridge, null.prior, out=np.ones(len(null.ridge)), where=null.prior > 0
     )

@@ -1,13 +1,13 @@
 """The Gaussian error of slopes and predictions, in a form that needs no training rows."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import Array, blocks
 from ..design import Predictors
-from ..terms.curve_basis import Basis
-from ..terms.kernels import evaluate
+from ..terms.basis import Basis
 from .omitted import Omitted
 from .regression import Regression
 
@@ -17,9 +17,14 @@ BAND_POINTS, BAND_DRAWS = 300, 4000
 
 @dataclass(frozen=True, eq=False)
 class Band:
-    estimate: Array  # on the grid mapped to [0, 1], as is `error`
+    estimate: Array  # at the points of the basis's profile, as is `error`
     error: Array
     maxima: Array  # simulated, for a simultaneous band
+
+
+class OmittedEffects(NamedTuple):
+    means: Array  # of every scalar
+    variances: Array  # of its effect, if the regression leaves it out
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +40,7 @@ class Posterior:
     prior_variances: list[float]  # of each term's directions that its basis leaves out
     dispersion: float
     freedom: float
-    omitted: Array | None = None  # every scalar's mean, and the variance of its effect if left out
+    omitted: OmittedEffects | None
 
     @classmethod
     def of(cls, regression: Regression, omitted: Omitted | None = None) -> "Posterior":
@@ -57,18 +62,17 @@ class Posterior:
             ],
             dispersion=regression.dispersion,
             freedom=regression.reference_freedom,
-            omitted=np.array([means[layout.scalars], omitted.variances]) if omitted else None,
+            omitted=OmittedEffects(means[layout.scalars], omitted.variances) if omitted else None,
         )
 
     def predict(self, predictors: Predictors, bases: list[Basis]) -> tuple[Array, Array]:
         """The linear predictor and its variance."""
-        pairs = list(zip(predictors.curves, bases, strict=True))
-        features = [curves.project(basis.values).T for curves, basis in pairs]
+        pairs = list(zip(predictors.inputs, bases, strict=True))
+        features = [basis.project(inputs).T for inputs, basis in pairs]
         rows = np.hstack([*features, predictors.scalars[:, self.scalars]]) - self.centre
         variance = np.vecdot(rows @ self.covariance, rows) + self.level_variance
-        for (curves, basis), prior in zip(pairs, self.prior_variances, strict=True):
-            for part in curves.blocks():
-                variance[part] += prior * basis.leftover(curves.block(part) - basis.typical)
+        for (inputs, basis), prior in zip(pairs, self.prior_variances, strict=True):
+            variance += prior * basis.unspanned_variance(inputs)
         if self.omitted is not None:
             means, variances = self.omitted
             for part in blocks(len(rows), len(means)):
@@ -76,18 +80,19 @@ class Posterior:
         return self.level + rows @ self.coef + predictors.offset, variance.clip(0)
 
     def band(self, bases: list[Basis], term: int) -> Band:
-        basis, start = bases[term], sum(map(len, bases[:term]))
-        own, points = slice(start, start + len(basis)), basis.points
-        prior = self.prior_variances[term]
+        """The estimate and error of one term along its profile."""
+        start, (points, values, kernel) = sum(map(len, bases[:term])), bases[term].profile()
+        columns = slice(start, start + len(values))
+        prior = self.prior_variances[term] if kernel else 0.0
         # The prior's variance, with the posterior's in its place on the span of the basis.
-        change = self.covariance[own, own] - prior * np.eye(len(basis))
-        variance = prior * evaluate(basis.kernel, points, points)
-        error = np.sqrt((variance + np.vecdot(basis.values.T @ change, basis.values.T)).clip(0))
+        change = self.covariance[columns, columns] - prior * np.eye(len(values))
+        variance = prior * kernel(points, points) if kernel else 0.0
+        error = np.sqrt((variance + np.vecdot(values.T @ change, values.T)).clip(0))
         some = np.unique(np.linspace(0, len(points) - 1, BAND_POINTS).round().astype(np.int64))
         some, maxima = some[error[some] > 0], np.zeros(1)
         if len(some):
-            joint = prior * evaluate(basis.kernel, points[some, None], points[some])
-            joint += basis.values[:, some].T @ change @ basis.values[:, some]
+            joint = values[:, some].T @ change @ values[:, some]
+            joint += prior * kernel(points[some, None], points[some]) if kernel else 0.0
             sizes, vectors = np.linalg.eigh(joint / error[some] / error[some, None])
             rng, kept = np.random.default_rng(0), sizes > 1e-6
             draws = (
@@ -97,4 +102,4 @@ class Posterior:
             maxima = np.abs(draws).max(axis=1)
             if np.isfinite(self.freedom):
                 maxima /= np.sqrt(rng.chisquare(self.freedom, BAND_DRAWS) / self.freedom)
-        return Band(self.coef[own] @ basis.values, error, maxima)
+        return Band(self.coef[columns] @ values, error, maxima)

@@ -6,11 +6,11 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import Array
-from ..estimate import Estimate
+from ..estimate import Solution
 from ..problem.layout import RESPONSE
 from ..problem.moments import Moments, RowMoments
+from ..problem.observed import Observed
 from ..problem.ridge import whitener
-from ..problem.source import Observed
 from .refit import Glm
 from .sandwich import Sandwich
 
@@ -44,11 +44,11 @@ class Regression:
         return cls(data, moments, columns, ridge, ridge)
 
     @classmethod
-    def of_fit(cls, estimate: Estimate) -> "Regression":
-        layout = estimate.data.layout
-        active = layout.penalized[estimate.coef[layout.penalized] != 0]
-        moments = working_moments(estimate.data, estimate.eta)
-        return cls.on(estimate.data, moments, layout.ridge(estimate.mus), active)
+    def of_fit(cls, solution: Solution) -> "Regression":
+        layout = solution.data.layout
+        active = layout.penalized[solution.coef[layout.penalized] != 0]
+        moments = working_moments(solution.data, solution.eta)
+        return cls.on(solution.data, moments, layout.ridge(solution.mus), active)
 
     def without(self, columns: Array) -> "Regression":
         keep = ~np.isin(self.columns, columns)
@@ -83,10 +83,10 @@ class Regression:
             intercept=layout.intercept,
         )
         firth = bool(self.firth or self.events < EVENTS_EACH * self.edf.sum())
-        solution = glm.solve(firth=firth)
-        if solution.diverged:
-            firth, solution = True, glm.solve(firth=True)
-        moments = rows.linearised(layout, solution.eta, solution.correction)
+        refit = glm.solve(firth=firth)
+        if refit.diverged:
+            firth, refit = True, glm.solve(firth=True)
+        moments = rows.linearised(layout, refit.eta, refit.correction)
         return replace(self, moments=moments, firth=firth)
 
     @cached_property

@@ -24,8 +24,9 @@ def separation(estimate: Estimate, names: list[str], terms: list[str]) -> str | 
 
     `names` and `terms` have an entry for each scalar.
     """
-    layout, rows = estimate.data.layout, estimate.data.rows
-    if layout.family.least_squares or rows is None or estimate.eta is None:
+    data, eta = estimate.solution.data, estimate.solution.eta
+    layout, rows = data.layout, data.rows
+    if layout.family.least_squares or rows is None or eta is None:
         return None
     y, family = rows.y, layout.family
     separate = partial(family.separating, y=y, any_cut=layout.intercept)
@@ -47,7 +48,7 @@ def separation(estimate: Estimate, names: list[str], terms: list[str]) -> str | 
     columns = layout.scalars if few else layout.scalars[layout.unpenalized][:most]
     if len(columns) > 1:
         values, equal = rows.table[columns], np.full(len(y), 1 / len(y))
-        values -= estimate.data.moments.mean[columns, None]
+        values -= data.moments.mean[columns, None]
         glm = Glm(
             family=family,
             y=y,
@@ -61,7 +62,7 @@ def separation(estimate: Estimate, names: list[str], terms: list[str]) -> str | 
         if glm.solve().diverged:
             return "The outcomes are separated: a sum of scalars separates some rows perfectly."
     if family.separable:
-        scores = estimate.eta - rows.offset
+        scores = eta - rows.offset
         ordered = few and family.classifies_perfectly(y, scores, layout.intercept)
         if ordered or estimate.deviance < SEPARATED * estimate.null_loss:
             return "The model separates the two classes perfectly."

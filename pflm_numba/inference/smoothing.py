@@ -5,21 +5,21 @@ from dataclasses import replace
 import numpy as np
 
 from ..arrays import Array
-from ..estimate import Estimate
+from ..estimate import Solution
 from ..problem.layout import RESPONSE
 from ..tuning.reml import Spectrum, dispersion_range
 from .regression import Regression
 
 
-def for_inference(regression: Regression, estimate: Estimate) -> Regression:
+def for_inference(regression: Regression, solution: Solution) -> Regression:
     """The regression with each slope's prior checked against its controls, and a lighter ridge."""
     data, layout = regression.data, regression.data.layout
     if not layout.terms:
         return regression
     room, mus, lighter = data.observations / (2 * len(layout.terms)), [], []
-    for columns, plan, mu in zip(layout.terms, estimate.plans, estimate.mus, strict=True):
+    for columns, criterion, mu in zip(layout.terms, solution.criteria, solution.mus, strict=True):
         # Tuning may have taken scalars that matter for noise, and the slope for too flat.
-        if plan.criterion == "reml" and len(layout.penalized) and len(columns):
+        if criterion == "reml" and len(layout.penalized) and len(columns):
             mu = min(mu, _likeliest_mu(regression, columns))
         mus.append(mu)
         lighter.append(_undersmoothed(regression.moments.block(columns, columns), mu, room))

@@ -2,12 +2,13 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 
 from ..arrays import Array
 from ..compiled.threads import managed_threads
-from ..estimate import Estimate
+from ..estimate import Solution
 from ..progress import showing_progress
 from .controls import adjusted_regression
 from .debiased import direct_estimates, nodewise_estimates
@@ -23,10 +24,10 @@ class SettledUncertainty:
 
     table: Array  # (scalar, [debiased estimate, standard error])
     freedom: float
-    pvalues: list[float]  # for each curve
+    pvalues: list[float]  # for each term
     adjusted: Posterior  # with the controls unpenalised: for bands and for the mean
     selected: Posterior  # with the fit's own scalars: for new observations
-    firth: bool = False
+    firth: bool
 
     @property
     def assumes_sparsity(self) -> bool:
@@ -40,15 +41,15 @@ class SettledUncertainty:
 
 
 class Uncertainty:
-    def __init__(self, estimate: Estimate, progress: bool | str) -> None:
-        self.estimate, self.layout, self.progress = estimate, estimate.data.layout, progress
+    def __init__(self, solution: Solution, progress: bool | str) -> None:
+        self.solution, self.layout, self.progress = solution, solution.data.layout, progress
         self._table = np.zeros((len(self.layout.scalars), 2))
         self._known = np.zeros(len(self.layout.scalars), bool)
 
     @cached_property
     @managed_threads()
     def _adjusted(self) -> Regression:
-        return adjusted_regression(self.estimate)
+        return adjusted_regression(self.solution)
 
     @property
     def assumes_sparsity(self) -> bool:
@@ -75,7 +76,7 @@ class Uncertainty:
     @cached_property
     @managed_threads()
     def pvalues(self) -> list[float]:
-        pairs = zip(self.layout.terms, self.estimate.bases, strict=True)
+        pairs = zip(self.layout.terms, self.solution.bases, strict=True)
         return [no_effect_pvalue(self._adjusted, own, basis) for own, basis in pairs]
 
     @cached_property
@@ -86,10 +87,13 @@ class Uncertainty:
     @cached_property
     @managed_threads()
     def selected(self) -> Posterior:
-        return Posterior.of(Regression.of_fit(self.estimate))
+        return Posterior.of(Regression.of_fit(self.solution))
 
     def settled(self) -> SettledUncertainty:
         table = self.scalars(np.arange(len(self._known)))
         return SettledUncertainty(
             table, self.freedom, self.pvalues, self.adjusted, self.selected, self.firth
         )
+
+
+AnyUncertainty: TypeAlias = Uncertainty | SettledUncertainty

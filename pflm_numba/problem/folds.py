@@ -29,23 +29,25 @@ def check_enough(units: int, count: int, unit: str) -> None:
         )
 
 
-def _labels(design: Design, seed: int) -> Array:
+def _labels(design: Design, count: int, seed: int) -> Array:
     units = np.arange(len(design)) if design.groups is None else design.groups
     sizes = np.bincount(units)
-    check_enough(len(sizes), design.cv, "row" if design.groups is None else "group")
+    check_enough(len(sizes), count, "row" if design.groups is None else "group")
     # Dealing in this order spreads each class, and the large groups, over the folds.
     order = np.lexsort([sizes, np.bincount(units, design.family.strata(design.y)) / sizes])
     labels = np.empty(len(sizes), np.int64)
-    labels[order] = deal(np.arange(len(sizes)), design.cv, seed)
+    labels[order] = deal(np.arange(len(sizes)), count, seed)
     return np.asarray(labels[units])
 
 
 def splits(design: Design, seed: int) -> list[Split]:
-    found: list[Split] = design.cv
-    if not isinstance(found, list):
-        counted_folds = isinstance(design.cv, int)
-        labels = _labels(design, seed) if counted_folds else design.cv
-        found = [(None, test) for test in rows_by_label(labels)]
+    """The folds that the design's `cv` asks for."""
+    assert design.cv is not None
+    if isinstance(design.cv, list):
+        found = design.cv
+    else:
+        labels = _labels(design, design.cv, seed) if isinstance(design.cv, int) else design.cv
+        found = [Split(None, test) for test in rows_by_label(labels)]
         check_labels(len(found))
     if not design.family.least_squares:
         for train, test in found:
@@ -63,8 +65,8 @@ def given_labels(design: Design) -> Array | None:
     if not isinstance(design.cv, list):
         return None if isinstance(design.cv, int) else design.cv
     labels = np.full(len(design), -1)
-    for fold, (_, test) in enumerate(design.cv):
-        labels[test] = fold
+    for fold, split in enumerate(design.cv):
+        labels[split.test] = fold
     return labels
 
 

@@ -1,10 +1,11 @@
-"""The table of a problem: response, unpenalised scalars, curve features, penalised scalars.
+"""The table of a problem: response, unpenalised scalars, terms' features, penalised scalars.
 
 A table is stored as (column, row), and shifted by rough centres so that cross-products lose no
 digits. The two middle parts form the ridge block. The first column is the response of least
 squares; any other family leaves it zero until its loss is linearised.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -15,24 +16,23 @@ from ..compiled.threads import map_threads
 from ..design import Design
 from ..families.interface import Family
 from ..model import Model
+from ..terms.basis import Features
 
 RESPONSE = np.zeros(1, np.int64)  # its column, as an index
 
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    functions: list[Array]  # for each term, what its curves are integrated against
+    features: Sequence[Features]  # for each term
     unpenalized: Array
     intercept: bool
     family: Family
     shift: Array
 
     @classmethod
-    def of(cls, design: Design, functions: list[Array]) -> "Layout":
-        width = 1 + len(design.unpenalized) + sum(map(len, functions))
-        layout = cls(
-            functions, design.unpenalized, design.intercept, design.family, np.zeros(width)
-        )
+    def of(cls, design: Design, features: Sequence[Features]) -> "Layout":
+        width = 1 + len(design.unpenalized) + sum(map(len, features))
+        layout = cls(features, design.unpenalized, design.intercept, design.family, np.zeros(width))
         if not design.intercept:
             return layout
         sample = np.sort(layout.tabulate(design.head(HEAD_ROWS)), axis=1)
@@ -46,13 +46,13 @@ class Layout:
     @cached_property
     def terms(self) -> list[Array]:
         """Each term's columns."""
-        ends = 1 + self.free + np.cumsum([0, *map(len, self.functions)])
-        return [np.arange(ends[j], ends[j + 1]) for j in range(len(self.functions))]
+        ends = 1 + self.free + np.cumsum([0, *map(len, self.features)])
+        return [np.arange(ends[j], ends[j + 1]) for j in range(len(self.features))]
 
     @cached_property
     def rank(self) -> int:
         """The width of the ridge block."""
-        return self.free + sum(map(len, self.functions))
+        return self.free + sum(map(len, self.features))
 
     @cached_property
     def penalized(self) -> Array:
@@ -68,7 +68,7 @@ class Layout:
 
     def ridge(self, mus: Array | tuple[float, ...]) -> Array:
         """The ridge block's penalties, from one mu a term."""
-        return np.repeat(np.square([0.0, *mus]), [self.free, *map(len, self.functions)])
+        return np.repeat(np.square([0.0, *mus]), [self.free, *map(len, self.features)])
 
     def tabulate(self, design: Design) -> Array:
         shape = (len(self.shift), len(design))
@@ -76,9 +76,9 @@ class Layout:
         table, predictors = np.empty(shape), design.predictors
         table[0] = design.y - predictors.offset if self.family.least_squares else 0.0
         start = 1 + self.free
-        for curves, functions in zip(design.curves, self.functions, strict=True):
-            curves.project(functions, out=table[start : start + len(functions)])
-            start += len(functions)
+        for features, inputs in zip(self.features, predictors.inputs, strict=True):
+            features.project(inputs, out=table[start : start + len(features)])
+            start += len(features)
         table[:start] -= self.shift[:start, None]
 
         def copy_scalars(part: slice) -> None:
@@ -91,5 +91,6 @@ class Layout:
     def model(self, coef: Array) -> Model:
         """The model whose coefficients on the table are `coef`, the intercept first."""
         intercept = coef[0] + self.shift[0] - self.shift[1:] @ coef[1:]
-        pairs = zip(self.terms, self.functions, strict=True)
-        return Model(float(intercept), coef[self.scalars], [coef[own] @ f for own, f in pairs])
+        pairs = zip(self.terms, self.features, strict=True)
+        functions = [features.combined(coef[columns]) for columns, features in pairs]
+        return Model(float(intercept), coef[self.scalars], functions)

@@ -48,14 +48,21 @@ def _spread(mean: Array, squares: Array) -> Array:
 
 
 class SummedMoments:
-    def __init__(self, sums: Array, intercept: bool) -> None:
+    """Holds the whole matrix."""
+
+    def __init__(self, mean: Array, matrix: Array, deviations: Array) -> None:
+        self.mean, self.matrix, self.deviations = mean, matrix, deviations
+        self.diagonal = matrix.diagonal().copy()
+
+    @classmethod
+    def of(cls, sums: Array, intercept: bool) -> "SummedMoments":
+        """From one set of `cross_sums`."""
         mean, raw = sums[0, 1:] / sums[0, 0], sums[1:, 1:] / sums[0, 0]
-        self.deviations = np.sqrt(_spread(mean, raw.diagonal()))
-        self.mean = mean * intercept
-        self.matrix = raw - np.outer(self.mean, self.mean)
+        deviations, centre = np.sqrt(_spread(mean, raw.diagonal())), mean * intercept
+        matrix = raw - np.outer(centre, centre)
         if intercept:
-            self.matrix[self.deviations == 0] = self.matrix[:, self.deviations == 0] = 0.0
-        self.diagonal = self.matrix.diagonal().copy()
+            matrix[deviations == 0] = matrix[:, deviations == 0] = 0.0
+        return cls(centre, matrix, deviations)
 
     def block(self, left: Array, right: Array) -> Array:
         return np.asarray(self.matrix[np.ix_(left, right)])

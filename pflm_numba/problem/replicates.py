@@ -38,13 +38,13 @@ class Sample:
 
 def samples_of(design: Design, folds: Array | None) -> list[Sample]:
     """Some columns of some rows: of the curves, and of the scalars if a fit could memorise them."""
-    tables = list({id(term.values): term.values for term in design.curves}.values())
+    pairs = zip(design.components, design.predictors.inputs, strict=True)
+    telling = [inputs for component, inputs in pairs if component.term.identifies_rows]
+    tables = list({id(inputs.values): inputs.values for inputs in telling}.values())
     everything, scalars = np.arange(len(design)), design.predictors.scalars
     views = []
     if tables:
-        views.append(
-            (tables, everything if design.curves[0].rows is None else design.curves[0].rows)
-        )
+        views.append((tables, everything if telling[0].rows is None else telling[0].rows))
     if scalars.shape[1] >= (LEAST_SCALARS if tables else 1):
         views.append(([scalars], everything))
     samples, observed = [], design.family.observed(design.y)

@@ -62,7 +62,7 @@ class SummedSamples(Samples):
     screened = False
 
     def __init__(self, layout: Layout, train: Array, test: Array) -> None:
-        moments = [SummedMoments(sums, layout.intercept) for sums in train]
+        moments = [SummedMoments.of(sums, layout.intercept) for sums in train]
         super().__init__(layout, moments, test[:, 0, 0].copy())
         self.covs, self.test = np.array([own.matrix for own in moments]), test
 

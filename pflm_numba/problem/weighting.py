@@ -8,8 +8,8 @@ from ..families.interface import Family
 
 @dataclass(frozen=True)
 class Weighting:
-    kind: str = "auto"  # as the option `weight_kind`
-    total: float = 0.0  # the sum of the weights as given
+    kind: str  # as the option `weight_kind`
+    total: float  # the sum of the weights as given
 
     def observations(self, rows: int) -> float:
         """How many independent values there are to count degrees of freedom from."""
@@ -33,6 +33,3 @@ class Weighting:
                 f"The frequency weights count {self.total:g} observations in {rows:,} rows, so "
                 "intervals are as wide as for that few. Give counts, or another weight_kind."
             )
-
-
-UNWEIGHTED = Weighting()

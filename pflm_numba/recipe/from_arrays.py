@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError
-from ..formula.parsing import FnCall, Parsed, Piece
-from ..frames.scalars import DOT
+from ..formula.parsing import Parsed
+from ..formula.term_calls import TermCall
+from ..formula.tokens import DOT, Piece, Token
 from ..frames.tables import Table, as_matrix, from_entries, has_labels, name_of
 
 
@@ -128,13 +129,16 @@ def training_set(y: Any, curves: dict[str, Any], Z: Any) -> tuple[Table, str]:
     return from_entries({name: response_column(y), **curves}, frame), name
 
 
-def terms_of(
-    response: str, names: list[str], grid: Any, has_scalars: bool, intercept: bool
-) -> tuple[str, Parsed]:
-    grids = grid_entries(grid, names)
-    calls = [FnCall(name, None, {"grid": grids.get(name)}, [], "+") for name in names]
-    terms = [f"fn({name})" for name in names] + ["Z"] * has_scalars
-    text = f"{response} ~ {' + '.join(terms) or '1'}{'' if intercept else ' - 1'}"
-    return text, Parsed(
-        [("name", response)], intercept, calls, [], [Piece("+", [DOT])] * has_scalars
+def formula_of(
+    response: str, curves: list[str], grid: Any, *, has_scalars: bool, intercept: bool
+) -> Parsed:
+    """The formula that arrays stand for. It is built, not parsed, so that any name will do."""
+    grids = grid_entries(grid, curves)
+    terms = [f"fn({name})" for name in curves] + ["Z"] * has_scalars
+    return Parsed(
+        formula=f"{response} ~ {' + '.join(terms) or '1'}{'' if intercept else ' - 1'}",
+        response=[Token("name", response)],
+        intercept=intercept,
+        terms=[TermCall("fn", [name], {"grid": grids.get(name)}) for name in curves],
+        scalars=[Piece("+", [DOT])] * has_scalars,
     )

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import pandas as pd
 
@@ -10,9 +11,16 @@ from ..frames.encoding import Encoding
 from ..frames.materializer import Limit
 from ..frames.tables import Table
 from ..frames.text_census import Census
-from .recipe import CurveTerm, Recipe
+from .recipe import Recipe, WrittenTerm
 
 SLOPES = Limit(32, "The formula has at least {count} slopes; the limit is {most}. Merge levels.")
+
+
+class Lesson(NamedTuple):
+    """The usable rows of the few columns that levels and transforms are learned from."""
+
+    response: pd.DataFrame
+    predictors: list[pd.DataFrame]  # for each of the recipe's encodings
 
 
 def censuses(recipe: Recipe, data: Table) -> list[Census]:
@@ -22,33 +30,30 @@ def censuses(recipe: Recipe, data: Table) -> list[Census]:
     return [Census.of(own) for own in found if not isinstance(own.dtype, pd.CategoricalDtype)]
 
 
-def _learn_curves(terms: list[CurveTerm], lessons: Iterator[pd.DataFrame]) -> list[CurveTerm]:
-    """Learn each `by`. Where a curve already has a slope in every row, levels add differences."""
-
-    def curve(term: CurveTerm) -> tuple[str, ...]:
-        return tuple(term.source.columns or [term.source.name])
-
-    covered, learned = {curve(term) for term in terms if not term.by}, []
-    for term in terms:
-        if by := term.by:
-            by = replace(by, text="1" + by.text[1:]) if curve(term) in covered else by
+def _learn_by(terms: list[WrittenTerm], lessons: Iterator[pd.DataFrame]) -> list[WrittenTerm]:
+    """Learn each `by`. Where a term already acts in every row, levels add differences from it."""
+    covered, learned = {written.term.identity for written in terms if not written.by}, []
+    for written in terms:
+        if by := written.by:
+            identity = written.term.identity
+            by = replace(by, text="1" + by.text[1:]) if identity in covered else by
             by = by.learn(next(lessons), SLOPES)
-            covered |= {curve(term)} if by.has_dummies else set()
-        learned.append(replace(term, by=by))
-    SLOPES.check(sum(len(term.names) for term in learned))
+            covered |= {identity} if by.has_dummies else set()
+        learned.append(replace(written, by=by))
+    SLOPES.check(sum(len(written.components) for written in learned))
     return learned
 
 
-def learn(recipe: Recipe, lesson: list[pd.DataFrame], scalar_limit: Limit | None = None) -> Recipe:
-    """`lesson` has a frame for the response, then one for each of the recipe's encodings."""
-    frames, scalars = iter(lesson[1:]), recipe.scalars
+def learn(recipe: Recipe, lesson: Lesson, scalar_limit: Limit | None = None) -> Recipe:
+    """The recipe with the levels and transforms that the training rows teach."""
+    frames, scalars = iter(lesson.predictors), recipe.scalars
     for_scalars = next(frames) if scalars.encoding else None
-    curves = _learn_curves(recipe.curves, frames)
+    terms = _learn_by(recipe.terms, frames)
     if scalars.encoding:
         scalars = scalars.with_learned(scalars.encoding.learn(for_scalars, scalar_limit))
     offsets = [own.learn(raw) for own, raw in zip(recipe.offsets, frames, strict=True)]
-    response = recipe.response.learn(lesson[0])
-    recipe = replace(recipe, response=response, curves=curves, scalars=scalars, offsets=offsets)
+    response = recipe.response.learn(lesson.response)
+    recipe = replace(recipe, response=response, terms=terms, scalars=scalars, offsets=offsets)
     if any(len(own.names) != 1 for own in recipe.offsets):
         raise InputError("offset(...) must give one column of numbers.")
     names = pd.Index(scalars.names if scalars.encoding else [])

@@ -1,119 +1,109 @@
-"""Matching a parsed formula to the columns of some data."""
+"""Matching a formula to the columns of some data."""
 
 from collections.abc import Mapping
 from typing import Any
 
 from ..checks import penalty_grid
-from ..curves.grids import given_grid
-from ..curves.locate import left_out
-from ..curves.source import CurveSource
-from ..errors import InputError, listed, warn
+from ..errors import InputError
 from ..families import FAMILIES
-from ..formula.parsing import FnCall, Parsed, Token
+from ..formula.parsing import Parsed, parse
+from ..formula.term_calls import TermCall
+from ..formula.tokens import Token
 from ..frames.aliases import Aliaser
-from ..frames.column_names import split_name
 from ..frames.encoding import Encoding
 from ..frames.scalars import Scalars
 from ..frames.tables import Table, name_of
 from ..options import Options
-from ..terms.kernels import check_kernel
+from ..terms import TERMS
+from ..terms.kernels import Gaussian, Matern, Periodic, check_kernel
+from ..terms.term import ColumnUses, Term
 from .learning import SLOPES
-from .recipe import CurveTerm, Recipe
+from .recipe import Recipe, WrittenTerm
 from .response import Response
+
+# A term's options may use these without an import.
+_KERNELS = {"Matern": Matern, "Gaussian": Gaussian, "Periodic": Periodic}
+
+
+def parse_formula(formula: object, scope: Mapping[str, Any]) -> Parsed:
+    syntaxes = {kind: term.syntax for kind, term in TERMS.items()}
+    return parse(formula, {**_KERNELS, **scope}, syntaxes)
 
 
 def match_formula(
-    formula: str, parsed: Parsed, data: Table, scope: Mapping[str, Any], options: Options
-) -> tuple[Recipe, list[dict[str, Any]]]:
-    """A recipe that has yet to learn its levels and transforms, and each `fn` term's options."""
+    parsed: Parsed, data: Table, scope: Mapping[str, Any], options: Options
+) -> Recipe:
+    """A recipe that knows its columns, and has yet to learn its levels and transforms."""
 
     def encoding_of(tokens: list[Token]) -> Encoding:
         aliaser = Aliaser(data, scope)
         return Encoding.of(f"0 + {aliaser.rewrite(tokens)}", aliaser)
 
+    def written(call: TermCall, term: Term) -> WrittenTerm:
+        if (kernel := call.options.get("kernel")) is not None:
+            check_kernel(kernel)
+        mu = penalty_grid("mu", call.options.get("mu"))
+        return WrittenTerm(term, encoding_of(call.by) if call.by else None, kernel, mu)
+
     left = Aliaser(data, scope)
     response = Response.of(parsed.response, FAMILIES[options.family], left)
-    named = (options.weights, options.groups, options.cv, options.offset)
-    used = {name_of(own) for own in named if isinstance(own, str)}
-    spoken_for = used | _columns_named(parsed, data, scope)
-    calls, taken = _locate_curves(parsed.curves, data, scope, spoken_for | left.columns)
-    SLOPES.check(len(calls))
-    curves = [CurveTerm(own, encoding_of(call.by) if call.by else None) for call, own in calls]
+    per_row = (options.weights, options.groups, options.cv, options.offset)
+    used = {name_of(option) for option in per_row if isinstance(option, str)}
+    named = used | _columns_named(parsed, data, scope)
+    found, taken = _find_terms(parsed.terms, data, scope, named | left.columns)
+    SLOPES.check(len(found))
+    terms = [written(call, term) for call, term in found]
     offsets = [encoding_of(tokens) for tokens in parsed.offsets]
-    used.update(taken, left.columns, *(own.variables for own in offsets))
+    used.update(taken, left.columns, *(offset.variables for offset in offsets))
     scalars = Scalars.of(parsed.scalars, parsed.intercept, data, scope, used)
     if response.name in scalars.columns:
         raise InputError(f"The response {response.name!r} is also a predictor. Remove it there.")
-    for source in {id(own): own for _, own in calls}.values():
-        _check_overlap(source, taken, left.columns, spoken_for.union(scalars.columns))
+    uses = ColumnUses(response=left.columns, terms=taken, named=named, scalars=set(scalars.columns))
+    for term in dict.fromkeys(term for _, term in found):
+        term.check_columns(uses)
     offset = options.offset if isinstance(options.offset, str) else options.offset is not None
-    terms = (parsed.intercept, curves, scalars, offsets, offset)
-    recipe = Recipe(formula, response, *terms, options.missing)
-    return recipe, [_own_options(call) for call, _ in calls]
+    return Recipe(
+        formula=parsed.formula,
+        response=response,
+        intercept=parsed.intercept,
+        terms=terms,
+        scalars=scalars,
+        offsets=offsets,
+        offset_option=offset,
+        missing=options.missing,
+    )
 
 
 def _columns_named(parsed: Parsed, data: Table, scope: Mapping[str, Any]) -> set[str]:
-    """The columns that the right-hand side names outside `fn`."""
-    parts = [own.tokens for own in parsed.scalars] + [own.by for own in parsed.curves]
+    """The columns that the right-hand side names outside the penalised terms' calls."""
+    parts = [piece.tokens for piece in parsed.scalars] + [call.by for call in parsed.terms]
     tokens = [token for part in parts + parsed.offsets for token in part]
     in_calls = Aliaser(data, scope)
-    in_calls.rewrite([token for token in tokens if token[0] == "python"])
+    in_calls.rewrite([token for token in tokens if token.kind == "python"])
     return {text.strip() for kind, text in tokens if kind == "name"}.union(in_calls.columns)
 
 
-def _check_overlap(
-    source: CurveSource, taken: set[str], response: set[str], others: set[str]
-) -> None:
-    # Separate tables may both number their columns without sharing any.
-    columns = [own for own in source.columns or [] if own in taken or not own.isdigit()]
-    if both := [own for own in columns if own in response]:
-        raise InputError(
-            f"The response {both[0]!r} is also a column of a curve. Rename or drop it."
-        )
-    spelled_out = source.run and all(map(split_name, source.run))  # as a run between two numbers is
-    if (both := [own for own in columns if own in others]) and not spelled_out:
-        warn(
-            f"fn({source.name}) takes in {listed(both)}, which the model also names apart from the "
-            "curve. If it is no point of the curve, rename it; if it is, say so with a run: "
-            "fn(`first`:`last`)."
-        )
+def _find_terms(
+    calls: list[TermCall], data: Table, scope: Mapping[str, Any], spoken_for: set[str]
+) -> tuple[list[tuple[TermCall, Term]], set[str]]:
+    """The calls that remain after removals, with their terms; and the columns that any call takes.
 
-
-def _locate_curves(
-    calls: list[FnCall], data: Table, scope: Mapping[str, Any], spoken_for: set[str]
-) -> tuple[list[tuple[FnCall, CurveSource]], set[str]]:
-    """The calls that remain after removals, with their sources; and all columns that any takes."""
-    kept: dict[tuple[Any, ...], tuple[FnCall, CurveSource]] = {}
-    sources: dict[tuple[str, int], CurveSource] = {}
-    taken: set[str] = set()
-    missed: dict[str, list[str]] = {}
+    Calls that differ only in tuning, or in what they are multiplied by, share a term. So its
+    inputs are read once.
+    """
+    kept: dict[tuple[object, ...], tuple[TermCall, Term]] = {}
+    shared: dict[tuple[object, ...], Term] = {}
     for call in calls:
-        grid, term = call.options.get("grid"), (call.name, *call.by)
-        if (place := (call.name, id(grid))) not in sources:
-            given = None if grid is None else given_grid(grid, repr(call.name))
-            sources[place], found = CurveSource.learn(
-                call.name, call.run, given, data, scope, spoken_for
-            )
-            if found:
-                taken.update(found.names)
-                missed[call.name] = left_out(call.name, call.run, found, data)
+        others = {(k, id(value)) for k, value in call.options.items() if k not in ("kernel", "mu")}
+        if (inputs := (call.kind, *call.arguments, frozenset(others))) not in shared:
+            shared[inputs] = TERMS[call.kind].of(call, data, scope, spoken_for)
+        term = shared[inputs]
+        key = (call.kind, term.name, *call.by)
         if call.sign == "-":
-            kept.pop(term, None)
-        elif term in kept and (call.options or kept[term][0].options):
-            raise InputError(f"fn({call.name}) appears twice with options of its own. Keep one.")
+            kept.pop(key, None)
+        elif key in kept and (call.options or kept[key][0].options):
+            label = term.label(term.name)
+            raise InputError(f"{label} appears twice with options of its own. Keep one.")
         else:
-            kept[term] = (call, sources[place])
-    explained = taken | spoken_for
-    for name in dict.fromkeys(call.name for call, _ in kept.values()):
-        if names := [own for own in missed.get(name, []) if own not in explained]:
-            warn(
-                f"fn({name}) leaves out {listed(names)}: not named like its other columns. Rename "
-                "what belongs to the curve, and drop what repeats a column."
-            )
-    return list(kept.values()), taken
-
-
-def _own_options(call: FnCall) -> dict[str, Any]:
-    if (kernel := call.options.get("kernel")) is not None:
-        check_kernel(kernel)
-    return {"kernel": kernel, "mu": penalty_grid("mu", call.options.get("mu"))}
+            kept[key] = (call, term)
+    return list(kept.values()), {name for term in shared.values() for name in term.columns}

@@ -1,38 +1,42 @@
 """What training learns about turning data into predictors, as one value that prediction replays."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from ..arrays import Array, check_allocation
-from ..curves.grids import Grid
-from ..curves.source import CurveReading, CurveSource
-from ..design import Curves, Predictors
+from ..design import Component, Predictors
 from ..errors import InputError
-from ..frames.columns import finite_numbers, incomplete_rows, number_block
+from ..frames.columns import finite_numbers, incomplete_rows, named_numbers
 from ..frames.encoding import Encoding
 from ..frames.missing import Tally
 from ..frames.scalars import Scalars
 from ..frames.tables import Table
+from ..terms.inputs import Inputs
+from ..terms.kernels import Kernel
+from ..terms.term import Term, TermValues
 from .response import Response
 
 
 @dataclass(frozen=True, eq=False)
-class CurveTerm:
-    source: CurveSource
+class WrittenTerm:
+    """A penalised term with what the formula multiplies it by, and its own options for tuning."""
+
+    term: Term
     by: Encoding | None
+    kernel: Kernel | None = None
+    mu: Array | None = None
 
     @property
-    def names(self) -> list[str]:
-        """One slope's name, or one for each column of `by`."""
-        return (
-            [f"{self.source.name}:{own}" for own in self.by.names]
-            if self.by
-            else [self.source.name]
-        )
+    def components(self) -> list[Component]:
+        """One, or one for each column of `by`."""
+        name = self.term.name
+        names = [f"{name}:{column}" for column in self.by.names] if self.by else [name]
+        return [Component(name, self.term, self.kernel, self.mu) for name in names]
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,13 +44,13 @@ class Reading:
     """Data in numbers and labels, before anything learned is applied."""
 
     data: Table
-    curves: list[CurveReading]
-    plain: Array
+    terms: list[TermValues]  # for each of the recipe's
+    plain: Array  # the scalars that need no encoding
     raw: list[pd.DataFrame]  # for each of the recipe's encodings
     offset: Array
     lacking: dict[str, Array] = field(default_factory=dict)  # rows without a value, by its name
 
-    def note(self, name: str, rows: Any) -> None:
+    def note_lacking(self, name: str, rows: ArrayLike) -> None:
         if np.any(rows):
             self.lacking[name] = self.lacking.get(name, False) | np.asarray(rows)
 
@@ -60,59 +64,66 @@ class Recipe:
     formula: str
     response: Response
     intercept: bool
-    curves: list[CurveTerm]
+    terms: list[WrittenTerm]
     scalars: Scalars
     offsets: list[Encoding]
     offset_option: str | bool  # a column's name, or whether an array was given
     missing: str
 
     @property
+    def components(self) -> list[Component]:
+        return [component for written in self.terms for component in written.components]
+
+    @property
     def encodings(self) -> list[Encoding]:
-        optional = [self.scalars.encoding, *(term.by for term in self.curves)]
-        return [own for own in optional if own] + self.offsets
+        """Those of the predictors: the scalars', each `by`, and each offset's."""
+        optional = [self.scalars.encoding, *(written.by for written in self.terms)]
+        return [encoding for encoding in optional if encoding] + self.offsets
 
     @property
     def all_encodings(self) -> list[Encoding]:
         """With the response's, if it has one."""
-        return [own for own in (self.response.encoding, *self.encodings) if own]
+        return [encoding for encoding in (self.response.encoding, *self.encodings) if encoding]
 
-    def with_encodings(self, encodings: list[Encoding]) -> "Recipe":
-        """The recipe with others in the places of `encodings`."""
-        rest = iter(encodings)
-        scalars = replace(self.scalars, encoding=self.scalars.encoding and next(rest))
-        curves = [replace(term, by=term.by and next(rest)) for term in self.curves]
-        return replace(self, scalars=scalars, curves=curves, offsets=list(rest))
+    def map_encodings(self, change: Callable[[Encoding], Encoding]) -> "Recipe":
+        """The recipe with each of `all_encodings` changed."""
 
-    def read(
-        self, data: Table, scope: Mapping[str, Any], offset: Any, grids: Mapping[str, Grid] = {}
-    ) -> Reading:
-        shared: dict[int, CurveReading] = {}
-        for source in (term.source for term in self.curves):
-            if id(source) not in shared:
-                shared[id(source)] = source.read(data, scope, grids.get(source.name))
-        names = self.scalars.plain
-        plain = number_block(data, np.array([data.position(name) for name in names], np.int64))[0]
-        shift = self._offset(data, offset)
-        curves = [shared[id(term.source)] for term in self.curves]
-        reading = Reading(data, curves, plain, [own.read(data) for own in self.encodings], shift)
-        for term, curve in zip(self.curves, curves, strict=True):
-            reading.note(term.source.name, curve.empty)
+        def changed(encoding: Encoding | None) -> Encoding | None:
+            return encoding and change(encoding)
+
+        return replace(
+            self,
+            response=replace(self.response, encoding=changed(self.response.encoding)),
+            scalars=replace(self.scalars, encoding=changed(self.scalars.encoding)),
+            terms=[replace(written, by=changed(written.by)) for written in self.terms],
+            offsets=list(map(change, self.offsets)),
+        )
+
+    def read(self, data: Table, scope: Mapping[str, Any], offset: object) -> Reading:
+        """Take what the predictors need from `data`, and note the rows that lack any of it."""
+        terms, names = [written.term for written in self.terms], self.scalars.plain
+        values = {term: term.read(data, scope) for term in dict.fromkeys(terms)}
+        plain, shift = named_numbers(data, names), self._offset(data, offset)
+        raws = [encoding.read(data) for encoding in self.encodings]
+        reading = Reading(data, [values[term] for term in terms], plain, raws, shift)
+        for term, found in values.items():
+            reading.note_lacking(term.name, found.lacking)
         if incomplete_rows(plain, data, lambda j: f"Column {names[j]!r}").any():
             for j in np.flatnonzero(np.isnan(plain.sum(axis=0))):
-                reading.note(names[j], np.isnan(plain[:, j]))
-        for encoding, raw in zip(self.encodings, reading.raw, strict=True):
+                reading.note_lacking(names[j], np.isnan(plain[:, j]))
+        for encoding, raw in zip(self.encodings, raws, strict=True):
             for name, rows in zip(encoding.variables, raw.isna().to_numpy(bool).T, strict=True):
-                reading.note(name, rows)
-        reading.note("offset", np.isnan(shift))
+                reading.note_lacking(name, rows)
+        reading.note_lacking("offset", np.isnan(shift))
         return reading
 
-    def check_offset(self, given: Any) -> None:
+    def check_offset(self, given: object) -> None:
         if given is not None and not self.offset_option:
             raise InputError("The model was fitted without offset=, so it takes none here.")
         if given is None and self.offset_option is True:
             raise InputError("The model was fitted with an offset, so it needs offset= here.")
 
-    def _offset(self, data: Table, given: Any) -> Array:
+    def _offset(self, data: Table, given: object) -> Array:
         self.check_offset(given)
         if not self.offset_option:
             return np.zeros(len(data))
@@ -120,35 +131,38 @@ class Recipe:
         return finite_numbers(column, data)
 
     def predictors(self, reading: Reading, rows: Array) -> Predictors:
-        """Every row's predictors, valid in the flagged `rows` unless `reading` then lacks them."""
+        """The predictors of every row, computed only for the flagged `rows`.
+
+        A row for which a transform gives NaN is noted in `reading` as lacking.
+        """
         encoded = {}
         for encoding, raw in zip(self.encodings, reading.raw, strict=True):
-            encoded[id(encoding)] = values = encoding.apply(raw, rows, reading.data)
+            encoded[encoding] = values = encoding.apply(raw, rows, reading.data)
             for j in np.flatnonzero(np.isnan(values[rows]).any(axis=0)):
-                reading.note(encoding.terms[j], np.isnan(values[:, j]) & rows)
+                reading.note_lacking(encoding.terms[j], np.isnan(values[:, j]) & rows)
         scalars = reading.plain
         if self.scalars.encoding:
             order = self.scalars.order
             check_allocation((len(rows), len(order)), "The scalars", "Use fewer terms.")
-            scalars = np.hstack([scalars, encoded[id(self.scalars.encoding)]])[:, order]
-        curves = []
-        for term, curve in zip(self.curves, reading.curves, strict=True):
-            grid = term.source.sorted_grid.values
-            multipliers = encoded[id(term.by)].T if term.by else [None]
-            for name, by in zip(term.names, multipliers, strict=True):
-                curves.append(Curves(name, curve.values, grid, by=by))
-        offset = reading.offset + sum(encoded[id(own)].sum(axis=1) for own in self.offsets)
-        return Predictors(curves, scalars, offset)
+            scalars = np.hstack([scalars, encoded[self.scalars.encoding]])[:, order]
+        inputs = [
+            Inputs(found.values, by=by)
+            for written, found in zip(self.terms, reading.terms, strict=True)
+            for by in (encoded[written.by].T if written.by else [None])
+        ]
+        offset = reading.offset + sum(encoded[offset].sum(axis=1) for offset in self.offsets)
+        return Predictors(inputs, scalars, offset)
 
     def count_gaps(self, reading: Reading, kept: Array, tally: Tally) -> None:
-        for term, curve in zip(self.curves, reading.curves, strict=True):
-            tally.count_gaps(term.source.name, curve.gaps, kept, reading.data, self.missing)
+        for written, found in zip(self.terms, reading.terms, strict=True):
+            if found.gaps:
+                tally.count_gaps(written.term.name, found.gaps, kept, reading.data, self.missing)
 
     def replay(
-        self, data: Table, scope: Mapping[str, Any], offset: Any, grids: Mapping[str, Grid] = {}
+        self, data: Table, scope: Mapping[str, Any], offset: object
     ) -> tuple[Predictors, Array]:
         """The predictors of the rows that can be scored, and those rows' positions."""
-        reading, tally = self.read(data, scope, offset, grids), Tally()
+        reading, tally = self.read(data, scope, offset), Tally()
         predictors = self.predictors(reading, reading.complete)
         self.count_gaps(reading, reading.complete, tally)
         tally.tell(self.missing)

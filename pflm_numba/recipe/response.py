@@ -8,7 +8,7 @@ import pandas as pd
 from ..arrays import Array
 from ..errors import InputError, shown
 from ..families.interface import Family
-from ..formula.parsing import Token
+from ..formula.tokens import Token
 from ..frames.aliases import Aliaser
 from ..frames.columns import Level
 from ..frames.encoding import Encoding
@@ -24,7 +24,7 @@ class Response:
 
     @classmethod
     def of(cls, tokens: list[Token], family: Family, aliaser: Aliaser) -> "Response":
-        if len(tokens) != 1 or tokens[0][0] not in ("name", "python"):
+        if len(tokens) != 1 or tokens[0].kind not in ("name", "python"):
             raise InputError(
                 "The left of ~ must be one column or call. Wrap arithmetic in I(), and odd names "
                 "in `backticks`."
@@ -32,7 +32,7 @@ class Response:
         kind, text = tokens[0]
         if kind == "python" and text.startswith("C(") and text[2:-1].strip("` ") in aliaser.data:
             kind, text = "name", text[2:-1].strip("` ")
-        code = aliaser.rewrite([(kind, text)])
+        code = aliaser.rewrite([Token(kind, text)])
         return cls(
             text.strip(), family, Encoding.of(f"0 + {code}", aliaser) if kind == "python" else None
         )

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,11 +10,13 @@ import pandas as pd
 from ..arrays import Array
 from ..design import Design
 from ..errors import InputError, warn
+from ..formula.parsing import Parsed
 from ..frames.columns import finite_numbers, levels
 from ..frames.missing import Tally
 from ..frames.tables import Table
 from ..options import Options
-from .learning import across_rows, censuses, learn
+from .learning import Lesson, across_rows, censuses, learn
+from .matching import match_formula
 from .recipe import Reading, Recipe
 from .response import lacks_value
 from .user_folds import are_labels, codes, resolve_cv
@@ -36,7 +38,7 @@ class TrainingData:
     ) -> "TrainingData":
         response = recipe.response.read(data)
         reading = recipe.read(data, scope, options.offset)
-        reading.note(recipe.response.name, response.isna().to_numpy().any(axis=1))
+        reading.note_lacking(recipe.response.name, response.isna().to_numpy().any(axis=1))
         weights = np.ones(len(data))
         if options.weights is not None:
             column = data.per_row(options.weights, "weights")
@@ -46,13 +48,13 @@ class TrainingData:
                     f"weights must not be negative, but {column.name!r} is {weights[i]} in "
                     f"{data.row(i)}."
                 )
-            reading.note(str(column.name), np.isnan(weights))
+            reading.note_lacking(str(column.name), np.isnan(weights))
 
-        def labels(value: Any, option: str) -> pd.Series | None:
+        def labels(value: object, option: str) -> pd.Series | None:
             if value is None:
                 return None
             found = levels(data.per_row(value, option))
-            reading.note(str(found.name), found.isna())
+            reading.note_lacking(str(found.name), found.isna())
             return found
 
         folds = labels(options.cv, "cv") if are_labels(options.cv) else None
@@ -62,10 +64,11 @@ class TrainingData:
     def usable(self) -> Array:
         return np.asarray(self.reading.complete & (self.weights > 0))
 
-    def lesson(self) -> list[pd.DataFrame]:
-        """The few columns that levels and transforms are learned from, the response's first."""
+    def lesson(self) -> Lesson:
         usable = self.usable
-        return [raw if usable.all() else raw[usable] for raw in (self.response, *self.reading.raw)]
+        if usable.all():
+            return Lesson(self.response, self.reading.raw)
+        return Lesson(self.response[usable], [raw[usable] for raw in self.reading.raw])
 
     def tally(self, recipe: Recipe) -> Tally:
         tally = Tally()
@@ -73,43 +76,42 @@ class TrainingData:
         recipe.count_gaps(self.reading, self.usable, tally)
         return tally
 
-    def design(
-        self, recipe: Recipe, term_options: list[dict[str, Any]], unpenalized: Array
-    ) -> tuple[Design, Array]:
+    def design(self, recipe: Recipe, options: Options) -> tuple[Design, Array]:
         """The design of the usable rows, without folds, and those rows' positions."""
-        usable = self.usable
+        unpenalized, usable = recipe.scalars.flags(options.unpenalized), self.usable
         predictors = recipe.predictors(self.reading, usable)
         y = recipe.response.apply(self.response, usable, self.reading.data)
-        self.reading.note(recipe.response.name, lacks_value(y) & usable)
-        pairs = zip(recipe.curves, term_options, strict=True)
-        by_slope = [own for term, own in pairs for _ in term.names]
-        curves = [replace(term, **by_slope[j]) for j, term in enumerate(predictors.curves)]
+        self.reading.note_lacking(recipe.response.name, lacks_value(y) & usable)
         rows = np.flatnonzero(self.usable)
-        kept = replace(predictors, curves=curves).take(rows)
-        return Design(
+        design = Design(
             y=y[rows],
             family=recipe.response.family,
-            predictors=kept,
+            components=recipe.components,
+            predictors=predictors.take(rows),
             weights=self.weights[rows],
             unpenalized=unpenalized,
             intercept=recipe.intercept,
-        ), rows
+        )
+        return design, rows
 
 
-def prepare(
-    recipe: Recipe,
-    term_options: list[dict[str, Any]],
-    data: Table,
-    scope: Mapping[str, Any],
-    options: Options,
-) -> tuple[Recipe, Design, Array, Tally]:
+class Prepared(NamedTuple):
+    recipe: Recipe  # with all that it learned
+    design: Design
+    rows: Array  # the positions in the data of the design's rows
+    tally: Tally
+
+
+def prepare(parsed: Parsed, data: Table, scope: Mapping[str, Any], options: Options) -> Prepared:
+    """Match a formula to data in memory, learn from it, and build the design."""
+    recipe = match_formula(parsed, data, scope, options)
     for census in censuses(recipe, data):
         if doubt := census.check():
             warn(doubt)
     training = TrainingData.read(recipe, data, scope, options)
     training.tally(recipe).require_rows(int(training.usable.sum()))
     recipe = learn(recipe, training.lesson())
-    design, rows = training.design(recipe, term_options, recipe.scalars.flags(options.unpenalized))
+    design, rows = training.design(recipe, options)
     tally = training.tally(recipe)
     tally.require_rows(len(rows))
     observed = design.family.observed(design.y)
@@ -121,4 +123,4 @@ def prepare(
         warn(message)
     groups, labels = codes(training.groups, rows), codes(training.folds, rows)
     cv = resolve_cv(options.cv, labels, observed, groups, rows, len(data))
-    return recipe, replace(design, groups=groups, cv=cv), rows, tally
+    return Prepared(recipe, replace(design, groups=groups, cv=cv), rows, tally)

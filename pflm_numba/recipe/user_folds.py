@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Array
-from ..design import Split
+from ..design import Folds, Split
 from ..errors import InputError, warn
 
 _CUTS_GROUPS = (
@@ -31,7 +31,7 @@ def codes(labels: pd.Series | None, rows: Array) -> Array | None:
 
 def resolve_cv(
     cv: Any, labels: Array | None, y: Array, groups: Array | None, rows: Array, total: int
-) -> int | Array | list[Split]:
+) -> Folds:
     """A count, each usable row's fold, or (train, test) positions among the usable rows."""
     if labels is not None:
         if groups is not None and len({*zip(groups, labels, strict=True)}) > groups.max() + 1:
@@ -49,7 +49,7 @@ def resolve_cv(
         overlap |= bool(np.isin(test, train).any())
         # Leave-one-out would otherwise hold n lists of n rows.
         all_others = (np.bincount(np.concatenate([train, test]), minlength=len(rows)) == 1).all()
-        splits.append((None if all_others else train, test))
+        splits.append(Split(None if all_others else train, test))
     if not splits:
         raise InputError(_EMPTY)
     if overlap:

@@ -2,27 +2,22 @@
 
 from collections.abc import Mapping
 from os import PathLike
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array
 from ..checks import check_choice
 from ..compiled.threads import managed_threads
-from ..curves.grids import given_grid
-from ..errors import InputError, listed, shown, suggestion
-from ..families.interface import Forecast
+from ..errors import InputError
 from ..formula.parsing import callers_scope
-from ..inference.intervals import critical_value, two_sided_pvalues
-from ..inference.uncertainty import SettledUncertainty, Uncertainty
-from ..terms.kernels import integrate_at
-from . import prediction
-from .record import Record, Term
-
-if TYPE_CHECKING:
-    from .plots import Plots
-    from .summary import Summary
+from ..inference.uncertainty import AnyUncertainty
+from ..record import FittedTerm, Record
+from ..terms.fn import Slope
+from . import effects, prediction
+from .in_sample import InSample, in_sample_values
+from .plots import Plots
+from .summary import Summary
 
 
 class Fit:
@@ -32,7 +27,7 @@ class Fit:
     ----------
     formula, family : str
     intercept : float
-    terms : dict of str to Term
+    terms : dict of str to FittedTerm
         The functional terms, by name.
     lam : float
         The scalars' penalty; 0 if none is penalised and none was given.
@@ -51,12 +46,12 @@ class Fit:
     """
 
     def __init__(
-        self, record: Record, uncertainty: Uncertainty | SettledUncertainty, training: Any = None
+        self, record: Record, uncertainty: AnyUncertainty, in_sample: InSample = None
     ) -> None:
-        self._record, self._uncertainty, self._training = record, uncertainty, training
+        self._record, self._uncertainty, self._in_sample = record, uncertainty, in_sample
         self.formula, self.family = record.recipe.formula, record.family.name
         self.intercept, self.lam, self.edf = record.model.intercept, record.lam, record.edf
-        self.terms: Mapping[str, Term] = {term.name: term for term in record.terms}
+        self.terms: Mapping[str, FittedTerm] = {term.name: term for term in record.terms}
         self.objective, self.gap, self.converged = record.objective, record.gap, record.converged
         self.nobs, self.cv_error = record.nobs, record.cv_error
         self.classes = record.recipe.response.classes
@@ -64,7 +59,7 @@ class Fit:
     @property
     def params(self) -> pd.Series:
         """The scalars' coefficients, on the scale of the data."""
-        return pd.Series(self._record.model.params, self._record.recipe.scalars.names, copy=True)
+        return effects.coefficients(self._record)
 
     @property
     def selected(self) -> list[str]:
@@ -87,17 +82,12 @@ class Fit:
     @property
     def fitted(self) -> Any:
         """The mean response of the rows used: a Series, or lazy if the data was in Dask."""
-        return self._training_part(0)
+        return in_sample_values(self._record, self._in_sample, residual=False)
 
     @property
     def resid(self) -> Any:
         """The response less `fitted`."""
-        return self._training_part(1)
-
-    def _training_part(self, part: int) -> Any:
-        if self._training is None:
-            raise InputError("A saved fit holds no training rows. Call predict on the data.")
-        return self._training[part].copy()
+        return in_sample_values(self._record, self._in_sample, residual=True)
 
     @property
     def cv_errors(self) -> pd.DataFrame | None:
@@ -116,23 +106,12 @@ class Fit:
     @property
     def pvalues(self) -> pd.Series:
         """For each scalar, the two-sided p-value of no effect, by the method of `conf_int`."""
-        return self._scalar_table(np.arange(len(self._record.unpenalized)), 0.95)["pvalue"]
+        return self._all_scalars(0.95)["pvalue"]
 
     @property
     def curve_pvalues(self) -> pd.Series:
         """For each functional term, the p-value of a test that its slope is zero."""
-        return pd.Series(self._uncertainty.pvalues, list(self.terms), float, name="pvalue")
-
-    def _position(self, term: str | None) -> int:
-        names = list(self.terms)
-        if not names:
-            raise InputError("The model has no fn() term.")
-        if term not in names and (term is not None or len(names) > 1):
-            raise InputError(
-                f"term must be one of {listed(names, 10)}, not {shown(term)}."
-                + suggestion(term, names)
-            )
-        return 0 if term is None else names.index(term)
+        return effects.term_pvalues(self._record, self._uncertainty)
 
     def slope(self, term: str | None = None, grid: Any = None) -> pd.Series:
         """The slope function, in the grid's unit.
@@ -152,21 +131,13 @@ class Fit:
         Series
             Indexed by the grid.
         """
-        j = self._position(term)
-        own, values = self._record.terms[j], self._record.model.slopes[j]
-        at, length = own._grid, np.ptp(own._grid.values)
-        if grid is not None:
-            at = given_grid(grid if np.ndim(grid) else [grid], repr(own.name))
-            points = (at.values - own._grid.values[0]) / length
-            if at.kind != own._grid.kind or not (np.abs(points - 0.5) <= 0.5 + 1e-9).all():
-                raise InputError(
-                    f"grid must lie within the domain of {own.name!r}, {own._grid.domain()}."
-                )
-            generator = own._coef @ own._basis.generators
-            values = integrate_at(own.kernel, generator, own._basis.points, points.clip(0, 1))
-        return pd.Series(values / length, at.index(), name=own.name)
+        found = effects.find_term(self._record, term, Slope)
+        if grid is None:
+            return effects.term_effect(found)
+        assert isinstance(found._term, Slope)
+        points = grid if np.ndim(grid) else [grid]
+        return found._term.at(points, found.name, found._basis, found._coef)
 
-    @managed_threads()
     def slope_band(
         self, term: str | None = None, level: float = 0.95, simultaneous: bool = False
     ) -> pd.DataFrame:
@@ -186,16 +157,8 @@ class Fit:
             ``lower`` and ``upper``, indexed by the grid. The band is centred on the slope refitted
             without the scalars' shrinkage, which can differ a little from `slope`.
         """
-        j, posterior = self._position(term), self._uncertainty.adjusted
-        reach, grid = critical_value(level, posterior.freedom), self._record.terms[j]._grid
-        band = posterior.band(self._record.bases, j)
-        if simultaneous:
-            reach = max(reach, float(np.quantile(band.maxima, level)))
-        bounds = {
-            "lower": band.estimate - reach * band.error,
-            "upper": band.estimate + reach * band.error,
-        }
-        return pd.DataFrame(bounds, grid.index()) / np.ptp(grid.values)
+        found = effects.find_term(self._record, term, Slope)
+        return effects.term_band(self._record, self._uncertainty, found, level, simultaneous)
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
         """Confidence intervals for all scalars that hold under selection, also with p > n.
@@ -210,19 +173,11 @@ class Fit:
             ``lower`` and ``upper``, centred on debiased estimates rather than on `params`. They
             are NaN for a scalar that is constant or that others determine.
         """
-        return self._scalar_table(np.arange(len(self._record.unpenalized)), level)[
-            ["lower", "upper"]
-        ]
+        return self._all_scalars(level)[["lower", "upper"]]
 
-    def _scalar_table(self, positions: Array, level: float) -> pd.DataFrame:
-        freedom = self._uncertainty.freedom
-        reach = critical_value(level, freedom)
-        estimate, error = self._uncertainty.scalars(positions).T
-        with np.errstate(divide="ignore", invalid="ignore"):
-            pvalues = two_sided_pvalues(estimate / error, freedom)
-        bounds = {"lower": estimate - reach * error, "upper": estimate + reach * error}
-        table = self.params.iloc[positions].to_frame("coef")
-        return table.assign(debiased=estimate, se=error, **bounds, pvalue=pvalues)
+    def _all_scalars(self, level: float) -> pd.DataFrame:
+        positions = np.arange(len(self._record.unpenalized))
+        return effects.scalar_table(self._record, self._uncertainty, positions, level)
 
     def predict(self, data: Any, *, scale: str = "response", offset: Any = None) -> Any:
         """Predict for each row of `data`, which needs no response.
@@ -294,26 +249,9 @@ class Fit:
             ``lower`` and ``upper``, with the index of `data`.
         """
         check_choice("kind", kind, ["observation", "mean"])
-        record = self._record
-        posterior = self._uncertainty.adjusted if kind == "mean" else self._uncertainty.selected
-        reach = critical_value(level, posterior.freedom)
-        rows = prediction.ScorableRows.of(record.recipe, data, callers_scope(), offset)
-        eta, variance = posterior.predict(rows.predictors, record.bases)
-        if kind == "mean":
-            spread = reach * np.sqrt(variance)
-            bounds = record.family.mean(eta - spread), record.family.mean(eta + spread)
-        else:
-            # Selection makes residuals look small, so the folds' error sets a floor.
-            noise = np.fmax(record.variance, (record.cv_error or 0) * record.unspent)
-            forecast = Forecast(
-                eta=record.model.linear(rows.predictors),
-                variance=variance,
-                noise=noise,
-                dispersion=posterior.dispersion,
-                level=level,
-                reach=reach,
-            )
-            bounds = record.family.observation_interval(forecast)
+        rows = prediction.ScorableRows.of(self._record.recipe, data, callers_scope(), offset)
+        interval = prediction.mean_interval if kind == "mean" else prediction.observation_interval
+        bounds = interval(self._record, self._uncertainty, rows.predictors, level)
         return rows.frame(np.column_stack(bounds), ["lower", "upper"])
 
     def contributions(self, data: Any, *, offset: Any = None) -> pd.DataFrame:
@@ -330,21 +268,10 @@ class Fit:
             ``Intercept``, ``fn(name)`` for each curve, each selected scalar term, and any
             ``offset``. A row adds up to ``predict(data, scale="link")``.
         """
-        recipe, model = self._record.recipe, self._record.model
-        rows = prediction.ScorableRows.of(recipe, data, callers_scope(), offset)
-        names = ["Intercept", *(f"fn({name})" for name in self.terms)]
-        parts = [np.full(len(rows.predictors), self.intercept), *model.curve_parts(rows.predictors)]
-        by_term: dict[str, Array] = {}
-        terms = recipe.scalars.terms
-        for j in np.flatnonzero(model.params):
-            by_term[terms[j]] = (
-                by_term.get(terms[j], 0) + model.params[j] * rows.predictors.scalars[:, j]
-            )
-        offsets = [rows.predictors.offset] if recipe.offsets or recipe.offset_option else []
-        columns = [*names, *by_term, *["offset"] * len(offsets)]
-        return rows.frame(np.column_stack([*parts, *by_term.values(), *offsets]), columns)
+        rows = prediction.ScorableRows.of(self._record.recipe, data, callers_scope(), offset)
+        return prediction.contributions(self._record, rows)
 
-    def summary(self, level: float = 0.95) -> "Summary":
+    def summary(self, level: float = 0.95) -> Summary:
         """A report of the fit, as text or notebook HTML, with its tables as frames.
 
         Parameters
@@ -356,16 +283,12 @@ class Fit:
         -------
         Summary
         """
-        from .summary import Summary
-
-        return Summary(self, level)
+        return Summary(self._record, self._uncertainty, level)
 
     @property
-    def plot(self) -> "Plots":
+    def plot(self) -> Plots:
         """``fit.plot()`` draws all panels; ``fit.plot.slope(ax=ax)`` and its like draw one."""
-        from .plots import Plots
-
-        return Plots(self)
+        return Plots(self._record, self._uncertainty, self._in_sample)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the fit to one file, atomically, with no training rows and no pickle.
@@ -375,9 +298,23 @@ class Fit:
         path : str or path
             `load` reads it back.
         """
-        from .storage import write
+        from ..saving.files import write
 
         write(path, self._record, self._uncertainty.settled())
+
+    def __getstate__(self) -> dict[str, Any]:
+        from ..saving.pickles import FitParts, pickled_state
+
+        parts = ("_record", "_uncertainty", "_in_sample", "terms")
+        attributes = {name: value for name, value in vars(self).items() if name not in parts}
+        return pickled_state(FitParts(self._record, self._uncertainty, self._in_sample, attributes))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        from ..saving.pickles import unpickled
+
+        parts = unpickled(state)
+        Fit.__init__(self, parts.record, parts.uncertainty, parts.in_sample)
+        vars(self).update(parts.attributes)
 
     def __repr__(self) -> str:
         formula = self.formula if len(self.formula) <= 60 else self.formula[:57] + "..."

@@ -2,22 +2,29 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from types import ModuleType
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import pandas as pd
 
-from ..curves.gaps import removed_bands
+from ..arrays import Array
 from ..errors import InputError
+from ..inference.uncertainty import AnyUncertainty
+from ..record import FittedValues, Record
+from ..terms.drawing import literal
+from .effects import find_term, term_band, term_effect
+from .in_sample import InSample, in_sample_values
 
 if TYPE_CHECKING:
-    from .fit import Fit
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 LABELLED_PATHS = 6
 MOST_POINTS = 5000
 
 
-def _pyplot() -> Any:
+def _pyplot() -> ModuleType:
     try:
         from matplotlib import pyplot
     except ImportError as error:
@@ -25,37 +32,33 @@ def _pyplot() -> Any:
     return pyplot
 
 
-def _axes(ax: Any) -> Any:
-    return _pyplot().subplots(layout="constrained")[1] if ax is None else ax
-
-
-def _literal(name: str) -> str:
-    """A name as matplotlib must get it, not to read mathematics into it."""
-    return name.replace("$", r"\$")
+def _axes(ax: "Axes | None") -> "Axes":
+    return cast("Axes", _pyplot().subplots(layout="constrained")[1]) if ax is None else ax
 
 
 class Plots:
     """``fit.plot``: call it for all panels, or call one of its methods for a single one."""
 
-    def __init__(self, fit: "Fit") -> None:
-        self._fit, self._record = fit, fit._record
+    def __init__(self, record: Record, uncertainty: AnyUncertainty, in_sample: InSample) -> None:
+        self._record, self._uncertainty, self._in_sample = record, uncertainty, in_sample
 
-    def __call__(self) -> Any:
+    def __call__(self) -> "Figure":
         """Draw every panel that the fit has, and return the matplotlib figure."""
-        fit, validation = self._fit, self._record.validation
-        panels: list[Callable[..., Any]] = [partial(self.slope, name) for name in fit.terms]
-        panels += [self.path] * (
-            len(self._record.path.lams) > 1 and not self._record.unpenalized.all()
-        )
+        record, validation = self._record, self._record.validation
+        panels: list[Callable[..., Axes]] = [
+            partial(self.slope, term.name) for term in record.terms
+        ]
+        panels += [self.path] * (len(record.path.lams) > 1 and not record.unpenalized.all())
         panels += [self.cv] * (validation is not None and validation.errors.size > 1)
         panels += [self.residuals] * (
-            fit._training is not None and isinstance(fit.fitted, pd.Series)
+            isinstance(self._in_sample, FittedValues)
+            and isinstance(self._in_sample.fitted, pd.Series)
         )
         if not panels:
             raise InputError("The fit has no curve, search or training rows to draw.")
         columns = min(len(panels), 2)
         rows = -(-len(panels) // columns)
-        figure = _pyplot().figure(figsize=(5 * columns, 3.4 * rows), layout="constrained")
+        figure: Figure = _pyplot().figure(figsize=(5 * columns, 3.4 * rows), layout="constrained")
         for k, panel in enumerate(panels):
             panel(ax=figure.add_subplot(rows, columns, k + 1))
         return figure
@@ -66,38 +69,17 @@ class Plots:
         *,
         level: float = 0.95,
         simultaneous: bool = False,
-        ax: Any = None,
-    ) -> Any:
+        ax: "Axes | None" = None,
+    ) -> "Axes":
         """Draw a slope with its band, as `Fit.slope_band` gives it. Returns the axes."""
-        slope, band = self._fit.slope(term), self._fit.slope_band(term, level, simultaneous)
-        timed, ax = isinstance(slope.index, pd.TimedeltaIndex), _axes(ax)
-        x = slope.index / pd.Timedelta(hours=1) if timed else slope.index
+        record, found = self._record, find_term(self._record, term)
+        band = term_band(record, self._uncertainty, found, level, simultaneous)
+        effect, ax = band.assign(estimate=term_effect(found).to_numpy()), _axes(ax)
         label = f"{100 * level:g}% {'simultaneous' if simultaneous else 'pointwise'} band"
-        # A repeated point with no value lifts the pen across a band that was removed.
-        ends = removed_bands(self._fit.terms[slope.name]._grid.values)
-        if any(
-            own.source.own_times and slope.name in own.names for own in self._record.recipe.curves
-        ):
-            ends = ends[:0]  # Subjects' own times are uneven by chance.
-        x = x.take(np.insert(np.arange(len(x)), ends + 1, ends))
-        values, lower, upper = np.insert([slope, band.lower, band.upper], ends + 1, np.nan, axis=1)
-        ax.axhline(0, color="0.6", linewidth=0.8)
-        (line,) = ax.plot(x, values)
-        ax.fill_between(
-            x, lower, upper, color=line.get_color(), alpha=0.2, linewidth=0, label=label
-        )
-        ax.set(
-            title=_literal(f"Slope of {slope.name}"),
-            xlabel="hours" if timed else "grid",
-            ylabel="slope",
-        )
-        if isinstance(x, pd.DatetimeIndex):
-            ax.tick_params(axis="x", labelrotation=30)
-        ax.margins(x=0)
-        ax.legend(frameon=False, fontsize="small")
+        found._term.plot(ax, found.name, effect, label)
         return ax
 
-    def path(self, *, ax: Any = None) -> Any:
+    def path(self, *, ax: "Axes | None" = None) -> "Axes":
         """Draw the scalars' standardised coefficients against lam. Returns the axes."""
         path, names = self._record.path, self._record.recipe.scalars.names
         if len(path.lams) < 2:
@@ -111,8 +93,8 @@ class Plots:
             # The names go in afterwards: matplotlib 3.9 drops one that starts with an underscore.
             legend = ax.legend(lines, ["name"] * len(lines), frameon=False, fontsize="small")
             for text, k in zip(legend.get_texts(), order, strict=False):
-                text.set_text(_literal(names[path.scalars[k]]))
-        ax.axvline(self._fit.lam, color="0.3", linestyle=":")
+                text.set_text(literal(names[path.scalars[k]]))
+        ax.axvline(self._record.lam, color="0.3", linestyle=":")
         ax.set(title="Coefficient path", xscale="log", xlabel="lam", ylabel="coefficient times sd")
         if path.lams[0] < 30 * path.lams[-1]:  # The default labels of a short log axis overlap.
             from matplotlib.ticker import LogLocator, NullFormatter
@@ -121,7 +103,7 @@ class Plots:
             ax.xaxis.set_major_formatter("{x:g}")
         return ax
 
-    def cv(self, *, ax: Any = None) -> Any:
+    def cv(self, *, ax: "Axes | None" = None) -> "Axes":
         """Draw the cross-validated error: a surface over mu and lam, or a curve. Returns the axes.
 
         With several curves, mu is that of the first one searched, the others at their choice.
@@ -134,7 +116,7 @@ class Plots:
         rows, mus, name = np.array([row]), np.ones(1), "mu"
         for j in np.flatnonzero(np.ptp(found.mus, axis=0))[:1]:
             rows = np.flatnonzero(np.delete(found.mus == found.mus[row], j, axis=1).all(axis=1))
-            mus, name = found.mus[rows, j], _literal(f"mu of {self._record.terms[j].name}")
+            mus, name = found.mus[rows, j], literal(f"mu of {self._record.terms[j].name}")
         at, errors = int(np.flatnonzero(rows == row)[0]), found.errors[rows]
         if min(errors.shape) > 1:
             # Colours are spent near the minimum, where the choice is made.
@@ -155,9 +137,10 @@ class Plots:
         ax.set(title="Cross-validation", xscale="log")
         return ax
 
-    def residuals(self, *, ax: Any = None) -> Any:
+    def residuals(self, *, ax: "Axes | None" = None) -> "Axes":
         """Draw residuals (Pearson's in a GLM) against fitted values. Returns the axes."""
-        fitted, resid = self._fit.fitted, self._fit.resid
+        fitted = in_sample_values(self._record, self._in_sample, residual=False)
+        resid = in_sample_values(self._record, self._in_sample, residual=True)
         if not isinstance(fitted, pd.Series):
             raise InputError("The residuals are lazy. Sample fit.resid and plot that.")
         ax, step = _axes(ax), -(-len(fitted) // MOST_POINTS)
@@ -166,12 +149,12 @@ class Plots:
         ax.axhline(0, color="0.6", linewidth=0.8)
         ax.scatter(x, resid.to_numpy()[::step] / spread, s=10, alpha=0.6, linewidths=0)
         kind = self._record.family.residual_label
-        ax.set(title="Residuals", xlabel=_literal(f"fitted {fitted.name}"), ylabel=kind)
+        ax.set(title="Residuals", xlabel=literal(f"fitted {fitted.name}"), ylabel=kind)
         return ax
 
 
-def _edges(values: Any) -> Any:
+def _edges(values: Array) -> Array:
     """Cell edges around descending values on a log axis; a zero is drawn as the smallest cell."""
     logs = np.log(np.maximum(values, values[values > 0].min() / 2))
     middles = (logs[1:] + logs[:-1]) / 2
-    return np.exp([2 * logs[0] - middles[0], *middles, 2 * logs[-1] - middles[-1]])
+    return np.asarray(np.exp([2 * logs[0] - middles[0], *middles, 2 * logs[-1] - middles[-1]]))

@@ -9,15 +9,21 @@ import pandas as pd
 
 from ..arrays import Array
 from ..checks import check_choice
-from ..curves.grids import Grid, given_grid
+from ..curves.grids import given_grid
 from ..design import Predictors
 from ..errors import InputError
+from ..families.interface import Forecast
 from ..frames.scalars import Scalars
 from ..frames.tables import as_table, from_entries, is_lazy
+from ..inference.intervals import critical_value
+from ..inference.uncertainty import AnyUncertainty
 from ..model import Model
 from ..recipe import from_arrays
 from ..recipe.learning import across_rows
 from ..recipe.recipe import Recipe
+from ..record import Record
+from ..terms.fn import Slope
+from ..terms.term import Term
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,10 +41,10 @@ class ScorableRows:
         data: Any,
         scope: Mapping[str, Any],
         offset: Any,
-        grids: Mapping[str, Grid] = {},
     ) -> "ScorableRows":
         table = as_table(data)
-        return cls(*recipe.replay(table, scope, offset, grids), table.frame.index)
+        predictors, positions = recipe.replay(table, scope, offset)
+        return cls(predictors, positions, table.frame.index)
 
     def frame(self, values: Array, columns: list[str]) -> pd.DataFrame:
         """Values of the scored rows, spread over all rows."""
@@ -83,26 +89,82 @@ class Predictor:
 
     def on_arrays(self, X: Any, Z: Any, grid: Any, offset: Any) -> Any:
         recipe = self.recipe
-        names = list(dict.fromkeys(term.source.name for term in recipe.curves))
+        names = list(dict.fromkeys(slope.name for slope in _slopes(recipe)))
         curves = from_arrays.curve_entries(X, names)
         if any(map(is_lazy, [*curves.values(), Z, offset])):
             from ..distributed.lazy_tables import map_row_blocks
 
             self._check_lazy(offset)
 
-            def score(parts: list[Any]) -> Any:
-                return self.on_arrays(
-                    dict(zip(curves, parts[2:], strict=True)), parts[0], grid, parts[1]
-                )
+            def score(scalars: Any, entries: dict[str, Any]) -> Any:
+                block = {name: entries[name] for name in curves}
+                return self.on_arrays(block, scalars, grid, entries["(offset)"])
 
-            return map_row_blocks(score, [Z, offset, *curves.values()])
+            return map_row_blocks(score, Z, {"(offset)": offset, **curves})
         scalars = recipe.scalars.names
         if Z is None and scalars:
             raise InputError(f"The model has {len(scalars)} scalars, so Z is needed.")
         curves, Z = from_arrays.as_rows(curves, Z, recipe.scalars.columns)
         if not hasattr(Z, "columns"):
-            recipe = replace(recipe, scalars=Scalars(scalars, None, [], np.arange(len(scalars))))
-        given = from_arrays.grid_entries(grid, names).items()
-        grids = {name: given_grid(own, repr(name)) for name, own in given if own is not None}
+            recipe = replace(recipe, scalars=Scalars.of_plain(scalars))
+        recipe = _on_grids(recipe, from_arrays.grid_entries(grid, names))
         data = from_entries(curves, from_arrays.scalar_frame(Z, scalars))
-        return self._score(ScorableRows.of(recipe, data, {}, offset, grids)).to_numpy(copy=True)
+        return self._score(ScorableRows.of(recipe, data, {}, offset)).to_numpy(copy=True)
+
+
+def _slopes(recipe: Recipe) -> list[Slope]:
+    return [written.term for written in recipe.terms if isinstance(written.term, Slope)]
+
+
+def _on_grids(recipe: Recipe, grids: dict[str, Any]) -> Recipe:
+    """The recipe for bare arrays of curves on other grids, which are given by the curves' names."""
+    moved: dict[Term, Term] = {
+        slope: replace(slope, array_grid=given_grid(grids[slope.name], repr(slope.name)))
+        for slope in _slopes(recipe)
+        if grids.get(slope.name) is not None
+    }
+    terms = [
+        replace(written, term=moved.get(written.term, written.term)) for written in recipe.terms
+    ]
+    return replace(recipe, terms=terms)
+
+
+def contributions(record: Record, rows: ScorableRows) -> pd.DataFrame:
+    """Each term's part of the linear predictor."""
+    recipe, model, predictors = record.recipe, record.model, rows.predictors
+    names = ["Intercept", *(term._term.label(term.name) for term in record.terms)]
+    parts = [np.full(len(predictors), model.intercept), *model.term_parts(predictors)]
+    by_term: dict[str, Array] = {}
+    terms = recipe.scalars.terms
+    for j in np.flatnonzero(model.params):
+        by_term[terms[j]] = by_term.get(terms[j], 0) + model.params[j] * predictors.scalars[:, j]
+    offsets = [predictors.offset] if recipe.offsets or recipe.offset_option else []
+    columns = [*names, *by_term, *["offset"] * len(offsets)]
+    return rows.frame(np.column_stack([*parts, *by_term.values(), *offsets]), columns)
+
+
+def mean_interval(
+    record: Record, uncertainty: AnyUncertainty, predictors: Predictors, level: float
+) -> tuple[Array, Array]:
+    """The lower and upper bounds for each row's mean response."""
+    posterior = uncertainty.adjusted
+    eta, variance = posterior.predict(predictors, record.bases)
+    spread = critical_value(level, posterior.freedom) * np.sqrt(variance)
+    return record.family.mean(eta - spread), record.family.mean(eta + spread)
+
+
+def observation_interval(
+    record: Record, uncertainty: AnyUncertainty, predictors: Predictors, level: float
+) -> tuple[Array, Array]:
+    """The lower and upper bounds for a new response in each row."""
+    posterior = uncertainty.selected
+    forecast = Forecast(
+        eta=record.model.linear(predictors),
+        variance=posterior.predict(predictors, record.bases)[1],
+        # Selection makes residuals look small, so the folds' error sets a floor.
+        noise=np.fmax(record.variance, (record.cv_error or 0) * record.unspent),
+        dispersion=posterior.dispersion,
+        level=level,
+        reach=critical_value(level, posterior.freedom),
+    )
+    return record.family.observation_interval(forecast)

@@ -2,16 +2,14 @@
 
 import html
 import textwrap
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from ..errors import counted
-from ..terms.kernels import describe
-
-if TYPE_CHECKING:
-    from .fit import Fit
+from ..inference.uncertainty import AnyUncertainty
+from ..record import Record
+from .effects import scalar_table, term_pvalues
 
 SHOWN_SCALARS = 20
 WIDTH = 88
@@ -31,17 +29,17 @@ class Summary:
         standard error, interval and p-value. The report shows at most twenty.
     """
 
-    def __init__(self, fit: "Fit", level: float) -> None:
-        record = fit._record
+    def __init__(self, record: Record, uncertainty: AnyUncertainty, level: float) -> None:
         self._level, self._count = level, len(record.unpenalized)
-        self.overview, self._caveats = pd.Series(_overview(fit)), _caveats(fit)
-        self.scalars = fit._scalar_table(np.flatnonzero(record.model.params), level)
+        self.overview, self._caveats = pd.Series(_overview(record)), _caveats(record, uncertainty)
+        self.scalars = scalar_table(record, uncertainty, np.flatnonzero(record.model.params), level)
         columns = ["kernel", "mu", "criterion", "edf", "sketch_size"]
         rows = [
-            [describe(own.kernel), own.mu, own.criterion, own.edf, own.sketch_size]
-            for own in record.terms
+            [term._term.describe(term._basis), term.mu, term.criterion, term.edf, term.sketch_size]
+            for term in record.terms
         ]
-        self.curves = pd.DataFrame(rows, list(fit.terms), columns).assign(pvalue=fit.curve_pvalues)
+        pvalues = term_pvalues(record, uncertainty)
+        self.curves = pd.DataFrame(rows, pvalues.index, columns).assign(pvalue=pvalues)
 
     def _sections(self) -> list[tuple[str, pd.DataFrame]]:
         sections = [("Curves", self.curves.dropna(axis=1, how="all"))] if len(self.curves) else []
@@ -92,45 +90,45 @@ def _shortened(text: str, width: int) -> str:
     return text if len(text) <= width else text[: width - 4] + " ..."
 
 
-def _caveats(fit: "Fit") -> list[str]:
+def _caveats(record: Record, uncertainty: AnyUncertainty) -> list[str]:
     """What the intervals and tests rest on, beyond the model itself."""
-    notes = [fit._record.separation] if fit._record.separation else []
-    if fit._uncertainty.assumes_sparsity:
+    notes = [record.separation] if record.separation else []
+    if uncertainty.assumes_sparsity:
         notes.append(
             "The scalars are too many to adjust for all of them, so intervals and tests assume "
             "sparsity: that only a few have large effects."
         )
-    if fit._uncertainty.firth:
+    if uncertainty.firth:
         notes.append("Intervals and tests use Firth's correction for few events.")
     return notes
 
 
-def _overview(fit: "Fit") -> dict[str, str]:
-    record, family = fit._record, fit._record.family
+def _overview(record: Record) -> dict[str, str]:
+    family, settings = record.family, record.settings
     groups = f", in {counted(record.groups, 'group')}" if record.groups else ""
     share = 1 - record.deviance / record.null_deviance if record.null_deviance else 0.0
     explained = family.describe_fit(share, record.variance)
     facts = {
-        "Formula": _shortened(fit.formula, WIDTH - 17),
+        "Formula": _shortened(record.recipe.formula, WIDTH - 17),
         "Family": family.describe(record.recipe.response.classes),
-        "Rows": f"{fit.nobs:,} used{groups}, {record.dropped:,} dropped",
-        "Fit": f"intercept {fit.intercept:.4g}, edf {fit.edf:.1f}, {explained}",
+        "Rows": f"{record.nobs:,} used{groups}, {record.dropped:,} dropped",
+        "Fit": f"intercept {record.model.intercept:.4g}, edf {record.edf:.1f}, {explained}",
     }
     if not record.unpenalized.all():
-        facts["Penalty"] = f"{record.settings['penalty']}, lam {fit.lam:.3g}"
-    if (kind := record.settings.get("weight_kind", "auto")) != "auto":
+        facts["Penalty"] = f"{settings.penalty}, lam {record.lam:.3g}"
+    if settings.weight_kind != "auto":
         total = f", summing to {record.observations:,g}" if record.observations else ""
-        facts["Weights"] = kind + total
-    if record.settings["sketch"]:
-        facts["Sketch"] = record.settings["sketch"]
-    if fit.cv_error is not None:
-        facts["Cross-validated"] = family.describe_error(fit.cv_error)
-    state = "converged" if fit.converged else "NOT CONVERGED"
-    return facts | {"Solver": f"{record.settings['solver']}, {state}, duality gap {fit.gap:.1e}"}
+        facts["Weights"] = settings.weight_kind + total
+    if settings.sketch:
+        facts["Sketch"] = settings.sketch
+    if record.cv_error is not None:
+        facts["Cross-validated"] = family.describe_error(record.cv_error)
+    state = "converged" if record.converged else "NOT CONVERGED"
+    return facts | {"Solver": f"{settings.solver}, {state}, duality gap {record.gap:.1e}"}
 
 
 def _formatted(table: pd.DataFrame) -> pd.DataFrame:
-    def cell(column: str, value: Any) -> str:
+    def cell(column: str, value: object) -> str:
         if not isinstance(value, float):
             return str(value)
         if column == "pvalue" and value < 1e-4:

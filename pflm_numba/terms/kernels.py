@@ -131,6 +131,7 @@ _POLYNOMIALS: dict[str, Callable[[Any, Any], Any]] = {
         _linear(s, t) + _bernoulli2(s) * _bernoulli2(t) / 4 - _bernoulli4(s - t) / 24
     ),
 }
+KERNEL_NAMES = tuple(_POLYNOMIALS)
 
 
 def evaluate(kernel: Kernel, s: Array, t: Array) -> Array:
@@ -149,7 +150,7 @@ def evaluate(kernel: Kernel, s: Array, t: Array) -> Array:
 
 def check_kernel(kernel: Any) -> None:
     if isinstance(kernel, str):
-        return check_choice("kernel", kernel, ["auto", *_POLYNOMIALS])
+        return check_choice("kernel", kernel, ["auto", *KERNEL_NAMES])
     if isinstance(kernel, type) or not callable(kernel):
         raise InputTypeError(
             f"kernel={shown(kernel)} is not a kernel. Give a name, an instance such as "

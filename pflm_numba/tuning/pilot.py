@@ -1,7 +1,7 @@
 """A first look at the data, which chooses each term's kernel and mu by marginal likelihood.
 
-The curves are reduced once to coordinates that do not depend on the kernel, so that trying
-another kernel costs no pass over the data.
+Each term offers its candidate kernels on one set of coordinates, so that trying another kernel
+costs no pass over the data.
 """
 
 import math
@@ -17,16 +17,14 @@ from ..problem.moments import Moments
 from ..problem.ridge import whitener
 from ..problem.source import Source
 from ..progress import report
-from ..terms.curve_basis import directions, is_complete, kernel_root
-from ..terms.kernels import Kernel, Matern
+from ..terms.kernels import Kernel
+from ..terms.training import Candidates
 from .complexity import Complexity
 from .forward_selection import forward_selection
 from .reml import Spectrum, dispersion_range
 
-# From slopes that are nearly straight to features a hundredth of the domain wide.
-AUTO_KERNELS: list[Kernel] = ["sobolev2", *(Matern(scale) for scale in (0.3, 0.1, 0.03, 0.01))]
-# Coordinates a curve: all up to WHOLE; else COARSE, or FINE if the slope uses a third of those.
-WHOLE, COARSE, FINE = 256, 96, 512
+# Coarse coordinates fall short if the fit's degrees of freedom exceed this share of them.
+MOST_USED = 1 / 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +43,10 @@ class Choice:
     spectrum: Spectrum
 
     @property
+    def edf(self) -> float:
+        return float(self.spectrum.edf(np.array([self.mu]))[0])
+
+    @property
     def complexity(self) -> Complexity:
         own = self.spectrum
         return Complexity(
@@ -56,16 +58,24 @@ def run_pilot(
     source: Source, requests: list[Request], options: Options, least_noise: float = 0.0
 ) -> list[Choice]:
     """Each term's choice, for a noise variance of at least `least_noise`."""
-    terms, nobs = source.head.curves, source.nobs
-    sizes = [WHOLE if is_complete(WHOLE, curves, nobs) else COARSE for curves in terms]
-    choices = _Pilot(source, requests, sizes, options, least_noise).run()
-    finer = [
-        FINE if size == COARSE and own.spectrum.edf(np.array([own.mu]))[0] > size / 3 else size
-        for size, own in zip(sizes, choices, strict=True)
+
+    def offer(j: int, *, fine: bool) -> Candidates:
+        term = source.head.components[j].term
+        return term.candidates(requests[j].kernels, source.training_rows[j], fine=fine)
+
+    report("Choosing kernels", 0, 1)
+    offers = [offer(j, fine=False) for j in range(len(requests))]
+    choices = _Pilot(source, requests, offers, options, least_noise).run()
+    short = [
+        j
+        for j, (offered, choice) in enumerate(zip(offers, choices, strict=True))
+        if offered.coarse and choice.edf > MOST_USED * len(offered.coordinates)
     ]
-    return (
-        choices if finer == sizes else _Pilot(source, requests, finer, options, least_noise).run()
-    )
+    if not short:
+        return choices
+    for j in short:
+        offers[j] = offer(j, fine=True)
+    return _Pilot(source, requests, offers, options, least_noise).run()
 
 
 class _Pilot:
@@ -73,19 +83,12 @@ class _Pilot:
         self,
         source: Source,
         requests: list[Request],
-        sizes: list[int],
+        offers: list[Candidates],
         options: Options,
         least_noise: float,
     ):
-        report("Choosing kernels", 0, 1)
-        self.requests = requests
-        self.roots: list[list[Array]] = []
-        spanning = []
-        for curves, request, size in zip(source.head.curves, requests, sizes, strict=True):
-            spanning.append(directions(size, curves, source.nobs))
-            parts = [kernel_root(kernel, spanning[-1], curves) for kernel in request.kernels]
-            self.roots.append([vectors * roots for _, roots, vectors in parts])
-        self.layout = Layout.of(source.head, spanning)
+        self.requests, self.roots = requests, [offered.roots for offered in offers]
+        self.layout = Layout.of(source.head, [offered.coordinates for offered in offers])
         self.data = source.problem(self.layout, with_folds=False).observed
         self.dispersions = dispersion_range(self.data, least_noise)
         no_lasso = options.lam is not None and not options.lam.any()
@@ -164,7 +167,7 @@ class _Pilot:
         left = moments.block(own, own) - shares.T @ shares
         size = moments.diagonal[own[1:]].sum()
         if np.trace(left[1:, 1:]) <= 1e-13 * size + 1e-24 * np.square(layout.shift[own[1:]]).sum():
-            left[0, 1:] = 0.0  # The curves vary by rounding alone: there is nothing to explain.
+            left[0, 1:] = 0.0  # The inputs vary by rounding alone: there is nothing to explain.
             left[1:, 1:] = np.diag(
                 np.full(len(own) - 1, size + np.square(layout.shift[own[1:]]).sum())
             )

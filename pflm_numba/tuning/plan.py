@@ -4,14 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..design import Curves
+from ..design import Component
 from ..options import Options
 from ..problem.layout import Layout
 from ..problem.source import Problem, Source
-from ..terms.curve_basis import Basis, exact_basis
+from ..terms.basis import Basis
 from ..terms.kernels import Kernel
-from ..terms.sketches import sketch_size, sketched_basis
-from .pilot import AUTO_KERNELS, Choice, Request, run_pilot
+from ..terms.sketches import sketch_size
+from ..terms.training import Budget, Sketch
+from .pilot import Choice, Request, run_pilot
 from .search import MuGrid, Mus
 
 # A basis is sized for a mu this much below the likely one: its certificate then seldom fails,
@@ -24,17 +25,18 @@ class TermPlan:
     kernel: Kernel
     grid: MuGrid
     criterion: str  # how mu is settled: "given", "cv" or "reml"
-    sketch_size: int | None
+    sketch: Sketch | None
     noise: float = np.inf  # the variance that the likelihood saw, if it centred a search for mu
 
 
-def request_for(curves: Curves, options: Options) -> Request:
-    kernel = options.kernel if curves.kernel is None else curves.kernel
-    mus = options.mu if curves.mu is None else curves.mu
-    if kernel != "auto":
-        return Request([kernel], mus)
+def request_for(component: Component, options: Options) -> Request:
+    """What is left to choose. The options in a term's own call override those of the fit."""
+    kernels = component.term.kernels(
+        options.kernel if component.kernel is None else component.kernel
+    )
+    mus = options.mu if component.mu is None else component.mu
     # A value of mu has a meaning only for a known kernel.
-    return Request(AUTO_KERNELS if mus is None else AUTO_KERNELS[:1], mus)
+    return Request(kernels if mus is None else kernels[:1], mus)
 
 
 def _criterion(request: Request, options: Options) -> str:
@@ -54,15 +56,15 @@ def _criterion(request: Request, options: Options) -> str:
 
 
 def plan_terms(source: Source, options: Options, least_noise: float = 0.0) -> list[TermPlan]:
-    terms = source.head.curves
-    requests = [request_for(curves, options) for curves in terms]
+    terms = source.head.components
+    requests = [request_for(component, options) for component in terms]
     criteria = [_criterion(request, options) for request in requests]
     auto_size = isinstance(options.sketch, str) and options.sketch_size == "auto"
     choices: list[Choice | None] = [None] * len(terms)
     if terms and (auto_size or "reml" in criteria or any(own.mus is None for own in requests)):
         choices = list(run_pilot(source, requests, options, least_noise))
     plans = []
-    for curves, request, criterion, choice in zip(terms, requests, criteria, choices, strict=True):
+    for request, criterion, choice in zip(requests, criteria, choices, strict=True):
         noise = np.inf
         if choice and criterion == "reml":
             grid = MuGrid(np.array([choice.mu]), choice.mu)
@@ -72,12 +74,15 @@ def plan_terms(source: Source, options: Options, least_noise: float = 0.0) -> li
             assert choice
             grid = MuGrid.around(choice.mu, choice.spectrum.limits)
             noise = choice.spectrum.noise(choice.mu) ** 2
-        size = None
+        sketch = None
         if options.sketch is not None:
             dimension = choice.complexity.dimension if choice and auto_size else None
-            size = sketch_size(options.sketch, options.sketch_size, curves, dimension)
+            size = sketch_size(options.sketch, options.sketch_size, source.nobs, dimension)
+            sketch = Sketch(options.sketch, size, options.random_state)
         plans.append(
-            TermPlan(choice.kernel if choice else request.kernels[0], grid, criterion, size, noise)
+            TermPlan(
+                choice.kernel if choice else request.kernels[0], grid, criterion, sketch, noise
+            )
         )
     return plans
 
@@ -115,14 +120,11 @@ class Problems:
         return self.problem
 
     def _basis(self, j: int) -> Basis:
-        design, nobs, plan = self.source.head, self.source.nobs, self.plans[j]
-        if plan.sketch_size is None:
-            allowance = self.slack * nobs * self.floors[j] ** 2 / len(self.plans)
-            return exact_basis(plan.kernel, design.curves[j], nobs, allowance, design.intercept)
-        sketch, seed = self.options.sketch, self.options.random_state
-        return sketched_basis(plan.kernel, design.curves[j], design, sketch, plan.sketch_size, seed)
+        source, plan = self.source, self.plans[j]
+        allowance = self.slack * source.nobs * self.floors[j] ** 2 / len(self.plans)
+        term = source.head.components[j].term
+        return term.learn(plan.kernel, source.training_rows[j], Budget(allowance, plan.sketch))
 
     def _build(self) -> Problem:
-        functions = [basis.values for basis in self.bases]
-        layout = Layout.of(self.source.head, functions)
+        layout = Layout.of(self.source.head, list(self.bases))
         return self.source.problem(layout, with_folds=self.with_folds)

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array
-from ..problem.source import Observed
+from ..problem.observed import Observed
 
 # The range of mu^2 as multiples of the largest eigenvalue: from rounding to no slope at all.
 LOWEST, HIGHEST = 1e-14, 1e3

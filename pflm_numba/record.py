@@ -1,27 +1,28 @@
-"""The facts of a fit, as plain values with no training rows. A saved file holds just these."""
+"""The facts of a fit, apart from its uncertainty."""
 
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from ..arrays import Array
-from ..curves.grids import Grid
-from ..estimate import Estimate, ScalarPath
-from ..families.interface import Family
-from ..frames.missing import Tally
-from ..inference.regression import Regression
-from ..inference.separation import separation
-from ..model import Model
-from ..options import Options
-from ..recipe.recipe import Recipe
-from ..terms.curve_basis import Basis
-from ..terms.kernels import Kernel, describe
-from ..tuning.search import Validation
+from .arrays import Array
+from .estimate import Estimate, ScalarPath
+from .families.interface import Family
+from .frames.missing import Tally
+from .inference.regression import Regression
+from .inference.separation import separation
+from .model import Model
+from .options import Options
+from .recipe.recipe import Recipe
+from .terms.basis import Basis
+from .terms.kernels import Kernel
+from .terms.term import Term
+from .tuning.search import Validation
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Term:
+class FittedTerm:
     """One functional term of a fit.
 
     Attributes
@@ -45,28 +46,51 @@ class Term:
     mu: float
     criterion: str
     edf: float
-    sketch_size: int | None
-    _grid: Grid
+    _term: Term
     _basis: Basis
     _coef: Array
 
     @property
-    def grid(self) -> Any:
-        return self._grid.values.copy() if self._grid.kind == "number" else self._grid.index()
+    def grid(self) -> Array | pd.Index:
+        axis = self._term.axis(self._basis)
+        return axis.to_numpy(copy=True) if axis.dtype.kind == "f" else axis
 
     @property
     def kernel(self) -> Kernel:
         return self._basis.kernel
 
+    @property
+    def sketch_size(self) -> int | None:
+        return self._basis.sketch_size
+
     def __repr__(self) -> str:
-        return f"<Term {self.name}: {describe(self.kernel)}, mu={self.mu:.3g}, edf={self.edf:.1f}>"
+        kernel = self._term.describe(self._basis)
+        return f"<Term {self.name}: {kernel}, mu={self.mu:.3g}, edf={self.edf:.1f}>"
+
+
+class FittedValues(NamedTuple):
+    """Of the training rows. A pickle keeps them; a saved file does not."""
+
+    fitted: pd.Series
+    resid: pd.Series
+
+
+class Settings(NamedTuple):
+    """The options that the summary reports."""
+
+    penalty: str
+    solver: str
+    sketch: str | None  # "given" for the user's own matrix
+    weight_kind: str
 
 
 @dataclass(frozen=True, eq=False)
 class Record:
+    """Plain values, with no training rows."""
+
     recipe: Recipe
     model: Model
-    terms: list[Term]
+    terms: list[FittedTerm]  # for each of the recipe's components
     unpenalized: Array
     lam: float
     objective: float
@@ -80,46 +104,46 @@ class Record:
     groups: int | None
     path: ScalarPath
     validation: Validation | None
-    settings: dict[str, Any] = field(default_factory=dict)
-    observations: float | None = None  # the sum of frequency weights
-    separation: str | None = None  # what separates the outcomes, as a sentence
+    settings: Settings
+    observations: float | None  # the sum of frequency weights
+    separation: str | None  # what separates the outcomes, as a sentence
 
     @classmethod
     def of(cls, recipe: Recipe, estimate: Estimate, tally: Tally, options: Options) -> "Record":
-        layout, regression = estimate.data.layout, Regression.of_fit(estimate)
-        named = [(name, term.source.sorted_grid) for term in recipe.curves for name in term.names]
-        terms = []
-        for j, (name, grid) in enumerate(named):
-            plan, own = estimate.plans[j], layout.terms[j]
-            facts = (estimate.mus[j], plan.criterion, float(regression.edf[own - 1].sum()))
-            terms.append(
-                Term(name, *facts, plan.sketch_size, grid, estimate.bases[j], estimate.coef[own])
+        solution, data = estimate.solution, estimate.solution.data
+        layout, regression = data.layout, Regression.of_fit(solution)
+        terms = [
+            FittedTerm(
+                name=component.name,
+                mu=solution.mus[j],
+                criterion=solution.criteria[j],
+                edf=float(regression.edf[layout.terms[j] - 1].sum()),
+                _term=component.term,
+                _basis=solution.bases[j],
+                _coef=solution.coef[layout.terms[j]],
             )
+            for j, component in enumerate(recipe.components)
+        ]
         sketch = options.sketch if isinstance(options.sketch, str | None) else "given"
         return cls(
             recipe=recipe,
             model=estimate.model,
             terms=terms,
             unpenalized=layout.unpenalized,
-            lam=estimate.lam,
+            lam=solution.lam,
             objective=estimate.objective,
             gap=estimate.gap,
             converged=estimate.within(estimate.gap, options.tol),
             deviance=estimate.deviance,
             null_deviance=estimate.null_loss,
             edf=float(regression.edf.sum() + layout.intercept),
-            nobs=estimate.data.nobs,
+            nobs=data.nobs,
             dropped=tally.dropped,
             groups=None if regression.groups is None else int(regression.groups.max() + 1),
             path=estimate.path,
             validation=estimate.validation,
-            settings={
-                "penalty": options.penalty,
-                "solver": options.solver,
-                "sketch": sketch,
-                "weight_kind": options.weight_kind,
-            },
-            observations=estimate.data.observations if options.weight_kind == "frequency" else None,
+            settings=Settings(options.penalty, options.solver, sketch, options.weight_kind),
+            observations=data.observations if options.weight_kind == "frequency" else None,
             separation=separation(estimate, recipe.scalars.names, recipe.scalars.terms),
         )
 

@@ -1,0 +1,157 @@
+"""A small language for saying what a saved value must be, and the check of a value against it.
+
+A *spec* is `str`, `bool`, `object` for anything, one of the rules below, or a dict of specs for a
+dict with exactly those keys. A size is a number or a name. The first use of a name sets it for the
+rest of its dict, and for whatever that holds.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from numbers import Integral, Real
+from typing import Any, TypeAlias
+
+import numpy as np
+
+Spec: TypeAlias = "type | Rule | Fields"
+Fields: TypeAlias = Mapping[str, Spec]
+Saved: TypeAlias = dict[str, Any]  # the values that some `Fields` describe
+Sizes: TypeAlias = dict[str, int]
+
+
+def check(value: object, spec: Spec, path: str, sizes: Sizes) -> None:
+    """Raise a ValueError that names the first part of `value` that is not as `spec` says."""
+    if isinstance(spec, Rule):
+        spec.check(value, path, sizes)
+    elif isinstance(spec, type):
+        _require(isinstance(value, (bool, np.bool_) if spec is bool else spec), path, "type")
+    elif isinstance(value, dict) and value.keys() == spec.keys():
+        inner = dict(sizes)
+        for name, field in spec.items():
+            check(value[name], field, f"{path}.{name}", inner)
+    else:
+        _require(False, path, "fields")
+
+
+def _require(sound: object, path: str, what: str) -> None:
+    if not sound:
+        raise ValueError(f"{path} has the wrong {what}")
+
+
+def _check_size(found: int, size: int | str, path: str, sizes: Sizes) -> None:
+    wanted = sizes.setdefault(size, found) if isinstance(size, str) else size
+    _require(found == wanted, path, "size")
+
+
+class Rule(ABC):
+    @abstractmethod
+    def check(self, value: Any, path: str, sizes: Sizes) -> None: ...
+
+
+class Number(Rule):
+    """With `least` or `finite` it may not be NaN."""
+
+    kind: type = Real
+
+    def __init__(self, least: float | None = None, *, finite: bool = False) -> None:
+        self.least, self.finite = least, finite
+
+    def check(self, value: Any, path: str, sizes: Sizes) -> None:
+        _require(isinstance(value, self.kind) and not isinstance(value, bool), path, "type")
+        _require(self.least is None or value >= self.least, path, "value")
+        _require(not self.finite or math.isfinite(value), path, "value")
+
+
+class Count(Number):
+    kind = Integral
+
+
+class Floats(Rule):
+    """An array of the given shape."""
+
+    dtype_kinds = "f"
+
+    def __init__(self, *shape: int | str, finite: bool = False) -> None:
+        self.shape, self.finite = shape, finite
+
+    def check(self, value: Any, path: str, sizes: Sizes) -> None:
+        _require(isinstance(value, np.ndarray), path, "type")
+        _require(value.dtype.kind in self.dtype_kinds, path, "type")
+        _require(value.ndim == len(self.shape), path, "shape")
+        for found, size in zip(value.shape, self.shape, strict=True):
+            _check_size(found, size, path, sizes)
+        _require(not self.finite or np.isfinite(value).all(), path, "value")
+
+
+class Flags(Floats):
+    dtype_kinds = "b"
+
+
+class Positions(Floats):
+    """An array of `length` positions along the size named by `among`, which is set already."""
+
+    dtype_kinds = "iu"
+
+    def __init__(self, length: int | str, *, among: str) -> None:
+        super().__init__(length)
+        self.among = among
+
+    def check(self, value: Any, path: str, sizes: Sizes) -> None:
+        super().check(value, path, sizes)
+        _require(((value >= 0) & (value < sizes[self.among])).all(), path, "value")
+
+
+class ListOf(Rule):
+    def __init__(self, item: Spec, length: int | str | None = None) -> None:
+        self.item, self.length = item, length
+
+    def check(self, value: Any, path: str, sizes: Sizes) -> None:
+        _require(isinstance(value, list), path, "type")
+        if self.length is not None:
+            _check_size(len(value), self.length, path, sizes)
+        for k, item in enumerate(value):
+            check(item, self.item, f"{path}[{k}]", sizes)
+
+
+class Named(Rule):
+    """A list of (name, item) pairs: a dict whose keys and order are the user's."""
+
+    def __init__(self, item: Spec) -> None:
+        self.item = item
+
+    def check(self, value: Any, path: str, sizes: Sizes) -> None:
+        check(value, ListOf(tuple), path, sizes)
+        for name, item in value:
+            check(name, str, path, sizes)
+            check(item, self.item, f"{path}[{name!r}]", sizes)
+
+
+class OneOf(Rule):
+    def __init__(self, *choices: str) -> None:
+        self.choices = choices
+
+    def check(self, value: Any, path: str, sizes: Sizes) -> None:
+        _require(isinstance(value, str) and value in self.choices, path, "value")
+
+
+class Maybe(Rule):
+    """None, or what `spec` says."""
+
+    def __init__(self, spec: Spec) -> None:
+        self.spec = spec
+
+    def check(self, value: Any, path: str, sizes: Sizes) -> None:
+        if value is not None:
+            check(value, self.spec, path, sizes)
+
+
+class ByKind(Rule):
+    """A dict whose key "kind" says which other fields it has."""
+
+    def __init__(self, kinds: Mapping[str, Fields]) -> None:
+        self.kinds = kinds
+
+    def check(self, value: Any, path: str, sizes: Sizes) -> None:
+        check(value, dict, path, sizes)
+        check(value.get("kind"), OneOf(*self.kinds), f"{path}.kind", sizes)
+        check(value, {"kind": str, **self.kinds[value["kind"]]}, path, sizes)

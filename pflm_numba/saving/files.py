@@ -1,0 +1,96 @@
+"""Saving a fit to a file, and loading it with every check."""
+
+import hashlib
+import json
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
+from os import PathLike
+from typing import Any
+
+from ..arrays import Array
+from ..errors import InputError
+from ..fields import Saved, check
+from ..inference.uncertainty import SettledUncertainty
+from ..record import Record
+from ..version import __version__
+from . import version1
+from .archive import read_archive, write_archive
+from .codec import decode, encode
+from .consent import needs_consent, with_callers_code, without_code
+from .from_document import load_record, load_uncertainty
+from .schema import FILE, FORMAT, VERSION
+from .to_document import save_record, save_uncertainty
+from .versions import TooNewError, check_kinds, check_version
+
+
+def write(path: str | PathLike[str], record: Record, uncertainty: SettledUncertainty) -> None:
+    terms = [replace(term, _basis=term._basis.without_code()) for term in record.terms]
+    record = replace(record, recipe=record.recipe.map_encodings(without_code), terms=terms)
+    document = save_record(record) | {"uncertainty": save_uncertainty(uncertainty)}
+    arrays: list[Array] = []
+    fit = encode(document, arrays)
+    contents = {"format": FORMAT, "version": VERSION, "written_by": __version__, "fit": fit}
+    write_archive(path, contents | {"checksum": _checksum(fit, arrays)}, arrays)
+
+
+def read(
+    path: str | PathLike[str], trust: bool, scope: Mapping[str, Any]
+) -> tuple[Record, SettledUncertainty]:
+    """The fit in a file. `scope` has the caller's functions, in case its formula uses some."""
+    with open(path, "rb") as file, _reporting_damage(path):
+        contents, arrays = read_archive(file)
+        document, intact = _document(contents, arrays, path)
+        if intact:
+            check_kinds(document, path)
+        check(document, FILE, "fit", {})
+        record = load_record(document)
+        uncertainty = load_uncertainty(document["uncertainty"], record)
+        doubtful = list(filter(None, map(needs_consent, record.recipe.all_encodings)))
+    if doubtful and not trust:
+        raise InputError(
+            f"The formula in {path} uses {doubtful[0]}, which is beyond the transforms known to be "
+            "harmless. If you trust the file to run code, pass trust=True."
+        )
+    if intact is False:
+        raise _damaged(path, "it was changed after it was saved")
+    recipe = record.recipe.map_encodings(partial(with_callers_code, scope=scope, path=path))
+    return replace(record, recipe=recipe), uncertainty
+
+
+def _document(
+    contents: dict[str, Any], arrays: list[Array], path: object
+) -> tuple[Saved, bool | None]:
+    """The fit in the current format, and whether its checksum holds; None if it has none."""
+    version = contents["version"]
+    if contents["format"] != FORMAT or type(version) is not int or version < 1:
+        raise ValueError("it is another kind of file")
+    check_version(version, path)
+    if "record" in contents:  # the layout of version 1
+        return version1.migrate_file(contents, arrays), None
+    return decode(contents["fit"], arrays), contents["checksum"] == _checksum(
+        contents["fit"], arrays
+    )
+
+
+def _checksum(fit: object, arrays: list[Array]) -> str:
+    """Of the fit's content, so that an edit or a slip does not pass for the fit that was saved."""
+    digest = hashlib.sha256(json.dumps(fit, sort_keys=True).encode())
+    for array in arrays:
+        digest.update(f"{array.dtype.str}{array.shape}".encode() + array.tobytes())
+    return digest.hexdigest()
+
+
+def _damaged(path: object, why: str) -> InputError:
+    return InputError(f"{path} is not a saved fit, or is damaged ({why}).")
+
+
+@contextmanager
+def _reporting_damage(path: object) -> Iterator[None]:
+    try:
+        yield
+    except (MemoryError, TooNewError):
+        raise
+    except Exception as error:  # Any byte may be wrong, so any step may fail.
+        raise _damaged(path, repr(error)) from error

@@ -1,0 +1,175 @@
+"""From values that have passed the check against `schema` to a fit's own objects.
+
+What must agree between fields, beyond their shapes, is checked here.
+"""
+
+import numpy as np
+
+from ..design import Component
+from ..estimate import ScalarPath
+from ..families import FAMILIES
+from ..fields import Saved
+from ..frames.encoding import Encoding
+from ..frames.scalars import Scalars
+from ..inference.posterior import OmittedEffects, Posterior
+from ..inference.uncertainty import SettledUncertainty
+from ..model import Model
+from ..recipe.recipe import Recipe, WrittenTerm
+from ..recipe.response import Response
+from ..record import FittedTerm, Record, Settings
+from ..terms import TERMS
+from ..tuning.search import Validation
+
+
+def _require(sound: object, what: str) -> None:
+    if not sound:
+        raise ValueError(f"{what} does not agree with the rest of the fit")
+
+
+def _without_kind(saved: Saved) -> Saved:
+    return {name: value for name, value in saved.items() if name != "kind"}
+
+
+def load_record(saved: Saved) -> Record:
+    recipe, path = load_recipe(saved["recipe"]), saved["path"]
+    _require(len(recipe.components) == len(saved["components"]), "the number of terms")
+    terms = list(map(_component, recipe.components, saved["components"]))
+    functions = [term._basis.combined(term._coef) for term in terms]
+    return Record(
+        recipe=recipe,
+        model=Model(saved["intercept"], saved["params"], functions),
+        terms=terms,
+        unpenalized=saved["unpenalized"],
+        lam=saved["lam"],
+        objective=saved["objective"],
+        gap=saved["gap"],
+        converged=saved["converged"],
+        deviance=saved["deviance"],
+        null_deviance=saved["null_deviance"],
+        edf=saved["edf"],
+        nobs=saved["nobs"],
+        dropped=saved["dropped"],
+        groups=saved["groups"],
+        observations=saved["observations"],
+        separation=saved["separation"],
+        settings=Settings(
+            penalty=saved["penalty"],
+            solver=saved["solver"],
+            sketch=saved["sketch"],
+            weight_kind=saved["weight_kind"],
+        ),
+        path=ScalarPath(
+            lams=path["lams"],
+            scalars=path["scalars"],
+            coefs=path["coefs"],
+            deviations=path["deviations"],
+        ),
+        validation=saved["validation"] and _validation(saved["validation"]),
+    )
+
+
+def _component(component: Component, saved: Saved) -> FittedTerm:
+    term, coef = component.term, saved["coef"]
+    _require(saved["basis"]["kind"] == term.kind, f"the kind of {component.name}")
+    basis = term.basis_class.load(_without_kind(saved["basis"]))
+    with np.errstate(all="ignore"):
+        shape = basis.evaluate(np.zeros((1, term.width))).shape
+    _require(shape == (len(coef), 1), f"the basis of {component.name}")
+    return FittedTerm(
+        name=component.name,
+        mu=saved["mu"],
+        criterion=saved["criterion"],
+        edf=saved["edf"],
+        _term=term,
+        _basis=basis,
+        _coef=coef,
+    )
+
+
+def load_recipe(saved: Saved) -> Recipe:
+    family, classes = FAMILIES[saved["family"]], saved["classes"]
+    _require(len(classes or ()) == family.class_count, "the number of classes")
+    return Recipe(
+        formula=saved["formula"],
+        response=Response(
+            saved["response"], family, _encoding(saved["response_encoding"]), classes
+        ),
+        intercept=saved["has_intercept"],
+        terms=list(map(_term, saved["terms"])),
+        scalars=_scalars(saved),
+        offsets=list(filter(None, map(_encoding, saved["offsets"]))),
+        offset_option=saved["offset_column"] or saved["offset_array"],
+        missing=saved["missing"],
+    )
+
+
+def _term(saved: Saved) -> WrittenTerm:
+    term = TERMS[saved["term"]["kind"]].load(_without_kind(saved["term"]))
+    return WrittenTerm(term, _encoding(saved["by"]))
+
+
+def _scalars(saved: Saved) -> Scalars:
+    plain, order = saved["plain_scalars"], saved["scalar_order"]
+    encoding = _encoding(saved["scalar_encoding"])
+    count = len(plain) + len(encoding.names if encoding else ())
+    _require(np.array_equal(np.sort(order), np.arange(count)), "the order of the scalars")
+    return Scalars(plain, encoding, written=[], order=order)
+
+
+def _encoding(saved: Saved | None) -> Encoding | None:
+    if saved is None:
+        return None
+    return Encoding(
+        text=saved["text"],
+        variables=saved["variables"],
+        kinds=saved["kinds"],
+        names=saved["names"],
+        terms=saved["terms"],
+        row_wise=saved["row_wise"],
+        context=dict(saved["constants"]),
+        modules=dict(saved["modules"]),
+        transforms=dict(saved["transforms"]),
+        levels=dict(saved["levels"]),
+    )
+
+
+def _validation(saved: Saved) -> Validation:
+    row, column = saved["chosen_row"], saved["chosen_column"]
+    _require(row < len(saved["mus"]) and column < len(saved["lams"]), "the search's choice")
+    return Validation(
+        mus=saved["mus"],
+        lams=saved["lams"],
+        errors=saved["errors"],
+        standard_errors=saved["standard_errors"],
+        unconverged=saved["unconverged"],
+        chosen=(row, column),
+    )
+
+
+def load_uncertainty(saved: Saved, record: Record) -> SettledUncertainty:
+    features = sum(map(len, record.bases))
+    return SettledUncertainty(
+        table=np.column_stack([saved["debiased"], saved["errors"]]),
+        freedom=saved["freedom"],
+        pvalues=saved["pvalues"],
+        firth=saved["firth"],
+        adjusted=_posterior(saved["adjusted"], features),
+        selected=_posterior(saved["selected"], features),
+    )
+
+
+def _posterior(saved: Saved, features: int) -> Posterior:
+    _require(len(saved["coef"]) == features + len(saved["scalars"]), "a covariance")
+    omitted = saved["omitted"]
+    return Posterior(
+        scalars=saved["scalars"],
+        coef=saved["coef"],
+        covariance=saved["covariance"],
+        centre=saved["centre"],
+        level=saved["level"],
+        level_variance=saved["level_variance"],
+        prior_variances=saved["prior_variances"],
+        dispersion=saved["dispersion"],
+        freedom=saved["freedom"],
+        omitted=omitted and OmittedEffects(omitted["means"], omitted["variances"]),
+    )

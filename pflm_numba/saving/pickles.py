@@ -1,0 +1,149 @@
+"""The state of a pickled fit: the document of a file, with its training rows and its own functions.
+
+It names no class of this package, so the inside is free to change.
+"""
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from ..estimate import Solution
+from ..fields import Saved, check
+from ..inference.uncertainty import AnyUncertainty, Uncertainty
+from ..options import Options
+from ..problem.layout import Layout
+from ..problem.moments import Moments, RowMoments, SummedMoments
+from ..problem.observed import Observed, Rows
+from ..problem.weighting import Weighting
+from ..record import FittedValues, Record
+from . import pickles_0_1
+from .from_document import load_record, load_uncertainty
+from .schema import PICKLE, VERSION
+from .to_document import save_record, save_uncertainty
+from .versions import check_kinds, check_version
+
+if TYPE_CHECKING:
+    from ..distributed.fitted import LazyRows
+
+
+class FitParts(NamedTuple):
+    record: Record
+    uncertainty: AnyUncertainty
+    in_sample: "FittedValues | LazyRows | None"
+    attributes: dict[str, Any]  # the fit's plain ones, with any that the user has added
+
+
+def pickled_state(parts: FitParts) -> dict[str, Any]:
+    document = save_record(parts.record) | {"uncertainty": None, "features": None}
+    if isinstance(parts.uncertainty, Uncertainty):
+        document["features"] = _save_features(parts.uncertainty)
+    else:
+        document["uncertainty"] = save_uncertainty(parts.uncertainty)
+    document["in_sample"] = parts.in_sample and _save_in_sample(parts.in_sample)
+    return {"version": VERSION, "fit": document, "attributes": parts.attributes}
+
+
+def unpickled(state: dict[str, Any]) -> FitParts:
+    state = pickles_0_1.migrate(state) if "_record" in state else state
+    check_version(state["version"], "The pickled fit")
+    document = state["fit"]
+    check_kinds(document, "The pickled fit")
+    check(document, PICKLE, "fit", {})
+    record, in_sample = load_record(document), document["in_sample"]
+    uncertainty: AnyUncertainty
+    if document["features"]:
+        uncertainty = _load_features(document["features"], record)
+    else:
+        uncertainty = load_uncertainty(document["uncertainty"], record)
+    return FitParts(
+        record, uncertainty, in_sample and _load_in_sample(in_sample), state["attributes"]
+    )
+
+
+def _save_features(uncertainty: Uncertainty) -> Saved:
+    solution, data = uncertainty.solution, uncertainty.solution.data
+    saved = {
+        "shift": data.layout.shift,
+        "coef": solution.coef,
+        "total_weight": data.weighting.total,
+        "rows": None,
+        "moments": None,
+        "progress": uncertainty.progress,
+    }
+    if rows := data.rows:
+        saved["rows"] = {
+            "table": rows.table,
+            "y": rows.y,
+            "weights": rows.weights,
+            "offset": rows.offset,
+            "groups": rows.groups,
+            "eta": solution.eta,
+        }
+    if isinstance(moments := data.moments, SummedMoments):
+        saved["moments"] = {
+            "mean": moments.mean,
+            "matrix": moments.matrix,
+            "deviations": moments.deviations,
+        }
+    return saved
+
+
+def _load_features(saved: Saved, record: Record) -> Uncertainty:
+    intercept, rows, eta = record.recipe.intercept, None, None
+    if kept := saved["rows"]:
+        rows = Rows(
+            table=kept["table"],
+            y=kept["y"],
+            weights=kept["weights"],
+            offset=kept["offset"],
+            groups=kept["groups"],
+        )
+        eta = kept["eta"]
+    moments: Moments
+    if sums := saved["moments"]:
+        moments = SummedMoments(sums["mean"], sums["matrix"], sums["deviations"])
+    else:
+        assert rows
+        moments = RowMoments(rows.table, rows.weights, intercept)
+    layout = Layout(record.bases, record.unpenalized, intercept, record.family, saved["shift"])
+    weighting = Weighting(record.settings.weight_kind, saved["total_weight"])
+    solution = Solution(
+        data=Observed(layout, record.nobs, moments, rows, weighting),
+        bases=record.bases,
+        mus=tuple(term.mu for term in record.terms),
+        criteria=[term.criterion for term in record.terms],
+        lam=record.lam,
+        coef=saved["coef"],
+        eta=eta,
+    )
+    return Uncertainty(solution, saved["progress"])
+
+
+def _save_in_sample(rows: "FittedValues | LazyRows") -> Saved:
+    if isinstance(rows, FittedValues):
+        return {"kind": "values", "fitted": rows.fitted, "resid": rows.resid}
+    parts, options, arrays = rows.parts, rows.parts.options, rows.parts.arrays
+    return {
+        "kind": "dask",
+        "counts": rows.counts,
+        "frame": parts.frame,
+        "arrays": arrays
+        and {"scalars": arrays.scalars, "entries": arrays.entries, "sizes": arrays.sizes},
+        "response": parts.response,
+        "weights": options.weights,
+        "offset": options.offset,
+        "folds": options.cv if isinstance(options.cv, str) else None,
+    }
+
+
+def _load_in_sample(saved: Saved) -> "FittedValues | LazyRows":
+    if saved["kind"] == "values":
+        return FittedValues(saved["fitted"], saved["resid"])
+    from ..distributed.fitted import LazyRows
+    from ..distributed.lazy_tables import Partitions, RowBlocks
+
+    # Of the options, only these decide which rows were usable.
+    options = Options(
+        weights=saved["weights"], offset=saved["offset"], cv=saved["folds"] or Options.cv
+    )
+    if arrays := saved["arrays"]:
+        arrays = RowBlocks(arrays["scalars"], arrays["entries"], arrays["sizes"])
+    return LazyRows(Partitions(options, saved["frame"], arrays, saved["response"]), saved["counts"])

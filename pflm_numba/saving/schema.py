@@ -1,0 +1,189 @@
+"""Format version 2: every field of a saved fit, with its type and shape.
+
+This is a promise to users, and does not follow the internal classes. Each kind of term adds the
+`saved` fields of its own class and of its basis. A new kind of term or family needs no new version,
+since an older release refuses it by name. Any other change needs one, and a migration.
+"""
+
+from ..families import FAMILIES
+from ..fields import (
+    ByKind,
+    Count,
+    Fields,
+    Flags,
+    Floats,
+    ListOf,
+    Maybe,
+    Named,
+    Number,
+    OneOf,
+    Positions,
+)
+from ..frames.variable_kinds import KINDS
+from ..options import PENALTIES, SKETCHES, SOLVERS, WEIGHT_KINDS
+from ..terms import TERMS
+
+FORMAT, VERSION = "pflm_numba fit", 2
+
+# Terms for formulaic, and what it learned of them.
+ENCODING: Fields = {
+    "text": str,  # with _pflm0_, _pflm1_, ... for the variables
+    "variables": ListOf(str, "variable"),
+    "kinds": ListOf(OneOf(*KINDS), "variable"),
+    "constants": Named(object),  # from the caller's scope
+    "modules": Named(str),
+    "transforms": Named(object),
+    "levels": Named(ListOf(object)),
+    "names": ListOf(str, "column"),
+    "terms": ListOf(str, "column"),
+    "row_wise": bool,
+}
+
+RECIPE: Fields = {
+    "formula": str,
+    "family": OneOf(*FAMILIES),
+    "response": str,
+    "response_encoding": Maybe(ENCODING),
+    "classes": Maybe(ListOf(object)),
+    "has_intercept": bool,
+    "terms": ListOf(
+        {"term": ByKind({kind: term.saved for kind, term in TERMS.items()}), "by": Maybe(ENCODING)}
+    ),
+    "plain_scalars": ListOf(str),
+    "scalar_encoding": Maybe(ENCODING),
+    "scalar_order": Positions("scalar", among="scalar"),
+    "offsets": ListOf(ENCODING),
+    "offset_column": Maybe(str),  # the option `offset`, if it named a column
+    "offset_array": bool,  # whether it was given as values
+    "missing": OneOf("warn", "ignore", "raise"),
+}
+
+# One for each term, or for each column of its `by`.
+COMPONENT: Fields = {
+    "mu": Number(1e-300, finite=True),
+    "criterion": OneOf("given", "cv", "reml"),
+    "edf": Number(),
+    "coef": Floats("feature", finite=True),
+    "basis": ByKind({kind: term.basis_class.saved for kind, term in TERMS.items()}),
+}
+
+PATH: Fields = {
+    "lams": Floats("lam"),
+    "scalars": Positions("entered", among="scalar"),
+    "coefs": Floats("lam", "entered"),
+    "deviations": Floats("entered"),
+}
+
+VALIDATION: Fields = {
+    "mus": Floats("tried", "component"),
+    "lams": Floats("lam"),
+    "errors": Floats("tried", "lam"),
+    "standard_errors": Floats("tried", "lam"),
+    "chosen_row": Count(0),
+    "chosen_column": Count(0),
+    "unconverged": Count(0),
+}
+
+# Of each basis's coefficients, and then of some scalars'.
+POSTERIOR: Fields = {
+    "scalars": Positions("control", among="scalar"),
+    "coef": Floats("column"),
+    "covariance": Floats("column", "column"),
+    "centre": Floats("column"),
+    "level": Number(),
+    "level_variance": Number(),
+    "prior_variances": ListOf(Number(), "component"),
+    "dispersion": Number(),
+    "freedom": Number(1),
+    "omitted": Maybe({"means": Floats("scalar"), "variances": Floats("scalar")}),
+}
+
+UNCERTAINTY: Fields = {
+    "debiased": Floats("scalar"),
+    "errors": Floats("scalar"),
+    "freedom": Number(1),
+    "pvalues": ListOf(Number(), "component"),
+    "adjusted": POSTERIOR,
+    "selected": POSTERIOR,
+    "firth": bool,
+}
+
+RECORD: Fields = {
+    "intercept": Number(finite=True),
+    "params": Floats("scalar", finite=True),
+    "unpenalized": Flags("scalar"),
+    "components": ListOf(COMPONENT, "component"),
+    "recipe": RECIPE,
+    "lam": Number(0),
+    "objective": Number(),
+    "gap": Number(),
+    "converged": bool,
+    "deviance": Number(),
+    "null_deviance": Number(),
+    "edf": Number(0),
+    "nobs": Count(2),
+    "dropped": Count(0),
+    "groups": Maybe(Count(1)),
+    "observations": Maybe(Number(0)),
+    "separation": Maybe(str),
+    "penalty": OneOf(*PENALTIES),
+    "solver": OneOf(*SOLVERS),
+    "sketch": Maybe(OneOf(*SKETCHES, "given")),
+    "weight_kind": OneOf(*WEIGHT_KINDS),
+    "path": PATH,
+    "validation": Maybe(VALIDATION),
+}
+
+FILE: Fields = {**RECORD, "uncertainty": UNCERTAINTY}
+
+# The rest is only in pickles. They keep the training features in place of the uncertainty, which
+# can take seconds to work out. Columns are those of `problem.layout`.
+ROWS: Fields = {
+    "table": Floats("table_column", "row"),
+    "y": object,  # as the family has it
+    "weights": Floats("row"),
+    "offset": Floats("row"),
+    "groups": Maybe(Positions("row", among="row")),
+    "eta": Floats("row"),
+}
+
+FEATURES: Fields = {
+    "shift": Floats("table_column"),
+    "coef": Floats("table_column"),
+    "total_weight": Number(0),
+    "rows": Maybe(ROWS),  # None if they were in Dask
+    "moments": Maybe(
+        {
+            "mean": Floats("table_column"),
+            "matrix": Floats("table_column", "table_column"),
+            "deviations": Floats("table_column"),
+        }
+    ),
+    "progress": object,
+}
+
+IN_SAMPLE: dict[str, Fields] = {
+    "values": {"fitted": object, "resid": object},
+    "dask": {
+        "counts": ListOf(Count(0), "partition"),
+        "frame": object,
+        "arrays": Maybe(
+            {
+                "scalars": ListOf(object, "partition"),
+                "entries": ListOf(dict, "partition"),
+                "sizes": ListOf(Count(0), "partition"),
+            }
+        ),
+        "response": str,
+        "weights": Maybe(str),
+        "offset": Maybe(str),
+        "folds": Maybe(str),
+    },
+}
+
+PICKLE: Fields = {
+    **RECORD,
+    "uncertainty": Maybe(UNCERTAINTY),  # of a fit that was loaded from a file
+    "features": Maybe(FEATURES),  # of any other
+    "in_sample": Maybe(ByKind(IN_SAMPLE)),
+}

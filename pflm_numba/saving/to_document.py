@@ -1,0 +1,136 @@
+"""From a fit's own objects to the values that `schema` describes."""
+
+from ..fields import Saved
+from ..frames.encoding import Encoding
+from ..inference.posterior import Posterior
+from ..inference.uncertainty import SettledUncertainty
+from ..recipe.recipe import Recipe
+from ..record import FittedTerm, Record
+from ..tuning.search import Validation
+
+
+def save_record(record: Record) -> Saved:
+    path, settings = record.path, record.settings
+    return {
+        "intercept": record.model.intercept,
+        "params": record.model.params,
+        "components": list(map(_component, record.terms)),
+        "recipe": _recipe(record.recipe),
+        "unpenalized": record.unpenalized,
+        "lam": record.lam,
+        "objective": record.objective,
+        "gap": record.gap,
+        "converged": record.converged,
+        "deviance": record.deviance,
+        "null_deviance": record.null_deviance,
+        "edf": record.edf,
+        "nobs": record.nobs,
+        "dropped": record.dropped,
+        "groups": record.groups,
+        "observations": record.observations,
+        "separation": record.separation,
+        "penalty": settings.penalty,
+        "solver": settings.solver,
+        "sketch": settings.sketch,
+        "weight_kind": settings.weight_kind,
+        "path": {
+            "lams": path.lams,
+            "scalars": path.scalars,
+            "coefs": path.coefs,
+            "deviations": path.deviations,
+        },
+        "validation": record.validation and _validation(record.validation),
+    }
+
+
+def _component(term: FittedTerm) -> Saved:
+    return {
+        "mu": term.mu,
+        "criterion": term.criterion,
+        "edf": term.edf,
+        "coef": term._coef,
+        "basis": {"kind": term._term.kind} | term._basis.save(),
+    }
+
+
+def _recipe(recipe: Recipe) -> Saved:
+    response, scalars, offset = recipe.response, recipe.scalars, recipe.offset_option
+    terms = [
+        {"term": {"kind": written.term.kind} | written.term.save(), "by": _encoding(written.by)}
+        for written in recipe.terms
+    ]
+    return {
+        "formula": recipe.formula,
+        "family": response.family.name,
+        "response": response.name,
+        "response_encoding": _encoding(response.encoding),
+        "classes": response.classes,
+        "has_intercept": recipe.intercept,
+        "terms": terms,
+        "plain_scalars": scalars.plain,
+        "scalar_encoding": _encoding(scalars.encoding),
+        "scalar_order": scalars.order,
+        "offsets": list(map(_encoding, recipe.offsets)),
+        "offset_column": offset if isinstance(offset, str) else None,
+        "offset_array": offset is True,
+        "missing": recipe.missing,
+    }
+
+
+def _encoding(encoding: Encoding | None) -> Saved | None:
+    if encoding is None:
+        return None
+    return {
+        "text": encoding.text,
+        "variables": encoding.variables,
+        "kinds": encoding.kinds,
+        "names": encoding.names,
+        "terms": encoding.terms,
+        "row_wise": encoding.row_wise,
+        "constants": list(encoding.context.items()),
+        "modules": list(encoding.modules.items()),
+        "transforms": list(encoding.transforms.items()),
+        "levels": list(encoding.levels.items()),
+    }
+
+
+def _validation(validation: Validation) -> Saved:
+    row, column = validation.chosen
+    return {
+        "mus": validation.mus,
+        "lams": validation.lams,
+        "errors": validation.errors,
+        "standard_errors": validation.standard_errors,
+        "unconverged": validation.unconverged,
+        "chosen_row": row,
+        "chosen_column": column,
+    }
+
+
+def save_uncertainty(uncertainty: SettledUncertainty) -> Saved:
+    debiased, errors = uncertainty.table.T
+    return {
+        "debiased": debiased,
+        "errors": errors,
+        "freedom": uncertainty.freedom,
+        "pvalues": uncertainty.pvalues,
+        "firth": uncertainty.firth,
+        "adjusted": _posterior(uncertainty.adjusted),
+        "selected": _posterior(uncertainty.selected),
+    }
+
+
+def _posterior(posterior: Posterior) -> Saved:
+    omitted = posterior.omitted
+    return {
+        "scalars": posterior.scalars,
+        "coef": posterior.coef,
+        "covariance": posterior.covariance,
+        "centre": posterior.centre,
+        "level": posterior.level,
+        "level_variance": posterior.level_variance,
+        "prior_variances": posterior.prior_variances,
+        "dispersion": posterior.dispersion,
+        "freedom": posterior.freedom,
+        "omitted": omitted and {"means": omitted.means, "variances": omitted.variances},
+    }

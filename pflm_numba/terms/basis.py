@@ -1,0 +1,115 @@
+"""What a term learns: functions of its inputs, which turn it into a ridge regression."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple, Self
+
+import numpy as np
+
+from ..arrays import Array
+from ..compiled.threads import map_threads
+from ..fields import Fields, Saved
+from .inputs import Inputs
+from .kernels import Kernel
+
+
+class Features(ABC):
+    """Some functions of a term's inputs. Each gives one column of the problem."""
+
+    @abstractmethod
+    def __len__(self) -> int: ...
+
+    @abstractmethod
+    def evaluate(self, values: Array) -> Array:
+        """From (row, input) to (feature, row). No row may depend on another."""
+
+    def project(self, inputs: Inputs, out: Array | None = None) -> Array:
+        """The features of all rows, times `inputs.by`, as (feature, row)."""
+        result = np.empty((len(self), len(inputs))) if out is None else out
+
+        def fill(part: slice) -> None:
+            result[:, part] = self.evaluate(inputs.block(part))
+            if inputs.by is not None:
+                result[:, part] *= inputs.by[part]
+
+        map_threads(fill, inputs.blocks())
+        return result
+
+    def combined(self, coef: Array) -> "Features":
+        """The single function that is these times `coef`, added up."""
+        return _Combined(self, coef)
+
+
+@dataclass(frozen=True, eq=False)
+class _Combined(Features):
+    features: Features
+    coef: Array
+
+    def __len__(self) -> int:
+        return 1
+
+    def evaluate(self, values: Array) -> Array:
+        return np.asarray(self.coef[None] @ self.features.evaluate(values))
+
+
+@dataclass(frozen=True, eq=False)
+class SideBySide(Features):
+    parts: Sequence[Features]
+
+    def __len__(self) -> int:
+        return sum(map(len, self.parts))
+
+    def evaluate(self, values: Array) -> Array:
+        return np.vstack([part.evaluate(values) for part in self.parts])
+
+
+class Profile(NamedTuple):
+    """A basis at the points where its term is shown, with a band."""
+
+    points: Array
+    values: Array  # (feature, point)
+    # The kernel between two sets of points, if the basis spans only a part of its space.
+    kernel: Callable[[Array, Array], Array] | None = None
+
+
+class Basis(Features):
+    """Features that are orthonormal in the kernel's norm, so the penalty is `mu**2 * coef @ coef`.
+
+    It holds all that prediction needs. The defaults are for a basis that spans its whole space.
+    """
+
+    saved: ClassVar[Fields]  # in the file. Unless `save` says otherwise, these are attributes.
+    kernel: Kernel = "identity"
+    sketch_size: int | None = None
+    truncated: bool = False  # stands for the exact fit, but leaves out part of its span
+
+    @abstractmethod
+    def profile(self) -> Profile: ...
+
+    def overlap(self) -> Array:
+        """The features' inner products in a norm that does not depend on the kernel."""
+        return np.eye(len(self))
+
+    def unspanned_variance(self, inputs: Inputs) -> Array:
+        """For each row, the kernel's variance outside the span. Intervals allow for it."""
+        return np.zeros(len(inputs))
+
+    def pull(self, inputs: Inputs, residuals: Array) -> Array:
+        """For a truncated basis, the sums over rows that `unspanned_pull` needs."""
+        return np.zeros(0)
+
+    def unspanned_pull(self, pull: Array) -> float:
+        """The squared kernel norm, outside the span, of the loss's half gradient."""
+        return 0.0
+
+    def without_code(self) -> Self:
+        """The basis with any function of the user's replaced by numbers, as a file needs it."""
+        return self
+
+    def save(self) -> Saved:
+        return {name: getattr(self, name) for name in self.saved}
+
+    @classmethod
+    def load(cls, saved: Saved) -> Self:
+        return cls(**saved)

@@ -1,0 +1,56 @@
+"""The numbers that a term is a function of."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..arrays import Array, blocks
+from ..compiled.threads import sum_threads
+
+
+@dataclass(frozen=True, eq=False)
+class Inputs:
+    """A row of numbers for each row of the data: a curve's values, say."""
+
+    values: Array  # may be the caller's own array, and is only read
+    rows: Array | None = None  # those of `values` in use, so that dropping rows copies nothing
+    by: Array | None = None  # what the term is multiplied by in each row, as in fn(X):g
+
+    def __len__(self) -> int:
+        return len(self.values if self.rows is None else self.rows)
+
+    @property
+    def width(self) -> int:
+        return int(self.values.shape[1])
+
+    def blocks(self) -> list[slice]:
+        return blocks(len(self), self.width, multiple=64)
+
+    def block(self, part: slice | Array) -> Array:
+        """Some of the rows, in float64."""
+        values = np.asarray(self.values[part if self.rows is None else self.rows[part]], float)
+        if values.itemsize not in values.strides or min(values.strides) < 0:
+            values = values.copy()  # BLAS cannot read such strides.
+        return values
+
+    def scaled(self, part: slice | Array) -> Array:
+        """Some rows times `by`. To a term that is linear in its inputs, these are the inputs."""
+        return self.block(part) if self.by is None else self.block(part) * self.by[part, None]
+
+    def combine(self, multipliers: Array) -> Array:
+        """Sums of the `scaled` rows, one for each row of `multipliers`."""
+        return sum_threads(lambda part: multipliers[..., part] @ self.scaled(part), self.blocks())
+
+    def take(self, keep: Array) -> "Inputs":
+        rows = keep if self.rows is None else self.rows[keep]
+        return replace(self, rows=rows, by=None if self.by is None else self.by[keep])
+
+    def compact(self) -> "Inputs":
+        """The same rows, without those that are not in use."""
+        return Inputs(self.block(slice(None)), by=self.by)
+
+    @classmethod
+    def stacked(cls, parts: list["Inputs"]) -> "Inputs":
+        by = [part.by for part in parts if part.by is not None]
+        values = np.vstack([part.block(slice(None)) for part in parts])
+        return cls(values, by=np.concatenate(by) if by else None)
