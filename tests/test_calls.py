@@ -197,7 +197,7 @@ def test_what_is_unknown_is_named_and_not_blamed_on_the_file(data, text, hint):
 @pytest.mark.parametrize(
     ("owner", "name"),
     [
-        (materializer.Materializer, "_check_levels"),
+        (materializer, "_check_levels"),
         (materializer, "check_allocation"),
         (encoding, "expand"),
     ],
@@ -210,6 +210,13 @@ def test_a_bug_of_ours_is_not_called_bad_input(data, monkeypatch, owner, name):
     with pytest.raises(TypeError, match="ours") as caught:
         pflm.fit("y ~ C(batch)", data)
     assert not isinstance(caught.value, pflm.InputError)
+
+
+def test_a_call_that_gives_none_is_left_out(data):
+    def optional(values):
+        return None
+
+    assert list(pflm.fit("y ~ age + optional(batch)", data).params.index) == ["age"]
 
 
 @pytest.mark.parametrize(("count", "power", "terms"), [(6, 6, 63), (9, 9, 511), (3, 10**9, 7)])

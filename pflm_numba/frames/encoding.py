@@ -21,7 +21,7 @@ from ..formula import functions
 from ..formula.interactions import expand
 from . import columns, variable_kinds
 from .aliases import ALIAS, Aliaser, alias
-from .materializer import Limit, Materializer
+from .materializer import Limit, model_matrix
 from .row_wise import is_row_wise
 from .tables import Table
 
@@ -171,7 +171,7 @@ class Encoding:
 
     def _materialise(
         self, raw: pd.DataFrame, text: str | None = None, limit: Limit | None = None
-    ) -> tuple[Array, Any]:
+    ) -> tuple[Array, ModelSpec]:
         """The columns of all terms, or of those in `text`, and what formulaic learned."""
         cells = {}
         for key, name, kind in zip(raw, self.variables, self.kinds, strict=True):
@@ -188,13 +188,13 @@ class Encoding:
         with self._clear_errors(), np.errstate(all="ignore"):
             spec = ModelSpec(
                 formula=expand(text or self.text).formula,
+                materializer="pandas",
                 na_action="ignore",
                 output="numpy",
                 transform_state=copy.deepcopy(self.transforms),
                 encoder_state=known,
             )
-            materializer = Materializer(frame, context, rows=raw.index, limit=limit)
-            matrix: Any = materializer.get_model_matrix(spec)
+            matrix = model_matrix(spec, frame, context, raw.index, limit)
         wanted = [bool(own.term.degree) for own in matrix.model_spec.structure for _ in own.columns]
         try:
             values = np.asarray(matrix, float)

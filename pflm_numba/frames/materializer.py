@@ -1,12 +1,20 @@
-"""formulaic's materializer, with the checks that it lacks."""
+"""Building formulaic's model matrix, with the checks that it lacks.
+
+formulaic scores an unseen level as the reference level, and builds a matrix of any size. So each
+factor is evaluated and checked first, and formulaic then only looks the values up. That needs none
+of its private methods.
+"""
 
 import math
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import pandas as pd
-from formulaic.errors import FactorEncodingError
-from formulaic.materializers import PandasMaterializer
-from formulaic.parser.types import Factor
+from formulaic import FactorValues, ModelMatrix, ModelSpec, SimpleFormula
+from formulaic.errors import FactorEncodingError, FactorEvaluationError
+from formulaic.parser.types import Factor, Term
+from formulaic.transforms import TRANSFORMS
+from formulaic.utils.stateful_transforms import stateful_eval
 
 from ..arrays import check_allocation
 from ..errors import InputError
@@ -24,62 +32,115 @@ class Limit(NamedTuple):
             raise InputError(self.message.format(count=f"{count:,}", most=f"{self.most:,}"))
 
 
-class Materializer(PandasMaterializer):  # type: ignore[misc]
-    """Refuses unseen levels, which formulaic scores as the reference level, and vast matrices.
-
-    Its parameters are `rows`, the rows' labels, and `limit`, a `Limit` or None.
-    """
-
-    INTERFACE_EXPLICIT_OVERRIDES = False
-
-    def _encode_evaled_factor(
-        self, factor: Any, spec: Any, drop_rows: Any, reduced_rank: bool = False
-    ) -> Any:
-        values, found = factor.values.__wrapped__, None
-        learning = factor.expr not in spec.encoder_state
-        if factor.metadata.kind is Factor.Kind.CATEGORICAL:
-            found = pd.unique(pd.Series(values))
-            self._check_size(len(found) - reduced_rank, f"The dummies of {factor.expr}")
-            self._check_levels(factor, found, spec)
-        elif (kind := getattr(getattr(values, "dtype", None), "kind", "f")) not in "fiubO":
-            holds = {"c": "complex numbers", "m": "durations", "M": "dates"}.get(kind, "text")
-            raise InputError(f"{factor.expr} gives {holds}. Make it numbers, or wrap it in C().")
-        elif factor.metadata.kind is Factor.Kind.NUMERICAL:
-            for column in values.values() if isinstance(values, dict) else [values]:
-                if (getattr(column, "shape", None) or [_length(column)])[0] != self.nrows:
-                    raise InputError(f"{factor.expr} must give one value for each row.")
-        try:
-            encoded = super()._encode_evaled_factor(factor, spec, drop_rows, reduced_rank)
-        except (ValueError, TypeError, KeyError, AttributeError) as error:
-            # Contrasts and levels are the user's arguments, but are first looked at here.
-            raise FactorEncodingError(f"{factor.expr}: {error}") from error
-        if found is not None:
-            self._check_levels(factor, found, spec)  # C(g, levels=...) names them only now
-            known = spec.encoder_state[factor.expr][1].get("categories", found)
-            if (
-                learning
-                and len({pd.api.types.infer_dtype(own) == "boolean" for own in (found, known)}) > 1
-            ):
-                # Python takes True for 1, but pandas does not, and would make every dummy zero.
-                raise InputError(f"{factor.expr} mixes True and False with numbers. Use one kind.")
-        return encoded
-
-    def _check_size(self, columns: int, what: str) -> None:
-        if limit := self.params["limit"]:
-            limit.check(columns)
-        check_allocation((self.nrows, columns), what, "Merge levels, or leave it out.")
-
-    def _check_levels(self, factor: Any, found: Any, spec: Any) -> None:
-        known = spec.encoder_state.get(factor.expr, (None, {}))[1].get("categories")
-        unseen = set() if known is None else set(found).difference(known)
-        for i, level in enumerate(factor.values.__wrapped__ if unseen else ()):
-            if level in unseen or level != level:
-                raise unseen_level(factor.expr, level, self.params["rows"][i], known)
-
-    def _get_columns_for_term(self, factors: Any, spec: Any, scale: float = 1) -> Any:
-        self._check_size(math.prod(map(len, factors)), "An interaction")
-        return super()._get_columns_for_term(factors, spec, scale)
+def model_matrix(
+    spec: ModelSpec,
+    frame: pd.DataFrame,
+    context: Mapping[str, Any],
+    rows: pd.Index,
+    limit: Limit | None,
+) -> ModelMatrix:
+    """The matrix of `spec` for the variables in `frame`. Errors name its rows by `rows`."""
+    terms = [
+        [factor.expr for factor in term.factors if not _is_literal(factor)] for term in spec.formula
+    ]
+    names = {**TRANSFORMS, **context, **dict(frame.items())}
+    exprs = dict.fromkeys(expr for term in terms for expr in term)
+    values = {expr: _evaluated(expr, names, spec) for expr in exprs}
+    learning = values.keys() - spec.encoder_state.keys()
+    widths = {expr: _checked_width(expr, value, spec, rows) for expr, value in values.items()}
+    intercept = [] in terms
+    for term in filter(None, terms):
+        # With the terms inside it, an interaction has a column for each combination but one.
+        width = math.prod(widths[expr] for expr in term) - intercept
+        if limit:
+            limit.check(width)
+        what = "An interaction" if len(term) > 1 else f"The dummies of {term[0]}"
+        check_allocation((len(rows), width), what, "Merge levels, or leave it out.")
+    lookups = SimpleFormula([Term(map(_as_lookup, term.factors)) for term in spec.formula])
+    try:
+        matrix = spec.update(formula=lookups).get_model_matrix(frame, context=values)
+    except (ValueError, TypeError, KeyError, AttributeError) as error:
+        # Contrasts and levels are the user's arguments, but are first looked at here.
+        raise FactorEncodingError(str(error)) from error
+    for expr in filter(learning.__contains__, values):
+        # C(g, levels=...) names its levels only now.
+        if (known := _known_levels(expr, matrix.model_spec)) is not None:
+            _check_levels(expr, _plain(values[expr]), known, rows)
+            _check_booleans(expr, _plain(values[expr]), known)
+    return matrix
 
 
-def _length(values: Any) -> int | None:
-    return len(values) if isinstance(values, list | tuple) else None
+def _is_literal(factor: Factor) -> bool:
+    return factor.eval_method is Factor.EvalMethod.LITERAL
+
+
+def _as_lookup(factor: Factor) -> Factor:
+    return factor if _is_literal(factor) else Factor(factor.expr, eval_method="lookup")
+
+
+def _evaluated(expr: str, names: dict[str, Any], spec: ModelSpec) -> Any:
+    """A factor's values. What its transforms learn goes into `spec`."""
+    if expr in names:
+        return names[expr]
+    try:
+        return stateful_eval(expr, names, None, spec.transform_state, spec)
+    except Exception as error:
+        raise FactorEvaluationError(
+            f"Unable to evaluate factor `{expr}`. [{type(error).__name__}: {error}]"
+        ) from error
+
+
+def _plain(values: Any) -> Any:
+    return values.__wrapped__ if isinstance(values, FactorValues) else values
+
+
+def _is_categorical(values: Any) -> bool:
+    """Whether formulaic will make dummies of them."""
+    if isinstance(values, FactorValues):
+        kind = values.__formulaic_metadata__.kind
+        if kind is not Factor.Kind.UNKNOWN:
+            return kind is Factor.Kind.CATEGORICAL
+    labels = ("object", "str", "category")
+    return isinstance(values, pd.Series | pd.Categorical) and values.dtype.name in labels
+
+
+def _checked_width(expr: str, values: Any, spec: ModelSpec, rows: pd.Index) -> int:
+    """How many columns a factor gives, if it is a number or a known level in every row."""
+    if values is None:
+        return 1  # formulaic leaves the factor out.
+    categorical, known, values = _is_categorical(values), _known_levels(expr, spec), _plain(values)
+    if categorical and known is None:
+        return len(pd.unique(pd.Series(values)))
+    if known is not None:
+        _check_levels(expr, values, known, rows)
+        return len(known)
+    if (kind := getattr(getattr(values, "dtype", None), "kind", "f")) not in "fiubO":
+        holds = {"c": "complex numbers", "m": "durations", "M": "dates"}.get(kind, "text")
+        raise InputError(f"{expr} gives {holds}. Make it numbers, or wrap it in C().")
+    shapes = list(map(_shape, values.values() if isinstance(values, dict) else [values]))
+    if any(shape[:1] != (len(rows),) for shape in shapes):
+        raise InputError(f"{expr} must give one value for each row.")
+    return sum(math.prod(shape[1:]) for shape in shapes)
+
+
+def _shape(values: object) -> tuple[int, ...]:
+    return (len(values),) if isinstance(values, list | tuple) else getattr(values, "shape", ())
+
+
+def _known_levels(expr: str, spec: ModelSpec) -> list[object] | None:
+    _, state = spec.encoder_state.get(expr, (None, {}))
+    return list(state["categories"]) if "categories" in state else None
+
+
+def _check_levels(expr: str, values: Any, known: list[object], rows: pd.Index) -> None:
+    unseen = set(pd.unique(pd.Series(values))).difference(known)
+    for i, level in enumerate(values if unseen else ()):
+        if level in unseen or level != level:
+            raise unseen_level(expr, level, rows[i], known)
+
+
+def _check_booleans(expr: str, values: Any, known: list[object]) -> None:
+    """Python takes True for 1, but pandas does not, and would make every dummy zero."""
+    kinds = map(pd.api.types.infer_dtype, (pd.unique(pd.Series(values)), known))
+    if len({kind == "boolean" for kind in kinds}) > 1:
+        raise InputError(f"{expr} mixes True and False with numbers. Use one kind.")
