@@ -4,7 +4,7 @@ import math
 from typing import Any, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from .errors import InputError
 
@@ -32,7 +32,7 @@ def blocks(count: int, width: int, multiple: int = 1) -> list[slice]:
     return [slice(start, min(start + step, count)) for start in range(0, count, step)]
 
 
-def dense(values: Any) -> Array:
+def dense(values: ArrayLike) -> Array:
     """Writable C-ordered float64: the one array type that the loops are compiled for."""
     result: Array = np.require(values, np.float64, ["C", "A", "W", "E"])
     return result

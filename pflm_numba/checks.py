@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterable
 from numbers import Integral, Real
-from typing import Any
 
 import numpy as np
 
@@ -20,14 +19,14 @@ def check_choice(option: str, value: object, choices: Iterable[str]) -> None:
         )
 
 
-def as_numbers(name: str, value: Any) -> Array:
+def as_numbers(name: str, value: object) -> Array:
     try:
         return np.asarray(value, float)
     except (TypeError, ValueError):
         raise InputTypeError(f"{name} must hold numbers, not {shown(value)}.") from None
 
 
-def penalty_grid(name: str, value: Any) -> Array | None:
+def penalty_grid(name: str, value: object) -> Array | None:
     """The distinct values given for mu or lam, largest first."""
     if value is None:
         return None
@@ -41,23 +40,23 @@ def penalty_grid(name: str, value: Any) -> Array | None:
     return np.unique(values)[::-1].copy()
 
 
-def check_count(name: str, value: Any, least: int) -> int:
+def check_count(name: str, value: object, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number of at least {least}, not {shown(value)}.")
     return int(value)
 
 
-def check_flag(name: str, value: Any) -> None:
+def check_flag(name: str, value: object) -> None:
     if not isinstance(value, bool | np.bool_):
         raise InputTypeError(f"{name} must be True or False, not {shown(value)}.")
 
 
-def check_positive(name: str, value: Any) -> None:
+def check_positive(name: str, value: object) -> None:
     if not isinstance(value, Real) or not 0 < float(value) < math.inf:
         raise InputError(f"{name} must be a number above 0, not {shown(value)}.")
 
 
-def check_level(level: Any) -> None:
+def check_level(level: object) -> None:
     if not isinstance(level, Real) or not 0 < float(level) < 1:
         raise InputError(f"level must lie between 0 and 1, such as 0.95, not {shown(level)}.")
     if float(level) < 0.5:

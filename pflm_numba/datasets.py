@@ -1,6 +1,6 @@
 """The two simulated examples of Lv, He and Wang."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -39,7 +39,7 @@ def simulate(
     v: float = 2.0,
     points: int = 1000,
     noise: float = 1.0,
-    random_state: Any = 0,
+    random_state: int | np.random.Generator | None = 0,
 ) -> tuple[pd.DataFrame, Truth]:
     """Draw curves of 50 cosines, uniform scalars with coefficients (2, -2, 0, ...), and a response.
 

@@ -38,7 +38,8 @@ def _is_ours(frame: FrameType) -> bool:
 
 
 def warn(message: str, category: type[Warning] = DataWarning) -> None:
-    warnings.warn(message, category, stacklevel=outside_caller()[1] + 1)
+    _, level = outside_caller()
+    warnings.warn(message, category, stacklevel=level + 1)
 
 
 def shown(value: object) -> str:

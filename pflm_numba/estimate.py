@@ -74,9 +74,10 @@ class _FinalFit(NamedTuple):
 
 
 def estimate(source: Source, options: Options) -> Estimate:
+    """Choose what the options leave open, and fit all rows with that choice."""
     plans = plan_terms(source, options)
     lam_open = not source.head.unpenalized.all() if options.lam is None else len(options.lam) > 1
-    if options.rule == "1se" and not lam_open and all(own.criterion != "cv" for own in plans):
+    if options.rule == "1se" and not lam_open and all(plan.criterion != "cv" for plan in plans):
         raise InputError('rule="1se" needs mu or lam to be cross-validated, but neither is.')
     tuned = lam_open or any(plan.criterion != "given" for plan in plans)
     result = _certified(source, plans, options, tuned)
@@ -95,7 +96,10 @@ def estimate(source: Source, options: Options) -> Estimate:
 
 
 def _noise_missed(data: Observed, plans: list[TermPlan], found: Validation) -> float | None:
-    """The folds' noise variance, if the likelihood saw far less, as when rows repeat each other."""
+    """The noise variance that the folds show, if the likelihood saw far less; else None.
+
+    That happens when rows repeat each other.
+    """
     seen = min((plan.noise for plan in plans), default=np.inf)
     noise = found.error * data.mass / data.observations
     least, most = dispersion_range(data)
@@ -103,6 +107,7 @@ def _noise_missed(data: Observed, plans: list[TermPlan], found: Validation) -> f
 
 
 def _certified(source: Source, plans: list[TermPlan], options: Options, tuned: bool) -> Estimate:
+    """An estimate whose bases are large enough for the duality gap to be within `tol`."""
     # A basis is sized by what the residual is expected to find outside it. If the certificate
     # shows more, it is sized for the worst case, and at last not truncated at all.
     for slack in (options.tol, options.tol / (4 * source.nobs), 0.0):

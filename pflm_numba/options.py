@@ -1,6 +1,6 @@
 """The options shared by `fit` and `fit_arrays`, checked in one place."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from numbers import Real
 from typing import Any, Literal, TypeAlias, TypedDict
@@ -14,6 +14,7 @@ from .families import FAMILIES
 from .terms.kernels import Kernel, check_kernel
 
 Penalties: TypeAlias = float | Sequence[float] | Array | None
+Seed: TypeAlias = int | np.random.Generator | np.random.RandomState | None
 
 SKETCHES = ("gaussian", "ros", "subsample")
 PENALTIES = ("lasso", "adaptive", "relaxed")
@@ -44,17 +45,19 @@ class FitOptions(TypedDict, total=False):
     missing: str
     tol: float
     max_iter: int
-    random_state: int | np.random.Generator | np.random.RandomState | None
+    random_state: Seed
     progress: bool | Literal["auto"]
 
 
 @dataclass
 class Options:
-    mu: Any = None
-    lam: Any = None
+    """The options once checked: grids are sorted arrays, and the seed is a number."""
+
+    mu: Array | None = None
+    lam: Array | None = None
     kernel: Kernel = "auto"
-    sketch: Any = None
-    sketch_size: Any = "auto"
+    sketch: str | Array | None = None
+    sketch_size: int | str = "auto"
     solver: str = "cd"
     criterion: str = "auto"
     cv: Any = 5
@@ -70,7 +73,7 @@ class Options:
     missing: str = "warn"
     tol: float = 1e-6
     max_iter: int = 10_000
-    random_state: Any = 0
+    random_state: int = 0
     progress: bool | str = "auto"
 
     def __post_init__(self) -> None:
@@ -126,7 +129,7 @@ class Options:
         return None
 
 
-def parse_options(given: Any) -> Options:
+def parse_options(given: Mapping[str, Any]) -> Options:
     known = [field.name for field in fields(Options)]
     for name in given:
         if name not in known:
@@ -137,7 +140,7 @@ def parse_options(given: Any) -> Options:
     return Options(**given)
 
 
-def _seed(state: Any) -> int:
+def _seed(state: object) -> int:
     if state is None or isinstance(state, np.random.Generator):
         return int(np.random.default_rng(state).integers(2**31))
     if isinstance(state, np.random.RandomState):

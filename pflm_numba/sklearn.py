@@ -6,8 +6,10 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy.sparse import issparse
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+from sklearn.utils import Tags
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import (
     _check_sample_weight,
@@ -20,7 +22,7 @@ from . import api
 from .arrays import Array
 from .errors import InputError, warn
 from .frames.tables import Table, as_table, has_labels, is_fdatagrid, name_of
-from .options import parse_options
+from .options import Penalties, Seed, parse_options
 from .recipe.by_position import (
     Positions,
     counted_names,
@@ -31,6 +33,7 @@ from .recipe.by_position import (
 from .results.prediction import Predictor
 from .terms.curve_basis import Integrals
 from .terms.fn import Slope
+from .terms.kernels import Kernel
 
 __all__ = ["PFLMClassifier", "PFLMRegressor"]
 
@@ -50,11 +53,11 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
         curves: Any = None,
         grid: Any = None,
         intercept: bool = True,
-        mu: Any = None,
-        lam: Any = None,
-        kernel: Any = "auto",
-        sketch: Any = None,
-        sketch_size: Any = "auto",
+        mu: Penalties = None,
+        lam: Penalties = None,
+        kernel: Kernel = "auto",
+        sketch: str | Array | None = None,
+        sketch_size: int | str = "auto",
         solver: str = "cd",
         criterion: str = "auto",
         cv: Any = 5,
@@ -65,13 +68,13 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
         missing: str = "warn",
         tol: float = 1e-6,
         max_iter: int = 10_000,
-        random_state: Any = 0,
-        progress: Any = False,
+        random_state: Seed = 0,
+        progress: bool | str = False,
         weight_kind: str = "auto",
     ) -> None:
         self.__dict__.update({name: value for name, value in locals().items() if name != "self"})
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = self.formula is not None or self.curves is not None
         return tags
@@ -103,7 +106,14 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
         names = getattr(self, "feature_names_in_", [f"x{j}" for j in range(values.shape[1])])
         return as_table(pd.DataFrame(values, columns=names, copy=False))
 
-    def _fit(self, X: Any, y: Array, sample_weight: Any, groups: Any, family: str) -> Self:
+    def _fit(
+        self,
+        X: Any,
+        y: Array,
+        sample_weight: ArrayLike | None,
+        groups: ArrayLike | None,
+        family: str,
+    ) -> Self:
         options = {k: v for k, v in self.get_params(deep=False).items() if k not in _OWN_PARAMETERS}
         options |= {"family": family, "groups": None if groups is None else np.asarray(groups)}
         if sample_weight is not None:
@@ -122,7 +132,9 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
         self.intercept_, self.n_iter_ = self.fit_.intercept, len(self.fit_._record.path.lams)
         return self
 
-    def _fit_positions(self, X: Any, labels: Any, y: Array, options: dict[str, Any]) -> None:
+    def _fit_positions(
+        self, X: Any, labels: pd.Index | None, y: Array, options: dict[str, Any]
+    ) -> None:
         if is_fdatagrid(X):
             curves, scalars, width = X, None, X.data_matrix.shape[1]
             positions = Positions.of(slice(None), width)
@@ -182,9 +194,9 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
         return np.asarray(self.fit_.predict_arrays(curves, scalars, scale=scale))
 
 
-def _has_text(X: Any) -> bool:
+def _has_text(X: ArrayLike) -> bool:
     kind = getattr(getattr(X, "dtype", None), "kind", "f")
-    return kind == "U" or (kind == "O" and any(isinstance(own, str) for own in np.ravel(X)))
+    return kind == "U" or (kind == "O" and any(isinstance(cell, str) for cell in np.ravel(X)))
 
 
 def _target(y: Any) -> Array:
@@ -232,7 +244,13 @@ class PFLMRegressor(RegressorMixin, _Estimator):  # type: ignore[misc]
     True
     """
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
+    def fit(
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: ArrayLike | None = None,
+        groups: ArrayLike | None = None,
+    ) -> Self:
         """Fit, with optional weights and groups of dependent rows. Returns the estimator."""
         return self._fit(X, _target(y), sample_weight, groups, "gaussian")
 
@@ -252,12 +270,18 @@ class PFLMClassifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
         The two labels. The second is the event.
     """
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.classifier_tags.multi_class = False
         return tags
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
+    def fit(
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: ArrayLike | None = None,
+        groups: ArrayLike | None = None,
+    ) -> Self:
         """Fit, with optional weights and groups of dependent rows. Returns the estimator."""
         labels = _target(y)
         check_classification_targets(labels)

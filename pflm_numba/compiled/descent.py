@@ -56,6 +56,7 @@ def _drop_zeros(lasso: Lasso, active: ActiveSet) -> None:
 
 @step
 def _excess(lasso: Lasso, j: int) -> float:
+    """How far member j's gradient is from the value that it has at the optimum."""
     return float(lasso.pull[j] - math.copysign(lasso.threshold[j], lasso.coef[j]))
 
 
@@ -78,19 +79,20 @@ def _advance(lasso: Lasso, active: ActiveSet, size: int, length: float) -> float
 
 @inlined
 def _trade(lasso: Lasso, active: ActiveSet, j: int) -> None:
-    """Column j is a combination of the members: swap it against them until one is zero.
+    """Resolve a non-zero column j that is a combination of the active set's members.
 
-    The fit stays as it is, so the way to go is the one that lowers the penalty.
+    Weight moves between j and the members until one coefficient is zero. The fitted values stay as
+    they are, so it moves the way that lowers the penalty.
     """
     size, direction = active.size[0], active.direction
     solve_upper(active.factor, size, direction)
-    own = math.copysign(lasso.threshold[j], lasso.coef[j])
-    slope = -own
+    cost = math.copysign(lasso.threshold[j], lasso.coef[j])
+    slope = -cost
     for i in range(size):
         k = active.members[i]
         slope += math.copysign(lasso.threshold[k], lasso.coef[k]) * direction[i]
     toward_zero = math.copysign(1.0, lasso.coef[j])
-    grow = slope * toward_zero > 1e-9 * abs(own)
+    grow = slope * toward_zero > 1e-9 * abs(cost)
     sense = -toward_zero if grow else toward_zero
     for i in range(size):
         direction[i] *= sense
@@ -102,7 +104,7 @@ def _trade(lasso: Lasso, active: ActiveSet, j: int) -> None:
 
 @inlined
 def _enrol(lasso: Lasso, active: ActiveSet, stop: Array) -> None:
-    """Make the members the non-zero coefficients."""
+    """Update the active set and its factor to hold just the non-zero coefficients."""
     rank, traded = len(lasso.absorbed), False
     _drop_zeros(lasso, active)
     for j in range(len(lasso.coef)):

@@ -51,6 +51,7 @@ def evaluate(glm: Glm) -> float:
 
 @step
 def correlate(glm: Glm, residual: Array, out: Array) -> None:
+    """Write each column's product with `residual` to `out`."""
     keep_apart()
     for j in range(len(out)):
         out[j] = dot(glm.columns[j], residual, len(residual))
@@ -58,7 +59,7 @@ def correlate(glm: Glm, residual: Array, out: Array) -> None:
 
 @step
 def penalty_gap(glm: Glm, pull: Array) -> tuple[float, float]:
-    """The penalties' share of the gap at a dual point, and the factor that makes it feasible."""
+    """The penalties' share of the duality gap, and the factor that scales `pull` to be feasible."""
     keep_apart()
     shrink, gap = 1.0, 0.0
     for j in range(len(pull)):
@@ -88,8 +89,8 @@ def _balanced_residual(glm: Glm) -> Array:
             bent[a, i] = glm.curvature[i] * column[i]
         for b in range(a):
             move[b] = dot(bent[b], column, rows)
-        own = dot(bent[a], column, rows)
-        append(factor, a, move, own, DEPENDENT * own)
+        diagonal = dot(bent[a], column, rows)
+        append(factor, a, move, diagonal, DEPENDENT * diagonal)
     for a in range(count):
         move[a] = glm.pull[free[a]]
     solve_lower(factor, count, move)

@@ -40,7 +40,7 @@ class Lasso(NamedTuple):
 
 @allocating_step
 def profile(cov: Array, ridge: Array, count: int) -> Lasso:
-    """Factor the ridge block, for a problem with `count` scalars."""
+    """Build the `Lasso` for `count` scalars, by factoring the ridge block with its penalty."""
     keep_apart()
     rank = len(ridge)
     factor, whitened = np.zeros((rank, rank)), np.zeros((count + 1, rank))
@@ -60,23 +60,27 @@ def profile(cov: Array, ridge: Array, count: int) -> Lasso:
     for i in range(rank):
         for k in range(i):
             lasso.absorbed[k] = cov[1 + i, 1 + k]
-        own = cov[1 + i, 1 + i]
+        diagonal = cov[1 + i, 1 + i]
         append(
-            factor, i, lasso.absorbed, own + ridge[i], own * (ROUNDING if ridge[i] else DEPENDENT)
+            factor,
+            i,
+            lasso.absorbed,
+            diagonal + ridge[i],
+            diagonal * (ROUNDING if ridge[i] else DEPENDENT),
         )
     for j in range(count):
-        row, own = whitened[j], cov[1 + rank + j, 1 + rank + j]
+        row, diagonal = whitened[j], cov[1 + rank + j, 1 + rank + j]
         add_scaled(row, 1.0, cov[1 + rank + j, 1:], rank)
         solve_lower(factor, rank, row)
-        left = own - dot(row, row, rank)
-        lasso.curvature[j] = left if left > DEPENDENT * own else 0.0
-        lasso.scale[j] = math.sqrt(max(own, 0.0))
+        left = diagonal - dot(row, row, rank)
+        lasso.curvature[j] = left if left > DEPENDENT * diagonal else 0.0
+        lasso.scale[j] = math.sqrt(max(diagonal, 0.0))
     return lasso
 
 
 @step
 def aim(lasso: Lasso) -> None:
-    """Take the response from the first row of `cov`."""
+    """Fill in `target`, and the response's row of `whitened`, from the first row of `cov`."""
     count, rank = len(lasso.coef), len(lasso.absorbed)
     response = lasso.whitened[count]
     for i in range(rank):
@@ -88,7 +92,11 @@ def aim(lasso: Lasso) -> None:
 
 @step
 def threshold_for(stage: int, lam: float, factor: float, first: float) -> float:
-    """Half the cost of |coef|. Second stages reweight by the lasso's `first`, keeping its zeros."""
+    """A scalar's threshold: half of what one unit of |coef| adds to the objective.
+
+    An adaptive or relaxed stage sets it from `first`, the lasso's coefficient, and keeps out any
+    scalar that the lasso left at zero.
+    """
     if stage == LASSO:
         return lam / 2 * factor
     if first == 0:

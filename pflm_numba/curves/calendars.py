@@ -52,7 +52,7 @@ def compact_times(grid: Grid, texts: list[str]) -> tuple[Grid, bool]:
         return _read(texts, _DATES[max(widths)], "date") or grid, False
     doubtful = False
     for layout, width, kind in _AMBIGUOUS if uneven else ():
-        found = max(widths) <= width and _read([own.zfill(width) for own in texts], layout, kind)
+        found = max(widths) <= width and _read([text.zfill(width) for text in texts], layout, kind)
         if not found:
             continue
         padded = widths == {width} and (width > 4 or any(text[0] == "0" for text in texts))
@@ -68,10 +68,13 @@ def compact_times(grid: Grid, texts: list[str]) -> tuple[Grid, bool]:
 
 
 def _read(texts: list[str], layout: str, kind: str) -> Grid | None:
+    """The grid that `texts` spell in a `strptime` layout, or None if some do not fit it."""
     origin, ends_day = EPOCH, np.zeros(len(texts))
     if kind == "duration":
         ends_day = np.array([text.rstrip("0") == "24" for text in texts])
-        texts = ["00" + own[2:] if end else own for own, end in zip(texts, ends_day, strict=True)]
+        texts = [
+            "00" + text[2:] if end else text for text, end in zip(texts, ends_day, strict=True)
+        ]
         origin = pd.Timestamp("1900")
     elif kind == "number":
         year = "2000" if "0229" in texts else "2001"
@@ -93,7 +96,10 @@ def _regular_steps(values: Array) -> int:
 
 
 def restart(values: Array, names: list[str] | None) -> int | None:
-    """Where points that rise fall back, once, to below the first, and then rise again."""
+    """The position where a rising grid starts again, as 22, 23, 0, 1 does; else None.
+
+    `names` are the columns' names. If they are in alphabetical order, that explains the drop.
+    """
     drops = np.flatnonzero(values[1:] < values[:-1])
     if len(values) < 4 or len(drops) != 1 or values[-1] >= values[0]:
         return None

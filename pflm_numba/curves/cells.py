@@ -31,7 +31,7 @@ class Cells:
     def read(cls, column: pd.Series) -> "Cells":
         values: list[Array | None] = []
         times: list[Grid | None] = []
-        labels: Any = None
+        labels: pd.Index | None = None
         grid = None
         for row, cell in zip(column.index, column.to_numpy(object), strict=True):
             values.append(_cell_values(cell, column.name, row))
@@ -51,7 +51,7 @@ class Cells:
 
     @property
     def present(self) -> list[int]:
-        return [i for i, own in enumerate(self.values) if own is not None]
+        return [i for i, cell in enumerate(self.values) if cell is not None]
 
     @property
     def shared(self) -> bool:
@@ -59,7 +59,7 @@ class Cells:
 
     def stacked(self, width: int) -> Array:
         """Cells on one grid as a matrix. `width` serves where every cell is missing."""
-        lengths = {len(own): i for i, own in enumerate(self.values) if own is not None}
+        lengths = {len(cell): i for i, cell in enumerate(self.values) if cell is not None}
         if len(lengths) > 1:
             (a, i), (b, j) = list(lengths.items())[:2]
             raise InputError(
@@ -72,6 +72,7 @@ class Cells:
         return matrix
 
     def timed(self) -> list[tuple[int, Grid, Array]]:
+        """For each row with a curve: its position, its ascending times, and their values."""
         found: list[tuple[int, Grid, Array]] = []
         for i in self.present:
             grid, values = self.times[i], self.values[i]
@@ -91,7 +92,10 @@ class Cells:
         return Grid(points, grids[0].kind, grids[0].zone)
 
     def interpolated(self, target: Grid, reach: float) -> tuple[Array, Array, Array]:
-        """The curves on `target`, their counts of NaN, and the share of the domain beyond them."""
+        """The curves on `target`, each one's count of NaN, and the share of it that is made up.
+
+        A curve may run past `target` by the share `reach` of its length.
+        """
         points, count = target.values, len(self.values)
         check_allocation((count, len(points)), f"Curve {self.name!r}", "Give a coarser grid=.")
         matrix, length = np.full((count, len(points)), np.nan), points[-1] - points[0]
@@ -115,7 +119,7 @@ class Cells:
         return matrix, gaps, shares
 
 
-def _cell_values(cell: Any, name: Any, row: Any) -> Array | None:
+def _cell_values(cell: Any, name: Hashable, row: Hashable) -> Array | None:
     if not isinstance(cell, np.ndarray | pd.Series | list | tuple):
         if pd.isna(cell) is True:
             return None

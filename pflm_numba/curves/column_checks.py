@@ -14,16 +14,26 @@ from .source import CurveSource
 def left_out(name: str, run: list[str] | None, found: Labels, data: Table) -> list[str]:
     """Columns that look as if they belong to a curve, but were not taken."""
     taken = set(found.names)
-    others = [own for own in data.names if own not in taken]
-    repeats = [own for own in others if re.sub(r"\.\d+$", "", own) in taken]
+    others = [column for column in data.names if column not in taken]
+    repeats = [column for column in others if re.sub(r"\.\d+$", "", column) in taken]
     if run is None:
-        return list(dict.fromkeys([*repeats, *(own for own in others if _alike(own, name, found))]))
+        return list(
+            dict.fromkeys([*repeats, *(column for column in others if _alike(column, name, found))])
+        )
     # Between the ends of a run, only the points of another curve have a reason to stand.
     in_order = found.grid is None or len(set(np.sign(np.diff(found.grid.values)))) == 1
-    places = [data.positions[own] for own in found.names]
-    inside = [own for own in data.names[min(places) : max(places)] if in_order and own not in taken]
-    prefix = next((own[0] for own in prefixes_of(found.names[0])), "")
-    odd = [own for own in inside if not (split := split_name(own)) or split[0].startswith(prefix)]
+    places = [data.positions[column] for column in found.names]
+    inside = [
+        column
+        for column in data.names[min(places) : max(places)]
+        if in_order and column not in taken
+    ]
+    prefix = next((split.prefix for split in prefixes_of(found.names[0])), "")
+    odd = [
+        column
+        for column in inside
+        if not (split := split_name(column)) or split.prefix.startswith(prefix)
+    ]
     return list(dict.fromkeys([*repeats, *odd]))
 
 
@@ -34,7 +44,7 @@ def _alike(column: str, prefix: str, found: Labels) -> bool:
         return False
     # In other capitals it may be another variable, unless it would fill a place in the grid.
     point, grid = parse_point(column[len(prefix) :]), found.grid
-    if not point or not grid or point.style[0] or point.style[1] != "number":
+    if not point or not grid or point.style.joint or point.style.kind != "number":
         return bool(re.match(r"[_. ]+-?\d", column[len(prefix) :]))
     return bool(
         grid.values.min() < point.value < grid.values.max() and point.value not in grid.values
@@ -57,13 +67,13 @@ def check_overlap(
     `taken` are the columns of the data's own frame that any term takes.
     """
     # Separate tables may both number their columns without sharing any.
-    columns = [own for own in source.columns or [] if own in taken or not own.isdigit()]
-    if both := [own for own in columns if own in response]:
+    columns = [column for column in source.columns or [] if column in taken or not column.isdigit()]
+    if both := [column for column in columns if column in response]:
         raise InputError(
             f"The response {both[0]!r} is also a column of a curve. Rename or drop it."
         )
     spelled_out = source.run and all(map(split_name, source.run))  # as a run between two numbers is
-    if (both := [own for own in columns if own in others]) and not spelled_out:
+    if (both := [column for column in columns if column in others]) and not spelled_out:
         warn(
             f"fn({source.name}) takes in {listed(both)}, which the model also names apart from the "
             "curve. If it is no point of the curve, rename it; if it is, say so with a run: "

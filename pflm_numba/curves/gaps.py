@@ -23,6 +23,7 @@ def fill(values: Array, grid: Array, rows: Array) -> tuple[Array, Array]:
 
 
 def regrid(values: Array, grid: Array, target: Array) -> Array:
+    """The curves in the rows of `values`, moved from `grid` to `target` by straight lines."""
     place = np.interp(target, grid, np.arange(len(grid)))
     left = np.minimum(place.astype(np.int64), len(grid) - 2)
     result = values[:, left] * (left + 1 - place)
@@ -43,7 +44,7 @@ def absent(grid: Array, target: Array) -> Array:
 
 
 def removed_bands(grid: Array) -> Array:
-    """The positions after which an ascending grid skips far more than it does nearby."""
+    """Each position in an ascending grid after which the step is far longer than those nearby."""
     steps = np.diff(grid)
 
     def usual_before(values: Array) -> Array:
@@ -54,9 +55,10 @@ def removed_bands(grid: Array) -> Array:
 
 
 def value_limits(values: Array) -> tuple[float | None, float]:
-    """From some curves' values: any code for no data among them, and a size no reading reaches.
+    """From a sample of curve values: the size of any no-data code, and the most to accept.
 
-    A code is the smallest of up to three values that are vastly larger than all the rest.
+    Up to three distinct values that are vastly larger than all the rest are taken as codes, and the
+    least of them is returned.
     """
     sizes = np.abs(values[np.isfinite(values)], dtype=float)
     largest = float(sizes.max(initial=0))

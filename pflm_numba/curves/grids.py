@@ -2,6 +2,7 @@
 
 import datetime
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -29,7 +30,7 @@ class Grid:
     def __len__(self) -> int:
         return len(self.values)
 
-    def take(self, positions: Any) -> "Grid":
+    def take(self, positions: Array | list[int] | list[np.intp]) -> "Grid":
         return Grid(self.values[positions], self.kind, self.zone)
 
     def index(self) -> pd.Index:
@@ -68,12 +69,12 @@ def _readable_zone(name: str) -> str:
     return f"dateutil/{found[1]}" if found else name
 
 
-def last_parts(labels: Any) -> list[Any]:
+def last_parts(labels: Iterable[object]) -> list[Any]:
     """The labels, or of a MultiIndex their last level."""
     return [label[-1] if isinstance(label, tuple) else label for label in pd.Index(labels)]
 
 
-def grid_of(labels: Any) -> Grid | None:
+def grid_of(labels: Iterable[object]) -> Grid | None:
     """The grid that some labels spell, or None if they are not all numbers, dates or times."""
     if getattr(getattr(labels, "dtype", None), "kind", "O") in "fiu":
         return Grid(pd.Index(np.asarray(labels, float)).to_numpy(copy=True))

@@ -1,8 +1,8 @@
 """From the labels of a curve's columns, and any `grid=`, to where each column lies."""
 
 from collections import Counter
+from collections.abc import Collection
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
@@ -33,7 +33,7 @@ class Labels:
     doubts: list[str] = field(default_factory=list)  # how the grid may be misread
 
     @classmethod
-    def read(cls, labels: Any) -> "Labels":
+    def read(cls, labels: Collection[object]) -> "Labels":
         names, parts = list(map(name_of, labels)), last_parts(labels)
         if not all(isinstance(part, str) for part in parts):
             grid = grid_of(parts)
@@ -45,14 +45,17 @@ class Labels:
     def of_points(
         cls, names: list[str], points: list[Point], *, named_run: bool = False
     ) -> "Labels":
-        """With `named_run`, the formula has said where the columns start and end."""
+        """From the columns' names, and the point that each spells.
+
+        With `named_run`, the formula has said where the columns start and end.
+        """
         check_numerals(points, names)
         doubts = []
-        if points[0].style[1] == "number":
+        if points[0].style.kind == "number":
             doubts = [renamed_repeat(names[k]) for k in likely_repeats(points)[:1]]
             values = np.sort([point.value for point in points])
             # Lags count back from zero. Far from it, a hyphen more likely joins name and number.
-            if points[0].style[0] == "" and values[-1] < -3 * np.diff(values).max(initial=0) < 0:
+            if points[0].style.joint == "" and values[-1] < -3 * np.diff(values).max(initial=0) < 0:
                 doubts.append(f"The hyphen in {names[0]!r} is read as a minus sign.")
         grid = grid_of([point.value for point in points])
         return cls._of_grid(names, grid, [point.text for point in points], doubts, named_run)
@@ -87,7 +90,7 @@ def _why_no_grid(names: list[str]) -> list[str]:
     """What to say of names that are mostly numbered, but do not spell one grid."""
     if 2 * sum(any(map(str.isdigit, name)) for name in names) <= len(names) or len(names) < 3:
         return []
-    forms = [found and (found[0], found[1].style) for found in map(split_name, names)]
+    forms = [found and (found.prefix, found.point.style) for found in map(split_name, names)]
     usual = Counter(forms).most_common(1)[0][0]
     odd = [name for name, form in zip(names, forms, strict=True) if form != usual]
     which = f"{listed(odd)} is not named like the other columns" if odd else "The names are no grid"
@@ -107,7 +110,10 @@ def strays(values: Array) -> Array:
 
 
 def paired(given: Grid, labels: Labels | None, name: str) -> Grid:
-    """The point of `grid=` that belongs to each column. Warns if that mirrors the labels."""
+    """The user's `grid=`, ordered so that its k-th point belongs to the k-th column.
+
+    It warns where the order is in doubt, or runs against the columns' names.
+    """
     if given.kind != "number":
         given = unwrapped(given)
     elif unwrapped(given) is not given:

@@ -1,7 +1,7 @@
 """Finding the columns that `fn(...)` stands for."""
 
 import re
-from collections.abc import Container
+from collections.abc import Container, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -20,7 +20,10 @@ def _labels(points: dict[str, Point]) -> Labels:
 
 
 def by_prefix(prefix: str, data: Table, spoken_for: Container[str] = ()) -> Labels | None:
-    """The columns named for a curve, less any stray one that is `spoken_for` by another term."""
+    """The columns named by `prefix` and a point, or None if there are none.
+
+    A column far from the others is left out if it is among those `spoken_for` by other terms.
+    """
     under = {
         name: parts[-1]
         for name, label in zip(data.names, data.labels, strict=True)
@@ -51,7 +54,7 @@ def _between(first: str, last: str, data: Table) -> range:
 
 
 def _in_calendar_order(names: list[str], points: list[Point]) -> Labels | None:
-    """The labels, if their numbers fall back only as those of dates and times do."""
+    """The labels in the data's order, if that runs past midnight or New Year; else None."""
     values = np.array([point.value for point in points])
     if (values[1:] >= values[:-1]).all() or (values[1:] <= values[:-1]).all():
         return None
@@ -60,8 +63,9 @@ def _in_calendar_order(names: list[str], points: list[Point]) -> Labels | None:
     return found if rising or restart(values, names) else None
 
 
-def by_run(first: str, last: str, data: Table) -> Labels:
-    """The columns from one to the other: by their numbers if they have some, else by position."""
+def by_run(run: list[str], data: Table) -> Labels:
+    """The columns between two names: by their numbers if they have some, else by position."""
+    first, last = run
     for (prefix, head), (other, tail) in zip(prefixes_of(first), prefixes_of(last), strict=False):
         named = points_after(prefix, data.names).items()
         points = {name: point for name, point in named if point.style == head.style}
@@ -69,13 +73,19 @@ def by_run(first: str, last: str, data: Table) -> Labels:
         if (prefix, head.style) != (other, tail.style) or not {head.value, tail.value} <= values:
             continue
         if first in points and last in points:
-            run = [name for j in _between(first, last, data) if (name := data.names[j]) in points]
-            if whole := _in_calendar_order(run, [points[name] for name in run]):
+            names = [name for j in _between(first, last, data) if (name := data.names[j]) in points]
+            if whole := _in_calendar_order(names, [points[name] for name in names]):
                 return whole
         low, high = sorted([head.value, tail.value])
-        found = _labels({name: own for name, own in points.items() if low <= own.value <= high})
+        found = _labels(
+            {name: point for name, point in points.items() if low <= point.value <= high}
+        )
         ends = list(points.values())
-        if head.style[1] == "clock" and head.value > tail.value and ends[0].value < ends[-1].value:
+        if (
+            head.style.kind == "clock"
+            and head.value > tail.value
+            and ends[0].value < ends[-1].value
+        ):
             doubt = f"It runs from {last} to {first} within one day, and not past midnight."
             return replace(found, doubts=[*found.doubts, doubt])
         return found
@@ -83,15 +93,23 @@ def by_run(first: str, last: str, data: Table) -> Labels:
 
 
 def locate(
-    name: str, run: list[str] | None, data: Table, scope: Any, spoken_for: Container[str] = ()
+    name: str,
+    run: list[str] | None,
+    data: Table,
+    scope: Mapping[str, Any],
+    spoken_for: Container[str] = (),
 ) -> tuple[str, Any]:
-    """Where a term's curves are: "cells", "block", "columns" or "scope", and what is there."""
+    """Where the curve `name` is, and what is there.
+
+    That is "cells" and a column of curves; "block" or "scope" and a two-dimensional entry of the
+    data or of the caller; or "columns" and their `Labels`.
+    """
     if name in data and holds_curves(data.column(name)):
         column = data.column(name)
         return ("block", column.array) if is_fdatagrid(column.array) else ("cells", column)
     if name in data.blocks:
         return "block", data.blocks[name]
-    if found := by_run(run[0], run[1], data) if run else by_prefix(name, data, spoken_for):
+    if found := by_run(run, data) if run else by_prefix(name, data, spoken_for):
         return "columns", found
     if name in data:
         raise InputError(
@@ -100,12 +118,14 @@ def locate(
         )
     if len(getattr(scope.get(name), "shape", ())) >= 2 or is_fdatagrid(scope.get(name)):
         return "scope", scope[name]
-    if near := [own for own in data.names if re.match(re.escape(name) + r"[_. ]*\d", own)]:
+    if near := [column for column in data.names if re.match(re.escape(name) + r"[_. ]*\d", column)]:
         raise InputError(
             f"fn({name}) finds columns such as {listed(near, 3)}, but their names are not a "
             f"grid. Rename them like '{name}_1.5', or take them as they stand: fn(`first`:`last`)."
         )
-    prefixes = {own[0]: None for own in map(split_name, data.names[:5000]) if own and own[0]}
+    prefixes = {
+        split.prefix: None for split in map(split_name, data.names[:5000]) if split and split.prefix
+    }
     raise InputError(
         f"fn({name}) finds no curves: no column or array {name!r}, and no columns such as "
         f"'{name}_1'.{data.hint(name, [*prefixes, *data.blocks, *data.names])}"

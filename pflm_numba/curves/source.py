@@ -1,7 +1,7 @@
 """Reading a term's curves, the same way for fitting and for prediction."""
 
 import zlib
-from collections.abc import Container
+from collections.abc import Container, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -58,7 +58,7 @@ class CurveSource:
         run: list[str] | None,
         grid: Grid | None,
         data: Table,
-        scope: Any,
+        scope: Mapping[str, Any],
         spoken_for: Container[str],
     ) -> tuple["CurveSource", Labels | None]:
         """The source, and the columns of the frame that it uses, if it uses any."""
@@ -103,7 +103,7 @@ class CurveSource:
         return source._sized_by(matrix.values[:HEAD_ROWS]), found if place == "columns" else None
 
     def _sized_by(self, leading: Array) -> "CurveSource":
-        """The source with its limits on values, learned from those of the leading curves."""
+        """The source with `no_data` and `largest` set from the values of the first curves."""
         code, ceiling = gaps.value_limits(leading)
         if code:
             warn(
@@ -112,13 +112,13 @@ class CurveSource:
             )
         return replace(self, no_data=code, largest=min(ceiling, LARGEST))
 
-    def read(self, data: Table, scope: Any, grid: Grid | None = None) -> CurveReading:
+    def read(self, data: Table, scope: Mapping[str, Any], grid: Grid | None = None) -> CurveReading:
         """The curves on the model's grid. `grid` says where a bare array's columns lie."""
         found: Any
         whole = self.name in data.blocks or (
             self.name in data and holds_curves(data.column(self.name))
         )
-        if self.columns and not whole and all(own in data for own in self.columns):
+        if self.columns and not whole and all(name in data for name in self.columns):
             place, found = "columns", Labels(self.columns, self.grid)
         else:
             place, found = locate(self.name, self.run, data, scope if self.fingerprints else {})
@@ -127,8 +127,8 @@ class CurveSource:
         if place == "cells":
             return self._read_cells(Cells.read(found), data)
         if place == "scope" and self.fingerprints:
-            marks = _fingerprints(found, data)
-            if marks[0] == self.fingerprints[0] and marks[1] != self.fingerprints[1]:
+            same_curves, same_rows = np.equal(_fingerprints(found, data), self.fingerprints)
+            if same_curves and not same_rows:
                 raise InputError(
                     f"{self.name!r} in the caller's scope is still the training curves, but these "
                     f"are other rows. Put new curves in the data: {{**data, {self.name!r}: new}}."
@@ -147,13 +147,14 @@ class CurveSource:
         if cells.shared and not (self.own_times and timed):
             return self._finish(Matrix.of_cells(cells, len(self.grid)), data, None)
         if self.no_data:
-            cleaned = [own if own is None else self._without_codes(own) for own in cells.values]
+            cleaned = [cell if cell is None else self._without_codes(cell) for cell in cells.values]
             cells = replace(cells, values=cleaned)
         values, counts, shares = cells.interpolated(self.sorted_grid, REACH)
         empty = incomplete_rows(values, data, lambda _: f"Curve {self.name!r}", self.largest)
         return CurveReading(values, empty, Gaps(counts, shares), regridded=True)
 
     def _grid_for(self, matrix: Matrix) -> Grid:
+        """The point that each column of `matrix` lies at, from its labels or the training order."""
         labels, width = matrix.labels, matrix.values.shape[1]
         # A table with no names of its own has columns 0, 1, 2, ..., which may have been reordered.
         counted = not self.columns and not self.labelled and width == len(self.grid)
@@ -172,6 +173,7 @@ class CurveSource:
         return self.grid
 
     def _finish(self, matrix: Matrix, data: Table, grid: Grid | None) -> CurveReading:
+        """Check, sort and fill the curves, and move them to the model's grid."""
         labels, target = matrix.labels, self.sorted_grid
         grid = paired(grid, labels, self.name) if grid else self._grid_for(matrix)
         if len(grid) != matrix.values.shape[1]:
@@ -199,7 +201,7 @@ class CurveSource:
         return CurveReading(values, empty, Gaps(counts + absent.sum(), shares), regridded=True)
 
     def _check_domain(self, grid: Grid, target: Grid) -> None:
-        """A coarser or finer grid may miss an end by up to a step, if that is a small share."""
+        """Refuse a grid whose ends are not those of `target`, give or take a small step."""
         length = np.ptp(target.values)
         steps = np.maximum(np.diff(grid.values)[[0, -1]], np.diff(target.values)[[0, -1]])
         misses = np.abs(grid.values[[0, -1]] - target.values[[0, -1]])

@@ -97,7 +97,8 @@ class _Reader:
         return training, design, rows
 
     def design(self, part: Part) -> Design:
-        return self.read(part)[1]
+        _, design, _ = self.read(part)
+        return design
 
     def survey(self, part: Part) -> _Survey:
         training, design, rows = self.read(part)

@@ -77,10 +77,12 @@ def _per_row(options: Options) -> tuple[dict[str, Any], Options]:
         raise InputError(
             "With Dask, cv is a count or fold labels; a splitter needs all rows at once."
         )
-    values = {name: own for name, own in given.items() if not isinstance(own, str | int | None)}
+    values = {
+        name: value for name, value in given.items() if not isinstance(value, str | int | None)
+    }
     labels: dict[str, Any] = {name: f"({name})" for name in values}
     named = replace(options, **labels)
-    return {f"({name})": own for name, own in values.items()}, named
+    return {f"({name})": value for name, value in values.items()}, named
 
 
 def of_frame(frame: Any, options: Options) -> Partitions:
@@ -138,11 +140,13 @@ def of_arrays(
     columns, named = _per_row(options)
     # As in memory, a Series of weights or the like is matched to the data by its index.
     if tables := [
-        own for own in (y, Z, *curves.values()) if isinstance(own, pd.Series | pd.DataFrame)
+        array for array in (y, Z, *curves.values()) if isinstance(array, pd.Series | pd.DataFrame)
     ]:
         rows = Table(pd.DataFrame(index=tables[0].index), {})
-        for name, own in columns.items():
-            columns[name] = rows.aligned(own, name[1:-1]) if isinstance(own, pd.Series) else own
+        for name, column in columns.items():
+            columns[name] = (
+                rows.aligned(column, name[1:-1]) if isinstance(column, pd.Series) else column
+            )
     blocks = _row_blocks(Z, {response: y, **columns, **curves})
     return Partitions(named, arrays=blocks, response=response)
 

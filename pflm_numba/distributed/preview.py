@@ -12,7 +12,7 @@ from .lazy_tables import Part, Partitions, Task
 
 
 def preview(parts: Partitions) -> Table:
-    """The leading rows, and later ones that show what a column holds if it starts empty."""
+    """The first rows, and for each column that starts empty, a row with a value in it."""
     pieces: list[Table] = []
     for part in parts.lazy:
         if wanted := HEAD_ROWS - sum(map(len, pieces)):
@@ -33,7 +33,7 @@ def preview(parts: Partitions) -> Table:
 
 def _rows(data: Table, rows: Array | list[int]) -> Table:
     """A copy, so that the rest of the partition is not sent with it."""
-    blocks = {name: own.take(rows, axis=0) for name, own in data.blocks.items()}
+    blocks = {name: block.take(rows, axis=0) for name, block in data.blocks.items()}
     return Table(data.frame.take(rows), blocks)
 
 
@@ -49,16 +49,16 @@ def _first_values(names: list[str], part: Part) -> Table:
 
 
 def _joined(pieces: list[Table]) -> Table:
-    first, *rest = [own for own in pieces if len(own)]
+    first, *rest = [piece for piece in pieces if len(piece)]
     if not rest:
         return first
-    frame = pd.concat([own.frame for own in (first, *rest)])
+    frame = pd.concat([piece.frame for piece in (first, *rest)])
     for j, dtype in enumerate(first.dtypes):
         if isinstance(dtype, pd.CategoricalDtype):  # Joining unlike categories makes them text.
             frame.isetitem(j, frame.iloc[:, j].astype("category"))
     blocks = {
         name: (pd.concat if isinstance(block, pd.DataFrame) else np.concatenate)(
-            [own.blocks[name] for own in (first, *rest)]
+            [piece.blocks[name] for piece in (first, *rest)]
         )
         for name, block in first.blocks.items()
     }

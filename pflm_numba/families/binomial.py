@@ -59,6 +59,9 @@ class Binomial(RowWiseFamily):
         """For y between 0 and 1, as Firth's correction makes it, this is off by a constant."""
         return np.asarray(2 * (np.log1p(np.exp(-np.abs(eta))) + eta * ((eta > 0) - y)))
 
+    def deviance_scale(self, y: Array, weights: Array) -> float:
+        return float(weights @ y)
+
     def start(self, y: Array, weights: Array) -> Array:
         return np.asarray(2 * y - 1)
 

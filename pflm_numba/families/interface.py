@@ -120,6 +120,10 @@ class Family(ABC):
     def null_intercept(self, y: Array, offset: Array, weights: Array) -> float:
         """The intercept that fits best with the offset alone. The weights sum to 1."""
 
+    def deviance_scale(self, y: Array, weights: Array) -> float:
+        """The size of the terms that cancel in the deviance of a perfect fit."""
+        return 1.0
+
     # Uncertainty
 
     def dispersion(self, estimate: float) -> float:

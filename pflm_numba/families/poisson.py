@@ -37,6 +37,9 @@ class Poisson(RowWiseFamily):
     def row_deviance(self, y: Array, eta: Array) -> Array:
         return np.asarray(2 * (y * (np.log(np.maximum(y, 1e-300)) - eta) - y + self.mean(eta)))
 
+    def deviance_scale(self, y: Array, weights: Array) -> float:
+        return float(weights @ y)
+
     def start(self, y: Array, weights: Array) -> Array:
         return self.link(y + 0.1 * (weights @ y))
 

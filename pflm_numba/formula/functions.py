@@ -3,7 +3,6 @@
 import ast
 import re
 from collections.abc import Container
-from typing import Any
 
 import numpy as np
 
@@ -20,7 +19,7 @@ TRANSFORMS = frozenset(
 )
 MEMBERS = {
     "np": frozenset(
-        {name for name, own in vars(np).items() if isinstance(own, np.ufunc)}
+        {name for name, member in vars(np).items() if isinstance(member, np.ufunc)}
         | {"clip", "e", "inf", "pi", "round", "where"}
     ),
     "contr": frozenset({"SAS", "custom", "diff", "helmert", "poly", "sum", "treatment"}),
@@ -81,7 +80,7 @@ def is_listed(node: ast.AST) -> bool:
     return isinstance(node, ast.Name) and node.id in TRANSFORMS
 
 
-def is_plain(node: Any, constants: Container[str]) -> bool:
+def is_plain(node: ast.AST, constants: Container[str]) -> bool:
     """Whether code has only columns, `constants`, arithmetic and the listed transforms."""
     if is_listed(node):
         return True

@@ -2,11 +2,11 @@
 
 from collections.abc import Callable, Iterable
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from formulaic import Formula
+from formulaic import Formula, SimpleFormula
 from formulaic.parser import DefaultFormulaParser, DefaultOperatorResolver
-from formulaic.parser.types import Operator, OrderedSet
+from formulaic.parser.types import Operator, OrderedSet, Term
 
 from ..errors import InputError
 
@@ -14,12 +14,12 @@ MOST_TERMS = 20_000
 
 
 class Expansion(NamedTuple):
-    formula: Any
+    formula: SimpleFormula
     squares: list[str]  # factors that were only multiplied by themselves, which changes nothing
 
 
-def _within_limit(terms: Iterable[Any]) -> Any:
-    found: dict[Any, None] = {}
+def _within_limit(terms: Iterable[Term]) -> OrderedSet:
+    found: dict[Term, None] = {}
     intercept = False
     for term in terms:
         found[term] = None
@@ -42,17 +42,17 @@ class _Resolver(DefaultOperatorResolver):  # type: ignore[misc]
         super().__init__()
         self.squares: list[str] = []
 
-    def _interact(self, left: Any, right: Any) -> Any:
+    def _interact(self, left: OrderedSet, right: OrderedSet) -> OrderedSet:
         if len(left) == len(right) == 1:
             self.squares += [
                 f.expr for a in left for b in right for f in a.factors if f in b.factors
             ]
         return _within_limit(a * b for a in left for b in right)
 
-    def _cross(self, left: Any, right: Any) -> Any:
+    def _cross(self, left: OrderedSet, right: OrderedSet) -> OrderedSet:
         return _within_limit([*left, *right, *self._interact(left, right)])
 
-    def _power(self, base: Any, exponent: Any) -> Any:
+    def _power(self, base: OrderedSet, exponent: OrderedSet) -> OrderedSet:
         text = " + ".join(map(str, exponent))
         if not text.isdecimal() or not int(text):
             raise InputError(
@@ -66,8 +66,8 @@ class _Resolver(DefaultOperatorResolver):  # type: ignore[misc]
         return result
 
     @property
-    def operators(self) -> list[Any]:
-        ours: dict[str, Callable[[Any, Any], Any]] = {
+    def operators(self) -> list[Operator]:
+        ours: dict[str, Callable[[OrderedSet, OrderedSet], OrderedSet]] = {
             ":": self._interact,
             "*": self._cross,
             "**": self._power,
@@ -75,15 +75,15 @@ class _Resolver(DefaultOperatorResolver):  # type: ignore[misc]
         }
         return [
             Operator(
-                own.symbol,
-                arity=own.arity,
-                precedence=own.precedence,
-                associativity=own.associativity,
-                to_terms=ours[own.symbol],
+                operator.symbol,
+                arity=operator.arity,
+                precedence=operator.precedence,
+                associativity=operator.associativity,
+                to_terms=ours[operator.symbol],
             )
-            if own.symbol in ours
-            else own
-            for own in super().operators
+            if operator.symbol in ours
+            else operator
+            for operator in super().operators
         ]
 
 

@@ -23,7 +23,7 @@ class Parsed:
 
 def callers_scope() -> Mapping[str, Any]:
     """The variables of the first caller outside this package."""
-    frame = outside_caller()[0]
+    frame, _ = outside_caller()
     return ChainMap(dict(frame.f_locals), frame.f_globals)
 
 

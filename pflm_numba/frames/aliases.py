@@ -8,7 +8,7 @@ import re
 from collections.abc import Mapping
 from functools import partial
 from types import FunctionType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -31,23 +31,32 @@ def alias(position: int) -> str:
     return f"_pflm{position}_"
 
 
+class Variable(NamedTuple):
+    """A column in one of the forms that formulaic gets it in."""
+
+    column: str
+    kind: str  # as `variable_kinds` lists them
+    call: str  # the call that this form is for, if it is for one alone
+
+
 class Aliaser:
     """Collects the columns and the scope's variables that some terms refer to."""
 
     def __init__(self, data: Table, scope: Mapping[str, Any]) -> None:
         self.data, self.scope = data, scope
         self.columns: set[str] = set()
-        self.variables: dict[tuple[str, str, str], int] = {}  # by column, kind and call
+        self.variables: dict[Variable, int] = {}  # the number in each one's alias
         self.context: dict[str, Any] = {}
 
     def rewrite(self, tokens: list[Token]) -> str:
+        """The tokens as text for formulaic, with an alias in place of each column."""
         return " ".join(map(self._token, tokens))
 
     def _variable(self, name: str, use: str, call: str = "") -> str:
         self.columns.add(name)
         kind = kind_of(self.data.column(name), use)
         # Each call settles for itself whether it gets these as floats.
-        key = name, kind, call if kind in ("integer", "boolean") else ""
+        key = Variable(name, kind, call if kind in ("integer", "boolean") else "")
         return alias(self.variables.setdefault(key, len(self.variables)))
 
     def _token(self, token: Token) -> str:
@@ -68,8 +77,8 @@ class Aliaser:
         names = [node for node in nodes if isinstance(node, ast.Name)]
         bound |= {node.id for node in names if isinstance(node.ctx, ast.Store)}
         calls = [node for node in nodes if isinstance(node, ast.Call)]
-        called = {getattr(own.func, "value", own.func): ast.unparse(own.func) for own in calls}
-        declared = [own.args[0] for own in calls if own.args and ast.unparse(own.func) == "C"]
+        called = {getattr(call.func, "value", call.func): ast.unparse(call.func) for call in calls}
+        declared = [call.args[0] for call in calls if call.args and ast.unparse(call.func) == "C"]
         identity = repr((ast.unparse(tree), named))
         for node in names:
             if (found := ALIAS.fullmatch(node.id)) and int(found[1]) < len(named):
@@ -99,9 +108,10 @@ class Aliaser:
         return found[0]
 
     def _capture(self, name: str, call: str | None) -> str:
-        """Keep what a name stands for in the caller's scope. Returns the name to use for it.
+        """Copy the variable `name` from the caller's scope, and return what to call it in code.
 
-        `call` is the function that the name is, or that it owns, if that is called.
+        If the formula calls it, or a function of it such as `np.log`, `call` is that function's
+        text.
         """
         standard = name in TRANSFORMS or hasattr(builtins, name)
         value = self.scope.get(name)

@@ -1,8 +1,7 @@
 """What a column's name says: a prefix, then a number, date or time, then perhaps a unit."""
 
 import re
-from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,13 +19,25 @@ _AFTER_PREFIX = re.compile(r"(?P<joint>\s*[_.]?\s*)" + _POINT + _UNIT)
 _UNDERSCORE_IN_NUMBER = re.compile(r"(?<=\d)_(?=\d+\D*$)")
 
 
-@dataclass(frozen=True)
-class Point:
+class Style(NamedTuple):
+    """How a point is written. The columns of one curve share it."""
+
+    joint: str  # what stands between the prefix and the point
+    kind: str  # "number", "date" or "clock"
+    unit: str
+
+
+class Point(NamedTuple):
     """What a column's name says after the curve's prefix."""
 
-    value: Any
-    style: tuple[str, str, str]  # the joint, the kind of point and the unit
+    value: float | pd.Timestamp | pd.Timedelta
+    style: Style
     text: str
+
+
+class SplitName(NamedTuple):
+    prefix: str
+    point: Point
 
 
 def parse_point(text: str) -> Point | None:
@@ -35,7 +46,7 @@ def parse_point(text: str) -> Point | None:
         return None
     kind = next(kind for kind in ("date", "clock", "number") if found[kind])
     text = found[kind]
-    value: Any
+    value: float | pd.Timestamp | pd.Timedelta
     try:
         if kind == "date":
             value = pd.Timestamp(text.replace(found["mark"], "-", 2))
@@ -45,21 +56,21 @@ def parse_point(text: str) -> Point | None:
             value = float(text.replace(",", ".").replace("\u2212", "-"))
     except ValueError:
         return None
-    return Point(value, (found["joint"].strip(), kind, found["unit"].strip("_. ")), text)
+    return Point(value, Style(found["joint"].strip(), kind, found["unit"].strip("_. ")), text)
 
 
-def split_name(name: str) -> tuple[str, Point] | None:
-    """The shortest prefix after which a name is a point."""
+def split_name(name: str) -> SplitName | None:
+    """A name cut into the shortest prefix and a point: "nir_900" gives "nir" and 900."""
     for cut in range(len(name)):
         if not name[:cut][-1:].isdigit() or not name[cut].isdigit():
             point = parse_point(name[cut:])
             if point:
-                return name[:cut], point
+                return SplitName(name[:cut], point)
     return None
 
 
-def prefixes_of(name: str) -> list[tuple[str, Point]]:
-    """The ways to split a name: with an underscore as the decimal mark, and as it stands."""
+def prefixes_of(name: str) -> list[SplitName]:
+    """Each way to split a name. In "x1100_5" the underscore may be a decimal mark, or not."""
     spellings = dict.fromkeys([_UNDERSCORE_IN_NUMBER.sub(".", name), name])
     return [found for found in map(split_name, spellings) if found]
 
@@ -76,9 +87,9 @@ def points_after(prefix: str, names: list[str]) -> dict[str, Point]:
         name: parse_point(_UNDERSCORE_IN_NUMBER.sub(".", rest)) for name, rest in rests.items()
     }
     decimal = {
-        name: point for name, point in dotted.items() if point and point.style[1] == "number"
+        name: point for name, point in dotted.items() if point and point.style.kind == "number"
     }
-    if len(decimal) <= max(len(points), 2) or len({own.style for own in decimal.values()}) > 1:
+    if len(decimal) <= max(len(points), 2) or len({point.style for point in decimal.values()}) > 1:
         return points
     steps = np.diff(np.sort([point.value for point in decimal.values()]))
     if steps.min() <= 0 or np.sort(steps)[int(0.95 * (len(steps) - 1) + 0.5)] > 1.5 * steps.min():
@@ -90,14 +101,14 @@ def spelled_points(names: list[str]) -> list[Point] | None:
     """The point of each name, if all have one prefix and are written alike."""
     for prefix, _ in prefixes_of(names[0]):
         points = points_after(prefix, names)
-        if len(points) == len(set(names)) and len({own.style for own in points.values()}) == 1:
+        if len(points) == len(set(names)) and len({point.style for point in points.values()}) == 1:
             return [points[name] for name in names]
     return None
 
 
 def check_numerals(points: list[Point], names: list[str]) -> None:
     """Refuse names whose numbers can be read in two ways."""
-    if points[0].style[1] != "number":
+    if points[0].style.kind != "number":
         return
     texts = {point.text for point in points}
     split = [k for k, point in enumerate(points) if re.search("[.,]", point.text)]
@@ -121,7 +132,10 @@ def renamed_repeat(name: str) -> str:
 
 
 def likely_repeats(points: list[Point]) -> list[int]:
-    """Positions of 901.1, 901.2, ... beside 901, on a grid that has no other step so small."""
+    """The positions of points such as 901.1 beside 901, which pandas makes of repeated names.
+
+    There are none if the grid has other steps that small.
+    """
     texts, suspects = {point.text for point in points}, []
     for k, point in enumerate(points):
         whole, _, decimal = point.text.partition(".")

@@ -1,7 +1,8 @@
 """Reading columns of any dtype as numbers or as levels."""
 
 import unicodedata
-from typing import Any, TypeAlias
+from collections.abc import Callable, Sequence
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -21,7 +22,7 @@ TEXT_MEND = (
 )
 
 
-def has_number_dtype(dtype: Any) -> bool:
+def has_number_dtype(dtype: object) -> bool:
     return getattr(dtype, "kind", "O") in "fiub"
 
 
@@ -82,8 +83,13 @@ def number_block(data: Table, positions: Array) -> tuple[Array, bool]:
     return values, True
 
 
-def incomplete_rows(values: Array, data: Table, describe: Any, largest: float = LARGEST) -> Array:
-    """Flag rows with a NaN, and refuse sizes above `largest`. `describe(j)` names column j."""
+def incomplete_rows(
+    values: Array, data: Table, describe: Callable[[int], str], largest: float = LARGEST
+) -> Array:
+    """Flag the rows of `values` that have a NaN, and refuse any size above `largest`.
+
+    For the error, `describe(j)` names column j and `data` names the rows.
+    """
 
     def squares(part: slice) -> Array:
         block = values[:, part] if by_columns else values[part]
@@ -134,7 +140,7 @@ def levels(column: pd.Series) -> pd.Series:
         known.sort(
             key=lambda level: (1, str(level)) if not isinstance(level, int | float) else (0, level)
         )
-    place = {level: k for k, level in enumerate(known)}
+    place: dict[Level | None, int] = {level: k for k, level in enumerate(known)}
     recoded = np.array([*(place.get(level, -1) for level in tidy), -1])[codes]
     categories = pd.Categorical.from_codes(
         recoded, pd.Index(known, dtype=object, tupleize_cols=False)
@@ -142,7 +148,7 @@ def levels(column: pd.Series) -> pd.Series:
     return pd.Series(categories, index=column.index, name=column.name)
 
 
-def unseen_level(name: str, level: Any, row: Any, known: Any) -> InputError:
+def unseen_level(name: str, level: object, row: object, known: Sequence[object]) -> InputError:
     return InputError(
         f"{name} is {shown(level)} in row {shown(row)}, a level that the model does not have; it "
         f"knows {listed(known)}.{suggestion(level, known)} Recode it, or set it to NaN to skip "
@@ -150,7 +156,7 @@ def unseen_level(name: str, level: Any, row: Any, known: Any) -> InputError:
     )
 
 
-def _tidy(level: Any) -> Any:
+def _tidy(level: object) -> Level | None:
     """A level as a plain value that JSON can hold, the same whatever dtype it came in."""
     level = level.item() if isinstance(level, np.number | np.bool_) else level
     if isinstance(level, float) and level.is_integer():

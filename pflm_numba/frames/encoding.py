@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -26,15 +26,24 @@ from .row_wise import is_row_wise
 from .tables import Table
 
 
+class _Encoded(NamedTuple):
+    values: Array  # (row, column), with no intercept
+    spec: ModelSpec  # what formulaic learned
+
+
 @dataclass(frozen=True, eq=False)
 class Encoding:
+    """Some terms for formulaic, and what it has learned of them."""
+
     text: str  # a formula over the aliases of `variables`
     variables: list[str]  # a column appears once for each kind that it is used as
     kinds: list[str]  # as the module `variable_kinds` lists them
     context: dict[str, Any]  # constants and functions from the caller's scope
     modules: dict[str, str]  # those of the scope's variables that are modules, by import name
     transforms: dict[str, Any] = field(default_factory=dict)
-    levels: dict[str, list[Any]] = field(default_factory=dict)  # by factor, or by variable's alias
+    levels: dict[str, list[object]] = field(
+        default_factory=dict
+    )  # by factor, or by variable's alias
     names: list[str] = field(default_factory=list)
     terms: list[str] = field(default_factory=list)  # the term behind each name
     row_wise: bool = True  # no row's values depend on other rows, except through `transforms`
@@ -43,7 +52,8 @@ class Encoding:
     def of(cls, text: str, aliaser: Aliaser) -> "Encoding":
         modules = {k: v.__name__ for k, v in aliaser.context.items() if isinstance(v, ModuleType)}
         context = {k: v for k, v in aliaser.context.items() if k not in modules}
-        names, kinds = ([own[part] for own in aliaser.variables] for part in (0, 1))
+        names = [variable.column for variable in aliaser.variables]
+        kinds = [variable.kind for variable in aliaser.variables]
         encoding = cls(text, names, kinds, context, modules)
         with encoding._clear_errors():
             squares = expand(text).squares
@@ -60,8 +70,10 @@ class Encoding:
 
     def _calls(self) -> list[str]:
         """The code of each factor that is more than a column."""
-        factors = dict.fromkeys(own for term in expand(self.text).formula for own in term.factors)
-        return [own.expr for own in factors if own.eval_method is Factor.EvalMethod.PYTHON]
+        factors = dict.fromkeys(
+            factor for term in expand(self.text).formula for factor in term.factors
+        )
+        return [factor.expr for factor in factors if factor.eval_method is Factor.EvalMethod.PYTHON]
 
     @property
     def has_code(self) -> bool:
@@ -83,6 +95,7 @@ class Encoding:
         ]
 
     def readable(self, text: str) -> str:
+        """`text` with each alias replaced by its column's name."""
         count, text = len(self.variables), text.replace(functions.EXP10, "exp10")
         return ALIAS.sub(lambda k: self.variables[int(k[1])] if int(k[1]) < count else k[0], text)
 
@@ -104,8 +117,8 @@ class Encoding:
         primed = replace(self, levels=declared)
         for code in self._calls():
             primed = primed._with_floats_for(code, raw, limit)
-        spec = primed._materialise(raw, limit=limit)[1]
-        structure = [own for own in spec.structure if own.term.degree]
+        spec = primed._materialise(raw, limit=limit).spec
+        structure = [encoded for encoded in spec.structure if encoded.term.degree]
         levels = {
             expr: pd.Index(state["categories"]).tolist()
             for expr, (_, state) in spec.encoder_state.items()
@@ -115,15 +128,20 @@ class Encoding:
             primed,
             transforms=spec.transform_state,
             levels=declared | levels,
-            names=[self.readable(name) for own in structure for name in own.columns],
-            terms=[self.readable(str(own.term)) for own in structure for _ in own.columns],
+            names=[self.readable(name) for encoded in structure for name in encoded.columns],
+            terms=[
+                self.readable(str(encoded.term)) for encoded in structure for _ in encoded.columns
+            ],
         )
         return replace(
-            learned, row_wise=all(learned._is_row_wise(own, raw) for own in self._calls())
+            learned, row_wise=all(learned._is_row_wise(code, raw) for code in self._calls())
         )
 
     def _with_floats_for(self, code: str, raw: pd.DataFrame, limit: Limit | None) -> "Encoding":
-        """The encoding with one call's integers and booleans made floats, if those serve."""
+        """The encoding changed to give the call `code` its integers and booleans as floats.
+
+        It stays as it is where that would change what the call means.
+        """
         whole = {
             k for k in map(int, ALIAS.findall(code)) if self.kinds[k] in ("integer", "boolean")
         }
@@ -131,13 +149,13 @@ class Encoding:
         if not whole or re.fullmatch(r"C\(\w+\)", code):
             return self
         kinds = [
-            own if k not in whole else "code" if labels else "number"
-            for k, own in enumerate(self.kinds)
+            kind if k not in whole else "code" if labels else "number"
+            for k, kind in enumerate(self.kinds)
         ]
 
         def values(encoding: Encoding) -> Array | None:
             with suppress(InputError):
-                return encoding._materialise(raw, f"1 + {{{code}}}", limit)[0]
+                return encoding._materialise(raw, f"1 + {{{code}}}", limit).values
             return None
 
         floating, typed = replace(self, kinds=kinds), values(self)
@@ -149,13 +167,15 @@ class Encoding:
         )
 
     def _is_row_wise(self, code: str, raw: pd.DataFrame) -> bool:
-        return is_row_wise(code, raw, lambda rows: self._materialise(rows, f"0 + {{{code}}}")[0])
+        return is_row_wise(
+            code, raw, lambda rows: self._materialise(rows, f"0 + {{{code}}}").values
+        )
 
     def apply(self, raw: pd.DataFrame, rows: Array, data: Table) -> Array:
         """The encoded columns, NaN outside the flagged `rows`."""
         result = np.full((len(raw), len(self.names)), np.nan)
         if rows.any():
-            values = self._materialise(raw[rows])[0]
+            values = self._materialise(raw[rows]).values
             if values.shape[1] != len(self.names):
                 raise InputError(
                     f"The terms {self.written} give other columns here than in training."
@@ -171,7 +191,7 @@ class Encoding:
 
     def _materialise(
         self, raw: pd.DataFrame, text: str | None = None, limit: Limit | None = None
-    ) -> tuple[Array, ModelSpec]:
+    ) -> _Encoded:
         """The columns of all terms, or of those in `text`, and what formulaic learned."""
         cells = {}
         for key, name, kind in zip(raw, self.variables, self.kinds, strict=True):
@@ -180,10 +200,10 @@ class Encoding:
                 cells[key] = variable_kinds.restored(raw[key], kind, categories, name)
         frame = pd.DataFrame(cells, index=pd.RangeIndex(len(raw)))
         known = {
-            expr: (Factor.Kind.CATEGORICAL, {"categories": own})
-            for expr, own in self.levels.items()
+            expr: (Factor.Kind.CATEGORICAL, {"categories": levels})
+            for expr, levels in self.levels.items()
         }
-        modules = {name: importlib.import_module(own) for name, own in self.modules.items()}
+        modules = {name: importlib.import_module(module) for name, module in self.modules.items()}
         context = functions.SUPPLIED | self.context | modules
         with self._clear_errors(), np.errstate(all="ignore"):
             spec = ModelSpec(
@@ -195,12 +215,16 @@ class Encoding:
                 encoder_state=known,
             )
             matrix = model_matrix(spec, frame, context, raw.index, limit)
-        wanted = [bool(own.term.degree) for own in matrix.model_spec.structure for _ in own.columns]
+        wanted = [
+            bool(encoded.term.degree)
+            for encoded in matrix.model_spec.structure
+            for _ in encoded.columns
+        ]
         try:
             values = np.asarray(matrix, float)
         except (TypeError, ValueError) as error:
             raise InputError(f"The terms {self.written} must give numbers: {error}") from error
-        return values.reshape(len(raw), -1)[:, wanted], matrix.model_spec
+        return _Encoded(values.reshape(len(raw), -1)[:, wanted], matrix.model_spec)
 
     @contextmanager
     def _clear_errors(self) -> Iterator[None]:

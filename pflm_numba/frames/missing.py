@@ -1,5 +1,6 @@
 """Counting, and telling of, dropped rows and filled gaps."""
 
+from collections import Counter
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -21,7 +22,7 @@ class Gaps(NamedTuple):
 
 @dataclass
 class Tally:
-    """Adds up over the partitions of a frame."""
+    """Counts of dropped rows and filled gaps. It adds up over the partitions of a frame."""
 
     dropped: int = 0
     reasons: dict[str, int] = field(default_factory=dict)
@@ -69,7 +70,7 @@ class Tally:
 
     @property
     def why_dropped(self) -> str:
-        worst = sorted(self.reasons.items(), key=lambda item: -item[1])
+        worst = Counter(self.reasons).most_common()
         return ", ".join(f"{name!r} in {count:,}" for name, count in worst[:5]) + ", ..." * (
             len(worst) > 5
         )
@@ -80,6 +81,7 @@ class Tally:
             raise InputError(f"A fit needs at least two usable rows, but the data has {nobs}.{why}")
 
     def tell(self, policy: str) -> None:
+        """Warn of all that was counted, unless `policy`, the option `missing`, is "ignore"."""
         if policy == "ignore":
             return
         if self.dropped:

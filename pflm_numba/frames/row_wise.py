@@ -15,7 +15,10 @@ _PRODUCTS = re.compile(r"@|np\.(mat|vec)")  # The only arithmetic that sums over
 
 
 def is_row_wise(code: str, raw: pd.DataFrame, evaluate: Callable[[pd.DataFrame], Array]) -> bool:
-    """`evaluate` gives the columns of `code` for some of the rows `raw`."""
+    """Whether the call `code` gives a row the same values alone as among the others.
+
+    `evaluate` gives its columns for any of the rows of `raw`.
+    """
     if is_plain(ast.parse(code.strip(), mode="eval"), ()) and not _PRODUCTS.search(code):
         return True
     together = evaluate(raw)

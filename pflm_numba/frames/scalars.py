@@ -34,6 +34,7 @@ class Scalars:
         scope: Mapping[str, Any],
         used: set[str],
     ) -> "Scalars":
+        """The scalar terms that `pieces` mean in `data`. A dot skips the columns in `used`."""
         pieces = _expand_dot(pieces, data, scope, used)
         involved = Aliaser(data, scope)
         for piece in pieces:
@@ -67,7 +68,7 @@ class Scalars:
         return cls(names, None, [], np.arange(len(names)))
 
     def with_learned(self, encoding: Encoding) -> "Scalars":
-        """Put main effects in the order they were written, and interactions after them."""
+        """The scalars with their encoding learned: main effects as written, then interactions."""
         place = {_compact(text): k for k, text in reversed(list(enumerate(self.written)))}
         keys = [
             place.get(_compact(term), len(self.written)) for term in self.plain + encoding.terms
@@ -95,7 +96,7 @@ class Scalars:
         """Which columns the option `unpenalized` means: by name, by term or by position."""
         flags = np.zeros(len(self.order), bool)
         entries = list(chosen) if np.iterable(chosen) and not isinstance(chosen, str) else [chosen]
-        meaning: dict[Any, list[int]] = defaultdict(list)
+        meaning: dict[object, list[int]] = defaultdict(list)
         for j, (name, term) in enumerate(
             zip(self.names, self.terms, strict=True) if entries else ()
         ):
@@ -132,7 +133,8 @@ def _is_numeric(name: str, data: Table) -> bool:
 def _expand_dot(
     pieces: list[Piece], data: Table, scope: Mapping[str, Any], used: set[str]
 ) -> list[Piece]:
-    pieces = [own for piece in pieces for own in _unbracketed(piece)]
+    """The pieces with each dot replaced by the columns that nothing else uses."""
+    pieces = [inner for piece in pieces for inner in _unbracketed(piece)]
     if not any(DOT in piece.tokens for piece in pieces):
         return pieces
     transformed = Aliaser(data, scope)
@@ -153,13 +155,15 @@ def _expand_dot(
                 f"The dot takes in column {name!r}, which had no name in its file. If it numbers "
                 f"the rows, read the file with index_col=0, or write - `{name}`."
             )
-    added = [own for name in names for own in (PLUS, Token("name", name))]
+    added = [token for name in names for token in (PLUS, Token("name", name))]
     group, expanded = [OPEN, *added[1:], CLOSE], []
     for piece in pieces:
         if piece.tokens == [DOT]:
             expanded += [Piece(piece.sign, [Token("name", name)]) for name in names]
         elif names or DOT not in piece.tokens:
-            tokens = [own for token in piece.tokens for own in (group if token == DOT else [token])]
+            tokens = [
+                part for token in piece.tokens for part in (group if token == DOT else [token])
+            ]
             expanded.append(Piece(piece.sign, tokens))
     return expanded
 

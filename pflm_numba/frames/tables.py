@@ -1,9 +1,10 @@
 """Frames, tables and dicts behind one interface, with columns looked up by name."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import cached_property
-from typing import Any
+from itertools import pairwise
+from typing import Any, SupportsInt
 
 import numpy as np
 import pandas as pd
@@ -15,7 +16,7 @@ from .column_names import points_after
 REPEATED = -1
 
 
-def name_of(label: Any) -> str:
+def name_of(label: object) -> str:
     """What a formula calls a column: its label as text, without stray spaces."""
     if isinstance(label, tuple):
         return "_".join(map(name_of, levels_of(label)))
@@ -24,7 +25,7 @@ def name_of(label: Any) -> str:
     return str(label).replace("\ufeff", "").replace("\xa0", " ").strip().removesuffix(" 00:00:00")
 
 
-def levels_of(label: tuple[Any, ...]) -> list[Any]:
+def levels_of(label: tuple[object, ...]) -> list[object]:
     """The parts of a MultiIndex label that are not blank."""
     blank = ("", "nan", "None", "NaT")
     return [part for part in label if name_of(part) not in blank and "_level_" not in str(part)]
@@ -35,18 +36,24 @@ def has_labels(index: pd.Index) -> bool:
     return not isinstance(index, pd.RangeIndex) or (index.step != 1 and len(index) > 1)
 
 
-def is_lazy(value: Any) -> bool:
+def is_lazy(value: object) -> bool:
     return hasattr(type(value), "__dask_graph__") and type(value).__module__.startswith("dask")
 
 
-def is_fdatagrid(value: Any) -> bool:
+def is_fdatagrid(value: object) -> bool:
     return hasattr(value, "data_matrix") and hasattr(value, "grid_points")
 
 
 class Table:
-    """`frame` has the one-dimensional columns, and `blocks` the two-dimensional entries."""
+    """A pandas, Polars or Arrow table, or a dict, with its columns looked up by name.
 
-    def __init__(self, frame: pd.DataFrame, blocks: dict[str, Any], indexed: bool = True) -> None:
+    `frame` has the one-dimensional columns, and `blocks` the two-dimensional entries. `indexed`
+    says whether the frame's index came from the user.
+    """
+
+    def __init__(
+        self, frame: pd.DataFrame, blocks: dict[str, pd.DataFrame | Array], indexed: bool = True
+    ) -> None:
         self.frame, self.blocks, self.indexed = frame, blocks, indexed
         self.labels = frame.columns.tolist()
         self.names = list(map(name_of, self.labels))
@@ -70,7 +77,7 @@ class Table:
         head.frame, head.blocks = self.frame.iloc[:count], {}
         return head
 
-    def row(self, position: Any) -> str:
+    def row(self, position: SupportsInt) -> str:
         return f"row {shown(self.frame.index[int(position)])}"
 
     def position(self, name: str) -> int:
@@ -88,13 +95,13 @@ class Table:
     def column(self, name: str) -> pd.Series:
         return self.frame.iloc[:, self.position(name)].rename(name)
 
-    def hint(self, name: str, known: Any) -> str:
-        """Why a name may be missing: a misspelling, or a file that pandas misread."""
+    def hint(self, name: str, known: Iterable[str]) -> str:
+        """A sentence on why `name` may be missing: a misspelling, or a misread file."""
         if name in self.frame.index.names:
             return " It is in the index: call data.reset_index()."
         if len(points_after(name, self.names)) > 1:
             return f" If you mean the curve in the columns named for it, write fn({name})."
-        if any(own.count(mark) > 1 for own in self.names[:2] for mark in ";\t,|"):
+        if any(header.count(mark) > 1 for header in self.names[:2] for mark in ";\t,|"):
             return (
                 f" The names look like a whole header line ({shown(self.names[0])}): read the "
                 "file with the right sep=."
@@ -104,7 +111,7 @@ class Table:
             "check header=, skiprows=, sep= and encoding=."
         )
 
-    def aligned(self, value: Any, what: str) -> Any:
+    def aligned(self, value: pd.Series | pd.DataFrame, what: str) -> pd.Series | pd.DataFrame:
         """A Series or frame with its rows matched to the data's by index, if the data has one."""
         index = self.frame.index
         if not self.indexed or value.index.equals(index):
@@ -117,7 +124,7 @@ class Table:
         return value.reindex(index)
 
     def per_row(self, value: Any, option: str) -> pd.Series:
-        """An option that names a column, or has a value for each row."""
+        """The values of an option that is a column's name, or has a value for each row."""
         if isinstance(value, str):
             return self.column(name_of(value))
         index = self.frame.index
@@ -192,13 +199,13 @@ def from_entries(entries: Mapping[Any, Any], frame: pd.DataFrame | None = None) 
         for name, value in given.items()
         if isinstance(value, pd.Series | pd.DataFrame) and value.attrs.get("indexed", True)
     ]
-    for name, index in indexes[1:]:
-        if not index.equals(indexes[0][1]):
+    for (first, before), (name, index) in pairwise(indexes):
+        if not index.equals(before):
             raise InputError(
-                f"{name!r} and {indexes[0][0]!r} have different indexes, so their rows may not "
+                f"{name!r} and {first!r} have different indexes, so their rows may not "
                 "match. Align them, or pass arrays to match by position."
             )
-    index = indexes[0][1] if indexes else pd.RangeIndex(next(iter(lengths), 0))
+    index = next((index for _, index in indexes), pd.RangeIndex(next(iter(lengths), 0)))
     cells = {
         name: columns[name] if size else value for name, (value, size) in sizes.items() if size < 2
     }

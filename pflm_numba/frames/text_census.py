@@ -17,7 +17,7 @@ _LOOKS_NUMERIC = re.compile(
 
 @dataclass(frozen=True, eq=False)
 class Census:
-    """Adds up over the partitions of a frame."""
+    """How often each text occurs in a column. It adds up over the partitions of a frame."""
 
     name: str
     texts: pd.DataFrame  # by text, in order of appearance: its `count`, and the first `row` with it
@@ -46,7 +46,7 @@ class Census:
     def check(self) -> str | None:
         """Refuse the column, or return a warning to give of it, or None."""
         name, counts = self.name, self.texts["count"]
-        numeric = np.array([bool(_LOOKS_NUMERIC.fullmatch(own)) for own in counts.index], bool)
+        numeric = np.array([bool(_LOOKS_NUMERIC.fullmatch(text)) for text in counts.index], bool)
         if 2 * counts[numeric].sum() > counts.sum() or 2 * numeric.sum() > max(len(counts), 4):
             at = int(pd.isna(pd.to_numeric(counts.index, errors="coerce")).argmax())
             raise InputTypeError(

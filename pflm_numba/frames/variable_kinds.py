@@ -10,10 +10,9 @@
 | text | Plain text, inside a call |
 """
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
+from pandas.api.extensions import ExtensionArray
 
 from ..arrays import Array
 from ..errors import InputError
@@ -59,7 +58,7 @@ def floats_serve(
     return bool(largest > 1 or np.allclose(typed, floats, rtol=2e-3, equal_nan=True))
 
 
-def read(column: pd.Series, kind: str, data: Table) -> Any:
+def read(column: pd.Series, kind: str, data: Table) -> Array | ExtensionArray:
     """The column's values for its kind, in a dtype that can mark them missing."""
     if kind in LABEL_KINDS:
         return columns.levels(column).array
@@ -88,7 +87,9 @@ def read(column: pd.Series, kind: str, data: Table) -> Any:
     return values
 
 
-def restored(values: pd.Series, kind: str, categories: list[Any] | None, name: str) -> Any:
+def restored(
+    values: pd.Series, kind: str, categories: list[object] | None, name: str
+) -> Array | ExtensionArray:
     """What `read` gave, for rows that lack nothing, in the dtype that the kind calls for."""
     if kind == "label":
         return values.cat.remove_unused_categories().array

@@ -19,6 +19,7 @@ CROWDED = 1.75
 
 
 def adjusted_regression(solution: Solution) -> Regression:
+    """The regression with all scalars unpenalised if it can be fitted, else with a selection."""
     fit = Regression.of_fit(solution)
     data, scalars = fit.data, fit.data.layout.penalized
     curves_only = fit.without(scalars)
@@ -46,6 +47,7 @@ def _can_be_fitted(full: Regression, curves_only: Regression) -> bool:
 
 
 def _is_crowded(fit: Regression) -> bool:
+    """Whether a binary response has so few events that chance may nearly separate them."""
     layout, rows = fit.data.layout, fit.data.rows
     if not layout.family.separable or rows is None or fit.events >= CROWDED * len(layout.penalized):
         return False

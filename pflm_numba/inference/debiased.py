@@ -114,13 +114,19 @@ def nodewise_estimates(adjusted: Regression, columns: Array) -> Array:
         chosen = _scaled_lasso(matrices, adjusted.data.observations, len(scalars))
         for k, node in enumerate(nodes):
             others = np.setdiff1d(np.union1d(controls, node[1:][chosen[k]]), node[:1])
-            own = np.concatenate([RESPONSE, node[:1], others])
-            table[part.start + k] = _partial(adjusted, curves_only, own, left(own, own))
+            involved = np.concatenate([RESPONSE, node[:1], others])
+            table[part.start + k] = _partial(
+                adjusted, curves_only, involved, left(involved, involved)
+            )
     return table
 
 
 def _partial(adjusted: Regression, curves_only: Regression, columns: Array, left: Array) -> Array:
-    """From [response, target, others], and their moments with the curves projected out."""
+    """(estimate, error) of one scalar, adjusted for some others.
+
+    `columns` is [response, that scalar, the others], and `left` their moments with the terms
+    regressed out.
+    """
     white = whitener(left[2:, 2:], np.zeros(len(left) - 2))
     weights = np.concatenate([[1.0], -white.T @ (white @ left[2:, 1])])
     information = weights @ left[1:, 1]

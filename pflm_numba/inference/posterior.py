@@ -57,8 +57,8 @@ class Posterior:
             level=float(means[0]),
             level_variance=regression.level_variance,
             prior_variances=[
-                float(scale / regression.prior[own[0] - 1]) if len(own) else 0.0
-                for own in layout.terms
+                float(scale / regression.prior[term[0] - 1]) if len(term) else 0.0
+                for term in layout.terms
             ],
             dispersion=regression.dispersion,
             freedom=regression.reference_freedom,

@@ -28,6 +28,8 @@ def working_moments(data: Observed, eta: Array | None) -> Moments:
 
 @dataclass(frozen=True, eq=False)
 class Regression:
+    """A ridge regression of the response on some of the table's `columns`."""
+
     data: Observed
     moments: Moments
     columns: Array
@@ -102,10 +104,11 @@ class Regression:
         return np.asarray(self.white.T @ self.white)
 
     def shares(self, columns: Array) -> Array:
+        """Other columns' coordinates on the regression's whitened columns. See `whitener`."""
         return np.asarray(self.white @ self.moments.block(self.columns, columns))
 
     def leftover(self, columns: Array) -> Array:
-        """The moments of what the regression leaves of some columns."""
+        """The moments of the residuals of some columns, each regressed as the response is."""
         shares = self.shares(columns)
         return np.asarray(self.moments.block(columns, columns) - shares.T @ shares)
 
@@ -127,7 +130,7 @@ class Regression:
 
     @property
     def contrasts(self) -> float:
-        """The number of observations, less that of the unpenalised columns that count."""
+        """The number of observations, less the rank of the intercept and unpenalised columns."""
         fixed = np.sum((self.ridge == 0) & self.white.any(axis=0)) + self.data.layout.intercept
         return float(self.data.observations - fixed)
 
@@ -146,8 +149,10 @@ class Regression:
     @property
     def reference_freedom(self) -> float:
         """Degrees of freedom of the t distribution for an estimate over its error."""
-        own = self.freedom if self.data.layout.family.free_scale else np.inf
-        return max(own if self.sandwich is None else min(own, self.sandwich.count - 1.0), 1.0)
+        residual = self.freedom if self.data.layout.family.free_scale else np.inf
+        return max(
+            residual if self.sandwich is None else min(residual, self.sandwich.count - 1.0), 1.0
+        )
 
     @cached_property
     def rows(self) -> RowMoments:
@@ -162,7 +167,7 @@ class Regression:
         return np.asarray(self.white @ self.rows.centred(self.columns))
 
     def residualised(self, columns: Array) -> Array:
-        """What the regression leaves of some columns, row by row."""
+        """The residuals of some columns, each regressed as the response is: (column, row)."""
         return np.asarray(self.rows.centred(columns) - self.shares(columns).T @ self.whitened_rows)
 
     @cached_property
@@ -184,7 +189,10 @@ class Regression:
         return self.dispersion / self.data.mass
 
     def _sandwich_covariance(self, influences: Array) -> Array:
-        """Of sums of the residuals. What only one group knows keeps the model's variance."""
+        """The covariance of `influences @ weighted residuals`, estimated from the groups.
+
+        Along a direction that only one group determines, it is the model's own.
+        """
         assert self.sandwich is not None
         scores, unseen = self.sandwich.scores(influences), self.sandwich.unseen(influences)
         return np.asarray(scores @ scores.T + self.unit_variance * unseen @ unseen.T)

@@ -26,7 +26,7 @@ class Sandwich:
         lone = [sparse.csr_array((0, count))]
         members = rows_by_label(groups)
         for size in set(map(len, members)):  # Groups of one size are decomposed in one call.
-            rows = np.array([own for own in members if len(own) == size])
+            rows = np.array([member for member in members if len(member) == size])
             vectors, sizes, _ = np.linalg.svd(leverage[rows], full_matrices=False)
             full = sizes**2 > FULL_LEVERAGE
             gain = 1 / np.where(full, 1, np.maximum(1 - sizes**2, 1e-4)) - 1
@@ -48,7 +48,7 @@ class Sandwich:
         return np.asarray(self.residuals @ values.T).T
 
     def unseen(self, values: Array) -> Array:
-        """For each row of `values`, its parts along directions where no residual can vary."""
+        """(row of `values`, direction): its parts along those that one group alone determines."""
         return np.asarray(self.lone @ values.T).T
 
     def rests_on_one_group(self, values: Array) -> bool:

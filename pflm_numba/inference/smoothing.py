@@ -12,7 +12,10 @@ from .regression import Regression
 
 
 def for_inference(regression: Regression, solution: Solution) -> Regression:
-    """The regression with each slope's prior checked against its controls, and a lighter ridge."""
+    """The regression with each term smoothed less than the fit was, as intervals need.
+
+    Its prior keeps the fit's mu, or a smaller one if that is likelier given the controls.
+    """
     data, layout = regression.data, regression.data.layout
     if not layout.terms:
         return regression
@@ -24,18 +27,20 @@ def for_inference(regression: Regression, solution: Solution) -> Regression:
         mus.append(mu)
         lighter.append(_undersmoothed(regression.moments.block(columns, columns), mu, room))
     controls = regression.ridge[layout.rank :]
-    ridge, prior = (np.append(layout.ridge(tuple(own)), controls) for own in (lighter, mus))
+    ridge, prior = (np.append(layout.ridge(tuple(values)), controls) for values in (lighter, mus))
     return replace(regression, ridge=ridge, prior=prior)
 
 
 def _likeliest_mu(regression: Regression, term: Array) -> float:
+    """The mu that REML picks for the columns `term`, given the rest of the regression."""
     data, others = regression.data, regression.without(term)
     left = others.leftover(np.concatenate([RESPONSE, term]))
     if np.trace(left[1:, 1:]) <= 1e-10 * data.moments.diagonal[term].sum():
         return np.inf  # The controls determine the curves.
     freedom = max(others.contrasts, 1)
     spectrum = Spectrum.of(left, np.eye(len(term)), data.mass, freedom, dispersion_range(data))
-    return spectrum.best(None)[1]
+    _, mu = spectrum.best(None)
+    return mu
 
 
 def _undersmoothed(gram: Array, mu: float, room: float) -> float:

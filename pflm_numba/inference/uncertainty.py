@@ -77,7 +77,7 @@ class Uncertainty:
     @managed_threads()
     def pvalues(self) -> list[float]:
         pairs = zip(self.layout.terms, self.solution.bases, strict=True)
-        return [no_effect_pvalue(self._adjusted, own, basis) for own, basis in pairs]
+        return [no_effect_pvalue(self._adjusted, term, basis) for term, basis in pairs]
 
     @cached_property
     @managed_threads()

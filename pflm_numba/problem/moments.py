@@ -98,7 +98,10 @@ class RowMoments:
 
 
 def first_powers(table: Array, weights: Array) -> Array:
-    """Means and mean squares under each row of `weights`: (weighting, 2, column)."""
+    """The columns' means and mean squares under each row of `weights`.
+
+    The shape is (weighting, 2, column), with the means first.
+    """
     shares = weights / weights.sum(axis=1, keepdims=True)
 
     def powers(part: slice) -> Array:

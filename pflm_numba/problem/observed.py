@@ -19,7 +19,7 @@ class Rows:
     groups: Array | None
 
     def linearised(self, layout: Layout, eta: Array, correction: Array | float = 0.0) -> RowMoments:
-        """The moments of the weighted least-squares problem that a GLM poses near `eta`.
+        """The moments of the least-squares problem that approximates the loss near `eta`.
 
         `correction` is added to each row's weighted residual.
         """

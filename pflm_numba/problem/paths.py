@@ -28,6 +28,8 @@ class Stretch:
 
 
 class Paths:
+    """Solves every fold of `samples` at every row of `ridges`, along values of lam."""
+
     def __init__(self, samples: Samples, ridges: Array, options: Options, label: str) -> None:
         self.samples, self.ridges, self.options, self.label = samples, ridges, options, label
         self.factors = (
@@ -36,7 +38,7 @@ class Paths:
         # The other half of `tol` is left for the truncation of the basis.
         self.tolerances = options.tol / 2 * samples.null_losses
         self.head = 1 + samples.layout.rank
-        self.progress = (0, 1)
+        self.lams_done, self.lams_wanted = 0, 1
 
     def lam_max(self) -> float:
         """The smallest lam at which no scalar enters, for any of the folds and mu."""
@@ -45,21 +47,22 @@ class Paths:
         return float(pressure[np.isfinite(pressure)].max(initial=0))
 
     def follow(self, lams: Array) -> Iterator[Stretch]:
+        """The solutions at descending `lams`, a few at a time if the scalars are screened."""
+        self.lams_done, self.lams_wanted = 0, len(lams)
         if not self.samples.screened:
             working = self._everything()
-            self.progress = (0, len(lams))
             yield self._finish(working, self._solve(working, self._zeros(working), lams))
             return
         working, coefs = self._null_fit()
         pressure = self._pressure(working, coefs, lams[:1], np.ones(coefs.shape[:3], bool))
         for start in range(0, len(lams), STRIDE):
-            self.progress = (start, len(lams))
-            own = lams[start : start + STRIDE]
-            drop = own[-1] / lams[max(start - 1, 0)] if own[-1] else 0.0
+            self.lams_done = start
+            stride = lams[start : start + STRIDE]
+            drop = stride[-1] / lams[max(start - 1, 0)] if stride[-1] else 0.0
             coefs = coefs[:, :, -1:]
             working = self._renew(working, coefs, pressure, drop)
-            job = self._solve(working, coefs, own)
-            pressure = self._pressure(working, job.coefs, own, np.ones(job.gaps.shape, bool))
+            job = self._solve(working, coefs, stride)
+            pressure = self._pressure(working, job.coefs, stride, np.ones(job.gaps.shape, bool))
             working, job = self._admit_violators(working, job, pressure)
             coefs = job.coefs
             yield self._finish(working, job)
@@ -101,28 +104,34 @@ class Paths:
 
         def tick() -> None:
             solved = len(lams) * np.mean(gaps == gaps)
-            report(self.label, int(100 * (self.progress[0] + solved)), 100 * self.progress[1])
+            report(self.label, int(100 * (self.lams_done + solved)), 100 * self.lams_wanted)
 
         tick()
         self.samples.solve(working, job, tick)
         return job
 
     def _pressure(self, working: Array, coefs: Array, lams: Array, which: Array) -> Array:
-        """Each scalar's largest gradient over its threshold, among the solutions `which`."""
+        """For each fold and scalar, its gradient over its threshold. Above 1, it should enter.
+
+        It is the largest among the solutions in `coefs` that `which` flags.
+        """
         floor = 1e-11 * np.sqrt(self.samples.null_losses.max()) + 1e-150
         scales = np.broadcast_to(2 / np.maximum(lams, floor), which.shape[1:])
-        chosen = [own[mask] for own, mask in zip(coefs, which, strict=True)]
+        chosen = [fold[mask] for fold, mask in zip(coefs, which, strict=True)]
         pulls = self.samples.largest_pulls(working, chosen, [scales[mask] for mask in which])
         inert = (self.samples.deviations == 0) & self.samples.layout.intercept
         with np.errstate(divide="ignore", invalid="ignore"):
             return np.where(inert | (pulls == 0), 0.0, pulls / self.factors)
 
     def _renew(self, working: Array, coefs: Array, pressure: Array, drop: float) -> Array:
-        """Give the slots of unlikely scalars to likely ones, and add slots as needed."""
+        """The next working set: active scalars keep their slots, and likely ones get the rest.
+
+        `drop` is the next lam as a share of the last, and so the pressure at which a scalar enters.
+        """
         active = np.count_nonzero(coefs[..., self.head :], axis=(1, 2)) > 0
         priority = np.minimum(pressure, 1e300)
-        for fold, own in enumerate(working):
-            priority[fold, own[active[fold]]] = np.inf
+        for fold, slots in enumerate(working):
+            priority[fold, slots[active[fold]]] = np.inf
         likely = (priority > drop).sum(axis=1).max()
         size = min(likely, 2 * active.sum(axis=1).max(initial=0)) + SPARE_SLOTS
         size = min(max(size, working.shape[1]), priority.shape[1])

@@ -21,6 +21,8 @@ LEAST_ROWS, LEAST_SHARE = 4, 0.03
 
 @dataclass(frozen=True, eq=False)
 class Sample:
+    """A few rows and columns, in which to look for replicates."""
+
     parts: list[Array]  # (row, column) for each curve, or for the scalars
     y: Array
     folds: Array | None  # labels of the user's own folds
@@ -31,6 +33,7 @@ class Sample:
         return Sample(parts, np.append(self.y, other.y), folds).edge()
 
     def edge(self) -> "Sample":
+        """The sample cut back to the `SAMPLED_ROWS` rows that come first by `_height`."""
         rows = _lowest(_height(self.parts[0]))
         folds = None if self.folds is None else self.folds[rows]
         return Sample([part[rows] for part in self.parts], self.y[rows], folds)

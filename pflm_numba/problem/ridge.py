@@ -7,10 +7,11 @@ from ..arrays import Array
 
 
 def whitener(gram: Array, ridge: Array) -> Array:
-    """W with W'W the inverse of gram + diag(ridge). Dependent columns get zeros.
+    """A matrix W for which W'W is the inverse of gram + diag(ridge).
 
-    With it, W cov[block, a] is column a's share in the block, and the moments of what the block
-    leaves of a and b are cov[a, b] less the product of their shares.
+    A column that depends on others gets zeros. For another column a, W cov[block, a] is called its
+    shares. With the block regressed out, the moment of a and b is cov[a, b] less the product of
+    their shares.
     """
     matrix = gram + np.diag(ridge)
     scale = np.sqrt(matrix.diagonal().clip(0))

@@ -16,12 +16,16 @@ SMALLER = "Use fewer folds, a larger lam or a sketch."
 
 
 class Samples(ABC):
-    """One training set a fold. `working` is (fold, slot): the scalars being solved for."""
+    """The training rows of each fold, ready for a solver.
+
+    `working` is (fold, slot): the positions, among the penalised scalars, of those being solved
+    for.
+    """
 
     def __init__(self, layout: Layout, moments: Sequence[Moments], test_weights: Array) -> None:
         self.layout, self.moments, self.test_weights = layout, moments, test_weights
-        self.deviations = np.array([own.deviations[layout.penalized] for own in moments])
-        self.null_losses = np.array([own.diagonal[0] for own in moments])
+        self.deviations = np.array([fold.deviations[layout.penalized] for fold in moments])
+        self.null_losses = np.array([fold.diagonal[0] for fold in moments])
         self.null_intercepts = np.zeros(len(moments))
 
     def __len__(self) -> int:
@@ -41,7 +45,11 @@ class Samples(ABC):
 
     @abstractmethod
     def largest_pulls(self, working: Array, coefs: list[Array], scales: list[Array]) -> Array:
-        """For each fold and scalar, the largest scaled half-gradient among the fold's `coefs`."""
+        """(fold, scalar): the largest size of half the gradient, among a fold's solutions.
+
+        `coefs[fold]` has a row for each solution, and `scales[fold]` what its gradient is
+        multiplied by.
+        """
 
     def columns(self, working: Array) -> Array:
         """The table's columns behind a fold's coefficients; the first stands for the intercept."""
@@ -64,7 +72,7 @@ class SummedSamples(Samples):
     def __init__(self, layout: Layout, train: Array, test: Array) -> None:
         moments = [SummedMoments.of(sums, layout.intercept) for sums in train]
         super().__init__(layout, moments, test[:, 0, 0].copy())
-        self.covs, self.test = np.array([own.matrix for own in moments]), test
+        self.covs, self.test = np.array([fold.matrix for fold in moments]), test
 
     def solve(self, working: Array, job: Job, tick: Callable[[], None]) -> None:
         self._least_squares(self.covs, working, job, tick)
@@ -107,7 +115,7 @@ class RowSamples(Samples):
         return len(self.layout.penalized) > self.SOLVE_ALL
 
     def solve(self, working: Array, job: Job, tick: Callable[[], None]) -> None:
-        self._hold(np.array([self.columns(own) for own in working]))
+        self._hold(np.array([self.columns(slots) for slots in working]))
         self._least_squares(self._covs, working, job, tick)
 
     def _hold(self, columns: Array) -> None:
@@ -132,6 +140,7 @@ class RowSamples(Samples):
         self._held = columns
 
     def linear(self, working: Array, coefs: Array) -> Array:
+        """(solution, row): the linear predictor of all rows, for one fold's solutions."""
         used = np.flatnonzero(coefs[:, 1:].any(axis=0)) + 1
         values = self.table[self.columns(working)[used]]
         return np.asarray(coefs[:, used] @ values + coefs[:, :1] + self.offset)
@@ -178,12 +187,12 @@ class DevianceSamples(RowSamples):
                 self.null_intercepts[fold] = family.null_intercept(y, offset, weights)
             null_loss = family.deviance(y, self.null_intercepts[fold] + offset, weights)
             # The deviance is a difference of large terms, so its rounding limits any certificate.
-            self.null_losses[fold] = max(float(null_loss), 1e-6 * weights @ family.observed(y))
+            self.null_losses[fold] = max(float(null_loss), 1e-6 * family.deviance_scale(y, weights))
 
     def solve(self, working: Array, job: Job, tick: Callable[[], None]) -> None:
         sets = working if self.screened else working[:1]
         check_allocation((len(sets), job.coefs.shape[-1], len(self.offset)), "The folds", SMALLER)
-        chosen = np.array([self.columns(own) for own in sets])
+        chosen = np.array([self.columns(slots) for slots in sets])
         # Centring makes the Newton steps independent of the table's rough shift.
         means, columns = self.moments[0].mean[chosen], self.table[chosen]
         columns -= means[..., None]

@@ -16,7 +16,7 @@ class Weighting:
         return self.total if self.kind == "frequency" else rows
 
     def mass(self, rows: int, family: Family) -> float:
-        """What the variance of one observation is divided by, to give that of the mean."""
+        """The effective number of observations: a mean's variance is one row's divided by it."""
         # The scale of precisions cancels only where that of the noise is estimated.
         absolute = self.kind == "frequency" or (self.kind == "precision" and not family.free_scale)
         return self.total if absolute else rows

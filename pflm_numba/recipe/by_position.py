@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,8 @@ from ..arrays import Array
 from ..errors import InputError, warn
 from ..frames.column_names import split_name
 from ..frames.tables import has_labels, name_of
+
+Block: TypeAlias = Array | pd.DataFrame
 
 MANY_NUMBERED = 100
 
@@ -31,28 +33,28 @@ class Positions:
         given = curves if listed else [] if curves is None else [curves]
         everything = np.arange(width)
         try:
-            runs = [everything[own if isinstance(own, slice) else list(own)] for own in given]
+            runs = [everything[run if isinstance(run, slice) else list(run)] for run in given]
         except (IndexError, TypeError) as error:
             raise InputError(f"curves must be a slice or column positions: {error}") from None
-        for run in (own for own in runs if len(own) < 2):
+        for run in (run for run in runs if len(run) < 2):
             raise InputError(f"A curve needs two columns, but curves picks {len(run)} feature(s).")
         return cls(runs, np.setdiff1d(everything, np.concatenate([everything[:0], *runs])), listed)
 
-    def take_curves(self, values: Array, labels: pd.Index | None) -> Any:
-        """As `fit_arrays` takes them; frames if there are labels."""
+    def take_curves(self, values: Array, labels: pd.Index | None) -> Block | list[Block] | None:
+        """The curves' columns of `values`, in the form of `fit_arrays`'s argument `X`."""
         curves = [_labelled(values[:, run], labels, run) for run in self.runs]
         return curves if self.listed and curves else next(iter(curves), None)
 
-    def take_scalars(self, values: Array, labels: pd.Index | None) -> Any:
-        """A frame if their labels are text, since numbers are no names for scalars."""
+    def take_scalars(self, values: Array, labels: pd.Index | None) -> Block | None:
+        """The scalars' columns of `values`: a frame if their labels are text, else an array."""
         if not len(self.scalars):
             return None
-        named = labels is not None and all(isinstance(own, str) for own in labels[self.scalars])
+        named = labels is not None and all(isinstance(label, str) for label in labels[self.scalars])
         taken = values[:, self.scalars] if self.runs else values
         return _labelled(taken, labels if named else None, self.scalars)
 
 
-def _labelled(values: Array, labels: pd.Index | None, positions: Array) -> Any:
+def _labelled(values: Array, labels: pd.Index | None, positions: Array) -> Block:
     return values if labels is None else pd.DataFrame(values, columns=labels[positions], copy=False)
 
 
@@ -72,17 +74,17 @@ def in_training_order(values: Array, labels: pd.Index | None, training: pd.Index
     return values[:, order]
 
 
-def counted_names(chosen: Any, names: list[str]) -> list[Any]:
+def counted_names(chosen: Any, names: list[str]) -> list[object]:
     """The option `unpenalized`, with z1, z2, ... as positions unless a scalar is so named."""
     entries = [chosen] if isinstance(chosen, str) or not np.iterable(chosen) else chosen
     order = {f"z{j + 1}": j for j in range(len(names))}
-    return [own if own in names else order.get(own, own) for own in entries]
+    return [entry if entry in names else order.get(entry, entry) for entry in entries]
 
 
-def warn_if_numbered(labels: Iterable[Any]) -> None:
+def warn_if_numbered(labels: Iterable[object]) -> None:
     """Warn of scalars that look like the points of a curve."""
     found = (split_name(name_of(label)) for label in labels)
-    for _, count in Counter(own[0] for own in found if own).most_common(1):
+    for _, count in Counter(split.prefix for split in found if split).most_common(1):
         if count >= MANY_NUMBERED:
             warn(
                 f"All {count:,} numbered columns are taken as scalars, and none as a curve. For a "

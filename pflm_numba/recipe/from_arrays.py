@@ -14,9 +14,13 @@ from ..frames.tables import Table, as_matrix, from_entries, has_labels, name_of
 
 
 def by_term(value: Any, names: list[str] | None, several: bool, what: str) -> dict[str, Any]:
-    """One entry a term, from a single value, a list or a dict."""
+    """The argument `what` as a dict by curve name, from a single value, a list or a dict.
+
+    `several` says that it is a list with an entry for each curve. Without `names`, the curves are
+    X, or X1, X2, ...
+    """
     if isinstance(value, Mapping):
-        entries = {name_of(key): own for key, own in value.items()}
+        entries = {name_of(key): entry for key, entry in value.items()}
         for name in entries.keys() - set(entries if names is None else names):
             raise InputError(f"{what} has an entry {name!r}, but the curves are {names}.")
         return entries
@@ -31,22 +35,25 @@ def by_term(value: Any, names: list[str] | None, several: bool, what: str) -> di
 
 
 def curve_entries(X: Any, names: list[str] | None = None) -> dict[str, Any]:
+    """The argument `X` as a dict by curve name."""
     first = X[0] if isinstance(X, list | tuple) and X else None
     several = len(getattr(first, "shape", ())) == 2 or hasattr(first, "data_matrix")
     return by_term(X, names, several, "X")
 
 
 def grid_entries(grid: Any, names: list[str]) -> dict[str, Any]:
+    """The argument `grid` as a dict by curve name. A single grid serves all curves."""
     if grid is not None and not names:
         raise InputError("grid is given, but there are no curves.")
     several = isinstance(grid, list | tuple) and any(
-        own is None or np.ndim(own) for own in grid[:1]
+        entry is None or np.ndim(entry) for entry in grid[:1]
     )
     shared = not several and not isinstance(grid, Mapping)
     return dict.fromkeys(names, grid) if shared else by_term(grid, names, several, "grid")
 
 
 def scalar_frame(Z: Any, names: list[str] | None = None) -> pd.DataFrame | None:
+    """The argument `Z` as a frame. A bare array's columns get `names`, or z1, z2, ..."""
     if Z is None:
         return None
     if isinstance(Z, pd.Series):
@@ -70,7 +77,7 @@ def as_rows(curves: dict[str, Any], Z: Any, columns: list[str]) -> tuple[dict[st
 
     `columns` are those that the model's scalars read.
     """
-    flat = [np.ndim(own) == 1 and np.ndim(next(iter(own), 0)) == 0 for own in curves.values()]
+    flat = [np.ndim(curve) == 1 and np.ndim(next(iter(curve), 0)) == 0 for curve in curves.values()]
     if (
         isinstance(Z, list | tuple)
         and Z
@@ -85,7 +92,7 @@ def as_rows(curves: dict[str, Any], Z: Any, columns: list[str]) -> tuple[dict[st
         named = labelled and set(map(name_of, Z.index)) >= set(columns)
         one_row = np.ndim(Z) == 1 and (named or len(columns) > 1)
     if one_row:
-        return {name: _one_row(own) for name, own in curves.items()}, _one_row(Z)
+        return {name: _one_row(curve) for name, curve in curves.items()}, _one_row(Z)
     if isinstance(Z, pd.Series) and isinstance(Z.name, str) and columns != ["z1"]:
         return curves, Z.to_frame()
     return curves, Z

@@ -24,10 +24,14 @@ class Lesson(NamedTuple):
 
 
 def censuses(recipe: Recipe, data: Table) -> list[Census]:
-    """Of the columns that would become dummies although nobody said that they are labels."""
-    names = dict.fromkeys(name for own in recipe.all_encodings for name in own.undeclared_labels)
+    """A count of the texts in each column that becomes dummies without a C() to say so."""
+    names = dict.fromkeys(
+        name for encoding in recipe.all_encodings for name in encoding.undeclared_labels
+    )
     found = map(data.column, names)
-    return [Census.of(own) for own in found if not isinstance(own.dtype, pd.CategoricalDtype)]
+    return [
+        Census.of(column) for column in found if not isinstance(column.dtype, pd.CategoricalDtype)
+    ]
 
 
 def _learn_by(terms: list[WrittenTerm], lessons: Iterator[pd.DataFrame]) -> list[WrittenTerm]:
@@ -51,10 +55,10 @@ def learn(recipe: Recipe, lesson: Lesson, scalar_limit: Limit | None = None) -> 
     terms = _learn_by(recipe.terms, frames)
     if scalars.encoding:
         scalars = scalars.with_learned(scalars.encoding.learn(for_scalars, scalar_limit))
-    offsets = [own.learn(raw) for own, raw in zip(recipe.offsets, frames, strict=True)]
+    offsets = [offset.learn(raw) for offset, raw in zip(recipe.offsets, frames, strict=True)]
     response = recipe.response.learn(lesson.response)
     recipe = replace(recipe, response=response, terms=terms, scalars=scalars, offsets=offsets)
-    if any(len(own.names) != 1 for own in recipe.offsets):
+    if any(len(offset.names) != 1 for offset in recipe.offsets):
         raise InputError("offset(...) must give one column of numbers.")
     names = pd.Index(scalars.names if scalars.encoding else [])
     if names.has_duplicates:

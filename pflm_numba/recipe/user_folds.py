@@ -17,13 +17,15 @@ _CUTS_GROUPS = (
 _EMPTY = "cv gives a split with no usable rows to train or to test on."
 
 
-def are_labels(cv: Any) -> bool:
+def are_labels(cv: object) -> bool:
+    """Whether `cv` gives a fold for each row, rather than a count, a splitter or pairs."""
     if isinstance(cv, list | tuple):
         return not any(isinstance(entry, list | tuple) for entry in cv[:1])
     return isinstance(cv, str | range) or hasattr(cv, "shape")
 
 
 def codes(labels: pd.Series | None, rows: Array) -> Array | None:
+    """The labels of some rows, numbered from 0."""
     if labels is None:
         return None
     return np.asarray(np.unique(labels.cat.codes.to_numpy()[rows], return_inverse=True)[1])
@@ -32,7 +34,10 @@ def codes(labels: pd.Series | None, rows: Array) -> Array | None:
 def resolve_cv(
     cv: Any, labels: Array | None, y: Array, groups: Array | None, rows: Array, total: int
 ) -> Folds:
-    """A count, each usable row's fold, or (train, test) positions among the usable rows."""
+    """The option `cv` for the usable `rows` among `total`: a count, labels or splits.
+
+    `labels`, `y` and `groups` are those of the usable rows.
+    """
     if labels is not None:
         if groups is not None and len({*zip(groups, labels, strict=True)}) > groups.max() + 1:
             raise InputError(_CUTS_GROUPS)

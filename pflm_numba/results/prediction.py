@@ -40,7 +40,7 @@ class ScorableRows:
         recipe: Recipe,
         data: Any,
         scope: Mapping[str, Any],
-        offset: Any,
+        offset: object,
     ) -> "ScorableRows":
         table = as_table(data)
         predictors, positions = recipe.replay(table, scope, offset)
@@ -70,13 +70,13 @@ class Predictor:
             values = response.family.mean(values)
         return rows.frame(values[:, None], [response.name])[response.name]
 
-    def _check_lazy(self, offset: Any) -> None:
+    def _check_lazy(self, offset: object) -> None:
         """Refuse now what each partition would get wrong, or refuse only when it is computed."""
         self.recipe.check_offset(offset)
         if message := across_rows(self.recipe.encodings):
             raise InputError(message)
 
-    def on_data(self, data: Any, scope: Mapping[str, Any], offset: Any) -> Any:
+    def on_data(self, data: Any, scope: Mapping[str, Any], offset: object) -> Any:
         if not is_lazy(data):
             return self._score(ScorableRows.of(self.recipe, data, scope, offset))
         if not hasattr(data, "map_partitions") or not isinstance(offset, str | None):
@@ -87,7 +87,7 @@ class Predictor:
         meta = (self.recipe.response.name, float)
         return data.map_partitions(lambda part: self.on_data(part, {}, offset), meta=meta)
 
-    def on_arrays(self, X: Any, Z: Any, grid: Any, offset: Any) -> Any:
+    def on_arrays(self, X: Any, Z: Any, grid: Any, offset: object) -> Any:
         recipe = self.recipe
         names = list(dict.fromkeys(slope.name for slope in _slopes(recipe)))
         curves = from_arrays.curve_entries(X, names)
@@ -116,7 +116,7 @@ def _slopes(recipe: Recipe) -> list[Slope]:
     return [written.term for written in recipe.terms if isinstance(written.term, Slope)]
 
 
-def _on_grids(recipe: Recipe, grids: dict[str, Any]) -> Recipe:
+def _on_grids(recipe: Recipe, grids: dict[str, object]) -> Recipe:
     """The recipe for bare arrays of curves on other grids, which are given by the curves' names."""
     moved: dict[Term, Term] = {
         slope: replace(slope, array_grid=given_grid(grids[slope.name], repr(slope.name)))
@@ -158,9 +158,10 @@ def observation_interval(
 ) -> tuple[Array, Array]:
     """The lower and upper bounds for a new response in each row."""
     posterior = uncertainty.selected
+    _, variance = posterior.predict(predictors, record.bases)
     forecast = Forecast(
         eta=record.model.linear(predictors),
-        variance=posterior.predict(predictors, record.bases)[1],
+        variance=variance,
         # Selection makes residuals look small, so the folds' error sets a floor.
         noise=np.fmax(record.variance, (record.cv_error or 0) * record.unspent),
         dispersion=posterior.dispersion,

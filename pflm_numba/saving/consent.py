@@ -31,7 +31,7 @@ def needs_consent(encoding: Encoding) -> str | None:
 
 def _external_names(encoding: Encoding) -> list[str]:
     """The caller's objects that the terms use, which the file does not hold."""
-    return [name for name, own in encoding.context.items() if isinstance(own, External)]
+    return [name for name, value in encoding.context.items() if isinstance(value, External)]
 
 
 def without_code(encoding: Encoding) -> Encoding:

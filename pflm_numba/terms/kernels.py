@@ -148,7 +148,7 @@ def evaluate(kernel: Kernel, s: Array, t: Array) -> Array:
     return values
 
 
-def check_kernel(kernel: Any) -> None:
+def check_kernel(kernel: object) -> None:
     if isinstance(kernel, str):
         return check_choice("kernel", kernel, ["auto", *KERNEL_NAMES])
     if isinstance(kernel, type) or not callable(kernel):

@@ -11,17 +11,18 @@ PATIENCE = 10
 
 
 def forward_selection(moments: Moments, scalars: Array, shares: Array, nobs: float) -> Array:
-    """Add scalars greedily, and keep the run that has the least extended BIC.
+    """The columns among `scalars` that a greedy search keeps, by the extended BIC.
 
-    `shares` are those of [response, scalars] in a block that has been partialled out.
+    The ridge block is regressed out first: `shares` are those of [response, scalars], as `whitener`
+    defines them.
     """
     columns = np.concatenate([[0], scalars])
     spread = moments.diagonal[columns] - np.square(shares).sum(axis=0)
     pull = moments.block(columns[:1], columns)[0] - shares[:, 0] @ shares
     price = math.log(nobs) + 2 * math.log(len(columns))
-    floor, score, best = 1e-9 * moments.diagonal[columns], 0.0, (0.0, 0)
+    floor, score, best_score, best_count = 1e-9 * moments.diagonal[columns], 0.0, 0.0, 0
     chosen: list[int] = []
-    while len(chosen) < min(nobs // 4, best[1] + PATIENCE) and spread[0] > floor[0]:
+    while len(chosen) < min(nobs // 4, best_count + PATIENCE) and spread[0] > floor[0]:
         gains = pull / np.where(spread > floor, spread, np.inf) * pull
         j = 1 + int(gains[1:].argmax())
         if gains[j] <= 0:
@@ -30,5 +31,6 @@ def forward_selection(moments: Moments, scalars: Array, shares: Array, nobs: flo
         row = (moments.block(columns[[j]], columns)[0] - shares[:, j] @ shares) / spread[j] ** 0.5
         shares, spread, pull = np.vstack([shares, row]), spread - row**2, pull - row[0] * row
         chosen.append(columns[j])
-        best = min(best, (score, len(chosen)))
-    return np.sort(np.array(chosen[: best[1]], np.int64))
+        if score < best_score:
+            best_score, best_count = score, len(chosen)
+    return np.sort(np.array(chosen[:best_count], np.int64))

@@ -48,9 +48,12 @@ class Choice:
 
     @property
     def complexity(self) -> Complexity:
-        own = self.spectrum
+        spectrum = self.spectrum
         return Complexity(
-            own.eigenvalues, math.ceil(own.nobs), own.noise(self.mu), own.norm(self.mu)
+            spectrum.eigenvalues,
+            math.ceil(spectrum.nobs),
+            spectrum.noise(self.mu),
+            spectrum.norm(self.mu),
         )
 
 
@@ -124,16 +127,20 @@ class _Pilot:
                 break
 
     def _whitener(self, moments: Moments, without: int | None = None) -> tuple[Array, Array]:
-        """The fixed effects' and chosen terms' columns, and the whitener of their features."""
+        """The columns held as fixed effects or already chosen, and a `whitener` of them.
+
+        The term `without` is left out.
+        """
         fixed = np.concatenate([1 + np.arange(self.layout.free), self.controls])
-        others = {j: own for j, own in self.choices.items() if j != without}
+        others = {j: choice for j, choice in self.choices.items() if j != without}
         columns = np.concatenate([fixed, *(self.layout.terms[j] for j in others)])
-        mix = block_diag(np.eye(len(fixed)), *(own.root for own in others.values()))
-        ridges = [np.full(own.root.shape[1], own.mu**2) for own in others.values()]
+        mix = block_diag(np.eye(len(fixed)), *(choice.root for choice in others.values()))
+        ridges = [np.full(choice.root.shape[1], choice.mu**2) for choice in others.values()]
         gram = mix.T @ moments.block(columns, columns) @ mix
         return columns, whitener(gram, np.concatenate([np.zeros(len(fixed)), *ridges])) @ mix.T
 
     def _select_controls(self, moments: Moments) -> bool:
+        """Choose the scalars to hold as fixed effects. Returns whether they changed."""
         if self.few:
             return False
         before, self.controls, scalars = self.controls, self.controls[:0], self.layout.penalized
@@ -159,17 +166,21 @@ class _Pilot:
         self.choices = dict(sorted(self.choices.items()))
 
     def _choose_term(self, moments: Moments, j: int) -> Choice:
+        """The likeliest kernel and mu for term j, with the others as they stand."""
         layout, data, request = self.layout, self.data, self.requests[j]
         report("Choosing kernels", j, len(self.requests))
-        own = np.concatenate([RESPONSE, layout.terms[j]])
+        involved = np.concatenate([RESPONSE, layout.terms[j]])
         columns, white = self._whitener(moments, without=j)
-        shares = white @ moments.block(columns, own)
-        left = moments.block(own, own) - shares.T @ shares
-        size = moments.diagonal[own[1:]].sum()
-        if np.trace(left[1:, 1:]) <= 1e-13 * size + 1e-24 * np.square(layout.shift[own[1:]]).sum():
+        shares = white @ moments.block(columns, involved)
+        left = moments.block(involved, involved) - shares.T @ shares
+        size = moments.diagonal[involved[1:]].sum()
+        if (
+            np.trace(left[1:, 1:])
+            <= 1e-13 * size + 1e-24 * np.square(layout.shift[involved[1:]]).sum()
+        ):
             left[0, 1:] = 0.0  # The inputs vary by rounding alone: there is nothing to explain.
             left[1:, 1:] = np.diag(
-                np.full(len(own) - 1, size + np.square(layout.shift[own[1:]]).sum())
+                np.full(len(involved) - 1, size + np.square(layout.shift[involved[1:]]).sum())
             )
         freedom = max(data.observations - layout.intercept - layout.free - len(self.controls), 1)
         found = []

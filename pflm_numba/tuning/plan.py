@@ -56,12 +56,15 @@ def _criterion(request: Request, options: Options) -> str:
 
 
 def plan_terms(source: Source, options: Options, least_noise: float = 0.0) -> list[TermPlan]:
+    """Each term's kernel, values of mu and sketch. It runs the pilot if any are open."""
     terms = source.head.components
     requests = [request_for(component, options) for component in terms]
     criteria = [_criterion(request, options) for request in requests]
     auto_size = isinstance(options.sketch, str) and options.sketch_size == "auto"
     choices: list[Choice | None] = [None] * len(terms)
-    if terms and (auto_size or "reml" in criteria or any(own.mus is None for own in requests)):
+    if terms and (
+        auto_size or "reml" in criteria or any(request.mus is None for request in requests)
+    ):
         choices = list(run_pilot(source, requests, options, least_noise))
     plans = []
     for request, criterion, choice in zip(requests, criteria, choices, strict=True):
@@ -104,11 +107,12 @@ class Problems:
     ) -> None:
         self.source, self.plans, self.options = source, plans, options
         self.slack, self.with_folds = slack, with_folds
-        self.floors = [min(own.grid.values[-1], own.grid.start / MARGIN) for own in plans]
+        self.floors = [min(plan.grid.values[-1], plan.grid.start / MARGIN) for plan in plans]
         self.bases = [self._basis(j) for j in range(len(plans))]
         self.problem = self._build()
 
     def at(self, mus: Mus) -> Problem:
+        """The problem, with bases large enough for these values of mu."""
         sizes = list(map(len, self.bases))
         for j, mu in enumerate(mus):
             if mu < self.floors[j] and self.bases[j].truncated:

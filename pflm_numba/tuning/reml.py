@@ -28,6 +28,8 @@ def dispersion_range(data: Observed, least: float = 0.0) -> tuple[float, float]:
 
 @dataclass(frozen=True, eq=False)
 class Spectrum:
+    """One term and kernel, reduced to what the likelihood at any mu depends on."""
+
     eigenvalues: Array  # largest first
     scores: Array  # the response's moments with the eigenvectors
     energy: float  # the response's own
@@ -44,7 +46,7 @@ class Spectrum:
         freedom: float,
         dispersions: tuple[float, float],
     ) -> "Spectrum":
-        """From the moments of [response, coordinates], and `root` that makes them features."""
+        """`moments` are those of [response, coordinates]; features are coordinates @ `root`."""
         values, vectors = np.linalg.eigh(root.T @ moments[1:, 1:] @ root)
         keep = np.flatnonzero(values > 1e-16 * values.max(initial=0))[::-1]
         scores = moments[0, 1:] @ root @ vectors[:, keep]

@@ -39,11 +39,13 @@ class MuGrid:
         return grid
 
     def widen(self, edge: int) -> bool:
+        """Add values beyond the end `edge`, 0 or -1. Returns whether there was room for any."""
         if self.limits is None:
             return False
         steps = np.arange(1, MU_REACH + 1) * (1 if edge == 0 else -1)
         more = self.values[edge] * MU_STEP**steps
-        more = more[(more >= self.limits[0]) & (more <= self.limits[1])]
+        low, high = self.limits
+        more = more[(more >= low) & (more <= high)]
         self.values = np.sort(np.concatenate([self.values, more]))[::-1]
         return len(more) > 0
 
@@ -108,7 +110,7 @@ class Search:
             self.fold_errors, self.unconverged = {}, 0
             best = self._descend(best)
         mus = sorted(self.fold_errors, reverse=True)
-        by_fold = np.array([self.fold_errors[own] for own in mus])
+        by_fold = np.array([self.fold_errors[tried] for tried in mus])
         errors = self.shares @ by_fold
         scatter = self.shares @ np.minimum(np.abs(by_fold - errors[:, None]), 1e150) ** 2
         standard_errors = np.sqrt(scatter / max(len(self.shares) - 1, 1))
@@ -124,6 +126,7 @@ class Search:
         )
 
     def _lams_beyond_edge(self, best: Mus) -> Array:
+        """More values of lam, if the error at `best` is still falling at an end of the grid."""
         lams, errors = self.lams, self.shares @ self.fold_errors[best]
         separated = self.separable and errors[-1] < SEPARATED * errors[0]
         edge = None if self.options.lam is not None or separated else _falling_edge(errors)
@@ -133,6 +136,7 @@ class Search:
         return np.asarray(lams[edge] * ratio ** np.arange(1, LAM_COUNT // 3))
 
     def _descend(self, best: Mus) -> Mus:
+        """The best mu for all terms, found from `best` by moving one term at a time."""
         # Terms go in an order that does not depend on how the formula lists them.
         free = [j for j, grid in enumerate(self.grids) if len(grid.values) > 1]
         free.sort(key=lambda j: self.grids[j].start)
@@ -147,6 +151,7 @@ class Search:
         return best
 
     def _best_along(self, j: int, held: Mus) -> Mus:
+        """`held` with term j's mu moved to the best on its grid."""
         grid = self.grids[j]
         while True:
             line = [(*held[:j], float(mu), *held[j + 1 :]) for mu in grid.values]
@@ -157,6 +162,7 @@ class Search:
                 return line[errors.argmin()]
 
     def _validate(self, line: list[Mus]) -> None:
+        """Work out the folds' errors for each of these values of mu that has none yet."""
         new = [mus for mus in line if mus not in self.fold_errors]
         if not new:
             return

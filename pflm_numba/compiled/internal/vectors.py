@@ -42,7 +42,7 @@ def _each_vector(
 
     def at(offset: Any, width: int) -> None:
         pointer = _vector(width).as_pointer()
-        body(width, *(builder.bitcast(builder.gep(own, [offset]), pointer) for own in starts))
+        body(width, *(builder.bitcast(builder.gep(start, [offset]), pointer) for start in starts))
 
     whole = builder.and_(count, count.type(-LANES))
     with cgutils.for_range_slice(builder, count.type(0), whole, count.type(LANES)) as (offset, _):
@@ -54,7 +54,9 @@ def _each_vector(
 
 def _typed_dot(context: Any, a: Any, b: Any, count: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        sums = {own: cgutils.alloca_once_value(builder, _vector(own)(None)) for own in _WIDTHS}
+        sums = {
+            width: cgutils.alloca_once_value(builder, _vector(width)(None)) for width in _WIDTHS
+        }
 
         def body(width: int, left: Any, right: Any) -> None:
             product = builder.fmul(builder.load(left, align=8), builder.load(right, align=8))
@@ -77,16 +79,16 @@ def _typed_add_scaled(context: Any, target: Any, scale: Any, source: Any, count:
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         scales, sources = (
-            cgutils.unpack_tuple(builder, own) if several else [own] for own in args[1:3]
+            cgutils.unpack_tuple(builder, arg) if several else [arg] for arg in args[1:3]
         )
         singles = [
-            builder.insert_element(_vector(1)(None), own, ir.IntType(32)(0)) for own in scales
+            builder.insert_element(_vector(1)(None), factor, ir.IntType(32)(0)) for factor in scales
         ]
 
         def body(width: int, place: Any, *added: Any) -> None:
             total = builder.load(place, align=8)
-            for single, own in zip(singles, added, strict=True):
-                factors = _pick(builder, single, [0] * width), builder.load(own, align=8)
+            for single, pointer in zip(singles, added, strict=True):
+                factors = _pick(builder, single, [0] * width), builder.load(pointer, align=8)
                 total = builder.fadd(total, builder.fmul(*factors, flags=_FAST), flags=_FAST)
             builder.store(total, place, align=8)
 
