@@ -40,5 +40,5 @@ def rendered(page, save_figures=False):
 
 if __name__ == "__main__":
     matplotlib.use("Agg")
-    for own in PAGES:
-        own.write_text(rendered(own, save_figures=True), encoding="utf-8")
+    for page in PAGES:
+        page.write_text(rendered(page, save_figures=True), encoding="utf-8")

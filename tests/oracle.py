@@ -50,8 +50,8 @@ class Case:
     family: str = "gaussian"
 
     def fit(self, **options):
-        own = {key: getattr(self, key) for key in ("grid", "mu", "lam", "kernel", "family")}
-        return pflm.fit_arrays(self.y, self.X, self.Z, **own | {"tol": 1e-12} | options)
+        settings = {key: getattr(self, key) for key in ("grid", "mu", "lam", "kernel", "family")}
+        return pflm.fit_arrays(self.y, self.X, self.Z, **settings | {"tol": 1e-12} | options)
 
     def rows(self, rows):
         return replace(self, y=self.y[rows], X=self.X[rows], Z=self.Z[rows])

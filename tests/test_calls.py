@@ -236,7 +236,10 @@ def test_limits_on_terms_and_names_hold_exactly(monkeypatch):
     with pytest.raises(pflm.InputError, match="more than 20,000"):
         interactions.expand(f"1 + ({left}):({right}) + c")
     monkeypatch.setattr(tokens, "MOST_NAMES", 50)
-    assert len({own.tokens[0] for own in parsing.parse("y ~ z1 + ... + z50", {}, {}).scalars}) == 50
+    assert (
+        len({piece.tokens[0] for piece in parsing.parse("y ~ z1 + ... + z50", {}, {}).scalars})
+        == 50
+    )
     for text in ("y ~ z1 + ... + z51", "y ~ z1 + ... + z30 + x1 + ... + x21"):
         with pytest.raises(pflm.InputError, match="50 names"):
             parsing.parse(text, {}, {})

@@ -27,9 +27,9 @@ def client():
     }
     with (
         LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster,
-        Client(cluster) as own,
+        Client(cluster) as started,
     ):
-        yield own
+        yield started
 
 
 @pytest.fixture(scope="module")
@@ -71,7 +71,10 @@ def test_results_are_lazy_and_gaps_are_counted(frame, tmp_path):
     lazy = dd.from_pandas(frame, npartitions=3)
     with pytest.warns(pflm.DataWarning) as seen:
         fit = pflm.fit(FORMULA, lazy, weights=lazy.w)
-    assert [str(own.message)[:16] for own in seen] == ["Dropped 2 rows f", "Filled 2 missing"]
+    assert [str(warning.message)[:16] for warning in seen] == [
+        "Dropped 2 rows f",
+        "Filled 2 missing",
+    ]
     want = pflm.fit(FORMULA, frame, weights="w", missing="ignore")
     pd.testing.assert_series_equal(fit.fitted.compute(), want.fitted)
     pd.testing.assert_series_equal(fit.resid.compute(), want.resid)

@@ -22,7 +22,7 @@ def test_optimality_conditions_hold(case):
     case.assert_optimal(case.fit())
 
 
-@given(st.one_of(*(cases(own, p=(1, 5, 40)) for own in FAMILIES)))
+@given(st.one_of(*(cases(family, p=(1, 5, 40)) for family in FAMILIES)))
 def test_objective_equals_a_general_optimiser(case):
     assert case.fit(tol=1e-8).objective == pytest.approx(case.optimum(), abs=1e-6)
 
@@ -74,7 +74,7 @@ def test_offsets_by_formula_name_or_array():
     named = pflm.fit("y ~ fn(X, grid=case.grid) + z", data, offset="log_t", **options)
     bare = case.fit(offset=np.log(exposure))
     assert_allclose(
-        [own.objective for own in (written, named, bare)], case.optimum(np.log(exposure))
+        [fit.objective for fit in (written, named, bare)], case.optimum(np.log(exposure))
     )
     doubled = data | {"t": 2 * exposure, "log_t": np.log(2 * exposure)}
     for got in (

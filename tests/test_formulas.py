@@ -84,7 +84,7 @@ def test_column_names_are_data(data, name):
     for column in ("age", "batch"):
         fit = pflm.fit("y ~ fn(nir) + .", data.rename(columns={column: name}), **FIXED)
         assert_allclose(fit.fitted, want)
-        assert any(own.startswith(name) for own in fit.params.index)
+        assert any(column.startswith(name) for column in fit.params.index)
 
 
 def test_odd_names_inside_calls(data):

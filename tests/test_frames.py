@@ -132,7 +132,7 @@ def test_gaps_are_filled_counted_and_leave_the_data_alone(data):
         pflm.DataWarning, match="Filled 4 missing values in 2 curves of 'nir'"
     ) as seen:
         fit = pflm.fit(FORMULA, data, **FIXED)
-    assert [own.filename for own in seen] == [__file__]
+    assert [warning.filename for warning in seen] == [__file__]
     assert_allclose(fit.fitted, pflm.fit(FORMULA, filled, **FIXED).fitted)
     pd.testing.assert_frame_equal(data, before)
     with pytest.raises(pflm.InputError, match="'nir' has a gap in row 3"):
@@ -167,7 +167,7 @@ def test_dropped_rows_keep_weights_groups_and_folds_in_step(data):
     keep = ~data.index.isin([1, 10, 20, 33])
     with pytest.warns(pflm.DataWarning, match="Dropped 4 rows"):
         fit = pflm.fit(FORMULA, holes, **extras)
-    want = pflm.fit(FORMULA, data[keep], **{key: own[keep] for key, own in extras.items()})
+    want = pflm.fit(FORMULA, data[keep], **{key: values[keep] for key, values in extras.items()})
     pd.testing.assert_series_equal(fit.fitted, want.fitted)
     assert "56 used, in 20 groups, 4 dropped" in str(fit.summary())
     with pytest.raises(pflm.InputError, match="no value in row"):
@@ -191,7 +191,7 @@ def test_curves_at_their_own_times():
     assert fit.resid.std() < 0.2
     assert fit.predict(people.iloc[[4]]).item() == pytest.approx(fit.fitted[4])
     with pytest.raises(pflm.InputError, match="outside the model's domain"):
-        fit.predict(people.assign(v=[own.set_axis(own.index * 60) for own in people.v]))
+        fit.predict(people.assign(v=[curve.set_axis(curve.index * 60) for curve in people.v]))
     with pytest.raises(pflm.InputError, match="'id' 0 has two values"):
         pflm.curves_from_long(pd.concat([long, long[:1]]), "id", "t", "v")
 
@@ -273,7 +273,7 @@ def reread(text, **options):
     [
         (lambda d: d.assign(age=d.age.astype(str)), "'age' holds numbers as text"),
         (lambda d: d.assign(age=["?", *d.age[1:]]), "row 0 has '\\?'"),
-        (lambda d: d.assign(age=[f"{own} yrs" for own in range(60)]), "identifier or misread"),
+        (lambda d: d.assign(age=[f"{age} yrs" for age in range(60)]), "identifier or misread"),
         (lambda d: d.assign(age=pd.date_range(DAY, periods=60)), "'age' holds datetime"),
         (lambda d: d.assign(age=d.age + 1j), "'age' holds complex"),
         (lambda d: d.assign(nir_950=[*d.nir_950[:-1], "high"]), "'nir_950'.*row 59 has 'high'"),

@@ -67,7 +67,7 @@ def test_edf_is_the_trace_of_the_hat_matrix():
         intervals.Setting("dense binary", 200, 25, family="binomial", dense=True),
         intervals.Setting("many levels", 120, 10, level_size=2),
     ],
-    ids=lambda own: own.name,
+    ids=lambda setting: setting.name,
 )
 def test_coverage_in_a_small_simulation(setting):
     found = intervals.measure(setting, 30)

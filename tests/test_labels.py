@@ -47,9 +47,9 @@ def test_a_bare_array_is_in_the_training_columns_order(tmp_path, term, order):
     fit = pflm.fit(f"y ~ fn({term})", curves.assign(y=CASE.y), **FIXED)
     fit.save(tmp_path / "fit")
     assert_even(fit.slope())
-    for own in (fit, pflm.load(tmp_path / "fit")):
-        assert_allclose(own.predict_arrays(curves.to_numpy()), fit.fitted)
-        assert_allclose(own.predict({next(iter(fit.terms)): curves.to_numpy()}), fit.fitted)
+    for model in (fit, pflm.load(tmp_path / "fit")):
+        assert_allclose(model.predict_arrays(curves.to_numpy()), fit.fitted)
+        assert_allclose(model.predict({next(iter(fit.terms)): curves.to_numpy()}), fit.fitted)
 
 
 def test_one_row_as_a_series_is_matched_by_name():
@@ -126,9 +126,9 @@ def test_absent_columns_are_gaps(data, term, band):
     without, blank = data.drop(columns=data.columns[band]), data.copy()
     blank.iloc[:, band] = np.nan
     messages = []
-    for own in (without, blank):
+    for frame in (without, blank):
         with pytest.warns(pflm.DataWarning) as seen:
-            fits["warn"].predict(own)
+            fits["warn"].predict(frame)
         messages.append([str(warning.message) for warning in seen])
     assert messages[0] == messages[1]
     assert_allclose(fits["ignore"].predict(without), fits["ignore"].predict(blank))
@@ -345,4 +345,4 @@ def test_time_zones(tmp_path, zone):
     days = pd.date_range("2024-03-20", periods=20, tz=zone)
     pflm.fit_arrays(CASE.y, CASE.X, grid=days).save(tmp_path / "fit")
     got = pflm.load(tmp_path / "fit").slope().index
-    assert [own.isoformat() for own in got] == [own.isoformat() for own in days]
+    assert [stamp.isoformat() for stamp in got] == [stamp.isoformat() for stamp in days]

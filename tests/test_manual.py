@@ -16,7 +16,7 @@ def differences(got, shown):
 
     def agree(a, b):
         last_digit = 10.0 ** (int(b[2] or 0) - len(b[1] or "")) * bool(b[1])
-        a, b = (float(own[0].replace(",", "")) for own in (a, b))
+        a, b = (float(number[0].replace(",", "")) for number in (a, b))
         # Duality gaps, and coefficients that are zero but for tol, are all rounding.
         return abs(a - b) <= 1.5 * last_digit + 2e-3 * abs(b) or max(abs(a), abs(b)) < 1e-5
 

@@ -51,8 +51,8 @@ def test_contributions_add_up(data):
 def test_results_are_copies(data):
     fit = pflm.fit(FORMULA, data)
     want = fit.predict(data)
-    for own in (fit.params, fit.slope(), fit.fitted):
-        own.iloc[:] = 0
+    for result in (fit.params, fit.slope(), fit.fitted):
+        result.iloc[:] = 0
     assert_allclose(fit.predict(data), want)
     assert_allclose(fit.fitted, want)
 

@@ -44,7 +44,9 @@ def outcome(formula, data, options):
             result = fit.conf_int().assign(coef=fit.params, sigma=fit.sigma, mu=fit.mu)
         except pflm.InputError as error:
             result = str(error)
-    return result, [str(own.message)[:90] for own in seen if own.category is pflm.DataWarning]
+    return result, [
+        str(warning.message)[:90] for warning in seen if warning.category is pflm.DataWarning
+    ]
 
 
 def late(values, early):
@@ -86,7 +88,7 @@ def test_results_refusals_and_warnings_are_those_in_memory(name, ends):
     terms, frame, options = CASES[name]
     formula = f"y ~ fn(X) + {terms}"
     (got, said), (want, expected) = (
-        outcome(formula, own, options) for own in (cut(frame, ends), frame)
+        outcome(formula, data, options) for data in (cut(frame, ends), frame)
     )
     assert said == expected
     if isinstance(want, str):
@@ -98,7 +100,7 @@ def test_results_refusals_and_warnings_are_those_in_memory(name, ends):
 @pytest.mark.parametrize("terms", ["g", "C(g)", "I(g.cat.codes)"])
 def test_unknown_categories_are_in_the_order_of_the_computed_frame(terms):
     lazy = cut(table(g=np.repeat(list("wvuv"), 50)), [40, 120]).astype({"g": "category"})
-    got, want = (pflm.fit(f"y ~ {terms}", own, lam=0).params for own in (lazy, lazy.compute()))
+    got, want = (pflm.fit(f"y ~ {terms}", data, lam=0).params for data in (lazy, lazy.compute()))
     pd.testing.assert_series_equal(got, want)
 
 

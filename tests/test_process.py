@@ -176,6 +176,17 @@ print(*pflm.fwht(np.arange(512.0) ** 2)[:9], *pflm.fwht(np.eye(16), axis=0)[5])
     np.testing.assert_allclose(np.array(plain, float), np.array(compiled, float), rtol=1e-6)
 
 
+def test_a_newer_numba_gets_the_public_path():
+    code = "import numba, sys; numba.__version__ = '1.0.0rc1'" + PRELUDE
+    code += """
+from scipy.linalg import hadamard
+values = rng.normal(size=(512, 512))
+print(np.allclose(values @ hadamard(512), pflm.fwht(values)))
+print([name for name in sys.modules if "compiled.internal" in name])
+"""
+    assert run(code, PFLM_PUBLIC_ONLY="").stdout.split() == ["True", "[]"]
+
+
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_curves_are_neither_copied_nor_widened(dtype):
     rng = np.random.default_rng(0)

@@ -69,7 +69,7 @@ def test_groups_and_given_folds_protect_the_kernel_and_mu(spread, how):
     }[how]
     first = np.unique(groups, return_index=True)[1]
     fit, ideal = pflm.fit_arrays(y, X, **options), pflm.fit_arrays(y[first], X[first])
-    got, want = (np.mean((own.predict_arrays(new.X) - new.y) ** 2) for own in (fit, ideal))
+    got, want = (np.mean((model.predict_arrays(new.X) - new.y) ** 2) for model in (fit, ideal))
     assert got < 1.15 * want
     assert getattr(fit.terms["X"].kernel, "length_scale", 1) >= 0.03
     assert fit.cv_error > 0.6 * want

@@ -3,17 +3,19 @@ import os
 import pickle
 import shutil
 import zipfile
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+import releases
 from numpy.testing import assert_allclose
 from oracle import FORMULA, make
+from releases import SAVED
 
 import pflm_numba as pflm
+from pflm_numba.saving import files
+from pflm_numba.saving.archive import read_archive, write_archive
 
-SAVED = Path(__file__).parent / "saved"
 KNOTS = [35, 50]
 
 
@@ -31,7 +33,9 @@ def readings(fit, data):
         fit.conf_int(),
         fit.cv_errors,
     ]
-    return np.concatenate([np.ravel(own) for own in (*parts, *bands, *slopes, fit.curve_pvalues)])
+    return np.concatenate(
+        [np.ravel(values) for values in (*parts, *bands, *slopes, fit.curve_pvalues)]
+    )
 
 
 def rewrite(path, change):
@@ -83,6 +87,91 @@ def test_a_version_1_file_opens_whole():
     assert "60 used" in str(fit.summary())
 
 
+def test_a_version_2_file_opens_whole():
+    fit, data = pflm.load(SAVED / "version2.pflm"), pd.read_csv(SAVED / "pickled.csv")
+    want = json.loads((SAVED / "version2.json").read_text())
+    releases.assert_same(releases.readings(fit, data) | releases.intervals(fit, data), want)
+    assert "sparsity" in str(fit.summary())
+
+
+def test_a_version_1_file_saves_as_version_2(path):
+    old, data = pflm.load(SAVED / "version1.pflm"), pd.read_csv(SAVED / "version1.csv")
+    old.save(path)
+    assert contents_of(path)[0]["version"] == 2
+    assert_allclose(readings(pflm.load(path), data), readings(old, data))
+    assert str(pflm.load(path).summary()) == str(old.summary())
+
+
+def contents_of(path):
+    with open(path, "rb") as file:
+        return read_archive(file)
+
+
+def forge(path, contents, arrays):
+    """Write with a checksum that holds, so that only the schema can object."""
+    checksum = files._checksum(contents["fit"], arrays)
+    write_archive(path, contents | {"checksum": checksum}, arrays)
+
+
+def fields_in(value):
+    """Each dict of fields in a document, with each of its keys."""
+    if isinstance(value, list):
+        for item in value[:1]:
+            yield from fields_in(item)
+    elif isinstance(value, dict) and not next(iter(value)).startswith("$"):
+        for name in list(value):
+            yield value, name
+            yield from fields_in(value[name])
+
+
+def test_every_field_is_required_and_has_a_type(path):
+    contents, arrays = contents_of(SAVED / "version2.pflm")
+    fields = list(fields_in(contents["fit"]))
+    assert len(fields) > 120
+    for owner, name in fields:
+        right = owner.pop(name)
+        for wrong in ({}, {name: {"$range": [0, 1, 1]}}):
+            owner.update(wrong)
+            forge(path, contents, arrays)
+            with pytest.raises(pflm.InputError, match="damaged"):
+                pflm.load(path)
+        owner[name] = right
+    forge(path, contents, arrays)
+    assert pflm.load(path).nobs == 40
+
+
+def test_every_array_has_a_shape(path):
+    contents, arrays = contents_of(SAVED / "version2.pflm")
+    values = [owner[name] for owner, name in fields_in(contents["fit"])]
+    for k in [value["$array"] for value in values if isinstance(value, dict) and "$array" in value]:
+        for axis in range(arrays[k].ndim):
+            longer = np.insert(arrays[k], 0, 0, axis)
+            forge(path, contents, [*arrays[:k], longer, *arrays[k + 1 :]])
+            with pytest.raises(pflm.InputError, match="damaged"):
+                pflm.load(path)
+
+
+def test_a_later_releases_family_or_term_asks_for_an_upgrade(path):
+    contents, arrays = contents_of(SAVED / "version2.pflm")
+    recipe = contents["fit"]["recipe"]
+    for owner, name, message in [
+        (recipe["terms"][0]["term"], "kind", r"a new\(\) term"),
+        (recipe, "family", "the family 'new'"),
+    ]:
+        owner[name] = "new"
+        forge(path, contents, arrays)
+        with pytest.raises(pflm.InputError, match=message + ".*Upgrade"):
+            pflm.load(path)
+
+
+def test_a_constant_keeps_its_keys_and_their_order(data, path):
+    contrasts = {"z": [1, 0, -1], "$array": [0, 1, -1], 3: [1, 1, 1]}  # noqa: F841
+    fit = pflm.fit("y ~ C(batch, contrasts)", data, lam=0)
+    fit.save(path)
+    rewrite(path, lambda text: json.dumps(json.loads(text), sort_keys=True))
+    assert_allclose(pflm.load(path).predict(data), fit.fitted)
+
+
 def test_no_training_rows_are_saved(path):
     make(n=5000).fit().save(path)
     with np.load(path) as archive:
@@ -100,7 +189,7 @@ def test_a_failed_save_loses_nothing(data, path, monkeypatch):
     monkeypatch.setattr(os, "fsync", full_disk)
     with pytest.raises(OSError, match="no space"):
         pflm.fit(FORMULA, data).save(path)
-    assert [own.read_bytes() for own in path.parent.iterdir()] == [b"before"]
+    assert [file.read_bytes() for file in path.parent.iterdir()] == [b"before"]
 
 
 def test_own_functions_need_consent(data, path):
@@ -234,4 +323,4 @@ def test_what_intervals_rest_on_is_saved(path):
     assert all(word in str(fit.summary()) for word in ("sparsity", "Firth", "frequency")), (
         fit.summary()
     )
-    assert_allclose(*(own.predict_interval(data, kind="mean") for own in (loaded, fit)))
+    assert_allclose(*(model.predict_interval(data, kind="mean") for model in (loaded, fit)))

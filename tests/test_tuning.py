@@ -36,8 +36,8 @@ def test_each_fold_is_a_true_fit(penalty, family, p, splitter):
         for lam in lams:
             total = 0
             for train, test in pairs:
-                own = case.rows(train).fit(mu=mu, lam=lam, weights=weights[train], **options)
-                eta = own.predict_arrays(case.X[test], case.Z[test], scale="link")
+                alone = case.rows(train).fit(mu=mu, lam=lam, weights=weights[train], **options)
+                eta = alone.predict_arrays(case.X[test], case.Z[test], scale="link")
                 total += weights[test] @ oracle.deviance(family, case.y[test], eta)
             want = total / sum(weights[test].sum() for _, test in pairs)
             assert got.loc[mu, lam] == pytest.approx(want, rel=1e-4)
@@ -129,8 +129,8 @@ def test_one_standard_error_rule():
     least, sparse = (case.fit(lam=None, cv=labels, rule=rule) for rule in ("min", "1se"))
     by_fold = []
     for k in range(5):
-        own, test = case.rows(labels != k).fit(lam=least.lam), case.rows(labels == k)
-        by_fold.append(np.mean((own.predict_arrays(test.X, test.Z) - test.y) ** 2))
+        alone, test = case.rows(labels != k).fit(lam=least.lam), case.rows(labels == k)
+        by_fold.append(np.mean((alone.predict_arrays(test.X, test.Z) - test.y) ** 2))
     errors = least.cv_errors.iloc[0]
     assert sparse.lam == errors.index[errors <= errors.min() + np.std(by_fold, ddof=1) / 5**0.5][0]
     assert sparse.lam > least.lam
@@ -198,7 +198,9 @@ def test_a_slope_for_each_level_or_scaled_by_a_number():
     want = pflm.fit("y ~ fn(U) + fn(V) + fn(S) + g", data | parts, **oracle.FIXED)
     assert list(fit.terms) == ["X:g[u]", "X:g[v]", "X:s"]
     assert_allclose(fit.slope("X:g[v]"), want.slope("V"), atol=1e-7)
-    assert_allclose(fit.predict({key: own[1:2] for key, own in data.items()}), want.fitted[1:2])
+    assert_allclose(
+        fit.predict({key: values[1:2] for key, values in data.items()}), want.fitted[1:2]
+    )
 
 
 def test_relaxed_refits_and_adaptive_reweights_the_selection():
@@ -221,10 +223,12 @@ def test_second_stages_halve_the_lassos_error():
     for seed in range(25):
         data, truth = pflm.datasets.simulate(1024, points=100, random_state=seed)
         fits = {
-            own: pflm.fit("y ~ fn(X) + .", data, penalty=own)
-            for own in ("lasso", "adaptive", "relaxed")
+            penalty: pflm.fit("y ~ fn(X) + .", data, penalty=penalty)
+            for penalty in ("lasso", "adaptive", "relaxed")
         }
-        errors.append({own: ((fit.params - truth.params) ** 2).sum() for own, fit in fits.items()})
+        errors.append(
+            {penalty: ((fit.params - truth.params) ** 2).sum() for penalty, fit in fits.items()}
+        )
     mean = pd.DataFrame(errors).mean()
     assert max(mean.adaptive, mean.relaxed) < mean.lasso / 2
 

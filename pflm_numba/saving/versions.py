@@ -1,5 +1,7 @@
 """Refusing what a later release saved, with advice that does not call it damaged."""
 
+from collections.abc import Container
+
 from ..errors import InputError
 from ..families import FAMILIES
 from ..fields import Saved
@@ -22,9 +24,13 @@ def check_version(version: int, what: object) -> None:
 def check_kinds(document: Saved, what: object) -> None:
     """A later release may have more families and kinds of term in the same format."""
     recipe = document["recipe"]
-    kinds = [term["term"]["kind"] for term in recipe["terms"]]
-    unknown = [f"a {kind}() term" for kind in kinds if kind not in TERMS]
-    if recipe["family"] not in FAMILIES:
-        unknown.append(f"the family {recipe['family']!r}")
-    if unknown:
-        raise TooNewError(f"{what} has {unknown[0]}, which this release lacks. Upgrade pflm_numba.")
+
+    def require(name: object, known: Container[str], described: str) -> None:
+        if isinstance(name, str) and name not in known:
+            raise TooNewError(
+                f"{what} has {described}, which this release lacks. Upgrade pflm_numba."
+            )
+
+    require(recipe["family"], FAMILIES, f"the family {recipe['family']!r}")
+    for kind in (term["term"]["kind"] for term in recipe["terms"]):
+        require(kind, TERMS, f"a {kind}() term")

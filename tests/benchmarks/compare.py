@@ -163,8 +163,8 @@ def scaling():
         memory = f"input {(X.nbytes + Z.nbytes) / 1e6:.0f} MB, extra {peak(call):.0f} MB"
         show(f"n, T, p = {len(y)}, {len(grid)}, {Z.shape[1]}: {memory}", best(call, 3)[0])
     frame = pflm.datasets.simulate(16_384)[0]
-    for label, own in (("one block", frame), ("columns reversed", frame.iloc[:, ::-1].copy())):
-        extra = peak(partial(pflm.fit, "y ~ fn(X) + .", own))
+    for label, table in (("one block", frame), ("columns reversed", frame.iloc[:, ::-1].copy())):
+        extra = peak(partial(pflm.fit, "y ~ fn(X) + .", table))
         print(f"| frame, defaults, {label} | extra {extra:.0f} MB |")
 
 
@@ -230,5 +230,5 @@ def sketches():
 if __name__ == "__main__":
     # Threads come first: the peers start OpenMP teams of their own, which slow short loops.
     sections = (threads, tall, wide, binomial, hadamard, startup, scaling, formulas, sketches)
-    for name in sys.argv[1:] or [own.__name__ for own in sections]:
-        {own.__name__: own for own in sections}[name]()
+    for name in sys.argv[1:] or [section.__name__ for section in sections]:
+        {section.__name__: section for section in sections}[name]()

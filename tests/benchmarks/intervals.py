@@ -86,8 +86,8 @@ def draw(setting, gamma, levels, rng):
     n, size = setting.n, setting.group_size
 
     def normal(width):
-        own, shared = rng.normal(size=(n, width)), rng.normal(size=(n // size, width))
-        return own if size == 1 else (own + np.repeat(shared, size, axis=0)) / 2**0.5
+        individual, shared = rng.normal(size=(n, width)), rng.normal(size=(n // size, width))
+        return individual if size == 1 else (individual + np.repeat(shared, size, axis=0)) / 2**0.5
 
     def chain(width, rho):
         return lfilter([(1 - rho**2) ** 0.5], [1, -rho], normal(width + 50), axis=1)[:, 50:]
@@ -153,12 +153,12 @@ def measure(setting, replicates):
 
 if __name__ == "__main__":
     replicates = int(sys.argv[1]) if sys.argv[1:] else 300
-    rows = run_all(measure, [(own, replicates) for own in SETTINGS], "Settings")
+    rows = run_all(measure, [(setting, replicates) for setting in SETTINGS], "Settings")
     print("| Setting | n | p |", " | ".join(rows[0].index), "|")
     print("|---" * (len(rows[0]) + 3) + "|")
-    for own, row in zip(SETTINGS, rows, strict=True):
+    for setting, row in zip(SETTINGS, rows, strict=True):
         cells = " | ".join("" if np.isnan(value) else f"{value:.1f}" for value in row)
-        print(f"| {own.name} | {own.n} | {own.p} | {cells} |")
-    for own, row in zip(SETTINGS, rows, strict=True):
-        if own.pass_groups and not own.unseen:
-            assert all(row[column] >= least for column, least in LEAST.items()), own.name
+        print(f"| {setting.name} | {setting.n} | {setting.p} | {cells} |")
+    for setting, row in zip(SETTINGS, rows, strict=True):
+        if setting.pass_groups and not setting.unseen:
+            assert all(row[column] >= least for column, least in LEAST.items()), setting.name

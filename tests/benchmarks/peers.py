@@ -30,7 +30,7 @@ def least_squares_search(y, X, Z, grid, mus, lams, folds, path):
     features, both = cosine_features(X, grid), np.column_stack([y, Z])
     errors = np.zeros((len(mus), len(lams)))
     for test in (folds == k for k in np.unique(folds)):
-        curves, columns = (own - own[~test].mean(axis=0) for own in (features, both))
+        curves, columns = (values - values[~test].mean(axis=0) for values in (features, both))
         basis, sizes, turn = np.linalg.svd(curves[~test], full_matrices=False)
         train, held_out, turned = columns[~test], columns[test], curves[test] @ turn.T
         shares = basis.T @ train

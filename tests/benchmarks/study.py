@@ -30,8 +30,10 @@ class Sample:
         self.weights = np.convolve(np.diff(self.grid), [0.5, 0.5])
 
     def fit(self, sketch, size="cube-root", **options):
-        own = {} if sketch == "exact" else {"sketch": sketch, "sketch_size": size}
-        return pflm.fit_arrays(self.y, self.X, self.Z, grid=self.grid, **PAPER, **own, **options)
+        sketching = {} if sketch == "exact" else {"sketch": sketch, "sketch_size": size}
+        return pflm.fit_arrays(
+            self.y, self.X, self.Z, grid=self.grid, **PAPER, **sketching, **options
+        )
 
     def errors(self, fit):
         """The three squared errors of a fit, with this sample as the test rows."""
@@ -74,7 +76,7 @@ def wide_replicate(replicate, sizes, p, test_rows):
     test, rows = Sample(test_rows, [5, replicate], p=p), []
     for n in sizes:
         train = Sample(n, [6, replicate, n], p=p)
-        for sketch, penalty in [*((own, "lasso") for own in SKETCHES), ("exact", "relaxed")]:
+        for sketch, penalty in [*((sketch, "lasso") for sketch in SKETCHES), ("exact", "relaxed")]:
             errors = test.errors(train.fit(sketch, penalty=penalty, random_state=replicate))
             rows.append({"n": n, "sketch": sketch, "penalty": penalty} | errors)
     return rows
@@ -112,7 +114,9 @@ def report_main(results, folder):
     print_table("Example 1, v = 2, Gaussian sketch", means.loc[1, 2, "gaussian"], ".4g")
     for error in ("coefficients", "slope", "excess"):
         logs = np.log(means[error].unstack("n"))
-        rates = logs.apply(lambda own: np.polyfit(np.log(own.index), own, 1)[0], axis=1).unstack()
+        rates = logs.apply(
+            lambda errors: np.polyfit(np.log(errors.index), errors, 1)[0], axis=1
+        ).unstack()
         v = rates.index.get_level_values("v")
         theory = -1.0 if error == "coefficients" else -(4 + v) / (5 + v)
         print_table(f"Log-log slopes: {error}", rates.assign(theory=theory), ".2f")
@@ -145,9 +149,9 @@ def main():
     sizes = [256 * 2**k for k in range(2 if options.quick else 7)]
     settings = itertools.product((1, 2), SPACINGS, replicates, [sizes], [test_rows])
     report_main(collect(main_replicate, list(settings), "Examples"), folder)
-    tasks = [(own, sizes[:5][-1], test_rows) for own in replicates]
+    tasks = [(seed, sizes[:5][-1], test_rows) for seed in replicates]
     report_sweep(collect(sweep_replicate, tasks, "Sketch sizes"), folder)
-    tasks = [(own, [128, *sizes[:2]], 1000, test_rows) for own in replicates[:20]]
+    tasks = [(seed, [128, *sizes[:2]], 1000, test_rows) for seed in replicates[:20]]
     wide = collect(wide_replicate, tasks, "p > n").groupby(["n", "penalty", "sketch"]).mean()
     print_table("p = 1,000", wide, ".3f")
     print(f"\nFigures are in {folder}. It took {(time.perf_counter() - start) / 60:.1f} minutes.")

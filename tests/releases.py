@@ -1,0 +1,44 @@
+"""The models in `saved/*.pickle`, all fitted to `saved/pickled.csv`, and what is read off them."""
+
+from pathlib import Path
+
+import numpy as np
+
+import pflm_numba as pflm
+
+SAVED = Path(__file__).parent / "saved"
+GIVEN = {"mu": 0.1, "lam": 0.1, "tol": 1e-12}
+MODELS = {
+    "gaussian": (
+        "y ~ fn(X):g + g + scale(z1)",
+        GIVEN | {"kernel": pflm.Matern(0.3), "weights": "w"},
+    ),
+    "wide": ("y ~ fn(X) + z1 + ... + z45 + (z1 + ... + z14)**2", GIVEN | {"lam": 1.0}),
+    "binomial": ("label ~ fn(X) + z1", GIVEN | {"family": "binomial", "groups": "id"}),
+    "poisson": (
+        "count ~ fn(X) + z1",
+        GIVEN | {"family": "poisson", "kernel": np.minimum, "offset": "z2"},
+    ),
+}
+
+
+def readings(fit, data):
+    found = {"predict": fit.predict(data[:4]), "params": fit.params, "edf": fit.edf}
+    found |= {f"slope {name}": fit.slope(name, grid=["2024-01-02 12:00"]) for name in fit.terms}
+    return {name: np.asarray(values).tolist() for name, values in found.items()}
+
+
+def intervals(fit, data):
+    found = {
+        "conf_int": fit.conf_int(),
+        "mean": fit.predict_interval(data[:4], kind="mean"),
+        "tests": fit.curve_pvalues,
+    }
+    found |= {f"band {name}": fit.slope_band(name) for name in fit.terms}
+    return {name: np.asarray(values).tolist() for name, values in found.items()}
+
+
+def assert_same(got, want, rtol=1e-7):
+    assert got.keys() == want.keys()
+    for name in want:
+        np.testing.assert_allclose(got[name], want[name], rtol=rtol, atol=1e-9, err_msg=name)
