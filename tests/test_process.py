@@ -96,6 +96,13 @@ def test_a_second_run_compiles_nothing_and_imports_no_extras():
     assert (done.stdout.strip(), done.stderr) == ("set()", "")
 
 
+@pytest.mark.parametrize("collecting", [True, False])
+def test_the_garbage_collector_is_left_as_it_was(collecting):
+    code = f"import gc; gc.{'enable' if collecting else 'disable'}()\n"
+    code += "pflm.fit_arrays(y, X); print(gc.isenabled())"
+    assert run(PRELUDE + code).stdout.strip() == str(collecting)
+
+
 def test_thread_limits_are_respected_and_left_as_they_were():
     # In a process of its own, so that no earlier fit can have left a limit behind.
     code = """

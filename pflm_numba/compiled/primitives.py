@@ -9,6 +9,7 @@
 | `transform_64(a, start, stride)` | The whole transform of eight vectors |
 | `keep_apart()` | Stops LLVM from copying the calling step into its callers |
 | `announcing_compiles()` | A context in which a wait for the compiler is announced |
+| `start_numba()` | Gets Numba ready for its first call, sooner than it would by itself |
 
 Every copy of a vectorised loop is optimised again at each level above it, and that is most of the
 time spent compiling. So a step with such a loop calls `keep_apart`.
@@ -26,11 +27,12 @@ if TYPE_CHECKING or not USES_INTERNALS:
         butterfly,
         dot,
         keep_apart,
+        start_numba,
         transform_64,
     )
 else:
     from .internal.butterflies import butterfly, transform_64
-    from .internal.compiler import announcing_compiles, keep_apart
+    from .internal.compiler import announcing_compiles, keep_apart, start_numba
     from .internal.vectors import add_four, add_scaled, dot
 
 __all__ = [
@@ -40,5 +42,6 @@ __all__ = [
     "butterfly",
     "dot",
     "keep_apart",
+    "start_numba",
     "transform_64",
 ]

@@ -11,6 +11,10 @@ from .jit import LANES, announce_compiling, inlined, step
 announcing_compiles = nullcontext
 
 
+def start_numba() -> None:
+    """Do nothing: Numba starts by itself."""
+
+
 def keep_apart() -> None:
     """Do nothing: the public interface has no say in what LLVM inlines."""
 

@@ -20,7 +20,7 @@ from threadpoolctl import ThreadpoolController
 
 from ..arrays import Array
 from .jit import USES_INTERNALS, Share
-from .primitives import announcing_compiles
+from .primitives import announcing_compiles, start_numba
 
 if USES_INTERNALS:
     from .internal.parallel import under_prange
@@ -123,6 +123,7 @@ def _workers_for(tasks: int) -> Iterator[int]:
 @managed_threads()
 def launch(share: Share, tasks: int, *args: object) -> None:
     """Run `share(part, parts, *args)` on as many threads as help, and at most `tasks`."""
+    start_numba()
     with _workers_for(tasks) as workers:
         if workers > 1 and USES_INTERNALS:
             _run_apart(under_prange(share, workers, args), workers, lambda: None, np.zeros(1))
@@ -134,6 +135,7 @@ def launch(share: Share, tasks: int, *args: object) -> None:
 def launch_stoppable(share: Share, tasks: int, *args: object, tick: Callable[[], None]) -> None:
     """Launch `share(part, parts, stop, *args)`; Ctrl-C sets stop[0], and `tick` shows progress."""
     stop = np.zeros(1, np.int64)
+    start_numba()
     with _workers_for(tasks) as workers:
         if workers > 1 and USES_INTERNALS:
             call = under_prange(share, workers, (stop, *args))

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from os import PathLike
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -16,8 +16,10 @@ from ..record import FittedTerm, Record
 from ..terms.fn import Slope
 from . import effects, prediction
 from .in_sample import InSample, in_sample_values
-from .plots import Plots
-from .summary import Summary
+
+if TYPE_CHECKING:  # These two, and `saving`, are imported on first use, for a quicker start.
+    from .plots import Plots
+    from .summary import Summary
 
 
 class Fit:
@@ -271,7 +273,7 @@ class Fit:
         rows = prediction.ScorableRows.of(self._record.recipe, data, callers_scope(), offset)
         return prediction.contributions(self._record, rows)
 
-    def summary(self, level: float = 0.95) -> Summary:
+    def summary(self, level: float = 0.95) -> "Summary":
         """A report of the fit, as text or notebook HTML, with its tables as frames.
 
         Parameters
@@ -283,11 +285,15 @@ class Fit:
         -------
         Summary
         """
+        from .summary import Summary
+
         return Summary(self._record, self._uncertainty, level)
 
     @property
-    def plot(self) -> Plots:
+    def plot(self) -> "Plots":
         """``fit.plot()`` draws all panels; ``fit.plot.slope(ax=ax)`` and its like draw one."""
+        from .plots import Plots
+
         return Plots(self._record, self._uncertainty, self._in_sample)
 
     def save(self, path: str | PathLike[str]) -> None:

@@ -1,10 +1,14 @@
 """Steering and watching the compiler."""
 
+import gc
 from contextlib import AbstractContextManager
+from functools import cache
 from typing import Any
 
 from numba import types
 from numba.core import event
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.registry import cpu_target
 from numba.extending import intrinsic
 
 from ..jit import announce_compiling
@@ -33,3 +37,20 @@ class _Listener(event.Listener):  # type: ignore[misc]
 def announcing_compiles() -> AbstractContextManager[None]:
     listening: AbstractContextManager[None] = event.install_listener("numba:compile", _Listener())
     return listening
+
+
+@cache
+def start_numba() -> None:
+    """Load Numba's tables of functions, as its first call would, with the collector paused.
+
+    All their objects stay alive, so the full collection that they set off frees nothing. It takes
+    about a quarter of a small first fit.
+    """
+    with global_compiler_lock:
+        collecting = gc.isenabled()
+        gc.disable()
+        try:
+            cpu_target.target_context.refresh()
+        finally:
+            if collecting:
+                gc.enable()
