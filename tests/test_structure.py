@@ -57,8 +57,7 @@ def test_imports_point_up_the_architectures_table():
 def test_the_solver_knows_only_the_interfaces(place):
     used = {module for name in FILES if name.startswith(place) for module in ours(name)}
     special = {module for module in used if module.startswith(("terms", "families.", "curves"))}
-    # Besides the interfaces: the type of a kernel, and the sizes that `sketch_size` names.
-    general = {"term", "basis", "inputs", "training", "kernels", "sketches"}
+    general = {"term", "basis", "inputs", "training", "kernels"}  # the last for its type alias
     assert special <= {"families.interface", *(f"terms.{name}" for name in general)}
 
 

@@ -22,28 +22,28 @@ def adjusted_regression(solution: Solution) -> Regression:
     """The regression with all scalars unpenalised if it can be fitted, else with a selection."""
     fit = Regression.of_fit(solution)
     data, scalars = fit.data, fit.data.layout.penalized
-    curves_only = fit.without(scalars)
-    full = Regression.on(data, fit.moments, curves_only.ridge, scalars)
+    terms_only = fit.without(scalars)
+    full = Regression.on(data, fit.moments, terms_only.ridge, scalars)
 
     def on_selection() -> Regression:
-        few = Regression.on(data, fit.moments, curves_only.ridge, select_controls(fit, curves_only))
+        few = Regression.on(data, fit.moments, terms_only.ridge, select_controls(fit, terms_only))
         return for_inference(few, solution).refitted()
 
     # With lam=0 nothing was selected, and the scalars count as unpenalised ones do.
     if solution.lam == 0 or not len(scalars):
         check_allocation((len(scalars),) * 2, "The scalars' covariance", "Use a lam above 0.")
-    elif not _can_be_fitted(full, curves_only):
+    elif not _can_be_fitted(full, terms_only):
         return on_selection()
     elif _is_crowded(fit):
         return for_inference(_one_step_from(on_selection(), full), solution)
     return for_inference(full, solution).refitted()
 
 
-def _can_be_fitted(full: Regression, curves_only: Regression) -> bool:
+def _can_be_fitted(full: Regression, terms_only: Regression) -> bool:
     # Dummies of nested factors can outnumber the rows and still leave degrees of freedom.
     if len(full.data.layout.penalized) > min(MOST_CONTROLS, 1.25 * full.data.observations):
         return False
-    return full.freedom >= min(LEAST_FREEDOM, curves_only.freedom / 2)
+    return full.freedom >= min(LEAST_FREEDOM, terms_only.freedom / 2)
 
 
 def _is_crowded(fit: Regression) -> bool:

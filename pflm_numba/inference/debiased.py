@@ -1,7 +1,7 @@
 """Estimates and errors for the scalars that selection does not invalidate.
 
 Where the regression on all scalars can be fitted, they come from it, and assume no sparsity.
-Otherwise each is a debiased lasso with the curves projected out. The first-stage lasso and the
+Otherwise each is a debiased lasso with the terms projected out. The first-stage lasso and the
 nodewise lasso are both refitted on their supports, which leaves no first-order shrinkage.
 """
 
@@ -58,13 +58,13 @@ def _scaled_lasso(correlations: Array, nobs: float, count: int) -> Array:
     return np.asarray(coefs[:, 0, 0, 1:] != 0)
 
 
-def select_controls(fit: Regression, curves_only: Regression) -> Array:
+def select_controls(fit: Regression, terms_only: Regression) -> Array:
     """The penalised scalars that clearly bear on the response."""
     data, scalars = fit.data, fit.data.layout.penalized
-    shares = curves_only.shares(np.concatenate([RESPONSE, scalars]))
+    shares = terms_only.shares(np.concatenate([RESPONSE, scalars]))
     greedy = forward_selection(fit.moments, scalars, shares, data.observations)
     columns = np.concatenate([RESPONSE, np.union1d(greedy, np.intersect1d(fit.columns, scalars))])
-    matrix = _correlations(curves_only.leftover(columns), 1e-12 * fit.moments.diagonal[columns])
+    matrix = _correlations(terms_only.leftover(columns), 1e-12 * fit.moments.diagonal[columns])
     selected = columns[1:][_scaled_lasso(matrix[None], data.observations, len(scalars))[0]]
     return np.union1d(greedy, selected)
 
@@ -89,9 +89,9 @@ def direct_estimates(adjusted: Regression, columns: Array) -> Array:
 def nodewise_estimates(adjusted: Regression, columns: Array) -> Array:
     """(estimate, error) of scalars, each adjusted for the controls and for its own neighbours."""
     layout, moments = adjusted.data.layout, adjusted.moments
-    curves_only = adjusted.without(layout.scalars)
+    terms_only = adjusted.without(layout.scalars)
     everything = np.arange(len(layout.shift))
-    shares = curves_only.shares(everything)
+    shares = terms_only.shares(everything)
     spread = moments.diagonal - np.square(shares).sum(axis=0)
     floor, scalars = 1e-12 * moments.diagonal, layout.penalized
     scale = np.sqrt(np.where(spread > floor, spread, np.inf))
@@ -116,12 +116,12 @@ def nodewise_estimates(adjusted: Regression, columns: Array) -> Array:
             others = np.setdiff1d(np.union1d(controls, node[1:][chosen[k]]), node[:1])
             involved = np.concatenate([RESPONSE, node[:1], others])
             table[part.start + k] = _partial(
-                adjusted, curves_only, involved, left(involved, involved)
+                adjusted, terms_only, involved, left(involved, involved)
             )
     return table
 
 
-def _partial(adjusted: Regression, curves_only: Regression, columns: Array, left: Array) -> Array:
+def _partial(adjusted: Regression, terms_only: Regression, columns: Array, left: Array) -> Array:
     """(estimate, error) of one scalar, adjusted for some others.
 
     `columns` is [response, that scalar, the others], and `left` their moments with the terms
@@ -134,7 +134,7 @@ def _partial(adjusted: Regression, curves_only: Regression, columns: Array, left
         return np.full(2, np.nan)
     variance = adjusted.unit_variance * information
     if adjusted.sandwich is not None:
-        score = weights[None] @ curves_only.residualised(columns[1:])
+        score = weights[None] @ terms_only.residualised(columns[1:])
         if adjusted.sandwich.rests_on_one_group(score[0]):
             return np.full(2, np.nan)
         variance = np.square(adjusted.sandwich.scores(score)).sum()

@@ -1,4 +1,4 @@
-"""The ridge regression on the curves and some scalars that all inference starts from."""
+"""The ridge regression on the terms and some scalars that all inference starts from."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property

@@ -36,7 +36,7 @@ def _likeliest_mu(regression: Regression, term: Array) -> float:
     data, others = regression.data, regression.without(term)
     left = others.leftover(np.concatenate([RESPONSE, term]))
     if np.trace(left[1:, 1:]) <= 1e-10 * data.moments.diagonal[term].sum():
-        return np.inf  # The controls determine the curves.
+        return np.inf  # The controls determine the term's features.
     freedom = max(others.contrasts, 1)
     spectrum = Spectrum.of(left, np.eye(len(term)), data.mass, freedom, dispersion_range(data))
     _, mu = spectrum.best(None)

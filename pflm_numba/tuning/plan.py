@@ -10,10 +10,10 @@ from ..problem.layout import Layout
 from ..problem.source import Problem, Source
 from ..terms.basis import Basis
 from ..terms.kernels import Kernel
-from ..terms.sketches import sketch_size
 from ..terms.training import Budget, Sketch
 from .pilot import Choice, Request, run_pilot
 from .search import MuGrid, Mus
+from .sketch_size import sketch_size
 
 # A basis is sized for a mu this much below the likely one: its certificate then seldom fails,
 # and it serves inference, which smooths less.
