@@ -1,10 +1,49 @@
-"""An upper Cholesky factor U'U that gains and loses one column at a time."""
+"""An upper Cholesky factor U'U: built whole, or gaining and losing one column at a time."""
 
 import math
 
+import numpy as np
+
 from ..arrays import Array
-from .jit import step
-from .primitives import add_four, dot, keep_apart
+from .jit import allocating_step, step
+from .primitives import add_four, add_scaled, dot, keep_apart
+
+PANEL = 48  # rows of a factor that one matrix product brings up to date
+
+
+@allocating_step
+def factor_leading(cov: Array, width: int, ridge: Array, floors: Array) -> Array:
+    """The first len(ridge) rows of the factor of cov[1:, 1:], whose first `width` columns count.
+
+    `ridge` is added to the diagonal. A pivot of at most its floor becomes infinite, as in `append`.
+    """
+    keep_apart()
+    factor = np.zeros((len(ridge), width))
+    for start in range(0, len(ridge), PANEL):
+        stop = min(start + PANEL, len(ridge))
+        # BLAS is given copies, since Numba passes it only contiguous arrays.
+        above, corner = np.empty((start, width - start)), np.empty((start, stop - start))
+        for k in range(start):
+            source, target = factor[k, start:], above[k]
+            for j in range(width - start):
+                target[j] = source[j]
+            for j in range(stop - start):
+                corner[k, j] = source[j]
+        taken = np.dot(corner.T, above)
+        for i in range(start, stop):
+            row, count = factor[i, i:], width - i
+            add_scaled(row, 1.0, cov[1 + i, 1 + i :], count)
+            if start:
+                add_scaled(row, -1.0, taken[i - start, i - start :], count)
+            for k in range(start, i):
+                add_scaled(row, -factor[k, i], factor[k, i:], count)
+            pivot = row[0] + ridge[i]
+            root = math.sqrt(pivot) if pivot > floors[i] else math.inf
+            scale = 1 / root
+            for j in range(count):
+                row[j] *= scale
+            row[0] = root
+    return factor
 
 
 @step

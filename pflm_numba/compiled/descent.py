@@ -96,7 +96,8 @@ def _trade(lasso: Lasso, active: ActiveSet, j: int) -> None:
     sense = -toward_zero if grow else toward_zero
     for i in range(size):
         direction[i] *= sense
-    limit = 1e6 * abs(lasso.coef[j]) + 1e6 * math.sqrt(lasso.cov[0, 0]) / lasso.scale[j]
+    # A Newton model with an old Hessian may give the response a negative energy.
+    limit = 1e6 * abs(lasso.coef[j]) + 1e6 * math.sqrt(abs(lasso.cov[0, 0])) / lasso.scale[j]
     moved = _advance(lasso, active, size, limit if grow else abs(lasso.coef[j]))
     lasso.coef[j] -= sense * moved
     _drop_zeros(lasso, active)

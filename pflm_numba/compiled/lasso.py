@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array
-from .cholesky import append, solve_lower, solve_upper
+from .cholesky import factor_leading, solve_lower, solve_upper
 from .jit import allocating_step, step
 from .primitives import add_four, add_scaled, dot, keep_apart
 
@@ -26,7 +26,7 @@ LASSO, ADAPTIVE, RELAXED = range(3)
 
 class Lasso(NamedTuple):
     cov: Array
-    ridge_factor: Array  # U
+    ridge_factor: Array  # U, and A to its right
     whitened: Array  # A' by rows, then the same for the response
     curvature: Array  # diagonal of the profiled Gram matrix; 0 for a column that cannot enter
     scale: Array  # root of the diagonal of cov
@@ -43,7 +43,10 @@ def profile(cov: Array, ridge: Array, count: int) -> Lasso:
     """Build the `Lasso` for `count` scalars, by factoring the ridge block with its penalty."""
     keep_apart()
     rank = len(ridge)
-    factor, whitened = np.zeros((rank, rank)), np.zeros((count + 1, rank))
+    floors, whitened = np.zeros(rank), np.zeros((count + 1, rank))
+    for i in range(rank):
+        floors[i] = cov[1 + i, 1 + i] * (ROUNDING if ridge[i] else DEPENDENT)
+    factor = factor_leading(cov, rank + count, ridge, floors)
     lasso = Lasso(
         cov=cov,
         ridge_factor=factor,
@@ -57,21 +60,10 @@ def profile(cov: Array, ridge: Array, count: int) -> Lasso:
         raw=np.zeros(count),
         absorbed=np.zeros(rank),
     )
-    for i in range(rank):
-        for k in range(i):
-            lasso.absorbed[k] = cov[1 + i, 1 + k]
-        diagonal = cov[1 + i, 1 + i]
-        append(
-            factor,
-            i,
-            lasso.absorbed,
-            diagonal + ridge[i],
-            diagonal * (ROUNDING if ridge[i] else DEPENDENT),
-        )
     for j in range(count):
         row, diagonal = whitened[j], cov[1 + rank + j, 1 + rank + j]
-        add_scaled(row, 1.0, cov[1 + rank + j, 1:], rank)
-        solve_lower(factor, rank, row)
+        for i in range(rank):
+            row[i] = factor[i, rank + j]
         left = diagonal - dot(row, row, rank)
         lasso.curvature[j] = left if left > DEPENDENT * diagonal else 0.0
         lasso.scale[j] = math.sqrt(max(diagonal, 0.0))
