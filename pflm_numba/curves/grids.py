@@ -71,7 +71,7 @@ def _readable_zone(name: str) -> str:
 
 def last_parts(labels: Iterable[object]) -> list[Any]:
     """The labels, or of a MultiIndex their last level."""
-    return [label[-1] if isinstance(label, tuple) else label for label in pd.Index(labels)]
+    return [label[-1] if isinstance(label, tuple) else label for label in pd.Index(labels).tolist()]
 
 
 def grid_of(labels: Iterable[object]) -> Grid | None:
@@ -86,7 +86,7 @@ def grid_of(labels: Iterable[object]) -> Grid | None:
             return None
         check_numerals(points, names)
         cells = [point.value for point in points]
-    if all(isinstance(cell, Real) for cell in cells):
+    if all(isinstance(cell, float | Real) for cell in cells):
         return Grid(np.array(cells, float))
     if all(isinstance(cell, datetime.time | datetime.timedelta) for cell in cells):
         spans = [cell.isoformat() if isinstance(cell, datetime.time) else cell for cell in cells]

@@ -5,6 +5,7 @@ from collections.abc import Collection
 from dataclasses import dataclass, field
 
 import numpy as np
+import pandas as pd
 
 from ..arrays import Array
 from ..errors import listed, warn
@@ -34,7 +35,8 @@ class Labels:
 
     @classmethod
     def read(cls, labels: Collection[object]) -> "Labels":
-        names, parts = list(map(name_of, labels)), last_parts(labels)
+        parts = last_parts(labels)
+        names = list(map(name_of, labels.tolist() if isinstance(labels, pd.Index) else labels))
         if not all(isinstance(part, str) for part in parts):
             grid = grid_of(parts)
             return cls._of_grid(names, grid, list(map(name_of, parts)), [])

@@ -42,7 +42,7 @@ class Matrix:
             )
         if isinstance(block, np.ndarray) and block.dtype.kind == "f":
             return cls(block)
-        table = Table(pd.DataFrame(block), {})
+        table = Table(block if isinstance(block, pd.DataFrame) else pd.DataFrame(block), {})
         values, copied = number_block(table, np.arange(block.shape[1]))
         if not has_labels(table.frame.columns):
             return cls(values, copied=copied)

@@ -76,7 +76,9 @@ class CurveSource:
         elif place == "columns":
             matrix = Matrix.of_columns(found, data.head(HEAD_ROWS))
         else:
-            matrix = Matrix.of_block(name, found, data, align=place == "scope")
+            matrix = data.converted[name] = Matrix.of_block(
+                name, found, data, align=place == "scope"
+            )
         labels, width = matrix.labels, matrix.values.shape[1]
         spelled = labels and labels.grid
         if grid is not None and len(grid) != width:
@@ -133,9 +135,9 @@ class CurveSource:
                     f"{self.name!r} in the caller's scope is still the training curves, but these "
                     f"are other rows. Put new curves in the data: {{**data, {self.name!r}: new}}."
                 )
-        return self._finish(
-            Matrix.of_block(self.name, found, data, align=place == "scope"), data, grid
-        )
+        matrix = data.converted.pop(self.name, None)
+        matrix = matrix or Matrix.of_block(self.name, found, data, align=place == "scope")
+        return self._finish(matrix, data, grid)
 
     def _without_codes(self, values: Array) -> Array:
         assert self.no_data is not None

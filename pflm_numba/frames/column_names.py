@@ -44,7 +44,7 @@ def parse_point(text: str) -> Point | None:
     found = _AFTER_PREFIX.fullmatch(text)
     if not found:
         return None
-    kind = next(kind for kind in ("date", "clock", "number") if found[kind])
+    kind = "number" if found["number"] else "date" if found["date"] else "clock"
     text = found[kind]
     value: float | pd.Timestamp | pd.Timedelta
     try:
@@ -111,8 +111,8 @@ def check_numerals(points: list[Point], names: list[str]) -> None:
     if points[0].style.kind != "number":
         return
     texts = {point.text for point in points}
-    split = [k for k, point in enumerate(points) if re.search("[.,]", point.text)]
-    whole = [point.value for point in points if not re.search("[.,]", point.text)]
+    split = [k for k, point in enumerate(points) if "." in point.text or "," in point.text]
+    whole = [point.value for point in points if "." not in point.text and "," not in point.text]
     if not split or not whole:
         return
     if all(re.fullmatch(r"\d\d?[.,]\d{3}", points[k].text) for k in split) and min(whole) >= 100:

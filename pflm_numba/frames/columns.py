@@ -66,17 +66,27 @@ def numbers(column: pd.Series, what: str = "Column") -> Array:
     return values
 
 
+def _selected(frame: pd.DataFrame, positions: Array) -> pd.DataFrame:
+    """Some columns, by the cheapest means: pandas may spend microseconds on each."""
+    if (np.diff(positions) != 1).any():
+        return frame.iloc[:, positions]
+    whole = len(positions) == frame.shape[1]
+    return frame if whole else frame.iloc[:, positions[0] : positions[-1] + 1]
+
+
 def number_block(data: Table, positions: Array) -> tuple[Array, bool]:
     """Columns as one (row, column) float array, and whether it is a copy. At most one is made."""
     frame, dtypes = data.frame, {data.dtypes[j] for j in positions}
     uniform = dtypes in ({np.dtype(float)}, {np.dtype(np.float32)})
     if uniform and (np.diff(positions) == 1).all():
-        values = frame.iloc[:, positions[0] : positions[-1] + 1].to_numpy()
+        values = _selected(frame, positions).to_numpy()
         return values, not np.may_share_memory(values, frame.iloc[:, positions[0]].to_numpy())
     values = np.empty((len(data), len(positions)), dtypes.pop() if uniform else float, order="F")
     for part in blocks(len(positions), len(data)):
         if all(has_number_dtype(data.dtypes[j]) for j in positions[part]):
-            values[:, part] = frame.iloc[:, positions[part]].astype(values.dtype).to_numpy()
+            selected = _selected(frame, positions[part])
+            plain = all(isinstance(data.dtypes[j], np.dtype) for j in positions[part])
+            values[:, part] = (selected if plain else selected.astype(float)).to_numpy(values.dtype)
             continue
         for k in range(part.start, part.stop):
             values[:, k] = numbers(frame.iloc[:, positions[k]].rename(data.names[positions[k]]))

@@ -155,12 +155,14 @@ def _expand_dot(
                 f"The dot takes in column {name!r}, which had no name in its file. If it numbers "
                 f"the rows, read the file with index_col=0, or write - `{name}`."
             )
-    added = [token for name in names for token in (PLUS, Token("name", name))]
-    group, expanded = [OPEN, *added[1:], CLOSE], []
+    named, expanded = [Token("name", name) for name in names], []
     for piece in pieces:
         if piece.tokens == [DOT]:
-            expanded += [Piece(piece.sign, [Token("name", name)]) for name in names]
-        elif names or DOT not in piece.tokens:
+            expanded += [Piece(piece.sign, [token]) for token in named]
+        elif DOT not in piece.tokens:
+            expanded.append(piece)
+        elif names:
+            group = [OPEN, *[part for token in named for part in (PLUS, token)][1:], CLOSE]
             tokens = [
                 part for token in piece.tokens for part in (group if token == DOT else [token])
             ]

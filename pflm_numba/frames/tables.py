@@ -55,6 +55,8 @@ class Table:
         self, frame: pd.DataFrame, blocks: dict[str, pd.DataFrame | Array], indexed: bool = True
     ) -> None:
         self.frame, self.blocks, self.indexed = frame, blocks, indexed
+        # Blocks that learning has converted, each kept for the one reading that follows.
+        self.converted: dict[str, Any] = {}
         self.labels = frame.columns.tolist()
         self.names = list(map(name_of, self.labels))
         self.positions: dict[str, int] = {}
@@ -69,7 +71,7 @@ class Table:
 
     @cached_property
     def dtypes(self) -> list[Any]:
-        return list(self.frame.dtypes)
+        return list(self.frame.dtypes.tolist())
 
     def head(self, count: int) -> "Table":
         """The frame's leading rows, without reading the names again."""

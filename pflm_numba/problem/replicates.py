@@ -98,7 +98,12 @@ def _replicated_share(sample: Sample) -> float:
 
 def _share_of_twins(points: Array, sample: Sample) -> float:
     """The share of rows whose nearest neighbours are too near, and too alike in y, for chance."""
-    y, (nearest, distances) = sample.y, _neighbours(points)
+    y, squares = sample.y, _squared_distances(points)
+    least = max(LEAST_ROWS, LEAST_SHARE * len(y))
+    if np.sum(y[squares.argmin(axis=1)] == y) < least:
+        return 0.0  # Every twin shares y with its nearest row, so there is no need to sort.
+    nearest = np.argsort(squares, axis=1)[:, : len(points) // 2]
+    distances = np.sqrt(np.take_along_axis(squares, nearest, axis=1))
     _, codes, counts = np.unique(y, return_inverse=True, return_counts=True)
     most = nearest.shape[1] // 2  # the size of the largest set that is recognised
     sizes, same = 1 + np.arange(most), y[nearest] == y[:, None]
@@ -124,14 +129,15 @@ def _share_of_twins(points: Array, sample: Sample) -> float:
     # the more often the coarser the response is.
     unlike = ((closeness < UNLIKELY) & ~alike).any(axis=1) & ~twins
     luck = unlike.sum() * (4 * usual.mean() / (1 - usual.mean()) + min(40 * usual.mean(), 2))
-    enough = twins.sum() >= max(LEAST_ROWS, LEAST_SHARE * len(y)) + luck
+    enough = twins.sum() >= least + luck
     return float(twins.mean()) if enough else 0.0
 
 
-def _neighbours(points: Array) -> tuple[Array, Array]:
-    """Each row's nearest rows in order, and their distances."""
+def _squared_distances(points: Array) -> Array:
+    """Between every two rows; infinite from a row to itself."""
     lengths = np.vecdot(points, points)
-    squares = (lengths + lengths[:, None] - 2 * points @ points.T).clip(1e-12)
+    squares = -2 * points @ points.T
+    squares += lengths
+    squares += lengths[:, None]
     np.fill_diagonal(squares, np.inf)
-    nearest = np.argsort(squares, axis=1)[:, : len(points) // 2]
-    return nearest, np.sqrt(np.take_along_axis(squares, nearest, axis=1))
+    return np.asarray(np.maximum(squares, 1e-12, out=squares))

@@ -23,8 +23,9 @@ class Inputs:
     def width(self) -> int:
         return int(self.values.shape[1])
 
-    def blocks(self) -> list[slice]:
-        return blocks(len(self), self.width, multiple=64)
+    def blocks(self, cost: int = 1) -> list[slice]:
+        """The rows in blocks, which are smaller by the factor `cost`."""
+        return blocks(len(self), cost * self.width, multiple=64)
 
     def block(self, part: slice | Array) -> Array:
         """Some of the rows, in float64."""
