@@ -1,6 +1,7 @@
 """The array type used throughout, and limits on how large an array may get."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -35,6 +36,17 @@ def blocks(count: int, width: int, multiple: int = 1) -> list[slice]:
 def dense(values: ArrayLike) -> Array:
     """Writable C-ordered float64: the one array type that the loops are compiled for."""
     result: Array = np.require(values, np.float64, ["C", "A", "W", "E"])
+    return result
+
+
+def block_diagonal(matrices: Sequence[Array]) -> Array:
+    """As SciPy's `block_diag`, whose checks take far longer than this on small matrices."""
+    result = np.zeros([sum(matrix.shape[axis] for matrix in matrices) for axis in (0, 1)])
+    row = column = 0
+    for matrix in matrices:
+        height, width = matrix.shape
+        result[row : row + height, column : column + width] = matrix
+        row, column = row + height, column + width
     return result
 
 

@@ -15,14 +15,13 @@ from .problem.observed import Observed
 from .problem.paths import Paths
 from .problem.source import Problem, Source
 from .terms.basis import Basis
-from .tuning.plan import Problems, TermPlan, plan_terms
-from .tuning.reml import dispersion_range
+from .tuning.plan import ROUGHER, Problems, TermPlan, plan_terms
 from .tuning.search import Mus, Search, Validation, lam_grid
 
 # Values of lam followed beyond the chosen one, to draw the path, where each is costly.
 PATH_BEYOND = 4
-# The likelihood is doubted if the folds' error is this many times the noise that it saw.
-MISLED = 4
+# Each extension of the bases cuts their gap by a factor of hundreds.
+MOST_EXTENSIONS = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +54,7 @@ class Estimate:
     objective: float
     solver_gap: float
     truncation_gap: float
+    pulls: dict[int, Array]  # the gradient behind that gap, for each term with a truncated basis
     path: ScalarPath
     validation: Validation | None
 
@@ -66,6 +66,13 @@ class Estimate:
         return gap <= tol * self.null_loss or self.null_loss == 0
 
 
+class _Tuned(NamedTuple):
+    mus: Mus
+    lams: Array
+    position: int  # of the chosen lam
+    validation: Validation | None
+
+
 class _FinalFit(NamedTuple):
     coef: Array
     penalty: float
@@ -75,42 +82,21 @@ class _FinalFit(NamedTuple):
 
 def estimate(source: Source, options: Options) -> Estimate:
     """Choose what the options leave open, and fit all rows with that choice."""
-    plans = plan_terms(source, options)
     lam_open = not source.head.unpenalized.all() if options.lam is None else len(options.lam) > 1
+    plans = plan_terms(source, options, lam_open=lam_open)
     if options.rule == "1se" and not lam_open and all(plan.criterion != "cv" for plan in plans):
         raise InputError('rule="1se" needs mu or lam to be cross-validated, but neither is.')
     tuned = lam_open or any(plan.criterion != "given" for plan in plans)
     result = _certified(source, plans, options, tuned)
-    if (found := result.validation) and (
-        noise := _noise_missed(result.solution.data, plans, found)
-    ):
-        # Copies of a row weigh as one row with that many times the noise. Told so, the
-        # likelihood picks kernels, and a range of mu, that do not memorise.
-        plans = plan_terms(source, options, least_noise=MISLED * noise)
-        second = _certified(source, plans, options, tuned)
-        assert second.validation
-        if second.validation.error <= found.error + 2 * found.standard_errors[found.chosen]:
-            result = second
     _warn_unconverged(result, options)
     return result
-
-
-def _noise_missed(data: Observed, plans: list[TermPlan], found: Validation) -> float | None:
-    """The noise variance that the folds show, if the likelihood saw far less; else None.
-
-    That happens when rows repeat each other.
-    """
-    seen = min((plan.noise for plan in plans), default=np.inf)
-    noise = found.error * data.mass / data.observations
-    least, most = dispersion_range(data)
-    return noise if least < most and MISLED * seen < noise else None
 
 
 def _certified(source: Source, plans: list[TermPlan], options: Options, tuned: bool) -> Estimate:
     """An estimate whose bases are large enough for the duality gap to be within `tol`."""
     # A basis is sized by what the residual is expected to find outside it. If the certificate
-    # shows more, it is sized for the worst case, and at last not truncated at all.
-    for slack in (options.tol, options.tol / (4 * source.nobs), 0.0):
+    # shows more, it is made larger, then sized for the worst case, and at last not truncated.
+    for slack in (options.tol, options.tol / 16, options.tol / (16 * source.nobs), 0.0):
         result = _attempt(Problems(source, plans, options, slack, tuned))
         if result.within(result.truncation_gap, options.tol / 2):
             break
@@ -126,18 +112,39 @@ def _attempt(problems: Problems) -> Estimate:
         validation = Search(problems.at, grids, lams, options, separable=separable).run()
         row, position = validation.chosen
         lams, mus = validation.lams, tuple(map(float, validation.mus[row]))
-    problem, bases = problems.problem, problems.bases
-    final = _final_fit(problem, mus, lams, position, options)
+    tuned = _Tuned(mus, lams, position, validation)
+    problem = problems.problem
+    result = _estimate_at(tuned, problems, problem, problems.bases)
+    for _ in range(MOST_EXTENSIONS):
+        # A gap beyond what the bases were allowed to leave casts doubt on the folds too.
+        gap, bases = result.truncation_gap, list(result.solution.bases)
+        if result.within(gap, options.tol / 2) or not result.within(gap, ROUGHER * options.tol):
+            break
+        for j, pull in result.pulls.items():
+            bases[j] = bases[j].extended(pull)
+        problem = problems.source.extended(problem, bases)
+        result = _estimate_at(tuned, problems, problem, bases)
+    return result
+
+
+def _estimate_at(
+    tuned: _Tuned, problems: Problems, problem: Problem, bases: list[Basis]
+) -> Estimate:
+    """Fit all rows of `problem`, whose features are `bases`, and find what those leave out."""
+    mus, lams, position, validation = tuned
+    final = _final_fit(problem, mus, lams, position, problems.options)
     model, eta = problem.layout.model(final.coef), None
     if problem.rows is not None:
         start = final.coef[0] + problem.layout.shift[0] + problem.rows.offset
         eta = start + final.coef[1:] @ problem.rows.table[1:]
     truncated = {j: basis for j, basis in enumerate(bases) if basis.truncated}
     sums = problems.source.residual_sums(model, eta, truncated)
-    deviance, truncation_gap = sums.deviance / sums.weight, 0.0
-    for j, basis in truncated.items():
-        # The most that the directions left out could lower the objective.
-        truncation_gap += basis.unspanned_pull(sums.pulls[j] / sums.weight) / mus[j] ** 2
+    deviance, pulls = (
+        sums.deviance / sums.weight,
+        {j: sums.pulls[j] / sums.weight for j in truncated},
+    )
+    # The most that the directions left out could lower the objective.
+    truncation_gap = sum(bases[j].unspanned_pull(pull) / mus[j] ** 2 for j, pull in pulls.items())
     solution = Solution(
         data=problem.observed,
         bases=bases,
@@ -154,7 +161,8 @@ def _attempt(problems: Problems) -> Estimate:
         deviance=deviance,
         objective=deviance + final.penalty,
         solver_gap=final.gap,
-        truncation_gap=truncation_gap,
+        truncation_gap=float(truncation_gap),
+        pulls=pulls,
         path=final.path,
         validation=validation,
     )
@@ -170,7 +178,7 @@ def _final_fit(
     paths = Paths(samples, ridge[None], options, "Fitting")
     coefs, first = np.zeros((2, len(lams), len(layout.shift)))
     gaps: list[float] = []
-    for stretch in paths.follow(lams):
+    for stretch in paths.follow(lams, certified=position):
         solved = slice(len(gaps), len(gaps) + stretch.gaps.size)
         columns = samples.columns(stretch.working[0])
         coefs[solved, columns], first[solved, columns] = stretch.coefs[0, 0], stretch.first[0, 0]

@@ -35,18 +35,26 @@ def saturated(glm: Glm) -> float:
     return 2 * (whole - evaluate_loss(glm.loss, zeros, glm.weights, glm.residual, glm.curvature))
 
 
+@step
+def penalty(glm: Glm) -> float:
+    total = 0.0
+    for j in range(len(glm.coef)):
+        if glm.coef[j] != 0:
+            total += glm.ridge[j] * glm.coef[j] ** 2 + 2 * glm.threshold[j] * abs(glm.coef[j])
+    return total
+
+
 @allocating_step
 def evaluate(glm: Glm) -> float:
-    """Update `eta`, `residual` and `curvature`; return the objective less its saturated part."""
+    """Update `eta`, `residual` and `curvature`; return the deviance less its saturated part."""
     keep_apart()
-    rows, total = len(glm.eta), 0.0
+    rows = len(glm.eta)
     for i in range(rows):
         glm.eta[i] = glm.offset[i]
     for j in range(len(glm.coef)):
         if glm.coef[j] != 0:
             add_scaled(glm.eta, glm.coef[j], glm.columns[j], rows)
-            total += glm.ridge[j] * glm.coef[j] ** 2 + 2 * glm.threshold[j] * abs(glm.coef[j])
-    return total + 2 * evaluate_loss(glm.loss, glm.eta, glm.weights, glm.residual, glm.curvature)
+    return 2 * evaluate_loss(glm.loss, glm.eta, glm.weights, glm.residual, glm.curvature)
 
 
 @step

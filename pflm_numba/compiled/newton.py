@@ -7,16 +7,18 @@ import numpy as np
 
 from ..arrays import Array
 from .descent import new_active_set
-from .deviance import Glm, correlate, duality_gap, evaluate, penalty_gap, saturated
+from .deviance import Glm, correlate, duality_gap, evaluate, penalty, penalty_gap, saturated
 from .jit import allocating_step, inlined, integer, loop, step
 from .lasso import Lasso, aim, profile, refresh, write_solution
 from .loss import Loss
 from .path import Job, is_pending, minimise, set_thresholds
-from .primitives import dot, keep_apart
+from .primitives import add_scaled, dot, keep_apart
 
 MAX_STEPS = 200
-# A Hessian is kept for as long as each step cuts the gap to this share.
-FAST_ENOUGH = 0.1
+# A Hessian is kept for as long as each step promises at most this share of what the last did.
+FAST_ENOUGH = 0.03
+CAUTION = 4.0  # a factor on what an unchecked step is expected to leave
+ROWS_AT_ONCE = 1024  # in a Hessian's products, so that they stay in the cache
 # Scalars this near their threshold join the Hessian, so that it outlasts a few values of lam.
 NEAR = 0.7
 
@@ -54,15 +56,20 @@ def _covers(glm: Glm, chosen: Array, size: int) -> bool:
 @allocating_step
 def _quadratic_model(glm: Glm, rank: int, chosen: Array, size: int) -> Lasso:
     keep_apart()
-    rows = len(glm.eta)
-    root, scaled = np.zeros(rows), np.zeros((size + 1, rows))
-    for i in range(rows):
-        root[i] = math.sqrt(max(glm.curvature[i], 1e-12 * glm.weights[i]))
-    for a in range(size):
-        source, target = glm.columns[chosen[a]], scaled[1 + a]
+    cov, root = np.zeros((size + 1, size + 1)), np.zeros(ROWS_AT_ONCE)
+    for start in range(0, len(glm.eta), ROWS_AT_ONCE):
+        rows = min(ROWS_AT_ONCE, len(glm.eta) - start)
+        scaled = np.zeros((size + 1, rows))
         for i in range(rows):
-            target[i] = root[i] * source[i]
-    return profile(np.dot(scaled, scaled.T), glm.ridge[:rank], size - rank)
+            root[i] = math.sqrt(max(glm.curvature[start + i], 1e-12 * glm.weights[start + i]))
+        for a in range(size):
+            source, target = glm.columns[chosen[a], start:], scaled[1 + a]
+            for i in range(rows):
+                target[i] = root[i] * source[i]
+        products = np.dot(scaled, scaled.T)
+        for a in range(size + 1):
+            add_scaled(cov[a], 1.0, products[a], size + 1)
+    return profile(cov, glm.ridge[:rank], size - rank)
 
 
 @inlined
@@ -84,69 +91,96 @@ def _recentre(glm: Glm, model: Lasso, chosen: Array, start: Array, deviance: flo
 
 
 @inlined
-def _line_search(
-    glm: Glm, chosen: Array, size: int, start: Array, goal: Array, value: float, noise: float
-) -> float:
-    """Halve the step until it achieves a share of the decrease it promises."""
-    promise = 0.0
+def _promise(glm: Glm, chosen: Array, size: int, start: Array, goal: Array) -> float:
+    """The objective's fall from `start` to `goal`, if the deviance were linear in between.
+
+    For a Newton step that is up to twice the true fall, and so estimates the gap.
+    """
+    fall = 0.0
     for a in range(size):
         j = chosen[a]
-        promise += 2 * (glm.ridge[j] * start[a] - glm.pull[j]) * (goal[a] - start[a])
+        fall += 2 * (glm.pull[j] - glm.ridge[j] * start[a]) * (goal[a] - start[a])
         if goal[a] != start[a]:
-            promise += 2 * glm.threshold[j] * (abs(goal[a]) - abs(start[a]))
+            fall += 2 * glm.threshold[j] * (abs(start[a]) - abs(goal[a]))
+    return max(fall, 0.0)
+
+
+@inlined
+def _line_search(
+    glm: Glm, chosen: Array, size: int, start: Array, goal: Array, ceiling: float, promise: float
+) -> float:
+    """Halve the step until it lies a share of its promise below `ceiling`. Returns `evaluate`'s."""
     length = 1.0
     while True:
         for a in range(size):
             glm.coef[chosen[a]] = (1 - length) * start[a] + length * goal[a]
-        reached = evaluate(glm)
-        if length == 0 or reached <= value + 1e-4 * length * min(promise, 0.0) + noise:
-            return reached
+        loss = evaluate(glm)
+        if length == 0 or loss + penalty(glm) <= ceiling - 1e-4 * length * promise:
+            return loss
         length = length / 2 if length > 1e-15 else 0.0
 
 
 @inlined
 def _follow_path(glm: Glm, job: Job, fold: int, mu: int, stop: Array) -> None:
+    """Solve for each lam in turn.
+
+    Unless it is to be certified, a solution is the end of a step that is expected to leave less
+    than the tolerance. No pass over the rows checks that step, so a lam costs about one pass.
+    """
     width, rank, tolerance = len(glm.coef), 1 + job.ridges.shape[1], job.tolerances[fold]
     chosen, start, goal = np.zeros(width, np.int64), np.zeros(width), np.zeros(width)
     constant, gaps, stale = saturated(glm), job.gaps[fold, mu], True
-    size = integer(0)
+    size, loss, steps = integer(0), 0.0, min(job.max_iter, MAX_STEPS)
     model, active = _quadratic_model(glm, size, chosen, size), new_active_set(size)
+    checked, missed = 1.0, math.inf  # the last checked step's promise, and what it left
     for position in range(len(gaps)):
         if gaps[position] == gaps[position]:
             continue
-        coefs = job.coefs[fold, mu, position]
-        restart = position == 0 or not job.chained
-        if restart:
+        coefs, certify = job.coefs[fold, mu, position], position == job.certified
+        if position == 0 or not job.chained:
             for j in range(width):
                 glm.coef[j] = coefs[j]
-        set_thresholds(job, fold, position, glm.coef[rank:], glm.threshold[rank:])
-        value, gap, previous = evaluate(glm), math.inf, math.inf
-        if restart:
+            loss = evaluate(glm)
             correlate(glm, glm.residual, glm.pull)
-        steps = min(job.max_iter, MAX_STEPS)
+        set_thresholds(job, fold, position, glm.coef[rank:], glm.threshold[rank:])
+        gap, previous, unchecked = math.inf, math.inf, False
         for taken in range(steps + 1):
+            # Zero is a dual point too, which settles classes that are separable.
+            value = loss + penalty(glm)
+            gap = max(value + constant, 0.0)
             # The penalties' share is cheap, and rules out most points before the full gap is due.
-            gap = penalty_gap(glm, glm.pull)[0]
-            if gap <= tolerance or taken == steps or value + constant <= tolerance:
-                # Zero is a dual point too, which settles classes that are separable.
-                gap = min(duality_gap(glm), max(value + constant, 0.0))
+            rough = penalty_gap(glm, glm.pull)[0]
+            if taken == steps or (certify and rough <= tolerance):
+                gap = min(duality_gap(glm), gap)
             if gap <= tolerance or taken == steps or stop[0]:
                 break
-            if stale or gap > FAST_ENOUGH * previous or not _covers(glm, chosen, size):
-                size, stale = _choose(glm, rank, chosen), False
-                model, active = (
-                    _quadratic_model(glm, rank, chosen, size),
-                    new_active_set(size - rank),
-                )
+            fresh = stale or not _covers(glm, chosen, size)
+            if fresh:
+                size = _choose(glm, rank, chosen)
+                model = _quadratic_model(glm, rank, chosen, size)
+                active = new_active_set(size - rank)
             _recentre(glm, model, chosen, start, value + constant)
-            inner = min(1e-3 * min(gap, value + constant), tolerance)
-            minimise(model, active, job.accelerate, inner, integer(1), job.max_iter, stop)
+            inner = min(1e-3 * min(rough, gap), tolerance)
+            left = minimise(model, active, job.accelerate, inner, integer(1), job.max_iter, stop)
             write_solution(model, goal)
-            noise = 1e-14 * (abs(value) + abs(constant))
-            value, previous = _line_search(glm, chosen, size, start, goal, value, noise), gap
+            promise = _promise(glm, chosen, size, start, goal)
+            if taken:
+                checked, missed = previous, promise
+            stale, previous = promise > FAST_ENOUGH * previous and not fresh, promise
+            # What a step leaves grows at most as the square of its promise.
+            growth, expected = promise / checked, promise
+            if CAUTION * missed * growth * max(growth, 1.0) < promise:
+                expected = CAUTION * missed * growth * max(growth, 1.0)
+            if not certify and not stale and max(expected, left) <= tolerance:
+                gap, unchecked = max(expected, left), True
+                break
+            ceiling = value + 1e-14 * (abs(value) + abs(constant))
+            loss = _line_search(glm, chosen, size, start, goal, ceiling, promise)
             correlate(glm, glm.residual, glm.pull)
         for j in range(width):
             coefs[j] = glm.coef[j]
+        for a in range(size if unchecked else 0):
+            coefs[chosen[a]] = goal[a]
         gaps[position] = gap
 
 

@@ -26,6 +26,8 @@ class Job(NamedTuple):
     stage: int
     accelerate: bool | None  # None for coordinate descent, False for ISTA, True for FISTA
     max_iter: int
+    # The position of the lam whose gap must be a bound. Newton's method only estimates the others.
+    certified: int
 
 
 def minimise(lasso: Lasso, active: ActiveSet, accelerate: bool | None, *rest: object) -> float:

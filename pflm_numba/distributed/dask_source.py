@@ -22,10 +22,11 @@ from ..model import Model
 from ..options import Options
 from ..problem import folds
 from ..problem.layout import Layout
-from ..problem.moments import cross_sums
+from ..problem.moments import cross_sums, training_sums
 from ..problem.replicates import Sample, samples_of, warn_of_replicates
 from ..problem.residuals import ResidualSums
 from ..problem.source import Problem, Source, check_sums
+from ..problem.survey import SummedSurvey, Sums, Survey
 from ..problem.weighting import Weighting
 from ..progress import report
 from ..recipe.learning import across_rows
@@ -206,13 +207,27 @@ class DaskSource(Source):
 
         return gather
 
-    def problem(self, layout: Layout, *, with_folds: bool) -> Problem:
+    def _fold_sums(self, layout: Layout, with_folds: bool) -> Array:
+        """The cross-products of each fold's test rows, or of all rows as one."""
         report("Summing partitions", 0, 1)
         labels = self._fold_labels() if with_folds else []
         check_sums(layout, len(labels))
         task, starts = Task(self.reader.sums, layout, labels), np.cumsum([0, *self.counts])
         sums = _total([task.later(part, starts[k]) for k, part in self._occupied()])
+        return np.asarray(sums / self.weighting.total)
+
+    def _posed(self, layout: Layout, parts: Array) -> Problem:
+        sums = Sums(training_sums(parts), parts) if len(parts) > 1 else Sums(parts, parts[:0])
         return Problem.of_sums(layout, sums, self.nobs, None, self.weighting)
+
+    def survey(self, layout: Layout, *, with_folds: bool) -> Survey:
+        parts = self._fold_sums(layout, with_folds)
+        count = min(len(parts), folds.MOST_SURVEYED_FOLDS)
+        merged = np.array([parts[start::count].sum(axis=0) for start in range(count)])
+        return SummedSurvey(self._posed(layout, parts.sum(axis=0, keepdims=True)).observed, merged)
+
+    def problem(self, layout: Layout, *, with_folds: bool) -> Problem:
+        return self._posed(layout, self._fold_sums(layout, with_folds))
 
     def residual_sums(
         self, model: Model, eta: Array | None, truncated: dict[int, Basis]

@@ -112,6 +112,10 @@ class Family(ABC):
     def held_out_deviance(self, y: Array, eta: Array, train: Array, test: Array) -> Array:
         """What the rows weighted by `test` add to the deviance of those weighted by `train`."""
 
+    def rows_to_score(self, test: Array) -> Array:
+        """The rows that `held_out_deviance` must be given, for these test weights."""
+        return np.arange(len(test))
+
     @abstractmethod
     def start(self, y: Array, weights: Array) -> Array:
         """A linear predictor near the data, for a first Newton step. The weights sum to 1."""

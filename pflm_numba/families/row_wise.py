@@ -21,8 +21,10 @@ class RowWiseFamily(Family):
         return np.asarray(np.vecdot(self.row_deviance(y, eta), weights))
 
     def held_out_deviance(self, y: Array, eta: Array, train: Array, test: Array) -> Array:
-        rows = np.flatnonzero(test)
-        return self.deviance(y[rows], eta[..., rows], test[rows])
+        return self.deviance(y, eta, test)
+
+    def rows_to_score(self, test: Array) -> Array:
+        return np.flatnonzero(test)
 
     def residual(self, y: Array, eta: Array, weights: Array) -> Array:
         """For the canonical link, as are `curvature` and `null_intercept`."""

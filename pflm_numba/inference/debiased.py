@@ -51,6 +51,7 @@ def _scaled_lasso(correlations: Array, nobs: float, count: int) -> Array:
             stage=LASSO,
             accelerate=None,
             max_iter=1000,
+            certified=0,
         )
         launch_stoppable(least_squares_paths, tasks, correlations, job, tick=lambda: None)
         residual = np.insert(coefs[:, 0, 0, 1:], 0, -1.0, axis=1)

@@ -20,8 +20,10 @@ def no_effect_pvalue(adjusted: Regression, term: Array, basis: Basis) -> float:
     from scipy.special import chdtrc, fdtrc
 
     null = adjusted.without(term).refitted()
+    count = len(basis) - basis.tailored  # the features that have not seen the response
+    term, overlap = term[:count], basis.overlap()[:count, :count]
     left = null.leftover(np.concatenate([RESPONSE, term]))
-    plain = whitener(basis.overlap(), np.zeros(len(basis)))  # to a basis that is free of the kernel
+    plain = whitener(overlap, np.zeros(count))  # to a basis that is free of the kernel
     sizes, vectors = np.linalg.eigh(plain @ left[1:, 1:] @ plain.T)
     floor = 1e-12 * np.square(plain).sum(axis=0) @ null.moments.diagonal[term]
     keep = np.flatnonzero(sizes > floor)[::-1][: SIZES[-1]]

@@ -119,7 +119,8 @@ class Regression:
     @cached_property
     def edf(self) -> Array:
         """Each column's effective degrees of freedom."""
-        return np.asarray(self.white.any(axis=0) - self.inverse.diagonal() * self.ridge).clip(0)
+        variances = np.einsum("ij,ij->j", self.white, self.white)  # the inverse's diagonal
+        return np.asarray((variances > 0) - variances * self.ridge).clip(0)
 
     @cached_property
     def freedom(self) -> float:

@@ -7,7 +7,7 @@ import numpy as np
 from ..arrays import Array
 from ..estimate import Solution
 from ..problem.layout import RESPONSE
-from ..tuning.reml import Spectrum, dispersion_range
+from ..tuning.reml import Noise, Spectrum, dispersion_range
 from .regression import Regression
 
 
@@ -22,7 +22,7 @@ def for_inference(regression: Regression, solution: Solution) -> Regression:
     room, mus, lighter = data.observations / (2 * len(layout.terms)), [], []
     for columns, criterion, mu in zip(layout.terms, solution.criteria, solution.mus, strict=True):
         # Tuning may have taken scalars that matter for noise, and the slope for too flat.
-        if criterion == "reml" and len(layout.penalized) and len(columns):
+        if criterion == "reml" and len(layout.penalized) and solution.lam > 0 and len(columns):
             mu = min(mu, _likeliest_mu(regression, columns))
         mus.append(mu)
         lighter.append(_undersmoothed(regression.moments.block(columns, columns), mu, room))
@@ -37,8 +37,8 @@ def _likeliest_mu(regression: Regression, term: Array) -> float:
     left = others.leftover(np.concatenate([RESPONSE, term]))
     if np.trace(left[1:, 1:]) <= 1e-10 * data.moments.diagonal[term].sum():
         return np.inf  # The controls determine the term's features.
-    freedom = max(others.contrasts, 1)
-    spectrum = Spectrum.of(left, np.eye(len(term)), data.mass, freedom, dispersion_range(data))
+    noise = Noise(data.mass, max(others.contrasts, 1), dispersion_range(data))
+    spectrum = Spectrum.of(left, np.eye(len(term)), noise)
     _, mu = spectrum.best(None)
     return mu
 

@@ -6,6 +6,9 @@ from ..arrays import Array, rows_by_label
 from ..design import Design, Split
 from ..errors import InputError, counted
 
+# The pilot solves an eigenproblem for every fold, so beyond this many it merges them.
+MOST_SURVEYED_FOLDS = 10
+
 
 def deal(positions: Array, count: int, seed: int) -> Array:
     """Deal each run of `count` positions to the folds, from a random start.
@@ -58,6 +61,16 @@ def splits(design: Design, seed: int) -> list[Split]:
                     "cross-validate. Give other folds in cv, or fix both mu and lam."
                 )
     return found
+
+
+def at_most(count: int, folds: list[Split]) -> list[Split]:
+    """No more than `count` folds: merged if they share out rows, and else evenly picked."""
+    if len(folds) <= count:
+        return folds
+    tests = [fold.test for fold in folds]
+    if all(fold.train is None for fold in folds) and np.bincount(np.concatenate(tests)).max() == 1:
+        return [Split(None, np.concatenate(tests[start::count])) for start in range(count)]
+    return [folds[k] for k in np.linspace(0, len(folds) - 1, count).round().astype(int)]
 
 
 def given_labels(design: Design) -> Array | None:

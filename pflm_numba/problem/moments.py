@@ -1,11 +1,14 @@
 """Weighted second moments of a table's columns, from additive sums or straight from rows."""
 
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
+from scipy.linalg import blas
 
 from ..arrays import Array, blocks
 from ..compiled.threads import map_threads, sum_threads
+from ..design import Split
 
 # A variance below this share of the mean square about the shift is rounding.
 CONSTANT = 1e-13
@@ -14,32 +17,68 @@ CONSTANT = 1e-13
 class Moments(Protocol):
     """Moments about the mean, or about zero without an intercept. Constant columns are zero."""
 
-    mean: Array  # zero without an intercept
-    diagonal: Array
-    deviations: Array  # standard deviations, with or without an intercept
+    @property
+    def mean(self) -> Array:
+        """Zero without an intercept."""
 
-    def block(self, left: Array, right: Array) -> Array: ...
+    @property
+    def diagonal(self) -> Array: ...
+
+    @property
+    def deviations(self) -> Array:
+        """Standard deviations, with or without an intercept."""
+
+    def block(self, left: Array, right: Array, mix: Array | None = None) -> Array:
+        """The moments of the columns `left`, times `mix` if it is given, with those of `right`."""
 
 
 def cross_sums(table: Array, weights: Array, row_sets: list[Array]) -> Array:
     """For each set of rows, the weighted cross-products of [1, columns]. They add over rows."""
     width, root = len(table) + 1, np.sqrt(weights)
+    result = np.empty((len(row_sets), width, width))
 
-    def summed(rows: Array) -> Array:
+    def summed(rows: Array, out: Array | None = None) -> Array:
         chunk = np.empty((width, len(rows)))
         chunk[0] = 1.0
         np.take(table, rows, axis=1, out=chunk[1:], mode="clip")
         chunk *= root[rows]
-        return np.asarray(chunk @ chunk.T)
+        return np.asarray(np.matmul(chunk, chunk.T, out=out))
 
     def chunks(rows: Array) -> list[Array]:
         return [rows[part] for part in blocks(len(rows), 4 * width, multiple=512)] or [rows]
+
+    def fill(k: int) -> None:
+        first, *rest = chunks(row_sets[k])
+        summed(first, out=result[k])
+        for rows in rest:
+            result[k] += summed(rows)
 
     if len(row_sets) == 1:
         return sum_threads(summed, chunks(row_sets[0]))[None]
     if table.size < 2**16:
         return np.array([summed(rows) for rows in row_sets])
-    return np.array(map_threads(lambda rows: sum(map(summed, chunks(rows))), row_sets))
+    map_threads(fill, range(len(row_sets)))
+    return result
+
+
+def training_sums(test: Array) -> Array:
+    """From the sums of sets that share out the rows: those of all, then of all but each."""
+    # Adding the other sets, rather than subtracting one, keeps an outlier in its own set.
+    included = 1 - np.eye(len(test) + 1, len(test), -1)
+    return np.tensordot(included, test, axes=1)
+
+
+def fold_sums(table: Array, weights: Array, folds: list[Split]) -> tuple[Array, Array]:
+    """The `cross_sums` of all rows and then of each fold's training rows; and of its test rows."""
+    everything, tests = np.arange(len(weights)), [fold.test for fold in folds]
+    tested = np.bincount(np.concatenate(tests), minlength=len(everything))
+    if tested.max() <= 1 and all(fold.train is None for fold in folds):
+        # The usual case, in which one pass over the rows gives all.
+        untested = [] if tested.all() else [everything[tested == 0]]
+        test = cross_sums(table, weights, tests + untested)
+        return training_sums(test)[: 1 + len(folds)], test[: len(folds)]
+    trains = [np.delete(everything, test) if train is None else train for train, test in folds]
+    return cross_sums(table, weights, [everything, *trains]), cross_sums(table, weights, tests)
 
 
 def _spread(mean: Array, squares: Array) -> Array:
@@ -55,46 +94,87 @@ class SummedMoments:
         self.diagonal = matrix.diagonal().copy()
 
     @classmethod
-    def of(cls, sums: Array, intercept: bool) -> "SummedMoments":
-        """From one set of `cross_sums`."""
-        mean, raw = sums[0, 1:] / sums[0, 0], sums[1:, 1:] / sums[0, 0]
-        deviations, centre = np.sqrt(_spread(mean, raw.diagonal())), mean * intercept
-        matrix = raw - np.outer(centre, centre)
+    def of(cls, sums: Array, intercept: bool, out: Array) -> "SummedMoments":
+        """From one set of `cross_sums`. The matrix is written to `out`."""
+        mean, matrix = sums[0, 1:] / sums[0, 0], np.multiply(sums[1:, 1:], 1 / sums[0, 0], out=out)
+        deviations = np.sqrt(_spread(mean, matrix.diagonal()))
         if intercept:
+            blas.dger(-1.0, mean, mean, a=matrix.T, overwrite_a=True)
             matrix[deviations == 0] = matrix[:, deviations == 0] = 0.0
-        return cls(centre, matrix, deviations)
+        return cls(mean * intercept, matrix, deviations)
 
-    def block(self, left: Array, right: Array) -> Array:
-        return np.asarray(self.matrix[np.ix_(left, right)])
+    def block(self, left: Array, right: Array, mix: Array | None = None) -> Array:
+        moments = self.matrix[np.ix_(left, right)]
+        return np.asarray(moments if mix is None else mix.T @ moments)
 
 
 class RowMoments:
     """Computes blocks on demand, for tables too wide for the whole matrix.
 
     The weights are taken as they are: they sum to 1, unless a model's variances have scaled them.
+    A `response` stands in for the table's first column.
     """
 
     def __init__(
-        self, table: Array, weights: Array, intercept: bool, powers: Array | None = None
+        self,
+        table: Array,
+        weights: Array,
+        intercept: bool,
+        *,
+        powers: Array | None = None,
+        response: Array | None = None,
     ) -> None:
-        self.table, self.weights = table, weights
-        mean, squares = first_powers(table, weights[None])[0] if powers is None else powers
-        variances = _spread(mean, squares)
-        self.deviations = np.sqrt(variances)
-        self.mean = mean * intercept
-        self.diagonal = (variances if intercept else squares) * weights.sum()
+        self._table, self.weights, self._intercept = table, weights, intercept
+        self._given_powers, self._response = powers, response
+
+    @cached_property
+    def _powers(self) -> Array:
+        if self._given_powers is not None:
+            return self._given_powers
+        powers = first_powers(self._table, self.weights[None])[0]
+        if self._response is not None:
+            powers[:, :1] = first_powers(self._response[None], self.weights[None])[0]
+        return np.asarray(powers)
+
+    @cached_property
+    def mean(self) -> Array:
+        return np.asarray(self._powers[0] * self._intercept)
+
+    @cached_property
+    def deviations(self) -> Array:
+        return np.sqrt(_spread(*self._powers))
+
+    @cached_property
+    def diagonal(self) -> Array:
+        squares = _spread(*self._powers) if self._intercept else self._powers[1]
+        return np.asarray(squares * self.weights.sum())
+
+    def values(self, columns: Array, mix: Array | None = None) -> Array:
+        """Some columns, times `mix` if it is given, as (column, row). It is only to be read."""
+        if len(columns) and columns[0] and (np.diff(columns) == 1).all():
+            values = self._table[columns[0] : columns[-1] + 1]
+        else:
+            values = self._table[columns]
+            if self._response is not None:
+                values[columns == 0] = self._response
+        return np.asarray(values if mix is None else mix.T @ values)
 
     def centred(self, columns: Array) -> Array:
-        values = self.table[columns]
-        values -= self.mean[columns, None]
+        values = self.values(columns) - self.mean[columns, None]
         values[self.diagonal[columns] == 0] = 0.0
         return np.asarray(values)
 
-    def block(self, left: Array, right: Array) -> Array:
-        weighted = self.centred(left) * self.weights
-        parts = blocks(len(right), len(self.weights))
-        products = map_threads(lambda part: weighted @ self.centred(right[part]).T, parts)
-        return np.hstack([np.empty((len(left), 0)), *products])
+    def block(self, left: Array, right: Array, mix: Array | None = None) -> Array:
+        weighted = (
+            self.centred(left) if mix is None else mix.T @ self.centred(left)
+        ) * self.weights
+        parts = blocks(len(right), len(self.weights), multiple=64)
+        products = map_threads(lambda part: weighted @ self.values(right[part]).T, parts)
+        moments = np.hstack([np.empty((len(weighted), 0)), *products])
+        # Centring one side is enough, but for its rounding.
+        moments -= np.outer(weighted.sum(axis=1), self.mean[right])
+        moments[:, self.diagonal[right] == 0] = 0.0
+        return moments
 
 
 def first_powers(table: Array, weights: Array) -> Array:

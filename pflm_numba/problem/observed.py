@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from ..arrays import Array
 from .layout import Layout
 from .moments import Moments, RowMoments
@@ -18,16 +20,23 @@ class Rows:
     offset: Array
     groups: Array | None
 
-    def linearised(self, layout: Layout, eta: Array, correction: Array | float = 0.0) -> RowMoments:
-        """The moments of the least-squares problem that approximates the loss near `eta`.
+    def working(
+        self, layout: Layout, eta: Array, correction: Array | float = 0.0, reach: float = np.inf
+    ) -> tuple[Array, Array]:
+        """The response and weights of the least squares that approximate the loss near `eta`.
 
-        `correction` is added to each row's weighted residual.
+        `correction` is added to each row's weighted residual. Weights are raised where that keeps
+        the response within `reach` of `eta`, which leaves the gradient as it is.
         """
-        residual = layout.family.residual(self.y, eta, self.weights)
-        curvature = layout.family.curvature(self.y, eta, self.weights).clip(1e-8 * self.weights)
-        table = self.table.copy()
-        table[0] = eta - self.offset + (residual + correction) / curvature
-        return RowMoments(table, curvature, layout.intercept)
+        residual = layout.family.residual(self.y, eta, self.weights) + correction
+        least = np.maximum(1e-8 * self.weights, np.abs(residual) / reach)
+        curvature = np.maximum(layout.family.curvature(self.y, eta, self.weights), least)
+        return eta - self.offset + residual / curvature, curvature
+
+    def linearised(self, layout: Layout, eta: Array, correction: Array | float = 0.0) -> RowMoments:
+        """The moments of that `working` problem."""
+        response, weights = self.working(layout, eta, correction)
+        return RowMoments(self.table, weights, layout.intercept, response=response)
 
 
 @dataclass(frozen=True, eq=False)

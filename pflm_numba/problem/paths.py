@@ -15,6 +15,8 @@ from .samples import SMALLER, Samples
 # Values of lam solved between two checks of the scalars outside the working set.
 STRIDE = 5
 SPARE_SLOTS = 50
+# With more scalars than this, a path goes in strides even if unscreened, so that it can end early.
+STRIDES_FROM = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +40,7 @@ class Paths:
         # The other half of `tol` is left for the truncation of the basis.
         self.tolerances = options.tol / 2 * samples.null_losses
         self.head = 1 + samples.layout.rank
-        self.lams_done, self.lams_wanted = 0, 1
+        self.lams_done, self.lams_wanted, self.certified = 0, 1, -1
 
     def lam_max(self) -> float:
         """The smallest lam at which no scalar enters, for any of the folds and mu."""
@@ -46,13 +48,26 @@ class Paths:
         pressure = self._pressure(working, coefs, np.ones(1), np.ones(coefs.shape[:3], bool))
         return float(pressure[np.isfinite(pressure)].max(initial=0))
 
-    def follow(self, lams: Array) -> Iterator[Stretch]:
-        """The solutions at descending `lams`, a few at a time if the scalars are screened."""
-        self.lams_done, self.lams_wanted = 0, len(lams)
-        if not self.samples.screened:
-            working = self._everything()
-            yield self._finish(working, self._solve(working, self._zeros(working), lams))
-            return
+    def follow(self, lams: Array, certified: int = -1) -> Iterator[Stretch]:
+        """The solutions at descending `lams`, a few at a time if the scalars are many.
+
+        The gap at the position `certified` is a bound. The others may be estimates.
+        """
+        self.lams_done, self.lams_wanted, self.certified = 0, len(lams), certified
+        return self._screened(lams) if self.samples.screened else self._unscreened(lams)
+
+    def _unscreened(self, lams: Array) -> Iterator[Stretch]:
+        working = self._everything()
+        coefs = self._zeros(working)
+        # Each stride factors the ridge block again, which pays only if the scalars cost more.
+        length = STRIDE if working.shape[1] > max(self.head, STRIDES_FROM) else len(lams)
+        for start in range(0, len(lams), length):
+            self.lams_done = start
+            job = self._solve(working, coefs[:, :, -1:], lams[start : start + length])
+            coefs = job.coefs
+            yield self._finish(working, job)
+
+    def _screened(self, lams: Array) -> Iterator[Stretch]:
         working, coefs = self._null_fit()
         pressure = self._pressure(working, coefs, lams[:1], np.ones(coefs.shape[:3], bool))
         for start in range(0, len(lams), STRIDE):
@@ -100,6 +115,7 @@ class Paths:
             stage=stage,
             accelerate=SOLVERS[options.solver],
             max_iter=options.max_iter,
+            certified=self.certified - self.lams_done,
         )
 
         def tick() -> None:

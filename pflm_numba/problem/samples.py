@@ -11,6 +11,7 @@ from ..compiled.path import Job, least_squares_paths
 from ..compiled.threads import launch_stoppable, map_threads
 from .layout import Layout
 from .moments import Moments, RowMoments, SummedMoments, first_powers
+from .observed import Rows
 
 SMALLER = "Use fewer folds, a larger lam or a sketch."
 
@@ -22,8 +23,11 @@ class Samples(ABC):
     for.
     """
 
-    def __init__(self, layout: Layout, moments: Sequence[Moments], test_weights: Array) -> None:
+    def __init__(
+        self, layout: Layout, moments: Sequence[Moments], test_weights: Array, sizes: Array
+    ) -> None:
         self.layout, self.moments, self.test_weights = layout, moments, test_weights
+        self.sizes = sizes  # about how many rows each fold trains on
         self.deviations = np.array([fold.deviations[layout.penalized] for fold in moments])
         self.null_losses = np.array([fold.diagonal[0] for fold in moments])
         self.null_intercepts = np.zeros(len(moments))
@@ -40,8 +44,8 @@ class Samples(ABC):
     def solve(self, working: Array, job: Job, tick: Callable[[], None]) -> None: ...
 
     @abstractmethod
-    def test_errors(self, fold: int, working: Array, coefs: Array) -> Array:
-        """The mean held-out deviance of each row of `coefs`."""
+    def test_errors(self, working: Array, coefs: Array) -> Array:
+        """The mean held-out deviance of each solution. `coefs` is (fold, mu, lam, column)."""
 
     @abstractmethod
     def largest_pulls(self, working: Array, coefs: list[Array], scales: list[Array]) -> Array:
@@ -50,6 +54,10 @@ class Samples(ABC):
         `coefs[fold]` has a row for each solution, and `scales[fold]` what its gradient is
         multiplied by.
         """
+
+    @abstractmethod
+    def all_moments(self, fold: int, working: Array, coef: Array) -> Array:
+        """A new matrix of a fold's moments, with the loss linearised at the solution `coef`."""
 
     def columns(self, working: Array) -> Array:
         """The table's columns behind a fold's coefficients; the first stands for the intercept."""
@@ -69,17 +77,23 @@ class SummedSamples(Samples):
 
     screened = False
 
-    def __init__(self, layout: Layout, train: Array, test: Array) -> None:
-        moments = [SummedMoments.of(sums, layout.intercept) for sums in train]
-        super().__init__(layout, moments, test[:, 0, 0].copy())
-        self.covs, self.test = np.array([fold.matrix for fold in moments]), test
+    def __init__(self, layout: Layout, train: Array, test: Array, nobs: int) -> None:
+        """`train` and `test` are `cross_sums`, under weights that add up to 1 over `nobs` rows."""
+        self.covs, self.test = np.empty(train[:, 1:, 1:].shape), test
+        pairs = zip(train, self.covs, strict=True)
+        moments = [SummedMoments.of(sums, layout.intercept, out) for sums, out in pairs]
+        super().__init__(layout, moments, test[:, 0, 0].copy(), nobs * train[:, 0, 0])
+
+    def all_moments(self, fold: int, working: Array, coef: Array) -> Array:
+        return np.array(self.covs[fold])
 
     def solve(self, working: Array, job: Job, tick: Callable[[], None]) -> None:
         self._least_squares(self.covs, working, job, tick)
 
-    def test_errors(self, fold: int, working: Array, coefs: Array) -> Array:
-        residuals, sums = np.insert(coefs, 1, -1.0, axis=1), self.test[fold]
-        return np.asarray(np.maximum(np.vecdot(residuals @ sums, residuals), 0) / sums[0, 0])
+    def test_errors(self, working: Array, coefs: Array) -> Array:
+        residuals = np.insert(coefs.reshape(len(self), -1, coefs.shape[-1]), 1, -1.0, axis=2)
+        sums = np.maximum(np.vecdot(residuals @ self.test, residuals), 0)
+        return np.asarray(sums / self.test[:, :1, 0]).reshape(coefs.shape[:3])
 
     def largest_pulls(self, working: Array, coefs: list[Array], scales: list[Array]) -> Array:
         largest = []
@@ -101,10 +115,10 @@ class RowSamples(Samples):
         self.train_totals = train.sum(axis=1)
         self.train = train / self.train_totals[:, None]
         self.rows = [
-            RowMoments(table, weights, layout.intercept, powers)
+            RowMoments(table, weights, layout.intercept, powers=powers)
             for weights, powers in zip(self.train, first_powers(table, train), strict=True)
         ]
-        super().__init__(layout, self.rows, test.sum(axis=1))
+        super().__init__(layout, self.rows, test.sum(axis=1), np.count_nonzero(train, axis=1))
         # Least squares has taken the offset from the response already.
         self.y, self.offset = table[0], np.zeros(table.shape[1])
         self._held = np.zeros((len(train), 0), np.int64)
@@ -112,7 +126,8 @@ class RowSamples(Samples):
 
     @property
     def screened(self) -> bool:
-        return len(self.layout.penalized) > self.SOLVE_ALL
+        # Each stride of a screened path factors the ridge block again.
+        return len(self.layout.penalized) > max(self.SOLVE_ALL, self.layout.rank)
 
     def solve(self, working: Array, job: Job, tick: Callable[[], None]) -> None:
         self._hold(np.array([self.columns(slots) for slots in working]))
@@ -139,17 +154,36 @@ class RowSamples(Samples):
         map_threads(update, range(len(self)))
         self._held = columns
 
-    def linear(self, working: Array, coefs: Array) -> Array:
-        """(solution, row): the linear predictor of all rows, for one fold's solutions."""
+    def linear(self, working: Array, coefs: Array, rows: Array | None = None) -> Array:
+        """(solution, row): the linear predictor of all rows or some, for one fold's solutions."""
         used = np.flatnonzero(coefs[:, 1:].any(axis=0)) + 1
-        values = self.table[self.columns(working)[used]]
-        return np.asarray(coefs[:, used] @ values + coefs[:, :1] + self.offset)
+        columns = self.columns(working)[used]
+        values = self.table[columns] if rows is None else self.table[columns[:, None], rows]
+        offset = self.offset if rows is None else self.offset[rows]
+        return np.asarray(coefs[:, used] @ values + coefs[:, :1] + offset)
 
-    def test_errors(self, fold: int, working: Array, coefs: Array) -> Array:
-        eta, family = self.linear(working, coefs), self.layout.family
-        # Both on the scale on which the training weights sum to 1.
-        train, test = self.train[fold], self.test[fold] / self.train_totals[fold]
-        return np.asarray(family.held_out_deviance(self.y, eta, train, test) / test.sum())
+    def all_moments(self, fold: int, working: Array, coef: Array) -> Array:
+        kept = np.flatnonzero(self.train[fold])
+        table, weights = self.table.take(kept, axis=1), self.train[fold, kept]
+        if not self.layout.family.least_squares:
+            rows = Rows(table, self.y[kept], weights, self.offset[kept], None)
+            table[0], weights = rows.working(self.layout, self.linear(working, coef[None], kept)[0])
+        table -= (table @ weights / weights.sum() * self.layout.intercept)[:, None]
+        table *= np.sqrt(weights)
+        first, second = map_threads(lambda half: half @ half.T, np.array_split(table, 2, axis=1))
+        return np.asarray(first + second)
+
+    def test_errors(self, working: Array, coefs: Array) -> Array:
+        family = self.layout.family
+
+        def errors(fold: int) -> Array:
+            rows = family.rows_to_score(self.test[fold])
+            eta = self.linear(working[fold], coefs[fold].reshape(-1, coefs.shape[-1]), rows)
+            # Both on the scale on which the training weights sum to 1.
+            train, test = self.train[fold, rows], self.test[fold, rows] / self.train_totals[fold]
+            return np.asarray(family.held_out_deviance(self.y[rows], eta, train, test) / test.sum())
+
+        return np.reshape(map_threads(errors, range(len(self))), coefs.shape[:3])
 
     def largest_pulls(self, working: Array, coefs: list[Array], scales: list[Array]) -> Array:
         def scaled_residuals(fold: int) -> Array:

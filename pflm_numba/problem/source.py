@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
 from itertools import chain
 
@@ -14,12 +14,13 @@ from ..model import Model
 from ..options import Options
 from ..terms.basis import Basis
 from ..terms.training import Summarise, TrainingRows, summaries
-from .folds import splits
+from .folds import MOST_SURVEYED_FOLDS, at_most, splits
 from .layout import Layout
-from .moments import cross_sums
+from .moments import RowMoments, fold_sums
 from .observed import Observed, Rows
 from .residuals import ResidualSums
 from .samples import SMALLER, DevianceSamples, RowSamples, Samples, SummedSamples
+from .survey import RowSurvey, Sums, Survey
 from .weighting import Weighting
 
 # Up to this many scalars, and more if rows are plenty, all cross-products are cheap to form.
@@ -37,29 +38,19 @@ class Problem:
     folds: Callable[[], Iterable[Samples]]  # in batches
     rows: Rows | None
     weighting: Weighting
+    batched: bool = False  # whether there is more than one batch
 
     @classmethod
     def of_sums(
-        cls, layout: Layout, sums: Array, nobs: int, rows: Rows | None, weighting: Weighting
+        cls, layout: Layout, sums: Sums, nobs: int, rows: Rows | None, weighting: Weighting
     ) -> "Problem":
-        """From the cross-products of folds that share out the rows, or of all rows as one."""
-        total = sums.sum(axis=0, keepdims=True)
-        folds = [_summed_folds(layout, sums)] if len(sums) > 1 else []
-        whole = SummedSamples(layout, total, total)
+        whole = SummedSamples(layout, sums.train[:1], sums.train[:1], nobs)
+        folds = [SummedSamples(layout, sums.train[1:], sums.test, nobs)] if len(sums.test) else []
         return cls(layout, nobs, whole, lambda: folds, rows, weighting)
 
     @property
     def observed(self) -> Observed:
         return Observed(self.layout, self.nobs, self.whole.moments[0], self.rows, self.weighting)
-
-
-def _summed_folds(layout: Layout, test: Array, others: Array | float = 0.0) -> Samples:
-    """From the cross-products of each fold's test rows, and of rows that none of them tests."""
-    # Adding the other folds, rather than subtracting one, keeps an outlier in its own fold.
-    train = np.zeros_like(test) + others
-    train[1:] += np.cumsum(test[:-1], axis=0)
-    train[:-1] += np.cumsum(test[:0:-1], axis=0)[::-1]
-    return SummedSamples(layout, train, test)
 
 
 def check_sums(layout: Layout, folds: int) -> None:
@@ -98,7 +89,14 @@ class Source(ABC):
         """
 
     @abstractmethod
+    def survey(self, layout: Layout, *, with_folds: bool) -> Survey: ...
+
+    @abstractmethod
     def problem(self, layout: Layout, *, with_folds: bool) -> Problem: ...
+
+    def extended(self, problem: Problem, bases: list[Basis]) -> Problem:
+        """The problem without folds for `bases`, each of which may have gained a last feature."""
+        return self.problem(Layout.of(self.head, bases), with_folds=False)
 
     @abstractmethod
     def residual_sums(
@@ -121,30 +119,56 @@ class MemorySource(Source):
             summaries, inputs=self.head.predictors.inputs[component], weights=self.head.weights
         )
 
-    def problem(self, layout: Layout, *, with_folds: bool) -> Problem:
-        design, folds = self.head, self.splits if with_folds else []
+    def _rows(self, layout: Layout) -> Rows:
+        design = self.head
         weights = design.weights / design.weights.sum()
-        rows = Rows(
+        return Rows(
             layout.tabulate(design), design.y, weights, design.predictors.offset, design.groups
         )
-        summable = max(FEW_SCALARS, min(self.nobs // 2, MOST_SUMMED_SCALARS))
+
+    def survey(self, layout: Layout, *, with_folds: bool) -> Survey:
+        rows = self._rows(layout)
+        moments = RowMoments(rows.table, rows.weights, layout.intercept)
+        data = Observed(layout, self.nobs, moments, rows, self.weighting)
+        return RowSurvey(data, at_most(MOST_SURVEYED_FOLDS, self.splits if with_folds else []))
+
+    def problem(self, layout: Layout, *, with_folds: bool) -> Problem:
+        return self._posed(layout, self._rows(layout), self.splits if with_folds else [])
+
+    def extended(self, problem: Problem, bases: list[Basis]) -> Problem:
+        layout, rows, inputs = problem.layout, problem.rows, self.head.predictors.inputs
+        assert rows is not None
+        grown = [j for j, basis in enumerate(bases) if len(basis) > len(layout.features[j])]
+        new = np.empty((len(grown), self.nobs))
+        for j, out in zip(grown, new, strict=True):
+            last = np.arange(len(bases[j])) == len(bases[j]) - 1
+            bases[j].combined(last).project(inputs[j], out[None])
+        places, shift = (
+            [layout.terms[j][-1] + 1 for j in grown],
+            new.mean(axis=1) * layout.intercept,
+        )
+        table = np.insert(rows.table, places, new - shift[:, None], axis=0)
+        layout = replace(layout, features=bases, shift=np.insert(layout.shift, places, shift))
+        return self._posed(layout, replace(rows, table=table), [])
+
+    def _posed(self, layout: Layout, rows: Rows, folds: list[Split]) -> Problem:
+        summable = max(FEW_SCALARS, layout.rank, min(self.nobs // 2, MOST_SUMMED_SCALARS))
         summed = layout.family.least_squares and len(layout.penalized) <= summable
         width = len(layout.shift) if summed else min(len(layout.shift), layout.rank + self.nobs)
         # A fold holds its cross-products, about a hundred solutions, and a weight for each row.
         size = max(LEAST_BATCH, BATCH_CELLS // (width * (width + 100) + self.nobs))
         batches = [folds[start : start + size] for start in range(0, len(folds), size)]
-        if summed and len(batches) == 1 and (_times_tested(folds, self.nobs) == 1).all():
-            # The usual case, in which one pass over the rows gives the folds and the whole.
-            check_sums(layout, len(folds))
-            sums = cross_sums(rows.table, weights, [fold.test for fold in folds])
-            return Problem.of_sums(layout, sums, self.nobs, rows, self.weighting)
+        if summed and len(batches) == 1:
+            return Problem.of_sums(
+                layout, _sums(layout, rows, folds), self.nobs, rows, self.weighting
+            )
         build = partial(_summed if summed else _from_rows, layout, rows)
         whole, kept = build([Split(None, np.arange(0))]), [build(batch) for batch in batches[:1]]
 
         def in_batches() -> Iterable[Samples]:
             return chain(kept, map(build, batches[1:]))
 
-        return Problem(layout, self.nobs, whole, in_batches, rows, self.weighting)
+        return Problem(layout, self.nobs, whole, in_batches, rows, self.weighting, len(batches) > 1)
 
     def residual_sums(
         self, model: Model, eta: Array | None, truncated: dict[int, Basis]
@@ -153,21 +177,14 @@ class MemorySource(Source):
         return ResidualSums.of(self.head, eta, truncated)
 
 
-def _times_tested(folds: list[Split], count: int) -> Array:
-    """How many folds test each row; infinite if some fold does not train on all the others."""
-    if any(fold.train is not None for fold in folds):
-        return np.full(count, np.inf)
-    return np.bincount(np.concatenate([fold.test for fold in folds]), minlength=count)
+def _sums(layout: Layout, rows: Rows, folds: list[Split]) -> Sums:
+    check_sums(layout, len(folds))
+    return Sums(*fold_sums(rows.table, rows.weights, folds))
 
 
 def _summed(layout: Layout, rows: Rows, folds: list[Split]) -> Samples:
-    check_sums(layout, len(folds))
-    sums, everything = partial(cross_sums, rows.table, rows.weights), np.arange(len(rows.weights))
-    test, tested = sums([fold.test for fold in folds]), _times_tested(folds, len(everything))
-    if tested.max() <= 1:
-        return _summed_folds(layout, test, sums([everything[tested == 0]]))
-    trains = [np.delete(everything, test) if train is None else train for train, test in folds]
-    return SummedSamples(layout, sums(trains), test)
+    train, test = _sums(layout, rows, folds)
+    return SummedSamples(layout, train[1:], test, len(rows.weights))
 
 
 def _from_rows(layout: Layout, rows: Rows, folds: list[Split]) -> Samples:

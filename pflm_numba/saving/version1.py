@@ -60,6 +60,7 @@ def _component(old: Saved) -> Saved:
         **_pick(old["basis"], "points values generators typical truncated"),
         "kernel": _kernel(old["basis"]["kernel"]),
         "sketch_size": old["sketch_size"],
+        "tailored": 0,
     }
     return _pick(old, "mu criterion edf coef") | {"basis": basis}
 

@@ -33,7 +33,8 @@ class Features(ABC):
             if inputs.by is not None:
                 result[:, part] *= inputs.by[part]
 
-        map_threads(fill, inputs.blocks())
+        # Many features make even a small block of rows worth sharing out.
+        map_threads(fill, inputs.blocks(cost=max(len(self) // 32, 1)))
         return result
 
     def combined(self, coef: Array) -> "Features":
@@ -83,6 +84,7 @@ class Basis(Features):
     kernel: Kernel = "identity"
     sketch_size: int | None = None
     truncated: bool = False  # stands for the exact fit, but leaves out part of its span
+    tailored: int = 0  # how many of the last features `extended` made from the response
 
     @abstractmethod
     def profile(self) -> Profile: ...
@@ -102,6 +104,10 @@ class Basis(Features):
     def unspanned_pull(self, pull: Array) -> float:
         """The squared kernel norm, outside the span, of the loss's half gradient."""
         return 0.0
+
+    def extended(self, pull: Array) -> Self:
+        """The basis with one more feature, along the part of that gradient outside the span."""
+        return self
 
     def without_code(self) -> Self:
         """The basis with any function of the user's replaced by numbers, as a file needs it."""

@@ -2,22 +2,25 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import ClassVar, Self
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
+from scipy.linalg import lapack
 
-from ..arrays import HEAD_ROWS, Array, check_allocation
+from ..arrays import Array, check_allocation
 from ..compiled.threads import rows_per_small_product
 from ..curves.trapezoid import trapezoid_weights
 from ..fields import Count, Fields, Floats, Maybe, Saved
 from .basis import Basis, Features, Profile
 from .inputs import Inputs
-from .kernels import Kernel, check_positive_semidefinite, evaluate, integrate
+from .kernels import Kernel, check_positive_semidefinite, evaluate, integrate, is_built_in
 from .saved_kernels import KERNEL, load_kernel, save_kernel, tabulated
 from .training import TrainingRows
 
 EPSILON = np.finfo(float).eps
-SMALLEST_SIZE = 32
+# A block of a growing basis leaves its weakest directions to the next, clear of rounding.
+BLOCK_RANGE = 1e-9
+TOO_LARGE = "Raise mu or tol, or use a sketch."
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +61,7 @@ class CurveBasis(Integrals, Basis):
         "kernel": KERNEL,
         "sketch_size": Maybe(Count(1)),
         "truncated": bool,
+        "tailored": Count(0),
     }
 
     kernel: Kernel
@@ -65,11 +69,29 @@ class CurveBasis(Integrals, Basis):
     typical: Array  # a rough mean curve, or zero without an intercept
     sketch_size: int | None = None
     truncated: bool = False
+    tailored: int = 0
+
+    def outside(self, curves: Array) -> Array:
+        """The curves whose representers are the parts of these curves' outside the span."""
+        scores = (curves * trapezoid_weights(self.points)) @ self.values.T
+        return np.asarray(curves - scores @ self.generators)
+
+    def beyond(self, curves: Array) -> "CurveBasis":
+        """A basis for what the representers of some curves have outside the span."""
+        # A second projection removes the rounding of the first.
+        rest = self.outside(self.outside(curves))
+        return span(self.kernel, rest, self.points, self.typical, BLOCK_RANGE)
+
+    def joined(self, other: "CurveBasis") -> Self:
+        """This basis, and after it another that is orthogonal to it."""
+        values = np.vstack([self.values, other.values])
+        return replace(
+            self, values=values, generators=np.vstack([self.generators, other.generators])
+        )
 
     def leftover(self, curves: Array) -> Array:
         """For each curve, the squared K-norm of the part of its representer outside the span."""
-        weights = trapezoid_weights(self.points)
-        rest = curves - (curves @ self.weighted) @ self.generators
+        weights, rest = trapezoid_weights(self.points), self.outside(curves)
         smoothed = integrate(self.kernel, rest, self.points, weights)
         return np.asarray(np.maximum(np.vecdot(rest * weights, smoothed), 0))
 
@@ -91,6 +113,10 @@ class CurveBasis(Integrals, Basis):
     def unspanned_pull(self, pull: Array) -> float:
         return float(self.leftover(pull[None])[0])
 
+    def extended(self, pull: Array) -> Self:
+        more = self.beyond(pull[None])
+        return replace(self.joined(more), tailored=self.tailored + len(more))
+
     def without_code(self) -> Self:
         return replace(self, kernel=tabulated(self.kernel, self.points))
 
@@ -109,8 +135,10 @@ def orthonormal(curves: Array, weights: Array) -> Array:
     return np.asarray(directions[:, sizes > 1e-13 * sizes.max(initial=0)].T / root)
 
 
-def _height(kernel: Kernel, points: Array) -> float:
-    return float(np.abs(evaluate(kernel, points, points)).mean())
+def height(kernel: Kernel, points: Array) -> float:
+    """The kernel's typical size, to which its rounding is proportional."""
+    some = points[:: -(-len(points) // 16)]
+    return float(np.abs(evaluate(kernel, some, some)).mean())
 
 
 def is_complete(size: int, rows: TrainingRows) -> bool:
@@ -118,55 +146,69 @@ def is_complete(size: int, rows: TrainingRows) -> bool:
     return 5 * size >= 4 * min(rows.nobs, rows.inputs.width)
 
 
+def cosines(start: int, stop: int, count: int) -> Array:
+    """Cosines in a grid's `count` positions. They stay apart however uneven the grid is."""
+    period = np.cos(np.arange(2 * count - 2) * (np.pi / (count - 1)))
+    return np.asarray(period[np.outer(np.arange(start, stop), np.arange(count)) % len(period)])
+
+
 def directions(size: int, points: Array, rows: TrainingRows) -> Array:
     """About `size` L2-orthonormal curves, smoothest first, or enough to span every curve."""
-    count, weights, complete = len(points), trapezoid_weights(points), is_complete(size, rows)
-    shape = (min(rows.nobs, count) if complete else size, count)
-    check_allocation(shape, f"The basis for {rows.name!r}", "Raise mu or tol, or use a sketch.")
-    if complete and rows.nobs < count:
+    count, root, complete = len(points), trapezoid_weights(points) ** 0.5, is_complete(size, rows)
+    from_rows = complete and 5 * rows.nobs < 4 * count
+    shape = (rows.nobs if from_rows else count if complete else size, count)
+    check_allocation(shape, f"The basis for {rows.name!r}", TOO_LARGE)
+    if from_rows:
         # Differences from one curve keep the small variations of spectra above rounding.
         values = rows.inputs.scaled(slice(None))
-        return orthonormal(np.vstack([values[1:] - values[0], values[:1]]), weights)
+        curves = np.vstack([values[1:] - values[0], values[:1]])
+        return np.ascontiguousarray(np.linalg.qr((curves * root).T).Q.T / root)
     if complete:
-        return np.diag(weights**-0.5)
-    # Cosines in the grid's positions stay well conditioned however uneven the grid is.
-    period = np.cos(np.arange(2 * count - 2) * (np.pi / (count - 1)))
-    cosines = period[np.outer(np.arange(size), np.arange(count)) % len(period)]
-    factor = np.linalg.cholesky((cosines * weights) @ cosines.T)
-    return np.asarray(np.linalg.inv(factor) @ cosines)
+        return np.diag(1 / root)
+    waves = cosines(0, size, count)
+    scaled = waves * root
+    return np.asarray(lapack.dtrtri(np.linalg.cholesky(scaled @ scaled.T), lower=True)[0] @ waves)
 
 
-def kernel_root(kernel: Kernel, spanning: Array, points: Array) -> tuple[Array, Array, Array]:
-    """The kernel's integrals of `spanning`; the roots of their eigenvalues; the eigenvectors."""
+class _Factored(NamedTuple):
+    """A pivoted Cholesky factor of the kernel's inner products of some curves."""
+
+    smoothed: Array  # the kernel's integrals of the curves
+    order: Array  # of the curves; those after the factor's last column add too little
+    factor: Array  # (curve in that order, feature)
+
+
+def _factored(kernel: Kernel, curves: Array, points: Array, smallest: float) -> _Factored:
+    """Pivots below `smallest` times the first, or lost in rounding, end the factor."""
     weights = trapezoid_weights(points)
-    smoothed = integrate(kernel, spanning, points, weights)
-    products = (spanning * weights) @ smoothed.T
-    values, vectors = np.linalg.eigh(products)
-    check_positive_semidefinite(products, values)
-    keep = values > EPSILON * max(values.max(initial=0), _height(kernel, points) / 8)
-    return smoothed, np.sqrt(values[keep])[::-1], vectors[:, keep][:, ::-1]
+    smoothed, weighted = integrate(kernel, curves, points, weights), curves * weights
+    products = weighted @ smoothed.T
+    rounding = EPSILON * height(kernel, points) * np.vecdot(weighted, curves).max(initial=0) / 8
+    floor = max(smallest * products.diagonal().max(initial=0), rounding)
+    if not is_built_in(kernel):
+        check_positive_semidefinite(products, 1e3 * floor)
+    if not (products.diagonal() > floor).any():
+        return _Factored(smoothed, np.arange(len(curves)), np.zeros((len(curves), 0)))
+    factor, pivots, rank, _ = lapack.dpstrf(products.T, tol=floor, lower=True, overwrite_a=True)
+    return _Factored(smoothed, pivots - 1, np.tril(factor[:, :rank]))
 
 
-def span(kernel: Kernel, spanning: Array, points: Array, typical: Array) -> CurveBasis:
-    """The basis of the representers of some L2-orthonormal curves."""
-    smoothed, roots, vectors = kernel_root(kernel, spanning, points)
-    mix = (vectors / roots).T
+def kernel_root(kernel: Kernel, curves: Array, points: Array) -> Array:
+    """A matrix R, (curve, feature), with R R' the kernel's inner products of `curves`."""
+    _, order, factor = _factored(kernel, curves, points, EPSILON)
+    return np.asarray(factor[np.argsort(order)])
+
+
+def span(
+    kernel: Kernel, curves: Array, points: Array, typical: Array, smallest: float = EPSILON
+) -> CurveBasis:
+    """The basis of the representers of some curves.
+
+    It leaves out directions whose squared norm is below `smallest` times the largest.
+    """
+    smoothed, order, factor = _factored(kernel, curves, points, smallest)
+    kept = order[: factor.shape[1]]
+    mix = lapack.dtrtri(factor[: len(kept)], lower=True)[0] if len(kept) else factor[:0]
     return CurveBasis(
-        points, mix @ smoothed, kernel=kernel, generators=mix @ spanning, typical=typical
+        points, mix @ smoothed[kept], kernel=kernel, generators=mix @ curves[kept], typical=typical
     )
-
-
-def exact_basis(kernel: Kernel, points: Array, rows: TrainingRows, allowance: float) -> CurveBasis:
-    """The smallest basis that leaves at most `allowance` of the leading curves' kernel variance."""
-    sample = rows.inputs.scaled(slice(HEAD_ROWS))
-    typical = sample.mean(axis=0) * rows.intercept
-    sample = sample - typical
-    rounding = 4 * EPSILON * _height(kernel, points) * np.mean(sample**2)
-    size = SMALLEST_SIZE
-    while True:
-        complete = is_complete(size, rows)
-        if complete or allowance > 0:
-            basis = span(kernel, directions(size, points, rows), points, typical)
-            if complete or basis.leftover(sample).mean() <= max(allowance, rounding):
-                return replace(basis, truncated=not complete)
-        size += size // (2 if size & (size - 1) == 0 else 3)

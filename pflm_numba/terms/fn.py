@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import HEAD_ROWS, Array
+from ..compiled.threads import map_threads
 from ..curves.column_checks import check_overlap, left_out, warn_of_left_out
 from ..curves.gaps import removed_bands
 from ..curves.grids import GRID_KINDS, Grid, ascending, given_grid
@@ -20,8 +21,9 @@ from ..fields import Count, Fields, Floats, ListOf, Maybe, Number, OneOf, Saved
 from ..formula.term_calls import Syntax, TermCall
 from ..frames.tables import Table
 from .basis import Basis
-from .curve_basis import CurveBasis, Integrals, directions, exact_basis, is_complete, kernel_root
+from .curve_basis import CurveBasis, Integrals, directions, is_complete, kernel_root
 from .drawing import draw_effect, literal
+from .exact_basis import exact_basis
 from .kernels import Kernel, Matern, integrate_at
 from .sketches import sketched_basis
 from .term import ColumnUses, Term, TermValues
@@ -32,8 +34,8 @@ if TYPE_CHECKING:
 
 # From slopes that are nearly straight to features a hundredth of the domain wide.
 AUTO_KERNELS: list[Kernel] = ["sobolev2", *(Matern(scale) for scale in (0.3, 0.1, 0.03, 0.01))]
-# Kernels are compared on all of a curve's points up to WHOLE, and else on COARSE or FINE cosines.
-WHOLE, COARSE, FINE = 256, 96, 512
+# Kernels are compared on the fewest of these cosines that the slope turns out to need.
+COSINES = (96, 224, 512)
 ONE_GRID = "With Dask, curves must be columns of the data on one common grid."
 
 _LABEL = r"\s*(?:`([^`]*)`|([-\w.]+))\s*"
@@ -118,14 +120,14 @@ class Slope(Term):
     def learn(self, kernel: Kernel, rows: TrainingRows, budget: Budget) -> CurveBasis:
         if budget.sketch:
             return sketched_basis(kernel, self.points, rows, budget.sketch)
-        return exact_basis(kernel, self.points, rows, budget.allowance)
+        return exact_basis(kernel, self.points, rows, budget)
 
-    def candidates(self, kernels: list[Kernel], rows: TrainingRows, *, fine: bool) -> Candidates:
-        whole = is_complete(WHOLE, rows)
-        spanning = directions(WHOLE if whole else FINE if fine else COARSE, self.points, rows)
-        parts = [kernel_root(kernel, spanning, self.points) for kernel in kernels]
-        roots = [vectors * sizes for _, sizes, vectors in parts]
-        return Candidates(Integrals(self.points, spanning), roots, coarse=not (whole or fine))
+    def candidates(self, kernels: list[Kernel], rows: TrainingRows, least: int) -> Candidates:
+        size = next((size for size in COSINES if size >= least), COSINES[-1])
+        spanning = directions(size, self.points, rows)
+        roots = map_threads(lambda kernel: kernel_root(kernel, spanning, self.points), kernels)
+        coarse = size < COSINES[-1] and not is_complete(size, rows)
+        return Candidates(Integrals(self.points, spanning), roots, coarse)
 
     @property
     def lazy_refusal(self) -> str | None:

@@ -18,7 +18,7 @@ from ..errors import InputError, InputTypeError, shown
 Kernel: TypeAlias = str | Callable[[Any, Any], Any]
 
 # Fewer cells than this are integrated sooner than a second thread wakes.
-CELLS_PER_THREAD = 2**15
+CELLS_PER_THREAD = 2**17
 _MATERN_SHAPES = {0.5: (1.0, 0.0, 0.0), 1.5: (1.0, 1.0, 0.0), 2.5: (1.0, 1.0, 1 / 3)}
 
 
@@ -160,10 +160,15 @@ def check_kernel(kernel: object) -> None:
     return check_positive_semidefinite(evaluate(kernel, points[:, None], points))
 
 
-def check_positive_semidefinite(matrix: Array, values: Array | None = None) -> None:
-    """Refuse a kernel from a matrix of its inner products, and their eigenvalues if known."""
-    values = np.linalg.eigvalsh(matrix) if values is None else values
-    slack = 1e-8 * np.abs(values).max(initial=1e-6)
+def is_built_in(kernel: Kernel) -> bool:
+    """Whether it is known to be positive semi-definite."""
+    return type(kernel) in (str, Matern, Gaussian, Periodic)
+
+
+def check_positive_semidefinite(matrix: Array, rounding: float = 0.0) -> None:
+    """Refuse a kernel from a matrix of its inner products, which may be off by `rounding`."""
+    values = np.linalg.eigvalsh(matrix)
+    slack = 1e-8 * np.abs(values).max(initial=1e-6) + rounding
     if np.abs(matrix - matrix.T).max(initial=0) > slack or values.min(initial=0) < -slack:
         raise InputError(
             "kernel is not symmetric and positive semi-definite on [0, 1], so it defines no "

@@ -98,8 +98,8 @@ class Term(ABC):
     def learn(self, kernel: Kernel, rows: TrainingRows, budget: Budget) -> Basis:
         """The basis for one kernel. It never sees the response, so folds may share it."""
 
-    def candidates(self, kernels: list[Kernel], rows: TrainingRows, *, fine: bool) -> Candidates:
-        """What the kernels are compared on. `fine` asks again after coarse ones fell short."""
+    def candidates(self, kernels: list[Kernel], rows: TrainingRows, least: int) -> Candidates:
+        """What the kernels are compared on. If they are `coarse`, at least `least` coordinates."""
         bases = [self.learn(kernel, rows, Budget()) for kernel in kernels]
         ends = np.cumsum(list(map(len, bases)))
         return Candidates(SideBySide(bases), np.hsplit(np.eye(ends[-1]), ends[:-1]))

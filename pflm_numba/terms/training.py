@@ -40,6 +40,9 @@ class Budget(NamedTuple):
 
     allowance: float = 0.0  # the mean kernel variance of a row that it may leave out
     sketch: Sketch | None = None
+    # What it may leave out where that saves many features. That serves the folds, and the final
+    # fit makes up for it with `Basis.extended`.
+    rough: float = 0.0
 
 
 class Candidates(NamedTuple):

@@ -8,6 +8,8 @@ from ..arrays import Array
 from ..problem.moments import Moments
 
 PATIENCE = 10
+# One pass over the rows fetches the moments of this many of the likeliest next columns.
+FETCHED = 32
 
 
 def forward_selection(moments: Moments, scalars: Array, shares: Array, nobs: float) -> Array:
@@ -22,13 +24,17 @@ def forward_selection(moments: Moments, scalars: Array, shares: Array, nobs: flo
     price = math.log(nobs) + 2 * math.log(len(columns))
     floor, score, best_score, best_count = 1e-9 * moments.diagonal[columns], 0.0, 0.0, 0
     chosen: list[int] = []
+    fetched: dict[int, Array] = {}
     while len(chosen) < min(nobs // 4, best_count + PATIENCE) and spread[0] > floor[0]:
         gains = pull / np.where(spread > floor, spread, np.inf) * pull
         j = 1 + int(gains[1:].argmax())
         if gains[j] <= 0:
             break
         score += price + nobs * math.log(max(1 - gains[j] / spread[0], 1e-12))
-        row = (moments.block(columns[[j]], columns)[0] - shares[:, j] @ shares) / spread[j] ** 0.5
+        if j not in fetched:
+            likely = 1 + np.argsort(-gains[1:], kind="stable")[:FETCHED]
+            fetched.update(zip(likely, moments.block(columns[likely], columns), strict=True))
+        row = (fetched[j] - shares[:, j] @ shares) / spread[j] ** 0.5
         shares, spread, pull = np.vstack([shares, row]), spread - row**2, pull - row[0] * row
         chosen.append(columns[j])
         if score < best_score:

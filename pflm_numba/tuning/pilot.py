@@ -1,193 +1,178 @@
-"""A first look at the data, which chooses each term's kernel and mu by marginal likelihood.
+"""A first look at the data, which chooses each term's kernel and mu.
 
-Each term offers its candidate kernels on one set of coordinates, so that trying another kernel
-costs no pass over the data.
+Each term offers its candidate kernels on one set of coordinates. It is fitted alone once, which
+shows the few directions that matter. The terms then take turns on those, so that trying another
+kernel or mu costs no pass over the data.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
-from scipy.linalg import block_diag
 
-from ..arrays import Array
+from ..arrays import Array, block_diagonal
+from ..compiled.threads import map_threads
 from ..options import Options
-from ..problem.layout import RESPONSE, Layout
-from ..problem.moments import Moments
-from ..problem.ridge import whitener
+from ..problem.layout import Layout
 from ..problem.source import Source
+from ..problem.survey import Block, Sums
 from ..progress import report
-from ..terms.kernels import Kernel
 from ..terms.training import Candidates
-from .complexity import Complexity
-from .forward_selection import forward_selection
-from .reml import Spectrum, dispersion_range
+from .choice import Choice, Request, choose
+from .held_out import Verdict, review
+from .reduction import Reduction
+from .working_model import Terms, WorkingModel
 
 # Coarse coordinates fall short if the fit's degrees of freedom exceed this share of them.
 MOST_USED = 1 / 3
-
-
-@dataclass(frozen=True, eq=False)
-class Request:
-    """What is open for a term: one kernel or several, and the values of mu, if given."""
-
-    kernels: list[Kernel]
-    mus: Array | None
-
-
-@dataclass(frozen=True, eq=False)
-class Choice:
-    kernel: Kernel
-    mu: float
-    root: Array
-    spectrum: Spectrum
-
-    @property
-    def edf(self) -> float:
-        return float(self.spectrum.edf(np.array([self.mu]))[0])
-
-    @property
-    def complexity(self) -> Complexity:
-        spectrum = self.spectrum
-        return Complexity(
-            spectrum.eigenvalues,
-            math.ceil(spectrum.nobs),
-            spectrum.noise(self.mu),
-            spectrum.norm(self.mu),
-        )
+MOST_ROUNDS, SELECTING_ROUNDS = 15, 3
+# A term has settled when a round changes its degrees of freedom by less than this share.
+SETTLED = 0.05
 
 
 def run_pilot(
-    source: Source, requests: list[Request], options: Options, least_noise: float = 0.0
+    source: Source, requests: list[Request], options: Options, *, by_folds: bool = False
 ) -> list[Choice]:
-    """Each term's choice, for a noise variance of at least `least_noise`."""
+    """Each term's choice, by the folds' held-out error or by marginal likelihood."""
 
-    def offer(j: int, *, fine: bool) -> Candidates:
+    def offer(j: int, least: int) -> Candidates:
         term = source.head.components[j].term
-        return term.candidates(requests[j].kernels, source.training_rows[j], fine=fine)
+        return term.candidates(requests[j].kernels, source.training_rows[j], least)
 
     report("Choosing kernels", 0, 1)
-    offers = [offer(j, fine=False) for j in range(len(requests))]
-    choices = _Pilot(source, requests, offers, options, least_noise).run()
-    short = [
-        j
-        for j, (offered, choice) in enumerate(zip(offers, choices, strict=True))
-        if offered.coarse and choice.edf > MOST_USED * len(offered.coordinates)
-    ]
-    if not short:
-        return choices
-    for j in short:
-        offers[j] = offer(j, fine=True)
-    return _Pilot(source, requests, offers, options, least_noise).run()
+    offers = [offer(j, 0) for j in range(len(requests))]
+    while True:
+        layout = Layout.of(source.head, [offered.coordinates for offered in offers])
+        model = WorkingModel(source.survey(layout, with_folds=by_folds), options)
+        choices = _Pilot(model, requests, offers).run(by_folds=by_folds)
+        needs = [math.ceil(choice.edf / MOST_USED) for choice in choices]
+        short = [
+            j
+            for j, offered in enumerate(offers)
+            if offered.coarse and needs[j] > len(offered.coordinates)
+        ]
+        if not short:
+            return choices
+        for j in short:
+            offers[j] = offer(j, needs[j])
 
 
 class _Pilot:
-    def __init__(
-        self,
-        source: Source,
-        requests: list[Request],
-        offers: list[Candidates],
-        options: Options,
-        least_noise: float,
-    ):
-        self.requests, self.roots = requests, [offered.roots for offered in offers]
-        self.layout = Layout.of(source.head, [offered.coordinates for offered in offers])
-        self.data = source.problem(self.layout, with_folds=False).observed
-        self.dispersions = dispersion_range(self.data, least_noise)
-        no_lasso = options.lam is not None and not options.lam.any()
-        self.few = no_lasso or 10 * len(self.layout.penalized) <= self.data.observations
-        self.controls = self.layout.penalized[: None if self.few else 0]
-        self.choices: dict[int, Choice] = {}
-
-    def run(self) -> list[Choice]:
-        if not self.layout.family.least_squares:
-            self._iterate_working_model()
-        else:
-            self._choose(self.data.moments)
-            for _ in range(2):
-                if self._select_controls(self.data.moments):
-                    self._choose(self.data.moments)
-        return list(self.choices.values())
-
-    def _iterate_working_model(self) -> None:
-        """Alternate between the GLM's weighted least-squares problem and the choice for it."""
-        rows, layout = self.data.rows, self.layout
-        assert rows is not None
-        eta = layout.family.start(rows.y, rows.weights)
-        for iteration in range(15):
-            moments = rows.linearised(layout, eta)
-            self._choose(moments)
-            if iteration < 3 and self._select_controls(moments):
-                self._choose(moments)
-            columns, white = self._whitener(moments)
-            coef = white.T @ (white @ moments.block(columns, RESPONSE)[:, 0])
-            step = moments.mean[0] + coef @ moments.centred(columns) + rows.offset - eta
-            eta = eta + step / max(1.0, np.abs(step).max() / 5)
-            if moments.weights @ step**2 < 1e-4 * moments.weights.sum():
-                break
-
-    def _whitener(self, moments: Moments, without: int | None = None) -> tuple[Array, Array]:
-        """The columns held as fixed effects or already chosen, and a `whitener` of them.
-
-        The term `without` is left out.
-        """
-        fixed = np.concatenate([1 + np.arange(self.layout.free), self.controls])
-        others = {j: choice for j, choice in self.choices.items() if j != without}
-        columns = np.concatenate([fixed, *(self.layout.terms[j] for j in others)])
-        mix = block_diag(np.eye(len(fixed)), *(choice.root for choice in others.values()))
-        ridges = [np.full(choice.root.shape[1], choice.mu**2) for choice in others.values()]
-        gram = mix.T @ moments.block(columns, columns) @ mix
-        return columns, whitener(gram, np.concatenate([np.zeros(len(fixed)), *ridges])) @ mix.T
-
-    def _select_controls(self, moments: Moments) -> bool:
-        """Choose the scalars to hold as fixed effects. Returns whether they changed."""
-        if self.few:
-            return False
-        before, self.controls, scalars = self.controls, self.controls[:0], self.layout.penalized
-        columns, white = self._whitener(moments)
-        shares = white @ moments.block(columns, np.concatenate([RESPONSE, scalars]))
-        self.controls = forward_selection(moments, scalars, shares, self.data.observations)
-        return not np.array_equal(before, self.controls)
-
-    def _choose(self, moments: Moments) -> None:
-        """Choose for each term in turn given the others, until none moves."""
+    def __init__(self, model: WorkingModel, requests: list[Request], offers: list[Candidates]):
+        self.model, self.requests, self.offers = model, requests, offers
+        self.grams, self.alone = zip(*map_threads(self._fit_alone, range(len(offers))), strict=True)
+        self.choices: list[Choice] = list(self.alone)
         # An order taken from the data, so that the order of the formula does not matter.
-        order = sorted(
-            range(len(self.requests)), key=lambda j: moments.diagonal[self.layout.terms[j]].sum()
-        )
-        for _ in range(1 if len(order) == 1 else 6):
-            before = dict(self.choices)
-            for j in order:
-                self.choices[j] = self._choose_term(moments, j)
-            if all(
-                j in before and abs(before[j].mu / self.choices[j].mu - 1) < 0.02 for j in order
-            ):
-                break
-        self.choices = dict(sorted(self.choices.items()))
+        self.terms = sorted(range(len(offers)), key=lambda j: np.trace(self.grams[j]))
+        self.reductions: dict[int, Reduction] = {}
 
-    def _choose_term(self, moments: Moments, j: int) -> Choice:
-        """The likeliest kernel and mu for term j, with the others as they stand."""
-        layout, data, request = self.layout, self.data, self.requests[j]
-        report("Choosing kernels", j, len(self.requests))
-        involved = np.concatenate([RESPONSE, layout.terms[j]])
-        columns, white = self._whitener(moments, without=j)
-        shares = white @ moments.block(columns, involved)
-        left = moments.block(involved, involved) - shares.T @ shares
-        size = moments.diagonal[involved[1:]].sum()
-        if (
-            np.trace(left[1:, 1:])
-            <= 1e-13 * size + 1e-24 * np.square(layout.shift[involved[1:]]).sum()
-        ):
-            left[0, 1:] = 0.0  # The inputs vary by rounding alone: there is nothing to explain.
-            left[1:, 1:] = np.diag(
-                np.full(len(involved) - 1, size + np.square(layout.shift[involved[1:]]).sum())
+    def run(self, *, by_folds: bool) -> list[Choice]:
+        model, count = self.model, len(self.terms)
+        if count > 1 or model.etas or model.selects:
+            # Alone, each term has claimed what it shares with the others, and seen theirs as noise.
+            self._reduce(self.terms, count**-0.25)
+            self._start(count**0.5)
+            self._settle(by_fold=False)
+        derived = [j for j in self.terms if self.requests[j].mus is None]
+        verdict = self._review(derived) if by_folds and derived else Verdict()
+        if verdict.misled:
+            # From a fit that has memorised rows no single term could lead the way back.
+            model.restart()
+            self._start(math.inf)
+            self._settle(by_fold=True)
+            return self.choices
+        for j in derived:
+            choice = self.choices[j]
+            position = 0 if verdict.smoothest else choice.position
+            self.choices[j] = replace(choice, position=position, mus=verdict.factor * choice.mus)
+        return self.choices
+
+    def _fit_alone(self, j: int) -> tuple[Array, Choice]:
+        """The moments of term j's coordinates, and its likeliest fit without the other terms."""
+        model, blocks = self.model, [Block(self.model.layout.terms[j])]
+        left = model.without_fixed(model.sums(blocks, by_fold=False), blocks)
+        choice = choose(left, self.offers[j].roots, self.requests[j].mus, model.noise)
+        return left.train[0, 1:, 1:], choice
+
+    def _reduce(self, terms: list[int], factor: float = 1.0) -> None:
+        """Reduce some terms to the directions that matter at `factor` times their mu."""
+
+        def reduced(j: int) -> Reduction:
+            return Reduction.of(self.grams[j], self.offers[j].roots, factor * self.choices[j].mus)
+
+        self.reductions |= zip(terms, map_threads(reduced, terms), strict=True)
+
+    def _start(self, factor: float) -> None:
+        """Start from the fits alone, each open mu times `factor` but at most at its limit."""
+        for j, choice in enumerate(self.alone):
+            mus = np.minimum(factor * choice.mus, choice.spectrum.limits[1])
+            self.choices[j] = replace(choice, mus=mus) if self.requests[j].mus is None else choice
+
+    def _directions(self) -> list[Block]:
+        return [Block(self.model.layout.terms[j], self.reductions[j].mix) for j in self.terms]
+
+    def _root(self, terms: list[int], position: int | None = None) -> tuple[Array, Array]:
+        """The root of some terms side by side, and its ridge: as chosen, or for one kernel."""
+        roots, mus = [], []
+        for j in terms:
+            kernel = self.choices[j].position if position is None else position
+            roots.append(self.reductions[j].roots[kernel])
+            mus.append(self.choices[j].mus[kernel])
+        return block_diagonal(roots), np.repeat(np.square(mus), [root.shape[1] for root in roots])
+
+    def _update_model(self, sums: Sums, *, select: bool) -> bool:
+        terms = Terms(Block.joined(self._directions()), *self._root(self.terms))
+        return self.model.update(sums, terms, select=select)
+
+    def _settle(self, *, by_fold: bool) -> None:
+        """Let the terms take turns, until neither they nor the working model move."""
+        stale = True
+        for turn in range(MOST_ROUNDS):
+            report("Choosing kernels", turn, MOST_ROUNDS)
+            if stale:
+                sums = self.model.sums(self._directions(), by_fold=by_fold)
+                left = self.model.without_fixed(sums, self._directions())
+            before = np.array([choice.edf for choice in self.choices])
+            self._take_turns(left, self.terms)
+            moved = np.abs([choice.edf for choice in self.choices] - before) > SETTLED * (
+                1 + before
             )
-        freedom = max(data.observations - layout.intercept - layout.free - len(self.controls), 1)
-        found = []
-        for kernel, root in zip(request.kernels, self.roots[j], strict=True):
-            spectrum = Spectrum.of(left, root, data.mass, freedom, self.dispersions)
-            criterion, mu = spectrum.best(request.mus)
-            found.append((criterion, Choice(kernel, mu, root, spectrum)))
-        # Among equals the smoothest kernel wins, whatever the rounding.
-        least = min(criterion for criterion, _ in found)
-        return next(choice for criterion, choice in found if criterion <= least + 1e-3)
+            stale = self._update_model(sums, select=turn < SELECTING_ROUNDS)
+            outgrown = [j for j in self.terms if not self.reductions[j].serves(self.choices[j])]
+            self._reduce(outgrown)
+            stale |= bool(outgrown)
+            if not stale and (len(self.terms) == 1 or not moved.any()):
+                break
+
+    def _take_turns(self, left: Sums, terms: list[int]) -> None:
+        """Choose for each term given the others. `left` is of [response, these terms].
+
+        One half is partialled out while the other chooses. A round then costs about one
+        factorisation of all terms, and nothing has to be put back, which would lose digits.
+        """
+        if len(terms) == 1:
+            (j,) = terms
+            roots = self.reductions[j].roots
+            self.choices[j] = choose(left, roots, self.requests[j].mus, self.model.noise)
+            return
+        first, second = terms[: len(terms) // 2], terms[len(terms) // 2 :]
+        for choosing in (first, second):
+            self._take_turns(self._only(choosing, left, terms), choosing)
+
+    def _only(self, kept: list[int], left: Sums, terms: list[int]) -> Sums:
+        """From the sums of [response, terms] to those of [response, kept], given the others."""
+        owners = np.repeat(terms, [len(self.reductions[j]) for j in terms])
+        is_kept = np.append(True, np.isin(owners, kept))
+        root, ridge = self._root([j for j in terms if j not in kept])
+        return left.residuals(np.flatnonzero(is_kept), Block(np.flatnonzero(~is_kept), root), ridge)
+
+    def _review(self, derived: list[int]) -> Verdict:
+        """What the folds say of the likelihood's choices for these terms."""
+        self._reduce(self.terms)
+        sums = self.model.sums(self._directions(), by_fold=True)
+        if self._update_model(sums, select=False):
+            # Each fold now has a linearisation that owes nothing to its test rows' responses.
+            sums = self.model.sums(self._directions(), by_fold=True)
+        left = self._only(derived, self.model.without_fixed(sums, self._directions()), self.terms)
+        candidates = (self._root(derived, position) for position in (None, 0))
+        return review(left, *(root / np.sqrt(ridge) for root, ridge in candidates))

@@ -11,13 +11,19 @@ from ..problem.source import Problem, Source
 from ..terms.basis import Basis
 from ..terms.kernels import Kernel
 from ..terms.training import Budget, Sketch
-from .pilot import Choice, Request, run_pilot
+from .choice import Choice, Request
+from .pilot import run_pilot
 from .search import MuGrid, Mus
 from .sketch_size import sketch_size
 
 # A basis is sized for a mu this much below the likely one: its certificate then seldom fails,
 # and it serves inference, which smooths less.
-MARGIN = 3.0
+MARGIN = 2.0
+# `tol` is a share of the null model's loss, so a good fit may leave out more; but only so much.
+MOST_SIGNAL = 30.0
+# Weak directions move held-out errors far less than the objective. So the folds may do without
+# this many times more of them, up to so many degrees of freedom.
+ROUGHER, MOST_ROUGH_FREEDOM = 400.0, 4.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +32,7 @@ class TermPlan:
     grid: MuGrid
     criterion: str  # how mu is settled: "given", "cv" or "reml"
     sketch: Sketch | None
-    noise: float = np.inf  # the variance that the likelihood saw, if it centred a search for mu
+    signal: float  # the loss without the term over that with it, as far as the pilot knows
 
 
 def request_for(component: Component, options: Options) -> Request:
@@ -39,54 +45,54 @@ def request_for(component: Component, options: Options) -> Request:
     return Request(kernels if mus is None else kernels[:1], mus)
 
 
+def _likelihood_misleads(options: Options) -> bool:
+    """It takes rows to be independent, and weights to be precisions. The options may deny that."""
+    own_folds = not isinstance(options.cv, int)
+    return options.groups is not None or own_folds or options.weight_kind == "sampling"
+
+
 def _criterion(request: Request, options: Options) -> str:
     if request.mus is not None and len(request.mus) == 1:
         return "given"
     if options.criterion != "auto":
         return options.criterion
-    # The likelihood takes rows to be independent, which groups or the user's own folds deny, and
-    # takes weights to be precisions. It has no standard error for the 1se rule.
-    designed = (
-        options.groups is not None
-        or not isinstance(options.cv, int)
-        or options.weight_kind == "sampling"
-    )
-    needs_folds = request.mus is not None or designed or options.rule == "1se"
+    # The likelihood has no standard error for the 1se rule.
+    needs_folds = request.mus is not None or _likelihood_misleads(options) or options.rule == "1se"
     return "cv" if needs_folds else "reml"
 
 
-def plan_terms(source: Source, options: Options, least_noise: float = 0.0) -> list[TermPlan]:
+def plan_terms(source: Source, options: Options, *, lam_open: bool) -> list[TermPlan]:
     """Each term's kernel, values of mu and sketch. It runs the pilot if any are open."""
     terms = source.head.components
     requests = [request_for(component, options) for component in terms]
     criteria = [_criterion(request, options) for request in requests]
     auto_size = isinstance(options.sketch, str) and options.sketch_size == "auto"
+    derived = [j for j, request in enumerate(requests) if request.mus is None]
     choices: list[Choice | None] = [None] * len(terms)
-    if terms and (
-        auto_size or "reml" in criteria or any(request.mus is None for request in requests)
-    ):
-        choices = list(run_pilot(source, requests, options, least_noise))
+    searched = derived if options.criterion == "cv" or options.rule == "1se" else []
+    if terms and (auto_size or "reml" in criteria or derived):
+        by_folds = "cv" in criteria and _likelihood_misleads(options)
+        found = run_pilot(source, requests, options, by_folds=by_folds)
+        choices = list(found)
+        if by_folds and derived and not (searched or lam_open):
+            # With nothing else to vary, the search shows how the error depends on one mu.
+            searched = [max(derived, key=lambda j: found[j].edf)]
     plans = []
-    for request, criterion, choice in zip(requests, criteria, choices, strict=True):
-        noise = np.inf
-        if choice and criterion == "reml":
-            grid = MuGrid(np.array([choice.mu]), choice.mu)
-        elif request.mus is not None:
+    for j, (request, criterion, choice) in enumerate(zip(requests, criteria, choices, strict=True)):
+        if request.mus is not None and criterion != "reml":
             grid = MuGrid(request.mus, float(request.mus[len(request.mus) // 2]))
+        elif choice and criterion == "cv" and j in searched:
+            grid = MuGrid.around(choice.mu, choice.spectrum.limits)
         else:
             assert choice
-            grid = MuGrid.around(choice.mu, choice.spectrum.limits)
-            noise = choice.spectrum.noise(choice.mu) ** 2
+            grid = MuGrid(np.array([choice.mu]), choice.mu)
         sketch = None
         if options.sketch is not None:
             dimension = choice.complexity.dimension if choice and auto_size else None
             size = sketch_size(options.sketch, options.sketch_size, source.nobs, dimension)
             sketch = Sketch(options.sketch, size, options.random_state)
-        plans.append(
-            TermPlan(
-                choice.kernel if choice else request.kernels[0], grid, criterion, sketch, noise
-            )
-        )
+        kernel = request.kernels[choice.position if choice else 0]
+        plans.append(TermPlan(kernel, grid, criterion, sketch, choice.signal if choice else 1.0))
     return plans
 
 
@@ -125,9 +131,12 @@ class Problems:
 
     def _basis(self, j: int) -> Basis:
         source, plan = self.source, self.plans[j]
-        allowance = self.slack * source.nobs * self.floors[j] ** 2 / len(self.plans)
-        term = source.head.components[j].term
-        return term.learn(plan.kernel, source.training_rows[j], Budget(allowance, plan.sketch))
+        share, term = self.floors[j] ** 2 / len(self.plans), source.head.components[j].term
+        freedom = self.slack * source.nobs * min(plan.signal, MOST_SIGNAL)
+        # A second final fit is cheap only where the rows are at hand.
+        rough = min(ROUGHER * freedom, MOST_ROUGH_FREEDOM) * (len(source.head) == source.nobs)
+        budget = Budget(share * freedom, plan.sketch, share * rough)
+        return term.learn(plan.kernel, source.training_rows[j], budget)
 
     def _build(self) -> Problem:
         layout = Layout.of(self.source.head, list(self.bases))

@@ -6,6 +6,7 @@ sigma^2 K / (n mu^2). In the eigenvectors of Kc / n the likelihood is a sum of s
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,16 +15,23 @@ from ..problem.observed import Observed
 
 # The range of mu^2 as multiples of the largest eigenvalue: from rounding to no slope at all.
 LOWEST, HIGHEST = 1e-14, 1e3
-STEPS = 171
+_RANGE = np.geomspace(1, math.sqrt(LOWEST / HIGHEST), 171)
 # With as many features as rows the likelihood can peak at a fit that leaves no noise to estimate.
 MOST_EDF = 0.9
 
 
-def dispersion_range(data: Observed, least: float = 0.0) -> tuple[float, float]:
+def dispersion_range(data: Observed) -> tuple[float, float]:
     """The least and the most that the likelihood may take the noise variance to be."""
     y = None if data.rows is None else data.rows.y
-    low, high = data.layout.family.dispersion_limits(y, data.weighting.kind)
-    return min(max(low, least), high), high
+    return data.layout.family.dispersion_limits(y, data.weighting.kind)
+
+
+class Noise(NamedTuple):
+    """What the likelihood knows of the noise, whatever the term."""
+
+    nobs: float  # as the weights count them
+    freedom: float  # observations less unpenalised columns
+    dispersions: tuple[float, float]
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,19 +46,12 @@ class Spectrum:
     dispersions: tuple[float, float]
 
     @classmethod
-    def of(
-        cls,
-        moments: Array,
-        root: Array,
-        nobs: float,
-        freedom: float,
-        dispersions: tuple[float, float],
-    ) -> "Spectrum":
+    def of(cls, moments: Array, root: Array, noise: Noise) -> "Spectrum":
         """`moments` are those of [response, coordinates]; features are coordinates @ `root`."""
         values, vectors = np.linalg.eigh(root.T @ moments[1:, 1:] @ root)
         keep = np.flatnonzero(values > 1e-16 * values.max(initial=0))[::-1]
         scores = moments[0, 1:] @ root @ vectors[:, keep]
-        return cls(values[keep], scores, max(moments[0, 0], 0.0), nobs, freedom, dispersions)
+        return cls(values[keep], scores, max(moments[0, 0], 0.0), *noise)
 
     @property
     def limits(self) -> tuple[float, float]:
@@ -78,12 +79,14 @@ class Spectrum:
     def norm(self, mu: float) -> float:
         return float(np.linalg.norm(self.scores / (self.eigenvalues + mu**2)))
 
+    def range(self) -> Array:
+        """Values of mu from no slope at all down to the roughest fit allowed."""
+        mus = self.limits[1] * _RANGE
+        return mus[: max(1, np.sum(self.edf(mus) <= MOST_EDF * self.freedom))]
+
     def best(self, allowed: Array | None) -> tuple[float, float]:
         """The least criterion and its mu, among those `allowed` or over the whole range."""
-        mus = allowed
-        if mus is None:
-            mus = np.geomspace(*self.limits[::-1], STEPS)
-            mus = mus[: max(1, np.sum(self.edf(mus) <= MOST_EDF * self.freedom))]
+        mus = self.range() if allowed is None else allowed
         values = self.criterion(mus)
         at = int(values.argmin())
         if allowed is not None or not 0 < at < len(mus) - 1:

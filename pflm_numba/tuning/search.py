@@ -10,6 +10,7 @@ from ..options import Options
 from ..problem.paths import Paths
 from ..problem.samples import Samples
 from ..problem.source import Problem
+from .stopping import Stopping
 
 Mus = tuple[float, ...]
 
@@ -102,10 +103,12 @@ class Search:
         self.fold_errors: dict[Mus, Array] = {}
         self.shares = np.ones(1)
         self.unconverged = 0
+        self.followed = 0  # how many values of lam an earlier round found to be too few
 
     def run(self) -> Validation:
         best = self._descend(tuple(grid.start for grid in self.grids))
         while len(more := self._lams_beyond_edge(best)):
+            self.followed = len(self.lams)
             self.lams = np.sort(np.append(self.lams, more))[::-1].copy()
             self.fold_errors, self.unconverged = {}, 0
             best = self._descend(best)
@@ -168,17 +171,25 @@ class Search:
             return
         problem = self.problem_at(tuple(np.min(new, axis=0)))
         ridges = np.array([problem.layout.ridge(mus) for mus in new])
-        by_batch = [(self._errors(folds, ridges), folds.test_weights) for folds in problem.folds()]
+        # The first line of a derived grid settles how far all go. It must see every fold at once.
+        may_stop = self.options.lam is None and not self.fold_errors and not problem.batched
+        by_batch = [
+            (self._errors(folds, ridges, may_stop), folds.test_weights) for folds in problem.folds()
+        ]
         errors, weights = map(np.concatenate, zip(*by_batch, strict=True))
-        self.shares = weights / weights.sum()
+        self.shares, self.lams = weights / weights.sum(), self.lams[: errors.shape[2]]
         self.fold_errors.update(zip(new, errors.swapaxes(0, 1), strict=True))
 
-    def _errors(self, folds: Samples, ridges: Array) -> Array:
-        """The held-out errors, as (fold, mu, lam)."""
-        paths, pieces = Paths(folds, ridges, self.options, "Cross-validating"), []
+    def _errors(self, folds: Samples, ridges: Array, may_stop: bool) -> Array:
+        """The held-out errors, as (fold, mu, lam), down to where they stop."""
+        paths = Paths(folds, ridges, self.options, "Cross-validating")
+        errors, stopping = (
+            np.zeros((len(folds), len(ridges), 0)),
+            Stopping(folds, ridges, self.followed),
+        )
         for stretch in paths.follow(self.lams):
             self.unconverged += int((stretch.gaps > 2 * paths.tolerances[:, None, None]).sum())
-            flat = stretch.coefs.reshape(len(folds), -1, stretch.coefs.shape[-1])
-            errors = [folds.test_errors(k, stretch.working[k], flat[k]) for k in range(len(folds))]
-            pieces.append(np.reshape(errors, stretch.gaps.shape))
-        return np.concatenate(pieces, axis=2)
+            errors = np.concatenate([errors, folds.test_errors(stretch.working, stretch.coefs)], 2)
+            if may_stop and errors.shape[2] < len(self.lams) and stopping.is_due(errors, stretch):
+                break
+        return errors

@@ -1,0 +1,140 @@
+"""Cross-products of a few mixtures of a table's columns, for all rows and for each fold."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from itertools import pairwise, product
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Array, block_diagonal
+from ..design import Split
+from .moments import Moments, RowMoments, cross_sums, fold_sums, training_sums
+from .observed import Observed
+from .ridge import whitener
+
+# A row that a fold predicts badly has almost no curvature, and its linearised loss would promise
+# gains without end. Its working response is kept within this distance of its linear predictor.
+REACH = 4.0
+
+
+class Block(NamedTuple):
+    """Some columns of a table, or of `Sums`, times a matrix."""
+
+    columns: Array
+    mix: Array | None = None  # (column, mixture); None leaves them as they are
+
+    @property
+    def matrix(self) -> Array:
+        return np.eye(len(self.columns)) if self.mix is None else self.mix
+
+    @classmethod
+    def joined(cls, blocks: list["Block"]) -> "Block":
+        columns = np.concatenate([block.columns for block in blocks])
+        return cls(columns, block_diagonal([block.matrix for block in blocks]))
+
+
+def _cut(matrices: Array, rows: Array, columns: Array) -> Array:
+    """A copy of some rows and columns of each matrix. They come in a few runs, which copy fast."""
+
+    def runs(positions: Array) -> list[tuple[slice, slice]]:
+        starts = np.flatnonzero(np.diff(positions, prepend=-2) != 1).tolist()
+        return [
+            (slice(a, b), slice(positions[a], positions[a] + b - a))
+            for a, b in pairwise([*starts, len(positions)])
+        ]
+
+    result = np.empty((len(matrices), len(rows), len(columns)))
+    for (to_rows, from_rows), (to_columns, from_columns) in product(runs(rows), runs(columns)):
+        result[:, to_rows, to_columns] = matrices[:, from_rows, from_columns]
+    return result
+
+
+class Sums(NamedTuple):
+    """Weighted cross-products, on the scale on which the data's own weights add up to 1."""
+
+    train: Array  # (1 + fold, column, column): all rows, then each fold's training rows
+    test: Array  # (fold, column, column)
+
+    def residuals(self, kept: Array, held: Block, ridge: Array) -> "Sums":
+        """The sums of the columns `kept`, less their ridge regression on `held`.
+
+        Each fold's regression is fitted to its training rows, and applied to its test rows too.
+        """
+
+        def split(sums: Array) -> tuple[Array, Array, Array]:
+            inner, cross = _cut(sums, held.columns, held.columns), _cut(sums, held.columns, kept)
+            if held.mix is not None:
+                inner, cross = held.mix.T @ inner @ held.mix, held.mix.T @ cross
+            return inner, cross, _cut(sums, kept, kept)
+
+        gram, cross, train = split(self.train)
+        white = np.zeros_like(gram)
+        for fold, found in enumerate(whitener(matrix, ridge) for matrix in gram):
+            white[fold, : len(found)] = found
+        shares = white @ cross
+        train -= shares.mT @ shares
+        if not len(self.test):
+            return Sums(train, train[:0])
+        coefs = white[1:].mT @ shares[1:]
+        gram, cross, test = split(self.test)
+        taken = coefs.mT @ (cross - gram @ coefs / 2)
+        return Sums(train, test - taken - taken.mT)
+
+
+@dataclass(frozen=True, eq=False)
+class Survey(ABC):
+    """The training data under one layout, as the pilot reads it."""
+
+    data: Observed
+
+    def moments(self, eta: Array | None) -> Moments:
+        """The data's own, or those of the loss linearised at `eta`."""
+        if eta is None:
+            return self.data.moments
+        assert self.data.rows is not None
+        return self.data.rows.linearised(self.data.layout, eta)
+
+    @abstractmethod
+    def sums(self, blocks: list[Block], etas: list[Array], *, by_fold: bool) -> Sums:
+        """The sums of a column of ones and the blocks, of which the first starts with the response.
+
+        A loss other than least squares is linearised at `etas`: one for all, or one for the whole
+        and one for each fold.
+        """
+
+
+@dataclass(frozen=True, eq=False)
+class RowSurvey(Survey):
+    folds: list[Split]
+
+    def sums(self, blocks: list[Block], etas: list[Array], *, by_fold: bool) -> Sums:
+        rows, layout, moments = self.data.rows, self.data.layout, self.data.moments
+        assert rows is not None and isinstance(moments, RowMoments)
+        table, weights = np.vstack([moments.values(*block) for block in blocks]), rows.weights
+        if etas:
+            table[0], weights = rows.working(layout, etas[0])
+        if by_fold and len(etas) <= 1:
+            return Sums(*fold_sums(table, weights, self.folds))
+        trains = [cross_sums(table, weights, [np.arange(len(weights))])]
+        tests = [trains[0][:0]]
+        for eta, fold in zip(etas[1:], self.folds, strict=False):
+            table[0], weights = rows.working(layout, eta, reach=REACH)
+            train, test = fold_sums(table, weights, [fold])
+            trains.append(train[1:])
+            tests.append(test)
+        return Sums(np.concatenate(trains), np.concatenate(tests))
+
+
+@dataclass(frozen=True, eq=False)
+class SummedSurvey(Survey):
+    parts: Array  # the cross-products of folds that share out the rows, or of all rows as one
+
+    def sums(self, blocks: list[Block], etas: list[Array], *, by_fold: bool) -> Sums:
+        ones = Block(np.array([-1]))
+        joined = Block.joined([ones, *blocks])
+        columns, mix = joined.columns + 1, joined.matrix
+        test = mix.T @ self.parts[:, columns[:, None], columns] @ mix
+        if by_fold:
+            return Sums(training_sums(test), test)
+        return Sums(test.sum(axis=0, keepdims=True), test[:0])

@@ -1,0 +1,87 @@
+"""When a derived path of lam has gone far enough."""
+
+import math
+
+import numpy as np
+
+from ..arrays import Array
+from ..problem.paths import Stretch
+from ..problem.samples import Samples
+
+# The path goes on for at least this many values past the least error,
+LEAST_PAST = 4
+# and until this many more scalars have entered. A stretch that admits few is cheap, and is where
+# correlated scalars make the error stall or rise before it falls again.
+LEAST_ENTERED = 50
+# The test for a hidden signal needs spare rows, and costs the square of the columns. With
+# about as many columns as rows it cannot be made, and the path is followed to its end. With far
+# more, noise would fill the path before such a signal could enter.
+MOST_COLUMNS, TESTABLE, FAR_MORE = 4000, 0.8, 2.0
+
+
+class Stopping:
+    """Watches the folds' paths, one stretch at a time."""
+
+    def __init__(self, folds: Samples, ridges: Array, least: int) -> None:
+        """`least` values of lam are followed in any case."""
+        self.folds, self.ridges, self.least = folds, ridges, least
+        self.shares = folds.test_weights / folds.test_weights.sum()
+        self.sizes = np.zeros(0)  # the mean number of scalars at each lam
+        self.awaited = 0  # a signal was seen here, so the least error must come later
+
+    def is_due(self, errors: Array, stretch: Stretch) -> bool:
+        """Whether to stop after `stretch`. `errors` is (fold, mu, lam), for all so far."""
+        entered = np.count_nonzero(stretch.coefs[..., 1 + self.folds.layout.rank :], axis=-1)
+        self.sizes = np.append(self.sizes, entered.mean(axis=(0, 1)))
+        best_mus = np.tensordot(self.shares, errors, axes=1).argmin(axis=0)
+        by_fold, count = errors[:, best_mus, np.arange(len(best_mus))], len(best_mus)
+        best = int((self.shares @ by_fold).argmin())
+        if count <= self.least or best < self.awaited or not self._has_risen(by_fold, best):
+            return False
+        mu = best_mus[-1]
+        if _may_hide_signal(
+            self.folds, stretch.working[0], stretch.coefs[0, mu, -1], self.ridges[mu]
+        ):
+            self.awaited = count
+            return False
+        return True
+
+    def _has_risen(self, by_fold: Array, best: int) -> bool:
+        """Whether the error is a standard error above its minimum, and is still rising."""
+        errors, entered = self.shares @ by_fold, self.sizes[-1] - self.sizes[best]
+        if best + LEAST_PAST >= len(errors) or entered < LEAST_ENTERED:
+            return False
+        # Folds differ far more than one fold's errors do, so the rise is taken within each.
+        rises, rise = by_fold[:, -1] - by_fold[:, best], errors[-1] - errors[best]
+        scatter = self.shares @ np.minimum(np.abs(rises - rise), 1e150) ** 2
+        clear = rise > math.sqrt(scatter / max(len(self.shares) - 1, 1))
+        return bool(clear and errors[-1] == errors[best:].max())
+
+
+def _may_hide_signal(folds: Samples, working: Array, coef: Array, ridge: Array) -> bool:
+    """Whether all columns together explain more of the first fold's residual than chance would.
+
+    The difference of two nearly equal scalars enters a path only after much noise has, so the
+    error rises before it falls. This score test sees it coming.
+    """
+    layout, count = folds.layout, len(folds.layout.penalized)
+    width, rows = len(layout.shift), float(folds.sizes[0])
+    if width > min(MOST_COLUMNS, FAR_MORE * rows):
+        return False
+    if width > TESTABLE * rows:
+        return True
+    moments = folds.all_moments(0, working, coef)
+    moments[range(1, 1 + len(ridge)), range(1, 1 + len(ridge))] += ridge
+    used, residual = folds.columns(working), np.append(1.0, -coef[1:])
+    present = residual @ moments[np.ix_(used, used)] @ residual
+    # With the response last, the factor's last pivot is what the other columns leave of it.
+    scale = np.sqrt(np.where(moments.diagonal() > 0, moments.diagonal(), 1.0))
+    scaled = (moments / scale / scale[:, None])[::-1, ::-1]
+    scaled[np.diag_indices(width)] += 1e-9
+    try:
+        least = (np.linalg.cholesky(scaled)[-1, -1] * scale[0]) ** 2
+    except np.linalg.LinAlgError:
+        return True  # Rounding has the upper hand, so take no chance.
+    noise = least * rows / (rows - count)
+    chance = (count + 2 * math.sqrt(2 * count)) / rows * max(noise, layout.family.dispersion(noise))
+    return bool(present - least > chance)

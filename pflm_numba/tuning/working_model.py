@@ -1,0 +1,142 @@
+"""The least squares that the pilot tunes on: the fixed effects, and a loss's linearisation."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Array
+from ..options import Options
+from ..problem.layout import RESPONSE
+from ..problem.moments import Moments
+from ..problem.ridge import whitener
+from ..problem.survey import Block, Sums, Survey
+from .forward_selection import forward_selection
+from .reml import Noise, dispersion_range
+
+# Sums start with a column of ones and the response. The fixed effects and the terms follow.
+ONES, TARGET, FIRST_FIXED = 0, 1, 2
+# All scalars are fixed effects if there are this many rows for each.
+ROWS_EACH = 10
+# A Newton step moves no row's linear predictor further than the first. Under the second, its
+# root mean square counts as no move.
+LONGEST_STEP, NO_STEP = 5.0, 0.03
+
+
+class Terms(NamedTuple):
+    """All terms as chosen so far, side by side."""
+
+    directions: Block  # of the table
+    root: Array  # (direction, feature)
+    ridge: Array
+
+
+class WorkingModel:
+    def __init__(self, survey: Survey, options: Options) -> None:
+        self.survey, self.data, self.layout = survey, survey.data, survey.data.layout
+        scalars, no_lasso = self.layout.penalized, options.lam is not None and not options.lam.any()
+        self.selects = not no_lasso and ROWS_EACH * len(scalars) > self.data.observations
+        self.controls = scalars[:0] if self.selects else scalars
+        self.restart()
+
+    def restart(self) -> None:
+        """Linearise the loss near the data, as if nothing had been fitted."""
+        rows, family = self.data.rows, self.layout.family
+        # For all rows' fit, then for each fold's once they have their own. Least squares has none.
+        self.etas = [] if family.least_squares or not rows else [family.start(rows.y, rows.weights)]
+
+    @property
+    def fixed(self) -> Array:
+        """The columns of the table that are held as fixed effects."""
+        return np.concatenate([1 + np.arange(self.layout.free), self.controls])
+
+    @property
+    def noise(self) -> Noise:
+        freedom = max(self.data.observations - self.layout.intercept - len(self.fixed), 1)
+        return Noise(self.data.mass, freedom, dispersion_range(self.data))
+
+    def _unpenalised(self, count: int) -> Array:
+        """The columns of the sums that hold the intercept and the first `count` fixed effects."""
+        fixed = FIRST_FIXED + np.arange(count)
+        return np.append(ONES, fixed) if self.layout.intercept else fixed
+
+    def sums(self, terms: list[Block], *, by_fold: bool) -> Sums:
+        leading = Block(np.concatenate([RESPONSE, self.fixed]))
+        return self.survey.sums([leading, *terms], self.etas, by_fold=by_fold)
+
+    def without_fixed(self, sums: Sums, terms: list[Block]) -> Sums:
+        """The sums of [response, terms], with the fixed effects partialled out."""
+        columns = np.arange(FIRST_FIXED + len(self.fixed), sums.train.shape[1])
+        held = self._unpenalised(len(self.fixed))
+        left = sums.residuals(np.append(TARGET, columns), Block(held), np.zeros(len(held)))
+        start, squares = 0, sums.train[0].diagonal()[columns]
+        for term in terms:
+            shift = self.layout.shift[term.columns] @ term.matrix
+            own, start = np.arange(start, start + len(shift)), start + len(shift)
+            _silence_rounding(left, 1 + own, squares[own].sum(), shift @ shift)
+        return left
+
+    def _whitener(self, sums: Array, terms: Terms, fixed: int) -> Array:
+        """A `whitener` of the first `fixed` effects and the terms, for the columns of `sums`."""
+        unpenalised = self._unpenalised(fixed)
+        directions = np.arange(len(sums) - len(terms.root), len(sums))
+        joined = Block.joined([Block(unpenalised), Block(directions, terms.root)])
+        columns, mix = joined.columns, joined.matrix
+        gram = mix.T @ sums[np.ix_(columns, columns)] @ mix
+        white = whitener(gram, np.append(np.zeros(len(unpenalised)), terms.ridge))
+        result = np.zeros((len(white), len(sums)))
+        result[:, columns] = white @ mix.T
+        return result
+
+    def update(self, sums: Sums, terms: Terms, *, select: bool) -> bool:
+        """Take a Newton step, and `select` the controls anew. Returns whether anything changed."""
+        moments = self.survey.moments(self.etas[0] if self.etas else None)
+        on_table = Block.joined([Block(self.fixed), terms.directions])
+        moved = bool(self.etas) and self._newton_step(sums, terms, on_table)
+        if not (select and self.selects):
+            return moved
+        white = self._whitener(sums.train[0], terms, self.layout.free)
+        before = self.controls
+        self.controls = self._selected(
+            moments, on_table.columns, on_table.matrix @ white[:, FIRST_FIXED:].T
+        )
+        return moved or not np.array_equal(before, self.controls)
+
+    def _selected(self, moments: Moments, columns: Array, whitening: Array) -> Array:
+        scalars = self.layout.penalized
+        shares = moments.block(columns, np.concatenate([RESPONSE, scalars]), whitening)
+        return forward_selection(moments, scalars, shares, self.data.observations)
+
+    def _newton_step(self, sums: Sums, terms: Terms, on_table: Block) -> bool:
+        """Move each set of training rows' linear predictor to its fit, unless all are there."""
+        rows = self.data.rows
+        assert rows is not None
+        whites = [self._whitener(train, terms, len(self.fixed)) for train in sums.train]
+        coefs = np.array(
+            [
+                white.T @ (white @ train[TARGET])
+                for white, train in zip(whites, sums.train, strict=True)
+            ]
+        )
+        effects = coefs[:, FIRST_FIXED:] @ on_table.matrix.T
+        fitted = coefs[:, [ONES]] + effects @ rows.table[on_table.columns] + rows.offset
+        steps = fitted - self.etas
+        curvature = self.layout.family.curvature(rows.y, self.etas[0], rows.weights)
+        if (
+            len(steps) == len(self.etas)
+            and (steps**2 @ curvature <= NO_STEP**2 * curvature.sum()).all()
+        ):
+            return False
+        lengths = np.abs(steps).max(axis=1, keepdims=True)
+        self.etas = list(self.etas + steps / np.maximum(lengths / LONGEST_STEP, 1))
+        return True
+
+
+def _silence_rounding(left: Sums, own: Array, spread: float, centre: float) -> None:
+    """Where the columns `own` vary by rounding alone, make them noise that explains nothing.
+
+    `spread` and `centre` are sums of squares: theirs before any partialling, and their shifts'.
+    """
+    if left.train[0, own, own].sum() <= 1e-13 * spread + 1e-24 * centre:
+        for sums in left:
+            sums[:, own] = sums[:, :, own] = 0.0
+            sums[:, own, own] = spread + centre
