@@ -86,12 +86,12 @@ class Encoding:
     @property
     def undeclared_labels(self) -> list[str]:
         """The columns of text that are used as they are, with no C() and no method called."""
+        bare = set(re.findall(rf"{ALIAS.pattern}(?!\.)", self.text))
+        undeclared = bare.difference(re.findall(rf"\bC\(\s*{ALIAS.pattern}\s*[,)]", self.text))
         return [
             name
             for k, (name, kind) in enumerate(zip(self.variables, self.kinds, strict=True))
-            if kind in ("label", "text")
-            and re.search(rf"{alias(k)}(?!\.)", self.text)
-            and not re.search(rf"\bC\(\s*{alias(k)}\s*[,)]", self.text)
+            if kind in ("label", "text") and str(k) in undeclared
         ]
 
     def readable(self, text: str) -> str:

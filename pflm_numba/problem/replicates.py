@@ -100,37 +100,46 @@ def _share_of_twins(points: Array, sample: Sample) -> float:
     """The share of rows whose nearest neighbours are too near, and too alike in y, for chance."""
     y, squares = sample.y, _squared_distances(points)
     least = max(LEAST_ROWS, LEAST_SHARE * len(y))
-    if np.sum(y[squares.argmin(axis=1)] == y) < least:
-        return 0.0  # Every twin shares y with its nearest row, so there is no need to sort.
-    nearest = np.argsort(squares, axis=1)[:, : len(points) // 2]
-    distances = np.sqrt(np.take_along_axis(squares, nearest, axis=1))
+    paired = np.flatnonzero(y[squares.argmin(axis=1)] == y)  # only these can be twins
+    if len(paired) < least:
+        return 0.0
+    count = len(y) // 2
+    closeness = _closeness(np.sqrt(np.sort(squares, axis=1)[:, :count]))
+    most, nearest = closeness.shape[1], np.argsort(squares[paired], axis=1)[:, :count]
     _, codes, counts = np.unique(y, return_inverse=True, return_counts=True)
-    most = nearest.shape[1] // 2  # the size of the largest set that is recognised
-    sizes, same = 1 + np.arange(most), y[nearest] == y[:, None]
-    # Among scattered points in d dimensions, the m nearest lie within a share r of the distance
-    # to the next with probability r ** (m d). The farther neighbours show d.
-    middle = min(most, 32)
-    dimension = 1 / np.median(
-        np.log2(distances[:, 2 * middle - 1] / distances[:, middle - 1])
-    ).clip(0.1, 1)
-    ratios = distances[:, :most] / distances[:, 1 : most + 1]
-    closeness = np.where(ratios < TIGHT, ratios ** (sizes * dimension), np.inf)
+    same, usual = y[nearest] == y[paired, None], counts[codes] / len(y)
     # How often the rows just beyond share the response too: classes and rounded scores do.
-    beyond = np.lib.stride_tricks.sliding_window_view(same[:, 1:], min(most, 8), axis=1)
-    usual = counts[codes] / len(y)
-    chance = np.maximum(beyond[:, :most].mean(axis=2), usual[:, None])
-    alike = np.logical_and.accumulate(same[:, :most], axis=1)
-    twins = alike & (closeness * chance < UNLIKELY)
+    running, window = np.cumsum(same, axis=1), min(most, 8)
+    beyond = (running[:, window : window + most] - running[:, :most]) / window
+    alike = np.zeros(closeness.shape, bool)
+    alike[paired] = np.logical_and.accumulate(same[:, :most], axis=1)
+    sets = alike[paired] & (closeness[paired] * np.maximum(beyond, usual[paired, None]) < UNLIKELY)
     if sample.folds is not None:
-        apart = sample.folds[nearest[:, :most]] != sample.folds[:, None]
-        twins &= np.logical_or.accumulate(apart, axis=1)
-    twins = twins.any(axis=1)
+        apart = sample.folds[nearest[:, :most]] != sample.folds[paired, None]
+        sets &= np.logical_or.accumulate(apart, axis=1)
+    twins = np.isin(np.arange(len(y)), paired[sets.any(axis=1)])
     # Discrete predictors make close rows of their own accord, some of which agree by luck,
     # the more often the coarser the response is.
     unlike = ((closeness < UNLIKELY) & ~alike).any(axis=1) & ~twins
     luck = unlike.sum() * (4 * usual.mean() / (1 - usual.mean()) + min(40 * usual.mean(), 2))
-    enough = twins.sum() >= least + luck
-    return float(twins.mean()) if enough else 0.0
+    return float(twins.mean()) if twins.sum() >= least + luck else 0.0
+
+
+def _closeness(distances: Array) -> Array:
+    """For each row and each m, the chance that its m nearest rows stand out as much as they do.
+
+    `distances` are those to each row's nearest rows, in order.
+    """
+    most = distances.shape[1] // 2  # the size of the largest set that is recognised
+    # Among scattered points in d dimensions, the m nearest lie within a share r of the distance
+    # to the next with probability r ** (m d). The farther neighbours show d.
+    middle = min(most, 32)
+    doubling = np.median(np.log2(distances[:, 2 * middle - 1] / distances[:, middle - 1]))
+    ratios = distances[:, :most] / distances[:, 1 : most + 1]
+    powers = (1 + np.arange(most)) / doubling.clip(0.1, 1)
+    chances = np.full(ratios.shape, np.inf)
+    np.power(ratios, powers, out=chances, where=ratios < TIGHT)
+    return chances
 
 
 def _squared_distances(points: Array) -> Array:

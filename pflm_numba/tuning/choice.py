@@ -81,7 +81,7 @@ def choose(sums: Sums, roots: list[Array], allowed: Array | None, noise: Noise) 
         return Choice(position, mus, spectra)
 
     def held_out_best(k: int) -> tuple[float, Array]:
-        tried = spectra[k].range()[::2] if allowed is None else allowed
+        tried = spectra[k].range() if allowed is None else allowed
         errors = held_out_errors(sums, roots[k], tried)
         at = least_error(errors)
         return float(tried[at]), errors[:, at]

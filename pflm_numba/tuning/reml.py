@@ -15,7 +15,7 @@ from ..problem.observed import Observed
 
 # The range of mu^2 as multiples of the largest eigenvalue: from rounding to no slope at all.
 LOWEST, HIGHEST = 1e-14, 1e3
-_RANGE = np.geomspace(1, math.sqrt(LOWEST / HIGHEST), 171)
+_RANGE = np.geomspace(1, math.sqrt(LOWEST / HIGHEST), 103)
 # With as many features as rows the likelihood can peak at a fit that leaves no noise to estimate.
 MOST_EDF = 0.9
 
@@ -82,6 +82,8 @@ class Spectrum:
     def range(self) -> Array:
         """Values of mu from no slope at all down to the roughest fit allowed."""
         mus = self.limits[1] * _RANGE
+        if len(self.eigenvalues) <= MOST_EDF * self.freedom:
+            return mus
         return mus[: max(1, np.sum(self.edf(mus) <= MOST_EDF * self.freedom))]
 
     def best(self, allowed: Array | None) -> tuple[float, float]:
