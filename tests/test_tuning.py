@@ -246,3 +246,49 @@ def test_simulated_examples(example, second):
         atol=1e-12,
     )
     assert (data.y - truth.mean).std() == pytest.approx(1, rel=0.03)
+
+
+def sparse_problem(n, p, family="gaussian"):
+    rng = np.random.default_rng(0)
+    Z = rng.normal(size=(n, p))
+    eta = Z[:, 2:6].sum(axis=1)
+    return eta + rng.normal(size=n) if family == "gaussian" else eta > rng.logistic(size=n), Z
+
+
+@pytest.mark.parametrize(
+    ("family", "n", "p"), [("gaussian", 800, 300), ("gaussian", 200, 1500), ("binomial", 800, 300)]
+)
+def test_a_derived_path_stops_early_at_the_whole_paths_choice(family, n, p):
+    y, Z = sparse_problem(n, p, family)
+    fit = pflm.fit_arrays(y, None, Z, family=family)
+    lams = fit.cv_errors.columns
+    assert len(lams) < search.LAM_COUNT
+    given = lams[0] * (lams[1] / lams[0]) ** np.arange(len(lams) + 8)
+    whole = pflm.fit_arrays(y, None, Z, family=family, lam=given)
+    assert whole.cv_errors.shape == (1, len(given))
+    assert fit.lam == pytest.approx(whole.lam)
+    assert_allclose(fit.cv_errors, whole.cv_errors.iloc[:, : len(lams)], rtol=1e-3)
+
+
+@pytest.mark.parametrize(("n", "p"), [(1000, 300), (500, 300)])
+def test_a_path_goes_on_to_a_signal_that_enters_after_the_error_has_risen(n, p):
+    y, Z = sparse_problem(n, p)
+    net = Z[:, 1].copy()
+    Z[:, 1] = Z[:, 0] + 0.06 * net  # a gross weight beside its tare
+    fit = pflm.fit_arrays(y + 3 * net, None, Z)
+    assert {"z1", "z2"} <= set(fit.selected)
+    assert fit.cv_error < 0.7 * 9
+
+
+def test_a_path_is_whole_where_a_late_signal_cannot_be_ruled_out():
+    y, Z = sparse_problem(400, 350)
+    assert pflm.fit_arrays(y, None, Z).cv_errors.shape == (1, search.LAM_COUNT)
+
+
+@pytest.mark.parametrize("family", ["binomial", "poisson"])
+def test_unchecked_newton_steps_give_the_errors_of_tight_fits(family):
+    case = make(n=400, p=30, family=family)
+    lams = np.geomspace(0.3, 1e-3, 40)
+    quick, tight = case.fit(lam=lams, tol=1e-6), case.fit(lam=lams)
+    assert_allclose(quick.cv_errors, tight.cv_errors, rtol=1e-3)
+    assert 0 <= quick.objective - case.fit(lam=quick.lam).objective + 1e-12 <= quick.gap + 1e-11

@@ -1,0 +1,110 @@
+"""Choosing kernels and mu for several terms, and by the folds' error."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from oracle import deviance, make
+from scipy.linalg import null_space
+from scipy.optimize import minimize
+from scipy.special import expit
+
+import pflm_numba as pflm
+from pflm_numba.design import Split
+from pflm_numba.problem.folds import at_most
+from pflm_numba.problem.moments import fold_sums
+from pflm_numba.problem.survey import Block, Sums
+from pflm_numba.tuning.held_out import held_out_errors
+
+
+def test_several_terms_reach_the_dense_likelihoods_maximum():
+    cases = [make(seed, n=120, p=0) for seed in range(3)]
+    cases[1].X += cases[0].X / 2
+    y = sum(case.y for case in cases)
+    contrasts = null_space(np.ones((1, 120)))
+    kernels = [(f := contrasts.T @ case.features) @ f.T / 120 for case in cases]
+
+    def criterion(log_mus):
+        covariance = np.eye(119) + np.tensordot(np.exp(-2 * log_mus), kernels, axes=1)
+        energy = y @ contrasts @ np.linalg.solve(covariance, y @ contrasts)
+        return 119 * np.log(energy) + np.linalg.slogdet(covariance)[1]
+
+    curves, grids = [case.X for case in cases], [case.grid for case in cases]
+    fit = pflm.fit_arrays(y, curves, grid=grids, kernel="sobolev2")
+    got = np.log([term.mu for term in fit.terms.values()])
+    assert criterion(got) < minimize(criterion, got).fun + 0.05
+
+
+@pytest.mark.parametrize("overlapping", [False, True])
+def test_closed_form_errors_are_those_of_refitting_each_fold(overlapping):
+    rng = np.random.default_rng(0)
+    table, weights, root = rng.normal(size=(9, 40)), rng.uniform(size=40), rng.normal(size=(5, 4))
+    folds = [
+        Split(np.arange(k) if overlapping else None, np.arange(k, k + 9)) for k in (12, 21, 30)
+    ]
+    # The sums' columns are ones, the response, three others with a ridge, and the term's five.
+    ridge, mus = np.array([0, 0.5, 2, 0.1]), np.array([3, 0.2])
+    left = Sums(*fold_sums(table, weights, folds)).residuals(
+        np.r_[1, 5:10], Block(np.r_[0, 2:5]), ridge
+    )
+    design = np.column_stack([np.ones(40), table[1:4].T, table[4:].T @ root])
+    for (train, test), got in zip(folds, held_out_errors(left, root, mus), strict=True):
+        train = np.delete(np.arange(40), test) if train is None else train
+        weighted = design[train].T * weights[train]
+        for mu, error in zip(mus, got, strict=True):
+            gram = weighted @ design[train] + np.diag(np.r_[ridge, [mu**2] * 4])
+            coef = np.linalg.solve(gram, weighted @ table[0, train])
+            assert error == pytest.approx(weights[test] @ (table[0] - design @ coef)[test] ** 2)
+
+
+def test_many_folds_are_merged_without_parting_their_rows():
+    folds = [Split(None, np.arange(2 * k, 2 * k + 2)) for k in range(25)]
+    merged = at_most(10, folds)
+    assert sorted(np.concatenate([fold.test for fold in merged])) == list(range(50))
+    assert all(2 * len(set(fold.test // 2)) == len(fold.test) for fold in merged)
+    forward = [Split(np.arange(k), np.array([k])) for k in range(5, 40)]
+    assert [fold.test[0] for fold in at_most(3, forward)] == [5, 22, 39]
+
+
+@pytest.mark.parametrize("spread", [0, 0.02])
+@pytest.mark.parametrize("family", ["gaussian", "binomial"])
+def test_groups_keep_several_curves_from_memorising_replicates(family, spread):
+    ratios = []
+    for seed in range(3):
+        rng, rows, t = np.random.default_rng(seed), np.repeat(np.arange(80), 3), np.arange(40) / 40
+        curves = rng.normal(size=(3, 600, 40)).cumsum(axis=2)
+        eta = (curves[0] @ np.sin(3 * t) + curves[1] @ np.sin(5 * t)) / 70
+        y = rng.normal(eta) if family == "gaussian" else rng.binomial(1, expit(eta))
+        scans = list(curves[:, rows] + spread * rng.normal(size=(3, 240, 40)))
+        Z = rng.normal(size=(600, 1))
+        fit = pflm.fit_arrays(y[rows], scans, Z[rows], family=family, groups=rows)
+        guess = fit.predict_arrays(list(curves[:, 80:]), Z[80:], scale="link")
+        ratios.append(deviance(family, y[80:], guess).sum() / deviance(family, y, eta)[80:].sum())
+        assert {term.criterion for term in fit.terms.values()} == {"cv"}
+    assert np.mean(ratios) < 1.35
+
+
+def test_groups_cost_one_path_and_still_give_a_search_to_draw():
+    case, groups = make(n=120), np.arange(120) // 4
+    open_mu = {"mu": None, "groups": groups}
+    assert len(case.fit(lam=None, **open_mu).cv_errors) == 1
+    assert len(case.fit(lam=None, criterion="cv", **open_mu).cv_errors) >= 11
+    fit = case.fit(**open_mu)
+    assert fit.cv_errors.iloc[:, 0].idxmin() == fit.mu
+    assert fit.plot.cv().get_xlabel() == "mu of X"
+
+
+def test_a_given_mu_stays_while_the_folds_review_the_others():
+    case, rows = make(n=40, p=0), np.repeat(np.arange(40), 3)
+    data = {"y": case.y[rows], "A": case.X[rows], "B": make(1, n=40).X[rows], "id": rows}
+    fit = pflm.fit("y ~ fn(A) + fn(B, mu=0.5)", data, groups="id")
+    assert (fit.terms["B"].mu, fit.terms["B"].criterion) == (0.5, "given")
+    assert fit.terms["A"].edf < 15
+
+
+def test_a_slope_for_each_of_many_levels_matches_separate_fits():
+    rng, t, level = np.random.default_rng(0), np.linspace(0, 1, 30), np.arange(1200) // 100
+    X = rng.normal(size=(1200, 30)).cumsum(axis=1)
+    y = (X * np.sin(np.outer(2 + level % 5, t))).mean(axis=1) + 0.3 * rng.normal(size=1200)
+    fit = pflm.fit("y ~ fn(X):C(g) + C(g)", {"y": y, "X": X, "g": level}, lam=0)
+    apart = [pflm.fit_arrays(y[level == k], X[level == k]).fitted for k in range(12)]
+    assert_allclose(fit.fitted, np.concatenate(apart), atol=0.15)
