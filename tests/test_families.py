@@ -15,18 +15,23 @@ import pflm_numba as pflm
 FAMILIES = ["binomial", "poisson"]
 ANY_CASE = st.one_of(*map(cases, FAMILIES))
 DEFAULTS = {"mu": None, "lam": None, "kernel": "auto", "tol": 1e-6}
+# A few rows drawn at random can be separable, and are rightly warned of.
+MAY_SEPARATE = pytest.mark.filterwarnings("ignore:.*separate")
 
 
+@MAY_SEPARATE
 @given(ANY_CASE)
 def test_optimality_conditions_hold(case):
     case.assert_optimal(case.fit())
 
 
+@MAY_SEPARATE
 @given(st.one_of(*(cases(family, p=(1, 5, 40)) for family in FAMILIES)))
 def test_objective_equals_a_general_optimiser(case):
     assert case.fit(tol=1e-8).objective == pytest.approx(case.optimum(), abs=1e-6)
 
 
+@MAY_SEPARATE
 @given(ANY_CASE, st.integers(1, 4))
 def test_gap_bounds_the_true_excess(case, iterations):
     with warnings.catch_warnings():

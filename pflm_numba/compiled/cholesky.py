@@ -6,7 +6,7 @@ import numpy as np
 
 from ..arrays import Array
 from .jit import allocating_step, step
-from .primitives import add_four, add_scaled, dot, keep_apart
+from .primitives import add_four, add_scaled, dot, keep_apart, subtract_above
 
 PANEL = 48  # rows of a factor that one matrix product brings up to date
 
@@ -16,25 +16,17 @@ def factor_leading(cov: Array, width: int, ridge: Array, floors: Array) -> Array
     """The first len(ridge) rows of the factor of cov[1:, 1:], whose first `width` columns count.
 
     `ridge` is added to the diagonal. A pivot of at most its floor becomes infinite, as in `append`.
+    What lies below the diagonal means nothing.
     """
     keep_apart()
     factor = np.zeros((len(ridge), width))
     for start in range(0, len(ridge), PANEL):
         stop = min(start + PANEL, len(ridge))
-        # BLAS is given copies, since Numba passes it only contiguous arrays.
-        above, corner = np.empty((start, width - start)), np.empty((start, stop - start))
-        for k in range(start):
-            source, target = factor[k, start:], above[k]
-            for j in range(width - start):
-                target[j] = source[j]
-            for j in range(stop - start):
-                corner[k, j] = source[j]
-        taken = np.dot(corner.T, above)
+        if start:
+            subtract_above(factor, start, stop)
         for i in range(start, stop):
             row, count = factor[i, i:], width - i
             add_scaled(row, 1.0, cov[1 + i, 1 + i :], count)
-            if start:
-                add_scaled(row, -1.0, taken[i - start, i - start :], count)
             for k in range(start, i):
                 add_scaled(row, -factor[k, i], factor[k, i:], count)
             pivot = row[0] + ridge[i]

@@ -37,6 +37,7 @@ def saturated(glm: Glm) -> float:
 
 @step
 def penalty(glm: Glm) -> float:
+    keep_apart()
     total = 0.0
     for j in range(len(glm.coef)):
         if glm.coef[j] != 0:

@@ -12,7 +12,7 @@ from .jit import allocating_step, inlined, integer, loop, step
 from .lasso import Lasso, aim, profile, refresh, write_solution
 from .loss import Loss
 from .path import Job, is_pending, minimise, set_thresholds
-from .primitives import add_scaled, dot, keep_apart
+from .primitives import add_gram, dot, keep_apart
 
 MAX_STEPS = 200
 # A Hessian is kept for as long as each step promises at most this share of what the last did.
@@ -66,15 +66,14 @@ def _quadratic_model(glm: Glm, rank: int, chosen: Array, size: int) -> Lasso:
             source, target = glm.columns[chosen[a], start:], scaled[1 + a]
             for i in range(rows):
                 target[i] = root[i] * source[i]
-        products = np.dot(scaled, scaled.T)
-        for a in range(size + 1):
-            add_scaled(cov[a], 1.0, products[a], size + 1)
+        add_gram(cov, scaled)
     return profile(cov, glm.ridge[:rank], size - rank)
 
 
-@inlined
+@step
 def _recentre(glm: Glm, model: Lasso, chosen: Array, start: Array, deviance: float) -> None:
     """Give the quadratic model the true gradient at the present point, copied to `start`."""
+    keep_apart()
     rank, size = len(model.absorbed), len(model.cov) - 1
     for a in range(size):
         start[a] = glm.coef[chosen[a]]
@@ -90,12 +89,13 @@ def _recentre(glm: Glm, model: Lasso, chosen: Array, start: Array, deviance: flo
     refresh(model)
 
 
-@inlined
+@step
 def _promise(glm: Glm, chosen: Array, size: int, start: Array, goal: Array) -> float:
     """The objective's fall from `start` to `goal`, if the deviance were linear in between.
 
     For a Newton step that is up to twice the true fall, and so estimates the gap.
     """
+    keep_apart()
     fall = 0.0
     for a in range(size):
         j = chosen[a]
@@ -103,6 +103,15 @@ def _promise(glm: Glm, chosen: Array, size: int, start: Array, goal: Array) -> f
         if goal[a] != start[a]:
             fall += 2 * glm.threshold[j] * (abs(start[a]) - abs(goal[a]))
     return max(fall, 0.0)
+
+
+@step
+def _expected_gap(promise: float, checked: float, missed: float) -> float:
+    """What a step will leave, given that one which promised `checked` left `missed`."""
+    # It grows at most as the square of the promise.
+    growth = promise / checked
+    expected = CAUTION * missed * growth * max(growth, 1.0)
+    return expected if expected < promise else promise
 
 
 @inlined
@@ -118,6 +127,15 @@ def _line_search(
         if length == 0 or loss + penalty(glm) <= ceiling - 1e-4 * length * promise:
             return loss
         length = length / 2 if length > 1e-15 else 0.0
+
+
+@step
+def _write(glm: Glm, out: Array, chosen: Array, goal: Array, size: int) -> None:
+    """Write the coefficients, with the first `size` of those `chosen` moved to their `goal`."""
+    for j in range(len(out)):
+        out[j] = glm.coef[j]
+    for a in range(size):
+        out[chosen[a]] = goal[a]
 
 
 @inlined
@@ -167,20 +185,14 @@ def _follow_path(glm: Glm, job: Job, fold: int, mu: int, stop: Array) -> None:
             if taken:
                 checked, missed = previous, promise
             stale, previous = promise > FAST_ENOUGH * previous and not fresh, promise
-            # What a step leaves grows at most as the square of its promise.
-            growth, expected = promise / checked, promise
-            if CAUTION * missed * growth * max(growth, 1.0) < promise:
-                expected = CAUTION * missed * growth * max(growth, 1.0)
-            if not certify and not stale and max(expected, left) <= tolerance:
-                gap, unchecked = max(expected, left), True
+            gap = max(_expected_gap(promise, checked, missed), left)
+            if not certify and not stale and gap <= tolerance:
+                unchecked = True
                 break
             ceiling = value + 1e-14 * (abs(value) + abs(constant))
             loss = _line_search(glm, chosen, size, start, goal, ceiling, promise)
             correlate(glm, glm.residual, glm.pull)
-        for j in range(width):
-            coefs[j] = glm.coef[j]
-        for a in range(size if unchecked else 0):
-            coefs[chosen[a]] = goal[a]
+        _write(glm, coefs, chosen, goal, size if unchecked else integer(0))
         gaps[position] = gap
 
 

@@ -5,6 +5,8 @@
 | `dot(a, b, count)` | The dot product of the first `count` entries |
 | `add_scaled(target, scale, source, count)` | Adds `scale * source` to those of `target` |
 | `add_four(target, scales, sources, count)` | The same for four sources, in one pass |
+| `add_gram(out, rows)` | Adds `rows @ rows.T` to `out` |
+| `subtract_above(factor, start, stop)` | Takes the rows above `start` out of a panel of a factor |
 | `butterfly(radix, lanes)` | Builds `f(a, start, stride)`, one Hadamard butterfly in place |
 | `transform_64(a, start, stride)` | The whole transform of eight vectors |
 | `keep_apart()` | Stops LLVM from copying the calling step into its callers |
@@ -22,26 +24,31 @@ from .jit import USES_INTERNALS
 if TYPE_CHECKING or not USES_INTERNALS:
     from .public import (
         add_four,
+        add_gram,
         add_scaled,
         announcing_compiles,
         butterfly,
         dot,
         keep_apart,
         start_numba,
+        subtract_above,
         transform_64,
     )
 else:
     from .internal.butterflies import butterfly, transform_64
     from .internal.compiler import announcing_compiles, keep_apart, start_numba
+    from .internal.products import add_gram, subtract_above
     from .internal.vectors import add_four, add_scaled, dot
 
 __all__ = [
     "add_four",
+    "add_gram",
     "add_scaled",
     "announcing_compiles",
     "butterfly",
     "dot",
     "keep_apart",
     "start_numba",
+    "subtract_above",
     "transform_64",
 ]

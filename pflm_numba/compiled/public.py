@@ -3,10 +3,11 @@
 from collections.abc import Callable
 from contextlib import nullcontext
 
+import numpy as np
 from numba.extending import overload
 
 from ..arrays import Array
-from .jit import LANES, announce_compiling, inlined, step
+from .jit import LANES, allocating_step, announce_compiling, inlined, step
 
 announcing_compiles = nullcontext
 
@@ -59,6 +60,17 @@ def _mix(a: Array, start: int, stride: int, radix: int, lanes: int) -> None:
                     low = start + k * stride + lane
                     high = low + half * stride
                     a[low], a[high] = a[low] + a[high], a[low] - a[high]
+
+
+@allocating_step
+def add_gram(out: Array, rows: Array) -> None:
+    out += np.dot(rows, rows.T)
+
+
+@allocating_step
+def subtract_above(factor: Array, start: int, stop: int) -> None:
+    corner, above = factor[:start, start:stop].copy(), factor[:start, start:].copy()
+    factor[start:stop, start:] -= np.dot(corner.T, above)
 
 
 def butterfly(radix: int, lanes: int) -> Callable[[Array, int, int], None]:

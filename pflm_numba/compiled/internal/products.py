@@ -1,0 +1,34 @@
+"""Matrix products through the BLAS call that Numba's own `np.dot` ends in.
+
+Called directly it works on parts of a matrix in place, and takes seconds less to compile.
+"""
+
+import numpy as np
+from numba import types
+
+from ...arrays import Array
+from ..jit import step
+
+_NUMBERS, _SIZE = types.CPointer(types.float64), types.intp
+_MATRIX = (_NUMBERS, _SIZE)  # its first number, and the distance between its rows
+# (kind, transpose a, transpose b, m, n, k, alpha, a, b, beta, c), for Fortran's order, in which
+# each of our matrices is its own transpose. It sets c = alpha a b + beta c.
+_gemm = types.ExternalFunction(
+    "numba_xxgemm",
+    types.intc(*[types.char] * 3, *[_SIZE] * 3, _NUMBERS, *_MATRIX, *_MATRIX, _NUMBERS, *_MATRIX),
+)
+_DOUBLE, _PLAIN, _TRANSPOSED = b"dnt"
+_ONE, _MINUS_ONE = np.ones(1), -np.ones(1)
+
+
+@step
+def add_gram(out: Array, rows: Array) -> None:
+    (m, k), a, c, one = rows.shape, rows.ctypes, out.ctypes, _ONE.ctypes
+    _gemm(_DOUBLE, _TRANSPOSED, _PLAIN, m, m, k, one, a, k, a, k, one, c, m)
+
+
+@step
+def subtract_above(factor: Array, start: int, stop: int) -> None:
+    a, c, width = factor[0, start:].ctypes, factor[start, start:].ctypes, factor.shape[1]
+    m, n, minus, one = width - start, stop - start, _MINUS_ONE.ctypes, _ONE.ctypes
+    _gemm(_DOUBLE, _PLAIN, _TRANSPOSED, m, n, start, minus, a, width, a, width, one, c, width)
