@@ -71,6 +71,7 @@ class _Tuned(NamedTuple):
     lams: Array
     position: int  # of the chosen lam
     validation: Validation | None
+    likely: Array | None  # the scalars that the folds expect on the final path
 
 
 class _FinalFit(NamedTuple):
@@ -106,13 +107,15 @@ def _certified(source: Source, plans: list[TermPlan], options: Options, tuned: b
 def _attempt(problems: Problems) -> Estimate:
     options, grids = problems.options, [plan.grid for plan in problems.plans]
     lams, mus = lam_grid(problems.problem, grids, options), tuple(grid.start for grid in grids)
-    validation, position = None, 0
+    validation, position, likely = None, 0, None
     if problems.with_folds:
         separable = problems.problem.layout.family.separable
-        validation = Search(problems.at, grids, lams, options, separable=separable).run()
+        search = Search(problems.at, grids, lams, options, separable=separable)
+        validation = search.run()
         row, position = validation.chosen
         lams, mus = validation.lams, tuple(map(float, validation.mus[row]))
-    tuned = _Tuned(mus, lams, position, validation)
+        likely = search.entered_by(lams[: position + 1 + PATH_BEYOND][-1])
+    tuned = _Tuned(mus, lams, position, validation, likely)
     problem = problems.problem
     result = _estimate_at(tuned, problems, problem, problems.bases)
     for _ in range(MOST_EXTENSIONS):
@@ -131,8 +134,7 @@ def _estimate_at(
     tuned: _Tuned, problems: Problems, problem: Problem, bases: list[Basis]
 ) -> Estimate:
     """Fit all rows of `problem`, whose features are `bases`, and find what those leave out."""
-    mus, lams, position, validation = tuned
-    final = _final_fit(problem, mus, lams, position, problems.options)
+    mus, final = tuned.mus, _final_fit(problem, tuned, problems.options)
     model, eta = problem.layout.model(final.coef), None
     if problem.rows is not None:
         start = final.coef[0] + problem.layout.shift[0] + problem.rows.offset
@@ -150,7 +152,7 @@ def _estimate_at(
         bases=bases,
         mus=mus,
         criteria=[plan.criterion for plan in problems.plans],
-        lam=float(lams[position]),
+        lam=float(tuned.lams[tuned.position]),
         coef=final.coef,
         eta=eta,
     )
@@ -164,21 +166,20 @@ def _estimate_at(
         truncation_gap=float(truncation_gap),
         pulls=pulls,
         path=final.path,
-        validation=validation,
+        validation=tuned.validation,
     )
 
 
-def _final_fit(
-    problem: Problem, mus: Mus, lams: Array, position: int, options: Options
-) -> _FinalFit:
-    """All rows' coefficients at lams[position], their penalty and gap, and the path to them."""
+def _final_fit(problem: Problem, tuned: _Tuned, options: Options) -> _FinalFit:
+    """All rows' coefficients at the chosen lam, their penalty and gap, and the path to them."""
+    mus, lams, position = tuned.mus, tuned.lams, tuned.position
     layout, samples, ridge = problem.layout, problem.whole, problem.layout.ridge(mus)
     if samples.screened or not layout.family.least_squares:
         lams = lams[: position + 1 + PATH_BEYOND]
     paths = Paths(samples, ridge[None], options, "Fitting")
     coefs, first = np.zeros((2, len(lams), len(layout.shift)))
     gaps: list[float] = []
-    for stretch in paths.follow(lams, certified=position):
+    for stretch in paths.follow(lams, certified=position, likely=tuned.likely):
         solved = slice(len(gaps), len(gaps) + stretch.gaps.size)
         columns = samples.columns(stretch.working[0])
         coefs[solved, columns], first[solved, columns] = stretch.coefs[0, 0], stretch.first[0, 0]

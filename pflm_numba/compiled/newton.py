@@ -67,6 +67,9 @@ def _quadratic_model(glm: Glm, rank: int, chosen: Array, size: int) -> Lasso:
             for i in range(rows):
                 target[i] = root[i] * source[i]
         add_gram(cov, scaled)
+    for a in range(size + 1):
+        for b in range(a):
+            cov[b, a] = cov[a, b]
     return profile(cov, glm.ridge[:rank], size - rank)
 
 

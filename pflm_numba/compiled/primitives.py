@@ -5,7 +5,7 @@
 | `dot(a, b, count)` | The dot product of the first `count` entries |
 | `add_scaled(target, scale, source, count)` | Adds `scale * source` to those of `target` |
 | `add_four(target, scales, sources, count)` | The same for four sources, in one pass |
-| `add_gram(out, rows)` | Adds `rows @ rows.T` to `out` |
+| `add_gram(out, rows)` | Adds `rows @ rows.T` to `out`, at least on and below the diagonal |
 | `subtract_above(factor, start, stop)` | Takes the rows above `start` out of a panel of a factor |
 | `butterfly(radix, lanes)` | Builds `f(a, start, stride)`, one Hadamard butterfly in place |
 | `transform_64(a, start, stride)` | The whole transform of eight vectors |

@@ -40,7 +40,13 @@ class SplitName(NamedTuple):
     point: Point
 
 
+_PLAIN_STYLES = {joint: Style(joint, "number", "") for joint in ("_", ".")}
+
+
 def parse_point(text: str) -> Point | None:
+    # Nearly every name ends like "_900", and a curve has thousands.
+    if (style := _PLAIN_STYLES.get(text[:1])) and (digits := text[1:]).isdecimal():
+        return Point(float(digits), style, digits)
     found = _AFTER_PREFIX.fullmatch(text)
     if not found:
         return None

@@ -26,6 +26,11 @@ def has_number_dtype(dtype: object) -> bool:
     return getattr(dtype, "kind", "O") in "fiub"
 
 
+def _is_plain_number(dtype: object) -> bool:
+    """Whether it is one of NumPy's own, which has no pd.NA."""
+    return isinstance(dtype, np.dtype) and has_number_dtype(dtype)
+
+
 def holds_numbers(column: pd.Series) -> bool:
     if has_number_dtype(column.dtype):
         return True
@@ -81,11 +86,15 @@ def number_block(data: Table, positions: Array) -> tuple[Array, bool]:
     if uniform and (np.diff(positions) == 1).all():
         values = _selected(frame, positions).to_numpy()
         return values, not np.may_share_memory(values, frame.iloc[:, positions[0]].to_numpy())
+    most = not uniform and (np.diff(positions) == 1).all() and len(positions) > 0.9 * frame.shape[1]
+    if most and all(map(_is_plain_number, set(data.dtypes))):
+        # Converting a few columns too many is cheaper than selecting the others.
+        return frame.to_numpy(float, copy=True)[:, positions[0] : positions[-1] + 1], True
     values = np.empty((len(data), len(positions)), dtypes.pop() if uniform else float, order="F")
     for part in blocks(len(positions), len(data)):
         if all(has_number_dtype(data.dtypes[j]) for j in positions[part]):
             selected = _selected(frame, positions[part])
-            plain = all(isinstance(data.dtypes[j], np.dtype) for j in positions[part])
+            plain = all(_is_plain_number(data.dtypes[j]) for j in positions[part])
             values[:, part] = (selected if plain else selected.astype(float)).to_numpy(values.dtype)
             continue
         for k in range(part.start, part.stop):

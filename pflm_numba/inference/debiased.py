@@ -63,7 +63,7 @@ def select_controls(fit: Regression, terms_only: Regression) -> Array:
     """The penalised scalars that clearly bear on the response."""
     data, scalars = fit.data, fit.data.layout.penalized
     shares = terms_only.shares(np.concatenate([RESPONSE, scalars]))
-    greedy = forward_selection(fit.moments, scalars, shares, data.observations)
+    greedy = forward_selection(fit.moments, scalars, shares, data.observations).kept
     columns = np.concatenate([RESPONSE, np.union1d(greedy, np.intersect1d(fit.columns, scalars))])
     matrix = _correlations(terms_only.leftover(columns), 1e-12 * fit.moments.diagonal[columns])
     selected = columns[1:][_scaled_lasso(matrix[None], data.observations, len(scalars))[0]]

@@ -48,13 +48,28 @@ class Paths:
         pressure = self._pressure(working, coefs, np.ones(1), np.ones(coefs.shape[:3], bool))
         return float(pressure[np.isfinite(pressure)].max(initial=0))
 
-    def follow(self, lams: Array, certified: int = -1) -> Iterator[Stretch]:
+    def follow(
+        self, lams: Array, certified: int = -1, likely: Array | None = None
+    ) -> Iterator[Stretch]:
         """The solutions at descending `lams`, a few at a time if the scalars are many.
 
-        The gap at the position `certified` is a bound. The others may be estimates.
+        The gap at the position `certified` is a bound. The others may be estimates. If the
+        scalars that are `likely` to enter are known, all values are solved at once.
         """
         self.lams_done, self.lams_wanted, self.certified = 0, len(lams), certified
-        return self._screened(lams) if self.samples.screened else self._unscreened(lams)
+        if not self.samples.screened:
+            return self._unscreened(lams)
+        if likely is None or not len(likely):
+            return self._screened(lams)
+        working = np.tile(likely, (len(self.samples), 1))
+        working, job, _ = self._checked(working, self._zeros(working), lams)
+        return iter([self._finish(working, job)])
+
+    def _checked(self, working: Array, start: Array, lams: Array) -> tuple[Array, Job, Array]:
+        """Solve for all scalars from a working set. Gives the set as enlarged, and the pressure."""
+        job = self._solve(working, start, lams)
+        pressure = self._pressure(working, job.coefs, lams, np.ones(job.gaps.shape, bool))
+        return *self._admit_violators(working, job, pressure), pressure
 
     def _unscreened(self, lams: Array) -> Iterator[Stretch]:
         working = self._everything()
@@ -76,9 +91,7 @@ class Paths:
             drop = stride[-1] / lams[max(start - 1, 0)] if stride[-1] else 0.0
             coefs = coefs[:, :, -1:]
             working = self._renew(working, coefs, pressure, drop)
-            job = self._solve(working, coefs, stride)
-            pressure = self._pressure(working, job.coefs, stride, np.ones(job.gaps.shape, bool))
-            working, job = self._admit_violators(working, job, pressure)
+            working, job, pressure = self._checked(working, coefs, stride)
             coefs = job.coefs
             yield self._finish(working, job)
 

@@ -147,8 +147,7 @@ class RowSamples(Samples):
         def update(fold: int) -> None:
             new, cov = np.flatnonzero(changed[fold]), self._covs[fold]
             if len(new):
-                values = self.rows[fold].centred(columns[fold])
-                products = (values[new] * self.train[fold]) @ values.T
+                products = self.rows[fold].block(columns[fold, new], columns[fold])
                 cov[new, :size], cov[:size, new] = products, products.T
 
         map_threads(update, range(len(self)))

@@ -1,6 +1,7 @@
 """The scalars to hold as fixed effects while something else is estimated."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,21 +13,31 @@ PATIENCE = 10
 FETCHED = 32
 
 
-def forward_selection(moments: Moments, scalars: Array, shares: Array, nobs: float) -> Array:
+class Selection(NamedTuple):
+    kept: Array
+    ranked: Array  # all the scalars: by the most that each would have added at any step
+
+
+def forward_selection(
+    moments: Moments, scalars: Array, shares: Array, nobs: float, among: int | None = None
+) -> Selection:
     """The columns among `scalars` that a greedy search keeps, by the extended BIC.
 
     The ridge block is regressed out first: `shares` are those of [response, scalars], as `whitener`
-    defines them.
+    defines them. `among` counts the scalars that these were picked from, if there were more.
     """
     columns = np.concatenate([[0], scalars])
     spread = moments.diagonal[columns] - np.square(shares).sum(axis=0)
     pull = moments.block(columns[:1], columns)[0] - shares[:, 0] @ shares
-    price = math.log(nobs) + 2 * math.log(len(columns))
+    price = math.log(nobs) + 2 * math.log(1 + (among or len(scalars)))
     floor, score, best_score, best_count = 1e-9 * moments.diagonal[columns], 0.0, 0.0, 0
     chosen: list[int] = []
+    promise = np.zeros(len(columns))
     fetched: dict[int, Array] = {}
     while len(chosen) < min(nobs // 4, best_count + PATIENCE) and spread[0] > floor[0]:
         gains = pull / np.where(spread > floor, spread, np.inf) * pull
+        # As a share of what is left, so that early and late steps compare.
+        promise = np.maximum(promise, gains / spread[0])
         j = 1 + int(gains[1:].argmax())
         if gains[j] <= 0:
             break
@@ -39,4 +50,5 @@ def forward_selection(moments: Moments, scalars: Array, shares: Array, nobs: flo
         chosen.append(columns[j])
         if score < best_score:
             best_score, best_count = score, len(chosen)
-    return np.sort(np.array(chosen[:best_count], np.int64))
+    ranked = scalars[np.argsort(-promise[1:], kind="stable")]
+    return Selection(np.sort(np.array(chosen[:best_count], np.int64)), ranked)

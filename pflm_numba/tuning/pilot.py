@@ -25,7 +25,7 @@ from .working_model import Terms, WorkingModel
 
 # Coarse coordinates fall short if the fit's degrees of freedom exceed this share of them.
 MOST_USED = 1 / 3
-MOST_ROUNDS, SELECTING_ROUNDS = 15, 3
+MOST_ROUNDS, SELECTING_ROUNDS = 15, 2
 # A term has settled when a round changes its degrees of freedom by less than this share.
 SETTLED = 0.05
 

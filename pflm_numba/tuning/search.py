@@ -7,7 +7,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..options import Options
-from ..problem.paths import Paths
+from ..problem.paths import Paths, Stretch
 from ..problem.samples import Samples
 from ..problem.source import Problem
 from .stopping import Stopping
@@ -104,6 +104,12 @@ class Search:
         self.shares = np.ones(1)
         self.unconverged = 0
         self.followed = 0  # how many values of lam an earlier round found to be too few
+        # The largest lam at which each scalar that has entered any path was in it.
+        self.entries: dict[int, float] = {}
+
+    def entered_by(self, lam: float) -> Array:
+        """The scalars that were in some fold's fit at `lam` or above."""
+        return np.array(sorted(j for j, entry in self.entries.items() if entry >= lam), np.int64)
 
     def run(self) -> Validation:
         best = self._descend(tuple(grid.start for grid in self.grids))
@@ -189,7 +195,16 @@ class Search:
         )
         for stretch in paths.follow(self.lams):
             self.unconverged += int((stretch.gaps > 2 * paths.tolerances[:, None, None]).sum())
+            if folds.screened:
+                self._note_entries(stretch, self.lams[errors.shape[2] :], paths.head)
             errors = np.concatenate([errors, folds.test_errors(stretch.working, stretch.coefs)], 2)
             if may_stop and errors.shape[2] < len(self.lams) and stopping.is_due(errors, stretch):
                 break
         return errors
+
+    def _note_entries(self, stretch: Stretch, lams: Array, head: int) -> None:
+        used = np.asarray(stretch.first[..., head:].any(axis=1))  # (fold, lam, slot)
+        entered = used.any(axis=1)
+        firsts = lams[used.argmax(axis=1)[entered]]
+        for j, lam in zip(stretch.working[entered].tolist(), firsts.tolist(), strict=True):
+            self.entries[j] = max(lam, self.entries.get(j, lam))

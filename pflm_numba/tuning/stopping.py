@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from scipy.linalg import lapack
 
 from ..arrays import Array
 from ..problem.paths import Stretch
@@ -12,7 +13,7 @@ from ..problem.samples import Samples
 LEAST_PAST = 4
 # and until this many more scalars have entered. A stretch that admits few is cheap, and is where
 # correlated scalars make the error stall or rise before it falls again.
-LEAST_ENTERED = 50
+LEAST_ENTERED = 20
 # The test for a hidden signal needs spare rows, and costs the square of the columns. With
 # about as many columns as rows it cannot be made, and the path is followed to its end. With far
 # more, noise would fill the path before such a signal could enter.
@@ -75,13 +76,12 @@ def _may_hide_signal(folds: Samples, working: Array, coef: Array, ridge: Array) 
     used, residual = folds.columns(working), np.append(1.0, -coef[1:])
     present = residual @ moments[np.ix_(used, used)] @ residual
     # With the response last, the factor's last pivot is what the other columns leave of it.
-    scale = np.sqrt(np.where(moments.diagonal() > 0, moments.diagonal(), 1.0))
-    scaled = (moments / scale / scale[:, None])[::-1, ::-1]
-    scaled[np.diag_indices(width)] += 1e-9
-    try:
-        least = (np.linalg.cholesky(scaled)[-1, -1] * scale[0]) ** 2
-    except np.linalg.LinAlgError:
+    reversed_moments, diagonal = moments[::-1, ::-1].copy(), moments.diagonal()[::-1]
+    np.fill_diagonal(reversed_moments, np.where(diagonal > 0, (1 + 1e-9) * diagonal, 1.0))
+    factor, failed = lapack.dpotrf(reversed_moments.T, lower=True, clean=False, overwrite_a=True)
+    if failed:
         return True  # Rounding has the upper hand, so take no chance.
+    least = factor[-1, -1] ** 2
     noise = least * rows / (rows - count)
     chance = (count + 2 * math.sqrt(2 * count)) / rows * max(noise, layout.family.dispersion(noise))
     return bool(present - least > chance)

@@ -7,7 +7,6 @@ import numpy as np
 from ..arrays import Array
 from ..options import Options
 from ..problem.layout import RESPONSE
-from ..problem.moments import Moments
 from ..problem.ridge import whitener
 from ..problem.survey import Block, Sums, Survey
 from .forward_selection import forward_selection
@@ -17,6 +16,8 @@ from .reml import Noise, dispersion_range
 ONES, TARGET, FIRST_FIXED = 0, 1, 2
 # All scalars are fixed effects if there are this many rows for each.
 ROWS_EACH = 10
+# Otherwise some are selected: first among all, and later among this many runners-up.
+RECONSIDERED = 300
 # A Newton step moves no row's linear predictor further than the first. Under the second, its
 # root mean square counts as no move.
 LONGEST_STEP, NO_STEP = 5.0, 0.03
@@ -36,6 +37,7 @@ class WorkingModel:
         scalars, no_lasso = self.layout.penalized, options.lam is not None and not options.lam.any()
         self.selects = not no_lasso and ROWS_EACH * len(scalars) > self.data.observations
         self.controls = scalars[:0] if self.selects else scalars
+        self.candidates = scalars
         self.restart()
 
     def restart(self) -> None:
@@ -95,16 +97,13 @@ class WorkingModel:
         if not (select and self.selects):
             return moved
         white = self._whitener(sums.train[0], terms, self.layout.free)
-        before = self.controls
-        self.controls = self._selected(
-            moments, on_table.columns, on_table.matrix @ white[:, FIRST_FIXED:].T
-        )
-        return moved or not np.array_equal(before, self.controls)
-
-    def _selected(self, moments: Moments, columns: Array, whitening: Array) -> Array:
-        scalars = self.layout.penalized
-        shares = moments.block(columns, np.concatenate([RESPONSE, scalars]), whitening)
-        return forward_selection(moments, scalars, shares, self.data.observations)
+        whitening, scalars = on_table.matrix @ white[:, FIRST_FIXED:].T, self.candidates
+        shares = moments.block(on_table.columns, np.concatenate([RESPONSE, scalars]), whitening)
+        count = len(self.layout.penalized)
+        kept, ranked = forward_selection(moments, scalars, shares, self.data.observations, count)
+        moved |= not np.array_equal(kept, self.controls)
+        self.controls, self.candidates = kept, np.union1d(kept, ranked[:RECONSIDERED])
+        return moved
 
     def _newton_step(self, sums: Sums, terms: Terms, on_table: Block) -> bool:
         """Move each set of training rows' linear predictor to its fit, unless all are there."""

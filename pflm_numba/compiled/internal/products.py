@@ -18,13 +18,16 @@ _gemm = types.ExternalFunction(
     types.intc(*[types.char] * 3, *[_SIZE] * 3, _NUMBERS, *_MATRIX, *_MATRIX, _NUMBERS, *_MATRIX),
 )
 _DOUBLE, _PLAIN, _TRANSPOSED = b"dnt"
+_BAND = 32  # rows of a triangle in one product
 _ONE, _MINUS_ONE = np.ones(1), -np.ones(1)
 
 
 @step
 def add_gram(out: Array, rows: Array) -> None:
-    (m, k), a, c, one = rows.shape, rows.ctypes, out.ctypes, _ONE.ctypes
-    _gemm(_DOUBLE, _TRANSPOSED, _PLAIN, m, m, k, one, a, k, a, k, one, c, m)
+    (size, k), a, one = rows.shape, rows.ctypes, _ONE.ctypes
+    for start in range(0, size, _BAND):
+        stop, b, c = min(start + _BAND, size), rows[start].ctypes, out[start].ctypes
+        _gemm(_DOUBLE, _TRANSPOSED, _PLAIN, stop, stop - start, k, one, a, k, b, k, one, c, size)
 
 
 @step
