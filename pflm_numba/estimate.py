@@ -141,10 +141,8 @@ def _estimate_at(
         eta = start + final.coef[1:] @ problem.rows.table[1:]
     truncated = {j: basis for j, basis in enumerate(bases) if basis.truncated}
     sums = problems.source.residual_sums(model, eta, truncated)
-    deviance, pulls = (
-        sums.deviance / sums.weight,
-        {j: sums.pulls[j] / sums.weight for j in truncated},
-    )
+    deviance = sums.deviance / sums.weight
+    pulls = {j: pull / sums.weight for j, pull in sums.pulls.items()}
     # The most that the directions left out could lower the objective.
     truncation_gap = sum(bases[j].unspanned_pull(pull) / mus[j] ** 2 for j, pull in pulls.items())
     solution = Solution(

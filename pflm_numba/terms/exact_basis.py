@@ -38,20 +38,18 @@ class _Probes:
 
     def __init__(self, rows: TrainingRows) -> None:
         self.inputs, self.rng, by = rows.inputs, np.random.default_rng(0), rows.inputs.by
-        # Rows where `by` is zero show nothing, and may be nearly all.
-        self.used = (
-            np.arange(len(self.inputs)) if by is None or not by.any() else np.flatnonzero(by)
-        )
+        self.used = np.arange(len(self.inputs))
+        if by is not None and by.any():
+            # Rows where `by` is zero show nothing, and may be nearly all.
+            self.used = np.flatnonzero(by)
         self.share = len(self.used) / len(self.inputs)
         spread = self.inputs.scaled(self.used[:: -(-len(self.used) // HEAD_ROWS)])
         self.typical = spread.mean(axis=0) * self.share * rows.intercept
 
     def draw(self, count: int) -> Array:
-        rows = np.resize(
-            self.rng.choice(self.used, min(count * MIXED, len(self.used)), False), count * MIXED
-        )
+        distinct = self.rng.choice(self.used, min(count * MIXED, len(self.used)), replace=False)
         mix = self.rng.standard_normal((count, 1, MIXED)) * math.sqrt(self.share / MIXED)
-        curves = self.inputs.scaled(rows).reshape(count, MIXED, -1)
+        curves = self.inputs.scaled(np.resize(distinct, count * MIXED)).reshape(count, MIXED, -1)
         return np.asarray((mix @ curves)[:, 0] - mix.sum(axis=2) * self.typical)
 
 
@@ -82,6 +80,7 @@ def _grown(
             return basis
         rates[kind], before = max(math.log(before / left) / len(more), 1e-9), left
         kind = max(rates, key=rates.__getitem__)
+        # The features still needed, were that rate to last.
         needed = math.log(left / allowance) / rates[kind]
         if left <= budget.rough and len(basis) >= ROUGH_FROM and needed > FIRST_BLOCK:
             return basis

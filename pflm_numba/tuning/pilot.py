@@ -134,9 +134,8 @@ class _Pilot:
                 left = self.model.without_fixed(sums, self._directions())
             before = np.array([choice.edf for choice in self.choices])
             self._take_turns(left, self.terms)
-            moved = np.abs([choice.edf for choice in self.choices] - before) > SETTLED * (
-                1 + before
-            )
+            after = np.array([choice.edf for choice in self.choices])
+            moved = np.abs(after - before) > SETTLED * (1 + before)
             stale = self._update_model(sums, select=turn < SELECTING_ROUNDS)
             outgrown = [j for j in self.terms if not self.reductions[j].serves(self.choices[j])]
             self._reduce(outgrown)

@@ -19,7 +19,7 @@ from .sketch_size import sketch_size
 # A basis is sized for a mu this much below the likely one: its certificate then seldom fails,
 # and it serves inference, which smooths less.
 MARGIN = 2.0
-# `tol` is a share of the null model's loss, so a good fit may leave out more; but only so much.
+# The most that a good fit may multiply its basis's allowance by.
 MOST_SIGNAL = 30.0
 # Weak directions move held-out errors far less than the objective. So the folds may do without
 # this many times more of them, up to so many degrees of freedom.
@@ -100,7 +100,8 @@ class Problems:
     """Keeps one problem, and builds it anew when a smaller mu needs a larger basis.
 
     The directions that a truncated basis leaves out would take `slack * n` degrees of freedom
-    between them, which moves the mean squared error by a share of about `slack`.
+    between them, which moves the mean squared error by a share of about `slack`. Where the fit
+    is good they may take more, since `tol` is a share of the null model's error.
     """
 
     def __init__(
