@@ -287,8 +287,9 @@ def test_a_path_is_whole_where_a_late_signal_cannot_be_ruled_out():
 
 @pytest.mark.parametrize("family", ["binomial", "poisson"])
 def test_unchecked_newton_steps_give_the_errors_of_tight_fits(family):
-    case = make(n=400, p=30, family=family)
-    lams = np.geomspace(0.3, 1e-3, 40)
-    quick, tight = case.fit(lam=lams, tol=1e-6), case.fit(lam=lams)
-    assert_allclose(quick.cv_errors, tight.cv_errors, rtol=1e-3)
-    assert 0 <= quick.objective - case.fit(lam=quick.lam).objective + 1e-12 <= quick.gap + 1e-11
+    case = make(n=2000, p=30, family=family)
+    options = {"lam": np.geomspace(0.3, 1e-3, 30), "mu": [1, 0.1, 0.01]}
+    quick, tight = case.fit(**options, tol=1e-6), case.fit(**options)
+    assert_allclose(quick.cv_errors, tight.cv_errors, rtol=3e-4)
+    excess = quick.objective - case.fit(mu=quick.mu, lam=quick.lam).objective
+    assert -1e-11 <= excess <= quick.gap + 1e-11

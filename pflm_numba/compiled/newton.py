@@ -16,8 +16,8 @@ from .primitives import add_gram, dot, keep_apart
 
 MAX_STEPS = 200
 # A Hessian is kept for as long as each step promises at most this share of what the last did.
+# So that is also the share of its promise that a step is expected to leave.
 FAST_ENOUGH = 0.03
-CAUTION = 4.0  # a factor on what an unchecked step is expected to leave
 ROWS_AT_ONCE = 1024  # in a Hessian's products, so that they stay in the cache
 # Scalars this near their threshold join the Hessian, so that it outlasts a few values of lam.
 NEAR = 0.7
@@ -108,15 +108,6 @@ def _promise(glm: Glm, chosen: Array, size: int, start: Array, goal: Array) -> f
     return max(fall, 0.0)
 
 
-@step
-def _expected_gap(promise: float, checked: float, missed: float) -> float:
-    """What a step will leave, given that one which promised `checked` left `missed`."""
-    # It grows at most as the square of the promise.
-    growth = promise / checked
-    expected = CAUTION * missed * growth * max(growth, 1.0)
-    return expected if expected < promise else promise
-
-
 @inlined
 def _line_search(
     glm: Glm, chosen: Array, size: int, start: Array, goal: Array, ceiling: float, promise: float
@@ -153,7 +144,6 @@ def _follow_path(glm: Glm, job: Job, fold: int, mu: int, stop: Array) -> None:
     constant, gaps, stale = saturated(glm), job.gaps[fold, mu], True
     size, loss, steps = integer(0), 0.0, min(job.max_iter, MAX_STEPS)
     model, active = _quadratic_model(glm, size, chosen, size), new_active_set(size)
-    checked, missed = 1.0, math.inf  # the last checked step's promise, and what it left
     for position in range(len(gaps)):
         if gaps[position] == gaps[position]:
             continue
@@ -185,10 +175,8 @@ def _follow_path(glm: Glm, job: Job, fold: int, mu: int, stop: Array) -> None:
             left = minimise(model, active, job.accelerate, inner, integer(1), job.max_iter, stop)
             write_solution(model, goal)
             promise = _promise(glm, chosen, size, start, goal)
-            if taken:
-                checked, missed = previous, promise
             stale, previous = promise > FAST_ENOUGH * previous and not fresh, promise
-            gap = max(_expected_gap(promise, checked, missed), left)
+            gap = max(FAST_ENOUGH * promise, left)
             if not certify and not stale and gap <= tolerance:
                 unchecked = True
                 break
