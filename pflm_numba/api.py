@@ -50,8 +50,8 @@ def fit(formula: str, data: Any, **options: Unpack[FitOptions]) -> Fit:
         A number fixes the penalty, a sequence is searched, and None leaves it to the data.
     kernel : str or callable, default "auto"
         ``"cosine"``, ``"sobolev1"``, ``"sobolev2"``, a `Matern`, `Gaussian` or `Periodic`, or
-        ``k(s, t)`` on [0, 1]. ``"auto"`` chooses by marginal likelihood; with a given `mu`, it
-        is ``"sobolev2"``.
+        ``k(s, t)`` on [0, 1]. ``"auto"`` chooses by marginal likelihood, which groups or
+        given folds can overrule. With a given `mu`, it is ``"sobolev2"``.
     sketch : {None, "gaussian", "ros", "subsample"} or array of shape (m, n), default None
         None is the exact fit.
     sketch_size : int, "auto" or "cube-root", default "auto"
