@@ -73,6 +73,13 @@ def at_most(count: int, folds: list[Split]) -> list[Split]:
     return [folds[k] for k in np.linspace(0, len(folds) - 1, count).round().astype(int)]
 
 
+def standard_error(by_fold: Array, shares: Array) -> Array:
+    """That of the mean `shares @ by_fold`, where `by_fold` is (..., fold, lam)."""
+    mean = shares @ by_fold
+    scatter = shares @ np.minimum(np.abs(by_fold - mean[..., None, :]), 1e150) ** 2
+    return np.asarray(np.sqrt(scatter / max(len(shares) - 1, 1)))
+
+
 def given_labels(design: Design) -> Array | None:
     """The fold that tests each row, if the user chose the folds."""
     if not isinstance(design.cv, list):

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..options import Options
+from ..problem.folds import standard_error
 from ..problem.paths import Paths, Stretch
 from ..problem.samples import Samples
 from ..problem.source import Problem
@@ -121,8 +122,7 @@ class Search:
         mus = sorted(self.fold_errors, reverse=True)
         by_fold = np.array([self.fold_errors[tried] for tried in mus])
         errors = self.shares @ by_fold
-        scatter = self.shares @ np.minimum(np.abs(by_fold - errors[:, None]), 1e150) ** 2
-        standard_errors = np.sqrt(scatter / max(len(self.shares) - 1, 1))
+        standard_errors = standard_error(by_fold, self.shares)
         row, table = mus.index(best), np.array(mus).reshape(len(mus), len(self.grids))
         column = int(errors[row].argmin())
         if self.options.rule == "1se":

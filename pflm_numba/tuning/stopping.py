@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from ..arrays import Array
+from ..problem.folds import standard_error
 from ..problem.paths import Stretch
 from ..problem.samples import Samples
 
@@ -53,9 +54,8 @@ class Stopping:
         if best + LEAST_PAST >= len(errors) or entered < LEAST_ENTERED:
             return False
         # Folds differ far more than one fold's errors do, so the rise is taken within each.
-        rises, rise = by_fold[:, -1] - by_fold[:, best], errors[-1] - errors[best]
-        scatter = self.shares @ np.minimum(np.abs(rises - rise), 1e150) ** 2
-        clear = rise > math.sqrt(scatter / max(len(self.shares) - 1, 1))
+        rises = by_fold[:, [-1]] - by_fold[:, [best]]
+        clear = errors[-1] - errors[best] > standard_error(rises, self.shares)[0]
         return bool(clear and errors[-1] == errors[best:].max())
 
 

@@ -91,11 +91,15 @@ class WorkingModel:
 
     def update(self, sums: Sums, terms: Terms, *, select: bool) -> bool:
         """Take a Newton step, and `select` the controls anew. Returns whether anything changed."""
-        moments = self.survey.moments(self.etas[0] if self.etas else None)
+        select = select and self.selects
+        if not (select or self.etas):
+            return False
+        eta = self.etas[0] if self.etas else None  # where `sums` were linearised
         on_table = Block.joined([Block(self.fixed), terms.directions])
         moved = bool(self.etas) and self._newton_step(sums, terms, on_table)
-        if not (select and self.selects):
+        if not select:
             return moved
+        moments = self.survey.moments(eta)
         white = self._whitener(sums.train[0], terms, self.layout.free)
         whitening, scalars = on_table.matrix @ white[:, FIRST_FIXED:].T, self.candidates
         shares = moments.block(on_table.columns, np.concatenate([RESPONSE, scalars]), whitening)
