@@ -256,7 +256,7 @@ def statistical_dimension(
     )
     design = prepare(parsed, data, {}, options).design
     requests = [request_for(design.components[0], options)]
-    found = run_pilot(MemorySource(design, options), requests, options)[0].complexity
+    found = run_pilot(MemorySource(design, options), requests, options).choices[0].complexity
     for name, value in (("noise", noise), ("norm", norm)):
         if value is not None:
             check_positive(name, value)

@@ -28,6 +28,7 @@ class Component(NamedTuple):
     term: Term
     kernel: Kernel | None  # as written in the term's call, and so is `mu`
     mu: Array | None
+    by_number: bool = False  # it is multiplied by a number, rather than by a dummy or by nothing
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,8 +62,16 @@ class Design:
     def __len__(self) -> int:
         return len(self.y)
 
-    def head(self, count: int) -> "Design":
-        rows = np.arange(min(count, len(self)))
+    def factors(self) -> list[tuple[Array, list[int]]]:
+        """For each factor with random effects, most levels first: its codes and its components."""
+        found: dict[Term, tuple[Array, list[int]]] = {}
+        for j, (_, term, *_) in enumerate(self.components):
+            if term.random_effect:
+                found.setdefault(term, (self.predictors.inputs[j].codes, []))[1].append(j)
+        return sorted(found.values(), key=lambda factor: -factor[0].max())
+
+    def take(self, rows: Array) -> "Design":
+        """The rows at some ascending positions, without groups or folds."""
         return replace(
             self,
             y=self.y[rows],
@@ -71,3 +80,6 @@ class Design:
             groups=None,
             cv=None,
         )
+
+    def head(self, count: int) -> "Design":
+        return self.take(np.arange(min(count, len(self))))

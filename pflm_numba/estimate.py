@@ -1,6 +1,6 @@
 """Tune, solve and certify: from a source of rows to an estimate."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -85,6 +85,7 @@ def estimate(source: Source, options: Options) -> Estimate:
     """Choose what the options leave open, and fit all rows with that choice."""
     lam_open = not source.head.unpenalized.all() if options.lam is None else len(options.lam) > 1
     plans = plan_terms(source, options, lam_open=lam_open)
+    source = source.with_level_mus([plan.grid.start for plan in plans])
     if options.rule == "1se" and not lam_open and all(plan.criterion != "cv" for plan in plans):
         raise InputError('rule="1se" needs mu or lam to be cross-validated, but neither is.')
     tuned = lam_open or any(plan.criterion != "given" for plan in plans)
@@ -135,10 +136,17 @@ def _estimate_at(
 ) -> Estimate:
     """Fit all rows of `problem`, whose features are `bases`, and find what those leave out."""
     mus, final = tuned.mus, _final_fit(problem, tuned, problems.options)
-    model, eta = problem.layout.model(final.coef), None
+    bases, eta, penalty = list(bases), None, final.penalty
     if problem.rows is not None:
         start = final.coef[0] + problem.layout.shift[0] + problem.rows.offset
         eta = start + final.coef[1:] @ problem.rows.table[1:]
+        if levels := problem.rows.levels:
+            everything = np.arange(len(problem.layout.penalized))
+            effects = problem.whole.level_effects(0, everything, final.coef)
+            eta, penalty = eta + levels.spread(effects), penalty + float(levels.penalty(effects))
+            for j, column in zip(levels.components, effects.T, strict=True):
+                bases[j] = bases[j].with_absorbed(column.copy())
+    model = replace(problem.layout, features=bases).model(final.coef)
     truncated = {j: basis for j, basis in enumerate(bases) if basis.truncated}
     sums = problems.source.residual_sums(model, eta, truncated)
     deviance = sums.deviance / sums.weight
@@ -159,7 +167,7 @@ def _estimate_at(
         model=model,
         null_loss=float(problem.whole.null_losses[0]),
         deviance=deviance,
-        objective=deviance + final.penalty,
+        objective=deviance + penalty,
         solver_gap=final.gap,
         truncation_gap=float(truncation_gap),
         pulls=pulls,

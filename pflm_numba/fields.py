@@ -1,7 +1,7 @@
 """A small language for saying what a saved value must be, and the check of a value against it.
 
 A *spec* is `str`, `bool`, `object` for anything, one of the rules below, or a dict of specs for a
-dict with exactly those keys. A size is a number or a name. The first use of a name sets it for the
+dict with those keys. A size is a number or a name. The first use of a name sets it for the
 rest of its dict, and for whatever that holds.
 """
 
@@ -25,12 +25,16 @@ def check(value: object, spec: Spec, path: str, sizes: Sizes) -> None:
         spec.check(value, path, sizes)
     elif isinstance(spec, type):
         _require(isinstance(value, (bool, np.bool_) if spec is bool else spec), path, "type")
-    elif isinstance(value, dict) and value.keys() == spec.keys():
+    elif isinstance(value, dict) and _required(spec) <= value.keys() <= spec.keys():
         inner = dict(sizes)
         for name, field in spec.items():
-            check(value[name], field, f"{path}.{name}", inner)
+            check(value.get(name), field, f"{path}.{name}", inner)
     else:
         _require(False, path, "fields")
+
+
+def _required(spec: Fields) -> set[str]:
+    return {name for name, field in spec.items() if not isinstance(field, Extra)}
 
 
 def _require(sound: object, path: str, what: str) -> None:
@@ -143,6 +147,10 @@ class Maybe(Rule):
     def check(self, value: Any, path: str, sizes: Sizes) -> None:
         if value is not None:
             check(value, self.spec, path, sizes)
+
+
+class Extra(Maybe):
+    """A field that only some models have. Its key may be absent, which means None."""
 
 
 class ByKind(Rule):

@@ -23,23 +23,25 @@ from .tuning.search import Validation
 
 @dataclass(frozen=True, eq=False, repr=False)
 class FittedTerm:
-    """One functional term of a fit.
+    """One penalised term of a fit: a curve's, a smooth, a random effect or a ridge block.
 
     Attributes
     ----------
     name : str
     grid : ndarray, or a pandas Index of dates or durations
-        Where the curves are measured, ascending.
+        Where the curves are measured, ascending; for other terms, the index of their effect.
     kernel : str or callable
         The kernel used, in a form that ``kernel=`` accepts.
     mu : float
         The smoothing parameter.
-    criterion : {"given", "cv", "reml"}
+    criterion : {"given", "cv", "loo", "reml"}
         How `mu` was settled.
     edf : float
-        The slope's effective degrees of freedom.
+        The term's effective degrees of freedom.
     sketch_size : int or None
         None for the exact fit.
+    sd : float or None
+        A random effect's standard deviation; None for other terms.
     """
 
     name: str
@@ -49,6 +51,7 @@ class FittedTerm:
     _term: Term
     _basis: Basis
     _coef: Array
+    sd: float | None = None
 
     @property
     def grid(self) -> Array | pd.Index:
@@ -80,7 +83,7 @@ class Settings(NamedTuple):
 
     penalty: str
     solver: str
-    sketch: str | None  # "given" for the user's own matrix
+    sketch: str | None  # "given" for the user's own matrix, and "auto" for one that was not asked
     weight_kind: str
 
 
@@ -112,19 +115,23 @@ class Record:
     def of(cls, recipe: Recipe, estimate: Estimate, tally: Tally, options: Options) -> "Record":
         solution, data = estimate.solution, estimate.solution.data
         layout, regression = data.layout, Regression.of_fit(solution)
+        absorbed = regression.level_edf
         terms = [
             FittedTerm(
                 name=component.name,
                 mu=solution.mus[j],
                 criterion=solution.criteria[j],
-                edf=float(regression.edf[layout.terms[j] - 1].sum()),
+                edf=float(regression.edf[layout.terms[j] - 1].sum() + absorbed.get(j, 0)),
                 _term=component.term,
                 _basis=solution.bases[j],
                 _coef=solution.coef[layout.terms[j]],
+                sd=regression.prior_sd(solution.mus[j]) if component.term.random_effect else None,
             )
             for j, component in enumerate(recipe.components)
         ]
         sketch = options.sketch if isinstance(options.sketch, str | None) else "given"
+        if sketch is None and any(term.sketch_size for term in terms):
+            sketch = "auto"
         return cls(
             recipe=recipe,
             model=estimate.model,
@@ -136,7 +143,7 @@ class Record:
             converged=estimate.within(estimate.gap, options.tol),
             deviance=estimate.deviance,
             null_deviance=estimate.null_loss,
-            edf=float(regression.edf.sum() + layout.intercept),
+            edf=float(regression.edf.sum() + sum(absorbed.values()) + layout.intercept),
             nobs=data.nobs,
             dropped=tally.dropped,
             groups=None if regression.groups is None else int(regression.groups.max() + 1),

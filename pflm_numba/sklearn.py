@@ -167,7 +167,12 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
         if not recipe.terms and _DOT.search(self.formula):
             warn_if_numbered(recipe.scalars.plain)
         terms = [written.term for written in recipe.terms]
-        runs = [term.source.columns or [] if isinstance(term, Slope) else [] for term in terms]
+        runs = [
+            term.curve.source.columns or []
+            if isinstance(term, Slope) and not term.curve.transforms
+            else []
+            for term in terms
+        ]
         in_columns = all(run and all(name in data for name in run) for run in runs)
         if in_columns and not recipe.all_encodings and not data.blocks:
             places = [data.positions_of(run) for run in runs]
@@ -179,7 +184,7 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
         self.coef_[scalars] = record.model.params
         for run, term, slope in zip(runs, record.terms, record.model.functions, strict=True):
             assert isinstance(term._term, Slope) and isinstance(slope, Integrals)
-            self.coef_[run[np.argsort(term._term.source.grid.values)]] += slope.weighted[:, 0]
+            self.coef_[run[np.argsort(term._term.curve.source.grid.values)]] += slope.weighted[:, 0]
 
     def _predict(self, X: Any, scale: str) -> Array:
         check_is_fitted(self)

@@ -3,7 +3,7 @@
 import operator
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import dask
@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 from dask.delayed import Delayed
 
-from ..arrays import HEAD_ROWS, Array
-from ..design import Design, Predictors
+from ..arrays import HEAD_ROWS, Array, rows_by_label
+from ..design import Design, Predictors, Split
 from ..errors import InputError
 from ..families import FAMILIES
 from ..frames.columns import Level
@@ -47,10 +47,6 @@ def check_supported(options: Options) -> None:
     if options.family not in summable:
         choices = " or ".join(f'family="{name}"' for name in summable)
         raise InputError(f"With Dask only {choices} is supported, not {options.family!r}.")
-    if options.sketch is not None:
-        raise InputError(
-            "With Dask the fit is exact: a sketch would cost another pass. Drop sketch=."
-        )
     if options.weight_kind == "sampling":
         raise InputError("With Dask there are no sampling weights: their errors need every row.")
     if options.groups is not None:
@@ -113,10 +109,13 @@ class _Reader:
             samples=samples_of(design, labels),
         )
 
-    def leading(self, part: Part, count: int) -> Design:
-        head = self.design(part).head(count)
-        inputs = [inputs.compact() for inputs in head.predictors.inputs]
-        return replace(head, predictors=replace(head.predictors, inputs=inputs))
+    def take(self, part: Part, positions: Array) -> tuple[Design, Array]:
+        """Some of the partition's usable rows, and their fold labels if the user gave any."""
+        training, design, rows = self.read(part)
+        taken, labels = design.take(positions), training.folds
+        inputs = [inputs.compact() for inputs in taken.predictors.inputs]
+        taken = replace(taken, predictors=replace(taken.predictors, inputs=inputs))
+        return taken, np.zeros(0) if labels is None else labels.to_numpy(object)[rows[positions]]
 
     def summaries(self, component: int, summarise: Summarise, part: Part) -> list[Array]:
         design = self.design(part)
@@ -147,10 +146,31 @@ def _total(lazy: list[Delayed]) -> Any:
     return lazy[0].compute()
 
 
+def _fetched(
+    reader: _Reader, parts: list[Delayed], counts: list[int], positions: Array
+) -> tuple[Design, Array]:
+    """The usable rows at some ascending positions, brought to the driver, and their fold labels."""
+    starts, task = np.cumsum([0, *counts]), Task(reader.take)
+    wanted = np.split(positions, np.searchsorted(positions, starts[1:-1]))
+    lazy = [task.later(parts[k], rows - starts[k]) for k, rows in enumerate(wanted) if len(rows)]
+    pieces, labels = zip(*dask.compute(*lazy), strict=True)
+
+    def joined(path: str) -> Array:
+        return np.concatenate(list(map(operator.attrgetter(path), pieces)))
+
+    by_term = zip(*(piece.predictors.inputs for piece in pieces), strict=True)
+    inputs = [Inputs.stacked(list(parts)) for parts in by_term]
+    predictors = Predictors(inputs, joined("predictors.scalars"), joined("predictors.offset"))
+    design = replace(pieces[0], y=joined("y"), weights=joined("weights"), predictors=predictors)
+    return design, np.concatenate(labels)
+
+
 class DaskSource(Source):
     def __init__(self, recipe: Recipe, parts: Partitions) -> None:
         _refuse(written.term.lazy_refusal for written in recipe.terms)
         self.parts, options = parts, parts.options
+        for written in recipe.terms if options.sketch is not None else ():
+            written.term.check_lazy_sketch(options.sketch)
         report("Learning levels", 0, 1)
         recipe = learned(recipe, parts)
         _refuse([across_rows(recipe.all_encodings)])
@@ -171,22 +191,17 @@ class DaskSource(Source):
         warn_of_replicates(survey.samples, advice)
         self.labels = sorted(survey.labels, key=str)
         needs = [written.term.leading_rows(self.nobs) for written in recipe.terms]
-        self.head = self._leading(max([HEAD_ROWS, *needs]))
+        self.head = self.taker()(np.arange(min(max([HEAD_ROWS, *needs]), self.nobs)))
 
-    def _leading(self, count: int) -> Design:
-        wanted = np.diff(np.minimum(np.cumsum([0, *self.counts]), count))
-        task = Task(self.reader.leading)
-        heads: list[Design] = dask.compute(
-            *(task.later(self.parts.lazy[k], wanted[k]) for k in np.flatnonzero(wanted))
-        )
+    def taker(self) -> Callable[[Array], Design]:
+        fetch = partial(_fetched, self.reader, self.parts.lazy, self.counts)
+        return lambda positions: fetch(positions)[0]
 
-        def joined(path: str) -> Array:
-            return np.concatenate(list(map(operator.attrgetter(path), heads)))
-
-        by_term = zip(*(head.predictors.inputs for head in heads), strict=True)
-        inputs = [Inputs.stacked(list(parts)) for parts in by_term]
-        predictors = Predictors(inputs, joined("predictors.scalars"), joined("predictors.offset"))
-        return replace(heads[0], y=joined("y"), weights=joined("weights"), predictors=predictors)
+    def sample(self, count: int) -> tuple[Design, list[Split]]:
+        rows = folds.sampled_rows(self.nobs, None, count)
+        design, labels = _fetched(self.reader, self.parts.lazy, self.counts, rows)
+        tests = rows_by_label(pd.factorize(labels)[0]) if len(labels) else []
+        return design, [Split(None, test) for test in tests]
 
     def _fold_labels(self) -> list[Level]:
         cv = self.parts.options.cv

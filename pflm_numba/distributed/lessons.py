@@ -4,8 +4,11 @@ import operator
 from functools import reduce
 from typing import NamedTuple
 
+import dask
+import numpy as np
 import pandas as pd
 
+from ..arrays import Array
 from ..errors import InputError, warn
 from ..frames import columns
 from ..frames.encoding import Encoding
@@ -19,6 +22,7 @@ from ..recipe.recipe import Recipe
 from ..recipe.to_design import TrainingData
 from .lazy_tables import Part, Partitions, Task
 
+NO_ROWS = "No row of the data is usable: each lacks some value."
 SCALARS = Limit(
     MOST_SUMMED_SCALARS,
     "With Dask the limit is {most} scalar columns, and the formula has at least {count}. Use "
@@ -34,6 +38,12 @@ class _PartLesson(NamedTuple):
 
 def learned(recipe: Recipe, parts: Partitions) -> Recipe:
     SCALARS.check(len(recipe.scalars.plain))
+    while recipe.needs_totals:
+        totals = dask.compute(*map(Task(_totals, recipe, parts.options).later, parts.lazy))
+        summed = [np.sum(by_part, axis=0) for by_part in zip(*totals, strict=True)]
+        if not np.concatenate(summed).any():
+            raise InputError(NO_ROWS)
+        recipe = recipe.with_totals(summed)
     if recipe.all_encodings:
         lessons = [Task(_lesson, recipe, parts.options).later(part) for part in parts.lazy]
         recipe, doubts = Task(_learn, recipe).later(lessons).compute()
@@ -41,6 +51,10 @@ def learned(recipe: Recipe, parts: Partitions) -> Recipe:
             warn(doubt)
     SCALARS.check(len(recipe.scalars.order))
     return recipe
+
+
+def _totals(recipe: Recipe, options: Options, part: Part) -> list[Array]:
+    return TrainingData.read(recipe, as_table(part), {}, options).totals(recipe)
 
 
 def _lesson(recipe: Recipe, options: Options, part: Part) -> _PartLesson:
@@ -81,7 +95,7 @@ def _learn(recipe: Recipe, parts: list[_PartLesson]) -> tuple[Recipe, list[str |
         ],
     )
     if not len(joined.response):
-        raise InputError("No row of the data is usable: each lacks some value.")
+        raise InputError(NO_ROWS)
     return learn(recipe, joined, SCALARS), doubts
 
 

@@ -29,12 +29,15 @@ _OPERATIONS = ast.BinOp | ast.UnaryOp | ast.BoolOp | ast.Compare | _OPERATORS
 _PLAIN = ast.Expression | ast.Load | ast.keyword | ast.List | ast.Tuple | ast.Dict | _OPERATIONS
 
 _HINTS = {
-    "lf lf.vd fpc peer af": "For a curve, write fn(X).",
+    "lf lf.vd fpc peer af": "For a curve, write fn(X), or gp(X) if its effect bends.",
     "factor as.factor as.character ordered": "For labels, write C(g).",
     "relevel": "To choose the reference level, write C(g, contr.treatment('a')).",
     "as.numeric as.double as.integer": "Convert the column beforehand, with pd.to_numeric.",
-    "s te ti t2 ns rcs pspline lo": "For a spline, write bs(z, df=5) or cr(z, df=5).",
-    "re strata cluster": 'For dependent rows, pass groups="id".',
+    "ns rcs pspline lo": "For a smooth, write s(z); for a fixed spline, bs(z, df=5).",
+    "te ti t2": "For a smooth of several columns, write gp(a, b).",
+    "re": "For a random effect, write (1 | g).",
+    "strata cluster": 'For dependent rows, pass groups="id".',
+    "snv msc deriv": "It transforms a curve inside a term, as in fn(snv(X)).",
     "cbind": 'The response is one column. For counts of 0 and 1, pass weight_kind="frequency".',
     "Surv": "There are no survival models.",
     "ifelse": "Write np.where(test, a, b).",

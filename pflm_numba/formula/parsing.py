@@ -7,8 +7,11 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from ..errors import InputError, InputTypeError, outside_caller, shown
+from .random_effects import BAR, read_random_effects
 from .term_calls import Syntax, TermCall, read_call
 from .tokens import Piece, Token, split, tokens_of
+
+_QUOTED = re.compile(r""""[^"]*"|'[^']*'|`[^`]*`""")
 
 
 @dataclass
@@ -36,11 +39,6 @@ def parse(formula: object, scope: Mapping[str, Any], syntaxes: Mapping[str, Synt
     if not isinstance(formula, str):
         raise InputTypeError(f"The formula comes first, as text; got {type(formula).__name__}.")
     tokens = tokens_of(formula)
-    if ("operator", "|") in tokens:
-        raise InputError(
-            "A formula has no |, and no random effects such as (1 | g). For dependent rows, pass "
-            'groups="g", or add C(g).'
-        )
     sides = split(tokens, "~")
     if (
         tokens.count(Token("operator", "~")) != 1
@@ -70,6 +68,8 @@ def _place(
         parsed.intercept = (first.text == "1") == (piece.sign == "+")
     elif len(tokens) == 1 and _is_call(first, "offset") and piece.sign == "+":
         parsed.offsets.append([Token("python", "I" + first.text.removeprefix("offset"))])
+    elif BAR in tokens:
+        parsed.terms += read_random_effects(piece, scope)
     elif name := _term_called(tokens, syntaxes):
         parts = split(tokens, ":*")
         factors = [part.tokens[0] for part in parts if len(part.tokens) == 1]
@@ -93,6 +93,6 @@ def _term_called(tokens: list[Token], names: Iterable[str]) -> str | None:
     """The first of `names` that is called anywhere in the tokens."""
     for token in tokens:
         for name in names if token.kind == "python" else ():
-            if re.search(rf"(?<![\w.`]){re.escape(name)}\(", token.text):
+            if re.search(rf"(?<![\w.]){re.escape(name)}\(", _QUOTED.sub("", token.text)):
                 return name
     return None

@@ -6,21 +6,28 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from ..errors import InputError
+from .arguments import Argument, evaluated, read_argument
 from .tokens import Token
 
-_NAME = re.compile(r"\s*(?:`([^`]*)`|([\w.]+))\s*")
 _MARKS = re.compile(r"""`[^`]*`|'[^']*'|"[^"]*"|[][(){},]""")
 _OPTION = re.compile(r"\s*(?:\w+\s*=(?!=)|$)")
 
 
-def column_names(arguments: list[str]) -> list[str] | None:
+def read_arguments(texts: list[str], scope: Mapping[str, Any]) -> list[Argument] | None:
+    """Any number of curves or columns, each perhaps inside transforms."""
+    found = [argument for text in texts if (argument := read_argument(text, scope))]
+    return found if len(found) == len(texts) else None
+
+
+def one_argument(texts: list[str], scope: Mapping[str, Any]) -> list[Argument] | None:
+    return read_arguments(texts, scope) if len(texts) == 1 else None
+
+
+def column_names(texts: list[str], scope: Mapping[str, Any]) -> list[Argument] | None:
     """The usual arguments: each is a column's name, perhaps in backticks."""
-    found = list(map(_NAME.fullmatch, arguments))
-    names = [(name[1] or name[2] or "").strip() for name in found if name]
-    return names if len(names) == len(arguments) else None
+    found = read_arguments(texts, scope)
+    return found if found and not any(each.run or each.calls for each in found) else None
 
 
 class Syntax(NamedTuple):
@@ -28,41 +35,51 @@ class Syntax(NamedTuple):
 
     example: str  # for error messages
     options: tuple[str, ...] = ("mu",)
-    # From the text of each positional argument to names, or to None if they are not understood.
-    arguments: Callable[[list[str]], list[str] | None] = column_names
+    # Reads the text of the positional arguments. It gives None if they are not understood.
+    arguments: Callable[[list[str], Mapping[str, Any]], list[Argument] | None] = column_names
 
 
 @dataclass
 class TermCall:
     kind: str  # the function's name
-    arguments: list[str]
+    arguments: list[Argument]
     options: dict[str, Any]
     by: list[Token] = field(default_factory=list)  # what it is multiplied by
     sign: str = "+"
+    written: str = ""  # the positional arguments, just as in the formula
 
 
 def read_call(text: str, syntax: Syntax, scope: Mapping[str, Any]) -> TermCall:
     """The call in `text`, with its options evaluated among the variables of `scope`."""
     kind, _, inside = text.removesuffix(")").partition("(")
     positional, rest = _split_arguments(inside)
-    arguments = syntax.arguments(positional)
+    if (arguments := syntax.arguments(positional, scope)) is None:
+        raise not_understood(text, syntax)
+    options = read_options(rest, text, syntax, scope)
+    return TermCall(kind, arguments, options, written=",".join(positional).strip())
+
+
+def not_understood(text: str, syntax: Syntax) -> InputError:
+    return InputError(f"{text} is not understood. Write {syntax.example}.")
+
+
+def read_options(code: str, text: str, syntax: Syntax, scope: Mapping[str, Any]) -> dict[str, Any]:
+    """The values of the keywords in `code`, which is a part of the term `text`."""
     try:
-        call = ast.parse(f"f({rest})", mode="eval").body
+        call = ast.parse(f"f({code})", mode="eval").body
     except SyntaxError:
         call = None
-    if arguments is None or not isinstance(call, ast.Call) or call.args:
-        raise InputError(f"{text} is not understood. Write {syntax.example}.")
-    options, names = {}, {"np": np, **scope} if call.keywords else {}
+    if not isinstance(call, ast.Call) or call.args:
+        raise not_understood(text, syntax)
+    options = {}
     for keyword in call.keywords:
         if keyword.arg not in syntax.options:
+            term = f"{kind}()" if (kind := text.partition("(")[0]) else text
             raise InputError(
-                f"{kind}() has no option {keyword.arg!r}; it takes {', '.join(syntax.options)}."
+                f"{term} has no option {keyword.arg!r}; it takes {', '.join(syntax.options)}."
             )
-        try:
-            options[keyword.arg] = eval(compile(ast.Expression(keyword.value), kind, "eval"), names)
-        except Exception as error:
-            raise InputError(f"{keyword.arg}= in {text} cannot be evaluated: {error}") from error
-    return TermCall(kind, arguments, options)
+        options[keyword.arg] = evaluated(keyword.value, scope, f"{keyword.arg}= in {text}")
+    return options
 
 
 def _split_arguments(text: str) -> tuple[list[str], str]:

@@ -1,13 +1,15 @@
 """The Gaussian error of slopes and predictions, in a form that needs no training rows."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, blocks
+from ..arrays import Array, block_diagonal, blocks
 from ..design import Predictors
-from ..terms.basis import Basis
+from ..terms.basis import Basis, Profile
+from .level_effects import LevelEffects
 from .omitted import Omitted
 from .regression import Regression
 
@@ -19,7 +21,22 @@ BAND_POINTS, BAND_DRAWS = 300, 4000
 class Band:
     estimate: Array  # at the points of the basis's profile, as is `error`
     error: Array
-    maxima: Array  # simulated, for a simultaneous band
+    joint: Callable[[Array], Array]  # the covariance of the errors at some positions
+    freedom: float
+
+    def maxima(self) -> Array:
+        """Simulated values of the largest standardised error, for a simultaneous band."""
+        error = self.error
+        some = np.unique(np.linspace(0, len(error) - 1, BAND_POINTS).round().astype(np.int64))
+        if not len(some := some[error[some] > 0]):
+            return np.zeros(1)
+        sizes, vectors = np.linalg.eigh(self.joint(some) / error[some] / error[some, None])
+        rng, kept = np.random.default_rng(0), sizes > 1e-6
+        root = vectors[:, kept] * sizes[kept] ** 0.5
+        maxima = np.abs(rng.standard_normal((BAND_DRAWS, kept.sum())) @ root.T).max(axis=1)
+        if np.isfinite(self.freedom):
+            maxima /= np.sqrt(rng.chisquare(self.freedom, BAND_DRAWS) / self.freedom)
+        return np.asarray(maxima)
 
 
 class OmittedEffects(NamedTuple):
@@ -41,6 +58,7 @@ class Posterior:
     dispersion: float
     freedom: float
     omitted: OmittedEffects | None
+    levels: LevelEffects | None = None  # of an absorbed factor
 
     @classmethod
     def of(cls, regression: Regression, omitted: Omitted | None = None) -> "Posterior":
@@ -49,6 +67,14 @@ class Posterior:
         order = np.searchsorted(columns, np.concatenate([*layout.terms, layout.scalars[scalars]]))
         means, scale = regression.moments.mean + layout.shift, regression.unit_variance
         covariance = regression.covariance + (omitted.covariance if omitted else 0.0)
+        priors = [
+            scale / regression.prior[term[0] - 1] if len(term) else 0 for term in layout.terms
+        ]
+        if (levels := regression.level_effects) and regression.absorber:
+            loadings = levels.loadings[np.append(order, -1)]
+            levels = replace(levels, covariances=scale * levels.covariances, loadings=loadings)
+            for j, mu in zip(levels.components, regression.absorber.levels.mus, strict=True):
+                priors[j] = scale / mu**2
         return cls(
             scalars=scalars,
             coef=regression.coef[order],
@@ -56,13 +82,11 @@ class Posterior:
             centre=means[columns[order]],
             level=float(means[0]),
             level_variance=regression.level_variance,
-            prior_variances=[
-                float(scale / regression.prior[term[0] - 1]) if len(term) else 0.0
-                for term in layout.terms
-            ],
+            prior_variances=list(map(float, priors)),
             dispersion=regression.dispersion,
             freedom=regression.reference_freedom,
             omitted=OmittedEffects(means[layout.scalars], omitted.variances) if omitted else None,
+            levels=levels,
         )
 
     def predict(self, predictors: Predictors, bases: list[Basis]) -> tuple[Array, Array]:
@@ -70,36 +94,47 @@ class Posterior:
         pairs = list(zip(predictors.inputs, bases, strict=True))
         features = [basis.project(inputs).T for inputs, basis in pairs]
         rows = np.hstack([*features, predictors.scalars[:, self.scalars]]) - self.centre
-        variance = np.vecdot(rows @ self.covariance, rows) + self.level_variance
+        eta, ones = self.level + rows @ self.coef + predictors.offset, np.ones(len(rows))
+        variance = np.zeros(len(rows))
+        if self.levels:
+            absorbed = [predictors.inputs[j] for j in self.levels.components]
+            added, variance, loadings = self.levels.at_rows(absorbed)
+            eta, rows, ones = eta + added, rows - loadings[:, :-1], ones - loadings[:, -1]
+        variance += np.vecdot(rows @ self.covariance, rows) + self.level_variance * ones**2
         for (inputs, basis), prior in zip(pairs, self.prior_variances, strict=True):
             variance += prior * basis.unspanned_variance(inputs)
         if self.omitted is not None:
             means, variances = self.omitted
             for part in blocks(len(rows), len(means)):
                 variance[part] += np.square(predictors.scalars[part] - means) @ variances
-        return self.level + rows @ self.coef + predictors.offset, variance.clip(0)
+        return eta, variance.clip(0)
 
-    def band(self, bases: list[Basis], term: int) -> Band:
-        """The estimate and error of one term along its profile."""
-        start, (points, values, kernel) = sum(map(len, bases[:term])), bases[term].profile()
+    def band(self, bases: list[Basis], term: int, profile: Profile) -> Band:
+        """The estimate and error of one term along a profile of its basis."""
+        if self.levels and term in self.levels.components:
+            return self._level_band(self.levels, self.levels.components.index(term), profile.points)
+        start, (points, values, kernel, unspanned, _) = sum(map(len, bases[:term])), profile
         columns = slice(start, start + len(values))
         prior = self.prior_variances[term] if kernel else 0.0
         # The prior's variance, with the posterior's in its place on the span of the basis.
         change = self.covariance[columns, columns] - prior * np.eye(len(values))
         variance = prior * kernel(points, points) if kernel else 0.0
+        variance += 0.0 if unspanned is None else self.prior_variances[term] * unspanned
         error = np.sqrt((variance + np.vecdot(values.T @ change, values.T)).clip(0))
-        some = np.unique(np.linspace(0, len(points) - 1, BAND_POINTS).round().astype(np.int64))
-        some, maxima = some[error[some] > 0], np.zeros(1)
-        if len(some):
-            joint = values[:, some].T @ change @ values[:, some]
-            joint += prior * kernel(points[some, None], points[some]) if kernel else 0.0
-            sizes, vectors = np.linalg.eigh(joint / error[some] / error[some, None])
-            rng, kept = np.random.default_rng(0), sizes > 1e-6
-            draws = (
-                rng.standard_normal((BAND_DRAWS, kept.sum()))
-                @ (vectors[:, kept] * sizes[kept] ** 0.5).T
-            )
-            maxima = np.abs(draws).max(axis=1)
-            if np.isfinite(self.freedom):
-                maxima /= np.sqrt(rng.chisquare(self.freedom, BAND_DRAWS) / self.freedom)
-        return Band(self.coef[columns] @ values, error, maxima)
+
+        def joint(some: Array) -> Array:
+            outside = prior * kernel(points[some, None], points[some]) if kernel else 0.0
+            return np.asarray(values[:, some].T @ change @ values[:, some] + outside)
+
+        return Band(self.coef[columns] @ values, error, joint, self.freedom)
+
+    def _level_band(self, levels: LevelEffects, effect: int, codes: Array) -> Band:
+        covariance = block_diagonal([self.covariance, np.full((1, 1), self.level_variance)])
+        error = np.sqrt(levels.variances(covariance)[codes, effect])
+
+        def joint(some: Array) -> Array:
+            loadings = levels.loadings[:, codes[some], effect]
+            own = np.diag(levels.covariances[codes[some], effect, effect])
+            return np.asarray(own + loadings.T @ covariance @ loadings)
+
+        return Band(levels.effects[codes, effect], error, joint, self.freedom)

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..families.interface import Family
+from ..problem.levels import Absorber, Levels
 from ..problem.ridge import whitener
 
 MOST_STEPS, MOST_HALVINGS = 200, 60
@@ -34,6 +35,17 @@ class Glm:
     columns: Array  # (column, row), centred if there is an intercept
     ridge: Array
     intercept: bool
+    levels: Levels | None = None  # absorbed; their effects follow the others in each vector
+
+    def _linear(self, design: Array, coef: Array) -> Array:
+        linear = coef[: len(design)] @ design
+        if self.levels:
+            linear += self.levels.spread(coef[len(design) :].reshape(self.levels.shape))
+        return np.asarray(linear)
+
+    def _pull(self, design: Array, residual: Array) -> Array:
+        by_level = self.levels.sums(residual) if self.levels else np.zeros(0)
+        return np.append(design @ residual, by_level)
 
     def solve(self, *, firth: bool = False) -> Refit:
         """Take damped Newton steps from the model with no columns.
@@ -46,18 +58,23 @@ class Glm:
         ridge, coef = np.append(self.ridge, 0.0), np.zeros(len(design))
         if self.intercept:
             coef[-1] = family.null_intercept(self.y, self.offset, self.weights)
+        if self.levels:
+            ridge = np.append(ridge, np.broadcast_to(self.levels.mus**2, self.levels.shape))
+            coef = np.append(coef, np.zeros(self.levels.shape))
         y, weights, landed, streak = self.y, self.weights, coef, 0
         for _ in range(MOST_STEPS):
-            eta = coef @ design + self.offset
-            scaled = design * np.sqrt(family.curvature(self.y, eta, self.weights))
-            white = whitener(scaled @ scaled.T, ridge)
+            eta = self._linear(design, coef) + self.offset
+            curvature = family.curvature(self.y, eta, self.weights)
+            absorber = self.levels.under(curvature) if self.levels else None
+            scaled = (absorber.decorrelated(design) if absorber else design) * np.sqrt(curvature)
+            white = whitener(scaled @ scaled.T, ridge[: len(design)])
             if firth:
                 leverage = np.square(white @ scaled).sum(axis=0) / self.mass
                 y, weights = family.with_made_up_rows(self.y, self.weights, leverage)
             residual = family.residual(y, eta, weights)
-            score = design @ residual - ridge * coef
-            step = white.T @ (white @ score)
-            move = step @ design
+            score = self._pull(design, residual) - ridge * coef
+            step = _newton_step(design, white, absorber, score)
+            move = self._linear(design, step)
             if score @ step * self.mass < SETTLED:
                 break
             length = score @ step / (family.curvature(y, eta, weights) @ move**2 + ridge @ step**2)
@@ -75,3 +92,14 @@ class Glm:
             coef = landed + max(streak - 1, 0) / (streak + 2) * (landed - before)
         correction = residual - family.residual(self.y, eta, self.weights)
         return Refit(eta, correction, bool(np.abs(move).max() > RUNAWAY) and not firth)
+
+
+def _newton_step(design: Array, white: Array, absorber: Absorber | None, score: Array) -> Array:
+    """`white` is a `whitener` of the design, with any levels absorbed."""
+    if absorber is None:
+        return np.asarray(white.T @ (white @ score))
+    levels = absorber.levels
+    alone = absorber.solved(score[len(design) :].reshape(levels.shape))
+    rest = score[: len(design)] - design @ (absorber.weights * levels.spread(alone))
+    step = white.T @ (white @ rest)
+    return np.append(step, alone - absorber.effects(step @ design))

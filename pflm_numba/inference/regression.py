@@ -5,12 +5,15 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, block_diagonal
 from ..estimate import Solution
 from ..problem.layout import RESPONSE
-from ..problem.moments import Moments, RowMoments
+from ..problem.levels import Absorber, Levels
+from ..problem.moments import AbsorbedMoments, Moments, RowMoments
 from ..problem.observed import Observed
 from ..problem.ridge import whitener
+from ..terms.basis import Basis
+from .level_effects import LevelEffects
 from .refit import Glm
 from .sandwich import Sandwich
 
@@ -58,6 +61,24 @@ class Regression:
             self, columns=self.columns[keep], ridge=self.ridge[keep], prior=self.prior[keep]
         )
 
+    def absorbing(self, levels: Levels | None) -> "Regression":
+        """The regression with these effects of the absorbed factor, in place of its own."""
+        assert self.data.rows
+        data = replace(self.data, rows=replace(self.data.rows, levels=levels))
+        return replace(self, data=data, moments=self.rows.absorbing(levels))
+
+    @property
+    def absorber(self) -> Absorber | None:
+        return self.moments.absorber if isinstance(self.moments, AbsorbedMoments) else None
+
+    @cached_property
+    def exchangeable(self) -> Array:
+        """Flags the columns whose ridge is a prior that is taken at its word, as a random one's."""
+        layout = self.data.layout
+        pairs = zip(layout.terms, layout.features, strict=True)
+        alike = [term for term, basis in pairs if isinstance(basis, Basis) and basis.exchangeable]
+        return np.isin(self.columns, np.concatenate([RESPONSE, *alike]))
+
     @property
     def events(self) -> float:
         """The total count, or that of the rarer class."""
@@ -83,8 +104,9 @@ class Regression:
             columns=self.rows.centred(self.columns),
             ridge=self.ridge,
             intercept=layout.intercept,
+            levels=rows.levels,
         )
-        firth = bool(self.firth or self.events < EVENTS_EACH * self.edf.sum())
+        firth = bool(self.firth or self.events < EVENTS_EACH * self.edf[~self.exchangeable].sum())
         refit = glm.solve(firth=firth)
         if refit.diverged:
             firth, refit = True, glm.solve(firth=True)
@@ -123,11 +145,36 @@ class Regression:
         return np.asarray((variances > 0) - variances * self.ridge).clip(0)
 
     @cached_property
+    def level_effects(self) -> LevelEffects | None:
+        """Those of an absorbed factor, with covariances for a `unit_variance` of 1."""
+        if not (absorber := self.absorber):
+            return None
+        ones = np.full((1, self.data.nobs), float(self.data.layout.intercept))
+        loadings = absorber.effects(np.vstack([self.rows.centred(self.columns), ones]))
+        effects = absorber.effects(self.rows.centred(RESPONSE)[0])
+        effects -= np.tensordot(self.coef, loadings[:-1], axes=1)
+        return LevelEffects(absorber.levels.components, effects, absorber.inverse, loadings)
+
+    @cached_property
+    def level_edf(self) -> dict[int, float]:
+        """The effective degrees of freedom of each absorbed component, by its place."""
+        if not (self.absorber and (found := self.level_effects)):
+            return {}
+        variances = found.variances(block_diagonal([self.inverse, np.eye(1) / self.rows.total]))
+        edf = (1 - variances * self.absorber.levels.mus**2).clip(0).sum(axis=0)
+        return dict(zip(found.components, edf.tolist(), strict=True))
+
+    @cached_property
     def freedom(self) -> float:
-        """The residual's degrees of freedom: the trace of (I - H)^2."""
-        held_back = (self.white * self.ridge) @ self.white.T
-        used = len(self.white) - np.square(held_back).sum() + self.data.layout.intercept
-        return float(self.data.observations - used)
+        """The residual's degrees of freedom: the trace of (I - H)^2.
+
+        Exchangeable effects leave a bias in the residual too, and so count as the trace of H.
+        """
+        alike = self.exchangeable
+        held_back = (self.white * (self.ridge * ~alike)) @ self.white.T
+        used = np.sum(self.white.any(axis=0) & ~alike) - np.square(held_back).sum()
+        used += self.edf[alike].sum() + sum(self.level_edf.values())
+        return float(self.data.observations - used - self.data.layout.intercept)
 
     @property
     def contrasts(self) -> float:
@@ -139,9 +186,15 @@ class Regression:
     def dispersion(self) -> float:
         """The noise variance, or the factor on a GLM's variance."""
         explained = np.square(self.shares(RESPONSE)).sum() + self.ridge @ self.coef**2
+        if self.absorber and self.level_effects:
+            explained += self.absorber.levels.penalty(self.level_effects.effects)
         loss = max(self.moments.diagonal[0] - explained, 0.0)
         estimate = loss * self.data.mass / self.freedom if self.freedom > 0.5 else np.nan
         return self.data.layout.family.dispersion(float(estimate))
+
+    def prior_sd(self, mu: float) -> float:
+        """The standard deviation of coefficients that a penalty stands for."""
+        return float(np.sqrt(self.dispersion / self.data.mass) / mu)
 
     @property
     def groups(self) -> Array | None:
@@ -165,11 +218,12 @@ class Regression:
 
     @cached_property
     def whitened_rows(self) -> Array:
-        return np.asarray(self.white @ self.rows.centred(self.columns))
+        return np.asarray(self.white @ self.rows.decorrelated(self.rows.centred(self.columns)))
 
     def residualised(self, columns: Array) -> Array:
         """The residuals of some columns, each regressed as the response is: (column, row)."""
-        return np.asarray(self.rows.centred(columns) - self.shares(columns).T @ self.whitened_rows)
+        values = self.rows.decorrelated(self.rows.centred(columns))
+        return np.asarray(values - self.shares(columns).T @ self.whitened_rows)
 
     @cached_property
     def sandwich(self) -> Sandwich | None:
@@ -177,10 +231,13 @@ class Regression:
         if self.groups is None and self.data.weighting.kind != "sampling":
             return None
         groups = np.arange(self.data.nobs) if self.groups is None else self.groups
-        weights = self.rows.weights
-        level = np.full(len(weights), self.data.layout.intercept / np.sqrt(weights.sum()))
+        level = self._ones * self.data.layout.intercept / np.sqrt(self.rows.total)
         design = np.vstack([self.whitened_rows, level])
-        return Sandwich.of(groups, weights, design, self.residualised(RESPONSE)[0])
+        return Sandwich.of(groups, self.rows.weights, design, self.residualised(RESPONSE)[0])
+
+    @property
+    def _ones(self) -> Array:
+        return self.rows.decorrelated(np.ones((1, self.data.nobs)))
 
     @property
     def unit_variance(self) -> float:
@@ -216,7 +273,7 @@ class Regression:
         """The variance of the fit at the columns' means."""
         if not self.data.layout.intercept:
             return 0.0
-        total = self.moments.weights.sum() if isinstance(self.moments, RowMoments) else 1.0
+        total = self.moments.total if isinstance(self.moments, RowMoments) else 1.0
         if self.sandwich is None:
             return float(self.unit_variance / total)
-        return float(self._sandwich_covariance(np.full((1, self.data.nobs), 1 / total))[0, 0])
+        return float(self._sandwich_covariance(self._ones / total)[0, 0])

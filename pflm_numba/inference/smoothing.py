@@ -20,7 +20,12 @@ def for_inference(regression: Regression, solution: Solution) -> Regression:
     if not layout.terms:
         return regression
     room, mus, lighter = data.observations / (2 * len(layout.terms)), [], []
-    for columns, criterion, mu in zip(layout.terms, solution.criteria, solution.mus, strict=True):
+    for j, (columns, mu) in enumerate(zip(layout.terms, solution.mus, strict=True)):
+        criterion = solution.criteria[j]
+        if solution.bases[j].exchangeable:  # Its prior is a model in earnest, as a mixed model's.
+            mus.append(mu)
+            lighter.append(mu)
+            continue
         # Tuning may have taken scalars that matter for noise, and the slope for too flat.
         if criterion == "reml" and len(layout.penalized) and solution.lam > 0 and len(columns):
             mu = min(mu, _likeliest_mu(regression, columns))

@@ -76,8 +76,7 @@ class Uncertainty:
     @cached_property
     @managed_threads()
     def pvalues(self) -> list[float]:
-        pairs = zip(self.layout.terms, self.solution.bases, strict=True)
-        return [no_effect_pvalue(self._adjusted, term, basis) for term, basis in pairs]
+        return [no_effect_pvalue(self._adjusted, *pair) for pair in enumerate(self.solution.bases)]
 
     @cached_property
     @managed_threads()

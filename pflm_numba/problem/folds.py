@@ -5,9 +5,11 @@ import numpy as np
 from ..arrays import Array, rows_by_label
 from ..design import Design, Split
 from ..errors import InputError, counted
+from ..terms.training import random_rows
 
 # The pilot solves an eigenproblem for every fold, so beyond this many it merges them.
 MOST_SURVEYED_FOLDS = 10
+SMALL_GROUP = 20
 
 
 def deal(positions: Array, count: int, seed: int) -> Array:
@@ -32,9 +34,33 @@ def check_enough(units: int, count: int, unit: str) -> None:
         )
 
 
+def kept_together(design: Design) -> Array | None:
+    """Codes for the sets of rows that our own folds do not part: groups, or else levels.
+
+    Crossed factors cannot all stay whole. The one with most levels does, or one that it is nested
+    in, if that has enough levels for the folds.
+    """
+    if design.groups is not None or not isinstance(design.cv, int):
+        return design.groups
+    units = None
+    for codes, _ in design.factors():
+        if units is None or (_is_nested(units, codes) and codes.max() + 1 >= design.cv):
+            units = np.unique(codes, return_inverse=True)[1]
+    return units
+
+
+def _is_nested(inner: Array, outer: Array) -> bool:
+    owners = np.zeros(inner.max() + 1, np.int64)
+    owners[inner] = outer
+    return bool((owners[inner] == outer).all())
+
+
 def _labels(design: Design, count: int, seed: int) -> Array:
-    units = np.arange(len(design)) if design.groups is None else design.groups
+    together = kept_together(design)
+    units = np.arange(len(design)) if together is None else together
     sizes = np.bincount(units)
+    if together is not None and design.groups is None:
+        count = min(count, len(sizes))
     check_enough(len(sizes), count, "row" if design.groups is None else "group")
     # Dealing in this order spreads each class, and the large groups, over the folds.
     order = np.lexsort([sizes, np.bincount(units, design.family.strata(design.y)) / sizes])
@@ -73,6 +99,29 @@ def at_most(count: int, folds: list[Split]) -> list[Split]:
     return [folds[k] for k in np.linspace(0, len(folds) - 1, count).round().astype(int)]
 
 
+def sampled_rows(nobs: int, groups: Array | None, count: int) -> Array:
+    """The positions of `count` random rows. Where groups are small they come whole."""
+    if groups is None or nobs <= count or np.bincount(groups).max() > count // 10:
+        return random_rows(nobs, count, seed=0)
+    ranks = np.random.default_rng(0).permutation(groups.max() + 1)[groups]
+    return np.sort(np.argsort(ranks, kind="stable")[:count])
+
+
+def are_small(groups: Array) -> bool:
+    """Whether leaving out each group in turn costs little more than a few folds do."""
+    return bool(np.square(np.bincount(groups)).sum() <= SMALL_GROUP * len(groups))
+
+
+def restricted(folds: list[Split], rows: Array) -> list[Split]:
+    """The folds within some rows, by position among those."""
+
+    def within(positions: Array) -> Array:
+        return np.flatnonzero(np.isin(rows, positions))
+
+    cut = (Split(None if train is None else within(train), within(test)) for train, test in folds)
+    return [fold for fold in cut if len(fold.test) and (fold.train is None or len(fold.train))]
+
+
 def standard_error(by_fold: Array, shares: Array) -> Array:
     """That of the mean `shares @ by_fold`, where `by_fold` is (..., fold, lam)."""
     mean = shares @ by_fold
@@ -81,9 +130,9 @@ def standard_error(by_fold: Array, shares: Array) -> Array:
 
 
 def given_labels(design: Design) -> Array | None:
-    """The fold that tests each row, if the user chose the folds."""
+    """Labels of the rows that the user's own folds, or a random effect, keep together."""
     if not isinstance(design.cv, list):
-        return None if isinstance(design.cv, int) else design.cv
+        return kept_together(design) if isinstance(design.cv, int) else design.cv
     labels = np.full(len(design), -1)
     for fold, split in enumerate(design.cv):
         labels[split.test] = fold

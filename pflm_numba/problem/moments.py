@@ -9,6 +9,7 @@ from scipy.linalg import blas
 from ..arrays import Array, blocks
 from ..compiled.threads import map_threads, sum_threads
 from ..design import Split
+from .levels import Absorber, Levels
 
 # A variance below this share of the mean square about the shift is rounding.
 CONSTANT = 1e-13
@@ -164,10 +165,31 @@ class RowMoments:
         values[self.diagonal[columns] == 0] = 0.0
         return np.asarray(values)
 
+    @property
+    def total(self) -> float:
+        """The moment of a column of ones."""
+        return float(self.weights.sum())
+
+    def weighted(self, values: Array) -> Array:
+        return np.asarray(values * self.weights)
+
+    def decorrelated(self, values: Array) -> Array:
+        """Values whose moments under the rows' weights alone are those of the given ones."""
+        return values
+
+    def absorbing(self, levels: Levels | None) -> "RowMoments":
+        """The moments of the same rows, with just this factor absorbed."""
+        plain = RowMoments(
+            self._table,
+            self.weights,
+            self._intercept,
+            powers=self._given_powers,
+            response=self._response,
+        )
+        return plain if levels is None else AbsorbedMoments(plain, levels.under(self.weights))
+
     def block(self, left: Array, right: Array, mix: Array | None = None) -> Array:
-        weighted = (
-            self.centred(left) if mix is None else mix.T @ self.centred(left)
-        ) * self.weights
+        weighted = self.weighted(self.centred(left) if mix is None else mix.T @ self.centred(left))
         parts = blocks(len(right), len(self.weights), multiple=64)
         products = map_threads(lambda part: weighted @ self.values(right[part]).T, parts)
         moments = np.hstack([np.empty((len(weighted), 0)), *products])
@@ -175,6 +197,50 @@ class RowMoments:
         moments -= np.outer(weighted.sum(axis=1), self.mean[right])
         moments[:, self.diagonal[right] == 0] = 0.0
         return moments
+
+
+class AbsorbedMoments(RowMoments):
+    """The moments of generalised least squares, under the weights M of `levels`."""
+
+    def __init__(self, plain: RowMoments, absorber: Absorber) -> None:
+        super().__init__(
+            plain._table,
+            plain.weights,
+            plain._intercept,
+            powers=plain._given_powers,
+            response=plain._response,
+        )
+        self.plain, self.absorber = plain, absorber
+
+    @cached_property
+    def _ones(self) -> Array:
+        return self.weighted(np.ones(len(self.weights)))
+
+    @property
+    def total(self) -> float:
+        return float(self._ones.sum())
+
+    @cached_property
+    def mean(self) -> Array:
+        sums = self._table @ self._ones
+        if self._response is not None:
+            sums[0] = self._response @ self._ones
+        return np.asarray(sums / self.total * self._intercept)
+
+    @cached_property
+    def diagonal(self) -> Array:
+        def squares(part: slice) -> Array:
+            values = self.values(np.arange(part.start, part.stop)) - self.mean[part, None]
+            return np.asarray(np.vecdot(self.weighted(values), values))
+
+        parts = map_threads(squares, blocks(*self._table.shape))
+        return np.asarray(np.concatenate(parts).clip(0) * (self.plain.diagonal > 0))
+
+    def weighted(self, values: Array) -> Array:
+        return np.asarray(self.absorber.residuals(values) * self.weights)
+
+    def decorrelated(self, values: Array) -> Array:
+        return self.absorber.decorrelated(values)
 
 
 def first_powers(table: Array, weights: Array) -> Array:

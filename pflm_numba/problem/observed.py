@@ -6,6 +6,7 @@ import numpy as np
 
 from ..arrays import Array
 from .layout import Layout
+from .levels import Levels
 from .moments import Moments, RowMoments
 from .weighting import Weighting
 
@@ -19,6 +20,10 @@ class Rows:
     weights: Array  # sum to 1
     offset: Array
     groups: Array | None
+    levels: Levels | None = None  # of a factor that is absorbed
+
+    def moments(self, intercept: bool) -> RowMoments:
+        return RowMoments(self.table, self.weights, intercept).absorbing(self.levels)
 
     def working(
         self, layout: Layout, eta: Array, correction: Array | float = 0.0, reach: float = np.inf
@@ -36,7 +41,8 @@ class Rows:
     def linearised(self, layout: Layout, eta: Array, correction: Array | float = 0.0) -> RowMoments:
         """The moments of that `working` problem."""
         response, weights = self.working(layout, eta, correction)
-        return RowMoments(self.table, weights, layout.intercept, response=response)
+        plain = RowMoments(self.table, weights, layout.intercept, response=response)
+        return plain.absorbing(self.levels)
 
 
 @dataclass(frozen=True, eq=False)

@@ -59,6 +59,10 @@ class Samples(ABC):
     def all_moments(self, fold: int, working: Array, coef: Array) -> Array:
         """A new matrix of a fold's moments, with the loss linearised at the solution `coef`."""
 
+    def level_effects(self, fold: int, working: Array, coef: Array) -> Array:
+        """(level, effect): those of an absorbed factor that go with one solution."""
+        return np.zeros((0, 0))
+
     def columns(self, working: Array) -> Array:
         """The table's columns behind a fold's coefficients; the first stands for the intercept."""
         return np.concatenate([np.arange(1 + self.layout.rank), 1 + self.layout.rank + working])
@@ -161,6 +165,10 @@ class RowSamples(Samples):
         offset = self.offset if rows is None else self.offset[rows]
         return np.asarray(coefs[:, used] @ values + coefs[:, :1] + offset)
 
+    def fitted(self, fold: int, working: Array, coefs: Array, rows: Array | None = None) -> Array:
+        """`linear`, with whatever else the fold has fitted."""
+        return self.linear(working, coefs, rows)
+
     def all_moments(self, fold: int, working: Array, coef: Array) -> Array:
         kept = np.flatnonzero(self.train[fold])
         table, weights = self.table.take(kept, axis=1), self.train[fold, kept]
@@ -177,7 +185,7 @@ class RowSamples(Samples):
 
         def errors(fold: int) -> Array:
             rows = family.rows_to_score(self.test[fold])
-            eta = self.linear(working[fold], coefs[fold].reshape(-1, coefs.shape[-1]), rows)
+            eta = self.fitted(fold, working[fold], coefs[fold].reshape(-1, coefs.shape[-1]), rows)
             # Both on the scale on which the training weights sum to 1.
             train, test = self.train[fold, rows], self.test[fold, rows] / self.train_totals[fold]
             return np.asarray(family.held_out_deviance(self.y[rows], eta, train, test) / test.sum())
@@ -186,7 +194,7 @@ class RowSamples(Samples):
 
     def largest_pulls(self, working: Array, coefs: list[Array], scales: list[Array]) -> Array:
         def scaled_residuals(fold: int) -> Array:
-            eta = self.linear(working[fold], coefs[fold])
+            eta = self.fitted(fold, working[fold], coefs[fold])
             residuals = self.layout.family.residual(self.y, eta, self.train[fold])
             return np.asarray(residuals * scales[fold][:, None])
 

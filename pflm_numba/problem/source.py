@@ -1,10 +1,12 @@
 """Where the rows are, and the problem that they pose for a given layout."""
 
+import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
 from itertools import chain
+from typing import Self
 
 import numpy as np
 
@@ -13,10 +15,21 @@ from ..design import Design, Split
 from ..model import Model
 from ..options import Options
 from ..terms.basis import Basis
+from ..terms.inputs import Inputs
 from ..terms.training import Summarise, TrainingRows, summaries
-from .folds import MOST_SURVEYED_FOLDS, at_most, splits
+from .absorbed_samples import AbsorbedDevianceSamples, AbsorbedSamples
+from .folds import (
+    MOST_SURVEYED_FOLDS,
+    are_small,
+    at_most,
+    kept_together,
+    restricted,
+    sampled_rows,
+    splits,
+)
 from .layout import Layout
-from .moments import RowMoments, fold_sums
+from .levels import Levels
+from .moments import fold_sums
 from .observed import Observed, Rows
 from .residuals import ResidualSums
 from .samples import SMALLER, DevianceSamples, RowSamples, Samples, SummedSamples
@@ -64,6 +77,19 @@ class Source(ABC):
     head: Design  # all rows if they are in memory, else as many leading ones as the terms need
     nobs: int
     weighting: Weighting
+    levels: Levels | None = None  # of the factor that is absorbed
+
+    @property
+    def absorbed(self) -> list[int]:
+        """The components that have no columns in a table."""
+        return self.levels.components if self.levels else []
+
+    def with_level_mus(self, mus: Sequence[float]) -> Self:
+        """The source with the absorbed components' mu taken from those of all."""
+        source = copy.copy(self)
+        if self.levels:
+            source.levels = replace(self.levels, mus=np.array(mus)[self.absorbed])
+        return source
 
     @cached_property
     def training_rows(self) -> list[TrainingRows]:
@@ -77,6 +103,8 @@ class Source(ABC):
                 nobs=self.nobs,
                 intercept=head.intercept,
                 gather=cache(self.gatherer(j)),
+                take=partial(_inputs_at, self.taker(), j),
+                by_number=component.by_number,
             )
             for j, component in enumerate(head.components)
         ]
@@ -87,6 +115,14 @@ class Source(ABC):
 
         It must not refer to the source: a cycle would keep the user's data alive after the fit.
         """
+
+    @abstractmethod
+    def taker(self) -> Callable[[Array], Design]:
+        """A function that fetches the rows at some positions. Nor may it refer to the source."""
+
+    @abstractmethod
+    def sample(self, count: int) -> tuple[Design, list[Split]]:
+        """At most `count` random rows, and their folds; none if each row or group is to be one."""
 
     @abstractmethod
     def survey(self, layout: Layout, *, with_folds: bool) -> Survey: ...
@@ -105,10 +141,18 @@ class Source(ABC):
         """The sums over all rows. `eta`, their linear predictor, is known if they are in memory."""
 
 
+def _inputs_at(
+    take: Callable[[Array], Design], component: int, rows: Array
+) -> tuple[Inputs, Array]:
+    design = take(rows)
+    return design.predictors.inputs[component], design.weights
+
+
 class MemorySource(Source):
     def __init__(self, design: Design, options: Options) -> None:
         self.head, self.nobs, self.options = design, len(design), options
         self.weighting = Weighting(options.weight_kind, float(design.weights.sum()))
+        self.levels = Levels.to_absorb(design)
 
     @cached_property
     def splits(self) -> list[Split]:
@@ -119,17 +163,26 @@ class MemorySource(Source):
             summaries, inputs=self.head.predictors.inputs[component], weights=self.head.weights
         )
 
+    def taker(self) -> Callable[[Array], Design]:
+        return self.head.take
+
+    def sample(self, count: int) -> tuple[Design, list[Split]]:
+        design, units = self.head, kept_together(self.head)
+        rows = sampled_rows(self.nobs, units, count)
+        sample = design.take(rows)
+        if isinstance(design.cv, int) and (units is None or are_small(units[rows])):
+            return replace(sample, groups=None if units is None else units[rows]), []
+        return sample, restricted(at_most(MOST_SURVEYED_FOLDS, self.splits), rows)
+
     def _rows(self, layout: Layout) -> Rows:
         design = self.head
         weights = design.weights / design.weights.sum()
-        return Rows(
-            layout.tabulate(design), design.y, weights, design.predictors.offset, design.groups
-        )
+        table, offset = layout.tabulate(design), design.predictors.offset
+        return Rows(table, design.y, weights, offset, design.groups, self.levels)
 
     def survey(self, layout: Layout, *, with_folds: bool) -> Survey:
         rows = self._rows(layout)
-        moments = RowMoments(rows.table, rows.weights, layout.intercept)
-        data = Observed(layout, self.nobs, moments, rows, self.weighting)
+        data = Observed(layout, self.nobs, rows.moments(layout.intercept), rows, self.weighting)
         return RowSurvey(data, at_most(MOST_SURVEYED_FOLDS, self.splits if with_folds else []))
 
     def problem(self, layout: Layout, *, with_folds: bool) -> Problem:
@@ -153,7 +206,9 @@ class MemorySource(Source):
 
     def _posed(self, layout: Layout, rows: Rows, folds: list[Split]) -> Problem:
         summable = max(FEW_SCALARS, layout.rank, min(self.nobs // 2, MOST_SUMMED_SCALARS))
-        summed = layout.family.least_squares and len(layout.penalized) <= summable
+        summed = (
+            layout.family.least_squares and len(layout.penalized) <= summable and not rows.levels
+        )
         width = len(layout.shift) if summed else min(len(layout.shift), layout.rank + self.nobs)
         # A fold holds its cross-products, about a hundred solutions, and a weight for each row.
         size = max(LEAST_BATCH, BATCH_CELLS // (width * (width + 100) + self.nobs))
@@ -196,6 +251,9 @@ def _from_rows(layout: Layout, rows: Rows, folds: list[Split]) -> Samples:
         if fold.train is not None:
             train[k] = np.bincount(fold.train, minlength=count)
     train, test = train * rows.weights, test * rows.weights
+    if rows.levels:
+        absorbing = AbsorbedSamples if layout.family.least_squares else AbsorbedDevianceSamples
+        return absorbing(layout, rows, train, test)
     if layout.family.least_squares:
         return RowSamples(layout, rows.table, train, test)
     return DevianceSamples(layout, rows.table, train, test, y=rows.y, offset=rows.offset)

@@ -1,7 +1,8 @@
 """Cross-products of a few mixtures of a table's columns, for all rows and for each fold."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from itertools import pairwise, product
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from ..arrays import Array, block_diagonal
 from ..design import Split
+from .levels import Absorber, Levels
 from .moments import Moments, RowMoments, cross_sums, fold_sums, training_sums
 from .observed import Observed
 from .ridge import whitener
@@ -112,6 +114,8 @@ class RowSurvey(Survey):
         rows, layout, moments = self.data.rows, self.data.layout, self.data.moments
         assert rows is not None and isinstance(moments, RowMoments)
         table, weights = np.vstack([moments.values(*block) for block in blocks]), rows.weights
+        if rows.levels:
+            return self._absorbed_sums(table, etas, by_fold)
         if etas:
             table[0], weights = rows.working(layout, etas[0])
         if by_fold and len(etas) <= 1:
@@ -124,6 +128,40 @@ class RowSurvey(Survey):
             trains.append(train[1:])
             tests.append(test)
         return Sums(np.concatenate(trains), np.concatenate(tests))
+
+    def absorbing(
+        self, etas: list[Array], by_fold: bool
+    ) -> Iterator[tuple[Array, Absorber, Array]]:
+        """For all rows and then each fold: the response, the levels' fit, and the test weights."""
+        rows, layout = self.data.rows, self.data.layout
+        assert rows and rows.levels
+        count = len(rows.weights)
+        response, weights = rows.working(layout, etas[0]) if etas else (rows.table[0], rows.weights)
+        yield response, rows.levels.under(weights), np.zeros(count)
+        for k, (train, test) in enumerate(self.folds if by_fold or len(etas) > 1 else []):
+            if len(etas) > 1:
+                response, weights = rows.working(layout, etas[1 + k], reach=REACH)
+            tested = np.bincount(test, minlength=count)
+            trained = 1 - tested if train is None else np.bincount(train, minlength=count)
+            yield response, rows.levels.under(weights * trained), weights * tested
+
+    def _absorbed_sums(self, table: Array, etas: list[Array], by_fold: bool) -> Sums:
+        table, trains, tests = np.vstack([np.ones(table.shape[1]), table]), [], []
+        for table[1], absorber, tested in self.absorbing(etas, by_fold):
+            sums = absorber.levels.sums(table * absorber.weights)
+            effects, rows = absorber.solved(sums), np.flatnonzero(tested)
+            plain = cross_sums(table[1:], absorber.weights, [np.flatnonzero(absorber.weights)])[0]
+            trains.append(plain - np.tensordot(sums, effects, ([1, 2], [1, 2])))
+            if len(rows):
+                left = (table - absorber.levels.spread(effects))[:, rows]
+                tests.append(left * tested[rows] @ left.T)
+        return Sums(np.array(trains), np.reshape(tests, (-1, len(table), len(table))))
+
+    def with_levels(self, levels: Levels) -> "RowSurvey":
+        assert self.data.rows
+        rows = replace(self.data.rows, levels=levels)
+        moments = rows.moments(self.data.layout.intercept)
+        return replace(self, data=replace(self.data, rows=rows, moments=moments))
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError
+from ..formula.arguments import Argument
 from ..formula.parsing import Parsed
 from ..formula.term_calls import TermCall
 from ..formula.tokens import DOT, Piece, Token
@@ -146,6 +147,8 @@ def formula_of(
         formula=f"{response} ~ {' + '.join(terms) or '1'}{'' if intercept else ' - 1'}",
         response=[Token("name", response)],
         intercept=intercept,
-        terms=[TermCall("fn", [name], {"grid": grids.get(name)}) for name in curves],
+        terms=[
+            TermCall("fn", [Argument.named(name)], {"grid": grids.get(name)}) for name in curves
+        ],
         scalars=[Piece("+", [DOT])] * has_scalars,
     )

@@ -15,7 +15,7 @@ from ..frames.scalars import Scalars
 from ..frames.tables import Table, name_of
 from ..options import Options
 from ..terms import TERMS
-from ..terms.kernels import Gaussian, Matern, Periodic, check_kernel
+from ..terms.kernels import Gaussian, Matern, Periodic
 from ..terms.term import ColumnUses, Term
 from .learning import SLOPES
 from .recipe import Recipe, WrittenTerm
@@ -26,7 +26,11 @@ _KERNELS = {"Matern": Matern, "Gaussian": Gaussian, "Periodic": Periodic}
 
 
 def parse_formula(formula: object, scope: Mapping[str, Any]) -> Parsed:
-    syntaxes = {kind: term.syntax for kind, term in TERMS.items()}
+    # Formulas could call a function of the caller's by these names before they were terms.
+    shadowed = {kind for kind in TERMS if kind != "fn" and callable(scope.get(kind))}
+    syntaxes = {
+        kind: term.syntax for kind, term in TERMS.items() if term.syntax and kind not in shadowed
+    }
     return parse(formula, {**_KERNELS, **scope}, syntaxes)
 
 
@@ -41,7 +45,7 @@ def match_formula(
 
     def written(call: TermCall, term: Term) -> WrittenTerm:
         if (kernel := call.options.get("kernel")) is not None:
-            check_kernel(kernel)
+            term.check_kernel(kernel)
         mu = penalty_grid("mu", call.options.get("mu"))
         return WrittenTerm(term, encoding_of(call.by) if call.by else None, kernel, mu)
 

@@ -34,9 +34,9 @@ class WrittenTerm:
     @property
     def components(self) -> list[Component]:
         """One, or one for each column of `by`."""
-        name = self.term.name
-        names = [f"{name}:{column}" for column in self.by.names] if self.by else [name]
-        return [Component(name, self.term, self.kernel, self.mu) for name in names]
+        names = list(map(self.term.part_name, self.by.names)) if self.by else [self.term.name]
+        by_number = self.by is not None and not self.by.has_dummies
+        return [Component(name, self.term, self.kernel, self.mu, by_number) for name in names]
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,6 +99,22 @@ class Recipe:
             offsets=list(map(change, self.offsets)),
         )
 
+    def map_terms(self, change: Callable[[Term], Term]) -> "Recipe":
+        """The recipe with each term changed. A term that is written twice stays one."""
+        changed = {term: change(term) for term in dict.fromkeys(each.term for each in self.terms)}
+        return replace(self, terms=[replace(each, term=changed[each.term]) for each in self.terms])
+
+    @property
+    def needs_totals(self) -> bool:
+        return any(written.term.needs_totals for written in self.terms)
+
+    def with_totals(self, totals: list[Array]) -> "Recipe":
+        """The recipe once its terms have seen `totals`, which has an entry for each."""
+        by_term = dict(zip((written.term for written in self.terms), totals, strict=True))
+        return self.map_terms(
+            lambda term: term.with_totals(by_term[term]) if term.needs_totals else term
+        )
+
     def read(self, data: Table, scope: Mapping[str, Any], offset: object) -> Reading:
         """Take what the predictors need from `data`, and note the rows that lack any of it."""
         terms, names = [written.term for written in self.terms], self.scalars.plain
@@ -154,9 +170,9 @@ class Recipe:
         return Predictors(inputs, scalars, offset)
 
     def count_gaps(self, reading: Reading, kept: Array, tally: Tally) -> None:
-        for written, found in zip(self.terms, reading.terms, strict=True):
-            if found.gaps:
-                tally.count_gaps(written.term.name, found.gaps, kept, reading.data, self.missing)
+        by_curve = {name: gaps for found in reading.terms for name, gaps in found.gaps.items()}
+        for name, gaps in by_curve.items():
+            tally.count_gaps(name, gaps, kept, reading.data, self.missing)
 
     def replay(
         self, data: Table, scope: Mapping[str, Any], offset: object

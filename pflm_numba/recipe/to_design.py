@@ -70,6 +70,16 @@ class TrainingData:
             return Lesson(self.response, self.reading.raw)
         return Lesson(self.response[usable], [raw[usable] for raw in self.reading.raw])
 
+    def totals(self, recipe: Recipe) -> list[Array]:
+        """For each term, the sums over the usable rows that it has yet to learn from."""
+        usable, terms = self.usable, [written.term for written in recipe.terms]
+        return [
+            term.totals(found.values[usable], self.weights[usable])
+            if term.needs_totals
+            else np.zeros(0)
+            for term, found in zip(terms, self.reading.terms, strict=True)
+        ]
+
     def tally(self, recipe: Recipe) -> Tally:
         tally = Tally()
         tally.count_dropped(self.reading.lacking, self.reading.data, recipe.missing)
@@ -110,6 +120,9 @@ def prepare(parsed: Parsed, data: Table, scope: Mapping[str, Any], options: Opti
             warn(doubt)
     training = TrainingData.read(recipe, data, scope, options)
     training.tally(recipe).require_rows(int(training.usable.sum()))
+    while recipe.needs_totals:
+        recipe = recipe.with_totals(training.totals(recipe))
+        training = TrainingData.read(recipe, data, scope, options)
     recipe = learn(recipe, training.lesson())
     design, rows = training.design(recipe, options)
     tally = training.tally(recipe)

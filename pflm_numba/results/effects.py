@@ -17,32 +17,46 @@ def find_term(record: Record, name: str | None, kind: type[Term] = Term) -> Fitt
     terms = {term.name: term for term in record.terms if isinstance(term._term, kind)}
     names = list(terms)
     if not names:
-        raise InputError("The model has no fn() term.")
-    if name not in names and (name is not None or len(names) > 1):
+        others = " For its other terms, call effect()." * bool(record.terms)
+        raise InputError(f"The model has no fn() term.{others}")
+    if name is None and len(names) == 1:
+        return terms[names[0]]
+    by_text = {"".join(known.split()): term for known, term in terms.items()}
+    found = terms.get(name) or by_text.get("".join(name.split())) if isinstance(name, str) else None
+    if found is None:
         raise InputError(
             f"term must be one of {listed(names, 10)}, not {shown(name)}." + suggestion(name, names)
         )
-    return terms[names[0] if name is None else name]
+    return found
 
 
-def term_effect(term: FittedTerm) -> pd.Series:
-    """A term's fitted function along its axis, in the user's unit."""
-    values = term._coef @ term._basis.profile().values
-    return pd.Series(values / term._term.unit, term._term.axis(term._basis), name=term.name)
+def term_effect(term: FittedTerm, grid: object = None) -> pd.Series:
+    """A term's fitted function along its axis, or at the points of `grid`, in the user's unit."""
+    profile, axis = term._term.profile(term._basis, grid)
+    return pd.Series(profile.times(term._coef) / term._term.unit, axis, name=term.name)
 
 
 @managed_threads()
 def term_band(
-    record: Record, uncertainty: AnyUncertainty, term: FittedTerm, level: float, simultaneous: bool
+    record: Record,
+    uncertainty: AnyUncertainty,
+    term: FittedTerm,
+    level: float,
+    *,
+    simultaneous: bool = False,
+    grid: object = None,
 ) -> pd.DataFrame:
-    """The columns lower and upper, along the term's axis."""
-    posterior = uncertainty.adjusted
+    """The columns estimate, lower and upper, along the term's axis or at the points of `grid`."""
+    posterior, (profile, axis) = uncertainty.adjusted, term._term.profile(term._basis, grid)
     reach = critical_value(level, posterior.freedom)
-    band = posterior.band(record.bases, record.terms.index(term))
+    band = posterior.band(record.bases, record.terms.index(term), profile)
     if simultaneous:
-        reach = max(reach, float(np.quantile(band.maxima, level)))
-    bounds = _bounds(band.estimate, reach * band.error)
-    return pd.DataFrame(bounds, term._term.axis(term._basis)) / term._term.unit
+        reach = max(reach, float(np.quantile(band.maxima(), level)))
+    columns = {
+        "estimate": profile.times(term._coef),
+        **_bounds(band.estimate, reach * band.error),
+    }
+    return pd.DataFrame(columns, axis) / term._term.unit
 
 
 def term_pvalues(record: Record, uncertainty: AnyUncertainty) -> pd.Series:

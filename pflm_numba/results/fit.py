@@ -22,6 +22,11 @@ if TYPE_CHECKING:  # These two, and `saving`, are imported on first use, for a q
     from .summary import Summary
 
 
+def _points(grid: Any) -> Any:
+    """A single point as a grid of one."""
+    return [grid] if np.isscalar(grid) or not (grid is None or np.iterable(grid)) else grid
+
+
 class Fit:
     """A fitted model, as `fit`, `fit_arrays` and `load` return it.
 
@@ -133,12 +138,7 @@ class Fit:
         Series
             Indexed by the grid.
         """
-        found = effects.find_term(self._record, term, Slope)
-        if grid is None:
-            return effects.term_effect(found)
-        assert isinstance(found._term, Slope)
-        points = grid if np.ndim(grid) else [grid]
-        return found._term.at(points, found.name, found._basis, found._coef)
+        return effects.term_effect(effects.find_term(self._record, term, Slope), _points(grid))
 
     def slope_band(
         self, term: str | None = None, level: float = 0.95, simultaneous: bool = False
@@ -160,7 +160,31 @@ class Fit:
             without the scalars' shrinkage, which can differ a little from `slope`.
         """
         found = effects.find_term(self._record, term, Slope)
-        return effects.term_band(self._record, self._uncertainty, found, level, simultaneous)
+        band = effects.term_band(
+            self._record, self._uncertainty, found, level, simultaneous=simultaneous
+        )
+        return band[["lower", "upper"]]
+
+    def effect(self, term: str, grid: Any = None, level: float = 0.95) -> pd.DataFrame:
+        """What a term adds to the linear predictor, with pointwise intervals.
+
+        Parameters
+        ----------
+        term : str
+            A key of `terms`. For ``gp``, whose effect has no axis, use `contributions`.
+        grid : sequence, optional
+            Values for ``s``, levels of a random effect, columns of ``ridge``, or points of a
+            slope. By default, the training range, or all of them.
+        level : float
+
+        Returns
+        -------
+        DataFrame
+            ``estimate``, ``lower`` and ``upper``. A smooth averages zero over the training rows.
+            A column of ``ridge`` has the effect of one of its own units.
+        """
+        found = effects.find_term(self._record, term)
+        return effects.term_band(self._record, self._uncertainty, found, level, grid=_points(grid))
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
         """Confidence intervals for all scalars that hold under selection, also with p > n.

@@ -9,11 +9,13 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Array
+from ..checks import check_level
 from ..errors import InputError
 from ..inference.uncertainty import AnyUncertainty
 from ..record import FittedValues, Record
 from ..terms.drawing import literal
-from .effects import find_term, term_band, term_effect
+from ..terms.term import Effect
+from .effects import find_term, term_band
 from .in_sample import InSample, in_sample_values
 
 if TYPE_CHECKING:
@@ -46,7 +48,7 @@ class Plots:
         """Draw every panel that the fit has, and return the matplotlib figure."""
         record, validation = self._record, self._record.validation
         panels: list[Callable[..., Axes]] = [
-            partial(self.slope, term.name) for term in record.terms
+            partial(self.effect, term.name) for term in record.terms
         ]
         panels += [self.path] * (len(record.path.lams) > 1 and not record.unpenalized.all())
         panels += [self.cv] * (validation is not None and validation.errors.size > 1)
@@ -63,7 +65,7 @@ class Plots:
             panel(ax=figure.add_subplot(rows, columns, k + 1))
         return figure
 
-    def slope(
+    def effect(
         self,
         term: str | None = None,
         *,
@@ -71,13 +73,18 @@ class Plots:
         simultaneous: bool = False,
         ax: "Axes | None" = None,
     ) -> "Axes":
-        """Draw a slope with its band, as `Fit.slope_band` gives it. Returns the axes."""
+        """Draw any term's effect, with the band of `Fit.effect`. Returns the axes."""
         record, found = self._record, find_term(self._record, term)
-        band = term_band(record, self._uncertainty, found, level, simultaneous)
-        effect, ax = band.assign(estimate=term_effect(found).to_numpy()), _axes(ax)
+        check_level(level)
+        table = partial(
+            term_band, record, self._uncertainty, found, level, simultaneous=simultaneous
+        )
         label = f"{100 * level:g}% {'simultaneous' if simultaneous else 'pointwise'} band"
-        found._term.plot(ax, found.name, effect, label)
+        ax = _axes(ax)
+        found._term.plot(ax, Effect(found.name, found._basis, found._coef, table, label))
         return ax
+
+    slope = effect
 
     def path(self, *, ax: "Axes | None" = None) -> "Axes":
         """Draw the scalars' standardised coefficients against lam. Returns the axes."""

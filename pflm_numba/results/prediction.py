@@ -9,6 +9,7 @@ import pandas as pd
 
 from ..arrays import Array
 from ..checks import check_choice
+from ..curves.curve import Curve
 from ..curves.grids import given_grid
 from ..design import Predictors
 from ..errors import InputError
@@ -22,8 +23,6 @@ from ..recipe import from_arrays
 from ..recipe.learning import across_rows
 from ..recipe.recipe import Recipe
 from ..record import Record
-from ..terms.fn import Slope
-from ..terms.term import Term
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +88,8 @@ class Predictor:
 
     def on_arrays(self, X: Any, Z: Any, grid: Any, offset: object) -> Any:
         recipe = self.recipe
-        names = list(dict.fromkeys(slope.name for slope in _slopes(recipe)))
+        taken = (curve for written in recipe.terms for curve in written.term.curves)
+        names = list(dict.fromkeys(curve.source.name for curve in taken))
         curves = from_arrays.curve_entries(X, names)
         if any(map(is_lazy, [*curves.values(), Z, offset])):
             from ..distributed.lazy_tables import map_row_blocks
@@ -112,21 +112,16 @@ class Predictor:
         return self._score(ScorableRows.of(recipe, data, {}, offset)).to_numpy(copy=True)
 
 
-def _slopes(recipe: Recipe) -> list[Slope]:
-    return [written.term for written in recipe.terms if isinstance(written.term, Slope)]
-
-
 def _on_grids(recipe: Recipe, grids: dict[str, object]) -> Recipe:
     """The recipe for bare arrays of curves on other grids, which are given by the curves' names."""
-    moved: dict[Term, Term] = {
-        slope: replace(slope, array_grid=given_grid(grids[slope.name], repr(slope.name)))
-        for slope in _slopes(recipe)
-        if grids.get(slope.name) is not None
-    }
-    terms = [
-        replace(written, term=moved.get(written.term, written.term)) for written in recipe.terms
-    ]
-    return replace(recipe, terms=terms)
+
+    def moved(curve: Curve) -> Curve:
+        name = curve.source.name
+        if grids.get(name) is None:
+            return curve
+        return replace(curve, array_grid=given_grid(grids[name], repr(name)))
+
+    return recipe.map_terms(lambda term: term.with_curves(moved))
 
 
 def contributions(record: Record, rows: ScorableRows) -> pd.DataFrame:
@@ -159,11 +154,14 @@ def observation_interval(
     """The lower and upper bounds for a new response in each row."""
     posterior = uncertainty.selected
     _, variance = posterior.predict(predictors, record.bases)
+    # Selection makes residuals look small, so the folds' error sets a floor. With a random effect
+    # that error is for new levels, whose variance is counted already.
+    mixed = any(term.sd is not None for term in record.terms)
+    floor = 0.0 if mixed else (record.cv_error or 0) * record.unspent
     forecast = Forecast(
         eta=record.model.linear(predictors),
         variance=variance,
-        # Selection makes residuals look small, so the folds' error sets a floor.
-        noise=np.fmax(record.variance, (record.cv_error or 0) * record.unspent),
+        noise=np.fmax(record.variance, floor),
         dispersion=posterior.dispersion,
         level=level,
         reach=critical_value(level, posterior.freedom),

@@ -23,7 +23,8 @@ class Summary:
     overview : Series
         The facts in the report's head, as text.
     curves : DataFrame
-        For each functional term: kernel, mu, how mu was chosen, edf and the p-value of no effect.
+        For each penalised term: kernel, mu, how mu was chosen, edf, the p-value of no effect, and
+        a random effect's sd.
     scalars : DataFrame
         For each selected scalar: the penalised ``coef``, and the ``debiased`` estimate with its
         standard error, interval and p-value. The report shows at most twenty.
@@ -39,10 +40,15 @@ class Summary:
             for term in record.terms
         ]
         pvalues = term_pvalues(record, uncertainty)
-        self.curves = pd.DataFrame(rows, pvalues.index, columns).assign(pvalue=pvalues)
+        self.curves = pd.DataFrame(rows, pvalues.index, columns)
+        if any(term.sd is not None for term in record.terms):
+            self.curves["sd"] = np.array([term.sd for term in record.terms], float)
+        self.curves["pvalue"] = pvalues
+        self._title = "Curves" if all(term._term.curves for term in record.terms) else "Terms"
 
     def _sections(self) -> list[tuple[str, pd.DataFrame]]:
-        sections = [("Curves", self.curves.dropna(axis=1, how="all"))] if len(self.curves) else []
+        terms = self.curves.dropna(axis=1, how="all").rename(lambda name: _shortened(name, 36))
+        sections = [(self._title, terms)] if len(terms) else []
         if self._count:
             title, table = (
                 f"Scalars: {len(self.scalars):,} of {self._count:,} selected",
@@ -120,7 +126,8 @@ def _overview(record: Record) -> dict[str, str]:
         total = f", summing to {record.observations:,g}" if record.observations else ""
         facts["Weights"] = settings.weight_kind + total
     if settings.sketch:
-        facts["Sketch"] = settings.sketch
+        unasked = "subsample, since the rows are too many for the exact fit"
+        facts["Sketch"] = unasked if settings.sketch == "auto" else settings.sketch
     if record.cv_error is not None:
         facts["Cross-validated"] = family.describe_error(record.cv_error)
     state = "converged" if record.converged else "NOT CONVERGED"
@@ -130,7 +137,7 @@ def _overview(record: Record) -> dict[str, str]:
 def _formatted(table: pd.DataFrame) -> pd.DataFrame:
     def cell(column: str, value: object) -> str:
         if not isinstance(value, float):
-            return str(value)
+            return "-" if value is None else str(value)
         if column == "pvalue" and value < 1e-4:
             return "<0.0001"
         return (

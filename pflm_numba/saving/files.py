@@ -26,6 +26,12 @@ from .versions import TooNewError, check_kinds, check_version
 
 
 def write(path: str | PathLike[str], record: Record, uncertainty: SettledUncertainty) -> None:
+    for written in record.recipe.terms:
+        if name := written.term.own_function:
+            raise InputError(
+                f"{written.term.name} calls your function {name}, which a file cannot hold. Use "
+                "pickle, or apply it to the data beforehand."
+            )
     terms = [replace(term, _basis=term._basis.without_code()) for term in record.terms]
     record = replace(record, recipe=record.recipe.map_encodings(without_code), terms=terms)
     document = save_record(record) | {"uncertainty": save_uncertainty(uncertainty)}

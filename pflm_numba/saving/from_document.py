@@ -11,6 +11,7 @@ from ..families import FAMILIES
 from ..fields import Saved
 from ..frames.encoding import Encoding
 from ..frames.scalars import Scalars
+from ..inference.level_effects import LevelEffects
 from ..inference.posterior import OmittedEffects, Posterior
 from ..inference.uncertainty import SettledUncertainty
 from ..model import Model
@@ -83,6 +84,7 @@ def _component(component: Component, saved: Saved) -> FittedTerm:
         _term=term,
         _basis=basis,
         _coef=coef,
+        sd=saved.get("sd"),
     )
 
 
@@ -160,7 +162,8 @@ def load_uncertainty(saved: Saved, record: Record) -> SettledUncertainty:
 
 def _posterior(saved: Saved, features: int) -> Posterior:
     _require(len(saved["coef"]) == features + len(saved["scalars"]), "a covariance")
-    omitted = saved["omitted"]
+    omitted, levels = saved["omitted"], saved.get("levels")
+    _require(not levels or len(levels["loadings"]) == len(saved["coef"]) + 1, "a random effect")
     return Posterior(
         scalars=saved["scalars"],
         coef=saved["coef"],
@@ -172,4 +175,5 @@ def _posterior(saved: Saved, features: int) -> Posterior:
         dispersion=saved["dispersion"],
         freedom=saved["freedom"],
         omitted=omitted and OmittedEffects(omitted["means"], omitted["variances"]),
+        levels=levels and LevelEffects(**levels | {"components": levels["components"].tolist()}),
     )

@@ -5,12 +5,15 @@ It names no class of this package, so the inside is free to change.
 
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import numpy as np
+
 from ..estimate import Solution
 from ..fields import Saved, check
 from ..inference.uncertainty import AnyUncertainty, Uncertainty
 from ..options import Options
 from ..problem.layout import Layout
-from ..problem.moments import Moments, RowMoments, SummedMoments
+from ..problem.levels import Levels
+from ..problem.moments import Moments, SummedMoments
 from ..problem.observed import Observed, Rows
 from ..problem.weighting import Weighting
 from ..record import FittedValues, Record
@@ -60,7 +63,7 @@ def unpickled(state: dict[str, Any]) -> FitParts:
 
 def _save_features(uncertainty: Uncertainty) -> Saved:
     solution, data = uncertainty.solution, uncertainty.solution.data
-    saved = {
+    saved: Saved = {
         "shift": data.layout.shift,
         "coef": solution.coef,
         "total_weight": data.weighting.total,
@@ -77,6 +80,12 @@ def _save_features(uncertainty: Uncertainty) -> Saved:
             "groups": rows.groups,
             "eta": solution.eta,
         }
+        if levels := rows.levels:
+            saved["rows"]["levels"] = {
+                "components": np.array(levels.components),
+                "codes": levels.codes,
+                "multipliers": levels.multipliers,
+            }
     if isinstance(moments := data.moments, SummedMoments):
         saved["moments"] = {
             "mean": moments.mean,
@@ -95,6 +104,7 @@ def _load_features(saved: Saved, record: Record) -> Uncertainty:
             weights=kept["weights"],
             offset=kept["offset"],
             groups=kept["groups"],
+            levels=_load_levels(kept.get("levels"), record),
         )
         eta = kept["eta"]
     moments: Moments
@@ -102,7 +112,7 @@ def _load_features(saved: Saved, record: Record) -> Uncertainty:
         moments = SummedMoments(sums["mean"], sums["matrix"], sums["deviations"])
     else:
         assert rows
-        moments = RowMoments(rows.table, rows.weights, intercept)
+        moments = rows.moments(intercept)
     layout = Layout(record.bases, record.unpenalized, intercept, record.family, saved["shift"])
     weighting = Weighting(record.settings.weight_kind, saved["total_weight"])
     solution = Solution(
@@ -115,6 +125,14 @@ def _load_features(saved: Saved, record: Record) -> Uncertainty:
         eta=eta,
     )
     return Uncertainty(solution, saved["progress"])
+
+
+def _load_levels(saved: Saved | None, record: Record) -> Levels | None:
+    if saved is None:
+        return None
+    components = saved["components"].tolist()
+    mus = np.array([record.terms[j].mu for j in components])
+    return Levels(components, saved["codes"], saved["multipliers"], mus)
 
 
 def _save_in_sample(rows: "FittedValues | LazyRows") -> Saved:

@@ -92,7 +92,7 @@ class _Reader:
         functions: list[Features] = []
         for component, slope in zip(recipe.components, model.slopes, strict=True):
             assert isinstance(component.term, Slope)
-            functions.append(Integrals(component.term.points, slope[None]))
+            functions.append(Integrals(component.term.curve.points, slope[None]))
         model = Model(model.intercept, model.params, functions)
         options = Options(
             weights=self.options.weights, offset=self.options.offset, cv=self.options.cv

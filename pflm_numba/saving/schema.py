@@ -2,13 +2,15 @@
 
 This is a promise to users, and does not follow the internal classes. Each kind of term adds the
 `saved` fields of its own class and of its basis. A new kind of term or family needs no new version,
-since an older release refuses it by name. Any other change needs one, and a migration.
+since an older release refuses it by name, and nor does an `Extra` field that only such a kind has.
+Any other change needs one, and a migration.
 """
 
 from ..families import FAMILIES
 from ..fields import (
     ByKind,
     Count,
+    Extra,
     Fields,
     Flags,
     Floats,
@@ -61,8 +63,9 @@ RECIPE: Fields = {
 # One for each term, or for each column of its `by`.
 COMPONENT: Fields = {
     "mu": Number(1e-300, finite=True),
-    "criterion": OneOf("given", "cv", "reml"),
+    "criterion": OneOf("given", "cv", "loo", "reml"),
     "edf": Number(),
+    "sd": Extra(Number()),
     "coef": Floats("feature", finite=True),
     "basis": ByKind({kind: term.basis_class.saved for kind, term in TERMS.items()}),
 }
@@ -96,6 +99,14 @@ POSTERIOR: Fields = {
     "dispersion": Number(),
     "freedom": Number(1),
     "omitted": Maybe({"means": Floats("scalar"), "variances": Floats("scalar")}),
+    "levels": Extra(
+        {
+            "components": Positions("effect", among="component"),
+            "effects": Floats("level", "effect"),
+            "covariances": Floats("level", "effect", "effect"),
+            "loadings": Floats("loaded", "level", "effect"),
+        }
+    ),
 }
 
 UNCERTAINTY: Fields = {
@@ -128,7 +139,7 @@ RECORD: Fields = {
     "separation": Maybe(str),
     "penalty": OneOf(*PENALTIES),
     "solver": OneOf(*SOLVERS),
-    "sketch": Maybe(OneOf(*SKETCHES, "given")),
+    "sketch": Maybe(OneOf(*SKETCHES, "given", "auto")),
     "weight_kind": OneOf(*WEIGHT_KINDS),
     "path": PATH,
     "validation": Maybe(VALIDATION),
@@ -145,6 +156,13 @@ ROWS: Fields = {
     "offset": Floats("row"),
     "groups": Maybe(Positions("row", among="row")),
     "eta": Floats("row"),
+    "levels": Extra(
+        {
+            "components": Positions("effect", among="component"),
+            "codes": Positions("row", among="row"),
+            "multipliers": Floats("effect", "row"),
+        }
+    ),
 }
 
 FEATURES: Fields = {

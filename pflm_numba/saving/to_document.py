@@ -1,5 +1,7 @@
 """From a fit's own objects to the values that `schema` describes."""
 
+import numpy as np
+
 from ..fields import Saved
 from ..frames.encoding import Encoding
 from ..inference.posterior import Posterior
@@ -50,7 +52,7 @@ def _component(term: FittedTerm) -> Saved:
         "edf": term.edf,
         "coef": term._coef,
         "basis": {"kind": term._term.kind} | term._basis.save(),
-    }
+    } | ({} if term.sd is None else {"sd": term.sd})
 
 
 def _recipe(recipe: Recipe) -> Saved:
@@ -121,8 +123,8 @@ def save_uncertainty(uncertainty: SettledUncertainty) -> Saved:
 
 
 def _posterior(posterior: Posterior) -> Saved:
-    omitted = posterior.omitted
-    return {
+    omitted, levels = posterior.omitted, posterior.levels
+    saved: Saved = {
         "scalars": posterior.scalars,
         "coef": posterior.coef,
         "covariance": posterior.covariance,
@@ -134,3 +136,11 @@ def _posterior(posterior: Posterior) -> Saved:
         "freedom": posterior.freedom,
         "omitted": omitted and {"means": omitted.means, "variances": omitted.variances},
     }
+    if levels:
+        saved["levels"] = {
+            "components": np.array(levels.components),
+            "effects": levels.effects,
+            "covariances": levels.covariances,
+            "loadings": levels.loadings,
+        }
+    return saved

@@ -34,7 +34,8 @@ class Features(ABC):
                 result[:, part] *= inputs.by[part]
 
         # Many features make even a small block of rows worth sharing out.
-        map_threads(fill, inputs.blocks(cost=max(len(self) // 32, 1)))
+        cost = max(len(self) // min(inputs.width, 32), 1)
+        map_threads(fill, inputs.blocks(cost))
         return result
 
     def combined(self, coef: Array) -> "Features":
@@ -62,7 +63,9 @@ class SideBySide(Features):
         return sum(map(len, self.parts))
 
     def evaluate(self, values: Array) -> Array:
-        return np.vstack([part.evaluate(values) for part in self.parts])
+        return np.vstack(
+            [np.zeros((0, len(values))), *(part.evaluate(values) for part in self.parts)]
+        )
 
 
 class Profile(NamedTuple):
@@ -72,6 +75,15 @@ class Profile(NamedTuple):
     values: Array  # (feature, point)
     # The kernel between two sets of points, if the basis spans only a part of its space.
     kernel: Callable[[Array, Array], Array] | None = None
+    unspanned: Array | None = None  # or just the kernel's variance outside the span, at each point
+    absorbed: Array | None = None  # the effect at each point, if it is fitted without features
+
+    def take(self, places: Array) -> "Profile":
+        rest = (None if each is None else each[places] for each in (self.unspanned, self.absorbed))
+        return Profile(self.points[places], self.values[:, places], self.kernel, *rest)
+
+    def times(self, coef: Array) -> Array:
+        return np.asarray(coef @ self.values if self.absorbed is None else self.absorbed)
 
 
 class Basis(Features):
@@ -85,6 +97,13 @@ class Basis(Features):
     sketch_size: int | None = None
     truncated: bool = False  # stands for the exact fit, but leaves out part of its span
     tailored: int = 0  # how many of the last features `extended` made from the response
+    # Its effects are a priori alike, as levels' are, rather than ordered from smooth to rough.
+    exchangeable: ClassVar[bool] = False
+
+    @property
+    def looks(self) -> int:
+        """How many unlike views of the inputs the kernel was picked from. Tests allow for it."""
+        return 1
 
     @abstractmethod
     def profile(self) -> Profile: ...
@@ -107,6 +126,10 @@ class Basis(Features):
 
     def extended(self, pull: Array) -> Self:
         """The basis with one more feature, along the part of that gradient outside the span."""
+        return self
+
+    def with_absorbed(self, effects: Array) -> Self:
+        """The basis of a term that was absorbed, holding each level's fitted effect."""
         return self
 
     def without_code(self) -> Self:

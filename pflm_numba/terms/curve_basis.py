@@ -45,7 +45,7 @@ class Integrals(Features):
             return np.asarray(products.reshape(len(values), -1).T)
         return np.asarray(self.weighted.T @ values.T)
 
-    def combined(self, coef: Array) -> "Integrals":
+    def combined(self, coef: Array) -> Features:
         return Integrals(self.points, (coef @ self.values)[None])
 
 

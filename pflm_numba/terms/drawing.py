@@ -2,10 +2,14 @@
 
 from typing import TYPE_CHECKING
 
+import numpy as np
 import pandas as pd
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+
+MOST_LABELS = 30
 
 
 def literal(name: str) -> str:
@@ -25,4 +29,16 @@ def draw_effect(ax: "Axes", effect: pd.DataFrame, band_label: str) -> None:
     if isinstance(x, pd.DatetimeIndex):
         ax.tick_params(axis="x", labelrotation=30)
     ax.margins(x=0)
+    ax.legend(frameon=False, fontsize="small")
+
+
+def draw_separate_effects(ax: "Axes", effect: pd.DataFrame, band_label: str) -> None:
+    """Draw a point and an interval for each row, with its label if the rows are few."""
+    x, few = np.arange(len(effect)), len(effect) <= MOST_LABELS
+    ax.axhline(0, color="0.6", linewidth=0.8)
+    (dots,) = ax.plot(x, effect["estimate"], "o", markersize=4 if few else 1.5)
+    lower, upper, alpha = effect["lower"], effect["upper"], 0.5 if few else 0.15
+    ax.vlines(x, lower, upper, color=dots.get_color(), alpha=alpha, linewidth=1, label=band_label)
+    if few:
+        ax.set_xticks(x, [literal(str(label)) for label in effect.index], rotation=90)
     ax.legend(frameon=False, fontsize="small")

@@ -23,6 +23,15 @@ class Inputs:
     def width(self) -> int:
         return int(self.values.shape[1])
 
+    @property
+    def multipliers(self) -> Array:
+        return np.ones(len(self)) if self.by is None else self.by
+
+    @property
+    def codes(self) -> Array:
+        """For a random effect: each row's level, counted from 0; -1 for a new one."""
+        return self.block(slice(None))[:, 0].astype(np.int64)
+
     def blocks(self, cost: int = 1) -> list[slice]:
         """The rows in blocks, which are smaller by the factor `cost`."""
         return blocks(len(self), cost * self.width, multiple=64)

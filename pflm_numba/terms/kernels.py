@@ -132,6 +132,8 @@ _POLYNOMIALS: dict[str, Callable[[Any, Any], Any]] = {
     ),
 }
 KERNEL_NAMES = tuple(_POLYNOMIALS)
+# From functions that are nearly straight to features a hundredth of the domain wide.
+AUTO_KERNELS: list[Kernel] = ["sobolev2", *(Matern(scale) for scale in (0.3, 0.1, 0.03, 0.01))]
 
 
 def evaluate(kernel: Kernel, s: Array, t: Array) -> Array:
@@ -206,10 +208,10 @@ def integrate(kernel: Kernel, curves: Array, points: Array, weights: Array) -> A
     return out
 
 
-def integrate_at(kernel: Kernel, curve: Array, points: Array, targets: Array) -> Array:
-    """The integral of K(s, .) times one curve, at points s that need not be on its grid."""
+def integrate_at(kernel: Kernel, curves: Array, points: Array, targets: Array) -> Array:
+    """The integral of K(s, .) times each curve, at points s that need not be on the grid."""
     merged = np.union1d(points, targets)
-    weighted = np.zeros((1, len(merged)))
-    weighted[0, np.searchsorted(merged, points)] = curve * trapezoid_weights(points)
+    weighted = np.zeros((len(curves), len(merged)))
+    weighted[:, np.searchsorted(merged, points)] = curves * trapezoid_weights(points)
     values = integrate(kernel, weighted, merged, np.ones(len(merged)))
-    return np.asarray(values[0, np.searchsorted(merged, targets)])
+    return np.asarray(values[:, np.searchsorted(merged, targets)])

@@ -1,7 +1,7 @@
 """The one interface of a penalised term. Tuning, solving, inference and Dask see nothing else."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
@@ -9,15 +9,17 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import HEAD_ROWS, Array
-from ..errors import InputError
+from ..curves.curve import Curve
+from ..curves.transforms import OwnFunction, Transform
+from ..errors import InputError, listed, shown
 from ..fields import Fields, ListOf, Saved
 from ..formula.term_calls import Syntax, TermCall
 from ..frames.columns import incomplete_rows, named_numbers
 from ..frames.missing import Gaps
 from ..frames.tables import Table
-from .basis import Basis, SideBySide
+from .basis import Basis, Profile, SideBySide
 from .drawing import draw_effect, literal
-from .kernels import Kernel, describe
+from .kernels import Kernel, check_kernel, describe
 from .training import Budget, Candidates, TrainingRows
 
 if TYPE_CHECKING:
@@ -29,8 +31,24 @@ class TermValues(NamedTuple):
 
     values: Array  # (row, input)
     lacking: Array  # flags the rows that have no usable value
-    gaps: Gaps | None = None  # what was filled in
+    gaps: Mapping[str, Gaps] = {}  # what was filled in, by the curve's name
     lazy_refusal: str | None = None  # why this cannot be one partition of a Dask frame
+
+
+def read_columns(data: Table, names: list[str]) -> TermValues:
+    values = named_numbers(data, names)
+    return TermValues(values, incomplete_rows(values, data, lambda j: f"Column {names[j]!r}"))
+
+
+class Effect(NamedTuple):
+    """A fitted term, ready to be drawn."""
+
+    name: str
+    basis: Basis
+    coef: Array
+    # Works out the columns estimate, lower and upper along the term's axis.
+    table: Callable[[], pd.DataFrame]
+    band_label: str
 
 
 class ColumnUses(NamedTuple):
@@ -50,10 +68,16 @@ class Term(ABC):
     """
 
     kind: ClassVar[str]  # what formulas and saved files call it
-    syntax: ClassVar[Syntax]
+    syntax: ClassVar[Syntax | None]  # None if it is not written as a call
     basis_class: ClassVar[type[Basis]]
     saved: ClassVar[Fields] = {"name": str, "columns": ListOf(str)}
     identifies_rows: ClassVar[bool] = False  # rows with nearly the same inputs may be replicates
+    random_effect: ClassVar[bool] = False  # its features are dummies, and its mu is always by REML
+    sketches: ClassVar[bool] = False  # `learn` heeds the budget's sketch
+    # Its kernels share no coordinates, and are compared by leaving out rows. Above `exact_rows`
+    # rows it is sketched unasked.
+    tuned_by_rows: ClassVar[bool] = False
+    exact_rows: ClassVar[float] = np.inf
 
     name: str  # in `fit.terms`
     columns: list[str]  # those of the data that it takes
@@ -65,7 +89,8 @@ class Term(ABC):
         cls, call: TermCall, data: Table, scope: Mapping[str, Any], spoken_for: set[str]
     ) -> Self:
         """The term that a call means in this data. Other terms name the columns `spoken_for`."""
-        return cls(f"{cls.kind}({', '.join(call.arguments)})", call.arguments)
+        names = [argument.name for argument in call.arguments]
+        return cls(f"{cls.kind}({', '.join(names)})", names)
 
     def check_columns(self, uses: ColumnUses) -> None:
         """Refuse, or warn of, a clash with the rest of the model."""
@@ -84,15 +109,45 @@ class Term(ABC):
 
     def read(self, data: Table, scope: Mapping[str, Any]) -> TermValues:
         """The inputs of any rows, for training or for prediction."""
-        values = named_numbers(data, self.columns)
-        lacking = incomplete_rows(values, data, lambda j: f"Column {self.columns[j]!r}")
-        return TermValues(values, lacking)
+        return read_columns(data, self.columns)
+
+    @property
+    def curves(self) -> list[Curve]:
+        """Those among its arguments."""
+        return []
+
+    def with_curves(self, change: Callable[[Curve], Curve]) -> Self:
+        return self
+
+    @property
+    def needs_totals(self) -> bool:
+        """Whether `read` is not final until the term has been given `totals` of the usable rows."""
+        return any(curve.waiting is not None for curve in self.curves)
+
+    def totals(self, values: Array, weights: Array) -> Array:
+        """Sums over some rows of what `read` gave: by default the weights', then the inputs'."""
+        return np.append(weights.sum(), weights @ values)
+
+    def with_totals(self, totals: Array) -> Self:
+        return self
 
     # Learning
+
+    def check_kernel(self, kernel: object) -> None:
+        """Refuse a `kernel=` in the term's own call that it cannot use."""
+        check_kernel(kernel)
 
     def kernels(self, asked: Kernel) -> list[Kernel]:
         """The candidates, smoothest first, given the option `kernel`."""
         return [self.basis_class.kernel]
+
+    def neighbours(self, kernel: Kernel) -> list[Kernel]:
+        """If `tuned_by_rows`: further candidates, worth a try where this one does well."""
+        return []
+
+    def blended(self, kernels: list[Kernel], shares: Array, among: list[Kernel]) -> Kernel:
+        """If `tuned_by_rows`: the weighted mean of some kernels, picked `among` others."""
+        return kernels[0]
 
     @abstractmethod
     def learn(self, kernel: Kernel, rows: TrainingRows, budget: Budget) -> Basis:
@@ -101,6 +156,8 @@ class Term(ABC):
     def candidates(self, kernels: list[Kernel], rows: TrainingRows, least: int) -> Candidates:
         """What the kernels are compared on. If they are `coarse`, at least `least` coordinates."""
         bases = [self.learn(kernel, rows, Budget()) for kernel in kernels]
+        if len(bases) == 1:
+            return Candidates(bases[0], [np.eye(len(bases[0]))])
         ends = np.cumsum(list(map(len, bases)))
         return Candidates(SideBySide(bases), np.hsplit(np.eye(ends[-1]), ends[:-1]))
 
@@ -111,11 +168,23 @@ class Term(ABC):
         """Why partitions cannot be read one at a time, if they cannot."""
         return None
 
+    def check_lazy_sketch(self, method: object) -> None:
+        """Refuse a sketch that partitions cannot serve."""
+        if self.sketches:
+            raise InputError(
+                f"With Dask, {self.label(self.name)} is exact: a sketch would cost another pass. "
+                "Drop sketch=."
+            )
+
     def leading_rows(self, nobs: int) -> int:
         """How many of `nobs` rows `learn` must have at hand."""
         return HEAD_ROWS
 
     # Showing it
+
+    def part_name(self, column: str) -> str:
+        """The name in `fit.terms` of the term times one column of its `by`."""
+        return f"{self.name}:{column}"
 
     def label(self, name: str) -> str:
         """The heading in `contributions` for `name`: its own, or that of one level's part."""
@@ -129,17 +198,34 @@ class Term(ABC):
         """The points of the basis's profile, as the user knows them."""
         return pd.Index(basis.profile().points)
 
+    def profile(self, basis: Basis, grid: object) -> tuple[Profile, pd.Index]:
+        """The profile and its axis: whole, or at the points of the user's `grid`."""
+        profile, axis = basis.profile(), self.axis(basis)
+        if grid is None:
+            return profile, axis
+        places = places_on(axis, grid, self.name)
+        return profile.take(places), axis[places]
+
     @property
     def unit(self) -> float:
         """What the profile's values are divided by, to be in the user's unit."""
         return 1.0
 
-    def plot(self, ax: "Axes", name: str, effect: pd.DataFrame, band_label: str) -> None:
-        """Draw `effect`, which has the columns estimate, lower and upper along `axis`."""
-        draw_effect(ax, effect, band_label)
-        ax.set(title=literal(name), ylabel="effect")
+    def plot(self, ax: "Axes", effect: Effect) -> None:
+        draw_effect(ax, effect.table(), effect.band_label)
+        ax.set(title=literal(effect.name), ylabel="effect")
 
     # Saving it
+
+    @property
+    def transforms(self) -> list[Transform]:
+        """All that are applied to its arguments."""
+        return [transform for curve in self.curves for transform in curve.transforms]
+
+    @property
+    def own_function(self) -> str | None:
+        """The name of a function of the user's among them."""
+        return next((each.name for each in self.transforms if isinstance(each, OwnFunction)), None)
 
     def save(self) -> Saved:
         """The values that `saved` describes."""
@@ -148,3 +234,12 @@ class Term(ABC):
     @classmethod
     def load(cls, saved: Saved) -> Self:
         return cls(**saved)
+
+
+def places_on(axis: pd.Index, grid: Any, name: str) -> Array:
+    """The position on a term's axis of each label in `grid`."""
+    wanted = list(grid)
+    places = axis.get_indexer(pd.Index(wanted, dtype=object, tupleize_cols=False))
+    for k in np.flatnonzero(places < 0)[:1]:
+        raise InputError(f"{name} has no {shown(wanted[k])}; it has {listed(axis)}.")
+    return np.asarray(places)

@@ -1,13 +1,18 @@
 """What a term is given to learn its basis from, and what it offers for tuning."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import NamedTuple, TypeAlias
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, TypeAlias, TypeVar
+
+import numpy as np
 
 from ..arrays import Array
 from .basis import Features
 from .inputs import Inputs
 
+TRIAL_SIZE = 600
+
+Result = TypeVar("Result")
 # Takes a block of rows, as (row, input), and their weights. Gives a few numbers about them.
 Summarise: TypeAlias = Callable[[Array, Array], Array]
 
@@ -27,6 +32,24 @@ class TrainingRows:
     intercept: bool
     # A summary of each block of all rows. Each function makes one pass, however often it is given.
     gather: Callable[[Summarise], list[Array]]
+    # The inputs and weights at some ascending positions among all rows. With Dask, it is a pass.
+    take: Callable[[Array], tuple[Inputs, Array]]
+    by_number: bool  # the term is multiplied by a number, rather than by a dummy or by nothing
+    _known: dict[Hashable, Any] = field(default_factory=dict)
+
+    def once(self, work: Callable[..., Result], *arguments: Hashable) -> Result:
+        """`work(self, *arguments)`, kept for the next basis that needs it."""
+        if (work, arguments) not in self._known:
+            self._known[work, arguments] = work(self, *arguments)
+        result: Result = self._known[work, arguments]
+        return result
+
+
+def random_rows(nobs: int, count: int, seed: int) -> Array:
+    """The ascending positions of `count` rows, or of all if there are no more."""
+    if count >= nobs:
+        return np.arange(nobs)
+    return np.sort(np.random.default_rng(seed).choice(nobs, count, replace=False))
 
 
 class Sketch(NamedTuple):
@@ -43,6 +66,12 @@ class Budget(NamedTuple):
     # What it may leave out where that saves many features. That serves the folds, and the final
     # fit makes up for it with `Basis.extended`.
     rough: float = 0.0
+    absorbed: bool = False  # a random effect that the solver fits level by level has no features
+
+    @classmethod
+    def for_trial(cls, nobs: int) -> "Budget":
+        """For a kernel of full rank that is only being tried."""
+        return cls(sketch=Sketch("subsample", TRIAL_SIZE, 0) if nobs > TRIAL_SIZE else None)
 
 
 class Candidates(NamedTuple):

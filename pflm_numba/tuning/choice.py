@@ -28,6 +28,10 @@ class Request:
     kernels: list[Kernel]
     mus: Array | None
 
+    @property
+    def is_open(self) -> bool:
+        return self.mus is None or len(self.mus) > 1
+
 
 @dataclass(frozen=True, eq=False)
 class Choice:
@@ -42,6 +46,10 @@ class Choice:
     @property
     def mu(self) -> float:
         return float(self.mus[self.position])
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        return self.spectrum.limits
 
     @property
     def edf(self) -> float:

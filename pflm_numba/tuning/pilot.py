@@ -7,6 +7,7 @@ kernel or mu costs no pass over the data.
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from ..problem.layout import Layout
 from ..problem.source import Source
 from ..problem.survey import Block, Sums
 from ..progress import report
+from ..terms.basis import Basis, SideBySide
 from ..terms.training import Candidates
 from .choice import Choice, Request, choose
 from .held_out import Verdict, review
@@ -28,23 +30,35 @@ MOST_USED = 1 / 3
 MOST_ROUNDS, SELECTING_ROUNDS = 15, 2
 # A term has settled when a round changes its degrees of freedom by less than this share.
 SETTLED = 0.05
+VARIANCE_SETTLED = 0.002  # and a random effect, its mu
+
+
+class Findings(NamedTuple):
+    choices: list[Choice]  # for each term
+    controls: Array  # the positions of the scalars that were held as fixed effects
 
 
 def run_pilot(
     source: Source, requests: list[Request], options: Options, *, by_folds: bool = False
-) -> list[Choice]:
-    """Each term's choice, by the folds' held-out error or by marginal likelihood."""
+) -> Findings:
+    """Each term's choice, by the folds' held-out error or by marginal likelihood.
+
+    A term with no kernels in its request is left out.
+    """
 
     def offer(j: int, least: int) -> Candidates:
+        if j in source.absorbed or not requests[j].kernels:
+            return Candidates(SideBySide([]), [np.zeros((0, 0))])
         term = source.head.components[j].term
         return term.candidates(requests[j].kernels, source.training_rows[j], least)
 
     report("Choosing kernels", 0, 1)
     offers = [offer(j, 0) for j in range(len(requests))]
+    random = [j for j, each in enumerate(source.head.components) if each.term.random_effect]
     while True:
         layout = Layout.of(source.head, [offered.coordinates for offered in offers])
         model = WorkingModel(source.survey(layout, with_folds=by_folds), options)
-        choices = _Pilot(model, requests, offers).run(by_folds=by_folds)
+        choices = _Pilot(model, requests, offers, random).run(by_folds=by_folds)
         needs = [math.ceil(choice.edf / MOST_USED) for choice in choices]
         short = [
             j
@@ -52,14 +66,21 @@ def run_pilot(
             if offered.coarse and needs[j] > len(offered.coordinates)
         ]
         if not short:
-            return choices
+            return Findings(choices, np.flatnonzero(np.isin(layout.scalars, model.fixed)))
         for j in short:
             offers[j] = offer(j, needs[j])
 
 
 class _Pilot:
-    def __init__(self, model: WorkingModel, requests: list[Request], offers: list[Candidates]):
-        self.model, self.requests, self.offers = model, requests, offers
+    def __init__(
+        self,
+        model: WorkingModel,
+        requests: list[Request],
+        offers: list[Candidates],
+        random: list[int],
+    ) -> None:
+        """`random` are the random effects, whose mu is a result in itself, and always by REML."""
+        self.model, self.requests, self.offers, self.random = model, requests, offers, random
         self.grams, self.alone = zip(*map_threads(self._fit_alone, range(len(offers))), strict=True)
         self.choices: list[Choice] = list(self.alone)
         # An order taken from the data, so that the order of the formula does not matter.
@@ -67,25 +88,31 @@ class _Pilot:
         self.reductions: dict[int, Reduction] = {}
 
     def run(self, *, by_folds: bool) -> list[Choice]:
+        self._choose(by_folds)
+        if (rows := self.model.data.rows) and rows.levels:
+            for j, mu in zip(rows.levels.components, rows.levels.mus, strict=True):
+                self.choices[j] = replace(self.choices[j], mus=np.array([mu]))
+        return self.choices
+
+    def _choose(self, by_folds: bool) -> None:
         model, count = self.model, len(self.terms)
-        if count > 1 or model.etas or model.selects:
+        if count > 1 or model.etas or model.selects or self.random:
             # Alone, each term has claimed what it shares with the others, and seen theirs as noise.
             self._reduce(self.terms, count**-0.25)
             self._start(count**0.5)
             self._settle(by_fold=False)
-        derived = [j for j in self.terms if self.requests[j].mus is None]
+        derived = [j for j in self.terms if self.requests[j].mus is None and j not in self.random]
         verdict = self._review(derived) if by_folds and derived else Verdict()
         if verdict.misled:
             # From a fit that has memorised rows no single term could lead the way back.
             model.restart()
             self._start(math.inf)
             self._settle(by_fold=True)
-            return self.choices
+            return
         for j in derived:
             choice = self.choices[j]
             position = 0 if verdict.smoothest else choice.position
             self.choices[j] = replace(choice, position=position, mus=verdict.factor * choice.mus)
-        return self.choices
 
     def _fit_alone(self, j: int) -> tuple[Array, Choice]:
         """The moments of term j's coordinates, and its likeliest fit without the other terms."""
@@ -98,6 +125,11 @@ class _Pilot:
         """Reduce some terms to the directions that matter at `factor` times their mu."""
 
         def reduced(j: int) -> Reduction:
+            coordinates = self.offers[j].coordinates
+            if not len(coordinates) or (
+                isinstance(coordinates, Basis) and coordinates.exchangeable
+            ):
+                return Reduction.whole(self.offers[j].roots)
             return Reduction.of(self.grams[j], self.offers[j].roots, factor * self.choices[j].mus)
 
         self.reductions |= zip(terms, map_threads(reduced, terms), strict=True)
@@ -105,6 +137,8 @@ class _Pilot:
     def _start(self, factor: float) -> None:
         """Start from the fits alone, each open mu times `factor` but at most at its limit."""
         for j, choice in enumerate(self.alone):
+            if j in self.random and math.isinf(factor):
+                continue
             mus = np.minimum(factor * choice.mus, choice.spectrum.limits[1])
             self.choices[j] = replace(choice, mus=mus) if self.requests[j].mus is None else choice
 
@@ -120,9 +154,19 @@ class _Pilot:
             mus.append(self.choices[j].mus[kernel])
         return block_diagonal(roots), np.repeat(np.square(mus), [root.shape[1] for root in roots])
 
+    def _chosen(self) -> Terms:
+        return Terms(Block.joined(self._directions()), *self._root(self.terms))
+
     def _update_model(self, sums: Sums, *, select: bool) -> bool:
-        terms = Terms(Block.joined(self._directions()), *self._root(self.terms))
-        return self.model.update(sums, terms, select=select)
+        return self.model.update(sums, self._chosen(), select=select)
+
+    def _tune_levels(self) -> bool:
+        """Tune an absorbed factor, if there is one. Returns whether it moved."""
+        rows = self.model.data.rows
+        if not (rows and rows.levels):
+            return False
+        allowed = [self.requests[j].mus for j in rows.levels.components]
+        return self.model.tune_levels(self._chosen(), allowed) > VARIANCE_SETTLED
 
     def _settle(self, *, by_fold: bool) -> None:
         """Let the terms take turns, until neither they nor the working model move."""
@@ -133,10 +177,15 @@ class _Pilot:
                 sums = self.model.sums(self._directions(), by_fold=by_fold)
                 left = self.model.without_fixed(sums, self._directions())
             before = np.array([choice.edf for choice in self.choices])
+            mus = np.array([self.choices[j].mu for j in self.random])
             self._take_turns(left, self.terms)
             after = np.array([choice.edf for choice in self.choices])
             moved = np.abs(after - before) > SETTLED * (1 + before)
+            changes = np.log(mus / [self.choices[j].mu for j in self.random])
+            # At the limit of no effect, mu follows the largest eigenvalue about to no purpose.
+            moved[self.random] |= (np.abs(changes) > VARIANCE_SETTLED) & (after[self.random] > 0.1)
             stale = self._update_model(sums, select=turn < SELECTING_ROUNDS)
+            stale |= self._tune_levels()
             outgrown = [j for j in self.terms if not self.reductions[j].serves(self.choices[j])]
             self._reduce(outgrown)
             stale |= bool(outgrown)
@@ -152,6 +201,8 @@ class _Pilot:
         if len(terms) == 1:
             (j,) = terms
             roots = self.reductions[j].roots
+            if j in self.random:
+                left = Sums(left.train[:1], left.test[:0])
             self.choices[j] = choose(left, roots, self.requests[j].mus, self.model.noise)
             return
         first, second = terms[: len(terms) // 2], terms[len(terms) // 2 :]

@@ -1,20 +1,23 @@
 """From options and a pilot to each term's kernel, values of mu and basis."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..design import Component
+from ..errors import InputError
 from ..options import Options
 from ..problem.layout import Layout
 from ..problem.source import Problem, Source
 from ..terms.basis import Basis
 from ..terms.kernels import Kernel
+from ..terms.term import Term
 from ..terms.training import Budget, Sketch
+from .by_rows import RowTuner, Trial
 from .choice import Choice, Request
-from .pilot import run_pilot
+from .pilot import MOST_USED, Findings, run_pilot
 from .search import MuGrid, Mus
-from .sketch_size import sketch_size
+from .sketch_size import needs_dimension, sketch_for
 
 # A basis is sized for a mu this much below the likely one: its certificate then seldom fails,
 # and it serves inference, which smooths less.
@@ -30,7 +33,7 @@ ROUGHER, MOST_ROUGH_FREEDOM = 400.0, 4.0
 class TermPlan:
     kernel: Kernel
     grid: MuGrid
-    criterion: str  # how mu is settled: "given", "cv" or "reml"
+    criterion: str  # how mu is settled: "given", "cv", "loo" or "reml"
     sketch: Sketch | None
     signal: float  # the loss without the term over that with it, as far as the pilot knows
 
@@ -51,49 +54,125 @@ def _likelihood_misleads(options: Options) -> bool:
     return options.groups is not None or own_folds or options.weight_kind == "sampling"
 
 
-def _criterion(request: Request, options: Options) -> str:
-    if request.mus is not None and len(request.mus) == 1:
+def _criterion(term: Term, request: Request, options: Options) -> str:
+    if not request.is_open:
         return "given"
+    if term.random_effect:
+        return "reml"
     if options.criterion != "auto":
         return options.criterion
     # The likelihood has no standard error for the 1se rule.
-    needs_folds = request.mus is not None or _likelihood_misleads(options) or options.rule == "1se"
-    return "cv" if needs_folds else "reml"
+    if request.mus is not None or options.rule == "1se":
+        return "cv"
+    if term.tuned_by_rows:
+        return "loo"
+    return "cv" if _likelihood_misleads(options) else "reml"
 
 
 def plan_terms(source: Source, options: Options, *, lam_open: bool) -> list[TermPlan]:
     """Each term's kernel, values of mu and sketch. It runs the pilot if any are open."""
-    terms = source.head.components
-    requests = [request_for(component, options) for component in terms]
-    criteria = [_criterion(request, options) for request in requests]
-    auto_size = isinstance(options.sketch, str) and options.sketch_size == "auto"
-    derived = [j for j, request in enumerate(requests) if request.mus is None]
-    choices: list[Choice | None] = [None] * len(terms)
-    searched = derived if options.criterion == "cv" or options.rule == "1se" else []
-    if terms and (auto_size or "reml" in criteria or derived):
-        by_folds = "cv" in criteria and _likelihood_misleads(options)
-        found = run_pilot(source, requests, options, by_folds=by_folds)
-        choices = list(found)
-        if by_folds and derived and not (searched or lam_open):
+    terms = [component.term for component in source.head.components]
+    if options.sketch is not None and terms and not any(term.sketches for term in terms):
+        raise InputError("sketch= is for fn() and gp(), and the model has neither. Drop it.")
+    planner = _Planner(source, options)
+    planner.choose()
+    searched = planner.searched(lam_open)
+    return [planner.plan(j, j in searched) for j in range(len(terms))]
+
+
+class _Planner:
+    def __init__(self, source: Source, options: Options) -> None:
+        self.source, self.options, components = source, options, source.head.components
+        self.terms = [component.term for component in components]
+        self.requests = [request_for(component, options) for component in components]
+        pairs = zip(self.terms, self.requests, strict=True)
+        self.criteria = [_criterion(term, request, options) for term, request in pairs]
+        self.sized = [needs_dimension(term, options, source.nobs) for term in self.terms]
+        self.by_folds = "cv" in self.criteria and _likelihood_misleads(options)
+        self.choices: dict[int, Choice] = {}  # the pilot's
+        self.trials: dict[int, Trial] = {}  # for the terms that are tuned by rows
+
+    def _is_undecided(self, j: int) -> bool:
+        return self.sized[j] or self.criteria[j] == "reml" or self.requests[j].mus is None
+
+    def choose(self) -> None:
+        undecided = list(filter(self._is_undecided, range(len(self.terms))))
+        if by_rows := [j for j, term in enumerate(self.terms) if term.tuned_by_rows] * bool(
+            undecided
+        ):
+            self._choose_by_rows(by_rows)
+        elif undecided:
+            self._run_pilot(self.requests)
+
+    def _run_pilot(self, requests: list[Request]) -> Findings:
+        found = run_pilot(self.source, requests, self.options, by_folds=self.by_folds)
+        self.choices = dict(enumerate(found.choices))
+        return found
+
+    def _choose_by_rows(self, by_rows: list[int]) -> None:
+        """The pilot and the terms that are tuned by rows take turns, twice."""
+        tuner, requests = RowTuner(self.source), list(self.requests)
+        for j in by_rows:
+            requests[j] = Request([], np.ones(1))
+        tuner.hold(self._run_pilot(requests), requests)
+        for j in by_rows:
+            trial = self.trials[j] = tuner.choose(j, self.requests[j])
+            by_likelihood = self.criteria[j] == "reml"
+            mus = self.requests[j].mus if by_likelihood else np.array([trial.mu])
+            requests[j] = Request([trial.kernel], mus)
+        # Without these terms, the others have taken their signal for noise.
+        selects = len(tuner.controls) < len(self.source.head.unpenalized)
+        if again := selects or any(request.is_open for request in requests):
+            tuner.hold(self._run_pilot(requests), requests)
+        for j in (j for j in by_rows if self.criteria[j] == "loo"):
+            if not tuner.leaves_out_all:
+                self.criteria[j] = "cv"
+                continue
+            trial, budget = self.trials[j], Budget.for_trial(self.source.nobs)
+            sketch = self._sketch(j)
+            if outgrown := sketch or (budget.sketch and trial.edf > MOST_USED * budget.sketch.size):
+                budget = Budget(sketch=sketch)
+            if again or outgrown or len(by_rows) > 1:
+                retuned = tuner.settle(j, trial.kernel, None, budget)
+                self.trials[j] = replace(retuned, complexity=trial.complexity)
+
+    def searched(self, lam_open: bool) -> list[int]:
+        """The terms whose mu the folds look for around the one found so far."""
+        options = self.options
+        derived = [
+            j
+            for j, each in enumerate(self.requests)
+            if each.mus is None and self.criteria[j] == "cv"
+        ]
+        if options.criterion == "cv" or options.rule == "1se":
+            return derived
+        if by_rows := [j for j in derived if j in self.trials]:
+            return by_rows
+        if self.by_folds and derived and not lam_open:
             # With nothing else to vary, the search shows how the error depends on one mu.
-            searched = [max(derived, key=lambda j: found[j].edf)]
-    plans = []
-    for j, (request, criterion, choice) in enumerate(zip(requests, criteria, choices, strict=True)):
+            return [max(derived, key=lambda j: self.choices[j].edf)]
+        return []
+
+    def _sketch(self, j: int) -> Sketch | None:
+        found = self.trials.get(j) or self.choices.get(j)
+        dimension = found.complexity.dimension if found and self.sized[j] else None
+        return sketch_for(self.terms[j], self.options, self.source.nobs, dimension)
+
+    def plan(self, j: int, searched: bool) -> TermPlan:
+        request, criterion = self.requests[j], self.criteria[j]
+        choice, trial = self.choices.get(j), self.trials.get(j)
+        found = trial if trial and criterion != "reml" else choice
         if request.mus is not None and criterion != "reml":
             grid = MuGrid(request.mus, float(request.mus[len(request.mus) // 2]))
-        elif choice and criterion == "cv" and j in searched:
-            grid = MuGrid.around(choice.mu, choice.spectrum.limits)
         else:
-            assert choice
-            grid = MuGrid(np.array([choice.mu]), choice.mu)
-        sketch = None
-        if options.sketch is not None:
-            dimension = choice.complexity.dimension if choice and auto_size else None
-            size = sketch_size(options.sketch, options.sketch_size, source.nobs, dimension)
-            sketch = Sketch(options.sketch, size, options.random_state)
-        kernel = request.kernels[choice.position if choice else 0]
-        plans.append(TermPlan(kernel, grid, criterion, sketch, choice.signal if choice else 1.0))
-    return plans
+            assert found
+            grid = (
+                MuGrid.around(found.mu, found.limits)
+                if searched
+                else MuGrid(np.array([found.mu]), found.mu)
+            )
+        kernel = trial.kernel if trial else request.kernels[choice.position if choice else 0]
+        return TermPlan(kernel, grid, criterion, self._sketch(j), choice.signal if choice else 1.0)
 
 
 class Problems:
@@ -136,7 +215,7 @@ class Problems:
         freedom = self.slack * source.nobs * min(plan.signal, MOST_SIGNAL)
         # A second final fit is cheap only where the rows are at hand.
         rough = min(ROUGHER * freedom, MOST_ROUGH_FREEDOM) * (len(source.head) == source.nobs)
-        budget = Budget(share * freedom, plan.sketch, share * rough)
+        budget = Budget(share * freedom, plan.sketch, share * rough, j in source.absorbed)
         return term.learn(plan.kernel, source.training_rows[j], budget)
 
     def _build(self) -> Problem:

@@ -37,6 +37,11 @@ class Reduction:
         reduced = [_narrowed(vectors.T @ white @ root) for root in roots]
         return cls(blend @ vectors, reduced, mus * np.sqrt(missed / MISSED))
 
+    @classmethod
+    def whole(cls, roots: list[Array]) -> "Reduction":
+        """No reduction, for effects that are all alike: the weak ones count by their number."""
+        return cls(np.eye(len(roots[0])), roots, np.zeros(len(roots)))
+
     def serves(self, choice: Choice) -> bool:
         return bool(choice.mu >= self.least_mus[choice.position])
 

@@ -33,6 +33,11 @@ class Noise(NamedTuple):
     freedom: float  # observations less unpenalised columns
     dispersions: tuple[float, float]
 
+    def deviance(self, loss: Array) -> Array:
+        """The fit's part of minus twice the log likelihood, from the penalised mean square."""
+        dispersion = (self.nobs * loss / self.freedom).clip(*self.dispersions)
+        return np.asarray(self.nobs * loss / dispersion + self.freedom * np.log(dispersion))
+
 
 @dataclass(frozen=True, eq=False)
 class Spectrum:
@@ -65,9 +70,7 @@ class Spectrum:
 
     def criterion(self, mus: Array) -> Array:
         """Minus twice the log likelihood, up to a constant that all kernels share."""
-        loss = self.nobs * self.loss(mus)
-        dispersion = (loss / self.freedom).clip(*self.dispersions)
-        fit = loss / dispersion + self.freedom * np.log(dispersion)
+        fit = Noise(self.nobs, self.freedom, self.dispersions).deviance(self.loss(mus))
         return np.asarray(fit + np.log1p(self.eigenvalues / mus[:, None] ** 2).sum(axis=1))
 
     def edf(self, mus: Array) -> Array:

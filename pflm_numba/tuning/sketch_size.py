@@ -1,10 +1,16 @@
-"""From the option `sketch_size` to a number."""
+"""From the options `sketch` and `sketch_size` to each term's sketch."""
 
 from ..arrays import Array
+from ..options import Options
+from ..terms.term import Term
+from ..terms.training import Sketch
 
 # m = factor * d + extra for a statistical dimension d. The theory's log^4 n for ROS exceeds n at
 # ordinary sizes, and is not needed in practice. Sampled rows mix nothing, so more are taken.
 AUTO_SIZES = {"gaussian": (2, 8), "ros": (2, 8), "subsample": (4, 16)}
+# A sketch that nobody asked for must cost little accuracy, so it has at least the larger of these
+# sizes. If its table would then exceed so many cells, it may shrink to the smaller.
+UNASKED_SIZES, MOST_CELLS = (500, 1000), 10**8
 
 
 def cube_root(n: int) -> int:
@@ -20,3 +26,21 @@ def sketch_size(method: str | Array, size: int | str, nobs: int, dimension: int 
         factor, extra = AUTO_SIZES[method]
         size = factor * dimension + extra
     return min(cube_root(nobs) if size == "cube-root" else int(size), nobs)
+
+
+def needs_dimension(term: Term, options: Options, nobs: int) -> bool:
+    if options.sketch is None:
+        return nobs > term.exact_rows
+    return term.sketches and isinstance(options.sketch, str) and options.sketch_size == "auto"
+
+
+def sketch_for(term: Term, options: Options, nobs: int, dimension: int | None) -> Sketch | None:
+    """`dimension` is given if the term `needs_dimension`."""
+    if options.sketch is not None and term.sketches:
+        size = sketch_size(options.sketch, options.sketch_size, nobs, dimension)
+        return Sketch(options.sketch, size, options.random_state)
+    if nobs <= term.exact_rows:
+        return None
+    size = max(sketch_size("subsample", "auto", nobs, dimension), UNASKED_SIZES[1])
+    size = min(size, max(MOST_CELLS // nobs, UNASKED_SIZES[0]))
+    return Sketch("subsample", size, options.random_state)

@@ -1,5 +1,6 @@
 """The least squares that the pilot tunes on: the fixed effects, and a loss's linearisation."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,8 +9,9 @@ from ..arrays import Array
 from ..options import Options
 from ..problem.layout import RESPONSE
 from ..problem.ridge import whitener
-from ..problem.survey import Block, Sums, Survey
+from ..problem.survey import Block, RowSurvey, Sums, Survey
 from .forward_selection import forward_selection
+from .level_variances import likeliest_mus
 from .reml import Noise, dispersion_range
 
 # Sums start with a column of ones and the response. The fixed effects and the terms follow.
@@ -109,6 +111,20 @@ class WorkingModel:
         self.controls, self.candidates = kept, np.union1d(kept, ranked[:RECONSIDERED])
         return moved
 
+    def tune_levels(self, terms: Terms, allowed: list[Array | None]) -> float:
+        """Move the absorbed effects' mu to the likeliest. Returns the largest change, in logs."""
+        rows, survey = self.data.rows, self.survey
+        assert rows and rows.levels and isinstance(survey, RowSurvey)
+        response, absorber, _ = next(survey.absorbing(self.etas[:1], by_fold=False))
+        ones = np.ones((int(self.layout.intercept), len(response)))
+        features = (terms.directions.matrix @ terms.root).T @ rows.table[terms.directions.columns]
+        table = np.vstack([response, ones, rows.table[self.fixed], features])
+        ridge = np.append(np.zeros(len(ones) + len(self.fixed)), terms.ridge)
+        mus = likeliest_mus(absorber, table, ridge, allowed, self.noise)
+        self.survey = survey.with_levels(replace(rows.levels, mus=mus))
+        self.data = self.survey.data
+        return float(np.abs(np.log(mus / rows.levels.mus)).max())
+
     def _newton_step(self, sums: Sums, terms: Terms, on_table: Block) -> bool:
         """Move each set of training rows' linear predictor to its fit, unless all are there."""
         rows = self.data.rows
@@ -122,6 +138,11 @@ class WorkingModel:
         )
         effects = coefs[:, FIRST_FIXED:] @ on_table.matrix.T
         fitted = coefs[:, [ONES]] + effects @ rows.table[on_table.columns] + rows.offset
+        if rows.levels:
+            assert isinstance(self.survey, RowSurvey)
+            linearised = self.survey.absorbing(self.etas, by_fold=len(fitted) > 1)
+            for eta, (response, absorber, _) in zip(fitted, linearised, strict=True):
+                eta += rows.levels.spread(absorber.effects(response + rows.offset - eta))
         steps = fitted - self.etas
         curvature = self.layout.family.curvature(rows.y, self.etas[0], rows.weights)
         if (

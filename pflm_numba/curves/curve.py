@@ -1,0 +1,146 @@
+"""A curve as a term takes it: found in the data, put on one grid, and transformed."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, ClassVar
+
+from ..arrays import Array
+from ..fields import Count, Extra, Fields, Floats, ListOf, Maybe, Number, OneOf, Saved
+from ..formula.arguments import Argument
+from ..frames.tables import Table
+from .column_checks import left_out
+from .grids import GRID_KINDS, Grid, ascending, given_grid
+from .source import CurveReading, CurveSource
+from .transforms import (
+    TRANSFORMS,
+    Msc,
+    Transform,
+    load_transforms,
+    save_transforms,
+    transformed,
+    transforms_of,
+)
+from .trapezoid import unit_points
+
+
+@dataclass(frozen=True, eq=False)
+class Curve:
+    saved: ClassVar[Fields] = {
+        "name": str,
+        "run": Maybe(ListOf(str, 2)),
+        "grid": Floats("point", finite=True),
+        "grid_kind": OneOf(*GRID_KINDS),
+        "time_zone": Maybe(str),
+        "labelled": bool,
+        "columns": Maybe(ListOf(str, "point")),
+        "own_times": bool,
+        "fingerprints": Maybe(ListOf(Count(0), 2)),
+        "no_data": Maybe(Number(0)),
+        "largest": Number(0),
+        "text": Extra(str),
+        "transforms": Extra(TRANSFORMS),
+    }
+
+    text: str  # as written, with its transforms
+    source: CurveSource
+    transforms: list[Transform]
+    columns: list[str]  # those of the data's own frame that it takes
+    left_out: list[str] = field(default_factory=list)  # columns that look as if they belong
+    array_grid: Grid | None = None  # where a bare array's columns lie, if not on the model's grid
+
+    @classmethod
+    def of(
+        cls,
+        argument: Argument,
+        grid: object,
+        data: Table,
+        scope: Mapping[str, Any],
+        spoken_for: set[str],
+    ) -> "Curve":
+        name, run = argument.name, argument.run
+        given = None if grid is None else given_grid(grid, repr(name))
+        source, labels = CurveSource.learn(name, run, given, data, scope, spoken_for)
+        transforms = transforms_of(argument, source.sorted_grid.values)
+        if labels is None:
+            return cls(argument.text, source, transforms, [])
+        others = left_out(name, run, labels, data)
+        return cls(argument.text, source, transforms, labels.names, others)
+
+    @property
+    def width(self) -> int:
+        return len(self.source.grid)
+
+    @cached_property
+    def grid(self) -> Grid:
+        return self.source.sorted_grid
+
+    @cached_property
+    def points(self) -> Array:
+        return unit_points(self.grid.values)
+
+    @property
+    def identity(self) -> tuple[str, ...]:
+        """Equal for the same values, however the columns were named."""
+        steps = [repr(each) if not isinstance(each, Msc) else each.kind for each in self.transforms]
+        return (*(self.source.columns or [self.source.name]), *steps)
+
+    @property
+    def waiting(self) -> int | None:
+        """The position of the first transform that has yet to be given the mean training curve."""
+        waits = [isinstance(each, Msc) and each.reference is None for each in self.transforms]
+        return waits.index(True) if any(waits) else None
+
+    def with_mean(self, mean: Array) -> "Curve":
+        """The curve with that transform learned, from the mean of what `read` gives."""
+        if self.waiting is None:
+            return self
+        transforms = list(self.transforms)
+        transforms[self.waiting] = Msc(mean)
+        return replace(self, transforms=transforms)
+
+    def read(self, data: Table, scope: Mapping[str, Any]) -> CurveReading:
+        found, ready = (
+            self.source.read(data, scope, self.array_grid),
+            self.transforms[: self.waiting],
+        )
+        values = transformed(found.values, ready, self.grid.values, found.empty, data, self.text)
+        return replace(found, values=values)
+
+    def save(self) -> Saved:
+        source = self.source
+        saved = {
+            "name": source.name,
+            "run": source.run,
+            "grid": source.grid.values,
+            "grid_kind": source.grid.kind,
+            "time_zone": source.grid.zone,
+            "labelled": source.labelled,
+            "columns": source.columns,
+            "own_times": source.own_times,
+            "fingerprints": source.fingerprints,
+            "no_data": source.no_data,
+            "largest": source.largest,
+        }
+        if self.text == source.name:
+            return saved
+        return saved | {"text": self.text, "transforms": save_transforms(self.transforms)}
+
+    @classmethod
+    def load(cls, saved: Saved) -> "Curve":
+        grid = Grid(saved["grid"], saved["grid_kind"], saved["time_zone"])
+        ascending(grid, saved["name"])  # refuses a repeated point
+        grid.index()  # and an unknown time zone
+        source = CurveSource(
+            name=saved["name"],
+            run=saved["run"],
+            grid=grid,
+            labelled=saved["labelled"],
+            columns=saved["columns"],
+            own_times=saved["own_times"],
+            fingerprints=saved["fingerprints"],
+            no_data=saved["no_data"],
+            largest=saved["largest"],
+        )
+        transforms = load_transforms(saved.get("transforms") or [])
+        return cls(saved.get("text") or source.name, source, transforms, source.columns or [])

@@ -1,0 +1,239 @@
+"""What a formula may do to a curve, or to a column, before a term takes it."""
+
+import inspect
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any, ClassVar
+
+import numpy as np
+
+from ..arrays import Array, blocks
+from ..checks import check_count
+from ..errors import InputError, counted
+from ..fields import ByKind, Count, Fields, Floats, ListOf, Number, OneOf, Saved
+from ..formula.arguments import Argument, Call
+from ..frames.columns import LARGEST
+from ..frames.tables import Table
+from .derivatives import derivative, stretches
+
+# Each has the number of its operands.
+ELEMENTWISE = {"clip": 3} | {
+    name: member.nin
+    for name, member in vars(np).items()
+    if isinstance(member, np.ufunc) and member.nout == 1 and not member.signature
+    if any(types.startswith("d" * member.nin + "->") for types in member.types)
+}
+# A curve that varies by less than this share of its size is flat but for rounding.
+FLAT = 1e-13
+
+
+class Transform(ABC):
+    """Acts on each row alone."""
+
+    kind: ClassVar[str]
+    saved: ClassVar[Fields] = {}
+    fails: ClassVar[str] = "a value is outside the function's domain"  # why it may give NaN
+
+    @abstractmethod
+    def apply(self, values: Array, grid: Array) -> Array:
+        """From (row, point) to the same shape."""
+
+
+def standard_normal_variate(values: Array) -> Array:
+    """Each curve less its mean, over its standard deviation. A flat one becomes NaN."""
+    mean = values.mean(axis=1, keepdims=True)
+    centred = values - mean
+    spread = np.sqrt(np.vecdot(centred, centred) / (values.shape[1] - 1))[:, None]
+    centred /= np.where(spread > FLAT * np.abs(mean), spread, np.nan)
+    return np.asarray(centred)
+
+
+@dataclass(frozen=True)
+class Snv(Transform):
+    kind, fails = "snv", "the curve is flat"
+
+    def apply(self, values: Array, grid: Array) -> Array:
+        return standard_normal_variate(values)
+
+
+@dataclass(frozen=True, eq=False)
+class Msc(Transform):
+    """Undoes the straight line that takes the mean training curve nearest to each curve."""
+
+    kind, fails = "msc", "the curve, or the mean training curve, is flat"
+    saved: ClassVar[Fields] = {"reference": Floats("point")}
+    reference: Array | None = None  # until it is learned
+
+    def apply(self, values: Array, grid: Array) -> Array:
+        assert self.reference is not None
+        shape = standard_normal_variate(self.reference[None])[0]
+        standard = standard_normal_variate(values)
+        gains = standard @ shape / (shape @ (self.reference - self.reference.mean()))
+        return np.asarray(standard / gains[:, None] + self.reference.mean())
+
+
+@dataclass(frozen=True)
+class Derivative(Transform):
+    kind = "deriv"
+    saved: ClassVar[Fields] = {"order": Count(0), "window": Count(3), "polyorder": Count(0)}
+    order: int
+    window: int
+    polyorder: int
+
+    @classmethod
+    def of(
+        cls, grid: Array, /, order: Any = 1, window: Any = None, polyorder: Any = None
+    ) -> "Derivative":
+        order = check_count("The order of deriv", order, 0)
+        degree = max(order, 2) if polyorder is None else check_count("polyorder", polyorder, order)
+        size = max(11, degree + 1) | 1 if window is None else check_count("window", window, 3)
+        if size % 2 == 0 or size <= degree or (window is not None and size > len(grid)):
+            raise InputError(
+                f"window must be an odd number of points, above the polynomial's degree ({degree}) "
+                f"and at most the curve's length ({len(grid)}), not {size}."
+            )
+        if len(shortest := min(stretches(grid), key=len)) <= order:
+            raise InputError(
+                f"deriv needs {order + 1} points in each unbroken part of the grid, but the part "
+                f"from {grid[shortest[0]]:g} has {counted(len(shortest), 'point')}. Leave it out."
+            )
+        return cls(order, size, degree)
+
+    def apply(self, values: Array, grid: Array) -> Array:
+        return derivative(values, grid, self.order, self.window, self.polyorder)
+
+
+@dataclass(frozen=True)
+class Elementwise(Transform):
+    kind = "numpy"
+    saved: ClassVar[Fields] = {
+        "name": OneOf(*ELEMENTWISE),
+        "before": ListOf(Number()),
+        "after": ListOf(Number()),
+    }
+    name: str
+    before: list[float]  # the numbers that are its other operands
+    after: list[float]
+
+    def __post_init__(self) -> None:
+        others, wanted = [*self.before, *self.after], ELEMENTWISE[self.name] - 1
+        if len(others) != wanted or not all(isinstance(other, Real) for other in others):
+            raise InputError(f"np.{self.name} takes the values and {counted(wanted, 'number')}.")
+
+    def apply(self, values: Array, grid: Array) -> Array:
+        return np.asarray(getattr(np, self.name)(*self.before, values, *self.after), float)
+
+
+@dataclass(frozen=True, eq=False)
+class OwnFunction(Transform):
+    """A function of the caller's. Only a pickle can hold it."""
+
+    kind = "function"
+    saved: ClassVar[Fields] = {"name": str, "function": object, "after": list, "options": dict}
+    name: str
+    function: Callable[..., Any]
+    after: list[Any]
+    options: dict[str, Any]
+
+    def _call(self, values: Array) -> Array:
+        given = values.copy() if values.shape[1] > 1 else values[:, 0].copy()
+        try:
+            result = np.asarray(self.function(given, *self.after, **self.options), float)
+        except Exception as error:
+            raise InputError(
+                f"Your function {self.name} fails on an array of shape {given.shape}: {error}"
+            ) from error
+        if result.shape != given.shape:
+            raise InputError(
+                f"Your function {self.name} must keep the shape {given.shape}, but gives "
+                f"{result.shape}."
+            )
+        return result.reshape(values.shape)
+
+    def apply(self, values: Array, grid: Array) -> Array:
+        result, ends = self._call(values), [0, len(values) - 1]
+        alone = np.vstack([self._call(values[[end]]) for end in ends])
+        slack = 1e-9 * np.nan_to_num(np.abs(result[ends]), posinf=0).max()
+        if not np.allclose(alone, result[ends], rtol=1e-6, atol=slack, equal_nan=True):
+            raise InputError(
+                f"Your function {self.name} makes a row depend on other rows, so prediction could "
+                "not repeat it. Apply it beforehand, or rename it if you mean the built-in one."
+            )
+        return result
+
+
+_CLASSES: dict[str, Any] = {
+    each.kind: each for each in (Snv, Msc, Derivative, Elementwise, OwnFunction)
+}
+TRANSFORMS = ListOf(ByKind({kind: each.saved for kind, each in _CLASSES.items()}))
+
+
+def transforms_of(argument: Argument, grid: Array | None) -> list[Transform]:
+    """The transforms that an argument's calls mean. A column has no `grid`."""
+    calls = [call for call in argument.calls if call.name != "I" or call.function]
+    return [_transform(call, argument.text, grid) for call in calls]
+
+
+def _transform(call: Call, text: str, grid: Array | None) -> Transform:
+    name = call.name.removeprefix("np.").removeprefix("numpy.")
+    builders: dict[str, Callable[..., Transform]] = {
+        "snv": lambda grid, /: Snv(),
+        "msc": lambda grid, /: Msc(),
+        "deriv": Derivative.of,
+    }
+    own = call.function is not None and call.function is not vars(np).get(name)
+    if call.function and own and not call.before:
+        return OwnFunction(name, call.function, call.after, call.options)
+    if name in ELEMENTWISE and not own and not call.options:
+        return Elementwise(name, call.before, call.after)
+    if call.name not in builders or call.before:
+        raise InputError(
+            f"{text} is not understood. Inside a term, use snv(X), msc(X), deriv(X, order, "
+            "window=), arithmetic with numbers, or an elementwise function such as np.log1p(X)."
+        )
+    if grid is None:
+        raise InputError(f"In {text}, {name} needs a curve, but is given a single column.")
+    try:
+        inspect.signature(builders[name]).bind(grid, *call.after, **call.options)
+    except TypeError as error:
+        raise InputError(f"{text} is not understood: {error}.") from None
+    return builders[name](grid, *call.after, **call.options)
+
+
+def transformed(
+    values: Array, transforms: list[Transform], grid: Array, lacking: Array, data: Table, text: str
+) -> Array:
+    """A new array with the transforms applied in turn. Rows that are `lacking` hold NaN."""
+    if not transforms:
+        return values
+    result, usable = np.full(values.shape, np.nan), np.flatnonzero(~lacking)
+    for part in blocks(len(usable), values.shape[1]):
+        block = np.asarray(values[usable[part]], float)
+        for transform in transforms:
+            with np.errstate(all="ignore"):
+                block = transform.apply(block, grid)
+            for i, j in np.argwhere(~(np.abs(block) <= LARGEST))[:1]:
+                raise InputError(
+                    f"{text} is {block[i, j]} in {data.row(usable[part][i])}: {transform.fails}. "
+                    "Correct that row, or set it to NaN for no data."
+                )
+        result[usable[part]] = block
+    return result
+
+
+def save_transforms(transforms: list[Transform]) -> list[Saved]:
+    return [
+        {"kind": each.kind} | {name: getattr(each, name) for name in each.saved}
+        for each in transforms
+    ]
+
+
+def load_transforms(saved: list[Saved]) -> list[Transform]:
+    if any(each["kind"] == OwnFunction.kind and not callable(each["function"]) for each in saved):
+        raise ValueError("a transform is not a function")
+    return [
+        _CLASSES[each["kind"]](**{name: each[name] for name in each if name != "kind"})
+        for each in saved
+    ]

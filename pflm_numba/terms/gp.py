@@ -1,0 +1,235 @@
+"""gp(X, W, z): a nonlinear function of whole curves and of columns."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Array
+from ..curves.curve import Curve
+from ..curves.locate import by_prefix
+from ..curves.transforms import Snv, Transform
+from ..errors import InputError, warn
+from ..fields import ByKind, Fields, ListOf, Saved
+from ..formula.arguments import Argument
+from ..formula.term_calls import Syntax, TermCall, read_arguments
+from ..frames.columns import holds_curves
+from ..frames.tables import Table
+from .arguments import Column, check_curve, lazy_refusal, read_curve
+from .basis import Basis
+from .drawing import literal
+from .gp_basis import Arguments, RowBasis, row_basis
+from .kernels import Kernel
+from .term import ColumnUses, Effect, Term, TermValues
+from .training import Budget, Candidates, TrainingRows
+from .views import VIEWS, Blend, Similarity, View
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# Two rows are about 1.4 apart. Every view is tried with the usual length and with the last, which
+# stands for the linear kernel; the better ones go on to their neighbours.
+LENGTHS, USUAL_LENGTH = (0.1, 0.3, 1.0, 3.0, 10.0, math.inf), 3.0
+DRAWN_ROWS = 200
+
+
+@dataclass(frozen=True, eq=False)
+class GaussianProcess(Term):
+    """Its inputs are its arguments' values, side by side."""
+
+    kind = "gp"
+    syntax = Syntax("gp(X), gp(X, W, z) or gp(snv(X))", ("grid", "kernel", "mu"), read_arguments)
+    basis_class = RowBasis
+    identifies_rows = sketches = tuned_by_rows = True
+    exact_rows = 3000
+    saved: ClassVar[Fields] = {
+        "arguments": ListOf(ByKind({"curve": Curve.saved, "column": Column.saved}))
+    }
+
+    arguments: list[Curve | Column]
+
+    @classmethod
+    def of(
+        cls, call: TermCall, data: Table, scope: Mapping[str, Any], spoken_for: set[str]
+    ) -> Self:
+        grid, given = call.options.get("grid"), list(dict.fromkeys(call.arguments))
+        spoken_for = spoken_for | {argument.name for argument in given}
+        term = cls._of(
+            [
+                Column.of(argument, cls.kind, data)
+                if _is_column(argument, data)
+                else Curve.of(argument, grid, data, scope, spoken_for)
+                for argument in given
+            ]
+        )
+        for option in ("grid", "kernel") if not term.curves else ():
+            if option in call.options and not isinstance(call.options[option], Blend):
+                raise InputError(f"{option}= is for curves, but {term.name} takes none. Drop it.")
+        return term
+
+    @classmethod
+    def _of(cls, arguments: list[Curve | Column]) -> Self:
+        name = f"gp({', '.join(argument.text for argument in arguments)})"
+        return cls(name, [name for argument in arguments for name in argument.columns], arguments)
+
+    def check_columns(self, uses: ColumnUses) -> None:
+        for curve in self.curves:
+            check_curve(curve, uses)
+        super().check_columns(uses)
+
+    @property
+    def identity(self) -> tuple[str, ...]:
+        return (self.kind, *sorted(argument.text for argument in self.arguments))
+
+    @property
+    def width(self) -> int:
+        return sum(argument.width for argument in self.arguments)
+
+    def read(self, data: Table, scope: Mapping[str, Any]) -> TermValues:
+        found = [
+            read_curve(each, data, scope) if isinstance(each, Curve) else each.read(data)
+            for each in self.arguments
+        ]
+        return TermValues(
+            values=np.hstack([each.values for each in found]) if found[1:] else found[0].values,
+            lacking=np.any([each.lacking for each in found], axis=0),
+            gaps={name: gaps for each in found for name, gaps in each.gaps.items()},
+            lazy_refusal=next(filter(None, (each.lazy_refusal for each in found)), None),
+        )
+
+    @property
+    def curves(self) -> list[Curve]:
+        return [argument for argument in self.arguments if isinstance(argument, Curve)]
+
+    def with_curves(self, change: Callable[[Curve], Curve]) -> Self:
+        changed = [change(each) if isinstance(each, Curve) else each for each in self.arguments]
+        return replace(self, arguments=changed)
+
+    def with_totals(self, totals: Array) -> Self:
+        means = dict(zip(self.arguments, self._by_argument(totals[1:] / totals[0]), strict=True))
+        return self.with_curves(lambda curve: curve.with_mean(means[curve]))
+
+    def _by_argument(self, values: Array) -> list[Array]:
+        ends = np.cumsum([argument.width for argument in self.arguments])
+        return np.split(values, ends[:-1], axis=-1)
+
+    def check_kernel(self, kernel: object) -> None:
+        if not isinstance(kernel, Blend):
+            super().check_kernel(kernel)
+
+    def kernels(self, asked: Kernel) -> list[Kernel]:
+        if isinstance(asked, Blend):
+            return [asked]
+        views = self._views() if asked == "auto" or not self.curves else [View(kernel=asked)]
+        lengths = (USUAL_LENGTH, math.inf)
+        return [Blend((Similarity(view, length),)) for view in views for length in lengths]
+
+    def _views(self) -> list[View]:
+        """Those that differ on these curves."""
+        distinct: dict[tuple[View, ...], View] = {}
+        for view in VIEWS:
+            seen = tuple(
+                view.on(curve.points)._replace(snv=False)
+                if curve.transforms[-1:] == [Snv()]
+                else view.on(curve.points)
+                for curve in self.curves
+            )
+            distinct.setdefault(seen, view)
+        return list(distinct.values())
+
+    def neighbours(self, kernel: Kernel) -> list[Kernel]:
+        assert isinstance(kernel, Blend)
+        (part,) = kernel.parts
+        near = [pair[pair[0] == part.length] for pair in pairwise(LENGTHS) if part.length in pair]
+        return [Blend((part._replace(length=length),)) for length in near]
+
+    def blended(self, kernels: list[Kernel], shares: Array, among: list[Kernel]) -> Kernel:
+        def only(kernel: Kernel) -> Similarity:
+            assert isinstance(kernel, Blend)
+            return kernel.parts[0]
+
+        pairs = zip(map(only, kernels), shares.tolist(), strict=True)
+        parts = tuple(part._replace(share=share) for part, share in pairs)
+        return Blend(parts, looks=len({only(kernel).view for kernel in among}))
+
+    def learn(self, kernel: Kernel, rows: TrainingRows, budget: Budget) -> RowBasis:
+        assert isinstance(kernel, Blend)
+        points = [each.points if isinstance(each, Curve) else [0.0] for each in self.arguments]
+        return row_basis(kernel, Arguments(np.concatenate(points)), rows, budget.sketch)
+
+    def candidates(self, kernels: list[Kernel], rows: TrainingRows, least: int) -> Candidates:
+        basis = self.learn(kernels[0], rows, Budget.for_trial(rows.nobs))
+        return Candidates(basis, [np.eye(len(basis))])
+
+    @property
+    def lazy_refusal(self) -> str | None:
+        return lazy_refusal(self.curves)
+
+    def check_lazy_sketch(self, method: object) -> None:
+        if not isinstance(method, str) or method != "subsample":
+            raise InputError(f'With Dask, {self.name} takes only sketch="subsample".')
+
+    def describe(self, basis: Basis) -> str:
+        assert isinstance(basis.kernel, Blend)
+        best, *others = basis.kernel.parts
+        return f"{best}{f' (+{len(others)})' if others else ''}"
+
+    def axis(self, basis: Basis) -> pd.Index:
+        return self.curves[0].grid.index() if self.curves else pd.Index([], float)
+
+    def plot(self, ax: "Axes", effect: Effect) -> None:
+        """Some training rows: their first curve coloured by the effect, or their first column."""
+        from matplotlib import cm, colors
+
+        assert isinstance(effect.basis, RowBasis)
+        rows = effect.basis.landmarks.values
+        rows = rows[:: -(-len(rows) // DRAWN_ROWS)]
+        values = effect.basis.combined(effect.coef).evaluate(rows)[0]
+        first = (self.curves or self.arguments)[0]
+        drawn = self._by_argument(rows)[self.arguments.index(first)]
+        if not isinstance(first, Curve):
+            ax.scatter(drawn[:, 0], values, s=10, alpha=0.6, linewidths=0)
+            ax.set(title=literal(effect.name), xlabel=literal(first.text), ylabel="effect")
+            return
+        scale = cm.ScalarMappable(colors.Normalize(values.min(), values.max()), "viridis")
+        timed = first.grid.kind == "duration"
+        x = first.grid.values if timed else first.grid.index()
+        for curve, colour in zip(drawn, scale.to_rgba(values), strict=True):
+            ax.plot(x, curve, color=colour, linewidth=0.6, alpha=0.7)
+        ax.figure.colorbar(scale, ax=ax, label="effect")
+        ax.set(title=literal(effect.name), xlabel="hours" if timed else "grid")
+        ax.set(ylabel=literal(first.text))
+
+    @property
+    def transforms(self) -> list[Transform]:
+        return [transform for argument in self.arguments for transform in argument.transforms]
+
+    def save(self) -> Saved:
+        kinds = {Curve: "curve", Column: "column"}
+        return {"arguments": [{"kind": kinds[type(each)]} | each.save() for each in self.arguments]}
+
+    @classmethod
+    def load(cls, saved: Saved) -> Self:
+        return cls._of(
+            [
+                Curve.load(each) if each["kind"] == "curve" else Column.load(each)
+                for each in saved["arguments"]
+            ]
+        )
+
+
+def _is_column(argument: Argument, data: Table) -> bool:
+    name = argument.name
+    if argument.run or name in data.blocks or name not in data or holds_curves(data.column(name)):
+        return False
+    if (found := by_prefix(name, data)) and len(found.names) > 1:
+        first, last = found.names[0], found.names[-1]
+        warn(
+            f"In gp(), {name} is the column of that name, and not the curve from {first!r} to "
+            f"{last!r}. For the curve, write `{first}`:`{last}`."
+        )
+    return True

@@ -1,0 +1,168 @@
+"""(1 | g) and (0 + x | g): an effect for each level, all drawn from one normal distribution."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Array, check_allocation
+from ..errors import InputError
+from ..fields import Count, Fields, Floats, ListOf, Maybe, Saved
+from ..formula.random_effects import KIND
+from ..formula.term_calls import TermCall
+from ..frames.columns import Level, levels
+from ..frames.tables import Table
+from .basis import Basis, Features, Profile
+from .drawing import draw_separate_effects, literal
+from .inputs import Inputs
+from .kernels import Kernel
+from .term import Effect, Term, TermValues
+from .training import Budget, TrainingRows
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True, eq=False)
+class _ByLevel(Features):
+    effects: Array
+
+    def __len__(self) -> int:
+        return 1
+
+    def evaluate(self, values: Array) -> Array:
+        return np.asarray(np.append(self.effects, 0.0)[values.T.astype(np.int64)])
+
+
+@dataclass(frozen=True, eq=False)
+class Dummies(Basis):
+    """A feature for each level; or, if the factor is `absorbed`, none, and its fitted effects."""
+
+    saved: ClassVar[Fields] = {"count": Count(1), "absorbed": Maybe(Floats("level", finite=True))}
+    exchangeable = True
+
+    count: int
+    absorbed: Array | None = None
+
+    def __len__(self) -> int:
+        return self.count if self.absorbed is None else 0
+
+    def evaluate(self, values: Array) -> Array:
+        return np.asarray(np.arange(len(self))[:, None] == values[:, 0], float)
+
+    def combined(self, coef: Array) -> Features:
+        return _ByLevel(coef if self.absorbed is None else self.absorbed)
+
+    def with_absorbed(self, effects: Array) -> Self:
+        return replace(self, absorbed=effects)
+
+    def profile(self) -> Profile:
+        return Profile(np.arange(self.count), np.eye(len(self), self.count), absorbed=self.absorbed)
+
+    def unspanned_variance(self, inputs: Inputs) -> Array:
+        return np.asarray((inputs.codes < 0) * inputs.multipliers**2)
+
+
+@dataclass(frozen=True, eq=False)
+class RandomEffect(Term):
+    """Its one input is the position of the row's level, or -1 for a level that is new."""
+
+    kind, syntax, basis_class = KIND, None, Dummies
+    random_effect = True
+    saved: ClassVar[Fields] = {**Term.saved, "labels": ListOf(ListOf(object, "level"))}
+
+    labels: list[list[Level]]  # for each column, its label in each level
+    pruned: bool = True  # of levels that only unusable rows have
+
+    @classmethod
+    def of(
+        cls, call: TermCall, data: Table, scope: Mapping[str, Any], spoken_for: set[str]
+    ) -> Self:
+        names = list(dict.fromkeys(argument.name for argument in call.arguments))
+        found = pd.DataFrame({name: levels(data.column(name)).array for name in names})
+        found = found.dropna().drop_duplicates().sort_values(names)
+        found = found[~_as_text([found[name] for name in names]).duplicated()]
+        labels = [found[name].tolist() for name in names]
+        return cls(f"(1 | {':'.join(names)})", names, labels, pruned=False)
+
+    @property
+    def count(self) -> int:
+        return len(self.labels[0])
+
+    @property
+    def width(self) -> int:
+        return 1
+
+    @cached_property
+    def _known(self) -> pd.MultiIndex:
+        return pd.MultiIndex.from_arrays([list(map(str, labels)) for labels in self.labels])
+
+    def read(self, data: Table, scope: Mapping[str, Any]) -> TermValues:
+        found = [levels(data.column(name)) for name in self.columns]
+        lacking = np.any([column.isna() for column in found], axis=0)
+        codes = self._known.get_indexer(_as_text(found))
+        return TermValues(codes.astype(float)[:, None], lacking)
+
+    @property
+    def needs_totals(self) -> bool:
+        return not self.pruned
+
+    def totals(self, values: Array, weights: Array) -> Array:
+        return np.bincount(values[:, 0].astype(np.int64), minlength=self.count)
+
+    def with_totals(self, totals: Array) -> Self:
+        used, factor = np.flatnonzero(totals), ":".join(self.columns)
+        if len(used) < 2:
+            raise InputError(f"A random effect needs at least two levels, but {factor!r} has one.")
+        if totals.max() < 2:
+            raise InputError(
+                f"Each level of {factor!r} has a single row, so its random effect cannot be told "
+                f"from the noise. Remove it, or if it is a measurement, write s({factor})."
+            )
+        labels = [[column[k] for k in used] for column in self.labels]
+        return replace(self, labels=labels, pruned=True)
+
+    def learn(self, kernel: Kernel, rows: TrainingRows, budget: Budget) -> Dummies:
+        if budget.absorbed:
+            return Dummies(self.count, np.zeros(self.count))
+        mend = "Only the factor with the most levels does without them."
+        check_allocation((self.count, 2 * rows.nobs), f"The dummies of {rows.name}", mend)
+        return Dummies(self.count)
+
+    @property
+    def lazy_refusal(self) -> str:
+        return (
+            f"With Dask there are no random effects, such as {self.name}. Fit in memory, or for "
+            "a few levels write C(g)."
+        )
+
+    def part_name(self, column: str) -> str:
+        return self.name.replace("(1 |", f"(0 + {column} |", 1)
+
+    def describe(self, basis: Basis) -> str:
+        return f"{self.count:,} levels"
+
+    def axis(self, basis: Basis) -> pd.Index:
+        if len(self.columns) > 1:
+            return pd.MultiIndex.from_arrays(self.labels, names=self.columns)
+        return pd.Index(self.labels[0], name=self.columns[0])
+
+    def plot(self, ax: "Axes", effect: Effect) -> None:
+        draw_separate_effects(ax, effect.table().sort_values("estimate"), effect.band_label)
+        ax.set(title=literal(effect.name), xlabel="levels, by effect", ylabel="effect")
+
+    @classmethod
+    def load(cls, saved: Saved) -> Self:
+        if not 0 < len(saved["labels"]) == len(saved["columns"]):
+            raise ValueError("a random effect's labels do not agree with its columns")
+        return super().load(saved)
+
+
+def _as_text(columns: list[pd.Series]) -> pd.MultiIndex:
+    """Each row's labels, such that 7 and "7" are one level: a file may be read either way."""
+    texts = [np.array([*map(str, column.cat.categories), ""], object) for column in columns]
+    pairs = zip(texts, columns, strict=True)
+    return pd.MultiIndex.from_arrays([text[column.cat.codes] for text, column in pairs])

@@ -1,0 +1,171 @@
+"""ridge(m1 + ... + m3000): many small linear effects, all shrunk alike."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import lapack, solve_triangular
+
+from ..arrays import Array, check_allocation
+from ..curves.matrix import Matrix
+from ..errors import InputError
+from ..fields import Fields, Floats, ListOf, Maybe
+from ..formula.arguments import Argument
+from ..formula.term_calls import Syntax, TermCall
+from ..formula.tokens import split, tokens_of
+from ..frames.columns import incomplete_rows
+from ..frames.tables import Table, as_table
+from .basis import Basis, Features, Profile
+from .drawing import draw_separate_effects, literal
+from .inputs import Inputs
+from .kernels import Kernel
+from .term import Effect, Term, TermValues, read_columns
+from .training import Budget, TrainingRows
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True, eq=False)
+class Standardised(Basis):
+    """The standardised columns; or, with fewer rows than those, the directions that rows span."""
+
+    saved: ClassVar[Fields] = {
+        "means": Floats("input", finite=True),
+        "factors": Floats("input", finite=True),
+        "loadings": Maybe(Floats("feature", "input", finite=True)),
+    }
+    exchangeable = True
+
+    means: Array
+    factors: Array  # one over each standard deviation, or zero for a constant
+    loadings: Array | None = None  # (feature, column), orthonormal
+
+    def __len__(self) -> int:
+        return len(self.means if self.loadings is None else self.loadings)
+
+    def _standard(self, values: Array) -> Array:
+        return np.asarray((values - self.means) * self.factors)
+
+    def evaluate(self, values: Array) -> Array:
+        standard = self._standard(values).T
+        return standard if self.loadings is None else np.asarray(self.loadings @ standard)
+
+    def combined(self, coef: Array) -> Features:
+        effects = coef if self.loadings is None else coef @ self.loadings
+        return Standardised(self.means, self.factors, effects[None])
+
+    def profile(self) -> Profile:
+        points = np.arange(len(self.means))
+        if self.loadings is None:
+            return Profile(points, np.diag(self.factors))
+        rest = (1 - np.square(self.loadings).sum(axis=0)).clip(0)
+        return Profile(points, self.loadings * self.factors, None, rest * self.factors**2)
+
+    def unspanned_variance(self, inputs: Inputs) -> Array:
+        variances = np.zeros(len(inputs))
+        for part in inputs.blocks() if self.loadings is not None else ():
+            values = inputs.block(part)
+            whole = np.square(self._standard(values)).sum(axis=1)
+            variances[part] = whole - np.square(self.evaluate(values)).sum(axis=0)
+        return np.asarray(variances.clip(0) * inputs.multipliers**2)
+
+
+def _summed_names(texts: list[str], scope: Mapping[str, Any]) -> list[Argument] | None:
+    pieces = [piece.tokens for text in texts for piece in split(tokens_of(text), "+")]
+    if any(len(tokens) != 1 or tokens[0].kind != "name" for tokens in pieces):
+        return None
+    return list(map(Argument.named, dict.fromkeys(tokens[0].text.strip() for tokens in pieces)))
+
+
+@dataclass(frozen=True, eq=False)
+class Ridge(Term):
+    kind = "ridge"
+    syntax = Syntax(
+        "ridge(a + b + c) or ridge(m1 + ... + m900), with columns' names", ("mu",), _summed_names
+    )
+    basis_class = Standardised
+    identifies_rows = True
+    saved: ClassVar[Fields] = {**Term.saved, "block": Maybe(str), "labels": ListOf(str)}
+
+    block: str | None  # the two-dimensional entry of the data that it takes, in place of `columns`
+    labels: list[str]  # of the inputs
+
+    @classmethod
+    def of(
+        cls, call: TermCall, data: Table, scope: Mapping[str, Any], spoken_for: set[str]
+    ) -> Self:
+        name, names = f"ridge({call.written})", [argument.name for argument in call.arguments]
+        if len(names) > 1 or names[0] not in data.blocks:
+            return cls(name, names, None, names)
+        matrix = Matrix.of_block(names[0], data.blocks[names[0]], data, align=False)
+        counted = list(map(str, range(matrix.values.shape[1])))
+        return cls(name, [], names[0], matrix.labels.names if matrix.labels else counted)
+
+    @property
+    def identity(self) -> tuple[str, ...]:
+        return (self.kind, self.block or "", *self.labels)
+
+    @property
+    def width(self) -> int:
+        return len(self.labels)
+
+    def read(self, data: Table, scope: Mapping[str, Any]) -> TermValues:
+        if self.block not in data.blocks:
+            if self.block is not None and self.labels[0] not in data:
+                raise InputError(f"{self.name} needs a two-dimensional entry {self.block!r}.")
+            return read_columns(data, self.labels)
+        matrix = Matrix.of_block(self.block, data.blocks[self.block], data, align=False)
+        if matrix.labels and self.labels != list(map(str, range(self.width))):
+            table = pd.DataFrame(matrix.values, data.frame.index, matrix.labels.names)
+            return read_columns(as_table(table), self.labels)
+        if (width := matrix.values.shape[1]) != self.width:
+            raise InputError(f"{self.block!r} has {width} columns, but the model has {self.width}.")
+        lacking = incomplete_rows(matrix.values, data, lambda j: f"Column {j} of {self.block!r}")
+        return TermValues(matrix.values, lacking)
+
+    def learn(self, kernel: Kernel, rows: TrainingRows, budget: Budget) -> Standardised:
+        return rows.once(_basis)
+
+    def leading_rows(self, nobs: int) -> int:
+        return nobs if nobs < self.width else super().leading_rows(nobs)
+
+    def describe(self, basis: Basis) -> str:
+        return f"{self.width:,} columns"
+
+    def axis(self, basis: Basis) -> pd.Index:
+        counted = self.labels == list(map(str, range(self.width)))
+        return pd.RangeIndex(self.width) if counted and self.block else pd.Index(self.labels)
+
+    def plot(self, ax: "Axes", effect: Effect) -> None:
+        draw_separate_effects(ax, effect.table(), effect.band_label)
+        ax.set(title=literal(effect.name), xlabel="column", ylabel="coefficient")
+
+
+def _block_moments(values: Array, weights: Array) -> Array:
+    """(total weight, mean, sum of squares about it), for each column."""
+    shifted = values - values[0]  # so that a constant's variance is exactly zero
+    mean = weights @ shifted / weights.sum()
+    squares = weights @ np.square(shifted - mean)
+    return np.array([np.full(len(mean), weights.sum()), mean + values[0], squares])
+
+
+def _basis(rows: TrainingRows) -> Standardised:
+    totals, means, squares = np.swapaxes(rows.gather(_block_moments), 0, 1)
+    mean = means[0] + np.average(means - means[0], axis=0, weights=totals)
+    deviations = np.sqrt((squares + totals * (means - mean) ** 2).sum(axis=0) / totals.sum(axis=0))
+    varies = deviations > 1e-14 * np.abs(mean)
+    if not varies.any():
+        raise InputError(f"{rows.name} needs columns that vary, but all are constant. Remove it.")
+    basis = Standardised(mean * rows.intercept, varies / np.where(varies, deviations, 1))
+    if rows.nobs >= len(basis):
+        check_allocation((len(basis),) * 2, f"The moments of {rows.name}", "Use fewer columns.")
+        return basis
+    standard = basis.evaluate(rows.inputs.block(slice(None))).T
+    products = standard @ standard.T
+    floor = 1e-11 * products.diagonal().max()
+    factor, pivots, rank, _ = lapack.dpstrf(products.T, tol=floor, lower=True, overwrite_a=True)
+    loadings = solve_triangular(factor[:rank, :rank], standard[pivots[:rank] - 1], lower=True)
+    return Standardised(basis.means, basis.factors, loadings)
