@@ -117,8 +117,8 @@ def _attempt(problems: Problems) -> Estimate:
         lams, mus = validation.lams, tuple(map(float, validation.mus[row]))
         likely = search.entered_by(lams[: position + 1 + PATH_BEYOND][-1])
     tuned = _Tuned(mus, lams, position, validation, likely)
-    problem = problems.problem
-    result = _estimate_at(tuned, problems, problem, problems.bases)
+    problem, bases = problems.final()
+    result = _estimate_at(tuned, problems, problem, bases)
     for _ in range(MOST_EXTENSIONS):
         # A gap beyond what the bases were allowed to leave casts doubt on the folds too.
         gap, bases = result.truncation_gap, list(result.solution.bases)

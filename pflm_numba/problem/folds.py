@@ -9,7 +9,7 @@ from ..terms.training import random_rows
 
 # The pilot solves an eigenproblem for every fold, so beyond this many it merges them.
 MOST_SURVEYED_FOLDS = 10
-SMALL_GROUP = 20
+SMALL_GROUP = 50
 
 
 def deal(positions: Array, count: int, seed: int) -> Array:

@@ -34,6 +34,8 @@ if TYPE_CHECKING:
 # Two rows are about 1.4 apart. Every view is tried with the usual length and with the last, which
 # stands for the linear kernel; the better ones go on to their neighbours.
 LENGTHS, USUAL_LENGTH = (0.1, 0.3, 1.0, 3.0, 10.0, math.inf), 3.0
+# Where a trial basis is too small to choose mu on, this size is used, if the table stays small.
+MOST_TRIED, MOST_CELLS = 1500, 3 * 10**7
 DRAWN_ROWS = 200
 
 
@@ -162,8 +164,10 @@ class GaussianProcess(Term):
         return row_basis(kernel, Arguments(np.concatenate(points)), rows, budget.sketch)
 
     def candidates(self, kernels: list[Kernel], rows: TrainingRows, least: int) -> Candidates:
-        basis = self.learn(kernels[0], rows, Budget.for_trial(rows.nobs))
-        return Candidates(basis, [np.eye(len(basis))])
+        budget = Budget.for_trial(rows.nobs, MOST_TRIED if least else 0)
+        basis = self.learn(kernels[0], rows, budget)
+        coarse = bool(budget.sketch) and not least and rows.nobs <= MOST_CELLS // MOST_TRIED
+        return Candidates(basis, [np.eye(len(basis))], coarse)
 
     @property
     def lazy_refusal(self) -> str | None:

@@ -30,6 +30,8 @@ if TYPE_CHECKING:
 MOST_DISTINCT = 400
 # Kernels are compared on the fewest of these knots that the smooth turns out to need.
 COARSE_KNOTS = (48, 144, len(EVEN_KNOTS))
+# Noise alone favours one of the rough kernels too often, so they need some evidence.
+MARGIN = 4.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +87,9 @@ class Smooth(Term):
             points = np.unique(np.round(wanted / EVEN_KNOTS[1])) * EVEN_KNOTS[1]
             table = CubicSpline(points, np.eye(len(points)))(knots.points).T
         roots = [knot_factor(kernel, points)[0].T for kernel in kernels]
-        return Candidates(AtKnots(knots, table), roots, not exact and size < COARSE_KNOTS[-1])
+        return Candidates(
+            AtKnots(knots, table), roots, not exact and size < COARSE_KNOTS[-1], MARGIN
+        )
 
     def profile(self, basis: Basis, grid: object) -> tuple[Profile, pd.Index]:
         assert isinstance(basis, SmoothBasis)

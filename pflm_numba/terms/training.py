@@ -69,9 +69,10 @@ class Budget(NamedTuple):
     absorbed: bool = False  # a random effect that the solver fits level by level has no features
 
     @classmethod
-    def for_trial(cls, nobs: int) -> "Budget":
-        """For a kernel of full rank that is only being tried."""
-        return cls(sketch=Sketch("subsample", TRIAL_SIZE, 0) if nobs > TRIAL_SIZE else None)
+    def for_trial(cls, nobs: int, least: int = 0) -> "Budget":
+        """For a kernel of full rank that is only being tried, with at `least` so many features."""
+        size = max(TRIAL_SIZE, least)
+        return cls(sketch=Sketch("subsample", size, 0) if nobs > size else None)
 
 
 class Candidates(NamedTuple):
@@ -80,3 +81,5 @@ class Candidates(NamedTuple):
     coordinates: Features
     roots: list[Array]  # for each kernel, (coordinate, feature): what makes them its features
     coarse: bool = False  # whether the term can give finer ones
+    # By how much a kernel must lower minus twice the log likelihood, to beat a smoother one.
+    margin: float = 1e-3

@@ -71,7 +71,9 @@ class Choice:
         )
 
 
-def choose(sums: Sums, roots: list[Array], allowed: Array | None, noise: Noise) -> Choice:
+def choose(
+    sums: Sums, roots: list[Array], allowed: Array | None, noise: Noise, margin: float
+) -> Choice:
     """The best kernel and mu: by held-out error if `sums` has folds, else by likelihood.
 
     `sums` are those of [response, coordinates], and `roots` make each kernel's features.
@@ -85,7 +87,7 @@ def choose(sums: Sums, roots: list[Array], allowed: Array | None, noise: Noise) 
     if not len(sums.test):
         criteria, mus = np.transpose([spectrum.best(allowed) for spectrum in spectra])
         # Among equals the smoothest kernel wins, whatever the rounding.
-        position = int(np.argmax(criteria <= criteria.min() + 1e-3))
+        position = int(np.argmax(criteria <= criteria.min() + margin))
         return Choice(position, mus, spectra)
 
     def held_out_best(k: int) -> tuple[float, Array]:

@@ -1,6 +1,7 @@
-"""What a ridge regression predicts for rows that it has not seen, at every mu in closed form."""
+"""The error of a ridge regression on rows that it has not seen, at every mu in closed form."""
 
 from collections.abc import Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -23,8 +24,8 @@ class Held(NamedTuple):
 class Partialled:
     """A weighted least-squares problem, with the held columns regressed out."""
 
-    def __init__(self, response: Array, weights: Array, held: Held) -> None:
-        self.response, self.weights, self.held = response, weights, held
+    def __init__(self, response: Array, weights: Array, held: Held, folds: list[Split]) -> None:
+        self.response, self.weights, self.held, self.folds = response, weights, held, folds
         self.root = np.sqrt(weights)
         scaled = held.columns * self.root
         self.white = whitener(scaled @ scaled.T, held.ridge)
@@ -33,9 +34,17 @@ class Partialled:
     def rest(self, scaled: Array) -> Array:
         return np.asarray(scaled - scaled @ self.rows.T @ self.rows)
 
-    def take(self, rows: Array) -> "Partialled":
-        held = Held(self.held.columns[:, rows], self.held.ridge)
-        return Partialled(self.response[rows], self.weights[rows], held)
+    @cached_property
+    def by_fold(self) -> list[tuple[Array, Array, "Partialled"]]:
+        """Each fold's training rows, its test rows, and the problem of the first."""
+        found = []
+        for train, test in self.folds:
+            rows = np.delete(np.arange(len(self.root)), test) if train is None else train
+            held = Held(self.held.columns[:, rows], self.held.ridge)
+            found.append(
+                (rows, test, Partialled(self.response[rows], self.weights[rows], held, []))
+            )
+        return found
 
 
 class RidgePath:
@@ -44,9 +53,10 @@ class RidgePath:
     def __init__(self, problem: Partialled, features: Array) -> None:
         self.problem, self.features = problem, features
         scaled = features * problem.root
-        rest = problem.rest(scaled)
-        # One side alone would lose the digits of what the held columns leave.
-        shrunk = (scaled @ problem.rows.T @ problem.white) * np.sqrt(problem.held.ridge)
+        shares = scaled @ problem.rows.T
+        rest = scaled - shares @ problem.rows
+        # As sums of squares, which keep the digits of what the held columns leave.
+        shrunk = shares @ problem.white * np.sqrt(problem.held.ridge)
         values, self.turn = np.linalg.eigh(rest @ rest.T + shrunk @ shrunk.T)
         self.eigenvalues, self.directions = values.clip(0), self.turn.T @ rest
         self.scores = self.directions @ (problem.response * problem.root)
@@ -60,42 +70,33 @@ class RidgePath:
     def norm(self, mu: float) -> float:
         return float(np.linalg.norm(self.scores * self._gains(np.array([mu]))))
 
-    def _residuals(self, mus: Array) -> Array:
-        """(mu, row), times the weights' roots."""
-        problem = self.problem
-        taken = (self.scores * self._gains(mus)) @ self.directions
-        return np.asarray(problem.rest(problem.response * problem.root) - taken)
-
-    def fitted(self, mu: float) -> Array:
-        residuals = self._residuals(np.array([mu]))[0]
-        return np.asarray(self.problem.response - residuals / self.problem.root)
-
-    def leaving_out(self, groups: Array | None, mus: Array) -> Array:
-        """(mu, row): each row's prediction from all other rows, or from all other groups."""
-        problem, gains, residuals = self.problem, self._gains(mus), self._residuals(mus)
-        members = np.arange(residuals.shape[1])[:, None]
-        for rows in [members] if groups is None else _alike_in_size(groups, len(self.scores)):
+    def errors(self, groups: Array | None, mus: Array) -> Array:
+        """At each mu, the weighted squared error of leaving out each row, or each group."""
+        problem, gains = self.problem, self._gains(mus)
+        residuals = problem.rest(problem.response * problem.root)
+        residuals = residuals - (self.scores * gains) @ self.directions  # (mu, row)
+        singles, total = np.arange(residuals.shape[1])[:, None], np.zeros(len(mus))
+        for rows in [singles] if groups is None else _alike_in_size(groups, len(self.scores)):
             held, own = problem.rows.T[rows], self.directions.T[rows]  # (group, member, column)
-            leverages = np.moveaxis(
-                np.tensordot(own[:, :, None] * own[:, None], gains, (3, 1)), 3, 0
-            )
+            leverages = np.tensordot(gains, own[:, :, None] * own[:, None], (1, 3))
             rest = (1 + LEAST_REST) * np.eye(rows.shape[1]) - held @ held.mT - leverages
-            if rows.shape[1] == 1:
-                residuals[:, rows] /= rest[..., 0]
-            else:
-                residuals[:, rows] = np.linalg.solve(rest, residuals[:, rows, None])[..., 0]
-        return np.asarray(problem.response - residuals / problem.root)
+            seen = residuals[:, rows, None]
+            unseen = seen / rest if rows.shape[1] == 1 else np.linalg.solve(rest, seen)
+            total += np.square(unseen).sum(axis=(1, 2, 3))
+        return total
 
-    def by_folds(self, folds: list[Split], mus: Array) -> Iterator[tuple[Array, Array]]:
-        """For each fold, its test rows, and their predictions as (mu, row)."""
-        for train, test in folds:
-            rows = np.delete(np.arange(len(self.problem.root)), test) if train is None else train
-            part = self.problem.take(rows)
+    def fold_errors(self, mus: Array) -> Array:
+        """The same for the problem's folds, on the scale of all rows."""
+        problem, total, tested = self.problem, np.zeros(len(mus)), 0.0
+        for rows, test, part in problem.by_fold:
             path = RidgePath(part, self.features[:, rows])
             coefs = (path.scores * path._gains(mus)) @ path.turn.T
             left = (part.response - coefs @ path.features) * part.root
-            held = left @ part.rows.T @ part.white @ self.problem.held.columns[:, test]
-            yield test, coefs @ self.features[:, test] + held
+            held = left @ part.rows.T @ part.white @ problem.held.columns[:, test]
+            residuals = problem.response[test] - coefs @ self.features[:, test] - held
+            total += np.square(residuals) @ problem.weights[test]
+            tested += problem.weights[test].sum()
+        return np.asarray(total * problem.weights.sum() / tested)
 
 
 def _alike_in_size(groups: Array, width: int) -> Iterator[Array]:

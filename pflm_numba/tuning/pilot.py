@@ -118,8 +118,12 @@ class _Pilot:
         """The moments of term j's coordinates, and its likeliest fit without the other terms."""
         model, blocks = self.model, [Block(self.model.layout.terms[j])]
         left = model.without_fixed(model.sums(blocks, by_fold=False), blocks)
-        choice = choose(left, self.offers[j].roots, self.requests[j].mus, model.noise)
-        return left.train[0, 1:, 1:], choice
+        return left.train[0, 1:, 1:], self._best(j, left, self.offers[j].roots)
+
+    def _best(self, j: int, left: Sums, roots: list[Array]) -> Choice:
+        if j in self.random:
+            left = Sums(left.train[:1], left.test[:0])
+        return choose(left, roots, self.requests[j].mus, self.model.noise, self.offers[j].margin)
 
     def _reduce(self, terms: list[int], factor: float = 1.0) -> None:
         """Reduce some terms to the directions that matter at `factor` times their mu."""
@@ -200,10 +204,7 @@ class _Pilot:
         """
         if len(terms) == 1:
             (j,) = terms
-            roots = self.reductions[j].roots
-            if j in self.random:
-                left = Sums(left.train[:1], left.test[:0])
-            self.choices[j] = choose(left, roots, self.requests[j].mus, self.model.noise)
+            self.choices[j] = self._best(j, left, self.reductions[j].roots)
             return
         first, second = terms[: len(terms) // 2], terms[len(terms) // 2 :]
         for choosing in (first, second):

@@ -1,5 +1,6 @@
 """From options and a pilot to each term's kernel, values of mu and basis."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,7 +14,7 @@ from ..terms.basis import Basis
 from ..terms.kernels import Kernel
 from ..terms.term import Term
 from ..terms.training import Budget, Sketch
-from .by_rows import RowTuner, Trial
+from .by_rows import SAMPLED_ROWS, RowTuner, Trial
 from .choice import Choice, Request
 from .pilot import MOST_USED, Findings, run_pilot
 from .search import MuGrid, Mus
@@ -36,6 +37,7 @@ class TermPlan:
     criterion: str  # how mu is settled: "given", "cv", "loo" or "reml"
     sketch: Sketch | None
     signal: float  # the loss without the term over that with it, as far as the pilot knows
+    sketch_for_folds: Sketch | None  # which stands in for a large exact basis until the final fit
 
 
 def request_for(component: Component, options: Options) -> Request:
@@ -54,7 +56,7 @@ def _likelihood_misleads(options: Options) -> bool:
     return options.groups is not None or own_folds or options.weight_kind == "sampling"
 
 
-def _criterion(term: Term, request: Request, options: Options) -> str:
+def _criterion(term: Term, request: Request, options: Options, by_folds: bool) -> str:
     if not request.is_open:
         return "given"
     if term.random_effect:
@@ -62,11 +64,9 @@ def _criterion(term: Term, request: Request, options: Options) -> str:
     if options.criterion != "auto":
         return options.criterion
     # The likelihood has no standard error for the 1se rule.
-    if request.mus is not None or options.rule == "1se":
+    if request.mus is not None or options.rule == "1se" or by_folds:
         return "cv"
-    if term.tuned_by_rows:
-        return "loo"
-    return "cv" if _likelihood_misleads(options) else "reml"
+    return "reml"
 
 
 def plan_terms(source: Source, options: Options, *, lam_open: bool) -> list[TermPlan]:
@@ -85,10 +85,15 @@ class _Planner:
         self.source, self.options, components = source, options, source.head.components
         self.terms = [component.term for component in components]
         self.requests = [request_for(component, options) for component in components]
+        self.by_rows = [j for j, term in enumerate(self.terms) if term.tuned_by_rows]
+        # Leaving out rows settles mu too, if it is exact. If not, the folds review the likelihood.
+        self.leaves_out = source.head.family.least_squares and source.nobs <= SAMPLED_ROWS
+        unsettled = not self.leaves_out and any(self.requests[j].mus is None for j in self.by_rows)
+        reviewed = _likelihood_misleads(options) or unsettled
         pairs = zip(self.terms, self.requests, strict=True)
-        self.criteria = [_criterion(term, request, options) for term, request in pairs]
+        self.criteria = [_criterion(term, request, options, reviewed) for term, request in pairs]
+        self.by_folds = reviewed and "cv" in self.criteria
         self.sized = [needs_dimension(term, options, source.nobs) for term in self.terms]
-        self.by_folds = "cv" in self.criteria and _likelihood_misleads(options)
         self.choices: dict[int, Choice] = {}  # the pilot's
         self.trials: dict[int, Trial] = {}  # for the terms that are tuned by rows
 
@@ -96,12 +101,11 @@ class _Planner:
         return self.sized[j] or self.criteria[j] == "reml" or self.requests[j].mus is None
 
     def choose(self) -> None:
-        undecided = list(filter(self._is_undecided, range(len(self.terms))))
-        if by_rows := [j for j, term in enumerate(self.terms) if term.tuned_by_rows] * bool(
-            undecided
-        ):
-            self._choose_by_rows(by_rows)
-        elif undecided:
+        if not any(map(self._is_undecided, range(len(self.terms)))):
+            return
+        if self.by_rows:
+            self._choose_by_rows()
+        else:
             self._run_pilot(self.requests)
 
     def _run_pilot(self, requests: list[Request]) -> Findings:
@@ -109,46 +113,45 @@ class _Planner:
         self.choices = dict(enumerate(found.choices))
         return found
 
-    def _choose_by_rows(self, by_rows: list[int]) -> None:
+    def _is_left_out(self, j: int) -> bool:
+        """Whether term j's mu is the one that leaving out rows finds."""
+        derived = self.requests[j].mus is None and self.options.criterion != "reml"
+        return j in self.by_rows and self.leaves_out and derived
+
+    def _choose_by_rows(self) -> None:
         """The pilot and the terms that are tuned by rows take turns, twice."""
-        tuner, requests = RowTuner(self.source), list(self.requests)
-        for j in by_rows:
+        source, requests, tuner = self.source, list(self.requests), RowTuner(self.source)
+        for j in self.by_rows:
             requests[j] = Request([], np.ones(1))
         tuner.hold(self._run_pilot(requests), requests)
-        for j in by_rows:
+        for j in self.by_rows:
             trial = self.trials[j] = tuner.choose(j, self.requests[j])
-            by_likelihood = self.criteria[j] == "reml"
-            mus = self.requests[j].mus if by_likelihood else np.array([trial.mu])
+            mus = np.array([trial.mu]) if self._is_left_out(j) else self.requests[j].mus
             requests[j] = Request([trial.kernel], mus)
         # Without these terms, the others have taken their signal for noise.
-        selects = len(tuner.controls) < len(self.source.head.unpenalized)
-        if again := selects or any(request.is_open for request in requests):
-            tuner.hold(self._run_pilot(requests), requests)
-        for j in (j for j in by_rows if self.criteria[j] == "loo"):
-            if not tuner.leaves_out_all:
-                self.criteria[j] = "cv"
-                continue
-            trial, budget = self.trials[j], Budget.for_trial(self.source.nobs)
-            sketch = self._sketch(j)
+        selects = len(tuner.controls) < len(source.head.unpenalized)
+        if changed := selects or any(request.is_open for request in requests):
+            found = self._run_pilot(requests)
+        left_out = list(filter(self._is_left_out, self.by_rows))
+        if changed and left_out:
+            tuner.hold(found, requests)
+        for j in left_out:
+            if self.options.criterion == "auto" and self.options.rule == "min" and not tuner.folds:
+                self.criteria[j] = "loo"
+            trial, budget, sketch = self.trials[j], Budget.for_trial(source.nobs), self._sketch(j)
             if outgrown := sketch or (budget.sketch and trial.edf > MOST_USED * budget.sketch.size):
                 budget = Budget(sketch=sketch)
-            if again or outgrown or len(by_rows) > 1:
-                retuned = tuner.settle(j, trial.kernel, None, budget)
+            if changed or outgrown or len(left_out) > 1:
+                retuned = tuner.tune(j, trial.kernel, None, budget)
                 self.trials[j] = replace(retuned, complexity=trial.complexity)
 
     def searched(self, lam_open: bool) -> list[int]:
         """The terms whose mu the folds look for around the one found so far."""
-        options = self.options
-        derived = [
-            j
-            for j, each in enumerate(self.requests)
-            if each.mus is None and self.criteria[j] == "cv"
-        ]
-        if options.criterion == "cv" or options.rule == "1se":
+        pairs = enumerate(zip(self.requests, self.criteria, strict=True))
+        derived = [j for j, (request, how) in pairs if request.mus is None and how == "cv"]
+        if self.options.criterion == "cv" or self.options.rule == "1se":
             return derived
-        if by_rows := [j for j in derived if j in self.trials]:
-            return by_rows
-        if self.by_folds and derived and not lam_open:
+        if self.by_folds and derived and not lam_open and not self.trials:
             # With nothing else to vary, the search shows how the error depends on one mu.
             return [max(derived, key=lambda j: self.choices[j].edf)]
         return []
@@ -161,7 +164,7 @@ class _Planner:
     def plan(self, j: int, searched: bool) -> TermPlan:
         request, criterion = self.requests[j], self.criteria[j]
         choice, trial = self.choices.get(j), self.trials.get(j)
-        found = trial if trial and criterion != "reml" else choice
+        found = trial if self._is_left_out(j) else choice
         if request.mus is not None and criterion != "reml":
             grid = MuGrid(request.mus, float(request.mus[len(request.mus) // 2]))
         else:
@@ -172,7 +175,12 @@ class _Planner:
                 else MuGrid(np.array([found.mu]), found.mu)
             )
         kernel = trial.kernel if trial else request.kernels[choice.position if choice else 0]
-        return TermPlan(kernel, grid, criterion, self._sketch(j), choice.signal if choice else 1.0)
+        sketch, for_folds = self._sketch(j), None
+        if trial and found and not sketch and not searched and len(grid.values) == 1:
+            for_folds = Budget.for_trial(self.source.nobs, math.ceil(found.edf / MOST_USED)).sketch
+        return TermPlan(
+            kernel, grid, criterion, sketch, choice.signal if choice else 1.0, for_folds
+        )
 
 
 class Problems:
@@ -209,13 +217,27 @@ class Problems:
             self.problem = self._build()
         return self.problem
 
-    def _basis(self, j: int) -> Basis:
+    def final(self) -> tuple[Problem, list[Basis]]:
+        """The problem to fit all rows on, and its bases."""
+        standing_in = [j for j, plan in enumerate(self.plans) if plan.sketch_for_folds]
+        if not standing_in or not self.with_folds:
+            return self.problem, self.bases
+        bases = [
+            self._basis(j, final=True) if j in standing_in else basis
+            for j, basis in enumerate(self.bases)
+        ]
+        return self.source.problem(Layout.of(self.source.head, bases), with_folds=False), bases
+
+    def _basis(self, j: int, *, final: bool = False) -> Basis:
         source, plan = self.source, self.plans[j]
         share, term = self.floors[j] ** 2 / len(self.plans), source.head.components[j].term
         freedom = self.slack * source.nobs * min(plan.signal, MOST_SIGNAL)
         # A second final fit is cheap only where the rows are at hand.
         rough = min(ROUGHER * freedom, MOST_ROUGH_FREEDOM) * (len(source.head) == source.nobs)
-        budget = Budget(share * freedom, plan.sketch, share * rough, j in source.absorbed)
+        sketch = (
+            plan.sketch if final or not self.with_folds else plan.sketch or plan.sketch_for_folds
+        )
+        budget = Budget(share * freedom, sketch, share * rough, j in source.absorbed)
         return term.learn(plan.kernel, source.training_rows[j], budget)
 
     def _build(self) -> Problem:
