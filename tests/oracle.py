@@ -31,6 +31,15 @@ def gram(kernel, u):
     return 1 + b(1, s) * b(1, t) + b(2, s) * b(2, t) / 4 - b(4, abs(s - t)) / 24
 
 
+def kernel_ridge(K, y, mu):
+    """The fitted values and the objective, with a free intercept."""
+    y, centre = np.asarray(y), np.eye(len(y)) - 1 / len(y)
+    centred = centre @ K @ centre
+    alpha = np.linalg.solve(centred + len(y) * mu**2 * np.eye(len(y)), y - y.mean())
+    fitted = y.mean() + centred @ alpha
+    return fitted, np.mean((y - fitted) ** 2) + mu**2 * alpha @ centred @ alpha
+
+
 def deviance(family, y, eta):
     mean = MEANS[family](eta)
     if family == "binomial":

@@ -135,3 +135,40 @@ def test_a_worker_killed_mid_fit(frame, tmp_path):
 def test_refusals(frame, formula, options, message):
     with pytest.raises(pflm.InputError, match=message):
         pflm.fit(formula, cut(frame, [400]), **options)
+
+
+@pytest.mark.parametrize(
+    ("terms", "options"),
+    [
+        ("s(z1) + s(np.exp(z2)):site + z3", {"weights": "w"}),
+        ("ridge(z1 + ... + z30) + fn(deriv(msc(X), 1))", {"cv": "fold"}),
+        ("gp(msc(X), z1) + z2", {"sketch": "subsample", "sketch_size": 60}),
+        ("gp(z1, z2) + s(z3)", {"cv": "fold"}),
+    ],
+)
+def test_other_terms_are_fitted_as_in_memory(frame, terms, options):
+    frame = frame[:400].assign(site=np.repeat(["b", "a"], 200))
+    got = pflm.fit(f"y ~ {terms}", cut(frame, [10, 10, 250]), **options)
+    want = pflm.fit(f"y ~ {terms}", frame, **options)
+    assert_allclose(got.predict(cut(frame, [99])).compute(), want.fitted, atol=2e-3)
+    assert_allclose(got.predict_interval(frame[:5]), want.predict_interval(frame[:5]), atol=2e-3)
+
+
+def test_a_ridge_block_wider_than_the_data_is_fitted_as_in_memory(frame):
+    got, want = (
+        pflm.fit("y ~ ridge(z1 + ... + z32)", data) for data in (cut(frame[:25], [9]), frame[:25])
+    )
+    assert_allclose(got.predict(frame), want.predict(frame), atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("terms", "options", "message"),
+    [
+        ("z1 + (1 | site)", {}, "no random effects"),
+        ("gp(X)", {"sketch": "ros"}, "subsample"),
+        ("gp(z1) + fn(X)", {"sketch": "subsample"}, r"fn\(X\) is exact"),
+    ],
+)
+def test_terms_that_need_all_rows_at_once_are_refused(frame, terms, options, message):
+    with pytest.raises(pflm.InputError, match=message):
+        pflm.fit(f"y ~ {terms}", cut(frame, [400]), **options)

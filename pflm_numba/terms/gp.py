@@ -1,6 +1,7 @@
 """gp(X, W, z): a nonlinear function of whole curves and of columns."""
 
 import math
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -11,7 +12,6 @@ import pandas as pd
 
 from ..arrays import Array
 from ..curves.curve import Curve
-from ..curves.locate import by_prefix
 from ..curves.transforms import Snv, Transform
 from ..errors import InputError, warn
 from ..fields import ByKind, Fields, ListOf, Saved
@@ -230,8 +230,10 @@ def _is_column(argument: Argument, data: Table) -> bool:
     name = argument.name
     if argument.run or name in data.blocks or name not in data or holds_curves(data.column(name)):
         return False
-    if (found := by_prefix(name, data)) and len(found.names) > 1:
-        first, last = found.names[0], found.names[-1]
+    others = [column for column in data.names if re.match(rf"{re.escape(name)}[_. ]*\d", column)]
+    # z10 to z19 are no curve of z1's.
+    if len(others) > 1 and not (name[-1].isdigit() and others[0][len(name)].isdigit()):
+        first, last = others[0], others[-1]
         warn(
             f"In gp(), {name} is the column of that name, and not the curve from {first!r} to "
             f"{last!r}. For the curve, write `{first}`:`{last}`."

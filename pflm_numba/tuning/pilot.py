@@ -31,6 +31,7 @@ MOST_ROUNDS, SELECTING_ROUNDS = 15, 2
 # A term has settled when a round changes its degrees of freedom by less than this share.
 SETTLED = 0.05
 VARIANCE_SETTLED = 0.002  # and a random effect, its mu
+FINER = np.geomspace(1.02, 1 / 1.02, 101)  # factors on that mu, for its last digits
 
 
 class Findings(NamedTuple):
@@ -121,9 +122,13 @@ class _Pilot:
         return left.train[0, 1:, 1:], self._best(j, left, self.offers[j].roots)
 
     def _best(self, j: int, left: Sums, roots: list[Array]) -> Choice:
-        if j in self.random:
-            left = Sums(left.train[:1], left.test[:0])
-        return choose(left, roots, self.requests[j].mus, self.model.noise, self.offers[j].margin)
+        allowed, random = self.requests[j].mus, j in self.random
+        left = Sums(left.train[:1], left.test[:0]) if random else left
+        choice = choose(left, roots, allowed, self.model.noise, self.offers[j].margin)
+        if random and allowed is None:
+            _, mu = choice.spectrum.best(choice.mu * FINER)
+            choice = replace(choice, mus=np.array([mu]))
+        return choice
 
     def _reduce(self, terms: list[int], factor: float = 1.0) -> None:
         """Reduce some terms to the directions that matter at `factor` times their mu."""

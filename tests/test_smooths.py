@@ -1,0 +1,154 @@
+"""s(z) and ridge(...), against dense kernel ridge regression."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from oracle import gram, kernel_ridge
+from scipy.stats import t
+
+import pflm_numba as pflm
+
+
+def wavy(n=200, seed=0):
+    rng = np.random.default_rng(seed)
+    z = rng.uniform(20, 80, n)
+    return pd.DataFrame({"z": z, "y": np.sin(z / 8) + 0.3 * rng.normal(size=n)})
+
+
+@pytest.mark.parametrize("kernel", ["sobolev1", "sobolev2", pflm.Matern(0.03), pflm.Gaussian(0.2)])
+@pytest.mark.parametrize("tol", [1e-4, 1e-10])
+def test_a_smooth_is_kernel_ridge_regression_within_its_gap(kernel, tol):
+    data = wavy()
+    fit = pflm.fit("y ~ s(z)", data, kernel=kernel, mu=0.01, tol=tol)
+    unit = (data.z - data.z.min()).to_numpy() / np.ptp(data.z)
+    fitted, objective = kernel_ridge(gram(kernel, unit), data.y, 0.01)
+    assert fit.converged
+    assert -1e-9 <= fit.objective - objective <= fit.gap + 1e-9
+    assert_allclose(fit.fitted, fitted, atol=10 * tol**0.5)
+
+
+def test_many_distinct_values_cost_little_accuracy():
+    data = wavy(900)
+    unit = (data.z - data.z.min()).to_numpy() / np.ptp(data.z)
+    fitted, _ = kernel_ridge(gram("sobolev2", unit), data.y, 1e-3)
+    assert_allclose(pflm.fit("y ~ s(z)", data, mu=1e-3).fitted, fitted, atol=2e-4)
+
+
+def test_it_goes_straight_on_outside_the_range_and_its_band_widens():
+    data = wavy()
+    fit, low, high = pflm.fit("y ~ s(z)", data), data.z.min(), data.z.max()
+    for end, step in [(low, -10), (high, 10)]:
+        points = end + step * np.array([-0.02, 0, 1, 2, 3])
+        effect = fit.effect("s(z)", points)
+        slopes = np.diff(fit.predict({"z": points})) / np.diff(points)
+        assert_allclose(slopes[1:], slopes[1])
+        assert slopes[0] == pytest.approx(slopes[1], rel=0.02)
+        assert (np.diff(effect.upper - effect.lower) > 0).all()
+
+
+def test_the_effect_averages_zero_and_is_the_contribution():
+    data, weights = wavy(), np.arange(200) % 4
+    fit = pflm.fit("y ~ s(z)", data, weights=weights)
+    used = data[weights > 0]
+    effect = fit.effect("s(z)", used.z).estimate.to_numpy()
+    assert np.average(effect, weights=weights[weights > 0]) == pytest.approx(0, abs=1e-10)
+    assert_allclose(fit.contributions(used)["s(z)"], effect, atol=1e-10)
+
+
+def test_each_level_gets_its_own_smooth_and_a_number_a_varying_coefficient():
+    data, rng = wavy(600), np.random.default_rng(1)
+    data = data.assign(g=np.tile(["a", "b"], 300), x=rng.normal(size=600))
+    grid, noise = np.linspace(25, 75, 9), data.y - np.sin(data.z / 8)
+    by_level = np.where(data.g == "a", np.sin(data.z / 8), 3 + data.z / 40)
+    fit = pflm.fit("y ~ s(z):g", data.assign(y=by_level + noise))
+    assert fit.terms["s(z):g[a]"].edf > 2 * fit.terms["s(z):g[b]"].edf
+    assert_allclose(fit.fitted, by_level, atol=0.25)
+    fit = pflm.fit("y ~ s(z):x", data.assign(y=(2 + np.sin(data.z / 8)) * data.x + noise))
+    assert_allclose(fit.effect("s(z):x", grid).estimate, 2 + np.sin(grid / 8), atol=0.15)
+
+
+def test_a_skewed_column_keeps_its_detail_and_may_be_transformed():
+    rng = np.random.default_rng(0)
+    z = rng.lognormal(0, 1, 2000)
+    data = {"z": z, "y": np.sin(2 * np.log(z)) + 0.1 * rng.normal(size=2000)}
+    assert pflm.fit("y ~ s(z)", data).sigma < 0.14
+    assert pflm.fit("y ~ s(np.log(z))", data).sigma < 0.105
+
+
+@pytest.mark.parametrize("values", [[0, 1], [1, 2, 5], [1, 1 + 1e-15, 2, 3]])
+def test_a_column_of_few_values_gets_their_means(values):
+    z = np.tile(values, 30)
+    y = z**2 + 0.01 * np.random.default_rng(0).normal(size=len(z))
+    assert_allclose(pflm.fit("y ~ s(z)", {"y": y, "z": z}).fitted, z**2, atol=0.01)
+
+
+def markers(n, p):
+    rng = np.random.default_rng(0)
+    Z = pd.DataFrame(rng.normal(5, 1, (n, p)) * rng.uniform(1, 9, p)).add_prefix("m")
+    scaled = ((Z - Z.mean()) / Z.std(ddof=0)).to_numpy()
+    return Z, scaled, scaled.sum(axis=1) / p**0.5 + rng.normal(size=n)
+
+
+@pytest.mark.parametrize(("n", "p"), [(80, 12), (40, 150)])
+def test_a_ridge_block_has_the_posterior_of_its_columns(n, p):
+    Z, scaled, y = markers(n, p)
+    name = f"ridge(m0 + ... + m{p - 1})"
+    fit = pflm.fit(f"y ~ {name}", Z.assign(y=y), mu=0.6, tol=1e-12)
+    inverse = np.linalg.inv(scaled.T @ scaled + n * 0.6**2 * np.eye(p))
+    effect, deviations = fit.effect(name), Z.std(ddof=0)
+    assert len(fit.terms[name]._basis) <= min(n, p)
+    assert_allclose(effect.estimate, inverse @ scaled.T @ y / deviations, atol=1e-9)
+    ratios = (effect.upper - effect.estimate) * deviations / np.sqrt(inverse.diagonal())
+    assert_allclose(ratios, t.ppf(0.975, n - fit.edf) * fit.sigma)
+    assert_allclose(fit.effect(name, ["m3"]), effect.loc[["m3"]])
+
+
+def test_a_large_effect_among_small_ones_goes_to_the_lasso():
+    Z, scaled, y = markers(200, 300)
+    fit = pflm.fit("y ~ ridge(m0 + ... + m299) + m0 + ... + m299", Z.assign(y=y + 2 * scaled[:, 7]))
+    assert (fit.params.abs() * Z.std()).idxmax() == "m7"
+    assert fit.terms["ridge(m0 + ... + m299)"].edf > 20
+
+
+def test_a_ridge_block_may_be_an_array_or_a_frame_whose_labels_count():
+    Z, _, y = markers(40, 60)
+    want = pflm.fit("y ~ ridge(m0 + ... + m59)", Z.assign(y=y)).fitted
+    assert_allclose(pflm.fit("y ~ ridge(M)", {"y": y, "M": Z.to_numpy()}).fitted, want)
+    fit = pflm.fit("y ~ ridge(M)", {"y": y, "M": Z})
+    assert_allclose(fit.predict({"M": Z.iloc[:, ::-1]}), want)
+    with pytest.raises(pflm.InputError, match="59 columns"):
+        fit.predict({"M": Z.to_numpy()[:, 1:]})
+
+
+def test_a_constant_column_of_a_ridge_block_has_no_effect():
+    Z, _, y = markers(40, 5)
+    fit = pflm.fit("y ~ ridge(m0 + m1 + m2)", Z.assign(y=y, m1=0.1))
+    assert fit.effect("ridge(m0+m1+m2)").loc["m1"].tolist() == [0, 0, 0]
+    assert_allclose(fit.predict(Z), fit.fitted)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("s(batch)", r"\(1 \| g\)"),
+        ("s(age, nir_900)", r"gp\(a, b\)"),
+        ("s(age, k=10)", "no option 'k'"),
+        ("s(nir)", r"fn\(nir\)"),
+        ("s(age * 0)", "vary"),
+        ("s(y)", "response"),
+        ("s(age):s(nir_900)", "stands alone"),
+        ("ridge(age + batch)", "must hold numbers"),
+        ("ridge(age * nir_900)", "not understood"),
+        ("ridge(age + y)", "response"),
+        ("ridge(age + agee)", "Did you mean 'age'"),
+    ],
+)
+def test_refusals(data, text, message):
+    with pytest.raises(pflm.InputError, match=message):
+        pflm.fit(f"y ~ {text}", data)
+
+
+def test_a_sketch_that_no_term_can_use_is_refused(data):
+    with pytest.raises(pflm.InputError, match="neither"):
+        pflm.fit("y ~ s(age)", data, sketch="ros")
