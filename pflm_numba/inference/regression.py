@@ -7,6 +7,7 @@ import numpy as np
 
 from ..arrays import Array, block_diagonal
 from ..estimate import Solution
+from ..problem.glm import Glm
 from ..problem.layout import RESPONSE
 from ..problem.levels import Absorber, Levels
 from ..problem.moments import AbsorbedMoments, Moments, RowMoments
@@ -14,7 +15,6 @@ from ..problem.observed import Observed
 from ..problem.ridge import whitener
 from ..terms.basis import Basis
 from .level_effects import LevelEffects
-from .refit import Glm
 from .sandwich import Sandwich
 
 # With fewer events than this for each coefficient, maximum likelihood exaggerates effects.

@@ -8,8 +8,8 @@ import numpy as np
 from ..arrays import blocks
 from ..errors import listed
 from ..estimate import Estimate
+from ..problem.glm import Glm
 from ..tuning.search import SEPARATED
-from .refit import Glm
 
 # Scalars are tried together only while that is cheap, and while chance alone would not separate.
 MOST_TOGETHER, ROWS_EACH = 100, 4

@@ -150,15 +150,15 @@ class RowMoments:
         squares = _spread(*self._powers) if self._intercept else self._powers[1]
         return np.asarray(squares * self.weights.sum())
 
-    def values(self, columns: Array, mix: Array | None = None) -> Array:
-        """Some columns, times `mix` if it is given, as (column, row). It is only to be read."""
+    def values(self, columns: Array) -> Array:
+        """Some columns, as (column, row). It is only to be read."""
         if len(columns) and columns[0] and (np.diff(columns) == 1).all():
             values = self._table[columns[0] : columns[-1] + 1]
         else:
             values = self._table[columns]
             if self._response is not None:
                 values[columns == 0] = self._response
-        return np.asarray(values if mix is None else mix.T @ values)
+        return np.asarray(values)
 
     def centred(self, columns: Array) -> Array:
         values = self.values(columns) - self.mean[columns, None]

@@ -106,6 +106,20 @@ class Survey(ABC):
         """
 
 
+def _mixtures(moments: RowMoments, blocks: list[Block]) -> Array:
+    """The blocks' values one below another. They may be large, so each is made in its place."""
+    ends = np.cumsum(
+        [0, *(len(columns) if mix is None else mix.shape[1] for columns, mix in blocks)]
+    )
+    table = np.empty((ends[-1], len(moments.weights)))
+    for (columns, mix), (start, stop) in zip(blocks, pairwise(ends), strict=True):
+        if mix is None:
+            table[start:stop] = moments.values(columns)
+        else:
+            np.matmul(mix.T, moments.values(columns), out=table[start:stop])
+    return table
+
+
 @dataclass(frozen=True, eq=False)
 class RowSurvey(Survey):
     folds: list[Split]
@@ -113,7 +127,7 @@ class RowSurvey(Survey):
     def sums(self, blocks: list[Block], etas: list[Array], *, by_fold: bool) -> Sums:
         rows, layout, moments = self.data.rows, self.data.layout, self.data.moments
         assert rows is not None and isinstance(moments, RowMoments)
-        table, weights = np.vstack([moments.values(*block) for block in blocks]), rows.weights
+        table, weights = _mixtures(moments, blocks), rows.weights
         if rows.levels:
             return self._absorbed_sums(table, etas, by_fold)
         if etas:

@@ -22,6 +22,7 @@ from ..terms.basis import Basis, SideBySide
 from ..terms.training import Candidates
 from .choice import Choice, Request, choose
 from .held_out import Verdict, review
+from .laplace import laplace_factors
 from .reduction import Reduction
 from .working_model import Terms, WorkingModel
 
@@ -90,10 +91,25 @@ class _Pilot:
 
     def run(self, *, by_folds: bool) -> list[Choice]:
         self._choose(by_folds)
-        if (rows := self.model.data.rows) and rows.levels:
-            for j, mu in zip(rows.levels.components, rows.levels.mus, strict=True):
-                self.choices[j] = replace(self.choices[j], mus=np.array([mu]))
+        rows = self.model.data.rows
+        absorbed = rows.levels.components if rows and rows.levels else []
+        for j, mu in zip(absorbed, rows.levels.mus if rows and rows.levels else [], strict=True):
+            self.choices[j] = replace(self.choices[j], mus=np.array([mu]))
+        if self.model.etas and (
+            derived := [j for j in self.random if self.requests[j].mus is None]
+        ):
+            self._correct_variances(derived, absorbed)
         return self.choices
+
+    def _correct_variances(self, derived: list[int], absorbed: list[int]) -> None:
+        widths = [self.reductions[j].roots[self.choices[j].position].shape[1] for j in self.terms]
+        owners, dense = np.repeat(self.terms, widths), [j for j in derived if j not in absorbed]
+        effects = [k for k, j in enumerate(absorbed) if j in derived]
+        columns = [np.flatnonzero(owners == j) for j in dense]
+        glm = self.model.glm(self._chosen())
+        factors = laplace_factors(glm, columns, effects, self.model.noise.freedom)
+        for j, factor in zip(dense + [absorbed[k] for k in effects], factors, strict=True):
+            self.choices[j] = replace(self.choices[j], mus=factor * self.choices[j].mus)
 
     def _choose(self, by_folds: bool) -> None:
         model, count = self.model, len(self.terms)

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..options import Options
+from ..problem.glm import Glm
 from ..problem.layout import RESPONSE
 from ..problem.ridge import whitener
 from ..problem.survey import Block, RowSurvey, Sums, Survey
@@ -23,6 +24,8 @@ RECONSIDERED = 300
 # A Newton step moves no row's linear predictor further than the first. Under the second, its
 # root mean square counts as no move.
 LONGEST_STEP, NO_STEP = 5.0, 0.03
+# The prior precision that keeps a standardised fixed effect finite, should it separate outcomes.
+VAGUE = 1e-3
 
 
 class Terms(NamedTuple):
@@ -111,14 +114,37 @@ class WorkingModel:
         self.controls, self.candidates = kept, np.union1d(kept, ranked[:RECONSIDERED])
         return moved
 
+    def _features(self, terms: Terms) -> Array:
+        assert self.data.rows
+        mix = terms.directions.matrix @ terms.root
+        return np.asarray(mix.T @ self.data.rows.table[terms.directions.columns])
+
+    def glm(self, terms: Terms) -> Glm:
+        """The model with its own loss: the terms' features, and then the fixed effects."""
+        rows = self.data.rows
+        assert rows
+        columns = np.vstack([self._features(terms), rows.table[self.fixed]])
+        columns -= (columns @ rows.weights)[:, None] * self.layout.intercept
+        vague = VAGUE * np.square(columns[len(terms.ridge) :]) @ rows.weights / self.data.mass
+        return Glm(
+            family=self.layout.family,
+            y=rows.y,
+            offset=rows.offset,
+            weights=rows.weights,
+            mass=self.data.mass,
+            columns=columns,
+            ridge=np.append(terms.ridge, vague),
+            intercept=self.layout.intercept,
+            levels=rows.levels,
+        )
+
     def tune_levels(self, terms: Terms, allowed: list[Array | None]) -> float:
         """Move the absorbed effects' mu to the likeliest. Returns the largest change, in logs."""
         rows, survey = self.data.rows, self.survey
         assert rows and rows.levels and isinstance(survey, RowSurvey)
         response, absorber, _ = next(survey.absorbing(self.etas[:1], by_fold=False))
         ones = np.ones((int(self.layout.intercept), len(response)))
-        features = (terms.directions.matrix @ terms.root).T @ rows.table[terms.directions.columns]
-        table = np.vstack([response, ones, rows.table[self.fixed], features])
+        table = np.vstack([response, ones, rows.table[self.fixed], self._features(terms)])
         ridge = np.append(np.zeros(len(ones) + len(self.fixed)), terms.ridge)
         mus = likeliest_mus(absorber, table, ridge, allowed, self.noise)
         self.survey = survey.with_levels(replace(rows.levels, mus=mus))

@@ -7,8 +7,8 @@ import numpy as np
 
 from ..arrays import Array
 from ..families.interface import Family
-from ..problem.levels import Absorber, Levels
-from ..problem.ridge import whitener
+from .levels import Absorber, Levels
+from .ridge import whitener
 
 MOST_STEPS, MOST_HALVINGS = 200, 60
 # The fit has converged when a step would lower the total deviance by less than this.
@@ -21,6 +21,9 @@ class Refit(NamedTuple):
     eta: Array
     correction: Array  # what Firth's method adds to each row's weighted residual
     diverged: bool
+    coef: Array  # of the columns, the intercept and any levels
+    penalty: float
+    log_determinant: float  # of the penalised Hessian, less that of the levels' penalty
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,8 +50,8 @@ class Glm:
         by_level = self.levels.sums(residual) if self.levels else np.zeros(0)
         return np.append(design @ residual, by_level)
 
-    def solve(self, *, firth: bool = False) -> Refit:
-        """Take damped Newton steps from the model with no columns.
+    def solve(self, *, firth: bool = False, start: Refit | None = None) -> Refit:
+        """Take damped Newton steps from `start`, or from the model with no columns.
 
         Firth's correction is the same as giving each row made-up data in proportion to its
         leverage, so each step is one for the data with that added.
@@ -56,11 +59,12 @@ class Glm:
         family = self.family
         design = np.vstack([self.columns, np.full(len(self.y), float(self.intercept))])
         ridge, coef = np.append(self.ridge, 0.0), np.zeros(len(design))
-        if self.intercept:
+        if self.intercept and not start:
             coef[-1] = family.null_intercept(self.y, self.offset, self.weights)
         if self.levels:
             ridge = np.append(ridge, np.broadcast_to(self.levels.mus**2, self.levels.shape))
             coef = np.append(coef, np.zeros(self.levels.shape))
+        coef = start.coef if start else coef
         y, weights, landed, streak = self.y, self.weights, coef, 0
         for _ in range(MOST_STEPS):
             eta = self._linear(design, coef) + self.offset
@@ -91,7 +95,15 @@ class Glm:
             streak = streak + 1 if firth and score @ (landed - before) > 0 else 0
             coef = landed + max(streak - 1, 0) / (streak + 2) * (landed - before)
         correction = residual - family.residual(self.y, eta, self.weights)
-        return Refit(eta, correction, bool(np.abs(move).max() > RUNAWAY) and not firth)
+        determinant = -np.linalg.slogdet(white[:, white.any(axis=0)])[1] * 2
+        return Refit(
+            eta=eta,
+            correction=correction,
+            diverged=bool(np.abs(move).max() > RUNAWAY) and not firth,
+            coef=coef,
+            penalty=float(ridge @ coef**2),
+            log_determinant=float(determinant + (absorber.log_determinant if absorber else 0)),
+        )
 
 
 def _newton_step(design: Array, white: Array, absorber: Absorber | None, score: Array) -> Array:
