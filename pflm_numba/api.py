@@ -17,7 +17,7 @@ from .inference.separation import CONSEQUENCE
 from .inference.uncertainty import Uncertainty
 from .options import FitOptions, Options, parse_options
 from .problem.folds import given_labels
-from .problem.replicates import samples_of, warn_of_replicates
+from .problem.replicates import refuse_replicates_as_levels, samples_of, warn_of_replicates
 from .problem.source import MemorySource
 from .progress import showing_progress
 from .recipe import from_arrays
@@ -43,7 +43,8 @@ def fit(formula: str, data: Any, **options: Unpack[FitOptions]) -> Fit:
     Parameters
     ----------
     formula : str
-        Such as ``"y ~ fn(X) + z1 + ... + z500"``. ``fn(X)`` is a curve.
+        Such as ``"y ~ fn(X) + z1 + ... + z500"``. ``fn(X)`` is a curve. Other terms are ``gp(X)``
+        for a curve whose effect bends, ``s(z)``, ``(1 | g)`` and ``ridge(m1 + ... + m900)``.
     data : DataFrame, Polars, Arrow or Dask table, or dict
         It is never modified.
     mu, lam : float, sequence or None, default None
@@ -53,13 +54,14 @@ def fit(formula: str, data: Any, **options: Unpack[FitOptions]) -> Fit:
         ``k(s, t)`` on [0, 1]. ``"auto"`` chooses by marginal likelihood, which groups or
         given folds can overrule. With a given `mu`, it is ``"sobolev2"``.
     sketch : {None, "gaussian", "ros", "subsample"} or array of shape (m, n), default None
-        None is the exact fit.
+        For ``fn`` and ``gp``. None is the exact fit, but ``gp`` subsamples over 3,000 rows.
     sketch_size : int, "auto" or "cube-root", default "auto"
-        At most the number of rows and of grid points.
+        At most the number of rows and, for ``fn``, of grid points.
     solver : {"cd", "ista", "fista"}, default "cd"
     criterion : {"auto", "cv", "reml"}, default "auto"
         How `mu` is chosen; `lam` is always cross-validated. ``"auto"`` is ``"reml"``, unless `mu`
         is a sequence, `rule` is ``"1se"``, or groups, folds or sampling weights are given.
+        ``gp`` leaves out each row instead, and a random effect always takes ``"reml"``.
     cv : int, fold labels, column name, splitter or (train, test) pairs, default 5
     groups : column name or array_like, optional
         Dependent rows. Folds keep them together, and standard errors allow for them.
@@ -177,6 +179,7 @@ def _fit_in_memory(parsed: Parsed, data: Table, scope: Mapping[str, Any], option
     options = options.for_rows(rows, len(data))
     source = MemorySource(design, options)
     source.weighting.warn_if_doubtful(len(design), design.family, (design.weights != 1).any())
+    refuse_replicates_as_levels(design)
     if design.groups is None:
         advice = "Pass groups= to say which rows are one sample, or average them."
         warn_of_replicates(samples_of(design, given_labels(design)), advice)

@@ -15,7 +15,8 @@ from .problem.observed import Observed
 from .problem.paths import Paths
 from .problem.source import Problem, Source
 from .terms.basis import Basis
-from .tuning.plan import ROUGHER, Problems, TermPlan, plan_terms
+from .tuning.plan import TermPlan, plan_terms
+from .tuning.problems import ROUGHER, Problems
 from .tuning.search import Mus, Search, Validation, lam_grid
 
 # Values of lam followed beyond the chosen one, to draw the path, where each is costly.

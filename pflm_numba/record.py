@@ -116,16 +116,20 @@ class Record:
         solution, data = estimate.solution, estimate.solution.data
         layout, regression = data.layout, Regression.of_fit(solution)
         absorbed = regression.level_edf
+        edfs = [
+            float(regression.edf[columns - 1].sum() + absorbed.get(j, 0))
+            for j, columns in enumerate(layout.terms)
+        ]
         terms = [
             FittedTerm(
                 name=component.name,
                 mu=solution.mus[j],
                 criterion=solution.criteria[j],
-                edf=float(regression.edf[layout.terms[j] - 1].sum() + absorbed.get(j, 0)),
+                edf=edfs[j],
                 _term=component.term,
                 _basis=solution.bases[j],
                 _coef=solution.coef[layout.terms[j]],
-                sd=regression.prior_sd(solution.mus[j]) if component.term.random_effect else None,
+                sd=_sd(estimate, regression, j, edfs[j]) if component.term.random_effect else None,
             )
             for j, component in enumerate(recipe.components)
         ]
@@ -176,3 +180,15 @@ class Record:
     def variance(self) -> float:
         """The mean deviance, corrected for the degrees of freedom used."""
         return self.deviance / self.unspent
+
+
+def _sd(estimate: Estimate, regression: Regression, j: int, edf: float) -> float:
+    """The standard deviation that a random effect's penalty stands for."""
+    solution = estimate.solution
+    if edf < 1e-6 and solution.criteria[j] != "given":  # Other terms leave it nothing to explain.
+        return 0.0
+    if regression.dispersion < 1e-8 * estimate.null_loss and edf > 0.5:
+        # With no noise to measure it against, the effects are known, and show their own spread.
+        effects = solution.bases[j].profile().times(solution.coef[solution.data.layout.terms[j]])
+        return float(np.sqrt(np.square(effects).sum() / edf))
+    return float(np.sqrt(regression.dispersion / solution.data.mass) / solution.mus[j])

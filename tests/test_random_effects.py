@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from oracle import MEANS
-from scipy.optimize import minimize
+from oracle import MEANS, deviance
+from scipy.optimize import minimize, minimize_scalar
 from scipy.stats import f_oneway
 
 import pflm_numba as pflm
@@ -192,3 +192,34 @@ def test_many_levels_need_no_dummies():
 def test_refusals(text, message):
     with pytest.raises(pflm.InputError, match=message):
         pflm.fit(f"y ~ {text}", clustered().assign(one="a"))
+
+
+def test_a_response_that_is_constant_within_levels_is_sent_to_groups():
+    with pytest.raises(pflm.InputError, match="groups="):
+        pflm.fit("z ~ x + (1 | g)", clustered())
+
+
+@pytest.mark.usefixtures("either_way")
+def test_without_noise_the_effects_show_their_own_spread():
+    data = clustered()
+    fit = pflm.fit("y ~ x + (1 | g)", data.assign(y=data.z + data.x), lam=0)
+    assert fit.terms["(1 | g)"].sd == pytest.approx(data.groupby("g").z.mean().std(), rel=1e-3)
+
+
+@pytest.mark.usefixtures("either_way")
+def test_a_binary_response_gets_the_spread_of_laplaces_approximation():
+    data = clustered(100, 400, "binomial")
+    Z = np.column_stack([pd.get_dummies(data.g).to_numpy(float), np.ones(400), data.x])
+
+    def criterion(log):
+        prior, coef = np.diag([*[np.exp(-2 * log)] * (Z.shape[1] - 2), 0, 0]), np.zeros(Z.shape[1])
+        for _ in range(12):
+            mean = MEANS["binomial"](Z @ coef)
+            hessian = Z.T * (mean * (1 - mean)) @ Z + prior
+            coef += np.linalg.solve(hessian, Z.T @ (data.y - mean) - prior @ coef)
+        fit = deviance("binomial", data.y, Z @ coef).sum() + coef @ prior @ coef
+        return fit + np.linalg.slogdet(hessian)[1] + 2 * log * (Z.shape[1] - 2)
+
+    want = np.exp(minimize_scalar(criterion, bounds=(-2, 2)).x)
+    fit = pflm.fit("y ~ x + (1 | g)", data, family="binomial")
+    assert fit.terms["(1 | g)"].sd == pytest.approx(want, rel=0.01)

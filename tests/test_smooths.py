@@ -5,7 +5,6 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from oracle import gram, kernel_ridge
-from scipy.stats import t
 
 import pflm_numba as pflm
 
@@ -91,7 +90,7 @@ def markers(n, p):
 
 
 @pytest.mark.parametrize(("n", "p"), [(80, 12), (40, 150)])
-def test_a_ridge_block_has_the_posterior_of_its_columns(n, p):
+def test_a_ridge_block_is_ridge_regression_on_its_standardised_columns(n, p):
     Z, scaled, y = markers(n, p)
     name = f"ridge(m0 + ... + m{p - 1})"
     fit = pflm.fit(f"y ~ {name}", Z.assign(y=y), mu=0.6, tol=1e-12)
@@ -99,8 +98,9 @@ def test_a_ridge_block_has_the_posterior_of_its_columns(n, p):
     effect, deviations = fit.effect(name), Z.std(ddof=0)
     assert len(fit.terms[name]._basis) <= min(n, p)
     assert_allclose(effect.estimate, inverse @ scaled.T @ y / deviations, atol=1e-9)
-    ratios = (effect.upper - effect.estimate) * deviations / np.sqrt(inverse.diagonal())
-    assert_allclose(ratios, t.ppf(0.975, n - fit.edf) * fit.sigma)
+    # Intervals smooth less than the fit, and so are no narrower than its posterior's.
+    errors = fit.sigma * np.sqrt(inverse.diagonal()) / deviations
+    assert ((effect.upper - effect.lower) / 2 > 1.96 * errors).all()
     assert_allclose(fit.effect(name, ["m3"]), effect.loc[["m3"]])
 
 
@@ -152,3 +152,8 @@ def test_refusals(data, text, message):
 def test_a_sketch_that_no_term_can_use_is_refused(data):
     with pytest.raises(pflm.InputError, match="neither"):
         pflm.fit("y ~ s(age)", data, sketch="ros")
+
+
+@pytest.mark.parametrize("kernel", ["auto", "sobolev1", pflm.Matern(0.01)])
+def test_the_test_sees_a_wave_whatever_the_kernel(kernel):
+    assert pflm.fit("y ~ s(z)", wavy(), kernel=kernel).curve_pvalues["s(z)"] < 1e-20

@@ -201,7 +201,7 @@ class DaskSource(Source):
         rows = folds.sampled_rows(self.nobs, None, count)
         design, labels = _fetched(self.reader, self.parts.lazy, self.counts, rows)
         tests = rows_by_label(pd.factorize(labels)[0]) if len(labels) else []
-        return design, [Split(None, test) for test in tests]
+        return design, folds.at_most(folds.MOST_SURVEYED_FOLDS, [Split(None, t) for t in tests])
 
     def _fold_labels(self) -> list[Level]:
         cv = self.parts.options.cv

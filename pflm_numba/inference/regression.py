@@ -72,12 +72,12 @@ class Regression:
         return self.moments.absorber if isinstance(self.moments, AbsorbedMoments) else None
 
     @cached_property
-    def exchangeable(self) -> Array:
-        """Flags the columns whose ridge is a prior that is taken at its word, as a random one's."""
+    def random(self) -> Array:
+        """Flags the columns of random effects."""
         layout = self.data.layout
         pairs = zip(layout.terms, layout.features, strict=True)
-        alike = [term for term, basis in pairs if isinstance(basis, Basis) and basis.exchangeable]
-        return np.isin(self.columns, np.concatenate([RESPONSE, *alike]))
+        columns = [term for term, basis in pairs if isinstance(basis, Basis) and basis.random]
+        return np.isin(self.columns, np.concatenate([RESPONSE, *columns]))
 
     @property
     def events(self) -> float:
@@ -106,7 +106,7 @@ class Regression:
             intercept=layout.intercept,
             levels=rows.levels,
         )
-        firth = bool(self.firth or self.events < EVENTS_EACH * self.edf[~self.exchangeable].sum())
+        firth = bool(self.firth or self.events < EVENTS_EACH * self.edf[~self.random].sum())
         refit = glm.solve(firth=firth)
         if refit.diverged:
             firth, refit = True, glm.solve(firth=True)
@@ -168,12 +168,12 @@ class Regression:
     def freedom(self) -> float:
         """The residual's degrees of freedom: the trace of (I - H)^2.
 
-        Exchangeable effects leave a bias in the residual too, and so count as the trace of H.
+        Random effects leave a bias in the residual too, and so count as the trace of H.
         """
-        alike = self.exchangeable
-        held_back = (self.white * (self.ridge * ~alike)) @ self.white.T
-        used = np.sum(self.white.any(axis=0) & ~alike) - np.square(held_back).sum()
-        used += self.edf[alike].sum() + sum(self.level_edf.values())
+        random = self.random
+        held_back = (self.white * (self.ridge * ~random)) @ self.white.T
+        used = np.sum(self.white.any(axis=0) & ~random) - np.square(held_back).sum()
+        used += self.edf[random].sum() + sum(self.level_edf.values())
         return float(self.data.observations - used - self.data.layout.intercept)
 
     @property
@@ -191,10 +191,6 @@ class Regression:
         loss = max(self.moments.diagonal[0] - explained, 0.0)
         estimate = loss * self.data.mass / self.freedom if self.freedom > 0.5 else np.nan
         return self.data.layout.family.dispersion(float(estimate))
-
-    def prior_sd(self, mu: float) -> float:
-        """The standard deviation of coefficients that a penalty stands for."""
-        return float(np.sqrt(self.dispersion / self.data.mass) / mu)
 
     @property
     def groups(self) -> Array | None:

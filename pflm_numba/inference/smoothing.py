@@ -22,7 +22,7 @@ def for_inference(regression: Regression, solution: Solution) -> Regression:
     room, mus, lighter = data.observations / (2 * len(layout.terms)), [], []
     for j, (columns, mu) in enumerate(zip(layout.terms, solution.mus, strict=True)):
         criterion = solution.criteria[j]
-        if solution.bases[j].exchangeable:  # Its prior is a model in earnest, as a mixed model's.
+        if solution.bases[j].random:
             mus.append(mu)
             lighter.append(mu)
             continue

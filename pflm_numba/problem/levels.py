@@ -9,9 +9,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
-from ..arrays import Array, blocks
+from ..arrays import Array
 from ..design import Design
 
 # Up to this many levels, dummies cost less.
@@ -53,31 +52,33 @@ class Levels:
         )
 
     @cached_property
-    def _design(self) -> sparse.csr_array:
-        (count, width), rows = self.shape, len(self.codes)
-        columns = (self.codes[:, None] * width + np.arange(width)).ravel()
-        parts = self.multipliers.T.ravel(), columns, np.arange(rows + 1) * width
-        return sparse.csr_array(parts, (rows, count * width))
+    def _scales(self) -> list[Array | None]:
+        return [None if (by == 1).all() else by for by in self.multipliers]
 
-    def sums(self, values: Array) -> Array:
-        """Z' times each row of `values`, or times the one vector."""
-        table, design = np.atleast_2d(values), self._design
-        parts = [table[part] @ design for part in blocks(*table.shape)]
-        joined = np.vstack([np.zeros((0, design.shape[1])), *parts])
-        return joined.reshape(*values.shape[:-1], *self.shape)
+    def sums(self, values: Array, weights: Array | None = None) -> Array:
+        """Z'W times each row of `values`, or times the one vector."""
+        table = np.atleast_2d(values)
+        result = np.empty((len(table), *self.shape))
+        for k, by in enumerate(self._scales):
+            scale = by if weights is None else weights if by is None else by * weights
+            for row, out in zip(table, result, strict=True):
+                out[:, k] = np.bincount(self.codes, row if scale is None else row * scale, len(out))
+        return result.reshape(*values.shape[:-1], *self.shape)
 
     def spread(self, effects: Array) -> Array:
         """Z times effects: what they add to each row."""
-        parts = (
-            effects[..., k].take(self.codes, axis=-1) * by for k, by in enumerate(self.multipliers)
-        )
-        return np.asarray(sum(parts))
+        total = None
+        for k, by in enumerate(self._scales):
+            part = np.ascontiguousarray(effects[..., k]).take(self.codes, axis=-1)
+            part = part if by is None else np.multiply(part, by, out=part)
+            total = part if total is None else np.add(total, part, out=total)
+        return np.asarray(total)
 
     def penalty(self, effects: Array) -> Array:
         return np.asarray(np.square(effects).sum(axis=-2) @ self.mus**2)
 
     def under(self, weights: Array) -> "Absorber":
-        return Absorber(self, weights, self.sums(self.multipliers * weights).swapaxes(0, 1))
+        return Absorber(self, weights, self.sums(self.multipliers, weights).swapaxes(0, 1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,21 +97,33 @@ class Absorber:
         matrices = self.gram + np.diag(self.levels.mus**2)
         return np.asarray(1 / matrices if matrices.shape[1] == 1 else np.linalg.inv(matrices))
 
+    @property
+    def _root(self) -> Array:
+        """For each level, R with R'R its `inverse`."""
+        single = self.inverse.shape[1] == 1
+        return np.asarray(np.sqrt(self.inverse) if single else np.linalg.cholesky(self.inverse).mT)
+
     def solved(self, sums: Array) -> Array:
         return _times(self.inverse, sums)
 
     def effects(self, values: Array) -> Array:
-        return self.solved(self.levels.sums(values * self.weights))
+        return self.solved(self.levels.sums(values, self.weights))
 
     def residuals(self, values: Array) -> Array:
         """Times the weights, these are M times the values."""
-        return np.asarray(values - self.levels.spread(self.effects(values)))
+        taken = self.levels.spread(self.effects(values))
+        return np.asarray(np.subtract(values, taken, out=taken))
+
+    def taken(self, sums: Array) -> Array:
+        """What the levels take from the products of some columns, given `Levels.sums` of those."""
+        shares = _times(self._root, sums).reshape(len(sums), -1)
+        return np.asarray(shares @ shares.T)
 
     def decorrelated(self, values: Array) -> Array:
         """Values whose products under W are those of the given ones under M."""
         root = np.linalg.cholesky(self.gram + np.diag(self.levels.mus**2))
         mix = np.linalg.inv(root @ (root + np.diag(self.levels.mus)).mT)
-        taken = _times(mix, self.levels.sums(values * self.weights))
+        taken = _times(mix, self.levels.sums(values, self.weights))
         return np.asarray(values - self.levels.spread(taken))
 
     @property

@@ -146,9 +146,16 @@ class RowMoments:
         return np.sqrt(_spread(*self._powers))
 
     @cached_property
+    def _squares(self) -> Array:
+        return np.asarray(_spread(*self._powers) if self._intercept else self._powers[1])
+
+    @cached_property
+    def _constant(self) -> Array:
+        return np.asarray(self._squares == 0)
+
+    @cached_property
     def diagonal(self) -> Array:
-        squares = _spread(*self._powers) if self._intercept else self._powers[1]
-        return np.asarray(squares * self.weights.sum())
+        return np.asarray(self._squares * self.weights.sum())
 
     def values(self, columns: Array) -> Array:
         """Some columns, as (column, row). It is only to be read."""
@@ -162,7 +169,7 @@ class RowMoments:
 
     def centred(self, columns: Array) -> Array:
         values = self.values(columns) - self.mean[columns, None]
-        values[self.diagonal[columns] == 0] = 0.0
+        values[self._constant[columns]] = 0.0
         return np.asarray(values)
 
     @property
@@ -195,7 +202,7 @@ class RowMoments:
         moments = np.hstack([np.empty((len(weighted), 0)), *products])
         # Centring one side is enough, but for its rounding.
         moments -= np.outer(weighted.sum(axis=1), self.mean[right])
-        moments[:, self.diagonal[right] == 0] = 0.0
+        moments[:, self._constant[right]] = 0.0
         return moments
 
 
@@ -210,7 +217,7 @@ class AbsorbedMoments(RowMoments):
             powers=plain._given_powers,
             response=plain._response,
         )
-        self.plain, self.absorber = plain, absorber
+        self.absorber = absorber
 
     @cached_property
     def _ones(self) -> Array:
@@ -234,10 +241,11 @@ class AbsorbedMoments(RowMoments):
             return np.asarray(np.vecdot(self.weighted(values), values))
 
         parts = map_threads(squares, blocks(*self._table.shape))
-        return np.asarray(np.concatenate(parts).clip(0) * (self.plain.diagonal > 0))
+        return np.asarray(np.concatenate(parts).clip(0) * ~self._constant)
 
     def weighted(self, values: Array) -> Array:
-        return np.asarray(self.absorber.residuals(values) * self.weights)
+        residuals = self.absorber.residuals(values)
+        return np.asarray(np.multiply(residuals, self.weights, out=residuals))
 
     def decorrelated(self, values: Array) -> Array:
         return self.absorber.decorrelated(values)

@@ -113,7 +113,7 @@ def _mixtures(moments: RowMoments, blocks: list[Block]) -> Array:
     )
     table = np.empty((ends[-1], len(moments.weights)))
     for (columns, mix), (start, stop) in zip(blocks, pairwise(ends), strict=True):
-        if mix is None:
+        if mix is None or np.array_equal(mix, np.eye(len(mix))):
             table[start:stop] = moments.values(columns)
         else:
             np.matmul(mix.T, moments.values(columns), out=table[start:stop])
@@ -162,12 +162,11 @@ class RowSurvey(Survey):
     def _absorbed_sums(self, table: Array, etas: list[Array], by_fold: bool) -> Sums:
         table, trains, tests = np.vstack([np.ones(table.shape[1]), table]), [], []
         for table[1], absorber, tested in self.absorbing(etas, by_fold):
-            sums = absorber.levels.sums(table * absorber.weights)
-            effects, rows = absorber.solved(sums), np.flatnonzero(tested)
+            sums, rows = absorber.levels.sums(table, absorber.weights), np.flatnonzero(tested)
             plain = cross_sums(table[1:], absorber.weights, [np.flatnonzero(absorber.weights)])[0]
-            trains.append(plain - np.tensordot(sums, effects, ([1, 2], [1, 2])))
+            trains.append(plain - absorber.taken(sums))
             if len(rows):
-                left = (table - absorber.levels.spread(effects))[:, rows]
+                left = (table - absorber.levels.spread(absorber.solved(sums)))[:, rows]
                 tests.append(left * tested[rows] @ left.T)
         return Sums(np.array(trains), np.reshape(tests, (-1, len(table), len(table))))
 

@@ -35,7 +35,7 @@ class Fit:
     formula, family : str
     intercept : float
     terms : dict of str to FittedTerm
-        The functional terms, by name.
+        The penalised terms, by name: curves, smooths, random effects and ridge blocks.
     lam : float
         The scalars' penalty; 0 if none is penalised and none was given.
     objective, gap : float
@@ -78,7 +78,7 @@ class Fit:
     def mu(self) -> float:
         """The smoothing parameter of the only functional term."""
         if len(self.terms) != 1:
-            raise InputError(f"The model has {len(self.terms)} curves. Read fit.terms[name].mu.")
+            raise InputError(f"The model has {len(self.terms)} terms. Read fit.terms[name].mu.")
         return self._record.terms[0].mu
 
     @property
@@ -117,7 +117,7 @@ class Fit:
 
     @property
     def curve_pvalues(self) -> pd.Series:
-        """For each functional term, the p-value of a test that its slope is zero."""
+        """For each of `terms`, the p-value of a test that it has no effect."""
         return effects.term_pvalues(self._record, self._uncertainty)
 
     def slope(self, term: str | None = None, grid: Any = None) -> pd.Series:
@@ -291,8 +291,8 @@ class Fit:
         Returns
         -------
         DataFrame
-            ``Intercept``, ``fn(name)`` for each curve, each selected scalar term, and any
-            ``offset``. A row adds up to ``predict(data, scale="link")``.
+            ``Intercept``, ``fn(name)`` for each slope, each other of `terms`, each selected scalar
+            term, and any ``offset``. A row adds up to ``predict(data, scale="link")``.
         """
         rows = prediction.ScorableRows.of(self._record.recipe, data, callers_scope(), offset)
         return prediction.contributions(self._record, rows)

@@ -14,6 +14,7 @@ from ..errors import InputError
 from ..inference.uncertainty import AnyUncertainty
 from ..record import FittedValues, Record
 from ..terms.drawing import literal
+from ..terms.fn import Slope
 from ..terms.term import Effect
 from .effects import find_term, term_band
 from .in_sample import InSample, in_sample_values
@@ -84,7 +85,18 @@ class Plots:
         found._term.plot(ax, Effect(found.name, found._basis, found._coef, table, label))
         return ax
 
-    slope = effect
+    def slope(
+        self,
+        term: str | None = None,
+        *,
+        level: float = 0.95,
+        simultaneous: bool = False,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
+        """The same, where the only curve's slope need not be named among other terms."""
+        if term is None and len(self._record.terms) > 1:
+            term = find_term(self._record, None, Slope).name
+        return self.effect(term, level=level, simultaneous=simultaneous, ax=ax)
 
     def path(self, *, ax: "Axes | None" = None) -> "Axes":
         """Draw the scalars' standardised coefficients against lam. Returns the axes."""

@@ -99,6 +99,8 @@ class Basis(Features):
     tailored: int = 0  # how many of the last features `extended` made from the response
     # Its effects are a priori alike, as levels' are, rather than ordered from smooth to rough.
     exchangeable: ClassVar[bool] = False
+    # They are truly drawn from the prior, so intervals take it at its word and smooth no less.
+    random: ClassVar[bool] = False
 
     @property
     def looks(self) -> int:

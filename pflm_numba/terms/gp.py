@@ -22,8 +22,10 @@ from ..frames.tables import Table
 from .arguments import Column, check_curve, lazy_refusal, read_curve
 from .basis import Basis
 from .drawing import literal
-from .gp_basis import Arguments, RowBasis, row_basis
+from .gp_basis import RowBasis
+from .gp_learning import EXACT_ROWS, row_basis
 from .kernels import Kernel
+from .landmarks import Arguments
 from .term import ColumnUses, Effect, Term, TermValues
 from .training import Budget, Candidates, TrainingRows
 from .views import VIEWS, Blend, Similarity, View
@@ -47,7 +49,7 @@ class GaussianProcess(Term):
     syntax = Syntax("gp(X), gp(X, W, z) or gp(snv(X))", ("grid", "kernel", "mu"), read_arguments)
     basis_class = RowBasis
     identifies_rows = sketches = tuned_by_rows = True
-    exact_rows = 3000
+    exact_rows = EXACT_ROWS
     saved: ClassVar[Fields] = {
         "arguments": ListOf(ByKind({"curve": Curve.saved, "column": Column.saved}))
     }

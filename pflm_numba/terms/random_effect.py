@@ -42,7 +42,7 @@ class Dummies(Basis):
     """A feature for each level; or, if the factor is `absorbed`, none, and its fitted effects."""
 
     saved: ClassVar[Fields] = {"count": Count(1), "absorbed": Maybe(Floats("level", finite=True))}
-    exchangeable = True
+    exchangeable = random = True
 
     count: int
     absorbed: Array | None = None

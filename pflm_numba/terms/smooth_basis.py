@@ -121,9 +121,8 @@ class SmoothBasis(CurveBasis):
 
     def overlap(self) -> Array:
         """In the norm of values and first derivatives, which puts smooth functions first."""
-        values = self.knots.within(self.values, EVEN_KNOTS)
-        slopes = np.diff(values) / EVEN_KNOTS[1]
-        return np.asarray((values @ values.T + slopes @ slopes.T) * EVEN_KNOTS[1])
+        rises = np.diff(self.values) / np.sqrt(np.diff(self.points).clip(1e-9))
+        return np.asarray(super().overlap() + rises @ rises.T)
 
     def unspanned_variance(self, inputs: Inputs) -> Array:
         return np.asarray(self._unspanned(inputs.block(slice(None))[:, 0]) * inputs.multipliers**2)

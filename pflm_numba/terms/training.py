@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
+from threading import RLock
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
@@ -36,11 +37,13 @@ class TrainingRows:
     take: Callable[[Array], tuple[Inputs, Array]]
     by_number: bool  # the term is multiplied by a number, rather than by a dummy or by nothing
     _known: dict[Hashable, Any] = field(default_factory=dict)
+    _lock: RLock = field(default_factory=RLock)  # kernels are tried on several threads
 
     def once(self, work: Callable[..., Result], *arguments: Hashable) -> Result:
         """`work(self, *arguments)`, kept for the next basis that needs it."""
-        if (work, arguments) not in self._known:
-            self._known[work, arguments] = work(self, *arguments)
+        with self._lock:
+            if (work, arguments) not in self._known:
+                self._known[work, arguments] = work(self, *arguments)
         result: Result = self._known[work, arguments]
         return result
 

@@ -8,11 +8,12 @@ from scipy.linalg import lapack
 
 from ..arrays import Array
 from ..problem.levels import Absorber
+from ..problem.moments import cross_sums
 from ..problem.ridge import whitener
-from .reml import HIGHEST, Noise
+from .reml import Noise
 
-# The least mu squared, as a share of the largest level's moment. Below it, rounding decides.
-LOWEST = 1e-11
+# The range of mu squared, as multiples of the largest level's moment: from rounding to no effect.
+LOWEST, HIGHEST = 1e-11, 1e7
 
 
 def likeliest_mus(
@@ -28,8 +29,8 @@ def likeliest_mus(
     """
     from scipy.optimize import minimize_scalar
 
-    weighted = table * absorber.weights
-    plain, sums = weighted @ table.T, absorber.levels.sums(weighted)
+    plain = cross_sums(table, absorber.weights, [np.arange(table.shape[1])])[0, 1:, 1:]
+    sums = absorber.levels.sums(table, absorber.weights)
     # Columns that others determine would leave the determinant to rounding.
     kept = np.flatnonzero(whitener(plain[1:, 1:], ridge).any(axis=0))
     order, mus = np.append(1 + kept, 0), absorber.levels.mus.copy()
@@ -37,7 +38,7 @@ def likeliest_mus(
 
     def criterion(log_mu: float, effect: int) -> float:
         tried = absorber.at(np.where(np.arange(len(mus)) == effect, math.exp(log_mu), mus))
-        moments = plain - np.tensordot(sums, tried.solved(sums), ([1, 2], [1, 2]))
+        moments = plain - tried.taken(sums)
         # With the response last, the last pivot is the penalised loss. The floor is for rounding.
         moments[np.diag_indices_from(moments)] += 1e-14 * plain.diagonal() + 1e-300
         factor, failed = lapack.dpotrf(moments.T, lower=True, clean=False, overwrite_a=True)

@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from ..arrays import Array
 from ..options import Options
@@ -116,8 +117,12 @@ class WorkingModel:
 
     def _features(self, terms: Terms) -> Array:
         assert self.data.rows
-        mix = terms.directions.matrix @ terms.root
-        return np.asarray(mix.T @ self.data.rows.table[terms.directions.columns])
+        # Sparse, since a random effect's many dummies are their own features.
+        mix = sparse.csr_array((terms.directions.matrix @ terms.root).T)
+        values = self.data.rows.table[terms.directions.columns]
+        return np.asarray(
+            (mix if mix.nnz < mix.shape[0] * mix.shape[1] / 20 else mix.toarray()) @ values
+        )
 
     def glm(self, terms: Terms) -> Glm:
         """The model with its own loss: the terms' features, and then the fixed effects."""

@@ -71,6 +71,8 @@ class Setting:
     size: float
     family: str = "gaussian"
     options: dict = field(default_factory=dict)
+    link: float = 0.25  # each scalar holds this much of the term's part of the response
+    holds: bool = True  # False where the manual says that intervals fall short
 
 
 SETTINGS = [
@@ -85,8 +87,9 @@ SETTINGS = [
     Setting("60 levels, binomial", levels, 600, 60, "binomial"),
     Setting("60 levels, Poisson", levels, 300, 60, "poisson"),
     Setting("`ridge`, 40 columns", markers, 200, 40),
-    Setting("`ridge`, 400 columns", markers, 200, 400),
-    Setting("`ridge`, 40 columns, binomial", markers, 400, 40, "binomial"),
+    Setting("`ridge`, 400 columns, scalars unrelated", markers, 200, 400, link=0),
+    Setting("`ridge`, 400 columns", markers, 200, 400, holds=False),
+    Setting("`ridge`, 40 columns, binomial", markers, 400, 40, "binomial", holds=False),
     Setting("`gp`", curves, 200, 40),
     Setting("`gp`, ROS sketch", curves, 200, 40, options={"sketch": "ros"}),
     Setting("`gp`, binomial", curves, 300, 40, "binomial"),
@@ -102,7 +105,11 @@ def replicate(setting, rng):
     Z = rng.normal(size=(2 * n, 5))
     # A random effect is by definition unrelated to the scalars, but they may share its levels.
     shared = setting.draw in (levels, slopes)
-    Z += rng.normal(size=(2 * setting.size, 5))[columns["a"]] if shared else part[:, None] / 4
+    Z += (
+        rng.normal(size=(2 * setting.size, 5))[columns["a"]]
+        if shared
+        else part[:, None] * setting.link
+    )
     mean = MEANS[family](scale * (part + Z @ GAMMA) + (family == "poisson"))
     y = {"gaussian": rng.normal, "poisson": rng.poisson}.get(family, lambda p: rng.binomial(1, p))
     data = columns | {f"z{j + 1}": z for j, z in enumerate(Z.T)} | {"y": y(mean)}
@@ -136,5 +143,6 @@ if __name__ == "__main__":
         cells = " | ".join("" if np.isnan(value) else f"{value:.1f}" for value in row)
         print(f"| {setting.name} | {setting.n} | {cells} |")
     for setting, row in zip(settings, rows, strict=True):
-        assert not any(row[column] < least for column, least in LEAST.items()), setting.name
+        short = any(row[column] < least for column, least in LEAST.items())
+        assert not (short and setting.holds), setting.name
         assert row["idle test"] <= MOST_REJECTED, setting.name

@@ -1,0 +1,92 @@
+"""Learning the basis of gp(), exactly or under one of the sketches."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.linalg import lapack
+
+from ..arrays import Array, check_allocation
+from ..compiled.threads import map_threads
+from ..errors import InputError
+from .gp_basis import Hadamard, RowBasis, sketched_block
+from .landmarks import Arguments, Landmarks, Scaling
+from .training import Sketch, TrainingRows, random_rows
+from .views import Blend
+
+# The most rows of an exact fit. Arguments are centred and scaled on as many.
+EXACT_ROWS = 3000
+# A Gaussian or ROS sketch mixes this many rows, or twice its size: each costs a kernel value in
+# every row that is fitted or predicted.
+MIXED_ROWS = 4096
+# A direction with less than this share of the kernel's variance is mostly rounding.
+ROUNDING = 1e-14
+
+
+def _sample(rows: TrainingRows, count: int, seed: int) -> tuple[Array, Array]:
+    inputs, weights = rows.take(random_rows(rows.nobs, count, seed))
+    return np.array(inputs.block(slice(None))), weights
+
+
+def row_basis(
+    blend: Blend, arguments: Arguments, rows: TrainingRows, sketch: Sketch | None
+) -> RowBasis:
+    """The basis that spans the kernel at all training rows, or at a sketch of them."""
+    values, weights = rows.once(_sample, min(EXACT_ROWS, rows.nobs), 0)
+    if not np.ptp(values, axis=0).any():
+        raise InputError(f"{rows.name} needs rows that differ, but all are alike. Remove it.")
+    views = dict.fromkeys(part.view for part in blend.parts)
+    scalings = {view: Scaling.of(arguments.seen(values, view), weights) for view in views}
+
+    def landmarks(count: int, seed: int = 0) -> Landmarks:
+        picked, _ = rows.once(_sample, min(count, rows.nobs), seed)
+        return Landmarks(blend, arguments, scalings, picked)
+
+    if sketch is None:
+        return _picked(landmarks(rows.nobs))
+    method, size, seed = sketch
+    check_allocation((2 * size, size), "The sketch", "Lower sketch_size.")
+    if not isinstance(method, str):
+        basis = _mixed(landmarks(rows.nobs), method)
+    elif method == "subsample":
+        basis = _picked(landmarks(size, seed))
+    else:
+        marks, rng = landmarks(max(MIXED_ROWS, 2 * size), seed), np.random.default_rng(seed)
+        if method == "ros":
+            basis = _transformed(marks, size, rng)
+        else:
+            basis = _mixed(marks, rng.standard_normal((size, len(marks.values))))
+    return replace(basis, sketch_size=size)
+
+
+def _whitened(products: Array) -> tuple[Array, Array]:
+    """Which functions with these inner products to keep, and what makes those orthonormal."""
+    floor = ROUNDING * products.diagonal().max()
+    if not floor > 0:
+        return np.zeros(1, np.int64), np.zeros((1, 1))
+    factor, pivots, rank, _ = lapack.dpstrf(products.T, tol=floor, lower=True, overwrite_a=True)
+    return pivots[:rank] - 1, np.tril(lapack.dtrtri(factor[:rank, :rank], lower=True)[0])
+
+
+def _picked(marks: Landmarks) -> RowBasis:
+    kept, white = _whitened(marks.block(marks.values))
+    return RowBasis(replace(marks, values=marks.values[kept]), white, marks.blend)
+
+
+def _mixed(marks: Landmarks, sketch: Array) -> RowBasis:
+    """From S K, which is made a block at a time, so that K is never held."""
+    parts = marks.blocks(len(marks.values))
+    sketched = map_threads(lambda part: sketch @ marks.block(marks.values[part]), parts)
+    kept, white = _whitened(np.hstack(sketched) @ sketch.T)
+    return RowBasis(marks, white @ sketch[kept], marks.blend)
+
+
+def _transformed(marks: Landmarks, size: int, rng: np.random.Generator) -> RowBasis:
+    """The same where S is `size` rows of H D."""
+    count = len(marks.values)
+    signs = 1.0 - 2 * rng.integers(2, size=1 << (count - 1).bit_length())
+    ros = Hadamard(signs, rng.choice(count, size, replace=False))
+    parts = marks.blocks(count)
+    sketched = map_threads(lambda part: sketched_block(marks, ros, marks.values[part]), parts)
+    padded = np.vstack([np.hstack(sketched).T, np.zeros((len(signs) - count, size))])
+    kept, white = _whitened(ros.apply(padded))
+    return RowBasis(marks, white, marks.blend, Hadamard(signs, ros.kept[kept]))

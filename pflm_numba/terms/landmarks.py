@@ -1,0 +1,103 @@
+"""The kernel of gp() between some training rows, called landmarks, and any others."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Array, blocks, dense
+from ..compiled.distances import add_matern
+from ..compiled.threads import launch
+from .views import Blend, View
+
+CELLS_PER_THREAD = 2**16
+
+
+class Arguments(NamedTuple):
+    """How a row of inputs divides into the term's arguments."""
+
+    points: Array  # for each input, on [0, 1]; so each argument starts at a zero
+
+    @property
+    def spans(self) -> list[slice]:
+        starts = np.flatnonzero(self.points == 0).tolist()
+        return [slice(*ends) for ends in pairwise([*starts, len(self.points)])]
+
+    def seen(self, values: Array, view: View) -> list[Array]:
+        """Each argument's coordinates. A column is its own."""
+        return [
+            view.coordinates(values[:, span], self.points[span])
+            if span.stop - span.start > 1
+            else values[:, span]
+            for span in self.spans
+        ]
+
+
+class Scaling(NamedTuple):
+    """Centres a view's coordinates, and gives each argument an equal part of a unit mean square."""
+
+    centre: Array
+    factors: Array
+
+    @classmethod
+    def of(cls, arguments: list[Array], weights: Array) -> "Scaling":
+        shares, centres, factors = weights / weights.sum(), [], []
+        for values in arguments:
+            centre = values[0] + shares @ (values - values[0])
+            spread = shares @ np.square(values - centre).sum(axis=1)
+            varies = spread > 1e-24 * (centre @ centre)
+            centres.append(centre)
+            factors.append(np.full(len(centre), 1 / math.sqrt(spread) if varies else 0.0))
+        used = max(sum(each.any() for each in factors), 1)
+        return cls(np.concatenate(centres), np.concatenate(factors) / math.sqrt(used))
+
+
+@dataclass(frozen=True, eq=False)
+class Landmarks:
+    """The kernel between some training rows and any others."""
+
+    blend: Blend
+    arguments: Arguments
+    scalings: dict[View, Scaling]
+    values: Array  # (landmark, input)
+
+    def _coordinates(self, values: Array) -> dict[View, Array]:
+        return {
+            view: (np.hstack(self.arguments.seen(values, view)) - centre) * factors
+            for view, (centre, factors) in self.scalings.items()
+        }
+
+    @cached_property
+    def _own(self) -> dict[View, Array]:
+        return self._coordinates(self.values)
+
+    def block(self, values: Array, height: int = 0) -> Array:
+        """(landmark, row), with rows of zeros below to make up `height`."""
+        result = np.zeros((max(height, len(self.values)), len(values)))
+        out = result[: len(self.values)]
+        for view, theirs in self._coordinates(values).items():
+            own = self._own[view]
+            products, norms = (
+                dense(own @ theirs.T),
+                (np.vecdot(own, own), np.vecdot(theirs, theirs)),
+            )
+            for _, length, share in (part for part in self.blend.parts if part.view == view):
+                if length == math.inf:
+                    out += share * products
+                else:
+                    tasks = out.size // CELLS_PER_THREAD
+                    launch(add_matern, tasks, products, *norms, float(length), float(share), out)
+        return result
+
+    def variances(self, values: Array) -> Array:
+        """The kernel between each row and itself."""
+        seen, result = self._coordinates(values), np.zeros(len(values))
+        for view, length, share in self.blend.parts:
+            result += share * (np.vecdot(seen[view], seen[view]) if length == math.inf else 1.0)
+        return result
+
+    def blocks(self, count: int) -> list[slice]:
+        return blocks(count, len(self.values) // 2, multiple=64)
