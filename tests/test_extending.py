@@ -30,7 +30,7 @@ def extended_copy(folder):
         text = table.read_text().replace(
             "\nfrom", f"\nfrom .{module} import {entry.strip('()')}\nfrom", 1
         )
-        table.write_text(text.replace("\n    ]", f"\n        {entry},\n    ]"))
+        table.write_text(re.sub(r"\n *]", f"\n{entry}]", text))
 
 
 def test_the_examples_work_everywhere(tmp_path):

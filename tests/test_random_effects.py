@@ -223,3 +223,12 @@ def test_a_binary_response_gets_the_spread_of_laplaces_approximation():
     want = np.exp(minimize_scalar(criterion, bounds=(-2, 2)).x)
     fit = pflm.fit("y ~ x + (1 | g)", data, family="binomial")
     assert fit.terms["(1 | g)"].sd == pytest.approx(want, rel=0.01)
+
+
+def test_labels_that_may_be_one_level_get_a_warning():
+    data = clustered()
+    fit = pflm.fit("y ~ (1 | g)", data.assign(g=data.g.map("{:03d}".format)))
+    with pytest.warns(pflm.DataWarning, match="'0' and '000'"):
+        fit.predict(data)
+    with pytest.warns(pflm.DataWarning, match="'bern' and 'Bern'"):
+        pflm.fit("y ~ (1 | g)", data.assign(g=np.resize(["Bern", "Basel", "bern"], 240)))

@@ -61,13 +61,17 @@ class Census:
             )
         spellings: dict[str, str] = {}
         for level in sorted(counts.index):
-            plain = " ".join(unicodedata.normalize("NFKC", level).casefold().split()).strip(".\0")
-            if spellings.setdefault(plain, level) != level:
+            if spellings.setdefault(plain_spelling(level), level) != level:
                 return (
                     f"Column {name!r} has the levels {shown(spellings[plain])} and {shown(level)}. "
                     f"If they are one, spell them alike; if not, write C({name})."
                 )
         return None
+
+
+def plain_spelling(label: str) -> str:
+    """The same for labels that may well be one, typed in two ways."""
+    return " ".join(unicodedata.normalize("NFKC", label).casefold().split()).strip(".\0")
 
 
 def _leave(name: object) -> str:

@@ -9,12 +9,13 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Array, check_allocation
-from ..errors import InputError
+from ..errors import InputError, shown, warn
 from ..fields import Count, Fields, Floats, ListOf, Maybe, Saved
 from ..formula.random_effects import KIND
 from ..formula.term_calls import TermCall
 from ..frames.columns import Level, levels
 from ..frames.tables import Table
+from ..frames.text_census import plain_spelling
 from .basis import Basis, Features, Profile
 from .drawing import draw_separate_effects, literal
 from .inputs import Inputs
@@ -104,6 +105,9 @@ class RandomEffect(Term):
         found = [levels(data.column(name)) for name in self.columns]
         lacking = np.any([column.isna() for column in found], axis=0)
         codes = self._known.get_indexer(_as_text(found))
+        if not self.pruned or (codes[~lacking] < 0).any():
+            for column, known in zip(found, self.labels, strict=True):
+                _warn_of_respellings(column, known)
         return TermValues(codes.astype(float)[:, None], lacking)
 
     @property
@@ -166,3 +170,16 @@ def _as_text(columns: list[pd.Series]) -> pd.MultiIndex:
     texts = [np.array([*map(str, column.cat.categories), ""], object) for column in columns]
     pairs = zip(texts, columns, strict=True)
     return pd.MultiIndex.from_arrays([text[column.cat.codes] for text, column in pairs])
+
+
+def _warn_of_respellings(column: pd.Series, known: list[Level]) -> None:
+    """Warn of two labels that may be one level. pandas reads 007 as 7 if no label has letters."""
+    spellings: dict[str, str] = {}
+    for label in dict.fromkeys(map(str, [*known, *column.cat.categories])):
+        plain = plain_spelling(label).removesuffix(".0").lstrip("0")
+        if (first := spellings.setdefault(plain, label)) != label:
+            warn(
+                f"In {column.name!r}, {shown(label)} and {shown(first)} are taken as two levels. If "
+                "they are one, spell them alike, or read the column with dtype=str."
+            )
+            return
