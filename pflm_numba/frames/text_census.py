@@ -61,9 +61,9 @@ class Census:
             )
         spellings: dict[str, str] = {}
         for level in sorted(counts.index):
-            if spellings.setdefault(plain_spelling(level), level) != level:
+            if (first := spellings.setdefault(plain_spelling(level), level)) != level:
                 return (
-                    f"Column {name!r} has the levels {shown(spellings[plain])} and {shown(level)}. "
+                    f"Column {name!r} has the levels {shown(first)} and {shown(level)}. "
                     f"If they are one, spell them alike; if not, write C({name})."
                 )
         return None

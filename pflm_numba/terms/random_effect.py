@@ -179,7 +179,7 @@ def _warn_of_respellings(column: pd.Series, known: list[Level]) -> None:
         plain = plain_spelling(label).removesuffix(".0").lstrip("0")
         if (first := spellings.setdefault(plain, label)) != label:
             warn(
-                f"In {column.name!r}, {shown(label)} and {shown(first)} are taken as two levels. If "
-                "they are one, spell them alike, or read the column with dtype=str."
+                f"In {column.name!r}, {shown(label)} and {shown(first)} are taken as two levels. "
+                "If they are one, spell them alike, or read the column with dtype=str."
             )
             return
