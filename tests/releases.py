@@ -21,6 +21,20 @@ MODELS = {
     ),
 }
 
+# The model in `saved/terms.*`.
+TERMS = (
+    "y ~ fn(deriv(msc(X), window=5)) + gp(snv(X), z1) + s(np.exp(z2)) + ridge(z3 + ... + z45)"
+    " + (z1 || id) + (1 | g) + z2",
+    {"mu": 0.3, "lam": 0, "groups": "id", "sketch": "ros", "sketch_size": 8},
+)
+
+
+def effects(fit, data):
+    found = {"parts": fit.contributions(data[:4]), "new": fit.predict_interval(data[:4])}
+    found |= {name: fit.effect(name)[:5] for name in fit.terms if not name.startswith("gp")}
+    found |= {"sd": [term.sd or 0 for term in fit.terms.values()]}
+    return {name: np.asarray(values).tolist() for name, values in found.items()}
+
 
 def readings(fit, data):
     found = {"predict": fit.predict(data[:4]), "params": fit.params, "edf": fit.edf}

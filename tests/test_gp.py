@@ -40,6 +40,7 @@ def test_it_is_kernel_ridge_regression_in_the_distance_of_all_arguments():
     fitted, objective = kernel_ridge(K, data["y"], 0.01)
     assert_allclose(fit.predict(data), fitted, atol=1e-7)
     assert fit.objective == pytest.approx(objective)
+    assert fit.intercept == pytest.approx(data["y"].mean())
 
 
 def test_a_given_kernel_sets_the_distance(tmp_path):

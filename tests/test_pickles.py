@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from releases import MODELS, SAVED, assert_same, intervals, readings
+from releases import MODELS, SAVED, TERMS, assert_same, effects, intervals, readings
 
 import pflm_numba as pflm
 from pflm_numba.inference import uncertainty
@@ -55,6 +55,11 @@ def test_a_stored_pickle_opens_whole(version, name, tmp_path):
         assert_allclose(fit.resid, refit.resid, atol=1e-5)
     fit.save(tmp_path / "fit")
     assert_same(intervals(pflm.load(tmp_path / "fit"), ROWS), intervals(fit, ROWS))
+
+
+def test_a_stored_pickle_with_every_kind_of_term_opens_whole():
+    fit = round_trip(pickle.loads((SAVED / "terms.pickle").read_bytes()))
+    assert_same(effects(fit, ROWS), effects(pflm.fit(TERMS[0], ROWS, **TERMS[1]), ROWS), rtol=1e-3)
 
 
 def test_other_objects_of_the_first_release_open():

@@ -232,3 +232,13 @@ def test_labels_that_may_be_one_level_get_a_warning():
         fit.predict(data)
     with pytest.warns(pflm.DataWarning, match="'bern' and 'Bern'"):
         pflm.fit("y ~ (1 | g)", data.assign(g=np.resize(["Bern", "Basel", "bern"], 240)))
+
+
+@pytest.mark.usefixtures("either_way")
+@pytest.mark.filterwarnings("ignore:invalid value")
+def test_levels_that_lose_their_rows_to_a_transform_have_no_effect():
+    data = clustered()
+    data["w"] = data.w.where(data.g < 27, -1)
+    fit = pflm.fit("y ~ np.sqrt(w) + (1 | g)", data, missing="ignore")
+    assert fit.effect("(1 | g)", [27, 28, 29]).estimate.tolist() == [0, 0, 0]
+    assert np.isfinite(fit.predict_interval(data.assign(w=1.0))).all(axis=None)

@@ -324,3 +324,8 @@ def test_what_intervals_rest_on_is_saved(path):
         fit.summary()
     )
     assert_allclose(*(model.predict_interval(data, kind="mean") for model in (loaded, fit)))
+
+
+def test_a_saved_fit_with_every_kind_of_term_still_loads():
+    data, want = pd.read_csv(SAVED / "pickled.csv"), json.loads((SAVED / "terms.json").read_text())
+    releases.assert_same(releases.effects(pflm.load(SAVED / "terms.pflm"), data), want, rtol=1e-6)

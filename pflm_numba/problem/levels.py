@@ -25,6 +25,7 @@ class Levels:
     codes: Array  # each row's level
     multipliers: Array  # (effect, row): ones for an intercept
     mus: Array
+    count: int  # a level may have lost all its rows
 
     @classmethod
     def to_absorb(cls, design: Design) -> "Levels | None":
@@ -38,18 +39,19 @@ class Levels:
             return None
         multipliers = np.array([design.predictors.inputs[j].multipliers for j in components])
         sizes = np.sqrt(np.square(multipliers).mean(axis=1) / len(codes))
-        return cls(components, codes, multipliers, np.where(sizes > 0, sizes, 1.0))
+        count = design.components[components[0]].term.level_count
+        return cls(components, codes, multipliers, np.where(sizes > 0, sizes, 1.0), count)
 
-    @cached_property
+    @property
     def shape(self) -> tuple[int, int]:
-        return int(self.codes.max()) + 1, len(self.components)
+        return self.count, len(self.components)
 
     def without(self, effect: int) -> "Levels | None":
         keep = [k for k in range(len(self.components)) if k != effect]
+        if not keep:
+            return None
         components = [self.components[k] for k in keep]
-        return (
-            Levels(components, self.codes, self.multipliers[keep], self.mus[keep]) if keep else None
-        )
+        return Levels(components, self.codes, self.multipliers[keep], self.mus[keep], self.count)
 
     @cached_property
     def _scales(self) -> list[Array | None]:

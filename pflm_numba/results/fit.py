@@ -181,7 +181,8 @@ class Fit:
         -------
         DataFrame
             ``estimate``, ``lower`` and ``upper``. A smooth averages zero over the training rows.
-            A column of ``ridge`` has the effect of one of its own units.
+            A column of ``ridge`` has the effect of one of its own units. As in `slope_band`, the
+            intervals are centred on a refit, which can differ a little from the estimate.
         """
         found = effects.find_term(self._record, term)
         return effects.term_band(self._record, self._uncertainty, found, level, grid=_points(grid))

@@ -132,7 +132,8 @@ def _load_levels(saved: Saved | None, record: Record) -> Levels | None:
         return None
     components = saved["components"].tolist()
     mus = np.array([record.terms[j].mu for j in components])
-    return Levels(components, saved["codes"], saved["multipliers"], mus)
+    count = record.terms[components[0]]._term.level_count
+    return Levels(components, saved["codes"], saved["multipliers"], mus, count)
 
 
 def _save_in_sample(rows: "FittedValues | LazyRows") -> Saved:

@@ -2,8 +2,9 @@
 
 import math
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
@@ -128,6 +129,8 @@ class GaussianProcess(Term):
     def kernels(self, asked: Kernel) -> list[Kernel]:
         if isinstance(asked, Blend):
             return [asked]
+        if not isinstance(asked, Hashable):
+            asked = partial(asked)
         views = self._views() if asked == "auto" or not self.curves else [View(kernel=asked)]
         lengths = (USUAL_LENGTH, math.inf)
         return [Blend((Similarity(view, length),)) for view in views for length in lengths]

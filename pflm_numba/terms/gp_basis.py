@@ -54,12 +54,14 @@ class RowBasis(Basis):
         ),
         "looks": Count(1),
         "mix": Floats("feature", "sketched", finite=True),
+        "means": Floats("feature", finite=True),
         "hadamard": Maybe({"signs": Floats("sign"), "kept": Positions("sketched", among="sign")}),
         "sketch_size": Maybe(Count(1)),
     }
 
     landmarks: Landmarks
     mix: Array
+    means: Array  # taken from the features, so that the intercept holds the fit's level
     kernel: Blend
     hadamard: Hadamard | None = None
     sketch_size: int | None = None
@@ -75,13 +77,13 @@ class RowBasis(Basis):
         result = np.empty((len(self), len(values)))
         for part in self.landmarks.blocks(len(values)):
             result[:, part] = self.mix @ sketched_block(self.landmarks, self.hadamard, values[part])
-        return result
+        return np.asarray(np.subtract(result, self.means[:, None], out=result))
 
     def combined(self, coef: Array) -> Features:
         amounts = coef @ self.mix
         if self.hadamard:
             amounts = self.hadamard.transposed(amounts)[: len(self.landmarks.values)]
-        return RowBasis(self.landmarks, amounts[None], self.kernel)
+        return RowBasis(self.landmarks, amounts[None], coef[None] @ self.means, self.kernel)
 
     def profile(self) -> Profile:
         raise InputError(
@@ -92,7 +94,7 @@ class RowBasis(Basis):
     def unspanned_variance(self, inputs: Inputs) -> Array:
         def left(part: slice) -> Array:
             values = inputs.block(part)
-            spanned = np.square(self.evaluate(values)).sum(axis=0)
+            spanned = np.square(self.evaluate(values) + self.means[:, None]).sum(axis=0)
             return np.asarray(self.landmarks.variances(values) - spanned)
 
         parts = map_threads(left, self.landmarks.blocks(len(inputs)))
@@ -122,6 +124,7 @@ class RowBasis(Basis):
             "similarities": similarities,
             "looks": self.looks,
             "mix": self.mix,
+            "means": self.means,
             "hadamard": self.hadamard and self.hadamard._asdict(),
             "sketch_size": self.sketch_size,
         }
@@ -137,7 +140,7 @@ class RowBasis(Basis):
         blend = Blend(tuple(parts), saved["looks"])
         marks = Landmarks(blend, Arguments(saved["points"]), scalings, saved["landmarks"])
         hadamard = saved["hadamard"] and Hadamard(**saved["hadamard"])
-        return cls(marks, saved["mix"], blend, hadamard, saved["sketch_size"])
+        return cls(marks, saved["mix"], saved["means"], blend, hadamard, saved["sketch_size"])
 
 
 def sketched_block(landmarks: Landmarks, hadamard: Hadamard | None, values: Array) -> Array:

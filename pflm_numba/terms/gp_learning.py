@@ -1,5 +1,6 @@
 """Learning the basis of gp(), exactly or under one of the sketches."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -41,21 +42,24 @@ def row_basis(
         picked, _ = rows.once(_sample, min(count, rows.nobs), seed)
         return Landmarks(blend, arguments, scalings, picked)
 
-    if sketch is None:
-        return _picked(landmarks(rows.nobs))
+    basis = _picked(landmarks(rows.nobs)) if sketch is None else _sketched(landmarks, sketch)
+    # A part that is multiplied by something needs its constant, as does a model with no intercept.
+    centred = rows.intercept and rows.inputs.by is None
+    return replace(basis, means=basis.means * centred, sketch_size=sketch.size if sketch else None)
+
+
+def _sketched(landmarks: Callable[[int, int], Landmarks], sketch: Sketch) -> RowBasis:
+    """`landmarks` draws so many rows with a seed."""
     method, size, seed = sketch
     check_allocation((2 * size, size), "The sketch", "Lower sketch_size.")
     if not isinstance(method, str):
-        basis = _mixed(landmarks(rows.nobs), method)
-    elif method == "subsample":
-        basis = _picked(landmarks(size, seed))
-    else:
-        marks, rng = landmarks(max(MIXED_ROWS, 2 * size), seed), np.random.default_rng(seed)
-        if method == "ros":
-            basis = _transformed(marks, size, rng)
-        else:
-            basis = _mixed(marks, rng.standard_normal((size, len(marks.values))))
-    return replace(basis, sketch_size=size)
+        return _mixed(landmarks(method.shape[1], 0), method)
+    if method == "subsample":
+        return _picked(landmarks(size, seed))
+    marks, rng = landmarks(max(MIXED_ROWS, 2 * size), seed), np.random.default_rng(seed)
+    if method == "ros":
+        return _transformed(marks, size, rng)
+    return _mixed(marks, rng.standard_normal((size, len(marks.values))))
 
 
 def _whitened(products: Array) -> tuple[Array, Array]:
@@ -68,16 +72,20 @@ def _whitened(products: Array) -> tuple[Array, Array]:
 
 
 def _picked(marks: Landmarks) -> RowBasis:
-    kept, white = _whitened(marks.block(marks.values))
-    return RowBasis(replace(marks, values=marks.values[kept]), white, marks.blend)
+    products = marks.block(marks.values)
+    means = products.mean(axis=1)
+    kept, white = _whitened(products)
+    return RowBasis(
+        replace(marks, values=marks.values[kept]), white, white @ means[kept], marks.blend
+    )
 
 
 def _mixed(marks: Landmarks, sketch: Array) -> RowBasis:
     """From S K, which is made a block at a time, so that K is never held."""
     parts = marks.blocks(len(marks.values))
-    sketched = map_threads(lambda part: sketch @ marks.block(marks.values[part]), parts)
-    kept, white = _whitened(np.hstack(sketched) @ sketch.T)
-    return RowBasis(marks, white @ sketch[kept], marks.blend)
+    sketched = np.hstack(map_threads(lambda part: sketch @ marks.block(marks.values[part]), parts))
+    kept, white = _whitened(sketched @ sketch.T)
+    return RowBasis(marks, white @ sketch[kept], white @ sketched.mean(axis=1)[kept], marks.blend)
 
 
 def _transformed(marks: Landmarks, size: int, rng: np.random.Generator) -> RowBasis:
@@ -88,5 +96,6 @@ def _transformed(marks: Landmarks, size: int, rng: np.random.Generator) -> RowBa
     parts = marks.blocks(count)
     sketched = map_threads(lambda part: sketched_block(marks, ros, marks.values[part]), parts)
     padded = np.vstack([np.hstack(sketched).T, np.zeros((len(signs) - count, size))])
+    means = padded.sum(axis=0) / count
     kept, white = _whitened(ros.apply(padded))
-    return RowBasis(marks, white, marks.blend, Hadamard(signs, ros.kept[kept]))
+    return RowBasis(marks, white, white @ means[kept], marks.blend, Hadamard(signs, ros.kept[kept]))

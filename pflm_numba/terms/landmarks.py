@@ -1,7 +1,7 @@
 """The kernel of gp() between some training rows, called landmarks, and any others."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
@@ -11,29 +11,38 @@ import numpy as np
 from ..arrays import Array, blocks, dense
 from ..compiled.distances import add_matern
 from ..compiled.threads import launch
+from ..curves.trapezoid import trapezoid_weights
+from .kernels import evaluate
 from .views import Blend, View
 
 CELLS_PER_THREAD = 2**16
 
 
-class Arguments(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Arguments:
     """How a row of inputs divides into the term's arguments."""
 
     points: Array  # for each input, on [0, 1]; so each argument starts at a zero
-
-    @property
-    def spans(self) -> list[slice]:
-        starts = np.flatnonzero(self.points == 0).tolist()
-        return [slice(*ends) for ends in pairwise([*starts, len(self.points)])]
+    _roots: dict[tuple[View, int], Array] = field(default_factory=dict)
 
     def seen(self, values: Array, view: View) -> list[Array]:
-        """Each argument's coordinates. A column is its own."""
-        return [
-            view.coordinates(values[:, span], self.points[span])
-            if span.stop - span.start > 1
-            else values[:, span]
-            for span in self.spans
-        ]
+        """Each argument's coordinates."""
+        starts = np.flatnonzero(self.points == 0).tolist()
+        spans = [slice(*ends) for ends in pairwise([*starts, len(self.points)])]
+        return [self._one(values[:, span], span, view) for span in spans]
+
+    def _one(self, values: Array, span: slice, view: View) -> Array:
+        points = self.points[span]
+        if len(points) == 1:
+            return values
+        if view.kernel is None:
+            return view.coordinates(values, points)
+        if (view, span.start) not in self._roots:
+            # The symmetric root, which unlike a factor is the same wherever a fit is loaded.
+            sizes, vectors = np.linalg.eigh(evaluate(view.kernel, points[:, None], points))
+            root = vectors * np.sqrt(sizes.clip(0)) @ vectors.T
+            self._roots[view, span.start] = trapezoid_weights(points)[:, None] * root
+        return np.asarray(values @ self._roots[view, span.start])
 
 
 class Scaling(NamedTuple):

@@ -90,7 +90,7 @@ class RandomEffect(Term):
         return cls(f"(1 | {':'.join(names)})", names, labels, pruned=False)
 
     @property
-    def count(self) -> int:
+    def level_count(self) -> int:
         return len(self.labels[0])
 
     @property
@@ -115,7 +115,7 @@ class RandomEffect(Term):
         return not self.pruned
 
     def totals(self, values: Array, weights: Array) -> Array:
-        return np.bincount(values[:, 0].astype(np.int64), minlength=self.count)
+        return np.bincount(values[:, 0].astype(np.int64), minlength=self.level_count)
 
     def with_totals(self, totals: Array) -> Self:
         used, factor = np.flatnonzero(totals), ":".join(self.columns)
@@ -131,10 +131,10 @@ class RandomEffect(Term):
 
     def learn(self, kernel: Kernel, rows: TrainingRows, budget: Budget) -> Dummies:
         if budget.absorbed:
-            return Dummies(self.count, np.zeros(self.count))
+            return Dummies(self.level_count, np.zeros(self.level_count))
         mend = "Only the factor with the most levels does without them."
-        check_allocation((self.count, 2 * rows.nobs), f"The dummies of {rows.name}", mend)
-        return Dummies(self.count)
+        check_allocation((self.level_count, 2 * rows.nobs), f"The dummies of {rows.name}", mend)
+        return Dummies(self.level_count)
 
     @property
     def lazy_refusal(self) -> str:
@@ -147,7 +147,7 @@ class RandomEffect(Term):
         return self.name.replace("(1 |", f"(0 + {column} |", 1)
 
     def describe(self, basis: Basis) -> str:
-        return f"{self.count:,} levels"
+        return f"{self.level_count:,} levels"
 
     def axis(self, basis: Basis) -> pd.Index:
         if len(self.columns) > 1:

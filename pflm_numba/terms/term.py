@@ -112,6 +112,11 @@ class Term(ABC):
         return read_columns(data, self.columns)
 
     @property
+    def level_count(self) -> int:
+        """If it is a `random_effect`: how many levels it has."""
+        return 0
+
+    @property
     def curves(self) -> list[Curve]:
         """Those among its arguments."""
         return []

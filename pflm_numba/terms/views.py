@@ -10,7 +10,6 @@ from ..arrays import Array
 from ..curves.transforms import standard_normal_variate
 from ..curves.trapezoid import trapezoid_weights
 from .kernels import Kernel, Matern, describe, integrate
-from .smooth_basis import knot_factor
 
 # Shorter curves are not standardised: that would take too much of what they have.
 LEAST_FOR_SNV = 10
@@ -35,10 +34,8 @@ class View(NamedTuple):
         )
 
     def coordinates(self, curves: Array, points: Array) -> Array:
-        """(row, coordinate): the view's distance between curves is the plain one between these."""
+        """For a view with no kernel: its distance between curves is the plain one between these."""
         view, weights = self.on(points), trapezoid_weights(points)
-        if view.kernel is not None:
-            return np.asarray(curves @ (knot_factor(view.kernel, points)[0] * weights).T)
         if view.snv:
             curves = np.nan_to_num(standard_normal_variate(curves), copy=False)
         if view.smooth:
