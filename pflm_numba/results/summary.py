@@ -104,6 +104,8 @@ def _caveats(record: Record, uncertainty: AnyUncertainty) -> list[str]:
             "The scalars are too many to adjust for all of them, so intervals and tests assume "
             "sparsity: that only a few have large effects."
         )
+    if len(record.unpenalized):
+        notes += dict.fromkeys(filter(None, (term._term.caveat(term.edf) for term in record.terms)))
     if uncertainty.firth:
         notes.append("Intervals and tests use Firth's correction for few events.")
     return notes

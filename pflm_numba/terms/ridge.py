@@ -135,6 +135,14 @@ class Ridge(Term):
     def describe(self, basis: Basis) -> str:
         return f"{self.width:,} columns"
 
+    def caveat(self, edf: float) -> str | None:
+        if edf > 0.8 * self.width:
+            return None
+        return (
+            "A ridge block is adjusted for only in part, so intervals and tests are too bold for a "
+            "scalar that is related to its effect."
+        )
+
     def axis(self, basis: Basis) -> pd.Index:
         counted = self.labels == list(map(str, range(self.width)))
         return pd.RangeIndex(self.width) if counted and self.block else pd.Index(self.labels)

@@ -199,6 +199,10 @@ class Term(ABC):
         """The kernel, for the summary."""
         return describe(basis.kernel)
 
+    def caveat(self, edf: float) -> str | None:
+        """What the scalars' intervals assume of it, if the summary should say."""
+        return None
+
     def axis(self, basis: Basis) -> pd.Index:
         """The points of the basis's profile, as the user knows them."""
         return pd.Index(basis.profile().points)
