@@ -31,7 +31,7 @@ TERMS = (
 
 def effects(fit, data):
     found = {"parts": fit.contributions(data[:4]), "new": fit.predict_interval(data[:4])}
-    found |= {name: fit.effect(name)[:5] for name in fit.terms if not name.startswith("gp")}
+    found |= {name: fit.effect(name).head(5) for name in fit.terms if not name.startswith("gp")}
     found |= {"sd": [term.sd or 0 for term in fit.terms.values()]}
     return {name: np.asarray(values).tolist() for name, values in found.items()}
 
