@@ -5,16 +5,15 @@ from functools import partial
 from os import PathLike
 from typing import TYPE_CHECKING, Any, Unpack
 
-import pandas as pd
-
 from .checks import check_flag, check_positive
 from .compiled.threads import managed_threads
 from .errors import InputError, warn
-from .estimate import estimate
+from .estimate import warn_unconverged
+from .families import FAMILIES
 from .formula.parsing import Parsed, callers_scope
 from .frames.tables import Table, as_table, is_lazy
 from .inference.separation import CONSEQUENCE
-from .inference.uncertainty import Uncertainty
+from .inference.uncertainty import AnyUncertainty, Uncertainty
 from .options import FitOptions, Options, parse_options
 from .problem.folds import given_labels
 from .problem.replicates import refuse_replicates_as_levels, samples_of, warn_of_replicates
@@ -22,9 +21,11 @@ from .problem.source import MemorySource
 from .progress import showing_progress
 from .recipe import from_arrays
 from .recipe.matching import match_formula, parse_formula
+from .recipe.response import family_of
 from .recipe.to_design import prepare
 from .record import FittedValues, Record
 from .results.fit import Fit
+from .shape import estimate_with_shape
 from .terms.kernels import Kernel
 from .tuning.complexity import Complexity
 from .tuning.pilot import run_pilot
@@ -45,6 +46,8 @@ def fit(formula: str, data: Any, **options: Unpack[FitOptions]) -> Fit:
     formula : str
         Such as ``"y ~ fn(X) + z1 + ... + z500"``. ``fn(X)`` is a curve. Other terms are ``gp(X)``
         for a curve whose effect bends, ``s(z)``, ``(1 | g)`` and ``ridge(m1 + ... + m900)``.
+        The response may be ``Surv(time, event)`` or ``Surv(start, stop, event)``, with any
+        ``strata(g)`` on the right; or, for the binomial family, ``cbind(successes, failures)``.
     data : DataFrame, Polars, Arrow or Dask table, or dict
         It is never modified.
     mu, lam : float, sequence or None, default None
@@ -75,12 +78,13 @@ def fit(formula: str, data: Any, **options: Unpack[FitOptions]) -> Fit:
     weight_kind : {"auto", "precision", "frequency", "sampling"}, default "auto"
         What the weights are, which decides the standard errors: inverse variances or exposures;
         counts of identical rows; or survey weights, which get sandwich errors. ``"auto"`` takes
-        them as relative precisions, and warns for a binomial or Poisson response.
+        them as relative precisions, and warns unless the family is gaussian or gamma.
     offset : column name or array_like, optional
         Added to the linear predictor, like ``offset(...)`` in the formula.
     penalty : {"lasso", "adaptive", "relaxed"}, default "lasso"
         The last two refit the lasso's selection, with less shrinkage or with none.
-    family : {"gaussian", "binomial", "poisson"}, default "gaussian"
+    family : {"gaussian", "binomial", "multinomial", "poisson", "negbin", "gamma", "cox"}, optional
+        By default "cox" for ``Surv(...)``, and else "gaussian".
     missing : {"warn", "ignore", "raise"}, default "warn"
         Fill gaps in curves and drop unusable rows, with a warning or silently; or refuse.
     tol : float, default 1e-6
@@ -131,6 +135,7 @@ def fit_arrays(
     Parameters
     ----------
     y : array_like of shape (n,)
+        For ``family="cox"``, the columns of ``Surv``; for ``"binomial"``, perhaps of ``cbind``.
     X : array_like of shape (n, T) or FDataGrid; a list or dict of them; or None
         The curves. Terms are named ``X``; ``X1``, ``X2``, ...; or by the dict's keys.
     Z : array_like of shape (n, p) or DataFrame, optional
@@ -164,7 +169,8 @@ def fit_arrays(
         intercept=intercept,
     )
     if not any(map(is_lazy, [y, Z, *curves.values()])):
-        data, response = from_arrays.training_set(y, curves, Z)
+        call = FAMILIES[settings.family].call if settings.family else None
+        data, response = from_arrays.training_set(y, curves, Z, call)
         return _fit_in_memory(formula_of(response), data, {}, settings)
     from .distributed.lazy_tables import of_arrays
 
@@ -186,15 +192,18 @@ def _fit_in_memory(parsed: Parsed, data: Table, scope: Mapping[str, Any], option
     elif not design.groups.any():
         warn("groups puts every row in one group, so there are no intervals or tests.")
     with showing_progress(options.progress):
-        result = estimate(source, options)
-    assert result.solution.eta is not None
-    fitted = pd.Series(
-        design.family.mean(result.solution.eta), data.frame.index[rows], name=recipe.response.name
-    )
-    record = Record.of(recipe, result, tally, options)
+        result = estimate_with_shape(source, options)
+    warn_unconverged(result, options)
+    record, eta = Record.of(recipe, result, tally, options), result.solution.eta
+    assert eta is not None
     if record.separation:
         warn(f"{record.separation} {CONSEQUENCE}")
-    in_sample = FittedValues(fitted, design.family.observed(design.y) - fitted)
+    family, labelled = (
+        record.family,
+        partial(recipe.response.labelled, index=data.frame.index[rows]),
+    )
+    resid = family.raw_residuals(design.y, eta, design.weights)
+    in_sample = FittedValues(labelled(family.mean(family.by_class(eta))), labelled(resid))
     return Fit(record, Uncertainty(result.solution, options.progress), in_sample)
 
 
@@ -202,17 +211,21 @@ def _fit_in_memory(parsed: Parsed, data: Table, scope: Mapping[str, Any], option
 def _fit_on_dask(parsed: Parsed, parts: "Partitions", scope: Mapping[str, Any]) -> Fit:
     from .distributed.dask_source import DaskSource, check_supported
     from .distributed.fitted import LazyRows
+    from .distributed.newton_source import NewtonSource
     from .distributed.preview import preview
 
-    options = parts.options
-    check_supported(options)
+    options, family = parts.options, family_of(parsed, parts.options.family)
+    check_supported(options, family)
     with showing_progress(options.progress):
-        source = DaskSource(match_formula(parsed, preview(parts), scope, options), parts)
-        result = estimate(source, options)
+        recipe = match_formula(parsed, preview(parts), scope, options)
+        source = (DaskSource if family.least_squares else NewtonSource)(recipe, parts)
+        result = estimate_with_shape(source, options)
+        uncertainty: AnyUncertainty = Uncertainty(result.solution, options.progress)
+        if not family.least_squares:  # Its passes must not wait until the data may be gone.
+            uncertainty = uncertainty.settled()
+    warn_unconverged(result, options)
     record = Record.of(source.recipe, result, source.tally, options)
-    return Fit(
-        record, Uncertainty(result.solution, options.progress), LazyRows(parts, source.counts)
-    )
+    return Fit(record, uncertainty, LazyRows(parts, source.counts))
 
 
 @managed_threads()

@@ -56,6 +56,7 @@ class Design:
     weights: Array  # positive, on any scale
     unpenalized: Array  # a flag for each scalar
     intercept: bool
+    weight_kind: str = "auto"  # as the option, but counts of trials are frequencies
     groups: Array | None = None  # integer codes
     cv: Folds | None = None  # None in a part of the rows
 

@@ -9,14 +9,17 @@ from .arrays import Array
 from .compiled.jit import uncompiled
 from .compiled.lasso import threshold_for
 from .errors import ConvergenceWarning, InputError, counted, warn
+from .families.interface import HeldOut
 from .model import Model
-from .options import PENALTIES, Options
+from .options import PENALTIES, SOLVERS, Options
+from .problem.layout import Layout
 from .problem.observed import Observed
 from .problem.paths import Paths
 from .problem.source import Problem, Source
 from .terms.basis import Basis
 from .tuning.plan import TermPlan, plan_terms
 from .tuning.problems import ROUGHER, Problems
+from .tuning.refits import held_out_predictions
 from .tuning.search import Mus, Search, Validation, lam_grid
 
 # Values of lam followed beyond the chosen one, to draw the path, where each is costly.
@@ -29,7 +32,7 @@ MOST_EXTENSIONS = 2
 class ScalarPath:
     lams: Array
     scalars: Array  # those that are ever non-zero
-    coefs: Array  # (lam, scalar), on the user's scale
+    coefs: Array  # (lam, scalar), on the user's scale; their norms if each class has its own
     deviations: Array
 
 
@@ -42,8 +45,18 @@ class Solution:
     mus: Mus
     criteria: list[str]  # how each mu was settled
     lam: float
-    coef: Array  # on the table's columns, the intercept first
+    coef: Array  # (*axes, column) on the table, the intercept first
     eta: Array | None  # the training rows' linear predictor, where they are in memory
+
+
+class Tuned(NamedTuple):
+    mus: Mus
+    criteria: list[str]
+    lams: Array
+    position: int  # of the chosen lam
+    validation: Validation | None
+    likely: Array | None  # the scalars that the folds expect on the final path
+    held_out: HeldOut | None  # only if the family has a use for it
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +70,8 @@ class Estimate:
     truncation_gap: float
     pulls: dict[int, Array]  # the gradient behind that gap, for each term with a truncated basis
     path: ScalarPath
-    validation: Validation | None
+    tuned: Tuned
+    bounded: bool  # whether the solver's gap is a bound, rather than Newton's estimate
 
     @property
     def gap(self) -> float:
@@ -65,14 +79,6 @@ class Estimate:
 
     def within(self, gap: float, tol: float) -> bool:
         return gap <= tol * self.null_loss or self.null_loss == 0
-
-
-class _Tuned(NamedTuple):
-    mus: Mus
-    lams: Array
-    position: int  # of the chosen lam
-    validation: Validation | None
-    likely: Array | None  # the scalars that the folds expect on the final path
 
 
 class _FinalFit(NamedTuple):
@@ -84,15 +90,22 @@ class _FinalFit(NamedTuple):
 
 def estimate(source: Source, options: Options) -> Estimate:
     """Choose what the options leave open, and fit all rows with that choice."""
+    if source.head.family.depth > 1 and SOLVERS[options.solver] is not None:
+        raise InputError('With several classes, a scalar enters for all at once. Use solver="cd".')
     lam_open = not source.head.unpenalized.all() if options.lam is None else len(options.lam) > 1
     plans = plan_terms(source, options, lam_open=lam_open)
     source = source.with_level_mus([plan.grid.start for plan in plans])
     if options.rule == "1se" and not lam_open and all(plan.criterion != "cv" for plan in plans):
         raise InputError('rule="1se" needs mu or lam to be cross-validated, but neither is.')
     tuned = lam_open or any(plan.criterion != "given" for plan in plans)
-    result = _certified(source, plans, options, tuned)
-    _warn_unconverged(result, options)
-    return result
+    return _certified(source, plans, options, tuned)
+
+
+def estimate_again(result: Estimate, source: Source, options: Options) -> Estimate:
+    """Fit all rows with the same bases and penalties, for a source whose family has changed."""
+    source, bases = source.with_level_mus(result.tuned.mus), result.solution.bases
+    problem = source.problem(Layout.of(source.head, bases), with_folds=False)
+    return _extended(result.tuned, source, problem, bases, options)
 
 
 def _certified(source: Source, plans: list[TermPlan], options: Options, tuned: bool) -> Estimate:
@@ -109,7 +122,7 @@ def _certified(source: Source, plans: list[TermPlan], options: Options, tuned: b
 def _attempt(problems: Problems) -> Estimate:
     options, grids = problems.options, [plan.grid for plan in problems.plans]
     lams, mus = lam_grid(problems.problem, grids, options), tuple(grid.start for grid in grids)
-    validation, position, likely = None, 0, None
+    validation, position, likely, held_out = None, 0, None, None
     if problems.with_folds:
         separable = problems.problem.layout.family.separable
         search = Search(problems.at, grids, lams, options, separable=separable)
@@ -117,30 +130,41 @@ def _attempt(problems: Problems) -> Estimate:
         row, position = validation.chosen
         lams, mus = validation.lams, tuple(map(float, validation.mus[row]))
         likely = search.entered_by(lams[: position + 1 + PATH_BEYOND][-1])
-    tuned = _Tuned(mus, lams, position, validation, likely)
-    problem, bases = problems.final()
-    result = _estimate_at(tuned, problems, problem, bases)
+        if problems.problem.layout.family.scores_folds:
+            entered = search.entered_by(lams[position])
+            held_out = held_out_predictions(problems.problem, mus, lams[position], entered, options)
+    criteria = [plan.criterion for plan in problems.plans]
+    tuned = Tuned(mus, criteria, lams, position, validation, likely, held_out)
+    return _extended(tuned, problems.source, *problems.final(), options)
+
+
+def _extended(
+    tuned: Tuned, source: Source, problem: Problem, bases: list[Basis], options: Options
+) -> Estimate:
+    """Fit all rows, and again with what the bases leave out, if that is a little too much."""
+    result = _estimate_at(tuned, source, problem, bases, options)
     for _ in range(MOST_EXTENSIONS):
         # A gap beyond what the bases were allowed to leave casts doubt on the folds too.
         gap, bases = result.truncation_gap, list(result.solution.bases)
         if result.within(gap, options.tol / 2) or not result.within(gap, ROUGHER * options.tol):
             break
-        for j, pull in result.pulls.items():
-            bases[j] = bases[j].extended(pull)
-        problem = problems.source.extended(problem, bases)
-        result = _estimate_at(tuned, problems, problem, bases)
+        for j, pulls in result.pulls.items():
+            for pull in pulls:
+                bases[j] = bases[j].extended(pull)
+        problem = source.extended(problem, bases)
+        result = _estimate_at(tuned, source, problem, bases, options)
     return result
 
 
 def _estimate_at(
-    tuned: _Tuned, problems: Problems, problem: Problem, bases: list[Basis]
+    tuned: Tuned, source: Source, problem: Problem, bases: list[Basis], options: Options
 ) -> Estimate:
     """Fit all rows of `problem`, whose features are `bases`, and find what those leave out."""
-    mus, final = tuned.mus, _final_fit(problem, tuned, problems.options)
+    mus, final = tuned.mus, _final_fit(problem, tuned, options)
     bases, eta, penalty = list(bases), None, final.penalty
     if problem.rows is not None:
-        start = final.coef[0] + problem.layout.shift[0] + problem.rows.offset
-        eta = start + final.coef[1:] @ problem.rows.table[1:]
+        start = final.coef[..., :1] + problem.layout.shift[0] + problem.rows.offset
+        eta = start + final.coef[..., 1:] @ problem.rows.table[1:]
         if levels := problem.rows.levels:
             everything = np.arange(len(problem.layout.penalized))
             effects = problem.whole.level_effects(0, everything, final.coef)
@@ -149,16 +173,18 @@ def _estimate_at(
                 bases[j] = bases[j].with_absorbed(column.copy())
     model = replace(problem.layout, features=bases).model(final.coef)
     truncated = {j: basis for j, basis in enumerate(bases) if basis.truncated}
-    sums = problems.source.residual_sums(model, eta, truncated)
+    sums = source.residual_sums(model, eta, truncated)
     deviance = sums.deviance / sums.weight
     pulls = {j: pull / sums.weight for j, pull in sums.pulls.items()}
     # The most that the directions left out could lower the objective.
-    truncation_gap = sum(bases[j].unspanned_pull(pull) / mus[j] ** 2 for j, pull in pulls.items())
+    truncation_gap = sum(
+        sum(map(bases[j].unspanned_pull, pull)) / mus[j] ** 2 for j, pull in pulls.items()
+    )
     solution = Solution(
         data=problem.observed,
         bases=bases,
         mus=mus,
-        criteria=[plan.criterion for plan in problems.plans],
+        criteria=tuned.criteria,
         lam=float(tuned.lams[tuned.position]),
         coef=final.coef,
         eta=eta,
@@ -173,49 +199,53 @@ def _estimate_at(
         truncation_gap=float(truncation_gap),
         pulls=pulls,
         path=final.path,
-        validation=tuned.validation,
+        tuned=tuned,
+        bounded=problem.whole.bounds_gap,
     )
 
 
-def _final_fit(problem: Problem, tuned: _Tuned, options: Options) -> _FinalFit:
+def _final_fit(problem: Problem, tuned: Tuned, options: Options) -> _FinalFit:
     """All rows' coefficients at the chosen lam, their penalty and gap, and the path to them."""
     mus, lams, position = tuned.mus, tuned.lams, tuned.position
     layout, samples, ridge = problem.layout, problem.whole, problem.layout.ridge(mus)
     if samples.screened or not layout.family.least_squares:
         lams = lams[: position + 1 + PATH_BEYOND]
     paths = Paths(samples, ridge[None], options, "Fitting")
-    coefs, first = np.zeros((2, len(lams), len(layout.shift)))
+    coefs, first = np.zeros((2, len(lams), *layout.family.axes, len(layout.shift)))
     gaps: list[float] = []
     for stretch in paths.follow(lams, certified=position, likely=tuned.likely):
         solved = slice(len(gaps), len(gaps) + stretch.gaps.size)
         columns = samples.columns(stretch.working[0])
-        coefs[solved, columns], first[solved, columns] = stretch.coefs[0, 0], stretch.first[0, 0]
+        coefs[solved, ..., columns] = stretch.coefs[0, 0]
+        first[solved, ..., columns] = stretch.first[0, 0]
         gaps.extend(stretch.gaps[0, 0])
     coef, stage = coefs[position].copy(), PENALTIES.index(options.penalty)
-    penalty = ridge @ coef[1 : 1 + layout.rank] ** 2
-    for j in np.flatnonzero(coef[layout.penalized]):
+    coefs, first = layout.sizes(coefs), layout.sizes(first)
+    penalty = ridge @ coefs[position, 1 : 1 + layout.rank] ** 2
+    for j in np.flatnonzero(coefs[position, layout.penalized]):
         column = layout.penalized[j]
         threshold = uncompiled(threshold_for)(
             stage, lams[position], paths.factors[0, j], first[position, column]
         )
-        penalty += 2 * abs(coef[column]) * threshold
+        penalty += 2 * abs(coefs[position, column]) * threshold
     seen = np.flatnonzero(coefs[:, layout.scalars].any(axis=0) & ~layout.unpenalized)
     columns = layout.scalars[seen]
     path = ScalarPath(lams, seen, coefs[:, columns], samples.moments[0].deviations[columns])
     return _FinalFit(coef, float(penalty), float(gaps[position]), path)
 
 
-def _warn_unconverged(result: Estimate, options: Options) -> None:
+def warn_unconverged(result: Estimate, options: Options) -> None:
     mend = "Raise max_iter or tol" + (', or use solver="cd".' if options.solver != "cd" else ".")
+    validation = result.tuned.validation
     if not result.within(result.gap, options.tol):
         warn(
             f"The fit stopped with a relative duality gap of {result.gap / result.null_loss:.1e}, "
             f"above tol={options.tol:g} (max_iter={options.max_iter}). {mend}",
             ConvergenceWarning,
         )
-    elif result.validation and result.validation.unconverged:
+    elif validation and validation.unconverged:
         warn(
-            f"{counted(result.validation.unconverged, 'fit')} of the cross-validation stopped "
+            f"{counted(validation.unconverged, 'fit')} of the cross-validation stopped "
             f"above tol={options.tol:g}, so mu and lam may be off. {mend}",
             ConvergenceWarning,
         )

@@ -87,6 +87,19 @@ class Floats(Rule):
         _require(not self.finite or np.isfinite(value).all(), path, "value")
 
 
+class PerClass(Rule):
+    """A number or an array, or one for each class along a first axis, if the fit has those."""
+
+    def __init__(self, *shape: int | str, finite: bool = False) -> None:
+        self.single = Floats(*shape, finite=finite) if shape else Number(finite=finite)
+        self.several = Floats("class", *shape, finite=finite)
+
+    def check(self, value: Any, path: str, sizes: Sizes) -> None:
+        several = np.ndim(value) == len(self.several.shape)
+        _check_size(int(several), "class_axes", path, sizes)
+        check(value, self.several if several else self.single, path, sizes)
+
+
 class Flags(Floats):
     dtype_kinds = "b"
 

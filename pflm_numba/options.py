@@ -41,7 +41,7 @@ class FitOptions(TypedDict, total=False):
     weight_kind: str
     offset: Any
     penalty: str
-    family: str
+    family: str | None
     missing: str
     tol: float
     max_iter: int
@@ -69,7 +69,7 @@ class Options:
     weight_kind: str = "auto"
     offset: Any = None
     penalty: str = "lasso"
-    family: str = "gaussian"
+    family: str | None = None
     missing: str = "warn"
     tol: float = 1e-6
     max_iter: int = 10_000
@@ -83,7 +83,8 @@ class Options:
         check_choice("criterion", self.criterion, ["auto", "cv", "reml"])
         check_choice("rule", self.rule, ["min", "1se"])
         check_choice("penalty", self.penalty, PENALTIES)
-        check_choice("family", self.family, FAMILIES)
+        if self.family is not None:
+            check_choice("family", self.family, FAMILIES)
         check_choice("missing", self.missing, ["warn", "ignore", "raise"])
         check_choice("weight_kind", self.weight_kind, WEIGHT_KINDS)
         if self.weight_kind != "auto" and self.weights is None:

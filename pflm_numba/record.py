@@ -1,6 +1,6 @@
 """The facts of a fit, apart from its uncertainty."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -50,7 +50,7 @@ class FittedTerm:
     edf: float
     _term: Term
     _basis: Basis
-    _coef: Array
+    _coef: Array  # (feature,), or (class, feature)
     sd: float | None = None
 
     @property
@@ -74,8 +74,8 @@ class FittedTerm:
 class FittedValues(NamedTuple):
     """Of the training rows. A pickle keeps them; a saved file does not."""
 
-    fitted: pd.Series
-    resid: pd.Series
+    fitted: pd.Series | pd.DataFrame
+    resid: pd.Series | pd.DataFrame
 
 
 class Settings(NamedTuple):
@@ -110,15 +110,19 @@ class Record:
     settings: Settings
     observations: float | None  # the sum of frequency weights
     separation: str | None  # what separates the outcomes, as a sentence
+    bounded: bool = True  # whether `gap` is a bound, rather than Newton's estimate
 
     @classmethod
     def of(cls, recipe: Recipe, estimate: Estimate, tally: Tally, options: Options) -> "Record":
         solution, data = estimate.solution, estimate.solution.data
         layout, regression = data.layout, Regression.of_fit(solution)
-        absorbed = regression.level_edf
+        absorbed, family = regression.level_edf, layout.family
+        if data.rows and solution.eta is not None:
+            held_out = estimate.tuned.held_out
+            family = family.with_results(data.rows.y, solution.eta, data.rows.weights, held_out)
         edfs = [
             float(regression.edf[columns - 1].sum() + absorbed.get(j, 0))
-            for j, columns in enumerate(layout.terms)
+            for j, columns in enumerate(regression.data.layout.terms)
         ]
         terms = [
             FittedTerm(
@@ -128,7 +132,7 @@ class Record:
                 edf=edfs[j],
                 _term=component.term,
                 _basis=solution.bases[j],
-                _coef=solution.coef[layout.terms[j]],
+                _coef=family.by_class(solution.coef)[..., layout.terms[j]],
                 sd=_sd(estimate, regression, j, edfs[j]) if component.term.random_effect else None,
             )
             for j, component in enumerate(recipe.components)
@@ -137,7 +141,7 @@ class Record:
         if sketch is None and any(term.sketch_size for term in terms):
             sketch = "auto"
         return cls(
-            recipe=recipe,
+            recipe=replace(recipe, response=replace(recipe.response, family=family)),
             model=estimate.model,
             terms=terms,
             unpenalized=layout.unpenalized,
@@ -147,20 +151,25 @@ class Record:
             converged=estimate.within(estimate.gap, options.tol),
             deviance=estimate.deviance,
             null_deviance=estimate.null_loss,
-            edf=float(regression.edf.sum() + sum(absorbed.values()) + layout.intercept),
+            edf=regression.total_edf,
             nobs=data.nobs,
             dropped=tally.dropped,
             groups=None if regression.groups is None else int(regression.groups.max() + 1),
             path=estimate.path,
-            validation=estimate.validation,
-            settings=Settings(options.penalty, options.solver, sketch, options.weight_kind),
-            observations=data.observations if options.weight_kind == "frequency" else None,
+            validation=estimate.tuned.validation,
+            settings=Settings(options.penalty, options.solver, sketch, data.weighting.kind),
+            observations=data.observations if data.weighting.kind == "frequency" else None,
             separation=separation(estimate, recipe.scalars.names, recipe.scalars.terms),
+            bounded=estimate.bounded,
         )
 
     @property
     def family(self) -> Family:
         return self.recipe.response.family
+
+    @property
+    def class_index(self) -> pd.Index | None:
+        return self.recipe.response.class_index
 
     @property
     def bases(self) -> list[Basis]:

@@ -1,5 +1,6 @@
 """Estimators for scikit-learn, which this module needs installed."""
 
+import copy
 import re
 from collections.abc import Mapping
 from typing import Any, Self
@@ -21,6 +22,7 @@ from sklearn.utils.validation import (
 from . import api
 from .arrays import Array
 from .errors import InputError, warn
+from .frames.columns import levels
 from .frames.tables import Table, as_table, has_labels, is_fdatagrid, name_of
 from .options import Penalties, Seed, parse_options
 from .recipe.by_position import (
@@ -129,7 +131,8 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
             self._fit_positions(data, self._labels, y, options)
         else:
             self._fit_formula(data, y, options)
-        self.intercept_, self.n_iter_ = self.fit_.intercept, len(self.fit_._record.path.lams)
+        record = self.fit_._record
+        self.intercept_, self.n_iter_ = copy.copy(record.model.intercept), len(record.path.lams)
         return self
 
     def _fit_positions(
@@ -180,11 +183,13 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
 
     def _line_up(self, runs: list[Array], scalars: Array, width: int) -> None:
         """Set `coef_` to what each column of X is multiplied by."""
-        record, self.coef_ = self.fit_._record, np.zeros(width)
-        self.coef_[scalars] = record.model.params
-        for run, term, slope in zip(runs, record.terms, record.model.functions, strict=True):
-            assert isinstance(term._term, Slope) and isinstance(slope, Integrals)
-            self.coef_[run[np.argsort(term._term.curve.source.grid.values)]] += slope.weighted[:, 0]
+        record = self.fit_._record
+        self.coef_ = np.zeros((*record.model.params.shape[:-1], width))
+        self.coef_[..., scalars] = record.model.params
+        for run, term in zip(runs, record.terms, strict=True):
+            assert isinstance(term._term, Slope) and isinstance(term._basis, Integrals)
+            ascending = run[np.argsort(term._term.curve.source.grid.values)]
+            self.coef_[..., ascending] += term._coef @ term._basis.weighted.T
 
     def _predict(self, X: Any, scale: str) -> Array:
         check_is_fitted(self)
@@ -265,20 +270,16 @@ class PFLMRegressor(RegressorMixin, _Estimator):  # type: ignore[misc]
 
 
 class PFLMClassifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
-    """The binomial model as a scikit-learn classifier for two classes.
+    """A scikit-learn classifier: the binomial model for two classes, the multinomial for more.
 
-    It takes the parameters of `PFLMRegressor` and has its attributes.
+    It takes the parameters of `PFLMRegressor` and has its attributes. With more than two classes,
+    ``coef_`` has a row for each, and ``intercept_`` an entry.
 
     Attributes
     ----------
     classes_ : ndarray
-        The two labels. The second is the event.
+        The labels. Of two, the second is the event.
     """
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.classifier_tags.multi_class = False
-        return tags
 
     def fit(
         self,
@@ -291,25 +292,35 @@ class PFLMClassifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
         labels = _target(y)
         check_classification_targets(labels)
         self.classes_, codes = np.unique(labels, return_inverse=True)
-        if len(self.classes_) != 2:
+        if len(self.classes_) < 2:
+            raise InputError("A classifier needs at least two classes, but y has one class.")
+        if len(self.classes_) == 2:
+            return self._fit(X, codes, sample_weight, groups, "binomial")
+        # The fit knows the classes by their own labels, unless tidying those could merge some.
+        plain = levels(pd.Series(self.classes_)).cat.codes.tolist() == list(range(codes.max() + 1))
+        self._fit(X, labels if plain else codes, sample_weight, groups, "multinomial")
+        if sample_weight is not None:
+            self.classes_ = self.classes_[np.bincount(codes, np.asarray(sample_weight, float)) > 0]
+        if len(self.fit_.classes or ()) < len(self.classes_):
             raise InputError(
-                f"Only binary classification is supported. y has {len(self.classes_)} class(es)."
+                "Every row of some class lacks a value. Impute them, or drop the class."
             )
-        return self._fit(X, codes, sample_weight, groups, "binomial")
+        return self
 
     def decision_function(self, X: Any) -> Array:
-        """The log odds of the second class."""
+        """The log odds of the second of two classes; of more, each one's linear predictor."""
         return self._predict(X, "link")
 
     def predict_proba(self, X: Any) -> Array:
         """The probability of each class, in the order of `classes_`."""
-        event = self._predict(X, "response")
-        return np.column_stack([1 - event, event])
+        chances = self._predict(X, "response")
+        return np.column_stack([1 - chances, chances]) if chances.ndim == 1 else chances
 
     def predict(self, X: Any) -> Array:
-        """The more probable class of each row; NaN, with a warning, where a row lacks a value."""
-        odds = self.decision_function(X)
-        classes = np.asarray(self.classes_[(odds > 0).astype(np.int64)])
+        """The most probable class of each row; NaN, with a warning, where a row lacks a value."""
+        scores = self.decision_function(X)
+        scores = np.column_stack([0 * scores, scores]) if scores.ndim == 1 else scores
+        classes, odds = np.asarray(self.classes_[scores.argmax(axis=1)]), scores[:, 0]
         if (lacking := np.isnan(odds)).any():
             warn(
                 f"Row {lacking.argmax()} lacks a value, so its class is NaN. Impute it or drop it."

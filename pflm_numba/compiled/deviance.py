@@ -27,12 +27,10 @@ class Glm(NamedTuple):
 
 
 @inlined
-def saturated(glm: Glm) -> float:
-    """The part of the deviance that `evaluate` leaves out, since it depends on y alone."""
-    zeros = np.zeros(len(glm.eta))
+def saturated(glm: Glm, loss: float) -> float:
+    """The part of the deviance that `evaluate` left out of `loss`, since it depends on y alone."""
     # With no residual, the gap is the whole of the half deviance.
-    whole = loss_gap(glm.loss, zeros, glm.weights, zeros)
-    return 2 * (whole - evaluate_loss(glm.loss, zeros, glm.weights, glm.residual, glm.curvature))
+    return 2 * loss_gap(glm.loss, glm.eta, glm.weights, np.zeros(len(glm.eta))) - loss
 
 
 @step

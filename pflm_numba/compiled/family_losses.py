@@ -1,4 +1,4 @@
-"""The compiled loss of each family that is not fitted by least squares."""
+"""The compiled losses that are sums over rows, each with one linear predictor."""
 
 import math
 from typing import NamedTuple
@@ -50,3 +50,44 @@ def _poisson_conjugate(y: float, residual: float) -> float:
 
 
 define_row_loss(PoissonLoss, _poisson, _poisson_conjugate)
+
+
+class GammaLoss(NamedTuple):
+    y: Array
+
+
+def _gamma(y: float, eta: float) -> tuple[float, float, float]:
+    ratio = y * math.exp(-eta)
+    return ratio + eta, ratio - 1, ratio
+
+
+def _gamma_conjugate(y: float, residual: float) -> float:
+    ratio = 1 + residual
+    return math.inf if ratio < -ROUNDING else _entropy(ratio) - ratio * (1 + math.log(y))
+
+
+define_row_loss(GammaLoss, _gamma, _gamma_conjugate)
+
+
+class NegativeBinomialLoss(NamedTuple):
+    y: Array
+    theta: float
+
+
+def _negative_binomial(y: float, eta: float, theta: float) -> tuple[float, float, float]:
+    mean = math.exp(eta)
+    damping = theta / (theta + mean)
+    loss = (y + theta) * math.log1p(mean / theta) - y * eta
+    return loss, (y - mean) * damping, (1 + y / theta) * mean * damping * damping
+
+
+def _negative_binomial_conjugate(y: float, residual: float, theta: float) -> float:
+    # The loss is a binomial's with y + theta trials, of which the dual expects so many.
+    expected, trials = y - residual, y + theta
+    if expected < -ROUNDING or expected >= trials:
+        return math.inf
+    rest = (trials - expected) * math.log1p(-expected / trials)
+    return _entropy(expected) - expected * math.log1p(y / theta) + rest
+
+
+define_row_loss(NegativeBinomialLoss, _negative_binomial, _negative_binomial_conjugate)

@@ -1,12 +1,12 @@
 """What proximal Newton asks of a loss, and how it finds a family's own functions.
 
-A loss is a named tuple of the arrays that it needs, such as the response. Its class picks the
+A loss is a named tuple of the values that it needs, such as the response. Its class picks the
 functions, so the solver is compiled for a family only when that family is used. Both functions
 see all rows at once, so a loss need not be a sum over rows. Values are half deviances.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 from numba import types
 from numba.extending import overload
@@ -14,7 +14,7 @@ from numba.extending import overload
 from ..arrays import Array
 from .jit import OPTIONS, step
 
-Loss: TypeAlias = tuple[Array, ...]
+Loss: TypeAlias = tuple[Any, ...]
 
 
 class _Functions(NamedTuple):
@@ -61,39 +61,37 @@ def define_loss(kind: type, evaluate: Callable[..., float], gap: Callable[..., f
     _FUNCTIONS[kind] = _Functions(evaluate, gap)
 
 
-class _OneColumn(Protocol):
-    y: Array
-
-
 def define_row_loss(
     kind: type,
-    row_loss: Callable[[float, float], tuple[float, float, float]],
-    row_conjugate: Callable[[float, float], float],
+    row_loss: Callable[..., tuple[float, float, float]],
+    row_conjugate: Callable[..., float],
 ) -> None:
-    """Define a loss that is a weighted sum over rows, for a class with the one field `y`.
+    """Define a loss that is a weighted sum over rows, for a class whose first field is `y`.
 
     `row_loss(y, eta)` gives a row's loss, minus its derivative, and its second derivative.
     `row_conjugate(y, residual)` gives the loss's convex conjugate at `-residual`.
+    Any further fields are passed to both, after those arguments.
     """
     at, conjugate = step(row_loss), step(row_conjugate)
 
     def evaluate(
-        loss: _OneColumn, eta: Array, weights: Array, residual: Array, curvature: Array
+        loss: Loss, eta: Array, weights: Array, residual: Array, curvature: Array
     ) -> float:
-        y, total = loss.y, 0.0
+        y, total = loss[0], 0.0
         for i in range(len(eta)):
             if weights[i] > 0:
-                value, pull, bend = at(y[i], eta[i])
+                value, pull, bend = at(y[i], eta[i], *loss[1:])
                 residual[i], curvature[i] = weights[i] * pull, weights[i] * bend
                 total += weights[i] * value
         return total
 
-    def gap(loss: _OneColumn, eta: Array, weights: Array, residual: Array) -> float:
-        y, total = loss.y, 0.0
+    def gap(loss: Loss, eta: Array, weights: Array, residual: Array) -> float:
+        y, total = loss[0], 0.0
         for i in range(len(eta)):
             if weights[i] > 0:
                 pull = residual[i] / weights[i]
-                total += weights[i] * (at(y[i], eta[i])[0] + conjugate(y[i], pull) + pull * eta[i])
+                value, dual = at(y[i], eta[i], *loss[1:])[0], conjugate(y[i], pull, *loss[1:])
+                total += weights[i] * (value + dual + pull * eta[i])
         return total
 
     define_loss(kind, evaluate, gap)

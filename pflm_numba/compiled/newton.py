@@ -141,7 +141,7 @@ def _follow_path(glm: Glm, job: Job, fold: int, mu: int, stop: Array) -> None:
     """
     width, rank, tolerance = len(glm.coef), 1 + job.ridges.shape[1], job.tolerances[fold]
     chosen, start, goal = np.zeros(width, np.int64), np.zeros(width), np.zeros(width)
-    constant, gaps, stale = saturated(glm), job.gaps[fold, mu], True
+    constant, gaps, stale = 0.0, job.gaps[fold, mu], True
     size, loss, steps = integer(0), 0.0, min(job.max_iter, MAX_STEPS)
     model, active = _quadratic_model(glm, size, chosen, size), new_active_set(size)
     for position in range(len(gaps)):
@@ -152,6 +152,7 @@ def _follow_path(glm: Glm, job: Job, fold: int, mu: int, stop: Array) -> None:
             for j in range(width):
                 glm.coef[j] = coefs[j]
             loss = evaluate(glm)
+            constant = saturated(glm, loss) if position == 0 else constant
             correlate(glm, glm.residual, glm.pull)
         set_thresholds(job, fold, position, glm.coef[rank:], glm.threshold[rank:])
         gap, previous, unchecked = math.inf, math.inf, False

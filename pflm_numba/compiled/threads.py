@@ -131,6 +131,12 @@ def launch(share: Share, tasks: int, *args: object) -> None:
             _on_python_threads(share, workers, args)
 
 
+def run_here(function: Callable[..., Result], *args: object) -> Result:
+    """Run a short compiled loop on this thread."""
+    start_numba()
+    return function(*args)
+
+
 @managed_threads()
 def launch_stoppable(share: Share, tasks: int, *args: object, tick: Callable[[], None]) -> None:
     """Launch `share(part, parts, stop, *args)`; Ctrl-C sets stop[0], and `tick` shows progress."""

@@ -151,14 +151,19 @@ def of_arrays(
     return Partitions(named, arrays=blocks, response=response)
 
 
-def as_array(lazy: list[Delayed], sizes: list[int]) -> da.Array:
+def as_array(lazy: list[Delayed], sizes: list[int], shape: tuple[int, ...] = ()) -> da.Array:
     pairs = zip(lazy, sizes, strict=True)
-    return da.concatenate([da.from_delayed(part, (size,), float) for part, size in pairs])
+    return da.concatenate([da.from_delayed(part, (size, *shape), float) for part, size in pairs])
 
 
 def map_row_blocks(
-    function: Callable[[Any, dict[str, Any]], Array], scalars: Any, entries: dict[str, Any]
+    function: Callable[[Any, dict[str, Any]], Array],
+    scalars: Any,
+    entries: dict[str, Any],
+    shape: tuple[int, ...],
 ) -> da.Array:
-    """A lazy array of `function(scalars, entries)` for each block of rows."""
+    """A lazy array of `function(scalars, entries)` for each block of rows of this shape."""
     blocks = _row_blocks(scalars, entries)
-    return as_array(list(map(Task(function).later, blocks.scalars, blocks.entries)), blocks.sizes)
+    return as_array(
+        list(map(Task(function).later, blocks.scalars, blocks.entries)), blocks.sizes, shape
+    )

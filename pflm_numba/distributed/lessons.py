@@ -19,6 +19,7 @@ from ..options import Options
 from ..problem.source import MOST_SUMMED_SCALARS
 from ..recipe.learning import Lesson, censuses, learn
 from ..recipe.recipe import Recipe
+from ..recipe.response import Response
 from ..recipe.to_design import TrainingData
 from .lazy_tables import Part, Partitions, Task
 
@@ -88,9 +89,9 @@ def _learn(recipe: Recipe, parts: list[_PartLesson]) -> tuple[Recipe, list[str |
     lessons = [part.lesson for part in parts]
     responses = [lesson.response for lesson in lessons]
     joined = Lesson(
-        response=_joined(responses, recipe.response.encoding, categorical),
+        response=_joined(responses, _variables(recipe.response), categorical),
         predictors=[
-            _joined([lesson.predictors[k] for lesson in lessons], encoding, categorical)
+            _joined([lesson.predictors[k] for lesson in lessons], encoding.variables, categorical)
             for k, encoding in enumerate(recipe.encodings)
         ],
     )
@@ -99,12 +100,16 @@ def _learn(recipe: Recipe, parts: list[_PartLesson]) -> tuple[Recipe, list[str |
     return learn(recipe, joined, SCALARS), doubts
 
 
+def _variables(response: Response) -> list[str]:
+    return response.encoding.variables if response.encoding else [response.name]
+
+
 def _joined(
-    frames: list[pd.DataFrame], encoding: Encoding | None, categorical: set[str]
+    frames: list[pd.DataFrame], variables: list[str], categorical: set[str]
 ) -> pd.DataFrame:
     """The partitions' rows as one frame, with levels in the order that the whole would have."""
     raw = pd.concat([frame for frame in frames if len(frame)] or frames)
-    for key, name in zip(raw, encoding.variables if encoding else (), strict=False):
+    for key, name in zip(raw, variables, strict=True):
         if not isinstance(frames[0][key].dtype, pd.CategoricalDtype):
             continue
         if name in categorical:

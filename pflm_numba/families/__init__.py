@@ -1,8 +1,12 @@
 """The responses that can be fitted, one in each file. Other code sees only `Family`."""
 
 from .binomial import Binomial
+from .cox import Cox
+from .gamma import Gamma
 from .gaussian import Gaussian
 from .interface import Family
+from .multinomial import Multinomial
+from .negative_binomial import NegativeBinomial
 from .poisson import Poisson
 
 FAMILIES: dict[str, Family] = {
@@ -11,5 +15,9 @@ FAMILIES: dict[str, Family] = {
         Gaussian(),
         Binomial(),
         Poisson(),
+        Gamma(),
+        NegativeBinomial(),
+        Multinomial(),
+        Cox(),
     ]
 }

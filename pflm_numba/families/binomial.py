@@ -1,4 +1,7 @@
-"""One of two classes, with the logit link."""
+"""One of two classes, or counts of successes and failures, with the logit link."""
+
+from collections.abc import Iterator
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -8,19 +11,21 @@ from ..compiled.family_losses import BinomialLoss
 from ..errors import InputError, listed, shown
 from ..frames.columns import Level, levels
 from ..frames.tables import Table
-from .cuts import separates_zeros
-from .interface import Forecast
+from .cuts import separates
+from .interface import Fault
 from .row_wise import RowWiseFamily
 
 
 class Binomial(RowWiseFamily):
-    """Of the two classes, the second is the event."""
+    """Of two classes, the second is the event. Counts become a share, weighted by their total."""
 
-    name = "binomial"
-    class_count = 2
+    name, widths, call = "binomial", (1, 2), "cbind"
     compiled_loss = BinomialLoss
     separable = True
     allowed = "0 or 1"
+    no_interval = (
+        'A new binary outcome has no useful interval. Pass kind="mean" for its probability.'
+    )
 
     def read(self, column: pd.Series, data: Table) -> pd.Series:
         return levels(column)
@@ -33,8 +38,15 @@ class Binomial(RowWiseFamily):
             raise InputError(
                 f"A binomial response needs exactly two classes, but {column.name!r} has "
                 f"{len(classes):,} in the usable rows: {listed(classes)}."
+                + ' For more, pass family="multinomial"; for counts, write cbind(ill, well).'
+                * (len(classes) > 2)
             )
         return classes
+
+    def with_classes(self, classes: list[Level] | None) -> Self:
+        if len(classes or ()) != 2:
+            raise ValueError("a binomial response has two classes")
+        return self
 
     def encode(self, column: pd.Series, classes: list[Level] | None) -> Array:
         assert classes
@@ -43,8 +55,22 @@ class Binomial(RowWiseFamily):
     def impossible(self, y: Array) -> Array:
         return np.asarray(y * (1 - y) != 0)
 
+    def faults(self, y: Array) -> Iterator[Fault]:
+        if y.ndim == 1:
+            yield from super().faults(y)
+            return
+        for column, counts in enumerate(y.T):
+            broken = (counts < 0) | (np.abs(counts - counts.round()) > 1e-6)
+            yield Fault(column, "made of whole counts, 0 or more", broken)
+
+    def trials(self, y: Array) -> Array | None:
+        return None if y.ndim == 1 else np.asarray(y.round().sum(axis=1))
+
+    def arranged(self, y: Array, counts: Array | None) -> Array:
+        return y if y.ndim == 1 else np.asarray(y[:, 0].round() / self.trials(y))
+
     def is_degenerate(self, y: Array) -> bool:
-        return bool(y.min() == y.max())
+        return bool(y.min() == 1 or y.max() == 0)
 
     def link(self, mean: Array) -> Array:
         return np.asarray(np.log(mean / (1 - mean)))
@@ -56,13 +82,13 @@ class Binomial(RowWiseFamily):
         return np.asarray(mean * (1 - mean))
 
     def row_deviance(self, y: Array, eta: Array) -> Array:
-        """For y between 0 and 1, as Firth's correction makes it, this is off by a constant."""
+        """For a share y, this is the mean over its single trials."""
         return np.asarray(2 * (np.log1p(np.exp(-np.abs(eta))) + eta * ((eta > 0) - y)))
 
     def deviance_scale(self, y: Array, weights: Array) -> float:
         return float(weights @ y)
 
-    def start(self, y: Array, weights: Array) -> Array:
+    def near(self, y: Array, mean: float) -> Array:
         return np.asarray(2 * y - 1)
 
     def event_rate(self, y: Array, weights: Array) -> float:
@@ -73,16 +99,11 @@ class Binomial(RowWiseFamily):
         return (weights * y + leverage / 2) / (weights + leverage), weights + leverage
 
     def separating(self, values: Array, y: Array, any_cut: bool) -> Array:
-        return separates_zeros(values, y, any_cut, events_on_cut=False)
+        return separates(values, y < 1, y > 0, any_cut)
 
     def classifies_perfectly(self, y: Array, scores: Array, any_cut: bool) -> bool:
-        highest, lowest = scores[y == 0].max(), scores[y == 1].min()
+        highest, lowest = scores[y < 1].max(), scores[y > 0].min()
         return bool(highest < lowest if any_cut else highest < 0 < lowest)
-
-    def observation_interval(self, forecast: Forecast) -> tuple[Array, Array]:
-        raise InputError(
-            'A new binary outcome has no useful interval. Pass kind="mean" for its probability.'
-        )
 
     def describe(self, classes: list[Level] | None) -> str:
         assert classes

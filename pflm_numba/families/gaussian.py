@@ -27,7 +27,7 @@ class Gaussian(RowWiseFamily):
     def row_deviance(self, y: Array, eta: Array) -> Array:
         return np.asarray((y - eta) ** 2)
 
-    def strata(self, y: Array) -> Array:
+    def outcome(self, y: Array) -> Array:
         return np.zeros(len(y))
 
     def observation_interval(self, forecast: Forecast) -> tuple[Array, Array]:
@@ -37,7 +37,7 @@ class Gaussian(RowWiseFamily):
     def noise_sd(self, variance: float) -> float:
         return math.sqrt(variance)
 
-    def describe_fit(self, explained: float, variance: float) -> str:
+    def describe_fit(self, explained: float, variance: float, dispersion: float) -> str:
         return f"noise sd {self.noise_sd(variance):.4g}, R-squared {explained:z.3f}"
 
     def describe_error(self, error: float) -> str:

@@ -7,7 +7,7 @@ import numpy as np
 from ..arrays import Array
 from ..compiled.family_losses import PoissonLoss
 from ..frames.columns import Level
-from .cuts import separates_zeros
+from .cuts import separates
 from .interface import Forecast
 from .row_wise import RowWiseFamily
 
@@ -40,8 +40,8 @@ class Poisson(RowWiseFamily):
     def deviance_scale(self, y: Array, weights: Array) -> float:
         return float(weights @ y)
 
-    def start(self, y: Array, weights: Array) -> Array:
-        return self.link(y + 0.1 * (weights @ y))
+    def near(self, y: Array, mean: float) -> Array:
+        return self.link(y + 0.1 * mean)
 
     def dispersion(self, estimate: float) -> float:
         return float(np.fmax(estimate, 1))
@@ -63,7 +63,7 @@ class Poisson(RowWiseFamily):
 
     def separating(self, values: Array, y: Array, any_cut: bool) -> Array:
         # A count's mean may fall to zero, but may not run to infinity.
-        return separates_zeros(values, y, any_cut, events_on_cut=True)
+        return separates(values, y == 0, y > 0, any_cut, events_on_cut=True)
 
     def observation_interval(self, forecast: Forecast) -> tuple[Array, Array]:
         """Quantiles of a negative binomial with a new count's mean and variance."""
@@ -71,7 +71,7 @@ class Poisson(RowWiseFamily):
 
         mean = self.mean(forecast.eta).clip(1e-12, 1e14)
         unsure = mean * np.expm1(np.minimum(forecast.variance, 5))
-        excess = np.maximum(forecast.dispersion - 1 + unsure, 1e-6)
+        excess = np.maximum(forecast.dispersion * self.variance(mean) / mean - 1 + unsure, 1e-6)
         tails = np.array([[1 - forecast.level], [1 + forecast.level]]) / 2
         lower, upper = nbinom.ppf(tails, mean / excess, 1 / (1 + excess))
         return lower, upper

@@ -34,7 +34,10 @@ class RowWiseFamily(Family):
         return np.asarray(self.variance(self.mean(eta)) * weights)
 
     def start(self, y: Array, weights: Array) -> Array:
-        return self.link((y + weights @ y) / 2)
+        return self.near(y, float(weights @ y))
+
+    def near(self, y: Array, mean: float) -> Array:
+        return self.link((y + mean) / 2)
 
     def null_intercept(self, y: Array, offset: Array, weights: Array) -> float:
         target = float(self.link(weights @ y))

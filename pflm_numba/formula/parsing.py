@@ -8,6 +8,7 @@ from typing import Any
 
 from ..errors import InputError, InputTypeError, outside_caller, shown
 from .random_effects import BAR, read_random_effects
+from .responses import ResponseCall, is_ours, response_call, strata_columns
 from .term_calls import Syntax, TermCall, read_call
 from .tokens import Piece, Token, split, tokens_of
 
@@ -22,6 +23,8 @@ class Parsed:
     terms: list[TermCall] = field(default_factory=list)
     offsets: list[list[Token]] = field(default_factory=list)
     scalars: list[Piece] = field(default_factory=list)
+    call: ResponseCall | None = None  # if the response is one that joins several columns
+    strata: list[str] = field(default_factory=list)
 
 
 def callers_scope() -> Mapping[str, Any]:
@@ -50,7 +53,7 @@ def parse(formula: object, scope: Mapping[str, Any], syntaxes: Mapping[str, Synt
     parsed, pieces = Parsed(formula, sides[0].tokens), split(sides[1].tokens, "+-")
     if not pieces[-1].tokens:
         raise InputError(f"The formula ends in {pieces[-1].sign!r}; a term is missing.")
-    negated = False
+    parsed.call, negated = response_call(parsed.response, scope), False
     for piece in pieces:
         negated ^= piece.sign == "-"
         if piece.tokens:
@@ -68,6 +71,8 @@ def _place(
         parsed.intercept = (first.text == "1") == (piece.sign == "+")
     elif len(tokens) == 1 and _is_call(first, "offset") and piece.sign == "+":
         parsed.offsets.append([Token("python", "I" + first.text.removeprefix("offset"))])
+    elif len(tokens) == 1 and is_ours(first, "strata", scope) and piece.sign == "+":
+        parsed.strata += strata_columns(first, scope)
     elif BAR in tokens:
         parsed.terms += read_random_effects(piece, scope)
     elif name := _term_called(tokens, syntaxes):

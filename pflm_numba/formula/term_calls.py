@@ -52,7 +52,7 @@ class TermCall:
 def read_call(text: str, syntax: Syntax, scope: Mapping[str, Any]) -> TermCall:
     """The call in `text`, with its options evaluated among the variables of `scope`."""
     kind, _, inside = text.removesuffix(")").partition("(")
-    positional, rest = _split_arguments(inside)
+    positional, rest = _positional_and_options(inside)
     if (arguments := syntax.arguments(positional, scope)) is None:
         raise not_understood(text, syntax)
     options = read_options(rest, text, syntax, scope)
@@ -82,14 +82,19 @@ def read_options(code: str, text: str, syntax: Syntax, scope: Mapping[str, Any])
     return options
 
 
-def _split_arguments(text: str) -> tuple[list[str], str]:
-    """The text of each positional argument, and that of all the options."""
-    positional, start, depth = [], 0, 0
+def split_arguments(text: str) -> list[str]:
+    """The text between the commas that are outside all brackets and quotes."""
+    pieces, start, depth = [], 0, 0
     for mark in _MARKS.finditer(text):
         depth += (mark[0] in "([{") - (mark[0] in ")]}")
         if mark[0] == "," and not depth:
-            positional.append(text[start : mark.start()])
+            pieces.append(text[start : mark.start()])
             start = mark.end()
-            if _OPTION.match(text, start):
-                return positional, text[start:]
-    return [*positional, text[start:]], ""
+    return [*pieces, text[start:]]
+
+
+def _positional_and_options(text: str) -> tuple[list[str], str]:
+    """The text of each positional argument, and that of all the options."""
+    pieces = split_arguments(text)
+    count = next((k for k, piece in enumerate(pieces) if k and _OPTION.match(piece)), len(pieces))
+    return pieces[:count], ",".join(pieces[count:])

@@ -52,6 +52,11 @@ class Aliaser:
         """The tokens as text for formulaic, with an alias in place of each column."""
         return " ".join(map(self._token, tokens))
 
+    def as_number(self, name: str) -> str:
+        """The alias of a column that must hold numbers, whatever its dtype."""
+        self.columns.add(name)
+        return alias(self.variables.setdefault(Variable(name, "number", ""), len(self.variables)))
+
     def _variable(self, name: str, use: str, call: str = "") -> str:
         self.columns.add(name)
         kind = kind_of(self.data.column(name), use)

@@ -47,14 +47,15 @@ def _can_be_fitted(full: Regression, terms_only: Regression) -> bool:
 
 
 def _is_crowded(fit: Regression) -> bool:
-    """Whether a binary response has so few events that chance may nearly separate them."""
+    """Whether there are so few events that chance may nearly separate them."""
     layout, rows = fit.data.layout, fit.data.rows
-    if not layout.family.separable or rows is None or fit.events >= CROWDED * len(layout.penalized):
+    scarce = layout.family.separable or layout.family.coupled
+    if not scarce or rows is None or fit.events >= CROWDED * len(layout.penalized):
         return False
     # The dummy of a small level moves only its own rows, and Firth's correction copes with that.
-    columns = rows.table[layout.penalized]
+    columns = rows.table[layout.sources(layout.penalized)]
     varying = (columns != np.median(columns, axis=1, keepdims=True)).mean(axis=1)
-    return bool(fit.events < CROWDED * np.sum(varying > 0.1))
+    return bool(fit.events < CROWDED * layout.copies * np.sum(varying > 0.1))
 
 
 def _one_step_from(selection: Regression, full: Regression) -> Regression:
@@ -72,5 +73,6 @@ def _one_step_from(selection: Regression, full: Regression) -> Regression:
         )
         ridge[selection.columns] = selection.ridge
         columns = np.union1d(selection.columns, np.flatnonzero(variances))
+        columns = layout.copies_of(layout.sources(columns))
         start = Regression(full.data, selection.moments, columns, ridge[columns], ridge[columns])
     return replace(full, moments=start.refitted().moments, one_step=True)

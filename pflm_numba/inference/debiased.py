@@ -13,6 +13,7 @@ from ..arrays import Array, blocks
 from ..compiled.lasso import LASSO
 from ..compiled.path import Job, least_squares_paths
 from ..compiled.threads import launch_stoppable
+from ..families.interface import Family
 from ..problem.layout import RESPONSE
 from ..problem.ridge import whitener
 from ..progress import report
@@ -63,32 +64,43 @@ def select_controls(fit: Regression, terms_only: Regression) -> Array:
     """The penalised scalars that clearly bear on the response."""
     data, scalars = fit.data, fit.data.layout.penalized
     shares = terms_only.shares(np.concatenate([RESPONSE, scalars]))
-    greedy = forward_selection(fit.moments, scalars, shares, data.observations).kept
+    greedy = forward_selection(fit.moments, scalars, shares, data).kept
     columns = np.concatenate([RESPONSE, np.union1d(greedy, np.intersect1d(fit.columns, scalars))])
     matrix = _correlations(terms_only.leftover(columns), 1e-12 * fit.moments.diagonal[columns])
     selected = columns[1:][_scaled_lasso(matrix[None], data.observations, len(scalars))[0]]
-    return np.union1d(greedy, selected)
+    return data.layout.copies_of(data.layout.sources(np.union1d(greedy, selected)))
+
+
+def _reported(family: Family, estimates: Array, covariances: Array) -> Array:
+    """(scalar, [estimate, error]), and then the class if each has its own."""
+    mix = family.by_class(np.eye(family.depth))
+    variances = np.einsum("ka,sab,kb->sk", mix, covariances, mix)
+    table = np.stack([estimates @ mix.T, np.sqrt(variances.clip(0))], axis=1)
+    return table if family.axes else table[..., 0]
 
 
 def direct_estimates(adjusted: Regression, columns: Array) -> Array:
-    """(estimate, error) of columns of the regression; NaN where the data cannot give them.
+    """What is `_reported` of scalars of the regression; NaN where the data cannot give it.
 
-    That is where other columns can stand in for one, or where it rests on a single group.
+    `columns` is (scalar, linear predictor). NaN is where other columns can stand in for one, or
+    where it rests on a single group.
     """
     dropped = np.flatnonzero(~adjusted.white.any(axis=0))
     scale = np.sqrt(adjusted.gram.diagonal())
     stand_ins = np.abs(adjusted.inverse @ adjusted.gram[:, dropped]) * scale[:, None]
     unknown = (stand_ins > 1e-6 * scale[dropped]).any(axis=1) | ~adjusted.white.any(axis=0)
-    table = np.column_stack([adjusted.coef, np.sqrt(adjusted.covariance.diagonal())])
     if adjusted.sandwich is not None:
         unseen = adjusted.white.T @ adjusted.sandwich.unseen(adjusted.whitened_rows)
         unknown |= np.square(unseen).sum(axis=1) > ONE_GROUPS_SHARE * adjusted.inverse.diagonal()
-    table[unknown] = np.nan
-    return np.asarray(table[np.searchsorted(adjusted.columns, columns)])
+    places = np.searchsorted(adjusted.columns, columns)
+    covariances = adjusted.covariance[places[:, :, None], places[:, None]]
+    table = _reported(adjusted.data.layout.family, adjusted.coef[places], covariances)
+    table[unknown[places].any(axis=1)] = np.nan
+    return table
 
 
 def nodewise_estimates(adjusted: Regression, columns: Array) -> Array:
-    """(estimate, error) of scalars, each adjusted for the controls and for its own neighbours."""
+    """The same, with each scalar adjusted for the controls and for its own neighbours."""
     layout, moments = adjusted.data.layout, adjusted.moments
     terms_only = adjusted.without(layout.scalars)
     everything = np.arange(len(layout.shift))
@@ -104,39 +116,48 @@ def nodewise_estimates(adjusted: Regression, columns: Array) -> Array:
     def left(a: Array, b: Array) -> Array:
         return np.asarray(moments.block(a, b) - shares[:, a].T @ shares[:, b])
 
-    table = np.full((len(columns), 2), np.nan)
-    for part in blocks(len(columns), max(len(scalars) // 4, 1000)):
+    depth = layout.copies
+    estimates, covariances = np.empty(columns.shape), np.empty((*columns.shape, depth))
+    for part in blocks(len(columns), depth * max(len(scalars) // 4, 1000)):
         report("Debiasing", part.start, len(columns))
-        closeness = np.abs(left(columns[part], scalars)) / scale[scalars]
-        closeness[columns[part, None] == scalars] = -1
+        targets = columns[part].ravel()
+        closeness = np.abs(left(targets, scalars)) / scale[scalars]
+        closeness[targets[:, None] == scalars] = -1
         nearest = scalars[np.argpartition(-closeness, max(size - 1, 0), axis=1)[:, :size]]
-        nodes = np.column_stack([columns[part], nearest])
+        nodes = np.column_stack([targets, nearest])
         matrices = np.array([_correlations(left(node, node), floor[node]) for node in nodes])
-        chosen = _scaled_lasso(matrices, adjusted.data.observations, len(scalars))
-        for k, node in enumerate(nodes):
-            others = np.setdiff1d(np.union1d(controls, node[1:][chosen[k]]), node[:1])
-            involved = np.concatenate([RESPONSE, node[:1], others])
-            table[part.start + k] = _partial(
+        chosen = nearest * _scaled_lasso(matrices, adjusted.data.observations, len(scalars))
+        for k, found in enumerate(chosen.reshape(len(targets) // depth, -1), part.start):
+            neighbours = layout.copies_of(layout.sources(found[found > 0]))
+            others = np.setdiff1d(np.union1d(controls, neighbours), columns[k])
+            involved = np.concatenate([RESPONSE, columns[k], others])
+            estimates[k], covariances[k] = _partial(
                 adjusted, terms_only, involved, left(involved, involved)
             )
-    return table
+    return _reported(layout.family, estimates, covariances)
 
 
-def _partial(adjusted: Regression, terms_only: Regression, columns: Array, left: Array) -> Array:
-    """(estimate, error) of one scalar, adjusted for some others.
+def _partial(
+    adjusted: Regression, terms_only: Regression, columns: Array, left: Array
+) -> tuple[Array | float, Array | float]:
+    """The estimates and covariance of one scalar, adjusted for some others.
 
-    `columns` is [response, that scalar, the others], and `left` their moments with the terms
+    `columns` is [response, that scalar's, the others'], and `left` their moments with the terms
     regressed out.
     """
-    white = whitener(left[2:, 2:], np.zeros(len(left) - 2))
-    weights = np.concatenate([[1.0], -white.T @ (white @ left[2:, 1])])
-    information = weights @ left[1:, 1]
-    if information <= 1e-10 * adjusted.moments.diagonal[columns[1]]:
-        return np.full(2, np.nan)
-    variance = adjusted.unit_variance * information
+    depth = adjusted.data.layout.copies
+    own, others = slice(1, 1 + depth), slice(1 + depth, None)
+    white = whitener(left[others, others], np.zeros(len(left) - 1 - depth))
+    weights = np.hstack([np.eye(depth), -left[own, others] @ white.T @ white])
+    information = weights @ left[1:, own]
+    if np.linalg.eigvalsh(information)[0] <= 1e-10 * adjusted.moments.diagonal[columns[own]].max():
+        return np.nan, np.nan
+    spread = adjusted.unit_variance * information
     if adjusted.sandwich is not None:
-        score = weights[None] @ terms_only.residualised(columns[1:])
-        if adjusted.sandwich.rests_on_one_group(score[0]):
-            return np.full(2, np.nan)
-        variance = np.square(adjusted.sandwich.scores(score)).sum()
-    return np.asarray(np.array([weights @ left[1:, 0], np.sqrt(variance)]) / information)
+        scores = weights @ terms_only.residualised(columns[1:])
+        if any(map(adjusted.sandwich.rests_on_one_group, scores)):
+            return np.nan, np.nan
+        by_group = adjusted.sandwich.scores(scores)
+        spread = by_group @ by_group.T
+    inverse = np.linalg.inv(information)
+    return inverse @ weights @ left[1:, 0], inverse @ spread @ inverse

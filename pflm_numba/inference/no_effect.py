@@ -5,6 +5,7 @@ import numpy as np
 from ..arrays import Array
 from ..problem.layout import RESPONSE
 from ..problem.levels import Levels
+from ..problem.moments import RowMoments
 from ..problem.ridge import whitener
 from ..terms.basis import Basis
 from .regression import Regression
@@ -58,7 +59,8 @@ def _variance_pvalue(null: Regression, scores: Array, trace: float, squares: flo
 
 def _absorbed_pvalue(adjusted: Regression, levels: Levels, effect: int) -> float:
     null = adjusted.absorbing(levels.without(effect)).refitted()
-    moments, by = null.rows, levels.multipliers[effect]
+    moments, by = null.moments, levels.multipliers[effect]
+    assert isinstance(moments, RowMoments)
 
     def by_level(values: Array) -> Array:
         return levels.sums(moments.weighted(values))[..., effect]
@@ -84,18 +86,22 @@ def _leading_pvalue(null: Regression, term: Array, basis: Basis) -> float:
     from scipy.special import chdtrc
 
     count = len(basis) - basis.tailored  # the features that have not seen the response
-    term, overlap = term[:count], basis.overlap()[:count, :count]
+    copies = null.data.layout.copies
+    term, overlap = term[: count * copies], basis.overlap()[:count, :count]
     left = null.leftover(np.concatenate([RESPONSE, term]))
-    plain = whitener(overlap, np.zeros(count))  # to a basis that is free of the kernel
+    # To a basis that is free of the kernel.
+    plain = np.kron(whitener(overlap, np.zeros(count)), np.eye(copies))
     sizes, vectors = np.linalg.eigh(plain @ left[1:, 1:] @ plain.T)
     floor = 1e-12 * np.square(plain).sum(axis=0) @ null.moments.diagonal[term]
-    keep = np.flatnonzero(sizes > floor)[::-1][: SIZES[-1]]
+    keep = np.flatnonzero(sizes > floor)[::-1][: SIZES[-1] * copies]
     mix = (vectors[:, keep] / np.sqrt(sizes[keep])).T @ plain
     scores, sandwich = mix @ left[1:, 0], null.sandwich
     room = _freedom(null) / 2
     if sandwich is not None:
         room = max(sandwich.count / 4, min(sandwich.count - 1, 1))
-    counts = sorted({min(size, len(keep)) for size in SIZES if size <= room} - {0})
+    counts = sorted(
+        {min(size * copies, len(keep)) for size in SIZES if size * copies <= room} - {0}
+    )
     if not counts or left[0, 0] <= 0:
         return np.nan
     pvalues = []

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..arrays import Array, block_diagonal, blocks
 from ..design import Predictors
+from ..problem.coupled_moments import CoupledMoments
 from ..terms.basis import Basis, Profile
 from .level_effects import LevelEffects
 from .omitted import Omitted
@@ -44,9 +45,29 @@ class OmittedEffects(NamedTuple):
     variances: Array  # of its effect, if the regression leaves it out
 
 
+class Intercepts(NamedTuple):
+    """Those of several linear predictors, at the columns' means."""
+
+    values: Array
+    covariance: Array  # with the other coefficients, and last with themselves
+
+    @classmethod
+    def of(cls, regression: Regression, order: Array, covariance: Array) -> "Intercepts":
+        assert isinstance(regression.moments, CoupledMoments)
+        loadings = regression.moments.loadings(np.append(0, regression.columns))
+        values, loadings = loadings @ np.append(1.0, -regression.coef), loadings[:, 1:]
+        cross = -loadings @ covariance
+        own = regression.level_covariance - cross @ loadings.T
+        return cls(values, np.hstack([cross[:, order], own]))
+
+
 @dataclass(frozen=True, eq=False)
 class Posterior:
-    """Of the coefficients of each term's basis, then of some scalars."""
+    """Of the coefficients of each term's basis, then of some scalars.
+
+    With `intercepts`, each of those has a coefficient for every linear predictor in turn. It is
+    then read through the module `by_class`.
+    """
 
     scalars: Array
     coef: Array
@@ -59,6 +80,7 @@ class Posterior:
     freedom: float
     omitted: OmittedEffects | None
     levels: LevelEffects | None = None  # of an absorbed factor
+    intercepts: Intercepts | None = None
 
     @classmethod
     def of(cls, regression: Regression, omitted: Omitted | None = None) -> "Posterior":
@@ -75,25 +97,47 @@ class Posterior:
             levels = replace(levels, covariances=scale * levels.covariances, loadings=loadings)
             for j, mu in zip(levels.components, regression.absorber.levels.mus, strict=True):
                 priors[j] = scale / mu**2
+        depth, several, left_out = layout.copies, bool(layout.family.axes), None
+        if omitted:
+            variances = omitted.variances.reshape(-1, depth).mean(axis=1)
+            left_out = OmittedEffects(means[layout.scalars[::depth]], variances)
         return cls(
-            scalars=scalars,
+            scalars=scalars[::depth] // depth,
             coef=regression.coef[order],
             covariance=covariance[np.ix_(order, order)],
             centre=means[columns[order]],
             level=float(means[0]),
-            level_variance=regression.level_variance,
+            level_variance=float(regression.level_covariance[0, 0]),
             prior_variances=list(map(float, priors)),
             dispersion=regression.dispersion,
             freedom=regression.reference_freedom,
-            omitted=OmittedEffects(means[layout.scalars], omitted.variances) if omitted else None,
+            omitted=left_out,
             levels=levels,
+            intercepts=Intercepts.of(regression, order, covariance) if several else None,
         )
+
+    def columns(self, predictors: Predictors, bases: list[Basis]) -> Array:
+        """(row, column): what the coefficients multiply, centred."""
+        pairs = zip(predictors.inputs, bases, strict=True)
+        features = [basis.project(inputs).T for inputs, basis in pairs]
+        return np.asarray(np.hstack([*features, predictors.scalars[:, self.scalars]]) - self.centre)
+
+    def outside_variance(self, predictors: Predictors, bases: list[Basis]) -> Array:
+        """Each row's variance from all that has no coefficient."""
+        variance = np.zeros(len(predictors))
+        for inputs, basis, prior in zip(
+            predictors.inputs, bases, self.prior_variances, strict=True
+        ):
+            variance += prior * basis.unspanned_variance(inputs)
+        if self.omitted is not None:
+            means, variances = self.omitted
+            for part in blocks(len(variance), len(means)):
+                variance[part] += np.square(predictors.scalars[part] - means) @ variances
+        return variance
 
     def predict(self, predictors: Predictors, bases: list[Basis]) -> tuple[Array, Array]:
         """The linear predictor and its variance."""
-        pairs = list(zip(predictors.inputs, bases, strict=True))
-        features = [basis.project(inputs).T for inputs, basis in pairs]
-        rows = np.hstack([*features, predictors.scalars[:, self.scalars]]) - self.centre
+        rows = self.columns(predictors, bases)
         eta, ones = self.level + rows @ self.coef + predictors.offset, np.ones(len(rows))
         variance = np.zeros(len(rows))
         if self.levels:
@@ -101,13 +145,7 @@ class Posterior:
             added, variance, loadings = self.levels.at_rows(absorbed)
             eta, rows, ones = eta + added, rows - loadings[:, :-1], ones - loadings[:, -1]
         variance += np.vecdot(rows @ self.covariance, rows) + self.level_variance * ones**2
-        for (inputs, basis), prior in zip(pairs, self.prior_variances, strict=True):
-            variance += prior * basis.unspanned_variance(inputs)
-        if self.omitted is not None:
-            means, variances = self.omitted
-            for part in blocks(len(rows), len(means)):
-                variance[part] += np.square(predictors.scalars[part] - means) @ variances
-        return eta, variance.clip(0)
+        return eta, (variance + self.outside_variance(predictors, bases)).clip(0)
 
     def band(self, bases: list[Basis], term: int, profile: Profile) -> Band:
         """The estimate and error of one term along a profile of its basis."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..arrays import Array, block_diagonal
 from ..estimate import Solution
-from ..problem.glm import Glm
+from ..problem.coupled_moments import CoupledMoments
 from ..problem.layout import RESPONSE
 from ..problem.levels import Absorber, Levels
 from ..problem.moments import AbsorbedMoments, Moments, RowMoments
@@ -15,18 +15,11 @@ from ..problem.observed import Observed
 from ..problem.ridge import whitener
 from ..terms.basis import Basis
 from .level_effects import LevelEffects
-from .sandwich import Sandwich
+from .pass_refit import refit_by_passes
+from .sandwich import FULL_LEVERAGE, ROUGHLY_FULL, Sandwich
 
 # With fewer events than this for each coefficient, maximum likelihood exaggerates effects.
 EVENTS_EACH = 10
-
-
-def working_moments(data: Observed, eta: Array | None) -> Moments:
-    """Least-squares moments: the data's own, or those of a GLM's working problem near `eta`."""
-    if data.layout.family.least_squares:
-        return data.moments
-    assert data.rows is not None and eta is not None
-    return data.rows.linearised(data.layout, eta)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,10 +43,16 @@ class Regression:
 
     @classmethod
     def of_fit(cls, solution: Solution) -> "Regression":
-        layout = solution.data.layout
-        active = layout.penalized[solution.coef[layout.penalized] != 0]
-        moments = working_moments(solution.data, solution.eta)
-        return cls.on(solution.data, moments, layout.ridge(solution.mus), active)
+        """Linearised at the solution, with a column for each coefficient."""
+        data, layout, eta = solution.data, solution.data.layout, solution.eta
+        active = layout.penalized[layout.sizes(solution.coef)[layout.penalized] != 0]
+        moments = data.moments  # Of rows that are elsewhere, these are linearised already.
+        if data.rows and eta is not None and layout.family.coupled:
+            data = data.stacked(eta)
+            moments = data.moments
+        elif data.rows and eta is not None and not layout.family.least_squares:
+            moments = data.rows.linearised(layout, eta)
+        return cls.on(data, moments, data.layout.ridge(solution.mus), data.layout.copies_of(active))
 
     def without(self, columns: Array) -> "Regression":
         keep = ~np.isin(self.columns, columns)
@@ -63,9 +62,9 @@ class Regression:
 
     def absorbing(self, levels: Levels | None) -> "Regression":
         """The regression with these effects of the absorbed factor, in place of its own."""
-        assert self.data.rows
+        assert self.data.rows and isinstance(self.moments, RowMoments)
         data = replace(self.data, rows=replace(self.data.rows, levels=levels))
-        return replace(self, data=data, moments=self.rows.absorbing(levels))
+        return replace(self, data=data, moments=self.moments.absorbing(levels))
 
     @property
     def absorber(self) -> Absorber | None:
@@ -94,24 +93,17 @@ class Regression:
         data, rows, layout = self.data, self.data.rows, self.data.layout
         if layout.family.least_squares or self.one_step:
             return self
-        assert rows is not None
-        glm = Glm(
-            family=layout.family,
-            y=rows.y,
-            offset=rows.offset,
-            weights=rows.weights,
-            mass=data.mass,
-            columns=self.rows.centred(self.columns),
-            ridge=self.ridge,
-            intercept=layout.intercept,
-            levels=rows.levels,
-        )
+        if rows is None:  # Tests then start from these moments too, which saves their passes.
+            moments = refit_by_passes(data, self.columns, self.ridge)
+            return replace(self, moments=moments, one_step=True)
+        plain = self.moments.plain if isinstance(self.moments, CoupledMoments) else self.rows
+        glm = rows.glm(layout, plain.centred(layout.sources(self.columns)), self.ridge, data.mass)
         firth = bool(self.firth or self.events < EVENTS_EACH * self.edf[~self.random].sum())
         refit = glm.solve(firth=firth)
         if refit.diverged:
             firth, refit = True, glm.solve(firth=True)
-        moments = rows.linearised(layout, refit.eta, refit.correction)
-        return replace(self, moments=moments, firth=firth)
+        linearised = rows.linearised(layout, refit.eta, refit.correction)
+        return replace(self, moments=linearised, firth=firth)
 
     @cached_property
     def gram(self) -> Array:
@@ -160,9 +152,15 @@ class Regression:
         """The effective degrees of freedom of each absorbed component, by its place."""
         if not (self.absorber and (found := self.level_effects)):
             return {}
-        variances = found.variances(block_diagonal([self.inverse, np.eye(1) / self.rows.total]))
+        variances = found.variances(block_diagonal([self.inverse, self.moments.level_white**2]))
         edf = (1 - variances * self.absorber.levels.mus**2).clip(0).sum(axis=0)
         return dict(zip(found.components, edf.tolist(), strict=True))
+
+    @property
+    def total_edf(self) -> float:
+        layout = self.data.layout
+        intercepts = layout.copies * (layout.intercept and layout.family.has_level)
+        return float(self.edf.sum() + sum(self.level_edf.values()) + intercepts)
 
     @cached_property
     def freedom(self) -> float:
@@ -205,8 +203,8 @@ class Regression:
         )
 
     @cached_property
-    def rows(self) -> RowMoments:
-        if isinstance(self.moments, RowMoments):
+    def rows(self) -> RowMoments | CoupledMoments:
+        if isinstance(self.moments, RowMoments | CoupledMoments):
             return self.moments
         rows = self.data.rows
         assert rows is not None
@@ -227,13 +225,11 @@ class Regression:
         if self.groups is None and self.data.weighting.kind != "sampling":
             return None
         groups = np.arange(self.data.nobs) if self.groups is None else self.groups
-        level = self._ones * self.data.layout.intercept / np.sqrt(self.rows.total)
-        design = np.vstack([self.whitened_rows, level])
-        return Sandwich.of(groups, self.rows.weights, design, self.residualised(RESPONSE)[0])
-
-    @property
-    def _ones(self) -> Array:
-        return self.rows.decorrelated(np.ones((1, self.data.nobs)))
+        level = self.rows.level_white @ self.rows.ones * self.data.layout.intercept
+        design, weights = np.vstack([self.whitened_rows, level]), self.rows.weights
+        full = ROUGHLY_FULL if self.data.layout.family.coupled else FULL_LEVERAGE
+        by_part = np.tile(groups, len(weights) // len(groups))
+        return Sandwich.of(by_part, weights, design, self.residualised(RESPONSE)[0], full)
 
     @property
     def unit_variance(self) -> float:
@@ -265,11 +261,10 @@ class Regression:
         return np.asarray(bias + self.unit_variance * (self.inverse - inverse * ridge @ inverse.T))
 
     @property
-    def level_variance(self) -> float:
-        """The variance of the fit at the columns' means."""
-        if not self.data.layout.intercept:
-            return 0.0
-        total = self.moments.total if isinstance(self.moments, RowMoments) else 1.0
+    def level_covariance(self) -> Array:
+        """That of the linear predictors at the columns' means, given the coefficients."""
+        white = self.moments.level_white
+        inverse = white.T @ white * self.data.layout.intercept
         if self.sandwich is None:
-            return float(self.unit_variance / total)
-        return float(self._sandwich_covariance(self._ones / total)[0, 0])
+            return np.asarray(self.unit_variance * inverse)
+        return self._sandwich_covariance(inverse @ self.rows.ones)

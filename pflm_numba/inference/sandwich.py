@@ -9,6 +9,7 @@ from ..arrays import Array, rows_by_label
 
 # A group with this leverage in some direction is all that the fit knows of it.
 FULL_LEVERAGE = 1 - 1e-8
+ROUGHLY_FULL = 0.95  # the same, where the rows' shares of the Hessian are approximate
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,8 +20,13 @@ class Sandwich:
     lone: sparse.csr_array  # (direction, row): weighted directions that one group determines
 
     @classmethod
-    def of(cls, groups: Array, weights: Array, whitened: Array, residuals: Array) -> "Sandwich":
-        """`whitened` is the design as (column, row), scaled so that its hat matrix is a product."""
+    def of(
+        cls, groups: Array, weights: Array, whitened: Array, residuals: Array, most: float
+    ) -> "Sandwich":
+        """`whitened` is the design as (column, row), scaled so that its hat matrix is a product.
+
+        A leverage above `most` counts as full.
+        """
         root, count = np.sqrt(weights), len(weights)
         leverage, residuals = (whitened * root).T, residuals * root
         lone = [sparse.csr_array((0, count))]
@@ -28,7 +34,7 @@ class Sandwich:
         for size in set(map(len, members)):  # Groups of one size are decomposed in one call.
             rows = np.array([member for member in members if len(member) == size])
             vectors, sizes, _ = np.linalg.svd(leverage[rows], full_matrices=False)
-            full = sizes**2 > FULL_LEVERAGE
+            full = sizes**2 > most
             gain = 1 / np.where(full, 1, np.maximum(1 - sizes**2, 1e-4)) - 1
             loadings = gain * np.einsum("gr,grk->gk", residuals[rows], vectors)
             residuals[rows] += np.einsum("grk,gk->gr", vectors, loadings)

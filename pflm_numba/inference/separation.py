@@ -1,6 +1,7 @@
 """Finding scalars that predict some outcomes perfectly, so that their likelihood has no maximum."""
 
 from collections import Counter
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -8,7 +9,6 @@ import numpy as np
 from ..arrays import blocks
 from ..errors import listed
 from ..estimate import Estimate
-from ..problem.glm import Glm
 from ..tuning.search import SEPARATED
 
 # Scalars are tried together only while that is cheap, and while chance alone would not separate.
@@ -49,21 +49,13 @@ def separation(estimate: Estimate, names: list[str], terms: list[str]) -> str | 
     if len(columns) > 1:
         values, equal = rows.table[columns], np.full(len(y), 1 / len(y))
         values -= data.moments.mean[columns, None]
-        glm = Glm(
-            family=family,
-            y=y,
-            offset=np.zeros(len(y)),
-            weights=equal,
-            mass=len(y),
-            columns=values,
-            ridge=np.zeros(len(columns)),
-            intercept=layout.intercept,
-        )
+        plain = replace(rows, weights=equal, offset=np.zeros(len(y)), levels=None)
+        glm = plain.glm(layout, values, np.zeros(len(columns) * family.depth), len(y))
         if glm.solve().diverged:
             return "The outcomes are separated: a sum of scalars separates some rows perfectly."
     if family.separable:
         scores = eta - rows.offset
         ordered = few and family.classifies_perfectly(y, scores, layout.intercept)
         if ordered or estimate.deviance < SEPARATED * estimate.null_loss:
-            return "The model separates the two classes perfectly."
+            return f"The model separates the {'' if family.axes else 'two '}classes perfectly."
     return None

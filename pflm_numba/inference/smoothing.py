@@ -30,7 +30,9 @@ def for_inference(regression: Regression, solution: Solution) -> Regression:
         if criterion == "reml" and len(layout.penalized) and solution.lam > 0 and len(columns):
             mu = min(mu, _likeliest_mu(regression, columns))
         mus.append(mu)
-        lighter.append(_undersmoothed(regression.moments.block(columns, columns), mu, room))
+        lighter.append(
+            _undersmoothed(regression.moments.block(columns, columns), mu, room, layout.copies)
+        )
     controls = regression.ridge[layout.rank :]
     ridge, prior = (np.append(layout.ridge(tuple(values)), controls) for values in (lighter, mus))
     return replace(regression, ridge=ridge, prior=prior)
@@ -48,7 +50,7 @@ def _likeliest_mu(regression: Regression, term: Array) -> float:
     return mu
 
 
-def _undersmoothed(gram: Array, mu: float, room: float) -> float:
+def _undersmoothed(gram: Array, mu: float, room: float, copies: int) -> float:
     """A smaller mu, for a slope with 1.15 edf + 2 degrees of freedom where the data has them.
 
     The best mu for prediction leaves a bias as large as the error, and was picked to suit the
@@ -57,4 +59,4 @@ def _undersmoothed(gram: Array, mu: float, room: float) -> float:
     values = np.linalg.eigvalsh(gram).clip(0)
     mus = np.geomspace(mu, min(mu, np.sqrt(values.max(initial=0)) or mu) / 100, 200)
     edfs = (values / (values + mus[:, None] ** 2)).sum(axis=1)
-    return float(np.exp(np.interp(min(1.15 * edfs[0] + 2, room), edfs, np.log(mus))))
+    return float(np.exp(np.interp(min(1.15 * edfs[0] + 2 * copies, room), edfs, np.log(mus))))

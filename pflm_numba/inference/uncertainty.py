@@ -22,7 +22,7 @@ from .regression import Regression
 class SettledUncertainty:
     """Everything worked out, as a saved fit holds it."""
 
-    table: Array  # (scalar, [debiased estimate, standard error])
+    table: Array  # (scalar, [debiased estimate, standard error]), then any classes
     freedom: float
     pvalues: list[float]  # for each term
     adjusted: Posterior  # with the controls unpenalised: for bands and for the mean
@@ -43,7 +43,8 @@ class SettledUncertainty:
 class Uncertainty:
     def __init__(self, solution: Solution, progress: bool | str) -> None:
         self.solution, self.layout, self.progress = solution, solution.data.layout, progress
-        self._table = np.zeros((len(self.layout.scalars), 2))
+        classes = self.layout.family.by_class(solution.coef).shape[:-1]
+        self._table = np.zeros((len(self.layout.scalars), 2, *classes))
         self._known = np.zeros(len(self.layout.scalars), bool)
 
     @cached_property
@@ -54,7 +55,7 @@ class Uncertainty:
     @property
     def assumes_sparsity(self) -> bool:
         """Whether the controls were selected, rather than all scalars taken."""
-        return not np.isin(self.layout.scalars, self._adjusted.columns).all()
+        return not np.isin(self._adjusted.data.layout.scalars, self._adjusted.columns).all()
 
     @property
     def firth(self) -> bool:
@@ -69,7 +70,8 @@ class Uncertainty:
         if len(new := positions[~self._known[positions]]):
             estimates = nodewise_estimates if self.assumes_sparsity else direct_estimates
             with showing_progress(self.progress):
-                self._table[new] = estimates(self._adjusted, self.layout.scalars[new])
+                columns = self._adjusted.data.layout.copies_of(self.layout.scalars[new])
+                self._table[new] = estimates(self._adjusted, columns.reshape(len(new), -1))
             self._known[new] = True
         return np.asarray(self._table[positions])
 

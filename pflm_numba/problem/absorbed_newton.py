@@ -5,14 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array
-from ..compiled.jit import uncompiled
-from ..compiled.lasso import LASSO, threshold_for
 from ..compiled.newton import FAST_ENOUGH, MAX_STEPS
-from ..compiled.path import Job, least_squares_paths
-from ..compiled.threads import launch
+from ..compiled.path import Job
 from ..families.interface import Family
 from .layout import Layout
 from .observed import Rows
+from .quadratic import CERTIFIED, least_squares_step, thresholds_at
 
 MOST_HALVINGS = 40
 # Weights are raised so that no row pulls its linear predictor further than this in one step.
@@ -57,14 +55,11 @@ class AbsorbedGlm:
         """Solve for each lam in turn. A gap is what Newton's last step promised, not a bound."""
         rank, point = job.ridges.shape[1], None
         self.ridge, self.stale = job.ridges[mu], True
-        for position, (lam, coef) in enumerate(zip(job.lams, job.coefs[fold, mu], strict=True)):
+        for position, coef in enumerate(job.coefs[fold, mu]):
             if point is None or not job.chained:
                 point = self._start(coef.copy(), point)
-            pairs = zip(job.factors[fold], point.coef[1 + rank :], strict=True)
-            self.thresholds = np.array(
-                [uncompiled(threshold_for)(job.stage, lam, *pair) for pair in pairs], float
-            )
-            tolerance = job.tolerances[fold] * (0.01 if position == job.certified else 1)
+            self.thresholds = thresholds_at(job, fold, position, point.coef[1 + rank :])
+            tolerance = job.tolerances[fold] * (CERTIFIED if position == job.certified else 1)
             point, job.gaps[fold, mu, position] = self._minimise(point, job, tolerance)
             coef[:] = point.coef
 
@@ -130,20 +125,10 @@ class AbsorbedGlm:
         self.cov[0, 0, 0] = (self.absorber.residuals(response - level) * weights) @ (
             response - level
         )
-        inner = job._replace(
-            ridges=self.ridge[None].copy(),
-            lams=np.full(1, 2.0),
-            factors=self.thresholds[None],
-            tolerances=np.full(1, tolerance),
-            coefs=point.coef.reshape(1, 1, 1, -1).copy(),
-            gaps=np.full((1, 1, 1), np.nan),
-            stage=LASSO,
+        slopes, gap = least_squares_step(
+            self.cov[0], self.ridge, self.thresholds, point.coef[1:], job, tolerance
         )
-        launch(least_squares_paths, 1, np.zeros(1, np.int64), self.cov, inner)
-        coef = inner.coefs.ravel()
-        coef[0] = level - self.means @ coef[1:]
+        coef = np.append(level - self.means @ slopes, slopes)
         linear = coef[0] + coef[1:] @ self.design
         effects = self.absorber.effects(response - linear)
-        return _Point(
-            coef, effects, linear + offset + self.levels.spread(effects)
-        ), inner.gaps.item()
+        return _Point(coef, effects, linear + offset + self.levels.spread(effects)), gap

@@ -44,6 +44,8 @@ class AbsorbedSamples(RowSamples):
 class AbsorbedDevianceSamples(DevianceSamples):
     """A family's own loss."""
 
+    bounds_gap = False
+
     def __init__(self, layout: Layout, rows: Rows, train: Array, test: Array) -> None:
         super().__init__(layout, rows.table, train, test, y=rows.y, offset=rows.offset)
         assert rows.levels

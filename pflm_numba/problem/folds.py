@@ -63,7 +63,7 @@ def _labels(design: Design, count: int, seed: int) -> Array:
         count = min(count, len(sizes))
     check_enough(len(sizes), count, "row" if design.groups is None else "group")
     # Dealing in this order spreads each class, and the large groups, over the folds.
-    order = np.lexsort([sizes, np.bincount(units, design.family.strata(design.y)) / sizes])
+    order = np.lexsort([sizes, np.bincount(units, design.family.outcome(design.y)) / sizes])
     labels = np.empty(len(sizes), np.int64)
     labels[order] = deal(np.arange(len(sizes)), count, seed)
     return np.asarray(labels[units])

@@ -95,15 +95,19 @@ class Glm:
             streak = streak + 1 if firth and score @ (landed - before) > 0 else 0
             coef = landed + max(streak - 1, 0) / (streak + 2) * (landed - before)
         correction = residual - family.residual(self.y, eta, self.weights)
-        determinant = -np.linalg.slogdet(white[:, white.any(axis=0)])[1] * 2
         return Refit(
             eta=eta,
             correction=correction,
             diverged=bool(np.abs(move).max() > RUNAWAY) and not firth,
             coef=coef,
             penalty=float(ridge @ coef**2),
-            log_determinant=float(determinant + (absorber.log_determinant if absorber else 0)),
+            log_determinant=log_determinant(white) + (absorber.log_determinant if absorber else 0),
         )
+
+
+def log_determinant(white: Array) -> float:
+    """Of the matrix that has this `whitener`, without its dependent columns."""
+    return float(-2 * np.linalg.slogdet(white[:, white.any(axis=0)])[1])
 
 
 def _newton_step(design: Array, white: Array, absorber: Absorber | None, score: Array) -> Array:

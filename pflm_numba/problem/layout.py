@@ -3,6 +3,9 @@
 A table is stored as (column, row), and shifted by rough centres so that cross-products lose no
 digits. The two middle parts form the ridge block. The first column is the response of least
 squares; any other family leaves it zero until its loss is linearised.
+
+With several linear predictors, a solution is (predictor, column). Tuning and inference see those
+as one vector, through a `stacked` layout in which each column but the first stands several times.
 """
 
 from collections.abc import Sequence
@@ -28,6 +31,7 @@ class Layout:
     intercept: bool
     family: Family
     shift: Array
+    copies: int = 1  # how many times in a row each of the table's columns stands
 
     @classmethod
     def of(cls, design: Design, features: Sequence[Features]) -> "Layout":
@@ -39,6 +43,28 @@ class Layout:
         shift = sample[:, sample.shape[1] // 2].copy()
         return replace(layout, shift=shift)
 
+    def stacked(self) -> "Layout":
+        """The layout with a column for each coefficient, of every linear predictor."""
+        depth = self.family.depth
+        shift = np.append(self.shift[0], np.repeat(self.shift[1:], depth))
+        return replace(self, unpenalized=self.unpenalized.repeat(depth), shift=shift, copies=depth)
+
+    def sources(self, columns: Array) -> Array:
+        """The table's columns behind some of these, each once, in ascending order."""
+        return np.unique((columns - 1) // self.copies + 1)
+
+    def copies_of(self, sources: Array) -> Array:
+        """All the columns that stand for some of the table's, of which none is the first."""
+        return np.ravel(np.add.outer(1 + (sources - 1) * self.copies, np.arange(self.copies)))
+
+    def sizes(self, coefs: Array) -> Array:
+        """From (..., *axes, column) to each column's coefficient, or the norm of its several."""
+        return np.linalg.norm(coefs, axis=-2) if self.family.axes else coefs
+
+    @cached_property
+    def widths(self) -> list[int]:
+        return [self.copies * len(features) for features in self.features]
+
     @cached_property
     def free(self) -> int:
         return int(self.unpenalized.sum())
@@ -46,13 +72,13 @@ class Layout:
     @cached_property
     def terms(self) -> list[Array]:
         """Each term's columns."""
-        ends = 1 + self.free + np.cumsum([0, *map(len, self.features)])
+        ends = 1 + self.free + np.cumsum([0, *self.widths])
         return [np.arange(ends[j], ends[j + 1]) for j in range(len(self.features))]
 
     @cached_property
     def rank(self) -> int:
         """The width of the ridge block."""
-        return self.free + sum(map(len, self.features))
+        return self.free + sum(self.widths)
 
     @cached_property
     def penalized(self) -> Array:
@@ -68,7 +94,7 @@ class Layout:
 
     def ridge(self, mus: Array | tuple[float, ...]) -> Array:
         """The ridge block's penalties, from one mu a term."""
-        return np.repeat(np.square([0.0, *mus]), [self.free, *map(len, self.features)])
+        return np.repeat(np.square([0.0, *mus]), [self.free, *self.widths])
 
     def tabulate(self, design: Design) -> Array:
         shape = (len(self.shift), len(design))
@@ -90,7 +116,7 @@ class Layout:
 
     def model(self, coef: Array) -> Model:
         """The model whose coefficients on the table are `coef`, the intercept first."""
-        intercept = coef[0] + self.shift[0] - self.shift[1:] @ coef[1:]
-        pairs = zip(self.terms, self.features, strict=True)
-        functions = [features.combined(coef[columns]) for columns, features in pairs]
-        return Model(float(intercept), coef[self.scalars], functions)
+        coef = self.family.by_class(coef)
+        intercept = coef[..., 0] + self.shift[0] - coef[..., 1:] @ self.shift[1:]
+        terms = zip(self.features, (coef[..., columns] for columns in self.terms), strict=True)
+        return Model.of(intercept, coef[..., self.scalars], terms)

@@ -31,7 +31,8 @@ class Levels:
     def to_absorb(cls, design: Design) -> "Levels | None":
         """The factor with the most levels, each effect at first as large as the noise."""
         factors = design.factors()
-        if not factors:
+        # A coupled family ties the levels together, so that they cannot be solved one by one.
+        if not factors or design.family.coupled:
             return None
         codes, components = factors[0]
         # Errors by group need the rows decorrelated, which dummies would not do.

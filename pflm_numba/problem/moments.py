@@ -29,6 +29,10 @@ class Moments(Protocol):
     def deviations(self) -> Array:
         """Standard deviations, with or without an intercept."""
 
+    @property
+    def level_white(self) -> Array:
+        """A `whitener` of the moments of the intercepts' columns of ones."""
+
     def block(self, left: Array, right: Array, mix: Array | None = None) -> Array:
         """The moments of the columns `left`, times `mix` if it is given, with those of `right`."""
 
@@ -90,9 +94,10 @@ def _spread(mean: Array, squares: Array) -> Array:
 class SummedMoments:
     """Holds the whole matrix."""
 
-    def __init__(self, mean: Array, matrix: Array, deviations: Array) -> None:
+    def __init__(self, mean: Array, matrix: Array, deviations: Array, total: float = 1.0) -> None:
+        """`total` is that of the weights behind `matrix`."""
         self.mean, self.matrix, self.deviations = mean, matrix, deviations
-        self.diagonal = matrix.diagonal().copy()
+        self.diagonal, self.level_white = matrix.diagonal().copy(), np.full((1, 1), total**-0.5)
 
     @classmethod
     def of(cls, sums: Array, intercept: bool, out: Array) -> "SummedMoments":
@@ -176,6 +181,15 @@ class RowMoments:
     def total(self) -> float:
         """The moment of a column of ones."""
         return float(self.weights.sum())
+
+    @property
+    def level_white(self) -> Array:
+        return np.full((1, 1), self.total**-0.5)
+
+    @property
+    def ones(self) -> Array:
+        """The intercept's column, `decorrelated`."""
+        return self.decorrelated(np.ones((1, len(self.weights))))
 
     def weighted(self, values: Array) -> Array:
         return np.asarray(values * self.weights)

@@ -1,10 +1,15 @@
 """The training data as a table of columns: what a fit keeps of it for inference."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import Array
+from .coupled_glm import CoupledGlm
+from .coupled_moments import CoupledMoments
+from .glm import Glm
 from .layout import Layout
 from .levels import Levels
 from .moments import Moments, RowMoments
@@ -38,11 +43,39 @@ class Rows:
         curvature = np.maximum(layout.family.curvature(self.y, eta, self.weights), least)
         return eta - self.offset + residual / curvature, curvature
 
-    def linearised(self, layout: Layout, eta: Array, correction: Array | float = 0.0) -> RowMoments:
-        """The moments of that `working` problem."""
+    def glm(self, layout: Layout, columns: Array, ridge: Array, mass: float) -> Glm:
+        """The family's own loss on some centred `columns`, as (column, row)."""
+        return (CoupledGlm if layout.family.coupled else Glm)(
+            family=layout.family,
+            y=self.y,
+            offset=self.offset,
+            weights=self.weights,
+            mass=mass,
+            columns=columns,
+            ridge=ridge,
+            intercept=layout.intercept,
+            levels=self.levels,
+        )
+
+    def linearised(
+        self, layout: Layout, eta: Array, correction: Array | float = 0.0
+    ) -> RowMoments | CoupledMoments:
+        """The moments of that `working` problem, for the columns of a stacked layout."""
+        if layout.family.coupled:
+            own = self.moments(layout.intercept)
+            return CoupledMoments(layout, own, self.y, eta, self.offset, correction)
         response, weights = self.working(layout, eta, correction)
         plain = RowMoments(self.table, weights, layout.intercept, response=response)
         return plain.absorbing(self.levels)
+
+
+class Elsewhere(NamedTuple):
+    """Rows of a loss other than least squares that are not in memory, and their fit."""
+
+    coef: Array
+    deviance: float
+    # One pass: from coefficients to the deviance, and the `cross_sums` of the loss linearised.
+    linearise: Callable[[Array], tuple[float, Array]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,10 +87,17 @@ class Observed:
     moments: Moments
     rows: Rows | None
     weighting: Weighting
+    elsewhere: Elsewhere | None = None
+
+    def stacked(self, eta: Array) -> "Observed":
+        """A coupled family's data, with a column for each coefficient, and linearised at `eta`."""
+        assert self.rows
+        layout = self.layout.stacked()
+        return replace(self, layout=layout, moments=self.rows.linearised(layout, eta))
 
     @property
     def observations(self) -> float:
-        return self.weighting.observations(self.nobs)
+        return self.weighting.observations(self.nobs) * self.layout.copies
 
     @property
     def mass(self) -> float:

@@ -75,7 +75,8 @@ class Paths:
         working = self._everything()
         coefs = self._zeros(working)
         # Each stride factors the ridge block again, which pays only if the scalars cost more.
-        length = STRIDE if working.shape[1] > max(self.head, STRIDES_FROM) else len(lams)
+        pays = self.samples.strides and working.shape[1] > max(self.head, STRIDES_FROM)
+        length = STRIDE if pays else len(lams)
         for start in range(0, len(lams), length):
             self.lams_done = start
             job = self._solve(working, coefs[:, :, -1:], lams[start : start + length])
@@ -98,8 +99,12 @@ class Paths:
     def _everything(self) -> Array:
         return np.tile(np.arange(self.factors.shape[1]), (len(self.samples), 1))
 
+    def _shape(self, working: Array) -> tuple[int, ...]:
+        """That of one solution."""
+        return (*self.samples.layout.family.axes, self.head + working.shape[1])
+
     def _zeros(self, working: Array) -> Array:
-        coefs = np.zeros((len(self.samples), len(self.ridges), 1, self.head + working.shape[1]))
+        coefs = np.zeros((len(self.samples), len(self.ridges), 1, *self._shape(working)))
         coefs[..., 0] = self.samples.null_intercepts[:, None, None]
         return coefs
 
@@ -111,10 +116,10 @@ class Paths:
         self, working: Array, start: Array, lams: Array, *, chained: bool = True, stage: int = LASSO
     ) -> Job:
         """Solve from `start`: one solution to walk on from, or one for each lam."""
-        shape = (*start.shape[:2], len(lams), self.head + working.shape[1])
+        shape = (*start.shape[:2], len(lams), *self._shape(working))
         check_allocation(shape, "The search's solutions", "Search fewer values. " + SMALLER)
         coefs = np.zeros(shape)
-        coefs[:, :, : start.shape[2], : start.shape[3]] = start
+        coefs[:, :, : start.shape[2], ..., : start.shape[-1]] = start
         factors = np.take_along_axis(self.factors, working, axis=1)
         gaps, options = np.full(shape[:3], np.nan), self.options
         job = Job(
@@ -157,7 +162,7 @@ class Paths:
 
         `drop` is the next lam as a share of the last, and so the pressure at which a scalar enters.
         """
-        active = np.count_nonzero(coefs[..., self.head :], axis=(1, 2)) > 0
+        active = np.asarray(self.samples.layout.sizes(coefs[..., self.head :]).any(axis=(1, 2)))
         priority = np.minimum(pressure, 1e300)
         for fold, slots in enumerate(working):
             priority[fold, slots[active[fold]]] = np.inf
@@ -185,9 +190,9 @@ class Paths:
             added = np.argpartition(-outside, count - 1, axis=1)[:, :count]
             working, before = np.hstack([working, added]), job.coefs
             job = self._solve(working, before, job.lams, chained=False)
-            slots = slice(self.head, before.shape[-1])
-            moved = (job.coefs[..., slots] != before[..., slots]).any(axis=-1)
-            moved |= job.coefs[..., slots.stop :].any(axis=-1) | (count < violators)
+            changes = job.coefs[..., self.head :].copy()
+            changes[..., : before.shape[-1] - self.head] -= before[..., self.head :]
+            moved = changes.reshape(*job.gaps.shape, -1).any(axis=-1) | (count < violators)
             outside = self._pressure(working, job.coefs, job.lams, moved)
 
     def _finish(self, working: Array, job: Job) -> Stretch:

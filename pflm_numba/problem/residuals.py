@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from ..arrays import Array
 from ..design import Design
 from ..terms.basis import Basis
@@ -13,16 +15,20 @@ class ResidualSums:
 
     weight: float
     deviance: float
-    pulls: dict[int, Array]  # by the position of each term whose basis is truncated
+    # By the position of each term whose basis is truncated, with a row for each linear predictor.
+    pulls: dict[int, Array]
 
     @classmethod
     def of(cls, design: Design, eta: Array, truncated: dict[int, Basis]) -> "ResidualSums":
         family, inputs = design.family, design.predictors.inputs
-        residuals = family.residual(design.y, eta, design.weights)
+        residuals = np.atleast_2d(family.residual(design.y, eta, design.weights))
         return cls(
             weight=float(design.weights.sum()),
             deviance=float(family.deviance(design.y, eta, design.weights)),
-            pulls={j: basis.pull(inputs[j], residuals) for j, basis in truncated.items()},
+            pulls={
+                j: np.array([basis.pull(inputs[j], each) for each in residuals])
+                for j, basis in truncated.items()
+            },
         )
 
     def __add__(self, other: "ResidualSums") -> "ResidualSums":

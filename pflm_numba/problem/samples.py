@@ -11,7 +11,7 @@ from ..compiled.path import Job, least_squares_paths
 from ..compiled.threads import launch_stoppable, map_threads
 from .layout import Layout
 from .moments import Moments, RowMoments, SummedMoments, first_powers
-from .observed import Rows
+from .observed import Elsewhere, Rows
 
 SMALLER = "Use fewer folds, a larger lam or a sketch."
 
@@ -20,8 +20,12 @@ class Samples(ABC):
     """The training rows of each fold, ready for a solver.
 
     `working` is (fold, slot): the positions, among the penalised scalars, of those being solved
-    for.
+    for. With several linear predictors, each solution in `coefs` is (predictor, column).
     """
+
+    bounds_gap = True  # whether a certified gap is a bound, rather than Newton's estimate
+    strides = True  # whether solving a few values of lam at a time costs no more
+    elsewhere: Elsewhere | None = None
 
     def __init__(
         self, layout: Layout, moments: Sequence[Moments], test_weights: Array, sizes: Array
@@ -30,7 +34,7 @@ class Samples(ABC):
         self.sizes = sizes  # about how many rows each fold trains on
         self.deviations = np.array([fold.deviations[layout.penalized] for fold in moments])
         self.null_losses = np.array([fold.diagonal[0] for fold in moments])
-        self.null_intercepts = np.zeros(len(moments))
+        self.null_intercepts = np.zeros((len(moments), *layout.family.axes))
 
     def __len__(self) -> int:
         return len(self.moments)
@@ -159,21 +163,28 @@ class RowSamples(Samples):
 
     def linear(self, working: Array, coefs: Array, rows: Array | None = None) -> Array:
         """(solution, row): the linear predictor of all rows or some, for one fold's solutions."""
-        used = np.flatnonzero(coefs[:, 1:].any(axis=0)) + 1
+        used = np.flatnonzero(coefs.reshape(-1, coefs.shape[-1])[:, 1:].any(axis=0)) + 1
         columns = self.columns(working)[used]
         values = self.table[columns] if rows is None else self.table[columns[:, None], rows]
         offset = self.offset if rows is None else self.offset[rows]
-        return np.asarray(coefs[:, used] @ values + coefs[:, :1] + offset)
+        return np.asarray(np.tensordot(coefs[..., used], values, 1) + coefs[..., :1] + offset)
 
     def fitted(self, fold: int, working: Array, coefs: Array, rows: Array | None = None) -> Array:
         """`linear`, with whatever else the fold has fitted."""
         return self.linear(working, coefs, rows)
 
-    def all_moments(self, fold: int, working: Array, coef: Array) -> Array:
+    def _training(self, fold: int, columns: Array) -> Rows:
+        """A copy of a fold's training rows, with some of the table's columns."""
         kept = np.flatnonzero(self.train[fold])
-        table, weights = self.table.take(kept, axis=1), self.train[fold, kept]
+        table = np.empty((len(columns), len(kept)))
+        for column, out in zip(columns, table, strict=True):
+            self.table[column].take(kept, out=out, mode="clip")
+        return Rows(table, self.y[kept], self.train[fold, kept], self.offset[kept], None)
+
+    def all_moments(self, fold: int, working: Array, coef: Array) -> Array:
+        rows = self._training(fold, np.arange(len(self.table)))
+        table, weights, kept = rows.table, rows.weights, np.flatnonzero(self.train[fold])
         if not self.layout.family.least_squares:
-            rows = Rows(table, self.y[kept], weights, self.offset[kept], None)
             table[0], weights = rows.working(self.layout, self.linear(working, coef[None], kept)[0])
         table -= (table @ weights / weights.sum() * self.layout.intercept)[:, None]
         table *= np.sqrt(weights)
@@ -185,7 +196,7 @@ class RowSamples(Samples):
 
         def errors(fold: int) -> Array:
             rows = family.rows_to_score(self.test[fold])
-            eta = self.fitted(fold, working[fold], coefs[fold].reshape(-1, coefs.shape[-1]), rows)
+            eta = self.fitted(fold, working[fold], coefs[fold].reshape(-1, *coefs.shape[3:]), rows)
             # Both on the scale on which the training weights sum to 1.
             train, test = self.train[fold, rows], self.test[fold, rows] / self.train_totals[fold]
             return np.asarray(family.held_out_deviance(self.y[rows], eta, train, test) / test.sum())
@@ -196,14 +207,14 @@ class RowSamples(Samples):
         def scaled_residuals(fold: int) -> Array:
             eta = self.fitted(fold, working[fold], coefs[fold])
             residuals = self.layout.family.residual(self.y, eta, self.train[fold])
-            return np.asarray(residuals * scales[fold][:, None])
+            return np.asarray((residuals.T * scales[fold]).T)
 
         residuals = np.vstack(map_threads(scaled_residuals, range(len(self))))
         ends, scalars = np.cumsum([0, *map(len, coefs)]), self.table[1 + self.layout.rank :]
         largest = np.zeros((len(self), len(scalars)))
 
         def fill(part: slice) -> None:
-            pulls = np.abs(residuals @ scalars[part].T)
+            pulls = np.abs(self.layout.sizes(np.tensordot(residuals, scalars[part].T, 1)))
             for fold in range(len(self)):
                 largest[fold, part] = pulls[ends[fold] : ends[fold + 1]].max(axis=0, initial=0)
 
@@ -221,12 +232,12 @@ class DevianceSamples(RowSamples):
     ) -> None:
         super().__init__(layout, table, train, test)
         self.y, self.offset, family = dense(y), dense(offset), layout.family
-        assert family.compiled_loss
-        self.loss = family.compiled_loss(self.y)
         for fold, weights in enumerate(self.train):
             if layout.intercept:
                 self.null_intercepts[fold] = family.null_intercept(y, offset, weights)
-            null_loss = family.deviance(y, self.null_intercepts[fold] + offset, weights)
+            null_loss = family.deviance(
+                y, np.add.outer(self.null_intercepts[fold], offset), weights
+            )
             # The deviance is a difference of large terms, so its rounding limits any certificate.
             self.null_losses[fold] = max(float(null_loss), 1e-6 * family.deviance_scale(y, weights))
 
@@ -238,7 +249,9 @@ class DevianceSamples(RowSamples):
         means, columns = self.moments[0].mean[chosen], self.table[chosen]
         columns -= means[..., None]
         columns[:, 0] = self.layout.intercept
+        assert self.layout.family.compiled_loss
+        loss = self.layout.family.compiled_loss(self.y)
         rows = FoldRows(columns, self.offset, self.train)
         job.coefs[..., 0] += np.vecdot(job.coefs[..., 1:], means[:, None, None, 1:])
-        launch_stoppable(newton_paths, job.gaps[..., 0].size, self.loss, rows, job, tick=tick)
+        launch_stoppable(newton_paths, job.gaps[..., 0].size, loss, rows, job, tick=tick)
         job.coefs[..., 0] -= np.vecdot(job.coefs[..., 1:], means[:, None, None, 1:])

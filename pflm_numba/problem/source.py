@@ -12,12 +12,15 @@ import numpy as np
 
 from ..arrays import Array, check_allocation
 from ..design import Design, Split
+from ..families.interface import Family
 from ..model import Model
 from ..options import Options
 from ..terms.basis import Basis
 from ..terms.inputs import Inputs
 from ..terms.training import Summarise, TrainingRows, summaries
 from .absorbed_samples import AbsorbedDevianceSamples, AbsorbedSamples
+from .coupled_samples import CoupledSamples
+from .coupled_survey import CoupledSurvey
 from .folds import (
     MOST_SURVEYED_FOLDS,
     are_small,
@@ -63,7 +66,10 @@ class Problem:
 
     @property
     def observed(self) -> Observed:
-        return Observed(self.layout, self.nobs, self.whole.moments[0], self.rows, self.weighting)
+        whole = self.whole
+        return Observed(
+            self.layout, self.nobs, whole.moments[0], self.rows, self.weighting, whole.elsewhere
+        )
 
 
 def check_sums(layout: Layout, folds: int) -> None:
@@ -89,6 +95,11 @@ class Source(ABC):
         source = copy.copy(self)
         if self.levels:
             source.levels = replace(self.levels, mus=np.array(mus)[self.absorbed])
+        return source
+
+    def with_family(self, family: Family) -> Self:
+        source = copy.copy(self)
+        source.head = replace(self.head, family=family)
         return source
 
     @cached_property
@@ -131,7 +142,7 @@ class Source(ABC):
     def problem(self, layout: Layout, *, with_folds: bool) -> Problem: ...
 
     def extended(self, problem: Problem, bases: list[Basis]) -> Problem:
-        """The problem without folds for `bases`, each of which may have gained a last feature."""
+        """The problem without folds for `bases`, each of which may have gained last features."""
         return self.problem(Layout.of(self.head, bases), with_folds=False)
 
     @abstractmethod
@@ -151,7 +162,7 @@ def _inputs_at(
 class MemorySource(Source):
     def __init__(self, design: Design, options: Options) -> None:
         self.head, self.nobs, self.options = design, len(design), options
-        self.weighting = Weighting(options.weight_kind, float(design.weights.sum()))
+        self.weighting = Weighting(design.weight_kind, float(design.weights.sum()))
         self.levels = Levels.to_absorb(design)
 
     @cached_property
@@ -183,7 +194,10 @@ class MemorySource(Source):
     def survey(self, layout: Layout, *, with_folds: bool) -> Survey:
         rows = self._rows(layout)
         data = Observed(layout, self.nobs, rows.moments(layout.intercept), rows, self.weighting)
-        return RowSurvey(data, at_most(MOST_SURVEYED_FOLDS, self.splits if with_folds else []))
+        folds = at_most(MOST_SURVEYED_FOLDS, self.splits if with_folds else [])
+        if layout.family.coupled:
+            return CoupledSurvey(data.stacked(layout.family.start(rows.y, rows.weights)), folds)
+        return RowSurvey(data, folds)
 
     def problem(self, layout: Layout, *, with_folds: bool) -> Problem:
         return self._posed(layout, self._rows(layout), self.splits if with_folds else [])
@@ -191,15 +205,16 @@ class MemorySource(Source):
     def extended(self, problem: Problem, bases: list[Basis]) -> Problem:
         layout, rows, inputs = problem.layout, problem.rows, self.head.predictors.inputs
         assert rows is not None
-        grown = [j for j, basis in enumerate(bases) if len(basis) > len(layout.features[j])]
+        grown = [
+            (j, k)
+            for j, basis in enumerate(bases)
+            for k in range(len(layout.features[j]), len(basis))
+        ]
         new = np.empty((len(grown), self.nobs))
-        for j, out in zip(grown, new, strict=True):
-            last = np.arange(len(bases[j])) == len(bases[j]) - 1
-            bases[j].combined(last).project(inputs[j], out[None])
-        places, shift = (
-            [layout.terms[j][-1] + 1 for j in grown],
-            new.mean(axis=1) * layout.intercept,
-        )
+        for (j, k), out in zip(grown, new, strict=True):
+            bases[j].combined(np.arange(len(bases[j])) == k).project(inputs[j], out[None])
+        places = [1 + layout.free + sum(layout.widths[: j + 1]) for j, _ in grown]
+        shift = new.mean(axis=1) * layout.intercept
         table = np.insert(rows.table, places, new - shift[:, None], axis=0)
         layout = replace(layout, features=bases, shift=np.insert(layout.shift, places, shift))
         return self._posed(layout, replace(rows, table=table), [])
@@ -256,4 +271,5 @@ def _from_rows(layout: Layout, rows: Rows, folds: list[Split]) -> Samples:
         return absorbing(layout, rows, train, test)
     if layout.family.least_squares:
         return RowSamples(layout, rows.table, train, test)
-    return DevianceSamples(layout, rows.table, train, test, y=rows.y, offset=rows.offset)
+    kind = CoupledSamples if layout.family.coupled else DevianceSamples
+    return kind(layout, rows.table, train, test, y=rows.y, offset=rows.offset)

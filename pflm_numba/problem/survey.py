@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import pairwise, product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,12 +12,18 @@ from ..arrays import Array, block_diagonal
 from ..design import Split
 from .levels import Absorber, Levels
 from .moments import Moments, RowMoments, cross_sums, fold_sums, training_sums
-from .observed import Observed
+from .observed import Observed, Rows
 from .ridge import whitener
 
 # A row that a fold predicts badly has almost no curvature, and its linearised loss would promise
 # gains without end. Its working response is kept within this distance of its linear predictor.
 REACH = 4.0
+# A Newton step moves no row's linear predictor further than the first. Under the second, its
+# root mean square counts as no move.
+LONGEST_STEP, NO_STEP = 5.0, 0.03
+# Or it is shortened until the loss rises above its tangent by at most this many times that share
+# of what the model expects of the whole step. Below 2, that makes the objective fall.
+MOST_BEND = 1.5
 
 
 class Block(NamedTuple):
@@ -84,26 +90,39 @@ class Sums(NamedTuple):
         return Sums(train, test - taken - taken.mT)
 
 
+class Fits(NamedTuple):
+    """The least squares' solution for all rows, and perhaps for each fold."""
+
+    intercepts: Array
+    coefs: Array  # (fit, column)
+    columns: Array  # of the table
+
+
 @dataclass(frozen=True, eq=False)
 class Survey(ABC):
-    """The training data under one layout, as the pilot reads it."""
+    """The training data under one layout, as the pilot reads it.
+
+    A loss other than least squares is linearised at `points`: one for all, or one for the whole
+    and one for each fold. Only the survey that made a point looks into it.
+    """
 
     data: Observed
 
-    def moments(self, eta: Array | None) -> Moments:
-        """The data's own, or those of the loss linearised at `eta`."""
-        if eta is None:
-            return self.data.moments
-        assert self.data.rows is not None
-        return self.data.rows.linearised(self.data.layout, eta)
+    def start(self) -> list[Any]:
+        """The point at which nothing has been fitted. Least squares has none."""
+        return []
+
+    def moved(self, points: list[Any], fits: Fits) -> list[Any] | None:
+        """The points after a Newton step towards the `fits`; None if they are there already."""
+        return None
+
+    def moments(self, points: list[Any]) -> Moments:
+        """Those of all rows."""
+        return self.data.moments
 
     @abstractmethod
-    def sums(self, blocks: list[Block], etas: list[Array], *, by_fold: bool) -> Sums:
-        """The sums of a column of ones and the blocks, of which the first starts with the response.
-
-        A loss other than least squares is linearised at `etas`: one for all, or one for the whole
-        and one for each fold.
-        """
+    def sums(self, blocks: list[Block], points: list[Any], *, by_fold: bool) -> Sums:
+        """The sums of a column of ones and the blocks, the first of which has the response."""
 
 
 def _mixtures(moments: RowMoments, blocks: list[Block]) -> Array:
@@ -122,7 +141,37 @@ def _mixtures(moments: RowMoments, blocks: list[Block]) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class RowSurvey(Survey):
+    """Its points are the rows' linear predictors."""
+
     folds: list[Split]
+
+    @property
+    def rows(self) -> Rows:
+        assert self.data.rows
+        return self.data.rows
+
+    def start(self) -> list[Array]:
+        family = self.data.layout.family
+        return [] if family.least_squares else [family.start(self.rows.y, self.rows.weights)]
+
+    def moved(self, etas: list[Array], fits: Fits) -> list[Array] | None:
+        rows = self.rows
+        fitted = fits.intercepts[:, None] + fits.coefs @ rows.table[fits.columns] + rows.offset
+        if rows.levels:
+            linearised = self.absorbing(etas, by_fold=len(fitted) > 1)
+            for eta, (response, absorber, _) in zip(fitted, linearised, strict=True):
+                eta += rows.levels.spread(absorber.effects(response + rows.offset - eta))
+        steps, curvature = (
+            fitted - etas,
+            self.data.layout.family.curvature(rows.y, etas[0], rows.weights),
+        )
+        if len(steps) == len(etas) and (steps**2 @ curvature <= NO_STEP**2 * curvature.sum()).all():
+            return None
+        lengths = np.abs(steps).max(axis=1, keepdims=True)
+        return list(etas + steps / np.maximum(lengths / LONGEST_STEP, 1))
+
+    def moments(self, etas: list[Array]) -> Moments:
+        return self.rows.linearised(self.data.layout, etas[0]) if etas else self.data.moments
 
     def sums(self, blocks: list[Block], etas: list[Array], *, by_fold: bool) -> Sums:
         rows, layout, moments = self.data.rows, self.data.layout, self.data.moments
@@ -181,7 +230,7 @@ class RowSurvey(Survey):
 class SummedSurvey(Survey):
     parts: Array  # the cross-products of folds that share out the rows, or of all rows as one
 
-    def sums(self, blocks: list[Block], etas: list[Array], *, by_fold: bool) -> Sums:
+    def sums(self, blocks: list[Block], points: list[Any], *, by_fold: bool) -> Sums:
         ones = Block(np.array([-1]))
         joined = Block.joined([ones, *blocks])
         columns, mix = joined.columns + 1, joined.matrix

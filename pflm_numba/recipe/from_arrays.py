@@ -9,6 +9,7 @@ import pandas as pd
 from ..errors import InputError
 from ..formula.arguments import Argument
 from ..formula.parsing import Parsed
+from ..formula.responses import ResponseCall
 from ..formula.term_calls import TermCall
 from ..formula.tokens import DOT, Piece, Token
 from ..frames.tables import Table, as_matrix, from_entries, has_labels, name_of
@@ -130,22 +131,39 @@ def response_name(y: Any, curves: dict[str, Any], Z: Any) -> str:
     return name
 
 
-def training_set(y: Any, curves: dict[str, Any], Z: Any) -> tuple[Table, str]:
-    """The table, and the name that the response has in it."""
+def training_set(
+    y: Any, curves: dict[str, Any], Z: Any, call: str | None = None
+) -> tuple[Table, str | ResponseCall]:
+    """The table, and the response in it: one name, or the family's `call` of several."""
     frame = scalar_frame(Z)
+    if call and np.ndim(y) == 2 and np.shape(y)[1] > 1:
+        table = y if isinstance(y, pd.DataFrame) else np.asarray(y)
+        columns = {
+            f"y[:, {k}]": table.iloc[:, k] if isinstance(table, pd.DataFrame) else table[:, k]
+            for k in range(table.shape[1])
+        }
+        return from_entries(columns | curves, frame), ResponseCall(call, list(columns))
     name = response_name(y, curves, frame)
     return from_entries({name: response_column(y), **curves}, frame), name
 
 
 def formula_of(
-    response: str, curves: list[str], grid: Any, *, has_scalars: bool, intercept: bool
+    response: str | ResponseCall,
+    curves: list[str],
+    grid: Any,
+    *,
+    has_scalars: bool,
+    intercept: bool,
 ) -> Parsed:
     """The formula that arrays stand for. It is built, not parsed, so that any name will do."""
     grids = grid_entries(grid, curves)
     terms = [f"fn({name})" for name in curves] + ["Z"] * has_scalars
+    call = None if isinstance(response, str) else response
+    name = response if isinstance(response, str) else f"{response.function}(y)"
     return Parsed(
-        formula=f"{response} ~ {' + '.join(terms) or '1'}{'' if intercept else ' - 1'}",
-        response=[Token("name", response)],
+        call=call,
+        formula=f"{name} ~ {' + '.join(terms) or '1'}{'' if intercept else ' - 1'}",
+        response=[Token("name", name)],
         intercept=intercept,
         terms=[
             TermCall("fn", [Argument.named(name)], {"grid": grids.get(name)}) for name in curves

@@ -5,7 +5,6 @@ from typing import Any
 
 from ..checks import penalty_grid
 from ..errors import InputError
-from ..families import FAMILIES
 from ..formula.parsing import Parsed, parse
 from ..formula.term_calls import TermCall
 from ..formula.tokens import Token
@@ -19,7 +18,7 @@ from ..terms.kernels import Gaussian, Matern, Periodic
 from ..terms.term import ColumnUses, Term
 from .learning import SLOPES
 from .recipe import Recipe, WrittenTerm
-from .response import Response
+from .response import Response, family_of
 
 # A term's options may use these without an import.
 _KERNELS = {"Matern": Matern, "Gaussian": Gaussian, "Periodic": Periodic}
@@ -50,18 +49,25 @@ def match_formula(
         return WrittenTerm(term, encoding_of(call.by) if call.by else None, kernel, mu)
 
     left = Aliaser(data, scope)
-    response = Response.of(parsed.response, FAMILIES[options.family], left)
+    response = Response.of(parsed, family_of(parsed, options.family), left)
+    # Without a level of its own, the model still centres its columns and codes labels as usual.
+    intercept = parsed.intercept or not response.family.has_level
     per_row = (options.weights, options.groups, options.cv, options.offset)
     used = {name_of(option) for option in per_row if isinstance(option, str)}
+    used.update(parsed.strata)
     named = used | _columns_named(parsed, data, scope)
     found, taken = _find_terms(parsed.terms, data, scope, named | left.columns)
     SLOPES.check(len(found))
     terms = [written(call, term) for call, term in found]
     offsets = [encoding_of(tokens) for tokens in parsed.offsets]
     used.update(taken, left.columns, *(offset.variables for offset in offsets))
-    scalars = Scalars.of(parsed.scalars, parsed.intercept, data, scope, used)
-    if response.name in scalars.columns:
-        raise InputError(f"The response {response.name!r} is also a predictor. Remove it there.")
+    scalars = Scalars.of(parsed.scalars, intercept, data, scope, used)
+    # A start of follow-up, such as the age at entry, is known beforehand and may be a predictor.
+    outcomes = [text.strip("`") for text in parsed.call.arguments[-2:]] if parsed.call else []
+    for name in {response.name, *outcomes}.intersection(scalars.columns):
+        raise InputError(f"The response {name!r} is also a predictor. Remove it there.")
+    if response.family.axes and (offsets or options.offset is not None):
+        raise InputError("An offset adds the same to every class, which changes nothing. Drop it.")
     uses = ColumnUses(response=left.columns, terms=taken, named=named, scalars=set(scalars.columns))
     for term in dict.fromkeys(term for _, term in found):
         term.check_columns(uses)
@@ -69,7 +75,7 @@ def match_formula(
     return Recipe(
         formula=parsed.formula,
         response=response,
-        intercept=parsed.intercept,
+        intercept=intercept,
         terms=terms,
         scalars=scalars,
         offsets=offsets,

@@ -1,41 +1,82 @@
-"""The response: which column or call it is, and the family that reads it."""
+"""The response: which columns or call it is, and the family that reads it."""
 
+import re
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from ..arrays import Array
-from ..errors import InputError, shown
+from ..errors import InputError, listed, shown
+from ..families import FAMILIES
 from ..families.interface import Family
+from ..formula.parsing import Parsed
+from ..formula.responses import ResponseCall
 from ..formula.tokens import Token
+from ..frames import columns
 from ..frames.aliases import Aliaser
 from ..frames.columns import Level
 from ..frames.encoding import Encoding
 from ..frames.tables import Table
+from .strata import Strata
+
+DEFAULT_FAMILY = "gaussian"
+
+
+def family_of(parsed: Parsed, asked: str | None) -> Family:
+    """The family that was asked for, or else the only one that the response can have."""
+    family, call = FAMILIES[asked or DEFAULT_FAMILY], parsed.call
+    if call and call.function != family.call:
+        (family,) = (each for each in FAMILIES.values() if each.call == call.function)
+        if asked or 1 in family.widths:
+            raise InputError(f'{call.function}(...) is a response for family="{family.name}".')
+    if family.call and not call and 1 not in family.widths:
+        raise InputError(f"A {family.name} response is written {family.call}(time, event).")
+    if parsed.strata and not family.stratified:
+        raise InputError(
+            'strata() is for Surv(time, event). For dependent rows, pass groups="id"; for a '
+            "level of its own in each stratum, write C(g)."
+        )
+    return family
 
 
 @dataclass(frozen=True, eq=False)
 class Response:
     name: str
     family: Family
-    encoding: Encoding | None  # for an expression rather than a column
+    encoding: Encoding | None  # for an expression, or several, rather than a column
     classes: list[Level] | None = None
+    strata: Strata | None = None
 
     @classmethod
-    def of(cls, tokens: list[Token], family: Family, aliaser: Aliaser) -> "Response":
+    def of(cls, parsed: Parsed, family: Family, aliaser: Aliaser) -> "Response":
+        tokens = parsed.response
         if len(tokens) != 1 or tokens[0].kind not in ("name", "python"):
             raise InputError(
                 "The left of ~ must be one column or call. Wrap arithmetic in I(), and odd names "
                 "in `backticks`."
             )
         kind, text = tokens[0]
+        if parsed.call:
+            strata = Strata.of(parsed.strata, aliaser.data) if parsed.strata else None
+            return cls(text, family, _side_by_side(parsed.call, aliaser), strata=strata)
         if kind == "python" and text.startswith("C(") and text[2:-1].strip("` ") in aliaser.data:
             kind, text = "name", text[2:-1].strip("` ")
         code = aliaser.rewrite([Token(kind, text)])
         return cls(
             text.strip(), family, Encoding.of(f"0 + {code}", aliaser) if kind == "python" else None
         )
+
+    @property
+    def class_index(self) -> pd.Index | None:
+        """The classes, if each has a linear predictor."""
+        return pd.Index(self.classes, name=self.name) if self.family.axes else None
+
+    def labelled(self, values: Array, index: pd.Index) -> pd.Series | pd.DataFrame:
+        """Values for some rows, or a frame of them if they are (class, row)."""
+        if self.family.axes:
+            return pd.DataFrame(values.T, index, self.class_index)
+        return pd.Series(values, index, name=self.name)
 
     def read(self, data: Table) -> pd.DataFrame:
         """The columns that the response is made of, with missing values still among them."""
@@ -45,32 +86,69 @@ class Response:
 
     def learn(self, raw: pd.DataFrame) -> "Response":
         """The response with its classes and transforms, from the usable rows of `read`."""
-        if self.encoding is None:
-            self._check_width(1)
-            return replace(self, classes=self.family.classes(raw[self.name]))
-        encoding = self.encoding.learn(raw)
-        self._check_width(len(encoding.names))
-        return replace(self, encoding=encoding, classes=self.family.classes(None))
-
-    def _check_width(self, width: int) -> None:
-        if width != self.family.width:
-            wanted = "one column" if self.family.width == 1 else f"{self.family.width} columns"
+        encoding = self.encoding and self.encoding.learn(raw)
+        widths, terms = self.family.widths, encoding.terms if encoding else [self.name]
+        # Labels would give a column for each level.
+        if len(terms) not in widths or (self.family.call and len(set(terms)) < len(terms)):
+            wanted = "one column" if widths[0] == 1 else f"{widths[0]} columns"
             raise InputError(f"The response {self.name} must give {wanted} of numbers.")
+        classes = self.family.classes(None if encoding else raw[self.name])
+        return replace(
+            self, family=self.family.with_classes(classes), encoding=encoding, classes=classes
+        )
 
-    def apply(self, raw: pd.DataFrame, rows: Array, data: Table) -> Array:
-        """`y` for every row of `raw`. It is checked, and valid, only in the flagged `rows`."""
-        family = self.family
+    def apply(self, raw: pd.DataFrame, rows: Array, strata: Array, data: Table) -> Array:
+        """The response as written, for every row of `raw`. It holds only in the flagged `rows`."""
+        family, names = self.family, [self.name]
         if self.encoding:
             y = self.encoding.apply(raw, rows, data)
-            y = y[:, 0] if family.width == 1 else y
+            if y.shape[1] > 1:
+                names = [re.sub(r"^I\((.*)\)$", r"\1", term) for term in self.encoding.terms]
+            y = np.column_stack([y, strata]) if family.stratified else y
+            y = y[:, 0] if y.shape[1] == 1 else y
         else:
             y = family.encode(raw[self.name], self.classes)
-        for i in np.flatnonzero(family.impossible(y) & rows & ~lacks_value(y))[:1]:
-            raise InputError(
-                f"A {family.name} response must be {family.allowed}, but {self.name!r} is "
-                f"{shown(y[i].tolist())} in {data.row(i)}."
-            )
+        checked = np.flatnonzero(rows & ~lacks_value(y))
+        for column, allowed, broken in family.faults(y[checked]) if len(checked) else ():
+            for i in checked[broken][:1]:
+                value = y[i, column] if len(names) > 1 else y[i]
+                raise InputError(
+                    f"A {family.name} response must be {allowed}, but {names[column]!r} is "
+                    f"{shown(value.tolist())} in {data.row(i)}."
+                )
         return y
+
+
+def _side_by_side(call: ResponseCall, aliaser: Aliaser) -> Encoding:
+    """A column of numbers for each of the call's arguments."""
+    data, codes = aliaser.data, []
+    for argument in call.arguments:
+        name = argument.strip("`").strip()
+        if name not in data:
+            codes.append(aliaser.rewrite([Token("python", f"I({argument})")]))
+            continue
+        column = data.column(name)
+        if not columns.holds_numbers(column):
+            _refuse_labels(column, call.function)
+        codes.append(aliaser.as_number(name))
+    if len(set(codes)) < len(codes):
+        raise InputError(f"{call.function}() is given the same column twice.")
+    return Encoding.of(f"0 + {' + '.join(codes)}", aliaser)
+
+
+def _refuse_labels(column: pd.Series, function: str) -> None:
+    """Which of two labels is the event cannot be guessed."""
+    labels = columns.levels(column).dropna()
+    if column.dtype.kind in "mM" or labels.nunique() > 3:
+        return
+    try:
+        columns.numbers(column)
+    except InputError:
+        raise InputError(
+            f"{function}() takes numbers, but {column.name!r} is {listed(labels.unique())}, as in "
+            f"row {shown(labels.index[0])}. Say which is the event, as in "
+            f"{column.name} == {shown(labels.cat.categories[-1])}."
+        ) from None
 
 
 def lacks_value(y: Array) -> Array:

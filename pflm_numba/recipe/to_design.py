@@ -31,6 +31,7 @@ class TrainingData:
     weights: Array
     groups: pd.Series | None
     folds: pd.Series | None
+    strata: Array
 
     @classmethod
     def read(
@@ -39,7 +40,10 @@ class TrainingData:
         response = recipe.response.read(data)
         reading = recipe.read(data, scope, options.offset)
         reading.note_lacking(recipe.response.name, response.isna().to_numpy().any(axis=1))
-        weights = np.ones(len(data))
+        weights, strata = np.ones(len(data)), np.zeros(len(data))
+        if recipe.response.strata:
+            strata = recipe.response.strata.read(data)
+            reading.note_lacking(recipe.response.strata.name, np.isnan(strata))
         if options.weights is not None:
             column = data.per_row(options.weights, "weights")
             weights = finite_numbers(column, data)
@@ -58,7 +62,7 @@ class TrainingData:
             return found
 
         folds = labels(options.cv, "cv") if are_labels(options.cv) else None
-        return cls(reading, response, weights, labels(options.groups, "groups"), folds)
+        return cls(reading, response, weights, labels(options.groups, "groups"), folds, strata)
 
     @property
     def usable(self) -> Array:
@@ -90,15 +94,20 @@ class TrainingData:
         """The design of the usable rows, without folds, and those rows' positions."""
         unpenalized, usable = recipe.scalars.flags(options.unpenalized), self.usable
         predictors = recipe.predictors(self.reading, usable)
-        y = recipe.response.apply(self.response, usable, self.reading.data)
+        y = recipe.response.apply(self.response, usable, self.strata, self.reading.data)
         self.reading.note_lacking(recipe.response.name, lacks_value(y) & usable)
-        rows = np.flatnonzero(self.usable)
+        family, weights, kind = recipe.response.family, self.weights, options.weight_kind
+        if (trials := family.trials(y)) is not None:
+            weights, kind = weights * trials, "frequency" if kind == "auto" else kind
+        rows = np.flatnonzero(self.usable & (weights > 0))
+        counts = weights[rows] if kind == "frequency" else None
         design = Design(
-            y=y[rows],
-            family=recipe.response.family,
+            y=family.arranged(y[rows], counts) if len(rows) else np.zeros(0),
+            family=family,
             components=recipe.components,
             predictors=predictors.take(rows),
-            weights=self.weights[rows],
+            weights=weights[rows],
+            weight_kind=kind,
             unpenalized=unpenalized,
             intercept=recipe.intercept,
         )
@@ -127,13 +136,16 @@ def prepare(parsed: Parsed, data: Table, scope: Mapping[str, Any], options: Opti
     design, rows = training.design(recipe, options)
     tally = training.tally(recipe)
     tally.require_rows(len(rows))
-    observed = design.family.observed(design.y)
-    if design.family.is_degenerate(design.y):
-        only = observed[0]
-        raise InputError(f"The response {recipe.response.name!r} is {only:g} in every usable row.")
+    family, response = design.family, recipe.response
+    observed = family.observed(design.y)
+    if family.is_degenerate(design.y):
+        raise InputError(f"The response {response.name!r} is {observed[0]:g} in every usable row.")
+    for doubt in family.doubts(design.y, response.name, response.classes):
+        warn(doubt)
     tally.tell(options.missing)
     if message := across_rows(recipe.all_encodings):
         warn(message)
     groups, labels = codes(training.groups, rows), codes(training.folds, rows)
-    cv = resolve_cv(options.cv, labels, observed, groups, rows, len(data))
+    outcome = observed if family.least_squares else family.outcome(design.y)
+    cv = resolve_cv(options.cv, labels, outcome, groups, rows, len(data))
     return Prepared(recipe, replace(design, groups=groups, cv=cv), rows, tally)

@@ -1,12 +1,16 @@
 """Estimates with their intervals, as the frames that a fit, its summary and its plots show."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import pandas as pd
 
 from ..arrays import Array
 from ..compiled.threads import managed_threads
 from ..errors import InputError, listed, shown, suggestion
+from ..inference.by_class import along
 from ..inference.intervals import critical_value, two_sided_pvalues
+from ..inference.posterior import Posterior
 from ..inference.uncertainty import AnyUncertainty
 from ..record import FittedTerm, Record
 from ..terms.term import Term
@@ -30,10 +34,19 @@ def find_term(record: Record, name: str | None, kind: type[Term] = Term) -> Fitt
     return found
 
 
-def term_effect(term: FittedTerm, grid: object = None) -> pd.Series:
+def by_column(record: Record, columns: Mapping[str, Array], index: pd.Index) -> pd.DataFrame:
+    """A frame of these. Where they are (class, row), each is a column for every class."""
+    if record.class_index is None:
+        return pd.DataFrame(columns, index)
+    labels = pd.MultiIndex.from_product([list(columns), record.class_index])
+    return pd.DataFrame(np.vstack(list(columns.values())).T, index, labels)
+
+
+def term_effect(record: Record, term: FittedTerm, grid: object = None) -> pd.Series | pd.DataFrame:
     """A term's fitted function along its axis, or at the points of `grid`, in the user's unit."""
     profile, axis = term._term.profile(term._basis, grid)
-    return pd.Series(profile.times(term._coef) / term._term.unit, axis, name=term.name)
+    values = profile.times(term._coef) / term._term.unit
+    return by_column(record, {term.name: values}, axis)[term.name]
 
 
 @managed_threads()
@@ -47,16 +60,21 @@ def term_band(
     grid: object = None,
 ) -> pd.DataFrame:
     """The columns estimate, lower and upper, along the term's axis or at the points of `grid`."""
-    posterior, (profile, axis) = uncertainty.adjusted, term._term.profile(term._basis, grid)
-    reach = critical_value(level, posterior.freedom)
-    band = posterior.band(record.bases, record.terms.index(term), profile)
-    if simultaneous:
-        reach = max(reach, float(np.quantile(band.maxima(), level)))
-    columns = {
-        "estimate": profile.times(term._coef),
-        **_bounds(band.estimate, reach * band.error),
-    }
-    return pd.DataFrame(columns, axis) / term._term.unit
+    joint, (profile, axis) = uncertainty.adjusted, term._term.profile(term._basis, grid)
+    pointwise, family = critical_value(level, joint.freedom), record.family
+
+    def centre_and_spread(posterior: Posterior) -> Array:
+        band = posterior.band(record.bases, record.terms.index(term), profile)
+        reach = float(np.quantile(band.maxima(), level)) if simultaneous else 0.0
+        return np.array([band.estimate, max(reach, pointwise) * band.error])
+
+    if family.axes:
+        classes = family.by_class(np.eye(family.depth))
+        found = np.stack([centre_and_spread(along(joint, each)) for each in classes], axis=1)
+    else:
+        found = centre_and_spread(joint)
+    columns = {"estimate": profile.times(term._coef), **_bounds(*found)}
+    return by_column(record, columns, axis) / term._term.unit
 
 
 def term_pvalues(record: Record, uncertainty: AnyUncertainty) -> pd.Series:
@@ -64,8 +82,11 @@ def term_pvalues(record: Record, uncertainty: AnyUncertainty) -> pd.Series:
     return pd.Series(uncertainty.pvalues, names, float, name="pvalue")
 
 
-def coefficients(record: Record) -> pd.Series:
-    return pd.Series(record.model.params, record.recipe.scalars.names, copy=True)
+def coefficients(record: Record) -> pd.Series | pd.DataFrame:
+    params, names = record.model.params, record.recipe.scalars.names
+    if record.class_index is None:
+        return pd.Series(params, names, copy=True)
+    return pd.DataFrame(params.T, names, record.class_index, copy=True)
 
 
 def scalar_table(
@@ -73,13 +94,12 @@ def scalar_table(
 ) -> pd.DataFrame:
     """For some scalars: the coefficient, and the debiased one with its error, interval and test."""
     reach = critical_value(level, uncertainty.freedom)
-    estimate, error = uncertainty.scalars(positions).T
+    estimate, error = uncertainty.scalars(positions).T.swapaxes(0, -2)
     with np.errstate(divide="ignore", invalid="ignore"):
         pvalues = two_sided_pvalues(estimate / error, uncertainty.freedom)
-    table = coefficients(record).iloc[positions].to_frame("coef")
-    return table.assign(
-        debiased=estimate, se=error, **_bounds(estimate, reach * error), pvalue=pvalues
-    )
+    columns = {"coef": record.model.params[..., positions], "debiased": estimate, "se": error}
+    columns |= _bounds(estimate, reach * error) | {"pvalue": pvalues}
+    return by_column(record, columns, coefficients(record).index[positions])
 
 
 def _bounds(centre: Array, spread: Array) -> dict[str, Array]:

@@ -30,16 +30,23 @@ def _points(grid: Any) -> Any:
 class Fit:
     """A fitted model, as `fit`, `fit_arrays` and `load` return it.
 
+    In a multinomial model, whatever has one value for each row, scalar or point has a column for
+    each class instead. So a Series becomes a DataFrame, and a DataFrame's columns get a second
+    level.
+
     Attributes
     ----------
     formula, family : str
     intercept : float
+        A Series if each class has one. A Cox model has none, and this is the constant that makes
+        the training rows' log hazards average zero.
     terms : dict of str to FittedTerm
         The penalised terms, by name: curves, smooths, random effects and ridge blocks.
     lam : float
         The scalars' penalty; 0 if none is penalised and none was given.
     objective, gap : float
-        The minimised objective, and a bound on how far it is above the optimum.
+        The minimised objective, and a bound on how far it is above the optimum. Where the summary
+        says "estimated gap", it is the fall that Newton's last step promised.
     converged : bool
         Whether `gap` is within ``tol`` times the null model's objective.
     nobs : int
@@ -49,7 +56,9 @@ class Fit:
     cv_error : float or None
         The cross-validated mean squared error, or mean deviance, of the chosen model.
     classes : list or None
-        A binomial response's two labels. The second is the event.
+        A binomial response's two labels. The second is the event. Or all of a multinomial's.
+    theta : float or None
+        The negative binomial's size: the variance is ``mean + mean**2 / theta``.
     """
 
     def __init__(
@@ -57,14 +66,18 @@ class Fit:
     ) -> None:
         self._record, self._uncertainty, self._in_sample = record, uncertainty, in_sample
         self.formula, self.family = record.recipe.formula, record.family.name
-        self.intercept, self.lam, self.edf = record.model.intercept, record.lam, record.edf
+        intercept, classes = record.model.intercept, record.class_index
+        self.intercept: Any = (
+            intercept if classes is None else pd.Series(intercept, classes, copy=True)
+        )
+        self.lam, self.edf, self.theta = record.lam, record.edf, record.family.theta
         self.terms: Mapping[str, FittedTerm] = {term.name: term for term in record.terms}
         self.objective, self.gap, self.converged = record.objective, record.gap, record.converged
         self.nobs, self.cv_error = record.nobs, record.cv_error
         self.classes = record.recipe.response.classes
 
     @property
-    def params(self) -> pd.Series:
+    def params(self) -> Any:
         """The scalars' coefficients, on the scale of the data."""
         return effects.coefficients(self._record)
 
@@ -72,7 +85,7 @@ class Fit:
     def selected(self) -> list[str]:
         """The names of the scalars with a non-zero coefficient."""
         names = self._record.recipe.scalars.names
-        return [names[j] for j in np.flatnonzero(self._record.model.params)]
+        return [names[j] for j in np.flatnonzero(self._record.model.sizes)]
 
     @property
     def mu(self) -> float:
@@ -87,13 +100,18 @@ class Fit:
         return self._record.family.noise_sd(self._record.variance)
 
     @property
+    def dispersion(self) -> float:
+        """The factor on the variance: estimated for gaussian, gamma and poisson, and else 1."""
+        return self._uncertainty.selected.dispersion
+
+    @property
     def fitted(self) -> Any:
         """The mean response of the rows used: a Series, or lazy if the data was in Dask."""
         return in_sample_values(self._record, self._in_sample, residual=False)
 
     @property
     def resid(self) -> Any:
-        """The response less `fitted`."""
+        """The response less `fitted`; for a Cox model, the martingale residuals."""
         return in_sample_values(self._record, self._in_sample, residual=True)
 
     @property
@@ -111,7 +129,7 @@ class Fit:
         return pd.DataFrame(found.errors, index, pd.Index(found.lams, name="lam"), copy=True)
 
     @property
-    def pvalues(self) -> pd.Series:
+    def pvalues(self) -> Any:
         """For each scalar, the two-sided p-value of no effect, by the method of `conf_int`."""
         return self._all_scalars(0.95)["pvalue"]
 
@@ -120,7 +138,7 @@ class Fit:
         """For each of `terms`, the p-value of a test that it has no effect."""
         return effects.term_pvalues(self._record, self._uncertainty)
 
-    def slope(self, term: str | None = None, grid: Any = None) -> pd.Series:
+    def slope(self, term: str | None = None, grid: Any = None) -> Any:
         """The slope function, in the grid's unit.
 
         ``np.trapezoid(curve * slope, grid)`` is the term's part of the linear predictor. Dates
@@ -138,7 +156,8 @@ class Fit:
         Series
             Indexed by the grid.
         """
-        return effects.term_effect(effects.find_term(self._record, term, Slope), _points(grid))
+        found = effects.find_term(self._record, term, Slope)
+        return effects.term_effect(self._record, found, _points(grid))
 
     def slope_band(
         self, term: str | None = None, level: float = 0.95, simultaneous: bool = False
@@ -214,7 +233,8 @@ class Fit:
         data : DataFrame, Polars, Arrow or Dask table, dict, or one row as a Series
             Curves may be on another grid over the same domain.
         scale : {"response", "link"}
-            The mean, or the linear predictor.
+            The mean, or the linear predictor. For a Cox model, the hazard relative to an average
+            training row, or its log.
         offset : str or array_like, optional
             Needed if the fit was given ``offset=`` as an array.
 
@@ -256,6 +276,25 @@ class Fit:
         return predictor.on_arrays(X, Z, grid, offset)
 
     @managed_threads()
+    def predict_survival(self, data: Any, times: Any = None, *, offset: Any = None) -> pd.DataFrame:
+        """For a Cox model, each row's chance of being free of the event at some times.
+
+        Parameters
+        ----------
+        data, offset
+            As for `predict`, but in memory, and with any strata. A row's predictors are taken to
+            hold from time 0 on.
+        times : number or sequence, optional
+            By default, the times of the training events.
+
+        Returns
+        -------
+        DataFrame
+            With the index of `data`, and a column for each time.
+        """
+        return prediction.survival(self._record, data, callers_scope(), _points(times), offset)
+
+    @managed_threads()
     def predict_interval(
         self, data: Any, level: float = 0.95, *, kind: str = "observation", offset: Any = None
     ) -> pd.DataFrame:
@@ -267,8 +306,8 @@ class Fit:
             As for `predict`, but in memory.
         level : float
         kind : {"observation", "mean"}
-            For a new observation of average weight, or for its mean. A binomial model has only
-            the second.
+            For a new observation of average weight, or for its mean. Binomial, multinomial and
+            Cox models have only the second.
 
         Returns
         -------
@@ -278,8 +317,8 @@ class Fit:
         check_choice("kind", kind, ["observation", "mean"])
         rows = prediction.ScorableRows.of(self._record.recipe, data, callers_scope(), offset)
         interval = prediction.mean_interval if kind == "mean" else prediction.observation_interval
-        bounds = interval(self._record, self._uncertainty, rows.predictors, level)
-        return rows.frame(np.column_stack(bounds), ["lower", "upper"])
+        lower, upper = interval(self._record, self._uncertainty, rows.predictors, level)
+        return rows.frame(self._record, {"lower": lower, "upper": upper})
 
     def contributions(self, data: Any, *, offset: Any = None) -> pd.DataFrame:
         """Each term's part of the linear predictor, for each row of `data`.

@@ -1,7 +1,7 @@
 """Pictures of a fit. matplotlib is imported only when one is drawn."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from types import ModuleType
 from typing import TYPE_CHECKING, cast
 
@@ -10,7 +10,7 @@ import pandas as pd
 
 from ..arrays import Array
 from ..checks import check_level
-from ..errors import InputError
+from ..errors import InputError, listed, shown
 from ..inference.uncertainty import AnyUncertainty
 from ..record import FittedValues, Record
 from ..terms.drawing import literal
@@ -48,15 +48,15 @@ class Plots:
     def __call__(self) -> "Figure":
         """Draw every panel that the fit has, and return the matplotlib figure."""
         record, validation = self._record, self._record.validation
+        classes = [None] if record.class_index is None else list(record.class_index)
         panels: list[Callable[..., Axes]] = [
-            partial(self.effect, term.name) for term in record.terms
+            partial(self.effect, term.name, label=label)
+            for term in record.terms
+            for label in ([None] if term._term.overlays else classes)
         ]
         panels += [self.path] * (len(record.path.lams) > 1 and not record.unpenalized.all())
         panels += [self.cv] * (validation is not None and validation.errors.size > 1)
-        panels += [self.residuals] * (
-            isinstance(self._in_sample, FittedValues)
-            and isinstance(self._in_sample.fitted, pd.Series)
-        )
+        panels += [self.residuals] * isinstance(self._in_sample, FittedValues)
         if not panels:
             raise InputError("The fit has no curve, search or training rows to draw.")
         columns = min(len(panels), 2)
@@ -72,17 +72,29 @@ class Plots:
         *,
         level: float = 0.95,
         simultaneous: bool = False,
+        label: object = None,
         ax: "Axes | None" = None,
     ) -> "Axes":
-        """Draw any term's effect, with the band of `Fit.effect`. Returns the axes."""
+        """Draw any term's effect, with the band of `Fit.effect`. Returns the axes.
+
+        A multinomial model's classes are drawn together, unless `label` names one.
+        """
         record, found = self._record, find_term(self._record, term)
         check_level(level)
         table = partial(
             term_band, record, self._uncertainty, found, level, simultaneous=simultaneous
         )
-        label = f"{100 * level:g}% {'simultaneous' if simultaneous else 'pointwise'} band"
+        band = f"{100 * level:g}% {'simultaneous' if simultaneous else 'pointwise'} band"
+        effects = [Effect(found.name, found._basis, found._coef, table, band)]
+        if record.class_index is not None or label is not None:
+            effects = _by_class(effects[0], record.class_index, label)
+        if len(effects) > 1 and not found._term.overlays:
+            raise InputError(f"{found.name} is drawn for one class at a time. Name it in label=.")
         ax = _axes(ax)
-        found._term.plot(ax, Effect(found.name, found._basis, found._coef, table, label))
+        for effect in effects:
+            found._term.plot(ax, effect)
+        if len(effects) > 1:
+            ax.legend(title=band, frameon=False, fontsize="small", title_fontsize="small")
         return ax
 
     def slope(
@@ -91,12 +103,13 @@ class Plots:
         *,
         level: float = 0.95,
         simultaneous: bool = False,
+        label: object = None,
         ax: "Axes | None" = None,
     ) -> "Axes":
         """The same, where the only curve's slope need not be named among other terms."""
         if term is None and len(self._record.terms) > 1:
             term = find_term(self._record, None, Slope).name
-        return self.effect(term, level=level, simultaneous=simultaneous, ax=ax)
+        return self.effect(term, level=level, simultaneous=simultaneous, label=label, ax=ax)
 
     def path(self, *, ax: "Axes | None" = None) -> "Axes":
         """Draw the scalars' standardised coefficients against lam. Returns the axes."""
@@ -104,7 +117,7 @@ class Plots:
         if len(path.lams) < 2:
             raise InputError("There is no path to draw: lam was not searched.")
         ax, coefs = _axes(ax), path.coefs * path.deviations
-        order = np.argsort(-np.abs(self._record.model.params[path.scalars] * path.deviations))
+        order = np.argsort(-self._record.model.sizes[path.scalars] * path.deviations)
         if len(order) > LABELLED_PATHS:
             ax.plot(path.lams, coefs[:, order[LABELLED_PATHS:]], color="0.75", linewidth=0.6)
         lines = [ax.plot(path.lams, coefs[:, k])[0] for k in order[:LABELLED_PATHS]]
@@ -114,7 +127,8 @@ class Plots:
             for text, k in zip(legend.get_texts(), order, strict=False):
                 text.set_text(literal(names[path.scalars[k]]))
         ax.axvline(self._record.lam, color="0.3", linestyle=":")
-        ax.set(title="Coefficient path", xscale="log", xlabel="lam", ylabel="coefficient times sd")
+        drawn = "norm over classes" if self._record.family.axes else "coefficient"
+        ax.set(title="Coefficient path", xscale="log", xlabel="lam", ylabel=f"{drawn} times sd")
         if path.lams[0] < 30 * path.lams[-1]:  # The default labels of a short log axis overlap.
             from matplotlib.ticker import LogLocator, NullFormatter
 
@@ -160,16 +174,37 @@ class Plots:
         """Draw residuals (Pearson's in a GLM) against fitted values. Returns the axes."""
         fitted = in_sample_values(self._record, self._in_sample, residual=False)
         resid = in_sample_values(self._record, self._in_sample, residual=True)
-        if not isinstance(fitted, pd.Series):
+        if not isinstance(fitted, pd.Series | pd.DataFrame):
             raise InputError("The residuals are lazy. Sample fit.resid and plot that.")
-        ax, step = _axes(ax), -(-len(fitted) // MOST_POINTS)
+        ax, step, family = _axes(ax), -(-fitted.size // MOST_POINTS), self._record.family
         x = fitted.to_numpy()[::step]
-        spread = np.sqrt(np.maximum(self._record.family.variance(x), 1e-12))
+        spread = np.sqrt(np.maximum(family.variance(x), 1e-12 * family.variance(x).mean()))
         ax.axhline(0, color="0.6", linewidth=0.8)
         ax.scatter(x, resid.to_numpy()[::step] / spread, s=10, alpha=0.6, linewidths=0)
-        kind = self._record.family.residual_label
-        ax.set(title="Residuals", xlabel=literal(f"fitted {fitted.name}"), ylabel=kind)
+        name = f"fitted {self._record.recipe.response.name}" if family.has_level else "hazard ratio"
+        ax.set(title="Residuals", xlabel=literal(name), ylabel=family.residual_label)
+        ax.set(xscale="linear" if family.has_level else "log")
         return ax
+
+
+def _by_class(effect: Effect, classes: pd.Index | None, label: object) -> list[Effect]:
+    """The effect of each class, or of the one with this label."""
+    if classes is None:
+        raise InputError("label= names a class of a multinomial model. Drop it.")
+    if label is not None and label not in classes:
+        raise InputError(f"label must be one of {listed(classes, 10)}, not {shown(label)}.")
+    whole = cache(effect.table)
+
+    def table(own: object) -> pd.DataFrame:
+        return whole().xs(own, axis=1, level=1)
+
+    if label is not None:
+        coef, name = effect.coef[classes.get_loc(label)], f"{effect.name}, for {label}"
+        return [effect._replace(name=name, coef=coef, table=partial(table, label))]
+    return [
+        effect._replace(coef=coef, table=partial(table, own), band_label=literal(f" {own}"))
+        for own, coef in zip(classes, effect.coef, strict=True)
+    ]
 
 
 def _edges(values: Array) -> Array:

@@ -16,6 +16,7 @@ from ..errors import InputError
 from ..families.interface import Forecast
 from ..frames.scalars import Scalars
 from ..frames.tables import as_table, from_entries, is_lazy
+from ..inference.by_class import log_odds
 from ..inference.intervals import critical_value
 from ..inference.uncertainty import AnyUncertainty
 from ..model import Model
@@ -23,6 +24,7 @@ from ..recipe import from_arrays
 from ..recipe.learning import across_rows
 from ..recipe.recipe import Recipe
 from ..record import Record
+from .effects import by_column
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,11 +47,15 @@ class ScorableRows:
         predictors, positions = recipe.replay(table, scope, offset)
         return cls(predictors, positions, table.frame.index)
 
-    def frame(self, values: Array, columns: list[str]) -> pd.DataFrame:
-        """Values of the scored rows, spread over all rows."""
-        full = np.full((len(self.index), len(columns)), np.nan)
-        full[self.positions] = values
-        return pd.DataFrame(full, self.index, columns)
+    def spread(self, values: Array) -> Array:
+        """Values of the scored rows, along their last axis, spread over all rows."""
+        full = np.full((*values.shape[:-1], len(self.index)), np.nan)
+        full[..., self.positions] = values
+        return full
+
+    def frame(self, record: Record, columns: Mapping[str, Array]) -> pd.DataFrame:
+        spread = {name: self.spread(values) for name, values in columns.items()}
+        return by_column(record, spread, self.index)
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,11 +69,15 @@ class Predictor:
     def __post_init__(self) -> None:
         check_choice("scale", self.scale, ["response", "link"])
 
-    def _score(self, rows: ScorableRows) -> pd.Series:
+    def _score(self, rows: ScorableRows) -> pd.Series | pd.DataFrame:
         values, response = self.model.linear(rows.predictors), self.recipe.response
         if self.scale == "response":
             values = response.family.mean(values)
-        return rows.frame(values[:, None], [response.name])[response.name]
+        return response.labelled(rows.spread(values), rows.index)
+
+    @property
+    def _no_rows(self) -> Array:
+        return np.asarray(self.model.params[..., :0])
 
     def _check_lazy(self, offset: object) -> None:
         """Refuse now what each partition would get wrong, or refuse only when it is computed."""
@@ -83,7 +93,12 @@ class Predictor:
                 "Lazy prediction takes a Dask frame, with any offset as a column's name."
             )
         self._check_lazy(offset)
-        meta = (self.recipe.response.name, float)
+        response = self.recipe.response
+        meta = (
+            response.labelled(self._no_rows, pd.Index([]))
+            if response.family.axes
+            else (response.name, float)
+        )
         return data.map_partitions(lambda part: self.on_data(part, {}, offset), meta=meta)
 
     def on_arrays(self, X: Any, Z: Any, grid: Any, offset: object) -> Any:
@@ -100,7 +115,9 @@ class Predictor:
                 block = {name: entries[name] for name in curves}
                 return self.on_arrays(block, scalars, grid, entries["(offset)"])
 
-            return map_row_blocks(score, Z, {"(offset)": offset, **curves})
+            return map_row_blocks(
+                score, Z, {"(offset)": offset, **curves}, self._no_rows.shape[:-1]
+            )
         scalars = recipe.scalars.names
         if Z is None and scalars:
             raise InputError(f"The model has {len(scalars)} scalars, so Z is needed.")
@@ -127,31 +144,58 @@ def _on_grids(recipe: Recipe, grids: dict[str, object]) -> Recipe:
 def contributions(record: Record, rows: ScorableRows) -> pd.DataFrame:
     """Each term's part of the linear predictor."""
     recipe, model, predictors = record.recipe, record.model, rows.predictors
-    names = ["Intercept", *(term._term.label(term.name) for term in record.terms)]
-    parts = [np.full(len(predictors), model.intercept), *model.term_parts(predictors)]
+    ones, terms = np.ones(len(predictors)), recipe.scalars.terms
+    parts = [("Intercept", np.multiply.outer(model.intercept, ones))]
+    names = (term._term.label(term.name) for term in record.terms)
+    parts += zip(names, model.term_parts(predictors), strict=True)
     by_term: dict[str, Array] = {}
-    terms = recipe.scalars.terms
-    for j in np.flatnonzero(model.params):
-        by_term[terms[j]] = by_term.get(terms[j], 0) + model.params[j] * predictors.scalars[:, j]
-    offsets = [predictors.offset] if recipe.offsets or recipe.offset_option else []
-    columns = [*names, *by_term, *["offset"] * len(offsets)]
-    return rows.frame(np.column_stack([*parts, *by_term.values(), *offsets]), columns)
+    for j in np.flatnonzero(model.sizes):
+        part = np.multiply.outer(model.params[..., j], predictors.scalars[:, j])
+        by_term[terms[j]] = by_term.get(terms[j], 0) + part
+    parts += by_term.items()
+    parts += [("offset", predictors.offset)] * bool(recipe.offsets or recipe.offset_option)
+    # A scalar may be named Intercept or offset too.
+    return pd.concat([rows.frame(record, {name: part}) for name, part in parts], axis=1)
+
+
+def survival(
+    record: Record, data: Any, scope: Mapping[str, Any], times: object, offset: object
+) -> pd.DataFrame:
+    """(row, time): the chance that the event has not happened yet."""
+    table, family, strata = as_table(data), record.family, record.recipe.response.strata
+    rows = ScorableRows.of(record.recipe, table, scope, offset)
+    codes = strata.read(table)[rows.positions] if strata else np.zeros(len(rows.positions))
+    known = np.flatnonzero(codes == codes)
+    for k in known[~family.has_stratum(codes[known])][:1]:
+        assert strata
+        raise strata.unknown(table, rows.positions[k])
+    curves = family.survival(record.model.linear(rows.predictors)[..., known], codes[known], times)
+    values = replace(rows, positions=rows.positions[known]).spread(curves.to_numpy().T)
+    return pd.DataFrame(values.T, rows.index, curves.columns)
 
 
 def mean_interval(
     record: Record, uncertainty: AnyUncertainty, predictors: Predictors, level: float
 ) -> tuple[Array, Array]:
     """The lower and upper bounds for each row's mean response."""
-    posterior = uncertainty.adjusted
-    eta, variance = posterior.predict(predictors, record.bases)
+    from scipy.special import expit
+
+    posterior, family, mean = uncertainty.adjusted, record.family, record.family.mean
+    if family.axes:
+        contrasts, mean = family.by_class(np.eye(family.depth)), expit
+        eta, variance = log_odds(posterior, contrasts, predictors, record.bases)
+    else:
+        eta, variance = posterior.predict(predictors, record.bases)
     spread = critical_value(level, posterior.freedom) * np.sqrt(variance)
-    return record.family.mean(eta - spread), record.family.mean(eta + spread)
+    return mean(eta - spread), mean(eta + spread)
 
 
 def observation_interval(
     record: Record, uncertainty: AnyUncertainty, predictors: Predictors, level: float
 ) -> tuple[Array, Array]:
     """The lower and upper bounds for a new response in each row."""
+    if record.family.no_interval:
+        raise InputError(record.family.no_interval)
     posterior = uncertainty.selected
     _, variance = posterior.predict(predictors, record.bases)
     # Selection makes residuals look small, so the folds' error sets a floor. With a random effect

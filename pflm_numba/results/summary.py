@@ -27,13 +27,19 @@ class Summary:
         a random effect's sd.
     scalars : DataFrame
         For each selected scalar: the penalised ``coef``, and the ``debiased`` estimate with its
-        standard error, interval and p-value. The report shows at most twenty.
+        standard error, interval and p-value. The report shows at most twenty. A multinomial model
+        has a row for each scalar and class. A Cox model adds ``hazard_ratio``, the exponential of
+        the debiased estimate, with its interval from ``ratio_lower`` to ``ratio_upper``.
     """
 
     def __init__(self, record: Record, uncertainty: AnyUncertainty, level: float) -> None:
         self._level, self._count = level, len(record.unpenalized)
-        self.overview, self._caveats = pd.Series(_overview(record)), _caveats(record, uncertainty)
-        self.scalars = scalar_table(record, uncertainty, np.flatnonzero(record.model.params), level)
+        self.overview, self._caveats = (
+            pd.Series(_overview(record, uncertainty)),
+            _caveats(record, uncertainty),
+        )
+        self.scalars = _selected_scalars(record, uncertainty, level)
+        self._selected = np.count_nonzero(record.model.sizes)
         columns = ["kernel", "mu", "criterion", "edf", "sketch_size"]
         rows = [
             [term._term.describe(term._basis), term.mu, term.criterion, term.edf, term.sketch_size]
@@ -51,14 +57,16 @@ class Summary:
         sections = [(self._title, terms)] if len(terms) else []
         if self._count:
             title, table = (
-                f"Scalars: {len(self.scalars):,} of {self._count:,} selected",
+                f"Scalars: {self._selected:,} of {self._count:,} selected",
                 self.scalars,
             )
             if len(table) > SHOWN_SCALARS:
                 strength = (table.debiased / table.se).abs().fillna(0).to_numpy()
                 table = table.iloc[np.sort(np.argsort(-strength)[:SHOWN_SCALARS])]
                 title += f"; the {SHOWN_SCALARS} clearest are shown"
-            sections.append((title, table))
+            # The ratio's interval says the same, and both would not fit in a line.
+            hidden = ["lower", "upper"] * ("ratio_lower" in table)
+            sections.append((title, table.drop(columns=hidden)))
         return [(title, _formatted(table)) for title, table in sections]
 
     def _note(self) -> str:
@@ -91,6 +99,20 @@ class Summary:
         return "\n".join([*parts, f"<p>{html.escape(self._note())}</p>"])
 
 
+def _selected_scalars(record: Record, uncertainty: AnyUncertainty, level: float) -> pd.DataFrame:
+    table = scalar_table(record, uncertainty, np.flatnonzero(record.model.sizes), level)
+    if record.class_index is not None:
+        index = pd.MultiIndex.from_product([table.index, record.class_index])
+        names = table.columns.unique(0)
+        return pd.DataFrame({name: table[name].to_numpy().ravel() for name in names}, index)
+    if label := record.family.ratio_label:
+        with np.errstate(over="ignore"):
+            ratios = np.exp(table[["debiased", "lower", "upper"]].to_numpy())
+        table[[label, "ratio_lower", "ratio_upper"]] = ratios
+        table["pvalue"] = table.pop("pvalue")
+    return table
+
+
 def _shortened(text: str, width: int) -> str:
     text = " ".join(text.split())
     return text if len(text) <= width else text[: width - 4] + " ..."
@@ -106,21 +128,25 @@ def _caveats(record: Record, uncertainty: AnyUncertainty) -> list[str]:
         )
     if len(record.unpenalized):
         notes += dict.fromkeys(filter(None, (term._term.caveat(term.edf) for term in record.terms)))
+    if record.family.axes and (record.terms or record.model.sizes.any()):
+        notes.append("Each class's coefficient is its difference from the mean over all classes.")
     if uncertainty.firth:
         notes.append("Intervals and tests use Firth's correction for few events.")
     return notes
 
 
-def _overview(record: Record) -> dict[str, str]:
+def _overview(record: Record, uncertainty: AnyUncertainty) -> dict[str, str]:
     family, settings = record.family, record.settings
     groups = f", in {counted(record.groups, 'group')}" if record.groups else ""
     share = 1 - record.deviance / record.null_deviance if record.null_deviance else 0.0
-    explained = family.describe_fit(share, record.variance)
+    explained = family.describe_fit(share, record.variance, uncertainty.selected.dispersion)
+    single = family.has_level and not family.axes
+    intercept = f"intercept {record.model.intercept:.4g}, " if single else ""
     facts = {
         "Formula": _shortened(record.recipe.formula, WIDTH - 17),
         "Family": family.describe(record.recipe.response.classes),
         "Rows": f"{record.nobs:,} used{groups}, {record.dropped:,} dropped",
-        "Fit": f"intercept {record.model.intercept:.4g}, edf {record.edf:.1f}, {explained}",
+        "Fit": f"{intercept}edf {record.edf:.1f}, {explained}",
     }
     if not record.unpenalized.all():
         facts["Penalty"] = f"{settings.penalty}, lam {record.lam:.3g}"
@@ -133,7 +159,8 @@ def _overview(record: Record) -> dict[str, str]:
     if record.cv_error is not None:
         facts["Cross-validated"] = family.describe_error(record.cv_error)
     state = "converged" if record.converged else "NOT CONVERGED"
-    return facts | {"Solver": f"{settings.solver}, {state}, duality gap {record.gap:.1e}"}
+    gap = f"{'duality' if record.bounded else 'estimated'} gap {record.gap:.1e}"
+    return facts | {"Solver": f"{settings.solver}, {state}, {gap}"}
 
 
 def _formatted(table: pd.DataFrame) -> pd.DataFrame:

@@ -8,15 +8,17 @@ import numpy as np
 from ..design import Component
 from ..estimate import ScalarPath
 from ..families import FAMILIES
+from ..families.interface import Family
 from ..fields import Saved
 from ..frames.encoding import Encoding
 from ..frames.scalars import Scalars
 from ..inference.level_effects import LevelEffects
-from ..inference.posterior import OmittedEffects, Posterior
+from ..inference.posterior import Intercepts, OmittedEffects, Posterior
 from ..inference.uncertainty import SettledUncertainty
 from ..model import Model
 from ..recipe.recipe import Recipe, WrittenTerm
 from ..recipe.response import Response
+from ..recipe.strata import Strata
 from ..record import FittedTerm, Record, Settings
 from ..terms import TERMS
 from ..tuning.search import Validation
@@ -35,15 +37,17 @@ def load_record(saved: Saved) -> Record:
     recipe, path = load_recipe(saved["recipe"]), saved["path"]
     _require(len(recipe.components) == len(saved["components"]), "the number of terms")
     terms = list(map(_component, recipe.components, saved["components"]))
-    functions = [term._basis.combined(term._coef) for term in terms]
+    classes, functions = recipe.response.class_index, [(term._basis, term._coef) for term in terms]
+    _require(np.shape(saved["intercept"]) == (() if classes is None else classes.shape), "a class")
     return Record(
         recipe=recipe,
-        model=Model(saved["intercept"], saved["params"], functions),
+        model=Model.of(saved["intercept"], saved["params"], functions),
         terms=terms,
         unpenalized=saved["unpenalized"],
         lam=saved["lam"],
         objective=saved["objective"],
         gap=saved["gap"],
+        bounded=not saved.get("gap_is_estimate"),
         converged=saved["converged"],
         deviance=saved["deviance"],
         null_deviance=saved["null_deviance"],
@@ -75,7 +79,7 @@ def _component(component: Component, saved: Saved) -> FittedTerm:
     basis = term.basis_class.load(_without_kind(saved["basis"]))
     with np.errstate(all="ignore"):
         shape = basis.evaluate(np.zeros((1, term.width))).shape
-    _require(shape == (len(coef), 1), f"the basis of {component.name}")
+    _require(shape == (coef.shape[-1], 1), f"the basis of {component.name}")
     return FittedTerm(
         name=component.name,
         mu=saved["mu"],
@@ -90,11 +94,17 @@ def _component(component: Component, saved: Saved) -> FittedTerm:
 
 def load_recipe(saved: Saved) -> Recipe:
     family, classes = FAMILIES[saved["family"]], saved["classes"]
-    _require(len(classes or ()) == family.class_count, "the number of classes")
+    learned, strata = saved.get("learned") or {"kind": family.name}, saved.get("strata")
+    _require(learned.keys() - {"kind"} == family.saved.keys(), "what the family learned")
+    family = family.with_classes(classes).load(_without_kind(learned))
     return Recipe(
         formula=saved["formula"],
         response=Response(
-            saved["response"], family, _encoding(saved["response_encoding"]), classes
+            saved["response"],
+            family,
+            _encoding(saved["response_encoding"]),
+            classes,
+            strata and Strata(**strata),
         ),
         intercept=saved["has_intercept"],
         terms=list(map(_term, saved["terms"])),
@@ -151,17 +161,21 @@ def _validation(saved: Saved) -> Validation:
 def load_uncertainty(saved: Saved, record: Record) -> SettledUncertainty:
     features = sum(map(len, record.bases))
     return SettledUncertainty(
-        table=np.column_stack([saved["debiased"], saved["errors"]]),
+        table=np.stack([saved["debiased"].T, saved["errors"].T], axis=1),
         freedom=saved["freedom"],
         pvalues=saved["pvalues"],
         firth=saved["firth"],
-        adjusted=_posterior(saved["adjusted"], features),
-        selected=_posterior(saved["selected"], features),
+        adjusted=_posterior(saved["adjusted"], features, record.family),
+        selected=_posterior(saved["selected"], features, record.family),
     )
 
 
-def _posterior(saved: Saved, features: int) -> Posterior:
-    _require(len(saved["coef"]) == features + len(saved["scalars"]), "a covariance")
+def _posterior(saved: Saved, features: int, family: Family) -> Posterior:
+    count, depth = len(saved["coef"]), family.depth
+    _require(count == (features + len(saved["scalars"])) * depth, "a covariance")
+    intercepts = saved.get("intercepts")
+    shape = intercepts and intercepts["covariance"].shape
+    _require(shape == ((depth, count + depth) if family.axes else None), "an intercept")
     omitted, levels = saved["omitted"], saved.get("levels")
     _require(not levels or len(levels["loadings"]) == len(saved["coef"]) + 1, "a random effect")
     return Posterior(
@@ -176,4 +190,5 @@ def _posterior(saved: Saved, features: int) -> Posterior:
         freedom=saved["freedom"],
         omitted=omitted and OmittedEffects(omitted["means"], omitted["variances"]),
         levels=levels and LevelEffects(**levels | {"components": levels["components"].tolist()}),
+        intercepts=intercepts and Intercepts(**intercepts),
     )

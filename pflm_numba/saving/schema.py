@@ -19,6 +19,7 @@ from ..fields import (
     Named,
     Number,
     OneOf,
+    PerClass,
     Positions,
 )
 from ..frames.variable_kinds import KINDS
@@ -47,6 +48,10 @@ RECIPE: Fields = {
     "response": str,
     "response_encoding": Maybe(ENCODING),
     "classes": Maybe(ListOf(object)),
+    "learned": Extra(ByKind({name: family.saved for name, family in FAMILIES.items()})),
+    "strata": Extra(
+        {"columns": ListOf(str, "label"), "labels": ListOf(ListOf(object, "stratum"), "label")}
+    ),
     "has_intercept": bool,
     "terms": ListOf(
         {"term": ByKind({kind: term.saved for kind, term in TERMS.items()}), "by": Maybe(ENCODING)}
@@ -66,7 +71,7 @@ COMPONENT: Fields = {
     "criterion": OneOf("given", "cv", "loo", "reml"),
     "edf": Number(),
     "sd": Extra(Number()),
-    "coef": Floats("feature", finite=True),
+    "coef": PerClass("feature", finite=True),
     "basis": ByKind({kind: term.basis_class.saved for kind, term in TERMS.items()}),
 }
 
@@ -107,11 +112,13 @@ POSTERIOR: Fields = {
             "loadings": Floats("loaded", "level", "effect"),
         }
     ),
+    # With these, each column stands once for every contrast between the classes.
+    "intercepts": Extra({"values": Floats("contrast"), "covariance": Floats("contrast", "joint")}),
 }
 
 UNCERTAINTY: Fields = {
-    "debiased": Floats("scalar"),
-    "errors": Floats("scalar"),
+    "debiased": PerClass("scalar"),
+    "errors": PerClass("scalar"),
     "freedom": Number(1),
     "pvalues": ListOf(Number(), "component"),
     "adjusted": POSTERIOR,
@@ -120,14 +127,15 @@ UNCERTAINTY: Fields = {
 }
 
 RECORD: Fields = {
-    "intercept": Number(finite=True),
-    "params": Floats("scalar", finite=True),
+    "intercept": PerClass(finite=True),
+    "params": PerClass("scalar", finite=True),
     "unpenalized": Flags("scalar"),
     "components": ListOf(COMPONENT, "component"),
     "recipe": RECIPE,
     "lam": Number(0),
     "objective": Number(),
     "gap": Number(),
+    "gap_is_estimate": Extra(bool),
     "converged": bool,
     "deviance": Number(),
     "null_deviance": Number(),
@@ -155,7 +163,7 @@ ROWS: Fields = {
     "weights": Floats("row"),
     "offset": Floats("row"),
     "groups": Maybe(Positions("row", among="row")),
-    "eta": Floats("row"),
+    "eta": object,  # as the family has it, as is `coef` below
     "levels": Extra(
         {
             "components": Positions("effect", among="component"),
@@ -167,7 +175,7 @@ ROWS: Fields = {
 
 FEATURES: Fields = {
     "shift": Floats("table_column"),
-    "coef": Floats("table_column"),
+    "coef": object,
     "total_weight": Number(0),
     "rows": Maybe(ROWS),  # None if they were in Dask
     "moments": Maybe(

@@ -42,7 +42,7 @@ def save_record(record: Record) -> Saved:
             "deviations": path.deviations,
         },
         "validation": record.validation and _validation(record.validation),
-    }
+    } | ({} if record.bounded else {"gap_is_estimate": True})
 
 
 def _component(term: FittedTerm) -> Saved:
@@ -61,7 +61,12 @@ def _recipe(recipe: Recipe) -> Saved:
         {"term": {"kind": written.term.kind} | written.term.save(), "by": _encoding(written.by)}
         for written in recipe.terms
     ]
-    return {
+    extras: Saved = {}
+    if learned := {name: getattr(response.family, name) for name in response.family.saved}:
+        extras["learned"] = {"kind": response.family.name} | learned
+    if strata := response.strata:
+        extras["strata"] = {"columns": strata.columns, "labels": strata.labels}
+    return extras | {
         "formula": recipe.formula,
         "family": response.family.name,
         "response": response.name,
@@ -110,7 +115,7 @@ def _validation(validation: Validation) -> Saved:
 
 
 def save_uncertainty(uncertainty: SettledUncertainty) -> Saved:
-    debiased, errors = uncertainty.table.T
+    debiased, errors = uncertainty.table.T.swapaxes(0, -2)
     return {
         "debiased": debiased,
         "errors": errors,
@@ -136,6 +141,8 @@ def _posterior(posterior: Posterior) -> Saved:
         "freedom": posterior.freedom,
         "omitted": omitted and {"means": omitted.means, "variances": omitted.variances},
     }
+    if posterior.intercepts:
+        saved["intercepts"] = posterior.intercepts._asdict()
     if levels:
         saved["levels"] = {
             "components": np.array(levels.components),

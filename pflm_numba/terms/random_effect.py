@@ -13,6 +13,7 @@ from ..errors import InputError, shown, warn
 from ..fields import Count, Fields, Floats, ListOf, Maybe, Saved
 from ..formula.random_effects import KIND
 from ..formula.term_calls import TermCall
+from ..frames import combinations
 from ..frames.columns import Level, levels
 from ..frames.tables import Table
 from ..frames.text_census import plain_spelling
@@ -83,10 +84,7 @@ class RandomEffect(Term):
         cls, call: TermCall, data: Table, scope: Mapping[str, Any], spoken_for: set[str]
     ) -> Self:
         names = list(dict.fromkeys(argument.name for argument in call.arguments))
-        found = pd.DataFrame({name: levels(data.column(name)).array for name in names})
-        found = found.dropna().drop_duplicates().sort_values(names)
-        found = found[~_as_text([found[name] for name in names]).duplicated()]
-        labels = [found[name].tolist() for name in names]
+        labels = combinations.distinct([levels(data.column(name)) for name in names])
         return cls(f"(1 | {':'.join(names)})", names, labels, pruned=False)
 
     @property
@@ -99,12 +97,11 @@ class RandomEffect(Term):
 
     @cached_property
     def _known(self) -> pd.MultiIndex:
-        return pd.MultiIndex.from_arrays([list(map(str, labels)) for labels in self.labels])
+        return combinations.index_of(self.labels)
 
     def read(self, data: Table, scope: Mapping[str, Any]) -> TermValues:
         found = [levels(data.column(name)) for name in self.columns]
-        lacking = np.any([column.isna() for column in found], axis=0)
-        codes = self._known.get_indexer(_as_text(found))
+        codes, lacking = combinations.positions(self._known, found)
         if not self.pruned or (codes[~lacking] < 0).any():
             for column, known in zip(found, self.labels, strict=True):
                 _warn_of_respellings(column, known)
@@ -163,13 +160,6 @@ class RandomEffect(Term):
         if not 0 < len(saved["labels"]) == len(saved["columns"]):
             raise ValueError("a random effect's labels do not agree with its columns")
         return super().load(saved)
-
-
-def _as_text(columns: list[pd.Series]) -> pd.MultiIndex:
-    """Each row's labels, such that 7 and "7" are one level: a file may be read either way."""
-    texts = [np.array([*map(str, column.cat.categories), ""], object) for column in columns]
-    pairs = zip(texts, columns, strict=True)
-    return pd.MultiIndex.from_arrays([text[column.cat.codes] for text, column in pairs])
 
 
 def _warn_of_respellings(column: pd.Series, known: list[Level]) -> None:

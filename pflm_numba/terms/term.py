@@ -78,6 +78,7 @@ class Term(ABC):
     # rows it is sketched unasked.
     tuned_by_rows: ClassVar[bool] = False
     exact_rows: ClassVar[float] = np.inf
+    overlays: ClassVar[bool] = True  # several of its effects can be drawn on the same axes
 
     name: str  # in `fit.terms`
     columns: list[str]  # those of the data that it takes

@@ -55,11 +55,9 @@ class RowTuner:
         self.source = source
         self.design, self.folds = source.sample(SAMPLED_ROWS)
         family, y, total = self.design.family, self.design.y, self.design.weights.sum()
-        shares = self.design.weights / total
-        eta = family.start(y, shares)
-        self.weights = family.curvature(y, eta, shares)
-        offset = self.design.predictors.offset
-        self.response = eta - offset + family.residual(y, eta, shares) / self.weights
+        offset, shares = self.design.predictors.offset, self.design.weights / total
+        response, self.weights = family.rough_regression(y, offset, shares)
+        self.response = np.atleast_2d(response)
         # The same prior has a larger mu with fewer rows.
         self.scale = math.sqrt(source.weighting.total / total)
         self.others: dict[int, Held] = {}
@@ -96,8 +94,9 @@ class RowTuner:
         if design.intercept:
             columns -= np.median(columns, axis=1, keepdims=True)
         ridge = np.concatenate([np.zeros(len(ones) + len(fixed)), *(held.ridge for held in others)])
-        held = Held(np.vstack([ones, columns[1:]]), ridge)
-        return Partialled(columns[0], self.weights, held, self.folds)
+        response, columns = np.split(columns, [len(self.response)])
+        held = Held(np.vstack([ones, columns]), ridge)
+        return Partialled(response, self.weights, held, self.folds)
 
     def _try(
         self, kernel: Kernel, features: Array, problem: Partialled, allowed: Array | None = None

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..problem.moments import Moments
+from ..problem.observed import Observed
 
 PATIENCE = 10
 # One pass over the rows fetches the moments of this many of the likeliest next columns.
@@ -18,37 +19,42 @@ class Selection(NamedTuple):
     ranked: Array  # all the scalars: by the most that each would have added at any step
 
 
-def forward_selection(
-    moments: Moments, scalars: Array, shares: Array, nobs: float, among: int | None = None
-) -> Selection:
+def forward_selection(moments: Moments, scalars: Array, shares: Array, data: Observed) -> Selection:
     """The columns among `scalars` that a greedy search keeps, by the extended BIC.
 
     The ridge block is regressed out first: `shares` are those of [response, scalars], as `whitener`
-    defines them. `among` counts the scalars that these were picked from, if there were more.
+    defines them. A scalar's columns, one for each linear predictor, are taken together.
     """
-    columns = np.concatenate([[0], scalars])
+    nobs, size = data.observations, data.layout.copies
+    columns, groups = np.concatenate([[0], scalars]), 1 + np.arange(len(scalars)).reshape(-1, size)
     spread = moments.diagonal[columns] - np.square(shares).sum(axis=0)
     pull = moments.block(columns[:1], columns)[0] - shares[:, 0] @ shares
-    price = math.log(nobs) + 2 * math.log(1 + (among or len(scalars)))
+    price = size * math.log(nobs / size) + 2 * math.log(1 + len(data.layout.penalized) / size)
     floor, score, best_score, best_count = 1e-9 * moments.diagonal[columns], 0.0, 0.0, 0
     chosen: list[int] = []
-    promise = np.zeros(len(columns))
+    promise = np.zeros(len(groups))
     fetched: dict[int, Array] = {}
-    while len(chosen) < min(nobs // 4, best_count + PATIENCE) and spread[0] > floor[0]:
-        gains = pull / np.where(spread > floor, spread, np.inf) * pull
+    while len(chosen) < min(nobs // 4, best_count + PATIENCE * size) and spread[0] > floor[0]:
+        gains = (pull / np.where(spread > floor, spread, np.inf) * pull)[groups].sum(axis=1)
         # As a share of what is left, so that early and late steps compare.
-        promise = np.maximum(promise, gains / spread[0])
-        j = 1 + int(gains[1:].argmax())
-        if gains[j] <= 0:
+        promise, members = np.maximum(promise, gains / spread[0]), groups[gains.argmax()]
+        if gains.max() <= 0:
             break
-        score += price + nobs * math.log(max(1 - gains[j] / spread[0], 1e-12))
-        if j not in fetched:
-            likely = 1 + np.argsort(-gains[1:], kind="stable")[:FETCHED]
+        if members[0] not in fetched:
+            likely = groups[np.argsort(-gains, kind="stable")[:FETCHED]].ravel()
             fetched.update(zip(likely, moments.block(columns[likely], columns), strict=True))
-        row = (fetched[j] - shares[:, j] @ shares) / spread[j] ** 0.5
-        shares, spread, pull = np.vstack([shares, row]), spread - row**2, pull - row[0] * row
-        chosen.append(columns[j])
+        before = spread[0]
+        for j in members:
+            if spread[j] > floor[j]:
+                row = (fetched[j] - shares[:, j] @ shares) / spread[j] ** 0.5
+                shares, spread, pull = (
+                    np.vstack([shares, row]),
+                    spread - row**2,
+                    pull - row[0] * row,
+                )
+        score += price + nobs * math.log(max(spread[0] / before, 1e-12))
+        chosen.extend(columns[members])
         if score < best_score:
             best_score, best_count = score, len(chosen)
-    ranked = scalars[np.argsort(-promise[1:], kind="stable")]
+    ranked = columns[groups[np.argsort(-promise, kind="stable")]].ravel()
     return Selection(np.sort(np.array(chosen[:best_count], np.int64)), ranked)

@@ -22,7 +22,10 @@ class Held(NamedTuple):
 
 
 class Partialled:
-    """A weighted least-squares problem, with the held columns regressed out."""
+    """A weighted least-squares problem, with the held columns regressed out.
+
+    `response` has a row for each linear predictor. Their errors are added up.
+    """
 
     def __init__(self, response: Array, weights: Array, held: Held, folds: list[Split]) -> None:
         self.response, self.weights, self.held, self.folds = response, weights, held, folds
@@ -42,7 +45,7 @@ class Partialled:
             rows = np.delete(np.arange(len(self.root)), test) if train is None else train
             held = Held(self.held.columns[:, rows], self.held.ridge)
             found.append(
-                (rows, test, Partialled(self.response[rows], self.weights[rows], held, []))
+                (rows, test, Partialled(self.response[:, rows], self.weights[rows], held, []))
             )
         return found
 
@@ -59,7 +62,7 @@ class RidgePath:
         shrunk = shares @ problem.white * np.sqrt(problem.held.ridge)
         values, self.turn = np.linalg.eigh(rest @ rest.T + shrunk @ shrunk.T)
         self.eigenvalues, self.directions = values.clip(0), self.turn.T @ rest
-        self.scores = self.directions @ (problem.response * problem.root)
+        self.scores = (problem.response * problem.root) @ self.directions.T
 
     def _gains(self, mus: Array) -> Array:
         return np.asarray(1 / (self.eigenvalues + mus[:, None] ** 2))
@@ -74,13 +77,14 @@ class RidgePath:
         """At each mu, the weighted squared error of leaving out each row, or each group."""
         problem, gains = self.problem, self._gains(mus)
         residuals = problem.rest(problem.response * problem.root)
-        residuals = residuals - (self.scores * gains) @ self.directions  # (mu, row)
+        fitted = np.tensordot(self.scores * gains[:, None], self.directions, 1)
+        residuals = (residuals - fitted).mT  # (mu, row, response)
         singles, total = np.arange(residuals.shape[1])[:, None], np.zeros(len(mus))
-        for rows in [singles] if groups is None else _alike_in_size(groups, len(self.scores)):
+        for rows in [singles] if groups is None else _alike_in_size(groups, len(self.turn)):
             held, own = problem.rows.T[rows], self.directions.T[rows]  # (group, member, column)
             leverages = np.tensordot(gains, own[:, :, None] * own[:, None], (1, 3))
             rest = (1 + LEAST_REST) * np.eye(rows.shape[1]) - held @ held.mT - leverages
-            seen = residuals[:, rows, None]
+            seen = residuals[:, rows]
             unseen = seen / rest if rows.shape[1] == 1 else np.linalg.solve(rest, seen)
             total += np.square(unseen).sum(axis=(1, 2, 3))
         return total
@@ -90,11 +94,13 @@ class RidgePath:
         problem, total, tested = self.problem, np.zeros(len(mus)), 0.0
         for rows, test, part in problem.by_fold:
             path = RidgePath(part, self.features[:, rows])
-            coefs = (path.scores * path._gains(mus)) @ path.turn.T
-            left = (part.response - coefs @ path.features) * part.root
+            coefs = np.vstack(path.scores * path._gains(mus)[:, None]) @ path.turn.T
+            left = (np.tile(part.response, (len(mus), 1)) - coefs @ path.features) * part.root
             held = left @ part.rows.T @ part.white @ problem.held.columns[:, test]
-            residuals = problem.response[test] - coefs @ self.features[:, test] - held
-            total += np.square(residuals) @ problem.weights[test]
+            fitted = (coefs @ self.features[:, test] + held).reshape(len(mus), -1, len(test))
+            total += (
+                np.square(problem.response[:, test] - fitted).sum(axis=1) @ problem.weights[test]
+            )
             tested += problem.weights[test].sum()
         return np.asarray(total * problem.weights.sum() / tested)
 

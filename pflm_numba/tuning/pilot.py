@@ -14,6 +14,7 @@ import numpy as np
 from ..arrays import Array, block_diagonal
 from ..compiled.threads import map_threads
 from ..options import Options
+from ..problem.coupled_survey import CoupledSurvey
 from ..problem.layout import Layout
 from ..problem.source import Source
 from ..problem.survey import Block, Sums
@@ -24,6 +25,7 @@ from .choice import Choice, Request, choose
 from .held_out import Verdict, review
 from .laplace import laplace_factors
 from .reduction import Reduction
+from .refits import review_by_refits
 from .working_model import Terms, WorkingModel
 
 # Coarse coordinates fall short if the fit's degrees of freedom exceed this share of them.
@@ -48,11 +50,16 @@ def run_pilot(
     A term with no kernels in its request is left out.
     """
 
+    depth = source.head.family.depth
+
     def offer(j: int, least: int) -> Candidates:
         if j in source.absorbed or not requests[j].kernels:
             return Candidates(SideBySide([]), [np.zeros((0, 0))])
         term = source.head.components[j].term
-        return term.candidates(requests[j].kernels, source.training_rows[j], least)
+        found = term.candidates(requests[j].kernels, source.training_rows[j], least)
+        # Every linear predictor has the term once, with the same kernel and mu.
+        roots = [np.kron(root, np.eye(depth)) for root in found.roots] if depth > 1 else found.roots
+        return found._replace(roots=roots)
 
     report("Choosing kernels", 0, 1)
     offers = [offer(j, 0) for j in range(len(requests))]
@@ -61,14 +68,16 @@ def run_pilot(
         layout = Layout.of(source.head, [offered.coordinates for offered in offers])
         model = WorkingModel(source.survey(layout, with_folds=by_folds), options)
         choices = _Pilot(model, requests, offers, random).run(by_folds=by_folds)
-        needs = [math.ceil(choice.edf / MOST_USED) for choice in choices]
+        needs = [math.ceil(choice.edf / depth / MOST_USED) for choice in choices]
         short = [
             j
             for j, offered in enumerate(offers)
             if offered.coarse and needs[j] > len(offered.coordinates)
         ]
         if not short:
-            return Findings(choices, np.flatnonzero(np.isin(layout.scalars, model.fixed)))
+            return Findings(
+                choices, np.flatnonzero(np.isin(layout.scalars, model.layout.sources(model.fixed)))
+            )
         for j in short:
             offers[j] = offer(j, needs[j])
 
@@ -95,15 +104,19 @@ class _Pilot:
         absorbed = rows.levels.components if rows and rows.levels else []
         for j, mu in zip(absorbed, rows.levels.mus if rows and rows.levels else [], strict=True):
             self.choices[j] = replace(self.choices[j], mus=np.array([mu]))
-        if self.model.etas and (
+        if self.model.points and (
             derived := [j for j in self.random if self.requests[j].mus is None]
         ):
             self._correct_variances(derived, absorbed)
         return self.choices
 
-    def _correct_variances(self, derived: list[int], absorbed: list[int]) -> None:
+    def _owners(self) -> Array:
+        """The term of each feature, as `_chosen` has them."""
         widths = [self.reductions[j].roots[self.choices[j].position].shape[1] for j in self.terms]
-        owners, dense = np.repeat(self.terms, widths), [j for j in derived if j not in absorbed]
+        return np.repeat(self.terms, widths)
+
+    def _correct_variances(self, derived: list[int], absorbed: list[int]) -> None:
+        owners, dense = self._owners(), [j for j in derived if j not in absorbed]
         effects = [k for k, j in enumerate(absorbed) if j in derived]
         columns = [np.flatnonzero(owners == j) for j in dense]
         glm = self.model.glm(self._chosen())
@@ -113,7 +126,7 @@ class _Pilot:
 
     def _choose(self, by_folds: bool) -> None:
         model, count = self.model, len(self.terms)
-        if count > 1 or model.etas or model.selects or self.random:
+        if count > 1 or model.points or model.selects or self.random:
             # Alone, each term has claimed what it shares with the others, and seen theirs as noise.
             self._reduce(self.terms, count**-0.25)
             self._start(count**0.5)
@@ -241,6 +254,9 @@ class _Pilot:
     def _review(self, derived: list[int]) -> Verdict:
         """What the folds say of the likelihood's choices for these terms."""
         self._reduce(self.terms)
+        if isinstance(survey := self.model.survey, CoupledSurvey):
+            features = np.flatnonzero(np.isin(self._owners(), derived))
+            return review_by_refits(self.model.glm(self._chosen()), features, survey.folds)
         sums = self.model.sums(self._directions(), by_fold=True)
         if self._update_model(sums, select=False):
             # Each fold now has a linearisation that owes nothing to its test rows' responses.

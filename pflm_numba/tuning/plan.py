@@ -82,7 +82,10 @@ class _Planner:
         pairs = zip(self.terms, self.requests, strict=True)
         self.criteria = [_criterion(term, request, options, reviewed) for term, request in pairs]
         self.by_folds = reviewed and "cv" in self.criteria
-        self.sized = [needs_dimension(term, options, source.nobs) for term in self.terms]
+        self.depth = source.head.family.depth
+        self.sized = [
+            needs_dimension(term, options, source.nobs, self.depth) for term in self.terms
+        ]
         self.choices: dict[int, Choice] = {}  # the pilot's
         self.trials: dict[int, Trial] = {}  # for the terms that are tuned by rows
 
@@ -148,7 +151,7 @@ class _Planner:
     def _sketch(self, j: int) -> Sketch | None:
         found = self.trials.get(j) or self.choices.get(j)
         dimension = found.complexity.dimension if found and self.sized[j] else None
-        return sketch_for(self.terms[j], self.options, self.source.nobs, dimension)
+        return sketch_for(self.terms[j], self.options, self.source.nobs, self.depth, dimension)
 
     def plan(self, j: int, searched: bool) -> TermPlan:
         request, criterion = self.requests[j], self.criteria[j]
@@ -164,7 +167,8 @@ class _Planner:
         kernel = trial.kernel if trial else request.kernels[choice.position if choice else 0]
         sketch, for_folds = self._sketch(j), None
         if trial and found and not sketch and not searched and len(grid.values) == 1:
-            for_folds = Budget.for_trial(self.source.nobs, math.ceil(found.edf / MOST_USED)).sketch
+            least = math.ceil(found.edf / self.depth / MOST_USED)
+            for_folds = Budget.for_trial(self.source.nobs, least).sketch
         return TermPlan(
             kernel, grid, criterion, sketch, choice.signal if choice else 1.0, for_folds
         )

@@ -8,7 +8,7 @@ import numpy as np
 from ..arrays import Array
 from ..options import Options
 from ..problem.folds import standard_error
-from ..problem.paths import Paths, Stretch
+from ..problem.paths import Paths
 from ..problem.samples import Samples
 from ..problem.source import Problem
 from .stopping import Stopping
@@ -196,15 +196,16 @@ class Search:
         for stretch in paths.follow(self.lams):
             self.unconverged += int((stretch.gaps > 2 * paths.tolerances[:, None, None]).sum())
             if folds.screened:
-                self._note_entries(stretch, self.lams[errors.shape[2] :], paths.head)
+                sizes = folds.layout.sizes(stretch.first[..., paths.head :])
+                self._note_entries(stretch.working, sizes, self.lams[errors.shape[2] :])
             errors = np.concatenate([errors, folds.test_errors(stretch.working, stretch.coefs)], 2)
             if may_stop and errors.shape[2] < len(self.lams) and stopping.is_due(errors, stretch):
                 break
         return errors
 
-    def _note_entries(self, stretch: Stretch, lams: Array, head: int) -> None:
-        used = np.asarray(stretch.first[..., head:].any(axis=1))  # (fold, lam, slot)
+    def _note_entries(self, working: Array, sizes: Array, lams: Array) -> None:
+        used = np.asarray(sizes.any(axis=1))  # (fold, lam, slot)
         entered = used.any(axis=1)
         firsts = lams[used.argmax(axis=1)[entered]]
-        for j, lam in zip(stretch.working[entered].tolist(), firsts.tolist(), strict=True):
+        for j, lam in zip(working[entered].tolist(), firsts.tolist(), strict=True):
             self.entries[j] = max(lam, self.entries.get(j, lam))

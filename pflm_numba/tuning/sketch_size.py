@@ -11,6 +11,7 @@ AUTO_SIZES = {"gaussian": (2, 8), "ros": (2, 8), "subsample": (4, 16)}
 # A sketch that nobody asked for must cost little accuracy, so it has at least the larger of these
 # sizes. If its table would then exceed so many cells, it may shrink to the smaller.
 UNASKED_SIZES, MOST_CELLS = (500, 1000), 10**8
+LEAST_ROOM = 200  # features for each class, however many those are
 
 
 def cube_root(n: int) -> int:
@@ -28,19 +29,26 @@ def sketch_size(method: str | Array, size: int | str, nobs: int, dimension: int 
     return min(cube_root(nobs) if size == "cube-root" else int(size), nobs)
 
 
-def needs_dimension(term: Term, options: Options, nobs: int) -> bool:
+def _most_features(term: Term, depth: int) -> float:
+    """Each of `depth` linear predictors has all the features, so together they share the room."""
+    return max(term.exact_rows / depth, LEAST_ROOM)
+
+
+def needs_dimension(term: Term, options: Options, nobs: int, depth: int) -> bool:
     if options.sketch is None:
-        return nobs > term.exact_rows
+        return nobs > _most_features(term, depth)
     return term.sketches and isinstance(options.sketch, str) and options.sketch_size == "auto"
 
 
-def sketch_for(term: Term, options: Options, nobs: int, dimension: int | None) -> Sketch | None:
+def sketch_for(
+    term: Term, options: Options, nobs: int, depth: int, dimension: int | None
+) -> Sketch | None:
     """`dimension` is given if the term `needs_dimension`."""
     if options.sketch is not None and term.sketches:
         size = sketch_size(options.sketch, options.sketch_size, nobs, dimension)
         return Sketch(options.sketch, size, options.random_state)
-    if nobs <= term.exact_rows:
+    if nobs <= (room := _most_features(term, depth)):
         return None
     size = max(sketch_size("subsample", "auto", nobs, dimension), UNASKED_SIZES[1])
     size = min(size, max(MOST_CELLS // nobs, UNASKED_SIZES[0]))
-    return Sketch("subsample", size, options.random_state)
+    return Sketch("subsample", min(size, int(room)) if depth > 1 else size, options.random_state)

@@ -33,7 +33,8 @@ class Stopping:
 
     def is_due(self, errors: Array, stretch: Stretch) -> bool:
         """Whether to stop after `stretch`. `errors` is (fold, mu, lam), for all so far."""
-        entered = np.count_nonzero(stretch.coefs[..., 1 + self.folds.layout.rank :], axis=-1)
+        layout = self.folds.layout
+        entered = np.count_nonzero(layout.sizes(stretch.coefs[..., 1 + layout.rank :]), axis=-1)
         self.sizes = np.append(self.sizes, entered.mean(axis=(0, 1)))
         best_mus = np.tensordot(self.shares, errors, axes=1).argmin(axis=0)
         by_fold, count = errors[:, best_mus, np.arange(len(best_mus))], len(best_mus)
@@ -65,15 +66,17 @@ def _may_hide_signal(folds: Samples, working: Array, coef: Array, ridge: Array) 
     The difference of two nearly equal scalars enters a path only after much noise has, so the
     error rises before it falls. This score test sees it coming.
     """
-    layout, count = folds.layout, len(folds.layout.penalized)
-    width, rows = len(layout.shift), float(folds.sizes[0])
+    layout = folds.layout.stacked()
+    count, ridge = len(layout.penalized), ridge.repeat(layout.copies)
+    width, rows = len(layout.shift), float(folds.sizes[0]) * layout.copies
     if width > min(MOST_COLUMNS, FAR_MORE * rows):
         return False
     if width > TESTABLE * rows:
         return True
     moments = folds.all_moments(0, working, coef)
     moments[range(1, 1 + len(ridge)), range(1, 1 + len(ridge))] += ridge
-    used, residual = folds.columns(working), np.append(1.0, -coef[1:])
+    used = np.append(0, layout.copies_of(folds.columns(working)[1:]))
+    residual = np.append(1.0, -coef[..., 1:].T)
     present = residual @ moments[np.ix_(used, used)] @ residual
     # With the response last, the factor's last pivot is what the other columns leave of it.
     reversed_moments, diagonal = moments[::-1, ::-1].copy(), moments.diagonal()[::-1]
@@ -82,6 +85,6 @@ def _may_hide_signal(folds: Samples, working: Array, coef: Array, ridge: Array) 
     if failed:
         return True  # Rounding has the upper hand, so take no chance.
     least = factor[-1, -1] ** 2
-    noise = least * rows / (rows - count)
-    chance = (count + 2 * math.sqrt(2 * count)) / rows * max(noise, layout.family.dispersion(noise))
-    return bool(present - least > chance)
+    noise = least * rows / (rows - count) / layout.copies
+    chance = (count + 2 * math.sqrt(2 * count)) * max(noise, layout.family.dispersion(noise))
+    return bool(present - least > chance / folds.sizes[0])

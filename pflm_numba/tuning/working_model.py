@@ -8,10 +8,11 @@ from scipy import sparse
 
 from ..arrays import Array
 from ..options import Options
+from ..problem.coupled_glm import CoupledGlm
 from ..problem.glm import Glm
 from ..problem.layout import RESPONSE
 from ..problem.ridge import whitener
-from ..problem.survey import Block, RowSurvey, Sums, Survey
+from ..problem.survey import Block, Fits, RowSurvey, Sums, Survey
 from .forward_selection import forward_selection
 from .level_variances import likeliest_mus
 from .reml import Noise, dispersion_range
@@ -22,9 +23,6 @@ ONES, TARGET, FIRST_FIXED = 0, 1, 2
 ROWS_EACH = 10
 # Otherwise some are selected: first among all, and later among this many runners-up.
 RECONSIDERED = 300
-# A Newton step moves no row's linear predictor further than the first. Under the second, its
-# root mean square counts as no move.
-LONGEST_STEP, NO_STEP = 5.0, 0.03
 # The prior precision that keeps a standardised fixed effect finite, should it separate outcomes.
 VAGUE = 1e-3
 
@@ -48,9 +46,8 @@ class WorkingModel:
 
     def restart(self) -> None:
         """Linearise the loss near the data, as if nothing had been fitted."""
-        rows, family = self.data.rows, self.layout.family
         # For all rows' fit, then for each fold's once they have their own. Least squares has none.
-        self.etas = [] if family.least_squares or not rows else [family.start(rows.y, rows.weights)]
+        self.points = self.survey.start()
 
     @property
     def fixed(self) -> Array:
@@ -69,7 +66,7 @@ class WorkingModel:
 
     def sums(self, terms: list[Block], *, by_fold: bool) -> Sums:
         leading = Block(np.concatenate([RESPONSE, self.fixed]))
-        return self.survey.sums([leading, *terms], self.etas, by_fold=by_fold)
+        return self.survey.sums([leading, *terms], self.points, by_fold=by_fold)
 
     def without_fixed(self, sums: Sums, terms: list[Block]) -> Sums:
         """The sums of [response, terms], with the fixed effects partialled out."""
@@ -98,21 +95,23 @@ class WorkingModel:
     def update(self, sums: Sums, terms: Terms, *, select: bool) -> bool:
         """Take a Newton step, and `select` the controls anew. Returns whether anything changed."""
         select = select and self.selects
-        if not (select or self.etas):
+        if not (select or self.points):
             return False
-        eta = self.etas[0] if self.etas else None  # where `sums` were linearised
+        points = self.points  # where `sums` were linearised
         on_table = Block.joined([Block(self.fixed), terms.directions])
-        moved = bool(self.etas) and self._newton_step(sums, terms, on_table)
+        moved = bool(self.points) and self._newton_step(sums, terms, on_table)
         if not select:
             return moved
-        moments = self.survey.moments(eta)
+        moments = self.survey.moments(points)
         white = self._whitener(sums.train[0], terms, self.layout.free)
         whitening, scalars = on_table.matrix @ white[:, FIRST_FIXED:].T, self.candidates
         shares = moments.block(on_table.columns, np.concatenate([RESPONSE, scalars]), whitening)
-        count = len(self.layout.penalized)
-        kept, ranked = forward_selection(moments, scalars, shares, self.data.observations, count)
+        kept, ranked = forward_selection(moments, scalars, shares, self.data)
         moved |= not np.array_equal(kept, self.controls)
-        self.controls, self.candidates = kept, np.union1d(kept, ranked[:RECONSIDERED])
+        self.controls, self.candidates = (
+            kept,
+            np.union1d(kept, ranked[: RECONSIDERED * self.layout.copies]),
+        )
         return moved
 
     def _features(self, terms: Terms) -> Array:
@@ -128,26 +127,26 @@ class WorkingModel:
         """The model with its own loss: the terms' features, and then the fixed effects."""
         rows = self.data.rows
         assert rows
-        columns = np.vstack([self._features(terms), rows.table[self.fixed]])
-        columns -= (columns @ rows.weights)[:, None] * self.layout.intercept
-        vague = VAGUE * np.square(columns[len(terms.ridge) :]) @ rows.weights / self.data.mass
-        return Glm(
-            family=self.layout.family,
-            y=rows.y,
-            offset=rows.offset,
-            weights=rows.weights,
-            mass=self.data.mass,
-            columns=columns,
-            ridge=np.append(terms.ridge, vague),
-            intercept=self.layout.intercept,
-            levels=rows.levels,
-        )
+        layout, mass = self.layout, self.data.mass
+        if not layout.family.coupled:
+            columns = np.vstack([self._features(terms), rows.table[self.fixed]])
+            columns -= (columns @ rows.weights)[:, None] * layout.intercept
+            vague = VAGUE * np.square(columns[len(terms.ridge) :]) @ rows.weights / mass
+            return rows.glm(layout, columns, np.append(terms.ridge, vague), mass)
+        # A feature may mix the linear predictors, so it is no column of values.
+        mixed = Block(terms.directions.columns, terms.directions.matrix @ terms.root)
+        joined = Block.joined([mixed, Block(self.fixed)])
+        columns = rows.moments(layout.intercept).centred(layout.sources(joined.columns))
+        vague = VAGUE * self.data.moments.deviations[self.fixed] ** 2 / mass
+        glm = rows.glm(layout, columns, np.append(terms.ridge, vague), mass)
+        assert isinstance(glm, CoupledGlm)
+        return replace(glm, mix=joined.matrix[np.argsort(joined.columns)])
 
     def tune_levels(self, terms: Terms, allowed: list[Array | None]) -> float:
         """Move the absorbed effects' mu to the likeliest. Returns the largest change, in logs."""
         rows, survey = self.data.rows, self.survey
         assert rows and rows.levels and isinstance(survey, RowSurvey)
-        response, absorber, _ = next(survey.absorbing(self.etas[:1], by_fold=False))
+        response, absorber, _ = next(survey.absorbing(self.points[:1], by_fold=False))
         ones = np.ones((int(self.layout.intercept), len(response)))
         table = np.vstack([response, ones, rows.table[self.fixed], self._features(terms)])
         ridge = np.append(np.zeros(len(ones) + len(self.fixed)), terms.ridge)
@@ -157,33 +156,14 @@ class WorkingModel:
         return float(np.abs(np.log(mus / rows.levels.mus)).max())
 
     def _newton_step(self, sums: Sums, terms: Terms, on_table: Block) -> bool:
-        """Move each set of training rows' linear predictor to its fit, unless all are there."""
-        rows = self.data.rows
-        assert rows is not None
+        """Move each set of training rows' linearisation to its fit, unless all are there."""
         whites = [self._whitener(train, terms, len(self.fixed)) for train in sums.train]
-        coefs = np.array(
-            [
-                white.T @ (white @ train[TARGET])
-                for white, train in zip(whites, sums.train, strict=True)
-            ]
-        )
-        effects = coefs[:, FIRST_FIXED:] @ on_table.matrix.T
-        fitted = coefs[:, [ONES]] + effects @ rows.table[on_table.columns] + rows.offset
-        if rows.levels:
-            assert isinstance(self.survey, RowSurvey)
-            linearised = self.survey.absorbing(self.etas, by_fold=len(fitted) > 1)
-            for eta, (response, absorber, _) in zip(fitted, linearised, strict=True):
-                eta += rows.levels.spread(absorber.effects(response + rows.offset - eta))
-        steps = fitted - self.etas
-        curvature = self.layout.family.curvature(rows.y, self.etas[0], rows.weights)
-        if (
-            len(steps) == len(self.etas)
-            and (steps**2 @ curvature <= NO_STEP**2 * curvature.sum()).all()
-        ):
-            return False
-        lengths = np.abs(steps).max(axis=1, keepdims=True)
-        self.etas = list(self.etas + steps / np.maximum(lengths / LONGEST_STEP, 1))
-        return True
+        pairs = zip(whites, sums.train, strict=True)
+        coefs = np.array([white.T @ (white @ train[TARGET]) for white, train in pairs])
+        fits = Fits(coefs[:, ONES], coefs[:, FIRST_FIXED:] @ on_table.matrix.T, on_table.columns)
+        moved = self.survey.moved(self.points, fits)
+        self.points = moved or self.points
+        return bool(moved)
 
 
 def _silence_rounding(left: Sums, own: Array, spread: float, centre: float) -> None:

@@ -1,0 +1,170 @@
+"""The time to an event, with censoring, under proportional hazards."""
+
+from collections.abc import Iterator
+from typing import ClassVar, Self
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Array
+from ..checks import as_numbers
+from ..errors import InputError, counted, warn
+from ..fields import Count, Fields, Floats, Maybe, Number, Positions
+from ..frames.columns import Level
+from .cuts import separates
+from .follow_up import FollowUp, concordance, is_event, numbered
+from .interface import CoupledFamily, Fault, HeldOut
+from .partial_likelihood import PartialLikelihood
+
+# With more folds than this, each has too few pairs, and rows of different folds are compared too.
+MOST_FOLDS_APART = 20
+
+
+class Cox(CoupledFamily):
+    """As written, the response is [start,] stop, status and then the stratum. See `FollowUp`."""
+
+    name, widths, call = "cox", (2, 3), "Surv"
+    stratified = scores_folds = True
+    has_level = False
+    no_interval = 'For a new time, call predict_survival. Pass kind="mean" for its relative hazard.'
+    error_label = "partial likelihood deviance"
+    residual_label = "martingale residual"
+    ratio_label = "hazard_ratio"
+
+    saved: ClassVar[Fields] = {
+        "ends": Floats("stratum"),
+        "times": Floats("time", finite=True),
+        "strata": Positions("time", among="stratum"),
+        "hazards": Floats("time"),
+        "events": Count(1),
+        "event_code": Count(1),
+        "concordance": Number(),
+        "cv_concordance": Maybe(Number()),
+    }
+    ends: Array  # of each stratum's follow-up; NaN if it had no usable rows
+    times: Array  # of events, ascending within each stratum
+    strata: Array
+    hazards: Array  # what each time adds to the cumulative hazard, where `eta` is zero
+    events: int
+    event_code: int
+    concordance: float
+    cv_concordance: float | None
+
+    def faults(self, y: Array) -> Iterator[Fault]:
+        *times, status, _ = y.T
+        for column, values in enumerate(times):
+            yield Fault(column, "timed from 0 or later", values < 0)
+        if len(times) == 2:
+            yield Fault(1, "timed so that each stop is after its start", times[1] <= times[0])
+        event = is_event(status)
+        censored = status == status[event].max(initial=1) - 1
+        codes = "coded 1 for an event and 0 for none, or 2 and 1; for others write status == 3"
+        yield Fault(len(times), codes, ~event & ~censored)
+        nothing = np.full(len(y), not event.any())
+        yield Fault(len(times), "an event in some row, and there is none", nothing)
+
+    def arranged(self, y: Array, counts: Array | None) -> Array:
+        *starts, stop, status, stratum = y.T
+        start = starts[0] if starts else np.full(len(y), -1.0)
+        return numbered(start, stop, status, stratum, np.ones(len(y)) if counts is None else counts)
+
+    def is_degenerate(self, y: Array) -> bool:
+        return not FollowUp.of(y).event.any()
+
+    def observed(self, y: Array) -> Array:
+        return FollowUp.of(y).stop
+
+    def outcome(self, y: Array) -> Array:
+        return FollowUp.of(y).event
+
+    def mean(self, eta: Array) -> Array:
+        return np.asarray(np.exp(np.minimum(eta, 700)))
+
+    def variance(self, mean: Array) -> Array:
+        return np.ones_like(mean)
+
+    def expansion(self, y: Array, eta: Array, weights: Array) -> PartialLikelihood:
+        return PartialLikelihood(y, eta, weights)
+
+    def held_out_deviance(self, y: Array, eta: Array, train: Array, test: Array) -> Array:
+        """Verweij and van Houwelingen's: a fold's own rows would make too small risk sets."""
+        return np.asarray(self.deviance(y, eta, train + test) - self.deviance(y, eta, train))
+
+    def rough_regression(self, y: Array, offset: Array, weights: Array) -> tuple[Array, Array]:
+        rate = self.event_rate(y, weights)
+        return self.raw_residuals(y, offset, weights) / rate, rate * weights
+
+    def null_intercept(self, y: Array, offset: Array, weights: Array) -> float:
+        return 0.0
+
+    def deviance_scale(self, y: Array, weights: Array) -> float:
+        return self.event_rate(y, weights)
+
+    def raw_residuals(self, y: Array, eta: Array, weights: Array) -> Array:
+        return np.asarray(self.residual(y, eta, weights) / weights)
+
+    def with_results(self, y: Array, eta: Array, weights: Array, held_out: HeldOut | None) -> Self:
+        rows, loss, tested = FollowUp.of(y), self.expansion(y, eta, weights), None
+        failed = np.flatnonzero(rows.event)
+        numbers, firsts = np.unique(rows.last[failed].astype(np.int64), return_index=True)
+        strata = rows.stratum.astype(np.int64)
+        ends = np.full(strata.max() + 1, np.nan)
+        np.fmax.at(ends, strata, rows.stop)
+        if held_out:
+            sets = held_out.folds * (held_out.folds.max() < MOST_FOLDS_APART)
+            tested = concordance(y[held_out.rows], held_out.eta, weights[held_out.rows], sets)
+        return self.load(
+            {
+                "ends": ends,
+                "times": rows.stop[failed[firsts]],
+                "strata": strata[failed[firsts]],
+                "hazards": loss.hazards[numbers] * np.exp(-loss.centre),
+                "events": max(round(float(rows.copies @ rows.event)), 1),
+                "event_code": int(rows.status[failed[0]]),
+                "concordance": concordance(y, eta, weights, np.zeros(len(y))),
+                "cv_concordance": tested,
+            }
+        )
+
+    def has_stratum(self, strata: Array) -> Array:
+        return np.isin(strata, np.flatnonzero(self.ends == self.ends))
+
+    def survival(self, eta: Array, strata: Array, times: object) -> pd.DataFrame:
+        labels = pd.Index(np.unique(self.times) if times is None else times, name="time")
+        wanted = as_numbers("times", labels)
+        if labels.dtype.kind in "mM" or not (wanted >= 0).all():
+            raise InputError("times must be numbers, 0 or more, in the unit of the response.")
+        used, places = np.unique(strata.astype(np.int64), return_inverse=True)
+        cumulative = np.empty((len(used), len(wanted)))
+        for out, stratum in zip(cumulative, used, strict=True):
+            own = slice(*np.searchsorted(self.strata, [stratum, stratum + 1]))
+            passed = np.searchsorted(self.times[own], wanted, side="right")
+            out[:] = np.append(0.0, np.cumsum(self.hazards[own]))[passed]
+        end = self.ends[used].min(initial=np.inf)
+        if times is not None and (wanted > end).any():
+            whose = " in some stratum" * (len(self.ends) > 1)
+            warn(
+                f"Follow-up ends at time {end:g}{whose}, so survival at {wanted.max():g} is not "
+                "known. The last value is carried on, and is too high."
+            )
+        with np.errstate(over="ignore"):
+            return pd.DataFrame(np.exp(-cumulative[places] * self.mean(eta)[:, None]), None, labels)
+
+    def event_rate(self, y: Array, weights: Array) -> float:
+        return float(weights @ FollowUp.of(y).event)
+
+    def separating(self, values: Array, y: Array, any_cut: bool) -> Array:
+        event = FollowUp.of(y).event > 0
+        return separates(values, ~event, event, any_cut, events_on_cut=True)
+
+    def describe(self, classes: list[Level] | None) -> str:
+        strata = int((self.ends == self.ends).sum())
+        coded = f", coded {self.event_code}" * (self.event_code != 1)
+        within = f", in {strata:,} strata" * (strata > 1)
+        return f"cox, Efron's ties; {counted(self.events, 'event')}{coded}{within}"
+
+    def describe_fit(self, explained: float, variance: float, dispersion: float) -> str:
+        return f"concordance {self.concordance:.3f}"
+
+    def describe_error(self, error: float) -> str:
+        return f"{super().describe_error(error)}, concordance {self.cv_concordance:.3f}"

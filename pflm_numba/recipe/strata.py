@@ -1,0 +1,40 @@
+"""strata(g): the sets of rows that each have a baseline hazard of their own."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import InputError, listed, shown
+from ..frames import combinations
+from ..frames.columns import Level, levels
+from ..frames.tables import Table
+
+
+@dataclass(frozen=True, eq=False)
+class Strata:
+    columns: list[str]
+    labels: list[list[Level]]  # for each column, its label in each stratum
+
+    @classmethod
+    def of(cls, columns: list[str], data: Table) -> "Strata":
+        names = list(dict.fromkeys(columns))
+        return cls(names, combinations.distinct([levels(data.column(name)) for name in names]))
+
+    @property
+    def name(self) -> str:
+        return f"strata({', '.join(self.columns)})"
+
+    def read(self, data: Table) -> Array:
+        """Each row's stratum, by number: -1 for a new one, and NaN where it lacks a label."""
+        found = [levels(data.column(name)) for name in self.columns]
+        codes, lacking = combinations.positions(combinations.index_of(self.labels), found)
+        return np.where(lacking, np.nan, codes)
+
+    def unknown(self, data: Table, row: int) -> InputError:
+        label = ", ".join(shown(data.column(name).iloc[row]) for name in self.columns)
+        known = self.labels[0] if len(self.labels) == 1 else zip(*self.labels, strict=True)
+        return InputError(
+            f"{self.name} is {label} in {data.row(row)}, which no usable training row had, so it "
+            f"has no baseline hazard. The training data had {listed(known)}."
+        )
