@@ -130,7 +130,7 @@ define_loss(ShareLoss, share_loss, share_gap)
 class Shares(Family):
     """Counts and exposures, given the total count. So every row's loss depends on all rows."""
 
-    name, width = "shares", 2
+    name, widths = "shares", (2,)
     mean, variance = np.exp, np.positive
 
     def compiled_loss(self, y):

@@ -122,7 +122,7 @@ def test_a_worker_killed_mid_fit(frame, tmp_path):
 @pytest.mark.parametrize(
     ("formula", "options", "message"),
     [
-        (FORMULA, {"family": "poisson"}, "gaussian"),
+        (FORMULA, {"family": "negbin"}, "in memory"),
         (FORMULA, {"sketch": "ros"}, "Drop sketch"),
         (FORMULA, {"groups": "site"}, "groups is not supported"),
         (FORMULA, {"weights": np.ones(900)}, "name a column"),

@@ -90,7 +90,7 @@ def test_closed_form_errors_are_those_of_refitting(groups):
             ridge = np.diag(np.r_[held.ridge, np.full(50, mu**2)])
             coef = np.linalg.solve(weighted @ columns.T + ridge, weighted @ y)
             want[k] += weights[test] @ (y - coef @ columns)[test] ** 2
-    path = RidgePath(Partialled(y, weights, held, folds), columns[5:])
+    path = RidgePath(Partialled(y[None], weights, held, folds), columns[5:])
     assert_allclose(path.errors(groups, mus), want, rtol=2e-3)
     assert_allclose(path.fold_errors(mus), want, rtol=1e-6)
 

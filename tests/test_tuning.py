@@ -146,8 +146,8 @@ def test_folds_keep_groups_together_and_classes_balanced():
         np.ones(100),
         np.zeros(1, bool),
         True,
-        groups,
-        5,
+        groups=groups,
+        cv=5,
     )
     for _, test in folds.splits(design, 0):
         assert (len(test), y[test].sum(), len(set(groups[test]))) == (20, 2, 10)

@@ -45,7 +45,7 @@ def learned(recipe: Recipe, parts: Partitions) -> Recipe:
         if not np.concatenate(summed).any():
             raise InputError(NO_ROWS)
         recipe = recipe.with_totals(summed)
-    if recipe.all_encodings:
+    if recipe.all_encodings or recipe.response.family.has_classes:
         lessons = [Task(_lesson, recipe, parts.options).later(part) for part in parts.lazy]
         recipe, doubts = Task(_learn, recipe).later(lessons).compute()
         for doubt in filter(None, doubts):

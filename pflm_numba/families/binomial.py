@@ -21,7 +21,7 @@ class Binomial(RowWiseFamily):
 
     name, widths, call = "binomial", (1, 2), "cbind"
     compiled_loss = BinomialLoss
-    separable = True
+    separable = has_classes = True
     allowed = "0 or 1"
     no_interval = (
         'A new binary outcome has no useful interval. Pass kind="mean" for its probability.'

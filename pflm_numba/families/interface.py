@@ -57,6 +57,7 @@ class Family(ABC):
     name: ClassVar[str]
     widths: ClassVar[tuple[int, ...]] = (1,)  # how many columns the response may be written as
     call: ClassVar[str | None] = None  # the function that joins several in a formula
+    has_classes: ClassVar[bool] = False  # it learns labels from the training rows
     stratified: ClassVar[bool] = False  # it takes strata(), as one more column
     has_level: ClassVar[bool] = True  # adding a constant to `eta` changes the loss
     coupled: ClassVar[bool] = False  # its Hessian is not diagonal: see `CoupledFamily`

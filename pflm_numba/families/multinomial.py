@@ -120,7 +120,7 @@ class Multinomial(CoupledFamily):
     """`y` is each row's position among the classes."""
 
     name = "multinomial"
-    separable = True
+    separable = has_classes = True
     no_interval = 'A new class has no useful interval. Pass kind="mean" for its probability.'
     basis = contrasts(2)
 

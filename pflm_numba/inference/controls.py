@@ -40,10 +40,13 @@ def adjusted_regression(solution: Solution) -> Regression:
 
 
 def _can_be_fitted(full: Regression, terms_only: Regression) -> bool:
+    data = full.data
     # Dummies of nested factors can outnumber the rows and still leave degrees of freedom.
-    if len(full.data.layout.penalized) > min(MOST_CONTROLS, 1.25 * full.data.observations):
+    if len(data.layout.penalized) > min(MOST_CONTROLS, 1.25 * data.rank):
         return False
-    return full.freedom >= min(LEAST_FREEDOM, terms_only.freedom / 2)
+    # Copies of a row add degrees of freedom, but do not help to tell the scalars apart.
+    copies = max(data.observations - data.rank, 0)
+    return full.freedom - copies >= min(LEAST_FREEDOM, (terms_only.freedom - copies) / 2)
 
 
 def _is_crowded(fit: Regression) -> bool:

@@ -100,5 +100,10 @@ class Observed:
         return self.weighting.observations(self.nobs) * self.layout.copies
 
     @property
+    def rank(self) -> int:
+        """The most columns that the rows can tell apart, however often each row is counted."""
+        return self.nobs * self.layout.copies
+
+    @property
     def mass(self) -> float:
         return self.weighting.mass(self.nobs, self.layout.family)

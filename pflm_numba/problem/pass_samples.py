@@ -22,6 +22,7 @@ from .samples import SummedSamples
 
 # The number of Hessians in a pass. Between these, they cost about what the gradients do.
 FEWEST_ANCHORS, MOST_ANCHORS = 3, 32
+OVERSHOT = 0.7  # If the last step was best cut to less than this share, the next one is cut too.
 
 
 @dataclass(eq=False)
@@ -44,6 +45,13 @@ class _Task:
     best: Array  # the lowest point so far, and its objective
     value: float
     trial: Array | None = None  # the next to be evaluated; None once it has converged
+    length: float = 1.0  # of the step to it, as a share of Newton's
+    promise: float = np.inf  # what Newton's whole step would gain if the loss were straight
+
+    def best_length(self, value: float) -> float:
+        """Where a parabola along the step is lowest, given the objective at `trial`."""
+        excess = value - self.value + self.promise * self.length
+        return self.promise * self.length**2 / (2 * excess) if 0 < excess < np.inf else 1.0
 
 
 def _linearised(ask: Pass, coef: Array) -> tuple[float, Array]:
@@ -138,8 +146,12 @@ class PassSamples(SummedSamples):
         self._remember(answers, list(anchors), folds)
         models: dict[tuple[int, ...], Quadratic] = {}
         for k, task in enumerate(tasks):
+            # A borrowed Hessian may be too flat, and steps would then swing from side to side.
+            length = task.best_length(values[k])
             if not lower[k]:
-                task.trial = (task.best + points[k]) / 2
+                share = float(np.clip(length / task.length, 0.1, 0.5))
+                task.trial = task.best + share * (points[k] - task.best)
+                task.length *= share
                 continue
             task.best, task.value, fold = points[k], values[k], task.place[0]
             job.coefs[task.place] = task.best
@@ -159,7 +171,9 @@ class PassSamples(SummedSamples):
                 job,
                 tolerance / 10,
             )
-            task.trial = goal[:, 0] if promise > tolerance else None
+            task.length, task.promise = length if length < OVERSHOT else 1.0, promise
+            trial = (1 - task.length) * task.best + task.length * goal[:, 0]
+            task.trial = trial if promise > tolerance else None
             job.gaps[task.place] = max(promise, left)
             if task.certified:
                 sums, deviations = self._own(answers.sums[anchor], fold), self.moments[0].deviations

@@ -39,7 +39,8 @@ class WorkingModel:
     def __init__(self, survey: Survey, options: Options) -> None:
         self.survey, self.data, self.layout = survey, survey.data, survey.data.layout
         scalars, no_lasso = self.layout.penalized, options.lam is not None and not options.lam.any()
-        self.selects = not no_lasso and ROWS_EACH * len(scalars) > self.data.observations
+        room = min(self.data.observations / ROWS_EACH, self.data.rank / 2)
+        self.selects = not no_lasso and len(scalars) > room
         self.controls = scalars[:0] if self.selects else scalars
         self.candidates = scalars
         self.restart()
