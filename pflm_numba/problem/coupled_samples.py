@@ -116,20 +116,22 @@ class CoupledSamples(DevianceSamples):
         family = self.layout.family
         assert isinstance(family, CoupledFamily)
 
-        def follow(task: tuple[int, ...]) -> None:
-            fold, mu = task
-            columns, coefs = self.columns(working[fold]), job.coefs[fold, mu]
+        def follow(fold: int) -> None:
+            columns, coefs = self.columns(working[fold]), job.coefs[fold]
             rows, means = self._training(fold, columns), self.moments[fold].mean[columns[1:]]
             # Centring makes the steps independent of the table's rough shift.
             rows.table[1:] -= means[:, None]
             rows.table[self.moments[fold].diagonal[columns] == 0] = 0.0
             rows.table[0] = self.layout.intercept and family.has_level
             coefs[..., 0] = (coefs[..., 0] + coefs[..., 1:] @ means) * family.has_level
-            _Path(family, rows, job.ridges[mu], job).follow(fold, mu)
+            for mu, ridge in enumerate(job.ridges):
+                if mu and job.chained and not coefs[mu, 0, ..., 1:].any():
+                    coefs[mu, 0] = coefs[mu - 1, 0]  # a nearer start than no fit at all
+                _Path(family, rows, ridge, job).follow(fold, mu)
+                tick()
             coefs[..., 0] -= coefs[..., 1:] @ means
-            tick()
 
-        map_threads(follow, list(np.ndindex(job.gaps.shape[:2])))
+        map_threads(follow, range(len(self)))
 
     def all_moments(self, fold: int, working: Array, coef: Array) -> Array:
         layout = self.layout.stacked()

@@ -10,7 +10,7 @@ from ..compiled.lasso import DEPENDENT, LASSO, threshold_for
 from ..compiled.path import Job, least_squares_paths
 from ..compiled.threads import run_here
 from .group_lasso import GroupSolver
-from .ridge import whitener
+from .ridge import Whitening
 
 # The final fit's estimated gap must be this share of the tolerance, since it is no bound.
 CERTIFIED = 0.01
@@ -69,8 +69,8 @@ class Quadratic:
 
     def __init__(self, hessian: Array, ridge: Array, depth: int) -> None:
         head = len(ridge) * depth
-        self.white = whitener(hessian[:head, :head], ridge.repeat(depth))
-        self.shares = self.white @ hessian[:head, head:]
+        self.white = Whitening(hessian[:head, :head], ridge.repeat(depth))
+        self.shares = self.white.times(hessian[:head, head:])
         self.cov = np.zeros((len(hessian) - head + 1,) * 2)
         gram = np.subtract(hessian[head:, head:], self.shares.T @ self.shares, out=self.cov[1:, 1:])
         spare = gram.diagonal() <= DEPENDENT * hessian.diagonal()[head:]
@@ -91,7 +91,7 @@ class Quadratic:
         ridge, thresholds = penalties
         score, start = pull.copy(), coef[len(ridge) :]
         score[: len(ridge)] -= ridge[:, None] * coef[: len(ridge)]
-        whitened = self.white @ score[: len(ridge)].ravel()
+        whitened = self.white.times(score[: len(ridge)].ravel())
         rest = score[len(ridge) :] - (whitened @ self.shares).reshape(start.shape)
         scalars, gap = start.copy(), 0.0
         if self.groups:
@@ -104,7 +104,8 @@ class Quadratic:
         # Under separation a scalar's curvature vanishes, though it has not stopped mattering.
         stuck = self.dependent & (thresholds == 0)
         scalars[stuck] = start[stuck]
-        move = self.white.T @ (whitened - self.shares @ (scalars - start).ravel())
+        left = whitened - self.shares @ (scalars - start).ravel()
+        move = self.white.times(left, transposed=True)
         goal = np.vstack([coef[: len(ridge)] + move.reshape(-1, coef.shape[1]), scalars])
         fall = 2 * np.vdot(score, goal - coef) + penalties.lasso(coef) - penalties.lasso(goal)
         return Step(goal, max(float(fall), 0.0), gap)

@@ -1,7 +1,7 @@
 """Partialling a ridge-penalised block out of second moments."""
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import lapack, solve_triangular
 
 from ..arrays import Array
 
@@ -22,3 +22,29 @@ def whitener(gram: Array, ridge: Array) -> Array:
     kept, result = pivots[:rank] - 1, np.zeros((rank, len(scale)))
     result[:, kept] = np.tril(lapack.dtrtri(factor[:rank, :rank], lower=True)[0]) / scale[kept]
     return result
+
+
+class Whitening:
+    """A `whitener` that will multiply only a few vectors, and so need not be formed."""
+
+    def __init__(self, gram: Array, ridge: Array) -> None:
+        self.factor, self.white = _sound_factor(gram + np.diag(ridge)), np.zeros(0)
+        if self.factor is None:
+            self.white = whitener(gram, ridge)
+
+    def times(self, values: Array, *, transposed: bool = False) -> Array:
+        if self.factor is None:
+            return np.asarray((self.white.T if transposed else self.white) @ values)
+        if not values.size:
+            return values
+        upper, trans = self.factor.T, not transposed
+        return np.asarray(solve_triangular(upper, values, int(trans), check_finite=False))
+
+
+def _sound_factor(matrix: Array) -> Array | None:
+    """The lower Cholesky factor, unless some column all but depends on those before it."""
+    try:
+        factor = np.linalg.cholesky(matrix)
+    except np.linalg.LinAlgError:
+        return None
+    return factor if (factor.diagonal() ** 2 > 1e-10 * matrix.diagonal()).all() else None

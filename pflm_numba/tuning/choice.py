@@ -72,11 +72,17 @@ class Choice:
 
 
 def choose(
-    sums: Sums, roots: list[Array], allowed: Array | None, noise: Noise, margin: float
+    sums: Sums,
+    roots: list[Array],
+    allowed: Array | None,
+    noise: Noise,
+    margin: float,
+    least_edf: float,
 ) -> Choice:
     """The best kernel and mu: by held-out error if `sums` has folds, else by likelihood.
 
-    `sums` are those of [response, coordinates], and `roots` make each kernel's features.
+    `sums` are those of [response, coordinates], and `roots` make each kernel's features. The
+    likelihood is trusted only for fits with `least_edf` degrees of freedom or more.
     """
 
     def each_kernel(function: Callable[[int], Result]) -> list[Result]:
@@ -85,7 +91,7 @@ def choose(
 
     spectra = each_kernel(lambda k: Spectrum.of(sums.train[0], roots[k], noise))
     if not len(sums.test):
-        criteria, mus = np.transpose([spectrum.best(allowed) for spectrum in spectra])
+        criteria, mus = np.transpose([spectrum.best(allowed, least_edf) for spectrum in spectra])
         # Among equals the smoothest kernel wins, whatever the rounding.
         position = int(np.argmax(criteria <= criteria.min() + margin))
         return Choice(position, mus, spectra)

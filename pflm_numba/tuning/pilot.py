@@ -150,10 +150,10 @@ class _Pilot:
         left = model.without_fixed(model.sums(blocks, by_fold=False), blocks)
         return left.train[0, 1:, 1:], self._best(j, left, self.offers[j].roots)
 
-    def _best(self, j: int, left: Sums, roots: list[Array]) -> Choice:
+    def _best(self, j: int, left: Sums, roots: list[Array], least_edf: float = 0.0) -> Choice:
         allowed, random = self.requests[j].mus, j in self.random
         left = Sums(left.train[:1], left.test[:0]) if random else left
-        choice = choose(left, roots, allowed, self.model.noise, self.offers[j].margin)
+        choice = choose(left, roots, allowed, self.model.noise, self.offers[j].margin, least_edf)
         if random and allowed is None:
             _, mu = choice.spectrum.best(choice.mu * FINER)
             choice = replace(choice, mus=np.array([mu]))
@@ -238,7 +238,10 @@ class _Pilot:
         """
         if len(terms) == 1:
             (j,) = terms
-            self.choices[j] = self._best(j, left, self.reductions[j].roots)
+            # Linearised at a fit that all but separates the outcomes, the loss seems to need no
+            # term at all. So a term gives up its degrees of freedom only by halves.
+            least_edf = self.choices[j].edf / 2 - 1 if self.model.has_stepped else 0.0
+            self.choices[j] = self._best(j, left, self.reductions[j].roots, least_edf)
             return
         first, second = terms[: len(terms) // 2], terms[len(terms) // 2 :]
         for choosing in (first, second):

@@ -89,9 +89,14 @@ class Spectrum:
             return mus
         return mus[: max(1, np.sum(self.edf(mus) <= MOST_EDF * self.freedom))]
 
-    def best(self, allowed: Array | None) -> tuple[float, float]:
-        """The least criterion and its mu, among those `allowed` or over the whole range."""
+    def best(self, allowed: Array | None, least_edf: float = 0.0) -> tuple[float, float]:
+        """The least criterion and its mu, among those `allowed` or over the whole range.
+
+        Values that leave fewer degrees of freedom than `least_edf` are passed over.
+        """
         mus = self.range() if allowed is None else allowed
+        if least_edf > 0:
+            mus = mus[min(np.sum(self.edf(mus) < least_edf), len(mus) - 1) :]
         values = self.criterion(mus)
         at = int(values.argmin())
         if allowed is not None or not 0 < at < len(mus) - 1:

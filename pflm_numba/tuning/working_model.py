@@ -48,7 +48,7 @@ class WorkingModel:
     def restart(self) -> None:
         """Linearise the loss near the data, as if nothing had been fitted."""
         # For all rows' fit, then for each fold's once they have their own. Least squares has none.
-        self.points = self.survey.start()
+        self.points, self.has_stepped = self.survey.start(), False
 
     @property
     def fixed(self) -> Array:
@@ -163,7 +163,7 @@ class WorkingModel:
         coefs = np.array([white.T @ (white @ train[TARGET]) for white, train in pairs])
         fits = Fits(coefs[:, ONES], coefs[:, FIRST_FIXED:] @ on_table.matrix.T, on_table.columns)
         moved = self.survey.moved(self.points, fits)
-        self.points = moved or self.points
+        self.points, self.has_stepped = moved or self.points, True
         return bool(moved)
 
 
