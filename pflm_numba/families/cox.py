@@ -14,7 +14,7 @@ from ..frames.columns import Level
 from .cuts import separates
 from .follow_up import FollowUp, concordance, is_event, numbered
 from .interface import CoupledFamily, Fault, HeldOut
-from .partial_likelihood import PartialLikelihood
+from .partial_likelihood import Cohort, PartialLikelihood
 
 # With more folds than this, each has too few pairs, and rows of different folds are compared too.
 MOST_FOLDS_APART = 20
@@ -84,7 +84,7 @@ class Cox(CoupledFamily):
         return np.ones_like(mean)
 
     def expansion(self, y: Array, eta: Array, weights: Array) -> PartialLikelihood:
-        return PartialLikelihood(y, eta, weights)
+        return PartialLikelihood(Cohort(y, weights), eta)
 
     def held_out_deviance(self, y: Array, eta: Array, train: Array, test: Array) -> Array:
         """Verweij and van Houwelingen's: a fold's own rows would make too small risk sets."""

@@ -297,8 +297,20 @@ class Expansion(ABC):
     """
 
     deviance: float
-    residual: Array  # as the family's, as is the next
-    curvature: Array
+
+    @abstractmethod
+    def at(self, eta: Array) -> "Expansion":
+        """The same rows' loss around another linear predictor."""
+
+    @property
+    @abstractmethod
+    def residual(self) -> Array:
+        """As the family's."""
+
+    @property
+    @abstractmethod
+    def curvature(self) -> Array:
+        """As the family's."""
 
     @abstractmethod
     def times(self, eta: Array) -> Array:
@@ -343,9 +355,10 @@ class CoupledFamily(Family):
 
     def _each(self, part: str, y: Array, eta: Array, weights: Array) -> Array:
         shape = (*self.axes, len(weights))
-        found = [
-            getattr(self.expansion(y, each, weights), part) for each in eta.reshape(-1, *shape)
-        ]
+        loss, found = None, []
+        for each in eta.reshape(-1, *shape):
+            loss = loss.at(each) if loss else self.expansion(y, each, weights)
+            found.append(getattr(loss, part))
         return np.reshape(found, eta.shape[: -len(shape)] if part == "deviance" else eta.shape)
 
     def deviance(self, y: Array, eta: Array, weights: Array) -> Array:

@@ -42,12 +42,26 @@ class _Softmax(Expansion):
     """Its Hessian is a sum over pairs of classes, in which nothing cancels when one is certain."""
 
     def __init__(self, basis: Array, codes: Array, eta: Array, weights: Array) -> None:
-        logs, own = _log_softmax(basis @ eta), (codes, np.arange(len(codes)))
-        self.basis, self.weights, self.shares = basis, weights, np.exp(logs)
-        self.deviance = float(-2 * logs[own] @ weights)
-        self.misses = -self.shares * weights
-        self.misses[own] += weights
-        self.residual = basis.T @ self.misses
+        self.basis, self.codes, self.weights = basis, codes, weights
+        self.logs, self.own = _log_softmax(basis @ eta), (codes, np.arange(len(codes)))
+        self.deviance = float(-2 * self.logs[self.own] @ weights)
+
+    def at(self, eta: Array) -> Expansion:
+        return _Softmax(self.basis, self.codes, eta, self.weights)
+
+    @cached_property
+    def shares(self) -> Array:
+        return np.exp(self.logs)
+
+    @cached_property
+    def misses(self) -> Array:
+        misses = -self.shares * self.weights
+        misses[self.own] += self.weights
+        return np.asarray(misses)
+
+    @cached_property
+    def residual(self) -> Array:
+        return np.asarray(self.basis.T @ self.misses)
 
     def _pair_weights(self, pair: tuple[int, int]) -> Array:
         first, second = self.shares[list(pair)]
@@ -59,7 +73,7 @@ class _Softmax(Expansion):
         return pairs, np.array([self.basis[a] - self.basis[b] for a, b in pairs])
 
     @cached_property
-    def curvature(self) -> Array:  # type: ignore[override]
+    def curvature(self) -> Array:
         terms = (
             np.outer(step**2, self._pair_weights(pair))
             for pair, step in zip(*self._pairs, strict=True)

@@ -16,29 +16,44 @@ WIDEST = 300.0
 UNINFORMATIVE = 1e-11
 
 
-class PartialLikelihood(Expansion):
-    """`curvature` is each row's expected number of events, weighted."""
+class Cohort:
+    """All that the loss takes from the weighted rows, whatever the linear predictor."""
 
-    def __init__(self, y: Array, eta: Array, weights: Array) -> None:
-        rows, self.weights = FollowUp.of(y), weights
+    def __init__(self, y: Array, weights: Array) -> None:
+        rows = FollowUp.of(y)
         self.sets, count = risk_sets(rows)
-        self.centre = float(weights @ eta / weights.sum())
-        eta = (eta - self.centre).clip(-WIDEST, WIDEST)
-        self.risks, self.failures = weights * np.exp(eta), weights * rows.event
-        copies = rows.copies * (weights > 0)
+        self.weights, self.shares = weights, weights / weights.sum()
+        self.failures, copies = weights * rows.event, rows.copies * (weights > 0)
         self.tie_weights = np.bincount(self.sets.events, self.failures, count + 1)
-        sizes = np.bincount(self.sets.events, copies, count + 1)
-        self.efron = np.zeros((5, count + 1))
-        (totals,), (tied,) = self._at_risk(self.risks[None])
-        logs = run_here(efron_sums, totals, tied, self.tie_weights, sizes, self.efron)
+        self.tie_sizes = np.bincount(self.sets.events, copies, count + 1)
         # Risk sets count observations, whatever the scale of the weights.
-        logs += self.failures.sum() * np.log(copies.sum() / weights.sum())
-        self.deviance = float(2 * (logs - self.failures @ eta))
-        self.inverse = np.divide(1, totals, out=np.zeros(count + 1), where=self.tie_weights > 0)
+        self.constant = self.failures.sum() * np.log(copies.sum() / weights.sum())
+
+
+class PartialLikelihood(Expansion):
+    def __init__(self, cohort: Cohort, eta: Array) -> None:
+        self.cohort, self.sets, self.centre = cohort, cohort.sets, float(cohort.shares @ eta)
+        eta = (eta - self.centre).clip(-WIDEST, WIDEST)
+        self.risks, ties = cohort.weights * np.exp(eta), cohort.tie_weights
+        self.efron = np.zeros((5, len(ties)))
+        (totals,), (tied,) = self._at_risk(self.risks[None])
+        logs = run_here(efron_sums, totals, tied, ties, cohort.tie_sizes, self.efron)
+        self.deviance = float(2 * (logs + cohort.constant - cohort.failures @ eta))
+        self.inverse = np.divide(1, totals, out=np.zeros(len(ties)), where=ties > 0)
         # What each time adds to the cumulative hazard, and what a row that fails then is spared.
-        self.hazards, spared = self.efron[:2] * self.inverse
-        self.curvature = self.risks * self._over_times(self.hazards[None], spared[None])[0]
-        self.residual = self.failures - self.curvature
+        self.hazards, self.spared = self.efron[:2] * self.inverse
+
+    def at(self, eta: Array) -> "PartialLikelihood":
+        return PartialLikelihood(self.cohort, eta)
+
+    @cached_property
+    def curvature(self) -> Array:
+        """Each row's expected number of events, weighted."""
+        return np.asarray(self.risks * self._over_times(self.hazards[None], self.spared[None])[0])
+
+    @cached_property
+    def residual(self) -> Array:
+        return np.asarray(self.cohort.failures - self.curvature)
 
     def _at_risk(self, values: Array) -> Array:
         """(2, column, time): the sums over the rows at risk, and over those that fail."""
@@ -97,7 +112,7 @@ class PartialLikelihood(Expansion):
             whitened = white[part] @ values
             lengths = np.square(whitened).sum(axis=0)
             sums = self._at_risk(np.vstack([whitened, lengths]) * self.risks)[0] * self.inverse
-            means, hazards = sums[:-1], self.tie_weights * self.inverse
+            means, hazards = sums[:-1], self.cohort.tie_weights * self.inverse
             # A row's squared distance from the mean of a risk set, less the usual one there.
             rest = 2 * np.square(means).sum(axis=0) - sums[-1]
             over = self._over_times(np.vstack([means, np.ones_like(rest), rest]) * hazards)
@@ -109,15 +124,15 @@ class PartialLikelihood(Expansion):
     @property
     def parts(self) -> tuple[Array, Array]:
         """One has the martingale residual. The other, of no weight, completes an event's score."""
-        slight = 1e-12 * self.weights
+        slight = 1e-12 * self.cohort.weights
         weights = np.array([np.maximum(self.curvature, slight), slight])
-        return weights, np.array([self.residual, self.failures])
+        return weights, np.array([self.residual, self.cohort.failures])
 
     def in_parts(self, eta: Array) -> Array:
         values = eta.reshape(-1, len(self.risks))
         centred = self.times(values) / np.where(self.curvature > 0, self.curvature, np.inf)
         everyone, failed = self._at_risk(values * self.risks) * self.inverse
         means = self.efron[0] * everyone - self.efron[1] * failed
-        means /= np.where(self.tie_weights > 0, self.tie_weights, 1)
-        rest = (values - centred - means[:, self.sets.events]) * (self.failures > 0)
+        means /= np.where(self.cohort.tie_weights > 0, self.cohort.tie_weights, 1)
+        rest = (values - centred - means[:, self.sets.events]) * (self.cohort.failures > 0)
         return np.stack([centred, rest], axis=1).reshape(*eta.shape[:-1], 2, -1)

@@ -30,10 +30,9 @@ class _Path:
         self.family, self.rows, self.ridge, self.job = family, rows, np.append(0.0, ridge), job
         self.chosen, self.stale = np.zeros(0, np.int64), True  # the scalars in the Hessian
 
-    def _expansion(self, coef: Array) -> Expansion:
-        rows = self.rows
-        eta = (coef.T @ rows.table).reshape(*self.family.axes, -1) + rows.offset
-        return self.family.expansion(rows.y, eta, rows.weights)
+    def _eta(self, coef: Array) -> Array:
+        linear = coef.T @ self.rows.table
+        return np.asarray(linear.reshape(*self.family.axes, -1) + self.rows.offset)
 
     def _point(self, coef: Array, loss: Expansion) -> _Point:
         return _Point(coef, (np.atleast_2d(loss.residual) @ self.rows.table.T).T, loss)
@@ -43,7 +42,8 @@ class _Path:
         for position, out in enumerate(job.coefs[fold, mu]):
             if position == 0 or not job.chained:
                 coef = np.atleast_2d(out).T.copy()
-                point = self._point(coef, self._expansion(coef))
+                loss = self.family.expansion(self.rows.y, self._eta(coef), self.rows.weights)
+                point = self._point(coef, loss)
             first = np.linalg.norm(point.coef[head:], axis=1)
             penalties = Penalties(self.ridge, thresholds_at(job, fold, position, first))
             certify = position == job.certified
@@ -99,7 +99,7 @@ class _Path:
         value = point.loss.deviance + penalties.at(point.coef)
         for length in 0.5 ** np.arange(MOST_HALVINGS):
             coef = (1 - length) * point.coef + length * goal
-            loss, ceiling = self._expansion(coef), value + 1e-13 * abs(value)
+            loss, ceiling = point.loss.at(self._eta(coef)), value + 1e-13 * abs(value)
             if loss.deviance + penalties.at(coef) <= ceiling - 1e-4 * length * promise:
                 return self._point(coef, loss)
             self.stale = True

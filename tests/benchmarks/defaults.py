@@ -1,10 +1,12 @@
 """The call with no options, against glmnet and mgcv: python tests/benchmarks/defaults.py.
 
+Any arguments pick cases by a part of their names.
 Needs R with both packages, and is skipped without. Each side is timed within its own process.
 """
 
 import shutil
 import subprocess
+import sys
 import tempfile
 import time
 from pathlib import Path
@@ -32,8 +34,32 @@ def scalars(rng, n, points, p, family):
     data, truth = pflm.datasets.simulate(n, points=points, p=0)
     Z = rng.normal(size=(n, p))
     eta = truth.mean.to_numpy() + Z[:, :10] @ np.linspace(-1, 1, 10)
-    y = rng.normal(eta) if family == "gaussian" else rng.binomial(1, expit(eta))
-    return Task("glmnet", family, y, [data.filter(like="X_").to_numpy()], Z)
+    return Task("glmnet", family, response(rng, eta, family), [data.filter(like="X_").values], Z)
+
+
+def response(rng, eta, family):
+    if family == "cox":  # Half are censored, and whole days make ties.
+        times = np.ceil(1000 * rng.exponential([np.exp(-eta), np.ones(len(eta))]))
+        return np.column_stack([times.min(axis=0), times[0] <= times[1]])
+    if family == "multinomial":
+        return (np.outer(eta, [-0.6, -0.2, 0.2, 0.6]) + rng.gumbel(size=(len(eta), 4))).argmax(1)
+    return rng.normal(eta) if family == "gaussian" else rng.binomial(1, expit(eta))
+
+
+def only_scalars(rng, n, p, family):
+    Z = rng.normal(size=(n, p))
+    return Task("glmnet", family, response(rng, Z[:, :10] @ np.linspace(-1, 1, 10), family), [], Z)
+
+
+def activity(rng, n, peer):
+    """A day of noisy counts by the minute, on the log scale, and three scalars."""
+    t, Z = np.linspace(0, 1, 1440), rng.normal(size=(n, 3))
+    habits = (
+        rng.normal(size=(n, 12)) / np.arange(1, 13) @ np.cos(np.outer(np.arange(12), np.pi * t))
+    )
+    X = np.log1p(rng.poisson(np.exp(2 * np.sin(np.pi * t) + habits / 2)))
+    eta = (X - X.mean(axis=0)) @ np.sin(2 * np.pi * t) / 400 + Z[:, 0] / 2
+    return Task(peer, "cox", response(rng, eta, "cox"), [X], Z)
 
 
 def spectra(rng, n, points, count, group_size):
@@ -67,6 +93,10 @@ TASKS = {
     "1,000 rows, ten spectra": (spectra, 1000, 200, 10, None),
     "300 rows, seven spectra, groups": (spectra, 300, 150, 7, 10),
     "5,000 counts, three curves, groups": (lagged_counts, 5000, 28),
+    "5,000 rows, 500 scalars, no curve, Cox": (only_scalars, 5000, 500, "cox"),
+    "5,000 rows, 500 scalars, no curve, four classes": (only_scalars, 5000, 500, "multinomial"),
+    "20,000 activity curves of 1,440 points, Cox": (activity, 20_000, "mgcv"),
+    "The same Cox model": (activity, 20_000, "mgcv by matrix"),
 }
 
 
@@ -89,7 +119,7 @@ def time_ours(task):
     times = []
     for _ in range(3):
         start = time.perf_counter()
-        pflm.fit_arrays(task.y, task.curves, task.Z, family=task.family, groups=task.groups)
+        pflm.fit_arrays(task.y, task.curves or None, task.Z, family=task.family, groups=task.groups)
         times.append(time.perf_counter() - start)
     return min(times)
 
@@ -100,11 +130,14 @@ def main():
         return
     ratios = []
     for label, (make, *sizes) in TASKS.items():
+        if not any(part in label for part in sys.argv[1:] or [""]):
+            continue
         task = make(np.random.default_rng(0), *sizes)
         theirs, ours = time_peer(task), time_ours(task)
-        ratios.append(theirs / ours)
+        if task.peer != "mgcv by matrix":  # The mean takes each peer at its fastest.
+            ratios.append(theirs / ours)
         print(
-            f"| {label} | {ours:.2g} s | {task.peer}, {theirs:.2g} s | {ratios[-1]:.1f}x |",
+            f"| {label} | {ours:.2g} s | {task.peer}, {theirs:.2g} s | {theirs / ours:.1f}x |",
             flush=True,
         )
     print(f"| Geometric mean | | | {np.exp(np.mean(np.log(ratios))):.1f}x |")
