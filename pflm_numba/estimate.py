@@ -9,17 +9,17 @@ from .arrays import Array
 from .compiled.jit import uncompiled
 from .compiled.lasso import threshold_for
 from .errors import ConvergenceWarning, InputError, counted, warn
-from .families.interface import HeldOut
 from .model import Model
 from .options import PENALTIES, SOLVERS, Options
 from .problem.layout import Layout
 from .problem.observed import Observed
 from .problem.paths import Paths
-from .problem.source import Problem, Source
+from .problem.posing import Problem
+from .problem.source import Source
 from .terms.basis import Basis
 from .tuning.plan import TermPlan, plan_terms
 from .tuning.problems import ROUGHER, Problems
-from .tuning.refits import held_out_predictions
+from .tuning.refits import ChosenFolds
 from .tuning.search import Mus, Search, Validation, lam_grid
 
 # Values of lam followed beyond the chosen one, to draw the path, where each is costly.
@@ -56,7 +56,7 @@ class Tuned(NamedTuple):
     position: int  # of the chosen lam
     validation: Validation | None
     likely: Array | None  # the scalars that the folds expect on the final path
-    held_out: HeldOut | None  # only if the family has a use for it
+    folds: ChosenFolds | None  # if there was a search, on rows in memory
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,7 +122,7 @@ def _certified(source: Source, plans: list[TermPlan], options: Options, tuned: b
 def _attempt(problems: Problems) -> Estimate:
     options, grids = problems.options, [plan.grid for plan in problems.plans]
     lams, mus = lam_grid(problems.problem, grids, options), tuple(grid.start for grid in grids)
-    validation, position, likely, held_out = None, 0, None, None
+    validation, position, likely, folds = None, 0, None, None
     if problems.with_folds:
         separable = problems.problem.layout.family.separable
         search = Search(problems.at, grids, lams, options, separable=separable)
@@ -130,11 +130,13 @@ def _attempt(problems: Problems) -> Estimate:
         row, position = validation.chosen
         lams, mus = validation.lams, tuple(map(float, validation.mus[row]))
         likely = search.entered_by(lams[: position + 1 + PATH_BEYOND][-1])
-        if problems.problem.layout.family.scores_folds:
-            entered = search.entered_by(lams[position])
-            held_out = held_out_predictions(problems.problem, mus, lams[position], entered, options)
+        if splits := problems.source.splits:
+            lam, data = float(lams[position]), problems.problem.observed
+            folds = ChosenFolds(
+                data, splits, mus, lam, search.entered_by(lam), options.for_solving()
+            )
     criteria = [plan.criterion for plan in problems.plans]
-    tuned = Tuned(mus, criteria, lams, position, validation, likely, held_out)
+    tuned = Tuned(mus, criteria, lams, position, validation, likely, folds)
     return _extended(tuned, problems.source, *problems.final(), options)
 
 

@@ -112,6 +112,11 @@ class Options:
             )
         return replace(self, sketch=self.sketch[:, rows])
 
+    def for_solving(self) -> "Options":
+        """Just what a solver reads, so that none of the caller's data is kept alive."""
+        names = ("solver", "standardize", "penalty", "tol", "max_iter")
+        return Options(**{name: getattr(self, name) for name in names})
+
     def _check_sketch(self) -> None:
         if isinstance(self.sketch_size, str):
             check_choice("sketch_size", self.sketch_size, ["auto", "cube-root"])

@@ -118,7 +118,8 @@ class Record:
         layout, regression = data.layout, Regression.of_fit(solution)
         absorbed, family = regression.level_edf, layout.family
         if data.rows and solution.eta is not None:
-            held_out = estimate.tuned.held_out
+            folds = estimate.tuned.folds
+            held_out = folds.held_out if folds and family.scores_folds else None
             family = family.with_results(data.rows.y, solution.eta, data.rows.weights, held_out)
         edfs = [
             float(regression.edf[columns - 1].sum() + absorbed.get(j, 0))

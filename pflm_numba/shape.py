@@ -10,8 +10,13 @@ from .inference.regression import Regression
 from .options import Options
 from .problem.source import Source
 
-# The penalties are tuned anew while the shape changes the rows' weights by more than this share.
-RETUNED, MOST_TUNINGS = 0.2, 4
+# Changes of shape are measured by the share that they change the rows' weights by. Larger weights
+# weaken the penalties, which makes the weights larger still. So the penalties are tuned anew.
+RETUNED, MOST_TUNINGS = 0.2, 6
+JITTER = 0.05  # If smaller moves do not shrink, they come of scalars that enter and leave in turn.
+# With more degrees of freedom than this for each row, a fit can follow the largest counts so
+# closely that no spread is left in sight. The held-out rows then show it instead.
+CROWDED = 0.1
 SETTLED, MOST_FITS = 1e-4, 30
 
 
@@ -30,17 +35,31 @@ def estimate_with_shape(source: Source, options: Options) -> Estimate:
     null = design.family.null_intercept(y, offset, weights) + offset
     family = design.family.with_best_shape(y, null, counts, 1.0)
     result, tunings = estimate(source.with_family(family), options), 1
+    tuned_with, moved, crowded = family, np.inf, False
     for _ in range(MOST_FITS):
         eta = result.solution.eta
         assert eta is not None
         edf = Regression.of_fit(result.solution).total_edf
-        family, before = family.with_best_shape(y, eta, counts, edf), family
-        if (moved := change(before, family, eta)) <= SETTLED:
-            return result
-        if moved > RETUNED and tunings < MOST_TUNINGS:
-            result, tunings = estimate(source.with_family(family), options), tunings + 1
+        before, crowded = family, crowded or edf > CROWDED * source.nobs
+        if crowded and result.tuned.folds:
+            rows, _, held_out = result.tuned.folds.held_out
+            family = family.with_best_shape(y[rows], held_out, counts[rows], 0.0)
         else:
+            family = family.with_best_shape(y, eta, counts, edf)
+        moved, earlier = change(before, family, eta), moved
+        if moved <= SETTLED or earlier <= moved <= JITTER:
+            return result
+        if result.tuned.validation is None or change(tuned_with, family, eta) <= RETUNED:
             result = estimate_again(result, source.with_family(family), options)
-    if moved > RETUNED / 10:  # Smaller moves come of a scalar that enters and leaves in turn.
-        warn(f"The {family.name} model's theta did not settle. Give lam.", ConvergenceWarning)
+        elif tunings < MOST_TUNINGS:
+            result = estimate(source.with_family(family), options)
+            tuned_with, tunings, moved = family, tunings + 1, np.inf
+        else:
+            break
+    if moved > RETUNED:
+        warn(
+            f"The {family.name} model's theta did not settle, since the rows say little about it. "
+            "Use fewer scalars or a larger lam.",
+            ConvergenceWarning,
+        )
     return result

@@ -14,7 +14,7 @@ from sklearn.model_selection import GroupKFold, KFold, LeaveOneOut, ShuffleSplit
 import pflm_numba as pflm
 from pflm_numba.design import Design, Predictors
 from pflm_numba.families import FAMILIES
-from pflm_numba.problem import folds, source
+from pflm_numba.problem import folds, posing
 from pflm_numba.tuning import search
 
 
@@ -105,7 +105,7 @@ def test_mu_grid_widens_when_the_best_is_on_its_edge(monkeypatch):
 def test_folds_solved_in_batches_equal_those_solved_at_once(monkeypatch, family, p, cv):
     case, options = make(n=150, p=p, family=family), {"lam": [0.3, 0.1], "cv": cv}
     batched = case.fit(**options).cv_errors
-    monkeypatch.setattr(source, "LEAST_BATCH", 1000)
+    monkeypatch.setattr(posing, "LEAST_BATCH", 1000)
     assert_allclose(batched, case.fit(**options).cv_errors, rtol=1e-5)
 
 

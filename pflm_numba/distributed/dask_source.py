@@ -22,9 +22,10 @@ from ..options import Options
 from ..problem import folds
 from ..problem.layout import Layout
 from ..problem.moments import training_sums
+from ..problem.posing import Problem, check_sums
 from ..problem.replicates import warn_of_replicates
 from ..problem.residuals import ResidualSums
-from ..problem.source import Problem, Source, check_sums
+from ..problem.source import Source
 from ..problem.survey import SummedSurvey, Sums, Survey
 from ..problem.weighting import Weighting
 from ..progress import report

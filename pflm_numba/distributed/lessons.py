@@ -16,7 +16,7 @@ from ..frames.materializer import Limit
 from ..frames.tables import as_table
 from ..frames.text_census import Census
 from ..options import Options
-from ..problem.source import MOST_SUMMED_SCALARS
+from ..problem.posing import MOST_SUMMED_SCALARS
 from ..recipe.learning import Lesson, censuses, learn
 from ..recipe.recipe import Recipe
 from ..recipe.response import Response

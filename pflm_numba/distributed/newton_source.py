@@ -13,8 +13,8 @@ from ..problem.observed import Observed
 from ..problem.pass_samples import Known, PassSamples
 from ..problem.pass_survey import PassSurvey
 from ..problem.passes import Answers, Pass, Questions
+from ..problem.posing import Problem, check_sums
 from ..problem.samples import SummedSamples
-from ..problem.source import Problem, check_sums
 from ..problem.survey import Survey
 from ..progress import report
 from ..recipe.recipe import Recipe

@@ -81,7 +81,8 @@ def _newton_step(lasso: GroupLasso) -> bool:
     if length < 1:
         tried.insert(0, tried[0] * (np.arange(len(step)) != active[passing.argmin()])[:, None])
     for k, coef in enumerate(tried):
-        if _objective(lasso, coef) < before:
+        # Next to the optimum a step gains less than rounding, but still closes the gap.
+        if _objective(lasso, coef) < before + 1e-15 * abs(before):
             lasso.coef[:] = coef
             lasso.pull[:] = lasso.target - (lasso.gram @ coef.ravel()).reshape(coef.shape)
             return length < 1 and k == 0

@@ -2,15 +2,14 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cache, cached_property, partial
-from itertools import chain
 from typing import Self
 
 import numpy as np
 
-from ..arrays import Array, check_allocation
+from ..arrays import Array
 from ..design import Design, Split
 from ..families.interface import Family
 from ..model import Model
@@ -18,8 +17,6 @@ from ..options import Options
 from ..terms.basis import Basis
 from ..terms.inputs import Inputs
 from ..terms.training import Summarise, TrainingRows, summaries
-from .absorbed_samples import AbsorbedDevianceSamples, AbsorbedSamples
-from .coupled_samples import CoupledSamples
 from .coupled_survey import CoupledSurvey
 from .folds import (
     MOST_SURVEYED_FOLDS,
@@ -32,49 +29,11 @@ from .folds import (
 )
 from .layout import Layout
 from .levels import Levels
-from .moments import fold_sums
 from .observed import Observed, Rows
+from .posing import Problem, posed
 from .residuals import ResidualSums
-from .samples import SMALLER, DevianceSamples, RowSamples, Samples, SummedSamples
-from .survey import RowSurvey, Sums, Survey
+from .survey import RowSurvey, Survey
 from .weighting import Weighting
-
-# Up to this many scalars, and more if rows are plenty, all cross-products are cheap to form.
-FEW_SCALARS = 128
-MOST_SUMMED_SCALARS = 1000
-# Folds beyond the first few are built, solved and dropped in batches of about this many numbers.
-LEAST_BATCH, BATCH_CELLS = 10, 2**18
-
-
-@dataclass(frozen=True, eq=False)
-class Problem:
-    layout: Layout
-    nobs: int
-    whole: Samples
-    folds: Callable[[], Iterable[Samples]]  # in batches
-    rows: Rows | None
-    weighting: Weighting
-    batched: bool = False  # whether there is more than one batch
-
-    @classmethod
-    def of_sums(
-        cls, layout: Layout, sums: Sums, nobs: int, rows: Rows | None, weighting: Weighting
-    ) -> "Problem":
-        whole = SummedSamples(layout, sums.train[:1], sums.train[:1], nobs)
-        folds = [SummedSamples(layout, sums.train[1:], sums.test, nobs)] if len(sums.test) else []
-        return cls(layout, nobs, whole, lambda: folds, rows, weighting)
-
-    @property
-    def observed(self) -> Observed:
-        whole = self.whole
-        return Observed(
-            self.layout, self.nobs, whole.moments[0], self.rows, self.weighting, whole.elsewhere
-        )
-
-
-def check_sums(layout: Layout, folds: int) -> None:
-    width = len(layout.shift)
-    check_allocation((4 * folds, width, width), "The folds' cross-products", SMALLER)
 
 
 class Source(ABC):
@@ -84,6 +43,11 @@ class Source(ABC):
     nobs: int
     weighting: Weighting
     levels: Levels | None = None  # of the factor that is absorbed
+
+    @cached_property
+    def splits(self) -> list[Split]:
+        """The folds, if the rows are in memory."""
+        return []
 
     @property
     def absorbed(self) -> list[int]:
@@ -200,7 +164,7 @@ class MemorySource(Source):
         return RowSurvey(data, folds)
 
     def problem(self, layout: Layout, *, with_folds: bool) -> Problem:
-        return self._posed(layout, self._rows(layout), self.splits if with_folds else [])
+        return posed(layout, self._rows(layout), self.splits if with_folds else [], self.weighting)
 
     def extended(self, problem: Problem, bases: list[Basis]) -> Problem:
         layout, rows, inputs = problem.layout, problem.rows, self.head.predictors.inputs
@@ -217,59 +181,10 @@ class MemorySource(Source):
         shift = new.mean(axis=1) * layout.intercept
         table = np.insert(rows.table, places, new - shift[:, None], axis=0)
         layout = replace(layout, features=bases, shift=np.insert(layout.shift, places, shift))
-        return self._posed(layout, replace(rows, table=table), [])
-
-    def _posed(self, layout: Layout, rows: Rows, folds: list[Split]) -> Problem:
-        summable = max(FEW_SCALARS, layout.rank, min(self.nobs // 2, MOST_SUMMED_SCALARS))
-        summed = (
-            layout.family.least_squares and len(layout.penalized) <= summable and not rows.levels
-        )
-        width = len(layout.shift) if summed else min(len(layout.shift), layout.rank + self.nobs)
-        # A fold holds its cross-products, about a hundred solutions, and a weight for each row.
-        size = max(LEAST_BATCH, BATCH_CELLS // (width * (width + 100) + self.nobs))
-        batches = [folds[start : start + size] for start in range(0, len(folds), size)]
-        if summed and len(batches) == 1:
-            return Problem.of_sums(
-                layout, _sums(layout, rows, folds), self.nobs, rows, self.weighting
-            )
-        build = partial(_summed if summed else _from_rows, layout, rows)
-        whole, kept = build([Split(None, np.arange(0))]), [build(batch) for batch in batches[:1]]
-
-        def in_batches() -> Iterable[Samples]:
-            return chain(kept, map(build, batches[1:]))
-
-        return Problem(layout, self.nobs, whole, in_batches, rows, self.weighting, len(batches) > 1)
+        return posed(layout, replace(rows, table=table), [], self.weighting)
 
     def residual_sums(
         self, model: Model, eta: Array | None, truncated: dict[int, Basis]
     ) -> ResidualSums:
         assert eta is not None
         return ResidualSums.of(self.head, eta, truncated)
-
-
-def _sums(layout: Layout, rows: Rows, folds: list[Split]) -> Sums:
-    check_sums(layout, len(folds))
-    return Sums(*fold_sums(rows.table, rows.weights, folds))
-
-
-def _summed(layout: Layout, rows: Rows, folds: list[Split]) -> Samples:
-    train, test = _sums(layout, rows, folds)
-    return SummedSamples(layout, train[1:], test, len(rows.weights))
-
-
-def _from_rows(layout: Layout, rows: Rows, folds: list[Split]) -> Samples:
-    count = len(rows.weights)
-    check_allocation((2 * len(folds), count), "The folds' weights", "Use fewer folds.")
-    test = np.array([np.bincount(fold.test, minlength=count) for fold in folds])
-    train = 1 - test
-    for k, fold in enumerate(folds):
-        if fold.train is not None:
-            train[k] = np.bincount(fold.train, minlength=count)
-    train, test = train * rows.weights, test * rows.weights
-    if rows.levels:
-        absorbing = AbsorbedSamples if layout.family.least_squares else AbsorbedDevianceSamples
-        return absorbing(layout, rows, train, test)
-    if layout.family.least_squares:
-        return RowSamples(layout, rows.table, train, test)
-    kind = CoupledSamples if layout.family.coupled else DevianceSamples
-    return kind(layout, rows.table, train, test, y=rows.y, offset=rows.offset)

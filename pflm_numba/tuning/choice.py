@@ -61,6 +61,12 @@ class Choice:
         return max(self.spectrum.energy / float(self.spectrum.loss(np.array([self.mu]))[0]), 1.0)
 
     @property
+    def evidence(self) -> float:
+        """Twice the log of the likelihood, over that with no term."""
+        with_term, without = self.spectrum.criterion(np.array([self.mu, self.limits[1]]))
+        return float(without - with_term)
+
+    @property
     def complexity(self) -> Complexity:
         spectrum = self.spectrum
         return Complexity(

@@ -34,7 +34,8 @@ def forward_selection(moments: Moments, scalars: Array, shares: Array, data: Obs
     chosen: list[int] = []
     promise = np.zeros(len(groups))
     fetched: dict[int, Array] = {}
-    while len(chosen) < min(nobs // 4, best_count + PATIENCE * size) and spread[0] > floor[0]:
+    most = min(nobs // 4, data.rank // 2)
+    while len(chosen) < min(most, best_count + PATIENCE * size) and spread[0] > floor[0]:
         gains = (pull / np.where(spread > floor, spread, np.inf) * pull)[groups].sum(axis=1)
         # As a share of what is left, so that early and late steps compare.
         promise, members = np.maximum(promise, gains / spread[0]), groups[gains.argmax()]

@@ -34,12 +34,16 @@ MOST_ROUNDS, SELECTING_ROUNDS = 15, 2
 # A term has settled when a round changes its degrees of freedom by less than this share.
 SETTLED = 0.05
 VARIANCE_SETTLED = 0.002  # and a random effect, its mu
+# Evidence for a term that chance hardly ever gives, and a rise in its mu that gives much of it up.
+CLEAR, GIVEN_UP = 10.0, 5.0
 FINER = np.geomspace(1.02, 1 / 1.02, 101)  # factors on that mu, for its last digits
 
 
 class Findings(NamedTuple):
     choices: list[Choice]  # for each term
     controls: Array  # the positions of the scalars that were held as fixed effects
+    # By term: the choice of the first look, where that saw much that the likelihood then gave up.
+    rivals: dict[int, Choice]
 
 
 def run_pilot(
@@ -67,7 +71,8 @@ def run_pilot(
     while True:
         layout = Layout.of(source.head, [offered.coordinates for offered in offers])
         model = WorkingModel(source.survey(layout, with_folds=by_folds), options)
-        choices = _Pilot(model, requests, offers, random).run(by_folds=by_folds)
+        pilot = _Pilot(model, requests, offers, random)
+        choices = pilot.run(by_folds=by_folds)
         needs = [math.ceil(choice.edf / depth / MOST_USED) for choice in choices]
         short = [
             j
@@ -75,9 +80,8 @@ def run_pilot(
             if offered.coarse and needs[j] > len(offered.coordinates)
         ]
         if not short:
-            return Findings(
-                choices, np.flatnonzero(np.isin(layout.scalars, model.layout.sources(model.fixed)))
-            )
+            fixed = np.isin(layout.scalars, model.layout.sources(model.fixed))
+            return Findings(choices, np.flatnonzero(fixed), pilot.rivals)
         for j in short:
             offers[j] = offer(j, needs[j])
 
@@ -97,6 +101,7 @@ class _Pilot:
         # An order taken from the data, so that the order of the formula does not matter.
         self.terms = sorted(range(len(offers)), key=lambda j: np.trace(self.grams[j]))
         self.reductions: dict[int, Reduction] = {}
+        self.rivals: dict[int, Choice] = {}
 
     def run(self, *, by_folds: bool) -> list[Choice]:
         self._choose(by_folds)
@@ -208,7 +213,7 @@ class _Pilot:
 
     def _settle(self, *, by_fold: bool) -> None:
         """Let the terms take turns, until neither they nor the working model move."""
-        stale = True
+        stale, first = True, list[Choice]()
         for turn in range(MOST_ROUNDS):
             report("Choosing kernels", turn, MOST_ROUNDS)
             if stale:
@@ -217,6 +222,7 @@ class _Pilot:
             before = np.array([choice.edf for choice in self.choices])
             mus = np.array([self.choices[j].mu for j in self.random])
             self._take_turns(left, self.terms)
+            first = first or list(self.choices)
             after = np.array([choice.edf for choice in self.choices])
             moved = np.abs(after - before) > SETTLED * (1 + before)
             changes = np.log(mus / [self.choices[j].mu for j in self.random])
@@ -229,6 +235,11 @@ class _Pilot:
             stale |= bool(outgrown)
             if not stale and (len(self.terms) == 1 or not moved.any()):
                 break
+        family, self.rivals = self.model.layout.family, {}
+        for j in self.terms if family.separable and not by_fold else ():
+            shrunk = self.choices[j].mus[first[j].position] > GIVEN_UP * first[j].mu
+            if shrunk and first[j].evidence > CLEAR and j not in self.random:
+                self.rivals[j] = first[j]
 
     def _take_turns(self, left: Sums, terms: list[int]) -> None:
         """Choose for each term given the others. `left` is of [response, these terms].

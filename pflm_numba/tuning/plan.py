@@ -87,6 +87,7 @@ class _Planner:
             needs_dimension(term, options, source.nobs, self.depth) for term in self.terms
         ]
         self.choices: dict[int, Choice] = {}  # the pilot's
+        self.disputed: dict[int, float] = {}  # the likelihood's mu, where the folds must decide
         self.trials: dict[int, Trial] = {}  # for the terms that are tuned by rows
 
     def _is_undecided(self, j: int) -> bool:
@@ -102,7 +103,11 @@ class _Planner:
 
     def _run_pilot(self, requests: list[Request]) -> Findings:
         found = run_pilot(self.source, requests, self.options, by_folds=self.by_folds)
-        self.choices = dict(enumerate(found.choices))
+        self.choices, self.disputed = dict(enumerate(found.choices)), {}
+        for j, rival in found.rivals.items():
+            if self.requests[j].mus is None and self.options.criterion != "reml":
+                self.disputed[j] = float(self.choices[j].mus[rival.position])
+                self.choices[j] = rival
         return found
 
     def _is_left_out(self, j: int) -> bool:
@@ -159,6 +164,8 @@ class _Planner:
         found = trial if self._is_left_out(j) else choice
         if request.mus is not None and criterion != "reml":
             grid = MuGrid(request.mus, float(request.mus[len(request.mus) // 2]))
+        elif found and j in self.disputed:
+            grid, criterion = MuGrid.between(found.mu, self.disputed[j], found.limits), "cv"
         elif found and searched:
             grid = MuGrid.around(found.mu, found.limits)
         else:

@@ -2,7 +2,8 @@
 
 from ..options import Options
 from ..problem.layout import Layout
-from ..problem.source import Problem, Source
+from ..problem.posing import Problem
+from ..problem.source import Source
 from ..terms.basis import Basis
 from ..terms.training import Budget
 from .plan import TermPlan

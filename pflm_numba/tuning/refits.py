@@ -1,18 +1,20 @@
 """What the folds say when each is fitted again, where no closed form would be true enough."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from ..arrays import Array
-from ..compiled.threads import map_threads
+from ..compiled.threads import managed_threads, map_threads
 from ..design import Split
 from ..families.interface import HeldOut
 from ..options import Options
 from ..problem.glm import Glm, Refit
+from ..problem.observed import Observed
 from ..problem.paths import Paths
+from ..problem.posing import posed
 from ..problem.samples import RowSamples
-from ..problem.source import Problem
 from .held_out import Verdict, is_worse
 from .search import Mus
 
@@ -51,17 +53,35 @@ def review_by_refits(glm: Glm, features: Array, folds: list[Split]) -> Verdict:
     return Verdict(float(factor)) if is_worse(likeliest, best) else Verdict()
 
 
-def held_out_predictions(
-    problem: Problem, mus: Mus, lam: float, likely: Array | None, options: Options
-) -> HeldOut:
-    """Each fold's linear predictor for its test rows. `likely` are the scalars expected in it."""
-    rows, etas, ridges = [], [], problem.layout.ridge(mus)[None]
-    for samples in problem.folds():
-        assert isinstance(samples, RowSamples)
-        paths = Paths(samples, ridges, options, "Cross-validating")
-        (solved,) = paths.follow(np.array([lam]), likely=likely)
-        for fold, test in enumerate(map(np.flatnonzero, samples.test)):
-            etas.append(samples.fitted(fold, solved.working[fold], solved.coefs[fold, 0], test)[0])
-            rows.append(test)
-    folds = np.repeat(np.arange(len(rows)), list(map(len, rows)))
-    return HeldOut(np.concatenate(rows), folds, np.concatenate(etas, axis=-1))
+@dataclass(frozen=True, eq=False)
+class ChosenFolds:
+    """The folds at the penalties that were chosen. They are fitted again only when asked."""
+
+    data: Observed
+    splits: list[Split]
+    mus: Mus
+    lam: float
+    likely: Array  # the scalars that are expected in their fits
+    options: Options
+
+    @cached_property
+    @managed_threads()
+    def held_out(self) -> HeldOut:
+        """Each fold's linear predictor for its test rows."""
+        layout, rows, etas = self.data.layout, self.data.rows, list[Array]()
+        assert rows
+        for samples in posed(layout, rows, self.splits, self.data.weighting).folds():
+            paths = Paths(samples, layout.ridge(self.mus)[None], self.options, "Cross-validating")
+            (solved,) = paths.follow(np.array([self.lam]), likely=self.likely)
+            for fold, coefs in enumerate(solved.coefs[:, 0]):
+                test = self.splits[len(etas)].test
+                if isinstance(samples, RowSamples):
+                    eta = samples.fitted(fold, solved.working[fold], coefs, test)[0]
+                else:
+                    eta = coefs[0, 0] + coefs[0, 1:] @ rows.table[1:, test]
+                # Least squares has taken these from its response.
+                taken = (layout.shift[0] + rows.offset[test]) * layout.family.least_squares
+                etas.append(eta + taken)
+        tests = [split.test for split in self.splits]
+        folds = np.repeat(np.arange(len(tests)), list(map(len, tests)))
+        return HeldOut(np.concatenate(tests), folds, np.concatenate(etas, axis=-1))

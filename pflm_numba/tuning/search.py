@@ -1,5 +1,6 @@
 """K-fold search over mu and lam."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -9,8 +10,8 @@ from ..arrays import Array
 from ..options import Options
 from ..problem.folds import standard_error
 from ..problem.paths import Paths
+from ..problem.posing import Problem
 from ..problem.samples import Samples
-from ..problem.source import Problem
 from .stopping import Stopping
 
 Mus = tuple[float, ...]
@@ -39,6 +40,12 @@ class MuGrid:
         grid.widen(0)
         grid.widen(-1)
         return grid
+
+    @classmethod
+    def between(cls, low: float, high: float, limits: tuple[float, float]) -> "MuGrid":
+        """From a little below `low` to `high`, in steps twice the usual size."""
+        count = math.ceil(math.log(max(high / low, 1), MU_STEP**2))
+        return cls(low * MU_STEP ** (2.0 * np.arange(count, -2, -1)), low, limits)
 
     def widen(self, edge: int) -> bool:
         """Add values beyond the end `edge`, 0 or -1. Returns whether there was room for any."""

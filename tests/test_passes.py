@@ -1,0 +1,80 @@
+"""Families other than the Gaussian on Dask, where each Newton step is a pass over the rows."""
+
+import pickle
+
+import dask
+import dask.dataframe as dd
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from responses import frame
+
+import pflm_numba as pflm
+
+ROWS = frame(1500).assign(fold=lambda rows: rows.index % 4)
+# Sorted, so that the first partition holds one class.
+ROWS = ROWS.assign(sick=np.where(ROWS.ill > ROWS.well, "yes", "no")).sort_values("sick")
+CASES = [
+    ("sick", "binomial", 25),
+    ("cbind(ill, well)", "binomial", 25),
+    ("count", "poisson", 25),
+    ("cost", "gamma", 60),
+]
+
+
+@pytest.fixture(autouse=True)
+def in_this_thread():
+    with dask.config.set(scheduler="synchronous"):
+        yield
+
+
+def lazy(reads, data=ROWS):
+    def part(k):
+        reads.append(k)
+        return data[500 * k : 500 * (k + 1)]
+
+    return dd.from_map(part, range(3), meta=data[:0])
+
+
+@pytest.mark.parametrize(("left", "family", "most"), CASES)
+def test_the_fit_is_that_in_memory_after_a_few_passes(left, family, most):
+    reads, formula = [], f"{left} ~ fn(X) + z1 + ... + z4"
+    got, want = (pflm.fit(formula, data, family=family, cv="fold") for data in (lazy(reads), ROWS))
+    assert got.converged and got.classes == want.classes
+    assert_allclose(got.cv_errors, want.cv_errors, rtol=3e-3)
+    got = pickle.loads(pickle.dumps(pflm.fit(formula, dd.from_pandas(ROWS, 2), family=family)))
+    assert_allclose(got.conf_int(), want.conf_int(), atol=2e-3)
+    assert reads.count(2) <= most
+
+
+@pytest.mark.parametrize("intercept", ["", "- 1"])
+def test_weights_and_an_offset(intercept):
+    formula = f"count ~ fn(X) + z1 + z2 + offset(z3 / 3) {intercept}"
+    options = {"weights": "copies", "weight_kind": "frequency", "mu": 0.02, "lam": 0.02}
+    got, want = (
+        pflm.fit(formula, data, family="poisson", tol=1e-10, **options) for data in (lazy([]), ROWS)
+    )
+    assert_allclose(got.fitted.compute(), want.fitted, rtol=1e-4)
+    assert_allclose(got.slope_band(), want.slope_band(), atol=1e-3)
+    assert got.summary().overview["Fit"] == want.summary().overview["Fit"]
+
+
+def test_separation_warns():
+    data = ROWS.assign(telling=(ROWS.sick == "yes") & (ROWS.z3 > 1))
+    with pytest.warns(pflm.DataWarning, match="seem separated"):
+        pflm.fit("sick ~ z1 + telling", lazy([], data), family="binomial", lam=0.01)
+
+
+@pytest.mark.parametrize(
+    ("left", "family", "message"),
+    [
+        ("Surv(time, event)", None, "in memory"),
+        ("kind", "multinomial", "in memory"),
+        ("kind", "binomial", "exactly two classes"),
+        ("I(0 * count)", "poisson", "0 in every usable row"),
+        ("z2", "poisson", "must be a count"),
+    ],
+)
+def test_refusals(left, family, message):
+    with pytest.raises(pflm.InputError, match=message):
+        pflm.fit(f"{left} ~ z1", lazy([]), family=family)
