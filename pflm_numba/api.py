@@ -194,16 +194,14 @@ def _fit_in_memory(parsed: Parsed, data: Table, scope: Mapping[str, Any], option
     with showing_progress(options.progress):
         result = estimate_with_shape(source, options)
     warn_unconverged(result, options)
-    record, eta = Record.of(recipe, result, tally, options), result.solution.eta
+    record, eta = Record.of(recipe, source, result, tally, options), result.solution.eta
     assert eta is not None
     if record.separation:
         warn(f"{record.separation} {CONSEQUENCE}")
-    family, labelled = (
-        record.family,
-        partial(recipe.response.labelled, index=data.frame.index[rows]),
-    )
-    resid = family.raw_residuals(design.y, eta, design.weights)
-    in_sample = FittedValues(labelled(family.mean(family.by_class(eta))), labelled(resid))
+    family, index = record.family, data.frame.index[rows]
+    fitted = recipe.response.labelled(family.mean(family.by_class(eta)), index)
+    resid = recipe.response.labelled(family.raw_residuals(design.y, eta, design.weights), index)
+    in_sample = FittedValues(fitted, resid, result.tuned.folds)
     return Fit(record, Uncertainty(result.solution, options.progress), in_sample)
 
 
@@ -224,7 +222,7 @@ def _fit_on_dask(parsed: Parsed, parts: "Partitions", scope: Mapping[str, Any]) 
         if not family.least_squares:  # Its passes must not wait until the data may be gone.
             uncertainty = uncertainty.settled()
     warn_unconverged(result, options)
-    record = Record.of(source.recipe, result, source.tally, options)
+    record = Record.of(source.recipe, source, result, source.tally, options)
     return Fit(record, uncertainty, LazyRows(parts, source.counts))
 
 
@@ -292,7 +290,7 @@ def load(path: str | PathLike[str], *, trust: bool = False) -> Fit:
     Returns
     -------
     Fit
-        It has everything but `fitted` and `resid`.
+        It has everything but `fitted`, `resid` and `cv_fitted`.
     """
     from .saving.files import read
 

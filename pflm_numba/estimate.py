@@ -65,6 +65,8 @@ class Estimate:
     model: Model
     null_loss: float
     deviance: float
+    loglik: float
+    means: Array  # of the table's columns, without their shift
     objective: float
     solver_gap: float
     truncation_gap: float
@@ -196,6 +198,8 @@ def _estimate_at(
         model=model,
         null_loss=float(problem.whole.null_losses[0]),
         deviance=deviance,
+        loglik=sums.log_likelihood(problem.layout.family, source.weighting, source.nobs),
+        means=problem.whole.means + problem.layout.shift,
         objective=deviance + penalty,
         solver_gap=final.gap,
         truncation_gap=float(truncation_gap),
@@ -221,6 +225,7 @@ def _final_fit(problem: Problem, tuned: Tuned, options: Options) -> _FinalFit:
         coefs[solved, ..., columns] = stretch.coefs[0, 0]
         first[solved, ..., columns] = stretch.first[0, 0]
         gaps.extend(stretch.gaps[0, 0])
+    gaps[position] += _drop_negligible(coefs[position], paths, lams[position])
     coef, stage = coefs[position].copy(), PENALTIES.index(options.penalty)
     coefs, first = layout.sizes(coefs), layout.sizes(first)
     penalty = ridge @ coefs[position, 1 : 1 + layout.rank] ** 2
@@ -234,6 +239,22 @@ def _final_fit(problem: Problem, tuned: Tuned, options: Options) -> _FinalFit:
     columns = layout.scalars[seen]
     path = ScalarPath(lams, seen, coefs[:, columns], samples.moments[0].deviations[columns])
     return _FinalFit(coef, float(penalty), float(gaps[position]), path)
+
+
+def _drop_negligible(coef: Array, paths: Paths, lam: float) -> float:
+    """Zero the scalars that only the solver's tolerance keeps from zero. Returns the cost.
+
+    They turn up where a scalar is just about to enter, as at the top of the path.
+    """
+    samples, layout, tol = paths.samples, paths.samples.layout, paths.options.tol
+    sizes, null_loss = np.abs(layout.sizes(coef)[layout.penalized]), samples.null_losses[0]
+    effects, unit = sizes * samples.deviations[0], null_loss if layout.family.least_squares else 1
+    slight = (effects > 0) & (effects**2 < 0.01 * tol * unit) & (lam > 0)
+    slight &= lam * sizes * paths.factors[0] < tol * null_loss
+    columns = layout.penalized[slight]
+    coef[..., 0] += coef[..., columns] @ samples.moments[0].mean[columns]
+    coef[..., columns] = 0.0
+    return float(effects[slight].sum() ** 2)
 
 
 def warn_unconverged(result: Estimate, options: Options) -> None:

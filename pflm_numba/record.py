@@ -1,23 +1,28 @@
 """The facts of a fit, apart from its uncertainty."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from .arrays import Array
+from .errors import InputError
 from .estimate import Estimate, ScalarPath
 from .families.interface import Family
 from .frames.missing import Tally
+from .inference.novelty import CurveSample, Novelty
+from .inference.ranges import Ranges
 from .inference.regression import Regression
 from .inference.separation import separation
 from .model import Model
 from .options import Options
+from .problem.source import Source
 from .recipe.recipe import Recipe
 from .terms.basis import Basis
 from .terms.kernels import Kernel
 from .terms.term import Term
+from .tuning.refits import ChosenFolds
 from .tuning.search import Validation
 
 
@@ -27,7 +32,8 @@ class FittedTerm:
 
     Attributes
     ----------
-    name : str
+    name, label : str
+        A slope's name is its curve's, and its label is ``fn(name)``. Either will find it.
     grid : ndarray, or a pandas Index of dates or durations
         Where the curves are measured, ascending; for other terms, the index of their effect.
     kernel : str or callable
@@ -54,6 +60,11 @@ class FittedTerm:
     sd: float | None = None
 
     @property
+    def label(self) -> str:
+        """Its name with ``fn()`` around a slope's, as `Fit.contributions` has it."""
+        return self._term.label(self.name)
+
+    @property
     def grid(self) -> Array | pd.Index:
         axis = self._term.axis(self._basis)
         return axis.to_numpy(copy=True) if axis.dtype.kind == "f" else axis
@@ -71,11 +82,52 @@ class FittedTerm:
         return f"<Term {self.name}: {kernel}, mu={self.mu:.3g}, edf={self.edf:.1f}>"
 
 
-class FittedValues(NamedTuple):
+class FittedTerms(dict[str, FittedTerm]):
+    """The terms by name. A label finds one too, and spaces do not matter."""
+
+    def get(self, name: object, default: Any = None) -> Any:
+        text = str(name).replace(" ", "")
+        for term in sorted(self.values(), key=lambda term: term.name != name):
+            # A level's part of a slope is fn(X:g[a]) as a label, and fn(X):g[a] as in a formula.
+            written = term._term.label(term._term.name) + term.name.removeprefix(term._term.name)
+            if text in {each.replace(" ", "") for each in (term.name, term.label, written)}:
+                return term
+        return default
+
+    def __contains__(self, name: object) -> bool:
+        return self.get(name) is not None
+
+    def __missing__(self, name: str) -> FittedTerm:
+        found: FittedTerm | None = self.get(name)
+        if found is None:
+            raise KeyError(name)
+        return found
+
+
+@dataclass(frozen=True, eq=False)
+class FittedValues:
     """Of the training rows. A pickle keeps them; a saved file does not."""
 
     fitted: pd.Series | pd.DataFrame
     resid: pd.Series | pd.DataFrame
+    # The out-of-fold predictions, or the folds that give them; None if there are none.
+    held_out: ChosenFolds | Array | None = None
+
+    def cv_fitted(self, family: Family) -> Array | None:
+        """In the shape of `fitted`: the mean of the folds that test each row, else NaN."""
+        if not isinstance(self.held_out, ChosenFolds):
+            return self.held_out
+        rows, _, eta = self.held_out.held_out
+        sums, counts = np.zeros(self.fitted.shape), np.bincount(rows, minlength=len(self.fitted))
+        np.add.at(sums, rows, family.mean(family.by_class(eta)).T)
+        return np.asarray((sums.T / np.where(counts, counts, np.nan)).T)
+
+
+class Means(NamedTuple):
+    """Over the training rows."""
+
+    terms: Array  # each component's part of the linear predictor: (component,), after any classes
+    scalars: Array
 
 
 class Settings(NamedTuple):
@@ -89,7 +141,7 @@ class Settings(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Record:
-    """Plain values, with no training rows."""
+    """Plain values, with no training rows but those that wait to become a `Novelty`."""
 
     recipe: Recipe
     model: Model
@@ -111,9 +163,16 @@ class Record:
     observations: float | None  # the sum of frequency weights
     separation: str | None  # what separates the outcomes, as a sentence
     bounded: bool = True  # whether `gap` is a bound, rather than Newton's estimate
+    # What release 0.1.0 saved lacks the rest.
+    loglik: float | None = None
+    means: Means | None = None
+    ranges: Ranges | None = None
+    familiar: Novelty | CurveSample | None = None  # None too if the model has no curves
 
     @classmethod
-    def of(cls, recipe: Recipe, estimate: Estimate, tally: Tally, options: Options) -> "Record":
+    def of(
+        cls, recipe: Recipe, source: Source, estimate: Estimate, tally: Tally, options: Options
+    ) -> "Record":
         solution, data = estimate.solution, estimate.solution.data
         layout, regression = data.layout, Regression.of_fit(solution)
         absorbed, family = regression.level_edf, layout.family
@@ -141,6 +200,7 @@ class Record:
         sketch = options.sketch if isinstance(options.sketch, str | None) else "given"
         if sketch is None and any(term.sketch_size for term in terms):
             sketch = "auto"
+        typical, units = source.typical_rows()
         return cls(
             recipe=replace(recipe, response=replace(recipe.response, family=family)),
             model=estimate.model,
@@ -162,6 +222,10 @@ class Record:
             observations=data.observations if data.weighting.kind == "frequency" else None,
             separation=separation(estimate, recipe.scalars.names, recipe.scalars.terms),
             bounded=estimate.bounded,
+            loglik=estimate.loglik,
+            means=_means(estimate, terms),
+            ranges=Ranges.of(typical, np.flatnonzero(estimate.model.sizes)),
+            familiar=CurveSample.of(recipe.components, typical, units),
         )
 
     @property
@@ -181,6 +245,15 @@ class Record:
         return None if self.validation is None else self.validation.error
 
     @property
+    def novelty(self) -> Novelty | None:
+        return self.familiar.novelty if isinstance(self.familiar, CurveSample) else self.familiar
+
+    @property
+    def explained(self) -> float:
+        """The share of the null model's deviance that the fit takes away."""
+        return 1 - self.deviance / self.null_deviance if self.null_deviance else 0.0
+
+    @property
     def unspent(self) -> float:
         """The share of the degrees of freedom that the fit leaves; NaN if it leaves none."""
         count = self.observations or self.nobs
@@ -190,6 +263,22 @@ class Record:
     def variance(self) -> float:
         """The mean deviance, corrected for the degrees of freedom used."""
         return self.deviance / self.unspent
+
+
+def lacking(what: str) -> InputError:
+    return InputError(
+        f"This fit was saved by release 0.1.0 (format version 1), and so lacks what {what} needs. "
+        "Fit it again."
+    )
+
+
+def _means(estimate: Estimate, terms: list[FittedTerm]) -> Means:
+    layout, means = estimate.solution.data.layout, estimate.means
+    parts = np.zeros((*estimate.model.params.shape[:-1], len(terms)))
+    for j, term in enumerate(terms):
+        if not term._term.random_effect:  # Its effects are already differences from the mean.
+            parts[..., j] = term._coef @ means[layout.terms[j]]
+    return Means(parts, means[layout.scalars])
 
 
 def _sd(estimate: Estimate, regression: Regression, j: int, edf: float) -> float:

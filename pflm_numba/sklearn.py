@@ -195,7 +195,7 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
         check_is_fitted(self)
         data, record = self._validated(X, reset=False), self.fit_._record
         if self.formula is not None:
-            return np.asarray(Predictor(record.recipe, record.model, scale).on_data(data, {}, None))
+            return np.asarray(Predictor.of(record, scale).on_data(data, {}, None))
         if is_fdatagrid(data):
             return np.asarray(self.fit_.predict_arrays(data, scale=scale))
         data = in_training_order(data, labels_of(X), self._labels)

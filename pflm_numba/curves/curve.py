@@ -5,9 +5,12 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, ClassVar
 
+import numpy as np
+
 from ..arrays import Array
 from ..fields import Count, Extra, Fields, Floats, ListOf, Maybe, Number, OneOf, Saved
-from ..formula.arguments import Argument
+from ..formula.arguments import ALL_NUMBERED, Argument
+from ..frames.column_names import split_name
 from ..frames.tables import Table
 from .column_checks import left_out
 from .grids import GRID_KINDS, Grid, ascending, given_grid
@@ -61,11 +64,15 @@ class Curve:
         name, run = argument.name, argument.run
         given = None if grid is None else given_grid(grid, repr(name))
         source, labels = CurveSource.learn(name, run, given, data, scope, spoken_for)
-        transforms = transforms_of(argument, source.sorted_grid.values)
+        transforms, text = transforms_of(argument, source.sorted_grid.values), argument.text
         if labels is None:
-            return cls(argument.text, source, transforms, [])
+            return cls(text, source, transforms, [])
+        if run == ALL_NUMBERED:  # It is named as if its ends had been written.
+            ends = np.argsort(source.grid.values)[[0, -1]]
+            source = replace(source, name=":".join(labels.names[k] for k in ends))
+            text = text.replace(name, source.name, 1)
         others = left_out(name, run, labels, data)
-        return cls(argument.text, source, transforms, labels.names, others)
+        return cls(text, source, transforms, labels.names, others)
 
     @property
     def width(self) -> int:
@@ -99,13 +106,28 @@ class Curve:
         transforms[self.waiting] = Msc(mean)
         return replace(self, transforms=transforms)
 
-    def read(self, data: Table, scope: Mapping[str, Any]) -> CurveReading:
-        found, ready = (
-            self.source.read(data, scope, self.array_grid),
-            self.transforms[: self.waiting],
-        )
-        values = transformed(found.values, ready, self.grid.values, found.empty, data, self.text)
-        return replace(found, values=values)
+    def read(self, data: Table, scope: Mapping[str, Any]) -> tuple[CurveReading, Array]:
+        """The curves as they were measured, and their values after the transforms."""
+        found = self.source.read(data, scope, self.array_grid)
+        ready, grid = self.transforms[: self.waiting], self.grid.values
+        return found, transformed(found.values, ready, grid, found.empty, data, self.text)
+
+    def point_name(self, position: int) -> str:
+        (point,) = self.grid.take([position]).index()
+        return f"{point:g}" if self.grid.kind == "number" else str(point)
+
+    def input_name(self, position: int) -> str:
+        return f"{self.text!r} at {self.point_name(position)}"
+
+    @property
+    def axis_label(self) -> str:
+        """The curve's name, with the unit of its grid if the data says what that is."""
+        source = self.source
+        unit = {"date": "date", "duration": "hours"}.get(self.grid.kind)
+        if not unit and source.labelled and source.columns:
+            split = split_name(source.columns[0])
+            unit = split.point.style.unit.strip("()[]") if split else None
+        return f"position along {source.name}" + (f" ({unit})" if unit else "")
 
     def save(self) -> Saved:
         source = self.source

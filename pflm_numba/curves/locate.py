@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, listed
+from ..formula.arguments import ALL_NUMBERED
 from ..frames.column_names import Point, points_after, prefixes_of, split_name
 from ..frames.columns import holds_curves
 from ..frames.tables import Table, is_fdatagrid, levels_of, name_of
@@ -63,14 +64,28 @@ def _in_calendar_order(names: list[str], points: list[Point]) -> Labels | None:
     return found if rising or restart(values, names) else None
 
 
-def by_run(run: list[str], data: Table) -> Labels:
+def _within(head: Point, tail: Point, named: dict[str, Point]) -> dict[str, Point]:
+    """The `named` points that a run with these ends is picked from; none if it is no such run."""
+    alike = {name: point for name, point in named.items() if point.style == head.style}
+    if not alike and not head.style.unit and len({point.style for point in named.values()}) == 1:
+        alike = {k: v for k, v in named.items() if v.style.kind == head.style.kind}  # with a unit
+    low, high = sorted([head.value, tail.value])
+    return alike if sum(low <= point.value <= high for point in alike.values()) > 1 else {}
+
+
+def by_run(run: list[str], data: Table, spoken_for: Container[str] = ()) -> Labels:
     """The columns between two names: by their numbers if they have some, else by position."""
     first, last = run
+    if run == ALL_NUMBERED:
+        if found := by_prefix("", data, spoken_for):
+            return found
+        raise InputError("fn(:) takes all columns that are named by a number, and there are none.")
     for (prefix, head), (other, tail) in zip(prefixes_of(first), prefixes_of(last), strict=False):
-        named = points_after(prefix, data.names).items()
-        points = {name: point for name, point in named if point.style == head.style}
-        values = {point.value for point in points.values()}
-        if (prefix, head.style) != (other, tail.style) or not {head.value, tail.value} <= values:
+        if (prefix, head.style) != (other, tail.style):
+            continue
+        points = _within(head, tail, points_after(prefix, data.names))
+        # An end need not be a column. If it is one, it must be among the points.
+        if not points or any(end in data and end not in points for end in run):
             continue
         if first in points and last in points:
             names = [name for j in _between(first, last, data) if (name := data.names[j]) in points]
@@ -109,7 +124,7 @@ def locate(
         return ("block", column.array) if is_fdatagrid(column.array) else ("cells", column)
     if name in data.blocks:
         return "block", data.blocks[name]
-    if found := by_run(run, data) if run else by_prefix(name, data, spoken_for):
+    if found := by_run(run, data, spoken_for) if run else by_prefix(name, data, spoken_for):
         return "columns", found
     if name in data:
         raise InputError(

@@ -1,7 +1,7 @@
 """Rows on Dask workers, which reduce them to the sums that the in-memory fit uses too."""
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial, reduce
 from typing import Any
@@ -13,7 +13,7 @@ from dask.delayed import Delayed
 
 from ..arrays import HEAD_ROWS, Array, rows_by_label
 from ..design import Design, Predictors, Split
-from ..errors import InputError, listed
+from ..errors import InputError, listed, warn
 from ..families import FAMILIES
 from ..families.interface import Family
 from ..frames.columns import Level
@@ -54,21 +54,34 @@ def check_supported(options: Options, family: Family) -> None:
 
 
 def _total(lazy: list[Delayed]) -> Any:
+    return _lazy_total(lazy).compute()
+
+
+def _lazy_total(lazy: list[Delayed]) -> Delayed:
     """Add up in order on the workers, a few at a time, so that the driver gets one value."""
     while len(lazy) > 1:
         add = Task(reduce, operator.add)
         lazy = [add.later(lazy[k : k + FAN_IN]) for k in range(0, len(lazy), FAN_IN)]
-    return lazy[0].compute()
+    return lazy[0]
 
 
 def _fetched(
     reader: Reader, parts: list[Delayed], counts: list[int], positions: Array
 ) -> tuple[Design, Array]:
     """The usable rows at some ascending positions, brought to the driver, and their fold labels."""
+    return _joined(dask.compute(*_pieces(reader, parts, counts, positions)))
+
+
+def _pieces(
+    reader: Reader, parts: list[Delayed], counts: list[int], positions: Array
+) -> list[Delayed]:
     starts, task = np.cumsum([0, *counts]), Task(reader.take)
     wanted = np.split(positions, np.searchsorted(positions, starts[1:-1]))
-    lazy = [task.later(parts[k], rows - starts[k]) for k, rows in enumerate(wanted) if len(rows)]
-    pieces, labels = zip(*dask.compute(*lazy), strict=True)
+    return [task.later(parts[k], rows - starts[k]) for k, rows in enumerate(wanted) if len(rows)]
+
+
+def _joined(taken: Sequence[tuple[Design, Array]]) -> tuple[Design, Array]:
+    pieces, labels = zip(*taken, strict=True)
 
     def joined(path: str) -> Array:
         return np.concatenate(list(map(operator.attrgetter(path), pieces)))
@@ -92,7 +105,7 @@ class DaskSource(Source):
         recipe.scalars.flags(options.unpenalized)  # refuses a wrong name here, not on a worker
         # An offset that came as values has a column only here, so prediction must be given one.
         self.recipe = replace(recipe, offset_option=True) if parts.added_offset else recipe
-        self.reader = Reader(recipe, options)
+        self.reader, self._taken = Reader(recipe, options), list[tuple[Design, Array]]()
         report("Counting rows", 0, 1)
         survey = _total(list(map(Task(self.reader.survey).later, parts.lazy)))
         self.counts, self.nobs, self.tally = survey.counts, sum(survey.counts), survey.tally
@@ -100,6 +113,8 @@ class DaskSource(Source):
         self.tally.tell(options.missing)
         advice = "Average them, or keep them in one fold with labels in cv=; Dask has no groups=."
         warn_of_replicates(survey.samples, advice)
+        for doubt in survey.doubts:
+            warn(doubt)
         self.labels = sorted(survey.labels, key=str)
         needs = [written.term.leading_rows(self.nobs) for written in recipe.terms]
         self.head = self.taker()(np.arange(min(max([HEAD_ROWS, *needs]), self.nobs)))
@@ -161,11 +176,24 @@ class DaskSource(Source):
         self, model: Model, eta: Array | None, truncated: dict[int, Basis]
     ) -> ResidualSums:
         report("Checking the fit", 0, 1)
-        sums: ResidualSums = self._summed(partial(self.reader.residual_sums, model, truncated))
+        total = self._lazy_sum(partial(self.reader.residual_sums, model, truncated))
+        # Fetched in the same pass, the typical rows cost no reading of their own.
+        rows = folds.sampled_rows(self.nobs, None, self.typical_count)
+        wanted = [] if self._taken else _pieces(self.reader, self.parts.lazy, self.counts, rows)
+        sums: ResidualSums
+        sums, *taken = dask.compute(total, *wanted)
+        self._taken += taken
         return sums
+
+    def typical_rows(self) -> tuple[Predictors, Array | None]:
+        design, labels = _joined(self._taken)
+        return design.predictors, pd.factorize(labels)[0] if len(labels) else None
 
     def _summed(self, function: Callable[[Part, int], Any]) -> Any:
         """One pass: the total of `function(partition, number of usable rows before it)`."""
+        return self._lazy_sum(function).compute()
+
+    def _lazy_sum(self, function: Callable[[Part, int], Any]) -> Delayed:
         task, starts = Task(function), np.cumsum([0, *self.counts])
         occupied = np.flatnonzero(self.counts)
-        return _total([task.later(self.parts.lazy[k], starts[k]) for k in occupied])
+        return _lazy_total([task.later(self.parts.lazy[k], starts[k]) for k in occupied])

@@ -20,21 +20,24 @@ class LazyRows:
     parts: Partitions
     counts: list[int]  # of each partition's usable rows
 
-    def values(self, recipe: Recipe, model: Model, *, residual: bool) -> Any:
+    def values(self, recipe: Recipe, model: Model, kind: str) -> Any:
         """A Dask Series if the data was a frame, and else a Dask array."""
         parts = self.parts
-        task = Task(partition_values, recipe, model, parts.options, residual)
+        task = Task(partition_values, recipe, model, parts.options, kind)
         if parts.frame is not None:
             return parts.frame.map_partitions(task, meta=(recipe.response.name, float))
         return as_array([task.later(part).to_numpy() for part in parts.lazy], self.counts)
 
 
 def partition_values(
-    recipe: Recipe, model: Model, options: Options, residual: bool, part: Part
+    recipe: Recipe, model: Model, options: Options, kind: str, part: Part
 ) -> pd.Series:
-    """The fitted values, or the residuals, of one partition's usable rows."""
+    """The "fitted", "resid" or "link" values of one partition's usable rows."""
     data = as_table(part)
     design, rows = TrainingData.read(recipe, data, {}, options).design(recipe, options)
-    fitted = design.family.mean(model.linear(design.predictors))
-    values = design.family.observed(design.y) - fitted if residual else fitted
+    values = model.linear(design.predictors)
+    if kind == "resid":
+        values = design.family.raw_residuals(design.y, values, design.weights)
+    elif kind == "fitted":
+        values = design.family.mean(values)
     return pd.Series(values, data.frame.index[rows], name=recipe.response.name)

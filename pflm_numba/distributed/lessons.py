@@ -19,7 +19,6 @@ from ..options import Options
 from ..problem.posing import MOST_SUMMED_SCALARS
 from ..recipe.learning import Lesson, censuses, learn
 from ..recipe.recipe import Recipe
-from ..recipe.response import Response
 from ..recipe.to_design import TrainingData
 from .lazy_tables import Part, Partitions, Task
 
@@ -89,7 +88,7 @@ def _learn(recipe: Recipe, parts: list[_PartLesson]) -> tuple[Recipe, list[str |
     lessons = [part.lesson for part in parts]
     responses = [lesson.response for lesson in lessons]
     joined = Lesson(
-        response=_joined(responses, _variables(recipe.response), categorical),
+        response=_joined(responses, recipe.response.variables, categorical),
         predictors=[
             _joined([lesson.predictors[k] for lesson in lessons], encoding.variables, categorical)
             for k, encoding in enumerate(recipe.encodings)
@@ -98,10 +97,6 @@ def _learn(recipe: Recipe, parts: list[_PartLesson]) -> tuple[Recipe, list[str |
     if not len(joined.response):
         raise InputError(NO_ROWS)
     return learn(recipe, joined, SCALARS), doubts
-
-
-def _variables(response: Response) -> list[str]:
-    return response.encoding.variables if response.encoding else [response.name]
 
 
 def _joined(

@@ -44,6 +44,7 @@ class Overview:
     tally: Tally
     labels: set[Level]  # of folds
     samples: list[Sample]
+    doubts: list[str]  # the first partition's that has any
 
     def __add__(self, other: "Overview") -> "Overview":
         return Overview(
@@ -52,6 +53,7 @@ class Overview:
             self.tally + other.tally,
             self.labels | other.labels,
             list(map(operator.add, self.samples, other.samples)),
+            self.doubts or other.doubts,
         )
 
 
@@ -84,6 +86,7 @@ class Reader:
             tally=training.tally(self.recipe),
             labels=set() if labels is None else set(pd.unique(labels)[: MOST_FOLDS + 1]),
             samples=samples_of(design, labels),
+            doubts=training.no_data_warnings(self.recipe),
         )
 
     def take(self, part: Part, positions: Array) -> tuple[Design, Array]:

@@ -88,6 +88,16 @@ class Binomial(RowWiseFamily):
     def deviance_scale(self, y: Array, weights: Array) -> float:
         return float(weights @ y)
 
+    def saturated(self, y: Array, weights: Array) -> float:
+        """The log of the number of orders that each row's trials could have come in."""
+        from scipy.special import betaln
+
+        mixed = (y > 0) & (y < 1)
+        trials, share = weights[mixed], y[mixed]
+        return float(
+            -np.sum(np.log1p(trials) + betaln(trials * share + 1, trials * (1 - share) + 1))
+        )
+
     def near(self, y: Array, mean: float) -> Array:
         return np.asarray(2 * y - 1)
 
@@ -108,4 +118,11 @@ class Binomial(RowWiseFamily):
     def describe(self, classes: list[Level] | None) -> str:
         assert classes
         other, event = map(shown, classes)
-        return f"binomial, logit link; the event is {event}, against {other}"
+        which = f"; the event is {event}, against {other}"
+        return "binomial, logit link" + which * (classes != [0, 1])
+
+    def caveat(self, name: str, classes: list[Level] | None) -> str | None:
+        if not classes or classes == [0, 1]:
+            return None
+        column, other = name if name.isidentifier() else f"`{name}`", classes[0]
+        return f"To make {other!r} the event, write I({column} == {other!r}) on the left of ~."

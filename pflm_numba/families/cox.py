@@ -100,6 +100,9 @@ class Cox(CoupledFamily):
     def deviance_scale(self, y: Array, weights: Array) -> float:
         return self.event_rate(y, weights)
 
+    def informative(self, observations: float) -> float:
+        return self.events
+
     def raw_residuals(self, y: Array, eta: Array, weights: Array) -> Array:
         return np.asarray(self.residual(y, eta, weights) / weights)
 

@@ -1,5 +1,7 @@
 """A positive number whose spread is in proportion to its mean, with the log link."""
 
+import math
+
 import numpy as np
 
 from ..arrays import Array
@@ -42,6 +44,14 @@ class Gamma(RowWiseFamily):
 
     def curvature(self, y: Array, eta: Array, weights: Array) -> Array:
         return np.asarray(np.ones_like(eta) * weights)
+
+    def saturated(self, y: Array, weights: Array) -> float:
+        return float(-weights @ np.log(y))
+
+    def log_likelihood(self, deviance: float, saturated: float, log_precision: float) -> float:
+        """As in R, the dispersion is taken to be the mean deviance."""
+        shape = 1 / max(deviance, 1e-12)
+        return saturated + shape * (math.log(shape) - 1) - math.lgamma(shape) - 0.5
 
     def near(self, y: Array, mean: float) -> Array:
         return self.link(y + 0.01 * mean)

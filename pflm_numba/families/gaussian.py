@@ -27,6 +27,10 @@ class Gaussian(RowWiseFamily):
     def row_deviance(self, y: Array, eta: Array) -> Array:
         return np.asarray((y - eta) ** 2)
 
+    def log_likelihood(self, deviance: float, saturated: float, log_precision: float) -> float:
+        variance = math.log(2 * math.pi * deviance) if deviance else -math.inf
+        return (log_precision - variance - 1) / 2
+
     def outcome(self, y: Array) -> Array:
         return np.zeros(len(y))
 

@@ -198,6 +198,18 @@ class Family(ABC):
         """The size of the terms that cancel in the deviance of a perfect fit."""
         return 1.0
 
+    def saturated(self, y: Array, weights: Array) -> float:
+        """The weighted log likelihood at a deviance of zero, without any that a free scale adds."""
+        return 0.0
+
+    def log_likelihood(self, deviance: float, saturated: float, log_precision: float) -> float:
+        """That of one observation, from the means of those and of the relative precisions' logs."""
+        return saturated - deviance / 2
+
+    def informative(self, observations: float) -> float:
+        """How many of the observations the BIC counts."""
+        return observations
+
     def with_best_shape(self, y: Array, eta: Array, counts: Array, edf: float) -> Self:
         """The family that suits a fit with so many degrees of freedom, to rows of these counts."""
         return self
@@ -280,6 +292,10 @@ class Family(ABC):
 
     def describe(self, classes: list[Level] | None) -> str:
         return self.name
+
+    def caveat(self, name: str, classes: list[Level] | None) -> str | None:
+        """What the summary should say of how the response `name` was read."""
+        return None
 
     def describe_fit(self, explained: float, variance: float, dispersion: float) -> str:
         """`explained` is a share of the null deviance, and `variance` the mean deviance left."""

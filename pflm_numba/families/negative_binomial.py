@@ -50,6 +50,13 @@ class NegativeBinomial(Poisson):
         mean = self.mean(eta)
         return np.asarray(mean / (1 + mean / self.theta) * weights)
 
+    def saturated(self, y: Array, weights: Array) -> float:
+        from scipy.special import betaln, xlogy
+
+        theta = self.theta
+        ways = -betaln(y + 1, theta) - np.log(y + theta)
+        return float(weights @ (ways + xlogy(y, y / (y + theta)) - theta * np.log1p(y / theta)))
+
     def null_intercept(self, y: Array, offset: Array, weights: Array) -> float:
         from scipy.optimize import brentq
 

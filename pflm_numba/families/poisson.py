@@ -40,6 +40,11 @@ class Poisson(RowWiseFamily):
     def deviance_scale(self, y: Array, weights: Array) -> float:
         return float(weights @ y)
 
+    def saturated(self, y: Array, weights: Array) -> float:
+        from scipy.special import gammaln, xlogy
+
+        return float(weights @ (xlogy(y, y) - y - gammaln(y + 1)))
+
     def near(self, y: Array, mean: float) -> Array:
         return self.link(y + 0.1 * mean)
 

@@ -12,7 +12,8 @@ from ..errors import InputError
 
 _LABEL = r"\s*(?:`([^`]*)`|([-\w.]+))\s*"
 _NAME_OR_RUN = re.compile(rf"{_LABEL}(?::{_LABEL})?")
-_NOT_PYTHON = re.compile(rf"{_LABEL}:{_LABEL}|`[^`]*`")
+_NOT_PYTHON = re.compile(rf"{_LABEL}:{_LABEL}|`[^`]*`|(?<=\()\s*:\s*(?=[,)])")
+ALL_NUMBERED = ["", ""]  # the run that a colon alone stands for
 _STAND_IN = "_pflm_"
 _OPERATORS = {
     ast.Add: "np.add",
@@ -57,6 +58,8 @@ def evaluated(node: ast.expr, scope: Mapping[str, Any], what: str) -> Any:
 
 def read_argument(text: str, scope: Mapping[str, Any]) -> Argument | None:
     """The argument, or None if it is not one curve or column inside some calls."""
+    if text.strip() == ":":
+        return Argument(":", ":", ALL_NUMBERED)
     if found := _NAME_OR_RUN.fullmatch(text):
         labels = [label.strip() for label in found.groups() if label is not None]
         name = ":".join(labels)

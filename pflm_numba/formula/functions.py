@@ -3,14 +3,33 @@
 import ast
 import re
 from collections.abc import Container
+from typing import Any
 
 import numpy as np
+from formulaic.transforms import basis_spline
+from formulaic.utils.stateful_transforms import stateful_transform
 
-from ..errors import InputError, suggestion
+from ..errors import InputError, counted, suggestion, warn
+
+
+@stateful_transform  # type: ignore[untyped-decorator]
+def _bs(x: Any, *args: Any, _state: dict[str, Any], **options: Any) -> Any:
+    """formulaic's B-splines, which go on beyond the training range as R's do, with a warning."""
+    if "knots" in _state and "extrapolation" not in options and len(args) < 7:
+        values, low, high = np.asarray(x, float), _state["lower_bound"], _state["upper_bound"]
+        if len(outside := values[(values < low) | (values > high)]):
+            options["extrapolation"] = "extend"
+            warn(
+                f"bs() was fitted from {low:g} to {high:g}, and {counted(len(outside), 'row')} "
+                f"outside that, such as {outside[0]:g}, can only be extrapolated. That is "
+                "unreliable; s() extrapolates more safely."
+            )
+    return basis_spline(x, *args, _state=_state, **options)
+
 
 # formulaic's exp10(x) is x ** 10. Fits saved with it keep it, so ours goes by another name.
 EXP10 = "_pflm_exp10"
-SUPPLIED = {EXP10: lambda x: 10.0**x}
+SUPPLIED = {EXP10: lambda x: 10.0**x, "bs": _bs}
 
 TRANSFORMS = frozenset(
     {"C", "I", "Diff", "Helmert", "Poly", "Sum", "Treatment"}

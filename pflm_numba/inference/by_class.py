@@ -24,6 +24,21 @@ def along(posterior: Posterior, direction: Array) -> Posterior:
     )
 
 
+def linear_predictors(posterior: Posterior, columns: Array) -> tuple[Array, Array]:
+    """Each row's linear predictors and their covariance, from its centred `columns`."""
+    assert posterior.intercepts
+    values, lower = posterior.intercepts
+    depth, rows = len(values), np.column_stack([columns, np.ones(len(columns))])
+    joint = np.vstack([np.hstack([posterior.covariance, lower[:, :-depth].T]), lower])
+    covariances = np.empty((len(rows), depth, depth))
+    for part in blocks(len(rows), len(joint) * depth):
+        half = (rows[part] @ joint.reshape(rows.shape[1], -1)).reshape(
+            -1, depth, rows.shape[1], depth
+        )
+        covariances[part] = np.einsum("racb,rc->rab", half, rows[part])
+    return rows @ np.append(posterior.coef, values).reshape(-1, depth), covariances
+
+
 def log_odds(
     posterior: Posterior, contrasts: Array, predictors: Predictors, bases: list[Basis]
 ) -> tuple[Array, Array]:
@@ -33,19 +48,12 @@ def log_odds(
     """
     from scipy.special import logsumexp, softmax
 
-    assert posterior.intercepts
-    (values, lower), depth = posterior.intercepts, contrasts.shape[1]
-    first = along(posterior, np.eye(depth)[0])
-    rows = np.column_stack([first.columns(predictors, bases), np.ones(len(predictors))])
-    joint = np.vstack([np.hstack([posterior.covariance, lower[:, :-depth].T]), lower])
-    covariances = first.outside_variance(predictors, bases)[:, None, None] * np.eye(depth)
-    for part in blocks(len(rows), len(joint) * depth):
-        half = (rows[part] @ joint.reshape(rows.shape[1], -1)).reshape(
-            len(rows[part]), depth, -1, depth
-        )
-        covariances[part] += np.einsum("racb,rc->rab", half, rows[part])
-    scores = rows @ np.append(posterior.coef, values).reshape(-1, depth) @ contrasts.T
-    odds, variances = np.empty((2, len(contrasts), len(rows)))
+    identity = np.eye(contrasts.shape[1])
+    first = along(posterior, identity[0])
+    etas, covariances = linear_predictors(posterior, first.columns(predictors, bases))
+    covariances += first.outside_variance(predictors, bases)[:, None, None] * identity
+    scores = etas @ contrasts.T
+    odds, variances = np.empty((2, len(contrasts), len(etas)))
     for k, own in enumerate(contrasts):
         others = np.delete(scores, k, axis=1)
         odds[k] = scores[:, k] - logsumexp(others, axis=1)

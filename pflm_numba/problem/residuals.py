@@ -1,12 +1,15 @@
 """The sums over rows that give a fit's deviance, and certify the bases that were truncated."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..arrays import Array
 from ..design import Design
+from ..families.interface import Family
 from ..terms.basis import Basis
+from .weighting import Weighting
 
 
 @dataclass(frozen=True, eq=False)
@@ -15,6 +18,8 @@ class ResidualSums:
 
     weight: float
     deviance: float
+    saturated: float  # as the family has it
+    log_weights: float
     # By the position of each term whose basis is truncated, with a row for each linear predictor.
     pulls: dict[int, Array]
 
@@ -25,6 +30,8 @@ class ResidualSums:
         return cls(
             weight=float(design.weights.sum()),
             deviance=float(family.deviance(design.y, eta, design.weights)),
+            saturated=family.saturated(design.y, design.weights),
+            log_weights=float(np.log(design.weights).sum()),
             pulls={
                 j: np.array([basis.pull(inputs[j], each) for each in residuals])
                 for j, basis in truncated.items()
@@ -33,4 +40,16 @@ class ResidualSums:
 
     def __add__(self, other: "ResidualSums") -> "ResidualSums":
         pulls = {j: pull + other.pulls[j] for j, pull in self.pulls.items()}
-        return ResidualSums(self.weight + other.weight, self.deviance + other.deviance, pulls)
+        return ResidualSums(
+            weight=self.weight + other.weight,
+            deviance=self.deviance + other.deviance,
+            saturated=self.saturated + other.saturated,
+            log_weights=self.log_weights + other.log_weights,
+            pulls=pulls,
+        )
+
+    def log_likelihood(self, family: Family, weighting: Weighting, rows: int) -> float:
+        precisions = weighting.kind in ("auto", "precision")
+        relative = (self.log_weights / rows - math.log(self.weight / rows)) * precisions
+        means = self.deviance / self.weight, self.saturated / self.weight, relative
+        return weighting.mass(rows, family) * family.log_likelihood(*means)

@@ -26,6 +26,7 @@ class Samples(ABC):
     bounds_gap = True  # whether a certified gap is a bound, rather than Newton's estimate
     strides = True  # whether solving a few values of lam at a time costs no more
     elsewhere: Elsewhere | None = None
+    means: Array  # the plain ones of the table's columns, in the first fold
 
     def __init__(
         self, layout: Layout, moments: Sequence[Moments], test_weights: Array, sizes: Array
@@ -88,6 +89,7 @@ class SummedSamples(Samples):
     def __init__(self, layout: Layout, train: Array, test: Array, nobs: int) -> None:
         """`train` and `test` are `cross_sums`, under weights that add up to 1 over `nobs` rows."""
         self.covs, self.test = np.empty(train[:, 1:, 1:].shape), test
+        self.means = train[0, 0, 1:] / train[0, 0, 0]
         pairs = zip(train, self.covs, strict=True)
         moments = [SummedMoments.of(sums, layout.intercept, out) for sums, out in pairs]
         super().__init__(layout, moments, test[:, 0, 0].copy(), nobs * train[:, 0, 0])
@@ -122,9 +124,11 @@ class RowSamples(Samples):
         self.table, self.test = table, test
         self.train_totals = train.sum(axis=1)
         self.train = train / self.train_totals[:, None]
+        all_powers = first_powers(table, train)
+        self.means = all_powers[0, 0]
         self.rows = [
             RowMoments(table, weights, layout.intercept, powers=powers)
-            for weights, powers in zip(self.train, first_powers(table, train), strict=True)
+            for weights, powers in zip(self.train, all_powers, strict=True)
         ]
         super().__init__(layout, self.rows, test.sum(axis=1), np.count_nonzero(train, axis=1))
         # Least squares has taken the offset from the response already.

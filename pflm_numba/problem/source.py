@@ -10,13 +10,13 @@ from typing import Self
 import numpy as np
 
 from ..arrays import Array
-from ..design import Design, Split
+from ..design import Design, Predictors, Split
 from ..families.interface import Family
 from ..model import Model
 from ..options import Options
 from ..terms.basis import Basis
 from ..terms.inputs import Inputs
-from ..terms.training import Summarise, TrainingRows, summaries
+from ..terms.training import Summarise, TrainingRows, random_rows, summaries
 from .coupled_survey import CoupledSurvey
 from .folds import (
     MOST_SURVEYED_FOLDS,
@@ -34,6 +34,9 @@ from .posing import Problem, posed
 from .residuals import ResidualSums
 from .survey import RowSurvey, Survey
 from .weighting import Weighting
+
+# The typical rows are as many as make this many cells, within these bounds.
+TYPICAL_CELLS, TYPICAL_ROWS = 2**20, (300, 1000)
 
 
 class Source(ABC):
@@ -99,6 +102,15 @@ class Source(ABC):
     def sample(self, count: int) -> tuple[Design, list[Split]]:
         """At most `count` random rows, and their folds; none if each row or group is to be one."""
 
+    @property
+    def typical_count(self) -> int:
+        width = sum(term.width for term in {component.term for component in self.head.components})
+        return int(np.clip(TYPICAL_CELLS // max(width, 1), *TYPICAL_ROWS))
+
+    @abstractmethod
+    def typical_rows(self) -> tuple[Predictors, Array | None]:
+        """After a fit: `typical_count` random rows, and codes for any that belong together."""
+
     @abstractmethod
     def survey(self, layout: Layout, *, with_folds: bool) -> Survey: ...
 
@@ -148,6 +160,13 @@ class MemorySource(Source):
         if isinstance(design.cv, int) and (units is None or are_small(units[rows])):
             return replace(sample, groups=None if units is None else units[rows]), []
         return sample, restricted(at_most(MOST_SURVEYED_FOLDS, self.splits), rows)
+
+    def typical_rows(self) -> tuple[Predictors, Array | None]:
+        design = self.head
+        units = design.cv if isinstance(design.cv, np.ndarray) else None
+        units = units if (together := kept_together(design)) is None else together
+        rows = random_rows(self.nobs, self.typical_count, seed=0)
+        return design.predictors.take(rows), None if units is None else units[rows]
 
     def _rows(self, layout: Layout) -> Rows:
         design = self.head

@@ -1,7 +1,8 @@
 """What training learns about turning data into predictors, as one value that prediction replays."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,8 @@ from numpy.typing import ArrayLike
 
 from ..arrays import Array, check_allocation
 from ..design import Component, Predictors
-from ..errors import InputError
+from ..errors import InputError, warn
+from ..frames.codes import code_warnings
 from ..frames.columns import finite_numbers, incomplete_rows, named_numbers
 from ..frames.encoding import Encoding
 from ..frames.missing import Tally
@@ -53,6 +55,14 @@ class Reading:
     def note_lacking(self, name: str, rows: ArrayLike) -> None:
         if np.any(rows):
             self.lacking[name] = self.lacking.get(name, False) | np.asarray(rows)
+
+    def code_warnings(self, usable: Array, *, only_transformed: bool = False) -> Iterator[str]:
+        """A sentence on each curve whose measured values plainly hold a code for no data."""
+        measured = {curve: raw for found in self.terms for curve, raw in found.measured.items()}
+        for curve, values in measured.items():
+            if curve.transforms or not only_transformed:
+                describe = replace(curve, text=curve.source.name).input_name
+                yield from code_warnings(values, usable, self.data, describe, alike=True)
 
     @property
     def complete(self) -> Array:
@@ -182,5 +192,8 @@ class Recipe:
         predictors = self.predictors(reading, reading.complete)
         self.count_gaps(reading, reading.complete, tally)
         tally.tell(self.missing)
+        # A transform can hide a code from the check of the predictors' ranges.
+        for doubt in islice(reading.code_warnings(reading.complete, only_transformed=True), 1):
+            warn(doubt)
         rows = np.flatnonzero(reading.complete)
         return predictors.take(rows), rows

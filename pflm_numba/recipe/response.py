@@ -68,6 +68,11 @@ class Response:
         )
 
     @property
+    def variables(self) -> list[str]:
+        """The names of the columns that `read` gives."""
+        return self.encoding.variables if self.encoding else [self.name]
+
+    @property
     def class_index(self) -> pd.Index | None:
         """The classes, if each has a linear predictor."""
         return pd.Index(self.classes, name=self.name) if self.family.axes else None

@@ -17,6 +17,7 @@ from ..frames.tables import Table
 from ..options import Options
 from .learning import Lesson, across_rows, censuses, learn
 from .matching import match_formula
+from .no_data import no_data_warnings
 from .recipe import Reading, Recipe
 from .response import lacks_value
 from .user_folds import are_labels, codes, resolve_cv
@@ -90,6 +91,9 @@ class TrainingData:
         recipe.count_gaps(self.reading, self.usable, tally)
         return tally
 
+    def no_data_warnings(self, recipe: Recipe) -> list[str]:
+        return no_data_warnings(recipe, self.reading, self.response, self.usable)
+
     def design(self, recipe: Recipe, options: Options) -> tuple[Design, Array]:
         """The design of the usable rows, without folds, and those rows' positions."""
         unpenalized, usable = recipe.scalars.flags(options.unpenalized), self.usable
@@ -140,7 +144,8 @@ def prepare(parsed: Parsed, data: Table, scope: Mapping[str, Any], options: Opti
     observed = family.observed(design.y)
     if family.is_degenerate(design.y):
         raise InputError(f"The response {response.name!r} is {observed[0]:g} in every usable row.")
-    for doubt in family.doubts(design.y, response.name, response.classes):
+    doubts = family.doubts(design.y, response.name, response.classes)
+    for doubt in [*doubts, *training.no_data_warnings(recipe)]:
         warn(doubt)
     tally.tell(options.missing)
     if message := across_rows(recipe.all_encodings):

@@ -1,6 +1,7 @@
 """Estimates with their intervals, as the frames that a fit, its summary and its plots show."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -8,30 +9,30 @@ import pandas as pd
 from ..arrays import Array
 from ..compiled.threads import managed_threads
 from ..errors import InputError, listed, shown, suggestion
-from ..inference.by_class import along
+from ..inference.by_class import along, linear_predictors
 from ..inference.intervals import critical_value, two_sided_pvalues
 from ..inference.posterior import Posterior
 from ..inference.uncertainty import AnyUncertainty
-from ..record import FittedTerm, Record
+from ..record import FittedTerm, FittedTerms, Record
+from ..terms.fn import Slope
+from ..terms.inputs import Inputs
 from ..terms.term import Term
 
 
 def find_term(record: Record, name: str | None, kind: type[Term] = Term) -> FittedTerm:
     """The term of that name and kind. None stands for the only one."""
-    terms = {term.name: term for term in record.terms if isinstance(term._term, kind)}
+    terms = FittedTerms({term.name: term for term in record.terms if isinstance(term._term, kind)})
     names = list(terms)
     if not names:
         others = " For its other terms, call effect()." * bool(record.terms)
         raise InputError(f"The model has no fn() term.{others}")
     if name is None and len(names) == 1:
         return terms[names[0]]
-    by_text = {"".join(known.split()): term for known, term in terms.items()}
-    found = terms.get(name) or by_text.get("".join(name.split())) if isinstance(name, str) else None
-    if found is None:
+    if not isinstance(name, str) or name not in terms:
         raise InputError(
             f"term must be one of {listed(names, 10)}, not {shown(name)}." + suggestion(name, names)
         )
-    return found
+    return terms[name]
 
 
 def by_column(record: Record, columns: Mapping[str, Array], index: pd.Index) -> pd.DataFrame:
@@ -100,6 +101,32 @@ def scalar_table(
     columns = {"coef": record.model.params[..., positions], "debiased": estimate, "se": error}
     columns |= _bounds(estimate, reach * error) | {"pvalue": pvalues}
     return by_column(record, columns, coefficients(record).index[positions])
+
+
+@managed_threads()
+def intercept_interval(record: Record, uncertainty: AnyUncertainty, level: float) -> pd.DataFrame:
+    """One row with the columns lower and upper: the linear predictor where all else adds zero."""
+    if not (record.recipe.intercept and record.family.has_level):
+        raise InputError("The model has no intercept.")
+    joint, family = uncertainty.adjusted, record.family
+    first = along(joint, np.eye(family.depth)[0]) if family.axes else joint
+    # What a slope's basis leaves out matters here, since a curve of zeros is far from the others.
+    outside: Any = sum(
+        prior * term._basis.unspanned_variance(Inputs(np.zeros((1, term._term.width))))
+        for term, prior in zip(record.terms, joint.prior_variances, strict=True)
+        if isinstance(term._term, Slope)
+    )
+    outside += joint.omitted.means**2 @ joint.omitted.variances if joint.omitted else 0.0
+    if family.axes:
+        mix = family.by_class(np.eye(family.depth))
+        (values,), (covariance,) = linear_predictors(joint, -first.centre[None])
+        own = np.vecdot(mix @ (covariance + outside * np.eye(family.depth)), mix)
+        centre, variance = (mix @ values)[:, None], own[:, None]
+    else:
+        centre = np.array([joint.level - joint.centre @ joint.coef])
+        variance = joint.level_variance + joint.centre @ joint.covariance @ joint.centre + outside
+    spread = critical_value(level, joint.freedom) * np.sqrt(np.maximum(variance, 0))
+    return by_column(record, _bounds(centre, spread), pd.Index(["Intercept"]))
 
 
 def _bounds(centre: Array, spread: Array) -> dict[str, Array]:

@@ -1,5 +1,6 @@
 """The fitted model."""
 
+import math
 from collections.abc import Mapping
 from os import PathLike
 from typing import TYPE_CHECKING, Any
@@ -7,15 +8,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ..checks import check_choice
+from ..checks import check_choice, check_flag
 from ..compiled.threads import managed_threads
 from ..errors import InputError
 from ..formula.parsing import callers_scope
 from ..inference.uncertainty import AnyUncertainty
-from ..record import FittedTerm, Record
+from ..record import FittedTerm, FittedTerms, Record, lacking
 from ..terms.fn import Slope
 from . import effects, prediction
-from .in_sample import InSample, in_sample_values
+from .in_sample import InSample, cv_fitted, in_sample_link, in_sample_values
 
 if TYPE_CHECKING:  # These two, and `saving`, are imported on first use, for a quicker start.
     from .plots import Plots
@@ -41,7 +42,8 @@ class Fit:
         A Series if each class has one. A Cox model has none, and this is the constant that makes
         the training rows' log hazards average zero.
     terms : dict of str to FittedTerm
-        The penalised terms, by name: curves, smooths, random effects and ridge blocks.
+        The penalised terms, by name: curves, smooths, random effects and ridge blocks. The slope
+        of ``fn(X)`` is named ``X``, and wherever a term is asked for, either name will do.
     lam : float
         The scalars' penalty; 0 if none is penalised and none was given.
     objective, gap : float
@@ -71,7 +73,9 @@ class Fit:
             intercept if classes is None else pd.Series(intercept, classes, copy=True)
         )
         self.lam, self.edf, self.theta = record.lam, record.edf, record.family.theta
-        self.terms: Mapping[str, FittedTerm] = {term.name: term for term in record.terms}
+        self.terms: Mapping[str, FittedTerm] = FittedTerms(
+            {term.name: term for term in record.terms}
+        )
         self.objective, self.gap, self.converged = record.objective, record.gap, record.converged
         self.nobs, self.cv_error = record.nobs, record.cv_error
         self.classes = record.recipe.response.classes
@@ -105,14 +109,48 @@ class Fit:
         return self._uncertainty.selected.dispersion
 
     @property
+    def r_squared(self) -> float:
+        """The share of the variance explained; for other families, that of the deviance."""
+        return self._record.explained
+
+    @property
+    def loglik(self) -> float:
+        """The log likelihood of the training rows at the fit, without the penalties.
+
+        For a Cox model it is the partial likelihood. Random effects count at their fitted values.
+        """
+        if self._record.loglik is None:
+            raise lacking("the likelihood")
+        return self._record.loglik
+
+    @property
+    def aic(self) -> float:
+        """``-2 * loglik + 2 * edf``. As in statsmodels, the noise level is not counted."""
+        return 2 * (self.edf - self.loglik)
+
+    @property
+    def bic(self) -> float:
+        """``-2 * loglik + log(n) * edf``, where n counts observations, or a Cox model's events."""
+        count = self._record.family.informative(self._record.observations or self.nobs)
+        return math.log(count) * self.edf - 2 * self.loglik
+
+    @property
     def fitted(self) -> Any:
         """The mean response of the rows used: a Series, or lazy if the data was in Dask."""
-        return in_sample_values(self._record, self._in_sample, residual=False)
+        return in_sample_values(self._record, self._in_sample, "fitted")
 
     @property
     def resid(self) -> Any:
         """The response less `fitted`; for a Cox model, the martingale residuals."""
-        return in_sample_values(self._record, self._in_sample, residual=True)
+        return in_sample_values(self._record, self._in_sample, "resid")
+
+    @property
+    def cv_fitted(self) -> Any:
+        """The out-of-fold predictions behind `cv_error`, like `fitted`; None if nothing was tuned.
+
+        A row that several folds test gets their mean, and one that none tests gets NaN.
+        """
+        return cv_fitted(self._record, self._in_sample)
 
     @property
     def cv_errors(self) -> pd.DataFrame | None:
@@ -206,12 +244,14 @@ class Fit:
         found = effects.find_term(self._record, term)
         return effects.term_band(self._record, self._uncertainty, found, level, grid=_points(grid))
 
-    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
+    def conf_int(self, level: float = 0.95, *, intercept: bool = False) -> pd.DataFrame:
         """Confidence intervals for all scalars that hold under selection, also with p > n.
 
         Parameters
         ----------
         level : float
+        intercept : bool
+            Put the intercept's interval first, in a row named ``Intercept``.
 
         Returns
         -------
@@ -219,19 +259,26 @@ class Fit:
             ``lower`` and ``upper``, centred on debiased estimates rather than on `params`. They
             are NaN for a scalar that is constant or that others determine.
         """
-        return self._all_scalars(level)[["lower", "upper"]]
+        check_flag("intercept", intercept)
+        table = self._all_scalars(level)[["lower", "upper"]]
+        if not intercept:
+            return table
+        first = effects.intercept_interval(self._record, self._uncertainty, level)
+        return pd.concat([first, table]) if len(table) else first
 
     def _all_scalars(self, level: float) -> pd.DataFrame:
         positions = np.arange(len(self._record.unpenalized))
         return effects.scalar_table(self._record, self._uncertainty, positions, level)
 
-    def predict(self, data: Any, *, scale: str = "response", offset: Any = None) -> Any:
+    def predict(self, data: Any = None, *, scale: str = "response", offset: Any = None) -> Any:
         """Predict for each row of `data`, which needs no response.
+
+        It warns of rows that lie very far outside the training data. `novelty` is more sensitive.
 
         Parameters
         ----------
         data : DataFrame, Polars, Arrow or Dask table, dict, or one row as a Series
-            Curves may be on another grid over the same domain.
+            Curves may be on another grid over the same domain. By default, the training rows.
         scale : {"response", "link"}
             The mean, or the linear predictor. For a Cox model, the hazard relative to an average
             training row, or its log.
@@ -243,8 +290,37 @@ class Fit:
         Series
             With the index of `data`, and NaN where a row lacks a value. Lazy for a Dask frame.
         """
-        predictor = prediction.Predictor(self._record.recipe, self._record.model, scale)
-        return predictor.on_data(data, callers_scope(), offset)
+        predictor = prediction.Predictor.of(self._record, scale)
+        if data is not None:
+            return predictor.on_data(data, callers_scope(), offset)
+        if offset is not None:
+            raise InputError("offset= goes with new data. The training rows have their own.")
+        if scale == "link":
+            return in_sample_link(self._record, self._in_sample, self._uncertainty)
+        return self.fitted
+
+    @managed_threads()
+    def novelty(self, data: Any) -> pd.DataFrame:
+        """How unlike the training curves those of each row are.
+
+        Parameters
+        ----------
+        data
+            As for `predict`, but in memory. Only the terms with curves are read.
+
+        Returns
+        -------
+        DataFrame
+            ``leverage`` is Hotelling's T^2 on a curve's leading principal components. ``residual``
+            is Q, the sum of squares that those leave, over the curve's total variance in training.
+            Both add up over several curves. ``flagged`` says that one of them is too large, as it
+            is for about 1% of new rows that are like the training rows.
+        """
+        return prediction.novelty(self._record, data, callers_scope())
+
+    def _scorable(self, data: Any, offset: Any) -> prediction.ScorableRows:
+        recipe, ranges = self._record.recipe, self._record.ranges
+        return prediction.ScorableRows.of(recipe, data, callers_scope(), offset, ranges)
 
     def predict_arrays(
         self,
@@ -272,7 +348,7 @@ class Fit:
         ndarray
             Lazy for Dask arrays.
         """
-        predictor = prediction.Predictor(self._record.recipe, self._record.model, scale)
+        predictor = prediction.Predictor.of(self._record, scale)
         return predictor.on_arrays(X, Z, grid, offset)
 
     @managed_threads()
@@ -315,18 +391,23 @@ class Fit:
             ``lower`` and ``upper``, with the index of `data`.
         """
         check_choice("kind", kind, ["observation", "mean"])
-        rows = prediction.ScorableRows.of(self._record.recipe, data, callers_scope(), offset)
+        rows = self._scorable(data, offset)
         interval = prediction.mean_interval if kind == "mean" else prediction.observation_interval
         lower, upper = interval(self._record, self._uncertainty, rows.predictors, level)
         return rows.frame(self._record, {"lower": lower, "upper": upper})
 
-    def contributions(self, data: Any, *, offset: Any = None) -> pd.DataFrame:
+    def contributions(
+        self, data: Any, *, offset: Any = None, centered: bool = False
+    ) -> pd.DataFrame:
         """Each term's part of the linear predictor, for each row of `data`.
 
         Parameters
         ----------
         data, offset
             As for `predict`, but in memory.
+        centered : bool
+            Give each term's difference from its mean over the training rows, and add those means
+            to ``Intercept``. Random effects and the offset stay as they are.
 
         Returns
         -------
@@ -334,8 +415,8 @@ class Fit:
             ``Intercept``, ``fn(name)`` for each slope, each other of `terms`, each selected scalar
             term, and any ``offset``. A row adds up to ``predict(data, scale="link")``.
         """
-        rows = prediction.ScorableRows.of(self._record.recipe, data, callers_scope(), offset)
-        return prediction.contributions(self._record, rows)
+        check_flag("centered", centered)
+        return prediction.contributions(self._record, self._scorable(data, offset), centered)
 
     def summary(self, level: float = 0.95) -> "Summary":
         """A report of the fit, as text or notebook HTML, with its tables as frames.

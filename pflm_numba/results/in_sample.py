@@ -1,9 +1,12 @@
 """The fitted values and residuals of the training rows, wherever those are."""
 
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias
+
+import pandas as pd
 
 from ..errors import InputError
-from ..record import FittedValues, Record
+from ..inference.uncertainty import AnyUncertainty, Uncertainty
+from ..record import FittedValues, Record, lacking
 
 if TYPE_CHECKING:
     from ..distributed.fitted import LazyRows
@@ -11,10 +14,36 @@ if TYPE_CHECKING:
 InSample: TypeAlias = "FittedValues | LazyRows | None"  # None in a fit that was loaded
 
 
-def in_sample_values(record: Record, rows: InSample, *, residual: bool) -> Any:
+_NO_ROWS = "A saved fit holds no training rows. Call predict on the data."
+
+
+def in_sample_values(record: Record, rows: InSample, kind: Literal["fitted", "resid"]) -> Any:
     """A Series of the caller's own, or a lazy one if the data was in Dask."""
     if rows is None:
-        raise InputError("A saved fit holds no training rows. Call predict on the data.")
+        raise InputError(_NO_ROWS)
     if isinstance(rows, FittedValues):
-        return (rows.resid if residual else rows.fitted).copy()
-    return rows.values(record.recipe, record.model, residual=residual)
+        return (rows.resid if kind == "resid" else rows.fitted).copy()
+    return rows.values(record.recipe, record.model, kind)
+
+
+def in_sample_link(record: Record, rows: InSample, uncertainty: AnyUncertainty) -> Any:
+    """The same for the linear predictor."""
+    if rows is not None and not isinstance(rows, FittedValues):
+        return rows.values(record.recipe, record.model, "link")
+    eta = uncertainty.solution.eta if isinstance(uncertainty, Uncertainty) else None
+    if rows is None or eta is None:
+        raise InputError(_NO_ROWS)
+    return record.recipe.response.labelled(record.family.by_class(eta).copy(), rows.fitted.index)
+
+
+def cv_fitted(record: Record, rows: InSample) -> pd.Series | pd.DataFrame | None:
+    """The out-of-fold predictions, or None if nothing was cross-validated."""
+    if record.validation is None:
+        return None
+    if rows is None:
+        raise InputError("A saved fit holds no training rows, and so no cv_fitted.")
+    if not isinstance(rows, FittedValues) or not isinstance(rows.fitted, pd.Series | pd.DataFrame):
+        raise InputError("With Dask there is no cv_fitted: the folds are known only by their sums.")
+    if (values := rows.cv_fitted(record.family)) is None:
+        raise lacking("cv_fitted")
+    return record.recipe.response.labelled(values.T.copy(), rows.fitted.index)

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from functools import cache, partial
 from types import ModuleType
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
@@ -11,11 +11,13 @@ import pandas as pd
 from ..arrays import Array
 from ..checks import check_level
 from ..errors import InputError, listed, shown
-from ..inference.uncertainty import AnyUncertainty
+from ..inference.uncertainty import AnyUncertainty, Uncertainty
+from ..problem.observed import Rows
 from ..record import FittedValues, Record
 from ..terms.drawing import literal
 from ..terms.fn import Slope
 from ..terms.term import Effect
+from .accuracy_plots import MOST_POINTS, by_risk_group, draw_agreement, draw_roc
 from .effects import find_term, term_band
 from .in_sample import InSample, in_sample_values
 
@@ -24,7 +26,14 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 LABELLED_PATHS = 6
-MOST_POINTS = 5000
+# Legends stand outside the axes, where they cover nothing.
+_STYLE: dict[str, Any] = {"frameon": False, "fontsize": "small", "borderaxespad": 0}
+_ABOVE: dict[str, Any] = _STYLE | {"loc": "lower center", "bbox_to_anchor": (0.5, 1)}
+_BESIDE: dict[str, Any] = _STYLE | {
+    "loc": "upper left",
+    "bbox_to_anchor": (1.02, 1),
+    "handlelength": 1,
+}
 
 
 def _pyplot() -> ModuleType:
@@ -54,17 +63,25 @@ class Plots:
             for term in record.terms
             for label in ([None] if term._term.overlays else classes)
         ]
-        panels += [self.path] * (len(record.path.lams) > 1 and not record.unpenalized.all())
+        panels += [self.path] * (len(record.path.lams) > 1 and len(record.path.scalars) > 0)
         panels += [self.cv] * (validation is not None and validation.errors.size > 1)
-        panels += [self.residuals] * isinstance(self._in_sample, FittedValues)
+        panels += [self.residuals, self.predicted] * (self._rows is not None)
         if not panels:
             raise InputError("The fit has no curve, search or training rows to draw.")
         columns = min(len(panels), 2)
         rows = -(-len(panels) // columns)
         figure: Figure = _pyplot().figure(figsize=(5 * columns, 3.4 * rows), layout="constrained")
+        grid, spare = figure.add_gridspec(rows, columns), rows * columns - len(panels)
+        # Of an odd number, the first takes a whole row.
         for k, panel in enumerate(panels):
-            panel(ax=figure.add_subplot(rows, columns, k + 1))
+            panel(ax=figure.add_subplot(grid[k + spare] if k else grid[0, : 1 + spare]))
         return figure
+
+    @property
+    def _rows(self) -> Rows | None:
+        """The training rows, if they are in memory."""
+        live = self._uncertainty
+        return live.solution.data.rows if isinstance(live, Uncertainty) else None
 
     def effect(
         self,
@@ -94,7 +111,10 @@ class Plots:
         for effect in effects:
             found._term.plot(ax, effect)
         if len(effects) > 1:
-            ax.legend(title=band, frameon=False, fontsize="small", title_fontsize="small")
+            ax.legend(title=band.replace(" band", "\nband"), title_fontsize="small", **_BESIDE)
+        elif ax.get_legend_handles_labels()[0]:
+            ax.legend(**_ABOVE)
+            ax.set_title(ax.get_title(), pad=18)
         return ax
 
     def slope(
@@ -122,10 +142,9 @@ class Plots:
             ax.plot(path.lams, coefs[:, order[LABELLED_PATHS:]], color="0.75", linewidth=0.6)
         lines = [ax.plot(path.lams, coefs[:, k])[0] for k in order[:LABELLED_PATHS]]
         if lines:
-            # The names go in afterwards: matplotlib 3.9 drops one that starts with an underscore.
-            legend = ax.legend(lines, ["name"] * len(lines), frameon=False, fontsize="small")
-            for text, k in zip(legend.get_texts(), order, strict=False):
-                text.set_text(literal(names[path.scalars[k]]))
+            _legend_beside(ax, lines, [names[path.scalars[k]] for k in order[:LABELLED_PATHS]])
+        else:
+            ax.text(0.5, 0.5, "No scalar enters.", ha="center", transform=ax.transAxes)
         ax.axvline(self._record.lam, color="0.3", linestyle=":")
         drawn = "norm over classes" if self._record.family.axes else "coefficient"
         ax.set(title="Coefficient path", xscale="log", xlabel="lam", ylabel=f"{drawn} times sd")
@@ -172,8 +191,8 @@ class Plots:
 
     def residuals(self, *, ax: "Axes | None" = None) -> "Axes":
         """Draw residuals (Pearson's in a GLM) against fitted values. Returns the axes."""
-        fitted = in_sample_values(self._record, self._in_sample, residual=False)
-        resid = in_sample_values(self._record, self._in_sample, residual=True)
+        fitted = in_sample_values(self._record, self._in_sample, "fitted")
+        resid = in_sample_values(self._record, self._in_sample, "resid")
         if not isinstance(fitted, pd.Series | pd.DataFrame):
             raise InputError("The residuals are lazy. Sample fit.resid and plot that.")
         ax, step, family = _axes(ax), -(-fitted.size // MOST_POINTS), self._record.family
@@ -185,6 +204,48 @@ class Plots:
         ax.set(title="Residuals", xlabel=literal(name), ylabel=family.residual_label)
         ax.set(xscale="linear" if family.has_level else "log")
         return ax
+
+    def predicted(self, *, ax: "Axes | None" = None) -> "Axes":
+        """Draw the out-of-fold predictions against the measured values. Returns the axes.
+
+        Classes get a ROC curve each. A Cox model gets the expected and observed events of ten
+        groups of rows, by risk. If nothing was cross-validated, the fitted values are drawn.
+        """
+        values, rows, family = self._in_sample, self._rows, self._record.family
+        if rows is None or not isinstance(values, FittedValues):
+            raise InputError("The training rows are not in memory. Plot predict(data) yourself.")
+        held_out, name = values.cv_fitted(family), self._record.recipe.response.name
+        predicted = values.fitted.to_numpy() if held_out is None else held_out
+        ax, kept = _axes(ax), np.isfinite(predicted).reshape(len(predicted), -1).all(axis=1)
+        predicted, weights = predicted[kept], rows.weights[kept]
+        measured = (values.fitted.to_numpy() + values.resid.to_numpy())[kept]
+        ax.set(title="Fitted" if held_out is None else "Cross-validated")
+        if family.has_classes:
+            labels = self._record.recipe.response.classes or []
+            curves = zip(np.atleast_2d(measured.T), np.atleast_2d(predicted.T), strict=True)
+            areas = [draw_roc(ax, events, scores, weights) for events, scores in curves]
+            pairs = zip(labels[-len(areas) :], areas, strict=True)
+            texts = [f"{label}\n" * (len(areas) > 1) + f"AUC {area:.3f}" for label, area in pairs]
+            _legend_beside(ax, list(ax.lines)[-len(areas) :], texts)
+            ax.plot([0, 1], [0, 1], color="0.6", linewidth=0.8)
+            ax.set(xlabel="false positive rate", ylabel="true positive rate")
+        elif family.has_level:
+            draw_agreement(ax, measured, predicted)
+            ax.set(xlabel=literal(f"measured {name}"), ylabel=literal(f"predicted {name}"))
+        else:
+            y = rows.y[kept]
+            events, misses = family.outcome(y), family.raw_residuals(y, np.log(predicted), weights)
+            counts = np.array([events, events - misses]) * weights / weights.mean()
+            draw_agreement(ax, *by_risk_group(counts, predicted))
+            ax.set(xlabel="observed events, by risk group", ylabel="expected events")
+        return ax
+
+
+def _legend_beside(ax: "Axes", lines: list[Any], names: list[str]) -> None:
+    # The names go in afterwards: matplotlib 3.9 drops one that starts with an underscore.
+    legend = ax.legend(lines, ["name"] * len(lines), **_BESIDE)
+    for text, name in zip(legend.get_texts(), names, strict=True):
+        text.set_text(literal(name))
 
 
 def _by_class(effect: Effect, classes: pd.Index | None, label: object) -> list[Effect]:

@@ -18,12 +18,14 @@ from ..frames.scalars import Scalars
 from ..frames.tables import as_table, from_entries, is_lazy
 from ..inference.by_class import log_odds
 from ..inference.intervals import critical_value
+from ..inference.novelty import curve_places
+from ..inference.ranges import Ranges
 from ..inference.uncertainty import AnyUncertainty
 from ..model import Model
 from ..recipe import from_arrays
 from ..recipe.learning import across_rows
 from ..recipe.recipe import Recipe
-from ..record import Record
+from ..record import Means, Record, lacking
 from .effects import by_column
 
 
@@ -42,9 +44,13 @@ class ScorableRows:
         data: Any,
         scope: Mapping[str, Any],
         offset: object,
+        ranges: Ranges | None,
     ) -> "ScorableRows":
         table = as_table(data)
         predictors, positions = recipe.replay(table, scope, offset)
+        if ranges:
+            labels, names = table.frame.index[positions], recipe.scalars.names
+            ranges.warn_of_far_rows(predictors, labels, recipe.components, names)
         return cls(predictors, positions, table.frame.index)
 
     def spread(self, values: Array) -> Array:
@@ -64,7 +70,12 @@ class Predictor:
 
     recipe: Recipe
     model: Model
+    ranges: Ranges | None
     scale: str
+
+    @classmethod
+    def of(cls, record: Record, scale: str) -> "Predictor":
+        return cls(record.recipe, record.model, record.ranges, scale)
 
     def __post_init__(self) -> None:
         check_choice("scale", self.scale, ["response", "link"])
@@ -87,7 +98,7 @@ class Predictor:
 
     def on_data(self, data: Any, scope: Mapping[str, Any], offset: object) -> Any:
         if not is_lazy(data):
-            return self._score(ScorableRows.of(self.recipe, data, scope, offset))
+            return self._score(ScorableRows.of(self.recipe, data, scope, offset, self.ranges))
         if not hasattr(data, "map_partitions") or not isinstance(offset, str | None):
             raise InputError(
                 "Lazy prediction takes a Dask frame, with any offset as a column's name."
@@ -126,7 +137,8 @@ class Predictor:
             recipe = replace(recipe, scalars=Scalars.of_plain(scalars))
         recipe = _on_grids(recipe, from_arrays.grid_entries(grid, names))
         data = from_entries(curves, from_arrays.scalar_frame(Z, scalars))
-        return self._score(ScorableRows.of(recipe, data, {}, offset)).to_numpy(copy=True)
+        rows = ScorableRows.of(recipe, data, {}, offset, self.ranges)
+        return self._score(rows).to_numpy(copy=True)
 
 
 def _on_grids(recipe: Recipe, grids: dict[str, object]) -> Recipe:
@@ -141,16 +153,33 @@ def _on_grids(recipe: Recipe, grids: dict[str, object]) -> Recipe:
     return recipe.map_terms(lambda term: term.with_curves(moved))
 
 
-def contributions(record: Record, rows: ScorableRows) -> pd.DataFrame:
-    """Each term's part of the linear predictor."""
+def novelty(record: Record, data: Any, scope: Mapping[str, Any]) -> pd.DataFrame:
+    """It reads only the terms that have curves."""
+    if not (places := curve_places(record.recipe.components)):
+        raise InputError("novelty compares curves with those of training, and the model has none.")
+    if not (known := record.novelty):
+        raise lacking("novelty")
+    table = as_table(data)
+    read = {term: term.read(table, scope) for term in dict.fromkeys(p.term for p in places)}
+    leverage, residual, flagged = known.scores([read[term].values[:, at] for _, term, at in places])
+    columns = {"leverage": leverage, "residual": residual, "flagged": flagged}
+    return pd.DataFrame(columns, table.frame.index)
+
+
+def contributions(record: Record, rows: ScorableRows, centered: bool) -> pd.DataFrame:
+    """Each term's part of the linear predictor, perhaps less its mean in training."""
     recipe, model, predictors = record.recipe, record.model, rows.predictors
-    ones, terms = np.ones(len(predictors)), recipe.scalars.terms
-    parts = [("Intercept", np.multiply.outer(model.intercept, ones))]
-    names = (term._term.label(term.name) for term in record.terms)
-    parts += zip(names, model.term_parts(predictors), strict=True)
+    none = Means(np.zeros(len(record.terms)), np.zeros(len(record.unpenalized)))
+    if (means := record.means if centered else none) is None:
+        raise lacking("centered=True")
+    level = model.intercept + means.terms.sum(axis=-1) + model.params @ means.scalars
+    parts = [("Intercept", np.multiply.outer(level, np.ones(len(predictors))))]
+    for j, (term, part) in enumerate(zip(record.terms, model.term_parts(predictors), strict=True)):
+        parts.append((term.label, part - means.terms[..., j, None]))
     by_term: dict[str, Array] = {}
-    for j in np.flatnonzero(model.sizes):
-        part = np.multiply.outer(model.params[..., j], predictors.scalars[:, j])
+    terms = recipe.scalars.terms
+    for j in np.flatnonzero(model.sizes).tolist():
+        part = np.multiply.outer(model.params[..., j], predictors.scalars[:, j] - means.scalars[j])
         by_term[terms[j]] = by_term.get(terms[j], 0) + part
     parts += by_term.items()
     parts += [("offset", predictors.offset)] * bool(recipe.offsets or recipe.offset_option)
@@ -163,7 +192,7 @@ def survival(
 ) -> pd.DataFrame:
     """(row, time): the chance that the event has not happened yet."""
     table, family, strata = as_table(data), record.family, record.recipe.response.strata
-    rows = ScorableRows.of(record.recipe, table, scope, offset)
+    rows = ScorableRows.of(record.recipe, table, scope, offset, record.ranges)
     codes = strata.read(table)[rows.positions] if strata else np.zeros(len(rows.positions))
     known = np.flatnonzero(codes == codes)
     for k in known[~family.has_stratum(codes[known])][:1]:

@@ -9,7 +9,7 @@ import pandas as pd
 from ..errors import counted
 from ..inference.uncertainty import AnyUncertainty
 from ..record import Record
-from .effects import scalar_table, term_pvalues
+from .effects import intercept_interval, scalar_table, term_pvalues
 
 SHOWN_SCALARS = 20
 WIDTH = 88
@@ -26,19 +26,19 @@ class Summary:
         For each penalised term: kernel, mu, how mu was chosen, edf, the p-value of no effect, and
         a random effect's sd.
     scalars : DataFrame
-        For each selected scalar: the penalised ``coef``, and the ``debiased`` estimate with its
-        standard error, interval and p-value. The report shows at most twenty. A multinomial model
-        has a row for each scalar and class. A Cox model adds ``hazard_ratio``, the exponential of
-        the debiased estimate, with its interval from ``ratio_lower`` to ``ratio_upper``.
+        The penalised ``coef``, and the ``debiased`` estimate with its standard error, interval and
+        p-value. It has all scalars if there are at most twenty, and otherwise those selected, of
+        which the report shows twenty. A multinomial model has a row for each scalar and class. A
+        Cox model adds ``hazard_ratio``, the exponential of the debiased estimate, with its
+        interval from ``ratio_lower`` to ``ratio_upper``.
     """
 
     def __init__(self, record: Record, uncertainty: AnyUncertainty, level: float) -> None:
         self._level, self._count = level, len(record.unpenalized)
-        self.overview, self._caveats = (
-            pd.Series(_overview(record, uncertainty)),
-            _caveats(record, uncertainty),
-        )
-        self.scalars = _selected_scalars(record, uncertainty, level)
+        self.overview = pd.Series(_overview(record, uncertainty, level))
+        self._caveats = _caveats(record, uncertainty)
+        self.scalars = _scalars(record, uncertainty, level)
+        self._classes = 1 if record.class_index is None else len(record.class_index)
         self._selected = np.count_nonzero(record.model.sizes)
         columns = ["kernel", "mu", "criterion", "edf", "sketch_size"]
         rows = [
@@ -60,9 +60,10 @@ class Summary:
                 f"Scalars: {self._selected:,} of {self._count:,} selected",
                 self.scalars,
             )
-            if len(table) > SHOWN_SCALARS:
+            if len(table) > SHOWN_SCALARS * self._classes:
                 strength = (table.debiased / table.se).abs().fillna(0).to_numpy()
-                table = table.iloc[np.sort(np.argsort(-strength)[:SHOWN_SCALARS])]
+                order = np.argsort(-strength.reshape(-1, self._classes).max(axis=1))
+                table = table[np.repeat(np.argsort(order) < SHOWN_SCALARS, self._classes)]
                 title += f"; the {SHOWN_SCALARS} clearest are shown"
             # The ratio's interval says the same, and both would not fit in a line.
             hidden = ["lower", "upper"] * ("ratio_lower" in table)
@@ -99,8 +100,9 @@ class Summary:
         return "\n".join([*parts, f"<p>{html.escape(self._note())}</p>"])
 
 
-def _selected_scalars(record: Record, uncertainty: AnyUncertainty, level: float) -> pd.DataFrame:
-    table = scalar_table(record, uncertainty, np.flatnonzero(record.model.sizes), level)
+def _scalars(record: Record, uncertainty: AnyUncertainty, level: float) -> pd.DataFrame:
+    shown = (record.model.sizes > 0) | (len(record.unpenalized) <= SHOWN_SCALARS)
+    table = scalar_table(record, uncertainty, np.flatnonzero(shown), level)
     if record.class_index is not None:
         index = pd.MultiIndex.from_product([table.index, record.class_index])
         names = table.columns.unique(0)
@@ -120,7 +122,9 @@ def _shortened(text: str, width: int) -> str:
 
 def _caveats(record: Record, uncertainty: AnyUncertainty) -> list[str]:
     """What the intervals and tests rest on, beyond the model itself."""
-    notes = [record.separation] if record.separation else []
+    response = record.recipe.response
+    reading = record.family.caveat(response.name, response.classes)
+    notes = [note for note in (reading, record.separation) if note]
     if uncertainty.assumes_sparsity:
         notes.append(
             "The scalars are too many to adjust for all of them, so intervals and tests assume "
@@ -135,19 +139,21 @@ def _caveats(record: Record, uncertainty: AnyUncertainty) -> list[str]:
     return notes
 
 
-def _overview(record: Record, uncertainty: AnyUncertainty) -> dict[str, str]:
+def _overview(record: Record, uncertainty: AnyUncertainty, level: float) -> dict[str, str]:
     family, settings = record.family, record.settings
     groups = f", in {counted(record.groups, 'group')}" if record.groups else ""
-    share = 1 - record.deviance / record.null_deviance if record.null_deviance else 0.0
-    explained = family.describe_fit(share, record.variance, uncertainty.selected.dispersion)
-    single = family.has_level and not family.axes
-    intercept = f"intercept {record.model.intercept:.4g}, " if single else ""
+    dispersion = uncertainty.selected.dispersion
+    explained = family.describe_fit(record.explained, record.variance, dispersion)
     facts = {
         "Formula": _shortened(record.recipe.formula, WIDTH - 17),
         "Family": family.describe(record.recipe.response.classes),
         "Rows": f"{record.nobs:,} used{groups}, {record.dropped:,} dropped",
-        "Fit": f"{intercept}edf {record.edf:.1f}, {explained}",
+        "Fit": f"edf {record.edf:.1f}, {explained}",
     }
+    if record.recipe.intercept and family.has_level and not family.axes:
+        lower, upper = intercept_interval(record, uncertainty, level).iloc[0]
+        interval = f"{100 * level:g}% interval {lower:.4g} to {upper:.4g}"
+        facts["Intercept"] = f"{record.model.intercept:.4g}, {interval}"
     if not record.unpenalized.all():
         facts["Penalty"] = f"{settings.penalty}, lam {record.lam:.3g}"
     if settings.weight_kind != "auto":

@@ -13,13 +13,15 @@ from ..fields import Saved
 from ..frames.encoding import Encoding
 from ..frames.scalars import Scalars
 from ..inference.level_effects import LevelEffects
+from ..inference.novelty import Components, Novelty, curve_places
 from ..inference.posterior import Intercepts, OmittedEffects, Posterior
+from ..inference.ranges import Range, Ranges
 from ..inference.uncertainty import SettledUncertainty
 from ..model import Model
 from ..recipe.recipe import Recipe, WrittenTerm
 from ..recipe.response import Response
 from ..recipe.strata import Strata
-from ..record import FittedTerm, Record, Settings
+from ..record import FittedTerm, Means, Record, Settings
 from ..terms import TERMS
 from ..tuning.search import Validation
 
@@ -70,7 +72,29 @@ def load_record(saved: Saved) -> Record:
             deviations=path["deviations"],
         ),
         validation=saved["validation"] and _validation(saved["validation"]),
+        loglik=saved.get("loglik"),
+        means=Means(**saved["means"]) if saved.get("means") else None,
+        ranges=_ranges(saved.get("ranges"), recipe.components),
+        familiar=_novelty(saved.get("novelty"), recipe.components),
     )
+
+
+def _ranges(saved: Saved | None, components: list[Component]) -> Ranges | None:
+    if saved is None:
+        return None
+    terms = [Range(**each) for each in saved["terms"]]
+    widths = [component.term.width for component in components]
+    _require([len(each.low) for each in terms] == widths, "a term's range")
+    return Ranges(terms, saved["scalars"], Range(**saved["of_scalars"]))
+
+
+def _novelty(saved: Saved | None, components: list[Component]) -> Novelty | None:
+    if saved is None:
+        return None
+    curves = [Components(**each) for each in saved["curves"]]
+    widths = [at.stop - at.start for _, _, at in curve_places(components)]
+    _require([len(each.mean) for each in curves] == widths, "a curve's principal components")
+    return Novelty(curves, saved["limits"])
 
 
 def _component(component: Component, saved: Saved) -> FittedTerm:

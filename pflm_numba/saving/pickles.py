@@ -40,7 +40,7 @@ def pickled_state(parts: FitParts) -> dict[str, Any]:
         document["features"] = _save_features(parts.uncertainty)
     else:
         document["uncertainty"] = save_uncertainty(parts.uncertainty)
-    document["in_sample"] = parts.in_sample and _save_in_sample(parts.in_sample)
+    document["in_sample"] = parts.in_sample and _save_in_sample(parts.in_sample, parts.record)
     return {"version": VERSION, "fit": document, "attributes": parts.attributes}
 
 
@@ -136,9 +136,10 @@ def _load_levels(saved: Saved | None, record: Record) -> Levels | None:
     return Levels(components, saved["codes"], saved["multipliers"], mus, count)
 
 
-def _save_in_sample(rows: "FittedValues | LazyRows") -> Saved:
+def _save_in_sample(rows: "FittedValues | LazyRows", record: Record) -> Saved:
     if isinstance(rows, FittedValues):
-        return {"kind": "values", "fitted": rows.fitted, "resid": rows.resid}
+        held_out = rows.cv_fitted(record.family)
+        return {"kind": "values", "fitted": rows.fitted, "resid": rows.resid, "cv_fitted": held_out}
     parts, options, arrays = rows.parts, rows.parts.options, rows.parts.arrays
     return {
         "kind": "dask",
@@ -155,7 +156,7 @@ def _save_in_sample(rows: "FittedValues | LazyRows") -> Saved:
 
 def _load_in_sample(saved: Saved) -> "FittedValues | LazyRows":
     if saved["kind"] == "values":
-        return FittedValues(saved["fitted"], saved["resid"])
+        return FittedValues(saved["fitted"], saved["resid"], saved.get("cv_fitted"))
     from ..distributed.fitted import LazyRows
     from ..distributed.lazy_tables import Partitions, RowBlocks
 

@@ -97,7 +97,7 @@ class _Reader:
         options = Options(
             weights=self.options.weights, offset=self.options.offset, cv=self.options.cv
         )
-        return partition_values(recipe, model, options, residual, part)
+        return partition_values(recipe, model, options, "resid" if residual else "fitted", part)
 
 
 def _join(columns: list[str], curves: list[str], block: list[Any]) -> Table:

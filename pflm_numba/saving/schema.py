@@ -126,6 +126,16 @@ UNCERTAINTY: Fields = {
     "firth": bool,
 }
 
+RANGE: Fields = {"low": Floats("input"), "high": Floats("input")}
+
+# For each distinct curve.
+PRINCIPAL_COMPONENTS: Fields = {
+    "mean": Floats("point"),
+    "loadings": Floats("kept", "point"),
+    "variances": Floats("kept"),
+    "total": Number(0),
+}
+
 RECORD: Fields = {
     "intercept": PerClass(finite=True),
     "params": PerClass("scalar", finite=True),
@@ -151,6 +161,19 @@ RECORD: Fields = {
     "weight_kind": OneOf(*WEIGHT_KINDS),
     "path": PATH,
     "validation": Maybe(VALIDATION),
+    # A fit that was migrated from version 1 lacks these.
+    "loglik": Extra(Number()),
+    "means": Extra({"terms": PerClass("component"), "scalars": Floats("scalar")}),
+    "ranges": Extra(
+        {
+            "terms": ListOf(RANGE, "component"),
+            "scalars": Positions("used", among="scalar"),
+            "of_scalars": {"low": Floats("used"), "high": Floats("used")},
+        }
+    ),
+    "novelty": Extra(
+        {"curves": ListOf(PRINCIPAL_COMPONENTS, "curve"), "limits": Floats("curve", 2)}
+    ),
 }
 
 FILE: Fields = {**RECORD, "uncertainty": UNCERTAINTY}
@@ -189,7 +212,7 @@ FEATURES: Fields = {
 }
 
 IN_SAMPLE: dict[str, Fields] = {
-    "values": {"fitted": object, "resid": object},
+    "values": {"fitted": object, "resid": object, "cv_fitted": Extra(object)},
     "dask": {
         "counts": ListOf(Count(0), "partition"),
         "frame": object,

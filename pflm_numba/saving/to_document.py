@@ -42,7 +42,25 @@ def save_record(record: Record) -> Saved:
             "deviations": path.deviations,
         },
         "validation": record.validation and _validation(record.validation),
-    } | ({} if record.bounded else {"gap_is_estimate": True})
+    } | _extras(record)
+
+
+def _extras(record: Record) -> Saved:
+    ranges, novelty = record.ranges, record.novelty
+    extras = {
+        "gap_is_estimate": None if record.bounded else True,
+        "loglik": record.loglik,
+        "means": record.means and record.means._asdict(),
+        "ranges": ranges
+        and {
+            "terms": [each._asdict() for each in ranges.terms],
+            "scalars": ranges.scalars,
+            "of_scalars": ranges.of_scalars._asdict(),
+        },
+        "novelty": novelty
+        and {"curves": [each._asdict() for each in novelty.curves], "limits": novelty.limits},
+    }
+    return {name: value for name, value in extras.items() if value is not None}
 
 
 def _component(term: FittedTerm) -> Saved:

@@ -27,9 +27,9 @@ ONE_GRID = "With Dask, curves must be columns of the data on one common grid."
 
 
 def read_curve(curve: Curve, data: Table, scope: Mapping[str, Any]) -> TermValues:
-    found = curve.read(data, scope)
-    gaps = {curve.source.name: found.gaps}
-    return TermValues(found.values, found.empty, gaps, ONE_GRID if found.regridded else None)
+    found, values = curve.read(data, scope)
+    gaps, refusal = {curve.source.name: found.gaps}, ONE_GRID if found.regridded else None
+    return TermValues(values, found.empty, gaps, {curve: found.values}, refusal)
 
 
 def check_curve(curve: Curve, uses: ColumnUses) -> None:
@@ -74,6 +74,9 @@ class Column:
     @property
     def columns(self) -> list[str]:
         return [self.name]
+
+    def input_name(self, position: int) -> str:
+        return repr(self.text)
 
     def read(self, data: Table) -> TermValues:
         found = read_columns(data, self.columns)

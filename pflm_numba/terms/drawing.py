@@ -29,7 +29,6 @@ def draw_effect(ax: "Axes", effect: pd.DataFrame, band_label: str) -> None:
     if isinstance(x, pd.DatetimeIndex):
         ax.tick_params(axis="x", labelrotation=30)
     ax.margins(x=0)
-    ax.legend(frameon=False, fontsize="small")
 
 
 def draw_separate_effects(ax: "Axes", effect: pd.DataFrame, band_label: str) -> None:
@@ -41,4 +40,3 @@ def draw_separate_effects(ax: "Axes", effect: pd.DataFrame, band_label: str) -> 
     ax.vlines(x, lower, upper, color=dots.get_color(), alpha=alpha, linewidth=1, label=band_label)
     if few:
         ax.set_xticks(x, [literal(str(label)) for label in effect.index], rotation=90)
-    ax.legend(frameon=False, fontsize="small")

@@ -74,6 +74,9 @@ class Slope(Term):
     def curves(self) -> list[Curve]:
         return [self.curve]
 
+    def input_name(self, position: int) -> str:
+        return self.curve.input_name(position)
+
     def with_curves(self, change: Callable[[Curve], Curve]) -> Self:
         return replace(self, curve=change(self.curve))
 
@@ -140,7 +143,7 @@ class Slope(Term):
             values = np.insert(values, ends + 1, np.nan, axis=0)
         draw_effect(ax, pd.DataFrame(values, x, table.columns), effect.band_label)
         title = literal(f"Slope of {effect.name}")
-        ax.set(title=title, xlabel="hours" if timed else "grid", ylabel="slope")
+        ax.set(title=title, xlabel=literal(self.curve.axis_label), ylabel="slope")
 
     def save(self) -> Saved:
         return self.curve.save()

@@ -104,12 +104,23 @@ class GaussianProcess(Term):
             values=np.hstack([each.values for each in found]) if found[1:] else found[0].values,
             lacking=np.any([each.lacking for each in found], axis=0),
             gaps={name: gaps for each in found for name, gaps in each.gaps.items()},
+            measured={curve: raw for each in found for curve, raw in each.measured.items()},
             lazy_refusal=next(filter(None, (each.lazy_refusal for each in found)), None),
         )
 
     @property
     def curves(self) -> list[Curve]:
         return [argument for argument in self.arguments if isinstance(argument, Curve)]
+
+    @property
+    def curve_spans(self) -> list[slice]:
+        pairs = zip(self.arguments, self._by_argument(np.arange(self.width)), strict=True)
+        return [slice(at[0], at[-1] + 1) for each, at in pairs if isinstance(each, Curve)]
+
+    def input_name(self, position: int) -> str:
+        inputs = [(each, k) for each in self.arguments for k in range(each.width)]
+        argument, own = inputs[position]
+        return argument.input_name(own)
 
     def with_curves(self, change: Callable[[Curve], Curve]) -> Self:
         changed = [change(each) if isinstance(each, Curve) else each for each in self.arguments]
@@ -211,7 +222,7 @@ class GaussianProcess(Term):
         for curve, colour in zip(drawn, scale.to_rgba(values), strict=True):
             ax.plot(x, curve, color=colour, linewidth=0.6, alpha=0.7)
         ax.figure.colorbar(scale, ax=ax, label="effect")
-        ax.set(title=literal(effect.name), xlabel="hours" if timed else "grid")
+        ax.set(title=literal(effect.name), xlabel=literal(first.axis_label))
         ax.set(ylabel=literal(first.text))
 
     @property

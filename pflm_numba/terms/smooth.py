@@ -62,6 +62,9 @@ class Smooth(Term):
     def read(self, data: Table, scope: Mapping[str, Any]) -> TermValues:
         return self.column.read(data)
 
+    def input_name(self, position: int) -> str:
+        return self.column.input_name(position)
+
     def kernels(self, asked: Kernel) -> list[Kernel]:
         return AUTO_KERNELS if asked == "auto" else [asked]
 

@@ -32,6 +32,7 @@ class TermValues(NamedTuple):
     values: Array  # (row, input)
     lacking: Array  # flags the rows that have no usable value
     gaps: Mapping[str, Gaps] = {}  # what was filled in, by the curve's name
+    measured: Mapping[Curve, Array] = {}  # each curve before its transforms
     lazy_refusal: str | None = None  # why this cannot be one partition of a Dask frame
 
 
@@ -121,6 +122,15 @@ class Term(ABC):
     def curves(self) -> list[Curve]:
         """Those among its arguments."""
         return []
+
+    @property
+    def curve_spans(self) -> list[slice]:
+        """Where each of `curves` lies among the inputs."""
+        return [slice(0, self.width)] * len(self.curves)
+
+    def input_name(self, position: int) -> str:
+        """One of the inputs, for a message."""
+        return repr(self.columns[position]) if self.columns else f"column {position} of {self.name}"
 
     def with_curves(self, change: Callable[[Curve], Curve]) -> Self:
         return self

@@ -1,0 +1,65 @@
+"""Noticing numbers such as -999, which stand for no data but would be fitted as they are."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from ..arrays import Array, blocks
+from ..compiled.threads import map_threads
+from .tables import Table
+
+# With either sign: nines, and the ends of 16-bit integers.
+CODES = np.array(
+    [
+        *(10.0**digits - step for digits in range(2, 10) for step in (1, 0.1, 0.01)),
+        *(999.25, 32767, 32768, 65535),
+    ]
+)
+MEND = "If it stands for no data, set it to NaN, for example with na_values= in read_csv."
+
+
+def is_code(values: Array) -> Array:
+    """Flag the values that are one of `CODES`, perhaps rounded to float32."""
+    sizes = np.abs(values)
+    return np.asarray(np.isin(sizes, CODES) | np.isin(sizes, CODES.astype(np.float32)))
+
+
+def fences(low: Array, high: Array, width: Array) -> tuple[Array, Array]:
+    """Beyond these, a code is plainly none of the values that run from `low` to `high`."""
+    return np.where(low >= 0, np.maximum(low - 2 * width, 0), low - 2 * width), high + 2 * width
+
+
+def _extremes(values: Array, axis: int | None) -> Array:
+    """The least and the largest values, of all or of each column, with NaN passed over."""
+    parts = blocks(values.shape[1], len(values)) if values.flags.f_contiguous else []
+    pieces = [values[:, part] for part in parts] or [values[p] for p in blocks(*values.shape)]
+    found = map_threads(lambda piece: [f.reduce(piece, axis) for f in (np.fmin, np.fmax)], pieces)
+    if parts and axis is not None:
+        return np.hstack(found)
+    lows, highs = np.swapaxes(found, 0, 1)
+    return np.array([np.fmin.reduce(lows), np.fmax.reduce(highs)]).reshape(2, -1)
+
+
+def code_warnings(
+    values: Array, usable: Array, data: Table, describe: Callable[[int], str], *, alike: bool
+) -> Iterator[str]:
+    """A sentence on each column of `values` that plainly holds a code in some `usable` row.
+
+    `describe(j)` names column j. Columns that are `alike`, as a curve's are, count as one.
+    """
+    if not values.size:
+        return
+    for j in np.flatnonzero(is_code(_extremes(values, None if alike else 0)).any(axis=0)):
+        cells = values[usable] if alike else values[usable, j, None]
+        coded = is_code(cells)
+        others = cells[~coded & (cells == cells)]
+        if not len(others) or not (width := np.ptp(others)):
+            continue
+        below, above = fences(others.min(), others.max(), width)
+        if len(found := np.argwhere(coded & ((cells < below) | (cells > above)))):
+            (i, k), more = found[0], f" and {len(found) - 1:,} more" * (len(found) > 1)
+            yield (
+                f"{describe(int(k if alike else j))} is {cells[i, k]:.9g} in "
+                f"{data.row(np.flatnonzero(usable)[i])}{more}, but otherwise runs from "
+                f"{others.min():.3g} to {others.max():.3g}. It is taken as it is. {MEND}"
+            )

@@ -1,0 +1,44 @@
+"""Looking through all that training reads for codes that stand for no data."""
+
+from collections.abc import Iterator
+from functools import partial
+from itertools import islice
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Array
+from ..frames.codes import code_warnings
+from .recipe import Reading, Recipe
+
+MOST_TOLD = 3
+
+
+def no_data_warnings(
+    recipe: Recipe, reading: Reading, response: pd.DataFrame, usable: Array
+) -> list[str]:
+    """What to say of the first few columns or curves that plainly hold a code."""
+    return list(dict.fromkeys(islice(_all_warnings(recipe, reading, response, usable), MOST_TOLD)))
+
+
+def _all_warnings(
+    recipe: Recipe, reading: Reading, response: pd.DataFrame, usable: Array
+) -> Iterator[str]:
+    yield from reading.code_warnings(usable)
+    check = partial(code_warnings, usable=usable, data=reading.data)
+    terms = dict(zip((written.term for written in recipe.terms), reading.terms, strict=True))
+    for term, found in terms.items():
+        if not term.random_effect and term.width > sum(curve.width for curve in term.curves):
+            yield from check(found.values, describe=term.input_name, alike=False)
+    tables = [(reading.plain, recipe.scalars.plain)]
+    variables = [recipe.response.variables, *(each.variables for each in recipe.encodings)]
+    for raw, names in zip([response, *reading.raw], variables, strict=True):
+        if numeric := [j for j, dtype in enumerate(raw.dtypes) if dtype.kind in "fiu"]:
+            values = raw.iloc[:, numeric].to_numpy(float, na_value=np.nan)
+            tables.append((values, [names[j] for j in numeric]))
+    for values, names in tables:
+        yield from check(values, describe=partial(_quoted, names), alike=False)
+
+
+def _quoted(names: list[str], position: int) -> str:
+    return repr(names[position])
