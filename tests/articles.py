@@ -1,5 +1,7 @@
 """Runs the manual's code. ``python tests/articles.py`` rewrites its outputs and figures.
 
+Any arguments are the pages to rewrite, rather than all.
+
 What a block prints goes in the `text` block after it. The figure that it leaves open goes to the
 image after that.
 """
@@ -7,6 +9,7 @@ image after that.
 import contextlib
 import io
 import re
+import sys
 import tempfile
 from pathlib import Path
 
@@ -40,5 +43,5 @@ def rendered(page, save_figures=False):
 
 if __name__ == "__main__":
     matplotlib.use("Agg")
-    for page in PAGES:
+    for page in PAGES if not sys.argv[1:] else map(Path.resolve, map(Path, sys.argv[1:])):
         page.write_text(rendered(page, save_figures=True), encoding="utf-8")

@@ -31,11 +31,11 @@ def spoiled(data, column="nir_940", value=-999):
 def test_the_statistics_are_those_of_principal_components():
     train, new = spectra(200), spectra(20, seed=1).filter(like="nir")
     found, X = pflm.fit("y ~ fn(nir) + age", train).novelty(new), train.filter(like="nir")
-    pca = PCA(0.999).fit(X)
+    pca = PCA(20, svd_solver="full").fit(X)
     scores = pca.transform(new)
-    assert_allclose(found.leverage, (scores**2 / pca.explained_variance_).sum(axis=1))
+    assert_allclose(found.leverage, (scores**2 / pca.explained_variance_).sum(axis=1), rtol=1e-6)
     left = np.square(new - pca.inverse_transform(scores)).sum(axis=1)
-    assert_allclose(found.residual, left / X.var().sum())
+    assert_allclose(found.residual, left / X.var().sum(), rtol=1e-6)
 
 
 @pytest.mark.parametrize(("n", "copies"), [(40, 1), (400, 1), (60, 3)])

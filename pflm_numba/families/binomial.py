@@ -119,7 +119,7 @@ class Binomial(RowWiseFamily):
         assert classes
         other, event = map(shown, classes)
         which = f"; the event is {event}, against {other}"
-        return "binomial, logit link" + which * (classes != [0, 1])
+        return "binomial, logit link" + which * ((other, event) != ("0", "1"))
 
     def caveat(self, name: str, classes: list[Level] | None) -> str | None:
         if not classes or classes == [0, 1]:

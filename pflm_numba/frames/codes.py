@@ -11,7 +11,8 @@ from .tables import Table
 # With either sign: nines, and the ends of 16-bit integers.
 CODES = np.array(
     [
-        *(10.0**digits - step for digits in range(2, 10) for step in (1, 0.1, 0.01)),
+        *(10**digits - 1 for digits in range(2, 8)),
+        *(10**digits - step for digits in range(2, 5) for step in (0.1, 0.01)),
         *(999.25, 32767, 32768, 65535),
     ]
 )

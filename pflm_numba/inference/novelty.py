@@ -18,8 +18,8 @@ from ..design import Component, Predictors
 from ..terms.term import Term
 
 FALSE_ALARMS = 0.01
-# Components are kept until they explain this share, but only so many, and one for so many rows.
-EXPLAINED, MOST_COMPONENTS, ROWS_EACH = 0.999, 20, 5
+# A slope rests on weak components too, so they are not cut off at a share of the variance.
+MOST_COMPONENTS, ROWS_EACH, POINTS_EACH = 20, 5, 2
 ROUNDING = 1e-12  # of either statistic
 FEW_ROWS = 300  # With fewer, a tenth of them is held out at a time, rather than a fifth.
 
@@ -50,18 +50,15 @@ class Components(NamedTuple):
     total: float  # the variance of all points together
 
     @classmethod
-    def of(cls, curves: Array, count: int | None = None) -> "Components":
+    def of(cls, curves: Array, count: int) -> "Components":
         mean = curves[0] + (curves - curves[0]).mean(axis=0)
         centred = (curves - mean) / math.sqrt(max(len(curves) - 1, 1))
         wide = centred.shape[1] > len(centred)
         products = centred @ centred.T if wide else centred.T @ centred
-        most = min(MOST_COMPONENTS, max(len(curves) // ROWS_EACH, 1)) if count is None else count
-        first, total = max(len(products) - max(most, 1), 0), float(np.trace(products))
+        first, total = max(len(products) - max(count, 1), 0), float(np.trace(products))
         variances, vectors = eigh(products, subset_by_index=(first, len(products) - 1))
         variances, vectors = variances[::-1], vectors.T[::-1]
-        if count is None:
-            count = int(np.searchsorted(np.cumsum(variances), EXPLAINED * total)) + 1
-        kept = np.flatnonzero(variances[:count] > 1e-10 * total)
+        kept = np.flatnonzero(variances[:count] > ROUNDING * total)
         variances, vectors = variances[kept], vectors[kept]
         loadings = vectors @ centred / np.sqrt(variances)[:, None] if wide else vectors
         return cls(mean, loadings, variances, total or float(mean @ mean) or 1.0)
@@ -86,7 +83,9 @@ class Novelty:
     @classmethod
     def of(cls, sample: list[Array], units: Array) -> "Novelty":
         """`units` number the sets of rows that are held out together."""
-        whole, count = list(map(Components.of, sample)), 10 if len(units) < FEW_ROWS else 5
+        most = min(MOST_COMPONENTS, max((units.max() + 1) // ROWS_EACH, len(units) // 50, 1))
+        whole = [Components.of(each, min(most, each.shape[1] // POINTS_EACH)) for each in sample]
+        count = 10 if len(units) < FEW_ROWS else 5
         folds, unseen = units % count, np.empty((len(sample), 2, len(units)))
         for test in (folds == fold for fold in np.unique(folds)):
             for curves, components, out in zip(sample, whole, unseen, strict=True):

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeVar
 
 import numpy as np
@@ -59,6 +59,12 @@ class Choice:
     def signal(self) -> float:
         """The loss without the term, over the penalised loss with it."""
         return max(self.spectrum.energy / float(self.spectrum.loss(np.array([self.mu]))[0]), 1.0)
+
+    def with_noise_unknown(self) -> "Choice":
+        """The likeliest choice if the noise may be any amount less than the family says."""
+        spectra = [replace(each, dispersions=(0.0, 1.0)) for each in self.spectra]
+        criteria, mus = np.transpose([spectrum.best(None) for spectrum in spectra])
+        return Choice(int(criteria.argmin()), mus, spectra)
 
     @property
     def evidence(self) -> float:

@@ -42,8 +42,7 @@ FINER = np.geomspace(1.02, 1 / 1.02, 101)  # factors on that mu, for its last di
 class Findings(NamedTuple):
     choices: list[Choice]  # for each term
     controls: Array  # the positions of the scalars that were held as fixed effects
-    # By term: the choice of the first look, where that saw much that the likelihood then gave up.
-    rivals: dict[int, Choice]
+    rivals: dict[int, Choice]  # by term: other choices, for the folds to weigh against those
 
 
 def run_pilot(
@@ -81,7 +80,7 @@ def run_pilot(
         ]
         if not short:
             fixed = np.isin(layout.scalars, model.layout.sources(model.fixed))
-            return Findings(choices, np.flatnonzero(fixed), pilot.rivals)
+            return Findings(choices, np.flatnonzero(fixed), pilot.rivals())
         for j in short:
             offers[j] = offer(j, needs[j])
 
@@ -101,7 +100,6 @@ class _Pilot:
         # An order taken from the data, so that the order of the formula does not matter.
         self.terms = sorted(range(len(offers)), key=lambda j: np.trace(self.grams[j]))
         self.reductions: dict[int, Reduction] = {}
-        self.rivals: dict[int, Choice] = {}
 
     def run(self, *, by_folds: bool) -> list[Choice]:
         self._choose(by_folds)
@@ -213,7 +211,7 @@ class _Pilot:
 
     def _settle(self, *, by_fold: bool) -> None:
         """Let the terms take turns, until neither they nor the working model move."""
-        stale, first = True, list[Choice]()
+        stale = True
         for turn in range(MOST_ROUNDS):
             report("Choosing kernels", turn, MOST_ROUNDS)
             if stale:
@@ -222,7 +220,6 @@ class _Pilot:
             before = np.array([choice.edf for choice in self.choices])
             mus = np.array([self.choices[j].mu for j in self.random])
             self._take_turns(left, self.terms)
-            first = first or list(self.choices)
             after = np.array([choice.edf for choice in self.choices])
             moved = np.abs(after - before) > SETTLED * (1 + before)
             changes = np.log(mus / [self.choices[j].mu for j in self.random])
@@ -235,11 +232,24 @@ class _Pilot:
             stale |= bool(outgrown)
             if not stale and (len(self.terms) == 1 or not moved.any()):
                 break
-        family, self.rivals = self.model.layout.family, {}
-        for j in self.terms if family.separable and not by_fold else ():
-            shrunk = self.choices[j].mus[first[j].position] > GIVEN_UP * first[j].mu
-            if shrunk and first[j].evidence > CLEAR and j not in self.random:
-                self.rivals[j] = first[j]
+
+    def rivals(self) -> dict[int, Choice]:
+        """For classes: what least squares sees clearly in a term, where the choice gives that up.
+
+        With the noise known, even a perfect fit gains the likelihood too little to pay for a
+        signal that lies in weak directions. It may then prefer no effect at all.
+        """
+        data, found = self.model.data, {}
+        if not data.layout.family.separable or data.observations > data.rank:
+            return {}
+        for j in set(self.terms).difference(self.random):
+            rival = self.alone[j].with_noise_unknown()
+            mu = self.choices[j].mus[rival.position]
+            # Beside other terms, one may have given up only what those explain.
+            mu = min(mu, self.alone[j].mus[rival.position]) if len(self.terms) > 1 else mu
+            if rival.evidence > CLEAR and mu > GIVEN_UP * rival.mu:
+                found[j] = rival
+        return found
 
     def _take_turns(self, left: Sums, terms: list[int]) -> None:
         """Choose for each term given the others. `left` is of [response, these terms].

@@ -58,12 +58,7 @@ class WorkingModel:
     @property
     def noise(self) -> Noise:
         freedom = max(self.data.observations - self.layout.intercept - len(self.fixed), 1)
-        limits, single = dispersion_range(self.data), self.data.observations <= self.data.rank
-        if self.layout.family.separable and single and not self.has_stepped:
-            # With the noise known, even a perfect fit gains too little to pay for a signal that
-            # lies in weak directions. So the first look estimates it, as least squares does.
-            limits = 0.0, limits[1]
-        return Noise(self.data.mass, freedom, limits)
+        return Noise(self.data.mass, freedom, dispersion_range(self.data))
 
     def _unpenalised(self, count: int) -> Array:
         """The columns of the sums that hold the intercept and the first `count` fixed effects."""
