@@ -46,6 +46,10 @@ class Predictors:
         inputs = [inputs.take(keep) for inputs in self.inputs]
         return Predictors(inputs, self.scalars[keep], self.offset[keep])
 
+    def compact(self) -> "Predictors":
+        """The same, without the inputs' rows that are not in use."""
+        return replace(self, inputs=[inputs.compact() for inputs in self.inputs])
+
 
 @dataclass(frozen=True, eq=False)
 class Design:

@@ -93,8 +93,7 @@ class Reader:
         """Some of the partition's usable rows, and their fold labels if the user gave any."""
         training, design, rows = self.read(part)
         taken, labels = design.take(positions), training.folds
-        inputs = [inputs.compact() for inputs in taken.predictors.inputs]
-        taken = replace(taken, predictors=replace(taken.predictors, inputs=inputs))
+        taken = replace(taken, predictors=taken.predictors.compact())
         return taken, np.zeros(0) if labels is None else labels.to_numpy(object)[rows[positions]]
 
     def summaries(self, component: int, summarise: Summarise, part: Part) -> list[Array]:

@@ -39,11 +39,12 @@ class Range(NamedTuple):
 
         def cells(part: slice) -> Array:
             values = inputs.block(part)
-            rows = np.flatnonzero(((values < below) | (values > above)).any(axis=1))
-            values = values[rows]
-            far = (values < self.low - reach) | (values > self.high + reach)
-            i, j = np.nonzero(far | (is_code(values) & ((values < below) | (values > above))))
-            return np.column_stack([part.start + rows[i], j])
+            at = np.flatnonzero((values.min(axis=0) < below) | (values.max(axis=0) > above))
+            values = values[:, at]
+            far = (values < (self.low - reach)[at]) | (values > (self.high + reach)[at])
+            coded = is_code(values) & ((values < below[at]) | (values > above[at]))
+            i, j = np.nonzero(far | coded)
+            return np.column_stack([part.start + i, at[j]])
 
         return np.vstack([np.zeros((0, 2), np.int64), *map_threads(cells, inputs.blocks())])
 

@@ -166,7 +166,7 @@ class MemorySource(Source):
         units = design.cv if isinstance(design.cv, np.ndarray) else None
         units = units if (together := kept_together(design)) is None else together
         rows = random_rows(self.nobs, self.typical_count, seed=0)
-        return design.predictors.take(rows), None if units is None else units[rows]
+        return design.predictors.take(rows).compact(), None if units is None else units[rows]
 
     def _rows(self, layout: Layout) -> Rows:
         design = self.head

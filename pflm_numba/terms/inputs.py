@@ -57,6 +57,8 @@ class Inputs:
 
     def compact(self) -> "Inputs":
         """The same rows, without those that are not in use."""
+        if self.rows is not None and self.values.flags.f_contiguous:  # as a frame's columns are
+            return Inputs(self.values.T.take(self.rows, axis=1).T, by=self.by)
         return Inputs(self.block(slice(None)), by=self.by)
 
     @classmethod
