@@ -10,6 +10,7 @@ from .compiled.threads import managed_threads
 from .errors import InputError, warn
 from .estimate import warn_unconverged
 from .families import FAMILIES
+from .fitted_values import FittedValues
 from .formula.parsing import Parsed, callers_scope
 from .frames.tables import Table, as_table, is_lazy
 from .inference.separation import CONSEQUENCE
@@ -23,7 +24,7 @@ from .recipe import from_arrays
 from .recipe.matching import match_formula, parse_formula
 from .recipe.response import family_of
 from .recipe.to_design import prepare
-from .record import FittedValues, Record
+from .record import Record
 from .results.fit import Fit
 from .shape import estimate_with_shape
 from .terms.kernels import Kernel

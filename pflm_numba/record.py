@@ -1,7 +1,7 @@
 """The facts of a fit, apart from its uncertainty."""
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,7 @@ from .arrays import Array
 from .errors import InputError
 from .estimate import Estimate, ScalarPath
 from .families.interface import Family
+from .fitted_terms import FittedTerm
 from .frames.missing import Tally
 from .inference.novelty import CurveSample, Novelty
 from .inference.ranges import Ranges
@@ -20,107 +21,7 @@ from .options import Options
 from .problem.source import Source
 from .recipe.recipe import Recipe
 from .terms.basis import Basis
-from .terms.kernels import Kernel
-from .terms.term import Term
-from .tuning.refits import ChosenFolds
 from .tuning.search import Validation
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class FittedTerm:
-    """One penalised term of a fit: a curve's, a smooth, a random effect or a ridge block.
-
-    Attributes
-    ----------
-    name, label : str
-        A slope's name is its curve's, and its label is ``fn(name)``. Either will find it.
-    grid : ndarray, or a pandas Index of dates or durations
-        Where the curves are measured, ascending; for other terms, the index of their effect.
-    kernel : str or callable
-        The kernel used, in a form that ``kernel=`` accepts.
-    mu : float
-        The smoothing parameter.
-    criterion : {"given", "cv", "loo", "reml"}
-        How `mu` was settled.
-    edf : float
-        The term's effective degrees of freedom.
-    sketch_size : int or None
-        None for the exact fit.
-    sd : float or None
-        A random effect's standard deviation; None for other terms.
-    """
-
-    name: str
-    mu: float
-    criterion: str
-    edf: float
-    _term: Term
-    _basis: Basis
-    _coef: Array  # (feature,), or (class, feature)
-    sd: float | None = None
-
-    @property
-    def label(self) -> str:
-        """Its name with ``fn()`` around a slope's, as `Fit.contributions` has it."""
-        return self._term.label(self.name)
-
-    @property
-    def grid(self) -> Array | pd.Index:
-        axis = self._term.axis(self._basis)
-        return axis.to_numpy(copy=True) if axis.dtype.kind == "f" else axis
-
-    @property
-    def kernel(self) -> Kernel:
-        return self._basis.kernel
-
-    @property
-    def sketch_size(self) -> int | None:
-        return self._basis.sketch_size
-
-    def __repr__(self) -> str:
-        kernel = self._term.describe(self._basis)
-        return f"<Term {self.name}: {kernel}, mu={self.mu:.3g}, edf={self.edf:.1f}>"
-
-
-class FittedTerms(dict[str, FittedTerm]):
-    """The terms by name. A label finds one too, and spaces do not matter."""
-
-    def get(self, name: object, default: Any = None) -> Any:
-        text = str(name).replace(" ", "")
-        for term in sorted(self.values(), key=lambda term: term.name != name):
-            # A level's part of a slope is fn(X:g[a]) as a label, and fn(X):g[a] as in a formula.
-            written = term._term.label(term._term.name) + term.name.removeprefix(term._term.name)
-            if text in {each.replace(" ", "") for each in (term.name, term.label, written)}:
-                return term
-        return default
-
-    def __contains__(self, name: object) -> bool:
-        return self.get(name) is not None
-
-    def __missing__(self, name: str) -> FittedTerm:
-        found: FittedTerm | None = self.get(name)
-        if found is None:
-            raise KeyError(name)
-        return found
-
-
-@dataclass(frozen=True, eq=False)
-class FittedValues:
-    """Of the training rows. A pickle keeps them; a saved file does not."""
-
-    fitted: pd.Series | pd.DataFrame
-    resid: pd.Series | pd.DataFrame
-    # The out-of-fold predictions, or the folds that give them; None if there are none.
-    held_out: ChosenFolds | Array | None = None
-
-    def cv_fitted(self, family: Family) -> Array | None:
-        """In the shape of `fitted`: the mean of the folds that test each row, else NaN."""
-        if not isinstance(self.held_out, ChosenFolds):
-            return self.held_out
-        rows, _, eta = self.held_out.held_out
-        sums, counts = np.zeros(self.fitted.shape), np.bincount(rows, minlength=len(self.fitted))
-        np.add.at(sums, rows, family.mean(family.by_class(eta)).T)
-        return np.asarray((sums.T / np.where(counts, counts, np.nan)).T)
 
 
 class Means(NamedTuple):

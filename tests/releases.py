@@ -29,6 +29,28 @@ TERMS = (
 )
 
 
+# The models in `saved/responses/`.
+RESPONSES = {
+    "cox": ("Surv(abs(y), label == 'yes') ~ fn(X) + z1 + strata(g)", {}),
+    "multinomial": ("third ~ fn(X) + z1", {"family": "multinomial"}),
+    "trials": ("cbind(count, w) ~ fn(X) + z1", {"family": "binomial"}),
+    "gamma": ("np.exp(y / 3) ~ fn(X) + z1", {"family": "gamma"}),
+    "negbin": ("count ~ fn(X) + z1", {"family": "negbin"}),
+}
+
+
+def results(fit, data):
+    rows = data[:4]
+    found = {
+        "predict": fit.predict_survival(rows, 1) if fit.family == "cox" else fit.predict(rows),
+        "mean": fit.predict_interval(rows, kind="mean"),
+        "parts": fit.contributions(rows, centered=True),
+        "novelty": fit.novelty(rows).astype(float),
+        "figures": [fit.aic, fit.theta or 0],
+    }
+    return {name: np.asarray(values).tolist() for name, values in found.items()}
+
+
 def effects(fit, data):
     found = {"parts": fit.contributions(data[:4]), "new": fit.predict_interval(data[:4])}
     found |= {name: fit.effect(name).head(5) for name in fit.terms if not name.startswith("gp")}

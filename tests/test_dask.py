@@ -15,6 +15,8 @@ from oracle import make
 
 import pflm_numba as pflm
 
+pytestmark = pytest.mark.slow
+
 FORMULA = "y ~ fn(X) + z1 + ... + z30 + site + bs(z31, df=4) + scale(z32)"
 
 

@@ -7,7 +7,11 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import pflm_numba as pflm
+
+pytestmark = pytest.mark.slow
 
 TESTS = Path(__file__).parent
 PAGE = TESTS.parent / "vignettes" / "architecture.md"

@@ -56,6 +56,7 @@ def test_edf_is_the_trace_of_the_hat_matrix():
     assert fit.sigma**2 == pytest.approx(fit.resid @ fit.resid / (60 - fit.edf))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "setting",
     [

@@ -2,6 +2,7 @@
 
 import copy
 import io
+import json
 import pickle
 
 import dask
@@ -11,7 +12,17 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from releases import MODELS, SAVED, TERMS, assert_same, effects, intervals, readings
+from releases import (
+    MODELS,
+    RESPONSES,
+    SAVED,
+    TERMS,
+    assert_same,
+    effects,
+    intervals,
+    readings,
+    results,
+)
 
 import pflm_numba as pflm
 from pflm_numba.inference import uncertainty
@@ -121,3 +132,13 @@ def test_a_newer_pickle_is_refused():
     state = pflm.fit("y ~ z1", ROWS).__getstate__() | {"version": 3}
     with pytest.raises(pflm.InputError, match=r"version 3.*Upgrade"):
         pflm.Fit.__new__(pflm.Fit).__setstate__(state)
+
+
+@pytest.mark.parametrize("name", RESPONSES)
+def test_a_stored_fit_of_every_response_opens_whole(name):
+    stem = SAVED / "responses" / name
+    want = json.loads(stem.with_suffix(".json").read_text())
+    assert_same(results(pflm.load(stem.with_suffix(".pflm")), ROWS), want, rtol=1e-6)
+    fit = round_trip(pickle.loads(stem.with_suffix(".pickle").read_bytes()))
+    assert_same(results(fit, ROWS), want, rtol=1e-3)
+    assert fit.cv_fitted.shape == fit.fitted.shape

@@ -16,6 +16,8 @@ from oracle import make
 import pflm_numba as pflm
 from pflm_numba import progress
 
+pytestmark = pytest.mark.slow
+
 PRELUDE = """
 import numpy as np, pflm_numba as pflm
 rng = np.random.default_rng(0)

@@ -157,6 +157,7 @@ def test_events_may_be_written_in_several_ways():
         ("Surv(time, event)", {"time": lambda d: d.time.mask(d.index == 7, -1)}, "'time'.*row 7"),
         ("Surv(time, event)", {"event": lambda d: d.index % 3}, "'event' is 2.0 in row 2"),
         ("Surv(time, event)", {"event": 0}, "there is none, but 'event'"),
+        ("Surv(time, event)", {"event": ["-", *"01" * 149, "1"]}, "pandas misread"),
         ("Surv(time, sex)", {}, "Say which is the event"),
         ("Surv(start, stop, event)", {"stop": lambda d: d.start}, "after its start.*'stop'"),
         ("Surv(time)", {}, r"Write Surv\(time, event\)"),

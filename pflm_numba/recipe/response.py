@@ -144,16 +144,16 @@ def _side_by_side(call: ResponseCall, aliaser: Aliaser) -> Encoding:
 def _refuse_labels(column: pd.Series, function: str) -> None:
     """Which of two labels is the event cannot be guessed."""
     labels = columns.levels(column).dropna()
-    if column.dtype.kind in "mM" or labels.nunique() > 3:
+    # A stray text among numbers, such as a row of units, gets the usual error of a misread file.
+    numeric = pd.to_numeric(labels.cat.categories.astype(str), errors="coerce").notna().any()
+    if column.dtype.kind in "mM" or labels.nunique() > 3 or numeric:
         return
-    try:
-        columns.numbers(column)
-    except InputError:
+    if len(labels):
         raise InputError(
             f"{function}() takes numbers, but {column.name!r} is {listed(labels.unique())}, as in "
             f"row {shown(labels.index[0])}. Say which is the event, as in "
             f"{column.name} == {shown(labels.cat.categories[-1])}."
-        ) from None
+        )
 
 
 def lacks_value(y: Array) -> Array:

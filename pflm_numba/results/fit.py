@@ -11,9 +11,10 @@ import pandas as pd
 from ..checks import check_choice, check_flag
 from ..compiled.threads import managed_threads
 from ..errors import InputError
+from ..fitted_terms import FittedTerm, FittedTerms
 from ..formula.parsing import callers_scope
 from ..inference.uncertainty import AnyUncertainty
-from ..record import FittedTerm, FittedTerms, Record, lacking
+from ..record import Record, lacking
 from ..terms.fn import Slope
 from . import effects, prediction
 from .in_sample import InSample, cv_fitted, in_sample_link, in_sample_values

@@ -5,8 +5,9 @@ from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 import pandas as pd
 
 from ..errors import InputError
+from ..fitted_values import FittedValues
 from ..inference.uncertainty import AnyUncertainty, Uncertainty
-from ..record import FittedValues, Record, lacking
+from ..record import Record, lacking
 
 if TYPE_CHECKING:
     from ..distributed.fitted import LazyRows

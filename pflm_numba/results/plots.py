@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from functools import cache, partial
 from types import ModuleType
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import pandas as pd
@@ -11,13 +11,14 @@ import pandas as pd
 from ..arrays import Array
 from ..checks import check_level
 from ..errors import InputError, listed, shown
+from ..fitted_values import FittedValues
 from ..inference.uncertainty import AnyUncertainty, Uncertainty
 from ..problem.observed import Rows
-from ..record import FittedValues, Record
-from ..terms.drawing import literal
+from ..record import Record
+from ..terms.drawing import ABOVE, BESIDE, legend_beside, literal
 from ..terms.fn import Slope
 from ..terms.term import Effect
-from .accuracy_plots import MOST_POINTS, by_risk_group, draw_agreement, draw_roc
+from .accuracy_plots import MOST_POINTS, draw_predictions
 from .effects import find_term, term_band
 from .in_sample import InSample, in_sample_values
 
@@ -26,14 +27,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 LABELLED_PATHS = 6
-# Legends stand outside the axes, where they cover nothing.
-_STYLE: dict[str, Any] = {"frameon": False, "fontsize": "small", "borderaxespad": 0}
-_ABOVE: dict[str, Any] = _STYLE | {"loc": "lower center", "bbox_to_anchor": (0.5, 1)}
-_BESIDE: dict[str, Any] = _STYLE | {
-    "loc": "upper left",
-    "bbox_to_anchor": (1.02, 1),
-    "handlelength": 1,
-}
 
 
 def _pyplot() -> ModuleType:
@@ -111,9 +104,9 @@ class Plots:
         for effect in effects:
             found._term.plot(ax, effect)
         if len(effects) > 1:
-            ax.legend(title=band.replace(" band", "\nband"), title_fontsize="small", **_BESIDE)
+            ax.legend(title=band.replace(" band", "\nband"), title_fontsize="small", **BESIDE)
         elif ax.get_legend_handles_labels()[0]:
-            ax.legend(**_ABOVE)
+            ax.legend(**ABOVE)
             ax.set_title(ax.get_title(), pad=18)
         return ax
 
@@ -142,7 +135,7 @@ class Plots:
             ax.plot(path.lams, coefs[:, order[LABELLED_PATHS:]], color="0.75", linewidth=0.6)
         lines = [ax.plot(path.lams, coefs[:, k])[0] for k in order[:LABELLED_PATHS]]
         if lines:
-            _legend_beside(ax, lines, [names[path.scalars[k]] for k in order[:LABELLED_PATHS]])
+            legend_beside(ax, lines, [names[path.scalars[k]] for k in order[:LABELLED_PATHS]])
         else:
             ax.text(0.5, 0.5, "No scalar enters.", ha="center", transform=ax.transAxes)
         ax.axvline(self._record.lam, color="0.3", linestyle=":")
@@ -211,41 +204,12 @@ class Plots:
         Classes get a ROC curve each. A Cox model gets the expected and observed events of ten
         groups of rows, by risk. If nothing was cross-validated, the fitted values are drawn.
         """
-        values, rows, family = self._in_sample, self._rows, self._record.family
+        values, rows = self._in_sample, self._rows
         if rows is None or not isinstance(values, FittedValues):
             raise InputError("The training rows are not in memory. Plot predict(data) yourself.")
-        held_out, name = values.cv_fitted(family), self._record.recipe.response.name
-        predicted = values.fitted.to_numpy() if held_out is None else held_out
-        ax, kept = _axes(ax), np.isfinite(predicted).reshape(len(predicted), -1).all(axis=1)
-        predicted, weights = predicted[kept], rows.weights[kept]
-        measured = (values.fitted.to_numpy() + values.resid.to_numpy())[kept]
-        ax.set(title="Fitted" if held_out is None else "Cross-validated")
-        if family.has_classes:
-            labels = self._record.recipe.response.classes or []
-            curves = zip(np.atleast_2d(measured.T), np.atleast_2d(predicted.T), strict=True)
-            areas = [draw_roc(ax, events, scores, weights) for events, scores in curves]
-            pairs = zip(labels[-len(areas) :], areas, strict=True)
-            texts = [f"{label}\n" * (len(areas) > 1) + f"AUC {area:.3f}" for label, area in pairs]
-            _legend_beside(ax, list(ax.lines)[-len(areas) :], texts)
-            ax.plot([0, 1], [0, 1], color="0.6", linewidth=0.8)
-            ax.set(xlabel="false positive rate", ylabel="true positive rate")
-        elif family.has_level:
-            draw_agreement(ax, measured, predicted)
-            ax.set(xlabel=literal(f"measured {name}"), ylabel=literal(f"predicted {name}"))
-        else:
-            y = rows.y[kept]
-            events, misses = family.outcome(y), family.raw_residuals(y, np.log(predicted), weights)
-            counts = np.array([events, events - misses]) * weights / weights.mean()
-            draw_agreement(ax, *by_risk_group(counts, predicted))
-            ax.set(xlabel="observed events, by risk group", ylabel="expected events")
+        ax = _axes(ax)
+        draw_predictions(ax, self._record.recipe.response, values, rows)
         return ax
-
-
-def _legend_beside(ax: "Axes", lines: list[Any], names: list[str]) -> None:
-    # The names go in afterwards: matplotlib 3.9 drops one that starts with an underscore.
-    legend = ax.legend(lines, ["name"] * len(lines), **_BESIDE)
-    for text, name in zip(legend.get_texts(), names, strict=True):
-        text.set_text(literal(name))
 
 
 def _by_class(effect: Effect, classes: pd.Index | None, label: object) -> list[Effect]:

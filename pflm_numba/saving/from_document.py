@@ -10,6 +10,7 @@ from ..estimate import ScalarPath
 from ..families import FAMILIES
 from ..families.interface import Family
 from ..fields import Saved
+from ..fitted_terms import FittedTerm
 from ..frames.encoding import Encoding
 from ..frames.scalars import Scalars
 from ..inference.level_effects import LevelEffects
@@ -21,7 +22,7 @@ from ..model import Model
 from ..recipe.recipe import Recipe, WrittenTerm
 from ..recipe.response import Response
 from ..recipe.strata import Strata
-from ..record import FittedTerm, Means, Record, Settings
+from ..record import Means, Record, Settings
 from ..terms import TERMS
 from ..tuning.search import Validation
 

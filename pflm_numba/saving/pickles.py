@@ -9,6 +9,7 @@ import numpy as np
 
 from ..estimate import Solution
 from ..fields import Saved, check
+from ..fitted_values import FittedValues
 from ..inference.uncertainty import AnyUncertainty, Uncertainty
 from ..options import Options
 from ..problem.layout import Layout
@@ -16,7 +17,7 @@ from ..problem.levels import Levels
 from ..problem.moments import Moments, SummedMoments
 from ..problem.observed import Observed, Rows
 from ..problem.weighting import Weighting
-from ..record import FittedValues, Record
+from ..record import Record
 from . import pickles_0_1
 from .from_document import load_record, load_uncertainty
 from .schema import PICKLE, VERSION

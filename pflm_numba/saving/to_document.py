@@ -3,11 +3,12 @@
 import numpy as np
 
 from ..fields import Saved
+from ..fitted_terms import FittedTerm
 from ..frames.encoding import Encoding
 from ..inference.posterior import Posterior
 from ..inference.uncertainty import SettledUncertainty
 from ..recipe.recipe import Recipe
-from ..record import FittedTerm, Record
+from ..record import Record
 from ..tuning.search import Validation
 
 

@@ -1,6 +1,6 @@
 """Drawing an effect with its band, on axes that are given."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -10,11 +10,26 @@ if TYPE_CHECKING:
 
 
 MOST_LABELS = 30
+# Legends stand outside the axes, where they cover nothing.
+_STYLE: dict[str, Any] = {"frameon": False, "fontsize": "small", "borderaxespad": 0}
+ABOVE: dict[str, Any] = _STYLE | {"loc": "lower center", "bbox_to_anchor": (0.5, 1)}
+BESIDE: dict[str, Any] = _STYLE | {
+    "loc": "upper left",
+    "bbox_to_anchor": (1.02, 1),
+    "handlelength": 1,
+}
 
 
 def literal(name: str) -> str:
     """A name as matplotlib must get it, not to read mathematics into it."""
     return name.replace("$", r"\$")
+
+
+def legend_beside(ax: "Axes", lines: list[Any], names: list[str]) -> None:
+    # The names go in afterwards: matplotlib 3.9 drops one that starts with an underscore.
+    legend = ax.legend(lines, ["name"] * len(lines), **BESIDE)
+    for text, name in zip(legend.get_texts(), names, strict=True):
+        text.set_text(literal(name))
 
 
 def draw_effect(ax: "Axes", effect: pd.DataFrame, band_label: str) -> None:

@@ -1,0 +1,29 @@
+"""What a fit in memory keeps for each training row."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from .arrays import Array
+from .families.interface import Family
+from .tuning.refits import ChosenFolds
+
+
+@dataclass(frozen=True, eq=False)
+class FittedValues:
+    """Of the training rows. A pickle keeps them; a saved file does not."""
+
+    fitted: pd.Series | pd.DataFrame
+    resid: pd.Series | pd.DataFrame
+    # The out-of-fold predictions, or the folds that give them; None if there are none.
+    held_out: ChosenFolds | Array | None = None
+
+    def cv_fitted(self, family: Family) -> Array | None:
+        """In the shape of `fitted`: the mean of the folds that test each row, else NaN."""
+        if not isinstance(self.held_out, ChosenFolds):
+            return self.held_out
+        rows, _, eta = self.held_out.held_out
+        sums, counts = np.zeros(self.fitted.shape), np.bincount(rows, minlength=len(self.fitted))
+        np.add.at(sums, rows, family.mean(family.by_class(eta)).T)
+        return np.asarray((sums.T / np.where(counts, counts, np.nan)).T)
