@@ -19,6 +19,7 @@ MODELS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("terms", "options"), MODELS)
 @pytest.mark.parametrize("response", RESPONSES)
 def test_it_tunes_itself_finds_the_signal_and_is_saved(response, terms, options, tmp_path):

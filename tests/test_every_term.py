@@ -86,6 +86,7 @@ def test_a_weight_of_two_is_a_repeated_row(terms, family, seed):
     assert_allclose(weighted.predict(data), repeated.predict(data), rtol=1e-3, atol=1e-3)
 
 
+@pytest.mark.slow
 @given(st.sampled_from(TERMS), st.integers(0, 10**6), st.sampled_from([1e-7, 1e5]))
 def test_units_do_not_matter_with_defaults(terms, seed, unit):
     data = table(seed)
@@ -96,6 +97,7 @@ def test_units_do_not_matter_with_defaults(terms, seed, unit):
     assert_allclose(fits[1].fitted / unit - 5, fits[0].fitted, atol=5e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.parametrize("terms", TERMS)
 @pytest.mark.parametrize("dependent", [False, True], ids=["plain", "groups and weights"])
@@ -142,6 +144,7 @@ def test_every_way_of_tuning_explains_the_response(terms, options):
     assert np.mean((fit.predict(new) - new.y) ** 2) < 1.1 * np.mean(new.y**2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("terms", TERMS)
 def test_scikit_learn_gets_the_same_fit(terms):
     data = table(family="binomial")

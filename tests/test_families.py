@@ -40,6 +40,7 @@ def test_gap_bounds_the_true_excess(case, iterations):
     assert -1e-10 <= rough.objective - case.fit().objective <= rough.gap + 1e-10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.filterwarnings("ignore:.*near-copy")
 def test_weights_solvers_and_sketches(family):

@@ -131,6 +131,7 @@ def excuses(formula, frame, options, spoilt):
     return found
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @settings(max_examples=12 * settings().max_examples)
 @given(calls())

@@ -34,6 +34,7 @@ def test_a_wrong_number_in_the_manual_is_noticed():
     assert differences("11 of 20", "12 of 20")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_code_runs_and_prints_what_is_shown(page):
     text = page.read_text(encoding="utf-8")

@@ -22,6 +22,7 @@ def unequal_by_design(estimator):
     return {"check_sample_weight_equivalence_on_dense_data": reason}
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @parametrize_with_checks(
     [
@@ -50,6 +51,7 @@ def test_column_positions(curves):
     assert_allclose(model.predict(X), case.fit().fitted, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The model separates")
 def test_pipeline_and_parallel_search(data):
     X = data.drop(columns=["y", "batch"])
