@@ -2,6 +2,7 @@
 
 import difflib
 import sys
+import traceback
 import warnings
 from collections.abc import Iterable
 from itertools import islice
@@ -24,21 +25,24 @@ class ConvergenceWarning(UserWarning):
     """A solver stopped before its duality gap reached ``tol``."""
 
 
-def outside_caller() -> tuple[FrameType, int]:
-    """The first frame outside this package, and how many levels above the caller it is."""
-    frame, level = sys._getframe(1), 0
-    while frame.f_back and _is_ours(frame):
-        frame, level = frame.f_back, level + 1
-    return frame, level
+def outside_caller() -> FrameType:
+    """The first frame outside this package."""
+    frame = sys._getframe(1)
+    while frame.f_back and _package_of(frame) in (__package__, "contextlib"):
+        frame = frame.f_back
+    return frame
 
 
-def _is_ours(frame: FrameType) -> bool:
-    package = str(frame.f_globals.get("__name__")).partition(".")[0]
-    return package in (__package__, "contextlib")
+def _package_of(frame: FrameType) -> str:
+    return str(frame.f_globals.get("__name__")).partition(".")[0]
 
 
 def warn(message: str, category: type[Warning] = DataWarning) -> None:
-    _, level = outside_caller()
+    """Warn at the line that entered this package, even from code that formulaic calls back."""
+    packages = [_package_of(frame) for frame, _ in traceback.walk_stack(sys._getframe())]
+    level = max(k for k, package in enumerate(packages) if package == __package__) + 1
+    while packages[level : level + 1] == ["contextlib"]:
+        level += 1
     warnings.warn(message, category, stacklevel=level + 1)
 
 

@@ -11,6 +11,7 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib import pyplot
 from numpy.testing import assert_allclose
 from releases import (
     MODELS,
@@ -64,6 +65,9 @@ def test_a_stored_pickle_opens_whole(version, name, tmp_path):
         assert_same(readings(fit, ROWS), found["expected"][name])
         assert_same(intervals(fit, ROWS), intervals(refit, ROWS), rtol=1e-4)
         assert_allclose(fit.resid, refit.resid, atol=1e-5)
+        assert_allclose(fit.predict(scale="link"), refit.predict(scale="link"), atol=1e-5)
+    assert fit.plot.predicted().has_data()
+    pyplot.close("all")
     fit.save(tmp_path / "fit")
     assert_same(intervals(pflm.load(tmp_path / "fit"), ROWS), intervals(fit, ROWS))
 

@@ -189,8 +189,9 @@ def test_runs_of_numbered_columns(unit):
 
 def test_a_row_outside_a_splines_range_is_extrapolated_with_a_warning():
     fit, new = pflm.fit("y ~ bs(z1, df=3)", ROWS, **EXACT), pd.DataFrame({"z1": [0, 1, 9]})
-    with pytest.warns(pflm.DataWarning, match="1 row outside that, such as 9"):
+    with pytest.warns(pflm.DataWarning, match="1 row outside that, such as 9") as caught:
         assert_allclose(fit.predict(new), np.polyval(np.polyfit(ROWS.z1, ROWS.y, 3), new.z1))
+    assert caught[0].filename == __file__
 
 
 def test_the_plot_of_predictions():

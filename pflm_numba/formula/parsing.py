@@ -29,7 +29,7 @@ class Parsed:
 
 def callers_scope() -> Mapping[str, Any]:
     """The variables of the first caller outside this package."""
-    frame, _ = outside_caller()
+    frame = outside_caller()
     return ChainMap(dict(frame.f_locals), frame.f_globals)
 
 
