@@ -8,10 +8,10 @@ from ..arrays import Array
 from ..compiled.family_losses import GammaLoss
 from ..frames.columns import Level
 from .interface import Forecast
-from .row_wise import RowWiseFamily
+from .row_wise import LARGEST_LOG, LogLinkFamily
 
 
-class Gamma(RowWiseFamily):
+class Gamma(LogLinkFamily):
     """Its dispersion is the squared coefficient of variation."""
 
     name = "gamma"
@@ -22,18 +22,11 @@ class Gamma(RowWiseFamily):
     def impossible(self, y: Array) -> Array:
         return y <= 0
 
-    def link(self, mean: Array) -> Array:
-        return np.asarray(np.log(mean))
-
-    def mean(self, eta: Array) -> Array:
-        return np.asarray(np.exp(np.minimum(eta, 300)))
-
     def variance(self, mean: Array) -> Array:
         return np.square(mean)
 
     def _log_ratio(self, y: Array, eta: Array) -> Array:
-        # Held-out rows far from the training data must give a large error, not an overflow.
-        return np.asarray(np.minimum(np.log(y) - eta, 300))
+        return np.asarray(np.minimum(np.log(y) - eta, LARGEST_LOG))
 
     def row_deviance(self, y: Array, eta: Array) -> Array:
         log_ratio = self._log_ratio(y, eta)

@@ -11,6 +11,7 @@ from ..fields import Fields, Number
 from ..frames.columns import Level
 from .interface import Family
 from .poisson import Poisson
+from .row_wise import LARGEST_LOG
 
 # The range of theta. The upper end is in units of the mean, where the counts are as Poisson's.
 LEAST_THETA, MOST_THETA = 1e-4, 1e6
@@ -39,7 +40,7 @@ class NegativeBinomial(Poisson):
 
     def row_deviance(self, y: Array, eta: Array) -> Array:
         spread = np.log1p(self.mean(eta) / self.theta) - np.log1p(y / self.theta)
-        own = y * (np.log(np.maximum(y, 1e-300)) - np.minimum(eta, 300))
+        own = y * (np.log(np.maximum(y, 1e-300)) - np.minimum(eta, LARGEST_LOG))
         return np.asarray(2 * (own + (y + self.theta) * spread))
 
     def residual(self, y: Array, eta: Array, weights: Array) -> Array:

@@ -9,10 +9,10 @@ from ..compiled.family_losses import PoissonLoss
 from ..frames.columns import Level
 from .cuts import separates
 from .interface import Forecast
-from .row_wise import RowWiseFamily
+from .row_wise import LogLinkFamily
 
 
-class Poisson(RowWiseFamily):
+class Poisson(LogLinkFamily):
     name = "poisson"
     compiled_loss = PoissonLoss
     takes_rates = True
@@ -23,13 +23,6 @@ class Poisson(RowWiseFamily):
 
     def is_degenerate(self, y: Array) -> bool:
         return not y.any()
-
-    def link(self, mean: Array) -> Array:
-        return np.asarray(np.log(mean))
-
-    def mean(self, eta: Array) -> Array:
-        # Held-out rows far from the training data must give a large error, not an overflow.
-        return np.asarray(np.exp(np.minimum(eta, 300)))
 
     def variance(self, mean: Array) -> Array:
         return mean

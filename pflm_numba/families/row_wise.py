@@ -7,6 +7,9 @@ import numpy as np
 from ..arrays import Array
 from .interface import Family
 
+# Held-out rows far from the training data must give a large error, not an overflow.
+LARGEST_LOG = 300
+
 
 class RowWiseFamily(Family):
     """A generalised linear model: it needs a link, its inverse, a variance and a row's deviance."""
@@ -55,3 +58,13 @@ class RowWiseFamily(Family):
             low, high = (low, guess) if excess > 0 else (guess, high)
             guess = proposal if low < proposal < high else (low + high) / 2
         return float(guess)
+
+
+class LogLinkFamily(RowWiseFamily):
+    """One whose mean is the exponential of the linear predictor."""
+
+    def link(self, mean: Array) -> Array:
+        return np.asarray(np.log(mean))
+
+    def mean(self, eta: Array) -> Array:
+        return np.asarray(np.exp(np.minimum(eta, LARGEST_LOG)))
