@@ -87,6 +87,11 @@ class Family(ABC):
         """From (*axes, column), as the model is fitted, to what the user is shown."""
         return values
 
+    @property
+    def contrasts(self) -> Array:
+        """(class, linear predictor): `by_class` as a matrix."""
+        return self.by_class(np.eye(self.depth))
+
     # Reading the response
 
     allowed: ClassVar[str] = "a number"

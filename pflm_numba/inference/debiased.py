@@ -73,7 +73,7 @@ def select_controls(fit: Regression, terms_only: Regression) -> Array:
 
 def _reported(family: Family, estimates: Array, covariances: Array) -> Array:
     """(scalar, [estimate, error]), and then the class if each has its own."""
-    mix = family.by_class(np.eye(family.depth))
+    mix = family.contrasts
     variances = np.einsum("ka,sab,kb->sk", mix, covariances, mix)
     table = np.stack([estimates @ mix.T, np.sqrt(variances.clip(0))], axis=1)
     return table if family.axes else table[..., 0]

@@ -71,8 +71,9 @@ def term_band(
         return np.array([band.estimate, max(reach, pointwise) * band.error])
 
     if family.axes:
-        classes = family.by_class(np.eye(family.depth))
-        found = np.stack([centre_and_spread(along(joint, each)) for each in classes], axis=1)
+        found = np.stack(
+            [centre_and_spread(along(joint, each)) for each in family.contrasts], axis=1
+        )
     else:
         found = centre_and_spread(joint)
     columns = {"estimate": profile.times(term._coef), **_bounds(*found)}
@@ -119,7 +120,7 @@ def intercept_interval(record: Record, uncertainty: AnyUncertainty, level: float
     )
     outside += joint.omitted.means**2 @ joint.omitted.variances if joint.omitted else 0.0
     if family.axes:
-        mix = family.by_class(np.eye(family.depth))
+        mix = family.contrasts
         (values,), (covariance,) = linear_predictors(joint, -first.centre[None])
         own = np.vecdot(mix @ (covariance + outside * np.eye(family.depth)), mix)
         centre, variance = (mix @ values)[:, None], own[:, None]

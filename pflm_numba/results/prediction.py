@@ -211,8 +211,8 @@ def mean_interval(
 
     posterior, family, mean = uncertainty.adjusted, record.family, record.family.mean
     if family.axes:
-        contrasts, mean = family.by_class(np.eye(family.depth)), expit
-        eta, variance = log_odds(posterior, contrasts, predictors, record.bases)
+        mean = expit
+        eta, variance = log_odds(posterior, family.contrasts, predictors, record.bases)
     else:
         eta, variance = posterior.predict(predictors, record.bases)
     spread = critical_value(level, posterior.freedom) * np.sqrt(variance)
