@@ -16,6 +16,11 @@ class Split(NamedTuple):
     train: Array | None  # None for all the rows that are not tested
     test: Array
 
+    def counts(self, nobs: int) -> tuple[Array, Array]:
+        """How often each row is trained on, and how often it is tested."""
+        test = np.bincount(self.test, minlength=nobs)
+        return 1 - test if self.train is None else np.bincount(self.train, minlength=nobs), test
+
 
 # A number of folds, an integer label for each row, or the splits themselves.
 Folds: TypeAlias = int | Array | list[Split]

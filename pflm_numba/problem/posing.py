@@ -89,12 +89,7 @@ def _summed(layout: Layout, rows: Rows, folds: list[Split]) -> Samples:
 def _from_rows(layout: Layout, rows: Rows, folds: list[Split]) -> Samples:
     count = len(rows.weights)
     check_allocation((2 * len(folds), count), "The folds' weights", "Use fewer folds.")
-    test = np.array([np.bincount(fold.test, minlength=count) for fold in folds])
-    train = 1 - test
-    for k, fold in enumerate(folds):
-        if fold.train is not None:
-            train[k] = np.bincount(fold.train, minlength=count)
-    train, test = train * rows.weights, test * rows.weights
+    train, test = np.stack([fold.counts(count) for fold in folds], axis=1) * rows.weights
     if rows.levels:
         absorbing = AbsorbedSamples if layout.family.least_squares else AbsorbedDevianceSamples
         return absorbing(layout, rows, train, test)

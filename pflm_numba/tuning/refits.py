@@ -28,8 +28,7 @@ def review_by_refits(glm: Glm, features: Array, folds: list[Split]) -> Verdict:
     count, whole = len(glm.weights), glm.solve()
 
     def tested(fold: Split, steps: int, start: Refit) -> tuple[float, Refit]:
-        test = np.bincount(fold.test, minlength=count)
-        train = 1 - test if fold.train is None else np.bincount(fold.train, minlength=count)
+        train, test = fold.counts(count)
         train, test, ridge = train * glm.weights, test * glm.weights, glm.ridge.copy()
         ridge[features] *= STEP ** (2 * steps)
         # Rough fits serve: it is as if the rows were a thousandth as many.
