@@ -1,6 +1,6 @@
 """The time to an event, with censoring, under proportional hazards."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import ClassVar, Self
 
 import numpy as np
@@ -166,7 +166,9 @@ class Cox(CoupledFamily):
         within = f", in {strata:,} strata" * (strata > 1)
         return f"cox, Efron's ties; {counted(self.events, 'event')}{coded}{within}"
 
-    def describe_fit(self, explained: float, variance: float, dispersion: float) -> str:
+    def describe_fit(
+        self, explained: float, variance: float, dispersion: Callable[[], float]
+    ) -> str:
         return f"concordance {self.concordance:.3f}"
 
     def describe_error(self, error: float) -> str:

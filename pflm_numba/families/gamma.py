@@ -1,6 +1,7 @@
 """A positive number whose spread is in proportion to its mean, with the log link."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -67,6 +68,8 @@ class Gamma(LogLinkFamily):
     def describe(self, classes: list[Level] | None) -> str:
         return "gamma, log link"
 
-    def describe_fit(self, explained: float, variance: float, dispersion: float) -> str:
+    def describe_fit(
+        self, explained: float, variance: float, dispersion: Callable[[], float]
+    ) -> str:
         rest = super().describe_fit(explained, variance, dispersion)
-        return f"dispersion {dispersion:.4g}, {rest}"
+        return f"dispersion {dispersion():.4g}, {rest}"

@@ -1,6 +1,7 @@
 """A number with noise of constant variance, fitted by least squares."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -41,7 +42,9 @@ class Gaussian(RowWiseFamily):
     def noise_sd(self, variance: float) -> float:
         return math.sqrt(variance)
 
-    def describe_fit(self, explained: float, variance: float, dispersion: float) -> str:
+    def describe_fit(
+        self, explained: float, variance: float, dispersion: Callable[[], float]
+    ) -> str:
         return f"noise sd {self.noise_sd(variance):.4g}, R-squared {explained:z.3f}"
 
     def describe_error(self, error: float) -> str:

@@ -302,8 +302,13 @@ class Family(ABC):
         """What the summary should say of how the response `name` was read."""
         return None
 
-    def describe_fit(self, explained: float, variance: float, dispersion: float) -> str:
-        """`explained` is a share of the null deviance, and `variance` the mean deviance left."""
+    def describe_fit(
+        self, explained: float, variance: float, dispersion: Callable[[], float]
+    ) -> str:
+        """`explained` is a share of the null deviance, and `variance` the mean deviance left.
+
+        `dispersion` takes a posterior to work out, so only a family that shows it calls it.
+        """
         return f"{explained:z.1%} of deviance explained"
 
     def describe_error(self, error: float) -> str:

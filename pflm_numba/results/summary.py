@@ -142,8 +142,9 @@ def _caveats(record: Record, uncertainty: AnyUncertainty) -> list[str]:
 def _overview(record: Record, uncertainty: AnyUncertainty, level: float) -> dict[str, str]:
     family, settings = record.family, record.settings
     groups = f", in {counted(record.groups, 'group')}" if record.groups else ""
-    dispersion = uncertainty.selected.dispersion
-    explained = family.describe_fit(record.explained, record.variance, dispersion)
+    explained = family.describe_fit(
+        record.explained, record.variance, lambda: uncertainty.selected.dispersion
+    )
     facts = {
         "Formula": _shortened(record.recipe.formula, WIDTH - 17),
         "Family": family.describe(record.recipe.response.classes),
