@@ -269,9 +269,8 @@ def statistical_dimension(
     parsed = from_arrays.formula_of(
         response, list(curves), grid, has_scalars=Z is not None, intercept=True
     )
-    design = prepare(parsed, data, {}, options).design
-    requests = [request_for(design.components[0], options)]
-    found = run_pilot(MemorySource(design, options), requests, options).choices[0].complexity
+    source = MemorySource(prepare(parsed, data, {}, options).design, options)
+    found = run_pilot(source, [request_for(source, 0, options)], options).choices[0].complexity
     for name, value in (("noise", noise), ("norm", norm)):
         if value is not None:
             check_positive(name, value)

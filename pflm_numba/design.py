@@ -34,6 +34,8 @@ class Component(NamedTuple):
     kernel: Kernel | None  # as written in the term's call, and so is `mu`
     mu: Array | None
     by_number: bool = False  # it is multiplied by a number, rather than by a dummy or by nothing
+    centred: bool = False  # other terms hold its constant
+    detrended: bool = False  # and its `Term.line` too
 
 
 @dataclass(frozen=True, eq=False)

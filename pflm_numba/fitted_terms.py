@@ -56,7 +56,7 @@ class FittedTerm:
 
     @property
     def kernel(self) -> Kernel:
-        return self._basis.kernel
+        return self._term.kernel_of(self._basis)
 
     @property
     def sketch_size(self) -> int | None:

@@ -94,10 +94,10 @@ def test_a_version_2_file_opens_whole():
     assert "sparsity" in str(fit.summary())
 
 
-def test_a_version_1_file_saves_as_version_2(path):
+def test_a_version_1_file_saves_in_the_current_version(path):
     old, data = pflm.load(SAVED / "version1.pflm"), pd.read_csv(SAVED / "version1.csv")
     old.save(path)
-    assert contents_of(path)[0]["version"] == 2
+    assert contents_of(path)[0]["version"] == 3
     assert_allclose(readings(pflm.load(path), data), readings(old, data))
     assert str(pflm.load(path).summary()) == str(old.summary())
 
@@ -232,8 +232,8 @@ def test_damaged_and_newer_files(data, path):
         with pytest.raises(pflm.InputError, match="damaged"):
             pflm.load(path)
     path.write_bytes(whole)
-    rewrite(path, lambda text: text.replace('"version": 2', '"version": 3'))
-    with pytest.raises(pflm.InputError, match=r"version 3.*Upgrade"):
+    rewrite(path, lambda text: text.replace('"version": 3', '"version": 4'))
+    with pytest.raises(pflm.InputError, match=r"version 4.*Upgrade"):
         pflm.load(path)
 
 

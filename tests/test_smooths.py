@@ -158,3 +158,92 @@ def test_a_sketch_that_no_term_can_use_is_refused(data):
 @pytest.mark.parametrize("kernel", ["auto", "sobolev1", pflm.Matern(0.01)])
 def test_the_test_sees_a_wave_whatever_the_kernel(kernel):
     assert pflm.fit("y ~ s(z)", wavy(), kernel=kernel).curve_pvalues["s(z)"] < 1e-20
+
+
+def lognormal(rng, n):
+    return rng.lognormal(0, 2, n)
+
+
+def mostly_zero(rng, n):
+    return rng.lognormal(0, 1.5, n) * (rng.random(n) < 0.4)
+
+
+def counts(rng, n):
+    return rng.negative_binomial(0.5, 0.01, n) / 20
+
+
+@pytest.mark.parametrize("n", [200, 3000])
+@pytest.mark.parametrize("column", [lognormal, mostly_zero, counts])
+def test_a_crowded_column_needs_no_transform(column, n):
+    rng = np.random.default_rng(0)
+    z = column(rng, n)
+    truth, noise = np.log(z + 0.01) / 2, rng.normal(0, 0.2, n)
+    fit = pflm.fit("y ~ s(z)", {"z": z, "y": truth + noise})
+    assert np.std(fit.fitted - truth) < 1.5 / n**0.5  # a half and a seventh of the noise
+    assert "stretched" in str(fit.summary())
+    # A straight line is still one, beyond the rows too.
+    line = pflm.fit("y ~ s(z)", {"z": z, "y": z / z.std() + noise})
+    assert line.predict({"z": [1.5 * z.max()]})[0] == pytest.approx(1.5 * z.max() / z.std(), 0.15)
+
+
+@pytest.mark.parametrize("far", [1e3, -1e6, 1e12])
+def test_one_far_value_leaves_the_rest_their_fit(far):
+    data = wavy()
+    plain = pflm.fit("y ~ s(z)", data[1:])
+    fit = pflm.fit("y ~ s(z)", data.assign(z=np.r_[80 * far, data.z[1:]]))
+    assert fit.edf < 2 * plain.edf
+    assert_allclose(fit.fitted[1:], plain.fitted, atol=0.1)
+
+
+def test_a_stretched_smooth_is_reproduced_by_its_kernel_and_its_file(tmp_path):
+    rng = np.random.default_rng(0)
+    z = lognormal(rng, 500)
+    data, new = {"z": z, "y": np.log(z) + rng.normal(size=500)}, {"z": [0, 0.1, 5, 2 * z.max()]}
+    fit = pflm.fit("y ~ s(z)", data)
+    again = pflm.fit("y ~ s(z)", data, kernel=fit.terms["s(z)"].kernel, mu=fit.mu)
+    assert_allclose(again.fitted, fit.fitted, atol=0.01)
+    fit.save(tmp_path / "fit")
+    assert_allclose(pflm.load(tmp_path / "fit").predict_interval(new), fit.predict_interval(new))
+    assert np.mean(fit.effect("s(z)").index < np.median(z)) > 0.1  # drawn where the rows are
+
+
+@pytest.mark.parametrize("given", [{"mu": 1e-3}, {"kernel": pflm.Matern(0.1)}])
+def test_a_given_kernel_that_cannot_see_the_crowd_is_warned_of(given):
+    data = wavy()
+    with pytest.warns(pflm.DataWarning, match="whole range"):
+        fit = pflm.fit("y ~ s(z)", data.assign(z=np.r_[1e5, data.z[1:]]), **given)
+    assert fit.edf < 20
+
+
+@pytest.mark.parametrize(
+    "right", ["g + s(z):g", "s(z)*g", "C(g) + s(z):g", "g + s(z) + s(z):C(g)", "g + gp(z):g"]
+)
+def test_a_factor_beside_its_smooths_has_the_difference_of_means(right):
+    data = wavy().assign(g=np.tile(["p", "q"], 100))
+    fit = pflm.fit(f"y ~ {right}", data.assign(y=data.y + 5 * (data.g == "q")), lam=0)
+    ((lower, upper),) = fit.conf_int().to_numpy()
+    assert lower < 5 < upper
+    assert upper - lower == pytest.approx(4 * 0.3 / 50**0.5, rel=0.25)  # that of a t test
+
+
+@pytest.mark.parametrize(
+    ("right", "truth"),
+    [("x + s(z):x", [3]), ("0 + g + s(z):x + x", [0, 0, 3]), ("x + s(x) + s(z):x", [3])],
+)
+def test_scalars_keep_what_a_smooth_could_fit_too(right, truth):
+    data = wavy().assign(x=np.random.default_rng(1).normal(size=200), g=np.tile(["p", "q"], 100))
+    wave = np.sin(data.z / 8)
+    data["y"] += (3 + wave - wave.mean()) * data.x - wave
+    lower, upper = pflm.fit(f"y ~ {right}", data, lam=0).conf_int().to_numpy().T
+    assert_allclose([lower, upper], [truth, truth], atol=0.15)
+
+
+def test_a_centred_part_is_certified_though_the_lasso_shrinks_its_constant():
+    data = wavy().assign(g=np.tile(["p", "q"], 100))
+    data["y"] += 5 * (data.g == "q")
+    loose, tight = (
+        pflm.fit("y ~ g + s(z):g", data, kernel="sobolev1", mu=0.05, lam=1, tol=tol)
+        for tol in (1e-3, 1e-11)
+    )
+    assert tight.converged
+    assert -1e-9 <= loose.objective - tight.objective <= loose.gap + 1e-9

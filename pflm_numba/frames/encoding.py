@@ -26,6 +26,18 @@ from .row_wise import is_row_wise
 from .tables import Table
 
 
+class Variable(NamedTuple):
+    """One factor of a term."""
+
+    text: str  # compact, and without any C() around it
+    labels: bool  # whether it becomes dummies
+
+
+def compact(text: str) -> str:
+    """The same for all spellings of a term."""
+    return text.replace(" ", "").replace("`", "").replace('"', "'")
+
+
 class _Encoded(NamedTuple):
     values: Array  # (row, column), with no intercept
     spec: ModelSpec  # what formulaic learned
@@ -82,6 +94,22 @@ class Encoding:
     @property
     def has_dummies(self) -> bool:
         return any(term in map(self.readable, self.levels) for term in self.terms)
+
+    @property
+    def products(self) -> dict[str, frozenset[Variable]]:
+        """What each of `terms` is the product of."""
+
+        def variable(expr: str) -> Variable:
+            declared = re.fullmatch(rf"C\(\s*({ALIAS.pattern})\s*(,.*)?\)", expr)
+            return Variable(
+                compact(self.readable(declared[1] if declared else expr)), expr in self.levels
+            )
+
+        return {
+            self.readable(str(term)): frozenset(variable(factor.expr) for factor in term.factors)
+            for term in expand(self.text).formula
+            if term.degree
+        }
 
     @property
     def undeclared_labels(self) -> list[str]:

@@ -14,7 +14,7 @@ from ..errors import InputError, shown, suggestion, warn
 from ..formula.tokens import CLOSE, DOT, OPEN, PLUS, Piece, Token
 from .aliases import Aliaser
 from .columns import has_number_dtype, holds_curves, holds_numbers
-from .encoding import Encoding
+from .encoding import Encoding, compact
 from .tables import Table, name_of
 
 
@@ -69,10 +69,8 @@ class Scalars:
 
     def with_learned(self, encoding: Encoding) -> "Scalars":
         """The scalars with their encoding learned: main effects as written, then interactions."""
-        place = {_compact(text): k for k, text in reversed(list(enumerate(self.written)))}
-        keys = [
-            place.get(_compact(term), len(self.written)) for term in self.plain + encoding.terms
-        ]
+        place = {compact(text): k for k, text in reversed(list(enumerate(self.written)))}
+        keys = [place.get(compact(term), len(self.written)) for term in self.plain + encoding.terms]
         return replace(self, encoding=encoding, written=[], order=np.argsort(keys, kind="stable"))
 
     @property
@@ -116,10 +114,6 @@ class Scalars:
                 )
             flags[meaning[key]] = True
         return flags
-
-
-def _compact(text: str) -> str:
-    return text.replace(" ", "").replace("`", "").replace('"', "'")
 
 
 def _is_name(piece: Piece) -> bool:

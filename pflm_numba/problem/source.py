@@ -83,6 +83,8 @@ class Source(ABC):
                 gather=cache(self.gatherer(j)),
                 take=partial(_inputs_at, self.taker(), j),
                 by_number=component.by_number,
+                centred=component.centred,
+                detrended=component.detrended,
             )
             for j, component in enumerate(head.components)
         ]

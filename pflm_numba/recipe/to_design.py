@@ -15,6 +15,7 @@ from ..frames.columns import finite_numbers, levels
 from ..frames.missing import Tally
 from ..frames.tables import Table
 from ..options import Options
+from .identification import identified
 from .learning import Lesson, across_rows, censuses, learn
 from .matching import match_formula
 from .no_data import no_data_warnings
@@ -108,7 +109,7 @@ class TrainingData:
         design = Design(
             y=family.arranged(y[rows], counts) if len(rows) else np.zeros(0),
             family=family,
-            components=recipe.components,
+            components=identified(recipe),
             predictors=predictors.take(rows),
             weights=weights[rows],
             weight_kind=kind,

@@ -1,4 +1,4 @@
-"""Format version 2: every field of a saved fit, with its type and shape.
+"""Format version 3: every field of a saved fit, with its type and shape.
 
 This is a promise to users, and does not follow the internal classes. Each kind of term adds the
 `saved` fields of its own class and of its basis. A new kind of term or family needs no new version,
@@ -26,7 +26,7 @@ from ..frames.variable_kinds import KINDS
 from ..options import PENALTIES, SKETCHES, SOLVERS, WEIGHT_KINDS
 from ..terms import TERMS
 
-FORMAT, VERSION = "pflm_numba fit", 2
+FORMAT, VERSION = "pflm_numba fit", 3
 
 # Terms for formulaic, and what it learned of them.
 ENCODING: Fields = {

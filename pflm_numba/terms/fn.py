@@ -83,7 +83,7 @@ class Slope(Term):
     def with_totals(self, totals: Array) -> Self:
         return replace(self, curve=self.curve.with_mean(totals[1:] / totals[0]))
 
-    def kernels(self, asked: Kernel) -> list[Kernel]:
+    def kernels(self, asked: Kernel, rows: TrainingRows) -> list[Kernel]:
         return AUTO_KERNELS if asked == "auto" else [asked]
 
     def learn(self, kernel: Kernel, rows: TrainingRows, budget: Budget) -> CurveBasis:

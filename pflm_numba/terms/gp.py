@@ -138,7 +138,7 @@ class GaussianProcess(Term):
         if not isinstance(kernel, Blend):
             super().check_kernel(kernel)
 
-    def kernels(self, asked: Kernel) -> list[Kernel]:
+    def kernels(self, asked: Kernel, rows: TrainingRows) -> list[Kernel]:
         if isinstance(asked, Blend):
             return [asked]
         if not isinstance(asked, Hashable):

@@ -38,28 +38,27 @@ def row_basis(
     views = dict.fromkeys(part.view for part in blend.parts)
     scalings = {view: Scaling.of(arguments.seen(values, view), weights) for view in views}
 
-    def landmarks(count: int, seed: int = 0) -> Landmarks:
-        picked, _ = rows.once(_sample, min(count, rows.nobs), seed)
-        return Landmarks(blend, arguments, scalings, picked)
+    def landmarks(count: int, seed: int = 0) -> tuple[Landmarks, Array]:
+        picked, weights = rows.once(_sample, min(count, rows.nobs), seed)
+        return Landmarks(blend, arguments, scalings, picked), weights / weights.sum()
 
-    basis = _picked(landmarks(rows.nobs)) if sketch is None else _sketched(landmarks, sketch)
-    # A part that is multiplied by something needs its constant, as does a model with no intercept.
-    centred = rows.intercept and rows.inputs.by is None
-    return replace(basis, means=basis.means * centred, sketch_size=sketch.size if sketch else None)
+    basis = _picked(*landmarks(rows.nobs)) if sketch is None else _sketched(landmarks, sketch)
+    size = sketch.size if sketch else None
+    return replace(basis, means=basis.means * rows.centred, sketch_size=size)
 
 
-def _sketched(landmarks: Callable[[int, int], Landmarks], sketch: Sketch) -> RowBasis:
-    """`landmarks` draws so many rows with a seed."""
+def _sketched(landmarks: Callable[[int, int], tuple[Landmarks, Array]], sketch: Sketch) -> RowBasis:
+    """`landmarks` draws so many rows with a seed, and gives each one's share of their weight."""
     method, size, seed = sketch
     check_allocation((2 * size, size), "The sketch", "Lower sketch_size.")
     if not isinstance(method, str):
-        return _mixed(landmarks(method.shape[1], 0), method)
+        return _mixed(*landmarks(method.shape[1], 0), method)
     if method == "subsample":
-        return _picked(landmarks(size, seed))
-    marks, rng = landmarks(max(MIXED_ROWS, 2 * size), seed), np.random.default_rng(seed)
+        return _picked(*landmarks(size, seed))
+    (marks, shares), rng = landmarks(max(MIXED_ROWS, 2 * size), seed), np.random.default_rng(seed)
     if method == "ros":
-        return _transformed(marks, size, rng)
-    return _mixed(marks, rng.standard_normal((size, len(marks.values))))
+        return _transformed(marks, shares, size, rng)
+    return _mixed(marks, shares, rng.standard_normal((size, len(marks.values))))
 
 
 def _whitened(products: Array) -> tuple[Array, Array]:
@@ -71,24 +70,24 @@ def _whitened(products: Array) -> tuple[Array, Array]:
     return pivots[:rank] - 1, np.tril(lapack.dtrtri(factor[:rank, :rank], lower=True)[0])
 
 
-def _picked(marks: Landmarks) -> RowBasis:
+def _picked(marks: Landmarks, shares: Array) -> RowBasis:
     products = marks.block(marks.values)
-    means = products.mean(axis=1)
+    means = products @ shares
     kept, white = _whitened(products)
     return RowBasis(
         replace(marks, values=marks.values[kept]), white, white @ means[kept], marks.blend
     )
 
 
-def _mixed(marks: Landmarks, sketch: Array) -> RowBasis:
+def _mixed(marks: Landmarks, shares: Array, sketch: Array) -> RowBasis:
     """From S K, which is made a block at a time, so that K is never held."""
     parts = marks.blocks(len(marks.values))
     sketched = np.hstack(map_threads(lambda part: sketch @ marks.block(marks.values[part]), parts))
     kept, white = _whitened(sketched @ sketch.T)
-    return RowBasis(marks, white @ sketch[kept], white @ sketched.mean(axis=1)[kept], marks.blend)
+    return RowBasis(marks, white @ sketch[kept], white @ sketched[kept] @ shares, marks.blend)
 
 
-def _transformed(marks: Landmarks, size: int, rng: np.random.Generator) -> RowBasis:
+def _transformed(marks: Landmarks, shares: Array, size: int, rng: np.random.Generator) -> RowBasis:
     """The same where S is `size` rows of H D."""
     count = len(marks.values)
     signs = 1.0 - 2 * rng.integers(2, size=1 << (count - 1).bit_length())
@@ -96,6 +95,6 @@ def _transformed(marks: Landmarks, size: int, rng: np.random.Generator) -> RowBa
     parts = marks.blocks(count)
     sketched = map_threads(lambda part: sketched_block(marks, ros, marks.values[part]), parts)
     padded = np.vstack([np.hstack(sketched).T, np.zeros((len(signs) - count, size))])
-    means = padded.sum(axis=0) / count
+    means = shares @ padded[:count]
     kept, white = _whitened(ros.apply(padded))
     return RowBasis(marks, white, white @ means[kept], marks.blend, Hadamard(signs, ros.kept[kept]))

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
@@ -19,19 +18,21 @@ from .arguments import Column
 from .basis import Basis, Profile
 from .drawing import literal
 from .kernels import AUTO_KERNELS, Kernel
-from .smooth_basis import EVEN_KNOTS, AtKnots, Knots, SmoothBasis, knot_factor, smooth_basis
+from .knots import EVEN_KNOTS, AtKnots, Knots
+from .smooth_axes import SmoothAxes, Stretched, unstretched
+from .smooth_basis import SmoothBasis, knot_factor, smooth_basis
 from .term import Effect, Term, TermValues
 from .training import Budget, Candidates, TrainingRows
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# Up to this many distinct training values are knots themselves.
-MOST_DISTINCT = 400
 # Kernels are compared on the fewest of these knots that the smooth turns out to need.
 COARSE_KNOTS = (48, 144, len(EVEN_KNOTS))
 # Noise alone favours one of the rough kernels too often, so they need some evidence.
 MARGIN = 4.0
+# No built-in choice of kernel sees detail within less than this share of the range.
+LEAST_BULK = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,34 +66,48 @@ class Smooth(Term):
     def input_name(self, position: int) -> str:
         return self.column.input_name(position)
 
-    def kernels(self, asked: Kernel) -> list[Kernel]:
-        return AUTO_KERNELS if asked == "auto" else [asked]
+    @property
+    def line(self) -> str:
+        return self.column.text
+
+    def kernels(self, asked: Kernel, rows: TrainingRows) -> list[Kernel]:
+        if asked != "auto":
+            return [asked]
+        if not rows.once(SmoothAxes.of).crowded:
+            return AUTO_KERNELS
+        return [each for kernel in AUTO_KERNELS for each in (kernel, Stretched(kernel))]
+
+    def doubt(self, kernels: list[Kernel], rows: TrainingRows) -> str | None:
+        bulk = rows.once(SmoothAxes.of).bulk
+        if bulk > LEAST_BULK or any(isinstance(kernel, Stretched) for kernel in kernels):
+            return None
+        return (
+            f"A given kernel or mu measures {rows.name} against its whole range, but most of its "
+            f"values lie within a share of {bulk:.1g} of that, where detail may be lost. Leave "
+            "both open, or transform the column."
+        )
 
     def learn(self, kernel: Kernel, rows: TrainingRows, budget: Budget) -> SmoothBasis:
-        # Nothing else can take the constant of a varying coefficient, or where there is none.
-        shares = rows.once(_shares) * (rows.intercept and not rows.by_number)
-        centred = rows.inputs.by is None
-        return smooth_basis(kernel, rows.once(_knots), shares, budget, centred=centred)
+        return smooth_basis(kernel, rows, budget)
 
     def candidates(self, kernels: list[Kernel], rows: TrainingRows, least: int) -> Candidates:
-        """The coordinates are a function's values at a few knots, with a spline between them."""
-        from scipy.interpolate import CubicSpline
+        """The coordinates are a function's values at a few knots."""
+        axes = rows.once(SmoothAxes.of)
+        for size in COARSE_KNOTS:
+            places, table = _coarse_knots(axes, size)
+            if len(places) >= least:
+                break
+        roots = [
+            knot_factor(unstretched(kernel), np.interp(places, axes.places, axes.points(kernel)))
+            for kernel in kernels
+        ]
+        coarse = size < min(np.count_nonzero(axes.shares), COARSE_KNOTS[-1])
+        coordinates = AtKnots(Knots(axes.places, axes.stretched), table)
+        return Candidates(coordinates, [root.T for root, _ in roots], coarse, MARGIN)
 
-        knots, shares = rows.once(_knots), rows.once(_shares)
-        size = next((size for size in COARSE_KNOTS if size >= least), COARSE_KNOTS[-1])
-        points = knots.points[shares > 0]
-        if exact := len(points) <= size:
-            table = np.eye(len(knots.points))[shares > 0]
-        else:
-            # Half of them go where the rows are, and half evenly.
-            progress = (np.cumsum(shares) + knots.points) / 2
-            wanted = np.interp(np.linspace(0, 1, size), progress, knots.points)
-            points = np.unique(np.round(wanted / EVEN_KNOTS[1])) * EVEN_KNOTS[1]
-            table = CubicSpline(points, np.eye(len(points)))(knots.points).T
-        roots = [knot_factor(kernel, points)[0].T for kernel in kernels]
-        return Candidates(
-            AtKnots(knots, table), roots, not exact and size < COARSE_KNOTS[-1], MARGIN
-        )
+    def kernel_of(self, basis: Basis) -> Kernel:
+        assert isinstance(basis, SmoothBasis)
+        return Stretched(basis.kernel) if basis.stretched else basis.kernel
 
     def profile(self, basis: Basis, grid: object) -> tuple[Profile, pd.Index]:
         assert isinstance(basis, SmoothBasis)
@@ -118,26 +133,22 @@ class Smooth(Term):
         return cls._of(Column.load(saved))
 
 
-def _distinct(values: Array, weights: Array) -> Array:
-    """A block's distinct values; of too many, just enough to say so, and the largest."""
-    found = np.unique(values)
-    return np.append(found[:MOST_DISTINCT], found[-1])
+def _coarse_knots(axes: SmoothAxes, size: int) -> tuple[Array, Array]:
+    """At most `size` knots, and as (coarse, fine) how a function's values there give the rest."""
+    from scipy.interpolate import CubicSpline
 
-
-def _knots(rows: TrainingRows) -> Knots:
-    distinct = np.unique(np.concatenate(rows.gather(_distinct)))
-    low, high = float(distinct[0]), float(distinct[-1])
-    if high - low <= 1e-14 * max(abs(low), abs(high)):
-        raise InputError(f"{rows.name} needs values that vary, but all are {low:g}. Remove it.")
-    if len(distinct) > MOST_DISTINCT:
-        return Knots(low, high, EVEN_KNOTS)
-    return Knots(low, high, np.union1d(EVEN_KNOTS, (distinct - low) / (high - low)))
-
-
-def _masses(knots: Knots, values: Array, weights: Array) -> Array:
-    return knots.masses(values[:, 0], weights)
-
-
-def _shares(rows: TrainingRows) -> Array:
-    masses = np.sum(rows.gather(partial(_masses, rows.once(_knots))), axis=0)
-    return np.asarray(masses / masses.sum())
+    used, steps = np.flatnonzero(axes.shares), np.linspace(0, 1, size)
+    if len(used) <= size:
+        return axes.places[used], np.eye(len(axes.places))[used]
+    if not axes.crowded:  # Half of them go where the rows are, and half evenly.
+        wanted = np.interp(steps, (np.cumsum(axes.shares) + axes.straight) / 2, axes.straight)
+        points = np.unique(np.round(wanted / EVEN_KNOTS[1])) * EVEN_KNOTS[1]
+        table = CubicSpline(points, np.eye(len(points)))(axes.straight).T
+        return np.interp(points, axes.straight, axes.places), table
+    # A spline would swing between knots so uneven. Straight lines do not, and keep a trend exact.
+    progress = (np.cumsum(axes.shares) + axes.straight + axes.stretched)[used]
+    # A gap between rows needs no knots, so it counts for one step at most.
+    progress = np.cumsum(np.diff(progress, prepend=progress[0]).clip(0, 3 * steps[1]))
+    nearest = np.interp(steps * progress[-1], progress, np.arange(len(used))).round()
+    places = axes.places[used[np.unique(nearest).astype(np.int64)]]
+    return places, Knots(places, places).within(np.eye(len(places)), axes.places)

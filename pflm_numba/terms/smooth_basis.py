@@ -6,73 +6,24 @@ is that curve's slope. So the basis is grown and certified as a slope's is.
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, Self
 
 import numpy as np
 from scipy.linalg import lapack
 
 from ..arrays import Array
 from ..curves.trapezoid import trapezoid_weights
-from ..fields import Fields, Number
+from ..fields import Extra, Fields, Floats, Number, Saved
 from .basis import Features, Profile
 from .curve_basis import EPSILON, CurveBasis
 from .exact_basis import FIRST_BLOCK, ROUGH_FROM
 from .inputs import Inputs
 from .kernels import Kernel, check_positive_semidefinite, evaluate, integrate, is_built_in
-from .training import Budget
+from .knots import AtKnots, Knots
+from .smooth_axes import SmoothAxes, Stretched, unstretched
+from .training import Budget, TrainingRows
 
-EVEN_KNOTS = np.linspace(0, 1, 401)
 SHOWN_POINTS = 101
-
-
-class Knots(NamedTuple):
-    low: float
-    high: float
-    points: Array  # on [0, 1], which stands for the range from `low` to `high`
-
-    def positions(self, values: Array) -> Array:
-        return np.asarray((values - self.low) / (self.high - self.low))
-
-    def beside(self, positions: Array) -> tuple[Array, Array]:
-        """The knot at or before each position, and the share of the way to the next."""
-        place = np.interp(positions, self.points, np.arange(len(self.points)))
-        left = np.minimum(place.astype(np.int64), len(self.points) - 2)
-        return left, place - left
-
-    def masses(self, values: Array, amounts: Array) -> Array:
-        """The sum at each knot, when each value shares its amount between the two beside it."""
-        (left, share), count = self.beside(self.positions(values)), len(self.points)
-        right = np.bincount(left + 1, amounts * share, count)
-        return np.asarray(np.bincount(left, amounts * (1 - share), count) + right)
-
-    def within(self, table: Array, positions: Array) -> Array:
-        """From (function, knot) to (function, position). It is constant beyond the ends."""
-        left, share = self.beside(positions)
-        return np.asarray(table[:, left] * (1 - share) + table[:, left + 1] * share)
-
-    def at(self, table: Array, values: Array) -> Array:
-        """The same at some values of the scalar, going straight on beyond the ends."""
-        positions = self.positions(values)
-        result, outside = self.within(table, positions), np.abs(positions - 0.5) > 0.5
-        if outside.any():
-            # Over a whole step, since the last two knots may differ by little more than rounding.
-            first, second, before, last = self.within(table, EVEN_KNOTS[[0, 1, -2, -1]]).T
-            steps = (positions - positions.clip(0, 1))[outside] / EVEN_KNOTS[1]
-            rises = np.where(steps < 0, (second - first)[:, None], (last - before)[:, None])
-            result[:, outside] += steps * rises
-        return result
-
-
-@dataclass(frozen=True, eq=False)
-class AtKnots(Features):
-    knots: Knots
-    table: Array  # (function, knot)
-
-    def __len__(self) -> int:
-        return len(self.table)
-
-    def evaluate(self, values: Array) -> Array:
-        return self.knots.at(self.table, values[:, 0])
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -84,24 +35,55 @@ class SmoothBasis(CurveBasis):
         "low": Number(finite=True),
         "high": Number(finite=True),
         "centred": bool,
+        # Format version 2 lacks these. Its knots lie on the column's own axis.
+        "places": Extra(Floats("point", finite=True)),
+        "stretched": Extra(bool),
+        "detrended": Extra(bool),
     }
 
-    low: float
-    high: float
-    # Whether the features average zero, as the profile does. A level's part keeps its constant.
+    places: Array  # of the knots, in the column's unit
+    stretched: bool
+    # Whether the features average zero, as the profile does. A level's part may keep its constant.
     centred: bool
+    detrended: bool  # whether they are uncorrelated with the column too
+
+    @property
+    def low(self) -> float:
+        return float(self.places[0])
+
+    @property
+    def high(self) -> float:
+        return float(self.places[-1])
+
+    @property
+    def looks(self) -> int:
+        return 1 + self.stretched
 
     @cached_property
     def knots(self) -> Knots:
-        return Knots(self.low, self.high, self.points)
+        return Knots(self.places, self.points)
 
     @cached_property
-    def _about_mean(self) -> Array:
-        return np.asarray(self.values - (self.typical @ self.weighted)[:, None])
+    def _held(self) -> tuple[Array, Array]:
+        """What other terms hold, as (function, knot): a constant, and perhaps a straight line.
+
+        Then the weights that give each one's coefficient in a function's values.
+        """
+        shares = self.typical * trapezoid_weights(self.points)
+        functions = [np.ones(len(shares))]
+        if self.detrended:
+            line = (self.places - shares @ self.places) / (self.high - self.low)
+            functions.append(line / np.sqrt(shares @ line**2))
+        return np.array(functions), shares * np.array(functions)
+
+    @cached_property
+    def _shown(self) -> Array:
+        functions, weights = self._held
+        return np.asarray(self.values - self.values @ weights.T @ functions)
 
     @cached_property
     def _table(self) -> Array:
-        return self._about_mean if self.centred else self.values
+        return self._shown if self.centred else self.values
 
     def evaluate(self, values: Array) -> Array:
         return self.knots.at(self._table, values[:, 0])
@@ -111,13 +93,14 @@ class SmoothBasis(CurveBasis):
 
     def _unspanned(self, values: Array) -> Array:
         rest = evaluate(self.kernel, self.points, self.points) - np.square(self.values).sum(axis=0)
-        return np.asarray(np.interp(self.knots.positions(values), self.points, rest.clip(0)))
+        return np.asarray(np.interp(values, self.places, rest.clip(0)))
 
     def profile(self, points: Array | None = None) -> Profile:
-        points = np.linspace(self.low, self.high, SHOWN_POINTS) if points is None else points
-        return Profile(
-            points, self.knots.at(self._about_mean, points), None, self._unspanned(points)
-        )
+        if points is None and self.stretched:
+            points = np.interp(np.linspace(0, 1, SHOWN_POINTS), self.points, self.places)
+        elif points is None:
+            points = np.linspace(self.low, self.high, SHOWN_POINTS)
+        return Profile(points, self.knots.at(self._shown, points), None, self._unspanned(points))
 
     def overlap(self) -> Array:
         """In the norm of values and first derivatives, which puts smooth functions first."""
@@ -130,7 +113,19 @@ class SmoothBasis(CurveBasis):
     def pull(self, inputs: Inputs, residuals: Array) -> Array:
         amounts = residuals if inputs.by is None else residuals * inputs.by
         masses = self.knots.masses(inputs.block(slice(None))[:, 0], amounts)
+        if self.centred:
+            functions, weights = self._held
+            masses = masses - functions @ masses @ weights
         return np.asarray(masses / trapezoid_weights(self.points))
+
+    @classmethod
+    def load(cls, saved: Saved) -> Self:
+        fields = dict(saved)
+        low, high = fields.pop("low"), fields.pop("high")
+        if fields.get("places") is None:
+            fields["places"] = low + fields["points"] * (high - low)
+        flags = {name: bool(fields.get(name)) for name in ("stretched", "detrended")}
+        return super().load(fields | flags)
 
 
 def knot_factor(kernel: Kernel, points: Array) -> tuple[Array, Array]:
@@ -143,10 +138,13 @@ def knot_factor(kernel: Kernel, points: Array) -> tuple[Array, Array]:
     return np.tril(factor[:, :rank])[np.argsort(pivots)].T, pivots[:rank] - 1
 
 
-def smooth_basis(
-    kernel: Kernel, knots: Knots, shares: Array, budget: Budget, *, centred: bool
-) -> SmoothBasis:
-    """As few features as the budget allows. `shares` are the training rows', at each knot."""
+def smooth_basis(asked: Kernel, rows: TrainingRows, budget: Budget) -> SmoothBasis:
+    """As few features as the budget allows."""
+    axes, kernel = rows.once(SmoothAxes.of), unstretched(asked)
+    knots = Knots.of(axes.places, axes.points(asked))
+    # Nothing else may take the constant of a varying coefficient, or where there is no intercept.
+    about_mean = rows.centred or (rows.intercept and not rows.by_number)
+    shares = knots.masses(axes.places, axes.shares) * about_mean
     values, pivots = knot_factor(kernel, knots.points)
     # What each feature adds is the most that those before it leave out at any knot.
     left = np.square(values[np.arange(len(pivots)), pivots])
@@ -163,7 +161,8 @@ def smooth_basis(
         generators=generators,
         typical=shares / weights,
         truncated=bool(size < len(pivots)),
-        low=knots.low,
-        high=knots.high,
-        centred=centred,
+        places=knots.places,
+        stretched=isinstance(asked, Stretched),
+        centred=rows.centred,
+        detrended=rows.detrended,
     )

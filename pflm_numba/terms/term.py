@@ -128,6 +128,11 @@ class Term(ABC):
         """Where each of `curves` lies among the inputs."""
         return [slice(0, self.width)] * len(self.curves)
 
+    @property
+    def line(self) -> str | None:
+        """The scalar term, as a formula writes it, that is one of its functions."""
+        return None
+
     def input_name(self, position: int) -> str:
         """One of the inputs, for a message."""
         return repr(self.columns[position]) if self.columns else f"column {position} of {self.name}"
@@ -153,9 +158,13 @@ class Term(ABC):
         """Refuse a `kernel=` in the term's own call that it cannot use."""
         check_kernel(kernel)
 
-    def kernels(self, asked: Kernel) -> list[Kernel]:
+    def kernels(self, asked: Kernel, rows: TrainingRows) -> list[Kernel]:
         """The candidates, smoothest first, given the option `kernel`."""
         return [self.basis_class.kernel]
+
+    def doubt(self, kernels: list[Kernel], rows: TrainingRows) -> str | None:
+        """A warning, if none of the kernels that the options leave can suit these rows."""
+        return None
 
     def neighbours(self, kernel: Kernel) -> list[Kernel]:
         """If `tuned_by_rows`: further candidates, worth a try where this one does well."""
@@ -206,9 +215,13 @@ class Term(ABC):
         """The heading in `contributions` for `name`: its own, or that of one level's part."""
         return name
 
+    def kernel_of(self, basis: Basis) -> Kernel:
+        """The option `kernel` that gives this basis."""
+        return basis.kernel
+
     def describe(self, basis: Basis) -> str:
         """The kernel, for the summary."""
-        return describe(basis.kernel)
+        return describe(self.kernel_of(basis))
 
     def caveat(self, edf: float) -> str | None:
         """What the scalars' intervals assume of it, if the summary should say."""

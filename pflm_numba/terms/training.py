@@ -36,6 +36,8 @@ class TrainingRows:
     # The inputs and weights at some ascending positions among all rows. With Dask, it is a pass.
     take: Callable[[Array], tuple[Inputs, Array]]
     by_number: bool  # the term is multiplied by a number, rather than by a dummy or by nothing
+    centred: bool  # other terms hold its constant, so it is to have none
+    detrended: bool  # and its `Term.line` too
     _known: dict[Hashable, Any] = field(default_factory=dict)
     _lock: RLock = field(default_factory=RLock)  # kernels are tried on several threads
 

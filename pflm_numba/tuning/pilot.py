@@ -67,7 +67,7 @@ def run_pilot(
     report("Choosing kernels", 0, 1)
     offers = [offer(j, 0) for j in range(len(requests))]
     random = [j for j, each in enumerate(source.head.components) if each.term.random_effect]
-    while True:
+    while True:  # In each round some term gains coordinates, of which it has only so many.
         layout = Layout.of(source.head, [offered.coordinates for offered in offers])
         model = WorkingModel(source.survey(layout, with_folds=by_folds), options)
         pilot = _Pilot(model, requests, offers, random)
@@ -78,11 +78,13 @@ def run_pilot(
             for j, offered in enumerate(offers)
             if offered.coarse and needs[j] > len(offered.coordinates)
         ]
-        if not short:
+        finer = {j: offer(j, needs[j]) for j in short}
+        grown = [j for j in short if len(finer[j].coordinates) > len(offers[j].coordinates)]
+        if not grown:
             fixed = np.isin(layout.scalars, model.layout.sources(model.fixed))
             return Findings(choices, np.flatnonzero(fixed), pilot.rivals())
-        for j in short:
-            offers[j] = offer(j, needs[j])
+        for j in grown:
+            offers[j] = finer[j]
 
 
 class _Pilot:

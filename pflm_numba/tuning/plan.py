@@ -5,8 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..design import Component
-from ..errors import InputError
+from ..errors import InputError, warn
 from ..options import Options
 from ..problem.source import Source
 from ..terms.kernels import Kernel
@@ -29,14 +28,17 @@ class TermPlan:
     sketch_for_folds: Sketch | None  # which stands in for a large exact basis until the final fit
 
 
-def request_for(component: Component, options: Options) -> Request:
+def request_for(source: Source, j: int, options: Options) -> Request:
     """What is left to choose. The options in a term's own call override those of the fit."""
-    kernels = component.term.kernels(
-        options.kernel if component.kernel is None else component.kernel
-    )
+    component, rows = source.head.components[j], source.training_rows[j]
+    asked = options.kernel if component.kernel is None else component.kernel
+    kernels = component.term.kernels(asked, rows)
     mus = options.mu if component.mu is None else component.mu
     # A value of mu has a meaning only for a known kernel.
-    return Request(kernels if mus is None else kernels[:1], mus)
+    kernels = kernels if mus is None else kernels[:1]
+    if doubt := component.term.doubt(kernels, rows):
+        warn(doubt)
+    return Request(kernels, mus)
 
 
 def _likelihood_misleads(options: Options) -> bool:
@@ -73,7 +75,7 @@ class _Planner:
     def __init__(self, source: Source, options: Options) -> None:
         self.source, self.options, components = source, options, source.head.components
         self.terms = [component.term for component in components]
-        self.requests = [request_for(component, options) for component in components]
+        self.requests = [request_for(source, j, options) for j in range(len(components))]
         self.by_rows = [j for j, term in enumerate(self.terms) if term.tuned_by_rows]
         # Leaving out rows settles mu too, if it is exact. If not, the folds review the likelihood.
         self.leaves_out = source.head.family.least_squares and source.nobs <= SAMPLED_ROWS

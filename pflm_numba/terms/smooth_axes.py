@@ -1,0 +1,138 @@
+"""The axes of a smooth: the column's own, and one that is stretched where the rows crowd.
+
+A kernel has one length all along its axis. On the own axis of an income or a count, no length
+suits both the crowd of small values and the few large ones.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import InputError
+from .kernels import Kernel, describe, evaluate
+from .knots import EVEN_KNOTS, Knots
+from .training import TrainingRows
+
+# Up to this many distinct training values are knots themselves.
+MOST_DISTINCT = 400
+# A block of rows is summed up by about this many values, which places a quantile within 0.1%.
+SUMMARY_SIZE = 1024
+# The stretch follows the deciles. More quantiles would follow the chance gaps between rows.
+QUANTILES = 10
+# The candidate kernels' lengths are a factor of 3 apart, so a lesser stretch adds little to them.
+LEAST_STRETCH = 3.0
+ROUNDING = 1e-13  # of a value
+
+
+@dataclass(frozen=True)
+class Stretched:
+    """A kernel of s(), on the stretched axis."""
+
+    kernel: Kernel
+
+    def __call__(self, s: Any, t: Any) -> Any:
+        return evaluate(self.kernel, s, t)
+
+    def __repr__(self) -> str:
+        return f"stretched {describe(self.kernel)}"
+
+
+class Stretch(NamedTuple):
+    """A sum of inverse hyperbolic sines, each straight near one quantile and a logarithm far off.
+
+    Unlike the rows' ranks it is smooth, so what is smooth on one axis is so on the other.
+    """
+
+    centres: Array
+    widths: Array
+
+    @classmethod
+    def of(cls, values: Array, masses: Array) -> "Stretch":
+        """From ascending distinct values. Quantiles run between them, and so never tie."""
+        apart = np.append(True, np.diff(values) > ROUNDING * np.abs(values[1:]))
+        values, masses = values[apart], np.add.reduceat(masses, np.flatnonzero(apart))
+        ranks = np.cumsum(masses) - masses / 2
+        shares = (np.arange(QUANTILES) + np.array([[-0.5], [0.5], [1.5]])) / QUANTILES
+        below, centres, above = np.interp(ranks[0] + shares * np.ptp(ranks), ranks, values)
+        # The nearer side, since the other may reach out to a far value.
+        widths = 2 * np.minimum(centres - below, above - centres)
+        return cls(centres, np.maximum(widths, ROUNDING * np.abs(centres) + 1e-200))
+
+    def points(self, places: Array) -> Array:
+        """Ascending values on the axis, with the first at 0 and the last at 1."""
+        return _unit(np.arcsinh((places[:, None] - self.centres) / self.widths).sum(axis=1))
+
+    def mesh(self, low: float, high: float) -> Array:
+        """Values from `low` to `high`, so close that the stretch is straight between them."""
+        ends = np.arcsinh((np.array([[low], [high]]) - self.centres) / self.widths)
+        steps = np.linspace(ends[0], ends[1], len(EVEN_KNOTS))[1:-1]
+        return np.union1d(
+            (self.centres + self.widths * np.sinh(steps)).clip(low, high), [low, high]
+        )
+
+
+def _unit(values: Array) -> Array:
+    return np.asarray((values - values[0]) / (values[-1] - values[0]))
+
+
+class SmoothAxes(NamedTuple):
+    """The knots of a smooth, on both axes."""
+
+    places: Array
+    straight: Array
+    stretched: Array
+    crowded: bool  # whether the stretched axis is worth a try
+    shares: Array  # of the training rows' weight, at each knot
+
+    @classmethod
+    def of(cls, rows: TrainingRows) -> "SmoothAxes":
+        found, weights = np.hstack(rows.gather(_distinct))
+        values, codes = np.unique(found, return_inverse=True)
+        low, high = float(values[0]), float(values[-1])
+        if high - low <= ROUNDING * max(abs(low), abs(high)):
+            raise InputError(f"{rows.name} needs values that vary, but all are {low:g}. Remove it.")
+        stretch = Stretch.of(values, np.bincount(codes, weights))
+        mesh = stretch.mesh(low, high)
+        straight, stretched = _unit(mesh), stretch.points(mesh)
+        steps = np.diff(np.interp(EVEN_KNOTS, stretched, straight))
+        crowded = bool(LEAST_STRETCH * steps.min() < EVEN_KNOTS[1])
+        places = np.linspace(low, high, len(EVEN_KNOTS))
+        if crowded:  # Half of the knots go to each axis.
+            places = np.interp(EVEN_KNOTS, (straight + stretched) / 2, mesh)
+        places = np.union1d(places, values if len(values) <= MOST_DISTINCT else [low, high])
+        masses = np.sum(rows.gather(partial(_masses, Knots(places, places))), axis=0)
+        return cls(places, _unit(places), stretch.points(places), crowded, masses / masses.sum())
+
+    def points(self, kernel: Kernel) -> Array:
+        return self.stretched if isinstance(kernel, Stretched) else self.straight
+
+    @property
+    def bulk(self) -> float:
+        """The share of the range that the middle four fifths of the knots with rows lie in."""
+        first, last = np.quantile(self.straight[self.shares > 0], [0.1, 0.9])
+        return float(last - first)
+
+
+def unstretched(kernel: Kernel) -> Kernel:
+    return kernel.kernel if isinstance(kernel, Stretched) else kernel
+
+
+def _distinct(values: Array, weights: Array) -> Array:
+    """A block's distinct values and their weights. Too many are merged by equal weight."""
+    found, codes = np.unique(values[:, 0], return_inverse=True)
+    masses = np.bincount(codes, weights)
+    if len(found) <= SUMMARY_SIZE:
+        return np.array([found, masses])
+    running = np.cumsum(masses)
+    by_weight = np.searchsorted(running, np.linspace(0, running[-1], SUMMARY_SIZE)[1:-1])
+    # These show that there are too many to be knots, however unequal the weights are.
+    by_count = np.linspace(0, len(found) - 1, MOST_DISTINCT + 1).astype(np.int64)
+    kept = np.union1d(by_weight, by_count)
+    return np.array([found[kept], np.diff(running[kept], prepend=0)])
+
+
+def _masses(knots: Knots, values: Array, weights: Array) -> Array:
+    return knots.masses(values[:, 0], weights)
