@@ -17,8 +17,9 @@ from .inference.separation import CONSEQUENCE
 from .inference.uncertainty import AnyUncertainty, Uncertainty
 from .options import FitOptions, Options, parse_options
 from .problem.folds import given_labels
-from .problem.replicates import refuse_replicates_as_levels, samples_of, warn_of_replicates
+from .problem.replicates import samples_of, warn_of_replicates
 from .problem.source import MemorySource
+from .problem.variances import with_identified_variances
 from .progress import showing_progress
 from .recipe import from_arrays
 from .recipe.matching import match_formula, parse_formula
@@ -184,9 +185,9 @@ def fit_arrays(
 def _fit_in_memory(parsed: Parsed, data: Table, scope: Mapping[str, Any], options: Options) -> Fit:
     recipe, design, rows, tally = prepare(parsed, data, scope, options)
     options = options.for_rows(rows, len(data))
+    design = with_identified_variances(design, options)
     source = MemorySource(design, options)
     source.weighting.warn_if_doubtful(len(design), design.family, (design.weights != 1).any())
-    refuse_replicates_as_levels(design)
     if design.groups is None:
         advice = "Pass groups= to say which rows are one sample, or average them."
         warn_of_replicates(samples_of(design, given_labels(design)), advice)

@@ -3,19 +3,24 @@
 import numpy as np
 
 from .arrays import Array
+from .design import Design
 from .errors import ConvergenceWarning, warn
 from .estimate import Estimate, estimate, estimate_again
 from .families.interface import Family
 from .inference.regression import Regression
 from .options import Options
 from .problem.source import Source
+from .tuning.refits import ChosenFolds
 
 # Changes of shape are measured by the share that they change the rows' weights by. Larger weights
 # weaken the penalties, which makes the weights larger still. So the penalties are tuned anew.
 RETUNED, MOST_TUNINGS = 0.2, 6
+# A random effect's variance is a result in itself, and trades off against the shape.
+RETUNED_VARIANCES, MOST_VARIANCE_TUNINGS = 0.01, 20
 JITTER = 0.05  # If smaller moves do not shrink, they come of scalars that enter and leave in turn.
 # With more degrees of freedom than this for each row, a fit can follow the largest counts so
-# closely that no spread is left in sight. The held-out rows then show it instead.
+# closely that no spread is left in sight. The held-out rows then show it instead. Random effects
+# do not count: the adjusted likelihood integrates them out.
 CROWDED = 0.1
 SETTLED, MOST_FITS = 1e-4, 30
 
@@ -27,6 +32,7 @@ def estimate_with_shape(source: Source, options: Options) -> Estimate:
         return estimate(source, options)
     y, weights, offset = design.y, design.weights / design.weights.sum(), design.predictors.offset
     counts = weights * source.weighting.mass(source.nobs, design.family)
+    observations = source.weighting.observations(source.nobs)
 
     def change(old: Family, new: Family, eta: Array) -> float:
         before, after = (family.curvature(y, eta, weights) for family in (old, new))
@@ -36,22 +42,27 @@ def estimate_with_shape(source: Source, options: Options) -> Estimate:
     family = design.family.with_best_shape(y, null, counts, 1.0)
     result, tunings = estimate(source.with_family(family), options), 1
     tuned_with, moved, crowded = family, np.inf, False
+    random = [j for _, components in design.factors() for j in components]
+    retuned, most = (
+        (RETUNED_VARIANCES, MOST_VARIANCE_TUNINGS) if random else (RETUNED, MOST_TUNINGS)
+    )
     for _ in range(MOST_FITS):
         eta = result.solution.eta
         assert eta is not None
-        edf = Regression.of_fit(result.solution).total_edf
-        before, crowded = family, crowded or edf > CROWDED * source.nobs
-        if crowded and result.tuned.folds:
-            rows, _, held_out = result.tuned.folds.held_out
-            family = family.with_best_shape(y[rows], held_out, counts[rows], 0.0)
+        regression = Regression.of_fit(result.solution)
+        edf, random_edf = regression.total_edf, regression.random_edf
+        before, crowded = family, crowded or edf - random_edf > CROWDED * observations
+        if crowded and (folds := result.tuned.folds):
+            rows, held_out = folds.held_out.rows, _with_own_levels(design, result, folds)
+            family = family.with_best_shape(y[rows], held_out, counts[rows], random_edf)
         else:
             family = family.with_best_shape(y, eta, counts, edf)
         moved, earlier = change(before, family, eta), moved
         if moved <= SETTLED or earlier <= moved <= JITTER:
             return result
-        if result.tuned.validation is None or change(tuned_with, family, eta) <= RETUNED:
+        if result.tuned.validation is None or change(tuned_with, family, eta) <= retuned:
             result = estimate_again(result, source.with_family(family), options)
-        elif tunings < MOST_TUNINGS:
+        elif tunings < most:
             result = estimate(source.with_family(family), options)
             tuned_with, tunings, moved = family, tunings + 1, np.inf
         else:
@@ -63,3 +74,14 @@ def estimate_with_shape(source: Source, options: Options) -> Estimate:
             ConvergenceWarning,
         )
     return result
+
+
+def _with_own_levels(design: Design, result: Estimate, folds: ChosenFolds) -> Array:
+    """The held-out linear predictors, with the fitted effect of any level that a fold lacked."""
+    rows, fold, eta = folds.held_out
+    inputs, functions = design.predictors.inputs, result.model.functions
+    for codes, components in design.factors():
+        seen = np.array([np.bincount(codes, each.counts(len(codes))[0]) for each in folds.splits])
+        effects = np.sum([functions[j].project(inputs[j])[0] for j in components], axis=0)
+        eta = eta + effects[rows] * (seen[fold, codes[rows]] == 0)
+    return eta

@@ -101,6 +101,10 @@ class Binomial(RowWiseFamily):
     def near(self, y: Array, mean: float) -> Array:
         return np.asarray(2 * y - 1)
 
+    def beside_row_effects(self, y: Array, precisions: Array) -> Self | None:
+        """Several trials have a spread of their own, which effects add to. A single one has not."""
+        return self if self.impossible(y).any() else None
+
     def event_rate(self, y: Array, weights: Array) -> float:
         rate = float(weights @ y)
         return min(rate, 1 - rate)

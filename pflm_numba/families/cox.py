@@ -153,6 +153,9 @@ class Cox(CoupledFamily):
         with np.errstate(over="ignore"):
             return pd.DataFrame(np.exp(-cumulative[places] * self.mean(eta)[:, None]), None, labels)
 
+    def beside_row_effects(self, y: Array, precisions: Array) -> Self:
+        return self
+
     def event_rate(self, y: Array, weights: Array) -> float:
         return float(weights @ FollowUp.of(y).event)
 

@@ -257,6 +257,11 @@ class Family(ABC):
         """The range that the marginal likelihood may search. `y` is None if it is in Dask."""
         return (0.0, math.inf) if self.free_scale else (1.0, 1.0)
 
+    def beside_row_effects(self, y: Array, precisions: Array) -> Self | None:
+        """The family for a random effect in each row; None if that is its own noise over again."""
+        # Noise that varies with the rows' precisions can be told from effects that do not.
+        return self if self.free_scale and np.ptp(precisions) > 0 else None
+
     def pvalue(self, estimated: float, known: float) -> float:
         """A test's p-value, from that with the dispersion estimated and that with it at 1."""
         return estimated if self.free_scale else known

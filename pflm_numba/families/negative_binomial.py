@@ -27,7 +27,7 @@ class NegativeBinomial(Poisson):
 
     # Theta accounts for the spread, so there is no further factor on the variance.
     dispersion, dispersion_limits = Family.dispersion, Family.dispersion_limits
-    pvalue = Family.pvalue
+    pvalue, beside_row_effects = Family.pvalue, Family.beside_row_effects
 
     def compiled_loss(self, y: Array) -> NegativeBinomialLoss:  # type: ignore[override]
         return NegativeBinomialLoss(y, self.theta)
@@ -83,7 +83,7 @@ class NegativeBinomial(Poisson):
             adjustment = edf / 2 * (weights @ damping) / weights.sum()
             return float(tallies @ choices + counts @ ((y + theta) * damping) - adjustment)
 
-        bounds = math.log(LEAST_THETA), math.log(MOST_THETA * max(y.mean(), 1))
+        bounds = math.log(LEAST_THETA), math.log(MOST_THETA * max(counts @ y / counts.sum(), 1))
         found = minimize_scalar(surprise, bounds=bounds, options={"xatol": 1e-7}).x
         # Near Poisson's the likelihood is flat but for rounding, which must not pick the answer.
         flat = surprise(bounds[1]) < surprise(found) + 1e-6 * math.sqrt(counts.sum())

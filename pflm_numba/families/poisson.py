@@ -1,11 +1,13 @@
 """A count or a rate, with the log link. Overdispersion widens its intervals."""
 
 import math
+from typing import ClassVar, Self
 
 import numpy as np
 
 from ..arrays import Array
 from ..compiled.family_losses import PoissonLoss
+from ..fields import Extra, Fields
 from ..frames.columns import Level
 from .cuts import separates
 from .interface import Forecast
@@ -17,6 +19,8 @@ class Poisson(LogLinkFamily):
     compiled_loss = PoissonLoss
     takes_rates = True
     allowed = "a count, 0 or more"
+    saved: ClassVar[Fields] = {"unit_dispersion": Extra(bool)}
+    unit_dispersion = False  # a random effect for each row stands for any overdispersion
 
     def impossible(self, y: Array) -> Array:
         return y < 0
@@ -42,16 +46,21 @@ class Poisson(LogLinkFamily):
         return self.link(y + 0.1 * mean)
 
     def dispersion(self, estimate: float) -> float:
-        return float(np.fmax(estimate, 1))
+        return 1.0 if self.unit_dispersion else float(np.fmax(estimate, 1))
 
     def dispersion_limits(self, y: Array | None, weight_kind: str) -> tuple[float, float]:
+        if self.unit_dispersion:
+            return 1.0, 1.0
         # A rate stands for many counts but hides how they scatter, so its residuals look too small.
         rates = weight_kind == "frequency" and y is not None and (y % 1).any()
         return 1.0 if rates else 0.0, math.inf
 
+    def beside_row_effects(self, y: Array, precisions: Array) -> Self | None:
+        return self.load({"unit_dispersion": True})
+
     def pvalue(self, estimated: float, known: float) -> float:
         # Under separation the residuals vanish, so a dispersion taken from them must not count.
-        return max(estimated, known)
+        return known if self.unit_dispersion else max(estimated, known)
 
     def event_rate(self, y: Array, weights: Array) -> float:
         return float(weights @ y)

@@ -157,6 +157,10 @@ class Regression:
         return dict(zip(found.components, edf.tolist(), strict=True))
 
     @property
+    def random_edf(self) -> float:
+        return float(self.edf[self.random].sum() + sum(self.level_edf.values()))
+
+    @property
     def total_edf(self) -> float:
         layout = self.data.layout
         intercepts = layout.copies * (layout.intercept and layout.family.has_level)
@@ -171,8 +175,7 @@ class Regression:
         random = self.random
         held_back = (self.white * (self.ridge * ~random)) @ self.white.T
         used = np.sum(self.white.any(axis=0) & ~random) - np.square(held_back).sum()
-        used += self.edf[random].sum() + sum(self.level_edf.values())
-        return float(self.data.observations - used - self.data.layout.intercept)
+        return float(self.data.observations - used - self.random_edf - self.data.layout.intercept)
 
     @property
     def contrasts(self) -> float:

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..design import Design
-from ..errors import InputError, warn
+from ..errors import warn
 
 SAMPLED_ROWS, SAMPLED_COLUMNS, COMPONENTS = 400, 48, 12
 LEAST_SCALARS = 5  # beside a curve
@@ -150,17 +150,3 @@ def _squared_distances(points: Array) -> Array:
     squares += lengths[:, None]
     np.fill_diagonal(squares, np.inf)
     return np.asarray(np.maximum(squares, 1e-12, out=squares))
-
-
-def refuse_replicates_as_levels(design: Design) -> None:
-    """Refuse a random intercept for rescans of a sample. It would leave no noise, and no signal."""
-    y = design.family.observed(design.y)
-    for component, inputs in zip(design.components, design.predictors.inputs, strict=True):
-        if component.term.random_effect and inputs.by is None and component.mu is None:
-            last = np.zeros(inputs.codes.max() + 1)
-            last[inputs.codes] = y
-            if np.abs(y - last[inputs.codes]).max() < 1e-9 * np.ptp(y):
-                raise InputError(
-                    f"The response is the same within each level of {component.name}, which would "
-                    "explain all of it. For repeated scans of one sample, pass groups= instead."
-                )

@@ -9,7 +9,7 @@ from ..design import Component
 from ..estimate import ScalarPath
 from ..families import FAMILIES
 from ..families.interface import Family
-from ..fields import Saved
+from ..fields import Saved, check
 from ..fitted_terms import FittedTerm
 from ..frames.encoding import Encoding
 from ..frames.scalars import Scalars
@@ -120,7 +120,7 @@ def _component(component: Component, saved: Saved) -> FittedTerm:
 def load_recipe(saved: Saved) -> Recipe:
     family, classes = FAMILIES[saved["family"]], saved["classes"]
     learned, strata = saved.get("learned") or {"kind": family.name}, saved.get("strata")
-    _require(learned.keys() - {"kind"} == family.saved.keys(), "what the family learned")
+    check(_without_kind(learned), family.saved, "what the family learned", {})
     family = family.with_classes(classes).load(_without_kind(learned))
     return Recipe(
         formula=saved["formula"],

@@ -118,11 +118,6 @@ class RandomEffect(Term):
         used, factor = np.flatnonzero(totals), ":".join(self.columns)
         if len(used) < 2:
             raise InputError(f"A random effect needs at least two levels, but {factor!r} has one.")
-        if totals.max() < 2:
-            raise InputError(
-                f"Each level of {factor!r} has a single row, so its random effect cannot be told "
-                f"from the noise. Remove it, or if it is a measurement, write s({factor})."
-            )
         labels = [[column[k] for k in used] for column in self.labels]
         return replace(self, labels=labels, pruned=True)
 

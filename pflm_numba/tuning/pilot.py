@@ -157,8 +157,10 @@ class _Pilot:
 
     def _best(self, j: int, left: Sums, roots: list[Array], least_edf: float = 0.0) -> Choice:
         allowed, random = self.requests[j].mus, j in self.random
-        left = Sums(left.train[:1], left.test[:0]) if random else left
-        choice = choose(left, roots, allowed, self.model.noise, self.offers[j].margin, least_edf)
+        noise = self.model.noise
+        if random:  # Even a few repeated levels show the noise, so the rest may be fitted closely.
+            left, noise = Sums(left.train[:1], left.test[:0]), noise._replace(most_edf=1.0)
+        choice = choose(left, roots, allowed, noise, self.offers[j].margin, least_edf)
         if random and allowed is None:
             _, mu = choice.spectrum.best(choice.mu * FINER)
             choice = replace(choice, mus=np.array([mu]))
