@@ -1,4 +1,4 @@
-"""Variances where levels have few rows, or the family a spread of its own. Values are lme4 1.1's."""
+"""Variances where levels have few rows, or the family a spread of its own, against lme4 1.1."""
 
 import pickle
 

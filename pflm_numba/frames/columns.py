@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..arrays import Array, blocks
 from ..compiled.threads import map_threads
-from ..errors import InputError, InputTypeError, listed, shown, suggestion
+from ..errors import InputError, InputTypeError, listed, shown, suggestion, warn
 from .tables import Table, is_fdatagrid
 
 Level: TypeAlias = str | int | float  # a label, as `levels` tidies it
@@ -153,14 +153,15 @@ def levels(column: pd.Series) -> pd.Series:
         )
     except TypeError:
         raise InputTypeError(f"Column {column.name!r} holds neither numbers nor labels.") from None
-    tidy = [_tidy(level) for level in found.tolist()]
-    known = list(dict.fromkeys(level for level in tidy if level is not None))
+    warn_of_lost_digits(found, column.name)
+    tidied = [tidy(level) for level in found.tolist()]
+    known = list(dict.fromkeys(level for level in tidied if level is not None))
     if not ordered:
         known.sort(
             key=lambda level: (1, str(level)) if not isinstance(level, int | float) else (0, level)
         )
     place: dict[Level | None, int] = {level: k for k, level in enumerate(known)}
-    recoded = np.array([*(place.get(level, -1) for level in tidy), -1])[codes]
+    recoded = np.array([*(place.get(level, -1) for level in tidied), -1])[codes]
     categories = pd.Categorical.from_codes(
         recoded, pd.Index(known, dtype=object, tupleize_cols=False)
     )
@@ -175,7 +176,19 @@ def unseen_level(name: str, level: object, row: object, known: Sequence[object])
     )
 
 
-def _tidy(level: object) -> Level | None:
+def warn_of_lost_digits(labels: pd.Index | pd.Series, name: object) -> None:
+    """One missing value is enough for pandas to make floats of long identifiers."""
+    if labels.dtype.kind != "f" or not len(labels):
+        return
+    values = np.abs(labels.dropna().to_numpy(getattr(labels.dtype, "numpy_dtype", labels.dtype)))
+    if np.spacing(values[np.isfinite(values)]).max(initial=0) > 1:
+        warn(
+            f"Column {name!r} has labels as large as {values.max():.3g}, whose last digits "
+            f"are lost in {labels.dtype}, so different ones may count as one. Read it as text."
+        )
+
+
+def tidy(level: object) -> Level | None:
     """A level as a plain value that JSON can hold, the same whatever dtype it came in."""
     level = level.item() if isinstance(level, np.number | np.bool_) else level
     if isinstance(level, float) and level.is_integer():

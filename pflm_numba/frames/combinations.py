@@ -5,28 +5,40 @@ import pandas as pd
 
 from ..arrays import Array
 from .columns import Level
+from .known_labels import KnownLabels
 
 
 def distinct(columns: list[pd.Series]) -> list[list[Level]]:
     """For each of some columns of `levels`, its label in each combination that occurs."""
     found = pd.DataFrame(dict(enumerate(column.array for column in columns)))
     found = found.dropna().drop_duplicates().sort_values(list(found))
-    found = found[~_as_text([found[k] for k in found]).duplicated()]
+    found = found[~found.astype(object).map(str).duplicated()]  # 7 and "7" are one.
     return [found[k].tolist() for k in found]
 
 
-def index_of(labels: list[list[Level]]) -> pd.MultiIndex:
-    return pd.MultiIndex.from_arrays([list(map(str, column)) for column in labels])
+class Combinations:
+    """Those that `distinct` found, among which the rows of any data are looked for."""
 
+    def __init__(self, labels: list[list[Level]]) -> None:
+        self.known = [
+            KnownLabels(list({str(each): each for each in own}.values())) for own in labels
+        ]
+        codes = [known.places(own) for known, own in zip(self.known, labels, strict=True)]
+        self._index = pd.MultiIndex.from_arrays(codes)
 
-def positions(known: pd.MultiIndex, columns: list[pd.Series]) -> tuple[Array, Array]:
-    """Each row's place in an `index_of` some combinations, or -1; and whether it lacks a label."""
-    lacking = np.any([column.isna() for column in columns], axis=0)
-    return known.get_indexer(_as_text(columns)), np.asarray(lacking)
+    def positions(self, columns: list[pd.Series]) -> tuple[Array, Array]:
+        """Each row's combination, or -1; and whether it lacks a label."""
+        codes = [
+            np.append(known.places(column.cat.categories), -1)[column.cat.codes]
+            for known, column in zip(self.known, columns, strict=True)
+        ]
+        lacking = np.any([column.isna() for column in columns], axis=0)
+        return self._index.get_indexer(pd.MultiIndex.from_arrays(codes)), np.asarray(lacking)
 
-
-def _as_text(columns: list[pd.Series]) -> pd.MultiIndex:
-    """Each row's labels, such that 7 and "7" are one level: a file may be read either way."""
-    texts = [np.array([*map(str, column.cat.categories), ""], object) for column in columns]
-    pairs = zip(texts, columns, strict=True)
-    return pd.MultiIndex.from_arrays([text[column.cat.codes] for text, column in pairs])
+    def doubts(self, columns: list[pd.Series]) -> list[str]:
+        """Warnings of labels that count as two, and may be one."""
+        found = []
+        for known, column in zip(self.known, columns, strict=True):
+            labels = column.cat.remove_unused_categories().cat.categories
+            found.append(known.doubt(list(labels[known.places(labels) < 0]), column.name))
+        return list(filter(None, found))

@@ -119,7 +119,7 @@ class Encoding:
         return [
             name
             for k, (name, kind) in enumerate(zip(self.variables, self.kinds, strict=True))
-            if kind in ("label", "text") and str(k) in undeclared
+            if kind in ("label", "string", "text") and str(k) in undeclared
         ]
 
     def readable(self, text: str) -> str:

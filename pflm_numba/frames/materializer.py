@@ -9,6 +9,7 @@ import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 from formulaic import FactorValues, ModelMatrix, ModelSpec, SimpleFormula
 from formulaic.errors import FactorEncodingError, FactorEvaluationError
@@ -18,7 +19,8 @@ from formulaic.utils.stateful_transforms import stateful_eval
 
 from ..arrays import check_allocation
 from ..errors import InputError
-from .columns import unseen_level
+from .columns import tidy, unseen_level
+from .known_labels import KnownLabels
 
 
 class Limit(NamedTuple):
@@ -45,7 +47,7 @@ def model_matrix(
     ]
     names = {**TRANSFORMS, **context, **dict(frame.items())}
     exprs = dict.fromkeys(expr for term in terms for expr in term)
-    values = {expr: _evaluated(expr, names, spec) for expr in exprs}
+    values = {expr: _as_known(expr, _evaluated(expr, names, spec), spec) for expr in exprs}
     learning = values.keys() - spec.encoder_state.keys()
     widths = {expr: _checked_width(expr, value, spec, rows) for expr, value in values.items()}
     intercept = [] in terms
@@ -88,6 +90,22 @@ def _evaluated(expr: str, names: dict[str, Any], spec: ModelSpec) -> Any:
         raise FactorEvaluationError(
             f"Unable to evaluate factor `{expr}`. [{type(error).__name__}: {error}]"
         ) from error
+
+
+def _as_known(expr: str, values: Any, spec: ModelSpec) -> Any:
+    """A factor's values, with each label that training knew in the form that it had there."""
+    if (known := _known_levels(expr, spec)) is None or np.ndim(_plain(values)) != 1:
+        return values
+    codes, found = pd.factorize(pd.Series(_plain(values)), use_na_sentinel=False)
+    labels = found.tolist()
+    places = KnownLabels(list(map(tidy, known))).places(list(map(tidy, labels)))
+    respelled = [label if k < 0 else known[k] for label, k in zip(labels, places, strict=True)]
+    if all(type(a) is type(b) and a == b for a, b in zip(labels, respelled, strict=True)):
+        return values
+    column = pd.Series(pd.Series(respelled, dtype=object).to_numpy()[codes], dtype=object)
+    if not isinstance(values, FactorValues):
+        return column
+    return FactorValues(column, metadata=values.__formulaic_metadata__)
 
 
 def _plain(values: Any) -> Any:

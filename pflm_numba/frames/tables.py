@@ -1,8 +1,8 @@
 """Frames, tables and dicts behind one interface, with columns looked up by name."""
 
 import copy
-from collections.abc import Iterable, Mapping
-from functools import cached_property
+from collections.abc import Callable, Iterable, Mapping
+from functools import cached_property, partial
 from itertools import pairwise
 from typing import Any, SupportsInt
 
@@ -14,6 +14,7 @@ from ..errors import InputError, InputTypeError, listed, shown, suggestion
 from .column_names import points_after
 
 REPEATED = -1
+EXACT = 2**53  # floats hold every integer below this
 
 
 def name_of(label: object) -> str:
@@ -150,10 +151,18 @@ def _dimensions(value: Any) -> int:
 def _values(value: Any) -> Any:
     """A column without its index."""
     if isinstance(value, np.ma.MaskedArray | list | tuple):
-        value = pd.Series(value)
+        value = _with_all_digits(pd.Series(value), partial(list, value))
     if isinstance(value, pd.Series | pd.Index):
         return value.to_numpy() if isinstance(value.dtype, np.dtype) else value.array
     return value if isinstance(value, pd.api.extensions.ExtensionArray) else np.asarray(value)
+
+
+def _with_all_digits(column: pd.Series, cells: Callable[[], list[Any]]) -> pd.Series:
+    """A column as pandas converted it, or as objects where that made floats of long integers."""
+    if column.dtype.kind != "f" or not column.abs().max() >= EXACT:
+        return column
+    exact = pd.Series(cells(), column.index, dtype=object)
+    return exact if pd.api.types.infer_dtype(exact) in ("integer", "integer-na") else column
 
 
 def as_matrix(value: Any) -> pd.DataFrame | Array:
@@ -175,9 +184,18 @@ def _frame(data: Any) -> pd.DataFrame:
     if isinstance(data, pd.DataFrame):
         return data
     try:
-        return data.to_pandas()
+        frame = data.to_pandas()
     except ImportError:  # Polars converts through pyarrow where that is installed.
-        return pd.DataFrame(data.to_dict(as_series=False))
+        frame = pd.DataFrame(data.to_dict(as_series=False))
+    schema = getattr(data, "schema", {})
+    polars = isinstance(schema, Mapping)
+    floats = set(frame.columns[(frame.dtypes == np.float64) & ~frame.columns.duplicated(False)])
+    for name, kind in schema.items() if polars else zip(schema.names, schema.types, strict=True):
+        # Integers with a missing value among them have become floats.
+        if str(kind).lower().endswith("int64") and name in floats:
+            cells = data[name].to_list if polars else data[name].to_pylist
+            frame[name] = _with_all_digits(frame[name], cells)
+    return frame
 
 
 def from_entries(entries: Mapping[Any, Any], frame: pd.DataFrame | None = None) -> Table:

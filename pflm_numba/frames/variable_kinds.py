@@ -7,7 +7,8 @@
 | integer, boolean, time | Their own dtype. The first two become numbers where floats serve |
 | label | Categories without the unused ones, for a term of its own or for C() |
 | category, ordered | Categories as declared, inside a call |
-| text | Plain text, inside a call |
+| string | Plain text, inside a call. Labels that later come as numbers are spelled out |
+| text | The same for labels of mixed types, each of which keeps its own |
 """
 
 import numpy as np
@@ -17,11 +18,11 @@ from pandas.api.extensions import ExtensionArray
 from ..arrays import Array
 from ..errors import InputError
 from . import columns
-from .tables import Table
+from .known_labels import KnownLabels
+from .tables import EXACT, Table, name_of
 
-LABEL_KINDS = ("label", "category", "ordered", "text")
+LABEL_KINDS = ("label", "category", "ordered", "string", "text")
 KINDS = ("number", "code", "integer", "boolean", "time", *LABEL_KINDS)
-EXACT = 2**53  # floats hold every integer below this
 
 
 def kind_of(column: pd.Series, use: str) -> str:
@@ -31,8 +32,12 @@ def kind_of(column: pd.Series, use: str) -> str:
             return "label"
         if isinstance(column.dtype, pd.CategoricalDtype):
             return "ordered" if column.dtype.ordered else "category"
-        return "time" if column.dtype.kind in "mM" else "text"
+        if column.dtype.kind in "mM":
+            return "time"
+        return "string" if pd.api.types.infer_dtype(column.dropna()) == "string" else "text"
     holds = column.dtype.kind
+    if holds == "O" and use == "declared" and (np.abs(columns.numbers(column)) >= EXACT).any():
+        return "label"  # Decimals and Python's integers have more digits than any dtype.
     if holds == "O":
         holds = {"boolean": "b", "integer": "i"}.get(pd.api.types.infer_dtype(column.dropna()), "f")
     if use == "term" or holds == "f":
@@ -71,6 +76,8 @@ def read(column: pd.Series, kind: str, data: Table) -> Array | ExtensionArray:
                 )
         return column.array
     values = columns.finite_numbers(column, data)
+    if kind == "code":
+        columns.warn_of_lost_digits(column, column.name)
     if kind == "boolean":
         for i in np.flatnonzero(np.abs(values * (1 - values)) > 0)[:1]:
             raise InputError(
@@ -93,13 +100,16 @@ def restored(
     """What `read` gave, for rows that lack nothing, in the dtype that the kind calls for."""
     if kind == "label":
         return values.cat.remove_unused_categories().array
+    if kind == "string":
+        texts = list(map(name_of, values.cat.categories))
+        return pd.Series(np.array(texts, object)[values.cat.codes]).array
     if kind == "text":
         return pd.Series(values.to_numpy(object)).array
     if kind == "boolean":
         return values.to_numpy(bool)
     if categories is not None:
         known = pd.Index(categories, dtype=object)
-        codes = known.get_indexer(values.cat.categories)[values.cat.codes]
+        codes = KnownLabels(categories).places(values.cat.categories)[values.cat.codes]
         for i in np.flatnonzero(codes < 0)[:1]:
             raise columns.unseen_level(name, values.iloc[i], values.index[i], categories)
         return pd.Categorical.from_codes(codes, known.infer_objects(), kind == "ordered")

@@ -28,7 +28,7 @@ class Strata:
     def read(self, data: Table) -> Array:
         """Each row's stratum, by number: -1 for a new one, and NaN where it lacks a label."""
         found = [levels(data.column(name)) for name in self.columns]
-        codes, lacking = combinations.positions(combinations.index_of(self.labels), found)
+        codes, lacking = combinations.Combinations(self.labels).positions(found)
         return np.where(lacking, np.nan, codes)
 
     def unknown(self, data: Table, row: int) -> InputError:

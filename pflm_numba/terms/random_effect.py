@@ -9,14 +9,13 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Array, check_allocation
-from ..errors import InputError, shown, warn
+from ..errors import InputError, warn
 from ..fields import Count, Fields, Floats, ListOf, Maybe, Saved
 from ..formula.random_effects import KIND
 from ..formula.term_calls import TermCall
 from ..frames import combinations
 from ..frames.columns import Level, levels
 from ..frames.tables import Table
-from ..frames.text_census import plain_spelling
 from .basis import Basis, Features, Profile
 from .drawing import draw_separate_effects, literal
 from .inputs import Inputs
@@ -96,15 +95,15 @@ class RandomEffect(Term):
         return 1
 
     @cached_property
-    def _known(self) -> pd.MultiIndex:
-        return combinations.index_of(self.labels)
+    def _known(self) -> combinations.Combinations:
+        return combinations.Combinations(self.labels)
 
     def read(self, data: Table, scope: Mapping[str, Any]) -> TermValues:
         found = [levels(data.column(name)) for name in self.columns]
-        codes, lacking = combinations.positions(self._known, found)
+        codes, lacking = self._known.positions(found)
         if not self.pruned or (codes[~lacking] < 0).any():
-            for column, known in zip(found, self.labels, strict=True):
-                _warn_of_respellings(column, known)
+            for doubt in self._known.doubts(found):
+                warn(doubt)
         return TermValues(codes.astype(float)[:, None], lacking)
 
     @property
@@ -155,16 +154,3 @@ class RandomEffect(Term):
         if not 0 < len(saved["labels"]) == len(saved["columns"]):
             raise ValueError("a random effect's labels do not agree with its columns")
         return super().load(saved)
-
-
-def _warn_of_respellings(column: pd.Series, known: list[Level]) -> None:
-    """Warn of two labels that may be one level. pandas reads 007 as 7 if no label has letters."""
-    spellings: dict[str, str] = {}
-    for label in dict.fromkeys(map(str, [*known, *column.cat.categories])):
-        plain = plain_spelling(label).removesuffix(".0").lstrip("0")
-        if (first := spellings.setdefault(plain, label)) != label:
-            warn(
-                f"In {column.name!r}, {shown(label)} and {shown(first)} are taken as two levels. "
-                "If they are one, spell them alike, or read the column with dtype=str."
-            )
-            return

@@ -16,7 +16,7 @@ from ..formula.arguments import Argument
 from ..formula.term_calls import Syntax, TermCall
 from ..formula.tokens import split, tokens_of
 from ..frames.columns import incomplete_rows
-from ..frames.tables import Table, as_table
+from ..frames.tables import Table, as_table, name_of
 from .basis import Basis, Features, Profile
 from .drawing import draw_separate_effects, literal
 from .inputs import Inputs
@@ -100,9 +100,10 @@ class Ridge(Term):
         name, names = f"ridge({call.written})", [argument.name for argument in call.arguments]
         if len(names) > 1 or names[0] not in data.blocks:
             return cls(name, names, None, names)
-        matrix = Matrix.of_block(names[0], data.blocks[names[0]], data, align=False)
-        counted = list(map(str, range(matrix.values.shape[1])))
-        return cls(name, [], names[0], matrix.labels.names if matrix.labels else counted)
+        matrix = Matrix.of_block(names[0], block := data.blocks[names[0]], data, align=False)
+        if not (width := matrix.values.shape[1]):
+            raise InputError(f"{name} needs columns, but {names[0]!r} has none. Remove it.")
+        return cls(name, [], names[0], _names(block) or list(map(str, range(width))))
 
     @property
     def identity(self) -> tuple[str, ...]:
@@ -112,14 +113,21 @@ class Ridge(Term):
     def width(self) -> int:
         return len(self.labels)
 
+    @property
+    def _counted(self) -> bool:
+        return self.labels == list(map(str, range(self.width)))
+
     def read(self, data: Table, scope: Mapping[str, Any]) -> TermValues:
         if self.block not in data.blocks:
             if self.block is not None and self.labels[0] not in data:
                 raise InputError(f"{self.name} needs a two-dimensional entry {self.block!r}.")
             return read_columns(data, self.labels)
-        matrix = Matrix.of_block(self.block, data.blocks[self.block], data, align=False)
-        if matrix.labels and self.labels != list(map(str, range(self.width))):
-            table = pd.DataFrame(matrix.values, data.frame.index, matrix.labels.names)
+        matrix = Matrix.of_block(self.block, block := data.blocks[self.block], data, align=False)
+        names = _names(block)
+        # Other labels than the model's are an error, unless one side has none but its positions.
+        both_labelled = matrix.labels and not self._counted
+        if names != self.labels and (both_labelled or set(names) >= set(self.labels)):
+            table = pd.DataFrame(matrix.values, data.frame.index, names)
             return read_columns(as_table(table), self.labels)
         if (width := matrix.values.shape[1]) != self.width:
             raise InputError(f"{self.block!r} has {width} columns, but the model has {self.width}.")
@@ -144,12 +152,15 @@ class Ridge(Term):
         )
 
     def axis(self, basis: Basis) -> pd.Index:
-        counted = self.labels == list(map(str, range(self.width)))
-        return pd.RangeIndex(self.width) if counted and self.block else pd.Index(self.labels)
+        return pd.RangeIndex(self.width) if self._counted and self.block else pd.Index(self.labels)
 
     def plot(self, ax: "Axes", effect: Effect) -> None:
         draw_separate_effects(ax, effect.table(), effect.band_label)
         ax.set(title=literal(effect.name), xlabel="column", ylabel="coefficient")
+
+
+def _names(block: pd.DataFrame | Array) -> list[str]:
+    return list(map(name_of, block.columns)) if isinstance(block, pd.DataFrame) else []
 
 
 def _block_moments(values: Array, weights: Array) -> Array:

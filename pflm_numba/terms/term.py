@@ -14,7 +14,8 @@ from ..curves.transforms import OwnFunction, Transform
 from ..errors import InputError, listed, shown
 from ..fields import Fields, ListOf, Saved
 from ..formula.term_calls import Syntax, TermCall
-from ..frames.columns import incomplete_rows, named_numbers
+from ..frames.columns import incomplete_rows, levels, named_numbers
+from ..frames.combinations import Combinations
 from ..frames.missing import Gaps
 from ..frames.tables import Table
 from .basis import Basis, Profile, SideBySide
@@ -271,8 +272,14 @@ class Term(ABC):
 
 def places_on(axis: pd.Index, grid: Any, name: str) -> Array:
     """The position on a term's axis of each label in `grid`."""
-    wanted = list(grid)
-    places = axis.get_indexer(pd.Index(wanted, dtype=object, tupleize_cols=False))
+    wanted, count = list(grid), axis.nlevels
+    for label in wanted:
+        parts = label if count > 1 and isinstance(label, tuple | list) else [label]
+        if len(parts) != count or any(pd.api.types.is_list_like(part) for part in parts):
+            raise InputError(f"grid must be labels of {name}, such as {listed(axis, 2)}.")
+    columns = [[label[k] if count > 1 else label for label in wanted] for k in range(count)]
+    known = Combinations([axis.get_level_values(k).tolist() for k in range(count)])
+    places, _ = known.positions([levels(pd.Series(column, dtype=object)) for column in columns])
     for k in np.flatnonzero(places < 0)[:1]:
         raise InputError(f"{name} has no {shown(wanted[k])}; it has {listed(axis)}.")
-    return np.asarray(places)
+    return places

@@ -1,0 +1,130 @@
+"""Finding the labels of new data among those of training, whatever type each came in.
+
+A label is first looked for as it is spelled, so that 7 and "7" are one. Failing that, it is the
+only known label with its meaning: the same number, truth value or moment.
+"""
+
+import re
+from collections.abc import Hashable, Sequence
+from contextlib import suppress
+from datetime import UTC, datetime
+from decimal import Decimal
+from functools import cached_property
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import shown
+from .text_census import plain_spelling
+
+# With no leading zeros, which make a code of it.
+_NUMBER = re.compile(r"[-+]?(0|[1-9]\d*)(\.\d*)?([eE][-+]?\d{1,3})?")
+_DATE = re.compile(r"\d{4}-\d\d-\d\d([ T].*)?")
+_TRUTHS = {"true": 1, "false": 0}
+AMBIGUOUS = -1
+
+
+class KnownLabels:
+    """Some labels, as `columns.levels` tidies them."""
+
+    def __init__(self, labels: Sequence[object]) -> None:
+        self.labels = labels
+        self._by_text = {str(label): k for k, label in enumerate(labels)}
+
+    @cached_property
+    def _by_meaning(self) -> dict[Hashable, int]:
+        places: dict[Hashable, int] = {}
+        for k, label in enumerate(self.labels):
+            for meaning, form in _meanings(label):
+                places[meaning, form] = AMBIGUOUS if (meaning, form) in places else k
+        return places
+
+    def places(self, labels: Sequence[object]) -> Array:
+        """Each label's position among the known ones, or -1."""
+        return np.array([self._place(label) for label in labels], np.int64)
+
+    def _place(self, label: object) -> int:
+        if (place := self._by_text.get(str(label))) is not None:
+            return place
+        wanted = (
+            (meaning, other) for meaning, form in _meanings(label) for other in _MATCHES[form]
+        )
+        return next((self._by_meaning[key] for key in wanted if key in self._by_meaning), -1)
+
+    def doubt(self, new: Sequence[object], column: object) -> str | None:
+        """A warning, if one of some `new` labels may be another label over again."""
+        spellings: dict[str, object] = {}
+        for label in (*self.labels, *new):
+            plain = plain_spelling(str(label)).removesuffix(".0").lstrip("0")
+            if str(first := spellings.setdefault(plain, label)) != str(label):
+                return (
+                    f"In {column!r}, {shown(str(label))} and {shown(str(first))} are taken as two "
+                    "levels. If they are one, spell them alike, or read the column with dtype=str."
+                )
+        if not new:
+            return None
+        styles = set(map(_date_style, self.labels))
+        for label in new:
+            style = _date_style(label)
+            if (
+                style not in styles
+                and (style or None not in styles)
+                and re.search(r"\d", str(label))
+            ):
+                return (
+                    f"In {column!r}, {shown(label)} is taken as a new level, but the known ones "
+                    f"are written like {shown(self.labels[0])}. If it is one of them, give it in "
+                    "that form and time zone."
+                )
+        return None
+
+
+# The forms that each form is looked for among. As texts, "1.1" and "1.10" are two labels.
+_MATCHES = {
+    "number": ("number", "text"),
+    "text": ("number",),
+    "single": ("double",),
+    "double": ("single",),
+    "instant": ("instant",),
+    "clock": ("clock", "zoned clock"),
+    "zoned clock": ("clock",),
+    "plain": ("bytes",),
+    "bytes": ("plain",),
+}
+
+
+def _meanings(label: object) -> list[tuple[Hashable, str]]:
+    """What a label may stand for, each with the form that it is in."""
+    if isinstance(label, float):
+        with np.errstate(over="ignore"):
+            single = float(np.float32(label))
+        return [
+            (Decimal(str(label)), "number"),
+            (single, "single" if single == label else "double"),
+        ]
+    if isinstance(label, int):
+        return [(int(label), "number")]
+    text = str(label)
+    if _NUMBER.fullmatch(text):
+        return [(Decimal(text), "text")]
+    if text.lower() in _TRUTHS:
+        return [(_TRUTHS[text.lower()], "text")]
+    if moment := _moment(text):
+        if moment.tzinfo is None:
+            return [(moment, "clock")]
+        return [(moment.astimezone(UTC), "instant"), (moment.replace(tzinfo=None), "zoned clock")]
+    return [(text[2:-1], "bytes") if text.startswith("b'") else (text, "plain")]
+
+
+def _moment(text: str) -> datetime | None:
+    # Python keeps microseconds, so finer times could be mistaken for each other.
+    if _DATE.fullmatch(text) and not re.search(r"\.\d{6}0*[1-9]", text):
+        with suppress(ValueError):
+            return datetime.fromisoformat(text)
+    return None
+
+
+def _date_style(label: object) -> str | None:
+    """For a date, its time zone as far as that shows."""
+    moment = _moment(str(label))
+    return moment and f"date {moment.tzname()}"
