@@ -16,7 +16,7 @@ from .frames.tables import Table, as_table, is_lazy
 from .inference.separation import CONSEQUENCE
 from .inference.uncertainty import AnyUncertainty, Uncertainty
 from .options import FitOptions, Options, parse_options
-from .problem.folds import given_labels
+from .problem.folds import given_labels, warn_of_unseen_classes
 from .problem.replicates import samples_of, warn_of_replicates
 from .problem.source import MemorySource
 from .problem.variances import with_identified_variances
@@ -138,6 +138,7 @@ def fit_arrays(
     ----------
     y : array_like of shape (n,)
         For ``family="cox"``, the columns of ``Surv``; for ``"binomial"``, perhaps of ``cbind``.
+        A structured array of a boolean event and a time, as in scikit-survival, is a ``Surv``.
     X : array_like of shape (n, T) or FDataGrid; a list or dict of them; or None
         The curves. Terms are named ``X``; ``X1``, ``X2``, ...; or by the dict's keys.
     Z : array_like of shape (n, p) or DataFrame, optional
@@ -170,15 +171,14 @@ def fit_arrays(
         has_scalars=Z is not None,
         intercept=intercept,
     )
+    call = FAMILIES[settings.family].call if settings.family else None
     if not any(map(is_lazy, [y, Z, *curves.values()])):
-        call = FAMILIES[settings.family].call if settings.family else None
         data, response = from_arrays.training_set(y, curves, Z, call)
         return _fit_in_memory(formula_of(response), data, {}, settings)
     from .distributed.lazy_tables import of_arrays
 
-    response = from_arrays.response_name(y, curves, Z)
-    parts = of_arrays(response, y, curves, Z, settings)
-    return _fit_on_dask(formula_of(response), parts, {})
+    columns, response = from_arrays.response_entries(y, curves, Z, call)
+    return _fit_on_dask(formula_of(response), of_arrays(columns, curves, Z, settings), {})
 
 
 @managed_threads()
@@ -187,7 +187,10 @@ def _fit_in_memory(parsed: Parsed, data: Table, scope: Mapping[str, Any], option
     options = options.for_rows(rows, len(data))
     design = with_identified_variances(design, options)
     source = MemorySource(design, options)
-    source.weighting.warn_if_doubtful(len(design), design.family, (design.weights != 1).any())
+    weighted = bool((design.given_weights != 1).any())
+    source.weighting.warn_if_doubtful(
+        len(design), design.family, options.weight_kind, weighted=weighted
+    )
     if design.groups is None:
         advice = "Pass groups= to say which rows are one sample, or average them."
         warn_of_replicates(samples_of(design, given_labels(design)), advice)
@@ -198,6 +201,8 @@ def _fit_in_memory(parsed: Parsed, data: Table, scope: Mapping[str, Any], option
     warn_unconverged(result, options)
     record, eta = Record.of(recipe, source, result, tally, options), result.solution.eta
     assert eta is not None
+    if record.family.axes and result.tuned.folds:
+        warn_of_unseen_classes(design, result.tuned.folds.splits, recipe.response.classes or [])
     if record.separation:
         warn(f"{record.separation} {CONSEQUENCE}")
     family, index = record.family, data.frame.index[rows]

@@ -13,12 +13,13 @@ from .terms.term import Term
 
 
 class Split(NamedTuple):
-    train: Array | None  # None for all the rows that are not tested
+    train: Array | None  # None for all that is not tested
     test: Array
+    shares: Array | None = None  # of each tested row, if its other copies are trained on
 
     def counts(self, nobs: int) -> tuple[Array, Array]:
         """How often each row is trained on, and how often it is tested."""
-        test = np.bincount(self.test, minlength=nobs)
+        test = np.bincount(self.test, self.shares, nobs)
         return 1 - test if self.train is None else np.bincount(self.train, minlength=nobs), test
 
 
@@ -48,6 +49,7 @@ class Predictors:
         return len(self.offset)
 
     def take(self, keep: Array) -> "Predictors":
+        """The rows at some distinct, ascending positions."""
         if len(keep) == len(self):
             return self
         inputs = [inputs.take(keep) for inputs in self.inputs]
@@ -68,11 +70,26 @@ class Design:
     unpenalized: Array  # a flag for each scalar
     intercept: bool
     weight_kind: str = "auto"  # as the option, but counts of trials are frequencies
-    groups: Array | None = None  # integer codes
+    trials: Array | None = None  # of each row, if it has several. The weights include them.
+    groups: Array | None = None  # integer codes, as are the next
+    strata: Array | None = None
     cv: Folds | None = None  # None in a part of the rows
 
     def __len__(self) -> int:
         return len(self.y)
+
+    @property
+    def given_weights(self) -> Array:
+        """Without the trials."""
+        return self.weights if self.trials is None else self.weights / self.trials
+
+    @property
+    def copies(self) -> Array:
+        """How many identical rows each stands for: one, unless the weights are such counts."""
+        counts = self.given_weights
+        rates = self.family.takes_rates and (self.y % 1).any()  # whose weights are exposures
+        whole = self.weight_kind == "frequency" and not rates and not (counts % 1).any()
+        return counts if whole else np.ones(len(self))
 
     def factors(self) -> list[tuple[Array, list[int]]]:
         """For each factor with random effects, most levels first: its codes and its components."""
@@ -83,13 +100,15 @@ class Design:
         return sorted(found.values(), key=lambda factor: -factor[0].max())
 
     def take(self, rows: Array) -> "Design":
-        """The rows at some ascending positions, without groups or folds."""
+        """The rows at some ascending positions, without groups, strata or folds."""
         return replace(
             self,
             y=self.y[rows],
             predictors=self.predictors.take(rows),
             weights=self.weights[rows],
+            trials=None if self.trials is None else self.trials[rows],
             groups=None,
+            strata=None,
             cv=None,
         )
 

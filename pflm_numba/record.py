@@ -125,8 +125,8 @@ class Record:
             bounded=estimate.bounded,
             loglik=estimate.loglik,
             means=_means(estimate, terms),
-            ranges=Ranges.of(typical, np.flatnonzero(estimate.model.sizes)),
-            familiar=CurveSample.of(recipe.components, typical, units),
+            ranges=Ranges.of(typical.predictors, np.flatnonzero(estimate.model.sizes)),
+            familiar=CurveSample.of(typical, units),
         )
 
     @property

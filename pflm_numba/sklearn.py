@@ -212,6 +212,8 @@ def _has_text(X: ArrayLike) -> bool:
 def _target(y: Any) -> Array:
     if y is None:
         raise InputError("This estimator requires y to be passed, but the target y is None.")
+    if getattr(getattr(y, "dtype", None), "names", None):
+        raise InputError("y is a structured array. For survival, use pflm.fit or pflm.fit_arrays.")
     values: Array = column_or_1d(y, warn=True)
     if pd.isna(values).any() or (values.dtype.kind == "f" and np.isinf(values).any()):
         raise InputError("Input y contains NaN or infinity. Drop those rows.")

@@ -86,7 +86,7 @@ def test_results_have_a_column_for_each_class():
     assert fit.predict(ROWS[:2].assign(z1=[0, None])).isna().sum(axis=1).tolist() == [0, 3]
 
 
-@pytest.mark.filterwarnings("ignore:.*separate")
+@pytest.mark.filterwarnings("ignore:.*(separate|in one fold)")
 @pytest.mark.parametrize("count", [1, 2])
 def test_a_rare_class_warns_and_stays_rare(count):
     data = ROWS.assign(kind=ROWS.kind.mask(ROWS.index < count, "spelt"))
@@ -133,3 +133,12 @@ def test_refusals(formula, options, message):
     data = pd.concat([ROWS, pd.Series("oat", ROWS.index, name="one")], axis=1)
     with pytest.raises(pflm.InputError, match=message):
         pflm.fit(formula, data, **{"family": "multinomial"} | options)
+
+
+def test_a_class_that_one_group_holds_is_scored_as_without_predictors():
+    site = np.where(ROWS.kind == "rye", 99, ROWS.clinic)
+    with pytest.warns(pflm.DataWarning, match="class 'rye' are in one fold"):
+        fit = pflm.fit("kind ~ z1 + z2", ROWS, family="multinomial", groups=site)
+    chances = np.array([fit.cv_fitted.at[row, kind] for row, kind in ROWS.kind.items()])
+    chances[site == 99] = np.mean(site == 99)
+    assert fit.cv_error == pytest.approx(-2 * np.log(chances).mean(), rel=1e-3)

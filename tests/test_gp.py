@@ -85,7 +85,7 @@ def test_closed_form_errors_are_those_of_refitting(groups):
     folds = [Split(None, np.flatnonzero(labels == label)) for label in set(labels)]
     want = np.zeros(3)
     for k, mu in enumerate(mus):
-        for _, test in folds:
+        for _, test, _ in folds:
             weighted = columns * weights * ~np.isin(np.arange(40), test)
             ridge = np.diag(np.r_[held.ridge, np.full(50, mu**2)])
             coef = np.linalg.solve(weighted @ columns.T + ridge, weighted @ y)

@@ -153,3 +153,20 @@ def test_limits_are_refused_before_dummies_are_built():
         pflm.fit("y ~ C(id)", lazy)
     with pytest.raises(pflm.InputError, match="no sampling weights"):
         pflm.fit("y ~ 1", lazy, weights="id", weight_kind="sampling")
+
+
+@pytest.mark.parametrize("lazy", ["y", "Z"])
+def test_arrays_of_successes_and_failures(lazy):
+    ill = np.random.default_rng(0).binomial(5, 1 / (1 + np.exp(-CASE.Z[:, 0])))
+    arrays = {"y": np.column_stack([ill, 5 - ill]), "X": None, "Z": CASE.Z}
+    want = pflm.fit_arrays(**arrays, family="binomial", lam=0)
+    arrays[lazy] = da.from_array(arrays[lazy], chunks=(70, 1))
+    got = pflm.fit_arrays(**arrays, family="binomial", lam=0)
+    assert_allclose(got.conf_int(), want.conf_int(), rtol=1e-4)
+    assert_allclose(got.resid.compute(), want.resid, atol=1e-3)
+    assert got.loglik == pytest.approx(want.loglik, abs=1e-3)
+
+
+def test_a_mask_for_weights_is_no_cause_to_warn():
+    data = pd.DataFrame({"y": ROWS % 3, "z": CASE.Z[:, 0], "w": 1 * (ROWS % 5 > 0)})
+    assert pflm.fit("y ~ z", dd.from_pandas(data, 2), family="poisson", weights="w").nobs == 160

@@ -47,7 +47,7 @@ def test_closed_form_errors_are_those_of_refitting_each_fold(overlapping):
         np.r_[1, 5:10], Block(np.r_[0, 2:5]), ridge
     )
     design = np.column_stack([np.ones(40), table[1:4].T, table[4:].T @ root])
-    for (train, test), got in zip(folds, held_out_errors(left, root, mus), strict=True):
+    for (train, test, _), got in zip(folds, held_out_errors(left, root, mus), strict=True):
         train = np.delete(np.arange(40), test) if train is None else train
         weighted = design[train].T * weights[train]
         for mu, error in zip(mus, got, strict=True):

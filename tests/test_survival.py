@@ -177,3 +177,63 @@ def test_what_belongs_to_other_families_is_refused():
         pflm.fit("cost ~ z1 + strata(sex)", ROWS)
     with pytest.raises(pflm.InputError, match="no survival curves"):
         pflm.fit("cost ~ z1", ROWS).predict_survival(ROWS)
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1.0, 1e9])
+@pytest.mark.parametrize("left", ["Surv(stop, event)", "Surv(start, stop, event)"])
+def test_times_that_differ_by_rounding_are_tied(left, unit):
+    exact = ROWS.assign(start=ROWS.start / 10 * unit, stop=ROWS.stop / 10 * unit)
+    age = unit * np.random.default_rng(0).uniform(40, 80, len(ROWS))
+    rounded = exact.assign(start=(age + exact.start) - age, stop=(age + exact.stop) - age)
+    assert rounded.stop.nunique() > exact.stop.nunique()
+    want, got = (pflm.fit(f"{left} ~ z1 + z2", data, **EXACT) for data in (exact, rounded))
+    assert_allclose(got.params, want.params)
+    assert_allclose(got.predict_survival(ROWS), want.predict_survival(ROWS))
+    times = np.unique(exact.stop)
+    curves = want.predict_survival(ROWS, times)
+    for slip in (1 - 1e-13, 1 + 1e-13):
+        assert_allclose(got.predict_survival(ROWS, slip * times), curves)
+
+
+def test_times_far_from_their_origin_stay_apart():
+    want = pflm.fit("Surv(time, event) ~ z1", ROWS, **EXACT)
+    got = pflm.fit("Surv(time + 1.7e9, event) ~ z1", ROWS, **EXACT)
+    assert_allclose(got.params, want.params)
+
+
+@pytest.mark.parametrize("shift", [8.0, -2000.0])
+def test_a_constant_in_the_offset_changes_no_prediction(shift):
+    def results(data):
+        formula = "Surv(time, event) ~ fn(X) + z1 + offset(z2)"
+        fit = pflm.fit(formula, data, weights="copies", weight_kind="frequency")
+        link = fit.predict(data, scale="link")
+        assert np.average(link, weights=data.copies) == pytest.approx(0, abs=1e-9)
+        interval = fit.predict_interval(data, kind="mean")
+        return [link, fit.fitted, fit.cv_fitted, interval, fit.predict_survival(data)]
+
+    for got, want in zip(results(ROWS.assign(z2=ROWS.z2 + shift)), results(ROWS), strict=True):
+        assert_allclose(got, want, rtol=1e-5, atol=1e-9)
+
+
+def test_folds_keep_small_strata_whole_and_share_out_large_ones():
+    sets = np.where(ROWS.index < 200, ROWS.index // 4, -1)
+    formula, data = "Surv(time, event) ~ z1 + z2 + strata(set)", ROWS.assign(set=sets)
+    grouped = pflm.fit(formula, data, groups=np.where(sets < 0, -ROWS.index, sets))
+    assert pflm.fit(formula, data).cv_error == pytest.approx(grouped.cv_error)
+
+
+@pytest.mark.parametrize("fields", [["event", "stop"], ["start", "stop", "event"]])
+def test_a_structured_array_is_a_survival_response(fields):
+    y = np.asarray(ROWS[fields].to_records(index=False))
+    times = ", ".join(name for name in fields if name != "event")
+    want = pflm.fit(f"Surv({times}, event) ~ z1 + z2", ROWS, **EXACT)
+    assert_allclose(pflm.fit_arrays(y, None, ROWS[Z], **EXACT).params, want.params)
+    unflagged = ROWS[fields].astype(float).to_records(index=False)
+    with pytest.raises(pflm.InputError, match="one boolean field"):
+        pflm.fit_arrays(unflagged, None, ROWS[Z], family="cox")
+
+
+def test_a_survival_table_beyond_the_size_limit_is_refused():
+    fit = pflm.fit("Surv(time, event) ~ z1", ROWS, lam=0)
+    with pytest.raises(pflm.InputError, match="Pass a few times="):
+        fit.predict_survival({"z1": np.zeros(10**5)}, np.linspace(0, 50, 10**5))

@@ -149,7 +149,7 @@ def test_folds_keep_groups_together_and_classes_balanced():
         groups=groups,
         cv=5,
     )
-    for _, test in folds.splits(design, 0):
+    for _, test, _ in folds.splits(design, 0):
         assert (len(test), y[test].sum(), len(set(groups[test]))) == (20, 2, 10)
 
 

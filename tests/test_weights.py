@@ -6,6 +6,8 @@ import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from oracle import make
+from responses import frame
+from scipy.stats import binom
 
 import pflm_numba as pflm
 
@@ -104,3 +106,56 @@ def test_doubtful_kinds():
         make().fit(weights=np.ones(60), weight_kind="sample")
     with pytest.warns(pflm.DataWarning, match="count 30 observations in 60 rows"):
         make().fit(weights=np.full(60, 0.5), weight_kind="frequency")
+
+
+def test_weights_beside_trials_need_a_kind_and_count_rows():
+    data, options = frame(), {"family": "binomial", "lam": 0, "weights": "copies"}
+    with pytest.warns(pflm.DataWarning, match="multiply each row's trials"):
+        pflm.fit("cbind(ill, well) ~ z1", data, **options)
+    fit = pflm.fit("cbind(ill, well) ~ z1", data, weight_kind="frequency", **options)
+    each = binom.logpmf(data.ill, data.ill + data.well, fit.fitted)
+    assert fit.loglik == pytest.approx(data.copies @ each)
+
+
+@pytest.mark.parametrize("why", ["weight", "response"])
+@pytest.mark.parametrize("spoilt", [0.0, np.inf, np.nan])
+@pytest.mark.parametrize("term", ["fn(snv(X))", "fn(msc(X))", "gp(snv(X))", "s(np.log(dose))"])
+def test_a_row_that_is_left_out_may_hold_anything(term, spoilt, why):
+    data = frame(n=60).assign(dose=lambda rows: np.exp(rows.z2), w=1.0)
+    inputs = [*data.filter(like="X_"), "dose"]
+    data[inputs[:-1]] += 3 * np.arange(12)
+    want = pflm.fit(f"cost ~ {term}", data[1:])
+    data.loc[0, inputs] = spoilt
+    data.loc[0, "w" if why == "weight" else "cost"] = 0.0 if why == "weight" else np.nan
+    missing = "raise" if why == "weight" else "ignore"
+    got = pflm.fit(f"cost ~ {term}", data, weights="w", missing=missing)
+    assert_allclose(got.fitted, want.fitted, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("left", "family"),
+    [
+        ("many", "gaussian"),
+        ("many", "binomial"),
+        ("kind", "multinomial"),
+        ("Surv(age, many)", "cox"),
+    ],
+)
+def test_a_table_of_counts_is_cross_validated_by_its_observations(left, family):
+    rows = frame(n=4000)
+    rows = rows.assign(many=1 * (rows["count"] > 2), high=1 * (rows.z1 > 0), age=rows.time // 31)
+    names = [name for name in ("many", "kind", "age") if name in left] + ["high"]
+    counts = rows.groupby(names).size().reset_index(name="n")
+    got = pflm.fit(f"{left} ~ high", counts, family=family, weights="n", weight_kind="frequency")
+    want = pflm.fit(f"{left} ~ high", rows, family=family)
+    assert got.cv_error == pytest.approx(want.cv_error, rel=0.003)
+    assert_allclose(got.params, want.params, rtol=0.1, atol=0.01)
+
+
+def test_novelty_counts_copies():
+    data = frame(n=120)
+    weighted = pflm.fit("z1 ~ fn(X)", data, weights="copies", weight_kind="frequency")
+    rows = data.index.repeat(data.copies)
+    repeated = pflm.fit("z1 ~ fn(X)", data.loc[rows], groups=rows.to_numpy())
+    new, statistics = frame(seed=1), ["leverage", "residual"]
+    assert_allclose(weighted.novelty(new)[statistics], repeated.novelty(new)[statistics])

@@ -205,10 +205,10 @@ def _transform(call: Call, text: str, grid: Array | None) -> Transform:
 def transformed(
     values: Array, transforms: list[Transform], grid: Array, lacking: Array, data: Table, text: str
 ) -> Array:
-    """A new array with the transforms applied in turn. Rows that are `lacking` hold NaN."""
+    """A new array with the transforms applied in turn. Rows that are not in use hold NaN."""
     if not transforms:
         return values
-    result, usable = np.full(values.shape, np.nan), np.flatnonzero(~lacking)
+    result, usable = np.full(values.shape, np.nan), np.flatnonzero(~lacking & ~data.unchecked)
     for part in blocks(len(usable), values.shape[1]):
         block = np.asarray(values[usable[part]], float)
         for transform in transforms:

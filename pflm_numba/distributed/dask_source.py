@@ -89,7 +89,13 @@ def _joined(taken: Sequence[tuple[Design, Array]]) -> tuple[Design, Array]:
     by_term = zip(*(piece.predictors.inputs for piece in pieces), strict=True)
     inputs = [Inputs.stacked(list(parts)) for parts in by_term]
     predictors = Predictors(inputs, joined("predictors.scalars"), joined("predictors.offset"))
-    design = replace(pieces[0], y=joined("y"), weights=joined("weights"), predictors=predictors)
+    design = replace(
+        pieces[0],
+        y=joined("y"),
+        weights=joined("weights"),
+        trials=None if pieces[0].trials is None else joined("trials"),
+        predictors=predictors,
+    )
     return design, np.concatenate(labels)
 
 
@@ -119,7 +125,9 @@ class DaskSource(Source):
         needs = [written.term.leading_rows(self.nobs) for written in recipe.terms]
         self.head = self.taker()(np.arange(min(max([HEAD_ROWS, *needs]), self.nobs)))
         self.weighting = Weighting(self.head.weight_kind, float(survey.sums[0]))
-        self.weighting.warn_if_doubtful(self.nobs, self.head.family, options.weights is not None)
+        self.weighting.warn_if_doubtful(
+            self.nobs, self.head.family, options.weight_kind, weighted=survey.weighted
+        )
         self.mean, self.mean_offset = map(float, survey.sums[1:] / survey.sums[0])
 
     def taker(self) -> Callable[[Array], Design]:
@@ -185,9 +193,9 @@ class DaskSource(Source):
         self._taken += taken
         return sums
 
-    def typical_rows(self) -> tuple[Predictors, Array | None]:
+    def typical_rows(self) -> tuple[Design, Array | None]:
         design, labels = _joined(self._taken)
-        return design.predictors, pd.factorize(labels)[0] if len(labels) else None
+        return design, pd.factorize(labels)[0] if len(labels) else None
 
     def _summed(self, function: Callable[[Part, int], Any]) -> Any:
         """One pass: the total of `function(partition, number of usable rows before it)`."""

@@ -130,25 +130,24 @@ def _cut(array: Any, sizes: list[int]) -> list[Delayed | None]:
 
 
 def _join(response: str, scalars: Any, entries: dict[str, Any]) -> Table:
+    # In a pickle of an earlier release, the response may still be a table of one column.
     entries = entries | {response: from_arrays.response_column(entries[response])}
     return from_entries(entries, from_arrays.scalar_frame(scalars))
 
 
-def of_arrays(
-    response: str, y: Any, curves: dict[str, Any], Z: Any, options: Options
-) -> Partitions:
+def of_arrays(y: dict[str, Any], curves: dict[str, Any], Z: Any, options: Options) -> Partitions:
+    """`y` has the response's columns by name."""
     columns, named = _per_row(options)
     # As in memory, a Series of weights or the like is matched to the data by its index.
-    if tables := [
-        array for array in (y, Z, *curves.values()) if isinstance(array, pd.Series | pd.DataFrame)
-    ]:
+    arrays = (*y.values(), Z, *curves.values())
+    if tables := [array for array in arrays if isinstance(array, pd.Series | pd.DataFrame)]:
         rows = Table(pd.DataFrame(index=tables[0].index), {})
         for name, column in columns.items():
             columns[name] = (
                 rows.aligned(column, name[1:-1]) if isinstance(column, pd.Series) else column
             )
-    blocks = _row_blocks(Z, {response: y, **columns, **curves})
-    return Partitions(named, arrays=blocks, response=response)
+    blocks = _row_blocks(Z, y | columns | curves)
+    return Partitions(named, arrays=blocks, response=next(iter(y)))
 
 
 def as_array(lazy: list[Delayed], sizes: list[int], shape: tuple[int, ...] = ()) -> da.Array:

@@ -38,7 +38,7 @@ class _PartLesson(NamedTuple):
 
 def learned(recipe: Recipe, parts: Partitions) -> Recipe:
     SCALARS.check(len(recipe.scalars.plain))
-    while recipe.needs_totals:
+    while recipe.needs_totals:  # Each round teaches every waiting term one more step.
         totals = dask.compute(*map(Task(_totals, recipe, parts.options).later, parts.lazy))
         summed = [np.sum(by_part, axis=0) for by_part in zip(*totals, strict=True)]
         if not np.concatenate(summed).any():

@@ -41,6 +41,7 @@ class Overview:
 
     counts: list[int]  # of each one's usable rows
     sums: Array  # of the weights, and of those times the response and the offset
+    weighted: bool  # whether any weight is not 1
     tally: Tally
     labels: set[Level]  # of folds
     samples: list[Sample]
@@ -50,6 +51,7 @@ class Overview:
         return Overview(
             self.counts + other.counts,
             self.sums + other.sums,
+            self.weighted or other.weighted,
             self.tally + other.tally,
             self.labels | other.labels,
             list(map(operator.add, self.samples, other.samples)),
@@ -83,6 +85,7 @@ class Reader:
             counts=[len(design)],
             sums=np.array([np.ones(len(design)), observed, design.predictors.offset])
             @ design.weights,
+            weighted=bool((design.given_weights != 1).any()),
             tally=training.tally(self.recipe),
             labels=set() if labels is None else set(pd.unique(labels)[: MOST_FOLDS + 1]),
             samples=samples_of(design, labels),

@@ -88,16 +88,6 @@ class Binomial(RowWiseFamily):
     def deviance_scale(self, y: Array, weights: Array) -> float:
         return float(weights @ y)
 
-    def saturated(self, y: Array, weights: Array) -> float:
-        """The log of the number of orders that each row's trials could have come in."""
-        from scipy.special import betaln
-
-        mixed = (y > 0) & (y < 1)
-        trials, share = weights[mixed], y[mixed]
-        return float(
-            -np.sum(np.log1p(trials) + betaln(trials * share + 1, trials * (1 - share) + 1))
-        )
-
     def near(self, y: Array, mean: float) -> Array:
         return np.asarray(2 * y - 1)
 

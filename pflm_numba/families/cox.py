@@ -6,13 +6,13 @@ from typing import ClassVar, Self
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array
+from ..arrays import Array, check_allocation
 from ..checks import as_numbers
-from ..errors import InputError, counted, warn
+from ..errors import InputError, counted, shown, warn
 from ..fields import Count, Fields, Floats, Maybe, Number, Positions
 from ..frames.columns import Level
 from .cuts import separates
-from .follow_up import FollowUp, concordance, is_event, numbered
+from .follow_up import FollowUp, concordance, is_event, numbered, rounding
 from .interface import CoupledFamily, Fault, HeldOut
 from .partial_likelihood import Cohort, PartialLikelihood
 
@@ -64,9 +64,8 @@ class Cox(CoupledFamily):
         yield Fault(len(times), "an event in some row, and there is none", nothing)
 
     def arranged(self, y: Array, counts: Array | None) -> Array:
-        *starts, stop, status, stratum = y.T
-        start = starts[0] if starts else np.full(len(y), -1.0)
-        return numbered(start, stop, status, stratum, np.ones(len(y)) if counts is None else counts)
+        copies = np.ones(len(y)) if counts is None else counts
+        return numbered(y.T[:-2], y[:, -2], y[:, -1], copies)
 
     def is_degenerate(self, y: Array) -> bool:
         return not FollowUp.of(y).event.any()
@@ -88,7 +87,10 @@ class Cox(CoupledFamily):
 
     def held_out_deviance(self, y: Array, eta: Array, train: Array, test: Array) -> Array:
         """Verweij and van Houwelingen's: a fold's own rows would make too small risk sets."""
-        return np.asarray(self.deviance(y, eta, train + test) - self.deviance(y, eta, train))
+        rows, both = FollowUp.of(y), train + test
+        trained = rows._replace(copies=rows.copies * train / np.where(both > 0, both, 1))
+        without = self.deviance(np.transpose(trained), eta, train)
+        return np.asarray(self.deviance(y, eta, both) - without)
 
     def rough_regression(self, y: Array, offset: Array, weights: Array) -> tuple[Array, Array]:
         rate = self.event_rate(y, weights)
@@ -133,25 +135,29 @@ class Cox(CoupledFamily):
         return np.isin(strata, np.flatnonzero(self.ends == self.ends))
 
     def survival(self, eta: Array, strata: Array, times: object) -> pd.DataFrame:
-        labels = pd.Index(np.unique(self.times) if times is None else times, name="time")
-        wanted = as_numbers("times", labels)
-        if labels.dtype.kind in "mM" or not (wanted >= 0).all():
-            raise InputError("times must be numbers, 0 or more, in the unit of the response.")
+        known = np.unique(self.times)
+        labels = pd.Index(known, name="time") if times is None else _asked_times(times)
+        wanted = labels.to_numpy(float)
+        slack = rounding(known, np.minimum(wanted, known[-1]))
+        mend = "Pass a few times=, or fewer rows."
+        check_allocation((len(eta), len(wanted)), "The table of survival", mend)
         used, places = np.unique(strata.astype(np.int64), return_inverse=True)
         cumulative = np.empty((len(used), len(wanted)))
         for out, stratum in zip(cumulative, used, strict=True):
             own = slice(*np.searchsorted(self.strata, [stratum, stratum + 1]))
-            passed = np.searchsorted(self.times[own], wanted, side="right")
+            passed = np.searchsorted(self.times[own], wanted + slack, side="right")
             out[:] = np.append(0.0, np.cumsum(self.hazards[own]))[passed]
         end = self.ends[used].min(initial=np.inf)
-        if times is not None and (wanted > end).any():
+        if times is not None and (wanted - slack > end).any():
             whose = " in some stratum" * (len(self.ends) > 1)
             warn(
                 f"Follow-up ends at time {end:g}{whose}, so survival at {wanted.max():g} is not "
                 "known. The last value is carried on, and is too high."
             )
+        table = cumulative[places]
         with np.errstate(over="ignore"):
-            return pd.DataFrame(np.exp(-cumulative[places] * self.mean(eta)[:, None]), None, labels)
+            table *= -self.mean(eta)[:, None]
+        return pd.DataFrame(np.exp(table, out=table), None, labels, copy=False)
 
     def beside_row_effects(self, y: Array, precisions: Array) -> Self:
         return self
@@ -176,3 +182,13 @@ class Cox(CoupledFamily):
 
     def describe_error(self, error: float) -> str:
         return f"{super().describe_error(error)}, concordance {self.cv_concordance:.3f}"
+
+
+def _asked_times(times: object) -> pd.Index:
+    if as_numbers("times", times).ndim == 1:
+        labels = pd.Index(times, name="time")
+        if labels.dtype.kind not in "mM" and (labels.to_numpy(float) >= 0).all():
+            return labels
+    raise InputError(
+        f"times must be numbers, 0 or more, in the unit of the response, not {shown(times)}."
+    )

@@ -8,6 +8,11 @@ from ..arrays import Array
 from ..compiled.risk_sets import RiskSets, concordant_pairs
 from ..compiled.threads import run_here
 
+# Times are tied if they are within the root of the machine's precision, as in R's survival. That
+# is taken of a typical time since the first, so that neither the unit nor the origin matters.
+TIED = 1.5e-8
+LAST_DIGITS = 1e-11  # of a time itself, which a few sums and differences can change
+
 
 class FollowUp(NamedTuple):
     """The columns of a Cox model's `y`. Any subset of its rows is one too, with no new sort."""
@@ -31,15 +36,32 @@ def is_event(status: Array) -> Array:
     return np.asarray(status == (2 if status.min() == 1 and (status == 2).any() else 1))
 
 
-def numbered(start: Array, stop: Array, status: Array, stratum: Array, copies: Array) -> Array:
-    """`y`, from the one sort. A row is at risk after its start, and up to and at its stop."""
-    distinct, ranks = np.unique(np.append(start, stop), return_inverse=True)
+def rounding(distinct: Array, times: Array) -> Array:
+    """How far from each of some `times` another may lie and be the same, among the `distinct`."""
+    return np.asarray(np.maximum(TIED * np.median(distinct - distinct[0]), LAST_DIGITS * times))
+
+
+def tied(times: Array) -> tuple[Array, Array]:
+    """The times that differ by more than rounding, and each one's rank among those."""
+    distinct, places = np.unique(times, return_inverse=True)
+    leads = np.diff(distinct, prepend=-np.inf) > rounding(distinct, distinct)
+    return distinct[leads], (np.cumsum(leads) - 1)[places].reshape(times.shape)
+
+
+def numbered(times: Array, status: Array, stratum: Array, copies: Array) -> Array:
+    """`y`, from the one sort. `times` are the rows' stops, below their starts if they have any.
+
+    A row is at risk after its start, and up to and at its stop.
+    """
+    distinct, (*starts, stop) = tied(times)
+    # Even a row that lasts no longer than rounding is at risk at its stop.
+    start = np.minimum(starts[0], stop - 1) if starts else np.full(len(stop), -1)
     origin, event = stratum.astype(np.int64) * len(distinct), is_event(status)
-    entries, exits = origin + ranks.reshape(2, -1)
-    times = np.unique(exits[event])
-    first, after = np.searchsorted(times, [entries, exits], side="right")
-    late = first > np.searchsorted(times, origin)
-    return np.array(FollowUp(stop, status, event, stratum, copies, first, after - 1, late)).T
+    events = np.unique((origin + stop)[event])
+    first, after = np.searchsorted(events, [origin + start, origin + stop], side="right")
+    late = first > np.searchsorted(events, origin)
+    columns = FollowUp(distinct[stop], status, event, stratum, copies, first, after - 1, late)
+    return np.array(columns).T
 
 
 def risk_sets(rows: FollowUp) -> tuple[RiskSets, int]:

@@ -127,8 +127,10 @@ class Family(ABC):
         """The rules for the usable rows' response, as it was written."""
         yield Fault(0, self.allowed, self.impossible(y))
 
-    def doubts(self, y: Array, name: str, classes: list[Level] | None) -> Iterator[str]:
-        """Warnings about the response `name` in all training rows."""
+    def doubts(
+        self, y: Array, copies: Array, name: str, classes: list[Level] | None
+    ) -> Iterator[str]:
+        """Warnings about the response `name` in all training rows, each of so many `copies`."""
         yield from ()
 
     def trials(self, y: Array) -> Array | None:

@@ -168,10 +168,12 @@ class Multinomial(CoupledFamily):
         places = pd.Index(classes, dtype=object).get_indexer(column.cat.categories)
         return np.asarray(np.append(places, -1)[column.cat.codes], float)
 
-    def doubts(self, y: Array, name: str, classes: list[Level] | None) -> Iterator[str]:
+    def doubts(
+        self, y: Array, copies: Array, name: str, classes: list[Level] | None
+    ) -> Iterator[str]:
         assert classes
-        sizes = np.bincount(y.astype(np.int64), minlength=len(classes))
-        if len(classes) > max(len(y) / 2, 10):
+        sizes = np.bincount(y.astype(np.int64), copies, len(classes)).astype(np.int64)
+        if len(classes) > max(sizes.sum() / 2, 10):
             raise InputError(
                 f"{name!r} has {len(classes):,} distinct values in {len(y):,} rows, so they are "
                 "no classes to learn. For a measurement, drop family=."
@@ -182,6 +184,11 @@ class Multinomial(CoupledFamily):
                 f"Some classes of {name!r} have very few rows: {told}{', ...' * (len(rare) > 5)}. "
                 "Their probabilities and coefficients are poorly known. Merge or drop them."
             )
+
+    def outcome(self, y: Array) -> Array:
+        """The classes numbered by size, so that their names do not decide the folds."""
+        _, firsts, codes, sizes = np.unique_all(y)
+        return np.asarray(np.lexsort([firsts, sizes]).argsort()[codes], float)
 
     def mean(self, eta: Array) -> Array:
         return np.exp(_log_softmax(eta))
@@ -196,10 +203,15 @@ class Multinomial(CoupledFamily):
         return _Softmax(self.basis, y.astype(np.int64), eta, weights)
 
     def held_out_deviance(self, y: Array, eta: Array, train: Array, test: Array) -> Array:
-        """Rows of a class that the fold has never seen say nothing of its penalties."""
+        """A class that the fold has never seen says nothing of its penalties.
+
+        Its rows count as the model without predictors has them, the same at every penalty.
+        """
         codes, rows = y.astype(np.int64), np.flatnonzero(test)
         seen = np.bincount(codes, train)[codes[rows]] > 0
-        return self.deviance(y[rows], eta[..., rows], test[rows] * seen)
+        shares = np.bincount(codes, train + test)[codes[rows]] / (train + test).sum()
+        unseen = -2 * np.log(shares) @ (test[rows] * ~seen)
+        return np.asarray(self.deviance(y[rows], eta[..., rows], test[rows] * seen) + unseen)
 
     def rough_regression(self, y: Array, offset: Array, weights: Array) -> tuple[Array, Array]:
         return self.basis.T @ self._indicators(y) * len(self.basis), weights / len(self.basis)

@@ -127,6 +127,7 @@ def incomplete_rows(
     flags, suspects = np.zeros(len(values), bool), np.flatnonzero(~(totals < largest**2))
     for part in blocks(len(suspects), values.shape[1]):
         block = values[suspects[part]].astype(float)
+        block[(np.abs(block) > largest) & data.unchecked[suspects[part], None]] = np.nan
         for i, j in np.argwhere(np.abs(block) > largest)[:1]:
             raise InputError(
                 f"{describe(j)} is {block[i, j]} in {data.row(suspects[part][i])}. Values must be "

@@ -127,4 +127,4 @@ def _moment(text: str) -> datetime | None:
 def _date_style(label: object) -> str | None:
     """For a date, its time zone as far as that shows."""
     moment = _moment(str(label))
-    return moment and f"date {moment.tzname()}"
+    return f"date {moment.tzname()}" if moment else None

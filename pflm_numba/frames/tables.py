@@ -58,6 +58,7 @@ class Table:
         self.frame, self.blocks, self.indexed = frame, blocks, indexed
         # Blocks that learning has converted, each kept for the one reading that follows.
         self.converted: dict[str, Any] = {}
+        self.unchecked = np.zeros(len(frame), bool)  # rows that are left out whatever they hold
         self.labels = frame.columns.tolist()
         self.names = list(map(name_of, self.labels))
         self.positions: dict[str, int] = {}
@@ -79,6 +80,12 @@ class Table:
         head = copy.copy(self)
         head.frame, head.blocks = self.frame.iloc[:count], {}
         return head
+
+    def without_checks(self, rows: Array) -> "Table":
+        """The same table, in which the flagged rows may be infinite, or break a transform."""
+        table = copy.copy(self)
+        table.unchecked = rows
+        return table
 
     def row(self, position: SupportsInt) -> str:
         return f"row {shown(self.frame.index[int(position)])}"
@@ -132,14 +139,14 @@ class Table:
             return self.column(name_of(value))
         index = self.frame.index
         value = self.aligned(value, option) if isinstance(value, pd.Series) else value
-        if _dimensions(value) != 1 or len(value) != len(self):
+        if dimensions(value) != 1 or len(value) != len(self):
             raise InputError(
                 f"{option} must name a column or have one value for each of {len(self)} rows."
             )
         return pd.Series(_values(value), index, name=option)
 
 
-def _dimensions(value: Any) -> int:
+def dimensions(value: Any) -> int:
     if is_fdatagrid(value):
         return 2
     if isinstance(value, list | tuple):
@@ -187,7 +194,7 @@ def _frame(data: Any) -> pd.DataFrame:
         frame = data.to_pandas()
     except ImportError:  # Polars converts through pyarrow where that is installed.
         frame = pd.DataFrame(data.to_dict(as_series=False))
-    schema = getattr(data, "schema", {})
+    schema: Any = getattr(data, "schema", {})
     polars = isinstance(schema, Mapping)
     floats = set(frame.columns[(frame.dtypes == np.float64) & ~frame.columns.duplicated(False)])
     for name, kind in schema.items() if polars else zip(schema.names, schema.types, strict=True):
@@ -200,7 +207,7 @@ def _frame(data: Any) -> pd.DataFrame:
 
 def from_entries(entries: Mapping[Any, Any], frame: pd.DataFrame | None = None) -> Table:
     """Join columns and blocks of equal length, and the columns of `frame`, row by row."""
-    sizes = {name_of(key): (value, _dimensions(value)) for key, value in entries.items()}
+    sizes = {name_of(key): (value, dimensions(value)) for key, value in entries.items()}
     if len(sizes) < len(entries):
         raise InputError("The data has keys that differ only in spaces or type. Rename one.")
     if any(size == 0 for _, size in sizes.values()) and all(size < 2 for _, size in sizes.values()):

@@ -14,7 +14,7 @@ from scipy.linalg import eigh
 
 from ..arrays import Array, blocks
 from ..compiled.threads import managed_threads
-from ..design import Component, Predictors
+from ..design import Component, Design
 from ..terms.term import Term
 
 FALSE_ALARMS = 0.01
@@ -50,9 +50,9 @@ class Components(NamedTuple):
     total: float  # the variance of all points together
 
     @classmethod
-    def of(cls, curves: Array, count: int) -> "Components":
-        mean = curves[0] + (curves - curves[0]).mean(axis=0)
-        centred = (curves - mean) / math.sqrt(max(len(curves) - 1, 1))
+    def of(cls, curves: Array, copies: Array, count: int) -> "Components":
+        mean = curves[0] + np.average(curves - curves[0], axis=0, weights=copies)
+        centred = (curves - mean) * np.sqrt(copies / max(copies.sum() - 1, 1))[:, None]
         wide = centred.shape[1] > len(centred)
         products = centred @ centred.T if wide else centred.T @ centred
         first, total = max(len(products) - max(count, 1), 0), float(np.trace(products))
@@ -81,15 +81,17 @@ class Novelty:
     limits: Array  # (curve, statistic)
 
     @classmethod
-    def of(cls, sample: list[Array], units: Array) -> "Novelty":
+    def of(cls, sample: list[Array], copies: Array, units: Array) -> "Novelty":
         """`units` number the sets of rows that are held out together."""
         most = min(MOST_COMPONENTS, max((units.max() + 1) // ROWS_EACH, len(units) // 50, 1))
-        whole = [Components.of(each, min(most, each.shape[1] // POINTS_EACH)) for each in sample]
+        whole = [
+            Components.of(each, copies, min(most, each.shape[1] // POINTS_EACH)) for each in sample
+        ]
         count = 10 if len(units) < FEW_ROWS else 5
         folds, unseen = units % count, np.empty((len(sample), 2, len(units)))
         for test in (folds == fold for fold in np.unique(folds)):
             for curves, components, out in zip(sample, whole, unseen, strict=True):
-                own = Components.of(curves[~test], len(components.variances))
+                own = Components.of(curves[~test], copies[~test], len(components.variances))
                 out[:, test] = own._replace(total=components.total).statistics(curves[test])
         return cls(whole, _limits(unseen))
 
@@ -120,21 +122,21 @@ class CurveSample:
     """A copy of some training curves, which become a `Novelty` when that is first needed."""
 
     curves: list[Array]
+    copies: Array
     units: Array
 
     @classmethod
-    def of(
-        cls, components: list[Component], sample: Predictors, units: Array | None
-    ) -> "CurveSample | None":
+    def of(cls, sample: Design, units: Array | None) -> "CurveSample | None":
         """`units` label the rows that belong together, if any do."""
-        if not (places := curve_places(components)):
+        if not (places := curve_places(sample.components)):
             return None
-        curves = [np.array(sample.inputs[j].block(slice(None))[:, at]) for j, _, at in places]
+        inputs = sample.predictors.inputs
+        curves = [np.array(inputs[j].block(slice(None))[:, at]) for j, _, at in places]
         if units is None or not np.ptp(units):
             units = np.random.default_rng(0).permutation(len(sample))
-        return cls(curves, np.unique(units, return_inverse=True)[1])
+        return cls(curves, sample.copies, np.unique(units, return_inverse=True)[1])
 
     @cached_property
     @managed_threads()
     def novelty(self) -> Novelty:
-        return Novelty.of(self.curves, self.units)
+        return Novelty.of(self.curves, self.copies, self.units)

@@ -1,6 +1,6 @@
 """All that a fit knows of its own error, worked out when first asked for."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TypeAlias
 
@@ -83,12 +83,19 @@ class Uncertainty:
     @cached_property
     @managed_threads()
     def adjusted(self) -> Posterior:
-        return Posterior.of(self._adjusted, Omitted.of(self._adjusted))
+        return self._levelled(Posterior.of(self._adjusted, Omitted.of(self._adjusted)))
 
     @cached_property
     @managed_threads()
     def selected(self) -> Posterior:
-        return Posterior.of(Regression.of_fit(self.solution))
+        return self._levelled(Posterior.of(Regression.of_fit(self.solution)))
+
+    def _levelled(self, posterior: Posterior) -> Posterior:
+        """Where the loss leaves the level open, it is the one that the fit predicts with."""
+        rows, eta = self.solution.data.rows, self.solution.eta
+        if self.layout.family.has_level or rows is None or eta is None:
+            return posterior
+        return replace(posterior, level=float(rows.weights @ (eta - rows.offset)))
 
     def settled(self) -> SettledUncertainty:
         table = self.scalars(np.arange(len(self._known)))

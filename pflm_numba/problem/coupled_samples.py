@@ -130,6 +130,8 @@ class CoupledSamples(DevianceSamples):
                 _Path(family, rows, ridge, job).follow(fold, mu)
                 tick()
             coefs[..., 0] -= coefs[..., 1:] @ means
+            if not family.has_level:  # Any level fits as well, so it is that of an average row.
+                coefs[..., 0] -= rows.weights @ rows.offset
 
         map_threads(follow, range(len(self)))
 

@@ -1,15 +1,17 @@
 """Which rows train and which test."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ..arrays import Array, rows_by_label
 from ..design import Design, Split
-from ..errors import InputError, counted
+from ..errors import InputError, counted, listed, warn
 from ..terms.training import random_rows
+from .units import is_table_of_counts, kept_together
 
 # The pilot solves an eigenproblem for every fold, so beyond this many it merges them.
 MOST_SURVEYED_FOLDS = 10
-SMALL_GROUP = 50
 
 
 def deal(positions: Array, count: int, seed: int) -> Array:
@@ -34,59 +36,68 @@ def check_enough(units: int, count: int, unit: str) -> None:
         )
 
 
-def kept_together(design: Design) -> Array | None:
-    """Codes for the sets of rows that our own folds do not part: groups, or else levels.
-
-    Crossed factors cannot all stay whole. The one with most levels does, or one that it is nested
-    in, if that has enough levels for the folds.
-    """
-    if design.groups is not None or not isinstance(design.cv, int):
-        return design.groups
-    units = None
-    for codes, _ in design.factors():
-        if units is None or (_is_nested(units, codes) and codes.max() + 1 >= design.cv):
-            units = np.unique(codes, return_inverse=True)[1]
-    return units
-
-
-def _is_nested(inner: Array, outer: Array) -> bool:
-    owners = np.zeros(inner.max() + 1, np.int64)
-    owners[inner] = outer
-    return bool((owners[inner] == outer).all())
-
-
-def _labels(design: Design, count: int, seed: int) -> Array:
-    together = kept_together(design)
-    units = np.arange(len(design)) if together is None else together
-    sizes = np.bincount(units)
-    if together is not None and design.groups is None:
-        count = min(count, len(sizes))
-    check_enough(len(sizes), count, "row" if design.groups is None else "group")
-    # Dealing in this order spreads each class, and the large groups, over the folds.
-    order = np.lexsort([sizes, np.bincount(units, design.family.outcome(design.y)) / sizes])
+def _dealt_by_outcome(design: Design, units: Array, copies: Array, count: int, seed: int) -> Array:
+    """Each row's fold. This order spreads each class, and the large units, over the folds."""
+    sizes = np.bincount(units, copies)
+    outcomes = np.bincount(units, design.family.outcome(design.y) * copies) / sizes
+    order = np.lexsort([sizes, outcomes])
     labels = np.empty(len(sizes), np.int64)
     labels[order] = deal(np.arange(len(sizes)), count, seed)
     return np.asarray(labels[units])
 
 
+def _own_splits(design: Design, count: int, seed: int) -> list[Split]:
+    rows, copies = np.arange(len(design)), design.copies
+    if (units := kept_together(design)) is not None:
+        count = min(count, units.max() + 1) if design.groups is None else count
+        check_enough(units.max() + 1, count, "group")
+        return _of_labels(_dealt_by_outcome(design, units, copies, count, seed))
+    labels = _dealt_by_outcome(design, rows, np.ones(len(rows)), count, seed)
+    if not is_table_of_counts(design):
+        check_enough(len(rows), count, "row")
+        return _of_labels(labels)
+    # The other copies fall as they would if each had a row, and those were in random order.
+    check_enough(int(copies.sum()), count, "row")
+    others, chances = copies.astype(np.int64) - 1, np.full(count, 1 / count)
+    dealt = np.random.default_rng(seed).multinomial(others, chances)
+    dealt[rows, labels] += 1
+    return [Split(None, rows[each > 0], each[each > 0]) for each in dealt.T / copies if each.any()]
+
+
+def _of_labels(labels: Array) -> list[Split]:
+    found = [Split(None, test) for test in rows_by_label(labels)]
+    check_labels(len(found))
+    return found
+
+
 def splits(design: Design, seed: int) -> list[Split]:
     """The folds that the design's `cv` asks for."""
-    assert design.cv is not None
-    if isinstance(design.cv, list):
-        found = design.cv
+    cv = design.cv
+    assert cv is not None
+    if isinstance(cv, int):
+        found = _own_splits(design, cv, seed)
     else:
-        labels = _labels(design, design.cv, seed) if isinstance(design.cv, int) else design.cv
-        found = [Split(None, test) for test in rows_by_label(labels)]
-        check_labels(len(found))
-    if not design.family.least_squares:
-        for train, test in found:
-            y = np.delete(design.y, test, axis=0) if train is None else design.y[train]
-            if design.family.is_degenerate(y):
-                raise InputError(
-                    "A fold's training rows hold only one outcome: the other is too rare to "
-                    "cross-validate. Give other folds in cv, or fix both mu and lam."
-                )
+        found = cv if isinstance(cv, list) else _of_labels(cv)
+    for split in () if design.family.least_squares else found:
+        if design.family.is_degenerate(design.y[split.counts(len(design))[0] > 0]):
+            raise InputError(
+                "A fold's training rows hold only one outcome: the other is too rare to "
+                "cross-validate. Give other folds in cv, or fix both mu and lam."
+            )
     return found
+
+
+def warn_of_unseen_classes(design: Design, folds: list[Split], classes: Sequence[object]) -> None:
+    unseen: set[float] = set()
+    for split in folds:
+        trained = design.y[split.counts(len(design))[0] > 0]
+        unseen.update(np.setdiff1d(design.y[split.test], trained))
+    if unseen:
+        warn(
+            f"All rows of the class {listed(classes[int(k)] for k in sorted(unseen))} are in one "
+            "fold, so the folds cannot tell how well it is predicted. cv_error counts them as a "
+            "model without predictors would, and the true error may be far larger."
+        )
 
 
 def at_most(count: int, folds: list[Split]) -> list[Split]:
@@ -107,18 +118,16 @@ def sampled_rows(nobs: int, groups: Array | None, count: int) -> Array:
     return np.sort(np.argsort(ranks, kind="stable")[:count])
 
 
-def are_small(groups: Array) -> bool:
-    """Whether leaving out each group in turn costs little more than a few folds do."""
-    return bool(np.square(np.bincount(groups)).sum() <= SMALL_GROUP * len(groups))
-
-
 def restricted(folds: list[Split], rows: Array) -> list[Split]:
-    """The folds within some rows, by position among those."""
+    """Folds of whole rows within some of those, by position among them."""
 
     def within(positions: Array) -> Array:
         return np.flatnonzero(np.isin(rows, positions))
 
-    cut = (Split(None if train is None else within(train), within(test)) for train, test in folds)
+    cut = (
+        Split(None if fold.train is None else within(fold.train), within(fold.test))
+        for fold in folds
+    )
     return [fold for fold in cut if len(fold.test) and (fold.train is None or len(fold.train))]
 
 

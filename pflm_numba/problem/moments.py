@@ -82,8 +82,12 @@ def fold_sums(table: Array, weights: Array, folds: list[Split]) -> tuple[Array, 
         untested = [] if tested.all() else [everything[tested == 0]]
         test = cross_sums(table, weights, tests + untested)
         return training_sums(test)[: 1 + len(folds)], test[: len(folds)]
-    trains = [np.delete(everything, test) if train is None else train for train, test in folds]
-    return cross_sums(table, weights, [everything, *trains]), cross_sums(table, weights, tests)
+
+    def counted_sums(counts: Array) -> Array:
+        return np.asarray(cross_sums(table, weights * counts, [np.flatnonzero(counts)])[0])
+
+    by_fold = np.array([list(map(counted_sums, fold.counts(len(weights)))) for fold in folds])
+    return np.vstack([cross_sums(table, weights, [everything]), by_fold[:, 0]]), by_fold[:, 1]
 
 
 def _spread(mean: Array, squares: Array) -> Array:

@@ -30,7 +30,7 @@ class ResidualSums:
         return cls(
             weight=float(design.weights.sum()),
             deviance=float(family.deviance(design.y, eta, design.weights)),
-            saturated=family.saturated(design.y, design.weights),
+            saturated=family.saturated(design.y, design.weights) + _log_orders(design),
             log_weights=float(np.log(design.weights).sum()),
             pulls={
                 j: np.array([basis.pull(inputs[j], each) for each in residuals])
@@ -53,3 +53,14 @@ class ResidualSums:
         relative = (self.log_weights / rows - math.log(self.weight / rows)) * precisions
         means = self.deviance / self.weight, self.saturated / self.weight, relative
         return weighting.mass(rows, family) * family.log_likelihood(*means)
+
+
+def _log_orders(design: Design) -> float:
+    """The log of the number of orders that the rows' trials could have come in."""
+    if design.trials is None:
+        return 0.0
+    from scipy.special import betaln
+
+    trials, share = design.trials, design.y
+    orders = -np.log1p(trials) - betaln(trials * share + 1, trials * (1 - share) + 1)
+    return float(design.given_weights @ orders)

@@ -10,7 +10,7 @@ from typing import Self
 import numpy as np
 
 from ..arrays import Array
-from ..design import Design, Predictors, Split
+from ..design import Design, Split
 from ..families.interface import Family
 from ..model import Model
 from ..options import Options
@@ -18,21 +18,14 @@ from ..terms.basis import Basis
 from ..terms.inputs import Inputs
 from ..terms.training import Summarise, TrainingRows, random_rows, summaries
 from .coupled_survey import CoupledSurvey
-from .folds import (
-    MOST_SURVEYED_FOLDS,
-    are_small,
-    at_most,
-    kept_together,
-    restricted,
-    sampled_rows,
-    splits,
-)
+from .folds import MOST_SURVEYED_FOLDS, at_most, restricted, sampled_rows, splits
 from .layout import Layout
 from .levels import Levels
 from .observed import Observed, Rows
 from .posing import Problem, posed
 from .residuals import ResidualSums
 from .survey import RowSurvey, Survey
+from .units import are_small, kept_together
 from .weighting import Weighting
 
 # The typical rows are as many as make this many cells, within these bounds.
@@ -110,7 +103,7 @@ class Source(ABC):
         return int(np.clip(TYPICAL_CELLS // max(width, 1), *TYPICAL_ROWS))
 
     @abstractmethod
-    def typical_rows(self) -> tuple[Predictors, Array | None]:
+    def typical_rows(self) -> tuple[Design, Array | None]:
         """After a fit: `typical_count` random rows, and codes for any that belong together."""
 
     @abstractmethod
@@ -163,12 +156,14 @@ class MemorySource(Source):
             return replace(sample, groups=None if units is None else units[rows]), []
         return sample, restricted(at_most(MOST_SURVEYED_FOLDS, self.splits), rows)
 
-    def typical_rows(self) -> tuple[Predictors, Array | None]:
+    def typical_rows(self) -> tuple[Design, Array | None]:
         design = self.head
         units = design.cv if isinstance(design.cv, np.ndarray) else None
         units = units if (together := kept_together(design)) is None else together
         rows = random_rows(self.nobs, self.typical_count, seed=0)
-        return design.predictors.take(rows).compact(), None if units is None else units[rows]
+        sample = design.take(rows)
+        sample = replace(sample, predictors=sample.predictors.compact())
+        return sample, None if units is None else units[rows]
 
     def _rows(self, layout: Layout) -> Rows:
         design = self.head

@@ -201,11 +201,10 @@ class RowSurvey(Survey):
         count = len(rows.weights)
         response, weights = rows.working(layout, etas[0]) if etas else (rows.table[0], rows.weights)
         yield response, rows.levels.under(weights), np.zeros(count)
-        for k, (train, test) in enumerate(self.folds if by_fold or len(etas) > 1 else []):
+        for k, fold in enumerate(self.folds if by_fold or len(etas) > 1 else []):
             if len(etas) > 1:
                 response, weights = rows.working(layout, etas[1 + k], reach=REACH)
-            tested = np.bincount(test, minlength=count)
-            trained = 1 - tested if train is None else np.bincount(train, minlength=count)
+            trained, tested = fold.counts(count)
             yield response, rows.levels.under(weights * trained), weights * tested
 
     def _absorbed_sums(self, table: Array, etas: list[Array], by_fold: bool) -> Sums:

@@ -21,7 +21,14 @@ class Weighting:
         absolute = self.kind == "frequency" or (self.kind == "precision" and not family.free_scale)
         return self.total if absolute else rows
 
-    def warn_if_doubtful(self, rows: int, family: Family, weighted: bool) -> None:
+    def warn_if_doubtful(self, rows: int, family: Family, asked: str, *, weighted: bool) -> None:
+        """`asked` is the option `weight_kind`, and `weighted` whether any weight is not 1."""
+        if weighted and asked == "auto" and self.kind == "frequency":
+            warn(
+                "The weights multiply each row's trials, as in R, so their scale sets the width "
+                'of the intervals. Pass weight_kind="frequency" if they do count rows, or '
+                '"sampling" for a survey.'
+            )
         if weighted and self.kind == "auto" and not family.free_scale:
             warn(
                 f"In a {family.name} model the scale of the weights matters, but they were "

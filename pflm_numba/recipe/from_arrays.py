@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError
+from ..errors import InputError, listed, shown
 from ..formula.arguments import Argument
 from ..formula.parsing import Parsed
 from ..formula.responses import ResponseCall
 from ..formula.term_calls import TermCall
 from ..formula.tokens import DOT, Piece, Token
-from ..frames.tables import Table, as_matrix, from_entries, has_labels, name_of
+from ..frames.tables import Table, as_matrix, dimensions, from_entries, has_labels, is_lazy, name_of
 
 
 def by_term(value: Any, names: list[str] | None, several: bool, what: str) -> dict[str, Any]:
@@ -114,9 +114,10 @@ def _one_row(values: Any) -> Any:
 
 def response_column(y: Any) -> Any:
     if len(getattr(y, "shape", ())) == 2 and y.shape[1] == 1:
-        y = y.iloc[:, 0] if isinstance(y, pd.DataFrame) else np.asarray(y)[:, 0]
-    if y is None or np.ndim(y) != 1:
-        raise InputError(f"y must have one value for each row, but its shape is {np.shape(y)}.")
+        y = y.iloc[:, 0] if isinstance(y, pd.DataFrame) else y[:, 0]
+    if dimensions(y) != 1:
+        found = f"its shape is {y.shape}" if hasattr(y, "shape") else f"it is {shown(y)}"
+        raise InputError(f"y must have one value for each row, but {found}.")
     return y
 
 
@@ -131,20 +132,43 @@ def response_name(y: Any, curves: dict[str, Any], Z: Any) -> str:
     return name
 
 
+def response_entries(
+    y: Any, curves: dict[str, Any], Z: Any, call: str | None = None
+) -> tuple[dict[str, Any], str | ResponseCall]:
+    """The columns of `y`, and the response that they are: one name, or the `call` of several."""
+    if getattr(getattr(y, "dtype", None), "names", None):
+        return _follow_up_entries(y)
+    if is_lazy(y) and not hasattr(y, "chunks"):
+        raise InputError("fit_arrays takes Dask arrays. For a Dask frame, use fit.")
+    y = as_matrix(y) if dimensions(y) > 1 and not is_lazy(y) else y
+    if call and dimensions(y) == 2 and y.shape[1] > 1:
+        cells = y.iloc if isinstance(y, pd.DataFrame) else y
+        columns = {f"y[:, {k}]": cells[:, k] for k in range(y.shape[1])}
+        return columns, ResponseCall(call, list(columns))
+    name = response_name(y, curves, Z)
+    return {name: response_column(y)}, name
+
+
+def _follow_up_entries(y: Any) -> tuple[dict[str, Any], ResponseCall]:
+    """From a structured array as scikit-survival has it: a flag for the event, and the times."""
+    events = [name for name in y.dtype.names if y.dtype[name].kind == "b"]
+    times = [name for name in y.dtype.names if name not in events]
+    if len(events) != 1 or len(times) not in (1, 2) or y.ndim != 1:
+        raise InputError(
+            f"y is a structured array with the fields {listed(y.dtype.names)}. For survival it "
+            "needs one boolean field for the event, and a time or else a start and a stop."
+        )
+    columns = {f"y[{name!r}]": y[name] for name in times + events}
+    return columns, ResponseCall("Surv", list(columns))
+
+
 def training_set(
     y: Any, curves: dict[str, Any], Z: Any, call: str | None = None
 ) -> tuple[Table, str | ResponseCall]:
-    """The table, and the response in it: one name, or the family's `call` of several."""
+    """The table, and the response in it."""
     frame = scalar_frame(Z)
-    if call and np.ndim(y) == 2 and np.shape(y)[1] > 1:
-        table = y if isinstance(y, pd.DataFrame) else np.asarray(y)
-        columns = {
-            f"y[:, {k}]": table.iloc[:, k] if isinstance(table, pd.DataFrame) else table[:, k]
-            for k in range(table.shape[1])
-        }
-        return from_entries(columns | curves, frame), ResponseCall(call, list(columns))
-    name = response_name(y, curves, frame)
-    return from_entries({name: response_column(y), **curves}, frame), name
+    columns, response = response_entries(y, curves, frame, call)
+    return from_entries(columns | curves, frame), response
 
 
 def formula_of(

@@ -39,22 +39,16 @@ class TrainingData:
     def read(
         cls, recipe: Recipe, data: Table, scope: Mapping[str, Any], options: Options
     ) -> "TrainingData":
-        response = recipe.response.read(data)
-        reading = recipe.read(data, scope, options.offset)
-        reading.note_lacking(recipe.response.name, response.isna().to_numpy().any(axis=1))
-        weights, strata = np.ones(len(data)), np.zeros(len(data))
+        response, strata = recipe.response.read(data), np.zeros(len(data))
+        weights_name, weights = _weights(data, options.weights)
+        unanswered = response.isna().to_numpy().any(axis=1)
+        left_out = unanswered | ~(weights > 0)
+        reading = recipe.read(data.without_checks(left_out), scope, options.offset)
+        reading.note_lacking(recipe.response.name, unanswered)
         if recipe.response.strata:
             strata = recipe.response.strata.read(data)
             reading.note_lacking(recipe.response.strata.name, np.isnan(strata))
-        if options.weights is not None:
-            column = data.per_row(options.weights, "weights")
-            weights = finite_numbers(column, data)
-            for i in np.flatnonzero(weights < 0)[:1]:
-                raise InputError(
-                    f"weights must not be negative, but {column.name!r} is {weights[i]} in "
-                    f"{data.row(i)}."
-                )
-            reading.note_lacking(str(column.name), np.isnan(weights))
+        reading.note_lacking(weights_name, np.isnan(weights))
 
         def labels(value: object, option: str) -> pd.Series | None:
             if value is None:
@@ -88,7 +82,9 @@ class TrainingData:
 
     def tally(self, recipe: Recipe) -> Tally:
         tally = Tally()
-        tally.count_dropped(self.reading.lacking, self.reading.data, recipe.missing)
+        # A row of weight 0 is as if it were not there, and so lacks nothing.
+        lacking = {name: rows & (self.weights != 0) for name, rows in self.reading.lacking.items()}
+        tally.count_dropped(lacking, self.reading.data, recipe.missing)
         recipe.count_gaps(self.reading, self.usable, tally)
         return tally
 
@@ -113,10 +109,24 @@ class TrainingData:
             predictors=predictors.take(rows),
             weights=weights[rows],
             weight_kind=kind,
+            trials=None if trials is None else trials[rows],
             unpenalized=unpenalized,
             intercept=recipe.intercept,
         )
         return design, rows
+
+
+def _weights(data: Table, option: object) -> tuple[str, Array]:
+    """Their name, and their values with NaN where they are missing."""
+    if option is None:
+        return "weights", np.ones(len(data))
+    column = data.per_row(option, "weights")
+    weights = finite_numbers(column, data)
+    for i in np.flatnonzero(weights < 0)[:1]:
+        raise InputError(
+            f"weights must not be negative, but {column.name!r} is {weights[i]} in {data.row(i)}."
+        )
+    return str(column.name), weights
 
 
 class Prepared(NamedTuple):
@@ -134,7 +144,7 @@ def prepare(parsed: Parsed, data: Table, scope: Mapping[str, Any], options: Opti
             warn(doubt)
     training = TrainingData.read(recipe, data, scope, options)
     training.tally(recipe).require_rows(int(training.usable.sum()))
-    while recipe.needs_totals:
+    while recipe.needs_totals:  # Each round teaches every waiting term one more step.
         recipe = recipe.with_totals(training.totals(recipe))
         training = TrainingData.read(recipe, data, scope, options)
     recipe = learn(recipe, training.lesson())
@@ -145,7 +155,7 @@ def prepare(parsed: Parsed, data: Table, scope: Mapping[str, Any], options: Opti
     observed = family.observed(design.y)
     if family.is_degenerate(design.y):
         raise InputError(f"The response {response.name!r} is {observed[0]:g} in every usable row.")
-    doubts = family.doubts(design.y, response.name, response.classes)
+    doubts = family.doubts(design.y, design.copies, response.name, response.classes)
     for doubt in [*doubts, *training.no_data_warnings(recipe)]:
         warn(doubt)
     tally.tell(options.missing)
@@ -154,4 +164,5 @@ def prepare(parsed: Parsed, data: Table, scope: Mapping[str, Any], options: Opti
     groups, labels = codes(training.groups, rows), codes(training.folds, rows)
     outcome = observed if family.least_squares else family.outcome(design.y)
     cv = resolve_cv(options.cv, labels, outcome, groups, rows, len(data))
-    return Prepared(recipe, replace(design, groups=groups, cv=cv), rows, tally)
+    strata = training.strata[rows].astype(np.int64) if response.strata else None
+    return Prepared(recipe, replace(design, groups=groups, strata=strata, cv=cv), rows, tally)

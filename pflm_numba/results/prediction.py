@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array
+from ..arrays import Array, check_allocation
 from ..checks import check_choice
 from ..curves.curve import Curve
 from ..curves.grids import given_grid
@@ -199,8 +199,12 @@ def survival(
         assert strata
         raise strata.unknown(table, rows.positions[k])
     curves = family.survival(record.model.linear(rows.predictors)[..., known], codes[known], times)
-    values = replace(rows, positions=rows.positions[known]).spread(curves.to_numpy().T)
-    return pd.DataFrame(values.T, rows.index, curves.columns)
+    curves.index = rows.positions[known]
+    if len(known) < len(table):
+        check_allocation((len(table), curves.shape[1]), "The table of survival", "Pass fewer rows.")
+        curves = curves.reindex(range(len(table)))
+    curves.index = rows.index
+    return curves
 
 
 def mean_interval(

@@ -101,7 +101,7 @@ class Smooth(Term):
             knot_factor(unstretched(kernel), np.interp(places, axes.places, axes.points(kernel)))
             for kernel in kernels
         ]
-        coarse = size < min(np.count_nonzero(axes.shares), COARSE_KNOTS[-1])
+        coarse = size < min(int(np.count_nonzero(axes.shares)), COARSE_KNOTS[-1])
         coordinates = AtKnots(Knots(axes.places, axes.stretched), table)
         return Candidates(coordinates, [root.T for root, _ in roots], coarse, MARGIN)
 

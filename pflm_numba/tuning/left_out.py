@@ -41,7 +41,7 @@ class Partialled:
     def by_fold(self) -> list[tuple[Array, Array, "Partialled"]]:
         """Each fold's training rows, its test rows, and the problem of the first."""
         found = []
-        for train, test in self.folds:
+        for train, test, _ in self.folds:
             rows = np.delete(np.arange(len(self.root)), test) if train is None else train
             held = Held(self.held.columns[:, rows], self.held.ridge)
             found.append(

@@ -82,7 +82,8 @@ def lam_grid(problem: Problem, grids: list[MuGrid], options: Options) -> Array:
     ridges = np.array([problem.layout.ridge(mus) for mus in sorted(corners)])
     top = Paths(problem.whole, ridges, options, "Finding the range of lam").lam_max()
     # Near the end of a wide path the fit interpolates: slow to solve, and seldom the best.
-    depth = 0.03 if 2 * count > problem.nobs else 1e-3
+    rows = max(problem.nobs, problem.weighting.observations(problem.nobs))
+    depth = 0.03 if 2 * count > rows else 1e-3
     return np.asarray((top * (1 + 1e-6) or 1.0) * np.geomspace(1, depth, LAM_COUNT))
 
 

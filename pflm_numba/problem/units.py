@@ -1,0 +1,95 @@
+"""The sets of rows that depend on each other, and that our own folds therefore keep whole."""
+
+from collections.abc import Iterator
+from itertools import islice
+
+import numpy as np
+
+from ..arrays import Array
+from ..design import Design, Predictors
+from ..terms.inputs import Inputs
+
+SMALL_GROUP = 50
+# Units are told apart by their response and by this many predictors, and failing that by position.
+TELLING_COLUMNS = 3
+
+
+def kept_together(design: Design) -> Array | None:
+    """Codes for the groups, or else for levels or matched sets.
+
+    Crossed factors cannot all stay whole. The one with most levels does, or one that it is nested
+    in, if that has enough levels for the folds.
+    """
+    units = design.groups
+    if units is None and isinstance(design.cv, int):
+        for codes in _factors(design, design.cv):
+            if units is None or (_is_nested(units, codes) and codes.max() + 1 >= design.cv):
+                units = np.unique(codes, return_inverse=True)[1]
+    return None if units is None else _numbered_by_content(units, design)
+
+
+def _factors(design: Design, folds: int) -> list[Array]:
+    """The codes of each, the finest first."""
+    found = [codes for codes, _ in design.factors()]
+    if design.strata is None:
+        return found
+    # A row of a small stratum means something only beside the others. A large one can be shared.
+    small = np.bincount(design.strata)[design.strata] <= min(SMALL_GROUP, len(design) / folds)
+    if small.any() and (not found or small.mean() > 0.5):
+        sets = np.where(small, design.strata, -1 - np.arange(len(design)))
+        found.append(np.unique(sets, return_inverse=True)[1])
+    return sorted(found, key=lambda codes: -codes.max())
+
+
+def _is_nested(inner: Array, outer: Array) -> bool:
+    owners = np.zeros(inner.max() + 1, np.int64)
+    owners[inner] = outer
+    return bool((owners[inner] == outer).all())
+
+
+def _columns(inputs: list[Inputs], predictors: Predictors) -> Iterator[Array]:
+    """Each input of some terms, and then each scalar and the offset."""
+    for each in inputs:
+        yield from (column[... if each.rows is None else each.rows] for column in each.values.T)
+        yield each.multipliers
+    yield from predictors.scalars.T
+    yield predictors.offset
+
+
+def _numbered_by_content(units: Array, design: Design) -> Array:
+    """The units in a random order that depends neither on their names nor on that of the rows."""
+    pairs = zip(design.components, design.predictors.inputs, strict=True)
+    measured = [inputs for component, inputs in pairs if not component.term.random_effect]
+    everything = _columns(measured, design.predictors)
+    no_dummies = (column for column in everything if not np.isin(column, [0, 1]).all())
+    columns = list(islice(no_dummies, TELLING_COLUMNS))
+    # Like dummies and the codes of levels, a class's code depends on its name.
+    columns += [] if design.family.has_classes else [design.family.observed(design.y)]
+    keys = np.full((1 + len(columns), units.max() + 1), np.inf)
+    for key, column in zip(keys, [np.arange(len(units), dtype=float), *columns], strict=True):
+        np.minimum.at(key, units, column)
+    numbers = np.empty(keys.shape[1], np.int64)
+    numbers[np.lexsort(keys)] = np.random.default_rng(0).permutation(len(numbers))
+    return np.asarray(numbers[units])
+
+
+def are_small(groups: Array) -> bool:
+    """Whether leaving out each group in turn costs little more than a few folds do."""
+    return bool(np.square(np.bincount(groups)).sum() <= SMALL_GROUP * len(groups))
+
+
+def is_table_of_counts(design: Design) -> bool:
+    """Whether rows' copies are independent observations that merely agree.
+
+    They are if most share their predictors with another row, which has another response. If not,
+    each copy would give away its twins' noise, and so they stay in one fold.
+    """
+    copies, cells = design.copies, np.zeros(len(design), np.int64)
+    if copies.max() == 1 or design.trials is not None:
+        return False
+    for column in _columns(design.predictors.inputs, design.predictors):
+        values = np.unique(column, return_inverse=True)[1]
+        _, _, cells, sizes = np.unique_all(cells * len(design) + values)
+        if copies @ (sizes[cells] > 1) <= copies.sum() / 2:
+            return False
+    return True
