@@ -8,21 +8,23 @@ from typing import TYPE_CHECKING, Any, Unpack
 from .checks import check_flag, check_positive
 from .compiled.threads import managed_threads
 from .errors import InputError, warn
-from .estimate import warn_unconverged
+from .estimate import Estimate, warn_unconverged
 from .families import FAMILIES
 from .fitted_values import FittedValues
 from .formula.parsing import Parsed, callers_scope
+from .frames.missing import Tally
 from .frames.tables import Table, as_table, is_lazy
 from .inference.separation import CONSEQUENCE
 from .inference.uncertainty import AnyUncertainty, Uncertainty
 from .options import FitOptions, Options, parse_options
 from .problem.folds import given_labels, warn_of_unseen_classes
 from .problem.replicates import samples_of, warn_of_replicates
-from .problem.source import MemorySource
+from .problem.source import MemorySource, Source
 from .problem.variances import with_identified_variances
 from .progress import showing_progress
 from .recipe import from_arrays
 from .recipe.matching import match_formula, parse_formula
+from .recipe.recipe import Recipe
 from .recipe.response import family_of
 from .recipe.to_design import prepare
 from .record import Record
@@ -30,6 +32,7 @@ from .results.fit import Fit
 from .shape import estimate_with_shape
 from .terms.kernels import Kernel
 from .tuning.complexity import Complexity
+from .tuning.idle_options import warn_of_idle_options
 from .tuning.pilot import run_pilot
 from .tuning.plan import request_for
 
@@ -198,13 +201,10 @@ def _fit_in_memory(parsed: Parsed, data: Table, scope: Mapping[str, Any], option
         warn("groups puts every row in one group, so there are no intervals or tests.")
     with showing_progress(options.progress):
         result = estimate_with_shape(source, options)
-    warn_unconverged(result, options)
-    record, eta = Record.of(recipe, source, result, tally, options), result.solution.eta
+    record, eta = _record(recipe, source, result, tally, options), result.solution.eta
     assert eta is not None
     if record.family.axes and result.tuned.folds:
         warn_of_unseen_classes(design, result.tuned.folds.splits, recipe.response.classes or [])
-    if record.separation:
-        warn(f"{record.separation} {CONSEQUENCE}")
     family, index = record.family, data.frame.index[rows]
     fitted = recipe.response.labelled(family.mean(family.by_class(eta)), index)
     resid = recipe.response.labelled(family.raw_residuals(design.y, eta, design.weights), index)
@@ -228,9 +228,20 @@ def _fit_on_dask(parsed: Parsed, parts: "Partitions", scope: Mapping[str, Any]) 
         uncertainty: AnyUncertainty = Uncertainty(result.solution, options.progress)
         if not family.least_squares:  # Its passes must not wait until the data may be gone.
             uncertainty = uncertainty.settled()
-    warn_unconverged(result, options)
-    record = Record.of(source.recipe, source, result, source.tally, options)
+    record = _record(source.recipe, source, result, source.tally, options)
     return Fit(record, uncertainty, LazyRows(parts, source.counts))
+
+
+def _record(
+    recipe: Recipe, source: Source, result: Estimate, tally: Tally, options: Options
+) -> Record:
+    """The facts of a fit, with the warnings that they call for."""
+    warn_unconverged(result, options)
+    warn_of_idle_options(options, source.head, validated=result.tuned.validation is not None)
+    record = Record.of(recipe, source, result, tally, options)
+    if record.separation:
+        warn(f"{record.separation} {CONSEQUENCE}")
+    return record
 
 
 @managed_threads()

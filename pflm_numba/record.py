@@ -121,7 +121,9 @@ class Record:
             validation=estimate.tuned.validation,
             settings=Settings(options.penalty, options.solver, sketch, data.weighting.kind),
             observations=data.observations if data.weighting.kind == "frequency" else None,
-            separation=separation(estimate, recipe.scalars.names, recipe.scalars.terms),
+            separation=separation(
+                estimate, recipe.scalars.names, recipe.scalars.terms, source.extremes
+            ),
             bounded=estimate.bounded,
             loglik=estimate.loglik,
             means=_means(estimate, terms),

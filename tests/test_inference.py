@@ -156,9 +156,11 @@ def test_selection_is_declared_and_what_it_leaves_out_widens_the_mean():
 def test_one_group_gives_no_interval_or_test():
     with pytest.warns(pflm.DataWarning, match="one group"):
         fit = make().fit(groups=np.zeros(60))
+    with pytest.warns(pflm.DataWarning, match=r"fn\(X\) has no test: there are too few groups"):
+        tests = fit.curve_pvalues
     for result in (
         fit.pvalues,
-        fit.curve_pvalues,
+        tests,
         fit.conf_int(),
         fit.slope_band(simultaneous=True),
     ):
@@ -202,3 +204,25 @@ def test_an_alpha_given_for_a_level_warns():
     for call in (fit.conf_int, fit.summary, lambda level: fit.slope_band(level=level)):
         with pytest.warns(pflm.DataWarning, match=r"you may mean 0\.95"):
             call(0.05)
+
+
+@pytest.mark.parametrize("lam", [0, None])
+def test_an_intercept_that_scalars_can_stand_in_for_has_no_interval(data, lam, tmp_path):
+    fit = pflm.fit("y ~ cr(age, df=5)", data, lam=lam)
+    fit.save(tmp_path / "fit")
+    for each in (fit, pflm.load(tmp_path / "fit")):
+        assert each.conf_int(intercept=True).loc["Intercept"].isna().all()
+        assert "add up to a constant" in each.summary().overview["Intercept"]
+
+
+@pytest.mark.parametrize("idle", ["I(2 * age)", "I(0 * age + 5)"])
+def test_other_redundant_scalars_leave_the_intercept_its_interval(data, idle):
+    want = sm.OLS(data.y, sm.add_constant(data.age)).fit().conf_int().iloc[0]
+    got = pflm.fit(f"y ~ age + {idle}", data, lam=0).conf_int(intercept=True).iloc[0]
+    assert_allclose(got, want)
+
+
+def test_the_summary_says_what_the_intercepts_interval_is_centred_on(data):
+    want = sm.OLS(data.y, sm.add_constant(data.nir_1000 + 50)).fit().params["const"]
+    summary = pflm.fit("y ~ I(nir_1000 + 50)", data, lam=9).summary()
+    assert f"debiased {want:.4g}," in summary.overview["Intercept"]

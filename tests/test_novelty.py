@@ -136,3 +136,12 @@ def test_ordinary_nines_are_left_alone():
     with pytest.warns(pflm.DataWarning, match="Dropped 1 row") as caught:
         pflm.fit("y ~ age", spoiled(spoiled(data, "age"), "y", np.nan))
     assert len(caught) == 1
+
+
+def test_novelty_treats_gaps_as_predict_does(data):
+    new = data[:3].assign(nir_950=np.nan)
+    with pytest.raises(pflm.InputError, match="has a gap"):
+        pflm.fit("y ~ fn(nir)", data, missing="raise").novelty(new)
+    with pytest.warns(pflm.DataWarning, match="Filled 3 missing values"):
+        pflm.fit("y ~ fn(nir)", data).novelty(new)
+    assert pflm.fit("y ~ fn(nir)", data, missing="ignore").novelty(new).notna().all(axis=None)

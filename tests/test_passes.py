@@ -1,6 +1,7 @@
 """Families other than the Gaussian on Dask, where each Newton step is a pass over the rows."""
 
 import pickle
+import re
 
 import dask
 import dask.dataframe as dd
@@ -59,10 +60,22 @@ def test_weights_and_an_offset(intercept):
     assert got.summary().overview["Fit"] == want.summary().overview["Fit"]
 
 
-def test_separation_warns():
-    data = ROWS.assign(telling=(ROWS.sick == "yes") & (ROWS.z3 > 1))
-    with pytest.warns(pflm.DataWarning, match="seem separated"):
-        pflm.fit("sick ~ z1 + telling", lazy([], data), family="binomial", lam=0.01)
+WHOLE = ROWS.assign(a=ROWS.z1.round(), b=ROWS.z2.round(), coin=ROWS.index % 2)
+
+
+@pytest.mark.parametrize("lam", [0, 0.01])
+@pytest.mark.parametrize(
+    ("y", "family", "message"),
+    [
+        (WHOLE.a > 0, "binomial", "'a' separates"),
+        (WHOLE.coin * (WHOLE.clinic > 0), "binomial", "'C.clinic.' separates"),
+        (WHOLE.coin * (WHOLE.clinic != 3), "poisson", "T.3.' separates"),
+        (np.where(WHOLE.a == WHOLE.b, WHOLE.coin, WHOLE.a > WHOLE.b), "binomial", "seem separated"),
+    ],
+)
+def test_separation_warns(y, family, message, lam, recwarn):
+    pflm.fit("y ~ a + b + C(clinic)", lazy([], WHOLE.assign(y=1 * y)), family=family, lam=lam)
+    assert any(re.search(message, str(each.message)) for each in recwarn)
 
 
 @pytest.mark.parametrize(

@@ -242,3 +242,33 @@ def test_levels_that_lose_their_rows_to_a_transform_have_no_effect():
     fit = pflm.fit("y ~ np.sqrt(w) + (1 | g)", data, missing="ignore")
     assert fit.effect("(1 | g)", [27, 28, 29]).estimate.tolist() == [0, 0, 0]
     assert np.isfinite(fit.predict_interval(data.assign(w=1.0))).all(axis=None)
+
+
+def grouped_pvalue(left, family, groups, sd, seed):
+    """Of (1 | g), where the groups have effects of their own unless they are its levels."""
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame({"g": rng.integers(12, size=240), "h": np.arange(240) // 8})
+    eta = sd * rng.normal(size=12)[data.g] + rng.normal(size=30)[data.h] * (groups == "h")
+    scores = np.outer(eta, [1, -1, 0]) + rng.gumbel(size=(240, 3))
+    data = data.assign(y=eta + rng.normal(size=240), kind=scores.argmax(axis=1))
+    data = data.assign(time=rng.exponential(np.exp(-eta)), event=1)
+    formula = f"{left} ~ (1 | g)"
+    return pflm.fit(formula, data, family=family, groups=groups, mu=0.1).curve_pvalues.iloc[0]
+
+
+@pytest.mark.parametrize("groups", ["g", "h"])
+@pytest.mark.parametrize(
+    ("left", "family"), [("y", "gaussian"), ("kind", "multinomial"), ("Surv(time, event)", "cox")]
+)
+def test_the_test_has_size_and_power_beside_groups(left, family, groups):
+    idle = [grouped_pvalue(left, family, groups, 0, seed) for seed in range(40)]
+    assert np.mean(np.less(idle, 0.05)) <= 0.125
+    assert max(grouped_pvalue(left, family, groups, 2, seed) for seed in range(5)) < 0.01
+
+
+def test_a_test_that_cannot_be_made_says_why(tmp_path):
+    pflm.fit("y ~ C(h) + (1 | h)", clustered(), lam=0).save(tmp_path / "fit")
+    fit, reason = pflm.load(tmp_path / "fit"), "has no test: the other terms can fit all"
+    with pytest.warns(pflm.DataWarning, match=reason):
+        assert fit.curve_pvalues.isna().all()
+    assert reason in str(fit.summary()).replace("\n", " ")

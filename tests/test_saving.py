@@ -1,3 +1,4 @@
+import io
 import json
 import os
 import pickle
@@ -329,3 +330,14 @@ def test_what_intervals_rest_on_is_saved(path):
 def test_a_saved_fit_with_every_kind_of_term_still_loads():
     data, want = pd.read_csv(SAVED / "pickled.csv"), json.loads((SAVED / "terms.json").read_text())
     releases.assert_same(releases.effects(pflm.load(SAVED / "terms.pflm"), data), want, rtol=1e-6)
+
+
+def test_a_false_array_size_is_damage_and_allocates_nothing(path):
+    header = io.BytesIO()
+    claim = {"descr": "<f8", "fortran_order": False, "shape": (10**15,)}
+    np.lib.format.write_array_header_1_0(header, claim)
+    with zipfile.ZipFile(SAVED / "terms.pflm") as saved, zipfile.ZipFile(path, "w") as edited:
+        for name in saved.namelist():
+            edited.writestr(name, header.getvalue() if name == "arrays/0.npy" else saved.read(name))
+    with pytest.raises(pflm.InputError, match="smaller than its header"):
+        pflm.load(path)

@@ -127,3 +127,10 @@ def test_deviance_explained_is_against_the_null_model_with_its_offset(family):
     )
     fit = pflm.fit_arrays(case.y, None, case.Z, family=family, offset=shift, lam=0)
     assert f"{1 - full.deviance / null.deviance:.1%} of deviance" in fit.summary().overview["Fit"]
+
+
+def test_a_flexible_term_that_only_orders_the_rows_is_no_separation():
+    x = np.r_[np.linspace(-2, -1, 20), np.linspace(1, 2, 20)]
+    fit = pflm.fit("y ~ gp(x)", {"y": x > 0, "x": x}, family="binomial", mu=0.3)
+    assert 0.1 < fit.fitted[x < 0].max() < fit.fitted[x > 0].min() < 0.9
+    assert "separates" not in str(fit.summary())

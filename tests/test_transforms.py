@@ -1,5 +1,6 @@
 """Transforms inside terms, against the same done beforehand."""
 
+import math
 import pickle
 
 import numpy as np
@@ -122,9 +123,27 @@ def test_refusals(data, text, message):
         pflm.fit(f"y ~ {text}", data)
 
 
+@pytest.mark.filterwarnings("ignore:.*no shape in common")
 def test_an_empty_curve_is_dropped_and_not_blamed_on_the_transform(data):
     data = data.copy()
     data.loc[3, data.filter(like="nir").columns] = np.nan
     fit = pflm.fit("y ~ fn(msc(snv(nir)))", data, missing="ignore")
     assert fit.nobs == 59
     assert pd.isna(fit.predict(data)).to_numpy().nonzero()[0].tolist() == [3]
+
+
+@pytest.mark.parametrize("step", [1e-6, 1e6, 1e9])
+@pytest.mark.parametrize("order", [1, 2, 3, 5])
+def test_a_derivative_is_exact_in_any_unit(order, step):
+    points = np.arange(30.0)
+    found = derivative(points[None] ** order, step * points, order, 11, max(order, 2))
+    assert_allclose(found * step**order, math.factorial(order), rtol=1e-5)
+
+
+@pytest.mark.parametrize("term", ["fn(msc(X))", "gp(deriv(msc(X)))"])
+def test_msc_of_centred_curves_names_the_cause(spectra, term):
+    X, y = spectra
+    with pytest.raises(pflm.InputError, match="If they were centred"):
+        pflm.fit(f"y ~ {term}", {"y": y, "X": X - X.mean(axis=0)})
+    with pytest.warns(pflm.DataWarning, match="If they were centred"):
+        pflm.fit(f"y ~ {term}", {"y": y, "X": X - X[:60].mean(axis=0)})

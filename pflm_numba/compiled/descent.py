@@ -109,7 +109,9 @@ def _enrol(lasso: Lasso, active: ActiveSet, stop: Array) -> None:
     rank, traded = len(lasso.absorbed), False
     _drop_zeros(lasso, active)
     for j in range(len(lasso.coef)):
-        while lasso.coef[j] != 0 and not active.place[j] and not stop[0]:
+        for _ in range(len(lasso.coef) + 1):  # Each trade takes a coefficient to zero.
+            if lasso.coef[j] == 0 or active.place[j] or stop[0]:
+                break
             size, row = active.size[0], lasso.cov[1 + rank + j, 1 + rank :]
             for i in range(size):
                 k = active.members[i]
@@ -129,6 +131,7 @@ def _enrol(lasso: Lasso, active: ActiveSet, stop: Array) -> None:
 def _cholesky_step(lasso: Lasso, active: ActiveSet, stop: Array) -> None:
     """Minimise over the members with their signs held, letting go of those that reach zero."""
     remaining = 1.0
+    # A step that is cut short drops a member, and there are only so many.
     while remaining > 0 and not stop[0]:
         size = active.size[0]
         for i in range(size):

@@ -114,7 +114,7 @@ def _line_search(
 ) -> float:
     """Halve the step until it lies a share of its promise below `ceiling`. Returns `evaluate`'s."""
     length = 1.0
-    while True:
+    while True:  # After 50 halvings the length is zero.
         for a in range(size):
             glm.coef[chosen[a]] = (1 - length) * start[a] + length * goal[a]
         loss = evaluate(glm)

@@ -49,7 +49,7 @@ def proximal_gradient(
     for iteration in range(max_iter):
         if (gap <= tolerance and iteration >= min_iter) or stop[0]:
             break
-        while True:
+        while True:  # The bound doubles until it holds, or until it overflows.
             bound = 0.0
             for j in range(count):
                 if lasso.curvature[j] > 0:

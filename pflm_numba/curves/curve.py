@@ -98,12 +98,12 @@ class Curve:
         waits = [isinstance(each, Msc) and each.reference is None for each in self.transforms]
         return waits.index(True) if any(waits) else None
 
-    def with_mean(self, mean: Array) -> "Curve":
-        """The curve with that transform learned, from the mean of what `read` gives."""
+    def with_mean(self, mean: Array, spread: float) -> "Curve":
+        """The curve with that transform learned, from what `read` gives: see `Msc.of`."""
         if self.waiting is None:
             return self
         transforms = list(self.transforms)
-        transforms[self.waiting] = Msc(mean)
+        transforms[self.waiting] = Msc.of(mean, spread, self.text)
         return replace(self, transforms=transforms)
 
     def read(self, data: Table, scope: Mapping[str, Any]) -> tuple[CurveReading, Array]:

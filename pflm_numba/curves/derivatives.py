@@ -25,7 +25,9 @@ def derivative(values: Array, grid: Array, order: int, window: int, degree: int)
     for places in stretches(grid):
         part, steps = slice(places[0], places[-1] + 1), np.diff(grid[places])
         if len(places) >= window and np.ptp(steps) <= 1e-9 * steps[0]:
-            result[:, part] = savgol_filter(values[:, part], window, degree, order, steps.mean())
+            # SciPy takes a filter for symmetric if its weights are tiny, so the step comes after.
+            per_step = savgol_filter(values[:, part], window, degree, order)
+            result[:, part] = per_step / steps.mean() ** order
         else:
             size = min(window, len(places))
             weights = _local_polynomials(grid[part], order, size, min(degree, size - 1))

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..arrays import Array, blocks
 from ..checks import check_count
-from ..errors import InputError, counted
+from ..errors import InputError, counted, warn
 from ..fields import ByKind, Count, Fields, Floats, ListOf, Number, OneOf, Saved
 from ..formula.arguments import Argument, Call
 from ..frames.columns import LARGEST
@@ -27,6 +27,9 @@ ELEMENTWISE = {"clip": 3} | {
 }
 # A curve that varies by less than this share of its size is flat but for rounding.
 FLAT = 1e-13
+# The mean curve's spread over the curves' own is about their correlation with it, which msc divides
+# by. The first is rounding in single precision. Below the second, many curves' are near zero.
+NO_SHAPE, LITTLE_SHAPE = 1e-6, 0.25
 
 
 class Transform(ABC):
@@ -65,6 +68,21 @@ class Msc(Transform):
     kind, fails = "msc", "the curve, or the mean training curve, is flat"
     saved: ClassVar[Fields] = {"reference": Floats("point")}
     reference: Array | None = None  # until it is learned
+
+    @classmethod
+    def of(cls, mean: Array, spread: float, text: str) -> "Msc":
+        """`spread` is the training curves' mean standard deviation along the grid."""
+        share = mean.std() / spread if spread else 1.0
+        message = (
+            f"{text} scales each curve to the mean training curve, but that varies only "
+            f"{share:.1g} times as much as they do, so the curves have no shape in common. If they "
+            "were centred, give them as measured; or use snv()."
+        )
+        if share < NO_SHAPE:
+            raise InputError(message)
+        if share < LITTLE_SHAPE:
+            warn(message)
+        return cls(mean)
 
     def apply(self, values: Array, grid: Array) -> Array:
         assert self.reference is not None

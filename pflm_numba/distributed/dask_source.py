@@ -121,7 +121,7 @@ class DaskSource(Source):
         warn_of_replicates(survey.samples, advice)
         for doubt in survey.doubts:
             warn(doubt)
-        self.labels = sorted(survey.labels, key=str)
+        self.labels, self.extremes = sorted(survey.labels, key=str), survey.extremes
         needs = [written.term.leading_rows(self.nobs) for written in recipe.terms]
         self.head = self.taker()(np.arange(min(max([HEAD_ROWS, *needs]), self.nobs)))
         self.weighting = Weighting(self.head.weight_kind, float(survey.sums[0]))

@@ -16,6 +16,7 @@ from ..frames.tables import as_table
 from ..model import Model
 from ..options import Options
 from ..problem import folds
+from ..problem.extremes import Extremes
 from ..problem.layout import Layout
 from ..problem.moments import cross_sums
 from ..problem.passes import Answers, Questions
@@ -45,6 +46,7 @@ class Overview:
     tally: Tally
     labels: set[Level]  # of folds
     samples: list[Sample]
+    extremes: Extremes | None
     doubts: list[str]  # the first partition's that has any
 
     def __add__(self, other: "Overview") -> "Overview":
@@ -55,6 +57,7 @@ class Overview:
             self.tally + other.tally,
             self.labels | other.labels,
             list(map(operator.add, self.samples, other.samples)),
+            self.extremes and other.extremes and self.extremes + other.extremes,
             self.doubts or other.doubts,
         )
 
@@ -80,7 +83,7 @@ class Reader:
         training, design, rows = self.read(part)
         refuse(values.lazy_refusal for values in training.reading.terms)
         labels = None if training.folds is None else training.folds.iloc[rows].to_numpy(object)
-        observed = design.family.observed(design.y)
+        observed, terms = design.family.observed(design.y), self.recipe.scalars.terms
         return Overview(
             counts=[len(design)],
             sums=np.array([np.ones(len(design)), observed, design.predictors.offset])
@@ -89,6 +92,7 @@ class Reader:
             tally=training.tally(self.recipe),
             labels=set() if labels is None else set(pd.unique(labels)[: MOST_FOLDS + 1]),
             samples=samples_of(design, labels),
+            extremes=None if design.family.least_squares else Extremes.of(design, terms),
             doubts=training.no_data_warnings(self.recipe),
         )
 

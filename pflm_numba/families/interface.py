@@ -98,11 +98,11 @@ class Family(ABC):
 
     def read(self, column: pd.Series, data: Table) -> pd.Series:
         """The response's column as numbers or levels, with missing values still among them."""
-        if not columns.holds_numbers(column) and columns.levels(column).nunique() == 2:
+        if not columns.holds_numbers(column):
             try:
                 columns.numbers(column)
             except InputError as error:
-                raise InputError(f'{error} For two classes, pass family="binomial".') from None
+                raise InputError(f"{error}{_advice_for_labels(column)}") from None
         return pd.Series(columns.finite_numbers(column, data), column.index, name=column.name)
 
     def classes(self, column: pd.Series | None) -> list[Level] | None:
@@ -320,6 +320,14 @@ class Family(ABC):
 
     def describe_error(self, error: float) -> str:
         return f"{self.error_label} {error:.4g}"
+
+
+def _advice_for_labels(column: pd.Series) -> str:
+    labels = columns.levels(column).dropna()
+    if labels.nunique() == 2:
+        return ' For two classes, pass family="binomial".'
+    repeated = 2 < labels.nunique() <= len(labels) / 2
+    return ' For classes, pass family="multinomial".' if repeated else ""
 
 
 class Expansion(ABC):

@@ -1,5 +1,6 @@
 """The scalar terms: plain numeric columns read in one block, and the rest through formulaic."""
 
+import ast
 import re
 from collections import defaultdict
 from collections.abc import Mapping
@@ -94,26 +95,39 @@ class Scalars:
         """Which columns the option `unpenalized` means: by name, by term or by position."""
         flags = np.zeros(len(self.order), bool)
         entries = list(chosen) if np.iterable(chosen) and not isinstance(chosen, str) else [chosen]
-        meaning: dict[object, list[int]] = defaultdict(list)
-        for j, (name, term) in enumerate(
-            zip(self.names, self.terms, strict=True) if entries else ()
-        ):
+        exact, loose = defaultdict[object, list[int]](list), defaultdict[object, list[int]](list)
+        pairs = zip(self.names, self.terms, strict=True) if entries else ()
+        for j, (name, term) in enumerate(pairs):
             wrapped = re.fullmatch(r"C\(([^,:]*)(?:,[^:]*)?\)", term)
-            for key in (j, name, term, wrapped[1] if wrapped else term):
-                meaning[key].append(j)
+            exact[j].append(j)
+            for key in (name, term, wrapped[1] if wrapped else term):
+                exact[key].append(j)
+                loose[_spelling(key)].append(j)
         for entry in entries:
-            key = (
-                entry
-                if isinstance(entry, Integral) and not isinstance(entry, bool)
-                else name_of(entry)
-            )
-            if key not in meaning:
+            counts = isinstance(entry, Integral) and not isinstance(entry, bool)
+            text = name_of(entry)
+            found = exact[entry] if counts else exact[text] or loose[_spelling(text)]
+            if not found:
                 raise InputError(
                     f"unpenalized names {shown(entry)}, which is not a scalar term of the formula."
                     + suggestion(entry, self.terms)
+                    + " Give each term by itself, as a, b and a:b for a*b." * ("*" in text)
                 )
-            flags[meaning[key]] = True
+            flags[found] = True
         return flags
+
+
+def _spelling(term: str) -> frozenset[str]:
+    """The same however a term is written: formulaic tidies calls, and may reorder a product."""
+
+    def tidied(factor: str) -> str:
+        code = factor.removeprefix("{").removesuffix("}")
+        try:
+            return compact(ast.unparse(ast.parse(code, mode="eval")))
+        except (SyntaxError, ValueError):
+            return compact(code)
+
+    return frozenset(tidied(factor.strip()) for factor in term.split(":"))
 
 
 def _is_name(piece: Piece) -> bool:

@@ -85,10 +85,9 @@ def direct_estimates(adjusted: Regression, columns: Array) -> Array:
     `columns` is (scalar, linear predictor). NaN is where other columns can stand in for one, or
     where it rests on a single group.
     """
-    dropped = np.flatnonzero(~adjusted.white.any(axis=0))
-    scale = np.sqrt(adjusted.gram.diagonal())
-    stand_ins = np.abs(adjusted.inverse @ adjusted.gram[:, dropped]) * scale[:, None]
-    unknown = (stand_ins > 1e-6 * scale[dropped]).any(axis=1) | ~adjusted.white.any(axis=0)
+    (dropped, stand_ins), scale = adjusted.aliases, np.sqrt(adjusted.gram.diagonal())
+    unknown = (np.abs(stand_ins) * scale[:, None] > 1e-6 * scale[dropped]).any(axis=1)
+    unknown = np.asarray(unknown | ~adjusted.white.any(axis=0))
     if adjusted.sandwich is not None:
         unseen = adjusted.white.T @ adjusted.sandwich.unseen(adjusted.whitened_rows)
         unknown |= np.square(unseen).sum(axis=1) > ONE_GROUPS_SHARE * adjusted.inverse.diagonal()

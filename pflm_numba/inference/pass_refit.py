@@ -15,12 +15,14 @@ MOST_PASSES = 30
 SETTLED = 1e-2
 # Near a maximum, each step gains far less than this share of what the last one did.
 CREEPING = 0.25
+# With less, the linear predictor has a standard error above 3 along the step.
+LEAST_INFORMATION = 0.1
 
 
 def refit_by_passes(data: Observed, columns: Array, ridge: Array) -> Moments:
     """The moments linearised at the ridge regression on `columns`, starting from the fit's."""
     assert data.elsewhere
-    moments, (coef, deviance, linearise) = data.moments, data.elsewhere
+    moments, (coef, deviance, linearise, plain) = data.moments, data.elsewhere
     gains, length = [np.inf], 1.0
     for _ in range(MOST_PASSES):
         gram = moments.block(columns, columns)
@@ -42,7 +44,8 @@ def refit_by_passes(data: Observed, columns: Array, ridge: Array) -> Moments:
             coef, deviance, length, gains = trial, lower, 1.0, [*gains, float(gain)]
         else:
             length /= 2
-    if gain >= SETTLED or (len(gains) > 2 and gain > CREEPING * gains[-1]):
+    flat = gain < LEAST_INFORMATION * (step @ plain @ step)
+    if flat or gain >= SETTLED or (len(gains) > 2 and gain > CREEPING * gains[-1]):
         warn(
             "The outcomes seem separated: some coefficients grow without end once they are not "
             "penalised, so their intervals and tests mean little. Merge rare levels, or fit in "

@@ -81,6 +81,7 @@ class Posterior:
     omitted: OmittedEffects | None
     levels: LevelEffects | None = None  # of an absorbed factor
     intercepts: Intercepts | None = None
+    intercept_is_aliased: bool = False  # some scalars add up to a constant, and can stand in for it
 
     @classmethod
     def of(cls, regression: Regression, omitted: Omitted | None = None) -> "Posterior":
@@ -114,6 +115,7 @@ class Posterior:
             omitted=left_out,
             levels=levels,
             intercepts=Intercepts.of(regression, order, covariance) if several else None,
+            intercept_is_aliased=_spans_constant(regression, means[columns]),
         )
 
     def columns(self, predictors: Predictors, bases: list[Basis]) -> Array:
@@ -176,3 +178,11 @@ class Posterior:
             return np.asarray(own + loadings.T @ covariance @ loadings)
 
         return Band(levels.effects[codes, effect], error, joint, self.freedom)
+
+
+def _spans_constant(regression: Regression, means: Array) -> bool:
+    """Whether a column that varies is a sum of others only with a constant added."""
+    dropped, stand_ins = regression.aliases
+    spreads = regression.moments.deviations[regression.columns[dropped]]
+    constants = np.abs(means[dropped] - means @ stand_ins)
+    return bool(np.any((spreads > 0) & (constants > 1e-6 * (spreads + np.abs(means[dropped])))))

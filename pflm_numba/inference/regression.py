@@ -117,6 +117,12 @@ class Regression:
     def inverse(self) -> Array:
         return np.asarray(self.white.T @ self.white)
 
+    @cached_property
+    def aliases(self) -> tuple[Array, Array]:
+        """The places of the columns that others determine, and (column, place) by what sums."""
+        dropped = np.flatnonzero(~self.white.any(axis=0))
+        return dropped, self.inverse @ self.gram[:, dropped]
+
     def shares(self, columns: Array) -> Array:
         """Other columns' coordinates on the regression's whitened columns. See `whitener`."""
         return np.asarray(self.white @ self.moments.block(self.columns, columns))
@@ -221,6 +227,13 @@ class Regression:
         """The residuals of some columns, each regressed as the response is: (column, row)."""
         values = self.rows.decorrelated(self.rows.centred(columns))
         return np.asarray(values - self.shares(columns).T @ self.whitened_rows)
+
+    @property
+    def weighted_residuals(self) -> Array:
+        """(linear predictor, row). A coupled family must have been `refitted`."""
+        if isinstance(self.rows, CoupledMoments):
+            return np.atleast_2d(self.rows.loss.residual)
+        return np.asarray(self.residualised(RESPONSE) * self.rows.weights)
 
     @cached_property
     def sandwich(self) -> Sandwich | None:

@@ -12,7 +12,7 @@ from ..estimate import Solution
 from ..progress import showing_progress
 from .controls import adjusted_regression
 from .debiased import direct_estimates, nodewise_estimates
-from .no_effect import no_effect_pvalue
+from .no_effect import Test, no_effect_test
 from .omitted import Omitted
 from .posterior import Posterior
 from .regression import Regression
@@ -24,7 +24,7 @@ class SettledUncertainty:
 
     table: Array  # (scalar, [debiased estimate, standard error]), then any classes
     freedom: float
-    pvalues: list[float]  # for each term
+    tests: list[Test]  # for each term
     adjusted: Posterior  # with the controls unpenalised: for bands and for the mean
     selected: Posterior  # with the fit's own scalars: for new observations
     firth: bool
@@ -77,8 +77,8 @@ class Uncertainty:
 
     @cached_property
     @managed_threads()
-    def pvalues(self) -> list[float]:
-        return [no_effect_pvalue(self._adjusted, *pair) for pair in enumerate(self.solution.bases)]
+    def tests(self) -> list[Test]:
+        return [no_effect_test(self._adjusted, *pair) for pair in enumerate(self.solution.bases)]
 
     @cached_property
     @managed_threads()
@@ -100,7 +100,7 @@ class Uncertainty:
     def settled(self) -> SettledUncertainty:
         table = self.scalars(np.arange(len(self._known)))
         return SettledUncertainty(
-            table, self.freedom, self.pvalues, self.adjusted, self.selected, self.firth
+            table, self.freedom, self.tests, self.adjusted, self.selected, self.firth
         )
 
 

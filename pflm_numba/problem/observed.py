@@ -76,6 +76,7 @@ class Elsewhere(NamedTuple):
     deviance: float
     # One pass: from coefficients to the deviance, and the `cross_sums` of the loss linearised.
     linearise: Callable[[Array], tuple[float, Array]]
+    plain: Array  # the mean products of the coefficients' columns, under the rows' own weights
 
 
 @dataclass(frozen=True, eq=False)

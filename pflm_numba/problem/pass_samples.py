@@ -178,9 +178,9 @@ class PassSamples(SummedSamples):
             if task.certified:
                 sums, deviations = self._own(answers.sums[anchor], fold), self.moments[0].deviations
                 self.moments = [working_moments(self.layout, sums, deviations)]
-                self.elsewhere = Elsewhere(
-                    task.best, losses[k], partial(_linearised, self.known.ask)
-                )
+                plain = hessian_of(self.layout, self._own(self.known.plain, fold))
+                linearise = partial(_linearised, self.known.ask)
+                self.elsewhere = Elsewhere(task.best, losses[k], linearise, plain)
 
     def _own(self, sums: Array, fold: int) -> Array:
         """From each fold's own sums to those of one's training rows, with weights that sum to 1."""

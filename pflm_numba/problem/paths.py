@@ -179,7 +179,7 @@ class Paths:
     def _admit_violators(self, working: Array, job: Job, pressure: Array) -> tuple[Array, Job]:
         """Add scalars that should have entered, until the solutions hold for all scalars."""
         outside = pressure.copy()
-        while True:
+        while True:  # Every round enlarges the working set, and none is outside a full one.
             np.put_along_axis(outside, working, -1.0, axis=1)
             violators = (outside > 1 + 1e-9).sum(axis=1).max()
             if not violators:

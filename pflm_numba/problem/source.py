@@ -18,6 +18,7 @@ from ..terms.basis import Basis
 from ..terms.inputs import Inputs
 from ..terms.training import Summarise, TrainingRows, random_rows, summaries
 from .coupled_survey import CoupledSurvey
+from .extremes import Extremes
 from .folds import MOST_SURVEYED_FOLDS, at_most, restricted, sampled_rows, splits
 from .layout import Layout
 from .levels import Levels
@@ -39,6 +40,7 @@ class Source(ABC):
     nobs: int
     weighting: Weighting
     levels: Levels | None = None  # of the factor that is absorbed
+    extremes: Extremes | None = None  # if the rows are elsewhere, and can be separated
 
     @cached_property
     def splits(self) -> list[Split]:

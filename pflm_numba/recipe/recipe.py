@@ -1,6 +1,6 @@
 """What training learns about turning data into predictors, as one value that prediction replays."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from itertools import islice
 from typing import Any
@@ -179,10 +179,12 @@ class Recipe:
         offset = reading.offset + sum(encoded[offset].sum(axis=1) for offset in self.offsets)
         return Predictors(inputs, scalars, offset)
 
-    def count_gaps(self, reading: Reading, kept: Array, tally: Tally) -> None:
-        by_curve = {name: gaps for found in reading.terms for name, gaps in found.gaps.items()}
+    def count_gaps(
+        self, read: Iterable[TermValues], kept: Array, data: Table, tally: Tally
+    ) -> None:
+        by_curve = {name: gaps for found in read for name, gaps in found.gaps.items()}
         for name, gaps in by_curve.items():
-            tally.count_gaps(name, gaps, kept, reading.data, self.missing)
+            tally.count_gaps(name, gaps, kept, data, self.missing)
 
     def replay(
         self, data: Table, scope: Mapping[str, Any], offset: object
@@ -190,7 +192,7 @@ class Recipe:
         """The predictors of the rows that can be scored, and those rows' positions."""
         reading, tally = self.read(data, scope, offset), Tally()
         predictors = self.predictors(reading, reading.complete)
-        self.count_gaps(reading, reading.complete, tally)
+        self.count_gaps(reading.terms, reading.complete, data, tally)
         tally.tell(self.missing)
         # A transform can hide a code from the check of the predictors' ranges.
         for doubt in islice(reading.code_warnings(reading.complete, only_transformed=True), 1):

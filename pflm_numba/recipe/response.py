@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Array
-from ..errors import InputError, listed, shown
+from ..errors import InputError, listed, shown, warn
 from ..families import FAMILIES
 from ..families.interface import Family
 from ..formula.parsing import Parsed
@@ -60,9 +60,12 @@ class Response:
         if parsed.call:
             strata = Strata.of(parsed.strata, aliaser.data) if parsed.strata else None
             return cls(text, family, _side_by_side(parsed.call, aliaser), strata=strata)
-        if kind == "python" and text.startswith("C(") and text[2:-1].strip("` ") in aliaser.data:
+        call_of_c = kind == "python" and text.startswith("C(")
+        if declared := call_of_c and text[2:-1].strip("` ") in aliaser.data:
             kind, text = "name", text[2:-1].strip("` ")
         code = aliaser.rewrite([Token(kind, text)])
+        if kind == "name" and not family.has_classes:
+            _warn_of_labels(text.strip(), aliaser.data, family, declared)
         return cls(
             text.strip(), family, Encoding.of(f"0 + {code}", aliaser) if kind == "python" else None
         )
@@ -122,6 +125,18 @@ class Response:
                     f"{shown(value.tolist())} in {data.row(i)}."
                 )
         return y
+
+
+def _warn_of_labels(name: str, data: Table, family: Family, declared: bool) -> None:
+    """Labels that look like numbers can be fitted as such, but seldom should be."""
+    column = data.column(name)
+    if declared or isinstance(column.dtype, pd.CategoricalDtype):
+        family.read(column, data)  # Other labels get an error instead.
+        warn(
+            f"The response {column.name!r} is categorical, but a {family.name} model takes its "
+            'labels as numbers. For classes, pass family="binomial" or "multinomial". If numbers '
+            "are meant, convert it with astype(float)."
+        )
 
 
 def _side_by_side(call: ResponseCall, aliaser: Aliaser) -> Encoding:

@@ -85,7 +85,7 @@ class TrainingData:
         # A row of weight 0 is as if it were not there, and so lacks nothing.
         lacking = {name: rows & (self.weights != 0) for name, rows in self.reading.lacking.items()}
         tally.count_dropped(lacking, self.reading.data, recipe.missing)
-        recipe.count_gaps(self.reading, self.usable, tally)
+        recipe.count_gaps(self.reading.terms, self.usable, self.reading.data, tally)
         return tally
 
     def no_data_warnings(self, recipe: Recipe) -> list[str]:

@@ -82,7 +82,13 @@ def term_band(
 
 def term_pvalues(record: Record, uncertainty: AnyUncertainty) -> pd.Series:
     names = [term.name for term in record.terms]
-    return pd.Series(uncertainty.pvalues, names, float, name="pvalue")
+    return pd.Series([test.pvalue for test in uncertainty.tests], names, float, name="pvalue")
+
+
+def untested(record: Record, uncertainty: AnyUncertainty) -> list[str]:
+    """A sentence on each term that has no p-value."""
+    pairs = zip(record.terms, uncertainty.tests, strict=True)
+    return [f"{term.label} has no test: {test.obstacle}." for term, test in pairs if test.obstacle]
 
 
 def coefficients(record: Record) -> pd.Series | pd.DataFrame:
@@ -128,6 +134,7 @@ def intercept_interval(record: Record, uncertainty: AnyUncertainty, level: float
         centre = np.array([joint.level - joint.centre @ joint.coef])
         variance = joint.level_variance + joint.centre @ joint.covariance @ joint.centre + outside
     spread = critical_value(level, joint.freedom) * np.sqrt(np.maximum(variance, 0))
+    spread *= np.nan if joint.intercept_is_aliased else 1.0
     return by_column(record, _bounds(centre, spread), pd.Index(["Intercept"]))
 
 

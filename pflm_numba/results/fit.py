@@ -10,7 +10,7 @@ import pandas as pd
 
 from ..checks import check_choice, check_flag
 from ..compiled.threads import managed_threads
-from ..errors import InputError
+from ..errors import InputError, warn
 from ..fitted_terms import FittedTerm, FittedTerms
 from ..formula.parsing import callers_scope
 from ..inference.uncertainty import AnyUncertainty
@@ -174,7 +174,12 @@ class Fit:
 
     @property
     def curve_pvalues(self) -> pd.Series:
-        """For each of `terms`, the p-value of a test that it has no effect."""
+        """For each of `terms`, the p-value of a test that it has no effect.
+
+        Where no test can be made it is NaN, and a warning says why.
+        """
+        for sentence in effects.untested(self._record, self._uncertainty):
+            warn(sentence)
         return effects.term_pvalues(self._record, self._uncertainty)
 
     def slope(self, term: str | None = None, grid: Any = None) -> Any:
@@ -258,7 +263,8 @@ class Fit:
         -------
         DataFrame
             ``lower`` and ``upper``, centred on debiased estimates rather than on `params`. They
-            are NaN for a scalar that is constant or that others determine.
+            are NaN for a scalar that is constant or that others determine, and for an intercept
+            that scalars can stand in for.
         """
         check_flag("intercept", intercept)
         table = self._all_scalars(level)[["lower", "upper"]]

@@ -14,6 +14,7 @@ from ..curves.grids import given_grid
 from ..design import Predictors
 from ..errors import InputError
 from ..families.interface import Forecast
+from ..frames.missing import Tally
 from ..frames.scalars import Scalars
 from ..frames.tables import as_table, from_entries, is_lazy
 from ..inference.by_class import log_odds
@@ -161,6 +162,10 @@ def novelty(record: Record, data: Any, scope: Mapping[str, Any]) -> pd.DataFrame
         raise lacking("novelty")
     table = as_table(data)
     read = {term: term.read(table, scope) for term in dict.fromkeys(p.term for p in places)}
+    tally = Tally()
+    usable = ~np.any([found.lacking for found in read.values()], axis=0)
+    record.recipe.count_gaps(read.values(), usable, table, tally)
+    tally.tell(record.recipe.missing)
     leverage, residual, flagged = known.scores([read[term].values[:, at] for _, term, at in places])
     columns = {"leverage": leverage, "residual": residual, "flagged": flagged}
     return pd.DataFrame(columns, table.frame.index)

@@ -9,7 +9,7 @@ import pandas as pd
 from ..errors import counted
 from ..inference.uncertainty import AnyUncertainty
 from ..record import Record
-from .effects import intercept_interval, scalar_table, term_pvalues
+from .effects import intercept_interval, scalar_table, term_pvalues, untested
 
 SHOWN_SCALARS = 20
 WIDTH = 88
@@ -124,7 +124,7 @@ def _caveats(record: Record, uncertainty: AnyUncertainty) -> list[str]:
     """What the intervals and tests rest on, beyond the model itself."""
     response = record.recipe.response
     reading = record.family.caveat(response.name, response.classes)
-    notes = [note for note in (reading, record.separation) if note]
+    notes = [note for note in (reading, record.separation) if note] + untested(record, uncertainty)
     if uncertainty.assumes_sparsity:
         notes.append(
             "The scalars are too many to adjust for all of them, so intervals and tests assume "
@@ -152,9 +152,7 @@ def _overview(record: Record, uncertainty: AnyUncertainty, level: float) -> dict
         "Fit": f"edf {record.edf:.1f}, {explained}",
     }
     if record.recipe.intercept and family.has_level and not family.axes:
-        lower, upper = intercept_interval(record, uncertainty, level).iloc[0]
-        interval = f"{100 * level:g}% interval {lower:.4g} to {upper:.4g}"
-        facts["Intercept"] = f"{record.model.intercept:.4g}, {interval}"
+        facts["Intercept"] = _intercept(record, uncertainty, level)
     if not record.unpenalized.all():
         facts["Penalty"] = f"{settings.penalty}, lam {record.lam:.3g}"
     if settings.weight_kind != "auto":
@@ -168,6 +166,16 @@ def _overview(record: Record, uncertainty: AnyUncertainty, level: float) -> dict
     state = "converged" if record.converged else "NOT CONVERGED"
     gap = f"{'duality' if record.bounded else 'estimated'} gap {record.gap:.1e}"
     return facts | {"Solver": f"{settings.solver}, {state}, {gap}"}
+
+
+def _intercept(record: Record, uncertainty: AnyUncertainty, level: float) -> str:
+    value = record.model.intercept
+    if uncertainty.adjusted.intercept_is_aliased:
+        return f"{value:.4g}, with no interval: some scalars add up to a constant"
+    lower, upper = intercept_interval(record, uncertainty, level).iloc[0]
+    # Like a scalar's, the interval belongs to an estimate without the penalties' bias.
+    debiased = f"; debiased {(lower + upper) / 2:.4g}" if value < lower or value > upper else ""
+    return f"{value:.4g}{debiased}, {100 * level:g}% interval {lower:.4g} to {upper:.4g}"
 
 
 def _formatted(table: pd.DataFrame) -> pd.DataFrame:

@@ -2,6 +2,7 @@
 
 import io
 import json
+import math
 import os
 import stat
 import uuid
@@ -54,6 +55,15 @@ def read_archive(file: BinaryIO) -> tuple[dict[str, Any], list[Array]]:
         if sum(member.file_size for member in archive.infolist()) > MAX_BYTES:
             raise ValueError("it unpacks to more than the size limit")
         count = sum(name.startswith("arrays/") for name in archive.namelist())
-        members = (io.BytesIO(archive.read(f"arrays/{k}.npy")) for k in range(count))
-        arrays = [np.load(member, allow_pickle=False) for member in members]
+        arrays = [_array(archive.read(f"arrays/{k}.npy")) for k in range(count)]
         return json.loads(archive.read("fit.json")), arrays
+
+
+def _array(content: bytes) -> Array:
+    """NumPy allocates what a header claims before it reads, so the claim is checked first."""
+    member, npy = io.BytesIO(content), np.lib.format
+    first = npy.read_magic(member) == (1, 0)
+    shape, _, dtype = (npy.read_array_header_1_0 if first else npy.read_array_header_2_0)(member)
+    if math.prod(shape) * max(dtype.itemsize, 1) > len(content):
+        raise ValueError("an array is smaller than its header says")
+    return np.asarray(np.load(io.BytesIO(content), allow_pickle=False))

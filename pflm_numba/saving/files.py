@@ -48,6 +48,7 @@ def read(
     with open(path, "rb") as file, _reporting_damage(path):
         contents, arrays = read_archive(file)
         document, intact = _document(contents, arrays, path)
+    with _reporting_damage(path, changed=intact is False):
         if intact:
             check_kinds(document, path)
         check(document, FILE, "fit", {})
@@ -93,10 +94,11 @@ def _damaged(path: object, why: str) -> InputError:
 
 
 @contextmanager
-def _reporting_damage(path: object) -> Iterator[None]:
+def _reporting_damage(path: object, *, changed: bool = False) -> Iterator[None]:
     try:
         yield
-    except (MemoryError, TooNewError):
-        raise
     except Exception as error:  # Any byte may be wrong, so any step may fail.
+        # In a file that was changed, a false size can ask for any amount of memory.
+        if isinstance(error, TooNewError) or (isinstance(error, MemoryError) and not changed):
+            raise
         raise _damaged(path, repr(error)) from error

@@ -14,6 +14,7 @@ from ..fitted_terms import FittedTerm
 from ..frames.encoding import Encoding
 from ..frames.scalars import Scalars
 from ..inference.level_effects import LevelEffects
+from ..inference.no_effect import Test
 from ..inference.novelty import Components, Novelty, curve_places
 from ..inference.posterior import Intercepts, OmittedEffects, Posterior
 from ..inference.ranges import Range, Ranges
@@ -102,6 +103,7 @@ def _component(component: Component, saved: Saved) -> FittedTerm:
     term, coef = component.term, saved["coef"]
     _require(saved["basis"]["kind"] == term.kind, f"the kind of {component.name}")
     basis = term.basis_class.load(_without_kind(saved["basis"]))
+    _require(len(basis) == coef.shape[-1], f"the size of {component.name}")
     with np.errstate(all="ignore"):
         shape = basis.evaluate(np.zeros((1, term.width))).shape
     _require(shape == (coef.shape[-1], 1), f"the basis of {component.name}")
@@ -185,10 +187,11 @@ def _validation(saved: Saved) -> Validation:
 
 def load_uncertainty(saved: Saved, record: Record) -> SettledUncertainty:
     features = sum(map(len, record.bases))
+    obstacles = saved.get("obstacles") or [None] * len(record.terms)
     return SettledUncertainty(
         table=np.stack([saved["debiased"].T, saved["errors"].T], axis=1),
         freedom=saved["freedom"],
-        pvalues=saved["pvalues"],
+        tests=list(map(Test, saved["pvalues"], obstacles)),
         firth=saved["firth"],
         adjusted=_posterior(saved["adjusted"], features, record.family),
         selected=_posterior(saved["selected"], features, record.family),
@@ -216,4 +219,5 @@ def _posterior(saved: Saved, features: int, family: Family) -> Posterior:
         omitted=omitted and OmittedEffects(omitted["means"], omitted["variances"]),
         levels=levels and LevelEffects(**levels | {"components": levels["components"].tolist()}),
         intercepts=intercepts and Intercepts(**intercepts),
+        intercept_is_aliased=bool(saved.get("intercept_is_aliased")),
     )

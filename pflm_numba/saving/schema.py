@@ -112,6 +112,7 @@ POSTERIOR: Fields = {
             "loadings": Floats("loaded", "level", "effect"),
         }
     ),
+    "intercept_is_aliased": Extra(bool),
     # With these, each column stands once for every contrast between the classes.
     "intercepts": Extra({"values": Floats("contrast"), "covariance": Floats("contrast", "joint")}),
 }
@@ -121,6 +122,7 @@ UNCERTAINTY: Fields = {
     "errors": PerClass("scalar"),
     "freedom": Number(1),
     "pvalues": ListOf(Number(), "component"),
+    "obstacles": Extra(ListOf(Maybe(str), "component")),  # why a term has no p-value
     "adjusted": POSTERIOR,
     "selected": POSTERIOR,
     "firth": bool,

@@ -139,7 +139,8 @@ def save_uncertainty(uncertainty: SettledUncertainty) -> Saved:
         "debiased": debiased,
         "errors": errors,
         "freedom": uncertainty.freedom,
-        "pvalues": uncertainty.pvalues,
+        "pvalues": [test.pvalue for test in uncertainty.tests],
+        "obstacles": [test.obstacle for test in uncertainty.tests],
         "firth": uncertainty.firth,
         "adjusted": _posterior(uncertainty.adjusted),
         "selected": _posterior(uncertainty.selected),
@@ -160,6 +161,8 @@ def _posterior(posterior: Posterior) -> Saved:
         "freedom": posterior.freedom,
         "omitted": omitted and {"means": omitted.means, "variances": omitted.variances},
     }
+    if posterior.intercept_is_aliased:
+        saved["intercept_is_aliased"] = True
     if posterior.intercepts:
         saved["intercepts"] = posterior.intercepts._asdict()
     if levels:

@@ -73,7 +73,7 @@ def _grown(
     # probes would soon span those, and then say nothing of the rest.
     rates = {"cosines": math.inf, "probes": HOPED_OF_PROBES * (len(rows.inputs) == rows.nobs)}
     kind, before = "cosines", math.inf
-    while len(more):
+    while len(more):  # Every round adds features, up to the number of rows or points.
         tests = more.outside(tests)
         left = np.vdot(tests * weights, integrate(kernel, tests, points, weights)) / len(tests)
         if left <= allowance:

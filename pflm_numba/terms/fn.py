@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
-from ..arrays import HEAD_ROWS, Array
+from ..arrays import HEAD_ROWS
 from ..compiled.threads import map_threads
 from ..curves.curve import Curve
 from ..curves.gaps import removed_bands
@@ -79,9 +79,6 @@ class Slope(Term):
 
     def with_curves(self, change: Callable[[Curve], Curve]) -> Self:
         return replace(self, curve=change(self.curve))
-
-    def with_totals(self, totals: Array) -> Self:
-        return replace(self, curve=self.curve.with_mean(totals[1:] / totals[0]))
 
     def kernels(self, asked: Kernel, rows: TrainingRows) -> list[Kernel]:
         return AUTO_KERNELS if asked == "auto" else [asked]

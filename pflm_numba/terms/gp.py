@@ -126,10 +126,6 @@ class GaussianProcess(Term):
         changed = [change(each) if isinstance(each, Curve) else each for each in self.arguments]
         return replace(self, arguments=changed)
 
-    def with_totals(self, totals: Array) -> Self:
-        means = dict(zip(self.arguments, self._by_argument(totals[1:] / totals[0]), strict=True))
-        return self.with_curves(lambda curve: curve.with_mean(means[curve]))
-
     def _by_argument(self, values: Array) -> list[Array]:
         ends = np.cumsum([argument.width for argument in self.arguments])
         return np.split(values, ends[:-1], axis=-1)
@@ -137,6 +133,9 @@ class GaussianProcess(Term):
     def check_kernel(self, kernel: object) -> None:
         if not isinstance(kernel, Blend):
             super().check_kernel(kernel)
+
+    def takes(self, kernel: Kernel) -> bool:
+        return bool(self.curves) or isinstance(kernel, Blend)
 
     def kernels(self, asked: Kernel, rows: TrainingRows) -> list[Kernel]:
         if isinstance(asked, Blend):

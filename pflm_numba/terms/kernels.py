@@ -19,6 +19,8 @@ Kernel: TypeAlias = str | Callable[[Any, Any], Any]
 
 # Fewer cells than this are integrated sooner than a second thread wakes.
 CELLS_PER_THREAD = 2**17
+# A kernel that is more domains long than this is nearly a polynomial, and so seldom meant.
+LONGEST_SHARE = 2.0
 _MATERN_SHAPES = {0.5: (1.0, 0.0, 0.0), 1.5: (1.0, 1.0, 0.0), 2.5: (1.0, 1.0, 1 / 3)}
 
 
@@ -160,6 +162,20 @@ def check_kernel(kernel: object) -> None:
         )
     points = np.linspace(0, 1, 101)
     return check_positive_semidefinite(evaluate(kernel, points[:, None], points))
+
+
+def doubt_of_unit(kernel: Kernel) -> str | None:
+    """A warning, if a kernel's length looks as if it were in the grid's own unit."""
+    if not isinstance(kernel, Periodic | Matern | Gaussian):
+        return None
+    name = "period" if isinstance(kernel, Periodic) else "length_scale"
+    if (length := getattr(kernel, name)) <= LONGEST_SHARE:
+        return None
+    return (
+        f"{type(kernel).__name__}'s {name} is a share of the domain, so {length:g} means that many "
+        "whole domains, and allows hardly any detail. If it is in the grid's unit, divide it by "
+        "the domain's length."
+    )
 
 
 def is_built_in(kernel: Kernel) -> bool:

@@ -147,17 +147,27 @@ class Term(ABC):
         return any(curve.waiting is not None for curve in self.curves)
 
     def totals(self, values: Array, weights: Array) -> Array:
-        """Sums over some rows of what `read` gave: by default the weights', then the inputs'."""
-        return np.append(weights.sum(), weights @ values)
+        """Sums over some rows of what `read` gave: of weights, inputs and curves' spreads."""
+        spreads = [weights @ values[:, span].std(axis=1) for span in self.curve_spans]
+        return np.concatenate([[weights.sum()], weights @ values, spreads])
 
     def with_totals(self, totals: Array) -> Self:
-        return self
+        means, spreads = np.split(totals[1:] / totals[0], [self.width])
+        learned = {
+            curve: curve.with_mean(means[span], spread)
+            for curve, span, spread in zip(self.curves, self.curve_spans, spreads, strict=True)
+        }
+        return self.with_curves(learned.__getitem__)
 
     # Learning
 
     def check_kernel(self, kernel: object) -> None:
         """Refuse a `kernel=` in the term's own call that it cannot use."""
         check_kernel(kernel)
+
+    def takes(self, kernel: Kernel) -> bool:
+        """Whether `kernels` heeds this value of the option `kernel`."""
+        return self.syntax is not None and "kernel" in self.syntax.options
 
     def kernels(self, asked: Kernel, rows: TrainingRows) -> list[Kernel]:
         """The candidates, smoothest first, given the option `kernel`."""

@@ -139,7 +139,7 @@ class RowTuner:
         def tried(kernel: Kernel) -> Trial:
             return self._try(kernel, self._features(j, kernel, budget), problem)
 
-        while waiting:
+        while waiting:  # No kernel is tried twice, and a term has only so many.
             report("Choosing kernels", len(trials), len(trials) + len(waiting))
             trials = sorted([*trials, *map_threads(tried, waiting)], key=lambda trial: trial.error)
             known = [trial.kernel for trial in trials]

@@ -8,7 +8,7 @@ import numpy as np
 from ..errors import InputError, warn
 from ..options import Options
 from ..problem.source import Source
-from ..terms.kernels import Kernel
+from ..terms.kernels import Kernel, doubt_of_unit
 from ..terms.term import Term
 from ..terms.training import Budget, Sketch
 from .by_rows import SAMPLED_ROWS, RowTuner, Trial
@@ -36,7 +36,7 @@ def request_for(source: Source, j: int, options: Options) -> Request:
     mus = options.mu if component.mu is None else component.mu
     # A value of mu has a meaning only for a known kernel.
     kernels = kernels if mus is None else kernels[:1]
-    if doubt := component.term.doubt(kernels, rows):
+    for doubt in filter(None, [component.term.doubt(kernels, rows), doubt_of_unit(asked)]):
         warn(doubt)
     return Request(kernels, mus)
 

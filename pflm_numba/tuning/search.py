@@ -122,6 +122,7 @@ class Search:
 
     def run(self) -> Validation:
         best = self._descend(tuple(grid.start for grid in self.grids))
+        # Every round lengthens the grid, which ends at LOWEST_LAM.
         while len(more := self._lams_beyond_edge(best)):
             self.followed = len(self.lams)
             self.lams = np.sort(np.append(self.lams, more))[::-1].copy()
@@ -170,7 +171,7 @@ class Search:
     def _best_along(self, j: int, held: Mus) -> Mus:
         """`held` with term j's mu moved to the best on its grid."""
         grid = self.grids[j]
-        while True:
+        while True:  # The grid widens only within its limits.
             line = [(*held[:j], float(mu), *held[j + 1 :]) for mu in grid.values]
             self._validate(line)
             errors = np.array([(self.shares @ self.fold_errors[mus]).min() for mus in line])

@@ -1,0 +1,42 @@
+"""Options that the model gives nothing to act on."""
+
+from collections.abc import Iterator
+
+from ..design import Design
+from ..errors import warn
+from ..options import Options
+
+
+def warn_of_idle_options(options: Options, design: Design, *, validated: bool) -> None:
+    for name, reason in _idle(options, design, validated):
+        warn(f"{name}= has no effect here, since {reason}. Drop it.")
+
+
+def _idle(options: Options, design: Design, validated: bool) -> Iterator[tuple[str, str]]:
+    yield from _idle_for_terms(options, design)
+    none_penalised = "no scalar is penalised"
+    if options.lam is not None and options.lam.any() and design.unpenalized.all():
+        yield "lam", none_penalised
+    if design.unpenalized.all() or (options.lam is not None and not options.lam.any()):
+        for name in ("penalty", "standardize"):
+            if getattr(options, name) != getattr(Options, name):
+                yield name, none_penalised
+    if not validated and not (isinstance(options.cv, int) and options.cv == Options.cv):
+        yield "cv", "no penalty is left to choose"
+
+
+def _idle_for_terms(options: Options, design: Design) -> Iterator[tuple[str, str]]:
+    components = design.components
+    if options.mu is not None and all(each.mu is not None for each in components):
+        yield "mu", "each term has its own" if components else "the model has only scalars"
+    takers = [each for each in components if each.term.takes(options.kernel)]
+    if options.kernel != "auto" and all(each.kernel is not None for each in takers):
+        yield "kernel", "each term has its own" if takers else "it is for curves and for s()"
+    if options.sketch is not None and not components:
+        yield "sketch", "it is for fn() and gp()"
+    mus = [(each, options.mu if each.mu is None else each.mu) for each in components]
+    chosen = [each.term for each, mu in mus if mu is None or len(mu) > 1]
+    if options.criterion != "auto" and not chosen:
+        yield "criterion", "no mu is left to choose"
+    elif options.criterion == "cv" and all(term.random_effect for term in chosen):
+        yield "criterion", "a random effect's variance is always found by REML"
