@@ -40,8 +40,8 @@ def estimate_with_shape(source: Source, options: Options) -> Estimate:
 
     null = design.family.null_intercept(y, offset, weights) + offset
     family = design.family.with_best_shape(y, null, counts, 1.0)
-    result, tunings = estimate(source.with_family(family), options), 1
-    tuned_with, moved, crowded = family, np.inf, False
+    result = estimate(source.with_family(family), options)
+    tuned_with, moved, crowded = [family], np.inf, False
     random = [j for _, components in design.factors() for j in components]
     retuned, most = (
         (RETUNED_VARIANCES, MOST_VARIANCE_TUNINGS) if random else (RETUNED, MOST_TUNINGS)
@@ -60,11 +60,12 @@ def estimate_with_shape(source: Source, options: Options) -> Estimate:
         moved, earlier = change(before, family, eta), moved
         if moved <= SETTLED or earlier <= moved <= JITTER:
             return result
-        if result.tuned.validation is None or change(tuned_with, family, eta) <= retuned:
+        *earlier_near, last_near = (change(old, family, eta) <= retuned for old in tuned_with)
+        if result.tuned.validation is None or last_near:
             result = estimate_again(result, source.with_family(family), options)
-        elif tunings < most:
+        elif len(tuned_with) < most and not any(earlier_near):  # or it would go round in circles
             result = estimate(source.with_family(family), options)
-            tuned_with, tunings, moved = family, tunings + 1, np.inf
+            tuned_with, moved = [*tuned_with, family], np.inf
         else:
             break
     if moved > RETUNED:

@@ -247,3 +247,13 @@ def test_a_centred_part_is_certified_though_the_lasso_shrinks_its_constant():
     )
     assert tight.converged
     assert -1e-9 <= loose.objective - tight.objective <= loose.gap + 1e-9
+
+
+def test_few_rows_get_an_exact_basis_that_is_no_larger_than_they_are():
+    rng = np.random.default_rng(0)
+    x, y, kernel = np.r_[0, 1, rng.random(38)], rng.normal(size=40), pflm.Matern(0.01)
+    fit = pflm.fit("y ~ s(x) - 1", {"x": x, "y": y}, kernel=kernel, mu=0.05)
+    gram = kernel(x[:, None], x)
+    want = gram @ np.linalg.solve(gram + 40 * 0.05**2 * np.eye(40), y)
+    assert_allclose(fit.fitted, want, atol=1e-6)
+    assert len(fit.terms["s(x)"]._basis) == 40

@@ -185,11 +185,6 @@ class Multinomial(CoupledFamily):
                 "Their probabilities and coefficients are poorly known. Merge or drop them."
             )
 
-    def outcome(self, y: Array) -> Array:
-        """The classes numbered by size, so that their names do not decide the folds."""
-        _, firsts, codes, sizes = np.unique_all(y)
-        return np.asarray(np.lexsort([firsts, sizes]).argsort()[codes], float)
-
     def mean(self, eta: Array) -> Array:
         return np.exp(_log_softmax(eta))
 

@@ -106,6 +106,8 @@ def _variance_test(null: Regression, scores: Array, trace: float, squares: float
     total = null.leftover(RESPONSE)[0, 0]
     if total <= 0:
         return NO_NOISE
+    if squares <= 0:  # All of it was rounding.
+        return DETERMINED
     if trace**2 / squares > _freedom(null) - 1:
         return FEW_ROWS
     return Test(_pvalue(null, trace**2 / squares, scores @ scores * trace / squares, total))

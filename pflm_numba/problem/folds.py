@@ -38,9 +38,12 @@ def check_enough(units: int, count: int, unit: str) -> None:
 
 def _dealt_by_outcome(design: Design, units: Array, copies: Array, count: int, seed: int) -> Array:
     """Each row's fold. This order spreads each class, and the large units, over the folds."""
-    sizes = np.bincount(units, copies)
-    outcomes = np.bincount(units, design.family.outcome(design.y) * copies) / sizes
-    order = np.lexsort([sizes, outcomes])
+    sizes, outcome = np.bincount(units, copies), design.family.outcome(design.y)
+    if design.family.axes:  # Classes are numbered by the units that hold them, not by name.
+        classes = outcome.astype(np.int64)
+        outcome = np.bincount(classes, copies * units).argsort().argsort()[classes]
+    means = np.bincount(units, outcome * copies) / sizes
+    order = np.lexsort(np.array([sizes, means], np.float32))  # so that rounding breaks no tie
     labels = np.empty(len(sizes), np.int64)
     labels[order] = deal(np.arange(len(sizes)), count, seed)
     return np.asarray(labels[units])

@@ -1,7 +1,7 @@
 """The sets of rows that depend on each other, and that our own folds therefore keep whole."""
 
-from collections.abc import Iterator
-from itertools import islice
+from collections.abc import Iterable, Iterator
+from itertools import chain, islice
 
 import numpy as np
 
@@ -84,12 +84,29 @@ def is_table_of_counts(design: Design) -> bool:
     They are if most share their predictors with another row, which has another response. If not,
     each copy would give away its twins' noise, and so they stay in one fold.
     """
-    copies, cells = design.copies, np.zeros(len(design), np.int64)
+    copies = design.copies
     if copies.max() == 1 or design.trials is not None:
         return False
-    for column in _columns(design.predictors.inputs, design.predictors):
-        values = np.unique(column, return_inverse=True)[1]
-        _, _, cells, sizes = np.unique_all(cells * len(design) + values)
-        if copies @ (sizes[cells] > 1) <= copies.sum() / 2:
-            return False
-    return True
+    cells = _cells(_columns(design.predictors.inputs, design.predictors), len(design))
+    return bool(copies @ (np.bincount(cells)[cells] > 1) > copies.sum() / 2)
+
+
+def distinct_rows(design: Design) -> int:
+    """How many rows are left once exact copies are taken as one."""
+    predictors = _columns(design.predictors.inputs, design.predictors)
+    return int(_cells(chain([design.family.observed(design.y)], predictors), len(design)).max() + 1)
+
+
+def _cells(columns: Iterable[Array], count: int) -> Array:
+    """Codes that are equal for the rows that agree in all columns."""
+    cells, shared = np.zeros(count, np.int64), np.arange(count)
+    for column in columns:
+        # Only the rows that still have a twin are looked at again, so measurements end it soon.
+        values = np.unique(column[shared], return_inverse=True)[1]
+        _, _, parts, sizes = np.unique_all(cells[shared] * count + values)
+        cells[shared], shared = parts, shared[sizes[parts] > 1]
+        if not len(shared):
+            break
+    codes = count + np.arange(count)
+    codes[shared] = cells[shared]
+    return np.asarray(np.unique(codes, return_inverse=True)[1])

@@ -144,22 +144,29 @@ def smooth_basis(asked: Kernel, rows: TrainingRows, budget: Budget) -> SmoothBas
     knots = Knots.of(axes.places, axes.points(asked))
     # Nothing else may take the constant of a varying coefficient, or where there is no intercept.
     about_mean = rows.centred or (rows.intercept and not rows.by_number)
-    shares = knots.masses(axes.places, axes.shares) * about_mean
+    shares = knots.masses(axes.places, axes.shares)
     values, pivots = knot_factor(kernel, knots.points)
     # What each feature adds is the most that those before it leave out at any knot.
     left = np.square(values[np.arange(len(pivots)), pivots])
     rough = max(int(np.sum(left > budget.rough)), ROUGH_FROM)
     size = min(max(min(int(np.sum(left > budget.allowance)), rough), FIRST_BLOCK), len(pivots))
+    # With few rows, the kernel at the knots that they reach spans the exact fit, and is smaller.
+    few_rows = size > np.count_nonzero(shares)
+    size = len(pivots) if few_rows else size
     weights, kept = trapezoid_weights(knots.points), pivots[:size]
     generators = np.zeros((size, len(weights)))
     if size:
         generators[:, kept] = lapack.dtrtri(values[:size, kept].T, lower=True)[0] / weights[kept]
+    values = values[:size].copy()
+    if few_rows:
+        turn = np.linalg.qr(values[:, shares != 0])[0].T
+        values, generators = turn @ values, turn @ generators
     return SmoothBasis(
         knots.points,
-        values[:size].copy(),
+        values,
         kernel=kernel,
         generators=generators,
-        typical=shares / weights,
+        typical=about_mean * shares / weights,
         truncated=bool(size < len(pivots)),
         places=knots.places,
         stretched=isinstance(asked, Stretched),

@@ -12,6 +12,7 @@ import numpy as np
 from ..arrays import Array
 from ..compiled.threads import map_threads
 from ..problem.source import Source
+from ..problem.units import distinct_rows
 from ..progress import report
 from ..terms.kernels import Kernel
 from ..terms.training import Budget
@@ -60,6 +61,7 @@ class RowTuner:
         self.response = np.atleast_2d(response)
         # The same prior has a larger mu with fewer rows.
         self.scale = math.sqrt(source.weighting.total / total)
+        self.distinct = distinct_rows(self.design)
         self.others: dict[int, Held] = {}
         self.controls = np.zeros(0, np.int64)
 
@@ -106,7 +108,7 @@ class RowTuner:
         low = math.sqrt(LOWEST * variance)
         high = max(math.sqrt(HIGHEST * path.eigenvalues.max()), 10 * low)
         mus = high * 10 ** -np.arange(0, math.log10(high / low), 1 / STEPS_A_DECADE)
-        room = MOST_EDF * (len(self.design) - np.square(problem.rows).sum())
+        room = MOST_EDF * (self.distinct - np.square(problem.rows).sum())
         mus = mus[: max(np.sum(path.edf(mus) <= room), 1)]
         mus = mus if allowed is None else self.scale * allowed
         errors = path.fold_errors(mus) if self.folds else path.errors(self.design.groups, mus)

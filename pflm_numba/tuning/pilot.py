@@ -82,7 +82,9 @@ def run_pilot(
         grown = [j for j in short if len(finer[j].coordinates) > len(offers[j].coordinates)]
         if not grown:
             fixed = np.isin(layout.scalars, model.layout.sources(model.fixed))
-            return Findings(choices, np.flatnonzero(fixed), pilot.rivals())
+            # A share of several trials hides their spread, and so looks too well fitted.
+            shares = source.head.trials is not None and source.head.trials.max() > 1
+            return Findings(choices, np.flatnonzero(fixed), {} if shares else pilot.rivals())
         for j in grown:
             offers[j] = finer[j]
 
@@ -244,7 +246,7 @@ class _Pilot:
         signal that lies in weak directions. It may then prefer no effect at all.
         """
         data, found = self.model.data, {}
-        if not data.layout.family.separable or data.observations > data.rank:
+        if not data.layout.family.separable:
             return {}
         for j in set(self.terms).difference(self.random):
             rival = self.alone[j].with_noise_unknown()
