@@ -11,6 +11,7 @@ from ..problem.survey import Sums
 # An error this share above the best needs no standard error to condemn it. A fit that has
 # memorised rows fails so erratically that its standard error is huge too.
 FAR_WORSE = 0.1
+ROUNDING = 1e-14  # of an eigenvalue, as a share of the largest
 _FACTORS = 10 ** (np.arange(-8, 73) / 8)  # on every mu
 
 
@@ -22,7 +23,9 @@ def held_out_errors(sums: Sums, root: Array, mus: Array) -> Array:
     train, test = sums.train[1:], sums.test
     values, vectors = np.linalg.eigh(root.T @ train[:, 1:, 1:] @ root)
     turn = root @ vectors
-    coefs = (turn.mT @ train[:, 1:, :1]) / (values.clip(0)[:, :, None] + mus**2)
+    # Along a direction that only the test rows have, a small mu would blow rounding up into a fit.
+    seen = values > ROUNDING * values.max(axis=1, keepdims=True, initial=0)
+    coefs = (turn.mT @ train[:, 1:, :1]) / (np.where(seen, values, np.inf)[:, :, None] + mus**2)
     gram, cross = turn.mT @ test[:, 1:, 1:] @ turn, turn.mT @ test[:, 1:, :1]
     return np.asarray(test[:, :1, 0] + (coefs * (gram @ coefs - 2 * cross)).sum(axis=1))
 

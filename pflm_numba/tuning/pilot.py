@@ -89,6 +89,10 @@ def run_pilot(
             offers[j] = finer[j]
 
 
+def _effective_rank(gram: Array) -> float:
+    return float(np.trace(gram) / np.abs(gram).max(initial=1e-300))
+
+
 class _Pilot:
     def __init__(
         self,
@@ -101,8 +105,8 @@ class _Pilot:
         self.model, self.requests, self.offers, self.random = model, requests, offers, random
         self.grams, self.alone = zip(*map_threads(self._fit_alone, range(len(offers))), strict=True)
         self.choices: list[Choice] = list(self.alone)
-        # An order taken from the data, so that the order of the formula does not matter.
-        self.terms = sorted(range(len(offers)), key=lambda j: np.trace(self.grams[j]))
+        # An order taken from the data, so that neither the formula's order nor units matter.
+        self.terms = sorted(range(len(offers)), key=lambda j: _effective_rank(self.grams[j]))
         self.reductions: dict[int, Reduction] = {}
 
     def run(self, *, by_folds: bool) -> list[Choice]:

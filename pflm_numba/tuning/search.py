@@ -155,9 +155,9 @@ class Search:
 
     def _descend(self, best: Mus) -> Mus:
         """The best mu for all terms, found from `best` by moving one term at a time."""
-        # Terms go in an order that does not depend on how the formula lists them.
+        # Terms go in an order that depends neither on how the formula lists them nor on units.
         free = [j for j, grid in enumerate(self.grids) if len(grid.values) > 1]
-        free.sort(key=lambda j: self.grids[j].start)
+        free.sort(key=lambda j: self.grids[j].start / (self.grids[j].limits or (1, 1))[1])
         if not free:
             self._validate([best])
         for _ in range(3):
