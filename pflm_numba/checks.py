@@ -22,7 +22,7 @@ def check_choice(option: str, value: object, choices: Iterable[str]) -> None:
 def as_numbers(name: str, value: object) -> Array:
     try:
         return np.asarray(value, float)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         raise InputTypeError(f"{name} must hold numbers, not {shown(value)}.") from None
 
 
@@ -52,12 +52,12 @@ def check_flag(name: str, value: object) -> None:
 
 
 def check_positive(name: str, value: object) -> None:
-    if not isinstance(value, Real) or not 0 < float(value) < math.inf:
+    if not isinstance(value, Real) or not 0 < as_numbers(name, value) < math.inf:
         raise InputError(f"{name} must be a number above 0, not {shown(value)}.")
 
 
 def check_level(level: object) -> None:
-    if not isinstance(level, Real) or not 0 < float(level) < 1:
+    if not isinstance(level, Real) or not 0 < as_numbers("level", level) < 1:
         raise InputError(f"level must lie between 0 and 1, such as 0.95, not {shown(level)}.")
     if float(level) < 0.5:
         warn(

@@ -1,6 +1,7 @@
-"""An option takes effect, or a warning says why it cannot."""
+"""An option takes effect, or a warning says why it cannot. A bad argument gets an error."""
 
 import dask.dataframe as dd
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -82,3 +83,26 @@ def test_labels_in_words_get_the_family_to_use(data):
 def test_unpenalized_takes_the_formulas_own_spelling(data, term):
     fit = pflm.fit(f"y ~ {term} + nir_900", data, unpenalized=[term], lam=1e9)
     assert fit.selected == list(fit.params.index.drop("nir_900"))
+
+
+RAGGED, STRUCTURED = [[1.0, 2.0], [3.0]], np.zeros(60, [("a", float), ("b", bool)])
+
+
+@pytest.mark.parametrize("junk", [RAGGED, [1, [2]], STRUCTURED, 10**400], ids=lambda _: "")
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda fit, data, junk: fit.slope(grid=junk),
+        lambda fit, data, junk: fit.predict_arrays(junk, data[["age"]]),
+        lambda fit, data, junk: fit.predict_arrays(data.filter(like="nir"), junk),
+        lambda fit, data, junk: pflm.fit_arrays(junk, None, data[["age"]], family="binomial"),
+        lambda fit, data, junk: pflm.fit_arrays(data.y, None, junk),
+        lambda fit, data, junk: pflm.fit("y ~ age", data, weights=junk),
+        lambda fit, data, junk: pflm.fit("y ~ age", data, cv=junk),
+        lambda fit, data, junk: pflm.fit("y ~ age", data, unpenalized=junk),
+    ],
+)
+def test_an_argument_of_the_wrong_shape_is_an_input_error(data, call, junk):
+    fit = pflm.fit("y ~ fn(nir) + age", data, mu=1, lam=0)
+    with pytest.raises(pflm.InputError):
+        call(fit, data, junk)

@@ -99,7 +99,12 @@ def grid_of(labels: Iterable[object]) -> Grid | None:
 
 
 def given_grid(value: Any, what: str) -> Grid:
-    grid = grid_of(value) if np.ndim(value) == 1 and len(value) else None
+    try:
+        grid = grid_of(value) if np.ndim(value) == 1 and len(value) else None
+    except InputError:
+        raise
+    except (ValueError, OverflowError):  # ragged lists, and numbers beyond any float
+        grid = None
     if grid is None:
         raise InputError(
             f"The grid of {what} must be a sequence of numbers, dates or times, not {shown(value)}."

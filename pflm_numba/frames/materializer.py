@@ -127,6 +127,8 @@ def _checked_width(expr: str, values: Any, spec: ModelSpec, rows: pd.Index) -> i
     if values is None:
         return 1  # formulaic leaves the factor out.
     categorical, known, values = _is_categorical(values), _known_levels(expr, spec), _plain(values)
+    if categorical and np.ndim(values) > 1:
+        raise InputError(f"{expr} must give one label for each row.")
     if categorical and known is None:
         return len(pd.unique(pd.Series(values)))
     if known is not None:

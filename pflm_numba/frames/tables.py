@@ -161,7 +161,7 @@ def _values(value: Any) -> Any:
         value = _with_all_digits(pd.Series(value), partial(list, value))
     if isinstance(value, pd.Series | pd.Index):
         return value.to_numpy() if isinstance(value.dtype, np.dtype) else value.array
-    return value if isinstance(value, pd.api.extensions.ExtensionArray) else np.asarray(value)
+    return value if isinstance(value, pd.api.extensions.ExtensionArray) else _plain_array(value)
 
 
 def _with_all_digits(column: pd.Series, cells: Callable[[], list[Any]]) -> pd.Series:
@@ -184,7 +184,20 @@ def as_matrix(value: Any) -> pd.DataFrame | Array:
         raise InputTypeError("Sparse matrices are not supported. Pass .toarray().")
     if isinstance(value, np.ma.MaskedArray):
         return np.asarray(np.ma.filled(value.astype(float), np.nan))
-    return np.asarray(value)
+    return _plain_array(value)
+
+
+def _plain_array(value: Any) -> Array:
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        raise InputError(f"Rows must be of one length, unlike those of {shown(value)}.") from None
+    if array.dtype.names:
+        raise InputTypeError(
+            f"A structured array, with the fields {listed(array.dtype.names)}, is no column or "
+            "matrix. Give its fields by themselves, or pd.DataFrame() of it."
+        )
+    return array
 
 
 def _frame(data: Any) -> pd.DataFrame:

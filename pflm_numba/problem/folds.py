@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..arrays import Array, rows_by_label
+from ..arrays import Array, check_allocation, rows_by_label
 from ..design import Design, Split
 from ..errors import InputError, counted, listed, warn
 from ..terms.training import random_rows
@@ -55,12 +55,13 @@ def _own_splits(design: Design, count: int, seed: int) -> list[Split]:
         count = min(count, units.max() + 1) if design.groups is None else count
         check_enough(units.max() + 1, count, "group")
         return _of_labels(_dealt_by_outcome(design, units, copies, count, seed))
+    of_counts = is_table_of_counts(design)
+    check_enough(int(copies.sum()) if of_counts else len(rows), count, "row")
     labels = _dealt_by_outcome(design, rows, np.ones(len(rows)), count, seed)
-    if not is_table_of_counts(design):
-        check_enough(len(rows), count, "row")
+    if not of_counts:
         return _of_labels(labels)
     # The other copies fall as they would if each had a row, and those were in random order.
-    check_enough(int(copies.sum()), count, "row")
+    check_allocation((2 * count, len(rows)), "The folds' weights", "Use fewer folds.")
     others, chances = copies.astype(np.int64) - 1, np.full(count, 1 / count)
     dealt = np.random.default_rng(seed).multinomial(others, chances)
     dealt[rows, labels] += 1

@@ -34,7 +34,9 @@ class Positions:
         everything = np.arange(width)
         try:
             runs = [everything[run if isinstance(run, slice) else list(run)] for run in given]
-        except (IndexError, TypeError) as error:
+            if any(run.ndim != 1 for run in runs):
+                raise ValueError("they are nested too deeply")
+        except (IndexError, TypeError, ValueError) as error:
             raise InputError(f"curves must be a slice or column positions: {error}") from None
         for run in (run for run in runs if len(run) < 2):
             raise InputError(f"A curve needs two columns, but curves picks {len(run)} feature(s).")

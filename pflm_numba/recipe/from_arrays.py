@@ -79,7 +79,7 @@ def as_rows(curves: dict[str, Any], Z: Any, columns: list[str]) -> tuple[dict[st
 
     `columns` are those that the model's scalars read.
     """
-    flat = [np.ndim(curve) == 1 and np.ndim(next(iter(curve), 0)) == 0 for curve in curves.values()]
+    flat = [dimensions(each) == 1 and np.ndim(next(iter(each), 0)) == 0 for each in curves.values()]
     if (
         isinstance(Z, list | tuple)
         and Z
@@ -92,7 +92,7 @@ def as_rows(curves: dict[str, Any], Z: Any, columns: list[str]) -> tuple[dict[st
         one_row = all(flat)
     else:
         named = labelled and set(map(name_of, Z.index)) >= set(columns)
-        one_row = np.ndim(Z) == 1 and (named or len(columns) > 1)
+        one_row = dimensions(Z) == 1 and (named or len(columns) > 1)
     if one_row:
         return {name: _one_row(curve) for name, curve in curves.items()}, _one_row(Z)
     if isinstance(Z, pd.Series) and isinstance(Z.name, str) and columns != ["z1"]:
@@ -103,10 +103,10 @@ def as_rows(curves: dict[str, Any], Z: Any, columns: list[str]) -> tuple[dict[st
 def _one_row(values: Any) -> Any:
     if isinstance(values, Mapping):
         values = pd.Series(values)
+    if values is None or hasattr(values, "columns"):
+        return values
     if not isinstance(values, pd.Series) or not has_labels(values.index):
-        return (
-            values if values is None or hasattr(values, "columns") else np.reshape(values, (1, -1))
-        )
+        return np.reshape(as_matrix(values), (1, -1))
     row = values.to_frame().T
     row.attrs["indexed"] = False
     return row
