@@ -1,0 +1,143 @@
+"""What must hold for any model, whatever its terms, family, weights and columns."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pyarrow as pa
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from whole_models import CURVE, models
+
+import pflm_numba as pflm
+
+# Awkward columns earn warnings. A RuntimeWarning stays an error.
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::UserWarning")]
+few = settings(max_examples=settings().max_examples // 3)  # since each takes a second or so
+OTHER_GRID = {name: f"X_{900_000 + 2500 * t}" for t, name in enumerate(CURVE)}
+
+
+def results(fit, data):
+    """Those that no change of units or names may move, on the scale of the linear predictor."""
+    mean = fit.predict_interval(data, kind="mean")
+    found = {
+        "link": fit.predict(data, scale="link"),
+        "interval": mean if fit.family in ("gaussian", "binomial", "multinomial") else np.log(mean),
+        "edf": fit.edf,
+        "explained": fit.r_squared,
+        "scalars' tests": fit.pvalues,
+        "terms' tests": fit.curve_pvalues,
+    }
+    if fit.family == "cox":
+        found["survival"] = fit.predict_survival(data)
+    return {name: np.asarray(values, float) for name, values in found.items()}
+
+
+def assert_same(got, want, tolerance=0.02):
+    for name in want:
+        assert_allclose(got[name], want[name], rtol=tolerance, atol=tolerance, err_msg=name)
+
+
+@few
+@given(models())
+def test_every_result_is_finite_or_explained(model):
+    data, fit = model.data, model.fit()
+    summary, family = fit.summary(), model.options["family"]
+    found = [fit.intercept, fit.params, fit.objective, fit.gap, fit.edf, fit.aic, fit.bic]
+    found += [fit.dispersion, fit.fitted, fit.resid, fit.contributions(data, centered=True)]
+    found += [fit.cv_error, fit.cv_fitted] * (fit.cv_error is not None)
+    found += [fit.effect(name) for name in fit.terms if not name.startswith("gp")]
+    if "X" in model.formula:
+        found.append(fit.novelty(data))
+    if family in ("gaussian", "poisson", "negbin", "gamma"):
+        found.append(fit.predict_interval(data))
+    found.append(fit.predict_interval(data, kind="mean"))
+    assert fit.converged
+    assert all(np.isfinite(np.asarray(values, float)).all() for values in found)
+    text = " ".join(str(summary).split())
+    assert text.count("has no test") == summary.curves.pvalue.isna().sum()
+    assert ("A dash marks" in text) == fit.conf_int().isna().any(axis=None)
+    assert_allclose(fit.predict(data), fit.fitted, rtol=1e-5, atol=1e-7)
+
+
+@few
+@given(models())
+def test_saving_loses_nothing(tmp_path_factory, model):
+    data, fit, path = model.data, model.fit(), tmp_path_factory.getbasetemp() / "whole.pflm"
+    pickled = pickle.loads(pickle.dumps(fit))
+    fit.save(path)
+    for copy in (pflm.load(path), pickled):
+        assert_same(results(copy, data), results(fit, data), 1e-6)
+        assert copy.summary().overview.equals(fit.summary().overview)
+
+
+def with_fixed_folds(model):
+    """Single rows are dealt to the folds by their position, and groups by their content."""
+    return model if model.options["groups"] else model.changed(cv="fold")
+
+
+@few
+@given(models())
+def test_the_order_of_rows_changes_nothing(model):
+    model, data = with_fixed_folds(model), model.data
+    shuffled = model.fit(data.sample(frac=1, random_state=0))
+    assert_same(results(shuffled, data), results(model.fit(), data))
+
+
+@few
+@given(models(), st.sampled_from([3e-5, 7e4]))
+def test_units_change_nothing(model, unit):
+    data = model.data
+    other = data.assign(
+        **{name: unit * data[name] for name in ["a", "z1", "start", "stop", *CURVE]}
+    )
+    other = other.assign(b=data.b / unit).rename(columns=OTHER_GRID)
+    assert_same(results(model.fit(other), other), results(model.fit(), data))
+
+
+@few
+@given(models())
+def test_the_names_of_levels_change_nothing(model):
+    data, names = model.data, np.random.default_rng(0).permutation(model.n)
+    # The order of a factor's labels stays: it picks the level that the lasso shrinks others to.
+    other = data.assign(
+        subject=[f"no. {name}" for name in names[data.subject]],
+        site=pd.Timestamp("2024") + pd.to_timedelta(names[data.site], "D"),
+        g=data.g.map({"p": "0 (no)", "q": "yes"}),
+        kind=data.kind.map({"oat": 30, "rye": 10, "wheat": 20}).astype("category"),
+    )
+    other["kind"] = other.kind.cat.reorder_categories([30, 10, 20])
+    assert_same(results(model.fit(other), other), results(model.fit(), data))
+
+
+TABLES = [
+    pl.from_pandas,
+    pa.Table.from_pandas,
+    lambda data: data.to_dict("list"),
+    lambda data: data.convert_dtypes(),
+    lambda data: data.astype(dict.fromkeys(["g", "site", "subject"], "category")),
+]
+
+
+@few
+@given(models(), st.sampled_from(TABLES))
+def test_the_kind_of_table_changes_nothing(model, convert):
+    data, fit = model.data, model.fit()
+    assert_same(results(model.fit(convert(data)), data), results(fit, convert(data)), 1e-4)
+
+
+@few
+@given(models())
+def test_frequency_weights_are_repeated_rows(model):
+    # Groups keep a repeated row's copies in one fold, as a weight does.
+    model = model.changed(groups=model.options["groups"] or "subject")
+    data = model.data.assign(w=lambda rows: rows.w * (rows.index % 10 > 0))
+    weighted = model.changed(weights="w", weight_kind="frequency").fit(data)
+    repeated = model.changed(weights=None, weight_kind="auto").fit(
+        data.loc[data.index.repeat(data.w)]
+    )
+    assert_same(results(weighted, data), results(repeated, data))
+    assert_allclose([weighted.aic, weighted.bic], [repeated.aic, repeated.bic], rtol=0.01)
