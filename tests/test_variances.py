@@ -4,6 +4,8 @@ import pickle
 
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose
+from scipy.optimize import minimize
 from scipy.special import expit
 
 import pflm_numba as pflm
@@ -86,3 +88,25 @@ def test_elsewhere_it_is_refused_unless_its_variance_is_given(left, family):
     with pytest.raises(pflm.InputError, match=f"single row, so in a {family} model"):
         pflm.fit(formula, one_level_each(), family=family)
     assert pflm.fit(formula, one_level_each(), family=family, mu=0.5, lam=0).converged
+
+
+@pytest.mark.parametrize("levels", [40, 400], ids=["dummies", "absorbed"])
+def test_intervals_beside_small_levels_are_centred_on_laplaces_estimates(levels):
+    rng, g = np.random.default_rng(0), np.arange(3 * levels) // 3
+    x = rng.normal(size=len(g))
+    y = rng.poisson(np.exp(0.5 * x + rng.normal(size=levels)[g]))
+    fit = pflm.fit("y ~ x + (1 | g)", {"y": y, "x": x, "g": g}, family="poisson", lam=0)
+    precision = fit.terms["(1 | g)"].mu ** 2 * len(g)
+
+    def laplace(coef):
+        fixed, effects = coef[0] + coef[1] * x, np.zeros(levels)
+        for _ in range(50):
+            mean = np.exp(fixed + effects[g])
+            curvature = np.bincount(g, mean) + precision
+            effects += (np.bincount(g, y - mean) - precision * effects) / curvature
+        prior = precision * effects**2 + np.log(curvature)
+        return mean.sum() - y @ np.log(mean) + prior.sum() / 2
+
+    want = minimize(laplace, [fit.intercept, 0.5]).x
+    assert fit.intercept - want[0] > 0.1
+    assert_allclose(fit.conf_int(intercept=True).mean(axis=1), want, atol=0.03)

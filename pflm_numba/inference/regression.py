@@ -14,6 +14,7 @@ from ..problem.moments import AbsorbedMoments, Moments, RowMoments
 from ..problem.observed import Observed
 from ..problem.ridge import whitener
 from ..terms.basis import Basis
+from .laplace import laplace_pull
 from .level_effects import LevelEffects
 from .pass_refit import refit_by_passes
 from .sandwich import FULL_LEVERAGE, ROUGHLY_FULL, Sandwich
@@ -89,6 +90,7 @@ class Regression:
         """For a GLM, the same regression linearised at its own solution.
 
         That is the maximum likelihood's where it exists and events are plenty, else Firth's.
+        With random effects, its coefficients are one Newton step on, towards Laplace's.
         """
         data, rows, layout = self.data, self.data.rows, self.data.layout
         if layout.family.least_squares or self.one_step:
@@ -102,7 +104,13 @@ class Regression:
         refit = glm.solve(firth=firth)
         if refit.diverged:
             firth, refit = True, glm.solve(firth=True)
-        linearised = rows.linearised(layout, refit.eta, refit.correction)
+        correction = refit.correction
+        if (rows.levels or self.random.any()) and not layout.family.coupled:
+            columns, ridge = self.columns[self.random], self.ridge[self.random]
+            dummies = rows.table[columns] + layout.shift[columns, None]
+            pull = laplace_pull(layout.family, rows, refit.eta, dummies, ridge)
+            correction = correction + self.dispersion / data.mass * pull
+        linearised = rows.linearised(layout, refit.eta, correction)
         return replace(self, moments=linearised, firth=firth)
 
     @cached_property
