@@ -116,3 +116,24 @@ def test_ridge_matches_numbered_columns_by_label(columns):
     )
     for new in (markers.iloc[:, ::-1], in_order, markers.to_numpy()):
         assert_allclose(fit.predict({"M": new}), fit.fitted)
+
+
+SIX = pd.Series(np.arange(60) % 6)
+
+
+@pytest.mark.parametrize("term", ["(1 | g)", "C(g)"])
+@pytest.mark.parametrize(
+    "labels",
+    [
+        (SIX + 1000).astype(str).str.encode("ascii"),
+        (SIX / 10).astype("float32"),
+        pd.to_timedelta(SIX, "D"),
+        SIX + 2**60,
+    ],
+    ids=["bytes", "float32", "durations", "long"],
+)
+def test_labels_match_their_own_text(labels, term):
+    y = SIX + np.random.default_rng(0).normal(0, 0.3, 60)
+    fit = pflm.fit(f"y ~ {term}", {"y": y, "g": labels}, lam=0)
+    texts = labels.str.decode("ascii") if labels.dtype == object else labels.astype(str)
+    np.testing.assert_allclose(fit.predict({"g": texts}), fit.fitted)

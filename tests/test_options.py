@@ -106,3 +106,9 @@ def test_an_argument_of_the_wrong_shape_is_an_input_error(data, call, junk):
     fit = pflm.fit("y ~ fn(nir) + age", data, mu=1, lam=0)
     with pytest.raises(pflm.InputError):
         call(fit, data, junk)
+
+
+@pytest.mark.parametrize("term", ["cr(age, df=10**8)", "bs(age, 10**8)"])
+def test_an_absurd_spline_is_refused_before_it_is_built(data, term):
+    with pytest.raises(pflm.InputError, match="Lower its df"):
+        pflm.fit(f"y ~ {term}", data)

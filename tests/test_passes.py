@@ -91,3 +91,9 @@ def test_separation_warns(y, family, message, lam, recwarn):
 def test_refusals(left, family, message):
     with pytest.raises(pflm.InputError, match=message):
         pflm.fit(f"{left} ~ z1", lazy([]), family=family)
+
+
+def test_a_fold_that_holds_every_event_warns():
+    data = WHOLE.assign(y=WHOLE.coin * (WHOLE.fold == 1))
+    with pytest.warns(pflm.DataWarning, match="only one outcome"):
+        pflm.fit("y ~ z1", lazy([], data), family="binomial", cv="fold", lam=[1, 0.1])

@@ -72,7 +72,7 @@ def test_a_stored_pickle_opens_whole(version, name, tmp_path):
     assert_same(intervals(pflm.load(tmp_path / "fit"), ROWS), intervals(fit, ROWS))
 
 
-@pytest.mark.filterwarnings("ignore:.*no shape in common")
+@pytest.mark.filterwarnings("ignore:.*shape in common")
 def test_a_stored_pickle_with_every_kind_of_term_opens_whole():
     fit = round_trip(pickle.loads((SAVED / "terms.pickle").read_bytes()))
     assert_same(effects(fit, ROWS), effects(pflm.fit(TERMS[0], ROWS, **TERMS[1]), ROWS), rtol=1e-3)

@@ -257,3 +257,12 @@ def test_few_rows_get_an_exact_basis_that_is_no_larger_than_they_are():
     want = gram @ np.linalg.solve(gram + 40 * 0.05**2 * np.eye(40), y)
     assert_allclose(fit.fitted, want, atol=1e-6)
     assert len(fit.terms["s(x)"]._basis) == 40
+
+
+@pytest.mark.parametrize(("line", "unit"), [("center(u)", 1), ("I(u / 10 - 5)", 10)])
+def test_a_smooth_leaves_its_line_to_the_column_in_any_unit(line, unit):
+    rng = np.random.default_rng(0)
+    u = rng.uniform(20, 80, 200)
+    data = {"u": u, "y": u / 20 + np.sin(u / 5) + rng.normal(0, 0.3, 200)}
+    want, got = (pflm.fit(f"y ~ {term} + s(u)", data, lam=0).conf_int() for term in ("u", line))
+    assert_allclose(got, unit * want, rtol=1e-4)

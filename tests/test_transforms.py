@@ -123,7 +123,7 @@ def test_refusals(data, text, message):
         pflm.fit(f"y ~ {text}", data)
 
 
-@pytest.mark.filterwarnings("ignore:.*no shape in common")
+@pytest.mark.filterwarnings("ignore:.*shape in common")
 def test_an_empty_curve_is_dropped_and_not_blamed_on_the_transform(data):
     data = data.copy()
     data.loc[3, data.filter(like="nir").columns] = np.nan

@@ -1,5 +1,6 @@
 """What each kind of weight means for intervals, against statsmodels."""
 
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
@@ -159,3 +160,21 @@ def test_novelty_counts_copies():
     repeated = pflm.fit("z1 ~ fn(X)", data.loc[rows], groups=rows.to_numpy())
     new, statistics = frame(seed=1), ["leverage", "residual"]
     assert_allclose(weighted.novelty(new)[statistics], repeated.novelty(new)[statistics])
+
+
+def test_a_rate_of_no_exposure_is_left_out():
+    data = frame().assign(years=lambda rows: rows.copies - 1.0)
+    data = data.assign(rate=data.cost / data.years, x=data.z1 / data.years)
+    got = pflm.fit("rate ~ x", data, weights="years")
+    want = pflm.fit("rate ~ x", data[data.years > 0], weights="years")
+    assert_allclose(got.conf_int(), want.conf_int())
+
+
+@pytest.mark.filterwarnings("ignore:.*near-copy")
+@pytest.mark.parametrize("lazy", [False, True])
+def test_transforms_learn_from_every_copy(lazy):
+    data, formula = frame(), "cost ~ poly(z1, 2) + bs(z2, df=5) + scale(z3) + sex"
+    table = dd.from_pandas(data, 3) if lazy else data
+    got = pflm.fit(formula, table, lam=0, weights="copies", weight_kind="frequency")
+    want = pflm.fit(formula, data.loc[data.index.repeat(data.copies)], lam=0)
+    assert_allclose(got.conf_int(), want.conf_int(), atol=1e-6)

@@ -28,8 +28,8 @@ ELEMENTWISE = {"clip": 3} | {
 # A curve that varies by less than this share of its size is flat but for rounding.
 FLAT = 1e-13
 # The mean curve's spread over the curves' own is about their correlation with it, which msc divides
-# by. The first is rounding in single precision. Below the second, many curves' are near zero.
-NO_SHAPE, LITTLE_SHAPE = 1e-6, 0.25
+# by. The first is rounding in single precision. Below the second, some are likely near zero.
+NO_SHAPE, LITTLE_SHAPE = 1e-6, 0.6
 
 
 class Transform(ABC):
@@ -75,7 +75,7 @@ class Msc(Transform):
         share = mean.std() / spread if spread else 1.0
         message = (
             f"{text} scales each curve to the mean training curve, but that varies only "
-            f"{share:.1g} times as much as they do, so the curves have no shape in common. If they "
+            f"{share:.1g} times as much as they do, so they have little shape in common. If they "
             "were centred, give them as measured; or use snv()."
         )
         if share < NO_SHAPE:

@@ -121,7 +121,8 @@ class DaskSource(Source):
         warn_of_replicates(survey.samples, advice)
         for doubt in survey.doubts:
             warn(doubt)
-        self.labels, self.extremes = sorted(survey.labels, key=str), survey.extremes
+        self.labels, self.extremes = sorted(survey.folds, key=str), survey.extremes
+        self.fold_totals = np.reshape(list(survey.folds.values()), (-1, 2))
         needs = [written.term.leading_rows(self.nobs) for written in recipe.terms]
         self.head = self.taker()(np.arange(min(max([HEAD_ROWS, *needs]), self.nobs)))
         self.weighting = Weighting(self.head.weight_kind, float(survey.sums[0]))

@@ -59,10 +59,12 @@ def _totals(recipe: Recipe, options: Options, part: Part) -> list[Array]:
 
 def _lesson(recipe: Recipe, options: Options, part: Part) -> _PartLesson:
     data = as_table(part)
-    counted, whole = censuses(recipe, data), TrainingData.read(recipe, data, {}, options).lesson()
+    counted = censuses(recipe, data)
+    whole = TrainingData.read(recipe, data, {}, options).lesson(options)
     lesson = Lesson(
         response=_telling_rows(whole.response, recipe.response.encoding),
         predictors=list(map(_telling_rows, whole.predictors, recipe.encodings)),
+        counts=whole.counts[: None if any(each.has_code for each in recipe.encodings) else 0],
     )
     pairs = zip(data.names, data.dtypes, strict=True)
     categorical = {name for name, dtype in pairs if isinstance(dtype, pd.CategoricalDtype)}
@@ -93,6 +95,7 @@ def _learn(recipe: Recipe, parts: list[_PartLesson]) -> tuple[Recipe, list[str |
             _joined([lesson.predictors[k] for lesson in lessons], encoding.variables, categorical)
             for k, encoding in enumerate(recipe.encodings)
         ],
+        counts=np.concatenate([lesson.counts for lesson in lessons]),
     )
     if not len(joined.response):
         raise InputError(NO_ROWS)

@@ -5,10 +5,11 @@ from functools import cached_property, partial
 import numpy as np
 
 from ..arrays import Array
-from ..errors import InputError
+from ..errors import InputError, warn
 from ..model import Model
 from ..problem import folds
 from ..problem.layout import Layout
+from ..problem.moments import training_sums
 from ..problem.observed import Observed
 from ..problem.pass_samples import Known, PassSamples
 from ..problem.pass_survey import PassSurvey
@@ -75,8 +76,15 @@ class NewtonSource(DaskSource):
         data = Observed(layout, self.nobs, moments, None, self.weighting)
         return PassSurvey(data, ask, working, self.fits.append)
 
+    def _check_folds(self) -> None:
+        weights, sums = training_sums(self.fold_totals)[1:].T
+        if any(self.head.family.is_degenerate(mean) for mean in (sums / weights)[:, None]):
+            warn(folds.ONE_OUTCOME)
+
     def problem(self, layout: Layout, *, with_folds: bool) -> Problem:
         ask = self._pass(layout, with_folds, self.nobs)
+        if with_folds:
+            self._check_folds()
         plain, working = self._first_pass(ask, layout)
         known = Known(ask, plain, working, *self._null_fit)
         whole = PassSamples(layout, known, self.nobs, by_fold=False)

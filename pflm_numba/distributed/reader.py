@@ -44,18 +44,21 @@ class Overview:
     sums: Array  # of the weights, and of those times the response and the offset
     weighted: bool  # whether any weight is not 1
     tally: Tally
-    labels: set[Level]  # of folds
+    folds: dict[Level, Array]  # by label: the sums of the weights, and of those times the response
     samples: list[Sample]
     extremes: Extremes | None
     doubts: list[str]  # the first partition's that has any
 
     def __add__(self, other: "Overview") -> "Overview":
+        by_fold = dict(self.folds)
+        for label, sums in other.folds.items():
+            by_fold[label] = by_fold.get(label, 0) + sums
         return Overview(
             self.counts + other.counts,
             self.sums + other.sums,
             self.weighted or other.weighted,
             self.tally + other.tally,
-            self.labels | other.labels,
+            by_fold,
             list(map(operator.add, self.samples, other.samples)),
             self.extremes and other.extremes and self.extremes + other.extremes,
             self.doubts or other.doubts,
@@ -84,13 +87,15 @@ class Reader:
         refuse(values.lazy_refusal for values in training.reading.terms)
         labels = None if training.folds is None else training.folds.iloc[rows].to_numpy(object)
         observed, terms = design.family.observed(design.y), self.recipe.scalars.terms
+        weighted = design.weights * [np.ones(len(design)), observed, design.predictors.offset]
+        codes, found = pd.factorize(np.zeros(0) if labels is None else labels)
+        found = found[: MOST_FOLDS + 1]  # One too many is enough to be refused.
         return Overview(
             counts=[len(design)],
-            sums=np.array([np.ones(len(design)), observed, design.predictors.offset])
-            @ design.weights,
+            sums=weighted.sum(axis=1),
             weighted=bool((design.given_weights != 1).any()),
             tally=training.tally(self.recipe),
-            labels=set() if labels is None else set(pd.unique(labels)[: MOST_FOLDS + 1]),
+            folds={label: weighted[:2] @ (codes == k) for k, label in enumerate(found)},
             samples=samples_of(design, labels),
             extremes=None if design.family.least_squares else Extremes.of(design, terms),
             doubts=training.no_data_warnings(self.recipe),

@@ -139,8 +139,8 @@ def incomplete_rows(
 
 def finite_numbers(column: pd.Series, data: Table) -> Array:
     values = numbers(column)
-    incomplete_rows(values[:, None], data, lambda _: repr(column.name))
-    return values
+    lacking = incomplete_rows(values[:, None], data, lambda _: repr(column.name))
+    return np.where(lacking, np.nan, values) if lacking.any() else values
 
 
 def levels(column: pd.Series) -> pd.Series:

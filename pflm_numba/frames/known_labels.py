@@ -1,7 +1,7 @@
 """Finding the labels of new data among those of training, whatever type each came in.
 
 A label is first looked for as it is spelled, so that 7 and "7" are one. Failing that, it is the
-only known label with its meaning: the same number, truth value or moment.
+only known label with its meaning: the same number, truth value, moment or duration.
 """
 
 import re
@@ -12,6 +12,7 @@ from decimal import Decimal
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from ..arrays import Array
 from ..errors import shown
@@ -20,6 +21,7 @@ from .text_census import plain_spelling
 # With no leading zeros, which make a code of it.
 _NUMBER = re.compile(r"[-+]?(0|[1-9]\d*)(\.\d*)?([eE][-+]?\d{1,3})?")
 _DATE = re.compile(r"\d{4}-\d\d-\d\d([ T].*)?")
+_DURATION = re.compile(r"\d{1,5} days?(,? \d\d?:\d\d:\d\d(\.\d{1,9})?)?")
 _TRUTHS = {"true": 1, "false": 0}
 AMBIGUOUS = -1
 
@@ -83,7 +85,9 @@ class KnownLabels:
 _MATCHES = {
     "number": ("number", "text"),
     "text": ("number",),
-    "single": ("double",),
+    "single": ("double", "digits"),
+    "digits": ("single",),
+    "duration": ("duration",),
     "double": ("single",),
     "instant": ("instant",),
     "clock": ("clock", "zoned clock"),
@@ -96,8 +100,7 @@ _MATCHES = {
 def _meanings(label: object) -> list[tuple[Hashable, str]]:
     """What a label may stand for, each with the form that it is in."""
     if isinstance(label, float):
-        with np.errstate(over="ignore"):
-            single = float(np.float32(label))
+        single = _single(label)
         return [
             (Decimal(str(label)), "number"),
             (single, "single" if single == label else "double"),
@@ -105,15 +108,24 @@ def _meanings(label: object) -> list[tuple[Hashable, str]]:
     if isinstance(label, int):
         return [(int(label), "number")]
     text = str(label)
+    if text.startswith("b'"):
+        return [(text[2:-1], "bytes"), *_meanings(text[2:-1])]
     if _NUMBER.fullmatch(text):
-        return [(Decimal(text), "text")]
+        return [(Decimal(text), "text"), (_single(float(text)), "digits"), (text, "plain")]
+    if _DURATION.fullmatch(text):
+        return [(pd.Timedelta(text), "duration")]
     if text.lower() in _TRUTHS:
         return [(_TRUTHS[text.lower()], "text")]
     if moment := _moment(text):
         if moment.tzinfo is None:
             return [(moment, "clock")]
         return [(moment.astimezone(UTC), "instant"), (moment.replace(tzinfo=None), "zoned clock")]
-    return [(text[2:-1], "bytes") if text.startswith("b'") else (text, "plain")]
+    return [(text, "plain")]
+
+
+def _single(value: float) -> float:
+    with np.errstate(over="ignore"):
+        return float(np.float32(value))
 
 
 def _moment(text: str) -> datetime | None:

@@ -5,8 +5,10 @@ factor is evaluated and checked first, and formulaic then only looks the values 
 of its private methods.
 """
 
+import ast
 import math
 from collections.abc import Mapping
+from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -85,11 +87,22 @@ def _evaluated(expr: str, names: dict[str, Any], spec: ModelSpec) -> Any:
     if expr in names:
         return names[expr]
     try:
+        _check_spline_sizes(expr, names)
         return stateful_eval(expr, names, None, spec.transform_state, spec)
     except Exception as error:
         raise FactorEvaluationError(
             f"Unable to evaluate factor `{expr}`. [{type(error).__name__}: {error}]"
         ) from error
+
+
+def _check_spline_sizes(expr: str, names: dict[str, Any]) -> None:
+    """formulaic builds a spline of any size, through a square matrix of its knots."""
+    for node in ast.walk(ast.parse(expr.strip(), mode="eval")):
+        if isinstance(node, ast.Call) and ast.unparse(node.func) in ("bs", "cc", "cr", "cs"):
+            for size in [*node.args[1:2], *(k.value for k in node.keywords if k.arg == "df")]:
+                df = stateful_eval(ast.unparse(size), names, None, {}, None)
+                if isinstance(df, Integral):
+                    check_allocation((int(df),) * 2, "The spline", "Lower its df.")
 
 
 def _as_known(expr: str, values: Any, spec: ModelSpec) -> Any:

@@ -11,6 +11,8 @@
 | text | The same for labels of mixed types, each of which keeps its own |
 """
 
+import re
+
 import numpy as np
 import pandas as pd
 from pandas.api.extensions import ExtensionArray
@@ -85,6 +87,10 @@ def read(column: pd.Series, kind: str, data: Table) -> Array | ExtensionArray:
                 f"{data.row(i)}."
             )
     if kind == "integer" and (np.abs(values) >= EXACT).any():
+        digits = (re.fullmatch(r"-?\d+", str(text)) for text in column.dropna())
+        if not columns.holds_numbers(column) and all(digits):
+            cells = [pd.NA if pd.isna(text) else int(text) for text in column]
+            column = pd.Series(cells, dtype=object)
         if pd.api.types.infer_dtype(column.dropna()) != "integer":
             raise InputError(
                 f"Column {column.name!r} held integers in training, and as floats such large ones "

@@ -81,9 +81,9 @@ class Novelty:
     limits: Array  # (curve, statistic)
 
     @classmethod
-    def of(cls, sample: list[Array], copies: Array, units: Array) -> "Novelty":
-        """`units` number the sets of rows that are held out together."""
-        most = min(MOST_COMPONENTS, max((units.max() + 1) // ROWS_EACH, len(units) // 50, 1))
+    def of(cls, sample: list[Array], copies: Array, units: Array, sets: int) -> "Novelty":
+        """`units` number the rows that are held out together. There are `sets` independent ones."""
+        most = min(MOST_COMPONENTS, max(sets // ROWS_EACH, int(copies.sum()) // 50, 1))
         whole = [
             Components.of(each, copies, min(most, each.shape[1] // POINTS_EACH)) for each in sample
         ]
@@ -124,6 +124,7 @@ class CurveSample:
     curves: list[Array]
     copies: Array
     units: Array
+    sets: int
 
     @classmethod
     def of(cls, sample: Design, units: Array | None) -> "CurveSample | None":
@@ -132,11 +133,14 @@ class CurveSample:
             return None
         inputs = sample.predictors.inputs
         curves = [np.array(inputs[j].block(slice(None))[:, at]) for j, _, at in places]
+        copies = sample.copies
         if units is None or not np.ptp(units):
-            units = np.random.default_rng(0).permutation(len(sample))
-        return cls(curves, sample.copies, np.unique(units, return_inverse=True)[1])
+            singly = np.random.default_rng(0).permutation(len(sample))
+            return cls(curves, copies, singly, int(copies.sum()))
+        found, codes = np.unique(units, return_inverse=True)
+        return cls(curves, copies, codes, len(found))
 
     @cached_property
     @managed_threads()
     def novelty(self) -> Novelty:
-        return Novelty.of(self.curves, self.copies, self.units)
+        return Novelty.of(self.curves, self.copies, self.units, self.sets)

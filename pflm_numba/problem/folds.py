@@ -12,6 +12,10 @@ from .units import is_table_of_counts, kept_together
 
 # The pilot solves an eigenproblem for every fold, so beyond this many it merges them.
 MOST_SURVEYED_FOLDS = 10
+ONE_OUTCOME = (
+    "A fold's training rows hold only one outcome: the other is too rare to cross-validate. Give "
+    "other folds in cv, or fix both mu and lam."
+)
 
 
 def deal(positions: Array, count: int, seed: int) -> Array:
@@ -84,10 +88,7 @@ def splits(design: Design, seed: int) -> list[Split]:
         found = cv if isinstance(cv, list) else _of_labels(cv)
     for split in () if design.family.least_squares else found:
         if design.family.is_degenerate(design.y[split.counts(len(design))[0] > 0]):
-            raise InputError(
-                "A fold's training rows hold only one outcome: the other is too rare to "
-                "cross-validate. Give other folds in cv, or fix both mu and lam."
-            )
+            raise InputError(ONE_OUTCOME)
     return found
 
 

@@ -9,7 +9,7 @@ from typing import Self
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import HEAD_ROWS, Array
 from ..design import Design, Split
 from ..families.interface import Family
 from ..model import Model
@@ -31,6 +31,7 @@ from .weighting import Weighting
 
 # The typical rows are as many as make this many cells, within these bounds.
 TYPICAL_CELLS, TYPICAL_ROWS = 2**20, (300, 1000)
+LEAST_TELLING = 5  # With fewer distinct values, two columns could line up by chance.
 
 
 class Source(ABC):
@@ -79,7 +80,7 @@ class Source(ABC):
                 take=partial(_inputs_at, self.taker(), j),
                 by_number=component.by_number,
                 centred=component.centred,
-                detrended=component.detrended,
+                detrended=component.detrended or _line_is_a_scalar(head.head(HEAD_ROWS), j),
             )
             for j, component in enumerate(head.components)
         ]
@@ -123,6 +124,19 @@ class Source(ABC):
         self, model: Model, eta: Array | None, truncated: dict[int, Basis]
     ) -> ResidualSums:
         """The sums over all rows. `eta`, their linear predictor, is known if they are in memory."""
+
+
+def _line_is_a_scalar(head: Design, j: int) -> bool:
+    """Whether a term's column is a scalar over again, in another unit or about another origin."""
+    component, inputs = head.components[j], head.predictors.inputs[j]
+    if component.term.line is None or not component.centred or inputs.by is not None:
+        return False
+    line = inputs.block(slice(None))[:, 0]
+    if len(np.unique(line)) < LEAST_TELLING:
+        return False
+    line, scalars = line - line.mean(), head.predictors.scalars - head.predictors.scalars[0]
+    left = scalars - np.outer(line, line @ scalars / (line @ line))
+    return bool((np.ptp(left, axis=0) < 1e-9 * np.ptp(scalars, axis=0)).any())
 
 
 def _inputs_at(

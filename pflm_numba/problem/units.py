@@ -65,6 +65,7 @@ def _numbered_by_content(units: Array, design: Design) -> Array:
     columns = list(islice(no_dummies, TELLING_COLUMNS))
     # Like dummies and the codes of levels, a class's code depends on its name.
     columns += [] if design.family.has_classes else [design.family.observed(design.y)]
+    columns += [-column for column in columns]  # for the largest values, as well as the least
     keys = np.full((1 + len(columns), units.max() + 1), np.inf)
     for key, column in zip(keys, [np.arange(len(units), dtype=float), *columns], strict=True):
         np.minimum.at(key, units, column)

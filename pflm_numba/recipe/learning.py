@@ -4,8 +4,10 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
+from ..arrays import Array
 from ..errors import InputError, listed
 from ..frames.encoding import Encoding
 from ..frames.materializer import Limit
@@ -14,6 +16,7 @@ from ..frames.text_census import Census
 from .recipe import Recipe, WrittenTerm
 
 SLOPES = Limit(32, "The formula has at least {count} slopes; the limit is {most}. Merge levels.")
+MOST_REPEATED = 100_000  # rows, which place a knot or a mean far more closely than matters
 
 
 class Lesson(NamedTuple):
@@ -21,6 +24,14 @@ class Lesson(NamedTuple):
 
     response: pd.DataFrame
     predictors: list[pd.DataFrame]  # for each of the recipe's encodings
+    counts: Array  # the frequency weights, or else ones
+
+    def repeated(self, raw: pd.DataFrame, encoding: Encoding) -> pd.DataFrame:
+        """One of the frames with each row as often as it counts, if a transform may learn that."""
+        if not encoding.has_code or (self.counts <= 1).all():
+            return raw
+        share = min(1.0, max(MOST_REPEATED, len(raw)) / self.counts.sum())
+        return raw.take(np.arange(len(raw)).repeat(np.ceil(share * self.counts).astype(np.int64)))
 
 
 def censuses(recipe: Recipe, data: Table) -> list[Census]:
@@ -50,7 +61,7 @@ def _learn_by(terms: list[WrittenTerm], lessons: Iterator[pd.DataFrame]) -> list
 
 def learn(recipe: Recipe, lesson: Lesson, scalar_limit: Limit | None = None) -> Recipe:
     """The recipe with the levels and transforms that the training rows teach."""
-    frames, scalars = iter(lesson.predictors), recipe.scalars
+    frames, scalars = map(lesson.repeated, lesson.predictors, recipe.encodings), recipe.scalars
     for_scalars = next(frames) if scalars.encoding else None
     terms = _learn_by(recipe.terms, frames)
     if scalars.encoding:

@@ -134,8 +134,8 @@ class Recipe:
         reading = Reading(data, [values[term] for term in terms], plain, raws, shift)
         for term, found in values.items():
             reading.note_lacking(term.name, found.lacking)
-        if incomplete_rows(plain, data, lambda j: f"Column {names[j]!r}").any():
-            for j in np.flatnonzero(np.isnan(plain.sum(axis=0))):
+        if (holed := incomplete_rows(plain, data, lambda j: f"Column {names[j]!r}")).any():
+            for j in np.flatnonzero(np.isnan(plain[holed]).any(axis=0)):
                 reading.note_lacking(names[j], np.isnan(plain[:, j]))
         for encoding, raw in zip(self.encodings, raws, strict=True):
             for name, rows in zip(encoding.variables, raw.isna().to_numpy(bool).T, strict=True):

@@ -39,8 +39,9 @@ class TrainingData:
     def read(
         cls, recipe: Recipe, data: Table, scope: Mapping[str, Any], options: Options
     ) -> "TrainingData":
-        response, strata = recipe.response.read(data), np.zeros(len(data))
         weights_name, weights = _weights(data, options.weights)
+        response = recipe.response.read(data.without_checks(~(weights > 0)))
+        strata = np.zeros(len(data))
         unanswered = response.isna().to_numpy().any(axis=1)
         left_out = unanswered | ~(weights > 0)
         reading = recipe.read(data.without_checks(left_out), scope, options.offset)
@@ -64,11 +65,12 @@ class TrainingData:
     def usable(self) -> Array:
         return np.asarray(self.reading.complete & (self.weights > 0))
 
-    def lesson(self) -> Lesson:
+    def lesson(self, options: Options) -> Lesson:
         usable = self.usable
+        counts = (self.weights if options.weight_kind == "frequency" else usable)[usable]
         if usable.all():
-            return Lesson(self.response, self.reading.raw)
-        return Lesson(self.response[usable], [raw[usable] for raw in self.reading.raw])
+            return Lesson(self.response, self.reading.raw, counts)
+        return Lesson(self.response[usable], [raw[usable] for raw in self.reading.raw], counts)
 
     def totals(self, recipe: Recipe) -> list[Array]:
         """For each term, the sums over the usable rows that it has yet to learn from."""
@@ -147,7 +149,7 @@ def prepare(parsed: Parsed, data: Table, scope: Mapping[str, Any], options: Opti
     while recipe.needs_totals:  # Each round teaches every waiting term one more step.
         recipe = recipe.with_totals(training.totals(recipe))
         training = TrainingData.read(recipe, data, scope, options)
-    recipe = learn(recipe, training.lesson())
+    recipe = learn(recipe, training.lesson(options))
     design, rows = training.design(recipe, options)
     tally = training.tally(recipe)
     tally.require_rows(len(rows))

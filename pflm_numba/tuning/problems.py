@@ -14,6 +14,8 @@ from .search import Mus
 MARGIN = 2.0
 # The most that a good fit may multiply its basis's allowance by.
 MOST_SIGNAL = 30.0
+# Rows' copies add to the allowance as rows do, until it would cost intervals a degree of freedom.
+MOST_COPIES = 10_000
 # Weak directions move held-out errors far less than the objective. So the folds may do without
 # this many times more of them, up to so many degrees of freedom.
 ROUGHER, MOST_ROUGH_FREEDOM = 400.0, 4.0
@@ -67,7 +69,8 @@ class Problems:
     def _basis(self, j: int, *, final: bool = False) -> Basis:
         source, plan = self.source, self.plans[j]
         share, term = self.floors[j] ** 2 / len(self.plans), source.head.components[j].term
-        freedom = self.slack * source.nobs * min(plan.signal, MOST_SIGNAL)
+        count = max(source.nobs, min(source.weighting.observations(source.nobs), MOST_COPIES))
+        freedom = self.slack * count * min(plan.signal, MOST_SIGNAL)
         # A second final fit is cheap only where the rows are at hand.
         rough = min(ROUGHER * freedom, MOST_ROUGH_FREEDOM) * (len(source.head) == source.nobs)
         sketch = (
