@@ -28,6 +28,12 @@ TERMS = (
     {"mu": 0.3, "lam": 0, "groups": "id", "sketch": "ros", "sketch_size": 8},
 )
 
+# The model in `saved/version3.*`, which has the fields that are new in that version.
+VERSION_3 = (
+    "y ~ fn(X) + s(np.exp(5 * z1)) + cr(z3, df=3) + g + (1 | g)",
+    {"lam": 0},
+)
+
 
 # The models in `saved/responses/`.
 RESPONSES = {

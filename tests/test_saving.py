@@ -341,3 +341,13 @@ def test_a_false_array_size_is_damage_and_allocates_nothing(path):
             edited.writestr(name, header.getvalue() if name == "arrays/0.npy" else saved.read(name))
     with pytest.raises(pflm.InputError, match="smaller than its header"):
         pflm.load(path)
+
+
+def test_a_version_3_file_and_pickle_open_whole():
+    data = pd.read_csv(SAVED / "pickled.csv")
+    want = json.loads((SAVED / "version3.json").read_text())
+    pickled = pickle.loads((SAVED / "version3.pickle").read_bytes())
+    for fit in (pflm.load(SAVED / "version3.pflm"), pickled):
+        releases.assert_same(releases.effects(fit, data), want, rtol=1e-5)
+        text = " ".join(str(fit.summary()).split())
+        assert all(part in text for part in ("stretched", "has no test", "add up to a constant"))
