@@ -51,7 +51,8 @@ def estimate_with_shape(source: Source, options: Options) -> Estimate:
         assert eta is not None
         regression = Regression.of_fit(result.solution)
         edf, random_edf = regression.total_edf, regression.random_edf
-        before, crowded = family, crowded or edf - random_edf > CROWDED * observations
+        before, spent = family, round(edf - random_edf, 6)  # A whole number may equal the limit.
+        crowded = crowded or spent / observations > CROWDED
         if crowded and (folds := result.tuned.folds):
             rows, held_out = folds.held_out.rows, _with_own_levels(design, result, folds)
             family = family.with_best_shape(y[rows], held_out, counts[rows], random_edf)

@@ -43,9 +43,10 @@ def check_enough(units: int, count: int, unit: str) -> None:
 def _dealt_by_outcome(design: Design, units: Array, copies: Array, count: int, seed: int) -> Array:
     """Each row's fold. This order spreads each class, and the large units, over the folds."""
     sizes, outcome = np.bincount(units, copies), design.family.outcome(design.y)
-    if design.family.axes:  # Classes are numbered by the units that hold them, not by name.
+    if design.family.axes:  # Classes are numbered by size, then by their units, and not by name.
         classes = outcome.astype(np.int64)
-        outcome = np.bincount(classes, copies * units).argsort().argsort()[classes]
+        keys = [np.bincount(classes, copies * units), np.bincount(classes, copies)]
+        outcome = np.lexsort(keys).argsort()[classes]
     means = np.bincount(units, outcome * copies) / sizes
     order = np.lexsort(np.array([sizes, means], np.float32))  # so that rounding breaks no tie
     labels = np.empty(len(sizes), np.int64)
