@@ -13,9 +13,14 @@ from ..problem.observed import Rows
 from ..problem.ridge import whitener
 
 STEP = 1e-3  # in the linear predictor, for the curvature's derivative
+# The curvature changes by a factor of e within one unit of the linear predictor. An expansion of it
+# cannot be trusted over errors of more than two, as those of nearly separated levels are.
+MOST_VARIANCE = 4.0
 
 
-def laplace_pull(family: Family, rows: Rows, eta: Array, dummies: Array, ridge: Array) -> Array:
+def laplace_pull(
+    family: Family, rows: Rows, eta: Array, dummies: Array, ridge: Array, unit_variance: float
+) -> Array:
     """Minus half that log determinant's gradient in `eta`.
 
     `dummies`, as (column, row), and `ridge` are those of the effects that are not absorbed.
@@ -30,4 +35,5 @@ def laplace_pull(family: Family, rows: Rows, eta: Array, dummies: Array, ridge: 
         left = absorber.residuals(dummies) if len(dummies) else dummies
     white = whitener(left * curvature @ dummies.T, ridge)
     variances += np.square(white @ left).sum(axis=0)
-    return np.asarray((below - above) / (4 * STEP) * variances)
+    trusted = np.minimum(unit_variance * variances, MOST_VARIANCE)
+    return np.asarray((below - above) / (4 * STEP) * trusted)

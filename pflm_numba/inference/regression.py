@@ -108,8 +108,9 @@ class Regression:
         if (rows.levels or self.random.any()) and not layout.family.coupled:
             columns, ridge = self.columns[self.random], self.ridge[self.random]
             dummies = rows.table[columns] + layout.shift[columns, None]
-            pull = laplace_pull(layout.family, rows, refit.eta, dummies, ridge)
-            correction = correction + self.dispersion / data.mass * pull
+            unit = self.dispersion / data.mass
+            pull = laplace_pull(layout.family, rows, refit.eta, dummies, ridge, unit)
+            correction = correction + pull
         linearised = rows.linearised(layout, refit.eta, correction)
         return replace(self, moments=linearised, firth=firth)
 
