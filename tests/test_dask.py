@@ -148,6 +148,7 @@ def test_refusals(frame, formula, options, message):
         ("gp(z1, z2) + s(z3)", {"cv": "fold"}),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*shape in common")
 def test_other_terms_are_fitted_as_in_memory(frame, terms, options):
     frame = frame[:400].assign(site=np.repeat(["b", "a"], 200))
     got = pflm.fit(f"y ~ {terms}", cut(frame, [10, 10, 250]), **options)
