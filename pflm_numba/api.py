@@ -190,9 +190,8 @@ def _fit_in_memory(parsed: Parsed, data: Table, scope: Mapping[str, Any], option
     options = options.for_rows(rows, len(data))
     design = with_identified_variances(design, options)
     source = MemorySource(design, options)
-    weighted = bool((design.given_weights != 1).any())
     source.weighting.warn_if_doubtful(
-        len(design), design.family, options.weight_kind, weighted=weighted
+        len(design), design.family, options.weight_kind, weighted=design.is_weighted
     )
     if design.groups is None:
         advice = "Pass groups= to say which rows are one sample, or average them."

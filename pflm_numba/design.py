@@ -84,6 +84,10 @@ class Design:
         return self.weights if self.trials is None else self.weights / self.trials
 
     @property
+    def is_weighted(self) -> bool:
+        return bool((self.given_weights != 1).any())
+
+    @property
     def copies(self) -> Array:
         """How many identical rows each stands for: one, unless the weights are such counts."""
         counts = self.given_weights

@@ -93,7 +93,7 @@ class Reader:
         return Overview(
             counts=[len(design)],
             sums=weighted.sum(axis=1),
-            weighted=bool((design.given_weights != 1).any()),
+            weighted=design.is_weighted,
             tally=training.tally(self.recipe),
             folds={label: weighted[:2] @ (codes == k) for k, label in enumerate(found)},
             samples=samples_of(design, labels),

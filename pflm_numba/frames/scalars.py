@@ -95,18 +95,18 @@ class Scalars:
         """Which columns the option `unpenalized` means: by name, by term or by position."""
         flags = np.zeros(len(self.order), bool)
         entries = list(chosen) if np.iterable(chosen) and not isinstance(chosen, str) else [chosen]
-        exact, loose = defaultdict[object, list[int]](list), defaultdict[object, list[int]](list)
+        meaning: dict[object, list[int]] = defaultdict(list)
         pairs = zip(self.names, self.terms, strict=True) if entries else ()
         for j, (name, term) in enumerate(pairs):
             wrapped = re.fullmatch(r"C\(([^,:]*)(?:,[^:]*)?\)", term)
-            exact[j].append(j)
-            for key in (name, term, wrapped[1] if wrapped else term):
-                exact[key].append(j)
-                loose[_spelling(key)].append(j)
+            for key in (j, name, term, wrapped[1] if wrapped else term):
+                meaning[key].append(j)
         for entry in entries:
-            counts = isinstance(entry, Integral) and not isinstance(entry, bool)
+            is_position = isinstance(entry, Integral) and not isinstance(entry, bool)
             text = name_of(entry)
-            found = exact[entry] if counts else exact[text] or loose[_spelling(text)]
+            found = meaning.get(entry if is_position else text)
+            if not found and not is_position:
+                found = _respelled(text, meaning)
             if not found:
                 raise InputError(
                     f"unpenalized names {shown(entry)}, which is not a scalar term of the formula."
@@ -115,6 +115,13 @@ class Scalars:
                 )
             flags[found] = True
         return flags
+
+
+def _respelled(text: str, meaning: dict[object, list[int]]) -> list[int]:
+    """The columns of the names that are `text` in another spelling. It parses every name."""
+    wanted = _spelling(text)
+    alike = (key for key in meaning if isinstance(key, str) and _spelling(key) == wanted)
+    return [j for key in alike for j in meaning[key]]
 
 
 def _spelling(term: str) -> frozenset[str]:

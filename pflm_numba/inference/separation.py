@@ -30,9 +30,10 @@ def separation(
     `names` and `terms` have an entry for each scalar. `extremes` stand for rows not in memory.
     """
     data = estimate.solution.data
-    family, factors = data.layout.family, factor_columns(terms)
+    family = data.layout.family
     if family.least_squares:
         return None
+    factors = factor_columns(terms)
     if extremes:
         flags = family.separating(extremes.values, extremes.y, data.layout.intercept)
     else:

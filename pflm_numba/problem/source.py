@@ -80,7 +80,7 @@ class Source(ABC):
                 take=partial(_inputs_at, self.taker(), j),
                 by_number=component.by_number,
                 centred=component.centred,
-                detrended=component.detrended or _line_is_a_scalar(head.head(HEAD_ROWS), j),
+                detrended=component.detrended or _line_is_a_scalar(head, j),
             )
             for j, component in enumerate(head.components)
         ]
@@ -126,12 +126,13 @@ class Source(ABC):
         """The sums over all rows. `eta`, their linear predictor, is known if they are in memory."""
 
 
-def _line_is_a_scalar(head: Design, j: int) -> bool:
+def _line_is_a_scalar(design: Design, j: int) -> bool:
     """Whether a term's column is a scalar over again, in another unit or about another origin."""
-    component, inputs = head.components[j], head.predictors.inputs[j]
-    if component.term.line is None or not component.centred or inputs.by is not None:
+    component, by = design.components[j], design.predictors.inputs[j].by
+    if component.term.line is None or not component.centred or by is not None:
         return False
-    line = inputs.block(slice(None))[:, 0]
+    head = design.head(HEAD_ROWS)
+    line = head.predictors.inputs[j].block(slice(None))[:, 0]
     if len(np.unique(line)) < LEAST_TELLING:
         return False
     line, scalars = line - line.mean(), head.predictors.scalars - head.predictors.scalars[0]
