@@ -54,7 +54,7 @@ def fit(formula: str, data: Any, **options: Unpack[FitOptions]) -> Fit:
         The response may be ``Surv(time, event)`` or ``Surv(start, stop, event)``, with any
         ``strata(g)`` on the right; or, for the binomial family, ``cbind(successes, failures)``.
     data : DataFrame, Polars, Arrow or Dask table, or dict
-        It is never modified.
+        It is never modified. Scalars in pandas' sparse columns stay sparse.
     mu, lam : float, sequence or None, default None
         A number fixes the penalty, a sequence is searched, and None leaves it to the data.
     kernel : str or callable, default "auto"
@@ -144,8 +144,8 @@ def fit_arrays(
         A structured array of a boolean event and a time, as in scikit-survival, is a ``Surv``.
     X : array_like of shape (n, T) or FDataGrid; a list or dict of them; or None
         The curves. Terms are named ``X``; ``X1``, ``X2``, ...; or by the dict's keys.
-    Z : array_like of shape (n, p) or DataFrame, optional
-        The scalars. An array's columns are named ``z1``, ``z2``, ...
+    Z : array_like or sparse matrix of shape (n, p), or DataFrame, optional
+        The scalars. An array's columns are named ``z1``, ``z2``, ... Sparse ones stay sparse.
     grid : sequence, or a list or dict of them, optional
         Where the curves are measured. By default their column labels, or evenly on [0, 1].
     intercept : bool, default True

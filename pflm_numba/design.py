@@ -5,7 +5,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from .arrays import Array
+from .arrays import Array, Matrix, take_rows
 from .families.interface import Family
 from .terms.inputs import Inputs
 from .terms.kernels import Kernel
@@ -42,7 +42,7 @@ class Component(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Predictors:
     inputs: list[Inputs]  # for each component
-    scalars: Array  # (row, scalar)
+    scalars: Matrix  # (row, scalar)
     offset: Array
 
     def __len__(self) -> int:
@@ -53,7 +53,7 @@ class Predictors:
         if len(keep) == len(self):
             return self
         inputs = [inputs.take(keep) for inputs in self.inputs]
-        return Predictors(inputs, self.scalars[keep], self.offset[keep])
+        return Predictors(inputs, take_rows(self.scalars, keep), self.offset[keep])
 
     def compact(self) -> "Predictors":
         """The same, without the inputs' rows that are not in use."""

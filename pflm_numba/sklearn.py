@@ -14,16 +14,26 @@ from sklearn.utils import Tags
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import (
     _check_sample_weight,
+    check_array,
     check_is_fitted,
     column_or_1d,
     validate_data,
 )
 
 from . import api
-from .arrays import Array
+from .arrays import Array, Matrix
 from .errors import InputError, warn
 from .frames.columns import levels
-from .frames.tables import Table, as_table, has_labels, is_fdatagrid, name_of
+from .frames.sparse_columns import FILL_HINT, fills_with_nan, is_sparse, sparse_block, unfilled_rows
+from .frames.tables import (
+    SparseColumns,
+    Table,
+    as_table,
+    has_labels,
+    is_fdatagrid,
+    name_of,
+    sparse_numbers,
+)
 from .options import Penalties, Seed, parse_options
 from .recipe.by_position import (
     Positions,
@@ -79,10 +89,11 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = self.formula is not None or self.curves is not None
+        tags.input_tags.sparse = True
         return tags
 
     def _validated(self, X: Any, *, reset: bool) -> Any:
-        """An FDataGrid as it is; for a formula, a frame; otherwise an array of numbers."""
+        """An FDataGrid as it is; for a formula, a table; otherwise a matrix of numbers."""
         if is_fdatagrid(X):
             return X
         table = hasattr(X, "columns") or (isinstance(X, Mapping) and not issparse(X))
@@ -95,17 +106,26 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
                 validate_data(self, data.frame, reset=False, skip_check_array=True)
             return data
         mixed = self.formula is not None and _has_text(X)
-        values = validate_data(
-            self,
-            X,
-            dtype=None if mixed else [np.float64, np.float32],
-            reset=reset,
-            ensure_all_finite="allow-nan" if self.__sklearn_tags__().input_tags.allow_nan else True,
-            ensure_min_samples=1 + reset,
-        )
+        allow_nan = self.__sklearn_tags__().input_tags.allow_nan
+        checks = {
+            "accept_sparse": "csc",
+            "dtype": None if mixed else [np.float64, np.float32],
+            "ensure_all_finite": "allow-nan" if allow_nan else True,
+            "ensure_min_samples": 1 + reset,
+        }
+        if isinstance(X, pd.DataFrame) and any(map(is_sparse, X.dtypes)):
+            # scikit-learn would make some such frames dense, and ignore the others' fill values.
+            validate_data(self, X, reset=reset, skip_check_array=True)
+            values = check_array(_sparse_matrix(X, allow_nan), input_name="X", **checks)
+        else:
+            X = sparse_numbers(X) if issparse(X) and X.ndim == 2 else X
+            values = validate_data(self, X, reset=reset, **checks)
         if self.formula is None:
             return values
         names = getattr(self, "feature_names_in_", [f"x{j}" for j in range(values.shape[1])])
+        if issparse(values):
+            rows = pd.DataFrame(index=pd.RangeIndex(values.shape[0]))
+            return Table(rows, {}, sparse=SparseColumns(values, list(names)))
         return as_table(pd.DataFrame(values, columns=names, copy=False))
 
     def _fit(
@@ -144,8 +164,9 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
         else:
             positions, width = Positions.of(self.curves, X.shape[1]), X.shape[1]
             curves, scalars = positions.take_curves(X, labels), positions.take_scalars(X, labels)
-        if isinstance(scalars, pd.DataFrame):
-            options["unpenalized"] = counted_names(self.unpenalized, list(map(name_of, scalars)))
+        if isinstance(scalars, pd.DataFrame | SparseColumns):
+            names = list(map(name_of, scalars.columns))
+            options["unpenalized"] = counted_names(self.unpenalized, names)
         self.fit_ = api.fit_arrays(
             y, curves, scalars, grid=self.grid, intercept=self.intercept, **options
         )
@@ -163,7 +184,7 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
         if len(y) != len(data):
             raise InputError(f"X has {len(data)} samples, but y has {len(y)}.")
         text = f"`(y)` ~ {self.formula}{'' if self.intercept else ' - 1'}"
-        joined = Table(data.frame.assign(**{"(y)": y}), data.blocks, data.indexed)
+        joined = Table(data.frame.assign(**{"(y)": y}), data.blocks, data.indexed, data.sparse)
         # No scope: whoever called may hold the training X, or what an earlier step has replaced.
         self.fit_ = api.fit_in_scope(text, joined, {}, parse_options(options))
         recipe = self.fit_._record.recipe
@@ -202,6 +223,14 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
         positions = Positions.of(self.curves, data.shape[1])
         curves, scalars = positions.take_curves(data, None), positions.take_scalars(data, None)
         return np.asarray(self.fit_.predict_arrays(curves, scalars, scale=scale))
+
+
+def _sparse_matrix(frame: pd.DataFrame, allow_nan: bool) -> Matrix:
+    data = as_table(frame)
+    for j, dtype in enumerate(() if allow_nan else data.dtypes):
+        if fills_with_nan(dtype) and unfilled_rows(data, j).any():
+            raise InputError(f"Input X contains NaN, in column {data.names[j]!r}. {FILL_HINT}")
+    return sparse_block(data, np.arange(len(data.names)), store_missing=True)
 
 
 def _has_text(X: ArrayLike) -> bool:

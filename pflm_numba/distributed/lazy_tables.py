@@ -11,10 +11,19 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 from dask.delayed import Delayed
+from scipy.sparse import issparse
 
 from ..arrays import Array
 from ..errors import InputError
-from ..frames.tables import Table, as_matrix, from_entries, is_fdatagrid, is_lazy
+from ..frames.tables import (
+    SparseColumns,
+    Table,
+    as_matrix,
+    from_entries,
+    is_fdatagrid,
+    is_lazy,
+    sparse_numbers,
+)
 from ..options import Options
 from ..recipe import from_arrays
 
@@ -118,21 +127,26 @@ def _cut(array: Any, sizes: list[int]) -> list[Delayed | None]:
     if is_fdatagrid(array) or hasattr(array, "columns"):
         array = as_matrix(array)
     labelled = isinstance(array, pd.DataFrame | pd.Series)
-    array = array if labelled or is_lazy(array) else da.from_array(as_matrix(array))
-    if array.ndim == 0 or len(array) != sum(sizes):
+    if issparse(array):
+        array = sparse_numbers(array).tocsr()
+    elif not labelled and not is_lazy(array):
+        array = da.from_array(as_matrix(array))
+    if array.ndim == 0 or array.shape[0] != sum(sizes):
         raise InputError(
             f"The arrays differ in their rows: shape {array.shape} against {sum(sizes)} rows."
         )
-    if labelled:
-        ends = pairwise(np.cumsum([0, *sizes]))
-        return [dask.delayed(array.iloc[a:b], traverse=False) for a, b in ends]
+    if not is_lazy(array):
+        rows, ends = array.iloc if labelled else array, pairwise(np.cumsum([0, *sizes]))
+        return [dask.delayed(rows[a:b], traverse=False) for a, b in ends]
     return list(array.rechunk((tuple(sizes), *array.shape[1:])).to_delayed().ravel())
 
 
 def _join(response: str, scalars: Any, entries: dict[str, Any]) -> Table:
     # In a pickle of an earlier release, the response may still be a table of one column.
     entries = entries | {response: from_arrays.response_column(entries[response])}
-    return from_entries(entries, from_arrays.scalar_frame(scalars))
+    frame = from_arrays.scalar_frame(scalars)
+    # The driver's preview takes rows from frames, and joins them.
+    return from_entries(entries, frame.to_frame() if isinstance(frame, SparseColumns) else frame)
 
 
 def of_arrays(y: dict[str, Any], curves: dict[str, Any], Z: Any, options: Options) -> Partitions:

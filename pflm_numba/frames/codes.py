@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from ..arrays import Array, blocks
+from ..arrays import Array, Matrix, blocks, column_ranges, dense_column
 from ..compiled.threads import map_threads
 from .tables import Table
 
@@ -30,8 +30,10 @@ def fences(low: Array, high: Array, width: Array) -> tuple[Array, Array]:
     return np.where(low >= 0, np.maximum(low - 2 * width, 0), low - 2 * width), high + 2 * width
 
 
-def _extremes(values: Array, axis: int | None) -> Array:
+def _extremes(values: Matrix, axis: int | None) -> Array:
     """The least and the largest values, of all or of each column, with NaN passed over."""
+    if not isinstance(values, np.ndarray):
+        return column_ranges(values)
     parts = blocks(values.shape[1], len(values)) if values.flags.f_contiguous else []
     pieces = [values[:, part] for part in parts] or [values[p] for p in blocks(*values.shape)]
     found = map_threads(lambda piece: [f.reduce(piece, axis) for f in (np.fmin, np.fmax)], pieces)
@@ -42,7 +44,7 @@ def _extremes(values: Array, axis: int | None) -> Array:
 
 
 def code_warnings(
-    values: Array, usable: Array, data: Table, describe: Callable[[int], str], *, alike: bool
+    values: Matrix, usable: Array, data: Table, describe: Callable[[int], str], *, alike: bool
 ) -> Iterator[str]:
     """A sentence on each column of `values` that plainly holds a code in some `usable` row.
 
@@ -51,7 +53,7 @@ def code_warnings(
     if not values.size:
         return
     for j in np.flatnonzero(is_code(_extremes(values, None if alike else 0)).any(axis=0)):
-        cells = values[usable] if alike else values[usable, j, None]
+        cells = values[usable] if alike else dense_column(values, j)[usable, None]
         coded = is_code(cells)
         others = cells[~coded & (cells == cells)]
         if not len(others) or not (width := np.ptp(others)):

@@ -1,13 +1,13 @@
 """Reading columns of any dtype as numbers or as levels."""
 
 import unicodedata
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array, blocks
+from ..arrays import Array, Matrix, blocks, dense_column, stored_cells
 from ..compiled.threads import map_threads
 from ..errors import InputError, InputTypeError, listed, shown, suggestion, warn
 from .tables import Table, is_fdatagrid
@@ -82,6 +82,8 @@ def _selected(frame: pd.DataFrame, positions: Array) -> pd.DataFrame:
 def number_block(data: Table, positions: Array) -> tuple[Array, bool]:
     """Columns as one (row, column) float array, and whether it is a copy. At most one is made."""
     frame, dtypes = data.frame, {data.dtypes[j] for j in positions}
+    if (positions >= frame.shape[1]).any():  # of a sparse matrix, for a term that needs them dense
+        return np.column_stack([numbers(data.column_at(j)) for j in positions]), True
     uniform = dtypes in ({np.dtype(float)}, {np.dtype(np.float32)})
     if uniform and (np.diff(positions) == 1).all():
         values = _selected(frame, positions).to_numpy()
@@ -98,12 +100,12 @@ def number_block(data: Table, positions: Array) -> tuple[Array, bool]:
             values[:, part] = (selected if plain else selected.astype(float)).to_numpy(values.dtype)
             continue
         for k in range(part.start, part.stop):
-            values[:, k] = numbers(frame.iloc[:, positions[k]].rename(data.names[positions[k]]))
+            values[:, k] = numbers(data.column_at(positions[k]))
     return values, True
 
 
 def incomplete_rows(
-    values: Array, data: Table, describe: Callable[[int], str], largest: float = LARGEST
+    values: Matrix, data: Table, describe: Callable[[int], str], largest: float = LARGEST
 ) -> Array:
     """Flag the rows of `values` that have a NaN, and refuse any size above `largest`.
 
@@ -117,24 +119,44 @@ def incomplete_rows(
                 np.einsum("ij,ij->i", block, block) if by_columns else np.vecdot(block, block)
             )
 
+    def too_large(value: float, row: int, column: int) -> InputError:
+        return InputError(
+            f"{describe(column)} is {value} in {data.row(row)}. Values must be finite and at most "
+            f"{largest:.3g}: correct it, or set it to NaN for no data."
+        )
+
+    flags = np.zeros(values.shape[0], bool)
     if not values.size:
-        return np.zeros(len(values), bool)
+        return flags
+    if not isinstance(values, np.ndarray):
+        sizes = np.abs(values.data)
+        for i, j in stored_cells(values, (sizes > largest) & ~data.unchecked[values.indices])[:1]:
+            raise too_large(values[i, j], i, j)
+        flags[values.indices[~(sizes <= largest)]] = True
+        return flags
     by_columns = values.strides[0] < values.strides[1]
     parts = map_threads(squares, blocks(*values.shape[:: -1 if by_columns else 1]))
     totals = np.asarray(
         np.sum(parts, axis=0, dtype=float) if by_columns else np.concatenate(parts), float
     )
-    flags, suspects = np.zeros(len(values), bool), np.flatnonzero(~(totals < largest**2))
+    suspects = np.flatnonzero(~(totals < largest**2))
     for part in blocks(len(suspects), values.shape[1]):
         block = values[suspects[part]].astype(float)
         block[(np.abs(block) > largest) & data.unchecked[suspects[part], None]] = np.nan
         for i, j in np.argwhere(np.abs(block) > largest)[:1]:
-            raise InputError(
-                f"{describe(j)} is {block[i, j]} in {data.row(suspects[part][i])}. Values must be "
-                f"finite and at most {largest:.3g}: correct it, or set it to NaN for no data."
-            )
+            raise too_large(block[i, j], suspects[part][i], j)
         flags[suspects[part]] = np.isnan(block).any(axis=1)
     return flags
+
+
+def missing_by_column(values: Matrix, rows: Array) -> Iterator[tuple[int, Array]]:
+    """Each column that has a NaN among the flagged `rows`, with flags for those that it is in."""
+    if isinstance(values, np.ndarray):
+        holed = np.flatnonzero(np.isnan(values[rows]).any(axis=0))
+    else:
+        holed = np.unique(stored_cells(values, np.isnan(values.data) & rows[values.indices])[:, 1])
+    for j in holed.tolist():
+        yield j, np.isnan(dense_column(values, j)) & rows
 
 
 def finite_numbers(column: pd.Series, data: Table) -> Array:

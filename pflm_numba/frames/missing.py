@@ -1,10 +1,12 @@
 """Counting, and telling of, dropped rows and filled gaps."""
 
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..arrays import Array
 from ..errors import InputError, counted, shown, warn
@@ -18,6 +20,33 @@ class Gaps(NamedTuple):
 
     counts: Array  # of the values that were missing
     shares: Array  # of the domain that they cover
+
+
+class MissingRows:
+    """The rows that lack a value, by the name of what they lack."""
+
+    def __init__(self, count: int) -> None:
+        self.complete = np.ones(count, bool)
+        # The rarer flag and its rows. Flags for each of many sparse columns would be a dense table.
+        self._by_name: dict[str, tuple[bool, Array]] = {}
+
+    def note(self, name: str, rows: ArrayLike) -> None:
+        flags = np.asarray(rows, bool)
+        if not flags.any():
+            return
+        flags = flags | self._flags(name) if name in self._by_name else flags
+        rarer = bool(2 * np.count_nonzero(flags) < len(flags))
+        self._by_name[name] = rarer, np.flatnonzero(flags == rarer)
+        self.complete = self.complete & ~flags
+
+    def _flags(self, name: str) -> Array:
+        rarer, rows = self._by_name[name]
+        flags = np.full(len(self.complete), not rarer)
+        flags[rows] = rarer
+        return flags
+
+    def __iter__(self) -> Iterator[tuple[str, Array]]:
+        return ((name, self._flags(name)) for name in self._by_name)
 
 
 @dataclass
@@ -41,16 +70,18 @@ class Tally:
             total.mostly_filled[key] = rows[:3]
         return total
 
-    def count_dropped(self, lacking: dict[str, Array], data: Table, policy: str) -> None:
-        for name, rows in lacking.items():
+    def count_dropped(self, missing: MissingRows, among: Array, data: Table, policy: str) -> None:
+        """Count those of the `missing` rows that are flagged in `among`."""
+        for name, lacking in missing:
+            rows = lacking & among
             if rows.any() and policy == "raise":
                 raise InputError(
                     f'{name!r} has no value in {data.row(rows.argmax())}, and missing="raise". '
                     'Mend the data, or pass missing="warn" to drop such rows.'
                 )
             if rows.any():
-                self.reasons[name] = int(rows.sum())
-        self.dropped = int(np.logical_or.reduce(list(lacking.values()), initial=False).sum())
+                self.reasons[name] = int(np.count_nonzero(rows))
+        self.dropped = int(np.count_nonzero(among & ~missing.complete))
 
     def count_gaps(self, name: str, gaps: Gaps, kept: Array, data: Table, policy: str) -> None:
         rows = np.flatnonzero(kept & (gaps.counts > 0))

@@ -10,12 +10,21 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, Matrix, check_allocation, dense_column, side_by_side, stored_cells
 from ..errors import InputError, shown, suggestion, warn
 from ..formula.tokens import CLOSE, DOT, OPEN, PLUS, Piece, Token
 from .aliases import Aliaser
-from .columns import has_number_dtype, holds_curves, holds_numbers
+from .columns import (
+    has_number_dtype,
+    holds_curves,
+    holds_numbers,
+    incomplete_rows,
+    missing_by_column,
+    number_block,
+)
 from .encoding import Encoding, compact
+from .missing import MissingRows
+from .sparse_columns import fills_with_nan, is_sparse, sparse_block, unfilled_rows
 from .tables import Table, name_of
 
 
@@ -91,6 +100,34 @@ class Scalars:
     def terms(self) -> list[str]:
         return self._ordered(self.encoding.terms) if self.encoding else self.plain
 
+    def read_plain(self, data: Table) -> Matrix:
+        """The plain columns, which are sparse if any of them is, and may be the caller's memory."""
+        positions = data.positions_of(self.plain)
+        if any(is_sparse(data.dtypes[j]) for j in positions):
+            return sparse_block(data, positions)
+        return number_block(data, positions)[0]
+
+    def note_missing(self, plain: Matrix, data: Table, missing: MissingRows) -> None:
+        """Check what `read_plain` gave, and note the rows that lack a value."""
+        holed = incomplete_rows(plain, data, lambda j: f"Column {self.plain[j]!r}")
+        if not isinstance(plain, np.ndarray):
+            stored = set(stored_cells(plain, np.isnan(plain.data))[:, 1].tolist())
+            for j, position in enumerate(data.positions_of(self.plain)):
+                if fills_with_nan(data.dtypes[position]):
+                    missing.note(self.plain[j], unfilled_rows(data, position))
+                if j in stored:
+                    missing.note(self.plain[j], np.isnan(dense_column(plain, j)))
+        elif holed.any():
+            for j, rows in missing_by_column(plain, holed):
+                missing.note(self.plain[j], rows)
+
+    def joined(self, plain: Matrix, encoded: Matrix) -> Matrix:
+        """The plain and the encoded columns in their `order`."""
+        as_sparse = not isinstance(plain, np.ndarray)
+        if not as_sparse:
+            check_allocation((plain.shape[0], len(self.order)), "The scalars", "Use fewer terms.")
+        return side_by_side([plain, encoded], as_sparse=as_sparse)[:, self.order]
+
     def flags(self, chosen: Any) -> Array:
         """Which columns the option `unpenalized` means: by name, by term or by position."""
         flags = np.zeros(len(self.order), bool)
@@ -161,7 +198,7 @@ def _expand_dot(
         name
         for j, name in enumerate(data.names)
         if name not in used and name not in transformed.columns
-        if has_number_dtype(data.dtypes[j]) or not holds_curves(data.frame.iloc[:, j])
+        if has_number_dtype(data.dtypes[j]) or not holds_curves(data.column_at(j))
     ]
     removed = {piece.tokens[0].text for piece in pieces if piece.sign == "-" and _is_name(piece)}
     for name in names:

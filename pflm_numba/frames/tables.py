@@ -2,14 +2,16 @@
 
 import copy
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import pairwise
 from typing import Any, SupportsInt
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import csc_array
 
-from ..arrays import Array
+from ..arrays import Array, as_csc, dense_column
 from ..errors import InputError, InputTypeError, listed, shown, suggestion
 from .column_names import points_after
 
@@ -45,21 +47,57 @@ def is_fdatagrid(value: object) -> bool:
     return hasattr(value, "data_matrix") and hasattr(value, "grid_points")
 
 
+@dataclass(frozen=True, eq=False)
+class SparseColumns:
+    """A sparse matrix with labels. A frame would spend an object on each of its many columns."""
+
+    matrix: csc_array
+    columns: list[Any]
+
+    def __len__(self) -> int:
+        return int(self.matrix.shape[0])
+
+    def array_at(self, position: int) -> pd.arrays.SparseArray:
+        return pd.arrays.SparseArray(dense_column(self.matrix, position), fill_value=0.0)
+
+    def to_frame(self) -> pd.DataFrame:
+        cells = {label: self.array_at(j) for j, label in enumerate(self.columns)}
+        frame = pd.DataFrame(cells, pd.RangeIndex(len(self)))
+        frame.attrs["indexed"] = False
+        return frame
+
+
+def sparse_numbers(matrix: Any) -> csc_array:
+    """Any of SciPy's sparse matrices or arrays in our one form. A vector is a column."""
+    if matrix.dtype.kind not in "fiub" or matrix.ndim > 2:
+        raise InputTypeError(
+            f"A sparse matrix must be a table of real numbers, but this is {matrix.dtype} of shape "
+            f"{matrix.shape}."
+        )
+    return as_csc(matrix.reshape((matrix.shape[0], 1)) if matrix.ndim == 1 else matrix)
+
+
 class Table:
     """A pandas, Polars or Arrow table, or a dict, with its columns looked up by name.
 
-    `frame` has the one-dimensional columns, and `blocks` the two-dimensional entries. `indexed`
-    says whether the frame's index came from the user.
+    `frame` has the one-dimensional columns, and `blocks` the two-dimensional entries. Any `sparse`
+    columns follow the frame's. `indexed` says whether the frame's index came from the user.
     """
 
+    sparse: SparseColumns | None = None  # for tables in the pickles of earlier releases
+
     def __init__(
-        self, frame: pd.DataFrame, blocks: dict[str, pd.DataFrame | Array], indexed: bool = True
+        self,
+        frame: pd.DataFrame,
+        blocks: dict[str, pd.DataFrame | Array],
+        indexed: bool = True,
+        sparse: SparseColumns | None = None,
     ) -> None:
-        self.frame, self.blocks, self.indexed = frame, blocks, indexed
+        self.frame, self.blocks, self.indexed, self.sparse = frame, blocks, indexed, sparse
         # Blocks that learning has converted, each kept for the one reading that follows.
         self.converted: dict[str, Any] = {}
         self.unchecked = np.zeros(len(frame), bool)  # rows that are left out whatever they hold
-        self.labels = frame.columns.tolist()
+        self.labels = frame.columns.tolist() + ([] if sparse is None else sparse.columns)
         self.names = list(map(name_of, self.labels))
         self.positions: dict[str, int] = {}
         for position, name in enumerate(self.names):
@@ -73,12 +111,15 @@ class Table:
 
     @cached_property
     def dtypes(self) -> list[Any]:
-        return list(self.frame.dtypes.tolist())
+        beyond = len(self.names) - self.frame.shape[1]
+        return [*self.frame.dtypes.tolist(), *[pd.SparseDtype(float, 0.0)] * beyond]
 
     def head(self, count: int) -> "Table":
         """The frame's leading rows, without reading the names again."""
         head = copy.copy(self)
         head.frame, head.blocks = self.frame.iloc[:count], {}
+        if self.sparse is not None:
+            head.sparse = SparseColumns(self.sparse.matrix[:count], self.sparse.columns)
         return head
 
     def without_checks(self, rows: Array) -> "Table":
@@ -103,7 +144,13 @@ class Table:
         return np.array([self.position(name) for name in names], np.int64)
 
     def column(self, name: str) -> pd.Series:
-        return self.frame.iloc[:, self.position(name)].rename(name)
+        return self.column_at(self.position(name))
+
+    def column_at(self, position: int) -> pd.Series:
+        name, beyond = self.names[position], position - self.frame.shape[1]
+        if self.sparse is None or beyond < 0:
+            return self.frame.iloc[:, position].rename(name)
+        return pd.Series(self.sparse.array_at(beyond), self.frame.index, name=name)
 
     def hint(self, name: str, known: Iterable[str]) -> str:
         """A sentence on why `name` may be missing: a misspelling, or a misread file."""
@@ -181,7 +228,10 @@ def as_matrix(value: Any) -> pd.DataFrame | Array:
     if isinstance(value, pd.DataFrame) or hasattr(value, "to_pandas"):
         return _frame(value)
     if hasattr(value, "toarray"):
-        raise InputTypeError("Sparse matrices are not supported. Pass .toarray().")
+        raise InputTypeError(
+            "Sparse matrices are supported only as the scalars Z of fit_arrays and predict_arrays. "
+            "Pass .toarray(), or for scalars in a frame, pandas' sparse columns."
+        )
     if isinstance(value, np.ma.MaskedArray):
         return np.asarray(np.ma.filled(value.astype(float), np.nan))
     return _plain_array(value)
@@ -218,7 +268,9 @@ def _frame(data: Any) -> pd.DataFrame:
     return frame
 
 
-def from_entries(entries: Mapping[Any, Any], frame: pd.DataFrame | None = None) -> Table:
+def from_entries(
+    entries: Mapping[Any, Any], frame: pd.DataFrame | SparseColumns | None = None
+) -> Table:
     """Join columns and blocks of equal length, and the columns of `frame`, row by row."""
     sizes = {name_of(key): (value, dimensions(value)) for key, value in entries.items()}
     if len(sizes) < len(entries):
@@ -249,8 +301,8 @@ def from_entries(entries: Mapping[Any, Any], frame: pd.DataFrame | None = None) 
     cells = {
         name: columns[name] if size else value for name, (value, size) in sizes.items() if size < 2
     }
-    if frame is None:
-        return Table(pd.DataFrame(cells, index=index), blocks, bool(indexes))
+    if frame is None or isinstance(frame, SparseColumns):
+        return Table(pd.DataFrame(cells, index=index), blocks, bool(indexes), frame)
     joined = frame.copy(deep=False)
     joined.index = index
     for name, values in cells.items():

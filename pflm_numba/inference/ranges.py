@@ -1,13 +1,13 @@
 """The range of each predictor in training, by which prediction knows a value that is far out."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array
+from ..arrays import Array, Matrix, column_ranges, stored_cells
 from ..compiled.threads import map_threads
 from ..design import Component, Predictors
 from ..errors import counted, shown, warn
@@ -25,7 +25,9 @@ class Range(NamedTuple):
     high: Array
 
     @classmethod
-    def of(cls, values: Array) -> "Range":
+    def of(cls, values: Matrix) -> "Range":
+        if not isinstance(values, np.ndarray):
+            return cls(*column_ranges(values))
         return cls(values.min(axis=0).astype(float), values.max(axis=0).astype(float))
 
     def far_out(self, inputs: Inputs, curves: list[slice]) -> Array:
@@ -48,6 +50,18 @@ class Range(NamedTuple):
 
         return np.vstack([np.zeros((0, 2), np.int64), *map_threads(cells, inputs.blocks())])
 
+    def codes_in(self, values: Matrix) -> Array:
+        """(cell, [row, column]): the codes for no data."""
+        if isinstance(values, np.ndarray):
+            return self.far_out(Inputs(values), [])
+        limits = fences(self.low, self.high, self.high - self.low)
+        below, above = (np.repeat(limit, np.diff(values.indptr)) for limit in limits)
+        stored = values.data
+        return stored_cells(values, is_code(stored) & ((stored < below) | (stored > above)))
+
+    def contrast(self, name: str, value: float, column: int) -> str:
+        return f"{name} is {value:.6g}, against {self.low[column]:.3g} to {self.high[column]:.3g}"
+
 
 @dataclass(frozen=True, eq=False)
 class Ranges:
@@ -67,20 +81,19 @@ class Ranges:
     ) -> Iterator[tuple[Array, str]]:
         """For each term and for the scalars: the rows that are far out, and how the first is."""
         places = {component.term: j for j, component in enumerate(components)}
-        tables: list[tuple[Range, Inputs, list[slice], Callable[[int], str]]] = [
-            (self.terms[j], predictors.inputs[j], term.curve_spans, term.input_name)
-            for term, j in places.items()
-            if not term.random_effect
-        ]
-        if len(self.scalars):
-            used = Inputs(predictors.scalars[:, self.scalars])
-            tables.append((self.of_scalars, used, [], lambda j: repr(names[self.scalars[j]])))
-        for known, inputs, curves, describe in tables:
-            if len(cells := known.far_out(inputs, curves)):
+        for term, k in places.items():
+            if term.random_effect:
+                continue
+            known, inputs = self.terms[k], predictors.inputs[k]
+            if len(cells := known.far_out(inputs, term.curve_spans)):
                 j = cells[0, 1]
-                value, usual = inputs.block(cells[0, :1])[0, j], (known.low[j], known.high[j])
-                told = f"{describe(j)} is {value:.6g}, against {usual[0]:.3g} to {usual[1]:.3g}"
-                yield cells[:, 0], told
+                value = inputs.block(cells[0, :1])[0, j]
+                yield cells[:, 0], known.contrast(term.input_name(j), value, j)
+        used = predictors.scalars[:, self.scalars]
+        if len(self.scalars) and len(cells := self.of_scalars.codes_in(used)):
+            i, j = cells[0]
+            name = repr(names[self.scalars[j]])
+            yield cells[:, 0], self.of_scalars.contrast(name, float(used[i, j]), j)
 
     def warn_of_far_rows(
         self,

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, Matrix, as_dense
 from ..design import Design
 from ..errors import warn
 
@@ -54,14 +54,14 @@ def samples_of(design: Design, folds: Array | None) -> list[Sample]:
     for chosen, used in views:
         thin = [values[:, :: -(-values.shape[1] // SAMPLED_COLUMNS)] for values in chosen]
         rows = _lowest(_height(thin[0])[used])
-        parts = [values[used[rows]].astype(float) for values in thin]
+        parts = [as_dense(values[used[rows]]).astype(float) for values in thin]
         samples.append(Sample(parts, observed[rows], None if folds is None else folds[rows]))
     return samples
 
 
-def _height(values: Array) -> Array:
+def _height(values: Matrix) -> Array:
     """An order for the rows. Whole curves would not do: scaled ones all have one sum."""
-    return np.asarray(sum(column.astype(float) for column in values.T[:12:3]))
+    return np.asarray(sum(column.astype(float) for column in as_dense(values[:, :12:3]).T))
 
 
 def _lowest(heights: Array) -> Array:

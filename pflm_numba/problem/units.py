@@ -1,11 +1,11 @@
 """The sets of rows that depend on each other, and that our own folds therefore keep whole."""
 
 from collections.abc import Iterable, Iterator
-from itertools import chain, islice
+from itertools import chain, islice, pairwise
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, Matrix, dense_column, stored_cells
 from ..design import Design, Predictors
 from ..terms.inputs import Inputs
 
@@ -47,20 +47,45 @@ def _is_nested(inner: Array, outer: Array) -> bool:
     return bool((owners[inner] == outer).all())
 
 
-def _columns(inputs: list[Inputs], predictors: Predictors) -> Iterator[Array]:
-    """Each input of some terms, and then each scalar and the offset."""
+def _columns(inputs: list[Inputs], scalars: Iterable[Array], offset: Array) -> Iterator[Array]:
+    """Each input of some terms, and then the `scalars` and the offset."""
     for each in inputs:
         yield from (column[... if each.rows is None else each.rows] for column in each.values.T)
         yield each.multipliers
-    yield from predictors.scalars.T
-    yield predictors.offset
+    yield from scalars
+    yield offset
+
+
+def _without_sparse_dummies(scalars: Matrix) -> Iterable[Array]:
+    """The columns, less those that show as dummies without being made dense."""
+    if isinstance(scalars, np.ndarray):
+        return scalars.T
+    measured = np.unique(stored_cells(scalars, scalars.data != 1)[:, 1])
+    return (dense_column(scalars, j) for j in measured)
+
+
+def _telling_rows_apart(scalars: Matrix) -> Iterator[Array]:
+    """Columns that all agree in two rows just if the scalars do: for sparse ones, a single code."""
+    if isinstance(scalars, np.ndarray):
+        yield from scalars.T
+        return
+    rows = scalars.tocsr()
+    entries = np.column_stack([rows.indices, rows.data])
+    codes: dict[bytes, int] = {}
+    contents = (entries[start:stop].tobytes() for start, stop in pairwise(rows.indptr.tolist()))
+    yield np.array([codes.setdefault(content, len(codes)) for content in contents])
+
+
+def _all_columns(predictors: Predictors) -> Iterator[Array]:
+    return _columns(predictors.inputs, _telling_rows_apart(predictors.scalars), predictors.offset)
 
 
 def _numbered_by_content(units: Array, design: Design) -> Array:
     """The units in a random order that depends neither on their names nor on that of the rows."""
     pairs = zip(design.components, design.predictors.inputs, strict=True)
     measured = [inputs for component, inputs in pairs if not component.term.random_effect]
-    everything = _columns(measured, design.predictors)
+    scalars = _without_sparse_dummies(design.predictors.scalars)
+    everything = _columns(measured, scalars, design.predictors.offset)
     no_dummies = (column for column in everything if not np.isin(column, [0, 1]).all())
     columns = list(islice(no_dummies, TELLING_COLUMNS))
     # Like dummies and the codes of levels, a class's code depends on its name.
@@ -88,13 +113,13 @@ def is_table_of_counts(design: Design) -> bool:
     copies = design.copies
     if copies.max() == 1 or design.trials is not None:
         return False
-    cells = _cells(_columns(design.predictors.inputs, design.predictors), len(design))
+    cells = _cells(_all_columns(design.predictors), len(design))
     return bool(copies @ (np.bincount(cells)[cells] > 1) > copies.sum() / 2)
 
 
 def distinct_rows(design: Design) -> int:
     """How many rows are left once exact copies are taken as one."""
-    predictors = _columns(design.predictors.inputs, design.predictors)
+    predictors = _all_columns(design.predictors)
     return int(_cells(chain([design.family.observed(design.y)], predictors), len(design)).max() + 1)
 
 

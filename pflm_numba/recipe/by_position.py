@@ -8,10 +8,10 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array
+from ..arrays import Array, Matrix, as_dense
 from ..errors import InputError, warn
 from ..frames.column_names import split_name
-from ..frames.tables import has_labels, name_of
+from ..frames.tables import SparseColumns, has_labels, name_of
 
 Block: TypeAlias = Array | pd.DataFrame
 
@@ -42,18 +42,22 @@ class Positions:
             raise InputError(f"A curve needs two columns, but curves picks {len(run)} feature(s).")
         return cls(runs, np.setdiff1d(everything, np.concatenate([everything[:0], *runs])), listed)
 
-    def take_curves(self, values: Array, labels: pd.Index | None) -> Block | list[Block] | None:
+    def take_curves(self, values: Matrix, labels: pd.Index | None) -> Block | list[Block] | None:
         """The curves' columns of `values`, in the form of `fit_arrays`'s argument `X`."""
-        curves = [_labelled(values[:, run], labels, run) for run in self.runs]
+        curves = [_labelled(as_dense(values[:, run]), labels, run) for run in self.runs]
         return curves if self.listed and curves else next(iter(curves), None)
 
-    def take_scalars(self, values: Array, labels: pd.Index | None) -> Block | None:
-        """The scalars' columns of `values`: a frame if their labels are text, else an array."""
+    def take_scalars(self, values: Matrix, labels: pd.Index | None) -> Block | SparseColumns | None:
+        """The scalars' columns of `values`, with their labels if those are text."""
         if not len(self.scalars):
             return None
         named = labels is not None and all(isinstance(label, str) for label in labels[self.scalars])
         taken = values[:, self.scalars] if self.runs else values
-        return _labelled(taken, labels if named else None, self.scalars)
+        if labels is None or not named:
+            return taken
+        if isinstance(taken, np.ndarray):
+            return _labelled(taken, labels, self.scalars)
+        return SparseColumns(taken, labels[self.scalars].tolist())
 
 
 def _labelled(values: Array, labels: pd.Index | None, positions: Array) -> Block:
@@ -67,7 +71,7 @@ def labels_of(table: Any) -> pd.Index | None:
     return pd.Index(labels) if labels is not None and has_labels(pd.Index(labels)) else None
 
 
-def in_training_order(values: Array, labels: pd.Index | None, training: pd.Index | None) -> Array:
+def in_training_order(values: Matrix, labels: pd.Index | None, training: pd.Index | None) -> Matrix:
     """The columns matched by label. scikit-learn checks labels that are text, but not numbers."""
     if labels is None or training is None or labels.equals(training):
         return values

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import issparse
 
 from ..errors import InputError, listed, shown
 from ..formula.arguments import Argument
@@ -12,7 +13,17 @@ from ..formula.parsing import Parsed
 from ..formula.responses import ResponseCall
 from ..formula.term_calls import TermCall
 from ..formula.tokens import DOT, Piece, Token
-from ..frames.tables import Table, as_matrix, dimensions, from_entries, has_labels, is_lazy, name_of
+from ..frames.tables import (
+    SparseColumns,
+    Table,
+    as_matrix,
+    dimensions,
+    from_entries,
+    has_labels,
+    is_lazy,
+    name_of,
+    sparse_numbers,
+)
 
 
 def by_term(value: Any, names: list[str] | None, several: bool, what: str) -> dict[str, Any]:
@@ -21,7 +32,7 @@ def by_term(value: Any, names: list[str] | None, several: bool, what: str) -> di
     `several` says that it is a list with an entry for each curve. Without `names`, the curves are
     X, or X1, X2, ...
     """
-    if isinstance(value, Mapping):
+    if isinstance(value, Mapping) and not issparse(value):
         entries = {name_of(key): entry for key, entry in value.items()}
         for name in entries.keys() - set(entries if names is None else names):
             raise InputError(f"{what} has an entry {name!r}, but the curves are {names}.")
@@ -54,13 +65,13 @@ def grid_entries(grid: Any, names: list[str]) -> dict[str, Any]:
     return dict.fromkeys(names, grid) if shared else by_term(grid, names, several, "grid")
 
 
-def scalar_frame(Z: Any, names: list[str] | None = None) -> pd.DataFrame | None:
-    """The argument `Z` as a frame. A bare array's columns get `names`, or z1, z2, ..."""
-    if Z is None:
-        return None
+def scalar_frame(Z: Any, names: list[str] | None = None) -> pd.DataFrame | SparseColumns | None:
+    """The argument `Z` with labels. A bare array's columns get `names`, or z1, z2, ..."""
+    if Z is None or isinstance(Z, SparseColumns):
+        return Z
     if isinstance(Z, pd.Series):
         Z = Z.to_frame(Z.name if names is None and Z.name is not None else (names or ["z1"])[0])
-    matrix = as_matrix(Z)
+    matrix = sparse_numbers(Z) if issparse(Z) else as_matrix(Z)
     if isinstance(matrix, pd.DataFrame):
         return matrix
     matrix = matrix[:, None] if matrix.ndim == 1 else matrix
@@ -69,6 +80,8 @@ def scalar_frame(Z: Any, names: list[str] | None = None) -> pd.DataFrame | None:
             f"Z has shape {matrix.shape}; it needs (rows, {len(names) if names else 'scalars'})."
         )
     names = [f"z{j + 1}" for j in range(matrix.shape[1])] if names is None else names
+    if issparse(matrix):
+        return SparseColumns(matrix, names)
     frame = pd.DataFrame(matrix, columns=pd.Index(names, dtype=object), copy=False)
     frame.attrs["indexed"] = False
     return frame
@@ -101,6 +114,8 @@ def as_rows(curves: dict[str, Any], Z: Any, columns: list[str]) -> tuple[dict[st
 
 
 def _one_row(values: Any) -> Any:
+    if issparse(values):
+        return values.reshape((1, -1))
     if isinstance(values, Mapping):
         values = pd.Series(values)
     if values is None or hasattr(values, "columns"):

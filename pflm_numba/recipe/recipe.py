@@ -1,21 +1,20 @@
 """What training learns about turning data into predictors, as one value that prediction replays."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from itertools import islice
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
-from ..arrays import Array, check_allocation
+from ..arrays import Array, Matrix
 from ..design import Component, Predictors
 from ..errors import InputError, warn
 from ..frames.codes import code_warnings
-from ..frames.columns import finite_numbers, incomplete_rows, named_numbers
+from ..frames.columns import finite_numbers, missing_by_column
 from ..frames.encoding import Encoding
-from ..frames.missing import Tally
+from ..frames.missing import MissingRows, Tally
 from ..frames.scalars import Scalars
 from ..frames.tables import Table
 from ..terms.inputs import Inputs
@@ -47,14 +46,10 @@ class Reading:
 
     data: Table
     terms: list[TermValues]  # for each of the recipe's
-    plain: Array  # the scalars that need no encoding
+    plain: Matrix  # the scalars that need no encoding
     raw: list[pd.DataFrame]  # for each of the recipe's encodings
     offset: Array
-    lacking: dict[str, Array] = field(default_factory=dict)  # rows without a value, by its name
-
-    def note_lacking(self, name: str, rows: ArrayLike) -> None:
-        if np.any(rows):
-            self.lacking[name] = self.lacking.get(name, False) | np.asarray(rows)
+    missing: MissingRows
 
     def code_warnings(self, usable: Array, *, only_transformed: bool = False) -> Iterator[str]:
         """A sentence on each curve whose measured values plainly hold a code for no data."""
@@ -66,7 +61,7 @@ class Reading:
 
     @property
     def complete(self) -> Array:
-        return np.asarray(~np.any([np.zeros(len(self.data), bool), *self.lacking.values()], axis=0))
+        return self.missing.complete
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,21 +122,18 @@ class Recipe:
 
     def read(self, data: Table, scope: Mapping[str, Any], offset: object) -> Reading:
         """Take what the predictors need from `data`, and note the rows that lack any of it."""
-        terms, names = [written.term for written in self.terms], self.scalars.plain
+        terms, missing = [written.term for written in self.terms], MissingRows(len(data))
         values = {term: term.read(data, scope) for term in dict.fromkeys(terms)}
-        plain, shift = named_numbers(data, names), self._offset(data, offset)
+        plain, shift = self.scalars.read_plain(data), self._offset(data, offset)
         raws = [encoding.read(data) for encoding in self.encodings]
-        reading = Reading(data, [values[term] for term in terms], plain, raws, shift)
         for term, found in values.items():
-            reading.note_lacking(term.name, found.lacking)
-        if (holed := incomplete_rows(plain, data, lambda j: f"Column {names[j]!r}")).any():
-            for j in np.flatnonzero(np.isnan(plain[holed]).any(axis=0)):
-                reading.note_lacking(names[j], np.isnan(plain[:, j]))
+            missing.note(term.name, found.lacking)
+        self.scalars.note_missing(plain, data, missing)
         for encoding, raw in zip(self.encodings, raws, strict=True):
             for name, rows in zip(encoding.variables, raw.isna().to_numpy(bool).T, strict=True):
-                reading.note_lacking(name, rows)
-        reading.note_lacking("offset", np.isnan(shift))
-        return reading
+                missing.note(name, rows)
+        missing.note("offset", np.isnan(shift))
+        return Reading(data, [values[term] for term in terms], plain, raws, shift, missing)
 
     def check_offset(self, given: object) -> None:
         if given is not None and not self.offset_option:
@@ -164,13 +156,11 @@ class Recipe:
         encoded = {}
         for encoding, raw in zip(self.encodings, reading.raw, strict=True):
             encoded[encoding] = values = encoding.apply(raw, rows, reading.data)
-            for j in np.flatnonzero(np.isnan(values[rows]).any(axis=0)):
-                reading.note_lacking(encoding.terms[j], np.isnan(values[:, j]) & rows)
+            for j, lacking in missing_by_column(values, rows):
+                reading.missing.note(encoding.terms[j], lacking)
         scalars = reading.plain
         if self.scalars.encoding:
-            order = self.scalars.order
-            check_allocation((len(rows), len(order)), "The scalars", "Use fewer terms.")
-            scalars = np.hstack([scalars, encoded[self.scalars.encoding]])[:, order]
+            scalars = self.scalars.joined(scalars, encoded[self.scalars.encoding])
         inputs = [
             Inputs(found.values, by=by)
             for written, found in zip(self.terms, reading.terms, strict=True)

@@ -45,17 +45,17 @@ class TrainingData:
         unanswered = response.isna().to_numpy().any(axis=1)
         left_out = unanswered | ~(weights > 0)
         reading = recipe.read(data.without_checks(left_out), scope, options.offset)
-        reading.note_lacking(recipe.response.name, unanswered)
+        reading.missing.note(recipe.response.name, unanswered)
         if recipe.response.strata:
             strata = recipe.response.strata.read(data)
-            reading.note_lacking(recipe.response.strata.name, np.isnan(strata))
-        reading.note_lacking(weights_name, np.isnan(weights))
+            reading.missing.note(recipe.response.strata.name, np.isnan(strata))
+        reading.missing.note(weights_name, np.isnan(weights))
 
         def labels(value: object, option: str) -> pd.Series | None:
             if value is None:
                 return None
             found = levels(data.per_row(value, option))
-            reading.note_lacking(str(found.name), found.isna())
+            reading.missing.note(str(found.name), found.isna())
             return found
 
         folds = labels(options.cv, "cv") if are_labels(options.cv) else None
@@ -85,8 +85,8 @@ class TrainingData:
     def tally(self, recipe: Recipe) -> Tally:
         tally = Tally()
         # A row of weight 0 is as if it were not there, and so lacks nothing.
-        lacking = {name: rows & (self.weights != 0) for name, rows in self.reading.lacking.items()}
-        tally.count_dropped(lacking, self.reading.data, recipe.missing)
+        among = self.weights != 0
+        tally.count_dropped(self.reading.missing, among, self.reading.data, recipe.missing)
         recipe.count_gaps(self.reading.terms, self.usable, self.reading.data, tally)
         return tally
 
@@ -98,7 +98,7 @@ class TrainingData:
         unpenalized, usable = recipe.scalars.flags(options.unpenalized), self.usable
         predictors = recipe.predictors(self.reading, usable)
         y = recipe.response.apply(self.response, usable, self.strata, self.reading.data)
-        self.reading.note_lacking(recipe.response.name, lacks_value(y) & usable)
+        self.reading.missing.note(recipe.response.name, lacks_value(y) & usable)
         family, weights, kind = recipe.response.family, self.weights, options.weight_kind
         if (trials := family.trials(y)) is not None:
             weights, kind = weights * trials, "frequency" if kind == "auto" else kind

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array, check_allocation
+from ..arrays import Array, check_allocation, dense_column
 from ..checks import check_choice
 from ..curves.curve import Curve
 from ..curves.grids import given_grid
@@ -184,7 +184,8 @@ def contributions(record: Record, rows: ScorableRows, centered: bool) -> pd.Data
     by_term: dict[str, Array] = {}
     terms = recipe.scalars.terms
     for j in np.flatnonzero(model.sizes).tolist():
-        part = np.multiply.outer(model.params[..., j], predictors.scalars[:, j] - means.scalars[j])
+        column = dense_column(predictors.scalars, j) - means.scalars[j]
+        part = np.multiply.outer(model.params[..., j], column)
         by_term[terms[j]] = by_term.get(terms[j], 0) + part
     parts += by_term.items()
     parts += [("offset", predictors.offset)] * bool(recipe.offsets or recipe.offset_option)
