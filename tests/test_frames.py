@@ -343,7 +343,7 @@ def test_bad_options_are_refused_by_name(data, options, message):
 def test_vast_allocations_are_refused():
     rows = np.arange(100_000)
     with pytest.raises(pflm.InputError, match="limit for one array is 16 GiB"):
-        pflm.fit("y ~ C(id)", {"y": rows, "id": rows})
+        pflm.fit("y ~ C(id, contr.sum)", {"y": rows, "id": rows})
 
 
 def test_arrays_with_several_curves_and_a_frame_of_scalars(data):

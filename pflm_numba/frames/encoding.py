@@ -2,7 +2,9 @@
 
 import copy
 import importlib
+import math
 import re
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
@@ -14,14 +16,16 @@ import pandas as pd
 from formulaic import ModelSpec
 from formulaic.errors import FormulaicError
 from formulaic.parser.types import Factor
+from scipy import sparse
 
-from ..arrays import Array
+from ..arrays import Array, Matrix, check_allocation, side_by_side
 from ..errors import InputError, shown, warn
 from ..formula import functions
 from ..formula.interactions import expand
 from . import columns, variable_kinds
 from .aliases import ALIAS, Aliaser, alias
-from .materializer import Limit, model_matrix
+from .dummies import MOST_ALWAYS_DENSE, gives_dummies
+from .materializer import Limit, Materialised, NotNumbersError, model_matrix
 from .row_wise import is_row_wise
 from .tables import Table
 
@@ -38,9 +42,15 @@ def compact(text: str) -> str:
     return text.replace(" ", "").replace("`", "").replace('"', "'")
 
 
-class _Encoded(NamedTuple):
-    values: Array  # (row, column), with no intercept
-    spec: ModelSpec  # what formulaic learned
+def _comparable(encoded: Materialised) -> Array:
+    """The columns, by which to compare two evaluations. Many dummies become one column of codes."""
+    parts = [
+        part @ np.arange(1.0, part.shape[1] + 1)[:, None]
+        if sparse.issparse(part) and part.shape[1] > MOST_ALWAYS_DENSE
+        else part
+        for part in encoded.parts
+    ]
+    return np.asarray(side_by_side(parts, as_sparse=False))
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,6 +106,18 @@ class Encoding:
         return any(term in map(self.readable, self.levels) for term in self.terms)
 
     @property
+    def filled(self) -> int:
+        """How many of the columns can differ from zero in one row."""
+        sizes = {expr: len(found) for expr, found in self.levels.items() if gives_dummies(expr)}
+        widths, count = Counter(self.terms), len(self.terms)
+        for term in expand(self.text).formula if sizes else ():
+            # A row is in one cell of a term's factors, and the other cells' columns are zero.
+            if (cells := math.prod(sizes.get(factor.expr, 1) for factor in term.factors)) > 1:
+                width = widths[self.readable(str(term))]
+                count -= width - math.ceil(width / cells)
+        return count
+
+    @property
     def products(self) -> dict[str, frozenset[Variable]]:
         """What each of `terms` is the product of."""
 
@@ -145,21 +167,15 @@ class Encoding:
         primed = replace(self, levels=declared)
         for code in self._calls():
             primed = primed._with_floats_for(code, raw, limit)
-        spec = primed._materialise(raw, limit=limit).spec
-        structure = [encoded for encoded in spec.structure if encoded.term.degree]
-        levels = {
-            expr: pd.Index(state["categories"]).tolist()
-            for expr, (_, state) in spec.encoder_state.items()
-            if "categories" in state
-        }
+        found = primed._materialise(raw, limit=limit)
+        levels = {expr: pd.Index(categories).tolist() for expr, categories in found.levels.items()}
+        terms = [(self.readable(term), names) for term, names in found.names.items()]
         learned = replace(
             primed,
-            transforms=spec.transform_state,
+            transforms=found.transforms,
             levels=declared | levels,
-            names=[self.readable(name) for encoded in structure for name in encoded.columns],
-            terms=[
-                self.readable(str(encoded.term)) for encoded in structure for _ in encoded.columns
-            ],
+            names=[self.readable(name) for _, names in terms for name in names],
+            terms=[term for term, names in terms for _ in names],
         )
         return replace(
             learned, row_wise=all(learned._is_row_wise(code, raw) for code in self._calls())
@@ -183,7 +199,7 @@ class Encoding:
 
         def values(encoding: Encoding) -> Array | None:
             with suppress(InputError):
-                return encoding._materialise(raw, f"1 + {{{code}}}", limit).values
+                return _comparable(encoding._materialise(raw, f"1 + {{{code}}}", limit))
             return None
 
         floating, typed = replace(self, kinds=kinds), values(self)
@@ -196,21 +212,35 @@ class Encoding:
 
     def _is_row_wise(self, code: str, raw: pd.DataFrame) -> bool:
         return is_row_wise(
-            code, raw, lambda rows: self._materialise(rows, f"0 + {{{code}}}").values
+            code, raw, lambda rows: _comparable(self._materialise(rows, f"0 + {{{code}}}"))
         )
 
     def apply(self, raw: pd.DataFrame, rows: Array, data: Table) -> Array:
         """The encoded columns, NaN outside the flagged `rows`."""
-        result = np.full((len(raw), len(self.names)), np.nan)
+        shape = (len(raw), len(self.names))
+        check_allocation(shape, f"The columns of {self.written}", "Use fewer terms or levels.")
+        result = np.full(shape, np.nan)
         if rows.any():
-            values = self._materialise(raw[rows]).values
-            if values.shape[1] != len(self.names):
-                raise InputError(
-                    f"The terms {self.written} give other columns here than in training."
-                )
-            result[rows] = values
+            result[rows] = side_by_side(self._parts(raw[rows]), as_sparse=False)
         columns.incomplete_rows(result, data, lambda j: self.names[j])
         return result
+
+    def apply_sparse(self, raw: pd.DataFrame, rows: Array, data: Table) -> sparse.csc_array:
+        """The same as a sparse matrix, which is empty outside the flagged `rows`."""
+        shape = (len(raw), len(self.names))
+        if not rows.any():
+            return sparse.csc_array(shape)
+        values: sparse.csc_array = side_by_side(self._parts(raw[rows]), as_sparse=True)
+        places = np.flatnonzero(rows)[values.indices]
+        result = sparse.csc_array((values.data, places, values.indptr), shape)
+        columns.incomplete_rows(result, data, lambda j: self.names[j])
+        return result
+
+    def _parts(self, raw: pd.DataFrame) -> list[Matrix]:
+        parts = self._materialise(raw).parts
+        if sum(part.shape[1] for part in parts) != len(self.names):
+            raise InputError(f"The terms {self.written} give other columns here than in training.")
+        return parts
 
     @property
     def written(self) -> str:
@@ -219,7 +249,7 @@ class Encoding:
 
     def _materialise(
         self, raw: pd.DataFrame, text: str | None = None, limit: Limit | None = None
-    ) -> _Encoded:
+    ) -> Materialised:
         """The columns of all terms, or of those in `text`, and what formulaic learned."""
         cells = {}
         for key, name, kind in zip(raw, self.variables, self.kinds, strict=True):
@@ -238,21 +268,10 @@ class Encoding:
                 formula=expand(text or self.text).formula,
                 materializer="pandas",
                 na_action="ignore",
-                output="numpy",
                 transform_state=copy.deepcopy(self.transforms),
                 encoder_state=known,
             )
-            matrix = model_matrix(spec, frame, context, raw.index, limit)
-        wanted = [
-            bool(encoded.term.degree)
-            for encoded in matrix.model_spec.structure
-            for _ in encoded.columns
-        ]
-        try:
-            values = np.asarray(matrix, float)
-        except (TypeError, ValueError) as error:
-            raise InputError(f"The terms {self.written} must give numbers: {error}") from error
-        return _Encoded(values.reshape(len(raw), -1)[:, wanted], matrix.model_spec)
+            return model_matrix(spec, frame, context, raw.index, limit)
 
     @contextmanager
     def _clear_errors(self) -> Iterator[None]:
@@ -261,6 +280,8 @@ class Encoding:
             yield
         except InputError as error:
             raise InputError(self.readable(str(error))) from None
+        except NotNumbersError as error:
+            raise InputError(f"The terms {self.written} must give numbers: {error}") from error
         except FormulaicError as error:
             if isinstance(error.__cause__, MemoryError):
                 raise error.__cause__ from None

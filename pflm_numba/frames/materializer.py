@@ -3,10 +3,14 @@
 formulaic scores an unseen level as the reference level, and builds a matrix of any size. So each
 factor is evaluated and checked first, and formulaic then only looks the values up. That needs none
 of its private methods.
+
+formulaic also spends an array on each dummy. So a factor of labels that is in no interaction
+reaches it only as a stand-in, and its dummies are built from its codes.
 """
 
 import ast
 import math
+from collections import Counter
 from collections.abc import Mapping
 from numbers import Integral
 from typing import Any, NamedTuple
@@ -18,10 +22,12 @@ from formulaic.errors import FactorEncodingError, FactorEvaluationError
 from formulaic.parser.types import Factor, Term
 from formulaic.transforms import TRANSFORMS
 from formulaic.utils.stateful_transforms import stateful_eval
+from scipy import sparse
 
-from ..arrays import check_allocation
+from ..arrays import Matrix, check_allocation
 from ..errors import InputError
 from .columns import tidy, unseen_level
+from .dummies import Coded, gives_dummies, is_bare_c, is_worth_sparse
 from .known_labels import KnownLabels
 
 
@@ -36,13 +42,26 @@ class Limit(NamedTuple):
             raise InputError(self.message.format(count=f"{count:,}", most=f"{self.most:,}"))
 
 
+class NotNumbersError(Exception):
+    """Some terms gave a matrix that holds something else."""
+
+
+class Materialised(NamedTuple):
+    """The columns of some terms, with no intercept, and what was learned for them."""
+
+    parts: list[Matrix]  # side by side
+    names: dict[str, list[str]]  # of the columns, by term
+    levels: dict[str, list[object]]  # by factor
+    transforms: dict[str, Any]
+
+
 def model_matrix(
     spec: ModelSpec,
     frame: pd.DataFrame,
     context: Mapping[str, Any],
     rows: pd.Index,
     limit: Limit | None,
-) -> ModelMatrix:
+) -> Materialised:
     """The matrix of `spec` for the variables in `frame`. Errors name its rows by `rows`."""
     terms = [
         [factor.expr for factor in term.factors if not _is_literal(factor)] for term in spec.formula
@@ -52,26 +71,111 @@ def model_matrix(
     values = {expr: _as_known(expr, _evaluated(expr, names, spec), spec) for expr in exprs}
     learning = values.keys() - spec.encoder_state.keys()
     widths = {expr: _checked_width(expr, value, spec, rows) for expr, value in values.items()}
-    intercept = [] in terms
+    intercept, coded = [] in terms, _coded_main_effects(spec, values, names, len(rows))
     for term in filter(None, terms):
         # With the terms inside it, an interaction has a column for each combination but one.
         width = math.prod(widths[expr] for expr in term) - intercept
         if limit:
             limit.check(width)
-        what = "An interaction" if len(term) > 1 else f"The dummies of {term[0]}"
-        check_allocation((len(rows), width), what, "Merge levels, or leave it out.")
+        if term[0] not in coded:
+            what = "An interaction" if len(term) > 1 else f"The dummies of {term[0]}"
+            check_allocation((len(rows), width), what, "Merge levels, or leave it out.")
+    others = [term for term in terms if term and term[0] not in coded]
+    output = "sparse" if _are_sparse(others, values, widths) else "numpy"
+    matrix = _from_formulaic(spec.update(output=output), frame, values, coded)
+    states = matrix.model_spec.encoder_state.items()
+    levels = {
+        expr: list(state["categories"]) for expr, (_, state) in states if "categories" in state
+    }
+    levels |= {expr: factor.levels for expr, factor in coded.items()}
+    for expr in values:
+        if expr in learning and expr in levels:  # C(g, levels=...) names its levels only now.
+            _check_levels(expr, _plain(values[expr]), levels[expr], rows)
+            _check_booleans(expr, _plain(values[expr]), levels[expr])
+    parts, by_term = _with_dummies(matrix, coded, len(rows))
+    return Materialised(parts, by_term, levels, matrix.model_spec.transform_state)
+
+
+def _coded_main_effects(
+    spec: ModelSpec, values: dict[str, Any], names: dict[str, Any], count: int
+) -> dict[str, Coded]:
+    """The factors of labels that have the default contrasts, and are in no interaction."""
+
+    def is_default(expr: str) -> bool:
+        if not _is_categorical(values[expr]) or _shape(_plain(values[expr])) != (count,):
+            return False
+        ours = names["C"] is TRANSFORMS["C"]
+        return not isinstance(values[expr], FactorValues) or (ours and is_bare_c(expr))
+
+    uses = Counter(factor.expr for term in spec.formula for factor in term.factors)
+    alone = (term.factors[0].expr for term in spec.formula if len(term.factors) == term.degree == 1)
+    return {
+        expr: Coded.of(expr, _plain(values[expr]), _known_levels(expr, spec))
+        for expr in alone
+        if uses[expr] == 1 and is_default(expr)
+    }
+
+
+def _are_sparse(terms: list[list[str]], values: dict[str, Any], widths: dict[str, int]) -> bool:
+    """Whether formulaic should give these terms as a sparse matrix."""
+    exprs = {expr for term in terms for expr in term}
+    labels = {expr for expr in exprs if _is_categorical(values[expr])}
+    # Its sparse output takes no lists or objects.
+    if not all(_is_number_array(_plain(values[expr])) for expr in exprs - labels):
+        return False
+    filled = widths | dict.fromkeys(filter(gives_dummies, labels), 1)
+    totals = (
+        sum(math.prod(each[expr] for expr in term) for term in terms) for each in (widths, filled)
+    )
+    return is_worth_sparse(*totals)
+
+
+def _is_number_array(values: Any) -> bool:
+    if isinstance(values, dict):
+        return all(map(_is_number_array, values.values()))
+    return getattr(getattr(values, "dtype", None), "kind", "O") in "fiub"
+
+
+def _from_formulaic(
+    spec: ModelSpec, frame: pd.DataFrame, values: dict[str, Any], coded: dict[str, Coded]
+) -> ModelMatrix:
+    """Its matrix of the evaluated factors, with stand-ins for the `coded` ones."""
     lookups = SimpleFormula([Term(map(_as_lookup, term.factors)) for term in spec.formula])
+    states = {expr: state for expr, state in spec.encoder_state.items() if expr not in coded}
+    frame = frame.assign(**{expr: factor.stand_in() for expr, factor in coded.items()})
     try:
-        matrix = spec.update(formula=lookups).get_model_matrix(frame, context=values)
+        return spec.update(formula=lookups, encoder_state=states).get_model_matrix(
+            frame, context=values
+        )
     except (ValueError, TypeError, KeyError, AttributeError) as error:
         # Contrasts and levels are the user's arguments, but are first looked at here.
         raise FactorEncodingError(str(error)) from error
-    for expr in filter(learning.__contains__, values):
-        # C(g, levels=...) names its levels only now.
-        if (known := _known_levels(expr, matrix.model_spec)) is not None:
-            _check_levels(expr, _plain(values[expr]), known, rows)
-            _check_booleans(expr, _plain(values[expr]), known)
-    return matrix
+
+
+def _with_dummies(
+    matrix: ModelMatrix, coded: dict[str, Coded], count: int
+) -> tuple[list[Matrix], dict[str, list[str]]]:
+    """The matrix in parts, with dummies in place of the stand-ins; and each term's names."""
+    try:
+        if matrix.model_spec.output == "sparse":
+            values = sparse.csc_array(matrix.__wrapped__, dtype=float)
+        else:
+            values = np.asarray(matrix, float).reshape(count, -1)
+    except (TypeError, ValueError) as error:
+        raise NotNumbersError(error) from error
+    parts, names, start, stop = [], {}, 0, 0
+    for term, _, columns in matrix.model_spec.structure:
+        place, stop = stop, stop + len(columns)
+        factor = coded.get(term.factors[0].expr)
+        if term.degree and not factor:
+            names[str(term)] = list(columns)
+            continue
+        parts.append(values[:, start:place])
+        start = stop
+        if factor:
+            names[str(term)], dummies = factor.dummies(has_reference=len(columns) == 1)
+            parts.append(dummies)
+    return [*parts, values[:, start:]], names
 
 
 def _is_literal(factor: Factor) -> bool:

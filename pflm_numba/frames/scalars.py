@@ -22,6 +22,7 @@ from .columns import (
     missing_by_column,
     number_block,
 )
+from .dummies import is_worth_sparse
 from .encoding import Encoding, compact
 from .missing import MissingRows
 from .sparse_columns import fills_with_nan, is_sparse, sparse_block, unfilled_rows
@@ -121,12 +122,19 @@ class Scalars:
             for j, rows in missing_by_column(plain, holed):
                 missing.note(self.plain[j], rows)
 
+    @property
+    def are_mostly_zero(self) -> bool:
+        """Known from the terms alone, so that training, prediction and all partitions agree."""
+        encoded = self.encoding.filled if self.encoding else 0
+        return is_worth_sparse(len(self.order), len(self.plain) + encoded)
+
     def joined(self, plain: Matrix, encoded: Matrix) -> Matrix:
-        """The plain and the encoded columns in their `order`."""
-        as_sparse = not isinstance(plain, np.ndarray)
+        """The plain and the encoded columns in their `order`, in the form of the encoded ones."""
+        as_sparse = not isinstance(encoded, np.ndarray)
         if not as_sparse:
             check_allocation((plain.shape[0], len(self.order)), "The scalars", "Use fewer terms.")
-        return side_by_side([plain, encoded], as_sparse=as_sparse)[:, self.order]
+        both = side_by_side([plain, encoded], as_sparse=as_sparse)
+        return both[:, self.order]
 
     def flags(self, chosen: Any) -> Array:
         """Which columns the option `unpenalized` means: by name, by term or by position."""

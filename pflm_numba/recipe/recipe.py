@@ -154,8 +154,11 @@ class Recipe:
         A row for which a transform gives NaN is noted in `reading` as lacking.
         """
         encoded = {}
+        as_sparse = not isinstance(reading.plain, np.ndarray) or self.scalars.are_mostly_zero
         for encoding, raw in zip(self.encodings, reading.raw, strict=True):
-            encoded[encoding] = values = encoding.apply(raw, rows, reading.data)
+            sparse = as_sparse and encoding is self.scalars.encoding
+            apply = encoding.apply_sparse if sparse else encoding.apply
+            encoded[encoding] = values = apply(raw, rows, reading.data)
             for j, lacking in missing_by_column(values, rows):
                 reading.missing.note(encoding.terms[j], lacking)
         scalars = reading.plain
