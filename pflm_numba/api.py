@@ -13,7 +13,7 @@ from .families import FAMILIES
 from .fitted_values import FittedValues
 from .formula.parsing import Parsed, callers_scope
 from .frames.missing import Tally
-from .frames.tables import Table, as_table, is_lazy
+from .frames.tables import is_lazy
 from .inference.separation import CONSEQUENCE
 from .inference.uncertainty import AnyUncertainty, Uncertainty
 from .options import FitOptions, Options, parse_options
@@ -26,7 +26,7 @@ from .recipe import from_arrays
 from .recipe.matching import match_formula, parse_formula
 from .recipe.recipe import Recipe
 from .recipe.response import family_of
-from .recipe.to_design import prepare
+from .recipe.stages import prepare
 from .record import Record
 from .results.fit import Fit
 from .shape import estimate_with_shape
@@ -118,12 +118,11 @@ def fit(formula: str, data: Any, **options: Unpack[FitOptions]) -> Fit:
 
 def fit_in_scope(formula: str, data: Any, scope: Mapping[str, Any], settings: Options) -> Fit:
     """`fit`, with the variables that the formula may use given."""
-    parsed = parse_formula(formula, scope)
     if not is_lazy(data):
-        return _fit_in_memory(parsed, as_table(data), scope, settings)
+        return _fit_in_memory(formula, data, scope, settings)
     from .distributed.lazy_tables import of_frame
 
-    return _fit_on_dask(parsed, of_frame(data, settings), scope)
+    return _fit_on_dask(parse_formula(formula, scope), of_frame(data, settings), scope)
 
 
 def fit_arrays(
@@ -185,8 +184,10 @@ def fit_arrays(
 
 
 @managed_threads()
-def _fit_in_memory(parsed: Parsed, data: Table, scope: Mapping[str, Any], options: Options) -> Fit:
-    recipe, design, rows, tally = prepare(parsed, data, scope, options)
+def _fit_in_memory(
+    formula: str | Parsed, given: Any, scope: Mapping[str, Any], options: Options
+) -> Fit:
+    recipe, design, rows, tally, data = prepare(formula, given, scope, options)
     options = options.for_rows(rows, len(data))
     design = with_identified_variances(design, options)
     source = MemorySource(design, options)

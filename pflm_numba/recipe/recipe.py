@@ -135,6 +135,20 @@ class Recipe:
         missing.note("offset", np.isnan(shift))
         return Reading(data, [values[term] for term in terms], plain, raws, shift, missing)
 
+    def read_changed_terms(
+        self, reading: Reading, before: "Recipe", scope: Mapping[str, Any]
+    ) -> Reading:
+        """The `reading` of the recipe `before`, with the terms that have changed read anew."""
+        known = dict(zip((written.term for written in before.terms), reading.terms, strict=True))
+        terms, missing = [written.term for written in self.terms], MissingRows(len(reading.data))
+        for term in dict.fromkeys(terms):
+            if term not in known:
+                known[term] = term.read(reading.data, scope)
+            missing.note(term.name, known[term].lacking)
+        for name, rows in reading.missing:
+            missing.note(name, rows)
+        return replace(reading, terms=[known[term] for term in terms], missing=missing)
+
     def check_offset(self, given: object) -> None:
         if given is not None and not self.offset_option:
             raise InputError("The model was fitted without offset=, so it takes none here.")

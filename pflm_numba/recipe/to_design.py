@@ -1,32 +1,30 @@
-"""From training data to a design, with weights, groups and folds kept in step with the rows."""
+"""Training data as read, with weights, groups and folds kept in step with the rows."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..arrays import Array
-from ..design import Design
-from ..errors import InputError, warn
-from ..formula.parsing import Parsed
+from ..design import Design, Predictors
+from ..errors import InputError
 from ..frames.columns import finite_numbers, levels
 from ..frames.missing import Tally
 from ..frames.tables import Table
 from ..options import Options
 from .identification import identified
-from .learning import Lesson, across_rows, censuses, learn
-from .matching import match_formula
+from .learning import Lesson
 from .no_data import no_data_warnings
 from .recipe import Reading, Recipe
 from .response import lacks_value
-from .user_folds import are_labels, codes, resolve_cv
+from .user_folds import are_labels
 
 
 @dataclass(frozen=True, eq=False)
 class TrainingData:
-    """Training data as read, whole or one partition of it."""
+    """All the data, or one partition of it. `stages.prepare` gives the order of its steps."""
 
     reading: Reading
     response: pd.DataFrame
@@ -94,11 +92,21 @@ class TrainingData:
         return no_data_warnings(recipe, self.reading, self.response, self.usable)
 
     def design(self, recipe: Recipe, options: Options) -> tuple[Design, Array]:
-        """The design of the usable rows, without folds, and those rows' positions."""
-        unpenalized, usable = recipe.scalars.flags(options.unpenalized), self.usable
+        """The last two stages at once, for a partition whose recipe is learned already."""
+        return self.assemble(recipe, *self.encode(recipe), options)
+
+    def encode(self, recipe: Recipe) -> tuple[Array, Predictors]:
+        """The response and predictors of all rows. Those that come out NaN cease to be usable."""
+        usable = self.usable
         predictors = recipe.predictors(self.reading, usable)
         y = recipe.response.apply(self.response, usable, self.strata, self.reading.data)
         self.reading.missing.note(recipe.response.name, lacks_value(y) & usable)
+        return y, predictors
+
+    def assemble(
+        self, recipe: Recipe, y: Array, predictors: Predictors, options: Options
+    ) -> tuple[Design, Array]:
+        """The design of the usable rows, without folds, and those rows' positions."""
         family, weights, kind = recipe.response.family, self.weights, options.weight_kind
         if (trials := family.trials(y)) is not None:
             weights, kind = weights * trials, "frequency" if kind == "auto" else kind
@@ -112,7 +120,7 @@ class TrainingData:
             weights=weights[rows],
             weight_kind=kind,
             trials=None if trials is None else trials[rows],
-            unpenalized=unpenalized,
+            unpenalized=recipe.scalars.flags(options.unpenalized),
             intercept=recipe.intercept,
         )
         return design, rows
@@ -129,42 +137,3 @@ def _weights(data: Table, option: object) -> tuple[str, Array]:
             f"weights must not be negative, but {column.name!r} is {weights[i]} in {data.row(i)}."
         )
     return str(column.name), weights
-
-
-class Prepared(NamedTuple):
-    recipe: Recipe  # with all that it learned
-    design: Design
-    rows: Array  # the positions in the data of the design's rows
-    tally: Tally
-
-
-def prepare(parsed: Parsed, data: Table, scope: Mapping[str, Any], options: Options) -> Prepared:
-    """Match a formula to data in memory, learn from it, and build the design."""
-    recipe = match_formula(parsed, data, scope, options)
-    for census in censuses(recipe, data):
-        if doubt := census.check():
-            warn(doubt)
-    training = TrainingData.read(recipe, data, scope, options)
-    training.tally(recipe).require_rows(int(training.usable.sum()))
-    while recipe.needs_totals:  # Each round teaches every waiting term one more step.
-        recipe = recipe.with_totals(training.totals(recipe))
-        training = TrainingData.read(recipe, data, scope, options)
-    recipe = learn(recipe, training.lesson(options))
-    design, rows = training.design(recipe, options)
-    tally = training.tally(recipe)
-    tally.require_rows(len(rows))
-    family, response = design.family, recipe.response
-    observed = family.observed(design.y)
-    if family.is_degenerate(design.y):
-        raise InputError(f"The response {response.name!r} is {observed[0]:g} in every usable row.")
-    doubts = family.doubts(design.y, design.copies, response.name, response.classes)
-    for doubt in [*doubts, *training.no_data_warnings(recipe)]:
-        warn(doubt)
-    tally.tell(options.missing)
-    if message := across_rows(recipe.all_encodings):
-        warn(message)
-    groups, labels = codes(training.groups, rows), codes(training.folds, rows)
-    outcome = observed if family.least_squares else family.outcome(design.y)
-    cv = resolve_cv(options.cv, labels, outcome, groups, rows, len(data))
-    strata = training.strata[rows].astype(np.int64) if response.strata else None
-    return Prepared(recipe, replace(design, groups=groups, strata=strata, cv=cv), rows, tally)

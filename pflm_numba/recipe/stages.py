@@ -1,0 +1,101 @@
+"""The way from a formula and data in memory to a design, through each stage once."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..arrays import Array
+from ..design import Design
+from ..errors import InputError, warn
+from ..formula.parsing import Parsed
+from ..frames.missing import Tally
+from ..frames.tables import Table, as_table
+from ..options import Options
+from .learning import across_rows, censuses, learn
+from .matching import match_formula, parse_formula
+from .recipe import Recipe
+from .to_design import TrainingData
+from .user_folds import codes, resolve_cv
+
+
+class Prepared(NamedTuple):
+    recipe: Recipe  # with all that it learned
+    design: Design
+    rows: Array  # the positions in the data of the design's rows
+    tally: Tally
+    data: Table
+
+
+def prepare(
+    formula: str | Parsed, given: Any, scope: Mapping[str, Any], options: Options
+) -> Prepared:
+    """Take training data through the stages. Arrays come with their formula already built."""
+    # 1. Parse the formula.
+    parsed = formula if isinstance(formula, Parsed) else parse_formula(formula, scope)
+
+    # 2. Resolve its names to columns, and refuse text that was not meant as labels.
+    data = as_table(given)
+    recipe = match_formula(parsed, data, scope, options)
+    _check_texts(recipe, data)
+
+    # 3. Read those columns, and drop the rows that lack a value.
+    training = TrainingData.read(recipe, data, scope, options)
+    training.tally(recipe).require_rows(int(training.usable.sum()))
+
+    # 4. Learn the curves' transforms, then the levels and the scalars' transforms.
+    recipe, training = _learn_curve_transforms(recipe, training, scope)
+    recipe = learn(recipe, training.lesson(options))
+
+    # 5. Encode. A transform that gives NaN drops further rows.
+    y, predictors = training.encode(recipe)
+
+    # 6. Assemble the design, with its groups and folds.
+    design, rows = training.assemble(recipe, y, predictors, options)
+    tally = training.tally(recipe)
+    _check_design(recipe, training, design, tally)
+    return Prepared(recipe, _with_folds(design, recipe, training, rows, options), rows, tally, data)
+
+
+def _check_texts(recipe: Recipe, data: Table) -> None:
+    for census in censuses(recipe, data):
+        if doubt := census.check():
+            warn(doubt)
+
+
+def _learn_curve_transforms(
+    recipe: Recipe, training: TrainingData, scope: Mapping[str, Any]
+) -> tuple[Recipe, TrainingData]:
+    """One such as msc() learns from what those inside it give, so each round teaches one more."""
+    while recipe.needs_totals:
+        taught = recipe.with_totals(training.totals(recipe))
+        reading = taught.read_changed_terms(training.reading, recipe, scope)
+        recipe, training = taught, replace(training, reading=reading)
+    return recipe, training
+
+
+def _check_design(recipe: Recipe, training: TrainingData, design: Design, tally: Tally) -> None:
+    """Refuse a design that cannot be fitted, and warn of all that was doubtful on the way."""
+    tally.require_rows(len(design))
+    family, response = design.family, recipe.response
+    if family.is_degenerate(design.y):
+        value = family.observed(design.y)[0]
+        raise InputError(f"The response {response.name!r} is {value:g} in every usable row.")
+    doubts = family.doubts(design.y, design.copies, response.name, response.classes)
+    for doubt in [*doubts, *training.no_data_warnings(recipe)]:
+        warn(doubt)
+    tally.tell(recipe.missing)
+    if message := across_rows(recipe.all_encodings):
+        warn(message)
+
+
+def _with_folds(
+    design: Design, recipe: Recipe, training: TrainingData, rows: Array, options: Options
+) -> Design:
+    family = design.family
+    groups, labels = codes(training.groups, rows), codes(training.folds, rows)
+    outcome = family.observed(design.y) if family.least_squares else family.outcome(design.y)
+    cv = resolve_cv(options.cv, labels, outcome, groups, rows, len(training.weights))
+    strata = training.strata[rows].astype(np.int64) if recipe.response.strata else None
+    return replace(design, groups=groups, strata=strata, cv=cv)
