@@ -44,7 +44,7 @@ def dense(values: ArrayLike) -> Array:
 
 def as_dense(matrix: Matrix) -> Array:
     """A dense matrix as it is, and a sparse one with its zeros filled in."""
-    return np.asarray(matrix.toarray() if sparse.issparse(matrix) else matrix)
+    return matrix if isinstance(matrix, np.ndarray) else np.asarray(matrix.toarray())
 
 
 def as_csc(matrix: Any) -> sparse.csc_array:

@@ -53,7 +53,7 @@ def code_warnings(
     if not values.size:
         return
     for j in np.flatnonzero(is_code(_extremes(values, None if alike else 0)).any(axis=0)):
-        cells = values[usable] if alike else dense_column(values, j)[usable, None]
+        cells = values[usable] if alike else dense_column(values, int(j))[usable, None]
         coded = is_code(cells)
         others = cells[~coded & (cells == cells)]
         if not len(others) or not (width := np.ptp(others)):

@@ -144,9 +144,10 @@ class Table:
         return np.array([self.position(name) for name in names], np.int64)
 
     def column(self, name: str) -> pd.Series:
-        return self.column_at(self.position(name))
+        return _filled(self.column_at(self.position(name)))
 
     def column_at(self, position: int) -> pd.Series:
+        """As it is stored. Unlike `column`, it may be sparse."""
         name, beyond = self.names[position], position - self.frame.shape[1]
         if self.sparse is None or beyond < 0:
             return self.frame.iloc[:, position].rename(name)
@@ -190,7 +191,14 @@ class Table:
             raise InputError(
                 f"{option} must name a column or have one value for each of {len(self)} rows."
             )
-        return pd.Series(_values(value), index, name=option)
+        return _filled(pd.Series(_values(value), index, name=option))
+
+
+def _filled(column: pd.Series) -> pd.Series:
+    """A sparse column with its fill value written out. One at a time takes little memory."""
+    if not isinstance(column.dtype, pd.SparseDtype):
+        return column
+    return pd.Series(np.asarray(column.array), column.index, name=column.name)
 
 
 def dimensions(value: Any) -> int:
