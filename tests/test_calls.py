@@ -208,7 +208,7 @@ def test_a_bug_of_ours_is_not_called_bad_input(data, monkeypatch, owner, name):
 
     monkeypatch.setattr(owner, name, bug)
     with pytest.raises(TypeError, match="ours") as caught:
-        pflm.fit("y ~ C(batch)", data)
+        pflm.fit("y ~ C(batch):age", data)
     assert not isinstance(caught.value, pflm.InputError)
 
 

@@ -19,7 +19,8 @@ def unequal_by_design(estimator):
     if estimator.curves is None:
         return {}
     reason = 'Only weight_kind="frequency" tunes mu as if rows were repeated.'
-    return {"check_sample_weight_equivalence_on_dense_data": reason}
+    forms = ("dense", "sparse")
+    return {f"check_sample_weight_equivalence_on_{form}_data": reason for form in forms}
 
 
 @pytest.mark.slow

@@ -51,6 +51,15 @@ def told(call):
     return result, [str(each.message) for each in caught if each.category is pflm.DataWarning]
 
 
+def peak_bytes(call):
+    tracemalloc.start()
+    try:
+        call()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
 def untidy(Z):
     """With each entry in two halves, stored zeros, and indices out of order."""
     rows, columns = np.nonzero((Z != 0) | (np.arange(Z.size).reshape(Z.shape) % 7 == 0))
@@ -195,8 +204,11 @@ def test_prediction_makes_nothing_dense():
     places = np.arange(20_000).repeat(4), rng.integers(width, size=80_000)
     Z = sparse.csr_array((rng.normal(size=80_000), places), (20_000, width))
     fit = pflm.fit_arrays(rng.normal(size=100), None, Z[:100], lam=0.1)
-    tracemalloc.start()
-    fit.predict_arrays(None, Z)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    assert peak < 8 * Z.shape[0] * width / 20
+    assert peak_bytes(lambda: fit.predict_arrays(None, Z)) < 8 * Z.shape[0] * width / 20
+
+
+def test_a_factor_of_many_levels_has_no_dense_dummies():
+    rng, count = np.random.default_rng(0), 300
+    data = pd.DataFrame({"g": np.arange(50_000) % count, "y": rng.normal(size=50_000)})
+    fit = pflm.fit("y ~ C(g)", data.head(2 * count), lam=0.1)
+    assert peak_bytes(lambda: fit.predict(data)) < 8 * len(data) * count / 10
