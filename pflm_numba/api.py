@@ -1,6 +1,7 @@
 """The functions that users call."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from os import PathLike
 from typing import TYPE_CHECKING, Any, Unpack
@@ -20,7 +21,7 @@ from .options import FitOptions, Options, parse_options
 from .problem.folds import given_labels, warn_of_unseen_classes
 from .problem.replicates import samples_of, warn_of_replicates
 from .problem.source import MemorySource, Source
-from .problem.variances import with_identified_variances
+from .problem.variances import LevelCensus
 from .progress import showing_progress
 from .recipe import from_arrays
 from .recipe.matching import match_formula, parse_formula
@@ -173,7 +174,7 @@ def fit_arrays(
         has_scalars=Z is not None,
         intercept=intercept,
     )
-    call = FAMILIES[settings.family].call if settings.family else None
+    call = FAMILIES[settings.family].reading.call if settings.family else None
     if not any(map(is_lazy, [y, Z, *curves.values()])):
         data, response = from_arrays.training_set(y, curves, Z, call)
         return _fit_in_memory(formula_of(response), data, {}, settings)
@@ -189,7 +190,7 @@ def _fit_in_memory(
 ) -> Fit:
     recipe, design, rows, tally, data = prepare(formula, given, scope, options)
     options = options.for_rows(rows, len(data))
-    design = with_identified_variances(design, options)
+    design = replace(design, family=LevelCensus.of(design).suited_family(design, options))
     source = MemorySource(design, options)
     source.weighting.warn_if_doubtful(
         len(design), design.family, options.weight_kind, weighted=design.is_weighted
@@ -206,8 +207,10 @@ def _fit_in_memory(
     if record.family.axes and result.tuned.folds:
         warn_of_unseen_classes(design, result.tuned.folds.splits, recipe.response.classes or [])
     family, index = record.family, data.frame.index[rows]
-    fitted = recipe.response.labelled(family.mean(family.by_class(eta)), index)
-    resid = recipe.response.labelled(family.raw_residuals(design.y, eta, design.weights), index)
+    fitted = recipe.response.labelled(family.distribution.mean(family.loss.by_class(eta)), index)
+    resid = recipe.response.labelled(
+        family.distribution.raw_residuals(design.y, eta, design.weights), index
+    )
     in_sample = FittedValues(fitted, resid, result.tuned.folds)
     return Fit(record, Uncertainty(result.solution, options.progress), in_sample)
 
@@ -216,19 +219,18 @@ def _fit_in_memory(
 def _fit_on_dask(parsed: Parsed, parts: "Partitions", scope: Mapping[str, Any]) -> Fit:
     from .distributed.dask_source import DaskSource, check_supported
     from .distributed.fitted import LazyRows
-    from .distributed.newton_source import NewtonSource
     from .distributed.preview import preview
 
     options, family = parts.options, family_of(parsed, parts.options.family)
     check_supported(options, family)
     with showing_progress(options.progress):
         recipe = match_formula(parsed, preview(parts), scope, options)
-        source = (DaskSource if family.least_squares else NewtonSource)(recipe, parts)
+        source = DaskSource(recipe, parts)
         result = estimate_with_shape(source, options)
         uncertainty: AnyUncertainty = Uncertainty(result.solution, options.progress)
-        if not family.least_squares:  # Its passes must not wait until the data may be gone.
+        if not family.loss.quadratic:  # Its passes must not wait until the data may be gone.
             uncertainty = uncertainty.settled()
-    record = _record(source.recipe, source, result, source.tally, options)
+    record = _record(source.recipe, source, result, source.overview.tally, options)
     return Fit(record, uncertainty, LazyRows(parts, source.counts))
 
 

@@ -107,3 +107,7 @@ def rows_by_label(labels: Array) -> list[Array]:
     """The positions of each distinct integer label, in the labels' order."""
     order = np.argsort(labels, kind="stable")
     return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
+
+
+def stacked_rows(parts: Sequence[Matrix]) -> Matrix:
+    return np.vstack(parts) if isinstance(parts[0], np.ndarray) else as_csc(sparse.vstack(parts))

@@ -6,22 +6,11 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from .arrays import Array, Matrix, take_rows
+from .engine.splits import Split
 from .families.interface import Family
 from .terms.inputs import Inputs
 from .terms.kernels import Kernel
 from .terms.term import Term
-
-
-class Split(NamedTuple):
-    train: Array | None  # None for all that is not tested
-    test: Array
-    shares: Array | None = None  # of each tested row, if its other copies are trained on
-
-    def counts(self, nobs: int) -> tuple[Array, Array]:
-        """How often each row is trained on, and how often it is tested."""
-        test = np.bincount(self.test, self.shares, nobs)
-        return 1 - test if self.train is None else np.bincount(self.train, minlength=nobs), test
-
 
 # A number of folds, an integer label for each row, or the splits themselves.
 Folds: TypeAlias = int | Array | list[Split]
@@ -35,6 +24,7 @@ class Component(NamedTuple):
     kernel: Kernel | None  # as written in the term's call, and so is `mu`
     mu: Array | None
     by_number: bool = False  # it is multiplied by a number, rather than by a dummy or by nothing
+    joint: str | None = None  # the name of the random effects that it may be correlated with
     centred: bool = False  # other terms hold its constant
     detrended: bool = False  # and its `Term.line` too
 
@@ -91,7 +81,9 @@ class Design:
     def copies(self) -> Array:
         """How many identical rows each stands for: one, unless the weights are such counts."""
         counts = self.given_weights
-        rates = self.family.takes_rates and (self.y % 1).any()  # whose weights are exposures
+        rates = (
+            self.family.reading.takes_rates and (self.y % 1).any()
+        )  # whose weights are exposures
         whole = self.weight_kind == "frequency" and not rates and not (counts % 1).any()
         return counts if whole else np.ones(len(self))
 

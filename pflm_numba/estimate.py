@@ -1,18 +1,19 @@
 """Tune, solve and certify: from a source of rows to an estimate."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from .arrays import Array
-from .compiled.jit import uncompiled
-from .compiled.lasso import threshold_for
+from .engine.sparsity import Lasso
+from .engine.table_rows import TableRows
 from .errors import ConvergenceWarning, InputError, counted, warn
+from .families.distribution import ShapeEvidence
 from .model import Model
 from .options import PENALTIES, SOLVERS, Options
 from .problem.layout import Layout
-from .problem.observed import Observed
+from .problem.observed import Solution
 from .problem.paths import Paths
 from .problem.posing import Problem
 from .problem.source import Source
@@ -36,19 +37,6 @@ class ScalarPath:
     deviations: Array
 
 
-@dataclass(frozen=True, eq=False)
-class Solution:
-    """The tuned optimum with the data that it was found on: all that inference starts from."""
-
-    data: Observed
-    bases: list[Basis]  # for each term, as are the next two
-    mus: Mus
-    criteria: list[str]  # how each mu was settled
-    lam: float
-    coef: Array  # (*axes, column) on the table, the intercept first
-    eta: Array | None  # the training rows' linear predictor, where they are in memory
-
-
 class Tuned(NamedTuple):
     mus: Mus
     criteria: list[str]
@@ -70,10 +58,11 @@ class Estimate:
     objective: float
     solver_gap: float
     truncation_gap: float
-    pulls: dict[int, Array]  # the gradient behind that gap, for each term with a truncated basis
+    scores: dict[int, Array]  # the gradient behind that gap, for each term with a truncated basis
     path: ScalarPath
     tuned: Tuned
     bounded: bool  # whether the solver's gap is a bound, rather than Newton's estimate
+    shape: ShapeEvidence | None
 
     @property
     def gap(self) -> float:
@@ -85,6 +74,7 @@ class Estimate:
 
 class _FinalFit(NamedTuple):
     coef: Array
+    effects: Array
     penalty: float
     gap: float
     path: ScalarPath
@@ -92,11 +82,11 @@ class _FinalFit(NamedTuple):
 
 def estimate(source: Source, options: Options) -> Estimate:
     """Choose what the options leave open, and fit all rows with that choice."""
-    if source.head.family.depth > 1 and SOLVERS[options.solver] is not None:
+    if source.head.family.loss.depth > 1 and SOLVERS[options.solver] is not None:
         raise InputError('With several classes, a scalar enters for all at once. Use solver="cd".')
     lam_open = not source.head.unpenalized.all() if options.lam is None else len(options.lam) > 1
-    plans = plan_terms(source, options, lam_open=lam_open)
-    source = source.with_level_mus([plan.grid.start for plan in plans])
+    plans, levels = plan_terms(source, options, lam_open=lam_open)
+    source = source.with_levels(levels)
     if options.rule == "1se" and not lam_open and all(plan.criterion != "cv" for plan in plans):
         raise InputError('rule="1se" needs mu or lam to be cross-validated, but neither is.')
     tuned = lam_open or any(plan.criterion != "given" for plan in plans)
@@ -105,7 +95,7 @@ def estimate(source: Source, options: Options) -> Estimate:
 
 def estimate_again(result: Estimate, source: Source, options: Options) -> Estimate:
     """Fit all rows with the same bases and penalties, for a source whose family has changed."""
-    source, bases = source.with_level_mus(result.tuned.mus), result.solution.bases
+    source, bases = source.with_levels(result.solution.data.levels), result.solution.bases
     problem = source.problem(Layout.of(source.head, bases), with_folds=False)
     return _extended(result.tuned, source, problem, bases, options)
 
@@ -126,7 +116,7 @@ def _attempt(problems: Problems) -> Estimate:
     lams, mus = lam_grid(problems.problem, grids, options), tuple(grid.start for grid in grids)
     validation, position, likely, folds = None, 0, None, None
     if problems.with_folds:
-        separable = problems.problem.layout.family.separable
+        separable = problems.problem.layout.family.distribution.separable
         search = Search(problems.at, grids, lams, options, separable=separable)
         validation = search.run()
         row, position = validation.chosen
@@ -152,9 +142,9 @@ def _extended(
         gap, bases = result.truncation_gap, list(result.solution.bases)
         if result.within(gap, options.tol / 2) or not result.within(gap, ROUGHER * options.tol):
             break
-        for j, pulls in result.pulls.items():
-            for pull in pulls:
-                bases[j] = bases[j].extended(pull)
+        for j, scores in result.scores.items():
+            for score in scores:
+                bases[j] = bases[j].extended(score)
         problem = source.extended(problem, bases)
         result = _estimate_at(tuned, source, problem, bases, options)
     return result
@@ -165,24 +155,17 @@ def _estimate_at(
 ) -> Estimate:
     """Fit all rows of `problem`, whose features are `bases`, and find what those leave out."""
     mus, final = tuned.mus, _final_fit(problem, tuned, options)
-    bases, eta, penalty = list(bases), None, final.penalty
-    if problem.rows is not None:
-        start = final.coef[..., :1] + problem.layout.shift[0] + problem.rows.offset
-        eta = start + final.coef[..., 1:] @ problem.rows.table[1:]
-        if levels := problem.rows.levels:
-            everything = np.arange(len(problem.layout.penalized))
-            effects = problem.whole.level_effects(0, everything, final.coef)
-            eta, penalty = eta + levels.spread(effects), penalty + float(levels.penalty(effects))
-            for j, column in zip(levels.components, effects.T, strict=True):
-                bases[j] = bases[j].with_absorbed(column.copy())
-    model = replace(problem.layout, features=bases).model(final.coef)
+    eta, model = None, problem.layout.model(final.coef, final.effects)
+    if isinstance(problem.rows, TableRows):
+        eta = problem.rows.linear(final.coef, final.effects) + problem.rows.offset
+    source.note_fit(problem.layout, final.coef, final.effects)
     truncated = {j: basis for j, basis in enumerate(bases) if basis.truncated}
     sums = source.residual_sums(model, eta, truncated)
     deviance = sums.deviance / sums.weight
-    pulls = {j: pull / sums.weight for j, pull in sums.pulls.items()}
+    scores = {j: score / sums.weight for j, score in sums.scores.items()}
     # The most that the directions left out could lower the objective.
     truncation_gap = sum(
-        sum(map(bases[j].unspanned_pull, pull)) / mus[j] ** 2 for j, pull in pulls.items()
+        sum(map(bases[j].unspanned_score, score)) / mus[j] ** 2 for j, score in scores.items()
     )
     solution = Solution(
         data=problem.observed,
@@ -191,6 +174,7 @@ def _estimate_at(
         criteria=tuned.criteria,
         lam=float(tuned.lams[tuned.position]),
         coef=final.coef,
+        effects=final.effects,
         eta=eta,
     )
     return Estimate(
@@ -199,14 +183,15 @@ def _estimate_at(
         null_loss=float(problem.whole.null_losses[0]),
         deviance=deviance,
         loglik=sums.log_likelihood(problem.layout.family, source.weighting, source.nobs),
-        means=problem.whole.means + problem.layout.shift,
-        objective=deviance + penalty,
+        means=problem.whole.spreads[0].means + problem.layout.shift,
+        objective=deviance + final.penalty,
         solver_gap=final.gap,
         truncation_gap=float(truncation_gap),
-        pulls=pulls,
+        scores=scores,
         path=final.path,
         tuned=tuned,
         bounded=problem.whole.bounds_gap,
+        shape=sums.shape,
     )
 
 
@@ -214,31 +199,31 @@ def _final_fit(problem: Problem, tuned: Tuned, options: Options) -> _FinalFit:
     """All rows' coefficients at the chosen lam, their penalty and gap, and the path to them."""
     mus, lams, position = tuned.mus, tuned.lams, tuned.position
     layout, samples, ridge = problem.layout, problem.whole, problem.layout.ridge(mus)
-    if samples.screened or not layout.family.least_squares:
+    if samples.screened or samples.is_sparse or not layout.family.loss.quadratic:
         lams = lams[: position + 1 + PATH_BEYOND]
     paths = Paths(samples, ridge[None], options, "Fitting")
     coefs, first = np.zeros((2, len(lams), *layout.family.axes, len(layout.shift)))
     gaps: list[float] = []
     for stretch in paths.follow(lams, certified=position, likely=tuned.likely):
         solved = slice(len(gaps), len(gaps) + stretch.gaps.size)
-        columns = samples.columns(stretch.working[0])
-        coefs[solved, ..., columns] = stretch.coefs[0, 0]
+        columns = samples.columns(stretch.found.working[0])
+        coefs[solved, ..., columns] = stretch.found.coefs[0, 0]
         first[solved, ..., columns] = stretch.first[0, 0]
+        if solved.start <= position < solved.stop:
+            effects = stretch.found.effects[0, 0, position - solved.start].copy()
         gaps.extend(stretch.gaps[0, 0])
     gaps[position] += _drop_negligible(coefs[position], paths, lams[position])
     coef, stage = coefs[position].copy(), PENALTIES.index(options.penalty)
-    coefs, first = layout.sizes(coefs), layout.sizes(first)
-    penalty = ridge @ coefs[position, 1 : 1 + layout.rank] ** 2
-    for j in np.flatnonzero(coefs[position, layout.penalized]):
-        column = layout.penalized[j]
-        threshold = uncompiled(threshold_for)(
-            stage, lams[position], paths.factors[0, j], first[position, column]
-        )
-        penalty += 2 * abs(coefs[position, column]) * threshold
+    coefs, first = layout.sizes(coefs), np.abs(layout.sizes(first[position]))[layout.penalized]
+    lasso = Lasso.at(layout.penalized, lams[position], paths.factors[0], stage, first)
+    penalty = ridge @ coefs[position, 1 : 1 + layout.rank] ** 2 + lasso.penalty(
+        coefs[position, :, None]
+    )
+    penalty += samples.levels.penalty(np.atleast_2d(effects).T)
     seen = np.flatnonzero(coefs[:, layout.scalars].any(axis=0) & ~layout.unpenalized)
     columns = layout.scalars[seen]
-    path = ScalarPath(lams, seen, coefs[:, columns], samples.moments[0].deviations[columns])
-    return _FinalFit(coef, float(penalty), float(gaps[position]), path)
+    path = ScalarPath(lams, seen, coefs[:, columns], samples.spreads[0].deviations[columns])
+    return _FinalFit(coef, effects, float(penalty), float(gaps[position]), path)
 
 
 def _drop_negligible(coef: Array, paths: Paths, lam: float) -> float:
@@ -248,11 +233,11 @@ def _drop_negligible(coef: Array, paths: Paths, lam: float) -> float:
     """
     samples, layout, tol = paths.samples, paths.samples.layout, paths.options.tol
     sizes, null_loss = np.abs(layout.sizes(coef)[layout.penalized]), samples.null_losses[0]
-    effects, unit = sizes * samples.deviations[0], null_loss if layout.family.least_squares else 1
+    effects, unit = sizes * samples.deviations[0], null_loss if layout.family.loss.quadratic else 1
     slight = (effects > 0) & (effects**2 < 0.01 * tol * unit) & (lam > 0)
     slight &= lam * sizes * paths.factors[0] < tol * null_loss
     columns = layout.penalized[slight]
-    coef[..., 0] += coef[..., columns] @ samples.moments[0].mean[columns]
+    coef[..., 0] += coef[..., columns] @ samples.spreads[0].means[columns] * layout.intercept
     coef[..., columns] = 0.0
     return float(effects[slight].sum() ** 2)
 

@@ -104,6 +104,10 @@ class Flags(Floats):
     dtype_kinds = "b"
 
 
+class Integers(Floats):
+    dtype_kinds = "iu"
+
+
 class Positions(Floats):
     """An array of `length` positions along the size named by `among`, which is set already."""
 

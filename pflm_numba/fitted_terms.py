@@ -1,8 +1,10 @@
 """The penalised terms of a fit, as users read them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from .arrays import Array
@@ -33,6 +35,8 @@ class FittedTerm:
         None for the exact fit.
     sd : float or None
         A random effect's standard deviation; None for other terms.
+    cov : DataFrame or None
+        A random effect's variance, in the form that `CorrelatedEffects` has.
     """
 
     name: str
@@ -62,13 +66,71 @@ class FittedTerm:
     def sketch_size(self) -> int | None:
         return self._basis.sketch_size
 
+    @property
+    def cov(self) -> pd.DataFrame | None:
+        if self.sd is None:
+            return None
+        return pd.DataFrame(self.sd**2, [self._multiplier], [self._multiplier])
+
+    @property
+    def _multiplier(self) -> str:
+        """What a random effect multiplies."""
+        slope = self.name.removeprefix("(0 + ").removesuffix(self._term.name.removeprefix("(1"))
+        return "Intercept" if self.name == self._term.name else slope
+
     def __repr__(self) -> str:
         kernel = self._term.describe(self._basis)
         return f"<Term {self.name}: {kernel}, mu={self.mu:.3g}, edf={self.edf:.1f}>"
 
 
+@dataclass(frozen=True, eq=False, repr=False)
+class CorrelatedEffects:
+    """The random effects of a term such as ``(x | g)``, taken together.
+
+    Attributes
+    ----------
+    name : str
+    parts : list of FittedTerm
+        One for each effect, such as ``(1 | g)`` and ``(0 + x | g)``. They are among `Fit.terms`.
+    cov, corr : DataFrame
+        The covariance and the correlation of a level's effects, the intercept first. An effect
+        whose variance is 0 has no correlation.
+    sd : Series
+    edf : float
+    """
+
+    name: str
+    parts: list[FittedTerm]
+    _correlations: Array
+
+    @property
+    def sd(self) -> pd.Series:
+        return pd.Series({part._multiplier: part.sd for part in self.parts}, dtype=float)
+
+    @property
+    def cov(self) -> pd.DataFrame:
+        sd = self.sd
+        return pd.DataFrame(self._correlations * np.outer(sd, sd), sd.index, sd.index)
+
+    @property
+    def corr(self) -> pd.DataFrame:
+        sd = self.sd
+        return pd.DataFrame(
+            np.where(np.outer(sd, sd) > 0, self._correlations, np.nan), sd.index, sd.index
+        )
+
+    @property
+    def edf(self) -> float:
+        return sum(part.edf for part in self.parts)
+
+    def __repr__(self) -> str:
+        return f"<Term {self.name}: {len(self.parts)} correlated effects, edf={self.edf:.1f}>"
+
+
 class FittedTerms(dict[str, FittedTerm]):
-    """The terms by name. A label finds one too, and spaces do not matter."""
+    """The terms by name. A label finds one too, as do correlated effects. Spaces do not matter."""
+
+    correlated: Sequence[CorrelatedEffects] = ()
 
     def get(self, name: object, default: Any = None) -> Any:
         text = str(name).replace(" ", "")
@@ -77,6 +139,9 @@ class FittedTerms(dict[str, FittedTerm]):
             written = term._term.label(term._term.name) + term.name.removeprefix(term._term.name)
             if text in {each.replace(" ", "") for each in (term.name, term.label, written)}:
                 return term
+        for joint in self.correlated:
+            if text.replace("(1+", "(", 1) == joint.name.replace(" ", ""):
+                return joint
         return default
 
     def __contains__(self, name: object) -> bool:

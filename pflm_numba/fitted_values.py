@@ -25,5 +25,5 @@ class FittedValues:
             return self.held_out
         rows, _, eta = self.held_out.held_out
         sums, counts = np.zeros(self.fitted.shape), np.bincount(rows, minlength=len(self.fitted))
-        np.add.at(sums, rows, family.mean(family.by_class(eta)).T)
+        np.add.at(sums, rows, family.distribution.mean(family.loss.by_class(eta)).T)
         return np.asarray((sums.T / np.where(counts, counts, np.nan)).T)

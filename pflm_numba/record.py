@@ -10,7 +10,7 @@ from .arrays import Array
 from .errors import InputError
 from .estimate import Estimate, ScalarPath
 from .families.interface import Family
-from .fitted_terms import FittedTerm
+from .fitted_terms import CorrelatedEffects, FittedTerm
 from .frames.missing import Tally
 from .inference.novelty import CurveSample, Novelty
 from .inference.ranges import Ranges
@@ -64,6 +64,7 @@ class Record:
     observations: float | None  # the sum of frequency weights
     separation: str | None  # what separates the outcomes, as a sentence
     bounded: bool = True  # whether `gap` is a bound, rather than Newton's estimate
+    correlations: Array | None = None  # between the random effects, if any may be correlated
     # What release 0.1.0 saved lacks the rest.
     loglik: float | None = None
     means: Means | None = None
@@ -76,13 +77,15 @@ class Record:
     ) -> "Record":
         solution, data = estimate.solution, estimate.solution.data
         layout, regression = data.layout, Regression.of_fit(solution)
-        absorbed, family = regression.level_edf, layout.family
-        if data.rows and solution.eta is not None:
+        family, coefs = layout.family, layout.term_coefs(solution.coef, solution.effects)
+        if (rows := data.in_memory) and solution.eta is not None:
             folds = estimate.tuned.folds
-            held_out = folds.held_out if folds and family.scores_folds else None
-            family = family.with_results(data.rows.y, solution.eta, data.rows.weights, held_out)
+            held_out = folds.held_out if folds and family.distribution.scores_folds else None
+            family = family.having(
+                family.distribution.with_results(rows.y, solution.eta, rows.weights, held_out)
+            )
         edfs = [
-            float(regression.edf[columns - 1].sum() + absorbed.get(j, 0))
+            float(regression.edf[columns - 1].sum() + regression.level_edf.get(j, 0))
             for j, columns in enumerate(regression.data.layout.terms)
         ]
         terms = [
@@ -93,8 +96,10 @@ class Record:
                 edf=edfs[j],
                 _term=component.term,
                 _basis=solution.bases[j],
-                _coef=family.by_class(solution.coef)[..., layout.terms[j]],
-                sd=_sd(estimate, regression, j, edfs[j]) if component.term.random_effect else None,
+                _coef=coefs[j],
+                sd=_sd(estimate, regression, j, edfs[j], coefs[j])
+                if component.term.random_effect
+                else None,
             )
             for j, component in enumerate(recipe.components)
         ]
@@ -121,10 +126,11 @@ class Record:
             validation=estimate.tuned.validation,
             settings=Settings(options.penalty, options.solver, sketch, data.weighting.kind),
             observations=data.observations if data.weighting.kind == "frequency" else None,
-            separation=separation(
-                estimate, recipe.scalars.names, recipe.scalars.terms, source.extremes
-            ),
+            separation=separation(estimate, recipe.scalars.names, recipe.scalars.terms, source),
             bounded=estimate.bounded,
+            correlations=data.levels.correlations
+            if any(each.joint for each in recipe.terms)
+            else None,
             loglik=estimate.loglik,
             means=_means(estimate, terms),
             ranges=Ranges.of(typical.predictors, np.flatnonzero(estimate.model.sizes)),
@@ -142,6 +148,20 @@ class Record:
     @property
     def bases(self) -> list[Basis]:
         return [term._basis for term in self.terms]
+
+    @property
+    def correlated(self) -> list[CorrelatedEffects]:
+        pairs = zip(self.terms, self.recipe.components, strict=True)
+        random, found = [(term, each.joint) for term, each in pairs if each.term.random_effect], []
+        for name in filter(None, dict.fromkeys(joint for _, joint in random)):
+            assert self.correlations is not None
+            own = [k for k, (_, joint) in enumerate(random) if joint == name]
+            found.append(
+                CorrelatedEffects(
+                    name, [random[k][0] for k in own], self.correlations[np.ix_(own, own)]
+                )
+            )
+        return found
 
     @property
     def cv_error(self) -> float | None:
@@ -184,13 +204,12 @@ def _means(estimate: Estimate, terms: list[FittedTerm]) -> Means:
     return Means(parts, means[layout.scalars])
 
 
-def _sd(estimate: Estimate, regression: Regression, j: int, edf: float) -> float:
+def _sd(estimate: Estimate, regression: Regression, j: int, edf: float, effects: Array) -> float:
     """The standard deviation that a random effect's penalty stands for."""
     solution = estimate.solution
     if edf < 1e-6 and solution.criteria[j] != "given":  # Other terms leave it nothing to explain.
         return 0.0
     if regression.dispersion < 1e-8 * estimate.null_loss and edf > 0.5:
         # With no noise to measure it against, the effects are known, and show their own spread.
-        effects = solution.bases[j].profile().times(solution.coef[solution.data.layout.terms[j]])
         return float(np.sqrt(np.square(effects).sum() / edf))
-    return float(np.sqrt(regression.dispersion / solution.data.mass) / solution.mus[j])
+    return float(np.sqrt(regression.dispersion / solution.data.effective_size) / solution.mus[j])

@@ -1,12 +1,14 @@
 """Estimating a parameter of the loss, such as the negative binomial's theta, along with the fit."""
 
+from functools import partial
+
 import numpy as np
 
 from .arrays import Array
 from .design import Design
 from .errors import ConvergenceWarning, warn
 from .estimate import Estimate, estimate, estimate_again
-from .families.interface import Family
+from .families.distribution import ShapeEvidence
 from .inference.regression import Regression
 from .options import Options
 from .problem.source import Source
@@ -28,18 +30,13 @@ SETTLED, MOST_FITS = 1e-4, 30
 def estimate_with_shape(source: Source, options: Options) -> Estimate:
     """Fit and shape take turns. The estimate's layout has the family that it was fitted with."""
     design = source.head
-    if not design.family.has_shape:
+    if not design.family.distribution.has_shape:
         return estimate(source, options)
-    y, weights, offset = design.y, design.weights / design.weights.sum(), design.predictors.offset
-    counts = weights * source.weighting.mass(source.nobs, design.family)
     observations = source.weighting.observations(source.nobs)
-
-    def change(old: Family, new: Family, eta: Array) -> float:
-        before, after = (family.curvature(y, eta, weights) for family in (old, new))
-        return float(np.abs(after - before).sum() / before.sum())
-
-    null = design.family.null_intercept(y, offset, weights) + offset
-    family = design.family.with_best_shape(y, null, counts, 1.0)
+    at_null = source.total(
+        partial(_null_evidence, source.rough_intercept(), source.count_of_weight)
+    )
+    family = design.family.having(at_null.best(1.0))
     result = estimate(source.with_family(family), options)
     tuned_with, moved, crowded = [family], np.inf, False
     random = [j for _, components in design.factors() for j in components]
@@ -47,21 +44,28 @@ def estimate_with_shape(source: Source, options: Options) -> Estimate:
         (RETUNED_VARIANCES, MOST_VARIANCE_TUNINGS) if random else (RETUNED, MOST_TUNINGS)
     )
     for _ in range(MOST_FITS):
-        eta = result.solution.eta
-        assert eta is not None
+        evidence = result.shape
+        assert evidence
         regression = Regression.of_fit(result.solution)
         edf, random_edf = regression.total_edf, regression.random_edf
         before, spent = family, round(edf - random_edf, 6)  # A whole number may equal the limit.
         crowded = crowded or spent / observations > CROWDED
         if crowded and (folds := result.tuned.folds):
             rows, held_out = folds.held_out.rows, _with_own_levels(design, result, folds)
-            family = family.with_best_shape(y[rows], held_out, counts[rows], random_edf)
+            counts = source.count_of_weight * design.weights[rows]
+            family = family.having(
+                family.distribution.shape_evidence(design.y[rows], held_out, counts).best(
+                    random_edf
+                )
+            )
         else:
-            family = family.with_best_shape(y, eta, counts, edf)
-        moved, earlier = change(before, family, eta), moved
+            family = family.having(evidence.best(edf))
+        moved, earlier = evidence.change(before.distribution, family.distribution), moved
         if moved <= SETTLED or earlier <= moved <= JITTER:
             return result
-        *earlier_near, last_near = (change(old, family, eta) <= retuned for old in tuned_with)
+        *earlier_near, last_near = (
+            evidence.change(old.distribution, family.distribution) <= retuned for old in tuned_with
+        )
         if result.tuned.validation is None or last_near:
             result = estimate_again(result, source.with_family(family), options)
         elif len(tuned_with) < most and not any(earlier_near):  # or it would go round in circles
@@ -76,6 +80,11 @@ def estimate_with_shape(source: Source, options: Options) -> Estimate:
             ConvergenceWarning,
         )
     return result
+
+
+def _null_evidence(intercept: Array, count: float, design: Design) -> ShapeEvidence:
+    eta = intercept + design.predictors.offset
+    return design.family.distribution.shape_evidence(design.y, eta, count * design.weights)
 
 
 def _with_own_levels(design: Design, result: Estimate, folds: ChosenFolds) -> Array:

@@ -11,10 +11,10 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
+from pflm_numba.compiled.loss import define_loss
 from sklearn.linear_model import Ridge
 
 import pflm_numba as pflm
-from pflm_numba.compiled.loss import define_loss
 from pflm_numba.families import FAMILIES
 from pflm_numba.families.interface import Family
 from pflm_numba.sklearn import PFLMRegressor

@@ -10,7 +10,7 @@ from scipy.linalg import hadamard
 from scipy.spatial.distance import cdist
 
 import pflm_numba as pflm
-from pflm_numba.design import Split
+from pflm_numba.engine.splits import Split
 from pflm_numba.terms.gp import GaussianProcess
 from pflm_numba.tuning.left_out import Held, Partialled, RidgePath
 

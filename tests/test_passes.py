@@ -20,6 +20,8 @@ CASES = [
     ("cbind(ill, well)", "binomial", 25),
     ("count", "poisson", 25),
     ("cost", "gamma", 60),
+    ("count", "negbin", 90),
+    ("kind", "multinomial", 60),
 ]
 
 
@@ -82,7 +84,6 @@ def test_separation_warns(y, family, message, lam, recwarn):
     ("left", "family", "message"),
     [
         ("Surv(time, event)", None, "in memory"),
-        ("kind", "multinomial", "in memory"),
         ("kind", "binomial", "exactly two classes"),
         ("I(0 * count)", "poisson", "0 in every usable row"),
         ("z2", "poisson", "must be a count"),

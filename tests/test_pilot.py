@@ -4,15 +4,18 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from oracle import deviance, make
+from pflm_numba.engine.columns import Block, Dense
+from pflm_numba.engine.loss import SquaredError
+from pflm_numba.engine.prior import Levels
+from pflm_numba.engine.table_rows import TableRows
+from pflm_numba.tuning.sums import without_levels
 from scipy.linalg import null_space
 from scipy.optimize import minimize
 from scipy.special import expit
 
 import pflm_numba as pflm
-from pflm_numba.design import Split
+from pflm_numba.engine.splits import Split
 from pflm_numba.problem.folds import at_most
-from pflm_numba.problem.moments import fold_sums
-from pflm_numba.problem.survey import Block, Sums
 from pflm_numba.tuning.held_out import held_out_errors
 
 
@@ -41,11 +44,12 @@ def test_closed_form_errors_are_those_of_refitting_each_fold(overlapping):
     folds = [
         Split(np.arange(k) if overlapping else None, np.arange(k, k + 9)) for k in (12, 21, 30)
     ]
-    # The sums' columns are ones, the response, three others with a ridge, and the term's five.
+    # The sums' columns are the response, ones, three others with a ridge, and the term's five.
     ridge, mus = np.array([0, 0.5, 2, 0.1]), np.array([3, 0.2])
-    left = Sums(*fold_sums(table, weights, folds)).residuals(
-        np.r_[1, 5:10], Block(np.r_[0, 2:5]), ridge
-    )
+    columns = Dense(np.vstack([np.ones(40), table[1:]])), Dense(table[:0])
+    rows = TableRows(SquaredError(), True, *columns, table[0], weights, np.zeros(40), folds=folds)
+    sums, _ = without_levels(rows.start().fold_sums(None, range(len(folds))), Levels.none())
+    left = sums.residuals(np.r_[0, 5:10], Block(np.r_[1:5]), ridge)
     design = np.column_stack([np.ones(40), table[1:4].T, table[4:].T @ root])
     for (train, test, _), got in zip(folds, held_out_errors(left, root, mus), strict=True):
         train = np.delete(np.arange(40), test) if train is None else train

@@ -12,7 +12,8 @@ from scipy.optimize import minimize, minimize_scalar
 from scipy.stats import f_oneway
 
 import pflm_numba as pflm
-from pflm_numba.problem import levels, source
+from pflm_numba.engine import level_factor
+from pflm_numba.problem import source
 
 
 def clustered(count=30, n=240, family="gaussian", seed=0):
@@ -29,9 +30,9 @@ def clustered(count=30, n=240, family="gaussian", seed=0):
     return pd.DataFrame({"y": y, "g": g, "h": h, "x": x, "z": z, "w": rng.uniform(0.5, 2, n)})
 
 
-@pytest.fixture(params=["dummies", "absorbed"])
+@pytest.fixture(params=["dense", "sparse"])
 def either_way(request, monkeypatch):
-    monkeypatch.setattr(levels, "MOST_DUMMIES", 0 if request.param == "absorbed" else 10**6)
+    monkeypatch.setattr(level_factor, "MOST_DENSE", 0 if request.param == "sparse" else 10**6)
 
 
 def dense_reml(data, blocks, weights):
@@ -78,14 +79,13 @@ def test_crossed_intercepts_and_a_slope_are_the_linear_mixed_model(weighted):
     [{"mu": 0.08, "lam": 0.02}, {"mu": 0.08, "penalty": "adaptive"}, {"cv": np.arange(240) % 4}],
     ids=["given", "adaptive", "own folds"],
 )
-def test_absorbing_a_factor_changes_nothing(family, options, monkeypatch):
+def test_the_sparse_factor_is_the_dense_one(family, options, monkeypatch):
     data, fits = clustered(family=family), []
     new = data.head(6).assign(g=[0, 1, 2, 3, 99, 98])
     for most in (0, 10**6):
-        monkeypatch.setattr(levels, "MOST_DUMMIES", most)
+        monkeypatch.setattr(level_factor, "MOST_DENSE", most)
         fit = pflm.fit("y ~ x + z + w + (x || g) + (1 | h)", data, family=family, **options)
         fits.append(pickle.loads(pickle.dumps(fit)))
-    assert [len(fit.terms["(1 | g)"]._basis) for fit in fits] == [0, 30]
     for result in [
         lambda fit: [fit.objective, fit.edf / 50, fit.lam, fit.cv_error or 0, fit.converged],
         lambda fit: [[term.sd, term.edf / 20] for term in fit.terms.values()],
@@ -99,7 +99,7 @@ def test_absorbing_a_factor_changes_nothing(family, options, monkeypatch):
 
 
 @pytest.mark.parametrize("family", ["gaussian", "poisson"])
-def test_many_scalars_beside_an_absorbed_factor_meet_the_optimality_conditions(family):
+def test_many_scalars_beside_a_factor_meet_the_optimality_conditions(family):
     data = clustered(80, 300, family)
     Z = np.random.default_rng(1).normal(size=(300, 400)) + data[["x"]].to_numpy() / 3
     data = pd.concat([data[["y", "g"]], pd.DataFrame(Z).add_prefix("z")], axis=1)
@@ -178,7 +178,7 @@ def test_many_levels_need_no_dummies():
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("(x | g)", r"correlated.*\|\|"),
+        ("(x | g) + (z | g)", "another term too"),
         ("(1 | w)", "single row"),
         ("(1 | one)", "two levels"),
         ("(1 | gg)", "Did you mean 'g'"),

@@ -11,6 +11,7 @@ from responses import frame
 from scipy.optimize import approx_fprime, minimize
 
 import pflm_numba as pflm
+from pflm_numba.engine.columns import Dense
 from pflm_numba.families import FAMILIES
 
 EXACT, Z = {"lam": 0, "tol": 1e-12}, ["z1", "z2"]
@@ -43,16 +44,16 @@ def test_the_loss_and_its_derivatives(seed, distinct, late, strata):
     stop, event = 1.0 + rng.integers(distinct, size=25), np.append(True, rng.random(24) < 0.7)
     start, stratum = np.floor(stop * rng.random(25)) * late, rng.integers(strata, size=25)
     eta, weights = rng.normal(size=25), rng.dirichlet(np.full(25, 5)) * 25
-    y = family.arranged(np.column_stack([start, stop, event, stratum]), None)
+    y = family.reading.arranged(np.column_stack([start, stop, event, stratum]), None)
 
     def written_out(eta):
         return log_likelihood(start, stop, event, stratum, eta, weights)
 
-    loss = family.expansion(y, eta, weights)
+    loss = family.loss.expander(y, weights)(eta[None])
     assert loss.deviance == pytest.approx(-2 * written_out(eta))
-    assert_allclose(loss.residual, approx_fprime(eta, written_out), atol=1e-5)
-    hessian = -approx_fprime(eta, lambda eta: family.residual(y, eta, weights))
-    assert_allclose(loss.gram(np.eye(25)), hessian, atol=1e-5)
+    assert_allclose(loss.residual[0], approx_fprime(eta, written_out), atol=1e-5)
+    hessian = -approx_fprime(eta, lambda eta: family.loss.residual(y, eta, weights))
+    assert_allclose(loss.gram(Dense(np.eye(25))), hessian, atol=1e-5)
 
 
 def test_late_entry_and_strata_agree_with_statsmodels():

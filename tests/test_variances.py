@@ -90,7 +90,7 @@ def test_elsewhere_it_is_refused_unless_its_variance_is_given(left, family):
     assert pflm.fit(formula, one_level_each(), family=family, mu=0.5, lam=0).converged
 
 
-@pytest.mark.parametrize("levels", [40, 400], ids=["dummies", "absorbed"])
+@pytest.mark.parametrize("levels", [40, 400], ids=["dense", "sparse"])
 def test_intervals_beside_small_levels_are_centred_on_laplaces_estimates(levels):
     rng, g = np.random.default_rng(0), np.arange(3 * levels) // 3
     x = rng.normal(size=len(g))

@@ -12,7 +12,7 @@ import numpy as np
 from ..arrays import Array
 from .cholesky import append, remove, solve_lower, solve_upper
 from .jit import allocating_step, inlined, integer, step
-from .lasso import DEPENDENT, Lasso, duality_gap, refresh, soft_threshold, spread, update_pull
+from .lasso import DEPENDENT, Lasso, duality_gap, refresh, soft_threshold, spread, update_score
 from .primitives import dot, keep_apart
 
 # Rounds in a row that may pass without a new lowest gap, once rounding is all that is left.
@@ -57,7 +57,7 @@ def _drop_zeros(lasso: Lasso, active: ActiveSet) -> None:
 @step
 def _excess(lasso: Lasso, j: int) -> float:
     """How far member j's gradient is from the value that it has at the optimum."""
-    return float(lasso.pull[j] - math.copysign(lasso.threshold[j], lasso.coef[j]))
+    return float(lasso.score[j] - math.copysign(lasso.threshold[j], lasso.coef[j]))
 
 
 @step
@@ -151,15 +151,15 @@ def _sweep(lasso: Lasso, active: ActiveSet) -> None:
         if (
             lasso.coef[j] == 0
             and lasso.curvature[j] > 0
-            and abs(lasso.pull[j]) > lasso.threshold[j]
+            and abs(lasso.score[j]) > lasso.threshold[j]
         ):
-            update_pull(lasso, j)
-            lasso.coef[j] = soft_threshold(lasso.pull[j], lasso.threshold[j]) / lasso.curvature[j]
+            update_score(lasso, j)
+            lasso.coef[j] = soft_threshold(lasso.score[j], lasso.threshold[j]) / lasso.curvature[j]
             if lasso.coef[j] != 0:
                 spread(lasso, j, lasso.coef[j])
     for j in range(len(lasso.coef)):
         if lasso.coef[j] != 0:
-            update_pull(lasso, j)
+            update_score(lasso, j)
 
 
 def coordinate_descent(

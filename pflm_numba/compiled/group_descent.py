@@ -19,7 +19,7 @@ class GroupLasso(NamedTuple):
     threshold: Array
     target: Array  # (group, member), as are the next two
     coef: Array
-    pull: Array  # target - gram coef
+    score: Array  # target - gram coef
     energy: float
 
 
@@ -49,17 +49,17 @@ def _best_norm(aim: Array, curvature: Array, threshold: float) -> float:
 
 
 @step
-def _update(lasso: GroupLasso, j: int, aim: Array, pulls: Array) -> None:
+def _update(lasso: GroupLasso, j: int, aim: Array, scores: Array) -> None:
     coef, curvature, threshold = lasso.coef[j], lasso.curvature[j], lasso.threshold[j]
     for k in range(len(aim)):
-        aim[k] = lasso.pull[j, k] + curvature[k] * coef[k] if curvature[k] > 0 else 0.0
+        aim[k] = lasso.score[j, k] + curvature[k] * coef[k] if curvature[k] > 0 else 0.0
     norm = 1.0
     if threshold > 0:
         norm = _best_norm(aim, curvature, threshold) if _norm(aim) > threshold else 0.0
     for k in range(len(aim)):
         new = aim[k] * norm / (curvature[k] * norm + threshold) if aim[k] * norm != 0 else 0.0
         if new != coef[k]:
-            add_scaled(pulls, coef[k] - new, lasso.gram[j * len(aim) + k], len(pulls))
+            add_scaled(scores, coef[k] - new, lasso.gram[j * len(aim) + k], len(scores))
             coef[k] = new
 
 
@@ -68,16 +68,16 @@ def _duality_gap(lasso: GroupLasso) -> float:
     """The gap at the residual, scaled down until it is dual feasible."""
     loss, penalty, alignment, shrink = lasso.energy, 0.0, 0.0, 1.0
     for j in range(len(lasso.coef)):
-        pull = scale = 0.0
+        score = scale = 0.0
         for k in range(lasso.coef.shape[1]):
-            loss -= lasso.coef[j, k] * (lasso.target[j, k] + lasso.pull[j, k])
-            alignment += lasso.coef[j, k] * lasso.pull[j, k]
-            pull += lasso.pull[j, k] ** 2 if lasso.curvature[j, k] > 0 else 0.0
+            loss -= lasso.coef[j, k] * (lasso.target[j, k] + lasso.score[j, k])
+            alignment += lasso.coef[j, k] * lasso.score[j, k]
+            score += lasso.score[j, k] ** 2 if lasso.curvature[j, k] > 0 else 0.0
             scale += lasso.curvature[j, k]
         if _norm(lasso.coef[j]) > 0:
             penalty += _norm(lasso.coef[j]) * lasso.threshold[j]
         # A zero threshold asks for a zero gradient, which holds only to rounding.
-        excess = math.sqrt(pull) - 100 * ROUNDING * math.sqrt(scale * abs(lasso.energy))
+        excess = math.sqrt(score) - 100 * ROUNDING * math.sqrt(scale * abs(lasso.energy))
         if excess * shrink > lasso.threshold[j]:
             shrink = lasso.threshold[j] / excess
     return max((1 - shrink) ** 2 * max(loss, 0.0) + 2 * (penalty - shrink * alignment), 0.0)
@@ -85,16 +85,16 @@ def _duality_gap(lasso: GroupLasso) -> float:
 
 @loop
 def sweep_groups(
-    lasso: GroupLasso, pulls: Array, spare: Array, tolerance: float, most: int
+    lasso: GroupLasso, scores: Array, spare: Array, tolerance: float, most: int
 ) -> float:
     """Update all groups up to `most` times, until the gap is within tolerance. Returns the gap.
 
-    `pulls` is a flat view of `lasso.pull`, and `spare` has room for one group.
+    `scores` is a flat view of `lasso.score`, and `spare` has room for one group.
     """
     gap = math.inf
     for _ in range(most):
         for j in range(len(lasso.coef)):
-            _update(lasso, j, spare, pulls)
+            _update(lasso, j, spare, scores)
         gap = _duality_gap(lasso)
         if gap <= tolerance:
             break

@@ -58,6 +58,18 @@ def loop(function: Function, *, parallel: bool = False) -> Function:
         return cast(Function, numba.njit(parallel=parallel, **OPTIONS)(function))
 
 
+def callback(function: Callable[..., Any], signature: Any) -> Any:
+    """Compile a function that a loop is given as an argument, and calls by its address."""
+    function.__qualname__ += f"_{_BUILD}"
+    options = {name: OPTIONS[name] for name in ("error_model", "fastmath")}
+    try:
+        compiled = numba.cfunc(signature, cache=True, **options)(function)
+    except RuntimeError:
+        compiled = numba.cfunc(signature, **options)(function)
+    compiled.ctypes.owner = compiled  # The address alone would not keep the code alive.
+    return compiled.ctypes
+
+
 def allocating_step(function: Function, *, counted: bool = True) -> Function:
     """Compile a function that only compiled code calls; it is cached inside its callers."""
     compiler = numba.njit(**_undocumented(no_cpython_wrapper=True, _nrt=counted), **OPTIONS)

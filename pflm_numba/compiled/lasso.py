@@ -33,7 +33,7 @@ class Lasso(NamedTuple):
     target: Array
     threshold: Array
     coef: Array
-    pull: Array  # minus half the gradient: target - (profiled Gram matrix) coef
+    score: Array  # minus half the gradient: target - (profiled Gram matrix) coef
     raw: Array  # cov[scalars, scalars] coef
     absorbed: Array  # A coef
 
@@ -56,7 +56,7 @@ def profile(cov: Array, ridge: Array, count: int) -> Lasso:
         target=np.zeros(count),
         threshold=np.zeros(count),
         coef=np.zeros(count),
-        pull=np.zeros(count),
+        score=np.zeros(count),
         raw=np.zeros(count),
         absorbed=np.zeros(rank),
     )
@@ -105,9 +105,9 @@ def spread(lasso: Lasso, j: int, change: float) -> None:
 
 
 @step
-def update_pull(lasso: Lasso, j: int) -> None:
+def update_score(lasso: Lasso, j: int) -> None:
     restored = dot(lasso.whitened[j], lasso.absorbed, len(lasso.absorbed))
-    lasso.pull[j] = lasso.target[j] - lasso.raw[j] + restored
+    lasso.score[j] = lasso.target[j] - lasso.raw[j] + restored
 
 
 @step
@@ -133,7 +133,7 @@ def refresh(lasso: Lasso) -> None:
         if held > 3:
             add_scaled(lasso.raw, coef[j], cov[at + j, at:], len(coef))
     for j in range(len(lasso.coef)):
-        update_pull(lasso, j)
+        update_score(lasso, j)
 
 
 @step
@@ -151,14 +151,14 @@ def duality_gap(lasso: Lasso) -> float:
     penalty = alignment = 0.0
     for j in range(len(lasso.coef)):
         if lasso.coef[j] != 0:
-            loss -= lasso.coef[j] * (lasso.target[j] + lasso.pull[j])
-            alignment += lasso.coef[j] * lasso.pull[j]
+            loss -= lasso.coef[j] * (lasso.target[j] + lasso.score[j])
+            alignment += lasso.coef[j] * lasso.score[j]
             penalty += abs(lasso.coef[j]) * lasso.threshold[j]
             size += abs(lasso.coef[j]) * lasso.scale[j]
     shrink = 1.0
     for j in range(len(lasso.coef)):
         # A zero threshold asks for a zero gradient, which holds only to rounding.
-        excess = abs(lasso.pull[j]) - ROUNDING * size * lasso.scale[j]
+        excess = abs(lasso.score[j]) - ROUNDING * size * lasso.scale[j]
         if lasso.curvature[j] > 0 and excess * shrink > lasso.threshold[j]:
             shrink = lasso.threshold[j] / excess
     return max((1 - shrink) ** 2 * max(loss, 0.0) + 2 * (penalty - shrink * alignment), 0.0)

@@ -7,12 +7,12 @@ import numpy as np
 
 from ..arrays import Array
 from .descent import new_active_set
-from .deviance import Glm, correlate, duality_gap, evaluate, penalty, penalty_gap, saturated
+from .deviance import Glm, correlate, evaluate, penalty, penalty_gap
 from .jit import allocating_step, inlined, integer, loop, step
 from .lasso import Lasso, aim, profile, refresh, write_solution
-from .loss import Loss
 from .path import Job, is_pending, minimise, set_thresholds
 from .primitives import add_gram, dot, keep_apart
+from .row_loss import CompiledLoss
 
 MAX_STEPS = 200
 # A Hessian is kept for as long as each step promises at most this share of what the last did.
@@ -36,7 +36,7 @@ def _choose(glm: Glm, rank: int, chosen: Array) -> int:
     """Write to `chosen` the columns that the next Hessian covers, and return their number."""
     size = 0
     for j in range(len(glm.coef)):
-        if j < rank or glm.coef[j] != 0 or abs(glm.pull[j]) > NEAR * glm.threshold[j]:
+        if j < rank or glm.coef[j] != 0 or abs(glm.score[j]) > NEAR * glm.threshold[j]:
             chosen[size], size = j, size + 1
     return size
 
@@ -48,7 +48,7 @@ def _covers(glm: Glm, chosen: Array, size: int) -> bool:
     for j in range(len(glm.coef)):
         if position < size and chosen[position] == j:
             position += 1
-        elif glm.coef[j] != 0 or abs(glm.pull[j]) > glm.threshold[j]:
+        elif glm.coef[j] != 0 or abs(glm.score[j]) > glm.threshold[j]:
             return False
     return True
 
@@ -82,9 +82,9 @@ def _recentre(glm: Glm, model: Lasso, chosen: Array, start: Array, deviance: flo
         start[a] = glm.coef[chosen[a]]
     model.cov[0, 0] = deviance
     for a in range(size):
-        pull = glm.pull[chosen[a]]
-        model.cov[0, 1 + a] = pull + dot(model.cov[1 + a, 1:], start, size)
-        model.cov[0, 0] += start[a] * (pull + model.cov[0, 1 + a])
+        score = glm.score[chosen[a]]
+        model.cov[0, 1 + a] = score + dot(model.cov[1 + a, 1:], start, size)
+        model.cov[0, 0] += start[a] * (score + model.cov[0, 1 + a])
     for j in range(size - rank):
         model.coef[j] = start[rank + j] if model.curvature[j] > 0 else 0.0
         model.threshold[j] = glm.threshold[chosen[rank + j]]
@@ -102,7 +102,7 @@ def _promise(glm: Glm, chosen: Array, size: int, start: Array, goal: Array) -> f
     fall = 0.0
     for a in range(size):
         j = chosen[a]
-        fall += 2 * (glm.pull[j] - glm.ridge[j] * start[a]) * (goal[a] - start[a])
+        fall += 2 * (glm.score[j] - glm.ridge[j] * start[a]) * (goal[a] - start[a])
         if goal[a] != start[a]:
             fall += 2 * glm.threshold[j] * (abs(start[a]) - abs(goal[a]))
     return max(fall, 0.0)
@@ -138,10 +138,11 @@ def _follow_path(glm: Glm, job: Job, fold: int, mu: int, stop: Array) -> None:
 
     Unless it is to be certified, a solution is the end of a step that is expected to leave less
     than the tolerance. No pass over the rows checks that step, so a lam costs about one pass.
+    All gaps are estimates. That of the one to be certified leaves the certificate little to do.
     """
     width, rank, tolerance = len(glm.coef), 1 + job.ridges.shape[1], job.tolerances[fold]
     chosen, start, goal = np.zeros(width, np.int64), np.zeros(width), np.zeros(width)
-    constant, gaps, stale = 0.0, job.gaps[fold, mu], True
+    constant, gaps, stale = -2 * glm.loss.floors[fold], job.gaps[fold, mu], True
     size, loss, steps = integer(0), 0.0, min(job.max_iter, MAX_STEPS)
     model, active = _quadratic_model(glm, size, chosen, size), new_active_set(size)
     for position in range(len(gaps)):
@@ -152,18 +153,13 @@ def _follow_path(glm: Glm, job: Job, fold: int, mu: int, stop: Array) -> None:
             for j in range(width):
                 glm.coef[j] = coefs[j]
             loss = evaluate(glm)
-            constant = saturated(glm, loss) if position == 0 else constant
-            correlate(glm, glm.residual, glm.pull)
+            correlate(glm)
         set_thresholds(job, fold, position, glm.coef[rank:], glm.threshold[rank:])
         gap, previous, unchecked = math.inf, math.inf, False
         for taken in range(steps + 1):
+            value, rough = loss + penalty(glm), penalty_gap(glm)
             # Zero is a dual point too, which settles classes that are separable.
-            value = loss + penalty(glm)
-            gap = max(value + constant, 0.0)
-            # The penalties' share is cheap, and rules out most points before the full gap is due.
-            rough = penalty_gap(glm, glm.pull)[0]
-            if taken == steps or (certify and rough <= tolerance):
-                gap = min(duality_gap(glm), gap)
+            gap = min(max(value + constant, 0.0), max(rough, previous) if certify else previous)
             if gap <= tolerance or taken == steps or stop[0]:
                 break
             fresh = stale or not _covers(glm, chosen, size)
@@ -172,7 +168,7 @@ def _follow_path(glm: Glm, job: Job, fold: int, mu: int, stop: Array) -> None:
                 model = _quadratic_model(glm, rank, chosen, size)
                 active = new_active_set(size - rank)
             _recentre(glm, model, chosen, start, value + constant)
-            inner = min(1e-3 * min(rough, gap), tolerance)
+            inner = min(1e-3 * min(rough, value + constant), tolerance)
             left = minimise(model, active, job.accelerate, inner, integer(1), job.max_iter, stop)
             write_solution(model, goal)
             promise = _promise(glm, chosen, size, start, goal)
@@ -183,13 +179,15 @@ def _follow_path(glm: Glm, job: Job, fold: int, mu: int, stop: Array) -> None:
                 break
             ceiling = value + 1e-14 * (abs(value) + abs(constant))
             loss = _line_search(glm, chosen, size, start, goal, ceiling, promise)
-            correlate(glm, glm.residual, glm.pull)
+            correlate(glm)
         _write(glm, coefs, chosen, goal, size if unchecked else integer(0))
         gaps[position] = gap
 
 
 @loop
-def newton_paths(part: int, parts: int, stop: Array, loss: Loss, rows: FoldRows, job: Job) -> None:
+def newton_paths(
+    part: int, parts: int, stop: Array, loss: CompiledLoss, rows: FoldRows, job: Job
+) -> None:
     """Solve a `Job` from rows."""
     folds, mus, _ = job.gaps.shape
     blocks, width, count = rows.columns.shape
@@ -205,7 +203,7 @@ def newton_paths(part: int, parts: int, stop: Array, loss: Loss, rows: FoldRows,
             ridge=np.zeros(width),
             threshold=np.zeros(width),
             coef=np.zeros(width),
-            pull=np.zeros(width),
+            score=np.zeros(width),
             eta=np.zeros(count),
             residual=np.zeros(count),
             curvature=np.zeros(count),

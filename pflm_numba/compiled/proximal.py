@@ -40,10 +40,10 @@ def proximal_gradient(
     Steps are taken on standardised scalars, so their units do not matter.
     """
     count = len(lasso.coef)
-    point, pull, last_pull = np.zeros(count), np.zeros(count), np.zeros(count)
+    point, score, last_score = np.zeros(count), np.zeros(count), np.zeros(count)
     move, proposal, absorbed = np.zeros(count), np.zeros(count), np.zeros(len(lasso.absorbed))
     for j in range(count):
-        point[j], pull[j] = lasso.coef[j], lasso.pull[j]
+        point[j], score[j] = lasso.coef[j], lasso.score[j]
     lipschitz = momentum = 1.0
     gap = duality_gap(lasso)
     for iteration in range(max_iter):
@@ -54,7 +54,7 @@ def proximal_gradient(
             for j in range(count):
                 if lasso.curvature[j] > 0:
                     weight = lipschitz * lasso.scale[j] ** 2
-                    pushed = soft_threshold(weight * point[j] + pull[j], lasso.threshold[j])
+                    pushed = soft_threshold(weight * point[j] + score[j], lasso.threshold[j])
                     proposal[j] = pushed / weight
                     move[j] = proposal[j] - point[j]
                     bound += weight * move[j] ** 2
@@ -67,7 +67,7 @@ def proximal_gradient(
         for j in range(count):
             travelled = proposal[j] - lasso.coef[j]
             overshoot -= move[j] * travelled * lasso.scale[j] ** 2
-            move[j], lasso.coef[j], last_pull[j] = travelled, proposal[j], lasso.pull[j]
+            move[j], lasso.coef[j], last_score[j] = travelled, proposal[j], lasso.score[j]
         refresh(lasso)
         gap = duality_gap(lasso)
         if overshoot > 0 or not accelerate:
@@ -76,5 +76,5 @@ def proximal_gradient(
         carry, momentum = (momentum - 1) / following, following
         for j in range(count):
             point[j] = lasso.coef[j] + carry * move[j]
-            pull[j] = lasso.pull[j] + carry * (lasso.pull[j] - last_pull[j])
+            score[j] = lasso.score[j] + carry * (lasso.score[j] - last_score[j])
     return gap

@@ -52,7 +52,7 @@ def add_four(
 
 
 @inlined
-def _mix(a: Array, start: int, stride: int, radix: int, lanes: int) -> None:
+def _butterfly(a: Array, start: int, stride: int, radix: int, lanes: int) -> None:
     for half in (1, 2, 4):
         for k in range(radix):
             if half < radix and not k & half:
@@ -75,14 +75,14 @@ def subtract_above(factor: Array, start: int, stop: int) -> None:
 
 def butterfly(radix: int, lanes: int) -> Callable[[Array, int, int], None]:
     @step
-    def mix(a: Array, start: int, stride: int) -> None:
-        _mix(a, start, stride, radix, lanes)
+    def apply(a: Array, start: int, stride: int) -> None:
+        _butterfly(a, start, stride, radix, lanes)
 
-    return mix
+    return apply
 
 
 @step
 def transform_64(a: Array, start: int, stride: int) -> None:
     for run in range(8):
-        _mix(a, start + run * stride, 1, LANES, 1)
-    _mix(a, start, stride, 8, LANES)
+        _butterfly(a, start + run * stride, 1, LANES, 1)
+    _butterfly(a, start, stride, 8, LANES)

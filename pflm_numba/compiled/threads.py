@@ -8,7 +8,7 @@ import multiprocessing
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor, wait
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack, contextmanager
 from functools import cache, partial
 from typing import Any, TypeVar
@@ -150,6 +150,26 @@ def launch_stoppable(share: Share, tasks: int, *args: object, tick: Callable[[],
             share(0, 1, np.ones_like(stop), *args)
             call = partial(_on_python_threads, share, workers, (stop, *args))
         _run_apart(call, workers, tick, stop)
+
+
+def run_stoppable(
+    function: Callable[[Item, Array], None], items: Sequence[Item], tick: Callable[[], None]
+) -> None:
+    """The same for `function(item, stop)` in Python. It shows progress between items."""
+    stop, caller = np.zeros(1, np.int64), threading.current_thread()
+
+    def run(item: Item) -> None:
+        try:
+            function(item, stop)
+        except CancelledError:  # Another item's error is the one to raise.
+            return
+        except BaseException:
+            stop[0] = 1
+            raise
+        if threading.current_thread() is caller:
+            tick()
+
+    map_threads(run, items)
 
 
 def _on_python_threads(share: Share, workers: int, args: tuple[object, ...]) -> None:

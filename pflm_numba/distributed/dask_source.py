@@ -11,22 +11,29 @@ import numpy as np
 import pandas as pd
 from dask.delayed import Delayed
 
-from ..arrays import HEAD_ROWS, Array, rows_by_label
-from ..design import Design, Predictors, Split
-from ..errors import InputError, listed, warn
-from ..families import FAMILIES
+from ..arrays import HEAD_ROWS, Array, rows_by_label, stacked_rows
+from ..design import Design, Predictors
+from ..engine.columns import Block
+from ..engine.loss import AdditiveLoss, Loss
+from ..engine.newton import ridge_minimum
+from ..engine.pass_rows import PassRows
+from ..engine.prior import Prior
+from ..engine.products import ONES
+from ..engine.rows import Query, Result
+from ..engine.splits import Split
+from ..errors import InputError, warn
 from ..families.interface import Family
 from ..frames.columns import Level
 from ..model import Model
 from ..options import Options
 from ..problem import folds
+from ..problem.extremes import Extremes
 from ..problem.layout import Layout
-from ..problem.moments import training_sums
-from ..problem.posing import Problem, check_sums
+from ..problem.levels import first_levels
+from ..problem.posing import check_sums
 from ..problem.replicates import warn_of_replicates
 from ..problem.residuals import ResidualSums
 from ..problem.source import Source
-from ..problem.survey import SummedSurvey, Sums, Survey
 from ..problem.weighting import Weighting
 from ..progress import report
 from ..recipe.learning import across_rows
@@ -36,15 +43,17 @@ from ..terms.inputs import Inputs
 from ..terms.training import Summarise
 from .lazy_tables import Part, Partitions, Task
 from .lessons import learned
-from .reader import MOST_FOLDS, Reader, refuse
+from .reader import MOST_FOLDS, FirstSums, Overview, Reader, Tabulation, refuse
 
 FAN_IN = 4
 
 
 def check_supported(options: Options, family: Family) -> None:
-    if family.needs_rows:
-        choices = listed(name for name, each in FAMILIES.items() if not each.needs_rows)
-        raise InputError(f"With Dask the families are {choices}. Fit {family.name!r} in memory.")
+    if not isinstance(family.loss, AdditiveLoss):
+        raise InputError(
+            f"A {family.name} model compares each row with all others at risk, so it cannot be "
+            "summed over Dask's partitions. Fit it in memory."
+        )
     if options.weight_kind == "sampling":
         raise InputError("With Dask there are no sampling weights: their errors need every row.")
     if options.groups is not None:
@@ -88,7 +97,8 @@ def _joined(taken: Sequence[tuple[Design, Array]]) -> tuple[Design, Array]:
 
     by_term = zip(*(piece.predictors.inputs for piece in pieces), strict=True)
     inputs = [Inputs.stacked(list(parts)) for parts in by_term]
-    predictors = Predictors(inputs, joined("predictors.scalars"), joined("predictors.offset"))
+    scalars = stacked_rows([piece.predictors.scalars for piece in pieces])
+    predictors = Predictors(inputs, scalars, joined("predictors.offset"))
     design = replace(
         pieces[0],
         y=joined("y"),
@@ -97,6 +107,15 @@ def _joined(taken: Sequence[tuple[Design, Array]]) -> tuple[Design, Array]:
         predictors=predictors,
     )
     return design, np.concatenate(labels)
+
+
+def _residual_sums(
+    model: Model, truncated: dict[int, Basis], count: float, design: Design
+) -> ResidualSums:
+    eta, family = model.linear(design.predictors), design.family
+    return ResidualSums.of(
+        design, family.contrasts.T @ eta if family.axes else eta, truncated, count
+    )
 
 
 class DaskSource(Source):
@@ -113,23 +132,41 @@ class DaskSource(Source):
         self.recipe = replace(recipe, offset_option=True) if parts.added_offset else recipe
         self.reader, self._taken = Reader(recipe, options), list[tuple[Design, Array]]()
         report("Counting rows", 0, 1)
-        survey = _total(list(map(Task(self.reader.survey).later, parts.lazy)))
-        self.counts, self.nobs, self.tally = survey.counts, sum(survey.counts), survey.tally
-        self.tally.require_rows(self.nobs)
-        self.tally.tell(options.missing)
+        found: Overview = _total(list(map(Task(self.reader.overview).later, parts.lazy)))
+        self.overview, self.counts, self.nobs = found, found.counts, sum(found.counts)
+        found.tally.require_rows(self.nobs)
+        self.mean_offset, self.mean = found.sums[1] / found.sums[0], found.sums[2:] / found.sums[0]
+        self._check_response()
+        found.tally.tell(options.missing)
         advice = "Average them, or keep them in one fold with labels in cv=; Dask has no groups=."
-        warn_of_replicates(survey.samples, advice)
-        for doubt in survey.doubts:
+        warn_of_replicates(found.samples, advice)
+        for doubt in found.doubts:
             warn(doubt)
-        self.labels, self.extremes = sorted(survey.folds, key=str), survey.extremes
-        self.fold_totals = np.reshape(list(survey.folds.values()), (-1, 2))
+        self.labels = sorted(found.folds, key=str)
         needs = [written.term.leading_rows(self.nobs) for written in recipe.terms]
-        self.head = self.taker()(np.arange(min(max([HEAD_ROWS, *needs]), self.nobs)))
-        self.weighting = Weighting(self.head.weight_kind, float(survey.sums[0]))
+        head = self.taker()(np.arange(min(max([HEAD_ROWS, *needs]), self.nobs)))
+        self.head = replace(head, family=found.census.suited_family(head, options))
+        self.levels = first_levels(head, self.nobs)
+        self.weighting = Weighting(head.weight_kind, float(found.sums[0]))
         self.weighting.warn_if_doubtful(
-            self.nobs, self.head.family, options.weight_kind, weighted=survey.weighted
+            self.nobs, head.family, options.weight_kind, weighted=found.weighted
         )
-        self.mean, self.mean_offset = map(float, survey.sums[1:] / survey.sums[0])
+        # These are shared with the sources that are made from this one.
+        self._fits: list[Model] = []  # the last is where later passes start
+        self._null_fits: dict[Loss, tuple[Array, float]] = {}
+
+    def _check_response(self) -> None:
+        response, reading = self.recipe.response, self.recipe.response.family.reading
+        if response.family.axes:
+            classes = np.arange(len(self.mean))
+            for doubt in reading.doubts(
+                classes, self.overview.tallies, response.name, response.classes
+            ):
+                warn(doubt)
+        elif reading.is_degenerate(self.mean):
+            raise InputError(
+                f"The response {response.name!r} is {self.mean[0]:g} in every usable row."
+            )
 
     def taker(self) -> Callable[[Array], Design]:
         fetch = partial(_fetched, self.reader, self.parts.lazy, self.counts)
@@ -139,7 +176,7 @@ class DaskSource(Source):
         rows = folds.sampled_rows(self.nobs, None, count)
         design, labels = _fetched(self.reader, self.parts.lazy, self.counts, rows)
         tests = rows_by_label(pd.factorize(labels)[0]) if len(labels) else []
-        return design, folds.at_most(folds.MOST_SURVEYED_FOLDS, [Split(None, t) for t in tests])
+        return design, folds.at_most(folds.MOST_PILOT_FOLDS, [Split(None, t) for t in tests])
 
     def _fold_labels(self) -> list[Level]:
         cv = self.parts.options.cv
@@ -148,7 +185,18 @@ class DaskSource(Source):
             raise InputError(f"With Dask, cv may have at most {MOST_FOLDS} folds.")
         folds.check_labels(count)
         folds.check_enough(self.nobs, count, "row")
-        return self.labels or list(range(count))
+        return self.labels or list(range(min(count, max(self.levels.counts, default=count))))
+
+    def _check_folds(self) -> None:
+        """Of the user's labels. A dealt fold has its share of any class that is not very rare."""
+        by_fold, response = np.array(list(self.overview.folds.values())), self.recipe.response
+        trained = (1 - np.eye(len(by_fold))) @ by_fold
+        if response.family.axes:
+            folds.warn_of_unseen(
+                np.flatnonzero((trained[:, 2:] == 0).any(axis=0)), response.classes or []
+            )
+        elif any(map(response.family.reading.is_degenerate, trained[:, 2:] / trained[:, :1])):
+            warn(folds.ONE_OUTCOME)
 
     def gatherer(self, component: int) -> Callable[[Summarise], list[Array]]:
         reader, parts = self.reader, self.parts.lazy
@@ -160,32 +208,74 @@ class DaskSource(Source):
 
         return gather
 
-    def _fold_sums(self, layout: Layout, with_folds: bool) -> Array:
-        """The cross-products of each fold's test rows, or of all rows as one."""
+    def extremes(self, terms: list[str]) -> Extremes:
+        assert self.overview.extremes
+        return self.overview.extremes
+
+    def total(self, function: Callable[[Design], Result]) -> Result:
+        found: Result = self._summed(partial(self.reader.on_design, self.head.family, function))
+        return found
+
+    def rough_intercept(self) -> Array:
+        loss = self.head.family.loss
+        assert isinstance(loss, AdditiveLoss)
+        return np.asarray(loss.intercept_for(self.mean) - self.mean_offset)
+
+    def note_fit(self, layout: Layout, coef: Array, effects: Array) -> None:
+        self._fits[:] = [layout.model(coef, effects)]
+
+    def rows(self, layout: Layout, most_folds: int) -> PassRows:
         report("Summing partitions", 0, 1)
-        labels = self._fold_labels() if with_folds else []
+        labels, loss = self._fold_labels() if most_folds else [], layout.family.loss
+        assert isinstance(loss, AdditiveLoss)
         check_sums(layout, len(labels))
-        sums = self._summed(partial(self.reader.sums, layout, labels))
-        return np.asarray(sums / self.weighting.total)
+        if most_folds > folds.MOST_PILOT_FOLDS and self.labels:
+            self._check_folds()
+        finest = self.levels.components[int(np.argmax(self.levels.counts))] if self.levels else None
+        asked = Tabulation(layout, self.weighting.total, labels, most_folds, finest)
+        first: FirstSums = self._summed(
+            partial(self.reader.first_sums, asked, self._fits[0] if self._fits else self.mean)
+        )
 
-    def _posed(self, layout: Layout, parts: Array) -> Problem:
-        sums = Sums(training_sums(parts), parts) if len(parts) > 1 else Sums(parts, parts[:0])
-        return Problem.of_sums(layout, sums, self.nobs, None, self.weighting)
+        def one_pass(function: Callable[[Any], Any]) -> Any:
+            report("Taking a Newton step", 0, 1)
+            return self._summed(partial(self.reader.on_rows, asked, function))
 
-    def survey(self, layout: Layout, *, with_folds: bool) -> Survey:
-        parts = self._fold_sums(layout, with_folds)
-        count = min(len(parts), folds.MOST_SURVEYED_FOLDS)
-        merged = np.array([parts[start::count].sum(axis=0) for start in range(count)])
-        return SummedSurvey(self._posed(layout, parts.sum(axis=0, keepdims=True)).observed, merged)
+        rows = PassRows(
+            loss,
+            layout.intercept,
+            one_pass,
+            first.plain or first.linearised,
+            first.linearised,
+            lambda: self._null_fit(rows),
+        )
+        return rows
 
-    def problem(self, layout: Layout, *, with_folds: bool) -> Problem:
-        return self._posed(layout, self._fold_sums(layout, with_folds))
+    def _null_fit(self, rows: PassRows) -> tuple[Array, float]:
+        if rows.loss not in self._null_fits:
+            ones, scale = rows.restricted([Block(ONES)]), rows.loss.least_null(self.mean)
+            start, levels = (
+                ones.zero,
+                replace(self.levels, mus=np.full(len(self.levels.mus), np.inf)),
+            )
+            start.coef[0] = self.rough_intercept() * rows.intercept
+            here = ones.evaluate(Query(start))
+            prior = Prior(ONES[:0], np.zeros(0), levels)
+            (found,) = ones.run([ridge_minimum(prior, here, 1e-10 * max(here.deviance, scale))])
+            self._null_fits[rows.loss] = found.point.coef[0], max(found.last.deviance, scale)
+        return self._null_fits[rows.loss]
 
     def residual_sums(
         self, model: Model, eta: Array | None, truncated: dict[int, Basis]
     ) -> ResidualSums:
         report("Checking the fit", 0, 1)
-        total = self._lazy_sum(partial(self.reader.residual_sums, model, truncated))
+        total = self._lazy_sum(
+            partial(
+                self.reader.on_design,
+                self.head.family,
+                partial(_residual_sums, model, truncated, self.count_of_weight),
+            )
+        )
         # Fetched in the same pass, the typical rows cost no reading of their own.
         rows = folds.sampled_rows(self.nobs, None, self.typical_count)
         wanted = [] if self._taken else _pieces(self.reader, self.parts.lazy, self.counts, rows)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ..frames.tables import as_table
@@ -21,23 +22,30 @@ class LazyRows:
     counts: list[int]  # of each partition's usable rows
 
     def values(self, recipe: Recipe, model: Model, kind: str) -> Any:
-        """A Dask Series if the data was a frame, and else a Dask array."""
+        """A Dask Series or frame if the data was a frame, and else a Dask array."""
         parts = self.parts
         task = Task(partition_values, recipe, model, parts.options, kind)
+        response, shape = recipe.response, model.params.shape[:-1]
         if parts.frame is not None:
-            return parts.frame.map_partitions(task, meta=(recipe.response.name, float))
-        return as_array([task.later(part).to_numpy() for part in parts.lazy], self.counts)
+            meta = (
+                response.labelled(np.zeros((*shape, 0)), pd.Index([]))
+                if shape
+                else (response.name, float)
+            )
+            return parts.frame.map_partitions(task, meta=meta)
+        return as_array([task.later(part).to_numpy() for part in parts.lazy], self.counts, shape)
 
 
 def partition_values(
     recipe: Recipe, model: Model, options: Options, kind: str, part: Part
-) -> pd.Series:
+) -> pd.Series | pd.DataFrame:
     """The "fitted", "resid" or "link" values of one partition's usable rows."""
     data = as_table(part)
     design, rows = TrainingData.read(recipe, data, {}, options).design(recipe, options)
     values = model.linear(design.predictors)
     if kind == "resid":
-        values = design.family.raw_residuals(design.y, values, design.weights)
+        eta = design.family.contrasts.T @ values if design.family.axes else values
+        values = design.family.distribution.raw_residuals(design.y, eta, design.weights)
     elif kind == "fitted":
-        values = design.family.mean(values)
-    return pd.Series(values, data.frame.index[rows], name=recipe.response.name)
+        values = design.family.distribution.mean(values)
+    return recipe.response.labelled(values, data.frame.index[rows])

@@ -13,7 +13,7 @@ from ..errors import InputError, warn
 from ..frames import columns
 from ..frames.encoding import Encoding
 from ..frames.materializer import Limit
-from ..frames.tables import as_table
+from ..frames.tables import Table, as_table
 from ..frames.text_census import Census
 from ..options import Options
 from ..problem.posing import MOST_SUMMED_SCALARS
@@ -38,19 +38,48 @@ class _PartLesson(NamedTuple):
 
 def learned(recipe: Recipe, parts: Partitions) -> Recipe:
     SCALARS.check(len(recipe.scalars.plain))
+    recipe = _with_all_labels(recipe, parts)
     while recipe.needs_totals:  # Each round teaches every waiting term one more step.
         totals = dask.compute(*map(Task(_totals, recipe, parts.options).later, parts.lazy))
         summed = [np.sum(by_part, axis=0) for by_part in zip(*totals, strict=True)]
         if not np.concatenate(summed).any():
             raise InputError(NO_ROWS)
         recipe = recipe.with_totals(summed)
-    if recipe.all_encodings or recipe.response.family.has_classes:
+    if recipe.all_encodings or recipe.response.family.reading.has_classes:
         lessons = [Task(_lesson, recipe, parts.options).later(part) for part in parts.lazy]
         recipe, doubts = Task(_learn, recipe).later(lessons).compute()
         for doubt in filter(None, doubts):
             warn(doubt)
     SCALARS.check(len(recipe.scalars.order))
     return recipe
+
+
+def _with_all_labels(recipe: Recipe, parts: Partitions) -> Recipe:
+    """The random effects have seen only the first rows' levels so far."""
+    terms = list(dict.fromkeys(each.term for each in recipe.terms if each.term.random_effect))
+    if not terms:
+        return recipe
+    found = dask.compute(*map(Task(_labels, [term.columns for term in terms]).later, parts.lazy))
+    categorical = set().union(*(declared for _, declared in found))
+    learned = {}
+    for k, term in enumerate(terms):
+        labels = _joined([frames[k] for frames, _ in found], term.columns, categorical)
+        learned[term] = term.with_labels([labels[key] for key in labels])
+    return recipe.map_terms(lambda term: learned.get(term, term))
+
+
+def _labels(names: list[list[str]], part: Part) -> tuple[list[pd.DataFrame], set[str]]:
+    data = as_table(part)
+    found = (
+        {k: columns.levels(data.column(name)).array for k, name in enumerate(each)}
+        for each in names
+    )
+    return [pd.DataFrame(each).dropna().drop_duplicates() for each in found], _categorical(data)
+
+
+def _categorical(data: Table) -> set[str]:
+    pairs = zip(data.names, data.dtypes, strict=True)
+    return {name for name, dtype in pairs if isinstance(dtype, pd.CategoricalDtype)}
 
 
 def _totals(recipe: Recipe, options: Options, part: Part) -> list[Array]:
@@ -66,9 +95,7 @@ def _lesson(recipe: Recipe, options: Options, part: Part) -> _PartLesson:
         predictors=list(map(_telling_rows, whole.predictors, recipe.encodings)),
         counts=whole.counts[: None if any(each.has_code for each in recipe.encodings) else 0],
     )
-    pairs = zip(data.names, data.dtypes, strict=True)
-    categorical = {name for name, dtype in pairs if isinstance(dtype, pd.CategoricalDtype)}
-    return _PartLesson(lesson, counted, categorical)
+    return _PartLesson(lesson, counted, _categorical(data))
 
 
 def _telling_rows(raw: pd.DataFrame, encoding: Encoding | None) -> pd.DataFrame:

@@ -1,15 +1,24 @@
 """What a worker does with one partition: it reads the rows, and reduces them to a few sums."""
 
 import operator
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..arrays import Array
 from ..design import Design
+from ..engine.columns import Dense
+from ..engine.loss import SquaredError
+from ..engine.pass_rows import fold_parts
+from ..engine.products import SummedSets
+from ..engine.rows import Query, Result
+from ..engine.splits import Split
+from ..engine.table_rows import TableLocal, TableRows
 from ..errors import InputError
+from ..families.interface import Family
 from ..frames.columns import Level
 from ..frames.missing import Tally
 from ..frames.tables import as_table
@@ -18,13 +27,10 @@ from ..options import Options
 from ..problem import folds
 from ..problem.extremes import Extremes
 from ..problem.layout import Layout
-from ..problem.moments import cross_sums
-from ..problem.passes import Answers, Questions
 from ..problem.replicates import Sample, samples_of
-from ..problem.residuals import ResidualSums
+from ..problem.variances import LevelCensus
 from ..recipe.recipe import Recipe
 from ..recipe.to_design import TrainingData
-from ..terms.basis import Basis
 from ..terms.training import Summarise, summaries
 from .lazy_tables import Part
 
@@ -41,12 +47,14 @@ class Overview:
     """What one pass finds of a partition, or of several in order."""
 
     counts: list[int]  # of each one's usable rows
-    sums: Array  # of the weights, and of those times the response and the offset
+    sums: Array  # of the weights, and of those times the offset and the loss's `mean_response`
+    tallies: Array  # of each class, if each has a linear predictor
     weighted: bool  # whether any weight is not 1
     tally: Tally
-    folds: dict[Level, Array]  # by label: the sums of the weights, and of those times the response
+    folds: dict[Level, Array]  # the same `sums` by label
     samples: list[Sample]
     extremes: Extremes | None
+    census: LevelCensus
     doubts: list[str]  # the first partition's that has any
 
     def __add__(self, other: "Overview") -> "Overview":
@@ -56,12 +64,36 @@ class Overview:
         return Overview(
             self.counts + other.counts,
             self.sums + other.sums,
+            self.tallies + other.tallies,
             self.weighted or other.weighted,
             self.tally + other.tally,
             by_fold,
             list(map(operator.add, self.samples, other.samples)),
             self.extremes and other.extremes and self.extremes + other.extremes,
+            self.census + other.census,
             self.doubts or other.doubts,
+        )
+
+
+class Tabulation(NamedTuple):
+    """How a worker is to make a table of its rows."""
+
+    layout: Layout
+    total_weight: float
+    labels: list[Level]  # of the folds, if there are any
+    most_folds: int  # that those are merged into
+    dealt_by: int | None  # the random effect whose levels our own folds keep whole
+
+
+@dataclass(frozen=True, eq=False)
+class FirstSums:
+    plain: SummedSets | None  # None for least squares, where they are the same
+    linearised: SummedSets
+
+    def __add__(self, other: "FirstSums") -> "FirstSums":
+        return FirstSums(
+            self.plain and other.plain and self.plain + other.plain,
+            self.linearised + other.linearised,
         )
 
 
@@ -82,22 +114,30 @@ class Reader:
         _, design, _ = self.read(part)
         return design
 
-    def survey(self, part: Part) -> Overview:
+    def overview(self, part: Part) -> Overview:
         training, design, rows = self.read(part)
         refuse(values.lazy_refusal for values in training.reading.terms)
         labels = None if training.folds is None else training.folds.iloc[rows].to_numpy(object)
-        observed, terms = design.family.observed(design.y), self.recipe.scalars.terms
-        weighted = design.weights * [np.ones(len(design)), observed, design.predictors.offset]
         codes, found = pd.factorize(np.zeros(0) if labels is None else labels)
-        found = found[: MOST_FOLDS + 1]  # One too many is enough to be refused.
+        loss, found = design.family.loss, found[: MOST_FOLDS + 1]  # One too many is refused.
+
+        def sums(weights: Array) -> Array:
+            return np.r_[
+                weights.sum(),
+                weights @ design.predictors.offset,
+                loss.mean_response(design.y, weights),
+            ]
+
         return Overview(
             counts=[len(design)],
-            sums=weighted.sum(axis=1),
+            sums=sums(design.weights),
+            tallies=loss.mean_response(design.y, design.copies),
             weighted=design.is_weighted,
             tally=training.tally(self.recipe),
-            folds={label: weighted[:2] @ (codes == k) for k, label in enumerate(found)},
+            folds={label: sums(design.weights * (codes == k)) for k, label in enumerate(found)},
             samples=samples_of(design, labels),
-            extremes=None if design.family.least_squares else Extremes.of(design, terms),
+            extremes=None if loss.quadratic else Extremes.of(design, self.recipe.scalars.terms),
+            census=LevelCensus.of(design),
             doubts=training.no_data_warnings(self.recipe),
         )
 
@@ -112,48 +152,52 @@ class Reader:
         design = self.design(part)
         return summaries(summarise, design.predictors.inputs[component], design.weights)
 
-    def _with_folds(self, labels: list[Level], part: Part, start: int) -> tuple[Design, Array]:
-        """The design, and each row's place among `labels`. `start` counts the rows before."""
-        training, design, rows = self.read(part)
+    def _rows(self, asked: Tabulation, part: Part, start: int) -> tuple[Design, TableRows]:
+        """`start` counts the rows before. Our own folds keep the finest factor's levels whole."""
+        (training, design, rows), labels = self.read(part), asked.labels
         codes = np.zeros(len(rows), np.int64)
         if labels and training.folds is None:
-            codes = folds.deal(start + np.arange(len(rows)), len(labels), self.options.random_state)
+            units = (
+                start + np.arange(len(rows))
+                if asked.dealt_by is None
+                else design.predictors.inputs[asked.dealt_by].codes
+            )
+            codes = folds.deal(units, len(labels), self.options.random_state)
         elif labels and training.folds is not None:
             codes = pd.Index(labels, dtype=object).get_indexer(
                 training.folds.iloc[rows].to_numpy(object)
             )
-        return design, codes
+        count = min(len(labels), asked.most_folds)
+        splits = [Split(None, np.flatnonzero(codes % count == k)) for k in range(count)]
+        return design, asked.layout.rows(design, asked.total_weight).with_folds(splits)
 
-    def sums(self, layout: Layout, labels: list[Level], part: Part, start: int) -> Array:
-        design, codes = self._with_folds(labels, part, start)
-        sets = [np.flatnonzero(codes == k) for k in range(max(len(labels), 1))]
-        return cross_sums(layout.tabulate(design), design.weights, sets)
-
-    def answers(
-        self,
-        asked: Questions,
-        layout: Layout,
-        labels: list[Level],
-        most: int,
-        part: Part,
-        start: int,
-    ) -> Answers:
-        design, codes = self._with_folds(labels, part, start)
-        return Answers.of(asked, layout, design, codes % most, min(max(len(labels), 1), most))
-
-    def null_sums(self, intercept: float, part: Part, start: int) -> Array:
-        """The deviance with nothing but an intercept, and its half gradient and curvature."""
-        design = self.design(part)
-        family, given = (
-            design.family,
-            (design.y, intercept + design.predictors.offset, design.weights),
+    def first_sums(
+        self, asked: Tabulation, start_at: Model | Array, part: Part, start: int
+    ) -> FirstSums:
+        """The loss is linearised at a model, or else near the data, whose mean response is given."""
+        design, rows = self._rows(asked, part, start)
+        if rows.loss.quadratic:
+            return FirstSums(None, rows.start().set_sums(fold_parts(rows)))
+        plain = replace(
+            rows.with_loss(SquaredError()), y=rows.offset, factors=Dense(np.zeros((0, len(design))))
         )
-        return np.array(
-            [family.deviance(*given), family.residual(*given).sum(), family.curvature(*given).sum()]
-        )
+        if isinstance(start_at, Model):
+            eta = np.atleast_2d(start_at.linear(design.predictors))
+            local = TableLocal(
+                rows,
+                Query(rows.zero, exact=True),
+                asked.layout.family.contrasts.T @ eta - rows.offset,
+            )
+        else:
+            local = rows.start(start_at)
+        return FirstSums(*(each.set_sums(fold_parts(rows)) for each in (plain.start(), local)))
 
-    def residual_sums(
-        self, model: Model, truncated: dict[int, Basis], part: Part, start: int
-    ) -> ResidualSums:
-        design = self.design(part)
-        return ResidualSums.of(design, model.linear(design.predictors), truncated)
+    def on_rows(
+        self, asked: Tabulation, function: Callable[[TableRows], Result], part: Part, start: int
+    ) -> Result:
+        return function(self._rows(asked, part, start)[1])
+
+    def on_design(
+        self, family: Family, function: Callable[[Design], Result], part: Part, start: int
+    ) -> Result:
+        return function(replace(self.design(part), family=family))

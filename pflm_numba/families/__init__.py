@@ -1,23 +1,23 @@
-"""The responses that can be fitted, one in each file. Other code sees only `Family`."""
+"""The responses that can be fitted, one in each file. Other code sees only `Family` and its parts."""
 
-from .binomial import Binomial
-from .cox import Cox
-from .gamma import Gamma
-from .gaussian import Gaussian
+from .binomial import BINOMIAL
+from .cox import COX
+from .gamma import GAMMA
+from .gaussian import GAUSSIAN
 from .interface import Family
-from .multinomial import Multinomial
-from .negative_binomial import NegativeBinomial
-from .poisson import Poisson
+from .multinomial import MULTINOMIAL
+from .negative_binomial import NEGATIVE_BINOMIAL
+from .poisson import POISSON
 
 FAMILIES: dict[str, Family] = {
     family.name: family
     for family in [
-        Gaussian(),
-        Binomial(),
-        Poisson(),
-        Gamma(),
-        NegativeBinomial(),
-        Multinomial(),
-        Cox(),
+        GAUSSIAN,
+        BINOMIAL,
+        POISSON,
+        GAMMA,
+        NEGATIVE_BINOMIAL,
+        MULTINOMIAL,
+        COX,
     ]
 }

@@ -1,31 +1,63 @@
 """One of two classes, or counts of successes and failures, with the logit link."""
 
 from collections.abc import Iterator
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from ..arrays import Array
-from ..compiled.family_losses import BinomialLoss
+from ..engine.loss import RowLoss, entropy
 from ..errors import InputError, listed, shown
 from ..frames.columns import Level, levels
 from ..frames.tables import Table
 from .cuts import separates
-from .interface import Fault
-from .row_wise import RowWiseFamily
+from .distribution import Distribution
+from .interface import Family
+from .reading import Fault, Reading
+from .wording import Wording
 
 
-class Binomial(RowWiseFamily):
+class LogisticLoss(RowLoss):
+    @staticmethod
+    def value(y: Any, eta: Any, shape: float) -> Any:
+        return np.log(1 + np.exp(-np.abs(eta))) + eta * ((eta > 0) - y)
+
+    @staticmethod
+    def score(y: Any, eta: Any, shape: float) -> Any:
+        odds = np.exp(-np.abs(eta))
+        return y - np.maximum(odds, eta > 0) / (1 + odds)
+
+    @staticmethod
+    def curvature(y: Any, eta: Any, shape: float) -> Any:
+        odds = np.exp(-np.abs(eta))
+        return odds / (1 + odds) ** 2
+
+    @staticmethod
+    def conjugate(y: Any, score: Any, shape: float) -> Any:
+        return entropy(y - score) + entropy(1 - y + score)
+
+    def link(self, mean: Array) -> Array:
+        return np.asarray(np.log(mean / (1 - mean)))
+
+    def mean(self, eta: Array) -> Array:
+        return np.asarray(np.exp(-np.logaddexp(0, -eta)))
+
+    def floor(self, y: Array) -> Array:
+        """For a share y, the deviance is the mean over its single trials."""
+        return np.zeros_like(y)
+
+    def deviance_scale(self, mean: Array) -> float:
+        return float(mean[0])
+
+    def start(self, y: Array, mean: Array) -> Array:
+        return np.asarray(2 * y - 1)
+
+
+class _TwoClasses(Reading):
     """Of two classes, the second is the event. Counts become a share, weighted by their total."""
 
-    name, widths, call = "binomial", (1, 2), "cbind"
-    compiled_loss = BinomialLoss
-    separable = has_classes = True
-    allowed = "0 or 1"
-    no_interval = (
-        'A new binary outcome has no useful interval. Pass kind="mean" for its probability.'
-    )
+    widths, call, has_classes, allowed = (1, 2), "cbind", True, "0 or 1"
 
     def read(self, column: pd.Series, data: Table) -> pd.Series:
         return levels(column)
@@ -42,11 +74,6 @@ class Binomial(RowWiseFamily):
                 * (len(classes) > 2)
             )
         return classes
-
-    def with_classes(self, classes: list[Level] | None) -> Self:
-        if len(classes or ()) != 2:
-            raise ValueError("a binomial response has two classes")
-        return self
 
     def encode(self, column: pd.Series, classes: list[Level] | None) -> Array:
         assert classes
@@ -72,35 +99,28 @@ class Binomial(RowWiseFamily):
     def is_degenerate(self, y: Array) -> bool:
         return bool(y.min() == 1 or y.max() == 0)
 
-    def link(self, mean: Array) -> Array:
-        return np.asarray(np.log(mean / (1 - mean)))
 
-    def mean(self, eta: Array) -> Array:
-        return np.asarray(np.exp(-np.logaddexp(0, -eta)))
+class Binomial(Distribution):
+    separable = True
+    no_interval = (
+        'A new binary outcome has no useful interval. Pass kind="mean" for its probability.'
+    )
+
+    def with_classes(self, classes: list[Level] | None) -> Self:
+        if len(classes or ()) != 2:
+            raise ValueError("a binomial response has two classes")
+        return self
 
     def variance(self, mean: Array) -> Array:
         return np.asarray(mean * (1 - mean))
 
-    def row_deviance(self, y: Array, eta: Array) -> Array:
-        """For a share y, this is the mean over its single trials."""
-        return np.asarray(2 * (np.log1p(np.exp(-np.abs(eta))) + eta * ((eta > 0) - y)))
-
-    def deviance_scale(self, y: Array, weights: Array) -> float:
-        return float(weights @ y)
-
-    def near(self, y: Array, mean: float) -> Array:
-        return np.asarray(2 * y - 1)
-
     def beside_row_effects(self, y: Array, precisions: Array) -> Self | None:
         """Several trials have a spread of their own, which effects add to. A single one has not."""
-        return self if self.impossible(y).any() else None
+        return self if (y % 1).any() else None
 
     def event_rate(self, y: Array, weights: Array) -> float:
         rate = float(weights @ y)
         return min(rate, 1 - rate)
-
-    def with_made_up_rows(self, y: Array, weights: Array, leverage: Array) -> tuple[Array, Array]:
-        return (weights * y + leverage / 2) / (weights + leverage), weights + leverage
 
     def separating(self, values: Array, y: Array, any_cut: bool) -> Array:
         return separates(values, y < 1, y > 0, any_cut)
@@ -109,14 +129,21 @@ class Binomial(RowWiseFamily):
         highest, lowest = scores[y < 1].max(), scores[y > 0].min()
         return bool(highest < lowest if any_cut else highest < 0 < lowest)
 
-    def describe(self, classes: list[Level] | None) -> str:
+
+class _Wording(Wording):
+    def describe(self, fitted: Distribution, classes: list[Level] | None) -> str:
         assert classes
         other, event = map(shown, classes)
         which = f"; the event is {event}, against {other}"
-        return "binomial, logit link" + which * ((other, event) != ("0", "1"))
+        return self.title + which * ((other, event) != ("0", "1"))
 
     def caveat(self, name: str, classes: list[Level] | None) -> str | None:
         if not classes or classes == [0, 1]:
             return None
         column, other = name if name.isidentifier() else f"`{name}`", classes[0]
         return f"To make {other!r} the event, write I({column} == {other!r}) on the left of ~."
+
+
+BINOMIAL = Family(
+    "binomial", _TwoClasses(), Binomial(LogisticLoss()), _Wording("binomial, logit link")
+)

@@ -12,43 +12,21 @@ from ..errors import InputError, counted, shown, warn
 from ..fields import Count, Fields, Floats, Maybe, Number, Positions
 from ..frames.columns import Level
 from .cuts import separates
+from .distribution import Distribution, HeldOut, SurvivalDistribution
 from .follow_up import FollowUp, concordance, is_event, numbered, rounding
-from .interface import CoupledFamily, Fault, HeldOut
-from .partial_likelihood import Cohort, PartialLikelihood
+from .interface import Family
+from .partial_likelihood import Cohort, CoxLoss, PartialLikelihood
+from .reading import Fault, Reading
+from .wording import Wording
 
 # With more folds than this, each has too few pairs, and rows of different folds are compared too.
 MOST_FOLDS_APART = 20
 
 
-class Cox(CoupledFamily):
+class _Times(Reading):
     """As written, the response is [start,] stop, status and then the stratum. See `FollowUp`."""
 
-    name, widths, call = "cox", (2, 3), "Surv"
-    stratified = scores_folds = True
-    has_level = False
-    no_interval = 'For a new time, call predict_survival. Pass kind="mean" for its relative hazard.'
-    error_label = "partial likelihood deviance"
-    residual_label = "martingale residual"
-    ratio_label = "hazard_ratio"
-
-    saved: ClassVar[Fields] = {
-        "ends": Floats("stratum"),
-        "times": Floats("time", finite=True),
-        "strata": Positions("time", among="stratum"),
-        "hazards": Floats("time"),
-        "events": Count(1),
-        "event_code": Count(1),
-        "concordance": Number(),
-        "cv_concordance": Maybe(Number()),
-    }
-    ends: Array  # of each stratum's follow-up; NaN if it had no usable rows
-    times: Array  # of events, ascending within each stratum
-    strata: Array
-    hazards: Array  # what each time adds to the cumulative hazard, where `eta` is zero
-    events: int
-    event_code: int
-    concordance: float
-    cv_concordance: float | None
+    widths, call, stratified = (2, 3), "Surv", True
 
     def faults(self, y: Array) -> Iterator[Fault]:
         *times, status, _ = y.T
@@ -76,40 +54,41 @@ class Cox(CoupledFamily):
     def outcome(self, y: Array) -> Array:
         return FollowUp.of(y).event
 
+
+class ProportionalHazards(SurvivalDistribution):
+    scores_folds = True
+    no_interval = 'For a new time, call predict_survival. Pass kind="mean" for its relative hazard.'
+
+    saved: ClassVar[Fields] = {
+        "ends": Floats("stratum"),
+        "times": Floats("time", finite=True),
+        "strata": Positions("time", among="stratum"),
+        "hazards": Floats("time"),
+        "events": Count(1),
+        "event_code": Count(1),
+        "concordance": Number(),
+        "cv_concordance": Maybe(Number()),
+    }
+    ends: Array  # of each stratum's follow-up; NaN if it had no usable rows
+    times: Array  # of events, ascending within each stratum
+    strata: Array
+    hazards: Array  # what each time adds to the cumulative hazard, where `eta` is zero
+    events: int
+    event_code: int
+    concordance: float
+    cv_concordance: float | None
+
     def mean(self, eta: Array) -> Array:
         return np.asarray(np.exp(np.minimum(eta, 700)))
-
-    def variance(self, mean: Array) -> Array:
-        return np.ones_like(mean)
-
-    def expansion(self, y: Array, eta: Array, weights: Array) -> PartialLikelihood:
-        return PartialLikelihood(Cohort(y, weights), eta)
-
-    def held_out_deviance(self, y: Array, eta: Array, train: Array, test: Array) -> Array:
-        """Verweij and van Houwelingen's: a fold's own rows would make too small risk sets."""
-        rows, both = FollowUp.of(y), train + test
-        trained = rows._replace(copies=rows.copies * train / np.where(both > 0, both, 1))
-        without = self.deviance(np.transpose(trained), eta, train)
-        return np.asarray(self.deviance(y, eta, both) - without)
-
-    def rough_regression(self, y: Array, offset: Array, weights: Array) -> tuple[Array, Array]:
-        rate = self.event_rate(y, weights)
-        return self.raw_residuals(y, offset, weights) / rate, rate * weights
-
-    def null_intercept(self, y: Array, offset: Array, weights: Array) -> float:
-        return 0.0
-
-    def deviance_scale(self, y: Array, weights: Array) -> float:
-        return self.event_rate(y, weights)
 
     def informative(self, observations: float) -> float:
         return self.events
 
     def raw_residuals(self, y: Array, eta: Array, weights: Array) -> Array:
-        return np.asarray(self.residual(y, eta, weights) / weights)
+        return np.asarray(self.loss.residual(y, eta, weights) / weights)
 
     def with_results(self, y: Array, eta: Array, weights: Array, held_out: HeldOut | None) -> Self:
-        rows, loss, tested = FollowUp.of(y), self.expansion(y, eta, weights), None
+        rows, loss, tested = FollowUp.of(y), PartialLikelihood(Cohort(y, weights), eta[None]), None
         failed = np.flatnonzero(rows.event)
         numbers, firsts = np.unique(rows.last[failed].astype(np.int64), return_index=True)
         strata = rows.stratum.astype(np.int64)
@@ -169,19 +148,28 @@ class Cox(CoupledFamily):
         event = FollowUp.of(y).event > 0
         return separates(values, ~event, event, any_cut, events_on_cut=True)
 
-    def describe(self, classes: list[Level] | None) -> str:
-        strata = int((self.ends == self.ends).sum())
-        coded = f", coded {self.event_code}" * (self.event_code != 1)
+
+class _Wording(Wording):
+    def describe(self, fitted: Distribution, classes: list[Level] | None) -> str:
+        assert isinstance(fitted, ProportionalHazards)
+        strata = int((fitted.ends == fitted.ends).sum())
+        coded = f", coded {fitted.event_code}" * (fitted.event_code != 1)
         within = f", in {strata:,} strata" * (strata > 1)
-        return f"cox, Efron's ties; {counted(self.events, 'event')}{coded}{within}"
+        return f"{self.title}; {counted(fitted.events, 'event')}{coded}{within}"
 
     def describe_fit(
-        self, explained: float, variance: float, dispersion: Callable[[], float]
+        self,
+        fitted: Distribution,
+        explained: float,
+        variance: float,
+        dispersion: Callable[[], float],
     ) -> str:
-        return f"concordance {self.concordance:.3f}"
+        assert isinstance(fitted, ProportionalHazards)
+        return f"concordance {fitted.concordance:.3f}"
 
-    def describe_error(self, error: float) -> str:
-        return f"{super().describe_error(error)}, concordance {self.cv_concordance:.3f}"
+    def describe_error(self, fitted: Distribution, error: float) -> str:
+        assert isinstance(fitted, ProportionalHazards)
+        return f"{super().describe_error(fitted, error)}, concordance {fitted.cv_concordance:.3f}"
 
 
 def _asked_times(times: object) -> pd.Index:
@@ -192,3 +180,13 @@ def _asked_times(times: object) -> pd.Index:
     raise InputError(
         f"times must be numbers, 0 or more, in the unit of the response, not {shown(times)}."
     )
+
+
+COX = Family(
+    "cox",
+    _Times(),
+    ProportionalHazards(CoxLoss()),
+    _Wording(
+        "cox, Efron's ties", "partial likelihood deviance", "martingale residual", "hazard_ratio"
+    ),
+)

@@ -2,42 +2,56 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from ..arrays import Array
-from ..compiled.family_losses import GammaLoss
-from ..frames.columns import Level
-from .interface import Forecast
-from .row_wise import LARGEST_LOG, LogLinkFamily
+from ..engine.loss import entropy
+from .distribution import Distribution, Forecast
+from .interface import Family
+from .log_link import LARGEST_LOG, LogLinkLoss
+from .reading import Reading
+from .wording import Wording
 
 
-class Gamma(LogLinkFamily):
-    """Its dispersion is the squared coefficient of variation."""
+class GammaLoss(LogLinkLoss):
+    canonical = False
 
-    name = "gamma"
-    compiled_loss = GammaLoss
-    free_scale = True
+    @staticmethod
+    def value(y: Any, eta: Any, shape: float) -> Any:
+        return y * np.exp(np.minimum(-eta, LARGEST_LOG)) + eta
+
+    @staticmethod
+    def score(y: Any, eta: Any, shape: float) -> Any:
+        return y * np.exp(np.minimum(-eta, LARGEST_LOG)) - 1
+
+    @staticmethod
+    def curvature(y: Any, eta: Any, shape: float) -> Any:
+        return y * np.exp(np.minimum(-eta, LARGEST_LOG))
+
+    @staticmethod
+    def conjugate(y: Any, score: Any, shape: float) -> Any:
+        return entropy(1 + score) - (1 + score) * (1 + np.log(y))
+
+    def start(self, y: Array, mean: Array) -> Array:
+        return self.link(y + 0.01 * mean)
+
+
+class _Positive(Reading):
     allowed = "above 0"
 
     def impossible(self, y: Array) -> Array:
         return y <= 0
 
+
+class Gamma(Distribution):
+    """Its dispersion is the squared coefficient of variation."""
+
+    free_scale, no_interval = True, None
+
     def variance(self, mean: Array) -> Array:
         return np.square(mean)
-
-    def _log_ratio(self, y: Array, eta: Array) -> Array:
-        return np.asarray(np.minimum(np.log(y) - eta, LARGEST_LOG))
-
-    def row_deviance(self, y: Array, eta: Array) -> Array:
-        log_ratio = self._log_ratio(y, eta)
-        return np.asarray(2 * (np.expm1(log_ratio) - log_ratio))
-
-    def residual(self, y: Array, eta: Array, weights: Array) -> Array:
-        return np.asarray(np.expm1(self._log_ratio(y, eta)) * weights)
-
-    def curvature(self, y: Array, eta: Array, weights: Array) -> Array:
-        return np.asarray(np.ones_like(eta) * weights)
 
     def saturated(self, y: Array, weights: Array) -> float:
         return float(-weights @ np.log(y))
@@ -46,12 +60,6 @@ class Gamma(LogLinkFamily):
         """As in R, the dispersion is taken to be the mean deviance."""
         shape = 1 / max(deviance, 1e-12)
         return saturated + shape * (math.log(shape) - 1) - math.lgamma(shape) - 0.5
-
-    def near(self, y: Array, mean: float) -> Array:
-        return self.link(y + 0.01 * mean)
-
-    def null_intercept(self, y: Array, offset: Array, weights: Array) -> float:
-        return float(np.log(weights @ (y * np.exp(offset.min() - offset))) - offset.min())
 
     def observation_interval(self, forecast: Forecast) -> tuple[Array, Array]:
         """Quantiles of a gamma response, widened on the log scale by the error of its mean."""
@@ -65,11 +73,17 @@ class Gamma(LogLinkFamily):
         lower, upper = self.mean(forecast.eta + centre - np.log(shape) + spread)
         return lower, upper
 
-    def describe(self, classes: list[Level] | None) -> str:
-        return "gamma, log link"
 
+class _Wording(Wording):
     def describe_fit(
-        self, explained: float, variance: float, dispersion: Callable[[], float]
+        self,
+        fitted: Distribution,
+        explained: float,
+        variance: float,
+        dispersion: Callable[[], float],
     ) -> str:
-        rest = super().describe_fit(explained, variance, dispersion)
+        rest = super().describe_fit(fitted, explained, variance, dispersion)
         return f"dispersion {dispersion():.4g}, {rest}"
+
+
+GAMMA = Family("gamma", _Positive(), Gamma(GammaLoss()), _Wording("gamma, log link"))

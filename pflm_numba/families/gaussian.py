@@ -6,46 +6,47 @@ from collections.abc import Callable
 import numpy as np
 
 from ..arrays import Array
-from .interface import Forecast
-from .row_wise import RowWiseFamily
+from ..engine.loss import SquaredError
+from .distribution import Distribution, Forecast
+from .interface import Family
+from .reading import Reading
+from .wording import Wording
 
 
-class Gaussian(RowWiseFamily):
-    name = "gaussian"
-    free_scale = True
-    error_label = "mean squared error"
-    residual_label = "residual"
+class _Numbers(Reading):
+    def outcome(self, y: Array) -> Array:
+        return np.zeros(len(y))
 
-    def link(self, mean: Array) -> Array:
-        return mean
 
-    def mean(self, eta: Array) -> Array:
-        return eta
-
-    def variance(self, mean: Array) -> Array:
-        return np.ones_like(mean)
-
-    def row_deviance(self, y: Array, eta: Array) -> Array:
-        return np.asarray((y - eta) ** 2)
+class Normal(Distribution):
+    free_scale, no_interval = True, None
 
     def log_likelihood(self, deviance: float, saturated: float, log_precision: float) -> float:
         variance = math.log(2 * math.pi * deviance) if deviance else -math.inf
         return (log_precision - variance - 1) / 2
 
-    def outcome(self, y: Array) -> Array:
-        return np.zeros(len(y))
-
     def observation_interval(self, forecast: Forecast) -> tuple[Array, Array]:
         spread = forecast.reach * np.sqrt(forecast.variance + forecast.noise)
         return forecast.eta - spread, forecast.eta + spread
 
-    def noise_sd(self, variance: float) -> float:
-        return math.sqrt(variance)
 
+class _Wording(Wording):
     def describe_fit(
-        self, explained: float, variance: float, dispersion: Callable[[], float]
+        self,
+        fitted: Distribution,
+        explained: float,
+        variance: float,
+        dispersion: Callable[[], float],
     ) -> str:
-        return f"noise sd {self.noise_sd(variance):.4g}, R-squared {explained:z.3f}"
+        return f"noise sd {variance**0.5:.4g}, R-squared {explained:z.3f}"
 
-    def describe_error(self, error: float) -> str:
+    def describe_error(self, fitted: Distribution, error: float) -> str:
         return f"RMSE {error**0.5:.4g}"
+
+
+GAUSSIAN = Family(
+    "gaussian",
+    _Numbers(),
+    Normal(SquaredError()),
+    _Wording("gaussian", "mean squared error", "residual"),
+)

@@ -6,24 +6,26 @@ penalties are the same on any such contrasts, which is why no class is special.
 """
 
 from collections.abc import Iterator
-from functools import cached_property
-from itertools import combinations
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array, check_allocation
-from ..compiled.threads import map_threads, sum_threads
+from ..arrays import Array
+from ..engine.expansion import Expansion
+from ..engine.loss import FURTHEST, LEAST_CURVATURE, AdditiveLoss, Expander
 from ..errors import InputError, counted, listed, shown
 from ..frames.columns import Level, levels
 from ..frames.tables import Table
 from .cuts import separates
-from .interface import CoupledFamily, Expansion
+from .distribution import Distribution
+from .interface import Family
+from .reading import Reading
+from .wording import Wording
 
 FEW_ROWS = 5  # in a class
-# The share of a class that some fold's training rows lack, and the least curvature between two.
-ABSENT, LEAST_CURVATURE = 1e-12, 1e-12
+ABSENT = 1e-12  # the share of a class that some fold's training rows lack
 
 
 def contrasts(count: int) -> Array:
@@ -41,13 +43,12 @@ def _log_softmax(scores: Array) -> Array:
 class _Softmax(Expansion):
     """Its Hessian is a sum over pairs of classes, in which nothing cancels when one is certain."""
 
-    def __init__(self, basis: Array, codes: Array, eta: Array, weights: Array) -> None:
-        self.basis, self.codes, self.weights = basis, codes, weights
-        self.logs, self.own = _log_softmax(basis @ eta), (codes, np.arange(len(codes)))
+    def __init__(self, loss: "SoftmaxLoss", codes: Array, weights: Array, eta: Array) -> None:
+        self.basis, self.pairs, self.directions = loss.basis, loss.pairs, loss.differences
+        self.weights, self.logs = weights, _log_softmax(loss.basis @ eta)
+        self.own = codes, np.arange(len(codes))
         self.deviance = float(-2 * self.logs[self.own] @ weights)
-
-    def at(self, eta: Array) -> Expansion:
-        return _Softmax(self.basis, self.codes, eta, self.weights)
+        self.rounding = 1e-13 * (self.deviance + 0.01)
 
     @cached_property
     def shares(self) -> Array:
@@ -60,69 +61,29 @@ class _Softmax(Expansion):
         return np.asarray(misses)
 
     @cached_property
-    def residual(self) -> Array:
+    def residual(self) -> Array:  # type: ignore[override]
         return np.asarray(self.basis.T @ self.misses)
 
-    def _pair_weights(self, pair: tuple[int, int]) -> Array:
-        first, second = self.shares[list(pair)]
+    @cached_property
+    def curvatures(self) -> Array:  # type: ignore[override]
+        first, second = self.shares[self.pairs]
         return np.asarray((first * second + LEAST_CURVATURE) * self.weights)
-
-    @cached_property
-    def _pairs(self) -> tuple[list[tuple[int, int]], Array]:
-        pairs = list(combinations(range(len(self.basis)), 2))
-        return pairs, np.array([self.basis[a] - self.basis[b] for a, b in pairs])
-
-    @cached_property
-    def curvature(self) -> Array:
-        terms = (
-            np.outer(step**2, self._pair_weights(pair))
-            for pair, step in zip(*self._pairs, strict=True)
-        )
-        return np.asarray(sum(terms))
 
     def times(self, eta: Array) -> Array:
         bent = self.basis.T @ (self.shares * self.in_parts(eta))
         return np.asarray((bent + LEAST_CURVATURE * len(self.basis) * eta) * self.weights)
 
-    def gram(self, left: Array, right: Array | None = None) -> Array:
-        (pairs, steps), depth = self._pairs, self.basis.shape[1]
-        shape = (len(left), len(left if right is None else right))
-        mend = "Merge classes, or use fewer terms or a sketch."
-        check_allocation((3, *shape, depth, depth), "The classes' cross-products", mend)
-        products = np.empty((len(pairs), *shape))
+    def pearson(self, residual: Array) -> float:
+        """Its expectation, since the dispersion is known."""
+        return float(self.depth * self.weights.sum())
 
-        def fill(k: int) -> None:
-            weights = self._pair_weights(pairs[k])
-            scaled = left * (np.sqrt(weights) if right is None else weights)
-            np.matmul(scaled, (scaled if right is None else right).T, out=products[k])
-
-        if len(self.weights) * shape[0] * shape[1] > 10**7:
-            map_threads(fill, range(len(pairs)))
-        else:
-            list(map(fill, range(len(pairs))))
-        blocks = np.tensordot(products, steps[:, :, None] * steps[:, None], (0, 0))
-        return blocks.transpose(0, 2, 1, 3).reshape(shape[0] * depth, shape[1] * depth)
-
-    def squares(self, values: Array) -> Array:
-        return np.asarray(np.square(values) @ self.curvature.T).ravel()
-
-    def firth(self, values: Array, white: Array) -> Array:
-        depth = self.basis.shape[1]
-        inverse = (white.T @ white).reshape(len(values), depth, len(values), depth)
-        offsets = self.basis[:, :, None] - self.basis.T @ self.shares  # (class, contrast, row)
-
-        def leverages(pair: tuple[int, ...]) -> Array:
-            a, b = pair
-            block = np.ascontiguousarray(inverse[:, a, :, b])
-            covariances = np.einsum("cr,cr->r", block @ values, values) * (1 + (a != b))
-            return np.asarray(offsets[:, a] * offsets[:, b] * covariances)
-
-        pairs = [(a, b) for a, b in np.ndindex(depth, depth) if a <= b]
-        made_up = sum_threads(leverages, pairs) * self.shares * self.weights / 2
+    def curvature_gradient(self, covariances: Array) -> Array:
+        own = np.einsum("kbr,kb->kr", np.tensordot(self.basis, covariances, 1), self.basis)
+        shared = self.basis @ np.einsum("abr,br->ar", covariances, self.basis.T @ self.shares)
+        made_up = (own - 2 * shared) * self.shares * self.weights / 2
         return np.asarray(self.basis.T @ (made_up - self.shares * made_up.sum(axis=0)))
 
-    @property
-    def parts(self) -> tuple[Array, Array]:
+    def parts(self, residual: Array) -> tuple[Array, Array]:
         return np.maximum(self.shares, LEAST_CURVATURE) * self.weights, self.misses
 
     def in_parts(self, eta: Array) -> Array:
@@ -130,13 +91,15 @@ class _Softmax(Expansion):
         return np.asarray(scores - (self.shares * scores).sum(axis=-2, keepdims=True))
 
 
-class Multinomial(CoupledFamily):
+class SoftmaxLoss(AdditiveLoss):
     """`y` is each row's position among the classes."""
 
-    name = "multinomial"
-    separable = has_classes = True
-    no_interval = 'A new class has no useful interval. Pass kind="mean" for its probability.'
-    basis = contrasts(2)
+    def __init__(self, classes: int) -> None:
+        self.basis, self.pairs = contrasts(classes), np.array(np.triu_indices(classes, 1))
+
+    @cached_property
+    def differences(self) -> Array:
+        return np.asarray(self.basis[self.pairs[0]] - self.basis[self.pairs[1]])
 
     @property
     def axes(self) -> tuple[int, ...]:
@@ -144,6 +107,49 @@ class Multinomial(CoupledFamily):
 
     def by_class(self, values: Array) -> Array:
         return np.asarray(self.basis @ values)
+
+    def indicators(self, y: Array) -> Array:
+        return np.asarray(y == np.arange(len(self.basis))[:, None], float)
+
+    def expander(
+        self, y: Array, weights: Array, *, expected: bool = True, reach: float = FURTHEST
+    ) -> Expander:
+        return partial(_Softmax, self, y.astype(np.int64), weights)
+
+    def deviances(self, y: Array, eta: Array) -> Array:
+        logs = _log_softmax(self.basis @ eta)
+        return np.asarray(-2 * logs[..., y.astype(np.int64), np.arange(len(y))])
+
+    def residual(self, y: Array, eta: Array, weights: Array) -> Array:
+        misses = self.indicators(y) - np.exp(_log_softmax(self.basis @ eta))
+        return np.asarray(self.basis.T @ misses * weights)
+
+    def held_out_deviance(self, y: Array, eta: Array, train: Array, test: Array) -> Array:
+        """A class that the fold has never seen says nothing of its penalties.
+
+        Its rows count as the model without predictors has them, the same at every penalty.
+        """
+        codes, rows = y.astype(np.int64), np.flatnonzero(test)
+        seen = np.bincount(codes, train)[codes[rows]] > 0
+        shares = np.bincount(codes, train + test)[codes[rows]] / (train + test).sum()
+        unseen = -2 * np.log(shares) @ (test[rows] * ~seen)
+        return np.asarray(self.deviance(y[rows], eta[..., rows], test[rows] * seen) + unseen)
+
+    def mean_response(self, y: Array, weights: Array) -> Array:
+        return np.bincount(y.astype(np.int64), weights, len(self.basis))
+
+    def intercept_for(self, mean: Array) -> Array:
+        return np.asarray(np.log(np.maximum(mean, ABSENT)) @ self.basis)
+
+    def start(self, y: Array, mean: Array) -> Array:
+        return np.outer(self.intercept_for(mean), np.ones(len(y)))
+
+    def rough_regression(self, y: Array, offset: Array, weights: Array) -> tuple[Array, Array]:
+        return self.basis.T @ self.indicators(y) * len(self.basis), weights / len(self.basis)
+
+
+class _Classes(Reading):
+    has_classes = True
 
     def read(self, column: pd.Series, data: Table) -> pd.Series:
         return levels(column)
@@ -159,11 +165,6 @@ class Multinomial(CoupledFamily):
             )
         return classes
 
-    def with_classes(self, classes: list[Level] | None) -> Self:
-        if classes is None or len(classes) < 2:
-            raise ValueError("a multinomial response has at least two classes")
-        return self.load({"basis": contrasts(len(classes))})
-
     def encode(self, column: pd.Series, classes: list[Level] | None) -> Array:
         places = pd.Index(classes, dtype=object).get_indexer(column.cat.categories)
         return np.asarray(np.append(places, -1)[column.cat.codes], float)
@@ -175,7 +176,7 @@ class Multinomial(CoupledFamily):
         sizes = np.bincount(y.astype(np.int64), copies, len(classes)).astype(np.int64)
         if len(classes) > max(sizes.sum() / 2, 10):
             raise InputError(
-                f"{name!r} has {len(classes):,} distinct values in {len(y):,} rows, so they are "
+                f"{name!r} has {len(classes):,} distinct values in {sizes.sum():,} rows, so they are "
                 "no classes to learn. For a measurement, drop family=."
             )
         if len(rare := np.flatnonzero(sizes < FEW_ROWS)):
@@ -185,49 +186,44 @@ class Multinomial(CoupledFamily):
                 "Their probabilities and coefficients are poorly known. Merge or drop them."
             )
 
+
+class Multinomial(Distribution):
+    separable = True
+    no_interval = 'A new class has no useful interval. Pass kind="mean" for its probability.'
+    loss: SoftmaxLoss
+
+    def with_classes(self, classes: list[Level] | None) -> Self:
+        if classes is None or len(classes) < 2:
+            raise ValueError("a multinomial response has at least two classes")
+        return type(self)(SoftmaxLoss(len(classes)))
+
     def mean(self, eta: Array) -> Array:
         return np.exp(_log_softmax(eta))
 
     def variance(self, mean: Array) -> Array:
         return np.asarray(mean * (1 - mean))
 
-    def _indicators(self, y: Array) -> Array:
-        return np.asarray(y == np.arange(len(self.basis))[:, None], float)
-
-    def expansion(self, y: Array, eta: Array, weights: Array) -> Expansion:
-        return _Softmax(self.basis, y.astype(np.int64), eta, weights)
-
-    def held_out_deviance(self, y: Array, eta: Array, train: Array, test: Array) -> Array:
-        """A class that the fold has never seen says nothing of its penalties.
-
-        Its rows count as the model without predictors has them, the same at every penalty.
-        """
-        codes, rows = y.astype(np.int64), np.flatnonzero(test)
-        seen = np.bincount(codes, train)[codes[rows]] > 0
-        shares = np.bincount(codes, train + test)[codes[rows]] / (train + test).sum()
-        unseen = -2 * np.log(shares) @ (test[rows] * ~seen)
-        return np.asarray(self.deviance(y[rows], eta[..., rows], test[rows] * seen) + unseen)
-
-    def rough_regression(self, y: Array, offset: Array, weights: Array) -> tuple[Array, Array]:
-        return self.basis.T @ self._indicators(y) * len(self.basis), weights / len(self.basis)
-
-    def null_intercept(self, y: Array, offset: Array, weights: Array) -> Array:
-        return np.asarray(np.log(np.maximum(self._indicators(y) @ weights, ABSENT)) @ self.basis)
-
     def raw_residuals(self, y: Array, eta: Array, weights: Array) -> Array:
-        return np.asarray(self._indicators(y) - self.mean(self.by_class(eta)))
+        return np.asarray(self.loss.indicators(y) - self.mean(self.loss.by_class(eta)))
 
     def event_rate(self, y: Array, weights: Array) -> float:
         """The rarest class's share, for each linear predictor."""
-        return float((self._indicators(y) @ weights).min() * self.depth)
+        return float(self.loss.mean_response(y, weights).min() * self.loss.depth)
 
     def separating(self, values: Array, y: Array, any_cut: bool) -> Array:
-        flags = [separates(values, y != k, y == k, any_cut) for k in range(len(self.basis))]
+        flags = [separates(values, y != k, y == k, any_cut) for k in range(len(self.loss.basis))]
         return np.asarray(np.any(flags, axis=0))
 
     def classifies_perfectly(self, y: Array, scores: Array, any_cut: bool) -> bool:
-        return bool((self.by_class(scores).argmax(axis=0) == y).all())
+        return bool((self.loss.by_class(scores).argmax(axis=0) == y).all())
 
-    def describe(self, classes: list[Level] | None) -> str:
+
+class _Wording(Wording):
+    def describe(self, fitted: Distribution, classes: list[Level] | None) -> str:
         assert classes
-        return f"multinomial, {len(classes)} classes: {listed(classes)}"
+        return f"{self.title}, {len(classes)} classes: {listed(classes)}"
+
+
+MULTINOMIAL = Family(
+    "multinomial", _Classes(), Multinomial(SoftmaxLoss(2)), _Wording("multinomial")
+)

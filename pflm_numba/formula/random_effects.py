@@ -1,17 +1,16 @@
-"""Reading random effects in lme4's notation: (1 | g), (0 + x | g), (x || g) and (1 | a/b)."""
+"""Reading random effects in lme4's notation: (1 | g), (x | g), (x || g) and (1 | a/b)."""
 
 import re
 from collections.abc import Mapping
 from typing import Any
 
-from ..errors import InputError
 from .arguments import Argument
 from .term_calls import Syntax, TermCall, not_understood, read_options
 from .tokens import CLOSE, OPEN, Piece, Token, split
 
 KIND = "random"
 BAR = Token("operator", "|")
-SYNTAX = Syntax("a random effect in brackets, by itself: + (1 | g) or + (0 + x | g)")
+SYNTAX = Syntax("a random effect in brackets, by itself: + (1 | g) or + (x | g)")
 
 
 def read_random_effects(piece: Piece, scope: Mapping[str, Any]) -> list[TermCall]:
@@ -26,17 +25,16 @@ def read_random_effects(piece: Piece, scope: Mapping[str, Any]) -> list[TermCall
     effects, factors = _effects(left.tokens), _factors(right.tokens)
     if not effects or not factors or [part.tokens for part in between] not in ([], [[]]):
         raise not_understood(text, SYNTAX)
-    if len(effects) > 1 and not between:
-        raise InputError(
-            f"{text} asks for correlated effects, which are not fitted. For independent ones, "
-            "write || for |, or (1 | g) + (0 + x | g)."
-        )
-    options = read_options(code, text, SYNTAX, scope)
-    return [
-        TermCall(KIND, list(map(Argument.named, names)), options, by, piece.sign)
-        for names in factors
-        for by in effects
-    ]
+    options, calls = read_options(code, text, SYNTAX, scope), []
+    slopes = " + ".join("".join(token.text for token in by) for by in effects if by)
+    for names in factors:
+        joint = f"({'0 + ' * bool(effects[0])}{slopes} | {':'.join(names)})"
+        arguments, is_joint = list(map(Argument.named, names)), len(effects) > 1 and not between
+        calls += [
+            TermCall(KIND, arguments, options, by, piece.sign, joint=joint if is_joint else None)
+            for by in effects
+        ]
+    return calls
 
 
 def _effects(tokens: list[Token]) -> list[list[Token]]:

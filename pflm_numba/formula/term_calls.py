@@ -47,6 +47,7 @@ class TermCall:
     by: list[Token] = field(default_factory=list)  # what it is multiplied by
     sign: str = "+"
     written: str = ""  # the positional arguments, just as in the formula
+    joint: str | None = None  # the name of the correlated random effects that it is one of
 
 
 def read_call(text: str, syntax: Syntax, scope: Mapping[str, Any]) -> TermCall:

@@ -3,40 +3,55 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
 from ..arrays import Array, blocks
 from ..design import Predictors
 from ..terms.basis import Basis
+from .covariance import Covariance
 from .posterior import Posterior
 
 
 def along(posterior: Posterior, direction: Array) -> Posterior:
     """The posterior of one combination of the linear predictors, for its terms' bands."""
     depth, count = len(direction), len(posterior.coef) // len(direction)
-    covariance = posterior.covariance.reshape(count, depth, count, depth) @ direction
+    covariance = posterior.covariance.dense().reshape(count, depth, count, depth) @ direction
     return replace(
         posterior,
         coef=posterior.coef.reshape(count, depth) @ direction,
-        covariance=direction @ covariance,
+        covariance=Covariance(direction @ covariance),
         centre=posterior.centre[::depth],
         prior_variances=[float(each * direction @ direction) for each in posterior.prior_variances],
         intercepts=None,
     )
 
 
-def linear_predictors(posterior: Posterior, columns: Array) -> tuple[Array, Array]:
-    """Each row's linear predictors and their covariance, from its centred `columns`."""
+def linear_predictors(
+    posterior: Posterior, columns: Array, by_level: sparse.csc_array | None = None
+) -> tuple[Array, Array]:
+    """Each row's linear predictors and their covariance, from its centred `columns` and its levels."""
     assert posterior.intercepts
-    values, lower = posterior.intercepts
+    values, levels = posterior.intercepts.values, posterior.levels
     depth, rows = len(values), np.column_stack([columns, np.ones(len(columns))])
-    joint = np.vstack([np.hstack([posterior.covariance, lower[:, :-depth].T]), lower])
-    covariances = np.empty((len(rows), depth, depth))
-    for part in blocks(len(rows), len(joint) * depth):
-        half = (rows[part] @ joint.reshape(rows.shape[1], -1)).reshape(
-            -1, depth, rows.shape[1], depth
+    etas, units = rows @ np.append(posterior.coef, values).reshape(-1, depth), np.eye(depth)
+    covariances = np.zeros((len(rows), depth, depth))
+    for part in blocks(len(rows), rows.shape[1] * depth**2):
+        gradients = (rows[part, None, :, None] * units[:, None]).reshape(
+            -1, depth, rows.shape[1] * depth
         )
-        covariances[part] = np.einsum("racb,rc->rab", half, rows[part])
-    return rows @ np.append(posterior.coef, values).reshape(-1, depth), covariances
+        if levels and by_level is not None:
+            copies = [levels.along(by_level[:, part], unit) for unit in units]
+            for a, by in enumerate(copies):
+                etas[part, a] += levels.effects @ by
+                gradients[:, a] -= by.T @ levels.loadings.T
+                covariances[part, a] = np.transpose(
+                    [levels.factor.covariances(by, other) for other in copies]
+                )
+        products = posterior.joint_times(gradients.reshape(-1, gradients.shape[-1])).reshape(
+            gradients.shape
+        )
+        covariances[part] += products @ gradients.mT
+    return etas, covariances
 
 
 def log_odds(
@@ -50,7 +65,15 @@ def log_odds(
 
     identity = np.eye(contrasts.shape[1])
     first = along(posterior, identity[0])
-    etas, covariances = linear_predictors(posterior, first.columns(predictors, bases))
+    found = [
+        linear_predictors(
+            posterior,
+            first.columns(some, bases),
+            levels.at_rows(some.inputs) if (levels := posterior.levels) else None,
+        )
+        for some in posterior.row_blocks(predictors)
+    ]
+    etas, covariances = map(np.concatenate, zip(*found, strict=True))
     covariances += first.outside_variance(predictors, bases)[:, None, None] * identity
     scores = etas @ contrasts.T
     odds, variances = np.empty((2, len(contrasts), len(etas)))

@@ -4,8 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..arrays import check_allocation
-from ..estimate import Solution
+from ..arrays import blocks, check_allocation
+from ..engine.loss import RowLoss
+from ..problem.observed import Solution
 from .debiased import select_controls
 from .omitted import Omitted
 from .regression import Regression
@@ -21,12 +22,12 @@ CROWDED = 1.75
 def adjusted_regression(solution: Solution) -> Regression:
     """The regression with all scalars unpenalised if it can be fitted, else with a selection."""
     fit = Regression.of_fit(solution)
-    data, scalars = fit.data, fit.data.layout.penalized
+    scalars = fit.data.layout.penalized
     terms_only = fit.without(scalars)
-    full = Regression.on(data, fit.moments, terms_only.ridge, scalars)
+    full = terms_only.with_controls(scalars)
 
     def on_selection() -> Regression:
-        few = Regression.on(data, fit.moments, terms_only.ridge, select_controls(fit, terms_only))
+        few = terms_only.with_controls(select_controls(fit, terms_only))
         return for_inference(few, solution).refitted()
 
     # With lam=0 nothing was selected, and the scalars count as unpenalised ones do.
@@ -51,13 +52,16 @@ def _can_be_fitted(full: Regression, terms_only: Regression) -> bool:
 
 def _is_crowded(fit: Regression) -> bool:
     """Whether there are so few events that chance may nearly separate them."""
-    layout, rows = fit.data.layout, fit.data.rows
-    scarce = layout.family.separable or layout.family.coupled
+    layout, rows = fit.data.layout, fit.data.in_memory
+    scarce = layout.family.distribution.separable or not isinstance(layout.family.loss, RowLoss)
     if not scarce or rows is None or fit.events >= CROWDED * len(layout.penalized):
         return False
     # The dummy of a small level moves only its own rows, and Firth's correction copes with that.
-    columns = rows.table[layout.sources(layout.penalized)]
-    varying = (columns != np.median(columns, axis=1, keepdims=True)).mean(axis=1)
+    scalars = layout.sources(layout.penalized)
+    parts = (rows.table.take(scalars[part]).dense() for part in blocks(len(scalars), len(rows.y)))
+    varying = np.concatenate(
+        [(each != np.median(each, axis=1, keepdims=True)).mean(axis=1) for each in parts]
+    )
     return bool(fit.events < CROWDED * layout.copies * np.sum(varying > 0.1))
 
 
@@ -77,5 +81,8 @@ def _one_step_from(selection: Regression, full: Regression) -> Regression:
         ridge[selection.columns] = selection.ridge
         columns = np.union1d(selection.columns, np.flatnonzero(variances))
         columns = layout.copies_of(layout.sources(columns))
-        start = Regression(full.data, selection.moments, columns, ridge[columns], ridge[columns])
-    return replace(full, moments=start.refitted().moments, one_step=True)
+        start = replace(
+            selection, columns=columns, ridge=ridge[columns], prior=ridge[columns], firth=False
+        )
+    start = start.refitted()
+    return replace(full, local=start.local, moments=start.moments, one_step=True)

@@ -13,9 +13,9 @@ from ..arrays import Array, blocks
 from ..compiled.lasso import LASSO
 from ..compiled.path import Job, least_squares_paths
 from ..compiled.threads import launch_stoppable
+from ..engine.moments import RESPONSE
+from ..engine.whitening import whitener
 from ..families.interface import Family
-from ..problem.layout import RESPONSE
-from ..problem.ridge import whitener
 from ..progress import report
 from ..tuning.forward_selection import forward_selection
 from .regression import Regression
@@ -73,9 +73,9 @@ def select_controls(fit: Regression, terms_only: Regression) -> Array:
 
 def _reported(family: Family, estimates: Array, covariances: Array) -> Array:
     """(scalar, [estimate, error]), and then the class if each has its own."""
-    mix = family.contrasts
-    variances = np.einsum("ka,sab,kb->sk", mix, covariances, mix)
-    table = np.stack([estimates @ mix.T, np.sqrt(variances.clip(0))], axis=1)
+    matrix = family.contrasts
+    variances = np.einsum("ka,sab,kb->sk", matrix, covariances, matrix)
+    table = np.stack([estimates @ matrix.T, np.sqrt(variances.clip(0))], axis=1)
     return table if family.axes else table[..., 0]
 
 
@@ -85,14 +85,17 @@ def direct_estimates(adjusted: Regression, columns: Array) -> Array:
     `columns` is (scalar, linear predictor). NaN is where other columns can stand in for one, or
     where it rests on a single group.
     """
-    (dropped, stand_ins), scale = adjusted.aliases, np.sqrt(adjusted.gram.diagonal())
+    (dropped, stand_ins), scale = (
+        adjusted.aliases,
+        np.sqrt(adjusted.moments.squares(adjusted.columns)),
+    )
     unknown = (np.abs(stand_ins) * scale[:, None] > 1e-6 * scale[dropped]).any(axis=1)
-    unknown = np.asarray(unknown | ~adjusted.white.any(axis=0))
+    unknown = np.asarray(unknown | ~adjusted.white.kept)
     if adjusted.sandwich is not None:
-        unseen = adjusted.white.T @ adjusted.sandwich.unseen(adjusted.whitened_rows)
-        unknown |= np.square(unseen).sum(axis=1) > ONE_GROUPS_SHARE * adjusted.inverse.diagonal()
+        unseen = adjusted.white.transposed(adjusted.sandwich.unseen(adjusted.whitened_rows))
+        unknown |= np.square(unseen).sum(axis=1) > ONE_GROUPS_SHARE * adjusted.white.variances
     places = np.searchsorted(adjusted.columns, columns)
-    covariances = adjusted.covariance[places[:, :, None], places[:, None]]
+    covariances = adjusted.covariance.entries(places[:, :, None], places[:, None])
     table = _reported(adjusted.data.layout.family, adjusted.coef[places], covariances)
     table[unknown[places].any(axis=1)] = np.nan
     return table

@@ -1,40 +1,82 @@
-"""The effects of an absorbed factor, and their errors, without a matrix of all levels."""
+"""The random effects and their errors, without a matrix of all levels."""
 
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
-from ..arrays import Array, blocks
+from ..arrays import Array
+from ..engine.level_factor import LevelFactor
+from ..engine.moments import Moments
+from ..engine.products import ONES
+from ..problem.levels import level_columns
 from ..terms.inputs import Inputs
 
 
 @dataclass(frozen=True, eq=False)
 class LevelEffects:
-    """Given the other coefficients, the levels are independent, and each is linear in those.
-
-    Arrays end in (level, effect).
-    """
+    """Given the other coefficients they are Gaussian, and their mean is linear in those."""
 
     components: list[int]  # for each effect, its place among the model's
-    effects: Array
-    covariances: Array  # (level, effect, effect), given the other coefficients
-    # What a level's effects give up for one unit of each column, and last of the intercept.
+    counts: list[int]  # of its levels
+    effects: Array  # laid out flat, from (level, depth)
+    factor: LevelFactor  # of their covariance, given the other coefficients
+    # What they give up for one unit of each coefficient, and last of each intercept.
     loadings: Array
+    covariance: Array  # of a new level's effects
+    # Where the loss has no level, a row is compared with the average one, whose multipliers are these.
+    centre: Array | None = None
 
-    def at_rows(self, inputs: list[Inputs]) -> tuple[Array, Array, Array]:
-        """For some rows: what the levels add, its variance, and (row, column) their loadings."""
-        codes = inputs[0].codes
-        by = np.column_stack([each.multipliers * (codes >= 0) for each in inputs])
-        variances = np.einsum("rk,rkl,rl->r", by, self.covariances[codes], by)
-        loadings = np.einsum("crk,rk->rc", self.loadings[:, codes], by)
-        return np.vecdot(self.effects[codes], by), variances, loadings
+    @classmethod
+    def of(
+        cls, moments: Moments, entries: Array, centres: Array, effects: Array, unit_variance: float
+    ) -> "LevelEffects":
+        """The coefficients are those of some `entries`, each about its centre."""
+        products, levels = moments.products, moments.levels
+        ones = products.by_level(ONES) * moments.intercept
+        sums = moments.gathered(entries, products.by_level, lambda: products.level_response)
+        sums = (sums - ones[:, (entries - 1) % moments.depth] * centres) * moments.varies(entries)
+        loadings = moments.factor.solve(np.hstack([sums, ones])).T
+        factor, covariance = moments.factor.scaled(unit_variance), unit_variance * levels.covariance
+        return cls(levels.components, levels.counts, effects.ravel(), factor, loadings, covariance)
 
-    def variances(self, covariance: Array) -> Array:
-        """Of each effect, where `covariance` is that of the columns and the intercept."""
-        flat = self.loadings.reshape(len(covariance), -1)
-        shared = [
-            (covariance @ flat[:, part] * flat[:, part]).sum(axis=0)
-            for part in blocks(flat.shape[1], len(flat))
-        ]
-        own = self.covariances.diagonal(axis1=1, axis2=2)
-        return np.asarray(own + np.concatenate(shared).reshape(own.shape))
+    @property
+    def depth(self) -> int:
+        return len(self.effects) // sum(self.counts)
+
+    def at_rows(self, inputs: list[Inputs]) -> sparse.csc_array:
+        """(level, row): what each level's effect is multiplied by, from all components' inputs."""
+        own = [inputs[j] for j in self.components]
+        return level_columns(own, self.counts, len(own[0])).sparse().tocsc()
+
+    def at_levels(self, component: int, codes: Array) -> sparse.csc_array:
+        """The same for rows that each have one level's effect, and nothing else."""
+        start = sum(self.counts[: self.components.index(component)])
+        return sparse.eye_array(sum(self.counts), format="csc")[:, start + codes]
+
+    def along(self, multipliers: sparse.csc_array, direction: Array) -> sparse.csc_array:
+        """Those for the flat effects, in one combination of the linear predictors."""
+        return sparse.csc_array(sparse.kron(multipliers, direction[:, None]))
+
+    def added(self, multipliers: sparse.csc_array) -> tuple[Array, Array, Array]:
+        """With one linear predictor: what they add to some rows, its variance, and its loadings."""
+        found = self.effects @ multipliers, self.factor.covariances(multipliers, multipliers)
+        loadings = multipliers.T @ self.loadings.T
+        if self.centre is None:
+            return *found, loadings
+        shared = self.factor.solve(self.centre)
+        variances = found[1] - 2 * shared @ multipliers + shared @ self.centre
+        return (
+            found[0] - self.effects @ self.centre,
+            variances,
+            loadings - self.loadings @ self.centre,
+        )
+
+    def cross_variance(self, inputs: list[Inputs]) -> Array:
+        """What correlations add to the variance of each row that has a new level."""
+        new = np.column_stack(
+            [inputs[j].multipliers * (inputs[j].codes < 0) for j in self.components]
+        )
+        return np.asarray(
+            np.vecdot(new @ (self.covariance - np.diag(self.covariance.diagonal())), new)
+        )

@@ -1,19 +1,22 @@
 """The test that a term has no effect."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from ..arrays import Array
-from ..problem.layout import RESPONSE
-from ..problem.levels import Levels
-from ..problem.moments import RowMoments
-from ..problem.ridge import whitener
+from ..arrays import Array, Matrix
+from ..engine.moments import RESPONSE
+from ..engine.whitening import whitener
 from ..terms.basis import Basis
+from ..tuning.working_model import NO_STEP
 from .regression import Regression
 
 SIZES = (1, 2, 4, 8, 16, 32)
+# A p-value is beyond doubt if one less it is one.
+OVERWHELMING = 1e-16
 
 
 class Test(NamedTuple):
@@ -29,43 +32,51 @@ FEW_GROUPS = Test(np.nan, "there are too few groups")
 
 def no_effect_test(adjusted: Regression, component: int, basis: Basis) -> Test:
     """A score test: against the regression without the term, so that its mu plays no part."""
-    rows = adjusted.data.rows
-    if rows and rows.groups is not None and not rows.groups.any():
+    if adjusted.groups is not None and not adjusted.groups.any():
         return FEW_GROUPS
     if basis.random:
-        return _random_effect_test(adjusted, component)
+        effect = adjusted.moments.levels.components.index(component)
+        return _at_null(adjusted.without_effect(effect), partial(_random_effect_test, effect))
     term = adjusted.data.layout.terms[component]
-    null = adjusted.without(term).refitted()
+    return _at_null(adjusted.without(term), partial(_term_test, term, basis))
+
+
+def _at_null(null: Regression, test: Callable[[Regression], Test]) -> Test:
+    """The loss is linearised at the fit, where it is factored already.
+
+    It is refitted only if the null regression lies far from there, and the verdict could change.
+    """
+    found, local = test(null), null.local
+    if local is None or local.rows.loss.quadratic or null.one_step or found.pvalue < OVERWHELMING:
+        return found
+    is_near = local.products.bend(*null.point.less(local.point)) <= NO_STEP**2 * local.information
+    return found if is_near and not null.firth else test(null.refitted())
+
+
+def _term_test(term: Array, basis: Basis, null: Regression) -> Test:
     if basis.exchangeable and null.sandwich is None:
         return _columns_test(null, term)
     found = _leading_test(null, term, basis)
     return found._replace(pvalue=float(np.minimum(basis.looks * found.pvalue, 1)))
 
 
-def _random_effect_test(adjusted: Regression, component: int) -> Test:
-    layout, rows = adjusted.data.layout, adjusted.data.rows
-    assert rows
-    if (levels := rows.levels) and component in levels.components:
-        effect = levels.components.index(component)
-        null, codes = adjusted.absorbing(levels.without(effect)).refitted(), levels.codes
-        by = null.rows.decorrelated(levels.multipliers[effect])
-        trusting = _absorbed_test(null, levels, effect)
-    else:
-        term = layout.terms[component]
-        null = adjusted.without(term).refitted()
-        dummies = rows.table[layout.sources(term)] + layout.shift[term[:: layout.copies], None]
-        codes, by = np.abs(dummies).argmax(axis=0), dummies.sum(axis=0)
-        trusting = _columns_test(null, term)
-    groups = rows.groups
-    if groups is not None and _lies_within(codes[by != 0], groups[by != 0]):
-        groups = None  # The effect is their own dependence, and to allow for that would hide it.
-    if groups is None and adjusted.data.weighting.kind == "sampling":
-        groups = np.arange(len(codes))
-    if groups is None or trusting is DETERMINED:
+def _random_effect_test(effect: int, null: Regression) -> Test:
+    trusting, groups, rows = _levels_test(null, effect), null.groups, null.data.in_memory
+    if rows is None or trusting is DETERMINED:
         return trusting
-    places = groups, codes
-    by_class = [sparse.csr_array((each * by, places)) for each in null.weighted_residuals]
-    return _agreement_test(sparse.hstack(by_class, "csr"))
+    multipliers = rows.factors.sparse()[null.moments.levels.span(effect)].tocoo()
+    codes, at = (each[multipliers.data != 0] for each in multipliers.coords)
+    if groups is not None and _lies_within(codes.astype(np.int64), groups[at]):
+        groups = None  # The effect is their own dependence, and to allow for that would hide it.
+    if groups is None and null.data.weighting.kind == "sampling":
+        groups = np.arange(len(rows.y))
+    if groups is None:
+        return trusting
+    by_group = (
+        sparse.csr_array((each, (groups, np.arange(len(groups)))))
+        for each in null.weighted_residuals
+    )
+    return _agreement_test(sparse.hstack([each @ multipliers.T for each in by_group], "csr"))
 
 
 def _lies_within(codes: Array, groups: Array) -> bool:
@@ -77,7 +88,7 @@ def _lies_within(codes: Array, groups: Array) -> bool:
 
 def _columns_test(null: Regression, term: Array) -> Test:
     left = null.leftover(np.concatenate([RESPONSE, term]))
-    if np.trace(left[1:, 1:]) <= 1e-10 * null.moments.diagonal[term].sum():
+    if np.trace(left[1:, 1:]) <= 1e-10 * null.moments.squares(term).sum():
         return DETERMINED
     return _variance_test(null, left[1:, 0], np.trace(left[1:, 1:]), np.square(left[1:, 1:]).sum())
 
@@ -94,7 +105,9 @@ def _pvalue(null: Regression, count: float, explained: float, total: float) -> f
 
     ratio, rest = explained / max(total - explained, 1e-15 * total), _freedom(null) - count
     estimated = fdtrc(count, rest, ratio * rest / count)
-    return null.data.layout.family.pvalue(estimated, chdtrc(count, explained * null.data.mass))
+    return null.data.layout.family.distribution.pvalue(
+        estimated, chdtrc(count, explained * null.data.effective_size)
+    )
 
 
 def _variance_test(null: Regression, scores: Array, trace: float, squares: float) -> Test:
@@ -129,23 +142,28 @@ def _agreement_test(scores: sparse.csr_array) -> Test:
     return Test(float(chdtrc(rank, max(rank + excess * np.sqrt(2 * rank / variance), 0))))
 
 
-def _absorbed_test(null: Regression, levels: Levels, effect: int) -> Test:
-    moments, by = null.rows, levels.multipliers[effect]
-    assert isinstance(moments, RowMoments)
-
-    def by_level(values: Array) -> Array:
-        return levels.sums(moments.weighted(values))[..., effect]
-
-    columns = moments.centred(null.columns)
-    level = np.full(len(by), null.data.layout.intercept / np.sqrt(moments.total))
-    # The scores' covariance is a diagonal, less the products of these.
-    diagonal, shares = by_level(by), by_level(np.vstack([null.white @ columns, level]))
-    taken = np.square(shares).sum(axis=0)
-    if (trace := np.sum(diagonal - taken)) <= 1e-10 * diagonal.sum():
+def _levels_test(null: Regression, effect: int) -> Test:
+    """The scores' covariance is a sparse matrix, less the products of sparse and of dense shares."""
+    moments = null.moments
+    own, head, rest = moments.level_shares(effect)
+    first, with_columns = moments.level_block(effect, np.append(RESPONSE, null.columns))
+    rest = np.vstack([rest, first, null.white.times(with_columns[1:])])
+    if (trace := own.trace() - (head * head).sum() - np.square(rest).sum()) <= 1e-10 * own.trace():
         return DETERMINED
-    squares = diagonal @ (diagonal - 2 * taken) + np.square(shares @ shares.T).sum()
-    scores = by_level(moments.centred(RESPONSE)[0] - null.coef @ columns)
-    return _variance_test(null, scores, trace, squares)
+    squares = (
+        (own * own).sum() - 2 * ((head @ own) * head).sum() - 2 * np.vdot(own @ rest.T, rest.T)
+    )
+    squares += _squared_gram(head) + 2 * np.square(head @ rest.T).sum() + _squared_gram(rest)
+    return _variance_test(null, with_columns[0] - null.coef @ with_columns[1:], trace, squares)
+
+
+def _squared_gram(rows: Matrix) -> float:
+    """The sum of the squared products of the rows, which is that of the columns too."""
+    by_row, by_column = (
+        np.square((rows != 0).sum(axis=axis), dtype=float).sum() for axis in (1, 0)
+    )
+    gram = rows.T @ rows if by_row < by_column else rows @ rows.T
+    return float((gram * gram).sum())
 
 
 def _leading_test(null: Regression, term: Array, basis: Basis) -> Test:
@@ -163,10 +181,10 @@ def _leading_test(null: Regression, term: Array, basis: Basis) -> Test:
     # To a basis that is free of the kernel.
     plain = np.kron(whitener(overlap, np.zeros(count)), np.eye(copies))
     sizes, vectors = np.linalg.eigh(plain @ left[1:, 1:] @ plain.T)
-    floor = 1e-12 * np.square(plain).sum(axis=0) @ null.moments.diagonal[term]
+    floor = 1e-12 * np.square(plain).sum(axis=0) @ null.moments.squares(term)
     keep = np.flatnonzero(sizes > floor)[::-1][: SIZES[-1] * copies]
-    mix = (vectors[:, keep] / np.sqrt(sizes[keep])).T @ plain
-    scores, sandwich = mix @ left[1:, 0], null.sandwich
+    matrix = (vectors[:, keep] / np.sqrt(sizes[keep])).T @ plain
+    scores, sandwich = matrix @ left[1:, 0], null.sandwich
     room = _freedom(null) / 2
     if sandwich is not None:
         room = max(sandwich.count / 4, min(sandwich.count - 1, 1))
@@ -178,7 +196,7 @@ def _leading_test(null: Regression, term: Array, basis: Basis) -> Test:
     if not counts:
         return DETERMINED if not len(keep) else FEW_ROWS if sandwich is None else FEW_GROUPS
     pvalues = []
-    by_group = None if sandwich is None else sandwich.scores(mix @ null.residualised(term))
+    by_group = None if sandwich is None else sandwich.scores(matrix @ null.residualised(term))
     for k in counts:
         if by_group is None:
             pvalues.append(_pvalue(null, k, np.square(scores[:k]).sum(), left[0, 0]))

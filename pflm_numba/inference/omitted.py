@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array, blocks
-from ..problem.layout import RESPONSE
+from ..engine.moments import RESPONSE
 from .regression import Regression
 
 # The spread of the correlations between omitted scalars is measured on this many of them.
@@ -26,7 +26,7 @@ class Omitted:
     def of(cls, regression: Regression) -> "Omitted | None":
         layout, moments = regression.data.layout, regression.moments
         left_out = ~np.isin(layout.scalars, regression.columns)
-        left_out &= moments.diagonal[layout.scalars] > 0
+        left_out[left_out] = moments.squares(layout.scalars[left_out]) > 0
         columns = layout.scalars[left_out]
         if not len(columns):
             return None
@@ -36,21 +36,21 @@ class Omitted:
         residual = moments.diagonal[0] - response @ response
         if residual <= 0 or unexplained.sum() < 1e-9:
             return None
-        pulls = moments.block(RESPONSE, columns)[0] / scale - response @ shares
+        scores = moments.block(RESPONSE, columns)[0] / scale - response @ shares
         some = np.random.default_rng(0).permutation(len(columns))[:SAMPLED]
         squares = 0.0
         for part in blocks(len(columns), len(some)):
             block = moments.block(columns[some], columns[part]) / scale[part] / scale[some, None]
             squares += np.square(block - shares[:, some].T @ shares[:, part]).sum()
         share = _signal_share(
-            pulls @ pulls / residual,
+            scores @ scores / residual,
             unexplained.sum(),
             squares * len(columns) / len(some),
             regression.contrasts,
         )
         variance, variances = share * residual / unexplained.sum(), np.zeros(len(left_out))
         variances[left_out] = variance * unexplained / scale**2
-        bias = regression.white.T @ shares
+        bias = regression.white.transposed(shares)
         return cls(variances, variance * bias @ bias.T)
 
 

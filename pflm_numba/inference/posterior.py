@@ -1,15 +1,15 @@
 """The Gaussian error of slopes and predictions, in a form that needs no training rows."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, block_diagonal, blocks
+from ..arrays import Array, as_dense, blocks
 from ..design import Predictors
-from ..problem.coupled_moments import CoupledMoments
 from ..terms.basis import Basis, Profile
+from .covariance import Covariance
 from .level_effects import LevelEffects
 from .omitted import Omitted
 from .regression import Regression
@@ -52,9 +52,12 @@ class Intercepts(NamedTuple):
     covariance: Array  # with the other coefficients, and last with themselves
 
     @classmethod
-    def of(cls, regression: Regression, order: Array, covariance: Array) -> "Intercepts":
-        assert isinstance(regression.moments, CoupledMoments)
-        loadings = regression.moments.loadings(np.append(0, regression.columns))
+    def of(
+        cls, regression: Regression, centres: Array, order: Array, covariance: Array
+    ) -> "Intercepts":
+        moments, entries = regression.moments, np.append(0, regression.columns)
+        loadings = moments.regression(moments.shares(entries))[1]
+        loadings[(entries[1:] - 1) % moments.depth, np.arange(1, len(entries))] -= centres
         values, loadings = loadings @ np.append(1.0, -regression.coef), loadings[:, 1:]
         cross = -loadings @ covariance
         own = regression.level_covariance - cross @ loadings.T
@@ -71,7 +74,7 @@ class Posterior:
 
     scalars: Array
     coef: Array
-    covariance: Array
+    covariance: Covariance
     centre: Array  # the columns' means
     level: float  # the linear predictor there
     level_variance: float
@@ -79,7 +82,7 @@ class Posterior:
     dispersion: float
     freedom: float
     omitted: OmittedEffects | None
-    levels: LevelEffects | None = None  # of an absorbed factor
+    levels: LevelEffects | None = None
     intercepts: Intercepts | None = None
     intercept_is_aliased: bool = False  # some scalars add up to a constant, and can stand in for it
 
@@ -88,24 +91,26 @@ class Posterior:
         layout, columns = regression.data.layout, regression.columns
         scalars = np.flatnonzero(np.isin(layout.scalars, columns))
         order = np.searchsorted(columns, np.concatenate([*layout.terms, layout.scalars[scalars]]))
-        means, scale = regression.moments.mean + layout.shift, regression.unit_variance
-        covariance = regression.covariance + (omitted.covariance if omitted else 0.0)
+        depth, several, left_out = layout.copies, bool(layout.family.axes), None
+        shifted, scale, moments = _centres(regression), regression.unit_variance, regression.moments
+        means, covariance, levels = shifted + layout.shift, regression.covariance, None
+        covariance = Covariance(covariance.dense() + omitted.covariance) if omitted else covariance
         priors = [
             scale / regression.prior[term[0] - 1] if len(term) else 0 for term in layout.terms
         ]
-        if (levels := regression.level_effects) and regression.absorber:
-            loadings = levels.loadings[np.append(order, -1)]
-            levels = replace(levels, covariances=scale * levels.covariances, loadings=loadings)
-            for j, mu in zip(levels.components, regression.absorber.levels.mus, strict=True):
-                priors[j] = scale / mu**2
-        depth, several, left_out = layout.copies, bool(layout.family.axes), None
+        if moments.levels:
+            levels = LevelEffects.of(
+                moments, columns[order], shifted[columns[order]], regression.point.effects, scale
+            )
+            for j, variance in zip(levels.components, levels.covariance.diagonal(), strict=True):
+                priors[j] = variance
         if omitted:
             variances = omitted.variances.reshape(-1, depth).mean(axis=1)
             left_out = OmittedEffects(means[layout.scalars[::depth]], variances)
         return cls(
             scalars=scalars[::depth] // depth,
             coef=regression.coef[order],
-            covariance=covariance[np.ix_(order, order)],
+            covariance=covariance.take(order),
             centre=means[columns[order]],
             level=float(means[0]),
             level_variance=float(regression.level_covariance[0, 0]),
@@ -114,15 +119,30 @@ class Posterior:
             freedom=regression.reference_freedom,
             omitted=left_out,
             levels=levels,
-            intercepts=Intercepts.of(regression, order, covariance) if several else None,
+            intercepts=Intercepts.of(regression, shifted[columns], order, covariance.dense())
+            if several
+            else None,
             intercept_is_aliased=_spans_constant(regression, means[columns]),
         )
 
+    def _has_columns(self, component: int) -> bool:
+        return self.levels is None or component not in self.levels.components
+
+    def row_blocks(self, predictors: Predictors) -> list[Predictors]:
+        """So that no more than a few rows' `columns` are ever dense."""
+        parts = blocks(len(predictors), len(self.coef) // 4, multiple=256) or [slice(0)]
+        return [predictors.take(np.arange(len(predictors))[part]) for part in parts]
+
     def columns(self, predictors: Predictors, bases: list[Basis]) -> Array:
         """(row, column): what the coefficients multiply, centred."""
-        pairs = zip(predictors.inputs, bases, strict=True)
-        features = [basis.project(inputs).T for inputs, basis in pairs]
-        return np.asarray(np.hstack([*features, predictors.scalars[:, self.scalars]]) - self.centre)
+        features = [
+            basis.project(predictors.inputs[j]).T
+            for j, basis in enumerate(bases)
+            if self._has_columns(j)
+        ]
+        return np.asarray(
+            np.hstack([*features, as_dense(predictors.scalars[:, self.scalars])]) - self.centre
+        )
 
     def outside_variance(self, predictors: Predictors, bases: list[Basis]) -> Array:
         """Each row's variance from all that has no coefficient."""
@@ -131,33 +151,54 @@ class Posterior:
             predictors.inputs, bases, self.prior_variances, strict=True
         ):
             variance += prior * basis.unspanned_variance(inputs)
+        if self.levels:
+            variance += self.levels.cross_variance(predictors.inputs)
         if self.omitted is not None:
-            means, variances = self.omitted
+            (means, variances), scalars = self.omitted, predictors.scalars
+            if not isinstance(scalars, np.ndarray):
+                return (
+                    variance
+                    + (scalars * scalars) @ variances
+                    - 2 * scalars @ (means * variances)
+                    + means**2 @ variances
+                )
             for part in blocks(len(variance), len(means)):
-                variance[part] += np.square(predictors.scalars[part] - means) @ variances
+                variance[part] += np.square(scalars[part] - means) @ variances
         return variance
+
+    def joint_times(self, vectors: Array) -> Array:
+        """Each row of `vectors`, times the covariance of the coefficients and then the intercepts."""
+        own, ones = np.split(vectors, [len(self.coef)], axis=-1)
+        if not self.intercepts:
+            return np.concatenate([self.covariance.times(own), self.level_variance * ones], axis=-1)
+        lower = self.intercepts.covariance
+        first = self.covariance.times(own) + ones @ lower[:, : len(self.coef)]
+        return np.concatenate([first, vectors @ lower.T], axis=-1)
 
     def predict(self, predictors: Predictors, bases: list[Basis]) -> tuple[Array, Array]:
         """The linear predictor and its variance."""
-        rows = self.columns(predictors, bases)
-        eta, ones = self.level + rows @ self.coef + predictors.offset, np.ones(len(rows))
-        variance = np.zeros(len(rows))
-        if self.levels:
-            absorbed = [predictors.inputs[j] for j in self.levels.components]
-            added, variance, loadings = self.levels.at_rows(absorbed)
-            eta, rows, ones = eta + added, rows - loadings[:, :-1], ones - loadings[:, -1]
-        variance += np.vecdot(rows @ self.covariance, rows) + self.level_variance * ones**2
-        return eta, (variance + self.outside_variance(predictors, bases)).clip(0)
+        found = []
+        for some in self.row_blocks(predictors):
+            rows = np.column_stack([self.columns(some, bases), np.ones(len(some))])
+            eta, variance = (
+                rows @ np.append(self.coef, self.level) + some.offset,
+                self.outside_variance(some, bases),
+            )
+            if self.levels:
+                added, own, loadings = self.levels.added(self.levels.at_rows(some.inputs))
+                eta, variance, rows = eta + added, variance + own, rows - loadings
+            found.append([eta, (variance + np.vecdot(self.joint_times(rows), rows)).clip(0)])
+        eta, variance = np.hstack(found)
+        return eta, variance
 
     def band(self, bases: list[Basis], term: int, profile: Profile) -> Band:
-        """The estimate and error of one term along a profile of its basis."""
-        if self.levels and term in self.levels.components:
-            return self._level_band(self.levels, self.levels.components.index(term), profile.points)
-        start, (points, values, kernel, unspanned, _) = sum(map(len, bases[:term])), profile
-        columns = slice(start, start + len(values))
+        """The estimate and error of one term that has columns, along a profile of its basis."""
+        start = sum(len(basis) for j, basis in enumerate(bases[:term]) if self._has_columns(j))
+        (points, _, kernel, unspanned), values = profile, as_dense(profile.values)
+        columns = np.arange(start, start + len(values))
         prior = self.prior_variances[term] if kernel else 0.0
         # The prior's variance, with the posterior's in its place on the span of the basis.
-        change = self.covariance[columns, columns] - prior * np.eye(len(values))
+        change = self.covariance.take(columns).dense() - prior * np.eye(len(values))
         variance = prior * kernel(points, points) if kernel else 0.0
         variance += 0.0 if unspanned is None else self.prior_variances[term] * unspanned
         error = np.sqrt((variance + np.vecdot(values.T @ change, values.T)).clip(0))
@@ -168,21 +209,38 @@ class Posterior:
 
         return Band(self.coef[columns] @ values, error, joint, self.freedom)
 
-    def _level_band(self, levels: LevelEffects, effect: int, codes: Array) -> Band:
-        covariance = block_diagonal([self.covariance, np.full((1, 1), self.level_variance)])
-        error = np.sqrt(levels.variances(covariance)[codes, effect])
+    def level_band(self, term: int, codes: Array, direction: Array) -> Band:
+        """The same for some levels of a random effect, in one combination of the linear predictors."""
+        levels = self.levels
+        assert levels
+        by = levels.along(levels.at_levels(term, codes), direction)
+        loadings = by.T @ levels.loadings.T
+        variances = levels.factor.covariances(by, by) + np.vecdot(
+            self.joint_times(loadings), loadings
+        )
 
         def joint(some: Array) -> Array:
-            loadings = levels.loadings[:, codes[some], effect]
-            own = np.diag(levels.covariances[codes[some], effect, effect])
-            return np.asarray(own + loadings.T @ covariance @ loadings)
+            own = by[:, some].T @ levels.factor.solve(by[:, some].toarray())
+            return np.asarray(own + self.joint_times(loadings[some]) @ loadings[some].T)
 
-        return Band(levels.effects[codes, effect], error, joint, self.freedom)
+        return Band(levels.effects @ by, np.sqrt(variances.clip(0)), joint, self.freedom)
+
+
+def _centres(regression: Regression) -> Array:
+    """For each entry, and first for the response. With one intercept, they make it independent."""
+    moments, layout = regression.moments, regression.data.layout
+    means = regression.data.spread.means[1:].repeat(layout.copies) * layout.intercept
+    centres, entries = np.append(0.0, means), np.append(0, regression.columns)
+    if moments.intercept and not layout.family.axes:
+        centres[entries] = moments.regression(moments.shares(entries))[1][0]
+    return centres
 
 
 def _spans_constant(regression: Regression, means: Array) -> bool:
     """Whether a column that varies is a sum of others only with a constant added."""
     dropped, stand_ins = regression.aliases
-    spreads = regression.moments.deviations[regression.columns[dropped]]
+    spreads = regression.data.spread.deviations[
+        1 + (regression.columns[dropped] - 1) // regression.moments.depth
+    ]
     constants = np.abs(means[dropped] - means @ stand_ins)
     return bool(np.any((spreads > 0) & (constants > 1e-6 * (spreads + np.abs(means[dropped])))))

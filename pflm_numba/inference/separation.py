@@ -1,16 +1,19 @@
 """Finding scalars that predict some outcomes perfectly, so that their likelihood has no maximum."""
 
-from dataclasses import replace
-from itertools import chain, compress
+from itertools import compress
 
 import numpy as np
 
-from ..arrays import Array, blocks
+from ..engine.columns import Dense
+from ..engine.prior import Levels, Prior
+from ..engine.table_rows import TableRows
 from ..errors import listed
 from ..estimate import Estimate
-from ..problem.extremes import Extremes, factor_columns
+from ..problem.extremes import factor_columns
 from ..problem.observed import Observed
+from ..problem.source import Source
 from ..tuning.search import SEPARATED
+from .refit import maximum_likelihood
 
 # With this share of the null deviance left, a typical row's own class has a probability of 0.97.
 NEARLY = 0.04
@@ -23,41 +26,26 @@ CONSEQUENCE = (
 
 
 def separation(
-    estimate: Estimate, names: list[str], terms: list[str], extremes: Extremes | None
+    estimate: Estimate, names: list[str], terms: list[str], source: Source
 ) -> str | None:
     """A sentence on what separates the outcomes, if anything does.
 
-    `names` and `terms` have an entry for each scalar. `extremes` stand for rows not in memory.
+    `names` and `terms` have an entry for each scalar.
     """
     data = estimate.solution.data
     family = data.layout.family
-    if family.least_squares:
+    if family.loss.quadratic:
         return None
-    factors = factor_columns(terms)
-    if extremes:
-        flags = family.separating(extremes.values, extremes.y, data.layout.intercept)
-    else:
-        flags = _separating_alone(data, list(factors.values()))
+    factors, extremes = factor_columns(terms), source.extremes(terms)
+    flags = family.distribution.separating(extremes.values.T, extremes.y, data.layout.intercept)
     alone = list(compress(names, flags)) or list(compress(factors, flags[len(names) :]))
     if alone:
         return f"The outcomes are separated: {listed(alone)} separates some rows perfectly."
     if _separate_together(data):
         return "The outcomes are separated: a sum of scalars separates some rows perfectly."
-    if family.separable and _fits_perfectly(estimate):
+    if family.distribution.separable and _fits_perfectly(estimate):
         return f"The model separates the {'' if family.axes else 'two '}classes perfectly."
     return None
-
-
-def _separating_alone(data: Observed, factors: list[Array]) -> Array:
-    """Flags for each scalar, and then for the sum of each factor's dummies."""
-    layout, rows = data.layout, data.rows
-    assert rows
-    scalars = (rows.table[layout.scalars[part]] for part in blocks(len(layout.scalars), data.nobs))
-    sums = (rows.table[layout.scalars[flags]].sum(axis=0, keepdims=True) for flags in factors)
-    found = (
-        layout.family.separating(each, rows.y, layout.intercept) for each in chain(scalars, sums)
-    )
-    return np.concatenate([np.zeros(0, bool), *found])
 
 
 def _most_together(data: Observed) -> int:
@@ -66,25 +54,32 @@ def _most_together(data: Observed) -> int:
 
 def _separate_together(data: Observed) -> bool:
     """On rows that are elsewhere, the refit for the intervals finds this out instead."""
-    layout, rows, most = data.layout, data.rows, _most_together(data)
+    layout, rows, most = data.layout, data.in_memory, _most_together(data)
     few = len(layout.scalars) <= most
     columns = layout.scalars if few else layout.scalars[layout.unpenalized][:most]
     if rows is None or len(columns) < 2:
         return False
-    values, equal = rows.table[columns], np.full(data.nobs, 1 / data.nobs)
-    values -= data.moments.mean[columns, None]
-    plain = replace(rows, weights=equal, offset=np.zeros(data.nobs), levels=None)
-    ridge = np.zeros(len(columns) * layout.family.depth)
-    return plain.glm(layout, values, ridge, data.nobs).solve().diverged
+    table, nothing = rows.table.take(np.append(0, columns)), Dense(np.zeros((0, data.nobs)))
+    plain = TableRows(
+        rows.loss,
+        rows.intercept,
+        table,
+        nothing,
+        rows.y,
+        np.full(data.nobs, 1 / data.nobs),
+        np.zeros(data.nobs),
+    )
+    prior = Prior(np.arange(1, len(table)), np.zeros(len(columns)), Levels.none())
+    return maximum_likelihood(plain, prior, data.nobs, plain.null().point) is None
 
 
 def _fits_perfectly(estimate: Estimate) -> bool:
     data, eta = estimate.solution.data, estimate.solution.eta
-    layout, rows, left = data.layout, data.rows, estimate.deviance / estimate.null_loss
+    layout, rows, left = data.layout, data.in_memory, estimate.deviance / estimate.null_loss
     if left < SEPARATED or rows is None or eta is None:
         return left < SEPARATED
     # A flexible term can put the rows in order while its penalty keeps every probability moderate.
     suspect = len(layout.scalars) <= _most_together(data) and (not layout.terms or left < NEARLY)
-    return suspect and layout.family.classifies_perfectly(
+    return suspect and layout.family.distribution.classifies_perfectly(
         rows.y, eta - rows.offset, layout.intercept
     )

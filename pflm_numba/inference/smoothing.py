@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from ..arrays import Array
-from ..estimate import Solution
-from ..problem.layout import RESPONSE
+from ..engine.moments import RESPONSE
+from ..problem.observed import Solution
 from ..tuning.reml import Noise, Spectrum, dispersion_range
 from .regression import Regression
 
@@ -42,9 +42,9 @@ def _likeliest_mu(regression: Regression, term: Array) -> float:
     """The mu that REML picks for the columns `term`, given the rest of the regression."""
     data, others = regression.data, regression.without(term)
     left = others.leftover(np.concatenate([RESPONSE, term]))
-    if np.trace(left[1:, 1:]) <= 1e-10 * data.moments.diagonal[term].sum():
+    if np.trace(left[1:, 1:]) <= 1e-10 * regression.moments.squares(term).sum():
         return np.inf  # The controls determine the term's features.
-    noise = Noise(data.mass, max(others.contrasts, 1), dispersion_range(data))
+    noise = Noise(data.effective_size, max(others.contrasts, 1), dispersion_range(data))
     spectrum = Spectrum.of(left, np.eye(len(term)), noise)
     _, mu = spectrum.best(None)
     return mu

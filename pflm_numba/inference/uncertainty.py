@@ -8,7 +8,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..compiled.threads import managed_threads
-from ..estimate import Solution
+from ..problem.observed import Solution
 from ..progress import showing_progress
 from .controls import adjusted_regression
 from .debiased import direct_estimates, nodewise_estimates
@@ -43,7 +43,7 @@ class SettledUncertainty:
 class Uncertainty:
     def __init__(self, solution: Solution, progress: bool | str) -> None:
         self.solution, self.layout, self.progress = solution, solution.data.layout, progress
-        classes = self.layout.family.by_class(solution.coef).shape[:-1]
+        classes = self.layout.family.loss.by_class(solution.coef).shape[:-1]
         self._table = np.zeros((len(self.layout.scalars), 2, *classes))
         self._known = np.zeros(len(self.layout.scalars), bool)
 
@@ -92,10 +92,13 @@ class Uncertainty:
 
     def _levelled(self, posterior: Posterior) -> Posterior:
         """Where the loss leaves the level open, it is the one that the fit predicts with."""
-        rows, eta = self.solution.data.rows, self.solution.eta
-        if self.layout.family.has_level or rows is None or eta is None:
+        rows, eta = self.solution.data.in_memory, self.solution.eta
+        if self.layout.family.loss.has_level or rows is None or eta is None:
             return posterior
-        return replace(posterior, level=float(rows.weights @ (eta - rows.offset)))
+        levels = posterior.levels and replace(
+            posterior.levels, centre=rows.factors.sums(rows.weights)
+        )
+        return replace(posterior, level=float(rows.weights @ (eta - rows.offset)), levels=levels)
 
     def settled(self) -> SettledUncertainty:
         table = self.scalars(np.arange(len(self._known)))

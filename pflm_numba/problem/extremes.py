@@ -1,11 +1,12 @@
-"""What rows that are elsewhere must tell, to show whether one scalar separates their outcomes."""
+"""All that the rows must tell, to show whether one scalar separates their outcomes."""
 
 from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, Matrix, blocks, column_ranges, take_rows
+from ..compiled.threads import map_threads
 from ..design import Design
 
 
@@ -21,22 +22,41 @@ def factor_columns(terms: list[str]) -> dict[str, Array]:
 class Extremes:
     """Made-up rows, with the least and the largest values that each kind of outcome has."""
 
-    values: Array  # (column, row): the scalars, and then the sums of the `factor_columns`
+    values: Array  # (row, column): the scalars, and then the sums of the `factor_columns`
     y: Array
+    kinds: Array
 
     @classmethod
     def of(cls, design: Design, terms: list[str]) -> "Extremes":
-        scalars = design.predictors.scalars.T
-        sums = [scalars[flags].sum(axis=0) for flags in factor_columns(terms).values()]
-        # The kinds are no event, events in a share of the trials, and events.
-        kinds = (np.sign(design.y) + (design.y >= 1)) / 2
-        return cls(np.vstack([scalars, *sums]), kinds)._reduced()
+        scalars, factors = design.predictors.scalars, list(factor_columns(terms).values())
+        sums = scalars @ np.reshape(factors, (len(factors), len(terms))).T.astype(float)
+        kinds = design.family.reading.outcome(design.y)
+        if not design.family.axes:  # No event, events in a share of the trials, and events.
+            kinds = np.sign(kinds) + (kinds >= 1)
+        return cls._reduced([scalars, sums], design.y, kinds)
 
-    def _reduced(self) -> "Extremes":
-        kinds = np.unique(self.y)
-        by_kind = (self.values[:, self.y == kind] for kind in kinds)
-        ends = [end for rows in by_kind for end in (rows.min(axis=1), rows.max(axis=1))]
-        return Extremes(np.reshape(ends, (len(ends), len(self.values))).T, kinds.repeat(2))
+    @classmethod
+    def _reduced(cls, parts: list[Matrix], y: Array, kinds: Array) -> "Extremes":
+        distinct, firsts = np.unique(kinds, return_index=True)
+        ends = [np.hstack([_ranges(part, kinds == kind) for part in parts]) for kind in distinct]
+        values = np.vstack([np.zeros((0, sum(part.shape[1] for part in parts))), *ends])
+        return cls(values, y[firsts.repeat(2)], distinct.repeat(2))
 
     def __add__(self, other: "Extremes") -> "Extremes":
-        return Extremes(np.hstack([self.values, other.values]), np.r_[self.y, other.y])._reduced()
+        values, y = np.vstack([self.values, other.values]), np.r_[self.y, other.y]
+        return self._reduced([values], y, np.r_[self.kinds, other.kinds])
+
+
+def _ranges(values: Matrix, flags: Array) -> Array:
+    """(2, column): the least and the largest values in the flagged rows."""
+    rows = np.flatnonzero(flags)
+    if not isinstance(values, np.ndarray):
+        return column_ranges(take_rows(values, rows))
+
+    def ends(part: slice) -> Array:
+        own = values[rows, part]
+        return np.array([own.min(axis=0), own.max(axis=0)])
+
+    return np.hstack(
+        map_threads(ends, blocks(values.shape[1], len(values), multiple=8) or [slice(0)])
+    )

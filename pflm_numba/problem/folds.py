@@ -1,17 +1,18 @@
 """Which rows train and which test."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
 from ..arrays import Array, check_allocation, rows_by_label
-from ..design import Design, Split
+from ..design import Design
+from ..engine.splits import Split
 from ..errors import InputError, counted, listed, warn
 from ..terms.training import random_rows
 from .units import is_table_of_counts, kept_together
 
 # The pilot solves an eigenproblem for every fold, so beyond this many it merges them.
-MOST_SURVEYED_FOLDS = 10
+MOST_PILOT_FOLDS = 10
 ONE_OUTCOME = (
     "A fold's training rows hold only one outcome: the other is too rare to cross-validate. Give "
     "other folds in cv, or fix both mu and lam."
@@ -42,7 +43,7 @@ def check_enough(units: int, count: int, unit: str) -> None:
 
 def _dealt_by_outcome(design: Design, units: Array, copies: Array, count: int, seed: int) -> Array:
     """Each row's fold. This order spreads each class, and the large units, over the folds."""
-    sizes, outcome = np.bincount(units, copies), design.family.outcome(design.y)
+    sizes, outcome = np.bincount(units, copies), design.family.reading.outcome(design.y)
     if design.family.axes:  # Classes are numbered by size, then by their units, and not by name.
         classes = outcome.astype(np.int64)
         keys = [np.bincount(classes, copies * units), np.bincount(classes, copies)]
@@ -87,8 +88,8 @@ def splits(design: Design, seed: int) -> list[Split]:
         found = _own_splits(design, cv, seed)
     else:
         found = cv if isinstance(cv, list) else _of_labels(cv)
-    for split in () if design.family.least_squares else found:
-        if design.family.is_degenerate(design.y[split.counts(len(design))[0] > 0]):
+    for split in () if design.family.loss.quadratic else found:
+        if design.family.reading.is_degenerate(design.y[split.counts(len(design))[0] > 0]):
             raise InputError(ONE_OUTCOME)
     return found
 
@@ -98,7 +99,11 @@ def warn_of_unseen_classes(design: Design, folds: list[Split], classes: Sequence
     for split in folds:
         trained = design.y[split.counts(len(design))[0] > 0]
         unseen.update(np.setdiff1d(design.y[split.test], trained))
-    if unseen:
+    warn_of_unseen(unseen, classes)
+
+
+def warn_of_unseen(unseen: Collection[float], classes: Sequence[object]) -> None:
+    if len(unseen):
         warn(
             f"All rows of the class {listed(classes[int(k)] for k in sorted(unseen))} are in one "
             "fold, so the folds cannot tell how well it is predicted. cv_error counts them as a "

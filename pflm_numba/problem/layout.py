@@ -1,27 +1,33 @@
-"""The table of a problem: response, unpenalised scalars, terms' features, penalised scalars.
+"""The table of a problem: ones, unpenalised scalars, terms' features, penalised scalars.
 
-A table is stored as (column, row), and shifted by rough centres so that cross-products lose no
-digits. The two middle parts form the ridge block. The first column is the response of least
-squares; any other family leaves it zero until its loss is linearised.
+Its columns are shifted by rough centres, so that cross-products lose no digits. The shift of the
+first is that of a response for least squares. The two middle parts form the ridge block. Random
+effects have columns of their own, outside the table.
 
-With several linear predictors, a solution is (predictor, column). Tuning and inference see those
-as one vector, through a `stacked` layout in which each column but the first stands several times.
+With several linear predictors, a solution is (predictor, column). Inference sees that as one vector,
+through a `stacked` layout in which each column but the first stands several times, as in `Moments`.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import groupby
 
 import numpy as np
+from scipy import sparse
 
-from ..arrays import HEAD_ROWS, Array, blocks, check_allocation
+from ..arrays import HEAD_ROWS, Array, Matrix, as_dense, blocks, check_allocation
 from ..compiled.threads import map_threads
 from ..design import Design
+from ..engine.columns import Columns, Dense, Sparse, side_by_side
+from ..engine.table_rows import TableRows
 from ..families.interface import Family
 from ..model import Model
 from ..terms.basis import Features
+from .levels import level_columns
 
-RESPONSE = np.zeros(1, np.int64)  # its column, as an index
+# A smooth's products go through tables of its few hundred knots, which pays with ten rows for each.
+ROWS_FOR_CODES = 4000
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,17 +41,25 @@ class Layout:
 
     @classmethod
     def of(cls, design: Design, features: Sequence[Features]) -> "Layout":
-        width = 1 + len(design.unpenalized) + sum(map(len, features))
+        width = 1 + len(design.unpenalized) + sum(len(each) for each in features if not each.random)
         layout = cls(features, design.unpenalized, design.intercept, design.family, np.zeros(width))
         if not design.intercept:
             return layout
-        sample = np.sort(layout.tabulate(design.head(HEAD_ROWS)), axis=1)
-        shift = sample[:, sample.shape[1] // 2].copy()
+        # The median of a sparse column is nearly always zero, which leaves it sparse.
+        head = design.head(HEAD_ROWS)
+        shift = np.sort(layout.tabulate(head).dense(), axis=1)[:, len(head) // 2].copy()
+        shift[0] = (
+            np.sort(head.y - head.predictors.offset)[len(head) // 2]
+            if design.family.loss.quadratic
+            else 0
+        )
+        for columns, each in zip(layout.terms, features, strict=True):
+            shift[columns] *= not each.coded
         return replace(layout, shift=shift)
 
     def stacked(self) -> "Layout":
         """The layout with a column for each coefficient, of every linear predictor."""
-        depth = self.family.depth
+        depth = self.family.loss.depth
         shift = np.append(self.shift[0], np.repeat(self.shift[1:], depth))
         return replace(self, unpenalized=self.unpenalized.repeat(depth), shift=shift, copies=depth)
 
@@ -63,7 +77,7 @@ class Layout:
 
     @cached_property
     def widths(self) -> list[int]:
-        return [self.copies * len(features) for features in self.features]
+        return [self.copies * len(features) * (not features.random) for features in self.features]
 
     @cached_property
     def free(self) -> int:
@@ -96,27 +110,96 @@ class Layout:
         """The ridge block's penalties, from one mu a term."""
         return np.repeat(np.square([0.0, *mus]), [self.free, *self.widths])
 
-    def tabulate(self, design: Design) -> Array:
-        shape = (len(self.shift), len(design))
+    def tabulate(self, design: Design) -> Columns:
+        """All that is dense and lies side by side shares one array."""
+        predictors, count = design.predictors, len(design)
+        special: list[Columns | None] = [None] * (len(self.features) + 3)
+        for j, (features, inputs) in enumerate(zip(self.features, predictors.inputs, strict=True)):
+            if features.coded and count > ROWS_FOR_CODES:
+                special[2 + j] = features.as_codes(inputs)
+        if not isinstance(scalars := predictors.scalars, np.ndarray):
+            special[1], special[-1] = (
+                self._sparse(scalars, flags) for flags in (self.unpenalized, ~self.unpenalized)
+            )
+        ends = np.cumsum([0, 1, self.free, *self.widths, len(self.penalized)])
+        filled = [k for k in range(len(special)) if ends[k] < ends[k + 1]]
+        parts: list[Columns] = []
+        for found, run in groupby(filled, special.__getitem__):
+            sections = list(run)
+            parts.append(found or self._dense(design, sections, ends))
+        return side_by_side(parts)
+
+    def _sparse(self, scalars: Matrix, flags: Array) -> Sparse:
+        matrix, shift = (
+            (scalars if flags.all() else scalars[:, flags]).T,
+            self.shift[self.scalars[flags]],
+        )
+        if shift.any():
+            matrix = matrix - sparse.csr_array(shift[:, None]) @ sparse.csr_array(
+                np.ones((1, matrix.shape[1]))
+            )
+        return Sparse(matrix)
+
+    def _dense(self, design: Design, sections: list[int], ends: Array) -> Dense:
+        """The sections are the ones, the unpenalised scalars, each term, and the other scalars."""
+        first, scalars = ends[sections[0]], design.predictors.scalars
+        shape = (ends[sections[-1] + 1] - first, len(design))
         check_allocation(shape, "The table of features", "Use a sketch, or a Dask frame.")
-        table, predictors = np.empty(shape), design.predictors
-        table[0] = design.y - predictors.offset if self.family.least_squares else 0.0
-        start = 1 + self.free
-        for features, inputs in zip(self.features, predictors.inputs, strict=True):
-            features.project(inputs, out=table[start : start + len(features)])
-            start += len(features)
-        table[:start] -= self.shift[:start, None]
+        table = np.empty(shape)
 
-        def copy_scalars(part: slice) -> None:
-            columns = self.scalars[part]
-            table[columns] = predictors.scalars[:, part].T - self.shift[columns, None]
+        def copy_scalars(positions: Array) -> None:
+            columns, run = (
+                self.scalars[positions],
+                positions[-1] - positions[0] + 1 == len(positions),
+            )
+            values = scalars[:, slice(positions[0], positions[-1] + 1) if run else positions]
+            out = table[columns[0] - first :][: len(columns)]
+            np.subtract(as_dense(values).T, self.shift[columns, None], out=out)
 
-        map_threads(copy_scalars, blocks(len(self.scalars), 4 * len(design), multiple=8))
-        return table
+        for k in sections:
+            out = table[ends[k] - first : ends[k + 1] - first]
+            if k == 0:
+                out[:] = 1.0
+            elif k in (1, len(ends) - 2):
+                own = np.flatnonzero(self.unpenalized == (k == 1))
+                map_threads(
+                    copy_scalars,
+                    [own[part] for part in blocks(len(own), 4 * len(design), multiple=8)],
+                )
+            else:
+                self.features[k - 2].project(design.predictors.inputs[k - 2], out=out)
+                out -= self.shift[ends[k] : ends[k + 1], None]
+        return Dense(table)
 
-    def model(self, coef: Array) -> Model:
+    def rows(self, design: Design, total_weight: float) -> TableRows:
+        random = [j for j, features in enumerate(self.features) if features.random]
+        inputs, loss = [design.predictors.inputs[j] for j in random], self.family.loss
+        return TableRows(
+            loss=loss,
+            intercept=self.intercept and loss.has_level,
+            table=self.tabulate(design),
+            factors=level_columns(inputs, [len(self.features[j]) for j in random], len(design)),
+            y=design.y,
+            weights=design.weights / total_weight,
+            offset=design.predictors.offset + self.shift[0],
+            groups=design.groups,
+        )
+
+    def term_coefs(self, coef: Array, effects: Array) -> list[Array]:
+        """Each term's, `by_class`."""
+        coef, effects, found = (
+            self.family.loss.by_class(coef),
+            self.family.loss.by_class(effects),
+            [],
+        )
+        for features, columns in zip(self.features, self.terms, strict=True):
+            own, effects = np.split(effects, [len(features) * features.random], axis=-1)
+            found.append(own if features.random else coef[..., columns])
+        return found
+
+    def model(self, coef: Array, effects: Array) -> Model:
         """The model whose coefficients on the table are `coef`, the intercept first."""
-        coef = self.family.by_class(coef)
+        terms = zip(self.features, self.term_coefs(coef, effects), strict=True)
+        coef = self.family.loss.by_class(coef)
         intercept = coef[..., 0] + self.shift[0] - coef[..., 1:] @ self.shift[1:]
-        terms = zip(self.features, (coef[..., columns] for columns in self.terms), strict=True)
         return Model.of(intercept, coef[..., self.scalars], terms)

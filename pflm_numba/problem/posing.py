@@ -1,21 +1,23 @@
-"""A problem, and the choice among the forms that the solvers take it in."""
+"""A problem, and the choice among the three forms that its folds can take."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from functools import partial
 from itertools import chain
 
-import numpy as np
-
 from ..arrays import check_allocation
-from ..design import Split
-from .absorbed_samples import AbsorbedDevianceSamples, AbsorbedSamples
-from .coupled_samples import CoupledSamples
+from ..engine.pass_rows import PassRows
+from ..engine.prior import Levels
+from ..engine.products import FoldSums
+from ..engine.rows import ALL, Rows
+from ..engine.splits import Split
+from ..engine.table_rows import TableRows
 from .layout import Layout
-from .moments import fold_sums
-from .observed import Observed, Rows
-from .samples import SMALLER, DevianceSamples, RowSamples, Samples, SummedSamples
-from .survey import Sums
+from .observed import Observed
+from .pass_samples import PassSamples
+from .row_span import RowSpanSamples, is_wide
+from .samples import SMALLER, Samples
+from .summed_samples import SummedSamples
+from .table_samples import TableSamples, has_sparse_scalars
 from .weighting import Weighting
 
 # Up to this many scalars, and more if rows are plenty, all cross-products are cheap to form.
@@ -23,6 +25,8 @@ FEW_SCALARS = 128
 MOST_SUMMED_SCALARS = 1000
 # Folds beyond the first few are built, solved and dropped in batches of about this many numbers.
 LEAST_BATCH, BATCH_CELLS = 10, 2**18
+# The sums of a random effect have a number for each level and column. More are not held.
+MOST_LEVEL_CELLS = 2**22
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,65 +39,65 @@ class Problem:
     weighting: Weighting
     batched: bool = False  # whether there is more than one batch
 
-    @classmethod
-    def of_sums(
-        cls, layout: Layout, sums: Sums, nobs: int, rows: Rows | None, weighting: Weighting
-    ) -> "Problem":
-        whole = SummedSamples(layout, sums.train[:1], sums.train[:1], nobs)
-        folds = [SummedSamples(layout, sums.train[1:], sums.test, nobs)] if len(sums.test) else []
-        return cls(layout, nobs, whole, lambda: folds, rows, weighting)
-
     @property
     def observed(self) -> Observed:
         whole = self.whole
-        return Observed(
-            self.layout, self.nobs, whole.moments[0], self.rows, self.weighting, whole.elsewhere
-        )
+        given = self.layout, self.nobs, whole.spreads[0], self.rows, whole.levels, self.weighting
+        return Observed(*given, next(iter(whole.moments), None), whole.certified)
 
 
 def check_sums(layout: Layout, folds: int) -> None:
-    width = len(layout.shift)
+    width = len(layout.shift) * layout.family.loss.depth
     check_allocation((4 * folds, width, width), "The folds' cross-products", SMALLER)
 
 
-def posed(layout: Layout, rows: Rows, folds: list[Split], weighting: Weighting) -> Problem:
-    """The problem of rows in memory, in the form that is quickest to solve."""
-    nobs = len(rows.weights)
+def posed(layout: Layout, levels: Levels, rows: Rows, nobs: int, weighting: Weighting) -> Problem:
+    """The problem in the form that is quickest to solve."""
+
+    def of_sums(sums: FoldSums, kept: Rows | None) -> Problem:
+        whole = SummedSamples(layout, levels, sums.train[:1], sums.train[:1], nobs)
+        folds = (
+            [SummedSamples(layout, levels, sums.train[1:], sums.test, nobs)] if sums.test else []
+        )
+        return Problem(layout, nobs, whole, lambda: folds, kept, weighting)
+
+    if isinstance(rows, PassRows):
+        if rows.loss.quadratic:
+            return of_sums(rows.known.by_fold(rows.fold_count), None)
+        passes = [
+            PassSamples(layout, levels, rows, each, nobs)
+            for each in ([ALL], range(rows.fold_count))
+            if each
+        ]
+        return Problem(layout, nobs, passes[0], lambda: passes[1:], rows, weighting)
+
+    assert isinstance(rows, TableRows)
     summable = max(FEW_SCALARS, layout.rank, min(nobs // 2, MOST_SUMMED_SCALARS))
-    summed = layout.family.least_squares and len(layout.penalized) <= summable and not rows.levels
+    summable = FEW_SCALARS if has_sparse_scalars(rows) else summable
+    summed = rows.loss.quadratic and len(layout.penalized) <= summable and not is_wide(layout, nobs)
+    summed &= len(levels) * len(layout.shift) <= MOST_LEVEL_CELLS
     width = len(layout.shift) if summed else min(len(layout.shift), layout.rank + nobs)
     # A fold holds its cross-products, about a hundred solutions, and a weight for each row.
-    size = max(LEAST_BATCH, BATCH_CELLS // (width * (width + 100) + nobs))
-    batches = [folds[start : start + size] for start in range(0, len(folds), size)]
-    if summed and len(batches) == 1:
-        return Problem.of_sums(layout, _sums(layout, rows, folds), nobs, rows, weighting)
-    build = partial(_summed if summed else _from_rows, layout, rows)
-    whole, kept = build([Split(None, np.arange(0))]), [build(batch) for batch in batches[:1]]
+    size = max(LEAST_BATCH, BATCH_CELLS // ((width + len(levels)) * (width + 100) + nobs))
+    batches = [rows.folds[start : start + size] for start in range(0, len(rows.folds), size)]
+    whole = rows.with_folds([])
+
+    def sums_of(folds: Sequence[Split]) -> FoldSums:
+        check_sums(layout, len(folds))
+        return whole.with_folds(folds).start().fold_sums(None, range(len(folds)))
+
+    def build(folds: Sequence[Split]) -> Samples:
+        if not summed:
+            kind = RowSpanSamples if is_wide(layout, nobs) else TableSamples
+            return kind(layout, levels, whole.with_folds(folds), range(len(folds)) or [ALL])
+        train, test = sums_of(folds)
+        return SummedSamples(layout, levels, train[1:] or train, test or train, nobs)
+
+    if summed and len(batches) <= 1:
+        return of_sums(sums_of(rows.folds), whole)
+    kept = list(map(build, batches[:1]))
 
     def in_batches() -> Iterable[Samples]:
         return chain(kept, map(build, batches[1:]))
 
-    return Problem(layout, nobs, whole, in_batches, rows, weighting, len(batches) > 1)
-
-
-def _sums(layout: Layout, rows: Rows, folds: list[Split]) -> Sums:
-    check_sums(layout, len(folds))
-    return Sums(*fold_sums(rows.table, rows.weights, folds))
-
-
-def _summed(layout: Layout, rows: Rows, folds: list[Split]) -> Samples:
-    train, test = _sums(layout, rows, folds)
-    return SummedSamples(layout, train[1:], test, len(rows.weights))
-
-
-def _from_rows(layout: Layout, rows: Rows, folds: list[Split]) -> Samples:
-    count = len(rows.weights)
-    check_allocation((2 * len(folds), count), "The folds' weights", "Use fewer folds.")
-    train, test = np.stack([fold.counts(count) for fold in folds], axis=1) * rows.weights
-    if rows.levels:
-        absorbing = AbsorbedSamples if layout.family.least_squares else AbsorbedDevianceSamples
-        return absorbing(layout, rows, train, test)
-    if layout.family.least_squares:
-        return RowSamples(layout, rows.table, train, test)
-    kind = CoupledSamples if layout.family.coupled else DevianceSamples
-    return kind(layout, rows.table, train, test, y=rows.y, offset=rows.offset)
+    return Problem(layout, nobs, build([]), in_batches, whole, weighting, len(batches) > 1)

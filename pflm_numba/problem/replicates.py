@@ -50,7 +50,7 @@ def samples_of(design: Design, folds: Array | None) -> list[Sample]:
         views.append((tables, everything if telling[0].rows is None else telling[0].rows))
     if scalars.shape[1] >= (LEAST_SCALARS if tables else 1):
         views.append(([scalars], everything))
-    samples, observed = [], design.family.observed(design.y)
+    samples, observed = [], design.family.reading.observed(design.y)
     for chosen, used in views:
         thin = [values[:, :: -(-values.shape[1] // SAMPLED_COLUMNS)] for values in chosen]
         rows = _lowest(_height(thin[0])[used])

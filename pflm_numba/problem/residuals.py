@@ -7,6 +7,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..design import Design
+from ..families.distribution import ShapeEvidence
 from ..families.interface import Family
 from ..terms.basis import Basis
 from .weighting import Weighting
@@ -21,38 +22,46 @@ class ResidualSums:
     saturated: float  # as the family has it
     log_weights: float
     # By the position of each term whose basis is truncated, with a row for each linear predictor.
-    pulls: dict[int, Array]
+    scores: dict[int, Array]
+    shape: ShapeEvidence | None  # if the loss has a parameter
 
     @classmethod
-    def of(cls, design: Design, eta: Array, truncated: dict[int, Basis]) -> "ResidualSums":
+    def of(
+        cls, design: Design, eta: Array, truncated: dict[int, Basis], count: float
+    ) -> "ResidualSums":
+        """A weight of 1 stands for `count` observations."""
         family, inputs = design.family, design.predictors.inputs
-        residuals = np.atleast_2d(family.residual(design.y, eta, design.weights))
+        residuals = np.atleast_2d(family.loss.residual(design.y, eta, design.weights))
         return cls(
             weight=float(design.weights.sum()),
-            deviance=float(family.deviance(design.y, eta, design.weights)),
-            saturated=family.saturated(design.y, design.weights) + _log_orders(design),
+            deviance=float(family.loss.deviance(design.y, eta, design.weights)),
+            saturated=family.distribution.saturated(design.y, design.weights) + _log_orders(design),
             log_weights=float(np.log(design.weights).sum()),
-            pulls={
-                j: np.array([basis.pull(inputs[j], each) for each in residuals])
+            scores={
+                j: np.array([basis.score(inputs[j], each) for each in residuals])
                 for j, basis in truncated.items()
             },
+            shape=family.distribution.shape_evidence(design.y, eta, count * design.weights)
+            if family.distribution.has_shape
+            else None,
         )
 
     def __add__(self, other: "ResidualSums") -> "ResidualSums":
-        pulls = {j: pull + other.pulls[j] for j, pull in self.pulls.items()}
+        scores = {j: score + other.scores[j] for j, score in self.scores.items()}
         return ResidualSums(
             weight=self.weight + other.weight,
             deviance=self.deviance + other.deviance,
             saturated=self.saturated + other.saturated,
             log_weights=self.log_weights + other.log_weights,
-            pulls=pulls,
+            scores=scores,
+            shape=self.shape and other.shape and self.shape + other.shape,
         )
 
     def log_likelihood(self, family: Family, weighting: Weighting, rows: int) -> float:
         precisions = weighting.kind in ("auto", "precision")
         relative = (self.log_weights / rows - math.log(self.weight / rows)) * precisions
         means = self.deviance / self.weight, self.saturated / self.weight, relative
-        return weighting.mass(rows, family) * family.log_likelihood(*means)
+        return weighting.effective_size(rows, family) * family.distribution.log_likelihood(*means)
 
 
 def _log_orders(design: Design) -> float:

@@ -1,31 +1,34 @@
 """Where the rows are, and the problem that they pose for a given layout."""
 
 import copy
+import sys
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, cached_property, partial
 from typing import Self
 
 import numpy as np
 
-from ..arrays import HEAD_ROWS, Array
-from ..design import Design, Split
+from ..arrays import HEAD_ROWS, Array, as_dense
+from ..design import Design
+from ..engine.columns import Dense, SideBySide, pieces
+from ..engine.prior import Levels
+from ..engine.rows import Result, Rows
+from ..engine.splits import Split
+from ..engine.table_rows import TableRows
 from ..families.interface import Family
 from ..model import Model
 from ..options import Options
 from ..terms.basis import Basis
 from ..terms.inputs import Inputs
 from ..terms.training import Summarise, TrainingRows, random_rows, summaries
-from .coupled_survey import CoupledSurvey
 from .extremes import Extremes
-from .folds import MOST_SURVEYED_FOLDS, at_most, restricted, sampled_rows, splits
+from .folds import MOST_PILOT_FOLDS, at_most, restricted, sampled_rows, splits
 from .layout import Layout
-from .levels import Levels
-from .observed import Observed, Rows
+from .levels import first_levels
 from .posing import Problem, posed
 from .residuals import ResidualSums
-from .survey import RowSurvey, Survey
 from .units import are_small, kept_together
 from .weighting import Weighting
 
@@ -40,24 +43,16 @@ class Source(ABC):
     head: Design  # all rows if they are in memory, else as many leading ones as the terms need
     nobs: int
     weighting: Weighting
-    levels: Levels | None = None  # of the factor that is absorbed
-    extremes: Extremes | None = None  # if the rows are elsewhere, and can be separated
+    levels: Levels
 
     @cached_property
     def splits(self) -> list[Split]:
         """The folds, if the rows are in memory."""
         return []
 
-    @property
-    def absorbed(self) -> list[int]:
-        """The components that have no columns in a table."""
-        return self.levels.components if self.levels else []
-
-    def with_level_mus(self, mus: Sequence[float]) -> Self:
-        """The source with the absorbed components' mu taken from those of all."""
+    def with_levels(self, levels: Levels) -> Self:
         source = copy.copy(self)
-        if self.levels:
-            source.levels = replace(self.levels, mus=np.array(mus)[self.absorbed])
+        source.levels = levels
         return source
 
     def with_family(self, family: Family) -> Self:
@@ -101,6 +96,11 @@ class Source(ABC):
         """At most `count` random rows, and their folds; none if each row or group is to be one."""
 
     @property
+    def count_of_weight(self) -> float:
+        """How many observations a weight of 1 counts as."""
+        return self.weighting.effective_size(self.nobs, self.head.family) / self.weighting.total
+
+    @property
     def typical_count(self) -> int:
         width = sum(term.width for term in {component.term for component in self.head.components})
         return int(np.clip(TYPICAL_CELLS // max(width, 1), *TYPICAL_ROWS))
@@ -110,10 +110,27 @@ class Source(ABC):
         """After a fit: `typical_count` random rows, and codes for any that belong together."""
 
     @abstractmethod
-    def survey(self, layout: Layout, *, with_folds: bool) -> Survey: ...
+    def extremes(self, terms: list[str]) -> Extremes:
+        """`terms` has each scalar's."""
 
     @abstractmethod
-    def problem(self, layout: Layout, *, with_folds: bool) -> Problem: ...
+    def total(self, function: Callable[[Design], Result]) -> Result:
+        """Add up a function over all blocks of rows."""
+
+    @abstractmethod
+    def rough_intercept(self) -> Array:
+        """That of the null model, or near it."""
+
+    @abstractmethod
+    def rows(self, layout: Layout, most_folds: int) -> Rows:
+        """With the folds merged into at most so many, which may be none."""
+
+    def note_fit(self, layout: Layout, coef: Array, effects: Array) -> None:  # noqa: B027
+        """Tell it of a fit, from which later passes over the rows may start."""
+
+    def problem(self, layout: Layout, *, with_folds: bool) -> Problem:
+        rows = self.rows(layout, sys.maxsize if with_folds else 0)
+        return posed(layout, self.levels, rows, self.nobs, self.weighting)
 
     def extended(self, problem: Problem, bases: list[Basis]) -> Problem:
         """The problem without folds for `bases`, each of which may have gained last features."""
@@ -135,7 +152,8 @@ def _line_is_a_scalar(design: Design, j: int) -> bool:
     line = head.predictors.inputs[j].block(slice(None))[:, 0]
     if len(np.unique(line)) < LEAST_TELLING:
         return False
-    line, scalars = line - line.mean(), head.predictors.scalars - head.predictors.scalars[0]
+    line, scalars = line - line.mean(), as_dense(head.predictors.scalars)
+    scalars = scalars - scalars[0]
     left = scalars - np.outer(line, line @ scalars / (line @ line))
     return bool((np.ptp(left, axis=0) < 1e-9 * np.ptp(scalars, axis=0)).any())
 
@@ -151,7 +169,7 @@ class MemorySource(Source):
     def __init__(self, design: Design, options: Options) -> None:
         self.head, self.nobs, self.options = design, len(design), options
         self.weighting = Weighting(design.weight_kind, float(design.weights.sum()))
-        self.levels = Levels.to_absorb(design)
+        self.levels = first_levels(design, len(design))
 
     @cached_property
     def splits(self) -> list[Split]:
@@ -171,7 +189,7 @@ class MemorySource(Source):
         sample = design.take(rows)
         if isinstance(design.cv, int) and (units is None or are_small(units[rows])):
             return replace(sample, groups=None if units is None else units[rows]), []
-        return sample, restricted(at_most(MOST_SURVEYED_FOLDS, self.splits), rows)
+        return sample, restricted(at_most(MOST_PILOT_FOLDS, self.splits), rows)
 
     def typical_rows(self) -> tuple[Design, Array | None]:
         design = self.head
@@ -182,26 +200,23 @@ class MemorySource(Source):
         sample = replace(sample, predictors=sample.predictors.compact())
         return sample, None if units is None else units[rows]
 
-    def _rows(self, layout: Layout) -> Rows:
-        design = self.head
-        weights = design.weights / design.weights.sum()
-        table, offset = layout.tabulate(design), design.predictors.offset
-        return Rows(table, design.y, weights, offset, design.groups, self.levels)
+    def extremes(self, terms: list[str]) -> Extremes:
+        return Extremes.of(self.head, terms)
 
-    def survey(self, layout: Layout, *, with_folds: bool) -> Survey:
-        rows = self._rows(layout)
-        data = Observed(layout, self.nobs, rows.moments(layout.intercept), rows, self.weighting)
-        folds = at_most(MOST_SURVEYED_FOLDS, self.splits if with_folds else [])
-        if layout.family.coupled:
-            return CoupledSurvey(data.stacked(layout.family.start(rows.y, rows.weights)), folds)
-        return RowSurvey(data, folds)
+    def total(self, function: Callable[[Design], Result]) -> Result:
+        return function(self.head)
 
-    def problem(self, layout: Layout, *, with_folds: bool) -> Problem:
-        return posed(layout, self._rows(layout), self.splits if with_folds else [], self.weighting)
+    def rough_intercept(self) -> Array:
+        design, weights = self.head, self.head.weights / self.weighting.total
+        return design.family.loss.null_intercept(design.y, design.predictors.offset, weights)
+
+    def rows(self, layout: Layout, most_folds: int) -> TableRows:
+        folds = at_most(most_folds, self.splits) if most_folds else []
+        return layout.rows(self.head, self.weighting.total).with_folds(folds)
 
     def extended(self, problem: Problem, bases: list[Basis]) -> Problem:
         layout, rows, inputs = problem.layout, problem.rows, self.head.predictors.inputs
-        assert rows is not None
+        assert isinstance(rows, TableRows)
         grown = [
             (j, k)
             for j, basis in enumerate(bases)
@@ -212,12 +227,16 @@ class MemorySource(Source):
             bases[j].combined(np.arange(len(bases[j])) == k).project(inputs[j], out[None])
         places = [1 + layout.free + sum(layout.widths[: j + 1]) for j, _ in grown]
         shift = new.mean(axis=1) * layout.intercept
-        table = np.insert(rows.table, places, new - shift[:, None], axis=0)
+        width = len(layout.shift)
+        order = np.insert(np.arange(width), places, width + np.arange(len(new)))
+        table = SideBySide([*pieces(rows.table), Dense(new - shift[:, None])]).take(order)
         layout = replace(layout, features=bases, shift=np.insert(layout.shift, places, shift))
-        return posed(layout, replace(rows, table=table), [], self.weighting)
+        return posed(
+            layout, self.levels, replace(rows, table=table).packed(), self.nobs, self.weighting
+        )
 
     def residual_sums(
         self, model: Model, eta: Array | None, truncated: dict[int, Basis]
     ) -> ResidualSums:
         assert eta is not None
-        return ResidualSums.of(self.head, eta, truncated)
+        return ResidualSums.of(self.head, eta, truncated, self.count_of_weight)

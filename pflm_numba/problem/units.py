@@ -89,7 +89,9 @@ def _numbered_by_content(units: Array, design: Design) -> Array:
     no_dummies = (column for column in everything if not np.isin(column, [0, 1]).all())
     columns = list(islice(no_dummies, TELLING_COLUMNS))
     # Like dummies and the codes of levels, a class's code depends on its name.
-    columns += [] if design.family.has_classes else [design.family.observed(design.y)]
+    columns += (
+        [] if design.family.reading.has_classes else [design.family.reading.observed(design.y)]
+    )
     columns += [-column for column in columns]  # for the largest values, as well as the least
     keys = np.full((1 + len(columns), units.max() + 1), np.inf)
     for key, column in zip(keys, [np.arange(len(units), dtype=float), *columns], strict=True):
@@ -120,7 +122,9 @@ def is_table_of_counts(design: Design) -> bool:
 def distinct_rows(design: Design) -> int:
     """How many rows are left once exact copies are taken as one."""
     predictors = _all_columns(design.predictors)
-    return int(_cells(chain([design.family.observed(design.y)], predictors), len(design)).max() + 1)
+    return int(
+        _cells(chain([design.family.reading.observed(design.y)], predictors), len(design)).max() + 1
+    )
 
 
 def _cells(columns: Iterable[Array], count: int) -> Array:

@@ -1,41 +1,77 @@
 """Whether the rows can tell a random effect's variance from the noise."""
 
-from dataclasses import replace
+from dataclasses import dataclass
 
 import numpy as np
 
+from ..arrays import Array
 from ..design import Design
 from ..errors import InputError, warn
+from ..families.interface import Family
 from ..options import Options
 
 
-def with_identified_variances(design: Design, options: Options) -> Design:
-    """The design with a family that suits its random intercepts, if there is one.
+@dataclass(frozen=True, eq=False)
+class LevelCensus:
+    """What the rows show of the random intercepts. It adds up over rows."""
 
-    Noise shows in how a level's rows differ. Where they do not, the family must know it.
-    """
-    y, family = design.family.observed(design.y), design.family
-    precisions = design.weights if design.weight_kind in ("auto", "precision") else np.ones(len(y))
-    for component, inputs in zip(design.components, design.predictors.inputs, strict=True):
-        if not component.term.random_effect or inputs.by is not None:
-            continue
-        sizes, last = np.bincount(inputs.codes), np.zeros(component.term.level_count)
-        last[inputs.codes] = y
-        alike = np.abs(y - last[inputs.codes]).max() < 1e-9 * np.ptp(y)
-        suited = family.beside_row_effects(design.y, precisions)
-        if component.mu is None and options.mu is None:
-            if sizes.max() == 1 and not suited:
-                raise InputError(
-                    f"Each level of {component.name} has a single row, so in a {family.name} model "
-                    "its effect cannot be told from the noise. Remove it, or for a measurement "
-                    "write s(...)."
-                )
-            if sizes.max() > 1 and alike:
-                _refuse_or_warn(component.name, refuse=family.free_scale or not suited)
-        # Where most rows have an effect to themselves, the few others say little of the noise.
-        if suited and (alike or np.sum(sizes == 1) > len(y) / 2):
-            family = suited
-    return replace(design, family=family)
+    # By component, and then ([number of rows, least response, largest], level).
+    by_level: dict[int, Array]
+    y: Array  # a few responses, among which is one that is no whole number, if any is
+    precisions: Array  # a few, with the least and the largest
+
+    @classmethod
+    def of(cls, design: Design) -> "LevelCensus":
+        y, by_level = design.family.reading.observed(design.y), {}
+        for j, (component, inputs) in enumerate(
+            zip(design.components, design.predictors.inputs, strict=True)
+        ):
+            if component.term.random_effect and inputs.by is None:
+                count, codes = component.term.level_count, inputs.codes
+                least, largest = np.full(count, np.inf), np.full(count, -np.inf)
+                np.minimum.at(least, codes, y)
+                np.maximum.at(largest, codes, y)
+                by_level[j] = np.array([np.bincount(codes, minlength=count), least, largest])
+        if not by_level or not len(y):
+            return cls(by_level, np.zeros(0), np.zeros(0))
+        precisions = design.weights if design.weight_kind in ("auto", "precision") else np.ones(1)
+        return cls(by_level, y[[np.argmax(y % 1)]], np.array([precisions.min(), precisions.max()]))
+
+    def __add__(self, other: "LevelCensus") -> "LevelCensus":
+        pairs = zip(self.by_level.items(), other.by_level.values(), strict=True)
+        by_level = {
+            j: np.array([a[0] + b[0], np.minimum(a[1], b[1]), np.maximum(a[2], b[2])])
+            for (j, a), b in pairs
+        }
+        return LevelCensus(
+            by_level, np.r_[self.y, other.y], np.r_[self.precisions, other.precisions]
+        )
+
+    def suited_family(self, design: Design, options: Options) -> Family:
+        """One that suits the random intercepts, if there is one.
+
+        Noise shows in how a level's rows differ. Where they do not, the family must know it.
+        """
+        family = design.family
+        for j, (sizes, least, largest) in self.by_level.items():
+            component = design.components[j]
+            alike = (largest - least).max() < 1e-9 * (largest.max() - least.min())
+            suited = family.distribution.beside_row_effects(self.y, self.precisions)
+            if component.mu is None and options.mu is None:
+                if sizes.max() == 1 and not suited:
+                    raise InputError(
+                        f"Each level of {component.name} has a single row, so in a {family.name} "
+                        "model its effect cannot be told from the noise. Remove it, or for a "
+                        "measurement write s(...)."
+                    )
+                if sizes.max() > 1 and alike:
+                    _refuse_or_warn(
+                        component.name, refuse=family.distribution.free_scale or not suited
+                    )
+            # Where most rows have an effect to themselves, the few others say little of the noise.
+            if suited and (alike or np.sum(sizes == 1) > sizes.sum() / 2):
+                family = family.having(suited)
+        return family
 
 
 def _refuse_or_warn(name: str, *, refuse: bool) -> None:

@@ -15,10 +15,12 @@ class Weighting:
         """How many independent values there are to count degrees of freedom from."""
         return self.total if self.kind == "frequency" else rows
 
-    def mass(self, rows: int, family: Family) -> float:
+    def effective_size(self, rows: int, family: Family) -> float:
         """The effective number of observations: a mean's variance is one row's divided by it."""
         # The scale of precisions cancels only where that of the noise is estimated.
-        absolute = self.kind == "frequency" or (self.kind == "precision" and not family.free_scale)
+        absolute = self.kind == "frequency" or (
+            self.kind == "precision" and not family.distribution.free_scale
+        )
         return self.total if absolute else rows
 
     def warn_if_doubtful(self, rows: int, family: Family, asked: str, *, weighted: bool) -> None:
@@ -29,13 +31,13 @@ class Weighting:
                 'of the intervals. Pass weight_kind="frequency" if they do count rows, or '
                 '"sampling" for a survey.'
             )
-        if weighted and self.kind == "auto" and not family.free_scale:
+        if weighted and self.kind == "auto" and not family.distribution.free_scale:
             warn(
                 f"In a {family.name} model the scale of the weights matters, but they were "
                 'rescaled to average 1, so intervals may be far off. Pass weight_kind="frequency" '
                 'if they count rows, "precision" for exposures, or "sampling" for a survey.'
             )
-        if self.kind == "frequency" and self.total < rows and not family.takes_rates:
+        if self.kind == "frequency" and self.total < rows and not family.reading.takes_rates:
             warn(
                 f"The frequency weights count {self.total:g} observations in {rows:,} rows, so "
                 "intervals are as wide as for that few. Give counts, or another weight_kind."

@@ -46,12 +46,12 @@ def match_formula(
         if (kernel := call.options.get("kernel")) is not None:
             term.check_kernel(kernel)
         mu = penalty_grid("mu", call.options.get("mu"))
-        return WrittenTerm(term, encoding_of(call.by) if call.by else None, kernel, mu)
+        return WrittenTerm(term, encoding_of(call.by) if call.by else None, kernel, mu, call.joint)
 
     left = Aliaser(data, scope)
     response = Response.of(parsed, family_of(parsed, options.family), left)
     # Without a level of its own, the model still centres its columns and codes labels as usual.
-    intercept = parsed.intercept or not response.family.has_level
+    intercept = parsed.intercept or not response.family.loss.has_level
     per_row = (options.weights, options.groups, options.cv, options.offset)
     used = {name_of(option) for option in per_row if isinstance(option, str)}
     used.update(parsed.strata)
@@ -114,6 +114,11 @@ def _find_terms(
         elif key in kept and (call.options or kept[key][0].options):
             label = term.label(term.name)
             raise InputError(f"{label} appears twice with options of its own. Keep one.")
+        elif key in kept and call.joint != kept[key][0].joint:
+            joint = call.joint or kept[key][0].joint
+            raise InputError(
+                f"An effect of {joint} appears in another term too. Write each once, as in (x + z | g) or (x | g) + (0 + z | g)."
+            )
         else:
             kept[key] = (call, term)
     return list(kept.values()), {name for term in shared.values() for name in term.columns}

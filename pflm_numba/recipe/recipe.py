@@ -31,13 +31,17 @@ class WrittenTerm:
     by: Encoding | None
     kernel: Kernel | None = None
     mu: Array | None = None
+    joint: str | None = None  # the name of the correlated random effects that it is one of
 
     @property
     def components(self) -> list[Component]:
         """One, or one for each column of `by`."""
         names = list(map(self.term.part_name, self.by.names)) if self.by else [self.term.name]
         by_number = self.by is not None and not self.by.has_dummies
-        return [Component(name, self.term, self.kernel, self.mu, by_number) for name in names]
+        return [
+            Component(name, self.term, self.kernel, self.mu, by_number, self.joint)
+            for name in names
+        ]
 
 
 @dataclass(frozen=True, eq=False)

@@ -26,13 +26,13 @@ DEFAULT_FAMILY = "gaussian"
 def family_of(parsed: Parsed, asked: str | None) -> Family:
     """The family that was asked for, or else the only one that the response can have."""
     family, call = FAMILIES[asked or DEFAULT_FAMILY], parsed.call
-    if call and call.function != family.call:
-        (family,) = (each for each in FAMILIES.values() if each.call == call.function)
-        if asked or 1 in family.widths:
+    if call and call.function != family.reading.call:
+        (family,) = (each for each in FAMILIES.values() if each.reading.call == call.function)
+        if asked or 1 in family.reading.widths:
             raise InputError(f'{call.function}(...) is a response for family="{family.name}".')
-    if family.call and not call and 1 not in family.widths:
-        raise InputError(f"A {family.name} response is written {family.call}(time, event).")
-    if parsed.strata and not family.stratified:
+    if family.reading.call and not call and 1 not in family.reading.widths:
+        raise InputError(f"A {family.name} response is written {family.reading.call}(time, event).")
+    if parsed.strata and not family.reading.stratified:
         raise InputError(
             'strata() is for Surv(time, event). For dependent rows, pass groups="id"; for a '
             "level of its own in each stratum, write C(g)."
@@ -64,7 +64,7 @@ class Response:
         if declared := call_of_c and text[2:-1].strip("` ") in aliaser.data:
             kind, text = "name", text[2:-1].strip("` ")
         code = aliaser.rewrite([Token(kind, text)])
-        if kind == "name" and not family.has_classes:
+        if kind == "name" and not family.reading.has_classes:
             _warn_of_labels(text.strip(), aliaser.data, family, declared)
         return cls(
             text.strip(), family, Encoding.of(f"0 + {code}", aliaser) if kind == "python" else None
@@ -90,19 +90,22 @@ class Response:
         """The columns that the response is made of, with missing values still among them."""
         if self.encoding:
             return self.encoding.read(data)
-        return self.family.read(data.column(self.name), data).to_frame()
+        return self.family.reading.read(data.column(self.name), data).to_frame()
 
     def learn(self, raw: pd.DataFrame) -> "Response":
         """The response with its classes and transforms, from the usable rows of `read`."""
         encoding = self.encoding and self.encoding.learn(raw)
-        widths, terms = self.family.widths, encoding.terms if encoding else [self.name]
+        widths, terms = self.family.reading.widths, encoding.terms if encoding else [self.name]
         # Labels would give a column for each level.
-        if len(terms) not in widths or (self.family.call and len(set(terms)) < len(terms)):
+        if len(terms) not in widths or (self.family.reading.call and len(set(terms)) < len(terms)):
             wanted = "one column" if widths[0] == 1 else f"{widths[0]} columns"
             raise InputError(f"The response {self.name} must give {wanted} of numbers.")
-        classes = self.family.classes(None if encoding else raw[self.name])
+        classes = self.family.reading.classes(None if encoding else raw[self.name])
         return replace(
-            self, family=self.family.with_classes(classes), encoding=encoding, classes=classes
+            self,
+            family=self.family.having(self.family.distribution.with_classes(classes)),
+            encoding=encoding,
+            classes=classes,
         )
 
     def apply(self, raw: pd.DataFrame, rows: Array, strata: Array, data: Table) -> Array:
@@ -112,12 +115,12 @@ class Response:
             y = self.encoding.apply(raw, rows, data)
             if y.shape[1] > 1:
                 names = [re.sub(r"^I\((.*)\)$", r"\1", term) for term in self.encoding.terms]
-            y = np.column_stack([y, strata]) if family.stratified else y
+            y = np.column_stack([y, strata]) if family.reading.stratified else y
             y = y[:, 0] if y.shape[1] == 1 else y
         else:
-            y = family.encode(raw[self.name], self.classes)
+            y = family.reading.encode(raw[self.name], self.classes)
         checked = np.flatnonzero(rows & ~lacks_value(y))
-        for column, allowed, broken in family.faults(y[checked]) if len(checked) else ():
+        for column, allowed, broken in family.reading.faults(y[checked]) if len(checked) else ():
             for i in checked[broken][:1]:
                 value = y[i, column] if len(names) > 1 else y[i]
                 raise InputError(
@@ -131,7 +134,7 @@ def _warn_of_labels(name: str, data: Table, family: Family, declared: bool) -> N
     """Labels that look like numbers can be fitted as such, but seldom should be."""
     column = data.column(name)
     if declared or isinstance(column.dtype, pd.CategoricalDtype):
-        family.read(column, data)  # Other labels get an error instead.
+        family.reading.read(column, data)  # Other labels get an error instead.
         warn(
             f"The response {column.name!r} is categorical, but a {family.name} model takes its "
             'labels as numbers. For classes, pass family="binomial" or "multinomial". If numbers '

@@ -79,10 +79,10 @@ def _check_design(recipe: Recipe, training: TrainingData, design: Design, tally:
     """Refuse a design that cannot be fitted, and warn of all that was doubtful on the way."""
     tally.require_rows(len(design))
     family, response = design.family, recipe.response
-    if family.is_degenerate(design.y):
-        value = family.observed(design.y)[0]
+    if family.reading.is_degenerate(design.y):
+        value = family.reading.observed(design.y)[0]
         raise InputError(f"The response {response.name!r} is {value:g} in every usable row.")
-    doubts = family.doubts(design.y, design.copies, response.name, response.classes)
+    doubts = family.reading.doubts(design.y, design.copies, response.name, response.classes)
     for doubt in [*doubts, *training.no_data_warnings(recipe)]:
         warn(doubt)
     tally.tell(recipe.missing)
@@ -95,7 +95,11 @@ def _with_folds(
 ) -> Design:
     family = design.family
     groups, labels = codes(training.groups, rows), codes(training.folds, rows)
-    outcome = family.observed(design.y) if family.least_squares else family.outcome(design.y)
+    outcome = (
+        family.reading.observed(design.y)
+        if family.loss.quadratic
+        else family.reading.outcome(design.y)
+    )
     cv = resolve_cv(options.cv, labels, outcome, groups, rows, len(training.weights))
     strata = training.strata[rows].astype(np.int64) if recipe.response.strata else None
     return replace(design, groups=groups, strata=strata, cv=cv)

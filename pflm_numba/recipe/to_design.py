@@ -108,12 +108,12 @@ class TrainingData:
     ) -> tuple[Design, Array]:
         """The design of the usable rows, without folds, and those rows' positions."""
         family, weights, kind = recipe.response.family, self.weights, options.weight_kind
-        if (trials := family.trials(y)) is not None:
+        if (trials := family.reading.trials(y)) is not None:
             weights, kind = weights * trials, "frequency" if kind == "auto" else kind
         rows = np.flatnonzero(self.usable & (weights > 0))
         counts = weights[rows] if kind == "frequency" else None
         design = Design(
-            y=family.arranged(y[rows], counts) if len(rows) else np.zeros(0),
+            y=family.reading.arranged(y[rows], counts) if len(rows) else np.zeros(0),
             family=family,
             components=identified(recipe),
             predictors=predictors.take(rows),

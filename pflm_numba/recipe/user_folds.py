@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Array
-from ..design import Folds, Split
+from ..design import Folds
+from ..engine.splits import Split
 from ..errors import InputError, warn
 
 _CUTS_GROUPS = (

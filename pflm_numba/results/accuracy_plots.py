@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..arrays import Array
+from ..engine.table_rows import TableRows
 from ..fitted_values import FittedValues
-from ..problem.observed import Rows
 from ..recipe.response import Response
 from ..terms.drawing import legend_beside, literal
 
@@ -17,7 +17,7 @@ MOST_POINTS = 5000
 RISK_GROUPS = 10
 
 
-def draw_predictions(ax: "Axes", response: Response, values: FittedValues, rows: Rows) -> None:
+def draw_predictions(ax: "Axes", response: Response, values: FittedValues, rows: TableRows) -> None:
     """The out-of-fold predictions if there are any, else the fitted values."""
     family, fitted = response.family, values.fitted.to_numpy()
     held_out = values.cv_fitted(family)
@@ -36,13 +36,15 @@ def draw_predictions(ax: "Axes", response: Response, values: FittedValues, rows:
         legend_beside(ax, list(ax.lines)[-len(texts) :], texts)
         ax.plot([0, 1], [0, 1], color="0.6", linewidth=0.8)
         ax.set(xlabel="false positive rate", ylabel="true positive rate")
-    elif family.has_level:
+    elif family.loss.has_level:
         _draw_agreement(ax, measured, predicted)
         name = literal(response.name)
         ax.set(xlabel=f"measured {name}", ylabel=f"predicted {name}")
     else:  # Only relative hazards are predicted.
-        events = family.outcome(rows.y[tested])
-        expected = events - family.raw_residuals(rows.y[tested], np.log(predicted), weights)
+        events = family.reading.outcome(rows.y[tested])
+        expected = events - family.distribution.raw_residuals(
+            rows.y[tested], np.log(predicted), weights
+        )
         counts = np.array([events, expected]) * weights / weights.mean()
         _draw_agreement(ax, *_by_risk_group(counts, predicted))
         ax.set(xlabel="observed events, by risk group", ylabel="expected events")

@@ -12,7 +12,6 @@ from ..errors import InputError, listed, shown, suggestion
 from ..fitted_terms import FittedTerm, FittedTerms
 from ..inference.by_class import along, linear_predictors
 from ..inference.intervals import critical_value, two_sided_pvalues
-from ..inference.posterior import Posterior
 from ..inference.uncertainty import AnyUncertainty
 from ..record import Record
 from ..terms.fn import Slope
@@ -65,17 +64,19 @@ def term_band(
     joint, (profile, axis) = uncertainty.adjusted, term._term.profile(term._basis, grid)
     pointwise, family = critical_value(level, joint.freedom), record.family
 
-    def centre_and_spread(posterior: Posterior) -> Array:
-        band = posterior.band(record.bases, record.terms.index(term), profile)
+    def centre_and_spread(direction: Array) -> Array:
+        j = record.terms.index(term)
+        if joint.levels and j in joint.levels.components:
+            band = joint.level_band(j, profile.points, direction)
+        else:
+            band = (along(joint, direction) if family.axes else joint).band(
+                record.bases, j, profile
+            )
         reach = float(np.quantile(band.maxima(), level)) if simultaneous else 0.0
         return np.array([band.estimate, max(reach, pointwise) * band.error])
 
-    if family.axes:
-        found = np.stack(
-            [centre_and_spread(along(joint, each)) for each in family.contrasts], axis=1
-        )
-    else:
-        found = centre_and_spread(joint)
+    found = np.stack(list(map(centre_and_spread, family.contrasts)), axis=1)
+    found = found if family.axes else found[:, 0]
     columns = {"estimate": profile.times(term._coef), **_bounds(*found)}
     return by_column(record, columns, axis) / term._term.unit
 
@@ -114,10 +115,10 @@ def scalar_table(
 @managed_threads()
 def intercept_interval(record: Record, uncertainty: AnyUncertainty, level: float) -> pd.DataFrame:
     """One row with the columns lower and upper: the linear predictor where all else adds zero."""
-    if not (record.recipe.intercept and record.family.has_level):
+    if not (record.recipe.intercept and record.family.loss.has_level):
         raise InputError("The model has no intercept.")
     joint, family = uncertainty.adjusted, record.family
-    first = along(joint, np.eye(family.depth)[0]) if family.axes else joint
+    first = along(joint, np.eye(family.loss.depth)[0]) if family.axes else joint
     # What a slope's basis leaves out matters here, since a curve of zeros is far from the others.
     outside: Any = sum(
         prior * term._basis.unspanned_variance(Inputs(np.zeros((1, term._term.width))))
@@ -126,13 +127,15 @@ def intercept_interval(record: Record, uncertainty: AnyUncertainty, level: float
     )
     outside += joint.omitted.means**2 @ joint.omitted.variances if joint.omitted else 0.0
     if family.axes:
-        mix = family.contrasts
+        contrasts = family.contrasts
         (values,), (covariance,) = linear_predictors(joint, -first.centre[None])
-        own = np.vecdot(mix @ (covariance + outside * np.eye(family.depth)), mix)
-        centre, variance = (mix @ values)[:, None], own[:, None]
+        own = np.vecdot(contrasts @ (covariance + outside * np.eye(family.loss.depth)), contrasts)
+        centre, variance = (contrasts @ values)[:, None], own[:, None]
     else:
         centre = np.array([joint.level - joint.centre @ joint.coef])
-        variance = joint.level_variance + joint.centre @ joint.covariance @ joint.centre + outside
+        variance = (
+            joint.level_variance + joint.covariance.times(joint.centre) @ joint.centre + outside
+        )
     spread = critical_value(level, joint.freedom) * np.sqrt(np.maximum(variance, 0))
     spread *= np.nan if joint.intercept_is_aliased else 1.0
     return by_column(record, _bounds(centre, spread), pd.Index(["Intercept"]))

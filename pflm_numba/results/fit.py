@@ -11,7 +11,7 @@ import pandas as pd
 from ..checks import check_choice, check_flag
 from ..compiled.threads import managed_threads
 from ..errors import InputError, warn
-from ..fitted_terms import FittedTerm, FittedTerms
+from ..fitted_terms import FittedTerms
 from ..formula.parsing import callers_scope
 from ..inference.uncertainty import AnyUncertainty
 from ..record import Record, lacking
@@ -45,6 +45,8 @@ class Fit:
     terms : dict of str to FittedTerm
         The penalised terms, by name: curves, smooths, random effects and ridge blocks. The slope
         of ``fn(X)`` is named ``X``, and wherever a term is asked for, either name will do.
+        ``(x | g)`` gives two, ``(1 | g)`` and ``(0 + x | g)``. Its own name finds both together,
+        with their covariance in ``cov``.
     lam : float
         The scalars' penalty; 0 if none is penalised and none was given.
     objective, gap : float
@@ -73,10 +75,10 @@ class Fit:
         self.intercept: Any = (
             intercept if classes is None else pd.Series(intercept, classes, copy=True)
         )
-        self.lam, self.edf, self.theta = record.lam, record.edf, record.family.theta
-        self.terms: Mapping[str, FittedTerm] = FittedTerms(
-            {term.name: term for term in record.terms}
-        )
+        self.lam, self.edf, self.theta = record.lam, record.edf, record.family.distribution.theta
+        terms = FittedTerms({term.name: term for term in record.terms})
+        terms.correlated = record.correlated
+        self.terms: Mapping[str, Any] = terms
         self.objective, self.gap, self.converged = record.objective, record.gap, record.converged
         self.nobs, self.cv_error = record.nobs, record.cv_error
         self.classes = record.recipe.response.classes
@@ -102,7 +104,11 @@ class Fit:
     @property
     def sigma(self) -> float:
         """The noise's estimated standard deviation, for the Gaussian family."""
-        return self._record.family.noise_sd(self._record.variance)
+        if not self._record.family.loss.quadratic:
+            raise InputError(
+                f"A {self.family} model has no noise level: its mean sets its variance."
+            )
+        return math.sqrt(self._record.variance)
 
     @property
     def dispersion(self) -> float:
@@ -132,7 +138,7 @@ class Fit:
     @property
     def bic(self) -> float:
         """``-2 * loglik + log(n) * edf``, where n counts observations, or a Cox model's events."""
-        count = self._record.family.informative(self._record.observations or self.nobs)
+        count = self._record.family.distribution.informative(self._record.observations or self.nobs)
         return math.log(count) * self.edf - 2 * self.loglik
 
     @property

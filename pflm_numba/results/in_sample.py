@@ -34,7 +34,9 @@ def in_sample_link(record: Record, rows: InSample, uncertainty: AnyUncertainty) 
     eta = uncertainty.solution.eta if isinstance(uncertainty, Uncertainty) else None
     if rows is None or eta is None:
         raise InputError(_NO_ROWS)
-    return record.recipe.response.labelled(record.family.by_class(eta).copy(), rows.fitted.index)
+    return record.recipe.response.labelled(
+        record.family.loss.by_class(eta).copy(), rows.fitted.index
+    )
 
 
 def cv_fitted(record: Record, rows: InSample) -> pd.Series | pd.DataFrame | None:

@@ -10,10 +10,10 @@ import pandas as pd
 
 from ..arrays import Array
 from ..checks import check_level
+from ..engine.table_rows import TableRows
 from ..errors import InputError, listed, shown
 from ..fitted_values import FittedValues
 from ..inference.uncertainty import AnyUncertainty, Uncertainty
-from ..problem.observed import Rows
 from ..record import Record
 from ..terms.drawing import ABOVE, BESIDE, legend_beside, literal
 from ..terms.fn import Slope
@@ -71,10 +71,10 @@ class Plots:
         return figure
 
     @property
-    def _rows(self) -> Rows | None:
+    def _rows(self) -> TableRows | None:
         """The training rows, if they are in memory."""
         live = self._uncertainty
-        return live.solution.data.rows if isinstance(live, Uncertainty) else None
+        return live.solution.data.in_memory if isinstance(live, Uncertainty) else None
 
     def effect(
         self,
@@ -157,7 +157,7 @@ class Plots:
         if found is None or found.errors.size < 2:
             raise InputError("There is no search to draw: one mu and one lam were tried.")
         ax, (row, column) = _axes(ax), found.chosen
-        label = self._record.family.error_label
+        label = self._record.family.wording.error_label
         rows, mus, name = np.array([row]), np.ones(1), "mu"
         for j in np.flatnonzero(np.ptp(found.mus, axis=0))[:1]:
             rows = np.flatnonzero(np.delete(found.mus == found.mus[row], j, axis=1).all(axis=1))
@@ -190,12 +190,20 @@ class Plots:
             raise InputError("The residuals are lazy. Sample fit.resid and plot that.")
         ax, step, family = _axes(ax), -(-fitted.size // MOST_POINTS), self._record.family
         x = fitted.to_numpy()[::step]
-        spread = np.sqrt(np.maximum(family.variance(x), 1e-12 * family.variance(x).mean()))
+        spread = np.sqrt(
+            np.maximum(
+                family.distribution.variance(x), 1e-12 * family.distribution.variance(x).mean()
+            )
+        )
         ax.axhline(0, color="0.6", linewidth=0.8)
         ax.scatter(x, resid.to_numpy()[::step] / spread, s=10, alpha=0.6, linewidths=0)
-        name = f"fitted {self._record.recipe.response.name}" if family.has_level else "hazard ratio"
-        ax.set(title="Residuals", xlabel=literal(name), ylabel=family.residual_label)
-        ax.set(xscale="linear" if family.has_level else "log")
+        name = (
+            f"fitted {self._record.recipe.response.name}"
+            if family.loss.has_level
+            else "hazard ratio"
+        )
+        ax.set(title="Residuals", xlabel=literal(name), ylabel=family.wording.residual_label)
+        ax.set(xscale="linear" if family.loss.has_level else "log")
         return ax
 
     def predicted(self, *, ax: "Axes | None" = None) -> "Axes":

@@ -13,7 +13,7 @@ from ..curves.curve import Curve
 from ..curves.grids import given_grid
 from ..design import Predictors
 from ..errors import InputError
-from ..families.interface import Forecast
+from ..families.distribution import Forecast, SurvivalDistribution
 from ..frames.missing import Tally
 from ..frames.scalars import Scalars
 from ..frames.tables import as_table, from_entries, is_lazy
@@ -84,7 +84,7 @@ class Predictor:
     def _score(self, rows: ScorableRows) -> pd.Series | pd.DataFrame:
         values, response = self.model.linear(rows.predictors), self.recipe.response
         if self.scale == "response":
-            values = response.family.mean(values)
+            values = response.family.distribution.mean(values)
         return response.labelled(rows.spread(values), rows.index)
 
     @property
@@ -197,14 +197,21 @@ def survival(
     record: Record, data: Any, scope: Mapping[str, Any], times: object, offset: object
 ) -> pd.DataFrame:
     """(row, time): the chance that the event has not happened yet."""
-    table, family, strata = as_table(data), record.family, record.recipe.response.strata
+    table, fitted, strata = (
+        as_table(data),
+        record.family.distribution,
+        record.recipe.response.strata,
+    )
+    if not isinstance(fitted, SurvivalDistribution):
+        name = record.family.name
+        raise InputError(f"A {name} model has no survival curves. Fit Surv(time, event) ~ ...")
     rows = ScorableRows.of(record.recipe, table, scope, offset, record.ranges)
     codes = strata.read(table)[rows.positions] if strata else np.zeros(len(rows.positions))
     known = np.flatnonzero(codes == codes)
-    for k in known[~family.has_stratum(codes[known])][:1]:
+    for k in known[~fitted.has_stratum(codes[known])][:1]:
         assert strata
         raise strata.unknown(table, rows.positions[k])
-    curves = family.survival(record.model.linear(rows.predictors)[..., known], codes[known], times)
+    curves = fitted.survival(record.model.linear(rows.predictors)[..., known], codes[known], times)
     curves.index = rows.positions[known]
     if len(known) < len(table):
         check_allocation((len(table), curves.shape[1]), "The table of survival", "Pass fewer rows.")
@@ -219,7 +226,7 @@ def mean_interval(
     """The lower and upper bounds for each row's mean response."""
     from scipy.special import expit
 
-    posterior, family, mean = uncertainty.adjusted, record.family, record.family.mean
+    posterior, family, mean = uncertainty.adjusted, record.family, record.family.distribution.mean
     if family.axes:
         mean = expit
         eta, variance = log_odds(posterior, family.contrasts, predictors, record.bases)
@@ -233,8 +240,8 @@ def observation_interval(
     record: Record, uncertainty: AnyUncertainty, predictors: Predictors, level: float
 ) -> tuple[Array, Array]:
     """The lower and upper bounds for a new response in each row."""
-    if record.family.no_interval:
-        raise InputError(record.family.no_interval)
+    if record.family.distribution.no_interval:
+        raise InputError(record.family.distribution.no_interval)
     posterior = uncertainty.selected
     _, variance = posterior.predict(predictors, record.bases)
     # Selection makes residuals look small, so the folds' error sets a floor. With a random effect
@@ -249,4 +256,4 @@ def observation_interval(
         level=level,
         reach=critical_value(level, posterior.freedom),
     )
-    return record.family.observation_interval(forecast)
+    return record.family.distribution.observation_interval(forecast)

@@ -2,6 +2,8 @@
 
 import html
 import textwrap
+from collections.abc import Iterator
+from itertools import combinations
 
 import numpy as np
 import pandas as pd
@@ -107,7 +109,7 @@ def _scalars(record: Record, uncertainty: AnyUncertainty, level: float) -> pd.Da
         index = pd.MultiIndex.from_product([table.index, record.class_index])
         names = table.columns.unique(0)
         return pd.DataFrame({name: table[name].to_numpy().ravel() for name in names}, index)
-    if label := record.family.ratio_label:
+    if label := record.family.wording.ratio_label:
         with np.errstate(over="ignore"):
             ratios = np.exp(table[["debiased", "lower", "upper"]].to_numpy())
         table[[label, "ratio_lower", "ratio_upper"]] = ratios
@@ -123,8 +125,9 @@ def _shortened(text: str, width: int) -> str:
 def _caveats(record: Record, uncertainty: AnyUncertainty) -> list[str]:
     """What the intervals and tests rest on, beyond the model itself."""
     response = record.recipe.response
-    reading = record.family.caveat(response.name, response.classes)
+    reading = record.family.wording.caveat(response.name, response.classes)
     notes = [note for note in (reading, record.separation) if note] + untested(record, uncertainty)
+    notes += _on_edges(record)
     if uncertainty.assumes_sparsity:
         notes.append(
             "The scalars are too many to adjust for all of them, so intervals and tests assume "
@@ -139,20 +142,48 @@ def _caveats(record: Record, uncertainty: AnyUncertainty) -> list[str]:
     return notes
 
 
+def _correlations(record: Record) -> Iterator[str]:
+    for joint in record.correlated:
+        for first, second in combinations(joint.sd.index, 2):
+            if not np.isnan(value := joint.corr.loc[first, second]):
+                yield f"{first} and {second} in {joint.name}: {value:z.3f}"
+
+
+def _on_edges(record: Record) -> Iterator[str]:
+    """A sentence on each random effect that the rows cannot tell from a simpler one."""
+    for term in record.terms:
+        if term.sd == 0:
+            yield f"The variance of {term.name} is estimated as 0: its levels differ no more than noise."
+    for joint in record.correlated:
+        varying = joint.sd.index[joint.sd > 0]
+        if len(varying) > 1 and np.linalg.eigvalsh(joint.corr.loc[varying, varying])[0] < 1e-9:
+            how = (
+                "have a correlation of" + f" {joint.corr.loc[varying[0], varying[1]]:.0f}"
+                if len(varying) == 2
+                else "depend exactly on each other"
+            )
+            yield f"The effects of {joint.name} {how}, so the rows cannot tell them apart. Write || for |, or drop one."
+
+
 def _overview(record: Record, uncertainty: AnyUncertainty, level: float) -> dict[str, str]:
     family, settings = record.family, record.settings
     groups = f", in {counted(record.groups, 'group')}" if record.groups else ""
-    explained = family.describe_fit(
-        record.explained, record.variance, lambda: uncertainty.selected.dispersion
+    explained = family.wording.describe_fit(
+        family.distribution,
+        record.explained,
+        record.variance,
+        lambda: uncertainty.selected.dispersion,
     )
     facts = {
         "Formula": _shortened(record.recipe.formula, WIDTH - 17),
-        "Family": family.describe(record.recipe.response.classes),
+        "Family": family.wording.describe(family.distribution, record.recipe.response.classes),
         "Rows": f"{record.nobs:,} used{groups}, {record.dropped:,} dropped",
         "Fit": f"edf {record.edf:.1f}, {explained}",
     }
-    if record.recipe.intercept and family.has_level and not family.axes:
+    if record.recipe.intercept and family.loss.has_level and not family.axes:
         facts["Intercept"] = _intercept(record, uncertainty, level)
+    if correlations := list(_correlations(record)):
+        facts["Correlations"] = "; ".join(correlations)
     if not record.unpenalized.all():
         facts["Penalty"] = f"{settings.penalty}, lam {record.lam:.3g}"
     if settings.weight_kind != "auto":
@@ -162,7 +193,9 @@ def _overview(record: Record, uncertainty: AnyUncertainty, level: float) -> dict
         unasked = "subsample, since the rows are too many for the exact fit"
         facts["Sketch"] = unasked if settings.sketch == "auto" else settings.sketch
     if record.cv_error is not None:
-        facts["Cross-validated"] = family.describe_error(record.cv_error)
+        facts["Cross-validated"] = family.wording.describe_error(
+            family.distribution, record.cv_error
+        )
     state = "converged" if record.converged else "NOT CONVERGED"
     gap = f"{'duality' if record.bounded else 'estimated'} gap {record.gap:.1e}"
     return facts | {"Solver": f"{settings.solver}, {state}, {gap}"}

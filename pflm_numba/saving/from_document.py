@@ -6,13 +6,14 @@ What must agree between fields, beyond their shapes, is checked here.
 import numpy as np
 
 from ..design import Component
+from ..engine.level_factor import LevelFactor
 from ..estimate import ScalarPath
 from ..families import FAMILIES
-from ..families.interface import Family
 from ..fields import Saved, check
 from ..fitted_terms import FittedTerm
 from ..frames.encoding import Encoding
 from ..frames.scalars import Scalars
+from ..inference.covariance import Covariance
 from ..inference.level_effects import LevelEffects
 from ..inference.no_effect import Test
 from ..inference.novelty import Components, Novelty, curve_places
@@ -26,6 +27,8 @@ from ..recipe.strata import Strata
 from ..record import Means, Record, Settings
 from ..terms import TERMS
 from ..tuning.search import Validation
+from . import earlier_forms
+from .matrices import load_sparse
 
 
 def _require(sound: object, what: str) -> None:
@@ -43,6 +46,9 @@ def load_record(saved: Saved) -> Record:
     terms = list(map(_component, recipe.components, saved["components"]))
     classes, functions = recipe.response.class_index, [(term._basis, term._coef) for term in terms]
     _require(np.shape(saved["intercept"]) == (() if classes is None else classes.shape), "a class")
+    correlations, effects = saved.get("correlations"), sum(term._basis.random for term in terms)
+    is_joint = any(written.joint for written in recipe.terms)
+    _require(getattr(correlations, "shape", ()) == (effects, effects) * is_joint, "a correlation")
     return Record(
         recipe=recipe,
         model=Model.of(saved["intercept"], saved["params"], functions),
@@ -74,6 +80,7 @@ def load_record(saved: Saved) -> Record:
             deviations=path["deviations"],
         ),
         validation=saved["validation"] and _validation(saved["validation"]),
+        correlations=correlations,
         loglik=saved.get("loglik"),
         means=Means(**saved["means"]) if saved.get("means") else None,
         ranges=_ranges(saved.get("ranges"), recipe.components),
@@ -101,6 +108,7 @@ def _novelty(saved: Saved | None, components: list[Component]) -> Novelty | None
 
 def _component(component: Component, saved: Saved) -> FittedTerm:
     term, coef = component.term, saved["coef"]
+    coef = coef if (absorbed := saved["basis"].get("absorbed")) is None else absorbed
     _require(saved["basis"]["kind"] == term.kind, f"the kind of {component.name}")
     basis = term.basis_class.load(_without_kind(saved["basis"]))
     _require(len(basis) == coef.shape[-1], f"the size of {component.name}")
@@ -122,8 +130,8 @@ def _component(component: Component, saved: Saved) -> FittedTerm:
 def load_recipe(saved: Saved) -> Recipe:
     family, classes = FAMILIES[saved["family"]], saved["classes"]
     learned, strata = saved.get("learned") or {"kind": family.name}, saved.get("strata")
-    check(_without_kind(learned), family.saved, "what the family learned", {})
-    family = family.with_classes(classes).load(_without_kind(learned))
+    check(_without_kind(learned), family.distribution.saved, "what the family learned", {})
+    family = family.having(family.distribution.with_classes(classes).load(_without_kind(learned)))
     return Recipe(
         formula=saved["formula"],
         response=Response(
@@ -144,7 +152,7 @@ def load_recipe(saved: Saved) -> Recipe:
 
 def _term(saved: Saved) -> WrittenTerm:
     term = TERMS[saved["term"]["kind"]].load(_without_kind(saved["term"]))
-    return WrittenTerm(term, _encoding(saved["by"]))
+    return WrittenTerm(term, _encoding(saved["by"]), joint=saved.get("joint"))
 
 
 def _scalars(saved: Saved) -> Scalars:
@@ -186,30 +194,54 @@ def _validation(saved: Saved) -> Validation:
 
 
 def load_uncertainty(saved: Saved, record: Record) -> SettledUncertainty:
-    features = sum(map(len, record.bases))
     obstacles = saved.get("obstacles") or [None] * len(record.terms)
     return SettledUncertainty(
         table=np.stack([saved["debiased"].T, saved["errors"].T], axis=1),
         freedom=saved["freedom"],
         tests=list(map(Test, saved["pvalues"], obstacles)),
         firth=saved["firth"],
-        adjusted=_posterior(saved["adjusted"], features, record.family),
-        selected=_posterior(saved["selected"], features, record.family),
+        adjusted=_posterior(saved["adjusted"], record),
+        selected=_posterior(saved["selected"], record),
     )
 
 
-def _posterior(saved: Saved, features: int, family: Family) -> Posterior:
-    count, depth = len(saved["coef"]), family.depth
+def _level_effects(saved: Saved, record: Record, coefs: int) -> LevelEffects:
+    components, depth = saved["components"].tolist(), record.family.loss.depth
+    counts = [len(record.bases[j]) * record.bases[j].random for j in components]
+    head, links = load_sparse(saved["head"]), load_sparse(saved["links"])
+    size = sum(counts) * depth
+    shapes = saved["loadings"].shape, links.shape, head.shape[1]
+    _require(
+        all(counts) and shapes == ((coefs + depth, size), (len(saved["tail"]), size), size),
+        "a random effect",
+    )
+    factor = LevelFactor(head, links, saved["tail"], saved["extra"])
+    return LevelEffects(
+        components,
+        counts,
+        saved["effects"],
+        factor,
+        saved["loadings"],
+        saved["covariance"],
+        saved["centre"],
+    )
+
+
+def _posterior(saved: Saved, record: Record) -> Posterior:
+    family, count, random = record.family, len(saved["coef"]), saved.get("random")
+    if saved.get("levels"):
+        random = earlier_forms.level_effects(saved["levels"], saved["prior_variances"])
+    levels, depth = random and _level_effects(random, record, count), family.loss.depth
+    features = sum(map(len, record.bases)) - sum(levels.counts if levels else ())
     _require(count == (features + len(saved["scalars"])) * depth, "a covariance")
     intercepts = saved.get("intercepts")
     shape = intercepts and intercepts["covariance"].shape
     _require(shape == ((depth, count + depth) if family.axes else None), "an intercept")
-    omitted, levels = saved["omitted"], saved.get("levels")
-    _require(not levels or len(levels["loadings"]) == len(saved["coef"]) + 1, "a random effect")
+    omitted = saved["omitted"]
     return Posterior(
         scalars=saved["scalars"],
         coef=saved["coef"],
-        covariance=saved["covariance"],
+        covariance=Covariance(saved["covariance"]),
         centre=saved["centre"],
         level=saved["level"],
         level_variance=saved["level_variance"],
@@ -217,7 +249,7 @@ def _posterior(saved: Saved, features: int, family: Family) -> Posterior:
         dispersion=saved["dispersion"],
         freedom=saved["freedom"],
         omitted=omitted and OmittedEffects(omitted["means"], omitted["variances"]),
-        levels=levels and LevelEffects(**levels | {"components": levels["components"].tolist()}),
+        levels=levels,
         intercepts=intercepts and Intercepts(**intercepts),
         intercept_is_aliased=bool(saved.get("intercept_is_aliased")),
     )

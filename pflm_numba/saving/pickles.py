@@ -7,19 +7,23 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from ..estimate import Solution
+from ..engine.expansion import LevelGram
+from ..engine.moments import Moments
+from ..engine.products import Summed
+from ..engine.rows import Spread
+from ..engine.table_rows import TableRows
 from ..fields import Saved, check
 from ..fitted_values import FittedValues
 from ..inference.uncertainty import AnyUncertainty, Uncertainty
 from ..options import Options
 from ..problem.layout import Layout
-from ..problem.levels import Levels
-from ..problem.moments import Moments, SummedMoments
-from ..problem.observed import Observed, Rows
+from ..problem.levels import levels_of
+from ..problem.observed import Observed, Solution
 from ..problem.weighting import Weighting
 from ..record import Record
-from . import pickles_0_1
+from . import earlier_forms, pickles_0_1
 from .from_document import load_record, load_uncertainty
+from .matrices import load_columns, load_sparse, save_columns, save_sparse
 from .schema import PICKLE, VERSION
 from .to_document import save_record, save_uncertainty
 from .versions import check_kinds, check_version
@@ -54,7 +58,7 @@ def unpickled(state: dict[str, Any]) -> FitParts:
     record, in_sample = load_record(document), document["in_sample"]
     uncertainty: AnyUncertainty
     if document["features"]:
-        uncertainty = _load_features(document["features"], record)
+        uncertainty = _load_features(earlier_forms.features(document["features"], record), record)
     else:
         uncertainty = load_uncertainty(document["uncertainty"], record)
     return FitParts(
@@ -69,72 +73,61 @@ def _save_features(uncertainty: Uncertainty) -> Saved:
         "coef": solution.coef,
         "total_weight": data.weighting.total,
         "rows": None,
-        "moments": None,
+        "spread": np.array(data.spread),
         "progress": uncertainty.progress,
     }
-    if rows := data.rows:
+    if rows := data.in_memory:
         saved["rows"] = {
-            "table": rows.table,
+            "columns": save_columns(rows.table),
+            "factors": save_columns(rows.factors),
             "y": rows.y,
             "weights": rows.weights,
             "offset": rows.offset,
             "groups": rows.groups,
             "eta": solution.eta,
         }
-        if levels := rows.levels:
-            saved["rows"]["levels"] = {
-                "components": np.array(levels.components),
-                "codes": levels.codes,
-                "multipliers": levels.multipliers,
-            }
-    if isinstance(moments := data.moments, SummedMoments):
-        saved["moments"] = {
-            "mean": moments.mean,
-            "matrix": moments.matrix,
-            "deviations": moments.deviations,
-        }
+    if data.moments and isinstance(sums := data.moments.products, Summed):
+        gram = save_sparse(sums.level_gram.matrix)
+        saved["sums"] = {"matrix": sums.matrix, "with_levels": sums.with_levels, "level_gram": gram}
     return saved
 
 
 def _load_features(saved: Saved, record: Record) -> Uncertainty:
-    intercept, rows, eta = record.recipe.intercept, None, None
+    family, intercept, rows, moments = record.family, record.recipe.intercept, None, None
+    random = [term for term in record.terms if term._basis.random]
+    correlations = np.eye(len(random)) if record.correlations is None else record.correlations
+    levels = levels_of(
+        record.recipe.components, np.array([term.mu for term in random]), correlations
+    )
     if kept := saved["rows"]:
-        rows = Rows(
-            table=kept["table"],
+        rows = TableRows(
+            loss=family.loss,
+            intercept=intercept and family.loss.has_level,
+            table=load_columns(kept["columns"]),
+            factors=load_columns(kept["factors"]),
             y=kept["y"],
             weights=kept["weights"],
             offset=kept["offset"],
             groups=kept["groups"],
-            levels=_load_levels(kept.get("levels"), record),
         )
-        eta = kept["eta"]
-    moments: Moments
-    if sums := saved["moments"]:
-        moments = SummedMoments(sums["mean"], sums["matrix"], sums["deviations"])
-    else:
-        assert rows
-        moments = rows.moments(intercept)
-    layout = Layout(record.bases, record.unpenalized, intercept, record.family, saved["shift"])
+    if sums := saved.get("sums"):
+        gram = LevelGram(load_sparse(sums["level_gram"]), sums["with_levels"][:, :0])
+        moments = Moments(Summed(1, sums["matrix"], sums["with_levels"], gram), levels, intercept)
+    layout = Layout(record.bases, record.unpenalized, intercept, family, saved["shift"])
+    spread = Spread(*saved["spread"]) if "spread" in saved or not rows else rows.spread
     weighting = Weighting(record.settings.weight_kind, saved["total_weight"])
+    by_class = np.hstack([family.contrasts[:, :0], *(np.atleast_2d(term._coef) for term in random)])
     solution = Solution(
-        data=Observed(layout, record.nobs, moments, rows, weighting),
+        data=Observed(layout, record.nobs, spread, rows, levels, weighting, moments),
         bases=record.bases,
         mus=tuple(term.mu for term in record.terms),
         criteria=[term.criterion for term in record.terms],
         lam=record.lam,
         coef=saved["coef"],
-        eta=eta,
+        effects=(family.contrasts.T @ by_class).reshape(*family.axes, len(levels)),
+        eta=kept and kept["eta"],
     )
     return Uncertainty(solution, saved["progress"])
-
-
-def _load_levels(saved: Saved | None, record: Record) -> Levels | None:
-    if saved is None:
-        return None
-    components = saved["components"].tolist()
-    mus = np.array([record.terms[j].mu for j in components])
-    count = record.terms[components[0]]._term.level_count
-    return Levels(components, saved["codes"], saved["multipliers"], mus, count)
 
 
 def _save_in_sample(rows: "FittedValues | LazyRows", record: Record) -> Saved:

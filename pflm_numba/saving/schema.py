@@ -14,6 +14,7 @@ from ..fields import (
     Fields,
     Flags,
     Floats,
+    Integers,
     ListOf,
     Maybe,
     Named,
@@ -48,13 +49,19 @@ RECIPE: Fields = {
     "response": str,
     "response_encoding": Maybe(ENCODING),
     "classes": Maybe(ListOf(object)),
-    "learned": Extra(ByKind({name: family.saved for name, family in FAMILIES.items()})),
+    "learned": Extra(
+        ByKind({name: family.distribution.saved for name, family in FAMILIES.items()})
+    ),
     "strata": Extra(
         {"columns": ListOf(str, "label"), "labels": ListOf(ListOf(object, "stratum"), "label")}
     ),
     "has_intercept": bool,
     "terms": ListOf(
-        {"term": ByKind({kind: term.saved for kind, term in TERMS.items()}), "by": Maybe(ENCODING)}
+        {
+            "term": ByKind({kind: term.saved for kind, term in TERMS.items()}),
+            "by": Maybe(ENCODING),
+            "joint": Extra(str),
+        }
     ),
     "plain_scalars": ListOf(str),
     "scalar_encoding": Maybe(ENCODING),
@@ -92,6 +99,14 @@ VALIDATION: Fields = {
     "unconverged": Count(0),
 }
 
+# By rows, each of which has the entries from one of `starts` to the next.
+SPARSE: Fields = {
+    "width": Count(0),
+    "starts": Integers("start"),
+    "places": Integers("entry"),
+    "values": Floats("entry"),
+}
+
 # Of each basis's coefficients, and then of some scalars'.
 POSTERIOR: Fields = {
     "scalars": Positions("control", among="scalar"),
@@ -104,6 +119,20 @@ POSTERIOR: Fields = {
     "dispersion": Number(),
     "freedom": Number(1),
     "omitted": Maybe({"means": Floats("scalar"), "variances": Floats("scalar")}),
+    "random": Extra(
+        {
+            "components": Positions("effect", among="component"),
+            "effects": Floats("level"),
+            "head": SPARSE,
+            "links": SPARSE,
+            "tail": Floats("link", "link"),
+            "extra": Floats("coupling", "level"),
+            "loadings": Floats("loaded", "level"),
+            "covariance": Floats("effect", "effect"),
+            "centre": Maybe(Floats("level")),
+        }
+    ),
+    # Earlier files have this instead.
     "levels": Extra(
         {
             "components": Positions("effect", among="component"),
@@ -163,6 +192,7 @@ RECORD: Fields = {
     "weight_kind": OneOf(*WEIGHT_KINDS),
     "path": PATH,
     "validation": Maybe(VALIDATION),
+    "correlations": Extra(Floats("effect", "effect", finite=True)),
     # A fit that was migrated from version 1 lacks these.
     "loglik": Extra(Number()),
     "means": Extra({"terms": PerClass("component"), "scalars": Floats("scalar")}),
@@ -182,13 +212,22 @@ FILE: Fields = {**RECORD, "uncertainty": UNCERTAINTY}
 
 # The rest is only in pickles. They keep the training features in place of the uncertainty, which
 # can take seconds to work out. Columns are those of `problem.layout`.
+PIECE: Fields = {
+    "dense": Extra(Floats("own", "row")),
+    "sparse": Extra(SPARSE),
+    "matrix": Extra(Floats("inner", "outer")),
+}
+
 ROWS: Fields = {
-    "table": Floats("table_column", "row"),
-    "y": object,  # as the family has it
     "weights": Floats("row"),
+    "columns": Extra(ListOf(PIECE)),
+    "factors": Extra(ListOf(PIECE)),
+    "y": object,  # as the family has it
     "offset": Floats("row"),
     "groups": Maybe(Positions("row", among="row")),
     "eta": object,  # as the family has it, as is `coef` below
+    # Earlier pickles have these in place of `columns` and `factors`.
+    "table": Extra(Floats("table_column", "row")),
     "levels": Extra(
         {
             "components": Positions("effect", among="component"),
@@ -203,7 +242,16 @@ FEATURES: Fields = {
     "coef": object,
     "total_weight": Number(0),
     "rows": Maybe(ROWS),  # None if they were in Dask
-    "moments": Maybe(
+    "spread": Extra(Floats(2, "table_column")),
+    "sums": Extra(
+        {
+            "matrix": Floats("summed", "summed"),
+            "with_levels": Floats("level", "summed"),
+            "level_gram": SPARSE,
+        }
+    ),
+    # Earlier pickles have this in place of those two.
+    "moments": Extra(
         {
             "mean": Floats("table_column"),
             "matrix": Floats("table_column", "table_column"),

@@ -10,6 +10,7 @@ from ..inference.uncertainty import SettledUncertainty
 from ..recipe.recipe import Recipe
 from ..record import Record
 from ..tuning.search import Validation
+from .matrices import save_sparse
 
 
 def save_record(record: Record) -> Saved:
@@ -50,6 +51,7 @@ def _extras(record: Record) -> Saved:
     ranges, novelty = record.ranges, record.novelty
     extras = {
         "gap_is_estimate": None if record.bounded else True,
+        "correlations": record.correlations,
         "loglik": record.loglik,
         "means": record.means and record.means._asdict(),
         "ranges": ranges
@@ -78,10 +80,14 @@ def _recipe(recipe: Recipe) -> Saved:
     response, scalars, offset = recipe.response, recipe.scalars, recipe.offset_option
     terms = [
         {"term": {"kind": written.term.kind} | written.term.save(), "by": _encoding(written.by)}
+        | ({"joint": written.joint} if written.joint else {})
         for written in recipe.terms
     ]
     extras: Saved = {}
-    if learned := {name: getattr(response.family, name) for name in response.family.saved}:
+    if learned := {
+        name: getattr(response.family.distribution, name)
+        for name in response.family.distribution.saved
+    }:
         extras["learned"] = {"kind": response.family.name} | learned
     if strata := response.strata:
         extras["strata"] = {"columns": strata.columns, "labels": strata.labels}
@@ -152,7 +158,7 @@ def _posterior(posterior: Posterior) -> Saved:
     saved: Saved = {
         "scalars": posterior.scalars,
         "coef": posterior.coef,
-        "covariance": posterior.covariance,
+        "covariance": posterior.covariance.dense(),
         "centre": posterior.centre,
         "level": posterior.level,
         "level_variance": posterior.level_variance,
@@ -166,10 +172,15 @@ def _posterior(posterior: Posterior) -> Saved:
     if posterior.intercepts:
         saved["intercepts"] = posterior.intercepts._asdict()
     if levels:
-        saved["levels"] = {
+        saved["random"] = {
             "components": np.array(levels.components),
             "effects": levels.effects,
-            "covariances": levels.covariances,
+            "head": save_sparse(levels.factor.head),
+            "links": save_sparse(levels.factor.links),
+            "tail": levels.factor.tail,
+            "extra": levels.factor.extra,
             "loadings": levels.loadings,
+            "covariance": levels.covariance,
+            "centre": levels.centre,
         }
     return saved

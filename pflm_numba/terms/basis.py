@@ -7,8 +7,9 @@ from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, Matrix
 from ..compiled.threads import map_threads
+from ..engine.columns import Columns
 from ..fields import Fields, Saved
 from .inputs import Inputs
 from .kernels import Kernel
@@ -16,6 +17,11 @@ from .kernels import Kernel
 
 class Features(ABC):
     """Some functions of a term's inputs. Each gives one column of the problem."""
+
+    # They are the effects of a factor's levels. Those are truly drawn from the prior, so intervals
+    # take it at its word and smooth no less. And they have no columns in the table.
+    random: ClassVar[bool] = False
+    coded: ClassVar[bool] = False  # `as_codes` is written
 
     @abstractmethod
     def __len__(self) -> int: ...
@@ -37,6 +43,10 @@ class Features(ABC):
         cost = max(len(self) // min(inputs.width, 32), 1)
         map_threads(fill, inputs.blocks(cost))
         return result
+
+    def as_codes(self, inputs: Inputs) -> Columns:
+        """`project` for training rows, in a form whose products cost no more with more features."""
+        raise NotImplementedError
 
     def combined(self, coef: Array) -> "Features":
         """The single function that is these times `coef`, added up."""
@@ -72,18 +82,17 @@ class Profile(NamedTuple):
     """A basis at the points where its term is shown, with a band."""
 
     points: Array
-    values: Array  # (feature, point)
+    values: Matrix  # (feature, point)
     # The kernel between two sets of points, if the basis spans only a part of its space.
     kernel: Callable[[Array, Array], Array] | None = None
     unspanned: Array | None = None  # or just the kernel's variance outside the span, at each point
-    absorbed: Array | None = None  # the effect at each point, if it is fitted without features
 
     def take(self, places: Array) -> "Profile":
-        rest = (None if each is None else each[places] for each in (self.unspanned, self.absorbed))
-        return Profile(self.points[places], self.values[:, places], self.kernel, *rest)
+        rest = None if self.unspanned is None else self.unspanned[places]
+        return Profile(self.points[places], self.values[:, places], self.kernel, rest)
 
     def times(self, coef: Array) -> Array:
-        return np.asarray(coef @ self.values if self.absorbed is None else self.absorbed)
+        return np.asarray(coef @ self.values)
 
 
 class Basis(Features):
@@ -99,8 +108,6 @@ class Basis(Features):
     tailored: int = 0  # how many of the last features `extended` made from the response
     # Its effects are a priori alike, as levels' are, rather than ordered from smooth to rough.
     exchangeable: ClassVar[bool] = False
-    # They are truly drawn from the prior, so intervals take it at its word and smooth no less.
-    random: ClassVar[bool] = False
 
     @property
     def looks(self) -> int:
@@ -118,20 +125,16 @@ class Basis(Features):
         """For each row, the kernel's variance outside the span. Intervals allow for it."""
         return np.zeros(len(inputs))
 
-    def pull(self, inputs: Inputs, residuals: Array) -> Array:
-        """For a truncated basis, the sums over rows that `unspanned_pull` needs."""
+    def score(self, inputs: Inputs, residuals: Array) -> Array:
+        """For a truncated basis, the sums over rows that `unspanned_score` needs."""
         return np.zeros(0)
 
-    def unspanned_pull(self, pull: Array) -> float:
+    def unspanned_score(self, score: Array) -> float:
         """The squared kernel norm, outside the span, of the loss's half gradient."""
         return 0.0
 
-    def extended(self, pull: Array) -> Self:
+    def extended(self, score: Array) -> Self:
         """The basis with one more feature, along the part of that gradient outside the span."""
-        return self
-
-    def with_absorbed(self, effects: Array) -> Self:
-        """The basis of a term that was absorbed, holding each level's fitted effect."""
         return self
 
     def without_code(self) -> Self:

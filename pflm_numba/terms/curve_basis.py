@@ -107,14 +107,14 @@ class CurveBasis(Integrals, Basis):
             variances[part] = self.leftover(inputs.scaled(part) - self.typical)
         return variances
 
-    def pull(self, inputs: Inputs, residuals: Array) -> Array:
+    def score(self, inputs: Inputs, residuals: Array) -> Array:
         return inputs.combine(residuals)
 
-    def unspanned_pull(self, pull: Array) -> float:
-        return float(self.leftover(pull[None])[0])
+    def unspanned_score(self, score: Array) -> float:
+        return float(self.leftover(score[None])[0])
 
-    def extended(self, pull: Array) -> Self:
-        more = self.beyond(pull[None])
+    def extended(self, score: Array) -> Self:
+        more = self.beyond(score[None])
         return replace(self.joined(more), tailored=self.tailored + len(more))
 
     def without_code(self) -> Self:

@@ -6,7 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array
+from ..engine.columns import Columns, Sparse
 from .basis import Features
+from .inputs import Inputs
 
 EVEN_KNOTS = np.linspace(0, 1, 401)
 
@@ -27,11 +29,19 @@ class Knots(NamedTuple):
         left = np.minimum(place.astype(np.int64), len(self.places) - 2)
         return left, place - left
 
-    def masses(self, values: Array, amounts: Array) -> Array:
+    def totals(self, values: Array, amounts: Array) -> Array:
         """The sum at each knot, when each value shares its amount between the two beside it."""
         (left, share), count = self.beside(values), len(self.places)
         right = np.bincount(left + 1, amounts * share, count)
         return np.asarray(np.bincount(left, amounts * (1 - share), count) + right)
+
+    def as_codes(self, table: Array, inputs: Inputs) -> Columns:
+        """The functions in `table`, times `inputs.by`, for values that lie between the ends."""
+        left, share = self.beside(inputs.block(slice(None))[:, 0])
+        shares = np.column_stack([1 - share, share]) * inputs.multipliers[:, None]
+        return Sparse.of_codes(np.add.outer(left, [0, 1]), shares, len(self.places)).combined(
+            table.T
+        )
 
     def within(self, table: Array, values: Array) -> Array:
         """From (function, knot) to (function, value). It is constant beyond the ends."""
@@ -52,6 +62,8 @@ class Knots(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class AtKnots(Features):
+    coded = True
+
     knots: Knots
     table: Array  # (function, knot)
 
@@ -60,3 +72,6 @@ class AtKnots(Features):
 
     def evaluate(self, values: Array) -> Array:
         return self.knots.at(self.table, values[:, 0])
+
+    def as_codes(self, inputs: Inputs) -> Columns:
+        return self.knots.as_codes(self.table, inputs)

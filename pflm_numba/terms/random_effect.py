@@ -1,4 +1,4 @@
-"""(1 | g) and (0 + x | g): an effect for each level, all drawn from one normal distribution."""
+"""(1 | g) and (x | g): an effect for each level, all drawn from one normal distribution."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
-from ..arrays import Array, check_allocation
+from ..arrays import Array
 from ..errors import InputError, warn
-from ..fields import Count, Fields, Floats, ListOf, Maybe, Saved
+from ..fields import Count, Extra, Fields, Floats, ListOf, Saved
 from ..formula.random_effects import KIND
 from ..formula.term_calls import TermCall
 from ..frames import combinations
@@ -40,28 +41,32 @@ class _ByLevel(Features):
 
 @dataclass(frozen=True, eq=False)
 class Dummies(Basis):
-    """A feature for each level; or, if the factor is `absorbed`, none, and its fitted effects."""
+    """A feature for each level. The solver holds them as codes."""
 
-    saved: ClassVar[Fields] = {"count": Count(1), "absorbed": Maybe(Floats("level", finite=True))}
+    # Earlier files may have the effects in `absorbed`, and no coefficients.
+    saved: ClassVar[Fields] = {"count": Count(1), "absorbed": Extra(Floats("level", finite=True))}
     exchangeable = random = True
 
     count: int
-    absorbed: Array | None = None
 
     def __len__(self) -> int:
-        return self.count if self.absorbed is None else 0
+        return self.count
 
     def evaluate(self, values: Array) -> Array:
         return np.asarray(np.arange(len(self))[:, None] == values[:, 0], float)
 
     def combined(self, coef: Array) -> Features:
-        return _ByLevel(coef if self.absorbed is None else self.absorbed)
-
-    def with_absorbed(self, effects: Array) -> Self:
-        return replace(self, absorbed=effects)
+        return _ByLevel(coef)
 
     def profile(self) -> Profile:
-        return Profile(np.arange(self.count), np.eye(len(self), self.count), absorbed=self.absorbed)
+        return Profile(np.arange(self.count), sparse.eye_array(self.count, format="csc"))
+
+    def save(self) -> Saved:
+        return {"count": self.count}
+
+    @classmethod
+    def load(cls, saved: Saved) -> Self:
+        return cls(saved["count"])
 
     def unspanned_variance(self, inputs: Inputs) -> Array:
         return np.asarray((inputs.codes < 0) * inputs.multipliers**2)
@@ -85,6 +90,9 @@ class RandomEffect(Term):
         names = list(dict.fromkeys(argument.name for argument in call.arguments))
         labels = combinations.distinct([levels(data.column(name)) for name in names])
         return cls(f"(1 | {':'.join(names)})", names, labels, pruned=False)
+
+    def with_labels(self, columns: list[pd.Series]) -> Self:
+        return replace(self, labels=combinations.distinct(columns))
 
     @property
     def level_count(self) -> int:
@@ -121,18 +129,7 @@ class RandomEffect(Term):
         return replace(self, labels=labels, pruned=True)
 
     def learn(self, kernel: Kernel, rows: TrainingRows, budget: Budget) -> Dummies:
-        if budget.absorbed:
-            return Dummies(self.level_count, np.zeros(self.level_count))
-        mend = "Only the factor with the most levels does without them."
-        check_allocation((self.level_count, 2 * rows.nobs), f"The dummies of {rows.name}", mend)
         return Dummies(self.level_count)
-
-    @property
-    def lazy_refusal(self) -> str:
-        return (
-            f"With Dask there are no random effects, such as {self.name}. Fit in memory, or for "
-            "a few levels write C(g)."
-        )
 
     def part_name(self, column: str) -> str:
         return self.name.replace("(1 |", f"(0 + {column} |", 1)

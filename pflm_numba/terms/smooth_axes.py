@@ -50,11 +50,11 @@ class Stretch(NamedTuple):
     widths: Array
 
     @classmethod
-    def of(cls, values: Array, masses: Array) -> "Stretch":
+    def of(cls, values: Array, totals: Array) -> "Stretch":
         """From ascending distinct values. Quantiles run between them, and so never tie."""
         apart = np.append(True, np.diff(values) > ROUNDING * np.abs(values[1:]))
-        values, masses = values[apart], np.add.reduceat(masses, np.flatnonzero(apart))
-        ranks = np.cumsum(masses) - masses / 2
+        values, totals = values[apart], np.add.reduceat(totals, np.flatnonzero(apart))
+        ranks = np.cumsum(totals) - totals / 2
         shares = (np.arange(QUANTILES) + np.array([[-0.5], [0.5], [1.5]])) / QUANTILES
         below, centres, above = np.interp(ranks[0] + shares * np.ptp(ranks), ranks, values)
         # The nearer side, since the other may reach out to a far value.
@@ -103,8 +103,8 @@ class SmoothAxes(NamedTuple):
         if crowded:  # Half of the knots go to each axis.
             places = np.interp(EVEN_KNOTS, (straight + stretched) / 2, mesh)
         places = np.union1d(places, values if len(values) <= MOST_DISTINCT else [low, high])
-        masses = np.sum(rows.gather(partial(_masses, Knots(places, places))), axis=0)
-        return cls(places, _unit(places), stretch.points(places), crowded, masses / masses.sum())
+        totals = np.sum(rows.gather(partial(_knot_totals, Knots(places, places))), axis=0)
+        return cls(places, _unit(places), stretch.points(places), crowded, totals / totals.sum())
 
     def points(self, kernel: Kernel) -> Array:
         return self.stretched if isinstance(kernel, Stretched) else self.straight
@@ -123,10 +123,10 @@ def unstretched(kernel: Kernel) -> Kernel:
 def _distinct(values: Array, weights: Array) -> Array:
     """A block's distinct values and their weights. Too many are merged by equal weight."""
     found, codes = np.unique(values[:, 0], return_inverse=True)
-    masses = np.bincount(codes, weights)
+    totals = np.bincount(codes, weights)
     if len(found) <= SUMMARY_SIZE:
-        return np.array([found, masses])
-    running = np.cumsum(masses)
+        return np.array([found, totals])
+    running = np.cumsum(totals)
     by_weight = np.searchsorted(running, np.linspace(0, running[-1], SUMMARY_SIZE)[1:-1])
     # These show that there are too many to be knots, however unequal the weights are.
     by_count = np.linspace(0, len(found) - 1, MOST_DISTINCT + 1).astype(np.int64)
@@ -134,5 +134,5 @@ def _distinct(values: Array, weights: Array) -> Array:
     return np.array([found[kept], np.diff(running[kept], prepend=0)])
 
 
-def _masses(knots: Knots, values: Array, weights: Array) -> Array:
-    return knots.masses(values[:, 0], weights)
+def _knot_totals(knots: Knots, values: Array, weights: Array) -> Array:
+    return knots.totals(values[:, 0], weights)

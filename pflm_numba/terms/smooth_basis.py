@@ -13,6 +13,7 @@ from scipy.linalg import lapack
 
 from ..arrays import Array
 from ..curves.trapezoid import trapezoid_weights
+from ..engine.columns import Columns
 from ..fields import Extra, Fields, Floats, Number, Saved
 from .basis import Features, Profile
 from .curve_basis import EPSILON, CurveBasis
@@ -30,6 +31,7 @@ SHOWN_POINTS = 101
 class SmoothBasis(CurveBasis):
     """`typical` is the density of the training values, or zero where nothing is centred."""
 
+    coded = True
     saved: ClassVar[Fields] = {
         **CurveBasis.saved,
         "low": Number(finite=True),
@@ -88,6 +90,9 @@ class SmoothBasis(CurveBasis):
     def evaluate(self, values: Array) -> Array:
         return self.knots.at(self._table, values[:, 0])
 
+    def as_codes(self, inputs: Inputs) -> Columns:
+        return self.knots.as_codes(self._table, inputs)
+
     def combined(self, coef: Array) -> Features:
         return AtKnots(self.knots, (coef @ self._table)[None])
 
@@ -110,13 +115,13 @@ class SmoothBasis(CurveBasis):
     def unspanned_variance(self, inputs: Inputs) -> Array:
         return np.asarray(self._unspanned(inputs.block(slice(None))[:, 0]) * inputs.multipliers**2)
 
-    def pull(self, inputs: Inputs, residuals: Array) -> Array:
+    def score(self, inputs: Inputs, residuals: Array) -> Array:
         amounts = residuals if inputs.by is None else residuals * inputs.by
-        masses = self.knots.masses(inputs.block(slice(None))[:, 0], amounts)
+        totals = self.knots.totals(inputs.block(slice(None))[:, 0], amounts)
         if self.centred:
             functions, weights = self._held
-            masses = masses - functions @ masses @ weights
-        return np.asarray(masses / trapezoid_weights(self.points))
+            totals = totals - functions @ totals @ weights
+        return np.asarray(totals / trapezoid_weights(self.points))
 
     @classmethod
     def load(cls, saved: Saved) -> Self:
@@ -144,7 +149,7 @@ def smooth_basis(asked: Kernel, rows: TrainingRows, budget: Budget) -> SmoothBas
     knots = Knots.of(axes.places, axes.points(asked))
     # Nothing else may take the constant of a varying coefficient, or where there is no intercept.
     about_mean = rows.centred or (rows.intercept and not rows.by_number)
-    shares = knots.masses(axes.places, axes.shares)
+    shares = knots.totals(axes.places, axes.shares)
     values, pivots = knot_factor(kernel, knots.points)
     # What each feature adds is the most that those before it leave out at any knot.
     left = np.square(values[np.arange(len(pivots)), pivots])

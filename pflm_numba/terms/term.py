@@ -74,7 +74,7 @@ class Term(ABC):
     basis_class: ClassVar[type[Basis]]
     saved: ClassVar[Fields] = {"name": str, "columns": ListOf(str)}
     identifies_rows: ClassVar[bool] = False  # rows with nearly the same inputs may be replicates
-    random_effect: ClassVar[bool] = False  # its features are dummies, and its mu is always by REML
+    random_effect: ClassVar[bool] = False  # its features are levels, and its mu is always by REML
     sketches: ClassVar[bool] = False  # `learn` heeds the budget's sketch
     # Its kernels share no coordinates, and are compared by leaving out rows. Above `exact_rows`
     # rows it is sketched unasked.
@@ -203,6 +203,10 @@ class Term(ABC):
     def lazy_refusal(self) -> str | None:
         """Why partitions cannot be read one at a time, if they cannot."""
         return None
+
+    def with_labels(self, columns: list[pd.Series]) -> Self:
+        """If it is a `random_effect`: the term whose `columns` have these labels, in all rows."""
+        return self
 
     def check_lazy_sketch(self, method: object) -> None:
         """Refuse a sketch that partitions cannot serve."""

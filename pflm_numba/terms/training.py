@@ -71,7 +71,6 @@ class Budget(NamedTuple):
     # What it may leave out where that saves many features. That serves the folds, and the final
     # fit makes up for it with `Basis.extended`.
     rough: float = 0.0
-    absorbed: bool = False  # a random effect that the solver fits level by level has no features
 
     @classmethod
     def for_trial(cls, nobs: int, least: int = 0) -> "Budget":

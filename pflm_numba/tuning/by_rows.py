@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, as_dense
 from ..compiled.threads import map_threads
 from ..problem.source import Source
 from ..problem.units import distinct_rows
@@ -57,7 +57,7 @@ class RowTuner:
         self.design, self.folds = source.sample(SAMPLED_ROWS)
         family, y, total = self.design.family, self.design.y, self.design.weights.sum()
         offset, shares = self.design.predictors.offset, self.design.weights / total
-        response, self.weights = family.rough_regression(y, offset, shares)
+        response, self.weights = family.loss.rough_regression(y, offset, shares)
         self.response = np.atleast_2d(response)
         # The same prior has a larger mu with fewer rows.
         self.scale = math.sqrt(source.weighting.total / total)
@@ -68,16 +68,20 @@ class RowTuner:
     def hold(self, findings: Findings, requests: list[Request]) -> None:
         """Take the scalars, and the terms that are not tuned here, as the pilot found them."""
         self.controls = findings.controls
-        for j, (choice, request) in enumerate(zip(findings.choices, requests, strict=True)):
+        mus = {j: choice.mu for j, choice in findings.choices.items()}
+        mus |= zip(findings.levels.components, findings.levels.mus, strict=True)
+        for j, mu in sorted(mus.items()):
             term, inputs = self.design.components[j].term, self.design.predictors.inputs[j]
             if term.random_effect:
                 features = (np.unique(inputs.codes)[:, None] == inputs.codes) * inputs.multipliers
             elif not term.tuned_by_rows:
-                budget = Budget(HELD_ROUGHLY * choice.mu**2)
-                features = self._features(j, request.kernels[choice.position], budget)
+                budget = Budget(HELD_ROUGHLY * mu**2)
+                features = self._features(
+                    j, requests[j].kernels[findings.choices[j].position], budget
+                )
             else:
                 continue
-            self._keep(j, features, choice.mu)
+            self._keep(j, features, mu)
 
     def _keep(self, j: int, features: Array, mu: float) -> None:
         self.others[j] = Held(features, np.full(len(features), (self.scale * mu) ** 2))
@@ -91,7 +95,7 @@ class RowTuner:
         design = self.design
         others = [held for k, held in self.others.items() if k != j]
         ones = np.ones((int(design.intercept), len(design)))
-        fixed = design.predictors.scalars[:, self.controls].T
+        fixed = as_dense(design.predictors.scalars[:, self.controls]).T
         columns = np.vstack([self.response, fixed, *(held.columns for held in others)])
         if design.intercept:
             columns -= np.median(columns, axis=1, keepdims=True)
@@ -114,7 +118,7 @@ class RowTuner:
         errors = path.fold_errors(mus) if self.folds else path.errors(self.design.groups, mus)
         at = least_error(errors[None])
         mu, error = float(mus[at]), float(errors[at])
-        nobs = math.ceil(self.source.weighting.mass(self.source.nobs, self.design.family))
+        nobs = math.ceil(self.source.weighting.effective_size(self.source.nobs, self.design.family))
         return Trial(
             kernel=kernel,
             mu=mu / self.scale,

@@ -9,11 +9,11 @@ import numpy as np
 
 from ..arrays import Array
 from ..compiled.threads import map_threads
-from ..problem.survey import Sums
 from ..terms.kernels import Kernel
 from .complexity import Complexity
 from .held_out import held_out_errors, is_worse, least_error
 from .reml import Noise, Spectrum
+from .sums import Sums
 
 Result = TypeVar("Result")
 

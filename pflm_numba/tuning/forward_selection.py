@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array
-from ..problem.moments import Moments
+from ..engine.moments import Moments
 from ..problem.observed import Observed
 
 PATIENCE = 10
@@ -25,18 +25,21 @@ def forward_selection(moments: Moments, scalars: Array, shares: Array, data: Obs
     The ridge block is regressed out first: `shares` are those of [response, scalars], as `whitener`
     defines them. A scalar's columns, one for each linear predictor, are taken together.
     """
-    nobs, size = data.observations, data.layout.copies
+    nobs, size = data.observations, moments.depth
     columns, groups = np.concatenate([[0], scalars]), 1 + np.arange(len(scalars)).reshape(-1, size)
-    spread = moments.diagonal[columns] - np.square(shares).sum(axis=0)
-    pull = moments.block(columns[:1], columns)[0] - shares[:, 0] @ shares
-    price = size * math.log(nobs / size) + 2 * math.log(1 + len(data.layout.penalized) / size)
-    floor, score, best_score, best_count = 1e-9 * moments.diagonal[columns], 0.0, 0.0, 0
+    squares = moments.squares(columns)
+    spread = squares - np.square(shares).sum(axis=0)
+    score = moments.block(columns[:1], columns)[0] - shares[:, 0] @ shares
+    price = size * math.log(nobs / size) + 2 * math.log(
+        1 + np.sum(~data.layout.unpenalized) / data.layout.copies
+    )
+    floor, criterion, least, best_count = 1e-9 * squares, 0.0, 0.0, 0
     chosen: list[int] = []
     promise = np.zeros(len(groups))
     fetched: dict[int, Array] = {}
     most = min(nobs // 4, data.rank // 2)
     while len(chosen) < min(most, best_count + PATIENCE * size) and spread[0] > floor[0]:
-        gains = (pull / np.where(spread > floor, spread, np.inf) * pull)[groups].sum(axis=1)
+        gains = (score / np.where(spread > floor, spread, np.inf) * score)[groups].sum(axis=1)
         # As a share of what is left, so that early and late steps compare.
         promise, members = np.maximum(promise, gains / spread[0]), groups[gains.argmax()]
         if gains.max() <= 0:
@@ -48,14 +51,14 @@ def forward_selection(moments: Moments, scalars: Array, shares: Array, data: Obs
         for j in members:
             if spread[j] > floor[j]:
                 row = (fetched[j] - shares[:, j] @ shares) / spread[j] ** 0.5
-                shares, spread, pull = (
+                shares, spread, score = (
                     np.vstack([shares, row]),
                     spread - row**2,
-                    pull - row[0] * row,
+                    score - row[0] * row,
                 )
-        score += price + nobs * math.log(max(spread[0] / before, 1e-12))
+        criterion += price + nobs * math.log(max(spread[0] / before, 1e-12))
         chosen.extend(columns[members])
-        if score < best_score:
-            best_score, best_count = score, len(chosen)
+        if criterion < least:
+            least, best_count = criterion, len(chosen)
     ranked = columns[groups[np.argsort(-promise, kind="stable")]].ravel()
     return Selection(np.sort(np.array(chosen[:best_count], np.int64)), ranked)

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..compiled.threads import map_threads
-from ..problem.survey import Sums
+from .sums import Sums
 
 # An error this share above the best needs no standard error to condemn it. A fit that has
 # memorised rows fails so erratically that its standard error is huge too.

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array, blocks, rows_by_label
-from ..design import Split
-from ..problem.ridge import whitener
+from ..engine.splits import Split
+from ..engine.whitening import whitener
 
 # Added to one less a leverage, which is zero for a row that has a dummy to itself.
 LEAST_REST = 1e-9

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..engine.prior import Levels
 from ..errors import InputError, warn
 from ..options import Options
 from ..problem.source import Source
@@ -60,15 +61,20 @@ def _criterion(term: Term, request: Request, options: Options, by_folds: bool) -
     return "reml"
 
 
-def plan_terms(source: Source, options: Options, *, lam_open: bool) -> list[TermPlan]:
-    """Each term's kernel, values of mu and sketch. It runs the pilot if any are open."""
+def plan_terms(
+    source: Source, options: Options, *, lam_open: bool
+) -> tuple[list[TermPlan], Levels]:
+    """Each term's kernel, values of mu and sketch, and the random effects' prior.
+
+    It runs the pilot if any are open.
+    """
     terms = [component.term for component in source.head.components]
     if options.sketch is not None and terms and not any(term.sketches for term in terms):
         raise InputError("sketch= is for fn() and gp(), and the model has neither. Drop it.")
     planner = _Planner(source, options)
     planner.choose()
     searched = planner.searched(lam_open)
-    return [planner.plan(j, j in searched) for j in range(len(terms))]
+    return [planner.plan(j, j in searched) for j in range(len(terms))], planner.levels
 
 
 class _Planner:
@@ -78,25 +84,29 @@ class _Planner:
         self.requests = [request_for(source, j, options) for j in range(len(components))]
         self.by_rows = [j for j, term in enumerate(self.terms) if term.tuned_by_rows]
         # Leaving out rows settles mu too, if it is exact. If not, the folds review the likelihood.
-        self.leaves_out = source.head.family.least_squares and source.nobs <= SAMPLED_ROWS
+        self.leaves_out = source.head.family.loss.quadratic and source.nobs <= SAMPLED_ROWS
         unsettled = not self.leaves_out and any(self.requests[j].mus is None for j in self.by_rows)
         reviewed = _likelihood_misleads(options) or unsettled
         pairs = zip(self.terms, self.requests, strict=True)
         self.criteria = [_criterion(term, request, options, reviewed) for term, request in pairs]
         self.by_folds = reviewed and "cv" in self.criteria
-        self.depth = source.head.family.depth
+        self.depth = source.head.family.loss.depth
         self.sized = [
             needs_dimension(term, options, source.nobs, self.depth) for term in self.terms
         ]
         self.choices: dict[int, Choice] = {}  # the pilot's
         self.disputed: dict[int, float] = {}  # the likelihood's mu, where the folds must decide
         self.trials: dict[int, Trial] = {}  # for the terms that are tuned by rows
+        first = zip(source.levels.components, source.levels.mus, strict=True)
+        mus = [mu if (given := self.requests[j].mus) is None else given[0] for j, mu in first]
+        self.levels = replace(source.levels, mus=np.array(mus))
 
     def _is_undecided(self, j: int) -> bool:
         return self.sized[j] or self.criteria[j] == "reml" or self.requests[j].mus is None
 
     def choose(self) -> None:
-        if not any(map(self._is_undecided, range(len(self.terms)))):
+        correlated = any(len(members) > 1 for members in self.levels.joint)
+        if not correlated and not any(map(self._is_undecided, range(len(self.terms)))):
             return
         if self.by_rows:
             self._choose_by_rows()
@@ -104,8 +114,10 @@ class _Planner:
             self._run_pilot(self.requests)
 
     def _run_pilot(self, requests: list[Request]) -> Findings:
-        found = run_pilot(self.source, requests, self.options, by_folds=self.by_folds)
-        self.choices, self.disputed = dict(enumerate(found.choices)), {}
+        found = run_pilot(
+            self.source.with_levels(self.levels), requests, self.options, by_folds=self.by_folds
+        )
+        self.choices, self.levels, self.disputed = dict(found.choices), found.levels, {}
         for j, rival in found.rivals.items():
             if self.requests[j].mus is None and self.options.criterion != "reml":
                 self.disputed[j] = float(self.choices[j].mus[rival.position])
@@ -164,7 +176,10 @@ class _Planner:
         request, criterion = self.requests[j], self.criteria[j]
         choice, trial = self.choices.get(j), self.trials.get(j)
         found = trial if self._is_left_out(j) else choice
-        if request.mus is not None and criterion != "reml":
+        if j in self.levels.components:
+            mu = float(self.levels.mus[self.levels.components.index(j)])
+            grid = MuGrid(np.array([mu]), mu)
+        elif request.mus is not None and criterion != "reml":
             grid = MuGrid(request.mus, float(request.mus[len(request.mus) // 2]))
         elif found and j in self.disputed:
             grid, criterion = MuGrid.between(found.mu, self.disputed[j], found.limits), "cv"

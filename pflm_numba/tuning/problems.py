@@ -76,7 +76,7 @@ class Problems:
         sketch = (
             plan.sketch if final or not self.with_folds else plan.sketch or plan.sketch_for_folds
         )
-        budget = Budget(share * freedom, sketch, share * rough, j in source.absorbed)
+        budget = Budget(share * freedom, sketch, share * rough)
         return term.learn(plan.kernel, source.training_rows[j], budget)
 
     def _build(self) -> Problem:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array
-from ..problem.ridge import whitener
+from ..engine.whitening import whitener
 from .choice import Choice
 
 # A direction's strength is its prior variance over that of the noise in its estimate. Directions
@@ -16,7 +16,7 @@ LEAST_DIRECTIONS = 12
 
 @dataclass(frozen=True, eq=False)
 class Reduction:
-    mix: Array  # (coordinate, direction)
+    matrix: Array  # (coordinate, direction)
     roots: list[Array]  # for each kernel, (direction, feature)
     least_mus: Array  # for each kernel, the smallest mu that it serves
 
@@ -46,7 +46,7 @@ class Reduction:
         return bool(choice.mu >= self.least_mus[choice.position])
 
     def __len__(self) -> int:
-        return int(self.mix.shape[1])
+        return int(self.matrix.shape[1])
 
 
 def _narrowed(root: Array) -> Array:

@@ -1,46 +1,45 @@
 """What the folds say when each is fitted again, where no closed form would be true enough."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from ..arrays import Array
-from ..compiled.threads import managed_threads, map_threads
-from ..design import Split
-from ..families.interface import HeldOut
+from ..compiled.threads import managed_threads
+from ..engine.columns import Block
+from ..engine.newton import ridge_minimum
+from ..engine.prior import Prior
+from ..engine.rows import Point, Query, Rows
+from ..engine.splits import Split
+from ..families.distribution import HeldOut
 from ..options import Options
-from ..problem.glm import Glm, Refit
 from ..problem.observed import Observed
 from ..problem.paths import Paths
 from ..problem.posing import posed
-from ..problem.samples import RowSamples
 from .held_out import Verdict, is_worse
 from .search import Mus
 
 STEP = 10**0.25  # on every mu
 MOST_STEPS = {-1: 4, 1: 24}  # towards less smoothing, and towards more
 STILL_FALLING = 1e-4
+# Rough fits serve: a last step may gain this much of the total deviance.
+ROUGHLY = 0.01
 
 
-def review_by_refits(glm: Glm, features: Array, folds: list[Split]) -> Verdict:
-    """Walk the mu of some features up or down together, for as long as the folds' error falls."""
-    count, whole = len(glm.weights), glm.solve()
+def review_by_refits(rows: Rows, prior: Prior, varied: Array, size: float) -> Verdict:
+    """Walk the mu of the flagged columns up or down together, as long as the folds' error falls."""
+    (whole,) = rows.run([ridge_minimum(prior, Query(rows.null().point), ROUGHLY / size)])
+    shares = np.array(list(map(rows.test_weight, range(rows.fold_count))))
 
-    def tested(fold: Split, steps: int, start: Refit) -> tuple[float, Refit]:
-        train, test = fold.counts(count)
-        train, test, ridge = train * glm.weights, test * glm.weights, glm.ridge.copy()
-        ridge[features] *= STEP ** (2 * steps)
-        # Rough fits serve: it is as if the rows were a thousandth as many.
-        own = replace(glm, weights=train / train.sum(), ridge=ridge, mass=glm.mass / 1000)
-        fit = own.solve(start=start)
-        return float(glm.family.held_out_deviance(glm.y, fit.eta, train, test)), fit
+    def at(steps: int, starts: list[Point]) -> tuple[Array, list[Point]]:
+        own = prior._replace(ridge=prior.ridge * STEP ** (2 * steps * varied))
+        found = rows.run(
+            [ridge_minimum(own, Query(start, k), ROUGHLY / size) for k, start in enumerate(starts)]
+        )
+        return shares * [each.last.held_out for each in found], [each.point for each in found]
 
-    def at(steps: int, starts: list[Refit]) -> tuple[Array, list[Refit]]:
-        found = map_threads(lambda k: tested(folds[k], steps, starts[k]), range(len(folds)))
-        return np.array([error for error, _ in found]), [fit for _, fit in found]
-
-    likeliest, starts = at(0, [whole] * len(folds))
+    likeliest, starts = at(0, [whole.point] * rows.fold_count)
     best, factor = likeliest, 1.0
     for sign, most in MOST_STEPS.items():
         fits = starts
@@ -67,20 +66,20 @@ class ChosenFolds:
     @managed_threads()
     def held_out(self) -> HeldOut:
         """Each fold's linear predictor for its test rows."""
-        layout, rows, etas = self.data.layout, self.data.rows, list[Array]()
+        data, layout, rows, etas = self.data, self.data.layout, self.data.in_memory, list[Array]()
         assert rows
-        for samples in posed(layout, rows, self.splits, self.data.weighting).folds():
+        for samples in posed(
+            layout, data.levels, rows.with_folds(self.splits), data.nobs, data.weighting
+        ).folds():
             paths = Paths(samples, layout.ridge(self.mus)[None], self.options, "Cross-validating")
-            (solved,) = paths.follow(np.array([self.lam]), likely=self.likely)
-            for fold, coefs in enumerate(solved.coefs[:, 0]):
-                test = self.splits[len(etas)].test
-                if isinstance(samples, RowSamples):
-                    eta = samples.fitted(fold, solved.working[fold], coefs, test)[0]
-                else:
-                    eta = coefs[0, 0] + coefs[0, 1:] @ rows.table[1:, test]
-                # Least squares has taken these from its response.
-                taken = (layout.shift[0] + rows.offset[test]) * layout.family.least_squares
-                etas.append(eta + taken)
+            ((working, coefs, effects),) = (
+                each.found for each in paths.follow(np.array([self.lam]), likely=self.likely)
+            )
+            for fold, slots in enumerate(working):
+                test = rows.restricted([Block(samples.columns(slots))]).at(
+                    self.splits[len(etas)].test
+                )
+                etas.append(test.linear(coefs[fold, 0, 0], effects[fold, 0, 0]) + test.offset)
         tests = [split.test for split in self.splits]
         folds = np.repeat(np.arange(len(tests)), list(map(len, tests)))
         return HeldOut(np.concatenate(tests), folds, np.concatenate(etas, axis=-1))

@@ -22,8 +22,8 @@ MOST_EDF = 0.9
 
 def dispersion_range(data: Observed) -> tuple[float, float]:
     """The least and the most that the likelihood may take the noise variance to be."""
-    y = None if data.rows is None else data.rows.y
-    return data.layout.family.dispersion_limits(y, data.weighting.kind)
+    y = None if data.in_memory is None else data.in_memory.y
+    return data.layout.family.distribution.dispersion_limits(y, data.weighting.kind)
 
 
 class Noise(NamedTuple):
@@ -32,7 +32,6 @@ class Noise(NamedTuple):
     nobs: float  # as the weights count them
     freedom: float  # observations less unpenalised columns
     dispersions: tuple[float, float]
-    most_edf: float = MOST_EDF  # the share of `freedom` that a term may take
 
     def deviance(self, loss: Array) -> Array:
         """The fit's part of minus twice the log likelihood, from the penalised mean square."""
@@ -50,7 +49,6 @@ class Spectrum:
     nobs: float  # as the weights count them
     freedom: float  # observations less unpenalised columns
     dispersions: tuple[float, float]
-    most_edf: float
 
     @classmethod
     def of(cls, moments: Array, root: Array, noise: Noise) -> "Spectrum":
@@ -87,9 +85,9 @@ class Spectrum:
     def range(self) -> Array:
         """Values of mu from no slope at all down to the roughest fit allowed."""
         mus = self.limits[1] * _RANGE
-        if len(self.eigenvalues) <= self.most_edf * self.freedom:
+        if len(self.eigenvalues) <= MOST_EDF * self.freedom:
             return mus
-        return mus[: max(1, np.sum(self.edf(mus) <= self.most_edf * self.freedom))]
+        return mus[: max(1, np.sum(self.edf(mus) <= MOST_EDF * self.freedom))]
 
     def best(self, allowed: Array | None, least_edf: float = 0.0) -> tuple[float, float]:
         """The least criterion and its mu, among those `allowed` or over the whole range.

@@ -95,6 +95,25 @@ def _falling_edge(errors: Array) -> int | None:
     return None
 
 
+class _Walk:
+    """Some folds' paths at some values of mu, as far as they have been followed."""
+
+    def __init__(self, folds: Samples, ridges: Array, options: Options) -> None:
+        self.paths, self.stopping = (
+            Paths(folds, ridges, options, "Cross-validating"),
+            Stopping(folds, ridges),
+        )
+        self.errors, self.lams, self.unconverged = (
+            np.zeros((len(folds), len(ridges), 0)),
+            np.zeros(0),
+            0,
+        )
+
+    def leads_to(self, folds: Samples, ridges: Array, lams: Array) -> bool:
+        same = self.paths.samples is folds and np.array_equal(self.paths.ridges, ridges)
+        return same and np.array_equal(self.lams, lams[: len(self.lams)])
+
+
 class Search:
     """Tunes one term at a time with the others held, so the cost is a sum of grids."""
 
@@ -113,6 +132,7 @@ class Search:
         self.shares = np.ones(1)
         self.unconverged = 0
         self.followed = 0  # how many values of lam an earlier round found to be too few
+        self.walk: _Walk | None = None  # the last, which further values of lam may continue
         # The largest lam at which each scalar that has entered any path was in it.
         self.entries: dict[int, float] = {}
 
@@ -197,20 +217,22 @@ class Search:
 
     def _errors(self, folds: Samples, ridges: Array, may_stop: bool) -> Array:
         """The held-out errors, as (fold, mu, lam), down to where they stop."""
-        paths = Paths(folds, ridges, self.options, "Cross-validating")
-        errors, stopping = (
-            np.zeros((len(folds), len(ridges), 0)),
-            Stopping(folds, ridges, self.followed),
-        )
-        for stretch in paths.follow(self.lams):
-            self.unconverged += int((stretch.gaps > 2 * paths.tolerances[:, None, None]).sum())
+        if not self.walk or not self.walk.leads_to(folds, ridges, self.lams):
+            self.walk = _Walk(folds, ridges, self.options)
+        walk, paths = self.walk, self.walk.paths
+        for found, gaps, first in paths.follow(self.lams, done=len(walk.lams)):
+            walk.unconverged += int((gaps > 2 * paths.tolerances[:, None, None]).sum())
             if folds.screened:
-                sizes = folds.layout.sizes(stretch.first[..., paths.head :])
-                self._note_entries(stretch.working, sizes, self.lams[errors.shape[2] :])
-            errors = np.concatenate([errors, folds.test_errors(stretch.working, stretch.coefs)], 2)
-            if may_stop and errors.shape[2] < len(self.lams) and stopping.is_due(errors, stretch):
+                sizes = folds.layout.sizes(first[..., paths.head :])
+                self._note_entries(found.working, sizes, self.lams[len(walk.lams) :])
+            walk.errors = np.concatenate([walk.errors, folds.test_errors(found)], 2)
+            walk.lams = self.lams[: walk.errors.shape[2]]
+            walk.stopping.note(found)
+            is_open = may_stop and self.followed < len(walk.lams) < len(self.lams)
+            if is_open and walk.stopping.is_due(walk.errors, found):
                 break
-        return errors
+        self.unconverged += walk.unconverged
+        return walk.errors
 
     def _note_entries(self, working: Array, sizes: Array, lams: Array) -> None:
         used = np.asarray(sizes.any(axis=1))  # (fold, lam, slot)

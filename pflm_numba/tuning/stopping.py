@@ -3,12 +3,11 @@
 import math
 
 import numpy as np
-from scipy.linalg import lapack
 
 from ..arrays import Array
+from ..engine.moments import RESPONSE, entries_of
 from ..problem.folds import standard_error
-from ..problem.paths import Stretch
-from ..problem.samples import Samples
+from ..problem.samples import Samples, Solutions
 
 # The path goes on for at least this many values past the least error,
 LEAST_PAST = 4
@@ -24,27 +23,26 @@ MOST_COLUMNS, TESTABLE, FAR_MORE = 4000, 0.8, 2.0
 class Stopping:
     """Watches the folds' paths, one stretch at a time."""
 
-    def __init__(self, folds: Samples, ridges: Array, least: int) -> None:
-        """`least` values of lam are followed in any case."""
-        self.folds, self.ridges, self.least = folds, ridges, least
+    def __init__(self, folds: Samples, ridges: Array) -> None:
+        self.folds, self.ridges = folds, ridges
         self.shares = folds.test_weights / folds.test_weights.sum()
         self.sizes = np.zeros(0)  # the mean number of scalars at each lam
         self.awaited = 0  # a signal was seen here, so the least error must come later
 
-    def is_due(self, errors: Array, stretch: Stretch) -> bool:
-        """Whether to stop after `stretch`. `errors` is (fold, mu, lam), for all so far."""
+    def note(self, stretch: Solutions) -> None:
         layout = self.folds.layout
         entered = np.count_nonzero(layout.sizes(stretch.coefs[..., 1 + layout.rank :]), axis=-1)
         self.sizes = np.append(self.sizes, entered.mean(axis=(0, 1)))
+
+    def is_due(self, errors: Array, stretch: Solutions) -> bool:
+        """Whether to stop after `stretch`. `errors` is (fold, mu, lam), for all so far."""
         best_mus = np.tensordot(self.shares, errors, axes=1).argmin(axis=0)
         by_fold, count = errors[:, best_mus, np.arange(len(best_mus))], len(best_mus)
         best = int((self.shares @ by_fold).argmin())
-        if count <= self.least or best < self.awaited or not self._has_risen(by_fold, best):
+        if best < self.awaited or not self._has_risen(by_fold, best):
             return False
         mu = best_mus[-1]
-        if _may_hide_signal(
-            self.folds, stretch.working[0], stretch.coefs[0, mu, -1], self.ridges[mu]
-        ):
+        if _may_hide_signal(self.folds, stretch, (0, mu, -1), self.ridges[mu]):
             self.awaited = count
             return False
         return True
@@ -60,7 +58,9 @@ class Stopping:
         return bool(clear and errors[-1] == errors[best:].max())
 
 
-def _may_hide_signal(folds: Samples, working: Array, coef: Array, ridge: Array) -> bool:
+def _may_hide_signal(
+    folds: Samples, found: Solutions, place: tuple[int, ...], ridge: Array
+) -> bool:
     """Whether all columns together explain more of the first fold's residual than chance would.
 
     The difference of two nearly equal scalars enters a path only after much noise has, so the
@@ -73,18 +73,27 @@ def _may_hide_signal(folds: Samples, working: Array, coef: Array, ridge: Array) 
         return False
     if width > TESTABLE * rows:
         return True
-    moments = folds.all_moments(0, working, coef)
-    moments[range(1, 1 + len(ridge)), range(1, 1 + len(ridge))] += ridge
-    used = np.append(0, layout.copies_of(folds.columns(working)[1:]))
-    residual = np.append(1.0, -coef[..., 1:].T)
-    present = residual @ moments[np.ix_(used, used)] @ residual
-    # With the response last, the factor's last pivot is what the other columns leave of it.
-    reversed_moments, diagonal = moments[::-1, ::-1].copy(), moments.diagonal()[::-1]
-    np.fill_diagonal(reversed_moments, np.where(diagonal > 0, (1 + 1e-9) * diagonal, 1.0))
-    factor, failed = lapack.dpotrf(reversed_moments.T, lower=True, clean=False, overwrite_a=True)
-    if failed:
-        return True  # Rounding has the upper hand, so take no chance.
-    least = factor[-1, -1] ** 2
+    moments, entries = folds.moments_at(found, place), np.arange(1, width)
+    ridge, response = (
+        np.append(ridge, np.zeros(count)),
+        moments.block(RESPONSE, np.arange(width))[0],
+    )
+    slopes = found.point(place).coef[1:].ravel()
+    used, slopes = (
+        entries_of(folds.columns(found.working[0])[1:], layout.copies)[slopes != 0],
+        slopes[slopes != 0],
+    )
+    present = (
+        response[0]
+        - 2 * response[used] @ slopes
+        + moments.quadratic(used, slopes)
+        + ridge[used - 1] @ slopes**2
+    )
+    least = max(
+        response[0] - np.square(moments.whitening(entries, ridge).times(response[1:])).sum(), 0.0
+    )
     noise = least * rows / (rows - count) / layout.copies
-    chance = (count + 2 * math.sqrt(2 * count)) * max(noise, layout.family.dispersion(noise))
+    chance = (count + 2 * math.sqrt(2 * count)) * max(
+        noise, layout.family.distribution.dispersion(noise)
+    )
     return bool(present - least > chance / folds.sizes[0])

@@ -1,170 +1,242 @@
-"""The least squares that the pilot tunes on: the fixed effects, and a loss's linearisation."""
+"""The least squares that the pilot tunes on: fixed and random effects, and a loss's linearisation."""
 
-from dataclasses import replace
+from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from ..arrays import Array
+from ..arrays import Array, block_diagonal
+from ..engine.columns import Block
+from ..engine.leverage import Leverage, directions
+from ..engine.loss import FURTHEST, RowLoss
+from ..engine.moments import RESPONSE, Moments, entries_of
+from ..engine.newton import line_search, no_worse_than
+from ..engine.prior import Prior
+from ..engine.products import FoldSums, Summed, for_each_class, joined
+from ..engine.rows import ALL, Local, Point, Query, Rows, Task
+from ..engine.table_rows import TableRows
+from ..engine.whitening import whitener
 from ..options import Options
-from ..problem.coupled_glm import CoupledGlm
-from ..problem.glm import Glm
-from ..problem.layout import RESPONSE
-from ..problem.ridge import whitener
-from ..problem.survey import Block, Fits, RowSurvey, Sums, Survey
+from ..problem.observed import Observed
 from .forward_selection import forward_selection
-from .level_variances import likeliest_mus
 from .reml import Noise, dispersion_range
+from .sums import Sums, without_levels
+from .variances import Likelihood, likeliest_levels
 
-# Sums start with a column of ones and the response. The fixed effects and the terms follow.
-ONES, TARGET, FIRST_FIXED = 0, 1, 2
 # All scalars are fixed effects if there are this many rows for each.
 ROWS_EACH = 10
 # Otherwise some are selected: first among all, and later among this many runners-up.
 RECONSIDERED = 300
 # The prior precision that keeps a standardised fixed effect finite, should it separate outcomes.
 VAGUE = 1e-3
+# A row that a fold predicts badly has almost no curvature, and its linearised loss would promise
+# gains without end. Its working response is kept within this distance of its linear predictor.
+REACH = 4.0
+# A Newton step whose root mean square is under this counts as no move. Variances are results in
+# themselves, and so beside random effects a step must be smaller still.
+NO_STEP, NO_STEP_FOR_VARIANCES = 0.03, 0.002
 
 
 class Terms(NamedTuple):
-    """All terms as chosen so far, side by side."""
+    """All terms as chosen so far."""
 
-    directions: Block  # of the table
-    root: Array  # (direction, feature)
-    ridge: Array
+    directions: list[Block]  # of the table
+    roots: list[Array]  # (direction, feature)
+    ridge: Array  # for each feature
+
+    @property
+    def features(self) -> list[Block]:
+        pairs = zip(self.directions, self.roots, strict=True)
+        return [Block(columns, root if by is None else by @ root) for (columns, by), root in pairs]
+
+
+class Tabulated(NamedTuple):
+    """The sums of the response, the ones, the fixed effects and the terms' directions."""
+
+    found: FoldSums
+    sums: Sums  # with the random effects regressed out
+    regressions: list[Array]  # on those
 
 
 class WorkingModel:
-    def __init__(self, survey: Survey, options: Options) -> None:
-        self.survey, self.data, self.layout = survey, survey.data, survey.data.layout
-        scalars, no_lasso = self.layout.penalized, options.lam is not None and not options.lam.any()
-        room = min(self.data.observations / ROWS_EACH, self.data.rank / 2)
-        self.selects = not no_lasso and len(scalars) > room
+    def __init__(self, data: Observed, options: Options) -> None:
+        assert data.rows
+        self.data, self.rows, self.layout, self.levels = data, data.rows, data.layout, data.levels
+        self.depth, scalars = data.rows.loss.depth, self.layout.penalized
+        no_lasso = options.lam is not None and not options.lam.any()
+        room = min(data.observations / ROWS_EACH, data.rank / 2)
+        self.selects = not no_lasso and len(scalars) * self.depth > room
         self.controls = scalars[:0] if self.selects else scalars
         self.candidates = scalars
         self.restart()
 
     def restart(self) -> None:
-        """Linearise the loss near the data, as if nothing had been fitted."""
-        # For all rows' fit, then for each fold's once they have their own. Least squares has none.
-        self.points, self.has_stepped = self.survey.start(), False
+        """Linearise the loss as if nothing had been fitted: near the data, or at the null model."""
+        self.is_at_point, self.has_stepped = not isinstance(self.rows.loss, RowLoss), False
+        # For all rows' fit, then for each fold's once they have their own.
+        self.locals = [
+            self.rows.evaluate(Query(self.rows.null().point, exact=True))
+            if self.is_at_point
+            else self.rows.start()
+        ]
 
     @property
     def fixed(self) -> Array:
-        """The columns of the table that are held as fixed effects."""
-        return np.concatenate([1 + np.arange(self.layout.free), self.controls])
+        """The columns of the table that are held as fixed effects, after the ones."""
+        return np.concatenate([np.arange(1 + self.layout.free), self.controls])
 
     @property
     def noise(self) -> Noise:
-        freedom = max(self.data.observations - self.layout.intercept - len(self.fixed), 1)
-        return Noise(self.data.mass, freedom, dispersion_range(self.data))
+        fixed = self.layout.intercept + (len(self.fixed) - 1) * self.depth
+        return Noise(
+            self.data.effective_size,
+            max(self.data.observations - fixed, 1),
+            dispersion_range(self.data),
+        )
 
-    def _unpenalised(self, count: int) -> Array:
-        """The columns of the sums that hold the intercept and the first `count` fixed effects."""
-        fixed = FIRST_FIXED + np.arange(count)
-        return np.append(ONES, fixed) if self.layout.intercept else fixed
+    def _unpenalised(self) -> Array:
+        """The entries of the sums that hold the intercept and the fixed effects."""
+        return np.arange(
+            1 + self.depth * (not self.rows.intercept), 1 + self.depth * len(self.fixed)
+        )
 
-    def sums(self, terms: list[Block], *, by_fold: bool) -> Sums:
-        leading = Block(np.concatenate([RESPONSE, self.fixed]))
-        return self.survey.sums([leading, *terms], self.points, by_fold=by_fold)
+    def tabulate(self, terms: list[Block], *, by_fold: bool) -> Tabulated:
+        chosen, (whole, *folds) = [Block(self.fixed), *terms], self.locals
+        found = whole.fold_sums(chosen, range(self.rows.fold_count * (by_fold and not folds)))
+        for fold, local in enumerate(folds):
+            train, test = local.fold_sums(chosen, [fold])
+            found = FoldSums([*found.train, train[1]], [*found.test, *test])
+        return Tabulated(found, *without_levels(found, self.levels))
 
     def without_fixed(self, sums: Sums, terms: list[Block]) -> Sums:
         """The sums of [response, terms], with the fixed effects partialled out."""
-        columns = np.arange(FIRST_FIXED + len(self.fixed), sums.train.shape[1])
-        held = self._unpenalised(len(self.fixed))
-        left = sums.residuals(np.append(TARGET, columns), Block(held), np.zeros(len(held)))
-        start, squares = 0, sums.train[0].diagonal()[columns]
-        for term in terms:
-            shift = self.layout.shift[term.columns] @ term.matrix
-            own, start = np.arange(start, start + len(shift)), start + len(shift)
-            _silence_rounding(left, 1 + own, squares[own].sum(), shift @ shift)
+        entries, held = (
+            np.arange(1 + self.depth * len(self.fixed), sums.train.shape[1]),
+            self._unpenalised(),
+        )
+        left = sums.residuals(np.append(RESPONSE, entries), Block(held), np.zeros(len(held)))
+        start, squares = 0, sums.train[0].diagonal()[entries]
+        for columns, by in terms:
+            shift = self.layout.shift[columns] if by is None else self.layout.shift[columns] @ by
+            own = np.arange(start, start := start + len(shift) * self.depth)
+            _silence_rounding(left, 1 + own, squares[own].sum(), float(shift @ shift))
         return left
 
-    def _whitener(self, sums: Array, terms: Terms, fixed: int) -> Array:
-        """A `whitener` of the first `fixed` effects and the terms, for the columns of `sums`."""
-        unpenalised = self._unpenalised(fixed)
-        directions = np.arange(len(sums) - len(terms.root), len(sums))
-        joined = Block.joined([Block(unpenalised), Block(directions, terms.root)])
-        columns, mix = joined.columns, joined.matrix
-        gram = mix.T @ sums[np.ix_(columns, columns)] @ mix
-        white = whitener(gram, np.append(np.zeros(len(unpenalised)), terms.ridge))
-        result = np.zeros((len(white), len(sums)))
-        result[:, columns] = white @ mix.T
-        return result
-
-    def update(self, sums: Sums, terms: Terms, *, select: bool) -> bool:
+    def update(self, table: Tabulated, terms: Terms, *, select: bool) -> bool:
         """Take a Newton step, and `select` the controls anew. Returns whether anything changed."""
-        select = select and self.selects
-        if not (select or self.points):
-            return False
-        points = self.points  # where `sums` were linearised
-        on_table = Block.joined([Block(self.fixed), terms.directions])
-        moved = bool(self.points) and self._newton_step(sums, terms, on_table)
-        if not select:
-            return moved
-        moments = self.survey.moments(points)
-        white = self._whitener(sums.train[0], terms, self.layout.free)
-        whitening, scalars = on_table.matrix @ white[:, FIRST_FIXED:].T, self.candidates
-        shares = moments.block(on_table.columns, np.concatenate([RESPONSE, scalars]), whitening)
-        kept, ranked = forward_selection(moments, scalars, shares, self.data)
-        moved |= not np.array_equal(kept, self.controls)
-        self.controls, self.candidates = (
-            kept,
-            np.union1d(kept, ranked[: RECONSIDERED * self.layout.copies]),
+        before = self.locals[0]  # where the sums were linearised
+        moved = not self.rows.loss.quadratic and self._newton_step(table, terms)
+        return (self._select(before, terms) if select and self.selects else False) or moved
+
+    def _select(self, local: Local, terms: Terms) -> bool:
+        free, depth = self.layout.free, self.depth
+        chosen = [Block(np.arange(1 + free)), *terms.features, Block(self.candidates)]
+        moments = Moments(local.products.restricted(chosen), self.levels, self.rows.intercept)
+        ridge = np.append(np.zeros(free), terms.ridge).repeat(depth)
+        head, scalars = np.split(np.arange(1, moments.width), [len(ridge)])
+        shares = moments.whitening(head, ridge).times(
+            moments.block(head, np.append(RESPONSE, scalars))
         )
-        return moved
+        found = forward_selection(moments, scalars, shares, self.data)
+        kept, ranked = (self.candidates[(each - 1 - len(ridge)) // depth] for each in found)
+        kept, before = np.unique(kept), self.controls
+        self.controls, self.candidates = kept, np.union1d(kept, ranked[: RECONSIDERED * depth])
+        return not np.array_equal(kept, before)
 
-    def _features(self, terms: Terms) -> Array:
-        assert self.data.rows
-        # Sparse, since a random effect's many dummies are their own features.
-        mix = sparse.csr_array((terms.directions.matrix @ terms.root).T)
-        values = self.data.rows.table[terms.directions.columns]
-        return np.asarray(
-            (mix if mix.nnz < mix.shape[0] * mix.shape[1] / 20 else mix.toarray()) @ values
+    def on_features(self, terms: Terms) -> tuple[Rows, Prior]:
+        """The model with its own loss: the fixed effects, and then the terms' features."""
+        vague = VAGUE * self.data.spread.deviations[self.fixed[1:]] ** 2 / self.data.effective_size
+        ridge = np.append(vague, terms.ridge)
+        rows = self.rows.restricted([Block(self.fixed), *terms.features])
+        return rows, Prior(1 + np.arange(len(ridge)), ridge, self.levels)
+
+    def tune_levels(
+        self, table: Tabulated, terms: Terms, allowed: Sequence[Array | None]
+    ) -> Tabulated:
+        """Move the random effects' covariances to the likeliest. Returns the sums under those."""
+        ends = np.cumsum([len(self.fixed), *map(len, terms.roots)])
+        features = [Block(np.arange(*ends[k : k + 2]), root) for k, root in enumerate(terms.roots)]
+        sums = table.found.train[0].restricted([Block(np.arange(ends[0])), *features])
+        ridge = np.append(np.zeros(ends[0]), terms.ridge).repeat(self.depth)
+        used = (np.arange(len(ridge)) >= self.depth) | self.rows.intercept
+        dispersion = self.layout.family.distribution.dispersion
+        noise = self.noise._replace(dispersions=(dispersion(0.0), dispersion(np.inf)))
+        drift = self._drift(sums, ridge, terms) if self.has_stepped else None
+        self.levels = likeliest_levels(
+            Likelihood(sums, ridge, used, noise, drift), sums, self.levels, allowed
         )
+        return Tabulated(table.found, *without_levels(table.found, self.levels))
 
-    def glm(self, terms: Terms) -> Glm:
-        """The model with its own loss: the terms' features, and then the fixed effects."""
-        rows = self.data.rows
-        assert rows
-        layout, mass = self.layout, self.data.mass
-        if not layout.family.coupled:
-            columns = np.vstack([self._features(terms), rows.table[self.fixed]])
-            columns -= (columns @ rows.weights)[:, None] * layout.intercept
-            vague = VAGUE * np.square(columns[len(terms.ridge) :]) @ rows.weights / mass
-            return rows.glm(layout, columns, np.append(terms.ridge, vague), mass)
-        # A feature may mix the linear predictors, so it is no column of values.
-        mixed = Block(terms.directions.columns, terms.directions.matrix @ terms.root)
-        joined = Block.joined([mixed, Block(self.fixed)])
-        columns = rows.moments(layout.intercept).centred(layout.sources(joined.columns))
-        vague = VAGUE * self.data.moments.deviations[self.fixed] ** 2 / mass
-        glm = rows.glm(layout, columns, np.append(terms.ridge, vague), mass)
-        assert isinstance(glm, CoupledGlm)
-        return replace(glm, mix=joined.matrix[np.argsort(joined.columns)])
+    def _drift(self, sums: Summed, ridge: Array, terms: Terms) -> Array:
+        moments, columns = (
+            Moments(sums, self.levels, self.rows.intercept),
+            np.arange(1, len(ridge) // self.depth),
+        )
+        white = moments.whitening(entries_of(columns, self.depth), ridge[self.depth :])
+        chosen = [Block(self.fixed), *terms.features]
+        leverage = Leverage(1.0, chosen, directions(moments, columns, white), moments.factor)
+        return self.rows.total(partial(_leverage_sums, self.locals[0].query, leverage))
 
-    def tune_levels(self, terms: Terms, allowed: list[Array | None]) -> float:
-        """Move the absorbed effects' mu to the likeliest. Returns the largest change, in logs."""
-        rows, survey = self.data.rows, self.survey
-        assert rows and rows.levels and isinstance(survey, RowSurvey)
-        response, absorber, _ = next(survey.absorbing(self.points[:1], by_fold=False))
-        ones = np.ones((int(self.layout.intercept), len(response)))
-        table = np.vstack([response, ones, rows.table[self.fixed], self._features(terms)])
-        ridge = np.append(np.zeros(len(ones) + len(self.fixed)), terms.ridge)
-        mus = likeliest_mus(absorber, table, ridge, allowed, self.noise)
-        self.survey = survey.with_levels(replace(rows.levels, mus=mus))
-        self.data = self.survey.data
-        return float(np.abs(np.log(mus / rows.levels.mus)).max())
+    def _fit(self, sums: Array, regression: Array, terms: Terms) -> Point:
+        """The least squares' solution, from one training set's sums."""
+        depth, held = self.depth, self._unpenalised()
+        root = for_each_class(block_diagonal(terms.roots), depth)
+        entries, by = joined(
+            [Block(held), Block(np.arange(len(sums) - len(root), len(sums)), root)]
+        )
+        white = whitener(
+            by.T @ sums[np.ix_(entries, entries)] @ by,
+            np.append(0 * held, terms.ridge.repeat(depth)),
+        )
+        coef = np.zeros(len(sums))
+        coef[entries] = by @ (white.T @ (white @ (by.T @ sums[entries, 0])))
+        columns, on_table = joined([Block(self.fixed), *terms.directions])
+        point = Point(
+            np.zeros((len(self.layout.shift), depth)),
+            (regression[:, 0] - regression @ coef).reshape(-1, depth),
+        )
+        point.coef[columns] = on_table @ coef[1:].reshape(-1, depth)
+        return point
 
-    def _newton_step(self, sums: Sums, terms: Terms, on_table: Block) -> bool:
+    def _newton_step(self, table: Tabulated, terms: Terms) -> bool:
         """Move each set of training rows' linearisation to its fit, unless all are there."""
-        whites = [self._whitener(train, terms, len(self.fixed)) for train in sums.train]
-        pairs = zip(whites, sums.train, strict=True)
-        coefs = np.array([white.T @ (white @ train[TARGET]) for white, train in pairs])
-        fits = Fits(coefs[:, ONES], coefs[:, FIRST_FIXED:] @ on_table.matrix.T, on_table.columns)
-        moved = self.survey.moved(self.points, fits)
-        self.points, self.has_stepped = moved or self.points, True
-        return bool(moved)
+        goals = [
+            self._fit(*pair, terms)
+            for pair in zip(table.sums.train, table.regressions, strict=True)
+        ]
+        known, self.has_stepped = self.locals if self.is_at_point else [], True
+        bends = [
+            here.products.bend(*goal.less(here.point))
+            for here, goal in zip(known, goals, strict=False)
+        ]
+        least = (NO_STEP_FOR_VARIANCES if self.levels else NO_STEP) ** 2 * self.locals[
+            0
+        ].information
+        if len(bends) == len(goals) and max(bends) <= least:
+            return False
+        tasks = list(map(_towards, known, goals, bends))
+        for k in range(len(known), len(goals)):
+            query = Query(goals[k], k - 1 if k else ALL, exact=True, reach=REACH if k else FURTHEST)
+            tasks.append(no_worse_than(self.rows.null(), query))
+        self.locals, self.is_at_point = self.rows.run(tasks), True
+        return True
+
+
+def _towards(here: Local, goal: Point, bend: float) -> Task[Local]:
+    """The penalty has changed since `here` was found, but the step shows its slope along the way."""
+    rate = 2 * (here.score.dot(goal.less(here.point)) - bend)
+    ceiling = here.deviance + here.rounding
+    return (
+        yield from line_search(here.query, goal, ceiling, 2 * bend, lambda share: share * rate)
+    ) or here
+
+
+def _leverage_sums(query: Query, leverage: Leverage, rows: TableRows) -> Array:
+    gradient = leverage(rows.table, rows.factors, rows.evaluate(query).expansion)
+    return np.append(
+        rows.table.restricted(leverage.blocks).sums(gradient).T, rows.factors.sums(gradient).T
+    )
 
 
 def _silence_rounding(left: Sums, own: Array, spread: float, centre: float) -> None:

@@ -6,7 +6,7 @@ from ..arrays import Array
 from ..compiled.group_descent import GroupLasso, sweep_groups
 from ..compiled.lasso import DEPENDENT
 from ..compiled.threads import run_here
-from .ridge import whitener
+from .whitening import whitener
 
 SWEEPS = 40  # between two rounds of Newton steps, which cost about as much
 MOST_ROUNDS, MOST_HALVINGS = 100, 30
@@ -25,18 +25,24 @@ class GroupSolver:
         self.gram = (self.turns.mT @ half.T.reshape(count, size, -1)).reshape(gram.shape)
 
     def solve(
-        self, start: Array, pull: Array, thresholds: Array, loss: float, tolerance: float, most: int
+        self,
+        start: Array,
+        score: Array,
+        thresholds: Array,
+        loss: float,
+        tolerance: float,
+        most: int,
     ) -> tuple[Array, float]:
         """The optimum and its gap, from the `loss` at `start` and minus half its gradient there."""
-        coef, pull = (
-            np.einsum("gm,gmk->gk", each, self.turns, order="C") for each in (start, pull)
+        coef, score = (
+            np.einsum("gm,gmk->gk", each, self.turns, order="C") for each in (start, score)
         )
-        target = pull + (self.gram @ coef.ravel()).reshape(coef.shape)
-        energy = loss + float(np.vdot(coef, target + pull))
-        lasso = GroupLasso(self.gram, self.curvature, thresholds, target, coef, pull, energy)
+        target = score + (self.gram @ coef.ravel()).reshape(coef.shape)
+        energy = loss + float(np.vdot(coef, target + score))
+        lasso = GroupLasso(self.gram, self.curvature, thresholds, target, coef, score, energy)
         spare, sweeps, idle = np.zeros(coef.shape[1]), min(SWEEPS, most), 0
         for _ in range(min(most, MOST_ROUNDS)):
-            gap = run_here(sweep_groups, lasso, pull.ravel(), spare, tolerance, sweeps)
+            gap = run_here(sweep_groups, lasso, score.ravel(), spare, tolerance, sweeps)
             if gap <= tolerance:
                 break
             before = coef.copy()
@@ -54,7 +60,7 @@ def _objective(lasso: GroupLasso, coef: Array) -> float:
     """Less its value with no penalty at `lasso.coef`."""
     norms, move = np.linalg.norm(coef, axis=1), (coef - lasso.coef).ravel()
     penalty = 2 * lasso.threshold[norms > 0] @ norms[norms > 0]
-    return float(move @ (lasso.gram @ move - 2 * lasso.pull.ravel()) + penalty)
+    return float(move @ (lasso.gram @ move - 2 * lasso.score.ravel()) + penalty)
 
 
 def _newton_step(lasso: GroupLasso) -> bool:
@@ -70,9 +76,9 @@ def _newton_step(lasso: GroupLasso) -> bool:
     own = np.arange(places.size).reshape(places.shape)
     hessian[own[:, :, None], own[:, None]] += bends
     white = whitener(hessian, 1e-12 * hessian.diagonal())
-    score = lasso.pull[active] - thresholds[:, None] * units
+    excess = lasso.score[active] - thresholds[:, None] * units
     step = np.zeros(lasso.coef.shape)
-    step[active] = (white.T @ (white @ score.ravel())).reshape(score.shape)
+    step[active] = (white.T @ (white @ excess.ravel())).reshape(excess.shape)
     # The share of the step at which a group passes zero, as seen along its present direction.
     inward = -np.vecdot(step[active], units) * (thresholds > 0)
     passing = np.divide(norms[active], inward, out=np.full(len(active), np.inf), where=inward > 0)
@@ -84,6 +90,6 @@ def _newton_step(lasso: GroupLasso) -> bool:
         # Next to the optimum a step gains less than rounding, but still closes the gap.
         if _objective(lasso, coef) < before + 1e-15 * abs(before):
             lasso.coef[:] = coef
-            lasso.pull[:] = lasso.target - (lasso.gram @ coef.ravel()).reshape(coef.shape)
+            lasso.score[:] = lasso.target - (lasso.gram @ coef.ravel()).reshape(coef.shape)
             return length < 1 and k == 0
     return False

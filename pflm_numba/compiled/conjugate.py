@@ -1,0 +1,262 @@
+"""The lasso, or the group lasso, where its Gram matrix would cost more than its columns do.
+
+With X the scalars, W each row's Hessian and A their shares in all that is profiled out, the Gram
+matrix is G = X'W X - A'A. Only its products are formed. Each round lets in the scalars that
+should enter, and then moves all that are in by conjugate gradients, with their signs held.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Array
+from .jit import loop, step
+from .lasso import ROUNDING
+from .primitives import add_scaled, dot, keep_apart
+
+# A round's iterations end once they have cut the squared gradient to this share. The next round
+# may have other scalars, so more would be wasted.
+REDUCTION, MOST_ITERATIONS = 1e-4, 100
+
+
+class RowLasso(NamedTuple):
+    """Each scalar has a coefficient in each of `depth` linear predictors, side by side."""
+
+    starts: Array  # X by columns, as `Entries`. A full column has no need of places.
+    places: Array
+    values: Array
+    hessians: Array  # (depth, depth, row)
+    shares: Array  # A', by rows
+    curvature: Array  # each scalar's mean on the diagonal of G; 0 if it cannot enter
+    threshold: Array
+    coef: Array
+    score: Array  # minus half the gradient
+
+
+class _Work(NamedTuple):
+    eta: Array  # (depth, row), as is the next
+    bent: Array
+    absorbed: Array
+    norms: Array  # of each scalar's coefficients
+    move: Array  # by coefficient, as are the rest
+    product: Array
+    newton: Array
+    residual: Array
+    scaled: Array
+
+
+@step
+def _inner(a: Array, b: Array, j: int, depth: int) -> float:
+    total = 0.0
+    for k in range(j * depth, (j + 1) * depth):
+        total += a[k] * b[k]
+    return total
+
+
+@step
+def _clear(values: Array) -> None:
+    keep_apart()
+    for i in range(len(values)):
+        values[i] = 0.0
+
+
+@step
+def _multiply(lasso: RowLasso, work: _Work, everywhere: bool) -> float:
+    """Write G `move` to `product`, `everywhere` or for the scalars that are in. Gives move'G move."""
+    keep_apart()
+    (depth, rows), rank = work.eta.shape, len(work.absorbed)
+    _clear(work.absorbed)
+    for k in range(depth):
+        eta = work.eta[k]
+        _clear(eta)
+        for j in range(len(work.norms)):
+            size, first, last = work.move[j * depth + k], lasso.starts[j], lasso.starts[j + 1]
+            if size == 0:
+                continue
+            for i in range(rank):
+                work.absorbed[i] += size * lasso.shares[j * depth + k, i]
+            if last - first == rows:
+                add_scaled(eta, size, lasso.values[first:], rows)
+            else:
+                for at in range(first, last):
+                    eta[lasso.places[at]] += size * lasso.values[at]
+    for k in range(depth):
+        bent = work.bent[k]
+        _clear(bent)
+        for other in range(depth):
+            hessian, eta = lasso.hessians[k, other], work.eta[other]
+            for i in range(rows):
+                bent[i] += hessian[i] * eta[i]
+        for j in range(len(work.norms)):
+            total, first, last = 0.0, lasso.starts[j], lasso.starts[j + 1]
+            if everywhere or work.norms[j] > 0:
+                if last - first == rows:
+                    total = dot(bent, lasso.values[first:], rows)
+                else:
+                    for at in range(first, last):
+                        total += bent[lasso.places[at]] * lasso.values[at]
+                for i in range(rank):
+                    total -= work.absorbed[i] * lasso.shares[j * depth + k, i]
+            work.product[j * depth + k] = total
+    return dot(work.move, work.product, len(work.move))
+
+
+@step
+def _advance(lasso: RowLasso, work: _Work, length: float) -> None:
+    keep_apart()
+    add_scaled(lasso.coef, length, work.move, len(work.move))
+    add_scaled(lasso.score, -length, work.product, len(work.move))
+    for j in range(len(work.norms)):
+        work.norms[j] = math.sqrt(_inner(lasso.coef, lasso.coef, j, len(work.eta)))
+
+
+@step
+def _duality_gap(lasso: RowLasso, work: _Work, loss: float, energy: float) -> float:
+    """The gap at the residual, scaled down until it is dual feasible."""
+    keep_apart()
+    depth, penalty, shrink = len(work.eta), 0.0, 1.0
+    for j in range(len(work.norms)):
+        if work.norms[j] > 0:
+            penalty += work.norms[j] * lasso.threshold[j]
+        # A zero threshold asks for a zero gradient, which holds only to rounding.
+        excess = math.sqrt(_inner(lasso.score, lasso.score, j, depth))
+        excess -= 100 * ROUNDING * math.sqrt(lasso.curvature[j] * energy)
+        if lasso.curvature[j] > 0 and excess * shrink > lasso.threshold[j]:
+            shrink = lasso.threshold[j] / excess
+    alignment = dot(lasso.coef, lasso.score, len(lasso.coef))
+    return max((1 - shrink) ** 2 * max(loss, 0.0) + 2 * (penalty - shrink * alignment), 0.0)
+
+
+@step
+def _entering(lasso: RowLasso, work: _Work) -> float:
+    """Write to `move` the coordinate update of each scalar that should enter. Gives their gains."""
+    keep_apart()
+    depth, gain = len(work.eta), 0.0
+    _clear(work.move)
+    for j in range(len(work.norms)):
+        size = math.sqrt(_inner(lasso.score, lasso.score, j, depth))
+        if work.norms[j] == 0 and lasso.curvature[j] > 0 and size > lasso.threshold[j]:
+            length = (size - lasso.threshold[j]) / lasso.curvature[j]
+            gain += length * (size - lasso.threshold[j])
+            for k in range(j * depth, (j + 1) * depth):
+                work.move[k] = length * lasso.score[k] / size
+    return gain
+
+
+@step
+def _precondition(lasso: RowLasso, work: _Work) -> float:
+    """Divide `residual` by each scalar's own curvature, to which a norm adds across its direction."""
+    keep_apart()
+    depth = len(work.eta)
+    for j in range(len(work.norms)):
+        across = along = 0.0
+        if work.norms[j] > 0 and lasso.curvature[j] > 0:
+            across = 1 / (lasso.curvature[j] + (depth > 1) * lasso.threshold[j] / work.norms[j])
+            if depth > 1:
+                along = _inner(lasso.coef, work.residual, j, depth) / work.norms[j] ** 2
+                along *= 1 / lasso.curvature[j] - across
+        for k in range(j * depth, (j + 1) * depth):
+            work.scaled[k] = across * work.residual[k] + along * lasso.coef[k]
+    return dot(work.scaled, work.residual, len(work.move))
+
+
+@step
+def _conjugate_gradients(lasso: RowLasso, work: _Work) -> None:
+    """Write to `newton` the move of the scalars that are in, to their optimum."""
+    keep_apart()
+    depth, count = len(work.eta), len(work.move)
+    for j in range(len(work.norms)):
+        ratio = lasso.threshold[j] / work.norms[j] if work.norms[j] > 0 else 0.0
+        for k in range(j * depth, (j + 1) * depth):
+            work.residual[k] = lasso.score[k] - ratio * lasso.coef[k]
+            work.newton[k] = work.move[k] = 0.0
+    size = first = before = _precondition(lasso, work)
+    for _ in range(MOST_ITERATIONS):
+        if not size > REDUCTION * first:
+            break
+        for k in range(count):
+            work.move[k] = work.scaled[k] + size / before * work.move[k]
+        _multiply(lasso, work, count < 0)
+        for j in range(len(work.norms) if depth > 1 else 0):
+            if work.norms[j] > 0:
+                along = _inner(lasso.coef, work.move, j, depth) / work.norms[j] ** 2
+                for k in range(j * depth, (j + 1) * depth):
+                    across = work.move[k] - along * lasso.coef[k]
+                    work.product[k] += lasso.threshold[j] / work.norms[j] * across
+        bend = dot(work.move, work.product, count)
+        if not bend > ROUNDING * size:  # These scalars depend on each other.
+            break
+        add_scaled(work.newton, size / bend, work.move, count)
+        add_scaled(work.residual, -size / bend, work.product, count)
+        before, size = size, _precondition(lasso, work)
+
+
+@step
+def _project(lasso: RowLasso, work: _Work, length: float) -> tuple[float, int]:
+    """Write to `move` a share of `newton`, with the scalars that would pass zero stopped there.
+
+    Gives the rise of the penalty, and the number that were stopped.
+    """
+    keep_apart()
+    depth, rise, stopped = len(work.eta), 0.0, 0
+    for j in range(len(work.norms)):
+        norm, squares = work.norms[j], 0.0
+        inward = -length * _inner(lasso.coef, work.newton, j, depth)
+        passes = norm > 0 and lasso.threshold[j] > 0 and inward >= norm * norm
+        for k in range(j * depth, (j + 1) * depth):
+            work.move[k] = -lasso.coef[k] if passes else length * work.newton[k]
+            squares += (lasso.coef[k] + work.move[k]) ** 2
+        if norm > 0:
+            rise, stopped = (
+                rise + 2 * lasso.threshold[j] * (math.sqrt(squares) - norm),
+                stopped + passes,
+            )
+    return rise, stopped
+
+
+@loop
+def solve_by_rows(
+    lasso: RowLasso, loss: float, tolerance: float, rounds: int, bound: bool
+) -> float:
+    """Improve `coef`, at which the quadratic has the value `loss`. Returns the gap.
+
+    Unless it must be a `bound`, the gain of a round that changed no signs may stand for it.
+    """
+    (depth, _, rows), count, energy = lasso.hessians.shape, len(lasso.coef), abs(loss)
+    work = _Work(
+        np.zeros((depth, rows)),
+        np.zeros((depth, rows)),
+        np.zeros(lasso.shares.shape[1]),
+        np.zeros(len(lasso.curvature)),
+        np.zeros(count),
+        np.zeros(count),
+        np.zeros(count),
+        np.zeros(count),
+        np.zeros(count),
+    )
+    _advance(lasso, work, loss * 0)
+    left = gap = math.inf
+    for taken in range(rounds + 1):
+        gain = _entering(lasso, work)
+        gap = min(_duality_gap(lasso, work, loss, energy), math.inf if bound else left + gain)
+        if (gap <= tolerance and taken > 0) or taken == rounds:
+            break
+        if gain > 0:
+            bend = max(_multiply(lasso, work, count > 0), ROUNDING * gain)
+            length = gain / bend
+            loss += length * (length * bend - 2 * dot(work.move, lasso.score, count))
+            _advance(lasso, work, length)
+        _conjugate_gradients(lasso, work)
+        length, left = 1.0, math.inf
+        while length > ROUNDING:
+            rise, stopped = _project(lasso, work, length)
+            change = _multiply(lasso, work, count > 0) - 2 * dot(work.move, lasso.score, count)
+            if change + rise <= ROUNDING * energy:
+                _advance(lasso, work, length / length)
+                loss += change
+                if length == 1 and not stopped:
+                    left = abs(change + rise)
+                break
+            length /= 4
+    return gap

@@ -1,0 +1,341 @@
+"""A matrix of columns, in whichever form is the cheapest to multiply.
+
+All are laid out as (column, row). Nothing here makes a sparse matrix dense, except `dense`.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from functools import cached_property
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ..arrays import Array, blocks, dense
+from ..compiled.sparse import Entries, add_outer_products
+from ..compiled.threads import map_threads, run_here, sum_threads
+
+
+class Block(NamedTuple):
+    """Some columns, times a matrix."""
+
+    columns: Array
+    matrix: Array | None = None  # (column, combination); None leaves them as they are
+
+    @property
+    def width(self) -> int:
+        return len(self.columns) if self.matrix is None else int(self.matrix.shape[1])
+
+
+class Columns(ABC):
+    shape: tuple[int, int]
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    @abstractmethod
+    def times(self, coefs: Array) -> Array:
+        """From (..., column) to (..., row): the columns times their coefficients, added up."""
+
+    @abstractmethod
+    def sums(self, values: Array) -> Array:
+        """From (..., row) to (..., column): each column's products with the values."""
+
+    @abstractmethod
+    def squares(self, weights: Array) -> Array:
+        """The `sums` of the squared columns."""
+
+    @abstractmethod
+    def take(self, columns: Array) -> "Columns": ...
+
+    @abstractmethod
+    def at(self, rows: Array | slice) -> "Columns": ...
+
+    @abstractmethod
+    def dense(self) -> Array:
+        """The values, which are only to be read."""
+
+    @property
+    def arrays(self) -> list[Array] | None:
+        """The values in a few pieces, if they are all held dense."""
+        return None
+
+    def sparse(self) -> sparse.csr_array:
+        return sparse.csr_array(self.dense())
+
+    def combined(self, matrix: Array) -> "Columns":
+        return Combined(self, matrix)
+
+    def restricted(self, chosen: Sequence[Block]) -> "Columns":
+        parts = [(self.take(columns), matrix) for columns, matrix in chosen]
+        return side_by_side([part if by is None else part.combined(by) for part, by in parts])
+
+    def gram(self, weights: Array, other: "Columns | None" = None) -> Array:
+        """The weighted cross-products with `other`, or with itself."""
+        if other is None and (arrays := self.arrays):
+            return np.asarray(cross_sums(arrays, weights, [None])[0])
+        return _gram(self, self if other is None else other, weights)
+
+
+def _as_slice(positions: Array) -> Array | slice:
+    """A run of positions as a slice, which copies nothing."""
+    is_run = len(positions) and positions[-1] - positions[0] == len(positions) - 1
+    is_run = is_run and (positions[1:] > positions[:-1]).all()
+    return slice(positions[0], positions[-1] + 1) if is_run else positions
+
+
+class Dense(Columns):
+    def __init__(self, values: Array) -> None:
+        self.values, self.shape = values, (len(values), values.shape[1])
+
+    def _blocks(self, others: int = 1) -> list[slice]:
+        return blocks(len(self), 2 * max(self.shape[1], others), multiple=64)
+
+    def times(self, coefs: Array) -> Array:
+        flat, values = _flat(coefs), self.values
+        if values.size > 2**16 and 3 * len(used := np.flatnonzero(flat.any(axis=0))) < len(self):
+            flat, values = flat[:, used], values[used]
+        return np.asarray(flat @ values).reshape(*coefs.shape[:-1], self.shape[1])
+
+    def sums(self, values: Array) -> Array:
+        flat = _flat(values)
+        if len(parts := self._blocks(len(flat))) > 1:
+            products = np.hstack(map_threads(lambda part: flat @ self.values[part].T, parts))
+        else:
+            products = flat @ self.values.T
+        return products.reshape(*values.shape[:-1], len(self))
+
+    def squares(self, weights: Array) -> Array:
+        parts = blocks(len(self), 4 * self.shape[1]) or [slice(0)]
+        found = map_threads(lambda part: weights @ np.square(self.values[part]).T, parts)
+        return np.concatenate(found, axis=-1)
+
+    def take(self, columns: Array) -> "Dense":
+        return Dense(self.values[_as_slice(columns)])
+
+    def at(self, rows: Array | slice) -> "Dense":
+        return Dense(self.values[:, rows] if isinstance(rows, slice) else self.values.take(rows, 1))
+
+    def dense(self) -> Array:
+        return self.values
+
+    @property
+    def arrays(self) -> list[Array]:
+        return [self.values]
+
+    def combined(self, matrix: Array) -> "Dense":
+        return Dense(matrix.T @ self.values)
+
+
+class Sparse(Columns):
+    """Sparse scalars, or the codes of a factor or of a smooth's knots."""
+
+    def __init__(self, matrix: sparse.csr_array | sparse.csc_array) -> None:
+        self.matrix, self.shape = matrix, matrix.shape
+
+    @classmethod
+    def of_codes(cls, codes: Array, values: Array, count: int) -> "Sparse":
+        """Each row has a few `values`, in the columns that its `codes` name."""
+        starts = np.arange(0, codes.size + 1, codes.shape[1])
+        return cls(sparse.csc_array((values.ravel(), codes.ravel(), starts), (count, len(codes))))
+
+    @cached_property
+    def _transposed(self) -> sparse.csr_array | sparse.csc_array:
+        return self.matrix.T
+
+    @cached_property
+    def _by_column(self) -> sparse.csr_array:
+        return self.matrix.tocsr()
+
+    @cached_property
+    def by_row(self) -> sparse.csc_array:
+        return self.matrix.tocsc()
+
+    @cached_property
+    def entries(self) -> Entries:
+        return entries_of(self.by_row)
+
+    def times(self, coefs: Array) -> Array:
+        return np.asarray((self._transposed @ _flat(coefs).T).T).reshape(
+            *coefs.shape[:-1], self.shape[1]
+        )
+
+    def sums(self, values: Array) -> Array:
+        return np.asarray((self.matrix @ _flat(values).T).T).reshape(*values.shape[:-1], len(self))
+
+    def squares(self, weights: Array) -> Array:
+        return Sparse(self.matrix.power(2)).sums(weights)
+
+    def take(self, columns: Array) -> "Sparse":
+        whole = len(columns) == len(self) and isinstance(_as_slice(columns), slice)
+        return self if whole else Sparse(self._by_column[_as_slice(columns)])
+
+    def at(self, rows: Array | slice) -> "Sparse":
+        return Sparse(self.by_row[:, rows])
+
+    def dense(self) -> Array:
+        return np.asarray(self.matrix.toarray(order="C"))
+
+    def sparse(self) -> sparse.csr_array:
+        return self._by_column
+
+
+class Combined(Columns):
+    """Combinations of other columns that are not multiplied out, as a smooth's of its knots."""
+
+    def __init__(self, inner: Columns, matrix: Array) -> None:
+        self.inner, self.matrix, self.shape = inner, matrix, (matrix.shape[1], inner.shape[1])
+
+    def times(self, coefs: Array) -> Array:
+        return self.inner.times(coefs @ self.matrix.T)
+
+    def sums(self, values: Array) -> Array:
+        return np.asarray(self.inner.sums(values) @ self.matrix)
+
+    def squares(self, weights: Array) -> Array:
+        found = [
+            np.vecdot(self.matrix.T @ self.inner.gram(w), self.matrix.T) for w in _flat(weights)
+        ]
+        return np.reshape(found, (*weights.shape[:-1], len(self)))
+
+    def take(self, columns: Array) -> "Combined":
+        return Combined(self.inner, self.matrix[:, columns])
+
+    def at(self, rows: Array | slice) -> "Combined":
+        return Combined(self.inner.at(rows), self.matrix)
+
+    def dense(self) -> Array:
+        return dense(self.inner.times(self.matrix.T))
+
+    def combined(self, matrix: Array) -> "Combined":
+        return Combined(self.inner, self.matrix @ matrix)
+
+
+class SideBySide(Columns):
+    def __init__(self, parts: Sequence[Columns]) -> None:
+        self.parts, self.ends = parts, np.cumsum([0, *map(len, parts)])
+        self.spans = [slice(*ends) for ends in pairwise(self.ends)]
+        self.shape = (int(self.ends[-1]), parts[0].shape[1])
+
+    def times(self, coefs: Array) -> Array:
+        pairs = zip(self.parts, self.spans, strict=True)
+        return np.asarray(sum(part.times(coefs[..., span]) for part, span in pairs))
+
+    def sums(self, values: Array) -> Array:
+        return np.concatenate([part.sums(values) for part in self.parts], axis=-1)
+
+    def squares(self, weights: Array) -> Array:
+        return np.concatenate([part.squares(weights) for part in self.parts], axis=-1)
+
+    def take(self, columns: Array) -> Columns:
+        if not len(columns):
+            return Dense(np.zeros((0, self.shape[1])))
+        owners = np.searchsorted(self.ends, columns, side="right") - 1
+        starts = np.flatnonzero(np.diff(owners, prepend=-1))
+        runs = zip(owners[starts], np.split(columns, starts[1:]), strict=True)
+        return side_by_side([self.parts[k].take(run - self.ends[k]) for k, run in runs])
+
+    def at(self, rows: Array | slice) -> "SideBySide":
+        return SideBySide([part.at(rows) for part in self.parts])
+
+    def dense(self) -> Array:
+        return np.vstack([part.dense() for part in self.parts])
+
+    @property
+    def arrays(self) -> list[Array] | None:
+        found = [part.values for part in self.parts if isinstance(part, Dense)]
+        return found if len(found) == len(self.parts) else None
+
+    def sparse(self) -> sparse.csr_array:
+        return sparse.vstack([part.sparse() for part in self.parts], "csr")
+
+
+def pieces(columns: Columns) -> Sequence[Columns]:
+    return columns.parts if isinstance(columns, SideBySide) else [columns]
+
+
+def side_by_side(parts: Sequence[Columns]) -> Columns:
+    kept = [piece for part in parts for piece in pieces(part) if len(piece)] or parts[:1]
+    return kept[0] if len(kept) == 1 else SideBySide(kept)
+
+
+def entries_of(matrix: sparse.csr_array | sparse.csc_array) -> Entries:
+    starts, places = (np.array(each, np.int64) for each in (matrix.indptr, matrix.indices))
+    return Entries(starts, places, dense(matrix.data))
+
+
+def _flat(values: Array) -> Array:
+    return (
+        values
+        if values.ndim == 2
+        else values.reshape(np.prod(values.shape[:-1], dtype=int), values.shape[-1])
+    )
+
+
+def _gram(left: Columns, right: Columns, weights: Array) -> Array:
+    if isinstance(left, SideBySide) or isinstance(right, SideBySide):
+        return _gram_by_pieces(
+            SideBySide(pieces(left)), SideBySide(pieces(right)), weights, left is right
+        )
+    if isinstance(left, Combined):
+        return np.asarray(left.matrix.T @ _gram(left.inner, right, weights))
+    if isinstance(right, Combined):
+        return np.asarray(_gram(left, right.inner, weights) @ right.matrix)
+    if isinstance(left, Sparse) and isinstance(right, Sparse):
+        products = np.zeros((len(left), len(right)))
+        run_here(add_outer_products, left.entries, right.entries, dense(weights), products)
+        return products
+    if not isinstance(left, Dense) or (isinstance(right, Dense) and len(right) < len(left)):
+        return _gram(right, left, weights).T
+    parts = blocks(len(left), len(weights) // 8, multiple=8) or [slice(0)]
+    return np.vstack([right.sums(left.values[part] * weights) for part in parts])
+
+
+def _gram_by_pieces(left: SideBySide, right: SideBySide, weights: Array, same: bool) -> Array:
+    products = np.empty((len(left), len(right)))
+
+    def fill(pair: tuple[int, ...]) -> None:
+        (a, b), first = pair, left.parts[pair[0]]
+        found = first.gram(weights, None if same and a == b else right.parts[b])
+        products[left.spans[a], right.spans[b]] = found
+        if same and a != b:
+            products[left.spans[b], right.spans[a]] = found.T
+
+    pairs = [(a, b) for a, b in np.ndindex(len(left.parts), len(right.parts)) if not same or a <= b]
+    # Fewer rows are done before a second thread would wake.
+    list(map_threads(fill, pairs) if len(weights) > 20_000 else map(fill, pairs))
+    return products
+
+
+def cross_sums(arrays: list[Array], weights: Array, row_sets: Sequence[Array | None]) -> Array:
+    """The weighted cross-products of some dense columns, over each set of rows; None for all."""
+    ends, root = np.cumsum([0, *map(len, arrays)]), np.sqrt(weights)
+    width = int(ends[-1])
+    result = np.empty((len(row_sets), width, width))
+
+    def summed(rows: Array | slice, out: Array | None = None) -> Array:
+        chunk = np.empty((width, len(scales := root[rows])))
+        for values, (start, stop) in zip(arrays, pairwise(ends), strict=True):
+            if isinstance(rows, slice):
+                np.multiply(values[:, rows], scales, out=chunk[start:stop])
+            else:
+                np.take(values, rows, axis=1, out=chunk[start:stop], mode="clip")
+                chunk[start:stop] *= scales
+        return np.asarray(np.matmul(chunk, chunk.T, out=out))
+
+    def chunks(rows: Array | None) -> list[Array | slice]:
+        parts = blocks(len(weights if rows is None else rows), 4 * width, multiple=512)
+        return [part if rows is None else rows[part] for part in parts or [slice(0)]]
+
+    def fill(k: int) -> None:
+        first, *rest = chunks(row_sets[k])
+        summed(first, out=result[k])
+        for rows in rest:
+            result[k] += summed(rows)
+
+    if len(row_sets) == 1 and len(parts := chunks(row_sets[0])) > 1:
+        return sum_threads(summed, parts)[None]
+    small = width * len(weights) < 2**16
+    list(map(fill, range(len(result))) if small else map_threads(fill, range(len(result))))
+    return result

@@ -1,0 +1,131 @@
+"""A loss to second order, around one linear predictor.
+
+A row has `depth` linear predictors, so `eta` is (depth, row). A column then has a coefficient in
+each, and results list those together, one column after another. Gradients and Hessians are those
+of half the weighted deviance.
+"""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ..arrays import Array, check_allocation
+from ..compiled.threads import map_threads
+from .columns import Columns
+
+
+class LevelGram(NamedTuple):
+    """The Hessian of the random effects: `matrix - coupling @ coupling.T`."""
+
+    matrix: sparse.csr_array | Array
+    coupling: Array
+
+    def times(self, effects: Array) -> Array:
+        return np.asarray(self.matrix @ effects - self.coupling @ (self.coupling.T @ effects))
+
+    def scaled(self, factor: float) -> "LevelGram":
+        return LevelGram(self.matrix * factor, self.coupling * factor**0.5)
+
+    def plus(self, other: "LevelGram") -> "LevelGram":
+        return LevelGram(self.matrix + other.matrix, np.hstack([self.coupling, other.coupling]))
+
+
+class Expansion(ABC):
+    """The Hessian of a row is a sum of `directions`' outer products, each times its curvature."""
+
+    couples_rows = False  # if so, the Hessian is less than that, and a subclass says by what
+
+    deviance: float
+    rounding: float  # how far rounding may have moved it
+    residual: Array  # minus the gradient
+    directions: Array  # (direction, depth)
+    curvatures: Array  # (direction, row), weighted
+
+    @property
+    def depth(self) -> int:
+        return int(self.directions.shape[1])
+
+    @cached_property
+    def _outer(self) -> Array:
+        return np.asarray(self.directions[:, :, None] * self.directions[:, None])
+
+    @cached_property
+    def hessians(self) -> Array:
+        """(depth, depth, row)."""
+        flat = self._outer.reshape(len(self._outer), -1).T @ self.curvatures
+        return np.asarray(flat.reshape(self.depth, self.depth, -1))
+
+    @abstractmethod
+    def times(self, eta: Array) -> Array:
+        """The Hessian times some linear predictors, which are (..., depth, row)."""
+
+    def gram(self, left: Columns, right: Columns | None = None) -> Array:
+        """The Hessian between the coefficients of two sets of columns, or within one."""
+        if self.depth == 1:
+            return left.gram(self.hessians[0, 0], right)
+        depth, shape = self.depth, (len(left), len(left if right is None else right))
+        mend = "Merge classes, or use fewer terms or a sketch."
+        check_allocation((3, *shape, depth, depth), "The classes' cross-products", mend)
+        if right is not None and min(shape) == 1:  # All directions then take a single pass.
+            one, rest = (left, right) if shape[0] == 1 else (right, left)
+            products = rest.sums(self.curvatures * one.dense()).reshape(-1, *shape)
+        else:
+            products = np.array(
+                map_threads(lambda each: left.gram(each, right), list(self.curvatures))
+            )
+        blocks = np.tensordot(products, self._outer, (0, 0))
+        return blocks.transpose(0, 2, 1, 3).reshape(shape[0] * depth, shape[1] * depth)
+
+    def squares(self, columns: Columns) -> Array:
+        """The diagonal of `gram(columns)`."""
+        return columns.squares(np.square(self.directions).T @ self.curvatures).T.ravel()
+
+    def level_gram(self, factors: Columns) -> LevelGram:
+        """`gram(factors)`, held sparse."""
+        count = len(factors) * self.depth
+        if not count:
+            return LevelGram(np.zeros((0, 0)), np.zeros((0, 0)))
+        codes, blocks = factors.sparse(), []
+        for (a, b), weights in zip(
+            np.ndindex(self._outer.shape[1:]), self.hessians.reshape(self.depth**2, -1), strict=True
+        ):
+            weighted = sparse.csr_array(
+                (codes.data * weights[codes.indices], codes.indices, codes.indptr), codes.shape
+            )
+            found = (weighted @ codes.T).tocoo()
+            blocks.append((found.data, found.row * self.depth + a, found.col * self.depth + b))
+        values, rows, columns = map(np.concatenate, zip(*blocks, strict=True))
+        return LevelGram(
+            sparse.csr_array((values, (rows, columns)), (count, count)), np.zeros((count, 0))
+        )
+
+    @abstractmethod
+    def pearson(self, residual: Array) -> float:
+        """The weighted sum of squares of the working residuals."""
+
+    @abstractmethod
+    def curvature_gradient(self, covariances: Array) -> Array:
+        """Half the gradient, in `eta`, of the rows' Hessians times these, all added up.
+
+        With the covariances of the rows' linear predictors, as (depth, depth, row), that is half
+        the gradient of the log determinant, which Firth's and Laplace's corrections add.
+        """
+
+    def curvature_gradient_along(self, etas: Array) -> Array:
+        """The same for the sum of the outer products of some linear predictors."""
+        return self.curvature_gradient(np.einsum("kar,kbr->abr", etas, etas))
+
+    @abstractmethod
+    def parts(self, residual: Array) -> tuple[Array, Array]:
+        """The weights and the weighted residuals of a few made-up parts of each row.
+
+        They are (part, row), and stand for the rows as least squares would: exactly in each
+        row's share of the gradient, and at least roughly in its share of the Hessian.
+        """
+
+    @abstractmethod
+    def in_parts(self, eta: Array) -> Array:
+        """From linear predictors, (..., depth, row), to their values in those parts."""

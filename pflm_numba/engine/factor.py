@@ -1,0 +1,188 @@
+"""A Hessian plus the prior, factored to serve many proximal Newton steps.
+
+The blocks are eliminated in turn: the random effects, the intercepts, and the ridge block. That
+leaves a lasso on the scalars, whose Gram matrix is formed unless the rows are cheaper to go through.
+"""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Array, check_allocation, dense
+from ..compiled.conjugate import RowLasso, solve_by_rows
+from ..compiled.lasso import DEPENDENT, LASSO
+from ..compiled.path import Job, least_squares_paths
+from ..compiled.threads import run_here
+from .columns import Sparse, pieces
+from .columns import entries_of as compressed
+from .group_lasso import GroupSolver
+from .moments import Moments, entries_of
+from .prior import Prior
+from .products import CrossProducts, RowProducts
+from .rows import Local, Point
+from .sparsity import Lasso
+
+# Rounds of conjugate gradients between two chances to hear Ctrl-C, or to turn to the Gram matrix.
+ROUNDS = 30
+
+
+class Solver(NamedTuple):
+    """For the lasso. As in `Job`."""
+
+    accelerate: bool | None = None
+    max_iter: int = 10_000
+
+
+class Step(NamedTuple):
+    goal: Point
+    # The objective's fall on the way there, if the loss were straight. That is up to twice the
+    # true fall, and so estimates how far the start is above the optimum.
+    promise: float
+    inner_gap: float
+
+
+def suits_rows(products: CrossProducts, scalars: Array) -> bool:
+    """Whether the scalars have fewer values than half their Gram matrix has."""
+    if not isinstance(products, RowProducts) or products.local.couples_rows:
+        return False
+    parts = pieces(products.table.take(scalars))
+    values = sum(
+        part.matrix.nnz if isinstance(part, Sparse) else np.prod(part.shape) for part in parts
+    )
+    return bool(2 * values < (len(scalars) * products.depth) ** 2)
+
+
+class Factor:
+    def __init__(self, moments: Moments, prior: Prior, scalars: Array, *, by_rows: bool) -> None:
+        self.moments, self.prior, self.scalars, depth = moments, prior, scalars, moments.depth
+        self.columns, self.by_rows = np.append(prior.columns, scalars), by_rows
+        self.entries, self.ridge = entries_of(self.columns, depth), prior.ridge.repeat(depth)
+        head, tail = np.split(self.entries, [len(self.ridge)])
+        if len(tail) and not by_rows:
+            check_allocation(
+                (3, len(self.entries), len(self.entries)), "The Hessian", "Use a larger lam."
+            )
+            gram = moments.block(self.entries, self.entries)[:, len(head) :]
+        else:
+            gram = moments.block(head, tail)
+        self.white = moments.whitening(head, self.ridge)
+        self.absorbed, self.shares = (
+            moments.shares(self.entries),
+            self.white.times(gram[: len(head)]),
+        )
+        self.varies, squares = moments.varies(self.entries), moments.squares(tail)
+        left = squares - np.square(self.shares).sum(axis=0)
+        self.curvature = np.where(left > DEPENDENT * squares, left, 0.0).reshape(-1, depth).mean(1)
+        self.gram = gram[len(head) :]
+
+    def step(
+        self, here: Local, lasso: Lasso, solver: Solver, tolerance: float, *, bound: bool
+    ) -> Step:
+        """To the minimum of the quadratic with this Hessian, and with the gradient that is `here`.
+
+        `lasso` is for the factor's scalars. Its gap is within `tolerance`, and a `bound` if asked.
+        """
+        prior, levels, head = self.prior, self.prior.levels, len(self.ridge)
+        (coef, effects), (score, by_level) = here.point, here.score
+        by_level = (by_level - levels.times(levels.precision, effects)).ravel()
+        first, start = self.moments.whitened(by_level, score[0]), coef[self.columns].ravel()
+        own = score[self.columns].ravel()
+        rest = (own - first @ self.absorbed) * self.varies
+        rest[:head] -= self.ridge * start[:head]
+        second = self.white.times(rest[:head])
+        scalars, gap = start[head:].reshape(-1, coef.shape[1]), 0.0
+        if len(scalars):
+            left = (rest[head:] - second @ self.shares).reshape(scalars.shape)
+            loss = max(here.deviance, 0.0) + prior.penalty(coef, effects)
+            solve = self._by_rows if self.by_rows else self._by_gram
+            found, gap = solve(scalars, left, lasso.thresholds, loss, solver, tolerance, bound)
+            # Under separation a scalar's curvature vanishes, though it has not stopped mattering.
+            stuck = (self.curvature == 0) & (lasso.thresholds == 0)
+            scalars = np.where(stuck[:, None], scalars, found)
+        move = scalars.ravel() - start[head:]
+        move = np.append(self.white.transposed(second - self.shares @ move), move)
+        level_move, intercepts = self.moments.regression(first - self.absorbed @ move)
+        goal = Point(coef.copy(), effects + level_move.reshape(effects.shape))
+        goal.coef[prior.columns] += move[:head].reshape(-1, coef.shape[1])
+        goal.coef[self.scalars], goal.coef[0] = scalars, coef[0] + intercepts
+        slope = own @ move - self.ridge * start[:head] @ move[:head]
+        slope += score[0] @ intercepts + by_level @ level_move
+        fall = 2 * slope + lasso.penalty(coef) - lasso.penalty(goal.coef)
+        return Step(goal, max(float(fall), 0.0), gap)
+
+    @cached_property
+    def _profiled(self) -> Array:
+        """The scalars' Gram matrix, after a row and a column for the response."""
+        cov = np.zeros((len(self.gram) + 1,) * 2)
+        gram = np.subtract(self.gram, self.shares.T @ self.shares, out=cov[1:, 1:])
+        dependent = (self.curvature == 0).repeat(self.moments.depth)
+        gram[dependent] = gram[:, dependent] = 0.0
+        return cov
+
+    @cached_property
+    def _groups(self) -> GroupSolver:
+        return GroupSolver(self._profiled[1:, 1:], self.moments.depth)
+
+    def _by_gram(
+        self,
+        start: Array,
+        score: Array,
+        thresholds: Array,
+        loss: float,
+        solver: Solver,
+        tolerance: float,
+        bound: bool,
+    ) -> tuple[Array, float]:
+        if start.shape[1] > 1:
+            return self._groups.solve(start, score, thresholds, loss, tolerance, solver.max_iter)
+        cov, coef = self._profiled, start[:, 0]
+        target = score[:, 0] + cov[1:, 1:] @ coef
+        cov[0] = cov[:, 0] = np.append(loss + coef @ (target + score[:, 0]), target)
+        job = Job(
+            ridges=np.zeros((1, 0)),
+            lams=np.full(1, 2.0),
+            factors=dense(thresholds[None]),
+            tolerances=np.full(1, tolerance),
+            coefs=np.append(0.0, coef).reshape(1, 1, 1, -1),
+            gaps=np.full((1, 1, 1), np.nan),
+            chained=True,
+            stage=LASSO,
+            accelerate=solver.accelerate,
+            max_iter=solver.max_iter,
+            certified=0,
+        )
+        run_here(least_squares_paths, 0, 1, np.zeros(1, np.int64), cov[None], job)
+        return job.coefs.reshape(-1, 1)[1:], job.gaps.item()
+
+    @cached_property
+    def _operator(self) -> tuple[Array, Array, Array, Array, Array, Array]:
+        products = self.moments.products
+        assert isinstance(products, RowProducts)
+        columns = products.table.take(self.scalars)
+        if columns.arrays:
+            count, rows = columns.shape
+            entries = (
+                rows * np.arange(count + 1),
+                np.zeros(0, np.int64),
+                dense(columns.dense()).ravel(),
+            )
+        else:
+            entries = compressed(columns.sparse().sorted_indices())
+        shares = np.vstack([self.absorbed[:, len(self.ridge) :], self.shares])
+        return *entries, dense(products.local.hessians), dense(shares.T), self.curvature
+
+    def _by_rows(
+        self,
+        start: Array,
+        score: Array,
+        thresholds: Array,
+        loss: float,
+        solver: Solver,
+        tolerance: float,
+        bound: bool,
+    ) -> tuple[Array, float]:
+        lasso = RowLasso(*self._operator, dense(thresholds), start.flatten(), score.flatten())
+        rounds = min(ROUNDS, solver.max_iter)
+        gap = run_here(solve_by_rows, lasso, float(loss), float(tolerance), rounds, bool(bound))
+        return lasso.coef.reshape(start.shape), gap

@@ -1,0 +1,175 @@
+"""The factor of the random effects' block, which is large but sparse.
+
+With A their Hessian and R R' their prior covariance, it whitens C = R (R'A R + I)^-1 R', their
+covariance given all else. This form holds where the prior is singular too (Bates et al., 2015).
+
+Levels that share no row are eliminated together, the least linked first. That uses up a single
+factor or nested ones. Of crossed factors it leaves a block for the smaller, which is factored dense.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import lapack
+
+from ..arrays import Array, Matrix, as_dense, check_allocation, dense
+from ..compiled.sparse import add_bilinear_forms
+from ..compiled.threads import run_here
+from .columns import entries_of
+from .expansion import LevelGram
+from .prior import Levels
+
+# Up to this size a dense factor takes less time than setting up sparse products does.
+MOST_DENSE = 100
+# Eliminating a level fills in all pairs of those that it is linked to. With more than this share
+# of the rest, dense arithmetic is the faster.
+MOST_LINKED = 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class LevelFactor:
+    """C = W'W, where W has the rows of `head`, of `tail @ links` and of `extra`."""
+
+    head: Matrix
+    links: Matrix
+    tail: Array
+    extra: Array
+    log_determinant: float = np.nan  # of R'A R + I
+
+    @classmethod
+    def of(cls, gram: LevelGram, levels: Levels) -> "LevelFactor":
+        count = gram.matrix.shape[0]
+        nothing = np.zeros((0, count))
+        if not count:
+            return cls(nothing, nothing, nothing, nothing, 0.0)
+        links = levels.for_all_levels(levels.root.T, count // len(levels))
+        if count <= MOST_DENSE:
+            head, links, logs = nothing, links.toarray(), 0.0
+            rest = links @ as_dense(gram.matrix) @ links.T + np.eye(count)
+        else:
+            rest = links @ gram.matrix @ links.T + sparse.eye_array(count, format="csr")
+            head, links, rest, logs = _eliminated(rest, links)
+        tail = _inverse_root(rest)
+        factor = cls(head, links, tail, nothing, logs - 2 * float(np.log(tail.diagonal()).sum()))
+        return factor._less(gram.coupling) if gram.coupling.size else factor
+
+    def _less(self, coupling: Array) -> "LevelFactor":
+        """The factor with `coupling @ coupling.T` taken from A, by Woodbury's identity."""
+        shares = self.whiten(coupling)
+        inner = _inverse_root(np.eye(shares.shape[1]) - shares.T @ shares)
+        change = -2 * float(np.log(inner.diagonal()).sum())
+        extra = inner @ self.transposed(shares).T
+        return replace(self, extra=extra, log_determinant=self.log_determinant + change)
+
+    def sparse_shares(
+        self, products: sparse.csr_array, coupling: Array, coupled: Array
+    ) -> tuple[sparse.csr_array, Array]:
+        """`whiten` for sparse products of some columns, less `coupling @ coupled.T`, in two parts.
+
+        What the columns' own `coupled` takes from their products is among the dense part.
+        """
+        head, rest = (
+            sparse.csr_array(self.head @ products),
+            self.tail @ as_dense(self.links @ products),
+        )
+        if not coupling.size:
+            return head, rest
+        shares = self.whiten(coupling)[: -len(self.extra)]
+        inner = _inverse_root(np.eye(shares.shape[1]) - shares.T @ shares)
+        return head, np.vstack([rest, inner @ coupled.T - self.extra @ products])
+
+    def scaled(self, variance: float) -> "LevelFactor":
+        root = variance**0.5
+        return LevelFactor(self.head * root, self.links, self.tail * root, self.extra * root)
+
+    def whiten(self, values: Array) -> Array:
+        parts = self.head @ values, self.tail @ (self.links @ values), self.extra @ values
+        return np.concatenate(parts)
+
+    @cached_property
+    def _transposes(self) -> tuple[Matrix, Matrix]:
+        return self.head.T, self.links.T
+
+    def transposed(self, shares: Array) -> Array:
+        (head, links), first = self._transposes, self.head.shape[0]
+        last = first + len(self.tail)
+        tail = links @ (self.tail.T @ shares[first:last])
+        return np.asarray(head @ shares[:first] + tail + self.extra.T @ shares[last:])
+
+    def solve(self, values: Array) -> Array:
+        """C times the values."""
+        return self.transposed(self.whiten(values))
+
+    @cached_property
+    def _tail_inverse(self) -> Array:
+        return dense(self.tail.T @ self.tail)
+
+    def covariances(self, left: sparse.csc_array, right: sparse.csc_array) -> Array:
+        """The diagonal of left' C right: of each column of one with that of the other."""
+        head, links = sparse.csr_array(self.head), sparse.csr_array(self.links)
+        found = dense(((head @ left) * (head @ right)).sum(axis=0))
+        found += np.vecdot(left.T @ self.extra.T, right.T @ self.extra.T)
+        if len(self.tail):
+            first, second = (entries_of((links @ each).tocsc()) for each in (left, right))
+            run_here(add_bilinear_forms, first, second, self._tail_inverse, found)
+        return found
+
+
+def unlinked(matrix: sparse.csr_array, most: float) -> Array:
+    """Flag columns that have no entry in common, each with fewer links than all its neighbours.
+
+    The matrix is symmetric, with a full diagonal. None is flagged that has over `most` links.
+    """
+    degrees = np.diff(matrix.indptr)
+    # Ties are broken in a scattered order, so that a chain loses a share of its links each time.
+    ranks = degrees + np.arange(len(degrees)) * 0.6180339887498949 % 1
+    lowest = np.minimum.reduceat(ranks[matrix.indices], matrix.indptr[:-1])
+    return np.asarray((ranks == lowest) & (degrees <= max(most, 1)))
+
+
+def _eliminated(
+    rest: sparse.csr_array, links: sparse.csr_array
+) -> tuple[Matrix, Matrix, Array, float]:
+    """The rows of W for the levels that can be eliminated, then what is left, and their log pivots."""
+    heads, logs = [], 0.0
+    while (
+        rest.nnz > rest.shape[0] and (chosen := unlinked(rest, MOST_LINKED * rest.shape[0])).any()
+    ):
+        first, others = np.flatnonzero(chosen), np.flatnonzero(~chosen)
+        pivots, kept = np.maximum(rest.diagonal()[first], 1.0), rest[others]
+        shares = kept[:, first]
+        shares.data /= np.sqrt(pivots)[shares.indices]
+        heads.append(_over_roots(links[first], pivots))
+        links, logs = links[others] - shares @ heads[-1], logs + np.log(pivots).sum()
+        rest = kept[:, others] - shares @ shares.T
+    if rest.nnz <= rest.shape[0]:
+        pivots = np.maximum(rest.diagonal(), 1.0)
+        heads.append(_over_roots(links, pivots))
+        rest, links, logs = (
+            np.zeros((0, 0)),
+            np.zeros((0, links.shape[1])),
+            logs + np.log(pivots).sum(),
+        )
+    check_allocation((3, *rest.shape), "The factor of the crossed random effects", "Merge levels.")
+    head = heads[0] if len(heads) == 1 else sparse.vstack(heads or [links[:0]], "csr")
+    return head, links, as_dense(rest), float(logs)
+
+
+def _over_roots(rows: sparse.csr_array, pivots: Array) -> sparse.csr_array:
+    rows.data = rows.data / np.sqrt(pivots).repeat(np.diff(rows.indptr))
+    return rows
+
+
+def _inverse_root(matrix: Array) -> Array:
+    """The inverse of the lower Cholesky factor, of a matrix that is regular but for rounding."""
+    if not len(matrix):
+        return matrix
+    diagonal = np.maximum(matrix.diagonal(), 1e-14)
+    for slack in (0.0, 1e-12, 1e-8, 1.0):
+        np.fill_diagonal(matrix, (1 + slack) * diagonal)
+        factor, failed = lapack.dpotrf(matrix.T)
+        if not failed:
+            break
+    return np.asarray(lapack.dtrtri(factor, overwrite_c=True)[0].T)

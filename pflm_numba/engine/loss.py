@@ -1,0 +1,304 @@
+"""The loss that a family is fitted by.
+
+`y` has a value for each row, or is (row, column), and is only ever cut by rows. `eta`, the linear
+predictor, is (*axes, row). Where it has further leading axes, so has the result. Rows of weight
+zero do not count.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import Any, ClassVar, TypeAlias
+
+import numpy as np
+
+from ..arrays import Array, dense
+from ..compiled.row_loss import CompiledLoss, loop_over_rows
+from .expansion import Expansion
+
+# A row's curvature is raised to this share of its weight, so that the Hessian stays regular,
+LEAST_CURVATURE = 1e-12
+# and to where its working response lies within this distance of its linear predictor.
+FURTHEST = 1e8
+
+# From a linear predictor, as (depth, row), to the loss around it.
+Expander: TypeAlias = Callable[[Array], Expansion]
+
+
+def entropy(x: Array) -> Array:
+    """x log x, of which conjugates are made. It is infinite below zero, but for rounding."""
+    return np.where(x < -1e-12, np.inf, x * np.log(np.where(x > 0, x, 1.0)))
+
+
+class Loss(ABC):
+    quadratic: ClassVar[bool] = False  # it is least squares
+    has_level: ClassVar[bool] = True  # adding a constant to `eta` changes it
+
+    @property
+    def axes(self) -> tuple[int, ...]:
+        """Empty with one linear predictor, and else their number."""
+        return ()
+
+    @property
+    def depth(self) -> int:
+        """The number of linear predictors."""
+        return math.prod(self.axes)
+
+    def by_class(self, values: Array) -> Array:
+        """From (*axes, column), as the model is fitted, to what the user is shown."""
+        return values
+
+    @abstractmethod
+    def expander(
+        self, y: Array, weights: Array, *, expected: bool = True, reach: float = FURTHEST
+    ) -> Expander:
+        """With the Hessian as observed or `expected`, and working residuals within `reach`."""
+
+    @abstractmethod
+    def deviance(self, y: Array, eta: Array, weights: Array) -> Array:
+        """That of all rows together."""
+
+    @abstractmethod
+    def residual(self, y: Array, eta: Array, weights: Array) -> Array:
+        """Minus the gradient of half of that, in `eta`."""
+
+    @abstractmethod
+    def held_out_deviance(self, y: Array, eta: Array, train: Array, test: Array) -> Array:
+        """What the rows weighted by `test` add to the deviance of those weighted by `train`."""
+
+    def rows_to_score(self, test: Array) -> Array:
+        """The rows that `held_out_deviance` must be given, for these test weights."""
+        return np.arange(len(test))
+
+    @abstractmethod
+    def null_intercept(self, y: Array, offset: Array, weights: Array) -> Array:
+        """The intercepts that fit best with the offset alone. The weights sum to 1."""
+
+    @abstractmethod
+    def mean_response(self, y: Array, weights: Array) -> Array:
+        """For weights that sum to 1. It adds up over sets of rows."""
+
+    @abstractmethod
+    def start(self, y: Array, mean: Array) -> Array:
+        """A linear predictor for a first Newton step, given the `mean_response` of all rows."""
+
+    def rough_regression(self, y: Array, offset: Array, weights: Array) -> tuple[Array, Array]:
+        """The response and weights of least squares that stand in for the loss, with no fit."""
+        eta = np.atleast_2d(self.start(y, self.mean_response(y, weights)))
+        local = self.expander(y, weights)(eta)
+        return eta - offset + local.residual / local.curvatures, local.curvatures[0]
+
+    def deviance_scale(self, mean: Array) -> float:
+        """The size of the terms that cancel in the deviance of a perfect fit."""
+        return 1.0
+
+    def least_null(self, mean: Array) -> float:
+        """Tolerances are shares of the null deviance, but below this they would be rounding."""
+        return 1e-6 * self.deviance_scale(mean)
+
+
+class AdditiveLoss(Loss):
+    """One that is a sum over rows, so that the rows need not be in one place."""
+
+    @abstractmethod
+    def deviances(self, y: Array, eta: Array) -> Array:
+        """Each row's."""
+
+    @abstractmethod
+    def intercept_for(self, mean: Array) -> Array:
+        """The `null_intercept` where there is no offset."""
+
+    def deviance(self, y: Array, eta: Array, weights: Array) -> Array:
+        return np.asarray(np.vecdot(self.deviances(y, eta), weights))
+
+    def held_out_deviance(self, y: Array, eta: Array, train: Array, test: Array) -> Array:
+        return self.deviance(y, eta, test)
+
+    def null_intercept(self, y: Array, offset: Array, weights: Array) -> Array:
+        return self.intercept_for(self.mean_response(y, weights))
+
+
+class RowLoss(AdditiveLoss):
+    """That of a generalised linear model.
+
+    It is four static functions of a row's `y`, its `eta` or score, and `shape`. They are run on
+    arrays as they are, and the first three are compiled for numbers too. So they may use NumPy's
+    element-wise functions, but nothing else.
+    """
+
+    canonical: ClassVar[bool] = True  # the curvature does not depend on y
+    shape: float = 0.0
+
+    @staticmethod
+    @abstractmethod
+    def value(y: Any, eta: Any, shape: float) -> Any:
+        """Half the deviance, up to a term in y alone."""
+
+    @staticmethod
+    @abstractmethod
+    def score(y: Any, eta: Any, shape: float) -> Any:
+        """Minus its derivative in eta."""
+
+    @staticmethod
+    @abstractmethod
+    def curvature(y: Any, eta: Any, shape: float) -> Any:
+        """Its second derivative."""
+
+    @staticmethod
+    @abstractmethod
+    def conjugate(y: Any, score: Any, shape: float) -> Any:
+        """Its convex conjugate, at minus the score. It is infinite if no fit has that score."""
+
+    @abstractmethod
+    def link(self, mean: Array) -> Array: ...
+
+    @abstractmethod
+    def mean(self, eta: Array) -> Array: ...
+
+    def least(self, y: Array) -> Array:
+        """The lowest `value` that each row can have."""
+        return np.asarray(-self.conjugate(y, np.zeros_like(y), self.shape))
+
+    def floor(self, y: Array) -> Array:
+        """Each row's `value` where its deviance is zero."""
+        return self.least(y)
+
+    def deviances(self, y: Array, eta: Array) -> Array:
+        return np.asarray(2 * (self.value(y, eta, self.shape) - self.floor(y)))
+
+    def residual(self, y: Array, eta: Array, weights: Array) -> Array:
+        return np.asarray(self.score(y, eta, self.shape) * weights)
+
+    def information(self, y: Array, eta: Array) -> Array:
+        """Fisher's. The curvature is linear in y, so its expectation is that at the mean."""
+        given = y if self.canonical else self.mean(eta)
+        return np.asarray(self.curvature(given, eta, self.shape))
+
+    def expander(
+        self, y: Array, weights: Array, *, expected: bool = True, reach: float = FURTHEST
+    ) -> Expander:
+        return partial(_ByRow, self, y, weights, float(weights @ self.floor(y)), expected, reach)
+
+    def compiled(self, y: Array, weights: Array) -> CompiledLoss:
+        """For some folds, whose `weights` are (fold, row)."""
+        loop = loop_over_rows(self.value, self.score, self.curvature)
+        return CompiledLoss(loop, float(self.shape), dense(y), weights @ self.least(y))
+
+    def rows_to_score(self, test: Array) -> Array:
+        return np.flatnonzero(test)
+
+    def mean_response(self, y: Array, weights: Array) -> Array:
+        return np.array([weights @ y])
+
+    def intercept_for(self, mean: Array) -> Array:
+        return self.link(mean)
+
+    def null_intercept(self, y: Array, offset: Array, weights: Array) -> Array:
+        centre = super().null_intercept(y, offset, weights)
+        if offset.min() == offset.max():
+            return np.asarray(centre - offset[0])
+        from scipy.optimize import brentq
+
+        ends = centre[0] - offset.max() - 1, centre[0] - offset.min() + 1
+        total = lambda level: self.residual(y, level + offset, weights).sum()  # noqa: E731
+        return np.array([brentq(total, *ends, maxiter=1000)])
+
+    def start(self, y: Array, mean: Array) -> Array:
+        return self.link((y + mean) / 2)
+
+
+class SquaredError(RowLoss):
+    quadratic = True
+
+    @staticmethod
+    def value(y: Any, eta: Any, shape: float) -> Any:
+        return (y - eta) ** 2 / 2
+
+    @staticmethod
+    def score(y: Any, eta: Any, shape: float) -> Any:
+        return y - eta
+
+    @staticmethod
+    def curvature(y: Any, eta: Any, shape: float) -> Any:
+        return np.ones_like(eta)
+
+    @staticmethod
+    def conjugate(y: Any, score: Any, shape: float) -> Any:
+        return score * (score / 2 - y)
+
+    def link(self, mean: Array) -> Array:
+        return mean
+
+    def mean(self, eta: Array) -> Array:
+        return eta
+
+    def null_intercept(self, y: Array, offset: Array, weights: Array) -> Array:
+        return np.array([weights @ (y - offset)])
+
+    def deviance_scale(self, mean: Array) -> float:
+        return 0.0
+
+
+class _ByRow(Expansion):
+    directions = np.ones((1, 1))
+    STEP = 1e-3  # in the linear predictor, for the curvature's derivative
+
+    def __init__(
+        self,
+        loss: RowLoss,
+        y: Array,
+        weights: Array,
+        floor: float,
+        expected: bool,
+        reach: float,
+        eta: Array,
+    ) -> None:
+        self.loss, self.y, self.weights, self.eta = loss, y, weights, eta
+        self.floor, self.expected, self.reach = floor, expected, reach
+
+    @cached_property
+    def deviance(self) -> float:  # type: ignore[override]
+        values = self.loss.value(self.y, self.eta[0], self.loss.shape)
+        return 2 * (float(self.weights @ values) - self.floor)
+
+    @cached_property
+    def rounding(self) -> float:  # type: ignore[override]
+        return 1e-13 * (abs(self.deviance) + abs(self.floor))
+
+    @cached_property
+    def residual(self) -> Array:  # type: ignore[override]
+        return self.loss.residual(self.y, self.eta, self.weights)
+
+    @cached_property
+    def curvatures(self) -> Array:  # type: ignore[override]
+        loss = self.loss
+        if loss.quadratic:
+            return self.weights[None]
+        own = (
+            loss.information(self.y, self.eta)
+            if self.expected
+            else loss.curvature(self.y, self.eta, loss.shape)
+        )
+        own = np.maximum(own, LEAST_CURVATURE) * self.weights
+        return np.asarray(np.maximum(own, np.abs(self.residual) / self.reach))
+
+    @property
+    def hessians(self) -> Array:
+        return self.curvatures[None]
+
+    def times(self, eta: Array) -> Array:
+        return np.asarray(self.curvatures * eta)
+
+    def pearson(self, residual: Array) -> float:
+        return float(np.vdot(residual / np.maximum(self.curvatures, 1e-300), residual))
+
+    def curvature_gradient(self, covariances: Array) -> Array:
+        below, above = (self.loss.information(self.y, self.eta + k * self.STEP) for k in (-1, 1))
+        return np.asarray((above - below) / (4 * self.STEP) * self.weights * covariances[0])
+
+    def parts(self, residual: Array) -> tuple[Array, Array]:
+        return self.curvatures, residual
+
+    def in_parts(self, eta: Array) -> Array:
+        return eta

@@ -1,0 +1,189 @@
+"""The proximal Newton method that serves paths, tuning and inference, and its line search.
+
+It minimises the mean deviance, plus the prior's penalty, plus the lasso's.
+"""
+
+from collections.abc import Callable
+from enum import Enum
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Array
+from ..compiled.newton import FAST_ENOUGH, MAX_STEPS, NEAR
+from .certificate import duality_gap, is_certifiable
+from .factor import Factor, Solver, Step, suits_rows
+from .prior import Prior
+from .rows import Local, Null, Point, Query, Task
+from .sparsity import Lasso, norms
+
+# A step must gain this share of its promise. An exact Hessian gains a half, and one that is less
+# than two thirds of the truth, whose steps would swing from side to side, gains less than this.
+SUFFICIENT = 0.25
+# Where a certificate is asked for and the loss has none, the estimated gap must be this share of
+# the tolerance.
+UNCERTIFIED = 0.01
+# Beyond this many coefficients, a Gram matrix is no way out for a lasso that converges slowly.
+MOST_IN_GRAM = 5000
+
+
+class Finish(Enum):
+    """How well a solution must be known."""
+
+    UNCHECKED = 0  # it is the end of a step that is expected to leave less than the tolerance
+    CHECKED = 1  # a step from it, or the step to it, promised less than that
+    CERTIFIED = 2  # by its duality gap
+
+
+class Minimum(NamedTuple):
+    point: Point
+    last: Local  # that was evaluated: at `point`, unless that is unchecked or the loss quadratic
+    gap: float
+    is_bound: bool  # whether the gap is, or is an estimate
+    move: Point  # the last step's, in full
+    promises: list[float]  # of all steps
+
+
+def line_search(
+    query: Query, goal: Point, ceiling: float, promise: float, penalty: Callable[[float], float], least: float = 0.0
+) -> Task[Local | None]:
+    """Go from the query's point towards `goal`, as far as gains a share of the promise.
+
+    `ceiling` is the objective at the start, with its rounding, and `penalty` is a function of the
+    share of the way. None is returned if only rounding is left, or a shorter step would promise
+    less than `least`.
+    """
+    length = 1.0
+    while length == 1 or (length > 1e-15 and length * promise >= least):
+        there = yield query._replace(point=query.point.towards(goal, length))
+        rise = there.deviance + penalty(length) - ceiling
+        if rise <= -SUFFICIENT * length * promise:
+            return there
+        # To the lowest point of a parabola, within reason.
+        share = promise * length / (2 * (rise + promise * length))
+        length *= min(share, 0.5) if share > 0.1 else 0.1
+    return None
+
+
+def no_worse_than(null: Null, query: Query) -> Task[Local]:
+    """The loss at a point that may have overshot wildly, or else on the way there from `null`."""
+    start = query._replace(point=null.point)
+    found = yield from line_search(start, query.point, 2 * null.deviance, 0.0, lambda _: 0.0)
+    return found or (yield start)
+
+
+class Newton:
+    """Keeps its factor for as long as that serves, from one minimum to the next too."""
+
+    def __init__(self, prior: Prior, solver: Solver = Solver()) -> None:  # noqa: B008
+        self.prior, self.solver = prior, solver
+        self.factor: Factor | None = None
+        self.chosen = np.zeros(0, np.int64)  # the factor's scalars, by their places in the lasso
+        self.by_rows = solver.accelerate is None  # whether it may do without a Gram matrix
+
+    def minimise(
+        self, here: Local, lasso: Lasso, tolerance: float, finish: Finish
+    ) -> Task[Minimum]:
+        """From `here`, which the caller has had evaluated."""
+        if here.rows.loss.quadratic:
+            return (yield from self._least_squares(here, lasso, tolerance, finish))
+        promises, move, gap = [np.inf], here.point.less(here.point), np.inf
+        certify = finish is Finish.CERTIFIED and is_certifiable(here.rows)
+        tolerance *= UNCERTIFIED if finish is Finish.CERTIFIED and not certify else 1
+        for _ in range(min(self.solver.max_iter, MAX_STEPS)):
+            if certify and (gap := duality_gap(here, self.prior, lasso)) <= tolerance:
+                return Minimum(here.point, here, gap, certify, move, promises)
+            is_fresh = self._renew(here, lasso)
+            goal, promise, left = self._step(here, lasso, tolerance, finish)
+            is_slow = promise > FAST_ENOUGH * promises[-1] and not is_fresh
+            is_trusted = is_fresh or (len(promises) > 1 and not is_slow)
+            promises, move = [*promises, promise], goal.less(here.point)
+            gap = max(FAST_ENOUGH * promise, left)
+            if finish is Finish.UNCHECKED and not is_slow and gap <= tolerance:
+                return Minimum(goal, here, gap, False, move, promises)
+            gap, is_last = max(promise, left), not certify and is_trusted and promise <= tolerance
+            if is_last and here.rows.by_passes:
+                break
+            there = yield from self._line_search(here, goal, promise, lasso, 0.0 if certify else tolerance / 10)
+            if is_slow or there is None or there.point is not goal:
+                self.factor = None
+            here = there or here
+            if is_last or (there is None and is_fresh):
+                break
+        gap = duality_gap(here, self.prior, lasso) if certify else gap
+        return Minimum(here.point, here, gap, certify, move, promises)
+
+    def _least_squares(
+        self, here: Local, lasso: Lasso, tolerance: float, finish: Finish
+    ) -> Task[Minimum]:
+        """One step is enough, unless its lasso was left unfinished or lacked a scalar."""
+        for _ in range(min(self.solver.max_iter, MAX_STEPS)):
+            self._renew(here, lasso)
+            goal, _, gap = self._step(here, lasso, tolerance, finish)
+            move = goal.less(here.point)
+            if gap > tolerance or self._is_partial(lasso):
+                here = yield here.query._replace(point=goal)
+                gap = gap if self._covers(here, lasso) else np.inf
+            if gap <= tolerance:
+                break
+        return Minimum(goal, here, gap, finish is Finish.CERTIFIED, move, [])
+
+    def _is_partial(self, lasso: Lasso) -> bool:
+        return len(self.chosen) < len(lasso.columns)
+
+    def _wanted(self, here: Local, lasso: Lasso, nearness: float) -> Array:
+        """Flag the scalars that are in, or whose scores are beyond that share of their thresholds."""
+        active = here.point.coef[lasso.columns].any(axis=1)
+        return np.asarray(
+            active | (norms(here.score.coef[lasso.columns]) > nearness * lasso.thresholds)
+        )
+
+    def _covers(self, here: Local, lasso: Lasso) -> bool:
+        if not self._is_partial(lasso):
+            return True
+        return not np.delete(self._wanted(here, lasso, 1.0), self.chosen).any()
+
+    def _renew(self, here: Local, lasso: Lasso) -> bool:
+        """Make a new factor if there is none, or it lacks a scalar. Returns whether it did."""
+        if self.factor and not here.rows.by_passes and self._covers(here, lasso):
+            return False
+        by_rows = self.by_rows and suits_rows(here.products, lasso.columns)
+        # A Gram matrix from rows costs the square of its scalars. Other factors take them all.
+        self.chosen = np.arange(len(lasso.columns))
+        if not by_rows and not here.rows.by_passes:
+            self.chosen = np.flatnonzero(self._wanted(here, lasso, NEAR))
+
+        def build() -> Factor:
+            moments = here.moments(self.prior.levels)
+            return Factor(moments, self.prior, lasso.columns[self.chosen], by_rows=by_rows)
+
+        self.factor = here.shared(id(self.prior), build)
+        return True
+
+    def _step(self, here: Local, lasso: Lasso, tolerance: float, finish: Finish) -> Step:
+        assert self.factor
+        own = Lasso(lasso.columns[self.chosen], lasso.thresholds[self.chosen])
+        is_certified, is_final = finish is Finish.CERTIFIED, here.rows.loss.quadratic
+        inner = tolerance * (1 if is_final else 1e-3 if is_certified else 0.1)
+        step = self.factor.step(here, own, self.solver, inner, bound=is_certified)
+        size = np.count_nonzero(step.goal.coef[own.columns])
+        if self.factor.by_rows and step.inner_gap > tolerance and size <= MOST_IN_GRAM:
+            self.factor, self.by_rows = None, False  # The scalars are too alike.
+        return step
+
+    def _line_search(
+        self, here: Local, goal: Point, promise: float, lasso: Lasso, least: float
+    ) -> Task[Local | None]:
+        def penalty(share: float) -> float:
+            point = here.point.towards(goal, share)
+            return self.prior.penalty(*point) + lasso.penalty(point.coef)
+
+        value = here.deviance + self.prior.penalty(*here.point) + lasso.penalty(here.point.coef)
+        ceiling = value + here.rounding + 1e-13 * abs(value)
+        return (yield from line_search(here.query, goal, ceiling, promise, penalty, least))
+
+
+def ridge_minimum(prior: Prior, start: Query | Local, tolerance: float) -> Task[Minimum]:
+    """With no sparse penalty."""
+    here = start if isinstance(start, Local) else (yield start)
+    return (yield from Newton(prior).minimise(here, Lasso.none(), tolerance, Finish.CHECKED))

@@ -1,0 +1,240 @@
+"""Rows that are elsewhere, known only through passes that sum over them.
+
+A pass gives every query its own deviance and gradient, so the optimum is the true one. A Hessian
+costs far more, so a few anchors get one, and the other queries take the nearest.
+"""
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any, Self
+
+import numpy as np
+
+from ..arrays import Array, blocks
+from .columns import Block
+from .loss import AdditiveLoss
+from .products import CrossProducts, FoldSums, Summed, SummedSets
+from .rows import ALL, Local, Null, Point, Query, Result, Rows, Spread, Task
+from .table_rows import TableRows
+
+# The number of Hessians in a pass. Between these, they cost about what the gradients do.
+FEWEST_ANCHORS, MOST_ANCHORS = 3, 32
+
+
+def fold_parts(rows: TableRows) -> list[Array | None]:
+    """The sets of rows whose sums a pass keeps apart: each fold's test rows, or else all."""
+    return [split.test for split in rows.folds] or [None]
+
+
+@dataclass(frozen=True, eq=False)
+class _Answers:
+    """Sums over rows. The first three have an entry for each query, and the last for each anchor."""
+
+    deviances: Array  # (query, [training rows, test rows])
+    scores: Array
+    level_scores: Array
+    sums: list[SummedSets]
+
+    @classmethod
+    def of(cls, queries: list[Query], anchors: list[int], rows: TableRows) -> "_Answers":
+        coefs, effects = (np.array([query.point[k].T for query in queries]) for k in (0, 1))
+        held_out, folds = np.array([[query.fold] for query in queries]), np.zeros(len(rows.weights))
+        for fold, split in enumerate(rows.folds):
+            folds[split.test] = fold
+        deviances, scores, by_level = np.zeros((len(queries), 2)), 0 * coefs, 0 * effects
+        for part in blocks(len(folds), 8 * len(queries) * rows.loss.depth):
+            some, loss = rows.at(part), rows.loss
+            eta = (some.linear(coefs, effects) + some.offset).reshape(len(coefs), *loss.axes, -1)
+            tested = some.weights * (folds[part] == held_out)
+            trained = some.weights - tested
+            deviances += loss.deviance(some.y, eta, np.array([trained, tested])).T
+            residuals = loss.residual(some.y, eta, np.ones(1)).reshape(len(coefs), loss.depth, -1)
+            residuals *= trained[:, None]
+            scores += some.table.sums(residuals)
+            by_level += some.factors.sums(residuals)
+        asked = (queries[k]._replace(fold=ALL, exact=True) for k in anchors)
+        sums = [rows.evaluate(query).set_sums(fold_parts(rows)) for query in asked]
+        return cls(deviances, scores, by_level, sums)
+
+    def __add__(self, other: "_Answers") -> "_Answers":
+        return _Answers(
+            self.deviances + other.deviances,
+            self.scores + other.scores,
+            self.level_scores + other.level_scores,
+            [a + b for a, b in zip(self.sums, other.sums, strict=True)],
+        )
+
+
+def _on_blocks(
+    chosen: Sequence[Block], function: Callable[[TableRows], Result], rows: TableRows
+) -> Result:
+    return function(rows.restricted(chosen))
+
+
+@dataclass(eq=False)
+class PassRows(Rows):
+    loss: AdditiveLoss
+    intercept: bool
+    one_pass: Callable[[Callable[[TableRows], Any]], Any]
+    plain: SummedSets  # the `fold_parts` under the rows' own weights, with one linear predictor
+    # The same of the loss: at first as `start`, and then at the anchor that has predicted best.
+    known: SummedSets
+    null_fit: Callable[[], tuple[Array, float]]  # all rows' intercepts and deviance
+    least_error: float = np.inf
+
+    by_passes = True
+
+    @property
+    def fold_count(self) -> int:  # type: ignore[override]
+        return len(self.plain) * (len(self.plain) > 1)
+
+    @cached_property
+    def test_weights(self) -> Array:
+        return np.asarray(self.plain.matrices[:, 1, 1])
+
+    def test_weight(self, fold: int) -> float:
+        return float(self.test_weights[fold])
+
+    def share(self, fold: int) -> float:
+        """The weight of its training rows."""
+        return 1.0 if fold == ALL else float(np.delete(self.test_weights, fold).sum())
+
+    def training(self, parts: SummedSets, fold: int) -> Summed:
+        """From the folds' own sums to those of one's training rows, with weights that sum to 1."""
+        return parts.weighted((np.arange(len(parts)) != fold)[None] / self.share(fold))[0]
+
+    def spread_of(self, fold: int) -> Spread:
+        with_ones, squares = self.training(self.plain, fold).margins
+        return Spread.of(with_ones[0], squares)
+
+    @property
+    def spread(self) -> Spread:  # type: ignore[override]
+        return self.spread_of(ALL)
+
+    @property
+    def zero(self) -> Point:
+        depth, (effects, width) = self.loss.depth, self.known.with_levels.shape[1:]
+        return Point(np.zeros(((width - 1) // depth, depth)), np.zeros((effects // depth, depth)))
+
+    def total(self, function: Callable[[TableRows], Result]) -> Result:
+        found: Result = self.one_pass(function)
+        return found
+
+    def null(self, fold: int = ALL) -> Null:
+        point = self.zero
+        point.coef[0], deviance = self.null_fit()
+        return Null(point, deviance)
+
+    def start(self, fold: int = ALL) -> Local:
+        return PassLocal(self, Query(self.zero, fold), self.known, {})
+
+    def quadratic_at(self, query: Query, sums: CrossProducts) -> Local:
+        """The gradient that some `known` sums give, which takes no pass."""
+        assert isinstance(sums, Summed)
+        local, (coef, effects) = PassLocal(self, query, self.known, {}), query.point
+        residual = np.append(1.0, -coef)
+        score = residual @ sums.matrix - effects.ravel() @ sums.with_levels
+        by_level = sums.with_levels @ residual - sums.level_gram.times(effects.ravel())
+        local.deviance = self.null_fit()[1]
+        local.score = Point(score[1:].reshape(coef.shape), by_level.reshape(effects.shape))
+        return local
+
+    def restricted(self, chosen: Sequence[Block]) -> Self:
+        def one_pass(function: Callable[[TableRows], Any]) -> Any:
+            return self.one_pass(partial(_on_blocks, chosen, function))
+
+        plain, known = (_restricted(each, chosen) for each in (self.plain, self.known))
+        return replace(self, one_pass=one_pass, plain=plain, known=known)
+
+    def run(self, tasks: Sequence[Task[Result]]) -> list[Result]:
+        results: dict[int, Result] = {}
+        answers: dict[int, Any] = dict.fromkeys(range(len(tasks)))
+        while answers:
+            queries = {}
+            for k, answer in answers.items():
+                try:
+                    queries[k] = tasks[k].send(answer)
+                except StopIteration as end:
+                    results[k] = end.value
+            answers = dict(zip(queries, self._evaluate(list(queries.values())), strict=True))
+        return [results[k] for k in range(len(tasks))]
+
+    def _anchors(self, queries: list[Query]) -> dict[int, Array]:
+        """The queries that get a Hessian, each far from those before; with all queries' distances."""
+        points = np.array([query.point.coef.ravel() for query in queries])
+        hessian, width = self.known.matrices[:, 1:, 1:].sum(axis=0), points.shape[1]
+
+        def distances(k: int) -> Array:
+            return np.asarray(np.vecdot((points - points[k]) @ hessian, points - points[k]))
+
+        count = min(max(len(points) * (width + 100) // width**2, FEWEST_ANCHORS), MOST_ANCHORS)
+        first = [k for k, query in enumerate(queries) if query.exact] or [len(queries) - 1]
+        anchors = {k: distances(k) for k in first}
+        while (
+            len(anchors) < count and (nearest := np.min(list(anchors.values()), axis=0)).max() > 0
+        ):
+            anchors[int(nearest.argmax())] = distances(int(nearest.argmax()))
+        return anchors
+
+    def _evaluate(self, queries: list[Query]) -> list[Local]:
+        if not queries:
+            return []
+        anchors, found = self._anchors(queries), list[Local]()
+        answers = self.total(partial(_Answers.of, queries, list(anchors)))
+        sums = dict(zip(anchors, answers.sums, strict=True))
+        shared: dict[int, dict[Hashable, Any]] = {k: {} for k in anchors}
+        # The Hessian at a point that overshot says little of any other.
+        ceiling = 2 * answers.deviances[list(anchors)].sum(axis=1).min()
+        ceiling = max(ceiling, 2 * self.null_fit()[1]) if len(anchors) > 1 else ceiling
+        sound = [k for k in anchors if answers.deviances[k].sum() <= ceiling] or list(anchors)
+        for k, query in enumerate(queries):
+            anchor, share = (
+                k if k in anchors else min(sound, key=lambda a: anchors[a][k]),
+                self.share(query.fold),
+            )
+            local = PassLocal(self, query, sums[anchor], shared[anchor])
+            local.deviance = float(answers.deviances[k, 0]) / share
+            local.score = Point(answers.scores[k].T / share, answers.level_scores[k].T / share)
+            if query.fold != ALL:
+                local.held_out = float(answers.deviances[k, 1] / self.test_weights[query.fold])
+                if k == anchor and not query.exact and local.held_out < self.least_error:
+                    self.least_error, self.known = local.held_out, sums[k]
+            found.append(local)
+        return found
+
+
+def _restricted(parts: SummedSets, chosen: Sequence[Block]) -> SummedSets:
+    return SummedSets.of([parts[k].restricted(chosen) for k in range(len(parts))])
+
+
+class PassLocal(Local):
+    rows: PassRows
+    held_out = np.nan
+
+    def __init__(
+        self, rows: PassRows, query: Query, parts: SummedSets, shared: dict[Hashable, Any]
+    ) -> None:
+        self.rows, self.query, self.parts, self._shared = rows, query, parts, shared
+
+    @property
+    def rounding(self) -> float:  # type: ignore[override]
+        return 1e-12 * abs(self.deviance) + 1e-15 * self.products.energy
+
+    @property
+    def information(self) -> float:  # type: ignore[override]
+        return float(self.products.margins.with_ones.trace())
+
+    @property
+    def products(self) -> Summed:  # type: ignore[override]
+        return self.shared("products", lambda: self.rows.training(self.parts, self.query.fold))
+
+    def shared(self, key: Hashable, build: Callable[[], Result]) -> Result:
+        if (key := (key, self.query.fold)) not in self._shared:
+            self._shared[key] = build()
+        found: Result = self._shared[key]
+        return found
+
+    def fold_sums(self, chosen: Sequence[Block], folds: Sequence[int]) -> FoldSums:
+        train, test = _restricted(self.parts, chosen).by_fold(len(self.parts) * bool(folds))
+        return FoldSums([train[0], *(train[1 + k] for k in folds)], [test[k] for k in folds])

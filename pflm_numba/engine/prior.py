@@ -1,0 +1,107 @@
+"""The Gaussian prior, which is the quadratic part of the penalty.
+
+A term's features are independent, each with the precision mu^2. A factor's random effects are
+independent between levels, but a level's intercept and slopes may be correlated. All are in units
+of the variance of a mean over all rows.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ..arrays import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Levels:
+    """The random effects. Their values are (level, depth), one component's levels after another's."""
+
+    components: list[int]  # for each effect, its place among the model's
+    counts: list[int]  # of its levels
+    joint: list[list[int]]  # the sets of effects that may be correlated, by their positions here
+    mus: Array  # infinite for an effect that is left out
+    correlations: Array
+
+    @classmethod
+    def none(cls) -> "Levels":
+        return cls([], [], [], np.zeros(0), np.zeros((0, 0)))
+
+    def __len__(self) -> int:
+        return sum(self.counts)
+
+    @cached_property
+    def starts(self) -> Array:
+        return np.cumsum([0, *self.counts])
+
+    def span(self, effect: int, depth: int = 1) -> slice:
+        return slice(self.starts[effect] * depth, self.starts[effect + 1] * depth)
+
+    def without(self, effect: int) -> "Levels":
+        others = np.arange(len(self.mus)) != effect
+        correlations = np.where(np.outer(others, others), self.correlations, np.eye(len(others)))
+        return replace(self, mus=np.where(others, self.mus, np.inf), correlations=correlations)
+
+    @cached_property
+    def _powers(self) -> tuple[Array, Array]:
+        """The correlations' root, and their inverse where they have one."""
+        root, inverse = np.eye(len(self.mus)), np.eye(len(self.mus))
+        for members in (np.ix_(each, each) for each in self.joint if len(each) > 1):
+            values, vectors = np.linalg.eigh(self.correlations[members])
+            values, vectors = values[values > 1e-12], vectors[:, values > 1e-12]
+            root[members] = vectors * np.sqrt(values) @ vectors.T
+            inverse[members] = vectors / values @ vectors.T
+        return root, inverse
+
+    @property
+    def root(self) -> Array:
+        """R, for which R R' is the covariance of a level's effects."""
+        return np.asarray(self._powers[0] / self.mus[:, None])
+
+    @property
+    def covariance(self) -> Array:
+        return np.asarray(self.correlations / self.mus / self.mus[:, None])
+
+    @cached_property
+    def precision(self) -> Array:
+        """Where the covariance is singular, this holds for the effects that it allows."""
+        mus = np.where(np.isfinite(self.mus), self.mus, 0.0)
+        return np.asarray(self._powers[1] * mus * mus[:, None])
+
+    def times(self, matrix: Array, effects: Array) -> Array:
+        """One of those matrices, times each level's effects."""
+        result = np.zeros(effects.shape)
+        for a, b in zip(*np.nonzero(matrix), strict=True):
+            result[self.span(a)] += matrix[a, b] * effects[self.span(b)]
+        return result
+
+    def for_all_levels(self, matrix: Array, depth: int) -> sparse.csr_array:
+        """The same as a matrix, for the effects laid out flat."""
+        starts, places, values = [np.zeros(1, np.int64)], [], []
+        for row, count in zip(matrix, self.counts, strict=True):
+            others = np.flatnonzero(row)
+            starts.append(np.full(count * depth, len(others)))
+            places.append(
+                np.add.outer(np.arange(count * depth), self.starts[others] * depth).ravel()
+            )
+            values.append(np.tile(row[others], count * depth))
+        entries = np.concatenate(values), np.concatenate(places), np.concatenate(starts).cumsum()
+        return sparse.csr_array(entries, (len(self) * depth,) * 2)
+
+    def penalty(self, effects: Array) -> float:
+        return float(np.vdot(effects, self.times(self.precision, effects)))
+
+
+class Prior(NamedTuple):
+    """Of all that has no sparse penalty, but the intercept."""
+
+    columns: Array  # of the table
+    ridge: Array  # for each of those; 0 if it is not penalised
+    levels: Levels
+
+    def penalty(self, coef: Array, effects: Array) -> float:
+        """`coef` is (column, depth), for the whole table."""
+        ridge = self.ridge @ np.square(coef[self.columns])
+        return float(ridge.sum()) + self.levels.penalty(effects)

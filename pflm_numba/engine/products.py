@@ -1,0 +1,298 @@
+"""The weighted cross-products of the least squares that stand for a loss near some point.
+
+Their response is the working response, and their weights are the Hessian. Columns are named by
+their place in the table, whose first is all ones. Each gives `depth` entries, side by side.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ..arrays import Array, block_diagonal
+from .columns import Block, Columns, Sparse, cross_sums, pieces
+from .expansion import Expansion, LevelGram
+from .level_factor import unlinked
+
+ONES = np.zeros(1, np.int64)  # the intercept's column, as an index
+
+
+def stacked(columns: Array, depth: int) -> Array:
+    """The entries of some columns."""
+    return columns if depth == 1 else np.add.outer(columns * depth, np.arange(depth)).ravel()
+
+
+def for_each_class(matrix: Array, depth: int) -> Array:
+    """From a matrix for columns to that for their entries."""
+    return matrix if depth == 1 else np.kron(matrix, np.eye(depth))
+
+
+def joined(blocks: Sequence[Block]) -> tuple[Array, Array]:
+    """All their columns, and one matrix for them."""
+    matrices = [np.eye(len(columns)) if by is None else by for columns, by in blocks]
+    return np.concatenate([block.columns for block in blocks]), block_diagonal(matrices)
+
+
+class Margins(NamedTuple):
+    """Of every entry."""
+
+    with_ones: Array  # (depth, entry)
+    squares: Array
+
+
+class CrossProducts(ABC):
+    depth: int
+    energy: float  # the response's with itself
+    level_gram: LevelGram
+    level_response: Array
+    margins: Margins
+
+    @abstractmethod
+    def gram(self, left: Array, right: Array | None = None) -> Array:
+        """A new matrix of the products between some columns, or within them."""
+
+    @abstractmethod
+    def response(self, columns: Array) -> Array: ...
+
+    @abstractmethod
+    def by_level(self, columns: Array) -> Array:
+        """(effect, entry): their products with the random effects' columns."""
+
+    @abstractmethod
+    def restricted(self, blocks: Sequence[Block]) -> "CrossProducts":
+        """Those of a table that has just these blocks."""
+
+    @abstractmethod
+    def bend(self, coef: Array, effects: Array) -> float:
+        """The Hessian's quadratic form."""
+
+    def orthogonal(self, columns: Array) -> Array:
+        """Flag some among these that are known to be orthogonal to each other."""
+        return np.zeros(len(columns), bool)
+
+
+@dataclass(frozen=True, eq=False)
+class Summed(CrossProducts):
+    """Holds them all, the response's first. Nothing here grows with the number of rows."""
+
+    depth: int
+    matrix: Array
+    with_levels: Array  # (effect, column of `matrix`)
+    level_gram: LevelGram
+
+    @property
+    def energy(self) -> float:  # type: ignore[override]
+        return float(self.matrix[0, 0])
+
+    @property
+    def level_response(self) -> Array:  # type: ignore[override]
+        return self.with_levels[:, 0]
+
+    @property
+    def margins(self) -> Margins:  # type: ignore[override]
+        return Margins(self.matrix[1 : 1 + self.depth, 1:], self.matrix.diagonal()[1:])
+
+    def _places(self, columns: Array) -> Array:
+        return 1 + stacked(columns, self.depth)
+
+    def gram(self, left: Array, right: Array | None = None) -> Array:
+        rows = self.matrix.take(self._places(left), axis=0)
+        return rows.take(self._places(left if right is None else right), axis=1)
+
+    def response(self, columns: Array) -> Array:
+        return np.asarray(self.matrix[0, self._places(columns)])
+
+    def by_level(self, columns: Array) -> Array:
+        return self.with_levels[:, self._places(columns)]
+
+    def restricted(self, blocks: Sequence[Block]) -> "Summed":
+        columns = np.concatenate([block.columns for block in blocks])
+        places = np.append(0, self._places(columns))
+        matrix, levels = self.matrix[np.ix_(places, places)], self.with_levels[:, places]
+        if any(block.matrix is not None for block in blocks):
+            by = block_diagonal([np.ones((1, 1)), for_each_class(joined(blocks)[1], self.depth)])
+            matrix, levels = by.T @ matrix @ by, levels @ by
+        return Summed(self.depth, matrix, levels, self.level_gram)
+
+    def scaled(self, factor: float) -> "Summed":
+        gram = self.level_gram.scaled(factor)
+        return Summed(self.depth, self.matrix * factor, self.with_levels * factor, gram)
+
+    def quadratic(self, coefs: Array, effects: Array) -> Array:
+        """The products of some combinations of the columns of `matrix`, and of the effects."""
+        found = coefs.T @ self.matrix @ coefs
+        if len(effects):
+            cross = effects.T @ (self.with_levels @ coefs + self.level_gram.times(effects) / 2)
+            found += cross + cross.T
+        return np.asarray(found)
+
+    def bend(self, coef: Array, effects: Array) -> float:
+        return float(self.quadratic(np.append(0.0, coef)[:, None], effects.reshape(-1, 1))[0, 0])
+
+
+@dataclass(frozen=True, eq=False)
+class SummedSets:
+    """The `Summed` of several sets of rows. They add up over rows, unless the loss couples those."""
+
+    depth: int
+    matrices: Array
+    with_levels: Array
+    level_grams: list[LevelGram]
+
+    @classmethod
+    def of(cls, sets: Sequence[Summed]) -> "SummedSets":
+        matrices, levels = [each.matrix for each in sets], [each.with_levels for each in sets]
+        grams = [each.level_gram for each in sets]
+        return cls(sets[0].depth, np.array(matrices), np.array(levels), grams)
+
+    def __len__(self) -> int:
+        return len(self.matrices)
+
+    def __getitem__(self, k: int) -> Summed:
+        return Summed(self.depth, self.matrices[k], self.with_levels[k], self.level_grams[k])
+
+    def __add__(self, other: "SummedSets") -> "SummedSets":
+        grams = list(map(LevelGram.plus, self.level_grams, other.level_grams))
+        levels = self.with_levels + other.with_levels
+        return SummedSets(self.depth, self.matrices + other.matrices, levels, grams)
+
+    def weighted(self, weights: Array) -> list[Summed]:
+        """For each row of `weights`, that sum of the sets."""
+        matrices, levels = (
+            np.tensordot(weights, each, 1) for each in (self.matrices, self.with_levels)
+        )
+        grams = [self.level_grams[0]] * len(weights)
+        if levels.size:
+            pairs = (
+                [g.scaled(w) for g, w in zip(self.level_grams, row, strict=True)] for row in weights
+            )
+            grams = [reduce(LevelGram.plus, each) for each in pairs]
+        return [Summed(self.depth, *each) for each in zip(matrices, levels, grams, strict=True)]
+
+    def by_fold(self, count: int) -> "FoldSums":
+        """Where the sets share out the rows, and the first `count` of them are tested."""
+        # Adding the other sets, rather than subtracting one, keeps an outlier in its own set.
+        train = self.weighted(1 - np.eye(count + 1, len(self), -1))
+        return FoldSums(train, [self[k] for k in range(count)])
+
+
+class FoldSums(NamedTuple):
+    train: list[Summed]  # of all rows, and then of each fold's training rows
+    test: list[Summed]
+
+
+class RowProducts(CrossProducts):
+    """Computes them from the rows when they are asked for, and keeps the largest square block."""
+
+    def __init__(
+        self, table: Columns, factors: Columns, local: Expansion, linear: Array, residual: Array
+    ) -> None:
+        """`linear` is the point's linear predictor without the offset."""
+        self.table, self.factors, self.local, self.depth = table, factors, local, local.depth
+        self.linear, self.residual = linear, residual
+        self._kept = KeptBlock(len(table))
+
+    @cached_property
+    def _target(self) -> Array:
+        """The Hessian times the working response."""
+        return np.asarray(self.local.times(self.linear) + self.residual)
+
+    @cached_property
+    def energy(self) -> float:  # type: ignore[override]
+        explained = np.vdot(self.linear, self._target + self.residual)
+        return float(explained) + self.local.pearson(self.residual)
+
+    @cached_property
+    def level_gram(self) -> LevelGram:  # type: ignore[override]
+        return self.local.level_gram(self.factors)
+
+    @cached_property
+    def level_response(self) -> Array:  # type: ignore[override]
+        return self.factors.sums(self._target).T.ravel()
+
+    @cached_property
+    def margins(self) -> Margins:  # type: ignore[override]
+        with_ones = self.local.gram(self.table.take(ONES), self.table)
+        return Margins(with_ones, self.local.squares(self.table))
+
+    def gram(self, left: Array, right: Array | None = None) -> Array:
+        kept = self._kept
+        if kept.has(left) and (right is None or kept.has(right)):
+            rows = kept.values.take(kept.entries(left, self.depth), axis=0)
+            return rows.take(kept.entries(left if right is None else right, self.depth), axis=1)
+        if right is not None:
+            return self.local.gram(self.table.take(left), self.table.take(right))
+        found = self.local.gram(self.table.take(left))
+        self._kept = kept.or_larger(left, found)
+        return found.copy()
+
+    def response(self, columns: Array) -> Array:
+        return self.table.take(columns).sums(self._target).T.ravel()
+
+    def by_level(self, columns: Array) -> Array:
+        if not len(self.factors):
+            return np.zeros((0, len(columns) * self.depth))
+        return self.local.gram(self.factors, self.table.take(columns))
+
+    def restricted(self, blocks: Sequence[Block]) -> "RowProducts":
+        table = self.table.restricted(blocks)
+        return RowProducts(table, self.factors, self.local, self.linear, self.residual)
+
+    def bend(self, coef: Array, effects: Array) -> float:
+        eta = self.table.times(coef.T) + self.factors.times(effects.T)
+        return float(np.vdot(eta, self.local.times(eta)))
+
+    def orthogonal(self, columns: Array) -> Array:
+        parts = pieces(self.table.take(columns))
+        flags = [np.zeros(len(part), bool) for part in parts]
+        for part, out in zip(parts, flags, strict=True):
+            if isinstance(part, Sparse) and self.depth == 1 and not self.local.couples_rows:
+                filled = abs(part.sparse())
+                links = filled @ filled.T + sparse.eye_array(len(part), format="csr")
+                out[:] = unlinked(links, np.inf)
+        found = np.concatenate(flags)
+        # Those of two parts may share rows.
+        owners = np.repeat(np.arange(len(parts)), list(map(len, parts)))
+        return np.asarray(found & (owners == np.argmax(list(map(np.sum, flags)))))
+
+    def summed(self) -> Summed:
+        everything = np.arange(len(self.table))
+        matrix = np.pad(self.local.gram(self.table), (1, 0))
+        matrix[0] = matrix[:, 0] = np.append(self.energy, self.response(everything))
+        levels = np.column_stack([self.level_response, self.by_level(everything)])
+        return Summed(self.depth, matrix, levels, self.level_gram)
+
+    def dense_sums(self, row_sets: Sequence[Array | None]) -> SummedSets | None:
+        """Those of some sets of rows in one pass, if they are just those of dense columns."""
+        arrays = self.table.arrays
+        if not arrays or self.depth > 1 or self.local.couples_rows or len(self.factors):
+            return None
+        weights = self.local.curvatures[0]
+        response = self.linear + self.residual / np.maximum(weights, 1e-300)
+        matrices = cross_sums([response, *arrays], weights, row_sets)
+        return SummedSets(1, matrices, matrices[:, :0], [self.level_gram] * len(matrices))
+
+
+class KeptBlock:
+    """Values that were worked out for some of a table's columns."""
+
+    def __init__(self, width: int) -> None:
+        self.places, self.values, self.count = np.full(width, -1), np.zeros((0, 0)), 0
+
+    def has(self, columns: Array) -> bool:
+        return 0 < len(columns) <= self.count and bool(self.places[columns].min() >= 0)
+
+    def entries(self, columns: Array, depth: int) -> Array:
+        return stacked(self.places[columns], depth)
+
+    def or_larger(self, columns: Array, values: Array) -> "KeptBlock":
+        if len(columns) <= self.count:
+            return self
+        larger = KeptBlock(len(self.places))
+        larger.places[columns] = np.arange(len(columns))
+        larger.values, larger.count = values, len(columns)
+        return larger

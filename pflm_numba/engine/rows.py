@@ -1,0 +1,149 @@
+"""Training rows as the solver sees them: a loss that can be evaluated at any coefficients.
+
+A solver is a `Task`: a generator that yields each `Query` and is sent the loss there. So rows that
+are elsewhere can answer the queries of many tasks in one pass.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Generator, Hashable, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple, Self, TypeAlias, TypeVar
+
+import numpy as np
+
+from ..arrays import Array
+from .columns import Block, Columns
+from .expansion import Expansion
+from .loss import FURTHEST, Loss
+from .moments import CONSTANT, Moments
+from .prior import Levels
+from .products import CrossProducts, FoldSums
+
+Result = TypeVar("Result")
+
+ALL = -1  # in place of a fold, for the fit to all rows
+
+
+class Point(NamedTuple):
+    coef: Array  # (column, depth), the intercept first
+    effects: Array  # (level, depth)
+
+    def towards(self, goal: "Point", share: float) -> "Point":
+        return (
+            goal
+            if share == 1
+            else Point(*(a + share * (b - a) for a, b in zip(self, goal, strict=True)))
+        )
+
+    def less(self, other: "Point") -> "Point":
+        return Point(self.coef - other.coef, self.effects - other.effects)
+
+    def dot(self, other: "Point") -> float:
+        return float(np.vdot(self.coef, other.coef) + np.vdot(self.effects, other.effects))
+
+
+# From the table, the random effects' columns and the loss, to what is added to the residuals.
+Correction: TypeAlias = Callable[[Columns, Columns, Expansion], Array]
+
+
+class Query(NamedTuple):
+    point: Point
+    fold: int = ALL
+    # It is for tuning or inference, which need Fisher's information at this very point. A Newton
+    # step can do with the Hessian nearby, and is better with the one observed.
+    exact: bool = False
+    reach: float = FURTHEST  # of the working residuals
+    correction: Correction | None = None
+
+
+class Spread(NamedTuple):
+    """The means and standard deviations of the table's columns, under the rows' own weights."""
+
+    means: Array
+    deviations: Array
+
+    @classmethod
+    def of(cls, means: Array, squares: Array) -> "Spread":
+        variances = squares - means**2
+        return cls(means, np.sqrt(np.where(variances > CONSTANT * squares, variances, 0.0)))
+
+
+class Local(ABC):
+    """The loss of a fold's training rows around one point, with weights that sum to 1."""
+
+    rows: "Rows"
+    query: Query
+    deviance: float
+    rounding: float  # of that
+    score: Point  # minus half its gradient
+    products: CrossProducts
+    information: float  # the trace of the rows' own Hessians
+    held_out: float  # the mean deviance of the fold's test rows
+
+    @property
+    def point(self) -> Point:
+        return self.query.point
+
+    def moments(self, levels: Levels) -> Moments:
+        if levels not in self._moments:
+            self._moments[levels] = Moments(self.products, levels, self.rows.intercept)
+        return self._moments[levels]
+
+    @cached_property
+    def _moments(self) -> dict[Levels, Moments]:
+        return {}
+
+    def shared(self, key: Hashable, build: Callable[[], Result]) -> Result:
+        """Something built from `products`, which others that have the same may use too."""
+        return build()
+
+    @abstractmethod
+    def fold_sums(self, blocks: Sequence[Block], folds: Sequence[int]) -> FoldSums:
+        """The cross-products of some blocks, on the scale on which all rows' weights sum to 1."""
+
+
+Task: TypeAlias = Generator[Query, Local, Result]
+
+
+def evaluated(query: Query) -> Task[Local]:
+    return (yield query)
+
+
+class Null(NamedTuple):
+    """The fit with nothing but the intercept and the offset."""
+
+    point: Point
+    deviance: float
+
+
+class Rows(ABC):
+    loss: Loss
+    intercept: bool  # whether the table's first column has a coefficient
+    by_passes = False  # whether each evaluation is a pass, which gives a Hessian too
+    fold_count: int
+    spread: Spread
+
+    @abstractmethod
+    def run(self, tasks: Sequence[Task[Result]]) -> list[Result]: ...
+
+    def evaluate(self, query: Query) -> Local:
+        return self.run([evaluated(query)])[0]
+
+    @abstractmethod
+    def start(self) -> Local:
+        """The loss linearised before anything is fitted. Its point means nothing."""
+
+    @abstractmethod
+    def test_weight(self, fold: int) -> float:
+        """Its test rows' share of all the weight."""
+
+    @abstractmethod
+    def null(self, fold: int = ALL) -> Null: ...
+
+    @abstractmethod
+    def restricted(self, blocks: Sequence[Block]) -> Self:
+        """The rows with a table of just these blocks, the first of which has the ones."""
+
+    @abstractmethod
+    def total(self, function: Callable[[Any], Result]) -> Result:
+        """Add up a function of `TableRows` over all blocks of rows."""

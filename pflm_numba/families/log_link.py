@@ -1,0 +1,17 @@
+"""What the losses share whose mean is the exponential of the linear predictor."""
+
+import numpy as np
+
+from ..arrays import Array
+from ..engine.loss import RowLoss
+
+# Held-out rows far from the training data must give a large error, not an overflow.
+LARGEST_LOG = 300.0
+
+
+class LogLinkLoss(RowLoss):
+    def link(self, mean: Array) -> Array:
+        return np.asarray(np.log(mean))
+
+    def mean(self, eta: Array) -> Array:
+        return np.asarray(np.exp(np.minimum(eta, LARGEST_LOG)))

@@ -1,0 +1,70 @@
+"""Least squares from cross-products alone: nothing here grows with the number of rows."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from ..arrays import Array
+from ..compiled.path import Job
+from ..engine.moments import Moments
+from ..engine.prior import Levels
+from ..engine.products import Summed
+from ..engine.rows import Spread
+from .layout import Layout
+from .samples import Samples, Solutions
+
+
+class SummedSamples(Samples):
+    def __init__(
+        self,
+        layout: Layout,
+        levels: Levels,
+        train: Sequence[Summed],
+        test: Sequence[Summed],
+        nobs: int,
+    ) -> None:
+        """The sums are under weights that add up to 1 over `nobs` rows."""
+        super().__init__(layout, levels)
+        self.test, shares = test, np.array([each.matrix[1, 1] for each in train])
+        self.sizes, self.test_weights = (
+            nobs * shares,
+            np.array([each.matrix[1, 1] for each in test]),
+        )
+        train = [each.scaled(1 / share) for each, share in zip(train, shares, strict=True)]
+        self.spreads = [Spread.of(each.matrix[1, 1:], each.margins.squares) for each in train]
+        responses = np.array([each.matrix[0, [1, 0]] for each in train]).T
+        self.null_losses = (
+            Spread.of(*responses).deviations ** 2 if layout.intercept else responses[1]
+        )
+        self.null_intercepts = np.zeros(len(train))
+        self.moments = [Moments(each, levels, layout.intercept) for each in train]
+        self.covs = np.empty((len(train), len(layout.shift), len(layout.shift)))
+        for moments, out in zip(self.moments, self.covs, strict=True):
+            moments.write_all(out)
+
+    def solve(self, found: Solutions, job: Job, tick: Callable[[], None]) -> None:
+        self._from_cross_products(self.covs, found, job, tick)
+
+    def test_errors(self, found: Solutions) -> Array:
+        errors, count = np.empty(found.coefs.shape[:3]), found.coefs[0, ..., 0].size
+        for test, coefs, effects, out in zip(
+            self.test, found.coefs, found.effects, errors, strict=True
+        ):
+            residuals = np.insert(coefs.reshape(count, -1), 0, -1.0, axis=1)
+            sums, effects = (
+                np.vecdot(residuals @ test.matrix, residuals),
+                effects.reshape(count, -1).T,
+            )
+            by_level = 2 * test.with_levels @ residuals.T + test.level_gram.times(effects)
+            out.flat = np.maximum(sums + (by_level * effects).sum(axis=0), 0) / test.matrix[1, 1]
+        return errors
+
+    def largest_scores(self, found: Solutions, scales: Array) -> Array:
+        largest, scalars = [], self.layout.penalized
+        for cov, coefs, own in zip(self.covs, found.coefs, scales, strict=True):
+            scores = cov[scalars, :1] - cov[scalars, 1:] @ coefs[own > 0].T[1:]
+            largest.append(np.abs(scores * own[own > 0]).max(axis=1))
+        return np.array(largest)
+
+    def moments_at(self, found: Solutions, place: tuple[int, ...]) -> Moments:
+        return self.moments[place[0]]

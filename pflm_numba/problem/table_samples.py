@@ -1,0 +1,248 @@
+"""Folds of rows in memory, and the choice of the quickest way to solve them."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from ..arrays import Array, blocks, check_allocation, dense
+from ..compiled.newton import FoldRows, newton_paths
+from ..compiled.path import Job
+from ..compiled.threads import launch_stoppable, map_threads, run_stoppable
+from ..engine.certificate import is_certifiable
+from ..engine.columns import Block, Sparse, pieces
+from ..engine.loss import RowLoss
+from ..engine.moments import Moments
+from ..engine.newton import Finish, Newton
+from ..engine.prior import Levels
+from ..engine.products import Margins
+from ..engine.rows import Query, Spread, Task
+from ..engine.table_rows import TableRows
+from .layout import Layout
+from .newton_path import NewtonPath
+from .samples import SMALLER, Samples, Solutions, solver_of
+
+# Up to this many scalars are solved for at once: where a step is compiled, and where it is not.
+FEW_SCALARS, FEW_COMPILED_SCALARS = 64, 200
+# Sparse ones cost no more than their shares in the ridge block and the levels do, in cells.
+MOST_SHARES = 2**20
+
+
+def has_sparse_scalars(rows: TableRows) -> bool:
+    return isinstance(pieces(rows.table)[-1], Sparse)
+
+
+class TableSamples(Samples):
+    def __init__(
+        self, layout: Layout, levels: Levels, rows: TableRows, folds: Sequence[int]
+    ) -> None:
+        super().__init__(layout, levels)
+        self.rows, self.folds, loss = rows, folds, rows.loss
+        check_allocation(
+            (2 * len(folds), len(rows.weights)), "The folds' weights", "Use fewer folds."
+        )
+        self.train, self.test = map(np.array, zip(*map(rows.fold_weights, folds), strict=True))
+        self.test_weights = np.array(list(map(rows.test_weight, folds)))
+        self.sizes = np.count_nonzero(self.train, axis=1)
+        self.powers = rows.table.sums(self.train), rows.table.squares(self.train)
+        self.spreads = list(map(Spread.of, *self.powers))
+        nulls = list(map(rows.null, folds))
+        self.null_losses = np.array([null.deviance for null in nulls])
+        self.null_intercepts = np.reshape([null.point.coef[0] for null in nulls], (-1, *loss.axes))
+        self.bounds_gap = is_certifiable(rows)
+
+        count = len(layout.penalized)
+        self.is_sparse = count > 0 and has_sparse_scalars(rows)
+        self.is_compiled = (
+            isinstance(loss, RowLoss)
+            and not loss.quadratic
+            and bool(rows.table.arrays)
+            and not levels
+        )
+        few = FEW_COMPILED_SCALARS if self.is_compiled else FEW_SCALARS
+        if self.is_sparse:
+            few = max(few, MOST_SHARES // ((1 + self.rank + len(levels)) * loss.depth**2))
+        # Each stride of a screened path factors the ridge block again.
+        self.screened = count > max(few, self.rank)
+        self._held, self._covs = np.zeros((len(folds), 0), np.int64), np.zeros((len(folds), 0, 0))
+        self._paths: dict[tuple[int, bytes], tuple[Array, TableRows, NewtonPath]] = {}
+
+    def solve(self, found: Solutions, job: Job, tick: Callable[[], None]) -> None:
+        if self.rows.loss.quadratic and not self.is_sparse:
+            self._hold(np.array([self.columns(slots) for slots in found.working]))
+            self._from_cross_products(self._covs, found, job, tick)
+        elif self.is_compiled:
+            self._by_compiled_newton(found, job, tick)
+        else:
+            self._by_newton(found, job, tick)
+        for fold in range(len(self) * (not self.rows.loss.has_level)):
+            # Any level fits as well, so it is that of an average row.
+            means, weights = (
+                self.spreads[fold].means[self.columns(found.working[fold])],
+                self.train[fold],
+            )
+            mean = found.coefs[fold] @ means + found.effects[fold] @ self.rows.factors.sums(weights)
+            found.coefs[fold, ..., 0] -= mean + weights @ self.rows.offset
+
+    # Least squares, from the cross-products of the working set
+
+    @cached_property
+    def _linearised(self) -> list[Moments]:
+        def moments(k: int) -> Moments:
+            local = self.rows.evaluate(Query(self.rows.zero, self.folds[k]))
+            local.products.margins = Margins(self.powers[0][k, None], self.powers[1][k])
+            return local.moments(self.levels)
+
+        return map_threads(moments, range(len(self)))
+
+    def _hold(self, columns: Array) -> None:
+        """Bring the cross-products up to date, computing only those of changed slots."""
+        self.moments, size, before = self._linearised, columns.shape[1], self._held.shape[1]
+        if size > self._covs.shape[1]:
+            shape = (len(self), *[min(2 * size, len(self.rows.table))] * 2)
+            check_allocation(shape, "The working set's cross-products", SMALLER)
+            covs, self._covs = self._covs, np.empty(shape)
+            self._covs[:, :before, :before] = covs[:, :before, :before]
+        changed = np.ones(columns.shape, bool)
+        changed[:, : min(size, before)] = columns[:, :before] != self._held[:, :size]
+
+        def update(fold: int) -> None:
+            new, cov = np.flatnonzero(changed[fold]), self._covs[fold]
+            if len(new):
+                products = self.moments[fold].block(columns[fold, new], columns[fold])
+                cov[new, :size], cov[:size, new] = products, products.T
+
+        map_threads(update, range(len(self)))
+        self._held = columns
+
+    # Other losses
+
+    def _on_working_set(self, working: Array) -> TableRows:
+        columns = self.columns(working)
+        is_all = np.array_equal(columns, np.arange(len(self.rows.table)))
+        return self.rows if is_all else self.rows.restricted([Block(columns)])
+
+    def _by_compiled_newton(self, found: Solutions, job: Job, tick: Callable[[], None]) -> None:
+        """The fast path for a generalised linear model. Only its certificate is left to the driver."""
+        rows, sets = self.rows, found.working if self.screened else found.working[:1]
+        assert isinstance(rows.loss, RowLoss)
+        check_allocation((len(sets), job.coefs.shape[-1], len(rows.y)), "The folds", SMALLER)
+        places = (
+            [place for place in np.ndindex(job.gaps.shape) if place[2] == job.certified]
+            if job.certified >= 0
+            else []
+        )
+        lassos = [self._lasso(job, place, found.point(place)) for place in places]
+        chosen = np.array([self.columns(slots) for slots in sets])
+        # Centring makes the Newton steps independent of the table's rough shift.
+        means, columns = self.spreads[0].means[chosen] * rows.intercept, rows.table.dense()[chosen]
+        columns -= means[..., None]
+        columns[:, 0] = rows.intercept
+        given = (
+            rows.loss.compiled(rows.y, self.train),
+            FoldRows(columns, dense(rows.offset), self.train),
+        )
+        job.coefs[..., 0] += np.vecdot(job.coefs[..., 1:], means[:, None, None, 1:])
+        launch_stoppable(newton_paths, job.gaps[..., 0].size, *given, job, tick=tick)
+        job.coefs[..., 0] -= np.vecdot(job.coefs[..., 1:], means[:, None, None, 1:])
+        for place, lasso in zip(places, lassos, strict=True):
+            (fold, mu, _), start = place, found.point(place)
+            path = NewtonPath(Newton(self._prior(job.ridges[mu]), solver_of(job)), self.folds[fold])
+            task = path.solve(
+                start, job.lams[place[2]], lasso, job.tolerances[fold], Finish.CERTIFIED
+            )
+            (minimum,) = self._on_working_set(found.working[fold]).run([task])
+            found.put(place, minimum.point)
+            job.gaps[place] = minimum.gap
+
+    def _path(self, found: Solutions, job: Job, fold: int, mu: int) -> tuple[TableRows, NewtonPath]:
+        """The one that the last stride left, if this stride goes on from it."""
+        key, working = (fold, job.ridges[mu].tobytes()), found.working[fold]
+        if key in self._paths and job.chained:
+            before, rows, path = self._paths[key]
+            if np.array_equal(before, working) and path.ends_at(found.point((fold, mu, 0))):
+                return rows, path
+        newton = Newton(self._prior(job.ridges[mu]), solver_of(job))
+        return self._on_working_set(working), NewtonPath(newton, self.folds[fold])
+
+    def _by_newton(self, found: Solutions, job: Job, tick: Callable[[], None]) -> None:
+        paths = {}
+
+        def walk(path: NewtonPath, fold: int, mu: int) -> Task[None]:
+            for position, lam in enumerate(job.lams):
+                place = fold, mu, position
+                start = found.point(place)
+                lasso = self._lasso(job, place, start)
+                if job.chained and path.history:
+                    start = path.expected(lam, lasso)
+                elif job.chained and mu and not start.coef[1:].any():
+                    start = found.point((fold, mu - 1, 0))  # nearer than no fit at all
+                finish = Finish.CERTIFIED if position == job.certified else Finish.UNCHECKED
+                minimum = yield from path.solve(start, lam, lasso, job.tolerances[fold], finish)
+                found.put(place, minimum.point)
+                job.gaps[place] = minimum.gap
+
+        def follow(fold: int, stop: Array) -> None:
+            for mu in range(len(job.ridges)):
+                rows, path = self._path(found, job, fold, mu)
+                rows.finish(walk(path, fold, mu), stop)
+                if len(job.ridges) == 1 and not self.screened:  # More would take too much memory.
+                    paths[fold, job.ridges[mu].tobytes()] = found.working[fold], rows, path
+
+        run_stoppable(follow, range(len(self)), tick)
+        self._paths = paths
+
+    # What the solutions give
+
+    def linear(self, found: Solutions, fold: int, which: Array, rows: Array | None = None) -> Array:
+        """(solution, *axes, row): the linear predictor of all rows or some, for those flagged."""
+        coefs, effects = found.coefs[fold][which], found.effects[fold][which]
+        used = np.flatnonzero(coefs.reshape(-1, coefs.shape[-1]).any(axis=0))
+        own = self.rows.restricted([Block(self.columns(found.working[fold])[used])])
+        own = own if rows is None or len(rows) == len(own.y) else own.at(rows)
+        return np.asarray(own.linear(coefs[..., used], effects) + own.offset)
+
+    def test_errors(self, found: Solutions) -> Array:
+        loss, everything = self.rows.loss, np.ones(found.coefs.shape[1:3], bool)
+
+        def errors(fold: int) -> Array:
+            rows = loss.rows_to_score(self.test[fold])
+            eta, train, test = (
+                self.linear(found, fold, everything, rows),
+                self.train[fold, rows],
+                self.test[fold, rows],
+            )
+            return np.asarray(
+                loss.held_out_deviance(self.rows.y[rows], eta, train, test) / test.sum()
+            )
+
+        return np.reshape(map_threads(errors, range(len(self))), found.coefs.shape[:3])
+
+    def largest_scores(self, found: Solutions, scales: Array) -> Array:
+        def scaled_residuals(fold: int) -> Array:
+            eta = self.linear(found, fold, which := scales[fold] > 0)
+            residuals = self.rows.loss.residual(self.rows.y, eta, self.train[fold])
+            return np.asarray((residuals.T * scales[fold][which]).T)
+
+        by_fold = map_threads(scaled_residuals, range(len(self)))
+        residuals, ends = np.concatenate(by_fold), np.cumsum([0, *map(len, by_fold)])
+        scalars = np.arange(1 + self.rank, len(self.rows.table))
+        largest = np.zeros((len(self), len(scalars)))
+
+        def fill(part: slice) -> None:
+            scores = np.abs(self.layout.sizes(self.rows.table.take(scalars[part]).sums(residuals)))
+            for fold in range(len(self)):
+                largest[fold, part] = scores[ends[fold] : ends[fold + 1]].max(axis=0, initial=0)
+
+        width = len(residuals) if self.is_sparse else 2 * max(residuals.shape)
+        map_threads(fill, blocks(len(scalars), width, multiple=64))
+        return largest
+
+    def moments_at(self, found: Solutions, place: tuple[int, ...]) -> Moments:
+        if self.rows.loss.quadratic:
+            return self._linearised[place[0]]
+        (coef, effects), point = found.point(place), self.rows.zero
+        point.coef[self.columns(found.working[place[0]])], point.effects[:] = coef, effects
+        return self.rows.evaluate(Query(point, self.folds[place[0]], exact=True)).moments(
+            self.levels
+        )

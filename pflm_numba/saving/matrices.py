@@ -1,0 +1,39 @@
+"""Sparse matrices and the engine's columns, as plain arrays."""
+
+import numpy as np
+from scipy import sparse
+
+from ..arrays import Matrix
+from ..engine.columns import Columns, Combined, Dense, Sparse, pieces, side_by_side
+from ..fields import Saved
+
+
+def save_sparse(matrix: Matrix) -> Saved:
+    rows = sparse.csr_array(matrix)
+    starts, places = (each.astype(np.int64) for each in (rows.indptr, rows.indices))
+    return {"width": int(rows.shape[1]), "starts": starts, "places": places, "values": rows.data}
+
+
+def load_sparse(saved: Saved) -> sparse.csr_array:
+    """It raises a ValueError if a position is out of range."""
+    entries = saved["values"], saved["places"], saved["starts"]
+    matrix = sparse.csr_array(entries, (len(saved["starts"]) - 1, saved["width"]))
+    matrix.check_format(full_check=True)
+    return matrix
+
+
+def save_columns(columns: Columns) -> list[Saved]:
+    def piece(part: Columns) -> Saved:
+        if isinstance(part, Combined):
+            return piece(part.inner) | {"matrix": part.matrix}
+        return {"dense": part.dense()} if part.arrays else {"sparse": save_sparse(part.sparse())}
+
+    return list(map(piece, pieces(columns)))
+
+
+def load_columns(saved: list[Saved]) -> Columns:
+    def piece(part: Saved) -> Columns:
+        inner = Dense(part["dense"]) if "dense" in part else Sparse(load_sparse(part["sparse"]))
+        return inner.combined(part["matrix"]) if "matrix" in part else inner
+
+    return side_by_side(list(map(piece, saved)))
