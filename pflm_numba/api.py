@@ -6,31 +6,31 @@ from functools import partial
 from os import PathLike
 from typing import TYPE_CHECKING, Any, Unpack
 
-from .checks import check_flag, check_positive
+from .common.checks import check_flag, check_positive
+from .common.progress import showing_progress
 from .compiled.threads import managed_threads
+from .design.options import FitOptions, Options, parse_options
 from .errors import InputError, warn
-from .estimate import Estimate, warn_unconverged
 from .families import FAMILIES
-from .fitted_values import FittedValues
+from .fitting.estimate import Estimate, warn_unconverged
+from .fitting.fitted_values import FittedValues
+from .fitting.record import Record
+from .fitting.separation import CONSEQUENCE
+from .fitting.shape import estimate_with_shape
 from .formula.parsing import Parsed, callers_scope
 from .frames.missing import Tally
 from .frames.tables import is_lazy
-from .inference.separation import CONSEQUENCE
 from .inference.uncertainty import AnyUncertainty, Uncertainty
-from .options import FitOptions, Options, parse_options
 from .problem.folds import given_labels, warn_of_unseen_classes
+from .problem.level_census import LevelCensus
 from .problem.replicates import samples_of, warn_of_replicates
-from .problem.source import MemorySource, Source
-from .problem.variances import LevelCensus
-from .progress import showing_progress
+from .problem.sources import MemorySource, Source
 from .recipe import from_arrays
 from .recipe.matching import match_formula, parse_formula
 from .recipe.recipe import Recipe
 from .recipe.response import family_of
 from .recipe.stages import prepare
-from .record import Record
 from .results.fit import Fit
-from .shape import estimate_with_shape
 from .terms.kernels import Kernel
 from .tuning.complexity import Complexity
 from .tuning.idle_options import warn_of_idle_options

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from .arrays import check_allocation
-from .checks import check_count, check_positive
+from .common.arrays import check_allocation
+from .common.checks import check_count, check_positive
 from .curves.trapezoid import trapezoid_weights
 from .errors import InputError
 

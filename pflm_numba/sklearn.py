@@ -21,7 +21,8 @@ from sklearn.utils.validation import (
 )
 
 from . import api
-from .arrays import Array, Matrix
+from .common.arrays import Array, Matrix
+from .design.options import Penalties, Seed, parse_options
 from .errors import InputError, warn
 from .frames.columns import levels
 from .frames.sparse_columns import FILL_HINT, fills_with_nan, is_sparse, sparse_block, unfilled_rows
@@ -34,7 +35,6 @@ from .frames.tables import (
     name_of,
     sparse_numbers,
 )
-from .options import Penalties, Seed, parse_options
 from .recipe.by_position import (
     Positions,
     counted_names,

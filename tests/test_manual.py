@@ -6,7 +6,7 @@ import pytest
 from articles import PAGES, ROOT, rendered
 
 import pflm_numba as pflm
-from pflm_numba.options import FitOptions, Options
+from pflm_numba.design.options import FitOptions, Options
 
 NUMBER = re.compile(r"-?\d+(?:,\d{3})*(?:\.(\d+))?(?:e([-+]\d+))?")
 

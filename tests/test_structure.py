@@ -53,12 +53,18 @@ def test_imports_point_up_the_architectures_table():
         assert {module.split(".")[0] for module in ours(name)} <= set(allowed), name
 
 
-@pytest.mark.parametrize("place", ["problem", "tuning", "inference", "fitting.estimate", "distributed"])
+@pytest.mark.parametrize(
+    "place", ["problem", "tuning", "inference", "fitting.estimate", "distributed"]
+)
 def test_the_solver_knows_only_the_interfaces(place):
     used = {module for name in FILES if name.startswith(place) for module in ours(name)}
     special = {module for module in used if module.startswith(("terms", "families.", "curves"))}
     general = {"term", "basis", "inputs", "training", "kernels"}  # the last for its type alias
-    assert special <= {"families.interface", "families.distribution", *(f"terms.{name}" for name in general)}
+    assert special <= {
+        "families.interface",
+        "families.distribution",
+        *(f"terms.{name}" for name in general),
+    }
 
 
 def test_nothing_else_asks_for_a_family_by_name():

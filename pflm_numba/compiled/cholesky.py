@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..arrays import Array
+from ..common.arrays import Array
 from .jit import allocating_step, step
 from .primitives import add_four, add_scaled, dot, keep_apart, subtract_above
 

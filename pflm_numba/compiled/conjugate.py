@@ -10,24 +10,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
+from ..common.arrays import Array
 from .jit import loop, step
 from .lasso import ROUNDING
-from .primitives import add_scaled, dot, keep_apart
+from .primitives import add_scaled, column_products, combine_columns, dot, keep_apart
 
 # A round's iterations end once they have cut the squared gradient to this share. The next round
 # may have other scalars, so more would be wasted.
-REDUCTION, MOST_ITERATIONS = 1e-4, 100
+REDUCTION, MOST_ITERATIONS = 1e-3, 100
 
 
 class RowLasso(NamedTuple):
     """Each scalar has a coefficient in each of `depth` linear predictors, side by side."""
 
-    starts: Array  # X by columns, as `Entries`. A full column has no need of places.
+    starts: Array  # X by columns, as `Entries`. Dense ones have no places.
     places: Array
     values: Array
     hessians: Array  # (depth, depth, row)
-    shares: Array  # A', by rows
+    shares: Array  # A
     curvature: Array  # each scalar's mean on the diagonal of G; 0 if it cannot enter
     threshold: Array
     coef: Array
@@ -37,9 +37,9 @@ class RowLasso(NamedTuple):
 class _Work(NamedTuple):
     eta: Array  # (depth, row), as is the next
     bent: Array
-    absorbed: Array
     norms: Array  # of each scalar's coefficients
-    move: Array  # by coefficient, as are the rest
+    scales: Array  # of the preconditioner; by coefficient, as are the rest
+    move: Array
     product: Array
     newton: Array
     residual: Array
@@ -48,10 +48,16 @@ class _Work(NamedTuple):
 
 @step
 def _inner(a: Array, b: Array, j: int, depth: int) -> float:
+    """Of one scalar's entries."""
     total = 0.0
-    for k in range(j * depth, (j + 1) * depth):
+    for k in range(np.uint64(j * depth), np.uint64((j + 1) * depth)):
         total += a[k] * b[k]
     return total
+
+
+@step
+def _norm(a: Array, j: int, depth: int) -> float:
+    return abs(a[j]) if depth == 1 else math.sqrt(_inner(a, a, j, depth))
 
 
 @step
@@ -62,25 +68,43 @@ def _clear(values: Array) -> None:
 
 
 @step
-def _multiply(lasso: RowLasso, work: _Work, everywhere: bool) -> float:
-    """Write G `move` to `product`, `everywhere` or for the scalars that are in. Gives move'G move."""
+def _sparse_combination(lasso: RowLasso, work: _Work) -> None:
     keep_apart()
-    (depth, rows), rank = work.eta.shape, len(work.absorbed)
-    _clear(work.absorbed)
+    depth = len(work.eta)
     for k in range(depth):
-        eta = work.eta[k]
+        eta, move = work.eta[k], work.move[k:]
         _clear(eta)
         for j in range(len(work.norms)):
-            size, first, last = work.move[j * depth + k], lasso.starts[j], lasso.starts[j + 1]
-            if size == 0:
-                continue
-            for i in range(rank):
-                work.absorbed[i] += size * lasso.shares[j * depth + k, i]
-            if last - first == rows:
-                add_scaled(eta, size, lasso.values[first:], rows)
-            else:
-                for at in range(first, last):
+            size = move[np.uint64(j * depth)]
+            if size != 0:
+                for at in range(lasso.starts[j], lasso.starts[j + 1]):
                     eta[lasso.places[at]] += size * lasso.values[at]
+
+
+@step
+def _sparse_products(lasso: RowLasso, work: _Work, everywhere: bool) -> None:
+    keep_apart()
+    depth = len(work.eta)
+    for k in range(depth):
+        bent, product = work.bent[k], work.product[k:]
+        for j in range(len(work.norms)):
+            total = 0.0
+            if everywhere or work.norms[j] > 0:
+                for at in range(lasso.starts[j], lasso.starts[j + 1]):
+                    total += bent[lasso.places[at]] * lasso.values[at]
+            product[np.uint64(j * depth)] = total
+
+
+@step
+def _multiply(lasso: RowLasso, work: _Work, everywhere: bool) -> float:
+    """Write G `move` to `product`, `everywhere` or for those that are in. Gives move'G move."""
+    keep_apart()
+    depth, rows = work.eta.shape
+    count, is_dense = len(work.move), len(lasso.places) < len(lasso.values)
+    if is_dense:
+        combine_columns(work.eta, work.move, lasso.values)
+    else:
+        _sparse_combination(lasso, work)
     for k in range(depth):
         bent = work.bent[k]
         _clear(bent)
@@ -88,18 +112,13 @@ def _multiply(lasso: RowLasso, work: _Work, everywhere: bool) -> float:
             hessian, eta = lasso.hessians[k, other], work.eta[other]
             for i in range(rows):
                 bent[i] += hessian[i] * eta[i]
-        for j in range(len(work.norms)):
-            total, first, last = 0.0, lasso.starts[j], lasso.starts[j + 1]
-            if everywhere or work.norms[j] > 0:
-                if last - first == rows:
-                    total = dot(bent, lasso.values[first:], rows)
-                else:
-                    for at in range(first, last):
-                        total += bent[lasso.places[at]] * lasso.values[at]
-                for i in range(rank):
-                    total -= work.absorbed[i] * lasso.shares[j * depth + k, i]
-            work.product[j * depth + k] = total
-    return dot(work.move, work.product, len(work.move))
+    if is_dense:
+        column_products(work.product, work.bent, lasso.values)
+    else:
+        _sparse_products(lasso, work, everywhere)
+    for i in range(len(lasso.shares)):
+        add_scaled(work.product, -dot(lasso.shares[i], work.move, count), lasso.shares[i], count)
+    return dot(work.move, work.product, count)
 
 
 @step
@@ -108,7 +127,7 @@ def _advance(lasso: RowLasso, work: _Work, length: float) -> None:
     add_scaled(lasso.coef, length, work.move, len(work.move))
     add_scaled(lasso.score, -length, work.product, len(work.move))
     for j in range(len(work.norms)):
-        work.norms[j] = math.sqrt(_inner(lasso.coef, lasso.coef, j, len(work.eta)))
+        work.norms[j] = _norm(lasso.coef, j, len(work.eta))
 
 
 @step
@@ -120,10 +139,14 @@ def _duality_gap(lasso: RowLasso, work: _Work, loss: float, energy: float) -> fl
         if work.norms[j] > 0:
             penalty += work.norms[j] * lasso.threshold[j]
         # A zero threshold asks for a zero gradient, which holds only to rounding.
-        excess = math.sqrt(_inner(lasso.score, lasso.score, j, depth))
-        excess -= 100 * ROUNDING * math.sqrt(lasso.curvature[j] * energy)
+        excess = _norm(lasso.score, j, depth)
         if lasso.curvature[j] > 0 and excess * shrink > lasso.threshold[j]:
-            shrink = lasso.threshold[j] / excess
+            excess -= 100 * ROUNDING * math.sqrt(lasso.curvature[j] * energy)
+            shrink = (
+                lasso.threshold[j] / max(excess, lasso.threshold[j] / shrink)
+                if excess > 0
+                else shrink
+            )
     alignment = dot(lasso.coef, lasso.score, len(lasso.coef))
     return max((1 - shrink) ** 2 * max(loss, 0.0) + 2 * (penalty - shrink * alignment), 0.0)
 
@@ -135,7 +158,7 @@ def _entering(lasso: RowLasso, work: _Work) -> float:
     depth, gain = len(work.eta), 0.0
     _clear(work.move)
     for j in range(len(work.norms)):
-        size = math.sqrt(_inner(lasso.score, lasso.score, j, depth))
+        size = _norm(lasso.score, j, depth)
         if work.norms[j] == 0 and lasso.curvature[j] > 0 and size > lasso.threshold[j]:
             length = (size - lasso.threshold[j]) / lasso.curvature[j]
             gain += length * (size - lasso.threshold[j])
@@ -149,31 +172,35 @@ def _precondition(lasso: RowLasso, work: _Work) -> float:
     """Divide `residual` by each scalar's own curvature, to which a norm adds across its direction."""
     keep_apart()
     depth = len(work.eta)
-    for j in range(len(work.norms)):
-        across = along = 0.0
-        if work.norms[j] > 0 and lasso.curvature[j] > 0:
-            across = 1 / (lasso.curvature[j] + (depth > 1) * lasso.threshold[j] / work.norms[j])
-            if depth > 1:
-                along = _inner(lasso.coef, work.residual, j, depth) / work.norms[j] ** 2
-                along *= 1 / lasso.curvature[j] - across
-        for k in range(j * depth, (j + 1) * depth):
-            work.scaled[k] = across * work.residual[k] + along * lasso.coef[k]
+    for k in range(len(work.move)):
+        work.scaled[k] = work.scales[k] * work.residual[k]
+    for j in range(len(work.norms) if depth > 1 else 0):
+        if work.scales[j * depth] > 0:
+            along = _inner(lasso.coef, work.residual, j, depth) / work.norms[j] ** 2
+            along *= 1 / lasso.curvature[j] - work.scales[j * depth]
+            for k in range(j * depth, (j + 1) * depth):
+                work.scaled[k] += along * lasso.coef[k]
     return dot(work.scaled, work.residual, len(work.move))
 
 
 @step
-def _conjugate_gradients(lasso: RowLasso, work: _Work) -> None:
-    """Write to `newton` the move of the scalars that are in, to their optimum."""
+def _conjugate_gradients(lasso: RowLasso, work: _Work, enough: float) -> None:
+    """Write to `newton` the move of the scalars that are in, to their optimum.
+
+    The iterations end once about `enough` is left to gain.
+    """
     keep_apart()
     depth, count = len(work.eta), len(work.move)
     for j in range(len(work.norms)):
         ratio = lasso.threshold[j] / work.norms[j] if work.norms[j] > 0 else 0.0
-        for k in range(j * depth, (j + 1) * depth):
-            work.residual[k] = lasso.score[k] - ratio * lasso.coef[k]
+        is_in = work.norms[j] > 0 and lasso.curvature[j] > 0
+        scale = 1 / (lasso.curvature[j] + (ratio if depth > 1 else 0.0)) if is_in else 0.0
+        for k in range(np.uint64(j * depth), np.uint64((j + 1) * depth)):
+            work.residual[k], work.scales[k] = lasso.score[k] - ratio * lasso.coef[k], scale
             work.newton[k] = work.move[k] = 0.0
     size = first = before = _precondition(lasso, work)
     for _ in range(MOST_ITERATIONS):
-        if not size > REDUCTION * first:
+        if not size > REDUCTION * first or size < min(enough, first):
             break
         for k in range(count):
             work.move[k] = work.scaled[k] + size / before * work.move[k]
@@ -204,7 +231,7 @@ def _project(lasso: RowLasso, work: _Work, length: float) -> tuple[float, int]:
         norm, squares = work.norms[j], 0.0
         inward = -length * _inner(lasso.coef, work.newton, j, depth)
         passes = norm > 0 and lasso.threshold[j] > 0 and inward >= norm * norm
-        for k in range(j * depth, (j + 1) * depth):
+        for k in range(np.uint64(j * depth), np.uint64((j + 1) * depth)):
             work.move[k] = -lasso.coef[k] if passes else length * work.newton[k]
             squares += (lasso.coef[k] + work.move[k]) ** 2
         if norm > 0:
@@ -221,14 +248,15 @@ def solve_by_rows(
 ) -> float:
     """Improve `coef`, at which the quadratic has the value `loss`. Returns the gap.
 
-    Unless it must be a `bound`, the gain of a round that changed no signs may stand for it.
+    Unless it must be a `bound`, a share of the gain of a round that changed no signs may stand
+    for it.
     """
     (depth, _, rows), count, energy = lasso.hessians.shape, len(lasso.coef), abs(loss)
     work = _Work(
         np.zeros((depth, rows)),
         np.zeros((depth, rows)),
-        np.zeros(lasso.shares.shape[1]),
         np.zeros(len(lasso.curvature)),
+        np.zeros(count),
         np.zeros(count),
         np.zeros(count),
         np.zeros(count),
@@ -247,7 +275,7 @@ def solve_by_rows(
             length = gain / bend
             loss += length * (length * bend - 2 * dot(work.move, lasso.score, count))
             _advance(lasso, work, length)
-        _conjugate_gradients(lasso, work)
+        _conjugate_gradients(lasso, work, 0.0 if bound else tolerance / 10)
         length, left = 1.0, math.inf
         while length > ROUNDING:
             rise, stopped = _project(lasso, work, length)
@@ -256,7 +284,7 @@ def solve_by_rows(
                 _advance(lasso, work, length / length)
                 loss += change
                 if length == 1 and not stopped:
-                    left = abs(change + rise)
+                    left = abs(change + rise) * math.sqrt(REDUCTION)
                 break
             length /= 4
     return gap

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
+from ..common.arrays import Array
 from .cholesky import append, remove, solve_lower, solve_upper
 from .jit import allocating_step, inlined, integer, step
 from .lasso import DEPENDENT, Lasso, duality_gap, refresh, soft_threshold, spread, update_score

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from ..arrays import Array
+from ..common.arrays import Array
 from .jit import step
 from .primitives import add_scaled, dot, keep_apart
 from .row_loss import CompiledLoss, evaluate_rows

@@ -2,7 +2,7 @@
 
 import math
 
-from ..arrays import Array
+from ..common.arrays import Array
 from .jit import loop
 
 

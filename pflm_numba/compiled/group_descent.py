@@ -7,7 +7,7 @@ that its own block of `gram` is diagonal, which makes its update exact.
 import math
 from typing import NamedTuple
 
-from ..arrays import Array
+from ..common.arrays import Array
 from .jit import loop, step
 from .lasso import ROUNDING
 from .primitives import add_scaled

@@ -6,7 +6,7 @@ length n with `inner` numbers behind it takes the stages from stride `inner` up 
 
 import numpy as np
 
-from ..arrays import Array
+from ..common.arrays import Array
 from .jit import LANES, integer, loop, step
 from .primitives import add_scaled, butterfly, keep_apart, transform_64
 from .threads import launch

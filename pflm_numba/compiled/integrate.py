@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..arrays import Array
+from ..common.arrays import Array
 from .jit import loop
 
 POLYNOMIAL_RANK = 5

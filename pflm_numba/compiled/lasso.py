@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
+from ..common.arrays import Array
 from .cholesky import factor_leading, solve_lower, solve_upper
 from .jit import allocating_step, step
 from .primitives import add_four, add_scaled, dot, keep_apart

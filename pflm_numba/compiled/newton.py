@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
+from ..common.arrays import Array
 from .descent import new_active_set
 from .deviance import Glm, correlate, evaluate, penalty, penalty_gap
 from .jit import allocating_step, inlined, integer, loop, step

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from numba import types
 from numba.extending import overload
 
-from ..arrays import Array
+from ..common.arrays import Array
 from .descent import ActiveSet, coordinate_descent, new_active_set
 from .jit import OPTIONS, integer, loop, step
 from .lasso import Lasso, aim, profile, refresh, threshold_for, write_solution

@@ -7,6 +7,8 @@
 | `add_four(target, scales, sources, count)` | The same for four sources, in one pass |
 | `add_gram(out, rows)` | Adds `rows @ rows.T` to `out`, at least on and below the diagonal |
 | `subtract_above(factor, start, stop)` | Takes the rows above `start` out of a panel of a factor |
+| `combine_columns(out, coefs, columns)` | Writes `coefs.T @ columns`, given those two flat |
+| `column_products(out, rows, columns)` | Writes `columns @ rows.T`, with `out` and `columns` flat |
 | `butterfly(radix, lanes)` | Builds `f(a, start, stride)`, one Hadamard butterfly in place |
 | `transform_64(a, start, stride)` | The whole transform of eight vectors |
 | `keep_apart()` | Stops LLVM from copying the calling step into its callers |
@@ -28,6 +30,8 @@ if TYPE_CHECKING or not USES_INTERNALS:
         add_scaled,
         announcing_compiles,
         butterfly,
+        column_products,
+        combine_columns,
         dot,
         keep_apart,
         start_numba,
@@ -37,7 +41,7 @@ if TYPE_CHECKING or not USES_INTERNALS:
 else:
     from .internal.butterflies import butterfly, transform_64
     from .internal.compiler import announcing_compiles, keep_apart, start_numba
-    from .internal.products import add_gram, subtract_above
+    from .internal.products import add_gram, column_products, combine_columns, subtract_above
     from .internal.vectors import add_four, add_scaled, dot
 
 __all__ = [
@@ -46,6 +50,8 @@ __all__ = [
     "add_scaled",
     "announcing_compiles",
     "butterfly",
+    "column_products",
+    "combine_columns",
     "dot",
     "keep_apart",
     "start_numba",

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..arrays import Array
+from ..common.arrays import Array
 from .descent import ActiveSet
 from .jit import step
 from .lasso import Lasso, duality_gap, refresh, soft_threshold

@@ -6,7 +6,7 @@ from contextlib import nullcontext
 import numpy as np
 from numba.extending import overload
 
-from ..arrays import Array
+from ..common.arrays import Array
 from .jit import LANES, allocating_step, announce_compiling, inlined, step
 
 announcing_compiles = nullcontext
@@ -71,6 +71,16 @@ def add_gram(out: Array, rows: Array) -> None:
 def subtract_above(factor: Array, start: int, stop: int) -> None:
     corner, above = factor[:start, start:stop].copy(), factor[:start, start:].copy()
     factor[start:stop, start:] -= np.dot(corner.T, above)
+
+
+@allocating_step
+def combine_columns(out: Array, coefs: Array, columns: Array) -> None:
+    out[:] = np.dot(coefs.reshape(-1, len(out)).T, columns.reshape(-1, out.shape[1]))
+
+
+@allocating_step
+def column_products(out: Array, rows: Array, columns: Array) -> None:
+    out[:] = np.dot(columns.reshape(-1, rows.shape[1]), rows.T).ravel()
 
 
 def butterfly(radix: int, lanes: int) -> Callable[[Array, int, int], None]:

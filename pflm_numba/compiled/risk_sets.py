@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
+from ..common.arrays import Array
 from .jit import loop, step
 
 # A tie of more events than this, as frequency weights can make, is summed by the midpoint rule.

@@ -13,7 +13,7 @@ import numba
 from numba import types
 from numba.extending import overload, register_jitable
 
-from ..arrays import Array
+from ..common.arrays import Array
 from .jit import OPTIONS, callback
 
 # Of y, eta and the loss's shape parameter. It takes numbers and arrays alike.

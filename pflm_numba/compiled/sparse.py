@@ -2,12 +2,15 @@
 
 from typing import NamedTuple
 
-from ..arrays import Array
+from ..common.arrays import Array
 from .jit import loop
 
 
 class Entries(NamedTuple):
-    """A compressed sparse matrix: line i has the entries from starts[i] to starts[i + 1]."""
+    """A compressed sparse matrix: line i has the entries from starts[i] to starts[i + 1].
+
+    Positions are unsigned, which spares the loops a test for negative ones.
+    """
 
     starts: Array
     places: Array
@@ -20,9 +23,9 @@ def add_outer_products(left: Entries, right: Entries, weights: Array, out: Array
     for i in range(len(weights)):
         if weights[i] != 0:
             for a in range(left.starts[i], left.starts[i + 1]):
-                scale, target = weights[i] * left.values[a], out[left.places[a]]
+                scale, place = weights[i] * left.values[a], left.places[a]
                 for b in range(right.starts[i], right.starts[i + 1]):
-                    target[right.places[b]] += scale * right.values[b]
+                    out[place, right.places[b]] += scale * right.values[b]
 
 
 @loop
@@ -30,7 +33,19 @@ def add_bilinear_forms(left: Entries, right: Entries, matrix: Array, out: Array)
     """Add left[i] @ matrix @ right[i] to each out[i]."""
     for i in range(len(out)):
         for a in range(left.starts[i], left.starts[i + 1]):
-            total, source = 0.0, matrix[left.places[a]]
+            total, place = 0.0, left.places[a]
             for b in range(right.starts[i], right.starts[i + 1]):
-                total += source[right.places[b]] * right.values[b]
+                total += matrix[place, right.places[b]] * right.values[b]
             out[i] += left.values[a] * total
+
+
+@loop
+def locate(places: Array, values: Array, lefts: Array, shares: Array) -> None:
+    """Write each value's place at or before it, and its share of the way to the next."""
+    for i in range(len(values)):
+        left, count = 0, len(places) - 1
+        while count > 1:  # A bisection without branches, which unsorted values would mispredict.
+            half = count // 2
+            left, count = left + half * (places[left + half] <= values[i]), count - half
+        share = (values[i] - places[left]) / (places[left + 1] - places[left])
+        lefts[i], shares[i] = left, min(max(share, 0.0), 1.0)

@@ -18,7 +18,7 @@ import numpy as np
 import scipy.linalg  # noqa: F401  Loads SciPy's own BLAS, so that it is limited too.
 from threadpoolctl import ThreadpoolController
 
-from ..arrays import Array
+from ..common.arrays import Array
 from .jit import USES_INTERNALS, Share
 from .primitives import announcing_compiles, start_numba
 

@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array
+from ..common.arrays import Array
 from .grids import EPOCH, Grid
 from .trapezoid import unit_points
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array, check_allocation
+from ..common.arrays import Array, check_allocation
 from ..errors import InputError, InputTypeError, shown
 from ..frames.columns import numbers
 from ..frames.tables import as_table, name_of

@@ -7,8 +7,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ..arrays import Array
-from ..fields import Count, Extra, Fields, Floats, ListOf, Maybe, Number, OneOf, Saved
+from ..common.arrays import Array
+from ..common.fields import Count, Extra, Fields, Floats, ListOf, Maybe, Number, OneOf, Saved
 from ..formula.arguments import ALL_NUMBERED, Argument
 from ..frames.column_names import split_name
 from ..frames.tables import Table

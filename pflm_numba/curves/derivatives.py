@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy import sparse
 
-from ..arrays import Array
+from ..common.arrays import Array
 from .gaps import removed_bands
 
 

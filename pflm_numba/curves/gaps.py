@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array
+from ..common.arrays import Array
 from .trapezoid import trapezoid_weights, unit_points
 
 # A value this many times all others is a code for no data. It would drown them in rounding.

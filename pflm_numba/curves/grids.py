@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array
+from ..common.arrays import Array
 from ..errors import InputError, listed, shown
 from ..frames.column_names import check_numerals, spelled_points
 from ..frames.tables import name_of

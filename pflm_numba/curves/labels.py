@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array
+from ..common.arrays import Array
 from ..errors import listed, warn
 from ..frames.column_names import (
     Point,

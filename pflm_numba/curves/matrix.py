@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array
+from ..common.arrays import Array
 from ..errors import InputError
 from ..frames.columns import number_block
 from ..frames.tables import Table, as_matrix, has_labels

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..arrays import HEAD_ROWS, Array
+from ..common.arrays import HEAD_ROWS, Array
 from ..errors import InputError, warn
 from ..frames.columns import LARGEST, holds_curves, incomplete_rows
 from ..frames.missing import Gaps

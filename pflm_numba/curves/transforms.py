@@ -9,10 +9,10 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ..arrays import Array, blocks
-from ..checks import check_count
+from ..common.arrays import Array, blocks
+from ..common.checks import check_count
+from ..common.fields import ByKind, Count, Fields, Floats, ListOf, Number, OneOf, Saved
 from ..errors import InputError, counted, warn
-from ..fields import ByKind, Count, Fields, Floats, ListOf, Number, OneOf, Saved
 from ..formula.arguments import Argument, Call
 from ..frames.columns import LARGEST
 from ..frames.tables import Table

@@ -11,8 +11,11 @@ import numpy as np
 import pandas as pd
 from dask.delayed import Delayed
 
-from ..arrays import HEAD_ROWS, Array, rows_by_label, stacked_rows
-from ..design import Design, Predictors
+from ..common.arrays import HEAD_ROWS, Array, rows_by_label, stacked_rows
+from ..common.progress import report
+from ..design.design import Design, Predictors
+from ..design.model import Model
+from ..design.options import Options
 from ..engine.columns import Block
 from ..engine.loss import AdditiveLoss, Loss
 from ..engine.newton import ridge_minimum
@@ -24,8 +27,6 @@ from ..engine.splits import Split
 from ..errors import InputError, warn
 from ..families.interface import Family
 from ..frames.columns import Level
-from ..model import Model
-from ..options import Options
 from ..problem import folds
 from ..problem.extremes import Extremes
 from ..problem.layout import Layout
@@ -33,9 +34,8 @@ from ..problem.levels import first_levels
 from ..problem.posing import check_sums
 from ..problem.replicates import warn_of_replicates
 from ..problem.residuals import ResidualSums
-from ..problem.source import Source
+from ..problem.sources import Source
 from ..problem.weighting import Weighting
-from ..progress import report
 from ..recipe.learning import across_rows
 from ..recipe.recipe import Recipe
 from ..terms.basis import Basis

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..design.model import Model
+from ..design.options import Options
 from ..frames.tables import as_table
-from ..model import Model
-from ..options import Options
 from ..recipe.recipe import Recipe
 from ..recipe.to_design import TrainingData
 from .lazy_tables import Part, Partitions, Task, as_array

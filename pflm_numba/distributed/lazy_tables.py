@@ -13,7 +13,8 @@ import pandas as pd
 from dask.delayed import Delayed
 from scipy.sparse import issparse
 
-from ..arrays import Array
+from ..common.arrays import Array
+from ..design.options import Options
 from ..errors import InputError
 from ..frames.tables import (
     SparseColumns,
@@ -24,7 +25,6 @@ from ..frames.tables import (
     is_lazy,
     sparse_numbers,
 )
-from ..options import Options
 from ..recipe import from_arrays
 
 if TYPE_CHECKING:

@@ -8,14 +8,14 @@ import dask
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array
+from ..common.arrays import Array
+from ..design.options import Options
 from ..errors import InputError, warn
 from ..frames import columns
 from ..frames.encoding import Encoding
 from ..frames.materializer import Limit
 from ..frames.tables import Table, as_table
 from ..frames.text_census import Census
-from ..options import Options
 from ..problem.posing import MOST_SUMMED_SCALARS
 from ..recipe.learning import Lesson, censuses, learn
 from ..recipe.recipe import Recipe

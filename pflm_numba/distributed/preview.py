@@ -4,7 +4,7 @@ import dask
 import numpy as np
 import pandas as pd
 
-from ..arrays import HEAD_ROWS, Array
+from ..common.arrays import HEAD_ROWS, Array
 from ..errors import InputError
 from ..frames.columns import has_number_dtype
 from ..frames.tables import Table, as_table

@@ -8,8 +8,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array
-from ..design import Design
+from ..common.arrays import Array
+from ..design.design import Design
+from ..design.model import Model
+from ..design.options import Options
 from ..engine.columns import Dense
 from ..engine.loss import SquaredError
 from ..engine.pass_rows import fold_parts
@@ -22,13 +24,11 @@ from ..families.interface import Family
 from ..frames.columns import Level
 from ..frames.missing import Tally
 from ..frames.tables import as_table
-from ..model import Model
-from ..options import Options
 from ..problem import folds
 from ..problem.extremes import Extremes
 from ..problem.layout import Layout
+from ..problem.level_census import LevelCensus
 from ..problem.replicates import Sample, samples_of
-from ..problem.variances import LevelCensus
 from ..recipe.recipe import Recipe
 from ..recipe.to_design import TrainingData
 from ..terms.training import Summarise, summaries
@@ -122,11 +122,8 @@ class Reader:
         loss, found = design.family.loss, found[: MOST_FOLDS + 1]  # One too many is refused.
 
         def sums(weights: Array) -> Array:
-            return np.r_[
-                weights.sum(),
-                weights @ design.predictors.offset,
-                loss.mean_response(design.y, weights),
-            ]
+            own = weights.sum(), weights @ design.predictors.offset
+            return np.append(own, loss.mean_response(design.y, weights))
 
         return Overview(
             counts=[len(design)],

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ..arrays import Array, blocks, dense
+from ..common.arrays import Array, blocks, dense
 from ..compiled.sparse import Entries, add_outer_products
 from ..compiled.threads import map_threads, run_here, sum_threads
 
@@ -96,7 +96,9 @@ class Dense(Columns):
         flat, values = _flat(coefs), self.values
         if values.size > 2**16 and 3 * len(used := np.flatnonzero(flat.any(axis=0))) < len(self):
             flat, values = flat[:, used], values[used]
-        return np.asarray(flat @ values).reshape(*coefs.shape[:-1], self.shape[1])
+        # BLAS is slow where the inner size is 1.
+        found = flat * values if len(values) == 1 else flat @ values
+        return np.asarray(found).reshape(*coefs.shape[:-1], self.shape[1])
 
     def sums(self, values: Array) -> Array:
         flat = _flat(values)
@@ -261,7 +263,7 @@ def side_by_side(parts: Sequence[Columns]) -> Columns:
 
 
 def entries_of(matrix: sparse.csr_array | sparse.csc_array) -> Entries:
-    starts, places = (np.array(each, np.int64) for each in (matrix.indptr, matrix.indices))
+    starts, places = matrix.indptr.astype(np.uint64), matrix.indices.astype(np.uint32)
     return Entries(starts, places, dense(matrix.data))
 
 

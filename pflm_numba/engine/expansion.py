@@ -12,9 +12,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ..arrays import Array, check_allocation
+from ..common.arrays import BLOCK_CELLS, Array, check_allocation
 from ..compiled.threads import map_threads
-from .columns import Columns
+from .columns import Columns, Sparse
+
+# With up to this many effects, dense products take less time than setting up sparse ones does.
+MOST_DENSE = 100
 
 
 class LevelGram(NamedTuple):
@@ -22,6 +25,11 @@ class LevelGram(NamedTuple):
 
     matrix: sparse.csr_array | Array
     coupling: Array
+
+    @classmethod
+    def of(cls, matrix: sparse.csr_array) -> "LevelGram":
+        count = matrix.shape[0]
+        return cls(matrix.toarray() if count <= MOST_DENSE else matrix, np.zeros((count, 0)))
 
     def times(self, effects: Array) -> Array:
         return np.asarray(self.matrix @ effects - self.coupling @ (self.coupling.T @ effects))
@@ -69,9 +77,13 @@ class Expansion(ABC):
         depth, shape = self.depth, (len(left), len(left if right is None else right))
         mend = "Merge classes, or use fewer terms or a sketch."
         check_allocation((3, *shape, depth, depth), "The classes' cross-products", mend)
-        if right is not None and min(shape) == 1:  # All directions then take a single pass.
-            one, rest = (left, right) if shape[0] == 1 else (right, left)
-            products = rest.sums(self.curvatures * one.dense()).reshape(-1, *shape)
+        other = left if right is None else right
+        if (
+            min(shape) * self.curvatures.size <= BLOCK_CELLS
+        ):  # All directions then take one product.
+            few, many = (left, other) if shape[0] <= shape[1] else (other, left)
+            products = many.sums(self.curvatures[:, None] * few.dense())
+            products = products if few is left else products.mT
         else:
             products = np.array(
                 map_threads(lambda each: left.gram(each, right), list(self.curvatures))
@@ -88,19 +100,13 @@ class Expansion(ABC):
         count = len(factors) * self.depth
         if not count:
             return LevelGram(np.zeros((0, 0)), np.zeros((0, 0)))
-        codes, blocks = factors.sparse(), []
-        for (a, b), weights in zip(
-            np.ndindex(self._outer.shape[1:]), self.hessians.reshape(self.depth**2, -1), strict=True
-        ):
-            weighted = sparse.csr_array(
-                (codes.data * weights[codes.indices], codes.indices, codes.indptr), codes.shape
-            )
-            found = (weighted @ codes.T).tocoo()
-            blocks.append((found.data, found.row * self.depth + a, found.col * self.depth + b))
-        values, rows, columns = map(np.concatenate, zip(*blocks, strict=True))
-        return LevelGram(
-            sparse.csr_array((values, (rows, columns)), (count, count)), np.zeros((count, 0))
-        )
+        codes, depth = factors.sparse(), self.depth
+        by_row, blocks = factors.by_row.T if isinstance(factors, Sparse) else codes.T, []
+        for weights in self.hessians.reshape(depth**2, -1):
+            entries = codes.data * weights[codes.indices], codes.indices, codes.indptr
+            blocks.append(sparse.csr_array(entries, codes.shape) @ by_row)
+        matrix = blocks[0] if depth == 1 else _interleaved(blocks, depth)
+        return LevelGram.of(matrix)
 
     @abstractmethod
     def pearson(self, residual: Array) -> float:
@@ -129,3 +135,11 @@ class Expansion(ABC):
     @abstractmethod
     def in_parts(self, eta: Array) -> Array:
         """From linear predictors, (..., depth, row), to their values in those parts."""
+
+
+def _interleaved(blocks: list[sparse.csr_array], depth: int) -> sparse.csr_array:
+    """From a block for each pair of linear predictors, to a matrix with each level's side by side."""
+    found = zip(np.ndindex(depth, depth), (block.tocoo() for block in blocks), strict=True)
+    entries = [(each.data, each.row * depth + a, each.col * depth + b) for (a, b), each in found]
+    values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
+    return sparse.csr_array((values, (rows, columns)), (blocks[0].shape[0] * depth,) * 2)

@@ -9,10 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, check_allocation, dense
+from ..common.arrays import Array, check_allocation, dense
 from ..compiled.conjugate import RowLasso, solve_by_rows
 from ..compiled.lasso import DEPENDENT, LASSO
+from ..compiled.newton import FAST_ENOUGH
 from ..compiled.path import Job, least_squares_paths
+from ..compiled.sparse import Entries
 from ..compiled.threads import run_here
 from .columns import Sparse, pieces
 from .columns import entries_of as compressed
@@ -22,6 +24,7 @@ from .prior import Prior
 from .products import CrossProducts, RowProducts
 from .rows import Local, Point
 from .sparsity import Lasso
+from .table_rows import TableLocal
 
 # Rounds of conjugate gradients between two chances to hear Ctrl-C, or to turn to the Gram matrix.
 ROUNDS = 30
@@ -53,6 +56,10 @@ def suits_rows(products: CrossProducts, scalars: Array) -> bool:
     return bool(2 * values < (len(scalars) * products.depth) ** 2)
 
 
+def is_sparse(products: CrossProducts, scalars: Array) -> bool:
+    return isinstance(products, RowProducts) and not products.table.take(scalars[:1]).arrays
+
+
 class Factor:
     def __init__(self, moments: Moments, prior: Prior, scalars: Array, *, by_rows: bool) -> None:
         self.moments, self.prior, self.scalars, depth = moments, prior, scalars, moments.depth
@@ -64,9 +71,9 @@ class Factor:
                 (3, len(self.entries), len(self.entries)), "The Hessian", "Use a larger lam."
             )
             gram = moments.block(self.entries, self.entries)[:, len(head) :]
-        else:
-            gram = moments.block(head, tail)
         self.white = moments.whitening(head, self.ridge)
+        if by_rows or not len(tail):
+            gram = moments.block(head, tail)
         self.absorbed, self.shares = (
             moments.shares(self.entries),
             self.white.times(gram[: len(head)]),
@@ -75,6 +82,17 @@ class Factor:
         left = squares - np.square(self.shares).sum(axis=0)
         self.curvature = np.where(left > DEPENDENT * squares, left, 0.0).reshape(-1, depth).mean(1)
         self.gram = gram[len(head) :]
+
+    def serves(self, here: Local) -> bool:
+        """Whether its Hessian is near enough to the one `here`. A pass brings its own anyway."""
+        own = self.moments.products
+        if not isinstance(here, TableLocal) or not isinstance(own, RowProducts):
+            return False
+        if here.rows.loss.quadratic:
+            return True
+        # A step leaves the square of the Hessian's relative error.
+        change = np.abs(here.expansion.curvatures - own.local.curvatures).sum()
+        return bool(change <= FAST_ENOUGH**0.5 * own.local.curvatures.sum())
 
     def step(
         self, here: Local, lasso: Lasso, solver: Solver, tolerance: float, *, bound: bool
@@ -162,15 +180,12 @@ class Factor:
         columns = products.table.take(self.scalars)
         if columns.arrays:
             count, rows = columns.shape
-            entries = (
-                rows * np.arange(count + 1),
-                np.zeros(0, np.int64),
-                dense(columns.dense()).ravel(),
-            )
+            starts = rows * np.arange(count + 1, dtype=np.uint64)
+            entries = Entries(starts, np.zeros(0, np.uint32), dense(columns.dense()).ravel())
         else:
             entries = compressed(columns.sparse().sorted_indices())
         shares = np.vstack([self.absorbed[:, len(self.ridge) :], self.shares])
-        return *entries, dense(products.local.hessians), dense(shares.T), self.curvature
+        return *entries, dense(products.local.hessians), dense(shares), self.curvature
 
     def _by_rows(
         self,

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..arrays import Array
+from ..common.arrays import Array
 from ..compiled.group_descent import GroupLasso, sweep_groups
 from ..compiled.lasso import DEPENDENT
 from ..compiled.threads import run_here

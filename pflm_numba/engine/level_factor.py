@@ -14,15 +14,13 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
-from ..arrays import Array, Matrix, as_dense, check_allocation, dense
+from ..common.arrays import Array, Matrix, as_dense, check_allocation, dense
 from ..compiled.sparse import add_bilinear_forms
 from ..compiled.threads import run_here
 from .columns import entries_of
 from .expansion import LevelGram
 from .prior import Levels
 
-# Up to this size a dense factor takes less time than setting up sparse products does.
-MOST_DENSE = 100
 # Eliminating a level fills in all pairs of those that it is linked to. With more than this share
 # of the rest, dense arithmetic is the faster.
 MOST_LINKED = 0.1
@@ -44,13 +42,17 @@ class LevelFactor:
         nothing = np.zeros((0, count))
         if not count:
             return cls(nothing, nothing, nothing, nothing, 0.0)
-        links = levels.for_all_levels(levels.root.T, count // len(levels))
-        if count <= MOST_DENSE:
-            head, links, logs = nothing, links.toarray(), 0.0
-            rest = links @ as_dense(gram.matrix) @ links.T + np.eye(count)
+        depth = count // len(levels)
+        if isinstance(gram.matrix, np.ndarray):
+            head, links, logs = (
+                nothing,
+                np.kron(levels.times(levels.root.T, np.eye(len(levels))), np.eye(depth)),
+                0.0,
+            )
+            rest = links @ gram.matrix @ links.T + np.eye(count)
         else:
-            rest = links @ gram.matrix @ links.T + sparse.eye_array(count, format="csr")
-            head, links, rest, logs = _eliminated(rest, links)
+            links = levels.for_all_levels(levels.root.T, depth)
+            head, links, rest, logs = _eliminated(_spherical(gram.matrix, links), links)
         tail = _inverse_root(rest)
         factor = cls(head, links, tail, nothing, logs - 2 * float(np.log(tail.diagonal()).sum()))
         return factor._less(gram.coupling) if gram.coupling.size else factor
@@ -85,8 +87,13 @@ class LevelFactor:
         return LevelFactor(self.head * root, self.links, self.tail * root, self.extra * root)
 
     def whiten(self, values: Array) -> Array:
-        parts = self.head @ values, self.tail @ (self.links @ values), self.extra @ values
-        return np.concatenate(parts)
+        parts = [self.head @ values] if self.head.shape[0] else [values[:0]]
+        parts += [self.tail @ (self.links @ values)] if len(self.tail) else []
+        return (
+            np.concatenate([*parts, self.extra @ values])
+            if len(self.extra) or len(parts) > 1
+            else parts[0]
+        )
 
     @cached_property
     def _transposes(self) -> tuple[Matrix, Matrix]:
@@ -95,8 +102,10 @@ class LevelFactor:
     def transposed(self, shares: Array) -> Array:
         (head, links), first = self._transposes, self.head.shape[0]
         last = first + len(self.tail)
-        tail = links @ (self.tail.T @ shares[first:last])
-        return np.asarray(head @ shares[:first] + tail + self.extra.T @ shares[last:])
+        found = head @ shares[:first]
+        if len(self.tail):
+            found += links @ (self.tail.T @ shares[first:last])
+        return np.asarray(found + self.extra.T @ shares[last:] if len(self.extra) else found)
 
     def solve(self, values: Array) -> Array:
         """C times the values."""
@@ -127,6 +136,16 @@ def unlinked(matrix: sparse.csr_array, most: float) -> Array:
     ranks = degrees + np.arange(len(degrees)) * 0.6180339887498949 % 1
     lowest = np.minimum.reduceat(ranks[matrix.indices], matrix.indptr[:-1])
     return np.asarray((ranks == lowest) & (degrees <= max(most, 1)))
+
+
+def _spherical(gram: sparse.csr_array, links: sparse.csr_array) -> sparse.csr_array:
+    """R'A R + I, from R'. Without correlations R is diagonal, and only scales the entries."""
+    rows = np.arange(gram.shape[0]).repeat(np.diff(gram.indptr))
+    if np.array_equal(links.indptr[:-1], links.indices):
+        values = gram.data * links.data[rows] * links.data[gram.indices]
+        if np.count_nonzero(on_diagonal := rows == gram.indices) == gram.shape[0]:
+            return sparse.csr_array((values + on_diagonal, gram.indices, gram.indptr), gram.shape)
+    return links @ gram @ links.T + sparse.eye_array(gram.shape[0], format="csr")
 
 
 def _eliminated(

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from ..arrays import Array, blocks
+from ..common.arrays import Array, blocks
 from .columns import Block, Columns
 from .expansion import Expansion
 from .level_factor import LevelFactor

@@ -13,7 +13,7 @@ from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 
-from ..arrays import Array, dense
+from ..common.arrays import Array, dense
 from ..compiled.row_loss import CompiledLoss, loop_over_rows
 from .expansion import Expansion
 

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from ..arrays import Array, blocks
+from ..common.arrays import Array, blocks
 from .level_factor import LevelFactor
 from .prior import Levels
 from .products import ONES, CrossProducts, KeptBlock, Summed, stacked
@@ -39,12 +39,12 @@ class Moments:
         self.products, self.levels, self.intercept = products, levels, intercept
         self.depth, self.factor = products.depth, LevelFactor.of(products.level_gram, levels)
         self._ones = self.factor.whiten(products.by_level(ONES))
-        self._plain_ones = products.margins.with_ones[:, : self.depth] * intercept
+        self._plain_ones = products.with_ones[:, : self.depth] * intercept
         own = (self._plain_ones - self._ones.T @ self._ones) * intercept
         self.intercept_white = whitener(own, np.zeros(self.depth))
         self.rank = len(self._ones) + len(self.intercept_white)
-        self.width = len(products.margins.squares) - self.depth + 1
-        self._kept = KeptBlock(len(products.margins.squares) // self.depth)
+        self.width = products.with_ones.shape[1] - self.depth + 1
+        self._kept = KeptBlock(products.with_ones.shape[1] // self.depth)
 
     @property
     def log_determinant(self) -> float:
@@ -70,6 +70,9 @@ class Moments:
         entries = entries[entries > 0]
         if self.depth == 1:
             return entries, slice(None)
+        columns = (entries[:: self.depth] - 1) // self.depth + 1
+        if np.array_equal(entries_of(columns, self.depth), entries):
+            return columns, slice(None)
         columns = np.unique((entries - 1) // self.depth + 1)
         return columns, np.searchsorted(entries_of(columns, self.depth), entries)
 
@@ -88,7 +91,7 @@ class Moments:
     def _column_shares(self, columns: Array) -> Array:
         if (kept := self._kept).has(columns):
             return kept.values[:, kept.entries(columns, self.depth)]
-        with_ones = self.products.margins.with_ones[:, stacked(columns, self.depth)]
+        with_ones = self.products.with_ones[:, stacked(columns, self.depth)]
         shares = self.whitened(self.products.by_level(columns), with_ones)
         self._kept = kept.or_larger(columns, shares) if len(self.levels) else kept
         return shares
@@ -106,13 +109,13 @@ class Moments:
     @cached_property
     def _varies(self) -> Array:
         """Flags the entries that are not constant, but for the response's."""
-        with_ones, squares = self.products.margins
+        with_ones, squares = self.products.with_ones, self.products.squares
         taken = np.square(whitener(self._plain_ones, np.zeros(self.depth)) @ with_ones).sum(axis=0)
         return np.append(True, (squares - taken > CONSTANT * squares)[self.depth :])
 
     def squares(self, entries: Array) -> Array:
         """The diagonal of `block(entries, entries)`."""
-        plain, energy = self.products.margins.squares, lambda: np.array(self.products.energy)
+        plain, energy = self.products.squares, lambda: np.array(self.products.energy)
         whole = self.gathered(entries, lambda columns: plain[stacked(columns, self.depth)], energy)
         left = whole.copy()
         for part in self._share_blocks(len(entries)):
@@ -132,6 +135,8 @@ class Moments:
     def plain_block(self, left: Array, right: Array) -> Array:
         """The cross-products, with nothing regressed out."""
         (first, rows), (second, columns) = self.sources(left), self.sources(right)
+        if 2 * len(left) < len(first) * self.depth and left is right and left.all():
+            return self.products.entry_gram(left - 1 + self.depth)
         found = np.zeros((len(first) * self.depth, len(second) * self.depth))
         if found.size:
             found = self.products.gram(first, None if np.array_equal(first, second) else second)
@@ -194,15 +199,19 @@ class Moments:
 
     def whitening(self, entries: Array, ridge: Array) -> Whitening:
         """Of the entries' moments, plus a ridge."""
-        if np.count_nonzero(ridge == 0) > LEAST_LONE + 2 * self.rank and self.depth == 1:
+        has_many = self.depth == 1 and np.count_nonzero(ridge == 0) > LEAST_LONE + 2 * self.rank
+        if has_many and self._varies[entries[ridge > 0]].all():
             lone = self.products.orthogonal(entries) & (ridge == 0) & self._varies[entries]
-            if 2 * lone.sum() > len(entries) + self.rank:
-                varies, squares = (
-                    self._varies[entries],
-                    self.products.margins.squares[entries[lone]],
+            varies = self._varies[entries]
+            # All of a factor's dummies would add up to the intercept, and then one is dropped.
+            for _ in range(2 if 2 * lone.sum() > len(entries) + self.rank else 0):
+                squares, others = self.products.squares[entries[lone]], ~lone & varies
+                border = self.plain_block(entries[others], entries) * varies
+                found = ArrowWhitening(
+                    lone, others, squares, border, self.shares(entries) * varies, ridge
                 )
-                border = self.plain_block(entries[~lone], entries) * varies * varies[~lone, None]
-                found = ArrowWhitening(lone, squares, border, self.shares(entries) * varies, ridge)
                 if found.is_sound:
                     return found
+                last = np.flatnonzero(lone)[-1]
+                varies[last] = lone[last] = False
         return Whitening(self.block(entries, entries), ridge)

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
+from ..common.arrays import Array
 from ..compiled.newton import FAST_ENOUGH, MAX_STEPS, NEAR
 from .certificate import duality_gap, is_certifiable
-from .factor import Factor, Solver, Step, suits_rows
+from .factor import Factor, Solver, Step, is_sparse, suits_rows
 from .prior import Prior
 from .rows import Local, Null, Point, Query, Task
 from .sparsity import Lasso, norms
@@ -45,7 +45,12 @@ class Minimum(NamedTuple):
 
 
 def line_search(
-    query: Query, goal: Point, ceiling: float, promise: float, penalty: Callable[[float], float], least: float = 0.0
+    query: Query,
+    goal: Point,
+    ceiling: float,
+    promise: float,
+    penalty: Callable[[float], float],
+    least: float = 0.0,
 ) -> Task[Local | None]:
     """Go from the query's point towards `goal`, as far as gains a share of the promise.
 
@@ -91,7 +96,11 @@ class Newton:
         certify = finish is Finish.CERTIFIED and is_certifiable(here.rows)
         tolerance *= UNCERTIFIED if finish is Finish.CERTIFIED and not certify else 1
         for _ in range(min(self.solver.max_iter, MAX_STEPS)):
-            if certify and (gap := duality_gap(here, self.prior, lasso)) <= tolerance:
+            # A step leaves about the square of its promise, so after a long one no gap is small.
+            is_due = certify and (
+                len(promises) == 1 or promises[-1] ** 2 <= tolerance * max(here.deviance, 1)
+            )
+            if is_due and (gap := duality_gap(here, self.prior, lasso)) <= tolerance:
                 return Minimum(here.point, here, gap, certify, move, promises)
             is_fresh = self._renew(here, lasso)
             goal, promise, left = self._step(here, lasso, tolerance, finish)
@@ -104,7 +113,9 @@ class Newton:
             gap, is_last = max(promise, left), not certify and is_trusted and promise <= tolerance
             if is_last and here.rows.by_passes:
                 break
-            there = yield from self._line_search(here, goal, promise, lasso, 0.0 if certify else tolerance / 10)
+            there = yield from self._line_search(
+                here, goal, promise, lasso, 0.0 if certify else tolerance / 10
+            )
             if is_slow or there is None or there.point is not goal:
                 self.factor = None
             here = there or here
@@ -144,13 +155,13 @@ class Newton:
         return not np.delete(self._wanted(here, lasso, 1.0), self.chosen).any()
 
     def _renew(self, here: Local, lasso: Lasso) -> bool:
-        """Make a new factor if there is none, or it lacks a scalar. Returns whether it did."""
-        if self.factor and not here.rows.by_passes and self._covers(here, lasso):
+        """Make a new factor unless the last still serves and lacks no scalar. Returns whether it did."""
+        if self.factor and self.factor.serves(here) and self._covers(here, lasso):
             return False
         by_rows = self.by_rows and suits_rows(here.products, lasso.columns)
-        # A Gram matrix from rows costs the square of its scalars. Other factors take them all.
+        # Dense scalars cost a factor much, so it takes only those that may soon be needed.
         self.chosen = np.arange(len(lasso.columns))
-        if not by_rows and not here.rows.by_passes:
+        if not here.rows.by_passes and not (by_rows and is_sparse(here.products, lasso.columns)):
             self.chosen = np.flatnonzero(self._wanted(here, lasso, NEAR))
 
         def build() -> Factor:

@@ -11,7 +11,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..arrays import Array, blocks
+from ..common.arrays import Array, blocks
 from .columns import Block
 from .loss import AdditiveLoss
 from .products import CrossProducts, FoldSums, Summed, SummedSets
@@ -105,8 +105,8 @@ class PassRows(Rows):
         return parts.weighted((np.arange(len(parts)) != fold)[None] / self.share(fold))[0]
 
     def spread_of(self, fold: int) -> Spread:
-        with_ones, squares = self.training(self.plain, fold).margins
-        return Spread.of(with_ones[0], squares)
+        sums = self.training(self.plain, fold)
+        return Spread.of(sums.with_ones[0], sums.squares)
 
     @property
     def spread(self) -> Spread:  # type: ignore[override]
@@ -223,7 +223,7 @@ class PassLocal(Local):
 
     @property
     def information(self) -> float:  # type: ignore[override]
-        return float(self.products.margins.with_ones.trace())
+        return float(self.products.with_ones.trace())
 
     @property
     def products(self) -> Summed:  # type: ignore[override]

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ..arrays import Array
+from ..common.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ..arrays import Array, block_diagonal
+from ..common.arrays import BLOCK_CELLS, Array, block_diagonal
 from .columns import Block, Columns, Sparse, cross_sums, pieces
 from .expansion import Expansion, LevelGram
 from .level_factor import unlinked
@@ -23,7 +23,7 @@ ONES = np.zeros(1, np.int64)  # the intercept's column, as an index
 
 def stacked(columns: Array, depth: int) -> Array:
     """The entries of some columns."""
-    return columns if depth == 1 else np.add.outer(columns * depth, np.arange(depth)).ravel()
+    return columns if depth == 1 else (columns[:, None] * depth + np.arange(depth)).ravel()
 
 
 def for_each_class(matrix: Array, depth: int) -> Array:
@@ -37,19 +37,13 @@ def joined(blocks: Sequence[Block]) -> tuple[Array, Array]:
     return np.concatenate([block.columns for block in blocks]), block_diagonal(matrices)
 
 
-class Margins(NamedTuple):
-    """Of every entry."""
-
-    with_ones: Array  # (depth, entry)
-    squares: Array
-
-
 class CrossProducts(ABC):
     depth: int
     energy: float  # the response's with itself
     level_gram: LevelGram
     level_response: Array
-    margins: Margins
+    with_ones: Array  # (depth, entry), for all entries
+    squares: Array  # of all entries
 
     @abstractmethod
     def gram(self, left: Array, right: Array | None = None) -> Array:
@@ -69,6 +63,12 @@ class CrossProducts(ABC):
     @abstractmethod
     def bend(self, coef: Array, effects: Array) -> float:
         """The Hessian's quadratic form."""
+
+    def entry_gram(self, entries: Array) -> Array:
+        """`gram` for single entries, where most of their columns' others are not wanted."""
+        columns, places = np.unique(entries // self.depth, return_inverse=True)
+        places = places * self.depth + entries % self.depth
+        return self.gram(columns)[np.ix_(places, places)]
 
     def orthogonal(self, columns: Array) -> Array:
         """Flag some among these that are known to be orthogonal to each other."""
@@ -93,8 +93,12 @@ class Summed(CrossProducts):
         return self.with_levels[:, 0]
 
     @property
-    def margins(self) -> Margins:  # type: ignore[override]
-        return Margins(self.matrix[1 : 1 + self.depth, 1:], self.matrix.diagonal()[1:])
+    def with_ones(self) -> Array:  # type: ignore[override]
+        return self.matrix[1 : 1 + self.depth, 1:]
+
+    @property
+    def squares(self) -> Array:  # type: ignore[override]
+        return self.matrix.diagonal()[1:]
 
     def _places(self, columns: Array) -> Array:
         return 1 + stacked(columns, self.depth)
@@ -215,9 +219,16 @@ class RowProducts(CrossProducts):
         return self.factors.sums(self._target).T.ravel()
 
     @cached_property
-    def margins(self) -> Margins:  # type: ignore[override]
-        with_ones = self.local.gram(self.table.take(ONES), self.table)
-        return Margins(with_ones, self.local.squares(self.table))
+    def with_ones(self) -> Array:  # type: ignore[override]
+        return self.local.gram(self.table.take(ONES), self.table)
+
+    @cached_property
+    def squares(self) -> Array:  # type: ignore[override]
+        if (kept := self._kept).has(others := np.arange(1, len(self.table))):
+            return np.append(
+                self.with_ones.diagonal(), kept.values.diagonal()[kept.entries(others, self.depth)]
+            )
+        return self.local.squares(self.table)
 
     def gram(self, left: Array, right: Array | None = None) -> Array:
         kept = self._kept
@@ -229,6 +240,15 @@ class RowProducts(CrossProducts):
         found = self.local.gram(self.table.take(left))
         self._kept = kept.or_larger(left, found)
         return found.copy()
+
+    def entry_gram(self, entries: Array) -> Array:
+        if len(entries) * self.linear.size > BLOCK_CELLS:
+            return super().entry_gram(entries)
+        etas = np.zeros((len(entries), *self.linear.shape))
+        etas[np.arange(len(entries)), entries % self.depth] = self.table.take(
+            entries // self.depth
+        ).dense()
+        return np.asarray(np.tensordot(self.local.times(etas), etas, ([1, 2], [1, 2])))
 
     def response(self, columns: Array) -> Array:
         return self.table.take(columns).sums(self._target).T.ravel()

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, Self, TypeAlias, TypeVar
 
 import numpy as np
 
-from ..arrays import Array
+from ..common.arrays import Array
 from .columns import Block, Columns
 from .expansion import Expansion
 from .loss import FURTHEST, Loss

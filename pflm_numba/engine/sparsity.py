@@ -4,13 +4,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
+from ..common.arrays import Array
 from ..compiled.lasso import ADAPTIVE, LASSO
 
 
 def norms(values: Array) -> Array:
     """Of each column's values, which are (column, depth)."""
-    return np.abs(values[:, 0]) if values.shape[1] == 1 else np.sqrt(np.vecdot(values, values))
+    return (
+        np.abs(values[:, 0])
+        if values.shape[1] == 1
+        else np.sqrt(np.einsum("ck,ck->c", values, values))
+    )
 
 
 class Lasso(NamedTuple):
@@ -31,8 +35,8 @@ class Lasso(NamedTuple):
 
     def penalty(self, coef: Array) -> float:
         """`coef` is (column, depth), for the whole table."""
-        sizes = norms(coef[self.columns])
-        return float(2 * np.where(sizes > 0, self.thresholds, 0.0) @ sizes)
+        sizes = norms(coef.take(self.columns, axis=0))
+        return float(2 * np.minimum(self.thresholds, 1e300) @ sizes)
 
     def dual_norm(self, score: Array) -> float:
         """The largest score over its threshold, among the scalars that have one above zero."""

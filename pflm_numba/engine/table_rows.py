@@ -8,7 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..arrays import Array
+from ..common.arrays import Array
 from ..compiled.threads import map_threads
 from .columns import Block, Columns, Dense
 from .expansion import Expansion
@@ -175,9 +175,8 @@ class TableLocal(Local):
     @property
     def held_out(self) -> float:  # type: ignore[override]
         train, test = self.rows.fold_weights(self.query.fold)
-        return (
-            self.rows.loss.held_out_deviance(self.rows.y, self.eta, train, test).item() / test.sum()
-        )
+        deviance = self.rows.loss.held_out_deviance(self.rows.y, self.eta, train, test)
+        return float(deviance.item() / test.sum())
 
     def _on(self, rows: TableRows, kept: Array | slice = slice(None)) -> "TableLocal":
         return TableLocal(rows, self.query._replace(fold=ALL), self.linear[:, kept])

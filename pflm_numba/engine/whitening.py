@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import lapack
 
-from ..arrays import Array
+from ..common.arrays import Array
 
 
 def whitener(gram: Array, ridge: Array) -> Array:
@@ -86,10 +86,16 @@ class ArrowWhitening(Whitening):
     """
 
     def __init__(
-        self, lone: Array, diagonal: Array, border: Array, shares: Array, ridge: Array
+        self,
+        lone: Array,
+        others: Array,
+        diagonal: Array,
+        border: Array,
+        shares: Array,
+        ridge: Array,
     ) -> None:
-        """`lone` flags the diagonal part, and `border` has the other columns' rows."""
-        others, count = ~lone, len(shares)
+        """`lone` flags the diagonal part, and `border` has the rows of the `others`. The rest are dropped."""
+        count = len(shares)
         self.factor, self.lone, self.scales = None, np.flatnonzero(lone), diagonal**-0.5
         rows = np.vstack([shares, border])
         corner = np.hstack([np.vstack([np.eye(count), shares[:, others].T]), rows[:, others]])
@@ -97,10 +103,17 @@ class ArrowWhitening(Whitening):
         left, ridge = corner - slopes @ rows[:, lone].T, np.append(np.zeros(count), ridge[others])
         spent = left.diagonal() + ridge <= 1e-11 * corner.diagonal()
         left[spent] = left[:, spent] = 0.0
-        white = whitener(left, ridge)
-        # Which of some dependent columns to drop is left to the dense form.
-        self.is_sound = len(white) == np.count_nonzero(corner.diagonal() + ridge)
-        self.root = np.empty((len(white), len(lone)))
+        # The low rank goes first, since only a true column can be dropped as dependent.
+        first = whitener(left[:count, :count], ridge[:count])
+        taken, self.is_sound = first @ left[:count, count:], len(first) == count
+        rest = left[count:, count:] - taken.T @ taken
+        spent = rest.diagonal() + ridge[count:] <= 1e-11 * corner.diagonal()[count:]
+        rest[spent] = rest[:, spent] = 0.0
+        second = whitener(rest, ridge[count:])
+        white = np.block(
+            [[first, np.zeros((len(first), len(rest)))], [-second @ taken.T @ first, second]]
+        )
+        self.root = np.zeros((len(white), len(lone)))
         self.root[:, lone], self.root[:, others] = -white @ slopes, white[:, count:]
         self.log_determinant = log_determinant(white) + float(np.log(diagonal).sum())
 

@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array
+from ..common.arrays import Array
 from ..engine.loss import RowLoss, entropy
 from ..errors import InputError, listed, shown
 from ..frames.columns import Level, levels

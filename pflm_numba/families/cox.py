@@ -6,10 +6,10 @@ from typing import ClassVar, Self
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array, check_allocation
-from ..checks import as_numbers
+from ..common.arrays import Array, check_allocation
+from ..common.checks import as_numbers
+from ..common.fields import Count, Fields, Floats, Maybe, Number, Positions
 from ..errors import InputError, counted, shown, warn
-from ..fields import Count, Fields, Floats, Maybe, Number, Positions
 from ..frames.columns import Level
 from .cuts import separates
 from .distribution import Distribution, HeldOut, SurvivalDistribution

@@ -8,9 +8,9 @@ from typing import ClassVar, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array
+from ..common.arrays import Array
+from ..common.fields import Fields, Saved
 from ..engine.loss import Loss, RowLoss
-from ..fields import Fields, Saved
 from ..frames.columns import Level
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
+from ..common.arrays import Array
 from ..engine.loss import entropy
 from .distribution import Distribution, Forecast
 from .interface import Family

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..arrays import Array
+from ..common.arrays import Array
 from ..engine.loss import SquaredError
 from .distribution import Distribution, Forecast
 from .interface import Family

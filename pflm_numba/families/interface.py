@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import Array
+from ..common.arrays import Array
 from ..engine.loss import Loss
 from .distribution import Distribution
 from .reading import Reading

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..arrays import Array
+from ..common.arrays import Array
 from ..engine.loss import RowLoss
 
 # Held-out rows far from the training data must give a large error, not an overflow.

@@ -12,7 +12,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array
+from ..common.arrays import Array
 from ..engine.expansion import Expansion
 from ..engine.loss import FURTHEST, LEAST_CURVATURE, AdditiveLoss, Expander
 from ..errors import InputError, counted, listed, shown

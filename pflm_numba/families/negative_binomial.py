@@ -7,9 +7,9 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from ..arrays import Array
+from ..common.arrays import Array
+from ..common.fields import Fields, Number, Saved
 from ..engine.loss import entropy
-from ..fields import Fields, Number, Saved
 from ..frames.columns import Level
 from .distribution import Distribution, ShapeEvidence
 from .interface import Family

@@ -4,12 +4,11 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from ..arrays import Array, blocks, dense
+from ..common.arrays import Array, blocks, dense
 from ..compiled.risk_sets import efron_sums, sums_at_risk, sums_over_times, times_hessian
 from ..compiled.threads import map_threads, run_here
 from ..engine.columns import Columns
 from ..engine.expansion import Expansion, LevelGram
-from ..engine.level_factor import MOST_DENSE
 from ..engine.loss import FURTHEST, Expander, Loss
 from .follow_up import FollowUp, risk_sets
 
@@ -19,7 +18,7 @@ WIDEST = 300.0
 UNINFORMATIVE = 1e-11
 # Risk sets tie all levels together, but along only a few directions: the k-th takes about 1 / k^2
 # of the curvature. They are looked for so many at first, until the last takes less than this share.
-FIRST_COUPLINGS, LEAST_COUPLING = 16, 0.01
+FIRST_COUPLINGS, LEAST_COUPLING = 8, 0.01
 
 
 class Cohort:
@@ -47,9 +46,17 @@ class PartialLikelihood(Expansion):
         (totals,), (tied,) = self._at_risk(self.risks[None])
         logs = run_here(efron_sums, totals, tied, ties, cohort.tie_sizes, self.efron)
         self.deviance = float(2 * (logs + cohort.constant - cohort.failures @ eta))
-        self.inverse = np.divide(1, totals, out=np.zeros(len(ties)), where=ties > 0)
-        # What each time adds to the cumulative hazard, and what a row that fails then is spared.
-        self.hazards, self.spared = self.efron[:2] * self.inverse
+        self.totals = totals
+
+    @cached_property
+    def inverse(self) -> Array:
+        has_events = self.cohort.tie_weights > 0
+        return np.asarray(has_events / np.where(has_events, self.totals, 1.0))
+
+    @cached_property
+    def hazards(self) -> Array:
+        """What each time adds to the cumulative hazard."""
+        return np.asarray(self.efron[0] * self.inverse)
 
     @property
     def rounding(self) -> float:  # type: ignore[override]
@@ -62,7 +69,8 @@ class PartialLikelihood(Expansion):
     @cached_property
     def curvature(self) -> Array:
         """Each row's expected number of events, weighted."""
-        return np.asarray(self.risks * self._over_times(self.hazards[None], self.spared[None])[0])
+        spared = self.efron[1:2] * self.inverse  # by a row that fails at that time
+        return np.asarray(self.risks * self._over_times(self.hazards[None], spared)[0])
 
     @cached_property
     def residual(self) -> Array:  # type: ignore[override]
@@ -134,7 +142,7 @@ class PartialLikelihood(Expansion):
             eta = factors.times(vectors * scales)
             return np.asarray(factors.sums(self.curvature * eta - self.times(eta)) * scales)
 
-        rank = count if count <= MOST_DENSE else FIRST_COUPLINGS
+        rank = count if isinstance(plain.matrix, np.ndarray) else min(FIRST_COUPLINGS, count)
         while True:  # until the rank is full
             trial = np.random.default_rng(0).normal(size=(rank, count))
             basis = np.linalg.qr(coupled(trial).T)[0].T if rank < count else np.eye(count)

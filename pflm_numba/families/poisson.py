@@ -5,9 +5,9 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from ..arrays import Array
+from ..common.arrays import Array
+from ..common.fields import Extra, Fields
 from ..engine.loss import entropy
-from ..fields import Extra, Fields
 from .cuts import separates
 from .distribution import Distribution, Forecast
 from .interface import Family

@@ -6,7 +6,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array
+from ..common.arrays import Array
 from ..errors import InputError
 from ..frames import columns
 from ..frames.columns import Level

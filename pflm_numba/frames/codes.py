@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from ..arrays import Array, Matrix, blocks, column_ranges, dense_column
+from ..common.arrays import Array, Matrix, blocks, column_ranges, dense_column
 from ..compiled.threads import map_threads
 from .tables import Table
 

@@ -7,7 +7,7 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array, Matrix, blocks, dense_column, stored_cells
+from ..common.arrays import Array, Matrix, blocks, dense_column, stored_cells
 from ..compiled.threads import map_threads
 from ..errors import InputError, InputTypeError, listed, shown, suggestion, warn
 from .tables import Table, is_fdatagrid

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array
+from ..common.arrays import Array
 from .columns import Level
 from .known_labels import KnownLabels
 

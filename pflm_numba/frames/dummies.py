@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ..arrays import Array
+from ..common.arrays import Array
 
 # Up to this many columns, a dense table takes at most 512 bytes a row, and BLAS beats any index.
 MOST_ALWAYS_DENSE = 64

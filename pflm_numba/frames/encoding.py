@@ -18,7 +18,7 @@ from formulaic.errors import FormulaicError
 from formulaic.parser.types import Factor
 from scipy import sparse
 
-from ..arrays import Array, Matrix, check_allocation, side_by_side
+from ..common.arrays import Array, Matrix, check_allocation, side_by_side
 from ..errors import InputError, shown, warn
 from ..formula import functions
 from ..formula.interactions import expand

@@ -24,7 +24,7 @@ from formulaic.transforms import TRANSFORMS
 from formulaic.utils.stateful_transforms import stateful_eval
 from scipy import sparse
 
-from ..arrays import Matrix, check_allocation
+from ..common.arrays import Matrix, check_allocation
 from ..errors import InputError
 from .columns import tidy, unseen_level
 from .dummies import Coded, gives_dummies, is_bare_c, is_worth_sparse

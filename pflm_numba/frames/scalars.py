@@ -10,7 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, Matrix, check_allocation, dense_column, side_by_side, stored_cells
+from ..common.arrays import (
+    Array,
+    Matrix,
+    check_allocation,
+    dense_column,
+    side_by_side,
+    stored_cells,
+)
 from ..errors import InputError, shown, suggestion, warn
 from ..formula.tokens import CLOSE, DOT, OPEN, PLUS, Piece, Token
 from .aliases import Aliaser

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ..arrays import Array, as_csc, check_allocation
+from ..common.arrays import Array, as_csc, check_allocation
 from .columns import has_number_dtype, numbers
 from .tables import Table
 

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy.sparse import csc_array
 
-from ..arrays import Array, as_csc, dense_column
+from ..common.arrays import Array, as_csc, dense_column
 from ..errors import InputError, InputTypeError, listed, shown, suggestion
 from .column_names import points_after
 

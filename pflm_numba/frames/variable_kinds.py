@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 from pandas.api.extensions import ExtensionArray
 
-from ..arrays import Array
+from ..common.arrays import Array
 from ..errors import InputError
 from . import columns
 from .known_labels import KnownLabels

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from ..arrays import Array, blocks
-from ..design import Predictors
+from ..common.arrays import Array, blocks
+from ..design.design import Predictors
 from ..terms.basis import Basis
 from .covariance import Covariance
 from .posterior import Posterior

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..arrays import blocks, check_allocation
+from ..common.arrays import blocks, check_allocation
 from ..engine.loss import RowLoss
 from ..problem.observed import Solution
 from .debiased import select_controls

@@ -9,14 +9,14 @@ import math
 
 import numpy as np
 
-from ..arrays import Array, blocks
+from ..common.arrays import Array, blocks
+from ..common.progress import report
 from ..compiled.lasso import LASSO
 from ..compiled.path import Job, least_squares_paths
 from ..compiled.threads import launch_stoppable
 from ..engine.moments import RESPONSE
-from ..engine.whitening import whitener
+from ..engine.whitening import Whitening
 from ..families.interface import Family
-from ..progress import report
 from ..tuning.forward_selection import forward_selection
 from .regression import Regression
 
@@ -118,7 +118,17 @@ def nodewise_estimates(adjusted: Regression, columns: Array) -> Array:
     def left(a: Array, b: Array) -> Array:
         return np.asarray(moments.block(a, b) - shares[:, a].T @ shares[:, b])
 
-    depth = layout.copies
+    common = np.append(RESPONSE, controls)
+    among_common, depth = left(common, common), layout.copies
+
+    def among(involved: Array) -> Array:
+        """Most are those that every scalar is adjusted for."""
+        is_new, places = ~np.isin(involved, common), np.searchsorted(common, involved) % len(common)
+        found = among_common.take(places, axis=0).take(places, axis=1)
+        found[is_new] = left(involved[is_new], involved)
+        found[:, is_new] = found[is_new].T
+        return np.asarray(found)
+
     estimates, covariances = np.empty(columns.shape), np.empty((*columns.shape, depth))
     for part in blocks(len(columns), depth * max(len(scalars) // 4, 1000)):
         report("Debiasing", part.start, len(columns))
@@ -133,9 +143,7 @@ def nodewise_estimates(adjusted: Regression, columns: Array) -> Array:
             neighbours = layout.copies_of(layout.sources(found[found > 0]))
             others = np.setdiff1d(np.union1d(controls, neighbours), columns[k])
             involved = np.concatenate([RESPONSE, columns[k], others])
-            estimates[k], covariances[k] = _partial(
-                adjusted, terms_only, involved, left(involved, involved)
-            )
+            estimates[k], covariances[k] = _partial(adjusted, terms_only, involved, among(involved))
     return _reported(layout.family, estimates, covariances)
 
 
@@ -149,8 +157,8 @@ def _partial(
     """
     depth = adjusted.data.layout.copies
     own, others = slice(1, 1 + depth), slice(1 + depth, None)
-    white = whitener(left[others, others], np.zeros(len(left) - 1 - depth))
-    weights = np.hstack([np.eye(depth), -left[own, others] @ white.T @ white])
+    white = Whitening(left[others, others], np.zeros(len(left) - 1 - depth))
+    weights = np.hstack([np.eye(depth), -white.solve(left[others, own]).T])
     information = weights @ left[1:, own]
     if np.linalg.eigvalsh(information)[0] <= 1e-10 * adjusted.moments.diagonal[columns[own]].max():
         return np.nan, np.nan

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..arrays import Array
-from ..checks import check_level
+from ..common.arrays import Array
+from ..common.checks import check_level
 
 
 def critical_value(level: float, freedom: float) -> float:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from ..arrays import Array
+from ..common.arrays import Array
 from ..engine.level_factor import LevelFactor
 from ..engine.moments import Moments
 from ..engine.products import ONES

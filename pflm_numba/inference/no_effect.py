@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ..arrays import Array, Matrix
+from ..common.arrays import Array, Matrix
 from ..engine.moments import RESPONSE
 from ..engine.whitening import whitener
 from ..terms.basis import Basis

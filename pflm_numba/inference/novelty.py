@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import eigh
 
-from ..arrays import Array, blocks
+from ..common.arrays import Array, blocks
 from ..compiled.threads import managed_threads
-from ..design import Component, Design
+from ..design.design import Component, Design
 from ..terms.term import Term
 
 FALSE_ALARMS = 0.01

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array, blocks
+from ..common.arrays import Array, blocks
 from ..engine.moments import RESPONSE
 from .regression import Regression
 

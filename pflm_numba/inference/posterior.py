@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, as_dense, blocks
-from ..design import Predictors
+from ..common.arrays import Array, as_dense, blocks
+from ..design.design import Predictors
 from ..terms.basis import Basis, Profile
 from .covariance import Covariance
 from .level_effects import LevelEffects
@@ -156,12 +156,8 @@ class Posterior:
         if self.omitted is not None:
             (means, variances), scalars = self.omitted, predictors.scalars
             if not isinstance(scalars, np.ndarray):
-                return (
-                    variance
-                    + (scalars * scalars) @ variances
-                    - 2 * scalars @ (means * variances)
-                    + means**2 @ variances
-                )
+                squares = (scalars * scalars) @ variances - 2 * scalars @ (means * variances)
+                return np.asarray(variance + squares + means**2 @ variances)
             for part in blocks(len(variance), len(means)):
                 variance[part] += np.square(scalars[part] - means) @ variances
         return variance

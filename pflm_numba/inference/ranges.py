@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array, Matrix, column_ranges, stored_cells
+from ..common.arrays import Array, Matrix, column_ranges, stored_cells
 from ..compiled.threads import map_threads
-from ..design import Component, Predictors
+from ..design.design import Component, Predictors
 from ..errors import counted, shown, warn
 from ..frames.codes import MEND, fences, is_code
 from ..terms.inputs import Inputs

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
+from ..common.arrays import Array
 from ..engine.columns import Block, Columns
 from ..engine.expansion import Expansion
 from ..engine.leverage import FirthLocal, FirthRows, Leverage

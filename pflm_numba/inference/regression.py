@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from ..arrays import Array
+from ..common.arrays import Array
 from ..engine.leverage import directions
 from ..engine.moments import RESPONSE, Moments
 from ..engine.prior import Prior

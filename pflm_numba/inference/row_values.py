@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Array, check_allocation
+from ..common.arrays import Array, check_allocation
 from ..engine.level_factor import LevelFactor
 from ..engine.moments import Moments
 from ..engine.products import ONES, RowProducts

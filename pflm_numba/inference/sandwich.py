@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from ..arrays import Array, rows_by_label
+from ..common.arrays import Array, rows_by_label
 
 # A group with this leverage in some direction is all that the fit knows of it.
 FULL_LEVERAGE = 1 - 1e-8

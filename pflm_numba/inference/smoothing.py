@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..arrays import Array
+from ..common.arrays import Array
 from ..engine.moments import RESPONSE
 from ..problem.observed import Solution
 from ..tuning.reml import Noise, Spectrum, dispersion_range

@@ -6,10 +6,10 @@ from typing import TypeAlias
 
 import numpy as np
 
-from ..arrays import Array
+from ..common.arrays import Array
+from ..common.progress import showing_progress
 from ..compiled.threads import managed_threads
 from ..problem.observed import Solution
-from ..progress import showing_progress
 from .controls import adjusted_regression
 from .debiased import direct_estimates, nodewise_estimates
 from .no_effect import Test, no_effect_test

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array, Matrix, blocks, column_ranges, take_rows
+from ..common.arrays import Array, Matrix, blocks, column_ranges, take_rows
 from ..compiled.threads import map_threads
-from ..design import Design
+from ..design.design import Design
 
 
 def factor_columns(terms: list[str]) -> dict[str, Array]:

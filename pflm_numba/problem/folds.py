@@ -4,8 +4,8 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 
-from ..arrays import Array, check_allocation, rows_by_label
-from ..design import Design
+from ..common.arrays import Array, check_allocation, rows_by_label
+from ..design.design import Design
 from ..engine.splits import Split
 from ..errors import InputError, counted, listed, warn
 from ..terms.training import random_rows

@@ -16,13 +16,13 @@ from itertools import groupby
 import numpy as np
 from scipy import sparse
 
-from ..arrays import HEAD_ROWS, Array, Matrix, as_dense, blocks, check_allocation
+from ..common.arrays import HEAD_ROWS, Array, Matrix, as_dense, blocks, check_allocation
 from ..compiled.threads import map_threads
-from ..design import Design
+from ..design.design import Design
+from ..design.model import Model
 from ..engine.columns import Columns, Dense, Sparse, side_by_side
 from ..engine.table_rows import TableRows
 from ..families.interface import Family
-from ..model import Model
 from ..terms.basis import Features
 from .levels import level_columns
 

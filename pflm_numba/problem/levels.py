@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..arrays import Array
-from ..design import Component, Design
+from ..common.arrays import Array
+from ..design.design import Component, Design
 from ..engine.columns import Columns, Dense, Sparse
 from ..engine.prior import Levels
 from ..terms.inputs import Inputs

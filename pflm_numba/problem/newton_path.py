@@ -2,15 +2,17 @@
 
 import numpy as np
 
+from ..compiled.newton import FAST_ENOUGH
 from ..engine.newton import Finish, Minimum, Newton
-from ..engine.rows import Point, Query, Task
-from ..engine.sparsity import Lasso
+from ..engine.rows import Local, Point, Query, Task
+from ..engine.sparsity import Lasso, norms
 
 
 class NewtonPath:
     def __init__(self, newton: Newton, fold: int) -> None:
         self.newton, self.fold = newton, fold
         self.history: list[tuple[float, Point]] = []  # the last two values of lam, with solutions
+        self.last: tuple[Local, Lasso] | None = None  # that was evaluated, and the lasso then
 
     def ends_at(self, point: Point) -> bool:
         return bool(self.history) and np.array_equal(self.history[-1][1].coef[1:], point.coef[1:])
@@ -21,14 +23,27 @@ class NewtonPath:
         if not lam < last < before:
             return point
         guess = point.towards(older, -min((last - lam) / (before - last), 1.0))
-        crossed = np.vecdot(guess.coef[lasso.columns], point.coef[lasso.columns]) <= 0
-        guess.coef[lasso.columns[crossed]] = 0.0
+        first = len(guess.coef) - len(lasso.columns)
+        guess.coef[first:] *= (np.einsum("ck,ck->c", guess.coef[first:], point.coef[first:]) > 0)[
+            :, None
+        ]
         return guess
+
+    def _still_near(self, start: Point, lasso: Lasso, tolerance: float) -> Local | None:
+        """The last evaluation, if the step from there to `start` needs no check."""
+        if not self.last or self.last[0].rows.loss.quadratic or np.isinf(lasso.thresholds).any():
+            return None
+        here, before = self.last
+        move = norms((start.coef - here.point.coef)[lasso.columns])
+        promise = 2 * np.abs(before.thresholds - lasso.thresholds) @ move
+        return here if move.any() and FAST_ENOUGH * promise <= tolerance / 2 else None
 
     def solve(
         self, start: Point, lam: float, lasso: Lasso, tolerance: float, finish: Finish
     ) -> Task[Minimum]:
-        here = yield Query(start, self.fold)
+        known = self._still_near(start, lasso, tolerance) if finish is Finish.UNCHECKED else None
+        here = known or (yield Query(start, self.fold))
         found = yield from self.newton.minimise(here, lasso, tolerance, finish)
+        self.last = self.last if found.last is known else (found.last, lasso)
         self.history = [*self.history[-1:], (lam, found.point)]
         return found

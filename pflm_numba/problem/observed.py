@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Array
+from ..common.arrays import Array
 from ..engine.moments import Moments
 from ..engine.prior import Levels
 from ..engine.rows import Local, Point, Query, Rows, Spread

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ..arrays import Array
+from ..common.arrays import Array
 from ..compiled.path import Job
 from ..engine.factor import Factor
 from ..engine.moments import Moments

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, check_allocation
+from ..common.arrays import Array, check_allocation
+from ..common.progress import report
 from ..compiled.lasso import LASSO
 from ..compiled.path import Job
-from ..options import PENALTIES, SOLVERS, Options
-from ..progress import report
+from ..design.options import PENALTIES, SOLVERS, Options
 from .samples import SMALLER, Samples, Solutions
 
 # Values of lam solved between two checks of the scalars outside the working set.

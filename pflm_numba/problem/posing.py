@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from itertools import chain
 
-from ..arrays import check_allocation
+from ..common.arrays import check_allocation
 from ..engine.pass_rows import PassRows
 from ..engine.prior import Levels
 from ..engine.products import FoldSums

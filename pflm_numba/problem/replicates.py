@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import Array, Matrix, as_dense
-from ..design import Design
+from ..common.arrays import Array, Matrix, as_dense
+from ..design.design import Design
 from ..errors import warn
 
 SAMPLED_ROWS, SAMPLED_COLUMNS, COMPONENTS = 400, 48, 12

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array
-from ..design import Design
+from ..common.arrays import Array
+from ..design.design import Design
 from ..families.distribution import ShapeEvidence
 from ..families.interface import Family
 from ..terms.basis import Basis

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
+from ..common.arrays import Array
 from ..compiled.path import Job, least_squares_paths
 from ..compiled.threads import launch_stoppable
 from ..engine.factor import Solver

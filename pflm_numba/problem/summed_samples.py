@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ..arrays import Array
+from ..common.arrays import Array
 from ..compiled.path import Job
 from ..engine.moments import Moments
 from ..engine.prior import Levels
@@ -31,7 +31,7 @@ class SummedSamples(Samples):
             np.array([each.matrix[1, 1] for each in test]),
         )
         train = [each.scaled(1 / share) for each, share in zip(train, shares, strict=True)]
-        self.spreads = [Spread.of(each.matrix[1, 1:], each.margins.squares) for each in train]
+        self.spreads = [Spread.of(each.matrix[1, 1:], each.squares) for each in train]
         responses = np.array([each.matrix[0, [1, 0]] for each in train]).T
         self.null_losses = (
             Spread.of(*responses).deviations ** 2 if layout.intercept else responses[1]

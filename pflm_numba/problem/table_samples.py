@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Array, blocks, check_allocation, dense
+from ..common.arrays import BLOCK_CELLS, Array, blocks, check_allocation, dense
 from ..compiled.newton import FoldRows, newton_paths
 from ..compiled.path import Job
 from ..compiled.threads import launch_stoppable, map_threads, run_stoppable
@@ -13,9 +13,8 @@ from ..engine.certificate import is_certifiable
 from ..engine.columns import Block, Sparse, pieces
 from ..engine.loss import RowLoss
 from ..engine.moments import Moments
-from ..engine.newton import Finish, Newton
+from ..engine.newton import Finish, Newton, ridge_minimum
 from ..engine.prior import Levels
-from ..engine.products import Margins
 from ..engine.rows import Query, Spread, Task
 from ..engine.table_rows import TableRows
 from .layout import Layout
@@ -24,8 +23,12 @@ from .samples import SMALLER, Samples, Solutions, solver_of
 
 # Up to this many scalars are solved for at once: where a step is compiled, and where it is not.
 FEW_SCALARS, FEW_COMPILED_SCALARS = 64, 200
+# With several classes, a working set would come near this many for each row anyway.
+FEW_FOR_A_ROW = 3
 # Sparse ones cost no more than their shares in the ridge block and the levels do, in cells.
 MOST_SHARES = 2**20
+# Folds' fits differ by about this share of the null deviance, so a start for all need be no better.
+ROUGHLY = 1e-2
 
 
 def has_sparse_scalars(rows: TableRows) -> bool:
@@ -62,6 +65,8 @@ class TableSamples(Samples):
         few = FEW_COMPILED_SCALARS if self.is_compiled else FEW_SCALARS
         if self.is_sparse:
             few = max(few, MOST_SHARES // ((1 + self.rank + len(levels)) * loss.depth**2))
+        elif loss.depth > 1:
+            few = max(few, min(FEW_FOR_A_ROW * len(rows.y), BLOCK_CELLS // len(rows.y)))
         # Each stride of a screened path factors the ridge block again.
         self.screened = count > max(few, self.rank)
         self._held, self._covs = np.zeros((len(folds), 0), np.int64), np.zeros((len(folds), 0, 0))
@@ -90,7 +95,10 @@ class TableSamples(Samples):
     def _linearised(self) -> list[Moments]:
         def moments(k: int) -> Moments:
             local = self.rows.evaluate(Query(self.rows.zero, self.folds[k]))
-            local.products.margins = Margins(self.powers[0][k, None], self.powers[1][k])
+            local.products.with_ones, local.products.squares = (
+                self.powers[0][k, None],
+                self.powers[1][k],
+            )
             return local.moments(self.levels)
 
         return map_threads(moments, range(len(self)))
@@ -165,8 +173,28 @@ class TableSamples(Samples):
         newton = Newton(self._prior(job.ridges[mu]), solver_of(job))
         return self._on_working_set(working), NewtonPath(newton, self.folds[fold])
 
+    def _start_from_first_fold(self, found: Solutions, job: Job) -> None:
+        """Give all folds a rough fit of the penalised terms, which is nearer than no fit at all."""
+        rows, prior = self._on_working_set(found.working[0, :0]), self._prior(job.ridges[0])
+        first = Query(rows.null(self.folds[0]).point, self.folds[0])
+        (rough,) = rows.run([ridge_minimum(prior, first, ROUGHLY * self.null_losses[0])])
+        # A fold that has no say in an unpenalised coefficient would keep another's.
+        coef, free = rough.point.coef, 1 + np.flatnonzero(prior.ridge == 0)
+        coef[0] += self.spreads[0].means[free] @ coef[free] * rows.intercept
+        coef[free] = 0.0
+        found.coefs[:, 0, 0, ..., : len(coef)] = coef.T.reshape(*rows.loss.axes, -1)
+        found.effects[:, 0, 0] = rough.point.effects.T.reshape(found.effects.shape[3:])
+
     def _by_newton(self, found: Solutions, job: Job, tick: Callable[[], None]) -> None:
         paths = {}
+        if (
+            job.chained
+            and len(self) > 1
+            and self.rank + len(self.levels)
+            and not found.coefs[..., 1:].any()
+            and not found.effects.any()
+        ):
+            self._start_from_first_fold(found, job)
 
         def walk(path: NewtonPath, fold: int, mu: int) -> Task[None]:
             for position, lam in enumerate(job.lams):
@@ -197,10 +225,14 @@ class TableSamples(Samples):
     def linear(self, found: Solutions, fold: int, which: Array, rows: Array | None = None) -> Array:
         """(solution, *axes, row): the linear predictor of all rows or some, for those flagged."""
         coefs, effects = found.coefs[fold][which], found.effects[fold][which]
-        used = np.flatnonzero(coefs.reshape(-1, coefs.shape[-1]).any(axis=0))
-        own = self.rows.restricted([Block(self.columns(found.working[fold])[used])])
-        own = own if rows is None or len(rows) == len(own.y) else own.at(rows)
-        return np.asarray(own.linear(coefs[..., used], effects) + own.offset)
+        columns, own = self.columns(found.working[fold]), self.rows
+        if self.screened or not self.is_sparse:
+            used = np.flatnonzero(coefs.reshape(-1, coefs.shape[-1]).any(axis=0))
+            own, coefs = own.restricted([Block(columns[used])]), coefs[..., used]
+        if rows is not None and len(rows) < len(own.y) and own.table.arrays:
+            own, rows = own.at(rows), None  # Other columns take longer to cut than to multiply.
+        eta = own.linear(coefs, effects) + own.offset
+        return np.asarray(eta if rows is None else eta[..., rows])
 
     def test_errors(self, found: Solutions) -> Array:
         loss, everything = self.rows.loss, np.ones(found.coefs.shape[1:3], bool)

@@ -5,8 +5,8 @@ from itertools import chain, islice, pairwise
 
 import numpy as np
 
-from ..arrays import Array, Matrix, dense_column, stored_cells
-from ..design import Design, Predictors
+from ..common.arrays import Array, Matrix, dense_column, stored_cells
+from ..design.design import Design, Predictors
 from ..terms.inputs import Inputs
 
 SMALL_GROUP = 50

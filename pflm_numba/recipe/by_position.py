@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array, Matrix, as_dense
+from ..common.arrays import Array, Matrix, as_dense
 from ..errors import InputError, warn
 from ..frames.column_names import split_name
 from ..frames.tables import SparseColumns, has_labels, name_of

@@ -4,7 +4,7 @@ In `g + s(u):g` both terms could fit a level's mean, and only the penalties woul
 them. So the smooth gives up its constant, and the coefficients of `g` mean what they seem to.
 """
 
-from ..design import Component
+from ..design.design import Component
 from ..frames.encoding import Variable, compact
 from .recipe import Recipe
 

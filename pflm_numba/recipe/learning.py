@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array
+from ..common.arrays import Array
 from ..errors import InputError, listed
 from ..frames.encoding import Encoding
 from ..frames.materializer import Limit

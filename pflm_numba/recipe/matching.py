@@ -3,7 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
-from ..checks import penalty_grid
+from ..common.checks import penalty_grid
+from ..design.options import Options
 from ..errors import InputError
 from ..formula.parsing import Parsed, parse
 from ..formula.term_calls import TermCall
@@ -12,7 +13,6 @@ from ..frames.aliases import Aliaser
 from ..frames.encoding import Encoding
 from ..frames.scalars import Scalars
 from ..frames.tables import Table, name_of
-from ..options import Options
 from ..terms import TERMS
 from ..terms.kernels import Gaussian, Matern, Periodic
 from ..terms.term import ColumnUses, Term

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array, Matrix
-from ..design import Component, Predictors
+from ..common.arrays import Array, Matrix
+from ..design.design import Component, Predictors
 from ..errors import InputError, warn
 from ..frames.codes import code_warnings
 from ..frames.columns import finite_numbers, missing_by_column

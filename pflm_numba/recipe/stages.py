@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
-from ..design import Design
+from ..common.arrays import Array
+from ..design.design import Design
+from ..design.options import Options
 from ..errors import InputError, warn
 from ..formula.parsing import Parsed
 from ..frames.missing import Tally
 from ..frames.tables import Table, as_table
-from ..options import Options
 from .learning import across_rows, censuses, learn
 from .matching import match_formula, parse_formula
 from .recipe import Recipe

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array
+from ..common.arrays import Array
 from ..errors import InputError, listed, shown
 from ..frames import combinations
 from ..frames.columns import Level, levels

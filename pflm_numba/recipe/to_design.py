@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array
-from ..design import Design, Predictors
+from ..common.arrays import Array
+from ..design.design import Design, Predictors
+from ..design.options import Options
 from ..errors import InputError
 from ..frames.columns import finite_numbers, levels
 from ..frames.missing import Tally
 from ..frames.tables import Table
-from ..options import Options
 from .identification import identified
 from .learning import Lesson
 from .no_data import no_data_warnings

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array
-from ..design import Folds
+from ..common.arrays import Array
+from ..design.design import Folds
 from ..engine.splits import Split
 from ..errors import InputError, warn
 

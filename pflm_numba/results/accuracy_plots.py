@@ -4,9 +4,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..arrays import Array
+from ..common.arrays import Array
 from ..engine.table_rows import TableRows
-from ..fitted_values import FittedValues
+from ..fitting.fitted_values import FittedValues
 from ..recipe.response import Response
 from ..terms.drawing import legend_beside, literal
 

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array
+from ..common.arrays import Array
 from ..compiled.threads import managed_threads
 from ..errors import InputError, listed, shown, suggestion
-from ..fitted_terms import FittedTerm, FittedTerms
+from ..fitting.fitted_terms import FittedTerm, FittedTerms
+from ..fitting.record import Record
 from ..inference.by_class import along, linear_predictors
 from ..inference.intervals import critical_value, two_sided_pvalues
 from ..inference.uncertainty import AnyUncertainty
-from ..record import Record
 from ..terms.fn import Slope
 from ..terms.inputs import Inputs
 from ..terms.term import Term

@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ..checks import check_choice, check_flag
+from ..common.checks import check_choice, check_flag
 from ..compiled.threads import managed_threads
 from ..errors import InputError, warn
-from ..fitted_terms import FittedTerms
+from ..fitting.fitted_terms import FittedTerms
+from ..fitting.record import Record, lacking
 from ..formula.parsing import callers_scope
 from ..inference.uncertainty import AnyUncertainty
-from ..record import Record, lacking
 from ..terms.fn import Slope
 from . import effects, prediction
 from .in_sample import InSample, cv_fitted, in_sample_link, in_sample_values

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 import pandas as pd
 
 from ..errors import InputError
-from ..fitted_values import FittedValues
+from ..fitting.fitted_values import FittedValues
+from ..fitting.record import Record, lacking
 from ..inference.uncertainty import AnyUncertainty, Uncertainty
-from ..record import Record, lacking
 
 if TYPE_CHECKING:
     from ..distributed.fitted import LazyRows

@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, cast
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array
-from ..checks import check_level
+from ..common.arrays import Array
+from ..common.checks import check_level
 from ..engine.table_rows import TableRows
 from ..errors import InputError, listed, shown
-from ..fitted_values import FittedValues
+from ..fitting.fitted_values import FittedValues
+from ..fitting.record import Record
 from ..inference.uncertainty import AnyUncertainty, Uncertainty
-from ..record import Record
 from ..terms.drawing import ABOVE, BESIDE, legend_beside, literal
 from ..terms.fn import Slope
 from ..terms.term import Effect

@@ -7,13 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array, check_allocation, dense_column
-from ..checks import check_choice
+from ..common.arrays import Array, check_allocation, dense_column
+from ..common.checks import check_choice
 from ..curves.curve import Curve
 from ..curves.grids import given_grid
-from ..design import Predictors
+from ..design.design import Predictors
+from ..design.model import Model
 from ..errors import InputError
 from ..families.distribution import Forecast, SurvivalDistribution
+from ..fitting.record import Means, Record, lacking
 from ..frames.missing import Tally
 from ..frames.scalars import Scalars
 from ..frames.tables import as_table, from_entries, is_lazy
@@ -22,11 +24,9 @@ from ..inference.intervals import critical_value
 from ..inference.novelty import curve_places
 from ..inference.ranges import Ranges
 from ..inference.uncertainty import AnyUncertainty
-from ..model import Model
 from ..recipe import from_arrays
 from ..recipe.learning import across_rows
 from ..recipe.recipe import Recipe
-from ..record import Means, Record, lacking
 from .effects import by_column
 
 

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from ..errors import counted
+from ..fitting.record import Record
 from ..inference.uncertainty import AnyUncertainty
-from ..record import Record
 from .effects import intercept_interval, scalar_table, term_pvalues, untested
 
 SHOWN_SCALARS = 20

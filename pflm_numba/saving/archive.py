@@ -13,7 +13,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from ..arrays import MAX_BYTES, Array
+from ..common.arrays import MAX_BYTES, Array
 
 
 def write_archive(

@@ -12,7 +12,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array
+from ..common.arrays import Array
 from ..errors import InputError
 
 Json: TypeAlias = "str | int | float | list[Json] | dict[str, Json] | None"

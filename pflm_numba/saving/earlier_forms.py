@@ -7,9 +7,9 @@ posterior may still have among its columns.
 import numpy as np
 from scipy import sparse
 
-from ..arrays import Array
-from ..fields import Saved
-from ..record import Record
+from ..common.arrays import Array
+from ..common.fields import Saved
+from ..fitting.record import Record
 from .matrices import save_sparse
 
 

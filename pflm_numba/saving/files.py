@@ -9,11 +9,11 @@ from functools import partial
 from os import PathLike
 from typing import Any
 
-from ..arrays import Array
+from ..common.arrays import Array
+from ..common.fields import Saved, check
 from ..errors import InputError
-from ..fields import Saved, check
+from ..fitting.record import Record
 from ..inference.uncertainty import SettledUncertainty
-from ..record import Record
 from ..version import __version__
 from . import version1
 from .archive import read_archive, write_archive

@@ -5,12 +5,14 @@ What must agree between fields, beyond their shapes, is checked here.
 
 import numpy as np
 
-from ..design import Component
+from ..common.fields import Saved, check
+from ..design.design import Component
+from ..design.model import Model
 from ..engine.level_factor import LevelFactor
-from ..estimate import ScalarPath
 from ..families import FAMILIES
-from ..fields import Saved, check
-from ..fitted_terms import FittedTerm
+from ..fitting.estimate import ScalarPath
+from ..fitting.fitted_terms import FittedTerm
+from ..fitting.record import Means, Record, Settings
 from ..frames.encoding import Encoding
 from ..frames.scalars import Scalars
 from ..inference.covariance import Covariance
@@ -20,11 +22,9 @@ from ..inference.novelty import Components, Novelty, curve_places
 from ..inference.posterior import Intercepts, OmittedEffects, Posterior
 from ..inference.ranges import Range, Ranges
 from ..inference.uncertainty import SettledUncertainty
-from ..model import Model
 from ..recipe.recipe import Recipe, WrittenTerm
 from ..recipe.response import Response
 from ..recipe.strata import Strata
-from ..record import Means, Record, Settings
 from ..terms import TERMS
 from ..tuning.search import Validation
 from . import earlier_forms

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import sparse
 
-from ..arrays import Matrix
+from ..common.arrays import Matrix
+from ..common.fields import Saved
 from ..engine.columns import Columns, Combined, Dense, Sparse, pieces, side_by_side
-from ..fields import Saved
 
 
 def save_sparse(matrix: Matrix) -> Saved:

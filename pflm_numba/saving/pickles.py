@@ -7,20 +7,20 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from ..common.fields import Saved, check
+from ..design.options import Options
 from ..engine.expansion import LevelGram
 from ..engine.moments import Moments
 from ..engine.products import Summed
 from ..engine.rows import Spread
 from ..engine.table_rows import TableRows
-from ..fields import Saved, check
-from ..fitted_values import FittedValues
+from ..fitting.fitted_values import FittedValues
+from ..fitting.record import Record
 from ..inference.uncertainty import AnyUncertainty, Uncertainty
-from ..options import Options
 from ..problem.layout import Layout
 from ..problem.levels import levels_of
 from ..problem.observed import Observed, Solution
 from ..problem.weighting import Weighting
-from ..record import Record
 from . import earlier_forms, pickles_0_1
 from .from_document import load_record, load_uncertainty
 from .matrices import load_columns, load_sparse, save_columns, save_sparse
@@ -111,7 +111,7 @@ def _load_features(saved: Saved, record: Record) -> Uncertainty:
             groups=kept["groups"],
         )
     if sums := saved.get("sums"):
-        gram = LevelGram(load_sparse(sums["level_gram"]), sums["with_levels"][:, :0])
+        gram = LevelGram.of(load_sparse(sums["level_gram"]))
         moments = Moments(Summed(1, sums["matrix"], sums["with_levels"], gram), levels, intercept)
     layout = Layout(record.bases, record.unpenalized, intercept, family, saved["shift"])
     spread = Spread(*saved["spread"]) if "spread" in saved or not rows else rows.spread

@@ -14,12 +14,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array
+from ..common.arrays import Array
+from ..common.fields import Saved
 from ..curves.grids import Grid
-from ..fields import Saved
+from ..design.model import Model
+from ..design.options import FitOptions, Options
+from ..fitting.fitted_terms import FittedTerm, FittedTerms
 from ..frames.tables import Table, from_entries
-from ..model import Model
-from ..options import Options
 from ..recipe.from_arrays import scalar_frame
 from ..terms.basis import Features
 from ..terms.curve_basis import Integrals
@@ -109,6 +110,8 @@ def _join(columns: list[str], curves: list[str], block: list[Any]) -> Table:
 _WORKING: dict[str, list[Any]] = {
     "distributed.partitions": [Task, _join],
     "distributed.source": [_Reader],
+    "fitted_terms": [FittedTerm, FittedTerms],  # of 0.2.0, where `fit.terms` was pickled by itself
+    "options": [FitOptions],
     "features.complexity": [Complexity],
     "kernels": [Gaussian, Matern, Periodic, Tabulated],
     "results.record": [Term],

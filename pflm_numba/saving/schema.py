@@ -6,8 +6,7 @@ since an older release refuses it by name, and nor does an `Extra` field that on
 Any other change needs one, and a migration.
 """
 
-from ..families import FAMILIES
-from ..fields import (
+from ..common.fields import (
     ByKind,
     Count,
     Extra,
@@ -23,8 +22,9 @@ from ..fields import (
     PerClass,
     Positions,
 )
+from ..design.options import PENALTIES, SKETCHES, SOLVERS, WEIGHT_KINDS
+from ..families import FAMILIES
 from ..frames.variable_kinds import KINDS
-from ..options import PENALTIES, SKETCHES, SOLVERS, WEIGHT_KINDS
 from ..terms import TERMS
 
 FORMAT, VERSION = "pflm_numba fit", 3

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from ..fields import Saved
-from ..fitted_terms import FittedTerm
+from ..common.fields import Saved
+from ..fitting.fitted_terms import FittedTerm
+from ..fitting.record import Record
 from ..frames.encoding import Encoding
 from ..inference.posterior import Posterior
 from ..inference.uncertainty import SettledUncertainty
 from ..recipe.recipe import Recipe
-from ..record import Record
 from ..tuning.search import Validation
 from .matrices import save_sparse
 

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
-from ..fields import Saved
+from ..common.arrays import Array
+from ..common.fields import Saved
 from .codec import CONSTANTS
 
 

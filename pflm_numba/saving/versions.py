@@ -2,9 +2,9 @@
 
 from collections.abc import Container
 
+from ..common.fields import Saved
 from ..errors import InputError
 from ..families import FAMILIES
-from ..fields import Saved
 from ..terms import TERMS
 from .schema import VERSION
 

@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from ..common.fields import Fields, Saved
 from ..curves.column_checks import check_overlap, warn_of_left_out
 from ..curves.curve import Curve
 from ..curves.transforms import (
@@ -17,7 +18,6 @@ from ..curves.transforms import (
     transforms_of,
 )
 from ..errors import InputError
-from ..fields import Fields, Saved
 from ..formula.arguments import Argument
 from ..frames.columns import holds_curves, holds_numbers
 from ..frames.tables import Table

@@ -7,10 +7,10 @@ from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from ..arrays import Array, Matrix
+from ..common.arrays import Array, Matrix
+from ..common.fields import Fields, Saved
 from ..compiled.threads import map_threads
 from ..engine.columns import Columns
-from ..fields import Fields, Saved
 from .inputs import Inputs
 from .kernels import Kernel
 

@@ -7,10 +7,10 @@ from typing import ClassVar, NamedTuple, Self
 import numpy as np
 from scipy.linalg import lapack
 
-from ..arrays import Array, check_allocation
+from ..common.arrays import Array, check_allocation
+from ..common.fields import Count, Fields, Floats, Maybe, Saved
 from ..compiled.threads import rows_per_small_product
 from ..curves.trapezoid import trapezoid_weights
-from ..fields import Count, Fields, Floats, Maybe, Saved
 from .basis import Basis, Features, Profile
 from .inputs import Inputs
 from .kernels import Kernel, check_positive_semidefinite, evaluate, integrate, is_built_in

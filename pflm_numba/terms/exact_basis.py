@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..arrays import HEAD_ROWS, Array, check_allocation
+from ..common.arrays import HEAD_ROWS, Array, check_allocation
 from ..curves.trapezoid import trapezoid_weights
 from .curve_basis import (
     EPSILON,

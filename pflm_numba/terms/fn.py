@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
-from ..arrays import HEAD_ROWS
+from ..common.arrays import HEAD_ROWS
+from ..common.fields import Fields, Saved
 from ..compiled.threads import map_threads
 from ..curves.curve import Curve
 from ..curves.gaps import removed_bands
 from ..curves.grids import given_grid
 from ..errors import InputError
-from ..fields import Fields, Saved
 from ..formula.term_calls import Syntax, TermCall, one_argument
 from ..frames.tables import Table
 from .arguments import check_curve, lazy_refusal, read_curve

@@ -11,11 +11,11 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array
+from ..common.arrays import Array
+from ..common.fields import ByKind, Fields, ListOf, Saved
 from ..curves.curve import Curve
 from ..curves.transforms import Snv, Transform
 from ..errors import InputError, warn
-from ..fields import ByKind, Fields, ListOf, Saved
 from ..formula.arguments import Argument
 from ..formula.term_calls import Syntax, TermCall, read_arguments
 from ..frames.columns import holds_curves

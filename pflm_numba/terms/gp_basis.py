@@ -5,10 +5,10 @@ from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from ..arrays import Array
+from ..common.arrays import Array
+from ..common.fields import Count, Fields, Floats, ListOf, Maybe, Number, Positions, Saved
 from ..compiled.threads import map_threads
 from ..errors import InputError
-from ..fields import Count, Fields, Floats, ListOf, Maybe, Number, Positions, Saved
 from .basis import Basis, Features, Profile
 from .hadamard import fwht
 from .inputs import Inputs

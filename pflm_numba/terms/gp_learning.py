@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import lapack
 
-from ..arrays import Array, check_allocation
+from ..common.arrays import Array, check_allocation
 from ..compiled.threads import map_threads
 from ..errors import InputError
 from .gp_basis import Hadamard, RowBasis, sketched_block

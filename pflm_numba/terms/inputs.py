@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import Array, blocks
+from ..common.arrays import Array, blocks
 from ..compiled.threads import sum_threads
 
 

@@ -8,8 +8,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from ..arrays import Array, blocks, dense
-from ..checks import check_choice
+from ..common.arrays import Array, blocks, dense
+from ..common.checks import check_choice
 from ..compiled import integrate as loops
 from ..compiled.threads import launch
 from ..curves.trapezoid import trapezoid_weights

@@ -5,7 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
+from ..common.arrays import Array, dense
+from ..compiled.sparse import locate
+from ..compiled.threads import run_here
 from ..engine.columns import Columns, Sparse
 from .basis import Features
 from .inputs import Inputs
@@ -25,9 +27,9 @@ class Knots(NamedTuple):
 
     def beside(self, values: Array) -> tuple[Array, Array]:
         """The knot at or before each value, and the share of the way to the next."""
-        place = np.interp(values, self.places, np.arange(len(self.places)))
-        left = np.minimum(place.astype(np.int64), len(self.places) - 2)
-        return left, place - left
+        left, share = np.empty(len(values), np.int64), np.empty(len(values))
+        run_here(locate, dense(self.places), dense(values), left, share)
+        return left, share
 
     def totals(self, values: Array, amounts: Array) -> Array:
         """The sum at each knot, when each value shares its amount between the two beside it."""
@@ -39,9 +41,9 @@ class Knots(NamedTuple):
         """The functions in `table`, times `inputs.by`, for values that lie between the ends."""
         left, share = self.beside(inputs.block(slice(None))[:, 0])
         shares = np.column_stack([1 - share, share]) * inputs.multipliers[:, None]
-        return Sparse.of_codes(np.add.outer(left, [0, 1]), shares, len(self.places)).combined(
-            table.T
-        )
+        return Sparse.of_codes(
+            np.column_stack([left, left + 1]), shares, len(self.places)
+        ).combined(table.T)
 
     def within(self, table: Array, values: Array) -> Array:
         """From (function, knot) to (function, value). It is constant beyond the ends."""

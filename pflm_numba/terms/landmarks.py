@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, blocks, dense
+from ..common.arrays import Array, blocks, dense
 from ..compiled.distances import add_matern
 from ..compiled.threads import launch
 from ..curves.trapezoid import trapezoid_weights

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ..arrays import Array
+from ..common.arrays import Array
+from ..common.fields import Count, Extra, Fields, Floats, ListOf, Saved
 from ..errors import InputError, warn
-from ..fields import Count, Extra, Fields, Floats, ListOf, Saved
 from ..formula.random_effects import KIND
 from ..formula.term_calls import TermCall
 from ..frames import combinations

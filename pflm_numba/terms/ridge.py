@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import lapack, solve_triangular
 
-from ..arrays import Array, check_allocation
+from ..common.arrays import Array, check_allocation
+from ..common.fields import Fields, Floats, ListOf, Maybe
 from ..curves.matrix import Matrix
 from ..errors import InputError
-from ..fields import Fields, Floats, ListOf, Maybe
 from ..formula.arguments import Argument
 from ..formula.term_calls import Syntax, TermCall
 from ..formula.tokens import split, tokens_of

@@ -1,7 +1,7 @@
 """Kernels as plain values."""
 
-from ..arrays import Array, check_allocation
-from ..fields import ByKind, Fields, Floats, Number, OneOf, Saved
+from ..common.arrays import Array, check_allocation
+from ..common.fields import ByKind, Fields, Floats, Number, OneOf, Saved
 from .kernels import KERNEL_NAMES, Gaussian, Kernel, Matern, Periodic, Tabulated, evaluate
 
 _CLASSES = {"matern": Matern, "gaussian": Gaussian, "periodic": Periodic, "tabulated": Tabulated}

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, blocks, check_allocation, dense
+from ..common.arrays import Array, blocks, check_allocation, dense
 from ..compiled import hadamard
 from ..compiled.threads import launch, sum_threads, thread_count
 from ..curves.trapezoid import trapezoid_weights

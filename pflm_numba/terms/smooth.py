@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array
-from ..checks import as_numbers
+from ..common.arrays import Array
+from ..common.checks import as_numbers
+from ..common.fields import Fields, Saved
 from ..curves.transforms import Transform
 from ..errors import InputError, shown
-from ..fields import Fields, Saved
 from ..formula.term_calls import Syntax, TermCall, one_argument
 from ..frames.tables import Table
 from .arguments import Column

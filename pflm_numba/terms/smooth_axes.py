@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
+from ..common.arrays import Array
 from ..errors import InputError
 from .kernels import Kernel, describe, evaluate
 from .knots import EVEN_KNOTS, Knots

@@ -11,10 +11,10 @@ from typing import ClassVar, Self
 import numpy as np
 from scipy.linalg import lapack
 
-from ..arrays import Array
+from ..common.arrays import Array
+from ..common.fields import Extra, Fields, Floats, Number, Saved
 from ..curves.trapezoid import trapezoid_weights
 from ..engine.columns import Columns
-from ..fields import Extra, Fields, Floats, Number, Saved
 from .basis import Features, Profile
 from .curve_basis import EPSILON, CurveBasis
 from .exact_basis import FIRST_BLOCK, ROUGH_FROM

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from ..arrays import HEAD_ROWS, Array
+from ..common.arrays import HEAD_ROWS, Array
+from ..common.fields import Fields, ListOf, Saved
 from ..curves.curve import Curve
 from ..curves.transforms import OwnFunction, Transform
 from ..errors import InputError, listed, shown
-from ..fields import Fields, ListOf, Saved
 from ..formula.term_calls import Syntax, TermCall
 from ..frames.columns import incomplete_rows, levels, named_numbers
 from ..frames.combinations import Combinations

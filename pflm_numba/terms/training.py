@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
-from ..arrays import Array
+from ..common.arrays import Array
 from .basis import Features
 from .inputs import Inputs
 

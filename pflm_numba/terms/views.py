@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
+from ..common.arrays import Array
 from ..curves.transforms import standard_normal_variate
 from ..curves.trapezoid import trapezoid_weights
 from .kernels import Kernel, Matern, describe, integrate

@@ -9,11 +9,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array, as_dense
+from ..common.arrays import Array, as_dense
+from ..common.progress import report
 from ..compiled.threads import map_threads
-from ..problem.source import Source
+from ..problem.sources import Source
 from ..problem.units import distinct_rows
-from ..progress import report
 from ..terms.kernels import Kernel
 from ..terms.training import Budget
 from .choice import Request

@@ -7,7 +7,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from ..arrays import Array
+from ..common.arrays import Array
 from ..compiled.threads import map_threads
 from ..terms.kernels import Kernel
 from .complexity import Complexity

@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator
 
-from ..design import Design
+from ..design.design import Design
+from ..design.options import Options
 from ..errors import warn
-from ..options import Options
 
 
 def warn_of_idle_options(options: Options, design: Design, *, validated: bool) -> None:

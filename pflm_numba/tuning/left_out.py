@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, blocks, rows_by_label
+from ..common.arrays import Array, blocks, rows_by_label
 from ..engine.splits import Split
 from ..engine.whitening import whitener
 

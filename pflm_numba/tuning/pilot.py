@@ -11,18 +11,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, block_diagonal
+from ..common.arrays import Array, block_diagonal
+from ..common.progress import report
 from ..compiled.threads import map_threads
+from ..design.options import Options
 from ..engine.columns import Block
 from ..engine.loss import RowLoss
 from ..engine.prior import Levels
 from ..engine.products import for_each_class
-from ..options import Options
 from ..problem.folds import MOST_PILOT_FOLDS
 from ..problem.layout import Layout
 from ..problem.observed import Observed
-from ..problem.source import Source
-from ..progress import report
+from ..problem.sources import Source
 from ..terms.basis import Basis, SideBySide
 from ..terms.training import Budget, Candidates
 from .choice import Choice, Request, choose

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..design.options import Options
 from ..engine.prior import Levels
 from ..errors import InputError, warn
-from ..options import Options
-from ..problem.source import Source
+from ..problem.sources import Source
 from ..terms.kernels import Kernel, doubt_of_unit
 from ..terms.term import Term
 from ..terms.training import Budget, Sketch

@@ -1,9 +1,9 @@
 """From each term's plan to bases that are just large enough, and the problem that they pose."""
 
-from ..options import Options
+from ..design.options import Options
 from ..problem.layout import Layout
 from ..problem.posing import Problem
-from ..problem.source import Source
+from ..problem.sources import Source
 from ..terms.basis import Basis
 from ..terms.training import Budget
 from .plan import TermPlan

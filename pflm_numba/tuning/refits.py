@@ -1,22 +1,25 @@
 """What the folds say when each is fitted again, where no closed form would be true enough."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Array
+from ..common.arrays import Array
 from ..compiled.threads import managed_threads
+from ..design.options import Options
 from ..engine.columns import Block
 from ..engine.newton import ridge_minimum
 from ..engine.prior import Prior
 from ..engine.rows import Point, Query, Rows
 from ..engine.splits import Split
+from ..engine.table_rows import TableRows
 from ..families.distribution import HeldOut
-from ..options import Options
 from ..problem.observed import Observed
 from ..problem.paths import Paths
 from ..problem.posing import posed
+from ..problem.samples import Solutions
 from .held_out import Verdict, is_worse
 from .search import Mus
 
@@ -53,7 +56,7 @@ def review_by_refits(rows: Rows, prior: Prior, varied: Array, size: float) -> Ve
 
 @dataclass(frozen=True, eq=False)
 class ChosenFolds:
-    """The folds at the penalties that were chosen. They are fitted again only when asked."""
+    """The folds at the penalties that were chosen. They are fitted again only if they must be."""
 
     data: Observed
     splits: list[Split]
@@ -61,22 +64,27 @@ class ChosenFolds:
     lam: float
     likely: Array  # the scalars that are expected in their fits
     options: Options
+    known: Solutions | None  # their fits, if the search has kept them
+
+    def _solved(self, rows: TableRows) -> Iterator[Solutions]:
+        data, layout = self.data, self.data.layout
+        for samples in posed(
+            layout, data.levels, rows.with_folds(self.splits), data.nobs, data.weighting
+        ).folds():
+            paths = Paths(samples, layout.ridge(self.mus)[None], self.options, "Cross-validating")
+            yield from (
+                each.found for each in paths.follow(np.array([self.lam]), likely=self.likely)
+            )
 
     @cached_property
     @managed_threads()
     def held_out(self) -> HeldOut:
         """Each fold's linear predictor for its test rows."""
-        data, layout, rows, etas = self.data, self.data.layout, self.data.in_memory, list[Array]()
+        rows, head, etas = self.data.in_memory, 1 + self.data.layout.rank, list[Array]()
         assert rows
-        for samples in posed(
-            layout, data.levels, rows.with_folds(self.splits), data.nobs, data.weighting
-        ).folds():
-            paths = Paths(samples, layout.ridge(self.mus)[None], self.options, "Cross-validating")
-            ((working, coefs, effects),) = (
-                each.found for each in paths.follow(np.array([self.lam]), likely=self.likely)
-            )
+        for working, coefs, effects in [self.known] if self.known else self._solved(rows):
             for fold, slots in enumerate(working):
-                test = rows.restricted([Block(samples.columns(slots))]).at(
+                test = rows.restricted([Block(np.r_[:head, head + slots])]).at(
                     self.splits[len(etas)].test
                 )
                 etas.append(test.linear(coefs[fold, 0, 0], effects[fold, 0, 0]) + test.offset)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
+from ..common.arrays import Array
 from ..problem.observed import Observed
 
 # The range of mu^2 as multiples of the largest eigenvalue: from rounding to no slope at all.

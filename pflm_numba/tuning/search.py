@@ -6,12 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array
-from ..options import Options
+from ..common.arrays import Array
+from ..design.options import Options
 from ..problem.folds import standard_error
 from ..problem.paths import Paths
 from ..problem.posing import Problem
-from ..problem.samples import Samples
+from ..problem.samples import Samples, Solutions
 from .stopping import Stopping
 
 Mus = tuple[float, ...]
@@ -108,6 +108,17 @@ class _Walk:
             np.zeros(0),
             0,
         )
+        self.best: tuple[Array, float, Solutions] | None = None  # its ridge, lam and solutions
+
+    def keep_best(self, found: Solutions) -> None:
+        """After `errors` has gained those of the solutions that were `found`."""
+        means = np.tensordot(self.stopping.shares, self.errors, 1)
+        mu, lam = np.unravel_index(means.argmin(), means.shape)
+        if (at := lam - len(self.lams) + found.coefs.shape[2]) >= 0:
+            own = (
+                each[:, mu : mu + 1, at : at + 1].copy() for each in (found.coefs, found.effects)
+            )
+            self.best = self.paths.ridges[mu], self.lams[lam], Solutions(found.working, *own)
 
     def leads_to(self, folds: Samples, ridges: Array, lams: Array) -> bool:
         same = self.paths.samples is folds and np.array_equal(self.paths.ridges, ridges)
@@ -139,6 +150,14 @@ class Search:
     def entered_by(self, lam: float) -> Array:
         """The scalars that were in some fold's fit at `lam` or above."""
         return np.array(sorted(j for j, entry in self.entries.items() if entry >= lam), np.int64)
+
+    def solutions_at(self, problem: Problem, mus: Mus, lam: float) -> Solutions | None:
+        """All the folds' fits, if they are those that the last walk found best."""
+        if not self.walk or not self.walk.best or problem.batched:
+            return None
+        ridge, found_lam, found = self.walk.best
+        same = self.walk.paths.samples.layout is problem.layout and found_lam == lam
+        return found if same and np.array_equal(ridge, problem.layout.ridge(mus)) else None
 
     def run(self) -> Validation:
         best = self._descend(tuple(grid.start for grid in self.grids))
@@ -228,6 +247,7 @@ class Search:
             walk.errors = np.concatenate([walk.errors, folds.test_errors(found)], 2)
             walk.lams = self.lams[: walk.errors.shape[2]]
             walk.stopping.note(found)
+            walk.keep_best(found)
             is_open = may_stop and self.followed < len(walk.lams) < len(self.lams)
             if is_open and walk.stopping.is_due(walk.errors, found):
                 break

@@ -1,7 +1,7 @@
 """From the options `sketch` and `sketch_size` to each term's sketch."""
 
-from ..arrays import Array
-from ..options import Options
+from ..common.arrays import Array
+from ..design.options import Options
 from ..terms.term import Term
 from ..terms.training import Sketch
 

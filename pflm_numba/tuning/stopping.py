@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..arrays import Array
+from ..common.arrays import Array
 from ..engine.moments import RESPONSE, entries_of
 from ..problem.folds import standard_error
 from ..problem.samples import Samples, Solutions

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
+from ..common.arrays import Array
 from ..engine.columns import Block
 from ..engine.level_factor import LevelFactor
 from ..engine.prior import Levels

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack, solve_triangular
 
-from ..arrays import Array
+from ..common.arrays import Array
 from ..engine.level_factor import LevelFactor
 from ..engine.prior import Levels
 from ..engine.products import Summed

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, block_diagonal
+from ..common.arrays import Array, block_diagonal
+from ..design.options import Options
 from ..engine.columns import Block
 from ..engine.leverage import Leverage, directions
 from ..engine.loss import FURTHEST, RowLoss
@@ -17,7 +18,6 @@ from ..engine.products import FoldSums, Summed, for_each_class, joined
 from ..engine.rows import ALL, Local, Point, Query, Rows, Task
 from ..engine.table_rows import TableRows
 from ..engine.whitening import whitener
-from ..options import Options
 from ..problem.observed import Observed
 from .forward_selection import forward_selection
 from .reml import Noise, dispersion_range

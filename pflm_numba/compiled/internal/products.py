@@ -6,7 +6,7 @@ Called directly it works on parts of a matrix in place, and takes seconds less t
 import numpy as np
 from numba import types
 
-from ...arrays import Array
+from ...common.arrays import Array
 from ..jit import step
 
 _NUMBERS, _SIZE = types.CPointer(types.float64), types.intp
@@ -19,7 +19,7 @@ _gemm = types.ExternalFunction(
 )
 _DOUBLE, _PLAIN, _TRANSPOSED = b"dnt"
 _BAND = 32  # rows of a triangle in one product
-_ONE, _MINUS_ONE = np.ones(1), -np.ones(1)
+_ZERO, _ONE, _MINUS_ONE = np.zeros(1), np.ones(1), -np.ones(1)
 
 
 @step
@@ -35,3 +35,17 @@ def subtract_above(factor: Array, start: int, stop: int) -> None:
     a, c, width = factor[0, start:].ctypes, factor[start, start:].ctypes, factor.shape[1]
     m, n, minus, one = width - start, stop - start, _MINUS_ONE.ctypes, _ONE.ctypes
     _gemm(_DOUBLE, _PLAIN, _TRANSPOSED, m, n, start, minus, a, width, a, width, one, c, width)
+
+
+@step
+def combine_columns(out: Array, coefs: Array, columns: Array) -> None:
+    (depth, n), a, b, one, zero = out.shape, columns.ctypes, coefs.ctypes, _ONE.ctypes, _ZERO.ctypes
+    k = len(coefs) // depth
+    _gemm(_DOUBLE, _PLAIN, _TRANSPOSED, n, depth, k, one, a, n, b, depth, zero, out.ctypes, n)
+
+
+@step
+def column_products(out: Array, rows: Array, columns: Array) -> None:
+    (depth, n), a, b, one, zero = rows.shape, rows.ctypes, columns.ctypes, _ONE.ctypes, _ZERO.ctypes
+    k = len(out) // depth
+    _gemm(_DOUBLE, _TRANSPOSED, _PLAIN, depth, k, n, one, a, n, b, n, zero, out.ctypes, depth)

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
-from .errors import InputError
+from ..errors import InputError
 
 Array: TypeAlias = NDArray[Any]
 # (row, column). A sparse one is always as `as_csc` gives it.

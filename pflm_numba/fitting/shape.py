@@ -4,15 +4,15 @@ from functools import partial
 
 import numpy as np
 
-from .arrays import Array
-from .design import Design
-from .errors import ConvergenceWarning, warn
+from ..common.arrays import Array
+from ..design.design import Design
+from ..design.options import Options
+from ..errors import ConvergenceWarning, warn
+from ..families.distribution import ShapeEvidence
+from ..inference.regression import Regression
+from ..problem.sources import Source
+from ..tuning.refits import ChosenFolds
 from .estimate import Estimate, estimate, estimate_again
-from .families.distribution import ShapeEvidence
-from .inference.regression import Regression
-from .options import Options
-from .problem.source import Source
-from .tuning.refits import ChosenFolds
 
 # Changes of shape are measured by the share that they change the rows' weights by. Larger weights
 # weaken the penalties, which makes the weights larger still. So the penalties are tuned anew.

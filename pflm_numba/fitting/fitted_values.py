@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from .arrays import Array
-from .families.interface import Family
-from .tuning.refits import ChosenFolds
+from ..common.arrays import Array
+from ..families.interface import Family
+from ..tuning.refits import ChosenFolds
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .arrays import Array
+from ..common.arrays import Array
+from ..terms.basis import Features, SideBySide
 from .design import Predictors
-from .terms.basis import Features, SideBySide
 
 
 @dataclass(frozen=True, eq=False)

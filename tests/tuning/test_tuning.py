@@ -12,7 +12,7 @@ from scipy.optimize import minimize_scalar
 from sklearn.model_selection import GroupKFold, KFold, LeaveOneOut, ShuffleSplit, TimeSeriesSplit
 
 import pflm_numba as pflm
-from pflm_numba.design import Design, Predictors
+from pflm_numba.design.design import Design, Predictors
 from pflm_numba.families import FAMILIES
 from pflm_numba.problem import folds, posing
 from pflm_numba.tuning import search

@@ -6,22 +6,22 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from .arrays import Array
-from .errors import InputError
+from ..common.arrays import Array
+from ..design.model import Model
+from ..design.options import Options
+from ..errors import InputError
+from ..families.interface import Family
+from ..frames.missing import Tally
+from ..inference.novelty import CurveSample, Novelty
+from ..inference.ranges import Ranges
+from ..inference.regression import Regression
+from ..problem.sources import Source
+from ..recipe.recipe import Recipe
+from ..terms.basis import Basis
+from ..tuning.search import Validation
 from .estimate import Estimate, ScalarPath
-from .families.interface import Family
 from .fitted_terms import CorrelatedEffects, FittedTerm
-from .frames.missing import Tally
-from .inference.novelty import CurveSample, Novelty
-from .inference.ranges import Ranges
-from .inference.regression import Regression
-from .inference.separation import separation
-from .model import Model
-from .options import Options
-from .problem.source import Source
-from .recipe.recipe import Recipe
-from .terms.basis import Basis
-from .tuning.search import Validation
+from .separation import separation
 
 
 class Means(NamedTuple):

@@ -8,12 +8,12 @@ from ..engine.columns import Dense
 from ..engine.prior import Levels, Prior
 from ..engine.table_rows import TableRows
 from ..errors import listed
-from ..estimate import Estimate
+from ..inference.refit import maximum_likelihood
 from ..problem.extremes import factor_columns
 from ..problem.observed import Observed
-from ..problem.source import Source
+from ..problem.sources import Source
 from ..tuning.search import SEPARATED
-from .refit import maximum_likelihood
+from .estimate import Estimate
 
 # With this share of the null deviance left, a typical row's own class has a probability of 0.97.
 NEARLY = 0.04

@@ -5,12 +5,12 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from .arrays import Array, Matrix, take_rows
-from .engine.splits import Split
-from .families.interface import Family
-from .terms.inputs import Inputs
-from .terms.kernels import Kernel
-from .terms.term import Term
+from ..common.arrays import Array, Matrix, take_rows
+from ..engine.splits import Split
+from ..families.interface import Family
+from ..terms.inputs import Inputs
+from ..terms.kernels import Kernel
+from ..terms.term import Term
 
 # A number of folds, an integer label for each row, or the splits themselves.
 Folds: TypeAlias = int | Array | list[Split]

@@ -4,19 +4,19 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from oracle import deviance, make
-from pflm_numba.engine.columns import Block, Dense
-from pflm_numba.engine.loss import SquaredError
-from pflm_numba.engine.prior import Levels
-from pflm_numba.engine.table_rows import TableRows
-from pflm_numba.tuning.sums import without_levels
 from scipy.linalg import null_space
 from scipy.optimize import minimize
 from scipy.special import expit
 
 import pflm_numba as pflm
+from pflm_numba.engine.columns import Block, Dense
+from pflm_numba.engine.loss import SquaredError
+from pflm_numba.engine.prior import Levels
 from pflm_numba.engine.splits import Split
+from pflm_numba.engine.table_rows import TableRows
 from pflm_numba.problem.folds import at_most
 from pflm_numba.tuning.held_out import held_out_errors
+from pflm_numba.tuning.sums import without_levels
 
 
 def test_several_terms_reach_the_dense_likelihoods_maximum():

@@ -5,23 +5,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .arrays import Array
-from .engine.sparsity import Lasso
-from .engine.table_rows import TableRows
-from .errors import ConvergenceWarning, InputError, counted, warn
-from .families.distribution import ShapeEvidence
-from .model import Model
-from .options import PENALTIES, SOLVERS, Options
-from .problem.layout import Layout
-from .problem.observed import Solution
-from .problem.paths import Paths
-from .problem.posing import Problem
-from .problem.source import Source
-from .terms.basis import Basis
-from .tuning.plan import TermPlan, plan_terms
-from .tuning.problems import ROUGHER, Problems
-from .tuning.refits import ChosenFolds
-from .tuning.search import Mus, Search, Validation, lam_grid
+from ..common.arrays import Array
+from ..design.model import Model
+from ..design.options import PENALTIES, SOLVERS, Options
+from ..engine.sparsity import Lasso
+from ..engine.table_rows import TableRows
+from ..errors import ConvergenceWarning, InputError, counted, warn
+from ..families.distribution import ShapeEvidence
+from ..problem.layout import Layout
+from ..problem.observed import Solution
+from ..problem.paths import Paths
+from ..problem.posing import Problem
+from ..problem.sources import Source
+from ..terms.basis import Basis
+from ..tuning.plan import TermPlan, plan_terms
+from ..tuning.problems import ROUGHER, Problems
+from ..tuning.refits import ChosenFolds
+from ..tuning.search import Mus, Search, Validation, lam_grid
 
 # Values of lam followed beyond the chosen one, to draw the path, where each is costly.
 PATH_BEYOND = 4
@@ -125,7 +125,13 @@ def _attempt(problems: Problems) -> Estimate:
         if splits := problems.source.splits:
             lam, data = float(lams[position]), problems.problem.observed
             folds = ChosenFolds(
-                data, splits, mus, lam, search.entered_by(lam), options.for_solving()
+                data,
+                splits,
+                mus,
+                lam,
+                search.entered_by(lam),
+                options.for_solving(),
+                search.solutions_at(problems.problem, mus, lam),
             )
     criteria = [plan.criterion for plan in problems.plans]
     tuned = Tuned(mus, criteria, lams, position, validation, likely, folds)

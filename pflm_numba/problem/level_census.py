@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array
-from ..design import Design
+from ..common.arrays import Array
+from ..design.design import Design
+from ..design.options import Options
 from ..errors import InputError, warn
 from ..families.interface import Family
-from ..options import Options
 
 
 @dataclass(frozen=True, eq=False)

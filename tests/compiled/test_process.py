@@ -14,7 +14,7 @@ import threadpoolctl
 from oracle import make
 
 import pflm_numba as pflm
-from pflm_numba import progress
+from pflm_numba.common import progress
 
 pytestmark = pytest.mark.slow
 

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .arrays import Array
-from .terms.basis import Basis
-from .terms.kernels import Kernel
-from .terms.term import Term
+from ..common.arrays import Array
+from ..terms.basis import Basis
+from ..terms.kernels import Kernel
+from ..terms.term import Term
 
 
 @dataclass(frozen=True, eq=False, repr=False)

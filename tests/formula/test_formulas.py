@@ -170,7 +170,6 @@ def test_unpenalized_takes_terms(data):
         ("y + age ~ batch", "one column"),
         ("y ~ y + age", "also a predictor"),
         ("age + batch", "response ~ terms"),
-        ("y ~ age + (age | batch)", "correlated"),
         ("y ~ np.log(age - age)", "np.log.*-inf in row 0"),
         ("y ~ C(batch, levels=['a', 'b'])", "'c' in row 2"),
     ],

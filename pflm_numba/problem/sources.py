@@ -10,16 +10,16 @@ from typing import Self
 
 import numpy as np
 
-from ..arrays import HEAD_ROWS, Array, as_dense
-from ..design import Design
+from ..common.arrays import HEAD_ROWS, Array, as_dense
+from ..design.design import Design
+from ..design.model import Model
+from ..design.options import Options
 from ..engine.columns import Dense, SideBySide, pieces
 from ..engine.prior import Levels
 from ..engine.rows import Result, Rows
 from ..engine.splits import Split
 from ..engine.table_rows import TableRows
 from ..families.interface import Family
-from ..model import Model
-from ..options import Options
 from ..terms.basis import Basis
 from ..terms.inputs import Inputs
 from ..terms.training import Summarise, TrainingRows, random_rows, summaries

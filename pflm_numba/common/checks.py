@@ -6,8 +6,8 @@ from numbers import Integral, Real
 
 import numpy as np
 
+from ..errors import InputError, InputTypeError, listed, shown, suggestion, warn
 from .arrays import Array
-from .errors import InputError, InputTypeError, listed, shown, suggestion, warn
 
 
 def check_choice(option: str, value: object, choices: Iterable[str]) -> None:

@@ -7,11 +7,11 @@ from typing import Any, Literal, TypeAlias, TypedDict
 
 import numpy as np
 
-from .arrays import Array
-from .checks import as_numbers, check_choice, check_count, check_flag, penalty_grid
-from .errors import InputError, InputTypeError, shown, suggestion
-from .families import FAMILIES
-from .terms.kernels import Kernel, check_kernel
+from ..common.arrays import Array
+from ..common.checks import as_numbers, check_choice, check_count, check_flag, penalty_grid
+from ..errors import InputError, InputTypeError, shown, suggestion
+from ..families import FAMILIES
+from ..terms.kernels import Kernel, check_kernel
 
 Penalties: TypeAlias = float | Sequence[float] | Array | None
 Seed: TypeAlias = int | np.random.Generator | np.random.RandomState | None

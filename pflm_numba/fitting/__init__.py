@@ -1,0 +1,1 @@
+"""From a source of rows to the facts of a fit."""
