@@ -1,8 +1,7 @@
 """Run by test_extending.py, on a copy of the package that has the manual's term and family."""
 
-import math
 import pickle
-from typing import NamedTuple
+from functools import partial
 
 import dask
 import dask.dataframe as dd
@@ -11,12 +10,16 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
-from pflm_numba.compiled.loss import define_loss
 from sklearn.linear_model import Ridge
 
 import pflm_numba as pflm
+from pflm_numba.engine.expansion import Expansion
+from pflm_numba.engine.loss import Loss
 from pflm_numba.families import FAMILIES
+from pflm_numba.families.distribution import Distribution
 from pflm_numba.families.interface import Family
+from pflm_numba.families.reading import Reading
+from pflm_numba.families.wording import Wording
 from pflm_numba.sklearn import PFLMRegressor
 
 EXACT = {"lam": 0, "tol": 1e-12}
@@ -104,44 +107,42 @@ def test_the_family_is_the_gamma_model_with_a_known_shape(rows):
         pflm.fit("y ~ a", rows, family="exponential")
 
 
-class ShareLoss(NamedTuple):
-    counts: np.ndarray
-    exposures: np.ndarray
+class Conditional(Expansion):
+    """Its Hessian is only a bound, which Newton's method can do with."""
+
+    directions, rounding = np.ones((1, 1)), 1e-14
+
+    def __init__(self, y, weights, eta):
+        self.curvatures = weights * ShareLoss.expected(y, eta, weights)
+        self.residual = weights * y[:, 0] - self.curvatures
+        self.deviance = ShareLoss().deviance(y, eta[0], weights)
+
+    def times(self, eta):
+        return self.curvatures * eta
+
+    def pearson(self, residual):
+        return 1.0
+
+    def curvature_gradient(self, covariances):
+        return self.times(covariances[0]) / 2
+
+    def parts(self, residual):
+        return self.curvatures, residual
+
+    def in_parts(self, eta):
+        return eta
 
 
-def share_loss(loss, eta, weights, residual, curvature):
-    counts, rates = weights * loss.counts, weights * loss.exposures * np.exp(eta)
-    curvature[:] = rates * (counts.sum() / rates.sum())
-    residual[:] = counts - curvature
-    return counts.sum() * math.log(rates.sum()) - np.sum(counts * eta)
-
-
-def share_gap(loss, eta, weights, residual):
-    dual, rates = weights * loss.counts - residual, weights * loss.exposures * np.exp(eta)
-    if dual.min() < 0:
-        return math.inf
-    used = dual > 0
-    return np.sum(dual[used] * np.log(dual[used] / rates[used] * (rates.sum() / dual.sum())))
-
-
-define_loss(ShareLoss, share_loss, share_gap)
-
-
-class Shares(Family):
+class ShareLoss(Loss):
     """Counts and exposures, given the total count. So every row's loss depends on all rows."""
 
-    name, widths = "shares", (2,)
-    mean, variance = np.exp, np.positive
-
-    def compiled_loss(self, y):
-        return ShareLoss(*y.T.copy())
-
-    def observed(self, y):
-        return y[:, 0] / y[:, 1]
-
-    def expected(self, y, eta, weights):
+    @staticmethod
+    def expected(y, eta, weights):
         rates = y[:, 1] * np.exp(eta)
         return rates * (weights @ y[:, 0]) / (rates @ weights)[..., None]
+
+    def expander(self, y, weights, **_):
+        return partial(Conditional, y, weights)
 
     def deviance(self, y, eta, weights):
         ratios = np.maximum(y[:, 0], 1e-300) / self.expected(y, eta, weights)
@@ -150,22 +151,38 @@ class Shares(Family):
     def residual(self, y, eta, weights):
         return weights * (y[:, 0] - self.expected(y, eta, weights))
 
-    def curvature(self, y, eta, weights):
-        return weights * self.expected(y, eta, weights)
-
     def held_out_deviance(self, y, eta, train, test):
         return self.deviance(y, eta, train + test) - self.deviance(y, eta, train)
 
-    def start(self, y, weights):
+    def null_intercept(self, y, offset, weights):
+        return np.zeros(1)
+
+    def mean_response(self, y, weights):
+        return weights @ y
+
+    def start(self, y, mean):
         return np.zeros(len(y))
 
-    def null_intercept(self, y, offset, weights):
-        return 0.0
+
+class TwoColumns(Reading):
+    widths = (2,)
+
+    def observed(self, y):
+        return y[:, 0] / y[:, 1]
+
+
+class Shares(Distribution):
+    mean = np.exp
+
+    def raw_residuals(self, y, eta, weights):
+        return y[:, 0] - ShareLoss.expected(y, eta, weights)
 
 
 def test_there_is_room_for_two_columns_and_a_loss_that_does_not_add_over_rows(rows, monkeypatch):
     # Conditioning on the total is the same as fitting a Poisson model's intercept.
-    monkeypatch.setitem(FAMILIES, "shares", Shares())
+    monkeypatch.setitem(
+        FAMILIES, "shares", Family("shares", TwoColumns(), Shares(ShareLoss()), Wording(""))
+    )
     formula, options = (
         "np.column_stack([count, exposure]) ~ fn(X) + a + z",
         {"mu": 0.1, "tol": 1e-12},

@@ -22,18 +22,16 @@ def extended_copy(folder):
         Path(pflm.__file__).parent, folder / "pflm_numba", ignore=lambda *_: ["__pycache__"]
     )
     blocks = re.findall(r"```py\n# (\S+)\n(.*?)```", PAGE.read_text(encoding="utf-8"), re.DOTALL)
-    assert len(blocks) == 3
+    assert len(blocks) == 2
     for name, code in blocks:
         with open(package / name, "a", encoding="utf-8") as file:
             file.write(code)
     for name, module, entry in [
         ("terms", "waves", "Waves"),
-        ("families", "exponential", "Exponential()"),
+        ("families", "exponential", "EXPONENTIAL"),
     ]:
         table = package / name / "__init__.py"
-        text = table.read_text().replace(
-            "\nfrom", f"\nfrom .{module} import {entry.strip('()')}\nfrom", 1
-        )
+        text = table.read_text().replace("\nfrom", f"\nfrom .{module} import {entry}\nfrom", 1)
         table.write_text(re.sub(r"\n *]", f"\n{entry}]", text))
 
 

@@ -1,13 +1,16 @@
 """What must hold for any model, whatever its terms, family, weights and columns."""
 
 import pickle
+from dataclasses import replace
 
+import dask
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from whole_models import CURVE, models
@@ -141,3 +144,26 @@ def test_frequency_weights_are_repeated_rows(model):
     )
     assert_same(results(weighted, data), results(repeated, data))
     assert_allclose([weighted.aic, weighted.bic], [repeated.aic, repeated.bic], rtol=0.01)
+
+
+@few
+@given(models())
+def test_sparse_columns_change_nothing(model):
+    data, names = model.data, ["b", *(f"z{j}" for j in range(6))]
+    data[names[1:]] = data[names[1:]].where(data[names[1:]] > 0.5, 0.0)
+    sparse = data.astype(dict.fromkeys(names, pd.SparseDtype(float, 0.0)))
+    model = replace(
+        model, formula=f"{model.formula} + z0 + z1" if "z0" not in model.formula else model.formula
+    )
+    assert_same(results(model.fit(sparse), sparse), results(model.fit(data), data))
+
+
+@few
+@given(models())
+def test_dask_gives_the_fit_in_memory(model):
+    assume(model.options["family"] != "cox" and model.options.get("weight_kind") != "sampling")
+    model = model.changed(groups=None, mu=0.1, lam=0.02, tol=1e-9)
+    with dask.config.set(scheduler="synchronous"):
+        lazy, plain = model.fit(dd.from_pandas(model.data, 3)), model.fit()
+    assert lazy.edf == pytest.approx(plain.edf, rel=0.01)
+    assert_allclose(*(fit.predict(model.data, scale="link") for fit in (lazy, plain)), atol=0.02)

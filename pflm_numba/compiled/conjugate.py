@@ -169,7 +169,7 @@ def _entering(lasso: RowLasso, work: _Work) -> float:
 
 @step
 def _precondition(lasso: RowLasso, work: _Work) -> float:
-    """Divide `residual` by each scalar's own curvature, to which a norm adds across its direction."""
+    """Divide `residual` by each scalar's curvature, plus its norm's across its direction."""
     keep_apart()
     depth = len(work.eta)
     for k in range(len(work.move)):

@@ -171,7 +171,7 @@ class Reader:
     def first_sums(
         self, asked: Tabulation, start_at: Model | Array, part: Part, start: int
     ) -> FirstSums:
-        """The loss is linearised at a model, or else near the data, whose mean response is given."""
+        """The loss is linearised at a model, or else near the data with that mean response."""
         design, rows = self._rows(asked, part, start)
         if rows.loss.quadratic:
             return FirstSums(None, rows.start().set_sums(fold_parts(rows)))

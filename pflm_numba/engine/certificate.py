@@ -1,4 +1,4 @@
-"""The duality gap of a generalised linear model, which bounds how far a point is from the optimum."""
+"""A generalised linear model's duality gap, which bounds a point's distance from the optimum."""
 
 import numpy as np
 

@@ -138,7 +138,7 @@ class Expansion(ABC):
 
 
 def _interleaved(blocks: list[sparse.csr_array], depth: int) -> sparse.csr_array:
-    """From a block for each pair of linear predictors, to a matrix with each level's side by side."""
+    """From a block for each pair of linear predictors, to one matrix ordered by level."""
     found = zip(np.ndindex(depth, depth), (block.tocoo() for block in blocks), strict=True)
     entries = [(each.data, each.row * depth + a, each.col * depth + b) for (a, b), each in found]
     values, rows, columns = map(np.concatenate, zip(*entries, strict=True))

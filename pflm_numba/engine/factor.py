@@ -1,7 +1,7 @@
 """A Hessian plus the prior, factored to serve many proximal Newton steps.
 
 The blocks are eliminated in turn: the random effects, the intercepts, and the ridge block. That
-leaves a lasso on the scalars, whose Gram matrix is formed unless the rows are cheaper to go through.
+leaves a lasso on the scalars, whose Gram matrix is formed unless passes over the rows cost less.
 """
 
 from functools import cached_property

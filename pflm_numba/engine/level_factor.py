@@ -4,7 +4,7 @@ With A their Hessian and R R' their prior covariance, it whitens C = R (R'A R + 
 covariance given all else. This form holds where the prior is singular too (Bates et al., 2015).
 
 Levels that share no row are eliminated together, the least linked first. That uses up a single
-factor or nested ones. Of crossed factors it leaves a block for the smaller, which is factored dense.
+factor or nested ones. Of crossed factors it leaves the smaller's block, which is factored dense.
 """
 
 from dataclasses import dataclass, replace
@@ -151,7 +151,7 @@ def _spherical(gram: sparse.csr_array, links: sparse.csr_array) -> sparse.csr_ar
 def _eliminated(
     rest: sparse.csr_array, links: sparse.csr_array
 ) -> tuple[Matrix, Matrix, Array, float]:
-    """The rows of W for the levels that can be eliminated, then what is left, and their log pivots."""
+    """The rows of W for the levels that can be eliminated, what is left, and the log pivots."""
     heads, logs = [], 0.0
     while (
         rest.nnz > rest.shape[0] and (chosen := unlinked(rest, MOST_LINKED * rest.shape[0])).any()

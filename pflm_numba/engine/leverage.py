@@ -23,7 +23,7 @@ from .whitening import Whitening
 
 
 def directions(moments: Moments, columns: Array, white: Whitening) -> Point:
-    """Coefficients whose outer products add up to the inverse Hessian, but for the levels' own part.
+    """Coefficients whose outer products add up to the inverse Hessian, less the levels' part.
 
     They are for the intercepts and some columns, with the random effects following those.
     """

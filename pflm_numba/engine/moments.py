@@ -178,7 +178,7 @@ class Moments:
         return columns[span], *self.factor.sparse_shares(columns, coupling, coupling[span])
 
     def level_block(self, effect: int, entries: Array) -> tuple[Array, Array]:
-        """Of the same columns: their shares in the intercepts, and their moments with some entries."""
+        """Of the same columns: their shares in the intercepts, and moments with some entries."""
         products, span = self.products, self.levels.span(effect, self.depth)
         sums = self.gathered(entries, products.by_level, lambda: products.level_response)
         sums = np.hstack([products.by_level(ONES), sums])

@@ -143,7 +143,7 @@ class Newton:
         return len(self.chosen) < len(lasso.columns)
 
     def _wanted(self, here: Local, lasso: Lasso, nearness: float) -> Array:
-        """Flag the scalars that are in, or whose scores are beyond that share of their thresholds."""
+        """Flag the scalars that are in, or whose scores pass that share of their thresholds."""
         active = here.point.coef[lasso.columns].any(axis=1)
         return np.asarray(
             active | (norms(here.score.coef[lasso.columns]) > nearness * lasso.thresholds)
@@ -155,7 +155,7 @@ class Newton:
         return not np.delete(self._wanted(here, lasso, 1.0), self.chosen).any()
 
     def _renew(self, here: Local, lasso: Lasso) -> bool:
-        """Make a new factor unless the last still serves and lacks no scalar. Returns whether it did."""
+        """Make a new factor, and say so, unless the last still serves and lacks no scalar."""
         if self.factor and self.factor.serves(here) and self._covers(here, lasso):
             return False
         by_rows = self.by_rows and suits_rows(here.products, lasso.columns)

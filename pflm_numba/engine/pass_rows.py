@@ -29,7 +29,7 @@ def fold_parts(rows: TableRows) -> list[Array | None]:
 
 @dataclass(frozen=True, eq=False)
 class _Answers:
-    """Sums over rows. The first three have an entry for each query, and the last for each anchor."""
+    """Sums over rows. The first three have an entry for each query, the last for each anchor."""
 
     deviances: Array  # (query, [training rows, test rows])
     scores: Array
@@ -161,7 +161,7 @@ class PassRows(Rows):
         return [results[k] for k in range(len(tasks))]
 
     def _anchors(self, queries: list[Query]) -> dict[int, Array]:
-        """The queries that get a Hessian, each far from those before; with all queries' distances."""
+        """The queries that get a Hessian, each far from those before; and all the distances."""
         points = np.array([query.point.coef.ravel() for query in queries])
         hessian, width = self.known.matrices[:, 1:, 1:].sum(axis=0), points.shape[1]
 

@@ -17,7 +17,7 @@ from ..common.arrays import Array
 
 @dataclass(frozen=True, eq=False)
 class Levels:
-    """The random effects. Their values are (level, depth), one component's levels after another's."""
+    """The random effects. Their values are (level, depth), one component after another."""
 
     components: list[int]  # for each effect, its place among the model's
     counts: list[int]  # of its levels

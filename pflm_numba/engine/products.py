@@ -68,7 +68,7 @@ class CrossProducts(ABC):
         """`gram` for single entries, where most of their columns' others are not wanted."""
         columns, places = np.unique(entries // self.depth, return_inverse=True)
         places = places * self.depth + entries % self.depth
-        return self.gram(columns)[np.ix_(places, places)]
+        return np.asarray(self.gram(columns)[np.ix_(places, places)])
 
     def orthogonal(self, columns: Array) -> Array:
         """Flag some among these that are known to be orthogonal to each other."""
@@ -140,7 +140,7 @@ class Summed(CrossProducts):
 
 @dataclass(frozen=True, eq=False)
 class SummedSets:
-    """The `Summed` of several sets of rows. They add up over rows, unless the loss couples those."""
+    """The `Summed` of several sets of rows. They add up, unless the loss couples the rows."""
 
     depth: int
     matrices: Array

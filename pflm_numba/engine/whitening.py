@@ -94,7 +94,7 @@ class ArrowWhitening(Whitening):
         shares: Array,
         ridge: Array,
     ) -> None:
-        """`lone` flags the diagonal part, and `border` has the rows of the `others`. The rest are dropped."""
+        """`lone` flags the diagonal part, `border` has the `others`' rows, and the rest go."""
         count = len(shares)
         self.factor, self.lone, self.scales = None, np.flatnonzero(lone), diagonal**-0.5
         rows = np.vstack([shares, border])

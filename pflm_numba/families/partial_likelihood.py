@@ -131,7 +131,7 @@ class PartialLikelihood(Expansion):
         return np.concatenate([np.zeros(0), *map_threads(own, self._column_blocks(columns))])
 
     def level_gram(self, factors: Columns) -> LevelGram:
-        """The coupling is Nystrom's approximation, which leaves the Hessian no smaller than it is."""
+        """The coupling is Nystrom's approximation, which never understates the Hessian."""
         plain, count = super().level_gram(factors), len(factors)
         if not count:
             return plain

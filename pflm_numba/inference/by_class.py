@@ -29,7 +29,7 @@ def along(posterior: Posterior, direction: Array) -> Posterior:
 def linear_predictors(
     posterior: Posterior, columns: Array, by_level: sparse.csc_array | None = None
 ) -> tuple[Array, Array]:
-    """Each row's linear predictors and their covariance, from its centred `columns` and its levels."""
+    """Each row's linear predictors and their covariance, from centred `columns` and levels."""
     assert posterior.intercepts
     values, levels = posterior.intercepts.values, posterior.levels
     depth, rows = len(values), np.column_stack([columns, np.ones(len(columns))])

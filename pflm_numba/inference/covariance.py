@@ -1,4 +1,4 @@
-"""A covariance matrix, held as a diagonal and a low rank where a large factor's dummies make it so."""
+"""A covariance matrix, held as a diagonal and a low rank where a large factor makes it so."""
 
 from typing import NamedTuple
 

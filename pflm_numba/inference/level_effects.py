@@ -24,7 +24,7 @@ class LevelEffects:
     # What they give up for one unit of each coefficient, and last of each intercept.
     loadings: Array
     covariance: Array  # of a new level's effects
-    # Where the loss has no level, a row is compared with the average one, whose multipliers are these.
+    # Where the loss has no level, rows are compared with the average one, with these multipliers.
     centre: Array | None = None
 
     @classmethod

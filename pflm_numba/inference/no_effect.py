@@ -143,7 +143,7 @@ def _agreement_test(scores: sparse.csr_array) -> Test:
 
 
 def _levels_test(null: Regression, effect: int) -> Test:
-    """The scores' covariance is a sparse matrix, less the products of sparse and of dense shares."""
+    """The scores' covariance is a sparse matrix, less products of sparse and of dense shares."""
     moments = null.moments
     own, head, rest = moments.level_shares(effect)
     first, with_columns = moments.level_block(effect, np.append(RESPONSE, null.columns))

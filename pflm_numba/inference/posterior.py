@@ -163,7 +163,7 @@ class Posterior:
         return variance
 
     def joint_times(self, vectors: Array) -> Array:
-        """Each row of `vectors`, times the covariance of the coefficients and then the intercepts."""
+        """Each row of `vectors`, times the covariance of the coefficients and intercepts."""
         own, ones = np.split(vectors, [len(self.coef)], axis=-1)
         if not self.intercepts:
             return np.concatenate([self.covariance.times(own), self.level_variance * ones], axis=-1)
@@ -206,7 +206,7 @@ class Posterior:
         return Band(self.coef[columns] @ values, error, joint, self.freedom)
 
     def level_band(self, term: int, codes: Array, direction: Array) -> Band:
-        """The same for some levels of a random effect, in one combination of the linear predictors."""
+        """The same for some levels of a random effect, in one combination of the predictors."""
         levels = self.levels
         assert levels
         by = levels.along(levels.at_levels(term, codes), direction)

@@ -1,4 +1,4 @@
-"""Fitting a regression's own loss again, with no lasso: by maximum likelihood, or by Firth's method."""
+"""Fitting a regression's loss again with no lasso: by maximum likelihood, or Firth's method."""
 
 from functools import partial
 from typing import NamedTuple

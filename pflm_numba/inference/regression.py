@@ -76,7 +76,7 @@ class Regression:
 
     @cached_property
     def point(self) -> Point:
-        """Its solution, on the table. For a loss other than least squares, that is a Newton step."""
+        """Its solution, on the table. Unless the loss is least squares, that is a Newton step."""
         moments, depth = self.moments, self.moments.depth
         effects, intercepts = moments.regression(
             moments.shares(RESPONSE)[:, 0] - moments.shares(self.columns) @ self.coef

@@ -21,7 +21,7 @@ STEP, NEGLIGIBLE = 0.5, 1e-8
 
 
 class RowValues:
-    """Each row is a few parts, as `Expansion.parts` has them, which stand one part after another."""
+    """Each row is a few parts, as `Expansion.parts` has them, one part after another."""
 
     def __init__(self, moments: Moments, products: RowProducts) -> None:
         self.moments, self.products = moments, products

@@ -4,7 +4,7 @@ Its columns are shifted by rough centres, so that cross-products lose no digits.
 first is that of a response for least squares. The two middle parts form the ridge block. Random
 effects have columns of their own, outside the table.
 
-With several linear predictors, a solution is (predictor, column). Inference sees that as one vector,
+With several linear predictors, a solution is (predictor, column). Inference sees it as one vector,
 through a `stacked` layout in which each column but the first stands several times, as in `Moments`.
 """
 

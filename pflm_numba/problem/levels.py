@@ -29,7 +29,7 @@ def levels_of(components: Sequence[Component], mus: Array, correlations: Array) 
 
 
 def level_columns(inputs: Sequence[Inputs], counts: Sequence[int], rows: int) -> Columns:
-    """For each effect and level, the effect's multiplier in that level's rows. New levels have none."""
+    """For each effect and level, the multiplier in that level's rows. New levels have none."""
     if not inputs:
         return Dense(np.zeros((0, rows)))
     codes = np.column_stack([each.codes for each in inputs])

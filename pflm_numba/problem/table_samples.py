@@ -131,7 +131,7 @@ class TableSamples(Samples):
         return self.rows if is_all else self.rows.restricted([Block(columns)])
 
     def _by_compiled_newton(self, found: Solutions, job: Job, tick: Callable[[], None]) -> None:
-        """The fast path for a generalised linear model. Only its certificate is left to the driver."""
+        """The fast path for a generalised linear model. The driver only certifies it."""
         rows, sets = self.rows, found.working if self.screened else found.working[:1]
         assert isinstance(rows.loss, RowLoss)
         check_allocation((len(sets), job.coefs.shape[-1], len(rows.y)), "The folds", SMALLER)

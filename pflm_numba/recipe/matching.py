@@ -117,7 +117,8 @@ def _find_terms(
         elif key in kept and call.joint != kept[key][0].joint:
             joint = call.joint or kept[key][0].joint
             raise InputError(
-                f"An effect of {joint} appears in another term too. Write each once, as in (x + z | g) or (x | g) + (0 + z | g)."
+                f"An effect of {joint} appears in another term too. Write each once, "
+                f"as in (x + z | g) or (x | g) + (0 + z | g)."
             )
         else:
             kept[key] = (call, term)

@@ -153,7 +153,10 @@ def _on_edges(record: Record) -> Iterator[str]:
     """A sentence on each random effect that the rows cannot tell from a simpler one."""
     for term in record.terms:
         if term.sd == 0:
-            yield f"The variance of {term.name} is estimated as 0: its levels differ no more than noise."
+            yield (
+                f"The variance of {term.name} is estimated as 0: "
+                "its levels differ no more than noise."
+            )
     for joint in record.correlated:
         varying = joint.sd.index[joint.sd > 0]
         if len(varying) > 1 and np.linalg.eigvalsh(joint.corr.loc[varying, varying])[0] < 1e-9:
@@ -162,7 +165,10 @@ def _on_edges(record: Record) -> Iterator[str]:
                 if len(varying) == 2
                 else "depend exactly on each other"
             )
-            yield f"The effects of {joint.name} {how}, so the rows cannot tell them apart. Write || for |, or drop one."
+            yield (
+                f"The effects of {joint.name} {how}, so the rows cannot tell them apart. "
+                "Write || for |, or drop one."
+            )
 
 
 def _overview(record: Record, uncertainty: AnyUncertainty, level: float) -> dict[str, str]:

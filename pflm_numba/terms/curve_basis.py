@@ -208,7 +208,11 @@ def span(
     """
     smoothed, order, factor = _factored(kernel, curves, points, smallest)
     kept = order[: factor.shape[1]]
-    mix = lapack.dtrtri(factor[: len(kept)], lower=True)[0] if len(kept) else factor[:0]
+    whitener = lapack.dtrtri(factor[: len(kept)], lower=True)[0] if len(kept) else factor[:0]
     return CurveBasis(
-        points, mix @ smoothed[kept], kernel=kernel, generators=mix @ curves[kept], typical=typical
+        points,
+        whitener @ smoothed[kept],
+        kernel=kernel,
+        generators=whitener @ curves[kept],
+        typical=typical,
     )

@@ -48,9 +48,9 @@ class _Probes:
 
     def draw(self, count: int) -> Array:
         distinct = self.rng.choice(self.used, min(count * MIXED, len(self.used)), replace=False)
-        mix = self.rng.standard_normal((count, 1, MIXED)) * math.sqrt(self.share / MIXED)
+        amounts = self.rng.standard_normal((count, 1, MIXED)) * math.sqrt(self.share / MIXED)
         curves = self.inputs.scaled(np.resize(distinct, count * MIXED)).reshape(count, MIXED, -1)
-        return np.asarray((mix @ curves)[:, 0] - mix.sum(axis=2) * self.typical)
+        return np.asarray((amounts @ curves)[:, 0] - amounts.sum(axis=2) * self.typical)
 
 
 def exact_basis(kernel: Kernel, points: Array, rows: TrainingRows, budget: Budget) -> CurveBasis:

@@ -136,7 +136,7 @@ class _Pilot:
         return self.choices
 
     def _fit_alone(self, j: int) -> tuple[Array, Choice]:
-        """The mean moments of term j's coordinates, and its likeliest fit without the other terms."""
+        """The mean moments of term j's coordinates, and its likeliest fit as the only term."""
         model, blocks, depth = self.model, [Block(self.model.layout.terms[j])], self.model.depth
         left = model.without_fixed(model.tabulate(blocks, by_fold=False).sums, blocks)
         gram = sum(left.train[0, 1 + k :: depth, 1 + k :: depth] for k in range(depth)) / depth
@@ -184,7 +184,7 @@ class _Pilot:
         return for_each_class(block_diagonal(roots), depth), ridge.repeat(depth)
 
     def _tune_levels(self, table: Tabulated) -> tuple[Tabulated, bool]:
-        """The sums under the likeliest covariances of any random effects, and whether those moved."""
+        """The sums under the random effects' likeliest covariances, and whether those moved."""
         model, before = self.model, self.model.levels
         if not before:
             return table, False

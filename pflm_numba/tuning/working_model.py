@@ -1,4 +1,4 @@
-"""The least squares that the pilot tunes on: fixed and random effects, and a loss's linearisation."""
+"""The least squares that the pilot tunes on: fixed and random effects, and a linearised loss."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -224,7 +224,7 @@ class WorkingModel:
 
 
 def _towards(here: Local, goal: Point, bend: float) -> Task[Local]:
-    """The penalty has changed since `here` was found, but the step shows its slope along the way."""
+    """The penalty has changed since `here` was found, but the step shows its slope on the way."""
     rate = 2 * (here.score.dot(goal.less(here.point)) - bend)
     ceiling = here.deviance + here.rounding
     return (

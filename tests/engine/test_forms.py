@@ -1,0 +1,84 @@
+"""The forms that only save time give what the plain ones do."""
+
+import pickle
+import tracemalloc
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from whole_models import RESPONSES, table
+
+import pflm_numba as pflm
+from pflm_numba.engine import moments, newton
+from pflm_numba.problem import layout, row_span
+
+pytestmark = pytest.mark.filterwarnings("ignore::pflm_numba.DataWarning")
+DATA = table(0, 140, ("normal", "normal"))
+EVERY_FAMILY = pytest.mark.parametrize(("left", "family"), RESPONSES[:2] + RESPONSES[3:8])
+
+
+def assert_same_with(monkeypatch, change, formula, data=DATA, **options):
+    def results():
+        fit = pickle.loads(pickle.dumps(pflm.fit(formula, data, tol=1e-11, **options)))
+        assert fit.converged
+        found = fit.predict(data, scale="link"), fit.conf_int(), fit.curve_pvalues, fit.cv_errors
+        return [fit.objective, fit.edf, *found, fit.predict_interval(data, kind="mean")]
+
+    plain = results()
+    monkeypatch.setattr(*change)
+    for got, want in zip(results(), plain, strict=True):
+        assert_allclose(got, want, rtol=2e-3, atol=2e-4)
+
+
+@EVERY_FAMILY
+def test_smooths_as_codes(left, family, monkeypatch):
+    formula, change = f"{left} ~ s(a) + g + s(b):g + (1 | site)", (layout, "ROWS_FOR_CODES", 0)
+    assert_same_with(monkeypatch, change, formula, family=family, mu=0.05, lam=[0.1, 0.01])
+
+
+@EVERY_FAMILY
+def test_a_ridge_block_in_the_span_of_the_rows(left, family, monkeypatch):
+    rng, options = (
+        np.random.default_rng(0),
+        {"mu": [1, 0.5], "lam": [0.1, 0.01], "unpenalized": "a"},
+    )
+    data = dict(DATA[:40]) | {name: rng.normal(size=(40, 35)) for name in "MNO"}
+    formula = f"{left} ~ ridge(M) + ridge(N, mu=2) + ridge(O, mu=0.7) + a + b"
+    assert_same_with(
+        monkeypatch, (row_span, "WIDER", np.inf), formula, data, family=family, **options
+    )
+
+
+@pytest.mark.parametrize(("left", "family"), [RESPONSES[k] for k in (0, 1, 3, 6)])
+def test_the_lasso_by_rows(left, family, monkeypatch):
+    data = table(0, 600, ("normal", "normal")).assign(id=lambda data: data.index % 150)
+    formula, change = (
+        f"{left} ~ fn(X) + a + C(id) + (1 | site)",
+        (newton, "suits_rows", lambda *_: False),
+    )
+    assert_same_with(
+        monkeypatch, change, formula, data, family=family, mu=0.1, lam=[0.1, 0.04], cv=2
+    )
+
+
+@pytest.mark.parametrize("others", ["a", "a + constant", "0 + a", "fn(X) + (1 | site)"])
+@pytest.mark.parametrize("left", ["y", "cost"])
+def test_a_large_factors_dummies_are_eliminated_first(left, others, monkeypatch):
+    data = table(0, 900, ("normal", "normal")).assign(id=lambda data: data.index % 300)
+    data["constant"], family = np.sin(data.id), "gamma" if left == "cost" else "gaussian"
+    options = {"family": family, "mu": 0.1, "lam": [0.02, 0.01], "cv": 2}
+    change = moments, "LEAST_LONE", np.inf
+    assert_same_with(monkeypatch, change, f"{left} ~ C(id) + {others}", data, **options)
+
+
+def test_a_factor_under_the_lasso_is_never_dense():
+    rng, g = np.random.default_rng(0), np.arange(12_000) % 4000
+    data = pd.DataFrame({"g": g, "y": rng.normal(size=4000)[g] + rng.normal(size=12_000)})
+    pflm.fit("y ~ C(g)", data[data.g < 200]).summary()  # compiles
+    tracemalloc.start()
+    summary = pflm.fit("y ~ C(g)", data).summary()
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert peak < 8 * 4000**2 / 2
+    assert_allclose(summary.scalars.se, np.sqrt(2 / 3), rtol=0.03)
