@@ -46,13 +46,13 @@ class Levels:
 
     @cached_property
     def _powers(self) -> tuple[Array, Array]:
-        """The correlations' root, and their inverse where they have one."""
+        """The correlations' root, and its inverse where it has one."""
         root, inverse = np.eye(len(self.mus)), np.eye(len(self.mus))
         for members in (np.ix_(each, each) for each in self.joint if len(each) > 1):
             values, vectors = np.linalg.eigh(self.correlations[members])
             values, vectors = values[values > 1e-12], vectors[:, values > 1e-12]
             root[members] = vectors * np.sqrt(values) @ vectors.T
-            inverse[members] = vectors / values @ vectors.T
+            inverse[members] = vectors / np.sqrt(values) @ vectors.T
         return root, inverse
 
     @property
@@ -64,11 +64,14 @@ class Levels:
     def covariance(self) -> Array:
         return np.asarray(self.correlations / self.mus / self.mus[:, None])
 
+    @property
+    def inverse_root(self) -> Array:
+        """Where the covariance is singular, this holds for the effects that it allows."""
+        return np.asarray(self._powers[1] * np.where(np.isfinite(self.mus), self.mus, 0.0))
+
     @cached_property
     def precision(self) -> Array:
-        """Where the covariance is singular, this holds for the effects that it allows."""
-        mus = np.where(np.isfinite(self.mus), self.mus, 0.0)
-        return np.asarray(self._powers[1] * mus * mus[:, None])
+        return np.asarray(self.inverse_root.T @ self.inverse_root)
 
     def times(self, matrix: Array, effects: Array) -> Array:
         """One of those matrices, times each level's effects."""
@@ -91,7 +94,7 @@ class Levels:
         return sparse.csr_array(entries, (len(self) * depth,) * 2)
 
     def penalty(self, effects: Array) -> float:
-        return float(np.vdot(effects, self.times(self.precision, effects)))
+        return float(np.square(self.times(self.inverse_root, effects)).sum())
 
 
 class Prior(NamedTuple):

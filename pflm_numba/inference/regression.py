@@ -155,10 +155,13 @@ class Regression:
             shared.reshape(identity.shape[0], -1),
             [levels.span(k, moments.depth) for k in range(len(levels.mus))],
         )
-        edf = (levels.covariance @ levels.precision).diagonal() * levels.counts * moments.depth
-        for a, b in zip(*np.nonzero(levels.precision), strict=True):
+        # Correlated effects are counted by independent ones that make them, so none is negative.
+        inverse = levels.inverse_root
+        edf = (inverse @ levels.root).diagonal() * levels.counts * moments.depth
+        for a, b in zip(*np.nonzero(abs(inverse.T) @ abs(inverse)), strict=True):
             own = moments.factor.covariances(identity[:, spans[a]], identity[:, spans[b]]).sum()
-            edf[a] -= levels.precision[a, b] * (own + np.vdot(shared[spans[a]], shared[spans[b]]))
+            own += np.vdot(shared[spans[a]], shared[spans[b]])
+            edf -= inverse[:, a] * inverse[:, b] * own
         return dict(zip(levels.components, edf.clip(0).tolist(), strict=True))
 
     @property

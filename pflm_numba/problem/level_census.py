@@ -1,4 +1,4 @@
-"""Whether the rows can tell a random effect's variance from the noise."""
+"""Whether the rows can tell a random effect's variance from the noise, and from another's."""
 
 from dataclasses import dataclass
 
@@ -10,32 +10,46 @@ from ..design.options import Options
 from ..errors import InputError, warn
 from ..families.interface import Family
 
+# Of the cosines between correlated effects' multipliers. The likelihood loses this share of its
+# digits, and below it the search for a covariance would follow rounding.
+LEAST_EIGENVALUE = 1e-8
+
 
 @dataclass(frozen=True, eq=False)
 class LevelCensus:
-    """What the rows show of the random intercepts. It adds up over rows."""
+    """What the rows show of the random effects. It adds up over rows."""
 
     # By component, and then ([number of rows, least response, largest], level).
     by_level: dict[int, Array]
+    products: dict[str, Array]  # of the multipliers, for each set of correlated effects
     y: Array  # a few responses, among which is one that is no whole number, if any is
     precisions: Array  # a few, with the least and the largest
 
     @classmethod
     def of(cls, design: Design) -> "LevelCensus":
         y, by_level = design.family.reading.observed(design.y), {}
+        joint: dict[str, list[Array]] = {}
         for j, (component, inputs) in enumerate(
             zip(design.components, design.predictors.inputs, strict=True)
         ):
+            if component.joint:
+                joint.setdefault(component.joint, []).append(inputs.multipliers)
             if component.term.random_effect and inputs.by is None:
                 count, codes = component.term.level_count, inputs.codes
                 least, largest = np.full(count, np.inf), np.full(count, -np.inf)
                 np.minimum.at(least, codes, y)
                 np.maximum.at(largest, codes, y)
                 by_level[j] = np.array([np.bincount(codes, minlength=count), least, largest])
+        products = {name: np.inner(columns, columns) for name, columns in joint.items()}
         if not by_level or not len(y):
-            return cls(by_level, np.zeros(0), np.zeros(0))
+            return cls(by_level, products, np.zeros(0), np.zeros(0))
         precisions = design.weights if design.weight_kind in ("auto", "precision") else np.ones(1)
-        return cls(by_level, y[[np.argmax(y % 1)]], np.array([precisions.min(), precisions.max()]))
+        return cls(
+            by_level,
+            products,
+            y[[np.argmax(y % 1)]],
+            np.array([precisions.min(), precisions.max()]),
+        )
 
     def __add__(self, other: "LevelCensus") -> "LevelCensus":
         pairs = zip(self.by_level.items(), other.by_level.values(), strict=True)
@@ -43,8 +57,9 @@ class LevelCensus:
             j: np.array([a[0] + b[0], np.minimum(a[1], b[1]), np.maximum(a[2], b[2])])
             for (j, a), b in pairs
         }
+        products = {name: own + other.products[name] for name, own in self.products.items()}
         return LevelCensus(
-            by_level, np.r_[self.y, other.y], np.r_[self.precisions, other.precisions]
+            by_level, products, np.r_[self.y, other.y], np.r_[self.precisions, other.precisions]
         )
 
     def suited_family(self, design: Design, options: Options) -> Family:
@@ -52,6 +67,8 @@ class LevelCensus:
 
         Noise shows in how a level's rows differ. Where they do not, the family must know it.
         """
+        for name, products in self.products.items():
+            _check_distinct(name, products)
         family = design.family
         for j, (sizes, least, largest) in self.by_level.items():
             component = design.components[j]
@@ -72,6 +89,17 @@ class LevelCensus:
             if suited and (alike or np.sum(sizes == 1) > sizes.sum() / 2):
                 family = family.having(suited)
         return family
+
+
+def _check_distinct(name: str, products: Array) -> None:
+    used = np.flatnonzero(products.diagonal())
+    sizes = np.sqrt(products.diagonal()[used])
+    cosines = products[np.ix_(used, used)] / sizes / sizes[:, None]
+    if (np.linalg.eigvalsh(cosines) < LEAST_EIGENVALUE).any():
+        raise InputError(
+            f"The effects in {name} cannot be told apart: a slope's variable hardly varies for "
+            "its size, or the others determine it. Subtract its mean, as for a date, or drop it."
+        )
 
 
 def _refuse_or_warn(name: str, *, refuse: bool) -> None:

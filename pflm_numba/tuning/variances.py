@@ -80,13 +80,14 @@ class _Parameters:
             spans = [levels.span(effect, sums.depth) for effect in members]
             typical = np.array([[gram[a, b].diagonal().mean() for b in spans] for a in spans])
             self.noises[members] = np.where(typical.diagonal() > 0, typical.diagonal(), 1.0)
-            np.fill_diagonal(typical, (1 + 1e-10) * self.noises[members])
+            np.fill_diagonal(typical, (1 + 1e-13) * self.noises[members])
             self.units.append(np.linalg.cholesky(typical).T)
 
     def start(self) -> Array:
         found = []
         for members, unit in zip(self.levels.joint, self.units, strict=True):
-            scaled = unit @ self.levels.covariance[np.ix_(members, members)] @ unit.T
+            own = unit @ self.levels.root[np.ix_(members, members)]
+            scaled = own @ own.T
             root = np.linalg.cholesky(scaled + 1e-12 * (1 + scaled.trace()) * np.eye(len(members)))
             np.fill_diagonal(root, np.maximum(root.diagonal(), LEAST_START))
             found.append(np.arcsinh(root[np.tril_indices(len(members))]))

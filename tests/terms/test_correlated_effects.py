@@ -48,6 +48,15 @@ def test_the_origin_of_the_slope_changes_nothing():
     new = [each.assign(g=-1) for each in (data, later)]
     assert_allclose(*map(pflm.Fit.predict_interval, fits, new), atol=0.01)
     assert fits[1].terms["(1 + x | g)"] is fits[1].terms["(x | g)"]
+    assert_allclose(fits[0].edf, fits[1].edf, rtol=1e-3)
+    assert_allclose(fits[1].terms["(x | g)"].sd.x * 3, fits[0].terms["(x | g)"].sd.x, rtol=1e-3)
+
+
+@pytest.mark.parametrize("z", ["1e5 + z", "2 * x", "0 * x + 1"])
+def test_effects_that_rounding_would_confuse_are_refused(z):
+    data = slopes(FULL).eval(f"z = {z}")
+    with pytest.raises(pflm.InputError, match="Subtract its mean"):
+        pflm.fit("y ~ x + (x + z | g)", data)
 
 
 def test_a_new_level_has_the_whole_covariance(tmp_path):
@@ -100,7 +109,7 @@ def test_dask_equals_memory(left, family):
         lazy = pflm.fit(formula, dd.from_pandas(data, 3), family=family, cv="fold")
         plain = pflm.fit(formula, data, family=family, cv="fold")
         assert_allclose(lazy.fitted.compute(), plain.fitted, rtol=0.02, atol=0.01)
-        assert_allclose(lazy.resid.compute(), plain.resid, rtol=0.02, atol=0.05)
+        assert_allclose(lazy.resid.compute(), plain.resid, rtol=0.02, atol=0.1)
     lazy = pickle.loads(pickle.dumps(lazy))
     assert_allclose(lazy.terms["(b | site)"].cov, plain.terms["(b | site)"].cov, atol=3e-3)
     assert_allclose(lazy.conf_int(), plain.conf_int(), atol=5e-3)

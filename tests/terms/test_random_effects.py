@@ -13,7 +13,7 @@ from scipy.stats import f_oneway
 
 import pflm_numba as pflm
 from pflm_numba.engine import expansion
-from pflm_numba.problem import source
+from pflm_numba.problem import sources
 
 
 def clustered(count=30, n=240, family="gaussian", seed=0):
@@ -144,8 +144,8 @@ def test_nested_factors_and_levels_that_only_dropped_rows_have():
     ],
 )
 def test_folds_keep_levels_together_unless_told_otherwise(formula, options, whole, monkeypatch):
-    data, seen, splits = clustered(), [], source.splits
-    monkeypatch.setattr(source, "splits", lambda *given: seen.extend(splits(*given)) or seen)
+    data, seen, splits = clustered(), [], sources.splits
+    monkeypatch.setattr(sources, "splits", lambda *given: seen.extend(splits(*given)) or seen)
     pflm.fit(f"y ~ x + {formula}", data, **options)
     assert sum(data[whole][fold.test].nunique() for fold in seen) == data[whole].nunique()
 
