@@ -104,12 +104,15 @@ def test_large_crossed_factors_meet_the_optimality_conditions(left, family):
 @pytest.mark.parametrize(("left", "family"), [RESPONSES[k] for k in (0, 2, 4, 6)])
 def test_dask_equals_memory(left, family):
     data = table(1, 600, ("normal", "normal")).sort_values("site", ignore_index=True)
-    data["h"], formula = [f"h{k % 120}" for k in data.index], f"{left} ~ a + (b | site) + (1 | h)"
+    data["h"], formula = (
+        [f"h{k % 120}" for k in data.index],
+        f"{left} ~ a + b + (b | site) + (1 | h)",
+    )
     with dask.config.set(scheduler="synchronous"):
         lazy = pflm.fit(formula, dd.from_pandas(data, 3), family=family, cv="fold")
         plain = pflm.fit(formula, data, family=family, cv="fold")
         assert_allclose(lazy.fitted.compute(), plain.fitted, rtol=0.02, atol=0.01)
-        assert_allclose(lazy.resid.compute(), plain.resid, rtol=0.02, atol=0.1)
+        assert_allclose(lazy.resid.compute(), plain.resid, rtol=0.02, atol=0.05)
     lazy = pickle.loads(pickle.dumps(lazy))
     assert_allclose(lazy.terms["(b | site)"].cov, plain.terms["(b | site)"].cov, atol=3e-3)
     assert_allclose(lazy.conf_int(), plain.conf_int(), atol=5e-3)
