@@ -24,6 +24,9 @@ from .prior import Levels
 # Eliminating a level fills in all pairs of those that it is linked to. With more than this share
 # of the rest, dense arithmetic is the faster.
 MOST_LINKED = 0.1
+# A round of elimination passes over all entries, each in the time of about this many dense
+# operations. It must spare the dense factor at least as many.
+SPARSE_COST = 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +55,8 @@ class LevelFactor:
             rest = links @ gram.matrix @ links.T + np.eye(count)
         else:
             links = levels.for_all_levels(levels.root.T, depth)
-            head, links, rest, logs = _eliminated(_spherical(gram.matrix, links), links)
+            effects = np.arange(len(levels.counts)).repeat(depth * np.array(levels.counts))
+            head, links, rest, logs = _eliminated(_spherical(gram.matrix, links), links, effects)
         tail = _inverse_root(rest)
         factor = cls(head, links, tail, nothing, logs - 2 * float(np.log(tail.diagonal()).sum()))
         return factor._less(gram.coupling) if gram.coupling.size else factor
@@ -126,14 +130,17 @@ class LevelFactor:
         return found
 
 
-def unlinked(matrix: sparse.csr_array, most: float) -> Array:
+def unlinked(matrix: sparse.csr_array, most: float, kinds: Array | None = None) -> Array:
     """Flag columns that have no entry in common, each with fewer links than all its neighbours.
 
     The matrix is symmetric, with a full diagonal. None is flagged that has over `most` links.
+    Columns of one of some `kinds` count their mean number, so that a whole factor goes at once.
     """
-    degrees = np.diff(matrix.indptr)
+    usual = degrees = np.diff(matrix.indptr)
+    if kinds is not None:
+        usual = np.bincount(kinds, degrees)[kinds] // np.bincount(kinds)[kinds]
     # Ties are broken in a scattered order, so that a chain loses a share of its links each time.
-    ranks = degrees + np.arange(len(degrees)) * 0.6180339887498949 % 1
+    ranks = usual + np.arange(len(degrees)) * 0.6180339887498949 % 1
     lowest = np.minimum.reduceat(ranks[matrix.indices], matrix.indptr[:-1])
     return np.asarray((ranks == lowest) & (degrees <= max(most, 1)))
 
@@ -149,20 +156,21 @@ def _spherical(gram: sparse.csr_array, links: sparse.csr_array) -> sparse.csr_ar
 
 
 def _eliminated(
-    rest: sparse.csr_array, links: sparse.csr_array
+    rest: sparse.csr_array, links: sparse.csr_array, effects: Array
 ) -> tuple[Matrix, Matrix, Array, float]:
     """The rows of W for the levels that can be eliminated, what is left, and the log pivots."""
     heads, logs = [], 0.0
-    while (
-        rest.nnz > rest.shape[0] and (chosen := unlinked(rest, MOST_LINKED * rest.shape[0])).any()
-    ):
+    while rest.nnz > rest.shape[0]:
+        chosen = unlinked(rest, MOST_LINKED * rest.shape[0], effects)
+        if 2 * float(chosen.sum()) * rest.shape[0] ** 2 < SPARSE_COST * rest.nnz:
+            break
         first, others = np.flatnonzero(chosen), np.flatnonzero(~chosen)
         pivots, kept = np.maximum(rest.diagonal()[first], 1.0), rest[others]
         shares = kept[:, first]
         shares.data /= np.sqrt(pivots)[shares.indices]
         heads.append(_over_roots(links[first], pivots))
         links, logs = links[others] - shares @ heads[-1], logs + np.log(pivots).sum()
-        rest = kept[:, others] - shares @ shares.T
+        rest, effects = kept[:, others] - shares @ shares.T, effects[others]
     if rest.nnz <= rest.shape[0]:
         pivots = np.maximum(rest.diagonal(), 1.0)
         heads.append(_over_roots(links, pivots))
