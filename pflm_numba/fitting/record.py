@@ -125,7 +125,9 @@ class Record:
             path=estimate.path,
             validation=estimate.tuned.validation,
             settings=Settings(options.penalty, options.solver, sketch, data.weighting.kind),
-            observations=data.observations if data.weighting.kind == "frequency" else None,
+            observations=source.weighting.observations(source.nobs)
+            if data.weighting.kind == "frequency"
+            else None,
             separation=separation(estimate, recipe.scalars.names, recipe.scalars.terms, source),
             bounded=estimate.bounded,
             correlations=data.levels.correlations
@@ -161,7 +163,7 @@ class Record:
                     name, [random[k][0] for k in own], self.correlations[np.ix_(own, own)]
                 )
             )
-        return found
+        return [each for each in found if len(each.corr) > 1]
 
     @property
     def cv_error(self) -> float | None:

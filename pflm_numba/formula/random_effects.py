@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from .arguments import Argument
@@ -29,11 +30,10 @@ def read_random_effects(piece: Piece, scope: Mapping[str, Any]) -> list[TermCall
     slopes = " + ".join("".join(token.text for token in by) for by in effects if by)
     for names in factors:
         joint = f"({'0 + ' * bool(effects[0])}{slopes} | {':'.join(names)})"
-        arguments, is_joint = list(map(Argument.named, names)), len(effects) > 1 and not between
-        calls += [
-            TermCall(KIND, arguments, options, by, piece.sign, joint=joint if is_joint else None)
-            for by in effects
-        ]
+        call = TermCall(KIND, list(map(Argument.named, names)), options, sign=piece.sign)
+        if slopes and not between:
+            call = replace(call, joint=joint, has_partners=len(effects) > 1)
+        calls += [replace(call, by=by) for by in effects]
     return calls
 
 

@@ -48,6 +48,7 @@ class TermCall:
     sign: str = "+"
     written: str = ""  # the positional arguments, just as in the formula
     joint: str | None = None  # the name of the correlated random effects that it is one of
+    has_partners: bool = False  # whether other calls are among those, or only its own columns
 
 
 def read_call(text: str, syntax: Syntax, scope: Mapping[str, Any]) -> TermCall:

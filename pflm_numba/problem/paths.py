@@ -36,7 +36,7 @@ class Paths:
             samples.deviations if options.standardize else np.ones_like(samples.deviations)
         )
         # The other half of `tol` is left for the truncation of the basis.
-        self.tolerances = options.tol / 2 * samples.null_losses
+        self.tolerances = options.tol / 2 * samples.open_losses
         self.head = 1 + samples.layout.rank
         self.lams_done, self.lams_wanted, self.certified = 0, 1, -1
         self.last: Solutions | None = None  # where the lasso's path has got to

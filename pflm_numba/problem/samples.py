@@ -11,7 +11,7 @@ from ..common.arrays import Array
 from ..compiled.path import Job, least_squares_paths
 from ..compiled.threads import launch_stoppable
 from ..engine.factor import Solver
-from ..engine.moments import Moments
+from ..engine.moments import RESPONSE, Moments
 from ..engine.prior import Levels, Prior
 from ..engine.rows import Local, Point, Spread
 from ..engine.sparsity import Lasso, norms
@@ -59,6 +59,23 @@ class Samples(ABC):
 
     def __len__(self) -> int:
         return len(self.sizes)
+
+    @property
+    def open_losses(self) -> Array:
+        """The null losses, less what the random effects alone take of least squares.
+
+        Beside large effects, a share of the whole loss could be more than any scalar explains.
+        """
+        if not self.levels or not self.layout.family.loss.quadratic:
+            return self.null_losses
+        left = [each.block(RESPONSE, RESPONSE)[0, 0] for each in self._linearised]
+        least = 1e-6 * self.null_losses  # what rounding leaves room for
+        return np.asarray(np.clip(left, least, self.null_losses))
+
+    @cached_property
+    def _linearised(self) -> Sequence[Moments]:
+        """For each fold, if the loss is least squares."""
+        return self.moments
 
     @cached_property
     def deviations(self) -> Array:

@@ -114,8 +114,7 @@ def _find_terms(
         elif key in kept and (call.options or kept[key][0].options):
             label = term.label(term.name)
             raise InputError(f"{label} appears twice with options of its own. Keep one.")
-        elif key in kept and call.joint != kept[key][0].joint:
-            joint = call.joint or kept[key][0].joint
+        elif key in kept and (joint := _disputed(call, kept[key][0])):
             raise InputError(
                 f"An effect of {joint} appears in another term too. Write each once, "
                 f"as in (x + z | g) or (x | g) + (0 + z | g)."
@@ -123,3 +122,9 @@ def _find_terms(
         else:
             kept[key] = (call, term)
     return list(kept.values()), {name for term in shared.values() for name in term.columns}
+
+
+def _disputed(*calls: TermCall) -> str | None:
+    """Correlated effects that one of two calls for the same effect has, and the other does not."""
+    names = [call.joint for call in calls if call.has_partners]
+    return names[0] if names and calls[0].joint != calls[1].joint else None

@@ -25,7 +25,11 @@ from .reml import Noise
 LOWEST, HIGHEST = 1e-14, 1e11
 # A variance of zero is a stationary point, so the search starts at least this far from it.
 LEAST_START = 0.05
-NO_LOSS = 1e-6  # in minus twice the log likelihood
+NO_LOSS, NO_GAIN = 1e-6, 1e-3  # in minus twice the log likelihood
+FLAT = 3e-4  # a gradient that leaves a parameter about this many standard errors from its best
+# In one box a root grows at most this many times, and the search takes so many steps before its
+# units are out of date. A dozen boxes cross the whole range.
+BOX, BOX_STEPS, MOST_BOXES = 4.0, 15, 40
 
 
 class Likelihood:
@@ -67,39 +71,38 @@ class Likelihood:
 
 
 class _Parameters:
-    """A set of correlated effects has a triangle of them, whose sinh is a root of its covariance.
+    """A set of correlated effects has a triangle of them: a root of its covariance, near `levels`.
 
-    That is in the units of a typical level's noise. So any values will do, a variance of zero is no
-    edge, and a large variance is searched on the scale of its logarithm.
+    The root is measured against the spread of a typical level's estimates, which is that covariance
+    plus the noise. So any values will do, a variance of zero is no edge, and the deviance has about
+    unit curvature in every direction, however large or correlated the effects are.
     """
 
-    def __init__(self, levels: Levels, sums: Summed) -> None:
-        self.levels, self.units, gram = levels, [], sparse.csr_array(sums.level_gram.matrix)
-        self.noises = np.ones(len(levels.mus))  # each effect's mean curvature in a level
-        for members in levels.joint:
-            spans = [levels.span(effect, sums.depth) for effect in members]
-            typical = np.array([[gram[a, b].diagonal().mean() for b in spans] for a in spans])
-            self.noises[members] = np.where(typical.diagonal() > 0, typical.diagonal(), 1.0)
-            np.fill_diagonal(typical, (1 + 1e-13) * self.noises[members])
-            self.units.append(np.linalg.cholesky(typical).T)
-
-    def start(self) -> Array:
-        found = []
-        for members, unit in zip(self.levels.joint, self.units, strict=True):
-            own = unit @ self.levels.root[np.ix_(members, members)]
-            scaled = own @ own.T
-            root = np.linalg.cholesky(scaled + 1e-12 * (1 + scaled.trace()) * np.eye(len(members)))
-            np.fill_diagonal(root, np.maximum(root.diagonal(), LEAST_START))
-            found.append(np.arcsinh(root[np.tril_indices(len(members))]))
-        return np.concatenate(found)
+    def __init__(self, levels: Levels, curvatures: list[Array]) -> None:
+        """`curvatures` has a typical level's, for each set."""
+        self.levels, self.curvatures, self.units = levels, curvatures, []
+        self.noises, starts, sizes = np.ones(len(levels.mus)), [], []
+        for members, curvature in zip(levels.joint, curvatures, strict=True):
+            self.noises[members], white = curvature.diagonal(), np.linalg.cholesky(curvature).T
+            axes, spreads, _ = np.linalg.svd(white @ levels.root[np.ix_(members, members)])
+            self.units.append(np.linalg.solve(white, axes * np.hypot(spreads, 1)))
+            start = np.diag(np.maximum(spreads / np.hypot(spreads, 1), LEAST_START))
+            starts.append(start[np.tril_indices(len(members))])
+            sizes.append(np.full(len(starts[-1]), 2 * math.sqrt(levels.counts[members[0]])))
+        self.sizes = np.concatenate(sizes)  # what the root's entries are multiplied by
+        self.start = np.concatenate(starts) * self.sizes
 
     def at(self, values: Array, given: dict[int, float]) -> Levels:
         """An effect whose mu is `given` takes only its correlations from the values."""
-        root, values = np.zeros(self.levels.correlations.shape), np.sinh(values)
-        for members, unit in zip(self.levels.joint, self.units, strict=True):
+        root, values = np.zeros(self.levels.correlations.shape), values / self.sizes
+        for members, unit, curvature in zip(
+            self.levels.joint, self.units, self.curvatures, strict=True
+        ):
             own, places = np.zeros(unit.shape), np.tril_indices(len(unit))
             own[places], values = np.split(values, [len(places[0])])
-            root[np.ix_(members, members)] = np.linalg.solve(unit, own)
+            own = unit @ own
+            excess = max(np.vdot(own, curvature @ own) / HIGHEST, 1)
+            root[np.ix_(members, members)] = own / math.sqrt(excess)
         covariance = root @ root.T + np.diag(LOWEST / self.noises)
         mus = covariance.diagonal() ** -0.5
         correlations = covariance * mus * mus[:, None]
@@ -109,21 +112,12 @@ class _Parameters:
     def on_edges(self, levels: Levels, members: list[int], given: dict[int, float]) -> list[Levels]:
         """With each of a set's variances at zero, and with its correlations of one rank less."""
         found = [levels.without(effect) for effect in members if effect not in given]
-        found = [
-            replace(
-                each,
-                mus=np.minimum(
-                    each.mus, np.where(np.isinf(each.mus), np.sqrt(self.noises / LOWEST), np.inf)
-                ),
-            )
-            for each in found
-        ]
+        largest = np.sqrt(self.noises / LOWEST)
+        found = [replace(x, mus=np.where(np.isinf(x.mus), largest, x.mus)) for x in found]
         values, vectors = np.linalg.eigh(levels.correlations[np.ix_(members, members)])
         for lost in range(1, len(members)):
-            lower, correlations = (
-                vectors[:, lost:] * values[lost:] @ vectors[:, lost:].T,
-                levels.correlations.copy(),
-            )
+            lower = vectors[:, lost:] * values[lost:] @ vectors[:, lost:].T
+            correlations = levels.correlations.copy()
             if (sizes := lower.diagonal()).min() > 0:
                 correlations[np.ix_(members, members)] = (
                     lower / np.sqrt(sizes * sizes[:, None])
@@ -141,7 +135,8 @@ def likeliest_levels(
         for k, values in enumerate(allowed)
         if values is not None and len(values) == 1
     }
-    found = _searched(likelihood, _Parameters(levels, sums), given)
+    curvatures = _typical_curvatures(levels, sums)
+    found = _searched(likelihood, _Parameters(levels, curvatures), given)
     for effect, values in enumerate(allowed):
         if values is not None and len(values) > 1:
             tried = [
@@ -149,42 +144,71 @@ def likeliest_levels(
                 for mu in values
             ]
             given[effect] = float(min(tried, key=likelihood).mus[effect])
-            found = _searched(likelihood, _Parameters(found, sums), given)
+            found = _searched(likelihood, _Parameters(found, curvatures), given)
+    return found
+
+
+def _typical_curvatures(levels: Levels, sums: Summed) -> list[Array]:
+    found, gram = [], sparse.csr_array(sums.level_gram.matrix)
+    for members in levels.joint:
+        spans = [levels.span(effect, sums.depth) for effect in members]
+        typical = np.array([[gram[a, b].diagonal().mean() for b in spans] for a in spans])
+        own = np.where(typical.diagonal() > 0, typical.diagonal(), 1.0)
+        np.fill_diagonal(typical, (1 + 1e-13) * own)  # for rounding
+        found.append(typical)
     return found
 
 
 def _searched(likelihood: Likelihood, parameters: _Parameters, given: dict[int, float]) -> Levels:
-    from scipy.optimize import minimize
+    """By quasi-Newton steps within a box, which follows the search.
 
-    sets, values = parameters.levels.joint, parameters.start()
+    Far above its minimum the deviance rises slowly, and is rough from rounding. A long step that
+    landed there would seem a gain, and never come back.
+    """
+    sets = parameters.levels.joint
     is_open = [len(members) > 1 or members[0] not in given for members in sets]
     free = np.repeat(is_open, [len(members) * (len(members) + 1) // 2 for members in sets])
+    best, least = parameters.at(parameters.start, given), math.inf
     if not free.any():
-        return parameters.at(values, given)
-    first = likelihood(parameters.at(values, given))
+        return best
+    for _ in range(MOST_BOXES):
+        found, deviance, is_flat = _best_in_box(likelihood, parameters, free, given)
+        gain = least - deviance
+        if gain > 0:
+            best, least = found, deviance
+        if is_flat or not gain > NO_GAIN:
+            break
+        parameters = _Parameters(best, parameters.curvatures)
+    # An edge is where the search was heading, if the likelihood is no lower there.
+    for members in sets:
+        for k in range(2 * len(members) - 1):
+            edges = parameters.on_edges(best, members, given)
+            if k < len(edges) and likelihood(edges[k]) <= least + NO_LOSS:
+                best = edges[k]
+    return best
+
+
+def _best_in_box(
+    likelihood: Likelihood, parameters: _Parameters, free: Array, given: dict[int, float]
+) -> tuple[Levels, float, bool]:
+    """With its deviance, and whether the gradient vanishes there."""
+    from scipy.optimize import minimize
+
+    values = parameters.start.copy()
+    first = likelihood(start := parameters.at(values, given))
+    if not math.isfinite(first):
+        return start, first, False
 
     def rise(tried: Array) -> float:
         values[free] = tried
         return min(likelihood(parameters.at(values, given)) - first, 1e10)
 
-    # The curvature grows with the number of levels, and a parameter's error falls with its root.
-    options = {"eps": 1e-6, "gtol": 1e-4 * len(parameters.levels) ** 0.5, "ftol": 1e-9, "maxls": 8}
-    reach = math.asinh(HIGHEST**0.5)
-    least = 0.0
-    if math.isfinite(first):
-        found = minimize(
-            rise,
-            values[free].clip(-reach, reach),
-            method="L-BFGS-B",
-            bounds=[(-reach, reach)] * free.sum(),
-            options=options,
-        )
-        values[free], least = found.x, found.fun
-    best = parameters.at(values, given)
-    # An edge is where the search was heading, if the likelihood is no lower there.
-    for members in sets:
-        for k in range(2 * len(members) - 1):
-            edges = parameters.on_edges(best, members, given)
-            if k < len(edges) and likelihood(edges[k]) <= first + least + NO_LOSS:
-                best = edges[k]
-    return best
+    found = minimize(
+        rise,
+        values[free],
+        method="L-BFGS-B",
+        bounds=np.outer(parameters.sizes[free], [-BOX, BOX]),
+        options={"eps": FLAT / 4, "gtol": FLAT, "ftol": 1e-9, "maxls": 8, "maxiter": BOX_STEPS},
+    )
+    values[free] = found.x
+    return parameters.at(values, given), first + found.fun, np.abs(found.jac).max() <= FLAT

@@ -124,7 +124,6 @@ def test_a_worker_killed_mid_fit(frame, tmp_path):
 @pytest.mark.parametrize(
     ("formula", "options", "message"),
     [
-        (FORMULA, {"family": "negbin"}, "in memory"),
         (FORMULA, {"sketch": "ros"}, "Drop sketch"),
         (FORMULA, {"groups": "site"}, "groups is not supported"),
         (FORMULA, {"weights": np.ones(900)}, "name a column"),
@@ -167,7 +166,6 @@ def test_a_ridge_block_wider_than_the_data_is_fitted_as_in_memory(frame):
 @pytest.mark.parametrize(
     ("terms", "options", "message"),
     [
-        ("z1 + (1 | site)", {}, "no random effects"),
         ("gp(X)", {"sketch": "ros"}, "subsample"),
         ("gp(z1) + fn(X)", {"sketch": "subsample"}, r"fn\(X\) is exact"),
     ],

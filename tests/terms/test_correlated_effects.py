@@ -118,3 +118,37 @@ def test_dask_equals_memory(left, family):
     assert_allclose(lazy.conf_int(), plain.conf_int(), atol=5e-3)
     assert_allclose(lazy.effect("(1 | h)"), plain.effect("(1 | h)"), atol=0.02)
     assert_allclose(lazy.curve_pvalues, plain.curve_pvalues, atol=0.05)
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("sd", [10, 1000])
+def test_effects_far_above_the_noise_are_the_analysis_of_variances(sd, seed):
+    rng, (g, h) = np.random.default_rng(seed), np.indices((50, 7)).reshape(2, -1)
+    y = sd * (rng.normal(size=50)[g] + rng.normal(size=7)[h]) + rng.normal(size=350)
+    fit, y = pflm.fit("y ~ (1 | g) + (1 | h)", {"y": y, "g": g, "h": h}), y.reshape(50, 7)
+    noise = np.square(y - y.mean(0) - y.mean(1)[:, None] + y.mean()).sum() / (49 * 6)
+    want = [y.mean(1).var(ddof=1) - noise / 7, y.mean(0).var(ddof=1) - noise / 50]
+    assert_allclose([term.sd**2 for term in fit.terms.values()], want, rtol=0.02)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_large_correlated_effects_are_the_spread_of_each_levels_own_fit(seed):
+    rng, (g, row) = np.random.default_rng(seed), np.indices((12, 8)).reshape(2, -1)
+    design = np.column_stack([np.ones(8), rng.normal(5, 1, 8), rng.normal(size=8)])
+    y = (100 + rng.normal(size=(12, 3)) @ rng.normal(0, 200, (3, 3))) @ design.T
+    y += rng.normal(size=y.shape)
+    data = {"y": y.ravel(), "g": g, "x": design[row, 1], "z": design[row, 2]}
+    fit = pflm.fit("y ~ x + z + (x + z | g)", data, lam=0)
+    own, squares = np.linalg.lstsq(design, y.T)[:2]
+    want = np.cov(own) - squares.mean() / 5 * np.linalg.inv(design.T @ design)
+    assert_allclose(fit.terms["(x + z | g)"].cov, want, atol=0.01 * want.max())
+    assert_allclose(fit.params, own.mean(axis=1)[1:], rtol=1e-3)
+
+
+def test_the_columns_of_one_term_are_correlated_too():
+    data = slopes(FULL).assign(f=lambda rows: np.where(rows.x > 0, "hi", "lo"))
+    apart, coded = (pflm.fit(f"y ~ f + ({by} | g)", data, lam=0) for by in ("0 + f", "f"))
+    assert_allclose(apart.fitted, coded.fitted, atol=2e-3)
+    assert apart.terms["(0 + f | g)"].cov.shape == (2, 2)
+    for terms in ("(0 + f || g)", "(0 + x | g) + (0 + x || g)"):
+        assert "Correlations" not in str(pflm.fit(f"y ~ f + {terms}", data).summary())
