@@ -74,7 +74,8 @@ class Columns(ABC):
     def gram(self, weights: Array, other: "Columns | None" = None) -> Array:
         """The weighted cross-products with `other`, or with itself."""
         if other is None and (arrays := self.arrays):
-            return np.asarray(cross_sums(arrays, weights, [None])[0])
+            rows = None if weights.all() else np.flatnonzero(weights)  # as in a fold
+            return np.asarray(cross_sums(arrays, weights, [rows])[0])
         return _gram(self, self if other is None else other, weights)
 
 
@@ -327,7 +328,9 @@ def cross_sums(arrays: list[Array], weights: Array, row_sets: Sequence[Array | N
         return np.asarray(np.matmul(chunk, chunk.T, out=out))
 
     def chunks(rows: Array | None) -> list[Array | slice]:
-        parts = blocks(len(weights if rows is None else rows), 4 * width, multiple=512)
+        # Each has a matrix of its own to add, which should not be larger than its rows.
+        least = 512 * -(-width // 512)
+        parts = blocks(len(weights if rows is None else rows), 4 * width, multiple=least or 1)
         return [part if rows is None else rows[part] for part in parts or [slice(0)]]
 
     def fill(k: int) -> None:

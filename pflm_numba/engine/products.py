@@ -244,11 +244,11 @@ class RowProducts(CrossProducts):
     def entry_gram(self, entries: Array) -> Array:
         if len(entries) * self.linear.size > BLOCK_CELLS:
             return super().entry_gram(entries)
-        etas = np.zeros((len(entries), *self.linear.shape))
-        etas[np.arange(len(entries)), entries % self.depth] = self.table.take(
-            entries // self.depth
-        ).dense()
-        return np.asarray(np.tensordot(self.local.times(etas), etas, ([1, 2], [1, 2])))
+        columns, predictors = np.divmod(entries, self.depth)
+        values = self.table.take(columns).dense()
+        bent = values[:, None] * self.local.hessians[predictors]
+        found = (bent.reshape(-1, bent.shape[-1]) @ values.T).reshape(len(entries), self.depth, -1)
+        return np.asarray(found[:, predictors, np.arange(len(entries))])
 
     def response(self, columns: Array) -> Array:
         return self.table.take(columns).sums(self._target).T.ravel()
