@@ -157,7 +157,7 @@ class Sparse(Columns):
 
     @cached_property
     def entries(self) -> Entries:
-        return entries_of(self.by_row)
+        return compressed(self.by_row)
 
     def times(self, coefs: Array) -> Array:
         return np.asarray((self._transposed @ _flat(coefs).T).T).reshape(
@@ -263,7 +263,7 @@ def side_by_side(parts: Sequence[Columns]) -> Columns:
     return kept[0] if len(kept) == 1 else SideBySide(kept)
 
 
-def entries_of(matrix: sparse.csr_array | sparse.csc_array) -> Entries:
+def compressed(matrix: sparse.csr_array | sparse.csc_array) -> Entries:
     starts, places = matrix.indptr.astype(np.uint64), matrix.indices.astype(np.uint32)
     return Entries(starts, places, dense(matrix.data))
 

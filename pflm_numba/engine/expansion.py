@@ -74,13 +74,12 @@ class Expansion(ABC):
         """The Hessian between the coefficients of two sets of columns, or within one."""
         if self.depth == 1:
             return left.gram(self.hessians[0, 0], right)
-        depth, shape = self.depth, (len(left), len(left if right is None else right))
+        other = left if right is None else right
+        depth, shape = self.depth, (len(left), len(other))
         mend = "Merge classes, or use fewer terms or a sketch."
         check_allocation((3, *shape, depth, depth), "The classes' cross-products", mend)
-        other = left if right is None else right
-        if (
-            min(shape) * self.curvatures.size <= BLOCK_CELLS
-        ):  # All directions then take one product.
+        if min(shape) * self.curvatures.size <= BLOCK_CELLS:
+            # All directions then take one product.
             few, many = (left, other) if shape[0] <= shape[1] else (other, left)
             products = many.sums(self.curvatures[:, None] * few.dense())
             products = products if few is left else products.mT

@@ -16,8 +16,7 @@ from ..compiled.newton import FAST_ENOUGH
 from ..compiled.path import Job, least_squares_paths
 from ..compiled.sparse import Entries
 from ..compiled.threads import run_here
-from .columns import Sparse, pieces
-from .columns import entries_of as compressed
+from .columns import Sparse, compressed, pieces
 from .group_lasso import GroupSolver
 from .moments import Moments, entries_of
 from .prior import Prior

@@ -17,7 +17,7 @@ from scipy.linalg import lapack
 from ..common.arrays import Array, Matrix, as_dense, check_allocation, dense
 from ..compiled.sparse import add_bilinear_forms
 from ..compiled.threads import run_here
-from .columns import entries_of
+from .columns import compressed
 from .expansion import LevelGram
 from .prior import Levels
 
@@ -125,7 +125,7 @@ class LevelFactor:
         found = dense(((head @ left) * (head @ right)).sum(axis=0))
         found += np.vecdot(left.T @ self.extra.T, right.T @ self.extra.T)
         if len(self.tail):
-            first, second = (entries_of((links @ each).tocsc()) for each in (left, right))
+            first, second = (compressed((links @ each).tocsc()) for each in (left, right))
             run_here(add_bilinear_forms, first, second, self._tail_inverse, found)
         return found
 

@@ -185,11 +185,13 @@ class Newton:
     def _line_search(
         self, here: Local, goal: Point, promise: float, lasso: Lasso, least: float
     ) -> Task[Local | None]:
-        def penalty(share: float) -> float:
-            point = here.point.towards(goal, share)
+        def penalty_at(point: Point) -> float:
             return self.prior.penalty(*point) + lasso.penalty(point.coef)
 
-        value = here.deviance + self.prior.penalty(*here.point) + lasso.penalty(here.point.coef)
+        def penalty(share: float) -> float:
+            return penalty_at(here.point.towards(goal, share))
+
+        value = here.deviance + penalty_at(here.point)
         ceiling = value + here.rounding + 1e-13 * abs(value)
         return (yield from line_search(here.query, goal, ceiling, promise, penalty, least))
 

@@ -158,12 +158,10 @@ class Record:
         for name in filter(None, dict.fromkeys(joint for _, joint in random)):
             assert self.correlations is not None
             own = [k for k, (_, joint) in enumerate(random) if joint == name]
-            found.append(
-                CorrelatedEffects(
-                    name, [random[k][0] for k in own], self.correlations[np.ix_(own, own)]
-                )
-            )
-        return [each for each in found if len(each.corr) > 1]
+            if len(own) > 1:
+                correlations = self.correlations[np.ix_(own, own)]
+                found.append(CorrelatedEffects(name, [random[k][0] for k in own], correlations))
+        return found
 
     @property
     def cv_error(self) -> float | None:

@@ -80,12 +80,13 @@ class TableSamples(Samples):
             self._by_compiled_newton(found, job, tick)
         else:
             self._by_newton(found, job, tick)
-        for fold in range(len(self) * (not self.rows.loss.has_level)):
-            # Any level fits as well, so it is that of an average row.
-            means, weights = (
-                self.spreads[fold].means[self.columns(found.working[fold])],
-                self.train[fold],
-            )
+        if not self.rows.loss.has_level:
+            self._centre(found)
+
+    def _centre(self, found: Solutions) -> None:
+        """Any level fits as well, so it is that of an average row."""
+        for fold, weights in enumerate(self.train):
+            means = self.spreads[fold].means[self.columns(found.working[fold])]
             mean = found.coefs[fold] @ means + found.effects[fold] @ self.rows.factors.sums(weights)
             found.coefs[fold, ..., 0] -= mean + weights @ self.rows.offset
 
