@@ -289,7 +289,8 @@ def statistical_dimension(
         response, list(curves), grid, has_scalars=Z is not None, intercept=True
     )
     source = MemorySource(prepare(parsed, data, {}, options).design, options)
-    found = run_pilot(source, [request_for(source, 0, options)], options).choices[0].complexity
+    choice = run_pilot(source, [request_for(source, 0, options)], options).choices[0]
+    found = choice.spectrum.complexity(choice.mu)
     for name, value in (("noise", noise), ("norm", norm)):
         if value is not None:
             check_positive(name, value)

@@ -10,7 +10,7 @@ import pandas as pd
 
 from ..common.arrays import HEAD_ROWS, Array
 from ..errors import InputError, warn
-from ..frames.columns import LARGEST, holds_curves, incomplete_rows
+from ..frames.columns import LARGEST, SMALL_FRAME, holds_curves, incomplete_rows
 from ..frames.missing import Gaps
 from ..frames.tables import Table, as_matrix
 from . import gaps
@@ -74,7 +74,9 @@ class CurveSource:
         if cells:
             matrix = Matrix.of_cells(cells, 0)
         elif place == "columns":
-            matrix = Matrix.of_columns(found, data.head(HEAD_ROWS))
+            matrix = Matrix.of_columns(
+                found, data if data.frame.size <= SMALL_FRAME else data.head(HEAD_ROWS)
+            )
         else:
             matrix = data.converted[name] = Matrix.of_block(
                 name, found, data, align=place == "scope"

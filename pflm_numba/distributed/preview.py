@@ -6,8 +6,7 @@ import pandas as pd
 
 from ..common.arrays import HEAD_ROWS, Array
 from ..errors import InputError
-from ..frames.columns import has_number_dtype
-from ..frames.tables import Table, as_table
+from ..frames.tables import Table, as_table, has_number_dtype
 from .lazy_tables import Part, Partitions, Task
 
 

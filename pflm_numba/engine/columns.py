@@ -5,7 +5,6 @@ All are laid out as (column, row). Nothing here makes a sparse matrix dense, exc
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -13,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from ..common.arrays import Array, blocks, dense
+from ..common.caching import cached_property
 from ..compiled.sparse import Entries, add_outer_products
 from ..compiled.threads import map_threads, run_here, sum_threads
 

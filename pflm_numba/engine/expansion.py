@@ -6,13 +6,13 @@ of half the weighted deviance.
 """
 
 from abc import ABC, abstractmethod
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from ..common.arrays import BLOCK_CELLS, Array, check_allocation
+from ..common.caching import cached_property
 from ..compiled.threads import map_threads
 from .columns import Columns, Sparse
 

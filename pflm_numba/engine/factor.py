@@ -4,12 +4,12 @@ The blocks are eliminated in turn: the random effects, the intercepts, and the r
 leaves a lasso on the scalars, whose Gram matrix is formed unless passes over the rows cost less.
 """
 
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from ..common.arrays import Array, check_allocation, dense
+from ..common.caching import cached_property
 from ..compiled.conjugate import RowLasso, solve_by_rows
 from ..compiled.lasso import DEPENDENT, LASSO
 from ..compiled.newton import FAST_ENOUGH

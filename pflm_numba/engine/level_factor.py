@@ -8,13 +8,13 @@ factor or nested ones. Of crossed factors it leaves the smaller's block, which i
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
 from ..common.arrays import Array, Matrix, as_dense, check_allocation, dense
+from ..common.caching import cached_property
 from ..compiled.sparse import add_bilinear_forms
 from ..compiled.threads import run_here
 from .columns import compressed
@@ -41,25 +41,40 @@ class LevelFactor:
 
     @classmethod
     def of(cls, gram: LevelGram, levels: Levels) -> "LevelFactor":
+        return cls._of(gram, levels, levels.root, spherical=False)
+
+    @classmethod
+    def spherical(cls, gram: LevelGram, levels: Levels, root: Array) -> "LevelFactor":
+        """That of independent effects of unit variance, which `root` turns into the levels'."""
+        return cls._of(gram, levels, root, spherical=True)
+
+    @classmethod
+    def _of(cls, gram: LevelGram, levels: Levels, root: Array, spherical: bool) -> "LevelFactor":
         count = gram.matrix.shape[0]
         nothing = np.zeros((0, count))
         if not count:
             return cls(nothing, nothing, nothing, nothing, 0.0)
         depth = count // len(levels)
         if isinstance(gram.matrix, np.ndarray):
-            head, links, logs = (
-                nothing,
-                np.kron(levels.times(levels.root.T, np.eye(len(levels))), np.eye(depth)),
-                0.0,
+            head, logs, by = nothing, 0.0, levels.times(root.T, np.eye(count))
+            rest, links = (
+                by @ gram.matrix @ by.T + np.eye(count),
+                np.eye(count) if spherical else by,
             )
-            rest = links @ gram.matrix @ links.T + np.eye(count)
         else:
-            links = levels.for_all_levels(levels.root.T, depth)
+            by = levels.for_all_levels(root.T, depth)
+            links = sparse.eye_array(count, format="csr") if spherical else by
             effects = np.arange(len(levels.counts)).repeat(depth * np.array(levels.counts))
-            head, links, rest, logs = _eliminated(_spherical(gram.matrix, links), links, effects)
+            head, links, rest, logs = _eliminated(_spherical(gram.matrix, by), links, effects)
         tail = _inverse_root(rest)
         factor = cls(head, links, tail, nothing, logs - 2 * float(np.log(tail.diagonal()).sum()))
-        return factor._less(gram.coupling) if gram.coupling.size else factor
+        if not gram.coupling.size:
+            return factor
+        return factor._less(by @ gram.coupling if spherical else gram.coupling)
+
+    def times(self, matrix: sparse.csr_array) -> "LevelFactor":
+        """The factor of `matrix.T @ C @ matrix`."""
+        return LevelFactor(self.head @ matrix, self.links @ matrix, self.tail, self.extra @ matrix)
 
     def _less(self, coupling: Array) -> "LevelFactor":
         """The factor with `coupling @ coupling.T` taken from A, by Woodbury's identity."""
@@ -118,6 +133,15 @@ class LevelFactor:
     @cached_property
     def _tail_inverse(self) -> Array:
         return dense(self.tail.T @ self.tail)
+
+    def trace(self, first: slice, second: slice) -> float:
+        """That of a block of C."""
+        found = np.vdot(self.extra[:, first], self.extra[:, second])
+        if self.head.shape[0]:
+            found += (self.head[:, first] * self.head[:, second]).sum()
+        if len(self.tail):
+            found += (self.links[:, first] @ self.links[:, second].T * self._tail_inverse).sum()
+        return float(found)
 
     def covariances(self, left: sparse.csc_array, right: sparse.csc_array) -> Array:
         """The diagonal of left' C right: of each column of one with that of the other."""

@@ -6,12 +6,12 @@ that of the random effects. Either then adds to each row's residual, in proporti
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from ..common.arrays import Array, blocks
+from ..common.caching import cached_property
 from .columns import Block, Columns
 from .expansion import Expansion
 from .level_factor import LevelFactor

@@ -8,12 +8,13 @@ zero do not count.
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 
 from ..common.arrays import Array, dense
+from ..common.caching import cached_property
 from ..compiled.row_loss import CompiledLoss, loop_over_rows
 from .expansion import Expansion
 

@@ -6,12 +6,12 @@ other columns follow, each `depth` times in a row. A constant column's moments a
 """
 
 from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from ..common.arrays import Array, blocks
+from ..common.caching import cached_property
 from .level_factor import LevelFactor
 from .prior import Levels
 from .products import ONES, CrossProducts, KeptBlock, Summed, stacked

@@ -6,14 +6,15 @@ costs far more, so a few anchors get one, and the other queries take the nearest
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 
 from ..common.arrays import Array, blocks
+from ..common.caching import cached_property
 from .columns import Block
-from .loss import AdditiveLoss
+from .loss import AdditiveLoss, Loss
 from .products import CrossProducts, FoldSums, Summed, SummedSets
 from .rows import ALL, Local, Null, Point, Query, Result, Rows, Spread, Task
 from .table_rows import TableRows
@@ -70,6 +71,10 @@ def _on_blocks(
     chosen: Sequence[Block], function: Callable[[TableRows], Result], rows: TableRows
 ) -> Result:
     return function(rows.restricted(chosen))
+
+
+def _with_loss(loss: Loss, function: Callable[[TableRows], Result], rows: TableRows) -> Result:
+    return function(rows.with_loss(loss))
 
 
 @dataclass(eq=False)
@@ -139,6 +144,13 @@ class PassRows(Rows):
         local.deviance = self.null_fit()[1]
         local.score = Point(score[1:].reshape(coef.shape), by_level.reshape(effects.shape))
         return local
+
+    def with_loss(self, loss: Loss) -> Self:
+        def one_pass(function: Callable[[TableRows], Any]) -> Any:
+            return self.one_pass(partial(_with_loss, loss, function))
+
+        assert isinstance(loss, AdditiveLoss)
+        return replace(self, loss=loss, one_pass=one_pass)
 
     def restricted(self, chosen: Sequence[Block]) -> Self:
         def one_pass(function: Callable[[TableRows], Any]) -> Any:
@@ -220,6 +232,12 @@ class PassLocal(Local):
     @property
     def rounding(self) -> float:  # type: ignore[override]
         return 1e-12 * abs(self.deviance) + 1e-15 * self.products.energy
+
+    @property
+    def pearson(self) -> float:  # type: ignore[override]
+        coef, effects = self.point
+        residual = np.append(-1.0, coef)[:, None]
+        return float(self.products.quadratic(residual, effects.reshape(-1, 1))[0, 0])
 
     @property
     def information(self) -> float:  # type: ignore[override]

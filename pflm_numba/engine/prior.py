@@ -6,13 +6,13 @@ of the variance of a mean over all rows.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from ..common.arrays import Array
+from ..common.caching import cached_property
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +38,12 @@ class Levels:
 
     def span(self, effect: int, depth: int = 1) -> slice:
         return slice(self.starts[effect] * depth, self.starts[effect + 1] * depth)
+
+    def with_root(self, root: Array) -> "Levels":
+        """With the covariance `root @ root.T`."""
+        covariance = root @ root.T
+        mus = covariance.diagonal() ** -0.5
+        return replace(self, mus=mus, correlations=(covariance * mus * mus[:, None]).clip(-1, 1))
 
     def without(self, effect: int) -> "Levels":
         others = np.arange(len(self.mus)) != effect
@@ -74,10 +80,10 @@ class Levels:
         return np.asarray(self.inverse_root.T @ self.inverse_root)
 
     def times(self, matrix: Array, effects: Array) -> Array:
-        """One of those matrices, times each level's effects."""
-        result = np.zeros(effects.shape)
+        """One of those matrices, times each level's effects, which may be laid out flat."""
+        result, depth = np.zeros(effects.shape), len(effects) // max(len(self), 1)
         for a, b in zip(*np.nonzero(matrix), strict=True):
-            result[self.span(a)] += matrix[a, b] * effects[self.span(b)]
+            result[self.span(a, depth)] += matrix[a, b] * effects[self.span(b, depth)]
         return result
 
     def for_all_levels(self, matrix: Array, depth: int) -> sparse.csr_array:

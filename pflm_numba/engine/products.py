@@ -7,13 +7,14 @@ their place in the table, whose first is all ones. Each gives `depth` entries, s
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from ..common.arrays import BLOCK_CELLS, Array, block_diagonal
+from ..common.arrays import BLOCK_CELLS, Array
+from ..common.caching import cached_property
 from .columns import Block, Columns, Sparse, cross_sums, pieces
 from .expansion import Expansion, LevelGram
 from .level_factor import unlinked
@@ -31,10 +32,18 @@ def for_each_class(matrix: Array, depth: int) -> Array:
     return matrix if depth == 1 else np.kron(matrix, np.eye(depth))
 
 
-def joined(blocks: Sequence[Block]) -> tuple[Array, Array]:
-    """All their columns, and one matrix for them."""
-    matrices = [np.eye(len(columns)) if by is None else by for columns, by in blocks]
-    return np.concatenate([block.columns for block in blocks]), block_diagonal(matrices)
+def combinations(blocks: Sequence[Block], values: Array) -> Array:
+    """From (column, ...) to the same for a table that has just these blocks."""
+    return np.concatenate([values[at] if by is None else by.T @ values[at] for at, by in blocks])
+
+
+def on_columns(blocks: Sequence[Block], coefs: Array, width: int) -> Array:
+    """From the blocks' coefficients to those of all `width` columns that give the same."""
+    found, start = np.zeros((width, coefs.shape[1])), 0
+    for block in blocks:
+        own = coefs[start : (start := start + block.width)]
+        found[block.columns] += own if block.matrix is None else block.matrix @ own
+    return found
 
 
 class CrossProducts(ABC):
@@ -59,6 +68,10 @@ class CrossProducts(ABC):
     @abstractmethod
     def restricted(self, blocks: Sequence[Block]) -> "CrossProducts":
         """Those of a table that has just these blocks."""
+
+    @abstractmethod
+    def summed(self) -> "Summed":
+        """All of them at once."""
 
     @abstractmethod
     def bend(self, coef: Array, effects: Array) -> float:
@@ -113,13 +126,17 @@ class Summed(CrossProducts):
     def by_level(self, columns: Array) -> Array:
         return self.with_levels[:, self._places(columns)]
 
+    def summed(self) -> "Summed":
+        return self
+
     def restricted(self, blocks: Sequence[Block]) -> "Summed":
-        columns = np.concatenate([block.columns for block in blocks])
-        places = np.append(0, self._places(columns))
-        matrix, levels = self.matrix[np.ix_(places, places)], self.with_levels[:, places]
-        if any(block.matrix is not None for block in blocks):
-            by = block_diagonal([np.ones((1, 1)), for_each_class(joined(blocks)[1], self.depth)])
-            matrix, levels = by.T @ matrix @ by, levels @ by
+        def by_rows(values: Array) -> Array:
+            entries = values[1:].reshape(len(values[1:]) // self.depth, -1)
+            parts = combinations(blocks, entries)
+            return np.vstack([values[:1], parts.reshape(len(parts) * self.depth, values.shape[1])])
+
+        matrix, levels = by_rows(by_rows(self.matrix).T), self.with_levels
+        levels = by_rows(levels.T).T if len(levels) else matrix[:0]
         return Summed(self.depth, matrix, levels, self.level_gram)
 
     def scaled(self, factor: float) -> "Summed":
@@ -280,10 +297,15 @@ class RowProducts(CrossProducts):
         return np.asarray(found & (owners == np.argmax(list(map(np.sum, flags)))))
 
     def summed(self) -> Summed:
-        everything = np.arange(len(self.table))
-        matrix = np.pad(self.local.gram(self.table), (1, 0))
-        matrix[0] = matrix[:, 0] = np.append(self.energy, self.response(everything))
-        levels = np.column_stack([self.level_response, self.by_level(everything)])
+        if found := self.dense_sums([None]):
+            return found[0]
+        gram = self.local.gram(self.table)
+        matrix = np.empty((len(gram) + 1,) * 2)
+        matrix[0] = matrix[:, 0] = np.append(self.energy, self.table.sums(self._target).T)
+        matrix[1:, 1:], levels = gram, matrix[:0]
+        if len(self.factors):
+            everything = np.arange(len(self.table))
+            levels = np.column_stack([self.level_response, self.by_level(everything)])
         return Summed(self.depth, matrix, levels, self.level_gram)
 
     def dense_sums(self, row_sets: Sequence[Array | None]) -> SummedSets | None:

@@ -6,12 +6,12 @@ are elsewhere can answer the queries of many tasks in one pass.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Hashable, Sequence
-from functools import cached_property
 from typing import Any, NamedTuple, Self, TypeAlias, TypeVar
 
 import numpy as np
 
 from ..common.arrays import Array
+from ..common.caching import cached_property
 from .columns import Block, Columns
 from .expansion import Expansion
 from .loss import FURTHEST, Loss
@@ -77,6 +77,7 @@ class Local(ABC):
     rounding: float  # of that
     score: Point  # minus half its gradient
     products: CrossProducts
+    pearson: float  # the mean square of the working residuals
     information: float  # the trace of the rows' own Hessians
     held_out: float  # the mean deviance of the fold's test rows
 
@@ -139,6 +140,10 @@ class Rows(ABC):
 
     @abstractmethod
     def null(self, fold: int = ALL) -> Null: ...
+
+    @abstractmethod
+    def with_loss(self, loss: Loss) -> Self:
+        """With another value of the loss's own parameter."""
 
     @abstractmethod
     def restricted(self, blocks: Sequence[Block]) -> Self:

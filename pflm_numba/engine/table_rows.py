@@ -3,12 +3,12 @@
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
 from ..common.arrays import Array
+from ..common.caching import cached_property
 from ..compiled.threads import map_threads
 from .columns import Block, Columns, Dense
 from .expansion import Expansion
@@ -166,6 +166,10 @@ class TableLocal(Local):
     def products(self) -> RowProducts:  # type: ignore[override]
         rows = self.rows
         return RowProducts(rows.table, rows.factors, self.expansion, self.linear, self.residual)
+
+    @property
+    def pearson(self) -> float:  # type: ignore[override]
+        return self.expansion.pearson(self.residual)
 
     @property
     def information(self) -> float:  # type: ignore[override]

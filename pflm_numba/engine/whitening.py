@@ -1,11 +1,10 @@
 """Partialling a ridge-penalised block out of second moments."""
 
-from functools import cached_property
-
 import numpy as np
 from scipy.linalg import lapack
 
 from ..common.arrays import Array
+from ..common.caching import cached_property
 
 
 def whitener(gram: Array, ridge: Array) -> Array:

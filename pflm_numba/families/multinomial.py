@@ -6,13 +6,14 @@ penalties are the same on any such contrasts, which is why no class is special.
 """
 
 from collections.abc import Iterator
-from functools import cached_property, partial
+from functools import partial
 from typing import Self
 
 import numpy as np
 import pandas as pd
 
 from ..common.arrays import Array
+from ..common.caching import cached_property
 from ..engine.expansion import Expansion
 from ..engine.loss import FURTHEST, LEAST_CURVATURE, AdditiveLoss, Expander
 from ..errors import InputError, counted, listed, shown

@@ -2,12 +2,12 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from ..common.arrays import Array
+from ..common.caching import cached_property
 from ..common.fields import Fields, Number, Saved
 from ..engine.loss import entropy
 from ..frames.columns import Level

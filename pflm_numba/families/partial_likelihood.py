@@ -1,10 +1,11 @@
 """Cox's partial likelihood around one linear predictor, with Efron's rule for ties."""
 
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
 from ..common.arrays import Array, blocks, dense
+from ..common.caching import cached_property
 from ..compiled.risk_sets import efron_sums, sums_at_risk, sums_over_times, times_hessian
 from ..compiled.threads import map_threads, run_here
 from ..engine.columns import Columns

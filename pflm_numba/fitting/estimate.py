@@ -18,9 +18,9 @@ from ..problem.paths import Paths
 from ..problem.posing import Problem
 from ..problem.sources import Source
 from ..terms.basis import Basis
+from ..tuning.chosen_folds import ChosenFolds
 from ..tuning.plan import TermPlan, plan_terms
 from ..tuning.problems import ROUGHER, Problems
-from ..tuning.refits import ChosenFolds
 from ..tuning.search import Mus, Search, Validation, lam_grid
 
 # Values of lam followed beyond the chosen one, to draw the path, where each is costly.
@@ -80,13 +80,12 @@ class _FinalFit(NamedTuple):
     path: ScalarPath
 
 
-def estimate(source: Source, options: Options) -> Estimate:
+def estimate(source: Source, options: Options, *, with_shape: bool = False) -> Estimate:
     """Choose what the options leave open, and fit all rows with that choice."""
     if source.head.family.loss.depth > 1 and SOLVERS[options.solver] is not None:
         raise InputError('With several classes, a scalar enters for all at once. Use solver="cd".')
     lam_open = not source.head.unpenalized.all() if options.lam is None else len(options.lam) > 1
-    plans, levels = plan_terms(source, options, lam_open=lam_open)
-    source = source.with_levels(levels)
+    plans, source = plan_terms(source, options, with_shape=with_shape)
     if options.rule == "1se" and not lam_open and all(plan.criterion != "cv" for plan in plans):
         raise InputError('rule="1se" needs mu or lam to be cross-validated, but neither is.')
     tuned = lam_open or any(plan.criterion != "given" for plan in plans)

@@ -7,7 +7,7 @@ import pandas as pd
 
 from ..common.arrays import Array
 from ..families.interface import Family
-from ..tuning.refits import ChosenFolds
+from ..tuning.chosen_folds import ChosenFolds
 
 
 @dataclass(frozen=True, eq=False)

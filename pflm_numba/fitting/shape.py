@@ -11,14 +11,12 @@ from ..errors import ConvergenceWarning, warn
 from ..families.distribution import ShapeEvidence
 from ..inference.regression import Regression
 from ..problem.sources import Source
-from ..tuning.refits import ChosenFolds
+from ..tuning.chosen_folds import ChosenFolds
 from .estimate import Estimate, estimate, estimate_again
 
 # Changes of shape are measured by the share that they change the rows' weights by. Larger weights
 # weaken the penalties, which makes the weights larger still. So the penalties are tuned anew.
 RETUNED, MOST_TUNINGS = 0.2, 6
-# A random effect's variance is a result in itself, and trades off against the shape.
-RETUNED_VARIANCES, MOST_VARIANCE_TUNINGS = 0.01, 20
 JITTER = 0.05  # If smaller moves do not shrink, they come of scalars that enter and leave in turn.
 # With more degrees of freedom than this for each row, a fit can follow the largest counts so
 # closely that no spread is left in sight. The held-out rows then show it instead. Random effects
@@ -37,12 +35,9 @@ def estimate_with_shape(source: Source, options: Options) -> Estimate:
         partial(_null_evidence, source.rough_intercept(), source.count_of_weight)
     )
     family = design.family.having(at_null.best(1.0))
-    result = estimate(source.with_family(family), options)
+    result = estimate(source.with_family(family), options, with_shape=True)
+    family = result.solution.data.layout.family
     tuned_with, moved, crowded = [family], np.inf, False
-    random = [j for _, components in design.factors() for j in components]
-    retuned, most = (
-        (RETUNED_VARIANCES, MOST_VARIANCE_TUNINGS) if random else (RETUNED, MOST_TUNINGS)
-    )
     for _ in range(MOST_FITS):
         evidence = result.shape
         assert evidence
@@ -64,11 +59,13 @@ def estimate_with_shape(source: Source, options: Options) -> Estimate:
         if moved <= SETTLED or earlier <= moved <= JITTER:
             return result
         *earlier_near, last_near = (
-            evidence.change(old.distribution, family.distribution) <= retuned for old in tuned_with
+            evidence.change(old.distribution, family.distribution) <= RETUNED for old in tuned_with
         )
         if result.tuned.validation is None or last_near:
             result = estimate_again(result, source.with_family(family), options)
-        elif len(tuned_with) < most and not any(earlier_near):  # or it would go round in circles
+        elif len(tuned_with) < MOST_TUNINGS and not any(
+            earlier_near
+        ):  # or it would go round in circles
             result = estimate(source.with_family(family), options)
             tuned_with, moved = [*tuned_with, family], np.inf
         else:

@@ -10,25 +10,18 @@ import pandas as pd
 from ..common.arrays import Array, Matrix, blocks, dense_column, stored_cells
 from ..compiled.threads import map_threads
 from ..errors import InputError, InputTypeError, listed, shown, suggestion, warn
-from .tables import Table, is_fdatagrid
+from .tables import Table, has_number_dtype, is_fdatagrid, is_plain_number
 
 Level: TypeAlias = str | int | float  # a label, as `levels` tidies it
 
 LARGEST = 1e100
+# Up to this many cells, a copy of a whole frame costs less than handling its columns in turn does.
+SMALL_FRAME = 2**21
 _NUMBER_KINDS = {"floating", "integer", "mixed-integer-float", "decimal", "boolean", "empty"}
 TEXT_MEND = (
     "If pandas misread the file, set decimal=, thousands=, na_values= or skiprows= in read_csv; "
     "or convert with pd.to_numeric."
 )
-
-
-def has_number_dtype(dtype: object) -> bool:
-    return getattr(dtype, "kind", "O") in "fiub"
-
-
-def _is_plain_number(dtype: object) -> bool:
-    """Whether it is one of NumPy's own, which has no pd.NA."""
-    return isinstance(dtype, np.dtype) and has_number_dtype(dtype)
 
 
 def holds_numbers(column: pd.Series) -> bool:
@@ -85,18 +78,24 @@ def number_block(data: Table, positions: Array) -> tuple[Array, bool]:
     if (positions >= frame.shape[1]).any():  # of a sparse matrix, for a term that needs them dense
         return np.column_stack([numbers(data.column_at(j)) for j in positions]), True
     uniform = dtypes in ({np.dtype(float)}, {np.dtype(np.float32)})
+    is_small = frame.size <= SMALL_FRAME and 10 * len(positions) > max(frame.shape[1], 100)
+    if is_small and dtypes != {np.dtype(np.float32)} and all(map(is_plain_number, dtypes)):
+        values, places = data.plain_numbers
+        if (np.diff(places := places[positions]) == 1).all():
+            return values[:, places[0] : places[-1] + 1], False
+        return values[:, places], True
     if uniform and (np.diff(positions) == 1).all():
         values = _selected(frame, positions).to_numpy()
         return values, not np.may_share_memory(values, frame.iloc[:, positions[0]].to_numpy())
     most = not uniform and (np.diff(positions) == 1).all() and len(positions) > 0.9 * frame.shape[1]
-    if most and all(map(_is_plain_number, set(data.dtypes))):
+    if most and all(map(is_plain_number, set(data.dtypes))):
         # Converting a few columns too many is cheaper than selecting the others.
         return frame.to_numpy(float, copy=True)[:, positions[0] : positions[-1] + 1], True
     values = np.empty((len(data), len(positions)), dtypes.pop() if uniform else float, order="F")
     for part in blocks(len(positions), len(data)):
         if all(has_number_dtype(data.dtypes[j]) for j in positions[part]):
             selected = _selected(frame, positions[part])
-            plain = all(_is_plain_number(data.dtypes[j]) for j in positions[part])
+            plain = all(is_plain_number(data.dtypes[j]) for j in positions[part])
             values[:, part] = (selected if plain else selected.astype(float)).to_numpy(values.dtype)
             continue
         for k in range(part.start, part.stop):

@@ -22,7 +22,6 @@ from ..errors import InputError, shown, suggestion, warn
 from ..formula.tokens import CLOSE, DOT, OPEN, PLUS, Piece, Token
 from .aliases import Aliaser
 from .columns import (
-    has_number_dtype,
     holds_curves,
     holds_numbers,
     incomplete_rows,
@@ -33,7 +32,7 @@ from .dummies import is_worth_sparse
 from .encoding import Encoding, compact
 from .missing import MissingRows
 from .sparse_columns import fills_with_nan, is_sparse, sparse_block, unfilled_rows
-from .tables import Table, name_of
+from .tables import Table, has_number_dtype, name_of
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,8 +5,8 @@ import pandas as pd
 from scipy import sparse
 
 from ..common.arrays import Array, as_csc, check_allocation
-from .columns import has_number_dtype, numbers
-from .tables import Table
+from .columns import numbers
+from .tables import Table, has_number_dtype
 
 FILL_HINT = "If the entries that a sparse column leaves out are zeros, give it fill_value=0."
 

@@ -39,6 +39,15 @@ def has_labels(index: pd.Index) -> bool:
     return not isinstance(index, pd.RangeIndex) or (index.step != 1 and len(index) > 1)
 
 
+def has_number_dtype(dtype: object) -> bool:
+    return getattr(dtype, "kind", "O") in "fiub"
+
+
+def is_plain_number(dtype: object) -> bool:
+    """Whether it is one of NumPy's own, which has no pd.NA."""
+    return isinstance(dtype, np.dtype) and has_number_dtype(dtype)
+
+
 def is_lazy(value: object) -> bool:
     return hasattr(type(value), "__dask_graph__") and type(value).__module__.startswith("dask")
 
@@ -114,9 +123,21 @@ class Table:
         beyond = len(self.names) - self.frame.shape[1]
         return [*self.frame.dtypes.tolist(), *[pd.SparseDtype(float, 0.0)] * beyond]
 
+    @cached_property
+    def plain_numbers(self) -> tuple[Array, Array]:
+        """All the frame's columns of NumPy's real numbers, as floats, and each one's place or -1.
+
+        Converting them together costs pandas far less than picking some out does.
+        """
+        kinds = {dtype: is_plain_number(dtype) for dtype in set(self.dtypes)}
+        is_plain = np.array([kinds[dtype] for dtype in self.dtypes[: self.frame.shape[1]]])
+        plain = self.frame if is_plain.all() else self.frame.iloc[:, np.flatnonzero(is_plain)]
+        return plain.to_numpy(float), np.where(is_plain, is_plain.cumsum() - 1, -1)
+
     def head(self, count: int) -> "Table":
         """The frame's leading rows, without reading the names again."""
         head = copy.copy(self)
+        vars(head).pop("plain_numbers", None)
         head.frame, head.blocks = self.frame.iloc[:count], {}
         if self.sparse is not None:
             head.sparse = SparseColumns(self.sparse.matrix[:count], self.sparse.columns)

@@ -1,12 +1,11 @@
 """The ridge regression on the terms and some scalars that all inference starts from."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from ..common.arrays import Array
+from ..common.caching import cached_property
 from ..engine.leverage import directions
 from ..engine.moments import RESPONSE, Moments
 from ..engine.prior import Prior
@@ -149,17 +148,16 @@ class Regression:
         moments, levels = self.moments, self.moments.levels
         if not levels:
             return {}
-        identity = sparse.eye_array(len(levels) * moments.depth, format="csc")
         shared = directions(moments, self.data.layout.sources(self.columns), self.white).effects
         shared, spans = (
-            shared.reshape(identity.shape[0], -1),
+            shared.reshape(len(levels) * moments.depth, -1),
             [levels.span(k, moments.depth) for k in range(len(levels.mus))],
         )
         # Correlated effects are counted by independent ones that make them, so none is negative.
         inverse = levels.inverse_root
         edf = (inverse @ levels.root).diagonal() * levels.counts * moments.depth
         for a, b in zip(*np.nonzero(abs(inverse.T) @ abs(inverse)), strict=True):
-            own = moments.factor.covariances(identity[:, spans[a]], identity[:, spans[b]]).sum()
+            own = moments.factor.trace(spans[a], spans[b])
             own += np.vdot(shared[spans[a]], shared[spans[b]])
             edf -= inverse[:, a] * inverse[:, b] * own
         return dict(zip(levels.components, edf.clip(0).tolist(), strict=True))

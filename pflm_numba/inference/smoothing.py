@@ -5,30 +5,24 @@ from dataclasses import replace
 import numpy as np
 
 from ..common.arrays import Array
-from ..engine.moments import RESPONSE
 from ..problem.observed import Solution
-from ..tuning.reml import Noise, Spectrum, dispersion_range
 from .regression import Regression
 
 
 def for_inference(regression: Regression, solution: Solution) -> Regression:
     """The regression with each term smoothed less than the fit was, as intervals need.
 
-    Its prior keeps the fit's mu, or a smaller one if that is likelier given the controls.
+    Its prior keeps the fit's mu.
     """
     data, layout = regression.data, regression.data.layout
     if not layout.terms:
         return regression
     room, mus, lighter = data.observations / (2 * len(layout.terms)), [], []
     for j, (columns, mu) in enumerate(zip(layout.terms, solution.mus, strict=True)):
-        criterion = solution.criteria[j]
         if solution.bases[j].random:
             mus.append(mu)
             lighter.append(mu)
             continue
-        # Tuning may have taken scalars that matter for noise, and the slope for too flat.
-        if criterion == "reml" and len(layout.penalized) and solution.lam > 0 and len(columns):
-            mu = min(mu, _likeliest_mu(regression, columns))
         mus.append(mu)
         lighter.append(
             _undersmoothed(regression.moments.block(columns, columns), mu, room, layout.copies)
@@ -36,18 +30,6 @@ def for_inference(regression: Regression, solution: Solution) -> Regression:
     controls = regression.ridge[layout.rank :]
     ridge, prior = (np.append(layout.ridge(tuple(values)), controls) for values in (lighter, mus))
     return replace(regression, ridge=ridge, prior=prior)
-
-
-def _likeliest_mu(regression: Regression, term: Array) -> float:
-    """The mu that REML picks for the columns `term`, given the rest of the regression."""
-    data, others = regression.data, regression.without(term)
-    left = others.leftover(np.concatenate([RESPONSE, term]))
-    if np.trace(left[1:, 1:]) <= 1e-10 * regression.moments.squares(term).sum():
-        return np.inf  # The controls determine the term's features.
-    noise = Noise(data.effective_size, max(others.contrasts, 1), dispersion_range(data))
-    spectrum = Spectrum.of(left, np.eye(len(term)), noise)
-    _, mu = spectrum.best(None)
-    return mu
 
 
 def _undersmoothed(gram: Array, mu: float, room: float, copies: int) -> float:

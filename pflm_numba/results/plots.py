@@ -151,16 +151,20 @@ class Plots:
     def cv(self, *, ax: "Axes | None" = None) -> "Axes":
         """Draw the cross-validated error: a surface over mu and lam, or a curve. Returns the axes.
 
-        With several curves, mu is that of the first one searched, the others at their choice.
+        With several curves, mu is that of the first one searched. Others move with it or stay.
         """
         found = self._record.validation
-        if found is None or found.errors.size < 2:
+        by_error = any(term.criterion in ("cv", "loo") for term in self._record.terms)
+        if found is None or (found.errors.size < 2 and not by_error):
             raise InputError("There is no search to draw: one mu and one lam were tried.")
         ax, (row, column) = _axes(ax), found.chosen
         label = self._record.family.wording.error_label
         rows, mus, name = np.array([row]), np.ones(1), "mu"
-        for j in np.flatnonzero(np.ptp(found.mus, axis=0))[:1]:
-            rows = np.flatnonzero(np.delete(found.mus == found.mus[row], j, axis=1).all(axis=1))
+        for j in np.argsort(np.ptp(found.mus, axis=0) == 0, kind="stable")[:1]:
+            # Terms that were searched together have a constant ratio, and the others stay.
+            ratios = found.mus / found.mus[row]
+            is_tied = np.isclose(ratios, ratios[:, [j]]).all(axis=0)
+            rows = np.flatnonzero((ratios[:, ~is_tied] == 1).all(axis=1))
             mus, name = found.mus[rows, j], literal(f"mu of {self._record.terms[j].name}")
         at, errors = int(np.flatnonzero(rows == row)[0]), found.errors[rows]
         if min(errors.shape) > 1:
@@ -173,9 +177,9 @@ class Plots:
             ax.plot(found.lams[column], mus[at], "r+", markersize=10)
             ax.set(xlabel="lam", ylabel=name, yscale="log")
         else:
-            x, at, name = (mus, at, name) if len(rows) > 1 else (found.lams, column, "lam")
+            x, at, name = (found.lams, column, "lam") if len(found.lams) > 1 else (mus, at, name)
             errors, spread = errors.ravel(), found.standard_errors[rows].ravel()
-            ax.plot(x, errors)
+            ax.errorbar(x, errors, spread, fmt="o") if len(x) == 1 else ax.plot(x, errors)
             ax.fill_between(x, errors - spread, errors + spread, alpha=0.2, linewidth=0)
             ax.axvline(x[at], color="0.3", linestyle=":")
             ax.set(xlabel=name, ylabel=label)

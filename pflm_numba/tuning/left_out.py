@@ -1,113 +1,92 @@
-"""The error of a ridge regression on rows that it has not seen, at every mu in closed form."""
+"""The error of rows that are left out, by one Newton step from the fit to all rows.
+
+Let S be the posterior covariance of some rows' linear predictors, W their Hessian and r their
+residuals. Without them, the step moves their own linear predictors by -S (I - W S)^-1 r (Rad and
+Maleki, 2020; Wood, 2024). For least squares that is exact. Where a set of rows is large, or has
+random effects, the same step is taken from the cross-products of the other rows.
+"""
 
 from collections.abc import Iterator
-from functools import cached_property
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
 from ..common.arrays import Array, blocks, rows_by_label
-from ..engine.splits import Split
-from ..engine.whitening import whitener
+from ..engine.columns import Block
+from ..engine.loss import AdditiveLoss
+from ..engine.rows import Query
+from ..engine.table_rows import TableRows
 
 # Added to one less a leverage, which is zero for a row that has a dummy to itself.
 LEAST_REST = 1e-9
 
 
-class Held(NamedTuple):
-    """The rest of the model, which is fitted anew along with the term."""
+def unseen(
+    directions: Array,
+    gains: Array,
+    fitted: Array,
+    hessians: Array,
+    residuals: Array,
+    groups: Array | None,
+) -> Array:
+    """Each row's linear predictor without that row, or without its group.
 
-    columns: Array  # (column, row)
-    ridge: Array
-
-
-class Partialled:
-    """A weighted least-squares problem, with the held columns regressed out.
-
-    `response` has a row for each linear predictor. Their errors are added up.
+    `directions` are linear predictors, (direction, depth, row), and `gains` are (mu, direction).
+    `fitted` and `residuals` are (response, mu, depth, row), and `hessians` (depth, depth, row).
     """
-
-    def __init__(self, response: Array, weights: Array, held: Held, folds: list[Split]) -> None:
-        self.response, self.weights, self.held, self.folds = response, weights, held, folds
-        self.root = np.sqrt(weights)
-        scaled = held.columns * self.root
-        self.white = whitener(scaled @ scaled.T, held.ridge)
-        self.rows = self.white @ scaled  # the held columns' hat matrix is rows' rows
-
-    def rest(self, scaled: Array) -> Array:
-        return np.asarray(scaled - scaled @ self.rows.T @ self.rows)
-
-    @cached_property
-    def by_fold(self) -> list[tuple[Array, Array, "Partialled"]]:
-        """Each fold's training rows, its test rows, and the problem of the first."""
-        found = []
-        for train, test, _ in self.folds:
-            rows = np.delete(np.arange(len(self.root)), test) if train is None else train
-            held = Held(self.held.columns[:, rows], self.held.ridge)
-            found.append(
-                (rows, test, Partialled(self.response[:, rows], self.weights[rows], held, []))
-            )
-        return found
-
-
-class RidgePath:
-    """Its fits on some features too, in the directions that make every mu a sum of scalars."""
-
-    def __init__(self, problem: Partialled, features: Array) -> None:
-        self.problem, self.features = problem, features
-        scaled = features * problem.root
-        shares = scaled @ problem.rows.T
-        rest = scaled - shares @ problem.rows
-        # As sums of squares, which keep the digits of what the held columns leave.
-        shrunk = shares @ problem.white * np.sqrt(problem.held.ridge)
-        values, self.turn = np.linalg.eigh(rest @ rest.T + shrunk @ shrunk.T)
-        self.eigenvalues, self.directions = values.clip(0), self.turn.T @ rest
-        self.scores = (problem.response * problem.root) @ self.directions.T
-
-    def _gains(self, mus: Array) -> Array:
-        return np.asarray(1 / (self.eigenvalues + mus[:, None] ** 2))
-
-    def edf(self, mus: Array) -> Array:
-        return np.asarray(self._gains(mus) @ self.eigenvalues)
-
-    def norm(self, mu: float) -> float:
-        return float(np.linalg.norm(self.scores * self._gains(np.array([mu]))))
-
-    def errors(self, groups: Array | None, mus: Array) -> Array:
-        """At each mu, the weighted squared error of leaving out each row, or each group."""
-        problem, gains = self.problem, self._gains(mus)
-        residuals = problem.rest(problem.response * problem.root)
-        fitted = np.tensordot(self.scores * gains[:, None], self.directions, 1)
-        residuals = (residuals - fitted).mT  # (mu, row, response)
-        singles, total = np.arange(residuals.shape[1])[:, None], np.zeros(len(mus))
-        for rows in [singles] if groups is None else _alike_in_size(groups, len(self.turn)):
-            held, own = problem.rows.T[rows], self.directions.T[rows]  # (group, member, column)
-            leverages = np.tensordot(gains, own[:, :, None] * own[:, None], (1, 3))
-            rest = (1 + LEAST_REST) * np.eye(rows.shape[1]) - held @ held.mT - leverages
-            seen = residuals[:, rows]
-            unseen = seen / rest if rows.shape[1] == 1 else np.linalg.solve(rest, seen)
-            total += np.square(unseen).sum(axis=(1, 2, 3))
-        return total
-
-    def fold_errors(self, mus: Array) -> Array:
-        """The same for the problem's folds, on the scale of all rows."""
-        problem, total, tested = self.problem, np.zeros(len(mus)), 0.0
-        for rows, test, part in problem.by_fold:
-            path = RidgePath(part, self.features[:, rows])
-            coefs = np.vstack(path.scores * path._gains(mus)[:, None]) @ path.turn.T
-            left = (np.tile(part.response, (len(mus), 1)) - coefs @ path.features) * part.root
-            held = left @ part.rows.T @ part.white @ problem.held.columns[:, test]
-            fitted = (coefs @ self.features[:, test] + held).reshape(len(mus), -1, len(test))
-            total += (
-                np.square(problem.response[:, test] - fitted).sum(axis=1) @ problem.weights[test]
-            )
-            tested += problem.weights[test].sum()
-        return np.asarray(total * problem.weights.sum() / tested)
+    count, depth, rows = directions.shape
+    found = np.empty(fitted.shape)
+    for members in _alike_in_size(groups, rows, depth**2 * max(count, len(gains))):
+        sets, size = len(members), members.shape[1] * depth
+        own = directions.T[members].reshape(sets, size, count)
+        if len(gains) == 1:
+            covariances = (own * gains @ own.mT)[None]
+        else:
+            covariances = np.tensordot(gains, own[:, :, None] * own[:, None], (1, 3))
+        curvatures = hessians.T[members]
+        by_member = covariances.reshape(len(gains), *members.shape, depth, size)
+        bent = (curvatures * by_member if depth == 1 else curvatures @ by_member).reshape(
+            covariances.shape
+        )
+        rest = (1 + LEAST_REST) * np.eye(size) - bent
+        seen = residuals[..., members].transpose(1, 3, 4, 2, 0).reshape(len(gains), sets, size, -1)
+        moves = (
+            covariances * seen / rest if size == 1 else covariances @ np.linalg.solve(rest, seen)
+        )
+        moves = moves.reshape(len(gains), *members.shape, depth, -1).transpose(4, 0, 3, 1, 2)
+        found[..., members] = fitted[..., members] - moves
+    return found
 
 
-def _alike_in_size(groups: Array, width: int) -> Iterator[Array]:
+def _alike_in_size(groups: Array | None, rows: int, width: int) -> Iterator[Array]:
     """The rows as (group, member), a few groups of one size at a time."""
+    if groups is None:
+        yield from (np.arange(rows)[part, None] for part in blocks(rows, width))
+        return
     members = rows_by_label(groups)
     for size in sorted(set(map(len, members))):
-        rows = np.array([member for member in members if len(member) == size])
-        yield from (rows[part] for part in blocks(len(rows), size * size * width))
+        alike = np.array([member for member in members if len(member) == size])
+        yield from (alike[part] for part in blocks(len(alike), size * size * width))
+
+
+@dataclass(frozen=True, eq=False)
+class RowsLeftOut:
+    """A function of `TableRows`, which adds up over them: their deviance at each mu."""
+
+    query: Query  # where the loss is linearised
+    blocks: list[Block]
+    directions: Array  # (column of the blocks, depth, direction)
+    gains: Array  # (mu, direction)
+    scores: Array  # the response's, along the directions
+    most_weight: float  # that is left out of a row at a time
+
+    def __call__(self, rows: TableRows) -> Array:
+        local, loss = rows.evaluate(self.query), rows.loss
+        assert isinstance(loss, AdditiveLoss)
+        directions = rows.table.restricted(self.blocks).times(self.directions.T)
+        fitted = np.tensordot(self.gains * self.scores, directions, 1)
+        residuals = local.residual - local.expansion.times(fitted - local.linear)
+        shares = np.minimum(self.most_weight / rows.weights, 1)
+        given = local.expansion.hessians * shares, (residuals * shares)[None], rows.groups
+        eta = unseen(directions, self.gains, fitted[None], *given)[0] + rows.offset
+        return loss.deviance(rows.y, eta.reshape(len(eta), *loss.axes, -1), rows.weights)

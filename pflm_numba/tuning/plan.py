@@ -6,15 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..design.options import Options
-from ..engine.prior import Levels
 from ..errors import InputError, warn
 from ..problem.sources import Source
 from ..terms.kernels import Kernel, doubt_of_unit
-from ..terms.term import Term
 from ..terms.training import Budget, Sketch
-from .by_rows import SAMPLED_ROWS, RowTuner, Trial
-from .choice import Choice, Request
-from .pilot import MOST_USED, Findings, run_pilot
+from .gp_kernels import KernelTrials
+from .menu import Request
+from .pilot import MOST_USED, Choice, run_pilot
 from .search import MuGrid
 from .sketch_size import needs_dimension, sketch_for
 
@@ -42,157 +40,83 @@ def request_for(source: Source, j: int, options: Options) -> Request:
     return Request(kernels, mus)
 
 
-def _likelihood_misleads(options: Options) -> bool:
-    """It takes rows to be independent, and weights to be precisions. The options may deny that."""
-    own_folds = not isinstance(options.cv, int)
-    return options.groups is not None or own_folds or options.weight_kind == "sampling"
-
-
-def _criterion(term: Term, request: Request, options: Options, by_folds: bool) -> str:
-    if not request.is_open:
-        return "given"
-    if term.random_effect:
-        return "reml"
-    if options.criterion != "auto":
-        return options.criterion
-    # The likelihood has no standard error for the 1se rule.
-    if request.mus is not None or options.rule == "1se" or by_folds:
-        return "cv"
-    return "reml"
-
-
 def plan_terms(
-    source: Source, options: Options, *, lam_open: bool
-) -> tuple[list[TermPlan], Levels]:
-    """Each term's kernel, values of mu and sketch, and the random effects' prior.
-
-    It runs the pilot if any are open.
-    """
-    terms = [component.term for component in source.head.components]
+    source: Source, options: Options, *, with_shape: bool
+) -> tuple[list[TermPlan], Source]:
+    """Each term's plan, and the source with the random effects' prior and the loss's shape."""
+    terms, depth = (
+        [component.term for component in source.head.components],
+        source.head.family.loss.depth,
+    )
     if options.sketch is not None and terms and not any(term.sketches for term in terms):
         raise InputError("sketch= is for fn() and gp(), and the model has neither. Drop it.")
-    planner = _Planner(source, options)
-    planner.choose()
-    searched = planner.searched(lam_open)
-    return [planner.plan(j, j in searched) for j in range(len(terms))], planner.levels
-
-
-class _Planner:
-    def __init__(self, source: Source, options: Options) -> None:
-        self.source, self.options, components = source, options, source.head.components
-        self.terms = [component.term for component in components]
-        self.requests = [request_for(source, j, options) for j in range(len(components))]
-        self.by_rows = [j for j, term in enumerate(self.terms) if term.tuned_by_rows]
-        # Leaving out rows settles mu too, if it is exact. If not, the folds review the likelihood.
-        self.leaves_out = source.head.family.loss.quadratic and source.nobs <= SAMPLED_ROWS
-        unsettled = not self.leaves_out and any(self.requests[j].mus is None for j in self.by_rows)
-        reviewed = _likelihood_misleads(options) or unsettled
-        pairs = zip(self.terms, self.requests, strict=True)
-        self.criteria = [_criterion(term, request, options, reviewed) for term, request in pairs]
-        self.by_folds = reviewed and "cv" in self.criteria
-        self.depth = source.head.family.loss.depth
-        self.sized = [
-            needs_dimension(term, options, source.nobs, self.depth) for term in self.terms
-        ]
-        self.choices: dict[int, Choice] = {}  # the pilot's
-        self.disputed: dict[int, float] = {}  # the likelihood's mu, where the folds must decide
-        self.trials: dict[int, Trial] = {}  # for the terms that are tuned by rows
-        first = zip(source.levels.components, source.levels.mus, strict=True)
-        mus = [mu if (given := self.requests[j].mus) is None else given[0] for j, mu in first]
-        self.levels = replace(source.levels, mus=np.array(mus))
-
-    def _is_undecided(self, j: int) -> bool:
-        return self.sized[j] or self.criteria[j] == "reml" or self.requests[j].mus is None
-
-    def choose(self) -> None:
-        correlated = any(len(members) > 1 for members in self.levels.joint)
-        if not correlated and not any(map(self._is_undecided, range(len(self.terms)))):
-            return
-        if self.by_rows:
-            self._choose_by_rows()
-        else:
-            self._run_pilot(self.requests)
-
-    def _run_pilot(self, requests: list[Request]) -> Findings:
-        found = run_pilot(
-            self.source.with_levels(self.levels), requests, self.options, by_folds=self.by_folds
+    requests = [request_for(source, j, options) for j in range(len(terms))]
+    sized = [needs_dimension(term, options, source.nobs, depth) for term in terms]
+    first = zip(source.levels.components, source.levels.mus, strict=True)
+    mus = [mu if (given := requests[j].mus) is None else given[0] for j, mu in first]
+    source = source.with_levels(replace(source.levels, mus=np.array(mus)))
+    # The folds search a grid that is given, unless the likelihood is asked for or always decides.
+    by_pilot = [
+        request.mus is None
+        or (request.is_open and (term.random_effect or options.criterion == "reml"))
+        for term, request in zip(terms, requests, strict=True)
+    ]
+    choices: dict[int, Choice] = {}
+    if any(by_pilot) or any(sized) or any(len(members) > 1 for members in source.levels.joint):
+        requests = _with_gp_kernels(source, requests, options)
+        choices, levels, distribution, _ = run_pilot(
+            source, requests, options, with_shape=with_shape
         )
-        self.choices, self.levels, self.disputed = dict(found.choices), found.levels, {}
-        for j, rival in found.rivals.items():
-            if self.requests[j].mus is None and self.options.criterion != "reml":
-                self.disputed[j] = float(self.choices[j].mus[rival.position])
-                self.choices[j] = rival
-        return found
+        source = source.with_levels(levels).with_family(source.head.family.having(distribution))
 
-    def _is_left_out(self, j: int) -> bool:
-        """Whether term j's mu is the one that leaving out rows finds."""
-        derived = self.requests[j].mus is None and self.options.criterion != "reml"
-        return j in self.by_rows and self.leaves_out and derived
-
-    def _choose_by_rows(self) -> None:
-        """The pilot and the terms that are tuned by rows take turns, twice."""
-        source, requests, tuner = self.source, list(self.requests), RowTuner(self.source)
-        for j in self.by_rows:
-            requests[j] = Request([], np.ones(1))
-        tuner.hold(self._run_pilot(requests), requests)
-        for j in self.by_rows:
-            trial = self.trials[j] = tuner.choose(j, self.requests[j])
-            mus = np.array([trial.mu]) if self._is_left_out(j) else self.requests[j].mus
-            requests[j] = Request([trial.kernel], mus)
-        # Without these terms, the others have taken their signal for noise.
-        selects = len(tuner.controls) < len(source.head.unpenalized)
-        if changed := selects or any(request.is_open for request in requests):
-            found = self._run_pilot(requests)
-        left_out = list(filter(self._is_left_out, self.by_rows))
-        if changed and left_out:
-            tuner.hold(found, requests)
-        for j in left_out:
-            if self.options.criterion == "auto" and self.options.rule == "min":
-                self.criteria[j] = "cv" if tuner.folds else "loo"
-            trial, budget, sketch = self.trials[j], Budget.for_trial(source.nobs), self._sketch(j)
-            if outgrown := sketch or (budget.sketch and trial.edf > MOST_USED * budget.sketch.size):
-                budget = Budget(sketch=sketch)
-            if changed or outgrown or len(left_out) > 1:
-                retuned = tuner.tune(j, trial.kernel, None, budget)
-                self.trials[j] = replace(retuned, complexity=trial.complexity)
-
-    def searched(self, lam_open: bool) -> list[int]:
-        """The terms whose mu the folds look for around the one found so far."""
-        pairs = enumerate(zip(self.requests, self.criteria, strict=True))
-        derived = [j for j, (request, how) in pairs if request.mus is None and how == "cv"]
-        if self.options.criterion == "cv" or self.options.rule == "1se":
-            return derived
-        if self.by_folds and derived and not lam_open and not self.trials:
-            # With nothing else to vary, the search shows how the error depends on one mu.
-            return [max(derived, key=lambda j: self.choices[j].edf)]
-        return []
-
-    def _sketch(self, j: int) -> Sketch | None:
-        found = self.trials.get(j) or self.choices.get(j)
-        dimension = found.complexity.dimension if found and self.sized[j] else None
-        return sketch_for(self.terms[j], self.options, self.source.nobs, self.depth, dimension)
-
-    def plan(self, j: int, searched: bool) -> TermPlan:
-        request, criterion = self.requests[j], self.criteria[j]
-        choice, trial = self.choices.get(j), self.trials.get(j)
-        found = trial if self._is_left_out(j) else choice
-        if j in self.levels.components:
-            mu = float(self.levels.mus[self.levels.components.index(j)])
-            grid = MuGrid(np.array([mu]), mu)
-        elif request.mus is not None and criterion != "reml":
-            grid = MuGrid(request.mus, float(request.mus[len(request.mus) // 2]))
-        elif found and j in self.disputed:
-            grid, criterion = MuGrid.between(found.mu, self.disputed[j], found.limits), "cv"
-        elif found and searched:
-            grid = MuGrid.around(found.mu, found.limits)
-        else:
-            assert found
-            grid = MuGrid(np.array([found.mu]), found.mu)
-        kernel = trial.kernel if trial else request.kernels[choice.position if choice else 0]
-        sketch, for_folds = self._sketch(j), None
-        if trial and found and not sketch and not searched and len(grid.values) == 1:
-            least = math.ceil(found.edf / self.depth / MOST_USED)
-            for_folds = Budget.for_trial(self.source.nobs, least).sketch
+    def plan(j: int) -> TermPlan:
+        request, choice = requests[j], choices.get(j)
+        dimension = choice.spectrum.complexity(choice.mu).dimension if choice and sized[j] else None
+        sketch, for_folds = sketch_for(terms[j], options, source.nobs, depth, dimension), None
+        grid, criterion = _grid(source, j, request, choice if by_pilot[j] else None, options)
+        if choice and terms[j].tuned_by_rows and not sketch and len(grid.values) == 1:
+            for_folds = Budget.for_trial(
+                source.nobs, math.ceil(choice.edf / depth / MOST_USED)
+            ).sketch
+        kernel = request.kernels[choice.position if choice else 0]
+        signal = choice.spectrum.signal(choice.mu) if choice else 1.0
         return TermPlan(
-            kernel, grid, criterion, sketch, choice.signal if choice else 1.0, for_folds
+            kernel, grid, criterion if request.is_open else "given", sketch, signal, for_folds
         )
+
+    return list(map(plan, range(len(terms)))), source
+
+
+def _grid(
+    source: Source, j: int, request: Request, choice: Choice | None, options: Options
+) -> tuple[MuGrid, str]:
+    """The values of mu that the folds are to try, and the name of what settles it."""
+    if j in source.levels.components:
+        return MuGrid.at(float(source.levels.mus[source.levels.components.index(j)])), "reml"
+    if choice is None:
+        given = np.ones(1) if request.mus is None else request.mus  # A term may have no features.
+        return MuGrid(given, float(given[len(given) // 2])), "cv"
+    # The likelihood has no standard error for the 1se rule.
+    if options.criterion == "cv" or (options.criterion == "auto" and options.rule == "1se"):
+        return MuGrid.around(choice.mu, choice.spectrum.limits), "cv"
+    return MuGrid.at(choice.mu), choice.criterion
+
+
+def _with_gp_kernels(source: Source, requests: list[Request], options: Options) -> list[Request]:
+    """Terms whose kernels share no coordinates each get one, beside the rest of the model."""
+    design = source.head
+    waiting = [j for j, each in enumerate(design.components) if each.term.tuned_by_rows]
+    if all(len(requests[j].kernels) == 1 for j in waiting):
+        return requests
+    others = [Request([], None) if j in waiting else each for j, each in enumerate(requests)]
+    has_others = len(waiting) < len(requests) or len(design.unpenalized)
+    trials = KernelTrials(
+        source, run_pilot(source, others, options) if has_others else None, requests
+    )
+    requests = list(requests)
+    for j in sorted(waiting, key=lambda j: len(requests[j].kernels) > 1):
+        if len(requests[j].kernels) > 1:
+            requests[j] = Request([trials.choose(j, requests[j].kernels)], None)
+        if len(waiting) > 1:
+            trials.hold(j, requests[j].kernels[0])
+    return requests

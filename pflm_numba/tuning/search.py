@@ -1,6 +1,5 @@
 """K-fold search over mu and lam."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -28,35 +27,22 @@ SEPARATED = 1e-2
 
 @dataclass(eq=False)
 class MuGrid:
-    """The values of mu for one term, largest first. It may grow within `limits`."""
+    """The values of mu for one term, largest first.
+
+    Those that have `limits` were derived, and may grow within them. They all move together.
+    """
 
     values: Array
     start: float
     limits: tuple[float, float] | None = None
 
     @classmethod
-    def around(cls, mu: float, limits: tuple[float, float]) -> "MuGrid":
-        grid = cls(np.array([mu]), mu, limits)
-        grid.widen(0)
-        grid.widen(-1)
-        return grid
+    def at(cls, mu: float) -> "MuGrid":
+        return cls(np.array([mu]), mu)
 
     @classmethod
-    def between(cls, low: float, high: float, limits: tuple[float, float]) -> "MuGrid":
-        """From a little below `low` to `high`, in steps twice the usual size."""
-        count = math.ceil(math.log(max(high / low, 1), MU_STEP**2))
-        return cls(low * MU_STEP ** (2.0 * np.arange(count, -2, -1)), low, limits)
-
-    def widen(self, edge: int) -> bool:
-        """Add values beyond the end `edge`, 0 or -1. Returns whether there was room for any."""
-        if self.limits is None:
-            return False
-        steps = np.arange(1, MU_REACH + 1) * (1 if edge == 0 else -1)
-        more = self.values[edge] * MU_STEP**steps
-        low, high = self.limits
-        more = more[(more >= low) & (more <= high)]
-        self.values = np.sort(np.concatenate([self.values, more]))[::-1]
-        return len(more) > 0
+    def around(cls, mu: float, limits: tuple[float, float]) -> "MuGrid":
+        return cls(mu * MU_STEP ** -np.arange(-MU_REACH, MU_REACH + 1.0), mu, limits)
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,6 +81,21 @@ def _falling_edge(errors: Array) -> int | None:
     return None
 
 
+def _widen(grids: list[MuGrid], edge: int) -> bool:
+    """Add values beyond the end `edge`, 0 or -1. Returns whether there was room for any."""
+    if not all(grid.limits for grid in grids):
+        return False
+    factors = MU_STEP ** (np.arange(1, MU_REACH + 1) * (1 if edge == 0 else -1))
+    more, (low, high) = (
+        np.outer(factors, [grid.values[edge] for grid in grids]),
+        np.transpose([grid.limits for grid in grids]),
+    )
+    more = more[(more >= low).all(axis=1) if edge else (more <= high).any(axis=1)]
+    for grid, values in zip(grids, more.T, strict=True):
+        grid.values = np.sort(np.append(grid.values, values))[::-1]
+    return len(more) > 0
+
+
 class _Walk:
     """Some folds' paths at some values of mu, as far as they have been followed."""
 
@@ -126,7 +127,7 @@ class _Walk:
 
 
 class Search:
-    """Tunes one term at a time with the others held, so the cost is a sum of grids."""
+    """Follows one grid at a time with the others held, so the cost is a sum of grids."""
 
     def __init__(
         self,
@@ -193,29 +194,36 @@ class Search:
         return np.asarray(lams[edge] * ratio ** np.arange(1, LAM_COUNT // 3))
 
     def _descend(self, best: Mus) -> Mus:
-        """The best mu for all terms, found from `best` by moving one term at a time."""
-        # Terms go in an order that depends neither on how the formula lists them nor on units.
-        free = [j for j, grid in enumerate(self.grids) if len(grid.values) > 1]
-        free.sort(key=lambda j: self.grids[j].start / (self.grids[j].limits or (1, 1))[1])
+        """The best mu for all terms, found from `best` along one grid at a time."""
+        derived = [j for j, grid in enumerate(self.grids) if grid.limits]
+        given = [
+            [j] for j, grid in enumerate(self.grids) if len(grid.values) > 1 and not grid.limits
+        ]
+        # An order that does not depend on how the formula lists the terms.
+        free = [
+            *sorted(given, key=lambda each: self.grids[each[0]].start),
+            *filter(None, [derived]),
+        ]
         if not free:
             self._validate([best])
         for _ in range(3):
             before = best
-            for j in free:
-                best = self._best_along(j, best)
+            for terms in free:
+                best = self._best_along(terms, best)
             if best == before:
                 break
         return best
 
-    def _best_along(self, j: int, held: Mus) -> Mus:
-        """`held` with term j's mu moved to the best on its grid."""
-        grid = self.grids[j]
-        while True:  # The grid widens only within its limits.
-            line = [(*held[:j], float(mu), *held[j + 1 :]) for mu in grid.values]
-            self._validate(line)
+    def _best_along(self, terms: list[int], held: Mus) -> Mus:
+        """`held` with some terms moved to the best place on their grids, which are equally long."""
+        grids = [self.grids[j] for j in terms]
+        while True:  # The grids widen only within their limits.
+            table = np.tile(held, (len(grids[0].values), 1))
+            table[:, terms] = np.transpose([grid.values for grid in grids])
+            self._validate(line := list(map(tuple, table.tolist())))
             errors = np.array([(self.shares @ self.fold_errors[mus]).min() for mus in line])
             edge = _falling_edge(errors)
-            if edge is None or not grid.widen(edge):
+            if edge is None or not _widen(grids, edge):
                 return line[errors.argmin()]
 
     def _validate(self, line: list[Mus]) -> None:

@@ -12,7 +12,8 @@ from scipy.spatial.distance import cdist
 import pflm_numba as pflm
 from pflm_numba.engine.splits import Split
 from pflm_numba.terms.gp import GaussianProcess
-from pflm_numba.tuning.left_out import Held, Partialled, RidgePath
+from pflm_numba.tuning.gp_kernels import left_out_errors
+from pflm_numba.tuning.ridge_path import RidgePath
 
 GRID = np.linspace(0, 1, 30)
 WEIGHTS = np.trapezoid(np.eye(30), GRID)
@@ -80,19 +81,19 @@ def test_a_sketch_restricts_the_fit_to_its_span(sketch):
 def test_closed_form_errors_are_those_of_refitting(groups):
     rng, mus = np.random.default_rng(0), np.array([1.0, 0.1, 0.01])
     columns, y, weights = rng.normal(size=(55, 40)), rng.normal(size=40), rng.uniform(1, 3, 40)
-    held, labels = Held(columns[:5], np.array([0, 0, 1, 2, 3.0])), np.arange(40)
+    held, labels = np.array([0, 0, 1, 2, 3.0]), np.arange(40)
     labels = labels if groups is None else groups
     folds = [Split(None, np.flatnonzero(labels == label)) for label in set(labels)]
     want = np.zeros(3)
     for k, mu in enumerate(mus):
         for _, test, _ in folds:
             weighted = columns * weights * ~np.isin(np.arange(40), test)
-            ridge = np.diag(np.r_[held.ridge, np.full(50, mu**2)])
+            ridge = np.diag(np.r_[held, np.full(50, mu**2)])
             coef = np.linalg.solve(weighted @ columns.T + ridge, weighted @ y)
             want[k] += weights[test] @ (y - coef @ columns)[test] ** 2
-    path = RidgePath(Partialled(y[None], weights, held, folds), columns[5:])
-    assert_allclose(path.errors(groups, mus), want, rtol=2e-3)
-    assert_allclose(path.fold_errors(mus), want, rtol=1e-6)
+    columns, response = columns * weights**0.5, y[None] * weights**0.5
+    got = left_out_errors(RidgePath(columns @ columns.T, held), columns, response, mus, groups)
+    assert_allclose(got, want, rtol=2e-3)
 
 
 def error(fit, data, truth):

@@ -9,14 +9,8 @@ from scipy.optimize import minimize
 from scipy.special import expit
 
 import pflm_numba as pflm
-from pflm_numba.engine.columns import Block, Dense
-from pflm_numba.engine.loss import SquaredError
-from pflm_numba.engine.prior import Levels
 from pflm_numba.engine.splits import Split
-from pflm_numba.engine.table_rows import TableRows
 from pflm_numba.problem.folds import at_most
-from pflm_numba.tuning.held_out import held_out_errors
-from pflm_numba.tuning.sums import without_levels
 
 
 def test_several_terms_reach_the_dense_likelihoods_maximum():
@@ -35,29 +29,6 @@ def test_several_terms_reach_the_dense_likelihoods_maximum():
     fit = pflm.fit_arrays(y, curves, grid=grids, kernel="sobolev2")
     got = np.log([term.mu for term in fit.terms.values()])
     assert criterion(got) < minimize(criterion, got).fun + 0.05
-
-
-@pytest.mark.parametrize("overlapping", [False, True])
-def test_closed_form_errors_are_those_of_refitting_each_fold(overlapping):
-    rng = np.random.default_rng(0)
-    table, weights, root = rng.normal(size=(9, 40)), rng.uniform(size=40), rng.normal(size=(5, 4))
-    folds = [
-        Split(np.arange(k) if overlapping else None, np.arange(k, k + 9)) for k in (12, 21, 30)
-    ]
-    # The sums' columns are the response, ones, three others with a ridge, and the term's five.
-    ridge, mus = np.array([0, 0.5, 2, 0.1]), np.array([3, 0.2])
-    columns = Dense(np.vstack([np.ones(40), table[1:]])), Dense(table[:0])
-    rows = TableRows(SquaredError(), True, *columns, table[0], weights, np.zeros(40), folds=folds)
-    sums, _ = without_levels(rows.start().fold_sums(None, range(len(folds))), Levels.none())
-    left = sums.residuals(np.r_[0, 5:10], Block(np.r_[1:5]), ridge)
-    design = np.column_stack([np.ones(40), table[1:4].T, table[4:].T @ root])
-    for (train, test, _), got in zip(folds, held_out_errors(left, root, mus), strict=True):
-        train = np.delete(np.arange(40), test) if train is None else train
-        weighted = design[train].T * weights[train]
-        for mu, error in zip(mus, got, strict=True):
-            gram = weighted @ design[train] + np.diag(np.r_[ridge, [mu**2] * 4])
-            coef = np.linalg.solve(gram, weighted @ table[0, train])
-            assert error == pytest.approx(weights[test] @ (table[0] - design @ coef)[test] ** 2)
 
 
 def test_many_folds_are_merged_without_parting_their_rows():
@@ -87,14 +58,12 @@ def test_groups_keep_several_curves_from_memorising_replicates(family, spread):
     assert np.mean(ratios) < 1.35
 
 
-def test_groups_cost_one_path_and_still_give_a_search_to_draw():
+def test_groups_cost_one_path_and_still_give_an_error_to_draw():
     case, groups = make(n=120), np.arange(120) // 4
     open_mu = {"mu": None, "groups": groups}
     assert len(case.fit(lam=None, **open_mu).cv_errors) == 1
     assert len(case.fit(lam=None, criterion="cv", **open_mu).cv_errors) >= 11
-    fit = case.fit(**open_mu)
-    assert fit.cv_errors.iloc[:, 0].idxmin() == fit.mu
-    assert fit.plot.cv().get_xlabel() == "mu of X"
+    assert case.fit(**open_mu).plot.cv().get_xlabel() == "mu of X"
 
 
 def test_a_given_mu_stays_while_the_folds_review_the_others():

@@ -1,4 +1,4 @@
-"""What the folds say when each is fitted again, where no closed form would be true enough."""
+"""The folds at the penalties that were chosen."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -10,9 +10,6 @@ from ..common.arrays import Array
 from ..compiled.threads import managed_threads
 from ..design.options import Options
 from ..engine.columns import Block
-from ..engine.newton import ridge_minimum
-from ..engine.prior import Prior
-from ..engine.rows import Point, Query, Rows
 from ..engine.splits import Split
 from ..engine.table_rows import TableRows
 from ..families.distribution import HeldOut
@@ -20,43 +17,12 @@ from ..problem.observed import Observed
 from ..problem.paths import Paths
 from ..problem.posing import posed
 from ..problem.samples import Solutions
-from .held_out import Verdict, is_worse
 from .search import Mus
-
-STEP = 10**0.25  # on every mu
-MOST_STEPS = {-1: 4, 1: 24}  # towards less smoothing, and towards more
-STILL_FALLING = 1e-4
-# Rough fits serve: a last step may gain this much of the total deviance.
-ROUGHLY = 0.01
-
-
-def review_by_refits(rows: Rows, prior: Prior, varied: Array, size: float) -> Verdict:
-    """Walk the mu of the flagged columns up or down together, as long as the folds' error falls."""
-    (whole,) = rows.run([ridge_minimum(prior, Query(rows.null().point), ROUGHLY / size)])
-    shares = np.array(list(map(rows.test_weight, range(rows.fold_count))))
-
-    def at(steps: int, starts: list[Point]) -> tuple[Array, list[Point]]:
-        own = prior._replace(ridge=prior.ridge * STEP ** (2 * steps * varied))
-        found = rows.run(
-            [ridge_minimum(own, Query(start, k), ROUGHLY / size) for k, start in enumerate(starts)]
-        )
-        return shares * [each.last.held_out for each in found], [each.point for each in found]
-
-    likeliest, starts = at(0, [whole.point] * rows.fold_count)
-    best, factor = likeliest, 1.0
-    for sign, most in MOST_STEPS.items():
-        fits = starts
-        for steps in range(sign, sign * (most + 1), sign):
-            errors, fits = at(steps, fits)
-            if errors.sum() >= best.sum() - STILL_FALLING * abs(best.sum()):
-                break
-            best, factor = errors, STEP**steps
-    return Verdict(float(factor)) if is_worse(likeliest, best) else Verdict()
 
 
 @dataclass(frozen=True, eq=False)
 class ChosenFolds:
-    """The folds at the penalties that were chosen. They are fitted again only if they must be."""
+    """They are fitted again only if they must be."""
 
     data: Observed
     splits: list[Split]

@@ -1,0 +1,154 @@
+"""The marginal likelihood by Laplace's approximation, from the factor of one linearisation.
+
+In spherical coordinates, minus twice its log is
+
+    n * loss / dispersion + log det(Hessian + I),
+
+where `loss` is the least penalised deviance. For least squares that is exact at every setting.
+Otherwise it holds at the setting whose fit the loss was linearised at. The Hessian moves with the
+fit, and a drift allows for that to first order.
+"""
+
+import math
+from functools import partial
+
+import numpy as np
+
+from ..common.arrays import Array
+from ..common.caching import cached_property
+from ..engine.level_factor import LevelFactor
+from ..engine.leverage import Leverage
+from ..engine.products import Summed, on_columns
+from ..engine.rows import Point, Query
+from ..engine.table_rows import TableRows
+from ..engine.whitening import Whitening
+from .spherical import Linearised, Setting, Spherical
+
+
+class Laplace:
+    """The random effects are eliminated first, and `white` factors the entries beside them."""
+
+    def __init__(self, spherical: Spherical, sums: Summed) -> None:
+        self.spherical, self.energy, self.depth = spherical, sums.energy, spherical.depth
+        self.linearised, self.setting = linearised, _ = spherical.linearised, spherical.setting
+        self.local, self.levels, self.noise = linearised.local, linearised.levels, linearised.noise
+        self.factor = LevelFactor.spherical(sums.level_gram, self.levels, self.setting.root)
+        # Of the response, and then of the entries.
+        self.level_shares, moments = self.whiten_levels(sums.with_levels), sums.matrix
+        if self.levels:
+            moments = moments - self.level_shares.T @ self.level_shares
+        ridge = np.ones(len(moments) - 1)
+        ridge[: spherical.fixed * self.depth] = linearised.fixed_ridge.repeat(self.depth)
+        self.white = Whitening(moments[1:, 1:], ridge)
+        self.shares = self.white.times(moments[1:, 0])
+        # The penalised mean square of the working residuals, kept clear of rounding.
+        self.squares = float(
+            max(moments[0, 0] - self.shares @ self.shares, 1e-14 * self.energy, 1e-300)
+        )
+
+    @classmethod
+    def of(cls, linearised: Linearised, setting: Setting) -> "Laplace":
+        spherical = Spherical(linearised, setting)
+        return cls(spherical, spherical.sums())
+
+    def whiten_levels(self, by_level: Array) -> Array:
+        """From products with the random effects' columns, to shares in those."""
+        if not self.levels:
+            return by_level
+        return self.factor.whiten(self.levels.times(self.setting.root.T, by_level))
+
+    def _effects(self, shares: Array | float, coefs: Array) -> Array:
+        """Those that go with some coefficients, from the right side's shares in the levels."""
+        if not self.levels:
+            return coefs[:0]
+        return self.factor.transposed(shares - self.level_shares[:, 1:] @ coefs)
+
+    @cached_property
+    def solution(self) -> tuple[Array, Array]:
+        coef = self.white.transposed(self.shares)
+        return coef, self._effects(self.level_shares[:, 0], coef)
+
+    def solve(self, by_entry: Array, by_level: Array) -> tuple[Array, Array]:
+        """The inverse of the Hessian plus the prior, times something spherical."""
+        first = self.factor.whiten(by_level)
+        coefs = self.white.solve(by_entry - self.level_shares[:, 1:].T @ first)
+        return coefs, self._effects(first, coefs)
+
+    @cached_property
+    def directions(self) -> tuple[Array, Array]:
+        """Their outer products add up to that inverse, but for the part that `factor` has."""
+        return self.white.root.T, self._effects(0.0, self.white.root.T)
+
+    @cached_property
+    def point(self) -> Point:
+        """The fit, on the table. Unless the loss is least squares, that is a Newton step."""
+        coef, effects = self.spherical.on_blocks(*self.solution)
+        return Point(on_columns(self.linearised.blocks, coef, len(self.local.point.coef)), effects)
+
+    @property
+    def loss(self) -> float:
+        local = self.local
+        return self.squares + (0.0 if local.rows.loss.quadratic else local.deviance - local.pearson)
+
+    @cached_property
+    def dispersion(self) -> float:
+        return float(self.noise.dispersion(self.squares))
+
+    @property
+    def log_determinant(self) -> float:
+        found, drift = (
+            self.factor.log_determinant + self.white.log_determinant,
+            self.linearised.drift,
+        )
+        return found + 2 * drift.dot(self.point.less(self.local.point)) if drift else found
+
+    def rise_from(self, other: "Laplace") -> float:
+        """By how much minus twice the log likelihood is higher here."""
+        a, b = self.dispersion, other.dispersion
+        # With their logarithmic mean, this is exact where least squares estimates the dispersion.
+        dispersion = (a - b) / math.log(a / b) if abs(a - b) > 1e-6 * a else (a + b) / 2
+        fit = self.noise.nobs * (self.loss - other.loss) / dispersion
+        return fit + self.log_determinant - other.log_determinant
+
+    @cached_property
+    def term_edf(self) -> Array:
+        fixed, span, depth = self.spherical.fixed, self.spherical.span, self.depth
+        if span is None:
+            edf = depth - self.white.variances[fixed * depth :].reshape(-1, depth).sum(axis=1)
+        else:
+            root = self.white.root.T.reshape(fixed + span.shape[1], -1)[fixed:]
+            edf = np.vecdot(span @ (depth * np.eye(len(root)) - root @ root.T), span)
+        return np.bincount(self.linearised.owners, edf, len(self.setting.mus))
+
+    @cached_property
+    def level_edf(self) -> Array:
+        """(effect, effect): the identity less a level's spherical covariance, over all levels."""
+        levels = self.levels
+        edf = np.diag(np.multiply(levels.counts, float(self.depth)))
+        for a, b in (
+            (a, b) for members in levels.joint for a in members for b in members if a <= b
+        ):
+            first, second, shared = (
+                levels.span(a, self.depth),
+                levels.span(b, self.depth),
+                self.directions[1],
+            )
+            edf[a, b] -= self.factor.trace(first, second) + np.vdot(shared[first], shared[second])
+            edf[b, a] = edf[a, b]
+        return edf
+
+    def drift(self) -> Point:
+        """Half the gradient of the log determinant, on the table. It takes a pass over the rows."""
+        factor, levels = None, self.levels
+        if levels:
+            factor = self.factor.times(levels.for_all_levels(self.setting.root.T, self.depth))
+        leverage = Leverage(
+            1.0, self.linearised.blocks, self.spherical.on_blocks(*self.directions), factor
+        )
+        sums = self.local.rows.total(partial(_leverage_sums, self.local.query, leverage))
+        return Point(*np.split(sums, [len(self.local.point.coef)]))
+
+
+def _leverage_sums(query: Query, leverage: Leverage, rows: TableRows) -> Array:
+    gradient = leverage(rows.table, rows.factors, rows.evaluate(query).expansion)
+    return np.vstack([rows.table.sums(gradient).T, rows.factors.sums(gradient).T])

@@ -1,0 +1,118 @@
+"""Both criteria along a line of settings, on which the mu of some terms grow by one factor."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..common.arrays import Array, block_diagonal
+from ..compiled.threads import map_threads
+from ..engine.columns import Block
+from ..engine.level_factor import LevelFactor
+from ..engine.prior import Levels
+from ..engine.products import FoldSums
+from ..engine.rows import Local, Query, evaluated
+from .laplace import Laplace
+from .left_out import RowsLeftOut
+from .ridge_path import RidgePath
+from .spherical import Setting, row_span
+from .working_model import WorkingModel
+
+
+class Leaving(NamedTuple):
+    """What is left out: each fold in turn, or else each row or group."""
+
+    folds: bool
+    most_weight: float = np.inf  # of one row at a time
+
+
+class Line(NamedTuple):
+    setting: Setting  # at a factor of 1
+    factors: Array
+    likelihood: Array  # minus twice its log, at each factor
+    errors: Array  # (fold, factor): the deviance of the rows left out. It adds up to their mean.
+
+
+def in_closed_form(
+    model: WorkingModel,
+    local: Local,
+    setting: Setting,
+    varied: list[int],
+    reach: float,
+    leaving: Leaving | None,
+) -> Line:
+    """From no effect, down to mu over `reach`. It is exact for least squares."""
+    linearised = model.linearised(local, setting.scaled(varied, 1 / reach))
+    fixed, *terms = linearised.blocks
+    spherical = [
+        Block(columns, by / mu) for (columns, by), mu in zip(terms, setting.mus, strict=True)
+    ]
+    held, own = (
+        [each for k, each in enumerate(spherical) if k not in varied],
+        [spherical[k] for k in varied],
+    )
+    if linearised.is_wide and len(own) > 1:
+        products = local.products.restricted(own)
+        by = block_diagonal([by for _, by in own if by is not None]) @ row_span(
+            products, np.full(sum(each.width for each in own), reach)
+        )
+        own = [Block(np.concatenate([each.columns for each in own]), by)]
+    blocks, depth = [fixed, *held, *own], model.depth
+    ridge = np.append(linearised.fixed_ridge, np.ones(sum(each.width for each in held))).repeat(
+        depth
+    )
+    folds = range(model.rows.fold_count if leaving and leaving.folds else 0)
+    train, test = _without_levels(local.fold_sums(blocks, folds), model.levels, setting.root)
+    paths = [RidgePath(each[1:, 1:], ridge) for each in train]
+    spectrum = paths[0].spectrum(train[0, 0, 1:], train[0, 0, 0], model.noise)
+    factors = spectrum.range()
+    factors = factors[: max(np.count_nonzero(factors >= 1 / reach), 1)]
+    errors = np.zeros((len(folds), len(factors)))
+    for path, trained, tested, out in zip(paths[1:], train[1:], test, errors, strict=True):
+        coefs = path.coefs(trained[0, 1:], factors)
+        out[:] = tested[0, 0] + np.vecdot(coefs @ tested[1:, 1:] - 2 * tested[0, 1:], coefs)
+    if leaving and not leaving.folds:
+        directions, gains = paths[0].directions, paths[0].gains(factors)
+        by_column = directions.reshape(-1, depth, directions.shape[1])
+        left_out = RowsLeftOut(
+            local.query, blocks, by_column, gains, train[0, 0, 1:] @ directions, leaving.most_weight
+        )
+        errors = model.rows.total(left_out)[None]
+    elif len(folds) and not model.rows.loss.quadratic:
+        errors += (local.deviance - local.pearson) / len(folds)
+    return Line(setting, factors, spectrum.criterion(factors), errors)
+
+
+def _without_levels(found: FoldSums, levels: Levels, root: Array) -> tuple[Array, Array]:
+    """The sums with the random effects regressed out, by each training set's own regression."""
+    train, width = np.array([each.matrix for each in found.train]), len(found.train[0].matrix)
+    test = np.reshape([each.matrix for each in found.test], (-1, width, width))
+    for k, sums in enumerate(found.train if levels else ()):
+        factor = LevelFactor.spherical(sums.level_gram, levels, root)
+        shares = factor.whiten(levels.times(root.T, sums.with_levels))
+        train[k] -= shares.T @ shares
+        if k:
+            effects = levels.times(root, factor.transposed(shares))
+            test[k - 1] = found.test[k - 1].quadratic(np.eye(width), -effects)
+    return train, test
+
+
+def errors_at(fit: Laplace, leaving: Leaving) -> Array:
+    """As in `Line`, for one converged fit."""
+    local, blocks = fit.local, fit.linearised.blocks
+    if not leaving.folds:
+        directions, gains = (
+            fit.spherical.on_blocks(*fit.directions).coef,
+            np.ones((1, len(fit.shares))),
+        )
+        return local.rows.total(
+            RowsLeftOut(local.query, blocks, directions, gains, fit.shares, leaving.most_weight)
+        )
+    folds = range(local.rows.fold_count)
+    points = map_threads(
+        lambda sums: Laplace(fit.spherical, sums).point,
+        local.fold_sums(fit.spherical.blocks, folds).train[1:],
+    )
+    tested = local.rows.run([evaluated(Query(point, fold)) for fold, point in enumerate(points)])
+    return np.array(
+        [each.held_out * local.rows.test_weight(fold) for fold, each in enumerate(tested)]
+    )

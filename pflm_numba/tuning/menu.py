@@ -1,0 +1,137 @@
+"""What tuning may choose for one term: a kernel, each with its principal components, and mu.
+
+A component's strength is its eigenvalue over mu^2: its prior variance, in units of the noise in
+its estimate. A weak one adds to the log determinant what it is expected to take from the loss, but
+for the square of its strength. So the weakest are left out, which makes every fit small.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from ..common.arrays import Array
+from ..compiled.threads import map_threads
+from ..engine.columns import Block
+from ..engine.products import for_each_class
+from ..terms.kernels import Kernel
+from ..terms.training import Candidates
+from .spectrum import Noise, Spectrum, principal_components
+
+Result = TypeVar("Result")
+
+# The squared strengths that are left out add up to this, which moves the criterion by about 0.1.
+NEGLIGIBLE = 0.01
+# Smaller eigenproblems are solved before a second thread would wake.
+THREADED_FROM = 40
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """What is open for a term: one kernel or several, and the values of mu, if given."""
+
+    kernels: list[Kernel]
+    mus: Array | None
+
+    @property
+    def is_open(self) -> bool:
+        return self.mus is None or len(self.mus) > 1
+
+
+class Pick(NamedTuple):
+    kernel: int  # its position on the menu
+    mu: float
+    criterion: float
+
+
+def count_strong(strengths: Array) -> int:
+    """How many of these, in descending order, are to be kept."""
+    weak = np.searchsorted(np.square(strengths[::-1]).cumsum(), NEGLIGIBLE)
+    return max(len(strengths) - int(weak), 1)
+
+
+def _each(function: Callable[[int], Result], sizes: Sequence[int]) -> list[Result]:
+    kernels = range(len(sizes))
+    is_large = max(sizes) >= THREADED_FROM
+    return map_threads(function, kernels) if is_large else list(map(function, kernels))
+
+
+@dataclass(frozen=True, eq=False)
+class Menu:
+    term: int  # its place in the model
+    columns: Array  # of its coordinates in the table
+    components: list[Array]  # for each kernel, (coordinate, component), strongest first
+    eigenvalues: list[Array]
+    alone: list[Spectrum]  # for each kernel, as the only term
+    allowed: Array | None  # the values of mu
+    margin: float  # as in `Candidates`
+    is_idle: bool  # whether the fixed effects leave it nothing but rounding
+
+    @classmethod
+    def of(
+        cls,
+        term: int,
+        columns: Array,
+        offer: Candidates,
+        allowed: Array | None,
+        moments: Array,
+        rounding: float,
+        noise: Noise,
+    ) -> "Menu":
+        """From the `moments` of [response, coordinates], at a fit that treats all classes alike."""
+        depth = (len(moments) - 1) // len(columns)
+        gram = np.mean([moments[1 + k :: depth, 1 + k :: depth] for k in range(depth)], axis=0)
+        scores = moments[0, 1:].reshape(-1, depth)
+        if is_idle := np.trace(gram) <= rounding:
+            gram, scores = np.eye(len(gram)) * (1e13 * rounding or 1.0), 0 * scores
+        found = _each(
+            lambda k: principal_components(gram, offer.roots[k]), list(map(len, offer.roots))
+        )
+        energy = max(moments[0, 0], 0.0)
+        alone = [
+            Spectrum(values.repeat(depth), (vectors.T @ scores).ravel(), energy, noise)
+            for values, vectors in found
+        ]
+        values, vectors = map(list, zip(*found, strict=True))
+        return cls(term, columns, vectors, values, alone, allowed, offer.margin, bool(is_idle))
+
+    def block(self, kernel: int, mu: float) -> Block:
+        """The components that matter down to this mu."""
+        count = count_strong(self.eigenvalues[kernel] / mu**2)
+        return Block(self.columns, self.components[kernel][:, :count])
+
+    def size(self, kernel: int) -> float:
+        """The root of the kernel's variance over the rows. Equal mu / size is an equal prior."""
+        return math.sqrt(self.eigenvalues[kernel].sum()) or 1.0
+
+    def edf(self, kernel: int, mu: float) -> float:
+        """As the only term, and in each linear predictor."""
+        return float(np.sum(self.eigenvalues[kernel] / (self.eigenvalues[kernel] + mu**2)))
+
+    def least_squares_edf(self) -> float:
+        """That at the likeliest kernel and mu, if the noise may be less than the family says.
+
+        Classes that weak directions separate show in that at once, but in their own likelihood only
+        near the fit that separates them.
+        """
+        spectra = [replace(each, noise=each.noise._replace(dispersions=(0.0, 1.0))) for each in self.alone]
+        kernel, mu, _ = self.likeliest(self.picks(spectra))
+        return self.edf(kernel, mu)
+
+    def spectra(self, moments: Array, count: int, noise: Noise) -> list[Spectrum]:
+        """Of each kernel's first components, from other `moments` of [response, coordinates]."""
+        depth = (len(moments) - 1) // len(self.columns)
+        roots = [for_each_class(each[:, :count], depth) for each in self.components]
+        sizes = [root.shape[1] for root in roots]
+        return _each(lambda k: Spectrum.of(moments, roots[k], noise), sizes)
+
+    def picks(self, spectra: list[Spectrum]) -> list[Pick]:
+        """Each kernel at its likeliest mu."""
+        return [Pick(k, *each.likeliest(self.allowed)) for k, each in enumerate(spectra)]
+
+    def likeliest(self, picks: list[Pick]) -> Pick:
+        """The smoothest of those that are as good as equal."""
+        least = min(pick.criterion for pick in picks)
+        return next(pick for pick in picks if pick.criterion <= least + self.margin)

@@ -1,0 +1,145 @@
+"""The working least squares, in coordinates in which the prior's precision is 1.
+
+A term's components are divided by its mu, and the random effects' columns are multiplied by a root
+of their covariance, as lme4's spherical effects are. With more components than rows, a fit lies in
+the span of the rows, whose principal directions then take the components' place.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..common.arrays import Array, block_diagonal
+from ..common.caching import cached_property
+from ..engine.columns import Block
+from ..engine.prior import Levels
+from ..engine.products import CrossProducts, RowProducts, Summed, combinations
+from ..engine.rows import Local, Point
+from ..engine.table_rows import TableRows
+from .menu import count_strong
+from .spectrum import Noise
+
+
+class Setting(NamedTuple):
+    """All that the prior depends on."""
+
+    kernels: tuple[int, ...]  # for each menu, as are the values of mu
+    mus: Array
+    root: Array  # of the covariance of a level's random effects
+
+    def scaled(self, terms: list[int], factor: float) -> "Setting":
+        mus = self.mus.copy()
+        mus[terms] *= factor
+        return self._replace(mus=mus)
+
+
+def row_span(products: CrossProducts, scales: Array) -> Array:
+    """(column, direction): the strong principal directions of many columns, each times a scale."""
+    assert isinstance(products, RowProducts)
+    rows = products.table.dense() * scales[:, None]
+    rows *= np.sqrt(np.trace(products.local.hessians) / products.depth)
+    strengths, vectors = np.linalg.eigh(rows.T @ rows)
+    count = count_strong(strengths[::-1] * (strengths[::-1] > 1e-15 * strengths[-1]))
+    return np.asarray(rows @ vectors[:, -count:] / np.sqrt(strengths[-count:].clip(1e-300)))
+
+
+@dataclass(eq=False)
+class Linearised:
+    """The least squares that stand for the loss, on the fixed effects and the terms' components."""
+
+    local: Local
+    table_products: CrossProducts
+    blocks: list[Block]  # of the table: the ones with the fixed effects, and then each term's
+    fixed_ridge: Array  # for the first block
+    levels: Levels
+    noise: Noise
+    drift: Point | None = None  # half the gradient of the Hessian's log determinant, if known
+
+    @cached_property
+    def owners(self) -> Array:
+        """Each component's term."""
+        return np.arange(len(self.blocks) - 1).repeat([each.width for each in self.blocks[1:]])
+
+    @property
+    def is_wide(self) -> bool:
+        rows = self.local.rows
+        return isinstance(rows, TableRows) and len(self.owners) > len(rows.weights)
+
+    @cached_property
+    def products(self) -> CrossProducts:
+        """Of the blocks. Where they are wide, those of the span are formed from the rows."""
+        if self.is_wide:
+            return self.local.products.restricted(self.blocks)
+        return self.table_products.restricted(self.blocks).summed()
+
+
+class Spherical:
+    """Its entries are the fixed effects and then the components or their span, `depth` times each.
+
+    Values by entry or by effect may have a further axis.
+    """
+
+    def __init__(self, linearised: Linearised, setting: Setting) -> None:
+        self.linearised, self.setting, self.span = linearised, setting, None
+        self.depth, self.fixed = linearised.local.rows.loss.depth, len(linearised.fixed_ridge)
+        self.scales = 1 / setting.mus[linearised.owners]
+        self.components = self.fixed + np.arange(len(self.scales))
+        if linearised.is_wide:
+            self.span = row_span(
+                linearised.products.restricted([Block(self.components)]), self.scales
+            )
+
+    @property
+    def blocks(self) -> list[Block]:
+        """Those of the table whose coefficients are the entries."""
+        fixed, *terms = self.linearised.blocks
+        by = (
+            block_diagonal([each.matrix for each in terms if each.matrix is not None]) * self.scales
+        )
+        columns = np.concatenate([each.columns for each in terms])
+        return [fixed, Block(columns, by if self.span is None else by @ self.span)]
+
+    def sums(self) -> Summed:
+        """The entries' cross-products. The random effects' columns stay as they are."""
+        products = self.linearised.products
+        if self.span is not None:
+            spanned = Block(self.components, self.span * self.scales[:, None])
+            return products.restricted([Block(np.arange(self.fixed)), spanned]).summed()
+        sums = products.summed()
+        scales = np.ones(len(sums.matrix))
+        scales[1 + self.depth * self.fixed :] = self.scales.repeat(self.depth)
+        matrix = sums.matrix * scales * scales[:, None]
+        return Summed(self.depth, matrix, sums.with_levels * scales, sums.level_gram)
+
+    def by_component(self, coefs: Array) -> Array:
+        """From entries to the components' own spherical coefficients, as (component, -1)."""
+        own = coefs.reshape(len(coefs) // self.depth, -1)[self.fixed :]
+        return own if self.span is None else np.asarray(self.span @ own)
+
+    def by_entry(self, values: Array) -> Array:
+        """Its transpose, from (component, depth, ...)."""
+        flat = values.reshape(len(values), math.prod(values.shape[1:]))
+        flat = flat if self.span is None else self.span.T @ flat
+        return np.vstack([np.zeros((self.fixed, flat.shape[1])), flat]).reshape(
+            -1, *values.shape[2:]
+        )
+
+    def on_blocks(self, coefs: Array, effects: Array) -> Point:
+        """In the model's own units again, as (column of the blocks or level, depth, ...)."""
+        fixed, levels = (
+            coefs.reshape(len(coefs) // self.depth, -1)[: self.fixed],
+            self.linearised.levels,
+        )
+        found = np.concatenate([fixed, self.by_component(coefs) * self.scales[:, None]])
+        shape = self.depth, *coefs.shape[1:]
+        effects = levels.times(self.setting.root, effects) if levels else effects
+        return Point(found.reshape(len(found), *shape), effects.reshape(len(levels), *shape))
+
+    def gradient(self, on_table: Point) -> tuple[Array, Array]:
+        """A gradient by entry and by spherical effect, from that on the table."""
+        on_blocks = combinations(self.linearised.blocks, on_table.coef)
+        by_entry = self.by_entry(on_blocks[self.fixed :] * self.scales[:, None])
+        by_entry[: self.fixed * self.depth] = on_blocks[: self.fixed].ravel()
+        return by_entry, self.linearised.levels.times(self.setting.root.T, on_table.effects.ravel())
