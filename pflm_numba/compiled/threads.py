@@ -29,6 +29,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 POLL_SECONDS = 0.1
+SHORT_WORK = 3e6  # operations, which are done in the time that another thread takes to wake
 # Helpers start only when none is idle. Each concurrent caller needs some.
 MOST_HELPERS = 256
 
@@ -138,10 +139,18 @@ def run_here(function: Callable[..., Result], *args: object) -> Result:
 
 
 @managed_threads()
-def launch_stoppable(share: Share, tasks: int, *args: object, tick: Callable[[], None]) -> None:
-    """Launch `share(part, parts, stop, *args)`; Ctrl-C sets stop[0], and `tick` shows progress."""
+def launch_stoppable(
+    share: Share, tasks: int, *args: object, tick: Callable[[], None], work: float = np.inf
+) -> None:
+    """Launch `share(part, parts, stop, *args)`; Ctrl-C sets stop[0], and `tick` shows progress.
+
+    `work` is about the number of operations, if that is known.
+    """
     stop = np.zeros(1, np.int64)
     start_numba()
+    if work < SHORT_WORK:
+        share(0, 1, stop, *args)
+        return
     with _workers_for(tasks) as workers:
         if workers > 1 and USES_INTERNALS:
             call = under_prange(share, workers, (stop, *args))
@@ -211,9 +220,15 @@ def _run_apart(
             wait([running])
 
 
-@managed_threads()
 def map_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
     """Apply a function that spends its time in NumPy or BLAS to every item."""
+    if len(items) == 1 and _process.users:
+        return [function(items[0])]
+    return _mapped(function, items)
+
+
+@managed_threads()
+def _mapped(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
     workers = min(len(items), thread_count())
     if workers <= 1:
         return [function(item) for item in items]

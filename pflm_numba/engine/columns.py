@@ -313,8 +313,12 @@ def _gram_by_pieces(left: SideBySide, right: SideBySide, weights: Array, same: b
 
 def cross_sums(arrays: list[Array], weights: Array, row_sets: Sequence[Array | None]) -> Array:
     """The weighted cross-products of some dense columns, over each set of rows; None for all."""
-    ends, root = np.cumsum([0, *map(len, arrays)]), np.sqrt(weights)
-    width = int(ends[-1])
+    width, root = sum(map(len, arrays)), np.sqrt(weights)
+    if width * len(weights) < 2**16:
+        whole = np.concatenate(arrays) * root
+        sets = (whole if rows is None else whole.take(rows, axis=1) for rows in row_sets)
+        return np.array([each @ each.T for each in sets])
+    ends = np.cumsum([0, *map(len, arrays)])
     result = np.empty((len(row_sets), width, width))
 
     def summed(rows: Array | slice, out: Array | None = None) -> Array:
@@ -328,8 +332,8 @@ def cross_sums(arrays: list[Array], weights: Array, row_sets: Sequence[Array | N
         return np.asarray(np.matmul(chunk, chunk.T, out=out))
 
     def chunks(rows: Array | None) -> list[Array | slice]:
-        # Each has a matrix of its own to add, which should not be larger than its rows.
-        least = 512 * -(-width // 512)
+        # Each has a matrix of its own to add, which should not be much larger than its rows.
+        least = 512 * -(-width // 1024)
         parts = blocks(len(weights if rows is None else rows), 4 * width, multiple=least or 1)
         return [part if rows is None else rows[part] for part in parts or [slice(0)]]
 
@@ -341,6 +345,5 @@ def cross_sums(arrays: list[Array], weights: Array, row_sets: Sequence[Array | N
 
     if len(row_sets) == 1 and len(parts := chunks(row_sets[0])) > 1:
         return sum_threads(summed, parts)[None]
-    small = width * len(weights) < 2**16
-    list(map(fill, range(len(result))) if small else map_threads(fill, range(len(result))))
+    map_threads(fill, range(len(result)))
     return result

@@ -276,7 +276,9 @@ class RowProducts(CrossProducts):
         return self.local.gram(self.factors, self.table.take(columns))
 
     def restricted(self, blocks: Sequence[Block]) -> "RowProducts":
-        table = self.table.restricted(blocks)
+        return self.on(self.table.restricted(blocks))
+
+    def on(self, table: Columns) -> "RowProducts":
         return RowProducts(table, self.factors, self.local, self.linear, self.residual)
 
     def bend(self, coef: Array, effects: Array) -> float:

@@ -14,6 +14,9 @@ def whitener(gram: Array, ridge: Array) -> Array:
     shares. With the block regressed out, the moment of a and b is cov[a, b] less the product of
     their shares.
     """
+    if len(gram) == 1:  # as the intercept is
+        size = gram[0, 0] + ridge[0]
+        return np.array([[size**-0.5]]) if size > 0 else np.zeros((0, 1))
     matrix = gram + np.diag(ridge)
     scale = np.sqrt(matrix.diagonal().clip(0))
     if not scale.any():
@@ -33,7 +36,7 @@ class Whitening:
     lone, scales = np.zeros(0, np.int64), np.zeros(0)
 
     def __init__(self, gram: Array, ridge: Array) -> None:
-        self.factor = _sound_factor(gram + np.diag(ridge))
+        self.factor = _sound_factor(gram, ridge)
         if self.factor is None:
             self.root = whitener(gram, ridge)
 
@@ -43,16 +46,18 @@ class Whitening:
         return np.asarray(lapack.dtrtri(self.factor.T)[0].T if len(self.factor) else self.factor)
 
     def times(self, values: Array) -> Array:
-        if self.factor is None or not values.size:
+        if self.factor is None:
             return np.concatenate([(values[self.lone].T * self.scales).T, self.root @ values])
-        return np.asarray(lapack.dtrtrs(self.factor.T, values, trans=1)[0])
+        return np.asarray(
+            lapack.dtrtrs(self.factor.T, values, trans=1)[0] if values.size else values
+        )
 
     def transposed(self, values: Array) -> Array:
-        if self.factor is None or not values.size:
+        if self.factor is None:
             result = self.root.T @ values[len(self.lone) :]
             result[self.lone] += (values[: len(self.lone)].T * self.scales).T
             return np.asarray(result)
-        return np.asarray(lapack.dtrtrs(self.factor.T, values)[0])
+        return np.asarray(lapack.dtrtrs(self.factor.T, values)[0] if values.size else values)
 
     def solve(self, values: Array) -> Array:
         return self.transposed(self.times(values))
@@ -122,10 +127,11 @@ def log_determinant(white: Array) -> float:
     return float(-2 * np.linalg.slogdet(white[:, white.any(axis=0)])[1])
 
 
-def _sound_factor(matrix: Array) -> Array | None:
+def _sound_factor(gram: Array, ridge: Array) -> Array | None:
     """The lower Cholesky factor, unless some column all but depends on those before it."""
-    try:
-        factor = np.linalg.cholesky(matrix)
-    except np.linalg.LinAlgError:
-        return None
-    return factor if (factor.diagonal() ** 2 > 1e-10 * matrix.diagonal()).all() else None
+    matrix, diagonal = gram.copy(), gram.diagonal() + ridge
+    if not len(matrix):
+        return matrix
+    matrix.flat[:: len(matrix) + 1] = diagonal
+    upper, failed = lapack.dpotrf(matrix.T, overwrite_a=True)
+    return None if failed or not (upper.diagonal() ** 2 > 1e-10 * diagonal).all() else upper.T

@@ -11,12 +11,14 @@ from ..common.arrays import Array, Matrix
 from ..engine.moments import RESPONSE
 from ..engine.whitening import whitener
 from ..terms.basis import Basis
-from ..tuning.working_model import NO_STEP
+from ..tuning.likelihood import NO_STEP
+from ..tuning.strength import ROUGHLY
 from .regression import Regression
 
 SIZES = (1, 2, 4, 8, 16, 32)
+MOST_FEATURES = 8 * SIZES[-1]  # A basis has its strongest first, so these hold those components.
 # A p-value is beyond doubt if one less it is one.
-OVERWHELMING = 1e-16
+OVERWHELMING, UNREMARKABLE = 1e-16, 0.3
 
 
 class Test(NamedTuple):
@@ -38,7 +40,10 @@ def no_effect_test(adjusted: Regression, component: int, basis: Basis) -> Test:
         effect = adjusted.moments.levels.components.index(component)
         return _at_null(adjusted.without_effect(effect), partial(_random_effect_test, effect))
     term = adjusted.data.layout.terms[component]
-    return _at_null(adjusted.without(term), partial(_term_test, term, basis))
+    if (null := adjusted.strong.without(term)).is_wide:
+        null = null.in_row_span(term, roughly=True).regression
+        term = len(null.columns) + 1 + np.arange(len(term))
+    return _at_null(null, partial(_term_test, term, basis))
 
 
 def _at_null(null: Regression, test: Callable[[Regression], Test]) -> Test:
@@ -49,7 +54,9 @@ def _at_null(null: Regression, test: Callable[[Regression], Test]) -> Test:
     found, local = test(null), null.local
     if local is None or local.rows.loss.quadratic or null.one_step or found.pvalue < OVERWHELMING:
         return found
-    is_near = local.products.bend(*null.point.less(local.point)) <= NO_STEP**2 * local.information
+    # Weights that are a little out of date could not make a large p-value small.
+    no_step = ROUGHLY if found.pvalue > UNREMARKABLE else NO_STEP
+    is_near = local.products.bend(*null.point.less(local.point)) <= no_step**2 * local.information
     return found if is_near and not null.firth else test(null.refitted())
 
 
@@ -175,6 +182,7 @@ def _leading_test(null: Regression, term: Array, basis: Basis) -> Test:
     from scipy.special import chdtrc
 
     count = len(basis) - basis.tailored  # the features that have not seen the response
+    count = count if basis.exchangeable else min(count, MOST_FEATURES)
     copies = null.data.layout.copies
     term, overlap = term[: count * copies], basis.overlap()[:count, :count]
     left = null.leftover(np.concatenate([RESPONSE, term]))

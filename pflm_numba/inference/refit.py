@@ -22,6 +22,7 @@ from ..errors import warn
 # converge only linearly, and a pass costs much. Those then stop a hundredth and a tenth of an
 # error short, and the last step is taken on the moments alone.
 SETTLED, FIRTH_SETTLED, PASSES_SETTLED = 1e-6, 1e-5, 1e-2
+PENALISED_SETTLED = 0.1  # The step that promises this is taken, and leaves about its square.
 # A step that gains nothing and still moves a row's linear predictor this far heads for infinity.
 RUNAWAY = 0.1
 # Passes show that otherwise. Near a maximum, each step gains far less than this share of the last.
@@ -43,6 +44,8 @@ class Refit(NamedTuple):
 def maximum_likelihood(rows: TableRows, prior: Prior, size: float, start: Point) -> Minimum | None:
     """None if it has no maximum. The weights stand for `size` observations."""
     (here,) = rows.run([no_worse_than(rows.null(), Query(start))])
+    if len(prior.ridge) and prior.ridge.all():  # Nothing can run away, so it need not be watched.
+        return rows.run([ridge_minimum(prior, here, PENALISED_SETTLED / size)])[0]
     (found,) = rows.run([ridge_minimum(prior, here, SETTLED / size)])
     move = rows.linear(found.move.coef.T, found.move.effects.T)
     move -= 0.0 if rows.loss.has_level else move @ rows.weights

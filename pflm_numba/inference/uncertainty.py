@@ -8,14 +8,14 @@ import numpy as np
 
 from ..common.arrays import Array
 from ..common.progress import showing_progress
-from ..compiled.threads import managed_threads
+from ..compiled.threads import managed_threads, map_threads
 from ..problem.observed import Solution
 from .controls import adjusted_regression
 from .debiased import direct_estimates, nodewise_estimates
 from .no_effect import Test, no_effect_test
 from .omitted import Omitted
 from .posterior import Posterior
-from .regression import Regression
+from .regression import MANY, Regression
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +78,9 @@ class Uncertainty:
     @cached_property
     @managed_threads()
     def tests(self) -> list[Test]:
-        return [no_effect_test(self._adjusted, *pair) for pair in enumerate(self.solution.bases)]
+        adjusted, pairs = self._adjusted, list(enumerate(self.solution.bases))
+        each = map_threads if len(adjusted.columns) > MANY and adjusted.data.in_memory else map
+        return list(each(lambda pair: no_effect_test(adjusted, *pair), pairs))
 
     @cached_property
     @managed_threads()

@@ -42,8 +42,13 @@ class NewtonPath:
         self, start: Point, lam: float, lasso: Lasso, tolerance: float, finish: Finish
     ) -> Task[Minimum]:
         known = self._still_near(start, lasso, tolerance) if finish is Finish.UNCHECKED else None
-        here = known or (yield Query(start, self.fold))
-        found = yield from self.newton.minimise(here, lasso, tolerance, finish)
+        if known and self.history and start.coef[lasso.columns].all():
+            # No scalar is left to enter, so the path stays straight.
+            found = Minimum(start, known, tolerance / 2, False, start.less(start), [])
+        else:
+            found = yield from self.newton.minimise(
+                known or (yield Query(start, self.fold)), lasso, tolerance, finish
+            )
         self.last = self.last if found.last is known else (found.last, lasso)
         self.history = [*self.history[-1:], (lam, found.point)]
         return found

@@ -47,18 +47,23 @@ class Paths:
         return float(pressure[np.isfinite(pressure)].max(initial=0))
 
     def follow(
-        self, lams: Array, certified: int = -1, likely: Array | None = None, done: int = 0
+        self,
+        lams: Array,
+        certified: int = -1,
+        likely: Array | None = None,
+        done: int = 0,
+        may_stop: bool = False,
     ) -> Iterator[Stretch]:
         """The solutions at descending `lams`, a few at a time if the scalars are many.
 
         The gap at the position `certified` is a bound. The others may be estimates. If the
         scalars that are `likely` to enter are known, all values are solved at once. The first
-        few may be `done` by an earlier call.
+        few may be `done` by an earlier call, and the caller `may_stop` before the last.
         """
         self.lams_done, self.lams_wanted, self.certified = done, len(lams), certified
         start = self.last if done else None
         if not self.samples.screened:
-            return self._unscreened(start or self._zeros(self._everything()), lams)
+            return self._unscreened(start or self._zeros(self._everything()), lams, may_stop)
         if likely is None or not len(likely):
             return self._screened(start or self._null_fit(), lams)
         found, job, _ = self._checked(self._zeros(np.tile(likely, (len(self.samples), 1))), lams)
@@ -70,10 +75,10 @@ class Paths:
         pressure = self._pressure(found, lams)
         return *self._admit_violators(found, job, pressure), pressure
 
-    def _unscreened(self, found: Solutions, lams: Array) -> Iterator[Stretch]:
+    def _unscreened(self, found: Solutions, lams: Array, may_stop: bool) -> Iterator[Stretch]:
         # Each stride factors the ridge block again, which pays only if the scalars cost more.
         pays = self.samples.strides and found.working.shape[1] > max(self.head, STRIDES_FROM)
-        length = STRIDE if pays else len(lams)
+        length = STRIDE if pays and may_stop else len(lams)
         for start in range(self.lams_done, len(lams), length):
             self.lams_done = start
             found, job = self._solve(found.last(), lams[start : start + length])

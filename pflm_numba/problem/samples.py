@@ -117,7 +117,9 @@ class Samples(ABC):
         self, covs: Array, found: Solutions, job: Job, tick: Callable[[], None]
     ) -> None:
         """The fast path for least squares. `covs` are the `moments` of each fold's columns."""
-        launch_stoppable(least_squares_paths, job.gaps[..., 0].size, covs, job, tick=tick)
+        launch_stoppable(
+            least_squares_paths, job.gaps[..., 0].size, covs, job, tick=tick, work=work_of(job, 0)
+        )
         for fold, moments in enumerate(self.moments):
             shares, coefs = moments.shares(self.columns(found.working[fold])), job.coefs[fold]
             left = shares[:, :1] - shares[:, 1:] @ coefs.reshape(-1, coefs.shape[-1])[:, 1:].T
@@ -128,3 +130,14 @@ class Samples(ABC):
 
 def solver_of(job: Job) -> Solver:
     return Solver(job.accelerate, job.max_iter)
+
+
+def work_of(job: Job, rows: int) -> float:
+    """About how many operations a job takes, if each of its steps passes over so many rows.
+
+    The steps of ISTA and FISTA, and those to a tolerance that may be out of reach, are not counted.
+    """
+    if job.accelerate is not None or job.max_iter > Solver().max_iter:
+        return np.inf
+    width, paths = int(job.coefs.shape[-1]), job.gaps[..., 0].size
+    return paths * (width**2 * (width / 3 + 4 * rows) + len(job.lams) * width * (width + 4 * rows))

@@ -19,7 +19,7 @@ from ..engine.rows import Query, Spread, Task
 from ..engine.table_rows import TableRows
 from .layout import Layout
 from .newton_path import NewtonPath
-from .samples import SMALLER, Samples, Solutions, solver_of
+from .samples import SMALLER, Samples, Solutions, solver_of, work_of
 
 # Up to this many scalars are solved for at once: where a step is compiled, and where it is not.
 FEW_SCALARS, FEW_COMPILED_SCALARS = 64, 200
@@ -152,7 +152,14 @@ class TableSamples(Samples):
             FoldRows(columns, dense(rows.offset), self.train),
         )
         job.coefs[..., 0] += np.vecdot(job.coefs[..., 1:], means[:, None, None, 1:])
-        launch_stoppable(newton_paths, job.gaps[..., 0].size, *given, job, tick=tick)
+        launch_stoppable(
+            newton_paths,
+            job.gaps[..., 0].size,
+            *given,
+            job,
+            tick=tick,
+            work=work_of(job, len(rows.y)),
+        )
         job.coefs[..., 0] -= np.vecdot(job.coefs[..., 1:], means[:, None, None, 1:])
         for place, lasso in zip(places, lassos, strict=True):
             (fold, mu, _), start = place, found.point(place)

@@ -13,7 +13,7 @@ from ..compiled.threads import rows_per_small_product
 from ..curves.trapezoid import trapezoid_weights
 from .basis import Basis, Features, Profile
 from .inputs import Inputs
-from .kernels import Kernel, check_positive_semidefinite, evaluate, integrate, is_built_in
+from .kernels import Kernel, Matern, check_positive_semidefinite, evaluate, integrate, is_built_in
 from .saved_kernels import KERNEL, load_kernel, save_kernel, tabulated
 from .training import TrainingRows
 
@@ -137,6 +137,8 @@ def orthonormal(curves: Array, weights: Array) -> Array:
 
 def height(kernel: Kernel, points: Array) -> float:
     """The kernel's typical size, to which its rounding is proportional."""
+    if type(kernel) is Matern:
+        return 1.0
     some = points[:: -(-len(points) // 16)]
     return float(np.abs(evaluate(kernel, some, some)).mean())
 
@@ -152,20 +154,29 @@ def cosines(start: int, stop: int, count: int) -> Array:
     return np.asarray(period[np.outer(np.arange(start, stop), np.arange(count)) % len(period)])
 
 
+def spans_rows(size: int, rows: TrainingRows) -> bool:
+    """Whether the `directions` are the curves' own. If not, they depend on the grid alone."""
+    return is_complete(size, rows) and 5 * rows.nobs < 4 * rows.inputs.width
+
+
 def directions(size: int, points: Array, rows: TrainingRows) -> Array:
     """About `size` L2-orthonormal curves, smoothest first, or enough to span every curve."""
-    count, root, complete = len(points), trapezoid_weights(points) ** 0.5, is_complete(size, rows)
-    from_rows = complete and 5 * rows.nobs < 4 * count
-    shape = (rows.nobs if from_rows else count if complete else size, count)
+    size = len(points) if is_complete(size, rows) else size
+    shape = (rows.nobs if spans_rows(size, rows) else size, len(points))
     check_allocation(shape, f"The basis for {rows.name!r}", TOO_LARGE)
-    if from_rows:
-        # Differences from one curve keep the small variations of spectra above rounding.
-        values = rows.inputs.scaled(slice(None))
-        curves = np.vstack([values[1:] - values[0], values[:1]])
-        return np.ascontiguousarray(np.linalg.qr((curves * root).T).Q.T / root)
-    if complete:
+    if not spans_rows(size, rows):
+        return grid_directions(size, points)
+    # Differences from one curve keep the small variations of spectra above rounding.
+    values, root = rows.inputs.scaled(slice(None)), trapezoid_weights(points) ** 0.5
+    curves = np.vstack([values[1:] - values[0], values[:1]])
+    return np.ascontiguousarray(np.linalg.qr((curves * root).T).Q.T / root)
+
+
+def grid_directions(size: int, points: Array) -> Array:
+    root = trapezoid_weights(points) ** 0.5
+    if size == len(points):
         return np.diag(1 / root)
-    waves = cosines(0, size, count)
+    waves = cosines(0, size, len(points))
     scaled = waves * root
     return np.asarray(lapack.dtrtri(np.linalg.cholesky(scaled @ scaled.T), lower=True)[0] @ waves)
 

@@ -1,13 +1,14 @@
 """fn(X): the integral of a curve times a slope function."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 
-from ..common.arrays import HEAD_ROWS
+from ..common.arrays import HEAD_ROWS, Array
 from ..common.fields import Fields, Saved
 from ..compiled.threads import map_threads
 from ..curves.curve import Curve
@@ -18,10 +19,18 @@ from ..formula.term_calls import Syntax, TermCall, one_argument
 from ..frames.tables import Table
 from .arguments import check_curve, lazy_refusal, read_curve
 from .basis import Basis, Profile
-from .curve_basis import CurveBasis, Integrals, directions, is_complete, kernel_root
+from .curve_basis import (
+    CurveBasis,
+    Integrals,
+    directions,
+    grid_directions,
+    is_complete,
+    kernel_root,
+    spans_rows,
+)
 from .drawing import draw_effect, literal
 from .exact_basis import exact_basis
-from .kernels import AUTO_KERNELS, Kernel, integrate_at
+from .kernels import AUTO_KERNELS, Kernel, integrate_at, is_built_in
 from .sketches import sketched_basis
 from .term import ColumnUses, Effect, Term, TermValues
 from .training import Budget, Candidates, TrainingRows
@@ -31,6 +40,23 @@ if TYPE_CHECKING:
 
 # Kernels are compared on the fewest of these cosines that the slope turns out to need.
 COSINES = (96, 224, 512)
+MOST_REMEMBERED = 2**18  # cells of cosines, which keeps each grid's entry to a few megabytes
+
+
+def _offered(
+    kernels: Sequence[Kernel], spanning: Array, points: Array
+) -> tuple[Integrals, list[Array]]:
+    roots = map_threads(lambda kernel: kernel_root(kernel, spanning, points), kernels)
+    return Integrals(points, spanning), roots
+
+
+@lru_cache(8)
+def _offered_on_grid(
+    kernels: tuple[Kernel, ...], size: int, grid: bytes
+) -> tuple[Integrals, list[Array]]:
+    """Curves on one grid share these, in one model or in several."""
+    points = np.frombuffer(grid).copy()
+    return _offered(kernels, grid_directions(size, points), points)
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,12 +116,15 @@ class Slope(Term):
 
     def candidates(self, kernels: list[Kernel], rows: TrainingRows, least: int) -> Candidates:
         size = next((size for size in COSINES if size >= least), COSINES[-1])
-        spanning = directions(size, self.curve.points, rows)
-        roots = map_threads(
-            lambda kernel: kernel_root(kernel, spanning, self.curve.points), kernels
-        )
-        coarse = size < COSINES[-1] and not is_complete(size, rows)
-        return Candidates(Integrals(self.curve.points, spanning), roots, coarse)
+        points, coarse = self.curve.points, size < COSINES[-1] and not is_complete(size, rows)
+        count = len(points) if is_complete(size, rows) else size
+        if (
+            spans_rows(size, rows)
+            or count * len(points) > MOST_REMEMBERED
+            or not all(map(is_built_in, kernels))
+        ):
+            return Candidates(*_offered(kernels, directions(size, points, rows), points), coarse)
+        return Candidates(*_offered_on_grid(tuple(kernels), count, points.tobytes()), coarse)
 
     @property
     def lazy_refusal(self) -> str | None:

@@ -133,6 +133,8 @@ _POLYNOMIALS: dict[str, Callable[[Any, Any], Any]] = {
         _linear(s, t) + _bernoulli2(s) * _bernoulli2(t) / 4 - _bernoulli4(s - t) / 24
     ),
 }
+_NODES = np.linspace(0, 1, loops.POLYNOMIAL_RANK)
+_FROM_NODES = np.linalg.inv(np.vander(2 * _NODES - 1))
 KERNEL_NAMES = tuple(_POLYNOMIALS)
 # From functions that are nearly straight to features a hundredth of the domain wide.
 AUTO_KERNELS: list[Kernel] = ["sobolev2", *(Matern(scale) for scale in (0.3, 0.1, 0.03, 0.01))]
@@ -207,9 +209,8 @@ def integrate(kernel: Kernel, curves: Array, points: Array, weights: Array) -> A
     tasks = min(len(curves), curves.size // CELLS_PER_THREAD)
     if isinstance(kernel, str):
         # Interpolating in t at five nodes is exact, and separates s from t.
-        nodes = np.linspace(0, 1, loops.POLYNOMIAL_RANK)
-        left = _POLYNOMIALS[kernel](points[:, None], nodes)
-        right = np.vander(2 * points - 1, len(nodes)) @ np.linalg.inv(np.vander(2 * nodes - 1))
+        left = _POLYNOMIALS[kernel](points[:, None], _NODES)
+        right = np.vander(2 * points - 1, len(_NODES)) @ _FROM_NODES
         launch(loops.integrate_polynomial, tasks, curves, weights, left, right, out)
     elif isinstance(kernel, Matern):
         gaps = np.diff(points) * math.sqrt(2 * kernel.nu) / kernel.length_scale

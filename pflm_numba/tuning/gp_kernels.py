@@ -16,14 +16,14 @@ from ..compiled.threads import map_threads
 from ..problem.sources import Source
 from ..problem.units import distinct_rows
 from ..terms.kernels import Kernel
-from ..terms.training import Budget
+from ..terms.training import Budget, Sketch
 from .left_out import unseen
-from .menu import Request
 from .pilot import Findings
 from .ridge_path import RidgePath
 from .spectrum import HIGHEST, MOST_EDF, lowest_point
 
-SAMPLED_ROWS = 3000
+# Kernels differ most in their leading directions, which this many rows and landmarks show.
+SAMPLED_ROWS, LANDMARKS = 3000, int(__import__("os").environ.get("LM", 250))
 # The best few kernels are averaged, if their errors are within this factor of the least.
 AVERAGED, WITHIN = 3, 1.25
 # The range of mu squared ends at this share of the kernel's variance, where rounding begins.
@@ -49,9 +49,12 @@ class Held(NamedTuple):
 
 
 class KernelTrials:
-    def __init__(self, source: Source, found: Findings | None, requests: list[Request]) -> None:
+    def __init__(self, source: Source, found: Findings | None) -> None:
         """The scalars and the other terms are held as they were `found`."""
         self.source = source
+        self.budget = Budget(
+            sketch=Sketch("subsample", LANDMARKS, 0) if source.nobs > LANDMARKS else None
+        )
         self.design, self.folds = design, _ = source.sample(SAMPLED_ROWS)
         total = design.weights.sum()
         response, self.weights = design.family.loss.rough_regression(
@@ -71,11 +74,8 @@ class KernelTrials:
             dummies = (np.unique(inputs.codes)[:, None] == inputs.codes) * inputs.multipliers
             self.held.append(Held(dummies, scale * mu**2))
         for j, choice in found.choices.items():
-            kernel, budget = (
-                requests[j].kernels[choice.position],
-                Budget(HELD_ROUGHLY * choice.mu**2),
-            )
-            self.held.append(Held(self._features(j, kernel, budget), scale * choice.mu**2))
+            budget = Budget(HELD_ROUGHLY * choice.mu**2)
+            self.held.append(Held(self._features(j, choice.kernel, budget), scale * choice.mu**2))
 
     def _centred(self, columns: Array) -> Array:
         means = columns @ self.weights / self.weights.sum()
@@ -86,7 +86,7 @@ class KernelTrials:
         return self._centred(basis.project(self.design.predictors.inputs[j]))
 
     def _tried(self, j: int, kernel: Kernel) -> Trial:
-        features = self._features(j, kernel, Budget.for_trial(self.source.nobs))
+        features = self._features(j, kernel, self.budget)
         ridge = np.concatenate([np.full(len(each.columns), each.ridge) for each in self.held])
         columns = np.vstack([*(each.columns for each in self.held), features]) * np.sqrt(
             self.weights
@@ -134,7 +134,7 @@ class KernelTrials:
 
     def hold(self, j: int, kernel: Kernel) -> None:
         """Keep a term that has its kernel in the model, while others choose theirs."""
-        features = self._features(j, kernel, Budget.for_trial(self.source.nobs))
+        features = self._features(j, kernel, self.budget)
         self.held.append(Held(features, self._tried(j, kernel).mu ** 2))
 
 

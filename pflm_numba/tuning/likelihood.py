@@ -25,6 +25,7 @@ from .working_model import WorkingModel
 # Gains in minus twice the log likelihood that are not worth a step. A gain of g leaves parameters
 # sqrt(g) standard errors from their best. Variances are results in themselves.
 NO_GAIN, NO_GAIN_FOR_VARIANCES = 0.01, 1e-5  # the first for each term
+NO_STEP, NO_STEP_FOR_VARIANCES = 0.03, 0.003  # in the linear predictor, for a fit to count as found
 # A round takes a new linearisation, and so must promise this many times more.
 ROUND_COST = 10
 # A rise of less than this says nothing, so an approximate gradient is not blamed for it.
@@ -119,7 +120,9 @@ class _Search:
         self.tolerance = NO_GAIN_FOR_VARIANCES if model.levels else NO_GAIN * len(model.menus)
 
     def fitted(self, setting: Setting, local: Local) -> Laplace:
-        fit = self.model.fitted(setting, local, REACH)
+        fit = self.model.fitted(
+            setting, local, NO_STEP_FOR_VARIANCES if self.model.levels else NO_STEP, REACH
+        )
         leverage = fit.term_edf.sum() / self.model.data.observations
         drifts = not self.model.rows.loss.quadratic and (fit.levels or leverage > LEAST_LEVERAGE)
         fit.linearised.drift = fit.drift() if drifts else None

@@ -98,15 +98,11 @@ def _without_levels(found: FoldSums, levels: Levels, root: Array) -> tuple[Array
 
 def errors_at(fit: Laplace, leaving: Leaving) -> Array:
     """As in `Line`, for one converged fit."""
-    local, blocks = fit.local, fit.linearised.blocks
+    local = fit.local
     if not leaving.folds:
-        directions, gains = (
-            fit.spherical.on_blocks(*fit.directions).coef,
-            np.ones((1, len(fit.shares))),
-        )
-        return local.rows.total(
-            RowsLeftOut(local.query, blocks, directions, gains, fit.shares, leaving.most_weight)
-        )
+        directions = fit.white.root.T.reshape(-1, fit.depth, len(fit.shares))
+        given = directions, np.ones((1, len(fit.shares))), fit.shares, leaving.most_weight
+        return local.rows.total(RowsLeftOut(local.query, fit.spherical.blocks, *given))
     folds = range(local.rows.fold_count)
     points = map_threads(
         lambda sums: Laplace(fit.spherical, sums).point,

@@ -110,15 +110,18 @@ class Menu:
         """As the only term, and in each linear predictor."""
         return float(np.sum(self.eigenvalues[kernel] / (self.eigenvalues[kernel] + mu**2)))
 
-    def least_squares_edf(self) -> float:
-        """That at the likeliest kernel and mu, if the noise may be less than the family says.
+    def least_squares_picks(self) -> list[Pick]:
+        """`picks` as the only term, if the noise may be less than the family says.
 
         Classes that weak directions separate show in that at once, but in their own likelihood only
         near the fit that separates them.
         """
-        spectra = [replace(each, noise=each.noise._replace(dispersions=(0.0, 1.0))) for each in self.alone]
-        kernel, mu, _ = self.likeliest(self.picks(spectra))
-        return self.edf(kernel, mu)
+        return self.picks(
+            [
+                replace(each, noise=each.noise._replace(dispersions=(0.0, 1.0)))
+                for each in self.alone
+            ]
+        )
 
     def spectra(self, moments: Array, count: int, noise: Noise) -> list[Spectrum]:
         """Of each kernel's first components, from other `moments` of [response, coordinates]."""

@@ -30,6 +30,7 @@ from ..problem.observed import Observed
 from ..problem.sources import Source
 from ..problem.units import are_small
 from ..terms.basis import SideBySide
+from ..terms.kernels import Kernel
 from ..terms.training import Budget, Candidates
 from .laplace import Laplace
 from .likelihood import first_setting, levels_of, likeliest
@@ -37,7 +38,7 @@ from .lines import Leaving
 from .menu import Request
 from .spectrum import Spectrum
 from .spherical import Setting
-from .strength import Judge
+from .strength import ROUGHLY, Judge
 from .working_model import ROWS_EACH, WorkingModel
 
 # Coarse coordinates fall short if the fit's degrees of freedom exceed this share of them.
@@ -47,7 +48,7 @@ PRICE = 2.0  # AIC's, of one parameter
 
 @dataclass(frozen=True, eq=False)
 class Choice:
-    position: int  # of the kernel, among those requested
+    kernel: Kernel
     mu: float
     edf: float
     spectrum: Spectrum
@@ -120,28 +121,32 @@ def run_pilot(
 ) -> Findings:
     """A term with no kernels in its request is left out."""
     components, depth = source.head.components, source.head.family.loss.depth
+    kernels = [request.kernels for request in requests]
 
     def offer(j: int, least: int) -> Candidates:
-        if not requests[j].kernels:
+        if not kernels[j]:
             return Candidates(SideBySide([]), [np.zeros((0, 0))])
         term, rows = components[j].term, source.training_rows[j]
         if term.random_effect:
-            return Candidates(term.learn(requests[j].kernels[0], rows, Budget()), [])
-        return term.candidates(requests[j].kernels, rows, least)
+            return Candidates(term.learn(kernels[j][0], rows, Budget()), [])
+        return term.candidates(kernels[j], rows, least)
 
     report("Choosing kernels", 0, 1)
     offers = [offer(j, 0) for j in range(len(requests))]
     while True:  # In each round some term gains coordinates, of which it has only so many.
-        found = _chosen(source, requests, offers, options, with_shape)
+        left = [Request(own, request.mus) for own, request in zip(kernels, requests, strict=True)]
+        found = _chosen(source, left, offers, options, with_shape)
         needs = {
             j: math.ceil(choice.edf / depth / MOST_USED) for j, choice in found.choices.items()
         }
         short = [j for j in needs if offers[j].coarse and needs[j] > len(offers[j].coordinates)]
+        for j in short:  # Finer coordinates favour rougher kernels, so the smoother ones are out.
+            kernels[j] = kernels[j][kernels[j].index(found.choices[j].kernel) :]
         finer = {j: offer(j, needs[j]) for j in short}
         grown = [j for j in short if len(finer[j].coordinates) > len(offers[j].coordinates)]
         if not grown:
             return found
-        for j in grown:
+        for j in short:
             offers[j] = finer[j]
 
 
@@ -176,7 +181,9 @@ def _chosen(
             if doubt.rows_depend or (leaving and leaving.folds)
             else "loo"
         )
-        choices[menu.term] = Choice(kernel, mu, float(edf), spectrum, how)
+        choices[menu.term] = Choice(
+            requests[menu.term].kernels[kernel], mu, float(edf), spectrum, how
+        )
     levels = levels_of(model, fit) if fit else model.levels
     return Findings(
         choices, levels, model.distribution, np.flatnonzero(np.isin(layout.scalars, model.fixed))
@@ -204,13 +211,13 @@ def _by_the_rule(
         and judge.upholds(setting, local)
     ):
         return setting, fit, spectra
-    best = judge.best_alike(setting, local)
+    best, own, price = judge.first_alike(setting, local), None, PRICE * (len(varied) - 1)
     if len(varied) > 1:
         if doubt.few_classes:
-            own = likeliest(model, best.setting, best.local).fit
-            setting, local = own.setting, own.local
-        found = judge.best_on_line(setting, local)
-        best = found if found.score + PRICE * (len(varied) - 1) < best.score else best
+            fit = likeliest(model, best.setting, best.local).fit
+            setting, local = fit.setting, fit.local
+        own = judge.best_on_line(setting, local)
+    best = own if own and own.score + price < best.score else judge.best_alike(best)
     if model.levels:
         return (
             best.setting,
@@ -218,4 +225,8 @@ def _by_the_rule(
             spectra,
         )
     is_exact = model.rows.loss.quadratic and len(model.menus) == 1
-    return best.setting, None if is_exact else model.fitted(best.setting, best.local), spectra
+    return (
+        best.setting,
+        None if is_exact else model.fitted(best.setting, best.local, ROUGHLY),
+        spectra,
+    )

@@ -78,7 +78,7 @@ def plan_terms(
             for_folds = Budget.for_trial(
                 source.nobs, math.ceil(choice.edf / depth / MOST_USED)
             ).sketch
-        kernel = request.kernels[choice.position if choice else 0]
+        kernel = choice.kernel if choice else request.kernels[0]
         signal = choice.spectrum.signal(choice.mu) if choice else 1.0
         return TermPlan(
             kernel, grid, criterion if request.is_open else "given", sketch, signal, for_folds
@@ -110,9 +110,7 @@ def _with_gp_kernels(source: Source, requests: list[Request], options: Options) 
         return requests
     others = [Request([], None) if j in waiting else each for j, each in enumerate(requests)]
     has_others = len(waiting) < len(requests) or len(design.unpenalized)
-    trials = KernelTrials(
-        source, run_pilot(source, others, options) if has_others else None, requests
-    )
+    trials = KernelTrials(source, run_pilot(source, others, options) if has_others else None)
     requests = list(requests)
     for j in sorted(waiting, key=lambda j: len(requests[j].kernels) > 1):
         if len(requests[j].kernels) > 1:

@@ -11,7 +11,7 @@ from ..problem.folds import standard_error
 from ..problem.paths import Paths
 from ..problem.posing import Problem
 from ..problem.samples import Samples, Solutions
-from .stopping import Stopping
+from .stopping import LEAST_PAST, Stopping
 
 Mus = tuple[float, ...]
 
@@ -206,6 +206,11 @@ class Search:
         ]
         if not free:
             self._validate([best])
+        elif self.options.lam is None and not given and not self.fold_errors and not self.followed:
+            # One path settles how far all go: a step of mu moves the best lam by less than this.
+            self._validate([best])
+            count = int((self.shares @ self.fold_errors[best]).argmin()) + 1 + 2 * LEAST_PAST
+            self.lams, self.fold_errors[best] = self.lams[:count], self.fold_errors[best][:, :count]
         for _ in range(3):
             before = best
             for terms in free:
@@ -247,7 +252,7 @@ class Search:
         if not self.walk or not self.walk.leads_to(folds, ridges, self.lams):
             self.walk = _Walk(folds, ridges, self.options)
         walk, paths = self.walk, self.walk.paths
-        for found, gaps, first in paths.follow(self.lams, done=len(walk.lams)):
+        for found, gaps, first in paths.follow(self.lams, done=len(walk.lams), may_stop=may_stop):
             walk.unconverged += int((gaps > 2 * paths.tolerances[:, None, None]).sum())
             if folds.screened:
                 sizes = folds.layout.sizes(first[..., paths.head :])

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..common.arrays import Array, block_diagonal
 from ..common.caching import cached_property
-from ..engine.columns import Block
+from ..engine.columns import Block, Columns
 from ..engine.prior import Levels
 from ..engine.products import CrossProducts, RowProducts, Summed, combinations
 from ..engine.rows import Local, Point
@@ -55,6 +55,7 @@ class Linearised:
     fixed_ridge: Array  # for the first block
     levels: Levels
     noise: Noise
+    columns: Columns | None = None  # the blocks', if they are at hand
     drift: Point | None = None  # half the gradient of the Hessian's log determinant, if known
 
     @cached_property
@@ -70,9 +71,14 @@ class Linearised:
     @cached_property
     def products(self) -> CrossProducts:
         """Of the blocks. Where they are wide, those of the span are formed from the rows."""
-        if self.is_wide:
-            return self.local.products.restricted(self.blocks)
-        return self.table_products.restricted(self.blocks).summed()
+        if self.columns is None:
+            products = (self.local.products if self.is_wide else self.table_products).restricted(
+                self.blocks
+            )
+        else:
+            assert isinstance(self.local.products, RowProducts)
+            products = self.local.products.on(self.columns)
+        return products if self.is_wide else products.summed()
 
 
 class Spherical:

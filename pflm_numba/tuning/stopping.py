@@ -71,7 +71,7 @@ def _may_hide_signal(
     width, rows = len(layout.shift), float(folds.sizes[0]) * layout.copies
     if width > min(MOST_COLUMNS, FAR_MORE * rows):
         return False
-    if width > TESTABLE * rows:
+    if count + layout.free > TESTABLE * rows:
         return True
     moments, entries = folds.moments_at(found, place), np.arange(1, width)
     ridge, response = (

@@ -19,8 +19,9 @@ from .working_model import WorkingModel
 
 REACH = 10.0  # A line in closed form goes down to a mu this many times smaller, and then anew.
 STEP = 10**0.5  # on mu, between converged fits: a decade of the prior variance
-# A score may rise before weak directions bring it down again, but seldom by more than this.
-HUMP = 10.0
+ROUGHLY = 0.2  # Such a fit may stop a Newton step of this size short, a fifth of that between two.
+# Another kernel starts at the same edf, which is near its best. It seldom gains more than this.
+HOPELESS = 2.0
 # With a total deviance this small the classes are separated. A smaller mu only adds confidence,
 # and neither Laplace's approximation nor one Newton step holds there.
 SEPARATED = 0.1
@@ -59,9 +60,10 @@ class Judge:
         spread = excess.std(ddof=1) * np.sqrt(len(excess)) if len(excess) > 1 else np.inf
         return bool(excess.sum() <= min(spread, FAR_WORSE * abs(least.sum())))
 
-    def best_on_line(self, setting: Setting, local: Local, hump: float = 0.0) -> Found:
+    def best_on_line(self, setting: Setting, local: Local, hopeless: float = np.inf) -> Found:
+        """A walk is given up if its first score is `hopeless`."""
         if self.walks:
-            return self._walked(setting, local, hump)
+            return self._walked(setting, local, hopeless)
         while True:  # Each round divides mu by nearly REACH, until its range ends.
             _, factors, likelihood, errors = in_closed_form(
                 self.model, local, setting, self.varied, REACH, self.leaving
@@ -71,26 +73,27 @@ class Judge:
             if factor > factors[-1] or factor > 2 / REACH:
                 return Found(setting, score, local)
 
-    def _walked(self, setting: Setting, local: Local, hump: float) -> Found:
-        """Step by step towards a smaller mu, over any `hump`, and then towards a larger one."""
+    def _walked(self, setting: Setting, local: Local, hopeless: float) -> Found:
+        """Step by step towards a smaller mu, or else a larger one, while the score falls."""
         model, fits, scores = self.model, dict[int, Laplace](), dict[int, float]()
         limits = [model.menus[k].alone[setting.kernels[k]].limits for k in self.varied]
         lowest, highest = (np.transpose(limits) / setting.mus[self.varied]).max(axis=1)
 
         def visit(step: int, near: Local) -> float:
             assert self.leaving
-            fit = fits[step] = model.fitted(setting.scaled(self.varied, STEP**step), near)
+            fit = fits[step] = model.fitted(setting.scaled(self.varied, STEP**step), near, ROUGHLY)
             likelihood = model.noise.deviance(fit.loss) + fit.log_determinant
             scores[step] = float(self._score(likelihood, errors_at(fit, self.leaving)))
             return scores[step]
 
-        step, _ = 0, visit(0, local)
+        if visit(step := 0, local) > hopeless:
+            return Found(setting, scores[0], local)
         while (
             STEP ** (step - 1) >= lowest
             and fits[step].local.deviance * model.noise.nobs > SEPARATED
         ):
             step -= 1
-            if visit(step, fits[step + 1].local) > min(scores.values()) + hump:
+            if visit(step, fits[step + 1].local) > min(scores.values()):
                 break
         step = 0
         while scores[step] == min(scores.values()) and STEP ** (step + 1) <= highest:
@@ -122,21 +125,41 @@ class Judge:
         factor = float(np.exp(np.interp(min(edf, 0.99 * edfs[-1]), edfs, logs)))
         return Setting(tuple(kernels), mus, setting.root).scaled(self.varied, factor)
 
-    def best_alike(self, setting: Setting, local: Local) -> Found:
-        """From the middle kernel, towards rougher or smoother ones while they do better."""
+    def first_alike(self, setting: Setting, local: Local) -> Found:
+        """The best on one kernel's line: that which the terms favour, each by itself."""
         menus = [self.model.menus[k] for k in self.varied]
+        picks = [
+            menu.least_squares_picks() if self.walks else menu.picks(menu.alone) for menu in menus
+        ]
+        criteria = np.zeros(max(map(len, picks)))
+        for menu, own in zip(menus, picks, strict=True):
+            criteria += [
+                own[min(k, len(own) - 1)].criterion + menu.margin * (k > 0)
+                for k in range(len(criteria))
+            ]
+        edf = max(
+            menu.edf(*menu.likeliest(own)[:2]) for menu, own in zip(menus, picks, strict=True)
+        )
+        start = self._alike(
+            int(criteria.argmin()), setting, max(edf, 1.0) if self.walks else self._edf(setting)
+        )
+        return self.best_on_line(start, local)
+
+    def best_alike(self, best: Found) -> Found:
+        """From that, towards rougher or smoother kernels while they do better."""
+        menus, first = (
+            [self.model.menus[k] for k in self.varied],
+            max(best.setting.kernels[k] for k in self.varied),
+        )
         count, margin = max(len(menu.alone) for menu in menus), max(menu.margin for menu in menus)
-        first = min(count // 2, 2)
-        edf = max(menu.least_squares_edf() for menu in menus) if self.walks else self._edf(setting)
-        import os
-        best = self.best_on_line(self._alike(first, setting, max(edf, 1.0)), local, float(os.environ.get("HUMP", 0)))
         for kernels in (range(first + 1, count), range(first - 1, -1, -1)):
             before = best
             for kernel in kernels:
-                found = self.best_on_line(
-                    self._alike(kernel, setting, self._edf(best.setting)), best.local
-                )
-                if found.score > best.score + (margin if kernel < first else -margin):
+                ceiling = best.score + (margin if kernel < first else -margin)
+                start = self._alike(kernel, best.setting, self._edf(best.setting))
+                if (
+                    found := self.best_on_line(start, best.local, ceiling + HOPELESS)
+                ).score > ceiling:
                     break
                 best = found
             if best is not before:

@@ -1,5 +1,6 @@
 """The model that tuning fits: the terms, the random effects, and some scalars as fixed effects."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -8,11 +9,11 @@ from ..common.arrays import Array
 from ..compiled.newton import MAX_STEPS
 from ..compiled.threads import map_threads
 from ..design.options import Options
-from ..engine.columns import Block
+from ..engine.columns import Block, Dense
 from ..engine.loss import RowLoss
 from ..engine.moments import RESPONSE, Moments, entries_of
 from ..engine.newton import line_search, no_worse_than
-from ..engine.products import CrossProducts
+from ..engine.products import CrossProducts, Summed
 from ..engine.rows import Local, Point, Query, Task
 from ..engine.table_rows import TableRows
 from ..families.distribution import Distribution, ShapeEvidence
@@ -31,9 +32,6 @@ RECONSIDERED = 300
 # The prior precision that keeps a standardised fixed effect finite, should it separate outcomes.
 VAGUE = 1e-3
 NO_INTERCEPT = 1e100  # and the precision that keeps the intercept at zero, in a model without one
-# A Newton step whose root mean square is under this moves the rows' weights by a few percent, and
-# counts as no move. Variances are results in themselves, so beside them a step must be smaller.
-NO_STEP, NO_STEP_FOR_VARIANCES = 0.03, 0.003
 # Up to this many entries, all their products cost less than asking the rows for some several times.
 MOST_SUMMED = 400
 
@@ -75,10 +73,11 @@ class WorkingModel:
             limits = self.distribution.dispersion_limits(y, data.weighting.kind)
         return Noise(data.effective_size, max(data.observations - fixed, 1), limits)
 
-    def products(self, local: Local) -> CrossProducts:
-        """Those of the table's first columns, as far as the last fixed effect or term."""
+    def products(self, local: Local, reach: float = np.inf) -> CrossProducts:
+        """The table's. A fit that is to `reach` no other setting has no use for them all."""
         width = 1 + self.layout.rank + len(self.controls)
-        if self.selects or (width * self.depth > MOST_SUMMED and self.layout.rank > width / 2):
+        is_large = width * self.depth > MOST_SUMMED and self.layout.rank > width / 2
+        if reach == 1 or self.selects or is_large:
             return local.products
         if not self._summed or self._summed[0] is not local:
             self._summed = local, local.products.summed()
@@ -104,15 +103,22 @@ class WorkingModel:
         vague = VAGUE * (not self.rows.loss.quadratic) / self.data.effective_size
         ridge = vague * self.data.spread.deviations[self.fixed] ** 2
         ridge[0] = 0.0 if self.rows.intercept else NO_INTERCEPT
-        # A fit at one setting alone has no use for the other components' products.
-        products = self.products(local) if reach > 1 else local.products
-        return Linearised(local, products, blocks, ridge, self.levels, self.noise)
+        return Linearised(
+            local, self.products(local, reach), blocks, ridge, self.levels, self.noise
+        )
 
-    def fitted(self, setting: Setting, here: Local, reach: float = 1.0) -> Laplace:
-        """By Newton's method from `here`, until the loss is linearised at the fit."""
-        least = (NO_STEP_FOR_VARIANCES if self.levels else float(__import__("os").environ.get("NS", NO_STEP))) ** 2
+    def fitted(self, setting: Setting, here: Local, no_step: float, reach: float = 1.0) -> Laplace:
+        """By Newton's method from `here`, until the root mean square of a step is below `no_step`.
+
+        That is about the share by which the rows' weights are then out of date.
+        """
+        least = no_step**2
+        linearised = self.linearised(here, setting, reach)
+        if isinstance(self.rows, TableRows) and not isinstance(linearised.table_products, Summed):
+            columns = self.rows.table.restricted(linearised.blocks)
+            linearised.columns = Dense(columns.dense()) if columns.arrays else columns
         for _ in range(MAX_STEPS):
-            laplace = Laplace.of(self.linearised(here, setting, reach), setting)
+            laplace = Laplace.of(linearised, setting)
             if self.rows.loss.quadratic:
                 break
             if here is self.start and not self.starts_at_point:
@@ -126,6 +132,7 @@ class WorkingModel:
             if (there := self.rows.run([task])[0]) is here:
                 break
             here = there
+            linearised = replace(linearised, local=here, table_products=self.products(here, reach))
         return laplace
 
     def select(self, laplace: Laplace) -> bool:
