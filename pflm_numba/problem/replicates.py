@@ -105,6 +105,8 @@ def _share_of_twins(points: Array, sample: Sample) -> float:
         return 0.0
     count = len(y) // 2
     closeness = _closeness(np.sqrt(np.sort(squares, axis=1)[:, :count]))
+    if (paired := paired[(closeness[paired] < np.inf).any(axis=1)]).size < least:
+        return 0.0
     most, nearest = closeness.shape[1], np.argsort(squares[paired], axis=1)[:, :count]
     _, codes, counts = np.unique(y, return_inverse=True, return_counts=True)
     same, usual = y[nearest] == y[paired, None], counts[codes] / len(y)

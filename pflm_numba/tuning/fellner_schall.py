@@ -1,8 +1,8 @@
 """Steps towards the likeliest mu of every term and covariance of every random effect, together.
 
 A parameter adds x E to the spherical prior's covariance. E is the identity on a term's components,
-or on one principal direction of a level's effects; or it turns one such direction towards another.
-With b the fit and C its posterior covariance, minus twice the log likelihood has the gradient
+or has one entry of a level's covariance, in the effects' principal directions. With b the fit and
+C its posterior covariance, minus twice the log likelihood has the gradient
 
     t - u,    t = trace(E (I - C)),    u = n b'E b / dispersion.
 
@@ -12,7 +12,6 @@ n b'E (I - C) E b / dispersion (Gilmour, Thompson and Cullis, 1995), scaled by t
 strong and independent effects still get Fellner and Schall's step.
 """
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -20,30 +19,24 @@ import numpy as np
 from ..common.arrays import Array
 from ..engine.prior import Levels
 from .laplace import Laplace
+from .quadratic_programme import least_within
 from .spectrum import MOST_EDF
 from .spherical import Setting
 
-# One step multiplies a variance by a factor within these. Information is local.
+# Information is local, so one step multiplies a variance by a factor within these.
 LEAST_FACTOR, MOST_FACTOR = 1e-2, 1e3
-# A level's edf stays this far from 0, so that its gradient is clear of rounding, and it can come
-# back. It stays this far from 1 where there is no noise at all.
+# A level's edf stays this far from 0, so that its gradient is clear of rounding and it can come
+# back, and this far from 1, where there is no noise at all.
 LEAST_EDF, LEAST_REST = 1e-8, 1e-11
 # Parameters whose information is all but collinear cannot be told apart, and so move alike.
-COLLINEAR = 1e-4
-MOST_STEPS, MOST_HALVINGS = 50, 6
+COLLINEAR = 1e-3
+MOST_STEPS, MOST_CUTS = 100, 100
 
 
 class Bounds(NamedTuple):
     lowest: Array  # each term's mu, as is the next
     highest: Array
     variances: dict[int, float]  # of the random effects whose mu is given
-
-
-class _Turn(NamedTuple):
-    """The parameter of a covariance at (`row`, `column`), among its principal directions."""
-
-    row: int
-    column: int
 
 
 def with_variances(root: Array, variances: dict[int, float]) -> Array:
@@ -55,150 +48,148 @@ def with_variances(root: Array, variances: dict[int, float]) -> Array:
 
 
 def principal_directions(levels: Levels, edf: Array) -> Array:
-    """A rotation of each set of spherical effects, to those that the data determine best first."""
+    """A rotation of each set of spherical effects, which makes their edf a diagonal matrix."""
     rotation = np.eye(len(edf))
     for members in (np.ix_(each, each) for each in levels.joint if len(each) > 1):
-        rotation[members] = np.linalg.eigh(edf[members])[1][:, ::-1]
+        rotation[members] = np.linalg.eigh(edf[members])[1]
     return rotation
 
 
 class Step:
+    """Its parameters are the terms' variances, the directions' variances, and their covariances."""
+
     def __init__(self, laplace: Laplace, bounds: Bounds) -> None:
         self.laplace, self.bounds, levels = laplace, bounds, laplace.levels
-        self.terms = len(laplace.setting.mus)
+        self.terms, effects = len(laplace.setting.mus), len(levels.counts)
         self.rotation = principal_directions(levels, laplace.level_edf)
-        self.turns = [
-            _Turn(a, b) for members in levels.joint for a in members for b in members if a >= b
-        ]
+        self.pairs = [(a, b) for members in levels.joint for a in members for b in members if a > b]
+        # (parameter, direction, direction): the E of those that belong to random effects.
+        self.units = np.zeros((effects + len(self.pairs), effects, effects))
+        for unit, (a, b) in zip(
+            self.units, [*((k, k) for k in range(effects)), *self.pairs], strict=True
+        ):
+            unit[a, b] = unit[b, a] = 1.0
         gradient, information, edf = self._derivatives()
-        self.moves = _bounded_newton(gradient, information, *self._limits(edf), self._constraints())
+        self.moves = self._best_moves(gradient, information, edf)
         self.gain = float(-self.moves @ (gradient + information @ self.moves / 2))
 
-    def _matrices(self) -> Iterator[Array]:
-        """Each turn's E."""
-        for row, column in self.turns:
-            outer = np.outer(self.rotation[:, row], self.rotation[:, column])
-            yield outer if row == column else outer + outer.T
-
     def _derivatives(self) -> tuple[Array, Array, Array]:
-        """The gradient, the information and t."""
-        laplace, count = self.laplace, self.terms + len(self.turns)
+        """The gradient and the information, and the variances' t."""
+        laplace, spherical, count = (
+            self.laplace,
+            self.laplace.spherical,
+            self.terms + len(self.units),
+        )
         (coef, effects), precision = laplace.solution, laplace.noise.nobs / laplace.dispersion
         owned = laplace.linearised.owners[:, None, None] == np.arange(count)
-        moved = laplace.spherical.by_entry(laplace.spherical.by_component(coef)[:, :, None] * owned)
-        by_level, t = np.zeros((len(effects), count)), np.zeros(count)
-        t[: self.terms] = laplace.term_edf
-        for k, matrix in enumerate(self._matrices(), self.terms):
-            by_level[:, k] = laplace.levels.times(matrix, effects)
-            t[k] = np.vdot(matrix, laplace.level_edf)
-        u = precision * (coef @ moved + effects @ by_level)
-        solved, level_solved = laplace.solve(moved, by_level)
-        information = moved.T @ (moved - solved) + by_level.T @ (by_level - level_solved)
+        moved = spherical.by_entry(spherical.by_component(coef)[:, :, None] * owned)  # E b
+        level_moved, t = (
+            np.zeros((len(effects), count)),
+            np.append(laplace.term_edf, np.zeros(len(self.units))),
+        )
+        for k, unit in enumerate(self.rotation @ self.units @ self.rotation.T, self.terms):
+            level_moved[:, k], t[k] = (
+                laplace.levels.times(unit, effects),
+                np.vdot(unit, laplace.level_edf),
+            )
+        u = precision * (coef @ moved + effects @ level_moved)
+        solved, level_solved = laplace.solve(moved, level_moved)
         gradient = t - u
         if laplace.linearised.drift:
-            drift, level_drift = laplace.spherical.gradient(laplace.linearised.drift)
+            drift, level_drift = spherical.gradient(laplace.linearised.drift)
             gradient += 2 * (drift @ solved + level_drift @ level_solved)
+        average = precision * (
+            moved.T @ (moved - solved) + level_moved.T @ (level_moved - level_solved)
+        )
+        own = slice(count - len(self.pairs))
+        edf = t[own].clip(1e-100)
+        return gradient, self._information(average[own, own], edf, u[own]), edf
 
-        # A turn takes its scale from the two directions, and costs what the weaker one does.
-        places = {turn: k for k, turn in enumerate(self.turns, self.terms)}
-        ends = [(k, k) for k in range(self.terms)]
-        ends += [(places[_Turn(a, a)], places[_Turn(b, b)]) for a, b in self.turns]
-        weaker, stronger = np.transpose(ends)
-        ratios = t.clip(1e-300) / np.maximum(u, 1e-12 * t.clip(1e-288))
-        scales = (ratios[weaker] * ratios[stronger]) ** 0.25
-        information *= precision * scales * scales[:, None]
-        information += np.diag(2 * gradient[weaker].clip(0) * (weaker != stronger))
-        if (
-            np.ptp(laplace.noise.dispersions)
-            and laplace.dispersion not in laplace.noise.dispersions
-        ):
-            information -= np.outer(t, t) / laplace.noise.freedom  # which the dispersion takes
-        return gradient, _positive_definite(information, t), t
+    def _information(self, average: Array, t: Array, u: Array) -> Array:
+        """From that of the variances. Within a set of effects it takes its expected, diagonal form."""
+        laplace, sizes = self.laplace, np.sqrt(average.diagonal().clip(1e-300))
+        correlations = (average / sizes / sizes[:, None]).clip(-1, 1)
+        for members in laplace.levels.joint:
+            correlations[np.ix_(*[np.add(members, self.terms)] * 2)] = 0.0
+        np.fill_diagonal(correlations, 1.0)
+        # The mean shrinkage lies between that of equal effects and that of a single one.
+        counts = (
+            np.append(np.bincount(laplace.linearised.owners), laplace.levels.counts) * laplace.depth
+        )
+        scales = np.sqrt(t * np.clip(sizes**2 / u.clip(1e-300), t / counts, np.minimum(t, 1)))
+        if laplace.dispersion not in laplace.noise.dispersions:  # It is free, and takes its share.
+            correlations -= np.outer(t / scales, t / scales) / laplace.noise.freedom
+        values, vectors = np.linalg.eigh(correlations)
+        root = vectors * scales[:, None] * np.sqrt(np.maximum(np.abs(values), COLLINEAR))
+        by_pair = [2 * scales[self.terms + a] * scales[self.terms + b] for a, b in self.pairs]
+        information = np.diag(np.append(t, by_pair))
+        information[: len(t), : len(t)] = root @ root.T
+        return information
 
-    def _limits(self, edf: Array) -> tuple[Array, Array]:
+    def _factor_limits(self, edf: Array) -> tuple[Array, Array]:
+        """What each variance may be multiplied by. One with next to no effect may grow further."""
         laplace, mus = self.laplace, self.laplace.setting.mus
-        lower, upper = np.full(len(edf), -np.inf), np.full(len(edf), np.inf)
-        lower[: self.terms] = np.maximum((mus / self.bounds.highest) ** 2, LEAST_FACTOR)
-        upper[: self.terms] = np.minimum((mus / self.bounds.lowest) ** 2, MOST_FACTOR)
-        for k, (row, column) in enumerate(self.turns, self.terms):
-            if row == column:
-                share = edf[k] / laplace.levels.counts[row] / laplace.depth
-                lower[k] = max(LEAST_EDF / max(share, 1e-300), LEAST_FACTOR)
-                # With far less than that, the fixed effects leave the levels nothing.
-                upper[k] = min((1 - share) / LEAST_REST, MOST_FACTOR) * (share > LEAST_EDF / 100)
-        return np.minimum(lower - 1, 0), np.maximum(upper - 1, 0)
+        shares = edf[self.terms :] / np.multiply(laplace.levels.counts, laplace.depth)
+        lowest = np.append((mus / self.bounds.highest) ** 2, LEAST_EDF / shares)
+        # With far less than the least edf, the fixed effects leave the levels nothing.
+        highest = np.append(
+            (mus / self.bounds.lowest) ** 2, (1 - shares) / LEAST_REST * (shares > LEAST_EDF / 100)
+        )
+        room = np.maximum(1 / np.append(edf[: self.terms], shares), MOST_FACTOR)
+        return lowest.clip(LEAST_FACTOR, 1), highest.clip(1, room)
 
-    def _constraints(self) -> Array:
-        """Each row has the changes in a variance that is given."""
-        rows = self.laplace.setting.root[list(self.bounds.variances)]
-        found = np.zeros((len(rows), self.terms + len(self.turns)))
-        for k, matrix in enumerate(self._matrices() if len(rows) else (), self.terms):
-            found[:, k] = np.vecdot(rows @ matrix, rows) / np.vecdot(rows, rows)
-        return found
+    def _best_moves(self, gradient: Array, information: Array, edf: Array) -> Array:
+        """The quadratic's minimum, where each covariance stays above its lower limits.
+
+        That holds along every direction. Those along which it fails are added one at a time.
+        """
+        (lowest, highest), eye = self._factor_limits(edf), np.eye(len(edf), len(gradient))
+        rows = (self.laplace.setting.root @ self.rotation)[list(self.bounds.variances)]
+        given = np.pad(
+            np.einsum("ea,pab,eb->ep", rows, self.units, rows), ((0, 0), (self.terms, 0))
+        )
+        normals = np.vstack([eye, -eye, given, -given])
+        floors = np.concatenate([lowest - 1, 1 - highest, np.zeros(2 * len(given))])
+        sizes, spare = np.sqrt(edf[self.terms :]), np.diag(1 - lowest[self.terms :])
+        for _ in range(MOST_CUTS):
+            moves = least_within(gradient, information, normals, floors)
+            moves[: len(edf)] = moves[: len(edf)].clip(lowest - 1, highest - 1)
+            if not self.pairs:
+                return moves
+            excess = (
+                (spare + np.tensordot(moves[self.terms :], self.units, 1)) * sizes * sizes[:, None]
+            )
+            values, vectors = np.linalg.eigh(excess)
+            if values[0] > -LEAST_EDF:
+                break
+            way = vectors[:, 0] * sizes
+            normals = np.vstack([normals, np.append(np.zeros(self.terms), way @ self.units @ way)])
+            floors = np.append(floors, -way @ spare @ way)
+        missing = vectors * np.maximum(-values, 0) @ vectors.T / sizes / sizes[:, None]
+        moves[self.terms :] += np.tensordot(self.units, missing, 2) / self.units.sum(axis=(1, 2))
+        return moves
 
     def setting(self, share: float) -> Setting:
         """After that share of the step."""
         (kernels, mus, root), moves = self.laplace.setting, share * self.moves
-        factors = np.sqrt(np.maximum(1 + moves, 0))
-        turned, sizes = np.eye(len(root)), np.ones(len(root))
-        for k, (row, column) in enumerate(self.turns, self.terms):
-            if row == column:
-                sizes[row] = factors[k]
-            else:
-                turned[row, column] = moves[k]
-        root = with_variances(root @ self.rotation @ turned * sizes, self.bounds.variances)
-        return Setting(kernels, mus / factors[: self.terms], root)
-
-
-def _positive_definite(information: Array, edf: Array) -> Array:
-    scales = np.sqrt(np.maximum(information.diagonal(), 1e-6 * edf**2 + 1e-200))
-    values, vectors = np.linalg.eigh(information / scales / scales[:, None])
-    root = vectors * scales[:, None] * np.sqrt(np.maximum(np.abs(values), COLLINEAR))
-    return np.asarray(root @ root.T)
-
-
-def _bounded_newton(
-    gradient: Array, information: Array, lower: Array, upper: Array, constraints: Array
-) -> Array:
-    """The minimum of a quadratic within limits that hold zero, by the active-set method."""
-    scales = np.sqrt(information.diagonal())
-    moves, held = (
-        np.zeros(len(gradient)),
-        (lower == 0) & (gradient > 0) | (upper == 0) & (gradient < 0),
-    )
-    while len(free := np.flatnonzero(~held)):  # Each round holds one more.
-        basis = np.diag(1 / scales[free])
-        if len(constraints):
-            _, sizes, vectors = np.linalg.svd(constraints[:, free] @ basis)
-            basis = basis @ vectors[np.count_nonzero(sizes > 1e-12 * sizes[0]) :].T
-        slope, way = (gradient + information @ moves)[free], np.zeros(len(moves))
-        way[free] = -basis @ np.linalg.solve(
-            basis.T @ information[free][:, free] @ basis, slope @ basis
+        factor = np.linalg.cholesky(
+            np.eye(len(root)) + np.tensordot(moves[self.terms :], self.units, 1)
         )
-        room = np.where(way > 0, upper, lower) - moves
-        shares = np.divide(room, way, out=np.full(len(way), np.inf), where=way != 0)
-        moves += min(shares.min(), 1) * way
-        if shares.min() >= 1:
-            break
-        held[shares.argmin()] = True
-    return moves
+        root = with_variances(root @ self.rotation @ factor, self.bounds.variances)
+        return Setting(kernels, mus / np.sqrt(1 + moves[: self.terms]), root)
 
 
 def climbed(laplace: Laplace, bounds: Bounds, tolerance: float) -> Laplace:
     """At the likeliest setting of this linearisation, once a step would gain too little."""
-    room = MOST_EDF * laplace.noise.freedom
     for _ in range(MOST_STEPS if len(laplace.setting.mus) + len(laplace.levels) else 0):
-        if not (step := Step(laplace, bounds)).gain > tolerance:
-            break
-        for halvings in range(MOST_HALVINGS):
-            there = Laplace.of(laplace.linearised, step.setting(0.5**halvings))
-            if there.rise_from(laplace) < 0 and there.term_edf.sum() <= max(
-                room, laplace.term_edf.sum()
-            ):
+        step, share = Step(laplace, bounds), 1.0
+        room = max(MOST_EDF * laplace.noise.freedom, laplace.term_edf.sum())
+        while tolerance < share * step.gain < np.inf:
+            there = Laplace.of(laplace.linearised, step.setting(share))
+            if there.rise_from(laplace) < 0 and there.term_edf.sum() <= room:
                 break
+            share /= 3
         else:
             break
-        laplace, gained = there, laplace.rise_from(there)
-        if gained < tolerance:
-            break
+        laplace = there
     return laplace

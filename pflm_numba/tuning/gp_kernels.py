@@ -23,7 +23,7 @@ from .ridge_path import RidgePath
 from .spectrum import HIGHEST, MOST_EDF, lowest_point
 
 # Kernels differ most in their leading directions, which this many rows and landmarks show.
-SAMPLED_ROWS, LANDMARKS = 3000, int(__import__("os").environ.get("LM", 250))
+SAMPLED_ROWS, LANDMARKS = 3000, 250
 # The best few kernels are averaged, if their errors are within this factor of the least.
 AVERAGED, WITHIN = 3, 1.25
 # The range of mu squared ends at this share of the kernel's variance, where rounding begins.

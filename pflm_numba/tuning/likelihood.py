@@ -131,7 +131,11 @@ class _Search:
     def round(self, here: Laplace, *, new_kernels: bool) -> tuple[Laplace, bool]:
         """Where it leads, and whether another could lead further."""
         model, start = self.model, here
-        if new_kernels and model.menus and not here.linearised.is_wide:
+        if (
+            new_kernels
+            and any(menu.has_choice for menu in model.menus)
+            and not here.linearised.is_wide
+        ):
             start = self._with_new_kernels(here)
         there = self._climbed(start)
         is_same = there.setting.kernels == here.setting.kernels
@@ -176,6 +180,8 @@ class _Search:
         self.spectra = _spectra(self.model, here)
         offers, gains = {}, {}
         for k, (menu, spectra) in enumerate(zip(menus, self.spectra, strict=True)):
+            if not menu.has_choice:
+                continue
             pick = menu.likeliest(menu.picks(spectra))
             gain = spectra[kernels[k]].criterion(mus[[k]]).item() - pick.criterion
             is_open = menu.allowed is not None and pick.mu != mus[k]
@@ -209,7 +215,7 @@ def _spectra(model: WorkingModel, fit: Laplace) -> list[list[Spectrum]]:
     scales = np.append(np.ones(fit.spherical.fixed), fit.spherical.scales).repeat(depth)[:, None]
 
     def spectra(k: int) -> list[Spectrum]:
-        if menus[k].is_idle:
+        if not menus[k].has_choice:
             return menus[k].alone
         columns = np.arange(*ends[len(menus) + k :][:2])
         left, cross = (

@@ -13,6 +13,7 @@ from ..engine.products import FoldSums
 from ..engine.rows import Local, Query, evaluated
 from .laplace import Laplace
 from .left_out import RowsLeftOut
+from .menu import each_eigenproblem
 from .ridge_path import RidgePath
 from .spherical import Setting, row_span
 from .working_model import WorkingModel
@@ -62,7 +63,7 @@ def in_closed_form(
     )
     folds = range(model.rows.fold_count if leaving and leaving.folds else 0)
     train, test = _without_levels(local.fold_sums(blocks, folds), model.levels, setting.root)
-    paths = [RidgePath(each[1:, 1:], ridge) for each in train]
+    paths = each_eigenproblem(lambda k: RidgePath(train[k, 1:, 1:], ridge), list(map(len, train)))
     spectrum = paths[0].spectrum(train[0, 0, 1:], train[0, 0, 0], model.noise)
     factors = spectrum.range()
     factors = factors[: max(np.count_nonzero(factors >= 1 / reach), 1)]

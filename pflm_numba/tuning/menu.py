@@ -26,6 +26,7 @@ Result = TypeVar("Result")
 NEGLIGIBLE = 0.01
 # Smaller eigenproblems are solved before a second thread would wake.
 THREADED_FROM = 40
+MOST_SCANNED = 250  # components. Beyond, an eigenproblem costs more than a dozen steps do.
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +53,8 @@ def count_strong(strengths: Array) -> int:
     return max(len(strengths) - int(weak), 1)
 
 
-def _each(function: Callable[[int], Result], sizes: Sequence[int]) -> list[Result]:
+def each_eigenproblem(function: Callable[[int], Result], sizes: Sequence[int]) -> list[Result]:
+    """A function of each position, on several threads if that pays."""
     kernels = range(len(sizes))
     is_large = max(sizes) >= THREADED_FROM
     return map_threads(function, kernels) if is_large else list(map(function, kernels))
@@ -86,7 +88,7 @@ class Menu:
         scores = moments[0, 1:].reshape(-1, depth)
         if is_idle := np.trace(gram) <= rounding:
             gram, scores = np.eye(len(gram)) * (1e13 * rounding or 1.0), 0 * scores
-        found = _each(
+        found = each_eigenproblem(
             lambda k: principal_components(gram, offer.roots[k]), list(map(len, offer.roots))
         )
         energy = max(moments[0, 0], 0.0)
@@ -96,6 +98,12 @@ class Menu:
         ]
         values, vectors = map(list, zip(*found, strict=True))
         return cls(term, columns, vectors, values, alone, allowed, offer.margin, bool(is_idle))
+
+    @property
+    def has_choice(self) -> bool:
+        """Whether it has kernels or a grid to pick from, or else few enough components to scan mu."""
+        is_discrete = len(self.alone) > 1 or (self.allowed is not None and len(self.allowed) > 1)
+        return not self.is_idle and (is_discrete or len(self.columns) <= MOST_SCANNED)
 
     def block(self, kernel: int, mu: float) -> Block:
         """The components that matter down to this mu."""
@@ -128,7 +136,7 @@ class Menu:
         depth = (len(moments) - 1) // len(self.columns)
         roots = [for_each_class(each[:, :count], depth) for each in self.components]
         sizes = [root.shape[1] for root in roots]
-        return _each(lambda k: Spectrum.of(moments, roots[k], noise), sizes)
+        return each_eigenproblem(lambda k: Spectrum.of(moments, roots[k], noise), sizes)
 
     def picks(self, spectra: list[Spectrum]) -> list[Pick]:
         """Each kernel at its likeliest mu."""

@@ -38,7 +38,7 @@ from .lines import Leaving
 from .menu import Request
 from .spectrum import Spectrum
 from .spherical import Setting
-from .strength import ROUGHLY, Judge
+from .strength import ROUGHLY, Found, Judge
 from .working_model import ROWS_EACH, WorkingModel
 
 # Coarse coordinates fall short if the fit's degrees of freedom exceed this share of them.
@@ -196,13 +196,13 @@ def _by_the_rule(
     """The setting, its fit unless one term's spectrum says it all, and the terms' spectra."""
     setting, local, fit = first_setting(model), model.start, None
     spectra = [menu.alone for menu in model.menus]
-    # One term's own spectrum is exact for least squares, and few classes need no other start.
-    has_start = doubt.few_classes or (model.rows.loss.quadratic and len(model.menus) == 1)
-    if not has_start or model.levels or model.selects:
+    is_exact = model.rows.loss.quadratic and len(model.menus) == 1
+    # Few classes are started from least squares instead, unless the rest of the model is open.
+    if not (is_exact or doubt.few_classes) or model.levels or model.selects:
         fit, spectra = likeliest(model, setting, local, with_shape=with_shape)
         setting, local = fit.setting, fit.local
-    varied = doubt.varied or (doubt.derived if fit and fit.linearised.is_wide else [])
-    if not varied:
+    is_wide = fit is not None and fit.linearised.is_wide and len(doubt.derived) > 1
+    if not (varied := doubt.varied or doubt.derived * is_wide):
         return setting, fit, spectra
     judge = Judge(model, varied, leaving, 0.0 if doubt.rows_depend else 0.5, doubt.few_classes)
     if (
@@ -211,22 +211,22 @@ def _by_the_rule(
         and judge.upholds(setting, local)
     ):
         return setting, fit, spectra
-    best, own, price = judge.first_alike(setting, local), None, PRICE * (len(varied) - 1)
-    if len(varied) > 1:
-        if doubt.few_classes:
-            fit = likeliest(model, best.setting, best.local).fit
-            setting, local = fit.setting, fit.local
-        own = judge.best_on_line(setting, local)
-    best = own if own and own.score + price < best.score else judge.best_alike(best)
+    setting, _, local = _judged(judge, setting, local)
     if model.levels:
-        return (
-            best.setting,
-            likeliest(model, best.setting, best.local, terms_held=True).fit,
-            spectra,
-        )
-    is_exact = model.rows.loss.quadratic and len(model.menus) == 1
-    return (
-        best.setting,
-        None if is_exact else model.fitted(best.setting, best.local, ROUGHLY),
-        spectra,
-    )
+        return setting, likeliest(model, setting, local, terms_held=True).fit, spectra
+    return setting, None if is_exact else model.fitted(setting, local, ROUGHLY), spectra
+
+
+def _judged(judge: Judge, setting: Setting, local: Local) -> Found:
+    """The terms alike, unless the likeliest proportions between them are worth their price."""
+    count = len(judge.varied)
+    if count > 1 and not judge.walks and not judge.has_kernels:
+        return judge.best_on_line(setting, local)
+    alike = judge.first_alike(setting, local)
+    if count == 1:
+        return judge.best_alike(alike)
+    if judge.walks:
+        fit = likeliest(judge.model, alike.setting, alike.local).fit
+        setting, local = fit.setting, fit.local
+    own = judge.best_on_line(setting, local)
+    return own if own.score + PRICE * (count - 1) < alike.score else judge.best_alike(alike)

@@ -44,6 +44,10 @@ class Judge:
     trust: float  # the likelihood's weight in the score. The error of rows left out has the rest.
     walks: bool  # whether each setting must be fitted to convergence
 
+    @property
+    def has_kernels(self) -> bool:
+        return any(len(self.model.menus[k].alone) > 1 for k in self.varied)
+
     def _score(self, likelihood: Array, errors: Array) -> Array:
         if not self.leaving:
             return likelihood
