@@ -106,7 +106,7 @@ class Step:
         return gradient, self._information(average[own, own], edf, u[own]), edf
 
     def _information(self, average: Array, t: Array, u: Array) -> Array:
-        """From that of the variances. Within a set of effects it takes its expected, diagonal form."""
+        """From that of the variances. Within a set of effects it is diagonal, as expected."""
         laplace, sizes = self.laplace, np.sqrt(average.diagonal().clip(1e-300))
         correlations = (average / sizes / sizes[:, None]).clip(-1, 1)
         for members in laplace.levels.joint:

@@ -101,7 +101,7 @@ class Menu:
 
     @property
     def has_choice(self) -> bool:
-        """Whether it has kernels or a grid to pick from, or else few enough components to scan mu."""
+        """Whether it has kernels or a grid to pick from, or few enough components to scan mu."""
         is_discrete = len(self.alone) > 1 or (self.allowed is not None and len(self.allowed) > 1)
         return not self.is_idle and (is_discrete or len(self.columns) <= MOST_SCANNED)
 

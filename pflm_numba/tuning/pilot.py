@@ -23,6 +23,7 @@ from ..common.progress import report
 from ..design.options import Options
 from ..engine.loss import AdditiveLoss
 from ..engine.prior import Levels
+from ..engine.rows import Local
 from ..families.distribution import Distribution
 from ..problem.folds import MOST_PILOT_FOLDS
 from ..problem.layout import Layout
