@@ -68,9 +68,10 @@ def fit(formula: str, data: Any, **options: Unpack[FitOptions]) -> Fit:
         At most the number of rows and, for ``fn``, of grid points.
     solver : {"cd", "ista", "fista"}, default "cd"
     criterion : {"auto", "cv", "reml"}, default "auto"
-        How `mu` is chosen; `lam` is always cross-validated. ``"auto"`` is ``"reml"``, unless `mu`
-        is a sequence, `rule` is ``"1se"``, or groups, folds or sampling weights are given.
-        ``gp`` leaves out each row instead, and a random effect always takes ``"reml"``.
+        How `mu` is chosen; `lam` is always cross-validated. ``"auto"`` is ``"cv"`` if `mu` is a
+        sequence or `rule` is ``"1se"``. Otherwise it is ``"reml"``, helped by the error of rows
+        left out for dependent rows, classes from few rows and ``gp``. A random effect always takes
+        ``"reml"``.
     cv : int, fold labels, column name, splitter or (train, test) pairs, default 5
     groups : column name or array_like, optional
         Dependent rows. Folds keep them together, and standard errors allow for them.

@@ -28,7 +28,7 @@ class FittedTerm:
     mu : float
         The smoothing parameter.
     criterion : {"given", "cv", "loo", "reml"}
-        How `mu` was settled.
+        How `mu` was settled. ``"loo"`` is the likelihood together with the error of rows left out.
     edf : float
         The term's effective degrees of freedom.
     sketch_size : int or None

@@ -5,6 +5,7 @@ import pickle
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.linalg import null_space
 from scipy.optimize import minimize
 from scipy.special import expit
 
@@ -110,3 +111,23 @@ def test_intervals_beside_small_levels_are_centred_on_laplaces_estimates(levels)
     want = minimize(laplace, [fit.intercept, 0.5]).x
     assert fit.intercept - want[0] > 0.1
     assert_allclose(fit.conf_int(intercept=True).mean(axis=1), want, atol=0.03)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_covariances_of_any_size_and_rank_are_at_the_dense_likelihoods_maximum(seed):
+    rng, g = np.random.default_rng(seed), np.arange(96) % 8
+    design = np.column_stack([np.ones(96), rng.normal(5, 1, 96), rng.normal(size=96)])
+    effects = rng.normal(size=(8, 3)) @ rng.normal(size=(3, 3)) * rng.choice([0, 0.3, 10], 3)
+    y = np.vecdot(design, effects[g]) + rng.normal(size=96) * [1, 0.05][seed % 2]
+    data = {"y": y, "x": design[:, 1], "z": design[:, 2], "g": g}
+    fit, contrasts = pflm.fit("y ~ x + z + (x + z | g)", data, lam=0), null_space(design.T)
+
+    def criterion(root):
+        spread = design @ root.reshape(3, 3)
+        covariance = contrasts.T @ (spread @ spread.T * (g[:, None] == g) + np.eye(96)) @ contrasts
+        energy = y @ contrasts @ np.linalg.solve(covariance, y @ contrasts)
+        return 93 * np.log(energy) + np.linalg.slogdet(covariance)[1]
+
+    values, vectors = np.linalg.eigh(fit.terms["(x+z | g)"].cov / fit.sigma**2)
+    got = (vectors * np.sqrt(values.clip(0))).ravel()
+    assert criterion(got) < minimize(criterion, got + 0.03, options={"maxiter": 30}).fun + 0.002
