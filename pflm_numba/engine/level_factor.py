@@ -57,10 +57,8 @@ class LevelFactor:
         depth = count // len(levels)
         if isinstance(gram.matrix, np.ndarray):
             head, logs, by = nothing, 0.0, levels.times(root.T, np.eye(count))
-            rest, links = (
-                by @ gram.matrix @ by.T + np.eye(count),
-                np.eye(count) if spherical else by,
-            )
+            rest = by @ gram.matrix @ by.T + np.eye(count)
+            links = np.eye(count) if spherical else by
         else:
             by = levels.for_all_levels(root.T, depth)
             links = sparse.eye_array(count, format="csr") if spherical else by
@@ -91,10 +89,8 @@ class LevelFactor:
 
         What the columns' own `coupled` takes from their products is among the dense part.
         """
-        head, rest = (
-            sparse.csr_array(self.head @ products),
-            self.tail @ as_dense(self.links @ products),
-        )
+        head = sparse.csr_array(self.head @ products)
+        rest = self.tail @ as_dense(self.links @ products)
         if not coupling.size:
             return head, rest
         shares = self.whiten(coupling)[: -len(self.extra)]
@@ -198,11 +194,9 @@ def _eliminated(
     if rest.nnz <= rest.shape[0]:
         pivots = np.maximum(rest.diagonal(), 1.0)
         heads.append(_over_roots(links, pivots))
-        rest, links, logs = (
-            np.zeros((0, 0)),
-            np.zeros((0, links.shape[1])),
-            logs + np.log(pivots).sum(),
-        )
+        rest = np.zeros((0, 0))
+        links = np.zeros((0, links.shape[1]))
+        logs = logs + np.log(pivots).sum()
     check_allocation((3, *rest.shape), "The factor of the crossed random effects", "Merge levels.")
     head = heads[0] if len(heads) == 1 else sparse.vstack(heads or [links[:0]], "csr")
     return head, links, as_dense(rest), float(logs)

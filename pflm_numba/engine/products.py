@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ..common.arrays import BLOCK_CELLS, Array
+from ..common.arrays import BLOCK_CELLS, Array, block_diagonal
 from ..common.caching import cached_property
 from .columns import Block, Columns, Sparse, cross_sums, pieces
 from .expansion import Expansion, LevelGram
@@ -30,6 +30,12 @@ def stacked(columns: Array, depth: int) -> Array:
 def for_each_class(matrix: Array, depth: int) -> Array:
     """From a matrix for columns to that for their entries."""
     return matrix if depth == 1 else np.kron(matrix, np.eye(depth))
+
+
+def joined(blocks: Sequence[Block]) -> tuple[Array, Array]:
+    """All their columns, and one matrix for them."""
+    matrices = [np.eye(len(columns)) if by is None else by for columns, by in blocks]
+    return np.concatenate([block.columns for block in blocks]), block_diagonal(matrices)
 
 
 def combinations(blocks: Sequence[Block], values: Array) -> Array:

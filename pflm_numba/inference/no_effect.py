@@ -11,7 +11,7 @@ from ..common.arrays import Array, Matrix
 from ..engine.moments import RESPONSE
 from ..engine.whitening import whitener
 from ..terms.basis import Basis
-from ..tuning.likelihood import NO_STEP
+from ..tuning.likelihood import FOR_SMOOTHING
 from ..tuning.strength import ROUGHLY
 from .regression import Regression
 
@@ -55,7 +55,7 @@ def _at_null(null: Regression, test: Callable[[Regression], Test]) -> Test:
     if local is None or local.rows.loss.quadratic or null.one_step or found.pvalue < OVERWHELMING:
         return found
     # Weights that are a little out of date could not make a large p-value small.
-    no_step = ROUGHLY if found.pvalue > UNREMARKABLE else NO_STEP
+    no_step = ROUGHLY if found.pvalue > UNREMARKABLE else FOR_SMOOTHING.newton_step
     is_near = local.products.bend(*null.point.less(local.point)) <= no_step**2 * local.information
     return found if is_near and not null.firth else test(null.refitted())
 

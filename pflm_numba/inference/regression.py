@@ -243,10 +243,8 @@ class Regression:
         if not levels:
             return {}
         shared = directions(moments, self.data.layout.sources(self.columns), self.white).effects
-        shared, spans = (
-            shared.reshape(len(levels) * moments.depth, -1),
-            [levels.span(k, moments.depth) for k in range(len(levels.mus))],
-        )
+        shared = shared.reshape(len(levels) * moments.depth, -1)
+        spans = [levels.span(k, moments.depth) for k in range(len(levels.mus))]
         # Correlated effects are counted by independent ones that make them, so none is negative.
         inverse = levels.inverse_root
         edf = (inverse @ levels.root).diagonal() * levels.counts * moments.depth

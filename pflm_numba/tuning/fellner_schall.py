@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..common.arrays import Array
-from ..engine.prior import Levels
+from .covariances import LEAST_EDF, LEAST_REST, principal_directions, with_variances
 from .laplace import Laplace
 from .quadratic_programme import least_within
 from .spectrum import MOST_EDF
@@ -25,9 +25,6 @@ from .spherical import Setting
 
 # Information is local, so one step multiplies a variance by a factor within these.
 LEAST_FACTOR, MOST_FACTOR = 1e-2, 1e3
-# A level's edf stays this far from 0, so that its gradient is clear of rounding and it can come
-# back, and this far from 1, where there is no noise at all.
-LEAST_EDF, LEAST_REST = 1e-8, 1e-11
 # Parameters whose information is all but collinear cannot be told apart, and so move alike.
 COLLINEAR = 1e-3
 MOST_STEPS, MOST_CUTS = 100, 100
@@ -37,22 +34,6 @@ class Bounds(NamedTuple):
     lowest: Array  # each term's mu, as is the next
     highest: Array
     variances: dict[int, float]  # of the random effects whose mu is given
-
-
-def with_variances(root: Array, variances: dict[int, float]) -> Array:
-    """The root with the same correlations, and with the variances that are given."""
-    root = root.copy()
-    for effect, variance in variances.items():
-        root[effect] *= np.sqrt(variance / (root[effect] @ root[effect]))
-    return root
-
-
-def principal_directions(levels: Levels, edf: Array) -> Array:
-    """A rotation of each set of spherical effects, which makes their edf a diagonal matrix."""
-    rotation = np.eye(len(edf))
-    for members in (np.ix_(each, each) for each in levels.joint if len(each) > 1):
-        rotation[members] = np.linalg.eigh(edf[members])[1]
-    return rotation
 
 
 class Step:
@@ -65,33 +46,29 @@ class Step:
         self.pairs = [(a, b) for members in levels.joint for a in members for b in members if a > b]
         # (parameter, direction, direction): the E of those that belong to random effects.
         self.units = np.zeros((effects + len(self.pairs), effects, effects))
-        for unit, (a, b) in zip(
-            self.units, [*((k, k) for k in range(effects)), *self.pairs], strict=True
-        ):
-            unit[a, b] = unit[b, a] = 1.0
+        for k, (a, b) in enumerate([*((k, k) for k in range(effects)), *self.pairs]):
+            self.units[k, a, b] = self.units[k, b, a] = 1.0
         gradient, information, edf = self._derivatives()
+        # With far less than the least edf, the fixed effects leave a direction nothing to learn.
+        self.shares = edf[self.terms :] / np.multiply(levels.counts, laplace.depth)
+        self.is_seen = self.shares > LEAST_EDF / 100
+        gradient[self.terms :] *= ~self.units[:, ~self.is_seen].any(axis=(1, 2))
         self.moves = self._best_moves(gradient, information, edf)
         self.gain = float(-self.moves @ (gradient + information @ self.moves / 2))
 
     def _derivatives(self) -> tuple[Array, Array, Array]:
         """The gradient and the information, and the variances' t."""
-        laplace, spherical, count = (
-            self.laplace,
-            self.laplace.spherical,
-            self.terms + len(self.units),
-        )
+        laplace = self.laplace
+        spherical = self.laplace.spherical
+        count = self.terms + len(self.units)
         (coef, effects), precision = laplace.solution, laplace.noise.nobs / laplace.dispersion
         owned = laplace.linearised.owners[:, None, None] == np.arange(count)
         moved = spherical.by_entry(spherical.by_component(coef)[:, :, None] * owned)  # E b
-        level_moved, t = (
-            np.zeros((len(effects), count)),
-            np.append(laplace.term_edf, np.zeros(len(self.units))),
-        )
+        level_moved = np.zeros((len(effects), count))
+        t = np.append(laplace.term_edf, np.zeros(len(self.units)))
         for k, unit in enumerate(self.rotation @ self.units @ self.rotation.T, self.terms):
-            level_moved[:, k], t[k] = (
-                laplace.levels.times(unit, effects),
-                np.vdot(unit, laplace.level_edf),
-            )
+            level_moved[:, k] = laplace.levels.times(unit, effects)
+            t[k] = np.vdot(unit, laplace.level_edf)
         u = precision * (coef @ moved + effects @ level_moved)
         solved, level_solved = laplace.solve(moved, level_moved)
         gradient = t - u
@@ -113,9 +90,8 @@ class Step:
             correlations[np.ix_(*[np.add(members, self.terms)] * 2)] = 0.0
         np.fill_diagonal(correlations, 1.0)
         # The mean shrinkage lies between that of equal effects and that of a single one.
-        counts = (
-            np.append(np.bincount(laplace.linearised.owners), laplace.levels.counts) * laplace.depth
-        )
+        widths = np.bincount(laplace.linearised.owners, minlength=self.terms).clip(1)
+        counts = laplace.depth * np.append(widths, laplace.levels.counts)
         scales = np.sqrt(t * np.clip(sizes**2 / u.clip(1e-300), t / counts, np.minimum(t, 1)))
         if laplace.dispersion not in laplace.noise.dispersions:  # It is free, and takes its share.
             correlations -= np.outer(t / scales, t / scales) / laplace.noise.freedom
@@ -128,12 +104,10 @@ class Step:
 
     def _factor_limits(self, edf: Array) -> tuple[Array, Array]:
         """What each variance may be multiplied by. One with next to no effect may grow further."""
-        laplace, mus = self.laplace, self.laplace.setting.mus
-        shares = edf[self.terms :] / np.multiply(laplace.levels.counts, laplace.depth)
+        mus, shares = self.laplace.setting.mus, self.shares
         lowest = np.append((mus / self.bounds.highest) ** 2, LEAST_EDF / shares)
-        # With far less than the least edf, the fixed effects leave the levels nothing.
         highest = np.append(
-            (mus / self.bounds.lowest) ** 2, (1 - shares) / LEAST_REST * (shares > LEAST_EDF / 100)
+            (mus / self.bounds.lowest) ** 2, (1 - shares) / LEAST_REST * self.is_seen
         )
         room = np.maximum(1 / np.append(edf[: self.terms], shares), MOST_FACTOR)
         return lowest.clip(LEAST_FACTOR, 1), highest.clip(1, room)
@@ -150,7 +124,7 @@ class Step:
         )
         normals = np.vstack([eye, -eye, given, -given])
         floors = np.concatenate([lowest - 1, 1 - highest, np.zeros(2 * len(given))])
-        sizes, spare = np.sqrt(edf[self.terms :]), np.diag(1 - lowest[self.terms :])
+        sizes, spare = np.sqrt(edf[self.terms :].clip(LEAST_EDF)), np.diag(1 - lowest[self.terms :])
         for _ in range(MOST_CUTS):
             moves = least_within(gradient, information, normals, floors)
             moves[: len(edf)] = moves[: len(edf)].clip(lowest - 1, highest - 1)

@@ -51,11 +51,9 @@ def forward_selection(moments: Moments, scalars: Array, shares: Array, data: Obs
         for j in members:
             if spread[j] > floor[j]:
                 row = (fetched[j] - shares[:, j] @ shares) / spread[j] ** 0.5
-                shares, spread, score = (
-                    np.vstack([shares, row]),
-                    spread - row**2,
-                    score - row[0] * row,
-                )
+                shares = np.vstack([shares, row])
+                spread = spread - row**2
+                score = score - row[0] * row
         criterion += price + nobs * math.log(max(spread[0] / before, 1e-12))
         chosen.extend(columns[members])
         if criterion < least:

@@ -96,10 +96,8 @@ class Laplace:
 
     @property
     def log_determinant(self) -> float:
-        found, drift = (
-            self.factor.log_determinant + self.white.log_determinant,
-            self.linearised.drift,
-        )
+        found = self.factor.log_determinant + self.white.log_determinant
+        drift = self.linearised.drift
         return found + 2 * drift.dot(self.point.less(self.local.point)) if drift else found
 
     def rise_from(self, other: "Laplace") -> float:
@@ -128,11 +126,9 @@ class Laplace:
         for a, b in (
             (a, b) for members in levels.joint for a in members for b in members if a <= b
         ):
-            first, second, shared = (
-                levels.span(a, self.depth),
-                levels.span(b, self.depth),
-                self.directions[1],
-            )
+            first = levels.span(a, self.depth)
+            second = levels.span(b, self.depth)
+            shared = self.directions[1]
             edf[a, b] -= self.factor.trace(first, second) + np.vdot(shared[first], shared[second])
             edf[b, a] = edf[a, b]
         return edf

@@ -1,270 +1,149 @@
 """The setting of greatest marginal likelihood: kernels, every mu, the covariances and the shape.
 
 Each round works on one linearisation. It offers every term its other kernels, climbs by Fellner
-and Schall's steps, and fits the result to convergence. Least squares needs no more rounds than
-its kernels do.
+and Schall's steps, and fits the result to convergence. If the likelihood is lower there after all,
+it goes half the way.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from ..common.arrays import Array
 from ..common.progress import report
-from ..compiled.threads import map_threads
-from ..engine.columns import Block
-from ..engine.prior import Levels
 from ..engine.rows import Local
-from .fellner_schall import LEAST_EDF, Bounds, climbed, principal_directions, with_variances
+from .covariances import midway, noise_root, with_variances
+from .fellner_schall import Bounds, climbed
 from .laplace import Laplace
+from .other_kernels import IMMATERIAL, offers, spectra_beside, with_picks
 from .spectrum import Spectrum
 from .spherical import Setting
 from .working_model import WorkingModel
 
-# Gains in minus twice the log likelihood that are not worth a step. A gain of g leaves parameters
-# sqrt(g) standard errors from their best. Variances are results in themselves.
-NO_GAIN, NO_GAIN_FOR_VARIANCES = 0.01, 1e-5  # the first for each term
-NO_STEP, NO_STEP_FOR_VARIANCES = 0.03, 0.003  # in the linear predictor, for a fit to count as found
-# A round takes a new linearisation, and so must promise this many times more.
-ROUND_COST = 10
-# A rise of less than this says nothing, so an approximate gradient is not blamed for it.
-IMMATERIAL = 1.0
+
+class Precision(NamedTuple):
+    # Gains in minus twice the log likelihood that are not worth a step, or another linearisation.
+    # A gain of g leaves a parameter sqrt(g) standard errors from its best.
+    step_gain: float
+    round_gain: float
+    newton_step: float  # in the linear predictor, below which a fit counts as found
+
+
+# Variances are results in themselves. The gains for smoothing are those of each term.
+FOR_SMOOTHING, FOR_VARIANCES = Precision(0.01, 0.1, 0.03), Precision(1e-5, 1e-3, 0.003)
 # Components are kept for a mu this many times smaller, so that a round has room to move.
 REACH = 2.0
 # The drift's share of the gradient is about a row's leverage. Below this it is not worth a pass.
 LEAST_LEVERAGE = 0.01
 SHAPE_SETTLED = 0.005  # the share by which it may still change the rows' weights
 # Selections and kernels are discrete, and so could go round in circles.
-SELECTING_ROUNDS, KERNEL_ROUNDS, MOST_ROUNDS = 2, 5, 40
+SELECTING_ROUNDS, KERNEL_ROUNDS, MOST_ROUNDS, MOST_HALVINGS = 2, 5, 40, 3
 
 
-class Likeliest(NamedTuple):
-    fit: Laplace
-    spectra: list[list[Spectrum]]  # for each term and kernel, given the other terms
+def _given_variances(model: WorkingModel) -> dict[int, float]:
+    allowed = enumerate(model.level_mus)
+    return {k: mus[0] ** -2.0 for k, mus in allowed if mus is not None and len(mus) == 1}
 
 
 def first_setting(model: WorkingModel) -> Setting:
     """Each term as it would be alone, and random effects as large as a level's noise."""
     picks = [menu.likeliest(menu.picks(menu.alone)) for menu in model.menus]
-    root = _noise_root(model.levels, model.start) if model.levels else np.zeros((0, 0))
-    root = with_variances(root, _bounds(model, ()).variances)
+    root = with_variances(noise_root(model.levels, model.start), _given_variances(model))
     return Setting(
         tuple(pick.kernel for pick in picks), np.array([pick.mu for pick in picks]), root
     )
 
 
-def _noise_root(levels: Levels, local: Local) -> Array:
-    """A root of the covariance of a typical level's estimates."""
-    gram, root = (
-        sparse.csr_array(local.products.level_gram.matrix),
-        np.zeros(levels.correlations.shape),
-    )
-    for members in levels.joint:
-        spans = [levels.span(effect, local.products.depth) for effect in members]
-        typical = np.array([[gram[a, b].diagonal().mean() for b in spans] for a in spans])
-        own = np.where(typical.diagonal() > 0, typical.diagonal(), 1.0)
-        np.fill_diagonal(typical, (1 + 1e-13) * own)  # for rounding
-        root[np.ix_(members, members)] = np.linalg.inv(np.linalg.cholesky(typical)).T
-    return root
+class Climb:
+    """If the terms are held, only the random effects move."""
 
+    def __init__(self, model: WorkingModel, *, terms_held: bool = False) -> None:
+        self.model, self.terms_held = model, terms_held
+        # For each term and kernel: alone, until they are known beside the other terms.
+        self.spectra: list[list[Spectrum]] = [menu.alone for menu in model.menus]
+        precision, count = (FOR_VARIANCES, 1) if model.levels else (FOR_SMOOTHING, len(model.menus))
+        self.step_gain, self.round_gain = count * precision.step_gain, count * precision.round_gain
+        self.newton_step = precision.newton_step
 
-def _bounds(model: WorkingModel, kernels: tuple[int, ...], held: Array | None = None) -> Bounds:
-    """Terms stay at the values of mu that are `held`, or else NaN."""
-    limits = [menu.alone[kernel].limits for menu, kernel in zip(model.menus, kernels, strict=False)]
-    lowest, highest = np.reshape(limits, (-1, 2)).T
-    if held is not None:
-        lowest, highest = (np.where(np.isnan(held), each, held) for each in (lowest, highest))
-    given = {
-        k: mus[0] ** -2.0
-        for k, mus in enumerate(model.level_mus)
-        if mus is not None and len(mus) == 1
-    }
-    return Bounds(lowest, highest, given)
+    def likeliest(self, setting: Setting, local: Local, *, with_shape: bool = False) -> Laplace:
+        """From a setting and a linearisation."""
+        model, here = self.model, self._fitted(setting, local)
+        for turn in range(MOST_ROUNDS):
+            report("Choosing kernels", turn, MOST_ROUNDS)
+            selects = model.selects and not self.terms_held and turn < SELECTING_ROUNDS
+            reselected = selects and model.select(here)
+            local, change = model.reshape(here) if with_shape else (here.local, 0.0)
+            if reselected or with_shape:
+                here = self._fitted(here.setting, local)
+            here, has_moved = self._round(here, not self.terms_held and turn < KERNEL_ROUNDS)
+            if not (has_moved or reselected or change > SHAPE_SETTLED):
+                break
+        return here
 
-
-def likeliest(
-    model: WorkingModel,
-    setting: Setting,
-    local: Local,
-    *,
-    terms_held: bool = False,
-    with_shape: bool = False,
-) -> Likeliest:
-    """From a setting and a linearisation. If the terms are held, only the random effects move."""
-    search = _Search(model, terms_held)
-    here = search.fitted(setting, local)
-    for turn in range(MOST_ROUNDS):
-        report("Choosing kernels", turn, MOST_ROUNDS)
-        local, is_moving = here.local, False
-        if model.selects and not terms_held and turn < SELECTING_ROUNDS:
-            is_moving = model.select(here)
-        if with_shape:
-            local, change = model.reshape(here)
-            is_moving |= change > SHAPE_SETTLED
-        if is_moving or local is not here.local:
-            here = search.fitted(here.setting, local)
-        there = search.round(here, new_kernels=not terms_held and turn < KERNEL_ROUNDS)
-        here, is_moving = there[0], is_moving or there[1]
-        if not is_moving:
-            break
-    return Likeliest(here, search.spectra)
-
-
-class _Search:
-    def __init__(self, model: WorkingModel, terms_held: bool) -> None:
-        self.model, self.spectra = model, [menu.alone for menu in model.menus]
-        self.is_held = [
-            terms_held or menu.is_idle or menu.allowed is not None for menu in model.menus
-        ]
-        self.tolerance = NO_GAIN_FOR_VARIANCES if model.levels else NO_GAIN * len(model.menus)
-
-    def fitted(self, setting: Setting, local: Local) -> Laplace:
-        fit = self.model.fitted(
-            setting, local, NO_STEP_FOR_VARIANCES if self.model.levels else NO_STEP, REACH
-        )
-        leverage = fit.term_edf.sum() / self.model.data.observations
-        drifts = not self.model.rows.loss.quadratic and (fit.levels or leverage > LEAST_LEVERAGE)
-        fit.linearised.drift = fit.drift() if drifts else None
+    def _fitted(self, setting: Setting, local: Local) -> Laplace:
+        model, fit = self.model, self.model.fitted(setting, local, self.newton_step, REACH)
+        is_felt = fit.levels or fit.term_edf.sum() > LEAST_LEVERAGE * model.data.observations
+        if is_felt and not model.rows.loss.quadratic:
+            fit.linearised.drift = fit.drift()
         return fit
 
-    def round(self, here: Laplace, *, new_kernels: bool) -> tuple[Laplace, bool]:
+    def _round(self, here: Laplace, new_kernels: bool) -> tuple[Laplace, bool]:
         """Where it leads, and whether another could lead further."""
-        model, start = self.model, here
-        if (
-            new_kernels
-            and any(menu.has_choice for menu in model.menus)
-            and not here.linearised.is_wide
-        ):
-            start = self._with_new_kernels(here)
-        there = self._climbed(start)
+        model = self.model
+        there = self._climbed(self._with_new_kernels(here) if new_kernels else here)
         is_same = there.setting.kernels == here.setting.kernels
-        # One linearisation serves least squares, and with no terms so do its products.
-        if model.rows.loss.quadratic and not model.menus:
+        is_exact = model.rows.loss.quadratic and not model.menus
+        if is_exact or (is_same and here.rise_from(there) <= self.round_gain):
             return there, False
-        if is_same and here.rise_from(there) < ROUND_COST * self.tolerance * (
-            1 if model.rows.loss.quadratic or not model.levels else ROUND_COST
-        ):
-            return there, False
-        slack = self.tolerance if here.linearised.drift else IMMATERIAL
+        # Without the drift the gradient is approximate, and a smoother kernel may be less likely.
+        slack = self.step_gain if here.linearised.drift else IMMATERIAL
         slack += 0.0 if is_same else sum(menu.margin for menu in model.menus)
-        setting = there.setting
-        for _ in range(3):
-            if (there := self.fitted(setting, here.local)).rise_from(here) <= slack:
+        kernels, mus, root = there.setting
+        for _ in range(MOST_HALVINGS):
+            there = self._fitted(Setting(kernels, mus, root), here.local)
+            if there.rise_from(here) <= slack:
                 return there, True
             if not is_same:
-                return self.round(here, new_kernels=False)
-            setting = _midway(model.levels, here.setting, setting)
+                return self._round(here, new_kernels=False)
+            mus = np.sqrt(here.setting.mus * mus)
+            root = midway(model.levels, here.setting.root, root)
         return here, False
+
+    def _bounds(self, setting: Setting) -> Bounds:
+        limits = np.column_stack([setting.mus, setting.mus])
+        for menu, kernel, own in zip(self.model.menus, setting.kernels, limits, strict=True):
+            if not (self.terms_held or menu.is_idle) and menu.allowed is None:
+                own[:] = menu.alone[kernel].limits
+        return Bounds(limits[:, 0], limits[:, 1], _given_variances(self.model))
 
     def _climbed(self, start: Laplace) -> Laplace:
         """A random effect with a grid takes the best value in it, and then the rest adapts."""
-        kernels, mus, _ = start.setting
-        bounds = _bounds(self.model, kernels, np.where(self.is_held, mus, np.nan))
-        found = climbed(start, bounds, self.tolerance)
+        bounds = self._bounds(start.setting)
+        found = climbed(start, bounds, self.step_gain)
         for effect, allowed in enumerate(self.model.level_mus):
             if allowed is not None and len(allowed) > 1:
-                roots = [with_variances(found.setting.root, {effect: mu**-2.0}) for mu in allowed]
-                tried = [
-                    Laplace.of(found.linearised, found.setting._replace(root=each))
-                    for each in roots
-                ]
+                setting, linearised = found.setting, found.linearised
+                roots = (with_variances(setting.root, {effect: mu**-2.0}) for mu in allowed)
+                tried = [Laplace.of(linearised, setting._replace(root=root)) for root in roots]
                 best = int(np.argmin([each.rise_from(found) for each in tried]))
                 bounds.variances[effect] = allowed[best] ** -2.0
-                found = climbed(tried[best], bounds, self.tolerance)
+                found = climbed(tried[best], bounds, self.step_gain)
         return found
 
     def _with_new_kernels(self, here: Laplace) -> Laplace:
-        """Each term's likeliest kernel and mu given the others: for all at once, or for one."""
-        menus, (kernels, mus, root) = self.model.menus, here.setting
-        self.spectra = _spectra(self.model, here)
-        offers, gains = {}, {}
-        for k, (menu, spectra) in enumerate(zip(menus, self.spectra, strict=True)):
-            if not menu.has_choice:
-                continue
-            pick = menu.likeliest(menu.picks(spectra))
-            gain = spectra[kernels[k]].criterion(mus[[k]]).item() - pick.criterion
-            is_open = menu.allowed is not None and pick.mu != mus[k]
-            if pick.kernel != kernels[k] or gain > IMMATERIAL or is_open:
-                offers[k], gains[k] = pick, gain
-        for chosen in [list(offers), [max(offers, key=gains.__getitem__)]] if offers else ():
-            pairs = [
-                offers[k][:2] if k in chosen else pair
-                for k, pair in enumerate(zip(kernels, mus, strict=True))
-            ]
-            setting = Setting(tuple(k for k, _ in pairs), np.array([mu for _, mu in pairs]), root)
+        """All terms take their picks at once, unless the one that gains most does better alone."""
+        menus = self.model.menus
+        if here.linearised.is_wide or not any(menu.has_choice for menu in menus):
+            return here
+        self.spectra = spectra_beside(here, menus)
+        if not (found := offers(here.setting, menus, self.spectra)):
+            return here
+
+        def taking(terms: list[int]) -> Laplace:
+            setting = with_picks(here.setting, {k: found[k][0] for k in terms})
             linearised = self.model.linearised(here.local, setting, REACH)
             linearised.drift = here.linearised.drift
-            there = Laplace.of(linearised, setting)
-            if len(chosen) == 1 or there.rise_from(here) < sum(
-                menus[k].margin for k in chosen
-            ) - max(gains.values()):
-                return there
-        return here
+            return Laplace.of(linearised, setting)
 
-
-def _spectra(model: WorkingModel, fit: Laplace) -> list[list[Spectrum]]:
-    """Of each term and kernel, with the rest of the fit partialled out. One factor serves all."""
-    linearised, depth, menus = fit.linearised, fit.depth, model.menus
-    blocks = [*linearised.blocks, *(Block(menu.columns) for menu in menus)]
-    products, ends = (
-        linearised.table_products.restricted(blocks),
-        np.cumsum([each.width for each in blocks]),
-    )
-    fitted = np.arange(ends[len(menus)])
-    scales = np.append(np.ones(fit.spherical.fixed), fit.spherical.scales).repeat(depth)[:, None]
-
-    def spectra(k: int) -> list[Spectrum]:
-        if not menus[k].has_choice:
-            return menus[k].alone
-        columns = np.arange(*ends[len(menus) + k :][:2])
-        left, cross = (
-            np.empty((1 + len(columns) * depth,) * 2),
-            products.gram(fitted, columns) * scales,
-        )
-        left[0] = left[:, 0] = np.append(fit.energy, products.response(columns))
-        left[1:, 1:] = products.gram(columns)
-        if fit.levels:
-            first = np.column_stack(
-                [fit.level_shares[:, 0], fit.whiten_levels(products.by_level(columns))]
-            )
-            left, cross = left - first.T @ first, cross - fit.level_shares[:, 1:].T @ first[:, 1:]
-        # What the term itself takes of the shares lies along its own whitened columns.
-        shares = np.column_stack([fit.shares, fit.white.times(cross)])
-        own = np.linalg.qr(fit.white.root[:, ends[k] * depth : ends[k + 1] * depth])[0]
-        shares -= own @ (own.T @ shares)
-        # Another kernel may need more components than this one has, and the next round gives more.
-        return menus[k].spectra(left - shares.T @ shares, blocks[1 + k].width + 16, fit.noise)
-
-    return map_threads(spectra, range(len(menus)))
-
-
-def _midway(levels: Levels, first: Setting, second: Setting) -> Setting:
-    root, both = np.zeros(first.root.shape), np.hstack([first.root, second.root]) / np.sqrt(2)
-    for members in levels.joint:
-        root[np.ix_(members, members)] = np.transpose(np.linalg.qr(both[members].T, mode="r"))
-    return Setting(first.kernels, np.sqrt(first.mus * second.mus), root)
-
-
-def levels_of(model: WorkingModel, fit: Laplace) -> Levels:
-    """The random effects' prior, with no variance left where the search was heading for none."""
-    levels = model.levels
-    if not levels:
-        return levels
-    rotation = principal_directions(levels, fit.level_edf)
-    edf, counts = (
-        (rotation.T @ fit.level_edf @ rotation).diagonal(),
-        np.multiply(levels.counts, fit.depth),
-    )
-    root, noise = fit.setting.root @ rotation, _noise_root(levels, fit.local)
-    kept = root * (edf > np.maximum(ROUND_COST * NO_GAIN_FOR_VARIANCES, 3 * LEAST_EDF * counts))
-    for effect, allowed in enumerate(model.level_mus):
-        if allowed is not None:
-            kept[effect] = kept[effect] if kept[effect].any() else root[effect]
-    # A mu is finite, so what has no variance gets 1e-14 of its noise's.
-    rest = np.where(kept.any(axis=1), 0.0, 1e-7 * np.abs(noise.diagonal()))
-    found = levels.with_root(np.hstack([kept, np.diag(rest)]))
-    for effect, allowed in enumerate(model.level_mus):
-        if allowed is not None:
-            found.mus[effect] = allowed[np.abs(np.log(allowed / found.mus[effect])).argmin()]
-    return found
+        together, best = taking(list(found)), max(found, key=lambda k: found[k][1])
+        gain = here.rise_from(together) + sum(menus[k].margin for k in found)
+        return together if len(found) == 1 or gain > found[best][1] else taking([best])

@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..common.arrays import Array, block_diagonal
+from ..common.arrays import Array
 from ..compiled.threads import map_threads
 from ..engine.columns import Block
 from ..engine.level_factor import LevelFactor
 from ..engine.prior import Levels
-from ..engine.products import FoldSums
+from ..engine.products import FoldSums, joined
 from ..engine.rows import Local, Query, evaluated
 from .laplace import Laplace
 from .left_out import RowsLeftOut
@@ -17,6 +17,8 @@ from .menu import each_eigenproblem
 from .ridge_path import RidgePath
 from .spherical import Setting, row_span
 from .working_model import WorkingModel
+
+REACH = 10.0  # A line in closed form goes down to a mu this many times smaller.
 
 
 class Leaving(NamedTuple):
@@ -27,60 +29,55 @@ class Leaving(NamedTuple):
 
 
 class Line(NamedTuple):
-    setting: Setting  # at a factor of 1
     factors: Array
     likelihood: Array  # minus twice its log, at each factor
     errors: Array  # (fold, factor): the deviance of the rows left out. It adds up to their mean.
 
 
-def in_closed_form(
-    model: WorkingModel,
-    local: Local,
-    setting: Setting,
-    varied: list[int],
-    reach: float,
-    leaving: Leaving | None,
-) -> Line:
-    """From no effect, down to mu over `reach`. It is exact for least squares."""
-    linearised = model.linearised(local, setting.scaled(varied, 1 / reach))
+def _blocks(
+    model: WorkingModel, local: Local, setting: Setting, varied: list[int]
+) -> tuple[list[Block], Array]:
+    """Spherical, with the varied terms last; and the ridge of the entries before those."""
+    linearised = model.linearised(local, setting.scaled(varied, 1 / REACH))
     fixed, *terms = linearised.blocks
-    spherical = [
-        Block(columns, by / mu) for (columns, by), mu in zip(terms, setting.mus, strict=True)
-    ]
+    terms = [Block(columns, by / mu) for (columns, by), mu in zip(terms, setting.mus, strict=True)]
     held, own = (
-        [each for k, each in enumerate(spherical) if k not in varied],
-        [spherical[k] for k in varied],
+        [each for k, each in enumerate(terms) if k not in varied],
+        [terms[k] for k in varied],
     )
     if linearised.is_wide and len(own) > 1:
-        products = local.products.restricted(own)
-        by = block_diagonal([by for _, by in own if by is not None]) @ row_span(
-            products, np.full(sum(each.width for each in own), reach)
-        )
-        own = [Block(np.concatenate([each.columns for each in own]), by)]
-    blocks, depth = [fixed, *held, *own], model.depth
-    ridge = np.append(linearised.fixed_ridge, np.ones(sum(each.width for each in held))).repeat(
-        depth
-    )
+        columns, by = joined(own)
+        span = row_span(local.products.restricted(own), np.full(by.shape[1], REACH))
+        own = [Block(columns, by @ span)]
+    ridge = np.append(linearised.fixed_ridge, np.ones(sum(each.width for each in held)))
+    return [fixed, *held, *own], ridge.repeat(model.depth)
+
+
+def in_closed_form(
+    model: WorkingModel, local: Local, setting: Setting, varied: list[int], leaving: Leaving | None
+) -> Line:
+    """From no effect downwards, at one linearisation. It is exact for least squares."""
+    blocks, ridge = _blocks(model, local, setting, varied)
     folds = range(model.rows.fold_count if leaving and leaving.folds else 0)
     train, test = _without_levels(local.fold_sums(blocks, folds), model.levels, setting.root)
     paths = each_eigenproblem(lambda k: RidgePath(train[k, 1:, 1:], ridge), list(map(len, train)))
     spectrum = paths[0].spectrum(train[0, 0, 1:], train[0, 0, 0], model.noise)
     factors = spectrum.range()
-    factors = factors[: max(np.count_nonzero(factors >= 1 / reach), 1)]
+    factors = factors[: max(np.count_nonzero(factors >= 1 / REACH), 1)]
     errors = np.zeros((len(folds), len(factors)))
     for path, trained, tested, out in zip(paths[1:], train[1:], test, errors, strict=True):
         coefs = path.coefs(trained[0, 1:], factors)
         out[:] = tested[0, 0] + np.vecdot(coefs @ tested[1:, 1:] - 2 * tested[0, 1:], coefs)
     if leaving and not leaving.folds:
         directions, gains = paths[0].directions, paths[0].gains(factors)
-        by_column = directions.reshape(-1, depth, directions.shape[1])
+        by_column = directions.reshape(-1, model.depth, directions.shape[1])
         left_out = RowsLeftOut(
             local.query, blocks, by_column, gains, train[0, 0, 1:] @ directions, leaving.most_weight
         )
         errors = model.rows.total(left_out)[None]
     elif len(folds) and not model.rows.loss.quadratic:
         errors += (local.deviance - local.pearson) / len(folds)
-    return Line(setting, factors, spectrum.criterion(factors), errors)
+    return Line(factors, spectrum.criterion(factors), errors)
 
 
 def _without_levels(found: FoldSums, levels: Levels, root: Array) -> tuple[Array, Array]:

@@ -1,6 +1,5 @@
 """From options and a pilot to each term's kernel, values of mu and sketch."""
 
-import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,7 +11,7 @@ from ..terms.kernels import Kernel, doubt_of_unit
 from ..terms.training import Budget, Sketch
 from .gp_kernels import KernelTrials
 from .menu import Request
-from .pilot import MOST_USED, Choice, run_pilot
+from .pilot import Choice, run_pilot
 from .search import MuGrid
 from .sketch_size import needs_dimension, sketch_for
 
@@ -44,10 +43,8 @@ def plan_terms(
     source: Source, options: Options, *, with_shape: bool
 ) -> tuple[list[TermPlan], Source]:
     """Each term's plan, and the source with the random effects' prior and the loss's shape."""
-    terms, depth = (
-        [component.term for component in source.head.components],
-        source.head.family.loss.depth,
-    )
+    terms = [component.term for component in source.head.components]
+    depth = source.head.family.loss.depth
     if options.sketch is not None and terms and not any(term.sketches for term in terms):
         raise InputError("sketch= is for fn() and gp(), and the model has neither. Drop it.")
     requests = [request_for(source, j, options) for j in range(len(terms))]
@@ -75,9 +72,7 @@ def plan_terms(
         sketch, for_folds = sketch_for(terms[j], options, source.nobs, depth, dimension), None
         grid, criterion = _grid(source, j, request, choice if by_pilot[j] else None, options)
         if choice and terms[j].tuned_by_rows and not sketch and len(grid.values) == 1:
-            for_folds = Budget.for_trial(
-                source.nobs, math.ceil(choice.edf / depth / MOST_USED)
-            ).sketch
+            for_folds = Budget.for_trial(source.nobs, choice.needed).sketch
         kernel = choice.kernel if choice else request.kernels[0]
         signal = choice.spectrum.signal(choice.mu) if choice else 1.0
         return TermPlan(

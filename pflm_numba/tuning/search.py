@@ -86,10 +86,8 @@ def _widen(grids: list[MuGrid], edge: int) -> bool:
     if not all(grid.limits for grid in grids):
         return False
     factors = MU_STEP ** (np.arange(1, MU_REACH + 1) * (1 if edge == 0 else -1))
-    more, (low, high) = (
-        np.outer(factors, [grid.values[edge] for grid in grids]),
-        np.transpose([grid.limits for grid in grids]),
-    )
+    more = np.outer(factors, [grid.values[edge] for grid in grids])
+    low, high = np.transpose([grid.limits for grid in grids])
     more = more[(more >= low).all(axis=1) if edge else (more <= high).any(axis=1)]
     for grid, values in zip(grids, more.T, strict=True):
         grid.values = np.sort(np.append(grid.values, values))[::-1]
@@ -100,15 +98,11 @@ class _Walk:
     """Some folds' paths at some values of mu, as far as they have been followed."""
 
     def __init__(self, folds: Samples, ridges: Array, options: Options) -> None:
-        self.paths, self.stopping = (
-            Paths(folds, ridges, options, "Cross-validating"),
-            Stopping(folds, ridges),
-        )
-        self.errors, self.lams, self.unconverged = (
-            np.zeros((len(folds), len(ridges), 0)),
-            np.zeros(0),
-            0,
-        )
+        self.paths = Paths(folds, ridges, options, "Cross-validating")
+        self.stopping = Stopping(folds, ridges)
+        self.errors = np.zeros((len(folds), len(ridges), 0))
+        self.lams = np.zeros(0)
+        self.unconverged = 0
         self.best: tuple[Array, float, Solutions] | None = None  # its ridge, lam and solutions
 
     def keep_best(self, found: Solutions) -> None:

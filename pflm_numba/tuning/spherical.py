@@ -11,11 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..common.arrays import Array, block_diagonal
+from ..common.arrays import Array
 from ..common.caching import cached_property
 from ..engine.columns import Block, Columns
 from ..engine.prior import Levels
-from ..engine.products import CrossProducts, RowProducts, Summed, combinations
+from ..engine.products import CrossProducts, RowProducts, Summed, combinations, joined
 from ..engine.rows import Local, Point
 from ..engine.table_rows import TableRows
 from .menu import count_strong
@@ -101,10 +101,8 @@ class Spherical:
     def blocks(self) -> list[Block]:
         """Those of the table whose coefficients are the entries."""
         fixed, *terms = self.linearised.blocks
-        by = (
-            block_diagonal([each.matrix for each in terms if each.matrix is not None]) * self.scales
-        )
-        columns = np.concatenate([each.columns for each in terms])
+        columns, by = joined(terms)
+        by *= self.scales
         return [fixed, Block(columns, by if self.span is None else by @ self.span)]
 
     def sums(self) -> Summed:
@@ -134,10 +132,8 @@ class Spherical:
 
     def on_blocks(self, coefs: Array, effects: Array) -> Point:
         """In the model's own units again, as (column of the blocks or level, depth, ...)."""
-        fixed, levels = (
-            coefs.reshape(len(coefs) // self.depth, -1)[: self.fixed],
-            self.linearised.levels,
-        )
+        fixed = coefs.reshape(len(coefs) // self.depth, -1)[: self.fixed]
+        levels = self.linearised.levels
         found = np.concatenate([fixed, self.by_component(coefs) * self.scales[:, None]])
         shape = self.depth, *coefs.shape[1:]
         effects = levels.times(self.setting.root, effects) if levels else effects

@@ -74,15 +74,11 @@ def _may_hide_signal(
     if count + layout.free > TESTABLE * rows:
         return True
     moments, entries = folds.moments_at(found, place), np.arange(1, width)
-    ridge, response = (
-        np.append(ridge, np.zeros(count)),
-        moments.block(RESPONSE, np.arange(width))[0],
-    )
+    ridge = np.append(ridge, np.zeros(count))
+    response = moments.block(RESPONSE, np.arange(width))[0]
     slopes = found.point(place).coef[1:].ravel()
-    used, slopes = (
-        entries_of(folds.columns(found.working[0])[1:], layout.copies)[slopes != 0],
-        slopes[slopes != 0],
-    )
+    used = entries_of(folds.columns(found.working[0])[1:], layout.copies)[slopes != 0]
+    slopes = slopes[slopes != 0]
     present = (
         response[0]
         - 2 * response[used] @ slopes

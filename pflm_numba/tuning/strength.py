@@ -12,12 +12,12 @@ import numpy as np
 from ..common.arrays import Array
 from ..engine.rows import Local
 from .laplace import Laplace
-from .lines import Leaving, errors_at, in_closed_form
+from .lines import REACH, Leaving, Line, errors_at, in_closed_form
+from .menu import Menu
 from .spectrum import lowest_point
 from .spherical import Setting
 from .working_model import WorkingModel
 
-REACH = 10.0  # A line in closed form goes down to a mu this many times smaller, and then anew.
 STEP = 10**0.5  # on mu, between converged fits: a decade of the prior variance
 ROUGHLY = 0.2  # Such a fit may stop a Newton step of this size short, a fifth of that between two.
 # Another kernel starts at the same edf, which is near its best. It seldom gains more than this.
@@ -45,8 +45,12 @@ class Judge:
     walks: bool  # whether each setting must be fitted to convergence
 
     @property
-    def has_kernels(self) -> bool:
-        return any(len(self.model.menus[k].alone) > 1 for k in self.varied)
+    def menus(self) -> list[Menu]:
+        return [self.model.menus[k] for k in self.varied]
+
+    @property
+    def kernel_count(self) -> int:
+        return max(len(menu.alone) for menu in self.menus)
 
     def _score(self, likelihood: Array, errors: Array) -> Array:
         if not self.leaving:
@@ -54,11 +58,12 @@ class Judge:
         left_out = self.model.noise.deviance(errors.sum(axis=0).clip(1e-300))
         return np.asarray(self.trust * likelihood + (1 - self.trust) * left_out)
 
+    def _line(self, setting: Setting, local: Local) -> Line:
+        return in_closed_form(self.model, local, setting, self.varied, self.leaving)
+
     def upholds(self, setting: Setting, local: Local) -> bool:
         """Whether the folds' error is within a standard error of the least on its line."""
-        _, factors, _, errors = in_closed_form(
-            self.model, local, setting, self.varied, REACH, self.leaving
-        )
+        factors, _, errors = self._line(setting, local)
         least = errors[:, errors.sum(axis=0).argmin()]
         excess = errors[:, np.abs(np.log(factors)).argmin()] - least
         spread = excess.std(ddof=1) * np.sqrt(len(excess)) if len(excess) > 1 else np.inf
@@ -69,9 +74,7 @@ class Judge:
         if self.walks:
             return self._walked(setting, local, hopeless)
         while True:  # Each round divides mu by nearly REACH, until its range ends.
-            _, factors, likelihood, errors = in_closed_form(
-                self.model, local, setting, self.varied, REACH, self.leaving
-            )
+            factors, likelihood, errors = self._line(setting, local)
             factor, score = lowest_point(factors, self._score(likelihood, errors))
             setting = setting.scaled(self.varied, factor)
             if factor > factors[-1] or factor > 2 / REACH:
@@ -92,10 +95,8 @@ class Judge:
 
         if visit(step := 0, local) > hopeless:
             return Found(setting, scores[0], local)
-        while (
-            STEP ** (step - 1) >= lowest
-            and fits[step].local.deviance * model.noise.nobs > SEPARATED
-        ):
+        least_deviance = SEPARATED / model.noise.nobs
+        while STEP ** (step - 1) >= lowest and fits[step].local.deviance > least_deviance:
             step -= 1
             if visit(step, fits[step + 1].local) > min(scores.values()):
                 break
@@ -103,15 +104,10 @@ class Judge:
         while scores[step] == min(scores.values()) and STEP ** (step + 1) <= highest:
             step += 1
             visit(step, fits[step - 1].local)
-        steps = np.sort(list(scores))[::-1]
-        factor, score = lowest_point(
-            STEP ** steps.astype(float), np.array([scores[k] for k in steps])
-        )
-        return Found(
-            setting.scaled(self.varied, factor),
-            score,
-            fits[min(scores, key=scores.__getitem__)].local,
-        )
+        steps = sorted(scores, reverse=True)
+        line = np.array([scores[step] for step in steps])
+        factor, score = lowest_point(STEP ** np.array(steps), line)
+        return Found(setting.scaled(self.varied, factor), score, fits[steps[line.argmin()]].local)
 
     def _edf(self, setting: Setting) -> float:
         return sum(self.model.menus[k].edf(setting.kernels[k], setting.mus[k]) for k in self.varied)
@@ -131,41 +127,25 @@ class Judge:
 
     def first_alike(self, setting: Setting, local: Local) -> Found:
         """The best on one kernel's line: that which the terms favour, each by itself."""
-        menus = [self.model.menus[k] for k in self.varied]
-        picks = [
-            menu.least_squares_picks() if self.walks else menu.picks(menu.alone) for menu in menus
-        ]
-        criteria = np.zeros(max(map(len, picks)))
-        for menu, own in zip(menus, picks, strict=True):
-            criteria += [
-                own[min(k, len(own) - 1)].criterion + menu.margin * (k > 0)
-                for k in range(len(criteria))
-            ]
-        edf = max(
-            menu.edf(*menu.likeliest(own)[:2]) for menu, own in zip(menus, picks, strict=True)
-        )
-        start = self._alike(
-            int(criteria.argmin()), setting, max(edf, 1.0) if self.walks else self._edf(setting)
-        )
-        return self.best_on_line(start, local)
+        criteria, edf = np.zeros(self.kernel_count), 1.0
+        for menu in self.menus:
+            picks = menu.least_squares_picks() if self.walks else menu.picks(menu.alone)
+            own = [pick.criterion + menu.margin * (pick.kernel > 0) for pick in picks]
+            criteria += np.pad(own, (0, len(criteria) - len(own)), "edge")
+            edf = max(edf, menu.edf(*menu.likeliest(picks)[:2]))
+        edf = edf if self.walks else self._edf(setting)
+        return self.best_on_line(self._alike(int(criteria.argmin()), setting, edf), local)
 
     def best_alike(self, best: Found) -> Found:
-        """From that, towards rougher or smoother kernels while they do better."""
-        menus, first = (
-            [self.model.menus[k] for k in self.varied],
-            max(best.setting.kernels[k] for k in self.varied),
-        )
-        count, margin = max(len(menu.alone) for menu in menus), max(menu.margin for menu in menus)
-        for kernels in (range(first + 1, count), range(first - 1, -1, -1)):
-            before = best
-            for kernel in kernels:
+        """From that, towards rougher or else smoother kernels, while they do better."""
+        first = max(best.setting.kernels[k] for k in self.varied)
+        margin, before = max(menu.margin for menu in self.menus), best
+        for kernels in (range(first + 1, self.kernel_count), range(first - 1, -1, -1)):
+            for kernel in kernels if best is before else ():
                 ceiling = best.score + (margin if kernel < first else -margin)
                 start = self._alike(kernel, best.setting, self._edf(best.setting))
-                if (
-                    found := self.best_on_line(start, best.local, ceiling + HOPELESS)
-                ).score > ceiling:
+                found = self.best_on_line(start, best.local, ceiling + HOPELESS)
+                if found.score > ceiling:
                     break
                 best = found
-            if best is not before:
-                break
         return best

@@ -8,9 +8,9 @@ from scipy.optimize import minimize
 from scipy.special import expit, gammaln
 
 import pflm_numba as pflm
-from pflm_numba.tuning import pilot
 from pflm_numba.tuning.lines import Leaving, errors_at, in_closed_form
 from pflm_numba.tuning.quadratic_programme import least_within
+from pflm_numba.tuning.rule import Rule
 
 
 def negbin_terms(y, eta, theta):
@@ -69,12 +69,13 @@ def tuned(monkeypatch):
     """Fits a model, and gives the pilot's working model and its choice."""
 
     def fit(*args, **options):
-        seen, rule = [], pilot._by_the_rule
-        monkeypatch.setattr(
-            pilot,
-            "_by_the_rule",
-            lambda model, *rest: seen.append((model, found := rule(model, *rest))) or found,
-        )
+        seen, decide = [], Rule.decide
+
+        def spy(rule, model, **rest):
+            seen.append((model, decide(rule, model, **rest)))
+            return seen[-1][1]
+
+        monkeypatch.setattr(Rule, "decide", spy)
         pflm.fit(*args, **options)
         model, (setting, *_) = seen[-1]
         return model, setting
@@ -133,7 +134,7 @@ def test_rows_left_out_are_predicted_by_one_newton_step(tuned, family, left_out)
     want = stepped_without(fit, [np.flatnonzero(labels == k) for k in np.unique(labels)])
     assert_allclose(errors_at(fit, leaving), want if leaving.folds else want.sum(), rtol=1e-6)
     if family == "gaussian":
-        line = in_closed_form(model, model.start, setting, [0], 10, leaving)
+        line = in_closed_form(model, model.start, setting, [0], leaving)
         for k in (-1, -4):
             fit = model.fitted(setting.scaled([0], line.factors[k]), model.start, 0)
             assert_allclose(line.errors[:, k], errors_at(fit, leaving), rtol=5e-3)
@@ -189,11 +190,9 @@ def test_searched_terms_move_together_and_are_drawn_as_one():
 @pytest.mark.parametrize("seed", range(5))
 def test_the_quadratic_programme_agrees_with_a_general_solver(seed):
     rng = np.random.default_rng(seed)
-    root, gradient, normals = (
-        rng.normal(size=(5, 5)),
-        3 * rng.normal(size=5),
-        rng.normal(size=(9, 5)),
-    )
+    root = rng.normal(size=(5, 5))
+    gradient = 3 * rng.normal(size=5)
+    normals = rng.normal(size=(9, 5))
     hessian, floors = root @ root.T, -rng.uniform(size=9) * (np.arange(9) > 1)
     within = {"type": "ineq", "fun": lambda x: normals @ x - floors}
     want = minimize(

@@ -131,3 +131,12 @@ def test_covariances_of_any_size_and_rank_are_at_the_dense_likelihoods_maximum(s
     values, vectors = np.linalg.eigh(fit.terms["(x+z | g)"].cov / fit.sigma**2)
     got = (vectors * np.sqrt(values.clip(0))).ravel()
     assert criterion(got) < minimize(criterion, got + 0.03, options={"maxiter": 30}).fun + 0.002
+
+
+def test_a_direction_that_fixed_effects_hold_has_no_variance():
+    rng, g = np.random.default_rng(0), np.arange(200) % 10
+    x = rng.normal(size=200)
+    data = {"y": rng.normal(g / 3 + x * rng.normal(size=10)[g]), "x": x, "g": g}
+    both, slopes = (pflm.fit(f"y ~ x + C(g) + ({own} | g)", data, lam=0) for own in ("x", "0 + x"))
+    assert_allclose(both.fitted, slopes.fitted, atol=1e-3)
+    assert both.terms["(x | g)"].sd.max() < 3

@@ -1,0 +1,71 @@
+"""The random effects' covariance as tuning holds it, which is by a root."""
+
+import numpy as np
+from scipy import sparse
+
+from ..common.arrays import Array
+from ..engine.prior import Levels
+from ..engine.rows import Local
+from .laplace import Laplace
+
+# A level's edf stays this far from 0, so that its gradient is clear of rounding and it can come
+# back, and this far from 1, where there is no noise at all.
+LEAST_EDF, LEAST_REST = 1e-8, 1e-11
+# With less than this edf in all levels together, the search was heading for no variance at all.
+NO_EDF = 1e-4
+# A mu is finite, so an effect with no variance keeps this share of its noise's standard deviation.
+VANISHED = 1e-7
+
+
+def noise_root(levels: Levels, local: Local) -> Array:
+    """A root of the covariance of a typical level's estimates."""
+    root = np.zeros(levels.correlations.shape)
+    for members in levels.joint:
+        gram = sparse.csr_array(local.products.level_gram.matrix)
+        spans = [levels.span(effect, local.products.depth) for effect in members]
+        typical = np.array([[gram[a, b].diagonal().mean() for b in spans] for a in spans])
+        own = np.where(typical.diagonal() > 0, typical.diagonal(), 1.0)
+        np.fill_diagonal(typical, (1 + 1e-13) * own)  # for rounding
+        root[np.ix_(members, members)] = np.linalg.inv(np.linalg.cholesky(typical)).T
+    return root
+
+
+def with_variances(root: Array, variances: dict[int, float]) -> Array:
+    """The root with the same correlations, and with some effects' variances as given."""
+    root = root.copy()
+    for effect, variance in variances.items():
+        root[effect] *= np.sqrt(variance / (root[effect] @ root[effect]))
+    return root
+
+
+def midway(levels: Levels, first: Array, second: Array) -> Array:
+    """A root of the mean of two covariances."""
+    root, both = np.zeros(first.shape), np.hstack([first, second]) / np.sqrt(2)
+    for members in levels.joint:
+        root[np.ix_(members, members)] = np.transpose(np.linalg.qr(both[members].T, mode="r"))
+    return root
+
+
+def principal_directions(levels: Levels, edf: Array) -> Array:
+    """A rotation of each set of spherical effects, which makes their edf a diagonal matrix."""
+    rotation = np.eye(len(edf))
+    for members in (np.ix_(each, each) for each in levels.joint if len(each) > 1):
+        rotation[members] = np.linalg.eigh(edf[members])[1]
+    return rotation
+
+
+def settled_levels(fit: Laplace, allowed: list[Array | None]) -> Levels:
+    """The prior of a fit's random effects, with each mu among those `allowed`, if any are."""
+    if not (levels := fit.levels):
+        return levels
+    rotation = principal_directions(levels, fit.level_edf)
+    edf = (rotation.T @ fit.level_edf @ rotation).diagonal()
+    least = np.maximum(NO_EDF, 3 * LEAST_EDF * np.multiply(levels.counts, fit.depth))
+    kept = fit.setting.root @ rotation * (edf > least)
+    rest = VANISHED * noise_root(levels, fit.local).diagonal() * ~kept.any(axis=1)
+    found = levels.with_root(np.hstack([kept, np.diag(rest)]))
+    mus = levels.with_root(fit.setting.root).mus
+    for effect, values in enumerate(allowed):
+        if values is not None:
+            found.mus[effect] = values[np.abs(np.log(values / mus[effect])).argmin()]
+    return found

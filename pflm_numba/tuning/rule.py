@@ -1,0 +1,120 @@
+"""The rule that says when each criterion is used.
+
+The marginal likelihood chooses everything. The error of rows left out has a say where the
+likelihood is known to mislead:
+
+- Rows that depend on each other make it see too little noise. Its choice stands unless the folds
+  reject it, and then their error decides.
+- Laplace's approximation is rough for classes from few rows, and a skewed response misleads a term
+  as flexible as gp. There the mean of the two criteria decides, or for dependent rows the error.
+
+There, and where features outnumber rows, the terms share a kernel and a prior variance, unless
+having their own gains more than AIC's price.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..design.options import Options
+from ..engine.loss import AdditiveLoss
+from ..engine.rows import Local
+from ..problem.layout import Layout
+from ..problem.sources import Source
+from ..problem.units import are_small
+from .laplace import Laplace
+from .likelihood import Climb, first_setting
+from .lines import Leaving
+from .menu import Request
+from .spectrum import Spectrum
+from .spherical import Setting
+from .strength import ROUGHLY, Found, Judge
+from .working_model import ROWS_EACH, WorkingModel
+
+PRICE = 2.0  # AIC's, of one parameter
+
+
+class Decision(NamedTuple):
+    setting: Setting
+    fit: Laplace | None  # None where one term's spectrum says it all
+    spectra: list[list[Spectrum]]  # for each term and kernel
+
+
+class Rule:
+    """Terms are known by their places among those that have columns, as the menus are."""
+
+    def __init__(
+        self, source: Source, layout: Layout, requests: list[Request], options: Options
+    ) -> None:
+        design, terms = source.head, [j for j, width in enumerate(layout.widths) if width]
+        # Those whose mu is neither given, nor left to the likelihood by request.
+        is_open = [requests[j].mus is None and options.criterion != "reml" for j in terms]
+        self.derived = [k for k in range(len(terms)) if is_open[k]]
+        self.flexible = [k for k in self.derived if design.components[terms[k]].term.tuned_by_rows]
+        # The likelihood takes rows to be independent, and weights to be precisions.
+        self.own_folds = not isinstance(options.cv, int)
+        self.rows_depend = (
+            design.groups is not None or self.own_folds or options.weight_kind == "sampling"
+        )
+        units = source.weighting.observations(source.nobs)
+        units = units if design.groups is None else int(design.groups.max()) + 1
+        is_few = units < ROWS_EACH * sum(layout.widths) and bool(self.derived)
+        self.few_classes = design.family.distribution.separable and is_few
+        self.doubted = self.derived if self.rows_depend or self.few_classes else self.flexible
+        self.leaving = self._leaving(source) if self.doubted else None
+
+    def _leaving(self, source: Source) -> Leaving:
+        """Single rows or small groups are left out where they can be, and else the folds."""
+        groups, weighting = source.head.groups, source.weighting
+        if source.levels or not isinstance(source.head.family.loss, AdditiveLoss):
+            return Leaving(folds=True)
+        if not self.rows_depend:
+            # A frequency weight stands for so many rows, but gp would find each in its copies.
+            by_copy = weighting.kind == "frequency" and not self.flexible
+            return Leaving(folds=False, most_weight=1 / weighting.total if by_copy else np.inf)
+        # In closed form a few folds cost far less. Near separation they are too long a step.
+        is_small = groups is not None and not self.own_folds and are_small(groups)
+        return Leaving(folds=not (self.few_classes and is_small))
+
+    def criterion(self, term: int) -> str:
+        """What settles its mu, as `FittedTerm.criterion` names it."""
+        if not self.leaving or term not in self.doubted:
+            return "reml"
+        return "cv" if self.rows_depend or self.leaving.folds else "loo"
+
+    def decide(self, model: WorkingModel, *, with_shape: bool) -> Decision:
+        setting, local, fit, climb = first_setting(model), model.start, None, Climb(model)
+        is_exact = model.rows.loss.quadratic and len(model.menus) == 1
+        # Few classes are started from least squares instead, unless the rest of the model is open.
+        if not (is_exact or self.few_classes) or model.levels or model.selects:
+            fit = climb.likeliest(setting, local, with_shape=with_shape)
+            setting, local = fit.setting, fit.local
+        is_wide = fit is not None and fit.linearised.is_wide and len(self.derived) > 1
+        varied = self.doubted or (self.derived if is_wide else [])
+        judge = Judge(
+            model, varied, self.leaving, 0.0 if self.rows_depend else 0.5, self.few_classes
+        )
+        may_stand = self.rows_depend and not (self.few_classes or self.flexible)
+        if not varied or (may_stand and judge.upholds(setting, local)):
+            return Decision(setting, fit, climb.spectra)
+        setting, _, local = _judged(judge, setting, local)
+        if model.levels:
+            fit = Climb(model, terms_held=True).likeliest(setting, local)
+        else:
+            fit = None if is_exact else model.fitted(setting, local, ROUGHLY)
+        return Decision(setting, fit, climb.spectra)
+
+
+def _judged(judge: Judge, setting: Setting, local: Local) -> Found:
+    """The terms alike, unless the likeliest proportions between them are worth their price."""
+    count = len(judge.varied)
+    if count > 1 and not judge.walks and judge.kernel_count == 1:  # as gp beside ridge
+        return judge.best_on_line(setting, local)
+    alike = judge.first_alike(setting, local)
+    if count == 1:
+        return judge.best_alike(alike)
+    if judge.walks:
+        fit = Climb(judge.model).likeliest(alike.setting, alike.local)
+        setting, local = fit.setting, fit.local
+    own = judge.best_on_line(setting, local)
+    return own if own.score + PRICE * (count - 1) < alike.score else judge.best_alike(alike)
