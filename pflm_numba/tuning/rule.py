@@ -97,7 +97,10 @@ class Rule:
         may_stand = self.rows_depend and not (self.few_classes or self.flexible)
         if not varied or (may_stand and judge.upholds(setting, local)):
             return Decision(setting, fit, climb.spectra)
-        setting, _, local = _judged(judge, setting, local)
+        if self.flexible and len(varied) > 1 and not self.few_classes:  # No other term is like gp.
+            setting, _, local = judge.best_on_line(setting, local)
+        else:
+            setting, _, local = _alike_or_own(judge, setting, local)
         if model.levels:
             fit = Climb(model, terms_held=True).likeliest(setting, local)
         else:
@@ -105,11 +108,9 @@ class Rule:
         return Decision(setting, fit, climb.spectra)
 
 
-def _judged(judge: Judge, setting: Setting, local: Local) -> Found:
+def _alike_or_own(judge: Judge, setting: Setting, local: Local) -> Found:
     """The terms alike, unless the likeliest proportions between them are worth their price."""
     count = len(judge.varied)
-    if count > 1 and not judge.walks and judge.kernel_count == 1:  # as gp beside ridge
-        return judge.best_on_line(setting, local)
     alike = judge.first_alike(setting, local)
     if count == 1:
         return judge.best_alike(alike)
