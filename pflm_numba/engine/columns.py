@@ -5,7 +5,7 @@ All are laid out as (column, row). Nothing here makes a sparse matrix dense, exc
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from itertools import pairwise
+from itertools import groupby, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -68,8 +68,13 @@ class Columns(ABC):
         return Combined(self, matrix)
 
     def restricted(self, chosen: Sequence[Block]) -> "Columns":
-        parts = [(self.take(columns), matrix) for columns, matrix in chosen]
-        return side_by_side([part if by is None else part.combined(by) for part, by in parts])
+        parts: list[Columns] = []
+        for is_plain, run in groupby(chosen, lambda block: block.matrix is None):
+            own = [self.take(at) if by is None else self.take(at).combined(by) for at, by in run]
+            # Combinations are copies anyway, and one array has far fewer products to form.
+            is_packed = not is_plain and len(own) > 1 and all(each.arrays for each in own)
+            parts += [Dense(side_by_side(own).dense())] if is_packed else own
+        return side_by_side(parts)
 
     def gram(self, weights: Array, other: "Columns | None" = None) -> Array:
         """The weighted cross-products with `other`, or with itself."""

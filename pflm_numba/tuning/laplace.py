@@ -39,6 +39,8 @@ class Laplace:
             moments = moments - self.level_shares.T @ self.level_shares
         ridge = np.ones(len(moments) - 1)
         ridge[: spherical.fixed * self.depth] = linearised.fixed_ridge.repeat(self.depth)
+        fixed = slice(1, 1 + spherical.fixed * self.depth)
+        self._fixed = moments[fixed, fixed], ridge[: fixed.stop - 1]
         self.white = Whitening(moments[1:, 1:], ridge)
         self.shares = self.white.times(moments[1:, 0])
         # The penalised mean square of the working residuals, kept clear of rounding.
@@ -99,6 +101,11 @@ class Laplace:
         found = self.factor.log_determinant + self.white.log_determinant
         drift = self.linearised.drift
         return found + 2 * drift.dot(self.point.less(self.local.point)) if drift else found
+
+    @property
+    def fixed_log_determinant(self) -> float:
+        """The part of that which the intercepts and the fixed effects have by themselves."""
+        return Whitening(*self._fixed).log_determinant
 
     def rise_from(self, other: "Laplace") -> float:
         """By how much minus twice the log likelihood is higher here."""

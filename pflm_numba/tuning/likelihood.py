@@ -36,7 +36,8 @@ REACH = 2.0
 LEAST_LEVERAGE = 0.01
 SHAPE_SETTLED = 0.005  # the share by which it may still change the rows' weights
 # Selections and kernels are discrete, and so could go round in circles.
-SELECTING_ROUNDS, KERNEL_ROUNDS, MOST_ROUNDS, MOST_HALVINGS = 2, 5, 40, 3
+SELECTING_ROUNDS, KERNEL_ROUNDS = 2, 5
+MOST_ROUNDS, MOST_HALVINGS = 20, 3  # A round gains about a digit, and these are seldom reached.
 
 
 def _given_variances(model: WorkingModel) -> dict[int, float]:

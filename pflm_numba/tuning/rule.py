@@ -21,7 +21,7 @@ from ..engine.loss import AdditiveLoss
 from ..engine.rows import Local
 from ..problem.layout import Layout
 from ..problem.sources import Source
-from ..problem.units import are_small
+from ..problem.units import are_small, is_table_of_counts
 from .laplace import Laplace
 from .likelihood import Climb, first_setting
 from .lines import Leaving
@@ -61,6 +61,9 @@ class Rule:
         is_few = units < ROWS_EACH * sum(layout.widths) and bool(self.derived)
         self.few_classes = design.family.distribution.separable and is_few
         self.doubted = self.derived if self.rows_depend or self.few_classes else self.flexible
+        # The likelihood's weight beside the error. Rows that count as several, gp would memorise.
+        has_copies = source.weighting.effective_size(source.nobs, design.family) > source.nobs
+        self.trust = 0.0 if self.rows_depend or (self.flexible and has_copies) else 0.5
         self.leaving = self._leaving(source) if self.doubted else None
 
     def _leaving(self, source: Source) -> Leaving:
@@ -69,8 +72,8 @@ class Rule:
         if source.levels or not isinstance(source.head.family.loss, AdditiveLoss):
             return Leaving(folds=True)
         if not self.rows_depend:
-            # A frequency weight stands for so many rows, but gp would find each in its copies.
-            by_copy = weighting.kind == "frequency" and not self.flexible
+            # A row's copies would give it away, unless they are observations that merely agree.
+            by_copy = is_table_of_counts(source.head)
             return Leaving(folds=False, most_weight=1 / weighting.total if by_copy else np.inf)
         # In closed form a few folds cost far less. Near separation they are too long a step.
         is_small = groups is not None and not self.own_folds and are_small(groups)
@@ -85,15 +88,14 @@ class Rule:
     def decide(self, model: WorkingModel, *, with_shape: bool) -> Decision:
         setting, local, fit, climb = first_setting(model), model.start, None, Climb(model)
         is_exact = model.rows.loss.quadratic and len(model.menus) == 1
-        # Few classes are started from least squares instead, unless the rest of the model is open.
-        if not (is_exact or self.few_classes) or model.levels or model.selects:
+        # A line finds its own start for few classes, or for gp alone, unless more is open.
+        has_start = is_exact or self.few_classes or len(self.flexible) == len(model.menus) == 1
+        if not has_start or with_shape or model.levels or model.selects:
             fit = climb.likeliest(setting, local, with_shape=with_shape)
             setting, local = fit.setting, fit.local
-        is_wide = fit is not None and fit.linearised.is_wide and len(self.derived) > 1
+        is_wide = fit and len(fit.linearised.owners) > model.data.nobs and len(self.derived) > 1
         varied = self.doubted or (self.derived if is_wide else [])
-        judge = Judge(
-            model, varied, self.leaving, 0.0 if self.rows_depend else 0.5, self.few_classes
-        )
+        judge = Judge(model, varied, self.leaving, self.trust, self.few_classes)
         may_stand = self.rows_depend and not (self.few_classes or self.flexible)
         if not varied or (may_stand and judge.upholds(setting, local)):
             return Decision(setting, fit, climb.spectra)

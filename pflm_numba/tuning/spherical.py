@@ -1,8 +1,8 @@
 """The working least squares, in coordinates in which the prior's precision is 1.
 
 A term's components are divided by its mu, and the random effects' columns are multiplied by a root
-of their covariance, as lme4's spherical effects are. With more components than rows, a fit lies in
-the span of the rows, whose principal directions then take the components' place.
+of their covariance, as lme4's spherical effects are. A fit lies in the span of the rows, whose
+principal directions take the components' place where those are far more.
 """
 
 import math
@@ -65,8 +65,13 @@ class Linearised:
 
     @property
     def is_wide(self) -> bool:
+        """Whether the span saves more than it costs. Its eigenproblem costs 15 factors."""
         rows = self.local.rows
-        return isinstance(rows, TableRows) and len(self.owners) > len(rows.weights)
+        depth = rows.loss.depth
+        return (
+            isinstance(rows, TableRows)
+            and (len(self.owners) * depth / len(rows.weights)) ** 3 > depth**3 + 15
+        )
 
     @cached_property
     def products(self) -> CrossProducts:

@@ -4,6 +4,7 @@ The candidates are lines of settings: for each kernel one on which the terms sha
 prior variance, and one on which each keeps its own. A score picks a line and a point on it.
 """
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -20,11 +21,14 @@ from .working_model import WorkingModel
 
 STEP = 10**0.5  # on mu, between converged fits: a decade of the prior variance
 ROUGHLY = 0.2  # Such a fit may stop a Newton step of this size short, a fifth of that between two.
+MOST_LINEARISATIONS = (
+    4  # of a line in closed form, which holds only near the fit that it is made at
+)
 # Another kernel starts at the same edf, which is near its best. It seldom gains more than this.
 HOPELESS = 2.0
 # With a total deviance this small the classes are separated. A smaller mu only adds confidence,
 # and neither Laplace's approximation nor one Newton step holds there.
-SEPARATED = 0.1
+SEPARATED = 1.0
 # An error this share above the least needs no standard error to condemn it. A fit that has
 # memorised rows fails so erratically that its standard error is huge too.
 FAR_WORSE = 0.1
@@ -73,12 +77,17 @@ class Judge:
         """A walk is given up if its first score is `hopeless`."""
         if self.walks:
             return self._walked(setting, local, hopeless)
-        while True:  # Each round divides mu by nearly REACH, until its range ends.
+        rounds = MOST_LINEARISATIONS if self.leaving and not self.model.rows.loss.quadratic else 1
+        while True:  # Each round uses one of those, or divides mu by nearly REACH within its range.
             factors, likelihood, errors = self._line(setting, local)
             factor, score = lowest_point(factors, self._score(likelihood, errors))
             setting = setting.scaled(self.varied, factor)
-            if factor > factors[-1] or factor > 2 / REACH:
+            if factor <= factors[-1] and factor < 2 / REACH:
+                continue
+            is_near = local is not self.model.start and abs(math.log(factor, STEP)) < 1 / 2
+            if is_near or not (rounds := rounds - 1):
                 return Found(setting, score, local)
+            local = self.model.fitted(setting, local, ROUGHLY).local
 
     def _walked(self, setting: Setting, local: Local, hopeless: float) -> Found:
         """Step by step towards a smaller mu, or else a larger one, while the score falls."""
@@ -89,14 +98,15 @@ class Judge:
         def visit(step: int, near: Local) -> float:
             assert self.leaving
             fit = fits[step] = model.fitted(setting.scaled(self.varied, STEP**step), near, ROUGHLY)
-            likelihood = model.noise.deviance(fit.loss) + fit.log_determinant
+            # Under their flat prior, the fixed effects would reward separation without end.
+            logs = fit.log_determinant - fit.fixed_log_determinant
+            likelihood = model.noise.deviance(fit.loss) + logs
             scores[step] = float(self._score(likelihood, errors_at(fit, self.leaving)))
             return scores[step]
 
         if visit(step := 0, local) > hopeless:
             return Found(setting, scores[0], local)
-        least_deviance = SEPARATED / model.noise.nobs
-        while STEP ** (step - 1) >= lowest and fits[step].local.deviance > least_deviance:
+        while STEP ** (step - 1) >= lowest and not _is_saturated(fits[step], model.data.rank):
             step -= 1
             if visit(step, fits[step + 1].local) > min(scores.values()):
                 break
@@ -125,16 +135,28 @@ class Judge:
         factor = float(np.exp(np.interp(min(edf, 0.99 * edfs[-1]), edfs, logs)))
         return Setting(tuple(kernels), mus, setting.root).scaled(self.varied, factor)
 
-    def first_alike(self, setting: Setting, local: Local) -> Found:
-        """The best on one kernel's line: that which the terms favour, each by itself."""
+    def _favourite(self, setting: Setting, *, noise_known: bool) -> Setting:
+        """The terms alike, with the kernel and the edf that they favour each by itself."""
         criteria, edf = np.zeros(self.kernel_count), 1.0
         for menu in self.menus:
-            picks = menu.least_squares_picks() if self.walks else menu.picks(menu.alone)
+            picks = menu.picks(menu.alone) if noise_known else menu.least_squares_picks()
             own = [pick.criterion + menu.margin * (pick.kernel > 0) for pick in picks]
             criteria += np.pad(own, (0, len(criteria) - len(own)), "edge")
             edf = max(edf, menu.edf(*menu.likeliest(picks)[:2]))
-        edf = edf if self.walks else self._edf(setting)
-        return self.best_on_line(self._alike(int(criteria.argmin()), setting, edf), local)
+        return self._alike(
+            int(criteria.argmin()), setting, edf if self.walks else self._edf(setting)
+        )
+
+    def first_alike(self, setting: Setting, local: Local) -> Found:
+        """The best on one kernel's line.
+
+        A walk starts where least squares would fit, unless that all but interpolates, as it does
+        where few rows happen to be separable or each is a share of several trials.
+        """
+        data, start = self.model.data, self._favourite(setting, noise_known=not self.walks)
+        if self.walks and (data.effective_size > data.nobs or self._edf(start) > data.nobs / 2):
+            start = self._favourite(setting, noise_known=True)
+        return self.best_on_line(start, local)
 
     def best_alike(self, best: Found) -> Found:
         """From that, towards rougher or else smoother kernels, while they do better."""
@@ -149,3 +171,8 @@ class Judge:
                     break
                 best = found
         return best
+
+
+def _is_saturated(fit: Laplace, rank: int) -> bool:
+    """Whether the classes are separated, or most rows have a degree of freedom to themselves."""
+    return bool(fit.local.deviance * fit.noise.nobs < SEPARATED or fit.term_edf.sum() > rank / 2)

@@ -157,16 +157,22 @@ def test_each_criterion_is_used_where_the_manual_says(formula, family, n, option
     assert [term.criterion for term in fit.terms.values()] == [want]
 
 
-def test_a_frequency_weight_tunes_classes_as_repeated_rows_do():
-    data, counts = sample("binomial", 40), 1 + np.arange(40) % 2
-    weighted = pflm.fit(
-        "y ~ fn(X)", data, family="binomial", weights=counts, weight_kind="frequency"
-    )
-    with pytest.warns(match="copy"):
-        repeated = pflm.fit(
-            "y ~ fn(X)", {k: v.repeat(counts, axis=0) for k, v in data.items()}, family="binomial"
-        )
-    assert_allclose(weighted.predict(data), repeated.predict(data), atol=0.01)
+@pytest.mark.parametrize("family", ["gaussian", "poisson", "cox"])
+def test_gp_neither_memorises_nor_gives_up_rows_that_count_as_several(family):
+    data, rng = sample("gaussian", 120), np.random.default_rng(1)
+    mean = np.exp(data["X"][:, 3:8].mean(axis=1) / 2)
+    data |= {"count": rng.poisson(mean), "t": rng.exponential(1 / mean), "e": np.ones(120)}
+    left = {"gaussian": "y", "poisson": "count", "cox": "Surv(t, e)"}[family]
+    options = {"family": family, "weights": rng.integers(1, 6, 120), "weight_kind": "frequency"}
+    assert 1 < pflm.fit(f"{left} ~ gp(X)", data, **options).edf < 30
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_few_shares_of_several_trials_are_not_interpolated(seed):
+    rng = np.random.default_rng(seed)
+    X, trials = rng.normal(size=(15, 40)), rng.integers(2, 6, 15)
+    data = {"X": X, "ill": (ill := rng.binomial(trials, 0.5)), "well": trials - ill}
+    assert pflm.fit("cbind(ill, well) ~ fn(X)", data, family="binomial").edf < 10
 
 
 @pytest.mark.parametrize("active", [10, 1])
