@@ -107,24 +107,25 @@ def are_small(groups: Array) -> bool:
 
 
 def is_table_of_counts(design: Design) -> bool:
-    """Whether rows' copies are independent observations that merely agree.
+    """Whether rows have copies, and those `agree_by_chance`."""
+    return design.copies.max() > 1 and design.trials is None and agree_by_chance(design)
 
-    They are if most share their predictors with another row, which has another response. If not,
-    each copy would give away its twins' noise, and so they stay in one fold.
+
+def agree_by_chance(design: Design) -> bool:
+    """Whether equal rows are independent observations that merely agree.
+
+    They are if most share their predictors with a row that has another response. If not, each copy
+    would give away its twins' noise, and so they are left out together.
     """
-    copies = design.copies
-    if copies.max() == 1 or design.trials is not None:
-        return False
     cells = _cells(_all_columns(design.predictors), len(design))
-    return bool(copies @ (np.bincount(cells)[cells] > 1) > copies.sum() / 2)
+    kinds = np.bincount(cells[np.unique(equal_rows(design), return_index=True)[1]])
+    return bool(design.copies @ (kinds[cells] > 1) > design.copies.sum() / 2)
 
 
-def distinct_rows(design: Design) -> int:
-    """How many rows are left once exact copies are taken as one."""
-    predictors = _all_columns(design.predictors)
-    return int(
-        _cells(chain([design.family.reading.observed(design.y)], predictors), len(design)).max() + 1
-    )
+def equal_rows(design: Design) -> Array:
+    """Codes, from zero, that are the same for exact copies."""
+    response = design.family.reading.observed(design.y)
+    return _cells(chain(_all_columns(design.predictors), [response]), len(design))
 
 
 def _cells(columns: Iterable[Array], count: int) -> Array:

@@ -73,9 +73,13 @@ def _grown(
     # probes would soon span those, and then say nothing of the rest.
     rates = {"cosines": math.inf, "probes": HOPED_OF_PROBES * (len(rows.inputs) == rows.nobs)}
     kind, before = "cosines", math.inf
+    spare = np.square(tests @ more.weighted[:, LEAST_BLOCK:]).sum() / len(tests)
     while len(more):  # Every round adds features, up to the number of rows or points.
         tests = more.outside(tests)
         left = np.vdot(tests * weights, integrate(kernel, tests, points, weights)) / len(tests)
+        if before == math.inf and left + spare <= allowance:
+            values, generators = basis.values[:LEAST_BLOCK], basis.generators[:LEAST_BLOCK]
+            return replace(basis, values=values, generators=generators)  # as for an idle curve
         if left <= allowance:
             return basis
         rates[kind], before = max(math.log(before / left) / len(more), 1e-9), left

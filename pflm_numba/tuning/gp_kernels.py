@@ -14,7 +14,7 @@ from ..common.arrays import Array, as_dense
 from ..common.progress import report
 from ..compiled.threads import map_threads
 from ..problem.sources import Source
-from ..problem.units import distinct_rows
+from ..problem.units import equal_rows
 from ..terms.kernels import Kernel
 from ..terms.training import Budget, Sketch
 from .left_out import unseen
@@ -61,7 +61,7 @@ class KernelTrials:
             design.y, design.predictors.offset, design.weights / total
         )
         self.response = self._centred(np.atleast_2d(response))
-        self.distinct = distinct_rows(design)
+        self.distinct = equal_rows(design).max() + 1
         self.held = [Held(np.ones((int(design.intercept), len(design))), 0.0)]
         if not found:
             return

@@ -78,6 +78,7 @@ class RowsLeftOut:
     directions: Array  # (column of the blocks, depth, direction)
     gains: Array  # (mu, direction)
     scores: Array  # the response's, along the directions
+    groups: Array | None  # of rows that are all at hand
     most_weight: float  # that is left out of a row at a time
 
     def __call__(self, rows: TableRows) -> Array:
@@ -87,6 +88,6 @@ class RowsLeftOut:
         fitted = np.tensordot(self.gains * self.scores, directions, 1)
         residuals = local.residual - local.expansion.times(fitted - local.linear)
         shares = np.minimum(self.most_weight / rows.weights, 1)
-        given = local.expansion.hessians * shares, (residuals * shares)[None], rows.groups
+        given = local.expansion.hessians * shares, (residuals * shares)[None], self.groups
         eta = unseen(directions, self.gains, fitted[None], *given)[0] + rows.offset
         return loss.deviance(rows.y, eta.reshape(len(eta), *loss.axes, -1), rows.weights)

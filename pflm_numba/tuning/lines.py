@@ -15,6 +15,7 @@ from .laplace import Laplace
 from .left_out import RowsLeftOut
 from .menu import each_eigenproblem
 from .ridge_path import RidgePath
+from .spectrum import MOST_EDF
 from .spherical import Setting, row_span
 from .working_model import WorkingModel
 
@@ -25,6 +26,7 @@ class Leaving(NamedTuple):
     """What is left out: each fold in turn, or else each row or group."""
 
     folds: bool
+    groups: Array | None = None
     most_weight: float = np.inf  # of one row at a time
 
 
@@ -41,10 +43,8 @@ def _blocks(
     linearised = model.linearised(local, setting.scaled(varied, 1 / REACH))
     fixed, *terms = linearised.blocks
     terms = [Block(columns, by / mu) for (columns, by), mu in zip(terms, setting.mus, strict=True)]
-    held, own = (
-        [each for k, each in enumerate(terms) if k not in varied],
-        [terms[k] for k in varied],
-    )
+    held = [each for k, each in enumerate(terms) if k not in varied]
+    own = [terms[k] for k in varied]
     if linearised.is_wide and len(own) > 1:
         columns, by = joined(own)
         span = row_span(local.products.restricted(own), np.full(by.shape[1], REACH))
@@ -63,7 +63,11 @@ def in_closed_form(
     paths = each_eigenproblem(lambda k: RidgePath(train[k, 1:, 1:], ridge), list(map(len, train)))
     spectrum = paths[0].spectrum(train[0, 0, 1:], train[0, 0, 0], model.noise)
     factors = spectrum.range()
-    factors = factors[: max(np.count_nonzero(factors >= 1 / REACH), 1)]
+    # However many observations a row counts as, it has only one degree of freedom to give.
+    is_within = (factors >= 1 / REACH) & (
+        spectrum.edf(factors) <= MOST_EDF * model.distinct * model.depth
+    )
+    factors = factors[: max(np.count_nonzero(is_within), 1)]
     errors = np.zeros((len(folds), len(factors)))
     for path, trained, tested, out in zip(paths[1:], train[1:], test, errors, strict=True):
         coefs = path.coefs(trained[0, 1:], factors)
@@ -72,7 +76,13 @@ def in_closed_form(
         directions, gains = paths[0].directions, paths[0].gains(factors)
         by_column = directions.reshape(-1, model.depth, directions.shape[1])
         left_out = RowsLeftOut(
-            local.query, blocks, by_column, gains, train[0, 0, 1:] @ directions, leaving.most_weight
+            local.query,
+            blocks,
+            by_column,
+            gains,
+            train[0, 0, 1:] @ directions,
+            leaving.groups,
+            leaving.most_weight,
         )
         errors = model.rows.total(left_out)[None]
     elif len(folds) and not model.rows.loss.quadratic:
@@ -99,7 +109,13 @@ def errors_at(fit: Laplace, leaving: Leaving) -> Array:
     local = fit.local
     if not leaving.folds:
         directions = fit.white.root.T.reshape(-1, fit.depth, len(fit.shares))
-        given = directions, np.ones((1, len(fit.shares))), fit.shares, leaving.most_weight
+        given = (
+            directions,
+            np.ones((1, len(fit.shares))),
+            fit.shares,
+            leaving.groups,
+            leaving.most_weight,
+        )
         return local.rows.total(RowsLeftOut(local.query, fit.spherical.blocks, *given))
     folds = range(local.rows.fold_count)
     points = map_threads(

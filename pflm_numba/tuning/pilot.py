@@ -90,7 +90,7 @@ def _chosen(
     rule = Rule(source, layout, requests, options)
     rows = source.rows(layout, MOST_PILOT_FOLDS if rule.leaving and rule.leaving.folds else 0)
     data = Observed(layout, source.nobs, rows.spread, rows, source.levels, source.weighting)
-    model = WorkingModel(data, options, requests, offers)
+    model = WorkingModel(data, options, requests, offers, rule.distinct)
     (kernels, mus, _), fit, spectra = rule.decide(model, with_shape=with_shape)
     if fit and not rows.loss.quadratic:
         coef, effects = (each.T.reshape(*layout.family.axes, len(each)) for each in fit.point)

@@ -12,6 +12,7 @@ There, and where features outnumber rows, the terms share a kernel and a prior v
 having their own gains more than AIC's price.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -21,17 +22,15 @@ from ..engine.loss import AdditiveLoss
 from ..engine.rows import Local
 from ..problem.layout import Layout
 from ..problem.sources import Source
-from ..problem.units import are_small, is_table_of_counts
+from ..problem.units import agree_by_chance, are_small, equal_rows
 from .laplace import Laplace
 from .likelihood import Climb, first_setting
 from .lines import Leaving
 from .menu import Request
 from .spectrum import Spectrum
 from .spherical import Setting
-from .strength import ROUGHLY, Found, Judge
+from .strength import PRICE, ROUGHLY, Found, Judge
 from .working_model import ROWS_EACH, WorkingModel
-
-PRICE = 2.0  # AIC's, of one parameter
 
 
 class Decision(NamedTuple):
@@ -61,23 +60,36 @@ class Rule:
         is_few = units < ROWS_EACH * sum(layout.widths) and bool(self.derived)
         self.few_classes = design.family.distribution.separable and is_few
         self.doubted = self.derived if self.rows_depend or self.few_classes else self.flexible
+        self.leaving, self.distinct = self._leaving(source) if self.doubted else None, source.nobs
+        if self.leaving and not self.rows_depend and len(design) == source.nobs:
+            self._allow_for_copies(source, self.leaving)
         # The likelihood's weight beside the error. Rows that count as several, gp would memorise.
-        has_copies = source.weighting.effective_size(source.nobs, design.family) > source.nobs
+        has_copies = source.weighting.effective_size(source.nobs, design.family) > self.distinct
         self.trust = 0.0 if self.rows_depend or (self.flexible and has_copies) else 0.5
-        self.leaving = self._leaving(source) if self.doubted else None
 
     def _leaving(self, source: Source) -> Leaving:
         """Single rows or small groups are left out where they can be, and else the folds."""
-        groups, weighting = source.head.groups, source.weighting
+        groups = source.head.groups
         if source.levels or not isinstance(source.head.family.loss, AdditiveLoss):
             return Leaving(folds=True)
-        if not self.rows_depend:
-            # A row's copies would give it away, unless they are observations that merely agree.
-            by_copy = is_table_of_counts(source.head)
-            return Leaving(folds=False, most_weight=1 / weighting.total if by_copy else np.inf)
         # In closed form a few folds cost far less. Near separation they are too long a step.
         is_small = groups is not None and not self.own_folds and are_small(groups)
-        return Leaving(folds=not (self.few_classes and is_small))
+        return Leaving(self.rows_depend and not (self.few_classes and is_small), groups)
+
+    def _allow_for_copies(self, source: Source, leaving: Leaving) -> None:
+        """Equal rows are left out together, as a weighted row is, unless they merely agree."""
+        design, weighting, codes = source.head, source.weighting, equal_rows(source.head)
+        self.distinct, has_twins = int(codes.max()) + 1, codes.max() + 1 < len(codes)
+        if (
+            (has_twins or design.copies.max() > 1)
+            and design.trials is None
+            and agree_by_chance(design)
+        ):
+            self.distinct = math.ceil(weighting.observations(source.nobs))
+            one = 1 / weighting.total if weighting.kind == "frequency" else np.inf
+            self.leaving = leaving._replace(most_weight=one)
+        elif has_twins and are_small(codes):
+            self.leaving = leaving._replace(groups=codes)
 
     def criterion(self, term: int) -> str:
         """What settles its mu, as `FittedTerm.criterion` names it."""

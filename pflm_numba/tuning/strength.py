@@ -19,6 +19,7 @@ from .spectrum import lowest_point
 from .spherical import Setting
 from .working_model import WorkingModel
 
+PRICE = 2.0  # AIC's, of one parameter
 STEP = 10**0.5  # on mu, between converged fits: a decade of the prior variance
 ROUGHLY = 0.2  # Such a fit may stop a Newton step of this size short, a fifth of that between two.
 MOST_LINEARISATIONS = (
@@ -106,7 +107,7 @@ class Judge:
 
         if visit(step := 0, local) > hopeless:
             return Found(setting, scores[0], local)
-        while STEP ** (step - 1) >= lowest and not _is_saturated(fits[step], model.data.rank):
+        while STEP ** (step - 1) >= lowest and not _is_saturated(fits[step], model.distinct):
             step -= 1
             if visit(step, fits[step + 1].local) > min(scores.values()):
                 break
@@ -153,15 +154,16 @@ class Judge:
         A walk starts where least squares would fit, unless that all but interpolates, as it does
         where few rows happen to be separable or each is a share of several trials.
         """
-        data, start = self.model.data, self._favourite(setting, noise_known=not self.walks)
-        if self.walks and (data.effective_size > data.nobs or self._edf(start) > data.nobs / 2):
+        rows, start = self.model.distinct, self._favourite(setting, noise_known=not self.walks)
+        if self.walks and (self.model.noise.nobs > rows or self._edf(start) > rows / 2):
             start = self._favourite(setting, noise_known=True)
         return self.best_on_line(start, local)
 
     def best_alike(self, best: Found) -> Found:
         """From that, towards rougher or else smoother kernels, while they do better."""
         first = max(best.setting.kernels[k] for k in self.varied)
-        margin, before = max(menu.margin for menu in self.menus), best
+        # The error alone tells kernels apart only roughly, so a rougher one must earn its place.
+        margin, before = max(PRICE * (self.trust == 0), *(menu.margin for menu in self.menus)), best
         for kernels in (range(first + 1, self.kernel_count), range(first - 1, -1, -1)):
             for kernel in kernels if best is before else ():
                 ceiling = best.score + (margin if kernel < first else -margin)
@@ -173,6 +175,8 @@ class Judge:
         return best
 
 
-def _is_saturated(fit: Laplace, rank: int) -> bool:
+def _is_saturated(fit: Laplace, rows: int) -> bool:
     """Whether the classes are separated, or most rows have a degree of freedom to themselves."""
-    return bool(fit.local.deviance * fit.noise.nobs < SEPARATED or fit.term_edf.sum() > rank / 2)
+    return bool(
+        fit.local.deviance * fit.noise.nobs < SEPARATED or fit.term_edf.sum() > rows * fit.depth / 2
+    )

@@ -38,9 +38,16 @@ MOST_SUMMED = 400
 
 class WorkingModel:
     def __init__(
-        self, data: Observed, options: Options, requests: list[Request], offers: list[Candidates]
+        self,
+        data: Observed,
+        options: Options,
+        requests: list[Request],
+        offers: list[Candidates],
+        distinct: int,
     ) -> None:
+        """`distinct` is the number of rows, less any that are copies of others."""
         assert data.rows
+        self.distinct = distinct
         self.data, self.rows, self.layout, self.levels = data, data.rows, data.layout, data.levels
         self.distribution = self.layout.family.distribution
         self.depth, scalars = data.rows.loss.depth, self.layout.penalized

@@ -129,7 +129,10 @@ def test_rows_left_out_are_predicted_by_one_newton_step(tuned, family, left_out)
     model, setting = tuned(
         "y ~ fn(X) + z", data, family=family, weights="w", weight_kind="precision", **options
     )
-    fit, leaving = model.fitted(setting, model.start, 1e-6), Leaving(folds=left_out == "folds")
+    fit, leaving = (
+        model.fitted(setting, model.start, 1e-6),
+        Leaving(left_out == "folds", model.rows.groups),
+    )
     labels = {"rows": np.arange(60), "groups": data["g"], "folds": np.arange(60) % 4}[left_out]
     want = stepped_without(fit, [np.flatnonzero(labels == k) for k in np.unique(labels)])
     assert_allclose(errors_at(fit, leaving), want if leaving.folds else want.sum(), rtol=1e-6)
