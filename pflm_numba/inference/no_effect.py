@@ -41,7 +41,7 @@ def no_effect_test(adjusted: Regression, component: int, basis: Basis) -> Test:
         return _at_null(adjusted.without_effect(effect), partial(_random_effect_test, effect))
     term = adjusted.data.layout.terms[component]
     if (null := adjusted.strong.without(term)).is_wide:
-        null = null.in_row_span(term, roughly=True).regression
+        null, _ = null.in_row_span(term, roughly=True)
         term = len(null.columns) + 1 + np.arange(len(term))
     return _at_null(null, partial(_term_test, term, basis))
 

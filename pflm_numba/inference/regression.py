@@ -1,33 +1,28 @@
 """The ridge regression on the terms and some scalars that all inference starts from."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
 from ..common.arrays import Array
 from ..common.caching import cached_property
-from ..engine.columns import Block
 from ..engine.leverage import directions
 from ..engine.moments import RESPONSE, Moments
 from ..engine.prior import Prior
-from ..engine.products import ONES, RowProducts, on_columns
+from ..engine.products import ONES, RowProducts
 from ..engine.rows import Local, Point
-from ..engine.table_rows import TableLocal
 from ..engine.whitening import Whitening
 from ..problem.observed import Observed, Solution
 from ..problem.row_span import WIDER
-from ..tuning.spherical import row_span
 from .covariance import Covariance
+from .fewer_features import RowSpan, weak_features
 from .refit import refit, towards_laplace
 from .row_values import RowValues
 from .sandwich import FULL_LEVERAGE, ROUGHLY_FULL, Sandwich
 
 # With fewer events than this for each coefficient, maximum likelihood exaggerates effects.
 EVENTS_EACH = 10
-# With more coefficients than this, a refit or a test's null model does without each term's weakest
-# features, whose degrees of freedom add up to at most this share of the term's.
-MANY, WEAK_SHARE = 400, 0.1
+MANY = 400  # With more coefficients, refits and null models do without the weakest features.
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,55 +76,37 @@ class Regression:
             and int(np.count_nonzero(self.ridge)) > WIDER * self.data.rank
         )
 
-    def in_row_span(self, beside: Array = ONES[:0], *, roughly: bool = False) -> "Spanned":
+    def in_row_span(
+        self, beside: Array = ONES[:0], *, roughly: bool
+    ) -> tuple["Regression", RowSpan]:
         """The same regression on another table, whose last columns are those `beside` it."""
-        assert isinstance(self.local, TableLocal)
-        local, layout, is_shrunk = self.local, self.data.layout, self.ridge > 0
-        free, features = (layout.sources(self.columns[flags]) for flags in (~is_shrunk, is_shrunk))
-        scales = self.ridge[is_shrunk][:: layout.copies] ** -0.5
-        products = local.products.on(local.rows.table.take(features))
-        span = (
-            row_span(products, scales)
-            if roughly
-            else np.linalg.qr(products.table.dense() * scales[:, None])[0]
+        span = RowSpan(
+            self.local, self.data.layout, self.columns, self.ridge, beside, roughly=roughly
         )
-        blocks = [
-            Block(np.append(0, free)),
-            Block(features, span * scales[:, None]),
-            Block(layout.sources(beside)),
-        ]
-        rows, (coef, effects) = local.rows.restricted(blocks).packed(), local.point
-        # What the span lacks of the linear predictor stays in it, until the regression is refitted.
-        own = np.vstack(
-            [
-                coef[blocks[0].columns],
-                span.T @ (coef[features] / scales[:, None]),
-                coef[blocks[2].columns],
-            ]
+        lightened = np.mean(self.ridge[span.is_shrunk] / self.prior[span.is_shrunk])
+        narrow = replace(
+            self,
+            local=span.local,
+            moments=span.local.moments(self.moments.levels),
+            columns=1 + np.arange(len(span.ridge)),
+            ridge=span.ridge,
+            prior=span.ridge / lightened,
         )
-        narrow = TableLocal(rows, local.query._replace(point=Point(own, effects)), local.linear)
-        ridge = np.repeat([0.0, 1.0], [np.sum(~is_shrunk), span.shape[1] * layout.copies])
-        prior = ridge / np.mean(self.ridge[is_shrunk] / self.prior[is_shrunk])
-        moments, columns = narrow.moments(self.moments.levels), 1 + np.arange(len(ridge))
-        return Spanned(
-            replace(self, local=narrow, moments=moments, columns=columns, ridge=ridge, prior=prior),
-            blocks,
-            span,
-        )
+        return narrow, span
 
     @cached_property
     def strong(self) -> "Regression":
-        """Without the features that barely move the fit, where they would cost much."""
-        layout, weak = self.data.layout, [np.zeros(0, np.int64)]
-        for term in layout.terms if len(self.columns) > MANY and not self.is_wide else ():
-            places = np.flatnonzero(np.isin(self.columns, term)).reshape(-1, layout.copies)
-            strengths = (
-                self.moments.squares(self.columns[places.ravel()]) / self.ridge[places.ravel()]
-            )
-            strengths = strengths.reshape(places.shape).mean(axis=1)
-            order, allowance = strengths.argsort(), WEAK_SHARE * np.minimum(strengths, 1).sum()
-            weak.append(places[order[strengths[order].cumsum() < allowance]].ravel())
-        return self.without(self.columns[np.concatenate(weak)]) if sum(map(len, weak)) else self
+        """Without the terms' weakest features, where they would cost much."""
+        is_on_table = self.local is None or self.local.rows is self.data.in_memory
+        if len(self.columns) <= MANY or self.is_wide or not is_on_table:
+            return self
+        terms = (np.isin(self.columns, term) for term in self.data.layout.terms)
+        weak = [
+            weak_features(self.moments, self.columns[own], self.ridge[own])
+            for own in terms
+            if own.any()
+        ]
+        return self.without(np.concatenate(weak)) if weak else self
 
     @property
     def events(self) -> float:
@@ -155,23 +132,17 @@ class Regression:
         That is the maximum likelihood's where it exists and events are plenty, else Firth's.
         With random effects, its coefficients are one Newton step on, towards Laplace's.
         """
-        data, levels = self.data, self.moments.levels
+        data, levels, depth = self.data, self.moments.levels, self.moments.depth
         if data.layout.family.loss.quadratic or self.one_step:
             return self
-        assert self.local
         if self.is_wide:
-            narrow, blocks, _ = self.in_row_span(roughly=True)
-            found = narrow.refitted()
-            assert found.local
-            coef, effects = found.local.point
-            point = Point(on_columns(blocks, coef, len(self.local.point.coef)), effects)
-            local = self.local.rows.evaluate(found.local.query._replace(point=point))
-            return replace(self, local=local, moments=local.moments(levels), firth=found.firth)
-        return self._refitted(self.strong if data.in_memory is self.local.rows else self)
-
-    def _refitted(self, strong: "Regression") -> "Regression":
-        data, levels, depth = self.data, self.moments.levels, self.moments.depth
+            narrow, span = self.in_row_span(roughly=True)
+            narrow = narrow.refitted()
+            assert narrow.local
+            local = span.on_whole_table(narrow.local)
+            return replace(self, local=local, moments=local.moments(levels), firth=narrow.firth)
         assert self.local
+        strong = self.strong
         ridge = strong.ridge.reshape(-1, depth).mean(axis=1)
         prior = Prior(data.layout.sources(strong.columns), ridge, levels)
         # Where every coefficient has a prior, none needs Jeffreys's.
@@ -221,20 +192,10 @@ class Regression:
     def edf(self) -> Array:
         """Each column's effective degrees of freedom."""
         if self.is_wide:
-            return self._edf_in_row_span()
+            narrow, span = self.in_row_span(roughly=False)
+            return span.edf(narrow.white)
         taken = self.white.variances * self.ridge if self.ridge.any() else 0.0
         return np.asarray(self.white.kept - taken).clip(0)
-
-    def _edf_in_row_span(self) -> Array:
-        """A column's are shared evenly among the linear predictors."""
-        (narrow, _, span), depth, is_shrunk = self.in_row_span(), self.moments.depth, self.ridge > 0
-        first, edf = np.sum(~is_shrunk), np.empty(len(self.columns))
-        root = narrow.white.times(np.eye(len(narrow.columns))[:, first:]).T.reshape(
-            span.shape[1], -1
-        )
-        edf[~is_shrunk] = narrow.white.kept[:first]
-        edf[is_shrunk] = np.vecdot(span - span @ (root @ root.T) / depth, span).repeat(depth)
-        return edf.clip(0)
 
     @cached_property
     def level_edf(self) -> dict[int, float]:
@@ -382,9 +343,3 @@ class Regression:
         if self.sandwich is None:
             return np.asarray(self.unit_variance * inverse)
         return self._sandwich_covariance(inverse @ self.rows.ones)
-
-
-class Spanned(NamedTuple):
-    regression: Regression
-    blocks: list[Block]  # of the first table, that make the new one
-    span: Array  # (feature, direction), orthonormal once each feature is divided by its mu

@@ -13,6 +13,7 @@ class NewtonPath:
         self.newton, self.fold = newton, fold
         self.history: list[tuple[float, Point]] = []  # the last two values of lam, with solutions
         self.last: tuple[Local, Lasso] | None = None  # that was evaluated, and the lasso then
+        self.guess: Point | None = None  # the last that was extrapolated
 
     def ends_at(self, point: Point) -> bool:
         return bool(self.history) and np.array_equal(self.history[-1][1].coef[1:], point.coef[1:])
@@ -27,6 +28,7 @@ class NewtonPath:
         guess.coef[first:] *= (np.einsum("ck,ck->c", guess.coef[first:], point.coef[first:]) > 0)[
             :, None
         ]
+        self.guess = guess
         return guess
 
     def _still_near(self, start: Point, lasso: Lasso, tolerance: float) -> Local | None:
@@ -42,7 +44,7 @@ class NewtonPath:
         self, start: Point, lam: float, lasso: Lasso, tolerance: float, finish: Finish
     ) -> Task[Minimum]:
         known = self._still_near(start, lasso, tolerance) if finish is Finish.UNCHECKED else None
-        if known and self.history and start.coef[lasso.columns].all():
+        if known and start is self.guess and start.coef[lasso.columns].all():
             # No scalar is left to enter, so the path stays straight.
             found = Minimum(start, known, tolerance / 2, False, start.less(start), [])
         else:

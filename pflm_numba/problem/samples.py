@@ -135,7 +135,7 @@ def solver_of(job: Job) -> Solver:
 def work_of(job: Job, rows: int) -> float:
     """About how many operations a job takes, if each of its steps passes over so many rows.
 
-    The steps of ISTA and FISTA, and those to a tolerance that may be out of reach, are not counted.
+    There is no telling with ISTA or FISTA, or where the user expects more steps than usual.
     """
     if job.accelerate is not None or job.max_iter > Solver().max_iter:
         return np.inf

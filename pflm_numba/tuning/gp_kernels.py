@@ -24,7 +24,8 @@ from .spectrum import HIGHEST, MOST_EDF, lowest_point
 
 # Kernels differ most in their leading directions, which this many rows and landmarks show.
 SAMPLED_ROWS, LANDMARKS = 3000, 250
-# The best few kernels are averaged, if their errors are within this factor of the least.
+# The best few kernels are averaged, if their errors are within this factor of the least. That is
+# steadier than picking one.
 AVERAGED, WITHIN = 3, 1.25
 # The range of mu squared ends at this share of the kernel's variance, where rounding begins.
 LOWEST = 1e-11
@@ -88,21 +89,17 @@ class KernelTrials:
     def _tried(self, j: int, kernel: Kernel) -> Trial:
         features = self._features(j, kernel, self.budget)
         ridge = np.concatenate([np.full(len(each.columns), each.ridge) for each in self.held])
-        columns = np.vstack([*(each.columns for each in self.held), features]) * np.sqrt(
-            self.weights
-        )
+        columns = np.vstack([*(each.columns for each in self.held), features])
+        columns *= np.sqrt(self.weights)
         response, gram = self.response * np.sqrt(self.weights), columns @ columns.T
         path = RidgePath(gram, ridge)
         low = math.sqrt(LOWEST * (gram.diagonal()[len(ridge) :].sum() or 1.0))
         high = max(math.sqrt(HIGHEST * path.eigenvalues.max(initial=0)), 10 * low)
         mus = high * 10 ** -np.arange(0, math.log10(high / low), 1 / STEPS_A_DECADE)
         edf = path.gains(mus)[:, path.held :] @ path.eigenvalues
-        room = MOST_EDF * (
-            self.distinct
-            - path.held
-            + ridge @ np.square(path.directions[: len(ridge), : path.held]).sum(axis=1)
-        )
-        mus = mus[: max(np.sum(edf <= room), 1)]
+        shrunk = ridge @ np.square(path.directions[: len(ridge), : path.held]).sum(axis=1)
+        held_edf = path.held - shrunk
+        mus = mus[: max(np.sum(edf <= MOST_EDF * (self.distinct - held_edf)), 1)]
         if self.folds:
             errors = self._fold_errors(columns, response, ridge, mus)
         else:

@@ -62,7 +62,7 @@ class WorkingModel:
         null = Query(self.rows.null().point, exact=True) if self.starts_at_point else None
         self.start = self.rows.evaluate(null) if null else self.rows.start()
         terms = [j for j, columns in enumerate(self.layout.terms) if len(columns)]
-        self.products(self.start)
+        self.products(self.start)  # once, for all the threads
         self.menus = map_threads(lambda j: self._menu(j, offers[j], requests[j].mus), terms)
 
     @property
@@ -119,7 +119,6 @@ class WorkingModel:
 
         That is about the share by which the rows' weights are then out of date.
         """
-        least = no_step**2
         linearised = self.linearised(here, setting, reach)
         if isinstance(self.rows, TableRows) and not isinstance(linearised.table_products, Summed):
             columns = self.rows.table.restricted(linearised.blocks)
@@ -130,12 +129,11 @@ class WorkingModel:
                 break
             if here is self.start and not self.starts_at_point:
                 task = no_worse_than(self.rows.null(), Query(laplace.point, exact=True))
-            elif (
-                bend := here.products.bend(*laplace.point.less(here.point))
-            ) > least * here.information:
-                task = _towards(here, laplace.point, bend)
             else:
-                break
+                bend = here.products.bend(*laplace.point.less(here.point))
+                if bend <= no_step**2 * here.information:
+                    break
+                task = _towards(here, laplace.point, bend)
             if (there := self.rows.run([task])[0]) is here:
                 break
             here = there

@@ -293,3 +293,14 @@ def test_unchecked_newton_steps_give_the_errors_of_tight_fits(family):
     assert_allclose(quick.cv_errors, tight.cv_errors, rtol=3e-4)
     excess = quick.objective - case.fit(mu=quick.mu, lam=quick.lam).objective
     assert -1e-11 <= excess <= quick.gap + 1e-11
+
+
+@pytest.mark.parametrize("penalty", ["lasso", "relaxed", "adaptive"])
+def test_a_path_that_has_gone_straight_gives_the_errors_of_tight_fits(penalty):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=200)
+    data = {"t": rng.exponential(np.exp(-x)), "e": rng.random(200) < 0.8, "x": x}
+    quick, tight = (
+        pflm.fit("Surv(t, e) ~ x", data, penalty=penalty, tol=tol) for tol in (1e-6, 1e-13)
+    )
+    assert_allclose(quick.cv_errors, tight.cv_errors, rtol=2e-4)

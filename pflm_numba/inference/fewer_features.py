@@ -1,0 +1,78 @@
+"""Two ways to a smaller regression: the span of the rows, and doing without weak features."""
+
+import numpy as np
+
+from ..common.arrays import Array
+from ..engine.columns import Block
+from ..engine.moments import Moments
+from ..engine.products import on_columns
+from ..engine.rows import Local, Point
+from ..engine.table_rows import TableLocal
+from ..engine.whitening import Whitening
+from ..problem.layout import Layout
+from ..tuning.spherical import row_span
+
+# The weakest features' degrees of freedom may add up to this share of their term's.
+WEAK_SHARE = 0.1
+
+
+class RowSpan:
+    """A ridge regression's columns, as those with no penalty and then the span of the others.
+
+    The layout is stacked. Any columns `beside` the regression come last in the new table.
+    """
+
+    def __init__(
+        self,
+        local: Local | None,
+        layout: Layout,
+        columns: Array,
+        ridge: Array,
+        beside: Array,
+        *,
+        roughly: bool,
+    ) -> None:
+        assert isinstance(local, TableLocal)
+        self.whole, self.is_shrunk, self.depth = local, ridge > 0, layout.copies
+        free = np.append(0, layout.sources(columns[~self.is_shrunk]))
+        features, last = layout.sources(columns[self.is_shrunk]), layout.sources(beside)
+        mus, values = (
+            np.sqrt(ridge[self.is_shrunk][:: self.depth, None]),
+            local.rows.table.take(features),
+        )
+        if roughly:
+            self.span = row_span(local.products.on(values), 1 / mus[:, 0])
+        else:
+            self.span = np.linalg.qr(values.dense() / mus)[0]
+        self.blocks = [Block(free), Block(features, self.span / mus), Block(last)]
+        self.ridge = np.repeat(
+            [0.0, 1.0], [np.sum(~self.is_shrunk), self.span.shape[1] * self.depth]
+        )
+        coef, effects = local.point
+        point = Point(
+            np.vstack([coef[free], self.span.T @ (coef[features] * mus), coef[last]]), effects
+        )
+        # The linear predictor keeps what the span lacks of it, until the regression is refitted.
+        rows = local.rows.restricted(self.blocks).packed()
+        self.local = TableLocal(rows, local.query._replace(point=point), local.linear)
+
+    def on_whole_table(self, local: Local) -> Local:
+        coef, effects = local.point
+        point = Point(on_columns(self.blocks, coef, len(self.whole.point.coef)), effects)
+        return self.whole.rows.evaluate(local.query._replace(point=point))
+
+    def edf(self, white: Whitening) -> Array:
+        """Of the first columns, from the new ones' factor. The classes share a feature's evenly."""
+        span, first, edf = self.span, np.sum(~self.is_shrunk), np.empty(len(self.is_shrunk))
+        root = white.times(np.eye(len(self.ridge))[:, first:]).T.reshape(span.shape[1], -1)
+        learned = span - span @ (root @ root.T) / self.depth
+        edf[~self.is_shrunk] = white.kept[:first]
+        edf[self.is_shrunk] = np.vecdot(learned, span).repeat(self.depth)
+        return edf.clip(0)
+
+
+def weak_features(moments: Moments, columns: Array, ridge: Array) -> Array:
+    """Those of one term's columns that barely move the fit."""
+    strengths = (moments.squares(columns) / ridge).reshape(-1, moments.depth).mean(axis=1)
+    order, allowance = strengths.argsort(), WEAK_SHARE * np.minimum(strengths, 1).sum()
+    return columns.reshape(-1, moments.depth)[order[strengths[order].cumsum() < allowance]].ravel()
