@@ -51,10 +51,8 @@ class Loss(ABC):
         return values
 
     @abstractmethod
-    def expander(
-        self, y: Array, weights: Array, *, expected: bool = True, reach: float = FURTHEST
-    ) -> Expander:
-        """With the Hessian as observed or `expected`, and working residuals within `reach`."""
+    def expander(self, y: Array, weights: Array, *, expected: bool = True) -> Expander:
+        """With the Hessian as observed or `expected`."""
 
     @abstractmethod
     def deviance(self, y: Array, eta: Array, weights: Array) -> Array:
@@ -176,10 +174,8 @@ class RowLoss(AdditiveLoss):
         given = y if self.canonical else self.mean(eta)
         return np.asarray(self.curvature(given, eta, self.shape))
 
-    def expander(
-        self, y: Array, weights: Array, *, expected: bool = True, reach: float = FURTHEST
-    ) -> Expander:
-        return partial(_ByRow, self, y, weights, float(weights @ self.floor(y)), expected, reach)
+    def expander(self, y: Array, weights: Array, *, expected: bool = True) -> Expander:
+        return partial(_ByRow, self, y, weights, float(weights @ self.floor(y)), expected)
 
     def compiled(self, y: Array, weights: Array) -> CompiledLoss:
         """For some folds, whose `weights` are (fold, row)."""
@@ -252,11 +248,10 @@ class _ByRow(Expansion):
         weights: Array,
         floor: float,
         expected: bool,
-        reach: float,
         eta: Array,
     ) -> None:
         self.loss, self.y, self.weights, self.eta = loss, y, weights, eta
-        self.floor, self.expected, self.reach = floor, expected, reach
+        self.floor, self.expected = floor, expected
 
     @cached_property
     def deviance(self) -> float:  # type: ignore[override]
@@ -282,7 +277,7 @@ class _ByRow(Expansion):
             else loss.curvature(self.y, self.eta, loss.shape)
         )
         own = np.maximum(own, LEAST_CURVATURE) * self.weights
-        return np.asarray(np.maximum(own, np.abs(self.residual) / self.reach))
+        return np.asarray(np.maximum(own, np.abs(self.residual) / FURTHEST))
 
     @property
     def hessians(self) -> Array:

@@ -14,7 +14,7 @@ from ..common.arrays import Array
 from ..common.caching import cached_property
 from .columns import Block, Columns
 from .expansion import Expansion
-from .loss import FURTHEST, Loss
+from .loss import Loss
 from .moments import CONSTANT, Moments
 from .prior import Levels
 from .products import CrossProducts, FoldSums
@@ -52,7 +52,6 @@ class Query(NamedTuple):
     # It is for tuning or inference, which need Fisher's information at this very point. A Newton
     # step can do with the Hessian nearby, and is better with the one observed.
     exact: bool = False
-    reach: float = FURTHEST  # of the working residuals
     correction: Correction | None = None
 
 

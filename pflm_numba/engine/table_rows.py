@@ -82,9 +82,9 @@ class TableRows(Rows):
     def expander(self, query: Query) -> Expander:
         def build() -> Expander:
             weights = self.fold_weights(query.fold)[0]
-            return self.loss.expander(self.y, weights, expected=query.exact, reach=query.reach)
+            return self.loss.expander(self.y, weights, expected=query.exact)
 
-        return self._once((query.fold, query.exact, query.reach), build)
+        return self._once((query.fold, query.exact), build)
 
     def linear(self, coefs: Array, effects: Array) -> Array:
         """From (..., column) and (..., level) to (..., row), without the offset."""

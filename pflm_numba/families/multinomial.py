@@ -15,7 +15,7 @@ import pandas as pd
 from ..common.arrays import Array
 from ..common.caching import cached_property
 from ..engine.expansion import Expansion
-from ..engine.loss import FURTHEST, LEAST_CURVATURE, AdditiveLoss, Expander
+from ..engine.loss import LEAST_CURVATURE, AdditiveLoss, Expander
 from ..errors import InputError, counted, listed, shown
 from ..frames.columns import Level, levels
 from ..frames.tables import Table
@@ -112,9 +112,7 @@ class SoftmaxLoss(AdditiveLoss):
     def indicators(self, y: Array) -> Array:
         return np.asarray(y == np.arange(len(self.basis))[:, None], float)
 
-    def expander(
-        self, y: Array, weights: Array, *, expected: bool = True, reach: float = FURTHEST
-    ) -> Expander:
+    def expander(self, y: Array, weights: Array, *, expected: bool = True) -> Expander:
         return partial(_Softmax, self, y.astype(np.int64), weights)
 
     def deviances(self, y: Array, eta: Array) -> Array:

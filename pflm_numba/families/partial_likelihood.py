@@ -10,7 +10,7 @@ from ..compiled.risk_sets import efron_sums, sums_at_risk, sums_over_times, time
 from ..compiled.threads import map_threads, run_here
 from ..engine.columns import Columns
 from ..engine.expansion import Expansion, LevelGram
-from ..engine.loss import FURTHEST, Expander, Loss
+from ..engine.loss import Expander, Loss
 from .follow_up import FollowUp, risk_sets
 
 # A log hazard is held this near the mean, which keeps every sum of hazards finite.
@@ -194,9 +194,7 @@ class PartialLikelihood(Expansion):
 class CoxLoss(Loss):
     has_level = False
 
-    def expander(
-        self, y: Array, weights: Array, *, expected: bool = True, reach: float = FURTHEST
-    ) -> Expander:
+    def expander(self, y: Array, weights: Array, *, expected: bool = True) -> Expander:
         return partial(PartialLikelihood, Cohort(y, weights))
 
     def deviance(self, y: Array, eta: Array, weights: Array) -> Array:

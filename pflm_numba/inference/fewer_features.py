@@ -75,4 +75,5 @@ def weak_features(moments: Moments, columns: Array, ridge: Array) -> Array:
     """Those of one term's columns that barely move the fit."""
     strengths = (moments.squares(columns) / ridge).reshape(-1, moments.depth).mean(axis=1)
     order, allowance = strengths.argsort(), WEAK_SHARE * np.minimum(strengths, 1).sum()
-    return columns.reshape(-1, moments.depth)[order[strengths[order].cumsum() < allowance]].ravel()
+    weak = order[strengths[order].cumsum() < allowance]
+    return np.ravel(columns.reshape(-1, moments.depth)[weak])
