@@ -5,24 +5,31 @@ from dataclasses import replace
 import numpy as np
 
 from ..common.arrays import Array
+from ..engine.moments import RESPONSE
 from ..problem.observed import Solution
+from ..tuning.spectrum import Noise, Spectrum
+from ..tuning.working_model import must_select
 from .regression import Regression
 
 
 def for_inference(regression: Regression, solution: Solution) -> Regression:
     """The regression with each term smoothed less than the fit was, as intervals need.
 
-    Its prior keeps the fit's mu.
+    Its prior keeps the fit's mu. But where tuning held only a few of the scalars, it took the rest
+    for noise, and this regression's own likelihood may ask for a smaller mu.
     """
     data, layout = regression.data, regression.data.layout
     if not layout.terms:
         return regression
     room, mus, lighter = data.observations / (2 * len(layout.terms)), [], []
+    is_selected = solution.lam > 0 and must_select(data, len(layout.penalized))
     for j, (columns, mu) in enumerate(zip(layout.terms, solution.mus, strict=True)):
         if solution.bases[j].random:
             mus.append(mu)
             lighter.append(mu)
             continue
+        if is_selected and solution.criteria[j] in ("reml", "loo") and len(columns):
+            mu = min(mu, _likeliest_mu(regression, columns))
         mus.append(mu)
         lighter.append(
             _undersmoothed(regression.moments.block(columns, columns), mu, room, layout.copies)
@@ -30,6 +37,16 @@ def for_inference(regression: Regression, solution: Solution) -> Regression:
     controls = regression.ridge[layout.rank :]
     ridge, prior = (np.append(layout.ridge(tuple(values)), controls) for values in (lighter, mus))
     return replace(regression, ridge=ridge, prior=prior)
+
+
+def _likeliest_mu(regression: Regression, term: Array) -> float:
+    """The mu that REML picks for the columns `term`, given the rest of the regression."""
+    data, others = regression.data, regression.without(term)
+    left = others.leftover(np.concatenate([RESPONSE, term]))
+    if np.trace(left[1:, 1:]) <= 1e-10 * regression.moments.squares(term).sum():
+        return np.inf  # The controls determine the term's features.
+    noise = Noise(data.effective_size, max(others.contrasts, 1), data.dispersion_limits)
+    return Spectrum.of(left, np.eye(len(term)), noise).likeliest(None)[0]
 
 
 def _undersmoothed(gram: Array, mu: float, room: float, copies: int) -> float:

@@ -41,6 +41,12 @@ class Observed:
         return self.nobs * self.layout.family.loss.depth
 
     @property
+    def dispersion_limits(self) -> tuple[float, float]:
+        """The least and the most that the likelihood may take the noise variance to be."""
+        y = None if self.in_memory is None else self.in_memory.y
+        return self.layout.family.distribution.dispersion_limits(y, self.weighting.kind)
+
+    @property
     def effective_size(self) -> float:
         return self.weighting.effective_size(self.nobs, self.layout.family)
 

@@ -36,6 +36,11 @@ NO_INTERCEPT = 1e100  # and the precision that keeps the intercept at zero, in a
 MOST_SUMMED = 400
 
 
+def must_select(data: Observed, count: int) -> bool:
+    """Whether so many coefficients of scalars are too many to hold them all as fixed effects."""
+    return count > min(data.observations / ROWS_EACH, data.rank / 2)
+
+
 class WorkingModel:
     def __init__(
         self,
@@ -52,8 +57,7 @@ class WorkingModel:
         self.distribution = self.layout.family.distribution
         self.depth, scalars = data.rows.loss.depth, self.layout.penalized
         no_lasso = options.lam is not None and not options.lam.any()
-        room = min(data.observations / ROWS_EACH, data.rank / 2)
-        self.selects = not no_lasso and len(scalars) * self.depth > room
+        self.selects = not no_lasso and must_select(data, len(scalars) * self.depth)
         self.controls, self.candidates = scalars[:0] if self.selects else scalars, scalars
         self.level_mus = [requests[j].mus for j in self.levels.components]
         self._summed: tuple[Local, CrossProducts] | None = None
@@ -73,11 +77,9 @@ class WorkingModel:
     @property
     def noise(self) -> Noise:
         data, fixed = self.data, self.layout.intercept + (len(self.fixed) - 1) * self.depth
+        limits = data.dispersion_limits
         if self.levels:  # Their standard deviations are reported, in the unit that intervals use.
             limits = self.distribution.dispersion(0.0), self.distribution.dispersion(np.inf)
-        else:
-            y = None if data.in_memory is None else data.in_memory.y
-            limits = self.distribution.dispersion_limits(y, data.weighting.kind)
         return Noise(data.effective_size, max(data.observations - fixed, 1), limits)
 
     def products(self, local: Local, reach: float = np.inf) -> CrossProducts:
