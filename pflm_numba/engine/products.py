@@ -321,7 +321,7 @@ class RowProducts(CrossProducts):
         arrays = self.table.arrays
         if not arrays or self.depth > 1 or self.local.couples_rows or len(self.factors):
             return None
-        weights = self.local.curvatures[0]
+        weights = self.local.hessians[0, 0]
         response = self.linear + self.residual / np.maximum(weights, 1e-300)
         matrices = cross_sums([response, *arrays], weights, row_sets)
         return SummedSets(1, matrices, matrices[:, :0], [self.level_gram] * len(matrices))

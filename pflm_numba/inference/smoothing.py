@@ -9,7 +9,7 @@ from ..engine.moments import RESPONSE
 from ..problem.observed import Solution
 from ..tuning.spectrum import Noise, Spectrum
 from ..tuning.working_model import must_select
-from .regression import Regression
+from .regression import MANY, Regression
 
 
 def for_inference(regression: Regression, solution: Solution) -> Regression:
@@ -22,13 +22,17 @@ def for_inference(regression: Regression, solution: Solution) -> Regression:
     if not layout.terms:
         return regression
     room, mus, lighter = data.observations / (2 * len(layout.terms)), [], []
-    is_selected = solution.lam > 0 and must_select(data, len(layout.penalized))
+    has_scalars = solution.lam > 0 and len(layout.penalized) > 0
+    is_selected = has_scalars and must_select(data, len(layout.penalized))
     for j, (columns, mu) in enumerate(zip(layout.terms, solution.mus, strict=True)):
+        criterion = solution.criteria[j]
         if solution.bases[j].random:
             mus.append(mu)
             lighter.append(mu)
             continue
-        if is_selected and solution.criteria[j] in ("reml", "loo") and len(columns):
+        # The error of rows left out, or a prior shared with idle terms, may smooth too much too.
+        by_error = criterion == "loo" and has_scalars and len(columns) <= MANY
+        if len(columns) and (by_error or (criterion == "reml" and is_selected)):
             mu = min(mu, _likeliest_mu(regression, columns))
         mus.append(mu)
         lighter.append(

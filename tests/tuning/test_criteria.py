@@ -236,3 +236,10 @@ def test_inference_in_the_span_of_the_rows_is_that_on_all_features(monkeypatch, 
     whole = results()
     assert_allclose(spanned.edf, whole.edf, rtol=1e-6)
     assert_allclose(spanned.pvalue, whole.pvalue, rtol=0.1, atol=0.005)
+
+
+@pytest.mark.parametrize("n", [60, 600])
+def test_two_classes_are_tuned_alike_in_both_families(n):
+    data = sample("binomial", n)
+    one, two = (pflm.fit("y ~ fn(X)", data, family=name) for name in ("binomial", "multinomial"))
+    assert_allclose(one.fitted, two.fitted[1], atol=0.01)
