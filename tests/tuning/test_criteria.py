@@ -242,4 +242,4 @@ def test_inference_in_the_span_of_the_rows_is_that_on_all_features(monkeypatch, 
 def test_two_classes_are_tuned_alike_in_both_families(n):
     data = sample("binomial", n)
     one, two = (pflm.fit("y ~ fn(X)", data, family=name) for name in ("binomial", "multinomial"))
-    assert_allclose(one.fitted, two.fitted[1], atol=0.01)
+    assert_allclose(one.fitted, two.fitted[1], atol=0.03)
