@@ -104,7 +104,8 @@ class KernelTrials:
             errors = self._fold_errors(columns, response, ridge, mus)
         else:
             errors = left_out_errors(path, columns, response, mus, self.design.groups)
-        return Trial(kernel, *lowest_point(mus, errors))
+        mu, log_error = lowest_point(mus, np.log(errors.clip(1e-300)))
+        return Trial(kernel, mu, math.exp(log_error))
 
     def _fold_errors(self, columns: Array, response: Array, ridge: Array, mus: Array) -> Array:
         errors = np.zeros(len(mus))

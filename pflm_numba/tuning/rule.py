@@ -61,7 +61,7 @@ class Rule:
         self.few_classes = design.family.distribution.separable and is_few
         self.doubted = self.derived if self.rows_depend or self.few_classes else self.flexible
         self.leaving, self.distinct = self._leaving(source) if self.doubted else None, source.nobs
-        if self.leaving and not self.rows_depend and len(design) == source.nobs:
+        if self.leaving and len(design) == source.nobs:
             self._allow_for_copies(source, self.leaving)
         # The likelihood's weight beside the error. Rows that count as several, gp would memorise.
         has_copies = source.weighting.effective_size(source.nobs, design.family) > self.distinct
@@ -87,8 +87,8 @@ class Rule:
         ):
             self.distinct = math.ceil(weighting.observations(source.nobs))
             one = 1 / weighting.total if weighting.kind == "frequency" else np.inf
-            self.leaving = leaving._replace(most_weight=one)
-        elif has_twins and are_small(codes):
+            self.leaving = leaving if self.rows_depend else leaving._replace(most_weight=one)
+        elif has_twins and not self.rows_depend and are_small(codes):
             self.leaving = leaving._replace(groups=codes)
 
     def criterion(self, term: int) -> str:
