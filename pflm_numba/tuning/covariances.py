@@ -20,8 +20,10 @@ VANISHED = 1e-7
 def noise_root(levels: Levels, local: Local) -> Array:
     """A root of the covariance of a typical level's estimates."""
     root = np.zeros(levels.correlations.shape)
+    if not levels:
+        return root
+    gram = sparse.csr_array(local.products.level_gram.matrix)
     for members in levels.joint:
-        gram = sparse.csr_array(local.products.level_gram.matrix)
         spans = [levels.span(effect, local.products.depth) for effect in members]
         typical = np.array([[gram[a, b].diagonal().mean() for b in spans] for a in spans])
         own = np.where(typical.diagonal() > 0, typical.diagonal(), 1.0)

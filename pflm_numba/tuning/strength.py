@@ -22,9 +22,8 @@ from .working_model import WorkingModel
 PRICE = 2.0  # AIC's, of one parameter
 STEP = 10**0.5  # on mu, between converged fits: a decade of the prior variance
 ROUGHLY = 0.2  # Such a fit may stop a Newton step of this size short, a fifth of that between two.
-MOST_LINEARISATIONS = (
-    4  # of a line in closed form, which holds only near the fit that it is made at
-)
+# A line in closed form holds only near the fit that it is made at, so it may be made this often.
+MOST_LINEARISATIONS = 4
 # Another kernel starts at the same edf, which is near its best. It seldom gains more than this.
 HOPELESS = 2.0
 # With a total deviance this small the classes are separated. A smaller mu only adds confidence,

@@ -9,7 +9,7 @@ from ..common.arrays import Array
 from ..compiled.newton import MAX_STEPS
 from ..compiled.threads import map_threads
 from ..design.options import Options
-from ..engine.columns import Block, Dense
+from ..engine.columns import Block
 from ..engine.loss import RowLoss
 from ..engine.moments import RESPONSE, Moments, entries_of
 from ..engine.newton import line_search, no_worse_than
@@ -123,8 +123,7 @@ class WorkingModel:
         """
         linearised = self.linearised(here, setting, reach)
         if isinstance(self.rows, TableRows) and not isinstance(linearised.table_products, Summed):
-            columns = self.rows.table.restricted(linearised.blocks)
-            linearised.columns = Dense(columns.dense()) if columns.arrays else columns
+            linearised.columns = self.rows.restricted(linearised.blocks).packed().table
         for _ in range(MAX_STEPS):
             laplace = Laplace.of(linearised, setting)
             if self.rows.loss.quadratic:
