@@ -84,4 +84,4 @@ class Blend:
         raise TypeError("this kernel is only for the kernel= of gp(...) itself")
 
     def __repr__(self) -> str:
-        return " + ".join(f"{part.share:.3g} ({part})" for part in self.parts)
+        return " + ".join(f"{part.share:.2f} ({part})" for part in self.parts)
