@@ -221,7 +221,7 @@ class DaskSource(Source):
         assert isinstance(loss, AdditiveLoss)
         return np.asarray(loss.intercept_for(self.mean) - self.mean_offset)
 
-    def note_fit(self, layout: Layout, coef: Array, effects: Array) -> None:
+    def note_fit(self, layout: Layout, coef: Array, effects: Array, eta: Array | None) -> None:
         self._fits[:] = [layout.model(coef, effects)]
 
     def rows(self, layout: Layout, most_folds: int) -> PassRows:

@@ -5,7 +5,9 @@ All are laid out as (column, row). Nothing here makes a sparse matrix dense, exc
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from functools import reduce
 from itertools import groupby, pairwise
+from operator import iadd
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +17,12 @@ from ..common.arrays import Array, blocks, dense
 from ..common.caching import cached_property
 from ..compiled.sparse import Entries, add_outer_products
 from ..compiled.threads import map_threads, run_here, sum_threads
+from .dense import product, row_products
+
+# With fewer vectors than this, a product takes as long as reading the matrix does.
+THIN = 32
+# Threads share the cross-products of this many columns by those, and of fewer by the rows.
+WIDE = 512
 
 
 class Block(NamedTuple):
@@ -103,15 +111,15 @@ class Dense(Columns):
         if values.size > 2**16 and 3 * len(used := np.flatnonzero(flat.any(axis=0))) < len(self):
             flat, values = flat[:, used], values[used]
         # BLAS is slow where the inner size is 1.
-        found = flat * values if len(values) == 1 else flat @ values
+        found = flat * values if len(values) == 1 else product(flat, values)
         return np.asarray(found).reshape(*coefs.shape[:-1], self.shape[1])
 
     def sums(self, values: Array) -> Array:
         flat = _flat(values)
-        if len(parts := self._blocks(len(flat))) > 1:
+        if len(flat) < THIN and len(parts := self._blocks(len(flat))) > 1:
             products = np.hstack(map_threads(lambda part: flat @ self.values[part].T, parts))
         else:
-            products = flat @ self.values.T
+            products = product(flat, self.values.T)
         return products.reshape(*values.shape[:-1], len(self))
 
     def squares(self, weights: Array) -> Array:
@@ -133,7 +141,7 @@ class Dense(Columns):
         return [self.values]
 
     def combined(self, matrix: Array) -> "Dense":
-        return Dense(matrix.T @ self.values)
+        return Dense(product(matrix.T, self.values))
 
 
 class Sparse(Columns):
@@ -326,7 +334,7 @@ def cross_sums(arrays: list[Array], weights: Array, row_sets: Sequence[Array | N
     ends = np.cumsum([0, *map(len, arrays)])
     result = np.empty((len(row_sets), width, width))
 
-    def summed(rows: Array | slice, out: Array | None = None) -> Array:
+    def scaled(rows: Array | slice) -> Array:
         chunk = np.empty((width, len(scales := root[rows])))
         for values, (start, stop) in zip(arrays, pairwise(ends), strict=True):
             if isinstance(rows, slice):
@@ -334,11 +342,15 @@ def cross_sums(arrays: list[Array], weights: Array, row_sets: Sequence[Array | N
             else:
                 np.take(values, rows, axis=1, out=chunk[start:stop], mode="clip")
                 chunk[start:stop] *= scales
+        return chunk
+
+    def summed(rows: Array | slice, out: Array | None = None) -> Array:
+        chunk = scaled(rows)
         return np.asarray(np.matmul(chunk, chunk.T, out=out))
 
     def chunks(rows: Array | None) -> list[Array | slice]:
         # Each has a matrix of its own to add, which should not be much larger than its rows.
-        least = 512 * -(-width // 1024)
+        least = 2048 if width >= WIDE else 512
         parts = blocks(len(weights if rows is None else rows), 4 * width, multiple=least or 1)
         return [part if rows is None else rows[part] for part in parts or [slice(0)]]
 
@@ -348,7 +360,10 @@ def cross_sums(arrays: list[Array], weights: Array, row_sets: Sequence[Array | N
         for rows in rest:
             result[k] += summed(rows)
 
-    if len(row_sets) == 1 and len(parts := chunks(row_sets[0])) > 1:
-        return sum_threads(summed, parts)[None]
+    if len(row_sets) == 1:
+        parts = chunks(row_sets[0])
+        if width < WIDE:
+            return sum_threads(summed, parts)[None]
+        return reduce(iadd, (row_products(scaled(rows)) for rows in parts))[None]
     map_threads(fill, range(len(result)))
     return result

@@ -136,7 +136,7 @@ class LevelFactor:
         if self.head.shape[0]:
             found += (self.head[:, first] * self.head[:, second]).sum()
         if len(self.tail):
-            found += (self.links[:, first] @ self.links[:, second].T * self._tail_inverse).sum()
+            found += self._tail_forms(self.links[:, first], self.links[:, second]).sum()
         return float(found)
 
     def covariances(self, left: sparse.csc_array, right: sparse.csc_array) -> Array:
@@ -145,8 +145,15 @@ class LevelFactor:
         found = dense(((head @ left) * (head @ right)).sum(axis=0))
         found += np.vecdot(left.T @ self.extra.T, right.T @ self.extra.T)
         if len(self.tail):
-            first, second = (compressed((links @ each).tocsc()) for each in (left, right))
-            run_here(add_bilinear_forms, first, second, self._tail_inverse, found)
+            found += self._tail_forms(links @ left, links @ right)
+        return found
+
+    def _tail_forms(self, left: Matrix, right: Matrix) -> Array:
+        """For each column, the product of the two's shares in the tail."""
+        if isinstance(left, np.ndarray) or isinstance(right, np.ndarray):
+            return np.asarray(np.vecdot(left.T @ self._tail_inverse, as_dense(right).T))
+        found, given = np.zeros(left.shape[1]), (compressed(each.tocsc()) for each in (left, right))
+        run_here(add_bilinear_forms, *given, self._tail_inverse, found)
         return found
 
 

@@ -65,6 +65,13 @@ class Moments:
             shares[: len(self._ones)] - self._ones @ intercepts
         ), intercepts
 
+    def with_rest(self, entries: Array, coef: Array) -> tuple[Array, Array]:
+        """All coefficients and effects that fit the response best, given those of some entries."""
+        left = self.shares(RESPONSE)[:, 0] - self.shares(entries) @ coef
+        effects, intercepts = self.regression(left)
+        coef = np.append(intercepts, np.bincount(entries - 1, coef, self.width - 1))
+        return coef.reshape(-1, self.depth), effects.reshape(-1, self.depth)
+
     def sources(self, entries: Array) -> tuple[Array, Array | slice]:
         """The table's columns behind some entries, and where those are among all of theirs."""
         entries = entries[entries > 0]

@@ -13,6 +13,7 @@ from ..common.arrays import Array
 from ..compiled.newton import FAST_ENOUGH, MAX_STEPS, NEAR
 from .certificate import duality_gap, is_certifiable
 from .factor import Factor, Solver, Step, is_sparse, suits_rows
+from .moments import RESPONSE, entries_of
 from .prior import Prior
 from .rows import Local, Null, Point, Query, Task
 from .sparsity import Lasso, norms
@@ -200,3 +201,11 @@ def ridge_minimum(prior: Prior, start: Query | Local, tolerance: float) -> Task[
     """With no sparse penalty."""
     here = start if isinstance(start, Local) else (yield start)
     return (yield from Newton(prior).minimise(here, Lasso.none(), tolerance, Finish.CHECKED))
+
+
+def working_regression(local: Local, prior: Prior) -> Point:
+    """The end of a Newton step from a linear predictor, which need not be that of any point."""
+    moments = local.moments(prior.levels)
+    entries = entries_of(prior.columns, moments.depth)
+    white = moments.whitening(entries, prior.ridge.repeat(moments.depth))
+    return Point(*moments.with_rest(entries, white.solve(moments.block(entries, RESPONSE)[:, 0])))

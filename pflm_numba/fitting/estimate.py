@@ -163,7 +163,7 @@ def _estimate_at(
     eta, model = None, problem.layout.model(final.coef, final.effects)
     if isinstance(problem.rows, TableRows):
         eta = problem.rows.linear(final.coef, final.effects) + problem.rows.offset
-    source.note_fit(problem.layout, final.coef, final.effects)
+    source.note_fit(problem.layout, final.coef, final.effects, eta)
     truncated = {j: basis for j, basis in enumerate(bases) if basis.truncated}
     sums = source.residual_sums(model, eta, truncated)
     deviance = sums.deviance / sums.weight

@@ -4,6 +4,7 @@ import numpy as np
 
 from ..common.arrays import Array
 from ..engine.columns import Block
+from ..engine.dense import orthonormal_columns
 from ..engine.moments import Moments
 from ..engine.products import on_columns
 from ..engine.rows import Local, Point
@@ -43,7 +44,7 @@ class RowSpan:
         if roughly:
             self.span = row_span(local.products.on(values), 1 / mus[:, 0])
         else:
-            self.span = np.linalg.qr(values.dense() / mus)[0]
+            self.span = orthonormal_columns(values.dense() / mus)
         self.blocks = [Block(free), Block(features, self.span / mus), Block(last)]
         self.ridge = np.repeat(
             [0.0, 1.0], [np.sum(~self.is_shrunk), self.span.shape[1] * self.depth]

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..common.arrays import Array
 from ..common.caching import cached_property
+from ..engine.dense import row_products
 from ..engine.leverage import directions
 from ..engine.moments import RESPONSE, Moments
 from ..engine.prior import Prior
@@ -119,12 +120,7 @@ class Regression:
     @cached_property
     def point(self) -> Point:
         """Its solution, on the table. Unless the loss is least squares, that is a Newton step."""
-        moments, depth = self.moments, self.moments.depth
-        effects, intercepts = moments.regression(
-            moments.shares(RESPONSE)[:, 0] - moments.shares(self.columns) @ self.coef
-        )
-        coef = np.append(intercepts, np.bincount(self.columns - 1, self.coef, moments.width - 1))
-        return Point(coef.reshape(-1, depth), effects.reshape(-1, depth))
+        return Point(*self.moments.with_rest(self.columns, self.coef))
 
     def refitted(self) -> "Regression":
         """For a GLM, the same regression linearised at its own solution.
@@ -232,7 +228,7 @@ class Regression:
         Random effects leave a bias in the residual too, and so count as the trace of H.
         """
         root = self.white.root[:, self.ridge > 0] * np.sqrt(self.ridge[self.ridge > 0])
-        used = self.white.kept.sum() - np.square(root.T @ root).sum()
+        used = self.white.kept.sum() - np.square(row_products(root.T)).sum()
         return float(self.data.observations - used - self.random_edf - self.data.layout.intercept)
 
     @property
@@ -327,9 +323,9 @@ class Regression:
             sampling = self._sandwich_covariance(white.transposed(self.whitened_rows))
             return Covariance(unit * (inverse * bias) @ inverse.T + sampling)
         if not len(white.lone):
-            inverse = white.root.T @ white.root
+            inverse = row_products(white.root.T)
             spared = inverse[:, shrunk] * np.sqrt((ridge - bias).clip(0))
-            return Covariance(unit * (inverse - spared @ spared.T))
+            return Covariance(unit * (inverse - row_products(spared)))
         core = unit * (np.eye(len(root)) + (root * (bias - ridge)) @ root.T)
         return Covariance(
             core, white.root, unit * np.bincount(white.lone, white.scales**2, len(self.columns))

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from itertools import chain
 
-from ..common.arrays import check_allocation
+from ..common.arrays import Array, check_allocation
 from ..engine.pass_rows import PassRows
 from ..engine.prior import Levels
 from ..engine.products import FoldSums
@@ -14,10 +14,11 @@ from ..engine.table_rows import TableRows
 from .layout import Layout
 from .observed import Observed
 from .pass_samples import PassSamples
-from .row_span import RowSpanSamples, is_wide
+from .row_span import RowSpanSamples, Spans, is_wide
 from .samples import SMALLER, Samples
 from .summed_samples import SummedSamples
 from .table_samples import TableSamples, has_sparse_scalars
+from .warm_start import WarmStart
 from .weighting import Weighting
 
 # Up to this many scalars, and more if rows are plenty, all cross-products are cheap to form.
@@ -51,8 +52,15 @@ def check_sums(layout: Layout, folds: int) -> None:
     check_allocation((4 * folds, width, width), "The folds' cross-products", SMALLER)
 
 
-def posed(layout: Layout, levels: Levels, rows: Rows, nobs: int, weighting: Weighting) -> Problem:
-    """The problem in the form that is quickest to solve."""
+def posed(
+    layout: Layout,
+    levels: Levels,
+    rows: Rows,
+    nobs: int,
+    weighting: Weighting,
+    near: Array | None = None,
+) -> Problem:
+    """The problem in the form that is quickest to solve. `near` is as for a `WarmStart`."""
 
     def of_sums(sums: FoldSums, kept: Rows | None) -> Problem:
         whole = SummedSamples(layout, levels, sums.train[:1], sums.train[:1], nobs)
@@ -81,6 +89,7 @@ def posed(layout: Layout, levels: Levels, rows: Rows, nobs: int, weighting: Weig
     size = max(LEAST_BATCH, BATCH_CELLS // ((width + len(levels)) * (width + 100) + nobs))
     batches = [rows.folds[start : start + size] for start in range(0, len(rows.folds), size)]
     whole = rows.with_folds([])
+    spans = Spans(layout, start := WarmStart(whole, near))
 
     def sums_of(folds: Sequence[Split]) -> FoldSums:
         check_sums(layout, len(folds))
@@ -88,8 +97,12 @@ def posed(layout: Layout, levels: Levels, rows: Rows, nobs: int, weighting: Weig
 
     def build(folds: Sequence[Split]) -> Samples:
         if not summed:
-            kind = RowSpanSamples if is_wide(layout, nobs) else TableSamples
-            return kind(layout, levels, whole.with_folds(folds), range(len(folds)) or [ALL])
+            given = layout, levels, whole.with_folds(folds), range(len(folds)) or [ALL]
+            return (
+                RowSpanSamples(*given, spans)
+                if is_wide(layout, nobs)
+                else TableSamples(*given, start)
+            )
         train, test = sums_of(folds)
         return SummedSamples(layout, levels, train[1:] or train, test or train, nobs)
 

@@ -5,17 +5,21 @@ the rows of the features over their mu. The penalty on `a` is then its sum of sq
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ..common.arrays import Array
 from ..compiled.path import Job
 from ..engine.columns import Block
+from ..engine.dense import orthonormal_columns
 from ..engine.prior import Levels
 from ..engine.table_rows import TableRows
 from .layout import Layout
 from .samples import Solutions
 from .table_samples import TableSamples
+from .warm_start import WarmStart
 
 # Finding the span costs about as much as it saves where the features are this many times the rows.
 WIDER = 1.5
@@ -25,34 +29,61 @@ def is_wide(layout: Layout, nobs: int) -> bool:
     return layout.rank - layout.free > WIDER * nobs
 
 
+class Span(NamedTuple):
+    """At one value of mu."""
+
+    basis: Array  # Q
+    start: WarmStart  # whose rows have a table in which the span's columns stand for the features
+
+
+class Spans:
+    """Keeps those that were last asked for, which the folds and the final fit then share."""
+
+    def __init__(self, layout: Layout, start: WarmStart) -> None:
+        self.layout, self.start, self._known = layout, start, dict[bytes, Span]()
+
+    def at(self, ridges: Array) -> list[Span]:
+        self._known = {
+            ridge.tobytes(): self._known.get(ridge.tobytes()) or self._span(ridge)
+            for ridge in ridges
+        }
+        return [self._known[ridge.tobytes()] for ridge in ridges]
+
+    def _span(self, ridge: Array) -> Span:
+        layout, rows = self.layout, self.start.rows
+        features = np.arange(1 + layout.free, 1 + layout.rank)
+        mus = np.sqrt(ridge[layout.free :, None])
+        basis = orthonormal_columns(rows.table.take(features).dense() / mus)
+        chosen = [
+            Block(np.arange(1 + layout.free)),
+            Block(features, basis / mus),
+            Block(layout.penalized),
+        ]
+        return Span(basis, WarmStart(rows.restricted(chosen).packed(), self.start.near))
+
+
 class RowSpanSamples(TableSamples):
-    """Solves each mu on a table in which the span's columns stand for the features."""
+    """Solves each mu on the table of its span."""
 
     def __init__(
-        self, layout: Layout, levels: Levels, rows: TableRows, folds: Sequence[int]
+        self, layout: Layout, levels: Levels, rows: TableRows, folds: Sequence[int], spans: Spans
     ) -> None:
-        super().__init__(layout, levels, rows, folds)
-        self._spans: dict[bytes, tuple[Array, TableSamples]] = {}
+        super().__init__(layout, levels, rows, folds, spans.start)
+        self.spans, self._narrow = spans, dict[WarmStart, TableSamples]()
 
-    def _span(self, mus: Array) -> tuple[Array, TableSamples]:
-        first, last = 1 + self.layout.free, 1 + self.rank
-        features = np.arange(first, last)
-        basis = np.linalg.qr(self.rows.table.take(features).dense() / mus[:, None])[0]
-        chosen = [
-            Block(np.arange(first)),
-            Block(features, basis / mus[:, None]),
-            Block(self.layout.penalized),
-        ]
-        rows = self.rows.restricted(chosen)
-        narrow = TableSamples(self.layout, self.levels, rows.packed(), self.folds)
-        narrow.rank, narrow.screened = self.layout.free + basis.shape[1], self.screened
-        return basis, narrow
+    def _on(self, span: Span) -> TableSamples:
+        rows = replace(self.rows, table=span.start.rows.table)
+        narrow = TableSamples(self.layout, self.levels, rows, self.folds, span.start)
+        narrow.rank, narrow.screened = self.layout.free + span.basis.shape[1], self.screened
+        return narrow
 
     def solve(self, found: Solutions, job: Job, tick: Callable[[], None]) -> None:
-        first, last, spans = 1 + self.layout.free, 1 + self.rank, {}
-        for mu, ridge in enumerate(job.ridges):
-            mus, key = np.sqrt(ridge[first - 1 :]), ridge.tobytes()
-            basis, narrow = spans[key] = self._spans.get(key) or self._span(mus)
+        first, last, spans = 1 + self.layout.free, 1 + self.rank, self.spans.at(job.ridges)
+        self._narrow = {
+            each.start: self._narrow.get(each.start) or self._on(each) for each in spans
+        }
+        for mu, (basis, start) in enumerate(spans):
+            mus, narrow = np.sqrt(job.ridges[mu, first - 1 :]), self._narrow[start]
             fixed, features, scalars = np.split(found.coefs[:, [mu]], [first, last], axis=-1)
             coefs = np.ascontiguousarray(
                 np.concatenate([fixed, features * mus @ basis, scalars], axis=-1)
@@ -69,4 +100,3 @@ class RowSpanSamples(TableSamples):
                 [fixed, features @ basis.T / mus, scalars], axis=-1
             )
             job.gaps[:, [mu]] = inner.gaps
-        self._spans = spans

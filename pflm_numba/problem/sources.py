@@ -44,6 +44,7 @@ class Source(ABC):
     nobs: int
     weighting: Weighting
     levels: Levels
+    near: Array | None = None  # the last fit's linear predictor, if the rows are in memory
 
     @cached_property
     def splits(self) -> list[Split]:
@@ -125,12 +126,13 @@ class Source(ABC):
     def rows(self, layout: Layout, most_folds: int) -> Rows:
         """With the folds merged into at most so many, which may be none."""
 
-    def note_fit(self, layout: Layout, coef: Array, effects: Array) -> None:  # noqa: B027
-        """Tell it of a fit, from which later passes over the rows may start."""
+    def note_fit(self, layout: Layout, coef: Array, effects: Array, eta: Array | None) -> None:
+        """Tell it of a fit, from which later ones may start. `eta` is its linear predictor."""
+        self.near = None if eta is None else np.atleast_2d(eta)
 
     def problem(self, layout: Layout, *, with_folds: bool) -> Problem:
         rows = self.rows(layout, sys.maxsize if with_folds else 0)
-        return posed(layout, self.levels, rows, self.nobs, self.weighting)
+        return posed(layout, self.levels, rows, self.nobs, self.weighting, self.near)
 
     def extended(self, problem: Problem, bases: list[Basis]) -> Problem:
         """The problem without folds for `bases`, each of which may have gained last features."""
@@ -232,7 +234,12 @@ class MemorySource(Source):
         table = SideBySide([*pieces(rows.table), Dense(new - shift[:, None])]).take(order)
         layout = replace(layout, features=bases, shift=np.insert(layout.shift, places, shift))
         return posed(
-            layout, self.levels, replace(rows, table=table).packed(), self.nobs, self.weighting
+            layout,
+            self.levels,
+            replace(rows, table=table).packed(),
+            self.nobs,
+            self.weighting,
+            self.near,
         )
 
     def residual_sums(

@@ -13,13 +13,14 @@ from ..engine.certificate import is_certifiable
 from ..engine.columns import Block, Sparse, pieces
 from ..engine.loss import RowLoss
 from ..engine.moments import Moments
-from ..engine.newton import Finish, Newton, ridge_minimum
+from ..engine.newton import Finish, Newton
 from ..engine.prior import Levels
 from ..engine.rows import Query, Spread, Task
 from ..engine.table_rows import TableRows
 from .layout import Layout
 from .newton_path import NewtonPath
 from .samples import SMALLER, Samples, Solutions, solver_of, work_of
+from .warm_start import WarmStart
 
 # Up to this many scalars are solved for at once: where a step is compiled, and where it is not.
 FEW_SCALARS, FEW_COMPILED_SCALARS = 64, 200
@@ -27,8 +28,6 @@ FEW_SCALARS, FEW_COMPILED_SCALARS = 64, 200
 FEW_FOR_A_ROW = 3
 # Sparse ones cost no more than their shares in the ridge block and the levels do, in cells.
 MOST_SHARES = 2**20
-# Folds' fits differ by about this share of the null deviance, so a start for all need be no better.
-ROUGHLY = 1e-2
 
 
 def has_sparse_scalars(rows: TableRows) -> bool:
@@ -37,10 +36,15 @@ def has_sparse_scalars(rows: TableRows) -> bool:
 
 class TableSamples(Samples):
     def __init__(
-        self, layout: Layout, levels: Levels, rows: TableRows, folds: Sequence[int]
+        self,
+        layout: Layout,
+        levels: Levels,
+        rows: TableRows,
+        folds: Sequence[int],
+        start: WarmStart,
     ) -> None:
         super().__init__(layout, levels)
-        self.rows, self.folds, loss = rows, folds, rows.loss
+        self.rows, self.folds, self.start, loss = rows, folds, start, rows.loss
         check_allocation(
             (2 * len(folds), len(rows.weights)), "The folds' weights", "Use fewer folds."
         )
@@ -73,6 +77,8 @@ class TableSamples(Samples):
         self._paths: dict[tuple[int, bytes], tuple[Array, TableRows, NewtonPath]] = {}
 
     def solve(self, found: Solutions, job: Job, tick: Callable[[], None]) -> None:
+        if job.chained and not (found.coefs[..., 1:].any() or found.effects.any()):
+            self._start_warm(found, job)
         if self.rows.loss.quadratic and not self.is_sparse:
             self._hold(np.array([self.columns(slots) for slots in found.working]))
             self._from_cross_products(self._covs, found, job, tick)
@@ -181,28 +187,22 @@ class TableSamples(Samples):
         newton = Newton(self._prior(job.ridges[mu]), solver_of(job))
         return self._on_working_set(working), NewtonPath(newton, self.folds[fold])
 
-    def _start_from_first_fold(self, found: Solutions, job: Job) -> None:
-        """Give all folds a rough fit of the penalised terms, which is nearer than no fit at all."""
-        rows, prior = self._on_working_set(found.working[0, :0]), self._prior(job.ridges[0])
-        first = Query(rows.null(self.folds[0]).point, self.folds[0])
-        (rough,) = rows.run([ridge_minimum(prior, first, ROUGHLY * self.null_losses[0])])
-        # A fold that has no say in an unpenalised coefficient would keep another's.
-        coef, free = rough.point.coef, 1 + np.flatnonzero(prior.ridge == 0)
-        coef[0] += self.spreads[0].means[free] @ coef[free] * rows.intercept
+    def _start_warm(self, found: Solutions, job: Job) -> None:
+        """Give all folds a rough fit of the terms at the middle mu, if that saves steps."""
+        is_shared = len(self) > 1 and not self.is_compiled
+        has_terms = self.rank > self.layout.free or self.levels
+        if self.rows.loss.quadratic or not has_terms or not (is_shared or self.start.is_near):
+            return
+        rough = self.start.at(self._prior(job.ridges[len(job.ridges) // 2]))
+        # A fold that has no say in an unpenalised coefficient would keep that of the others.
+        coef, free = rough.coef.copy(), 1 + np.arange(self.layout.free)
+        coef[0] += self.spreads[0].means[free] @ coef[free] * self.rows.intercept
         coef[free] = 0.0
-        found.coefs[:, 0, 0, ..., : len(coef)] = coef.T.reshape(*rows.loss.axes, -1)
-        found.effects[:, 0, 0] = rough.point.effects.T.reshape(found.effects.shape[3:])
+        found.coefs[:, :, 0, ..., : len(coef)] = coef.T.reshape(*self.rows.loss.axes, -1)
+        found.effects[:, :, 0] = rough.effects.T.reshape(found.effects.shape[3:])
 
     def _by_newton(self, found: Solutions, job: Job, tick: Callable[[], None]) -> None:
-        paths = {}
-        if (
-            job.chained
-            and len(self) > 1
-            and self.rank + len(self.levels)
-            and not found.coefs[..., 1:].any()
-            and not found.effects.any()
-        ):
-            self._start_from_first_fold(found, job)
+        paths, is_fresh = {}, (found.coefs[:, 1:, 0] == found.coefs[:, :-1, 0]).all()
 
         def walk(path: NewtonPath, fold: int, mu: int) -> Task[None]:
             for position, lam in enumerate(job.lams):
@@ -211,8 +211,8 @@ class TableSamples(Samples):
                 lasso = self._lasso(job, place, start)
                 if job.chained and path.history:
                     start = path.expected(lam, lasso)
-                elif job.chained and mu and not start.coef[1:].any():
-                    start = found.point((fold, mu - 1, 0))  # nearer than no fit at all
+                elif job.chained and mu and is_fresh:
+                    start = found.point((fold, mu - 1, 0))  # nearer than a start for all mu
                 finish = Finish.CERTIFIED if position == job.certified else Finish.UNCHECKED
                 minimum = yield from path.solve(start, lam, lasso, job.tolerances[fold], finish)
                 found.put(place, minimum.point)

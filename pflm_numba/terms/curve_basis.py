@@ -11,6 +11,7 @@ from ..common.arrays import Array, check_allocation
 from ..common.fields import Count, Fields, Floats, Maybe, Saved
 from ..compiled.threads import rows_per_small_product
 from ..curves.trapezoid import trapezoid_weights
+from ..engine.dense import orthonormal_columns
 from .basis import Basis, Features, Profile
 from .inputs import Inputs
 from .kernels import Kernel, Matern, check_positive_semidefinite, evaluate, integrate, is_built_in
@@ -169,7 +170,7 @@ def directions(size: int, points: Array, rows: TrainingRows) -> Array:
     # Differences from one curve keep the small variations of spectra above rounding.
     values, root = rows.inputs.scaled(slice(None)), trapezoid_weights(points) ** 0.5
     curves = np.vstack([values[1:] - values[0], values[:1]])
-    return np.ascontiguousarray(np.linalg.qr((curves * root).T).Q.T / root)
+    return np.ascontiguousarray(orthonormal_columns((curves * root).T).T / root)
 
 
 def grid_directions(size: int, points: Array) -> Array:

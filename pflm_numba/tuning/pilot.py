@@ -14,6 +14,7 @@ from ..common.arrays import Array
 from ..common.progress import report
 from ..design.options import Options
 from ..engine.prior import Levels
+from ..engine.table_rows import TableRows
 from ..families.distribution import Distribution
 from ..problem.folds import MOST_PILOT_FOLDS
 from ..problem.layout import Layout
@@ -94,7 +95,8 @@ def _chosen(
     (kernels, mus, _), fit, spectra = rule.decide(model, with_shape=with_shape)
     if fit and not rows.loss.quadratic:
         coef, effects = (each.T.reshape(*layout.family.axes, len(each)) for each in fit.point)
-        source.note_fit(layout, coef, effects)
+        eta = rows.linear(coef, effects) + rows.offset if isinstance(rows, TableRows) else None
+        source.note_fit(layout, coef, effects, eta)
     choices = {}
     for k, menu in enumerate(model.menus):
         spectrum, kernel = spectra[k][kernels[k]], requests[menu.term].kernels[kernels[k]]

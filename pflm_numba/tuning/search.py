@@ -17,7 +17,8 @@ Mus = tuple[float, ...]
 
 MU_STEP = 10**0.25
 MU_REACH = 5  # steps to each side of the marginal likelihood's choice
-LAM_COUNT = 50
+# A path bends only where a scalar enters or leaves, so few scalars need few values of lam.
+LEAST_LAMS, LAM_COUNT = 20, 50
 LOWEST_LAM = 1e-7  # as a share of the largest
 # An edge is widened only if the error still falls by this share in its last step.
 STILL_FALLING = 1e-4
@@ -70,7 +71,8 @@ def lam_grid(problem: Problem, grids: list[MuGrid], options: Options) -> Array:
     # Near the end of a wide path the fit interpolates: slow to solve, and seldom the best.
     rows = max(problem.nobs, problem.weighting.observations(problem.nobs))
     depth = 0.03 if 2 * count > rows else 1e-3
-    return np.asarray((top * (1 + 1e-6) or 1.0) * np.geomspace(1, depth, LAM_COUNT))
+    shares = np.geomspace(1, depth, min(LEAST_LAMS + count, LAM_COUNT))
+    return np.asarray((top * (1 + 1e-6) or 1.0) * shares)
 
 
 def _falling_edge(errors: Array) -> int | None:

@@ -1,0 +1,74 @@
+"""Dense linear algebra, shared among threads where it is large.
+
+The work is cut by its shape alone, so that rounding does not depend on the number of threads.
+"""
+
+from itertools import pairwise
+
+import numpy as np
+from scipy.linalg import lapack
+
+from ..common.arrays import Array
+from ..compiled.threads import map_threads
+
+# A part has at least a millisecond's multiplications. More parts would each pack the same operand.
+PART_WORK, MOST_PARTS = 2**24, 8
+# An orthonormal basis is as good as rounding allows after a step from within this distance of one.
+NEARLY_ORTHONORMAL = 0.01
+
+
+def _parts(count: int, work: float) -> list[slice]:
+    """Equal slices. Their number is a power of two, which most numbers of threads divide."""
+    parts = 2 ** int(np.log2(min(max(work / PART_WORK, 1), MOST_PARTS, max(count // 64, 1))))
+    return [slice(*ends) for ends in pairwise(count * k // parts for k in range(parts + 1))]
+
+
+def product(left: Array, right: Array) -> Array:
+    """`left @ right`, for two matrices."""
+    if (work := left.size * right.shape[1]) < 2 * PART_WORK:
+        return np.asarray(left @ right)
+    result = np.empty((len(left), right.shape[1]))
+    if len(left) > right.shape[1]:
+        parts = _parts(len(left), work)
+        map_threads(lambda part: np.matmul(left[part], right, out=result[part]), parts)
+    else:
+        parts = _parts(right.shape[1], work)
+        map_threads(lambda part: np.matmul(left, right[:, part], out=result[:, part]), parts)
+    return result
+
+
+def row_products(rows: Array) -> Array:
+    """`rows @ rows.T`, in half the time of that product."""
+    if (work := rows.size * len(rows) / 2) < 4 * PART_WORK:
+        return np.asarray(rows @ rows.T)
+    parts, result = _parts(len(rows), min(work / 2, 4 * PART_WORK)), np.empty((len(rows),) * 2)
+
+    def fill(pair: tuple[slice, slice]) -> None:
+        a, b = pair
+        np.matmul(rows[a], rows[b].T, out=result[a, b])
+        if a != b:
+            result[b, a] = result[a, b].T
+
+    below = [(a, b) for k, a in enumerate(parts) for b in parts[:k]]
+    map_threads(fill, below + [(a, a) for a in parts])
+    return result
+
+
+def orthonormal_columns(matrix: Array) -> Array:
+    """The Q of a tall matrix's QR decomposition.
+
+    Two Cholesky steps take a third of the time of Householder's method, and are as exact unless the
+    columns are all but dependent (Yamamoto et al., 2015).
+    """
+    basis = matrix
+    for is_last in (False, True) if matrix.size else ():
+        gram = row_products(basis.T)
+        if is_last and np.abs(gram - np.eye(len(gram))).max() > NEARLY_ORTHONORMAL:
+            break
+        factor, failed = lapack.dpotrf(gram.T, overwrite_a=True)
+        if failed:
+            break
+        basis = product(basis, lapack.dtrtri(factor, overwrite_c=True)[0])
+        if is_last:
+            return basis
+    return np.asarray(np.linalg.qr(matrix)[0])
