@@ -42,8 +42,16 @@ def add_bilinear_forms(left: Entries, right: Entries, matrix: Array, out: Array)
 @loop
 def locate(places: Array, values: Array, lefts: Array, shares: Array) -> None:
     """Write each value's place at or before it, and its share of the way to the next."""
+    steps = len(places) - 1
+    density = steps / (places[steps] - places[0])
     for i in range(len(values)):
-        left, count = 0, len(places) - 1
+        left, count = 0, steps
+        # Evenly spaced places need no search.
+        guess = (values[i] - places[0]) * density
+        if 0 <= guess < steps:
+            near = int(guess)
+            if places[near] <= values[i] < places[near + 1]:
+                left, count = near, 1
         while count > 1:  # A bisection without branches, which unsorted values would mispredict.
             half = count // 2
             left, count = left + half * (places[left + half] <= values[i]), count - half

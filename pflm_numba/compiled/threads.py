@@ -30,6 +30,7 @@ Result = TypeVar("Result")
 
 POLL_SECONDS = 0.1
 SHORT_WORK = 3e6  # operations, which are done in the time that another thread takes to wake
+SHORT_CALL = 1e6  # With calls of fewer, threads lose more by passing the GIL than they gain.
 # Helpers start only when none is idle. Each concurrent caller needs some.
 MOST_HELPERS = 256
 
@@ -162,7 +163,10 @@ def launch_stoppable(
 
 
 def run_stoppable(
-    function: Callable[[Item, Array], None], items: Sequence[Item], tick: Callable[[], None]
+    function: Callable[[Item, Array], None],
+    items: Sequence[Item],
+    tick: Callable[[], None],
+    work: float,
 ) -> None:
     """The same for `function(item, stop)` in Python. It shows progress between items."""
     stop, caller = np.zeros(1, np.int64), threading.current_thread()
@@ -178,7 +182,7 @@ def run_stoppable(
         if threading.current_thread() is caller:
             tick()
 
-    map_threads(run, items)
+    map_threads(run, items, work)
 
 
 def _on_python_threads(share: Share, workers: int, args: tuple[object, ...]) -> None:
@@ -220,10 +224,15 @@ def _run_apart(
             wait([running])
 
 
-def map_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-    """Apply a function that spends its time in NumPy or BLAS to every item."""
-    if len(items) == 1 and _process.users:
-        return [function(items[0])]
+def map_threads(
+    function: Callable[[Item], Result], items: Sequence[Item], work: float = np.inf
+) -> list[Result]:
+    """Apply a function that spends its time in NumPy or BLAS to every item.
+
+    `work` is about the number of operations in its largest call, if that is known.
+    """
+    if (len(items) == 1 or work < SHORT_CALL) and _process.users:
+        return list(map(function, items))
     return _mapped(function, items)
 
 

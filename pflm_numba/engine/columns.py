@@ -319,8 +319,7 @@ def _gram_by_pieces(left: SideBySide, right: SideBySide, weights: Array, same: b
             products[left.spans[b], right.spans[a]] = found.T
 
     pairs = [(a, b) for a, b in np.ndindex(len(left.parts), len(right.parts)) if not same or a <= b]
-    # Fewer rows are done before a second thread would wake.
-    list(map_threads(fill, pairs) if len(weights) > 20_000 else map(fill, pairs))
+    map_threads(fill, pairs, len(weights) * len(left) * len(right) / len(pairs) / 8)
     return products
 
 

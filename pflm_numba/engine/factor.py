@@ -18,7 +18,7 @@ from ..compiled.sparse import Entries
 from ..compiled.threads import run_here
 from .columns import Sparse, compressed, pieces
 from .group_lasso import GroupSolver
-from .moments import Moments, entries_of
+from .moments import RESPONSE, Moments, entries_of
 from .prior import Prior
 from .products import CrossProducts, RowProducts
 from .rows import Local, Point
@@ -92,6 +92,12 @@ class Factor:
         # A step leaves the square of the Hessian's relative error.
         change = np.abs(here.expansion.curvatures - own.local.curvatures).sum()
         return bool(change <= FAST_ENOUGH**0.5 * own.local.curvatures.sum())
+
+    def working_regression(self) -> Point:
+        """The end of a step from its own linear predictor, which need not be any point's."""
+        assert not len(self.scalars)
+        coef = self.white.solve(self.moments.block(self.entries, RESPONSE)[:, 0])
+        return Point(*self.moments.with_rest(self.entries, coef))
 
     def step(
         self, here: Local, lasso: Lasso, solver: Solver, tolerance: float, *, bound: bool

@@ -15,9 +15,10 @@ from scipy.linalg import lapack
 
 from ..common.arrays import Array, Matrix, as_dense, check_allocation, dense
 from ..common.caching import cached_property
-from ..compiled.sparse import add_bilinear_forms
+from ..compiled.sparse import add_bilinear_forms, add_outer_products
 from ..compiled.threads import run_here
 from .columns import compressed
+from .dense import row_products
 from .expansion import LevelGram
 from .prior import Levels
 
@@ -27,6 +28,8 @@ MOST_LINKED = 0.1
 # A round of elimination passes over all entries, each in the time of about this many dense
 # operations. It must spare the dense factor at least as many.
 SPARSE_COST = 1000
+# With more products than this for each pair of the levels left, hardly any will stay unlinked.
+FILLED = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,7 +131,7 @@ class LevelFactor:
 
     @cached_property
     def _tail_inverse(self) -> Array:
-        return dense(self.tail.T @ self.tail)
+        return dense(row_products(self.tail.T))
 
     def trace(self, first: slice, second: slice) -> float:
         """That of a block of C."""
@@ -197,16 +200,29 @@ def _eliminated(
         shares.data /= np.sqrt(pivots)[shares.indices]
         heads.append(_over_roots(links[first], pivots))
         links, logs = links[others] - shares @ heads[-1], logs + np.log(pivots).sum()
-        rest, effects = kept[:, others] - shares @ shares.T, effects[others]
+        rest, effects = kept[:, others], effects[others]
+        by_level = compressed(shares.tocsc())
+        if np.square(np.diff(by_level.starts)).sum() > FILLED * len(others) ** 2:
+            full = _as_checked_dense(rest)
+            run_here(add_outer_products, by_level, by_level, np.full(len(first), -1.0), full)
+            return _stacked(heads, links), links, full, float(logs)
+        rest = rest - shares @ shares.T
     if rest.nnz <= rest.shape[0]:
         pivots = np.maximum(rest.diagonal(), 1.0)
         heads.append(_over_roots(links, pivots))
         rest = np.zeros((0, 0))
         links = np.zeros((0, links.shape[1]))
         logs = logs + np.log(pivots).sum()
+    return _stacked(heads, links), links, _as_checked_dense(rest), float(logs)
+
+
+def _stacked(heads: list[sparse.csr_array], links: sparse.csr_array) -> sparse.csr_array:
+    return heads[0] if len(heads) == 1 else sparse.vstack(heads or [links[:0]], "csr")
+
+
+def _as_checked_dense(rest: Matrix) -> Array:
     check_allocation((3, *rest.shape), "The factor of the crossed random effects", "Merge levels.")
-    head = heads[0] if len(heads) == 1 else sparse.vstack(heads or [links[:0]], "csr")
-    return head, links, as_dense(rest), float(logs)
+    return dense(as_dense(rest))
 
 
 def _over_roots(rows: sparse.csr_array, pivots: Array) -> sparse.csr_array:

@@ -13,10 +13,11 @@ from ..common.arrays import Array
 from ..compiled.newton import FAST_ENOUGH, MAX_STEPS, NEAR
 from .certificate import duality_gap, is_certifiable
 from .factor import Factor, Solver, Step, is_sparse, suits_rows
-from .moments import RESPONSE, entries_of
 from .prior import Prior
-from .rows import Local, Null, Point, Query, Task
+from .rows import Local, Null, Point, Query, Rows, Task
+from .secants import Secants
 from .sparsity import Lasso, norms
+from .table_rows import TableRows
 
 # A step must gain this share of its promise. An exact Hessian gains a half, and one that is less
 # than two thirds of the truth, whose steps would swing from side to side, gains less than this.
@@ -26,6 +27,10 @@ SUFFICIENT = 0.25
 UNCERTIFIED = 0.01
 # Beyond this many coefficients, a Gram matrix is no way out for a lasso that converges slowly.
 MOST_IN_GRAM = 5000
+# A factor costs about as much as a step for each so many of its entries, if its multiplications
+# outweigh Python's own work on a few steps.
+ENTRIES_A_STEP, COSTLY = 16, 3e7
+MOST_SECANTS = 30  # A factor that has not converged by then is too far from the Hessian.
 
 
 class Finish(Enum):
@@ -38,7 +43,7 @@ class Finish(Enum):
 
 class Minimum(NamedTuple):
     point: Point
-    last: Local  # that was evaluated: at `point`, unless that is unchecked or the loss quadratic
+    last: Local  # that was evaluated: at `point`, or where the step to that began
     gap: float
     is_bound: bool  # whether the gap is, or is an estimate
     move: Point  # the last step's, in full
@@ -78,6 +83,18 @@ def no_worse_than(null: Null, query: Query) -> Task[Local]:
     return found or (yield start)
 
 
+def patience(rows: Rows, prior: Prior) -> int:
+    """How many quasi-Newton steps a factor is worth, where there is no sparse penalty.
+
+    Only exact steps show whether a coefficient without a prior is running away.
+    """
+    if not isinstance(rows, TableRows) or rows.loss.quadratic or not prior.ridge.all():
+        return 0
+    entries = len(prior.columns) * rows.loss.depth
+    is_costly = entries**2 * (len(rows.y) + entries / 3) > COSTLY
+    return min(entries // ENTRIES_A_STEP, MOST_SECANTS) * is_costly
+
+
 class Newton:
     """Keeps its factor for as long as that serves, from one minimum to the next too."""
 
@@ -96,7 +113,13 @@ class Newton:
         promises, move, gap = [np.inf], here.point.less(here.point), np.inf
         certify = finish is Finish.CERTIFIED and is_certifiable(here.rows)
         tolerance *= UNCERTIFIED if finish is Finish.CERTIFIED and not certify else 1
-        for _ in range(min(self.solver.max_iter, MAX_STEPS)):
+        steps = min(self.solver.max_iter, MAX_STEPS)
+        if not len(lasso.columns) and (rough := min(patience(here.rows, self.prior), steps - 1)):
+            found = yield from self._quasi_newton(here, rough, tolerance, certify=certify)
+            if isinstance(found, Minimum):
+                return found
+            here, steps, self.factor = found, steps - rough, None
+        for _ in range(steps):
             # A step leaves about the square of its promise, so after a long one no gap is small.
             is_due = certify and (
                 len(promises) == 1 or promises[-1] ** 2 <= tolerance * max(here.deviance, 1)
@@ -124,6 +147,27 @@ class Newton:
                 break
         gap = duality_gap(here, self.prior, lasso) if certify else gap
         return Minimum(here.point, here, gap, certify, move, promises)
+
+    def _quasi_newton(
+        self, here: Local, steps: int, tolerance: float, *, certify: bool
+    ) -> Task[Minimum | Local]:
+        """With one factor, which may be another fit's. Gives where it ended, if that is short."""
+        none, secants, promises = Lasso.none(), Secants(self.prior), [np.inf]
+        is_fresh = not self.factor and self._renew(here, none)
+        for _ in range(steps):
+            goal, promise, _ = secants.improved(here, self._step(here, none, 0.0, Finish.CHECKED))
+            # Another's Hessian may understate the first promise by any amount.
+            is_trusted = is_fresh if len(promises) == 1 else promise <= promises[-1] / 2
+            promises, move = [*promises, promise], goal.less(here.point)
+            if promise <= tolerance and certify:
+                if (gap := duality_gap(here, self.prior, none)) <= tolerance:
+                    return Minimum(here.point, here, gap, certify, move, promises)
+            elif promise <= tolerance and is_trusted:
+                return Minimum(goal, here, promise, certify, move, promises)
+            if not (there := (yield from self._line_search(here, goal, promise, none, 0.0))):
+                break
+            here = there
+        return here
 
     def _least_squares(
         self, here: Local, lasso: Lasso, tolerance: float, finish: Finish
@@ -201,11 +245,3 @@ def ridge_minimum(prior: Prior, start: Query | Local, tolerance: float) -> Task[
     """With no sparse penalty."""
     here = start if isinstance(start, Local) else (yield start)
     return (yield from Newton(prior).minimise(here, Lasso.none(), tolerance, Finish.CHECKED))
-
-
-def working_regression(local: Local, prior: Prior) -> Point:
-    """The end of a Newton step from a linear predictor, which need not be that of any point."""
-    moments = local.moments(prior.levels)
-    entries = entries_of(prior.columns, moments.depth)
-    white = moments.whitening(entries, prior.ridge.repeat(moments.depth))
-    return Point(*moments.with_rest(entries, white.solve(moments.block(entries, RESPONSE)[:, 0])))

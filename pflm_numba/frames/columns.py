@@ -176,6 +176,9 @@ def levels(column: pd.Series) -> pd.Series:
     except TypeError:
         raise InputTypeError(f"Column {column.name!r} holds neither numbers nor labels.") from None
     warn_of_lost_digits(found, column.name)
+    if not ordered and found.dtype.kind in "iu":  # They are tidy, and may be very many.
+        ranks, known = np.argsort(np.argsort(found)), np.sort(found).tolist()
+        return _categories(column, np.append(ranks, -1)[codes], known)
     tidied = [tidy(level) for level in found.tolist()]
     known = list(dict.fromkeys(level for level in tidied if level is not None))
     if not ordered:
@@ -184,8 +187,12 @@ def levels(column: pd.Series) -> pd.Series:
         )
     place: dict[Level | None, int] = {level: k for k, level in enumerate(known)}
     recoded = np.array([*(place.get(level, -1) for level in tidied), -1])[codes]
+    return _categories(column, recoded, known)
+
+
+def _categories(column: pd.Series, codes: Array, known: list[Level]) -> pd.Series:
     categories = pd.Categorical.from_codes(
-        recoded, pd.Index(known, dtype=object, tupleize_cols=False)
+        codes, pd.Index(known, dtype=object, tupleize_cols=False)
     )
     return pd.Series(categories, index=column.index, name=column.name)
 

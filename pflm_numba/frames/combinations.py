@@ -39,6 +39,7 @@ class Combinations:
         """Warnings of labels that count as two, and may be one."""
         found = []
         for known, column in zip(self.known, columns, strict=True):
-            labels = column.cat.remove_unused_categories().cat.categories
+            codes, labels = column.cat.codes.to_numpy(), column.cat.categories
+            labels = labels[np.bincount(codes[codes >= 0], minlength=len(labels)) > 0]
             found.append(known.doubt(list(labels[known.places(labels) < 0]), column.name))
         return list(filter(None, found))

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..common.arrays import Array
 from ..compiled.path import Job
+from ..engine.dense import product
 from ..engine.moments import Moments
 from ..engine.prior import Levels
 from ..engine.products import Summed
@@ -52,7 +53,7 @@ class SummedSamples(Samples):
         ):
             residuals = np.insert(coefs.reshape(count, -1), 0, -1.0, axis=1)
             sums, effects = (
-                np.vecdot(residuals @ test.matrix, residuals),
+                np.vecdot(product(residuals, test.matrix), residuals),
                 effects.reshape(count, -1).T,
             )
             by_level = 2 * test.with_levels @ residuals.T + test.level_gram.times(effects)

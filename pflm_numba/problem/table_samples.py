@@ -11,9 +11,9 @@ from ..compiled.path import Job
 from ..compiled.threads import launch_stoppable, map_threads, run_stoppable
 from ..engine.certificate import is_certifiable
 from ..engine.columns import Block, Sparse, pieces
-from ..engine.loss import RowLoss
+from ..engine.loss import AdditiveLoss, RowLoss
 from ..engine.moments import Moments
-from ..engine.newton import Finish, Newton
+from ..engine.newton import Finish, Newton, patience
 from ..engine.prior import Levels
 from ..engine.rows import Query, Spread, Task
 from ..engine.table_rows import TableRows
@@ -28,6 +28,7 @@ FEW_SCALARS, FEW_COMPILED_SCALARS = 64, 200
 FEW_FOR_A_ROW = 3
 # Sparse ones cost no more than their shares in the ridge block and the levels do, in cells.
 MOST_SHARES = 2**20
+ROW_WORK = 30  # A row's loss takes as long as this many multiplications.
 
 
 def has_sparse_scalars(rows: TableRows) -> bool:
@@ -82,7 +83,7 @@ class TableSamples(Samples):
         if self.rows.loss.quadratic and not self.is_sparse:
             self._hold(np.array([self.columns(slots) for slots in found.working]))
             self._from_cross_products(self._covs, found, job, tick)
-        elif self.is_compiled:
+        elif self.is_compiled and not self._is_patient(found, job):
             self._by_compiled_newton(found, job, tick)
         else:
             self._by_newton(found, job, tick)
@@ -137,6 +138,10 @@ class TableSamples(Samples):
         is_all = np.array_equal(columns, np.arange(len(self.rows.table)))
         return self.rows if is_all else self.rows.restricted([Block(columns)])
 
+    def _is_patient(self, found: Solutions, job: Job) -> bool:
+        """Whether one factor can serve all folds, which saves more than compiled steps do."""
+        return not found.working.size and patience(self.rows, self._prior(job.ridges[0])) > 0
+
     def _by_compiled_newton(self, found: Solutions, job: Job, tick: Callable[[], None]) -> None:
         """The fast path for a generalised linear model. The driver only certifies it."""
         rows, sets = self.rows, found.working if self.screened else found.working[:1]
@@ -185,21 +190,29 @@ class TableSamples(Samples):
             if np.array_equal(before, working) and path.ends_at(found.point((fold, mu, 0))):
                 return rows, path
         newton = Newton(self._prior(job.ridges[mu]), solver_of(job))
+        if self._is_patient(found, job):
+            newton.factor = self.start.factor_for(newton.prior)
         return self._on_working_set(working), NewtonPath(newton, self.folds[fold])
 
     def _start_warm(self, found: Solutions, job: Job) -> None:
         """Give all folds a rough fit of the terms at the middle mu, if that saves steps."""
-        is_shared = len(self) > 1 and not self.is_compiled
+        is_shared = len(self) > 1 and (not self.is_compiled or self._is_patient(found, job))
         has_terms = self.rank > self.layout.free or self.levels
         if self.rows.loss.quadratic or not has_terms or not (is_shared or self.start.is_near):
             return
-        rough = self.start.at(self._prior(job.ridges[len(job.ridges) // 2]))
+        rough = self.start.at(self._prior(job.ridges[len(job.ridges) // 2])).point
         # A fold that has no say in an unpenalised coefficient would keep that of the others.
         coef, free = rough.coef.copy(), 1 + np.arange(self.layout.free)
         coef[0] += self.spreads[0].means[free] @ coef[free] * self.rows.intercept
         coef[free] = 0.0
         found.coefs[:, :, 0, ..., : len(coef)] = coef.T.reshape(*self.rows.loss.axes, -1)
         found.effects[:, :, 0] = rough.effects.T.reshape(found.effects.shape[3:])
+
+    def _step_work(self, found: Solutions) -> float:
+        """About how many operations the largest call in a Newton step takes."""
+        rows, depth, width = len(self.rows.y), self.rows.loss.depth, 1 + self.rank
+        scalars = 1 if self.is_sparse else found.working.shape[1]
+        return float(rows * depth * (ROW_WORK + scalars + width * (1 + width * depth / 16)))
 
     def _by_newton(self, found: Solutions, job: Job, tick: Callable[[], None]) -> None:
         paths, is_fresh = {}, (found.coefs[:, 1:, 0] == found.coefs[:, :-1, 0]).all()
@@ -225,7 +238,7 @@ class TableSamples(Samples):
                 if len(job.ridges) == 1 and not self.screened:  # More would take too much memory.
                     paths[fold, job.ridges[mu].tobytes()] = found.working[fold], rows, path
 
-        run_stoppable(follow, range(len(self)), tick)
+        run_stoppable(follow, range(len(self)), tick, work=self._step_work(found))
         self._paths = paths
 
     # What the solutions give
@@ -256,7 +269,8 @@ class TableSamples(Samples):
                 loss.held_out_deviance(self.rows.y[rows], eta, train, test) / test.sum()
             )
 
-        return np.reshape(map_threads(errors, range(len(self))), found.coefs.shape[:3])
+        work = self._step_work(found) * (everything.size if isinstance(loss, AdditiveLoss) else 1)
+        return np.reshape(map_threads(errors, range(len(self)), work), found.coefs.shape[:3])
 
     def largest_scores(self, found: Solutions, scales: Array) -> Array:
         def scaled_residuals(fold: int) -> Array:

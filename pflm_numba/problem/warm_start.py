@@ -1,16 +1,26 @@
 """Where Newton's method starts, for all the folds and for the final fit."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ..common.arrays import Array
 from ..engine.columns import Block
-from ..engine.newton import no_worse_than, ridge_minimum, working_regression
+from ..engine.factor import Factor
+from ..engine.newton import Finish, Newton, no_worse_than
 from ..engine.prior import Prior
 from ..engine.rows import Point, Query
+from ..engine.sparsity import Lasso
 from ..engine.table_rows import TableLocal, TableRows
 
 # Folds' fits differ by about this share of the null deviance, so a start for all need be no better.
 ROUGHLY = 1e-2
+
+
+class Start(NamedTuple):
+    prior: Prior
+    point: Point  # whose coefficients end with the ridge block's
+    factor: Factor | None
 
 
 class WarmStart:
@@ -19,20 +29,26 @@ class WarmStart:
     def __init__(self, rows: TableRows, near: Array | None) -> None:
         """`near` is the linear predictor of an earlier fit, such as the pilot's."""
         self.rows, self.near, self.is_near = rows, near, near is not None
-        self._ridge, self._point = np.full(1, np.nan), rows.zero
+        self._last: Start | None = None
 
-    def at(self, prior: Prior) -> Point:
-        """Its coefficients end with the ridge block's."""
-        if not np.array_equal(prior.ridge, self._ridge):
-            self._ridge, self._point = prior.ridge, self._found(prior)
-        return self._point
+    def at(self, prior: Prior) -> Start:
+        if not self._last or not np.array_equal(prior.ridge, self._last.prior.ridge):
+            self._last = self._found(prior)
+        return self._last
 
-    def _found(self, prior: Prior) -> Point:
+    def factor_for(self, prior: Prior) -> Factor | None:
+        """The one that found the last start, if it has this prior."""
+        is_same = self._last and np.array_equal(prior.ridge, self._last.prior.ridge)
+        return self._last.factor if self._last and is_same else None
+
+    def _found(self, prior: Prior) -> Start:
         rows = self.rows.restricted([Block(np.arange(1 + len(prior.columns)))])
         null = rows.null()
         if self.near is None:
-            task = ridge_minimum(prior, Query(null.point), ROUGHLY * null.deviance)
-            return rows.finish(task).point
-        linearised = TableLocal(rows, Query(rows.zero), self.near - rows.offset)
-        goal = working_regression(linearised, prior)
-        return rows.finish(no_worse_than(null, Query(goal))).point
+            newton, here = Newton(prior), rows.evaluate(Query(null.point))
+            task = newton.minimise(here, Lasso.none(), ROUGHLY * null.deviance, Finish.CHECKED)
+            return Start(prior, rows.finish(task).point, newton.factor)
+        here = TableLocal(rows, Query(rows.zero), self.near - rows.offset)
+        factor = Factor(here.moments(prior.levels), prior, Lasso.none().columns, by_rows=False)
+        there = rows.finish(no_worse_than(null, Query(factor.working_regression())))
+        return Start(prior, there.point, factor)

@@ -46,7 +46,9 @@ MOST_REMEMBERED = 2**18  # cells of cosines, which keeps each grid's entry to a 
 def _offered(
     kernels: Sequence[Kernel], spanning: Array, points: Array
 ) -> tuple[Integrals, list[Array]]:
-    roots = map_threads(lambda kernel: kernel_root(kernel, spanning, points), kernels)
+    roots = map_threads(
+        lambda kernel: kernel_root(kernel, spanning, points), kernels, 20 * spanning.size
+    )
     return Integrals(points, spanning), roots
 
 

@@ -24,8 +24,6 @@ Result = TypeVar("Result")
 
 # The squared strengths that are left out add up to this, which moves the criterion by about 0.1.
 NEGLIGIBLE = 0.01
-# Smaller eigenproblems are solved before a second thread would wake.
-THREADED_FROM = 40
 MOST_SCANNED = 250  # components. Beyond, an eigenproblem costs more than a dozen steps do.
 
 
@@ -55,9 +53,7 @@ def count_strong(strengths: Array) -> int:
 
 def each_eigenproblem(function: Callable[[int], Result], sizes: Sequence[int]) -> list[Result]:
     """A function of each position, on several threads if that pays."""
-    kernels = range(len(sizes))
-    is_large = max(sizes) >= THREADED_FROM
-    return map_threads(function, kernels) if is_large else list(map(function, kernels))
+    return map_threads(function, range(len(sizes)), 10 * max(sizes) ** 3)
 
 
 @dataclass(frozen=True, eq=False)

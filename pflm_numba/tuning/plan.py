@@ -91,9 +91,12 @@ def _grid(
     if choice is None:
         given = np.ones(1) if request.mus is None else request.mus  # A term may have no features.
         return MuGrid(given, float(given[len(given) // 2])), "cv"
-    # The likelihood has no standard error for the 1se rule.
-    if options.criterion == "cv" or (options.criterion == "auto" and options.rule == "1se"):
+    if options.criterion == "cv":
         return MuGrid.around(choice.mu, choice.spectrum.limits), "cv"
+    # The likelihood has no standard error for the 1se rule. That rule only moves up from the least
+    # error, so it needs just enough of the costly small values to see that they do no better.
+    if options.criterion == "auto" and options.rule == "1se":
+        return MuGrid.around(choice.mu, choice.spectrum.limits, below=2), "cv"
     return MuGrid.at(choice.mu), choice.criterion
 
 

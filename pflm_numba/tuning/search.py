@@ -42,8 +42,8 @@ class MuGrid:
         return cls(np.array([mu]), mu)
 
     @classmethod
-    def around(cls, mu: float, limits: tuple[float, float]) -> "MuGrid":
-        return cls(mu * MU_STEP ** -np.arange(-MU_REACH, MU_REACH + 1.0), mu, limits)
+    def around(cls, mu: float, limits: tuple[float, float], below: int = MU_REACH) -> "MuGrid":
+        return cls(mu * MU_STEP ** -np.arange(-MU_REACH, below + 1.0), mu, limits)
 
 
 @dataclass(frozen=True, eq=False)
