@@ -15,7 +15,8 @@ def left_out(name: str, run: list[str] | None, found: Labels, data: Table) -> li
     """Columns that look as if they belong to a curve, but were not taken."""
     taken = set(found.names)
     others = [column for column in data.names if column not in taken]
-    repeats = [column for column in others if re.sub(r"\.\d+$", "", column) in taken]
+    dotted = (column for column in others if "." in column)
+    repeats = [column for column in dotted if re.sub(r"\.\d+$", "", column) in taken]
     if run is None:
         return list(
             dict.fromkeys([*repeats, *(column for column in others if _alike(column, name, found))])

@@ -6,13 +6,14 @@ The work is cut by its shape alone, so that rounding does not depend on the numb
 from itertools import pairwise
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from ..common.arrays import Array
 from ..compiled.threads import map_threads
 
 # A part has at least a millisecond's multiplications. More parts would each pack the same operand.
 PART_WORK, MOST_PARTS = 2**24, 8
+FEW_ROWS = 32  # With up to this many, a product takes no longer than writing it down does.
 # An orthonormal basis is as good as rounding allows after a step from within this distance of one.
 NEARLY_ORTHONORMAL = 0.01
 
@@ -52,6 +53,14 @@ def row_products(rows: Array) -> Array:
     below = [(a, b) for k, a in enumerate(parts) for b in parts[:k]]
     map_threads(fill, below + [(a, a) for a in parts])
     return result
+
+
+def subtract_products(matrix: Array, left: Array, right: Array) -> None:
+    """Take `left.T @ right` from a matrix. For few rows, forming that would be most of the work."""
+    if len(left) > FEW_ROWS or not matrix.flags.c_contiguous:
+        matrix -= row_products(left.T) if left is right else product(left.T, right)
+    elif left.size and right.size:
+        blas.dgemm(-1.0, right.T, left.T, 1.0, matrix.T, trans_b=True, overwrite_c=True)
 
 
 def orthonormal_columns(matrix: Array) -> Array:

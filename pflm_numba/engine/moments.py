@@ -12,6 +12,7 @@ from scipy import sparse
 
 from ..common.arrays import Array, blocks
 from ..common.caching import cached_property
+from .dense import subtract_products
 from .level_factor import LevelFactor
 from .prior import Levels
 from .products import ONES, CrossProducts, KeptBlock, Summed, stacked
@@ -100,14 +101,24 @@ class Moments:
             return kept.values[:, kept.entries(columns, self.depth)]
         with_ones = self.products.with_ones[:, stacked(columns, self.depth)]
         shares = self.whitened(self.products.by_level(columns), with_ones)
-        self._kept = kept.or_larger(columns, shares) if len(self.levels) else kept
+        self._kept = kept.or_larger(columns, shares)
         return shares
 
     @cached_property
     def _response_shares(self) -> Array:
         return self.whitened(self.products.level_response, self.products.response(ONES))
 
+    @cached_property
+    def _intercept_shares(self) -> Array:
+        """Those of every entry but the response, where there are no levels."""
+        return np.asarray(self.intercept_white @ self.products.with_ones[:, self.depth - 1 :])
+
     def shares(self, entries: Array) -> Array:
+        if not len(self._ones):
+            found = self._intercept_shares.take(entries, axis=1)
+            if not entries.all():
+                found[:, entries == 0] = self._response_shares[:, None]
+            return found
         return self.gathered(entries, self._column_shares, lambda: self._response_shares)
 
     def _share_blocks(self, count: int) -> list[slice]:
@@ -141,9 +152,10 @@ class Moments:
 
     def plain_block(self, left: Array, right: Array) -> Array:
         """The cross-products, with nothing regressed out."""
-        (first, rows), (second, columns) = self.sources(left), self.sources(right)
+        first, rows = self.sources(left)
         if 2 * len(left) < len(first) * self.depth and left is right and left.all():
             return self.products.entry_gram(left - 1 + self.depth)
+        second, columns = (first, rows) if left is right else self.sources(right)
         found = np.zeros((len(first) * self.depth, len(second) * self.depth))
         if found.size:
             found = self.products.gram(first, None if np.array_equal(first, second) else second)
@@ -151,7 +163,10 @@ class Moments:
         if found.shape == (len(left), len(right)):
             return found
         result, energy = np.empty((len(left), len(right))), lambda: np.array(self.products.energy)
-        result[np.ix_(left > 0, right > 0)] = found
+        if left[1:].all() and right[1:].all():  # The response comes first, as it usually does.
+            result[len(left) - len(found) :, len(right) - found.shape[1] :] = found
+        else:
+            result[np.ix_(left > 0, right > 0)] = found
         if not left.all():
             result[left == 0] = self.gathered(right, self.products.response, energy)
         if not right.all():
@@ -161,10 +176,10 @@ class Moments:
     def block(self, left: Array, right: Array) -> Array:
         moments, shares = self.plain_block(left, right), self.shares(left)
         if np.array_equal(left, right):
-            moments -= shares.T @ shares
+            subtract_products(moments, shares, shares)
         else:
             for part in self._share_blocks(len(right)):
-                moments[:, part] -= shares.T @ self.shares(right[part])
+                subtract_products(moments[:, part], shares, self.shares(right[part]))
         moments[~self._varies[left]] = moments[:, ~self._varies[right]] = 0.0
         return moments
 
@@ -200,7 +215,8 @@ class Moments:
         """The whole matrix, for one linear predictor."""
         assert isinstance(self.products, Summed)
         matrix, shares = self.products.matrix, self.shares(np.arange(self.width))
-        np.subtract(matrix[1:, 1:], np.matmul(shares.T, shares, out=out), out=out)
+        out[:] = matrix[1:, 1:]
+        subtract_products(out, shares, shares)
         out[0] = out[:, 0] = np.delete(matrix[0], 1) - shares[:, 0] @ shares
         out[~self._varies] = out[:, ~self._varies] = 0.0
 

@@ -16,13 +16,14 @@ CODES = np.array(
         *(999.25, 32767, 32768, 65535),
     ]
 )
+_SPELLINGS = np.union1d(CODES, CODES.astype(np.float32))
 MEND = "If it stands for no data, set it to NaN, for example with na_values= in read_csv."
 
 
 def is_code(values: Array) -> Array:
     """Flag the values that are one of `CODES`, perhaps rounded to float32."""
     sizes = np.abs(values)
-    return np.asarray(np.isin(sizes, CODES) | np.isin(sizes, CODES.astype(np.float32)))
+    return np.asarray(_SPELLINGS[np.searchsorted(_SPELLINGS[:-1], sizes)] == sizes)
 
 
 def fences(low: Array, high: Array, width: Array) -> tuple[Array, Array]:

@@ -52,23 +52,26 @@ class Scalars:
         used: set[str],
     ) -> "Scalars":
         """The scalar terms that `pieces` mean in `data`. A dot skips the columns in `used`."""
-        pieces = _expand_dot(pieces, data, scope, used)
+        pieces, dotted = _expand_dot(pieces, data, scope, used)
         involved = Aliaser(data, scope)
         for piece in pieces:
-            if not _is_name(piece):
+            if not _is_name(piece) and piece.tokens != [DOT]:
                 involved.rewrite(piece.tokens)
         # formulaic must see a column that is also in an interaction, to drop the right dummies.
         simple: dict[str, None] = {}
         rest = []
         for piece in pieces:
-            name = piece.tokens[0].text.strip()
-            if not _is_name(piece) or name in involved.columns:
+            if not _is_name(piece) and piece.tokens != [DOT]:
                 rest.append(piece)
-            elif piece.sign == "+":
-                simple[name] = None
-            else:
-                data.position(name)
-                simple.pop(name, None)
+                continue
+            for name in _texts(piece, dotted):
+                if name in involved.columns:
+                    rest.append(Piece(piece.sign, [Token("name", name)]))
+                elif piece.sign == "+":
+                    simple[name] = None
+                else:
+                    data.position(name)
+                    simple.pop(name, None)
         plain = [name for name in simple if _is_numeric(name, data)]
         labels = simple.keys() - plain
         rest = [Piece("+", [Token("name", name)]) for name in simple if name in labels] + rest
@@ -76,7 +79,7 @@ class Scalars:
         if rest:
             text = "".join(f" {piece.sign} {aliaser.rewrite(piece.tokens)}" for piece in rest)
             encoding = Encoding.of(f"{intercept:d}{text}", aliaser)
-        written = [token.text.strip() for piece in pieces for token in piece.tokens] if rest else []
+        written = [text for piece in pieces for text in _texts(piece, dotted)] if rest else []
         return cls(plain, encoding, written, np.arange(len(plain)))
 
     @classmethod
@@ -192,17 +195,24 @@ def _is_name(piece: Piece) -> bool:
     return len(piece.tokens) == 1 and piece.tokens[0].kind == "name"
 
 
+def _texts(piece: Piece, dotted: list[str]) -> list[str]:
+    return dotted if piece.tokens == [DOT] else [token.text.strip() for token in piece.tokens]
+
+
 def _is_numeric(name: str, data: Table) -> bool:
     return has_number_dtype(data.dtypes[data.position(name)]) or holds_numbers(data.column(name))
 
 
 def _expand_dot(
     pieces: list[Piece], data: Table, scope: Mapping[str, Any], used: set[str]
-) -> list[Piece]:
-    """The pieces with each dot replaced by the columns that nothing else uses."""
+) -> tuple[list[Piece], list[str]]:
+    """The pieces, and the columns that nothing else uses, for which a dot stands.
+
+    Those replace each dot but one that stands alone, which may be for a great many.
+    """
     pieces = [inner for piece in pieces for inner in _unbracketed(piece)]
     if not any(DOT in piece.tokens for piece in pieces):
-        return pieces
+        return pieces, []
     transformed = Aliaser(data, scope)
     for piece in pieces:
         transformed.rewrite(
@@ -221,19 +231,21 @@ def _expand_dot(
                 f"The dot takes in column {name!r}, which had no name in its file. If it numbers "
                 f"the rows, read the file with index_col=0, or write - `{name}`."
             )
-    named, expanded = [Token("name", name) for name in names], []
+    expanded = []
     for piece in pieces:
-        if piece.tokens == [DOT]:
-            expanded += [Piece(piece.sign, [token]) for token in named]
-        elif DOT not in piece.tokens:
+        if piece.tokens == [DOT] or DOT not in piece.tokens:
             expanded.append(piece)
         elif names:
-            group = [OPEN, *[part for token in named for part in (PLUS, token)][1:], CLOSE]
+            group = [
+                OPEN,
+                *[part for name in names for part in (PLUS, Token("name", name))][1:],
+                CLOSE,
+            ]
             tokens = [
                 part for token in piece.tokens for part in (group if token == DOT else [token])
             ]
             expanded.append(Piece(piece.sign, tokens))
-    return expanded
+    return expanded, names
 
 
 def _unbracketed(piece: Piece) -> list[Piece]:

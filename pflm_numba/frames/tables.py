@@ -171,7 +171,12 @@ class Table:
         """As it is stored. Unlike `column`, it may be sparse."""
         name, beyond = self.names[position], position - self.frame.shape[1]
         if self.sparse is None or beyond < 0:
-            return self.frame.iloc[:, position].rename(name)
+            column = self.frame.iloc[:, position]
+            return (
+                column
+                if isinstance(column.name, str) and column.name == name
+                else column.rename(name)
+            )
         return pd.Series(self.sparse.array_at(beyond), self.frame.index, name=name)
 
     def hint(self, name: str, known: Iterable[str]) -> str:

@@ -91,9 +91,18 @@ def _replicated_share(sample: Sample) -> float:
     points = np.hstack(sample.parts)
     points = (points - points[0]) / np.maximum(np.ptp(points, axis=0), 1e-300)
     # Rescans often differ most in baseline and scale, which equal components play down.
-    vectors, sizes, _ = np.linalg.svd(points - points.mean(axis=0), full_matrices=False)
-    components = vectors[:, sizes > 1e-6 * sizes[0]][:, : min(COMPONENTS, len(points) // 4)]
-    return _share_of_twins(points, sample) or _share_of_twins(components, sample)
+    return _share_of_twins(points, sample) or _share_of_twins(_components(points), sample)
+
+
+def _components(points: Array) -> Array:
+    """The leading principal components, each of unit length."""
+    centred = points - points.mean(axis=0)
+    is_tall = len(points) > points.shape[1]
+    squares, vectors = np.linalg.eigh(centred.T @ centred if is_tall else centred @ centred.T)
+    kept = np.flatnonzero(squares > 1e-12 * squares[-1])[-min(COMPONENTS, len(points) // 4) :]
+    return np.asarray(
+        centred @ vectors[:, kept] / np.sqrt(squares[kept]) if is_tall else vectors[:, kept]
+    )
 
 
 def _share_of_twins(points: Array, sample: Sample) -> float:

@@ -133,9 +133,13 @@ def _cells(columns: Iterable[Array], count: int) -> Array:
     cells, shared = np.zeros(count, np.int64), np.arange(count)
     for column in columns:
         # Only the rows that still have a twin are looked at again, so measurements end it soon.
-        values = np.unique(column[shared], return_inverse=True)[1]
-        _, _, parts, sizes = np.unique_all(cells[shared] * count + values)
-        cells[shared], shared = parts, shared[sizes[parts] > 1]
+        values = column[shared]
+        order = np.lexsort([values, cells[shared]])
+        shared, values = shared[order], values[order]
+        is_first = np.ones(len(shared) + 1, bool)
+        is_first[1:-1] = (values[1:] != values[:-1]) | (np.diff(cells[shared]) != 0)
+        cells[shared] = is_first[:-1].cumsum()
+        shared = shared[~(is_first[:-1] & is_first[1:])]
         if not len(shared):
             break
     codes = count + np.arange(count)

@@ -37,7 +37,9 @@ def identified(recipe: Recipe) -> list[Component]:
 
 def _products(recipe: Recipe) -> list[Product]:
     """The intercept, the scalar terms and the random intercepts."""
-    found = [frozenset({Variable(compact(name), False)}) for name in recipe.scalars.plain]
+    # Only a term with a multiplier or a line of its own can share it with a plain column.
+    plain = recipe.scalars.plain if any(each.by or each.term.line for each in recipe.terms) else []
+    found = [frozenset({Variable(compact(name), False)}) for name in plain]
     found += recipe.scalars.encoding.products.values() if recipe.scalars.encoding else []
     if not recipe.intercept:  # Random effects average zero, so they cannot stand in for one.
         return found

@@ -34,7 +34,8 @@ def _all_warnings(
     variables = [recipe.response.variables, *(each.variables for each in recipe.encodings)]
     for raw, names in zip([response, *reading.raw], variables, strict=True):
         if numeric := [j for j, dtype in enumerate(raw.dtypes) if dtype.kind in "fiu"]:
-            values = raw.iloc[:, numeric].to_numpy(float, na_value=np.nan)
+            own = raw if len(numeric) == raw.shape[1] else raw.iloc[:, numeric]
+            values = own.to_numpy(float, na_value=np.nan)
             tables.append((values, [names[j] for j in numeric]))
     for values, names in tables:
         yield from check(values, describe=partial(_quoted, names), alike=False)

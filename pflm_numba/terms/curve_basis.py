@@ -167,8 +167,12 @@ def directions(size: int, points: Array, rows: TrainingRows) -> Array:
     check_allocation(shape, f"The basis for {rows.name!r}", TOO_LARGE)
     if not spans_rows(size, rows):
         return grid_directions(size, points)
+    return rows.once(_own_directions, points.tobytes())
+
+
+def _own_directions(rows: TrainingRows, grid: bytes) -> Array:
     # Differences from one curve keep the small variations of spectra above rounding.
-    values, root = rows.inputs.scaled(slice(None)), trapezoid_weights(points) ** 0.5
+    values, root = rows.inputs.scaled(slice(None)), trapezoid_weights(np.frombuffer(grid)) ** 0.5
     curves = np.vstack([values[1:] - values[0], values[:1]])
     return np.ascontiguousarray(orthonormal_columns((curves * root).T).T / root)
 

@@ -55,7 +55,9 @@ class _Probes:
 
 def exact_basis(kernel: Kernel, points: Array, rows: TrainingRows, budget: Budget) -> CurveBasis:
     """A small basis that leaves out no more of a curve's kernel variance than the budget allows."""
-    probes, complete = _Probes(rows), budget.allowance == 0 or is_complete(FIRST_BLOCK, rows)
+    # Cosines and probes need about half as many again as the best basis does.
+    expected = max(FIRST_BLOCK, 3 * budget.least // 2)
+    probes, complete = _Probes(rows), budget.allowance == 0 or is_complete(expected, rows)
     if not complete and (basis := _grown(kernel, points, rows, probes, budget)):
         return basis
     return span(kernel, directions(len(points), points, rows), points, probes.typical)

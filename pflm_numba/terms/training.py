@@ -71,6 +71,7 @@ class Budget(NamedTuple):
     # What it may leave out where that saves many features. That serves the folds, and the final
     # fit makes up for it with `Basis.extended`.
     rough: float = 0.0
+    least: int = 0  # how many features even the best basis is known to need
 
     @classmethod
     def for_trial(cls, nobs: int, least: int = 0) -> "Budget":

@@ -47,7 +47,7 @@ def _given_variances(model: WorkingModel) -> dict[int, float]:
 
 def first_setting(model: WorkingModel) -> Setting:
     """Each term as it would be alone, and random effects as large as a level's noise."""
-    picks = [menu.likeliest(menu.picks(menu.alone)) for menu in model.menus]
+    picks = [menu.likeliest(menu.picks_alone) for menu in model.menus]
     root = with_variances(noise_root(model.levels, model.start), _given_variances(model))
     return Setting(
         tuple(pick.kernel for pick in picks), np.array([pick.mu for pick in picks]), root

@@ -13,6 +13,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from ..common.arrays import Array
+from ..common.caching import cached_property
 from ..compiled.threads import map_threads
 from ..engine.columns import Block
 from ..engine.products import for_each_class
@@ -113,6 +114,10 @@ class Menu:
     def edf(self, kernel: int, mu: float) -> float:
         """As the only term, and in each linear predictor."""
         return float(np.sum(self.eigenvalues[kernel] / (self.eigenvalues[kernel] + mu**2)))
+
+    @cached_property
+    def picks_alone(self) -> list[Pick]:
+        return self.picks(self.alone)
 
     def least_squares_picks(self) -> list[Pick]:
         """`picks` as the only term, if the noise may be less than the family says.

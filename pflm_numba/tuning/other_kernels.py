@@ -5,6 +5,7 @@ import numpy as np
 from ..common.arrays import Array
 from ..compiled.threads import map_threads
 from ..engine.columns import Block
+from ..engine.dense import orthonormal_columns
 from ..engine.products import CrossProducts
 from .laplace import Laplace
 from .menu import Menu, Pick
@@ -48,7 +49,7 @@ def _moments_without(fit: Laplace, products: CrossProducts, columns: Array, own:
         moments -= first.T @ first
     shares = np.column_stack([fit.shares, fit.white.times(cross)])
     # What the term itself takes of the shares lies along its own whitened entries.
-    taken = np.linalg.qr(fit.white.root[:, own])[0]
+    taken = orthonormal_columns(fit.white.root[:, own])
     shares -= taken @ (taken.T @ shares)
     return np.asarray(moments - shares.T @ shares)
 

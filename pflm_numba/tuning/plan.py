@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..common.arrays import Array
 from ..design.options import Options
 from ..errors import InputError, warn
 from ..problem.sources import Source
@@ -23,6 +24,7 @@ class TermPlan:
     criterion: str  # how mu is settled: "given", "cv", "loo" or "reml"
     sketch: Sketch | None
     signal: float  # the loss without the term over that with it, as far as the pilot knows
+    eigenvalues: Array  # of its features, as far as the pilot knows
     sketch_for_folds: Sketch | None  # which stands in for a large exact basis until the final fit
 
 
@@ -75,9 +77,9 @@ def plan_terms(
             for_folds = Budget.for_trial(source.nobs, choice.needed).sketch
         kernel = choice.kernel if choice else request.kernels[0]
         signal = choice.spectrum.signal(choice.mu) if choice else 1.0
-        return TermPlan(
-            kernel, grid, criterion if request.is_open else "given", sketch, signal, for_folds
-        )
+        values = choice.spectrum.eigenvalues[::depth] if choice else np.zeros(0)
+        criterion = criterion if request.is_open else "given"
+        return TermPlan(kernel, grid, criterion, sketch, signal, values, for_folds)
 
     return list(map(plan, range(len(terms)))), source
 

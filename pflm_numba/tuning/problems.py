@@ -76,7 +76,8 @@ class Problems:
         sketch = (
             plan.sketch if final or not self.with_folds else plan.sketch or plan.sketch_for_folds
         )
-        budget = Budget(share * freedom, sketch, share * rough)
+        least = int((plan.eigenvalues[::-1].cumsum() > share * freedom).sum())
+        budget = Budget(share * freedom, sketch, share * rough, least)
         return term.learn(plan.kernel, source.training_rows[j], budget)
 
     def _build(self) -> Problem:

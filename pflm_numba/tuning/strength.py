@@ -139,7 +139,7 @@ class Judge:
         """The terms alike, with the kernel and the edf that they favour each by itself."""
         criteria, edf = np.zeros(self.kernel_count), 1.0
         for menu in self.menus:
-            picks = menu.picks(menu.alone) if noise_known else menu.least_squares_picks()
+            picks = menu.picks_alone if noise_known else menu.least_squares_picks()
             own = [pick.criterion + menu.margin * (pick.kernel > 0) for pick in picks]
             criteria += np.pad(own, (0, len(criteria) - len(own)), "edge")
             edf = max(edf, menu.edf(*menu.likeliest(picks)[:2]))
