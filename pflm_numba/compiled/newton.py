@@ -21,6 +21,9 @@ FAST_ENOUGH = 0.03
 ROWS_AT_ONCE = 1024  # in a Hessian's products, so that they stay in the cache
 # Scalars this near their threshold join the Hessian, so that it outlasts a few values of lam.
 NEAR = 0.7
+MOST_CHOSEN = (
+    0.7  # With more than this share of the columns, all of them cost less than twice as much.
+)
 
 
 class FoldRows(NamedTuple):
@@ -38,6 +41,11 @@ def _choose(glm: Glm, rank: int, chosen: Array) -> int:
     for j in range(len(glm.coef)):
         if j < rank or glm.coef[j] != 0 or abs(glm.score[j]) > NEAR * glm.threshold[j]:
             chosen[size], size = j, size + 1
+    # The others would soon ask for another Hessian, which costs more than they do now.
+    if size > MOST_CHOSEN * len(glm.coef):
+        size = len(glm.coef)
+        for j in range(size):
+            chosen[j] = j
     return size
 
 

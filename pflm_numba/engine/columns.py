@@ -92,7 +92,7 @@ class Columns(ABC):
         return _gram(self, self if other is None else other, weights)
 
 
-def _as_slice(positions: Array) -> Array | slice:
+def as_slice(positions: Array) -> Array | slice:
     """A run of positions as a slice, which copies nothing."""
     is_run = len(positions) and positions[-1] - positions[0] == len(positions) - 1
     is_run = is_run and (positions[1:] > positions[:-1]).all()
@@ -128,7 +128,7 @@ class Dense(Columns):
         return np.concatenate(found, axis=-1)
 
     def take(self, columns: Array) -> "Dense":
-        return Dense(self.values[_as_slice(columns)])
+        return Dense(self.values[as_slice(columns)])
 
     def at(self, rows: Array | slice) -> "Dense":
         return Dense(self.values[:, rows] if isinstance(rows, slice) else self.values.take(rows, 1))
@@ -184,8 +184,8 @@ class Sparse(Columns):
         return Sparse(self.matrix.power(2)).sums(weights)
 
     def take(self, columns: Array) -> "Sparse":
-        whole = len(columns) == len(self) and isinstance(_as_slice(columns), slice)
-        return self if whole else Sparse(self._by_column[_as_slice(columns)])
+        whole = len(columns) == len(self) and isinstance(as_slice(columns), slice)
+        return self if whole else Sparse(self._by_column[as_slice(columns)])
 
     def at(self, rows: Array | slice) -> "Sparse":
         return Sparse(self.by_row[:, rows])

@@ -224,6 +224,9 @@ class SquaredError(RowLoss):
     def conjugate(y: Any, score: Any, shape: float) -> Any:
         return score * (score / 2 - y)
 
+    def least(self, y: Array) -> Array:
+        return np.zeros_like(y)
+
     def link(self, mean: Array) -> Array:
         return mean
 

@@ -114,7 +114,8 @@ class Newton:
         certify = finish is Finish.CERTIFIED and is_certifiable(here.rows)
         tolerance *= UNCERTIFIED if finish is Finish.CERTIFIED and not certify else 1
         steps = min(self.solver.max_iter, MAX_STEPS)
-        if not len(lasso.columns) and (rough := min(patience(here.rows, self.prior), steps - 1)):
+        rough = min(patience(here.rows, self.prior), steps - 1)
+        if self.factor and rough and not len(lasso.columns):
             found = yield from self._quasi_newton(here, rough, tolerance, certify=certify)
             if isinstance(found, Minimum):
                 return found
@@ -151,13 +152,12 @@ class Newton:
     def _quasi_newton(
         self, here: Local, steps: int, tolerance: float, *, certify: bool
     ) -> Task[Minimum | Local]:
-        """With one factor, which may be another fit's. Gives where it ended, if that is short."""
+        """With the factor of a fit nearby. Gives where it ended, if that is short."""
         none, secants, promises = Lasso.none(), Secants(self.prior), [np.inf]
-        is_fresh = not self.factor and self._renew(here, none)
         for _ in range(steps):
             goal, promise, _ = secants.improved(here, self._step(here, none, 0.0, Finish.CHECKED))
             # Another's Hessian may understate the first promise by any amount.
-            is_trusted = is_fresh if len(promises) == 1 else promise <= promises[-1] / 2
+            is_trusted = len(promises) > 1 and promise <= promises[-1] / 2
             promises, move = [*promises, promise], goal.less(here.point)
             if promise <= tolerance and certify:
                 if (gap := duality_gap(here, self.prior, none)) <= tolerance:

@@ -15,7 +15,7 @@ from scipy import sparse
 
 from ..common.arrays import BLOCK_CELLS, Array, block_diagonal
 from ..common.caching import cached_property
-from .columns import Block, Columns, Sparse, cross_sums, pieces
+from .columns import Block, Columns, Sparse, as_slice, cross_sums, pieces
 from .expansion import Expansion, LevelGram
 from .level_factor import unlinked
 
@@ -50,6 +50,12 @@ def on_columns(blocks: Sequence[Block], coefs: Array, width: int) -> Array:
         own = coefs[start : (start := start + block.width)]
         found[block.columns] += own if block.matrix is None else block.matrix @ own
     return found
+
+
+def _submatrix(matrix: Array, rows: Array, columns: Array) -> Array:
+    """A copy. Runs are cut as slices, which spares one."""
+    some, wanted = matrix[as_slice(rows)], as_slice(columns)
+    return some[:, wanted].copy() if isinstance(wanted, slice) else some.take(wanted, axis=1)
 
 
 class CrossProducts(ABC):
@@ -123,8 +129,9 @@ class Summed(CrossProducts):
         return 1 + stacked(columns, self.depth)
 
     def gram(self, left: Array, right: Array | None = None) -> Array:
-        rows = self.matrix.take(self._places(left), axis=0)
-        return rows.take(self._places(left if right is None else right), axis=1)
+        return _submatrix(
+            self.matrix, self._places(left), self._places(left if right is None else right)
+        )
 
     def response(self, columns: Array) -> Array:
         return np.asarray(self.matrix[0, self._places(columns)])
@@ -256,8 +263,10 @@ class RowProducts(CrossProducts):
     def gram(self, left: Array, right: Array | None = None) -> Array:
         kept = self._kept
         if kept.has(left) and (right is None or kept.has(right)):
-            rows = kept.values.take(kept.entries(left, self.depth), axis=0)
-            return rows.take(kept.entries(left if right is None else right, self.depth), axis=1)
+            places = (
+                kept.entries(each, self.depth) for each in (left, left if right is None else right)
+            )
+            return _submatrix(kept.values, *places)
         if right is not None:
             return self.local.gram(self.table.take(left), self.table.take(right))
         found = self.local.gram(self.table.take(left))

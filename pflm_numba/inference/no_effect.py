@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -13,12 +13,15 @@ from ..engine.whitening import whitener
 from ..terms.basis import Basis
 from ..tuning.likelihood import FOR_SMOOTHING
 from ..tuning.strength import ROUGHLY
+from .dropped import Dropped, can_be_dropped
 from .regression import Regression
 
 SIZES = (1, 2, 4, 8, 16, 32)
 MOST_FEATURES = 8 * SIZES[-1]  # A basis has its strongest first, so these hold those components.
 # A p-value is beyond doubt if one less it is one.
 OVERWHELMING, UNREMARKABLE = 1e-16, 0.3
+
+Null: TypeAlias = Regression | Dropped
 
 
 class Test(NamedTuple):
@@ -40,10 +43,14 @@ def no_effect_test(adjusted: Regression, component: int, basis: Basis) -> Test:
         effect = adjusted.moments.levels.components.index(component)
         return _at_null(adjusted.without_effect(effect), partial(_random_effect_test, effect))
     term = adjusted.data.layout.terms[component]
+    dropped = Dropped(adjusted, term) if can_be_dropped(adjusted, term) else None
+    if dropped and _stands(found := _term_test(dropped.term, basis, dropped), dropped):
+        return found
     if (null := adjusted.strong.without(term)).is_wide:
         null, _ = null.in_row_span(term, roughly=True)
         term = len(null.columns) + 1 + np.arange(len(term))
-    return _at_null(null, partial(_term_test, term, basis))
+    test = partial(_term_test, term, basis)
+    return test(null.refitted()) if dropped else _at_null(null, test)
 
 
 def _at_null(null: Regression, test: Callable[[Regression], Test]) -> Test:
@@ -51,16 +58,20 @@ def _at_null(null: Regression, test: Callable[[Regression], Test]) -> Test:
 
     It is refitted only if the null regression lies far from there, and the verdict could change.
     """
-    found, local = test(null), null.local
+    found = test(null)
+    return found if _stands(found, null) else test(null.refitted())
+
+
+def _stands(found: Test, null: Null) -> bool:
+    local = null.local
     if local is None or local.rows.loss.quadratic or null.one_step or found.pvalue < OVERWHELMING:
-        return found
+        return True
     # Weights that are a little out of date could not make a large p-value small.
     no_step = ROUGHLY if found.pvalue > UNREMARKABLE else FOR_SMOOTHING.newton_step
-    is_near = local.products.bend(*null.point.less(local.point)) <= no_step**2 * local.information
-    return found if is_near and not null.firth else test(null.refitted())
+    return not null.firth and null.bend <= no_step**2 * local.information
 
 
-def _term_test(term: Array, basis: Basis, null: Regression) -> Test:
+def _term_test(term: Array, basis: Basis, null: Null) -> Test:
     if basis.exchangeable and null.sandwich is None:
         return _columns_test(null, term)
     found = _leading_test(null, term, basis)
@@ -93,31 +104,25 @@ def _lies_within(codes: Array, groups: Array) -> bool:
     return bool(2 * np.sum(spans[codes] == 1) > len(codes))
 
 
-def _columns_test(null: Regression, term: Array) -> Test:
+def _columns_test(null: Null, term: Array) -> Test:
     left = null.leftover(np.concatenate([RESPONSE, term]))
     if np.trace(left[1:, 1:]) <= 1e-10 * null.moments.squares(term).sum():
         return DETERMINED
     return _variance_test(null, left[1:, 0], np.trace(left[1:, 1:]), np.square(left[1:, 1:]).sum())
 
 
-def _freedom(null: Regression) -> float:
-    # Other terms are smoothed less than their prior asks, and so take up some of the residual.
-    kept = np.divide(null.ridge, null.prior, out=np.ones(len(null.ridge)), where=null.prior > 0)
-    return float(null.contrasts - null.edf @ (1 - kept))
-
-
-def _pvalue(null: Regression, count: float, explained: float, total: float) -> float:
+def _pvalue(null: Null, count: float, explained: float, total: float) -> float:
     """Of `count` directions explaining so much of the residual's mean square, `total`."""
     from scipy.special import chdtrc, fdtrc
 
-    ratio, rest = explained / max(total - explained, 1e-15 * total), _freedom(null) - count
+    ratio, rest = explained / max(total - explained, 1e-15 * total), null.spare_freedom - count
     estimated = fdtrc(count, rest, ratio * rest / count)
     return null.data.layout.family.distribution.pvalue(
         estimated, chdtrc(count, explained * null.data.effective_size)
     )
 
 
-def _variance_test(null: Regression, scores: Array, trace: float, squares: float) -> Test:
+def _variance_test(null: Null, scores: Array, trace: float, squares: float) -> Test:
     """The test of a variance component, by the sum of the squared scores.
 
     `trace` and `squares` are the sums of their covariance's diagonal and squared entries. The sum
@@ -128,7 +133,7 @@ def _variance_test(null: Regression, scores: Array, trace: float, squares: float
         return NO_NOISE
     if squares <= 0:  # All of it was rounding.
         return DETERMINED
-    if trace**2 / squares > _freedom(null) - 1:
+    if trace**2 / squares > null.spare_freedom - 1:
         return FEW_ROWS
     return Test(_pvalue(null, trace**2 / squares, scores @ scores * trace / squares, total))
 
@@ -173,7 +178,7 @@ def _squared_gram(rows: Matrix) -> float:
     return float((gram * gram).sum())
 
 
-def _leading_test(null: Regression, term: Array, basis: Basis) -> Test:
+def _leading_test(null: Null, term: Array, basis: Basis) -> Test:
     """Score tests on the term's leading principal components, combined by Simes's rule.
 
     The components depend on neither the response nor mu, and hardly on the kernel, so tuning
@@ -193,7 +198,7 @@ def _leading_test(null: Regression, term: Array, basis: Basis) -> Test:
     keep = np.flatnonzero(sizes > floor)[::-1][: SIZES[-1] * copies]
     matrix = (vectors[:, keep] / np.sqrt(sizes[keep])).T @ plain
     scores, sandwich = matrix @ left[1:, 0], null.sandwich
-    room = _freedom(null) / 2
+    room = null.spare_freedom / 2
     if sandwich is not None:
         room = max(sandwich.count / 4, min(sandwich.count - 1, 1))
     counts = sorted(
@@ -204,7 +209,9 @@ def _leading_test(null: Regression, term: Array, basis: Basis) -> Test:
     if not counts:
         return DETERMINED if not len(keep) else FEW_ROWS if sandwich is None else FEW_GROUPS
     pvalues = []
-    by_group = None if sandwich is None else sandwich.scores(matrix @ null.residualised(term))
+    by_group = None
+    if isinstance(null, Regression) and sandwich is not None:
+        by_group = sandwich.scores(matrix @ null.residualised(term))
     for k in counts:
         if by_group is None:
             pvalues.append(_pvalue(null, k, np.square(scores[:k]).sum(), left[0, 0]))

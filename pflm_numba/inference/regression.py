@@ -96,6 +96,11 @@ class Regression:
         return narrow, span
 
     @cached_property
+    def in_exact_span(self) -> tuple["Regression", RowSpan]:
+        """With all its own columns beside it."""
+        return self.in_row_span(self.columns, roughly=False)
+
+    @cached_property
     def strong(self) -> "Regression":
         """Without the terms' weakest features, where they would cost much."""
         is_on_table = self.local is None or self.local.rows is self.data.in_memory
@@ -121,6 +126,13 @@ class Regression:
     def point(self) -> Point:
         """Its solution, on the table. Unless the loss is least squares, that is a Newton step."""
         return Point(*self.moments.with_rest(self.columns, self.coef))
+
+    @cached_property
+    def bend(self) -> float:
+        """The weighted mean square of the step to its solution, from where it is linearised."""
+        assert self.local
+        move = self.point.less(self.local.point)
+        return max(self.local.products.bend(*move), 0.0)
 
     def refitted(self) -> "Regression":
         """For a GLM, the same regression linearised at its own solution.
@@ -188,7 +200,7 @@ class Regression:
     def edf(self) -> Array:
         """Each column's effective degrees of freedom."""
         if self.is_wide:
-            narrow, span = self.in_row_span(roughly=False)
+            narrow, span = self.in_exact_span
             return span.edf(narrow.white)
         taken = self.white.variances * self.ridge if self.ridge.any() else 0.0
         return np.asarray(self.white.kept - taken).clip(0)
@@ -237,6 +249,17 @@ class Regression:
         fixed = np.sum((self.ridge == 0) & self.white.kept) + self.data.layout.intercept
         return float(self.data.observations - fixed)
 
+    @property
+    def excess_edf(self) -> Array:
+        """What each column takes of the residual, by being smoothed less than its prior asks."""
+        kept = np.divide(self.ridge, self.prior, out=np.ones(len(self.ridge)), where=self.prior > 0)
+        return np.asarray(self.edf * (1 - kept))
+
+    @property
+    def spare_freedom(self) -> float:
+        """The residual's degrees of freedom, for a test of further columns."""
+        return float(self.contrasts - self.excess_edf.sum())
+
     @cached_property
     def dispersion(self) -> float:
         """The noise variance, or the factor on a GLM's variance."""
@@ -281,10 +304,14 @@ class Regression:
         move = products.table.times(coef.T) + products.factors.times(effects.T) - products.linear
         return np.asarray(products.residual - products.local.times(move))
 
+    @property
+    def needs_sandwich(self) -> bool:
+        """With groups or sampling weights, the model's own variances do not hold."""
+        return self.groups is not None or self.data.weighting.kind == "sampling"
+
     @cached_property
     def sandwich(self) -> Sandwich | None:
-        """For groups or sampling weights, under which the model's own variances do not hold."""
-        if self.groups is None and self.data.weighting.kind != "sampling":
+        if not self.needs_sandwich:
             return None
         groups = np.arange(self.data.nobs) if self.groups is None else self.groups
         level = self.moments.intercept_white @ self.rows.ones

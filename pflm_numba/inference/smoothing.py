@@ -53,13 +53,21 @@ def _likeliest_mu(regression: Regression, term: Array) -> float:
     return Spectrum.of(left, np.eye(len(term)), noise).likeliest(None)[0]
 
 
+def _rough_eigenvalues(gram: Array, mu: float) -> Array:
+    """Of a large term's strongest features. The weak rest count as if they were orthogonal."""
+    order = np.argsort(-gram.diagonal())
+    strong, weak = np.split(order, [max(MANY, 2 * int(np.sum(gram.diagonal() > mu**2)))])
+    values = np.linalg.eigvalsh(gram[np.ix_(strong, strong)])
+    return np.asarray(np.append(values, gram.diagonal()[weak]).clip(0))
+
+
 def _undersmoothed(gram: Array, mu: float, room: float, copies: int) -> float:
     """A smaller mu, for a slope with 1.15 edf + 2 degrees of freedom where the data has them.
 
     The best mu for prediction leaves a bias as large as the error, and was picked to suit the
     same data. Intervals at that mu are too short, most of all when the slope looks straight.
     """
-    values = np.linalg.eigvalsh(gram).clip(0)
+    values = _rough_eigenvalues(gram, mu)
     mus = np.geomspace(mu, min(mu, np.sqrt(values.max(initial=0)) or mu) / 100, 200)
     edfs = (values / (values + mus[:, None] ** 2)).sum(axis=1)
     return float(np.exp(np.interp(min(1.15 * edfs[0] + 2 * copies, room), edfs, np.log(mus))))

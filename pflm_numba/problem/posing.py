@@ -23,7 +23,7 @@ from .weighting import Weighting
 
 # Up to this many scalars, and more if rows are plenty, all cross-products are cheap to form.
 FEW_SCALARS = 128
-MOST_SUMMED_SCALARS = 1000
+MOST_SUMMED_SCALARS = 2048  # Five folds' sums then take under a gigabyte.
 # Folds beyond the first few are built, solved and dropped in batches of about this many numbers.
 LEAST_BATCH, BATCH_CELLS = 10, 2**18
 # The sums of a random effect have a number for each level and column. More are not held.

@@ -109,8 +109,9 @@ def _share_of_twins(points: Array, sample: Sample) -> float:
     """The share of rows whose nearest neighbours are too near, and too alike in y, for chance."""
     y, squares = sample.y, _squared_distances(points)
     least = max(LEAST_ROWS, LEAST_SHARE * len(y))
-    paired = np.flatnonzero(y[squares.argmin(axis=1)] == y)  # only these can be twins
-    if len(paired) < least:
+    # A twin's nearest row is clearly nearer than any with another response.
+    other = np.where(y[:, None] != y, squares, np.inf).min(axis=1)
+    if len(paired := np.flatnonzero(squares.min(axis=1) < TIGHT**2 * other)) < least:
         return 0.0
     count = len(y) // 2
     closeness = _closeness(np.sqrt(np.sort(squares, axis=1)[:, :count]))

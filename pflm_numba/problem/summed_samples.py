@@ -6,6 +6,7 @@ import numpy as np
 
 from ..common.arrays import Array
 from ..compiled.path import Job
+from ..engine.columns import as_slice
 from ..engine.dense import product
 from ..engine.moments import Moments
 from ..engine.prior import Levels
@@ -52,16 +53,14 @@ class SummedSamples(Samples):
             self.test, found.coefs, found.effects, errors, strict=True
         ):
             residuals = np.insert(coefs.reshape(count, -1), 0, -1.0, axis=1)
-            sums, effects = (
-                np.vecdot(product(residuals, test.matrix), residuals),
-                effects.reshape(count, -1).T,
-            )
+            used, effects = np.flatnonzero(residuals.any(axis=0)), effects.reshape(count, -1).T
+            sums = np.vecdot(product(residuals[:, used], test.matrix[as_slice(used)]), residuals)
             by_level = 2 * test.with_levels @ residuals.T + test.level_gram.times(effects)
             out.flat = np.maximum(sums + (by_level * effects).sum(axis=0), 0) / test.matrix[1, 1]
         return errors
 
     def largest_scores(self, found: Solutions, scales: Array) -> Array:
-        largest, scalars = [], self.layout.penalized
+        largest, scalars = [], slice(1 + self.rank, None)
         for cov, coefs, own in zip(self.covs, found.coefs, scales, strict=True):
             scores = cov[scalars, :1] - cov[scalars, 1:] @ coefs[own > 0].T[1:]
             largest.append(np.abs(scores * own[own > 0]).max(axis=1))

@@ -8,6 +8,7 @@ import numpy as np
 from ..common.arrays import Array
 from ..common.fields import Count, Fields, Floats, ListOf, Maybe, Number, Positions, Saved
 from ..compiled.threads import map_threads
+from ..engine.dense import product
 from ..errors import InputError
 from .basis import Basis, Features, Profile
 from .hadamard import fwht
@@ -76,7 +77,9 @@ class RowBasis(Basis):
     def evaluate(self, values: Array) -> Array:
         result = np.empty((len(self), len(values)))
         for part in self.landmarks.blocks(len(values)):
-            result[:, part] = self.mix @ sketched_block(self.landmarks, self.hadamard, values[part])
+            result[:, part] = product(
+                self.mix, sketched_block(self.landmarks, self.hadamard, values[part])
+            )
         return np.asarray(np.subtract(result, self.means[:, None], out=result))
 
     def combined(self, coef: Array) -> Features:
