@@ -14,3 +14,11 @@ def trapezoid_weights(points: Array) -> Array:
     weights[1:] = np.diff(points) / 2
     weights[:-1] += weights[1:]
     return weights
+
+
+def range_weights(points: Array, low: float, high: float) -> Array:
+    """Those that integrate from `low` to `high` along straight lines between the points."""
+    steps = np.diff(points)
+    start, stop = (((end - points[:-1]) / steps).clip(0, 1) for end in (low, high))
+    right = steps * (stop**2 - start**2) / 2
+    return np.asarray(np.append(steps * (stop - start) - right, 0) + np.append(0, right))

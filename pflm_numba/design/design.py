@@ -45,6 +45,12 @@ class Predictors:
         inputs = [inputs.take(keep) for inputs in self.inputs]
         return Predictors(inputs, take_rows(self.scalars, keep), self.offset[keep])
 
+    def repeated(self, count: int) -> "Predictors":
+        """Its first row, so many times."""
+        first = np.zeros(count, np.int64)
+        inputs = [inputs.take(first) for inputs in self.inputs]
+        return Predictors(inputs, take_rows(self.scalars, first), self.offset[first])
+
     def compact(self) -> "Predictors":
         """The same, without the inputs' rows that are not in use."""
         return replace(self, inputs=[inputs.compact() for inputs in self.inputs])

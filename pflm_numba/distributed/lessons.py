@@ -16,7 +16,6 @@ from ..frames.encoding import Encoding
 from ..frames.materializer import Limit
 from ..frames.tables import Table, as_table
 from ..frames.text_census import Census
-from ..problem.posing import MOST_SUMMED_SCALARS
 from ..recipe.learning import Lesson, censuses, learn
 from ..recipe.recipe import Recipe
 from ..recipe.to_design import TrainingData
@@ -24,7 +23,7 @@ from .lazy_tables import Part, Partitions, Task
 
 NO_ROWS = "No row of the data is usable: each lacks some value."
 SCALARS = Limit(
-    MOST_SUMMED_SCALARS,
+    1000,  # Each partition sends back the cross-products of all columns, for each fold.
     "With Dask the limit is {most} scalar columns, and the formula has at least {count}. Use "
     "fewer, or fit in memory.",
 )

@@ -11,11 +11,11 @@ from ..engine.loss import RowLoss, entropy
 from ..errors import InputError, listed, shown
 from ..frames.columns import Level, levels
 from ..frames.tables import Table
+from .class_scores import Classifier, ClassWording
 from .cuts import separates
 from .distribution import Distribution
 from .interface import Family
 from .reading import Fault, Reading
-from .wording import Wording
 
 
 class LogisticLoss(RowLoss):
@@ -100,8 +100,7 @@ class _TwoClasses(Reading):
         return bool(y.min() == 1 or y.max() == 0)
 
 
-class Binomial(Distribution):
-    separable = True
+class Binomial(Classifier):
     no_interval = (
         'A new binary outcome has no useful interval. Pass kind="mean" for its probability.'
     )
@@ -110,6 +109,12 @@ class Binomial(Distribution):
         if len(classes or ()) != 2:
             raise ValueError("a binomial response has two classes")
         return self
+
+    def shares(self, y: Array) -> Array:
+        return np.array([1 - y, y])
+
+    def class_scores(self, eta: Array) -> Array:
+        return np.array([np.zeros(len(eta)), eta])
 
     def variance(self, mean: Array) -> Array:
         return np.asarray(mean * (1 - mean))
@@ -130,7 +135,7 @@ class Binomial(Distribution):
         return bool(highest < lowest if any_cut else highest < 0 < lowest)
 
 
-class _Wording(Wording):
+class _Wording(ClassWording):
     def describe(self, fitted: Distribution, classes: list[Level] | None) -> str:
         assert classes
         other, event = map(shown, classes)

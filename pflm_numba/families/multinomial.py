@@ -19,11 +19,11 @@ from ..engine.loss import LEAST_CURVATURE, AdditiveLoss, Expander
 from ..errors import InputError, counted, listed, shown
 from ..frames.columns import Level, levels
 from ..frames.tables import Table
+from .class_scores import Classifier, ClassWording
 from .cuts import separates
 from .distribution import Distribution
 from .interface import Family
 from .reading import Reading
-from .wording import Wording
 
 FEW_ROWS = 5  # in a class
 ABSENT = 1e-12  # the share of a class that some fold's training rows lack
@@ -186,8 +186,7 @@ class _Classes(Reading):
             )
 
 
-class Multinomial(Distribution):
-    separable = True
+class Multinomial(Classifier):
     no_interval = 'A new class has no useful interval. Pass kind="mean" for its probability.'
     loss: SoftmaxLoss
 
@@ -198,6 +197,12 @@ class Multinomial(Distribution):
 
     def mean(self, eta: Array) -> Array:
         return np.exp(_log_softmax(eta))
+
+    def shares(self, y: Array) -> Array:
+        return self.loss.indicators(y)
+
+    def class_scores(self, eta: Array) -> Array:
+        return self.loss.by_class(eta)
 
     def variance(self, mean: Array) -> Array:
         return np.asarray(mean * (1 - mean))
@@ -217,7 +222,7 @@ class Multinomial(Distribution):
         return bool((self.loss.by_class(scores).argmax(axis=0) == y).all())
 
 
-class _Wording(Wording):
+class _Wording(ClassWording):
     def describe(self, fitted: Distribution, classes: list[Level] | None) -> str:
         assert classes
         return f"{self.title}, {len(classes)} classes: {listed(classes)}"

@@ -47,6 +47,7 @@ class FittedTerm:
     _basis: Basis
     _coef: Array  # (feature,), or (class, feature)
     sd: float | None = None
+    _support: Array | None = None  # as `Term.support` gives it
 
     @property
     def label(self) -> str:

@@ -88,6 +88,7 @@ class Record:
             float(regression.edf[columns - 1].sum() + regression.level_edf.get(j, 0))
             for j, columns in enumerate(regression.data.layout.terms)
         ]
+        typical, units = source.typical_rows()
         terms = [
             FittedTerm(
                 name=component.name,
@@ -100,13 +101,13 @@ class Record:
                 sd=_sd(estimate, regression, j, edfs[j], coefs[j])
                 if component.term.random_effect
                 else None,
+                _support=component.term.support(typical.predictors.inputs[j]),
             )
             for j, component in enumerate(recipe.components)
         ]
         sketch = options.sketch if isinstance(options.sketch, str | None) else "given"
         if sketch is None and any(term.sketch_size for term in terms):
             sketch = "auto"
-        typical, units = source.typical_rows()
         return cls(
             recipe=replace(recipe, response=replace(recipe.response, family=family)),
             model=estimate.model,

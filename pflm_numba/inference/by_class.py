@@ -23,6 +23,7 @@ def along(posterior: Posterior, direction: Array) -> Posterior:
         centre=posterior.centre[::depth],
         prior_variances=[float(each * direction @ direction) for each in posterior.prior_variances],
         intercepts=None,
+        direction=direction,
     )
 
 

@@ -10,7 +10,7 @@ from ..problem.observed import Solution
 from .debiased import select_controls
 from .omitted import Omitted
 from .regression import Regression
-from .smoothing import for_inference
+from .smoothing import beside_controls
 
 # The regression on all scalars is used if it leaves this many degrees of freedom, and up to this
 # many scalars: its cost grows with their cube.
@@ -26,18 +26,34 @@ def adjusted_regression(solution: Solution) -> Regression:
     terms_only = fit.without(scalars)
     full = terms_only.with_controls(scalars)
 
-    def on_selection() -> Regression:
-        few = terms_only.with_controls(select_controls(fit, terms_only))
-        return for_inference(few, solution).refitted()
-
     # With lam=0 nothing was selected, and the scalars count as unpenalised ones do.
     if solution.lam == 0 or not len(scalars):
         check_allocation((len(scalars),) * 2, "The scalars' covariance", "Use a lam above 0.")
     elif not _can_be_fitted(full, terms_only):
-        return on_selection()
+        return _on_selection(solution, fit)
     elif _is_crowded(fit):
-        return for_inference(_one_step_from(on_selection(), full), solution)
-    return for_inference(full, solution).refitted()
+        return beside_controls(_one_step_from(_on_selection(solution, fit), full), solution)
+    return beside_controls(full, solution).refitted()
+
+
+def tested_regression(solution: Solution, adjusted: Regression) -> Regression:
+    """The one that terms are tested beside.
+
+    Free scalars that outnumber the groups fit each group by itself. Leaving one out then moves
+    them so far that no term could show an effect, and so they are shrunk instead.
+    """
+    scalars, groups = adjusted.data.layout.penalized, adjusted.groups
+    count = len(scalars) // adjusted.data.layout.copies
+    is_full = np.isin(scalars, adjusted.columns).all()
+    if solution.lam == 0 or groups is None or not is_full or not 0 < groups.max() < count:
+        return adjusted
+    return _with_shrunk_rest(_on_selection(solution, Regression.of_fit(solution)))
+
+
+def _on_selection(solution: Solution, fit: Regression) -> Regression:
+    terms_only = fit.without(fit.data.layout.penalized)
+    few = terms_only.with_controls(select_controls(fit, terms_only))
+    return beside_controls(few, solution).refitted()
 
 
 def _can_be_fitted(full: Regression, terms_only: Regression) -> bool:
@@ -71,18 +87,19 @@ def _one_step_from(selection: Regression, full: Regression) -> Regression:
     Near separation even Firth's estimates are far too large or too small. One step still adjusts
     for every scalar, and takes its scale from a fit that predicts well.
     """
-    start, layout = selection, full.data.layout
-    if omitted := Omitted.of(selection):
-        variances = np.zeros(len(layout.shift))
-        variances[layout.scalars] = omitted.variances
-        ridge = np.divide(
-            selection.unit_variance, variances, out=0 * variances, where=variances > 0
-        )
-        ridge[selection.columns] = selection.ridge
-        columns = np.union1d(selection.columns, np.flatnonzero(variances))
-        columns = layout.copies_of(layout.sources(columns))
-        start = replace(
-            selection, columns=columns, ridge=ridge[columns], prior=ridge[columns], firth=False
-        )
-    start = start.refitted()
+    start = _with_shrunk_rest(selection)
     return replace(full, local=start.local, moments=start.moments, one_step=True)
+
+
+def _with_shrunk_rest(selection: Regression) -> Regression:
+    """With the scalars that were not selected too, under the prior of `Omitted`."""
+    if not (omitted := Omitted.of(selection)):
+        return selection.refitted()
+    layout = selection.data.layout
+    variances = np.zeros(len(layout.shift))
+    variances[layout.scalars] = omitted.variances
+    ridge = np.divide(selection.unit_variance, variances, out=0 * variances, where=variances > 0)
+    ridge[selection.columns] = selection.ridge
+    columns = np.union1d(selection.columns, np.flatnonzero(variances))
+    columns = layout.copies_of(layout.sources(columns))
+    return replace(selection, columns=columns, ridge=ridge[columns], firth=False).refitted()

@@ -22,13 +22,13 @@ LARGEST_SHARE = 0.4  # of the columns. Without a larger term, the rest is as qui
 
 
 def can_be_dropped(regression: Regression, term: Array) -> bool:
-    if not 0 < len(term) <= LARGEST_SHARE * len(regression.columns) or regression.needs_sandwich:
+    if not 0 < len(term) <= LARGEST_SHARE * len(regression.columns):
         return False
     return bool(regression.moments.squares(term) @ (1 / regression.ridge[term - 1]) <= STRONGEST)
 
 
 class Dropped:
-    """Offers what a term's test asks of a `Regression`. The other columns keep their edf."""
+    """Offers what a term's test asks of a `Regression`."""
 
     sandwich = None
 
@@ -41,9 +41,7 @@ class Dropped:
             regression.ridge[term - 1],
         )
         self.term = term + len(whole.columns) * regression.is_wide  # on the table of `whole`
-        self.spare_freedom = float(
-            whole.contrasts - np.delete(regression.excess_edf, term - 1).sum()
-        )
+        self.contrasts = whole.contrasts
         self._left = whole.leftover(np.append(RESPONSE, self.term))
         self._white = Whitening(-self._left[1:, 1:], self.ridge)
 

@@ -49,6 +49,12 @@ class LevelEffects:
         own = [inputs[j] for j in self.components]
         return level_columns(own, self.counts, len(own[0])).sparse().tocsc()
 
+    def at_new_levels(self, inputs: list[Inputs]) -> Array:
+        """(row, effect): the same for the levels that training did not have."""
+        return np.column_stack(
+            [inputs[j].multipliers * (inputs[j].codes < 0) for j in self.components]
+        )
+
     def at_levels(self, component: int, codes: Array) -> sparse.csc_array:
         """The same for rows that each have one level's effect, and nothing else."""
         start = sum(self.counts[: self.components.index(component)])
@@ -74,9 +80,7 @@ class LevelEffects:
 
     def cross_variance(self, inputs: list[Inputs]) -> Array:
         """What correlations add to the variance of each row that has a new level."""
-        new = np.column_stack(
-            [inputs[j].multipliers * (inputs[j].codes < 0) for j in self.components]
-        )
+        new = self.at_new_levels(inputs)
         return np.asarray(
             np.vecdot(new @ (self.covariance - np.diag(self.covariance.diagonal())), new)
         )

@@ -43,7 +43,8 @@ def no_effect_test(adjusted: Regression, component: int, basis: Basis) -> Test:
         effect = adjusted.moments.levels.components.index(component)
         return _at_null(adjusted.without_effect(effect), partial(_random_effect_test, effect))
     term = adjusted.data.layout.terms[component]
-    dropped = Dropped(adjusted, term) if can_be_dropped(adjusted, term) else None
+    is_quick = not adjusted.needs_sandwich and can_be_dropped(adjusted, term)
+    dropped = Dropped(adjusted, term) if is_quick else None
     if dropped and _stands(found := _term_test(dropped.term, basis, dropped), dropped):
         return found
     if (null := adjusted.strong.without(term)).is_wide:
@@ -115,7 +116,7 @@ def _pvalue(null: Null, count: float, explained: float, total: float) -> float:
     """Of `count` directions explaining so much of the residual's mean square, `total`."""
     from scipy.special import chdtrc, fdtrc
 
-    ratio, rest = explained / max(total - explained, 1e-15 * total), null.spare_freedom - count
+    ratio, rest = explained / max(total - explained, 1e-15 * total), null.contrasts - count
     estimated = fdtrc(count, rest, ratio * rest / count)
     return null.data.layout.family.distribution.pvalue(
         estimated, chdtrc(count, explained * null.data.effective_size)
@@ -133,7 +134,7 @@ def _variance_test(null: Null, scores: Array, trace: float, squares: float) -> T
         return NO_NOISE
     if squares <= 0:  # All of it was rounding.
         return DETERMINED
-    if trace**2 / squares > null.spare_freedom - 1:
+    if trace**2 / squares > null.contrasts - 1:
         return FEW_ROWS
     return Test(_pvalue(null, trace**2 / squares, scores @ scores * trace / squares, total))
 
@@ -198,7 +199,7 @@ def _leading_test(null: Null, term: Array, basis: Basis) -> Test:
     keep = np.flatnonzero(sizes > floor)[::-1][: SIZES[-1] * copies]
     matrix = (vectors[:, keep] / np.sqrt(sizes[keep])).T @ plain
     scores, sandwich = matrix @ left[1:, 0], null.sandwich
-    room = null.spare_freedom / 2
+    room = null.contrasts / 2
     if sandwich is not None:
         room = max(sandwich.count / 4, min(sandwich.count - 1, 1))
     counts = sorted(

@@ -1,16 +1,19 @@
 """The Gaussian error of slopes and predictions, in a form that needs no training rows."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ..common.arrays import Array, as_dense, blocks
 from ..design.design import Predictors
-from ..terms.basis import Basis, Profile
+from ..terms.basis import Basis, Profile, Reading
+from ..terms.inputs import Inputs
 from .covariance import Covariance
 from .level_effects import LevelEffects
+from .mixture import Evidence, Mixtures
 from .omitted import Omitted
 from .regression import Regression
 
@@ -25,13 +28,31 @@ class Band:
     joint: Callable[[Array], Array]  # the covariance of the errors at some positions
     freedom: float
 
+    def widened(self, variance: Array, root: Array) -> "Band":
+        """With a further error. `root` is (direction, point), and may hold only a part of it."""
+        root = np.broadcast_to(root, (len(root), len(self.error)))
+
+        def joint(some: Array) -> Array:
+            return np.asarray(self.joint(some) + root[:, some].T @ root[:, some])
+
+        return replace(self, error=np.sqrt(self.error**2 + variance), joint=joint)
+
+    def about(self, centre: Array) -> "Band":
+        """For another estimate, whose distance from this one then counts as error."""
+        offset = self.estimate - centre
+        return replace(self.widened(offset**2, offset[None]), estimate=centre)
+
     def maxima(self) -> Array:
         """Simulated values of the largest standardised error, for a simultaneous band."""
         error = self.error
         some = np.unique(np.linspace(0, len(error) - 1, BAND_POINTS).round().astype(np.int64))
         if not len(some := some[error[some] > 0]):
             return np.zeros(1)
-        sizes, vectors = np.linalg.eigh(self.joint(some) / error[some] / error[some, None])
+        correlations = self.joint(some) / error[some] / error[some, None]
+        np.fill_diagonal(
+            correlations, 1.0
+        )  # What `joint` lacks of a variance counts as independent.
+        sizes, vectors = np.linalg.eigh(correlations)
         rng, kept = np.random.default_rng(0), sizes > 1e-6
         root = vectors[:, kept] * sizes[kept] ** 0.5
         maxima = np.abs(rng.standard_normal((BAND_DRAWS, kept.sum())) @ root.T).max(axis=1)
@@ -85,6 +106,10 @@ class Posterior:
     levels: LevelEffects | None = None
     intercepts: Intercepts | None = None
     intercept_is_aliased: bool = False  # some scalars add up to a constant, and can stand in for it
+    mixtures: Mixtures | None = (
+        None  # None for new observations, and in the files of releases to 0.2.0
+    )
+    direction: Array = field(default_factory=partial(np.ones, 1))  # that `along` has taken
 
     @classmethod
     def of(cls, regression: Regression, omitted: Omitted | None = None) -> "Posterior":
@@ -96,7 +121,7 @@ class Posterior:
         means, covariance, levels = shifted + layout.shift, regression.covariance, None
         covariance = Covariance(covariance.dense() + omitted.covariance) if omitted else covariance
         priors = [
-            scale / regression.prior[term[0] - 1] if len(term) else 0 for term in layout.terms
+            scale / regression.ridge[term[0] - 1] if len(term) else 0 for term in layout.terms
         ]
         if moments.levels:
             levels = LevelEffects.of(
@@ -125,7 +150,16 @@ class Posterior:
             intercept_is_aliased=_spans_constant(regression, means[columns]),
         )
 
-    def _has_columns(self, component: int) -> bool:
+    def with_mixtures(self, regression: Regression, criteria: list[str]) -> "Posterior":
+        """For the terms whose mu was not given."""
+        evidence: list[Evidence | None] = []
+        for term, criterion in zip(regression.data.layout.terms, criteria, strict=True):
+            own = term - 1 - regression.data.layout.free
+            given = regression, term, self.covariance.take(own).dense(), self.centre[own]
+            evidence.append(None if criterion == "given" else Evidence.of(*given))
+        return replace(self, mixtures=Mixtures(evidence))
+
+    def has_columns(self, component: int) -> bool:
         return self.levels is None or component not in self.levels.components
 
     def row_blocks(self, predictors: Predictors) -> list[Predictors]:
@@ -138,19 +172,28 @@ class Posterior:
         features = [
             basis.project(predictors.inputs[j]).T
             for j, basis in enumerate(bases)
-            if self._has_columns(j)
+            if self.has_columns(j)
         ]
         return np.asarray(
             np.hstack([*features, as_dense(predictors.scalars[:, self.scalars])]) - self.centre
         )
 
+    def term_variance(self, term: int, basis: Basis, inputs: Inputs) -> Array:
+        """For each row: that of what a term's basis leaves out, and of its kernel and mu."""
+        variance = self.prior_variances[term] * basis.unspanned_variance(inputs)
+        for part in blocks(len(inputs), inputs.width + 5 * len(basis)) if self.mixtures else ():
+            assert self.mixtures
+            probe = partial(_at_rows, inputs.take(np.arange(len(inputs))[part]))
+            variance[part] += self.mixtures.excess(
+                term, basis, probe, self.direction, centred=True
+            )[0]
+        return variance
+
     def outside_variance(self, predictors: Predictors, bases: list[Basis]) -> Array:
         """Each row's variance from all that has no coefficient."""
         variance = np.zeros(len(predictors))
-        for inputs, basis, prior in zip(
-            predictors.inputs, bases, self.prior_variances, strict=True
-        ):
-            variance += prior * basis.unspanned_variance(inputs)
+        for j, (inputs, basis) in enumerate(zip(predictors.inputs, bases, strict=True)):
+            variance += self.term_variance(j, basis, inputs)
         if self.levels:
             variance += self.levels.cross_variance(predictors.inputs)
         if self.omitted is not None:
@@ -187,23 +230,25 @@ class Posterior:
         eta, variance = np.hstack(found)
         return eta, variance
 
-    def band(self, bases: list[Basis], term: int, profile: Profile) -> Band:
-        """The estimate and error of one term that has columns, along a profile of its basis."""
-        start = sum(len(basis) for j, basis in enumerate(bases[:term]) if self._has_columns(j))
-        (points, _, kernel, unspanned), values = profile, as_dense(profile.values)
+    def band(self, bases: list[Basis], term: int, profile_of: Callable[[Basis], Profile]) -> Band:
+        """The estimate and error of one term that has columns, along a profile."""
+        start = sum(len(basis) for j, basis in enumerate(bases[:term]) if self.has_columns(j))
+        profile, prior = profile_of(bases[term]), self.prior_variances[term]
+        (points, _, kernel, _), (values, unspanned) = profile, profile.reading
         columns = np.arange(start, start + len(values))
-        prior = self.prior_variances[term] if kernel else 0.0
-        # The prior's variance, with the posterior's in its place on the span of the basis.
-        change = self.covariance.take(columns).dense() - prior * np.eye(len(values))
-        variance = prior * kernel(points, points) if kernel else 0.0
-        variance += 0.0 if unspanned is None else self.prior_variances[term] * unspanned
-        error = np.sqrt((variance + np.vecdot(values.T @ change, values.T)).clip(0))
+        covariance = self.covariance.take(columns).dense()
+        variance = np.vecdot(values.T @ covariance, values.T) + prior * unspanned
 
         def joint(some: Array) -> Array:
-            outside = prior * kernel(points[some, None], points[some]) if kernel else 0.0
-            return np.asarray(values[:, some].T @ change @ values[:, some] + outside)
+            own = values[:, some]
+            outside = kernel(points[some, None], points[some]) - own.T @ own if kernel else 0.0
+            return np.asarray(own.T @ covariance @ own + prior * outside)
 
-        return Band(self.coef[columns] @ values, error, joint, self.freedom)
+        band = Band(self.coef[columns] @ values, np.sqrt(variance.clip(0)), joint, self.freedom)
+        if not self.mixtures:
+            return band
+        given = bases[term], lambda basis: profile_of(basis).reading, self.direction
+        return band.widened(*self.mixtures.excess(term, *given))
 
     def level_band(self, term: int, codes: Array, direction: Array) -> Band:
         """The same for some levels of a random effect, in one combination of the predictors."""
@@ -220,6 +265,10 @@ class Posterior:
             return np.asarray(own + self.joint_times(loadings[some]) @ loadings[some].T)
 
         return Band(levels.effects @ by, np.sqrt(variances.clip(0)), joint, self.freedom)
+
+
+def _at_rows(inputs: Inputs, basis: Basis) -> Reading:
+    return Reading(basis.project(inputs), basis.unspanned_variance(inputs))
 
 
 def _centres(regression: Regression) -> Array:

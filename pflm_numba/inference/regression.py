@@ -35,7 +35,6 @@ class Regression:
     moments: Moments
     columns: Array
     ridge: Array  # one for each of `columns`
-    prior: Array  # the ridge that says how large the true coefficients are likely to be
     firth: bool = False  # whether a GLM's moments include Firth's correction
     one_step: bool = False  # whether they are to stay those of another fit
 
@@ -46,21 +45,17 @@ class Regression:
         active = plain.penalized[plain.sizes(solution.coef)[plain.penalized] != 0]
         data = replace(solution.data, layout=plain.stacked())
         ridge = data.layout.ridge(solution.mus)
-        terms = cls(data, solution.local, solution.moments, 1 + np.arange(len(ridge)), ridge, ridge)
+        terms = cls(data, solution.local, solution.moments, 1 + np.arange(len(ridge)), ridge)
         return terms.with_controls(data.layout.copies_of(active))
 
     def with_controls(self, controls: Array) -> "Regression":
         """With some later columns too, which get no penalty."""
-        ridge, prior = (
-            np.append(each, np.zeros(len(controls))) for each in (self.ridge, self.prior)
-        )
-        return replace(self, columns=np.append(self.columns, controls), ridge=ridge, prior=prior)
+        ridge = np.append(self.ridge, np.zeros(len(controls)))
+        return replace(self, columns=np.append(self.columns, controls), ridge=ridge)
 
     def without(self, columns: Array) -> "Regression":
         keep = ~np.isin(self.columns, columns)
-        return replace(
-            self, columns=self.columns[keep], ridge=self.ridge[keep], prior=self.prior[keep]
-        )
+        return replace(self, columns=self.columns[keep], ridge=self.ridge[keep])
 
     def without_effect(self, effect: int) -> "Regression":
         """Without one of the random effects, by its place among those."""
@@ -84,14 +79,12 @@ class Regression:
         span = RowSpan(
             self.local, self.data.layout, self.columns, self.ridge, beside, roughly=roughly
         )
-        lightened = np.mean(self.ridge[span.is_shrunk] / self.prior[span.is_shrunk])
         narrow = replace(
             self,
             local=span.local,
             moments=span.local.moments(self.moments.levels),
             columns=1 + np.arange(len(span.ridge)),
             ridge=span.ridge,
-            prior=span.ridge / lightened,
         )
         return narrow, span
 
@@ -249,17 +242,6 @@ class Regression:
         fixed = np.sum((self.ridge == 0) & self.white.kept) + self.data.layout.intercept
         return float(self.data.observations - fixed)
 
-    @property
-    def excess_edf(self) -> Array:
-        """What each column takes of the residual, by being smoothed less than its prior asks."""
-        kept = np.divide(self.ridge, self.prior, out=np.ones(len(self.ridge)), where=self.prior > 0)
-        return np.asarray(self.edf * (1 - kept))
-
-    @property
-    def spare_freedom(self) -> float:
-        """The residual's degrees of freedom, for a test of further columns."""
-        return float(self.contrasts - self.excess_edf.sum())
-
     @cached_property
     def dispersion(self) -> float:
         """The noise variance, or the factor on a GLM's variance."""
@@ -338,25 +320,16 @@ class Regression:
 
     @cached_property
     def covariance(self) -> Covariance:
-        """The coefficients' sampling covariance, plus their squared bias under the prior.
-
-        With `ridge` equal to `prior` and no groups, that is the Bayesian posterior covariance.
-        """
-        white, unit, shrunk = self.white, self.unit_variance, self.ridge > 0
-        ridge, root = self.ridge[shrunk], white.root[:, shrunk]
-        bias = ridge / self.prior[shrunk] * ridge
+        """The posterior's: the sampling covariance, plus the squared bias under the prior."""
+        white, unit = self.white, self.unit_variance
         if self.sandwich is not None:
-            inverse = white.root.T @ root
+            bias = white.root.T @ (white.root * np.sqrt(self.ridge))[:, self.ridge > 0]
             sampling = self._sandwich_covariance(white.transposed(self.whitened_rows))
-            return Covariance(unit * (inverse * bias) @ inverse.T + sampling)
+            return Covariance(unit * row_products(bias) + sampling)
         if not len(white.lone):
-            inverse = row_products(white.root.T)
-            spared = inverse[:, shrunk] * np.sqrt((ridge - bias).clip(0))
-            return Covariance(unit * (inverse - row_products(spared)))
-        core = unit * (np.eye(len(root)) + (root * (bias - ridge)) @ root.T)
-        return Covariance(
-            core, white.root, unit * np.bincount(white.lone, white.scales**2, len(self.columns))
-        )
+            return Covariance(unit * row_products(white.root.T))
+        alone = np.bincount(white.lone, white.scales**2, len(self.columns))
+        return Covariance(unit * np.eye(len(white.root)), white.root, unit * alone)
 
     @property
     def level_covariance(self) -> Array:

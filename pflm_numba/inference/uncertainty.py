@@ -10,7 +10,7 @@ from ..common.arrays import Array
 from ..common.progress import showing_progress
 from ..compiled.threads import managed_threads, map_threads
 from ..problem.observed import Solution
-from .controls import adjusted_regression
+from .controls import adjusted_regression, tested_regression
 from .debiased import direct_estimates, nodewise_estimates
 from .no_effect import Test, no_effect_test
 from .omitted import Omitted
@@ -78,14 +78,17 @@ class Uncertainty:
     @cached_property
     @managed_threads()
     def tests(self) -> list[Test]:
-        adjusted, pairs = self._adjusted, list(enumerate(self.solution.bases))
+        if not (pairs := list(enumerate(self.solution.bases))):
+            return []
+        adjusted = tested_regression(self.solution, self._adjusted)
         each = map_threads if len(adjusted.columns) > MANY and adjusted.data.in_memory else map
         return list(each(lambda pair: no_effect_test(adjusted, *pair), pairs))
 
     @cached_property
     @managed_threads()
     def adjusted(self) -> Posterior:
-        return self._levelled(Posterior.of(self._adjusted, Omitted.of(self._adjusted)))
+        posterior = Posterior.of(self._adjusted, Omitted.of(self._adjusted))
+        return self._levelled(posterior.with_mixtures(self._adjusted, self.solution.criteria))
 
     @cached_property
     @managed_threads()

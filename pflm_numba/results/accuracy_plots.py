@@ -1,11 +1,12 @@
 """Drawing predictions against what was observed, on axes that are given."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from ..common.arrays import Array
 from ..engine.table_rows import TableRows
+from ..families.class_scores import area_under, roc_curve
 from ..fitting.fitted_values import FittedValues
 from ..recipe.response import Response
 from ..terms.drawing import legend_beside, literal
@@ -15,27 +16,41 @@ if TYPE_CHECKING:
 
 MOST_POINTS = 5000
 RISK_GROUPS = 10
+MOST_WRITTEN = 16  # classes, whose numbers and labels still fit
+
+
+class _Compared(NamedTuple):
+    """The out-of-fold predictions if there are any, else the fitted values."""
+
+    tested: Array  # the rows that have one
+    predicted: Array
+    measured: Array
+    weights: Array
+    kind: str
+
+    @classmethod
+    def of(cls, response: Response, values: FittedValues, rows: TableRows) -> "_Compared":
+        fitted, held_out = values.fitted.to_numpy(), values.cv_fitted(response.family)
+        predicted, kind = (fitted, "Fitted") if held_out is None else (held_out, "Cross-validated")
+        tested = np.flatnonzero(np.isfinite(predicted).reshape(len(predicted), -1).all(axis=1))
+        measured = fitted + values.resid.to_numpy()
+        return cls(tested, predicted[tested], measured[tested], rows.weights[tested], kind)
 
 
 def draw_predictions(ax: "Axes", response: Response, values: FittedValues, rows: TableRows) -> None:
-    """The out-of-fold predictions if there are any, else the fitted values."""
-    family, fitted = response.family, values.fitted.to_numpy()
-    held_out = values.cv_fitted(family)
-    predicted = fitted if held_out is None else held_out
-    tested = np.isfinite(predicted).reshape(len(predicted), -1).all(axis=1)
-    predicted, weights = predicted[tested], rows.weights[tested]
-    measured = (fitted + values.resid.to_numpy())[tested]
-    ax.set(title="Fitted" if held_out is None else "Cross-validated")
+    tested, predicted, measured, weights, kind = _Compared.of(response, values, rows)
+    family = response.family
+    ax.set(title=kind)
     if response.classes:
         curves = zip(np.atleast_2d(measured.T), np.atleast_2d(predicted.T), strict=True)
         texts = [f"AUC {_draw_roc(ax, events, scores, weights):.3f}" for events, scores in curves]
         if family.axes:
             texts = [
-                f"{label}\n{text}" for label, text in zip(response.classes, texts, strict=True)
+                f"{label}: {text}" for label, text in zip(response.classes, texts, strict=True)
             ]
         legend_beside(ax, list(ax.lines)[-len(texts) :], texts)
         ax.plot([0, 1], [0, 1], color="0.6", linewidth=0.8)
-        ax.set(xlabel="false positive rate", ylabel="true positive rate")
+        ax.set(xlabel="false positive rate", ylabel="true positive rate", aspect="equal")
     elif family.loss.has_level:
         _draw_agreement(ax, measured, predicted)
         name = literal(response.name)
@@ -47,6 +62,7 @@ def draw_predictions(ax: "Axes", response: Response, values: FittedValues, rows:
         )
         counts = np.array([events, expected]) * weights / weights.mean()
         _draw_agreement(ax, *_by_risk_group(counts, predicted))
+        ax.set(xlim=(0, None), ylim=(0, None))
         ax.set(xlabel="observed events, by risk group", ylabel="expected events")
 
 
@@ -55,15 +71,59 @@ def _draw_agreement(ax: "Axes", measured: Array, predicted: Array) -> None:
     ax.axline((start, start), slope=1, color="0.6", linewidth=0.8)
     size = 10 if len(measured) > RISK_GROUPS else 30
     ax.scatter(measured[::step], predicted[::step], s=size, alpha=0.6, linewidths=0)
+    ends = [*ax.get_xlim(), *ax.get_ylim()]
+    ax.set(xlim=(min(ends), max(ends)), ylim=(min(ends), max(ends)), aspect="equal")
+    ax.locator_params(nbins=5)
+
+
+def draw_class_errors(
+    ax: "Axes", response: Response, values: FittedValues, rows: TableRows
+) -> None:
+    compared = _Compared.of(response, values, rows)
+    assert response.classes
+    if response.family.axes:
+        _draw_confusion(ax, compared, [literal(str(label)) for label in response.classes])
+    else:
+        _draw_calibration(ax, compared)
+
+
+def _draw_calibration(ax: "Axes", compared: _Compared) -> None:
+    """The share of events among rows of like probability, with Wilson's 95% interval."""
+    _, predicted, measured, weights, kind = compared
+    sums = np.array([predicted * weights, measured * weights, weights, weights**2])
+    expected, events, totals, squares = _by_risk_group(sums, predicted)
+    share, extra = (events / totals).clip(0, 1), 1.96**2 * squares / totals**2
+    centre = (share + extra / 2) / (1 + extra)
+    reach = np.sqrt(extra * (share * (1 - share) + extra / 4)) / (1 + extra)
+    ax.plot([0, 1], [0, 1], color="0.6", linewidth=0.8)
+    (dots,) = ax.plot(expected / totals, share, "o", markersize=4, clip_on=False)
+    ax.vlines(expected / totals, centre - reach, centre + reach, color=dots.get_color(), alpha=0.5)
+    top = min(1.05 * max((centre + reach).max(), (expected / totals).max()), 1.0)
+    ax.set(title=f"{kind} calibration", xlim=(0, top), ylim=(0, top), aspect="equal")
+    ax.set(xlabel="predicted probability", ylabel="observed share")
+
+
+def _draw_confusion(ax: "Axes", compared: _Compared, labels: list[str]) -> None:
+    """Each class's rows, by the class that is predicted for them, in percent."""
+    _, predicted, measured, weights, kind = compared
+    places = np.arange(len(labels))
+    table = (measured.round().T * weights) @ (predicted.argmax(axis=1)[:, None] == places)
+    table *= 100 / table.sum(axis=1, keepdims=True).clip(1e-300)
+    ax.imshow(table, cmap="Blues", vmin=0, vmax=100)
+    size = min(100 / len(labels), 9)
+    for i, j in np.argwhere(table >= 0.5) if len(labels) <= MOST_WRITTEN else ():
+        colour = "white" if table[i, j] > 60 else "black"
+        ax.text(j, i, f"{table[i, j]:.0f}", ha="center", va="center", color=colour, fontsize=size)
+    step, is_long = -(-len(labels) // MOST_WRITTEN), sum(map(len, labels)) > 20
+    ax.set_xticks(places[::step], labels[::step], rotation=90 * is_long, fontsize=size)
+    ax.set_yticks(places[::step], labels[::step], fontsize=size)
+    ax.set(title=f"{kind} classes, in %", xlabel="predicted", ylabel="observed")
 
 
 def _draw_roc(ax: "Axes", events: Array, scores: Array, weights: Array) -> float:
-    """Draw the curve, and return the area under it. `events` are 0 or 1, or shares of trials."""
-    _, ranks = np.unique(-scores, return_inverse=True)
-    false, true = (np.bincount(ranks, weights * each).cumsum() for each in (1 - events, events))
-    false, true = (np.append(0, each) / (each[-1] or np.nan) for each in (false, true))
-    ax.plot(false, true)
-    return float(np.trapezoid(true, false))
+    """Draw the curve, and return the area under it."""
+    ax.plot(*(curve := roc_curve(events, scores, weights)))
+    return area_under(*curve)
 
 
 def _by_risk_group(values: Array, risks: Array) -> Array:

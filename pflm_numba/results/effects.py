@@ -64,20 +64,23 @@ def term_band(
     joint, (profile, axis) = uncertainty.adjusted, term._term.profile(term._basis, grid)
     pointwise, family = critical_value(level, joint.freedom), record.family
 
-    def centre_and_spread(direction: Array) -> Array:
+    def centre_and_spread(direction: Array, estimate: Array) -> Array:
         j = record.terms.index(term)
         if joint.levels and j in joint.levels.components:
             band = joint.level_band(j, profile.points, direction)
         else:
-            band = (along(joint, direction) if family.axes else joint).band(
-                record.bases, j, profile
-            )
+            own = along(joint, direction) if family.axes else joint
+            band = own.band(record.bases, j, lambda basis: term._term.profile(basis, grid)[0])
+        band = band.about(estimate) if joint.mixtures else band  # An old file keeps its bands.
         reach = float(np.quantile(band.maxima(), level)) if simultaneous else 0.0
         return np.array([band.estimate, max(reach, pointwise) * band.error])
 
-    found = np.stack(list(map(centre_and_spread, family.contrasts)), axis=1)
+    estimates = profile.times(term._coef)
+    found = np.stack(
+        list(map(centre_and_spread, family.contrasts, np.atleast_2d(estimates))), axis=1
+    )
     found = found if family.axes else found[:, 0]
-    columns = {"estimate": profile.times(term._coef), **_bounds(*found)}
+    columns = {"estimate": estimates, **_bounds(*found)}
     return by_column(record, columns, axis) / term._term.unit
 
 
@@ -121,8 +124,8 @@ def intercept_interval(record: Record, uncertainty: AnyUncertainty, level: float
     first = along(joint, np.eye(family.loss.depth)[0]) if family.axes else joint
     # What a slope's basis leaves out matters here, since a curve of zeros is far from the others.
     outside: Any = sum(
-        prior * term._basis.unspanned_variance(Inputs(np.zeros((1, term._term.width))))
-        for term, prior in zip(record.terms, joint.prior_variances, strict=True)
+        first.term_variance(j, term._basis, Inputs(np.zeros((1, term._term.width))))
+        for j, term in enumerate(record.terms)
         if isinstance(term._term, Slope)
     )
     outside += joint.omitted.means**2 @ joint.omitted.variances if joint.omitted else 0.0

@@ -16,8 +16,8 @@ from ..fitting.record import Record, lacking
 from ..formula.parsing import callers_scope
 from ..inference.uncertainty import AnyUncertainty
 from ..terms.fn import Slope
-from . import effects, prediction
-from .in_sample import InSample, cv_fitted, in_sample_link, in_sample_values
+from . import effects, prediction, questions
+from .in_sample import InSample, cv_fitted, in_sample_link, in_sample_population, in_sample_values
 
 if TYPE_CHECKING:  # These two, and `saving`, are imported on first use, for a quicker start.
     from .plots import Plots
@@ -225,8 +225,8 @@ class Fit:
         Returns
         -------
         DataFrame
-            ``lower`` and ``upper``, indexed by the grid. The band is centred on the slope refitted
-            without the scalars' shrinkage, which can differ a little from `slope`.
+            ``lower`` and ``upper``, indexed by the grid. The band is centred on `slope`, and allows
+            for the choice of the kernel and of mu.
         """
         found = effects.find_term(self._record, term, Slope)
         band = effects.term_band(
@@ -250,11 +250,69 @@ class Fit:
         -------
         DataFrame
             ``estimate``, ``lower`` and ``upper``. A smooth averages zero over the training rows.
-            A column of ``ridge`` has the effect of one of its own units. As in `slope_band`, the
-            intervals are centred on a refit, which can differ a little from the estimate.
+            A column of ``ridge`` has the effect of one of its own units.
         """
         found = effects.find_term(self._record, term)
         return effects.term_band(self._record, self._uncertainty, found, level, grid=_points(grid))
+
+    def integral(
+        self, term: str | None = None, start: Any = None, stop: Any = None, level: float = 0.95
+    ) -> Any:
+        """The slope's integral: the effect of raising the curve by one over a range.
+
+        It is often known far better than the slope is at any one point.
+
+        Parameters
+        ----------
+        term : str, optional
+            Needed only with several curves.
+        start, stop : number, date or time, optional
+            Points within the domain; by default, its ends. With ``integration="sum"``, the
+            coefficients of the points from one to the other are added up, both included.
+        level : float
+
+        Returns
+        -------
+        Series
+            ``estimate``, ``se``, ``lower``, ``upper`` and ``pvalue``, on the scale of the link.
+        """
+        found = effects.find_term(self._record, term, Slope)
+        return questions.integral(self._record, self._uncertainty, found, (start, stop), level)
+
+    def contrast(self, data: Any, reference: Any, level: float = 0.95) -> pd.DataFrame:
+        """Each row's linear predictor less a reference's, as of an active day against a quiet one.
+
+        ``np.exp`` of the estimate and its bounds is an odds, rate or hazard ratio.
+
+        Parameters
+        ----------
+        data
+            As for `predict`, but in memory.
+        reference
+            The same, with one row, or with one for each row of `data` in the same order.
+        level : float
+
+        Returns
+        -------
+        DataFrame
+            ``estimate``, ``se``, ``lower``, ``upper`` and ``pvalue``, with the index of `data`.
+            The estimate is the fit's, so ``se`` includes what the lasso has shrunk. For a single
+            scalar, `conf_int` is sharper.
+        """
+        record, uncertainty = self._record, self._uncertainty
+        return questions.contrast(record, uncertainty, data, reference, callers_scope(), level)
+
+    def cov_params(self) -> pd.DataFrame:
+        """The covariance of the debiased estimates behind `conf_int`.
+
+        Returns
+        -------
+        DataFrame
+            A row and a column for each scalar, or for each scalar and class. Where the summary
+            says that results assume sparsity, only the scalars that all others are adjusted for
+            have covariances with each other, and the rest are NaN.
+        """
+        return questions.scalar_covariance(self._record, self._uncertainty)
 
     def conf_int(self, level: float = 0.95, *, intercept: bool = False) -> pd.DataFrame:
         """Confidence intervals for all scalars that hold under selection, also with p > n.
@@ -283,7 +341,9 @@ class Fit:
         positions = np.arange(len(self._record.unpenalized))
         return effects.scalar_table(self._record, self._uncertainty, positions, level)
 
-    def predict(self, data: Any = None, *, scale: str = "response", offset: Any = None) -> Any:
+    def predict(
+        self, data: Any = None, *, scale: str = "response", offset: Any = None, random: bool = True
+    ) -> Any:
         """Predict for each row of `data`, which needs no response.
 
         It warns of rows that lie very far outside the training data. `novelty` is more sensitive.
@@ -297,6 +357,9 @@ class Fit:
             training row, or its log.
         offset : str or array_like, optional
             Needed if the fit was given ``offset=`` as an array.
+        random : bool
+            False leaves out the random effects, whose columns may then be absent. That predicts
+            for a level whose effects are zero.
 
         Returns
         -------
@@ -304,10 +367,14 @@ class Fit:
             With the index of `data`, and NaN where a row lacks a value. Lazy for a Dask frame.
         """
         predictor = prediction.Predictor.of(self._record, scale)
+        check_flag("random", random)
         if data is not None:
+            predictor = predictor if random else predictor.for_population()
             return predictor.on_data(data, callers_scope(), offset)
         if offset is not None:
             raise InputError("offset= goes with new data. The training rows have their own.")
+        if not random and any(term.sd is not None for term in self._record.terms):
+            return in_sample_population(self._record, self._in_sample, self._uncertainty, scale)
         if scale == "link":
             return in_sample_link(self._record, self._in_sample, self._uncertainty)
         return self.fitted

@@ -39,6 +39,19 @@ def in_sample_link(record: Record, rows: InSample, uncertainty: AnyUncertainty) 
     )
 
 
+def in_sample_population(
+    record: Record, rows: InSample, uncertainty: AnyUncertainty, scale: str
+) -> Any:
+    """The same without the random effects, on either scale."""
+    solution = uncertainty.solution if isinstance(uncertainty, Uncertainty) else None
+    if not isinstance(rows, FittedValues) or not solution or not (table := solution.data.in_memory):
+        raise InputError("The training rows are not in memory. Pass them to predict.")
+    family = record.family
+    eta = family.loss.by_class(table.table.times(solution.coef) + table.offset)
+    values = eta if scale == "link" else family.distribution.mean(eta)
+    return record.recipe.response.labelled(values, rows.fitted.index)
+
+
 def cv_fitted(record: Record, rows: InSample) -> pd.Series | pd.DataFrame | None:
     """The out-of-fold predictions, or None if nothing was cross-validated."""
     if record.validation is None:

@@ -1,9 +1,7 @@
-"""Pictures of a fit. matplotlib is imported only when one is drawn."""
+"""Pictures of a fit."""
 
-from collections.abc import Callable
 from functools import cache, partial
-from types import ModuleType
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -12,33 +10,23 @@ from ..common.arrays import Array
 from ..common.checks import check_level
 from ..engine.table_rows import TableRows
 from ..errors import InputError, listed, shown
+from ..fitting.fitted_terms import FittedTerm
 from ..fitting.fitted_values import FittedValues
 from ..fitting.record import Record
 from ..inference.uncertainty import AnyUncertainty, Uncertainty
-from ..terms.drawing import ABOVE, BESIDE, legend_beside, literal
+from ..terms.drawing import legend_beside, literal
 from ..terms.fn import Slope
 from ..terms.term import Effect
-from .accuracy_plots import MOST_POINTS, draw_predictions
+from .accuracy_plots import MOST_POINTS, draw_class_errors, draw_predictions
 from .effects import find_term, term_band
 from .in_sample import InSample, in_sample_values
+from .panels import Panel, axes, figure_of, legend_above, small_multiples
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 LABELLED_PATHS = 6
-
-
-def _pyplot() -> ModuleType:
-    try:
-        from matplotlib import pyplot
-    except ImportError as error:
-        raise ImportError("Plots need matplotlib, which the extra 'plot' installs.") from error
-    return pyplot
-
-
-def _axes(ax: "Axes | None") -> "Axes":
-    return cast("Axes", _pyplot().subplots(layout="constrained")[1]) if ax is None else ax
 
 
 class Plots:
@@ -50,25 +38,22 @@ class Plots:
     def __call__(self) -> "Figure":
         """Draw every panel that the fit has, and return the matplotlib figure."""
         record, validation = self._record, self._record.validation
-        classes = [None] if record.class_index is None else list(record.class_index)
-        panels: list[Callable[..., Axes]] = [
-            partial(self.effect, term.name, label=label)
-            for term in record.terms
-            for label in ([None] if term._term.overlays else classes)
-        ]
-        panels += [self.path] * (len(record.path.lams) > 1 and len(record.path.scalars) > 0)
-        panels += [self.cv] * (validation is not None and validation.errors.size > 1)
-        panels += [self.residuals, self.predicted] * (self._rows is not None)
-        if not panels:
+        terms, groups = iter(record.terms), list[list[Panel]]()
+        for written in record.recipe.terms:
+            own = [next(terms) for _ in written.components]
+            # A random effect without variance is zero at every level.
+            parts = [self._effect_panels(term, 0.95, False, None) for term in own if term.sd != 0]
+            # A term's levels share a scale, unless each has its classes to compare.
+            by_level = written.by and written.by.has_dummies and record.class_index is None
+            groups += [[panel for (panel,) in parts]] if by_level and parts else parts
+        others: list[Panel] = [self.path] * (
+            len(record.path.lams) > 1 and len(record.path.scalars) > 1
+        )
+        others += [self.cv] * (validation is not None and validation.errors.size > 1)
+        others += [self.residuals, self.predicted] * (self._rows is not None)
+        if not groups and not others:
             raise InputError("The fit has no curve, search or training rows to draw.")
-        columns = min(len(panels), 2)
-        rows = -(-len(panels) // columns)
-        figure: Figure = _pyplot().figure(figsize=(5 * columns, 3.4 * rows), layout="constrained")
-        grid, spare = figure.add_gridspec(rows, columns), rows * columns - len(panels)
-        # Of an odd number, the first takes a whole row.
-        for k, panel in enumerate(panels):
-            panel(ax=figure.add_subplot(grid[k + spare] if k else grid[0, : 1 + spare]))
-        return figure
+        return figure_of([*groups, *([panel] for panel in others)])
 
     @property
     def _rows(self) -> TableRows | None:
@@ -87,28 +72,33 @@ class Plots:
     ) -> "Axes":
         """Draw any term's effect, with the band of `Fit.effect`. Returns the axes.
 
-        A multinomial model's classes are drawn together, unless `label` names one.
+        Each class of a multinomial model gets a small panel, unless `label` names one. The axes
+        that are returned are then the first's.
         """
-        record, found = self._record, find_term(self._record, term)
+        panels = self._effect_panels(find_term(self._record, term), level, simultaneous, label)
+        if (classes := self._record.class_index) is not None and label is None:
+            return small_multiples(panels, [literal(str(each)) for each in classes], ax)
+        panels[0](ax=(ax := axes(ax)))
+        return ax
+
+    def _effect_panels(
+        self, term: FittedTerm, level: float, simultaneous: bool, label: object
+    ) -> list[Panel]:
         check_level(level)
+        record = self._record
         table = partial(
-            term_band, record, self._uncertainty, found, level, simultaneous=simultaneous
+            term_band, record, self._uncertainty, term, level, simultaneous=simultaneous
         )
         band = f"{100 * level:g}% {'simultaneous' if simultaneous else 'pointwise'} band"
-        effects = [Effect(found.name, found._basis, found._coef, table, band)]
+        effects = [Effect(term.name, term._basis, term._coef, table, band, term._support)]
         if record.class_index is not None or label is not None:
             effects = _by_class(effects[0], record.class_index, label)
-        if len(effects) > 1 and not found._term.overlays:
-            raise InputError(f"{found.name} is drawn for one class at a time. Name it in label=.")
-        ax = _axes(ax)
-        for effect in effects:
-            found._term.plot(ax, effect)
-        if len(effects) > 1:
-            ax.legend(title=band.replace(" band", "\nband"), title_fontsize="small", **BESIDE)
-        elif ax.get_legend_handles_labels()[0]:
-            ax.legend(**ABOVE)
-            ax.set_title(ax.get_title(), pad=18)
-        return ax
+
+        def draw(effect: Effect, ax: "Axes") -> None:
+            term._term.plot(ax, effect)
+            legend_above(ax)
+
+        return [partial(draw, effect) for effect in effects]
 
     def slope(
         self,
@@ -129,7 +119,7 @@ class Plots:
         path, names = self._record.path, self._record.recipe.scalars.names
         if len(path.lams) < 2:
             raise InputError("There is no path to draw: lam was not searched.")
-        ax, coefs = _axes(ax), path.coefs * path.deviations
+        ax, coefs = axes(ax), path.coefs * path.deviations
         order = np.argsort(-self._record.model.sizes[path.scalars] * path.deviations)
         if len(order) > LABELLED_PATHS:
             ax.plot(path.lams, coefs[:, order[LABELLED_PATHS:]], color="0.75", linewidth=0.6)
@@ -141,23 +131,21 @@ class Plots:
         ax.axvline(self._record.lam, color="0.3", linestyle=":")
         drawn = "norm over classes" if self._record.family.axes else "coefficient"
         ax.set(title="Coefficient path", xscale="log", xlabel="lam", ylabel=f"{drawn} times sd")
-        if path.lams[0] < 30 * path.lams[-1]:  # The default labels of a short log axis overlap.
-            from matplotlib.ticker import LogLocator, NullFormatter
-
-            ax.xaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), minor_formatter=NullFormatter())
-            ax.xaxis.set_major_formatter("{x:g}")
+        _tidy_log_axis(ax)
         return ax
 
     def cv(self, *, ax: "Axes | None" = None) -> "Axes":
         """Draw the cross-validated error: a surface over mu and lam, or a curve. Returns the axes.
 
-        With several curves, mu is that of the first one searched. Others move with it or stay.
+        The curve's band is one standard error of its difference from the least error, which is
+        far less than the folds differ by. With several curves, mu is that of the first one
+        searched. Others move with it or stay.
         """
         found = self._record.validation
         by_error = any(term.criterion in ("cv", "loo") for term in self._record.terms)
         if found is None or (found.errors.size < 2 and not by_error):
             raise InputError("There is no search to draw: one mu and one lam were tried.")
-        ax, (row, column) = _axes(ax), found.chosen
+        ax, (row, column) = axes(ax), found.chosen
         label = self._record.family.wording.error_label
         rows, mus, name = np.array([row]), np.ones(1), "mu"
         for j in np.argsort(np.ptp(found.mus, axis=0) == 0, kind="stable")[:1]:
@@ -167,6 +155,9 @@ class Plots:
             rows = np.flatnonzero((ratios[:, ~is_tied] == 1).all(axis=1))
             mus, name = found.mus[rows, j], literal(f"mu of {self._record.terms[j].name}")
         at, errors = int(np.flatnonzero(rows == row)[0]), found.errors[rows]
+        spreads = (
+            found.standard_errors if found.difference_errors is None else found.difference_errors
+        )
         if min(errors.shape) > 1:
             # Colours are spent near the minimum, where the choice is made.
             top = errors.min() + 4 * found.standard_errors[row, column]
@@ -178,21 +169,39 @@ class Plots:
             ax.set(xlabel="lam", ylabel=name, yscale="log")
         else:
             x, at, name = (found.lams, column, "lam") if len(found.lams) > 1 else (mus, at, name)
-            errors, spread = errors.ravel(), found.standard_errors[rows].ravel()
-            ax.errorbar(x, errors, spread, fmt="o") if len(x) == 1 else ax.plot(x, errors)
+            errors, spread = errors.ravel(), spreads[rows].ravel()
+            if len(x) == 1:
+                ax.errorbar(x, errors, found.standard_errors[row, column], fmt="o")
+            else:
+                ax.plot(x, errors)
             ax.fill_between(x, errors - spread, errors + spread, alpha=0.2, linewidth=0)
             ax.axvline(x[at], color="0.3", linestyle=":")
             ax.set(xlabel=name, ylabel=label)
         ax.set(title="Cross-validation", xscale="log")
+        _tidy_log_axis(ax)
         return ax
 
     def residuals(self, *, ax: "Axes | None" = None) -> "Axes":
-        """Draw residuals (Pearson's in a GLM) against fitted values. Returns the axes."""
+        """Draw residuals (Pearson's in a GLM) against fitted values. Returns the axes.
+
+        Those of classes say nothing. Two classes get their calibration instead, and more their
+        confusion matrix, both out of fold if there were folds.
+        """
+        values, rows, response = self._in_sample, self._rows, self._record.recipe.response
+        # Counts of several trials have residuals that are worth seeing.
+        if (
+            response.classes
+            and rows
+            and isinstance(values, FittedValues)
+            and not (rows.y % 1).any()
+        ):
+            draw_class_errors(ax := axes(ax), response, values, rows)
+            return ax
         fitted = in_sample_values(self._record, self._in_sample, "fitted")
         resid = in_sample_values(self._record, self._in_sample, "resid")
         if not isinstance(fitted, pd.Series | pd.DataFrame):
             raise InputError("The residuals are lazy. Sample fit.resid and plot that.")
-        ax, step, family = _axes(ax), -(-fitted.size // MOST_POINTS), self._record.family
+        ax, step, family = axes(ax), -(-fitted.size // MOST_POINTS), self._record.family
         x = fitted.to_numpy()[::step]
         spread = np.sqrt(
             np.maximum(
@@ -207,7 +216,9 @@ class Plots:
             else "hazard ratio"
         )
         ax.set(title="Residuals", xlabel=literal(name), ylabel=family.wording.residual_label)
-        ax.set(xscale="linear" if family.loss.has_level else "log")
+        if not family.loss.has_level:
+            ax.set(xscale="log")
+            _tidy_log_axis(ax)
         return ax
 
     def predicted(self, *, ax: "Axes | None" = None) -> "Axes":
@@ -219,7 +230,7 @@ class Plots:
         values, rows = self._in_sample, self._rows
         if rows is None or not isinstance(values, FittedValues):
             raise InputError("The training rows are not in memory. Plot predict(data) yourself.")
-        ax = _axes(ax)
+        ax = axes(ax)
         draw_predictions(ax, self._record.recipe.response, values, rows)
         return ax
 
@@ -235,13 +246,23 @@ def _by_class(effect: Effect, classes: pd.Index | None, label: object) -> list[E
     def table(own: object) -> pd.DataFrame:
         return whole().xs(own, axis=1, level=1)
 
-    if label is not None:
-        coef, name = effect.coef[classes.get_loc(label)], f"{effect.name}, for {label}"
-        return [effect._replace(name=name, coef=coef, table=partial(table, label))]
     return [
-        effect._replace(coef=coef, table=partial(table, own), band_label=literal(f" {own}"))
+        effect._replace(name=f"{effect.name}, for {own}", coef=coef, table=partial(table, own))
         for own, coef in zip(classes, effect.coef, strict=True)
+        if label is None or own == label
     ]
+
+
+def _tidy_log_axis(ax: "Axes") -> None:
+    """The default labels of a short one overlap."""
+    from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
+
+    low, high = ax.get_xlim()
+    if high < 100 * low:
+        spaced = LogLocator(subs=(1, 2, 5) if high < 30 * low else (1, 3))
+        ticks = spaced if high > 4 * low else MaxNLocator(4)
+        ax.xaxis.set(major_locator=ticks, minor_formatter=NullFormatter())
+        ax.xaxis.set_major_formatter("{x:g}")
 
 
 def _edges(values: Array) -> Array:

@@ -54,6 +54,16 @@ class ScorableRows:
             ranges.warn_of_far_rows(predictors, labels, recipe.components, names)
         return cls(predictors, positions, table.frame.index)
 
+    def paired_with(self, references: "ScorableRows") -> tuple["ScorableRows", Predictors]:
+        """The rows whose reference can be scored too, and those. There is one, or one for each."""
+        if len(references.index) == 1:
+            return self, references.predictors.repeated(len(self.positions))
+        both, own, theirs = np.intersect1d(
+            self.positions, references.positions, return_indices=True
+        )
+        rows = replace(self, predictors=self.predictors.take(own), positions=both)
+        return rows, references.predictors.take(theirs)
+
     def spread(self, values: Array) -> Array:
         """Values of the scored rows, along their last axis, spread over all rows."""
         full = np.full((*values.shape[:-1], len(self.index)), np.nan)
@@ -77,6 +87,14 @@ class Predictor:
     @classmethod
     def of(cls, record: Record, scale: str) -> "Predictor":
         return cls(record.recipe, record.model, record.ranges, scale)
+
+    def for_population(self) -> "Predictor":
+        """Without the random effects."""
+        fixed = [j for j, each in enumerate(self.recipe.components) if not each.term.random_effect]
+        terms = [each for each in self.recipe.terms if not each.term.random_effect]
+        model = replace(self.model, functions=[self.model.functions[j] for j in fixed])
+        ranges = self.ranges and replace(self.ranges, terms=[self.ranges.terms[j] for j in fixed])
+        return Predictor(replace(self.recipe, terms=terms), model, ranges, self.scale)
 
     def __post_init__(self) -> None:
         check_choice("scale", self.scale, ["response", "link"])

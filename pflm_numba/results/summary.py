@@ -8,13 +8,14 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 
-from ..errors import counted
+from ..errors import counted, listed
 from ..fitting.record import Record
 from ..inference.uncertainty import AnyUncertainty
 from .effects import intercept_interval, scalar_table, term_pvalues, untested
 
 SHOWN_SCALARS = 20
 WIDTH = 88
+NO_EDF = 0.05  # Less is shown as 0.0.
 
 
 class Summary:
@@ -127,7 +128,7 @@ def _caveats(record: Record, uncertainty: AnyUncertainty) -> list[str]:
     response = record.recipe.response
     reading = record.family.wording.caveat(response.name, response.classes)
     notes = [note for note in (reading, record.separation) if note] + untested(record, uncertainty)
-    notes += _on_edges(record)
+    notes += [*_on_edges(record), *_shrunk_away(record)]
     if uncertainty.assumes_sparsity:
         notes.append(
             "The scalars are too many to adjust for all of them, so intervals and tests assume "
@@ -169,6 +170,13 @@ def _on_edges(record: Record) -> Iterator[str]:
                 f"The effects of {joint.name} {how}, so the rows cannot tell them apart. "
                 "Write || for |, or drop one."
             )
+
+
+def _shrunk_away(record: Record) -> Iterator[str]:
+    gone = [term.label for term in record.terms if term.edf < NO_EDF and term.sd != 0]
+    if gone:
+        verb, pronoun = ("is", "it adds") if len(gone) == 1 else ("are", "they add")
+        yield f"{listed(gone, 10)} {verb} shrunk to nothing, so {pronoun} nothing to predictions."
 
 
 def _overview(record: Record, uncertainty: AnyUncertainty, level: float) -> dict[str, str]:

@@ -17,6 +17,7 @@ from ..frames.encoding import Encoding
 from ..frames.scalars import Scalars
 from ..inference.covariance import Covariance
 from ..inference.level_effects import LevelEffects
+from ..inference.mixture import Evidence, Mixtures
 from ..inference.no_effect import Test
 from ..inference.novelty import Components, Novelty, curve_places
 from ..inference.posterior import Intercepts, OmittedEffects, Posterior
@@ -124,6 +125,7 @@ def _component(component: Component, saved: Saved) -> FittedTerm:
         _basis=basis,
         _coef=coef,
         sd=saved.get("sd"),
+        _support=saved.get("support"),
     )
 
 
@@ -190,6 +192,7 @@ def _validation(saved: Saved) -> Validation:
         standard_errors=saved["standard_errors"],
         unconverged=saved["unconverged"],
         chosen=(row, column),
+        difference_errors=saved.get("difference_errors"),
     )
 
 
@@ -252,4 +255,14 @@ def _posterior(saved: Saved, record: Record) -> Posterior:
         levels=levels,
         intercepts=intercepts and Intercepts(**intercepts),
         intercept_is_aliased=bool(saved.get("intercept_is_aliased")),
+        mixtures=_mixtures(saved.get("evidence"), record),
     )
+
+
+def _mixtures(saved: list[Saved | None] | None, record: Record) -> Mixtures | None:
+    if saved is None:
+        return None
+    for each, basis in zip(saved, record.bases, strict=True):
+        shape = len(basis), record.family.loss.depth
+        _require(each is None or each["scores"].shape == shape, "a term's evidence")
+    return Mixtures([Evidence(**each) if each else None for each in saved])

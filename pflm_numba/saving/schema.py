@@ -78,6 +78,7 @@ COMPONENT: Fields = {
     "criterion": OneOf("given", "cv", "loo", "reml"),
     "edf": Number(),
     "sd": Extra(Number()),
+    "support": Extra(Floats("shown")),
     "coef": PerClass("feature", finite=True),
     "basis": ByKind({kind: term.basis_class.saved for kind, term in TERMS.items()}),
 }
@@ -94,6 +95,7 @@ VALIDATION: Fields = {
     "lams": Floats("lam"),
     "errors": Floats("tried", "lam"),
     "standard_errors": Floats("tried", "lam"),
+    "difference_errors": Extra(Floats("tried", "lam")),
     "chosen_row": Count(0),
     "chosen_column": Count(0),
     "unconverged": Count(0),
@@ -105,6 +107,14 @@ SPARSE: Fields = {
     "starts": Integers("start"),
     "places": Integers("entry"),
     "values": Floats("entry"),
+}
+
+EVIDENCE: Fields = {
+    "gram": Floats("feature", "feature", finite=True),
+    "scores": Floats("feature", "predictor", finite=True),
+    "ridge": Number(1e-300),
+    "noise": Number(1e-300),
+    "centre": Floats("feature"),
 }
 
 # Of each basis's coefficients, and then of some scalars'.
@@ -142,6 +152,8 @@ POSTERIOR: Fields = {
         }
     ),
     "intercept_is_aliased": Extra(bool),
+    # What the rows say of each term whose mu was chosen. Other kernels' posteriors follow from it.
+    "evidence": Extra(ListOf(Maybe(EVIDENCE), "component")),
     # With these, each column stands once for every contrast between the classes.
     "intercepts": Extra({"values": Floats("contrast"), "covariance": Floats("contrast", "joint")}),
 }

@@ -63,6 +63,10 @@ def _extras(record: Record) -> Saved:
         "novelty": novelty
         and {"curves": [each._asdict() for each in novelty.curves], "limits": novelty.limits},
     }
+    return _present(extras)
+
+
+def _present(extras: Saved) -> Saved:
     return {name: value for name, value in extras.items() if value is not None}
 
 
@@ -73,7 +77,7 @@ def _component(term: FittedTerm) -> Saved:
         "edf": term.edf,
         "coef": term._coef,
         "basis": {"kind": term._term.kind} | term._basis.save(),
-    } | ({} if term.sd is None else {"sd": term.sd})
+    } | _present({"sd": term.sd, "support": term._support})
 
 
 def _recipe(recipe: Recipe) -> Saved:
@@ -136,7 +140,7 @@ def _validation(validation: Validation) -> Saved:
         "unconverged": validation.unconverged,
         "chosen_row": row,
         "chosen_column": column,
-    }
+    } | _present({"difference_errors": validation.difference_errors})
 
 
 def save_uncertainty(uncertainty: SettledUncertainty) -> Saved:
@@ -169,6 +173,8 @@ def _posterior(posterior: Posterior) -> Saved:
     }
     if posterior.intercept_is_aliased:
         saved["intercept_is_aliased"] = True
+    if posterior.mixtures:
+        saved["evidence"] = [each and each._asdict() for each in posterior.mixtures.evidence]
     if posterior.intercepts:
         saved["intercepts"] = posterior.intercepts._asdict()
     if levels:

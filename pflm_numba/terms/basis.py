@@ -7,7 +7,7 @@ from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from ..common.arrays import Array, Matrix
+from ..common.arrays import Array, Matrix, as_dense
 from ..common.fields import Fields, Saved
 from ..compiled.threads import map_threads
 from ..engine.columns import Columns
@@ -78,6 +78,13 @@ class SideBySide(Features):
         )
 
 
+class Reading(NamedTuple):
+    """Some linear functions of a term, such as its values, in one basis."""
+
+    features: Array  # (feature, function)
+    unspanned: Array  # the kernel's variance in each that lies outside the span
+
+
 class Profile(NamedTuple):
     """A basis at the points where its term is shown, with a band."""
 
@@ -93,6 +100,22 @@ class Profile(NamedTuple):
 
     def times(self, coef: Array) -> Array:
         return np.asarray(coef @ self.values)
+
+    @property
+    def reading(self) -> Reading:
+        values = as_dense(self.values)
+        rest = np.zeros(len(self.points)) if self.unspanned is None else self.unspanned
+        if self.kernel:
+            rest = (self.kernel(self.points, self.points) - np.square(values).sum(axis=0)).clip(0)
+        return Reading(values, rest)
+
+
+class Rival(NamedTuple):
+    """A basis for a kernel that might have been chosen instead."""
+
+    basis: "Basis"
+    root: Array  # (chosen feature, own feature): what makes a training row's features its own
+    price: float  # minus twice the log of its prior weight
 
 
 class Basis(Features):
@@ -124,6 +147,26 @@ class Basis(Features):
     def unspanned_variance(self, inputs: Inputs) -> Array:
         """For each row, the kernel's variance outside the span. Intervals allow for it."""
         return np.zeros(len(inputs))
+
+    def unspanned_difference(self, inputs: Inputs, reference: Inputs) -> Array:
+        """The same for each row less its reference. By default, unequal rows are independent."""
+        is_same = (inputs.scaled(slice(None)) == reference.scaled(slice(None))).all(axis=1)
+        return np.where(
+            is_same, 0.0, self.unspanned_variance(inputs) + self.unspanned_variance(reference)
+        )
+
+    def as_chosen(self) -> Self:
+        """The basis, knowing that its kernel was chosen from the data."""
+        return self
+
+    def rivals(self) -> list[Rival]:
+        """One for each kernel that it was chosen among, its own too."""
+        return [Rival(self, np.eye(len(self)), 0.0)]
+
+    @property
+    def typical_features(self) -> Array:
+        """Those of a rough mean row, if it has rivals."""
+        return np.zeros(len(self))
 
     def score(self, inputs: Inputs, residuals: Array) -> Array:
         """For a truncated basis, the sums over rows that `unspanned_score` needs."""

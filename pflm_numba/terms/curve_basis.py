@@ -8,13 +8,22 @@ import numpy as np
 from scipy.linalg import lapack
 
 from ..common.arrays import Array, check_allocation
-from ..common.fields import Count, Fields, Floats, Maybe, Saved
+from ..common.fields import Count, Extra, Fields, Floats, Maybe, Saved
 from ..compiled.threads import rows_per_small_product
 from ..curves.trapezoid import trapezoid_weights
 from ..engine.dense import orthonormal_columns
-from .basis import Basis, Features, Profile
+from .auto_kernels import SLOPE_KERNELS, cyclic_kernels, prices
+from .basis import Basis, Features, Profile, Rival
 from .inputs import Inputs
-from .kernels import Kernel, Matern, check_positive_semidefinite, evaluate, integrate, is_built_in
+from .kernels import (
+    Cyclic,
+    Kernel,
+    Matern,
+    check_positive_semidefinite,
+    evaluate,
+    integrate,
+    is_built_in,
+)
 from .saved_kernels import KERNEL, load_kernel, save_kernel, tabulated
 from .training import TrainingRows
 
@@ -63,6 +72,7 @@ class CurveBasis(Integrals, Basis):
         "sketch_size": Maybe(Count(1)),
         "truncated": bool,
         "tailored": Count(0),
+        "is_chosen": Extra(bool),
     }
 
     kernel: Kernel
@@ -71,6 +81,9 @@ class CurveBasis(Integrals, Basis):
     sketch_size: int | None = None
     truncated: bool = False
     tailored: int = 0
+    is_chosen: bool = False  # whether the kernel is the data's choice among the `auto_kernels`
+
+    auto_kernels: ClassVar[list[Kernel]] = SLOPE_KERNELS
 
     def outside(self, curves: Array) -> Array:
         """The curves whose representers are the parts of these curves' outside the span."""
@@ -108,6 +121,33 @@ class CurveBasis(Integrals, Basis):
             variances[part] = self.leftover(inputs.scaled(part) - self.typical)
         return variances
 
+    def unspanned_difference(self, inputs: Inputs, reference: Inputs) -> Array:
+        return self.leftover(inputs.scaled(slice(None)) - reference.scaled(slice(None)))
+
+    def as_chosen(self) -> Self:
+        return replace(self, is_chosen=True)
+
+    def rivals(self) -> list[Rival]:
+        """They span the representers of the same curves, which hold all but a trace of each row."""
+        if not self.is_chosen:
+            return super().rivals()
+        weights, own = trapezoid_weights(self.points), self.kernel
+        curves = orthonormal_columns((self.generators * weights**0.5).T).T / weights**0.5
+
+        def rival(kernel: Kernel) -> Rival:
+            if kernel == own:
+                return Rival(self, np.eye(len(self)), prices(kernel).band)
+            other = span(kernel, curves, self.points, self.typical)
+            basis = replace(self, kernel=kernel, values=other.values, generators=other.generators)
+            return Rival(basis, (self.generators * weights) @ other.values.T, prices(kernel).band)
+
+        kernels = cyclic_kernels(own.period) if isinstance(own, Cyclic) else self.auto_kernels
+        return list(map(rival, kernels))
+
+    @property
+    def typical_features(self) -> Array:
+        return np.asarray(self.typical @ self.weighted)
+
     def score(self, inputs: Inputs, residuals: Array) -> Array:
         return inputs.combine(residuals)
 
@@ -126,7 +166,10 @@ class CurveBasis(Integrals, Basis):
 
     @classmethod
     def load(cls, saved: Saved) -> Self:
-        return super().load(saved | {"kernel": load_kernel(saved["kernel"])})
+        return super().load(
+            saved
+            | {"kernel": load_kernel(saved["kernel"]), "is_chosen": bool(saved.get("is_chosen"))}
+        )
 
 
 def orthonormal(curves: Array, weights: Array) -> Array:

@@ -5,11 +5,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from ..common.arrays import Array
+
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
 MOST_LABELS = 30
+STRIP, RUG = 0.12, 0.03  # their heights, as shares of the axes'
 # Legends stand outside the axes, where they cover nothing.
 _STYLE: dict[str, Any] = {"frameon": False, "fontsize": "small", "borderaxespad": 0}
 ABOVE: dict[str, Any] = _STYLE | {"loc": "lower center", "bbox_to_anchor": (0.5, 1)}
@@ -46,6 +49,24 @@ def draw_effect(ax: "Axes", effect: pd.DataFrame, band_label: str) -> None:
     ax.margins(x=0)
 
 
+def _make_room_below(ax: "Axes", share: float) -> None:
+    low, high = ax.get_ylim()
+    ax.set_ylim(low - (high - low) * share / (1 - share), high)
+
+
+def draw_spread(ax: "Axes", spread: pd.Series) -> None:
+    """Along the bottom, in proportion to the largest."""
+    _make_room_below(ax, STRIP)
+    heights = STRIP * spread.to_numpy() / (spread.max() or 1.0)
+    style: dict[str, Any] = {"color": "0.8", "linewidth": 0, "transform": ax.get_xaxis_transform()}
+    ax.fill_between(spread.index, 0, heights, label="the curves' spread", **style)
+
+
+def draw_rug(ax: "Axes", values: Array) -> None:
+    _make_room_below(ax, RUG)
+    ax.vlines(values, 0, RUG, color="0.3", linewidth=0.5, transform=ax.get_xaxis_transform())
+
+
 def draw_separate_effects(ax: "Axes", effect: pd.DataFrame, band_label: str) -> None:
     """Draw a point and an interval for each row, with its label if the rows are few."""
     x, few = np.arange(len(effect)), len(effect) <= MOST_LABELS
@@ -54,4 +75,10 @@ def draw_separate_effects(ax: "Axes", effect: pd.DataFrame, band_label: str) -> 
     lower, upper, alpha = effect["lower"], effect["upper"], 0.5 if few else 0.15
     ax.vlines(x, lower, upper, color=dots.get_color(), alpha=alpha, linewidth=1, label=band_label)
     if few:
-        ax.set_xticks(x, [literal(str(label)) for label in effect.index], rotation=90)
+        ax.set_xticks(
+            x,
+            [literal(str(label)) for label in effect.index],
+            rotation=90,
+            fontsize="x-small" if len(effect) > 10 else None,
+        )
+        ax.set_xlim(-0.5, len(effect) - 0.5)

@@ -2,22 +2,25 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 
 from ..common.arrays import HEAD_ROWS, Array
-from ..common.fields import Fields, Saved
+from ..common.checks import check_choice
+from ..common.fields import Extra, Fields, Number, Saved
 from ..compiled.threads import map_threads
 from ..curves.curve import Curve
 from ..curves.gaps import removed_bands
-from ..curves.grids import given_grid
-from ..errors import InputError
+from ..curves.grids import Grid, given_grid
+from ..curves.trapezoid import range_weights, trapezoid_weights
+from ..errors import InputError, shown
 from ..formula.term_calls import Syntax, TermCall, one_argument
 from ..frames.tables import Table
 from .arguments import check_curve, lazy_refusal, read_curve
+from .auto_kernels import SLOPE_KERNELS, prices
 from .basis import Basis, Profile
 from .curve_basis import (
     CurveBasis,
@@ -28,9 +31,11 @@ from .curve_basis import (
     kernel_root,
     spans_rows,
 )
-from .drawing import draw_effect, literal
+from .cycles import check_cyclic_kernel, cyclic_candidates, is_cyclic, period_of
+from .drawing import draw_effect, draw_spread, literal
 from .exact_basis import exact_basis
-from .kernels import AUTO_KERNELS, Kernel, integrate_at, is_built_in
+from .inputs import Inputs
+from .kernels import Kernel, integrate_at, is_built_in
 from .sketches import sketched_basis
 from .term import ColumnUses, Effect, Term, TermValues
 from .training import Budget, Candidates, TrainingRows
@@ -41,6 +46,7 @@ if TYPE_CHECKING:
 # Kernels are compared on the fewest of these cosines that the slope turns out to need.
 COSINES = (96, 224, 512)
 MOST_REMEMBERED = 2**18  # cells of cosines, which keeps each grid's entry to a few megabytes
+SPREAD_ROWS = 200  # These give a standard deviation to 5%, which is enough to draw.
 
 
 def _offered(
@@ -68,21 +74,30 @@ class Slope(Term):
     kind = "fn"
     syntax = Syntax(
         "fn(X), fn(`850`:`1050`), fn(snv(X)) or fn(X, grid=t)",
-        ("grid", "kernel", "mu"),
+        ("grid", "kernel", "mu", "period", "integration"),
         one_argument,
     )
     basis_class = CurveBasis
     identifies_rows = sketches = True
-    saved: ClassVar[Fields] = Curve.saved
+    saved: ClassVar[Fields] = {
+        **Curve.saved,
+        "period": Extra(Number(0, finite=True)),
+        "summed": Extra(bool),
+    }
 
     curve: Curve
+    period: float | None = None  # in the grid's unit
+    summed: bool = False  # whether the points are added up, rather than integrated
 
     @classmethod
     def of(
         cls, call: TermCall, data: Table, scope: Mapping[str, Any], spoken_for: set[str]
     ) -> Self:
         curve = Curve.of(call.arguments[0], call.options.get("grid"), data, scope, spoken_for)
-        return cls(curve.text, curve.columns, curve)
+        integration = call.options.get("integration", "trapezoid")
+        check_choice("integration", integration, ["trapezoid", "sum"])
+        period = period_of(call.options.get("period"), f"fn({curve.text})", curve.grid.kind)
+        return cls(curve.text, curve.columns, curve, period, integration == "sum")
 
     def check_columns(self, uses: ColumnUses) -> None:
         check_curve(self.curve, uses)
@@ -96,7 +111,15 @@ class Slope(Term):
         return self.curve.width
 
     def read(self, data: Table, scope: Mapping[str, Any]) -> TermValues:
-        return read_curve(self.curve, data, scope)
+        found = read_curve(self.curve, data, scope)
+        if not self.summed or self.needs_totals:
+            return found
+        return found._replace(values=found.values * self._summing)
+
+    @cached_property
+    def _summing(self) -> Array:
+        """The factors that turn the trapezoid rule into the mean over the points."""
+        return np.asarray(1 / (self.width * trapezoid_weights(self.curve.points)))
 
     @property
     def curves(self) -> list[Curve]:
@@ -109,7 +132,21 @@ class Slope(Term):
         return replace(self, curve=change(self.curve))
 
     def kernels(self, asked: Kernel, rows: TrainingRows) -> list[Kernel]:
-        return AUTO_KERNELS if asked == "auto" else [asked]
+        if self.period:
+            return cyclic_candidates(asked, self.period / float(np.ptp(self.curve.grid.values)))
+        return SLOPE_KERNELS if asked == "auto" else [asked]
+
+    def check_kernel(self, kernel: object) -> None:
+        check_cyclic_kernel(kernel, self.name) if self.period else super().check_kernel(kernel)
+
+    def takes(self, kernel: Kernel) -> bool:
+        return not self.period or is_cyclic(kernel)
+
+    def plain_kernel(self, candidates: list[Kernel]) -> Kernel:
+        return "sobolev2" if candidates is SLOPE_KERNELS else candidates[0]
+
+    def price(self, kernel: Kernel) -> float:
+        return prices(kernel).slope
 
     def learn(self, kernel: Kernel, rows: TrainingRows, budget: Budget) -> CurveBasis:
         if budget.sketch:
@@ -144,39 +181,69 @@ class Slope(Term):
 
     @property
     def unit(self) -> float:
-        return float(np.ptp(self.curve.grid.values))
+        return float(self.width if self.summed else np.ptp(self.curve.grid.values))
+
+    def _points_of(self, wanted: Grid, what: str) -> Array:
+        """On [0, 1]."""
+        own = self.curve.grid
+        points = (wanted.values - own.values[0]) / np.ptp(own.values)
+        if wanted.kind != own.kind or not (np.abs(points - 0.5) <= 0.5 + 1e-9).all():
+            raise InputError(f"{what} must lie within the domain of {self.name!r}, {own.domain()}.")
+        return np.asarray(points.clip(0, 1))
+
+    def raised_between(self, start: object, stop: object) -> Array:
+        """The inputs of a curve that is one between two points, and zero elsewhere."""
+        low, high = (
+            default if end is None else self._points_of(given_grid([end], name), name).item()
+            for end, name, default in ((start, "start", 0.0), (stop, "stop", 1.0))
+        )
+        points = self.curve.points
+        if low > high:
+            raise InputError(
+                f"start must not lie after stop, but {shown(start)} is after {shown(stop)}."
+            )
+        if self.summed:
+            return np.asarray(((low - 1e-9 <= points) & (points <= high + 1e-9)) * self._summing)
+        return np.asarray(range_weights(points, low, high) / trapezoid_weights(points))
 
     def profile(self, basis: Basis, grid: object) -> tuple[Profile, pd.Index]:
         """Between the grid's points, the functions are evaluated through the kernel."""
         if grid is None:
             return super().profile(basis, grid)
         assert isinstance(basis, CurveBasis)
-        own, wanted = self.curve.grid, given_grid(grid, repr(self.name))
-        points = (wanted.values - own.values[0]) / self.unit
-        if wanted.kind != own.kind or not (np.abs(points - 0.5) <= 0.5 + 1e-9).all():
-            raise InputError(f"grid must lie within the domain of {self.name!r}, {own.domain()}.")
-        points = points.clip(0, 1)
+        points = self._points_of(wanted := given_grid(grid, repr(self.name)), "grid")
         values = integrate_at(basis.kernel, basis.generators, basis.points, points)
         return basis.profile()._replace(points=points, values=values), wanted.index()
+
+    def support(self, inputs: Inputs) -> Array | None:
+        """The curves' standard deviation at each point."""
+        if not len(curves := inputs.some_in_use(SPREAD_ROWS)):
+            return None
+        return np.asarray(curves.std(axis=0) / (self._summing if self.summed else 1))
 
     def plot(self, ax: "Axes", effect: Effect) -> None:
         table, grid = effect.table(), self.curve.grid
         timed = grid.kind == "duration"
         x = table.index / pd.Timedelta(hours=1) if timed else table.index
+        if effect.support is not None:
+            table = table.assign(spread=effect.support)
         values = table.to_numpy()
         if not self.curve.source.own_times:  # Subjects' own times are uneven by chance.
             # A repeated point with no value lifts the pen across a band that was removed.
             ends = removed_bands(grid.values)
             x = x.take(np.insert(np.arange(len(x)), ends + 1, ends))
             values = np.insert(values, ends + 1, np.nan, axis=0)
-        draw_effect(ax, pd.DataFrame(values, x, table.columns), effect.band_label)
+        draw_effect(ax, table := pd.DataFrame(values, x, table.columns), effect.band_label)
+        if effect.support is not None:
+            draw_spread(ax, table["spread"])
         title = literal(f"Slope of {effect.name}")
         ax.set(title=title, xlabel=literal(self.curve.axis_label), ylabel="slope")
 
     def save(self) -> Saved:
-        return self.curve.save()
+        extras = {"period": self.period, "summed": self.summed}
+        return self.curve.save() | {name: value for name, value in extras.items() if value}
 
     @classmethod
     def load(cls, saved: Saved) -> Self:
         curve = Curve.load(saved)
-        return cls(curve.text, curve.columns, curve)
+        return cls(curve.text, curve.columns, curve, saved.get("period"), bool(saved.get("summed")))

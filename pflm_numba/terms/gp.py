@@ -51,7 +51,6 @@ class GaussianProcess(Term):
     basis_class = RowBasis
     identifies_rows = sketches = tuned_by_rows = True
     exact_rows = EXACT_ROWS
-    overlays = False
     saved: ClassVar[Fields] = {
         "arguments": ListOf(ByKind({"curve": Curve.saved, "column": Column.saved}))
     }

@@ -55,6 +55,11 @@ class Inputs:
         rows = keep if self.rows is None else self.rows[keep]
         return replace(self, rows=rows, by=None if self.by is None else self.by[keep])
 
+    def some_in_use(self, most: int) -> Array:
+        """Up to so many of the rows that the term applies to, as (row, input)."""
+        used = np.flatnonzero(self.multipliers)
+        return self.block(used[:: -(-len(used) // most) or 1])
+
     def compact(self) -> "Inputs":
         """The same rows, without those that are not in use."""
         if self.rows is not None and self.values.flags.f_contiguous:  # as a frame's columns are

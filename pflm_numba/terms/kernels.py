@@ -97,6 +97,23 @@ class Periodic:
         return np.exp(-2 * (np.sin(np.pi * (s - t) / self.period) / self.length_scale) ** 2)
 
 
+@dataclass(frozen=True)
+class Cyclic:
+    """The Matern 3/2 kernel of the chord between two points, once the domain is wound on a circle.
+
+    `period` is a share of the domain, and `length_scale` a share of the period.
+    """
+
+    length_scale: float
+    period: float = 1.0
+
+    def __post_init__(self) -> None:
+        _require_positive(self, "length_scale", "period")
+
+    def __call__(self, s: Any, t: Any) -> Any:
+        return Matern(self.length_scale)(np.sin(np.pi * (s - t) / self.period) / np.pi, 0.0)
+
+
 @dataclass(frozen=True, eq=False)
 class Tabulated:
     """A user's kernel as a saved fit holds it: exact on the grid, bilinear in between."""
@@ -125,19 +142,20 @@ def _linear(s: Any, t: Any) -> Any:
     return 1 + (s - 0.5) * (t - 0.5)
 
 
+def _curved(s: Any, t: Any) -> Any:
+    return _bernoulli2(s) * _bernoulli2(t) / 4 - _bernoulli4(s - t) / 24
+
+
 # Each is the kernel where t <= s, a polynomial of degree at most four.
 _POLYNOMIALS: dict[str, Callable[[Any, Any], Any]] = {
     "cosine": lambda s, t: -(_bernoulli4((s - t) / 2) + _bernoulli4((s + t) / 2)) / 3,
     "sobolev1": lambda s, t: _linear(s, t) + _bernoulli2(s - t) / 2,
-    "sobolev2": lambda s, t: (
-        _linear(s, t) + _bernoulli2(s) * _bernoulli2(t) / 4 - _bernoulli4(s - t) / 24
-    ),
+    "sobolev2": lambda s, t: _linear(s, t) + _curved(s, t),
+    "straight": lambda s, t: _linear(s, t) + _curved(s, t) / 1000,
 }
 _NODES = np.linspace(0, 1, loops.POLYNOMIAL_RANK)
 _FROM_NODES = np.linalg.inv(np.vander(2 * _NODES - 1))
 KERNEL_NAMES = tuple(_POLYNOMIALS)
-# From functions that are nearly straight to features a hundredth of the domain wide.
-AUTO_KERNELS: list[Kernel] = ["sobolev2", *(Matern(scale) for scale in (0.3, 0.1, 0.03, 0.01))]
 
 
 def evaluate(kernel: Kernel, s: Array, t: Array) -> Array:
@@ -182,7 +200,7 @@ def doubt_of_unit(kernel: Kernel) -> str | None:
 
 def is_built_in(kernel: Kernel) -> bool:
     """Whether it is known to be positive semi-definite."""
-    return type(kernel) in (str, Matern, Gaussian, Periodic)
+    return type(kernel) in (str, Matern, Gaussian, Periodic, Cyclic)
 
 
 def check_positive_semidefinite(matrix: Array, rounding: float = 0.0) -> None:
@@ -199,6 +217,8 @@ def check_positive_semidefinite(matrix: Array, rounding: float = 0.0) -> None:
 def describe(kernel: Kernel) -> str:
     if isinstance(kernel, Matern):
         return f"Matern({kernel.length_scale:g}, nu={kernel.nu:g})"
+    if isinstance(kernel, Cyclic):
+        return f"cyclic Matern({kernel.length_scale:g})"
     return kernel if isinstance(kernel, str) else getattr(kernel, "__name__", repr(kernel))
 
 

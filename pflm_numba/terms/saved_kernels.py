@@ -2,14 +2,21 @@
 
 from ..common.arrays import Array, check_allocation
 from ..common.fields import ByKind, Fields, Floats, Number, OneOf, Saved
-from .kernels import KERNEL_NAMES, Gaussian, Kernel, Matern, Periodic, Tabulated, evaluate
+from .kernels import KERNEL_NAMES, Cyclic, Gaussian, Kernel, Matern, Periodic, Tabulated, evaluate
 
-_CLASSES = {"matern": Matern, "gaussian": Gaussian, "periodic": Periodic, "tabulated": Tabulated}
+_CLASSES = {
+    "matern": Matern,
+    "gaussian": Gaussian,
+    "periodic": Periodic,
+    "cyclic": Cyclic,
+    "tabulated": Tabulated,
+}
 _FIELDS: dict[str, Fields] = {
     "named": {"name": OneOf(*KERNEL_NAMES)},
     "matern": {"length_scale": Number(), "nu": Number()},
     "gaussian": {"length_scale": Number()},
     "periodic": {"length_scale": Number(), "period": Number()},
+    "cyclic": {"length_scale": Number(), "period": Number()},
     "tabulated": {"points": Floats("point"), "values": Floats("point", "point")},
     "function": {"function": object},  # the user's own, which only a pickle can hold
 }

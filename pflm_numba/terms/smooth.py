@@ -9,15 +9,18 @@ import pandas as pd
 
 from ..common.arrays import Array
 from ..common.checks import as_numbers
-from ..common.fields import Fields, Saved
+from ..common.fields import Extra, Fields, Number, Saved
 from ..curves.transforms import Transform
 from ..errors import InputError, shown
 from ..formula.term_calls import Syntax, TermCall, one_argument
 from ..frames.tables import Table
 from .arguments import Column
+from .auto_kernels import SMOOTH_KERNELS
 from .basis import Basis, Profile
-from .drawing import literal
-from .kernels import AUTO_KERNELS, Kernel
+from .cycles import check_cyclic_kernel, cyclic_candidates, is_cyclic, period_of
+from .drawing import draw_rug, literal
+from .inputs import Inputs
+from .kernels import Kernel
 from .knots import EVEN_KNOTS, AtKnots, Knots
 from .smooth_axes import SmoothAxes, Stretched, unstretched
 from .smooth_basis import SmoothBasis, knot_factor, smooth_basis
@@ -33,53 +36,78 @@ COARSE_KNOTS = (48, 144, len(EVEN_KNOTS))
 MARGIN = 4.0
 # No built-in choice of kernel sees detail within less than this share of the range.
 LEAST_BULK = 0.01
+RUG_MARKS = 500  # More would merge.
 
 
 @dataclass(frozen=True, eq=False)
 class Smooth(Term):
     kind = "s"
     syntax = Syntax(
-        "s(z) or s(np.log(z)), or gp(a, b) for several columns", ("kernel", "mu"), one_argument
+        "s(z) or s(np.log(z)), or gp(a, b) for several columns",
+        ("kernel", "mu", "period"),
+        one_argument,
     )
     basis_class = SmoothBasis
-    saved: ClassVar[Fields] = Column.saved
+    saved: ClassVar[Fields] = {**Column.saved, "period": Extra(Number(0, finite=True))}
 
     column: Column
+    period: float | None = None  # in the column's unit. Its inputs are the remainders.
 
     @classmethod
     def of(
         cls, call: TermCall, data: Table, scope: Mapping[str, Any], spoken_for: set[str]
     ) -> Self:
-        return cls._of(Column.of(call.arguments[0], cls.kind, data))
+        column = Column.of(call.arguments[0], cls.kind, data)
+        return cls._of(column, period_of(call.options.get("period"), f"s({column.text})"))
 
     @classmethod
-    def _of(cls, column: Column) -> Self:
-        return cls(f"s({column.text})", column.columns, column)
+    def _of(cls, column: Column, period: float | None) -> Self:
+        return cls(f"s({column.text})", column.columns, column, period)
 
     @property
     def identity(self) -> tuple[str, ...]:
         return (self.name,)
 
     def read(self, data: Table, scope: Mapping[str, Any]) -> TermValues:
-        return self.column.read(data)
+        found = self.column.read(data)
+        return found._replace(values=self._wrapped(found.values)) if self.period else found
+
+    def _wrapped(self, values: Array) -> Array:
+        with np.errstate(invalid="ignore"):  # A row that is left out may be infinite.
+            return np.mod(values, self.period, dtype=float) if self.period else values
+
+    def _axes(self, rows: TrainingRows) -> SmoothAxes:
+        return rows.once(SmoothAxes.of, self.period)
 
     def input_name(self, position: int) -> str:
         return self.column.input_name(position)
 
     @property
-    def line(self) -> str:
-        return self.column.text
+    def line(self) -> str | None:
+        return None if self.period else self.column.text
+
+    def check_kernel(self, kernel: object) -> None:
+        check_cyclic_kernel(kernel, self.name) if self.period else super().check_kernel(kernel)
+
+    def takes(self, kernel: Kernel) -> bool:
+        return not self.period or is_cyclic(kernel)
 
     def kernels(self, asked: Kernel, rows: TrainingRows) -> list[Kernel]:
+        if self.period:
+            return cyclic_candidates(asked, 1.0)
         if asked != "auto":
             return [asked]
-        if not rows.once(SmoothAxes.of).crowded:
-            return AUTO_KERNELS
-        return [each for kernel in AUTO_KERNELS for each in (kernel, Stretched(kernel))]
+        if not self._axes(rows).crowded:
+            return SMOOTH_KERNELS
+        return [each for kernel in SMOOTH_KERNELS for each in (kernel, Stretched(kernel))]
 
     def doubt(self, kernels: list[Kernel], rows: TrainingRows) -> str | None:
-        bulk = rows.once(SmoothAxes.of).bulk
-        if bulk > LEAST_BULK or any(isinstance(kernel, Stretched) for kernel in kernels):
+        bulk = self._axes(rows).bulk
+        if (
+            bulk > LEAST_BULK
+            or self.period
+            or any(isinstance(kernel, Stretched) for kernel in kernels)
+        ):
             return None
         return (
             f"A given kernel or mu measures {rows.name} against its whole range, but most of its "
@@ -88,11 +116,11 @@ class Smooth(Term):
         )
 
     def learn(self, kernel: Kernel, rows: TrainingRows, budget: Budget) -> SmoothBasis:
-        return smooth_basis(kernel, rows, budget)
+        return smooth_basis(kernel, self._axes(rows), rows, budget)
 
     def candidates(self, kernels: list[Kernel], rows: TrainingRows, least: int) -> Candidates:
         """The coordinates are a function's values at a few knots."""
-        axes = rows.once(SmoothAxes.of)
+        axes = self._axes(rows)
         for size in COARSE_KNOTS:
             places, table = _coarse_knots(axes, size)
             if len(places) >= least:
@@ -114,11 +142,19 @@ class Smooth(Term):
         points = None if grid is None else as_numbers("grid", grid)
         if points is not None and (points.ndim != 1 or not np.isfinite(points).all()):
             raise InputError(f"grid must be a sequence of finite numbers, not {shown(grid)}.")
-        profile = basis.profile(points)
-        return profile, pd.Index(profile.points, name=self.column.text)
+        profile = basis.profile(None if points is None else self._wrapped(points))
+        return profile, pd.Index(
+            profile.points if points is None else points, name=self.column.text
+        )
+
+    def support(self, inputs: Inputs) -> Array:
+        """Some of the column's values."""
+        return np.unique(inputs.some_in_use(RUG_MARKS))
 
     def plot(self, ax: "Axes", effect: Effect) -> None:
         super().plot(ax, effect)
+        if effect.support is not None:
+            draw_rug(ax, effect.support)
         ax.set(xlabel=literal(self.column.text))
 
     @property
@@ -126,11 +162,11 @@ class Smooth(Term):
         return self.column.transforms
 
     def save(self) -> Saved:
-        return self.column.save()
+        return self.column.save() | ({"period": self.period} if self.period else {})
 
     @classmethod
     def load(cls, saved: Saved) -> Self:
-        return cls._of(Column.load(saved))
+        return cls._of(Column.load(saved), saved.get("period"))
 
 
 def _coarse_knots(axes: SmoothAxes, size: int) -> tuple[Array, Array]:

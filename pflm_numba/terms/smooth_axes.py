@@ -88,17 +88,19 @@ class SmoothAxes(NamedTuple):
     shares: Array  # of the training rows' weight, at each knot
 
     @classmethod
-    def of(cls, rows: TrainingRows) -> "SmoothAxes":
+    def of(cls, rows: TrainingRows, period: float | None) -> "SmoothAxes":
+        """With a period, the knots run from zero to that, and are never stretched."""
         found, weights = np.hstack(rows.gather(_distinct))
         values, codes = np.unique(found, return_inverse=True)
         low, high = float(values[0]), float(values[-1])
         if high - low <= ROUNDING * max(abs(low), abs(high)):
             raise InputError(f"{rows.name} needs values that vary, but all are {low:g}. Remove it.")
+        low, high = (0.0, period) if period else (low, high)
         stretch = Stretch.of(values, np.bincount(codes, weights))
         mesh = stretch.mesh(low, high)
         straight, stretched = _unit(mesh), stretch.points(mesh)
         steps = np.diff(np.interp(EVEN_KNOTS, stretched, straight))
-        crowded = bool(LEAST_STRETCH * steps.min() < EVEN_KNOTS[1])
+        crowded = bool(LEAST_STRETCH * steps.min() < EVEN_KNOTS[1]) and not period
         places = np.linspace(low, high, len(EVEN_KNOTS))
         if crowded:  # Half of the knots go to each axis.
             places = np.interp(EVEN_KNOTS, (straight + stretched) / 2, mesh)

@@ -15,6 +15,7 @@ from ..common.arrays import Array
 from ..common.fields import Extra, Fields, Floats, Number, Saved
 from ..curves.trapezoid import trapezoid_weights
 from ..engine.columns import Columns
+from .auto_kernels import SMOOTH_KERNELS
 from .basis import Features, Profile
 from .curve_basis import EPSILON, CurveBasis
 from .exact_basis import FIRST_BLOCK, ROUGH_FROM
@@ -31,7 +32,7 @@ SHOWN_POINTS = 101
 class SmoothBasis(CurveBasis):
     """`typical` is the density of the training values, or zero where nothing is centred."""
 
-    coded = True
+    coded, auto_kernels = True, SMOOTH_KERNELS
     saved: ClassVar[Fields] = {
         **CurveBasis.saved,
         "low": Number(finite=True),
@@ -115,6 +116,21 @@ class SmoothBasis(CurveBasis):
     def unspanned_variance(self, inputs: Inputs) -> Array:
         return np.asarray(self._unspanned(inputs.block(slice(None))[:, 0]) * inputs.multipliers**2)
 
+    def unspanned_difference(self, inputs: Inputs, reference: Inputs) -> Array:
+        """Each value stands for a curve with its mass at the knots beside it."""
+        first, second = (
+            self.knots.within(
+                np.diag(1 / trapezoid_weights(self.points)), each.block(slice(None))[:, 0]
+            )
+            * each.multipliers
+            for each in (inputs, reference)
+        )
+        return self.leftover((first - second).T)
+
+    @property
+    def typical_features(self) -> Array:
+        return np.asarray(self._table @ (self.typical * trapezoid_weights(self.points)))
+
     def score(self, inputs: Inputs, residuals: Array) -> Array:
         amounts = residuals if inputs.by is None else residuals * inputs.by
         totals = self.knots.totals(inputs.block(slice(None))[:, 0], amounts)
@@ -143,10 +159,11 @@ def knot_factor(kernel: Kernel, points: Array) -> tuple[Array, Array]:
     return np.tril(factor[:, :rank])[np.argsort(pivots)].T, pivots[:rank] - 1
 
 
-def smooth_basis(asked: Kernel, rows: TrainingRows, budget: Budget) -> SmoothBasis:
+def smooth_basis(
+    asked: Kernel, axes: SmoothAxes, rows: TrainingRows, budget: Budget
+) -> SmoothBasis:
     """As few features as the budget allows."""
-    axes, kernel = rows.once(SmoothAxes.of), unstretched(asked)
-    knots = Knots.of(axes.places, axes.points(asked))
+    kernel, knots = unstretched(asked), Knots.of(axes.places, axes.points(asked))
     # Nothing else may take the constant of a varying coefficient, or where there is no intercept.
     about_mean = rows.centred or (rows.intercept and not rows.by_number)
     shares = knots.totals(axes.places, axes.shares)

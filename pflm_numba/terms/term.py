@@ -20,6 +20,7 @@ from ..frames.missing import Gaps
 from ..frames.tables import Table
 from .basis import Basis, Profile, SideBySide
 from .drawing import draw_effect, literal
+from .inputs import Inputs
 from .kernels import Kernel, check_kernel, describe
 from .training import Budget, Candidates, TrainingRows
 
@@ -51,6 +52,7 @@ class Effect(NamedTuple):
     # Works out the columns estimate, lower and upper along the term's axis.
     table: Callable[[], pd.DataFrame]
     band_label: str
+    support: Array | None  # as `Term.support` gave it, unless the fit is from an old file
 
 
 class ColumnUses(NamedTuple):
@@ -80,7 +82,6 @@ class Term(ABC):
     # rows it is sketched unasked.
     tuned_by_rows: ClassVar[bool] = False
     exact_rows: ClassVar[float] = np.inf
-    overlays: ClassVar[bool] = True  # several of its effects can be drawn on the same axes
 
     name: str  # in `fit.terms`
     columns: list[str]  # those of the data that it takes
@@ -173,6 +174,14 @@ class Term(ABC):
         """The candidates, smoothest first, given the option `kernel`."""
         return [self.basis_class.kernel]
 
+    def plain_kernel(self, candidates: list[Kernel]) -> Kernel:
+        """The one that a given mu belongs to."""
+        return candidates[0]
+
+    def price(self, kernel: Kernel) -> float:
+        """What choosing it adds to minus twice the log likelihood."""
+        return 0.0
+
     def doubt(self, kernels: list[Kernel], rows: TrainingRows) -> str | None:
         """A warning, if none of the kernels that the options leave can suit these rows."""
         return None
@@ -258,6 +267,10 @@ class Term(ABC):
     def unit(self) -> float:
         """What the profile's values are divided by, to be in the user's unit."""
         return 1.0
+
+    def support(self, inputs: Inputs) -> Array | None:
+        """From some training rows, the few numbers by which a plot shows where the data is."""
+        return None
 
     def plot(self, ax: "Axes", effect: Effect) -> None:
         draw_effect(ax, effect.table(), effect.band_label)

@@ -1,6 +1,6 @@
 """What a term is given to learn its basis from, and what it offers for tuning."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from threading import RLock
 from typing import Any, NamedTuple, TypeAlias, TypeVar
@@ -88,3 +88,4 @@ class Candidates(NamedTuple):
     coarse: bool = False  # whether the term can give finer ones
     # By how much a kernel must lower minus twice the log likelihood, to beat a smoother one.
     margin: float = 1e-3
+    prices: Sequence[float] = ()  # for each kernel, as `Term.price`; or none

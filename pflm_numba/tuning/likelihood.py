@@ -98,6 +98,7 @@ class Climb:
         # Without the drift the gradient is approximate, and a smoother kernel may be less likely.
         slack = self.step_gain if here.linearised.drift else IMMATERIAL
         slack += 0.0 if is_same else sum(menu.margin for menu in model.menus)
+        slack += model.price(here.setting) - model.price(there.setting)
         kernels, mus, root = there.setting
         for _ in range(MOST_HALVINGS):
             there = self._fitted(Setting(kernels, mus, root), here.local)
@@ -147,4 +148,5 @@ class Climb:
 
         together, best = taking(list(found)), max(found, key=lambda k: found[k][1])
         gain = here.rise_from(together) + sum(menus[k].margin for k in found)
+        gain += self.model.price(here.setting) - self.model.price(together.setting)
         return together if len(found) == 1 or gain > found[best][1] else taking([best])

@@ -65,7 +65,8 @@ class Menu:
     eigenvalues: list[Array]
     alone: list[Spectrum]  # for each kernel, as the only term
     allowed: Array | None  # the values of mu
-    margin: float  # as in `Candidates`
+    margin: float  # as in `Candidates`, as are the next
+    prices: Sequence[float]
     is_idle: bool  # whether the fixed effects leave it nothing but rounding
 
     @classmethod
@@ -94,7 +95,17 @@ class Menu:
             for values, vectors in found
         ]
         values, vectors = map(list, zip(*found, strict=True))
-        return cls(term, columns, vectors, values, alone, allowed, offer.margin, bool(is_idle))
+        return cls(
+            term,
+            columns,
+            vectors,
+            values,
+            alone,
+            allowed,
+            offer.margin,
+            offer.prices,
+            bool(is_idle),
+        )
 
     @property
     def has_choice(self) -> bool:
@@ -140,8 +151,9 @@ class Menu:
         return each_eigenproblem(lambda k: Spectrum.of(moments, roots[k], noise), sizes)
 
     def picks(self, spectra: list[Spectrum]) -> list[Pick]:
-        """Each kernel at its likeliest mu."""
-        return [Pick(k, *each.likeliest(self.allowed)) for k, each in enumerate(spectra)]
+        """Each kernel at its likeliest mu, with its price."""
+        found = (each.likeliest(self.allowed) for each in spectra)
+        return [Pick(k, mu, criterion + self.prices[k]) for k, (mu, criterion) in enumerate(found)]
 
     def likeliest(self, picks: list[Pick]) -> Pick:
         """The smoothest of those that are as good as equal."""

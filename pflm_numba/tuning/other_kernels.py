@@ -63,7 +63,7 @@ def offers(
         kernel = setting.kernels[k]
         mu = setting.mus[[k]]
         pick = menus[k].likeliest(menus[k].picks(spectra[k]))
-        gain = spectra[k][kernel].criterion(mu).item() - pick.criterion
+        gain = spectra[k][kernel].criterion(mu).item() + menus[k].prices[kernel] - pick.criterion
         # A step can make any small move itself, except on a grid.
         least = IMMATERIAL if menus[k].allowed is None else 0.0
         if pick.kernel != kernel or (gain > least and pick.mu != mu):

@@ -77,7 +77,7 @@ def _offer(source: Source, j: int, kernels: list[Kernel], least: int) -> Candida
     term, rows = source.head.components[j].term, source.training_rows[j]
     if term.random_effect:
         return Candidates(term.learn(kernels[0], rows, Budget()), [])
-    return term.candidates(kernels, rows, least)
+    return term.candidates(kernels, rows, least)._replace(prices=list(map(term.price, kernels)))
 
 
 def _chosen(
@@ -89,6 +89,8 @@ def _chosen(
 ) -> Findings:
     layout = Layout.of(source.head, [each.coordinates for each in offers])
     rule = Rule(source, layout, requests, options)
+    if rule.few_classes:  # Their criteria are too rough to weigh against a prior.
+        offers = [each._replace(prices=[0.0] * len(each.roots)) for each in offers]
     rows = source.rows(layout, MOST_PILOT_FOLDS if rule.leaving and rule.leaving.folds else 0)
     data = Observed(layout, source.nobs, rows.spread, rows, source.levels, source.weighting)
     model = WorkingModel(data, options, requests, offers, rule.distinct)

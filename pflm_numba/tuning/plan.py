@@ -20,6 +20,7 @@ from .sketch_size import needs_dimension, sketch_for
 @dataclass(frozen=True, eq=False)
 class TermPlan:
     kernel: Kernel
+    is_chosen: bool  # whether the kernel is, from several
     grid: MuGrid
     criterion: str  # how mu is settled: "given", "cv", "loo" or "reml"
     sketch: Sketch | None
@@ -35,7 +36,7 @@ def request_for(source: Source, j: int, options: Options) -> Request:
     kernels = component.term.kernels(asked, rows)
     mus = options.mu if component.mu is None else component.mu
     # A value of mu has a meaning only for a known kernel.
-    kernels = kernels if mus is None else kernels[:1]
+    kernels = kernels if mus is None else [component.term.plain_kernel(kernels)]
     for doubt in filter(None, [component.term.doubt(kernels, rows), doubt_of_unit(asked)]):
         warn(doubt)
     return Request(kernels, mus)
@@ -79,7 +80,9 @@ def plan_terms(
         signal = choice.spectrum.signal(choice.mu) if choice else 1.0
         values = choice.spectrum.eigenvalues[::depth] if choice else np.zeros(0)
         criterion = criterion if request.is_open else "given"
-        return TermPlan(kernel, grid, criterion, sketch, signal, values, for_folds)
+        return TermPlan(
+            kernel, len(request.kernels) > 1, grid, criterion, sketch, signal, values, for_folds
+        )
 
     return list(map(plan, range(len(terms)))), source
 

@@ -78,7 +78,8 @@ class Problems:
         )
         least = int((plan.eigenvalues[::-1].cumsum() > share * freedom).sum())
         budget = Budget(share * freedom, sketch, share * rough, least)
-        return term.learn(plan.kernel, source.training_rows[j], budget)
+        basis = term.learn(plan.kernel, source.training_rows[j], budget)
+        return basis.as_chosen() if plan.is_chosen else basis
 
     def _build(self) -> Problem:
         layout = Layout.of(self.source.head, list(self.bases))

@@ -54,6 +54,8 @@ class Validation:
     standard_errors: Array
     chosen: tuple[int, int]
     unconverged: int
+    # Those of each error less the least, within each fold. Older files lack them.
+    difference_errors: Array | None = None
 
     @property
     def error(self) -> float:
@@ -170,13 +172,14 @@ class Search:
         standard_errors = standard_error(by_fold, self.shares)
         row, table = mus.index(best), np.array(mus).reshape(len(mus), len(self.grids))
         column = int(errors[row].argmin())
+        differences = standard_error(by_fold - by_fold[row, :, column, None], self.shares)
         if self.options.rule == "1se":
             # The sparsest model within reach, then the smoothest that is as sparse.
             within = errors <= errors[row, column] + standard_errors[row, column]
             column = int(within.any(axis=0).argmax())
             row = int(np.where(within[:, column], np.log(table).sum(axis=1), -np.inf).argmax())
         return Validation(
-            table, self.lams, errors, standard_errors, (row, column), self.unconverged
+            table, self.lams, errors, standard_errors, (row, column), self.unconverged, differences
         )
 
     def _lams_beyond_edge(self, best: Mus) -> Array:

@@ -82,6 +82,9 @@ class WorkingModel:
             limits = self.distribution.dispersion(0.0), self.distribution.dispersion(np.inf)
         return Noise(data.effective_size, max(data.observations - fixed, 1), limits)
 
+    def price(self, setting: Setting) -> float:
+        return sum(menu.prices[k] for menu, k in zip(self.menus, setting.kernels, strict=True))
+
     def products(self, local: Local, reach: float = np.inf) -> CrossProducts:
         """The table's. A fit that is to `reach` no other setting has no use for them all."""
         width = 1 + self.layout.rank + len(self.controls)

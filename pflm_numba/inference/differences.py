@@ -1,0 +1,78 @@
+"""The error of a difference between linear predictors, in which the intercept cancels."""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ..common.arrays import Array, Matrix, as_dense
+from ..design.design import Predictors
+from ..terms.basis import Basis, Reading
+from ..terms.inputs import Inputs
+from .mixture import Probe
+from .posterior import Posterior
+
+
+def _between(inputs: Inputs, reference: Inputs, basis: Basis) -> Reading:
+    features = basis.project(inputs) - basis.project(reference)
+    return Reading(features, basis.unspanned_difference(inputs, reference))
+
+
+class Differences(NamedTuple):
+    """In what some rows differ from their references."""
+
+    probes: dict[int, Probe]  # by term, but for the random effects. Any others are the same.
+    scalars: Matrix  # (row, scalar)
+    known_levels: sparse.csc_array | None = None  # (level, row)
+    new_levels: Array | None = None  # (row, effect). A row and its reference share a new level.
+
+    @classmethod
+    def of(cls, posterior: Posterior, rows: Predictors, references: Predictors) -> "Differences":
+        pairs, levels = (
+            enumerate(zip(rows.inputs, references.inputs, strict=True)),
+            posterior.levels,
+        )
+        probes: dict[int, Probe] = {
+            j: partial(_between, *pair) for j, pair in pairs if posterior.has_columns(j)
+        }
+        scalars = rows.scalars - references.scalars
+        if not levels:
+            return cls(probes, scalars)
+        known = levels.at_rows(rows.inputs) - levels.at_rows(references.inputs)
+        new = levels.at_new_levels(rows.inputs) - levels.at_new_levels(references.inputs)
+        return cls(probes, scalars, sparse.csc_array(known), new)
+
+    @classmethod
+    def in_one_term(cls, term: int, inputs: Array, scalars: int) -> "Differences":
+        """From zeros to these inputs, as (row, input), in a model with so many scalars."""
+        probe = partial(_between, Inputs(inputs), Inputs(np.zeros(inputs.shape)))
+        return cls({term: probe}, sparse.csc_array((len(inputs), scalars)))
+
+    def posterior_of(
+        self, posterior: Posterior, bases: list[Basis], direction: Array
+    ) -> tuple[Array, Array]:
+        """Their means and variances, in one combination of the linear predictors."""
+        count, depth, size = self.scalars.shape[0], len(direction), direction @ direction
+        variance, parts = np.zeros(count), []
+        for j in filter(posterior.has_columns, range(len(bases))):
+            if j not in self.probes:
+                parts.append(np.zeros((count, len(bases[j]))))
+                continue
+            features, unspanned = self.probes[j](bases[j])
+            parts.append(features.T)
+            variance += size * posterior.prior_variances[j] * unspanned
+            if posterior.mixtures:
+                variance += posterior.mixtures.excess(j, bases[j], self.probes[j], direction)[0]
+        if posterior.omitted:
+            variance += size * (self.scalars * self.scalars) @ posterior.omitted.variances
+        scalars, intercept = as_dense(self.scalars[:, posterior.scalars]), np.zeros((count, 1))
+        gradients = np.kron(np.hstack([*parts, scalars, intercept]), direction)
+        mean = gradients[:, :-depth] @ posterior.coef
+        if (levels := posterior.levels) and self.known_levels is not None:
+            assert self.new_levels is not None
+            by = levels.along(self.known_levels, direction)
+            mean, gradients = mean + levels.effects @ by, gradients - by.T @ levels.loadings.T
+            variance += levels.factor.covariances(by, by)
+            variance += size * np.vecdot(self.new_levels @ levels.covariance, self.new_levels)
+        return mean, (variance + np.vecdot(posterior.joint_times(gradients), gradients)).clip(0)

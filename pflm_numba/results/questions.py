@@ -1,0 +1,119 @@
+"""Contrasts between rows, integrals of a slope, and the covariance of the scalars."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..common.arrays import Array, blocks, check_allocation
+from ..compiled.threads import managed_threads
+from ..errors import InputError, counted
+from ..fitting.fitted_terms import FittedTerm
+from ..fitting.record import Record
+from ..frames.tables import as_table
+from ..inference.differences import Differences
+from ..inference.intervals import critical_value, two_sided_pvalues
+from ..inference.uncertainty import AnyUncertainty
+from ..terms.fn import Slope
+from .effects import coefficients
+from .prediction import ScorableRows
+
+
+def _columns(estimate: Array, error: Array, level: float, freedom: float) -> dict[str, Array]:
+    spread = critical_value(level, freedom) * error
+    with np.errstate(divide="ignore", invalid="ignore"):
+        pvalues = two_sided_pvalues(
+            np.where((estimate == 0) & (error == 0), 0.0, estimate / error), freedom
+        )
+    bounds = {"lower": estimate - spread, "upper": estimate + spread}
+    return {"estimate": estimate, "se": error, **bounds, "pvalue": pvalues}
+
+
+def _errors(
+    record: Record, uncertainty: AnyUncertainty, estimate: Array, parts: Iterable[Differences]
+) -> Array:
+    """The fit's estimate is the centre, so its distance from the debiased one counts as error."""
+    joint, bases, directions = uncertainty.adjusted, record.bases, record.family.contrasts
+    found = [[part.posterior_of(joint, bases, each) for each in directions] for part in parts]
+    means, variances = np.concatenate(found, axis=-1).swapaxes(0, 1).reshape(2, *estimate.shape)
+    return np.asarray(np.sqrt(variances + np.square(means - estimate)))
+
+
+@managed_threads()
+def contrast(
+    record: Record,
+    uncertainty: AnyUncertainty,
+    data: Any,
+    reference: Any,
+    scope: Mapping[str, Any],
+    level: float,
+) -> pd.DataFrame:
+    def scorable(given: Any) -> ScorableRows:
+        # An offset that was given as an array is taken to be the same on both sides.
+        offset = np.zeros(len(as_table(given))) if record.recipe.offset_option is True else None
+        return ScorableRows.of(record.recipe, given, scope, offset, record.ranges)
+
+    rows, references, joint = scorable(data), scorable(reference), uncertainty.adjusted
+    if len(references.index) not in (1, len(rows.index)):
+        raise InputError(
+            f"reference has {counted(len(references.index), 'row')}, but the data has "
+            f"{len(rows.index):,}. Give one row, or one for each."
+        )
+    if len(references.index) == 1 and not len(references.positions):
+        raise InputError("reference lacks a value that the model needs. Fill it in.")
+    rows, others = rows.paired_with(references)
+    estimate = record.model.linear(rows.predictors) - record.model.linear(others)
+    offsets, places = rows.predictors.offset - others.offset, np.arange(len(others))
+    parts = (
+        Differences.of(joint, rows.predictors.take(places[part]), others.take(places[part]))
+        for part in blocks(len(places), len(joint.coef) // 4, multiple=256)
+    )
+    error = _errors(record, uncertainty, estimate - offsets, parts) if len(places) else estimate
+    return rows.frame(record, _columns(estimate, error, level, joint.freedom))
+
+
+@managed_threads()
+def integral(
+    record: Record,
+    uncertainty: AnyUncertainty,
+    term: FittedTerm,
+    ends: tuple[Any, Any],
+    level: float,
+) -> pd.Series | pd.DataFrame:
+    assert isinstance(term._term, Slope)
+    curve = term._term.raised_between(*ends)[None]
+    estimate = term._coef @ term._basis.evaluate(curve)
+    raised = Differences.in_one_term(record.terms.index(term), curve, len(record.unpenalized))
+    error = _errors(record, uncertainty, estimate, [raised])
+    columns = _columns(estimate[..., 0], error[..., 0], level, uncertainty.adjusted.freedom)
+    if record.class_index is None:
+        return pd.Series(columns, dtype=float, name=term.name)
+    return pd.DataFrame(columns, record.class_index).T
+
+
+@managed_threads()
+def scalar_covariance(record: Record, uncertainty: AnyUncertainty) -> pd.DataFrame:
+    """The errors are those of the intervals, and the correlations those among the controls."""
+    joint, contrasts, labels = (
+        uncertainty.adjusted,
+        record.family.contrasts,
+        coefficients(record).index,
+    )
+    classes, depth = contrasts.shape
+    size, mend = len(labels) * classes, "Read conf_int() instead."
+    check_allocation((2, size, size), "The scalars' covariance", mend)
+    last = np.arange(len(joint.coef) - len(joint.scalars) * depth, len(joint.coef))
+    shape = (len(joint.scalars), depth) * 2
+    among = joint.covariance.take(last).dense().reshape(shape)
+    among = np.einsum("ka,iajb,lb->ikjl", contrasts, among, contrasts, optimize=True)
+    places = np.add.outer(joint.scalars * classes, np.arange(classes)).ravel()
+    among = among.reshape(len(places), len(places))
+    spreads = np.sqrt(np.where(among.diagonal() > 0, among.diagonal(), np.nan))
+    matrix = np.full((size, size), np.nan)
+    matrix[np.ix_(places, places)] = among / spreads / spreads[:, None]
+    np.fill_diagonal(matrix, 1.0)
+    errors = uncertainty.scalars(np.arange(len(labels)))[:, 1].ravel()
+    if record.class_index is not None:
+        labels = pd.MultiIndex.from_product([labels, record.class_index])
+    return pd.DataFrame(matrix * errors * errors[:, None], labels, labels)
