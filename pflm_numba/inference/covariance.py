@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..common.arrays import Array
+from ..common.arrays import Array, block_diagonal
 
 
 class Covariance(NamedTuple):
@@ -20,6 +20,13 @@ class Covariance(NamedTuple):
         matrix = self.rows.T @ (self.core @ self.rows)
         matrix[np.diag_indices_from(matrix)] += self.diagonal
         return np.asarray(matrix)
+
+    def plus(self, root: Array) -> "Covariance":
+        """With `root.T @ root` added."""
+        if self.rows is None:
+            return Covariance(self.core + root.T @ root)
+        core = block_diagonal([self.core, np.eye(len(root))])
+        return Covariance(core, np.vstack([self.rows, root]), self.diagonal)
 
     def take(self, places: Array) -> "Covariance":
         if self.rows is None or self.diagonal is None:

@@ -24,6 +24,7 @@ from .regression import Regression
 CANDIDATES = 24
 # A group cannot be left out to gauge an estimate that takes more than this share from it alone.
 ONE_GROUPS_SHARE = 0.01
+ROWS_A_CONFOUNDER = 20  # So many more controls widen an interval by under 3%.
 
 
 def _correlations(matrix: Array, floor: Array) -> Array:
@@ -61,14 +62,36 @@ def _scaled_lasso(correlations: Array, nobs: float, count: int) -> Array:
 
 
 def select_controls(fit: Regression, terms_only: Regression) -> Array:
-    """The penalised scalars that clearly bear on the response."""
+    """The penalised scalars that clearly bear on the response, or on the terms."""
     data, scalars = fit.data, fit.data.layout.penalized
     shares = terms_only.shares(np.concatenate([RESPONSE, scalars]))
     greedy = forward_selection(fit.moments, scalars, shares, data).kept
     columns = np.concatenate([RESPONSE, np.union1d(greedy, np.intersect1d(fit.columns, scalars))])
     matrix = _correlations(terms_only.leftover(columns), 1e-12 * fit.moments.diagonal[columns])
     selected = columns[1:][_scaled_lasso(matrix[None], data.observations, len(scalars))[0]]
-    return data.layout.copies_of(data.layout.sources(np.union1d(greedy, selected)))
+    kept = np.concatenate([greedy, selected, _confounders(terms_only, scalars, shares[:, 1:])])
+    return data.layout.copies_of(data.layout.sources(kept))
+
+
+def _confounders(terms_only: Regression, scalars: Array, shares: Array) -> Array:
+    """Those that the terms predict far better than by chance, the closest first.
+
+    A term can stand in for them, and selection then misses them however much they matter.
+    """
+    data, is_shrunk = terms_only.data, terms_only.ridge > 0
+    if not is_shrunk.any():
+        return scalars[:0]
+    free = terms_only.without(terms_only.columns[is_shrunk]).shares(scalars)
+    taken = np.square(free).sum(axis=0)
+    left = terms_only.moments.diagonal[scalars] - taken
+    closeness = (np.square(shares).sum(axis=0) - taken) / np.where(
+        left > 1e-10 * (left + taken), left, np.inf
+    )
+    # Laurent and Massart's bound on the largest of as many chi-squares.
+    edf, tail = terms_only.edf[is_shrunk].sum(), math.log(len(scalars)) + 3
+    chance = (edf + 2 * math.sqrt(edf * tail) + 2 * tail) / data.rank
+    closest = np.argsort(-closeness, kind="stable")[: data.nobs // ROWS_A_CONFOUNDER]
+    return np.asarray(scalars[closest[closeness[closest] > chance]])
 
 
 def _reported(family: Family, estimates: Array, covariances: Array) -> Array:

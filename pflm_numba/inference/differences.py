@@ -1,5 +1,6 @@
 """The error of a difference between linear predictors, in which the intercept cancels."""
 
+from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -25,10 +26,13 @@ class Differences(NamedTuple):
     probes: dict[int, Probe]  # by term, but for the random effects. Any others are the same.
     scalars: Matrix  # (row, scalar)
     known_levels: sparse.csc_array | None = None  # (level, row)
-    new_levels: Array | None = None  # (row, effect). A row and its reference share a new level.
+    new_levels: Sequence[Array] = ()  # (row, effect), for each of some independent new levels
 
     @classmethod
-    def of(cls, posterior: Posterior, rows: Predictors, references: Predictors) -> "Differences":
+    def of(
+        cls, posterior: Posterior, rows: Predictors, references: Predictors, apart: Array
+    ) -> "Differences":
+        """`apart` is (row, effect), and flags where a row has another label than its reference."""
         pairs, levels = (
             enumerate(zip(rows.inputs, references.inputs, strict=True)),
             posterior.levels,
@@ -40,8 +44,8 @@ class Differences(NamedTuple):
         if not levels:
             return cls(probes, scalars)
         known = levels.at_rows(rows.inputs) - levels.at_rows(references.inputs)
-        new = levels.at_new_levels(rows.inputs) - levels.at_new_levels(references.inputs)
-        return cls(probes, scalars, sparse.csc_array(known), new)
+        own, other = levels.at_new_levels(rows.inputs), levels.at_new_levels(references.inputs)
+        return cls(probes, scalars, sparse.csc_array(known), [own - other * ~apart, other * apart])
 
     @classmethod
     def in_one_term(cls, term: int, inputs: Array, scalars: int) -> "Differences":
@@ -62,17 +66,17 @@ class Differences(NamedTuple):
             features, unspanned = self.probes[j](bases[j])
             parts.append(features.T)
             variance += size * posterior.prior_variances[j] * unspanned
-            if posterior.mixtures:
-                variance += posterior.mixtures.excess(j, bases[j], self.probes[j], direction)[0]
+            if mixture := posterior.mixture(j, bases[j]):
+                variance += mixture.along(self.probes[j], direction, wary=True).variances
         if posterior.omitted:
             variance += size * (self.scalars * self.scalars) @ posterior.omitted.variances
         scalars, intercept = as_dense(self.scalars[:, posterior.scalars]), np.zeros((count, 1))
         gradients = np.kron(np.hstack([*parts, scalars, intercept]), direction)
         mean = gradients[:, :-depth] @ posterior.coef
         if (levels := posterior.levels) and self.known_levels is not None:
-            assert self.new_levels is not None
             by = levels.along(self.known_levels, direction)
             mean, gradients = mean + levels.effects @ by, gradients - by.T @ levels.loadings.T
             variance += levels.factor.covariances(by, by)
-            variance += size * np.vecdot(self.new_levels @ levels.covariance, self.new_levels)
+            for new in self.new_levels:
+                variance += size * np.vecdot(new @ levels.covariance, new)
         return mean, (variance + np.vecdot(posterior.joint_times(gradients), gradients)).clip(0)

@@ -1,7 +1,7 @@
 """What a term's error gains from not knowing its kernel and mu.
 
 Given the rest of the model, the term has a Gaussian posterior for each kernel and mu. They are
-mixed by their marginal likelihoods, under a flat prior on log mu and the kernels' prices. A linear
+mixed by their marginal likelihoods, under a vague prior on mu and the kernels' prices. A linear
 function of the term then has the mean squared error
 
     sum of weight * (variance + (mean - the chosen mean)^2),
@@ -26,6 +26,9 @@ from .regression import MANY, Regression
 Probe: TypeAlias = Callable[[Basis], Reading]
 
 _RIDGES = np.geomspace(HIGHEST, LOWEST, 69)  # four to a decade, times the largest eigenvalue
+# The prior is Jeffreys's for the strongest component: flat in log mu while the rows can see that,
+# and then falling. Were it flat beyond, no effect at all would take nearly all the weight.
+_RIDGE_PRICES = 2 * np.log1p(_RIDGES)
 LEAST_WEIGHT = 1e-6
 
 
@@ -35,14 +38,15 @@ class Evidence(NamedTuple):
     gram: Array  # (feature, feature), in the mean over the linear predictors
     scores: Array  # (feature, linear predictor)
     ridge: float  # the chosen mu, squared
-    noise: float  # the variance of a score whose column has a mean square of 1
+    noise: float  # the model's variance of a score whose column has a mean square of 1
+    inflation: float  # the factor on that which groups, weights or omitted scalars show
     centre: Array  # the features' means
 
     @classmethod
     def of(
         cls, regression: Regression, term: Array, covariance: Array, centre: Array
     ) -> "Evidence | None":
-        """`covariance` is the term's. Where it shows more noise than the model has, that counts."""
+        """`covariance` is that of the term's coefficients, with all that inflates it."""
         depth, unit = regression.data.layout.copies, regression.unit_variance
         if not 0 < len(term) <= MANY * depth or not unit > 0:  # A large term's mu is well known.
             return None
@@ -52,11 +56,19 @@ class Evidence(NamedTuple):
         if np.trace(left) <= 1e-10 * regression.moments.squares(term).sum():
             return None  # The other terms determine its features.
         ridge, edf = float(regression.ridge[term[0] - 1]), regression.edf[term - 1].sum()
+        # The model's own covariance is the inverse of left + ridge, and edf of it is sampling's.
         excess = (np.vdot(left, covariance) + ridge * np.trace(covariance)) / unit - len(term)
+        inflation = float(1 + max(excess, 0.0) / max(edf, 1e-6))
         gram = np.mean([left[k::depth, k::depth] for k in range(depth)], axis=0)
         coef = regression.coef[term - 1].reshape(-1, depth)
-        noise = unit * (1 + max(excess, 0.0) / max(edf, 1e-6))
-        return cls(gram, gram @ coef + ridge * coef, ridge, float(noise), centre[::depth])
+        return cls(gram, gram @ coef + ridge * coef, ridge, unit, inflation, centre[::depth])
+
+
+class Excess(NamedTuple):
+    """What the mixture adds to the error of some linear functions."""
+
+    variances: Array
+    root: Array  # (direction, function), of their covariance within the bases' spans
 
 
 class _Part(NamedTuple):
@@ -67,7 +79,7 @@ class _Part(NamedTuple):
     scores: Array  # (component, linear predictor)
     ridges: Array
     gains: Array  # (ridge, component)
-    criteria: Array  # for each ridge: minus twice the log of its weight, up to a constant
+    criteria: Array  # for each ridge: minus twice the log of its weight, but for the price
 
     @classmethod
     def of(cls, rival: Rival, evidence: Evidence) -> "_Part":
@@ -76,58 +88,81 @@ class _Part(NamedTuple):
         values, scores = values * is_seen, (rival.root @ (components * is_seen)).T @ evidence.scores
         gains = 1 / (values + ridges[:, None])
         logs = scores.shape[1] * np.log1p(values / ridges[:, None]).sum(axis=1)
-        explained = gains @ np.square(scores).sum(axis=1) / evidence.noise
-        return cls(rival, components, scores, ridges, gains, rival.price + logs - explained)
+        explained = gains @ np.square(scores).sum(axis=1) / (evidence.noise * evidence.inflation)
+        return cls(rival, components, scores, ridges, gains, logs - explained + _RIDGE_PRICES)
 
 
 class Mixture:
+    """Its functions are those of one `direction`, a combination of the linear predictors."""
+
     def __init__(self, evidence: Evidence, basis: Basis) -> None:
         self.evidence, self.basis = evidence, basis
         self.white = Whitening(evidence.gram, np.full(len(basis), evidence.ridge))
-        parts = [_Part.of(rival, evidence) for rival in basis.rivals()]
-        criteria = np.array([part.criteria for part in parts])
-        weights = np.exp((criteria.min() - criteria) / 2)
-        weights = np.where(weights > LEAST_WEIGHT * weights.sum(), weights / weights.sum(), 0.0)
-        self.parts = [pair for pair in zip(parts, weights, strict=True) if pair[1].any()]
+        self.parts = [_Part.of(rival, evidence) for rival in basis.rivals()]
 
-    def _errors(
-        self, probe: Probe, direction: Array, *, centred: bool
-    ) -> list[tuple[Array, Array]]:
-        """The chosen posterior's, and then each kernel's share of the mixture's.
-
-        Each is a root (direction, function) of the covariance, and the variances beyond that.
-        """
-        (_, scores, ridge, noise, centre), own = self.evidence, probe(self.basis)
-        scale, features = noise * direction @ direction, own.features - centred * centre[:, None]
-        chosen = self.white.solve(scores @ direction) @ features
-        found = [(self.white.times(features) * scale**0.5, scale / ridge * own.unspanned)]
-        for (rival, components, scores, ridges, gains, _), weights in self.parts:
-            features, unspanned = probe(rival.basis)
-            if centred:
-                shift = (centre - self.basis.typical_features) @ rival.root
-                features = features - (rival.basis.typical_features + shift)[:, None]
-            features, used = components.T @ features, weights > 0
-            offsets = (gains[used] * (scores @ direction)) @ features - chosen
-            spreads = np.sqrt(scale * weights @ gains)[:, None] * features
-            root = np.vstack([spreads, np.sqrt(weights[used, None]) * offsets])
-            found.append((root, scale * weights @ (1 / ridges) * unspanned))
-        return found
-
-    def excess(
-        self, probe: Probe, direction: Array, *, centred: bool = False
-    ) -> tuple[Array, Array]:
-        """What it adds to each function's variance, and a root of most of that covariance.
-
-        The functions are those of one combination of the linear predictors, and perhaps of features
-        that are `centred` on their means.
-        """
-        errors = self._errors(probe, direction, centred=centred)
-        chosen, *others = (np.square(root).sum(axis=0) + rest for root, rest in errors)
-        mixed = np.sum(others, axis=0)
-        added = (mixed - chosen).clip(0)
-        return added, np.vstack([root for root, _ in errors[1:]]) * np.sqrt(
-            added / mixed.clip(1e-300)
+    def along(self, probe: Probe, direction: Array, *, wary: bool) -> Excess:
+        """For the functions that a probe reads. `wary` picks among the `Prices`."""
+        return self._excess(
+            probe(self.basis), lambda rival: probe(rival.basis), direction, wary=wary
         )
+
+    def about_mean(self, probe: Probe, direction: Array) -> Excess:
+        """The same for some rows, less the training rows' mean."""
+        centre, own = self.evidence.centre, probe(self.basis)
+
+        def centred(rival: Rival) -> Reading:
+            features, unspanned = probe(rival.basis)
+            # The rough mean row is known in every basis, and the rest of the way lies in the span.
+            mean = (
+                rival.basis.typical_features + (centre - self.basis.typical_features) @ rival.root
+            )
+            return Reading(features - mean[:, None], unspanned)
+
+        return self._excess(
+            own._replace(features=own.features - centre[:, None]), centred, direction
+        )
+
+    def in_span(self, features: Array) -> Excess:
+        """The same for combinations of the training rows, with one linear predictor."""
+        nothing = np.zeros(features.shape[1])
+        own = Reading(features, nothing)
+        return self._excess(
+            own, lambda rival: Reading(rival.root.T @ features, nothing), np.ones(1)
+        )
+
+    def _weights(self, *, wary: bool) -> Array:
+        """(kernel, ridge)."""
+        prices = [each.rival.prices.wary if wary else each.rival.prices.band for each in self.parts]
+        criteria = np.array([each.criteria for each in self.parts]) + np.c_[prices]
+        weights = np.exp((criteria.min() - criteria) / 2)
+        weights /= weights.sum()
+        return np.asarray(weights * (weights > LEAST_WEIGHT))
+
+    def _excess(
+        self,
+        own: Reading,
+        read: Callable[[Rival], Reading],
+        direction: Array,
+        *,
+        wary: bool = False,
+    ) -> Excess:
+        _, scores, ridge, noise, inflation, _ = self.evidence
+        noise, solved = noise * float(direction @ direction), self.white.solve(own.features)
+        mean, bias = (scores @ direction) @ solved, ridge * np.square(solved).sum(axis=0)
+        sampling = (solved * own.features).sum(axis=0) - bias
+        chosen = noise * (inflation * sampling + bias + own.unspanned / ridge)
+        roots, mixed = [], np.zeros(len(mean))
+        for part, weights in zip(self.parts, self._weights(wary=wary), strict=True):
+            if (used := weights > 0).any():
+                features, unspanned = read(part.rival)
+                features, scales = part.components.T @ features, noise * inflation * weights
+                offsets = (part.gains[used] * (part.scores @ direction)) @ features - mean
+                roots += [np.sqrt(scales @ part.gains)[:, None] * features]
+                roots += [np.sqrt(weights[used, None]) * offsets]
+                mixed += scales @ (1 / part.ridges) * unspanned
+        mixed += np.square(root := np.vstack(roots)).sum(axis=0)
+        added = (mixed - chosen).clip(0)
+        return Excess(added, root * np.sqrt(added / mixed.clip(1e-300)))
 
 
 class Mixtures:
@@ -136,12 +171,7 @@ class Mixtures:
     def __init__(self, evidence: list[Evidence | None]) -> None:
         self.evidence, self._known = evidence, dict[int, Mixture]()
 
-    def excess(
-        self, term: int, basis: Basis, probe: Probe, direction: Array, *, centred: bool = False
-    ) -> tuple[Array, Array]:
-        """As `Mixture.excess`. It is nothing for a term whose mu was given."""
-        if (evidence := self.evidence[term]) is None:
-            return np.zeros(1), np.zeros((0, 1))
-        if term not in self._known:
+    def of(self, term: int, basis: Basis) -> Mixture | None:
+        if (evidence := self.evidence[term]) and term not in self._known:
             self._known[term] = Mixture(evidence, basis)
-        return self._known[term].excess(probe, direction, centred=centred)
+        return self._known.get(term)

@@ -9,11 +9,12 @@ import numpy as np
 
 from ..common.arrays import Array, as_dense, blocks
 from ..design.design import Predictors
+from ..problem.observed import Solution
 from ..terms.basis import Basis, Profile, Reading
 from ..terms.inputs import Inputs
 from .covariance import Covariance
 from .level_effects import LevelEffects
-from .mixture import Evidence, Mixtures
+from .mixture import Evidence, Mixture, Mixtures
 from .omitted import Omitted
 from .regression import Regression
 
@@ -150,14 +151,35 @@ class Posterior:
             intercept_is_aliased=_spans_constant(regression, means[columns]),
         )
 
-    def with_mixtures(self, regression: Regression, criteria: list[str]) -> "Posterior":
+    def with_mixtures(self, regression: Regression, solution: Solution) -> "Posterior":
         """For the terms whose mu was not given."""
         evidence: list[Evidence | None] = []
-        for term, criterion in zip(regression.data.layout.terms, criteria, strict=True):
+        for term, criterion in zip(regression.data.layout.terms, solution.criteria, strict=True):
             own = term - 1 - regression.data.layout.free
             given = regression, term, self.covariance.take(own).dense(), self.centre[own]
             evidence.append(None if criterion == "given" else Evidence.of(*given))
-        return replace(self, mixtures=Mixtures(evidence))
+        return replace(self, mixtures=Mixtures(evidence))._with_scalars_excess(
+            regression, solution.bases
+        )
+
+    def _with_scalars_excess(self, regression: Regression, bases: list[Basis]) -> "Posterior":
+        """A scalar takes up what a term misses, as far as the term's features go with it."""
+        layout, roots = regression.data.layout, []
+        places = np.searchsorted(regression.columns, layout.scalars[self.scalars])
+        for j, term in enumerate(layout.terms) if len(places) and layout.copies == 1 else ():
+            if mixture := self.mixture(j, bases[j]):
+                gram, ridge = mixture.evidence.gram, mixture.evidence.ridge
+                units = np.zeros((len(regression.columns), len(term)))
+                units[term - 1] = gram + ridge * np.eye(len(term))
+                roots.append(mixture.in_span(regression.white.solve(units)[places].T).root)
+        if not roots:
+            return self
+        root = np.vstack(roots)
+        root = np.pad(root, ((0, 0), (len(self.coef) - len(places), 0)))
+        return replace(self, covariance=self.covariance.plus(root))
+
+    def mixture(self, term: int, basis: Basis) -> Mixture | None:
+        return self.mixtures.of(term, basis) if self.mixtures else None
 
     def has_columns(self, component: int) -> bool:
         return self.levels is None or component not in self.levels.components
@@ -181,12 +203,10 @@ class Posterior:
     def term_variance(self, term: int, basis: Basis, inputs: Inputs) -> Array:
         """For each row: that of what a term's basis leaves out, and of its kernel and mu."""
         variance = self.prior_variances[term] * basis.unspanned_variance(inputs)
-        for part in blocks(len(inputs), inputs.width + 5 * len(basis)) if self.mixtures else ():
-            assert self.mixtures
-            probe = partial(_at_rows, inputs.take(np.arange(len(inputs))[part]))
-            variance[part] += self.mixtures.excess(
-                term, basis, probe, self.direction, centred=True
-            )[0]
+        if mixture := self.mixture(term, basis):
+            for part in blocks(len(inputs), inputs.width + len(basis)):
+                probe = partial(_at_rows, inputs.take(np.arange(len(inputs))[part]))
+                variance[part] += mixture.about_mean(probe, self.direction).variances
         return variance
 
     def outside_variance(self, predictors: Predictors, bases: list[Basis]) -> Array:
@@ -230,8 +250,13 @@ class Posterior:
         eta, variance = np.hstack(found)
         return eta, variance
 
-    def band(self, bases: list[Basis], term: int, profile_of: Callable[[Basis], Profile]) -> Band:
-        """The estimate and error of one term that has columns, along a profile."""
+    def band(
+        self, bases: list[Basis], term: int, profile_of: Callable[[Basis], Profile], *, whole: bool
+    ) -> Band:
+        """The estimate and error of one term that has columns, along a profile.
+
+        They are for a pointwise band, or for one that is to hold the `whole` function.
+        """
         start = sum(len(basis) for j, basis in enumerate(bases[:term]) if self.has_columns(j))
         profile, prior = profile_of(bases[term]), self.prior_variances[term]
         (points, _, kernel, _), (values, unspanned) = profile, profile.reading
@@ -245,10 +270,10 @@ class Posterior:
             return np.asarray(own.T @ covariance @ own + prior * outside)
 
         band = Band(self.coef[columns] @ values, np.sqrt(variance.clip(0)), joint, self.freedom)
-        if not self.mixtures:
+        if not (mixture := self.mixture(term, bases[term])):
             return band
-        given = bases[term], lambda basis: profile_of(basis).reading, self.direction
-        return band.widened(*self.mixtures.excess(term, *given))
+        excess = mixture.along(lambda basis: profile_of(basis).reading, self.direction, wary=whole)
+        return band.widened(*excess)
 
     def level_band(self, term: int, codes: Array, direction: Array) -> Band:
         """The same for some levels of a random effect, in one combination of the predictors."""

@@ -72,8 +72,16 @@ class Uncertainty:
             with showing_progress(self.progress):
                 columns = self._adjusted.data.layout.copies_of(self.layout.scalars[new])
                 self._table[new] = estimates(self._adjusted, columns.reshape(len(new), -1))
+                if not self.assumes_sparsity and self.layout.terms and not self.layout.family.axes:
+                    self._widen(new)
             self._known[new] = True
         return np.asarray(self._table[positions])
+
+    def _widen(self, scalars: Array) -> None:
+        """To their errors in the posterior, which allows for the terms' kernels and mu."""
+        places = len(self.adjusted.coef) - len(self._known) + scalars
+        errors = np.sqrt(self.adjusted.covariance.entries(places, places).clip(0))
+        self._table[scalars, 1] = np.maximum(self._table[scalars, 1], errors)  # NaN stays.
 
     @cached_property
     @managed_threads()
@@ -88,7 +96,7 @@ class Uncertainty:
     @managed_threads()
     def adjusted(self) -> Posterior:
         posterior = Posterior.of(self._adjusted, Omitted.of(self._adjusted))
-        return self._levelled(posterior.with_mixtures(self._adjusted, self.solution.criteria))
+        return self._levelled(posterior.with_mixtures(self._adjusted, self.solution))
 
     @cached_property
     @managed_threads()

@@ -62,15 +62,21 @@ class Samples(ABC):
 
     @property
     def open_losses(self) -> Array:
-        """The null losses, less what the random effects alone take of least squares.
+        """The null losses, less what a missing intercept or the random effects would take of them.
 
-        Beside large effects, a share of the whole loss could be more than any scalar explains.
+        Beside those, a share of the whole loss could be more than any scalar explains.
         """
-        if not self.levels or not self.layout.family.loss.quadratic:
-            return self.null_losses
-        left = [each.block(RESPONSE, RESPONSE)[0, 0] for each in self._linearised]
+        left = self.null_losses if self.layout.intercept else self._about_means()
+        if self.levels and self.layout.family.loss.quadratic:
+            left = np.minimum(
+                left, [each.block(RESPONSE, RESPONSE)[0, 0] for each in self._linearised]
+            )
         least = 1e-6 * self.null_losses  # what rounding leaves room for
         return np.asarray(np.clip(left, least, self.null_losses))
+
+    def _about_means(self) -> Array:
+        """The null losses that the folds would have with an intercept, if they are known."""
+        return self.null_losses
 
     @cached_property
     def _linearised(self) -> Sequence[Moments]:

@@ -35,14 +35,16 @@ class SummedSamples(Samples):
         train = [each.scaled(1 / share) for each, share in zip(train, shares, strict=True)]
         self.spreads = [Spread.of(each.matrix[1, 1:], each.squares) for each in train]
         responses = np.array([each.matrix[0, [1, 0]] for each in train]).T
-        self.null_losses = (
-            Spread.of(*responses).deviations ** 2 if layout.intercept else responses[1]
-        )
+        self._variances = Spread.of(*responses).deviations ** 2
+        self.null_losses = self._variances if layout.intercept else responses[1]
         self.null_intercepts = np.zeros(len(train))
         self.moments = [Moments(each, levels, layout.intercept) for each in train]
         self.covs = np.empty((len(train), len(layout.shift), len(layout.shift)))
         for moments, out in zip(self.moments, self.covs, strict=True):
             moments.write_all(out)
+
+    def _about_means(self) -> Array:
+        return self._variances
 
     def solve(self, found: Solutions, job: Job, tick: Callable[[], None]) -> None:
         self._from_cross_products(self.covs, found, job, tick)

@@ -1,6 +1,7 @@
 """Folds of rows in memory, and the choice of the quickest way to solve them."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -89,6 +90,10 @@ class TableSamples(Samples):
             self._by_newton(found, job, tick)
         if not self.rows.loss.has_level:
             self._centre(found)
+
+    def _about_means(self) -> Array:
+        rows = replace(self.rows, intercept=True).with_folds(self.rows.folds)
+        return np.array([rows.null(fold).deviance for fold in self.folds])
 
     def _centre(self, found: Solutions) -> None:
         """Any level fits as well, so it is that of an average row."""

@@ -70,7 +70,12 @@ def term_band(
             band = joint.level_band(j, profile.points, direction)
         else:
             own = along(joint, direction) if family.axes else joint
-            band = own.band(record.bases, j, lambda basis: term._term.profile(basis, grid)[0])
+            band = own.band(
+                record.bases,
+                j,
+                lambda basis: term._term.profile(basis, grid)[0],
+                whole=simultaneous,
+            )
         band = band.about(estimate) if joint.mixtures else band  # An old file keeps its bands.
         reach = float(np.quantile(band.maxima(), level)) if simultaneous else 0.0
         return np.array([band.estimate, max(reach, pointwise) * band.error])

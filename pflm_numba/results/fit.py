@@ -289,7 +289,8 @@ class Fit:
         data
             As for `predict`, but in memory.
         reference
-            The same, with one row, or with one for each row of `data` in the same order.
+            The same, with one row, or with one for each row of `data` in the same order. An offset
+            in a column is part of the difference. One that the fit was given as an array is not.
         level : float
 
         Returns

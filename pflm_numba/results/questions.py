@@ -11,7 +11,8 @@ from ..compiled.threads import managed_threads
 from ..errors import InputError, counted
 from ..fitting.fitted_terms import FittedTerm
 from ..fitting.record import Record
-from ..frames.tables import as_table
+from ..frames.columns import levels
+from ..frames.tables import Table, as_table
 from ..inference.differences import Differences
 from ..inference.intervals import critical_value, two_sided_pvalues
 from ..inference.uncertainty import AnyUncertainty
@@ -40,6 +41,17 @@ def _errors(
     return np.asarray(np.sqrt(variances + np.square(means - estimate)))
 
 
+def _differ(columns: list[str], data: Table, reference: Table) -> Array:
+    """Flag the rows with another label than their reference's, in any column that both have."""
+    flags = np.zeros(len(data), bool)
+    for name in (name for name in columns if name in data and name in reference):
+        own, other = (
+            levels(table.column(name)).astype(object).map(str) for table in (data, reference)
+        )
+        flags |= own.to_numpy() != other.to_numpy()
+    return flags
+
+
 @managed_threads()
 def contrast(
     record: Record,
@@ -49,12 +61,12 @@ def contrast(
     scope: Mapping[str, Any],
     level: float,
 ) -> pd.DataFrame:
-    def scorable(given: Any) -> ScorableRows:
-        # An offset that was given as an array is taken to be the same on both sides.
-        offset = np.zeros(len(as_table(given))) if record.recipe.offset_option is True else None
-        return ScorableRows.of(record.recipe, given, scope, offset, record.ranges)
+    def scorable(table: Table) -> ScorableRows:
+        offset = np.zeros(len(table)) if record.recipe.offset_option is True else None
+        return ScorableRows.of(record.recipe, table, scope, offset, record.ranges)
 
-    rows, references, joint = scorable(data), scorable(reference), uncertainty.adjusted
+    tables, joint = (as_table(data), as_table(reference)), uncertainty.adjusted
+    rows, references = map(scorable, tables)
     if len(references.index) not in (1, len(rows.index)):
         raise InputError(
             f"reference has {counted(len(references.index), 'row')}, but the data has "
@@ -63,10 +75,22 @@ def contrast(
     if len(references.index) == 1 and not len(references.positions):
         raise InputError("reference lacks a value that the model needs. Fill it in.")
     rows, others = rows.paired_with(references)
+    strata = record.recipe.response.strata
+    if strata and _differ(strata.columns, *tables)[rows.positions].any():
+        raise InputError(
+            "Each stratum has its own baseline hazard, so rows of different strata have no hazard "
+            "ratio. Give the reference the same stratum, or compare predict_survival."
+        )
+    effects = [each.term for each in record.recipe.components if each.term.random_effect]
+    apart = np.zeros((len(others), len(effects)), bool)
+    for term, out in zip(effects, apart.T, strict=True):
+        out[:] = _differ(term.columns, *tables)[rows.positions]
     estimate = record.model.linear(rows.predictors) - record.model.linear(others)
     offsets, places = rows.predictors.offset - others.offset, np.arange(len(others))
     parts = (
-        Differences.of(joint, rows.predictors.take(places[part]), others.take(places[part]))
+        Differences.of(
+            joint, rows.predictors.take(places[part]), others.take(places[part]), apart[part]
+        )
         for part in blocks(len(places), len(joint.coef) // 4, multiple=256)
     )
     error = _errors(record, uncertainty, estimate - offsets, parts) if len(places) else estimate

@@ -114,6 +114,7 @@ EVIDENCE: Fields = {
     "scores": Floats("feature", "predictor", finite=True),
     "ridge": Number(1e-300),
     "noise": Number(1e-300),
+    "inflation": Number(1),
     "centre": Floats("feature"),
 }
 

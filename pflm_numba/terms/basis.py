@@ -11,6 +11,7 @@ from ..common.arrays import Array, Matrix, as_dense
 from ..common.fields import Fields, Saved
 from ..compiled.threads import map_threads
 from ..engine.columns import Columns
+from .auto_kernels import Prices
 from .inputs import Inputs
 from .kernels import Kernel
 
@@ -115,7 +116,7 @@ class Rival(NamedTuple):
 
     basis: "Basis"
     root: Array  # (chosen feature, own feature): what makes a training row's features its own
-    price: float  # minus twice the log of its prior weight
+    prices: Prices
 
 
 class Basis(Features):
@@ -161,7 +162,7 @@ class Basis(Features):
 
     def rivals(self) -> list[Rival]:
         """One for each kernel that it was chosen among, its own too."""
-        return [Rival(self, np.eye(len(self)), 0.0)]
+        return [Rival(self, np.eye(len(self)), Prices())]
 
     @property
     def typical_features(self) -> Array:

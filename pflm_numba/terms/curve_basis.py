@@ -136,10 +136,10 @@ class CurveBasis(Integrals, Basis):
 
         def rival(kernel: Kernel) -> Rival:
             if kernel == own:
-                return Rival(self, np.eye(len(self)), prices(kernel).band)
+                return Rival(self, np.eye(len(self)), prices(kernel))
             other = span(kernel, curves, self.points, self.typical)
             basis = replace(self, kernel=kernel, values=other.values, generators=other.generators)
-            return Rival(basis, (self.generators * weights) @ other.values.T, prices(kernel).band)
+            return Rival(basis, (self.generators * weights) @ other.values.T, prices(kernel))
 
         kernels = cyclic_kernels(own.period) if isinstance(own, Cyclic) else self.auto_kernels
         return list(map(rival, kernels))

@@ -19,6 +19,8 @@ def period_of(given: object, term: str, grid_kind: str = "number") -> float | No
         return None
     if isinstance(given, datetime.timedelta | np.timedelta64) and grid_kind in _UNITS:
         given = pd.Timedelta(given) / _UNITS[grid_kind]
+    if isinstance(given, bool):
+        raise InputError(f"period= of {term} is the cycle's length, such as 12, and not {given}.")
     check_positive(f"period= of {term}", given)
     return float(given)  # type: ignore[arg-type]
 

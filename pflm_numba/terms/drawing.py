@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-MOST_LABELS = 30
+MOST_LABELS = 20
 STRIP, RUG = 0.12, 0.03  # their heights, as shares of the axes'
 # Legends stand outside the axes, where they cover nothing.
 _STYLE: dict[str, Any] = {"frameon": False, "fontsize": "small", "borderaxespad": 0}

@@ -186,7 +186,10 @@ class Slope(Term):
     def _points_of(self, wanted: Grid, what: str) -> Array:
         """On [0, 1]."""
         own = self.curve.grid
-        points = (wanted.values - own.values[0]) / np.ptp(own.values)
+        values = wanted.values - own.values[0]
+        if own.kind == "duration" and own.values[0] < 24 < own.values[-1]:  # It runs past midnight.
+            values = np.where(values < 0, values + 24, values)
+        points = values / np.ptp(own.values)
         if wanted.kind != own.kind or not (np.abs(points - 0.5) <= 0.5 + 1e-9).all():
             raise InputError(f"{what} must lie within the domain of {self.name!r}, {own.domain()}.")
         return np.asarray(points.clip(0, 1))
@@ -202,9 +205,11 @@ class Slope(Term):
             raise InputError(
                 f"start must not lie after stop, but {shown(start)} is after {shown(stop)}."
             )
-        if self.summed:
-            return np.asarray(((low - 1e-9 <= points) & (points <= high + 1e-9)) * self._summing)
-        return np.asarray(range_weights(points, low, high) / trapezoid_weights(points))
+        if not self.summed:
+            return np.asarray(range_weights(points, low, high) / trapezoid_weights(points))
+        if not (inside := (low - 1e-9 <= points) & (points <= high + 1e-9)).any():
+            raise InputError(f"{self.name!r} has no point from {shown(start)} to {shown(stop)}.")
+        return np.asarray(inside * self._summing)
 
     def profile(self, basis: Basis, grid: object) -> tuple[Profile, pd.Index]:
         """Between the grid's points, the functions are evaluated through the kernel."""

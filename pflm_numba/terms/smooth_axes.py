@@ -94,7 +94,8 @@ class SmoothAxes(NamedTuple):
         values, codes = np.unique(found, return_inverse=True)
         low, high = float(values[0]), float(values[-1])
         if high - low <= ROUNDING * max(abs(low), abs(high)):
-            raise InputError(f"{rows.name} needs values that vary, but all are {low:g}. Remove it.")
+            alike = f"all are {low:g}" + ", but for whole periods" * bool(period)
+            raise InputError(f"{rows.name} needs values that vary, but {alike}. Remove it.")
         low, high = (0.0, period) if period else (low, high)
         stretch = Stretch.of(values, np.bincount(codes, weights))
         mesh = stretch.mesh(low, high)
