@@ -58,6 +58,8 @@ def test_every_result_is_finite_or_explained(model):
     if family in ("gaussian", "poisson", "negbin", "gamma"):
         found.append(fit.predict_interval(data))
     found.append(fit.predict_interval(data, kind="mean"))
+    found += [fit.contrast(data, data.sort_values("z0").assign(g=data.g.to_numpy()))]
+    found += [fit.predict(data, random=False), np.diag(fit.cov_params().fillna(0))]
     assert fit.converged
     assert all(np.isfinite(np.asarray(values, float)).all() for values in found)
     text = " ".join(str(summary).split())

@@ -188,7 +188,8 @@ def _partial(
     spread = adjusted.unit_variance * information
     if adjusted.sandwich is not None:
         scores = weights @ terms_only.residualised(columns[1:])
-        if any(map(adjusted.sandwich.rests_on_one_group, scores)):
+        plain = terms_only.rows.centred(columns[own])
+        if any(map(adjusted.sandwich.rests_on_one_group, [*scores, *plain])):
             return np.nan, np.nan
         by_group = adjusted.sandwich.scores(scores)
         spread = by_group @ by_group.T

@@ -9,7 +9,6 @@ import numpy as np
 
 from ..common.arrays import Array, as_dense, blocks
 from ..design.design import Predictors
-from ..problem.observed import Solution
 from ..terms.basis import Basis, Profile, Reading
 from ..terms.inputs import Inputs
 from .covariance import Covariance
@@ -151,16 +150,14 @@ class Posterior:
             intercept_is_aliased=_spans_constant(regression, means[columns]),
         )
 
-    def with_mixtures(self, regression: Regression, solution: Solution) -> "Posterior":
-        """For the terms whose mu was not given."""
-        evidence: list[Evidence | None] = []
-        for term, criterion in zip(regression.data.layout.terms, solution.criteria, strict=True):
-            own = term - 1 - regression.data.layout.free
-            given = regression, term, self.covariance.take(own).dense(), self.centre[own]
-            evidence.append(None if criterion == "given" else Evidence.of(*given))
-        return replace(self, mixtures=Mixtures(evidence))._with_scalars_excess(
-            regression, solution.bases
-        )
+    def with_mixtures(self, regression: Regression, bases: list[Basis]) -> "Posterior":
+        """They serve a given mu too, which may smooth more than the rows allow."""
+        layout, evidence = regression.data.layout, []
+        for term in layout.terms:
+            own = term - 1 - layout.free
+            given = self.covariance.take(own).dense(), self.centre[own]
+            evidence.append(Evidence.of(regression, term, *given))
+        return replace(self, mixtures=Mixtures(evidence))._with_scalars_excess(regression, bases)
 
     def _with_scalars_excess(self, regression: Regression, bases: list[Basis]) -> "Posterior":
         """A scalar takes up what a term misses, as far as the term's features go with it."""

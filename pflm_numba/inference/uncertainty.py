@@ -96,7 +96,7 @@ class Uncertainty:
     @managed_threads()
     def adjusted(self) -> Posterior:
         posterior = Posterior.of(self._adjusted, Omitted.of(self._adjusted))
-        return self._levelled(posterior.with_mixtures(self._adjusted, self.solution))
+        return self._levelled(posterior.with_mixtures(self._adjusted, self.solution.bases))
 
     @cached_property
     @managed_threads()

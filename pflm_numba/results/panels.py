@@ -44,19 +44,21 @@ def figure_of(groups: Sequence[Sequence[Panel]]) -> "Figure":
     size = WIDTH * (2 if several or len(singles) > 1 else 1), sum(heights)
     figure: Figure = pyplot().figure(figsize=size, layout="constrained")
     # A grid for each row, so that one row's legends take no room from another's panels.
-    rows = iter(figure.subfigures(len(heights), squeeze=False, height_ratios=heights)[:, 0])
+    grid = figure.add_gridspec(len(heights), height_ratios=heights)
+    rows = (grid[k] for k in range(len(heights)))
     for group in several:
         across, drawn = _across(len(group)), list["Axes"]()
         for start in range(0, len(group), across):
-            row = next(rows)
-            drawn += [row.add_subplot(1, across, 1 + k) for k in range(len(group[start:][:across]))]
+            cells = next(rows).subgridspec(1, across)
+            drawn += [figure.add_subplot(cells[k]) for k in range(len(group[start:][:across]))]
         _draw_alike(group, drawn, across)
     # Of an odd number, the first takes a whole row.
     first = len(singles) % 2
     pairs = [singles[:1]] * first + [singles[k : k + 2] for k in range(first, len(singles), 2)]
     for pair, row in zip(pairs, rows, strict=True):
+        cells = row.subgridspec(1, len(pair))
         for k, panel in enumerate(pair):
-            panel(ax=row.add_subplot(1, len(pair), 1 + k))
+            panel(ax=figure.add_subplot(cells[k]))
     return figure
 
 

@@ -10,6 +10,9 @@ from scipy import sparse
 from ..common.arrays import Array
 from ..common.fields import Saved
 from ..fitting.record import Record
+from ..terms.auto_kernels import SMOOTH_KERNELS
+from ..terms.basis import Basis
+from ..terms.kernels import is_built_in
 from .matrices import save_sparse
 
 
@@ -81,3 +84,11 @@ def _of_table(saved: Saved, record: Record) -> Saved:
         "factors": [{"sparse": save_sparse(sparse.vstack(factors))}],
     }
     return saved | {"rows": rows, "shift": shift[kept], "coef": coef[..., kept]}
+
+
+def basis(loaded: Basis, component: Saved) -> Basis:
+    """Earlier releases did not say whether a kernel was chosen. They chose among a smooth's."""
+    if "is_chosen" in component["basis"] or component["criterion"] == "given":
+        return loaded
+    is_auto = is_built_in(loaded.kernel) and loaded.kernel in SMOOTH_KERNELS
+    return loaded.as_chosen() if is_auto else loaded

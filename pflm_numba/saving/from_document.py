@@ -111,7 +111,7 @@ def _component(component: Component, saved: Saved) -> FittedTerm:
     term, coef = component.term, saved["coef"]
     coef = coef if (absorbed := saved["basis"].get("absorbed")) is None else absorbed
     _require(saved["basis"]["kind"] == term.kind, f"the kind of {component.name}")
-    basis = term.basis_class.load(_without_kind(saved["basis"]))
+    basis = earlier_forms.basis(term.basis_class.load(_without_kind(saved["basis"])), saved)
     _require(len(basis) == coef.shape[-1], f"the size of {component.name}")
     with np.errstate(all="ignore"):
         shape = basis.evaluate(np.zeros((1, term.width))).shape

@@ -153,7 +153,7 @@ POSTERIOR: Fields = {
         }
     ),
     "intercept_is_aliased": Extra(bool),
-    # What the rows say of each term whose mu was chosen. Other kernels' posteriors follow from it.
+    # What the rows say of each term. Other kernels' posteriors follow from it.
     "evidence": Extra(ListOf(Maybe(EVIDENCE), "component")),
     # With these, each column stands once for every contrast between the classes.
     "intercepts": Extra({"values": Floats("contrast"), "covariance": Floats("contrast", "joint")}),

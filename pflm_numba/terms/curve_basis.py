@@ -166,10 +166,8 @@ class CurveBasis(Integrals, Basis):
 
     @classmethod
     def load(cls, saved: Saved) -> Self:
-        return super().load(
-            saved
-            | {"kernel": load_kernel(saved["kernel"]), "is_chosen": bool(saved.get("is_chosen"))}
-        )
+        known = {"kernel": load_kernel(saved["kernel"]), "is_chosen": bool(saved.get("is_chosen"))}
+        return super().load(saved | known)
 
 
 def orthonormal(curves: Array, weights: Array) -> Array:

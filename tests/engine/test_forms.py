@@ -82,3 +82,18 @@ def test_a_factor_under_the_lasso_is_never_dense():
     tracemalloc.stop()
     assert peak < 8 * 4000**2 / 2
     assert_allclose(summary.scalars.se, np.sqrt(2 / 3), rtol=0.03)
+
+
+@EVERY_FAMILY
+def test_one_factor_for_all_folds(left, family, monkeypatch):
+    data = dict(DATA) | {"M": np.random.default_rng(0).normal(size=(140, 150))}
+    formula, change = f"{left} ~ ridge(M) + fn(X) + (1 | site)", (newton, "COSTLY", 0)
+    assert_same_with(monkeypatch, change, formula, data, family=family)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+def test_a_large_mean_without_an_intercept_does_not_end_the_fit_early(family):
+    data = DATA.assign(y=np.round(np.exp(12 + 0.002 * DATA.y)))
+    options = {"family": family, "unpenalized": "g"}
+    got, want = (pflm.fit(f"y ~ {ones} + g + z0 + z1", data, **options) for ones in "01")
+    assert got.params.z0 == pytest.approx(want.params.z0, rel=0.05)

@@ -63,7 +63,7 @@ def test_results_are_copies(data):
         (FORMULA, {}, ["Slope of nir", "Coefficient path", "Cross-validation", "Residuals"]),
         (FORMULA, FIXED, ["Slope of nir", "Residuals"]),
         ("y ~ fn(nir)", {"criterion": "cv"}, ["Slope of nir", "Cross-validation", "Residuals"]),
-        ("y ~ age", {"lam": [1, 0.1, 0]}, ["Coefficient path", "Cross-validation", "Residuals"]),
+        ("y ~ age", {"lam": [1, 0.1, 0]}, ["Cross-validation", "Residuals"]),
         (
             "y ~ fn(nir) + fn(nir):age + batch",
             {"criterion": "cv"},

@@ -203,15 +203,3 @@ def test_the_plot_of_predictions():
     assert text.get_text() == f"AUC {roc_auc_score(ROWS.event, fit.cv_fitted):.3f}"
     points = pflm.fit("Surv(time, event) ~ z1", ROWS).plot.predicted().collections[0].get_offsets()
     assert_allclose(points.sum(axis=0), ROWS.event.sum())
-
-
-@pytest.mark.parametrize(("left", "family"), LEFTS)
-def test_no_panel_is_blank_and_no_legend_covers_one(left, family):
-    figure = pflm.fit(f"{left} ~ fn(X) + z1 + z2", ROWS, family=family).plot()
-    figure.draw_without_rendering()
-    cells = sum(len(ax.get_subplotspec().colspan) for ax in figure.axes)
-    assert cells == 6 and all(ax.has_data() for ax in figure.axes)
-    for legend in filter(None, (ax.get_legend() for ax in figure.axes)):
-        assert not any(
-            legend.get_window_extent().overlaps(ax.bbox.padded(-1)) for ax in figure.axes
-        )

@@ -347,7 +347,13 @@ def test_a_version_3_file_and_pickle_open_whole():
     data = pd.read_csv(SAVED / "pickled.csv")
     want = json.loads((SAVED / "version3.json").read_text())
     pickled = pickle.loads((SAVED / "version3.pickle").read_bytes())
-    for fit in (pflm.load(SAVED / "version3.pflm"), pickled):
-        releases.assert_same(releases.effects(fit, data), want, rtol=1e-5)
+    loaded = pflm.load(SAVED / "version3.pflm")
+    releases.assert_same(releases.effects(loaded, data), want, rtol=1e-5)
+    for name, values in releases.effects(pickled, data).items():  # Its bands are worked out anew.
+        kept = 0 if name in pickled.terms else ...
+        assert_allclose(
+            np.transpose(values)[kept], np.transpose(want[name])[kept], rtol=1e-5, atol=1e-9
+        )
+    for fit in (loaded, pickled):
         text = " ".join(str(fit.summary()).split())
         assert all(part in text for part in ("stretched", "has no test", "add up to a constant"))
