@@ -26,6 +26,7 @@ TERMS = [
     *("a", "b", "g", "a:g", "z0 + ... + z5"),
     *("fn(X)", "fn(snv(X))", "fn(deriv(X, window=5))", "fn(msc(X))", "fn(X):g"),
     *("s(a)", "s(b)", "g + s(b):g", "gp(X)", "gp(a, b)", "ridge(z0 + ... + z5)"),
+    *("fn(X, integration='sum')", "s(z2, period=3)"),
     *("(1 | site)", "(1 | subject)", "(0 + b | site)", "(z1 | fold)"),
 ]
 # Each takes standard normal values.
