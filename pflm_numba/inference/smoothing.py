@@ -1,4 +1,4 @@
-"""A term's mu beside the controls, where tuning could not hold all of those."""
+"""A term's mu beside the controls, where the fit's own would bias their estimates."""
 
 from dataclasses import replace
 
@@ -10,6 +10,9 @@ from ..problem.observed import Solution
 from ..tuning.spectrum import Noise, Spectrum
 from ..tuning.working_model import must_select
 from .regression import MANY, Regression
+
+# It cuts the bias about fourfold, which puts it well within a scalar's error.
+BLOCK_SHARE = 0.5
 
 
 def beside_controls(regression: Regression, solution: Solution) -> Regression:
@@ -31,6 +34,20 @@ def beside_controls(regression: Regression, solution: Solution) -> Regression:
     return replace(
         regression, ridge=np.append(layout.ridge(tuple(mus)), regression.ridge[layout.rank :])
     )
+
+
+def with_loose_blocks(regression: Regression, solution: Solution) -> Regression:
+    """With a share of each ridge block's mu, unless that would come near to interpolating.
+
+    A block shrinks all its columns, and scalars that go with those take up what is lost.
+    """
+    data, layout = regression.data, regression.data.layout
+    pairs = zip(layout.terms, solution.bases, strict=True)
+    blocks = [columns for columns, basis in pairs if basis.exchangeable and not basis.random]
+    if not blocks or not len(layout.scalars) or 2 * len(regression.columns) > data.rank:
+        return regression
+    shares = np.where(np.isin(regression.columns, np.concatenate(blocks)), BLOCK_SHARE, 1.0)
+    return replace(regression, ridge=regression.ridge * shares**2).refitted()
 
 
 def _likeliest_mu(regression: Regression, term: Array) -> float:

@@ -16,6 +16,7 @@ from .no_effect import Test, no_effect_test
 from .omitted import Omitted
 from .posterior import Posterior
 from .regression import MANY, Regression
+from .smoothing import with_loose_blocks
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,8 +50,14 @@ class Uncertainty:
 
     @cached_property
     @managed_threads()
-    def _adjusted(self) -> Regression:
+    def _controlled(self) -> Regression:
         return adjusted_regression(self.solution)
+
+    @cached_property
+    @managed_threads()
+    def _adjusted(self) -> Regression:
+        """For intervals. Tests need the terms' priors as they are."""
+        return with_loose_blocks(self._controlled, self.solution)
 
     @property
     def assumes_sparsity(self) -> bool:
@@ -88,7 +95,7 @@ class Uncertainty:
     def tests(self) -> list[Test]:
         if not (pairs := list(enumerate(self.solution.bases))):
             return []
-        adjusted = tested_regression(self.solution, self._adjusted)
+        adjusted = tested_regression(self.solution, self._controlled)
         each = map_threads if len(adjusted.columns) > MANY and adjusted.data.in_memory else map
         return list(each(lambda pair: no_effect_test(adjusted, *pair), pairs))
 

@@ -89,7 +89,7 @@ SETTINGS = [
     Setting("`ridge`, 40 columns", markers, 200, 40),
     Setting("`ridge`, 400 columns, scalars unrelated", markers, 200, 400, link=0),
     Setting("`ridge`, 400 columns", markers, 200, 400, holds=False),
-    Setting("`ridge`, 40 columns, binomial", markers, 400, 40, "binomial", holds=False),
+    Setting("`ridge`, 40 columns, binomial", markers, 400, 40, "binomial"),
     Setting("`gp`", curves, 200, 40),
     Setting("`gp`, ROS sketch", curves, 200, 40, options={"sketch": "ros"}),
     Setting("`gp`, binomial", curves, 300, 40, "binomial"),

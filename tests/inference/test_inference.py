@@ -226,3 +226,15 @@ def test_the_summary_says_what_the_intercepts_interval_is_centred_on(data):
     want = sm.OLS(data.y, sm.add_constant(data.nir_1000 + 50)).fit().params["const"]
     summary = pflm.fit("y ~ I(nir_1000 + 50)", data, lam=9).summary()
     assert f"debiased {want:.4g}," in summary.overview["Intercept"]
+
+
+def test_scalars_that_go_with_a_ridge_block_take_little_of_its_effect():
+    rng, shifts = np.random.default_rng(0), []
+    for _ in range(20):
+        block = rng.normal(size=(200, 40))
+        part = block @ rng.normal(size=40) / 40**0.5
+        scalars = {f"z{j}": rng.normal(size=200) + part / 4 for j in range(1, 6)}
+        data = {"y": part + rng.normal(size=200), "a": block, **scalars}
+        table = pflm.fit("y ~ ridge(a) + z1 + ... + z5", data).summary().scalars
+        shifts.append(np.mean(table.debiased / table.se))
+    assert abs(np.mean(shifts)) < 0.45  # At the fit's own mu it is about 0.7.
