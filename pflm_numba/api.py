@@ -170,7 +170,7 @@ def fit_arrays(
     settings, curves = parse_options(options), from_arrays.curve_entries(X)
     formula_of = partial(
         from_arrays.formula_of,
-        curves=list(curves),
+        curves=curves,
         grid=grid,
         has_scalars=Z is not None,
         intercept=intercept,
@@ -287,7 +287,7 @@ def statistical_dimension(
         raise InputError("statistical_dimension takes one set of curves.")
     data, response = from_arrays.training_set(y, curves, Z)
     parsed = from_arrays.formula_of(
-        response, list(curves), grid, has_scalars=Z is not None, intercept=True
+        response, curves, grid, has_scalars=Z is not None, intercept=True
     )
     source = MemorySource(prepare(parsed, data, {}, options).design, options)
     choice = run_pilot(source, [request_for(source, 0, options)], options).choices[0]

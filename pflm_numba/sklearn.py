@@ -93,8 +93,8 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
         return tags
 
     def _validated(self, X: Any, *, reset: bool) -> Any:
-        """An FDataGrid as it is; for a formula, a table; otherwise a matrix of numbers."""
-        if is_fdatagrid(X):
+        """An FDataGrid or images as they are; for a formula, a table; else a matrix of numbers."""
+        if _is_one_term(X):
             return X
         table = hasattr(X, "columns") or (isinstance(X, Mapping) and not issparse(X))
         if self.formula is not None and table:
@@ -158,6 +158,11 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
     def _fit_positions(
         self, X: Any, labels: pd.Index | None, y: Array, options: dict[str, Any]
     ) -> None:
+        if _are_images(X):
+            if self.curves is not None:
+                raise InputError("A three-dimensional X is one image for each row. Drop curves.")
+            self.fit_ = api.fit_arrays(y, X, grid=self.grid, intercept=self.intercept, **options)
+            return
         if is_fdatagrid(X):
             curves, scalars, width = X, None, X.data_matrix.shape[1]
             positions = Positions.of(slice(None), width)
@@ -179,8 +184,8 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
             raise InputError(
                 "formula is a right-hand side, such as 'fn(X) + z', and replaces curves and grid."
             )
-        if is_fdatagrid(data):
-            raise InputError("An FDataGrid is one curve, and needs no formula. Drop formula.")
+        if _is_one_term(data):
+            raise InputError("An FDataGrid, or an array of images, needs no formula. Drop formula.")
         if len(y) != len(data):
             raise InputError(f"X has {len(data)} samples, but y has {len(y)}.")
         text = f"`(y)` ~ {self.formula}{'' if self.intercept else ' - 1'}"
@@ -217,12 +222,20 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
         data, record = self._validated(X, reset=False), self.fit_._record
         if self.formula is not None:
             return np.asarray(Predictor.of(record, scale).on_data(data, {}, None))
-        if is_fdatagrid(data):
+        if _is_one_term(data):
             return np.asarray(self.fit_.predict_arrays(data, scale=scale))
         data = in_training_order(data, labels_of(X), self._labels)
         positions = Positions.of(self.curves, data.shape[1])
         curves, scalars = positions.take_curves(data, None), positions.take_scalars(data, None)
         return np.asarray(self.fit_.predict_arrays(curves, scalars, scale=scale))
+
+
+def _are_images(X: Any) -> bool:
+    return isinstance(X, np.ndarray) and X.ndim == 3
+
+
+def _is_one_term(X: Any) -> bool:
+    return is_fdatagrid(X) or _are_images(X)
 
 
 def _sparse_matrix(frame: pd.DataFrame, allow_nan: bool) -> Matrix:

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,11 +11,13 @@ import pandas as pd
 from ..common.arrays import Array, check_allocation
 from ..errors import InputError, InputTypeError, shown
 from ..frames.columns import numbers
-from ..frames.tables import as_table, name_of
+from ..frames.tables import Table, as_table, is_plain_number, name_of
 from .grids import Grid, ascending, given_grid, grid_of
 
 # Curves with more distinct times than this, and than twice the longest has, share an even grid.
 MOST_POINTS = 200
+# How far, as a share of the domain, a subject's own times may run past the model's.
+REACH = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +31,15 @@ class Cells:
     labels: pd.Index | None  # of the last cell that is a Series
 
     @classmethod
-    def read(cls, column: pd.Series) -> "Cells":
+    def of(cls, column: pd.Series, data: Table) -> "Cells":
+        """They are slow to read, and training does so several times, so the table keeps them."""
+        if (key := f"cells of {column.name}") not in data.converted:
+            data.converted[key] = cls._read(column)
+        cells: Cells = data.converted[key]
+        return cells
+
+    @classmethod
+    def _read(cls, column: pd.Series) -> "Cells":
         values: list[Array | None] = []
         times: list[Grid | None] = []
         labels: pd.Index | None = None
@@ -57,20 +68,24 @@ class Cells:
     def shared(self) -> bool:
         return len({id(self.times[i]) for i in self.present}) <= 1
 
-    def stacked(self, width: int) -> Array:
-        """Cells on one grid as a matrix. `width` serves where every cell is missing."""
+    def stacked(self, width: int, *, ragged: bool) -> Array:
+        """Cells on one grid as a matrix. `width` serves if all are missing, or are padded."""
         lengths = {len(cell): i for i, cell in enumerate(self.values) if cell is not None}
-        if len(lengths) > 1:
+        if len(lengths) > 1 and not ragged:
             (a, i), (b, j) = list(lengths.items())[:2]
             raise InputError(
                 f"The {self.where(i)} has {a} values but row {shown(self.index[j])} has {b}. Pad "
-                "with NaN, or make each cell a Series indexed by its own times."
+                "with NaN, make each cell a Series indexed by its own times, or write "
+                f"stretch({self.name})."
             )
-        matrix = np.full((len(self.values), next(iter(lengths), width)), np.nan)
-        for i in self.present:
-            matrix[i] = self.values[i]
+        least = width if ragged and self.labels is None else 0
+        matrix = np.full((len(self.values), max(max(lengths, default=width), least)), np.nan)
+        for row, cell in zip(matrix, self.values, strict=True):
+            if cell is not None:
+                row[: len(cell)] = cell
         return matrix
 
+    @cached_property
     def timed(self) -> list[tuple[int, Grid, Array]]:
         """For each row with a curve: its position, its ascending times, and their values."""
         found: list[tuple[int, Grid, Array]] = []
@@ -85,28 +100,20 @@ class Cells:
         return found
 
     def common_grid(self) -> Grid:
-        grids = [grid for _, grid, _ in self.timed()]
+        grids = [grid for _, grid, _ in self.timed]
         union = np.unique(np.concatenate([grid.values for grid in grids]))
         most = max(MOST_POINTS, 2 * max(map(len, grids)))
         points = union if len(union) <= most else np.linspace(union[0], union[-1], most)
         return Grid(points, grids[0].kind, grids[0].zone)
 
-    def interpolated(self, target: Grid, reach: float) -> tuple[Array, Array, Array]:
-        """The curves on `target`, each one's count of NaN, and the share of it that is made up.
-
-        A curve may run past `target` by the share `reach` of its length.
-        """
+    def interpolated(self, target: Grid) -> tuple[Array, Array, Array]:
+        """The curves on `target`, each one's count of NaN, and the share of it that is made up."""
         points, count = target.values, len(self.values)
         check_allocation((count, len(points)), f"Curve {self.name!r}", "Give a coarser grid=.")
         matrix, length = np.full((count, len(points)), np.nan), points[-1] - points[0]
         gaps, shares = np.zeros(count, np.int64), np.zeros(count)
-        for i, grid, values in self.timed():
-            beyond = max(points[0] - grid.values[0], grid.values[-1] - points[-1])
-            if grid.kind != target.kind or beyond > reach * length:
-                raise InputError(
-                    f"The {self.where(i)} runs from {grid.domain()}, outside the model's domain, "
-                    f"{target.domain()}. Convert its times, or cut it to that domain."
-                )
+        for i, grid, values in self.timed:
+            check_reach(grid, target, self.where(i))
             if np.isinf(values).any():
                 raise InputError(f"The {self.where(i)} has an infinite value. Set it to NaN.")
             seen = ~np.isnan(values)
@@ -119,6 +126,17 @@ class Cells:
         return matrix, gaps, shares
 
 
+def check_reach(times: Grid, target: Grid, where: str) -> None:
+    """Refuse a curve whose ascending times run far past the model's domain."""
+    first, last = target.values[[0, -1]]
+    beyond = max(first - times.values[0], times.values[-1] - last)
+    if times.kind != target.kind or beyond > REACH * (last - first):
+        raise InputError(
+            f"The {where} runs from {times.domain()}, outside the model's domain, "
+            f"{target.domain()}. Convert its times, or cut it to that domain."
+        )
+
+
 def _cell_values(cell: Any, name: Hashable, row: Hashable) -> Array | None:
     if not isinstance(cell, np.ndarray | pd.Series | list | tuple):
         if pd.isna(cell) is True:
@@ -126,11 +144,12 @@ def _cell_values(cell: Any, name: Hashable, row: Hashable) -> Array | None:
     elif not len(np.atleast_1d(cell) if isinstance(cell, np.ndarray) else cell):
         return None
     elif isinstance(cell, list | tuple) or cell.ndim == 1:
-        if type(cell) is np.ndarray and cell.dtype.kind in "fiu":
-            return cell
+        if type(cell) in (np.ndarray, pd.Series) and is_plain_number(getattr(cell, "dtype", None)):
+            return np.asarray(cell, float)
         return numbers(pd.Series(cell).rename(name), f"In row {shown(row)}, curve")
     raise InputTypeError(
         f"Each cell of {name!r} must be one curve, but row {shown(row)} has {shown(cell)}."
+        + f" For images, write image({name})." * (getattr(cell, "ndim", 0) == 2)
     )
 
 

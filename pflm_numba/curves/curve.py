@@ -13,18 +13,14 @@ from ..formula.arguments import ALL_NUMBERED, Argument
 from ..frames.column_names import split_name
 from ..frames.tables import Table
 from .column_checks import left_out
+from .fpca import Fpca
 from .grids import GRID_KINDS, Grid, ascending, given_grid
 from .source import CurveReading, CurveSource
-from .transforms import (
-    TRANSFORMS,
-    Msc,
-    Transform,
-    load_transforms,
-    save_transforms,
-    transformed,
-    transforms_of,
-)
+from .stretch import Stretch
+from .transform_calls import TRANSFORMS, load_transforms, save_transforms, transforms_of
+from .transforms import Msc, Transform, applied, transformed
 from .trapezoid import unit_points
+from .visits import Completion
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +59,8 @@ class Curve:
     ) -> "Curve":
         name, run = argument.name, argument.run
         given = None if grid is None else given_grid(grid, repr(name))
-        source, labels = CurveSource.learn(name, run, given, data, scope, spoken_for)
+        ragged = any(call.name == Stretch.kind and not call.function for call in argument.calls)
+        source, labels = CurveSource.learn(name, run, given, data, scope, spoken_for, ragged=ragged)
         transforms, text = transforms_of(argument, source.sorted_grid.values), argument.text
         if labels is None:
             return cls(text, source, transforms, [])
@@ -76,11 +73,17 @@ class Curve:
 
     @property
     def width(self) -> int:
-        return len(self.source.grid)
+        return len(self.grid)
+
+    @property
+    def _completion(self) -> Completion | None:
+        return next((each for each in self.transforms if isinstance(each, Completion)), None)
 
     @cached_property
     def grid(self) -> Grid:
-        return self.source.sorted_grid
+        """That of the transformed values."""
+        measured = self.source.sorted_grid
+        return self._completion.grid_for(measured) if self._completion else measured
 
     @cached_property
     def points(self) -> Array:
@@ -89,28 +92,50 @@ class Curve:
     @property
     def identity(self) -> tuple[str, ...]:
         """Equal for the same values, however the columns were named."""
-        steps = [repr(each) if not isinstance(each, Msc) else each.kind for each in self.transforms]
+        steps = [
+            each.kind if isinstance(each, Msc | Fpca) else repr(each) for each in self.transforms
+        ]
         return (*(self.source.columns or [self.source.name]), *steps)
 
     @property
     def waiting(self) -> int | None:
-        """The position of the first transform that has yet to be given the mean training curve."""
-        waits = [isinstance(each, Msc) and each.reference is None for each in self.transforms]
-        return waits.index(True) if any(waits) else None
+        """The position of the first transform that has yet to learn from the training rows."""
+        return next((k for k, each in enumerate(self.transforms) if each.waits), None)
 
-    def with_mean(self, mean: Array, spread: float) -> "Curve":
-        """The curve with that transform learned, from what `read` gives: see `Msc.of`."""
+    def totals(
+        self, found: CurveReading, values: Array, usable: Array, weights: Array, counts: Array
+    ) -> Any:
+        """What that learns from, given all that `read` gave. It adds up over partitions."""
         if self.waiting is None:
+            return 0
+        if isinstance(self.transforms[self.waiting], Msc):
+            return Msc.totals(values[usable], weights)
+        assert found.visits
+        return Fpca.totals(found.visits.take(np.flatnonzero(usable)), counts)
+
+    def with_totals(self, totals: Any) -> "Curve":
+        if (at := self.waiting) is None:
             return self
-        transforms = list(self.transforms)
-        transforms[self.waiting] = Msc.of(mean, spread, self.text)
+        transforms, is_msc = list(self.transforms), isinstance(self.transforms[at], Msc)
+        transforms[at] = (
+            Msc.of(totals, self.text) if is_msc else Fpca.of(totals, self.grid, self.text)
+        )
         return replace(self, transforms=transforms)
 
     def read(self, data: Table, scope: Mapping[str, Any]) -> tuple[CurveReading, Array]:
         """The curves as they were measured, and their values after the transforms."""
-        found = self.source.read(data, scope, self.array_grid)
         ready, grid = self.transforms[: self.waiting], self.grid.values
-        return found, transformed(found.values, ready, grid, found.empty, data, self.text)
+        if (completion := self._completion) is None:
+            found = self.source.read(data, scope, self.array_grid)
+            return found, transformed(found.values, ready, grid, found.empty, data, self.text)
+        at = self.transforms.index(completion)
+        found = self.source.read_visits(data, scope, self.array_grid, completion)
+        visits = found.visits
+        assert visits
+        own = applied(visits.values[:, None], ready[:at], grid, visits.rows, data, self.text)
+        found = replace(found, visits=(visits := replace(visits, values=own[:, 0])))
+        values = completion.complete(visits, grid)
+        return found, transformed(values, ready[at + 1 :], grid, found.empty, data, self.text)
 
     def point_name(self, position: int) -> str:
         (point,) = self.grid.take([position]).index()

@@ -49,6 +49,16 @@ class Grid:
         ends = self.take([self.values.argmin(), self.values.argmax()]).index()
         return " to ".join(f"{end:g}" if self.kind == "number" else name_of(end) for end in ends)
 
+    def shares_of(self, wanted: "Grid", what: str, term: str) -> Array:
+        """Where some points lie on this ascending grid, from 0 to 1. The rest is for messages."""
+        values = wanted.values - self.values[0]
+        if self.kind == "duration" and self.values[0] < 24 < self.values[-1]:  # past midnight
+            values = np.where(values < 0, values + 24, values)
+        points = values / np.ptp(self.values)
+        if wanted.kind != self.kind or not (np.abs(points - 0.5) <= 0.5 + 1e-9).all():
+            raise InputError(f"{what} must lie within the domain of {term!r}, {self.domain()}.")
+        return np.asarray(points.clip(0, 1))
+
 
 def _zone_name(stamp: Any) -> str | None:
     """A name that pandas reads as the stamp's time zone; failing that, its offset from UTC."""
@@ -77,7 +87,7 @@ def last_parts(labels: Iterable[object]) -> list[Any]:
 def grid_of(labels: Iterable[object]) -> Grid | None:
     """The grid that some labels spell, or None if they are not all numbers, dates or times."""
     if getattr(getattr(labels, "dtype", None), "kind", "O") in "fiu":
-        return Grid(pd.Index(np.asarray(labels, float)).to_numpy(copy=True))
+        return Grid(np.array(labels, float))
     cells = last_parts(labels)
     if cells and all(isinstance(cell, str) for cell in cells):
         names = list(map(name_of, cells))

@@ -26,9 +26,9 @@ class Matrix:
         return cls(values, labels, copied)
 
     @classmethod
-    def of_cells(cls, cells: Cells, width: int) -> "Matrix":
+    def of_cells(cls, cells: Cells, width: int, *, ragged: bool) -> "Matrix":
         labels = None if cells.labels is None else Labels.read(cells.labels)
-        return cls(cells.stacked(width), labels, copied=True)
+        return cls(cells.stacked(width, ragged=ragged), labels, copied=True)
 
     @classmethod
     def of_block(cls, name: str, value: Any, data: Table, *, align: bool) -> "Matrix":
@@ -39,6 +39,7 @@ class Matrix:
         if block.ndim != 2 or len(block) != len(data):
             raise InputError(
                 f"Curves {name!r} have shape {block.shape}; the data needs ({len(data)}, points)."
+                + f" For images, write image({name})." * (block.ndim == 3)
             )
         if isinstance(block, np.ndarray) and block.dtype.kind == "f":
             return cls(block)

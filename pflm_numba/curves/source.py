@@ -20,9 +20,7 @@ from .labels import Labels, paired
 from .locate import locate
 from .matrix import Matrix
 from .trapezoid import trapezoid_weights, unit_points
-
-# How far, as a share of the domain, a subject's own times may run past the model's.
-REACH = 0.1
+from .visits import Completion, Visits
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +29,7 @@ class CurveReading:
     empty: Array  # a flag for each row
     gaps: Gaps
     regridded: bool  # whether they came on another grid
+    visits: Visits | None = None  # if they are to be completed. The values then have their gaps.
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,10 +59,12 @@ class CurveSource:
         data: Table,
         scope: Mapping[str, Any],
         spoken_for: Container[str],
+        *,
+        ragged: bool,
     ) -> tuple["CurveSource", Labels | None]:
-        """The source, and the columns of the frame that it uses, if it uses any."""
+        """The source, and any columns of the frame that it uses. `ragged` curves are padded."""
         place, found = locate(name, run, data, scope, spoken_for)
-        cells = Cells.read(found) if place == "cells" else None
+        cells = Cells.of(found, data) if place == "cells" else None
         if cells and not cells.present:
             raise InputError(f"Column {name!r} holds no curve with any value.")
         if cells and not cells.shared:
@@ -72,7 +73,7 @@ class CurveSource:
             leading = np.hstack([np.asarray(cells.values[i]) for i in cells.present[:HEAD_ROWS]])
             return cls(name, run, times, True, own_times=True)._sized_by(leading), None
         if cells:
-            matrix = Matrix.of_cells(cells, 0)
+            matrix = Matrix.of_cells(cells, 0, ragged=ragged)
         elif place == "columns":
             matrix = Matrix.of_columns(
                 found, data if data.frame.size <= SMALL_FRAME else data.head(HEAD_ROWS)
@@ -102,7 +103,7 @@ class CurveSource:
             # With both, the labels are only counters, and say nothing of where a point lies.
             labelled=(grid is None) != (spelled is None),
             columns=labels.names if labels else None,
-            fingerprints=_fingerprints(found, data) if place == "scope" else None,
+            fingerprints=fingerprints_of(found, data) if place == "scope" else None,
         )
         return source._sized_by(matrix.values[:HEAD_ROWS]), found if place == "columns" else None
 
@@ -116,46 +117,75 @@ class CurveSource:
             )
         return replace(self, no_data=code, largest=min(ceiling, LARGEST))
 
-    def read(self, data: Table, scope: Mapping[str, Any], grid: Grid | None = None) -> CurveReading:
-        """The curves on the model's grid. `grid` says where a bare array's columns lie."""
+    def _find(
+        self, data: Table, scope: Mapping[str, Any], *, ragged: bool = False
+    ) -> Matrix | Cells:
+        """Cells only if they have their own times. `ragged` curves may have grown longer."""
         found: Any
         whole = self.name in data.blocks or (
             self.name in data and holds_curves(data.column(self.name))
         )
-        if self.columns and not whole and all(name in data for name in self.columns):
+        has_all = self.columns and not whole and all(name in data for name in self.columns)
+        if self.columns and has_all and (self.run or not ragged):
             place, found = "columns", Labels(self.columns, self.grid)
         else:
-            place, found = locate(self.name, self.run, data, scope if self.fingerprints else {})
+            others = set(data.names).difference(self.columns or ()) if has_all else ()
+            place, found = locate(
+                self.name, self.run, data, scope if self.fingerprints else {}, others
+            )
         if place == "columns":
-            return self._finish(Matrix.of_columns(found, data), data, grid)
+            return Matrix.of_columns(found, data)
         if place == "cells":
-            return self._read_cells(Cells.read(found), data)
+            cells = Cells.of(found, data)
+            timed = cells.present and cells.times[cells.present[0]]
+            if cells.shared and not (self.own_times and timed):
+                return Matrix.of_cells(cells, len(self.grid), ragged=ragged)
+            if not self.no_data:
+                return cells
+            cleaned = [cell if cell is None else self._without_codes(cell) for cell in cells.values]
+            return replace(cells, values=cleaned)
         if place == "scope" and self.fingerprints:
-            same_curves, same_rows = np.equal(_fingerprints(found, data), self.fingerprints)
-            if same_curves and not same_rows:
-                raise InputError(
-                    f"{self.name!r} in the caller's scope is still the training curves, but these "
-                    f"are other rows. Put new curves in the data: {{**data, {self.name!r}: new}}."
+            check_fingerprints(self.fingerprints, self.name, found, data)
+        matrix: Matrix | None = data.converted.pop(self.name, None)
+        return matrix or Matrix.of_block(self.name, found, data, align=place == "scope")
+
+    def read(self, data: Table, scope: Mapping[str, Any], grid: Grid | None = None) -> CurveReading:
+        """The curves on the model's grid. `grid` says where a bare array's columns lie."""
+        if isinstance(found := self._find(data, scope), Matrix):
+            return self._filled(*self._sorted(found, data, grid, 2))
+        values, counts, shares = found.interpolated(self.sorted_grid)
+        empty = incomplete_rows(values, data, lambda _: f"Curve {self.name!r}", self.largest)
+        return CurveReading(values, empty, Gaps(counts, shares), regridded=True)
+
+    def read_visits(
+        self, data: Table, scope: Mapping[str, Any], grid: Grid | None, completion: Completion
+    ) -> CurveReading:
+        """The same without filling any gap, for a transform that completes the curves itself."""
+        own, found = self.sorted_grid, self._find(data, scope, ragged=completion.has_own_domain)
+        if isinstance(found, Cells):
+            visits = Visits.of_cells(found)
+        else:
+            width, is_even = (
+                found.values.shape[1],
+                np.allclose(np.diff(unit_points(own.values), 2), 0),
+            )
+            if completion.has_own_domain and is_even and not (found.labels or grid):
+                grid = Grid(
+                    own.values[0] + np.arange(width) * (own.values[1] - own.values[0]), own.kind
                 )
-        matrix = data.converted.pop(self.name, None)
-        matrix = matrix or Matrix.of_block(self.name, found, data, align=place == "scope")
-        return self._finish(matrix, data, grid)
+            matrix, grid, _ = self._sorted(found, data, grid, 1)
+            visits = Visits.of_matrix(matrix.values, grid)
+        values, gaps = visits.nearest_on(own), completion.gaps(visits)
+        incomplete_rows(values, data, lambda _: f"Curve {self.name!r}", self.largest)
+        empty, visits = visits.counts < completion.least, visits.without(data.unchecked)
+        if not completion.has_own_domain:
+            visits.check_domain(own, self.name, data)
+        return CurveReading(values, empty, gaps, isinstance(found, Cells), visits)
 
     def _without_codes(self, values: Array) -> Array:
         assert self.no_data is not None
         # Half, because a code that has been through float32 is no longer quite itself.
         return np.where((np.abs(values) > self.no_data / 2) & np.isfinite(values), np.nan, values)
-
-    def _read_cells(self, cells: Cells, data: Table) -> CurveReading:
-        timed = cells.present and cells.times[cells.present[0]]
-        if cells.shared and not (self.own_times and timed):
-            return self._finish(Matrix.of_cells(cells, len(self.grid)), data, None)
-        if self.no_data:
-            cleaned = [cell if cell is None else self._without_codes(cell) for cell in cells.values]
-            cells = replace(cells, values=cleaned)
-        values, counts, shares = cells.interpolated(self.sorted_grid, REACH)
-        empty = incomplete_rows(values, data, lambda _: f"Curve {self.name!r}", self.largest)
-        return CurveReading(values, empty, Gaps(counts, shares), regridded=True)
 
     def _grid_for(self, matrix: Matrix) -> Grid:
         """The point that each column of `matrix` lies at, from its labels or the training order."""
@@ -176,15 +206,17 @@ class CurveSource:
             )
         return self.grid
 
-    def _finish(self, matrix: Matrix, data: Table, grid: Grid | None) -> CurveReading:
-        """Check, sort and fill the curves, and move them to the model's grid."""
-        labels, target = matrix.labels, self.sorted_grid
+    def _sorted(
+        self, matrix: Matrix, data: Table, grid: Grid | None, least: int
+    ) -> tuple[Matrix, Grid, Array]:
+        """The checked curves on their own grid of at `least` so many points; the rows with gaps."""
+        labels = matrix.labels
         grid = paired(grid, labels, self.name) if grid else self._grid_for(matrix)
         if len(grid) != matrix.values.shape[1]:
             raise InputError(
                 f"grid has {len(grid)} points, but the curves have {matrix.values.shape[1]}."
             )
-        order = ascending(grid, f"curve {self.name!r}")
+        order = ascending(grid, f"curve {self.name!r}", least)
 
         def describe(j: int) -> str:
             return f"Column {labels.names[j]!r}" if labels else f"Point {j} of curve {self.name!r}"
@@ -192,7 +224,11 @@ class CurveSource:
         if self.no_data:
             matrix = replace(matrix, values=self._without_codes(matrix.values), copied=True)
         holes = np.flatnonzero(incomplete_rows(matrix.values, data, describe, self.largest))
-        matrix, grid = matrix.sorted(order), grid.take(order)
+        return matrix.sorted(order), grid.take(order), holes
+
+    def _filled(self, matrix: Matrix, grid: Grid, holes: Array) -> CurveReading:
+        """The curves without gaps, on the model's grid."""
+        target = self.sorted_grid
         values = matrix.values.copy() if len(holes) and not matrix.copied else matrix.values
         counts, shares = gaps.fill(values, grid.values, holes)
         empty = counts == len(grid)
@@ -216,7 +252,17 @@ class CurveSource:
             )
 
 
-def _fingerprints(curves: Any, data: Table) -> list[int]:
+def fingerprints_of(curves: Any, data: Table) -> list[int]:
+    """Of an array in the caller's scope, and of the data's index."""
     values = np.asarray(as_matrix(curves))
     index = pd.util.hash_pandas_object(data.frame.index).to_numpy()
     return [zlib.crc32(values[:: max(len(values) // 8, 1)].tobytes()), zlib.crc32(index.tobytes())]
+
+
+def check_fingerprints(known: list[int], name: str, curves: Any, data: Table) -> None:
+    same_curves, same_rows = np.equal(fingerprints_of(curves, data), known)
+    if same_curves and not same_rows:
+        raise InputError(
+            f"{name!r} in the caller's scope is still the training curves, but these "
+            f"are other rows. Put new curves in the data: {{**data, {name!r}: new}}."
+        )

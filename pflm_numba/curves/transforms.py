@@ -1,6 +1,5 @@
 """What a formula may do to a curve, or to a column, before a term takes it."""
 
-import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,9 +10,8 @@ import numpy as np
 
 from ..common.arrays import Array, blocks
 from ..common.checks import check_count
-from ..common.fields import ByKind, Count, Fields, Floats, ListOf, Number, OneOf, Saved
+from ..common.fields import Count, Fields, Floats, ListOf, Number, OneOf
 from ..errors import InputError, counted, warn
-from ..formula.arguments import Argument, Call
 from ..frames.columns import LARGEST
 from ..frames.tables import Table
 from .derivatives import derivative, stretches
@@ -38,6 +36,13 @@ class Transform(ABC):
     kind: ClassVar[str]
     saved: ClassVar[Fields] = {}
     fails: ClassVar[str] = "a value is outside the function's domain"  # why it may give NaN
+    caveat: ClassVar[str | None] = None  # what the summary should say of it
+    pointwise: ClassVar[bool] = False  # it acts on each value alone
+
+    @property
+    def waits(self) -> bool:
+        """Whether it has yet to learn from the training rows."""
+        return False
 
     @abstractmethod
     def apply(self, values: Array, grid: Array) -> Array:
@@ -69,9 +74,18 @@ class Msc(Transform):
     saved: ClassVar[Fields] = {"reference": Floats("point")}
     reference: Array | None = None  # until it is learned
 
+    @property
+    def waits(self) -> bool:
+        return self.reference is None
+
+    @staticmethod
+    def totals(values: Array, weights: Array) -> Array:
+        """Of the weights, the curves' standard deviations along the grid, and the curves."""
+        return np.append([weights.sum(), weights @ values.std(axis=1)], weights @ values)
+
     @classmethod
-    def of(cls, mean: Array, spread: float, text: str) -> "Msc":
-        """`spread` is the training curves' mean standard deviation along the grid."""
+    def of(cls, totals: Array, text: str) -> "Msc":
+        spread, mean = totals[1] / totals[0], totals[2:] / totals[0]
         share = mean.std() / spread if spread else 1.0
         message = (
             f"{text} scales each curve to the mean training curve, but that varies only "
@@ -125,7 +139,7 @@ class Derivative(Transform):
 
 @dataclass(frozen=True)
 class Elementwise(Transform):
-    kind = "numpy"
+    kind, pointwise = "numpy", True
     saved: ClassVar[Fields] = {
         "name": OneOf(*ELEMENTWISE),
         "before": ListOf(Number()),
@@ -182,42 +196,19 @@ class OwnFunction(Transform):
         return result
 
 
-_CLASSES: dict[str, Any] = {
-    each.kind: each for each in (Snv, Msc, Derivative, Elementwise, OwnFunction)
-}
-TRANSFORMS = ListOf(ByKind({kind: each.saved for kind, each in _CLASSES.items()}))
-
-
-def transforms_of(argument: Argument, grid: Array | None) -> list[Transform]:
-    """The transforms that an argument's calls mean. A column has no `grid`."""
-    calls = [call for call in argument.calls if call.name != "I" or call.function]
-    return [_transform(call, argument.text, grid) for call in calls]
-
-
-def _transform(call: Call, text: str, grid: Array | None) -> Transform:
-    name = call.name.removeprefix("np.").removeprefix("numpy.")
-    builders: dict[str, Callable[..., Transform]] = {
-        "snv": lambda grid, /: Snv(),
-        "msc": lambda grid, /: Msc(),
-        "deriv": Derivative.of,
-    }
-    own = call.function is not None and call.function is not vars(np).get(name)
-    if call.function and own and not call.before:
-        return OwnFunction(name, call.function, call.after, call.options)
-    if name in ELEMENTWISE and not own and not call.options:
-        return Elementwise(name, call.before, call.after)
-    if call.name not in builders or call.before:
-        raise InputError(
-            f"{text} is not understood. Inside a term, use snv(X), msc(X), deriv(X, order, "
-            "window=), arithmetic with numbers, or an elementwise function such as np.log1p(X)."
-        )
-    if grid is None:
-        raise InputError(f"In {text}, {name} needs a curve, but is given a single column.")
-    try:
-        inspect.signature(builders[name]).bind(grid, *call.after, **call.options)
-    except TypeError as error:
-        raise InputError(f"{text} is not understood: {error}.") from None
-    return builders[name](grid, *call.after, **call.options)
+def applied(
+    values: Array, transforms: list[Transform], grid: Array, rows: Array, data: Table, text: str
+) -> Array:
+    """The transforms in turn, for values that stand in those `rows` of the data."""
+    for transform in transforms:
+        with np.errstate(all="ignore"):
+            values = transform.apply(values, grid)
+        for i, j in np.argwhere(~(np.abs(values) <= LARGEST))[:1]:
+            raise InputError(
+                f"{text} is {values[i, j]} in {data.row(rows[i])}: {transform.fails}. "
+                "Correct that row, or set it to NaN for no data."
+            )
+    return values
 
 
 def transformed(
@@ -229,29 +220,5 @@ def transformed(
     result, usable = np.full(values.shape, np.nan), np.flatnonzero(~lacking & ~data.unchecked)
     for part in blocks(len(usable), values.shape[1]):
         block = np.asarray(values[usable[part]], float)
-        for transform in transforms:
-            with np.errstate(all="ignore"):
-                block = transform.apply(block, grid)
-            for i, j in np.argwhere(~(np.abs(block) <= LARGEST))[:1]:
-                raise InputError(
-                    f"{text} is {block[i, j]} in {data.row(usable[part][i])}: {transform.fails}. "
-                    "Correct that row, or set it to NaN for no data."
-                )
-        result[usable[part]] = block
+        result[usable[part]] = applied(block, transforms, grid, usable[part], data, text)
     return result
-
-
-def save_transforms(transforms: list[Transform]) -> list[Saved]:
-    return [
-        {"kind": each.kind} | {name: getattr(each, name) for name in each.saved}
-        for each in transforms
-    ]
-
-
-def load_transforms(saved: list[Saved]) -> list[Transform]:
-    if any(each["kind"] == OwnFunction.kind and not callable(each["function"]) for each in saved):
-        raise ValueError("a transform is not a function")
-    return [
-        _CLASSES[each["kind"]](**{name: each[name] for name in each if name != "kind"})
-        for each in saved
-    ]

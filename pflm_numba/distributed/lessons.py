@@ -8,7 +8,6 @@ import dask
 import numpy as np
 import pandas as pd
 
-from ..common.arrays import Array
 from ..design.options import Options
 from ..errors import InputError, warn
 from ..frames import columns
@@ -19,6 +18,7 @@ from ..frames.text_census import Census
 from ..recipe.learning import Lesson, censuses, learn
 from ..recipe.recipe import Recipe
 from ..recipe.to_design import TrainingData
+from ..terms.term import Totals
 from .lazy_tables import Part, Partitions, Task
 
 NO_ROWS = "No row of the data is usable: each lacks some value."
@@ -40,8 +40,8 @@ def learned(recipe: Recipe, parts: Partitions) -> Recipe:
     recipe = _with_all_labels(recipe, parts)
     while recipe.needs_totals:  # Each round teaches every waiting term one more step.
         totals = dask.compute(*map(Task(_totals, recipe, parts.options).later, parts.lazy))
-        summed = [np.sum(by_part, axis=0) for by_part in zip(*totals, strict=True)]
-        if not np.concatenate(summed).any():
+        summed = [reduce(operator.add, by_part) for by_part in zip(*totals, strict=True)]
+        if not any(each.rows for each in summed):
             raise InputError(NO_ROWS)
         recipe = recipe.with_totals(summed)
     if recipe.all_encodings or recipe.response.family.reading.has_classes:
@@ -81,8 +81,8 @@ def _categorical(data: Table) -> set[str]:
     return {name for name, dtype in pairs if isinstance(dtype, pd.CategoricalDtype)}
 
 
-def _totals(recipe: Recipe, options: Options, part: Part) -> list[Array]:
-    return TrainingData.read(recipe, as_table(part), {}, options).totals(recipe)
+def _totals(recipe: Recipe, options: Options, part: Part) -> list[Totals]:
+    return TrainingData.read(recipe, as_table(part), {}, options).totals(recipe, options)
 
 
 def _lesson(recipe: Recipe, options: Options, part: Part) -> _PartLesson:

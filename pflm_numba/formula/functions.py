@@ -48,18 +48,20 @@ _OPERATIONS = ast.BinOp | ast.UnaryOp | ast.BoolOp | ast.Compare | _OPERATORS
 _PLAIN = ast.Expression | ast.Load | ast.keyword | ast.List | ast.Tuple | ast.Dict | _OPERATIONS
 
 _HINTS = {
-    "lf lf.vd fpc peer af": "For a curve, write fn(X), or gp(X) if its effect bends.",
+    "lf fpc peer": "For a curve, write fn(X), or af(X) if its effect bends.",
+    "lf.vd": "For curves of different lengths, write fn(stretch(X)).",
+    "crossbasis": "For a distributed-lag nonlinear model, write af(X, integration='sum').",
     "factor as.factor as.character ordered": "For labels, write C(g).",
     "relevel": "To choose the reference level, write C(g, contr.treatment('a')).",
     "as.numeric as.double as.integer": "Convert the column beforehand, with pd.to_numeric.",
     "ns rcs pspline lo": "For a smooth, write s(z); for a fixed spline, bs(z, df=5).",
-    "te ti t2": "For a smooth of several columns, write gp(a, b).",
+    "te ti t2": "For a smooth of two columns, write s(a, b); of more, gp(a, b, c).",
     "re": "For a random effect, write (1 | g).",
     "cluster": 'For dependent rows, pass groups="id".',
     "strata": "It stands alone, as in Surv(time, event) ~ z + strata(g).",
     "frailty": "For a frailty, write (1 | g).",
     "tt": "For an effect that changes, split the rows and write Surv(start, stop, event).",
-    "snv msc deriv": "It transforms a curve inside a term, as in fn(snv(X)).",
+    "snv msc deriv fpca stretch": "It transforms a curve inside a term, as in fn(snv(X)).",
     "cbind Surv": "It stands alone on the left of ~.",
     "ifelse": "Write np.where(test, a, b).",
     "pmin pmax": "Write np.minimum or np.maximum.",

@@ -9,7 +9,7 @@ from typing import Any
 from ..errors import InputError, InputTypeError, outside_caller, shown
 from .random_effects import BAR, read_random_effects
 from .responses import ResponseCall, is_ours, response_call, strata_columns
-from .term_calls import Syntax, TermCall, read_call
+from .term_calls import Syntax, TermCall, product_of, read_call
 from .tokens import Piece, Token, split, tokens_of
 
 _QUOTED = re.compile(r""""[^"]*"|'[^']*'|`[^`]*`""")
@@ -75,23 +75,44 @@ def _place(
         parsed.strata += strata_columns(first, scope)
     elif BAR in tokens:
         parsed.terms += read_random_effects(piece, scope)
-    elif name := _term_called(tokens, syntaxes):
-        parts = split(tokens, ":*")
-        factors = [part.tokens[0] for part in parts if len(part.tokens) == 1]
-        by = [factor for factor in factors if not _term_called([factor], syntaxes)]
-        calls = [factor for factor in factors if _is_call(factor, name)]
-        if len(calls) != 1 or len(parts) > 2 or len(by) + 1 != len(parts):
-            raise InputError(
-                f"{name}(X) stands alone, or as {name}(X):g or {name}(X)*g, outside brackets "
-                "and calls."
-            )
-        call = replace(read_call(calls[0].text, syntaxes[name], scope), sign=piece.sign)
-        if parts[-1].sign == "*":
-            parsed.terms.append(call)
-            parsed.scalars.append(Piece(piece.sign, by))
-        parsed.terms.append(replace(call, by=by))
+    elif _term_called(tokens, _functions(syntaxes)):
+        _place_term(piece, parsed, scope, syntaxes)
     else:
         parsed.scalars.append(piece)
+
+
+def _functions(syntaxes: Mapping[str, Syntax]) -> list[str]:
+    return [kind for kind, syntax in syntaxes.items() if not syntax.functions]
+
+
+def _place_term(
+    piece: Piece, parsed: Parsed, scope: Mapping[str, Any], syntaxes: Mapping[str, Syntax]
+) -> None:
+    """A term's call, or two that make a term together, perhaps times one other factor."""
+    names, parts = _functions(syntaxes), split(piece.tokens, ":*")
+    name, stars = _term_called(piece.tokens, names), [part.sign == "*" for part in parts]
+    misplaced = InputError(
+        f"{name}(X) stands alone, or as {name}(X):g or {name}(X)*g, outside brackets and calls. "
+        "The one product of two terms is fn(X):s(z)."
+    )
+    factors = [part.tokens[0] for part in parts if len(part.tokens) == 1]
+    by = [factor for factor in factors if not _term_called([factor], names)]
+    written = [factor for factor in factors if any(_is_call(factor, each) for each in names)]
+    if len(by) > 1 or len(written) > 2 or len(by) + len(written) != len(parts):
+        raise misplaced
+    calls = [read_call(factor.text, syntaxes, scope) for factor in written]
+    call = product_of(calls, syntaxes) if calls[1:] else calls[0]
+    # Of three factors, only the one that is no term may be crossed with the others.
+    if call is None or (len(parts) == 3 and stars[factors.index(written[1])]):
+        raise misplaced
+    call = replace(call, sign=piece.sign)
+    if any(stars) and by:
+        parsed.terms.append(call)
+        parsed.scalars.append(Piece(piece.sign, by))
+    elif any(stars):  # The product holds its first term already.
+        second = syntaxes[call.kind].functions[1]
+        parsed.terms += [replace(each, sign=piece.sign) for each in calls if each.kind == second]
+    parsed.terms.append(replace(call, by=by))
 
 
 def _term_called(tokens: list[Token], names: Iterable[str]) -> str | None:

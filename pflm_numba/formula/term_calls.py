@@ -37,6 +37,8 @@ class Syntax(NamedTuple):
     options: tuple[str, ...] = ("mu",)
     # Reads the text of the positional arguments. It gives None if they are not understood.
     arguments: Callable[[list[str], Mapping[str, Any]], list[Argument] | None] = column_names
+    # The function that it is written with, if not its own kind; or two, whose product it is.
+    functions: tuple[str, ...] = ()
 
 
 @dataclass
@@ -51,14 +53,34 @@ class TermCall:
     has_partners: bool = False  # whether other calls are among those, or only its own columns
 
 
-def read_call(text: str, syntax: Syntax, scope: Mapping[str, Any]) -> TermCall:
+def read_call(text: str, syntaxes: Mapping[str, Syntax], scope: Mapping[str, Any]) -> TermCall:
     """The call in `text`, with its options evaluated among the variables of `scope`."""
-    kind, _, inside = text.removesuffix(")").partition("(")
+    function, _, inside = text.removesuffix(")").partition("(")
     positional, rest = _positional_and_options(inside)
-    if (arguments := syntax.arguments(positional, scope)) is None:
-        raise not_understood(text, syntax)
-    options = read_options(rest, text, syntax, scope)
-    return TermCall(kind, arguments, options, written=",".join(positional).strip())
+    for kind in (function, *_written_with([function], syntaxes)):
+        if (arguments := syntaxes[kind].arguments(positional, scope)) is not None:
+            options = read_options(rest, text, syntaxes[kind], scope)
+            return TermCall(kind, arguments, options, written=",".join(positional).strip())
+    raise not_understood(text, syntaxes[function])
+
+
+def _written_with(functions: list[str], syntaxes: Mapping[str, Syntax]) -> list[str]:
+    return [kind for kind, each in syntaxes.items() if sorted(each.functions) == sorted(functions)]
+
+
+def product_of(calls: list[TermCall], syntaxes: Mapping[str, Syntax]) -> TermCall | None:
+    """The term that two calls make together, if any. It has their options in pairs, but for mu."""
+    for kind in _written_with([call.kind for call in calls], syntaxes):
+        calls = sorted(calls, key=lambda call: syntaxes[kind].functions.index(call.kind))
+        first, second = (call.options for call in calls)
+        if "mu" in first and "mu" in second:
+            raise InputError(f"{syntaxes[kind].example} has one mu. Give it in one of the calls.")
+        options = {
+            name: value if name == "mu" else (first.get(name), second.get(name))
+            for name, value in (first | second).items()
+        }
+        return TermCall(kind, [each for call in calls for each in call.arguments], options)
+    return None
 
 
 def not_understood(text: str, syntax: Syntax) -> InputError:

@@ -20,6 +20,7 @@ class Gaps(NamedTuple):
 
     counts: Array  # of the values that were missing
     shares: Array  # of the domain that they cover
+    too_short: Array | None = None  # flags the curves with a value, but too few to be stretched
 
 
 class MissingRows:
@@ -59,10 +60,11 @@ class Tally:
     gap_rows: dict[str, int] = field(default_factory=dict)
     mostly_filled: dict[str, list[str]] = field(default_factory=dict)  # the first few rows
     mostly_filled_rows: dict[str, int] = field(default_factory=dict)
+    too_short: dict[str, int] = field(default_factory=dict)
 
     def __add__(self, other: "Tally") -> "Tally":
         total = Tally(self.dropped + other.dropped)
-        for name in ("reasons", "gap_values", "gap_rows", "mostly_filled_rows"):
+        for name in ("reasons", "gap_values", "gap_rows", "mostly_filled_rows", "too_short"):
             a, b = getattr(self, name), getattr(other, name)
             setattr(total, name, {key: a.get(key, 0) + b.get(key, 0) for key in a | b})
         for key in self.mostly_filled | other.mostly_filled:
@@ -95,6 +97,8 @@ class Tally:
                 int(gaps.counts[rows].sum()),
                 len(rows),
             )
+        if gaps.too_short is not None and gaps.too_short.any():
+            self.too_short[name] = int(gaps.too_short.sum())
         if len(thin := np.flatnonzero(kept & (gaps.shares > 0.5))):
             self.mostly_filled[name] = [shown(label) for label in data.frame.index[thin[:3]]]
             self.mostly_filled_rows[name] = len(thin)
@@ -128,5 +132,11 @@ class Tally:
             rows = ", ".join(self.mostly_filled[name])
             warn(
                 f"More than half of {name!r} is made up by filling in {counted(count, 'row')}, "
-                f"starting with {rows}. Consider dropping them."
+                f"starting with {rows}. Consider dropping them; or, for sparse curves, "
+                f"fpca({name})."
+            )
+        for name, count in self.too_short.items():
+            warn(
+                f"Left out {counted(count, 'curve')} of {name!r} with a single value: stretch() "
+                "needs a first and a last."
             )

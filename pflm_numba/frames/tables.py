@@ -103,7 +103,7 @@ class Table:
         sparse: SparseColumns | None = None,
     ) -> None:
         self.frame, self.blocks, self.indexed, self.sparse = frame, blocks, indexed, sparse
-        # Blocks that learning has converted, each kept for the one reading that follows.
+        # Blocks and cells that learning has converted, kept for the reading that follows.
         self.converted: dict[str, Any] = {}
         self.unchecked = np.zeros(len(frame), bool)  # rows that are left out whatever they hold
         self.labels = frame.columns.tolist() + ([] if sparse is None else sparse.columns)

@@ -33,11 +33,11 @@ class Place(NamedTuple):
 
 
 def curve_places(components: list[Component]) -> list[Place]:
-    """One for each curve, however many terms take it."""
+    """One for each curve or image, however many terms take it."""
     places: dict[tuple[str, ...], Place] = {}
     for j, (_, term, *_) in enumerate(components):
-        for curve, points in zip(term.curves, term.curve_spans, strict=True):
-            places.setdefault(curve.identity, Place(j, term, points))
+        for identity, points in term.signals.items():
+            places.setdefault(identity, Place(j, term, points))
     return list(places.values())
 
 

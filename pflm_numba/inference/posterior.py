@@ -17,8 +17,7 @@ from .mixture import Evidence, Mixture, Mixtures
 from .omitted import Omitted
 from .regression import Regression
 
-# The largest standardised error along a slope is simulated at this many points, this often.
-BAND_POINTS, BAND_DRAWS = 300, 4000
+BAND_DRAWS = 4000  # of the largest standardised error, which place its upper quantiles within 1%
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,13 +44,11 @@ class Band:
     def maxima(self) -> Array:
         """Simulated values of the largest standardised error, for a simultaneous band."""
         error = self.error
-        some = np.unique(np.linspace(0, len(error) - 1, BAND_POINTS).round().astype(np.int64))
-        if not len(some := some[error[some] > 0]):
+        if not len(some := np.flatnonzero(error > 0)):
             return np.zeros(1)
         correlations = self.joint(some) / error[some] / error[some, None]
-        np.fill_diagonal(
-            correlations, 1.0
-        )  # What `joint` lacks of a variance counts as independent.
+        # What `joint` lacks of a variance counts as independent.
+        np.fill_diagonal(correlations, 1.0)
         sizes, vectors = np.linalg.eigh(correlations)
         rng, kept = np.random.default_rng(0), sizes > 1e-6
         root = vectors[:, kept] * sizes[kept] ** 0.5
@@ -106,9 +103,8 @@ class Posterior:
     levels: LevelEffects | None = None
     intercepts: Intercepts | None = None
     intercept_is_aliased: bool = False  # some scalars add up to a constant, and can stand in for it
-    mixtures: Mixtures | None = (
-        None  # None for new observations, and in the files of releases to 0.2.0
-    )
+    # None for new observations, and in the files of releases to 0.2.0.
+    mixtures: Mixtures | None = None
     direction: Array = field(default_factory=partial(np.ones, 1))  # that `along` has taken
 
     @classmethod

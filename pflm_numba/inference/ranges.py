@@ -85,7 +85,7 @@ class Ranges:
             if term.random_effect:
                 continue
             known, inputs = self.terms[k], predictors.inputs[k]
-            if len(cells := known.far_out(inputs, term.curve_spans)):
+            if len(cells := known.far_out(inputs, list(term.signals.values()))):
                 j = cells[0, 1]
                 value = inputs.block(cells[0, :1])[0, j]
                 yield cells[:, 0], known.contrast(term.input_name(j), value, j)

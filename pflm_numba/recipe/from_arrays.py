@@ -50,7 +50,7 @@ def by_term(value: Any, names: list[str] | None, several: bool, what: str) -> di
 def curve_entries(X: Any, names: list[str] | None = None) -> dict[str, Any]:
     """The argument `X` as a dict by curve name."""
     first = X[0] if isinstance(X, list | tuple) and X else None
-    several = len(getattr(first, "shape", ())) == 2 or hasattr(first, "data_matrix")
+    several = len(getattr(first, "shape", ())) >= 2 or hasattr(first, "data_matrix")
     return by_term(X, names, several, "X")
 
 
@@ -188,15 +188,18 @@ def training_set(
 
 def formula_of(
     response: str | ResponseCall,
-    curves: list[str],
+    curves: dict[str, Any],
     grid: Any,
     *,
     has_scalars: bool,
     intercept: bool,
 ) -> Parsed:
     """The formula that arrays stand for. It is built, not parsed, so that any name will do."""
-    grids = grid_entries(grid, curves)
-    terms = [f"fn({name})" for name in curves] + ["Z"] * has_scalars
+    kinds = {name: "image" if dimensions(each) > 2 else "fn" for name, each in curves.items()}
+    # An image's grid is a pair, which must not pass for the grids of two curves.
+    is_pair = list(kinds.values()) == ["image"] and not isinstance(grid, Mapping)
+    grids = grid_entries(dict.fromkeys(kinds, grid) if is_pair else grid, list(kinds))
+    terms = [f"{kind}({name})" for name, kind in kinds.items()] + ["Z"] * has_scalars
     call = None if isinstance(response, str) else response
     name = response if isinstance(response, str) else f"{response.function}(y)"
     return Parsed(
@@ -205,7 +208,8 @@ def formula_of(
         response=[Token("name", name)],
         intercept=intercept,
         terms=[
-            TermCall("fn", [Argument.named(name)], {"grid": grids.get(name)}) for name in curves
+            TermCall(kind, [Argument.named(name)], {"grid": grids.get(name)})
+            for name, kind in kinds.items()
         ],
         scalars=[Piece("+", [DOT])] * has_scalars,
     )

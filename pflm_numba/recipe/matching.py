@@ -28,7 +28,9 @@ def parse_formula(formula: object, scope: Mapping[str, Any]) -> Parsed:
     # Formulas could call a function of the caller's by these names before they were terms.
     shadowed = {kind for kind in TERMS if kind != "fn" and callable(scope.get(kind))}
     syntaxes = {
-        kind: term.syntax for kind, term in TERMS.items() if term.syntax and kind not in shadowed
+        kind: term.syntax
+        for kind, term in TERMS.items()
+        if term.syntax and shadowed.isdisjoint(term.syntax.functions or [kind])
     }
     return parse(formula, {**_KERNELS, **scope}, syntaxes)
 

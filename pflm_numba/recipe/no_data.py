@@ -29,7 +29,8 @@ def _all_warnings(
     terms = dict(zip((written.term for written in recipe.terms), reading.terms, strict=True))
     for term, found in terms.items():
         if not term.random_effect and term.width > sum(curve.width for curve in term.curves):
-            yield from check(found.values, describe=term.input_name, alike=False)
+            is_image = bool(term.signals and not term.curves)
+            yield from check(found.values, describe=term.input_name, alike=is_image)
     tables = [(reading.plain, recipe.scalars.plain)]
     variables = [recipe.response.variables, *(each.variables for each in recipe.encodings)]
     for raw, names in zip([response, *reading.raw], variables, strict=True):

@@ -19,7 +19,7 @@ from ..frames.scalars import Scalars
 from ..frames.tables import Table
 from ..terms.inputs import Inputs
 from ..terms.kernels import Kernel
-from ..terms.term import Term, TermValues
+from ..terms.term import Term, TermValues, Totals
 from .response import Response
 
 
@@ -58,10 +58,10 @@ class Reading:
     def code_warnings(self, usable: Array, *, only_transformed: bool = False) -> Iterator[str]:
         """A sentence on each curve whose measured values plainly hold a code for no data."""
         measured = {curve: raw for found in self.terms for curve, raw in found.measured.items()}
-        for curve, values in measured.items():
+        for curve, raw in measured.items():
             if curve.transforms or not only_transformed:
-                describe = replace(curve, text=curve.source.name).input_name
-                yield from code_warnings(values, usable, self.data, describe, alike=True)
+                describe = replace(curve, text=curve.source.name, transforms=[]).input_name
+                yield from code_warnings(raw.values, usable, self.data, describe, alike=True)
 
     @property
     def complete(self) -> Array:
@@ -117,7 +117,7 @@ class Recipe:
     def needs_totals(self) -> bool:
         return any(written.term.needs_totals for written in self.terms)
 
-    def with_totals(self, totals: list[Array]) -> "Recipe":
+    def with_totals(self, totals: list[Totals]) -> "Recipe":
         """The recipe once its terms have seen `totals`, which has an entry for each."""
         by_term = dict(zip((written.term for written in self.terms), totals, strict=True))
         return self.map_terms(

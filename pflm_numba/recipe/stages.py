@@ -45,7 +45,7 @@ def prepare(
     training.tally(recipe).require_rows(int(training.usable.sum()))
 
     # 4. Learn the curves' transforms, then the levels and the scalars' transforms.
-    recipe, training = _learn_curve_transforms(recipe, training, scope)
+    recipe, training = _learn_curve_transforms(recipe, training, scope, options)
     recipe = learn(recipe, training.lesson(options))
 
     # 5. Encode. A transform that gives NaN drops further rows.
@@ -65,11 +65,11 @@ def _check_texts(recipe: Recipe, data: Table) -> None:
 
 
 def _learn_curve_transforms(
-    recipe: Recipe, training: TrainingData, scope: Mapping[str, Any]
+    recipe: Recipe, training: TrainingData, scope: Mapping[str, Any], options: Options
 ) -> tuple[Recipe, TrainingData]:
     """One such as msc() learns from what those inside it give, so each round teaches one more."""
     while recipe.needs_totals:
-        taught = recipe.with_totals(training.totals(recipe))
+        taught = recipe.with_totals(training.totals(recipe, options))
         reading = taught.read_changed_terms(training.reading, recipe, scope)
         recipe, training = taught, replace(training, reading=reading)
     return recipe, training

@@ -14,6 +14,7 @@ from ..errors import InputError
 from ..frames.columns import finite_numbers, levels
 from ..frames.missing import Tally
 from ..frames.tables import Table
+from ..terms.term import Totals
 from .identification import identified
 from .learning import Lesson
 from .no_data import no_data_warnings
@@ -63,20 +64,23 @@ class TrainingData:
     def usable(self) -> Array:
         return np.asarray(self.reading.complete & (self.weights > 0))
 
-    def lesson(self, options: Options) -> Lesson:
+    def _counts(self, options: Options) -> Array:
+        """For each usable row: its frequency weight, or else one."""
         usable = self.usable
-        counts = (self.weights if options.weight_kind == "frequency" else usable)[usable]
+        return np.asarray((self.weights if options.weight_kind == "frequency" else usable)[usable])
+
+    def lesson(self, options: Options) -> Lesson:
+        usable, counts = self.usable, self._counts(options)
         if usable.all():
             return Lesson(self.response, self.reading.raw, counts)
         return Lesson(self.response[usable], [raw[usable] for raw in self.reading.raw], counts)
 
-    def totals(self, recipe: Recipe) -> list[Array]:
+    def totals(self, recipe: Recipe, options: Options) -> list[Totals]:
         """For each term, the sums over the usable rows that it has yet to learn from."""
-        usable, terms = self.usable, [written.term for written in recipe.terms]
+        terms = [written.term for written in recipe.terms]
+        rows = self.usable, self.weights[self.usable], self._counts(options)
         return [
-            term.totals(found.values[usable], self.weights[usable])
-            if term.needs_totals
-            else np.zeros(0)
+            term.totals(found, *rows) if term.needs_totals else Totals()
             for term, found in zip(terms, self.reading.terms, strict=True)
         ]
 

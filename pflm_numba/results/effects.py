@@ -1,6 +1,6 @@
 """Estimates with their intervals, as the frames that a fit, its summary and its plots show."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -13,18 +13,29 @@ from ..fitting.fitted_terms import FittedTerm, FittedTerms
 from ..fitting.record import Record
 from ..inference.by_class import along, linear_predictors
 from ..inference.intervals import critical_value, two_sided_pvalues
+from ..inference.posterior import Band
 from ..inference.uncertainty import AnyUncertainty
-from ..terms.fn import Slope
+from ..terms.basis import Basis, Profile
 from ..terms.inputs import Inputs
 from ..terms.term import Term
 
+POINTS_AT_ONCE = 4096  # of a band. With a few hundred features, each array is some megabytes.
+# A simultaneous band's reach is simulated at so many points, or four times as many of a surface.
+SIMULATED_POINTS = 300
 
-def find_term(record: Record, name: str | None, kind: type[Term] = Term) -> FittedTerm:
-    """The term of that name and kind. None stands for the only one."""
-    terms = FittedTerms({term.name: term for term in record.terms if isinstance(term._term, kind)})
+
+def has_slope(term: Term) -> bool:
+    return term.has_slope
+
+
+def find_term(
+    record: Record, name: str | None, suits: Callable[[Term], bool] = lambda _: True
+) -> FittedTerm:
+    """The term of that name, among those that suit. None stands for the only one."""
+    terms = FittedTerms({term.name: term for term in record.terms if suits(term._term)})
     names = list(terms)
     if not names:
-        others = " For its other terms, call effect()." * bool(record.terms)
+        others = " For its other terms, call effect() or contrast()." * bool(record.terms)
         raise InputError(f"The model has no fn() term.{others}")
     if name is None and len(names) == 1:
         return terms[names[0]]
@@ -47,7 +58,17 @@ def term_effect(record: Record, term: FittedTerm, grid: object = None) -> pd.Ser
     """A term's fitted function along its axis, or at the points of `grid`, in the user's unit."""
     profile, axis = term._term.profile(term._basis, grid)
     values = profile.times(term._coef) / term._term.unit
-    return by_column(record, {term.name: values}, axis)[term.name]
+    found = by_column(record, {term.name: values}, axis)[term.name]
+    return found if axis.nlevels == 1 else _as_table(found)
+
+
+def _as_table(surface: pd.Series | pd.DataFrame) -> pd.DataFrame:
+    """With the second direction as its columns, and any classes as a level below those."""
+    first, second = surface.index.levels
+    if isinstance(surface, pd.Series):
+        return surface.unstack().reindex(first, columns=second)
+    columns = pd.MultiIndex.from_product([second, surface.columns])
+    return surface.unstack().swaplevel(axis=1).reindex(first, columns=columns)
 
 
 @managed_threads()
@@ -63,22 +84,28 @@ def term_band(
     """The columns estimate, lower and upper, along the term's axis or at the points of `grid`."""
     joint, (profile, axis) = uncertainty.adjusted, term._term.profile(term._basis, grid)
     pointwise, family = critical_value(level, joint.freedom), record.family
+    j, places = record.terms.index(term), np.arange(len(axis))
 
-    def centre_and_spread(direction: Array, estimate: Array) -> Array:
-        j = record.terms.index(term)
+    def band_at(some: Array, direction: Array, estimate: Array) -> Band:
+        def profile_of(basis: Basis) -> Profile:
+            whole = profile if basis is term._basis else term._term.profile(basis, grid)[0]
+            return whole.take(some)
+
         if joint.levels and j in joint.levels.components:
-            band = joint.level_band(j, profile.points, direction)
+            band = joint.level_band(j, profile.take(some).points, direction)
         else:
             own = along(joint, direction) if family.axes else joint
-            band = own.band(
-                record.bases,
-                j,
-                lambda basis: term._term.profile(basis, grid)[0],
-                whole=simultaneous,
-            )
-        band = band.about(estimate) if joint.mixtures else band  # An old file keeps its bands.
-        reach = float(np.quantile(band.maxima(), level)) if simultaneous else 0.0
-        return np.array([band.estimate, max(reach, pointwise) * band.error])
+            band = own.band(record.bases, j, profile_of, whole=simultaneous)
+        return band.about(estimate[some]) if joint.mixtures else band  # An old file keeps its own.
+
+    def centre_and_spread(direction: Array, estimate: Array) -> Array:
+        reach, parts = pointwise, np.array_split(places, 1 + len(places) // POINTS_AT_ONCE)
+        if simultaneous and len(places):
+            some = np.linspace(0, places[-1], SIMULATED_POINTS * axis.nlevels**2).round()
+            maxima = band_at(np.unique(some).astype(np.int64), direction, estimate).maxima()
+            reach = max(reach, float(np.quantile(maxima, level)))
+        bands = (band_at(part, direction, estimate) for part in parts)
+        return np.hstack([[band.estimate, reach * band.error] for band in bands])
 
     estimates = profile.times(term._coef)
     found = np.stack(
@@ -131,7 +158,7 @@ def intercept_interval(record: Record, uncertainty: AnyUncertainty, level: float
     outside: Any = sum(
         first.term_variance(j, term._basis, Inputs(np.zeros((1, term._term.width))))
         for j, term in enumerate(record.terms)
-        if isinstance(term._term, Slope)
+        if term._term.has_slope
     )
     outside += joint.omitted.means**2 @ joint.omitted.variances if joint.omitted else 0.0
     if family.axes:

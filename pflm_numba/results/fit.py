@@ -206,7 +206,7 @@ class Fit:
         Series
             Indexed by the grid.
         """
-        found = effects.find_term(self._record, term, Slope)
+        found = effects.find_term(self._record, term, effects.has_slope)
         return effects.term_effect(self._record, found, _points(grid))
 
     def slope_band(
@@ -228,7 +228,7 @@ class Fit:
             ``lower`` and ``upper``, indexed by the grid. The band is centred on `slope`, and allows
             for the choice of the kernel and of mu.
         """
-        found = effects.find_term(self._record, term, Slope)
+        found = effects.find_term(self._record, term, effects.has_slope)
         band = effects.term_band(
             self._record, self._uncertainty, found, level, simultaneous=simultaneous
         )
@@ -276,7 +276,7 @@ class Fit:
         Series
             ``estimate``, ``se``, ``lower``, ``upper`` and ``pvalue``, on the scale of the link.
         """
-        found = effects.find_term(self._record, term, Slope)
+        found = effects.find_term(self._record, term, lambda each: isinstance(each, Slope))
         return questions.integral(self._record, self._uncertainty, found, (start, stop), level)
 
     def contrast(self, data: Any, reference: Any, level: float = 0.95) -> pd.DataFrame:

@@ -1,7 +1,7 @@
 """Pictures of a fit."""
 
 from functools import cache, partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -15,10 +15,10 @@ from ..fitting.fitted_values import FittedValues
 from ..fitting.record import Record
 from ..inference.uncertainty import AnyUncertainty, Uncertainty
 from ..terms.drawing import legend_beside, literal
-from ..terms.fn import Slope
+from ..terms.surfaces.surface import Surface
 from ..terms.term import Effect
 from .accuracy_plots import MOST_POINTS, draw_class_errors, draw_predictions
-from .effects import find_term, term_band
+from .effects import find_term, has_slope, term_band
 from .in_sample import InSample, in_sample_values
 from .panels import Panel, axes, figure_of, legend_above, small_multiples
 
@@ -76,29 +76,34 @@ class Plots:
         that are returned are then the first's.
         """
         panels = self._effect_panels(find_term(self._record, term), level, simultaneous, label)
+        return self._drawn(panels, label, ax)
+
+    def _drawn(self, panels: list[Panel], label: object, ax: "Axes | None") -> "Axes":
         if (classes := self._record.class_index) is not None and label is None:
             return small_multiples(panels, [literal(str(each)) for each in classes], ax)
         panels[0](ax=(ax := axes(ax)))
         return ax
 
+    def _effects(
+        self, term: FittedTerm, level: float, simultaneous: bool, label: object, grid: Any = None
+    ) -> list[Effect]:
+        check_level(level)
+        record, options = self._record, {"simultaneous": simultaneous, "grid": grid}
+        table = partial(term_band, record, self._uncertainty, term, level, **options)
+        band = f"{100 * level:g}% {'simultaneous' if simultaneous else 'pointwise'} band"
+        effect = Effect(term.name, term._basis, term._coef, table, band, term._support)
+        if record.class_index is None and label is None:
+            return [effect]
+        return _by_class(effect, record.class_index, label)
+
     def _effect_panels(
         self, term: FittedTerm, level: float, simultaneous: bool, label: object
     ) -> list[Panel]:
-        check_level(level)
-        record = self._record
-        table = partial(
-            term_band, record, self._uncertainty, term, level, simultaneous=simultaneous
-        )
-        band = f"{100 * level:g}% {'simultaneous' if simultaneous else 'pointwise'} band"
-        effects = [Effect(term.name, term._basis, term._coef, table, band, term._support)]
-        if record.class_index is not None or label is not None:
-            effects = _by_class(effects[0], record.class_index, label)
-
         def draw(effect: Effect, ax: "Axes") -> None:
             term._term.plot(ax, effect)
             legend_above(ax)
 
-        return [partial(draw, effect) for effect in effects]
+        return [partial(draw, effect) for effect in self._effects(term, level, simultaneous, label)]
 
     def slope(
         self,
@@ -111,8 +116,33 @@ class Plots:
     ) -> "Axes":
         """The same, where the only curve's slope need not be named among other terms."""
         if term is None and len(self._record.terms) > 1:
-            term = find_term(self._record, None, Slope).name
+            term = find_term(self._record, None, has_slope).name
         return self.effect(term, level=level, simultaneous=simultaneous, label=label, ax=ax)
+
+    def slices(
+        self,
+        term: str | None = None,
+        grid: Any = None,
+        *,
+        level: float = 0.95,
+        label: object = None,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
+        """Draw a surface as a few lines, each with its pointwise band. Returns the axes.
+
+        `grid` says where to cut, as in ``{"value": [0, 10, 30]}``. By default the cuts are at a
+        quarter, a half and three quarters of the second direction. `label` is as for `effect`.
+        """
+        if not any(isinstance(each._term, Surface) for each in self._record.terms):
+            raise InputError("slices cuts a surface, such as s(a, b), and the model has none.")
+        found = find_term(self._record, term, lambda each: isinstance(each, Surface))
+        surface = found._term
+        assert isinstance(surface, Surface)
+        grid = surface.usual_cuts(found._basis) if grid is None else grid
+        effects = self._effects(found, level, False, label, grid)
+        return self._drawn(
+            [partial(surface.plot_slices, effect=each) for each in effects], label, ax
+        )
 
     def path(self, *, ax: "Axes | None" = None) -> "Axes":
         """Draw the scalars' standardised coefficients against lam. Returns the axes."""

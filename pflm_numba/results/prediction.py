@@ -133,8 +133,9 @@ class Predictor:
 
     def on_arrays(self, X: Any, Z: Any, grid: Any, offset: object) -> Any:
         recipe = self.recipe
-        taken = (curve for written in recipe.terms for curve in written.term.curves)
-        names = list(dict.fromkeys(curve.source.name for curve in taken))
+        names = list(
+            dict.fromkeys(name for each in recipe.terms for name in each.term.signal_names)
+        )
         curves = from_arrays.curve_entries(X, names)
         if any(map(is_lazy, [*curves.values(), Z, offset])):
             from ..distributed.lazy_tables import map_row_blocks

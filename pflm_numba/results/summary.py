@@ -129,6 +129,8 @@ def _caveats(record: Record, uncertainty: AnyUncertainty) -> list[str]:
     reading = record.family.wording.caveat(response.name, response.classes)
     notes = [note for note in (reading, record.separation) if note] + untested(record, uncertainty)
     notes += [*_on_edges(record), *_shrunk_away(record)]
+    transforms = (each for term in record.terms for each in term._term.transforms)
+    notes += dict.fromkeys(each.caveat for each in transforms if each.caveat)
     if uncertainty.assumes_sparsity:
         notes.append(
             "The scalars are too many to adjust for all of them, so intervals and tests assume "

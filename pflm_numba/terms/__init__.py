@@ -1,11 +1,15 @@
 """The kinds of penalised term, one in each file, and beside them kernels, bases and sketches."""
 
+from .af import Additive
 from .fn import Slope
 from .gp import GaussianProcess
+from .image import Image
 from .random_effect import RandomEffect
 from .ridge import Ridge
 from .smooth import Smooth
+from .smooth_pair import SmoothPair
 from .term import Term
+from .varying import VaryingSlope
 
 _KINDS: list[type[Term]] = [
     Slope,
@@ -13,5 +17,9 @@ _KINDS: list[type[Term]] = [
     Ridge,
     GaussianProcess,
     RandomEffect,
+    Additive,
+    SmoothPair,
+    VaryingSlope,
+    Image,
 ]
 TERMS = {term.kind: term for term in _KINDS}

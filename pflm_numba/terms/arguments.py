@@ -1,27 +1,23 @@
 """What terms share that take curves, or single columns, inside transforms."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any, ClassVar
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from ..common.arrays import Array
+from ..common.checks import as_numbers, check_choice
 from ..common.fields import Fields, Saved
 from ..curves.column_checks import check_overlap, warn_of_left_out
 from ..curves.curve import Curve
-from ..curves.transforms import (
-    TRANSFORMS,
-    Transform,
-    load_transforms,
-    save_transforms,
-    transformed,
-    transforms_of,
-)
-from ..errors import InputError
+from ..curves.transform_calls import TRANSFORMS, load_transforms, save_transforms, transforms_of
+from ..curves.transforms import Transform, transformed
+from ..errors import InputError, shown
 from ..formula.arguments import Argument
 from ..frames.columns import holds_curves, holds_numbers
 from ..frames.tables import Table
-from .term import ColumnUses, TermValues, read_columns
+from .term import ColumnUses, Term, TermValues, read_columns
 
 ONE_GRID = "With Dask, curves must be columns of the data on one common grid."
 
@@ -29,7 +25,7 @@ ONE_GRID = "With Dask, curves must be columns of the data on one common grid."
 def read_curve(curve: Curve, data: Table, scope: Mapping[str, Any]) -> TermValues:
     found, values = curve.read(data, scope)
     gaps, refusal = {curve.source.name: found.gaps}, ONE_GRID if found.regridded else None
-    return TermValues(values, found.empty, gaps, {curve: found.values}, refusal)
+    return TermValues(values, found.empty, gaps, {curve: found}, refusal)
 
 
 def check_curve(curve: Curve, uses: ColumnUses) -> None:
@@ -39,9 +35,67 @@ def check_curve(curve: Curve, uses: ColumnUses) -> None:
     check_overlap(curve.source, uses.terms, uses.response, uses.named | uses.scalars)
 
 
+def given_values(grid: object) -> Array:
+    """The values of a column at which the user asks for an effect."""
+    values = as_numbers("grid", grid)
+    if values.ndim != 1 or not np.isfinite(values).all():
+        raise InputError(f"grid must be a sequence of finite numbers, not {shown(grid)}.")
+    return values
+
+
+def is_summed(integration: object) -> bool:
+    """From the option `integration`."""
+    if integration is not None:
+        check_choice("integration", integration, ["trapezoid", "sum"])
+    return integration == "sum"
+
+
 def lazy_refusal(curves: list[Curve]) -> str | None:
     uneven = any(curve.source.own_times or curve.source.fingerprints for curve in curves)
     return ONE_GRID if uneven else None
+
+
+@dataclass(frozen=True, eq=False)
+class OfCurve(Term):
+    """A term that integrates along one curve, whose values on the ascending grid come first."""
+
+    identifies_rows = True
+
+    curve: Curve
+    period: float | None = None  # in the grid's unit
+    summed: bool = False  # whether the points are added up, rather than integrated
+
+    def check_columns(self, uses: ColumnUses) -> None:
+        check_curve(self.curve, uses)
+
+    @property
+    def identity(self) -> tuple[str, ...]:
+        return (self.kind, *self.curve.identity)
+
+    @property
+    def width(self) -> int:
+        return self.curve.width
+
+    def read(self, data: Table, scope: Mapping[str, Any]) -> TermValues:
+        return read_curve(self.curve, data, scope)
+
+    @property
+    def curves(self) -> list[Curve]:
+        return [self.curve]
+
+    @property
+    def curve_spans(self) -> list[slice]:
+        return [slice(0, self.curve.width)]
+
+    def input_name(self, position: int) -> str:
+        return self.curve.input_name(position)
+
+    def with_curves(self, change: Callable[[Curve], Curve]) -> Self:
+        return replace(self, curve=change(self.curve))
+
+    @property
+    def lazy_refusal(self) -> str | None:
+        return lazy_refusal(self.curves)
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
 
@@ -19,8 +19,7 @@ from .kernels import Kernel
 class Features(ABC):
     """Some functions of a term's inputs. Each gives one column of the problem."""
 
-    # They are the effects of a factor's levels. Those are truly drawn from the prior, so intervals
-    # take it at its word and smooth no less. And they have no columns in the table.
+    # They are the effects of a factor's levels, and have no columns in the table.
     random: ClassVar[bool] = False
     coded: ClassVar[bool] = False  # `as_codes` is written
 
@@ -111,6 +110,14 @@ class Profile(NamedTuple):
         return Reading(values, rest)
 
 
+class AnyProfile(Protocol):
+    """One with very many points need not hold its values."""
+
+    def take(self, places: Array) -> Profile: ...
+
+    def times(self, coef: Array) -> Array: ...
+
+
 class Rival(NamedTuple):
     """A basis for a kernel that might have been chosen instead."""
 
@@ -138,8 +145,9 @@ class Basis(Features):
         """How many unlike views of the inputs the kernel was picked from. Tests allow for it."""
         return 1
 
-    @abstractmethod
-    def profile(self) -> Profile: ...
+    def profile(self) -> Profile:
+        """It is needed unless the term has its own `profile` and `axis`."""
+        raise NotImplementedError
 
     def overlap(self) -> Array:
         """The features' inner products in a norm that does not depend on the kernel."""

@@ -5,10 +5,11 @@ import datetime
 import numpy as np
 import pandas as pd
 
+from ..common.arrays import Array
 from ..common.checks import check_positive
 from ..errors import InputError, shown
 from .auto_kernels import cyclic_kernels
-from .kernels import Cyclic, Kernel, Matern
+from .kernels import Cyclic, Kernel, Matern, check_kernel
 
 _UNITS = {"date": pd.Timedelta(days=1), "duration": pd.Timedelta(hours=1)}
 
@@ -31,12 +32,20 @@ def is_cyclic(kernel: object) -> bool:
     return is_matern or isinstance(kernel, Cyclic) or (isinstance(kernel, str) and kernel == "auto")
 
 
-def check_cyclic_kernel(kernel: object, term: str) -> None:
-    if not is_cyclic(kernel):
+def check_kernel_with(period: float | None, kernel: object, term: str) -> None:
+    """Refuse a kernel that a term with this period, or with none, cannot use."""
+    if not period:
+        check_kernel(kernel)
+    elif not is_cyclic(kernel):
         raise InputError(
             f"With period=, the kernel of {term} is Matern(length), with the length as a share of "
             f"the period. Drop kernel={shown(kernel)}, or drop period=."
         )
+
+
+def wrapped(values: Array, period: float | None) -> Array:
+    with np.errstate(invalid="ignore"):  # A row that is left out may be infinite.
+        return np.mod(values, period, dtype=float) if period else values
 
 
 def cyclic_candidates(asked: Kernel, period: float) -> list[Kernel]:

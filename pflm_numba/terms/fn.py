@@ -1,7 +1,7 @@
 """fn(X): the integral of a curve times a slope function."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from ..common.arrays import HEAD_ROWS, Array
-from ..common.checks import check_choice
 from ..common.fields import Extra, Fields, Number, Saved
 from ..compiled.threads import map_threads
 from ..curves.curve import Curve
@@ -19,9 +18,9 @@ from ..curves.trapezoid import range_weights, trapezoid_weights
 from ..errors import InputError, shown
 from ..formula.term_calls import Syntax, TermCall, one_argument
 from ..frames.tables import Table
-from .arguments import check_curve, lazy_refusal, read_curve
+from .arguments import OfCurve, is_summed
 from .auto_kernels import SLOPE_KERNELS, prices
-from .basis import Basis, Profile
+from .basis import AnyProfile, Basis
 from .curve_basis import (
     CurveBasis,
     Integrals,
@@ -31,13 +30,13 @@ from .curve_basis import (
     kernel_root,
     spans_rows,
 )
-from .cycles import check_cyclic_kernel, cyclic_candidates, is_cyclic, period_of
+from .cycles import check_kernel_with, cyclic_candidates, is_cyclic, period_of
 from .drawing import draw_effect, draw_spread, literal
 from .exact_basis import exact_basis
 from .inputs import Inputs
 from .kernels import Kernel, integrate_at, is_built_in
 from .sketches import sketched_basis
-from .term import ColumnUses, Effect, Term, TermValues
+from .term import Effect, TermValues
 from .training import Budget, Candidates, TrainingRows
 
 if TYPE_CHECKING:
@@ -68,9 +67,7 @@ def _offered_on_grid(
 
 
 @dataclass(frozen=True, eq=False)
-class Slope(Term):
-    """Its inputs are a curve's values on the ascending grid."""
-
+class Slope(OfCurve):
     kind = "fn"
     syntax = Syntax(
         "fn(X), fn(`850`:`1050`), fn(snv(X)) or fn(X, grid=t)",
@@ -78,40 +75,24 @@ class Slope(Term):
         one_argument,
     )
     basis_class = CurveBasis
-    identifies_rows = sketches = True
+    sketches = has_slope = True
     saved: ClassVar[Fields] = {
         **Curve.saved,
         "period": Extra(Number(0, finite=True)),
         "summed": Extra(bool),
     }
 
-    curve: Curve
-    period: float | None = None  # in the grid's unit
-    summed: bool = False  # whether the points are added up, rather than integrated
-
     @classmethod
     def of(
         cls, call: TermCall, data: Table, scope: Mapping[str, Any], spoken_for: set[str]
     ) -> Self:
         curve = Curve.of(call.arguments[0], call.options.get("grid"), data, scope, spoken_for)
-        integration = call.options.get("integration", "trapezoid")
-        check_choice("integration", integration, ["trapezoid", "sum"])
+        summed = is_summed(call.options.get("integration"))
         period = period_of(call.options.get("period"), f"fn({curve.text})", curve.grid.kind)
-        return cls(curve.text, curve.columns, curve, period, integration == "sum")
-
-    def check_columns(self, uses: ColumnUses) -> None:
-        check_curve(self.curve, uses)
-
-    @property
-    def identity(self) -> tuple[str, ...]:
-        return (self.kind, *self.curve.identity)
-
-    @property
-    def width(self) -> int:
-        return self.curve.width
+        return cls(curve.text, curve.columns, curve, period, summed)
 
     def read(self, data: Table, scope: Mapping[str, Any]) -> TermValues:
-        found = read_curve(self.curve, data, scope)
+        found = super().read(data, scope)
         if not self.summed or self.needs_totals:
             return found
         return found._replace(values=found.values * self._summing)
@@ -121,23 +102,13 @@ class Slope(Term):
         """The factors that turn the trapezoid rule into the mean over the points."""
         return np.asarray(1 / (self.width * trapezoid_weights(self.curve.points)))
 
-    @property
-    def curves(self) -> list[Curve]:
-        return [self.curve]
-
-    def input_name(self, position: int) -> str:
-        return self.curve.input_name(position)
-
-    def with_curves(self, change: Callable[[Curve], Curve]) -> Self:
-        return replace(self, curve=change(self.curve))
-
     def kernels(self, asked: Kernel, rows: TrainingRows) -> list[Kernel]:
         if self.period:
             return cyclic_candidates(asked, self.period / float(np.ptp(self.curve.grid.values)))
         return SLOPE_KERNELS if asked == "auto" else [asked]
 
     def check_kernel(self, kernel: object) -> None:
-        check_cyclic_kernel(kernel, self.name) if self.period else super().check_kernel(kernel)
+        check_kernel_with(self.period, kernel, self.name)
 
     def takes(self, kernel: Kernel) -> bool:
         return not self.period or is_cyclic(kernel)
@@ -165,10 +136,6 @@ class Slope(Term):
             return Candidates(*_offered(kernels, directions(size, points, rows), points), coarse)
         return Candidates(*_offered_on_grid(tuple(kernels), count, points.tobytes()), coarse)
 
-    @property
-    def lazy_refusal(self) -> str | None:
-        return lazy_refusal(self.curves)
-
     def leading_rows(self, nobs: int) -> int:
         # Where there are fewer curves than points, the curves themselves span the basis.
         return nobs if nobs < self.width else HEAD_ROWS
@@ -184,15 +151,7 @@ class Slope(Term):
         return float(self.width if self.summed else np.ptp(self.curve.grid.values))
 
     def _points_of(self, wanted: Grid, what: str) -> Array:
-        """On [0, 1]."""
-        own = self.curve.grid
-        values = wanted.values - own.values[0]
-        if own.kind == "duration" and own.values[0] < 24 < own.values[-1]:  # It runs past midnight.
-            values = np.where(values < 0, values + 24, values)
-        points = values / np.ptp(own.values)
-        if wanted.kind != own.kind or not (np.abs(points - 0.5) <= 0.5 + 1e-9).all():
-            raise InputError(f"{what} must lie within the domain of {self.name!r}, {own.domain()}.")
-        return np.asarray(points.clip(0, 1))
+        return self.curve.grid.shares_of(wanted, what, self.name)
 
     def raised_between(self, start: object, stop: object) -> Array:
         """The inputs of a curve that is one between two points, and zero elsewhere."""
@@ -211,7 +170,7 @@ class Slope(Term):
             raise InputError(f"{self.name!r} has no point from {shown(start)} to {shown(stop)}.")
         return np.asarray(inside * self._summing)
 
-    def profile(self, basis: Basis, grid: object) -> tuple[Profile, pd.Index]:
+    def profile(self, basis: Basis, grid: object) -> tuple[AnyProfile, pd.Index]:
         """Between the grid's points, the functions are evaluated through the kernel."""
         if grid is None:
             return super().profile(basis, grid)

@@ -21,7 +21,7 @@ from .basis import Basis, Features, Profile
 from .drawing import draw_separate_effects, literal
 from .inputs import Inputs
 from .kernels import Kernel
-from .term import Effect, Term, TermValues
+from .term import Effect, Term, TermValues, Totals
 from .training import Budget, TrainingRows
 
 if TYPE_CHECKING:
@@ -118,11 +118,13 @@ class RandomEffect(Term):
     def needs_totals(self) -> bool:
         return not self.pruned
 
-    def totals(self, values: Array, weights: Array) -> Array:
-        return np.bincount(values[:, 0].astype(np.int64), minlength=self.level_count)
+    def totals(self, found: TermValues, usable: Array, weights: Array, counts: Array) -> Totals:
+        """How many rows each level has."""
+        codes = found.values[usable, 0].astype(np.int64)
+        return Totals(len(codes), (np.bincount(codes, minlength=self.level_count),))
 
-    def with_totals(self, totals: Array) -> Self:
-        used, factor = np.flatnonzero(totals), ":".join(self.columns)
+    def with_totals(self, totals: Totals) -> Self:
+        used, factor = np.flatnonzero(totals.parts[0]), ":".join(self.columns)
         if len(used) < 2:
             raise InputError(f"A random effect needs at least two levels, but {factor!r} has one.")
         labels = [[column[k] for k in used] for column in self.labels]

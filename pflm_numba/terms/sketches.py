@@ -24,10 +24,11 @@ class Sketched(NamedTuple):
     mean: Array  # the weighted mean curve
 
 
-def sketched_basis(kernel: Kernel, points: Array, rows: TrainingRows, sketch: Sketch) -> CurveBasis:
-    curves, method, rng = rows.inputs, sketch.method, np.random.default_rng(sketch.seed)
-    size = min(sketch.size, len(points)) if isinstance(method, str) else sketch.size
-    check_allocation((size, len(points)), "The sketch", "Lower sketch_size.")
+def sketched_rows(curves: Inputs, rows: TrainingRows, sketch: Sketch) -> tuple[Array, Array]:
+    """S X for the centred `curves`, of which each training row has one; and their mean."""
+    method, rng = sketch.method, np.random.default_rng(sketch.seed)
+    size = min(sketch.size, curves.width) if isinstance(method, str) else sketch.size
+    check_allocation((size, curves.width), "The sketch", "Lower sketch_size.")
     shares = rows.weights / rows.weights.sum()
     if isinstance(method, str):
         sketched = _METHODS[method](curves, size, shares, rng)
@@ -35,10 +36,13 @@ def sketched_basis(kernel: Kernel, points: Array, rows: TrainingRows, sketch: Sk
         sums = curves.combine(np.vstack([method, shares]))
         sketched = Sketched(curves=sums[:-1], totals=method.sum(axis=1), mean=sums[-1])
     mean = sketched.mean * rows.intercept
-    spanning = orthonormal(
-        sketched.curves - np.outer(sketched.totals, mean), trapezoid_weights(points)
-    )
-    return replace(span(kernel, spanning, points, mean), sketch_size=size)
+    return sketched.curves - np.outer(sketched.totals, mean), mean
+
+
+def sketched_basis(kernel: Kernel, points: Array, rows: TrainingRows, sketch: Sketch) -> CurveBasis:
+    curves, mean = sketched_rows(rows.inputs, rows, sketch)
+    spanning = orthonormal(curves, trapezoid_weights(points))
+    return replace(span(kernel, spanning, points, mean), sketch_size=len(curves))
 
 
 def _subsample(curves: Inputs, size: int, shares: Array, rng: np.random.Generator) -> Sketched:

@@ -8,16 +8,14 @@ import numpy as np
 import pandas as pd
 
 from ..common.arrays import Array
-from ..common.checks import as_numbers
 from ..common.fields import Extra, Fields, Number, Saved
 from ..curves.transforms import Transform
-from ..errors import InputError, shown
 from ..formula.term_calls import Syntax, TermCall, one_argument
 from ..frames.tables import Table
-from .arguments import Column
+from .arguments import Column, given_values
 from .auto_kernels import SMOOTH_KERNELS
 from .basis import Basis, Profile
-from .cycles import check_cyclic_kernel, cyclic_candidates, is_cyclic, period_of
+from .cycles import check_kernel_with, cyclic_candidates, is_cyclic, period_of, wrapped
 from .drawing import draw_rug, literal
 from .inputs import Inputs
 from .kernels import Kernel
@@ -43,7 +41,7 @@ RUG_MARKS = 500  # More would merge.
 class Smooth(Term):
     kind = "s"
     syntax = Syntax(
-        "s(z) or s(np.log(z)), or gp(a, b) for several columns",
+        "s(z), s(np.log(z)) or s(a, b), or gp(a, b, c) for more columns",
         ("kernel", "mu", "period"),
         one_argument,
     )
@@ -70,11 +68,7 @@ class Smooth(Term):
 
     def read(self, data: Table, scope: Mapping[str, Any]) -> TermValues:
         found = self.column.read(data)
-        return found._replace(values=self._wrapped(found.values)) if self.period else found
-
-    def _wrapped(self, values: Array) -> Array:
-        with np.errstate(invalid="ignore"):  # A row that is left out may be infinite.
-            return np.mod(values, self.period, dtype=float) if self.period else values
+        return found._replace(values=wrapped(found.values, self.period))
 
     def _axes(self, rows: TrainingRows) -> SmoothAxes:
         return rows.once(SmoothAxes.of, self.period)
@@ -87,7 +81,7 @@ class Smooth(Term):
         return None if self.period else self.column.text
 
     def check_kernel(self, kernel: object) -> None:
-        check_cyclic_kernel(kernel, self.name) if self.period else super().check_kernel(kernel)
+        check_kernel_with(self.period, kernel, self.name)
 
     def takes(self, kernel: Kernel) -> bool:
         return not self.period or is_cyclic(kernel)
@@ -139,10 +133,8 @@ class Smooth(Term):
 
     def profile(self, basis: Basis, grid: object) -> tuple[Profile, pd.Index]:
         assert isinstance(basis, SmoothBasis)
-        points = None if grid is None else as_numbers("grid", grid)
-        if points is not None and (points.ndim != 1 or not np.isfinite(points).all()):
-            raise InputError(f"grid must be a sequence of finite numbers, not {shown(grid)}.")
-        profile = basis.profile(None if points is None else self._wrapped(points))
+        points = None if grid is None else given_values(grid)
+        profile = basis.profile(None if points is None else wrapped(points, self.period))
         return profile, pd.Index(
             profile.points if points is None else points, name=self.column.text
         )

@@ -78,34 +78,51 @@ def _unit(values: Array) -> Array:
     return np.asarray((values - values[0]) / (values[-1] - values[0]))
 
 
+class Spread(NamedTuple):
+    """How a term's values lie between their ends, which with a period are zero and that."""
+
+    values: Array  # the distinct ones, or some that stand for them
+    stretch: Stretch
+    mesh: Array  # values from one end to the other, so close that the stretch is straight between
+    straight: Array  # the mesh on each axis
+    stretched: Array
+    crowded: bool  # whether the stretched axis is worth a try
+
+    @classmethod
+    def of(cls, summaries: list[Array], name: str, period: float | None) -> "Spread":
+        """From the `distinct_values` of each block of rows."""
+        found, weights = np.hstack(summaries)
+        values, codes = np.unique(found, return_inverse=True)
+        low, high = float(values[0]), float(values[-1])
+        if high - low <= ROUNDING * max(abs(low), abs(high)):
+            alike = f"all are {low:g}" + ", but for whole periods" * bool(period)
+            raise InputError(f"{name} needs values that vary, but {alike}. Remove it.")
+        stretch = Stretch.of(values, np.bincount(codes, weights))
+        mesh = stretch.mesh(*((0.0, period) if period else (low, high)))
+        straight, stretched = _unit(mesh), stretch.points(mesh)
+        steps = np.diff(np.interp(EVEN_KNOTS, stretched, straight))
+        crowded = bool(LEAST_STRETCH * steps.min() < EVEN_KNOTS[1]) and not period
+        return cls(values, stretch, mesh, straight, stretched, crowded)
+
+
 class SmoothAxes(NamedTuple):
     """The knots of a smooth, on both axes."""
 
     places: Array
     straight: Array
     stretched: Array
-    crowded: bool  # whether the stretched axis is worth a try
+    crowded: bool  # as in `Spread`
     shares: Array  # of the training rows' weight, at each knot
 
     @classmethod
     def of(cls, rows: TrainingRows, period: float | None) -> "SmoothAxes":
-        """With a period, the knots run from zero to that, and are never stretched."""
-        found, weights = np.hstack(rows.gather(_distinct))
-        values, codes = np.unique(found, return_inverse=True)
-        low, high = float(values[0]), float(values[-1])
-        if high - low <= ROUNDING * max(abs(low), abs(high)):
-            alike = f"all are {low:g}" + ", but for whole periods" * bool(period)
-            raise InputError(f"{rows.name} needs values that vary, but {alike}. Remove it.")
-        low, high = (0.0, period) if period else (low, high)
-        stretch = Stretch.of(values, np.bincount(codes, weights))
-        mesh = stretch.mesh(low, high)
-        straight, stretched = _unit(mesh), stretch.points(mesh)
-        steps = np.diff(np.interp(EVEN_KNOTS, stretched, straight))
-        crowded = bool(LEAST_STRETCH * steps.min() < EVEN_KNOTS[1]) and not period
-        places = np.linspace(low, high, len(EVEN_KNOTS))
+        values, stretch, mesh, straight, stretched, crowded = Spread.of(
+            rows.gather(distinct_values), rows.name, period
+        )
+        places = np.linspace(mesh[0], mesh[-1], len(EVEN_KNOTS))
         if crowded:  # Half of the knots go to each axis.
             places = np.interp(EVEN_KNOTS, (straight + stretched) / 2, mesh)
-        places = np.union1d(places, values if len(values) <= MOST_DISTINCT else [low, high])
+        places = np.union1d(places, values if len(values) <= MOST_DISTINCT else mesh[[0, -1]])
         totals = np.sum(rows.gather(partial(_knot_totals, Knots(places, places))), axis=0)
         return cls(places, _unit(places), stretch.points(places), crowded, totals / totals.sum())
 
@@ -123,10 +140,14 @@ def unstretched(kernel: Kernel) -> Kernel:
     return kernel.kernel if isinstance(kernel, Stretched) else kernel
 
 
-def _distinct(values: Array, weights: Array) -> Array:
+def distinct_values(values: Array, weights: Array) -> Array:
     """A block's distinct values and their weights. Too many are merged by equal weight."""
-    found, codes = np.unique(values[:, 0], return_inverse=True)
-    totals = np.bincount(codes, weights)
+    if np.ptp(weights):
+        found, codes = np.unique(values.ravel(), return_inverse=True)
+        totals = np.bincount(codes, weights.repeat(values.shape[1]))
+    else:  # A plain sort is several times as fast.
+        found, counts = np.unique(values, return_counts=True)
+        totals = counts * weights[0]
     if len(found) <= SUMMARY_SIZE:
         return np.array([found, totals])
     running = np.cumsum(totals)

@@ -1,5 +1,6 @@
 """The one interface of a penalised term. Tuning, solving, inference and Dask see nothing else."""
 
+import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -11,6 +12,7 @@ import pandas as pd
 from ..common.arrays import HEAD_ROWS, Array
 from ..common.fields import Fields, ListOf, Saved
 from ..curves.curve import Curve
+from ..curves.source import CurveReading
 from ..curves.transforms import OwnFunction, Transform
 from ..errors import InputError, listed, shown
 from ..formula.term_calls import Syntax, TermCall
@@ -18,7 +20,7 @@ from ..frames.columns import incomplete_rows, levels, named_numbers
 from ..frames.combinations import Combinations
 from ..frames.missing import Gaps
 from ..frames.tables import Table
-from .basis import Basis, Profile, SideBySide
+from .basis import AnyProfile, Basis, SideBySide
 from .drawing import draw_effect, literal
 from .inputs import Inputs
 from .kernels import Kernel, check_kernel, describe
@@ -34,13 +36,24 @@ class TermValues(NamedTuple):
     values: Array  # (row, input)
     lacking: Array  # flags the rows that have no usable value
     gaps: Mapping[str, Gaps] = {}  # what was filled in, by the curve's name
-    measured: Mapping[Curve, Array] = {}  # each curve before its transforms
+    measured: Mapping[Curve, CurveReading] = {}  # each curve before its transforms
     lazy_refusal: str | None = None  # why this cannot be one partition of a Dask frame
 
 
 def read_columns(data: Table, names: list[str]) -> TermValues:
     values = named_numbers(data, names)
     return TermValues(values, incomplete_rows(values, data, lambda j: f"Column {names[j]!r}"))
+
+
+@dataclass(frozen=True, eq=False)
+class Totals:
+    """What a term learns from some rows before it can read any. It adds up over partitions."""
+
+    rows: int = 0
+    parts: tuple[Any, ...] = ()
+
+    def __add__(self, other: "Totals") -> "Totals":
+        return Totals(self.rows + other.rows, tuple(map(operator.add, self.parts, other.parts)))
 
 
 class Effect(NamedTuple):
@@ -76,6 +89,7 @@ class Term(ABC):
     basis_class: ClassVar[type[Basis]]
     saved: ClassVar[Fields] = {"name": str, "columns": ListOf(str)}
     identifies_rows: ClassVar[bool] = False  # rows with nearly the same inputs may be replicates
+    has_slope: ClassVar[bool] = False  # it is linear in a curve or an image
     random_effect: ClassVar[bool] = False  # its features are levels, and its mu is always by REML
     sketches: ClassVar[bool] = False  # `learn` heeds the budget's sketch
     # Its kernels share no coordinates, and are compared by leaving out rows. Above `exact_rows`
@@ -128,7 +142,17 @@ class Term(ABC):
     @property
     def curve_spans(self) -> list[slice]:
         """Where each of `curves` lies among the inputs."""
-        return [slice(0, self.width)] * len(self.curves)
+        return []
+
+    @property
+    def signals(self) -> dict[tuple[str, ...], slice]:
+        """Where its curves or its image lie among the inputs, by what identifies each."""
+        return {each.identity: at for each, at in zip(self.curves, self.curve_spans, strict=True)}
+
+    @property
+    def signal_names(self) -> list[str]:
+        """The data's names for those."""
+        return [curve.source.name for curve in self.curves]
 
     @property
     def line(self) -> str | None:
@@ -147,18 +171,17 @@ class Term(ABC):
         """Whether `read` is not final until the term has been given `totals` of the usable rows."""
         return any(curve.waiting is not None for curve in self.curves)
 
-    def totals(self, values: Array, weights: Array) -> Array:
-        """Sums over some rows of what `read` gave: of weights, inputs and curves' spreads."""
-        spreads = [weights @ values[:, span].std(axis=1) for span in self.curve_spans]
-        return np.concatenate([[weights.sum()], weights @ values, spreads])
+    def totals(self, found: TermValues, usable: Array, weights: Array, counts: Array) -> Totals:
+        """From what `read` gave. The weights, and how often rows count, are the usable rows'."""
+        parts = (
+            curve.totals(found.measured[curve], found.values[:, span], usable, weights, counts)
+            for curve, span in zip(self.curves, self.curve_spans, strict=True)
+        )
+        return Totals(len(weights), tuple(parts))
 
-    def with_totals(self, totals: Array) -> Self:
-        means, spreads = np.split(totals[1:] / totals[0], [self.width])
-        learned = {
-            curve: curve.with_mean(means[span], spread)
-            for curve, span, spread in zip(self.curves, self.curve_spans, spreads, strict=True)
-        }
-        return self.with_curves(learned.__getitem__)
+    def with_totals(self, totals: Totals) -> Self:
+        by_curve = dict(zip(self.curves, totals.parts, strict=True))
+        return self.with_curves(lambda curve: curve.with_totals(by_curve[curve]))
 
     # Learning
 
@@ -181,6 +204,14 @@ class Term(ABC):
     def price(self, kernel: Kernel) -> float:
         """What choosing it adds to minus twice the log likelihood."""
         return 0.0
+
+    def rung(self, kernel: Kernel, among: list[Kernel]) -> int:
+        """Its place from smooth to rough. Of kernels that share one, the likelihood picks."""
+        return among.index(kernel)
+
+    def worth_refining(self, chosen: Kernel, among: list[Kernel]) -> list[Kernel]:
+        """Those to compare again on finer coordinates, which favour rougher kernels."""
+        return among[among.index(chosen) :]
 
     def doubt(self, kernels: list[Kernel], rows: TrainingRows) -> str | None:
         """A warning, if none of the kernels that the options leave can suit these rows."""
@@ -255,7 +286,7 @@ class Term(ABC):
         """The points of the basis's profile, as the user knows them."""
         return pd.Index(basis.profile().points)
 
-    def profile(self, basis: Basis, grid: object) -> tuple[Profile, pd.Index]:
+    def profile(self, basis: Basis, grid: object) -> tuple[AnyProfile, pd.Index]:
         """The profile and its axis: whole, or at the points of the user's `grid`."""
         profile, axis = basis.profile(), self.axis(basis)
         if grid is None:

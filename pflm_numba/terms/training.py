@@ -89,3 +89,4 @@ class Candidates(NamedTuple):
     # By how much a kernel must lower minus twice the log likelihood, to beat a smoother one.
     margin: float = 1e-3
     prices: Sequence[float] = ()  # for each kernel, as `Term.price`; or none
+    rungs: Sequence[int] = ()  # and as `Term.rung`

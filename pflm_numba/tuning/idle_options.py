@@ -33,7 +33,7 @@ def _idle_for_terms(options: Options, design: Design) -> Iterator[tuple[str, str
     if options.kernel != "auto" and all(each.kernel is not None for each in takers):
         yield "kernel", "each term has its own" if takers else "it is for curves and for s()"
     if options.sketch is not None and not components:
-        yield "sketch", "it is for fn() and gp()"
+        yield "sketch", "it is for fn(), gp() and surfaces"
     mus = [(each, options.mu if each.mu is None else each.mu) for each in components]
     chosen = [each.term for each, mu in mus if mu is None or len(mu) > 1]
     if options.criterion != "auto" and not chosen:

@@ -12,7 +12,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from ..common.arrays import Array
+from ..common.arrays import Array, rows_by_label
 from ..common.caching import cached_property
 from ..compiled.threads import map_threads
 from ..engine.columns import Block
@@ -67,6 +67,7 @@ class Menu:
     allowed: Array | None  # the values of mu
     margin: float  # as in `Candidates`, as are the next
     prices: Sequence[float]
+    rungs: list[int]  # counted from 0
     is_idle: bool  # whether the fixed effects leave it nothing but rounding
 
     @classmethod
@@ -104,6 +105,7 @@ class Menu:
             allowed,
             offer.margin,
             offer.prices,
+            np.unique(offer.rungs, return_inverse=True)[1].tolist(),
             bool(is_idle),
         )
 
@@ -129,6 +131,15 @@ class Menu:
     @cached_property
     def picks_alone(self) -> list[Pick]:
         return self.picks(self.alone)
+
+    @cached_property
+    def ladder(self) -> list[int]:
+        """One kernel for each rung: the likeliest, if it has several."""
+        by_rung = rows_by_label(np.array(self.rungs))
+        return [
+            int(own[0]) if len(own) == 1 else self.likeliest([self.picks_alone[k] for k in own])[0]
+            for own in by_rung
+        ]
 
     def least_squares_picks(self) -> list[Pick]:
         """`picks` as the only term, if the noise may be less than the family says.

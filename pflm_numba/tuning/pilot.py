@@ -60,8 +60,8 @@ def run_pilot(
         found, has_grown = _chosen(source, requests, offers, options, with_shape), False
         for j, choice in found.choices.items():
             if offers[j].coarse and choice.needed > (before := len(offers[j].coordinates)):
-                # Finer coordinates favour rougher kernels, so the smoother ones are out.
-                kernels = requests[j].kernels[requests[j].kernels.index(choice.kernel) :]
+                term = source.head.components[j].term
+                kernels = term.worth_refining(choice.kernel, requests[j].kernels)
                 requests[j], offers[j] = (
                     Request(kernels, requests[j].mus),
                     _offer(source, j, kernels, choice.needed),
@@ -77,7 +77,10 @@ def _offer(source: Source, j: int, kernels: list[Kernel], least: int) -> Candida
     term, rows = source.head.components[j].term, source.training_rows[j]
     if term.random_effect:
         return Candidates(term.learn(kernels[0], rows, Budget()), [])
-    return term.candidates(kernels, rows, least)._replace(prices=list(map(term.price, kernels)))
+    return term.candidates(kernels, rows, least)._replace(
+        prices=list(map(term.price, kernels)),
+        rungs=[term.rung(kernel, kernels) for kernel in kernels],
+    )
 
 
 def _chosen(

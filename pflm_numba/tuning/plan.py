@@ -49,7 +49,7 @@ def plan_terms(
     terms = [component.term for component in source.head.components]
     depth = source.head.family.loss.depth
     if options.sketch is not None and terms and not any(term.sketches for term in terms):
-        raise InputError("sketch= is for fn() and gp(), and the model has neither. Drop it.")
+        raise InputError("sketch= is for fn(), gp() and surfaces, and the model has none. Drop it.")
     requests = [request_for(source, j, options) for j in range(len(terms))]
     sized = [needs_dimension(term, options, source.nobs, depth) for term in terms]
     first = zip(source.levels.components, source.levels.mus, strict=True)

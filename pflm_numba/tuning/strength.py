@@ -53,8 +53,8 @@ class Judge:
         return [self.model.menus[k] for k in self.varied]
 
     @property
-    def kernel_count(self) -> int:
-        return max(len(menu.alone) for menu in self.menus)
+    def rung_count(self) -> int:
+        return max(len(menu.ladder) for menu in self.menus)
 
     def _score(self, likelihood: Array, errors: Array) -> Array:
         if not self.leaving:
@@ -122,12 +122,12 @@ class Judge:
     def _edf(self, setting: Setting) -> float:
         return sum(self.model.menus[k].edf(setting.kernels[k], setting.mus[k]) for k in self.varied)
 
-    def _alike(self, kernel: int, setting: Setting, edf: float) -> Setting:
-        """The terms with one kernel and an equal prior variance, and about so many edf in all."""
+    def _alike(self, rung: int, setting: Setting, edf: float) -> Setting:
+        """The terms on one rung, with an equal prior variance and about so many edf in all."""
         kernels, mus, values = list(setting.kernels), setting.mus.copy(), []
         for k in self.varied:
             menu = self.model.menus[k]
-            kernels[k] = min(kernel, len(menu.alone) - 1)
+            kernels[k] = menu.ladder[min(rung, len(menu.ladder) - 1)]
             mus[k] = menu.size(kernels[k])
             values.append(menu.eigenvalues[kernels[k]] / mus[k] ** 2)
         strengths, logs = np.concatenate(values), np.linspace(3, -16, 39)
@@ -137,10 +137,10 @@ class Judge:
 
     def _favourite(self, setting: Setting, *, noise_known: bool) -> Setting:
         """The terms alike, with the kernel and the edf that they favour each by itself."""
-        criteria, edf = np.zeros(self.kernel_count), 1.0
+        criteria, edf = np.zeros(self.rung_count), 1.0
         for menu in self.menus:
             picks = menu.picks_alone if noise_known else menu.least_squares_picks()
-            own = [pick.criterion + menu.margin * (pick.kernel > 0) for pick in picks]
+            own = [picks[k].criterion + menu.margin * (k > 0) for k in menu.ladder]
             criteria += np.pad(own, (0, len(criteria) - len(own)), "edge")
             edf = max(edf, menu.edf(*menu.likeliest(picks)[:2]))
         return self._alike(
@@ -160,13 +160,13 @@ class Judge:
 
     def best_alike(self, best: Found) -> Found:
         """From that, towards rougher or else smoother kernels, while they do better."""
-        first = max(best.setting.kernels[k] for k in self.varied)
+        first = max(self.model.menus[k].rungs[best.setting.kernels[k]] for k in self.varied)
         # The error alone tells kernels apart only roughly, so a rougher one must earn its place.
         margin, before = max(PRICE * (self.trust == 0), *(menu.margin for menu in self.menus)), best
-        for kernels in (range(first + 1, self.kernel_count), range(first - 1, -1, -1)):
-            for kernel in kernels if best is before else ():
-                ceiling = best.score + (margin if kernel < first else -margin)
-                start = self._alike(kernel, best.setting, self._edf(best.setting))
+        for rungs in (range(first + 1, self.rung_count), range(first - 1, -1, -1)):
+            for rung in rungs if best is before else ():
+                ceiling = best.score + (margin if rung < first else -margin)
+                start = self._alike(rung, best.setting, self._edf(best.setting))
                 found = self.best_on_line(start, best.local, ceiling + HOPELESS)
                 if found.score > ceiling:
                     break

@@ -170,7 +170,7 @@ def test_so_does_a_response_but_not_a_function_of_the_row_alone(typed):
         ("y ~ lf(nir)", r"lf\(\), an unknown function.*fn\(X\)"),
         ("y ~ factor(batch)", r"C\(g\)"),
         ("y ~ as.factor(batch)", r"as\.factor\(\).*C\(g\)"),
-        ("y ~ te(age, y)", r"gp\(a, b\)"),
+        ("y ~ te(age, y)", r"s\(a, b\)"),
         ("y ~ sqrt(age)", r"np\.sqrt"),
         ("y ~ I(2 * centre(age))", "Did you mean 'center'"),
         ("y ~ mystery(age)", "Define or import"),

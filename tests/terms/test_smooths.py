@@ -133,7 +133,7 @@ def test_a_constant_column_of_a_ridge_block_has_no_effect():
     ("text", "message"),
     [
         ("s(batch)", r"\(1 \| g\)"),
-        ("s(age, nir_900)", r"gp\(a, b\)"),
+        ("s(age, nir_900, nir_950)", r"gp\(a, b, c\)"),
         ("s(age, k=10)", "no option 'k'"),
         ("s(nir)", r"fn\(nir\)"),
         ("s(age * 0)", "vary"),
@@ -151,7 +151,7 @@ def test_refusals(data, text, message):
 
 
 def test_a_sketch_that_no_term_can_use_is_refused(data):
-    with pytest.raises(pflm.InputError, match="neither"):
+    with pytest.raises(pflm.InputError, match="has none"):
         pflm.fit("y ~ s(age)", data, sketch="ros")
 
 

@@ -1,0 +1,276 @@
+"""Finding and reading images: a 3-D array, a column of 2-D arrays, or a column for each pixel."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from ..common.arrays import HEAD_ROWS, Array, check_allocation
+from ..common.fields import Count, Fields, Flags, Floats, Integers, ListOf, Maybe, Number, Saved
+from ..errors import InputError, InputTypeError, shown
+from ..frames.columns import LARGEST, incomplete_rows, number_block
+from ..frames.missing import Gaps
+from ..frames.tables import Table, as_matrix, has_labels
+from . import gaps
+from .grids import Grid, ascending, given_grid, grid_of
+from .pixel_columns import PixelColumns
+from .source import check_fingerprints, fingerprints_of
+
+# Each side's factors, and a few tables of all pixels, then take under a gigabyte.
+MOST_PIXELS, LONGEST_SIDE = 2**20, 2**14
+
+
+@dataclass(frozen=True, eq=False)
+class ImageSource:
+    """What training learned about where a term's images are."""
+
+    saved: ClassVar[Fields] = {
+        "name": str,
+        "down": Floats("image_row", finite=True),
+        "across": Floats("image_column", finite=True),
+        "labelled": bool,
+        "columns": ListOf(str, "named"),
+        "pixels": Integers("named"),
+        "fingerprints": Maybe(ListOf(Count(0), 2)),
+        "largest": Number(0),
+        "mask": Flags("image_row", "image_column"),
+    }
+
+    name: str
+    down: Array  # where its rows lie, in the data's order
+    across: Array  # and its columns
+    labelled: bool  # whether those came from labels
+    columns: list[str]  # of the frame, if the pixels were there
+    pixels: Array  # the position of each of those in an image, row by row
+    fingerprints: list[int] | None  # as a `CurveSource` has them
+    largest: float = LARGEST
+    mask: Array | None = None  # flags the pixels that no training image has, once that is known
+
+    @classmethod
+    def learn(cls, name: str, grid: Any, data: Table, scope: Mapping[str, Any]) -> "ImageSource":
+        place, found = _locate(name, data, scope)
+        labels: list[Array] | None
+        named = found if isinstance(found, PixelColumns) else None
+        if named:
+            labels, leading = [named.down, named.across], named.images(data.head(HEAD_ROWS))
+        elif place == "cells":
+            leading, labels = _stacked(found.dropna().iloc[:HEAD_ROWS], (0, 0))
+        else:
+            leading, labels = _array(name, found, len(data))[:HEAD_ROWS], None
+        down, across = _sides(name, grid, labels, leading.shape[1:])
+        code, ceiling = gaps.value_limits(leading.ravel()[:: 1 + 2 * (leading.size // 2**18)])
+        source = cls(
+            name=name,
+            down=down,
+            across=across,
+            labelled=grid is None and labels is not None,
+            columns=named.names if named else [],
+            pixels=named.pixels if named else np.zeros(0, np.int64),
+            fingerprints=fingerprints_of(found, data) if place == "scope" else None,
+            largest=min(code / 2 if code else ceiling, LARGEST),
+        )
+        is_whole = not np.isnan(leading).any()
+        return replace(source, mask=np.zeros(source.shape, bool)) if is_whole else source
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.down), len(self.across)
+
+    @property
+    def grids(self) -> tuple[Grid, Grid]:
+        """Ascending, as `read` gives the pixels."""
+        return Grid(np.sort(self.down)), Grid(np.sort(self.across))
+
+    def pixel_name(self, position: int) -> str:
+        (down, across), (i, j) = self.grids, divmod(position, len(self.across))
+        return f"({down.values[i]:g}, {across.values[j]:g})" if self.labelled else f"({i}, {j})"
+
+    def _images(self, data: Table, scope: Mapping[str, Any]) -> Array:
+        """(row, down, across), in the data's order."""
+        if self.columns and self.name not in data and self.name not in data.blocks:
+            return PixelColumns(self.columns, self.pixels, self.down, self.across).images(data)
+        place, found = _locate(self.name, data, scope if self.fingerprints else {})
+        if place == "scope" and self.fingerprints:
+            check_fingerprints(self.fingerprints, self.name, found, data)
+        labels: list[Array] | None
+        if place == "columns":
+            images, labels = found.images(data), [found.down, found.across]
+        elif place == "cells":
+            images, labels = _stacked(found, self.shape)
+        else:
+            images, labels = _array(self.name, found, len(data)), None
+        if images.shape[1:] != self.shape:
+            raise InputError(
+                f"The images {self.name!r} are {_size(images.shape[1:])}, but the model's are "
+                f"{_size(self.shape)}. Resize or transpose them."
+            )
+        if (
+            self.labelled
+            and labels
+            and not all(map(np.array_equal, labels, (self.down, self.across)))
+        ):
+            raise InputError(f"The images {self.name!r} have other labels than the model's.")
+        return np.asarray(images)
+
+    def read(self, data: Table, scope: Mapping[str, Any]) -> tuple[Array, Array, Gaps]:
+        """(row, pixel); flags for the rows with no image; and what was filled.
+
+        Masked pixels are zero. Until the mask is known, nothing is filled.
+        """
+        images = self._images(data, scope)
+        for axis, side in enumerate((self.down, self.across), 1):
+            images = images if (np.diff(side) > 0).all() else images.take(np.argsort(side), axis)
+        values = images.reshape(len(images), len(self.down) * len(self.across))
+        holes = incomplete_rows(
+            values, data, lambda j: f"Pixel {self.pixel_name(j)} of {self.name!r}", self.largest
+        )
+        used = np.ones(values.shape[1], bool) if self.mask is None else ~self.mask.ravel()
+        counts = np.zeros(len(values), np.int64)
+        for row in np.flatnonzero(holes):
+            counts[row] = np.count_nonzero(np.isnan(values[row]) & used)
+        empty = counts == used.sum()
+        if self.mask is not None and (holes.any() or not used.all()):
+            values = np.array(values, order="C")
+            values[:, ~used] = np.nan
+            for row in np.flatnonzero((counts > 0) & ~empty):
+                self._fill(values[row].reshape(self.shape))
+            values[:, ~used] = 0.0
+        return values, empty, Gaps(counts, counts / used.sum())
+
+    def _fill(self, image: Array) -> None:
+        """In place: along each row, and then down each column, for rows that had no value."""
+        for lines, grid in zip((image, image.T), self.grids[::-1], strict=True):
+            gaps.fill(lines, grid.values, np.flatnonzero(np.isnan(lines).any(axis=1)))
+
+    def save(self) -> Saved:
+        return {name: getattr(self, name) for name in self.saved}
+
+
+def _size(shape: tuple[int, ...]) -> str:
+    return " x ".join(map(str, shape))
+
+
+def _locate(name: str, data: Table, scope: Mapping[str, Any]) -> tuple[str, Any]:
+    """As `locate.locate` does for curves."""
+    if name in data.blocks:
+        return "block", data.blocks[name]
+    column = data.column(name) if name in data else None
+    if column is not None and column.dtype == object:
+        return "cells", column
+    if named := PixelColumns.find(name, data):
+        return "columns", named
+    if column is not None:
+        raise InputError(f"image({name}) needs images, but {name!r} has one value in each row.")
+    if len(getattr(scope.get(name), "shape", ())) >= 2:
+        return "scope", scope[name]
+    raise InputError(
+        f"image({name}) finds no images: no column or array {name!r}, and no columns named by row "
+        f"and column, such as '{name}_3_7'.{data.hint(name, [*data.blocks, *data.names])}"
+    )
+
+
+def _numbers(values: Any, what: str) -> Array:
+    array = np.asarray(as_matrix(values))
+    if array.dtype.kind == "O" and array.ndim == 1 and array.size and np.ndim(array[0]):
+        return _numbers(array.tolist(), what)  # as Arrow gives nested lists
+    if array.dtype.kind not in "fiubO":
+        raise InputTypeError(f"{what} must hold real numbers, not {array.dtype}.")
+    if array.dtype.kind != "O":
+        return array if array.dtype.kind == "f" else array.astype(float)
+    return number_block(Table(pd.DataFrame({what: array.ravel()}), {}), np.zeros(1, np.int64))[
+        0
+    ].reshape(array.shape)
+
+
+def _array(name: str, found: Any, count: int) -> Array:
+    shape = np.shape(found)
+    if len(shape) != 3 or shape[0] != count:
+        mend = {
+            2: f"For one image, give {name}[None]; for curves, write fn({name}).",
+            4: "Give each channel or slice its own name and term.",
+        }
+        raise InputError(
+            f"The images {name!r} have shape {shape}; the data needs ({count}, rows, columns). "
+            f"{mend.get(len(shape), '')}".strip()
+        )
+    _check_size(name, shape[1:])
+    return _numbers(found, f"The images {name!r}")
+
+
+def _check_size(name: str, shape: tuple[int, ...]) -> None:
+    if min(shape) < 2:
+        raise InputError(f"The images {name!r} are {_size(shape)}, and so are curves. Use fn().")
+    if shape[0] * shape[1] > MOST_PIXELS or max(shape) > LONGEST_SIDE:
+        raise InputError(
+            f"The images {name!r} are {_size(shape)}; the limit is {MOST_PIXELS:,} pixels, and "
+            f"{LONGEST_SIDE:,} along a side. Average blocks of pixels."
+        )
+
+
+def _stacked(cells: pd.Series, shape: tuple[int, ...]) -> tuple[Array, list[Array] | None]:
+    """The images, and their labels if those are numbers. `shape` serves if all are missing."""
+    images, first = None, None
+    for i, (row, cell) in enumerate(cells.items()):
+        if not pd.api.types.is_list_like(cell) and pd.isna(cell) is True:
+            continue
+        where = f"The image {cells.name!r} in row {shown(row)}"
+        if (
+            np.ndim(
+                image := _numbers(cell, where)
+                if np.iterable(cell) and not isinstance(cell, str)
+                else cell
+            )
+            != 2
+        ):
+            raise InputTypeError(f"{where} must have rows and columns, but is {shown(cell)}.")
+        if images is None:
+            _check_size(cells.name, image.shape)
+            check_allocation((len(cells), *image.shape), "The images", "Use a Dask array.")
+            images, first = np.full((len(cells), *image.shape), np.nan, image.dtype), cell
+        if image.shape != images.shape[1:]:
+            raise InputError(
+                f"{where} is {_size(image.shape)}, but those before are "
+                f"{_size(images.shape[1:])}. Resize them to one size, or pad with NaN."
+            )
+        if (
+            isinstance(cell, pd.DataFrame)
+            and isinstance(first, pd.DataFrame)
+            and not all(map(pd.Index.equals, cell.axes, first.axes))
+        ):
+            raise InputError(f"{where} has other labels than those before. Give all the same.")
+        images = images.astype(np.result_type(images, image), copy=False)
+        images[i] = image
+    if images is None and not all(shape):
+        raise InputError(f"Column {cells.name!r} holds no image.")
+    return np.full((len(cells), *shape), np.nan) if images is None else images, _labels_of(first)
+
+
+def _labels_of(cell: object) -> list[Array] | None:
+    if not isinstance(cell, pd.DataFrame) or not any(map(has_labels, cell.axes)):
+        return None
+    grids = [grid.values for grid in map(grid_of, cell.axes) if grid and grid.kind == "number"]
+    return grids if len(grids) == 2 else None
+
+
+def _sides(name: str, grid: Any, labels: list[Array] | None, shape: tuple[int, ...]) -> list[Array]:
+    """Where the rows and the columns lie: as given, as labelled, or evenly from 0 to 1."""
+    _check_size(name, shape)
+    sides = labels or [np.linspace(0, 1, size) for size in shape]
+    if grid is not None:
+        is_pair = isinstance(grid, tuple | list) and len(grid) == 2
+        given = (
+            [given_grid(each, repr(name)) for each in grid]
+            if is_pair and all(map(np.ndim, grid))
+            else []
+        )
+        if tuple(len(each) for each in given if each.kind == "number") != shape:
+            raise InputError(
+                f"The grid of the images {name!r} is a pair: {shape[0]} numbers for the rows, and "
+                f"{shape[1]} for the columns."
+            )
+        sides = [each.values for each in given]
+    for side in sides:
+        ascending(Grid(side), f"the images {name!r}")
+    return sides

@@ -1,0 +1,201 @@
+"""A smooth mean and covariance, and the noise, from a few noisy points of each curve.
+
+A curve is b(t)'c, for some smooth functions b and c ~ N(m, S). Its values y, at which b is B, then
+have the covariance V = B S B' + v I. That is linear in S and v, so a step of Fisher's scoring is a
+regression of the residuals' products, with the information and the response
+
+    sum of (A x A) / 2   and   sum of z z' / 2,     A = B'V^-1 B,   z = B'V^-1 (y - B m).
+
+The prior makes S a smooth surface about a multiple of a kernel K = R R':  S = R (a I + E) R',
+where E is symmetric with independent entries. Their variance and K are those of greatest marginal
+likelihood. The mean is a regression of the same kind, with the prior m = R e.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ..common.arrays import Array, blocks, rows_by_label
+from .gaps import regrid
+from .trapezoid import trapezoid_weights, unit_points
+from .visits import Visits
+
+# The number of functions b grows as the cube root of the number of visits, within these.
+SIZES = (10, 30)
+# The kernels' variances fall as (1 + (k / width)^2)^-3 along the functions, as Matern's 5/2 do.
+WIDTHS = (1.0, 2.5, 6.0)
+# The first step weighs products by a guess, and the next by its result. Later ones change little.
+STEPS = 3
+LEAST_NOISE = 1e-6  # of the values' variance, which keeps V far from singular
+_RIDGES = np.geomspace(1e2, 1e-12, 57)  # four to a decade, times the largest eigenvalue
+
+
+def by_count(visits: Visits) -> Iterator[tuple[Array, Array]]:
+    """Each set of rows with equally many visits, and their entries as (row, visit)."""
+    for rows in rows_by_label(visits.counts) if visits.count else ():
+        if count := visits.counts[rows[0]]:
+            yield rows, visits.starts[rows, None] + np.arange(count)
+
+
+def _functions(grid: Array, size: int) -> Array:
+    """(function, point): a constant, a line, and then cosines, made orthonormal on the grid."""
+    points = unit_points(grid)
+    root = np.sqrt(trapezoid_weights(points))
+    waves = np.cos(np.pi * np.outer(np.arange(size - 1), points))
+    return np.asarray(np.linalg.qr((np.insert(waves, 1, points, axis=0) * root).T)[0].T / root)
+
+
+class _Curves(NamedTuple):
+    """Some with equally many visits, each reduced to no more than there are functions."""
+
+    functions: Array  # B, as (curve, visit, function)
+    values: Array
+    copies: Array
+    dropped: float  # the number of visits that were reduced away, which hold only noise
+    energy: float  # and their sum of squares
+
+    @classmethod
+    def of(cls, functions: Array, values: Array, copies: Array) -> "_Curves":
+        count, size = functions.shape[1:]
+        if count <= size:
+            return cls(functions, values, copies, 0.0, 0.0)
+        upper = np.asarray(np.linalg.qr(np.dstack([functions, values]), mode="r"))
+        dropped, energy = copies.sum() * (count - size), copies @ upper[:, size, size] ** 2
+        return cls(upper[:, :size, :size], upper[:, :size, size], copies, dropped, energy)
+
+
+def _merged(parts: list[_Curves]) -> list[_Curves]:
+    """One for each number of visits, since dense curves with gaps all reduce to the same."""
+    counts, merged = np.array([each.values.shape[1] for each in parts]), []
+    for members in rows_by_label(counts):
+        *arrays, dropped, energy = zip(*(parts[k] for k in members), strict=True)
+        functions, values, copies = map(np.concatenate, arrays)
+        merged.append(_Curves(functions, values, copies, sum(dropped), sum(energy)))
+    return merged
+
+
+class _Regression(NamedTuple):
+    """The first `fixed` coefficients have no prior."""
+
+    information: Array
+    response: Array
+    fixed: int
+
+    def likeliest(self) -> tuple[float, Array]:
+        """Minus twice the log likelihood at the others' best variance, and the coefficients."""
+        (information, response, k), inverse = (
+            self,
+            np.linalg.pinv(self.information[: self.fixed, : self.fixed]),
+        )
+        loadings = inverse @ information[:k, k:]
+        values, vectors = np.linalg.eigh(information[k:, k:] - information[k:, :k] @ loadings)
+        values, scores = values.clip(0), (response[k:] - response[:k] @ loadings) @ vectors
+        ridges = (values[-1] or 1.0) * _RIDGES[:, None]
+        criteria = (np.log1p(values / ridges) - scores**2 / (values + ridges)).sum(axis=1)
+        random = vectors @ (scores / (values + ridges[criteria.argmin()]))
+        criterion = criteria.min() - response[:k] @ inverse @ response[:k]
+        return float(criterion), np.append(inverse @ response[:k] - loadings @ random, random)
+
+
+def _roots(size: int) -> list[Array]:
+    """The diagonal of each kernel's R."""
+    return [(1 + (np.arange(size) / width) ** 2) ** -1.5 for width in WIDTHS]
+
+
+def _mean(curves: list[_Curves], inverses: list[Array]) -> Array:
+    """By generalised least squares, with no prior on its level and trend."""
+    size = curves[0].functions.shape[2]
+    information, response = np.zeros((size, size)), np.zeros(size)
+    for each, inverse in zip(curves, inverses, strict=True):
+        solved = (each.copies[:, None, None] * inverse @ each.functions).reshape(-1, size)
+        information += solved.T @ each.functions.reshape(-1, size)
+        response += each.values.ravel() @ solved
+    if size == 2:
+        return np.linalg.lstsq(information, response)[0]
+    found = []
+    for root in (np.append([1.0, 1.0], each[2:]) for each in _roots(size)):
+        criterion, coef = _Regression(
+            information * np.outer(root, root), response * root, 2
+        ).likeliest()
+        found.append((criterion, root * coef))
+    return np.asarray(min(found, key=lambda each: each[0])[1])
+
+
+def _scoring(
+    curves: list[_Curves], inverses: list[Array], mean: Array, noise: float
+) -> _Regression:
+    """For v, and then S's upper triangle, whose entries off the diagonal are times sqrt(2)."""
+    i, j = np.triu_indices(size := len(mean))
+    outer, response = np.zeros((len(i), len(i))), np.zeros((size, size))
+    cross, own = np.zeros((size, size)), np.zeros(2)
+    for (functions, values, copies, dropped, energy), inverse in zip(curves, inverses, strict=True):
+        solved, rest = inverse @ functions, (values - functions @ mean)[..., None]
+        for part in blocks(len(copies), size * size):
+            entries = (functions[part].mT @ solved[part])[:, i, j] * np.sqrt(copies[part, None])
+            outer += entries.T @ entries
+        scores = (solved.mT @ rest)[..., 0]
+        response += scores.T @ (copies[:, None] * scores)
+        cross += solved.reshape(-1, size).T @ (copies[:, None, None] * solved).reshape(-1, size)
+        own += [copies @ np.square(each).sum(axis=(1, 2)) for each in (inverse, inverse @ rest)]
+        own += np.array([dropped, energy]) / noise**2
+    place, scales = np.zeros((size, size), np.int64), np.where(i == j, 1.0, np.sqrt(2))
+    place[i, j] = place[j, i] = np.arange(len(i))
+    products = outer[place[np.ix_(i, i)], place[np.ix_(j, j)]]
+    products += outer[place[np.ix_(i, j)], place[np.ix_(j, i)]]
+    information = np.empty((1 + len(i),) * 2)
+    information[0] = information[:, 0] = np.append(own[0], cross[i, j] * scales)
+    information[1:, 1:] = products * np.outer(scales, scales) / 2
+    return _Regression(information / 2, np.append(own[1], response[i, j] * scales) / 2, 1)
+
+
+def _covariance(scoring: _Regression, size: int) -> tuple[Array, float]:
+    """S and v after one step. The variance of the curves' level is as free as v and a are."""
+    (i, j), found = np.triu_indices(size), []
+    for root in _roots(size):
+        # From v, a, that variance and E, to v and S.
+        design = np.pad(np.diag(root[i] * root[j]), ((1, 0), (3, 0)))
+        design[0, 0], design[1:, 1], design[1, 2] = 1.0, (i == j) * root[i] ** 2, 1.0
+        design[:, :3] /= np.sqrt(np.vecdot(design.T[:3] @ scoring.information, design.T[:3]))
+        regression = _Regression(
+            design.T @ scoring.information @ design, scoring.response @ design, 3
+        )
+        criterion, coef = regression.likeliest()
+        found.append((criterion, design @ coef, root))
+    _, (noise, *entries), root = min(found, key=lambda each: each[0])
+    covariance = np.zeros((size, size))
+    covariance[i, j] = covariance[j, i] = entries / np.where(i == j, 1.0, np.sqrt(2))
+    return covariance, float(noise)
+
+
+def _factor(covariance: Array) -> Array:
+    """F, for which F'F is the nearest covariance matrix."""
+    values, vectors = np.linalg.eigh(covariance)
+    kept = values > 1e-12 * values[-1].clip(0)
+    return np.asarray((vectors[:, kept] * np.sqrt(values[kept])).T[::-1])
+
+
+def mean_and_covariance(visits: Visits, copies: Array, grid: Array) -> tuple[Array, Array, float]:
+    """The mean on the grid; factors, as (factor, point), whose products are the covariance; v."""
+    weights = copies[visits.rows]
+    centre = np.average(visits.values, weights=weights)
+    unit = np.sqrt(np.average((visits.values - centre) ** 2, weights=weights))
+    size = min(int(np.clip(np.cbrt(weights.sum()), *SIZES)), len(grid))
+    table, standard, curves = _functions(grid, size), (visits.values - centre) / unit, []
+    for rows, entries in by_count(visits):
+        for part in blocks(len(rows), entries.shape[1] * size):
+            own = entries[part]
+            functions = regrid(table, grid, visits.times[own].ravel()).T.reshape(*own.shape, size)
+            curves.append(_Curves.of(functions, standard[own], copies[rows[part]]))
+    curves, guess = _merged(curves), _roots(size)[1]
+    factor, noise = np.diag(guess / np.linalg.norm(guess)), 0.3
+    for _ in range(STEPS):
+        loadings = [each.functions @ factor.T for each in curves]
+        inverses = [
+            np.linalg.inv(each @ each.mT + noise * np.eye(each.shape[1])) for each in loadings
+        ]
+        mean = _mean(curves, inverses)
+        covariance, stepped = _covariance(_scoring(curves, inverses, mean, noise), size)
+        # A step may overshoot zero, from where the next would weigh a few products far too much.
+        factor, noise = _factor(covariance), max(stepped, noise / 30, LEAST_NOISE)
+    return centre + unit * mean @ table, unit * factor @ table, float(unit**2 * noise)

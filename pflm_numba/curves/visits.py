@@ -1,0 +1,115 @@
+"""Curves as the points that were measured, and the transforms that make them whole."""
+
+from abc import abstractmethod
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+
+from ..common.arrays import Array, check_allocation
+from ..frames.missing import Gaps
+from ..frames.tables import Table
+from .cells import Cells, check_reach
+from .grids import Grid
+from .transforms import Transform
+
+
+@dataclass(frozen=True, eq=False)
+class Visits:
+    """One entry for each measured value, by row and then by time."""
+
+    count: int  # of the rows, some of which may have no entry
+    rows: Array
+    slots: Array  # the position of each among its row's points, the missing ones included
+    times: Array
+    values: Array
+    kind: str  # of the times, as a `Grid` has it
+
+    @classmethod
+    def of_matrix(cls, values: Array, grid: Grid) -> "Visits":
+        rows, slots = np.nonzero(~np.isnan(values))
+        measured = values[rows, slots].astype(float)
+        return cls(len(values), rows, slots, grid.values[slots], measured, grid.kind)
+
+    @classmethod
+    def of_cells(cls, cells: Cells) -> "Visits":
+        rows, grids, values = zip(*cells.timed, strict=True)
+        lengths = list(map(len, grids))
+        whole = cls(
+            count=len(cells.values),
+            rows=np.repeat(rows, lengths),
+            slots=np.concatenate(list(map(np.arange, lengths))),
+            times=np.concatenate([grid.values for grid in grids]),
+            values=np.concatenate(values, dtype=float),
+            kind=grids[0].kind,
+        )
+        return whole._entries(~np.isnan(whole.values))
+
+    @cached_property
+    def counts(self) -> Array:
+        """Of each row's entries."""
+        return np.bincount(self.rows, minlength=self.count)
+
+    @cached_property
+    def starts(self) -> Array:
+        """Each row's first entry, and last their number."""
+        return np.append(0, self.counts.cumsum())
+
+    def _entries(self, kept: Array) -> "Visits":
+        fields = ("rows", "slots", "times", "values")
+        return replace(self, **{name: getattr(self, name)[kept] for name in fields})
+
+    def without(self, rows: Array) -> "Visits":
+        """With no entries in the flagged rows."""
+        return self._entries(~rows[self.rows]) if rows.any() else self
+
+    def take(self, rows: Array) -> "Visits":
+        """The rows at some ascending positions."""
+        kept = self._entries(np.isin(self.rows, rows))
+        return replace(kept, count=len(rows), rows=np.searchsorted(rows, kept.rows))
+
+    def followed_by(self, other: "Visits") -> "Visits":
+        fields = ("slots", "times", "values")
+        joined = {name: np.append(getattr(self, name), getattr(other, name)) for name in fields}
+        rows = np.append(self.rows, self.count + other.rows)
+        return Visits(self.count + other.count, rows, kind=self.kind, **joined)
+
+    def nearest_on(self, grid: Grid) -> Array:
+        """(row, point), for checks of the values. Of several at one point, the largest stands."""
+        check_allocation((self.count, len(grid)), "The table of curves", "Give a coarser grid=.")
+        places = np.interp(self.times, grid.values, np.arange(len(grid))).round().astype(np.int64)
+        matrix = np.full((self.count, len(grid)), np.nan)
+        matrix[self.rows, places] = self.values
+        hidden = np.flatnonzero(np.abs(matrix[self.rows, places]) < np.abs(self.values))
+        hidden = hidden[np.argsort(np.abs(self.values[hidden]))]
+        matrix[self.rows[hidden], places[hidden]] = self.values[hidden]
+        return matrix
+
+    def check_domain(self, grid: Grid, name: str, data: Table) -> None:
+        for entry in (self.times.argmin(), self.times.argmax()) if len(self.times) else ():
+            row = self.rows[entry]
+            times = Grid(self.times[self.rows == row], self.kind, grid.zone)
+            check_reach(times, grid, f"curve {name!r} in {data.row(row)}")
+
+
+class Completion(Transform):
+    """It takes the place of filling gaps, so it sees a curve's visits rather than its values."""
+
+    least: ClassVar[int]  # the visits that a curve needs
+    has_own_domain: ClassVar[bool] = False  # each curve has, so any times and lengths will do
+
+    def grid_for(self, measured: Grid) -> Grid:
+        """That of the whole curves."""
+        return measured
+
+    def gaps(self, visits: Visits) -> Gaps:
+        """What the user is to be told of. By default nothing, since gaps are what it is for."""
+        return Gaps(np.zeros(visits.count, np.int64), np.zeros(visits.count))
+
+    @abstractmethod
+    def complete(self, visits: Visits, grid: Array) -> Array:
+        """(row, point)."""
+
+    def apply(self, values: Array, grid: Array) -> Array:
+        return self.complete(Visits.of_matrix(values, Grid(grid)), grid)

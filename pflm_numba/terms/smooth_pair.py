@@ -1,0 +1,110 @@
+"""s(a, b): a smooth surface over two columns."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from ..common.arrays import Array, Matrix
+from ..common.fields import Fields, ListOf, Maybe, Number, Saved
+from ..curves.transforms import Transform
+from ..errors import InputError, shown
+from ..formula.arguments import Argument
+from ..formula.term_calls import Syntax, TermCall, read_arguments
+from ..frames.tables import Table
+from .arguments import Column
+from .cycles import period_of, wrapped
+from .surfaces.axes import Direction, few_in_each_row
+from .surfaces.basis import SurfaceBasis
+from .surfaces.surface import Surface
+from .term import TermValues
+
+
+class PairBasis(SurfaceBasis):
+    """A row has its mass at the four knots around it."""
+
+    def masses(self, values: Array) -> Matrix:
+        down, own = self.first.axis.beside(values[:, 0])
+        across, other = self.second.axis.beside(values[:, 1])
+        places = down[:, :, None] * len(self.second.axis) + across[:, None]
+        return few_in_each_row(places, own[:, :, None] * other[:, None], self.typical.size)
+
+    def against(self, values: Array, first: Array, second: Array) -> Array:
+        own, other = (
+            self.first.axis.at(first, values[:, 0]),
+            self.second.axis.at(second, values[:, 1]),
+        )
+        return np.asarray(np.einsum("ki,kj->kij", own, other))
+
+    def shown_means(self, points: Array) -> tuple[Array | float, Array | float]:
+        return 0.0, self.typical_scores
+
+
+def _two_arguments(texts: list[str], scope: Mapping[str, Any]) -> list[Argument] | None:
+    return read_arguments(texts, scope) if len(texts) == 2 else None
+
+
+@dataclass(frozen=True, eq=False)
+class SmoothPair(Surface):
+    kind = "smooth_pair"
+    syntax = Syntax("s(a, b)", ("kernel", "mu", "period"), _two_arguments, functions=("s",))
+    basis_class = PairBasis
+    saved: ClassVar[Fields] = {
+        "arguments": ListOf(Column.saved, 2),
+        "periods": ListOf(Maybe(Number(0, finite=True)), 2),
+    }
+
+    arguments: list[Column]
+    periods: list[float | None]  # The inputs are the remainders.
+
+    @classmethod
+    def of(
+        cls, call: TermCall, data: Table, scope: Mapping[str, Any], spoken_for: set[str]
+    ) -> Self:
+        first, second = arguments = [Column.of(each, "s", data) for each in call.arguments]
+        name, given = f"s({first.text}, {second.text})", call.options.get("period")
+        if first.text == second.text:
+            raise InputError(f"{name} has the same column twice. Write s({first.text}).")
+        if given is not None and (not isinstance(given, tuple | list) or len(given) != 2):
+            raise InputError(
+                f"period= of {name} has an entry for each column, such as (12, None), "
+                f"not {shown(given)}."
+            )
+        return cls._of(arguments, [period_of(each, name) for each in given or (None, None)])
+
+    @classmethod
+    def _of(cls, arguments: list[Column], periods: list[float | None]) -> Self:
+        name = f"s({', '.join(each.text for each in arguments)})"
+        return cls(name, [each.name for each in arguments], arguments, periods)
+
+    @property
+    def directions(self) -> tuple[Direction, Direction]:
+        first, second = (
+            Direction(each.text, each.text, inputs=range(k, k + 1), period=self.periods[k])
+            for k, each in enumerate(self.arguments)
+        )
+        return first, second
+
+    @property
+    def identity(self) -> tuple[str, ...]:
+        return (self.kind, *sorted(each.text for each in self.arguments))
+
+    def read(self, data: Table, scope: Mapping[str, Any]) -> TermValues:
+        found = [each.read(data) for each in self.arguments]
+        values = list(map(wrapped, (each.values for each in found), self.periods))
+        return TermValues(np.hstack(values), found[0].lacking | found[1].lacking)
+
+    def input_name(self, position: int) -> str:
+        return self.arguments[position].input_name(0)
+
+    @property
+    def transforms(self) -> list[Transform]:
+        return [transform for each in self.arguments for transform in each.transforms]
+
+    def save(self) -> Saved:
+        return {"arguments": [each.save() for each in self.arguments], "periods": self.periods}
+
+    @classmethod
+    def load(cls, saved: Saved) -> Self:
+        return cls._of(list(map(Column.load, saved["arguments"])), saved["periods"])

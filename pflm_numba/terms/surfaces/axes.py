@@ -1,0 +1,117 @@
+"""The two directions of a surface: a grid that is integrated along, or knots among some values."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from ...common.arrays import Array
+from ...common.fields import Fields, Floats, Maybe
+from ...curves.grids import Grid, given_grid
+from ...curves.trapezoid import trapezoid_weights, unit_points
+from ..arguments import given_values
+from ..cycles import wrapped
+from ..knots import Knots
+from ..smooth_axes import Spread, distinct_values
+from ..training import TrainingRows
+
+# The roughest automatic kernel then has more than two knots to its length.
+KNOTS = np.linspace(0, 1, 81)
+
+
+@dataclass(frozen=True, eq=False)
+class Axis:
+    """The places along one direction at which a surface is held."""
+
+    saved: ClassVar[Fields] = {
+        "places": Floats("place", finite=True),
+        "points": Floats("place", finite=True),
+        "weights": Maybe(Floats("place", finite=True)),
+    }
+
+    places: Array  # in the user's unit, ascending
+    points: Array  # the same on the kernel's axis, from 0 to 1
+    weights: Array | None = None  # with which a grid is integrated. Knots have none.
+
+    def __len__(self) -> int:
+        return len(self.places)
+
+    @property
+    def is_stretched(self) -> bool:
+        return not np.allclose(unit_points(self.places), self.points, atol=1e-3)
+
+    def beside(self, values: Array) -> tuple[Array, Array]:
+        """(value, 2): the two knots beside each value, and their shares of it.
+
+        So a function is straight between the knots, and goes straight on beyond them.
+        """
+        left, _ = Knots(self.places, self.points).beside(values)
+        shares = np.empty((len(values), 2))
+        shares[:, 1] = (values - self.places[left]) / np.diff(self.places)[left]
+        shares[:, 0] = 1 - shares[:, 1]
+        return np.column_stack([left, left + 1]), shares
+
+    def at(self, functions: Array, values: Array) -> Array:
+        """From (function, knot) to (value, function)."""
+        return np.asarray(few_in_each_row(*self.beside(values), len(self)) @ functions.T)
+
+
+def few_in_each_row(places: Array, amounts: Array, width: int) -> sparse.csr_array:
+    """A matrix with `amounts` at `places`, both of which lead with its rows."""
+    starts = np.arange(len(places) + 1) * int(np.prod(places.shape[1:]))
+    return sparse.csr_array((amounts.ravel(), places.ravel(), starts), (len(places), width))
+
+
+class Direction(NamedTuple):
+    """One of them as the user knows it. It has either a grid, or inputs whose values lie on it."""
+
+    name: str
+    label: str  # for plots
+    grid: Grid | None = None
+    inputs: range = range(0)
+    period: float | None = None  # in its own unit
+    summed: bool = False  # whether the grid's points are added up, rather than integrated
+
+    @property
+    def cycle(self) -> float | None:
+        """The period, as a share of the domain."""
+        if self.period is None or self.grid is None:
+            return self.period and 1.0
+        return self.period / float(np.ptp(self.grid.values))
+
+    @property
+    def unit(self) -> float:
+        if self.grid is None:
+            return 1.0
+        return float(len(self.grid) if self.summed else np.ptp(self.grid.values))
+
+    def learn(self, rows: TrainingRows) -> Axis:
+        """Knots are even on the stretched axis, if the values are crowded on their own."""
+        if self.grid is not None:
+            points = unit_points(self.grid.values)
+            even = np.full(len(points), 1 / len(points))
+            return Axis(
+                self.grid.values, points, even if self.summed else trapezoid_weights(points)
+            )
+        summaries = rows.gather(partial(_distinct_among, self.inputs))
+        spread = Spread.of(summaries, f"{self.name} in {rows.name}", self.period)
+        along = spread.stretched if spread.crowded else spread.straight
+        places = np.interp(KNOTS, along, spread.mesh)
+        is_distinct = np.diff(places, append=np.inf) > 0
+        return Axis(places[is_distinct], KNOTS[is_distinct])
+
+    def shown(self, axis: Axis, wanted: object, term: str) -> tuple[Array, pd.Index]:
+        """The user's points or the usual ones, and their labels. On a grid they are from 0 to 1."""
+        if self.grid is not None:
+            grid = self.grid if wanted is None else given_grid(wanted, repr(term))
+            return self.grid.shares_of(grid, "grid", term), grid.index().rename(self.name)
+        usual = np.interp(KNOTS[::2], axis.points, axis.places)
+        values = np.unique(usual) if wanted is None else given_values(wanted)
+        return wrapped(values, self.period), pd.Index(values, name=self.name)
+
+
+def _distinct_among(inputs: range, values: Array, weights: Array) -> Array:
+    return distinct_values(values[:, inputs.start : inputs.stop], weights)

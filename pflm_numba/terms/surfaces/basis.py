@@ -1,0 +1,265 @@
+"""The basis of a surface F, held on the lattice of its two axes.
+
+A row puts masses M on the lattice, and its term is the sum of M F. With factors A and B that are
+orthonormal in their own kernels, the products A[i] x B[j] are orthonormal in the product kernel.
+A row's scores on them all are the matrix A M B', so the kernel between all places is never formed.
+
+The features are some of those products, and then any mixtures of the others.
+"""
+
+from abc import abstractmethod
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import ClassVar, Self
+
+import numpy as np
+
+from ...common.arrays import Array, Matrix, blocks
+from ...common.fields import Count, Fields, Flags, Floats, Integers, Maybe, Saved
+from ...compiled.threads import map_threads, sum_threads
+from ...engine.dense import orthonormal_columns
+from ..auto_kernels import Prices
+from ..basis import Basis, Features, Rival
+from ..inputs import Inputs
+from ..kernels import Kernel
+from .factors import Factors
+from .kernels import Product, neighbours
+
+
+@dataclass(frozen=True, eq=False)
+class SurfaceBasis(Basis):
+    """Each kind of surface says how its rows meet the lattice, in `masses` and `against`."""
+
+    saved: ClassVar[Fields] = {
+        "first": Factors.saved,
+        "second": Factors.saved,
+        "pairs": Integers(2, "pair"),
+        "mixtures": Floats("mixture", "down", "across", finite=True),
+        "typical": Floats("along", "over", finite=True),
+        "seen": Flags("along", "over"),
+        "centred": bool,
+        "sketch_size": Maybe(Count(1)),
+        "truncated": bool,
+        "tailored": Count(0),
+        "is_chosen": bool,
+    }
+
+    first: Factors
+    second: Factors
+    pairs: Array  # (2, feature): the factors i and j of each product
+    mixtures: Array  # (feature, i, j), orthonormal, and zero at the pairs
+    typical: Array  # the training rows' mean masses
+    seen: Array  # flags the places that any of them has mass at
+    centred: bool = False  # whether the typical masses are taken from each row's
+    sketch_size: int | None = None
+    truncated: bool = False
+    tailored: int = 0
+    is_chosen: bool = False
+
+    @abstractmethod
+    def masses(self, values: Array) -> Matrix:
+        """From (row, input) to (row, place), along the second axis first, without its `weights`."""
+
+    @abstractmethod
+    def against(self, values: Array, first: Array, second: Array) -> Array:
+        """(row, i, j): A M B' for each row's `masses`, and any functions A and B."""
+
+    def shown_means(self, points: Array) -> tuple[Array | float, Array | float]:
+        """What the surface is shown less of, as scores.
+
+        The first part is (point, j), for those points of the first axis. The second is (i, j).
+        """
+        return 0.0, 0.0
+
+    def __len__(self) -> int:
+        return len(self.pairs.T) + len(self.mixtures)
+
+    @property
+    def kernel(self) -> Kernel:  # type: ignore[override]
+        return Product(self.first.kernel, self.second.kernel)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """Of a row's scores."""
+        return len(self.first), len(self.second)
+
+    def having(self, pairs: Array | None = None, mixtures: Array | None = None) -> Self:
+        """With these features in place of its own."""
+        return replace(
+            self,
+            pairs=np.zeros((2, 0), np.int64) if pairs is None else pairs,
+            mixtures=np.zeros((0, *self.shape)) if mixtures is None else mixtures,
+        )
+
+    # From rows to features
+
+    def scores(self, values: Array, shape: tuple[int, int]) -> Array:
+        """(row, i, j), on the leading factors. They are not centred."""
+        return self.against(
+            values, self.first.weighted[: shape[0]], self.second.weighted[: shape[1]]
+        )
+
+    def scores_of(self, masses: Array) -> Array:
+        return np.asarray(self.first.weighted @ masses @ self.second.weighted.T)
+
+    @cached_property
+    def typical_scores(self) -> Array:
+        return self.scores_of(self.typical)
+
+    def of_scores(self, scores: Array) -> Array:
+        """From (..., i, j) to (..., feature)."""
+        mixed = np.tensordot(scores, self.mixtures, ((-2, -1), (1, 2)))
+        return np.concatenate([scores[..., *self.pairs], mixed], axis=-1)
+
+    def of_products(self, first: Array, second: Array) -> Array:
+        """The same for the scores first[k] x second[k], without forming those."""
+        mixed = [np.vecdot(first @ mixture, second) for mixture in self.mixtures]
+        return np.column_stack([first[:, self.pairs[0]] * second[:, self.pairs[1]], *mixed])
+
+    def as_scores(self, coef: Array) -> Array:
+        """From (..., feature) to the same function's (..., i, j)."""
+        direct, mixed = np.split(coef, [self.pairs.shape[1]], axis=-1)
+        scores = np.tensordot(mixed, self.mixtures, 1)
+        scores[..., *self.pairs] += direct
+        return scores
+
+    @cached_property
+    def _on_lattice(self) -> Array:
+        """(place, mixture)."""
+        surfaces = self.first.weighted.T @ self.mixtures @ self.second.weighted
+        return np.ascontiguousarray(surfaces.reshape(len(surfaces), -1).T)
+
+    def evaluate(self, values: Array) -> Array:
+        result, count = np.empty((len(values), len(self))), self.pairs.shape[1]
+        down, across = self.pairs.max(axis=1, initial=0) + 1
+        places = self.pairs[0] * across + self.pairs[1]
+        for part in blocks(len(values), 4 * (down + values.shape[1] // 4) * across):
+            if count:
+                scores = self.scores(values[part], (down, across))
+                result[part, :count] = scores.reshape(len(scores), -1).take(places, axis=1)
+            if len(self.mixtures):
+                result[part, count:] = self.masses(values[part]) @ self._on_lattice
+        if self.centred:
+            result -= self.of_scores(self.typical_scores)
+        return result.T
+
+    def combined(self, coef: Array) -> Features:
+        return self.having(mixtures=self.as_scores(coef)[None])
+
+    @property
+    def typical_features(self) -> Array:
+        return self.of_scores(self.typical_scores) * (not self.centred)
+
+    # What the features leave out
+
+    def _outside(self, scores: Array) -> Array:
+        """Scores as (..., i, j), less their part in the span. It overwrites them."""
+        scores[..., *self.pairs] = 0.0
+        if len(self.mixtures):
+            mixed = np.tensordot(scores, self.mixtures, ((-2, -1), (1, 2)))
+            scores -= np.tensordot(mixed, self.mixtures, 1)
+        return scores
+
+    def _centred_scores(self, inputs: Inputs, part: slice) -> Array:
+        scores = self.scores(inputs.block(part), self.shape)
+        if self.centred:
+            scores -= self.typical_scores
+        return scores if inputs.by is None else scores * inputs.by[part, None, None]
+
+    def _unspanned(self, inputs: Inputs, reference: Inputs | None) -> Array:
+        def variances(part: slice) -> Array:
+            scores = self._centred_scores(inputs, part)
+            if reference is not None:
+                scores -= self._centred_scores(reference, part)
+            elif not self.centred:
+                scores -= self.typical_scores
+            rest = self._outside(scores).reshape(len(scores), -1)
+            return np.asarray(np.vecdot(rest, rest))
+
+        parts = blocks(len(inputs), 4 * self.typical.size)
+        return np.asarray(np.concatenate([np.zeros(0), *map_threads(variances, parts)]))
+
+    def unspanned_variance(self, inputs: Inputs) -> Array:
+        return self._unspanned(inputs, None)
+
+    def unspanned_difference(self, inputs: Inputs, reference: Inputs) -> Array:
+        return self._unspanned(inputs, reference)
+
+    def score(self, inputs: Inputs, residuals: Array) -> Array:
+        amounts = residuals * inputs.multipliers
+        total = sum_threads(
+            lambda part: amounts[part] @ self.masses(inputs.block(part)), inputs.blocks(4)
+        ).reshape(self.typical.shape)
+        return np.asarray(total - float(amounts.sum()) * self.typical if self.centred else total)
+
+    def unspanned_score(self, score: Array) -> float:
+        scores, beyond = self.scores_of(score), 0.0
+        if scores.shape != score.shape:  # A long axis has fewer factors than places.
+            for axis in (self.first.axis, self.second.axis):
+                score = (score.T if axis.weights is None else score.T * axis.weights).copy()
+            whole = np.vdot(score.T, self.first.smoothed(self.second.smoothed(score).T))
+            beyond = max(whole - np.vdot(scores, scores), 0.0)
+        return float(np.square(self._outside(scores)).sum() + beyond)
+
+    def extended(self, score: Array) -> Self:
+        scores = self.scores_of(score)
+        # A second projection removes the rounding of the first.
+        rest = self._outside(self._outside(scores.copy()))
+        if (size := np.linalg.norm(rest)) <= 1e-14 * np.linalg.norm(scores):
+            return self
+        mixtures = np.concatenate([self.mixtures, rest[None] / size])
+        return replace(self, mixtures=mixtures, tailored=self.tailored + 1)
+
+    # For inference
+
+    def _mapped(self, first: Array, second: Array, onto: "SurfaceBasis") -> Array:
+        """(own feature, feature of `onto`), once scores C have become first' C second."""
+        direct = onto.of_products(first[self.pairs[0]], second[self.pairs[1]])
+        return np.vstack([direct, onto.of_scores(first.T @ self.mixtures @ second)])
+
+    def overlap(self) -> Array:
+        return self._mapped(self.first.overlap(), self.second.overlap(), self)
+
+    def as_chosen(self) -> Self:
+        return replace(self, is_chosen=True)
+
+    def rivals(self) -> list[Rival]:
+        """Only the nearest, since there are many, and far ones would have little weight."""
+        if not self.is_chosen:
+            return super().rivals()
+
+        def rival(kernel: Product) -> Rival:
+            if kernel == self.kernel:
+                return Rival(self, np.eye(len(self)), Prices())
+            (first, down), (second, across) = (
+                self.first.under(kernel.first),
+                self.second.under(kernel.second),
+            )
+            basis = replace(self, first=first, second=second).having(self.pairs)
+            basis = basis.spanning(down.T @ self.mixtures @ across)
+            return Rival(basis, self._mapped(down, across, basis), Prices())
+
+        return list(map(rival, neighbours(self.kernel)))
+
+    def spanning(self, scores: Array) -> Self:
+        """With mixtures that span some (row, i, j) on the leading factors, beside its pairs."""
+        count, down, across = scores.shape
+        is_free = np.zeros(self.shape, bool)
+        is_free[:down, :across], is_free[*self.pairs] = True, False
+        found = orthonormal_columns(scores[:, is_free[:down, :across]].T).T
+        mixtures = np.zeros((min(count, len(found)), *self.shape))
+        mixtures[:, is_free] = found
+        return self.having(self.pairs, mixtures)
+
+    # Saving it
+
+    def without_code(self) -> Self:
+        return replace(self, first=self.first.without_code(), second=self.second.without_code())
+
+    def save(self) -> Saved:
+        return super().save() | {"first": self.first.save(), "second": self.second.save()}
+
+    @classmethod
+    def load(cls, saved: Saved) -> Self:
+        factors = {name: Factors.load(saved[name]) for name in ("first", "second")}
+        return super().load(saved | factors)

@@ -1,0 +1,108 @@
+"""A surface's factors: functions of one direction, orthonormal in that direction's kernel."""
+
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import ClassVar
+
+import numpy as np
+
+from ...common.arrays import Array
+from ...common.fields import Fields, Floats, Saved
+from ...curves.trapezoid import trapezoid_weights
+from ..curve_basis import grid_directions, span
+from ..kernels import Kernel, evaluate, integrate, integrate_at, is_built_in
+from ..saved_kernels import KERNEL, load_kernel, save_kernel, tabulated
+from .axes import Axis
+
+MOST_REMEMBERED = 2**15  # cells, which keeps the cache to some tens of megabytes
+
+
+@dataclass(frozen=True, eq=False)
+class Factors:
+    """Those beyond the kernel's numerical rank are zero, so all kernels have equally many."""
+
+    saved: ClassVar[Fields] = {
+        **Axis.saved,
+        "kernel": KERNEL,
+        "values": Floats("factor", "place", finite=True),
+        "generators": Floats("factor", "place"),
+    }
+
+    axis: Axis
+    kernel: Kernel
+    values: Array  # (factor, place)
+    generators: Array  # masses at the places, whose sums against the kernel are the values
+
+    @classmethod
+    def of(cls, axis: Axis, kernel: Kernel, size: int) -> "Factors":
+        """For the `size` smoothest directions, or for all if the axis has no more."""
+        size = min(size, len(axis))
+        is_kept = is_built_in(kernel) and size * len(axis) <= MOST_REMEMBERED
+        spanned = _spanned if is_kept else _spanned.__wrapped__
+        return cls(axis, kernel, *spanned(kernel, axis.points.tobytes(), size))
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    @property
+    def weighted(self) -> Array:
+        """What a row's inputs are multiplied by."""
+        return self.values if self.axis.weights is None else self.values * self.axis.weights
+
+    def turned(self, rotation: Array) -> "Factors":
+        return replace(self, values=rotation @ self.values, generators=rotation @ self.generators)
+
+    def under(self, kernel: Kernel) -> tuple["Factors", Array]:
+        """Another kernel's, of which the first k span the same k generators; and a triangular L.
+
+        A row's scores on those are its scores on these, times L.
+        """
+        if kernel is self.kernel or kernel == self.kernel:
+            return self, np.eye(len(self))
+        other = Factors.of(self.axis, kernel, len(self))
+        rotation, upper = np.linalg.qr(other.values @ self.generators.T)
+        return other.turned(rotation.T), upper.T
+
+    def smoothed(self, masses: Array) -> Array:
+        """The kernel's sums against each row of masses."""
+        return integrate(self.kernel, masses, self.axis.points, np.ones(len(self.axis)))
+
+    def at(self, wanted: Array) -> tuple[Array, Array]:
+        """As (point, factor), at points as `Direction.shown` gives them; and the kernel there."""
+        axis = self.axis
+        if axis.weights is None:
+            values = axis.at(self.values, wanted)
+            return values, np.vecdot(values, values)
+        values, densities = self.values, self.generators / trapezoid_weights(axis.points)
+        if not np.array_equal(wanted, axis.points):
+            values = integrate_at(self.kernel, densities, axis.points, wanted)
+        return values.T, evaluate(self.kernel, wanted, wanted)
+
+    def overlap(self) -> Array:
+        """In the norm of values and first derivatives, which puts smooth functions first."""
+        points = self.axis.points
+        rises = np.diff(self.values) / np.sqrt(np.diff(points).clip(1e-9))
+        return np.asarray(self.values * trapezoid_weights(points) @ self.values.T + rises @ rises.T)
+
+    def without_code(self) -> "Factors":
+        return replace(self, kernel=tabulated(self.kernel, self.axis.points))
+
+    def save(self) -> Saved:
+        own = {"values": self.values, "generators": self.generators}
+        axis = {name: getattr(self.axis, name) for name in Axis.saved}
+        return axis | own | {"kernel": save_kernel(self.kernel)}
+
+    @classmethod
+    def load(cls, saved: Saved) -> "Factors":
+        axis = Axis(**{name: saved[name] for name in Axis.saved})
+        return cls(axis, load_kernel(saved["kernel"]), saved["values"], saved["generators"])
+
+
+@lru_cache(64)
+def _spanned(kernel: Kernel, grid: bytes, size: int) -> tuple[Array, Array]:
+    """All knots lie on one grid, so most surfaces share these."""
+    points = np.frombuffer(grid).copy()
+    basis = span(kernel, grid_directions(size, points), points, np.zeros(len(points)))
+    padding = (0, size - len(basis)), (0, 0)
+    generators = basis.generators * trapezoid_weights(points)
+    return np.pad(basis.values, padding), np.pad(generators, padding)

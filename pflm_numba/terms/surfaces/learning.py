@@ -1,0 +1,226 @@
+"""Choosing a surface's features: as few products as leave out no more than an allowance.
+
+Each direction's factors are turned to their principal components in a sample of the rows. A product
+is then worth its variance in that sample. What the sample misses, the fit's certificate finds.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ...common.arrays import Array, blocks, check_allocation
+from ...compiled.threads import sum_threads
+from ...curves.trapezoid import trapezoid_weights
+from ..curve_basis import EPSILON, TOO_LARGE
+from ..exact_basis import ROUGH_FROM
+from ..inputs import Inputs
+from ..kernels import Kernel, Matern
+from ..sketches import sketched_rows
+from ..training import Budget, Candidates, TrainingRows, random_rows
+from .axes import Axis
+from .basis import SurfaceBasis
+from .factors import Factors
+from .kernels import sides
+
+SAMPLE = 256  # rows, which give a variance within a tenth
+FIRST_FACTORS = 128  # of a longer axis. They are doubled until the later half holds too little.
+PROBES = 6  # sums of one direction's factors, through which the other direction is seen
+LEAST_PAIRS = 36  # so that the test of an idle term still has several shapes in each direction
+# Kernels are compared on the fewest of these products that the surface turns out to need.
+COORDINATES = (120, 300, 700, 1500)
+# Their factors are this kernel's, which are nearly straight at first and yet fall slowly.
+REFERENCE = Matern(0.3)
+
+
+class Sample(NamedTuple):
+    """Some training rows, and the lattice that all of them make."""
+
+    values: Array
+    shares: Array  # of the weight, times the mean square of what the term is multiplied by
+    about_mean: bool  # whether other terms fit what all rows have in common
+    is_whole: bool
+    blank: SurfaceBasis  # without features
+
+    @classmethod
+    def of(
+        cls, rows: TrainingRows, kind: type[SurfaceBasis], axes: list[Axis], centred: bool
+    ) -> "Sample":
+        first, second = (Factors.of(axis, REFERENCE, FIRST_FACTORS) for axis in axes)
+        empty = np.zeros((len(axes[0]), len(axes[1])))
+        blank = kind(first, second, empty, empty, empty, empty, centred).having()
+        sums = np.sum(rows.gather(partial(_lattice_sums, blank)), axis=0)
+        typical, sizes = sums[1:].reshape(2, *empty.shape) / sums[0]
+        inputs, weights = rows.take(random_rows(rows.nobs, SAMPLE, seed=0))
+        by = np.append(rows.inputs.multipliers, inputs.multipliers)
+        scale = np.mean(by**2) or 1 / len(by)
+        return cls(
+            values=inputs.block(slice(None)),
+            shares=scale * weights / weights.sum(),
+            about_mean=centred or (rows.intercept and inputs.by is None),
+            is_whole=rows.nobs <= SAMPLE,
+            blank=replace(blank, typical=typical, seen=sizes > 0),
+        )
+
+    def total(self, function: Callable[[Array], Array], first: Array, second: Array) -> Array:
+        """Of a function of blocks of the rows' scores, weighted so that squares add up to means."""
+        mean = first @ self.blank.typical @ second.T * self.about_mean
+
+        def of_block(part: slice) -> Array:
+            scores = self.blank.against(self.values[part], first, second)
+            scores -= mean
+            scores *= np.sqrt(self.shares[part, None, None])
+            return function(scores)
+
+        width = max(len(first) * len(second), self.values.shape[1])
+        return sum_threads(of_block, blocks(len(self.values), 2 * width))
+
+    def moments(self, factors: list[Factors], side: int) -> Array:
+        """Of one direction's scores, added up over the other's."""
+        own, other = factors[side], factors[1 - side].weighted
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], len(other))
+        probes = np.eye(PROBES)[:, np.arange(len(other)) % PROBES] * signs @ other
+
+        def products(scores: Array) -> Array:
+            by_factor = np.moveaxis(scores, 1 + side, -1).reshape(-1, len(own))
+            return np.asarray(by_factor.T @ by_factor)
+
+        moments = self.total(
+            products, *((probes, own.weighted) if side else (own.weighted, probes))
+        )
+        if own.axis.weights is not None or self.is_whole:
+            return moments
+        # One more row, spread over all the knots, stands for those that the sample lacks.
+        even = own.values * trapezoid_weights(own.axis.points) @ own.values.T
+        return np.asarray(moments + even * np.trace(moments) / (np.trace(even) or 1.0) / SAMPLE)
+
+    def principal(self, kernel: Kernel, allowance: float) -> tuple[SurfaceBasis, list[Array]]:
+        """The blank with each direction's principal factors, and their variances."""
+        axes, variances = (self.blank.first.axis, self.blank.second.axis), []
+        pairs = zip(axes, sides(kernel), strict=True)
+        factors = [Factors.of(axis, each, FIRST_FACTORS) for axis, each in pairs]
+        for side, axis in enumerate(axes):
+            moments = self.moments(factors, side)
+            while len(moments) < len(axis) and _later_half(moments) > allowance:
+                factors[side] = Factors.of(axis, factors[side].kernel, 2 * len(moments))
+                moments = self.moments(factors, side)
+            # Factors beyond the kernel's rank must not be mixed with true ones.
+            rank = np.count_nonzero(factors[side].values.any(axis=1))
+            sizes, vectors = np.linalg.eigh(moments[:rank, :rank])
+            rotation = np.eye(len(moments))
+            rotation[:rank, :rank] = vectors.T[::-1]
+            factors[side] = factors[side].turned(rotation)
+            variances.append(sizes[::-1].clip(0))
+        return replace(self.blank, first=factors[0], second=factors[1]).having(), variances
+
+    def variances(self, basis: SurfaceBasis, shape: tuple[int, int]) -> Array:
+        """(i, j), of the leading products."""
+        first, second = basis.first.weighted[: shape[0]], basis.second.weighted[: shape[1]]
+        return self.total(lambda scores: np.einsum("kij,kij->ij", scores, scores), first, second)
+
+
+def _lattice_sums(blank: SurfaceBasis, values: Array, weights: Array) -> Array:
+    masses = blank.masses(values)
+    return np.concatenate([[weights.sum()], weights @ masses, weights @ abs(masses)])
+
+
+def _later_half(moments: Array) -> float:
+    """Its variance beyond rounding. All that follows has a seventh of that, or less."""
+    half = len(moments) // 2
+    return float(np.trace(moments[half:, half:]) - EPSILON * np.trace(moments))
+
+
+def _needed(variances: Array, allowance: float) -> int:
+    """How many must be kept, in their order."""
+    return int(np.count_nonzero(variances[::-1].cumsum() > allowance))
+
+
+def _in_order(worth: Array) -> Array:
+    """(2, pair), by their worth. None comes after one with later factors in both directions."""
+    for side in (0, 1):
+        worth = np.flip(np.maximum.accumulate(np.flip(worth, side), side), side)
+    return np.array(np.unravel_index(np.argsort(-worth, None, "stable"), worth.shape))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Scores(Inputs):
+    """Rows as their scores on the leading products, which to a sketch are curves like any other."""
+
+    basis: SurfaceBasis
+    shape: tuple[int, int]
+
+    @property
+    def width(self) -> int:
+        return self.shape[0] * self.shape[1]
+
+    def block(self, part: slice | Array) -> Array:
+        basis, rows, (down, across) = self.basis, np.arange(len(self))[part], self.shape
+        scores = np.empty((len(rows), down, across))
+        for some in blocks(len(rows), self.values.shape[1] * across):
+            scores[some] = basis.scores(super().block(rows[some]), self.shape)
+        scores -= basis.centred * basis.typical_scores[:down, :across]
+        return scores.reshape(len(rows), -1)
+
+
+def surface_basis(
+    kernel: Kernel, sample: Sample, rows: TrainingRows, budget: Budget
+) -> SurfaceBasis:
+    # Half of the allowance goes to the factors that are left out, and half to their products.
+    basis, by_factor = sample.principal(kernel, budget.allowance)
+    allowance = max(budget.allowance, 4 * EPSILON * by_factor[0].sum())
+    down, across = (
+        max(_needed(each, allowance / 4), min(len(each), int(LEAST_PAIRS**0.5)))
+        for each in by_factor
+    )
+
+    def as_scores(inputs: Inputs) -> _Scores:
+        return _Scores(inputs.values, inputs.rows, inputs.by, basis=basis, shape=(down, across))
+
+    if budget.sketch:
+        sketched, _ = sketched_rows(as_scores(rows.inputs), rows, budget.sketch)
+        _, sizes, directions = np.linalg.svd(sketched, full_matrices=False)
+        spanned = directions[sizes > 1e-13 * sizes.max()].reshape(-1, down, across)
+        return replace(basis.spanning(spanned), sketch_size=len(sketched))
+    variances = sample.variances(basis, (down, across))
+    pairs = _in_order(variances)
+    count, rough = (_needed(variances[*pairs], each / 2) for each in (allowance, budget.rough))
+    count = max(min(count, max(rough, ROUGH_FROM)), LEAST_PAIRS)
+    basis = replace(basis, truncated=True)
+    if min(count, variances.size) <= rows.nobs:
+        return basis.having(pairs[:, :count])
+    # The rows themselves span the fit with fewer features.
+    check_allocation((rows.nobs, *basis.shape), f"The basis for {rows.name!r}", TOO_LARGE)
+    everything = as_scores(rows.take(np.arange(rows.nobs))[0]).block(slice(None))
+    return basis.spanning(everything.reshape(-1, down, across))
+
+
+def surface_candidates(kernels: list[Kernel], sample: Sample, least: int) -> Candidates:
+    """The coordinates are the products that rank highest under any of the kernels."""
+    size = next((size for size in COORDINATES if size >= least), COORDINATES[-1])
+    basis, by_factor = sample.principal(REFERENCE, np.inf)
+    down, across = (min(max(_needed(each, 1e-15 * each[0]), 1), size // 3) for each in by_factor)
+    variances = sample.variances(basis, (down, across))
+    roots = _roots(basis.first, [sides(each)[0] for each in kernels], down)
+    others = _roots(basis.second, [sides(each)[1] for each in kernels], across)
+    # A triangular root's diagonal is what a factor adds to those before it.
+    worth = [
+        variances * np.outer(first.diagonal(), second.diagonal()) ** 2
+        for first, second in zip(roots, others, strict=True)
+    ]
+    ranks = np.argsort(np.argsort(-np.reshape(worth, (len(kernels), -1))))
+    i, j = pairs = _in_order(-ranks.min(axis=0).reshape(down, across))[:, :size]
+    products = [
+        first[np.ix_(i, i)] * second[np.ix_(j, j)]
+        for first, second in zip(roots, others, strict=True)
+    ]
+    coarse = size < min(COORDINATES[-1], variances.size)
+    return Candidates(basis.having(pairs), products, coarse)
+
+
+def _roots(factors: Factors, kernels: list[Kernel], count: int) -> list[Array]:
+    """Each kernel's, on the leading factors. Many products share a direction's kernel."""
+    distinct = {id(kernel): kernel for kernel in kernels}
+    known = {key: factors.under(kernel)[1][:count, :count] for key, kernel in distinct.items()}
+    return [known[id(kernel)] for kernel in kernels]

@@ -1,0 +1,153 @@
+"""A term that is a function of two directions. Each kind names those, and reads its rows."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from itertools import product
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from ...common.arrays import Array
+from ...errors import InputError, shown
+from ..basis import AnyProfile, Basis
+from ..cycles import check_kernel_with, cyclic_candidates, is_cyclic
+from ..kernels import Kernel, doubt_of_unit
+from ..term import Effect, Term
+from ..training import Budget, Candidates, TrainingRows
+from .axes import Direction
+from .basis import SurfaceBasis
+from .drawing import draw_heat_map, draw_slices
+from .kernels import Product, auto_kernels, neighbours, roughness, sides
+from .learning import Sample, surface_basis, surface_candidates
+from .profile import SurfaceProfile
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# Of a step towards a rougher kernel, as `Term.price`. With so many, noise would often pick one.
+PRICE = 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class Surface(Term):
+    basis_class: ClassVar[type[SurfaceBasis]]
+    sketches = True
+
+    @property
+    @abstractmethod
+    def directions(self) -> tuple[Direction, Direction]: ...
+
+    # Its kernels
+
+    def check_kernel(self, kernel: object) -> None:
+        for direction, own in zip(self.directions, sides(kernel), strict=True):
+            check_kernel_with(direction.period, own, self.label(self.name))
+
+    def takes(self, kernel: Kernel) -> bool:
+        return is_cyclic(kernel) or not all(each.period for each in self.directions)
+
+    def kernels(self, asked: Kernel, rows: TrainingRows) -> list[Kernel]:
+        def candidates(direction: Direction, own: Kernel) -> list[Kernel]:
+            if own == "auto" or (direction.cycle and not is_cyclic(own)):
+                return auto_kernels(direction.cycle)
+            return cyclic_candidates(own, direction.cycle) if direction.cycle else [own]
+
+        pairs = product(*map(candidates, self.directions, sides(asked)))
+        return sorted((Product(*pair) for pair in pairs), key=roughness)
+
+    def plain_kernel(self, candidates: list[Kernel]) -> Kernel:
+        ends = zip(self.directions, sides(candidates[0]), sides(candidates[-1]), strict=True)
+        return Product(*("sobolev2" if a != b and not each.period else a for each, a, b in ends))
+
+    def price(self, kernel: Kernel) -> float:
+        return PRICE * roughness(kernel)
+
+    def rung(self, kernel: Kernel, among: list[Kernel]) -> int:
+        return (roughness(kernel) + 1) // 2
+
+    def worth_refining(self, chosen: Kernel, among: list[Kernel]) -> list[Kernel]:
+        near = neighbours(chosen)
+        return [kernel for kernel in among if kernel in near]
+
+    def doubt(self, kernels: list[Kernel], rows: TrainingRows) -> str | None:
+        ends = zip(sides(kernels[0]), sides(kernels[-1]), strict=True)
+        given = [a for a, b in ends if a == b and a not in auto_kernels(None)]
+        return next(filter(None, map(doubt_of_unit, given)), None)
+
+    def describe(self, basis: Basis) -> str:
+        assert isinstance(basis, SurfaceBasis)
+        is_stretched = basis.first.axis.is_stretched or basis.second.axis.is_stretched
+        return "stretched " * is_stretched + repr(basis.kernel)
+
+    # Learning
+
+    def _sample(self, rows: TrainingRows) -> Sample:
+        axes = [direction.learn(rows) for direction in self.directions]
+        return Sample.of(rows, self.basis_class, axes, rows.centred and not self.has_slope)
+
+    def learn(self, kernel: Kernel, rows: TrainingRows, budget: Budget) -> SurfaceBasis:
+        return surface_basis(kernel, rows.once(self._sample), rows, budget)
+
+    def candidates(self, kernels: list[Kernel], rows: TrainingRows, least: int) -> Candidates:
+        return surface_candidates(kernels, rows.once(self._sample), least)
+
+    # Showing it
+
+    @property
+    def unit(self) -> float:
+        return self.directions[0].unit * self.directions[1].unit
+
+    def is_shown(self, down: Array, across: Array) -> Array:
+        """Flags for the pairs of these points at which the surface means something."""
+        return np.ones((len(down), len(across)), bool)
+
+    def axis(self, basis: Basis) -> pd.Index:
+        return self.profile(basis, None)[1]
+
+    def profile(self, basis: Basis, grid: object) -> tuple[AnyProfile, pd.Index]:
+        assert isinstance(basis, SurfaceBasis)
+        given = zip(self.directions, (basis.first, basis.second), self._wanted(grid), strict=True)
+        (down, rows), (across, columns) = (
+            direction.shown(factors.axis, wanted, self.name) for direction, factors, wanted in given
+        )
+        if rows.has_duplicates or columns.has_duplicates:
+            raise InputError("grid repeats a point. Give each once.")
+        codes = np.array(np.nonzero(self.is_shown(down, across)))
+        index = pd.MultiIndex([rows, columns], codes, names=[rows.name, columns.name])
+        return SurfaceProfile.of(basis, down, across, codes), index
+
+    def _wanted(self, grid: Any) -> list[Any]:
+        """The user's points for each direction, or None for the usual ones."""
+        names, grid = (
+            [direction.name for direction in self.directions],
+            {} if grid is None else grid,
+        )
+        if not isinstance(grid, dict) or not grid.keys() <= set(names):
+            raise InputError(
+                f"The grid of {self.name} is a dict with points for {names[0]!r}, {names[1]!r} or "
+                f"both, such as {{{names[1]!r}: [0, 1]}}, not {shown(grid)}."
+            )
+        found = [grid.get(name) for name in names]
+        return [
+            each if each is None or pd.api.types.is_list_like(each) else [each] for each in found
+        ]
+
+    def plot(self, ax: "Axes", effect: Effect) -> None:
+        assert isinstance(effect.basis, SurfaceBasis)
+        profile, index = self.profile(effect.basis, None)
+        surface = pd.Series(profile.times(effect.coef) / self.unit, index)
+        draw_heat_map(ax, surface, effect.basis, self.directions, self.heading(effect.name))
+
+    def usual_cuts(self, basis: Basis) -> dict[str, pd.Index]:
+        _, points = self.axis(basis).levels
+        quartiles = np.unique(np.round((len(points) - 1) * np.array([0.25, 0.5, 0.75])))
+        return {self.directions[1].name: points[quartiles.astype(np.int64)]}
+
+    def plot_slices(self, ax: "Axes", effect: Effect) -> None:
+        heading = self.heading(effect.name)
+        draw_slices(ax, effect.table(), self.directions, heading, effect.band_label)
+
+    def heading(self, name: str) -> tuple[str, str]:
+        """A plot's title, and what its values are."""
+        return (f"Slope of {name}", "slope") if self.has_slope else (name, "effect")

@@ -1,0 +1,121 @@
+"""fn(X):s(z): the integral of a curve times a slope that varies smoothly with a column."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from ..common.arrays import Array, Matrix
+from ..common.fields import Fields, Maybe, Number, Saved
+from ..curves.curve import Curve
+from ..curves.transforms import Transform
+from ..formula.term_calls import Syntax, TermCall
+from ..frames.tables import Table
+from .arguments import Column, OfCurve, is_summed
+from .cycles import period_of, wrapped
+from .surfaces.axes import Direction, few_in_each_row
+from .surfaces.basis import SurfaceBasis
+from .surfaces.surface import Surface
+from .term import ColumnUses, TermValues
+
+
+class VaryingBasis(SurfaceBasis):
+    """A row has its curve at the two knots beside its column's value."""
+
+    def masses(self, values: Array) -> Matrix:
+        curves, (places, shares) = values[:, :-1, None], self.second.axis.beside(values[:, -1])
+        starts = np.arange(curves.shape[1])[:, None] * len(self.second.axis)
+        return few_in_each_row(
+            starts + places[:, None], curves * shares[:, None], self.typical.size
+        )
+
+    def against(self, values: Array, first: Array, second: Array) -> Array:
+        own, other = values[:, :-1] @ first.T, self.second.axis.at(second, values[:, -1])
+        return np.asarray(np.einsum("ki,kj->kij", own, other))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class VaryingSlope(OfCurve, Surface):
+    """Its inputs are the curve's, and then the column."""
+
+    kind = "varying_slope"
+    syntax = Syntax("fn(X):s(z)", functions=("fn", "s"))
+    basis_class = VaryingBasis
+    has_slope = True
+    saved: ClassVar[Fields] = {
+        "curve": Curve.saved,
+        "period": Maybe(Number(0, finite=True)),
+        "summed": bool,
+        "column": Column.saved,
+        "column_period": Maybe(Number(0, finite=True)),
+    }
+
+    column: Column
+    column_period: float | None
+
+    @classmethod
+    def of(
+        cls, call: TermCall, data: Table, scope: Mapping[str, Any], spoken_for: set[str]
+    ) -> Self:
+        grid, integration, periods = (
+            call.options.get(name, (None, None)) for name in ("grid", "integration", "period")
+        )
+        column = Column.of(call.arguments[1], "s", data)
+        curve = Curve.of(call.arguments[0], grid[0], data, scope, spoken_for | {column.name})
+        return cls._of(
+            curve,
+            column,
+            period=period_of(periods[0], f"fn({curve.text})", curve.grid.kind),
+            summed=is_summed(integration[0]),
+            column_period=period_of(periods[1], f"s({column.text})"),
+        )
+
+    @classmethod
+    def _of(cls, curve: Curve, column: Column, **options: Any) -> Self:
+        name = f"{curve.text}:s({column.text})"
+        return cls(name, [*curve.columns, column.name], curve, column=column, **options)
+
+    @property
+    def directions(self) -> tuple[Direction, Direction]:
+        curve, text, last = self.curve, self.column.text, range(self.width - 1, self.width)
+        name = "point" if text != "point" else "position"
+        return (
+            Direction(name, curve.axis_label, curve.grid, period=self.period, summed=self.summed),
+            Direction(text, text, inputs=last, period=self.column_period),
+        )
+
+    def check_columns(self, uses: ColumnUses) -> None:
+        super().check_columns(uses._replace(named=uses.named | {self.column.name}))
+        Surface.check_columns(self, uses)
+
+    @property
+    def identity(self) -> tuple[str, ...]:
+        return (*super().identity, self.column.text)
+
+    @property
+    def width(self) -> int:
+        return self.curve.width + 1
+
+    def read(self, data: Table, scope: Mapping[str, Any]) -> TermValues:
+        curve, column = super().read(data, scope), self.column.read(data)
+        values = np.hstack([curve.values, wrapped(column.values, self.column_period)])
+        return curve._replace(values=values, lacking=curve.lacking | column.lacking)
+
+    def input_name(self, position: int) -> str:
+        return (self.curve if position < self.curve.width else self.column).input_name(position)
+
+    def label(self, name: str) -> str:
+        return f"fn({self.curve.text}){name.removeprefix(self.curve.text)}"
+
+    @property
+    def transforms(self) -> list[Transform]:
+        return [*self.curve.transforms, *self.column.transforms]
+
+    def save(self) -> Saved:
+        return super().save() | {"curve": self.curve.save(), "column": self.column.save()}
+
+    @classmethod
+    def load(cls, saved: Saved) -> Self:
+        parts: Saved = {"curve": Curve.load(saved["curve"]), "column": Column.load(saved["column"])}
+        return cls._of(**saved | parts)
