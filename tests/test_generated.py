@@ -19,6 +19,12 @@ TERMS = [
         "fn(cells)",
         "fn(`X_1`:`X_3`)",
         "fn(X, kernel='cosine')",
+        "fn(X):s(a)",
+        "fn(fpca(X))",
+        "fn(stretch(cells))",
+        "af(X)",
+        "s(a, b)",
+        "image(pictures)",
     ),
     *(
         "a",
@@ -95,6 +101,7 @@ def calls(draw):
         w=rng.integers(0, 4, n) * 1.0,
         id=np.arange(n) // 2,
         cells=list(rng.normal(size=(n, 50))),
+        pictures=pd.Series(list(rng.normal(size=(n, 3, 4))), dtype=object),
     )
     spoilers = draw(
         st.lists(st.tuples(st.sampled_from(list(frame)), st.sampled_from(SPOILERS)), max_size=2)
@@ -111,9 +118,11 @@ REASONS = {
     "junk": r"cannot be (read|evaluated)|not understood|no column|finds no curves|single value|"
     r"brackets|response ~ terms|dots stand|ends in|not valid Python|stands alone|value for each",
     "spoilt": r"must hold numbers|numbers as text|identifier|must be finite|holds no curve|"
-    r"single value|must be one curve|must be a count|offset\(...\) must|cannot be evaluated",
+    r"single value|must be one curve|must be a count|offset\(...\) must|cannot be evaluated|"
+    r"needs values that vary|must have rows and columns|holds no image|needs images",
     "few rows": r"at least (two|\d+) |two classes|in every usable row|too rare|holds no curve|"
-    r"single value|cannot be evaluated|must be finite",
+    r"single value|cannot be evaluated|must be finite|needs values that vary|needs 5 curves|"
+    r"holds no image",
 }
 
 
@@ -147,10 +156,13 @@ def test_finite_results_or_a_clear_error(call):
     finally:
         pd.testing.assert_frame_equal(frame, before)
     results = [fit.intercept, fit.objective, fit.gap, *fit.params, *fit.fitted]
-    assert np.isfinite(np.concatenate([results, *map(fit.slope, fit.terms)])).all()
+    assert np.isfinite(
+        np.concatenate([results, *(fit.effect(term).estimate for term in fit.terms)])
+    ).all()
     used = frame.loc[fit.fitted.index]
     assert np.isfinite(fit.predict(used)).all()
     assert len(fit.predict_interval(used, kind="mean")) == fit.nobs
     assert len(fit.conf_int()) == len(fit.params)
-    assert all(len(fit.slope_band(term, simultaneous=True)) for term in fit.terms)
+    slopes = [term for term in fit.terms if not term.startswith(("af(", "s("))]
+    assert all(len(fit.slope_band(term, simultaneous=True)) for term in slopes)
     assert "Rows" in str(fit.summary())

@@ -27,6 +27,8 @@ TERMS = [
     *("fn(X)", "fn(snv(X))", "fn(deriv(X, window=5))", "fn(msc(X))", "fn(X):g"),
     *("s(a)", "s(b)", "g + s(b):g", "gp(X)", "gp(a, b)", "ridge(z0 + ... + z5)"),
     *("fn(X, integration='sum')", "s(z2, period=3)"),
+    *("af(X)", "s(a, b)", "fn(X):s(a)", "image(P)", "g + s(b, z0):g"),
+    *("fn(fpca(V))", "af(stretch(U))"),
     *("(1 | site)", "(1 | subject)", "(0 + b | site)", "(z1 | fold)"),
 ]
 # Each takes standard normal values.
@@ -39,6 +41,15 @@ SHAPES = {
     "one far value": lambda z: np.where(z == z.max(), 1000.0, z),
 }
 CURVE = [f"X_{t}" for t in range(12)]
+
+
+def other_signals(rng, wiggles):
+    """Made of the curves: images P with a masked pixel, sparse visits V, and unequal curves U."""
+    noisy = pd.DataFrame(wiggles + 0.3 * rng.normal(size=wiggles.shape))
+    images = noisy.set_axis([f"P_{k // 4}_{k % 4}" for k in range(12)], axis=1).assign(P_0_0=np.nan)
+    visits = noisy.where(rng.random(noisy.shape).argsort(axis=1) < 5).add_prefix("V_")
+    unequal = noisy.where(np.arange(12) < rng.integers(6, 13, (len(noisy), 1))).add_prefix("U_")
+    return pd.concat([images, visits, unequal], axis=1)
 
 
 def table(seed, n, shapes):
@@ -61,7 +72,7 @@ def table(seed, n, shapes):
     eta += 0.4 * (wiggles[:, 3] - wiggles[:, 8] + data.z0 + rng.normal(size=10)[data.site])
     scores, trials = np.outer(eta, [1, -1, 0]) + rng.gumbel(size=(n, 3)), rng.integers(1, 7, n)
     stop, ill = np.ceil(20 * rng.exponential(np.exp(-eta))), rng.binomial(trials, expit(eta))
-    return data.assign(
+    return data.join(other_signals(np.random.default_rng(seed + 1), wiggles)).assign(
         y=eta + 0.5 * rng.normal(size=n),
         sick=1 * (eta > rng.logistic(size=n)),
         ill=ill,

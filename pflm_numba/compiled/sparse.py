@@ -57,3 +57,12 @@ def locate(places: Array, values: Array, lefts: Array, shares: Array) -> None:
             left, count = left + half * (places[left + half] <= values[i]), count - half
         share = (values[i] - places[left]) / (places[left + 1] - places[left])
         lefts[i], shares[i] = left, min(max(share, 0.0), 1.0)
+
+
+@loop
+def interpolate(lefts: Array, shares: Array, table: Array, out: Array) -> None:
+    """Write the table's row that lies shares[i] of the way from lefts[i] to the next."""
+    for i in range(len(lefts)):
+        left, right, share = table[lefts[i]], table[lefts[i] + 1], shares[i]
+        for k in range(len(left)):
+            out[i, k] = left[k] + share * (right[k] - left[k])

@@ -16,12 +16,12 @@ from ..frames.tables import Table
 from .arguments import Column
 from .cycles import period_of, wrapped
 from .surfaces.axes import Direction, few_in_each_row
-from .surfaces.basis import SurfaceBasis
+from .surfaces.basis import RankOneBasis
 from .surfaces.surface import Surface
 from .term import TermValues
 
 
-class PairBasis(SurfaceBasis):
+class PairBasis(RankOneBasis):
     """A row has its mass at the four knots around it."""
 
     def masses(self, values: Array) -> Matrix:
@@ -30,12 +30,8 @@ class PairBasis(SurfaceBasis):
         places = down[:, :, None] * len(self.second.axis) + across[:, None]
         return few_in_each_row(places, own[:, :, None] * other[:, None], self.typical.size)
 
-    def against(self, values: Array, first: Array, second: Array) -> Array:
-        own, other = (
-            self.first.axis.at(first, values[:, 0]),
-            self.second.axis.at(second, values[:, 1]),
-        )
-        return np.asarray(np.einsum("ki,kj->kij", own, other))
+    def along_each(self, values: Array, first: Array, second: Array) -> tuple[Array, Array]:
+        return self.first.axis.at(first, values[:, 0]), self.second.axis.at(second, values[:, 1])
 
     def shown_means(self, points: Array) -> tuple[Array | float, Array | float]:
         return 0.0, self.typical_scores

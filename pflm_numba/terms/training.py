@@ -90,3 +90,8 @@ class Candidates(NamedTuple):
     margin: float = 1e-3
     prices: Sequence[float] = ()  # for each kernel, as `Term.price`; or none
     rungs: Sequence[int] = ()  # and as `Term.rung`
+    capacity: int | None = None  # how many features they stand for, if fewer than they are
+
+    @property
+    def size(self) -> int:
+        return self.capacity or len(self.coordinates)

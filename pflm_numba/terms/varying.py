@@ -15,12 +15,12 @@ from ..frames.tables import Table
 from .arguments import Column, OfCurve, is_summed
 from .cycles import period_of, wrapped
 from .surfaces.axes import Direction, few_in_each_row
-from .surfaces.basis import SurfaceBasis
+from .surfaces.basis import RankOneBasis
 from .surfaces.surface import Surface
 from .term import ColumnUses, TermValues
 
 
-class VaryingBasis(SurfaceBasis):
+class VaryingBasis(RankOneBasis):
     """A row has its curve at the two knots beside its column's value."""
 
     def masses(self, values: Array) -> Matrix:
@@ -30,9 +30,8 @@ class VaryingBasis(SurfaceBasis):
             starts + places[:, None], curves * shares[:, None], self.typical.size
         )
 
-    def against(self, values: Array, first: Array, second: Array) -> Array:
-        own, other = values[:, :-1] @ first.T, self.second.axis.at(second, values[:, -1])
-        return np.asarray(np.einsum("ki,kj->kij", own, other))
+    def along_each(self, values: Array, first: Array, second: Array) -> tuple[Array, Array]:
+        return values[:, :-1] @ first.T, self.second.axis.at(second, values[:, -1])
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

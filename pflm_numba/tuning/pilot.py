@@ -59,14 +59,14 @@ def run_pilot(
     while True:  # In each round some term gains coordinates, of which it has only so many.
         found, has_grown = _chosen(source, requests, offers, options, with_shape), False
         for j, choice in found.choices.items():
-            if offers[j].coarse and choice.needed > (before := len(offers[j].coordinates)):
+            if offers[j].coarse and choice.needed > (before := offers[j].size):
                 term = source.head.components[j].term
                 kernels = term.worth_refining(choice.kernel, requests[j].kernels)
                 requests[j], offers[j] = (
                     Request(kernels, requests[j].mus),
                     _offer(source, j, kernels, choice.needed),
                 )
-                has_grown |= len(offers[j].coordinates) > before
+                has_grown |= offers[j].size > before
         if not has_grown:
             return found
 

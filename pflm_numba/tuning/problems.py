@@ -1,6 +1,8 @@
 """From each term's plan to bases that are just large enough, and the problem that they pose."""
 
+from ..design.design import Design
 from ..design.options import Options
+from ..engine.loss import RowLoss
 from ..problem.layout import Layout
 from ..problem.posing import Problem
 from ..problem.sources import Source
@@ -21,6 +23,16 @@ MOST_COPIES = 10_000
 ROUGHER, MOST_ROUGH_FREEDOM = 400.0, 4.0
 
 
+def _curvature(design: Design) -> float:
+    """The loss's, over that of least squares. A large count knows its log mean all the better."""
+    loss, weights = design.family.loss, design.weights / design.weights.sum()
+    if loss.quadratic or not isinstance(loss, RowLoss):
+        return 1.0
+    return max(
+        float(loss.rough_regression(design.y, design.predictors.offset, weights)[1].sum()), 1
+    )
+
+
 class Problems:
     """Keeps one problem, and builds it anew when a smaller mu needs a larger basis.
 
@@ -39,6 +51,7 @@ class Problems:
     ) -> None:
         self.source, self.plans, self.options = source, plans, options
         self.slack, self.with_folds = slack, with_folds
+        self.curvature = _curvature(source.head) if plans else 1.0
         self.floors = [min(plan.grid.values[-1], plan.grid.start / MARGIN) for plan in plans]
         self.bases = [self._basis(j) for j in range(len(plans))]
         self.problem = self._build()
@@ -77,7 +90,9 @@ class Problems:
             plan.sketch if final or not self.with_folds else plan.sketch or plan.sketch_for_folds
         )
         least = int((plan.eigenvalues[::-1].cumsum() > share * freedom).sum())
-        budget = Budget(share * freedom, sketch, share * rough, least)
+        budget = Budget(
+            share * freedom / self.curvature, sketch, share * rough / self.curvature, least
+        )
         basis = term.learn(plan.kernel, source.training_rows[j], budget)
         return basis.as_chosen() if plan.is_chosen else basis
 

@@ -23,6 +23,9 @@ TERMS = [
     "ridge(z0 + ... + z199)",
     "(1 | few)",
     "(z0 || many) + (1 | few)",
+    "af(X)",
+    "s(z0, z10):kind",
+    "fn(X):s(z0) + image(P)",
     "gp(X)",
     "gp(snv(X), z0):kind",
     "fn(deriv(msc(X), window=5)) + s(z1) + gp(z2, z3) + (1 | many)",
@@ -35,7 +38,8 @@ def table(seed=0, family="gaussian", n=150):
     curves = pd.DataFrame(case.X + np.arange(12)).add_prefix("X_")
     labels = {"few": rows % 7, "many": rows % 60, "kind": np.where(rows % 11 < 5, "u", "v")}
     scalars = pd.DataFrame(case.Z).add_prefix("z")
-    return pd.concat([curves, scalars, pd.DataFrame({"y": case.y, **labels})], axis=1)
+    images = scalars.iloc[:, 20:32].set_axis([f"P_{k // 4}_{k % 4}" for k in range(12)], axis=1)
+    return pd.concat([curves, images, scalars, pd.DataFrame({"y": case.y, **labels})], axis=1)
 
 
 def given_fit(terms, data, family, **options):
@@ -157,7 +161,7 @@ def test_scikit_learn_gets_the_same_fit(terms):
     assert_allclose(PFLMClassifier(terms).fit(X, y).predict_proba(X)[:, 1], want, atol=1e-7)
 
 
-@pytest.mark.parametrize("name", ["s", "gp", "ridge"])
+@pytest.mark.parametrize("name", ["s", "gp", "ridge", "af", "image"])
 def test_a_function_of_the_callers_keeps_its_name(name, monkeypatch):
     monkeypatch.setitem(globals(), name, np.square)
     fit = pflm.fit(f"y ~ {name}(z0)", table())

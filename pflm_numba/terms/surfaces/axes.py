@@ -8,8 +8,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ...common.arrays import Array
+from ...common.arrays import Array, dense
 from ...common.fields import Fields, Floats, Maybe
+from ...compiled.sparse import interpolate
+from ...compiled.threads import run_here
 from ...curves.grids import Grid, given_grid
 from ...curves.trapezoid import trapezoid_weights, unit_points
 from ..arguments import given_values
@@ -43,20 +45,21 @@ class Axis:
     def is_stretched(self) -> bool:
         return not np.allclose(unit_points(self.places), self.points, atol=1e-3)
 
-    def beside(self, values: Array) -> tuple[Array, Array]:
-        """(value, 2): the two knots beside each value, and their shares of it.
-
-        So a function is straight between the knots, and goes straight on beyond them.
-        """
+    def _located(self, values: Array) -> tuple[Array, Array]:
+        """As `Knots.beside`, but beyond the ends a function is to go straight on."""
         left, _ = Knots(self.places, self.points).beside(values)
-        shares = np.empty((len(values), 2))
-        shares[:, 1] = (values - self.places[left]) / np.diff(self.places)[left]
-        shares[:, 0] = 1 - shares[:, 1]
-        return np.column_stack([left, left + 1]), shares
+        return left, (values - self.places[left]) / np.diff(self.places)[left]
+
+    def beside(self, values: Array) -> tuple[Array, Array]:
+        """(value, 2): the two knots beside each value, and their shares of it."""
+        left, share = self._located(values)
+        return np.column_stack([left, left + 1]), np.column_stack([1 - share, share])
 
     def at(self, functions: Array, values: Array) -> Array:
         """From (function, knot) to (value, function)."""
-        return np.asarray(few_in_each_row(*self.beside(values), len(self)) @ functions.T)
+        result = np.empty((len(values), len(functions)))
+        run_here(interpolate, *self._located(values), dense(functions.T), result)
+        return result
 
 
 def few_in_each_row(places: Array, amounts: Array, width: int) -> sparse.csr_array:

@@ -23,7 +23,7 @@ from ..basis import Basis, Features, Rival
 from ..inputs import Inputs
 from ..kernels import Kernel
 from .factors import Factors
-from .kernels import Product, neighbours
+from .kernels import RIVAL_STEPS, Product, neighbours, price
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,19 +129,27 @@ class SurfaceBasis(Basis):
         surfaces = self.first.weighted.T @ self.mixtures @ self.second.weighted
         return np.ascontiguousarray(surfaces.reshape(len(surfaces), -1).T)
 
+    def _products(self, values: Array) -> Array:
+        """(pair, row)."""
+        down, across = self.pairs.max(axis=1) + 1
+        scores = self.scores(values, (down, across)).reshape(len(values), -1)
+        return np.asarray(scores.take(self.pairs[0] * across + self.pairs[1], axis=1).T)
+
+    @property
+    def _cells(self) -> int:
+        """About how many a row takes in `_products` or in `masses`."""
+        return 4 * len(self.first.axis) * int(self.pairs[1].max(initial=0) + 1)
+
     def evaluate(self, values: Array) -> Array:
-        result, count = np.empty((len(values), len(self))), self.pairs.shape[1]
-        down, across = self.pairs.max(axis=1, initial=0) + 1
-        places = self.pairs[0] * across + self.pairs[1]
-        for part in blocks(len(values), 4 * (down + values.shape[1] // 4) * across):
+        result, count = np.empty((len(self), len(values))), len(self.pairs.T)
+        for part in blocks(len(values), max(self._cells, values.shape[1])):
             if count:
-                scores = self.scores(values[part], (down, across))
-                result[part, :count] = scores.reshape(len(scores), -1).take(places, axis=1)
+                result[:count, part] = self._products(values[part])
             if len(self.mixtures):
-                result[part, count:] = self.masses(values[part]) @ self._on_lattice
+                result[count:, part] = (self.masses(values[part]) @ self._on_lattice).T
         if self.centred:
-            result -= self.of_scores(self.typical_scores)
-        return result.T
+            result -= self.of_scores(self.typical_scores)[:, None]
+        return result
 
     def combined(self, coef: Array) -> Features:
         return self.having(mixtures=self.as_scores(coef)[None])
@@ -197,8 +205,8 @@ class SurfaceBasis(Basis):
         if scores.shape != score.shape:  # A long axis has fewer factors than places.
             for axis in (self.first.axis, self.second.axis):
                 score = (score.T if axis.weights is None else score.T * axis.weights).copy()
-            whole = np.vdot(score.T, self.first.smoothed(self.second.smoothed(score).T))
-            beyond = max(whole - np.vdot(scores, scores), 0.0)
+            whole = float(np.vdot(score.T, self.first.smoothed(self.second.smoothed(score).T)))
+            beyond = max(whole - float(np.vdot(scores, scores)), 0.0)
         return float(np.square(self._outside(scores)).sum() + beyond)
 
     def extended(self, score: Array) -> Self:
@@ -229,17 +237,18 @@ class SurfaceBasis(Basis):
             return super().rivals()
 
         def rival(kernel: Product) -> Rival:
+            prices = Prices(band=price(kernel), wary=price(kernel))
             if kernel == self.kernel:
-                return Rival(self, np.eye(len(self)), Prices())
+                return Rival(self, np.eye(len(self)), prices)
             (first, down), (second, across) = (
                 self.first.under(kernel.first),
                 self.second.under(kernel.second),
             )
             basis = replace(self, first=first, second=second).having(self.pairs)
             basis = basis.spanning(down.T @ self.mixtures @ across)
-            return Rival(basis, self._mapped(down, across, basis), Prices())
+            return Rival(basis, self._mapped(down, across, basis), prices)
 
-        return list(map(rival, neighbours(self.kernel)))
+        return list(map(rival, neighbours(self.kernel, RIVAL_STEPS)))
 
     def spanning(self, scores: Array) -> Self:
         """With mixtures that span some (row, i, j) on the leading factors, beside its pairs."""
@@ -263,3 +272,27 @@ class SurfaceBasis(Basis):
     def load(cls, saved: Saved) -> Self:
         factors = {name: Factors.load(saved[name]) for name in ("first", "second")}
         return super().load(saved | factors)
+
+
+class RankOneBasis(SurfaceBasis):
+    """A row's masses are a product of some along each axis, and so are its scores."""
+
+    @abstractmethod
+    def along_each(self, values: Array, first: Array, second: Array) -> tuple[Array, Array]:
+        """(row, i) and (row, j), whose products are what `against` gives."""
+
+    def against(self, values: Array, first: Array, second: Array) -> Array:
+        return np.asarray(np.einsum("ki,kj->kij", *self.along_each(values, first, second)))
+
+    def _products(self, values: Array) -> Array:
+        (i, j), (down, across) = self.pairs, self.pairs.max(axis=1) + 1
+        own, other = self.along_each(
+            values, self.first.weighted[:down], self.second.weighted[:across]
+        )
+        products = np.ascontiguousarray(own.T)[i]
+        products *= np.ascontiguousarray(other.T)[j]
+        return np.asarray(products)
+
+    @property
+    def _cells(self) -> int:
+        return 2 * len(self)

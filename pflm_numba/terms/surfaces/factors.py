@@ -1,7 +1,7 @@
 """A surface's factors: functions of one direction, orthonormal in that direction's kernel."""
 
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import ClassVar
 
 import numpy as np
@@ -44,7 +44,7 @@ class Factors:
     def __len__(self) -> int:
         return len(self.values)
 
-    @property
+    @cached_property
     def weighted(self) -> Array:
         """What a row's inputs are multiplied by."""
         return self.values if self.axis.weights is None else self.values * self.axis.weights
@@ -62,6 +62,11 @@ class Factors:
         other = Factors.of(self.axis, kernel, len(self))
         rotation, upper = np.linalg.qr(other.values @ self.generators.T)
         return other.turned(rotation.T), upper.T
+
+    def root(self, kernel: Kernel, count: int) -> Array:
+        """The leading part of that L alone, which costs far less."""
+        products = Factors.of(self.axis, kernel, len(self)).values @ self.generators[:count].T
+        return np.asarray(np.linalg.qr(products, mode="r")).T
 
     def smoothed(self, masses: Array) -> Array:
         """The kernel's sums against each row of masses."""

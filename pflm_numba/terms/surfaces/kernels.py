@@ -1,13 +1,25 @@
 """The product kernel K((u, v), (u', v')) = K1(u, u') K2(v, v'), and those that "auto" tries."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 from ..kernels import Cyclic, Kernel, Matern, describe
 
-# From nearly straight to features a thirtieth of the domain wide, a factor of 3 apart.
-LENGTHS = (3.0, 1.0, 0.3, 0.1, 0.03)
+# After a direction that is all but straight, these run to features a thirtieth of the domain wide.
+LENGTHS = (1.5, 0.5, 0.2, 0.08, 0.03)
+# Matern's 3/2, which slopes have, gave 3% more error here, and needs far more products.
 NU = 2.5
+# For each, as `Term.price`. Noise would often hide a slight bend, or pass for fine detail. They
+# were set on simulated surfaces, as the manual's page on performance describes.
+PRICES = (3.0, 0.0, 0.0, 0.0, 1.0, 2.0)
+FLATTEST = 4.0  # the length that stands for a straight direction where there is a period
+# Steps in both directions from a chosen kernel, to those that its bands allow for. Detail may show
+# only where both directions are rougher.
+RIVAL_STEPS = ((0, 0), (-1, 0), (0, -1), (1, 0), (0, 1), (1, 1), (2, 2))
+# And to those that are compared again on more products.
+REFINING_STEPS = ((0, 0), (-1, 0), (0, -1), (1, 0), (0, 1), (-1, -1), (-2, -2))
 
 
 @dataclass(frozen=True)
@@ -22,7 +34,9 @@ class Product:
 
     def __repr__(self) -> str:
         return " x ".join(
-            f"Matern({each.length_scale:g})" if each in auto_kernels(None) else describe(each)
+            f"Matern({each.length_scale:g})"
+            if isinstance(each, Matern) and each.nu == NU
+            else describe(each)
             for each in sides(self)
         )
 
@@ -37,9 +51,12 @@ def sides(kernel: object) -> tuple[Any, Any]:
     return kernel, kernel
 
 
+@lru_cache
 def auto_kernels(period: float | None) -> list[Kernel]:
     """For one direction, smoothest first. `period` is a share of its domain."""
-    return [Cyclic(length, period) if period else Matern(length, NU) for length in LENGTHS]
+    if period:
+        return [Cyclic(length, period) for length in (FLATTEST, *LENGTHS)]
+    return ["straight", *(Matern(length, NU) for length in LENGTHS)]
 
 
 def _kin(kernel: Kernel) -> list[Kernel]:
@@ -53,13 +70,16 @@ def roughness(kernel: Kernel) -> int:
     return sum(_kin(each).index(each) for each in sides(kernel))
 
 
-def neighbours(kernel: Kernel) -> list[Product]:
-    """Itself, and those that are one step from it in one direction."""
+def price(kernel: Kernel) -> float:
+    return sum(PRICES[_kin(each).index(each)] for each in sides(kernel))
 
-    def near(own: Kernel) -> list[Kernel]:
-        at = (kin := _kin(own)).index(own)
-        return kin[max(at - 1, 0) : at + 2]
 
-    first, second = sides(kernel)
-    along_second = [Product(first, each) for each in near(second) if each != second]
-    return [Product(each, second) for each in near(first)] + along_second
+def neighbours(kernel: Kernel, steps: Iterable[tuple[int, int]]) -> list[Product]:
+    """Itself, and the automatic kernels near it."""
+
+    def moved(own: Kernel, step: int) -> Kernel:
+        kin = _kin(own)
+        return kin[min(max(kin.index(own) + step, 0), len(kin) - 1)]
+
+    found = [Product(*map(moved, sides(kernel), pair)) for pair in steps]
+    return [each for k, each in enumerate(found) if each not in found[:k]]

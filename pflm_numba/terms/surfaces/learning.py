@@ -6,8 +6,7 @@ is then worth its variance in that sample. What the sample misses, the fit's cer
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import NamedTuple
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -29,13 +28,17 @@ SAMPLE = 256  # rows, which give a variance within a tenth
 FIRST_FACTORS = 128  # of a longer axis. They are doubled until the later half holds too little.
 PROBES = 6  # sums of one direction's factors, through which the other direction is seen
 LEAST_PAIRS = 36  # so that the test of an idle term still has several shapes in each direction
-# Kernels are compared on the fewest of these products that the surface turns out to need.
-COORDINATES = (120, 300, 700, 1500)
+# Kernels are first compared on so many products each, and on up to so many if the fit needs them.
+FIRST_PRODUCTS, MOST_PRODUCTS = 64, 1000
+# Each kernel has its own best ones, so they hold as much as this many times more would for all.
+THRIFT = 1.5
+ROOM = 1.4  # to spare, since a fit on too few products understates its need
 # Their factors are this kernel's, which are nearly straight at first and yet fall slowly.
 REFERENCE = Matern(0.3)
 
 
-class Sample(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Sample:
     """Some training rows, and the lattice that all of them make."""
 
     values: Array
@@ -115,6 +118,10 @@ class Sample(NamedTuple):
             variances.append(sizes[::-1].clip(0))
         return replace(self.blank, first=factors[0], second=factors[1]).having(), variances
 
+    @cached_property
+    def reference(self) -> tuple[SurfaceBasis, list[Array]]:
+        return self.principal(REFERENCE, np.inf)
+
     def variances(self, basis: SurfaceBasis, shape: tuple[int, int]) -> Array:
         """(i, j), of the leading products."""
         first, second = basis.first.weighted[: shape[0]], basis.second.weighted[: shape[1]]
@@ -138,10 +145,10 @@ def _needed(variances: Array, allowance: float) -> int:
 
 
 def _in_order(worth: Array) -> Array:
-    """(2, pair), by their worth. None comes after one with later factors in both directions."""
-    for side in (0, 1):
+    """Flat positions in (..., i, j), best first. None follows one that is later both ways."""
+    for side in (-2, -1):
         worth = np.flip(np.maximum.accumulate(np.flip(worth, side), side), side)
-    return np.array(np.unravel_index(np.argsort(-worth, None, "stable"), worth.shape))
+    return np.argsort(-worth.reshape(*worth.shape[:-2], -1), kind="stable")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -184,7 +191,7 @@ def surface_basis(
         spanned = directions[sizes > 1e-13 * sizes.max()].reshape(-1, down, across)
         return replace(basis.spanning(spanned), sketch_size=len(sketched))
     variances = sample.variances(basis, (down, across))
-    pairs = _in_order(variances)
+    pairs = np.array(divmod(_in_order(variances), across))
     count, rough = (_needed(variances[*pairs], each / 2) for each in (allowance, budget.rough))
     count = max(min(count, max(rough, ROUGH_FROM)), LEAST_PAIRS)
     basis = replace(basis, truncated=True)
@@ -197,30 +204,26 @@ def surface_basis(
 
 
 def surface_candidates(kernels: list[Kernel], sample: Sample, least: int) -> Candidates:
-    """The coordinates are the products that rank highest under any of the kernels."""
-    size = next((size for size in COORDINATES if size >= least), COORDINATES[-1])
-    basis, by_factor = sample.principal(REFERENCE, np.inf)
+    """The coordinates are the products that are among the best for any of the kernels."""
+    size = int(np.clip(ROOM * least, FIRST_PRODUCTS, MOST_PRODUCTS))
+    basis, by_factor = sample.reference
     down, across = (min(max(_needed(each, 1e-15 * each[0]), 1), size // 3) for each in by_factor)
     variances = sample.variances(basis, (down, across))
-    roots = _roots(basis.first, [sides(each)[0] for each in kernels], down)
-    others = _roots(basis.second, [sides(each)[1] for each in kernels], across)
+    first = _roots(basis.first, [sides(each)[0] for each in kernels], down)
+    second = _roots(basis.second, [sides(each)[1] for each in kernels], across)
     # A triangular root's diagonal is what a factor adds to those before it.
-    worth = [
-        variances * np.outer(first.diagonal(), second.diagonal()) ** 2
-        for first, second in zip(roots, others, strict=True)
+    added = first.diagonal(0, 1, 2)[:, :, None] * second.diagonal(0, 1, 2)[:, None]
+    best = _in_order(variances * added**2)[:, :size]
+    i, j = pairs = np.array(divmod(np.unique(best), across))
+    roots = [
+        first[k][:, own // across][i] * second[k][:, own % across][j] for k, own in enumerate(best)
     ]
-    ranks = np.argsort(np.argsort(-np.reshape(worth, (len(kernels), -1))))
-    i, j = pairs = _in_order(-ranks.min(axis=0).reshape(down, across))[:, :size]
-    products = [
-        first[np.ix_(i, i)] * second[np.ix_(j, j)]
-        for first, second in zip(roots, others, strict=True)
-    ]
-    coarse = size < min(COORDINATES[-1], variances.size)
-    return Candidates(basis.having(pairs), products, coarse)
+    coarse = size < MOST_PRODUCTS and size < np.prod(list(map(len, by_factor)))
+    return Candidates(basis.having(pairs), roots, bool(coarse), capacity=int(THRIFT * size))
 
 
-def _roots(factors: Factors, kernels: list[Kernel], count: int) -> list[Array]:
-    """Each kernel's, on the leading factors. Many products share a direction's kernel."""
+def _roots(factors: Factors, kernels: list[Kernel], count: int) -> Array:
+    """(kernel, factor, factor), for the leading ones. Many products share a direction's kernel."""
     distinct = {id(kernel): kernel for kernel in kernels}
-    known = {key: factors.under(kernel)[1][:count, :count] for key, kernel in distinct.items()}
-    return [known[id(kernel)] for kernel in kernels]
+    known = {key: factors.root(kernel, count) for key, kernel in distinct.items()}
+    return np.array([known[id(kernel)] for kernel in kernels])

@@ -18,15 +18,12 @@ from ..training import Budget, Candidates, TrainingRows
 from .axes import Direction
 from .basis import SurfaceBasis
 from .drawing import draw_heat_map, draw_slices
-from .kernels import Product, auto_kernels, neighbours, roughness, sides
+from .kernels import REFINING_STEPS, Product, auto_kernels, neighbours, price, roughness, sides
 from .learning import Sample, surface_basis, surface_candidates
 from .profile import SurfaceProfile
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-# Of a step towards a rougher kernel, as `Term.price`. With so many, noise would often pick one.
-PRICE = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,14 +58,17 @@ class Surface(Term):
         return Product(*("sobolev2" if a != b and not each.period else a for each, a, b in ends))
 
     def price(self, kernel: Kernel) -> float:
-        return PRICE * roughness(kernel)
+        return price(kernel)
 
     def rung(self, kernel: Kernel, among: list[Kernel]) -> int:
         return (roughness(kernel) + 1) // 2
 
     def worth_refining(self, chosen: Kernel, among: list[Kernel]) -> list[Kernel]:
-        near = neighbours(chosen)
-        return [kernel for kernel in among if kernel in near]
+        """Smoother ones too, since a rough kernel on few products is spared its tail's price."""
+        fixed = [side for side in (0, 1) if len({id(sides(each)[side]) for each in among}) == 1]
+        near = neighbours(chosen, REFINING_STEPS)
+        kept = (each for each in near if all(sides(each)[k] == sides(chosen)[k] for k in fixed))
+        return sorted(kept, key=roughness)
 
     def doubt(self, kernels: list[Kernel], rows: TrainingRows) -> str | None:
         ends = zip(sides(kernels[0]), sides(kernels[-1]), strict=True)
