@@ -50,8 +50,10 @@ def fit(formula: str, data: Any, **options: Unpack[FitOptions]) -> Fit:
     Parameters
     ----------
     formula : str
-        Such as ``"y ~ fn(X) + z1 + ... + z500"``. ``fn(X)`` is a curve. Other terms are ``gp(X)``
-        for a curve whose effect bends, ``s(z)``, ``(1 | g)`` and ``ridge(m1 + ... + m900)``.
+        Such as ``"y ~ fn(X) + z1 + ... + z500"``. ``fn(X)`` is a curve. Other terms are ``af(X)``
+        and ``gp(X)`` for a curve whose effect bends, ``fn(X):s(z)``, ``image(X)``, ``s(z)``,
+        ``s(a, b)``, ``(1 | g)`` and ``ridge(m1 + ... + m900)``. Sparse curves are ``fpca(X)``, and
+        those of different lengths ``stretch(X)``.
         The response may be ``Surv(time, event)`` or ``Surv(start, stop, event)``, with any
         ``strata(g)`` on the right; or, for the binomial family, ``cbind(successes, failures)``.
     data : DataFrame, Polars, Arrow or Dask table, or dict
@@ -63,7 +65,7 @@ def fit(formula: str, data: Any, **options: Unpack[FitOptions]) -> Fit:
         ``k(s, t)`` on [0, 1]. ``"auto"`` chooses by marginal likelihood, which groups or
         given folds can overrule. With a given `mu`, it is ``"sobolev2"``.
     sketch : {None, "gaussian", "ros", "subsample"} or array of shape (m, n), default None
-        For ``fn`` and ``gp``. None is the exact fit, but ``gp`` subsamples over 3,000 rows.
+        For ``fn``, surfaces and ``gp``. None is exact, but ``gp`` subsamples over 3,000 rows.
     sketch_size : int, "auto" or "cube-root", default "auto"
         At most the number of rows and, for ``fn``, of grid points.
     solver : {"cd", "ista", "fista"}, default "cd"
@@ -145,6 +147,7 @@ def fit_arrays(
         A structured array of a boolean event and a time, as in scikit-survival, is a ``Surv``.
     X : array_like of shape (n, T) or FDataGrid; a list or dict of them; or None
         The curves. Terms are named ``X``; ``X1``, ``X2``, ...; or by the dict's keys.
+        An array of shape (n, rows, columns) holds images, and gets the term ``image(X)``.
     Z : array_like or sparse matrix of shape (n, p), or DataFrame, optional
         The scalars. An array's columns are named ``z1``, ``z2``, ... Sparse ones stay sparse.
     grid : sequence, or a list or dict of them, optional

@@ -198,13 +198,15 @@ class Fit:
         ----------
         term : str, optional
             Needed only with several functional terms.
-        grid : sequence, optional
-            Points within the domain. By default, those of the training curves.
+        grid : sequence or dict, optional
+            Points within the domain. By default, those of the training curves. For a surface, a
+            dict as in `effect`.
 
         Returns
         -------
-        Series
-            Indexed by the grid.
+        Series or DataFrame
+            Indexed by the grid. ``image(X)`` gives a frame, row by column, and ``fn(X):s(z)`` one
+            of point by value.
         """
         found = effects.find_term(self._record, term, effects.has_slope)
         return effects.term_effect(self._record, found, _points(grid))
@@ -241,15 +243,17 @@ class Fit:
         ----------
         term : str
             A key of `terms`. For ``gp``, whose effect has no axis, use `contributions`.
-        grid : sequence, optional
+        grid : sequence or dict, optional
             Values for ``s``, levels of a random effect, columns of ``ridge``, or points of a
-            slope. By default, the training range, or all of them.
+            slope. By default, the training range, or all of them. A surface takes a dict with
+            points for either direction or both, such as ``{"value": [0, 10]}``.
         level : float
 
         Returns
         -------
         DataFrame
             ``estimate``, ``lower`` and ``upper``. A smooth averages zero over the training rows.
+            ``af`` does so at each point. A surface is indexed by both of its directions.
             A column of ``ridge`` has the effect of one of its own units.
         """
         found = effects.find_term(self._record, term)
