@@ -34,6 +34,17 @@ VERSION_3 = (
     {"lam": 0},
 )
 
+# The model in `saved/surfaces.*`, for the data of `with_images`.
+SURFACES = (
+    "y ~ af(stretch(X)) + fn(fpca(X)):s(z1, period=5) + s(z2, z3) + image(P)",
+    {"sketch": "ros", "sketch_size": 2, "mu": 0.1, "kernel": "straight"},
+)
+
+
+def with_images(data):
+    images = data.filter(regex="^z").to_numpy()[:, 9:21].reshape(-1, 3, 4)
+    return data.assign(P=list(np.where(np.eye(3, 4), np.nan, images)))
+
 
 # The models in `saved/responses/`.
 RESPONSES = {

@@ -21,9 +21,8 @@ FAST_ENOUGH = 0.03
 ROWS_AT_ONCE = 1024  # in a Hessian's products, so that they stay in the cache
 # Scalars this near their threshold join the Hessian, so that it outlasts a few values of lam.
 NEAR = 0.7
-MOST_CHOSEN = (
-    0.7  # With more than this share of the columns, all of them cost less than twice as much.
-)
+# With more than this share of the columns, all of them cost less than twice as much.
+MOST_CHOSEN = 0.7
 
 
 class FoldRows(NamedTuple):

@@ -33,6 +33,13 @@ class Grid:
     def take(self, positions: Array | list[int] | list[np.intp]) -> "Grid":
         return Grid(self.values[positions], self.kind, self.zone)
 
+    def continued(self, count: int) -> "Grid | None":
+        """An even grid with so many points instead. An uneven one cannot say where those lie."""
+        steps = np.diff(self.values)
+        if np.ptp(steps) > 1e-6 * abs(steps[0]):
+            return None
+        return Grid(self.values[0] + steps[0] * np.arange(count), self.kind, self.zone)
+
     def index(self) -> pd.Index:
         if self.kind == "number":
             return pd.Index(self.values)

@@ -5,21 +5,18 @@ from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
-import pandas as pd
 
-from ..common.arrays import HEAD_ROWS, Array, check_allocation
+from ..common.arrays import HEAD_ROWS, Array
 from ..common.fields import Count, Fields, Flags, Floats, Integers, ListOf, Maybe, Number, Saved
-from ..errors import InputError, InputTypeError, shown
-from ..frames.columns import LARGEST, incomplete_rows, number_block
+from ..errors import InputError
+from ..frames.columns import LARGEST, incomplete_rows
 from ..frames.missing import Gaps
-from ..frames.tables import Table, as_matrix, has_labels
+from ..frames.tables import Table
 from . import gaps
-from .grids import Grid, ascending, given_grid, grid_of
+from .grids import Grid, ascending, given_grid
+from .image_arrays import check_size, of_array, of_cells, size_of
 from .pixel_columns import PixelColumns
 from .source import check_fingerprints, fingerprints_of
-
-# Each side's factors, and a few tables of all pixels, then take under a gigabyte.
-MOST_PIXELS, LONGEST_SIDE = 2**20, 2**14
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,9 +53,9 @@ class ImageSource:
         if named:
             labels, leading = [named.down, named.across], named.images(data.head(HEAD_ROWS))
         elif place == "cells":
-            leading, labels = _stacked(found.dropna().iloc[:HEAD_ROWS], (0, 0))
+            leading, labels = of_cells(found.dropna().iloc[:HEAD_ROWS], (0, 0))
         else:
-            leading, labels = _array(name, found, len(data))[:HEAD_ROWS], None
+            leading, labels = of_array(name, found, len(data))[:HEAD_ROWS], None
         down, across = _sides(name, grid, labels, leading.shape[1:])
         code, ceiling = gaps.value_limits(leading.ravel()[:: 1 + 2 * (leading.size // 2**18)])
         source = cls(
@@ -98,13 +95,13 @@ class ImageSource:
         if place == "columns":
             images, labels = found.images(data), [found.down, found.across]
         elif place == "cells":
-            images, labels = _stacked(found, self.shape)
+            images, labels = of_cells(found, self.shape)
         else:
-            images, labels = _array(self.name, found, len(data)), None
+            images, labels = of_array(self.name, found, len(data)), None
         if images.shape[1:] != self.shape:
             raise InputError(
-                f"The images {self.name!r} are {_size(images.shape[1:])}, but the model's are "
-                f"{_size(self.shape)}. Resize or transpose them."
+                f"The images {self.name!r} are {size_of(images.shape[1:])}, but the model's are "
+                f"{size_of(self.shape)}. Resize or transpose them."
             )
         if (
             self.labelled
@@ -148,10 +145,6 @@ class ImageSource:
         return {name: getattr(self, name) for name in self.saved}
 
 
-def _size(shape: tuple[int, ...]) -> str:
-    return " x ".join(map(str, shape))
-
-
 def _locate(name: str, data: Table, scope: Mapping[str, Any]) -> tuple[str, Any]:
     """As `locate.locate` does for curves."""
     if name in data.blocks:
@@ -171,92 +164,9 @@ def _locate(name: str, data: Table, scope: Mapping[str, Any]) -> tuple[str, Any]
     )
 
 
-def _numbers(values: Any, what: str) -> Array:
-    array = np.asarray(as_matrix(values))
-    if array.dtype.kind == "O" and array.ndim == 1 and array.size and np.ndim(array[0]):
-        return _numbers(array.tolist(), what)  # as Arrow gives nested lists
-    if array.dtype.kind not in "fiubO":
-        raise InputTypeError(f"{what} must hold real numbers, not {array.dtype}.")
-    if array.dtype.kind != "O":
-        return array if array.dtype.kind == "f" else array.astype(float)
-    return number_block(Table(pd.DataFrame({what: array.ravel()}), {}), np.zeros(1, np.int64))[
-        0
-    ].reshape(array.shape)
-
-
-def _array(name: str, found: Any, count: int) -> Array:
-    shape = np.shape(found)
-    if len(shape) != 3 or shape[0] != count:
-        mend = {
-            2: f"For one image, give {name}[None]; for curves, write fn({name}).",
-            4: "Give each channel or slice its own name and term.",
-        }
-        raise InputError(
-            f"The images {name!r} have shape {shape}; the data needs ({count}, rows, columns). "
-            f"{mend.get(len(shape), '')}".strip()
-        )
-    _check_size(name, shape[1:])
-    return _numbers(found, f"The images {name!r}")
-
-
-def _check_size(name: str, shape: tuple[int, ...]) -> None:
-    if min(shape) < 2:
-        raise InputError(f"The images {name!r} are {_size(shape)}, and so are curves. Use fn().")
-    if shape[0] * shape[1] > MOST_PIXELS or max(shape) > LONGEST_SIDE:
-        raise InputError(
-            f"The images {name!r} are {_size(shape)}; the limit is {MOST_PIXELS:,} pixels, and "
-            f"{LONGEST_SIDE:,} along a side. Average blocks of pixels."
-        )
-
-
-def _stacked(cells: pd.Series, shape: tuple[int, ...]) -> tuple[Array, list[Array] | None]:
-    """The images, and their labels if those are numbers. `shape` serves if all are missing."""
-    images, first = None, None
-    for i, (row, cell) in enumerate(cells.items()):
-        if not pd.api.types.is_list_like(cell) and pd.isna(cell) is True:
-            continue
-        where = f"The image {cells.name!r} in row {shown(row)}"
-        if (
-            np.ndim(
-                image := _numbers(cell, where)
-                if np.iterable(cell) and not isinstance(cell, str)
-                else cell
-            )
-            != 2
-        ):
-            raise InputTypeError(f"{where} must have rows and columns, but is {shown(cell)}.")
-        if images is None:
-            _check_size(cells.name, image.shape)
-            check_allocation((len(cells), *image.shape), "The images", "Use a Dask array.")
-            images, first = np.full((len(cells), *image.shape), np.nan, image.dtype), cell
-        if image.shape != images.shape[1:]:
-            raise InputError(
-                f"{where} is {_size(image.shape)}, but those before are "
-                f"{_size(images.shape[1:])}. Resize them to one size, or pad with NaN."
-            )
-        if (
-            isinstance(cell, pd.DataFrame)
-            and isinstance(first, pd.DataFrame)
-            and not all(map(pd.Index.equals, cell.axes, first.axes))
-        ):
-            raise InputError(f"{where} has other labels than those before. Give all the same.")
-        images = images.astype(np.result_type(images, image), copy=False)
-        images[i] = image
-    if images is None and not all(shape):
-        raise InputError(f"Column {cells.name!r} holds no image.")
-    return np.full((len(cells), *shape), np.nan) if images is None else images, _labels_of(first)
-
-
-def _labels_of(cell: object) -> list[Array] | None:
-    if not isinstance(cell, pd.DataFrame) or not any(map(has_labels, cell.axes)):
-        return None
-    grids = [grid.values for grid in map(grid_of, cell.axes) if grid and grid.kind == "number"]
-    return grids if len(grids) == 2 else None
-
-
 def _sides(name: str, grid: Any, labels: list[Array] | None, shape: tuple[int, ...]) -> list[Array]:
     """Where the rows and the columns lie: as given, as labelled, or evenly from 0 to 1."""
-    _check_size(name, shape)
+    check_size(name, shape)
     sides = labels or [np.linspace(0, 1, size) for size in shape]
     if grid is not None:
         is_pair = isinstance(grid, tuple | list) and len(grid) == 2

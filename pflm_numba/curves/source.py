@@ -117,28 +117,29 @@ class CurveSource:
             )
         return replace(self, no_data=code, largest=min(ceiling, LARGEST))
 
-    def _find(
-        self, data: Table, scope: Mapping[str, Any], *, ragged: bool = False
-    ) -> Matrix | Cells:
-        """Cells only if they have their own times. `ragged` curves may have grown longer."""
-        found: Any
+    def _locate(self, data: Table, scope: Mapping[str, Any], *, afresh: bool) -> tuple[str, Any]:
+        """As `locate`. The training columns serve if all are there, unless we look `afresh`."""
         whole = self.name in data.blocks or (
             self.name in data and holds_curves(data.column(self.name))
         )
-        has_all = self.columns and not whole and all(name in data for name in self.columns)
-        if self.columns and has_all and (self.run or not ragged):
-            place, found = "columns", Labels(self.columns, self.grid)
-        else:
-            others = set(data.names).difference(self.columns or ()) if has_all else ()
-            place, found = locate(
-                self.name, self.run, data, scope if self.fingerprints else {}, others
-            )
+        if not self.columns or whole or not all(name in data for name in self.columns):
+            return locate(self.name, self.run, data, scope if self.fingerprints else {})
+        if afresh and not self.run:
+            return locate(self.name, None, data, {}, set(data.names).difference(self.columns))
+        return "columns", Labels(self.columns, self.grid)
+
+    def _find(
+        self, data: Table, scope: Mapping[str, Any], completion: Completion | None = None
+    ) -> Matrix | Cells:
+        """Cells only if they have their own times. A `completion` can use points that are new."""
+        place, found = self._locate(data, scope, afresh=completion is not None)
         if place == "columns":
             return Matrix.of_columns(found, data)
         if place == "cells":
             cells = Cells.of(found, data)
             timed = cells.present and cells.times[cells.present[0]]
             if cells.shared and not (self.own_times and timed):
+                ragged = completion is not None and completion.has_own_domain
                 return Matrix.of_cells(cells, len(self.grid), ragged=ragged)
             if not self.no_data:
                 return cells
@@ -161,18 +162,12 @@ class CurveSource:
         self, data: Table, scope: Mapping[str, Any], grid: Grid | None, completion: Completion
     ) -> CurveReading:
         """The same without filling any gap, for a transform that completes the curves itself."""
-        own, found = self.sorted_grid, self._find(data, scope, ragged=completion.has_own_domain)
+        own, found = self.sorted_grid, self._find(data, scope, completion)
         if isinstance(found, Cells):
             visits = Visits.of_cells(found)
         else:
-            width, is_even = (
-                found.values.shape[1],
-                np.allclose(np.diff(unit_points(own.values), 2), 0),
-            )
-            if completion.has_own_domain and is_even and not (found.labels or grid):
-                grid = Grid(
-                    own.values[0] + np.arange(width) * (own.values[1] - own.values[0]), own.kind
-                )
+            if completion.has_own_domain and not (found.labels or grid):
+                grid = self.grid.continued(found.values.shape[1])
             matrix, grid, _ = self._sorted(found, data, grid, 1)
             visits = Visits.of_matrix(matrix.values, grid)
         values, gaps = visits.nearest_on(own), completion.gaps(visits)

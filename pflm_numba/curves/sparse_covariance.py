@@ -84,10 +84,8 @@ class _Regression(NamedTuple):
 
     def likeliest(self) -> tuple[float, Array]:
         """Minus twice the log likelihood at the others' best variance, and the coefficients."""
-        (information, response, k), inverse = (
-            self,
-            np.linalg.pinv(self.information[: self.fixed, : self.fixed]),
-        )
+        information, response, k = self
+        inverse = np.linalg.pinv(information[:k, :k])
         loadings = inverse @ information[:k, k:]
         values, vectors = np.linalg.eigh(information[k:, k:] - information[k:, :k] @ loadings)
         values, scores = values.clip(0), (response[k:] - response[:k] @ loadings) @ vectors
@@ -111,13 +109,12 @@ def _mean(curves: list[_Curves], inverses: list[Array]) -> Array:
         solved = (each.copies[:, None, None] * inverse @ each.functions).reshape(-1, size)
         information += solved.T @ each.functions.reshape(-1, size)
         response += each.values.ravel() @ solved
-    if size == 2:
+    if size == 2:  # Nothing has a prior.
         return np.linalg.lstsq(information, response)[0]
     found = []
     for root in (np.append([1.0, 1.0], each[2:]) for each in _roots(size)):
-        criterion, coef = _Regression(
-            information * np.outer(root, root), response * root, 2
-        ).likeliest()
+        regression = _Regression(information * np.outer(root, root), response * root, 2)
+        criterion, coef = regression.likeliest()
         found.append((criterion, root * coef))
     return np.asarray(min(found, key=lambda each: each[0])[1])
 
@@ -127,7 +124,9 @@ def _scoring(
 ) -> _Regression:
     """For v, and then S's upper triangle, whose entries off the diagonal are times sqrt(2)."""
     i, j = np.triu_indices(size := len(mean))
+    # Sums of the products of A's entries, and of z z'.
     outer, response = np.zeros((len(i), len(i))), np.zeros((size, size))
+    # The information between v and S; then v's own, and its response.
     cross, own = np.zeros((size, size)), np.zeros(2)
     for (functions, values, copies, dropped, energy), inverse in zip(curves, inverses, strict=True):
         solved, rest = inverse @ functions, (values - functions @ mean)[..., None]
@@ -141,6 +140,7 @@ def _scoring(
         own += np.array([dropped, energy]) / noise**2
     place, scales = np.zeros((size, size), np.int64), np.where(i == j, 1.0, np.sqrt(2))
     place[i, j] = place[j, i] = np.arange(len(i))
+    # Between S[a, b] and S[c, d], the information is A[a, c] A[b, d] + A[a, d] A[b, c].
     products = outer[place[np.ix_(i, i)], place[np.ix_(j, j)]]
     products += outer[place[np.ix_(i, j)], place[np.ix_(j, i)]]
     information = np.empty((1 + len(i),) * 2)
@@ -161,8 +161,8 @@ def _covariance(scoring: _Regression, size: int) -> tuple[Array, float]:
             design.T @ scoring.information @ design, scoring.response @ design, 3
         )
         criterion, coef = regression.likeliest()
-        found.append((criterion, design @ coef, root))
-    _, (noise, *entries), root = min(found, key=lambda each: each[0])
+        found.append((criterion, design @ coef))
+    _, (noise, *entries) = min(found, key=lambda each: each[0])
     covariance = np.zeros((size, size))
     covariance[i, j] = covariance[j, i] = entries / np.where(i == j, 1.0, np.sqrt(2))
     return covariance, float(noise)

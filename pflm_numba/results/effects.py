@@ -39,6 +39,9 @@ def find_term(
         raise InputError(f"The model has no fn() term.{others}")
     if name is None and len(names) == 1:
         return terms[names[0]]
+    if isinstance(name, str) and name not in terms:  # "X" finds image(X), if nothing else takes X.
+        takers = [term for term in terms.values() if name in term._term.signal_names]
+        name = takers[0].name if len(takers) == 1 else name
     if not isinstance(name, str) or name not in terms:
         raise InputError(
             f"term must be one of {listed(names, 10)}, not {shown(name)}." + suggestion(name, names)

@@ -143,6 +143,30 @@ def ridge_error(case):
     return error(case, model.predict(pixels[~case.train]))
 
 
+def against_filling(folder):
+    """Held-out error of fpca and of filled gaps, on six deals of five folds."""
+    cd4, liver = (pd.read_csv(Path(folder, f"{name}_sparse.csv.gz")) for name in ("cd4", "pbc"))
+
+    def held_out(formula, data, seed):
+        folds = np.random.default_rng(seed).permutation(len(data)) % 5
+        fits = (pflm.fit(formula, data[folds != k]) for k in range(5))
+        found = (fit.predict(data[folds == k], scale="link") for k, fit in enumerate(fits))
+        return pd.concat(found).sort_index().to_numpy()
+
+    comparable = np.less.outer(*[liver.days.to_numpy()] * 2) & (liver.died.to_numpy()[:, None] > 0)
+    for term in ("fn({})", "fn(fpca({}))"):
+        markers = " + ".join(map(term.format, ["logbili", "albumin"]))
+        survival, errors = f"Surv(days, died) ~ {markers} + age + female + trt + edema", []
+        for seed in range(6):
+            counts = held_out(f"late_logcd4 ~ {term.format('logcd4')}", cd4, seed)
+            risks = held_out(survival, liver, seed)
+            discordant = np.less_equal.outer(risks, risks)[comparable].mean()
+            errors.append([np.sqrt(np.mean((counts - cd4.late_logcd4) ** 2)), discordant])
+        print(
+            "{}: CD4 RMSE {:.4f}, liver 1 - C {:.4f}".format(term.format("X"), *np.mean(errors, 0))
+        )
+
+
 def main(arguments):
     warnings.simplefilter("ignore", pflm.DataWarning)
     folder, found = arguments.pop(0) if arguments and Path(arguments[0]).is_dir() else None, []
@@ -157,6 +181,8 @@ def main(arguments):
             ridge = f"{own / gmean(list(map(ridge_error, replicates))):.2f}" if is_image else ""
             print(f"| {name} | {seconds:.2g} | {cells} | {ridge} |", flush=True)
     print("| Geometric mean | | {:.1f}x | {:.1f}x | {:.3f} | {:.3f} | |".format(*gmean(found)))
+    if folder and not arguments:
+        against_filling(folder)
 
 
 if __name__ == "__main__":

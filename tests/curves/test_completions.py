@@ -145,6 +145,15 @@ def test_a_new_curve_may_be_longer_than_all_in_training():
         assert_allclose(fit.predict(data), want)
 
 
+def test_a_bare_array_keeps_the_direction_of_a_descending_grid():
+    data, grid = frame(unequal_curves, 100), -np.arange(80)  # noqa: F841
+    curves = data.filter(like="X_").to_numpy()
+    fit = pflm.fit("y ~ fn(stretch(X), grid=grid)", {"X": curves, "y": data.y})
+    padded = np.pad(curves, ((0, 0), (0, 9)), constant_values=np.nan)
+    assert_allclose(fit.predict({"X": padded}), fit.fitted)
+    assert_allclose(fit.slope()[::-1], pflm.fit("y ~ fn(stretch(X))", data).slope(), rtol=1e-4)
+
+
 def test_stretch_tells_of_gaps_and_of_curves_that_are_too_short():
     data = frame(unequal_curves, 100)
     data.loc[0, ["X_4", "X_5"]], data.loc[1, "X_1":"X_79"] = np.nan, np.nan

@@ -60,7 +60,7 @@ def test_every_form_gives_the_same_fit(form, fit):
 def test_the_slope_is_in_the_grids_units(fit):
     down, across = np.array([9.0, 5, 2, 0]), np.geomspace(1, 50, 11)
     own = pflm.fit("y ~ image(X, grid=(down, across))", {"X": IMAGES, "y": Y})
-    slope = own.slope()
+    slope = own.slope("X")
     assert_allclose(slope.index, down[::-1])
     parts = np.trapezoid(np.trapezoid(IMAGES[:, ::-1] * slope.to_numpy(), across), down[::-1])
     assert_allclose(own.intercept + parts, own.fitted)

@@ -1,5 +1,6 @@
 import io
 import json
+import lzma
 import os
 import pickle
 import shutil
@@ -357,3 +358,11 @@ def test_a_version_3_file_and_pickle_open_whole():
     for fit in (loaded, pickled):
         text = " ".join(str(fit.summary()).split())
         assert all(part in text for part in ("stretched", "has no test", "add up to a constant"))
+
+
+def test_a_file_and_a_pickle_of_surfaces_open_whole():
+    data = releases.with_images(pd.read_csv(SAVED / "pickled.csv"))
+    want = json.loads((SAVED / "surfaces.json").read_text())
+    pickled = pickle.loads(lzma.decompress((SAVED / "surfaces.pickle.xz").read_bytes()))
+    releases.assert_same(releases.effects(pflm.load(SAVED / "surfaces.pflm"), data), want, 1e-5)
+    assert_allclose(pickled.contributions(data[:4]), want["parts"], atol=1e-9)

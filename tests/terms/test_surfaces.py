@@ -203,7 +203,11 @@ def test_classes_get_a_column_each_and_survive_saving(term, tmp_path):
 def test_a_heat_map_fades_where_there_is_no_data():
     data = pd.DataFrame(table("s(a, b)", 600)).query("a < 0.5 or b < 0.5")
     fit = pflm.fit("y ~ s(a, b)", data)
-    opacity = fit.plot.effect().collections[0].get_alpha()
+    mesh, outline = fit.plot.effect(level=0.9).collections
+    opacity, band = mesh.get_alpha(), fit.effect("s(a, b)", level=0.9)
+    signs = (np.sign(band.lower) + np.sign(band.upper)).unstack().T.to_numpy() * (opacity > 0)
+    changes = sum(np.count_nonzero(np.diff(np.pad(signs, 1), axis=axis)) for axis in (0, 1))
+    assert len(outline.get_segments()) == changes > 0
     assert opacity[:15, :15].mean() > 0.9
     assert opacity[-12:, -12:].max() == 0
     ax = fit.plot.slices(grid={"a": [0.2, 0.4]})

@@ -8,8 +8,8 @@ import pandas as pd
 from ...common.arrays import Array
 from ...errors import InputError
 from ..drawing import draw_effect, legend_beside, literal
+from ..term import Effect
 from .axes import Direction
-from .basis import SurfaceBasis
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -24,39 +24,54 @@ def _drawn(index: pd.Index) -> pd.Index:
     return index / pd.Timedelta(hours=1) if isinstance(index, pd.TimedeltaIndex) else index
 
 
-def _opacity(basis: SurfaceBasis, shown: list[pd.Index]) -> Array:
+def _opacity(seen: Array, shape: tuple[int, ...]) -> Array:
+    """On a map of that shape, from flags for the places of the lattice that have data."""
     from scipy.ndimage import distance_transform_edt
 
-    if not basis.seen.any():
-        return np.zeros([len(each) for each in shown])
-    distances = distance_transform_edt(~basis.seen, [1 / (size - 1) for size in basis.seen.shape])
+    distances = distance_transform_edt(~seen, [1 / (size - 1) for size in seen.shape])
     nearest = [
-        np.linspace(0, size - 1, len(each)).round().astype(np.int64)
-        for size, each in zip(basis.seen.shape, shown, strict=True)
+        np.linspace(0, size - 1, count).round().astype(np.int64)
+        for size, count in zip(seen.shape, shape, strict=True)
     ]
-    return np.asarray(np.interp(distances[np.ix_(*nearest)], [NEAR, FAR], [1, 0]))
+    return np.asarray(np.interp(distances[np.ix_(*nearest)], [NEAR, FAR], [1, 0]) * seen.any())
+
+
+def _borders(kinds: Array, corners: Any) -> list[Array]:
+    """The cells' sides between unlike kinds, each as its two ends. Outside, the kind is zero."""
+    padded, ends = np.pad(kinds, 1), np.asarray(corners)
+    i, j = np.nonzero(np.diff(padded[:, 1:-1], axis=0))
+    level = np.stack([ends[i, j], ends[i, j + 1]], axis=1)
+    i, j = np.nonzero(np.diff(padded[1:-1], axis=1))
+    return [*level, *np.stack([ends[i, j], ends[i + 1, j]], axis=1)]
 
 
 def draw_heat_map(
     ax: "Axes",
-    surface: pd.Series,
-    basis: SurfaceBasis,
+    effect: Effect,
+    seen: Array,
     directions: tuple[Direction, Direction],
     heading: tuple[str, str],
 ) -> None:
-    """The first direction runs across, but an image's rows run down."""
-    levels = list(surface.index.levels)
-    values = np.full([len(each) for each in levels], np.nan)
-    values[*surface.index.codes] = surface
-    opacity = _opacity(basis, levels) * ~np.isnan(values)
-    # Colours are spent where there is data.
-    reach = np.abs(values[opacity >= opacity.max()]).max() or 1.0
+    """The first direction runs across, but an image's rows run down.
+
+    A line surrounds the parts where the band does not hold zero.
+    """
+    from matplotlib.collections import LineCollection
+
+    table = effect.table()
     is_picture = all(direction.grid is not None for direction in directions)
     x, y = (1, 0) if is_picture else (0, 1)
-    style: dict[str, Any] = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach, "rasterized": True}
-    style["alpha"] = opacity.transpose(y, x)
-    mesh = ax.pcolormesh(_drawn(levels[x]), _drawn(levels[y]), values.transpose(y, x), **style)
+    points = [_drawn(table.index.levels[side]) for side in (x, y)]
+    values, lower, upper = maps = np.full((3, len(points[1]), len(points[0])), np.nan)
+    maps[:, table.index.codes[y], table.index.codes[x]] = table[["estimate", "lower", "upper"]].T
+    opacity = _opacity(seen.transpose(y, x), values.shape) * ~np.isnan(values)
+    reach = np.nanmax(np.abs(values[opacity >= opacity.max()])) or 1.0  # where there is data
+    style: dict[str, Any] = {"cmap": "RdBu_r", "alpha": opacity, "rasterized": True}
+    mesh = ax.pcolormesh(*points, values, vmin=-reach, vmax=reach, **style)
     ax.figure.colorbar(mesh, ax=ax, label=heading[1])
+    signs = (1 * (lower > 0) - (upper < 0)) * (opacity > 0)
+    borders, label = _borders(signs, mesh.get_coordinates()), f"{effect.band_label} leaves zero"
+    ax.add_collection(LineCollection(borders, colors="0.2", linewidths=0.6, label=label))
     ax.set(title=literal(heading[0]), facecolor=NO_DATA)
     ax.set(xlabel=literal(directions[x].label), ylabel=literal(directions[y].label))
     if is_picture:
@@ -64,21 +79,18 @@ def draw_heat_map(
 
 
 def draw_slices(
-    ax: "Axes",
-    effect: pd.DataFrame,
-    directions: tuple[Direction, Direction],
-    heading: tuple[str, str],
-    band_label: str,
+    ax: "Axes", effect: Effect, directions: tuple[Direction, Direction], heading: tuple[str, str]
 ) -> None:
     """One line with its band for each point of the direction that has fewer."""
-    levels = effect.index.levels
+    table, band_label = effect.table(), effect.band_label
+    levels = table.index.levels
     cut = int(len(levels[1]) <= len(levels[0]))
     along, lines = levels[1 - cut], []
     if len(levels[cut]) > MOST_SLICES:
         raise InputError(
             f"grid makes {len(levels[cut])} slices; at most {MOST_SLICES} can be told apart."
         )
-    whole = effect.reindex(pd.MultiIndex.from_product(levels))  # with gaps for a mask
+    whole = table.reindex(pd.MultiIndex.from_product(levels))  # with gaps for a mask
     for k, point in enumerate(levels[cut]):
         own = whole.xs(point, level=cut).set_axis(_drawn(along))
         draw_effect(ax, own, "" if k else band_label)

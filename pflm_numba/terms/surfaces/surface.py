@@ -135,9 +135,7 @@ class Surface(Term):
 
     def plot(self, ax: "Axes", effect: Effect) -> None:
         assert isinstance(effect.basis, SurfaceBasis)
-        profile, index = self.profile(effect.basis, None)
-        surface = pd.Series(profile.times(effect.coef) / self.unit, index)
-        draw_heat_map(ax, surface, effect.basis, self.directions, self.heading(effect.name))
+        draw_heat_map(ax, effect, effect.basis.seen, self.directions, self.heading(effect.name))
 
     def usual_cuts(self, basis: Basis) -> dict[str, pd.Index]:
         _, points = self.axis(basis).levels
@@ -145,8 +143,7 @@ class Surface(Term):
         return {self.directions[1].name: points[quartiles.astype(np.int64)]}
 
     def plot_slices(self, ax: "Axes", effect: Effect) -> None:
-        heading = self.heading(effect.name)
-        draw_slices(ax, effect.table(), self.directions, heading, effect.band_label)
+        draw_slices(ax, effect, self.directions, self.heading(effect.name))
 
     def heading(self, name: str) -> tuple[str, str]:
         """A plot's title, and what its values are."""
