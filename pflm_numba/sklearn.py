@@ -29,6 +29,7 @@ from .frames.sparse_columns import FILL_HINT, fills_with_nan, is_sparse, sparse_
 from .frames.tables import (
     SparseColumns,
     Table,
+    as_matrix,
     as_table,
     has_labels,
     is_fdatagrid,
@@ -94,6 +95,8 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
 
     def _validated(self, X: Any, *, reset: bool) -> Any:
         """An FDataGrid or images as they are; for a formula, a table; else a matrix of numbers."""
+        if isinstance(X, list | tuple) and X and getattr(X[0], "ndim", 0) == 2:
+            X = as_matrix(X)
         if _is_one_term(X):
             return X
         table = hasattr(X, "columns") or (isinstance(X, Mapping) and not issparse(X))

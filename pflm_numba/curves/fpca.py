@@ -5,27 +5,29 @@ variance v. With F the factors f at its own times and y its values there, the pr
 
     u = (F'F + v I)^-1 F'(y - m).
 
-`sparse_covariance.py` learns m, f and v.
+`sparse_covariance.py` learns m, f and v, and `mean_curve.py` the detail of m.
 """
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
 import pandas as pd
 
-from ..common.arrays import Array, blocks
+from ..common.arrays import Array
 from ..common.fields import Fields, Floats, Number
-from ..errors import InputError
-from .gaps import regrid
+from ..errors import InputError, counted, shown, warn
 from .grids import Grid
-from .sparse_covariance import by_count, mean_and_covariance
+from .mean_curve import robust_mean
+from .sparse_covariance import Process, learned_process
 from .visits import Completion, Visits
 
 # It learns from at most so many curves. With more, the error of what it learns is far below that of
 # a few visits.
 MOST_CURVES = 10_000
 LEAST_REPEATED = 5  # curves with several visits, which alone tell covariance from noise
+LEAST_BULK = 0.25  # of the domain. In less, the visits have only two or three of its functions.
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,20 +83,36 @@ class Fpca(Completion):
                 f"{text} needs {LEAST_REPEATED} curves with two values or more, to tell their "
                 f"shapes from noise, but there are {repeated}. Use the values as scalars."
             )
-        if not np.ptp(visits.values):
-            raise InputError(f"{text} needs values that vary, but all are {visits.values[0]:g}.")
-        return cls(*mean_and_covariance(visits, sample.copies, grid.values))
+        weights = sample.copies[visits.rows]
+        mean, is_far = robust_mean(visits.times, visits.values, weights, grid.values)
+        usual = visits.entries(~is_far)
+        spread = np.ptp(usual.values - np.interp(usual.times, grid.values, mean))
+        if spread <= 1e-12 * np.abs(usual.values).max():
+            raise InputError(f"{text} needs values that vary between the curves. Remove it.")
+        for doubt in _doubts(visits, is_far, grid, text):
+            warn(doubt)
+        return cls(*learned_process(usual, sample.copies, grid.values, mean))
 
     def complete(self, visits: Visits, grid: Array) -> Array:
-        curves = np.full((visits.count, len(grid)), np.nan)
         if self.mean is None or self.factors is None:
-            return curves
-        table, ridge = np.vstack([self.mean, self.factors]), self.noise * np.eye(len(self.factors))
-        for rows, entries in by_count(visits):
-            for part in blocks(len(rows), max(entries.shape[1], len(table)) * len(table)):
-                own = entries[part]
-                at_times = regrid(table, grid, visits.times[own].ravel()).T.reshape(*own.shape, -1)
-                factors, rest = at_times[..., 1:], visits.values[own] - at_times[..., 0]
-                scores = np.linalg.solve(factors.mT @ factors + ridge, factors.mT @ rest[..., None])
-                curves[rows[part]] = self.mean + scores[..., 0] @ self.factors
-        return curves
+            return np.full((visits.count, len(grid)), np.nan)
+        scores = Process(self.mean, self.factors, self.noise).scores(visits, grid)
+        return np.where(visits.counts[:, None], self.mean + scores @ self.factors, np.nan)
+
+
+def _doubts(visits: Visits, is_far: Array, grid: Grid, text: str) -> Iterator[str]:
+    if is_far.any():
+        worst = np.argmax(is_far * np.abs(visits.values - np.median(visits.values)))
+        (time,) = replace(grid, values=visits.times[[worst]]).index()
+        yield (
+            f"{text} finds {counted(int(is_far.sum()), 'value')} far from the others, such as "
+            f"{visits.values[worst]:.6g} at {shown(time)}. It does not learn from those, but they "
+            "still shape their own curves, and so the fit. Correct them, set them to NaN, or "
+            "transform skewed values, as in fpca(np.log(X))."
+        )
+    bulk = replace(grid, values=np.quantile(visits.times, [0.01, 0.99]))
+    if np.ptp(bulk.values) < LEAST_BULK * np.ptp(grid.values):
+        yield (
+            f"{text} runs from {grid.domain()}, but nearly all visits lie from {bulk.domain()}, "
+            "where it then sees little detail. Correct or drop the far times."
+        )

@@ -9,7 +9,6 @@ from ..common.arrays import Array, check_allocation
 from ..errors import InputError, InputTypeError, shown
 from ..frames.columns import numbers
 from ..frames.tables import as_matrix, has_labels
-from .grids import grid_of
 
 # Each side's factors, and a few tables of all pixels, then take under a gigabyte.
 MOST_PIXELS, LONGEST_SIDE = 2**20, 2**14
@@ -42,7 +41,7 @@ def of_array(name: str, found: Any, count: int) -> Array:
     shape = np.shape(found)
     if len(shape) != 3 or shape[0] != count:
         mends = {
-            2: f" For one image, give {name}[None]; for curves, write fn({name}).",
+            2: f" Reshape flat images, and give one as {name}[None]. For curves, write fn().",
             4: " Give each channel or slice its own name and term.",
         }
         raise InputError(
@@ -53,13 +52,13 @@ def of_array(name: str, found: Any, count: int) -> Array:
     return _floats(found, name)
 
 
-def of_cells(cells: pd.Series, shape: tuple[int, ...]) -> tuple[Array, list[Array] | None]:
-    """The images, and their labels if those are numbers. `shape` serves if all are missing."""
+def of_cells(cells: pd.Series, shape: tuple[int, ...]) -> tuple[Array, list[pd.Index]]:
+    """The images, and any labels of their rows and columns. `shape` serves if all are missing."""
     present = np.flatnonzero(cells.notna()).tolist()
     if not present:
         if not all(shape):
             raise InputError(f"Column {cells.name!r} holds no image.")
-        return np.full((len(cells), *shape), np.nan), None
+        return np.full((len(cells), *shape), np.nan), []
     first = cells.iloc[present[0]]
     shape = _image(cells, present[0]).shape
     check_size(cells.name, shape)
@@ -75,7 +74,8 @@ def of_cells(cells: pd.Series, shape: tuple[int, ...]) -> tuple[Array, list[Arra
         if are_frames and not all(map(pd.Index.equals, cells.iloc[i].axes, first.axes)):
             raise InputError(f"{_where(cells, i)} has other labels than those before.")
         images[i] = image
-    return images, _labels_of(first)
+    is_labelled = isinstance(first, pd.DataFrame) and any(map(has_labels, first.axes))
+    return images, first.axes if is_labelled else []
 
 
 def _where(cells: pd.Series, position: int) -> str:
@@ -84,15 +84,8 @@ def _where(cells: pd.Series, position: int) -> str:
 
 def _image(cells: pd.Series, position: int) -> Array:
     cell = cells.iloc[position]
-    if not pd.api.types.is_list_like(cell) or (image := _floats(cell, cells.name)).ndim != 2:
-        raise InputTypeError(
-            f"{_where(cells, position)} must have rows and columns, but is {shown(cell)}."
-        )
+    image = _floats(cell, cells.name) if pd.api.types.is_list_like(cell) else np.zeros(())
+    if image.ndim != 2:
+        found = f"has the shape {image.shape}" if image.ndim else f"is {shown(cell)}"
+        raise InputTypeError(f"{_where(cells, position)} must have rows and columns, but {found}.")
     return image
-
-
-def _labels_of(cell: object) -> list[Array] | None:
-    if not isinstance(cell, pd.DataFrame) or not any(map(has_labels, cell.axes)):
-        return None
-    grids = [grid.values for grid in map(grid_of, cell.axes) if grid and grid.kind == "number"]
-    return grids if len(grids) == 2 else None

@@ -5,15 +5,16 @@ from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
+import pandas as pd
 
 from ..common.arrays import HEAD_ROWS, Array
-from ..common.fields import Count, Fields, Flags, Floats, Integers, ListOf, Maybe, Number, Saved
+from ..common.fields import Count, Fields, Flags, Floats, ListOf, Maybe, Number, Saved
 from ..errors import InputError
 from ..frames.columns import LARGEST, incomplete_rows
 from ..frames.missing import Gaps
-from ..frames.tables import Table
+from ..frames.tables import Table, name_of
 from . import gaps
-from .grids import Grid, ascending, given_grid
+from .grids import Grid, ascending, given_grid, grid_of
 from .image_arrays import check_size, of_array, of_cells, size_of
 from .pixel_columns import PixelColumns
 from .source import check_fingerprints, fingerprints_of
@@ -27,9 +28,8 @@ class ImageSource:
         "name": str,
         "down": Floats("image_row", finite=True),
         "across": Floats("image_column", finite=True),
-        "labelled": bool,
+        "labels": ListOf(ListOf(str)),
         "columns": ListOf(str, "named"),
-        "pixels": Integers("named"),
         "fingerprints": Maybe(ListOf(Count(0), 2)),
         "largest": Number(0),
         "mask": Flags("image_row", "image_column"),
@@ -38,9 +38,8 @@ class ImageSource:
     name: str
     down: Array  # where its rows lie, in the data's order
     across: Array  # and its columns
-    labelled: bool  # whether those came from labels
+    labels: list[list[str]]  # of its rows and of its columns, if they had any
     columns: list[str]  # of the frame, if the pixels were there
-    pixels: Array  # the position of each of those in an image, row by row
     fingerprints: list[int] | None  # as a `CurveSource` has them
     largest: float = LARGEST
     mask: Array | None = None  # flags the pixels that no training image has, once that is known
@@ -48,23 +47,18 @@ class ImageSource:
     @classmethod
     def learn(cls, name: str, grid: Any, data: Table, scope: Mapping[str, Any]) -> "ImageSource":
         place, found = _locate(name, data, scope)
-        labels: list[Array] | None
         named = found if isinstance(found, PixelColumns) else None
-        if named:
-            labels, leading = [named.down, named.across], named.images(data.head(HEAD_ROWS))
-        elif place == "cells":
-            leading, labels = of_cells(found.dropna().iloc[:HEAD_ROWS], (0, 0))
-        else:
-            leading, labels = of_array(name, found, len(data))[:HEAD_ROWS], None
+        head = found.dropna().iloc[:HEAD_ROWS] if place == "cells" else found
+        leading, labels = _taken(name, place, head, data.head(HEAD_ROWS) if named else data, (0, 0))
+        leading = leading[:HEAD_ROWS]
         down, across = _sides(name, grid, labels, leading.shape[1:])
         code, ceiling = gaps.value_limits(leading.ravel()[:: 1 + 2 * (leading.size // 2**18)])
         source = cls(
             name=name,
             down=down,
             across=across,
-            labelled=grid is None and labels is not None,
+            labels=_as_text(labels),
             columns=named.names if named else [],
-            pixels=named.pixels if named else np.zeros(0, np.int64),
             fingerprints=fingerprints_of(found, data) if place == "scope" else None,
             largest=min(code / 2 if code else ceiling, LARGEST),
         )
@@ -82,32 +76,23 @@ class ImageSource:
 
     def pixel_name(self, position: int) -> str:
         (down, across), (i, j) = self.grids, divmod(position, len(self.across))
-        return f"({down.values[i]:g}, {across.values[j]:g})" if self.labelled else f"({i}, {j})"
+        return f"({down.values[i]:g}, {across.values[j]:g})" if self.labels else f"({i}, {j})"
 
     def _images(self, data: Table, scope: Mapping[str, Any]) -> Array:
         """(row, down, across), in the data's order."""
-        if self.columns and self.name not in data and self.name not in data.blocks:
-            return PixelColumns(self.columns, self.pixels, self.down, self.across).images(data)
         place, found = _locate(self.name, data, scope if self.fingerprints else {})
         if place == "scope" and self.fingerprints:
             check_fingerprints(self.fingerprints, self.name, found, data)
-        labels: list[Array] | None
-        if place == "columns":
-            images, labels = found.images(data), [found.down, found.across]
-        elif place == "cells":
-            images, labels = of_cells(found, self.shape)
-        else:
-            images, labels = of_array(self.name, found, len(data)), None
+        if place == "columns" and self.columns:
+            found = found.within(self.labels, self.name)
+            data.positions_of(self.columns)  # refuses data that lacks one
+        images, labels = _taken(self.name, place, found, data, self.shape)
         if images.shape[1:] != self.shape:
             raise InputError(
                 f"The images {self.name!r} are {size_of(images.shape[1:])}, but the model's are "
                 f"{size_of(self.shape)}. Resize or transpose them."
             )
-        if (
-            self.labelled
-            and labels
-            and not all(map(np.array_equal, labels, (self.down, self.across)))
-        ):
+        if self.labels and labels and _as_text(labels) != self.labels:
             raise InputError(f"The images {self.name!r} have other labels than the model's.")
         return np.asarray(images)
 
@@ -150,7 +135,7 @@ def _locate(name: str, data: Table, scope: Mapping[str, Any]) -> tuple[str, Any]
     if name in data.blocks:
         return "block", data.blocks[name]
     column = data.column(name) if name in data else None
-    if column is not None and column.dtype == object:
+    if column is not None and (column.dtype == object or column.isna().all()):
         return "cells", column
     if named := PixelColumns.find(name, data):
         return "columns", named
@@ -164,10 +149,25 @@ def _locate(name: str, data: Table, scope: Mapping[str, Any]) -> tuple[str, Any]
     )
 
 
-def _sides(name: str, grid: Any, labels: list[Array] | None, shape: tuple[int, ...]) -> list[Array]:
+def _taken(
+    name: str, place: str, found: Any, data: Table, shape: tuple[int, int]
+) -> tuple[Array, list[pd.Index]]:
+    """The images at that place, and any labels. `shape` serves if all are missing."""
+    if place == "columns":
+        return found.images(data), [pd.Index(found.down), pd.Index(found.across)]
+    return of_cells(found, shape) if place == "cells" else (of_array(name, found, len(data)), [])
+
+
+def _as_text(labels: list[pd.Index]) -> list[list[str]]:
+    return [list(map(name_of, side)) for side in labels]
+
+
+def _sides(name: str, grid: Any, labels: list[pd.Index], shape: tuple[int, ...]) -> list[Array]:
     """Where the rows and the columns lie: as given, as labelled, or evenly from 0 to 1."""
     check_size(name, shape)
-    sides = labels or [np.linspace(0, 1, size) for size in shape]
+    sides = [np.linspace(0, 1, size) for size in shape]
+    for k, spelled in enumerate(map(grid_of, labels)):
+        sides[k] = spelled.values if spelled and spelled.kind == "number" else sides[k]
     if grid is not None:
         is_pair = isinstance(grid, tuple | list) and len(grid) == 2
         given = (

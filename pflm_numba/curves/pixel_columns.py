@@ -63,6 +63,17 @@ class PixelColumns(NamedTuple):
             twins = listed([self.names[j] for j in order[k : k + 2]])
             raise InputError(f"image({prefix}) has two columns for one pixel: {twins}. Drop one.")
 
+    def within(self, labels: list[list[str]], prefix: str) -> "PixelColumns":
+        """The same columns, in an image with these labels of its rows and its columns."""
+        down, across = (np.array(side, float) for side in labels)
+        if not (np.isin(self.down, down).all() and np.isin(self.across, across).all()):
+            raise InputError(
+                f"The images {prefix!r} have rows or columns that the model's lack. Drop those."
+            )
+        i, j = divmod(self.pixels, len(self.across))
+        rows, columns = np.searchsorted(down, self.down)[i], np.searchsorted(across, self.across)[j]
+        return PixelColumns(self.names, rows * len(across) + columns, down, across)
+
     def images(self, data: Table) -> Array:
         """(row, down, across)."""
         shape = len(data), len(self.down), len(self.across)

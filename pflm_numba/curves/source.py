@@ -10,6 +10,7 @@ import pandas as pd
 
 from ..common.arrays import HEAD_ROWS, Array
 from ..errors import InputError, warn
+from ..formula.arguments import ALL_NUMBERED
 from ..frames.columns import LARGEST, SMALL_FRAME, holds_curves, incomplete_rows
 from ..frames.missing import Gaps
 from ..frames.tables import Table, as_matrix
@@ -123,9 +124,11 @@ class CurveSource:
             self.name in data and holds_curves(data.column(self.name))
         )
         if not self.columns or whole or not all(name in data for name in self.columns):
+            if self.name in data and data.column(self.name).isna().all():  # No row has a curve.
+                return "cells", data.column(self.name)
             return locate(self.name, self.run, data, scope if self.fingerprints else {})
-        if afresh and not self.run:
-            return locate(self.name, None, data, {}, set(data.names).difference(self.columns))
+        if afresh and self.run in (None, ALL_NUMBERED):
+            return locate(self.name, self.run, data, {}, set(data.names).difference(self.columns))
         return "columns", Labels(self.columns, self.grid)
 
     def _find(
@@ -166,8 +169,8 @@ class CurveSource:
         if isinstance(found, Cells):
             visits = Visits.of_cells(found)
         else:
-            if completion.has_own_domain and not (found.labels or grid):
-                grid = self.grid.continued(found.values.shape[1])
+            if completion.has_own_domain and not grid:
+                found, grid = self._of_any_length(found)
             matrix, grid, _ = self._sorted(found, data, grid, 1)
             visits = Visits.of_matrix(matrix.values, grid)
         values, gaps = visits.nearest_on(own), completion.gaps(visits)
@@ -176,6 +179,15 @@ class CurveSource:
         if not completion.has_own_domain:
             visits.check_domain(own, self.name, data)
         return CurveReading(values, empty, gaps, isinstance(found, Cells), visits)
+
+    def _of_any_length(self, matrix: Matrix) -> tuple[Matrix, Grid | None]:
+        """If the model's grid is even, other points can be told by their labels or their count."""
+        even = self.grid.continued(matrix.values.shape[1])
+        if not matrix.labels:
+            return matrix, even
+        if even is None or self.labelled or set(matrix.labels.names) <= set(self.columns or ()):
+            return matrix, None
+        return replace(matrix, labels=None), matrix.labels.grid or even
 
     def _without_codes(self, values: Array) -> Array:
         assert self.no_data is not None

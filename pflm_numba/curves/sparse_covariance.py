@@ -8,16 +8,19 @@ regression of the residuals' products, with the information and the response
 
 The prior makes S a smooth surface about a multiple of a kernel K = R R':  S = R (a I + E) R',
 where E is symmetric with independent entries. Their variance and K are those of greatest marginal
-likelihood. The mean is a regression of the same kind, with the prior m = R e.
+likelihood. What a first mean lacks is a regression of the same kind,
+with the prior m = R e.
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ..common.arrays import Array, blocks, rows_by_label
 from .gaps import regrid
+from .mean_curve import smooth_mean
 from .trapezoid import trapezoid_weights, unit_points
 from .visits import Visits
 
@@ -26,16 +29,22 @@ SIZES = (10, 30)
 # The kernels' variances fall as (1 + (k / width)^2)^-3 along the functions, as Matern's 5/2 do.
 WIDTHS = (1.0, 2.5, 6.0)
 # The first step weighs products by a guess, and the next by its result. Later ones change little.
-STEPS = 3
+STEPS = (2, 2)  # before and after the mean's detail is revised
 LEAST_NOISE = 1e-6  # of the values' variance, which keeps V far from singular
 _RIDGES = np.geomspace(1e2, 1e-12, 57)  # four to a decade, times the largest eigenvalue
 
 
-def by_count(visits: Visits) -> Iterator[tuple[Array, Array]]:
-    """Each set of rows with equally many visits, and their entries as (row, visit)."""
+def at_visits(table: Array, grid: Array, visits: Visits) -> Iterator[tuple[Array, Array, Array]]:
+    """Blocks of rows with equally many visits.
+
+    Each has its rows; the table's functions, as (row, visit, function); and its entries.
+    """
     for rows in rows_by_label(visits.counts) if visits.count else ():
-        if count := visits.counts[rows[0]]:
-            yield rows, visits.starts[rows, None] + np.arange(count)
+        count = visits.counts[rows[0]]
+        for part in blocks(len(rows), max(count, len(table)) * len(table)) if count else ():
+            entries = visits.starts[rows[part], None] + np.arange(count)
+            functions = regrid(table, grid, visits.times[entries].ravel()).T
+            yield rows[part], functions.reshape(*entries.shape, len(table)), entries
 
 
 def _functions(grid: Array, size: int) -> Array:
@@ -63,6 +72,11 @@ class _Curves(NamedTuple):
         upper = np.asarray(np.linalg.qr(np.dstack([functions, values]), mode="r"))
         dropped, energy = copies.sum() * (count - size), copies @ upper[:, size, size] ** 2
         return cls(upper[:, :size, :size], upper[:, :size, size], copies, dropped, energy)
+
+    def inverses(self, factor: Array, noise: float) -> Array:
+        """Of each one's V, where S is F'F for this factor F."""
+        loadings = self.functions @ factor.T
+        return np.linalg.inv(loadings @ loadings.mT + noise * np.eye(self.values.shape[1]))
 
 
 def _merged(parts: list[_Curves]) -> list[_Curves]:
@@ -175,27 +189,57 @@ def _factor(covariance: Array) -> Array:
     return np.asarray((vectors[:, kept] * np.sqrt(values[kept])).T[::-1])
 
 
-def mean_and_covariance(visits: Visits, copies: Array, grid: Array) -> tuple[Array, Array, float]:
-    """The mean on the grid; factors, as (factor, point), whose products are the covariance; v."""
+def _grouped(visits: Visits, copies: Array, table: Array, grid: Array) -> list[_Curves]:
+    """`table` has the functions b on the grid."""
+    curves = []
+    for rows, functions, entries in at_visits(table, grid, visits):
+        curves.append(_Curves.of(functions, visits.values[entries], copies[rows]))
+    return _merged(curves)
+
+
+class Process(NamedTuple):
+    """Curves are the mean plus standard normal scores times the factors, seen with noise."""
+
+    mean: Array
+    factors: Array  # (factor, point)
+    noise: float  # its variance
+
+    def scores(self, visits: Visits, grid: Array) -> Array:
+        """(row, factor): their best linear prediction, or NaN for a row with no visit."""
+        found = np.full((visits.count, len(self.factors)), np.nan)
+        ridge = self.noise * np.eye(len(self.factors))
+        for rows, table, entries in at_visits(np.vstack([self.mean, self.factors]), grid, visits):
+            factors, rest = table[..., 1:], visits.values[entries, None] - table[..., :1]
+            found[rows] = np.linalg.solve(factors.mT @ factors + ridge, factors.mT @ rest)[..., 0]
+        return found
+
+    def residuals(self, visits: Visits, grid: Array) -> Array:
+        """Each value, less the prediction of its curve."""
+        found, scores = visits.values.copy(), self.scores(visits, grid)
+        for rows, table, entries in at_visits(np.vstack([self.mean, self.factors]), grid, visits):
+            found[entries] -= table[..., 0] + np.vecdot(table[..., 1:], scores[rows, None])
+        return found
+
+
+def learned_process(visits: Visits, copies: Array, grid: Array, mean: Array) -> Process:
+    """From a first `mean` on the grid, whose detail may be far finer than the functions b."""
     weights = copies[visits.rows]
-    centre = np.average(visits.values, weights=weights)
-    unit = np.sqrt(np.average((visits.values - centre) ** 2, weights=weights))
+    rest = visits.values - np.interp(visits.times, grid, mean)
+    unit = np.sqrt(np.average(rest**2, weights=weights))
     size = min(int(np.clip(np.cbrt(weights.sum()), *SIZES)), len(grid))
-    table, standard, curves = _functions(grid, size), (visits.values - centre) / unit, []
-    for rows, entries in by_count(visits):
-        for part in blocks(len(rows), entries.shape[1] * size):
-            own = entries[part]
-            functions = regrid(table, grid, visits.times[own].ravel()).T.reshape(*own.shape, size)
-            curves.append(_Curves.of(functions, standard[own], copies[rows[part]]))
-    curves, guess = _merged(curves), _roots(size)[1]
+    table, guess = _functions(grid, size), _roots(size)[1]
     factor, noise = np.diag(guess / np.linalg.norm(guess)), 0.3
-    for _ in range(STEPS):
-        loadings = [each.functions @ factor.T for each in curves]
-        inverses = [
-            np.linalg.inv(each @ each.mT + noise * np.eye(each.shape[1])) for each in loadings
-        ]
-        mean = _mean(curves, inverses)
-        covariance, stepped = _covariance(_scoring(curves, inverses, mean, noise), size)
-        # A step may overshoot zero, from where the next would weigh a few products far too much.
-        factor, noise = _factor(covariance), max(stepped, noise / 30, LEAST_NOISE)
-    return centre + unit * mean @ table, unit * factor @ table, float(unit**2 * noise)
+    for turn, steps in enumerate(STEPS):
+        if turn:  # Without the curves' own shapes, the mean's detail shows more clearly.
+            rest = Process(mean, unit * factor @ table, unit**2 * noise).residuals(visits, grid)
+            mean = mean + smooth_mean(visits.times, rest, weights, grid)
+        rest = (visits.values - np.interp(visits.times, grid, mean)) / unit
+        curves = _grouped(replace(visits, values=rest), copies, table, grid)
+        for _ in range(steps):
+            inverses = [each.inverses(factor, noise) for each in curves]
+            shift = _mean(curves, inverses)
+            covariance, stepped = _covariance(_scoring(curves, inverses, shift, noise), size)
+            # A step may overshoot zero, and the next would then weigh a few products far too much.
+            factor, noise = _factor(covariance), max(stepped, noise / 30, LEAST_NOISE)
+        mean = mean + unit * shift @ table
+    return Process(mean, unit * factor @ table, float(unit**2 * noise))

@@ -44,7 +44,7 @@ class Visits:
             values=np.concatenate(values, dtype=float),
             kind=grids[0].kind,
         )
-        return whole._entries(~np.isnan(whole.values))
+        return whole.entries(~np.isnan(whole.values))
 
     @cached_property
     def counts(self) -> Array:
@@ -56,17 +56,17 @@ class Visits:
         """Each row's first entry, and last their number."""
         return np.append(0, self.counts.cumsum())
 
-    def _entries(self, kept: Array) -> "Visits":
+    def entries(self, kept: Array) -> "Visits":
         fields = ("rows", "slots", "times", "values")
         return replace(self, **{name: getattr(self, name)[kept] for name in fields})
 
     def without(self, rows: Array) -> "Visits":
         """With no entries in the flagged rows."""
-        return self._entries(~rows[self.rows]) if rows.any() else self
+        return self.entries(~rows[self.rows]) if rows.any() else self
 
     def take(self, rows: Array) -> "Visits":
         """The rows at some ascending positions."""
-        kept = self._entries(np.isin(self.rows, rows))
+        kept = self.entries(np.isin(self.rows, rows))
         return replace(kept, count=len(rows), rows=np.searchsorted(rows, kept.rows))
 
     def followed_by(self, other: "Visits") -> "Visits":

@@ -93,7 +93,7 @@ def _place_term(
     name, stars = _term_called(piece.tokens, names), [part.sign == "*" for part in parts]
     misplaced = InputError(
         f"{name}(X) stands alone, or as {name}(X):g or {name}(X)*g, outside brackets and calls. "
-        "The one product of two terms is fn(X):s(z)."
+        "The one product of two terms is fn(X):s(z), which takes :g or *g in turn."
     )
     factors = [part.tokens[0] for part in parts if len(part.tokens) == 1]
     by = [factor for factor in factors if not _term_called([factor], names)]

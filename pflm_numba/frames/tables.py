@@ -266,6 +266,8 @@ def as_matrix(value: Any) -> pd.DataFrame | Array:
             "Sparse matrices are supported only as the scalars Z of fit_arrays and predict_arrays. "
             "Pass .toarray(), or for scalars in a frame, pandas' sparse columns."
         )
+    if isinstance(value, list | tuple) and any(map(np.ma.isMaskedArray, value)):
+        return _plain_array(list(map(as_matrix, value)))
     if isinstance(value, np.ma.MaskedArray):
         return np.asarray(np.ma.filled(value.astype(float), np.nan))
     return _plain_array(value)

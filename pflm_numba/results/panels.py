@@ -94,6 +94,10 @@ def _draw_alike(group: Sequence[Panel], drawn: list["Axes"], across: int) -> Non
     for panel, ax in zip(group, drawn, strict=True):
         panel(ax=ax)
     lows, highs = zip(*(ax.get_ylim() for ax in drawn), strict=True)
+    maps = [each for ax in drawn for each in ax.collections if each.colorbar]
+    reach = max((each.get_clim()[1] for each in maps), default=0)
+    for each in maps:
+        each.set_clim(-reach, reach)
     for k, ax in enumerate(drawn):
         ax.set_ylim(min(lows), max(highs))
         ax.set_title(

@@ -50,6 +50,36 @@ def test_fpca_is_the_best_linear_prediction_under_what_it_learned():
     assert "learned as known" in " ".join(str(fit.summary()).split())
 
 
+def test_a_sharp_mean_costs_fpca_little():
+    data = frame(sparse_curves, 600)
+    peaked = data + np.append(40 * (np.arange(40) % 7 == 3), 0)
+    errors = [pflm.fit("y ~ fn(fpca(X))", each).sigma for each in (data, peaked)]
+    assert errors[1] < 1.03 * errors[0]
+
+
+def test_fpca_tells_of_a_far_value_and_does_not_learn_from_it():
+    data = frame(sparse_curves, 300)
+    spoilt = data.assign(X_20=data.X_20.mask(data.index == 0, 500.0))
+    with pytest.warns(pflm.DataWarning, match="1 value far from the others, such as 500 at 20"):
+        found = learned(pflm.fit("y ~ fn(fpca(X))", spoilt))
+    assert found.noise == pytest.approx(learned(pflm.fit("y ~ fn(fpca(X))", data)).noise, rel=0.02)
+
+
+def test_fpca_tells_of_a_far_time():
+    data = as_long(frame(sparse_curves, 300), jitter=0.1)
+    data.at[0, "X"] = pd.Series({3.0: 1.0, 2020.0: 0.0})
+    with pytest.warns(pflm.DataWarning, match="nearly all visits lie from"):
+        pflm.fit("y ~ fn(fpca(X))", data)
+
+
+@pytest.mark.parametrize("transform", ["fpca", "stretch"])
+def test_rows_without_a_curve_get_no_prediction(transform):
+    data = as_long(frame(sparse_curves, 100, visits=9))
+    fit = pflm.fit(f"y ~ fn({transform}(X))", data)
+    assert fit.predict(pd.DataFrame({"X": [None]})).isna().all()
+    assert fit.predict(data[:0]).empty
+
+
 def test_fpca_takes_times_that_no_two_subjects_share(tmp_path):
     data = frame(sparse_curves, 300)
     own_times = as_long(data, jitter=0.01)
@@ -134,15 +164,17 @@ def test_stretch_is_resampling_in_every_form():
 
 
 def test_a_new_curve_may_be_longer_than_all_in_training():
-    fit = pflm.fit("y ~ fn(stretch(X))", frame(unequal_curves, 100))
+    data = frame(unequal_curves, 100)
     longer = np.random.default_rng(0).normal(size=(3, 130)).cumsum(axis=1)
-    want = fit.predict(by_hand(longer))
-    for data in (
-        {"X": longer},
-        pd.DataFrame(longer).add_prefix("X_"),
-        pd.DataFrame({"X": list(longer)}),
-    ):
-        assert_allclose(fit.predict(data), want)
+    wide, cells = pd.DataFrame(longer), pd.DataFrame({"X": list(longer)})
+    series = pd.DataFrame({"X": [row for _, row in wide.iterrows()]})
+    for training in (data, {"X": data.filter(like="X_").to_numpy(), "y": data.y}):
+        fit = pflm.fit("y ~ fn(stretch(X))", training)
+        want = fit.predict(by_hand(longer))
+        for new in ({"X": longer}, wide.add_prefix("X_"), cells, series):
+            assert_allclose(fit.predict(new), want)
+    numbered = data.rename(columns=lambda name: name.removeprefix("X_"))
+    assert_allclose(pflm.fit("y ~ fn(stretch(:))", numbered).predict(wide), want)
 
 
 def test_a_bare_array_keeps_the_direction_of_a_descending_grid():

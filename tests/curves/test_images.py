@@ -130,3 +130,19 @@ def test_refusals(make, message):
 def test_images_of_another_size_are_refused(fit):
     with pytest.raises(pflm.InputError, match="11 x 4, but the model's are 4 x 11"):
         fit.predict({"X": IMAGES.mT})
+    wider = named("X_{}_{}").assign(X_0_11=1.0)
+    with pytest.raises(pflm.InputError, match="that the model's lack"):
+        pflm.fit("y ~ image(X)", named("X_{}_{}")).predict(wider)
+
+
+def test_frames_with_other_labels_are_refused():
+    frames = [pd.DataFrame(each, list("abcd")) for each in IMAGES]
+    fit = pflm.fit("y ~ image(X)", in_cells(frames))
+    with pytest.raises(pflm.InputError, match="other labels than the model's"):
+        fit.predict(in_cells(each[::-1] for each in frames))
+
+
+def test_a_list_of_masked_arrays_keeps_its_masks():
+    masked = np.ma.masked_array(IMAGES, np.broadcast_to(np.eye(4, 11), IMAGES.shape))
+    slope = PFLMRegressor().fit(list(masked), Y).fit_.slope()
+    assert (slope.isna() == np.eye(4, 11)).all(axis=None)

@@ -16,8 +16,9 @@ from ...curves.grids import Grid, given_grid
 from ...curves.trapezoid import trapezoid_weights, unit_points
 from ..arguments import given_values
 from ..cycles import wrapped
+from ..kernels import Kernel, evaluate
 from ..knots import Knots
-from ..smooth_axes import Spread, distinct_values
+from ..smooth_axes import Spread, Stretched, distinct_values, unstretched
 from ..training import TrainingRows
 
 # The roughest automatic kernel then has more than two knots to its length.
@@ -32,18 +33,27 @@ class Axis:
         "places": Floats("place", finite=True),
         "points": Floats("place", finite=True),
         "weights": Maybe(Floats("place", finite=True)),
+        "stretched": Maybe(Floats("place", finite=True)),
     }
 
     places: Array  # in the user's unit, ascending
-    points: Array  # the same on the kernel's axis, from 0 to 1
+    points: Array  # the same from 0 to 1. Knots are even, though their places need not be.
     weights: Array | None = None  # with which a grid is integrated. Knots have none.
+    stretched: Array | None = None  # the places on the stretched axis, if the values crowd
 
     def __len__(self) -> int:
         return len(self.places)
 
-    @property
-    def is_stretched(self) -> bool:
-        return not np.allclose(unit_points(self.places), self.points, atol=1e-3)
+    def on_points(self, kernel: Kernel) -> Kernel:
+        """A kernel of the own axis, or a `Stretched` one, as a kernel of the `points`."""
+        if self.stretched is None:
+            return unstretched(kernel)
+        along = self.stretched if isinstance(kernel, Stretched) else unit_points(self.places)
+
+        def moved(points: Array) -> Array:
+            return np.asarray(np.interp(points, self.points, along))
+
+        return lambda s, t: evaluate(unstretched(kernel), moved(s), moved(t))
 
     def _located(self, values: Array) -> tuple[Array, Array]:
         """As `Knots.beside`, but beyond the ends a function is to go straight on."""
@@ -92,7 +102,7 @@ class Direction(NamedTuple):
         return float(len(self.grid) if self.summed else np.ptp(self.grid.values))
 
     def learn(self, rows: TrainingRows) -> Axis:
-        """Knots are even on the stretched axis, if the values are crowded on their own."""
+        """If the values crowd, half of the knots go to each axis."""
         if self.grid is not None:
             points = unit_points(self.grid.values)
             even = np.full(len(points), 1 / len(points))
@@ -101,10 +111,11 @@ class Direction(NamedTuple):
             )
         summaries = rows.gather(partial(_distinct_among, self.inputs))
         spread = Spread.of(summaries, f"{self.name} in {rows.name}", self.period)
-        along = spread.stretched if spread.crowded else spread.straight
+        along = (spread.straight + spread.stretched) / 2 if spread.crowded else spread.straight
         places = np.interp(KNOTS, along, spread.mesh)
         is_distinct = np.diff(places, append=np.inf) > 0
-        return Axis(places[is_distinct], KNOTS[is_distinct])
+        stretched = spread.stretch.points(places[is_distinct]) if spread.crowded else None
+        return Axis(places[is_distinct], KNOTS[is_distinct], None, stretched)
 
     def shown(self, axis: Axis, wanted: object, term: str) -> tuple[Array, pd.Index]:
         """The user's points or the usual ones, and their labels. On a grid they are from 0 to 1."""

@@ -8,12 +8,15 @@ import numpy as np
 
 from ...common.arrays import Array
 from ...common.fields import Fields, Floats, Saved
-from ...curves.trapezoid import trapezoid_weights
+from ...curves.trapezoid import trapezoid_weights, unit_points
 from ..curve_basis import grid_directions, span
-from ..kernels import Kernel, evaluate, integrate, integrate_at, is_built_in
+from ..kernels import Kernel, Matern, evaluate, integrate, integrate_at, is_built_in
 from ..saved_kernels import KERNEL, load_kernel, save_kernel, tabulated
+from ..smooth_axes import Stretched, unstretched
 from .axes import Axis
 
+# Its factors are nearly straight at first, and yet fall slowly enough to serve any rougher kernel.
+REFERENCE = Matern(0.3)
 MOST_REMEMBERED = 2**15  # cells, which keeps the cache to some tens of megabytes
 
 
@@ -24,6 +27,7 @@ class Factors:
     saved: ClassVar[Fields] = {
         **Axis.saved,
         "kernel": KERNEL,
+        "is_stretched": bool,
         "values": Floats("factor", "place", finite=True),
         "generators": Floats("factor", "place"),
     }
@@ -36,10 +40,22 @@ class Factors:
     @classmethod
     def of(cls, axis: Axis, kernel: Kernel, size: int) -> "Factors":
         """For the `size` smoothest directions, or for all if the axis has no more."""
-        size = min(size, len(axis))
-        is_kept = is_built_in(kernel) and size * len(axis) <= MOST_REMEMBERED
+        size, own = min(size, len(axis)), axis.on_points(kernel)
+        is_kept = is_built_in(own) and size * len(axis) <= MOST_REMEMBERED
         spanned = _spanned if is_kept else _spanned.__wrapped__
-        return cls(axis, kernel, *spanned(kernel, axis.points.tobytes(), size))
+        return cls(axis, kernel, *spanned(own, axis.points.tobytes(), size))
+
+    @classmethod
+    def for_any_kernel(cls, axis: Axis, size: int) -> "Factors":
+        """Those of a kernel on each of the axes together."""
+        if axis.stretched is None:
+            return cls.of(axis, REFERENCE, size)
+        own, other = axis.on_points(REFERENCE), axis.on_points(Stretched(REFERENCE))
+
+        def both(s: Array, t: Array) -> Array:
+            return np.asarray(evaluate(own, s, t) + evaluate(other, s, t))
+
+        return cls(axis, both, *_spanned.__wrapped__(both, axis.points.tobytes(), len(axis)))
 
     def __len__(self) -> int:
         return len(self.values)
@@ -70,7 +86,8 @@ class Factors:
 
     def smoothed(self, masses: Array) -> Array:
         """The kernel's sums against each row of masses."""
-        return integrate(self.kernel, masses, self.axis.points, np.ones(len(self.axis)))
+        axis = self.axis
+        return integrate(axis.on_points(self.kernel), masses, axis.points, np.ones(len(axis)))
 
     def at(self, wanted: Array) -> tuple[Array, Array]:
         """As (point, factor), at points as `Direction.shown` gives them; and the kernel there."""
@@ -80,7 +97,7 @@ class Factors:
             return values, np.vecdot(values, values)
         values, densities = self.values, self.generators / trapezoid_weights(axis.points)
         if not np.array_equal(wanted, axis.points):
-            values = integrate_at(self.kernel, densities, axis.points, wanted)
+            values = integrate_at(axis.on_points(self.kernel), densities, axis.points, wanted)
         return values.T, evaluate(self.kernel, wanted, wanted)
 
     def overlap(self) -> Array:
@@ -90,17 +107,25 @@ class Factors:
         return np.asarray(self.values * trapezoid_weights(points) @ self.values.T + rises @ rises.T)
 
     def without_code(self) -> "Factors":
-        return replace(self, kernel=tabulated(self.kernel, self.axis.points))
+        if isinstance(self.kernel, Stretched):  # Only automatic kernels are.
+            return self
+        return replace(self, kernel=tabulated(self.kernel, unit_points(self.axis.places)))
 
     def save(self) -> Saved:
         own = {"values": self.values, "generators": self.generators}
         axis = {name: getattr(self.axis, name) for name in Axis.saved}
-        return axis | own | {"kernel": save_kernel(self.kernel)}
+        kernel, is_stretched = (
+            save_kernel(unstretched(self.kernel)),
+            isinstance(self.kernel, Stretched),
+        )
+        return axis | own | {"kernel": kernel, "is_stretched": is_stretched}
 
     @classmethod
     def load(cls, saved: Saved) -> "Factors":
         axis = Axis(**{name: saved[name] for name in Axis.saved})
-        return cls(axis, load_kernel(saved["kernel"]), saved["values"], saved["generators"])
+        kernel = load_kernel(saved["kernel"])
+        kernel = Stretched(kernel) if saved["is_stretched"] else kernel
+        return cls(axis, kernel, saved["values"], saved["generators"])
 
 
 @lru_cache(64)

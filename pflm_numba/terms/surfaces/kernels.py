@@ -6,20 +6,24 @@ from functools import lru_cache
 from typing import Any
 
 from ..kernels import Cyclic, Kernel, Matern, describe
+from ..smooth_axes import Stretched
 
-# After a direction that is all but straight, these run to features a thirtieth of the domain wide.
-LENGTHS = (1.5, 0.5, 0.2, 0.08, 0.03)
+# After a direction that is all but straight, these run to features a hundredth of the domain wide.
+# The last is tried only as a neighbour of the one before.
+LENGTHS = (1.5, 0.5, 0.2, 0.08, 0.03, 0.01)
+# Where values crowd, so many of the smoothest are tried on the own axis. Detail needs the stretch.
+UNSTRETCHED = 3
 # Matern's 3/2, which slopes have, gave 3% more error here, and needs far more products.
 NU = 2.5
 # For each, as `Term.price`. Noise would often hide a slight bend, or pass for fine detail. They
 # were set on simulated surfaces, as the manual's page on performance describes.
-PRICES = (3.0, 0.0, 0.0, 0.0, 1.0, 2.0)
+PRICES = (3.0, 0.0, 0.0, 0.0, 1.0, 2.0, 3.0)
 FLATTEST = 4.0  # the length that stands for a straight direction where there is a period
 # Steps in both directions from a chosen kernel, to those that its bands allow for. Detail may show
 # only where both directions are rougher.
 RIVAL_STEPS = ((0, 0), (-1, 0), (0, -1), (1, 0), (0, 1), (1, 1), (2, 2))
 # And to those that are compared again on more products.
-REFINING_STEPS = ((0, 0), (-1, 0), (0, -1), (1, 0), (0, 1), (-1, -1), (-2, -2))
+REFINING_STEPS = ((0, 0), (-1, 0), (0, -1), (1, 0), (0, 1), (1, 1), (-1, -1), (-2, -2))
 
 
 @dataclass(frozen=True)
@@ -33,12 +37,15 @@ class Product:
         raise TypeError("this kernel is only for the kernel= of a surface's own call")
 
     def __repr__(self) -> str:
-        return " x ".join(
-            f"Matern({each.length_scale:g})"
-            if isinstance(each, Matern) and each.nu == NU
-            else describe(each)
-            for each in sides(self)
-        )
+        return " x ".join(map(_briefly, sides(self)))
+
+
+def _briefly(kernel: Kernel) -> str:
+    if isinstance(kernel, Stretched):
+        return f"stretched {_briefly(kernel.kernel)}"
+    if isinstance(kernel, Matern) and kernel.nu == NU:
+        return f"Matern({kernel.length_scale:g})"
+    return describe(kernel)
 
 
 def sides(kernel: object) -> tuple[Any, Any]:
@@ -52,17 +59,29 @@ def sides(kernel: object) -> tuple[Any, Any]:
 
 
 @lru_cache
-def auto_kernels(period: float | None) -> list[Kernel]:
-    """For one direction, smoothest first. `period` is a share of its domain."""
+def _ladder(period: float | None, stretched: bool) -> list[Kernel]:
+    """The automatic kernels of one direction, smoothest first."""
     if period:
         return [Cyclic(length, period) for length in (FLATTEST, *LENGTHS)]
-    return ["straight", *(Matern(length, NU) for length in LENGTHS)]
+    kernels: list[Kernel] = ["straight", *(Matern(length, NU) for length in LENGTHS)]
+    return list(map(Stretched, kernels)) if stretched else kernels
+
+
+def auto_kernels(period: float | None, *, crowded: bool) -> list[Kernel]:
+    """Those that are tried first. `period` is a share of the direction's domain."""
+    own = _ladder(period, False)[:-1]
+    return own[:UNSTRETCHED] + _ladder(None, True)[1:-1] if crowded else own
 
 
 def _kin(kernel: Kernel) -> list[Kernel]:
     """The automatic kernels that this is one of; or just itself."""
-    found = auto_kernels(kernel.period if isinstance(kernel, Cyclic) else None)
+    period = kernel.period if isinstance(kernel, Cyclic) else None
+    found = _ladder(period, isinstance(kernel, Stretched))
     return found if kernel in found else [kernel]
+
+
+def is_automatic(kernel: Kernel) -> bool:
+    return len(_kin(kernel)) > 1
 
 
 def roughness(kernel: Kernel) -> int:
@@ -71,7 +90,7 @@ def roughness(kernel: Kernel) -> int:
 
 
 def price(kernel: Kernel) -> float:
-    return sum(PRICES[_kin(each).index(each)] for each in sides(kernel))
+    return sum(PRICES[_kin(each).index(each)] for each in sides(kernel) if is_automatic(each))
 
 
 def neighbours(kernel: Kernel, steps: Iterable[tuple[int, int]]) -> list[Product]:

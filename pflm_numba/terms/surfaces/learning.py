@@ -16,7 +16,7 @@ from ...curves.trapezoid import trapezoid_weights
 from ..curve_basis import EPSILON, TOO_LARGE
 from ..exact_basis import ROUGH_FROM
 from ..inputs import Inputs
-from ..kernels import Kernel, Matern
+from ..kernels import Kernel
 from ..sketches import sketched_rows
 from ..training import Budget, Candidates, TrainingRows, random_rows
 from .axes import Axis
@@ -25,16 +25,18 @@ from .factors import Factors
 from .kernels import sides
 
 SAMPLE = 256  # rows, which give a variance within a tenth
+UNSEEN = 1e-7  # of a direction's variance: far above rounding, and far below a row
 FIRST_FACTORS = 128  # of a longer axis. They are doubled until the later half holds too little.
 PROBES = 6  # sums of one direction's factors, through which the other direction is seen
 LEAST_PAIRS = 36  # so that the test of an idle term still has several shapes in each direction
-# Kernels are first compared on so many products each, and on up to so many if the fit needs them.
-FIRST_PRODUCTS, MOST_PRODUCTS = 64, 1000
+# What n rows resolve of a surface grows about as their cube root. Kernels are first compared on six
+# times so many products each, within these; and on up to the last if the fit needs them.
+FIRST_PRODUCTS, MOST_PRODUCTS = (40, 160), 1000
 # Each kernel has its own best ones, so they hold as much as this many times more would for all.
-THRIFT = 1.5
-ROOM = 1.4  # to spare, since a fit on too few products understates its need
-# Their factors are this kernel's, which are nearly straight at first and yet fall slowly.
-REFERENCE = Matern(0.3)
+THRIFT = 2.0
+ROOM = 1.2  # to spare, since a fit on too few products understates its need
+# The roughest kernel has this many times more, to find detail where nothing coarser shows.
+SCOUTING = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +53,7 @@ class Sample:
     def of(
         cls, rows: TrainingRows, kind: type[SurfaceBasis], axes: list[Axis], centred: bool
     ) -> "Sample":
-        first, second = (Factors.of(axis, REFERENCE, FIRST_FACTORS) for axis in axes)
+        first, second = (Factors.for_any_kernel(axis, FIRST_FACTORS) for axis in axes)
         empty = np.zeros((len(axes[0]), len(axes[1])))
         blank = kind(first, second, empty, empty, empty, empty, centred).having()
         sums = np.sum(rows.gather(partial(_lattice_sums, blank)), axis=0)
@@ -93,17 +95,19 @@ class Sample:
         moments = self.total(
             products, *((probes, own.weighted) if side else (own.weighted, probes))
         )
-        if own.axis.weights is not None or self.is_whole:
+        if own.axis.weights is not None:
             return moments
-        # One more row, spread over all the knots, stands for those that the sample lacks.
+        # One more row, spread over all the knots, stands for those that the sample lacks. If it
+        # lacks none, a trace of that still orders the factors that no row sees.
         even = own.values * trapezoid_weights(own.axis.points) @ own.values.T
-        return np.asarray(moments + even * np.trace(moments) / (np.trace(even) or 1.0) / SAMPLE)
+        share = UNSEEN if self.is_whole else 1 / SAMPLE
+        return np.asarray(moments + share * even * np.trace(moments) / (np.trace(even) or 1.0))
 
-    def principal(self, kernel: Kernel, allowance: float) -> tuple[SurfaceBasis, list[Array]]:
-        """The blank with each direction's principal factors, and their variances."""
-        axes, variances = (self.blank.first.axis, self.blank.second.axis), []
-        pairs = zip(axes, sides(kernel), strict=True)
-        factors = [Factors.of(axis, each, FIRST_FACTORS) for axis, each in pairs]
+    def principal(
+        self, factors: list[Factors], allowance: float
+    ) -> tuple[SurfaceBasis, list[Array]]:
+        """The blank with the principal components of some factors, and their variances."""
+        axes, variances = [each.axis for each in factors], []
         for side, axis in enumerate(axes):
             moments = self.moments(factors, side)
             while len(moments) < len(axis) and _later_half(moments) > allowance:
@@ -118,14 +122,19 @@ class Sample:
             variances.append(sizes[::-1].clip(0))
         return replace(self.blank, first=factors[0], second=factors[1]).having(), variances
 
+    @property
+    def axes(self) -> tuple[Axis, Axis]:
+        return self.blank.first.axis, self.blank.second.axis
+
     @cached_property
     def reference(self) -> tuple[SurfaceBasis, list[Array]]:
-        return self.principal(REFERENCE, np.inf)
+        return self.principal([self.blank.first, self.blank.second], np.inf)
 
     def variances(self, basis: SurfaceBasis, shape: tuple[int, int]) -> Array:
         """(i, j), of the leading products."""
         first, second = basis.first.weighted[: shape[0]], basis.second.weighted[: shape[1]]
-        return self.total(lambda scores: np.einsum("kij,kij->ij", scores, scores), first, second)
+        found = self.total(lambda scores: np.einsum("kij,kij->ij", scores, scores), first, second)
+        return np.where(found > EPSILON**1.5 * found.max(), found, 0.0)  # Rounding has no order.
 
 
 def _lattice_sums(blank: SurfaceBasis, values: Array, weights: Array) -> Array:
@@ -175,7 +184,8 @@ def surface_basis(
     kernel: Kernel, sample: Sample, rows: TrainingRows, budget: Budget
 ) -> SurfaceBasis:
     # Half of the allowance goes to the factors that are left out, and half to their products.
-    basis, by_factor = sample.principal(kernel, budget.allowance)
+    factors = list(map(partial(Factors.of, size=FIRST_FACTORS), sample.axes, sides(kernel)))
+    basis, by_factor = sample.principal(factors, budget.allowance)
     allowance = max(budget.allowance, 4 * EPSILON * by_factor[0].sum())
     down, across = (
         max(_needed(each, allowance / 4), min(len(each), int(LEAST_PAIRS**0.5)))
@@ -203,18 +213,20 @@ def surface_basis(
     return basis.spanning(everything.reshape(-1, down, across))
 
 
-def surface_candidates(kernels: list[Kernel], sample: Sample, least: int) -> Candidates:
+def surface_candidates(kernels: list[Kernel], sample: Sample, nobs: int, least: int) -> Candidates:
     """The coordinates are the products that are among the best for any of the kernels."""
-    size = int(np.clip(ROOM * least, FIRST_PRODUCTS, MOST_PRODUCTS))
+    fewest = np.clip(6 * np.cbrt(nobs), *FIRST_PRODUCTS)
+    size = int(np.clip(ROOM * least, fewest, MOST_PRODUCTS))
     basis, by_factor = sample.reference
-    down, across = (min(max(_needed(each, 1e-15 * each[0]), 1), size // 3) for each in by_factor)
+    down, across = (min(max(_needed(each, 1e-15 * each[0]), 1), size) for each in by_factor)
     variances = sample.variances(basis, (down, across))
     first = _roots(basis.first, [sides(each)[0] for each in kernels], down)
     second = _roots(basis.second, [sides(each)[1] for each in kernels], across)
     # A triangular root's diagonal is what a factor adds to those before it.
     added = first.diagonal(0, 1, 2)[:, :, None] * second.diagonal(0, 1, 2)[:, None]
-    best = _in_order(variances * added**2)[:, :size]
-    i, j = pairs = np.array(divmod(np.unique(best), across))
+    orders = _in_order(variances * added**2)
+    best = [*orders[:-1, :size], orders[-1, : max(size, int(SCOUTING * fewest))]]
+    i, j = pairs = np.array(divmod(np.unique(np.concatenate(best)), across))
     roots = [
         first[k][:, own // across][i] * second[k][:, own % across][j] for k, own in enumerate(best)
     ]

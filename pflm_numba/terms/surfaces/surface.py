@@ -15,10 +15,19 @@ from ..cycles import check_kernel_with, cyclic_candidates, is_cyclic
 from ..kernels import Kernel, doubt_of_unit
 from ..term import Effect, Term
 from ..training import Budget, Candidates, TrainingRows
-from .axes import Direction
+from .axes import Axis, Direction
 from .basis import SurfaceBasis
 from .drawing import draw_heat_map, draw_slices
-from .kernels import REFINING_STEPS, Product, auto_kernels, neighbours, price, roughness, sides
+from .kernels import (
+    REFINING_STEPS,
+    Product,
+    auto_kernels,
+    is_automatic,
+    neighbours,
+    price,
+    roughness,
+    sides,
+)
 from .learning import Sample, surface_basis, surface_candidates
 from .profile import SurfaceProfile
 
@@ -45,12 +54,13 @@ class Surface(Term):
         return is_cyclic(kernel) or not all(each.period for each in self.directions)
 
     def kernels(self, asked: Kernel, rows: TrainingRows) -> list[Kernel]:
-        def candidates(direction: Direction, own: Kernel) -> list[Kernel]:
+        def candidates(direction: Direction, own: Kernel, axis: Axis) -> list[Kernel]:
             if own == "auto" or (direction.cycle and not is_cyclic(own)):
-                return auto_kernels(direction.cycle)
+                return auto_kernels(direction.cycle, crowded=axis.stretched is not None)
             return cyclic_candidates(own, direction.cycle) if direction.cycle else [own]
 
-        pairs = product(*map(candidates, self.directions, sides(asked)))
+        axes = rows.once(self._sample).axes
+        pairs = product(*map(candidates, self.directions, sides(asked), axes))
         return sorted((Product(*pair) for pair in pairs), key=roughness)
 
     def plain_kernel(self, candidates: list[Kernel]) -> Kernel:
@@ -72,13 +82,8 @@ class Surface(Term):
 
     def doubt(self, kernels: list[Kernel], rows: TrainingRows) -> str | None:
         ends = zip(sides(kernels[0]), sides(kernels[-1]), strict=True)
-        given = [a for a, b in ends if a == b and a not in auto_kernels(None)]
+        given = [a for a, b in ends if a == b and not is_automatic(a)]
         return next(filter(None, map(doubt_of_unit, given)), None)
-
-    def describe(self, basis: Basis) -> str:
-        assert isinstance(basis, SurfaceBasis)
-        is_stretched = basis.first.axis.is_stretched or basis.second.axis.is_stretched
-        return "stretched " * is_stretched + repr(basis.kernel)
 
     # Learning
 
@@ -90,7 +95,7 @@ class Surface(Term):
         return surface_basis(kernel, rows.once(self._sample), rows, budget)
 
     def candidates(self, kernels: list[Kernel], rows: TrainingRows, least: int) -> Candidates:
-        return surface_candidates(kernels, rows.once(self._sample), least)
+        return surface_candidates(kernels, rows.once(self._sample), rows.nobs, least)
 
     # Showing it
 

@@ -163,13 +163,31 @@ def test_each_direction_has_its_own_smoothness():
     assert_allclose(again.fitted, fit.fitted, atol=0.01)
 
 
-def test_crowded_values_are_stretched():
+def test_crowded_values_are_stretched(tmp_path):
     rng = np.random.default_rng(0)
     a, b = rng.normal(size=(2, 600))
     effect = np.sin(2 * a) * np.tanh(b)
     fit = pflm.fit("y ~ s(a, b)", {"a": np.exp(3 * a), "b": b, "y": rng.normal(effect, 0.2)})
     assert np.std(fit.fitted - effect) < 0.12
     assert "stretched" in fit.summary().curves.kernel.iloc[0]
+    fit.save(tmp_path / "fit")
+    assert_allclose(pflm.load(tmp_path / "fit").effect("s(a, b)"), fit.effect("s(a, b)"), atol=1e-6)
+
+
+def test_a_plane_in_skewed_values_keeps_their_own_axes():
+    rng = np.random.default_rng(0)
+    a, b = rng.lognormal(size=(2, 400))
+    fit = pflm.fit("y ~ s(a, b)", {"a": a, "b": b, "y": rng.normal(0.3 * a * b, 0.3)})
+    assert np.std(fit.fitted - 0.3 * a * b) < 0.05
+    assert "stretched" not in repr(fit.terms["s(a, b)"].kernel)
+
+
+def test_detail_is_found_where_nothing_coarser_shows():
+    rng = np.random.default_rng(0)
+    a, b = rng.uniform(size=(2, 250))
+    effect = np.sin(18 * (a - b))
+    fit = pflm.fit("y ~ s(a, b)", {"a": a, "b": b, "y": rng.normal(effect, 0.2)})
+    assert np.std(fit.fitted - effect) < 0.25
 
 
 @pytest.mark.parametrize("term", ["s(a, z, period=(None, 12))", "fn(X):s(z, period=12)"])
