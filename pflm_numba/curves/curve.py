@@ -137,12 +137,8 @@ class Curve:
         values = completion.complete(visits, grid)
         return found, transformed(values, ready[at + 1 :], grid, found.empty, data, self.text)
 
-    def point_name(self, position: int) -> str:
-        (point,) = self.grid.take([position]).index()
-        return f"{point:g}" if self.grid.kind == "number" else str(point)
-
     def input_name(self, position: int) -> str:
-        return f"{self.text!r} at {self.point_name(position)}"
+        return f"{self.text!r} at {self.grid.name(position)}"
 
     @property
     def axis_label(self) -> str:

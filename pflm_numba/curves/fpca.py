@@ -17,7 +17,7 @@ import pandas as pd
 
 from ..common.arrays import Array
 from ..common.fields import Fields, Floats, Number
-from ..errors import InputError, counted, shown, warn
+from ..errors import InputError, counted, warn
 from .grids import Grid
 from .mean_curve import robust_mean
 from .sparse_covariance import Process, learned_process
@@ -27,6 +27,7 @@ from .visits import Completion, Visits
 # a few visits.
 MOST_CURVES = 10_000
 LEAST_REPEATED = 5  # curves with several visits, which alone tell covariance from noise
+LEAST_SHARE = 0.1  # of the noise's variance. Pure noise can pass for nearly so much smooth shape.
 LEAST_BULK = 0.25  # of the domain. In less, the visits have only two or three of its functions.
 
 
@@ -91,7 +92,13 @@ class Fpca(Completion):
             raise InputError(f"{text} needs values that vary between the curves. Remove it.")
         for doubt in _doubts(visits, is_far, grid, text):
             warn(doubt)
-        return cls(*learned_process(usual, sample.copies, grid.values, mean))
+        process = learned_process(usual, sample.copies, grid.values, mean)
+        if np.square(process.factors).sum(axis=0).mean() < LEAST_SHARE * process.noise:
+            warn(
+                f"{text} finds hardly any smooth variation between the curves, and takes nearly "
+                "all for noise. If they have sharp detail, drop fpca()."
+            )
+        return cls(*process)
 
     def complete(self, visits: Visits, grid: Array) -> Array:
         if self.mean is None or self.factors is None:
@@ -103,10 +110,10 @@ class Fpca(Completion):
 def _doubts(visits: Visits, is_far: Array, grid: Grid, text: str) -> Iterator[str]:
     if is_far.any():
         worst = np.argmax(is_far * np.abs(visits.values - np.median(visits.values)))
-        (time,) = replace(grid, values=visits.times[[worst]]).index()
+        time = replace(grid, values=visits.times).name(int(worst))
         yield (
             f"{text} finds {counted(int(is_far.sum()), 'value')} far from the others, such as "
-            f"{visits.values[worst]:.6g} at {shown(time)}. It does not learn from those, but they "
+            f"{visits.values[worst]:.6g} at {time}. It does not learn from those, but they "
             "still shape their own curves, and so the fit. Correct them, set them to NaN, or "
             "transform skewed values, as in fpca(np.log(X))."
         )

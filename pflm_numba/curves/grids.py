@@ -52,6 +52,11 @@ class Grid:
             return dates
         return dates.tz_localize("UTC").tz_convert(_readable_zone(self.zone))
 
+    def name(self, position: int) -> str:
+        """Of one point, for a message."""
+        (point,) = self.take([position]).index()
+        return f"{point:g}" if self.kind == "number" else str(point)
+
     def domain(self) -> str:
         ends = self.take([self.values.argmin(), self.values.argmax()]).index()
         return " to ".join(f"{end:g}" if self.kind == "number" else name_of(end) for end in ends)

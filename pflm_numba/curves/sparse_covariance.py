@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..common.arrays import Array, blocks, rows_by_label
+from ..common.arrays import Array, block_diagonal, blocks, rows_by_label
 from .gaps import regrid
 from .mean_curve import smooth_mean
 from .trapezoid import trapezoid_weights, unit_points
@@ -27,7 +27,7 @@ from .visits import Visits
 # The number of functions b grows as the cube root of the number of visits, within these.
 SIZES = (10, 30)
 # The kernels' variances fall as (1 + (k / width)^2)^-3 along the functions, as Matern's 5/2 do.
-WIDTHS = (1.0, 2.5, 6.0)
+WIDTHS = (1.0, 2.5, 6.0, 20.0)
 # The first step weighs products by a guess, and the next by its result. Later ones change little.
 STEPS = (2, 2)  # before and after the mean's detail is revised
 LEAST_NOISE = 1e-6  # of the values' variance, which keeps V far from singular
@@ -163,22 +163,28 @@ def _scoring(
     return _Regression(information / 2, np.append(own[1], response[i, j] * scales) / 2, 1)
 
 
-def _covariance(scoring: _Regression, size: int) -> tuple[Array, float]:
-    """S and v after one step. The variance of the curves' level is as free as v and a are."""
+def _covariance(scoring: _Regression, size: int, before: Array | None) -> tuple[Array, float]:
+    """S and v after one step from the factor `before`, which is None for the first guess.
+
+    Like v and a, the variance of the curves' level and a multiple of the last S have no prior. It
+    would shrink a few strong modes away, since the many empty directions are known far better.
+    """
     (i, j), found = np.triu_indices(size), []
+    scales, free = np.where(i == j, 1.0, np.sqrt(2)), [1.0 * (j == 0)]
+    if before is not None and len(before):
+        free.append((before.T @ before)[i, j] * scales)
     for root in _roots(size):
-        # From v, a, that variance and E, to v and S.
-        design = np.pad(np.diag(root[i] * root[j]), ((1, 0), (3, 0)))
-        design[0, 0], design[1:, 1], design[1, 2] = 1.0, (i == j) * root[i] ** 2, 1.0
-        design[:, :3] /= np.sqrt(np.vecdot(design.T[:3] @ scoring.information, design.T[:3]))
-        regression = _Regression(
-            design.T @ scoring.information @ design, scoring.response @ design, 3
-        )
+        # From v, those, a and E, to v and S.
+        shapes = np.column_stack([*free, (i == j) * root[i] ** 2, np.diag(root[i] * root[j])])
+        design, k = block_diagonal([np.ones((1, 1)), shapes]), len(free) + 2
+        design[:, :k] /= np.sqrt(np.vecdot(design.T[:k] @ scoring.information, design.T[:k]))
+        information = design.T @ scoring.information @ design
+        regression = _Regression(information, scoring.response @ design, k)
         criterion, coef = regression.likeliest()
         found.append((criterion, design @ coef))
     _, (noise, *entries) = min(found, key=lambda each: each[0])
     covariance = np.zeros((size, size))
-    covariance[i, j] = covariance[j, i] = entries / np.where(i == j, 1.0, np.sqrt(2))
+    covariance[i, j] = covariance[j, i] = entries / scales
     return covariance, float(noise)
 
 
@@ -235,10 +241,11 @@ def learned_process(visits: Visits, copies: Array, grid: Array, mean: Array) -> 
             mean = mean + smooth_mean(visits.times, rest, weights, grid)
         rest = (visits.values - np.interp(visits.times, grid, mean)) / unit
         curves = _grouped(replace(visits, values=rest), copies, table, grid)
-        for _ in range(steps):
+        for step in range(steps):
             inverses = [each.inverses(factor, noise) for each in curves]
             shift = _mean(curves, inverses)
-            covariance, stepped = _covariance(_scoring(curves, inverses, shift, noise), size)
+            scoring = _scoring(curves, inverses, shift, noise)
+            covariance, stepped = _covariance(scoring, size, factor if turn or step else None)
             # A step may overshoot zero, and the next would then weigh a few products far too much.
             factor, noise = _factor(covariance), max(stepped, noise / 30, LEAST_NOISE)
         mean = mean + unit * shift @ table

@@ -46,6 +46,7 @@ class Smooth(Term):
         one_argument,
     )
     basis_class = SmoothBasis
+    can_memorise = True
     saved: ClassVar[Fields] = {**Column.saved, "period": Extra(Number(0, finite=True))}
 
     column: Column

@@ -7,6 +7,8 @@ likelihood is known to mislead:
   reject it, and then their error decides.
 - Laplace's approximation is rough for classes from few rows, and a skewed response misleads a term
   as flexible as gp. There the mean of the two criteria decides, or for dependent rows the error.
+- Copies of rows agree without noise, which a term that can memorise them takes for the truth. There
+  the error decides.
 
 There, and where features outnumber rows, the terms share a kernel and a prior variance, unless
 having their own gains more than AIC's price.
@@ -27,7 +29,7 @@ from .laplace import Laplace
 from .likelihood import Climb, first_setting
 from .lines import Leaving
 from .menu import Request
-from .spectrum import Spectrum
+from .spectrum import MOST_EDF, Spectrum
 from .spherical import Setting
 from .strength import PRICE, ROUGHLY, Found, Judge
 from .working_model import ROWS_EACH, WorkingModel
@@ -60,12 +62,19 @@ class Rule:
         is_few = units < ROWS_EACH * sum(layout.widths) and bool(self.derived)
         self.few_classes = design.family.distribution.separable and is_few
         self.doubted = self.derived if self.rows_depend or self.few_classes else self.flexible
-        self.leaving, self.distinct = self._leaving(source) if self.doubted else None, source.nobs
+        pliant = [k for k in self.derived if design.components[terms[k]].term.can_memorise]
+        may_doubt = self.doubted or (pliant and design.trials is None)
+        self.leaving, self.distinct = self._leaving(source) if may_doubt else None, source.nobs
         if self.leaving and len(design) == source.nobs:
             self._allow_for_copies(source, self.leaving)
+        size = source.weighting.effective_size(source.nobs, design.family)
+        # A fit to every distinct row is then within the likelihood's reach, and shows no noise.
+        is_memorable = bool(may_doubt and pliant) and self.distinct < MOST_EDF * size
+        self.doubted = sorted({*self.doubted, *(pliant if is_memorable else ())})
+        self.leaving = self.leaving if self.doubted else None
         # The likelihood's weight beside the error. Rows that count as several, gp would memorise.
-        has_copies = source.weighting.effective_size(source.nobs, design.family) > self.distinct
-        self.trust = 0.0 if self.rows_depend or (self.flexible and has_copies) else 0.5
+        is_misled = is_memorable or (self.flexible and size > self.distinct)
+        self.trust = 0.0 if self.rows_depend or is_misled else 0.5
 
     def _leaving(self, source: Source) -> Leaving:
         """Single rows or small groups are left out where they can be, and else the folds."""

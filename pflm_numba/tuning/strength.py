@@ -32,6 +32,7 @@ SEPARATED = 1.0
 # An error this share above the least needs no standard error to condemn it. A fit that has
 # memorised rows fails so erratically that its standard error is huge too.
 FAR_WORSE = 0.1
+ROUGH_RUNG = 3  # From here on, kernels are short enough to tell single groups apart.
 
 
 class Found(NamedTuple):
@@ -66,10 +67,17 @@ class Judge:
         return in_closed_form(self.model, local, setting, self.varied, self.leaving)
 
     def upholds(self, setting: Setting, local: Local) -> bool:
-        """Whether the folds' error is within a standard error of the least on its line."""
+        """Whether the folds' error is within a standard error of the least on its line.
+
+        A rough kernel that memorises groups fails alike at every mu, so a smoother line counts too.
+        """
         factors, _, errors = self._line(setting, local)
+        own = errors[:, np.abs(np.log(factors)).argmin()]
+        if (rung := self._rung(setting)) >= ROUGH_RUNG:
+            smoother = self._alike(rung // 2, setting, self._edf(setting))
+            errors = np.hstack([errors, self._line(smoother, local).errors])
         least = errors[:, errors.sum(axis=0).argmin()]
-        excess = errors[:, np.abs(np.log(factors)).argmin()] - least
+        excess = own - least
         spread = excess.std(ddof=1) * np.sqrt(len(excess)) if len(excess) > 1 else np.inf
         return bool(excess.sum() <= min(spread, FAR_WORSE * abs(least.sum())))
 
@@ -119,6 +127,9 @@ class Judge:
         factor, score = lowest_point(STEP ** np.array(steps), line)
         return Found(setting.scaled(self.varied, factor), score, fits[steps[line.argmin()]].local)
 
+    def _rung(self, setting: Setting) -> int:
+        return max(self.model.menus[k].rungs[setting.kernels[k]] for k in self.varied)
+
     def _edf(self, setting: Setting) -> float:
         return sum(self.model.menus[k].edf(setting.kernels[k], setting.mus[k]) for k in self.varied)
 
@@ -160,7 +171,7 @@ class Judge:
 
     def best_alike(self, best: Found) -> Found:
         """From that, towards rougher or else smoother kernels, while they do better."""
-        first = max(self.model.menus[k].rungs[best.setting.kernels[k]] for k in self.varied)
+        first = self._rung(best.setting)
         # The error alone tells kernels apart only roughly, so a rougher one must earn its place.
         margin, before = max(PRICE * (self.trust == 0), *(menu.margin for menu in self.menus)), best
         for rungs in (range(first + 1, self.rung_count), range(first - 1, -1, -1)):
@@ -168,9 +179,10 @@ class Judge:
                 ceiling = best.score + (margin if rung < first else -margin)
                 start = self._alike(rung, best.setting, self._edf(best.setting))
                 found = self.best_on_line(start, best.local, ceiling + HOPELESS)
-                if found.score > ceiling:
-                    break
-                best = found
+                if found.score <= ceiling:
+                    best = found
+                elif self.walks or self.trust or rung < ROUGH_RUNG or rung > first:
+                    break  # Else the error may only be flat among kernels that all memorise.
         return best
 
 

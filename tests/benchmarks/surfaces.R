@@ -36,7 +36,7 @@ prepared <- function(data) {
     data$down <- along(rep(even(height), each = width))
     data$across <- along(rep(even(width), height))
     data$weighted <- X * along(as.vector(outer(trapezoid(width), trapezoid(height))))
-    return(list(sprintf("te(down, across, by = weighted, k = c(%d, %d))", min(k, height), min(k, width)), data))
+    return(list(sprintf("te(down, across, by = weighted, k = pmin(k, c(%d, %d)))", height, width), data))
   }
   if (term == "pair") return(list("te(a, b, k = k)", data))
   data$t <- along(even(ncol(X)))
@@ -58,6 +58,10 @@ fit <- function() {
   list(model, found[[2]])
 }
 
-seconds <- min(system.time(found <- fit())[["elapsed"]], system.time(fit())[["elapsed"]])
+# The first fit loads packages, so a tiny one goes before the one that is timed.
+tiny <- data.frame(y = rnorm(60), a = runif(60), b = runif(60))
+invisible(summary(gam(y ~ te(a, b), data = tiny, method = "REML")))
+seconds <- system.time(found <- fit())[["elapsed"]]
+if (seconds < 0.7) seconds <- min(seconds, system.time(fit())[["elapsed"]])
 writeBin(as.vector(predict(found[[1]], part(found[[2]], !train), type = "response")), "predicted")
 cat(seconds)

@@ -48,7 +48,7 @@ class Case(NamedTuple):
 def simulated(term, make, n=500, replicates=8):
     found = []
     for rng in map(np.random.default_rng, range(replicates)):
-        (columns, effect), train = make(rng, n + 1000), np.arange(n + 1000) < n
+        (columns, effect), train = make(rng, n + 400), np.arange(n + 400) < n
         y = effect + rng.normal(0, 0.5 * effect.std(), len(effect))
         found.append(Case(term, columns | {"y": y}, train, effect[~train]))
     return found

@@ -50,6 +50,20 @@ def test_fpca_is_the_best_linear_prediction_under_what_it_learned():
     assert "learned as known" in " ".join(str(fit.summary()).split())
 
 
+@pytest.mark.parametrize("visits", [8, 38])
+def test_fpca_keeps_a_few_strong_modes_that_are_not_the_smoothest(visits):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(300, 2)) @ np.cos(np.pi * np.outer([4, 7], T))
+    seen = np.where(rng.random(X.shape).argsort(axis=1) < visits, rng.normal(X, 0.05), np.nan)
+    assert pflm.fit("y ~ fn(fpca(X))", {"X": seen, "y": X[:, 11]}).r_squared > 0.99
+
+
+def test_fpca_tells_if_it_finds_only_noise():
+    noise = np.random.default_rng(0).normal(size=(400, 41))
+    with pytest.warns(pflm.DataWarning, match="hardly any smooth variation"):
+        pflm.fit("y ~ fn(fpca(X))", {"X": noise[:, 1:], "y": noise[:, 0]})
+
+
 def test_a_sharp_mean_costs_fpca_little():
     data = frame(sparse_curves, 600)
     peaked = data + np.append(40 * (np.arange(40) % 7 == 3), 0)

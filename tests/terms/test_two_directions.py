@@ -249,12 +249,23 @@ def test_images_on_dask_arrays_give_the_fit_in_memory():
     assert_allclose(lazy.predict_arrays(da.from_array(X)).compute(), plain.fitted, atol=0.01)
 
 
-def test_groups_keep_a_surface_from_memorising_them():
-    rng = np.random.default_rng(0)
-    (columns, effect), group = EXAMPLES["s(a, b)"](rng, 60), np.arange(60).repeat(10)
-    data = {name: values[group] + rng.normal(0, 0.003, 600) for name, values in columns.items()}
-    data["y"] = rng.normal(effect, 0.3)[group] + rng.normal(0, 0.05, 600)
-    assert pflm.fit("y ~ s(a, b)", data, groups=group).edf < 30 < pflm.fit("y ~ s(a, b)", data).edf
+@pytest.mark.parametrize("seed", range(3))
+def test_groups_keep_a_surface_from_memorising_them(seed):
+    rng, group = np.random.default_rng(seed), np.arange(60).repeat(10)
+    a, b = rng.uniform(size=(2, 60))
+    data = {"a": rng.normal(a[group], 0.003), "b": rng.normal(b[group], 0.003)}
+    data["y"] = rng.normal(rng.normal(a + 2 * b, 0.5)[group], 0.1)
+    assert pflm.fit("y ~ s(a, b)", data, groups=group).edf < 15
+    assert pflm.fit("y ~ s(a, b)", data).edf > 50
+
+
+@pytest.mark.parametrize("term", ["s(a, b)", "s(a)"])
+def test_copies_are_not_memorised(term):
+    data = pd.DataFrame(table("s(a, b)", 200)).assign(w=1 + np.arange(200) % 3)
+    weighted = pflm.fit(f"y ~ {term}", data, weights="w", weight_kind="frequency")
+    repeated = pflm.fit(f"y ~ {term}", data.loc[data.index.repeat(data.w)])
+    assert weighted.edf < 70
+    assert_allclose(repeated.predict(data), weighted.fitted, atol=0.03)
 
 
 @pytest.mark.parametrize(

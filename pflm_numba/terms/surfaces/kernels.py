@@ -17,7 +17,7 @@ UNSTRETCHED = 3
 NU = 2.5
 # For each, as `Term.price`. Noise would often hide a slight bend, or pass for fine detail. They
 # were set on simulated surfaces, as the manual's page on performance describes.
-PRICES = (3.0, 0.0, 0.0, 0.0, 1.0, 2.0, 3.0)
+PRICES = (3.0, 0.0, 0.0, 0.0, 2.0, 5.0, 8.0)
 FLATTEST = 4.0  # the length that stands for a straight direction where there is a period
 # Steps in both directions from a chosen kernel, to those that its bands allow for. Detail may show
 # only where both directions are rougher.

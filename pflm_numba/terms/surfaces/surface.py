@@ -38,7 +38,7 @@ if TYPE_CHECKING:
 @dataclass(frozen=True, eq=False)
 class Surface(Term):
     basis_class: ClassVar[type[SurfaceBasis]]
-    sketches = True
+    sketches = can_memorise = True
 
     @property
     @abstractmethod
