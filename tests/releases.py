@@ -36,8 +36,8 @@ VERSION_3 = (
 
 # The model in `saved/surfaces.*`, for the data of `with_images`.
 SURFACES = (
-    "y ~ af(stretch(X)) + fn(fpca(X)):s(z1, period=5) + s(z2, z3) + image(P)",
-    {"sketch": "ros", "sketch_size": 2, "mu": 0.1, "kernel": "straight"},
+    "y ~ af(stretch(X)) + fn(fpca(X)):s(z1) + s(z2, z3) + image(P)",
+    {"sketch": "ros", "sketch_size": 2, "mu": 0.1, "kernel": pflm.Gaussian(1.0)},
 )
 
 

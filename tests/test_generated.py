@@ -119,7 +119,7 @@ REASONS = {
     r"brackets|response ~ terms|dots stand|ends in|not valid Python|stands alone|value for each",
     "spoilt": r"must hold numbers|numbers as text|identifier|must be finite|holds no curve|"
     r"single value|must be one curve|must be a count|offset\(...\) must|cannot be evaluated|"
-    r"needs values that vary|must have rows and columns|holds no image|needs images",
+    r"needs values that vary|all are alike|must have rows and columns|holds no image|needs images",
     "few rows": r"at least (two|\d+) |two classes|in every usable row|too rare|holds no curve|"
     r"single value|cannot be evaluated|must be finite|needs values that vary|needs 5 curves|"
     r"holds no image",

@@ -28,7 +28,7 @@ from .visits import Completion, Visits
 class CurveReading:
     values: Array  # on the model's ascending grid
     empty: Array  # a flag for each row
-    gaps: Gaps
+    gaps: Gaps | None
     regridded: bool  # whether they came on another grid
     visits: Visits | None = None  # if they are to be completed. The values then have their gaps.
 

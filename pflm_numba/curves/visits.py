@@ -103,9 +103,9 @@ class Completion(Transform):
         """That of the whole curves."""
         return measured
 
-    def gaps(self, visits: Visits) -> Gaps:
+    def gaps(self, visits: Visits) -> Gaps | None:
         """What the user is to be told of. By default nothing, since gaps are what it is for."""
-        return Gaps(np.zeros(visits.count, np.int64), np.zeros(visits.count))
+        return None
 
     @abstractmethod
     def complete(self, visits: Visits, grid: Array) -> Array:

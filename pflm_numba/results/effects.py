@@ -20,7 +20,7 @@ from ..terms.inputs import Inputs
 from ..terms.term import Term
 
 POINTS_AT_ONCE = 4096  # of a band. With a few hundred features, each array is some megabytes.
-# A simultaneous band's reach is simulated at so many points, or four times as many of a surface.
+# A simultaneous band's reach is simulated at so many points, or twice as many of a surface.
 SIMULATED_POINTS = 300
 
 
@@ -104,7 +104,7 @@ def term_band(
     def centre_and_spread(direction: Array, estimate: Array) -> Array:
         reach, parts = pointwise, np.array_split(places, 1 + len(places) // POINTS_AT_ONCE)
         if simultaneous and len(places):
-            some = np.linspace(0, places[-1], SIMULATED_POINTS * axis.nlevels**2).round()
+            some = np.linspace(0, places[-1], SIMULATED_POINTS * axis.nlevels).round()
             maxima = band_at(np.unique(some).astype(np.int64), direction, estimate).maxima()
             reach = max(reach, float(np.quantile(maxima, level)))
         bands = (band_at(part, direction, estimate) for part in parts)

@@ -24,7 +24,8 @@ ONE_GRID = "With Dask, curves must be columns of the data on one common grid."
 
 def read_curve(curve: Curve, data: Table, scope: Mapping[str, Any]) -> TermValues:
     found, values = curve.read(data, scope)
-    gaps, refusal = {curve.source.name: found.gaps}, ONE_GRID if found.regridded else None
+    gaps = {curve.source.name: found.gaps} if found.gaps else {}
+    refusal = ONE_GRID if found.regridded else None
     return TermValues(values, found.empty, gaps, {curve: found}, refusal)
 
 

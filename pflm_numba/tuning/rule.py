@@ -62,19 +62,22 @@ class Rule:
         is_few = units < ROWS_EACH * sum(layout.widths) and bool(self.derived)
         self.few_classes = design.family.distribution.separable and is_few
         self.doubted = self.derived if self.rows_depend or self.few_classes else self.flexible
-        pliant = [k for k in self.derived if design.components[terms[k]].term.can_memorise]
-        may_doubt = self.doubted or (pliant and design.trials is None)
-        self.leaving, self.distinct = self._leaving(source) if may_doubt else None, source.nobs
+        can_memorise = design.trials is None and any(
+            design.components[terms[k]].term.can_memorise for k in self.derived
+        )
+        self.leaving = self._leaving(source) if self.doubted or can_memorise else None
+        self.distinct, weighting = source.nobs, source.weighting
         if self.leaving and len(design) == source.nobs:
             self._allow_for_copies(source, self.leaving)
-        size = source.weighting.effective_size(source.nobs, design.family)
-        # A fit to every distinct row is then within the likelihood's reach, and shows no noise.
-        is_memorable = bool(may_doubt and pliant) and self.distinct < MOST_EDF * size
-        self.doubted = sorted({*self.doubted, *(pliant if is_memorable else ())})
+        # With so many copies, a fit to every distinct row is within the likelihood's reach.
+        count = weighting.observations(source.nobs) if design.copies.max() > 1 else source.nobs
+        would_memorise = can_memorise and self.distinct < MOST_EDF * count
+        self.doubted = self.derived if would_memorise else self.doubted
         self.leaving = self.leaving if self.doubted else None
         # The likelihood's weight beside the error. Rows that count as several, gp would memorise.
-        is_misled = is_memorable or (self.flexible and size > self.distinct)
-        self.trust = 0.0 if self.rows_depend or is_misled else 0.5
+        has_copies = weighting.effective_size(source.nobs, design.family) > self.distinct
+        is_misled = self.rows_depend or would_memorise or (self.flexible and has_copies)
+        self.trust = 0.0 if is_misled else 0.5
 
     def _leaving(self, source: Source) -> Leaving:
         """Single rows or small groups are left out where they can be, and else the folds."""

@@ -119,6 +119,11 @@ def test_fpca_learns_from_the_same_sample_on_dask(monkeypatch):
     assert_allclose(learned(lazy).mean, learned(pflm.fit("y ~ fn(fpca(X))", data)).mean)
 
 
+def test_fpca_does_not_hide_the_gaps_of_another_term():
+    with pytest.raises(pflm.InputError, match="has a gap"):
+        pflm.fit("y ~ fn(X) + fn(fpca(X))", frame(sparse_curves, 50), missing="raise")
+
+
 def test_transforms_go_inside_and_outside():
     data = frame(sparse_curves, 200)
     exponentials = np.exp(data).assign(y=data.y)

@@ -360,9 +360,10 @@ def test_a_version_3_file_and_pickle_open_whole():
         assert all(part in text for part in ("stretched", "has no test", "add up to a constant"))
 
 
-def test_a_file_and_a_pickle_of_surfaces_open_whole():
+def test_a_file_and_a_pickle_of_surfaces_open_whole(path):
     data = releases.with_images(pd.read_csv(SAVED / "pickled.csv"))
     want = json.loads((SAVED / "surfaces.json").read_text())
     pickled = pickle.loads(lzma.decompress((SAVED / "surfaces.pickle.xz").read_bytes()))
-    releases.assert_same(releases.effects(pflm.load(SAVED / "surfaces.pflm"), data), want, 1e-5)
+    path.write_bytes(lzma.decompress((SAVED / "surfaces.pflm.xz").read_bytes()))
+    releases.assert_same(releases.effects(pflm.load(path), data), want, 1e-5)
     assert_allclose(pickled.contributions(data[:4]), want["parts"], atol=1e-9)

@@ -281,11 +281,13 @@ def test_copies_are_not_memorised(term):
         ("fn(X):s(z, w)", "one product of two terms"),
         ("af(X):s(z)", "one product of two terms"),
         ("fn(X):s(y)", "response 'y'"),
+        ("af(same)", "all are alike"),
         ("af(z)", "single value"),
     ],
 )
 def test_refusals(right, message):
     data = table("fn(X):s(z)") | {"one": np.ones(120), "w": np.arange(120)}
+    data["same"] = np.tile(T, (120, 1))
     with pytest.raises(pflm.InputError, match=message):
         pflm.fit(f"y ~ {right}", data)
 

@@ -29,16 +29,25 @@ class SurfaceProfile(NamedTuple):
         common = np.broadcast_to(common, basis.shape)
         return cls(basis, codes, first, second, by_point, common, (own, other))
 
+    def _values(self, scores: Array, codes: Array) -> Array:
+        """(..., point), of the functions with these (..., i, j)."""
+        down, places = np.unique(codes[0], return_inverse=True)
+        along = self.first[down] @ scores
+        surface = along @ self.second.T - np.vecdot(along, self.by_point[down])[..., None]
+        common = np.tensordot(scores, self.common)[..., None]
+        return np.asarray(surface[..., places, codes[1]] - common)
+
     def take(self, places: Array) -> Profile:
-        basis, (i, j) = self.basis, self.codes[:, places]
-        first, second, means = self.first[i], self.second[j], self.by_point[i]
-        values = basis.of_products(first, second - means) - basis.of_scores(self.common)
-        whole = self.kernels[0][i] * (self.kernels[1][j] + np.vecdot(means, means - 2 * second))
-        whole += np.square(self.common).sum() - 2 * np.vecdot(first @ self.common, second - means)
-        return Profile(places, values.T, None, (whole - np.vecdot(values, values)).clip(0))
+        codes, (i, j) = self.codes[:, places], self.basis.pairs
+        first, means = self.first[codes[0]], self.by_point[codes[0]]
+        second = self.second[codes[1]] - means
+        products = first[:, i] * second[:, j] - self.common[i, j]
+        values = np.vstack([products.T, self._values(self.basis.mixtures, codes)])
+        # The kernel's whole variance at each point, once the means are taken away.
+        across = self.kernels[1][codes[1]] - np.vecdot(means, means + 2 * second)
+        whole = self.kernels[0][codes[0]] * across + np.square(self.common).sum()
+        whole -= 2 * np.vecdot(first @ self.common, second)
+        return Profile(places, values, None, (whole - np.square(values).sum(axis=0)).clip(0))
 
     def times(self, coef: Array) -> Array:
-        scores = self.basis.as_scores(coef)
-        along = self.first @ scores
-        surface = along @ self.second.T - np.vecdot(along, self.by_point)[..., None]
-        return np.asarray(surface[..., *self.codes] - np.tensordot(scores, self.common)[..., None])
+        return self._values(self.basis.as_scores(coef), self.codes)

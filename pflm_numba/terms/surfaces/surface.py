@@ -28,8 +28,9 @@ from .kernels import (
     roughness,
     sides,
 )
-from .learning import Sample, surface_basis, surface_candidates
+from .learning import surface_basis, surface_candidates
 from .profile import SurfaceProfile
+from .sample import Sample
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -124,10 +125,8 @@ class Surface(Term):
 
     def _wanted(self, grid: Any) -> list[Any]:
         """The user's points for each direction, or None for the usual ones."""
-        names, grid = (
-            [direction.name for direction in self.directions],
-            {} if grid is None else grid,
-        )
+        names = [direction.name for direction in self.directions]
+        grid = {} if grid is None else grid
         if not isinstance(grid, dict) or not grid.keys() <= set(names):
             raise InputError(
                 f"The grid of {self.name} is a dict with points for {names[0]!r}, {names[1]!r} or "
