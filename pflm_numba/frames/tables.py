@@ -153,6 +153,11 @@ class Table:
         return f"row {shown(self.frame.index[int(position)])}"
 
     def position(self, name: str) -> int:
+        if name in self.blocks and name not in self and self.blocks[name].ndim > 2:
+            raise InputError(
+                f"{name!r} holds images. Write image({name}), and rename any function of your own "
+                "that is called image."
+            )
         if name in self.blocks and name not in self:
             raise InputError(f"{name!r} holds curves. Write fn({name}).")
         if name not in self:

@@ -3,6 +3,7 @@
 With the folder of the public data sets it adds those. Further arguments pick cases by a part of
 their names. It needs Rscript with mgcv, and refund for the sparse curves; RSCRIPT names another.
 mgcv runs with its default size of basis and with twice that, and each side times itself.
+The one argument `growth` times larger and larger data instead, and needs no R.
 """
 
 import os
@@ -10,7 +11,9 @@ import subprocess
 import sys
 import tempfile
 import time
+import tracemalloc
 import warnings
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -167,8 +170,28 @@ def against_filling(folder):
         )
 
 
+def growth():
+    """The fit with its summary, and the most memory that it takes beside the data."""
+    blobs = partial(surface_cases.image, surface_cases.SURFACES["image, a blob"][2])
+    sizes = [(200, 128), (2000, 128), (2000, 40), (20_000, 40)]
+    found = [(f"{side} x {side}", "image(X)", blobs((side, side)), n) for n, side in sizes]
+    for name in ("af, a wave", "s(a, b), two bumps", "fn(X):s(z), a moving peak"):
+        term, maker, surface = surface_cases.SURFACES[name]
+        found += [(name, term, maker(surface), n) for n in (10_000, 100_000)]
+    for name, term, make, n in found:
+        (case,) = simulated(term, make, n, 1)
+        seconds, train = ours(case)[0], rows_of(case, case.train)
+        tracemalloc.start()
+        pflm.fit(f"y ~ {term}", train).summary()
+        peak, size = tracemalloc.get_traced_memory()[1], sum(x.nbytes for x in train.values())
+        tracemalloc.stop()
+        print(f"| {name} | {n:,} | {seconds:.2g} | {peak / 1e6:.0f} MB | {size / 1e6:.0f} MB |")
+
+
 def main(arguments):
     warnings.simplefilter("ignore", pflm.DataWarning)
+    if arguments == ["growth"]:
+        return growth()
     folder, found = arguments.pop(0) if arguments and Path(arguments[0]).is_dir() else None, []
     print("| Case | Seconds | Speed-up, default k | twice k | Error, default k | twice k | Ridge |")
     for name, replicates in cases(folder):
@@ -183,6 +206,7 @@ def main(arguments):
     print("| Geometric mean | | {:.1f}x | {:.1f}x | {:.3f} | {:.3f} | |".format(*gmean(found)))
     if folder and not arguments:
         against_filling(folder)
+    return None
 
 
 if __name__ == "__main__":

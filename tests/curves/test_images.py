@@ -95,6 +95,12 @@ def test_scikit_learn_takes_an_array_of_images(fit):
     assert_allclose(PFLMRegressor().fit(IMAGES, Y).predict(IMAGES), fit.fitted)
 
 
+def test_a_function_that_hides_the_term_is_pointed_to(monkeypatch):
+    monkeypatch.setitem(globals(), "image", np.square)
+    with pytest.raises(pflm.InputError, match="rename any function"):
+        pflm.fit("y ~ image(X)", {"X": IMAGES, "y": Y})
+
+
 def test_an_unusual_image_is_flagged(fit):
     assert fit.novelty({"X": IMAGES[:2] * [[[1]], [[5]]]}).flagged.tolist() == [False, True]
 

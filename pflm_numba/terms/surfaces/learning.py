@@ -20,7 +20,7 @@ from .sample import FIRST_FACTORS, Sample
 LEAST_PAIRS = 36  # so that the test of an idle term still has several shapes in each direction
 # What n rows resolve of a surface grows about as their cube root. Kernels are first compared on six
 # times so many products each, within these; and on up to the last if the fit needs them.
-FIRST_PRODUCTS, MOST_PRODUCTS = (40, 160), 1000
+FIRST_PRODUCTS, MOST_PRODUCTS = (40, 100), 1000
 # Each kernel has its own best ones, so they hold as much as this many times more would for all.
 THRIFT = 2.0
 ROOM = 1.2  # to spare, since a fit on too few products understates its need
