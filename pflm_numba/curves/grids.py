@@ -72,6 +72,11 @@ class Grid:
         return np.asarray(points.clip(0, 1))
 
 
+def nearest_positions(wanted: Array, points: Array) -> Array:
+    """For each wanted value, the position of the nearest among some ascending points."""
+    return np.asarray(np.interp(wanted, points, np.arange(len(points))).round(), np.int64)
+
+
 def _zone_name(stamp: Any) -> str | None:
     """A name that pandas reads as the stamp's time zone; failing that, its offset from UTC."""
     if getattr(stamp, "tzinfo", None) is None:

@@ -11,7 +11,7 @@ from ..common.arrays import Array, check_allocation
 from ..frames.missing import Gaps
 from ..frames.tables import Table
 from .cells import Cells, check_reach
-from .grids import Grid
+from .grids import Grid, nearest_positions
 from .transforms import Transform
 
 
@@ -78,7 +78,7 @@ class Visits:
     def nearest_on(self, grid: Grid) -> Array:
         """(row, point), for checks of the values. Of several at one point, the largest stands."""
         check_allocation((self.count, len(grid)), "The table of curves", "Give a coarser grid=.")
-        places = np.interp(self.times, grid.values, np.arange(len(grid))).round().astype(np.int64)
+        places = nearest_positions(self.times, grid.values)
         matrix = np.full((self.count, len(grid)), np.nan)
         matrix[self.rows, places] = self.values
         hidden = np.flatnonzero(np.abs(matrix[self.rows, places]) < np.abs(self.values))

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..common.arrays import Array, Matrix, blocks
 from ..common.fields import Fields, Saved
+from ..curves.grids import nearest_positions
 from ..curves.images import ImageSource
 from ..curves.transform_calls import TRANSFORMS, load_transforms, save_transforms, transforms_of
 from ..curves.transforms import Transform, transformed
@@ -122,7 +123,7 @@ class Image(Surface):
         """Where the nearest pixel is not masked."""
         assert self.source.mask is not None
         nearest = [
-            np.interp(points, unit_points(grid.values), np.arange(len(grid))).round().astype(int)
+            nearest_positions(points, unit_points(grid.values))
             for points, grid in zip((down, across), self.source.grids, strict=True)
         ]
         return np.asarray(~self.source.mask[np.ix_(*nearest)])

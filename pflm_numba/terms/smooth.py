@@ -9,6 +9,7 @@ import pandas as pd
 
 from ..common.arrays import Array
 from ..common.fields import Extra, Fields, Number, Saved
+from ..curves.grids import nearest_positions
 from ..curves.transforms import Transform
 from ..formula.term_calls import Syntax, TermCall, one_argument
 from ..frames.tables import Table
@@ -178,6 +179,6 @@ def _coarse_knots(axes: SmoothAxes, size: int) -> tuple[Array, Array]:
     progress = (np.cumsum(axes.shares) + axes.straight + axes.stretched)[used]
     # A gap between rows needs no knots, so it counts for one step at most.
     progress = np.cumsum(np.diff(progress, prepend=progress[0]).clip(0, 3 * steps[1]))
-    nearest = np.interp(steps * progress[-1], progress, np.arange(len(used))).round()
-    places = axes.places[used[np.unique(nearest).astype(np.int64)]]
+    nearest = nearest_positions(steps * progress[-1], progress)
+    places = axes.places[used[np.unique(nearest)]]
     return places, Knots(places, places).within(np.eye(len(places)), axes.places)
