@@ -1,8 +1,9 @@
 """The lasso, or the group lasso, where its Gram matrix would cost more than its columns do.
 
 With X the scalars, W each row's Hessian and A their shares in all that is profiled out, the Gram
-matrix is G = X'W X - A'A. Only its products are formed. Each round lets in the scalars that
-should enter, and then moves all that are in by conjugate gradients, with their signs held.
+matrix is G = X'W X - A'A, plus any `l2` of an elastic net on its diagonal. Only its products are
+formed. Each round lets in the scalars that should enter, and then moves all that are in by
+conjugate gradients, with their signs held.
 """
 
 import math
@@ -11,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..common.arrays import Array
+from .groups import group_conjugate
 from .jit import loop, step
 from .lasso import ROUNDING
 from .primitives import add_scaled, column_products, combine_columns, dot, keep_apart
@@ -30,6 +32,7 @@ class RowLasso(NamedTuple):
     shares: Array  # A
     curvature: Array  # each scalar's mean on the diagonal of G; 0 if it cannot enter
     threshold: Array
+    l2: Array
     coef: Array
     score: Array  # minus half the gradient
 
@@ -118,6 +121,9 @@ def _multiply(lasso: RowLasso, work: _Work, everywhere: bool) -> float:
         _sparse_products(lasso, work, everywhere)
     for i in range(len(lasso.shares)):
         add_scaled(work.product, -dot(lasso.shares[i], work.move, count), lasso.shares[i], count)
+    for j in range(len(work.norms)):
+        for k in range(j * depth, (j + 1) * depth if lasso.l2[j] > 0 else 0):
+            work.product[k] += lasso.l2[j] * work.move[k]
     return dot(work.move, work.product, count)
 
 
@@ -140,7 +146,7 @@ def _duality_gap(lasso: RowLasso, work: _Work, loss: float, energy: float) -> fl
             penalty += work.norms[j] * lasso.threshold[j]
         # A zero threshold asks for a zero gradient, which holds only to rounding.
         excess = _norm(lasso.score, j, depth)
-        if lasso.curvature[j] > 0 and excess * shrink > lasso.threshold[j]:
+        if lasso.l2[j] == 0 and lasso.curvature[j] > 0 and excess * shrink > lasso.threshold[j]:
             excess -= 100 * ROUNDING * math.sqrt(lasso.curvature[j] * energy)
             shrink = (
                 lasso.threshold[j] / max(excess, lasso.threshold[j] / shrink)
@@ -148,6 +154,14 @@ def _duality_gap(lasso: RowLasso, work: _Work, loss: float, energy: float) -> fl
                 else shrink
             )
     alignment = dot(lasso.coef, lasso.score, len(lasso.coef))
+    for j in range(len(work.norms)):
+        l2, squares = lasso.l2[j], 0.0
+        if l2 > 0:  # Here it counts as a part of the penalty, rather than of the loss.
+            for k in range(j * depth, (j + 1) * depth):
+                squares += (lasso.score[k] + l2 * lasso.coef[k]) ** 2
+            own = l2 * work.norms[j] ** 2
+            conjugate = group_conjugate(shrink * math.sqrt(squares), lasso.threshold[j], l2)
+            loss, alignment, penalty = loss - own, alignment + own, penalty + (own + conjugate) / 2
     return max((1 - shrink) ** 2 * max(loss, 0.0) + 2 * (penalty - shrink * alignment), 0.0)
 
 

@@ -3,7 +3,9 @@
 `cov` holds the second moments of [response, ridge block, scalars]. With U'U the ridge block's
 moments plus its penalty, and A = U'^-1 cov[ridge, scalars], the remaining problem is
 
-    energy - 2 target'g + g'(cov[scalars, scalars] - A'A) g + 2 sum(threshold * |g|).
+    energy - 2 target'g + g'(cov[scalars, scalars] - A'A) g + 2 sum(threshold * |g|),
+
+where the elastic net adds sum(l2 * g^2), and a group takes a norm for |g|, as `groups` says.
 
 The low-rank term is never multiplied out, so all values of mu share one `cov`.
 """
@@ -15,13 +17,13 @@ import numpy as np
 
 from ..common.arrays import Array
 from .cholesky import factor_leading, solve_lower, solve_upper
+from .groups import Groups, group_conjugate, group_penalty, leads, write_norms
 from .jit import allocating_step, step
 from .primitives import add_four, add_scaled, dot, keep_apart
 
 # A column with less than this share of its variance left is a combination of others.
 DEPENDENT = 1e-13
 ROUNDING = 1e-14
-LASSO, ADAPTIVE, RELAXED = range(3)
 
 
 class Lasso(NamedTuple):
@@ -31,18 +33,24 @@ class Lasso(NamedTuple):
     curvature: Array  # diagonal of the profiled Gram matrix; 0 for a column that cannot enter
     scale: Array  # root of the diagonal of cov
     target: Array
+    groups: Groups
     threshold: Array
+    l2: Array
     coef: Array
     score: Array  # minus half the gradient: target - (profiled Gram matrix) coef
     raw: Array  # cov[scalars, scalars] coef
     absorbed: Array  # A coef
+    # Of each scalar's group, as `duality_gap` last found them, and room for its work.
+    norms: Array
+    score_norms: Array
+    spare: Array
 
 
 @allocating_step
-def profile(cov: Array, ridge: Array, count: int) -> Lasso:
-    """Build the `Lasso` for `count` scalars, by factoring the ridge block with its penalty."""
+def profile(cov: Array, ridge: Array, groups: Groups) -> Lasso:
+    """Build the `Lasso` for the groups' scalars, by factoring the ridge block with its penalty."""
     keep_apart()
-    rank = len(ridge)
+    rank, count = len(ridge), len(groups.starts) - 1
     floors, whitened = np.zeros(rank), np.zeros((count + 1, rank))
     for i in range(rank):
         floors[i] = cov[1 + i, 1 + i] * (ROUNDING if ridge[i] else DEPENDENT)
@@ -54,11 +62,16 @@ def profile(cov: Array, ridge: Array, count: int) -> Lasso:
         curvature=np.zeros(count),
         scale=np.zeros(count),
         target=np.zeros(count),
+        groups=groups,
         threshold=np.zeros(count),
+        l2=np.zeros(count),
         coef=np.zeros(count),
         score=np.zeros(count),
         raw=np.zeros(count),
         absorbed=np.zeros(rank),
+        norms=np.zeros(count),
+        score_norms=np.zeros(count),
+        spare=np.zeros(count),
     )
     for j in range(count):
         row, diagonal = whitened[j], cov[1 + rank + j, 1 + rank + j]
@@ -80,20 +93,6 @@ def aim(lasso: Lasso) -> None:
     solve_lower(lasso.ridge_factor, rank, response)
     for j in range(count):
         lasso.target[j] = lasso.cov[0, 1 + rank + j] - dot(lasso.whitened[j], response, rank)
-
-
-@step
-def threshold_for(stage: int, lam: float, factor: float, first: float) -> float:
-    """A scalar's threshold: half of what one unit of |coef| adds to the objective.
-
-    An adaptive or relaxed stage sets it from `first`, the lasso's coefficient, and keeps out any
-    scalar that the lasso left at zero.
-    """
-    if stage == LASSO:
-        return lam / 2 * factor
-    if first == 0:
-        return math.inf
-    return lam * lam / (4 * abs(first)) if stage == ADAPTIVE and factor > 0 else 0.0
 
 
 @step
@@ -142,26 +141,46 @@ def soft_threshold(value: float, threshold: float) -> float:
 
 
 @step
+def _group_scale(lasso: Lasso, j: int) -> float:
+    """`scale` for all the coordinates of the group of a scalar, if nothing cancelled."""
+    groups, total = lasso.groups, 0.0
+    for place in range(groups.starts[j], groups.starts[j + 1]):
+        member = groups.members[place]
+        for at in range(groups.starts[member], groups.starts[member + 1]):
+            total += abs(groups.whiteners[at]) * lasso.scale[groups.members[at]]
+    return total
+
+
+@step
 def duality_gap(lasso: Lasso) -> float:
     """The gap at the residual, scaled down until it is dual feasible."""
     keep_apart()
     response = lasso.whitened[len(lasso.coef)]
     loss = lasso.cov[0, 0] - dot(response, response, len(response))
     size = math.sqrt(max(lasso.cov[0, 0], 0.0))
-    penalty = alignment = 0.0
+    groups, alignment = lasso.groups, 0.0
     for j in range(len(lasso.coef)):
+        lasso.spare[j] = lasso.score[j] if lasso.curvature[j] > 0 else 0.0
         if lasso.coef[j] != 0:
             loss -= lasso.coef[j] * (lasso.target[j] + lasso.score[j])
             alignment += lasso.coef[j] * lasso.score[j]
-            penalty += abs(lasso.coef[j]) * lasso.threshold[j]
             size += abs(lasso.coef[j]) * lasso.scale[j]
-    shrink = 1.0
+    write_norms(groups, groups.roots, lasso.coef, lasso.norms)
+    write_norms(groups, groups.whiteners, lasso.spare, lasso.score_norms)
+    shrink, penalties = 1.0, 0.0
     for j in range(len(lasso.coef)):
-        # A zero threshold asks for a zero gradient, which holds only to rounding.
-        excess = abs(lasso.score[j]) - ROUNDING * size * lasso.scale[j]
-        if lasso.curvature[j] > 0 and excess * shrink > lasso.threshold[j]:
-            shrink = lasso.threshold[j] / excess
-    return max((1 - shrink) ** 2 * max(loss, 0.0) + 2 * (penalty - shrink * alignment), 0.0)
+        is_over = lasso.l2[j] == 0 and lasso.score_norms[j] * shrink > lasso.threshold[j]
+        if is_over and leads(groups, j):
+            # A zero threshold asks for a zero gradient, which holds only to rounding.
+            excess = lasso.score_norms[j] - ROUNDING * size * _group_scale(lasso, j)
+            if excess * shrink > lasso.threshold[j]:
+                shrink = lasso.threshold[j] / excess
+    for j in range(len(lasso.coef)):
+        if (lasso.norms[j] > 0 or lasso.l2[j] > 0) and leads(groups, j):
+            penalties += group_penalty(lasso.norms[j], lasso.threshold[j], lasso.l2[j])
+            score = shrink * lasso.score_norms[j]
+            penalties += group_conjugate(score, lasso.threshold[j], lasso.l2[j])
+    return max((1 - shrink) ** 2 * max(loss, 0.0) + penalties - 2 * shrink * alignment, 0.0)
 
 
 @step

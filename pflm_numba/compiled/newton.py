@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..common.arrays import Array
-from .descent import new_active_set
-from .deviance import Glm, correlate, evaluate, penalty, penalty_gap
+from .deviance import Glm, correlate, evaluate, penalty, penalty_gap, scalars_penalty
+from .groups import among, of_fold, write_norms
 from .jit import allocating_step, inlined, integer, loop, step
 from .lasso import Lasso, aim, profile, refresh, write_solution
-from .path import Job, is_pending, minimise, set_thresholds
+from .path import Job, is_pending, minimise, set_penalty, workspace
 from .primitives import add_gram, dot, keep_apart
 from .row_loss import CompiledLoss
 
@@ -34,11 +34,18 @@ class FoldRows(NamedTuple):
 
 
 @step
-def _choose(glm: Glm, rank: int, chosen: Array) -> int:
+def _is_wanted(glm: Glm, column: int, nearness: float) -> bool:
+    """Whether it is no scalar, or is in, or has a score past that share of its threshold."""
+    j = column - len(glm.ridge)
+    return bool(j < 0 or glm.norms[j] > 0 or glm.score_norms[j] > nearness * glm.threshold[j])
+
+
+@step
+def _choose(glm: Glm, chosen: Array) -> int:
     """Write to `chosen` the columns that the next Hessian covers, and return their number."""
     size = 0
     for j in range(len(glm.coef)):
-        if j < rank or glm.coef[j] != 0 or abs(glm.score[j]) > NEAR * glm.threshold[j]:
+        if _is_wanted(glm, j, NEAR):
             chosen[size], size = j, size + 1
     # The others would soon ask for another Hessian, which costs more than they do now.
     if size > MOST_CHOSEN * len(glm.coef):
@@ -55,7 +62,7 @@ def _covers(glm: Glm, chosen: Array, size: int) -> bool:
     for j in range(len(glm.coef)):
         if position < size and chosen[position] == j:
             position += 1
-        elif glm.coef[j] != 0 or abs(glm.score[j]) > glm.threshold[j]:
+        elif _is_wanted(glm, j, 1.0):
             return False
     return True
 
@@ -77,7 +84,7 @@ def _quadratic_model(glm: Glm, rank: int, chosen: Array, size: int) -> Lasso:
     for a in range(size + 1):
         for b in range(a):
             cov[b, a] = cov[a, b]
-    return profile(cov, glm.ridge[:rank], size - rank)
+    return profile(cov, glm.ridge[:rank], among(glm.groups, chosen[rank:size], rank))
 
 
 @step
@@ -94,24 +101,26 @@ def _recentre(glm: Glm, model: Lasso, chosen: Array, start: Array, deviance: flo
         model.cov[0, 0] += start[a] * (score + model.cov[0, 1 + a])
     for j in range(size - rank):
         model.coef[j] = start[rank + j] if model.curvature[j] > 0 else 0.0
-        model.threshold[j] = glm.threshold[chosen[rank + j]]
+        scalar = chosen[rank + j] - rank
+        model.threshold[j], model.l2[j] = glm.threshold[scalar], glm.l2[scalar]
     aim(model)
     refresh(model)
 
 
 @step
-def _promise(glm: Glm, chosen: Array, size: int, start: Array, goal: Array) -> float:
+def _promise(glm: Glm, model: Lasso, chosen: Array, start: Array, goal: Array) -> float:
     """The objective's fall from `start` to `goal`, if the deviance were linear in between.
 
     For a Newton step that is up to twice the true fall, and so estimates the gap.
     """
     keep_apart()
-    fall = 0.0
-    for a in range(size):
-        j = chosen[a]
-        fall += 2 * (glm.score[j] - glm.ridge[j] * start[a]) * (goal[a] - start[a])
-        if goal[a] != start[a]:
-            fall += 2 * glm.threshold[j] * (abs(start[a]) - abs(goal[a]))
+    rank, groups = len(model.absorbed), model.groups
+    write_norms(groups, groups.roots, model.coef, model.norms)
+    fall = scalars_penalty(glm.groups, glm.norms, glm.threshold, glm.l2)
+    fall -= scalars_penalty(groups, model.norms, model.threshold, model.l2)
+    for a in range(len(model.cov) - 1):
+        pull = glm.ridge[a] * start[a] if a < rank else 0.0
+        fall += 2 * (glm.score[chosen[a]] - pull) * (goal[a] - start[a])
     return max(fall, 0.0)
 
 
@@ -151,7 +160,8 @@ def _follow_path(glm: Glm, job: Job, fold: int, mu: int, stop: Array) -> None:
     chosen, start, goal = np.zeros(width, np.int64), np.zeros(width), np.zeros(width)
     constant, gaps, stale = -2 * glm.loss.floors[fold], job.gaps[fold, mu], True
     size, loss, steps = integer(0), 0.0, min(job.max_iter, MAX_STEPS)
-    model, active = _quadratic_model(glm, size, chosen, size), new_active_set(size)
+    model = _quadratic_model(glm, size, chosen, size)
+    work = workspace(model, job.by_blocks)
     for position in range(len(gaps)):
         if gaps[position] == gaps[position]:
             continue
@@ -161,7 +171,7 @@ def _follow_path(glm: Glm, job: Job, fold: int, mu: int, stop: Array) -> None:
                 glm.coef[j] = coefs[j]
             loss = evaluate(glm)
             correlate(glm)
-        set_thresholds(job, fold, position, glm.coef[rank:], glm.threshold[rank:])
+        set_penalty(job, fold, mu, position, glm.threshold, glm.l2)
         gap, previous, unchecked = math.inf, math.inf, False
         for taken in range(steps + 1):
             value, rough = loss + penalty(glm), penalty_gap(glm)
@@ -171,14 +181,14 @@ def _follow_path(glm: Glm, job: Job, fold: int, mu: int, stop: Array) -> None:
                 break
             fresh = stale or not _covers(glm, chosen, size)
             if fresh:
-                size = _choose(glm, rank, chosen)
+                size = _choose(glm, chosen)
                 model = _quadratic_model(glm, rank, chosen, size)
-                active = new_active_set(size - rank)
+                work = workspace(model, job.by_blocks)
             _recentre(glm, model, chosen, start, value + constant)
             inner = min(1e-3 * min(rough, value + constant), tolerance)
-            left = minimise(model, active, job.accelerate, inner, integer(1), job.max_iter, stop)
+            left = minimise(model, work, job.accelerate, inner, integer(1), job.max_iter, stop)
             write_solution(model, goal)
-            promise = _promise(glm, chosen, size, start, goal)
+            promise = _promise(glm, model, chosen, start, goal)
             stale, previous = promise > FAST_ENOUGH * previous and not fresh, promise
             gap = max(FAST_ENOUGH * promise, left)
             if not certify and not stale and gap <= tolerance:
@@ -198,6 +208,7 @@ def newton_paths(
     """Solve a `Job` from rows."""
     folds, mus, _ = job.gaps.shape
     blocks, width, count = rows.columns.shape
+    scalars = job.penalty.l2.shape[2]
     for task in range(part, folds * mus, parts):
         fold, mu = task // mus, task % mus
         if stop[0] or not is_pending(job.gaps[fold, mu]):
@@ -207,10 +218,14 @@ def newton_paths(
             columns=rows.columns[fold % blocks],
             weights=rows.weights[fold],
             offset=rows.offset,
-            ridge=np.zeros(width),
-            threshold=np.zeros(width),
             coef=np.zeros(width),
             score=np.zeros(width),
+            ridge=np.zeros(width - scalars),
+            groups=of_fold(job.penalty.groups, fold, scalars),
+            threshold=np.zeros(scalars),
+            l2=np.zeros(scalars),
+            norms=np.zeros(scalars),
+            score_norms=np.zeros(scalars),
             eta=np.zeros(count),
             residual=np.zeros(count),
             curvature=np.zeros(count),

@@ -3,14 +3,26 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
 from numba import types
 from numba.extending import overload
 
 from ..common.arrays import Array
+from .admitted import Admitted, none_admitted
 from .descent import ActiveSet, coordinate_descent, new_active_set
+from .group_descent import group_descent
+from .groups import Groups, of_fold
 from .jit import OPTIONS, integer, loop, step
-from .lasso import Lasso, aim, profile, refresh, threshold_for, write_solution
+from .lasso import Lasso, aim, profile, refresh, write_solution
 from .proximal import proximal_gradient
+
+
+class Penalty(NamedTuple):
+    """On the scalars, as `groups` defines it."""
+
+    thresholds: Array  # (fold, mu, lam, scalar), with one entry for all mu unless they differ
+    l2: Array  # (fold, lam, scalar)
+    groups: Groups  # of each fold in turn
 
 
 class Job(NamedTuple):
@@ -18,38 +30,66 @@ class Job(NamedTuple):
 
     ridges: Array  # (mu, ridge column)
     lams: Array
-    factors: Array  # (fold, scalar): what lam is multiplied by
+    penalty: Penalty
     tolerances: Array  # (fold,)
     coefs: Array  # (fold, mu, lam, column): intercept, ridge block, scalars
     gaps: Array  # (fold, mu, lam): solved where NaN on entry
     chained: bool  # start from the previous lam's solution, rather than from `coefs`
-    stage: int
     accelerate: bool | None  # None for coordinate descent, False for ISTA, True for FISTA
+    by_blocks: bool | None  # True if that is to be `group_descent`
     max_iter: int
     # The position of the lam whose gap must be a bound. Newton's method only estimates the others.
     certified: int
 
 
-def minimise(lasso: Lasso, active: ActiveSet, accelerate: bool | None, *rest: object) -> float:
-    """Run the solver that `accelerate` names. Compiled code takes the overload below instead."""
-    solver: Callable[..., float] = coordinate_descent if accelerate is None else proximal_gradient
-    return solver(lasso, active, accelerate, *rest)
+def needs_blocks(is_plain: bool, accelerate: bool | None) -> bool | None:
+    """A job's `by_blocks`. A plain lasso has neither groups nor `l2`."""
+    return None if is_plain or accelerate is not None else True
 
 
-def _solver_for(
-    lasso: types.Type, active: types.Type, accelerate: types.Type, *rest: types.Type
-) -> Callable[..., float]:
-    # The choice is made by type, so that each solver is compiled only when it is used.
-    return coordinate_descent if isinstance(accelerate, types.NoneType) else proximal_gradient
+# Compiled code takes the overloads of the next two functions. Those choose by type, so that each
+# solver is compiled only when it is used.
 
 
-overload(minimise, jit_options=OPTIONS, strict=False)(_solver_for)
+def workspace(lasso: Lasso, by_blocks: bool | None) -> ActiveSet | Admitted:
+    """What a solver keeps from one lam to the next."""
+    return _active_set(lasso, None) if by_blocks is None else _admitted(lasso, by_blocks)
+
+
+def minimise(
+    lasso: Lasso, work: ActiveSet | Admitted, accelerate: bool | None, *rest: object
+) -> float:
+    solver = _solver(isinstance(work, Admitted), accelerate is None)
+    return solver(lasso, work, accelerate, *rest)
+
+
+def _active_set(lasso: Lasso, by_blocks: None) -> ActiveSet:
+    return new_active_set(len(lasso.coef))
+
+
+def _admitted(lasso: Lasso, by_blocks: bool) -> Admitted:
+    return none_admitted(lasso)
+
+
+def _solver(by_blocks: bool, by_descent: bool) -> Callable[..., float]:
+    return group_descent if by_blocks else coordinate_descent if by_descent else proximal_gradient
+
+
+overload(workspace, jit_options=OPTIONS, strict=False)(
+    lambda lasso, by_blocks: _active_set if isinstance(by_blocks, types.NoneType) else _admitted
+)
+overload(minimise, jit_options=OPTIONS, strict=False)(
+    lambda lasso, work, accelerate, *rest: _solver(
+        work.instance_class is Admitted, isinstance(accelerate, types.NoneType)
+    )
+)
 
 
 @step
-def set_thresholds(job: Job, fold: int, position: int, start: Array, out: Array) -> None:
-    for j in range(len(out)):
-        out[j] = threshold_for(job.stage, job.lams[position], job.factors[fold, j], start[j])
+def set_penalty(job: Job, fold: int, mu: int, position: int, threshold: Array, l2: Array) -> None:
+    given = job.penalty.thresholds[fold, mu % job.penalty.thresholds.shape[1], position]
+    for j in range(len(threshold)):
+        threshold[j], l2[j] = given[j], job.penalty.l2[fold, position, j]
 
 
 @step
@@ -64,13 +104,14 @@ def is_pending(gaps: Array) -> bool:
 def least_squares_paths(part: int, parts: int, stop: Array, covs: Array, job: Job) -> None:
     """Solve a `Job` from each fold's centred moments. Intercepts are left to the caller."""
     folds, mus, lams = job.gaps.shape
-    rank, count = job.ridges.shape[1], job.factors.shape[1]
+    rank, count = job.ridges.shape[1], job.penalty.l2.shape[2]
     for task in range(part, folds * mus, parts):
         fold, mu = task // mus, task % mus
         gaps = job.gaps[fold, mu]
         if stop[0] or not is_pending(gaps):
             continue
-        lasso, active = profile(covs[fold], job.ridges[mu], count), new_active_set(count)
+        lasso = profile(covs[fold], job.ridges[mu], of_fold(job.penalty.groups, fold, count))
+        work = workspace(lasso, job.by_blocks)
         aim(lasso)
         for position in range(lams):
             if gaps[position] == gaps[position]:
@@ -80,8 +121,29 @@ def least_squares_paths(part: int, parts: int, stop: Array, covs: Array, job: Jo
                 for j in range(count):
                     lasso.coef[j] = coefs[rank + j] if lasso.curvature[j] > 0 else 0.0
                 refresh(lasso)
-            set_thresholds(job, fold, position, lasso.coef, lasso.threshold)
+            set_penalty(job, fold, mu, position, lasso.threshold, lasso.l2)
             tolerance = job.tolerances[fold]
-            gap = minimise(lasso, active, job.accelerate, tolerance, integer(0), job.max_iter, stop)
+            gap = minimise(lasso, work, job.accelerate, tolerance, integer(0), job.max_iter, stop)
             write_solution(lasso, coefs)
             gaps[position] = gap
+
+
+def single_solutions(
+    penalty: Penalty, tolerances: Array, coefs: Array, accelerate: bool | None, max_iter: int
+) -> Job:
+    """One lasso for each fold, with no ridge block. `coefs` is (fold, 1 + scalar)."""
+    groups = penalty.groups
+    is_plain = len(groups.members) == len(groups.starts) - 1 and (groups.roots == 1).all()
+    return Job(
+        ridges=np.zeros((1, 0)),
+        lams=np.ones(1),
+        penalty=penalty,
+        tolerances=tolerances,
+        coefs=coefs.reshape(len(coefs), 1, 1, -1),
+        gaps=np.full((len(coefs), 1, 1), np.nan),
+        chained=True,
+        accelerate=accelerate,
+        by_blocks=needs_blocks(bool(is_plain) and not penalty.l2.any(), accelerate),
+        max_iter=max_iter,
+        certified=0,
+    )

@@ -1,5 +1,6 @@
 """The numbers that a model is fitted to."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, TypeAlias
 
@@ -70,6 +71,8 @@ class Design:
     groups: Array | None = None  # integer codes, as are the next
     strata: Array | None = None
     cv: Folds | None = None  # None in a part of the rows
+    penalty_factors: Array | None = None  # for each scalar; None if all are 1
+    scalar_groups: Sequence[Array] = ()  # the positions of those that enter together
 
     def __len__(self) -> int:
         return len(self.y)

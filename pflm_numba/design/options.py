@@ -1,7 +1,7 @@
 """The options shared by `fit` and `fit_arrays`, checked in one place."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from numbers import Real
 from typing import Any, Literal, TypeAlias, TypedDict
 
@@ -18,6 +18,7 @@ Seed: TypeAlias = int | np.random.Generator | np.random.RandomState | None
 
 SKETCHES = ("gaussian", "ros", "subsample")
 PENALTIES = ("lasso", "adaptive", "relaxed")
+MISSING = ("warn", "ignore", "raise", "mean")
 WEIGHT_KINDS = ("auto", "precision", "frequency", "sampling")
 SOLVERS = {"cd": None, "ista": False, "fista": True}
 
@@ -47,6 +48,9 @@ class FitOptions(TypedDict, total=False):
     max_iter: int
     random_state: Seed
     progress: bool | Literal["auto"]
+    l1_ratio: float | Sequence[float] | Array
+    penalty_factor: Any
+    quantile: float
 
 
 @dataclass
@@ -75,6 +79,9 @@ class Options:
     max_iter: int = 10_000
     random_state: int = 0
     progress: bool | str = "auto"
+    l1_ratio: Array = field(default_factory=lambda: np.ones(1))
+    penalty_factor: dict[object, float] | Array | None = None
+    quantile: float = 0.5
 
     def __post_init__(self) -> None:
         self.mu, self.lam = penalty_grid("mu", self.mu), penalty_grid("lam", self.lam)
@@ -85,7 +92,7 @@ class Options:
         check_choice("penalty", self.penalty, PENALTIES)
         if self.family is not None:
             check_choice("family", self.family, FAMILIES)
-        check_choice("missing", self.missing, ["warn", "ignore", "raise"])
+        check_choice("missing", self.missing, MISSING)
         check_choice("weight_kind", self.weight_kind, WEIGHT_KINDS)
         if self.weight_kind != "auto" and self.weights is None:
             raise InputError(
@@ -101,6 +108,17 @@ class Options:
             self.cv = check_count("cv", self.cv, 2)
         self.random_state = _seed(self.random_state)
         self._check_sketch()
+        self.l1_ratio, self.penalty_factor = _ratios(self.l1_ratio), _factors(self.penalty_factor)
+        if self.penalty != "lasso" and not self.l1_ratio.all():
+            raise InputError(
+                f"penalty={self.penalty!r} refits what was selected, but l1_ratio=0 selects "
+                "nothing. Drop one of them."
+            )
+        if not isinstance(self.quantile, Real) or not 0 < self.quantile < 1:
+            raise InputError(
+                f"quantile must be one number between 0 and 1, such as 0.9, not "
+                f"{shown(self.quantile)}. For several, fit each by itself."
+            )
 
     def for_rows(self, rows: Array, total: int) -> "Options":
         """The options with a given sketch's columns cut to the rows in use."""
@@ -114,7 +132,7 @@ class Options:
 
     def for_solving(self) -> "Options":
         """Just what a solver reads, so that none of the caller's data is kept alive."""
-        names = ("solver", "standardize", "penalty", "tol", "max_iter")
+        names = ("solver", "standardize", "penalty", "l1_ratio", "tol", "max_iter")
         return Options(**{name: getattr(self, name) for name in names})
 
     def _check_sketch(self) -> None:
@@ -136,7 +154,7 @@ class Options:
 
 
 def parse_options(given: Mapping[str, Any]) -> Options:
-    known = [field.name for field in fields(Options)]
+    known = [each.name for each in fields(Options)]
     for name in given:
         if name not in known:
             raise InputTypeError(
@@ -144,6 +162,31 @@ def parse_options(given: Mapping[str, Any]) -> Options:
                 f"The options are {', '.join(known)}."
             )
     return Options(**given)
+
+
+def _ratios(given: object) -> Array:
+    """The distinct values of `l1_ratio`, largest first."""
+    values = as_numbers("l1_ratio", given)
+    if values.ndim > 1 or not values.size or not ((values >= 0) & (values <= 1)).all():
+        raise InputError(
+            "l1_ratio must be a number from 0 (ridge) to 1 (lasso), or a sequence of them to "
+            f"search, not {shown(given)}."
+        )
+    return np.unique(values)[::-1].copy()
+
+
+def _factors(given: Any) -> dict[object, float] | Array | None:
+    """`penalty_factor` by name, or else as one value for each scalar."""
+    if given is None:
+        return None
+    named = dict(given.items()) if hasattr(given, "items") else None
+    values = as_numbers("penalty_factor", given if named is None else list(named.values()))
+    if values.ndim != 1 or not ((values >= 0) & (values < 1e100)).all():
+        raise InputError(
+            "penalty_factor must give names finite numbers of at least 0, as in {'age': 0.5}, "
+            f"not {shown(given)}."
+        )
+    return values if named is None else dict(zip(named, values.tolist(), strict=True))
 
 
 def _seed(state: object) -> int:

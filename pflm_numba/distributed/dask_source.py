@@ -38,6 +38,7 @@ from ..problem.sources import Source
 from ..problem.weighting import Weighting
 from ..recipe.learning import across_rows
 from ..recipe.recipe import Recipe
+from ..recipe.scalar_penalties import scalar_penalties
 from ..terms.basis import Basis
 from ..terms.inputs import Inputs
 from ..terms.training import Summarise
@@ -127,7 +128,7 @@ class DaskSource(Source):
         report("Learning levels", 0, 1)
         recipe = learned(recipe, parts)
         refuse([across_rows(recipe.all_encodings)])
-        recipe.scalars.flags(options.unpenalized)  # refuses a wrong name here, not on a worker
+        scalar_penalties(recipe.scalars, options)  # refuses a wrong name here, not on a worker
         # An offset that came as values has a column only here, so prediction must be given one.
         self.recipe = replace(recipe, offset_option=True) if parts.added_offset else recipe
         self.reader, self._taken = Reader(recipe, options), list[tuple[Design, Array]]()

@@ -1,6 +1,7 @@
 """Learning levels and transforms from all partitions at once."""
 
 import operator
+from dataclasses import replace
 from functools import reduce
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ from ..frames.materializer import Limit
 from ..frames.tables import Table, as_table
 from ..frames.text_census import Census
 from ..recipe.learning import Lesson, censuses, learn
+from ..recipe.mean_filling import Fills
 from ..recipe.recipe import Recipe
 from ..recipe.to_design import TrainingData
 from ..terms.term import Totals
@@ -38,6 +40,11 @@ class _PartLesson(NamedTuple):
 def learned(recipe: Recipe, parts: Partitions) -> Recipe:
     SCALARS.check(len(recipe.scalars.plain))
     recipe = _with_all_labels(recipe, parts)
+    if recipe.needs_means:
+        gaps = dask.compute(*map(Task(_gap_totals, recipe, parts.options).later, parts.lazy))
+        if not (total := reduce(operator.add, gaps)).rows:
+            raise InputError(NO_ROWS)
+        recipe = replace(recipe, fills=Fills.of(recipe.fillable_names, total))
     while recipe.needs_totals:  # Each round teaches every waiting term one more step.
         totals = dask.compute(*map(Task(_totals, recipe, parts.options).later, parts.lazy))
         summed = [reduce(operator.add, by_part) for by_part in zip(*totals, strict=True)]
@@ -83,6 +90,10 @@ def _categorical(data: Table) -> set[str]:
 
 def _totals(recipe: Recipe, options: Options, part: Part) -> list[Totals]:
     return TrainingData.read(recipe, as_table(part), {}, options).totals(recipe, options)
+
+
+def _gap_totals(recipe: Recipe, options: Options, part: Part) -> Totals:
+    return TrainingData.read(recipe, as_table(part), {}, options).gap_totals(recipe)
 
 
 def _lesson(recipe: Recipe, options: Options, part: Part) -> _PartLesson:

@@ -5,7 +5,7 @@ import numpy as np
 from .loss import RowLoss
 from .prior import Prior
 from .rows import Local, Rows
-from .sparsity import Lasso
+from .sparsity import Sparsity
 from .table_rows import TableLocal, TableRows
 from .whitening import whitener
 
@@ -14,13 +14,13 @@ def is_certifiable(rows: Rows) -> bool:
     return isinstance(rows, TableRows) and isinstance(rows.loss, RowLoss)
 
 
-def duality_gap(here: Local, prior: Prior, lasso: Lasso) -> float:
+def duality_gap(here: Local, prior: Prior, lasso: Sparsity) -> float:
     """At the residual, made orthogonal to all that is not penalised, and scaled to be feasible."""
     loss = here.rows.loss
     assert isinstance(here, TableLocal) and isinstance(loss, RowLoss)
     rows, (coef, effects), levels = here.rows, here.point, prior.levels
     y, eta, weights = rows.y, here.eta[0], rows.fold_weights(here.query.fold)[0]
-    unpenalised = prior.columns[prior.ridge == 0], lasso.columns[lasso.thresholds == 0]
+    unpenalised = prior.columns[prior.ridge == 0], lasso.columns[lasso.is_free]
     free = np.concatenate([np.arange(rows.intercept), *unpenalised])
     columns, curvature = rows.table.take(free), weights * loss.curvature(y, eta, loss.shape)
     white = whitener(columns.gram(curvature), np.zeros(len(free)))
@@ -31,7 +31,11 @@ def duality_gap(here: Local, prior: Prior, lasso: Lasso) -> float:
 
     shrunk, ridge = prior.columns[prior.ridge > 0], prior.ridge[prior.ridge > 0]
     gap = np.square(score[shrunk, 0] - ridge * coef[shrunk, 0]) @ (1 / ridge)
-    gap += lasso.penalty(coef) - 2 * np.vdot(score[lasso.columns], coef[lasso.columns])
+    gap += (
+        lasso.penalty(coef)
+        + lasso.conjugate(score)
+        - 2 * np.vdot(score[lasso.columns], coef[lasso.columns])
+    )
     excess = rows.factors.sums(residual)[:, None] - levels.times(levels.precision, effects)
     gap += np.square(levels.times(levels.root.T, excess)).sum()
     y, eta, own = y[weights > 0], eta[weights > 0], residual[weights > 0] / weights[weights > 0]

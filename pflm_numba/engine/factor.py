@@ -11,18 +11,18 @@ import numpy as np
 from ..common.arrays import Array, check_allocation, dense
 from ..common.caching import cached_property
 from ..compiled.conjugate import RowLasso, solve_by_rows
-from ..compiled.lasso import DEPENDENT, LASSO
+from ..compiled.lasso import DEPENDENT
 from ..compiled.newton import FAST_ENOUGH
-from ..compiled.path import Job, least_squares_paths
+from ..compiled.path import Penalty, least_squares_paths, single_solutions
 from ..compiled.sparse import Entries
 from ..compiled.threads import run_here
 from .columns import Sparse, compressed, pieces
-from .group_lasso import GroupSolver
+from .groups import for_each_predictor, singles
 from .moments import RESPONSE, Moments, entries_of
 from .prior import Prior
 from .products import CrossProducts, RowProducts
 from .rows import Local, Point
-from .sparsity import Lasso
+from .sparsity import Sparsity
 from .table_rows import TableLocal
 
 # Rounds of conjugate gradients between two chances to hear Ctrl-C, or to turn to the Gram matrix.
@@ -100,7 +100,7 @@ class Factor:
         return Point(*self.moments.with_rest(self.entries, coef))
 
     def step(
-        self, here: Local, lasso: Lasso, solver: Solver, tolerance: float, *, bound: bool
+        self, here: Local, lasso: Sparsity, solver: Solver, tolerance: float, *, bound: bool
     ) -> Step:
         """To the minimum of the quadratic with this Hessian, and with the gradient that is `here`.
 
@@ -119,9 +119,9 @@ class Factor:
             left = (rest[head:] - second @ self.shares).reshape(scalars.shape)
             loss = max(here.deviance, 0.0) + prior.penalty(coef, effects)
             solve = self._by_rows if self.by_rows else self._by_gram
-            found, gap = solve(scalars, left, lasso.thresholds, loss, solver, tolerance, bound)
+            found, gap = solve(scalars, left, lasso, loss, solver, tolerance, bound)
             # Under separation a scalar's curvature vanishes, though it has not stopped mattering.
-            stuck = (self.curvature == 0) & (lasso.thresholds == 0)
+            stuck = (self.curvature == 0) & lasso.is_free
             scalars = np.where(stuck[:, None], scalars, found)
         move = scalars.ravel() - start[head:]
         move = np.append(self.white.transposed(second - self.shares @ move), move)
@@ -143,43 +143,30 @@ class Factor:
         gram[dependent] = gram[:, dependent] = 0.0
         return cov
 
-    @cached_property
-    def _groups(self) -> GroupSolver:
-        return GroupSolver(self._profiled[1:, 1:], self.moments.depth)
-
     def _by_gram(
         self,
         start: Array,
         score: Array,
-        thresholds: Array,
+        lasso: Sparsity,
         loss: float,
         solver: Solver,
         tolerance: float,
         bound: bool,
     ) -> tuple[Array, float]:
-        if start.shape[1] > 1:
-            return self._groups.solve(start, score, thresholds, loss, tolerance, solver.max_iter)
-        cov, coef = self._profiled, start[:, 0]
-        target = score[:, 0] + cov[1:, 1:] @ coef
-        cov[0] = cov[:, 0] = np.append(loss + coef @ (target + score[:, 0]), target)
-        job = Job(
-            ridges=np.zeros((1, 0)),
-            lams=np.full(1, 2.0),
-            factors=dense(thresholds[None]),
-            tolerances=np.full(1, tolerance),
-            coefs=np.append(0.0, coef).reshape(1, 1, 1, -1),
-            gaps=np.full((1, 1, 1), np.nan),
-            chained=True,
-            stage=LASSO,
-            accelerate=solver.accelerate,
-            max_iter=solver.max_iter,
-            certified=0,
+        cov, coef, depth = self._profiled, start.ravel(), start.shape[1]
+        target = score.ravel() + cov[1:, 1:] @ coef
+        cov[0] = cov[:, 0] = np.append(loss + coef @ (target + score.ravel()), target)
+        penalty = Penalty(
+            lasso.thresholds.repeat(depth).reshape(1, 1, 1, -1),
+            lasso.l2.repeat(depth).reshape(1, 1, -1),
+            for_each_predictor(lasso.groups or singles(len(start)), depth),
         )
+        job = single_solutions(penalty, np.full(1, tolerance), np.append(0.0, coef)[None], *solver)
         run_here(least_squares_paths, 0, 1, np.zeros(1, np.int64), cov[None], job)
-        return job.coefs.reshape(-1, 1)[1:], job.gaps.item()
+        return job.coefs.ravel()[1:].reshape(start.shape), job.gaps.item()
 
     @cached_property
-    def _operator(self) -> tuple[Array, Array, Array, Array, Array, Array]:
+    def _operator(self) -> tuple[Array, Array, Array, Array, Array]:
         products = self.moments.products
         assert isinstance(products, RowProducts)
         columns = products.table.take(self.scalars)
@@ -190,19 +177,26 @@ class Factor:
         else:
             entries = compressed(columns.sparse().sorted_indices())
         shares = np.vstack([self.absorbed[:, len(self.ridge) :], self.shares])
-        return *entries, dense(products.local.hessians), dense(shares), self.curvature
+        return *entries, dense(products.local.hessians), dense(shares)
 
     def _by_rows(
         self,
         start: Array,
         score: Array,
-        thresholds: Array,
+        lasso: Sparsity,
         loss: float,
         solver: Solver,
         tolerance: float,
         bound: bool,
     ) -> tuple[Array, float]:
-        lasso = RowLasso(*self._operator, dense(thresholds), start.flatten(), score.flatten())
-        rounds = min(ROUNDS, solver.max_iter)
-        gap = run_here(solve_by_rows, lasso, float(loss), float(tolerance), rounds, bool(bound))
-        return lasso.coef.reshape(start.shape), gap
+        pull, curvature = (
+            lasso.l2[:, None] * start,
+            self.curvature + lasso.l2 * (self.curvature > 0),
+        )
+        penalties = dense(lasso.thresholds), dense(lasso.l2)
+        own = RowLasso(
+            *self._operator, curvature, *penalties, start.flatten(), (score - pull).ravel()
+        )
+        loss, rounds = loss + float(np.vdot(pull, start)), min(ROUNDS, solver.max_iter)
+        gap = run_here(solve_by_rows, own, float(loss), float(tolerance), rounds, bool(bound))
+        return own.coef.reshape(start.shape), gap

@@ -35,6 +35,7 @@ def entropy(x: Array) -> Array:
 class Loss(ABC):
     quadratic: ClassVar[bool] = False  # it is least squares
     has_level: ClassVar[bool] = True  # adding a constant to `eta` changes it
+    unit: float = 1.0  # over about this distance in `eta`, the curvature changes by a factor of e
 
     @property
     def axes(self) -> tuple[int, ...]:

@@ -16,7 +16,7 @@ from .factor import Factor, Solver, Step, is_sparse, suits_rows
 from .prior import Prior
 from .rows import Local, Null, Point, Query, Rows, Task
 from .secants import Secants
-from .sparsity import Lasso, norms
+from .sparsity import Sparsity
 from .table_rows import TableRows
 
 # A step must gain this share of its promise. An exact Hessian gains a half, and one that is less
@@ -105,7 +105,7 @@ class Newton:
         self.by_rows = solver.accelerate is None  # whether it may do without a Gram matrix
 
     def minimise(
-        self, here: Local, lasso: Lasso, tolerance: float, finish: Finish
+        self, here: Local, lasso: Sparsity, tolerance: float, finish: Finish
     ) -> Task[Minimum]:
         """From `here`, which the caller has had evaluated."""
         if here.rows.loss.quadratic:
@@ -153,7 +153,7 @@ class Newton:
         self, here: Local, steps: int, tolerance: float, *, certify: bool
     ) -> Task[Minimum | Local]:
         """With the factor of a fit nearby. Gives where it ended, if that is short."""
-        none, secants, promises = Lasso.none(), Secants(self.prior), [np.inf]
+        none, secants, promises = Sparsity.none(), Secants(self.prior), [np.inf]
         for _ in range(steps):
             goal, promise, _ = secants.improved(here, self._step(here, none, 0.0, Finish.CHECKED))
             # Another's Hessian may understate the first promise by any amount.
@@ -170,7 +170,7 @@ class Newton:
         return here
 
     def _least_squares(
-        self, here: Local, lasso: Lasso, tolerance: float, finish: Finish
+        self, here: Local, lasso: Sparsity, tolerance: float, finish: Finish
     ) -> Task[Minimum]:
         """One step is enough, unless its lasso was left unfinished or lacked a scalar."""
         for _ in range(min(self.solver.max_iter, MAX_STEPS)):
@@ -184,26 +184,24 @@ class Newton:
                 break
         return Minimum(goal, here, gap, finish is Finish.CERTIFIED, move, [])
 
-    def _is_partial(self, lasso: Lasso) -> bool:
+    def _is_partial(self, lasso: Sparsity) -> bool:
         return len(self.chosen) < len(lasso.columns)
 
-    def _wanted(self, here: Local, lasso: Lasso, nearness: float) -> Array:
+    def _wanted(self, here: Local, lasso: Sparsity, nearness: float) -> Array:
         """Flag the scalars that are in, or whose scores pass that share of their thresholds."""
-        active = here.point.coef[lasso.columns].any(axis=1)
-        return np.asarray(
-            active | (norms(here.score.coef[lasso.columns]) > nearness * lasso.thresholds)
-        )
+        is_near = lasso.score_norms(here.score.coef) > nearness * lasso.thresholds
+        return np.asarray((lasso.norms(here.point.coef) > 0) | is_near)
 
-    def _covers(self, here: Local, lasso: Lasso) -> bool:
+    def _covers(self, here: Local, lasso: Sparsity) -> bool:
         if not self._is_partial(lasso):
             return True
         return not np.delete(self._wanted(here, lasso, 1.0), self.chosen).any()
 
-    def _renew(self, here: Local, lasso: Lasso) -> bool:
+    def _renew(self, here: Local, lasso: Sparsity) -> bool:
         """Make a new factor, and say so, unless the last still serves and lacks no scalar."""
         if self.factor and self.factor.serves(here) and self._covers(here, lasso):
             return False
-        by_rows = self.by_rows and suits_rows(here.products, lasso.columns)
+        by_rows = self.by_rows and not lasso.groups and suits_rows(here.products, lasso.columns)
         # Dense scalars cost a factor much, so it takes only those that may soon be needed.
         self.chosen = np.arange(len(lasso.columns))
         if not here.rows.by_passes and not (by_rows and is_sparse(here.products, lasso.columns)):
@@ -216,9 +214,9 @@ class Newton:
         self.factor = here.shared(id(self.prior), build)
         return True
 
-    def _step(self, here: Local, lasso: Lasso, tolerance: float, finish: Finish) -> Step:
+    def _step(self, here: Local, lasso: Sparsity, tolerance: float, finish: Finish) -> Step:
         assert self.factor
-        own = Lasso(lasso.columns[self.chosen], lasso.thresholds[self.chosen])
+        own = lasso.take(self.chosen)
         is_certified, is_final = finish is Finish.CERTIFIED, here.rows.loss.quadratic
         inner = tolerance * (1 if is_final else 1e-3 if is_certified else 0.1)
         step = self.factor.step(here, own, self.solver, inner, bound=is_certified)
@@ -228,7 +226,7 @@ class Newton:
         return step
 
     def _line_search(
-        self, here: Local, goal: Point, promise: float, lasso: Lasso, least: float
+        self, here: Local, goal: Point, promise: float, lasso: Sparsity, least: float
     ) -> Task[Local | None]:
         def penalty_at(point: Point) -> float:
             return self.prior.penalty(*point) + lasso.penalty(point.coef)
@@ -244,4 +242,4 @@ class Newton:
 def ridge_minimum(prior: Prior, start: Query | Local, tolerance: float) -> Task[Minimum]:
     """With no sparse penalty."""
     here = start if isinstance(start, Local) else (yield start)
-    return (yield from Newton(prior).minimise(here, Lasso.none(), tolerance, Finish.CHECKED))
+    return (yield from Newton(prior).minimise(here, Sparsity.none(), tolerance, Finish.CHECKED))

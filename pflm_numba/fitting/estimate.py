@@ -1,14 +1,14 @@
 """Tune, solve and certify: from a source of rows to an estimate."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ..common.arrays import Array
 from ..design.model import Model
-from ..design.options import PENALTIES, SOLVERS, Options
-from ..engine.sparsity import Lasso
+from ..design.options import Options
+from ..engine.sparsity import Sparsity
 from ..engine.table_rows import TableRows
 from ..errors import ConvergenceWarning, InputError, counted, warn
 from ..families.distribution import ShapeEvidence
@@ -16,6 +16,7 @@ from ..problem.layout import Layout
 from ..problem.observed import Solution
 from ..problem.paths import Paths
 from ..problem.posing import Problem
+from ..problem.shrinkage import Shrinkage
 from ..problem.sources import Source
 from ..terms.basis import Basis
 from ..tuning.chosen_folds import ChosenFolds
@@ -35,6 +36,7 @@ class ScalarPath:
     scalars: Array  # those that are ever non-zero
     coefs: Array  # (lam, scalar), on the user's scale; their norms if each class has its own
     deviations: Array
+    by_class: Array | None = None  # (lam, class, scalar) in that case, unless the file is old
 
 
 class Tuned(NamedTuple):
@@ -45,6 +47,7 @@ class Tuned(NamedTuple):
     validation: Validation | None
     likely: Array | None  # the scalars that the folds expect on the final path
     folds: ChosenFolds | None  # if there was a search, on rows in memory
+    l1_ratio: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,13 +81,13 @@ class _FinalFit(NamedTuple):
     penalty: float
     gap: float
     path: ScalarPath
+    shrinkage: Shrinkage | None
 
 
 def estimate(source: Source, options: Options, *, with_shape: bool = False) -> Estimate:
     """Choose what the options leave open, and fit all rows with that choice."""
-    if source.head.family.loss.depth > 1 and SOLVERS[options.solver] is not None:
-        raise InputError('With several classes, a scalar enters for all at once. Use solver="cd".')
     lam_open = not source.head.unpenalized.all() if options.lam is None else len(options.lam) > 1
+    lam_open |= len(options.l1_ratio) > 1 and not source.head.unpenalized.all()
     plans, source = plan_terms(source, options, with_shape=with_shape)
     if options.rule == "1se" and not lam_open and all(plan.criterion != "cv" for plan in plans):
         raise InputError('rule="1se" needs mu or lam to be cross-validated, but neither is.')
@@ -111,7 +114,15 @@ def _certified(source: Source, plans: list[TermPlan], options: Options, tuned: b
 
 
 def _attempt(problems: Problems) -> Estimate:
-    options, grids = problems.options, [plan.grid for plan in problems.plans]
+    ratios = problems.options.l1_ratio[: None if len(problems.problem.layout.penalized) else 1]
+    searched = (_searched(problems, replace(problems.options, l1_ratio=ratio)) for ratio in ratios)
+    tuned = min(searched, key=lambda each: each.validation.errors.min() if each.validation else 0)
+    return _extended(tuned, problems.source, *problems.final(), problems.options)
+
+
+def _searched(problems: Problems, options: Options) -> Tuned:
+    """The best mu and lam, for one `l1_ratio`."""
+    grids = [replace(plan.grid) for plan in problems.plans]
     lams, mus = lam_grid(problems.problem, grids, options), tuple(grid.start for grid in grids)
     validation, position, likely, folds = None, 0, None, None
     if problems.with_folds:
@@ -133,8 +144,7 @@ def _attempt(problems: Problems) -> Estimate:
                 search.solutions_at(problems.problem, mus, lam),
             )
     criteria = [plan.criterion for plan in problems.plans]
-    tuned = Tuned(mus, criteria, lams, position, validation, likely, folds)
-    return _extended(tuned, problems.source, *problems.final(), options)
+    return Tuned(mus, criteria, lams, position, validation, likely, folds, options.l1_ratio.item())
 
 
 def _extended(
@@ -181,6 +191,7 @@ def _estimate_at(
         coef=final.coef,
         effects=final.effects,
         eta=eta,
+        shrinkage=final.shrinkage,
     )
     return Estimate(
         solution=solution,
@@ -204,47 +215,54 @@ def _final_fit(problem: Problem, tuned: Tuned, options: Options) -> _FinalFit:
     """All rows' coefficients at the chosen lam, their penalty and gap, and the path to them."""
     mus, lams, position = tuned.mus, tuned.lams, tuned.position
     layout, samples, ridge = problem.layout, problem.whole, problem.layout.ridge(mus)
-    if samples.screened or samples.is_sparse or not layout.family.loss.quadratic:
+    if options.lam is None and (samples.screened or samples.is_sparse or not samples.strides):
         lams = lams[: position + 1 + PATH_BEYOND]
-    paths = Paths(samples, ridge[None], options, "Fitting")
-    coefs, first = np.zeros((2, len(lams), *layout.family.axes, len(layout.shift)))
-    gaps: list[float] = []
-    for stretch in paths.follow(lams, certified=position, likely=tuned.likely):
-        solved = slice(len(gaps), len(gaps) + stretch.gaps.size)
-        columns = samples.columns(stretch.found.working[0])
-        coefs[solved, ..., columns] = stretch.found.coefs[0, 0]
-        first[solved, ..., columns] = stretch.first[0, 0]
+    paths = Paths(samples, ridge[None], replace(options, l1_ratio=tuned.l1_ratio), "Fitting")
+    coefs, gaps = np.zeros((len(lams), *layout.family.axes, len(layout.shift))), list[float]()
+    for found, own_gaps, _, job in paths.follow(lams, certified=position, likely=tuned.likely):
+        solved, columns = (
+            slice(len(gaps), len(gaps) + own_gaps.size),
+            samples.columns(found.working[0]),
+        )
+        coefs[solved, ..., columns] = found.coefs[0, 0]
         if solved.start <= position < solved.stop:
-            effects = stretch.found.effects[0, 0, position - solved.start].copy()
-        gaps.extend(stretch.gaps[0, 0])
-    gaps[position] += _drop_negligible(coefs[position], paths, lams[position])
-    coef, stage = coefs[position].copy(), PENALTIES.index(options.penalty)
-    coefs, first = layout.sizes(coefs), np.abs(layout.sizes(first[position]))[layout.penalized]
-    lasso = Lasso.at(layout.penalized, lams[position], paths.factors[0], stage, first)
-    penalty = ridge @ coefs[position, 1 : 1 + layout.rank] ** 2 + lasso.penalty(
-        coefs[position, :, None]
-    )
+            effects = found.effects[0, 0, position - solved.start].copy()
+            sparsity = samples.sparsity(job, (0, 0, position - solved.start))
+            sparsity = sparsity._replace(columns=columns[sparsity.columns])
+        gaps.extend(own_gaps[0, 0])
+    gaps[position] += _drop_negligible(coefs[position], paths, sparsity, lams[position])
+    coef, on_table = coefs[position].copy(), np.atleast_2d(coefs[position]).T
+    penalty = (ridge @ on_table[1 : 1 + layout.rank] ** 2).sum() + sparsity.penalty(on_table)
     penalty += samples.levels.penalty(np.atleast_2d(effects).T)
-    seen = np.flatnonzero(coefs[:, layout.scalars].any(axis=0) & ~layout.unpenalized)
+    path = _path_of(layout, lams, coefs, samples.spreads[0].deviations)
+    shrinkage = Shrinkage.of(sparsity, on_table)
+    return _FinalFit(coef, effects, float(penalty), float(gaps[position]), path, shrinkage)
+
+
+def _path_of(layout: Layout, lams: Array, coefs: Array, deviations: Array) -> ScalarPath:
+    sizes = layout.sizes(coefs)
+    seen = np.flatnonzero(sizes[:, layout.scalars].any(axis=0))
     columns = layout.scalars[seen]
-    path = ScalarPath(lams, seen, coefs[:, columns], samples.spreads[0].deviations[columns])
-    return _FinalFit(coef, effects, float(penalty), float(gaps[position]), path)
+    by_class = layout.family.loss.by_class(coefs[..., columns]) if layout.family.axes else None
+    return ScalarPath(lams, seen, sizes[:, columns], deviations[columns], by_class)
 
 
-def _drop_negligible(coef: Array, paths: Paths, lam: float) -> float:
+def _drop_negligible(coef: Array, paths: Paths, sparsity: Sparsity, lam: float) -> float:
     """Zero the scalars that only the solver's tolerance keeps from zero. Returns the cost.
 
     They turn up where a scalar is just about to enter, as at the top of the path.
     """
     samples, layout, tol = paths.samples, paths.samples.layout, paths.options.tol
-    sizes, null_loss = np.abs(layout.sizes(coef)[layout.penalized]), samples.null_losses[0]
-    effects, unit = sizes * samples.deviations[0], null_loss if layout.family.loss.quadratic else 1
-    slight = (effects > 0) & (effects**2 < 0.01 * tol * unit) & (lam > 0)
-    slight &= lam * sizes * paths.factors[0] < tol * null_loss
-    columns = layout.penalized[slight]
+    sizes, null_loss = sparsity.norms(np.atleast_2d(coef).T), samples.null_losses[0]
+    places, loss = sparsity.columns - paths.head, layout.family.loss
+    effects = sizes * paths.penalty.deviations[0, places]
+    unit = null_loss if loss.quadratic else loss.unit**2
+    slight = (effects > 0) & (effects**2 < 0.01 * tol * unit) & (lam * paths.penalty.l1_ratio > 0)
+    slight &= lam * sizes * paths.penalty.factors[0, places] < tol * null_loss
+    columns = sparsity.columns[slight]
     coef[..., 0] += coef[..., columns] @ samples.spreads[0].means[columns] * layout.intercept
     coef[..., columns] = 0.0
-    return float(effects[slight].sum() ** 2)
+    return float(effects[slight].sum() ** 2 / (1 if loss.quadratic else loss.unit))
 
 
 def warn_unconverged(result: Estimate, options: Options) -> None:

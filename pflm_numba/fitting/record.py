@@ -1,6 +1,7 @@
 """The facts of a fit, apart from its uncertainty."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from ..design.options import Options
 from ..errors import InputError
 from ..families.interface import Family
 from ..frames.missing import Tally
+from ..frames.scalar_names import ScalarNames
 from ..inference.novelty import CurveSample, Novelty
 from ..inference.ranges import Ranges
 from ..inference.regression import Regression
@@ -38,6 +40,7 @@ class Settings(NamedTuple):
     solver: str
     sketch: str | None  # "given" for the user's own matrix, and "auto" for one that was not asked
     weight_kind: str
+    l1_ratio: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +79,7 @@ class Record:
         cls, recipe: Recipe, source: Source, estimate: Estimate, tally: Tally, options: Options
     ) -> "Record":
         solution, data = estimate.solution, estimate.solution.data
-        layout, regression = data.layout, Regression.of_fit(solution)
+        layout, regression = data.layout, Regression.as_shrunk(solution)
         family, coefs = layout.family, layout.term_coefs(solution.coef, solution.effects)
         if (rows := data.in_memory) and solution.eta is not None:
             folds = estimate.tuned.folds
@@ -125,7 +128,13 @@ class Record:
             groups=None if regression.groups is None else int(regression.groups.max() + 1),
             path=estimate.path,
             validation=estimate.tuned.validation,
-            settings=Settings(options.penalty, options.solver, sketch, data.weighting.kind),
+            settings=Settings(
+                options.penalty,
+                options.solver,
+                sketch,
+                data.weighting.kind,
+                estimate.tuned.l1_ratio,
+            ),
             observations=source.weighting.observations(source.nobs)
             if data.weighting.kind == "frequency"
             else None,
@@ -147,6 +156,11 @@ class Record:
     @property
     def class_index(self) -> pd.Index | None:
         return self.recipe.response.class_index
+
+    @cached_property
+    def scalar_groups(self) -> dict[str, Array]:
+        """The positions of each group's scalars."""
+        return ScalarNames(self.recipe.scalars).groups
 
     @property
     def bases(self) -> list[Basis]:

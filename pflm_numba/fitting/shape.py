@@ -41,7 +41,7 @@ def estimate_with_shape(source: Source, options: Options) -> Estimate:
     for _ in range(MOST_FITS):
         evidence = result.shape
         assert evidence
-        regression = Regression.of_fit(result.solution)
+        regression = Regression.as_shrunk(result.solution)
         edf, random_edf = regression.total_edf, regression.random_edf
         before, spent = family, round(edf - random_edf, 6)  # A whole number may equal the limit.
         crowded = crowded or spent / observations > CROWDED

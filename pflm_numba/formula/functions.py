@@ -59,6 +59,7 @@ _HINTS = {
     "re": "For a random effect, write (1 | g).",
     "cluster": 'For dependent rows, pass groups="id".',
     "strata": "It stands alone, as in Surv(time, event) ~ z + strata(g).",
+    "group": "It stands alone, with any products inside it, as in y ~ z + group(g:x).",
     "frailty": "For a frailty, write (1 | g).",
     "tt": "For an effect that changes, split the rows and write Surv(start, stop, event).",
     "snv msc deriv fpca stretch": "It transforms a curve inside a term, as in fn(snv(X)).",

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from ..errors import InputError, InputTypeError, outside_caller, shown
+from .groups import WrittenGroup, read_group
 from .random_effects import BAR, read_random_effects
 from .responses import ResponseCall, is_ours, response_call, strata_columns
 from .term_calls import Syntax, TermCall, product_of, read_call
@@ -25,6 +26,7 @@ class Parsed:
     scalars: list[Piece] = field(default_factory=list)
     call: ResponseCall | None = None  # if the response is one that joins several columns
     strata: list[str] = field(default_factory=list)
+    groups: list[WrittenGroup] = field(default_factory=list)  # whose pieces are among the scalars
 
 
 def callers_scope() -> Mapping[str, Any]:
@@ -73,6 +75,11 @@ def _place(
         parsed.offsets.append([Token("python", "I" + first.text.removeprefix("offset"))])
     elif len(tokens) == 1 and is_ours(first, "strata", scope) and piece.sign == "+":
         parsed.strata += strata_columns(first, scope)
+    elif len(tokens) == 1 and is_ours(first, "group", scope):
+        if name := _term_called(tokens, [*_functions(syntaxes), "offset", "strata"]):
+            raise InputError(f"group() holds scalars, and {name}() is none. Write it outside.")
+        parsed.groups.append(group := read_group(first, piece.sign))
+        parsed.scalars += group.pieces
     elif BAR in tokens:
         parsed.terms += read_random_effects(piece, scope)
     elif _term_called(tokens, _functions(syntaxes)):

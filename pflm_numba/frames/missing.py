@@ -61,9 +61,11 @@ class Tally:
     mostly_filled: dict[str, list[str]] = field(default_factory=dict)  # the first few rows
     mostly_filled_rows: dict[str, int] = field(default_factory=dict)
     too_short: dict[str, int] = field(default_factory=dict)
+    means_would_help: bool = False  # some rows were dropped for gaps that missing="mean" fills
 
     def __add__(self, other: "Tally") -> "Tally":
         total = Tally(self.dropped + other.dropped)
+        total.means_would_help = self.means_would_help or other.means_would_help
         for name in ("reasons", "gap_values", "gap_rows", "mostly_filled_rows", "too_short"):
             a, b = getattr(self, name), getattr(other, name)
             setattr(total, name, {key: a.get(key, 0) + b.get(key, 0) for key in a | b})
@@ -110,9 +112,15 @@ class Tally:
             len(worst) > 5
         )
 
+    @property
+    def advice(self) -> str:
+        return ' To fill the gaps of scalars instead, pass missing="mean".' * self.means_would_help
+
     def require_rows(self, nobs: int) -> None:
         if nobs < 2:
-            why = f" Values are missing from {self.why_dropped}." if self.reasons else ""
+            why = (
+                f" Values are missing from {self.why_dropped}.{self.advice}" if self.reasons else ""
+            )
             raise InputError(f"A fit needs at least two usable rows, but the data has {nobs}.{why}")
 
     def tell(self, policy: str) -> None:
@@ -120,7 +128,8 @@ class Tally:
         if policy == "ignore":
             return
         if self.dropped:
-            warn(f"Dropped {counted(self.dropped, 'row')} for missing values: {self.why_dropped}.")
+            rows = counted(self.dropped, "row")
+            warn(f"Dropped {rows} for missing values: {self.why_dropped}.{self.advice}")
         if self.gap_rows:
             where = " and ".join(
                 f"{counted(self.gap_values[name], 'missing value')} in "

@@ -1,11 +1,7 @@
 """The scalar terms: plain numeric columns read in one block, and the rest through formulaic."""
 
-import ast
-import re
-from collections import defaultdict
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from numbers import Integral
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -18,7 +14,8 @@ from ..common.arrays import (
     side_by_side,
     stored_cells,
 )
-from ..errors import InputError, shown, suggestion, warn
+from ..errors import warn
+from ..formula.groups import WrittenGroup
 from ..formula.tokens import CLOSE, DOT, OPEN, PLUS, Piece, Token
 from .aliases import Aliaser
 from .columns import (
@@ -32,7 +29,7 @@ from .dummies import is_worth_sparse
 from .encoding import Encoding, compact
 from .missing import MissingRows
 from .sparse_columns import fills_with_nan, is_sparse, sparse_block, unfilled_rows
-from .tables import Table, has_number_dtype, name_of
+from .tables import Table, has_number_dtype
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,11 +38,13 @@ class Scalars:
     encoding: Encoding | None
     written: list[str]  # the columns in the order of the formula, until `order` is learned
     order: Array  # of the plain columns followed by the encoded ones
+    groups: dict[str, list[str]] = field(default_factory=dict)  # the terms of each
 
     @classmethod
     def of(
         cls,
         pieces: list[Piece],
+        groups: list[WrittenGroup],
         intercept: bool,
         data: Table,
         scope: Mapping[str, Any],
@@ -80,7 +79,8 @@ class Scalars:
             text = "".join(f" {piece.sign} {aliaser.rewrite(piece.tokens)}" for piece in rest)
             encoding = Encoding.of(f"{intercept:d}{text}", aliaser)
         written = [text for piece in pieces for text in _texts(piece, dotted)] if rest else []
-        return cls(plain, encoding, written, np.arange(len(plain)))
+        grouped = {group.name: _terms_of(group, dotted, data, scope) for group in groups}
+        return cls(plain, encoding, written, np.arange(len(plain)), grouped)
 
     @classmethod
     def of_plain(cls, names: list[str]) -> "Scalars":
@@ -110,16 +110,20 @@ class Scalars:
     def terms(self) -> list[str]:
         return self._ordered(self.encoding.terms) if self.encoding else self.plain
 
-    def read_plain(self, data: Table) -> Matrix:
+    def read_plain(self, data: Table, *, with_gaps: bool) -> Matrix:
         """The plain columns, which are sparse if any of them is, and may be the caller's memory."""
         positions = data.positions_of(self.plain)
         if any(is_sparse(data.dtypes[j]) for j in positions):
-            return sparse_block(data, positions)
+            return sparse_block(data, positions, store_missing=with_gaps)
         return number_block(data, positions)[0]
 
+    def checked(self, plain: Matrix, data: Table) -> Array:
+        """Check what `read_plain` gave, and flag the rows that have a gap."""
+        return incomplete_rows(plain, data, lambda j: f"Column {self.plain[j]!r}")
+
     def note_missing(self, plain: Matrix, data: Table, missing: MissingRows) -> None:
-        """Check what `read_plain` gave, and note the rows that lack a value."""
-        holed = incomplete_rows(plain, data, lambda j: f"Column {self.plain[j]!r}")
+        """The same, and note what those rows lack."""
+        holed = self.checked(plain, data)
         if not isinstance(plain, np.ndarray):
             stored = set(stored_cells(plain, np.isnan(plain.data))[:, 1].tolist())
             for j, position in enumerate(data.positions_of(self.plain)):
@@ -145,50 +149,16 @@ class Scalars:
         both = side_by_side([plain, encoded], as_sparse=as_sparse)
         return both[:, self.order]
 
-    def flags(self, chosen: Any) -> Array:
-        """Which columns the option `unpenalized` means: by name, by term or by position."""
-        flags = np.zeros(len(self.order), bool)
-        entries = list(chosen) if np.iterable(chosen) and not isinstance(chosen, str) else [chosen]
-        meaning: dict[object, list[int]] = defaultdict(list)
-        pairs = zip(self.names, self.terms, strict=True) if entries else ()
-        for j, (name, term) in enumerate(pairs):
-            wrapped = re.fullmatch(r"C\(([^,:]*)(?:,[^:]*)?\)", term)
-            for key in (j, name, term, wrapped[1] if wrapped else term):
-                meaning[key].append(j)
-        for entry in entries:
-            is_position = isinstance(entry, Integral) and not isinstance(entry, bool)
-            text = name_of(entry)
-            found = meaning.get(entry if is_position else text)
-            if not found and not is_position:
-                found = _respelled(text, meaning)
-            if not found:
-                raise InputError(
-                    f"unpenalized names {shown(entry)}, which is not a scalar term of the formula."
-                    + suggestion(entry, self.terms)
-                    + " Give each term by itself, as a, b and a:b for a*b." * ("*" in text)
-                )
-            flags[found] = True
-        return flags
 
-
-def _respelled(text: str, meaning: dict[object, list[int]]) -> list[int]:
-    """The columns of the names that are `text` in another spelling. It parses every name."""
-    wanted = _spelling(text)
-    alike = (key for key in meaning if isinstance(key, str) and _spelling(key) == wanted)
-    return [j for key in alike for j in meaning[key]]
-
-
-def _spelling(term: str) -> frozenset[str]:
-    """The same however a term is written: formulaic tidies calls, and may reorder a product."""
-
-    def tidied(factor: str) -> str:
-        code = factor.removeprefix("{").removesuffix("}")
-        try:
-            return compact(ast.unparse(ast.parse(code, mode="eval")))
-        except (SyntaxError, ValueError):
-            return compact(code)
-
-    return frozenset(tidied(factor.strip()) for factor in term.split(":"))
+def _terms_of(
+    group: WrittenGroup, dotted: list[str], data: Table, scope: Mapping[str, Any]
+) -> list[str]:
+    """As `Scalars.terms` has them, or in another spelling."""
+    if all(_is_name(piece) or piece.tokens == [DOT] for piece in group.pieces):
+        return [name for piece in group.pieces for name in _texts(piece, dotted)]
+    aliaser = Aliaser(data, scope)
+    text = " + ".join(aliaser.rewrite(piece.tokens) for piece in group.pieces)
+    return list(Encoding.of(f"1 + {text}", aliaser).products)
 
 
 def _is_name(piece: Piece) -> bool:

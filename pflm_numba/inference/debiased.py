@@ -11,9 +11,9 @@ import numpy as np
 
 from ..common.arrays import Array, blocks
 from ..common.progress import report
-from ..compiled.lasso import LASSO
-from ..compiled.path import Job, least_squares_paths
+from ..compiled.path import Penalty, least_squares_paths, single_solutions
 from ..compiled.threads import launch_stoppable
+from ..engine.groups import singles
 from ..engine.moments import RESPONSE
 from ..engine.whitening import Whitening
 from ..families.interface import Family
@@ -38,27 +38,19 @@ def _scaled_lasso(correlations: Array, nobs: float, count: int) -> Array:
     The threshold is the universal one for `count` scalars, with the noise level iterated.
     """
     tasks, size = len(correlations), correlations.shape[1] - 1
-    noise, lams = np.ones(tasks), np.array([2 * math.sqrt(2 * math.log(count + 1) / nobs)])
-    coefs = np.zeros((tasks, 1, 1, size + 1))
+    noise, threshold = np.ones(tasks), math.sqrt(2 * math.log(count + 1) / nobs)
+    coefs, l2, groups = (
+        np.zeros((tasks, size + 1)),
+        np.zeros((tasks, 1, size)),
+        singles(size, tasks),
+    )
     for _ in range(3):
-        factors, gaps = np.outer(noise, np.ones(size)), np.full((tasks, 1, 1), np.nan)
-        job = Job(
-            ridges=np.zeros((1, 0)),
-            lams=lams,
-            factors=factors,
-            tolerances=np.full(tasks, 1e-9),
-            coefs=coefs,
-            gaps=gaps,
-            chained=True,
-            stage=LASSO,
-            accelerate=None,
-            max_iter=1000,
-            certified=0,
-        )
+        penalty = Penalty(np.outer(threshold * noise, np.ones(size))[:, None, None], l2, groups)
+        job = single_solutions(penalty, np.full(tasks, 1e-9), coefs, None, 1000)
         launch_stoppable(least_squares_paths, tasks, correlations, job, tick=lambda: None)
-        residual = np.insert(coefs[:, 0, 0, 1:], 0, -1.0, axis=1)
+        residual = np.insert(coefs[:, 1:], 0, -1.0, axis=1)
         noise = np.sqrt(np.einsum("ta,tab,tb->t", residual, correlations, residual).clip(1e-6))
-    return np.asarray(coefs[:, 0, 0, 1:] != 0)
+    return np.asarray(coefs[:, 1:] != 0)
 
 
 def select_controls(fit: Regression, terms_only: Regression) -> Array:
@@ -126,6 +118,11 @@ def direct_estimates(adjusted: Regression, columns: Array) -> Array:
 
 def nodewise_estimates(adjusted: Regression, columns: Array) -> Array:
     """The same, with each scalar adjusted for the controls and for its own neighbours."""
+    return _reported(adjusted.data.layout.family, *nodewise(adjusted, columns))
+
+
+def nodewise(adjusted: Regression, columns: Array) -> tuple[Array, Array]:
+    """The joint estimates and covariance of each row of `columns`."""
     layout, moments = adjusted.data.layout, adjusted.moments
     terms_only = adjusted.without(layout.scalars)
     everything = np.arange(len(layout.shift))
@@ -142,7 +139,7 @@ def nodewise_estimates(adjusted: Regression, columns: Array) -> Array:
         return np.asarray(moments.block(a, b) - shares[:, a].T @ shares[:, b])
 
     common = np.append(RESPONSE, controls)
-    among_common, depth = left(common, common), layout.copies
+    among_common, depth = left(common, common), columns.shape[1]
 
     def among(involved: Array) -> Array:
         """Most are those that every scalar is adjusted for."""
@@ -157,7 +154,8 @@ def nodewise_estimates(adjusted: Regression, columns: Array) -> Array:
         report("Debiasing", part.start, len(columns))
         targets = columns[part].ravel()
         closeness = np.abs(left(targets, scalars)) / scale[scalars]
-        closeness[targets[:, None] == scalars] = -1
+        for member in columns[part].repeat(depth, axis=0).T:
+            closeness[member[:, None] == scalars] = -1
         nearest = scalars[np.argpartition(-closeness, max(size - 1, 0), axis=1)[:, :size]]
         nodes = np.column_stack([targets, nearest])
         matrices = np.array([_correlations(left(node, node), floor[node]) for node in nodes])
@@ -166,24 +164,26 @@ def nodewise_estimates(adjusted: Regression, columns: Array) -> Array:
             neighbours = layout.copies_of(layout.sources(found[found > 0]))
             others = np.setdiff1d(np.union1d(controls, neighbours), columns[k])
             involved = np.concatenate([RESPONSE, columns[k], others])
-            estimates[k], covariances[k] = _partial(adjusted, terms_only, involved, among(involved))
-    return _reported(layout.family, estimates, covariances)
+            estimates[k], covariances[k] = _partial(
+                adjusted, terms_only, involved, among(involved), depth
+            )
+    return estimates, covariances
 
 
 def _partial(
-    adjusted: Regression, terms_only: Regression, columns: Array, left: Array
+    adjusted: Regression, terms_only: Regression, columns: Array, left: Array, depth: int
 ) -> tuple[Array | float, Array | float]:
-    """The estimates and covariance of one scalar, adjusted for some others.
+    """The estimates and covariance of `depth` columns, adjusted for some others.
 
-    `columns` is [response, that scalar's, the others'], and `left` their moments with the terms
+    `columns` is [response, those, the others], and `left` their moments with the terms
     regressed out.
     """
-    depth = adjusted.data.layout.copies
     own, others = slice(1, 1 + depth), slice(1 + depth, None)
     white = Whitening(left[others, others], np.zeros(len(left) - 1 - depth))
     weights = np.hstack([np.eye(depth), -white.solve(left[others, own]).T])
     information = weights @ left[1:, own]
-    if np.linalg.eigvalsh(information)[0] <= 1e-10 * adjusted.moments.diagonal[columns[own]].max():
+    scale = np.sqrt(adjusted.moments.diagonal[columns[own]])
+    if not scale.all() or np.linalg.eigvalsh(information / scale / scale[:, None])[0] <= 1e-10:
         return np.nan, np.nan
     spread = adjusted.unit_variance * information
     if adjusted.sandwich is not None:

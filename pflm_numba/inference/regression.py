@@ -37,6 +37,7 @@ class Regression:
     ridge: Array  # one for each of `columns`
     firth: bool = False  # whether a GLM's moments include Firth's correction
     one_step: bool = False  # whether they are to stay those of another fit
+    bends: Array | None = None  # (direction, column): the root of a further prior precision
 
     @classmethod
     def of_fit(cls, solution: Solution) -> "Regression":
@@ -47,6 +48,15 @@ class Regression:
         ridge = data.layout.ridge(solution.mus)
         terms = cls(data, solution.local, solution.moments, 1 + np.arange(len(ridge)), ridge)
         return terms.with_controls(data.layout.copies_of(active))
+
+    @classmethod
+    def as_shrunk(cls, solution: Solution) -> "Regression":
+        """The same with the curvature of the scalars' penalty, for what the fit itself spends."""
+        plain, shrinkage = cls.of_fit(solution), solution.shrinkage
+        if shrinkage is None:
+            return plain
+        bends = shrinkage.root[:, plain.columns].toarray() if shrinkage.root.nnz else None
+        return replace(plain, ridge=plain.ridge + shrinkage.ridge[plain.columns], bends=bends)
 
     def with_controls(self, controls: Array) -> "Regression":
         """With some later columns too, which get no penalty."""
@@ -69,6 +79,7 @@ class Regression:
         """Whether its features far outnumber the rows, so that the n x n form is the smaller."""
         return (
             self.data.in_memory is not None
+            and self.bends is None
             and int(np.count_nonzero(self.ridge)) > WIDER * self.data.rank
         )
 
@@ -168,7 +179,16 @@ class Regression:
 
     @cached_property
     def white(self) -> Whitening:
-        return self.moments.whitening(self.columns, self.ridge)
+        if self.bends is None:
+            return self.moments.whitening(self.columns, self.ridge)
+        moments = self.moments.block(self.columns, self.columns)
+        return Whitening(moments + row_products(self.bends.T), self.ridge)
+
+    @cached_property
+    def _white_prior(self) -> Array:
+        """The whitened root of the prior's precision."""
+        root = self.white.root[:, self.ridge > 0] * np.sqrt(self.ridge[self.ridge > 0])
+        return root if self.bends is None else np.hstack([root, self.white.root @ self.bends.T])
 
     @cached_property
     def aliases(self) -> tuple[Array, Array]:
@@ -196,6 +216,9 @@ class Regression:
             narrow, span = self.in_exact_span
             return span.edf(narrow.white)
         taken = self.white.variances * self.ridge if self.ridge.any() else 0.0
+        if self.bends is not None:  # Only a group's sum means anything, and no part is cut off.
+            own = np.vecdot(self.white.solve(self.bends.T), self.bends.T)
+            return np.asarray(self.white.kept - taken - own)
         return np.asarray(self.white.kept - taken).clip(0)
 
     @cached_property
@@ -232,8 +255,7 @@ class Regression:
 
         Random effects leave a bias in the residual too, and so count as the trace of H.
         """
-        root = self.white.root[:, self.ridge > 0] * np.sqrt(self.ridge[self.ridge > 0])
-        used = self.white.kept.sum() - np.square(row_products(root.T)).sum()
+        used = self.white.kept.sum() - np.square(row_products(self._white_prior.T)).sum()
         return float(self.data.observations - used - self.random_edf - self.data.layout.intercept)
 
     @property
@@ -249,6 +271,7 @@ class Regression:
         if (known := distribution.dispersion(0.0)) == distribution.dispersion(np.inf):
             return known
         explained = np.square(self.shares(RESPONSE)).sum() + self.ridge @ self.coef**2
+        explained += 0.0 if self.bends is None else np.square(self.bends @ self.coef).sum()
         explained += self.moments.levels.penalty(self.point.effects)
         loss = max(self.moments.squares(RESPONSE)[0] - explained, 0.0)
         estimate = loss * self.data.effective_size / self.freedom if self.freedom > 0.5 else np.nan
@@ -323,7 +346,7 @@ class Regression:
         """The posterior's: the sampling covariance, plus the squared bias under the prior."""
         white, unit = self.white, self.unit_variance
         if self.sandwich is not None:
-            bias = white.root.T @ (white.root * np.sqrt(self.ridge))[:, self.ridge > 0]
+            bias = white.root.T @ self._white_prior
             sampling = self._sandwich_covariance(white.transposed(self.whitened_rows))
             return Covariance(unit * row_products(bias) + sampling)
         if not len(white.lone):

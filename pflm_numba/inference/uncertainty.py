@@ -12,6 +12,7 @@ from ..compiled.threads import managed_threads, map_threads
 from ..problem.observed import Solution
 from .controls import adjusted_regression, tested_regression
 from .debiased import direct_estimates, nodewise_estimates
+from .group_tests import direct_tests, nodewise_tests
 from .no_effect import Test, no_effect_test
 from .omitted import Omitted
 from .posterior import Posterior
@@ -29,6 +30,7 @@ class SettledUncertainty:
     adjusted: Posterior  # with the controls unpenalised: for bands and for the mean
     selected: Posterior  # with the fit's own scalars: for new observations
     firth: bool
+    group_table: Array  # (group, [degrees of freedom, p-value])
 
     @property
     def assumes_sparsity(self) -> bool:
@@ -36,6 +38,9 @@ class SettledUncertainty:
 
     def scalars(self, positions: Array) -> Array:
         return np.asarray(self.table[positions])
+
+    def group_tests(self, positions: Array) -> Array:
+        return np.asarray(self.group_table[positions])
 
     def settled(self) -> "SettledUncertainty":
         return self
@@ -90,6 +95,15 @@ class Uncertainty:
         errors = np.sqrt(self.adjusted.covariance.entries(places, places).clip(0))
         self._table[scalars, 1] = np.maximum(self._table[scalars, 1], errors)  # NaN stays.
 
+    @managed_threads()
+    def group_tests(self, positions: Array) -> Array:
+        """For some groups of scalars: (group, [degrees of freedom, p-value])."""
+        if not (groups := [self.layout.groups[k] for k in positions]):
+            return np.zeros((0, 2))
+        if self.assumes_sparsity:
+            return nodewise_tests(self._adjusted, groups)
+        return direct_tests(self._adjusted, self.adjusted, groups)
+
     @cached_property
     @managed_threads()
     def tests(self) -> list[Test]:
@@ -108,7 +122,7 @@ class Uncertainty:
     @cached_property
     @managed_threads()
     def selected(self) -> Posterior:
-        return self._levelled(Posterior.of(Regression.of_fit(self.solution)))
+        return self._levelled(Posterior.of(Regression.as_shrunk(self.solution)))
 
     def _levelled(self, posterior: Posterior) -> Posterior:
         """Where the loss leaves the level open, it is the one that the fit predicts with."""
@@ -122,8 +136,9 @@ class Uncertainty:
 
     def settled(self) -> SettledUncertainty:
         table = self.scalars(np.arange(len(self._known)))
+        groups = self.group_tests(np.arange(len(self.layout.groups)))
         return SettledUncertainty(
-            table, self.freedom, self.tests, self.adjusted, self.selected, self.firth
+            table, self.freedom, self.tests, self.adjusted, self.selected, self.firth, groups
         )
 
 

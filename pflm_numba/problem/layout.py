@@ -38,11 +38,14 @@ class Layout:
     family: Family
     shift: Array
     copies: int = 1  # how many times in a row each of the table's columns stands
+    factors: Array | None = None  # as in `Design`, as are the next. Stacking leaves both alone.
+    groups: Sequence[Array] = ()
 
     @classmethod
     def of(cls, design: Design, features: Sequence[Features]) -> "Layout":
         width = 1 + len(design.unpenalized) + sum(len(each) for each in features if not each.random)
         layout = cls(features, design.unpenalized, design.intercept, design.family, np.zeros(width))
+        layout = replace(layout, factors=design.penalty_factors, groups=design.scalar_groups)
         if not design.intercept:
             return layout
         # The median of a sparse column is nearly always zero, which leaves it sparse.
@@ -105,6 +108,21 @@ class Layout:
         columns[self.unpenalized] = 1 + np.arange(self.free)
         columns[~self.unpenalized] = self.penalized
         return columns
+
+    @cached_property
+    def penalty_factors(self) -> Array:
+        """Of the penalised scalars."""
+        given = np.ones(len(self.unpenalized)) if self.factors is None else self.factors
+        return np.asarray(given[~self.unpenalized])
+
+    @cached_property
+    def penalized_groups(self) -> list[Array]:
+        """For each size, (group, member), by places among the penalised scalars."""
+        by_size: dict[int, list[Array]] = {}
+        for members in self.groups:
+            if not self.unpenalized[members[0]]:
+                by_size.setdefault(len(members), []).append(members)
+        return [self.scalars[np.array(each)] - 1 - self.rank for each in by_size.values()]
 
     def ridge(self, mus: Array | tuple[float, ...]) -> Array:
         """The ridge block's penalties, from one mu a term."""

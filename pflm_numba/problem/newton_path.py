@@ -5,43 +5,46 @@ import numpy as np
 from ..compiled.newton import FAST_ENOUGH
 from ..engine.newton import Finish, Minimum, Newton
 from ..engine.rows import Local, Point, Query, Task
-from ..engine.sparsity import Lasso, norms
+from ..engine.sparsity import Sparsity
 
 
 class NewtonPath:
     def __init__(self, newton: Newton, fold: int) -> None:
         self.newton, self.fold = newton, fold
         self.history: list[tuple[float, Point]] = []  # the last two values of lam, with solutions
-        self.last: tuple[Local, Lasso] | None = None  # that was evaluated, and the lasso then
+        self.last: tuple[Local, Sparsity] | None = None  # that was evaluated, and the lasso then
         self.guess: Point | None = None  # the last that was extrapolated
 
     def ends_at(self, point: Point) -> bool:
         return bool(self.history) and np.array_equal(self.history[-1][1].coef[1:], point.coef[1:])
 
-    def expected(self, lam: float, lasso: Lasso) -> Point:
+    def expected(self, lam: float, lasso: Sparsity) -> Point:
         """Paths are nearly straight in lam, but a scalar that reaches zero stays there."""
         (before, older), (last, point) = self.history[0], self.history[-1]
         if not lam < last < before:
             return point
         guess = point.towards(older, -min((last - lam) / (before - last), 1.0))
         first = len(guess.coef) - len(lasso.columns)
-        guess.coef[first:] *= (np.einsum("ck,ck->c", guess.coef[first:], point.coef[first:]) > 0)[
-            :, None
-        ]
+        # Further from where it was than from its mirror image, it has passed zero.
+        stays = lasso.norms(guess.coef + point.coef) > lasso.norms(guess.coef - point.coef)
+        guess.coef[first:] *= stays[:, None]
         self.guess = guess
         return guess
 
-    def _still_near(self, start: Point, lasso: Lasso, tolerance: float) -> Local | None:
+    def _still_near(self, start: Point, lasso: Sparsity, tolerance: float) -> Local | None:
         """The last evaluation, if the step from there to `start` needs no check."""
         if not self.last or self.last[0].rows.loss.quadratic or np.isinf(lasso.thresholds).any():
             return None
         here, before = self.last
-        move = norms((start.coef - here.point.coef)[lasso.columns])
-        promise = 2 * np.abs(before.thresholds - lasso.thresholds) @ move
+        move = lasso.norms(start.coef - here.point.coef)
+        pull = (
+            before.thresholds - lasso.thresholds + (before.l2 - lasso.l2) * lasso.norms(start.coef)
+        )
+        promise = 2 * np.abs(pull) @ move
         return here if move.any() and FAST_ENOUGH * promise <= tolerance / 2 else None
 
     def solve(
-        self, start: Point, lam: float, lasso: Lasso, tolerance: float, finish: Finish
+        self, start: Point, lam: float, lasso: Sparsity, tolerance: float, finish: Finish
     ) -> Task[Minimum]:
         known = self._still_near(start, lasso, tolerance) if finish is Finish.UNCHECKED else None
         if known and start is self.guess and start.coef[lasso.columns].all():

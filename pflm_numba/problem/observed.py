@@ -12,6 +12,7 @@ from ..engine.rows import Local, Point, Query, Rows, Spread
 from ..engine.table_rows import TableRows
 from ..terms.basis import Basis
 from .layout import Layout
+from .shrinkage import Shrinkage
 from .weighting import Weighting
 
 
@@ -63,6 +64,7 @@ class Solution:
     coef: Array  # (*axes, column) on the table, the intercept first
     effects: Array  # (*axes, level)
     eta: Array | None  # the training rows' linear predictor, where they are in memory
+    shrinkage: Shrinkage | None = None
 
     @cached_property
     def local(self) -> Local | None:

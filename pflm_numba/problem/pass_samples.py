@@ -11,10 +11,10 @@ from ..engine.moments import Moments
 from ..engine.newton import Finish, Newton, no_worse_than
 from ..engine.pass_rows import PassRows
 from ..engine.prior import Levels, Prior
-from ..engine.rows import Point, Query, Task
-from ..engine.sparsity import Lasso, norms
+from ..engine.rows import ALL, Point, Query, Task
+from ..engine.sparsity import Sparsity
 from .layout import Layout
-from .samples import Samples, Solutions, solver_of
+from .samples import Samples, Solutions, solver_of, summed_groups
 
 
 class PassSamples(Samples):
@@ -35,11 +35,15 @@ class PassSamples(Samples):
             -1, *rows.loss.axes
         )
 
+    def group_sums(self, columns: Array) -> Array:
+        sets = [self.rows.training(self.rows.plain, fold) for fold in [*self.folds, ALL]]
+        return summed_groups(sets, columns)
+
     def solve(self, found: Solutions, job: Job, tick: Callable[[], None]) -> None:
         # What the last pass of each solution showed, which would otherwise take another.
         self.errors, self.scores = (
             np.empty(job.gaps.shape),
-            np.empty((*job.gaps.shape, job.factors.shape[1])),
+            np.empty((*job.gaps.shape, found.working.shape[1])),
         )
         priors, tasks = list(map(self._prior, job.ridges)), []
         for fold, mu in np.ndindex(job.gaps.shape[:2]):
@@ -49,7 +53,7 @@ class PassSamples(Samples):
             factor = Factor(moments, priors[mu], scalars, by_rows=False)
             for position in range(len(job.lams)):
                 place = fold, mu, position
-                lasso = self._lasso(job, place, found.point(place))
+                lasso = self.sparsity(job, place)
                 start = Point(start.coef.copy(), start.effects)
                 start.coef[scalars[np.isinf(lasso.thresholds)]] = 0.0
                 here = self.rows.quadratic_at(Query(start, self.folds[fold]), moments.products)
@@ -65,7 +69,7 @@ class PassSamples(Samples):
         job: Job,
         place: tuple[int, int, int],
         prior: Prior,
-        lasso: Lasso,
+        lasso: Sparsity,
         start: Point,
     ) -> Task[None]:
         is_certified, fold = place[2] == job.certified, place[0]
@@ -78,7 +82,7 @@ class PassSamples(Samples):
         )
         found.put(place, minimum.point)
         job.gaps[place], self.errors[place] = minimum.gap, minimum.last.held_out
-        self.scores[place] = norms(minimum.last.score.coef[lasso.columns])
+        self.scores[place] = lasso.score_norms(minimum.last.score.coef)
         self.certified = minimum.last if is_certified else self.certified
 
     def test_errors(self, found: Solutions) -> Array:

@@ -7,10 +7,11 @@ import numpy as np
 
 from ..common.arrays import Array, check_allocation
 from ..common.progress import report
-from ..compiled.lasso import LASSO
-from ..compiled.path import Job
-from ..design.options import PENALTIES, SOLVERS, Options
+from ..compiled.path import Job, needs_blocks
+from ..design.options import SOLVERS, Options
+from ..engine.groups import coefficient_norms, taken
 from .samples import SMALLER, Samples, Solutions
+from .scalar_penalty import FirstStage, ScalarPenalty
 
 # Values of lam solved between two checks of the scalars outside the working set.
 STRIDE = 5
@@ -24,7 +25,8 @@ class Stretch(NamedTuple):
 
     found: Solutions
     gaps: Array
-    first: Array  # the lasso's coefs, which a second stage has reweighted
+    first: Solutions  # the lasso's, which a second stage has reweighted
+    job: Job  # the last stage's
 
 
 class Paths:
@@ -32,9 +34,7 @@ class Paths:
 
     def __init__(self, samples: Samples, ridges: Array, options: Options, label: str) -> None:
         self.samples, self.ridges, self.options, self.label = samples, ridges, options, label
-        self.factors = (
-            samples.deviations if options.standardize else np.ones_like(samples.deviations)
-        )
+        self.penalty = ScalarPenalty(samples, options)
         # The other half of `tol` is left for the truncation of the basis.
         self.tolerances = options.tol / 2 * samples.open_losses
         self.head = 1 + samples.layout.rank
@@ -42,8 +42,8 @@ class Paths:
         self.last: Solutions | None = None  # where the lasso's path has got to
 
     def lam_max(self) -> float:
-        """The smallest lam at which no scalar enters, for any of the folds and mu."""
-        pressure = self._pressure(self._null_fit(), np.ones(1))
+        """The smallest lam at which the lasso lets no scalar enter, for any fold and mu."""
+        pressure = self._pressure(self._null_fit(), np.ones(1), l1_ratio=1.0)
         return float(pressure[np.isfinite(pressure)].max(initial=0))
 
     def follow(
@@ -90,12 +90,12 @@ class Paths:
             self.lams_done = start
             stride = lams[start : start + STRIDE]
             drop = stride[-1] / lams[max(start - 1, 0)] if stride[-1] else 0.0
-            working = self._renew(found.working, found.last().coefs, pressure, drop)
+            working = self._renew(found.last(), pressure, drop)
             found, job, pressure = self._checked(found.last()._replace(working=working), stride)
             yield self._finish(found, job)
 
     def _everything(self) -> Array:
-        return np.tile(np.arange(self.factors.shape[1]), (len(self.samples), 1))
+        return np.tile(np.arange(len(self.samples.layout.penalized)), (len(self.samples), 1))
 
     def _blank(self, working: Array, lams: int) -> Solutions:
         leading = (len(self.samples), len(self.ridges), lams, *self.samples.layout.family.axes)
@@ -115,7 +115,12 @@ class Paths:
         return self._solve(self._zeros(working), np.array([1e150]))[0]
 
     def _solve(
-        self, start: Solutions, lams: Array, *, chained: bool = True, stage: int = LASSO
+        self,
+        start: Solutions,
+        lams: Array,
+        *,
+        chained: bool = True,
+        first: FirstStage | None = None,
     ) -> tuple[Solutions, Job]:
         """Solve from `start`: one solution to walk on from, or one for each lam.
 
@@ -124,18 +129,18 @@ class Paths:
         found, count = self._blank(start.working, len(lams)), start.coefs.shape[2]
         found.coefs[:, :, :count, ..., : start.coefs.shape[-1]] = start.coefs
         found.effects[:, :, :count] = start.effects
-        factors = np.take_along_axis(self.factors, start.working, axis=1)
+        penalty = self.penalty.on(start.working, lams, first)
         gaps, options = np.full(found.coefs.shape[:3], np.nan), self.options
         job = Job(
             ridges=self.ridges,
             lams=lams,
-            factors=np.ascontiguousarray(factors),
+            penalty=penalty,
             tolerances=self.tolerances,
             coefs=found.coefs,
             gaps=gaps,
             chained=chained,
-            stage=stage,
             accelerate=SOLVERS[options.solver],
+            by_blocks=needs_blocks(self.penalty.is_plain, SOLVERS[options.solver]),
             max_iter=options.max_iter,
             certified=self.certified - self.lams_done,
         )
@@ -148,7 +153,13 @@ class Paths:
         self.samples.solve(found, job, tick)
         return found, job
 
-    def _pressure(self, found: Solutions, lams: Array, which: Array | bool = True) -> Array:
+    def _pressure(
+        self,
+        found: Solutions,
+        lams: Array,
+        which: Array | bool = True,
+        l1_ratio: float | None = None,
+    ) -> Array:
         """For each fold and scalar, its gradient over its threshold. Above 1, it should enter.
 
         It is the largest among the solutions that `which` flags.
@@ -156,16 +167,17 @@ class Paths:
         floor = 1e-11 * np.sqrt(self.samples.null_losses.max()) + 1e-150
         scales = np.broadcast_to(2 / np.maximum(lams, floor) * which, found.coefs.shape[:3])
         scores = self.samples.largest_scores(found, scales)
-        inert = (self.samples.deviations == 0) & self.samples.layout.intercept
+        inert = (self.penalty.deviations == 0) & self.samples.layout.intercept
+        factors = self.penalty.factors * (l1_ratio or self.penalty.l1_ratio)
         with np.errstate(divide="ignore", invalid="ignore"):
-            return np.where(inert | (scores == 0), 0.0, scores / self.factors)
+            return np.where(inert | (scores == 0), 0.0, scores / factors)
 
-    def _renew(self, working: Array, coefs: Array, pressure: Array, drop: float) -> Array:
+    def _renew(self, last: Solutions, pressure: Array, drop: float) -> Array:
         """The next working set: active scalars keep their slots, and likely ones get the rest.
 
         `drop` is the next lam as a share of the last, and so the pressure at which a scalar enters.
         """
-        active = np.asarray(self.samples.layout.sizes(coefs[..., self.head :]).any(axis=(1, 2)))
+        working, active = last.working, np.asarray(self.norms(last).any(axis=(1, 2)))
         priority = np.minimum(pressure, 1e300)
         for fold, slots in enumerate(working):
             priority[fold, slots[active[fold]]] = np.inf
@@ -202,9 +214,18 @@ class Paths:
 
     def _finish(self, found: Solutions, job: Job) -> Stretch:
         """Run the second stage of an adaptive or relaxed penalty."""
-        stage = PENALTIES.index(self.options.penalty)
-        first, gaps, self.last = job.coefs, job.gaps, found.last()
-        if stage != LASSO:
-            found, job = self._solve(found, job.lams, chained=False, stage=stage)
+        first, gaps, self.last = found, job.gaps, found.last()
+        if self.options.penalty != "lasso":
+            stage = FirstStage(self.norms(first), is_relaxed=self.options.penalty == "relaxed")
+            found, job = self._solve(found, job.lams, chained=False, first=stage)
             gaps = np.maximum(gaps, job.gaps)
-        return Stretch(found, gaps, first)
+        return Stretch(found, gaps, first, job)
+
+    def norms(self, found: Solutions) -> Array:
+        """(fold, mu, lam, slot): that of each scalar's group."""
+        coefs = found.coefs[..., self.head :]
+        coefs = coefs if self.samples.layout.family.axes else coefs[..., None, :]
+        if not self.penalty.groups:
+            return coefficient_norms(None, coefs)
+        groups = map(taken, self.penalty.groups, found.working)
+        return np.array(list(map(coefficient_norms, groups, coefs)))

@@ -90,9 +90,15 @@ class RowSpanSamples(TableSamples):
             )
             own = Solutions(found.working, coefs, found.effects[:, mu : mu + 1])
             ridges = np.repeat([[0.0, 1.0]], [first - 1, basis.shape[1]], axis=1)
+            thresholds = job.penalty.thresholds
+            penalty = job.penalty._replace(
+                thresholds=thresholds[:, [mu % thresholds.shape[1]]].copy()
+            )
             narrow.solve(
                 own,
-                inner := job._replace(ridges=ridges, coefs=coefs, gaps=job.gaps[:, [mu]].copy()),
+                inner := job._replace(
+                    ridges=ridges, penalty=penalty, coefs=coefs, gaps=job.gaps[:, [mu]].copy()
+                ),
                 tick,
             )
             fixed, features, scalars = np.split(coefs, [first, 1 + narrow.rank], axis=-1)

@@ -8,13 +8,18 @@ from typing import NamedTuple
 import numpy as np
 
 from ..common.arrays import Array
+from ..compiled.groups import Groups, of_fold
+from ..compiled.jit import uncompiled
 from ..compiled.path import Job, least_squares_paths
 from ..compiled.threads import launch_stoppable
 from ..engine.factor import Solver
+from ..engine.groups import DEPENDENT, assembled, score_norms, taken, whitened
 from ..engine.moments import RESPONSE, Moments
 from ..engine.prior import Levels, Prior
+from ..engine.products import Summed
 from ..engine.rows import Local, Point, Spread
-from ..engine.sparsity import Lasso, norms
+from ..engine.sparsity import Sparsity
+from ..errors import InputError
 from .layout import Layout
 
 SMALLER = "Use fewer folds, a larger lam or a sketch."
@@ -37,6 +42,11 @@ class Solutions(NamedTuple):
     def put(self, place: tuple[int, ...], point: Point) -> None:
         for out, values in zip((self.coefs, self.effects), point, strict=True):
             out[place] = values.T.reshape(out.shape[3:])
+
+
+class Grouping(NamedTuple):
+    groups: list[Groups]  # for each fold, of all the penalised scalars
+    ranks: Array  # (fold, scalar): that of its group; -1 if it is in none
 
 
 class Samples(ABC):
@@ -88,6 +98,38 @@ class Samples(ABC):
         """(fold, penalised scalar)."""
         return np.array([spread.deviations[1 + self.rank :] for spread in self.spreads])
 
+    @cached_property
+    def grouping(self) -> Grouping | None:
+        """Each fold standardises a group by its own rows, as it does a scalar."""
+        ranks, parts = np.full(self.deviations.shape, -1), []
+        for members in self.layout.penalized_groups:
+            sums = self.group_sums(members + 1 + self.layout.rank)
+            means, varies = sums[..., :1, 1:], self.deviations[:, members] > 0
+            covariances = sums[..., 1:, 1:] - means.mT * means
+            if not self.layout.intercept:
+                _refuse_constants(sums[-1])
+            covariances[:-1] *= varies[..., None] * varies[..., None, :]
+            whiteners, roots = whitened(covariances[:-1], covariances[-1])
+            ranks[:, members] = whiteners.any(axis=-1).sum(axis=-1, keepdims=True)
+            parts.append((members, whiteners, roots))
+        groups = [
+            assembled(ranks.shape[1], [(members, w[fold], r[fold]) for members, w, r in parts])
+            for fold in range(len(self) if parts else 0)
+        ]
+        return Grouping(groups, ranks) if parts else None
+
+    @abstractmethod
+    def group_sums(self, columns: Array) -> Array:
+        """(fold, group, 1 + member, 1 + member): the mean products of the ones and some columns.
+
+        Those of all rows follow the folds'.
+        """
+
+    def score_norms(self, fold: int, scores: Array) -> Array:
+        """From (solution, *axes, scalar), to what each scalar's threshold is compared with."""
+        by_predictor = scores if self.layout.family.axes else scores[:, None]
+        return score_norms(self.grouping.groups[fold] if self.grouping else None, by_predictor)
+
     @abstractmethod
     def solve(self, found: Solutions, job: Job, tick: Callable[[], None]) -> None:
         """From the solutions that are `found`, whose `coefs` are the job's, and in their place."""
@@ -114,10 +156,21 @@ class Samples(ABC):
     def _prior(self, ridge: Array) -> Prior:
         return Prior(1 + np.arange(self.rank), ridge, self.levels)
 
-    def _lasso(self, job: Job, place: tuple[int, ...], start: Point) -> Lasso:
-        scalars = np.arange(1 + self.rank, len(start.coef))
-        lam, factors = job.lams[place[2]], job.factors[place[0]]
-        return Lasso.at(scalars, lam, factors, job.stage, norms(start.coef[1 + self.rank :]))
+    def sparsity(self, job: Job, place: tuple[int, ...]) -> Sparsity:
+        (fold, mu, lam), (thresholds, l2, groups), count = (
+            place,
+            job.penalty,
+            job.penalty.l2.shape[2],
+        )
+        own = (
+            taken(uncompiled(of_fold)(groups, fold, count), np.arange(count))
+            if self.layout.penalized_groups
+            else None
+        )
+        scalars = 1 + self.rank + np.arange(count)
+        return Sparsity(
+            scalars, thresholds[fold, mu % thresholds.shape[1], lam], l2[fold, lam], own
+        )
 
     def _from_cross_products(
         self, covs: Array, found: Solutions, job: Job, tick: Callable[[], None]
@@ -147,3 +200,22 @@ def work_of(job: Job, rows: int) -> float:
         return np.inf
     width, paths = int(job.coefs.shape[-1]), job.gaps[..., 0].size
     return paths * (width**2 * (width / 3 + 4 * rows) + len(job.lams) * width * (width + 4 * rows))
+
+
+def summed_groups(sets: Sequence[Summed], columns: Array) -> Array:
+    """`group_sums`, from the cross-products of some sets of rows."""
+    places = 1 + np.pad(columns, ((0, 0), (1, 0)))
+    found = (each.matrix[places[..., None], places[:, None]] / each.matrix[1, 1] for each in sets)
+    return np.array(list(found))
+
+
+def _refuse_constants(sums: Array) -> None:
+    """Without an intercept, a group could stand in for one at no cost. `sums` are all rows'."""
+    scales = np.sqrt(sums.diagonal(axis1=-2, axis2=-1)).clip(1e-300)
+    products = sums / scales[..., None] / scales[:, None]
+    ranks = (np.linalg.matrix_rank(each, DEPENDENT) for each in (products, products[:, 1:, 1:]))
+    if np.equal(*ranks).any():
+        raise InputError(
+            "A group's columns add up to a constant, as a factor's do without an intercept, and "
+            "its penalty would not see that. Keep the intercept."
+        )

@@ -1,6 +1,7 @@
 """Least squares from cross-products alone: nothing here grows with the number of rows."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from ..engine.prior import Levels
 from ..engine.products import Summed
 from ..engine.rows import Spread
 from .layout import Layout
-from .samples import Samples, Solutions
+from .samples import Samples, Solutions, summed_groups
 
 
 class SummedSamples(Samples):
@@ -27,7 +28,7 @@ class SummedSamples(Samples):
     ) -> None:
         """The sums are under weights that add up to 1 over `nobs` rows."""
         super().__init__(layout, levels)
-        self.test, shares = test, np.array([each.matrix[1, 1] for each in train])
+        self.train, self.test, shares = train, test, np.array([each.matrix[1, 1] for each in train])
         self.sizes, self.test_weights = (
             nobs * shares,
             np.array([each.matrix[1, 1] for each in test]),
@@ -46,6 +47,11 @@ class SummedSamples(Samples):
     def _about_means(self) -> Array:
         return self._variances
 
+    def group_sums(self, columns: Array) -> Array:
+        first = self.train[0]
+        whole = replace(first, matrix=first.matrix + self.test[0].matrix)
+        return summed_groups([*self.train, whole], columns)
+
     def solve(self, found: Solutions, job: Job, tick: Callable[[], None]) -> None:
         self._from_cross_products(self.covs, found, job, tick)
 
@@ -63,9 +69,9 @@ class SummedSamples(Samples):
 
     def largest_scores(self, found: Solutions, scales: Array) -> Array:
         largest, scalars = [], slice(1 + self.rank, None)
-        for cov, coefs, own in zip(self.covs, found.coefs, scales, strict=True):
+        for fold, (cov, coefs, own) in enumerate(zip(self.covs, found.coefs, scales, strict=True)):
             scores = cov[scalars, :1] - cov[scalars, 1:] @ coefs[own > 0].T[1:]
-            largest.append(np.abs(scores * own[own > 0]).max(axis=1))
+            largest.append((self.score_norms(fold, scores.T).T * own[own > 0]).max(axis=1))
         return np.array(largest)
 
     def moments_at(self, found: Solutions, place: tuple[int, ...]) -> Moments:

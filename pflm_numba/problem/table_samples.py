@@ -29,6 +29,8 @@ FEW_SCALARS, FEW_COMPILED_SCALARS = 64, 200
 FEW_FOR_A_ROW = 3
 # Sparse ones cost no more than their shares in the ridge block and the levels do, in cells.
 MOST_SHARES = 2**20
+CROWDED = 2  # With more scalars than this for each row, their Gram matrix is larger than they are.
+FEW_MEMBERS = 16  # Groups up to this size are multiplied out together, and larger ones by BLAS.
 ROW_WORK = 30  # A row's loss takes as long as this many multiplications.
 
 
@@ -81,7 +83,9 @@ class TableSamples(Samples):
     def solve(self, found: Solutions, job: Job, tick: Callable[[], None]) -> None:
         if job.chained and not (found.coefs[..., 1:].any() or found.effects.any()):
             self._start_warm(found, job)
-        if self.rows.loss.quadratic and not self.is_sparse:
+        if self._is_crowded(found, job):
+            self._by_newton(found, job, tick)
+        elif self.rows.loss.quadratic and not self.is_sparse:
             self._hold(np.array([self.columns(slots) for slots in found.working]))
             self._from_cross_products(self._covs, found, job, tick)
         elif self.is_compiled and not self._is_patient(found, job):
@@ -90,6 +94,30 @@ class TableSamples(Samples):
             self._by_newton(found, job, tick)
         if not self.rows.loss.has_level:
             self._centre(found)
+
+    def _is_crowded(self, found: Solutions, job: Job) -> bool:
+        """Whether an elastic net holds so many scalars that products by rows are quicker."""
+        is_net = job.by_blocks and not self.layout.penalized_groups
+        return bool(is_net) and found.working.shape[1] > CROWDED * len(self.rows.y)
+
+    def group_sums(self, columns: Array) -> Array:
+        weights, (count, size) = np.vstack([self.train, self.rows.weights]), columns.shape
+        columns = np.pad(columns, ((0, 0), (1, 0)))
+        sums = np.empty((len(weights), count, 1 + size, 1 + size))
+
+        def fill(part: slice) -> None:
+            own = self.rows.table.take(columns[part].ravel())
+            if size > FEW_MEMBERS:
+                sums[:, part] = np.array([own.gram(each) for each in weights])[:, None]
+                return
+            values = own.dense().reshape(-1, 1 + size, weights.shape[1])
+            for a in range(1 + size):
+                products = (values[:, a:] * values[:, a, None] @ weights.T).transpose(2, 0, 1)
+                sums[:, part, a, a:] = sums[:, part, a:, a] = products
+
+        width = BLOCK_CELLS if size > FEW_MEMBERS else 8 * (1 + size) * weights.shape[1]
+        map_threads(fill, blocks(count, width))
+        return sums
 
     def _about_means(self) -> Array:
         rows = replace(self.rows, intercept=True).with_folds(self.rows.folds)
@@ -157,7 +185,6 @@ class TableSamples(Samples):
             if job.certified >= 0
             else []
         )
-        lassos = [self._lasso(job, place, found.point(place)) for place in places]
         chosen = np.array([self.columns(slots) for slots in sets])
         # Centring makes the Newton steps independent of the table's rough shift.
         means, columns = self.spreads[0].means[chosen] * rows.intercept, rows.table.dense()[chosen]
@@ -177,8 +204,8 @@ class TableSamples(Samples):
             work=work_of(job, len(rows.y)),
         )
         job.coefs[..., 0] -= np.vecdot(job.coefs[..., 1:], means[:, None, None, 1:])
-        for place, lasso in zip(places, lassos, strict=True):
-            (fold, mu, _), start = place, found.point(place)
+        for place in places:
+            (fold, mu, _), start, lasso = place, found.point(place), self.sparsity(job, place)
             path = NewtonPath(Newton(self._prior(job.ridges[mu]), solver_of(job)), self.folds[fold])
             task = path.solve(
                 start, job.lams[place[2]], lasso, job.tolerances[fold], Finish.CERTIFIED
@@ -226,7 +253,7 @@ class TableSamples(Samples):
             for position, lam in enumerate(job.lams):
                 place = fold, mu, position
                 start = found.point(place)
-                lasso = self._lasso(job, place, start)
+                lasso = self.sparsity(job, place)
                 if job.chained and path.history:
                     start = path.expected(lam, lasso)
                 elif job.chained and mu and is_fresh:
@@ -289,12 +316,13 @@ class TableSamples(Samples):
         largest = np.zeros((len(self), len(scalars)))
 
         def fill(part: slice) -> None:
-            scores = np.abs(self.layout.sizes(self.rows.table.take(scalars[part]).sums(residuals)))
+            scores = self.rows.table.take(scalars[part]).sums(residuals)
             for fold in range(len(self)):
-                largest[fold, part] = scores[ends[fold] : ends[fold + 1]].max(axis=0, initial=0)
+                own = self.score_norms(fold, scores[ends[fold] : ends[fold + 1]])
+                largest[fold, part] = own.max(axis=0, initial=0)
 
         width = len(residuals) if self.is_sparse else 2 * max(residuals.shape)
-        map_threads(fill, blocks(len(scalars), width, multiple=64))
+        map_threads(fill, [slice(None)] if self.grouping else blocks(len(scalars), width, 64))
         return largest
 
     def moments_at(self, found: Solutions, place: tuple[int, ...]) -> Moments:

@@ -10,7 +10,7 @@ from ..engine.factor import Factor
 from ..engine.newton import Finish, Newton, no_worse_than
 from ..engine.prior import Prior
 from ..engine.rows import Point, Query
-from ..engine.sparsity import Lasso
+from ..engine.sparsity import Sparsity
 from ..engine.table_rows import TableLocal, TableRows
 
 # Folds' fits differ by about this share of the null deviance, so a start for all need be no better.
@@ -46,9 +46,9 @@ class WarmStart:
         null = rows.null()
         if self.near is None:
             newton, here = Newton(prior), rows.evaluate(Query(null.point))
-            task = newton.minimise(here, Lasso.none(), ROUGHLY * null.deviance, Finish.CHECKED)
+            task = newton.minimise(here, Sparsity.none(), ROUGHLY * null.deviance, Finish.CHECKED)
             return Start(prior, rows.finish(task).point, newton.factor)
         here = TableLocal(rows, Query(rows.zero), self.near - rows.offset)
-        factor = Factor(here.moments(prior.levels), prior, Lasso.none().columns, by_rows=False)
+        factor = Factor(here.moments(prior.levels), prior, Sparsity.none().columns, by_rows=False)
         there = rows.finish(no_worse_than(null, Query(factor.working_regression())))
         return Start(prior, there.point, factor)

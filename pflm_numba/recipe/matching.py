@@ -63,7 +63,7 @@ def match_formula(
     terms = [written(call, term) for call, term in found]
     offsets = [encoding_of(tokens) for tokens in parsed.offsets]
     used.update(taken, left.columns, *(offset.variables for offset in offsets))
-    scalars = Scalars.of(parsed.scalars, intercept, data, scope, used)
+    scalars = Scalars.of(parsed.scalars, parsed.groups, intercept, data, scope, used)
     # A start of follow-up, such as the age at entry, is known beforehand and may be a predictor.
     outcomes = [text.strip("`") for text in parsed.call.arguments[-2:]] if parsed.call else []
     for name in {response.name, *outcomes}.intersection(scalars.columns):

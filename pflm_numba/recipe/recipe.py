@@ -1,6 +1,6 @@
 """What training learns about turning data into predictors, as one value that prediction replays."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import islice
 from typing import Any
@@ -20,6 +20,7 @@ from ..frames.tables import Table
 from ..terms.inputs import Inputs
 from ..terms.kernels import Kernel
 from ..terms.term import Term, TermValues, Totals
+from .mean_filling import Fillable, Fills, filled
 from .response import Response
 
 
@@ -78,6 +79,7 @@ class Recipe:
     offsets: list[Encoding]
     offset_option: str | bool  # a column's name, or whether an array was given
     missing: str
+    fills: Fills | None = None  # once they are learned, if `missing` asks for them
 
     @property
     def components(self) -> list[Component]:
@@ -128,16 +130,80 @@ class Recipe:
         """Take what the predictors need from `data`, and note the rows that lack any of it."""
         terms, missing = [written.term for written in self.terms], MissingRows(len(data))
         values = {term: term.read(data, scope) for term in dict.fromkeys(terms)}
-        plain, shift = self.scalars.read_plain(data), self._offset(data, offset)
+        by_mean = self.missing == "mean"
+        plain, shift = self.scalars.read_plain(data, with_gaps=by_mean), self._offset(data, offset)
         raws = [encoding.read(data) for encoding in self.encodings]
         for term, found in values.items():
+            if by_mean and term.mean_filled:
+                values[term] = found = found._replace(lacking=np.zeros(len(data), bool))
             missing.note(term.name, found.lacking)
-        self.scalars.note_missing(plain, data, missing)
+        if by_mean:
+            self.scalars.checked(plain, data)
+        else:
+            self.scalars.note_missing(plain, data, missing)
         for encoding, raw in zip(self.encodings, raws, strict=True):
-            for name, rows in zip(encoding.variables, raw.isna().to_numpy(bool).T, strict=True):
-                missing.note(name, rows)
+            spared = self._numbers if by_mean and encoding is self.scalars.encoding else ()
+            for k, rows in enumerate(raw.isna().to_numpy(bool).T):
+                missing.note(encoding.variables[k], rows & (k not in spared))
         missing.note("offset", np.isnan(shift))
-        return Reading(data, [values[term] for term in terms], plain, raws, shift, missing)
+        reading = Reading(data, [values[term] for term in terms], plain, raws, shift, missing)
+        return self.with_gaps_filled(reading) if self.fills else reading
+
+    # Filling gaps by means
+
+    @property
+    def needs_means(self) -> bool:
+        return self.missing == "mean" and self.fills is None
+
+    def _variables(self, *kinds: str) -> dict[int, str]:
+        """The names of the encoded scalars' variables of some kinds, by their places."""
+        encoding = self.scalars.encoding
+        pairs = enumerate(zip(encoding.variables, encoding.kinds, strict=True)) if encoding else ()
+        return {k: name for k, (name, kind) in pairs if kind in kinds}
+
+    @property
+    def _numbers(self) -> dict[int, str]:
+        return self._variables("number")
+
+    @property
+    def _measured(self) -> dict[int, str]:
+        """With the integers, which may yet turn out to serve as numbers."""
+        return self._variables("number", "integer")
+
+    @property
+    def fillable_names(self) -> list[Sequence[str]]:
+        """Of the plain scalars, of the encoded ones' variables, and of each block."""
+        blocks = (each.term.mean_filled for each in self.terms)
+        return [self.scalars.plain, list(self._measured.values()), *filter(None, blocks)]
+
+    def could_fill(self, lacking: Iterable[str]) -> bool:
+        """Whether means could stand in for any of these columns or terms."""
+        blocks = [each.term.name for each in self.terms if each.term.mean_filled]
+        known = {*self.scalars.plain, *self._numbers.values(), *blocks}
+        return self.missing != "mean" and not known.isdisjoint(lacking)
+
+    def fillable(self, reading: Reading) -> list[Fillable]:
+        """The values that go with `fillable_names`."""
+        places, variables = list(self._measured), np.zeros((len(reading.data), 0))
+        if places:
+            variables = reading.raw[0].iloc[:, places].to_numpy(float, na_value=np.nan)
+        pairs = zip(self.terms, reading.terms, strict=True)
+        blocks = [found.values for written, found in pairs if written.term.mean_filled]
+        return list(map(Fillable, self.fillable_names, [reading.plain, variables, *blocks]))
+
+    def with_gaps_filled(self, reading: Reading) -> Reading:
+        assert self.fills
+        plain, variables, *blocks = map(filled, self.fillable(reading), self.fills.means)
+        raws, columns = list(reading.raw), dict(zip(self._measured, variables.T, strict=True))
+        if self._numbers:
+            raws[0] = raws[0].assign(**{raws[0].columns[k]: columns[k] for k in self._numbers})
+        terms = [
+            found._replace(values=blocks.pop(0)) if written.term.mean_filled else found
+            for written, found in zip(self.terms, reading.terms, strict=True)
+        ]
+        # Bare arrays may hold encoded columns, which have no mean.
+        reading.missing.note("Z", self.scalars.checked(plain, reading.data))
+        return replace(reading, terms=terms, plain=plain, raw=raws)
 
     def read_changed_terms(
         self, reading: Reading, before: "Recipe", scope: Mapping[str, Any]

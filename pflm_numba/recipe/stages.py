@@ -15,6 +15,7 @@ from ..frames.missing import Tally
 from ..frames.tables import Table, as_table
 from .learning import across_rows, censuses, learn
 from .matching import match_formula, parse_formula
+from .mean_filling import Fills
 from .recipe import Recipe
 from .to_design import TrainingData
 from .user_folds import codes, resolve_cv
@@ -44,7 +45,9 @@ def prepare(
     training = TrainingData.read(recipe, data, scope, options)
     training.tally(recipe).require_rows(int(training.usable.sum()))
 
-    # 4. Learn the curves' transforms, then the levels and the scalars' transforms.
+    # 4. Learn the means that fill gaps, the curves' transforms, and then the levels and the
+    # scalars' transforms.
+    recipe, training = _learn_means(recipe, training)
     recipe, training = _learn_curve_transforms(recipe, training, scope, options)
     recipe = learn(recipe, training.lesson(options))
 
@@ -62,6 +65,13 @@ def _check_texts(recipe: Recipe, data: Table) -> None:
     for census in censuses(recipe, data):
         if doubt := census.check():
             warn(doubt)
+
+
+def _learn_means(recipe: Recipe, training: TrainingData) -> tuple[Recipe, TrainingData]:
+    if not recipe.needs_means:
+        return recipe, training
+    recipe = replace(recipe, fills=Fills.of(recipe.fillable_names, training.gap_totals(recipe)))
+    return recipe, replace(training, reading=recipe.with_gaps_filled(training.reading))
 
 
 def _learn_curve_transforms(

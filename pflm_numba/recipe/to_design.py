@@ -17,9 +17,11 @@ from ..frames.tables import Table
 from ..terms.term import Totals
 from .identification import identified
 from .learning import Lesson
+from .mean_filling import gap_totals
 from .no_data import no_data_warnings
 from .recipe import Reading, Recipe
 from .response import lacks_value
+from .scalar_penalties import scalar_penalties
 from .user_folds import are_labels
 
 
@@ -84,11 +86,16 @@ class TrainingData:
             for term, found in zip(terms, self.reading.terms, strict=True)
         ]
 
+    def gap_totals(self, recipe: Recipe) -> Totals:
+        """The same for the means that are to fill gaps."""
+        return gap_totals(recipe.fillable(self.reading), self.usable, self.weights)
+
     def tally(self, recipe: Recipe) -> Tally:
         tally = Tally()
         # A row of weight 0 is as if it were not there, and so lacks nothing.
         among = self.weights != 0
         tally.count_dropped(self.reading.missing, among, self.reading.data, recipe.missing)
+        tally.means_would_help = bool(tally.reasons) and recipe.could_fill(tally.reasons)
         recipe.count_gaps(self.reading.terms, self.usable, self.reading.data, tally)
         return tally
 
@@ -116,6 +123,7 @@ class TrainingData:
             weights, kind = weights * trials, "frequency" if kind == "auto" else kind
         rows = np.flatnonzero(self.usable & (weights > 0))
         counts = weights[rows] if kind == "frequency" else None
+        factors, groups = scalar_penalties(recipe.scalars, options)
         design = Design(
             y=family.reading.arranged(y[rows], counts) if len(rows) else np.zeros(0),
             family=family,
@@ -124,7 +132,9 @@ class TrainingData:
             weights=weights[rows],
             weight_kind=kind,
             trials=None if trials is None else trials[rows],
-            unpenalized=recipe.scalars.flags(options.unpenalized),
+            unpenalized=factors == 0,
+            penalty_factors=factors,
+            scalar_groups=list(groups.values()),
             intercept=recipe.intercept,
         )
         return design, rows

@@ -137,6 +137,29 @@ def coefficients(record: Record) -> pd.Series | pd.DataFrame:
     return pd.DataFrame(params.T, names, record.class_index, copy=True)
 
 
+def coefficient_path(record: Record) -> pd.DataFrame:
+    path, classes = record.path, record.class_index
+    lams, names = pd.Index(path.lams, name="lam"), coefficients(record).index[path.scalars]
+    if classes is None:
+        return pd.DataFrame(path.coefs, lams, names, copy=True)
+    if path.by_class is None:
+        raise InputError("This fit was saved without each class's path. Fit it again.")
+    columns = pd.MultiIndex.from_product([names, classes])
+    return pd.DataFrame(path.by_class.mT.reshape(len(lams), -1), lams, columns, copy=True)
+
+
+def group_table(record: Record, uncertainty: AnyUncertainty, most: int) -> pd.DataFrame:
+    """For all groups of scalars or, if there are more than `most`, for those that were selected."""
+    groups, sizes = record.scalar_groups, record.model.sizes
+    selected = np.array([sizes[members].any() for members in groups.values()], bool)
+    table = pd.DataFrame(
+        {"columns": list(map(len, groups.values())), "selected": selected}, list(groups)
+    )
+    shown = np.flatnonzero(selected | (len(groups) <= most))
+    freedom, pvalues = uncertainty.group_tests(shown).T
+    return table.iloc[shown].assign(df=freedom.astype(np.int64), pvalue=pvalues)
+
+
 def scalar_table(
     record: Record, uncertainty: AnyUncertainty, positions: Array, level: float
 ) -> pd.DataFrame:

@@ -95,6 +95,20 @@ class Fit:
         return [names[j] for j in np.flatnonzero(self._record.model.sizes)]
 
     @property
+    def path(self) -> pd.DataFrame:
+        """The scalars' coefficients: a row for each lam, and a column for each that ever enters.
+
+        With very many scalars, or on Dask, a path that was left to the data ends a few values of
+        lam past the chosen one. One that you give as ``lam`` is whole.
+        """
+        return effects.coefficient_path(self._record)
+
+    @property
+    def l1_ratio(self) -> float:
+        """The lasso's share of the scalars' penalty: the one given, or the best of several."""
+        return self._record.settings.l1_ratio
+
+    @property
     def mu(self) -> float:
         """The smoothing parameter of the only functional term."""
         if len(self.terms) != 1:

@@ -47,7 +47,7 @@ class Plots:
             by_level = written.by and written.by.has_dummies and record.class_index is None
             groups += [[panel for (panel,) in parts]] if by_level and parts else parts
         others: list[Panel] = [self.path] * (
-            len(record.path.lams) > 1 and len(record.path.scalars) > 1
+            len(record.path.lams) > 1 and np.sum(~record.unpenalized[record.path.scalars]) > 1
         )
         others += [self.cv] * (validation is not None and validation.errors.size > 1)
         others += [self.residuals, self.predicted] * (self._rows is not None)
@@ -151,6 +151,7 @@ class Plots:
             raise InputError("There is no path to draw: lam was not searched.")
         ax, coefs = axes(ax), path.coefs * path.deviations
         order = np.argsort(-self._record.model.sizes[path.scalars] * path.deviations)
+        order = order[~self._record.unpenalized[path.scalars[order]]]
         if len(order) > LABELLED_PATHS:
             ax.plot(path.lams, coefs[:, order[LABELLED_PATHS:]], color="0.75", linewidth=0.6)
         lines = [ax.plot(path.lams, coefs[:, k])[0] for k in order[:LABELLED_PATHS]]

@@ -11,7 +11,7 @@ import pandas as pd
 from ..errors import counted, listed
 from ..fitting.record import Record
 from ..inference.uncertainty import AnyUncertainty
-from .effects import intercept_interval, scalar_table, term_pvalues, untested
+from .effects import group_table, intercept_interval, scalar_table, term_pvalues, untested
 
 SHOWN_SCALARS = 20
 WIDTH = 88
@@ -34,6 +34,10 @@ class Summary:
         which the report shows twenty. A multinomial model has a row for each scalar and class. A
         Cox model adds ``hazard_ratio``, the exponential of the debiased estimate, with its
         interval from ``ratio_lower`` to ``ratio_upper``.
+    scalar_groups : DataFrame
+        For each ``group(...)``: its number of ``columns``, whether it was ``selected``, and one
+        test that none of them has an effect, with its ``df`` and ``pvalue``. Of more than twenty
+        groups, it has those selected.
     """
 
     def __init__(self, record: Record, uncertainty: AnyUncertainty, level: float) -> None:
@@ -41,6 +45,8 @@ class Summary:
         self.overview = pd.Series(_overview(record, uncertainty, level))
         self._caveats = _caveats(record, uncertainty)
         self.scalars = _scalars(record, uncertainty, level)
+        self.scalar_groups = group_table(record, uncertainty, SHOWN_SCALARS)
+        self._group_count = len(record.scalar_groups)
         self._classes = 1 if record.class_index is None else len(record.class_index)
         self._selected = np.count_nonzero(record.model.sizes)
         columns = ["kernel", "mu", "criterion", "edf", "sketch_size"]
@@ -58,6 +64,15 @@ class Summary:
     def _sections(self) -> list[tuple[str, pd.DataFrame]]:
         terms = self.curves.dropna(axis=1, how="all").rename(lambda name: _shortened(name, 36))
         sections = [(self._title, terms)] if len(terms) else []
+        if self._group_count:
+            groups = self.scalar_groups.rename(lambda name: _shortened(name, 48))
+            title = (
+                f"Groups of scalars: {groups.selected.sum():,} of {self._group_count:,} selected"
+            )
+            if len(groups) > SHOWN_SCALARS:
+                groups = groups[groups.pvalue.fillna(1).rank(method="first") <= SHOWN_SCALARS]
+                title += f"; the {SHOWN_SCALARS} clearest are shown"
+            sections.append((title, groups))
         if self._count:
             title, table = (
                 f"Scalars: {self._selected:,} of {self._count:,} selected",
@@ -201,7 +216,9 @@ def _overview(record: Record, uncertainty: AnyUncertainty, level: float) -> dict
     if correlations := list(_correlations(record)):
         facts["Correlations"] = "; ".join(correlations)
     if not record.unpenalized.all():
-        facts["Penalty"] = f"{settings.penalty}, lam {record.lam:.3g}"
+        facts["Penalty"] = _penalty(record)
+    if (fills := record.recipe.fills) and fills.count:
+        facts["Rows"] += f", {counted(fills.count, 'gap')} filled by means"
     if settings.weight_kind != "auto":
         total = f", summing to {record.observations:,g}" if record.observations else ""
         facts["Weights"] = settings.weight_kind + total
@@ -215,6 +232,14 @@ def _overview(record: Record, uncertainty: AnyUncertainty, level: float) -> dict
     state = "converged" if record.converged else "NOT CONVERGED"
     gap = f"{'duality' if record.bounded else 'estimated'} gap {record.gap:.1e}"
     return facts | {"Solver": f"{settings.solver}, {state}, {gap}"}
+
+
+def _penalty(record: Record) -> str:
+    stage, ratio = record.settings.penalty, record.settings.l1_ratio
+    if ratio == 1:
+        return f"{stage}, lam {record.lam:.3g}"
+    name = "elastic net" if stage == "lasso" else f"{stage} elastic net"
+    return f"{name}, l1_ratio {ratio:g}, lam {record.lam:.3g}"
 
 
 def _intercept(record: Record, uncertainty: AnyUncertainty, level: float) -> str:

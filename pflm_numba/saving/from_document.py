@@ -23,6 +23,7 @@ from ..inference.novelty import Components, Novelty, curve_places
 from ..inference.posterior import Intercepts, OmittedEffects, Posterior
 from ..inference.ranges import Range, Ranges
 from ..inference.uncertainty import SettledUncertainty
+from ..recipe.mean_filling import Fills
 from ..recipe.recipe import Recipe, WrittenTerm
 from ..recipe.response import Response
 from ..recipe.strata import Strata
@@ -73,12 +74,14 @@ def load_record(saved: Saved) -> Record:
             solver=saved["solver"],
             sketch=saved["sketch"],
             weight_kind=saved["weight_kind"],
+            l1_ratio=1.0 if saved.get("l1_ratio") is None else saved["l1_ratio"],
         ),
         path=ScalarPath(
             lams=path["lams"],
             scalars=path["scalars"],
             coefs=path["coefs"],
             deviations=path["deviations"],
+            by_class=path.get("by_class"),
         ),
         validation=saved["validation"] and _validation(saved["validation"]),
         correlations=correlations,
@@ -134,7 +137,7 @@ def load_recipe(saved: Saved) -> Recipe:
     learned, strata = saved.get("learned") or {"kind": family.name}, saved.get("strata")
     check(_without_kind(learned), family.distribution.saved, "what the family learned", {})
     family = family.having(family.distribution.with_classes(classes).load(_without_kind(learned)))
-    return Recipe(
+    recipe = Recipe(
         formula=saved["formula"],
         response=Response(
             saved["response"],
@@ -149,7 +152,20 @@ def load_recipe(saved: Saved) -> Recipe:
         offsets=list(filter(None, map(_encoding, saved["offsets"]))),
         offset_option=saved["offset_column"] or saved["offset_array"],
         missing=saved["missing"],
+        fills=_fills(saved.get("fills")),
     )
+    blocks = len(recipe.fillable_names) * (recipe.missing == "mean")
+    _require(blocks == len(recipe.fills.means if recipe.fills else ()), "a mean for gaps")
+    return recipe
+
+
+def _fills(saved: Saved | None) -> Fills | None:
+    if saved is None:
+        return None
+    means = [
+        dict(zip(each["names"], each["values"].tolist(), strict=True)) for each in saved["means"]
+    ]
+    return Fills(means, saved["count"])
 
 
 def _term(saved: Saved) -> WrittenTerm:
@@ -162,7 +178,7 @@ def _scalars(saved: Saved) -> Scalars:
     encoding = _encoding(saved["scalar_encoding"])
     count = len(plain) + len(encoding.names if encoding else ())
     _require(np.array_equal(np.sort(order), np.arange(count)), "the order of the scalars")
-    return Scalars(plain, encoding, written=[], order=order)
+    return Scalars(plain, encoding, written=[], order=order, groups=dict(saved.get("groups") or ()))
 
 
 def _encoding(saved: Saved | None) -> Encoding | None:
@@ -198,11 +214,14 @@ def _validation(saved: Saved) -> Validation:
 
 def load_uncertainty(saved: Saved, record: Record) -> SettledUncertainty:
     obstacles = saved.get("obstacles") or [None] * len(record.terms)
+    groups = np.zeros((0, 2)) if saved.get("group_tests") is None else saved["group_tests"]
+    _require(len(groups) == len(record.scalar_groups), "a group's test")
     return SettledUncertainty(
         table=np.stack([saved["debiased"].T, saved["errors"].T], axis=1),
         freedom=saved["freedom"],
         tests=list(map(Test, saved["pvalues"], obstacles)),
         firth=saved["firth"],
+        group_table=groups,
         adjusted=_posterior(saved["adjusted"], record),
         selected=_posterior(saved["selected"], record),
     )

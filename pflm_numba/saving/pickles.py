@@ -3,6 +3,7 @@
 It names no class of this package, so the inside is free to change.
 """
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -20,6 +21,7 @@ from ..inference.uncertainty import AnyUncertainty, Uncertainty
 from ..problem.layout import Layout
 from ..problem.levels import levels_of
 from ..problem.observed import Observed, Solution
+from ..problem.shrinkage import Shrinkage
 from ..problem.weighting import Weighting
 from . import earlier_forms, pickles_0_1
 from .from_document import load_record, load_uncertainty
@@ -86,6 +88,8 @@ def _save_features(uncertainty: Uncertainty) -> Saved:
             "groups": rows.groups,
             "eta": solution.eta,
         }
+    if shrinkage := solution.shrinkage:
+        saved["shrinkage"] = {"ridge": shrinkage.ridge, "root": save_sparse(shrinkage.root)}
     if data.moments and isinstance(sums := data.moments.products, Summed):
         gram = save_sparse(sums.level_gram.matrix)
         saved["sums"] = {"matrix": sums.matrix, "with_levels": sums.with_levels, "level_gram": gram}
@@ -114,6 +118,9 @@ def _load_features(saved: Saved, record: Record) -> Uncertainty:
         gram = LevelGram.of(load_sparse(sums["level_gram"]))
         moments = Moments(Summed(1, sums["matrix"], sums["with_levels"], gram), levels, intercept)
     layout = Layout(record.bases, record.unpenalized, intercept, family, saved["shift"])
+    layout = replace(layout, groups=list(record.scalar_groups.values()))
+    if shrinkage := saved.get("shrinkage"):
+        shrinkage = Shrinkage(shrinkage["ridge"], load_sparse(shrinkage["root"]))
     spread = Spread(*saved["spread"]) if "spread" in saved or not rows else rows.spread
     weighting = Weighting(record.settings.weight_kind, saved["total_weight"])
     by_class = np.hstack([family.contrasts[:, :0], *(np.atleast_2d(term._coef) for term in random)])
@@ -126,6 +133,7 @@ def _load_features(saved: Saved, record: Record) -> Uncertainty:
         coef=saved["coef"],
         effects=(family.contrasts.T @ by_class).reshape(*family.axes, len(levels)),
         eta=kept and kept["eta"],
+        shrinkage=shrinkage,
     )
     return Uncertainty(solution, saved["progress"])
 

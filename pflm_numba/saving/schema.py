@@ -1,4 +1,4 @@
-"""Format version 3: every field of a saved fit, with its type and shape.
+"""Format version 4: every field of a saved fit, with its type and shape.
 
 This is a promise to users, and does not follow the internal classes. Each kind of term adds the
 `saved` fields of its own class and of its basis. A new kind of term or family needs no new version,
@@ -22,12 +22,12 @@ from ..common.fields import (
     PerClass,
     Positions,
 )
-from ..design.options import PENALTIES, SKETCHES, SOLVERS, WEIGHT_KINDS
+from ..design.options import MISSING, PENALTIES, SKETCHES, SOLVERS, WEIGHT_KINDS
 from ..families import FAMILIES
 from ..frames.variable_kinds import KINDS
 from ..terms import TERMS
 
-FORMAT, VERSION = "pflm_numba fit", 3
+FORMAT, VERSION = "pflm_numba fit", 4
 
 # Terms for formulaic, and what it learned of them.
 ENCODING: Fields = {
@@ -69,7 +69,15 @@ RECIPE: Fields = {
     "offsets": ListOf(ENCODING),
     "offset_column": Maybe(str),  # the option `offset`, if it named a column
     "offset_array": bool,  # whether it was given as values
-    "missing": OneOf("warn", "ignore", "raise"),
+    "missing": OneOf(*MISSING),
+    "groups": Extra(Named(ListOf(str))),  # the terms of each group of scalars
+    # For the plain scalars, the encoded ones' variables, and each ridge block.
+    "fills": Extra(
+        {
+            "means": ListOf({"names": ListOf(str, "filled"), "values": Floats("filled")}),
+            "count": Count(0),
+        }
+    ),
 }
 
 # One for each term, or for each column of its `by`.
@@ -88,6 +96,7 @@ PATH: Fields = {
     "scalars": Positions("entered", among="scalar"),
     "coefs": Floats("lam", "entered"),
     "deviations": Floats("entered"),
+    "by_class": Extra(Floats("lam", "class", "entered")),
 }
 
 VALIDATION: Fields = {
@@ -168,6 +177,7 @@ UNCERTAINTY: Fields = {
     "adjusted": POSTERIOR,
     "selected": POSTERIOR,
     "firth": bool,
+    "group_tests": Extra(Floats("group", 2)),
 }
 
 RANGE: Fields = {"low": Floats("input"), "high": Floats("input")}
@@ -200,6 +210,7 @@ RECORD: Fields = {
     "observations": Maybe(Number(0)),
     "separation": Maybe(str),
     "penalty": OneOf(*PENALTIES),
+    "l1_ratio": Extra(Number(0)),
     "solver": OneOf(*SOLVERS),
     "sketch": Maybe(OneOf(*SKETCHES, "given", "auto")),
     "weight_kind": OneOf(*WEIGHT_KINDS),
@@ -271,6 +282,7 @@ FEATURES: Fields = {
             "deviations": Floats("table_column"),
         }
     ),
+    "shrinkage": Extra({"ridge": Floats("stacked"), "root": SPARSE}),
     "progress": object,
 }
 

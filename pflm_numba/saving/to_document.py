@@ -34,6 +34,7 @@ def save_record(record: Record) -> Saved:
         "observations": record.observations,
         "separation": record.separation,
         "penalty": settings.penalty,
+        "l1_ratio": settings.l1_ratio,
         "solver": settings.solver,
         "sketch": settings.sketch,
         "weight_kind": settings.weight_kind,
@@ -42,7 +43,8 @@ def save_record(record: Record) -> Saved:
             "scalars": path.scalars,
             "coefs": path.coefs,
             "deviations": path.deviations,
-        },
+        }
+        | _present({"by_class": path.by_class}),
         "validation": record.validation and _validation(record.validation),
     } | _extras(record)
 
@@ -95,6 +97,13 @@ def _recipe(recipe: Recipe) -> Saved:
         extras["learned"] = {"kind": response.family.name} | learned
     if strata := response.strata:
         extras["strata"] = {"columns": strata.columns, "labels": strata.labels}
+    if scalars.groups:
+        extras["groups"] = list(scalars.groups.items())
+    if fills := recipe.fills:
+        means = [
+            {"names": list(each), "values": np.array(list(each.values()))} for each in fills.means
+        ]
+        extras["fills"] = {"means": means, "count": fills.count}
     return extras | {
         "formula": recipe.formula,
         "family": response.family.name,
@@ -152,6 +161,7 @@ def save_uncertainty(uncertainty: SettledUncertainty) -> Saved:
         "pvalues": [test.pvalue for test in uncertainty.tests],
         "obstacles": [test.obstacle for test in uncertainty.tests],
         "firth": uncertainty.firth,
+        "group_tests": uncertainty.group_table,
         "adjusted": _posterior(uncertainty.adjusted),
         "selected": _posterior(uncertainty.selected),
     }

@@ -114,6 +114,10 @@ class Ridge(Term):
         return len(self.labels)
 
     @property
+    def mean_filled(self) -> list[str]:
+        return self.labels
+
+    @property
     def _counted(self) -> bool:
         return self.labels == list(map(str, range(self.width)))
 

@@ -168,6 +168,11 @@ class Term(ABC):
         return self
 
     @property
+    def mean_filled(self) -> list[str]:
+        """The names of its inputs, if missing="mean" is to fill their gaps."""
+        return []
+
+    @property
     def needs_totals(self) -> bool:
         """Whether `read` is not final until the term has been given `totals` of the usable rows."""
         return any(curve.waiting is not None for curve in self.curves)

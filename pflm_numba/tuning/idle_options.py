@@ -21,6 +21,10 @@ def _idle(options: Options, design: Design, validated: bool) -> Iterator[tuple[s
         for name in ("penalty", "standardize"):
             if getattr(options, name) != getattr(Options, name):
                 yield name, none_penalised
+        if (options.l1_ratio != 1).any():
+            yield "l1_ratio", none_penalised
+        if options.penalty_factor is not None and not design.unpenalized.all():
+            yield "penalty_factor", none_penalised
     if not validated and not (isinstance(options.cv, int) and options.cv == Options.cv):
         yield "cv", "no penalty is left to choose"
 

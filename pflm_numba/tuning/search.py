@@ -19,7 +19,8 @@ MU_STEP = 10**0.25
 MU_REACH = 5  # steps to each side of the marginal likelihood's choice
 # A path bends only where a scalar enters or leaves, so few scalars need few values of lam.
 LEAST_LAMS, LAM_COUNT = 20, 50
-LOWEST_LAM = 1e-7  # as a share of the largest
+LOWEST_LAM = 1e-7  # as a share of the largest; lower only for a run that starts out longer
+SHRUNK_AWAY = 100  # A ridge this many times the scalars' total variance leaves under 1% of any fit.
 # An edge is widened only if the error still falls by this share in its last step.
 STILL_FALLING = 1e-4
 # With this share of the null deviance left, classes are separated, and the error falls for ever.
@@ -69,12 +70,17 @@ def lam_grid(problem: Problem, grids: list[MuGrid], options: Options) -> Array:
         return np.zeros(1) if options.lam is None else options.lam
     corners = {tuple(grid.values[end] for grid in grids) for end in (0, -1)}
     ridges = np.array([problem.layout.ridge(mus) for mus in sorted(corners)])
-    top = Paths(problem.whole, ridges, options, "Finding the range of lam").lam_max()
+    paths = Paths(problem.whole, ridges, options, "Finding the range of lam")
     # Near the end of a wide path the fit interpolates: slow to solve, and seldom the best.
     rows = max(problem.nobs, problem.weighting.observations(problem.nobs))
     depth = 0.03 if 2 * count > rows else 1e-3
-    shares = np.geomspace(1, depth, min(LEAST_LAMS + count, LAM_COUNT))
-    return np.asarray((top * (1 + 1e-6) or 1.0) * shares)
+    top = end = paths.lam_max() * (1 + 1e-6) or 1.0
+    if (ratio := paths.penalty.l1_ratio) < 1:
+        # The ridge part has no unit in common with the lasso's, so the run must span both.
+        even = paths.penalty.even_lam
+        top = min(top / ratio if ratio else np.inf, SHRUNK_AWAY * count * even)
+        end = min(top, even)
+    return np.geomspace(top, depth * end, min(LEAST_LAMS + count, LAM_COUNT))
 
 
 def _falling_edge(errors: Array) -> int | None:
@@ -138,6 +144,7 @@ class Search:
     ) -> None:
         self.problem_at, self.grids, self.lams, self.options = problem_at, grids, lams, options
         self.separable = separable
+        self.lowest = min(LOWEST_LAM * lams[0], LOWEST_LAM**0.5 * lams[-1])
         self.fold_errors: dict[Mus, Array] = {}
         self.shares = np.ones(1)
         self.unconverged = 0
@@ -160,7 +167,7 @@ class Search:
 
     def run(self) -> Validation:
         best = self._descend(tuple(grid.start for grid in self.grids))
-        # Every round lengthens the grid, which ends at LOWEST_LAM.
+        # Every round lengthens the grid, which ends at the `lowest` lam.
         while len(more := self._lams_beyond_edge(best)):
             self.followed = len(self.lams)
             self.lams = np.sort(np.append(self.lams, more))[::-1].copy()
@@ -187,7 +194,7 @@ class Search:
         lams, errors = self.lams, self.shares @ self.fold_errors[best]
         separated = self.separable and errors[-1] < SEPARATED * errors[0]
         edge = None if self.options.lam is not None or separated else _falling_edge(errors)
-        if edge is None or lams[-1] <= LOWEST_LAM * lams[0]:
+        if edge is None or lams[-1] <= self.lowest:
             return lams[:0]
         ratio = lams[0] / lams[1] if edge == 0 else lams[1] / lams[0]
         return np.asarray(lams[edge] * ratio ** np.arange(1, LAM_COUNT // 3))
@@ -251,11 +258,12 @@ class Search:
         if not self.walk or not self.walk.leads_to(folds, ridges, self.lams):
             self.walk = _Walk(folds, ridges, self.options)
         walk, paths = self.walk, self.walk.paths
-        for found, gaps, first in paths.follow(self.lams, done=len(walk.lams), may_stop=may_stop):
+        for found, gaps, first, _ in paths.follow(
+            self.lams, done=len(walk.lams), may_stop=may_stop
+        ):
             walk.unconverged += int((gaps > 2 * paths.tolerances[:, None, None]).sum())
             if folds.screened:
-                sizes = folds.layout.sizes(first[..., paths.head :])
-                self._note_entries(found.working, sizes, self.lams[len(walk.lams) :])
+                self._note_entries(found.working, paths.norms(first), self.lams[len(walk.lams) :])
             walk.errors = np.concatenate([walk.errors, folds.test_errors(found)], 2)
             walk.lams = self.lams[: walk.errors.shape[2]]
             walk.stopping.note(found)

@@ -99,7 +99,7 @@ def test_a_version_2_file_opens_whole():
 def test_a_version_1_file_saves_in_the_current_version(path):
     old, data = pflm.load(SAVED / "version1.pflm"), pd.read_csv(SAVED / "version1.csv")
     old.save(path)
-    assert contents_of(path)[0]["version"] == 3
+    assert contents_of(path)[0]["version"] == 4
     assert_allclose(readings(pflm.load(path), data), readings(old, data))
     assert str(pflm.load(path).summary()) == str(old.summary())
 
@@ -234,8 +234,8 @@ def test_damaged_and_newer_files(data, path):
         with pytest.raises(pflm.InputError, match="damaged"):
             pflm.load(path)
     path.write_bytes(whole)
-    rewrite(path, lambda text: text.replace('"version": 3', '"version": 4'))
-    with pytest.raises(pflm.InputError, match=r"version 4.*Upgrade"):
+    rewrite(path, lambda text: text.replace('"version": 4', '"version": 5'))
+    with pytest.raises(pflm.InputError, match=r"version 5.*Upgrade"):
         pflm.load(path)
 
 

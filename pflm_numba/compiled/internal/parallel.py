@@ -46,6 +46,11 @@ def _each_worker(address: int, workers: int, args: tuple[object, ...]) -> None:
 _each_worker_compiled = loop(_each_worker, parallel=True)
 
 
+def _flattened(value: object) -> tuple[object, ...]:
+    """A prange takes no nested tuples. The calling convention passes one as its members anyway."""
+    return sum(map(_flattened, value), ()) if isinstance(value, tuple) else (value,)
+
+
 def under_prange(share: Any, workers: int, args: tuple[object, ...]) -> Callable[[], None]:
     """Compile or load `share` here and now, and return a call that runs it on any thread."""
     signature = (types.int64, types.int64, *map(numba.typeof, args))
@@ -53,8 +58,7 @@ def under_prange(share: Any, workers: int, args: tuple[object, ...]) -> Callable
         share.compile(signature)
     compiled = share.overloads[signature]
     address = compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
-    # A prange takes no nested tuples. The calling convention passes a tuple as its members anyway.
-    flat = tuple(item for arg in args for item in (arg if isinstance(arg, tuple) else [arg]))
+    flat = _flattened(args)
 
     def call() -> None:
         before = numba.get_num_threads()

@@ -1,0 +1,121 @@
+"""Building `Groups` from covariances, and the norms that they give. None means no groups."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from ..common.arrays import Array, dense
+from ..compiled.groups import Groups, take_groups, write_all_norms
+from ..compiled.threads import run_here
+
+# A direction with less than this share of its columns' variance is a dependence among them. It is
+# far above rounding, since whitening divides by it.
+DEPENDENT = 1e-10
+
+
+def singles(count: int, folds: int = 1) -> Groups:
+    """Each of so many scalars by itself, for each fold in turn."""
+    ones = np.ones(count * folds)
+    return Groups(np.arange(len(ones) + 1), np.arange(len(ones)) % max(count, 1), ones, ones)
+
+
+def _inverse_roots(covariances: Array, scales: Array) -> Array:
+    """W with W covariance W' = I, but for a row of zeros for each dependence."""
+    values, vectors = np.linalg.eigh(covariances * scales[..., None] * scales[..., None, :])
+    kept = values > DEPENDENT
+    return np.asarray((kept / np.sqrt(np.where(kept, values, 1)))[..., None] * vectors.mT)
+
+
+def whitened(covariances: Array, overall: Array) -> tuple[Array, Array]:
+    """W and R, for some groups of one size. `covariances` is (fold, group, member, member).
+
+    Where a fold cannot tell some coefficients apart, it takes those that vary least under the
+    `overall` covariance. So a level that it lacks gets an average effect, whichever is the
+    reference.
+    """
+    size, variances = covariances.shape[-1], covariances.diagonal(axis1=-2, axis2=-1)
+    floors = np.where(variances > 0, 1e-3 * DEPENDENT * variances, 1.0)
+    try:
+        lower = np.linalg.cholesky(covariances + floors[..., None] * np.eye(size))
+    except np.linalg.LinAlgError:  # Rounding has made a dependence negative, so all are looked at.
+        lower = np.sqrt(floors)[..., None] * np.eye(size)
+    whiteners, roots, pivots = np.linalg.inv(lower), lower.mT, lower.diagonal(axis1=-2, axis2=-1)
+    lacking = (pivots**2 <= 100 * floors * size).any(axis=-1)
+    if lacking.any():
+        whole = np.broadcast_to(overall, covariances.shape)[lacking]
+        spreads = np.sqrt(whole.diagonal(axis1=-2, axis2=-1))
+        scales = (spreads > 0) / np.where(spreads > 0, spreads, 1)
+        first = _inverse_roots(whole, scales) * scales[:, None]
+        own = first @ covariances[lacking] @ first.mT
+        whiteners[lacking] = _inverse_roots(own, np.ones(scales.shape)) @ first
+        roots[lacking] = whiteners[lacking] @ covariances[lacking]
+    return whiteners, roots
+
+
+def assembled(count: int, parts: Iterable[tuple[Array, Array, Array]]) -> Groups:
+    """Of `count` scalars. A part has the (group, member), W and R of groups of one size."""
+    parts, sizes = list(parts), np.ones(count, np.int64)
+    for members, _, _ in parts:
+        sizes[members] = members.shape[1]
+    starts, ones = np.append(0, sizes.cumsum()), np.ones(sizes.sum())
+    groups = Groups(starts, np.arange(count).repeat(sizes), ones, ones.copy())
+    for members, whiteners, roots in parts:
+        places = starts[members][..., None] + np.arange(members.shape[1])
+        groups.members[places] = members[:, None]
+        groups.whiteners[places], groups.roots[places] = whiteners, roots
+    return groups
+
+
+def taken(groups: Groups, places: Array) -> Groups:
+    return run_here(take_groups, groups, np.ascontiguousarray(places, np.int64), 0)
+
+
+def stacked(by_fold: Sequence[Groups]) -> Groups:
+    sizes = np.concatenate([np.diff(each.starts) for each in by_fold])
+    rest = (np.concatenate([each[k] for each in by_fold]) for k in (1, 2, 3))
+    return Groups(np.append(0, sizes.cumsum()), *rest)
+
+
+def for_each_predictor(groups: Groups, depth: int) -> Groups:
+    """Those of the coefficients, where each scalar has `depth` of them side by side."""
+    if depth == 1:
+        return groups
+    sizes = np.diff(groups.starts).repeat(depth) * depth
+    starts = np.append(0, sizes.cumsum())
+    rows = np.arange(len(sizes)).repeat(sizes)
+    member, predictor = np.divmod(np.arange(starts[-1]) - starts[rows], depth)
+    sources, is_own = groups.starts[rows // depth] + member, predictor == rows % depth
+    return Groups(
+        starts,
+        groups.members[sources] * depth + predictor,
+        groups.whiteners[sources] * is_own,
+        groups.roots[sources] * is_own,
+    )
+
+
+def leaders(groups: Groups | None) -> Array | bool:
+    """Flags one scalar of each group."""
+    if groups is None:
+        return True
+    firsts = np.append(groups.members, -1)[groups.starts[:-1]]
+    return np.asarray((firsts == np.arange(len(firsts))) & (np.diff(groups.starts) > 0))
+
+
+def _norms(groups: Groups | None, matrix: Array | None, values: Array) -> Array:
+    if groups is not None and values.size:
+        flat = dense(values).reshape(-1, values.shape[-1])
+        run_here(write_all_norms, groups, matrix, flat, (out := np.empty(flat.shape)))
+        values = out.reshape(values.shape)
+    if values.shape[-2] == 1:
+        return np.abs(values[..., 0, :])
+    return np.asarray(np.sqrt(np.einsum("...kc,...kc->...c", values, values)))
+
+
+def coefficient_norms(groups: Groups | None, coefs: Array) -> Array:
+    """From (..., linear predictor, scalar) to the norm of each scalar's group."""
+    return _norms(groups, groups.roots if groups else None, coefs)
+
+
+def score_norms(groups: Groups | None, scores: Array) -> Array:
+    """The same in the dual norm."""
+    return _norms(groups, groups.whiteners if groups else None, scores)

@@ -1,0 +1,44 @@
+"""Matching `unpenalized`, `penalty_factor` and the formula's groups to the scalars' columns."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..common.arrays import Array
+from ..design.options import Options
+from ..errors import InputError, counted
+from ..frames.scalar_names import ScalarNames
+from ..frames.scalars import Scalars
+
+
+class ScalarPenalties(NamedTuple):
+    factors: Array  # for each scalar; 0 if it is not penalised
+    groups: dict[str, Array]  # the positions of each one's columns
+
+
+def scalar_penalties(scalars: Scalars, options: Options) -> ScalarPenalties:
+    names, factors = ScalarNames(scalars), np.full(len(scalars.order), np.nan)
+    given = options.penalty_factor
+    if isinstance(given, np.ndarray):
+        if len(given) != len(factors):
+            raise InputError(
+                f"penalty_factor has {counted(len(given), 'value')}, but the formula gives "
+                f"{counted(len(factors), 'scalar')}. Give one for each, or a dict by name."
+            )
+        factors = given.copy()
+    for entry, factor in given.items() if isinstance(given, dict) else ():
+        columns = names.find(entry, "penalty_factor")
+        for j in columns[np.abs(factors[columns] - factor) > 0][:1]:
+            raise InputError(f"penalty_factor gives {scalars.names[j]!r} two values. Keep one.")
+        factors[columns] = factor
+    factors = np.nan_to_num(factors, nan=1.0)
+    chosen = options.unpenalized
+    for entry in chosen if np.iterable(chosen) and not isinstance(chosen, str) else [chosen]:
+        factors[names.find(entry, "unpenalized")] = 0.0
+    for name, members in names.groups.items() if (factors != 1).any() else ():
+        if np.ptp(factors[members]):
+            raise InputError(
+                f"The columns of {name} enter together, so they take one penalty. Name the whole "
+                "group in penalty_factor or unpenalized."
+            )
+    return ScalarPenalties(factors, names.groups)
