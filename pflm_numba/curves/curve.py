@@ -18,9 +18,8 @@ from .grids import GRID_KINDS, Grid, ascending, given_grid
 from .source import CurveReading, CurveSource
 from .stretch import Stretch
 from .transform_calls import TRANSFORMS, load_transforms, save_transforms, transforms_of
-from .transforms import Msc, Transform, applied, transformed
+from .transforms import Completion, Msc, Transform, applied, transformed
 from .trapezoid import unit_points
-from .visits import Completion
 
 
 @dataclass(frozen=True, eq=False)

@@ -21,7 +21,8 @@ from ..errors import InputError, counted, warn
 from .grids import Grid
 from .mean_curve import robust_mean
 from .sparse_covariance import Process, learned_process
-from .visits import Completion, Visits
+from .transforms import Completion
+from .visits import Visits
 
 # It learns from at most so many curves. With more, the error of what it learns is far below that of
 # a few visits.

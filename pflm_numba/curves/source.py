@@ -20,8 +20,9 @@ from .grids import Grid, ascending
 from .labels import Labels, paired
 from .locate import locate
 from .matrix import Matrix
+from .transforms import Completion
 from .trapezoid import trapezoid_weights, unit_points
-from .visits import Completion, Visits
+from .visits import Visits
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,8 +7,9 @@ import numpy as np
 from ..common.arrays import Array
 from ..frames.missing import Gaps
 from .grids import Grid
+from .transforms import Completion
 from .trapezoid import unit_points
-from .visits import Completion, Visits
+from .visits import Visits
 
 LEAST_POINTS = 51  # With fewer, the corners of a short curve would fall between them.
 

@@ -13,8 +13,16 @@ from ..formula.arguments import Argument, Call
 from .fpca import Fpca
 from .grids import Grid
 from .stretch import Stretch
-from .transforms import ELEMENTWISE, Derivative, Elementwise, Msc, OwnFunction, Snv, Transform
-from .visits import Completion
+from .transforms import (
+    ELEMENTWISE,
+    Completion,
+    Derivative,
+    Elementwise,
+    Msc,
+    OwnFunction,
+    Snv,
+    Transform,
+)
 
 _CLASSES: dict[str, Any] = {
     each.kind: each for each in (Snv, Msc, Derivative, Elementwise, OwnFunction, Fpca, Stretch)

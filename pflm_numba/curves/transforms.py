@@ -13,8 +13,11 @@ from ..common.checks import check_count
 from ..common.fields import Count, Fields, Floats, ListOf, Number, OneOf
 from ..errors import InputError, counted, warn
 from ..frames.columns import LARGEST
+from ..frames.missing import Gaps
 from ..frames.tables import Table
 from .derivatives import derivative, stretches
+from .grids import Grid
+from .visits import Visits
 
 # Each has the number of its operands.
 ELEMENTWISE = {"clip": 3} | {
@@ -47,6 +50,28 @@ class Transform(ABC):
     @abstractmethod
     def apply(self, values: Array, grid: Array) -> Array:
         """From (row, point) to the same shape."""
+
+
+class Completion(Transform):
+    """It takes the place of filling gaps, so it sees a curve's visits rather than its values."""
+
+    least: ClassVar[int]  # the visits that a curve needs
+    has_own_domain: ClassVar[bool] = False  # each curve has, so any times and lengths will do
+
+    def grid_for(self, measured: Grid) -> Grid:
+        """That of the whole curves."""
+        return measured
+
+    def gaps(self, visits: Visits) -> Gaps | None:
+        """What the user is to be told of. By default nothing, since gaps are what it is for."""
+        return None
+
+    @abstractmethod
+    def complete(self, visits: Visits, grid: Array) -> Array:
+        """(row, point)."""
+
+    def apply(self, values: Array, grid: Array) -> Array:
+        return self.complete(Visits.of_matrix(values, Grid(grid)), grid)
 
 
 def standard_normal_variate(values: Array) -> Array:

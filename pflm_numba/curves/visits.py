@@ -1,18 +1,14 @@
-"""Curves as the points that were measured, and the transforms that make them whole."""
+"""Curves as the points that were measured."""
 
-from abc import abstractmethod
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import ClassVar
 
 import numpy as np
 
 from ..common.arrays import Array, check_allocation
-from ..frames.missing import Gaps
 from ..frames.tables import Table
 from .cells import Cells, check_reach
 from .grids import Grid, nearest_positions
-from .transforms import Transform
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,25 +87,3 @@ class Visits:
             row = self.rows[entry]
             times = Grid(self.times[self.rows == row], self.kind, grid.zone)
             check_reach(times, grid, f"curve {name!r} in {data.row(row)}")
-
-
-class Completion(Transform):
-    """It takes the place of filling gaps, so it sees a curve's visits rather than its values."""
-
-    least: ClassVar[int]  # the visits that a curve needs
-    has_own_domain: ClassVar[bool] = False  # each curve has, so any times and lengths will do
-
-    def grid_for(self, measured: Grid) -> Grid:
-        """That of the whole curves."""
-        return measured
-
-    def gaps(self, visits: Visits) -> Gaps | None:
-        """What the user is to be told of. By default nothing, since gaps are what it is for."""
-        return None
-
-    @abstractmethod
-    def complete(self, visits: Visits, grid: Array) -> Array:
-        """(row, point)."""
-
-    def apply(self, values: Array, grid: Array) -> Array:
-        return self.complete(Visits.of_matrix(values, Grid(grid)), grid)
