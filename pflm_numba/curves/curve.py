@@ -13,12 +13,11 @@ from ..formula.arguments import ALL_NUMBERED, Argument
 from ..frames.column_names import split_name
 from ..frames.tables import Table
 from .column_checks import left_out
-from .fpca import Fpca
 from .grids import GRID_KINDS, Grid, ascending, given_grid
 from .source import CurveReading, CurveSource
 from .stretch import Stretch
 from .transform_calls import TRANSFORMS, load_transforms, save_transforms, transforms_of
-from .transforms import Completion, Msc, Transform, applied, transformed
+from .transforms import Completion, Transform, applied, transformed
 from .trapezoid import unit_points
 
 
@@ -91,9 +90,7 @@ class Curve:
     @property
     def identity(self) -> tuple[str, ...]:
         """Equal for the same values, however the columns were named."""
-        steps = [
-            each.kind if isinstance(each, Msc | Fpca) else repr(each) for each in self.transforms
-        ]
+        steps = [each.identity for each in self.transforms]
         return (*(self.source.columns or [self.source.name]), *steps)
 
     @property
@@ -105,20 +102,15 @@ class Curve:
         self, found: CurveReading, values: Array, usable: Array, weights: Array, counts: Array
     ) -> Any:
         """What that learns from, given all that `read` gave. It adds up over partitions."""
-        if self.waiting is None:
+        if (at := self.waiting) is None:
             return 0
-        if isinstance(self.transforms[self.waiting], Msc):
-            return Msc.totals(values[usable], weights)
-        assert found.visits
-        return Fpca.totals(found.visits.take(np.flatnonzero(usable)), counts)
+        return self.transforms[at].totals(values, found.visits, usable, weights, counts)
 
     def with_totals(self, totals: Any) -> "Curve":
         if (at := self.waiting) is None:
             return self
-        transforms, is_msc = list(self.transforms), isinstance(self.transforms[at], Msc)
-        transforms[at] = (
-            Msc.of(totals, self.text) if is_msc else Fpca.of(totals, self.grid, self.text)
-        )
+        transforms = list(self.transforms)
+        transforms[at] = transforms[at].with_totals(totals, self.grid, self.text)
         return replace(self, transforms=transforms)
 
     def read(self, data: Table, scope: Mapping[str, Any]) -> tuple[CurveReading, Array]:

@@ -70,22 +70,27 @@ class Fpca(Completion):
     noise: float = 1.0
 
     @property
+    def identity(self) -> str:
+        return self.kind
+
+    @property
     def waits(self) -> bool:
         return self.mean is None
 
-    @staticmethod
-    def totals(visits: Visits, copies: Array) -> CurveSample:
-        return CurveSample(visits, copies.astype(float)).thinned()
+    def totals(
+        self, values: Array, visits: Visits | None, usable: Array, weights: Array, counts: Array
+    ) -> CurveSample:
+        assert visits
+        return CurveSample(visits.take(np.flatnonzero(usable)), counts.astype(float)).thinned()
 
-    @classmethod
-    def of(cls, sample: CurveSample, grid: Grid, text: str) -> "Fpca":
-        visits = sample.visits
+    def with_totals(self, totals: CurveSample, grid: Grid, text: str) -> "Fpca":
+        visits, copies = totals.visits, totals.copies
         if (repeated := np.count_nonzero(visits.counts > 1)) < LEAST_REPEATED:
             raise InputError(
                 f"{text} needs {LEAST_REPEATED} curves with two values or more, to tell their "
                 f"shapes from noise, but there are {repeated}. Use the values as scalars."
             )
-        weights = sample.copies[visits.rows]
+        weights = copies[visits.rows]
         mean, is_far = robust_mean(visits.times, visits.values, weights, grid.values)
         usual = visits.entries(~is_far)
         spread = np.ptp(usual.values - np.interp(usual.times, grid.values, mean))
@@ -93,13 +98,13 @@ class Fpca(Completion):
             raise InputError(f"{text} needs values that vary between the curves. Remove it.")
         for doubt in _doubts(visits, is_far, grid, text):
             warn(doubt)
-        process = learned_process(usual, sample.copies, grid.values, mean)
+        process = learned_process(usual, copies, grid.values, mean)
         if np.square(process.factors).sum(axis=0).mean() < LEAST_SHARE * process.noise:
             warn(
                 f"{text} finds hardly any smooth variation between the curves, and takes nearly "
                 "all for noise. If they have sharp detail, drop fpca()."
             )
-        return cls(*process)
+        return Fpca(*process)
 
     def complete(self, visits: Visits, grid: Array) -> Array:
         if self.mean is None or self.factors is None:

@@ -43,9 +43,27 @@ class Transform(ABC):
     pointwise: ClassVar[bool] = False  # it acts on each value alone
 
     @property
+    def identity(self) -> str:
+        """Equal for those that are written alike, whatever they have learned."""
+        return repr(self)
+
+    @property
     def waits(self) -> bool:
         """Whether it has yet to learn from the training rows."""
         return False
+
+    def totals(
+        self, values: Array, visits: Visits | None, usable: Array, weights: Array, counts: Array
+    ) -> Any:
+        """If it `waits`: what it learns from, which adds up over partitions.
+
+        The weights, and how often rows count, are the usable rows'.
+        """
+        raise NotImplementedError
+
+    def with_totals(self, totals: Any, grid: Grid, text: str) -> "Transform":
+        """If it `waits`: the transform that has learned from those. `text` is for messages."""
+        raise NotImplementedError
 
     @abstractmethod
     def apply(self, values: Array, grid: Array) -> Array:
@@ -100,16 +118,21 @@ class Msc(Transform):
     reference: Array | None = None  # until it is learned
 
     @property
+    def identity(self) -> str:
+        return self.kind
+
+    @property
     def waits(self) -> bool:
         return self.reference is None
 
-    @staticmethod
-    def totals(values: Array, weights: Array) -> Array:
+    def totals(
+        self, values: Array, visits: Visits | None, usable: Array, weights: Array, counts: Array
+    ) -> Array:
         """Of the weights, the curves' standard deviations along the grid, and the curves."""
-        return np.append([weights.sum(), weights @ values.std(axis=1)], weights @ values)
+        curves = values[usable]
+        return np.append([weights.sum(), weights @ curves.std(axis=1)], weights @ curves)
 
-    @classmethod
-    def of(cls, totals: Array, text: str) -> "Msc":
+    def with_totals(self, totals: Array, grid: Grid, text: str) -> "Msc":
         spread, mean = totals[1] / totals[0], totals[2:] / totals[0]
         share = mean.std() / spread if spread else 1.0
         message = (
@@ -121,7 +144,7 @@ class Msc(Transform):
             raise InputError(message)
         if share < LITTLE_SHAPE:
             warn(message)
-        return cls(mean)
+        return Msc(mean)
 
     def apply(self, values: Array, grid: Array) -> Array:
         assert self.reference is not None
