@@ -8,8 +8,7 @@ regression of the residuals' products, with the information and the response
 
 The prior makes S a smooth surface about a multiple of a kernel K = R R':  S = R (a I + E) R',
 where E is symmetric with independent entries. Their variance and K are those of greatest marginal
-likelihood. What a first mean lacks is a regression of the same kind,
-with the prior m = R e.
+likelihood. What a first mean lacks is a regression of the same kind, with the prior m = R e.
 """
 
 from collections.abc import Iterator
@@ -210,20 +209,29 @@ class Process(NamedTuple):
     factors: Array  # (factor, point)
     noise: float  # its variance
 
+    def _at(self, visits: Visits, grid: Array) -> Iterator[tuple[Array, Array, Array]]:
+        """As `at_visits`, for the mean and then the factors."""
+        return at_visits(np.vstack([self.mean, self.factors]), grid, visits)
+
+    def _predicted(self, table: Array, values: Array) -> Array:
+        """The scores of one such block, from its values as (row, visit)."""
+        factors, rest = table[..., 1:], values[..., None] - table[..., :1]
+        ridge = self.noise * np.eye(len(self.factors))
+        return np.linalg.solve(factors.mT @ factors + ridge, factors.mT @ rest)[..., 0]
+
     def scores(self, visits: Visits, grid: Array) -> Array:
         """(row, factor): their best linear prediction, or NaN for a row with no visit."""
         found = np.full((visits.count, len(self.factors)), np.nan)
-        ridge = self.noise * np.eye(len(self.factors))
-        for rows, table, entries in at_visits(np.vstack([self.mean, self.factors]), grid, visits):
-            factors, rest = table[..., 1:], visits.values[entries, None] - table[..., :1]
-            found[rows] = np.linalg.solve(factors.mT @ factors + ridge, factors.mT @ rest)[..., 0]
+        for rows, table, entries in self._at(visits, grid):
+            found[rows] = self._predicted(table, visits.values[entries])
         return found
 
     def residuals(self, visits: Visits, grid: Array) -> Array:
         """Each value, less the prediction of its curve."""
-        found, scores = visits.values.copy(), self.scores(visits, grid)
-        for rows, table, entries in at_visits(np.vstack([self.mean, self.factors]), grid, visits):
-            found[entries] -= table[..., 0] + np.vecdot(table[..., 1:], scores[rows, None])
+        found = visits.values.copy()
+        for _, table, entries in self._at(visits, grid):
+            scores = self._predicted(table, visits.values[entries])
+            found[entries] -= table[..., 0] + np.vecdot(table[..., 1:], scores[:, None])
         return found
 
 
