@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..common.arrays import Array
+from ..curves.trapezoid import unit_points
 from ..errors import InputError
 from .kernels import Kernel, describe, evaluate
 from .knots import EVEN_KNOTS, Knots
@@ -29,7 +30,7 @@ ROUNDING = 1e-13  # of a value
 
 @dataclass(frozen=True)
 class Stretched:
-    """A kernel of s(), on the stretched axis."""
+    """A kernel of a smooth, or of one direction of a surface, on the stretched axis."""
 
     kernel: Kernel
 
@@ -63,7 +64,7 @@ class Stretch(NamedTuple):
 
     def points(self, places: Array) -> Array:
         """Ascending values on the axis, with the first at 0 and the last at 1."""
-        return _unit(np.arcsinh((places[:, None] - self.centres) / self.widths).sum(axis=1))
+        return unit_points(np.arcsinh((places[:, None] - self.centres) / self.widths).sum(axis=1))
 
     def mesh(self, low: float, high: float) -> Array:
         """Values from `low` to `high`, so close that the stretch is straight between them."""
@@ -72,10 +73,6 @@ class Stretch(NamedTuple):
         return np.union1d(
             (self.centres + self.widths * np.sinh(steps)).clip(low, high), [low, high]
         )
-
-
-def _unit(values: Array) -> Array:
-    return np.asarray((values - values[0]) / (values[-1] - values[0]))
 
 
 class Spread(NamedTuple):
@@ -99,7 +96,7 @@ class Spread(NamedTuple):
             raise InputError(f"{name} needs values that vary, but {alike}. Remove it.")
         stretch = Stretch.of(values, np.bincount(codes, weights))
         mesh = stretch.mesh(*((0.0, period) if period else (low, high)))
-        straight, stretched = _unit(mesh), stretch.points(mesh)
+        straight, stretched = unit_points(mesh), stretch.points(mesh)
         steps = np.diff(np.interp(EVEN_KNOTS, stretched, straight))
         crowded = bool(LEAST_STRETCH * steps.min() < EVEN_KNOTS[1]) and not period
         return cls(values, stretch, mesh, straight, stretched, crowded)
@@ -124,7 +121,8 @@ class SmoothAxes(NamedTuple):
             places = np.interp(EVEN_KNOTS, (straight + stretched) / 2, mesh)
         places = np.union1d(places, values if len(values) <= MOST_DISTINCT else mesh[[0, -1]])
         totals = np.sum(rows.gather(partial(_knot_totals, Knots(places, places))), axis=0)
-        return cls(places, _unit(places), stretch.points(places), crowded, totals / totals.sum())
+        shares = totals / totals.sum()
+        return cls(places, unit_points(places), stretch.points(places), crowded, shares)
 
     def points(self, kernel: Kernel) -> Array:
         return self.stretched if isinstance(kernel, Stretched) else self.straight
