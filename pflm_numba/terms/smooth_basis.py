@@ -21,7 +21,7 @@ from .curve_basis import EPSILON, CurveBasis
 from .exact_basis import FIRST_BLOCK, ROUGH_FROM
 from .inputs import Inputs
 from .kernels import Kernel, check_positive_semidefinite, evaluate, integrate, is_built_in
-from .knots import AtKnots, Knots
+from .knots import AtKnots, Knots, derivative_products
 from .smooth_axes import SmoothAxes, Stretched, unstretched
 from .training import Budget, TrainingRows
 
@@ -110,8 +110,7 @@ class SmoothBasis(CurveBasis):
 
     def overlap(self) -> Array:
         """In the norm of values and first derivatives, which puts smooth functions first."""
-        rises = np.diff(self.values) / np.sqrt(np.diff(self.points).clip(1e-9))
-        return np.asarray(super().overlap() + rises @ rises.T)
+        return np.asarray(super().overlap() + derivative_products(self.values, self.points))
 
     def unspanned_variance(self, inputs: Inputs) -> Array:
         return np.asarray(self._unspanned(inputs.block(slice(None))[:, 0]) * inputs.multipliers**2)

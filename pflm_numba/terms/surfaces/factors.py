@@ -11,6 +11,7 @@ from ...common.fields import Fields, Floats, Saved
 from ...curves.trapezoid import trapezoid_weights, unit_points
 from ..curve_basis import grid_directions, span
 from ..kernels import Kernel, Matern, evaluate, integrate, integrate_at, is_built_in
+from ..knots import derivative_products
 from ..saved_kernels import KERNEL, load_kernel, save_kernel, tabulated
 from ..smooth_axes import Stretched, unstretched
 from .axes import Axis
@@ -103,8 +104,8 @@ class Factors:
     def overlap(self) -> Array:
         """In the norm of values and first derivatives, which puts smooth functions first."""
         points = self.axis.points
-        rises = np.diff(self.values) / np.sqrt(np.diff(points).clip(1e-9))
-        return np.asarray(self.values * trapezoid_weights(points) @ self.values.T + rises @ rises.T)
+        products = self.values * trapezoid_weights(points) @ self.values.T
+        return np.asarray(products + derivative_products(self.values, points))
 
     def without_code(self) -> "Factors":
         if isinstance(self.kernel, Stretched):  # Only automatic kernels are.
