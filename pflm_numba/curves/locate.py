@@ -1,6 +1,5 @@
 """Finding the columns that `fn(...)` stands for."""
 
-import re
 from collections.abc import Container, Mapping
 from dataclasses import replace
 from typing import Any
@@ -9,7 +8,7 @@ import numpy as np
 
 from ..errors import InputError, listed
 from ..formula.arguments import ALL_NUMBERED
-from ..frames.column_names import Point, points_after, prefixes_of, split_name
+from ..frames.column_names import Point, numbered_after, points_after, prefixes_of, split_name
 from ..frames.columns import holds_curves
 from ..frames.tables import Table, is_fdatagrid, levels_of, name_of
 from .calendars import restart
@@ -20,7 +19,7 @@ def _labels(points: dict[str, Point]) -> Labels:
     return Labels.of_points(list(points), list(points.values()))
 
 
-def by_prefix(prefix: str, data: Table, spoken_for: Container[str] = ()) -> Labels | None:
+def by_prefix(prefix: str, data: Table, spoken_for: Container[str]) -> Labels | None:
     """The columns named by `prefix` and a point, or None if there are none.
 
     A column far from the others is left out if it is among those `spoken_for` by other terms.
@@ -73,7 +72,7 @@ def _within(head: Point, tail: Point, named: dict[str, Point]) -> dict[str, Poin
     return alike if sum(low <= point.value <= high for point in alike.values()) > 1 else {}
 
 
-def by_run(run: list[str], data: Table, spoken_for: Container[str] = ()) -> Labels:
+def by_run(run: list[str], data: Table, spoken_for: Container[str]) -> Labels:
     """The columns between two names: by their numbers if they have some, else by position."""
     first, last = run
     if run == ALL_NUMBERED:
@@ -133,7 +132,7 @@ def locate(
         )
     if len(getattr(scope.get(name), "shape", ())) >= 2 or is_fdatagrid(scope.get(name)):
         return "scope", scope[name]
-    if near := [column for column in data.names if re.match(re.escape(name) + r"[_. ]*\d", column)]:
+    if near := numbered_after(name, data.names):
         raise InputError(
             f"fn({name}) finds columns such as {listed(near, 3)}, but their names are not a "
             f"grid. Rename them like '{name}_1.5', or take them as they stand: fn(`first`:`last`)."

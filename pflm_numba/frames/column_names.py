@@ -81,6 +81,11 @@ def prefixes_of(name: str) -> list[SplitName]:
     return [found for found in map(split_name, spellings) if found]
 
 
+def numbered_after(prefix: str, names: list[str]) -> list[str]:
+    """The names in which a number follows the prefix, whether or not they spell a grid."""
+    return [name for name in names if re.match(re.escape(prefix) + r"[_. ]*\d", name)]
+
+
 def points_after(prefix: str, names: list[str]) -> dict[str, Point]:
     """The names that are the prefix and a point, in their order."""
     rests = {name: name[len(prefix) :] for name in names if name.startswith(prefix)}

@@ -1,7 +1,6 @@
 """gp(X, W, z): a nonlinear function of whole curves and of columns."""
 
 import math
-import re
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
@@ -18,6 +17,7 @@ from ..curves.transforms import Snv, Transform
 from ..errors import InputError, warn
 from ..formula.arguments import Argument
 from ..formula.term_calls import Syntax, TermCall, read_arguments
+from ..frames.column_names import numbered_after
 from ..frames.columns import holds_curves
 from ..frames.tables import Table
 from .arguments import Column, check_curve, lazy_refusal, read_curve
@@ -245,7 +245,7 @@ def _is_column(argument: Argument, data: Table) -> bool:
     name = argument.name
     if argument.run or name in data.blocks or name not in data or holds_curves(data.column(name)):
         return False
-    others = [column for column in data.names if re.match(rf"{re.escape(name)}[_. ]*\d", column)]
+    others = numbered_after(name, data.names)
     # z10 to z19 are no curve of z1's.
     if len(others) > 1 and not (name[-1].isdigit() and others[0][len(name)].isdigit()):
         first, last = others[0], others[-1]
