@@ -208,7 +208,7 @@ def _fit_in_memory(
         result = estimate_with_shape(source, options)
     record, eta = _record(recipe, source, result, tally, options), result.solution.eta
     assert eta is not None
-    if record.family.axes and result.tuned.folds:
+    if record.family.reading.has_many_classes and result.tuned.folds:
         warn_of_unseen_classes(design, result.tuned.folds.splits, recipe.response.classes or [])
     family, index = record.family, data.frame.index[rows]
     fitted = recipe.response.labelled(family.distribution.mean(family.loss.by_class(eta)), index)
@@ -225,7 +225,7 @@ def _fit_on_dask(parsed: Parsed, parts: "Partitions", scope: Mapping[str, Any]) 
     from .distributed.fitted import LazyRows
     from .distributed.preview import preview
 
-    options, family = parts.options, family_of(parsed, parts.options.family)
+    options, family = parts.options, family_of(parsed, parts.options)
     check_supported(options, family)
     with showing_progress(options.progress):
         recipe = match_formula(parsed, preview(parts), scope, options)

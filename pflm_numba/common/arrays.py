@@ -109,5 +109,14 @@ def rows_by_label(labels: Array) -> list[Array]:
     return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
 
 
+def rows_by_size(labels: Array) -> list[Array]:
+    """For each number of rows that labels have, from the least: (label, row). Labels are codes."""
+    order, sizes = np.argsort(labels, kind="stable"), np.bincount(labels)
+    starts = sizes.cumsum() - sizes
+    return [
+        order[starts[sizes == size, None] + np.arange(size)] for size in np.unique(sizes[sizes > 0])
+    ]
+
+
 def stacked_rows(parts: Sequence[Matrix]) -> Matrix:
     return np.vstack(parts) if isinstance(parts[0], np.ndarray) else as_csc(sparse.vstack(parts))

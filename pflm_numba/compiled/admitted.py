@@ -16,7 +16,7 @@ from .primitives import add_scaled, dot, keep_apart
 
 
 class Admitted(NamedTuple):
-    count: Array  # one entry: how many groups there are
+    groups: Array  # one entry: how many there are
     has: Array  # by scalar: 1 if it is in one of them
     bounds: Array  # by group, as are the next two: its first coordinate
     threshold: Array
@@ -38,7 +38,7 @@ def none_admitted(lasso: Lasso) -> Admitted:
     # Only the corner in use is ever touched, so a large matrix costs address space alone.
     count, entries = len(lasso.coef), len(lasso.groups.members)
     return Admitted(
-        count=np.zeros(1, np.int64),
+        groups=np.zeros(1, np.int64),
         has=np.zeros(count, np.int64),
         bounds=np.zeros(count + 1, np.int64),
         threshold=np.zeros(count),
@@ -89,14 +89,14 @@ def _turn(lasso: Lasso, own: Admitted, products: Array, first: int) -> None:
 def admit(lasso: Lasso, own: Admitted, leader: int) -> None:
     """Add a group, and its rows and columns of the Gram matrix."""
     keep_apart()
-    groups, rank, first = lasso.groups, len(lasso.absorbed), own.bounds[own.count[0]]
+    groups, rank, first = lasso.groups, len(lasso.absorbed), own.bounds[own.groups[0]]
     size = groups.starts[leader + 1] - groups.starts[leader]
     last, products = first + size, np.zeros((size, first + size))
     for a in range(size):
         j = own.scalars[first + a] = groups.members[groups.starts[leader] + a]
         own.has[j] = 1
-    own.count[0] += 1
-    own.bounds[own.count[0]] = last
+    own.groups[0] += 1
+    own.bounds[own.groups[0]] = last
     for a in range(size):
         j = own.scalars[first + a]
         row = lasso.cov[1 + rank + j, 1 + rank :]
@@ -108,7 +108,7 @@ def admit(lasso: Lasso, own: Admitted, leader: int) -> None:
         half, turn = np.zeros(last), own.whiteners[groups.starts[own.scalars[a]] :]
         for m in range(size):
             add_scaled(half, turn[m], products[m], last)
-        for group in range(own.count[0]):
+        for group in range(own.groups[0]):
             start, stop = own.bounds[group], own.bounds[group + 1]
             for b in range(start, stop):
                 at, total = groups.starts[own.scalars[b]] - start, 0.0
@@ -121,10 +121,10 @@ def admit(lasso: Lasso, own: Admitted, leader: int) -> None:
 def load(lasso: Lasso, own: Admitted) -> None:
     """Take the lasso's penalties, coefficients and scores."""
     keep_apart()
-    for group in range(own.count[0]):
+    for group in range(own.groups[0]):
         leader = own.scalars[own.bounds[group]]
         own.threshold[group], own.l2[group] = lasso.threshold[leader], lasso.l2[leader]
-    for k in range(own.bounds[own.count[0]]):
+    for k in range(own.bounds[own.groups[0]]):
         own.coef[k] = coordinate(lasso.groups, own.roots, lasso.coef, own.scalars[k])
         own.score[k] = coordinate(lasso.groups, own.whiteners, lasso.score, own.scalars[k])
 
@@ -133,7 +133,7 @@ def load(lasso: Lasso, own: Admitted) -> None:
 def store(lasso: Lasso, own: Admitted) -> None:
     """Give the lasso the coefficients."""
     keep_apart()
-    groups, size = lasso.groups, own.bounds[own.count[0]]
+    groups, size = lasso.groups, own.bounds[own.groups[0]]
     for k in range(size):
         lasso.coef[own.scalars[k]] = 0.0
     for k in range(size):
@@ -157,7 +157,7 @@ def rise(own: Admitted) -> float:
     """Of the objective, from `coef` to `trial`."""
     keep_apart()
     total = 0.0
-    for group in range(own.count[0]):
+    for group in range(own.groups[0]):
         threshold, l2 = own.threshold[group], own.l2[group]
         change = group_penalty(group_norm(own, own.trial, group), threshold, l2)
         change -= group_penalty(group_norm(own, own.coef, group), threshold, l2)
@@ -171,8 +171,8 @@ def rise(own: Admitted) -> float:
 def gap_within(own: Admitted, loss: float) -> float:
     """About the duality gap without the other groups. It says when to work out the true one."""
     keep_apart()
-    gap, shrink, size = 0.0, 1.0, own.bounds[own.count[0]]
-    for group in range(own.count[0]):
+    gap, shrink, size = 0.0, 1.0, own.bounds[own.groups[0]]
+    for group in range(own.groups[0]):
         score, threshold, l2 = (
             group_norm(own, own.score, group),
             own.threshold[group],

@@ -48,7 +48,7 @@ def _best_norm(own: Admitted, group: int) -> float:
 def _sweep(own: Admitted) -> None:
     """Move each group in turn to its optimum."""
     keep_apart()
-    count, size = own.count[0], own.bounds[own.count[0]]
+    count, size = own.groups[0], own.bounds[own.groups[0]]
     for group in range(count):
         first, last, threshold = own.bounds[group], own.bounds[group + 1], own.threshold[group]
         for k in range(first, last):
@@ -80,7 +80,7 @@ def _accept(own: Admitted, slack: float) -> bool:
     """Move to the trial point if it is better, and say so."""
     if not rise(own) < slack:
         return False
-    size = own.bounds[own.count[0]]
+    size = own.bounds[own.groups[0]]
     _copy(own.trial, own.coef, size)
     _copy(own.trial_score, own.score, size)
     return True
@@ -90,7 +90,7 @@ def _accept(own: Admitted, slack: float) -> bool:
 def _extrapolate(own: Admitted, coefs: Array, scores: Array) -> None:
     """Try the mixture of the last sweeps' results whose mixture of moves is the shortest."""
     keep_apart()
-    size = own.bounds[own.count[0]]
+    size = own.bounds[own.groups[0]]
     products, mixture = np.zeros((1 + REMEMBERED, 1 + REMEMBERED)), np.zeros(REMEMBERED)
     for a in range(REMEMBERED):
         add_scaled(coefs[a], -1.0, coefs[a + 1], size)
@@ -117,16 +117,16 @@ def _extrapolate(own: Admitted, coefs: Array, scores: Array) -> None:
 def _newton_direction(own: Admitted) -> None:
     """Write to `aim` the step of the groups that are not zero, to where their gradients vanish."""
     keep_apart()
-    size = own.bounds[own.count[0]]
+    size = own.bounds[own.groups[0]]
     places, used = np.zeros(size, np.int64), integer(0)
-    for group in range(own.count[0]):
+    for group in range(own.groups[0]):
         is_in = group_norm(own, own.coef, group) > 0
         for k in range(own.bounds[group], own.bounds[group + 1]):
             own.aim[k], places[used] = 0.0, k
             used += is_in
     hessian = np.empty((1 + used, 1 + used))
     step, ridge, floors, first = np.zeros(used), np.zeros(used), np.zeros(used), 0
-    for group in range(own.count[0]):
+    for group in range(own.groups[0]):
         norm = group_norm(own, own.coef, group)
         last = first + (own.bounds[group + 1] - own.bounds[group]) * (norm > 0)
         for a in range(first, last):
@@ -155,9 +155,9 @@ def _try_step(own: Admitted, length: float) -> float:
     Returns the share at which the first of them does.
     """
     keep_apart()
-    size, soonest = own.bounds[own.count[0]], math.inf
+    size, soonest = own.bounds[own.groups[0]], math.inf
     _copy(own.score, own.trial_score, size)
-    for group in range(own.count[0]):
+    for group in range(own.groups[0]):
         inward = 0.0
         for k in range(own.bounds[group], own.bounds[group + 1]):
             inward -= own.aim[k] * own.coef[k] * (own.threshold[group] > 0)
@@ -184,7 +184,7 @@ def _newton_step(own: Admitted, slack: float) -> None:
 @inlined
 def _solve_admitted(own: Admitted, loss: float, tolerance: float, stop: Array) -> bool:
     """Sweep for as long as a Newton step would take. Returns whether that met the tolerance."""
-    size = own.bounds[own.count[0]]
+    size = own.bounds[own.groups[0]]
     coefs, scores = np.empty((REMEMBERED + 1, size)), np.empty((REMEMBERED + 1, size))
     for _ in range(2 + size // (COORDINATES_A_SWEEP * REMEMBERED)):
         _copy(own.coef, coefs[0], size)
@@ -214,7 +214,7 @@ def group_descent(
     for iteration in range(max_iter):
         if (gap <= tolerance and iteration >= min_iter) or stop[0] or idle > STALLED:
             break
-        before = own.count[0]
+        before = own.groups[0]
         for j in range(len(lasso.coef)):
             is_due = lasso.norms[j] > 0 or lasso.score_norms[j] > lasso.threshold[j]
             if is_due and not own.has[j] and leads(lasso.groups, j):
@@ -228,6 +228,6 @@ def group_descent(
         store(lasso, own)
         refresh(lasso)
         gap = duality_gap(lasso)
-        idle = 0 if gap < lowest or own.count[0] != before else idle + 1
+        idle = 0 if gap < lowest or own.groups[0] != before else idle + 1
         lowest = min(gap, lowest)
     return gap

@@ -16,16 +16,16 @@ from numba.extending import overload, register_jitable
 from ..common.arrays import Array
 from .jit import OPTIONS, callback
 
-# Of y, eta and the loss's shape parameter. It takes numbers and arrays alike.
-RowFunction: TypeAlias = Callable[[Any, Any, float], Any]
+# Of y, eta and the loss's shape parameters. It takes numbers and arrays alike.
+RowFunction: TypeAlias = Callable[[Any, Any, Any], Any]
 
 _NUMBERS = types.CPointer(types.float64)
-_SIGNATURE = types.float64(types.int64, types.float64, *[_NUMBERS] * 5)
+_SIGNATURE = types.float64(types.int64, *[_NUMBERS] * 6)
 
 
 class CompiledLoss(NamedTuple):
     loop: Any  # from `loop_over_rows`
-    shape: float
+    shape: Array
     y: Array
     floors: Array  # for each fold, what its loss exceeds half the deviance by
 
@@ -35,7 +35,7 @@ def loop_over_rows(value: RowFunction, score: RowFunction, curvature: RowFunctio
     """A loop that returns the weighted loss, and writes the weighted scores and curvatures."""
 
     def each_row(
-        count: int, shape: float, y: Any, eta: Any, weights: Any, scores: Any, curvatures: Any
+        count: int, shape: Any, y: Any, eta: Any, weights: Any, scores: Any, curvatures: Any
     ) -> float:
         total = 0.0
         for i in range(count):
@@ -67,8 +67,8 @@ def evaluate_rows(
 def _by_address(
     loss: CompiledLoss, eta: Array, weights: Array, scores: Array, curvatures: Array
 ) -> Any:
-    given = loss.y.ctypes, eta.ctypes, weights.ctypes
-    return loss.loop(len(eta), loss.shape, *given, scores.ctypes, curvatures.ctypes)
+    given = loss.shape.ctypes, loss.y.ctypes, eta.ctypes, weights.ctypes
+    return loss.loop(len(eta), *given, scores.ctypes, curvatures.ctypes)
 
 
 overload(evaluate_rows, jit_options=OPTIONS, strict=False)(lambda *arguments: _by_address)

@@ -51,9 +51,16 @@ FAN_IN = 4
 
 def check_supported(options: Options, family: Family) -> None:
     if not isinstance(family.loss, AdditiveLoss):
+        why = "compares each row with all others at risk"
+        why = "fits its thresholds to all rows at every step" if family.loss.has_thresholds else why
         raise InputError(
-            f"A {family.name} model compares each row with all others at risk, so it cannot be "
-            "summed over Dask's partitions. Fit it in memory."
+            f"The {family.name} model {why}, so it cannot be summed over Dask's partitions. Fit it "
+            "in memory."
+        )
+    if family.distribution.needs_sandwich:
+        raise InputError(
+            f"With Dask there is no {family.name} model: its errors need every row. Fit it in "
+            "memory."
         )
     if options.weight_kind == "sampling":
         raise InputError("With Dask there are no sampling weights: their errors need every row.")

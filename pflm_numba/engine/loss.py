@@ -7,7 +7,7 @@ zero do not count.
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, ClassVar, TypeAlias
 
@@ -35,6 +35,10 @@ def entropy(x: Array) -> Array:
 class Loss(ABC):
     quadratic: ClassVar[bool] = False  # it is least squares
     has_level: ClassVar[bool] = True  # adding a constant to `eta` changes it
+    has_thresholds: ClassVar[bool] = False  # it fits those by itself, in place of an intercept
+    has_minimum: ClassVar[bool] = False  # whatever the rows, since no coefficient can run away
+    starts_near_data: ClassVar[bool] = False  # `start` is better than the null model
+    pools_curvature: ClassVar[bool] = False  # the expected Hessian takes all rows to be alike
     unit: float = 1.0  # over about this distance in `eta`, the curvature changes by a factor of e
 
     @property
@@ -55,13 +59,17 @@ class Loss(ABC):
     def expander(self, y: Array, weights: Array, *, expected: bool = True) -> Expander:
         """With the Hessian as observed or `expected`."""
 
-    @abstractmethod
+    def _expansions(self, y: Array, eta: Array, weights: Array) -> Iterator[Expansion]:
+        return map(self.expander(y, weights), eta.reshape(-1, self.depth, len(y)))
+
     def deviance(self, y: Array, eta: Array, weights: Array) -> Array:
         """That of all rows together."""
+        found = [each.deviance for each in self._expansions(y, eta, weights)]
+        return np.reshape(found, eta.shape[: -1 - len(self.axes)])
 
-    @abstractmethod
     def residual(self, y: Array, eta: Array, weights: Array) -> Array:
         """Minus the gradient of half of that, in `eta`."""
+        return np.reshape([each.residual for each in self._expansions(y, eta, weights)], eta.shape)
 
     @abstractmethod
     def held_out_deviance(self, y: Array, eta: Array, train: Array, test: Array) -> Array:
@@ -71,17 +79,18 @@ class Loss(ABC):
         """The rows that `held_out_deviance` must be given, for these test weights."""
         return np.arange(len(test))
 
-    @abstractmethod
     def null_intercept(self, y: Array, offset: Array, weights: Array) -> Array:
         """The intercepts that fit best with the offset alone. The weights sum to 1."""
+        assert not self.has_level
+        return np.zeros(1)
 
     @abstractmethod
     def mean_response(self, y: Array, weights: Array) -> Array:
         """For weights that sum to 1. It adds up over sets of rows."""
 
-    @abstractmethod
     def start(self, y: Array, mean: Array) -> Array:
         """A linear predictor for a first Newton step, given the `mean_response` of all rows."""
+        return np.zeros(len(y))
 
     def rough_regression(self, y: Array, offset: Array, weights: Array) -> tuple[Array, Array]:
         """The response and weights of least squares that stand in for the loss, with no fit."""
@@ -128,26 +137,27 @@ class RowLoss(AdditiveLoss):
     """
 
     canonical: ClassVar[bool] = True  # the curvature does not depend on y
-    shape: float = 0.0
+    starts_near_data = True
+    shape: tuple[float, ...] = ()  # its own parameters
 
     @staticmethod
     @abstractmethod
-    def value(y: Any, eta: Any, shape: float) -> Any:
+    def value(y: Any, eta: Any, shape: Any) -> Any:
         """Half the deviance, up to a term in y alone."""
 
     @staticmethod
     @abstractmethod
-    def score(y: Any, eta: Any, shape: float) -> Any:
+    def score(y: Any, eta: Any, shape: Any) -> Any:
         """Minus its derivative in eta."""
 
     @staticmethod
     @abstractmethod
-    def curvature(y: Any, eta: Any, shape: float) -> Any:
+    def curvature(y: Any, eta: Any, shape: Any) -> Any:
         """Its second derivative."""
 
     @staticmethod
     @abstractmethod
-    def conjugate(y: Any, score: Any, shape: float) -> Any:
+    def conjugate(y: Any, score: Any, shape: Any) -> Any:
         """Its convex conjugate, at minus the score. It is infinite if no fit has that score."""
 
     @abstractmethod
@@ -181,7 +191,7 @@ class RowLoss(AdditiveLoss):
     def compiled(self, y: Array, weights: Array) -> CompiledLoss:
         """For some folds, whose `weights` are (fold, row)."""
         loop = loop_over_rows(self.value, self.score, self.curvature)
-        return CompiledLoss(loop, float(self.shape), dense(y), weights @ self.least(y))
+        return CompiledLoss(loop, np.array(self.shape, float), dense(y), weights @ self.least(y))
 
     def rows_to_score(self, test: Array) -> Array:
         return np.flatnonzero(test)
@@ -207,22 +217,22 @@ class RowLoss(AdditiveLoss):
 
 
 class SquaredError(RowLoss):
-    quadratic = True
+    quadratic = has_minimum = True
 
     @staticmethod
-    def value(y: Any, eta: Any, shape: float) -> Any:
+    def value(y: Any, eta: Any, shape: Any) -> Any:
         return (y - eta) ** 2 / 2
 
     @staticmethod
-    def score(y: Any, eta: Any, shape: float) -> Any:
+    def score(y: Any, eta: Any, shape: Any) -> Any:
         return y - eta
 
     @staticmethod
-    def curvature(y: Any, eta: Any, shape: float) -> Any:
+    def curvature(y: Any, eta: Any, shape: Any) -> Any:
         return np.ones_like(eta)
 
     @staticmethod
-    def conjugate(y: Any, score: Any, shape: float) -> Any:
+    def conjugate(y: Any, score: Any, shape: Any) -> Any:
         return score * (score / 2 - y)
 
     def least(self, y: Array) -> Array:
@@ -280,8 +290,8 @@ class _ByRow(Expansion):
             if self.expected
             else loss.curvature(self.y, self.eta, loss.shape)
         )
-        own = np.maximum(own, LEAST_CURVATURE) * self.weights
-        return np.asarray(np.maximum(own, np.abs(self.residual) / FURTHEST))
+        own = np.maximum(own, LEAST_CURVATURE / loss.unit) * self.weights
+        return np.asarray(np.maximum(own, np.abs(self.residual) / (FURTHEST * loss.unit)))
 
     @property
     def hessians(self) -> Array:

@@ -77,7 +77,7 @@ class Local(ABC):
     score: Point  # minus half its gradient
     products: CrossProducts
     pearson: float  # the mean square of the working residuals
-    information: float  # the trace of the rows' own Hessians
+    information: float  # the trace of the rows' own Hessians, for a step of the loss's `unit`
     held_out: float  # the mean deviance of the fold's test rows
 
     @property

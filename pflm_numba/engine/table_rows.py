@@ -174,7 +174,8 @@ class TableLocal(Local):
     @property
     def information(self) -> float:  # type: ignore[override]
         local = self.expansion
-        return float(np.square(local.directions).sum(axis=1) @ local.curvatures.sum(axis=1))
+        trace = np.square(local.directions).sum(axis=1) @ local.curvatures.sum(axis=1)
+        return float(trace * self.rows.loss.unit**2)
 
     @property
     def held_out(self) -> float:  # type: ignore[override]

@@ -7,7 +7,9 @@ from .gaussian import GAUSSIAN
 from .interface import Family
 from .multinomial import MULTINOMIAL
 from .negative_binomial import NEGATIVE_BINOMIAL
+from .ordinal import ORDINAL
 from .poisson import POISSON
+from .quantile import QUANTILE
 
 FAMILIES: dict[str, Family] = {
     family.name: family
@@ -18,6 +20,8 @@ FAMILIES: dict[str, Family] = {
         GAMMA,
         NEGATIVE_BINOMIAL,
         MULTINOMIAL,
+        ORDINAL,
+        QUANTILE,
         COX,
     ]
 }

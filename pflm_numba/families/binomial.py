@@ -20,21 +20,21 @@ from .reading import Fault, Reading
 
 class LogisticLoss(RowLoss):
     @staticmethod
-    def value(y: Any, eta: Any, shape: float) -> Any:
+    def value(y: Any, eta: Any, shape: Any) -> Any:
         return np.log(1 + np.exp(-np.abs(eta))) + eta * ((eta > 0) - y)
 
     @staticmethod
-    def score(y: Any, eta: Any, shape: float) -> Any:
+    def score(y: Any, eta: Any, shape: Any) -> Any:
         odds = np.exp(-np.abs(eta))
         return y - np.maximum(odds, eta > 0) / (1 + odds)
 
     @staticmethod
-    def curvature(y: Any, eta: Any, shape: float) -> Any:
+    def curvature(y: Any, eta: Any, shape: Any) -> Any:
         odds = np.exp(-np.abs(eta))
         return odds / (1 + odds) ** 2
 
     @staticmethod
-    def conjugate(y: Any, score: Any, shape: float) -> Any:
+    def conjugate(y: Any, score: Any, shape: Any) -> Any:
         return entropy(y - score) + entropy(1 - y + score)
 
     def link(self, mean: Array) -> Array:
@@ -70,7 +70,7 @@ class _TwoClasses(Reading):
             raise InputError(
                 f"A binomial response needs exactly two classes, but {column.name!r} has "
                 f"{len(classes):,} in the usable rows: {listed(classes)}."
-                + ' For more, pass family="multinomial"; for counts, write cbind(ill, well).'
+                + ' For more, pass family="multinomial" or "ordinal"; for counts, cbind(ill, well).'
                 * (len(classes) > 2)
             )
         return classes

@@ -11,6 +11,7 @@ import pandas as pd
 from ..common.arrays import Array
 from ..common.fields import Fields, Saved
 from ..engine.loss import Loss, RowLoss
+from ..errors import InputError
 from ..frames.columns import Level
 
 
@@ -31,10 +32,13 @@ class HeldOut(NamedTuple):
     rows: Array
     folds: Array
     eta: Array
+    mean: Array  # the predictions on the response's scale
 
 
 class ShapeEvidence(ABC):
     """All that some fitted rows say of a parameter of the loss. It adds up over rows."""
+
+    allows_for_fitting = False  # `best` holds even where a fit follows its own rows closely
 
     @abstractmethod
     def __add__(self, other: Self) -> Self: ...
@@ -57,9 +61,14 @@ class Distribution:
         False  # its loss has a parameter, of which there is `shape_evidence`
     )
     scores_folds: ClassVar[bool] = False  # `with_results` has a use for held-out predictions
+    learns_mean: ClassVar[bool] = False  # `mean` needs what `with_results` learns from a fit's rows
+    needs_sandwich: ClassVar[bool] = False  # the loss is no likelihood, and gives no variances
+    shape_name: ClassVar[str] = "theta"
     no_interval: ClassVar[str | None] = 'A new response has no interval here. Pass kind="mean".'
     saved: ClassVar[Fields] = {}  # the attributes that hold what it learned, but for its classes
     theta: float | None = None
+    quantile: float | None = None
+    thresholds: Array | None = None
 
     def __init__(self, loss: Loss) -> None:
         self.loss = loss
@@ -95,6 +104,14 @@ class Distribution:
         """That for these labels. It raises a ValueError if it cannot have them."""
         if classes is not None:
             raise ValueError("this response has no classes")
+        return self
+
+    def at_quantile(self, quantile: float) -> Self:
+        """That for the option `quantile`."""
+        if quantile != 0.5:
+            raise InputError(
+                f'quantile={quantile:g} needs family="quantile". Add it, or drop this.'
+            )
         return self
 
     def shape_evidence(self, y: Array, eta: Array, counts: Array) -> ShapeEvidence:

@@ -19,19 +19,19 @@ class GammaLoss(LogLinkLoss):
     canonical = False
 
     @staticmethod
-    def value(y: Any, eta: Any, shape: float) -> Any:
+    def value(y: Any, eta: Any, shape: Any) -> Any:
         return y * np.exp(np.minimum(-eta, LARGEST_LOG)) + eta
 
     @staticmethod
-    def score(y: Any, eta: Any, shape: float) -> Any:
+    def score(y: Any, eta: Any, shape: Any) -> Any:
         return y * np.exp(np.minimum(-eta, LARGEST_LOG)) - 1
 
     @staticmethod
-    def curvature(y: Any, eta: Any, shape: float) -> Any:
+    def curvature(y: Any, eta: Any, shape: Any) -> Any:
         return y * np.exp(np.minimum(-eta, LARGEST_LOG))
 
     @staticmethod
-    def conjugate(y: Any, score: Any, shape: float) -> Any:
+    def conjugate(y: Any, score: Any, shape: Any) -> Any:
         return entropy(1 + score) - (1 + score) * (1 + np.log(y))
 
     def start(self, y: Array, mean: Array) -> Array:

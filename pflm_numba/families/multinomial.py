@@ -147,19 +147,19 @@ class SoftmaxLoss(AdditiveLoss):
         return self.basis.T @ self.indicators(y) * len(self.basis), weights / len(self.basis)
 
 
-class _Classes(Reading):
-    has_classes = True
+class Classes(Reading):
+    has_classes = has_many_classes = True
 
     def read(self, column: pd.Series, data: Table) -> pd.Series:
         return levels(column)
 
     def classes(self, column: pd.Series | None) -> list[Level]:
         if column is None:
-            raise InputError("A multinomial response must be a column of labels. Add it as one.")
+            raise InputError("A response of classes must be a column of labels. Add it as one.")
         classes: list[Level] = column.cat.remove_unused_categories().cat.categories.tolist()
         if len(classes) < 2:
             raise InputError(
-                f"A multinomial response needs at least two classes, but {column.name!r} has "
+                f"The response needs at least two classes, but {column.name!r} has "
                 f"only {listed(classes)} in the usable rows."
             )
         return classes
@@ -228,6 +228,4 @@ class _Wording(ClassWording):
         return f"{self.title}, {len(classes)} classes: {listed(classes)}"
 
 
-MULTINOMIAL = Family(
-    "multinomial", _Classes(), Multinomial(SoftmaxLoss(2)), _Wording("multinomial")
-)
+MULTINOMIAL = Family("multinomial", Classes(), Multinomial(SoftmaxLoss(2)), _Wording("multinomial"))

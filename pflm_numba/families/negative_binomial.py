@@ -25,31 +25,31 @@ LOG_MEANS = np.arange(-30, 40, 1 / 256)
 
 @dataclass(frozen=True)
 class NegativeBinomialLoss(CountLoss):
-    shape: float  # theta
+    shape: tuple[float]  # theta
     canonical = False
 
     @staticmethod
-    def value(y: Any, eta: Any, shape: float) -> Any:
-        return (y + shape) * np.log1p(
-            np.exp(np.minimum(eta, LARGEST_LOG)) / shape
+    def value(y: Any, eta: Any, shape: Any) -> Any:
+        return (y + shape[0]) * np.log1p(
+            np.exp(np.minimum(eta, LARGEST_LOG)) / shape[0]
         ) - y * np.minimum(eta, LARGEST_LOG)
 
     @staticmethod
-    def score(y: Any, eta: Any, shape: float) -> Any:
+    def score(y: Any, eta: Any, shape: Any) -> Any:
         mean = np.exp(np.minimum(eta, LARGEST_LOG))
-        return (y - mean) / (1 + mean / shape)
+        return (y - mean) / (1 + mean / shape[0])
 
     @staticmethod
-    def curvature(y: Any, eta: Any, shape: float) -> Any:
+    def curvature(y: Any, eta: Any, shape: Any) -> Any:
         mean = np.exp(np.minimum(eta, LARGEST_LOG))
-        return (1 + y / shape) / (1 + mean / shape) * (mean / (1 + mean / shape))
+        return (1 + y / shape[0]) / (1 + mean / shape[0]) * (mean / (1 + mean / shape[0]))
 
     @staticmethod
-    def conjugate(y: Any, score: Any, shape: float) -> Any:
+    def conjugate(y: Any, score: Any, shape: Any) -> Any:
         # The loss is a binomial's with y + theta trials, of which the dual expects so many.
-        expected, trials = y - score, y + shape
+        expected, trials = y - score, y + shape[0]
         rest = (trials - expected) * np.log1p(-np.minimum(expected / trials, 1 - 1e-16))
-        found = entropy(expected) - expected * np.log1p(y / shape) + rest
+        found = entropy(expected) - expected * np.log1p(y / shape[0]) + rest
         return np.where(expected < trials, found, np.inf)
 
 
@@ -68,7 +68,7 @@ class NegativeBinomial(CountDistribution):
     theta: float
 
     def __init__(self, theta: float) -> None:
-        self.loss, self.theta = NegativeBinomialLoss(theta), theta
+        self.loss, self.theta = NegativeBinomialLoss((theta,)), theta
 
     def load(self, saved: Saved) -> Self:
         return type(self)(**saved)

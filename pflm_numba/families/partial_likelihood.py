@@ -197,14 +197,6 @@ class CoxLoss(Loss):
     def expander(self, y: Array, weights: Array, *, expected: bool = True) -> Expander:
         return partial(PartialLikelihood, Cohort(y, weights))
 
-    def deviance(self, y: Array, eta: Array, weights: Array) -> Array:
-        found = map(self.expander(y, weights), eta.reshape(-1, 1, len(y)))
-        return np.reshape([each.deviance for each in found], eta.shape[:-1])
-
-    def residual(self, y: Array, eta: Array, weights: Array) -> Array:
-        found = map(self.expander(y, weights), eta.reshape(-1, 1, len(y)))
-        return np.reshape([each.residual for each in found], eta.shape)
-
     def held_out_deviance(self, y: Array, eta: Array, train: Array, test: Array) -> Array:
         """Verweij and van Houwelingen's: a fold's own rows would make too small risk sets."""
         rows, both = FollowUp.of(y), train + test
@@ -212,14 +204,8 @@ class CoxLoss(Loss):
         without = self.deviance(np.transpose(trained), eta, train)
         return np.asarray(self.deviance(y, eta, both) - without)
 
-    def null_intercept(self, y: Array, offset: Array, weights: Array) -> Array:
-        return np.zeros(1)
-
     def mean_response(self, y: Array, weights: Array) -> Array:
         return np.array([weights @ FollowUp.of(y).event])
-
-    def start(self, y: Array, mean: Array) -> Array:
-        return np.zeros(len(y))
 
     def rough_regression(self, y: Array, offset: Array, weights: Array) -> tuple[Array, Array]:
         rate = self.mean_response(y, weights)

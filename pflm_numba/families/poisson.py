@@ -26,19 +26,19 @@ class CountLoss(LogLinkLoss):
 
 class PoissonLoss(CountLoss):
     @staticmethod
-    def value(y: Any, eta: Any, shape: float) -> Any:
+    def value(y: Any, eta: Any, shape: Any) -> Any:
         return np.exp(np.minimum(eta, LARGEST_LOG)) - y * eta
 
     @staticmethod
-    def score(y: Any, eta: Any, shape: float) -> Any:
+    def score(y: Any, eta: Any, shape: Any) -> Any:
         return y - np.exp(np.minimum(eta, LARGEST_LOG))
 
     @staticmethod
-    def curvature(y: Any, eta: Any, shape: float) -> Any:
+    def curvature(y: Any, eta: Any, shape: Any) -> Any:
         return np.exp(np.minimum(eta, LARGEST_LOG))
 
     @staticmethod
-    def conjugate(y: Any, score: Any, shape: float) -> Any:
+    def conjugate(y: Any, score: Any, shape: Any) -> Any:
         return entropy(y - score) - (y - score)
 
 

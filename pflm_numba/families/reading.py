@@ -27,6 +27,7 @@ class Reading:
     widths: ClassVar[tuple[int, ...]] = (1,)  # how many columns the response may be written as
     call: ClassVar[str | None] = None  # the function that joins several in a formula
     has_classes: ClassVar[bool] = False  # it learns labels from the training rows
+    has_many_classes: ClassVar[bool] = False  # and `y` is a position among any number of them
     stratified: ClassVar[bool] = False  # it takes strata(), as one more column
     takes_rates: ClassVar[bool] = False  # frequency weights may be exposures, in any unit
     allowed: ClassVar[str] = "a number"
@@ -88,4 +89,4 @@ def _advice_for_labels(column: pd.Series) -> str:
     if labels.nunique() == 2:
         return ' For two classes, pass family="binomial".'
     repeated = 2 < labels.nunique() <= len(labels) / 2
-    return ' For classes, pass family="multinomial".' if repeated else ""
+    return ' For classes, pass family="multinomial", or "ordinal" if they have an order.' * repeated

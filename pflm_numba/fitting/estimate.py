@@ -171,6 +171,8 @@ def _estimate_at(
     """Fit all rows of `problem`, whose features are `bases`, and find what those leave out."""
     mus, final = tuned.mus, _final_fit(problem, tuned, options)
     eta, model = None, problem.layout.model(final.coef, final.effects)
+    if problem.layout.family.loss.has_thresholds:  # They are reported beside no intercept.
+        final.coef[0], model = final.coef[0] - model.intercept, replace(model, intercept=0.0)
     if isinstance(problem.rows, TableRows):
         eta = problem.rows.linear(final.coef, final.effects) + problem.rows.offset
     source.note_fit(problem.layout, final.coef, final.effects, eta)
@@ -217,7 +219,9 @@ def _final_fit(problem: Problem, tuned: Tuned, options: Options) -> _FinalFit:
     layout, samples, ridge = problem.layout, problem.whole, problem.layout.ridge(mus)
     if options.lam is None and (samples.screened or samples.is_sparse or not samples.strides):
         lams = lams[: position + 1 + PATH_BEYOND]
-    paths = Paths(samples, ridge[None], replace(options, l1_ratio=tuned.l1_ratio), "Fitting")
+    paths = Paths(
+        samples, ridge[None], replace(options, l1_ratio=np.array([tuned.l1_ratio])), "Fitting"
+    )
     coefs, gaps = np.zeros((len(lams), *layout.family.axes, len(layout.shift))), list[float]()
     for found, own_gaps, _, job in paths.follow(lams, certified=position, likely=tuned.likely):
         solved, columns = (

@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 from ..common.arrays import Array
-from ..families.interface import Family
 from ..tuning.chosen_folds import ChosenFolds
 
 
@@ -19,11 +18,11 @@ class FittedValues:
     # The out-of-fold predictions, or the folds that give them; None if there are none.
     held_out: ChosenFolds | Array | None = None
 
-    def cv_fitted(self, family: Family) -> Array | None:
+    def cv_fitted(self) -> Array | None:
         """In the shape of `fitted`: the mean of the folds that test each row, else NaN."""
         if not isinstance(self.held_out, ChosenFolds):
             return self.held_out
-        rows, _, eta = self.held_out.held_out
+        rows, _, _, mean = self.held_out.held_out
         sums, counts = np.zeros(self.fitted.shape), np.bincount(rows, minlength=len(self.fitted))
-        np.add.at(sums, rows, family.distribution.mean(family.loss.by_class(eta)).T)
+        np.add.at(sums, rows, mean.T)
         return np.asarray((sums.T / np.where(counts, counts, np.nan)).T)

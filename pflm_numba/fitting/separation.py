@@ -34,7 +34,7 @@ def separation(
     """
     data = estimate.solution.data
     family = data.layout.family
-    if family.loss.quadratic:
+    if family.loss.has_minimum:
         return None
     factors, extremes = factor_columns(terms), source.extremes(terms)
     flags = family.distribution.separating(extremes.values.T, extremes.y, data.layout.intercept)
@@ -44,7 +44,8 @@ def separation(
     if _separate_together(data):
         return "The outcomes are separated: a sum of scalars separates some rows perfectly."
     if family.distribution.separable and _fits_perfectly(estimate):
-        return f"The model separates the {'' if family.axes else 'two '}classes perfectly."
+        classes = "classes" if family.reading.has_many_classes else "two classes"
+        return f"The model separates the {classes} perfectly."
     return None
 
 

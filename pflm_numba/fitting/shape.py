@@ -45,7 +45,7 @@ def estimate_with_shape(source: Source, options: Options) -> Estimate:
         edf, random_edf = regression.total_edf, regression.random_edf
         before, spent = family, round(edf - random_edf, 6)  # A whole number may equal the limit.
         crowded = crowded or spent / observations > CROWDED
-        if crowded and (folds := result.tuned.folds):
+        if crowded and not evidence.allows_for_fitting and (folds := result.tuned.folds):
             rows, held_out = folds.held_out.rows, _with_own_levels(design, result, folds)
             counts = source.count_of_weight * design.weights[rows]
             family = family.having(
@@ -72,8 +72,8 @@ def estimate_with_shape(source: Source, options: Options) -> Estimate:
             break
     if moved > RETUNED:
         warn(
-            f"The {family.name} model's theta did not settle, since the rows say little about it. "
-            "Use fewer scalars or a larger lam.",
+            f"The {family.name} model's {family.distribution.shape_name} did not settle, since the "
+            "rows say little about it. Use fewer scalars or a larger lam.",
             ConvergenceWarning,
         )
     return result
@@ -86,7 +86,7 @@ def _null_evidence(intercept: Array, count: float, design: Design) -> ShapeEvide
 
 def _with_own_levels(design: Design, result: Estimate, folds: ChosenFolds) -> Array:
     """The held-out linear predictors, with the fitted effect of any level that a fold lacked."""
-    rows, fold, eta = folds.held_out
+    rows, fold, eta, _ = folds.held_out
     inputs, functions = design.predictors.inputs, result.model.functions
     for codes, components in design.factors():
         seen = np.array([np.bincount(codes, each.counts(len(codes))[0]) for each in folds.splits])

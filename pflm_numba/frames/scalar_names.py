@@ -47,7 +47,7 @@ class ScalarNames:
             members = {
                 j
                 for term in terms
-                for j in by_term.get(term) or self._by_spelling.get(_spelling(term), ())
+                for j in by_term.get(term) or self._by_spelling.get(_spelling(term)) or []
             }
             for j in members:
                 if (first := owners.setdefault(j, name)) != name:

@@ -87,7 +87,7 @@ def _random_effect_test(effect: int, null: Regression) -> Test:
     codes, at = (each[multipliers.data != 0] for each in multipliers.coords)
     if groups is not None and _lies_within(codes.astype(np.int64), groups[at]):
         groups = None  # The effect is their own dependence, and to allow for that would hide it.
-    if groups is None and null.data.weighting.kind == "sampling":
+    if groups is None and not null.trusts_rows:
         groups = np.arange(len(rows.y))
     if groups is None:
         return trusting

@@ -82,6 +82,22 @@ class Intercepts(NamedTuple):
         return cls(values, np.hstack([cross[:, order], own]))
 
 
+class Thresholds(NamedTuple):
+    """Those of ordered classes. The module `thresholds` works them out, and reads them."""
+
+    values: Array
+    covariance: Array
+    with_coefs: Array  # their covariances with the coefficients, and last with the level
+    with_levels: Array  # and with the random effects, given those
+
+
+def coefficient_columns(regression: Regression) -> Array:
+    """The regression's columns in a posterior's order: the terms', and then the scalars'."""
+    layout = regression.data.layout
+    scalars = layout.scalars[np.isin(layout.scalars, regression.columns)]
+    return np.concatenate([*layout.terms, scalars])
+
+
 @dataclass(frozen=True, eq=False)
 class Posterior:
     """Of the coefficients of each term's basis, then of some scalars.
@@ -102,6 +118,7 @@ class Posterior:
     omitted: OmittedEffects | None
     levels: LevelEffects | None = None
     intercepts: Intercepts | None = None
+    thresholds: Thresholds | None = None
     intercept_is_aliased: bool = False  # some scalars add up to a constant, and can stand in for it
     # None for new observations, and in the files of releases to 0.2.0.
     mixtures: Mixtures | None = None
@@ -111,7 +128,7 @@ class Posterior:
     def of(cls, regression: Regression, omitted: Omitted | None = None) -> "Posterior":
         layout, columns = regression.data.layout, regression.columns
         scalars = np.flatnonzero(np.isin(layout.scalars, columns))
-        order = np.searchsorted(columns, np.concatenate([*layout.terms, layout.scalars[scalars]]))
+        order = np.searchsorted(columns, coefficient_columns(regression))
         depth, several, left_out = layout.copies, bool(layout.family.axes), None
         shifted, scale, moments = _centres(regression), regression.unit_variance, regression.moments
         means, covariance, levels = shifted + layout.shift, regression.covariance, None

@@ -44,12 +44,13 @@ class Refit(NamedTuple):
 def maximum_likelihood(rows: TableRows, prior: Prior, size: float, start: Point) -> Minimum | None:
     """None if it has no maximum. The weights stand for `size` observations."""
     (here,) = rows.run([no_worse_than(rows.null(), Query(start))])
+    size /= rows.loss.unit
     if len(prior.ridge) and prior.ridge.all():  # Nothing can run away, so it need not be watched.
         return rows.run([ridge_minimum(prior, here, PENALISED_SETTLED / size)])[0]
     (found,) = rows.run([ridge_minimum(prior, here, SETTLED / size)])
     move = rows.linear(found.move.coef.T, found.move.effects.T)
     move -= 0.0 if rows.loss.has_level else move @ rows.weights
-    return None if np.abs(move).max() > RUNAWAY else found
+    return None if np.abs(move).max() > RUNAWAY and not rows.loss.has_minimum else found
 
 
 def refit(near: Local, prior: Prior, size: float, start: Point, *, firth: bool) -> Refit:
@@ -67,7 +68,7 @@ def refit(near: Local, prior: Prior, size: float, start: Point, *, firth: bool) 
     )
     null, found, correction = rows.null().point, None, None
     if not firth:
-        is_collapsed = (near.expansion.curvatures < COLLAPSED * rows.weights).any()
+        is_collapsed = (near.expansion.curvatures < COLLAPSED / rows.loss.unit * rows.weights).any()
         found = maximum_likelihood(
             rows, prior, size, null if is_collapsed else Point(start.coef[columns], start.effects)
         )
@@ -95,7 +96,8 @@ def towards_laplace(local: Local, moments: Moments, unit_variance: float) -> Loc
     several standard errors. Laplace's approximation, which lme4 maximises, adds the log determinant
     of the effects' Hessian to the loss.
     """
-    if not moments.levels or not isinstance(local.rows.loss, RowLoss):
+    loss = local.rows.loss
+    if not moments.levels or not (isinstance(loss, RowLoss) or loss.has_thresholds):
         return local
     leverage = Leverage(
         -unit_variance, levels=moments.factor, most_variance=MOST_VARIANCE / unit_variance

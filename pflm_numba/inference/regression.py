@@ -11,7 +11,7 @@ from ..engine.leverage import directions
 from ..engine.moments import RESPONSE, Moments
 from ..engine.prior import Prior
 from ..engine.products import ONES, RowProducts
-from ..engine.rows import Local, Point
+from ..engine.rows import Local, Point, Query
 from ..engine.whitening import Whitening
 from ..problem.observed import Observed, Solution
 from ..problem.row_span import WIDER
@@ -310,9 +310,24 @@ class Regression:
         return np.asarray(products.residual - products.local.times(move))
 
     @property
+    def trusts_rows(self) -> bool:
+        """Whether the model's own variances hold for rows that are independent."""
+        data = self.data
+        return (
+            data.weighting.kind != "sampling" and not data.layout.family.distribution.needs_sandwich
+        )
+
+    @property
     def needs_sandwich(self) -> bool:
-        """With groups or sampling weights, the model's own variances do not hold."""
-        return self.groups is not None or self.data.weighting.kind == "sampling"
+        return self.groups is not None or not self.trusts_rows
+
+    def as_observed(self) -> "Regression":
+        """With each row's own curvature, which errors need where the noise varies."""
+        if not self.data.layout.family.loss.pools_curvature:
+            return self
+        assert self.local
+        local = self.local.rows.evaluate(Query(self.local.point))
+        return replace(self, local=local, moments=local.moments(self.moments.levels), one_step=True)
 
     @cached_property
     def sandwich(self) -> Sandwich | None:
@@ -323,7 +338,11 @@ class Regression:
         design, weights = np.vstack([self.whitened_rows, level]), self.rows.weights
         full = ROUGHLY_FULL if len(weights) > len(groups) else FULL_LEVERAGE
         by_part = np.tile(groups, len(weights) // len(groups))
-        return Sandwich.of(by_part, weights, design, self.residualised(RESPONSE)[0], full)
+        residuals, copies = self.residualised(RESPONSE)[0], np.ones(1)
+        if self.groups is None and self.data.weighting.kind == "frequency":
+            assert self.data.in_memory
+            copies = (self.data.in_memory.weights * self.data.weighting.total).clip(1)
+        return Sandwich.of(by_part, weights, design, residuals, full, copies)
 
     @property
     def unit_variance(self) -> float:
@@ -332,7 +351,7 @@ class Regression:
             return np.nan  # One group says nothing of how groups vary.
         return self.dispersion / self.data.effective_size
 
-    def _sandwich_covariance(self, influences: Array) -> Array:
+    def sandwich_covariance(self, influences: Array) -> Array:
         """The covariance of `influences @ weighted residuals`, estimated from the groups.
 
         Along a direction that only one group determines, it is the model's own.
@@ -347,7 +366,7 @@ class Regression:
         white, unit = self.white, self.unit_variance
         if self.sandwich is not None:
             bias = white.root.T @ self._white_prior
-            sampling = self._sandwich_covariance(white.transposed(self.whitened_rows))
+            sampling = self.sandwich_covariance(white.transposed(self.whitened_rows))
             return Covariance(unit * row_products(bias) + sampling)
         if not len(white.lone):
             return Covariance(unit * row_products(white.root.T))
@@ -361,4 +380,4 @@ class Regression:
         inverse = white.T @ white
         if self.sandwich is None:
             return np.asarray(self.unit_variance * inverse)
-        return self._sandwich_covariance(inverse @ self.rows.ones)
+        return self.sandwich_covariance(inverse @ self.rows.ones)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from ..common.arrays import Array, rows_by_label
+from ..common.arrays import Array, rows_by_size
 
 # A group with this leverage in some direction is all that the fit knows of it.
 FULL_LEVERAGE = 1 - 1e-8
@@ -18,22 +18,31 @@ class Sandwich:
     groups: Array
     weights: Array
     lone: sparse.csr_array  # (direction, row): weighted directions that one group determines
+    count: int  # of the groups, with their copies
 
     @classmethod
     def of(
-        cls, groups: Array, weights: Array, whitened: Array, residuals: Array, most: float
+        cls,
+        groups: Array,
+        weights: Array,
+        whitened: Array,
+        residuals: Array,
+        most: float,
+        copies: Array,
     ) -> "Sandwich":
         """`whitened` is the design as (column, row), scaled so that its hat matrix is a product.
 
-        A leverage above `most` counts as full.
+        A leverage above `most` counts as full. Rows that are groups by themselves may each stand
+        for several independent `copies`.
         """
-        root, count = np.sqrt(weights), len(weights)
+        root, count = np.sqrt(weights / copies), len(weights)
         leverage, residuals = (whitened * root).T, residuals * root
         lone = [sparse.csr_array((0, count))]
-        members = rows_by_label(groups)
-        for size in set(map(len, members)):  # Groups of one size are decomposed in one call.
-            rows = np.array([member for member in members if len(member) == size])
-            vectors, sizes, _ = np.linalg.svd(leverage[rows], full_matrices=False)
+        for rows in rows_by_size(groups):  # Groups of one size are decomposed in one call.
+            size = rows.shape[1]
+            vectors, sizes = np.ones((len(rows), 1, 1)), np.linalg.norm(leverage[rows], axis=2)
+            if size > 1:
+                vectors, sizes, _ = np.linalg.svd(leverage[rows], full_matrices=False)
             full = sizes**2 > most
             gain = 1 / np.where(full, 1, np.maximum(1 - sizes**2, 1e-4)) - 1
             loadings = gain * np.einsum("gr,grk->gk", residuals[rows], vectors)
@@ -42,12 +51,9 @@ class Sandwich:
             values = (vectors[group, :, direction] * root[rows[group]]).ravel()
             places = np.repeat(np.arange(len(group)), size), rows[group].ravel()
             lone.append(sparse.csr_array((values, places), (len(group), count)))
-        by_group = sparse.csr_array((residuals * root, (groups, np.arange(count))))
-        return cls(by_group, groups, weights, sparse.vstack(lone, "csr"))
-
-    @property
-    def count(self) -> int:
-        return int(self.residuals.shape[0])
+        by_group = sparse.csr_array((residuals * np.sqrt(weights), (groups, np.arange(count))))
+        total = by_group.shape[0] + round(np.sum(copies - 1))
+        return cls(by_group, groups, weights, sparse.vstack(lone, "csr"), total)
 
     def scores(self, values: Array) -> Array:
         """For each row of `values`, its sum with the residuals within each group."""

@@ -18,6 +18,7 @@ from .omitted import Omitted
 from .posterior import Posterior
 from .regression import MANY, Regression
 from .smoothing import with_loose_blocks
+from .thresholds import with_thresholds
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,9 +61,14 @@ class Uncertainty:
 
     @cached_property
     @managed_threads()
-    def _adjusted(self) -> Regression:
+    def _loosened(self) -> Regression:
         """For intervals. Tests need the terms' priors as they are."""
         return with_loose_blocks(self._controlled, self.solution)
+
+    @cached_property
+    @managed_threads()
+    def _adjusted(self) -> Regression:
+        return self._loosened.as_observed()
 
     @property
     def assumes_sparsity(self) -> bool:
@@ -116,8 +122,9 @@ class Uncertainty:
     @cached_property
     @managed_threads()
     def adjusted(self) -> Posterior:
-        posterior = Posterior.of(self._adjusted, Omitted.of(self._adjusted))
-        return self._levelled(posterior.with_mixtures(self._adjusted, self.solution.bases))
+        posterior = Posterior.of(self._adjusted, Omitted.of(self._loosened))
+        posterior = self._levelled(posterior.with_mixtures(self._adjusted, self.solution.bases))
+        return with_thresholds(posterior, self._adjusted)
 
     @cached_property
     @managed_threads()

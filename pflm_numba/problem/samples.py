@@ -113,7 +113,7 @@ class Samples(ABC):
             ranks[:, members] = whiteners.any(axis=-1).sum(axis=-1, keepdims=True)
             parts.append((members, whiteners, roots))
         groups = [
-            assembled(ranks.shape[1], [(members, w[fold], r[fold]) for members, w, r in parts])
+            assembled(len(ranks.T), [(members, w[fold], r[fold]) for members, w, r in parts])
             for fold in range(len(self) if parts else 0)
         ]
         return Grouping(groups, ranks) if parts else None

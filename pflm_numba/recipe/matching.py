@@ -51,7 +51,7 @@ def match_formula(
         return WrittenTerm(term, encoding_of(call.by) if call.by else None, kernel, mu, call.joint)
 
     left = Aliaser(data, scope)
-    response = Response.of(parsed, family_of(parsed, options.family), left)
+    response = Response.of(parsed, family_of(parsed, options), left)
     # Without a level of its own, the model still centres its columns and codes labels as usual.
     intercept = parsed.intercept or not response.family.loss.has_level
     per_row = (options.weights, options.groups, options.cv, options.offset)

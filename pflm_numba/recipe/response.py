@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..common.arrays import Array
+from ..design.options import Options
 from ..errors import InputError, listed, shown, warn
 from ..families import FAMILIES
 from ..families.interface import Family
@@ -23,8 +24,9 @@ from .strata import Strata
 DEFAULT_FAMILY = "gaussian"
 
 
-def family_of(parsed: Parsed, asked: str | None) -> Family:
+def family_of(parsed: Parsed, options: Options) -> Family:
     """The family that was asked for, or else the only one that the response can have."""
+    asked = options.family
     family, call = FAMILIES[asked or DEFAULT_FAMILY], parsed.call
     if call and call.function != family.reading.call:
         (family,) = (each for each in FAMILIES.values() if each.reading.call == call.function)
@@ -37,7 +39,7 @@ def family_of(parsed: Parsed, asked: str | None) -> Family:
             'strata() is for Surv(time, event). For dependent rows, pass groups="id"; for a '
             "level of its own in each stratum, write C(g)."
         )
-    return family
+    return family.having(family.distribution.at_quantile(float(options.quantile)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,8 +84,8 @@ class Response:
 
     def labelled(self, values: Array, index: pd.Index) -> pd.Series | pd.DataFrame:
         """Values for some rows, or a frame of them if they are (class, row)."""
-        if self.family.axes:
-            return pd.DataFrame(values.T, index, self.class_index)
+        if values.ndim > 1:
+            return pd.DataFrame(values.T, index, pd.Index(self.classes, name=self.name))
         return pd.Series(values, index, name=self.name)
 
     def read(self, data: Table) -> pd.DataFrame:
@@ -137,8 +139,8 @@ def _warn_of_labels(name: str, data: Table, family: Family, declared: bool) -> N
         family.reading.read(column, data)  # Other labels get an error instead.
         warn(
             f"The response {column.name!r} is categorical, but a {family.name} model takes its "
-            'labels as numbers. For classes, pass family="binomial" or "multinomial". If numbers '
-            "are meant, convert it with astype(float)."
+            'labels as numbers. For classes, pass family="binomial" or "multinomial", and for '
+            'ordered ones "ordinal". If numbers are meant, convert it with astype(float).'
         )
 
 

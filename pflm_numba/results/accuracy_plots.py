@@ -29,8 +29,8 @@ class _Compared(NamedTuple):
     kind: str
 
     @classmethod
-    def of(cls, response: Response, values: FittedValues, rows: TableRows) -> "_Compared":
-        fitted, held_out = values.fitted.to_numpy(), values.cv_fitted(response.family)
+    def of(cls, values: FittedValues, rows: TableRows) -> "_Compared":
+        fitted, held_out = values.fitted.to_numpy(), values.cv_fitted()
         predicted, kind = (fitted, "Fitted") if held_out is None else (held_out, "Cross-validated")
         tested = np.flatnonzero(np.isfinite(predicted).reshape(len(predicted), -1).all(axis=1))
         measured = fitted + values.resid.to_numpy()
@@ -38,13 +38,13 @@ class _Compared(NamedTuple):
 
 
 def draw_predictions(ax: "Axes", response: Response, values: FittedValues, rows: TableRows) -> None:
-    tested, predicted, measured, weights, kind = _Compared.of(response, values, rows)
+    tested, predicted, measured, weights, kind = _Compared.of(values, rows)
     family = response.family
     ax.set(title=kind)
     if response.classes:
         curves = zip(np.atleast_2d(measured.T), np.atleast_2d(predicted.T), strict=True)
         texts = [f"AUC {_draw_roc(ax, events, scores, weights):.3f}" for events, scores in curves]
-        if family.axes:
+        if predicted.ndim > 1:
             texts = [
                 f"{label}: {text}" for label, text in zip(response.classes, texts, strict=True)
             ]
@@ -79,28 +79,45 @@ def _draw_agreement(ax: "Axes", measured: Array, predicted: Array) -> None:
 def draw_class_errors(
     ax: "Axes", response: Response, values: FittedValues, rows: TableRows
 ) -> None:
-    compared = _Compared.of(response, values, rows)
+    compared = _Compared.of(values, rows)
     assert response.classes
-    if response.family.axes:
+    if compared.predicted.ndim > 1:
         _draw_confusion(ax, compared, [literal(str(label)) for label in response.classes])
     else:
         _draw_calibration(ax, compared)
 
 
 def _draw_calibration(ax: "Axes", compared: _Compared) -> None:
-    """The share of events among rows of like probability, with Wilson's 95% interval."""
+    """The share of events among rows of like probability."""
     _, predicted, measured, weights, kind = compared
-    sums = np.array([predicted * weights, measured * weights, weights, weights**2])
+    expected, top = _draw_shares(ax, predicted, measured, weights)
+    ax.plot([0, 1], [0, 1], color="0.6", linewidth=0.8, zorder=1)
+    top = min(1.05 * max(top, expected.max()), 1.0)
+    ax.set(title=f"{kind} calibration", xlim=(0, top), ylim=(0, top), aspect="equal")
+    ax.set(xlabel="predicted probability", ylabel="observed share")
+
+
+def draw_share_below(ax: "Axes", response: Response, values: FittedValues, rows: TableRows) -> None:
+    """How often rows lie below a fitted quantile, from its lowest values to its highest."""
+    _, predicted, measured, weights, kind = _Compared.of(values, rows)
+    _draw_shares(ax, predicted, measured < predicted, weights)
+    ax.axhline(response.family.distribution.quantile or 0, color="0.6", linewidth=0.8, zorder=1)
+    ax.set(title=f"{kind} calibration", ylabel="share of rows below")
+    ax.set(xlabel=f"predicted quantile of {literal(response.name)}")
+
+
+def _draw_shares(
+    ax: "Axes", predicted: Array, events: Array, weights: Array
+) -> tuple[Array, float]:
+    """With Wilson's 95% intervals. Returns where they stand, and how high they reach."""
+    sums = np.array([predicted * weights, events * weights, weights, weights**2])
     expected, events, totals, squares = _by_risk_group(sums, predicted)
     share, extra = (events / totals).clip(0, 1), 1.96**2 * squares / totals**2
     centre = (share + extra / 2) / (1 + extra)
     reach = np.sqrt(extra * (share * (1 - share) + extra / 4)) / (1 + extra)
-    ax.plot([0, 1], [0, 1], color="0.6", linewidth=0.8)
     (dots,) = ax.plot(expected / totals, share, "o", markersize=4, clip_on=False)
     ax.vlines(expected / totals, centre - reach, centre + reach, color=dots.get_color(), alpha=0.5)
-    top = min(1.05 * max((centre + reach).max(), (expected / totals).max()), 1.0)
-    ax.set(title=f"{kind} calibration", xlim=(0, top), ylim=(0, top), aspect="equal")
-    ax.set(xlabel="predicted probability", ylabel="observed share")
+    return expected / totals, (centre + reach).max()
 
 
 def _draw_confusion(ax: "Axes", compared: _Compared, labels: list[str]) -> None:

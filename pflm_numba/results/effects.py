@@ -1,7 +1,7 @@
 """Estimates with their intervals, as the frames that a fit, its summary and its plots show."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,8 @@ from ..fitting.fitted_terms import FittedTerm, FittedTerms
 from ..fitting.record import Record
 from ..inference.by_class import along, linear_predictors
 from ..inference.intervals import critical_value, two_sided_pvalues
-from ..inference.posterior import Band
+from ..inference.posterior import Band, Posterior
+from ..inference.thresholds import thresholds_at_origin
 from ..inference.uncertainty import AnyUncertainty
 from ..terms.basis import Basis, Profile
 from ..terms.inputs import Inputs
@@ -51,9 +52,12 @@ def find_term(
 
 def by_column(record: Record, columns: Mapping[str, Array], index: pd.Index) -> pd.DataFrame:
     """A frame of these. Where they are (class, row), each is a column for every class."""
-    if record.class_index is None:
+    response = record.recipe.response
+    if all(np.ndim(values) < 2 for values in columns.values()) and record.class_index is None:
         return pd.DataFrame(columns, index)
-    labels = pd.MultiIndex.from_product([list(columns), record.class_index])
+    labels = pd.MultiIndex.from_product(
+        [list(columns), pd.Index(response.classes, name=response.name)]
+    )
     return pd.DataFrame(np.vstack(list(columns.values())).T, index, labels)
 
 
@@ -173,20 +177,47 @@ def scalar_table(
     return by_column(record, columns, coefficients(record).index[positions])
 
 
+def _variance_outside_at_origin(record: Record, posterior: Posterior) -> float:
+    """What a slope's basis leaves out matters here: a curve of zeros is far from the others."""
+    outside = sum(
+        posterior.term_variance(j, term._basis, Inputs(np.zeros((1, term._term.width)))).item()
+        for j, term in enumerate(record.terms)
+        if term._term.has_slope
+    )
+    omitted = posterior.omitted
+    return float(outside + (omitted.means**2 @ omitted.variances if omitted else 0.0))
+
+
+def thresholds(record: Record) -> pd.Series | None:
+    if (values := record.family.distribution.thresholds) is None:
+        return None
+    names = [f"{lower}|{upper}" for lower, upper in pairwise(record.recipe.response.classes or ())]
+    return pd.Series(values, names, copy=True)
+
+
+@managed_threads()
+def threshold_table(
+    record: Record, uncertainty: AnyUncertainty, level: float
+) -> pd.DataFrame | None:
+    """As for the scalars, but with no test: no value of a threshold means no effect."""
+    if (fitted := thresholds(record)) is None:
+        return None
+    joint = uncertainty.adjusted
+    estimate, variance = thresholds_at_origin(joint, _variance_outside_at_origin(record, joint))
+    error = np.sqrt(variance) * (np.nan if joint.intercept_is_aliased else 1.0)
+    bounds = _bounds(estimate, critical_value(level, joint.freedom) * error)
+    return pd.DataFrame({"coef": fitted, "debiased": estimate, "se": error} | bounds)
+
+
 @managed_threads()
 def intercept_interval(record: Record, uncertainty: AnyUncertainty, level: float) -> pd.DataFrame:
     """One row with the columns lower and upper: the linear predictor where all else adds zero."""
     if not (record.recipe.intercept and record.family.loss.has_level):
-        raise InputError("The model has no intercept.")
+        instead = " Its thresholds are in summary().thresholds." * record.family.loss.has_thresholds
+        raise InputError(f"The model has no intercept.{instead}")
     joint, family = uncertainty.adjusted, record.family
     first = along(joint, np.eye(family.loss.depth)[0]) if family.axes else joint
-    # What a slope's basis leaves out matters here, since a curve of zeros is far from the others.
-    outside: Any = sum(
-        first.term_variance(j, term._basis, Inputs(np.zeros((1, term._term.width))))
-        for j, term in enumerate(record.terms)
-        if term._term.has_slope
-    )
-    outside += joint.omitted.means**2 @ joint.omitted.variances if joint.omitted else 0.0
+    outside = _variance_outside_at_origin(record, first)
     if family.axes:
         contrasts = family.contrasts
         (values,), (covariance,) = linear_predictors(joint, -first.centre[None])

@@ -41,7 +41,7 @@ class Fit:
     formula, family : str
     intercept : float
         A Series if each class has one. A Cox model has none, and this is the constant that makes
-        the training rows' log hazards average zero.
+        the training rows' log hazards average zero. An ordinal model's is 0.
     terms : dict of str to FittedTerm
         The penalised terms, by name: curves, smooths, random effects and ridge blocks. The slope
         of ``fn(X)`` is named ``X``, and wherever a term is asked for, either name will do.
@@ -61,7 +61,13 @@ class Fit:
     cv_error : float or None
         The cross-validated mean squared error, or mean deviance, of the chosen model.
     classes : list or None
-        A binomial response's two labels. The second is the event. Or all of a multinomial's.
+        A binomial response's two labels. The second is the event. Or all of a multinomial's, or
+        an ordinal's in their order.
+    thresholds : Series or None
+        An ordinal model's. The log odds of a class or an earlier one are its threshold less the
+        linear predictor.
+    quantile : float or None
+        The one that a quantile model fits.
     theta : float or None
         The negative binomial's size: the variance is ``mean + mean**2 / theta``.
     """
@@ -82,6 +88,10 @@ class Fit:
         self.objective, self.gap, self.converged = record.objective, record.gap, record.converged
         self.nobs, self.cv_error = record.nobs, record.cv_error
         self.classes = record.recipe.response.classes
+        self.quantile, self.thresholds = (
+            record.family.distribution.quantile,
+            effects.thresholds(record),
+        )
 
     @property
     def params(self) -> Any:
@@ -120,7 +130,7 @@ class Fit:
         """The noise's estimated standard deviation, for the Gaussian family."""
         if not self._record.family.loss.quadratic:
             raise InputError(
-                f"A {self.family} model has no noise level: its mean sets its variance."
+                f"The {self.family} model has no noise level. Only a gaussian one has."
             )
         return math.sqrt(self._record.variance)
 

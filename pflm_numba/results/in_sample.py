@@ -60,6 +60,6 @@ def cv_fitted(record: Record, rows: InSample) -> pd.Series | pd.DataFrame | None
         raise InputError("A saved fit holds no training rows, and so no cv_fitted.")
     if not isinstance(rows, FittedValues) or not isinstance(rows.fitted, pd.Series | pd.DataFrame):
         raise InputError("With Dask there is no cv_fitted: the folds are known only by their sums.")
-    if (values := rows.cv_fitted(record.family)) is None:
+    if (values := rows.cv_fitted()) is None:
         raise lacking("cv_fitted")
     return record.recipe.response.labelled(values.T.copy(), rows.fitted.index)

@@ -17,7 +17,7 @@ from ..inference.uncertainty import AnyUncertainty, Uncertainty
 from ..terms.drawing import legend_beside, literal
 from ..terms.surfaces.surface import Surface
 from ..terms.term import Effect
-from .accuracy_plots import MOST_POINTS, draw_class_errors, draw_predictions
+from .accuracy_plots import MOST_POINTS, draw_class_errors, draw_predictions, draw_share_below
 from .effects import find_term, has_slope, term_band
 from .in_sample import InSample, in_sample_values
 from .panels import Panel, axes, figure_of, legend_above, small_multiples
@@ -216,7 +216,8 @@ class Plots:
         """Draw residuals (Pearson's in a GLM) against fitted values. Returns the axes.
 
         Those of classes say nothing. Two classes get their calibration instead, and more their
-        confusion matrix, both out of fold if there were folds.
+        confusion matrix. A quantile gets the share of rows below it. All three are out of fold if
+        there were folds.
         """
         values, rows, response = self._in_sample, self._rows, self._record.recipe.response
         # Counts of several trials have residuals that are worth seeing.
@@ -227,6 +228,9 @@ class Plots:
             and not (rows.y % 1).any()
         ):
             draw_class_errors(ax := axes(ax), response, values, rows)
+            return ax
+        if response.family.distribution.quantile and rows and isinstance(values, FittedValues):
+            draw_share_below(ax := axes(ax), response, values, rows)
             return ax
         fitted = in_sample_values(self._record, self._in_sample, "fitted")
         resid = in_sample_values(self._record, self._in_sample, "resid")

@@ -23,6 +23,7 @@ from ..inference.by_class import log_odds
 from ..inference.intervals import critical_value
 from ..inference.novelty import curve_places
 from ..inference.ranges import Ranges
+from ..inference.thresholds import class_log_odds
 from ..inference.uncertainty import AnyUncertainty
 from ..recipe import from_arrays
 from ..recipe.learning import across_rows
@@ -99,15 +100,16 @@ class Predictor:
     def __post_init__(self) -> None:
         check_choice("scale", self.scale, ["response", "link"])
 
+    def _on_scale(self, eta: Array) -> Array:
+        return eta if self.scale == "link" else self.recipe.response.family.distribution.mean(eta)
+
     def _score(self, rows: ScorableRows) -> pd.Series | pd.DataFrame:
-        values, response = self.model.linear(rows.predictors), self.recipe.response
-        if self.scale == "response":
-            values = response.family.distribution.mean(values)
-        return response.labelled(rows.spread(values), rows.index)
+        values = self._on_scale(self.model.linear(rows.predictors))
+        return self.recipe.response.labelled(rows.spread(values), rows.index)
 
     @property
     def _no_rows(self) -> Array:
-        return np.asarray(self.model.params[..., :0])
+        return self._on_scale(self.model.params[..., :0])
 
     def _check_lazy(self, offset: object) -> None:
         """Refuse now what each partition would get wrong, or refuse only when it is computed."""
@@ -126,7 +128,7 @@ class Predictor:
         response = self.recipe.response
         meta = (
             response.labelled(self._no_rows, pd.Index([]))
-            if response.family.axes
+            if self._no_rows.ndim > 1
             else (response.name, float)
         )
         return data.map_partitions(lambda part: self.on_data(part, {}, offset), meta=meta)
@@ -249,6 +251,8 @@ def mean_interval(
     if family.axes:
         mean = expit
         eta, variance = log_odds(posterior, family.contrasts, predictors, record.bases)
+    elif posterior.thresholds:
+        mean, (eta, variance) = expit, class_log_odds(posterior, predictors, record.bases)
     else:
         eta, variance = posterior.predict(predictors, record.bases)
     spread = critical_value(level, posterior.freedom) * np.sqrt(variance)

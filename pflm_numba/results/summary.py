@@ -11,7 +11,14 @@ import pandas as pd
 from ..errors import counted, listed
 from ..fitting.record import Record
 from ..inference.uncertainty import AnyUncertainty
-from .effects import group_table, intercept_interval, scalar_table, term_pvalues, untested
+from .effects import (
+    group_table,
+    intercept_interval,
+    scalar_table,
+    term_pvalues,
+    threshold_table,
+    untested,
+)
 
 SHOWN_SCALARS = 20
 WIDTH = 88
@@ -38,6 +45,8 @@ class Summary:
         For each ``group(...)``: its number of ``columns``, whether it was ``selected``, and one
         test that none of them has an effect, with its ``df`` and ``pvalue``. Of more than twenty
         groups, it has those selected.
+    thresholds : DataFrame or None
+        Those of an ordinal model, with the columns of `scalars` but for the p-value.
     """
 
     def __init__(self, record: Record, uncertainty: AnyUncertainty, level: float) -> None:
@@ -46,6 +55,7 @@ class Summary:
         self._caveats = _caveats(record, uncertainty)
         self.scalars = _scalars(record, uncertainty, level)
         self.scalar_groups = group_table(record, uncertainty, SHOWN_SCALARS)
+        self.thresholds = threshold_table(record, uncertainty, level)
         self._group_count = len(record.scalar_groups)
         self._classes = 1 if record.class_index is None else len(record.class_index)
         self._selected = np.count_nonzero(record.model.sizes)
@@ -86,6 +96,8 @@ class Summary:
             # The ratio's interval says the same, and both would not fit in a line.
             hidden = ["lower", "upper"] * ("ratio_lower" in table)
             sections.append((title, table.drop(columns=hidden)))
+        if self.thresholds is not None:
+            sections.append(("Thresholds", self.thresholds))
         return [(title, _formatted(table)) for title, table in sections]
 
     def _note(self) -> str:

@@ -20,7 +20,7 @@ from ..inference.level_effects import LevelEffects
 from ..inference.mixture import Evidence, Mixtures
 from ..inference.no_effect import Test
 from ..inference.novelty import Components, Novelty, curve_places
-from ..inference.posterior import Intercepts, OmittedEffects, Posterior
+from ..inference.posterior import Intercepts, OmittedEffects, Posterior, Thresholds
 from ..inference.ranges import Range, Ranges
 from ..inference.uncertainty import SettledUncertainty
 from ..recipe.mean_filling import Fills
@@ -273,6 +273,7 @@ def _posterior(saved: Saved, record: Record) -> Posterior:
         omitted=omitted and OmittedEffects(omitted["means"], omitted["variances"]),
         levels=levels,
         intercepts=intercepts and Intercepts(**intercepts),
+        thresholds=Thresholds(**saved["thresholds"]) if saved.get("thresholds") else None,
         intercept_is_aliased=bool(saved.get("intercept_is_aliased")),
         mixtures=_mixtures(saved.get("evidence"), record),
     )

@@ -47,7 +47,7 @@ def pickled_state(parts: FitParts) -> dict[str, Any]:
         document["features"] = _save_features(parts.uncertainty)
     else:
         document["uncertainty"] = save_uncertainty(parts.uncertainty)
-    document["in_sample"] = parts.in_sample and _save_in_sample(parts.in_sample, parts.record)
+    document["in_sample"] = parts.in_sample and _save_in_sample(parts.in_sample)
     return {"version": VERSION, "fit": document, "attributes": parts.attributes}
 
 
@@ -138,9 +138,9 @@ def _load_features(saved: Saved, record: Record) -> Uncertainty:
     return Uncertainty(solution, saved["progress"])
 
 
-def _save_in_sample(rows: "FittedValues | LazyRows", record: Record) -> Saved:
+def _save_in_sample(rows: "FittedValues | LazyRows") -> Saved:
     if isinstance(rows, FittedValues):
-        held_out = rows.cv_fitted(record.family)
+        held_out = rows.cv_fitted()
         return {"kind": "values", "fitted": rows.fitted, "resid": rows.resid, "cv_fitted": held_out}
     parts, options, arrays = rows.parts, rows.parts.options, rows.parts.arrays
     return {

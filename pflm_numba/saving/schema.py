@@ -162,6 +162,14 @@ POSTERIOR: Fields = {
         }
     ),
     "intercept_is_aliased": Extra(bool),
+    "thresholds": Extra(
+        {
+            "values": Floats("threshold"),
+            "covariance": Floats("threshold", "threshold"),
+            "with_coefs": Floats("threshold", "joint"),
+            "with_levels": Floats("threshold", "level"),
+        }
+    ),
     # What the rows say of each term. Other kernels' posteriors follow from it.
     "evidence": Extra(ListOf(Maybe(EVIDENCE), "component")),
     # With these, each column stands once for every contrast between the classes.

@@ -185,6 +185,8 @@ def _posterior(posterior: Posterior) -> Saved:
         saved["intercept_is_aliased"] = True
     if posterior.mixtures:
         saved["evidence"] = [each and each._asdict() for each in posterior.mixtures.evidence]
+    if posterior.thresholds:
+        saved["thresholds"] = posterior.thresholds._asdict()
     if posterior.intercepts:
         saved["intercepts"] = posterior.intercepts._asdict()
     if levels:

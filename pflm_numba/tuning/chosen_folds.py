@@ -46,14 +46,21 @@ class ChosenFolds:
     @managed_threads()
     def held_out(self) -> HeldOut:
         """Each fold's linear predictor for its test rows."""
-        rows, head, etas = self.data.in_memory, 1 + self.data.layout.rank, list[Array]()
+        rows, family, etas, means = self.data.in_memory, self.data.layout.family, [], []
         assert rows
+        head, splits = 1 + self.data.layout.rank, iter(self.splits)
         for working, coefs, effects in [self.known] if self.known else self._solved(rows):
             for fold, slots in enumerate(working):
-                test = rows.restricted([Block(np.r_[:head, head + slots])]).at(
-                    self.splits[len(etas)].test
-                )
-                etas.append(test.linear(coefs[fold, 0, 0], effects[fold, 0, 0]) + test.offset)
+                own, split = rows.restricted([Block(np.r_[:head, head + slots])]), next(splits)
+                point, test = (coefs[fold, 0, 0], effects[fold, 0, 0]), own.at(split.test)
+                etas.append(test.linear(*point) + test.offset)
+                fitted = family.distribution
+                if fitted.learns_mean:
+                    weights = split.counts(len(own.y))[0] * own.weights
+                    fitted = fitted.with_results(
+                        own.y, own.linear(*point) + own.offset, weights, None
+                    )
+                means.append(fitted.mean(family.loss.by_class(etas[-1])))
         tests = [split.test for split in self.splits]
         folds = np.repeat(np.arange(len(tests)), list(map(len, tests)))
-        return HeldOut(np.concatenate(tests), folds, np.concatenate(etas, axis=-1))
+        return HeldOut(np.concatenate(tests), folds, np.hstack(etas), np.hstack(means))

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..common.arrays import Array, blocks, rows_by_label
+from ..common.arrays import Array, blocks, rows_by_size
 from ..engine.columns import Block
 from ..engine.loss import AdditiveLoss
 from ..engine.rows import Query
@@ -63,10 +63,8 @@ def _alike_in_size(groups: Array | None, rows: int, width: int) -> Iterator[Arra
     if groups is None:
         yield from (np.arange(rows)[part, None] for part in blocks(rows, width))
         return
-    members = rows_by_label(groups)
-    for size in sorted(set(map(len, members))):
-        alike = np.array([member for member in members if len(member) == size])
-        yield from (alike[part] for part in blocks(len(alike), size * size * width))
+    for alike in rows_by_size(groups):
+        yield from (alike[part] for part in blocks(len(alike), alike.shape[1] ** 2 * width))
 
 
 @dataclass(frozen=True, eq=False)

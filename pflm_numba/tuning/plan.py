@@ -62,7 +62,13 @@ def plan_terms(
         for term, request in zip(terms, requests, strict=True)
     ]
     choices: dict[int, Choice] = {}
-    if any(by_pilot) or any(sized) or any(len(members) > 1 for members in source.levels.joint):
+    is_correlated = any(len(members) > 1 for members in source.levels.joint)
+    if (
+        any(by_pilot)
+        or any(sized)
+        or is_correlated
+        or (with_shape and source.head.family.loss.pools_curvature)
+    ):
         requests = _with_gp_kernels(source, requests, options)
         choices, levels, distribution, _ = run_pilot(
             source, requests, options, with_shape=with_shape

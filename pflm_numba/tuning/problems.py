@@ -28,9 +28,8 @@ def _curvature(design: Design) -> float:
     loss, weights = design.family.loss, design.weights / design.weights.sum()
     if loss.quadratic or not isinstance(loss, RowLoss):
         return 1.0
-    return max(
-        float(loss.rough_regression(design.y, design.predictors.offset, weights)[1].sum()), 1
-    )
+    curvatures = loss.rough_regression(design.y, design.predictors.offset, weights)[1]
+    return max(float(curvatures.sum()), 1 / loss.unit)
 
 
 class Problems:

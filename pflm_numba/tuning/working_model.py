@@ -10,7 +10,6 @@ from ..compiled.newton import MAX_STEPS
 from ..compiled.threads import map_threads
 from ..design.options import Options
 from ..engine.columns import Block
-from ..engine.loss import RowLoss
 from ..engine.moments import RESPONSE, Moments, entries_of
 from ..engine.newton import line_search, no_worse_than
 from ..engine.products import CrossProducts, Summed
@@ -62,7 +61,7 @@ class WorkingModel:
         self.level_mus = [requests[j].mus for j in self.levels.components]
         self._summed: tuple[Local, CrossProducts] | None = None
         # A generalised linear model starts near the data, where there is no point to step from.
-        self.starts_at_point = not isinstance(self.rows.loss, RowLoss)
+        self.starts_at_point = not self.rows.loss.starts_near_data
         null = Query(self.rows.null().point, exact=True) if self.starts_at_point else None
         self.start = self.rows.evaluate(null) if null else self.rows.start()
         terms = [j for j, columns in enumerate(self.layout.terms) if len(columns)]
@@ -113,6 +112,7 @@ class WorkingModel:
         chosen = zip(self.menus, setting.kernels, setting.mus, strict=True)
         blocks = [Block(self.fixed), *(menu.block(k, mu / reach) for menu, k, mu in chosen)]
         vague = VAGUE * (not self.rows.loss.quadratic) / self.data.effective_size
+        vague *= self.distribution.dispersion(1.0) / self.rows.loss.unit**2
         ridge = vague * self.data.spread.deviations[self.fixed] ** 2
         ridge[0] = 0.0 if self.rows.intercept else NO_INTERCEPT
         return Linearised(

@@ -1,0 +1,137 @@
+"""Choosing the check loss's width and level from the residuals of a fit.
+
+A fit draws its own rows towards it. So all is judged on the residuals that they would have if they
+were left out, which at an average leverage are u + reach * score(u) (El Karoui and others, 2013).
+
+- The width minimises the coefficients' asymptotic mean squared error, as in Fasiolo and others
+  (2021), for a normal density that matches the residuals near the quantile.
+- The level then puts the stated share of those residuals below the fit. That undoes both the bias
+  of smoothing, which is outwards, and that of fitting, which is inwards.
+"""
+
+import math
+from dataclasses import replace
+from statistics import NormalDist
+from typing import NamedTuple
+
+import numpy as np
+
+from ..common.arrays import Array
+from .check_loss import REACH, CheckLoss
+
+NORMAL = NormalDist()
+# Ties can make the spread at the quantile vanish. It is held above these shares of the residuals'
+# overall spread and of the response's, since a narrower loss would only be slower to solve.
+LEAST_OF_RESIDUALS, LEAST_OF_RESPONSE = 0.1, 1e-3
+MOST_SPENT = 0.8  # of the rows' degrees of freedom. Beyond, leverages say nothing of new rows.
+POINTS = 1024  # quantiles of the residuals, which stand for more of them
+
+
+class Smoothing(NamedTuple):
+    loss: CheckLoss
+    dispersion: float  # the scores' variance over the curvature, as in a quasi-likelihood
+    least_unit: float
+
+
+class _Sample:
+    """Weighted values, whose quantiles are those of as many repeated ones."""
+
+    def __init__(self, values: Array, counts: Array) -> None:
+        order = np.argsort(values)
+        self.values, self.size = values[order], float(counts.sum())
+        self.ends = counts[order].cumsum()
+
+    def quantiles(self, shares: Array) -> Array:
+        """Between the middles of single observations."""
+        places = (np.asarray(shares) * self.size - 0.5).clip(0, max(self.size - 1, 0))
+        before, after = (
+            self.values[np.searchsorted(self.ends, each).clip(0, len(self.ends) - 1)]
+            for each in (places // 1 + 0.5, places // 1 + 1.5)
+        )
+        return np.asarray(before + places % 1 * (after - before))
+
+    def spread(self, low: float, high: float) -> float:
+        """The slope of the normal quantile plot between two of its scores."""
+        ends = self.quantiles(np.array([NORMAL.cdf(low), NORMAL.cdf(high)]))
+        return float((ends[1] - ends[0]) / (high - low))
+
+    @property
+    def overall_spread(self) -> float:
+        return self.spread(*(NORMAL.inv_cdf(share) for share in (0.25, 0.75)))
+
+    def spread_at(self, quantile: float) -> float:
+        """From its inner side, which outliers reach last. The window narrows at the usual rate."""
+        score, half = NORMAL.inv_cdf(quantile), 1.5 * max(self.size, 1) ** -0.2
+        outer = max(min(abs(score), NORMAL.inv_cdf(1 - 0.5 / max(self.size, 2))), half)
+        return self.spread(
+            *sorted(math.copysign(1, score) * each for each in (outer - 2 * half, outer))
+        )
+
+    @property
+    def points(self) -> Array:
+        count = min(max(round(self.size), 2), POINTS)
+        return self.quantiles((np.arange(count) + 0.5) / count)
+
+
+def _below(scaled: Array) -> Array:
+    """The smoothed indicator that a residual, in widths, is negative."""
+    return np.asarray(np.exp(-np.logaddexp(0, scaled)))
+
+
+def _reach(residuals: Array, counts: Array, loss: CheckLoss, edf: float) -> float:
+    """That at which the rows' leverages add up to the degrees of freedom."""
+    from scipy.optimize import brentq
+
+    bends = 2 * loss.curvature(residuals, 0.0, loss.shape)
+    excess = lambda reach: counts @ (reach * bends / (1 + reach * bends)) - edf  # noqa: E731
+    most = REACH * loss.unit
+    return most if excess(most) <= 0 else float(brentq(excess, 0, most, xtol=1e-9 * loss.width))
+
+
+def _calibrated(
+    loss: CheckLoss, unseen: Array, reach: float, spent: float
+) -> tuple[CheckLoss, float]:
+    """The level, density and dispersion of the fit whose left-out residuals are `unseen`."""
+    from scipy.optimize import brentq
+
+    scaled = np.linspace(-REACH, REACH, 40 * int(REACH) + 1)
+    chances = _below(scaled)
+    moved = loss.width * scaled - reach * chances
+    below_at = lambda level: np.interp(unseen - reach * level, moved, chances)  # noqa: E731
+    edge = 0.01 * min(loss.quantile, 1 - loss.quantile)
+    excess = lambda level: below_at(level).mean().clip(edge, 1 - edge) - level  # noqa: E731
+    level = float(brentq(excess, 0, 1))
+    below = below_at(level)
+    bends = below * (1 - below) / loss.width
+    # Without residuals near the fit, a normal density stands in.
+    least = 0.1 * NORMAL.pdf(NORMAL.inv_cdf(loss.quantile)) / (loss.unit + reach)
+    density = max(float(np.mean(bends / (1 + reach * bends))), least)
+    variance = max(float(np.mean((level - below) ** 2)), 0.01 * edge)
+    return replace(loss, level=level, density=density / (1 - spent)), variance / (2 * density)
+
+
+def first_smoothing(quantile: float, residuals: Array, counts: Array) -> Smoothing:
+    """As wide as the response, so that the first fit is nearly least squares, and is soon found."""
+    sample, distinct = _Sample(residuals, counts), np.unique(residuals)
+    untied = _Sample(distinct, np.ones(len(distinct))).overall_spread
+    unit = max(sample.overall_spread, LEAST_OF_RESIDUALS * untied) or abs(distinct[0]) or 1.0
+    loss, centre = (
+        CheckLoss(quantile, quantile, unit, 0.0, unit),
+        sample.quantiles(np.array(quantile)),
+    )
+    return Smoothing(*_calibrated(loss, sample.points - centre, 0.0, 0.0), LEAST_OF_RESPONSE * unit)
+
+
+def best_smoothing(last: Smoothing, residuals: Array, counts: Array, edf: float) -> Smoothing:
+    """From a fit under the `last` one, with so many degrees of freedom."""
+    loss, size = last.loss, float(counts.sum())
+    spent = min(max(edf, 1) / size, MOST_SPENT)
+    reach = _reach(residuals, counts, loss, spent * size)
+    sample = _Sample(residuals + 2 * reach * loss.score(residuals, 0.0, loss.shape), counts)
+    least = max(LEAST_OF_RESIDUALS * sample.overall_spread, last.least_unit)
+    unit, score = max(sample.spread_at(loss.quantile), least), NORMAL.inv_cdf(loss.quantile)
+    # Hall and Sheather's 2 z^2 + 1 stands for 2 z^2, which vanishes at the median.
+    width = unit * (18 / math.pi**4 * spent / (2 * score**2 + 1) / NORMAL.pdf(score)) ** (1 / 3)
+    unseen = sample.points - sample.quantiles(np.array(loss.quantile))
+    found = _calibrated(replace(loss, width=width, unit=unit), unseen, reach, spent)
+    return Smoothing(*found, last.least_unit)

@@ -1,0 +1,138 @@
+"""One of several classes that have an order, such as grades and stages, with proportional odds."""
+
+from collections.abc import Iterator
+from itertools import pairwise
+from typing import ClassVar, Self
+
+import numpy as np
+import pandas as pd
+
+from ..common.arrays import Array
+from ..common.fields import Extra, Fields, Floats, Number, Saved
+from ..errors import InputError, listed, warn
+from ..frames import columns
+from ..frames.columns import Level
+from ..frames.tables import Table
+from .cumulative_logit import OrdinalLoss, log_chances
+from .distribution import Distribution, HeldOut
+from .interface import Family
+from .multinomial import Classes
+from .wording import Wording
+
+
+class _OrderedClasses(Classes):
+    def read(self, column: pd.Series, data: Table) -> pd.Series:
+        labels = columns.levels(column)
+        found = labels.cat.categories
+        if isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered:
+            return labels
+        if not all(isinstance(label, int | float) for label in found):
+            raise InputError(
+                f"An ordinal response needs an order, but {column.name!r} holds the labels "
+                f"{listed(found)}. Declare it, from lowest to highest, with pd.Categorical(values, "
+                'categories=[...], ordered=True); or pass family="multinomial".'
+            )
+        if np.isinf(found.to_numpy(float)).any():
+            raise InputError(f"The response {column.name!r} has an infinite value. Correct it.")
+        return labels.cat.reorder_categories(sorted(found))
+
+    def classes(self, column: pd.Series | None) -> list[Level]:
+        classes = super().classes(column)
+        assert column is not None
+        if empty := [each for each in column.cat.categories if each not in set(classes)]:
+            warn(
+                f"No usable row has the class {listed(empty)} of {column.name!r}, so it has no "
+                "threshold, and no column in predictions."
+            )
+        return classes
+
+    def doubts(
+        self, y: Array, copies: Array, name: str, classes: list[Level] | None
+    ) -> Iterator[str]:
+        """A rare class shares the others' coefficients, so only its thresholds are in doubt."""
+        for doubt in super().doubts(y, copies, name, classes):
+            yield doubt.replace("coefficients", "thresholds")
+
+    def is_degenerate(self, y: Array) -> bool:
+        return bool(y.min() == y.max())
+
+
+class Ordinal(Distribution):
+    separable = scores_folds = learns_mean = True
+    no_interval = 'A new class has no useful interval. Pass kind="mean" for its probability.'
+    saved: ClassVar[Fields] = {
+        "thresholds": Floats("threshold", finite=True),
+        "cv_accuracy": Extra(Number()),
+        "cv_distance": Extra(Number()),
+    }
+    loss: OrdinalLoss
+    thresholds: Array
+    cv_accuracy: float | None = None  # of the likeliest class
+    cv_distance: float | None = None  # the mean number of classes that the median one is off by
+
+    def with_classes(self, classes: list[Level] | None) -> Self:
+        if classes is None or len(classes) < 2:
+            raise ValueError("an ordinal response has at least two classes")
+        return type(self)(OrdinalLoss(len(classes)))
+
+    def load(self, saved: Saved) -> Self:
+        thresholds = saved["thresholds"]
+        if len(thresholds) != self.loss.classes - 1 or (thresholds[1:] < thresholds[:-1]).any():
+            raise ValueError("the thresholds do not go with the classes")
+        return super().load(saved)
+
+    def with_results(self, y: Array, eta: Array, weights: Array, held_out: HeldOut | None) -> Self:
+        found: Saved = {"thresholds": self.loss.thresholds(y, eta, weights)[1:-1]}
+        if held_out:
+            observed, chances = y[held_out.rows], held_out.mean
+            shares = weights[held_out.rows] / weights[held_out.rows].sum()
+            medians = (chances.cumsum(axis=0) < 0.5).sum(axis=0)
+            found["cv_accuracy"] = float(shares @ (chances.argmax(axis=0) == observed))
+            found["cv_distance"] = float(shares @ np.abs(medians - observed))
+        return self.load(found)
+
+    def mean(self, eta: Array) -> Array:
+        """(class, row)."""
+        ends = np.concatenate([[-np.inf], self.thresholds, [np.inf]])[:, None]
+        return np.exp(log_chances(ends[:-1], ends[1:], eta))
+
+    def raw_residuals(self, y: Array, eta: Array, weights: Array) -> Array:
+        return np.asarray((y == np.arange(self.loss.classes)[:, None]) - self.mean(eta))
+
+    def event_rate(self, y: Array, weights: Array) -> float:
+        """The share of the rows outside the commonest class."""
+        return float(1 - self.loss.mean_response(y, weights).max())
+
+    def separating(self, values: Array, y: Array, any_cut: bool) -> Array:
+        """No class may overlap the next, but for ties."""
+        rising = [_are_in_order(sign * values, y, np.less_equal) for sign in (1, -1)]
+        return np.asarray(np.any(rising, axis=0) & (np.ptp(values, axis=1) > 0))
+
+    def classifies_perfectly(self, y: Array, scores: Array, any_cut: bool) -> bool:
+        return bool(_are_in_order(scores[None], y, np.less)[0])
+
+
+def _are_in_order(values: Array, y: Array, precedes: np.ufunc) -> Array:
+    """Flag the rows of `values` in which each class's largest precedes the next one's least."""
+    pairs = pairwise(values[:, y == k] for k in np.unique(y))
+    return np.asarray(np.all([precedes(a.max(axis=1), b.min(axis=1)) for a, b in pairs], axis=0))
+
+
+class _Wording(Wording):
+    def describe(self, fitted: Distribution, classes: list[Level] | None) -> str:
+        assert classes
+        shown = classes if len(classes) <= 6 else [*classes[:3], "...", *classes[-2:]]
+        return f"{self.title}; {' < '.join(map(str, shown))}"
+
+    def caveat(self, name: str, classes: list[Level] | None) -> str:
+        return "A positive effect favours later classes, by the same odds at every threshold."
+
+    def describe_error(self, fitted: Distribution, error: float) -> str:
+        assert isinstance(fitted, Ordinal)
+        found = f"accuracy {fitted.cv_accuracy:.1%}, {fitted.cv_distance:.2f} classes off"
+        return f"{super().describe_error(fitted, error)}, {found}"
+
+
+ORDINAL = Family(
+    "ordinal", _OrderedClasses(), Ordinal(OrdinalLoss(2)), _Wording("ordinal, cumulative logit")
+)

@@ -1,0 +1,129 @@
+"""A quantile of a number, whatever its distribution."""
+
+import math
+from collections.abc import Callable
+from dataclasses import asdict, dataclass
+from typing import ClassVar, Self
+
+import numpy as np
+
+from ..common.arrays import Array
+from ..common.fields import Extra, Fields, Number, Saved
+from ..frames.columns import Level
+from .check_loss import CheckLoss
+from .check_smoothing import Smoothing, best_smoothing, first_smoothing
+from .distribution import Distribution, HeldOut, ShapeEvidence
+from .interface import Family
+from .reading import Reading
+from .wording import Wording
+
+# Changes that are not worth another fit: a share of the width or the dispersion, whose best values
+# are flat optima, and a number of standard errors of the rate of rows below the fit.
+SLIGHT_SHARE, SLIGHT_ERRORS = 0.2, 0.25
+_POSITIVE = Number(1e-300, finite=True)
+
+
+class Quantile(Distribution):
+    free_scale = has_shape = scores_folds = needs_sandwich = True
+    shape_name = "smoothing"
+    no_interval = (
+        "A quantile fit knows one point of the response's distribution. Fit two, such as 0.025 "
+        'and 0.975, or pass kind="mean" for the error of this one.'
+    )
+    saved: ClassVar[Fields] = {
+        **dict.fromkeys(["quantile", "level", "width", "density", "unit", "noise"], _POSITIVE),
+        "cv_below": Extra(Number()),
+    }
+    loss: CheckLoss
+    quantile: float
+    width: float
+    cv_below: float | None = None  # the share of the held-out rows that lie below their fits
+
+    def __init__(self, smoothing: Smoothing) -> None:
+        self.smoothing, self.loss, self.noise = smoothing, smoothing.loss, smoothing.dispersion
+        vars(self).update(asdict(self.loss))
+
+    @classmethod
+    def unfitted(cls, quantile: float) -> Self:
+        return cls(Smoothing(CheckLoss(quantile, quantile, 0.0, 1.0, 1.0), 1.0, 0.0))
+
+    def at_quantile(self, quantile: float) -> Self:
+        return self.unfitted(quantile)
+
+    def load(self, saved: Saved) -> Self:
+        rest = dict(saved)
+        noise, below = rest.pop("noise"), rest.pop("cv_below", None)
+        loaded = type(self)(Smoothing(CheckLoss(**rest), noise, 0.0))
+        loaded.cv_below = below
+        return loaded
+
+    def shape_evidence(self, y: Array, eta: Array, counts: Array) -> ShapeEvidence:
+        return _Residuals(self.smoothing, y - eta, counts)
+
+    def with_results(self, y: Array, eta: Array, weights: Array, held_out: HeldOut | None) -> Self:
+        found = type(self)(self.smoothing)
+        if held_out:
+            below = y[held_out.rows] < held_out.eta
+            found.cv_below = float(np.average(below, weights=weights[held_out.rows]))
+        return found
+
+    def dispersion(self, estimate: float) -> float:
+        return self.noise
+
+    def dispersion_limits(self, y: Array | None, weight_kind: str) -> tuple[float, float]:
+        return self.noise, self.noise
+
+    def log_likelihood(self, deviance: float, saturated: float, log_precision: float) -> float:
+        """That of the asymmetric Laplace distribution, as in R's quantreg."""
+        return math.log(self.quantile * (1 - self.quantile) / deviance) - 1 + log_precision
+
+
+@dataclass(frozen=True, eq=False)
+class _Residuals(ShapeEvidence):
+    last: Smoothing
+    residuals: Array
+    counts: Array
+    allows_for_fitting = True
+
+    def __add__(self, other: Self) -> Self:
+        residuals, counts = np.r_[self.residuals, other.residuals], np.r_[self.counts, other.counts]
+        return type(self)(self.last, residuals, counts)
+
+    def best(self, edf: float) -> Distribution:
+        if not self.last.loss.width:
+            return Quantile(first_smoothing(self.last.loss.quantile, self.residuals, self.counts))
+        return Quantile(best_smoothing(self.last, self.residuals, self.counts, edf))
+
+    def change(self, old: Distribution, new: Distribution) -> float:
+        """A new level only moves the fit, and never calls for other penalties."""
+        assert isinstance(old, Quantile) and isinstance(new, Quantile)
+        scale = max(abs(math.log(new.width / old.width)), abs(math.log(new.noise / old.noise)))
+        error = math.sqrt(old.quantile * (1 - old.quantile) / self.counts.sum())
+        moved = abs(new.loss.level - old.loss.level)
+        if scale < SLIGHT_SHARE and moved < SLIGHT_ERRORS * error:
+            return 0.0
+        return max(scale / 2, min(moved, SLIGHT_SHARE / 2))
+
+
+class _Wording(Wording):
+    def describe(self, fitted: Distribution, classes: list[Level] | None) -> str:
+        assert isinstance(fitted, Quantile)
+        return f"quantile {fitted.quantile:g}, smoothed over {fitted.width:.3g}"
+
+    def describe_fit(
+        self,
+        fitted: Distribution,
+        explained: float,
+        variance: float,
+        dispersion: Callable[[], float],
+    ) -> str:
+        return f"{explained:z.1%} of the check loss explained"
+
+    def describe_error(self, fitted: Distribution, error: float) -> str:
+        assert isinstance(fitted, Quantile)
+        return f"{super().describe_error(fitted, error)}, {fitted.cv_below:.1%} of rows below"
+
+
+QUANTILE = Family(
+    "quantile", Reading(), Quantile.unfitted(0.5), _Wording("quantile", "check loss", "residual")
+)
