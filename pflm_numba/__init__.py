@@ -5,6 +5,7 @@ from .api import fit, fit_arrays, load, statistical_dimension
 from .curves.cells import curves_from_long
 from .errors import ConvergenceWarning, DataWarning, InputError
 from .results.fit import Fit
+from .results.several import SeveralFits
 from .saving.pickles_0_1 import provide_old_names as _provide_old_names
 from .terms.hadamard import fwht
 from .terms.kernels import Gaussian, Matern, Periodic
@@ -18,6 +19,7 @@ __all__ = [
     "InputError",
     "Matern",
     "Periodic",
+    "SeveralFits",
     "__version__",
     "curves_from_long",
     "datasets",
@@ -30,5 +32,6 @@ __all__ = [
 
 
 # Pickles then name these classes here, and not by the file that they happen to be in.
-Fit.__module__ = Gaussian.__module__ = Matern.__module__ = Periodic.__module__ = __name__
+Fit.__module__ = SeveralFits.__module__ = __name__
+Gaussian.__module__ = Matern.__module__ = Periodic.__module__ = __name__
 _provide_old_names()

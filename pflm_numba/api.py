@@ -1,6 +1,6 @@
 """The functions that users call."""
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from dataclasses import replace
 from functools import partial
 from os import PathLike
@@ -8,10 +8,12 @@ from typing import TYPE_CHECKING, Any, Unpack
 
 from .common.checks import check_flag, check_positive
 from .common.progress import showing_progress
+from .common.shared import UNSHARED, Shared
 from .compiled.threads import managed_threads
 from .design.options import FitOptions, Options, parse_options
-from .errors import InputError, warn
+from .errors import InputError, for_each_response, warn
 from .families import FAMILIES
+from .families.reading import Reading
 from .fitting.estimate import Estimate, warn_unconverged
 from .fitting.fitted_values import FittedValues
 from .fitting.record import Record
@@ -19,7 +21,7 @@ from .fitting.separation import CONSEQUENCE
 from .fitting.shape import estimate_with_shape
 from .formula.parsing import Parsed, callers_scope
 from .frames.missing import Tally
-from .frames.tables import is_lazy
+from .frames.tables import Table, as_table, is_lazy, name_of
 from .inference.uncertainty import AnyUncertainty, Uncertainty
 from .problem.folds import given_labels, warn_of_unseen_classes
 from .problem.level_census import LevelCensus
@@ -28,9 +30,11 @@ from .problem.sources import MemorySource, Source
 from .recipe import from_arrays
 from .recipe.matching import match_formula, parse_formula
 from .recipe.recipe import Recipe
-from .recipe.response import family_of
-from .recipe.stages import prepare
+from .recipe.response import DEFAULT_FAMILY, family_of
+from .recipe.several import like, single_responses, warn_of_counts
+from .recipe.stages import Prepared, prepare
 from .results.fit import Fit
+from .results.several import SeveralFits
 from .terms.kernels import Kernel
 from .tuning.complexity import Complexity
 from .tuning.idle_options import warn_of_idle_options
@@ -56,6 +60,8 @@ def fit(formula: str, data: Any, **options: Unpack[FitOptions]) -> Fit:
         those of different lengths ``stretch(X)``.
         The response may be ``Surv(time, event)`` or ``Surv(start, stop, event)``, with any
         ``strata(g)`` on the right; or, for the binomial family, ``cbind(successes, failures)``.
+        For the Gaussian family, ``cbind(a, b, c)`` is several responses, and each result gets a
+        column for each. Scalars in ``group(g)`` or ``group(a + b + c)`` enter together.
     data : DataFrame, Polars, Arrow or Dask table, or dict
         It is never modified. Scalars in pandas' sparse columns stay sparse.
     mu, lam : float, sequence or None, default None
@@ -82,6 +88,11 @@ def fit(formula: str, data: Any, **options: Unpack[FitOptions]) -> Fit:
     standardize : bool, default True
         Penalise scalars in units of their standard deviation.
     unpenalized : sequence of names, terms or positions, default ()
+    l1_ratio : float or sequence, default 1
+        The elastic net. A standardised coefficient ``u`` adds ``lam`` times
+        ``l1_ratio * abs(u) + (1 - l1_ratio) * u**2 / 2``. A sequence is searched.
+    penalty_factor : dict of float by name, term, group or position, optional
+        Multiplies those scalars' penalties; 0 is `unpenalized`. Or a value for each scalar.
     weights : column name or array_like, optional
         Rows of weight 0 are left out.
     weight_kind : {"auto", "precision", "frequency", "sampling"}, default "auto"
@@ -92,10 +103,15 @@ def fit(formula: str, data: Any, **options: Unpack[FitOptions]) -> Fit:
         Added to the linear predictor, like ``offset(...)`` in the formula.
     penalty : {"lasso", "adaptive", "relaxed"}, default "lasso"
         The last two refit the lasso's selection, with less shrinkage or with none.
-    family : {"gaussian", "binomial", "multinomial", "poisson", "negbin", "gamma", "cox"}, optional
-        By default "cox" for ``Surv(...)``, and else "gaussian".
-    missing : {"warn", "ignore", "raise"}, default "warn"
-        Fill gaps in curves and drop unusable rows, with a warning or silently; or refuse.
+    family : str, optional
+        "gaussian", "binomial", "multinomial", "ordinal", "poisson", "negbin", "gamma", "quantile"
+        or "cox". By default "cox" for ``Surv(...)``, and else "gaussian". An ordinal response is an
+        ordered categorical, or numbers.
+    quantile : float, default 0.5
+        For ``family="quantile"``: the share of new rows that are to fall below the fit.
+    missing : {"warn", "ignore", "raise", "mean"}, default "warn"
+        Fill gaps in curves and drop unusable rows, with a warning or silently; or refuse. "mean"
+        is "warn", but the gaps of numeric scalars and ridge blocks take their training means.
     tol : float, default 1e-6
         Bounds the duality gap, relative to the null model's objective.
     max_iter : int, default 10000
@@ -122,11 +138,13 @@ def fit(formula: str, data: Any, **options: Unpack[FitOptions]) -> Fit:
 
 def fit_in_scope(formula: str, data: Any, scope: Mapping[str, Any], settings: Options) -> Fit:
     """`fit`, with the variables that the formula may use given."""
+    parsed = parse_formula(formula, scope)
     if not is_lazy(data):
-        return _fit_in_memory(formula, data, scope, settings)
+        return _fit_in_memory(parsed, as_table(data), scope, settings)
     from .distributed.lazy_tables import of_frame
 
-    return _fit_on_dask(parse_formula(formula, scope), of_frame(data, settings), scope)
+    parts = of_frame(data, settings)
+    return _fit_on_dask(parsed, parts, scope, set(map(name_of, data.columns)))
 
 
 def fit_arrays(
@@ -144,6 +162,7 @@ def fit_arrays(
     ----------
     y : array_like of shape (n,)
         For ``family="cox"``, the columns of ``Surv``; for ``"binomial"``, perhaps of ``cbind``.
+        For ``"gaussian"``, several columns are several responses.
         A structured array of a boolean event and a time, as in scikit-survival, is a ``Surv``.
     X : array_like of shape (n, T) or FDataGrid; a list or dict of them; or None
         The curves. Terms are named ``X``; ``X1``, ``X2``, ...; or by the dict's keys.
@@ -178,24 +197,43 @@ def fit_arrays(
         has_scalars=Z is not None,
         intercept=intercept,
     )
-    call = FAMILIES[settings.family].reading.call if settings.family else None
+    reading = FAMILIES[settings.family or DEFAULT_FAMILY].reading
     if not any(map(is_lazy, [y, Z, *curves.values()])):
-        data, response = from_arrays.training_set(y, curves, Z, call)
+        data, response = from_arrays.training_set(y, curves, Z, reading)
         return _fit_in_memory(formula_of(response), data, {}, settings)
     from .distributed.lazy_tables import of_arrays
 
-    columns, response = from_arrays.response_entries(y, curves, Z, call)
-    return _fit_on_dask(formula_of(response), of_arrays(columns, curves, Z, settings), {})
+    columns, response = from_arrays.response_entries(y, curves, Z, reading)
+    return _fit_on_dask(formula_of(response), of_arrays(columns, curves, Z, settings), {}, columns)
 
 
 @managed_threads()
-def _fit_in_memory(
-    formula: str | Parsed, given: Any, scope: Mapping[str, Any], options: Options
-) -> Fit:
-    recipe, design, rows, tally, data = prepare(formula, given, scope, options)
+def _fit_in_memory(parsed: Parsed, data: Table, scope: Mapping[str, Any], options: Options) -> Fit:
+    if not (singles := single_responses(parsed, options, data.names)):
+        return _fit_prepared(prepare(parsed, data, scope, options), UNSHARED, options)
+    warn_of_counts(list(singles.values()), data, options)
+    kinds: list[tuple[Prepared, Shared]] = []  # one for each set of rows that some response has
+
+    def prepared(single: Parsed) -> tuple[Prepared, Shared]:
+        for first, shared in kinds:
+            if found := like(first, single, scope):
+                return found, shared
+        kinds.append((prepare(single, data, scope, options), Shared(keeps=True)))
+        return kinds[-1]
+
+    ready = for_each_response(prepared, singles, named=False)
+    fits = for_each_response(lambda each: _fit_prepared(*each, options), ready)
+    return SeveralFits(
+        parsed.formula, list(fits.values()), [each.rows for each, _ in ready.values()]
+    )
+
+
+def _fit_prepared(prepared: Prepared, shared: Shared, options: Options) -> Fit:
+    recipe, design, rows, tally, data, _ = prepared
+    tally.tell(recipe.missing)
     options = options.for_rows(rows, len(data))
     design = replace(design, family=LevelCensus.of(design).suited_family(design, options))
-    source = MemorySource(design, options)
+    source = MemorySource(design, options, shared)
     source.weighting.warn_if_doubtful(
         len(design), design.family, options.weight_kind, weighted=design.is_weighted
     )
@@ -220,7 +258,12 @@ def _fit_in_memory(
 
 
 @managed_threads()
-def _fit_on_dask(parsed: Parsed, parts: "Partitions", scope: Mapping[str, Any]) -> Fit:
+def _fit_on_dask(
+    parsed: Parsed, parts: "Partitions", scope: Mapping[str, Any], columns: Container[str]
+) -> Fit:
+    if singles := single_responses(parsed, parts.options, columns):
+        fits = for_each_response(lambda each: _fit_on_dask(each, parts, scope, columns), singles)
+        return SeveralFits(parsed.formula, list(fits.values()))
     from .distributed.dask_source import DaskSource, check_supported
     from .distributed.fitted import LazyRows
     from .distributed.preview import preview
@@ -288,11 +331,13 @@ def statistical_dimension(
     options, curves = Options(kernel=kernel), from_arrays.curve_entries(X)
     if len(curves) != 1:
         raise InputError("statistical_dimension takes one set of curves.")
-    data, response = from_arrays.training_set(y, curves, Z)
+    data, response = from_arrays.training_set(y, curves, Z, Reading())
     parsed = from_arrays.formula_of(
         response, curves, grid, has_scalars=Z is not None, intercept=True
     )
-    source = MemorySource(prepare(parsed, data, {}, options).design, options)
+    prepared = prepare(parsed, data, {}, options)
+    prepared.tally.tell(options.missing)
+    source = MemorySource(prepared.design, options)
     choice = run_pilot(source, [request_for(source, 0, options)], options).choices[0]
     found = choice.spectrum.complexity(choice.mu)
     for name, value in (("noise", noise), ("norm", norm)):
@@ -319,5 +364,6 @@ def load(path: str | PathLike[str], *, trust: bool = False) -> Fit:
     from .saving.files import read
 
     check_flag("trust", trust)
-    record, uncertainty = read(path, trust, callers_scope())
-    return Fit(record, uncertainty)
+    parts, formula = read(path, trust, callers_scope())
+    fits = [Fit(*each) for each in parts]
+    return fits[0] if formula is None else SeveralFits(formula, fits)

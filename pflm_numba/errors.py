@@ -4,9 +4,11 @@ import difflib
 import sys
 import traceback
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Mapping
+from contextvars import ContextVar
 from itertools import islice
 from types import FrameType
+from typing import TypeAlias, TypeVar
 
 
 class InputError(ValueError):
@@ -25,6 +27,13 @@ class ConvergenceWarning(UserWarning):
     """A solver stopped before its duality gap reached ``tol``."""
 
 
+Result = TypeVar("Result")
+Item = TypeVar("Item")
+Told: TypeAlias = list[tuple[str, type[Warning]]]
+# Where warnings wait while `for_each_response` runs.
+_held: ContextVar[Told | None] = ContextVar("held", default=None)
+
+
 def outside_caller() -> FrameType:
     """The first frame outside this package."""
     frame = sys._getframe(1)
@@ -39,11 +48,32 @@ def _package_of(frame: FrameType) -> str:
 
 def warn(message: str, category: type[Warning] = DataWarning) -> None:
     """Warn at the line that entered this package, even from code that formulaic calls back."""
+    if (held := _held.get()) is not None:
+        held.append((message, category))
+        return
     packages = [_package_of(frame) for frame, _ in traceback.walk_stack(sys._getframe())]
     level = max(k for k, package in enumerate(packages) if package == __package__) + 1
     while packages[level : level + 1] == ["contextlib"]:
         level += 1
     warnings.warn(message, category, stacklevel=level + 1)
+
+
+def for_each_response(
+    function: Callable[[Item], Result], items: Mapping[str, Item], *, named: bool = True
+) -> dict[str, Result]:
+    """Each warning is given once. One that is not for all responses has its own `named`."""
+    results, owners = {}, dict[tuple[str, type[Warning]], dict[str, None]]()
+    for name, item in items.items():
+        token = _held.set(held := Told())
+        try:
+            results[name] = function(item)
+        finally:
+            _held.reset(token)
+        for warning in held:
+            owners.setdefault(warning, {})[name] = None
+    for (message, category), names in owners.items():
+        warn(f"For {listed(names)}: " * (named and len(names) < len(items)) + message, category)
+    return results
 
 
 def shown(value: object) -> str:

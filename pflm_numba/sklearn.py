@@ -2,7 +2,7 @@
 
 import copy
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -22,8 +22,11 @@ from sklearn.utils.validation import (
 
 from . import api
 from .common.arrays import Array, Matrix
+from .common.checks import check_choice
 from .design.options import Penalties, Seed, parse_options
 from .errors import InputError, warn
+from .families import FAMILIES
+from .fitting.record import Record
 from .frames.columns import levels
 from .frames.sparse_columns import FILL_HINT, fills_with_nan, is_sparse, sparse_block, unfilled_rows
 from .frames.tables import (
@@ -44,6 +47,7 @@ from .recipe.by_position import (
     warn_if_numbered,
 )
 from .results.prediction import Predictor
+from .results.several import SeveralFits
 from .terms.curve_basis import Integrals
 from .terms.fn import Slope
 from .terms.kernels import Kernel
@@ -51,12 +55,15 @@ from .terms.kernels import Kernel
 __all__ = ["PFLMClassifier", "PFLMRegressor"]
 
 _OWN_PARAMETERS = ("formula", "curves", "grid", "intercept", "weight_kind")
+_FOR_NUMBERS = [
+    name for name, each in FAMILIES.items() if not (each.reading.has_classes or each.reading.call)
+]
 _DOT = re.compile(r"(?<![\w.`])\.(?![\w.])")
 
 
 class _Estimator(BaseEstimator):  # type: ignore[misc]
     # What estimators that were pickled without these get.
-    weight_kind = "auto"
+    weight_kind, l1_ratio, penalty_factor, family, quantile = "auto", 1.0, None, None, 0.5
     _labels: pd.Index | None = None
 
     def __init__(
@@ -84,12 +91,18 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
         random_state: Seed = 0,
         progress: bool | str = False,
         weight_kind: str = "auto",
+        l1_ratio: float | Sequence[float] = 1.0,
+        penalty_factor: Any = None,
+        family: str | None = None,
+        quantile: float = 0.5,
     ) -> None:
         self.__dict__.update({name: value for name, value in locals().items() if name != "self"})
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = self.formula is not None or self.curves is not None
+        tags.input_tags.allow_nan = (
+            self.formula is not None or self.curves is not None or self.missing == "mean"
+        )
         tags.input_tags.sparse = True
         return tags
 
@@ -134,7 +147,7 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
     def _fit(
         self,
         X: Any,
-        y: Array,
+        y: Any,
         sample_weight: ArrayLike | None,
         groups: ArrayLike | None,
         family: str,
@@ -154,12 +167,22 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
             self._fit_positions(data, self._labels, y, options)
         else:
             self._fit_formula(data, y, options)
-        record = self.fit_._record
-        self.intercept_, self.n_iter_ = copy.copy(record.model.intercept), len(record.path.lams)
+        self.intercept_ = self._stacked(lambda record: copy.copy(record.model.intercept))
+        self.n_iter_ = int(np.max(self._stacked(lambda record: len(record.path.lams))))
         return self
 
+    @property
+    def _records(self) -> list[Record]:
+        fits = self.fit_.responses.values() if isinstance(self.fit_, SeveralFits) else [self.fit_]
+        return [fit._record for fit in fits]
+
+    def _stacked(self, read: Callable[[Record], Any]) -> Any:
+        """With a first axis for the responses, if there are several."""
+        found = list(map(read, self._records))
+        return np.array(found) if isinstance(self.fit_, SeveralFits) else found[0]
+
     def _fit_positions(
-        self, X: Any, labels: pd.Index | None, y: Array, options: dict[str, Any]
+        self, X: Any, labels: pd.Index | None, y: Any, options: dict[str, Any]
     ) -> None:
         if _are_images(X):
             if self.curves is not None:
@@ -182,7 +205,7 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
         if self.curves is None and curves is None:
             warn_if_numbered(range(width) if labels is None else labels)
 
-    def _fit_formula(self, data: Table, y: Array, options: dict[str, Any]) -> None:
+    def _fit_formula(self, data: Table, y: Any, options: dict[str, Any]) -> None:
         if self.curves is not None or self.grid is not None or "~" in self.formula:
             raise InputError(
                 "formula is a right-hand side, such as 'fn(X) + z', and replaces curves and grid."
@@ -191,11 +214,15 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
             raise InputError("An FDataGrid, or an array of images, needs no formula. Drop formula.")
         if len(y) != len(data):
             raise InputError(f"X has {len(data)} samples, but y has {len(y)}.")
-        text = f"`(y)` ~ {self.formula}{'' if self.intercept else ' - 1'}"
-        joined = Table(data.frame.assign(**{"(y)": y}), data.blocks, data.indexed, data.sparse)
+        columns, left = {"(y)": y}, "`(y)`"
+        if y.ndim > 1:
+            columns = {f"({name})": y.iloc[:, k].to_numpy() for k, name in enumerate(y.columns)}
+            left = f"cbind({', '.join(f'`{name}`' for name in columns)})"
+        text = f"{left} ~ {self.formula}{'' if self.intercept else ' - 1'}"
+        joined = Table(data.frame.assign(**columns), data.blocks, data.indexed, data.sparse)
         # No scope: whoever called may hold the training X, or what an earlier step has replaced.
         self.fit_ = api.fit_in_scope(text, joined, {}, parse_options(options))
-        recipe = self.fit_._record.recipe
+        recipe = self._records[0].recipe
         if not recipe.terms and _DOT.search(self.formula):
             warn_if_numbered(recipe.scalars.plain)
         terms = [written.term for written in recipe.terms]
@@ -212,19 +239,26 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
 
     def _line_up(self, runs: list[Array], scalars: Array, width: int) -> None:
         """Set `coef_` to what each column of X is multiplied by."""
-        record = self.fit_._record
-        self.coef_ = np.zeros((*record.model.params.shape[:-1], width))
-        self.coef_[..., scalars] = record.model.params
-        for run, term in zip(runs, record.terms, strict=True):
-            assert isinstance(term._term, Slope) and isinstance(term._basis, Integrals)
-            ascending = run[np.argsort(term._term.curve.source.grid.values)]
-            self.coef_[..., ascending] += term._coef @ term._basis.weighted.T
+
+        def line_up(record: Record) -> Array:
+            coef = np.zeros((*record.model.params.shape[:-1], width))
+            coef[..., scalars] = record.model.params
+            for run, term in zip(runs, record.terms, strict=True):
+                assert isinstance(term._term, Slope) and isinstance(term._basis, Integrals)
+                ascending = run[np.argsort(term._term.curve.source.grid.values)]
+                coef[..., ascending] += term._coef @ term._basis.weighted.T
+            return coef
+
+        self.coef_ = self._stacked(line_up)
 
     def _predict(self, X: Any, scale: str) -> Array:
         check_is_fitted(self)
-        data, record = self._validated(X, reset=False), self.fit_._record
+        data = self._validated(X, reset=False)
         if self.formula is not None:
-            return np.asarray(Predictor.of(record, scale).on_data(data, {}, None))
+            found = self._stacked(
+                lambda record: Predictor.of(record, scale).on_data(data, {}, None)
+            )
+            return np.asarray(found.T if isinstance(self.fit_, SeveralFits) else found)
         if _is_one_term(data):
             return np.asarray(self.fit_.predict_arrays(data, scale=scale))
         data = in_training_order(data, labels_of(X), self._labels)
@@ -265,6 +299,23 @@ def _target(y: Any) -> Array:
     return values
 
 
+def _targets(y: Any) -> Array | pd.DataFrame:
+    """One response, or a frame of several, any of which a row may lack."""
+    if (
+        issparse(y)
+        or np.ndim(values := y if hasattr(y, "shape") else np.asarray(y)) != 2
+        or values.shape[1] < 2
+    ):
+        return _target(y)
+    numbers = check_array(y, input_name="y", ensure_all_finite="allow-nan")
+    names = list(map(name_of, getattr(y, "columns", ())))
+    if len(set(names)) < numbers.shape[1] or "`" in "".join(names):
+        names = [f"y{k + 1}" for k in range(numbers.shape[1])]
+    found = pd.DataFrame(numbers, columns=names)
+    found.attrs["indexed"] = False  # Its rows go with those of X by position.
+    return found
+
+
 class PFLMRegressor(RegressorMixin, _Estimator):  # type: ignore[misc]
     """The partially functional linear model as a scikit-learn regressor.
 
@@ -279,7 +330,9 @@ class PFLMRegressor(RegressorMixin, _Estimator):  # type: ignore[misc]
     grid, intercept
         As for `fit_arrays`.
     mu, lam, kernel, sketch, sketch_size, solver, criterion, cv, rule, standardize
-        As for `fit`, as are the rest. `weight_kind` says what a `sample_weight` is.
+        As for `fit`, as are the rest. `family` may be any for a number, such as "quantile". With
+        the Gaussian one, `y` may have a column for each of several responses.
+        `weight_kind` says what a `sample_weight` is.
 
     Attributes
     ----------
@@ -309,18 +362,39 @@ class PFLMRegressor(RegressorMixin, _Estimator):  # type: ignore[misc]
         groups: ArrayLike | None = None,
     ) -> Self:
         """Fit, with optional weights and groups of dependent rows. Returns the estimator."""
-        return self._fit(X, _target(y), sample_weight, groups, "gaussian")
+        family = "gaussian" if self.family is None else self.family
+        check_choice("family", family, _FOR_NUMBERS)
+        targets = _targets(y) if FAMILIES[family].reading.several else _target(y)
+        return self._fit(X, targets, sample_weight, groups, family)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        family = (
+            FAMILIES.get(self.family or "gaussian") if isinstance(self.family, str | None) else None
+        )
+        tags.target_tags.multi_output = bool(family and family.reading.several)
+        return tags
 
     def predict(self, X: Any) -> Array:
         """The predicted response of each row."""
         return self._predict(X, "response")
 
 
+def _with_order(y: Any, labels: Array) -> Any:
+    """The labels, as an ordered categorical if they came as one."""
+    dtype = y.dtypes.iloc[0] if isinstance(y, pd.DataFrame) else getattr(y, "dtype", None)
+    if not isinstance(dtype, pd.CategoricalDtype):
+        return labels
+    return pd.Categorical(labels, dtype=dtype).remove_unused_categories()
+
+
 class PFLMClassifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
     """A scikit-learn classifier: the binomial model for two classes, the multinomial for more.
 
     It takes the parameters of `PFLMRegressor` and has its attributes. With more than two classes,
-    ``coef_`` has a row for each, and ``intercept_`` an entry.
+    ``coef_`` has a row for each, and ``intercept_`` an entry. With ``family="ordinal"``, `y` is an
+    ordered categorical or numbers, and ``coef_`` is one row. `classes_` is sorted even then, as
+    scikit-learn's metrics expect, and ``fit_.classes`` has the order.
 
     Attributes
     ----------
@@ -341,11 +415,16 @@ class PFLMClassifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
         self.classes_, codes = np.unique(labels, return_inverse=True)
         if len(self.classes_) < 2:
             raise InputError("A classifier needs at least two classes, but y has one class.")
-        if len(self.classes_) == 2:
+        if self.family is not None:
+            check_choice("family", self.family, ["ordinal"])
+        elif len(self.classes_) == 2:
             return self._fit(X, codes, sample_weight, groups, "binomial")
         # The fit knows the classes by their own labels, unless tidying those could merge some.
         plain = levels(pd.Series(self.classes_)).cat.codes.tolist() == list(range(codes.max() + 1))
-        self._fit(X, labels if plain else codes, sample_weight, groups, "multinomial")
+        if self.family is None:
+            self._fit(X, labels if plain else codes, sample_weight, groups, "multinomial")
+        else:
+            self._fit(X, _with_order(y, labels), sample_weight, groups, self.family)
         if sample_weight is not None:
             self.classes_ = self.classes_[np.bincount(codes, np.asarray(sample_weight, float)) > 0]
         if len(self.fit_.classes or ()) < len(self.classes_):
@@ -355,12 +434,21 @@ class PFLMClassifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
         return self
 
     def decision_function(self, X: Any) -> Array:
-        """The log odds of the second of two classes; of more, each one's linear predictor."""
-        return self._predict(X, "link")
+        """The log odds of the second of two classes; of more, each one's linear predictor.
+
+        Ordered classes get their log probabilities. ``fit_.predict(scale="link")`` has their score.
+        """
+        if self.family is None:
+            return self._predict(X, "link")
+        logs = np.log(self.predict_proba(X).clip(1e-300))
+        return np.asarray(logs[:, 1] - logs[:, 0] if logs.shape[1] == 2 else logs)
 
     def predict_proba(self, X: Any) -> Array:
         """The probability of each class, in the order of `classes_`."""
         chances = self._predict(X, "response")
+        if self.family is not None:
+            known = pd.Index(self.fit_.classes, dtype=object)
+            return chances[:, known.get_indexer(levels(pd.Series(self.classes_)).astype(object))]
         return np.column_stack([1 - chances, chances]) if chances.ndim == 1 else chances
 
     def predict(self, X: Any) -> Array:

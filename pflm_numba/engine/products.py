@@ -332,8 +332,29 @@ class RowProducts(CrossProducts):
             return None
         weights = self.local.hessians[0, 0]
         response = self.linear + self.residual / np.maximum(weights, 1e-300)
-        matrices = cross_sums([response, *arrays], weights, row_sets)
+        if self.table.shared.keeps:
+            matrices = _around_shared_sums(self.table, response[0], weights, row_sets)
+        else:
+            matrices = cross_sums([response, *arrays], weights, row_sets)
         return SummedSets(1, matrices, matrices[:, :0], [self.level_gram] * len(matrices))
+
+
+def _around_shared_sums(
+    table: Columns, response: Array, weights: Array, row_sets: Sequence[Array | None]
+) -> Array:
+    """`cross_sums` of a response and a dense table, whose own are worked out only once."""
+    weighted = np.zeros((len(row_sets), len(weights)))
+    for out, rows in zip(weighted, row_sets, strict=True):
+        out[... if rows is None else rows] = weights[... if rows is None else rows]
+    matrices = np.empty((len(row_sets), 1 + len(table), 1 + len(table)))
+    matrices[:, 1:, 1:] = table.shared.once(
+        (table, weighted.tobytes()), lambda: cross_sums(table.arrays or [], weights, row_sets)
+    )
+    weighted *= response
+    matrices[:, 0] = matrices[:, :, 0] = np.column_stack(
+        [weighted @ response, table.sums(weighted)]
+    )
+    return matrices
 
 
 class KeptBlock:

@@ -83,7 +83,10 @@ def _reach(residuals: Array, counts: Array, loss: CheckLoss, edf: float) -> floa
     from scipy.optimize import brentq
 
     bends = 2 * loss.curvature(residuals, 0.0, loss.shape)
-    excess = lambda reach: counts @ (reach * bends / (1 + reach * bends)) - edf  # noqa: E731
+
+    def excess(reach: float) -> float:
+        return float(counts @ (reach * bends / (1 + reach * bends)) - edf)
+
     most = REACH * loss.unit
     return most if excess(most) <= 0 else float(brentq(excess, 0, most, xtol=1e-9 * loss.width))
 
@@ -97,9 +100,14 @@ def _calibrated(
     scaled = np.linspace(-REACH, REACH, 40 * int(REACH) + 1)
     chances = _below(scaled)
     moved = loss.width * scaled - reach * chances
-    below_at = lambda level: np.interp(unseen - reach * level, moved, chances)  # noqa: E731
     edge = 0.01 * min(loss.quantile, 1 - loss.quantile)
-    excess = lambda level: below_at(level).mean().clip(edge, 1 - edge) - level  # noqa: E731
+
+    def below_at(level: float) -> Array:
+        return np.interp(unseen - reach * level, moved, chances)
+
+    def excess(level: float) -> float:
+        return min(max(float(below_at(level).mean()), edge), 1 - edge) - level
+
     level = float(brentq(excess, 0, 1))
     below = below_at(level)
     bends = below * (1 - below) / loss.width

@@ -14,6 +14,8 @@ from .wording import Wording
 
 
 class _Numbers(Reading):
+    several = "cbind"
+
     def outcome(self, y: Array) -> Array:
         return np.zeros(len(y))
 

@@ -26,6 +26,7 @@ class Reading:
 
     widths: ClassVar[tuple[int, ...]] = (1,)  # how many columns the response may be written as
     call: ClassVar[str | None] = None  # the function that joins several in a formula
+    several: ClassVar[str | None] = None  # and the one that lists several responses
     has_classes: ClassVar[bool] = False  # it learns labels from the training rows
     has_many_classes: ClassVar[bool] = False  # and `y` is a position among any number of them
     stratified: ClassVar[bool] = False  # it takes strata(), as one more column
@@ -89,4 +90,5 @@ def _advice_for_labels(column: pd.Series) -> str:
     if labels.nunique() == 2:
         return ' For two classes, pass family="binomial".'
     repeated = 2 < labels.nunique() <= len(labels) / 2
-    return ' For classes, pass family="multinomial", or "ordinal" if they have an order.' * repeated
+    advice = ' For classes, pass family="multinomial", or "ordinal" if they have an order.'
+    return advice if repeated else ""

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..common.arrays import Array
+from ..design.design import Design
 from ..design.model import Model
 from ..design.options import Options
 from ..errors import InputError
@@ -91,7 +92,7 @@ class Record:
             float(regression.edf[columns - 1].sum() + regression.level_edf.get(j, 0))
             for j, columns in enumerate(regression.data.layout.terms)
         ]
-        typical, units = source.typical_rows()
+        typical, supports, familiar = source.shared.once("typical rows", lambda: _typical(source))
         terms = [
             FittedTerm(
                 name=component.name,
@@ -104,7 +105,7 @@ class Record:
                 sd=_sd(estimate, regression, j, edfs[j], coefs[j])
                 if component.term.random_effect
                 else None,
-                _support=component.term.support(typical.predictors.inputs[j]),
+                _support=supports[j],
             )
             for j, component in enumerate(recipe.components)
         ]
@@ -146,7 +147,7 @@ class Record:
             loglik=estimate.loglik,
             means=_means(estimate, terms),
             ranges=Ranges.of(typical.predictors, np.flatnonzero(estimate.model.sizes)),
-            familiar=CurveSample.of(typical, units),
+            familiar=familiar,
         )
 
     @property
@@ -207,6 +208,17 @@ def lacking(what: str) -> InputError:
     return InputError(
         f"This fit was saved by release 0.1.0 (format version 1), and so lacks what {what} needs. "
         "Fit it again."
+    )
+
+
+def _typical(source: Source) -> tuple[Design, list[Array | None], CurveSample | None]:
+    """Some training rows, where each term has data, and the curves that new ones are held to."""
+    typical, units = source.typical_rows()
+    pairs = zip(typical.components, typical.predictors.inputs, strict=True)
+    return (
+        typical,
+        [each.term.support(inputs) for each, inputs in pairs],
+        CurveSample.of(typical, units),
     )
 
 

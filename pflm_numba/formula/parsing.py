@@ -25,6 +25,7 @@ class Parsed:
     offsets: list[list[Token]] = field(default_factory=list)
     scalars: list[Piece] = field(default_factory=list)
     call: ResponseCall | None = None  # if the response is one that joins several columns
+    responses: list[Token] = field(default_factory=list)  # all, if this is one of several
     strata: list[str] = field(default_factory=list)
     groups: list[WrittenGroup] = field(default_factory=list)  # whose pieces are among the scalars
 

@@ -9,7 +9,10 @@ from .term_calls import column_names, split_arguments
 from .tokens import Token
 
 _KEYWORD = re.compile(r"\s*(\w+)\s*=(?!=)(.*)", re.DOTALL)
-_EXAMPLES = {"Surv": "Surv(time, event) or Surv(start, stop, event)", "cbind": "cbind(ill, well)"}
+_EXAMPLES = {
+    "Surv": "Surv(time, event) or Surv(start, stop, event)",
+    "cbind": "cbind(ill, well) or cbind(fat, water, protein)",
+}
 # The places of Surv's arguments under the names that R, and common use, give them.
 _PLACES = {"time": 0, "start": 0, "time2": 1, "stop": 1, "event": 2}
 
@@ -40,7 +43,7 @@ def response_call(tokens: list[Token], scope: Mapping[str, Any]) -> ResponseCall
         place = _PLACES.get(keyword[1], -1) if keyword and name == "Surv" else position
         by_place[place] = (keyword[2] if keyword else text).strip()
     sound = -1 not in by_place and len(by_place) == len(texts) and all(by_place.values())
-    if not sound or not 2 <= len(texts) <= 2 + (name == "Surv"):
+    if not sound or len(texts) < 2 or (name == "Surv" and len(texts) > 3):
         raise InputError(f"{tokens[0].text} is not understood. Write {_EXAMPLES[name]}.")
     return ResponseCall(name, [by_place[place] for place in sorted(by_place)])
 

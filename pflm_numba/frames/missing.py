@@ -35,19 +35,19 @@ class MissingRows:
         flags = np.asarray(rows, bool)
         if not flags.any():
             return
-        flags = flags | self._flags(name) if name in self._by_name else flags
+        flags = flags | self.flags(name)
         rarer = bool(2 * np.count_nonzero(flags) < len(flags))
         self._by_name[name] = rarer, np.flatnonzero(flags == rarer)
         self.complete = self.complete & ~flags
 
-    def _flags(self, name: str) -> Array:
-        rarer, rows = self._by_name[name]
+    def flags(self, name: str) -> Array:
+        rarer, rows = self._by_name.get(name, (True, np.zeros(0, np.int64)))
         flags = np.full(len(self.complete), not rarer)
         flags[rows] = rarer
         return flags
 
     def __iter__(self) -> Iterator[tuple[str, Array]]:
-        return ((name, self._flags(name)) for name in self._by_name)
+        return ((name, self.flags(name)) for name in self._by_name)
 
 
 @dataclass

@@ -189,13 +189,14 @@ class Layout:
                 out -= self.shift[ends[k] : ends[k + 1], None]
         return Dense(table)
 
-    def rows(self, design: Design, total_weight: float) -> TableRows:
+    def rows(self, design: Design, total_weight: float, table: Columns | None = None) -> TableRows:
+        """`table` is what `tabulate` gives, if that is at hand."""
         random = [j for j, features in enumerate(self.features) if features.random]
         inputs, loss = [design.predictors.inputs[j] for j in random], self.family.loss
         return TableRows(
             loss=loss,
             intercept=self.intercept and loss.has_level,
-            table=self.tabulate(design),
+            table=table or self.tabulate(design),
             factors=level_columns(inputs, [len(self.features[j]) for j in random], len(design)),
             y=design.y,
             weights=design.weights / total_weight,

@@ -11,10 +11,11 @@ from typing import Self
 import numpy as np
 
 from ..common.arrays import HEAD_ROWS, Array, as_dense
+from ..common.shared import UNSHARED, Shared
 from ..design.design import Design
 from ..design.model import Model
 from ..design.options import Options
-from ..engine.columns import Dense, SideBySide, pieces
+from ..engine.columns import Columns, Dense, SideBySide, pieces
 from ..engine.prior import Levels
 from ..engine.rows import Result, Rows
 from ..engine.splits import Split
@@ -45,6 +46,7 @@ class Source(ABC):
     weighting: Weighting
     levels: Levels
     near: Array | None = None  # the last fit's linear predictor, if the rows are in memory
+    shared: Shared = UNSHARED  # with the sources of other responses, which have the same rows
 
     @cached_property
     def splits(self) -> list[Split]:
@@ -64,6 +66,9 @@ class Source(ABC):
     @cached_property
     def training_rows(self) -> list[TrainingRows]:
         """What each component learns from."""
+        return self.shared.once("training rows", self._training_rows)
+
+    def _training_rows(self) -> list[TrainingRows]:
         head = self.head
         return [
             TrainingRows(
@@ -168,8 +173,8 @@ def _inputs_at(
 
 
 class MemorySource(Source):
-    def __init__(self, design: Design, options: Options) -> None:
-        self.head, self.nobs, self.options = design, len(design), options
+    def __init__(self, design: Design, options: Options, shared: Shared = UNSHARED) -> None:
+        self.head, self.nobs, self.options, self.shared = design, len(design), options, shared
         self.weighting = Weighting(design.weight_kind, float(design.weights.sum()))
         self.levels = first_levels(design, len(design))
 
@@ -214,7 +219,14 @@ class MemorySource(Source):
 
     def rows(self, layout: Layout, most_folds: int) -> TableRows:
         folds = at_most(most_folds, self.splits) if most_folds else []
-        return layout.rows(self.head, self.weighting.total).with_folds(folds)
+
+        def tabulate() -> Columns:
+            table = layout.tabulate(self.head)
+            table.shared = self.shared
+            return table
+
+        table = self.shared.once(("table", *layout.features), tabulate)
+        return layout.rows(self.head, self.weighting.total, table).with_folds(folds)
 
     def extended(self, problem: Problem, bases: list[Basis]) -> Problem:
         layout, rows, inputs = problem.layout, problem.rows, self.head.predictors.inputs

@@ -8,6 +8,7 @@ import pandas as pd
 from scipy.sparse import issparse
 
 from ..errors import InputError, listed, shown
+from ..families.reading import Reading
 from ..formula.arguments import Argument
 from ..formula.parsing import Parsed
 from ..formula.responses import ResponseCall
@@ -136,31 +137,38 @@ def response_column(y: Any) -> Any:
     return y
 
 
-def response_name(y: Any, curves: dict[str, Any], Z: Any) -> str:
-    """The response's own name or "y", changed until no curve or scalar has it."""
-    label = y.columns[0] if isinstance(y, pd.DataFrame) and y.shape[1] else None
-    label = y.name if isinstance(y, pd.Series) else label
-    name, taken = "y" if label is None else name_of(label), set(curves)
+def _response_names(y: Any, curves: dict[str, Any], Z: Any) -> list[str]:
+    """The columns' own names, or y, or y1, y2, ..., each changed until nothing else has it."""
+    labels: list[object] = [y.name if isinstance(y, pd.Series) and y.name is not None else "y"]
+    if isinstance(y, pd.DataFrame):
+        labels = list(y.columns) or ["y"]
+    elif dimensions(y) == 2 and y.shape[1] > 1:
+        labels = [f"y{k + 1}" for k in range(y.shape[1])]
+    names, taken = [], set(curves)
     taken.update(map(name_of, [Z.name] if isinstance(Z, pd.Series) else getattr(Z, "columns", ())))
-    while name in taken:
-        name += "_"
-    return name
+    for name in map(name_of, labels):
+        while name in taken:
+            name += "_"
+        names.append(name)
+        taken.add(name)
+    return names
 
 
 def response_entries(
-    y: Any, curves: dict[str, Any], Z: Any, call: str | None = None
+    y: Any, curves: dict[str, Any], Z: Any, reading: Reading
 ) -> tuple[dict[str, Any], str | ResponseCall]:
-    """The columns of `y`, and the response that they are: one name, or the `call` of several."""
+    """The columns of `y`, and the response that they are: one name, or a call of several."""
     if getattr(getattr(y, "dtype", None), "names", None):
         return _follow_up_entries(y)
     if is_lazy(y) and not hasattr(y, "chunks"):
         raise InputError("fit_arrays takes Dask arrays. For a Dask frame, use fit.")
     y = as_matrix(y) if dimensions(y) > 1 and not is_lazy(y) else y
-    if call and dimensions(y) == 2 and y.shape[1] > 1:
-        cells = y.iloc if isinstance(y, pd.DataFrame) else y
-        columns = {f"y[:, {k}]": cells[:, k] for k in range(y.shape[1])}
+    if (call := reading.call or reading.several) and dimensions(y) == 2 and y.shape[1] > 1:
+        cells, names = y.iloc if isinstance(y, pd.DataFrame) else y, _response_names(y, curves, Z)
+        names = names if reading.several else [f"y[:, {k}]" for k in range(y.shape[1])]
+        columns = {name: cells[:, k] for k, name in enumerate(names)}
         return columns, ResponseCall(call, list(columns))
-    name = response_name(y, curves, Z)
+    name = _response_names(y, curves, Z)[0]
     return {name: response_column(y)}, name
 
 
@@ -178,11 +186,11 @@ def _follow_up_entries(y: Any) -> tuple[dict[str, Any], ResponseCall]:
 
 
 def training_set(
-    y: Any, curves: dict[str, Any], Z: Any, call: str | None = None
+    y: Any, curves: dict[str, Any], Z: Any, reading: Reading
 ) -> tuple[Table, str | ResponseCall]:
     """The table, and the response in it."""
     frame = scalar_frame(Z)
-    columns, response = response_entries(y, curves, frame, call)
+    columns, response = response_entries(y, curves, frame, reading)
     return from_entries(columns | curves, frame), response
 
 

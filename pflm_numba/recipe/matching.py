@@ -52,6 +52,8 @@ def match_formula(
 
     left = Aliaser(data, scope)
     response = Response.of(parsed, family_of(parsed, options), left)
+    for token in parsed.responses:
+        left.rewrite([token])
     # Without a level of its own, the model still centres its columns and codes labels as usual.
     intercept = parsed.intercept or not response.family.loss.has_level
     per_row = (options.weights, options.groups, options.cv, options.offset)
@@ -66,6 +68,7 @@ def match_formula(
     scalars = Scalars.of(parsed.scalars, parsed.groups, intercept, data, scope, used)
     # A start of follow-up, such as the age at entry, is known beforehand and may be a predictor.
     outcomes = [text.strip("`") for text in parsed.call.arguments[-2:]] if parsed.call else []
+    outcomes += [token.text for token in parsed.responses]
     for name in {response.name, *outcomes}.intersection(scalars.columns):
         raise InputError(f"The response {name!r} is also a predictor. Remove it there.")
     if response.family.axes and (offsets or options.offset is not None):

@@ -9,6 +9,7 @@ import pandas as pd
 
 from ..common.arrays import Array
 from ..frames.codes import code_warnings
+from ..frames.tables import Table
 from .recipe import Reading, Recipe
 
 MOST_TOLD = 3
@@ -31,15 +32,22 @@ def _all_warnings(
         if not term.random_effect and term.width > sum(curve.width for curve in term.curves):
             is_image = bool(term.signals and not term.curves)
             yield from check(found.values, describe=term.input_name, alike=is_image)
-    tables = [(reading.plain, recipe.scalars.plain)]
+    yield from check(reading.plain, describe=partial(_quoted, recipe.scalars.plain), alike=False)
     variables = [recipe.response.variables, *(each.variables for each in recipe.encodings)]
     for raw, names in zip([response, *reading.raw], variables, strict=True):
-        if numeric := [j for j, dtype in enumerate(raw.dtypes) if dtype.kind in "fiu"]:
-            own = raw if len(numeric) == raw.shape[1] else raw.iloc[:, numeric]
-            values = own.to_numpy(float, na_value=np.nan)
-            tables.append((values, [names[j] for j in numeric]))
-    for values, names in tables:
-        yield from check(values, describe=partial(_quoted, names), alike=False)
+        yield from column_warnings(raw, names, usable, reading.data)
+
+
+def column_warnings(
+    raw: pd.DataFrame, names: list[str], usable: Array, data: Table
+) -> Iterator[str]:
+    """Of the numeric columns among some, which have these names."""
+    if numeric := [j for j, dtype in enumerate(raw.dtypes) if dtype.kind in "fiu"]:
+        own = raw if len(numeric) == raw.shape[1] else raw.iloc[:, numeric]
+        describe = partial(_quoted, [names[j] for j in numeric])
+        yield from code_warnings(
+            own.to_numpy(float, na_value=np.nan), usable, data, describe, alike=False
+        )
 
 
 def _quoted(names: list[str], position: int) -> str:

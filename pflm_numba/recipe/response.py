@@ -31,7 +31,12 @@ def family_of(parsed: Parsed, options: Options) -> Family:
     if call and call.function != family.reading.call:
         (family,) = (each for each in FAMILIES.values() if each.reading.call == call.function)
         if asked or 1 in family.reading.widths:
-            raise InputError(f'{call.function}(...) is a response for family="{family.name}".')
+            several = ' Several responses need family="gaussian".' * (
+                call.function == FAMILIES[DEFAULT_FAMILY].reading.several
+            )
+            raise InputError(
+                f'{call.function}(...) is a response for family="{family.name}".{several}'
+            )
     if family.reading.call and not call and 1 not in family.reading.widths:
         raise InputError(f"A {family.name} response is written {family.reading.call}(time, event).")
     if parsed.strata and not family.reading.stratified:

@@ -12,9 +12,9 @@ from ..design.options import Options
 from ..errors import InputError, warn
 from ..formula.parsing import Parsed
 from ..frames.missing import Tally
-from ..frames.tables import Table, as_table
+from ..frames.tables import Table
 from .learning import across_rows, censuses, learn
-from .matching import match_formula, parse_formula
+from .matching import match_formula
 from .mean_filling import Fills
 from .recipe import Recipe
 from .to_design import TrainingData
@@ -27,17 +27,12 @@ class Prepared(NamedTuple):
     rows: Array  # the positions in the data of the design's rows
     tally: Tally
     data: Table
+    training: TrainingData
 
 
-def prepare(
-    formula: str | Parsed, given: Any, scope: Mapping[str, Any], options: Options
-) -> Prepared:
-    """Take training data through the stages. Arrays come with their formula already built."""
-    # 1. Parse the formula.
-    parsed = formula if isinstance(formula, Parsed) else parse_formula(formula, scope)
-
+def prepare(parsed: Parsed, data: Table, scope: Mapping[str, Any], options: Options) -> Prepared:
+    """Take training data through the stages after the first, which parses the formula."""
     # 2. Resolve its names to columns, and refuse text that was not meant as labels.
-    data = as_table(given)
     recipe = match_formula(parsed, data, scope, options)
     _check_texts(recipe, data)
 
@@ -58,7 +53,8 @@ def prepare(
     design, rows = training.assemble(recipe, y, predictors, options)
     tally = training.tally(recipe)
     _check_design(recipe, training, design, tally)
-    return Prepared(recipe, _with_folds(design, recipe, training, rows, options), rows, tally, data)
+    design = _with_folds(design, recipe, training, rows, options)
+    return Prepared(recipe, design, rows, tally, data, training)
 
 
 def _check_texts(recipe: Recipe, data: Table) -> None:
@@ -95,7 +91,6 @@ def _check_design(recipe: Recipe, training: TrainingData, design: Design, tally:
     doubts = family.reading.doubts(design.y, design.copies, response.name, response.classes)
     for doubt in [*doubts, *training.no_data_warnings(recipe)]:
         warn(doubt)
-    tally.tell(recipe.missing)
     if message := across_rows(recipe.all_encodings):
         warn(message)
 

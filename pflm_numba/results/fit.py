@@ -560,7 +560,7 @@ class Fit:
         """
         from ..saving.files import write
 
-        write(path, self._record, self._uncertainty.settled())
+        write(path, [(self._record, self._uncertainty.settled())], None)
 
     def __getstate__(self) -> dict[str, Any]:
         from ..saving.pickles import FitParts, pickled_state

@@ -47,13 +47,19 @@ class Plots:
             by_level = written.by and written.by.has_dummies and record.class_index is None
             groups += [[panel for (panel,) in parts]] if by_level and parts else parts
         others: list[Panel] = [self.path] * (
-            len(record.path.lams) > 1 and np.sum(~record.unpenalized[record.path.scalars]) > 1
+            len(record.path.lams) > 1 and int(np.sum(~record.unpenalized[record.path.scalars])) > 1
         )
         others += [self.cv] * (validation is not None and validation.errors.size > 1)
         others += [self.residuals, self.predicted] * (self._rows is not None)
         if not groups and not others:
             raise InputError("The fit has no curve, search or training rows to draw.")
         return figure_of([*groups, *([panel] for panel in others)])
+
+    def _main_panels(self) -> list[Panel]:
+        """Those that each of several responses gets."""
+        terms = (term for term in self._record.terms if term.sd != 0)
+        panels = [each for term in terms for each in self._effect_panels(term, 0.95, False, None)]
+        return panels + [self.predicted] * (self._rows is not None)
 
     @property
     def _rows(self) -> TableRows | None:

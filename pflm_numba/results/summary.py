@@ -20,6 +20,7 @@ from .effects import (
     untested,
 )
 
+TITLE = "Partially functional linear model"
 SHOWN_SCALARS = 20
 WIDTH = 88
 NO_EDF = 0.05  # Less is shown as 0.0.
@@ -112,14 +113,20 @@ class Summary:
         return " ".join(sentences + self._caveats)
 
     def __repr__(self) -> str:
-        lines = ["Partially functional linear model", ""]
+        return self._as_text(TITLE)
+
+    def _repr_html_(self) -> str:
+        return self._as_html(TITLE)
+
+    def _as_text(self, heading: str) -> str:
+        lines = [heading, ""]
         lines += [f"{name + ':':<17}{text}" for name, text in self.overview.items()]
         for title, table in self._sections():
             lines += ["", title, *([table.to_string()] if len(table) else [])]
         return "\n".join([*lines, "", *textwrap.wrap(self._note(), WIDTH)]).rstrip()
 
-    def _repr_html_(self) -> str:
-        parts = ["<h4>Partially functional linear model</h4>"]
+    def _as_html(self, heading: str) -> str:
+        parts = [f"<h4>{html.escape(heading)}</h4>"]
         with pd.option_context("display.max_colwidth", None):
             parts.append(self.overview.to_frame().to_html(header=False, border=0))
             for title, table in self._sections():

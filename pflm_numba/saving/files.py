@@ -2,12 +2,12 @@
 
 import hashlib
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from os import PathLike
-from typing import Any
+from typing import Any, TypeAlias
 
 from ..common.arrays import Array
 from ..common.fields import Saved, check
@@ -20,12 +20,24 @@ from .archive import read_archive, write_archive
 from .codec import decode, encode
 from .consent import needs_consent, with_callers_code, without_code
 from .from_document import load_record, load_uncertainty
-from .schema import FILE, FORMAT, VERSION
+from .schema import FILE, FORMAT, SEVERAL, VERSION
 from .to_document import save_record, save_uncertainty
 from .versions import TooNewError, check_kinds, check_version
 
+Part: TypeAlias = tuple[Record, SettledUncertainty]  # the fit of one response
 
-def write(path: str | PathLike[str], record: Record, uncertainty: SettledUncertainty) -> None:
+
+def write(path: str | PathLike[str], parts: Sequence[Part], formula: str | None) -> None:
+    """`formula` is that of several responses, or None if there is one."""
+    documents, arrays = [_saved(*each) for each in parts], list[Array]()
+    fit = encode(
+        documents[0] if formula is None else {"formula": formula, "responses": documents}, arrays
+    )
+    contents = {"format": FORMAT, "version": VERSION, "written_by": __version__, "fit": fit}
+    write_archive(path, contents | {"checksum": _checksum(fit, arrays)}, arrays)
+
+
+def _saved(record: Record, uncertainty: SettledUncertainty) -> Saved:
     for written in record.recipe.terms:
         if name := written.term.own_function:
             raise InputError(
@@ -34,27 +46,31 @@ def write(path: str | PathLike[str], record: Record, uncertainty: SettledUncerta
             )
     terms = [replace(term, _basis=term._basis.without_code()) for term in record.terms]
     record = replace(record, recipe=record.recipe.map_encodings(without_code), terms=terms)
-    document = save_record(record) | {"uncertainty": save_uncertainty(uncertainty)}
-    arrays: list[Array] = []
-    fit = encode(document, arrays)
-    contents = {"format": FORMAT, "version": VERSION, "written_by": __version__, "fit": fit}
-    write_archive(path, contents | {"checksum": _checksum(fit, arrays)}, arrays)
+    return save_record(record) | {"uncertainty": save_uncertainty(uncertainty)}
+
+
+def _loaded(document: Saved) -> Part:
+    record = load_record(document)
+    return record, load_uncertainty(document["uncertainty"], record)
 
 
 def read(
     path: str | PathLike[str], trust: bool, scope: Mapping[str, Any]
-) -> tuple[Record, SettledUncertainty]:
-    """The fit in a file. `scope` has the caller's functions, in case its formula uses some."""
+) -> tuple[list[Part], str | None]:
+    """What `write` was given. `scope` has the caller's functions, in case the formula uses some."""
     with open(path, "rb") as file, _reporting_damage(path):
         contents, arrays = read_archive(file)
         document, intact = _document(contents, arrays, path)
     with _reporting_damage(path, changed=intact is False):
-        if intact:
-            check_kinds(document, path)
-        check(document, FILE, "fit", {})
-        record = load_record(document)
-        uncertainty = load_uncertainty(document["uncertainty"], record)
-        doubtful = list(filter(None, map(needs_consent, record.recipe.all_encodings)))
+        documents = document.get("responses", [document])
+        for each in documents if intact else ():
+            check_kinds(each, path)
+        check(document, SEVERAL if "responses" in document else FILE, "fit", {})
+        parts = list(map(_loaded, documents))
+        if not parts or len({record.recipe.response.name for record, _ in parts}) < len(parts):
+            raise ValueError("its responses are not distinct")
+        encodings = (each for record, _ in parts for each in record.recipe.all_encodings)
+        doubtful = list(filter(None, map(needs_consent, encodings)))
     if doubtful and not trust:
         raise InputError(
             f"The formula in {path} uses {doubtful[0]}, which is beyond the transforms known to be "
@@ -62,8 +78,11 @@ def read(
         )
     if intact is False:
         raise _damaged(path, "it was changed after it was saved")
-    recipe = record.recipe.map_encodings(partial(with_callers_code, scope=scope, path=path))
-    return replace(record, recipe=recipe), uncertainty
+    with_code = partial(with_callers_code, scope=scope, path=path)
+    parts = [
+        (replace(own, recipe=own.recipe.map_encodings(with_code)), rest) for own, rest in parts
+    ]
+    return parts, document.get("formula")
 
 
 def _document(

@@ -241,6 +241,7 @@ RECORD: Fields = {
 }
 
 FILE: Fields = {**RECORD, "uncertainty": UNCERTAINTY}
+SEVERAL: Fields = {"formula": str, "responses": ListOf(FILE)}  # a file of several responses
 
 # The rest is only in pickles. They keep the training features in place of the uncertainty, which
 # can take seconds to work out. Columns are those of `problem.layout`.

@@ -14,6 +14,7 @@ import numpy as np
 
 from ..common.arrays import Array, rows_by_label
 from ..common.caching import cached_property
+from ..common.shared import Shared
 from ..compiled.threads import map_threads
 from ..engine.columns import Block
 from ..engine.products import for_each_class
@@ -80,6 +81,7 @@ class Menu:
         moments: Array,
         rounding: float,
         noise: Noise,
+        shared: Shared,
     ) -> "Menu":
         """From the `moments` of [response, coordinates], at a fit that treats all classes alike."""
         depth = (len(moments) - 1) // len(columns)
@@ -87,9 +89,12 @@ class Menu:
         scores = moments[0, 1:].reshape(-1, depth)
         if is_idle := np.trace(gram) <= rounding:
             gram, scores = np.eye(len(gram)) * (1e13 * rounding or 1.0), 0 * scores
-        found = each_eigenproblem(
-            lambda k: principal_components(gram, offer.roots[k]), list(map(len, offer.roots))
-        )
+
+        def decomposed() -> list[tuple[Array, Array]]:
+            sizes = list(map(len, offer.roots))
+            return each_eigenproblem(lambda k: principal_components(gram, offer.roots[k]), sizes)
+
+        found = shared.once(("components", id(offer.roots), gram.tobytes()), decomposed)
         energy = max(moments[0, 0], 0.0)
         alone = [
             Spectrum(values.repeat(depth), (vectors.T @ scores).ravel(), energy, noise)

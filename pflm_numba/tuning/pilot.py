@@ -72,6 +72,12 @@ def run_pilot(
 
 
 def _offer(source: Source, j: int, kernels: list[Kernel], least: int) -> Candidates:
+    return source.shared.once(
+        ("offer", j, least, *kernels), lambda: _new_offer(source, j, kernels, least)
+    )
+
+
+def _new_offer(source: Source, j: int, kernels: list[Kernel], least: int) -> Candidates:
     if not kernels:
         return Candidates(SideBySide([]), [np.zeros((0, 0))])
     term, rows = source.head.components[j].term, source.training_rows[j]
@@ -96,7 +102,7 @@ def _chosen(
         offers = [each._replace(prices=[0.0] * len(each.roots)) for each in offers]
     rows = source.rows(layout, MOST_PILOT_FOLDS if rule.leaving and rule.leaving.folds else 0)
     data = Observed(layout, source.nobs, rows.spread, rows, source.levels, source.weighting)
-    model = WorkingModel(data, options, requests, offers, rule.distinct)
+    model = WorkingModel(data, options, requests, offers, rule.distinct, source.shared)
     (kernels, mus, _), fit, spectra = rule.decide(model, with_shape=with_shape)
     if fit and not rows.loss.quadratic:
         coef, effects = (each.T.reshape(*layout.family.axes, len(each)) for each in fit.point)

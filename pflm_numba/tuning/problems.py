@@ -21,6 +21,9 @@ MOST_COPIES = 10_000
 # Weak directions move held-out errors far less than the objective. So the folds may do without
 # this many times more of them, up to so many degrees of freedom.
 ROUGHER, MOST_ROUGH_FREEDOM = 400.0, 4.0
+# A basis for several responses leaves out this many times less than the first needs. It then serves
+# those whose mu is half as large too.
+SPARE = 4.0
 
 
 def _curvature(design: Design) -> float:
@@ -92,8 +95,18 @@ class Problems:
         budget = Budget(
             share * freedom / self.curvature, sketch, share * rough / self.curvature, least
         )
-        basis = term.learn(plan.kernel, source.training_rows[j], budget)
-        return basis.as_chosen() if plan.is_chosen else basis
+
+        def learn() -> tuple[Budget, Basis]:
+            spare = SPARE if source.shared.keeps else 1.0
+            own = budget._replace(allowance=budget.allowance / spare, rough=budget.rough / spare)
+            basis = term.learn(plan.kernel, source.training_rows[j], own)
+            return own, basis.as_chosen() if plan.is_chosen else basis
+
+        def serves(known: tuple[Budget, Basis]) -> bool:
+            return known[0].allowance <= budget.allowance and known[0].rough <= budget.rough
+
+        key = "basis", j, plan.kernel, sketch and (sketch.size, sketch is plan.sketch)
+        return source.shared.once(key, learn, serves)[1]
 
     def _build(self) -> Problem:
         layout = Layout.of(self.source.head, list(self.bases))

@@ -144,7 +144,7 @@ class Search:
     ) -> None:
         self.problem_at, self.grids, self.lams, self.options = problem_at, grids, lams, options
         self.separable = separable
-        self.lowest = min(LOWEST_LAM * lams[0], LOWEST_LAM**0.5 * lams[-1])
+        self.lowest = min(LOWEST_LAM, LOWEST_LAM**0.5 * lams[-1] / (lams[0] or 1))
         self.fold_errors: dict[Mus, Array] = {}
         self.shares = np.ones(1)
         self.unconverged = 0
@@ -194,7 +194,7 @@ class Search:
         lams, errors = self.lams, self.shares @ self.fold_errors[best]
         separated = self.separable and errors[-1] < SEPARATED * errors[0]
         edge = None if self.options.lam is not None or separated else _falling_edge(errors)
-        if edge is None or lams[-1] <= self.lowest:
+        if edge is None or lams[-1] <= self.lowest * lams[0]:
             return lams[:0]
         ratio = lams[0] / lams[1] if edge == 0 else lams[1] / lams[0]
         return np.asarray(lams[edge] * ratio ** np.arange(1, LAM_COUNT // 3))

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from ..common.arrays import Array
+from ..common.shared import UNSHARED, Shared
 from ..compiled.newton import MAX_STEPS
 from ..compiled.threads import map_threads
 from ..design.options import Options
@@ -48,10 +49,11 @@ class WorkingModel:
         requests: list[Request],
         offers: list[Candidates],
         distinct: int,
+        shared: Shared = UNSHARED,
     ) -> None:
         """`distinct` is the number of rows, less any that are copies of others."""
         assert data.rows
-        self.distinct = distinct
+        self.distinct, self.shared = distinct, shared
         self.data, self.rows, self.layout, self.levels = data, data.rows, data.layout, data.levels
         self.distribution = self.layout.family.distribution
         self.depth, scalars = data.rows.loss.depth, self.layout.penalized
@@ -105,7 +107,7 @@ class WorkingModel:
             left -= shares.T @ shares
         shift = self.layout.shift[columns]
         rounding = 1e-13 * sums.squares[count * self.depth :].sum() + 1e-24 * shift @ shift
-        return Menu.of(j, columns, offer, allowed, left, rounding, self.noise)
+        return Menu.of(j, columns, offer, allowed, left, rounding, self.noise, self.shared)
 
     def linearised(self, local: Local, setting: Setting, reach: float = 1.0) -> Linearised:
         """With the components that matter until each mu is divided by `reach`."""

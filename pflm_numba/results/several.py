@@ -1,0 +1,218 @@
+"""A fit of several responses, each of which is a fit of its own."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import wraps
+from os import PathLike
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from ..common.arrays import Array
+from ..errors import InputError, for_each_response, listed, shown
+from ..frames.tables import is_lazy
+from .fit import Fit
+
+if TYPE_CHECKING:
+    from .several_reports import Plots, Summaries
+
+# Those of `Fit` that just give each response a column.
+ATTRIBUTES = (
+    *("intercept", "params", "lam", "l1_ratio", "mu", "edf", "nobs", "sigma", "dispersion"),
+    *("r_squared", "loglik", "aic", "bic", "objective", "gap", "cv_error", "pvalues"),
+    "curve_pvalues",
+)
+METHODS = (
+    *("predict_arrays", "predict_interval", "predict_survival", "contributions", "contrast"),
+    *("slope", "slope_band", "effect", "integral", "conf_int", "cov_params"),
+)
+
+
+def side_by_side(results: Mapping[str, Any]) -> Any:
+    """Numbers become a Series, and Series a frame. A frame's columns get a further level."""
+    names, first = pd.Index(list(results), name="response"), next(iter(results.values()))
+    if first is None:
+        return None
+    if is_lazy(first) and not hasattr(first, "chunks"):
+        import dask.dataframe
+
+        columns = [each.rename(name) for name, each in results.items()]
+        return dask.dataframe.concat(columns, axis=1, ignore_unknown_divisions=True)
+    if isinstance(first, pd.Series):
+        return pd.concat(results.values(), axis=1).set_axis(names, axis=1)
+    if isinstance(first, pd.DataFrame):
+        found = pd.concat(results.values(), axis=1, keys=names)
+        order = np.argsort(pd.factorize(found.columns.droplevel(0))[0], kind="stable")
+        return found.iloc[:, order].reorder_levels(
+            np.roll(range(found.columns.nlevels), -1), axis=1
+        )
+    return (
+        np.stack(list(results.values()), -1)
+        if np.ndim(first)
+        else pd.Series(results.values(), names)
+    )
+
+
+class _Terms(Mapping[str, pd.Series]):
+    """Each response's term, by any name that finds it."""
+
+    def __init__(self, by_response: Mapping[str, Mapping[str, Any]]) -> None:
+        self._by_response = by_response
+        self._names = list(dict.fromkeys(name for own in by_response.values() for name in own))
+
+    def __getitem__(self, name: str) -> pd.Series:
+        found = {response: own[name] for response, own in self._by_response.items() if name in own}
+        if not found:
+            raise KeyError(name)
+        return pd.Series(found, dtype=object).rename_axis("response")
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._names)
+
+    def __len__(self) -> int:
+        return len(self._names)
+
+    def __repr__(self) -> str:
+        return repr({name: self[name].to_dict() for name in self})
+
+
+class SeveralFits(Fit):
+    """What `fit` returns for ``cbind(a, b, c) ~ ...`` with the Gaussian family.
+
+    It has all that a `Fit` has, with a column for each response: a number becomes a Series, a
+    Series a DataFrame, and a DataFrame's columns get a further level. ``fit["a"]`` is the `Fit` of
+    one response.
+
+    Attributes
+    ----------
+    responses : dict of str to Fit
+    terms : dict of str to Series
+        ``fit.terms["X"]["a"]`` is a term of one response.
+    converged : bool
+        Whether all did.
+    """
+
+    def __init__(self, formula: str, fits: Sequence[Fit], rows: Sequence[Array] = ()) -> None:
+        """`rows` are the positions in the data of each fit's, if those are in memory."""
+        self.responses = {fit._record.recipe.response.name: fit for fit in fits}
+        self.formula, self.family, self._rows = formula, fits[0].family, list(rows)
+        self.converged = all(fit.converged for fit in fits)
+        self.classes = self.theta = self.quantile = self.thresholds = None
+
+    def __getitem__(self, response: str) -> Fit:
+        if not isinstance(response, str) or response not in self.responses:
+            raise InputError(
+                f"The responses are {listed(self.responses, 10)}, not {shown(response)}."
+            )
+        return self.responses[response]
+
+    def _each(self, function: Callable[[Fit], Any]) -> dict[str, Any]:
+        return for_each_response(function, self.responses)
+
+    @property
+    def terms(self) -> Mapping[str, Any]:  # type: ignore[override]
+        return _Terms({name: fit.terms for name, fit in self.responses.items()})
+
+    @property
+    def selected(self) -> list[str]:
+        """The names of the scalars with a non-zero coefficient for any response."""
+        params = self.params.fillna(0)
+        return list(params.index[params.any(axis=1)])
+
+    @property
+    def path(self) -> pd.DataFrame:
+        """As `Fit.path`, with a row for each response and lam, since each has its own values."""
+        return pd.concat(self._each(lambda fit: fit.path), names=["response"]).fillna(0.0)
+
+    @property
+    def cv_errors(self) -> pd.DataFrame | None:
+        """As `Fit.cv_errors`, with the responses one below another."""
+        found = self._each(lambda fit: fit.cv_errors)
+        return None if self.cv_error is None else pd.concat(found, names=["response"])
+
+    def _in_sample_values(self, read: Callable[[Fit], Any]) -> Any:
+        """For the rows that any response used. They are matched by position, not by label."""
+        found = self._each(read)
+        if not self._rows or next(iter(found.values())) is None:
+            return side_by_side(found)
+        positions, firsts = np.unique(np.concatenate(self._rows), return_index=True)
+        first, *others = (each.index for each in found.values())
+        pairs = zip(found.items(), self._rows, strict=True)
+        placed = {name: each.set_axis(rows).reindex(positions) for (name, each), rows in pairs}
+        return side_by_side(placed).set_axis(first.append(others)[firsts])
+
+    @property
+    def fitted(self) -> Any:
+        """As `Fit.fitted`, with NaN where a row lacks that response."""
+        return self._in_sample_values(lambda fit: fit.fitted)
+
+    @property
+    def resid(self) -> Any:
+        """The responses less `fitted`."""
+        return self._in_sample_values(lambda fit: fit.resid)
+
+    @property
+    def cv_fitted(self) -> Any:
+        """The out-of-fold predictions, like `fitted`."""
+        return self._in_sample_values(lambda fit: fit.cv_fitted)
+
+    @wraps(Fit.predict)
+    def predict(self, data: Any = None, **options: Any) -> Any:
+        if data is None:
+            return self._in_sample_values(lambda fit: fit.predict(**options))
+        return side_by_side(self._each(lambda fit: fit.predict(data, **options)))
+
+    @wraps(Fit.novelty)
+    def novelty(self, data: Any) -> pd.DataFrame:
+        return max(self.responses.values(), key=lambda fit: fit.nobs).novelty(data)
+
+    def summary(self, level: float = 0.95) -> "Summaries":  # type: ignore[override]
+        """Each response's report, with their tables one below another."""
+        from .several_reports import Summaries
+
+        return Summaries(self._each(lambda fit: fit.summary(level)))
+
+    @property
+    def plot(self) -> "Plots":  # type: ignore[override]
+        """As `Fit.plot`. Each method draws a panel for every response, or the one in ``label=``."""
+        from .several_reports import Plots
+
+        return Plots({name: fit.plot for name, fit in self.responses.items()})
+
+    @wraps(Fit.save)
+    def save(self, path: str | PathLike[str]) -> None:
+        from ..saving.files import write
+
+        fits = self.responses.values()
+        write(path, [(fit._record, fit._uncertainty.settled()) for fit in fits], self.formula)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Each `Fit` pickles itself."""
+        return dict(vars(self))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+
+    def __repr__(self) -> str:
+        formula = self.formula if len(self.formula) <= 60 else self.formula[:57] + "..."
+        parts = f"{self.family}, {len(self.responses)} responses, {np.max(self.nobs):,} rows"
+        return f"<Fit {formula}: {parts}{'' if self.converged else ', not converged'}>"
+
+
+def _attribute(name: str) -> property:
+    return property(
+        lambda self: side_by_side(self._each(lambda fit: getattr(fit, name))),
+        doc=f"As `Fit.{name}`, for each response.",
+    )
+
+
+def _method(name: str) -> Callable[..., Any]:
+    @wraps(single := getattr(Fit, name))
+    def method(self: SeveralFits, *arguments: Any, **options: Any) -> Any:
+        return side_by_side(self._each(lambda fit: single(fit, *arguments, **options)))
+
+    return method
+
+
+for _name in (*ATTRIBUTES, *METHODS):
+    setattr(SeveralFits, _name, _method(_name) if _name in METHODS else _attribute(_name))
