@@ -12,6 +12,8 @@ RESPONSES = {
     "trials": ("cbind(ill, well)", "binomial"),
     "gamma": ("cost", "gamma"),
     "negbin": ("count", "negbin"),
+    "ordinal": ("grade", "ordinal"),
+    "quantile": ("skewed", "quantile"),
 }
 
 
@@ -36,6 +38,8 @@ def frame(n=300, p=4, seed=0):
         "clinic": clinic,
         "sex": rng.choice(["f", "m"], n),
         "copies": rng.integers(1, 4, n),
+        "grade": np.digitize(eta + rng.logistic(size=n), [-1.5, 0, 1]),
+        "skewed": eta + rng.exponential(size=n),
     }
     curves = {f"X_{t}": X[:, t] for t in range(12)}
     return pd.DataFrame(columns | curves | {f"z{j + 1}": Z[:, j] for j in range(p)})

@@ -39,7 +39,7 @@ TERMS = [
         "scale(b)",
         "poly(a, 2)",
     ),
-    *("1", "0", "X_1 + ... + X_3", "offset(a)", "(a + b):g"),
+    *("1", "0", "X_1 + ... + X_3", "offset(a)", "(a + b):g", "group(g)", "group(a + np.log(a))"),
 ]
 JUNK = [
     "fn(",
@@ -82,6 +82,8 @@ OPTIONS = st.fixed_dictionaries(
         "weights": st.just("w"),
         "groups": st.just("id"),
         "cv": st.just(2),
+        "l1_ratio": st.sampled_from([0.5, [1, 0.1]]),
+        "missing": st.just("mean"),
     },
 )
 
@@ -92,7 +94,9 @@ def calls(draw):
         np.random.default_rng(draw(st.integers(0, 99))),
         draw(st.sampled_from([40, 40, 12, 6, 2, 0])),
     )
-    family = draw(st.sampled_from(["gaussian", "gaussian", "binomial", "poisson"]))
+    family = draw(
+        st.sampled_from(["gaussian", "gaussian", "binomial", "poisson", "ordinal", "quantile"])
+    )
     frame = pd.DataFrame(rng.normal(size=(n, 5)), columns=[f"X_{k}" for k in range(5)]).assign(
         y=rng.poisson(2, n).clip(0, 1 if family == "binomial" else 99) * 1.0,
         a=rng.random(n),
@@ -119,7 +123,8 @@ REASONS = {
     r"brackets|response ~ terms|dots stand|ends in|not valid Python|stands alone|value for each",
     "spoilt": r"must hold numbers|numbers as text|identifier|must be finite|holds no curve|"
     r"single value|must be one curve|must be a count|offset\(...\) must|cannot be evaluated|"
-    r"needs values that vary|all are alike|must have rows and columns|holds no image|needs images",
+    r"needs values that vary|all are alike|must have rows and columns|holds no image|needs images|"
+    r"needs an order|no mean to fill|infinite value",
     "few rows": r"at least (two|\d+) |two classes|in every usable row|too rare|holds no curve|"
     r"single value|cannot be evaluated|must be finite|needs values that vary|needs 5 curves|"
     r"holds no image",
@@ -132,11 +137,15 @@ def excuses(formula, frame, options, spoilt):
     found = [REASONS["junk"]] * any(term.strip() in JUNK for term in terms)
     found += [REASONS["spoilt"], REASONS["few rows"]] * spoilt
     found += [REASONS["few rows"]] * (len(frame) <= 12)
-    found += ["too rare"] * (options["family"] == "binomial")
+    found += ["too rare"] * (options["family"] in ("binomial", "ordinal"))
     found += ["neither is"] * ("rule" in options)
     found += ["appears twice"] * ("kernel=" in formula)
     found += ["remove a run"] * ("- X_1 +" in formula)
     found += ["offset"] * ("- offset" in formula)
+    found += ["A group is added"] * ("- group" in formula)
+    found += ["add up to a constant"] * (
+        "group(" in formula and (" 0" in formula or "- 1" in formula)
+    )
     return found
 
 
@@ -155,12 +164,12 @@ def test_finite_results_or_a_clear_error(call):
         return
     finally:
         pd.testing.assert_frame_equal(frame, before)
-    results = [fit.intercept, fit.objective, fit.gap, *fit.params, *fit.fitted]
+    results = [fit.intercept, fit.objective, fit.gap, *fit.params, *np.ravel(fit.fitted)]
     assert np.isfinite(
         np.concatenate([results, *(fit.effect(term).estimate for term in fit.terms)])
     ).all()
     used = frame.loc[fit.fitted.index]
-    assert np.isfinite(fit.predict(used)).all()
+    assert np.isfinite(np.asarray(fit.predict(used))).all()
     assert len(fit.predict_interval(used, kind="mean")) == fit.nobs
     assert len(fit.conf_int()) == len(fit.params)
     slopes = [term for term in fit.terms if not term.startswith(("af(", "s("))]

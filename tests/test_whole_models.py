@@ -28,7 +28,7 @@ def results(fit, data):
     mean = fit.predict_interval(data, kind="mean")
     found = {
         "link": fit.predict(data, scale="link"),
-        "interval": mean if fit.family in ("gaussian", "binomial", "multinomial") else np.log(mean),
+        "interval": np.log(mean) if fit.family in ("poisson", "negbin", "gamma", "cox") else mean,
         "edf": fit.edf,
         "explained": fit.r_squared,
         "scalars' tests": fit.pvalues,
@@ -64,6 +64,11 @@ def test_every_result_is_finite_or_explained(model):
     assert all(np.isfinite(np.asarray(values, float)).all() for values in found)
     text = " ".join(str(summary).split())
     assert text.count("has no test") == summary.curves.pvalue.isna().sum()
+    assert len(summary.scalar_groups) == model.formula.count("group(")
+    assert_allclose(
+        fit.path.loc[fit.lam].to_numpy().ravel(),
+        fit.params.loc[fit.path.columns.unique(0)].to_numpy().ravel(),
+    )
     assert ("A dash marks" in text) == fit.conf_int().isna().any(axis=None)
     assert_allclose(fit.predict(data), fit.fitted, rtol=1e-5, atol=1e-7)
 
@@ -163,9 +168,23 @@ def test_sparse_columns_change_nothing(model):
 @few
 @given(models())
 def test_dask_gives_the_fit_in_memory(model):
-    assume(model.options["family"] != "cox" and model.options.get("weight_kind") != "sampling")
+    assume(model.options["family"] not in ("cox", "ordinal", "quantile"))
+    assume(model.options.get("weight_kind") != "sampling")
     model = model.changed(groups=None, mu=0.1, lam=0.02, tol=1e-9)
     with dask.config.set(scheduler="synchronous"):
         lazy, plain = model.fit(dd.from_pandas(model.data, 3)), model.fit()
     assert lazy.edf == pytest.approx(plain.edf, rel=0.01)
     assert_allclose(*(fit.predict(model.data, scale="link") for fit in (lazy, plain)), atol=0.02)
+
+
+@few
+@given(models())
+def test_several_responses_are_separate_fits(model):
+    right = model.formula.partition("~")[2].removesuffix(" + strata(g)")
+    data = model.data.assign(cost=lambda rows: rows.cost.mask(rows.index % 9 == 0))
+    model = model.changed(family="gaussian", quantile=0.5)
+    fit = replace(model, formula=f"cbind(y, np.log1p(count), cost) ~ {right}").fit(data)
+    for name, own in fit.responses.items():
+        alone = replace(model, formula=f"{name} ~ {right}").fit(data)
+        assert_same(results(own, data), results(alone, data))
+        assert_allclose(fit.predict(data)[name], own.predict(data))

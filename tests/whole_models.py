@@ -21,6 +21,8 @@ RESPONSES = [
     ("kind", "multinomial"),
     ("Surv(stop, event)", "cox"),
     ("Surv(start, stop, event)", "cox"),
+    ("grade", "ordinal"),
+    ("y", "quantile"),
 ]
 TERMS = [
     *("a", "b", "g", "a:g", "z0 + ... + z5"),
@@ -30,6 +32,7 @@ TERMS = [
     *("af(X)", "s(a, b)", "fn(X):s(a)", "image(P)", "g + s(b, z0):g"),
     *("fn(fpca(V))", "af(stretch(U))"),
     *("(1 | site)", "(1 | subject)", "(0 + b | site)", "(z1 | fold)"),
+    *("group(z3 + z4 + z5)", "group(g) + group(bs(z2, df=4))", "gappy"),
 ]
 # Each takes standard normal values.
 SHAPES = {
@@ -83,6 +86,8 @@ def table(seed, n, shapes):
         start=np.floor(stop * rng.random(n)) * rng.integers(2, size=n),
         stop=stop,
         event=rng.random(n) < 0.8,
+        grade=np.digitize(eta + rng.logistic(size=n) / 2, [-0.5, 0.3, 1]),
+        gappy=(data.z0 + rng.normal(size=n)).mask(rng.random(n) < 0.1),
     )
 
 
@@ -112,6 +117,8 @@ def model_of(seed):
         return choices[rng.integers(len(choices))]
 
     (left, family), terms = pick(*RESPONSES), list(rng.choice(TERMS, pick(2, 3), replace=False))
+    if "fn(X, integration='sum')" in terms and "fn(X)" in terms:  # A term may stand only once.
+        terms.remove("fn(X)")
     terms += ["strata(g)"] * (family == "cox" and pick(True, False, False))
     options = {
         "family": family,
@@ -123,7 +130,14 @@ def model_of(seed):
     if family != "multinomial":
         options["offset"] = pick(None, "known")
     shapes = pick(*SHAPES), pick(*SHAPES)
-    return Model(f"{left} ~ {' + '.join(terms)}", options, pick(*range(99)), pick(80, 140), shapes)
+    model = Model(f"{left} ~ {' + '.join(terms)}", options, pick(*range(99)), pick(80, 140), shapes)
+    if family == "quantile":
+        options["quantile"] = pick(0.5, 0.2, 0.9)
+    if "gappy" in terms:
+        options |= {"missing": "mean", "penalty_factor": pick(None, {"gappy": 0.5})}
+    if options["lam"] is None:
+        options["l1_ratio"] = pick(1, 1, 0.5, 0, [1, 0.2])
+    return model
 
 
 def models():

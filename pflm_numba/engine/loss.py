@@ -39,6 +39,7 @@ class Loss(ABC):
     has_minimum: ClassVar[bool] = False  # whatever the rows, since no coefficient can run away
     starts_near_data: ClassVar[bool] = False  # `start` is better than the null model
     pools_curvature: ClassVar[bool] = False  # the expected Hessian takes all rows to be alike
+    most_null: float = math.inf  # what outliers add to the null deviance beyond this is no guide
     unit: float = 1.0  # over about this distance in `eta`, the curvature changes by a factor of e
 
     @property
@@ -97,6 +98,10 @@ class Loss(ABC):
         eta = np.atleast_2d(self.start(y, self.mean_response(y, weights)))
         local = self.expander(y, weights)(eta)
         return eta - offset + local.residual / local.curvatures, local.curvatures[0]
+
+    def bias_correction(self, y: Array, eta: Array, weights: Array) -> Array:
+        """What intervals add to the `residual` of a loss that has been smoothed."""
+        return np.zeros(eta.shape)
 
     def deviance_scale(self, mean: Array) -> float:
         """The size of the terms that cancel in the deviance of a perfect fit."""

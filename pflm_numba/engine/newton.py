@@ -30,6 +30,7 @@ MOST_IN_GRAM = 5000
 # A factor costs about as much as a step for each so many of its entries, if its multiplications
 # outweigh Python's own work on a few steps.
 ENTRIES_A_STEP, COSTLY = 16, 3e7
+STRICTER = 1e-3  # by which the lasso's tolerance falls after a step that did not move
 MOST_SECANTS = 30  # A factor that has not converged by then is too far from the Hessian.
 
 
@@ -113,7 +114,7 @@ class Newton:
         promises, move, gap = [np.inf], here.point.less(here.point), np.inf
         certify = finish is Finish.CERTIFIED and is_certifiable(here.rows)
         tolerance *= UNCERTIFIED if finish is Finish.CERTIFIED and not certify else 1
-        steps = min(self.solver.max_iter, MAX_STEPS)
+        steps, strictness = min(self.solver.max_iter, MAX_STEPS), 1.0
         rough = min(patience(here.rows, self.prior), steps - 1)
         if self.factor and rough and not len(lasso.columns):
             found = yield from self._quasi_newton(here, rough, tolerance, certify=certify)
@@ -128,7 +129,9 @@ class Newton:
             if is_due and (gap := duality_gap(here, self.prior, lasso)) <= tolerance:
                 return Minimum(here.point, here, gap, certify, move, promises)
             is_fresh = self._renew(here, lasso)
-            goal, promise, left = self._step(here, lasso, tolerance, finish)
+            # A nearly straight loss magnifies what the lasso leaves, which then must be less.
+            strictness *= STRICTER if certify and promises[-1] == 0 else 1
+            goal, promise, left = self._step(here, lasso, strictness * tolerance, finish)
             is_slow = promise > FAST_ENOUGH * promises[-1] and not is_fresh
             is_trusted = is_fresh or (len(promises) > 1 and not is_slow)
             promises, move = [*promises, promise], goal.less(here.point)

@@ -22,7 +22,8 @@ class CheckLoss(RowLoss):
     level: float  # near the quantile, and such that new rows fall below the fit at that rate
     width: float
     density: float  # of the residuals at the fit
-    unit: float  # their spread there, as a normal's standard deviation
+    spread: float  # the response's, as a normal's standard deviation
+    unit: float  # the residuals' near the fit, in the same terms
 
     has_minimum, starts_near_data, canonical, pools_curvature = True, False, False, True
 
@@ -54,6 +55,15 @@ class CheckLoss(RowLoss):
         """The same in every row. Their own curvatures rest on the few that are near the fit."""
         return np.full(np.shape(eta), self.density / 2)
 
+    def bias_correction(self, y: Array, eta: Array, weights: Array) -> Array:
+        """By Richardson's extrapolation, since the bias grows with the width's square.
+
+        The level has undone it on average, but not where the noise is larger or less than that.
+        """
+        sharper = self.score(y, eta, (self.level, self.width / 2))
+        change = 4 / 3 * (sharper - self.score(y, eta, self.shape))
+        return np.asarray((change - change @ weights) * weights)
+
     def link(self, mean: Array) -> Array:
         return mean
 
@@ -65,6 +75,10 @@ class CheckLoss(RowLoss):
 
     def deviance_scale(self, mean: Array) -> float:
         return self.unit
+
+    @property
+    def most_null(self) -> float:  # type: ignore[override]
+        return self.spread
 
     def held_out_deviance(self, y: Array, eta: Array, train: Array, test: Array) -> Array:
         """The plain check loss."""

@@ -20,17 +20,33 @@ from ..common.arrays import Array
 from .check_loss import REACH, CheckLoss
 
 NORMAL = NormalDist()
-# Ties can make the spread at the quantile vanish. It is held above these shares of the residuals'
-# overall spread and of the response's, since a narrower loss would only be slower to solve.
-LEAST_OF_RESIDUALS, LEAST_OF_RESPONSE = 0.1, 1e-3
+# Ties, such as many zeros, make the spread at the quantile vanish, and so does a perfect fit. It is
+# held above these shares of the untied rows' spread and of the response's own. A narrower loss
+# would be slow to solve, and would take the noise for none.
+LEAST_OF_RESIDUALS, LEAST_OF_RESPONSE = 0.25, 1e-3
 MOST_SPENT = 0.8  # of the rows' degrees of freedom. Beyond, leverages say nothing of new rows.
+FULL_MOVES = 6  # Each narrows the loss up to tenfold, so these reach the least width.
 POINTS = 1024  # quantiles of the residuals, which stand for more of them
 
 
 class Smoothing(NamedTuple):
     loss: CheckLoss
     dispersion: float  # the scores' variance over the curvature, as in a quasi-likelihood
-    least_unit: float
+    rounds: int = 0  # of fits that have led to it
+
+    def followed_by(self, new: "Smoothing") -> "Smoothing":
+        """Among ties, fit and smoothing can chase each other. So later moves are ever shorter."""
+        share = 1 / max(self.rounds + 2 - FULL_MOVES, 1)
+
+        def between(old: float, goal: float) -> float:
+            return float(old * (goal / old) ** share)
+
+        moved = {
+            name: between(getattr(self.loss, name), getattr(new.loss, name))
+            for name in ("level", "width", "density", "unit")
+        }
+        dispersion = between(self.dispersion, new.dispersion)
+        return Smoothing(replace(new.loss, **moved), dispersion, self.rounds + 1)
 
 
 class _Sample:
@@ -91,9 +107,7 @@ def _reach(residuals: Array, counts: Array, loss: CheckLoss, edf: float) -> floa
     return most if excess(most) <= 0 else float(brentq(excess, 0, most, xtol=1e-9 * loss.width))
 
 
-def _calibrated(
-    loss: CheckLoss, unseen: Array, reach: float, spent: float
-) -> tuple[CheckLoss, float]:
+def _calibrated(loss: CheckLoss, unseen: Array, reach: float, spent: float) -> Smoothing:
     """The level, density and dispersion of the fit whose left-out residuals are `unseen`."""
     from scipy.optimize import brentq
 
@@ -115,31 +129,38 @@ def _calibrated(
     least = 0.1 * NORMAL.pdf(NORMAL.inv_cdf(loss.quantile)) / (loss.unit + reach)
     density = max(float(np.mean(bends / (1 + reach * bends))), least)
     variance = max(float(np.mean((level - below) ** 2)), 0.01 * edge)
-    return replace(loss, level=level, density=density / (1 - spent)), variance / (2 * density)
+    found = replace(loss, level=level, density=density / (1 - spent))
+    return Smoothing(found, variance / (2 * density))
 
 
-def first_smoothing(quantile: float, residuals: Array, counts: Array) -> Smoothing:
+def _untied_spread(residuals: Array, y: Array, counts: Array) -> float:
+    """With the rows that share a response counted as one."""
+    _, codes = np.unique(y, return_inverse=True)
+    return _Sample(residuals, counts / np.bincount(codes, counts)[codes]).overall_spread
+
+
+def first_smoothing(quantile: float, y: Array, residuals: Array, counts: Array) -> Smoothing:
     """As wide as the response, so that the first fit is nearly least squares, and is soon found."""
-    sample, distinct = _Sample(residuals, counts), np.unique(residuals)
-    untied = _Sample(distinct, np.ones(len(distinct))).overall_spread
-    unit = max(sample.overall_spread, LEAST_OF_RESIDUALS * untied) or abs(distinct[0]) or 1.0
-    loss, centre = (
-        CheckLoss(quantile, quantile, unit, 0.0, unit),
-        sample.quantiles(np.array(quantile)),
-    )
-    return Smoothing(*_calibrated(loss, sample.points - centre, 0.0, 0.0), LEAST_OF_RESPONSE * unit)
+    sample, untied = _Sample(residuals, counts), _untied_spread(residuals, y, counts)
+    spread = max(sample.overall_spread, LEAST_OF_RESIDUALS * untied) or float(abs(y[0])) or 1.0
+    loss = CheckLoss(quantile, quantile, spread, 0.0, spread, spread)
+    return _calibrated(loss, sample.points - sample.quantiles(np.array(quantile)), 0.0, 0.0)
 
 
-def best_smoothing(last: Smoothing, residuals: Array, counts: Array, edf: float) -> Smoothing:
-    """From a fit under the `last` one, with so many degrees of freedom."""
-    loss, size = last.loss, float(counts.sum())
+def best_smoothing(
+    loss: CheckLoss, y: Array, residuals: Array, counts: Array, edf: float
+) -> Smoothing:
+    """From a fit under this loss, with so many degrees of freedom."""
+    size = float(counts.sum())
     spent = min(max(edf, 1) / size, MOST_SPENT)
     reach = _reach(residuals, counts, loss, spent * size)
-    sample = _Sample(residuals + 2 * reach * loss.score(residuals, 0.0, loss.shape), counts)
-    least = max(LEAST_OF_RESIDUALS * sample.overall_spread, last.least_unit)
-    unit, score = max(sample.spread_at(loss.quantile), least), NORMAL.inv_cdf(loss.quantile)
+    unseen = residuals + 2 * reach * loss.score(residuals, 0.0, loss.shape)
+    least = max(
+        LEAST_OF_RESIDUALS * _untied_spread(unseen, y, counts), LEAST_OF_RESPONSE * loss.spread
+    )
+    sample, score = _Sample(unseen, counts), NORMAL.inv_cdf(loss.quantile)
+    unit = max(sample.spread_at(loss.quantile), least)
     # Hall and Sheather's 2 z^2 + 1 stands for 2 z^2, which vanishes at the median.
     width = unit * (18 / math.pi**4 * spent / (2 * score**2 + 1) / NORMAL.pdf(score)) ** (1 / 3)
-    unseen = sample.points - sample.quantiles(np.array(loss.quantile))
-    found = _calibrated(replace(loss, width=width, unit=unit), unseen, reach, spent)
-    return Smoothing(*found, last.least_unit)
+    centred = sample.points - sample.quantiles(np.array(loss.quantile))
+    return _calibrated(replace(loss, width=float(width), unit=unit), centred, reach, spent)

@@ -31,7 +31,9 @@ class Quantile(Distribution):
         'and 0.975, or pass kind="mean" for the error of this one.'
     )
     saved: ClassVar[Fields] = {
-        **dict.fromkeys(["quantile", "level", "width", "density", "unit", "noise"], _POSITIVE),
+        **dict.fromkeys(
+            ["quantile", "level", "width", "density", "unit", "spread", "noise"], _POSITIVE
+        ),
         "cv_below": Extra(Number()),
     }
     loss: CheckLoss
@@ -45,7 +47,7 @@ class Quantile(Distribution):
 
     @classmethod
     def unfitted(cls, quantile: float) -> Self:
-        return cls(Smoothing(CheckLoss(quantile, quantile, 0.0, 1.0, 1.0), 1.0, 0.0))
+        return cls(Smoothing(CheckLoss(quantile, quantile, 0.0, 1.0, 1.0, 1.0), 1.0))
 
     def at_quantile(self, quantile: float) -> Self:
         return self.unfitted(quantile)
@@ -53,12 +55,12 @@ class Quantile(Distribution):
     def load(self, saved: Saved) -> Self:
         rest = dict(saved)
         noise, below = rest.pop("noise"), rest.pop("cv_below", None)
-        loaded = type(self)(Smoothing(CheckLoss(**rest), noise, 0.0))
+        loaded = type(self)(Smoothing(CheckLoss(**rest), noise))
         loaded.cv_below = below
         return loaded
 
     def shape_evidence(self, y: Array, eta: Array, counts: Array) -> ShapeEvidence:
-        return _Residuals(self.smoothing, y - eta, counts)
+        return _Residuals(self.smoothing, y, y - eta, counts)
 
     def with_results(self, y: Array, eta: Array, weights: Array, held_out: HeldOut | None) -> Self:
         found = type(self)(self.smoothing)
@@ -81,18 +83,22 @@ class Quantile(Distribution):
 @dataclass(frozen=True, eq=False)
 class _Residuals(ShapeEvidence):
     last: Smoothing
+    y: Array
     residuals: Array
     counts: Array
     allows_for_fitting = True
 
+    @property
+    def rows(self) -> tuple[Array, Array, Array]:
+        return self.y, self.residuals, self.counts
+
     def __add__(self, other: Self) -> Self:
-        residuals, counts = np.r_[self.residuals, other.residuals], np.r_[self.counts, other.counts]
-        return type(self)(self.last, residuals, counts)
+        return type(self)(self.last, *np.hstack([self.rows, other.rows]))
 
     def best(self, edf: float) -> Distribution:
-        if not self.last.loss.width:
-            return Quantile(first_smoothing(self.last.loss.quantile, self.residuals, self.counts))
-        return Quantile(best_smoothing(self.last, self.residuals, self.counts, edf))
+        if not (loss := self.last.loss).width:
+            return Quantile(first_smoothing(loss.quantile, *self.rows))
+        return Quantile(self.last.followed_by(best_smoothing(loss, *self.rows, edf)))
 
     def change(self, old: Distribution, new: Distribution) -> float:
         """A new level only moves the fit, and never calls for other penalties."""

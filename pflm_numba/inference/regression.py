@@ -322,11 +322,18 @@ class Regression:
         return self.groups is not None or not self.trusts_rows
 
     def as_observed(self) -> "Regression":
-        """With each row's own curvature, which errors need where the noise varies."""
+        """With each row's own curvature, which errors need where the noise varies.
+
+        Its solution is one Newton step on, which takes out the bias of smoothing the loss.
+        """
         if not self.data.layout.family.loss.pools_curvature:
             return self
         assert self.local
-        local = self.local.rows.evaluate(Query(self.local.point))
+        rows = self.data.in_memory
+        assert rows
+        eta = rows.linear(*(each.T for each in self.local.point)) + rows.offset
+        bias = rows.loss.bias_correction(rows.y, eta, rows.weights)
+        local = rows.evaluate(Query(self.local.point, correction=lambda *_: bias))
         return replace(self, local=local, moments=local.moments(self.moments.levels), one_step=True)
 
     @cached_property

@@ -1,8 +1,8 @@
 """The table of a problem: ones, unpenalised scalars, terms' features, penalised scalars.
 
 Its columns are shifted by rough centres, so that cross-products lose no digits. The shift of the
-first is that of a response for least squares. The two middle parts form the ridge block. Random
-effects have columns of their own, outside the table.
+first is that of a response that is predicted as it is. The two middle parts form the ridge block.
+Random effects have columns of their own, outside the table.
 
 With several linear predictors, a solution is (predictor, column). Inference sees it as one vector,
 through a `stacked` layout in which each column but the first stands several times, as in `Moments`.
@@ -53,7 +53,7 @@ class Layout:
         shift = np.sort(layout.tabulate(head).dense(), axis=1)[:, len(head) // 2].copy()
         shift[0] = (
             np.sort(head.y - head.predictors.offset)[len(head) // 2]
-            if design.family.loss.quadratic
+            if design.family.loss.has_minimum
             else 0
         )
         for columns, each in zip(layout.terms, features, strict=True):

@@ -81,6 +81,7 @@ class Samples(ABC):
             left = np.minimum(
                 left, [each.block(RESPONSE, RESPONSE)[0, 0] for each in self._linearised]
             )
+        left = np.minimum(left, self.layout.family.loss.most_null)
         least = 1e-6 * self.null_losses  # what rounding leaves room for
         return np.asarray(np.clip(left, least, self.null_losses))
 

@@ -129,6 +129,8 @@ class WorkingModel:
         linearised = self.linearised(here, setting, reach)
         if isinstance(self.rows, TableRows) and not isinstance(linearised.table_products, Summed):
             linearised.columns = self.rows.restricted(linearised.blocks).packed().table
+        # A pooled curvature gives the likelihood, but its steps would converge slowly.
+        pools = self.rows.loss.pools_curvature
         for _ in range(MAX_STEPS):
             laplace = Laplace.of(linearised, setting)
             if self.rows.loss.quadratic:
@@ -139,12 +141,16 @@ class WorkingModel:
                 bend = here.products.bend(*laplace.point.less(here.point))
                 if bend <= no_step**2 * here.information:
                     break
-                task = _towards(here, laplace.point, bend)
+                task = _towards(here, laplace.point, bend, exact=not pools)
             if (there := self.rows.run([task])[0]) is here:
                 break
             here = there
             linearised = replace(linearised, local=here, table_products=self.products(here, reach))
-        return laplace
+        if here.query.exact:
+            return laplace
+        here = self.rows.evaluate(here.query._replace(exact=True))
+        pooled = replace(linearised, local=here, table_products=self.products(here, reach))
+        return Laplace.of(pooled, setting)
 
     def select(self, laplace: Laplace) -> bool:
         """Select the controls anew, beside the terms as they are. Returns whether they changed."""
@@ -178,12 +184,14 @@ class WorkingModel:
         return self.rows.evaluate(query), evidence.change(before, self.distribution)
 
 
-def _towards(here: Local, goal: Point, bend: float) -> Task[Local]:
+def _towards(here: Local, goal: Point, bend: float, *, exact: bool) -> Task[Local]:
     """The penalty has changed since `here` was found, but the step shows its slope on the way."""
     rate = 2 * (here.score.dot(goal.less(here.point)) - bend)
     ceiling = here.deviance + here.rounding
     return (
-        yield from line_search(here.query, goal, ceiling, 2 * bend, lambda share: share * rate)
+        yield from line_search(
+            here.query._replace(exact=exact), goal, ceiling, 2 * bend, lambda share: share * rate
+        )
     ) or here
 
 

@@ -125,7 +125,6 @@ def test_the_classifier_takes_any_number_of_classes():
         ("cost ~ z1", {}, "no classes to learn"),
         ("one ~ z1", {}, "at least two classes"),
         ("kind ~ z1 + offset(z2)", {}, "offset adds the same"),
-        ("kind ~ z1", {"solver": "ista"}, 'Use solver="cd"'),
         ("kind ~ z1", {"family": "binomial"}, 'pass family="multinomial"'),
     ],
 )
