@@ -14,7 +14,7 @@ import numpy as np
 
 from ..common.arrays import Array
 from .jit import allocating_step, inlined, loop, step
-from .primitives import keep_apart
+from .primitives import dot, keep_apart
 
 
 class Groups(NamedTuple):
@@ -42,12 +42,13 @@ def leads(groups: Groups, j: int) -> bool:
     return bool(groups.starts[j + 1] > groups.starts[j] and groups.members[groups.starts[j]] == j)
 
 
-@step
+@inlined
 def coordinate(groups: Groups, matrix: Array, values: Array, j: int) -> float:
     """Row j of `matrix`, which is the `whiteners` or the `roots`, times some values."""
     total = 0.0
-    for at in range(groups.starts[j], groups.starts[j + 1]):
-        total += matrix[at] * values[groups.members[at]]
+    # Unsigned positions spare the loop a test for negative ones.
+    for at in range(np.uint64(groups.starts[j]), np.uint64(groups.starts[j + 1])):
+        total += matrix[at] * values[np.uint64(groups.members[at])]
     return total
 
 
@@ -63,8 +64,9 @@ def write_norms(groups: Groups, matrix: Array, values: Array, out: Array) -> Non
             squares = 0.0
             for at in range(first, last):
                 squares += coordinate(groups, matrix, values, groups.members[at]) ** 2
+            norm = math.sqrt(squares)
             for at in range(first, last):
-                out[groups.members[at]] = math.sqrt(squares)
+                out[groups.members[at]] = norm
 
 
 @loop
@@ -112,3 +114,18 @@ def among(groups: Groups, chosen: Array, first: int) -> Groups:
 def take_groups(groups: Groups, chosen: Array, first: int) -> Groups:
     """`among`, for Python to call."""
     return among(groups, chosen, first)
+
+
+@loop
+def write_group_sums(values: Array, weights: Array, spare: Array, out: Array) -> None:
+    """From (group, member, row) and (fold, row) to (group, fold, member, member)."""
+    rows = len(spare)
+    for group in range(len(values)):
+        for fold in range(len(weights)):
+            for a in range(values.shape[1]):
+                column, own = values[group, a], weights[fold]
+                for i in range(rows):
+                    spare[i] = column[i] * own[i]
+                for b in range(a + 1):
+                    product = dot(spare, values[group, b], rows)
+                    out[group, fold, a, b] = out[group, fold, b, a] = product

@@ -71,15 +71,20 @@ def _covers(glm: Glm, chosen: Array, size: int) -> bool:
 def _quadratic_model(glm: Glm, rank: int, chosen: Array, size: int) -> Lasso:
     keep_apart()
     cov, root = np.zeros((size + 1, size + 1)), np.zeros(ROWS_AT_ONCE)
-    for start in range(0, len(glm.eta), ROWS_AT_ONCE):
-        rows = min(ROWS_AT_ONCE, len(glm.eta) - start)
-        scaled = np.zeros((size + 1, rows))
-        for i in range(rows):
-            root[i] = math.sqrt(max(glm.curvature[start + i], 1e-12 * glm.weights[start + i]))
+    places, row = np.zeros(ROWS_AT_ONCE, np.uint64), 0
+    while row < len(glm.eta):
+        rows = 0
+        while rows < ROWS_AT_ONCE and row < len(glm.eta):  # Those that are held out are skipped.
+            places[rows], root[rows] = (
+                row,
+                math.sqrt(max(glm.curvature[row], 1e-12 * glm.weights[row])),
+            )
+            rows, row = rows + (glm.weights[row] > 0), row + 1
+        scaled = np.zeros((size + 1, max(rows, 1)))
         for a in range(size):
-            source, target = glm.columns[chosen[a], start:], scaled[1 + a]
+            source, target = glm.columns[chosen[a]], scaled[1 + a]
             for i in range(rows):
-                target[i] = root[i] * source[i]
+                target[i] = root[i] * source[places[i]]
         add_gram(cov, scaled)
     for a in range(size + 1):
         for b in range(a):

@@ -1,7 +1,7 @@
 """A quantile of a number, whatever its distribution."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass
 from typing import ClassVar, Self
 
@@ -111,6 +111,17 @@ class _Residuals(ShapeEvidence):
         return max(scale / 2, min(moved, SLIGHT_SHARE / 2))
 
 
+class _Numbers(Reading):
+    def doubts(
+        self, y: Array, copies: Array, name: str, classes: list[Level] | None
+    ) -> Iterator[str]:
+        if len(y) > 10 and np.isin(y, [y.min(), y.max()]).all() and np.ptp(y):
+            yield (
+                f"{name!r} takes only two values, so each of its quantiles is one of those, which "
+                'no smooth fit can follow. Pass family="binomial".'
+            )
+
+
 class _Wording(Wording):
     def describe(self, fitted: Distribution, classes: list[Level] | None) -> str:
         assert isinstance(fitted, Quantile)
@@ -131,5 +142,5 @@ class _Wording(Wording):
 
 
 QUANTILE = Family(
-    "quantile", Reading(), Quantile.unfitted(0.5), _Wording("quantile", "check loss", "residual")
+    "quantile", _Numbers(), Quantile.unfitted(0.5), _Wording("quantile", "check loss", "residual")
 )

@@ -25,7 +25,7 @@ from ..tuning.problems import ROUGHER, Problems
 from ..tuning.search import Mus, Search, Validation, lam_grid
 
 # Values of lam followed beyond the chosen one, to draw the path, where each is costly.
-PATH_BEYOND = 4
+PATH_BEYOND = 2
 # Each extension of the bases cuts their gap by a factor of hundreds.
 MOST_EXTENSIONS = 2
 

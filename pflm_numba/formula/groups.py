@@ -13,11 +13,7 @@ class WrittenGroup(NamedTuple):
 
 def read_group(call: Token, sign: str) -> WrittenGroup:
     inside = call.text.removeprefix("group(").removesuffix(")")
-    names = [name.strip() for name in inside.split("+")]
-    if all(name.isidentifier() for name in names):  # Thousands of groups need no tokenizer.
-        pieces = [Piece("+", [Token("name", name)]) for name in names]
-    else:
-        pieces = split(tokens_of(inside), "+-")
+    pieces = split(tokens_of(inside), "+-")
     tokens = [token for piece in pieces for token in piece.tokens]
     is_sum = all(piece.sign == "+" and piece.tokens for piece in pieces)
     if sign != "+" or not is_sum or any(text in (",", "|", "~", "0", "1") for _, text in tokens):

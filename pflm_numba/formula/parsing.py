@@ -77,7 +77,8 @@ def _place(
     elif len(tokens) == 1 and is_ours(first, "strata", scope) and piece.sign == "+":
         parsed.strata += strata_columns(first, scope)
     elif len(tokens) == 1 and is_ours(first, "group", scope):
-        if name := _term_called(tokens, [*_functions(syntaxes), "offset", "strata"]):
+        others = [*_functions(syntaxes), "offset", "strata"] if first.text.count("(") > 1 else []
+        if name := _term_called(tokens, others):
             raise InputError(f"group() holds scalars, and {name}() is none. Write it outside.")
         parsed.groups.append(group := read_group(first, piece.sign))
         parsed.scalars += group.pieces

@@ -14,6 +14,7 @@ MOST_NAMES = 1_000_000
 
 
 _NUMBERED = re.compile(r"(.*?)(\d{1,18})(\D*)", re.DOTALL)
+_PLAIN = re.compile(r"( *(?:([a-zA-Z_]\w*\([\w +]*\))|([a-zA-Z_]\w*)|([+~])) *)", re.ASCII)
 
 
 class Token(NamedTuple):
@@ -45,7 +46,20 @@ def numbered_run(first: str, last: str) -> Iterator[str]:
     return (f"{start[1]}{k:0{len(start[2])}d}{start[3]}" for k in range(low, high + 1))
 
 
+def _plain_tokens(text: str) -> list[Token] | None:
+    """A quick way for a sum of names and of calls on such sums, which may have thousands."""
+    found = _PLAIN.findall(text)
+    if sum(len(each[0]) for each in found) < len(text):
+        return None
+    return [
+        Token("python" if call else "name" if name else "operator", call or name or mark)
+        for _, call, name, mark in found
+    ]
+
+
 def tokens_of(text: str) -> list[Token]:
+    if plain := _plain_tokens(text):
+        return plain
     try:
         found = [(token.kind.value, token.token) for token in tokenize(text) if token.kind]
     except FormulaicError as error:
@@ -86,14 +100,15 @@ def _expand_dots(tokens: list[Token]) -> list[Token]:
 def split(tokens: list[Token], marks: str) -> list[Piece]:
     """Cut at each of the operators `marks` that is outside all brackets."""
     pieces, depth = [Piece("+", [])], 0
-    for kind, text in tokens:
+    for token in tokens:
+        kind, text = token
         depth += (kind == "context") * (1 if text in "([" else -1)
         if depth < 0:
             break
         if kind == "operator" and depth == 0 and text in marks:
             pieces.append(Piece(text, []))
         else:
-            pieces[-1].tokens.append(Token(kind, text))
+            pieces[-1].tokens.append(token)
     if depth:
         raise InputError("The formula's brackets do not match.")
     return pieces

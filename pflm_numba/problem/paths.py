@@ -15,7 +15,7 @@ from .scalar_penalty import FirstStage, ScalarPenalty
 
 # Values of lam solved between two checks of the scalars outside the working set.
 STRIDE = 5
-SPARE_SLOTS = 50
+SPARE_SLOTS = 50  # in a working set; and half as many again for each further member of a group
 # With more scalars than this, a path goes in strides even if unscreened, so that it can end early.
 STRIDES_FROM = 200
 
@@ -39,6 +39,9 @@ class Paths:
         self.tolerances = options.tol / 2 * samples.open_losses
         self.head = 1 + samples.layout.rank
         self.lams_done, self.lams_wanted, self.certified = 0, 1, -1
+        members = max((each.shape[1] for each in samples.layout.penalized_groups), default=1)
+        self.spare = SPARE_SLOTS * (1 + min(members, 10)) // 2
+        self.stride = STRIDE  # of a screened path. Whoever follows it may shorten the next.
         self.last: Solutions | None = None  # where the lasso's path has got to
 
     def lam_max(self) -> float:
@@ -86,13 +89,13 @@ class Paths:
 
     def _screened(self, found: Solutions, lams: Array) -> Iterator[Stretch]:
         pressure = self._pressure(found, lams[[max(self.lams_done - 1, 0)]])
-        for start in range(self.lams_done, len(lams), STRIDE):
-            self.lams_done = start
-            stride = lams[start : start + STRIDE]
+        while (start := self.lams_done) < len(lams):
+            stride = lams[start : start + self.stride]
             drop = stride[-1] / lams[max(start - 1, 0)] if stride[-1] else 0.0
             working = self._renew(found.last(), pressure, drop)
             found, job, pressure = self._checked(found.last()._replace(working=working), stride)
             yield self._finish(found, job)
+            self.lams_done += len(stride)
 
     def _everything(self) -> Array:
         return np.tile(np.arange(len(self.samples.layout.penalized)), (len(self.samples), 1))
@@ -182,7 +185,7 @@ class Paths:
         for fold, slots in enumerate(working):
             priority[fold, slots[active[fold]]] = np.inf
         likely = (priority > drop).sum(axis=1).max()
-        size = min(likely, 2 * active.sum(axis=1).max(initial=0)) + SPARE_SLOTS
+        size = min(likely, 2 * active.sum(axis=1).max(initial=0)) + self.spare
         size = min(max(size, working.shape[1]), priority.shape[1])
         renewed = np.full((len(working), size), -1)
         for fold, wanted in enumerate(np.argpartition(-priority, size - 1, axis=1)[:, :size]):
@@ -202,7 +205,7 @@ class Paths:
             if not violators:
                 return found, job
             count = min(
-                violators + SPARE_SLOTS, working.shape[1], outside.shape[1] - working.shape[1]
+                violators + self.spare, working.shape[1], outside.shape[1] - working.shape[1]
             )
             added = np.argpartition(-outside, count - 1, axis=1)[:, :count]
             working, before = np.hstack([working, added]), job.coefs

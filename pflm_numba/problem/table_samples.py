@@ -7,9 +7,10 @@ from functools import cached_property
 import numpy as np
 
 from ..common.arrays import BLOCK_CELLS, Array, blocks, check_allocation, dense
+from ..compiled.groups import write_group_sums
 from ..compiled.newton import FoldRows, newton_paths
 from ..compiled.path import Job
-from ..compiled.threads import launch_stoppable, map_threads, run_stoppable
+from ..compiled.threads import launch_stoppable, map_threads, run_here, run_stoppable
 from ..engine.certificate import is_certifiable
 from ..engine.columns import Block, Sparse, pieces
 from ..engine.loss import AdditiveLoss, RowLoss
@@ -103,21 +104,19 @@ class TableSamples(Samples):
     def group_sums(self, columns: Array) -> Array:
         weights, (count, size) = np.vstack([self.train, self.rows.weights]), columns.shape
         columns = np.pad(columns, ((0, 0), (1, 0)))
-        sums = np.empty((len(weights), count, 1 + size, 1 + size))
+        sums = np.empty((count, len(weights), 1 + size, 1 + size))
 
         def fill(part: slice) -> None:
             own = self.rows.table.take(columns[part].ravel())
             if size > FEW_MEMBERS:
-                sums[:, part] = np.array([own.gram(each) for each in weights])[:, None]
+                sums[part] = [own.gram(each) for each in weights]
                 return
-            values = own.dense().reshape(-1, 1 + size, weights.shape[1])
-            for a in range(1 + size):
-                products = (values[:, a:] * values[:, a, None] @ weights.T).transpose(2, 0, 1)
-                sums[:, part, a, a:] = sums[:, part, a:, a] = products
+            values = dense(own.dense()).reshape(-1, 1 + size, weights.shape[1])
+            run_here(write_group_sums, values, weights, np.empty(weights.shape[1]), sums[part])
 
-        width = BLOCK_CELLS if size > FEW_MEMBERS else 8 * (1 + size) * weights.shape[1]
+        width = BLOCK_CELLS if size > FEW_MEMBERS else (1 + size) * weights.shape[1]
         map_threads(fill, blocks(count, width))
-        return sums
+        return sums.swapaxes(0, 1)
 
     def _about_means(self) -> Array:
         rows = replace(self.rows, intercept=True).with_folds(self.rows.folds)

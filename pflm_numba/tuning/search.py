@@ -8,7 +8,7 @@ import numpy as np
 from ..common.arrays import Array
 from ..design.options import Options
 from ..problem.folds import standard_error
-from ..problem.paths import Paths
+from ..problem.paths import STRIDE, Paths
 from ..problem.posing import Problem
 from ..problem.samples import Samples, Solutions
 from .stopping import LEAST_PAST, Stopping
@@ -271,6 +271,7 @@ class Search:
             is_open = may_stop and self.followed < len(walk.lams) < len(self.lams)
             if is_open and walk.stopping.is_due(walk.errors, found):
                 break
+            paths.stride = walk.stopping.stride(walk.errors) if is_open else STRIDE
         self.unconverged += walk.unconverged
         return walk.errors
 

@@ -7,6 +7,7 @@ import numpy as np
 from ..common.arrays import Array
 from ..engine.moments import RESPONSE, entries_of
 from ..problem.folds import standard_error
+from ..problem.paths import STRIDE
 from ..problem.samples import Samples, Solutions
 
 # The path goes on for at least this many values past the least error,
@@ -46,6 +47,12 @@ class Stopping:
             self.awaited = count
             return False
         return True
+
+    def stride(self, errors: Array) -> int:
+        """How many more values to solve. The last are the costliest, so no more than needed."""
+        best = int(np.tensordot(self.shares, errors, axes=1).min(axis=0).argmin())
+        needed = best + LEAST_PAST + 1 - errors.shape[2]
+        return needed if 0 < needed < LEAST_PAST and best >= self.awaited else STRIDE
 
     def _has_risen(self, by_fold: Array, best: int) -> bool:
         """Whether the error is a standard error above its minimum, and is still rising."""
