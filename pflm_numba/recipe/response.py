@@ -103,10 +103,12 @@ class Response:
         """The response with its classes and transforms, from the usable rows of `read`."""
         encoding = self.encoding and self.encoding.learn(raw)
         widths, terms = self.family.reading.widths, encoding.terms if encoding else [self.name]
+        call = self.family.reading.call
         # Labels would give a column for each level.
-        if len(terms) not in widths or (self.family.reading.call and len(set(terms)) < len(terms)):
+        if len(terms) not in widths or (call and len(set(terms)) < len(terms)):
             wanted = "one column" if widths[0] == 1 else f"{widths[0]} columns"
-            raise InputError(f"The response {self.name} must give {wanted} of numbers.")
+            joined = f", or two columns in {call}()" * (widths == (1, 2))
+            raise InputError(f"The response {self.name} must give {wanted} of numbers{joined}.")
         classes = self.family.reading.classes(None if encoding else raw[self.name])
         return replace(
             self,

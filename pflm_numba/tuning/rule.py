@@ -60,7 +60,9 @@ class Rule:
         units = source.weighting.observations(source.nobs)
         units = units if design.groups is None else int(design.groups.max()) + 1
         is_few = units < ROWS_EACH * sum(layout.widths) and bool(self.derived)
-        self.few_classes = design.family.distribution.separable and is_few
+        # Ordered classes share one slope, and the likelihood alone tunes that as well.
+        is_rough = design.family.distribution.separable and not design.family.loss.has_thresholds
+        self.few_classes = is_rough and is_few
         self.doubted = self.derived if self.rows_depend or self.few_classes else self.flexible
         can_memorise = design.trials is None and any(
             design.components[terms[k]].term.can_memorise for k in self.derived

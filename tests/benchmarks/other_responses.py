@@ -1,9 +1,11 @@
-"""Ordered classes, quantiles and several responses: python tests/benchmarks/other_responses.py [FOLDER].
+"""Ordered classes, quantiles and several responses against their peers.
+
+    python tests/benchmarks/other_responses.py [FOLDER]
 
 Each fit is timed with its summary. The peer for ordered classes is mgcv's `ocat`, with the same
 curve as a linear functional term, and needs R. That for quantiles is statsmodels' QuantReg, on the
-very features that our fit ends with; it tunes nothing. Losses are on new rows, over ours. FOLDER may
-hold the two phalanx problems of the UCR archive, on which the multinomial model is the peer.
+very features that our fit ends with; it tunes nothing. Losses are on new rows, over ours. FOLDER
+may hold the two phalanx problems of the UCR archive, on which the multinomial model is the peer.
 """
 
 import subprocess
@@ -127,9 +129,8 @@ def phalanges(folder):
                 off,
                 seconds,
             )
-            print(
-                f"| {path.name.split('.')[0]} | {family} | {' | '.join(f'{s:.3f}' for s in scores)} |"
-            )
+            cells = path.name.split(".")[0], family, *(f"{each:.3f}" for each in scores)
+            print(f"| {' | '.join(cells)} |")
 
 
 def main():
