@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.sparse import issparse
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+from sklearn.metrics import d2_pinball_score
 from sklearn.utils import Tags
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import (
@@ -378,6 +379,13 @@ class PFLMRegressor(RegressorMixin, _Estimator):  # type: ignore[misc]
     def predict(self, X: Any) -> Array:
         """The predicted response of each row."""
         return self._predict(X, "response")
+
+    def score(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> float:
+        """R squared, or for a quantile the share of the check loss that is explained."""
+        if self.family != "quantile":
+            return float(super().score(X, y, sample_weight))
+        predicted, level = self.predict(X), self.fit_.quantile
+        return float(d2_pinball_score(y, predicted, sample_weight=sample_weight, alpha=level))
 
 
 def _with_order(y: Any, labels: Array) -> Any:

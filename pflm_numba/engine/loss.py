@@ -40,7 +40,13 @@ class Loss(ABC):
     starts_near_data: ClassVar[bool] = False  # `start` is better than the null model
     pools_curvature: ClassVar[bool] = False  # the expected Hessian takes all rows to be alike
     most_null: float = math.inf  # what outliers add to the null deviance beyond this is no guide
+    usual_curvature: float = 1.0  # its order of size, where that depends on the response's unit
     unit: float = 1.0  # over about this distance in `eta`, the curvature changes by a factor of e
+
+    @property
+    def level_count(self) -> int:
+        """The parameters that an intercept stands for."""
+        return self.depth * self.has_level
 
     @property
     def axes(self) -> tuple[int, ...]:

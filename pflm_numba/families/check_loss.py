@@ -51,9 +51,13 @@ class CheckLoss(RowLoss):
         below = shape[0] - 2 * score
         return shape[1] / 2 * (entropy(below) + entropy(1 - below)) - score * y
 
+    @property
+    def usual_curvature(self) -> float:  # type: ignore[override]
+        return self.density / 2
+
     def information(self, y: Array, eta: Array) -> Array:
         """The same in every row. Their own curvatures rest on the few that are near the fit."""
-        return np.full(np.shape(eta), self.density / 2)
+        return np.full(np.shape(eta), self.usual_curvature)
 
     def bias_correction(self, y: Array, eta: Array, weights: Array) -> Array:
         """By Richardson's extrapolation, since the bias grows with the width's square.
@@ -95,5 +99,5 @@ class CheckLoss(RowLoss):
         return np.array([brentq(total, *ends, xtol=1e-12 * self.width, maxiter=1000)])
 
     def rough_regression(self, y: Array, offset: Array, weights: Array) -> tuple[Array, Array]:
-        level, curvature = self.null_intercept(y, offset, weights), self.density / 2
+        level, curvature = self.null_intercept(y, offset, weights), self.usual_curvature
         return level + self.score(y - offset, level, self.shape) / curvature, curvature * weights

@@ -137,6 +137,10 @@ class OrdinalLoss(Loss):
     def __init__(self, classes: int) -> None:
         self.classes = classes
 
+    @property
+    def level_count(self) -> int:
+        return self.classes - 1
+
     def expander(self, y: Array, weights: Array, *, expected: bool = True) -> Expander:
         return partial(CumulativeLogit, Ranks(y, weights, self.classes))
 

@@ -1,14 +1,18 @@
-"""Wald's test that a group of scalars has no effect, from the estimates behind their intervals."""
+"""The test that a group of scalars has no effect.
+
+It is Wald's, from the estimates behind their intervals. For a quantile it is a score test.
+"""
 
 from collections.abc import Sequence
 
 import numpy as np
 
 from ..common.arrays import Array
+from ..engine.moments import RESPONSE
 from ..engine.products import stacked
 from ..engine.whitening import whitener
 from .debiased import nodewise
-from .posterior import Posterior
+from .mixture import Mixture
 from .regression import Regression
 
 NO_TEST = 0.0, np.nan
@@ -29,7 +33,21 @@ def _wald(adjusted: Regression, estimates: Array, covariance: Array) -> tuple[fl
     return count, float(fdtrc(count, min(freedom, 1e10), ratio)) if is_sound else np.nan
 
 
-def direct_tests(adjusted: Regression, posterior: Posterior, groups: Sequence[Array]) -> Array:
+def _widened(covariance: Array, reaches: list[tuple[Mixture, Array]]) -> Array:
+    """By the doubt about the terms' kernels and mu, along axes that no recoding can turn."""
+    if not reaches or not covariance.size or not np.isfinite(covariance).all():
+        return covariance
+    white, widened = whitener(covariance, np.zeros(len(covariance))), covariance.copy()
+    for mixture, reach in reaches if len(white) else ():
+        axes = np.linalg.svd(reach @ white.T, full_matrices=False)[2] @ white
+        root = mixture.in_span(reach @ axes.T).root @ axes @ covariance
+        widened += root.T @ root
+    return widened
+
+
+def direct_tests(
+    adjusted: Regression, reaches: list[tuple[Mixture, Array]], groups: Sequence[Array]
+) -> Array:
     """(group, [degrees of freedom, p-value]), where the regression has all scalars.
 
     It tests those combinations of a group's effects that no other columns can stand in for.
@@ -39,15 +57,15 @@ def direct_tests(adjusted: Regression, posterior: Posterior, groups: Sequence[Ar
     scale[scale == 0] = 1.0
     dependences = stand_ins * scale[:, None] / scale[dropped]
     dependences[dropped, np.arange(len(dropped))] = -1.0
-    found, first = np.empty((len(groups), 2)), len(posterior.coef) - len(layout.scalars)
+    found = np.empty((len(groups), 2))
     for out, members in zip(found, groups, strict=True):
         entries = stacked(members, depth)
         places = np.searchsorted(adjusted.columns, layout.scalars[entries])
         vectors, sizes, _ = np.linalg.svd(dependences[places])
         contrasts = vectors[:, np.count_nonzero(sizes > 1e-6) :].T * scale[places]
-        covariance = posterior.covariance.take(first + entries).dense()
-        estimates = contrasts @ posterior.coef[first + entries]
-        out[:] = _wald(adjusted, estimates, contrasts @ covariance @ contrasts.T)
+        covariance = contrasts @ adjusted.covariance.take(places).dense() @ contrasts.T
+        own = [(mixture, reach[:, members] @ contrasts.T) for mixture, reach in reaches]
+        out[:] = _wald(adjusted, contrasts @ adjusted.coef[places], _widened(covariance, own))
     return found
 
 
@@ -64,3 +82,28 @@ def nodewise_tests(adjusted: Regression, groups: Sequence[Array]) -> Array:
         results = zip(*nodewise(adjusted, np.array(list(alike.values()))), strict=True)
         found[list(alike)] = [_wald(adjusted, *each) for each in results]
     return found
+
+
+def score_tests(controlled: Regression, groups: Sequence[Array], *, is_sparse: bool) -> Array:
+    """The same, at the fit without each group.
+
+    Wald's test needs the noise's density along each of a group's directions. Few rows show that,
+    and it rejects several times too often.
+    """
+    found = []
+    for members in groups:
+        own = controlled.data.layout.scalars[members]
+        is_in = np.isin(own, controlled.columns).any()
+        null = controlled.without(own).refitted() if is_in else controlled
+        found.append(nodewise_tests(null, [members])[0] if is_sparse else _score_test(null, own))
+    return np.array(found)
+
+
+def _score_test(null: Regression, columns: Array) -> tuple[float, float]:
+    assert null.sandwich is not None
+    plain = whitener(null.moments.block(columns, columns), np.zeros(len(columns)))
+    left = null.leftover(np.append(RESPONSE, columns))
+    shares, vectors = np.linalg.eigh(plain @ left[1:, 1:] @ plain.T)
+    directions = vectors[:, shares > 1e-10].T @ plain
+    by_row = null.sandwich.scores(directions @ null.residualised(columns))
+    return _wald(null, directions @ left[1:, 0], by_row @ by_row.T)

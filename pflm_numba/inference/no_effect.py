@@ -67,6 +67,8 @@ def _stands(found: Test, null: Null) -> bool:
     local = null.local
     if local is None or local.rows.loss.quadratic or null.one_step or found.pvalue < OVERWHELMING:
         return True
+    if local.rows.loss.pools_curvature:
+        return False
     # Weights that are a little out of date could not make a large p-value small.
     no_step = ROUGHLY if found.pvalue > UNREMARKABLE else FOR_SMOOTHING.newton_step
     return not null.firth and null.bend <= no_step**2 * local.information

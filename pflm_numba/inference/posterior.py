@@ -173,20 +173,26 @@ class Posterior:
         return replace(self, mixtures=Mixtures(evidence))._with_scalars_excess(regression, bases)
 
     def _with_scalars_excess(self, regression: Regression, bases: list[Basis]) -> "Posterior":
-        """A scalar takes up what a term misses, as far as the term's features go with it."""
-        layout, roots = regression.data.layout, []
+        roots = [mixture.in_span(reach).root for mixture, reach in self.reaches(regression, bases)]
+        if not roots:
+            return self
+        root = np.pad(np.vstack(roots), ((0, 0), (len(self.coef) - len(self.scalars), 0)))
+        return replace(self, covariance=self.covariance.plus(root))
+
+    def reaches(self, regression: Regression, bases: list[Basis]) -> list[tuple[Mixture, Array]]:
+        """Each term's mixture, and (feature, scalar): how far its features go with each scalar.
+
+        So far the scalar takes up what the term misses.
+        """
+        layout, found = regression.data.layout, []
         places = np.searchsorted(regression.columns, layout.scalars[self.scalars])
         for j, term in enumerate(layout.terms) if len(places) and layout.copies == 1 else ():
             if mixture := self.mixture(j, bases[j]):
                 gram, ridge = mixture.evidence.gram, mixture.evidence.ridge
                 units = np.zeros((len(regression.columns), len(term)))
                 units[term - 1] = gram + ridge * np.eye(len(term))
-                roots.append(mixture.in_span(regression.white.solve(units)[places].T).root)
-        if not roots:
-            return self
-        root = np.vstack(roots)
-        root = np.pad(root, ((0, 0), (len(self.coef) - len(places), 0)))
-        return replace(self, covariance=self.covariance.plus(root))
+                found.append((mixture, regression.white.solve(units)[places].T))
+        return found
 
     def mixture(self, term: int, basis: Basis) -> Mixture | None:
         return self.mixtures.of(term, basis) if self.mixtures else None

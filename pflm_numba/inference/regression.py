@@ -37,6 +37,7 @@ class Regression:
     ridge: Array  # one for each of `columns`
     firth: bool = False  # whether a GLM's moments include Firth's correction
     one_step: bool = False  # whether they are to stay those of another fit
+    is_observed: bool = False  # whether they have the rows' own curvatures in place of a pooled one
     bends: Array | None = None  # (direction, column): the root of a further prior precision
 
     @classmethod
@@ -246,7 +247,7 @@ class Regression:
     @property
     def total_edf(self) -> float:
         layout = self.data.layout
-        intercepts = layout.copies * (layout.intercept and layout.family.loss.has_level)
+        intercepts = layout.family.loss.level_count * layout.intercept
         return float(self.edf.sum() + self.random_edf + intercepts)
 
     @cached_property
@@ -321,12 +322,17 @@ class Regression:
     def needs_sandwich(self) -> bool:
         return self.groups is not None or not self.trusts_rows
 
+    @property
+    def is_pooled(self) -> bool:
+        """Whether all rows are given one curvature, so that only the scores can be trusted."""
+        return self.data.layout.family.loss.pools_curvature and not self.is_observed
+
     def as_observed(self) -> "Regression":
         """With each row's own curvature, which errors need where the noise varies.
 
         Its solution is one Newton step on, which takes out the bias of smoothing the loss.
         """
-        if not self.data.layout.family.loss.pools_curvature:
+        if not self.is_pooled:
             return self
         assert self.local
         rows = self.data.in_memory
@@ -334,7 +340,8 @@ class Regression:
         eta = rows.linear(*(each.T for each in self.local.point)) + rows.offset
         bias = rows.loss.bias_correction(rows.y, eta, rows.weights)
         local = rows.evaluate(Query(self.local.point, correction=lambda *_: bias))
-        return replace(self, local=local, moments=local.moments(self.moments.levels), one_step=True)
+        moments = local.moments(self.moments.levels)
+        return replace(self, local=local, moments=moments, one_step=True, is_observed=True)
 
     @cached_property
     def sandwich(self) -> Sandwich | None:
@@ -349,6 +356,10 @@ class Regression:
         if self.groups is None and self.data.weighting.kind == "frequency":
             assert self.data.in_memory
             copies = (self.data.in_memory.weights * self.data.weighting.total).clip(1)
+        if self.groups is None and self.is_pooled:
+            # Where a quantile is right, its scores have one variance, however the noise varies.
+            residuals = np.full(len(weights), np.average(residuals**2, weights=weights) ** 0.5)
+            design = np.zeros((1, len(weights)))
         return Sandwich.of(by_part, weights, design, residuals, full, copies)
 
     @property

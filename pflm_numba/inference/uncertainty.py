@@ -12,7 +12,7 @@ from ..compiled.threads import managed_threads, map_threads
 from ..problem.observed import Solution
 from .controls import adjusted_regression, tested_regression
 from .debiased import direct_estimates, nodewise_estimates
-from .group_tests import direct_tests, nodewise_tests
+from .group_tests import direct_tests, nodewise_tests, score_tests
 from .no_effect import Test, no_effect_test
 from .omitted import Omitted
 from .posterior import Posterior
@@ -106,9 +106,12 @@ class Uncertainty:
         """For some groups of scalars: (group, [degrees of freedom, p-value])."""
         if not (groups := [self.layout.groups[k] for k in positions]):
             return np.zeros((0, 2))
+        if self._loosened.is_pooled:
+            return score_tests(self._loosened, groups, is_sparse=self.assumes_sparsity)
         if self.assumes_sparsity:
             return nodewise_tests(self._adjusted, groups)
-        return direct_tests(self._adjusted, self.adjusted, groups)
+        reaches = self.adjusted.reaches(self._adjusted, self.solution.bases)
+        return direct_tests(self._adjusted, reaches, groups)
 
     @cached_property
     @managed_threads()

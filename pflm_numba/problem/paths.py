@@ -44,10 +44,14 @@ class Paths:
         self.stride = STRIDE  # of a screened path. Whoever follows it may shorten the next.
         self.last: Solutions | None = None  # where the lasso's path has got to
 
-    def lam_max(self) -> float:
-        """The smallest lam at which the lasso lets no scalar enter, for any fold and mu."""
+    def lam_max(self) -> tuple[float, float]:
+        """The smallest lam at which the lasso lets no scalar enter, for any fold and mu.
+
+        The second value is the same if all were penalised as heavily as the heaviest.
+        """
         pressure = self._pressure(self._null_fit(), np.ones(1), l1_ratio=1.0)
-        return float(pressure[np.isfinite(pressure)].max(initial=0))
+        pressure[~np.isfinite(pressure)] = 0
+        return float(pressure.max(initial=0)), float((pressure * self.penalty.loads).max(initial=0))
 
     def follow(
         self,

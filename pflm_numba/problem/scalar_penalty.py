@@ -45,6 +45,12 @@ class ScalarPenalty:
         self.is_plain = self.l1_ratio == 1 and not self.groups
 
     @property
+    def loads(self) -> Array:
+        """(fold, scalar): the penalty on a standard deviation, as a share of the heaviest."""
+        loads = self.factors / np.where(self.deviations > 0, self.deviations, np.inf)
+        return np.asarray(loads / (loads.max(initial=0) or 1))
+
+    @property
     def even_lam(self) -> float:
         """Where an elastic net's ridge equals a typical scalar's variance, and so halves it."""
         ridges = (1 - self.l1_ratio) / 2 * self.weights * self.units**2

@@ -54,7 +54,9 @@ def draw_predictions(ax: "Axes", response: Response, values: FittedValues, rows:
     elif family.loss.has_level:
         _draw_agreement(ax, measured, predicted)
         name = literal(response.name)
-        ax.set(xlabel=f"measured {name}", ylabel=f"predicted {name}")
+        level = family.distribution.quantile
+        predicts = f"predicted {level:g} quantile of" if level else "predicted"
+        ax.set(xlabel=f"measured {name}", ylabel=f"{predicts} {name}")
     else:  # Only relative hazards are predicted.
         events = family.reading.outcome(rows.y[tested])
         expected = events - family.distribution.raw_residuals(

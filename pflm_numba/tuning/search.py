@@ -1,5 +1,6 @@
 """K-fold search over mu and lam."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -19,6 +20,7 @@ MU_STEP = 10**0.25
 MU_REACH = 5  # steps to each side of the marginal likelihood's choice
 # A path bends only where a scalar enters or leaves, so few scalars need few values of lam.
 LEAST_LAMS, LAM_COUNT = 20, 50
+WIDEST_STEP = 1.5  # just over that of the fewest values, for a run that must be longer
 LOWEST_LAM = 1e-7  # as a share of the largest; lower only for a run that starts out longer
 SHRUNK_AWAY = 100  # A ridge this many times the scalars' total variance leaves under 1% of any fit.
 # An edge is widened only if the error still falls by this share in its last step.
@@ -74,13 +76,14 @@ def lam_grid(problem: Problem, grids: list[MuGrid], options: Options) -> Array:
     # Near the end of a wide path the fit interpolates: slow to solve, and seldom the best.
     rows = max(problem.nobs, problem.weighting.observations(problem.nobs))
     depth = 0.03 if 2 * count > rows else 1e-3
-    top = end = paths.lam_max() * (1 + 1e-6) or 1.0
+    top, end = (each * (1 + 1e-6) or 1.0 for each in paths.lam_max())
     if (ratio := paths.penalty.l1_ratio) < 1:
         # The ridge part has no unit in common with the lasso's, so the run must span both.
-        even = paths.penalty.even_lam
+        even = paths.penalty.even_lam * problem.layout.family.loss.usual_curvature
         top = min(top / ratio if ratio else np.inf, SHRUNK_AWAY * count * even)
-        end = min(top, even)
-    return np.geomspace(top, depth * end, min(LEAST_LAMS + count, LAM_COUNT))
+        end = min(end, top, even)
+    needed = math.ceil(math.log(top / (depth * end)) / math.log(WIDEST_STEP))
+    return np.geomspace(top, depth * end, max(min(LEAST_LAMS + count, LAM_COUNT), needed))
 
 
 def _falling_edge(errors: Array) -> int | None:
