@@ -41,6 +41,28 @@ SURFACES = (
 )
 
 
+# The models in `saved/version4/`, for the data of `with_gaps`.
+VERSION_4 = {
+    "penalties": (
+        "y ~ fn(X) + group(g) + group(z1 + z2) + z3 + z4",
+        {"l1_ratio": 0.5, "penalty_factor": {"z3": 0.5}},
+    ),
+    "ordinal": ("grade ~ fn(X) + z1", {"family": "ordinal"}),
+    "quantile": ("y ~ fn(X) + z1", {"family": "quantile", "quantile": 0.8}),
+    "several": ("cbind(y, z5) ~ fn(X) + z1", {}),
+}
+
+
+def with_gaps(data):
+    return data.assign(z1=data.z1.mask(data.index % 9 == 2), grade=data["count"].clip(0, 2))
+
+
+def tables(fit, data):
+    found = {"predict": fit.predict(data[:4]), "params": fit.params, "path": fit.path}
+    found |= {"mean": fit.predict_interval(data[:4], kind="mean"), "conf_int": fit.conf_int()}
+    return {name: np.asarray(values).tolist() for name, values in found.items()}
+
+
 def with_images(data):
     images = data.filter(regex="^z").to_numpy()[:, 9:21].reshape(-1, 3, 4)
     return data.assign(P=list(np.where(np.eye(3, 4), np.nan, images)))

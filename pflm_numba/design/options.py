@@ -153,12 +153,16 @@ class Options:
         return None
 
 
+_IN_GLMNET = {"alpha": "l1_ratio", "nfolds": "cv", "foldid": "cv"}
+
+
 def parse_options(given: Mapping[str, Any]) -> Options:
     known = [each.name for each in fields(Options)]
     for name in given:
         if name not in known:
+            meant = _IN_GLMNET.get(name, name)
             raise InputTypeError(
-                f"There is no option {name!r}.{suggestion(name, known)} "
+                f"There is no option {name!r}.{suggestion(meant, known)} "
                 f"The options are {', '.join(known)}."
             )
     return Options(**given)

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..common.arrays import Array
 from ..design.options import Options
-from ..errors import InputError, counted
+from ..errors import InputError, counted, warn
 from ..frames.scalar_names import ScalarNames
 from ..frames.scalars import Scalars
 
@@ -41,4 +41,7 @@ def scalar_penalties(scalars: Scalars, options: Options) -> ScalarPenalties:
                 f"The columns of {name} enter together, so they take one penalty. Name the whole "
                 "group in penalty_factor or unpenalized."
             )
+    for name, members in names.groups.items():
+        if len(members) == 1 and name == f"group({(lone := scalars.names[members[0]])})":
+            warn(f"{name} is one column of numbers. If they are labels, write group(C({lone})).")
     return ScalarPenalties(factors, names.groups)

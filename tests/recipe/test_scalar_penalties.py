@@ -118,3 +118,9 @@ def test_refusals(right, options, message):
 def test_options_without_a_penalty_to_act_on_warn(option):
     with pytest.warns(pflm.DataWarning, match="has no effect"):
         pflm.fit("y ~ z1", ROWS, lam=0, **option)
+
+
+def test_a_group_of_one_column_of_codes_gets_advice():
+    data = {"y": np.arange(30.0) % 7, "site": np.arange(30) % 4}
+    with pytest.warns(pflm.DataWarning, match=r"write group\(C\(site\)\)"):
+        pflm.fit("y ~ group(site)", data)

@@ -360,6 +360,16 @@ def test_a_version_3_file_and_pickle_open_whole():
         assert all(part in text for part in ("stretched", "has no test", "add up to a constant"))
 
 
+@pytest.mark.parametrize("name", releases.VERSION_4)
+def test_a_version_4_file_and_pickle_open_whole(name):
+    data, stem = releases.with_gaps(pd.read_csv(SAVED / "pickled.csv")), SAVED / "version4" / name
+    want = json.loads(stem.with_suffix(".json").read_text())
+    releases.assert_same(releases.tables(pflm.load(stem.with_suffix(".pflm")), data), want, 1e-5)
+    got = releases.tables(pickle.loads(stem.with_suffix(".pickle").read_bytes()), data)
+    for part in ("predict", "params", "path"):  # A pickle's intervals are worked out anew.
+        assert_allclose(got[part], want[part], rtol=1e-4, atol=1e-6)
+
+
 def test_a_file_and_a_pickle_of_surfaces_open_whole(path):
     data = releases.with_images(pd.read_csv(SAVED / "pickled.csv"))
     want = json.loads((SAVED / "surfaces.json").read_text())
