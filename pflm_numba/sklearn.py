@@ -382,9 +382,10 @@ class PFLMRegressor(RegressorMixin, _Estimator):  # type: ignore[misc]
 
     def score(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> float:
         """R squared, or for a quantile the share of the check loss that is explained."""
-        if self.family != "quantile":
+        check_is_fitted(self)
+        if (level := self.fit_.quantile) is None:
             return float(super().score(X, y, sample_weight))
-        predicted, level = self.predict(X), self.fit_.quantile
+        predicted = self.predict(X)
         return float(d2_pinball_score(y, predicted, sample_weight=sample_weight, alpha=level))
 
 

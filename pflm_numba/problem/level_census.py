@@ -77,9 +77,9 @@ class LevelCensus:
             if component.mu is None and options.mu is None:
                 if sizes.max() == 1 and not suited:
                     raise InputError(
-                        f"Each level of {component.name} has a single row, so in a {family.name} "
-                        "model its effect cannot be told from the noise. Remove it, or for a "
-                        "measurement write s(...)."
+                        f"Each level of {component.name} has a single row, so in the "
+                        f"{family.name} model its effect cannot be told from the noise. Remove it, "
+                        "or for a measurement write s(...)."
                     )
                 if sizes.max() > 1 and alike:
                     _refuse_or_warn(

@@ -92,8 +92,8 @@ def draw_class_errors(
 def _draw_calibration(ax: "Axes", compared: _Compared) -> None:
     """The share of events among rows of like probability."""
     _, predicted, measured, weights, kind = compared
+    ax.plot([0, 1], [0, 1], color="0.6", linewidth=0.8)
     expected, top = _draw_shares(ax, predicted, measured, weights)
-    ax.plot([0, 1], [0, 1], color="0.6", linewidth=0.8, zorder=1)
     top = min(1.05 * max(top, expected.max()), 1.0)
     ax.set(title=f"{kind} calibration", xlim=(0, top), ylim=(0, top), aspect="equal")
     ax.set(xlabel="predicted probability", ylabel="observed share")

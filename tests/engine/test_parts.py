@@ -1,5 +1,7 @@
 """Each of the engine's interfaces, against dense formulas."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -89,6 +91,7 @@ ROW_LOSSES = [name for name, family in FAMILIES.items() if isinstance(family.los
 @pytest.mark.parametrize("name", ROW_LOSSES)
 def test_a_row_loss_agrees_with_itself(name):
     loss, rng = FAMILIES[name].loss, np.random.default_rng(0)
+    loss = replace(loss, width=0.3) if name == "quantile" else loss  # A fit would choose it.
     y, eta, shape = rng.uniform(0.1, 0.9, 20), rng.normal(size=20), loss.shape
     score = loss.score(y, eta, shape)
     slopes = approx_fprime(eta, lambda eta: loss.value(y, eta, shape).sum())

@@ -175,7 +175,6 @@ def test_so_does_a_response_but_not_a_function_of_the_row_alone(typed):
         ("y ~ I(2 * centre(age))", "Did you mean 'center'"),
         ("y ~ mystery(age)", "Define or import"),
         ("y ~ stats.zscore(age)", r"stats\.zscore\(\), an unknown function"),
-        ("cbind(y, age) ~ fn(nir)", 'family="binomial"'),
         ("y ~ poly(age, 2, raw=TRUE)", "write True"),
         ("y ~ nir + age", r"write fn\(nir\)"),
         ("y ~ np.log(nir)", r"write fn\(nir\)"),

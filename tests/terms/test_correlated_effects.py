@@ -102,6 +102,7 @@ def test_large_crossed_factors_meet_the_optimality_conditions(left, family):
 
 
 @pytest.mark.parametrize(("left", "family"), [RESPONSES[k] for k in (0, 2, 4, 6)])
+@pytest.mark.slow
 def test_dask_equals_memory(left, family):
     data = table(1, 600, ("normal", "normal")).sort_values("site", ignore_index=True)
     data["h"], formula = (

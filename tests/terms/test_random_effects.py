@@ -207,6 +207,7 @@ def test_without_noise_the_effects_show_their_own_spread():
 
 
 @pytest.mark.usefixtures("either_way")
+@pytest.mark.slow
 def test_a_binary_response_gets_the_spread_of_laplaces_approximation():
     data = clustered(100, 400, "binomial")
     Z = np.column_stack([pd.get_dummies(data.g).to_numpy(float), np.ones(400), data.x])

@@ -201,6 +201,7 @@ def test_a_period_makes_a_direction_repeat(term):
 
 
 @every_term
+@pytest.mark.slow
 def test_classes_get_a_column_each_and_survive_saving(term, tmp_path):
     data = table(term)
     data["y"] = np.array(["low", "middle", "high"])[

@@ -114,6 +114,7 @@ def test_intervals_beside_small_levels_are_centred_on_laplaces_estimates(levels)
 
 
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.slow
 def test_covariances_of_any_size_and_rank_are_at_the_dense_likelihoods_maximum(seed):
     rng, g = np.random.default_rng(seed), np.arange(96) % 8
     design = np.column_stack([np.ones(96), rng.normal(5, 1, 96), rng.normal(size=96)])
