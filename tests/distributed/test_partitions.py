@@ -84,6 +84,7 @@ CASES = {
 
 @pytest.mark.parametrize("ends", [[], [0, 3, 3, 100], range(10, N, 10)], ids=["one", "odd", "many"])
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow
 def test_results_refusals_and_warnings_are_those_in_memory(name, ends):
     terms, frame, options = CASES[name]
     formula = f"y ~ fn(X) + {terms}"

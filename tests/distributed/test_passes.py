@@ -40,6 +40,7 @@ def lazy(reads, data=ROWS):
 
 
 @pytest.mark.parametrize(("left", "family", "most"), CASES)
+@pytest.mark.slow
 def test_the_fit_is_that_in_memory_after_a_few_passes(left, family, most):
     reads, formula = [], f"{left} ~ fn(X) + z1 + ... + z4"
     got, want = (pflm.fit(formula, data, family=family, cv="fold") for data in (lazy(reads), ROWS))
@@ -75,6 +76,7 @@ WHOLE = ROWS.assign(a=ROWS.z1.round(), b=ROWS.z2.round(), coin=ROWS.index % 2)
         (np.where(WHOLE.a == WHOLE.b, WHOLE.coin, WHOLE.a > WHOLE.b), "binomial", "seem separated"),
     ],
 )
+@pytest.mark.slow
 def test_separation_warns(y, family, message, lam, recwarn):
     pflm.fit("y ~ a + b + C(clinic)", lazy([], WHOLE.assign(y=1 * y)), family=family, lam=lam)
     assert any(re.search(message, str(each.message)) for each in recwarn)

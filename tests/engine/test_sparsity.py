@@ -57,6 +57,7 @@ def assert_optimal(fit, data, groups=(), factors=None, weights=None, tolerance=2
 @pytest.mark.parametrize("l1_ratio", [1, 0.4, 0])
 @pytest.mark.parametrize("solver", ["cd", "ista", "fista"])
 @pytest.mark.parametrize("family", CANONICAL)
+@pytest.mark.slow
 def test_every_family_and_solver_reaches_the_optimum(family, solver, l1_ratio):
     fit = pflm.fit(
         f"{CANONICAL[family]} ~ fn(X) + {GROUPED}",
@@ -78,6 +79,7 @@ def test_every_family_and_solver_reaches_the_optimum(family, solver, l1_ratio):
 @pytest.mark.parametrize("form", ["wide", "sparse", "random effect"])
 @pytest.mark.parametrize("grouped", [False, True])
 @pytest.mark.parametrize("family", ["gaussian", "binomial", "multinomial"])
+@pytest.mark.slow
 def test_working_sets_and_products_by_rows_reach_it_too(family, grouped, form):
     data, names = frame(60, 300).drop(columns="clinic"), [f"z{j + 1}" for j in range(300)]
     data = data.assign(y=data.skewed, sick=data.grade > 1, batch=np.arange(60) % 6)

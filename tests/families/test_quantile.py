@@ -52,6 +52,7 @@ def test_new_rows_fall_below_at_the_stated_rate(right):
     assert np.mean([new.y < fit.predict(new) for fit in fits]) == pytest.approx(0.9, abs=0.02)
 
 
+@pytest.mark.slow
 def test_intervals_cover_the_effect_of_what_widens_the_noise():
     options = {"family": "quantile", "quantile": 0.9, "lam": 0}
     fits = (pflm.fit("y ~ mean + z0 + x", rows(300, seed), **options) for seed in range(60))
@@ -127,6 +128,7 @@ def test_an_elastic_net_finds_its_lam_in_any_unit(l1_ratio, unit):
     assert scaled.params["z0"] / unit == pytest.approx(plain.params["z0"], rel=0.1)
 
 
+@pytest.mark.slow
 def test_a_group_without_an_effect_is_seldom_found_in_a_far_quantile():
     def pvalue(seed, effect=0):
         x, noise = np.random.default_rng(seed).normal(size=(2, 200))

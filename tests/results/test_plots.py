@@ -35,6 +35,7 @@ def assert_no_overprint(figure):
 @pytest.mark.parametrize(
     ("left", "family"), [("y", None), ("sick", "binomial"), *RESPONSES.values()]
 )
+@pytest.mark.slow
 def test_no_panel_is_blank_and_no_label_covers_another(left, family):
     formula = f"{left} ~ fn(X) + sex + s(z3):sex + z1 + z2 + (1 | clinic)"
     assert_no_overprint(pflm.fit(formula, ROWS, family=family).plot())

@@ -27,6 +27,7 @@ def raised(rows, by=1.0):
 
 @pytest.mark.parametrize(("left", "family"), FAMILIES)
 @pytest.mark.parametrize("options", [{}, {"groups": "block", "weights": "copies"}])
+@pytest.mark.slow
 def test_the_answers_agree_with_the_fit_and_survive_saving(left, family, options, tmp_path):
     formula = f"{left} ~ fn(X) + s(z3) + z1 + z2 + (1 | clinic)"
     fit, rows = pflm.fit(formula, ROWS, family=family, **options), ROWS[:5]

@@ -141,6 +141,7 @@ def test_every_result_is_there_and_survives_saving(terms, family, dependent, tmp
     ids=lambda options: next(iter(options)),
 )
 @pytest.mark.filterwarnings("ignore:criterion= has no effect")
+@pytest.mark.slow
 def test_every_way_of_tuning_explains_the_response(terms, options):
     data, new = table(n=300).iloc[:150], table(n=300).iloc[150:]
     fit = pflm.fit(f"y ~ {terms} + z0 + z1 + z9 - 1 + I(0 * z0 + 1)", data, **options)

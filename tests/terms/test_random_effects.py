@@ -261,6 +261,7 @@ def grouped_pvalue(left, family, groups, sd, seed):
 @pytest.mark.parametrize(
     ("left", "family"), [("y", "gaussian"), ("kind", "multinomial"), ("Surv(time, event)", "cox")]
 )
+@pytest.mark.slow
 def test_the_test_has_size_and_power_beside_groups(left, family, groups):
     idle = [grouped_pvalue(left, family, groups, 0, seed) for seed in range(40)]
     assert np.mean(np.less(idle, 0.05)) <= 0.125

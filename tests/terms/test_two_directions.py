@@ -251,6 +251,7 @@ def test_images_on_dask_arrays_give_the_fit_in_memory():
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_groups_keep_a_surface_from_memorising_them(seed):
     rng, group = np.random.default_rng(seed), np.arange(60).repeat(10)
     a, b = rng.uniform(size=(2, 60))

@@ -86,7 +86,7 @@ def test_each_row_may_have_an_effect_where_its_own_noise_is_known(left, options,
 )
 def test_elsewhere_it_is_refused_unless_its_variance_is_given(left, family):
     formula = f"{left} ~ x + (1 | g)"
-    with pytest.raises(pflm.InputError, match=f"single row, so in a {family} model"):
+    with pytest.raises(pflm.InputError, match=f"single row, so in the {family} model"):
         pflm.fit(formula, one_level_each(), family=family)
     assert pflm.fit(formula, one_level_each(), family=family, mu=0.5, lam=0).converged
 
