@@ -105,7 +105,9 @@ def test_units_change_nothing(model, unit):
         **{name: unit * data[name] for name in ["a", "z1", "start", "stop", *CURVE]}
     )
     other = other.assign(b=data.b / unit).rename(columns=OTHER_GRID)
-    assert_same(results(model.fit(other), other), results(model.fit(), data))
+    fit = model.fit()
+    assume(fit.edf < 0.8 * len(data))  # Next to interpolation, far-apart values of mu tie.
+    assert_same(results(model.fit(other), other), results(fit, data))
 
 
 @few
@@ -149,7 +151,10 @@ def test_frequency_weights_are_repeated_rows(model):
     repeated = model.changed(weights=None, weight_kind="auto").fit(
         data.loc[data.index.repeat(data.w)]
     )
-    assert_same(results(weighted, data), results(repeated, data))
+    want = results(repeated, data)
+    if any(len(term._basis) == weighted.nobs for term in weighted.terms.values()):
+        del want["terms' tests"]  # A basis in the rows' span has other leading components to test.
+    assert_same(results(weighted, data), want)
     assert_allclose([weighted.aic, weighted.bic], [repeated.aic, repeated.bic], rtol=0.01)
 
 
