@@ -48,8 +48,9 @@ def _dealt_by_outcome(design: Design, units: Array, copies: Array, count: int, s
         classes = outcome.astype(np.int64)
         keys = [np.bincount(classes, copies * units), np.bincount(classes, copies)]
         outcome = np.lexsort(keys).argsort()[classes]
-    means = np.bincount(units, outcome * copies) / sizes
-    order = np.lexsort(np.array([sizes, means], np.float32))  # so that rounding breaks no tie
+    traits = np.array([sizes, np.bincount(units, outcome * copies) / sizes])
+    traits = np.ldexp(traits, -np.frexp(np.abs(traits).max(axis=1, keepdims=True))[1])
+    order = np.lexsort(traits.astype(np.float32))  # so that rounding breaks no tie, in any unit
     labels = np.empty(len(sizes), np.int64)
     labels[order] = deal(np.arange(len(sizes)), count, seed)
     return np.asarray(labels[units])

@@ -45,7 +45,7 @@ class Complexity:
         level = (self.noise / self.norm) ** 2 / self.nobs
         tails = np.append(np.cumsum(self.eigenvalues[::-1])[::-1], 0.0)
         half = level * np.arange(len(tails)) / 2
-        return math.sqrt((half + np.sqrt(half**2 + level * tails)).min())
+        return math.sqrt((half + np.hypot(half, np.sqrt(level) * np.sqrt(tails.clip(0)))).min())
 
     @property
     def dimension(self) -> int:
