@@ -32,6 +32,7 @@ SEPARATED = {
 @pytest.mark.parametrize("options", [{}, {"lam": 0}, {"lam": 9}], ids=str)
 @pytest.mark.parametrize("kind", SEPARATED)
 @pytest.mark.filterwarnings("ignore::pflm_numba.ConvergenceWarning")
+@pytest.mark.slow
 def test_separation_warns_and_finds_no_effect_in_an_idle_curve(kind, options):
     family, outcome = SEPARATED[kind]
     for seed in range(2):

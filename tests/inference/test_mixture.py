@@ -85,6 +85,7 @@ def test_more_scalars_than_groups_do_not_hide_a_curve():
 
 @pytest.mark.parametrize("rows", [40, 200])
 @pytest.mark.parametrize(("left", "family"), [("np.log(cost)", None), *RESPONSES.values()][::3])
+@pytest.mark.slow
 def test_terms_dropped_from_one_factor_test_as_their_own_regressions_do(
     left, family, rows, monkeypatch
 ):

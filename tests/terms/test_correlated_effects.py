@@ -26,6 +26,7 @@ FULL = [[1, -0.4, 0.2], [-0.4, 0.6, 0], [0.2, 0, 0.5]]
 
 
 @pytest.mark.parametrize(("effects", "count"), [("x", 40), ("x + z", 80), ("0 + x + z", 30)])
+@pytest.mark.slow
 def test_the_covariance_is_the_mixed_models(effects, count):
     data = slopes(FULL, count)
     want = smf.mixedlm("y ~ x", data, groups="g", re_formula=effects).fit(

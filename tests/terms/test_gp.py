@@ -142,6 +142,7 @@ def test_classes_in_many_dimensions_are_not_interpolated():
     )
 
 
+@pytest.mark.slow
 def test_many_rows_are_sketched_unasked_and_the_summary_says_so():
     (data, _), (test, truth) = bent(6000), bent(300, seed=1)
     small = {name: values[:, ::7] if name == "X" else values for name, values in data.items()}

@@ -59,6 +59,7 @@ def dense_reml(data, blocks, weights):
 
 @pytest.mark.usefixtures("either_way")
 @pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.slow
 def test_crossed_intercepts_and_a_slope_are_the_linear_mixed_model(weighted):
     data = clustered()
     weights = data.w.to_numpy() / data.w.mean() if weighted else np.ones(len(data))

@@ -41,6 +41,7 @@ def test_many_folds_are_merged_without_parting_their_rows():
 
 @pytest.mark.parametrize("spread", [0, 0.02])
 @pytest.mark.parametrize("family", ["gaussian", "binomial"])
+@pytest.mark.slow
 def test_groups_keep_several_curves_from_memorising_replicates(family, spread):
     ratios = []
     for seed in range(3):

@@ -218,6 +218,7 @@ def test_relaxed_refits_and_adaptive_reweights_the_selection():
     assert adaptive.objective == pytest.approx(weighted.objective)
 
 
+@pytest.mark.slow
 def test_second_stages_halve_the_lassos_error():
     errors = []
     for seed in range(25):
