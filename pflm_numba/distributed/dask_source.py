@@ -38,7 +38,7 @@ from ..problem.sources import Source
 from ..problem.weighting import Weighting
 from ..recipe.learning import across_rows
 from ..recipe.recipe import Recipe
-from ..recipe.scalar_penalties import scalar_penalties
+from ..recipe.scalar_penalties import scalar_penalties, warn_of_lone_columns
 from ..terms.basis import Basis
 from ..terms.inputs import Inputs
 from ..terms.training import Summarise
@@ -136,6 +136,7 @@ class DaskSource(Source):
         recipe = learned(recipe, parts)
         refuse([across_rows(recipe.all_encodings)])
         scalar_penalties(recipe.scalars, options)  # refuses a wrong name here, not on a worker
+        warn_of_lone_columns(recipe.scalars)
         # An offset that came as values has a column only here, so prediction must be given one.
         self.recipe = replace(recipe, offset_option=True) if parts.added_offset else recipe
         self.reader, self._taken = Reader(recipe, options), list[tuple[Design, Array]]()

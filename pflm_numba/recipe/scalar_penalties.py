@@ -41,7 +41,12 @@ def scalar_penalties(scalars: Scalars, options: Options) -> ScalarPenalties:
                 f"The columns of {name} enter together, so they take one penalty. Name the whole "
                 "group in penalty_factor or unpenalized."
             )
-    for name, members in names.groups.items():
-        if len(members) == 1 and name == f"group({(lone := scalars.names[members[0]])})":
-            warn(f"{name} is one column of numbers. If they are labels, write group(C({lone})).")
     return ScalarPenalties(factors, names.groups)
+
+
+def warn_of_lone_columns(scalars: Scalars) -> None:
+    """A group of one column of numbers is more often meant as a factor."""
+    written = {f"group({name})": name for name in scalars.names} if scalars.groups else {}
+    for group in scalars.groups:
+        if lone := written.get(group):
+            warn(f"{group} is one column of numbers. If they are labels, write group(C({lone})).")

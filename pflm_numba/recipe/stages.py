@@ -17,6 +17,7 @@ from .learning import across_rows, censuses, learn
 from .matching import match_formula
 from .mean_filling import Fills
 from .recipe import Recipe
+from .scalar_penalties import warn_of_lone_columns
 from .to_design import TrainingData
 from .user_folds import codes, resolve_cv
 
@@ -88,6 +89,7 @@ def _check_design(recipe: Recipe, training: TrainingData, design: Design, tally:
     if family.reading.is_degenerate(design.y):
         value = family.reading.observed(design.y)[0]
         raise InputError(f"The response {response.name!r} is {value:g} in every usable row.")
+    warn_of_lone_columns(recipe.scalars)
     doubts = family.reading.doubts(design.y, design.copies, response.name, response.classes)
     for doubt in [*doubts, *training.no_data_warnings(recipe)]:
         warn(doubt)

@@ -2,7 +2,10 @@
 
 import pickle
 
+import dask
+import dask.dataframe as dd
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
@@ -124,3 +127,10 @@ def test_a_group_of_one_column_of_codes_gets_advice():
     data = {"y": np.arange(30.0) % 7, "site": np.arange(30) % 4}
     with pytest.warns(pflm.DataWarning, match=r"write group\(C\(site\)\)"):
         pflm.fit("y ~ group(site)", data)
+
+
+def test_on_dask_that_advice_is_given_once():
+    data = pd.DataFrame({"y": np.arange(30.0) % 7, "site": np.arange(30) % 4})
+    with dask.config.set(scheduler="synchronous"), pytest.warns(pflm.DataWarning) as caught:
+        pflm.fit("y ~ group(site)", dd.from_pandas(data, 3))
+    assert sum("one column" in str(each.message) for each in caught) == 1
