@@ -4,6 +4,7 @@ It is Wald's, from the estimates behind their intervals. For a quantile it is a 
 """
 
 from collections.abc import Sequence
+from itertools import compress
 
 import numpy as np
 
@@ -90,13 +91,14 @@ def score_tests(controlled: Regression, groups: Sequence[Array], *, is_sparse: b
     Wald's test needs the noise's density along each of a group's directions. Few rows show that,
     and it rejects several times too often.
     """
-    found = []
-    for members in groups:
-        own = controlled.data.layout.scalars[members]
-        is_in = np.isin(own, controlled.columns).any()
-        null = controlled.without(own).refitted() if is_in else controlled
-        found.append(nodewise_tests(null, [members])[0] if is_sparse else _score_test(null, own))
-    return np.array(found)
+    scalars, found = controlled.data.layout.scalars, np.empty((len(groups), 2))
+    is_in = np.array([np.isin(scalars[members], controlled.columns).any() for members in groups])
+    for k in np.flatnonzero(is_in).tolist():
+        null = controlled.without(own := scalars[groups[k]]).refitted()
+        found[k] = nodewise_tests(null, [groups[k]])[0] if is_sparse else _score_test(null, own)
+    # Those that are not among the controls all have the same null.
+    found[~is_in] = nodewise_tests(controlled, list(compress(groups, ~is_in)))
+    return found
 
 
 def _score_test(null: Regression, columns: Array) -> tuple[float, float]:
