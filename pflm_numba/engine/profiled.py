@@ -17,6 +17,11 @@ from .expansion import Expansion, LevelGram
 UNINFORMATIVE = 1e-11
 
 
+def with_ends(thresholds: Array) -> Array:
+    """With the infinite ones, so that every class lies between two."""
+    return np.concatenate([[-np.inf], thresholds, [np.inf]])
+
+
 class Profiled(Expansion):
     directions, couples_rows = np.ones((1, 1)), True
     thresholds: Array

@@ -13,7 +13,7 @@ from ..common.caching import cached_property
 from ..compiled.threads import run_here
 from ..compiled.thresholds import fit_thresholds
 from ..engine.loss import LEAST_CURVATURE, Expander, Loss
-from ..engine.profiled import Profiled
+from ..engine.profiled import Profiled, with_ends
 from ..engine.whitening import whitener
 
 
@@ -43,7 +43,7 @@ class CumulativeLogit(Profiled):
         eta, self.outside = eta[0] - centre, np.empty((2, len(weights)))
         # A logistic variable's variance is pi^2 / 3, and that of `eta` adds to it.
         widening = np.sqrt(1 + weights @ eta.clip(-100, 100) ** 2 / total * 3 / np.pi**2)
-        ends = np.concatenate([[-np.inf], widening * ranks.null_thresholds, [np.inf]])
+        ends = with_ends(widening * ranks.null_thresholds)
         loss = run_here(fit_thresholds, ranks.codes, eta, weights, ranks.totals, ends, self.outside)
         self.deviance, self.rounding = 2 * loss, 1e-13 * (2 * loss + 0.01 * total)
         self.thresholds, self.pushes = ends[1:-1] + centre, 1 / np.expm1(np.diff(ends).clip(0, 700))
@@ -51,7 +51,7 @@ class CumulativeLogit(Profiled):
     @property
     def all_thresholds(self) -> Array:
         """With the infinite ends. A class without weight lies between two that are equal."""
-        ends = np.concatenate([[-np.inf], self.thresholds, [np.inf]])
+        ends = with_ends(self.thresholds)
         return np.asarray(ends[np.append(0, self.ranks.is_seen.cumsum())])
 
     @cached_property

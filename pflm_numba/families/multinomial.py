@@ -149,6 +149,7 @@ class SoftmaxLoss(AdditiveLoss):
 
 class Classes(Reading):
     has_classes = has_many_classes = True
+    own_parameters = "coefficients"  # what each class has to itself
 
     def read(self, column: pd.Series, data: Table) -> pd.Series:
         return levels(column)
@@ -182,7 +183,8 @@ class Classes(Reading):
             told = ", ".join(f"{shown(classes[k])} ({counted(sizes[k], 'row')})" for k in rare[:5])
             yield (
                 f"Some classes of {name!r} have very few rows: {told}{', ...' * (len(rare) > 5)}. "
-                "Their probabilities and coefficients are poorly known. Merge or drop them."
+                f"Their probabilities and {self.own_parameters} are poorly known. "
+                "Merge or drop them."
             )
 
 

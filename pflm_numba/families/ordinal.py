@@ -1,6 +1,5 @@
 """One of several classes that have an order, such as grades and stages, with proportional odds."""
 
-from collections.abc import Iterator
 from itertools import pairwise
 from typing import ClassVar, Self
 
@@ -9,6 +8,7 @@ import pandas as pd
 
 from ..common.arrays import Array
 from ..common.fields import Extra, Fields, Floats, Number, Saved
+from ..engine.profiled import with_ends
 from ..errors import InputError, listed, warn
 from ..frames import columns
 from ..frames.columns import Level
@@ -21,6 +21,8 @@ from .wording import Wording
 
 
 class _OrderedClasses(Classes):
+    own_parameters = "thresholds"
+
     def read(self, column: pd.Series, data: Table) -> pd.Series:
         labels = columns.levels(column)
         found = labels.cat.categories
@@ -45,13 +47,6 @@ class _OrderedClasses(Classes):
                 "threshold, and no column in predictions."
             )
         return classes
-
-    def doubts(
-        self, y: Array, copies: Array, name: str, classes: list[Level] | None
-    ) -> Iterator[str]:
-        """A rare class shares the others' coefficients, so only its thresholds are in doubt."""
-        for doubt in super().doubts(y, copies, name, classes):
-            yield doubt.replace("coefficients", "thresholds")
 
     def is_degenerate(self, y: Array) -> bool:
         return bool(y.min() == y.max())
@@ -93,7 +88,7 @@ class Ordinal(Distribution):
 
     def mean(self, eta: Array) -> Array:
         """(class, row)."""
-        ends = np.concatenate([[-np.inf], self.thresholds, [np.inf]])[:, None]
+        ends = with_ends(self.thresholds)[:, None]
         return np.exp(log_chances(ends[:-1], ends[1:], eta))
 
     def raw_residuals(self, y: Array, eta: Array, weights: Array) -> Array:

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from ..common.arrays import Array
 from ..design.design import Predictors
-from ..engine.profiled import Profiled
+from ..engine.profiled import Profiled, with_ends
 from ..engine.table_rows import TableLocal
 from ..terms.basis import Basis
 from .posterior import Posterior, Thresholds, coefficient_columns
@@ -88,7 +88,7 @@ def class_log_odds(
         for some in posterior.row_blocks(predictors)
     )
     shared, covariance = np.pad(np.hstack(list(by_block)), ((1, 1), (0, 0))), np.pad(covariance, 1)
-    ends = np.concatenate([[-np.inf], values, [np.inf]])[:, None]
+    ends = with_ends(values)[:, None]
     # The logs of the chances of lying below each threshold, and above it.
     below, above = -np.logaddexp(0, eta - ends), -np.logaddexp(0, ends - eta)
     inside = above[:-1] + below[1:] + np.log(-np.expm1(-np.diff(ends, axis=0).clip(1e-12)))

@@ -31,9 +31,8 @@ class Extremes:
         scalars, factors = design.predictors.scalars, list(factor_columns(terms).values())
         sums = scalars @ np.reshape(factors, (len(factors), len(terms))).T.astype(float)
         kinds = design.family.reading.outcome(design.y)
-        if (
-            not design.family.reading.has_many_classes
-        ):  # No event, events in a share of the trials, and events.
+        if not design.family.reading.has_many_classes:
+            # No event, events in a share of the trials, and events.
             kinds = np.sign(kinds) + (kinds >= 1)
         return cls._reduced([scalars, sums], design.y, kinds)
 

@@ -158,20 +158,13 @@ class Samples(ABC):
         return Prior(1 + np.arange(self.rank), ridge, self.levels)
 
     def sparsity(self, job: Job, place: tuple[int, ...]) -> Sparsity:
-        (fold, mu, lam), (thresholds, l2, groups), count = (
-            place,
-            job.penalty,
-            job.penalty.l2.shape[2],
-        )
-        own = (
-            taken(uncompiled(of_fold)(groups, fold, count), np.arange(count))
-            if self.layout.penalized_groups
-            else None
-        )
-        scalars = 1 + self.rank + np.arange(count)
-        return Sparsity(
-            scalars, thresholds[fold, mu % thresholds.shape[1], lam], l2[fold, lam], own
-        )
+        fold, mu, lam = place
+        thresholds, l2, groups = job.penalty
+        slots, own = np.arange(l2.shape[2]), None
+        if self.layout.penalized_groups:
+            own = taken(uncompiled(of_fold)(groups, fold, len(slots)), slots)
+        at_place = thresholds[fold, mu % thresholds.shape[1], lam], l2[fold, lam]
+        return Sparsity(1 + self.rank + slots, *at_place, own)
 
     def _from_cross_products(
         self, covs: Array, found: Solutions, job: Job, tick: Callable[[], None]

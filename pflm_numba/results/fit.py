@@ -578,7 +578,11 @@ class Fit:
 
     def __repr__(self) -> str:
         formula = self.formula if len(self.formula) <= 60 else self.formula[:57] + "..."
-        parts = [self.family, f"{self.nobs:,} rows", f"edf {self.edf:.1f}"]
+        facts = ", ".join([self.family, *self._sizes()])
+        return f"<Fit {formula}: {facts}{'' if self.converged else ', not converged'}>"
+
+    def _sizes(self) -> list[str]:
+        parts = [f"{self.nobs:,} rows", f"edf {self.edf:.1f}"]
         if count := len(self._record.unpenalized):
             parts.append(f"{len(self.selected):,} of {count:,} scalars")
-        return f"<Fit {formula}: {', '.join(parts)}{'' if self.converged else ', not converged'}>"
+        return parts

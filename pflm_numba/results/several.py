@@ -193,10 +193,8 @@ class SeveralFits(Fit):
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
 
-    def __repr__(self) -> str:
-        formula = self.formula if len(self.formula) <= 60 else self.formula[:57] + "..."
-        parts = f"{self.family}, {len(self.responses)} responses, {np.max(self.nobs):,} rows"
-        return f"<Fit {formula}: {parts}{'' if self.converged else ', not converged'}>"
+    def _sizes(self) -> list[str]:
+        return [f"{len(self.responses)} responses", f"{np.max(self.nobs):,} rows"]
 
 
 def _attribute(name: str) -> property:
