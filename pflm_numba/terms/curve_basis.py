@@ -128,21 +128,26 @@ class CurveBasis(Integrals, Basis):
         return replace(self, is_chosen=True)
 
     def rivals(self) -> list[Rival]:
-        """They span the representers of the same curves, which hold all but a trace of each row."""
         if not self.is_chosen:
             return super().rivals()
+        return [Rival(self, np.eye(len(self)), prices(self.kernel)), *self._other_rivals]
+
+    @cached_property
+    def _other_rivals(self) -> list[Rival]:
+        """They span the representers of the same curves, which hold all but a trace of each row.
+
+        Responses that share the basis share these too.
+        """
         weights, own = trapezoid_weights(self.points), self.kernel
         curves = orthonormal_columns((self.generators * weights**0.5).T).T / weights**0.5
 
         def rival(kernel: Kernel) -> Rival:
-            if kernel == own:
-                return Rival(self, np.eye(len(self)), prices(kernel))
             other = span(kernel, curves, self.points, self.typical)
             basis = replace(self, kernel=kernel, values=other.values, generators=other.generators)
             return Rival(basis, (self.generators * weights) @ other.values.T, prices(kernel))
 
         kernels = cyclic_kernels(own.period) if isinstance(own, Cyclic) else self.auto_kernels
-        return list(map(rival, kernels))
+        return [rival(kernel) for kernel in kernels if kernel != own]
 
     @property
     def typical_features(self) -> Array:
