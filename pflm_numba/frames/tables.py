@@ -153,18 +153,18 @@ class Table:
         return f"row {shown(self.frame.index[int(position)])}"
 
     def position(self, name: str) -> int:
-        if name in self.blocks and name not in self and self.blocks[name].ndim > 2:
+        if (position := self.positions.get(name, REPEATED)) != REPEATED:
+            return position
+        if name in self:
+            raise InputError(f"The data has several columns named {name!r}. Rename or drop one.")
+        if name in self.blocks and self.blocks[name].ndim > 2:
             raise InputError(
                 f"{name!r} holds images. Write image({name}), and rename any function of your own "
                 "that is called image."
             )
-        if name in self.blocks and name not in self:
+        if name in self.blocks:
             raise InputError(f"{name!r} holds curves. Write fn({name}).")
-        if name not in self:
-            raise InputError(f"The data has no column {name!r}.{self.hint(name, self.names)}")
-        if self.positions[name] == REPEATED:
-            raise InputError(f"The data has several columns named {name!r}. Rename or drop one.")
-        return self.positions[name]
+        raise InputError(f"The data has no column {name!r}.{self.hint(name, self.names)}")
 
     def positions_of(self, names: list[str]) -> Array:
         return np.array([self.position(name) for name in names], np.int64)
