@@ -190,7 +190,8 @@ class Paths:
             priority[fold, slots[active[fold]]] = np.inf
         likely = (priority > drop).sum(axis=1).max()
         size = min(likely, 2 * active.sum(axis=1).max(initial=0)) + self.spare
-        size = min(max(size, working.shape[1]), priority.shape[1])
+        certain = np.isinf(pressure).sum(axis=1).max()  # They have no threshold, as in a ridge.
+        size = min(max(size, working.shape[1], certain), priority.shape[1])
         renewed = np.full((len(working), size), -1)
         for fold, wanted in enumerate(np.argpartition(-priority, size - 1, axis=1)[:, :size]):
             stays = np.isin(working[fold], wanted)

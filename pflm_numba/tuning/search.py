@@ -153,11 +153,11 @@ class Search:
         self.unconverged = 0
         self.followed = 0  # how many values of lam an earlier round found to be too few
         self.walk: _Walk | None = None  # the last, which further values of lam may continue
-        # The largest lam at which each scalar that has entered any path was in it.
+        # The largest lam at which each scalar that has entered the folds' paths was in them.
         self.entries: dict[int, float] = {}
 
     def entered_by(self, lam: float) -> Array:
-        """The scalars that were in some fold's fit at `lam` or above."""
+        """The scalars that the folds expect in a fit at `lam` or above."""
         return np.array(sorted(j for j, entry in self.entries.items() if entry >= lam), np.int64)
 
     def solutions_at(self, problem: Problem, mus: Mus, lam: float) -> Solutions | None:
@@ -266,7 +266,7 @@ class Search:
         ):
             walk.unconverged += int((gaps > 2 * paths.tolerances[:, None, None]).sum())
             if folds.screened:
-                self._note_entries(found.working, paths.norms(first), self.lams[len(walk.lams) :])
+                self._note_entries(paths, first, self.lams[len(walk.lams) :])
             walk.errors = np.concatenate([walk.errors, folds.test_errors(found)], 2)
             walk.lams = self.lams[: walk.errors.shape[2]]
             walk.stopping.note(found)
@@ -278,9 +278,12 @@ class Search:
         self.unconverged += walk.unconverged
         return walk.errors
 
-    def _note_entries(self, working: Array, sizes: Array, lams: Array) -> None:
-        used = np.asarray(sizes.any(axis=1))  # (fold, lam, slot)
-        entered = used.any(axis=1)
-        firsts = lams[used.argmax(axis=1)[entered]]
-        for j, lam in zip(working[entered].tolist(), firsts.tolist(), strict=True):
-            self.entries[j] = max(lam, self.entries.get(j, lam))
+    def _note_entries(self, paths: Paths, found: Solutions, lams: Array) -> None:
+        # Few of those that enter just one fold's fit enter that of all rows. Least squares admits
+        # them later for less than their cross-products would cost.
+        least = min(2, len(paths.samples)) if paths.samples.layout.family.loss.quadratic else 1
+        is_in = np.swapaxes(paths.norms(found).any(axis=1), 0, 1)  # (lam, fold, slot)
+        for flags, lam in zip(is_in, lams.tolist(), strict=False):
+            scalars, folds = np.unique(found.working[flags], return_counts=True)
+            for j in scalars[folds >= least].tolist():
+                self.entries[j] = max(lam, self.entries.get(j, lam))
