@@ -11,10 +11,12 @@ from .row_loss import CompiledLoss, evaluate_rows
 
 class Glm(NamedTuple):
     loss: CompiledLoss
-    columns: Array  # (column, row)
+    table: Array  # (column, row), which starts with the ones
     weights: Array
     offset: Array
-    coef: Array  # by column, as is the next
+    columns: Array  # those of the table that have coefficients; the next three go with these
+    means: Array  # to be taken from them
+    coef: Array
     score: Array  # minus half the deviance's gradient
     ridge: Array  # of the intercept and the ridge block, which the scalars follow
     groups: Groups
@@ -25,6 +27,7 @@ class Glm(NamedTuple):
     eta: Array  # by row, as are the rest
     residual: Array  # weighted, as is the next
     curvature: Array
+    pulls: Array  # (direction, row): their outer products are taken from the rows' Hessian
 
 
 @step
@@ -52,20 +55,29 @@ def evaluate(glm: Glm) -> float:
     keep_apart()
     rows = len(glm.eta)
     write_norms(glm.groups, glm.groups.roots, glm.coef[len(glm.ridge) :], glm.norms)
+    level = dot(glm.means, glm.coef, len(glm.coef))
     for i in range(rows):
-        glm.eta[i] = glm.offset[i]
+        glm.eta[i] = glm.offset[i] - level
     for j in range(len(glm.coef)):
         if glm.coef[j] != 0:
-            add_scaled(glm.eta, glm.coef[j], glm.columns[j], rows)
-    return 2 * evaluate_rows(glm.loss, glm.eta, glm.weights, glm.residual, glm.curvature)
+            add_scaled(glm.eta, glm.coef[j], glm.table[glm.columns[j]], rows)
+    return 2 * evaluate_rows(glm.loss, glm.eta, glm.weights, glm.residual, glm.curvature, glm.pulls)
+
+
+@step
+def write_products(glm: Glm, values: Array, out: Array) -> None:
+    """Each centred column's product with some values, one for each row."""
+    keep_apart()
+    for j in range(len(out)):
+        out[j] = dot(glm.table[glm.columns[j]], values, len(values))
+    add_scaled(out, -out[0], glm.means, len(out))
 
 
 @step
 def correlate(glm: Glm) -> None:
-    """Update `score`, which is each column's product with `residual`."""
+    """Update `score` from `residual`."""
     keep_apart()
-    for j in range(len(glm.score)):
-        glm.score[j] = dot(glm.columns[j], glm.residual, len(glm.residual))
+    write_products(glm, glm.residual, glm.score)
     write_norms(glm.groups, glm.groups.whiteners, glm.score[len(glm.ridge) :], glm.score_norms)
 
 

@@ -6,13 +6,21 @@ from typing import NamedTuple
 import numpy as np
 
 from ..common.arrays import Array
-from .deviance import Glm, correlate, evaluate, penalty, penalty_gap, scalars_penalty
+from .deviance import (
+    Glm,
+    correlate,
+    evaluate,
+    penalty,
+    penalty_gap,
+    scalars_penalty,
+    write_products,
+)
 from .groups import among, of_fold, write_norms
 from .jit import allocating_step, inlined, integer, loop, step
 from .lasso import Lasso, aim, profile, refresh, write_solution
 from .path import Job, is_pending, minimise, set_penalty, workspace
-from .primitives import add_gram, dot, keep_apart
-from .row_loss import CompiledLoss
+from .primitives import add_gram, add_scaled, dot, keep_apart
+from .row_loss import LEAST_CURVATURE, CompiledLoss
 
 MAX_STEPS = 200
 # A Hessian is kept for as long as each step promises at most this share of what the last did.
@@ -28,7 +36,9 @@ MOST_CHOSEN = 0.7
 class FoldRows(NamedTuple):
     """The rows that each fold trains on."""
 
-    columns: Array  # (fold, column, row), or one block for all folds; the intercept's comes first
+    table: Array  # as in `Glm`, as are the next two
+    columns: Array  # by fold, as is the next
+    means: Array
     offset: Array
     weights: Array  # (fold, row), zero where a row is held out
 
@@ -75,17 +85,22 @@ def _quadratic_model(glm: Glm, rank: int, chosen: Array, size: int) -> Lasso:
     while row < len(glm.eta):
         rows = 0
         while rows < ROWS_AT_ONCE and row < len(glm.eta):  # Those that are held out are skipped.
-            places[rows], root[rows] = (
-                row,
-                math.sqrt(max(glm.curvature[row], 1e-12 * glm.weights[row])),
-            )
+            places[rows] = row
+            root[rows] = math.sqrt(max(glm.curvature[row], LEAST_CURVATURE * glm.weights[row]))
             rows, row = rows + (glm.weights[row] > 0), row + 1
         scaled = np.zeros((size + 1, max(rows, 1)))
         for a in range(size):
-            source, target = glm.columns[chosen[a]], scaled[1 + a]
+            source, target = glm.table[glm.columns[chosen[a]]], scaled[1 + a]
+            mean = glm.means[chosen[a]]
             for i in range(rows):
-                target[i] = root[i] * source[places[i]]
+                target[i] = root[i] * (source[places[i]] - mean)
         add_gram(cov, scaled)
+    shares = np.zeros(len(glm.coef))
+    for k in range(len(glm.pulls)):
+        write_products(glm, glm.pulls[k], shares)
+        for a in range(size):
+            shares[a] = shares[chosen[a]]
+            add_scaled(cov[1 + a, 1:], -shares[a], shares, a + 1)
     for a in range(size + 1):
         for b in range(a):
             cov[b, a] = cov[a, b]
@@ -212,17 +227,18 @@ def newton_paths(
 ) -> None:
     """Solve a `Job` from rows."""
     folds, mus, _ = job.gaps.shape
-    blocks, width, count = rows.columns.shape
-    scalars = job.penalty.l2.shape[2]
+    width, scalars, count = rows.columns.shape[1], job.penalty.l2.shape[2], len(rows.offset)
     for task in range(part, folds * mus, parts):
         fold, mu = task // mus, task % mus
         if stop[0] or not is_pending(job.gaps[fold, mu]):
             continue
         glm = Glm(
             loss=loss,
-            columns=rows.columns[fold % blocks],
+            table=rows.table,
             weights=rows.weights[fold],
             offset=rows.offset,
+            columns=rows.columns[fold],
+            means=rows.means[fold],
             coef=np.zeros(width),
             score=np.zeros(width),
             ridge=np.zeros(width - scalars),
@@ -234,6 +250,7 @@ def newton_paths(
             eta=np.zeros(count),
             residual=np.zeros(count),
             curvature=np.zeros(count),
+            pulls=np.zeros((loss.pull_count, count)),
         )
         for i in range(job.ridges.shape[1]):
             glm.ridge[1 + i] = job.ridges[mu, i]

@@ -1,8 +1,9 @@
-"""A loss that is a sum over rows, as a function that the solver calls by its address.
+"""A loss, as a loop over the rows that the solver calls by its address.
 
 So the solver is compiled once for all families, and each family adds only this one short loop.
 """
 
+import ctypes
 import marshal
 import zlib
 from collections.abc import Callable
@@ -19,23 +20,43 @@ from .jit import OPTIONS, callback
 # Of y, eta and the loss's shape parameters. It takes numbers and arrays alike.
 RowFunction: TypeAlias = Callable[[Any, Any, Any], Any]
 
+# A row's curvature is raised to this share of its weight, so that the Hessian stays regular.
+LEAST_CURVATURE = 1e-12
+
 _NUMBERS = types.CPointer(types.float64)
-_SIGNATURE = types.float64(types.int64, *[_NUMBERS] * 6)
+_SIGNATURE = types.float64(types.int64, *[_NUMBERS] * 7)
 
 
 class CompiledLoss(NamedTuple):
-    loop: Any  # from `loop_over_rows`
+    loop: Any  # from `by_address`
     shape: Array
     y: Array
     floors: Array  # for each fold, what its loss exceeds half the deviance by
+    pull_count: int = 0  # as `Glm` has them
+
+
+@cache
+def by_address(loop: Callable[..., float]) -> Any:
+    """Compile a loop that has the arguments of `each_row` below, with pointers for arrays.
+
+    It returns the weighted loss, and writes the weighted scores, curvatures and pulls.
+    """
+    return loop if numba.config.DISABLE_JIT else callback(loop, _SIGNATURE)
 
 
 @cache
 def loop_over_rows(value: RowFunction, score: RowFunction, curvature: RowFunction) -> Any:
-    """A loop that returns the weighted loss, and writes the weighted scores and curvatures."""
+    """That of a loss that is a sum over rows, and so has no pulls."""
 
     def each_row(
-        count: int, shape: Any, y: Any, eta: Any, weights: Any, scores: Any, curvatures: Any
+        count: int,
+        shape: Any,
+        y: Any,
+        eta: Any,
+        weights: Any,
+        scores: Any,
+        curvatures: Any,
+        pulls: Any,
     ) -> float:
         total = 0.0
         for i in range(count):
@@ -45,8 +66,6 @@ def loop_over_rows(value: RowFunction, score: RowFunction, curvature: RowFunctio
                 curvatures[i] = weights[i] * curvature(y[i], eta[i], shape)
         return total
 
-    if numba.config.DISABLE_JIT:
-        return each_row
     for function in (value, score, curvature):
         register_jitable(inline="always", **OPTIONS)(function)
         # Numba's cache would not notice an edit to the family's file.
@@ -54,21 +73,23 @@ def loop_over_rows(value: RowFunction, score: RowFunction, curvature: RowFunctio
         each_row.__qualname__ += (
             f"_{zlib.crc32(marshal.dumps((code.co_code, code.co_consts), 2)):x}"
         )
-    return callback(each_row, _SIGNATURE)
+    return by_address(each_row)
 
 
 def evaluate_rows(
-    loss: CompiledLoss, eta: Array, weights: Array, scores: Array, curvatures: Array
+    loss: CompiledLoss, eta: Array, weights: Array, scores: Array, curvatures: Array, pulls: Array
 ) -> float:
     """Run the loss's loop. Compiled code takes the overload below instead."""
-    return float(loss.loop(len(eta), loss.shape, loss.y, eta, weights, scores, curvatures))
+    arrays = loss.shape, loss.y, eta, weights, scores, curvatures, pulls
+    pointers = (each.ctypes.data_as(ctypes.POINTER(ctypes.c_double)) for each in arrays)
+    return float(loss.loop(len(eta), *pointers))
 
 
-def _by_address(
-    loss: CompiledLoss, eta: Array, weights: Array, scores: Array, curvatures: Array
+def _with_pointers(
+    loss: CompiledLoss, eta: Array, weights: Array, scores: Array, curvatures: Array, pulls: Array
 ) -> Any:
     given = loss.shape.ctypes, loss.y.ctypes, eta.ctypes, weights.ctypes
-    return loss.loop(len(eta), *given, scores.ctypes, curvatures.ctypes)
+    return loss.loop(len(eta), *given, scores.ctypes, curvatures.ctypes, pulls.ctypes)
 
 
-overload(evaluate_rows, jit_options=OPTIONS, strict=False)(lambda *arguments: _by_address)
+overload(evaluate_rows, jit_options=OPTIONS, strict=False)(lambda *arguments: _with_pointers)

@@ -9,16 +9,31 @@ where the gap is the distance between the two. So the Hessian in the thresholds 
 """
 
 import math
+from typing import Any
 
 import numpy as np
+from numba import carray
 
 from ..common.arrays import Array
-from .jit import loop, step
+from .jit import allocating_step, loop, step
+from .row_loss import LEAST_CURVATURE
 
 # Odds are held within exp(300) of the middle, so that their products stay finite.
 WIDEST = 300.0
 MOST_STEPS = 200
 SETTLED = 1e-7  # A step of this size leaves about its square.
+
+
+@step
+def _push(thresholds: Array, c: int) -> float:
+    """How hard a row of an inner class drives its two thresholds apart."""
+    return 1 / math.expm1(min(thresholds[c + 1] - thresholds[c], WIDEST))
+
+
+@step
+def _link(totals: Array, thresholds: Array, c: int) -> float:
+    """Minus the Hessian's entry between them."""
+    return float(totals[c] * _push(thresholds, c) * (1 + _push(thresholds, c)))
 
 
 @step
@@ -39,8 +54,7 @@ def _derivatives(
         diagonal[c] += below * odds[i] * lower
         diagonal[c + 1] += above * scales[c + 1] * upper
     for c in range(1, len(totals) - 1):
-        push = 1 / math.expm1(min(thresholds[c + 1] - thresholds[c], WIDEST))
-        links[c] = totals[c] * push * (1 + push)
+        push, links[c] = _push(thresholds, c), _link(totals, thresholds, c)
         scores[c] -= totals[c] * push
         scores[c + 1] += totals[c] * push
         diagonal[c] += links[c]
@@ -59,14 +73,11 @@ def _newton_step(derivatives: Array, move: Array) -> None:
         move[k] = (scores[k] + links[k] * move[k + 1]) / diagonal[k]
 
 
-@loop
-def fit_thresholds(
+@allocating_step
+def _improve(
     codes: Array, eta: Array, weights: Array, totals: Array, thresholds: Array, outside: Array
 ) -> float:
-    """Improve the `thresholds`, and write `below` and `above` to `outside`. Gives the loss.
-
-    `eta` is near zero on average, and `totals` are the classes' weights.
-    """
+    """Newton's method, for an `eta` that is near zero on average. Gives the loss."""
     odds, count = np.empty(len(eta)), len(thresholds)
     for i in range(len(eta)):
         odds[i] = math.exp(min(max(eta[i], -WIDEST), WIDEST))
@@ -105,4 +116,85 @@ def fit_thresholds(
         loss += weights[i] * math.log(factor)
     for c in range(1, len(totals) - 1):
         loss -= totals[c] * math.log(-math.expm1(thresholds[c] - thresholds[c + 1]))
+    return loss
+
+
+@loop
+def fit_thresholds(
+    codes: Array, eta: Array, weights: Array, totals: Array, thresholds: Array, outside: Array
+) -> float:
+    """Write the `thresholds`, and `below` and `above` to `outside`. Gives the loss.
+
+    `totals` are the classes' weights, of which none is zero.
+    """
+    total = mean = variance = 0.0
+    for i in range(len(eta)):
+        total, mean = total + weights[i], mean + weights[i] * eta[i]
+    centred, mean = np.empty(len(eta)), mean / total
+    for i in range(len(eta)):
+        centred[i] = eta[i] - mean
+        variance += weights[i] / total * min(abs(centred[i]), 100.0) ** 2
+    # The start is the null model's, widened as `eta` widens a logistic variable.
+    widening, lower, upper = math.sqrt(1 + variance * 3 / math.pi**2), 0.0, 0.0
+    for k in range(len(totals) - 1, 0, -1):
+        thresholds[k] = upper = upper + totals[k]
+    for k in range(1, len(totals)):
+        lower += totals[k - 1]
+        thresholds[k] = widening * math.log(lower / thresholds[k])
+    thresholds[0], thresholds[len(totals)] = -math.inf, math.inf
+    loss = _improve(codes, centred, weights, totals, thresholds, outside)
+    for k in range(len(thresholds)):
+        thresholds[k] += mean
+    return loss
+
+
+@step
+def _whiten(products: Array, totals: Array, thresholds: Array) -> None:
+    """From the rows' products with the inner thresholds, to pulls, by their Hessian's factor."""
+    pivot = 1.0
+    for k in range(len(totals) - 2):
+        own, diagonal = products[k], 0.0
+        for i in range(len(own)):
+            diagonal += own[i]
+        link = _link(totals, thresholds, k + 1)
+        share = link / pivot if k else 0.0
+        diagonal += link + (_link(totals, thresholds, k + 2) if k < len(totals) - 3 else 0.0)
+        pivot = math.sqrt(max(diagonal - share**2, 1e-14 * diagonal))
+        for i in range(len(own)):
+            own[i] = (own[i] + share * products[max(k - 1, 0), i]) / pivot
+
+
+def profiled_rows(
+    count: int, shape: Any, y: Any, eta: Any, weights: Any, scores: Any, curvatures: Any, pulls: Any
+) -> float:
+    """The loop of a `CompiledLoss`, whose shape is the number of classes.
+
+    The solver's intercept stands for the first threshold, so only the others have pulls.
+    """
+    classes, codes = int(shape[0]), np.zeros(count, np.int64)
+    totals, ranks, seen = np.zeros(classes), np.zeros(classes, np.int64), 0
+    for i in range(count):
+        totals[int(y[i])] += weights[i]
+    for c in range(classes):  # Those without weight are left out.
+        if totals[c] > 0:
+            totals[seen], ranks[c], seen = totals[c], seen, seen + 1
+    for i in range(count):
+        codes[i] = ranks[int(y[i])]
+    totals, thresholds, outside = totals[:seen], np.zeros(seen + 1), np.zeros((2, count))
+    given = codes, carray(eta, count), carray(weights, count), totals
+    loss, products = (
+        fit_thresholds(*given, thresholds, outside),
+        carray(pulls, (classes - 2, count)),
+    )
+    for i in range(count):
+        scores[i], curvatures[i] = weights[i] * (outside[0, i] - outside[1, i]), 0.0
+        for k in range(classes - 2):
+            products[k, i] = 0.0
+        for side in range(2):
+            k, beyond = codes[i] + side, outside[side, i]
+            own = weights[i] * (beyond * (1 - beyond) + LEAST_CURVATURE)
+            curvatures[i] += own
+            if 1 < k < seen:
+                products[k - 2, i] = own
+    _whiten(products, totals, thresholds)
     return loss

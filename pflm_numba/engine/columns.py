@@ -352,7 +352,7 @@ def cross_sums(arrays: list[Array], weights: Array, row_sets: Sequence[Array | N
     def chunks(rows: Array | None) -> list[Array | slice]:
         # Each has a matrix of its own to add, which should not be much larger than its rows.
         least = 2048 if width >= WIDE else 512
-        parts = blocks(len(weights if rows is None else rows), 4 * width, multiple=least or 1)
+        parts = blocks(len(weights if rows is None else rows), 4 * width, multiple=least)
         return [part if rows is None else rows[part] for part in parts or [slice(0)]]
 
     def fill(k: int) -> None:

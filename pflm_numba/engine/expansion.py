@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import lapack
 
 from ..common.arrays import BLOCK_CELLS, Array, check_allocation
 from ..common.caching import cached_property
@@ -69,6 +70,17 @@ class Expansion(ABC):
     @abstractmethod
     def times(self, eta: Array) -> Array:
         """The Hessian times some linear predictors, which are (..., depth, row)."""
+
+    @cached_property
+    def root(self) -> Array:
+        """(direction, row), whose outer products add up to the Hessian of one linear predictor."""
+        rows = np.flatnonzero(self.curvatures[0])
+        units = np.zeros((len(rows), *self.curvatures.shape))
+        units[np.arange(len(rows)), 0, rows] = 1.0
+        factor, pivots, rank, _ = lapack.dpstrf(self.times(units)[:, 0, rows])
+        root = np.zeros((rank, units.shape[-1]))
+        root[:, rows[pivots - 1]] = np.triu(factor[:rank])
+        return root
 
     def gram(self, left: Columns, right: Columns | None = None) -> Array:
         """The Hessian between the coefficients of two sets of columns, or within one."""

@@ -16,7 +16,7 @@ from ..compiled.newton import FAST_ENOUGH
 from ..compiled.path import Penalty, least_squares_paths, single_solutions
 from ..compiled.sparse import Entries
 from ..compiled.threads import run_here
-from .columns import Sparse, compressed, pieces
+from .columns import Dense, Sparse, compressed, pieces
 from .groups import for_each_predictor, singles
 from .moments import RESPONSE, Moments, entries_of
 from .prior import Prior
@@ -44,19 +44,26 @@ class Step(NamedTuple):
     inner_gap: float
 
 
-def suits_rows(products: CrossProducts, scalars: Array) -> bool:
-    """Whether the scalars have fewer values than half their Gram matrix has."""
-    if not isinstance(products, RowProducts) or products.local.couples_rows:
-        return False
-    parts = pieces(products.table.take(scalars))
+def _are_few(values: float, entries: int) -> bool:
+    """Whether some scalars have fewer values than half their Gram matrix has."""
+    return 2 * values < entries**2
+
+
+def plan_factor(products: CrossProducts, scalars: Array, near: Array) -> tuple[Array, bool]:
+    """The places of the scalars that a factor takes, and whether it may do without a Gram matrix.
+
+    Dense ones cost it much, so it takes only those that are `near` to being needed.
+    """
+    assert isinstance(products, RowProducts)
+    columns = products.table.take(scalars)
+    if products.local.couples_rows:  # A root of the Hessian makes all columns dense.
+        return near, _are_few(len(near) * columns.shape[1], len(near))
     values = sum(
-        part.matrix.nnz if isinstance(part, Sparse) else np.prod(part.shape) for part in parts
+        part.matrix.nnz if isinstance(part, Sparse) else np.prod(part.shape)
+        for part in pieces(columns)
     )
-    return bool(2 * values < (len(scalars) * products.depth) ** 2)
-
-
-def is_sparse(products: CrossProducts, scalars: Array) -> bool:
-    return isinstance(products, RowProducts) and not products.table.take(scalars[:1]).arrays
+    by_rows = _are_few(float(values), len(scalars) * products.depth)
+    return np.arange(len(scalars)) if by_rows and not columns.arrays else near, by_rows
 
 
 class Factor:
@@ -169,7 +176,10 @@ class Factor:
     def _operator(self) -> tuple[Array, Array, Array, Array, Array]:
         products = self.moments.products
         assert isinstance(products, RowProducts)
-        columns = products.table.take(self.scalars)
+        columns, hessians = products.table.take(self.scalars), products.local.hessians
+        if products.local.couples_rows:  # The columns take in a root of the Hessian instead.
+            columns = Dense(columns.sums(products.local.root).T)
+            hessians = np.ones((1, 1, columns.shape[1]))
         if columns.arrays:
             count, rows = columns.shape
             starts = rows * np.arange(count + 1, dtype=np.uint64)
@@ -177,7 +187,7 @@ class Factor:
         else:
             entries = compressed(columns.sparse().sorted_indices())
         shares = np.vstack([self.absorbed[:, len(self.ridge) :], self.shares])
-        return *entries, dense(products.local.hessians), dense(shares)
+        return *entries, dense(hessians), dense(shares)
 
     def _by_rows(
         self,

@@ -15,12 +15,10 @@ import numpy as np
 
 from ..common.arrays import Array, dense
 from ..common.caching import cached_property
-from ..compiled.row_loss import CompiledLoss, loop_over_rows
+from ..compiled.row_loss import LEAST_CURVATURE, CompiledLoss, loop_over_rows
 from .expansion import Expansion
 
-# A row's curvature is raised to this share of its weight, so that the Hessian stays regular,
-LEAST_CURVATURE = 1e-12
-# and to where its working response lies within this distance of its linear predictor.
+# A row's curvature is raised until its working response is this near its linear predictor.
 FURTHEST = 1e8
 
 # From a linear predictor, as (depth, row), to the loss around it.
@@ -36,6 +34,7 @@ class Loss(ABC):
     quadratic: ClassVar[bool] = False  # it is least squares
     has_level: ClassVar[bool] = True  # adding a constant to `eta` changes it
     has_thresholds: ClassVar[bool] = False  # it fits those by itself, in place of an intercept
+    is_compiled: ClassVar[bool] = False  # it has a `compiled` form
     has_minimum: ClassVar[bool] = False  # whatever the rows, since no coefficient can run away
     starts_near_data: ClassVar[bool] = False  # `start` is better than the null model
     pools_curvature: ClassVar[bool] = False  # the expected Hessian takes all rows to be alike
@@ -65,6 +64,10 @@ class Loss(ABC):
     @abstractmethod
     def expander(self, y: Array, weights: Array, *, expected: bool = True) -> Expander:
         """With the Hessian as observed or `expected`."""
+
+    def compiled(self, y: Array, weights: Array) -> CompiledLoss:
+        """For some folds, whose `weights` are (fold, row)."""
+        raise NotImplementedError
 
     def _expansions(self, y: Array, eta: Array, weights: Array) -> Iterator[Expansion]:
         return map(self.expander(y, weights), eta.reshape(-1, self.depth, len(y)))
@@ -148,7 +151,7 @@ class RowLoss(AdditiveLoss):
     """
 
     canonical: ClassVar[bool] = True  # the curvature does not depend on y
-    starts_near_data = True
+    starts_near_data = is_compiled = True
     shape: tuple[float, ...] = ()  # its own parameters
 
     @staticmethod
@@ -200,7 +203,6 @@ class RowLoss(AdditiveLoss):
         return partial(_ByRow, self, y, weights, float(weights @ self.floor(y)), expected)
 
     def compiled(self, y: Array, weights: Array) -> CompiledLoss:
-        """For some folds, whose `weights` are (fold, row)."""
         loop = loop_over_rows(self.value, self.score, self.curvature)
         return CompiledLoss(loop, np.array(self.shape, float), dense(y), weights @ self.least(y))
 

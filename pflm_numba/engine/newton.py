@@ -12,7 +12,7 @@ import numpy as np
 from ..common.arrays import Array
 from ..compiled.newton import FAST_ENOUGH, MAX_STEPS, NEAR
 from .certificate import duality_gap, is_certifiable
-from .factor import Factor, Solver, Step, is_sparse, suits_rows
+from .factor import Factor, Solver, Step, plan_factor
 from .prior import Prior
 from .rows import Local, Null, Point, Query, Rows, Task
 from .secants import Secants
@@ -204,11 +204,11 @@ class Newton:
         """Make a new factor, and say so, unless the last still serves and lacks no scalar."""
         if self.factor and self.factor.serves(here) and self._covers(here, lasso):
             return False
-        by_rows = self.by_rows and not lasso.groups and suits_rows(here.products, lasso.columns)
-        # Dense scalars cost a factor much, so it takes only those that may soon be needed.
-        self.chosen = np.arange(len(lasso.columns))
-        if not here.rows.by_passes and not (by_rows and is_sparse(here.products, lasso.columns)):
+        self.chosen, by_rows = np.arange(len(lasso.columns)), False
+        if len(lasso.columns) and not here.rows.by_passes:
             self.chosen = np.flatnonzero(self._wanted(here, lasso, NEAR))
+            if self.by_rows and not lasso.groups:
+                self.chosen, by_rows = plan_factor(here.products, lasso.columns, self.chosen)
 
         def build() -> Factor:
             moments = here.moments(self.prior.levels)

@@ -10,11 +10,14 @@ import numpy as np
 
 from ..common.arrays import Array, check_allocation, dense
 from ..common.caching import cached_property
+from ..compiled.row_loss import LEAST_CURVATURE, CompiledLoss, by_address
 from ..compiled.threads import run_here
-from ..compiled.thresholds import fit_thresholds
-from ..engine.loss import LEAST_CURVATURE, Expander, Loss
+from ..compiled.thresholds import fit_thresholds, profiled_rows
+from ..engine.loss import Expander, Loss
 from ..engine.profiled import Profiled, with_ends
 from ..engine.whitening import whitener
+
+TOO_MANY = "The thresholds' products", "Merge classes."
 
 
 def log_chances(lower: Array, upper: Array, eta: Array) -> Array:
@@ -32,21 +35,16 @@ class Ranks:
         self.weights, self.is_seen, self.totals = dense(weights), totals > 0, totals[totals > 0]
         self.codes = (self.is_seen.cumsum() - 1).clip(0)[y.astype(np.int64)]
         self.has_sides = np.array([self.codes > 0, self.codes < len(self.totals) - 1])
-        below, above = self.totals.cumsum()[:-1], self.totals[::-1].cumsum()[-2::-1]
-        self.null_thresholds = np.log(below / above)
 
 
 class CumulativeLogit(Profiled):
     def __init__(self, ranks: Ranks, eta: Array) -> None:
-        self.ranks, weights, total = ranks, ranks.weights, ranks.totals.sum()
-        centre = weights @ eta[0] / total
-        eta, self.outside = eta[0] - centre, np.empty((2, len(weights)))
-        # A logistic variable's variance is pi^2 / 3, and that of `eta` adds to it.
-        widening = np.sqrt(1 + weights @ eta.clip(-100, 100) ** 2 / total * 3 / np.pi**2)
-        ends = with_ends(widening * ranks.null_thresholds)
-        loss = run_here(fit_thresholds, ranks.codes, eta, weights, ranks.totals, ends, self.outside)
-        self.deviance, self.rounding = 2 * loss, 1e-13 * (2 * loss + 0.01 * total)
-        self.thresholds, self.pushes = ends[1:-1] + centre, 1 / np.expm1(np.diff(ends).clip(0, 700))
+        self.ranks, self.outside = ranks, np.empty((2, len(ranks.weights)))
+        given = ranks.codes, dense(eta[0]), ranks.weights, ranks.totals
+        ends = np.empty(len(ranks.totals) + 1)
+        self.deviance = 2 * run_here(fit_thresholds, *given, ends, self.outside)
+        self.rounding = 1e-13 * (self.deviance + 0.01 * ranks.totals.sum())
+        self.thresholds, self.pushes = ends[1:-1], 1 / np.expm1(np.diff(ends).clip(0, 700))
 
     @property
     def all_thresholds(self) -> Array:
@@ -70,7 +68,7 @@ class CumulativeLogit(Profiled):
     def _by_threshold(self, lower: Array | float, upper: Array | float) -> Array:
         """(threshold, row), from each row's values at its own two."""
         codes, shape = self.ranks.codes, (len(self.thresholds) + 2, len(self.ranks.codes))
-        check_allocation((8, *shape), "The thresholds' products", "Merge classes.")
+        check_allocation((8, *shape), *TOO_MANY)
         found, rows = np.zeros(shape), np.arange(len(codes))
         found[codes, rows], found[codes + 1, rows] = lower, upper
         return found[1:-1]
@@ -132,7 +130,7 @@ class CumulativeLogit(Profiled):
 class OrdinalLoss(Loss):
     """`y` is each row's position among the classes."""
 
-    has_level, has_thresholds = False, True
+    has_level, has_thresholds, is_compiled = False, True, True
 
     def __init__(self, classes: int) -> None:
         self.classes = classes
@@ -143,6 +141,11 @@ class OrdinalLoss(Loss):
 
     def expander(self, y: Array, weights: Array, *, expected: bool = True) -> Expander:
         return partial(CumulativeLogit, Ranks(y, weights, self.classes))
+
+    def compiled(self, y: Array, weights: Array) -> CompiledLoss:
+        check_allocation((len(weights), self.classes, len(y)), *TOO_MANY)
+        shape, floors = np.array([self.classes], float), np.zeros(len(weights))
+        return CompiledLoss(by_address(profiled_rows), shape, dense(y), floors, self.classes - 2)
 
     def thresholds(self, y: Array, eta: Array, weights: Array) -> Array:
         """Those that fit best, with the infinite ends."""

@@ -14,8 +14,9 @@ import pandas as pd
 
 from ..common.arrays import Array
 from ..common.caching import cached_property
+from ..compiled.row_loss import LEAST_CURVATURE
 from ..engine.expansion import Expansion
-from ..engine.loss import LEAST_CURVATURE, AdditiveLoss, Expander
+from ..engine.loss import AdditiveLoss, Expander
 from ..errors import InputError, counted, listed, shown
 from ..frames.columns import Level, levels
 from ..frames.tables import Table

@@ -12,8 +12,8 @@ from ..compiled.newton import FoldRows, newton_paths
 from ..compiled.path import Job
 from ..compiled.threads import launch_stoppable, map_threads, run_here, run_stoppable
 from ..engine.certificate import is_certifiable
-from ..engine.columns import Block, Sparse, pieces
-from ..engine.loss import AdditiveLoss, RowLoss
+from ..engine.columns import Block, Sparse, as_slice, pieces
+from ..engine.loss import AdditiveLoss
 from ..engine.moments import Moments
 from ..engine.newton import Finish, Newton, patience
 from ..engine.prior import Levels
@@ -31,6 +31,8 @@ FEW_FOR_A_ROW = 3
 # Sparse ones cost no more than their shares in the ridge block and the levels do, in cells.
 MOST_SHARES = 2**20
 CROWDED = 2  # With more scalars than this for each row, their Gram matrix is larger than they are.
+# A solution by rows takes as long as this many multiplications for each of the scalars' values.
+PASSES = 6000
 FEW_MEMBERS = 16  # Groups up to this size are multiplied out together, and larger ones by BLAS.
 ROW_WORK = 30  # A row's loss takes as long as this many multiplications.
 
@@ -66,10 +68,7 @@ class TableSamples(Samples):
         count = len(layout.penalized)
         self.is_sparse = count > 0 and has_sparse_scalars(rows)
         self.is_compiled = (
-            isinstance(loss, RowLoss)
-            and not loss.quadratic
-            and bool(rows.table.arrays)
-            and not levels
+            loss.is_compiled and not loss.quadratic and bool(rows.table.arrays) and not levels
         )
         few = FEW_COMPILED_SCALARS if self.is_compiled else FEW_SCALARS
         if self.is_sparse:
@@ -98,8 +97,12 @@ class TableSamples(Samples):
 
     def _is_crowded(self, found: Solutions, job: Job) -> bool:
         """Whether an elastic net holds so many scalars that products by rows are quicker."""
-        is_net = job.by_blocks and not self.layout.penalized_groups
-        return bool(is_net) and found.working.shape[1] > CROWDED * len(self.rows.y)
+        if not job.by_blocks or self.layout.penalized_groups:
+            return False
+        is_in = self.layout.sizes(found.coefs[..., 1 + self.rank :]) != 0
+        is_in |= job.penalty.thresholds == 0
+        count, rows = int(is_in.sum(axis=-1).max()), len(self.rows.y)
+        return count > CROWDED * rows and (count * self.rows.loss.depth) ** 2 > PASSES * rows
 
     def group_sums(self, columns: Array) -> Array:
         weights, (count, size) = np.vstack([self.train, self.rows.weights]), columns.shape
@@ -147,18 +150,20 @@ class TableSamples(Samples):
         """Bring the cross-products up to date, computing only those of changed slots."""
         self.moments, size, before = self._linearised, columns.shape[1], self._held.shape[1]
         if size > self._covs.shape[1]:
-            shape = (len(self), *[min(2 * size, len(self.rows.table))] * 2)
+            # Room to grow costs time too, and a set that is given whole seldom needs any.
+            shape = (len(self), *[min(2 * size if before else size, len(self.rows.table))] * 2)
             check_allocation(shape, "The working set's cross-products", SMALLER)
             covs, self._covs = self._covs, np.empty(shape)
             self._covs[:, :before, :before] = covs[:, :before, :before]
-        changed = np.ones(columns.shape, bool)
-        changed[:, : min(size, before)] = columns[:, :before] != self._held[:, :size]
+        changed, kept = np.ones(columns.shape, bool), min(size, before)
+        changed[:, :kept] = columns[:, :before] != self._held[:, :size]
 
         def update(fold: int) -> None:
             new, cov = np.flatnonzero(changed[fold]), self._covs[fold]
             if len(new):
                 products = self.moments[fold].block(columns[fold, new], columns[fold])
-                cov[new, :size], cov[:size, new] = products, products.T
+                cov[new, :size] = products
+                cov[:kept, as_slice(new)] = products.T[:kept]
 
         map_threads(update, range(len(self)))
         self._held = columns
@@ -175,40 +180,27 @@ class TableSamples(Samples):
         return not found.working.size and patience(self.rows, self._prior(job.ridges[0])) > 0
 
     def _by_compiled_newton(self, found: Solutions, job: Job, tick: Callable[[], None]) -> None:
-        """The fast path for a generalised linear model. The driver only certifies it."""
-        rows, sets = self.rows, found.working if self.screened else found.working[:1]
-        assert isinstance(rows.loss, RowLoss)
-        check_allocation((len(sets), job.coefs.shape[-1], len(rows.y)), "The folds", SMALLER)
-        places = (
-            [place for place in np.ndindex(job.gaps.shape) if place[2] == job.certified]
-            if job.certified >= 0
-            else []
-        )
-        chosen = np.array([self.columns(slots) for slots in sets])
+        """The fast path for a compiled loss. The driver only certifies it."""
+        rows, columns = self.rows, np.array([self.columns(slots) for slots in found.working])
+        has_level = rows.intercept or rows.loss.has_thresholds
         # Centring makes the Newton steps independent of the table's rough shift.
-        means, columns = self.spreads[0].means[chosen] * rows.intercept, rows.table.dense()[chosen]
-        columns -= means[..., None]
-        columns[:, 0] = rows.intercept
-        given = (
-            rows.loss.compiled(rows.y, self.train),
-            FoldRows(columns, dense(rows.offset), self.train),
-        )
+        means = self.spreads[0].means[columns] * has_level
+        means[:, 0] = not has_level
+        given = FoldRows(dense(rows.table.dense()), columns, means, dense(rows.offset), self.train)
+        loss, work = rows.loss.compiled(rows.y, self.train), work_of(job, len(rows.y))
         job.coefs[..., 0] += np.vecdot(job.coefs[..., 1:], means[:, None, None, 1:])
         launch_stoppable(
-            newton_paths,
-            job.gaps[..., 0].size,
-            *given,
-            job,
-            tick=tick,
-            work=work_of(job, len(rows.y)),
+            newton_paths, job.gaps[..., 0].size, loss, given, job, tick=tick, work=work
         )
         job.coefs[..., 0] -= np.vecdot(job.coefs[..., 1:], means[:, None, None, 1:])
-        for place in places:
-            (fold, mu, _), start, lasso = place, found.point(place), self.sparsity(job, place)
+        if not 0 <= job.certified < len(job.lams):
+            return
+        for fold, mu in np.ndindex(job.gaps.shape[:2]):
+            place = fold, mu, job.certified
+            start, lasso = found.point(place), self.sparsity(job, place)
             path = NewtonPath(Newton(self._prior(job.ridges[mu]), solver_of(job)), self.folds[fold])
-            task = path.solve(
-                start, job.lams[place[2]], lasso, job.tolerances[fold], Finish.CERTIFIED
-            )
+            lam, tolerance = float(job.lams[job.certified]), float(job.tolerances[fold])
+            task = path.solve(start, lam, lasso, tolerance, Finish.CERTIFIED)
             (minimum,) = self._on_working_set(found.working[fold]).run([task])
             found.put(place, minimum.point)
             job.gaps[place] = minimum.gap

@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 from whole_models import RESPONSES, table
 
 import pflm_numba as pflm
-from pflm_numba.engine import moments, newton
-from pflm_numba.problem import layout, row_span
+from pflm_numba.engine import factor, moments, newton
+from pflm_numba.problem import layout, row_span, table_samples
 
 pytestmark = pytest.mark.filterwarnings("ignore::pflm_numba.DataWarning")
 DATA = table(0, 140, ("normal", "normal"))
@@ -55,11 +55,31 @@ def test_the_lasso_by_rows(left, family, monkeypatch):
     data = table(0, 600, ("normal", "normal")).assign(id=lambda data: data.index % 150)
     formula, change = (
         f"{left} ~ fn(X) + a + C(id) + (1 | site)",
-        (newton, "suits_rows", lambda *_: False),
+        (factor, "_are_few", lambda *_: False),
     )
     assert_same_with(
         monkeypatch, change, formula, data, family=family, mu=0.1, lam=[0.1, 0.04], cv=2
     )
+
+
+@pytest.mark.parametrize("l1_ratio", [0, 0.01])
+@pytest.mark.parametrize("family", ["gaussian", "binomial", "ordinal", "cox"])
+def test_a_crowded_elastic_net_by_rows(family, l1_ratio, monkeypatch):
+    left = next(left for left, own in RESPONSES if own == family and "cbind" not in left)
+    markers = pd.DataFrame(np.random.default_rng(0).normal(size=(40, 150))).add_prefix("m")
+    data, formula = DATA[:40].join(markers), f"{left} ~ m0 + ... + m149"
+    options = {"family": family, "l1_ratio": l1_ratio, "lam": [1, 0.5, 0.2], "cv": 2, "tol": 1e-11}
+    plan, by_rows = newton.plan_factor, factor.solve_by_rows
+    monkeypatch.setattr(newton, "plan_factor", lambda products, scalars, near: (near, False))
+    plain, calls = pflm.fit(formula, data, **options), []
+    monkeypatch.setattr(newton, "plan_factor", plan)
+    monkeypatch.setattr(table_samples, "PASSES", 0)
+    monkeypatch.setattr(table_samples, "CROWDED", 0)
+    monkeypatch.setattr(factor, "solve_by_rows", lambda *given: calls.append(1) or by_rows(*given))
+    fit = pflm.fit(formula, data, **options)
+    assert calls and fit.converged
+    assert_allclose(fit.path, plain.path, atol=1e-5)
+    assert_allclose(fit.cv_errors, plain.cv_errors, rtol=1e-4)
 
 
 @pytest.mark.parametrize("others", ["a", "a + constant", "0 + a", "fn(X) + (1 | site)"])

@@ -11,6 +11,7 @@ from statsmodels.miscmodels.ordinal_model import OrderedModel
 from statsmodels.tools.numdiff import approx_fprime, approx_hess
 
 import pflm_numba as pflm
+from pflm_numba.compiled.row_loss import evaluate_rows
 from pflm_numba.families.cumulative_logit import OrdinalLoss
 from pflm_numba.sklearn import PFLMClassifier
 
@@ -88,6 +89,21 @@ def test_the_profiled_loss_has_its_own_derivatives(size):
     other = rng.normal(size=(1, 1, 40))
     change = np.vdot(other, after.times(other) - before.times(other)) / 4e-5
     assert change == pytest.approx(np.vdot(here.curvature_gradient_along(other), along), abs=1e-6)
+
+
+@pytest.mark.parametrize("absent", [[], [0], [2], [1, 5], [0, 2, 3, 5]])
+def test_the_compiled_loss_is_the_same(absent):
+    rng, loss, y = np.random.default_rng(0), OrdinalLoss(6), np.arange(60.0) % 6
+    eta, weights = y + rng.normal(size=60), rng.random(60) / 30 * ~np.isin(y, absent)
+    scores, curvatures, pulls = np.ones(60), np.ones(60), np.ones((4, 60))
+    value = evaluate_rows(loss.compiled(y, weights[None]), eta, weights, scores, curvatures, pulls)
+    here, hessian = loss.expander(y, weights)(eta[None]), np.diag(curvatures) - pulls.T @ pulls
+    level = hessian.sum(axis=0)  # The solver's intercept takes this out.
+    assert 2 * value == pytest.approx(here.deviance)
+    assert_allclose(scores, here.residual[0])
+    assert_allclose(
+        hessian - np.outer(level, level) / level.sum(), here.times(np.eye(60)), atol=1e-10
+    )
 
 
 def test_two_classes_are_the_binomial_model():
