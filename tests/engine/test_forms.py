@@ -73,8 +73,8 @@ def test_a_crowded_elastic_net_by_rows(family, l1_ratio, monkeypatch):
     monkeypatch.setattr(newton, "plan_factor", lambda products, scalars, near: (near, False))
     plain, calls = pflm.fit(formula, data, **options), []
     monkeypatch.setattr(newton, "plan_factor", plan)
-    monkeypatch.setattr(table_samples, "PASSES", 0)
-    monkeypatch.setattr(table_samples, "CROWDED", 0)
+    monkeypatch.setattr(table_samples, "PASSES", -1)
+    monkeypatch.setattr(table_samples, "CROWDED", -1)
     monkeypatch.setattr(factor, "solve_by_rows", lambda *given: calls.append(1) or by_rows(*given))
     fit = pflm.fit(formula, data, **options)
     assert calls and fit.converged
