@@ -173,11 +173,9 @@ def gap_within(own: Admitted, loss: float) -> float:
     keep_apart()
     gap, shrink, size = 0.0, 1.0, own.bounds[own.groups[0]]
     for group in range(own.groups[0]):
-        score, threshold, l2 = (
-            group_norm(own, own.score, group),
-            own.threshold[group],
-            own.l2[group],
-        )
+        score = group_norm(own, own.score, group)
+        threshold = own.threshold[group]
+        l2 = own.l2[group]
         gap += group_penalty(group_norm(own, own.coef, group), threshold, l2)
         gap += group_conjugate(score, threshold, l2)
         if l2 == 0 and score * shrink > threshold:

@@ -249,10 +249,8 @@ def _project(lasso: RowLasso, work: _Work, length: float) -> tuple[float, int]:
             work.move[k] = -lasso.coef[k] if passes else length * work.newton[k]
             squares += (lasso.coef[k] + work.move[k]) ** 2
         if norm > 0:
-            rise, stopped = (
-                rise + 2 * lasso.threshold[j] * (math.sqrt(squares) - norm),
-                stopped + passes,
-            )
+            rise += 2 * lasso.threshold[j] * (math.sqrt(squares) - norm)
+            stopped += passes
     return rise, stopped
 
 

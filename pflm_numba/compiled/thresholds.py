@@ -182,10 +182,8 @@ def profiled_rows(
         codes[i] = ranks[int(y[i])]
     totals, thresholds, outside = totals[:seen], np.zeros(seen + 1), np.zeros((2, count))
     given = codes, carray(eta, count), carray(weights, count), totals
-    loss, products = (
-        fit_thresholds(*given, thresholds, outside),
-        carray(pulls, (classes - 2, count)),
-    )
+    loss = fit_thresholds(*given, thresholds, outside)
+    products = carray(pulls, (classes - 2, count))
     for i in range(count):
         scores[i], curvatures[i] = weights[i] * (outside[0, i] - outside[1, i]), 0.0
         for k in range(classes - 2):

@@ -263,10 +263,8 @@ class DaskSource(Source):
     def _null_fit(self, rows: PassRows) -> tuple[Array, float]:
         if rows.loss not in self._null_fits:
             ones, scale = rows.restricted([Block(ONES)]), rows.loss.least_null(self.mean)
-            start, levels = (
-                ones.zero,
-                replace(self.levels, mus=np.full(len(self.levels.mus), np.inf)),
-            )
+            start = ones.zero
+            levels = replace(self.levels, mus=np.full(len(self.levels.mus), np.inf))
             start.coef[0] = self.rough_intercept() * rows.intercept
             here = ones.evaluate(Query(start))
             prior = Prior(ONES[:0], np.zeros(0), levels)

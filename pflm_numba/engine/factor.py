@@ -80,10 +80,8 @@ class Factor:
         self.white = moments.whitening(head, self.ridge)
         if by_rows or not len(tail):
             gram = moments.block(head, tail)
-        self.absorbed, self.shares = (
-            moments.shares(self.entries),
-            self.white.times(gram[: len(head)]),
-        )
+        self.absorbed = moments.shares(self.entries)
+        self.shares = self.white.times(gram[: len(head)])
         self.varies, squares = moments.varies(self.entries), moments.squares(tail)
         left = squares - np.square(self.shares).sum(axis=0)
         self.curvature = np.where(left > DEPENDENT * squares, left, 0.0).reshape(-1, depth).mean(1)
@@ -199,10 +197,8 @@ class Factor:
         tolerance: float,
         bound: bool,
     ) -> tuple[Array, float]:
-        pull, curvature = (
-            lasso.l2[:, None] * start,
-            self.curvature + lasso.l2 * (self.curvature > 0),
-        )
+        pull = lasso.l2[:, None] * start
+        curvature = self.curvature + lasso.l2 * (self.curvature > 0)
         penalties = dense(lasso.thresholds), dense(lasso.l2)
         own = RowLasso(
             *self._operator, curvature, *penalties, start.flatten(), (score - pull).ravel()

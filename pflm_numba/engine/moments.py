@@ -185,10 +185,8 @@ class Moments:
 
     def quadratic(self, entries: Array, coef: Array) -> float:
         """`coef @ block(entries, entries) @ coef`, without the matrix."""
-        whole, effects = (
-            np.zeros(self.width - 1 + self.depth),
-            np.zeros((len(self.levels), self.depth)),
-        )
+        whole = np.zeros(self.width - 1 + self.depth)
+        effects = np.zeros((len(self.levels), self.depth))
         whole[entries - 1 + self.depth] = coef
         taken = np.square(self.shares(entries) @ coef).sum()
         return float(self.products.bend(whole.reshape(-1, self.depth), effects) - taken)

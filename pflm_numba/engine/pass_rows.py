@@ -201,10 +201,8 @@ class PassRows(Rows):
         ceiling = max(ceiling, 2 * self.null_fit()[1]) if len(anchors) > 1 else ceiling
         sound = [k for k in anchors if answers.deviances[k].sum() <= ceiling] or list(anchors)
         for k, query in enumerate(queries):
-            anchor, share = (
-                k if k in anchors else min(sound, key=lambda a: anchors[a][k]),
-                self.share(query.fold),
-            )
+            anchor = k if k in anchors else min(sound, key=lambda a: anchors[a][k])
+            share = self.share(query.fold)
             local = PassLocal(self, query, sums[anchor], shared[anchor])
             local.deviance = float(answers.deviances[k, 0]) / share
             local.score = Point(answers.scores[k].T / share, answers.level_scores[k].T / share)

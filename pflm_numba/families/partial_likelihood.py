@@ -85,10 +85,8 @@ class PartialLikelihood(Expansion):
 
     def _over_times(self, values: Array, spared: Array | None = None) -> Array:
         """(column, row): the sums over each row's times at risk, less `spared` at its event."""
-        sums, spared = (
-            np.empty((len(values), len(self.risks))),
-            0 * values if spared is None else spared,
-        )
+        sums = np.empty((len(values), len(self.risks)))
+        spared = 0 * values if spared is None else spared
         run_here(sums_over_times, self.sets, dense(values), dense(spared), sums)
         return sums
 

@@ -224,10 +224,8 @@ def _final_fit(problem: Problem, tuned: Tuned, options: Options) -> _FinalFit:
     )
     coefs, gaps = np.zeros((len(lams), *layout.family.axes, len(layout.shift))), list[float]()
     for found, own_gaps, _, job in paths.follow(lams, certified=position, likely=tuned.likely):
-        solved, columns = (
-            slice(len(gaps), len(gaps) + own_gaps.size),
-            samples.columns(found.working[0]),
-        )
+        solved = slice(len(gaps), len(gaps) + own_gaps.size)
+        columns = samples.columns(found.working[0])
         coefs[solved, ..., columns] = found.coefs[0, 0]
         if solved.start <= position < solved.stop:
             effects = found.effects[0, 0, position - solved.start].copy()

@@ -95,10 +95,8 @@ class Tally:
                 'data, or pass missing="warn" to fill gaps.'
             )
         if len(rows):
-            self.gap_values[name], self.gap_rows[name] = (
-                int(gaps.counts[rows].sum()),
-                len(rows),
-            )
+            self.gap_values[name] = int(gaps.counts[rows].sum())
+            self.gap_rows[name] = len(rows)
         if gaps.too_short is not None and gaps.too_short.any():
             self.too_short[name] = int(gaps.too_short.sum())
         if len(thin := np.flatnonzero(kept & (gaps.shares > 0.5))):

@@ -39,11 +39,9 @@ def _scaled_lasso(correlations: Array, nobs: float, count: int) -> Array:
     """
     tasks, size = len(correlations), correlations.shape[1] - 1
     noise, threshold = np.ones(tasks), math.sqrt(2 * math.log(count + 1) / nobs)
-    coefs, l2, groups = (
-        np.zeros((tasks, size + 1)),
-        np.zeros((tasks, 1, size)),
-        singles(size, tasks),
-    )
+    coefs = np.zeros((tasks, size + 1))
+    l2 = np.zeros((tasks, 1, size))
+    groups = singles(size, tasks)
     for _ in range(3):
         penalty = Penalty(np.outer(threshold * noise, np.ones(size))[:, None, None], l2, groups)
         job = single_solutions(penalty, np.full(tasks, 1e-9), coefs, None, 1000)
@@ -100,10 +98,8 @@ def direct_estimates(adjusted: Regression, columns: Array) -> Array:
     `columns` is (scalar, linear predictor). NaN is where other columns can stand in for one, or
     where it rests on a single group.
     """
-    (dropped, stand_ins), scale = (
-        adjusted.aliases,
-        np.sqrt(adjusted.moments.squares(adjusted.columns)),
-    )
+    dropped, stand_ins = adjusted.aliases
+    scale = np.sqrt(adjusted.moments.squares(adjusted.columns))
     unknown = (np.abs(stand_ins) * scale[:, None] > 1e-6 * scale[dropped]).any(axis=1)
     unknown = np.asarray(unknown | ~adjusted.white.kept)
     if adjusted.sandwich is not None:
@@ -130,10 +126,8 @@ def nodewise(adjusted: Regression, columns: Array) -> tuple[Array, Array]:
     spread = moments.diagonal - np.square(shares).sum(axis=0)
     floor, scalars = 1e-12 * moments.diagonal, layout.penalized
     scale = np.sqrt(np.where(spread > floor, spread, np.inf))
-    controls, size = (
-        np.intersect1d(adjusted.columns, layout.scalars),
-        min(CANDIDATES, len(scalars) - 1),
-    )
+    controls = np.intersect1d(adjusted.columns, layout.scalars)
+    size = min(CANDIDATES, len(scalars) - 1)
 
     def left(a: Array, b: Array) -> Array:
         return np.asarray(moments.block(a, b) - shares[:, a].T @ shares[:, b])

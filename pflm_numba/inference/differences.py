@@ -33,10 +33,8 @@ class Differences(NamedTuple):
         cls, posterior: Posterior, rows: Predictors, references: Predictors, apart: Array
     ) -> "Differences":
         """`apart` is (row, effect), and flags where a row has another label than its reference."""
-        pairs, levels = (
-            enumerate(zip(rows.inputs, references.inputs, strict=True)),
-            posterior.levels,
-        )
+        pairs = enumerate(zip(rows.inputs, references.inputs, strict=True))
+        levels = posterior.levels
         probes: dict[int, Probe] = {
             j: partial(_between, *pair) for j, pair in pairs if posterior.has_columns(j)
         }

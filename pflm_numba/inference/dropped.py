@@ -35,11 +35,9 @@ class Dropped:
     def __init__(self, regression: Regression, term: Array) -> None:
         self.whole = whole = regression.in_exact_span[0] if regression.is_wide else regression
         self.data, self.local, self.moments = whole.data, whole.local, whole.moments
-        self.firth, self.one_step, self.ridge = (
-            whole.firth,
-            whole.one_step,
-            regression.ridge[term - 1],
-        )
+        self.firth = whole.firth
+        self.one_step = whole.one_step
+        self.ridge = regression.ridge[term - 1]
         self.term = term + len(whole.columns) * regression.is_wide  # on the table of `whole`
         self.contrasts = whole.contrasts
         self._left = whole.leftover(np.append(RESPONSE, self.term))

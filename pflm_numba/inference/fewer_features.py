@@ -37,10 +37,8 @@ class RowSpan:
         self.whole, self.is_shrunk, self.depth = local, ridge > 0, layout.copies
         free = np.append(0, layout.sources(columns[~self.is_shrunk]))
         features, last = layout.sources(columns[self.is_shrunk]), layout.sources(beside)
-        mus, values = (
-            np.sqrt(ridge[self.is_shrunk][:: self.depth, None]),
-            local.rows.table.take(features),
-        )
+        mus = np.sqrt(ridge[self.is_shrunk][:: self.depth, None])
+        values = local.rows.table.take(features)
         if roughly:
             self.span = row_span(local.products.on(values), 1 / mus[:, 0])
         else:

@@ -255,10 +255,8 @@ class Posterior:
         found = []
         for some in self.row_blocks(predictors):
             rows = np.column_stack([self.columns(some, bases), np.ones(len(some))])
-            eta, variance = (
-                rows @ np.append(self.coef, self.level) + some.offset,
-                self.outside_variance(some, bases),
-            )
+            eta = rows @ np.append(self.coef, self.level) + some.offset
+            variance = self.outside_variance(some, bases)
             if self.levels:
                 added, own, loadings = self.levels.added(self.levels.at_rows(some.inputs))
                 eta, variance, rows = eta + added, variance + own, rows - loadings

@@ -62,10 +62,8 @@ def refit(near: Local, prior: Prior, size: float, start: Point, *, firth: bool) 
         return Refit(_by_passes(near, prior, size), False)
     assert isinstance(near, TableLocal)
     whole, columns = near.rows, np.append(0, prior.columns)
-    rows, prior = (
-        whole.restricted([Block(columns)]),
-        prior._replace(columns=np.arange(1, len(columns))),
-    )
+    rows = whole.restricted([Block(columns)])
+    prior = prior._replace(columns=np.arange(1, len(columns)))
     null, found, correction = rows.null().point, None, None
     if not firth:
         is_collapsed = (near.expansion.curvatures < COLLAPSED / rows.loss.unit * rows.weights).any()

@@ -148,10 +148,8 @@ class Layout:
         return side_by_side(parts)
 
     def _sparse(self, scalars: Matrix, flags: Array) -> Sparse:
-        matrix, shift = (
-            (scalars if flags.all() else scalars[:, flags]).T,
-            self.shift[self.scalars[flags]],
-        )
+        matrix = (scalars if flags.all() else scalars[:, flags]).T
+        shift = self.shift[self.scalars[flags]]
         if shift.any():
             matrix = matrix - sparse.csr_array(shift[:, None]) @ sparse.csr_array(
                 np.ones((1, matrix.shape[1]))
@@ -166,10 +164,8 @@ class Layout:
         table = np.empty(shape)
 
         def copy_scalars(positions: Array) -> None:
-            columns, run = (
-                self.scalars[positions],
-                positions[-1] - positions[0] + 1 == len(positions),
-            )
+            columns = self.scalars[positions]
+            run = positions[-1] - positions[0] + 1 == len(positions)
             values = scalars[:, slice(positions[0], positions[-1] + 1) if run else positions]
             out = table[columns[0] - first :][: len(columns)]
             np.subtract(as_dense(values).T, self.shift[columns, None], out=out)
@@ -206,11 +202,9 @@ class Layout:
 
     def term_coefs(self, coef: Array, effects: Array) -> list[Array]:
         """Each term's, `by_class`."""
-        coef, effects, found = (
-            self.family.loss.by_class(coef),
-            self.family.loss.by_class(effects),
-            [],
-        )
+        coef = self.family.loss.by_class(coef)
+        effects = self.family.loss.by_class(effects)
+        found = []
         for features, columns in zip(self.features, self.terms, strict=True):
             own, effects = np.split(effects, [len(features) * features.random], axis=-1)
             found.append(own if features.random else coef[..., columns])

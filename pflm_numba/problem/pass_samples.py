@@ -25,10 +25,8 @@ class PassSamples(Samples):
     ) -> None:
         super().__init__(layout, levels)
         self.rows, self.folds, self.null = rows, folds, rows.null()
-        self.sizes, self.test_weights = (
-            nobs * np.array(list(map(rows.share, folds))),
-            rows.test_weights,
-        )
+        self.sizes = nobs * np.array(list(map(rows.share, folds)))
+        self.test_weights = rows.test_weights
         self.spreads = list(map(rows.spread_of, folds))
         self.null_losses = np.full(len(folds), self.null.deviance)
         self.null_intercepts = np.tile(self.null.point.coef[0], len(folds)).reshape(
@@ -41,10 +39,8 @@ class PassSamples(Samples):
 
     def solve(self, found: Solutions, job: Job, tick: Callable[[], None]) -> None:
         # What the last pass of each solution showed, which would otherwise take another.
-        self.errors, self.scores = (
-            np.empty(job.gaps.shape),
-            np.empty((*job.gaps.shape, found.working.shape[1])),
-        )
+        self.errors = np.empty(job.gaps.shape)
+        self.scores = np.empty((*job.gaps.shape, found.working.shape[1]))
         priors, tasks = list(map(self._prior, job.ridges)), []
         for fold, mu in np.ndindex(job.gaps.shape[:2]):
             # Each starts from the optimum of the loss as it was last linearised.

@@ -29,10 +29,8 @@ class SummedSamples(Samples):
         """The sums are under weights that add up to 1 over `nobs` rows."""
         super().__init__(layout, levels)
         self.train, self.test, shares = train, test, np.array([each.matrix[1, 1] for each in train])
-        self.sizes, self.test_weights = (
-            nobs * shares,
-            np.array([each.matrix[1, 1] for each in test]),
-        )
+        self.sizes = nobs * shares
+        self.test_weights = np.array([each.matrix[1, 1] for each in test])
         train = [each.scaled(1 / share) for each, share in zip(train, shares, strict=True)]
         self.spreads = [Spread.of(each.matrix[1, 1:], each.squares) for each in train]
         responses = np.array([each.matrix[0, [1, 0]] for each in train]).T

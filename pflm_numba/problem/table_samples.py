@@ -138,10 +138,8 @@ class TableSamples(Samples):
     def _linearised(self) -> list[Moments]:
         def moments(k: int) -> Moments:
             local = self.rows.evaluate(Query(self.rows.zero, self.folds[k]))
-            local.products.with_ones, local.products.squares = (
-                self.powers[0][k, None],
-                self.powers[1][k],
-            )
+            local.products.with_ones = self.powers[0][k, None]
+            local.products.squares = self.powers[1][k]
             return local.moments(self.levels)
 
         return map_threads(moments, range(len(self)))
@@ -283,11 +281,9 @@ class TableSamples(Samples):
 
         def errors(fold: int) -> Array:
             rows = loss.rows_to_score(self.test[fold])
-            eta, train, test = (
-                self.linear(found, fold, everything, rows),
-                self.train[fold, rows],
-                self.test[fold, rows],
-            )
+            eta = self.linear(found, fold, everything, rows)
+            train = self.train[fold, rows]
+            test = self.test[fold, rows]
             return np.asarray(
                 loss.held_out_deviance(self.rows.y[rows], eta, train, test) / test.sum()
             )

@@ -88,10 +88,8 @@ class Fit:
         self.objective, self.gap, self.converged = record.objective, record.gap, record.converged
         self.nobs, self.cv_error = record.nobs, record.cv_error
         self.classes = record.recipe.response.classes
-        self.quantile, self.thresholds = (
-            record.family.distribution.quantile,
-            effects.thresholds(record),
-        )
+        self.quantile = record.family.distribution.quantile
+        self.thresholds = effects.thresholds(record)
 
     @property
     def params(self) -> Any:

@@ -218,11 +218,9 @@ def survival(
     record: Record, data: Any, scope: Mapping[str, Any], times: object, offset: object
 ) -> pd.DataFrame:
     """(row, time): the chance that the event has not happened yet."""
-    table, fitted, strata = (
-        as_table(data),
-        record.family.distribution,
-        record.recipe.response.strata,
-    )
+    table = as_table(data)
+    fitted = record.family.distribution
+    strata = record.recipe.response.strata
     if not isinstance(fitted, SurvivalDistribution):
         name = record.family.name
         raise InputError(f"A {name} model has no survival curves. Fit Surv(time, event) ~ ...")

@@ -119,11 +119,9 @@ def integral(
 @managed_threads()
 def scalar_covariance(record: Record, uncertainty: AnyUncertainty) -> pd.DataFrame:
     """The errors are those of the intervals, and the correlations those among the controls."""
-    joint, contrasts, labels = (
-        uncertainty.adjusted,
-        record.family.contrasts,
-        coefficients(record).index,
-    )
+    joint = uncertainty.adjusted
+    contrasts = record.family.contrasts
+    labels = coefficients(record).index
     classes, depth = contrasts.shape
     size, mend = len(labels) * classes, "Read conf_int() instead."
     check_allocation((2, size, size), "The scalars' covariance", mend)

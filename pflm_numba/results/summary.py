@@ -85,10 +85,8 @@ class Summary:
                 title += f"; the {SHOWN_SCALARS} clearest are shown"
             sections.append((title, groups))
         if self._count:
-            title, table = (
-                f"Scalars: {self._selected:,} of {self._count:,} selected",
-                self.scalars,
-            )
+            title = f"Scalars: {self._selected:,} of {self._count:,} selected"
+            table = self.scalars
             if len(table) > SHOWN_SCALARS * self._classes:
                 strength = (table.debiased / table.se).abs().fillna(0).to_numpy()
                 order = np.argsort(-strength.reshape(-1, self._classes).max(axis=1))

@@ -89,10 +89,8 @@ class Landmarks:
         out = result[: len(self.values)]
         for view, theirs in self._coordinates(values).items():
             own = self._own[view]
-            products, norms = (
-                dense(own @ theirs.T),
-                (np.vecdot(own, own), np.vecdot(theirs, theirs)),
-            )
+            products = dense(own @ theirs.T)
+            norms = (np.vecdot(own, own), np.vecdot(theirs, theirs))
             for _, length, share in (part for part in self.blend.parts if part.view == view):
                 if length == math.inf:
                     out += share * products

@@ -62,10 +62,8 @@ def run_pilot(
             if offers[j].coarse and choice.needed > (before := offers[j].size):
                 term = source.head.components[j].term
                 kernels = term.worth_refining(choice.kernel, requests[j].kernels)
-                requests[j], offers[j] = (
-                    Request(kernels, requests[j].mus),
-                    _offer(source, j, kernels, choice.needed),
-                )
+                requests[j] = Request(kernels, requests[j].mus)
+                offers[j] = _offer(source, j, kernels, choice.needed)
                 has_grown |= offers[j].size > before
         if not has_grown:
             return found

@@ -240,10 +240,8 @@ class SurfaceBasis(Basis):
             prices = Prices(band=price(kernel), wary=price(kernel))
             if kernel == self.kernel:
                 return Rival(self, np.eye(len(self)), prices)
-            (first, down), (second, across) = (
-                self.first.under(kernel.first),
-                self.second.under(kernel.second),
-            )
+            first, down = self.first.under(kernel.first)
+            second, across = self.second.under(kernel.second)
             basis = replace(self, first=first, second=second).having(self.pairs)
             basis = basis.spanning(down.T @ self.mixtures @ across)
             return Rival(basis, self._mapped(down, across, basis), prices)

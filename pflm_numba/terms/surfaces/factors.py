@@ -115,10 +115,8 @@ class Factors:
     def save(self) -> Saved:
         own = {"values": self.values, "generators": self.generators}
         axis = {name: getattr(self.axis, name) for name in Axis.saved}
-        kernel, is_stretched = (
-            save_kernel(unstretched(self.kernel)),
-            isinstance(self.kernel, Stretched),
-        )
+        kernel = save_kernel(unstretched(self.kernel))
+        is_stretched = isinstance(self.kernel, Stretched)
         return axis | own | {"kernel": kernel, "is_stretched": is_stretched}
 
     @classmethod
