@@ -126,7 +126,8 @@ class Uncertainty:
     @managed_threads()
     def adjusted(self) -> Posterior:
         posterior = Posterior.of(self._adjusted, Omitted.of(self._loosened))
-        posterior = self._levelled(posterior.with_mixtures(self._adjusted, self.solution.bases))
+        # The observed curvature can all but vanish along a direction, which would pass for signal.
+        posterior = self._levelled(posterior.with_mixtures(self._loosened, self.solution.bases))
         return with_thresholds(posterior, self._adjusted)
 
     @cached_property
