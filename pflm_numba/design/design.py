@@ -90,9 +90,8 @@ class Design:
     def copies(self) -> Array:
         """How many identical rows each stands for: one, unless the weights are such counts."""
         counts = self.given_weights
-        rates = (
-            self.family.reading.takes_rates and (self.y % 1).any()
-        )  # whose weights are exposures
+        # The weights of rates are exposures.
+        rates = self.family.reading.takes_rates and (self.y % 1).any()
         whole = self.weight_kind == "frequency" and not rates and not (counts % 1).any()
         return counts if whole else np.ones(len(self))
 

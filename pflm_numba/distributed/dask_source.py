@@ -120,10 +120,8 @@ def _joined(taken: Sequence[tuple[Design, Array]]) -> tuple[Design, Array]:
 def _residual_sums(
     model: Model, truncated: dict[int, Basis], count: float, design: Design
 ) -> ResidualSums:
-    eta, family = model.linear(design.predictors), design.family
-    return ResidualSums.of(
-        design, family.contrasts.T @ eta if family.axes else eta, truncated, count
-    )
+    eta = design.family.by_predictor(model.linear(design.predictors))
+    return ResidualSums.of(design, eta, truncated, count)
 
 
 class DaskSource(Source):

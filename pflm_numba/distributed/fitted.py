@@ -44,7 +44,7 @@ def partition_values(
     design, rows = TrainingData.read(recipe, data, {}, options).design(recipe, options)
     values = model.linear(design.predictors)
     if kind == "resid":
-        eta = design.family.contrasts.T @ values if design.family.axes else values
+        eta = design.family.by_predictor(values)
         values = design.family.distribution.raw_residuals(design.y, eta, design.weights)
     elif kind == "fitted":
         values = design.family.distribution.mean(values)

@@ -179,12 +179,8 @@ class Reader:
             rows.with_loss(SquaredError()), y=rows.offset, factors=Dense(np.zeros((0, len(design))))
         )
         if isinstance(start_at, Model):
-            eta = np.atleast_2d(start_at.linear(design.predictors))
-            local = TableLocal(
-                rows,
-                Query(rows.zero, exact=True),
-                asked.layout.family.contrasts.T @ eta - rows.offset,
-            )
+            eta = np.atleast_2d(design.family.by_predictor(start_at.linear(design.predictors)))
+            local = TableLocal(rows, Query(rows.zero, exact=True), eta - rows.offset)
         else:
             local = rows.start(start_at)
         return FirstSums(*(each.set_sums(fold_parts(rows)) for each in (plain.start(), local)))

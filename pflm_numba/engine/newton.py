@@ -46,7 +46,6 @@ class Minimum(NamedTuple):
     point: Point
     last: Local  # that was evaluated: at `point`, or where the step to that began
     gap: float
-    is_bound: bool  # whether the gap is, or is an estimate
     move: Point  # the last step's, in full
     promises: list[float]  # of all steps
 
@@ -127,7 +126,7 @@ class Newton:
                 len(promises) == 1 or promises[-1] ** 2 <= tolerance * max(here.deviance, 1)
             )
             if is_due and (gap := duality_gap(here, self.prior, lasso)) <= tolerance:
-                return Minimum(here.point, here, gap, certify, move, promises)
+                return Minimum(here.point, here, gap, move, promises)
             is_fresh = self._renew(here, lasso)
             # A nearly straight loss magnifies what the lasso leaves, which then must be less.
             strictness *= STRICTER if certify and promises[-1] == 0 else 1
@@ -137,7 +136,7 @@ class Newton:
             promises, move = [*promises, promise], goal.less(here.point)
             gap = max(FAST_ENOUGH * promise, left)
             if finish is Finish.UNCHECKED and not is_slow and gap <= tolerance:
-                return Minimum(goal, here, gap, False, move, promises)
+                return Minimum(goal, here, gap, move, promises)
             gap, is_last = max(promise, left), not certify and is_trusted and promise <= tolerance
             if is_last and here.rows.by_passes:
                 break
@@ -150,7 +149,7 @@ class Newton:
             if is_last or (there is None and is_fresh):
                 break
         gap = duality_gap(here, self.prior, lasso) if certify else gap
-        return Minimum(here.point, here, gap, certify, move, promises)
+        return Minimum(here.point, here, gap, move, promises)
 
     def _quasi_newton(
         self, here: Local, steps: int, tolerance: float, *, certify: bool
@@ -164,9 +163,9 @@ class Newton:
             promises, move = [*promises, promise], goal.less(here.point)
             if promise <= tolerance and certify:
                 if (gap := duality_gap(here, self.prior, none)) <= tolerance:
-                    return Minimum(here.point, here, gap, certify, move, promises)
+                    return Minimum(here.point, here, gap, move, promises)
             elif promise <= tolerance and is_trusted:
-                return Minimum(goal, here, promise, certify, move, promises)
+                return Minimum(goal, here, promise, move, promises)
             if not (there := (yield from self._line_search(here, goal, promise, none, 0.0))):
                 break
             here = there
@@ -185,7 +184,7 @@ class Newton:
                 gap = gap if self._covers(here, lasso) else np.inf
             if gap <= tolerance:
                 break
-        return Minimum(goal, here, gap, finish is Finish.CERTIFIED, move, [])
+        return Minimum(goal, here, gap, move, [])
 
     def _is_partial(self, lasso: Sparsity) -> bool:
         return len(self.chosen) < len(lasso.columns)

@@ -57,9 +57,7 @@ class Distribution:
 
     free_scale: ClassVar[bool] = False  # the noise is estimated, whatever its size
     separable: ClassVar[bool] = False  # predictors can tell the outcomes apart, and so fit exactly
-    has_shape: ClassVar[bool] = (
-        False  # its loss has a parameter, of which there is `shape_evidence`
-    )
+    has_shape: ClassVar[bool] = False  # its loss has a parameter, which has `shape_evidence`
     scores_folds: ClassVar[bool] = False  # `with_results` has a use for held-out predictions
     learns_mean: ClassVar[bool] = False  # `mean` needs what `with_results` learns from a fit's rows
     needs_sandwich: ClassVar[bool] = False  # the loss is no likelihood, and gives no variances

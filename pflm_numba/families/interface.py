@@ -34,5 +34,9 @@ class Family:
         """(class, linear predictor): the loss's `by_class` as a matrix."""
         return self.loss.by_class(np.eye(self.loss.depth))
 
+    def by_predictor(self, values: Array) -> Array:
+        """The inverse of the loss's `by_class`."""
+        return np.asarray(self.contrasts.T @ values) if self.axes else values
+
     def having(self, distribution: Distribution) -> "Family":
         return replace(self, distribution=distribution)

@@ -63,9 +63,7 @@ def estimate_with_shape(source: Source, options: Options) -> Estimate:
         )
         if result.tuned.validation is None or last_near:
             result = estimate_again(result, source.with_family(family), options)
-        elif len(tuned_with) < MOST_TUNINGS and not any(
-            earlier_near
-        ):  # or it would go round in circles
+        elif len(tuned_with) < MOST_TUNINGS and not any(earlier_near):  # which would be a circle
             result = estimate(source.with_family(family), options)
             tuned_with, moved = [*tuned_with, family], np.inf
         else:

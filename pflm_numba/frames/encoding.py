@@ -63,9 +63,8 @@ class Encoding:
     context: dict[str, Any]  # constants and functions from the caller's scope
     modules: dict[str, str]  # those of the scope's variables that are modules, by import name
     transforms: dict[str, Any] = field(default_factory=dict)
-    levels: dict[str, list[object]] = field(
-        default_factory=dict
-    )  # by factor, or by variable's alias
+    # By factor, or by variable's alias.
+    levels: dict[str, list[object]] = field(default_factory=dict)
     names: list[str] = field(default_factory=list)
     terms: list[str] = field(default_factory=list)  # the term behind each name
     row_wise: bool = True  # no row's values depend on other rows, except through `transforms`

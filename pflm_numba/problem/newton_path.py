@@ -49,7 +49,7 @@ class NewtonPath:
         known = self._still_near(start, lasso, tolerance) if finish is Finish.UNCHECKED else None
         if known and start is self.guess and start.coef[lasso.columns].all():
             # No scalar is left to enter, so the path stays straight.
-            found = Minimum(start, known, tolerance / 2, False, start.less(start), [])
+            found = Minimum(start, known, tolerance / 2, start.less(start), [])
         else:
             found = yield from self.newton.minimise(
                 known or (yield Query(start, self.fold)), lasso, tolerance, finish
