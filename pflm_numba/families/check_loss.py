@@ -4,7 +4,9 @@ For the residual u, the level t and the width h, it is t u + h log(1 + exp(-u / 
 the check loss as h shrinks. It stands for the deviance, so its `value` is half of it.
 """
 
+import math
 from dataclasses import dataclass
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -64,9 +66,25 @@ class CheckLoss(RowLoss):
 
         The level has undone it on average, but not where the noise is larger or less than that.
         """
-        sharper = self.score(y, eta, (self.level, self.width / 2))
-        change = 4 / 3 * (sharper - self.score(y, eta, self.shape))
+        score, sharper = self.score(y, eta, self.shape), (self.level, self.width / 2)
+        change = 4 / 3 * (self.score(y, eta, sharper) - score)
+        # The change also moves with the fit's own error. The scores add up to nothing, so taking
+        # that part out leaves the estimates alone, and lets the sandwich see their true variance.
+        change -= self._added_curvature(y, eta, weights) * score
         return np.asarray((change - change @ weights) * weights)
+
+    def _added_curvature(self, y: Array, eta: Array, weights: Array) -> float:
+        """By the extrapolation, as a share of the loss's own.
+
+        Few rows show it, so it is the mean of theirs and of that for normal noise.
+        """
+        sharper, own = (
+            float(np.vdot(self.curvature(y, eta, (self.level, width)), weights))
+            for width in (self.width / 2, self.width)
+        )
+        score = NormalDist().inv_cdf(self.quantile)
+        if_normal = (math.pi * self.width / self.unit) ** 2 / 6 * (1 - score**2)
+        return (4 / 3 * (sharper / own - 1) + if_normal) / 2 if own > 0 else 0.0
 
     def link(self, mean: Array) -> Array:
         return mean

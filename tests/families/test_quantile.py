@@ -144,3 +144,14 @@ def test_the_estimator_scores_a_quantile_by_its_own_loss():
     Z, y = ROWS[["z0", "z1"]], ROWS.y
     model = PFLMRegressor(family="quantile", quantile=0.9).fit(Z, y)
     assert model.score(Z, y) == pytest.approx(d2_pinball_score(y, model.predict(Z), alpha=0.9))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("quantile", [0.5, 0.9])
+def test_errors_beside_terms_are_the_estimates_spread(quantile):
+    formula, options = "y ~ fn(X) + s(z2) + z0 + z1", {"family": "quantile", "quantile": quantile}
+    fits = (pflm.fit(formula, rows(200, seed), **options) for seed in range(80))
+    found = pd.concat(fit.summary().scalars.assign(truth=[1, 0]) for fit in fits)
+    spread = np.sqrt(np.mean((found.debiased - found.truth) ** 2))
+    assert np.sqrt(np.mean(found.se**2)) == pytest.approx(spread, rel=0.15)
+    assert found.se.max() < 2.5 * spread
