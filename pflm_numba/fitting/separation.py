@@ -38,6 +38,9 @@ def separation(
         return None
     factors, extremes = factor_columns(terms), source.extremes(terms)
     flags = family.distribution.separating(extremes.values.T, extremes.y, data.layout.intercept)
+    if len(names) > _most_together(data):  # Some do so by chance, and the lasso keeps those out.
+        is_in = estimate.model.sizes > 0
+        flags &= np.append(is_in, [is_in[own].any() for own in factors.values()]).astype(bool)
     alone = list(compress(names, flags)) or list(compress(factors, flags[len(names) :]))
     if alone:
         return f"The outcomes are separated: {listed(alone)} separates some rows perfectly."

@@ -135,3 +135,12 @@ def test_a_flexible_term_that_only_orders_the_rows_is_no_separation():
     fit = pflm.fit("y ~ gp(x)", {"y": x > 0, "x": x}, family="binomial", mu=0.3)
     assert 0.1 < fit.fitted[x < 0].max() < fit.fitted[x > 0].min() < 0.9
     assert "separates" not in str(fit.summary())
+
+
+def test_among_many_scalars_only_those_in_the_fit_are_named():
+    rng = np.random.default_rng(0)
+    Z, y = 1.0 * (rng.random((100, 300)) < 0.03), np.arange(100) % 2
+    assert not pflm.fit_arrays(y, None, Z, family="binomial", lam=100).selected
+    Z[:, 7] = y * (np.arange(100) < 60)
+    with pytest.warns(pflm.DataWarning, match=": 'z8' separates"):
+        pflm.fit_arrays(y, None, Z, family="binomial", lam=0.3)
