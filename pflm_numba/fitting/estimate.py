@@ -28,6 +28,10 @@ from ..tuning.search import Mus, Search, Validation, lam_grid
 PATH_BEYOND = 2
 # Each extension of the bases cuts their gap by a factor of hundreds.
 MOST_EXTENSIONS = 2
+# `tol` is a share of at most this many times the deviance that is left. A fit is repeated if that
+# is ten times finer, which by default is where the gap could pass a hundredth of its deviance.
+MOST_NULL = 1000
+FINEST_TOL = 1e-12  # Cross-products hold no more digits.
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,21 +96,39 @@ def estimate(source: Source, options: Options, *, with_shape: bool = False) -> E
     if options.rule == "1se" and not lam_open and all(plan.criterion != "cv" for plan in plans):
         raise InputError('rule="1se" needs mu or lam to be cross-validated, but neither is.')
     tuned = lam_open or any(plan.criterion != "given" for plan in plans)
-    return _certified(source, plans, options, tuned)
+    result, solving = _certified(source, plans, options, tuned, options.tol), options
+    while (finer := _for_a_close_fit(result, options)).tol < solving.tol / 10:
+        result, solving = _certified(source, plans, finer, tuned, options.tol), finer
+    return result
+
+
+def _for_a_close_fit(result: Estimate, options: Options) -> Options:
+    """The options with a `tol` that is fine beside what the fit leaves, too.
+
+    Where one effect dwarfs all others, a share of the null deviance could hide those.
+    """
+    layout = result.solution.data.layout
+    has_lasso = len(layout.penalized) and result.tuned.lams.any()
+    if not has_lasso or layout.family.distribution.separable or not result.null_loss:
+        return options
+    finer = max(options.tol * MOST_NULL * result.deviance / result.null_loss, FINEST_TOL)
+    return replace(options, tol=min(options.tol, finer))
 
 
 def estimate_again(result: Estimate, source: Source, options: Options) -> Estimate:
     """Fit all rows with the same bases and penalties, for a source whose family has changed."""
     source, bases = source.with_levels(result.solution.data.levels), result.solution.bases
     problem = source.problem(Layout.of(source.head, bases), with_folds=False)
-    return _extended(result.tuned, source, problem, bases, options)
+    return _extended(result.tuned, source, problem, bases, _for_a_close_fit(result, options))
 
 
-def _certified(source: Source, plans: list[TermPlan], options: Options, tuned: bool) -> Estimate:
+def _certified(
+    source: Source, plans: list[TermPlan], options: Options, tuned: bool, first_slack: float
+) -> Estimate:
     """An estimate whose bases are large enough for the duality gap to be within `tol`."""
     # A basis is sized by what the residual is expected to find outside it. If the certificate
     # shows more, it is made larger, then sized for the worst case, and at last not truncated.
-    for slack in (options.tol, options.tol / 16, options.tol / (16 * source.nobs), 0.0):
+    for slack in (first_slack, first_slack / 16, first_slack / (16 * source.nobs), 0.0):
         result = _attempt(Problems(source, plans, options, slack, tuned))
         if result.within(result.truncation_gap, options.tol / 2):
             break

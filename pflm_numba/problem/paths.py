@@ -9,7 +9,7 @@ from ..common.arrays import Array, check_allocation
 from ..common.progress import report
 from ..compiled.path import Job, needs_blocks
 from ..design.options import SOLVERS, Options
-from ..engine.groups import coefficient_norms, taken
+from ..engine.groups import coefficient_norms, score_norms, taken
 from .samples import SMALLER, Samples, Solutions
 from .scalar_penalty import FirstStage, ScalarPenalty
 
@@ -47,11 +47,27 @@ class Paths:
     def lam_max(self) -> tuple[float, float]:
         """The smallest lam at which the lasso lets no scalar enter, for any fold and mu.
 
-        The second value is the same if all were penalised as heavily as the heaviest.
+        The second value is about where the others would, if those that are penalised lightly, or
+        that can stand in for a missing intercept, were in already.
         """
         pressure = self._pressure(self._null_fit(), np.ones(1), l1_ratio=1.0)
         pressure[~np.isfinite(pressure)] = 0
-        return float(pressure.max(initial=0)), float((pressure * self.penalty.loads).max(initial=0))
+        later = pressure * self.penalty.loads * self._centred_shares()
+        return float(pressure.max(initial=0)), float(later.max(initial=0))
+
+    def _centred_shares(self) -> Array | float:
+        """(fold, scalar): about what is left of its score once it and the residual are centred."""
+        samples, penalty = self.samples, self.penalty
+        if samples.layout.intercept:
+            return 1.0
+        means = [spread.means[None, self.head :] for spread in samples.spreads]
+        groups = penalty.groups
+        sizes = np.array(
+            [score_norms(groups[k] if groups else None, own) for k, own in enumerate(means)]
+        )
+        shares = penalty.deviations / np.hypot(penalty.deviations, sizes).clip(1e-300)
+        left = samples.open_losses / samples.null_losses.clip(1e-300)
+        return np.asarray(shares * np.sqrt(left)[:, None])
 
     def follow(
         self,

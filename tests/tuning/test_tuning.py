@@ -305,3 +305,32 @@ def test_a_path_that_has_gone_straight_gives_the_errors_of_tight_fits(penalty):
         pflm.fit("Surv(t, e) ~ x", data, penalty=penalty, tol=tol) for tol in (1e-6, 1e-13)
     )
     assert_allclose(quick.cv_errors, tight.cv_errors, rtol=2e-4)
+
+
+@pytest.mark.parametrize("right", ["year + x + u", "group(year + u) + x", "year + I(x + 900) + u"])
+@pytest.mark.parametrize("family", ["gaussian", "binomial", "poisson"])
+def test_a_scalar_that_stands_in_for_the_intercept_does_not_end_the_path(family, right):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(300, 2)), columns=["x", "u"])
+    data["year"] = rng.integers(2018, 2024, 300)
+    data["y"] = {
+        "gaussian": 2000 + 2 * data.x + rng.normal(size=300),
+        "binomial": 2 + 2 * data.x + rng.logistic(size=300) > 0,
+        "poisson": rng.poisson(np.exp(3 + 0.7 * data.x)),
+    }[family]
+    tuned, given = (
+        pflm.fit(f"y ~ 0 + {right}", data, family=family, lam=lam)
+        for lam in (None, np.geomspace(100, 1e-3, 30))
+    )
+    assert tuned.cv_error == pytest.approx(given.cv_error, rel=0.01)
+
+
+@pytest.mark.parametrize("lam", [None, 0.01])
+@pytest.mark.parametrize("right", ["u + x + v", "u + x + v + fn(X)"])
+@pytest.mark.parametrize("size", [1e3, 1e5])
+def test_a_huge_effect_does_not_hide_the_others(size, right, lam):
+    rng = np.random.default_rng(0)
+    data = dict(zip("uxv", rng.normal(size=(3, 300)), strict=True), X=rng.normal(size=(300, 10)))
+    data["y"] = size * data["u"] + 2 * data["x"] + rng.normal(size=300)
+    fit = pflm.fit(f"y ~ {right}", data, lam=lam)
+    assert fit.params["x"] == pytest.approx(2, abs=0.2) and fit.sigma < 1.1
