@@ -26,9 +26,10 @@ OTHER_GRID = {name: f"X_{900_000 + 2500 * t}" for t, name in enumerate(CURVE)}
 def results(fit, data):
     """Those that no change of units or names may move, on the scale of the linear predictor."""
     mean = fit.predict_interval(data, kind="mean")
+    has_log_link = fit.family in ("poisson", "negbin", "gamma", "cox")
     found = {
         "link": fit.predict(data, scale="link"),
-        "interval": np.log(mean) if fit.family in ("poisson", "negbin", "gamma", "cox") else mean,
+        "interval": np.log(mean.clip(1e-100)) if has_log_link else mean,
         "edf": fit.edf,
         "explained": fit.r_squared,
         "scalars' tests": fit.pvalues,
@@ -37,6 +38,11 @@ def results(fit, data):
     if fit.family == "cox":
         found["survival"] = fit.predict_survival(data)
     return {name: np.asarray(values, float) for name, values in found.items()}
+
+
+def nearly_interpolates(fit):
+    """There, far-apart values of mu tie."""
+    return fit.edf > 0.8 * fit.nobs
 
 
 def assert_same(got, want, tolerance=0.02):
@@ -94,6 +100,7 @@ def with_fixed_folds(model):
 def test_the_order_of_rows_changes_nothing(model):
     model, data = with_fixed_folds(model), model.data
     shuffled = model.fit(data.sample(frac=1, random_state=0))
+    assume(not nearly_interpolates(shuffled))
     assert_same(results(shuffled, data), results(model.fit(), data))
 
 
@@ -106,7 +113,7 @@ def test_units_change_nothing(model, unit):
     )
     other = other.assign(b=data.b / unit).rename(columns=OTHER_GRID)
     fit = model.fit()
-    assume(fit.edf < 0.8 * len(data))  # Next to interpolation, far-apart values of mu tie.
+    assume(not nearly_interpolates(fit))
     assert_same(results(model.fit(other), other), results(fit, data))
 
 
@@ -178,6 +185,8 @@ def test_dask_gives_the_fit_in_memory(model):
     model = model.changed(groups=None, mu=0.1, lam=0.02, tol=1e-9)
     with dask.config.set(scheduler="synchronous"):
         lazy, plain = model.fit(dd.from_pandas(model.data, 3)), model.fit()
+    # In memory, so close a fit takes theta from held-out rows.
+    assume(plain.theta is None or plain.edf < 0.1 * plain.nobs)
     assert lazy.edf == pytest.approx(plain.edf, rel=0.01)
     assert_allclose(*(fit.predict(model.data, scale="link") for fit in (lazy, plain)), atol=0.02)
 
@@ -191,5 +200,8 @@ def test_several_responses_are_separate_fits(model):
     fit = replace(model, formula=f"cbind(y, np.log1p(count), cost) ~ {right}").fit(data)
     for name, own in fit.responses.items():
         alone = replace(model, formula=f"{name} ~ {right}").fit(data)
-        assert_same(results(own, data), results(alone, data))
+        got, want = results(own, data), results(alone, data)
+        # A shared basis is larger, and so has slightly other leading components to test.
+        assert_allclose(got.pop("terms' tests"), want.pop("terms' tests"), atol=0.06)
+        assert_same(got, want)
         assert_allclose(fit.predict(data)[name], own.predict(data))

@@ -49,7 +49,7 @@ class Pick(NamedTuple):
 
 def count_strong(strengths: Array) -> int:
     """How many of these, in descending order, are to be kept."""
-    weak = np.searchsorted(np.square(strengths[::-1]).cumsum(), NEGLIGIBLE)
+    weak = np.searchsorted(np.square(strengths[::-1].clip(-1, 1)).cumsum(), NEGLIGIBLE)
     return max(len(strengths) - int(weak), 1)
 
 
