@@ -182,7 +182,9 @@ def test_sparse_columns_change_nothing(model):
 def test_dask_gives_the_fit_in_memory(model):
     assume(model.options["family"] not in ("cox", "ordinal", "quantile"))
     assume(model.options.get("weight_kind") != "sampling")
-    model = model.changed(groups=None, mu=0.1, lam=0.02, tol=1e-9)
+    # Dask deals its own folds, so nothing is left for those to choose.
+    ratio = np.min(model.options.get("l1_ratio", 1))
+    model = model.changed(groups=None, mu=0.1, lam=0.02, l1_ratio=ratio, tol=1e-9)
     with dask.config.set(scheduler="synchronous"):
         lazy, plain = model.fit(dd.from_pandas(model.data, 3)), model.fit()
     # In memory, so close a fit takes theta from held-out rows.

@@ -125,7 +125,8 @@ def fit_thresholds(
 ) -> float:
     """Write the `thresholds`, and `below` and `above` to `outside`. Gives the loss.
 
-    `totals` are the classes' weights, of which none is zero.
+    `totals` are the classes' weights, of which none is zero. The thresholds are about the mean of
+    `eta`, which could be large enough to round their gaps away.
     """
     total = mean = variance = 0.0
     for i in range(len(eta)):
@@ -142,10 +143,7 @@ def fit_thresholds(
         lower += totals[k - 1]
         thresholds[k] = widening * math.log(lower / thresholds[k])
     thresholds[0], thresholds[len(totals)] = -math.inf, math.inf
-    loss = _improve(codes, centred, weights, totals, thresholds, outside)
-    for k in range(len(thresholds)):
-        thresholds[k] += mean
-    return loss
+    return _improve(codes, centred, weights, totals, thresholds, outside)
 
 
 @step

@@ -44,7 +44,8 @@ class CumulativeLogit(Profiled):
         ends = np.empty(len(ranks.totals) + 1)
         self.deviance = 2 * run_here(fit_thresholds, *given, ends, self.outside)
         self.rounding = 1e-13 * (self.deviance + 0.01 * ranks.totals.sum())
-        self.thresholds, self.pushes = ends[1:-1], 1 / np.expm1(np.diff(ends).clip(0, 700))
+        self.thresholds = ends[1:-1] + ranks.weights @ eta[0] / ranks.totals.sum()
+        self.pushes = 1 / np.expm1(np.diff(ends).clip(0, 700))
 
     @property
     def all_thresholds(self) -> Array:

@@ -106,6 +106,12 @@ def test_the_compiled_loss_is_the_same(absent):
     )
 
 
+def test_a_huge_linear_predictor_keeps_the_thresholds_apart():
+    y, weights = np.arange(12.0) % 4, np.full(12, 1 / 12)
+    here = OrdinalLoss(4).expander(y, weights)(np.full((1, 12), 1e20))
+    assert np.isfinite(here.times(np.eye(12))).all()
+
+
 def test_two_classes_are_the_binomial_model():
     data, given = ROWS.assign(high=ROWS.grade > 1), {"mu": 0.1, "lam": 0.03, "tol": 1e-12}
     ordinal, binomial = (
