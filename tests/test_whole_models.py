@@ -203,7 +203,10 @@ def test_several_responses_are_separate_fits(model):
     for name, own in fit.responses.items():
         alone = replace(model, formula=f"{name} ~ {right}").fit(data)
         got, want = results(own, data), results(alone, data)
-        # A shared basis is larger, and so has slightly other leading components to test.
-        assert_allclose(got.pop("terms' tests"), want.pop("terms' tests"), atol=0.06)
+        # A shared basis may be larger, and then has other leading components to test.
+        sizes = (np.array([len(t._basis) for t in each.terms.values()]) for each in (own, alone))
+        is_same = np.equal(*sizes)
+        for each in (got, want):
+            each["terms' tests"] = each["terms' tests"][is_same]
         assert_same(got, want)
         assert_allclose(fit.predict(data)[name], own.predict(data))
