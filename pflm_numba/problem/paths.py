@@ -9,7 +9,7 @@ from ..common.arrays import Array, check_allocation
 from ..common.progress import report
 from ..compiled.path import Job, needs_blocks
 from ..design.options import SOLVERS, Options
-from ..engine.groups import coefficient_norms, score_norms, taken
+from ..engine.groups import coefficient_norms, taken
 from .samples import SMALLER, Samples, Solutions
 from .scalar_penalty import FirstStage, ScalarPenalty
 
@@ -61,10 +61,7 @@ class Paths:
         if samples.layout.intercept:
             return 1.0
         means = [spread.means[None, self.head :] for spread in samples.spreads]
-        groups = penalty.groups
-        sizes = np.array(
-            [score_norms(groups[k] if groups else None, own) for k, own in enumerate(means)]
-        )
+        sizes = np.vstack([samples.score_norms(fold, own) for fold, own in enumerate(means)])
         shares = penalty.deviations / np.hypot(penalty.deviations, sizes).clip(1e-300)
         left = samples.open_losses / samples.null_losses.clip(1e-300)
         return np.asarray(shares * np.sqrt(left)[:, None])
