@@ -180,10 +180,10 @@ class TableSamples(Samples):
     def _by_compiled_newton(self, found: Solutions, job: Job, tick: Callable[[], None]) -> None:
         """The fast path for a compiled loss. The driver only certifies it."""
         rows, columns = self.rows, np.array([self.columns(slots) for slots in found.working])
-        has_level = rows.intercept or rows.loss.has_thresholds
+        fits_constant = rows.intercept or rows.loss.has_thresholds
         # Centring makes the Newton steps independent of the table's rough shift.
-        means = self.spreads[0].means[columns] * has_level
-        means[:, 0] = not has_level
+        means = self.spreads[0].means[columns] * fits_constant
+        means[:, 0] = not fits_constant
         given = FoldRows(dense(rows.table.dense()), columns, means, dense(rows.offset), self.train)
         loss, work = rows.loss.compiled(rows.y, self.train), work_of(job, len(rows.y))
         job.coefs[..., 0] += np.vecdot(job.coefs[..., 1:], means[:, None, None, 1:])
