@@ -16,7 +16,7 @@ from typing import Any, TypeVar
 import numba
 import numpy as np
 import scipy.linalg  # noqa: F401  Loads SciPy's own BLAS, so that it is limited too.
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import LibController, ThreadpoolController
 
 from ..common.arrays import Array
 from .jit import USES_INTERNALS, Share
@@ -35,22 +35,78 @@ SHORT_CALL = 1e6  # With calls of fewer, threads lose more by passing the GIL th
 MOST_HELPERS = 256
 
 
+class _BlasLimit:
+    """A limit of one thread on BLAS, to be lifted by the thread that imposed it.
+
+    No other thread can: some libraries keep a limit for each thread, and for the rest threadpoolctl
+    3.8 obeys only the thread that set the current limit.
+    """
+
+    def __init__(self) -> None:
+        self.lowered: list[tuple[LibController, int]] = []
+
+    def impose(self) -> None:
+        for library in _blas().lib_controllers:
+            if (before := library.num_threads) > 1:
+                self.lowered.append((library, before))
+                library.set_num_threads(1)
+
+    def lift(self) -> None:
+        if not self.lowered:
+            return
+        for library, before in self.lowered:
+            if library.num_threads == 1:  # Any other limit is the user's, and newer.
+                library.set_num_threads(before)
+        with _blas().limit(limits=None):  # Leaving this lets other threads set limits again.
+            self.lowered.clear()
+
+
 class _Process:
     """What all callers in this process share."""
 
     def __init__(self) -> None:
-        self.undo = ExitStack()
+        self.undo, self.limit = ExitStack(), _BlasLimit()
         self.reset()
         self.forked &= multiprocessing.parent_process() is not None
 
     def reset(self) -> None:
         self.undo.close()
+        self.limit.lift()  # After a fork, no other thread is left to do so.
         self.guard, self.numba_pool = threading.Lock(), threading.Lock()
-        self.users, self.blas_threads = 0, 1
+        self.callers: set[int] = set()  # the threads that are inside the library
+        self.holder: int | None = None  # the one of them that imposed the limit
+        self.blas_threads = 1
         self.forked = _pool_started()
         # Threads are kept: a new one shares its parent's core for several milliseconds.
         self.launcher = ThreadPoolExecutor(1, "pflm-launcher")
         self.helpers = ThreadPoolExecutor(MOST_HELPERS, "pflm-helper")
+        # It takes the limit over from a holder that leaves before the other callers.
+        self.keeper = ThreadPoolExecutor(1, "pflm-keeper")
+
+    def enter(self, caller: int) -> None:
+        with self.guard:
+            self.callers.add(caller)
+            if len(self.callers) == 1:
+                limits = [library.num_threads for library in _blas().lib_controllers]
+                self.blas_threads = min(limits, default=numba.config.NUMBA_NUM_THREADS)
+                self.holder = caller
+                self.limit.impose()
+                self.undo.enter_context(announcing_compiles())
+
+    def leave(self, caller: int) -> None:
+        """Calling this again finishes what an interrupt has cut short."""
+        with self.guard:
+            self.callers.discard(caller)
+            if caller == self.holder:
+                is_needed = bool(self.callers and self.limit.lowered)
+                self.limit.lift()
+                self.holder = None
+                if is_needed:
+                    _submit(self.keeper, self.limit.impose).result()
+            if not self.callers:
+                if self.limit.lowered:
+                    _submit(self.keeper, self.limit.lift).result()
+                self.undo.close()
 
 
 def _pool_started() -> bool:
@@ -86,20 +142,19 @@ def rows_per_small_product(inner: int, width: int) -> int:
 @contextmanager
 def managed_threads() -> Iterator[None]:
     """Hold BLAS to one thread until the last concurrent caller has left."""
-    with _process.guard:
-        if _process.users == 0:
-            limits = [library.num_threads for library in _blas().lib_controllers]
-            _process.blas_threads = min(limits, default=numba.config.NUMBA_NUM_THREADS)
-            _process.undo.enter_context(_blas().limit(limits=1))
-            _process.undo.enter_context(announcing_compiles())
-        _process.users += 1
+    caller = threading.get_ident()
+    if caller in _process.callers:
+        yield
+        return
     try:
+        _process.enter(caller)
         yield
     finally:
-        with _process.guard:
-            _process.users -= 1
-            if _process.users == 0:
-                _process.undo.close()
+        try:
+            _process.leave(caller)
+        except KeyboardInterrupt:
+            _process.leave(caller)
+            raise
 
 
 @managed_threads()
@@ -231,7 +286,7 @@ def map_threads(
 
     `work` is about the number of operations in its largest call, if that is known.
     """
-    if (len(items) == 1 or work < SHORT_CALL) and _process.users:
+    if (len(items) == 1 or work < SHORT_CALL) and _process.callers:
         return list(map(function, items))
     return _mapped(function, items)
 
