@@ -58,12 +58,15 @@ def loop(function: Function, *, parallel: bool = False) -> Function:
         return cast(Function, numba.njit(parallel=parallel, **OPTIONS)(function))
 
 
-def callback(function: Callable[..., Any], signature: Any) -> Any:
-    """Compile a function that a loop is given as an argument, and calls by its address."""
-    function.__qualname__ += f"_{_BUILD}"
+def callback(function: Callable[..., Any], signature: Any, key: str | None) -> Any:
+    """Compile a function that a loop is given as an argument, and calls by its address.
+
+    `key` stands for all that it reads from outside this folder. Without one it is not cached.
+    """
+    function.__qualname__ += f"_{_BUILD}_{key}"
     options = {name: OPTIONS[name] for name in ("error_model", "fastmath")}
     try:
-        compiled = numba.cfunc(signature, cache=True, **options)(function)
+        compiled = numba.cfunc(signature, cache=key is not None, **options)(function)
     except RuntimeError:
         compiled = numba.cfunc(signature, **options)(function)
     compiled.ctypes.owner = compiled  # The address alone would not keep the code alive.

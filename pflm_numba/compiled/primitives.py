@@ -13,6 +13,7 @@
 | `transform_64(a, start, stride)` | The whole transform of eight vectors |
 | `keep_apart()` | Stops LLVM from copying the calling step into its callers |
 | `announcing_compiles()` | A context in which a wait for the compiler is announced |
+| `overloads_of(function)` | The functions that `numba.extending.overload` has registered for one |
 | `start_numba()` | Gets Numba ready for its first call, sooner than it would by itself |
 
 Every copy of a vectorised loop is optimised again at each level above it, and that is most of the
@@ -34,13 +35,14 @@ if TYPE_CHECKING or not USES_INTERNALS:
         combine_columns,
         dot,
         keep_apart,
+        overloads_of,
         start_numba,
         subtract_above,
         transform_64,
     )
 else:
     from .internal.butterflies import butterfly, transform_64
-    from .internal.compiler import announcing_compiles, keep_apart, start_numba
+    from .internal.compiler import announcing_compiles, keep_apart, overloads_of, start_numba
     from .internal.products import add_gram, column_products, combine_columns, subtract_above
     from .internal.vectors import add_four, add_scaled, dot
 
@@ -54,6 +56,7 @@ __all__ = [
     "combine_columns",
     "dot",
     "keep_apart",
+    "overloads_of",
     "start_numba",
     "subtract_above",
     "transform_64",

@@ -12,6 +12,11 @@ from .jit import LANES, allocating_step, announce_compiling, inlined, step
 announcing_compiles = nullcontext
 
 
+def overloads_of(function: object) -> list[object]:
+    """None are known: Numba has no public way to list them."""
+    return []
+
+
 def start_numba() -> None:
     """Do nothing: Numba starts by itself."""
 

@@ -4,8 +4,6 @@ So the solver is compiled once for all families, and each family adds only this 
 """
 
 import ctypes
-import marshal
-import zlib
 from collections.abc import Callable
 from functools import cache
 from typing import Any, NamedTuple, TypeAlias
@@ -15,6 +13,7 @@ from numba import types
 from numba.extending import overload, register_jitable
 
 from ..common.arrays import Array
+from .fingerprint import fingerprint
 from .jit import OPTIONS, callback
 
 # Of y, eta and the loss's shape parameters. It takes numbers and arrays alike.
@@ -41,7 +40,7 @@ def by_address(loop: Callable[..., float]) -> Any:
 
     It returns the weighted loss, and writes the weighted scores, curvatures and pulls.
     """
-    return loop if numba.config.DISABLE_JIT else callback(loop, _SIGNATURE)
+    return loop if numba.config.DISABLE_JIT else callback(loop, _SIGNATURE, fingerprint(loop))
 
 
 @cache
@@ -68,11 +67,6 @@ def loop_over_rows(value: RowFunction, score: RowFunction, curvature: RowFunctio
 
     for function in (value, score, curvature):
         register_jitable(inline="always", **OPTIONS)(function)
-        # Numba's cache would not notice an edit to the family's file.
-        code = function.__code__
-        each_row.__qualname__ += (
-            f"_{zlib.crc32(marshal.dumps((code.co_code, code.co_consts), 2)):x}"
-        )
     return by_address(each_row)
 
 

@@ -9,6 +9,7 @@ from numba import types
 from numba.core import event
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import cpu_target
+from numba.core.typing.templates import builtin_registry
 from numba.extending import intrinsic
 
 from ..jit import announce_compiling
@@ -37,6 +38,12 @@ class _Listener(event.Listener):  # type: ignore[misc]
 def announcing_compiles() -> AbstractContextManager[None]:
     listening: AbstractContextManager[None] = event.install_listener("numba:compile", _Listener())
     return listening
+
+
+def overloads_of(function: object) -> list[object]:
+    kinds = [kind for known, kind in builtin_registry.globals if known is function]
+    # A template of another kind gives an object that cannot be traced, which rules out caching.
+    return [getattr(each, "_overload_func", object()) for kind in kinds for each in kind.templates]
 
 
 @cache
