@@ -9,10 +9,13 @@ def unit_points(grid: Array) -> Array:
     return np.asarray((grid - grid[0]) / (grid[-1] - grid[0]))
 
 
-def trapezoid_weights(points: Array) -> Array:
+def trapezoid_weights(points: Array, seam: float = 0.0) -> Array:
+    """On a circle, `seam` is the step from the last point round to the first."""
     weights = np.zeros(len(points))
     weights[1:] = np.diff(points) / 2
     weights[:-1] += weights[1:]
+    if seam:
+        weights[[0, -1]] += seam / 2
     return weights
 
 
@@ -22,3 +25,11 @@ def range_weights(points: Array, low: float, high: float) -> Array:
     start, stop = (((end - points[:-1]) / steps).clip(0, 1) for end in (low, high))
     right = steps * (stop**2 - start**2) / 2
     return np.asarray(np.append(steps * (stop - start) - right, 0) + np.append(0, right))
+
+
+def arc_weights(points: Array, seam: float, low: float, high: float) -> Array:
+    """The same on a circle, where `high` may lie up to one turn after `low`."""
+    turn = 1 + seam
+    unrolled = np.append(points, turn) if turn > 1 else points
+    weights = range_weights(unrolled, low, high) + range_weights(unrolled, low - turn, high - turn)
+    return np.bincount(np.arange(len(weights)) % len(points), weights)

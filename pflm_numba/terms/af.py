@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from ..common.arrays import Array, Matrix
-from ..common.fields import Fields, Maybe, Number, Saved
+from ..common.fields import Extra, Fields, Maybe, Number, Saved
 from ..curves.curve import Curve
 from ..formula.term_calls import Syntax, TermCall, one_argument
 from ..frames.tables import Table
@@ -33,9 +33,7 @@ class AdditiveBasis(SurfaceBasis):
     def shown_means(self, points: Array) -> tuple[Array | float, Array | float]:
         """The rows cannot tell F from F plus a function of t, so it averages zero at each t."""
         means = (self.typical @ self.second.values.T).T
-        return np.transpose(
-            [np.interp(points, self.first.axis.points, each) for each in means]
-        ), 0.0
+        return np.transpose([self.first.interpolated(each, points) for each in means]), 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +49,7 @@ class Additive(OfCurve, Surface):
         **Curve.saved,
         "period": Maybe(Number(0, finite=True)),
         "summed": bool,
+        "closed": Extra(bool),
     }
 
     @classmethod
@@ -64,18 +63,14 @@ class Additive(OfCurve, Surface):
 
     @property
     def directions(self) -> tuple[Direction, Direction]:
-        curve = self.curve
-        return (
-            Direction(
-                "point", curve.axis_label, curve.grid, period=self.period, summed=self.summed
-            ),
-            Direction("value", curve.text, inputs=range(curve.width)),
-        )
+        values = Direction("value", self.curve.text, inputs=range(self.width))
+        return Direction.along(self, "point"), values
 
     def save(self) -> Saved:
-        return self.curve.save() | {"period": self.period, "summed": self.summed}
+        return self.curve.save() | {"period": self.period, "summed": self.summed} | self.saved_seam
 
     @classmethod
     def load(cls, saved: Saved) -> Self:
         curve = Curve.load(saved)
-        return cls(f"af({curve.text})", curve.columns, curve, saved["period"], saved["summed"])
+        options = (saved["period"], saved["summed"], bool(saved.get("closed")))
+        return cls(f"af({curve.text})", curve.columns, curve, *options)

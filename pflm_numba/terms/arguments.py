@@ -17,6 +17,7 @@ from ..errors import InputError, shown
 from ..formula.arguments import Argument
 from ..frames.columns import holds_curves, holds_numbers
 from ..frames.tables import Table
+from .cycles import seam_of, warn_of_long_seam
 from .term import ColumnUses, Term, TermValues, read_columns
 
 ONE_GRID = "With Dask, curves must be columns of the data on one common grid."
@@ -65,9 +66,21 @@ class OfCurve(Term):
     curve: Curve
     period: float | None = None  # in the grid's unit
     summed: bool = False  # whether the points are added up, rather than integrated
+    closed: bool = True  # False in fits saved by 0.3.0, whose integrals stop at the last point
+
+    @property
+    def seam(self) -> float | None:
+        """As `seam_of`, if the integral runs round a circle."""
+        return seam_of(self.curve.grid, self.period) if self.period and self.closed else None
+
+    @property
+    def saved_seam(self) -> Saved:
+        return {"closed": True} if self.period and self.closed else {}
 
     def check_columns(self, uses: ColumnUses) -> None:
         check_curve(self.curve, uses)
+        if self.seam and not self.summed:
+            warn_of_long_seam(self.curve.grid, self.seam, self.label(self.name))
 
     @property
     def identity(self) -> tuple[str, ...]:

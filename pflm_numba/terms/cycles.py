@@ -1,17 +1,23 @@
 """The option `period=` of a term, which makes its function repeat."""
 
 import datetime
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
 
 from ..common.arrays import Array
 from ..common.checks import check_positive
-from ..errors import InputError, shown
+from ..curves.grids import Grid
+from ..errors import InputError, shown, warn
 from .auto_kernels import cyclic_kernels
 from .kernels import Cyclic, Kernel, Matern, check_kernel
 
 _UNITS = {"date": pd.Timedelta(days=1), "duration": pd.Timedelta(hours=1)}
+# Across a longer seam, in units of the grid's longest step, the end points would outweigh the
+# others by more than they fall short of them on an open grid.
+LONGEST_SEAM = 2.0
+SLACK = 1e-9  # of the domain, for rounding
 
 
 def period_of(given: object, term: str, grid_kind: str = "number") -> float | None:
@@ -24,6 +30,40 @@ def period_of(given: object, term: str, grid_kind: str = "number") -> float | No
         raise InputError(f"period= of {term} is the cycle's length, such as 12, and not {given}.")
     check_positive(f"period= of {term}", given)
     return float(given)  # type: ignore[arg-type]
+
+
+def seam_of(grid: Grid, period: float) -> float | None:
+    """The step from a grid's last point round to its first, as a fraction of its domain.
+
+    A grid longer than the period has one only if it covers a whole number of periods.
+    """
+    domain = float(np.ptp(grid.values))
+    seam = (SLACK - 1) % (period / domain) - SLACK
+    if domain > period and _is_long(seam, grid):
+        return None
+    return seam if seam > SLACK else 0.0
+
+
+def _is_long(seam: float, grid: Grid) -> bool:
+    return bool(seam > LONGEST_SEAM * np.diff(grid.values).max() / np.ptp(grid.values) + SLACK)
+
+
+def warn_of_long_seam(grid: Grid, seam: float, term: str) -> None:
+    if _is_long(seam, grid):
+        warn(
+            f"The grid of {term}, {grid.domain()}, covers only {1 / (1 + seam):.0%} of its period. "
+            "The integral runs on from the last point round to the first, so those two stand for "
+            "the whole gap. If the gap is no part of the curve, drop period=."
+        )
+
+
+def points_on(grid: Grid, wanted: Grid, period: float | None, what: str, term: str) -> Array:
+    """As `Grid.shares_of`, but with a period the points may lie beyond the grid's ends."""
+    if not period or wanted.kind != grid.kind or not np.isfinite(wanted.values).all():
+        return grid.shares_of(wanted, what, term)
+    with suppress(InputError):  # Within the domain, clock times may run past midnight.
+        return grid.shares_of(wanted, what, term)
+    return np.asarray((wanted.values - grid.values[0]) / np.ptp(grid.values))
 
 
 def is_cyclic(kernel: object) -> bool:

@@ -13,8 +13,8 @@ from ..common.fields import Extra, Fields, Number, Saved
 from ..compiled.threads import map_threads
 from ..curves.curve import Curve
 from ..curves.gaps import removed_bands
-from ..curves.grids import Grid, given_grid
-from ..curves.trapezoid import range_weights, trapezoid_weights
+from ..curves.grids import given_grid
+from ..curves.trapezoid import arc_weights, trapezoid_weights
 from ..errors import InputError, shown
 from ..formula.term_calls import Syntax, TermCall, one_argument
 from ..frames.tables import Table
@@ -30,7 +30,7 @@ from .curve_basis import (
     kernel_root,
     spans_rows,
 )
-from .cycles import check_kernel_with, cyclic_candidates, is_cyclic, period_of
+from .cycles import SLACK, check_kernel_with, cyclic_candidates, is_cyclic, period_of, points_on
 from .drawing import draw_effect, draw_spread, literal
 from .exact_basis import exact_basis
 from .inputs import Inputs
@@ -80,6 +80,7 @@ class Slope(OfCurve):
         **Curve.saved,
         "period": Extra(Number(0, finite=True)),
         "summed": Extra(bool),
+        "closed": Extra(bool),
     }
 
     @classmethod
@@ -93,14 +94,18 @@ class Slope(OfCurve):
 
     def read(self, data: Table, scope: Mapping[str, Any]) -> TermValues:
         found = super().read(data, scope)
-        if not self.summed or self.needs_totals:
+        if self.scales is None or self.needs_totals:
             return found
-        return found._replace(values=found.values * self._summing)
+        return found._replace(values=found.values * self.scales)
 
     @cached_property
-    def _summing(self) -> Array:
-        """The factors that turn the trapezoid rule into the mean over the points."""
-        return np.asarray(1 / (self.width * trapezoid_weights(self.curve.points)))
+    def scales(self) -> Array | None:
+        """They turn the basis's trapezoid rule into a mean, or into the rule on a circle."""
+        if not self.summed and not self.seam:
+            return None
+        points = self.curve.points
+        wanted = 1 / self.width if self.summed else trapezoid_weights(points, self.seam or 0.0)
+        return np.asarray(wanted / trapezoid_weights(points))
 
     def kernels(self, asked: Kernel, rows: TrainingRows) -> list[Kernel]:
         if self.period:
@@ -150,32 +155,46 @@ class Slope(OfCurve):
     def unit(self) -> float:
         return float(self.width if self.summed else np.ptp(self.curve.grid.values))
 
-    def _points_of(self, wanted: Grid, what: str) -> Array:
-        return self.curve.grid.shares_of(wanted, what, self.name)
+    def _range(self, start: object, stop: object) -> tuple[float, float]:
+        """The ends on the unit domain. On a circle, the second may lie in the next turn."""
+        period, turn = None if self.seam is None else self.period, 1 + (self.seam or 0.0)
 
-    def raised_between(self, start: object, stop: object) -> Array:
-        """The inputs of a curve that is one between two points, and zero elsewhere."""
-        low, high = (
-            default if end is None else self._points_of(given_grid([end], name), name).item()
-            for end, name, default in ((start, "start", 0.0), (stop, "stop", 1.0))
-        )
-        points = self.curve.points
-        if low > high:
+        def point(end: object, name: str) -> float:
+            return points_on(self.curve.grid, given_grid([end], name), period, name, self.name)[0]
+
+        low = 0.0 if start is None else point(start, "start")
+        first = (low + SLACK) % turn - SLACK if period else low
+        high = low - first + turn if stop is None else point(stop, "stop")
+        if period and high < low - SLACK:
+            high = low + (high - low + SLACK) % turn - SLACK
+        if high < low - SLACK:
             raise InputError(
                 f"start must not lie after stop, but {shown(start)} is after {shown(stop)}."
             )
+        if high - low > turn + SLACK:
+            raise InputError(f"The range to {shown(stop)} goes round {self.name!r} more than once.")
+        return first, first + max(high - low, 0.0)
+
+    def raised_between(self, start: object, stop: object) -> Array:
+        """The inputs of a curve that is one between two points, and zero elsewhere."""
+        (low, high), points, seam = self._range(start, stop), self.curve.points, self.seam
         if not self.summed:
-            return np.asarray(range_weights(points, low, high) / trapezoid_weights(points))
-        if not (inside := (low - 1e-9 <= points) & (points <= high + 1e-9)).any():
+            weights = arc_weights(points, seam or 0.0, low, high)
+            return np.asarray(weights / trapezoid_weights(points))
+        inside = (low - SLACK <= points) & (points <= high + SLACK)
+        if seam is not None and stop is not None and high > 1 + SLACK:
+            inside |= points + 1 + seam <= high + SLACK
+        if not inside.any():
             raise InputError(f"{self.name!r} has no point from {shown(start)} to {shown(stop)}.")
-        return np.asarray(inside * self._summing)
+        return np.asarray(inside * self.scales)
 
     def profile(self, basis: Basis, grid: object) -> tuple[AnyProfile, pd.Index]:
         """Between the grid's points, the functions are evaluated through the kernel."""
         if grid is None:
             return super().profile(basis, grid)
         assert isinstance(basis, CurveBasis)
-        points = self._points_of(wanted := given_grid(grid, repr(self.name)), "grid")
+        wanted = given_grid(grid, repr(self.name))
+        points = points_on(self.curve.grid, wanted, self.period, "grid", self.name)
         values = integrate_at(basis.kernel, basis.generators, basis.points, points)
         return basis.profile()._replace(points=points, values=values), wanted.index()
 
@@ -183,7 +202,7 @@ class Slope(OfCurve):
         """The curves' standard deviation at each point."""
         if not len(curves := inputs.some_in_use(SPREAD_ROWS)):
             return None
-        return np.asarray(curves.std(axis=0) / (self._summing if self.summed else 1))
+        return np.asarray(curves.std(axis=0) / (1 if self.scales is None else self.scales))
 
     def plot(self, ax: "Axes", effect: Effect) -> None:
         table, grid = effect.table(), self.curve.grid
@@ -204,10 +223,11 @@ class Slope(OfCurve):
         ax.set(title=title, xlabel=literal(self.curve.axis_label), ylabel="slope")
 
     def save(self) -> Saved:
-        extras = {"period": self.period, "summed": self.summed}
+        extras = {"period": self.period, "summed": self.summed} | self.saved_seam
         return self.curve.save() | {name: value for name, value in extras.items() if value}
 
     @classmethod
     def load(cls, saved: Saved) -> Self:
         curve = Curve.load(saved)
-        return cls(curve.text, curve.columns, curve, saved.get("period"), bool(saved.get("summed")))
+        summed, closed = bool(saved.get("summed")), bool(saved.get("closed"))
+        return cls(curve.text, curve.columns, curve, saved.get("period"), summed, closed)

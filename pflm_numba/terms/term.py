@@ -160,6 +160,11 @@ class Term(ABC):
         """The scalar term, as a formula writes it, that is one of its functions."""
         return None
 
+    @property
+    def scales(self) -> Array | None:
+        """What `read` multiplies each input by, if anything."""
+        return None
+
     def input_name(self, position: int) -> str:
         """One of the inputs, for a message."""
         return repr(self.columns[position]) if self.columns else f"column {position} of {self.name}"

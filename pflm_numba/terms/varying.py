@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from ..common.arrays import Array, Matrix
-from ..common.fields import Fields, Maybe, Number, Saved
+from ..common.fields import Extra, Fields, Maybe, Number, Saved
 from ..curves.curve import Curve
 from ..curves.transforms import Transform
 from ..formula.term_calls import Syntax, TermCall
@@ -46,6 +46,7 @@ class VaryingSlope(OfCurve, Surface):
         "curve": Curve.saved,
         "period": Maybe(Number(0, finite=True)),
         "summed": bool,
+        "closed": Extra(bool),
         "column": Column.saved,
         "column_period": Maybe(Number(0, finite=True)),
     }
@@ -77,10 +78,10 @@ class VaryingSlope(OfCurve, Surface):
 
     @property
     def directions(self) -> tuple[Direction, Direction]:
-        curve, text, last = self.curve, self.column.text, range(self.width - 1, self.width)
+        text, last = self.column.text, range(self.width - 1, self.width)
         name = "point" if text != "point" else "position"
         return (
-            Direction(name, curve.axis_label, curve.grid, period=self.period, summed=self.summed),
+            Direction.along(self, name),
             Direction(text, text, inputs=last, period=self.column_period),
         )
 
@@ -112,9 +113,12 @@ class VaryingSlope(OfCurve, Surface):
         return [*self.curve.transforms, *self.column.transforms]
 
     def save(self) -> Saved:
-        return super().save() | {"curve": self.curve.save(), "column": self.column.save()}
+        options = {name: getattr(self, name) for name in ("period", "summed", "column_period")}
+        return (
+            options | self.saved_seam | {"curve": self.curve.save(), "column": self.column.save()}
+        )
 
     @classmethod
     def load(cls, saved: Saved) -> Self:
         parts: Saved = {"curve": Curve.load(saved["curve"]), "column": Column.load(saved["column"])}
-        return cls._of(**saved | parts)
+        return cls._of(**saved | parts | {"closed": bool(saved.get("closed"))})

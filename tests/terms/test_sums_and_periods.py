@@ -60,7 +60,7 @@ def test_a_slope_with_a_period_repeats(period):
     half_a_day, t = pd.Timedelta(hours=12), np.arange(24)  # noqa: F841
     X = RNG.normal(size=(200, 24))
     rows = pd.DataFrame(X, columns=[f"x_{k:02}:00" for k in t])
-    rows["y"] = np.trapezoid(X * np.sin(np.pi * t / 6)) + RNG.normal(size=200)
+    rows["y"] = X @ np.sin(np.pi * t / 6) + RNG.normal(size=200)
     slope = pflm.fit(f"y ~ fn(x, period={period})", rows).slope().to_numpy()
     assert_allclose(slope[:12], slope[12:], atol=1e-6)
     assert_allclose(slope, np.sin(np.pi * t / 6), atol=0.15)

@@ -14,8 +14,8 @@ from ...compiled.sparse import interpolate
 from ...compiled.threads import run_here
 from ...curves.grids import Grid, given_grid
 from ...curves.trapezoid import trapezoid_weights, unit_points
-from ..arguments import given_values
-from ..cycles import wrapped
+from ..arguments import OfCurve, given_values
+from ..cycles import points_on, wrapped
 from ..kernels import Kernel, evaluate
 from ..knots import Knots
 from ..smooth_axes import Spread, Stretched, distinct_values, unstretched
@@ -87,6 +87,13 @@ class Direction(NamedTuple):
     inputs: range = range(0)
     period: float | None = None  # in its own unit
     summed: bool = False  # whether the grid's points are added up, rather than integrated
+    seam: float | None = None  # as `seam_of`, if the grid is integrated round a circle
+
+    @classmethod
+    def along(cls, term: OfCurve, name: str) -> "Direction":
+        """The grid of a term's curve."""
+        options = (term.period, term.summed, term.seam)
+        return cls(name, term.curve.axis_label, term.curve.grid, range(0), *options)
 
     @property
     def cycle(self) -> float | None:
@@ -106,9 +113,8 @@ class Direction(NamedTuple):
         if self.grid is not None:
             points = unit_points(self.grid.values)
             even = np.full(len(points), 1 / len(points))
-            return Axis(
-                self.grid.values, points, even if self.summed else trapezoid_weights(points)
-            )
+            weights = even if self.summed else trapezoid_weights(points, self.seam or 0.0)
+            return Axis(self.grid.values, points, weights)
         summaries = rows.gather(partial(_distinct_among, self.inputs))
         spread = Spread.of(summaries, f"{self.name} in {rows.name}", self.period)
         along = (spread.straight + spread.stretched) / 2 if spread.crowded else spread.straight
@@ -121,7 +127,8 @@ class Direction(NamedTuple):
         """The user's points or the usual ones, and their labels. On a grid they are from 0 to 1."""
         if self.grid is not None:
             grid = self.grid if wanted is None else given_grid(wanted, repr(term))
-            return self.grid.shares_of(grid, "grid", term), grid.index().rename(self.name)
+            points = points_on(self.grid, grid, self.period, "grid", term)
+            return points, grid.index().rename(self.name)
         usual = np.interp(KNOTS[::2], axis.points, axis.places)
         values = np.unique(usual) if wanted is None else given_values(wanted)
         return wrapped(values, self.period), pd.Index(values, name=self.name)

@@ -10,7 +10,7 @@ from ...common.arrays import Array
 from ...common.fields import Fields, Floats, Saved
 from ...curves.trapezoid import trapezoid_weights, unit_points
 from ..curve_basis import grid_directions, span
-from ..kernels import Kernel, Matern, evaluate, integrate, integrate_at, is_built_in
+from ..kernels import Cyclic, Kernel, Matern, evaluate, integrate, integrate_at, is_built_in
 from ..knots import derivative_products
 from ..saved_kernels import KERNEL, load_kernel, save_kernel, tabulated
 from ..smooth_axes import Stretched, unstretched
@@ -100,6 +100,15 @@ class Factors:
         if not np.array_equal(wanted, axis.points):
             values = integrate_at(axis.on_points(self.kernel), densities, axis.points, wanted)
         return values.T, evaluate(self.kernel, wanted, wanted)
+
+    def interpolated(self, values: Array, wanted: Array) -> Array:
+        """From values on a grid to those at some points, which on a circle may lie beyond it."""
+        points = self.axis.points
+        found = np.interp(wanted, points, values)
+        if not isinstance(self.kernel, Cyclic):
+            return np.asarray(found)
+        around = np.interp(wanted, points, values, period=self.kernel.period)
+        return np.where((wanted < 0) | (wanted > 1), around, found)
 
     def overlap(self) -> Array:
         """In the norm of values and first derivatives, which puts smooth functions first."""
