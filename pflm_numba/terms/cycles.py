@@ -12,6 +12,7 @@ from ..curves.grids import Grid
 from ..errors import InputError, shown, warn
 from .auto_kernels import cyclic_kernels
 from .kernels import Cyclic, Kernel, Matern, check_kernel
+from .smooth_axes import Stretched
 
 _UNITS = {"date": pd.Timedelta(days=1), "duration": pd.Timedelta(hours=1)}
 # Across a longer seam, in units of the grid's longest step, the end points would outweigh the
@@ -68,6 +69,8 @@ def points_on(grid: Grid, wanted: Grid, period: float | None, what: str, term: s
 
 def is_cyclic(kernel: object) -> bool:
     """Whether a term with a period can wind it around that."""
+    if isinstance(kernel, Stretched):
+        return is_cyclic(kernel.kernel)
     is_matern = isinstance(kernel, Matern) and kernel.nu == 1.5
     return is_matern or isinstance(kernel, Cyclic) or (isinstance(kernel, str) and kernel == "auto")
 
@@ -90,6 +93,8 @@ def wrapped(values: Array, period: float | None) -> Array:
 
 def cyclic_candidates(asked: Kernel, period: float) -> list[Kernel]:
     """`period` is a share of the domain. A kernel that cannot be wound is for other terms."""
+    if isinstance(asked, Stretched) and is_cyclic(asked):
+        return list(map(Stretched, cyclic_candidates(asked.kernel, period)))
     if isinstance(asked, Matern | Cyclic) and is_cyclic(asked):
         return [Cyclic(asked.length_scale, period)]
     return cyclic_kernels(period)

@@ -89,13 +89,11 @@ class Smooth(Term):
         return not self.period or is_cyclic(kernel)
 
     def kernels(self, asked: Kernel, rows: TrainingRows) -> list[Kernel]:
-        if self.period:
-            return cyclic_candidates(asked, 1.0)
-        if asked != "auto":
-            return [asked]
-        if not self._axes(rows).crowded:
-            return SMOOTH_KERNELS
-        return [each for kernel in SMOOTH_KERNELS for each in (kernel, Stretched(kernel))]
+        own = SMOOTH_KERNELS if asked == "auto" else [asked]
+        own = cyclic_candidates(asked, 1.0) if self.period else own
+        if len(own) == 1 or not self._axes(rows).crowded:
+            return own
+        return [each for kernel in own for each in (kernel, Stretched(kernel))]
 
     def doubt(self, kernels: list[Kernel], rows: TrainingRows) -> str | None:
         bulk = self._axes(rows).bulk

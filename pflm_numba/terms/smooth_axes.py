@@ -26,6 +26,9 @@ QUANTILES = 10
 # The candidate kernels' lengths are a factor of 3 apart, so a lesser stretch adds little to them.
 LEAST_STRETCH = 3.0
 ROUNDING = 1e-13  # of a value
+# On a stretched circle, this fraction is spread evenly. It keeps the two ends of a short arc apart,
+# so that a trend along the arc has room to turn back.
+EVEN_PART = 1 / 3
 
 
 @dataclass(frozen=True)
@@ -75,11 +78,45 @@ class Stretch(NamedTuple):
         )
 
 
+class CyclicStretch(NamedTuple):
+    """The distribution function of wrapped Cauchy densities at the quantiles, plus a uniform one.
+
+    It maps the circle smoothly onto itself, so a cyclic kernel stays cyclic on it. A density of
+    half-width w at c has the integral arctan(tan(a) / tanh(pi w / period)) / pi, where
+    a = pi (x - c) / period.
+    """
+
+    centres: Array
+    ratios: Array  # tanh(pi w / period)
+    period: float
+
+    @classmethod
+    def of(cls, values: Array, totals: Array, period: float) -> "CyclicStretch":
+        """The quantiles count from the end of the widest gap."""
+        first = int(np.diff(values, prepend=values[-1] - period).argmax())
+        unrolled = np.append(values[first:], values[:first] + period)
+        centres, widths = Stretch.of(unrolled, np.roll(totals, -first))
+        return cls(centres, np.tanh(np.pi * widths / period), period)
+
+    def points(self, places: Array, even: float = EVEN_PART) -> Array:
+        """For ascending values from zero to the period."""
+        turns = (places[:, None] - self.centres) / self.period
+        whole = np.round(turns)
+        angles = np.pi * (turns - whole)
+        within = np.arctan2(np.sin(angles), self.ratios * np.cos(angles)) / np.pi
+        return (1 - even) * unit_points((whole + within).sum(axis=1)) + even * unit_points(places)
+
+    def mesh(self, low: float, high: float) -> Array:
+        angles = np.arctan(self.ratios * np.tan(np.pi * (EVEN_KNOTS[:, None] - 0.5)))
+        found = (self.centres + self.period / np.pi * angles) % self.period
+        return np.union1d(found, np.linspace(low, high, len(EVEN_KNOTS)))
+
+
 class Spread(NamedTuple):
     """How a term's values lie between their ends, which with a period are zero and that."""
 
     values: Array  # the distinct ones, or some that stand for them
-    stretch: Stretch
+    stretch: Stretch | CyclicStretch
     mesh: Array  # values from one end to the other, so close that the stretch is straight between
     straight: Array  # the mesh on each axis
     stretched: Array
@@ -94,12 +131,24 @@ class Spread(NamedTuple):
         if high - low <= ROUNDING * max(abs(low), abs(high)):
             alike = f"all are {low:g}" + ", but for whole periods" * bool(period)
             raise InputError(f"{name} needs values that vary, but {alike}. Remove it.")
-        stretch = Stretch.of(values, np.bincount(codes, weights))
+        totals = np.bincount(codes, weights)
+        stretch = CyclicStretch.of(values, totals, period) if period else Stretch.of(values, totals)
         mesh = stretch.mesh(*((0.0, period) if period else (low, high)))
         straight, stretched = unit_points(mesh), stretch.points(mesh)
         steps = np.diff(np.interp(EVEN_KNOTS, stretched, straight))
-        crowded = bool(LEAST_STRETCH * steps.min() < EVEN_KNOTS[1]) and not period
+        crowded = bool(LEAST_STRETCH * steps.min() < EVEN_KNOTS[1])
         return cls(values, stretch, mesh, straight, stretched, crowded)
+
+    def knots(self, points: Array) -> Array:
+        """The places of knots that are evenly spaced from 0 to 1.
+
+        If the values crowd, half go to each axis. On a circle, the own axis is mostly empty then,
+        and the stretched one has an even part already.
+        """
+        along = (self.straight + self.stretched) / 2 if self.crowded else self.straight
+        if self.crowded and isinstance(self.stretch, CyclicStretch):
+            along = self.stretch.points(self.mesh, EVEN_PART / 2)
+        return np.asarray(np.interp(points, along, self.mesh))
 
 
 class SmoothAxes(NamedTuple):
@@ -113,12 +162,11 @@ class SmoothAxes(NamedTuple):
 
     @classmethod
     def of(cls, rows: TrainingRows, period: float | None) -> "SmoothAxes":
-        values, stretch, mesh, straight, stretched, crowded = Spread.of(
-            rows.gather(distinct_values), rows.name, period
+        spread = Spread.of(rows.gather(distinct_values), rows.name, period)
+        values, stretch, mesh, _, _, crowded = spread
+        places = (
+            spread.knots(EVEN_KNOTS) if crowded else np.linspace(*mesh[[0, -1]], len(EVEN_KNOTS))
         )
-        places = np.linspace(mesh[0], mesh[-1], len(EVEN_KNOTS))
-        if crowded:  # Half of the knots go to each axis.
-            places = np.interp(EVEN_KNOTS, (straight + stretched) / 2, mesh)
         places = np.union1d(places, values if len(values) <= MOST_DISTINCT else mesh[[0, -1]])
         totals = np.sum(rows.gather(partial(_knot_totals, Knots(places, places))), axis=0)
         shares = totals / totals.sum()

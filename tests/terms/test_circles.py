@@ -121,3 +121,39 @@ def test_a_grid_that_overshoots_its_period_stays_open():
     assert_allclose(fit.fitted, fit.intercept + np.trapezoid(X * fit.slope().to_numpy()))
     with pytest.raises(pflm.InputError, match="must not lie after"):
         fit.integral("m", 11, 2)
+
+
+def across_the_seam(arc):
+    rng = np.random.default_rng(0)
+    u, v = rng.random((2, 300))
+    rows = pd.DataFrame(
+        {"u": u, "v": v, "lon": arc * (u - 0.5) % 360, "e": rng.normal(0, 0.2, 300)}
+    )
+    return rows.assign(wave=np.sin(8 * np.pi * u))
+
+
+@pytest.mark.parametrize("arc", [0.1, 10, 60])
+def test_a_short_arc_is_fitted_as_well_as_a_line(arc, tmp_path):
+    rows = across_the_seam(arc)
+    cases = [
+        ("s(u)", "s(lon, period=360)", rows.wave),
+        ("s(u, v)", "s(lon, v, period=(360, None))", rows.wave + np.cos(6 * rows.v)),
+    ]
+    for straight, cyclic, truth in cases:
+        data = rows.assign(y=truth + rows.e)
+        line, fit = (pflm.fit(f"y ~ {term}", data) for term in (straight, cyclic))
+        assert np.std(fit.fitted - truth) < 1.2 * np.std(line.fitted - truth)
+        fit.save(tmp_path / "fit")
+        copy, seam = pflm.load(tmp_path / "fit"), {"lon": [1e-9, -1e-9], "v": [0.5, 0.5]}
+        assert_allclose(copy.predict(rows.assign(lon=rows.lon - 720)), fit.fitted, atol=1e-6)
+        assert np.ptp(copy.predict(seam)) < 1e-5
+
+
+def test_the_kernel_of_a_short_arc_can_be_given_again():
+    rows = across_the_seam(10).eval("y = wave + e")
+    fit = pflm.fit("y ~ s(lon, period=360)", rows)
+    term = fit.terms["s(lon)"]
+    again = pflm.fit("y ~ s(lon, period=360)", rows, kernel=term.kernel, mu=term.mu)
+    assert_allclose(again.fitted, fit.fitted, atol=1e-3)
+    widths = fit.effect("s(lon)", [0, 180]).eval("upper - lower")
+    assert widths[180] > 5 * widths[0]

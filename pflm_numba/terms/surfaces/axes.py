@@ -109,7 +109,6 @@ class Direction(NamedTuple):
         return float(len(self.grid) if self.summed else np.ptp(self.grid.values))
 
     def learn(self, rows: TrainingRows) -> Axis:
-        """If the values crowd, half of the knots go to each axis."""
         if self.grid is not None:
             points = unit_points(self.grid.values)
             even = np.full(len(points), 1 / len(points))
@@ -117,8 +116,7 @@ class Direction(NamedTuple):
             return Axis(self.grid.values, points, weights)
         summaries = rows.gather(partial(_distinct_among, self.inputs))
         spread = Spread.of(summaries, f"{self.name} in {rows.name}", self.period)
-        along = (spread.straight + spread.stretched) / 2 if spread.crowded else spread.straight
-        places = np.interp(KNOTS, along, spread.mesh)
+        places = spread.knots(KNOTS)
         is_distinct = np.diff(places, append=np.inf) > 0
         stretched = spread.stretch.points(places[is_distinct]) if spread.crowded else None
         return Axis(places[is_distinct], KNOTS[is_distinct], None, stretched)

@@ -6,7 +6,7 @@ from functools import lru_cache
 from typing import Any
 
 from ..kernels import Cyclic, Kernel, Matern, describe
-from ..smooth_axes import Stretched
+from ..smooth_axes import Stretched, unstretched
 
 # After a direction that is all but straight, these run to features a hundredth of the domain wide.
 # The last is tried only as a neighbour of the one before.
@@ -61,21 +61,22 @@ def sides(kernel: object) -> tuple[Any, Any]:
 @lru_cache
 def _ladder(period: float | None, stretched: bool) -> list[Kernel]:
     """The automatic kernels of one direction, smoothest first."""
-    if period:
-        return [Cyclic(length, period) for length in (FLATTEST, *LENGTHS)]
     kernels: list[Kernel] = ["straight", *(Matern(length, NU) for length in LENGTHS)]
+    if period:
+        kernels = [Cyclic(length, period) for length in (FLATTEST, *LENGTHS)]
     return list(map(Stretched, kernels)) if stretched else kernels
 
 
 def auto_kernels(period: float | None, *, crowded: bool) -> list[Kernel]:
     """Those that are tried first. `period` is a share of the direction's domain."""
     own = _ladder(period, False)[:-1]
-    return own[:UNSTRETCHED] + _ladder(None, True)[1:-1] if crowded else own
+    return own[:UNSTRETCHED] + _ladder(period, True)[1:-1] if crowded else own
 
 
 def _kin(kernel: Kernel) -> list[Kernel]:
     """The automatic kernels that this is one of; or just itself."""
-    period = kernel.period if isinstance(kernel, Cyclic) else None
+    own = unstretched(kernel)
+    period = own.period if isinstance(own, Cyclic) else None
     found = _ladder(period, isinstance(kernel, Stretched))
     return found if kernel in found else [kernel]
 
