@@ -2,6 +2,10 @@
 
 Both are measured on each curve's principal components. Their limit comes from training rows that
 the components did not see, since the rows that made them lie too close to them.
+
+Gross outliers among the training rows would become components and raise the limits, so they are
+left out of both. As in reweighted robust PCA, a central subset gives the first components, and the
+final ones come from all rows that are not far from those.
 """
 
 import math
@@ -11,6 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import eigh
+from scipy.special import ndtri
 
 from ..common.arrays import Array, blocks
 from ..compiled.threads import managed_threads
@@ -22,6 +27,14 @@ FALSE_ALARMS = 0.01
 MOST_COMPONENTS, ROWS_EACH, POINTS_EACH = 20, 5, 2
 ROUNDING = 1e-12  # of either statistic
 FEW_ROWS = 300  # With fewer, a tenth of them is held out at a time, rather than a fifth.
+# The breakdown point: a larger fraction of odd rows is a subpopulation. A small sample may have
+# LEAST_TRIMMED outliers, if those are at most a quarter of it.
+TRIMMED, LEAST_TRIMMED = 0.15, 4
+# An outlier's log statistic is FAR_SDS robust standard deviations above the median; or GAP_SDS,
+# with a gap of this ratio below it. The long tails of clean real curves pass 4, but without gaps.
+FAR_SDS, GAP_SDS, GAP_RATIO = 5.0, 3.0, 2.0
+LEAST_SCREENED = 10  # rows. Fewer cannot show their spread, and ordinary ones would be left out.
+LEAST_SPREAD = 0.1  # of a log statistic, which may be the same in nearly all rows
 
 
 class Place(NamedTuple):
@@ -84,16 +97,16 @@ class Novelty:
     def of(cls, sample: list[Array], copies: Array, units: Array, sets: int) -> "Novelty":
         """`units` number the rows that are held out together. There are `sets` independent ones."""
         most = min(MOST_COMPONENTS, max(sets // ROWS_EACH, int(copies.sum()) // 50, 1))
-        whole = [
-            Components.of(each, copies, min(most, each.shape[1] // POINTS_EACH)) for each in sample
+        ranks = [(curves, min(most, curves.shape[1] // POINTS_EACH)) for curves in sample]
+        folds = units % (10 if len(units) < FEW_ROWS else 5)
+        kept = ~np.any([_outliers(curves, copies, folds, rank) for curves, rank in ranks], axis=0)
+        kept |= len(np.unique(folds[kept])) < 2  # The limits need a fold to hold out.
+        whole = [Components.of(curves[kept], copies[kept], rank) for curves, rank in ranks]
+        unseen = [
+            _held_out(curves, copies * kept, folds, len(own.variances), own.total)[:, kept]
+            for curves, own in zip(sample, whole, strict=True)
         ]
-        count = 10 if len(units) < FEW_ROWS else 5
-        folds, unseen = units % count, np.empty((len(sample), 2, len(units)))
-        for test in (folds == fold for fold in np.unique(folds)):
-            for curves, components, out in zip(sample, whole, unseen, strict=True):
-                own = Components.of(curves[~test], copies[~test], len(components.variances))
-                out[:, test] = own._replace(total=components.total).statistics(curves[test])
-        return cls(whole, _limits(unseen))
+        return cls(whole, _limits(np.array(unseen)))
 
     def scores(self, curves: list[Array]) -> tuple[Array, Array, Array]:
         """For each row: both statistics, added over its curves, and whether any is too large."""
@@ -102,11 +115,65 @@ class Novelty:
         return leverage, residual, np.asarray((found > self.limits[..., None]).any(axis=(0, 1)))
 
 
+def _held_out(curves: Array, copies: Array, folds: Array, rank: int, total: float) -> Array:
+    """(2, row): each row's statistics on the other folds' components, with Q relative to `total`."""
+    unseen = np.empty((2, len(curves)))
+    for test in (folds == fold for fold in np.unique(folds)):
+        train = ~test & (copies > 0)
+        own = Components.of(curves[train], copies[train], rank)
+        unseen[:, test] = own._replace(total=total).statistics(curves[test])
+    return unseen
+
+
+def _quantile(values: Array, copies: Array, level: float) -> Array:
+    """Along the last axis, which is kept, with frequency weights."""
+    found = np.quantile(values, level, axis=-1, weights=copies, method="inverted_cdf")
+    return np.asarray(found)[..., None]
+
+
+def _central(curves: Array, copies: Array, rank: int, coverage: float) -> Array:
+    """Flag that fraction of the rows which lies nearest to its own principal components.
+
+    These are concentration steps, with one more component in each. An outlier thus has a large
+    residual, and is trimmed, before there are enough components for one to fit it.
+    """
+    # The steps run on leading scores, for speed. Outliers may take up some of those.
+    leading = Components.of(curves, copies, 3 * rank)
+    scores = (curves - leading.mean) @ leading.loadings.T
+    rest = leading.statistics(curves)[1] * leading.total
+    distances = np.square(scores - _quantile(scores.T, copies, 0.5).T).sum(axis=1) + rest
+    central = distances <= _quantile(distances, copies, coverage)
+    for count in range(1, min(rank, scores.shape[1]) + 1):
+        own = Components.of(scores[central], copies[central], count)
+        leverage, residual = own.statistics(scores)
+        both = np.array([leverage, residual + rest / own.total]) + ROUNDING
+        distances = (both / _quantile(both, copies, coverage)).max(axis=0)
+        central = distances <= _quantile(distances, copies, coverage)
+    return np.asarray(central)
+
+
+def _outliers(curves: Array, copies: Array, folds: Array, rank: int) -> Array:
+    """Flag the rows that are very far from the components of the central ones."""
+    coverage = 1 - min(max(TRIMMED, LEAST_TRIMMED / copies.sum()), 0.25)
+    central = _central(curves, copies, rank, coverage)
+    total = float(np.var(curves[central] - curves[central][0], axis=0).sum())
+    if len(curves) < LEAST_SCREENED or not total or len(np.unique(folds[central])) < 2:
+        return np.zeros(len(curves), bool)
+    logs = np.log(_held_out(curves, copies * central, folds, rank, total) + ROUNDING)
+    centres, upper = (_quantile(logs, copies, level) for level in (0.5, coverage))
+    deviations = np.maximum((upper - centres) / ndtri(coverage), LEAST_SPREAD)
+    ordered = np.sort(logs)
+    scores = (ordered - centres) / deviations
+    after_gap = np.diff(ordered, prepend=ordered[:, :1]) > math.log(GAP_RATIO)
+    far = (scores > FAR_SDS) | (after_gap & (scores > GAP_SDS))
+    return np.asarray((logs >= np.where(far, ordered, np.inf).min(axis=1)[:, None]).any(axis=0))
+
+
 def _limits(unseen: Array) -> Array:
     """From statistics as (..., row), limits that FALSE_ALARMS of the rows pass one or more of."""
     logs, count = np.log(unseen + ROUNDING), unseen.shape[-1]
     centres, upper = np.quantile(logs, [0.5, 0.9], axis=-1, keepdims=True)
-    spreads = np.maximum(upper - centres, 0.1)
+    spreads = np.maximum(upper - centres, LEAST_SPREAD)
     worst = np.sort(((logs - centres) / spreads).reshape(-1, count).max(axis=0))[::-1]
     # A new row passes the k-th worst of n with probability k / (n + 1).
     rank = FALSE_ALARMS * (count + 1)

@@ -145,3 +145,57 @@ def test_novelty_treats_gaps_as_predict_does(data):
     with pytest.warns(pflm.DataWarning, match="Filled 3 missing values"):
         pflm.fit("y ~ fn(nir)", data).novelty(new)
     assert pflm.fit("y ~ fn(nir)", data, missing="ignore").novelty(new).notna().all(axis=None)
+
+
+def with_spikes(data, count, apart):
+    """The first rows get a spike of 50 times the noise, so many points from one another."""
+    data = data.copy()
+    for row in range(count):
+        data.iloc[row, 10 + apart * row] += 0.1
+    return data
+
+
+@pytest.mark.parametrize(("n", "count", "apart"), [(20, 3, 7), (200, 3, 7), (200, 20, 0)])
+def test_outliers_in_training_are_flagged_and_leave_the_components_alone(n, count, apart):
+    train, new = with_spikes(spectra(n), count, apart), spectra(500, seed=1)
+    fit = pflm.fit("y ~ fn(nir)", train, mu=0.01)
+    assert fit.novelty(train[:count]).flagged.all()
+    assert fit.novelty(new.assign(nir_920=new.nir_920 + 0.05)).flagged.all()
+    assert fit.novelty(new).flagged.mean() < 0.05
+    pca = PCA(min(n // 5, 20), svd_solver="full").fit(train[count:].filter(like="nir"))
+    leverage = (pca.transform(new.filter(like="nir")) ** 2 / pca.explained_variance_).sum(axis=1)
+    assert_allclose(fit.novelty(new).leverage, leverage, rtol=1e-6)
+
+
+@pytest.mark.parametrize("form", ["groups", "weights", "dask", "image", "second curve"])
+def test_outliers_in_training_are_found_in_every_form(form):
+    train, new = with_spikes(spectra(90), 3, 7), spectra(50, seed=1)
+    new = pd.concat([train[:3], new.assign(nir_980=new.nir_980 + 0.05)])
+    formula, options = "y ~ fn(nir)", {}
+    if form == "groups":
+        train = train.loc[train.index.repeat(3)]
+        options = {"groups": train.index.to_numpy()}
+    elif form == "weights":
+        options = {"weights": 4 - np.arange(90) % 4, "weight_kind": "frequency"}
+    elif form == "dask":
+        train = dd.from_pandas(train, 3)
+    elif form == "image":
+        formula = "y ~ image(X)"
+        train, new = (
+            {"X": rows.filter(like="nir").to_numpy().reshape(-1, 5, 10), "y": rows.y}
+            for rows in (train, new)
+        )
+    else:
+        formula = "y ~ fn(`nir_900`:`nir_918`) + fn(`nir_920`:`nir_998`)"
+    assert pflm.fit(formula, train, mu=0.01, **options).novelty(new).flagged.all()
+
+
+def test_a_subpopulation_is_not_taken_for_outliers():
+    train, new = (with_spikes(spectra(400, seed), 80, 0) for seed in (0, 1))
+    assert pflm.fit("y ~ fn(nir)", train, mu=0.01).novelty(new).flagged.mean() < 0.03
+
+
+def test_curves_that_are_nearly_all_zero_have_no_outliers():
+    train, new = spectra(400), spectra(400, seed=1)
+    train.iloc[40:, :50] = new.iloc[40:, :50] = 0.0
+    assert pflm.fit("y ~ fn(nir)", train, mu=0.01).novelty(new).flagged.mean() < 0.03
