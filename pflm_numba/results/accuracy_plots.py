@@ -15,6 +15,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 MOST_POINTS = 5000
+# Of those, so many are the extremes of each quantity, and one is from each occupied cell of a
+# raster with this side. That leaves over half for a random sample, which shows the density.
+EXTREME_POINTS, RASTER_SIDE = 100, 40
 RISK_GROUPS = 10
 MOST_WRITTEN = 16  # classes, whose numbers and labels still fit
 
@@ -68,11 +71,27 @@ def draw_predictions(ax: "Axes", response: Response, values: FittedValues, rows:
         ax.set(xlabel="observed events, by risk group", ylabel="expected events")
 
 
+def thinned(x: Array, y: Array, *others: Array) -> Array:
+    """The positions of the points to draw, with the isolated ones and each argument's extremes."""
+    if len(x) <= MOST_POINTS:
+        return np.arange(len(x))
+    shuffled = np.random.default_rng(0).permutation(np.flatnonzero(np.isfinite(x + y)))
+    keys = np.array([x, y, *others])[:, shuffled]
+    first = np.zeros(len(shuffled), bool)
+    for order in np.argsort(keys):
+        first[order[:EXTREME_POINTS]] = first[order[-EXTREME_POINTS:]] = True
+    across, up = (
+        np.digitize(key, np.histogram_bin_edges(key, RASTER_SIDE)[1:-1]) for key in keys[:2]
+    )
+    first[np.unique(across * RASTER_SIDE + up, return_index=True)[1]] = True
+    return np.sort(np.append(shuffled[first], shuffled[~first])[:MOST_POINTS])
+
+
 def _draw_agreement(ax: "Axes", measured: Array, predicted: Array) -> None:
-    step, start = -(-len(measured) // MOST_POINTS), float(measured.mean())
+    drawn, start = thinned(measured, predicted, measured - predicted), float(measured.mean())
     ax.axline((start, start), slope=1, color="0.6", linewidth=0.8)
     size = 10 if len(measured) > RISK_GROUPS else 30
-    ax.scatter(measured[::step], predicted[::step], s=size, alpha=0.6, linewidths=0)
+    ax.scatter(measured[drawn], predicted[drawn], s=size, alpha=0.6, linewidths=0)
     ends = [*ax.get_xlim(), *ax.get_ylim()]
     ax.set(xlim=(min(ends), max(ends)), ylim=(min(ends), max(ends)), aspect="equal")
     ax.locator_params(nbins=5)

@@ -17,7 +17,7 @@ from ..inference.uncertainty import AnyUncertainty, Uncertainty
 from ..terms.drawing import legend_beside, literal
 from ..terms.surfaces.surface import Surface
 from ..terms.term import Effect
-from .accuracy_plots import MOST_POINTS, draw_class_errors, draw_predictions, draw_share_below
+from .accuracy_plots import draw_class_errors, draw_predictions, draw_share_below, thinned
 from .effects import find_term, has_slope, term_band
 from .in_sample import InSample, in_sample_values
 from .panels import Panel, axes, figure_of, legend_above, small_multiples
@@ -242,15 +242,12 @@ class Plots:
         resid = in_sample_values(self._record, self._in_sample, "resid")
         if not isinstance(fitted, pd.Series | pd.DataFrame):
             raise InputError("The residuals are lazy. Sample fit.resid and plot that.")
-        ax, step, family = axes(ax), -(-fitted.size // MOST_POINTS), self._record.family
-        x = fitted.to_numpy()[::step]
-        spread = np.sqrt(
-            np.maximum(
-                family.distribution.variance(x), 1e-12 * family.distribution.variance(x).mean()
-            )
-        )
+        ax, family, x = axes(ax), self._record.family, fitted.to_numpy().ravel()
+        variance = family.distribution.variance(x)
+        y = resid.to_numpy().ravel() / np.sqrt(np.maximum(variance, 1e-12 * variance.mean()))
+        drawn = thinned(x if family.loss.has_level else np.log(x), y)
         ax.axhline(0, color="0.6", linewidth=0.8)
-        ax.scatter(x, resid.to_numpy()[::step] / spread, s=10, alpha=0.6, linewidths=0)
+        ax.scatter(x[drawn], y[drawn], s=10, alpha=0.6, linewidths=0)
         name = (
             f"fitted {self._record.recipe.response.name}"
             if family.loss.has_level
