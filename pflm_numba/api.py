@@ -20,6 +20,7 @@ from .fitting.record import Record
 from .fitting.separation import CONSEQUENCE
 from .fitting.shape import estimate_with_shape
 from .formula.parsing import Parsed, callers_scope
+from .frames.containers import converted
 from .frames.missing import Tally
 from .frames.tables import Table, as_table, is_lazy, name_of
 from .inference.uncertainty import AnyUncertainty, Uncertainty
@@ -203,6 +204,7 @@ def fit_arrays(
         return _fit_in_memory(formula_of(response), data, {}, settings)
     from .distributed.lazy_tables import of_arrays
 
+    y, Z = converted(y), converted(Z)
     columns, response = from_arrays.response_entries(y, curves, Z, reading)
     return _fit_on_dask(formula_of(response), of_arrays(columns, curves, Z, settings), {}, columns)
 

@@ -29,6 +29,7 @@ from .errors import InputError, warn
 from .families import FAMILIES
 from .fitting.record import Record
 from .frames.columns import levels
+from .frames.containers import converted, unindexed
 from .frames.sparse_columns import FILL_HINT, fills_with_nan, is_sparse, sparse_block, unfilled_rows
 from .frames.tables import (
     SparseColumns,
@@ -39,6 +40,7 @@ from .frames.tables import (
     is_fdatagrid,
     name_of,
     sparse_numbers,
+    with_columns,
 )
 from .recipe.by_position import (
     Positions,
@@ -154,12 +156,16 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
         family: str,
     ) -> Self:
         options = {k: v for k, v in self.get_params(deep=False).items() if k not in _OWN_PARAMETERS}
-        options |= {"family": family, "groups": None if groups is None else np.asarray(groups)}
+        options |= {
+            "family": family,
+            "groups": None if groups is None else np.asarray(converted(groups)),
+        }
         if sample_weight is not None:
-            options["weights"] = _check_sample_weight(sample_weight, y)
+            options["weights"] = _check_sample_weight(converted(sample_weight), y)
             options["weight_kind"] = self.weight_kind
             if not options["weights"].any():
                 raise InputError("Every sample weight is zero; at least one must be above it.")
+        X = converted(X)
         data = self._validated(X, reset=True)
         if hasattr(self, "coef_"):
             del self.coef_
@@ -220,7 +226,7 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
             columns = {f"({name})": y.iloc[:, k].to_numpy() for k, name in enumerate(y.columns)}
             left = f"cbind({', '.join(f'`{name}`' for name in columns)})"
         text = f"{left} ~ {self.formula}{'' if self.intercept else ' - 1'}"
-        joined = Table(data.frame.assign(**columns), data.blocks, data.indexed, data.sparse)
+        joined = Table(with_columns(data.frame, columns), data.blocks, data.indexed, data.sparse)
         # No scope: whoever called may hold the training X, or what an earlier step has replaced.
         self.fit_ = api.fit_in_scope(text, joined, {}, parse_options(options))
         recipe = self._records[0].recipe
@@ -254,6 +260,7 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
 
     def _predict(self, X: Any, scale: str) -> Array:
         check_is_fitted(self)
+        X = converted(X)
         data = self._validated(X, reset=False)
         if self.formula is not None:
             found = self._stacked(
@@ -312,9 +319,7 @@ def _targets(y: Any) -> Array | pd.DataFrame:
     names = list(map(name_of, getattr(y, "columns", ())))
     if len(set(names)) < numbers.shape[1] or "`" in "".join(names):
         names = [f"y{k + 1}" for k in range(numbers.shape[1])]
-    found = pd.DataFrame(numbers, columns=names)
-    found.attrs["indexed"] = False  # Its rows go with those of X by position.
-    return found
+    return unindexed(pd.DataFrame(numbers, columns=names))
 
 
 class PFLMRegressor(RegressorMixin, _Estimator):  # type: ignore[misc]
@@ -365,6 +370,7 @@ class PFLMRegressor(RegressorMixin, _Estimator):  # type: ignore[misc]
         """Fit, with optional weights and groups of dependent rows. Returns the estimator."""
         family = "gaussian" if self.family is None else self.family
         check_choice("family", family, _FOR_NUMBERS)
+        y = converted(y)
         targets = _targets(y) if FAMILIES[family].reading.several else _target(y)
         return self._fit(X, targets, sample_weight, groups, family)
 
@@ -374,6 +380,7 @@ class PFLMRegressor(RegressorMixin, _Estimator):  # type: ignore[misc]
             FAMILIES.get(self.family or "gaussian") if isinstance(self.family, str | None) else None
         )
         tags.target_tags.multi_output = bool(family and family.reading.several)
+        tags.target_tags.positive_only = bool(family and family.reading.impossible(-np.ones(1))[0])
         return tags
 
     def predict(self, X: Any) -> Array:
@@ -419,6 +426,7 @@ class PFLMClassifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
         groups: ArrayLike | None = None,
     ) -> Self:
         """Fit, with optional weights and groups of dependent rows. Returns the estimator."""
+        y = converted(y)
         labels = _target(y)
         check_classification_targets(labels)
         self.classes_, codes = np.unique(labels, return_inverse=True)

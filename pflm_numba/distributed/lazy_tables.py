@@ -16,6 +16,7 @@ from scipy.sparse import issparse
 from ..common.arrays import Array
 from ..design.options import Options
 from ..errors import InputError
+from ..frames.containers import converted, is_indexed
 from ..frames.tables import (
     SparseColumns,
     Table,
@@ -81,7 +82,7 @@ class Partitions:
 
 def _per_row(options: Options) -> tuple[dict[str, Any], Options]:
     """The options given as values for each row, and options that name them as columns instead."""
-    given = {name: getattr(options, name) for name in PER_ROW}
+    given = {name: converted(getattr(options, name)) for name in PER_ROW}
     if hasattr(options.cv, "split") and not isinstance(options.cv, str):
         raise InputError(
             "With Dask, cv is a count or fold labels; a splitter needs all rows at once."
@@ -154,7 +155,7 @@ def of_arrays(y: dict[str, Any], curves: dict[str, Any], Z: Any, options: Option
     columns, named = _per_row(options)
     # As in memory, a Series of weights or the like is matched to the data by its index.
     arrays = (*y.values(), Z, *curves.values())
-    if tables := [array for array in arrays if isinstance(array, pd.Series | pd.DataFrame)]:
+    if tables := [array for array in arrays if is_indexed(array)]:
         rows = Table(pd.DataFrame(index=tables[0].index), {})
         for name, column in columns.items():
             columns[name] = (

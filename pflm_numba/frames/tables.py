@@ -1,7 +1,8 @@
 """Frames, tables and dicts behind one interface, with columns looked up by name."""
 
 import copy
-from collections.abc import Callable, Iterable, Mapping
+import warnings
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import pairwise
@@ -14,9 +15,9 @@ from scipy.sparse import csc_array
 from ..common.arrays import Array, as_csc, dense_column
 from ..errors import InputError, InputTypeError, listed, shown, suggestion
 from .column_names import points_after
+from .containers import converted, is_foreign_table, is_indexed, unindexed, with_all_digits
 
 REPEATED = -1
-EXACT = 2**53  # floats hold every integer below this
 
 
 def name_of(label: object) -> str:
@@ -71,9 +72,7 @@ class SparseColumns:
 
     def to_frame(self) -> pd.DataFrame:
         cells = {label: self.array_at(j) for j, label in enumerate(self.columns)}
-        frame = pd.DataFrame(cells, pd.RangeIndex(len(self)))
-        frame.attrs["indexed"] = False
-        return frame
+        return unindexed(pd.DataFrame(cells, pd.RangeIndex(len(self))))
 
 
 def sparse_numbers(matrix: Any) -> csc_array:
@@ -203,7 +202,7 @@ class Table:
     def aligned(self, value: pd.Series | pd.DataFrame, what: str) -> pd.Series | pd.DataFrame:
         """A Series or frame with its rows matched to the data's by index, if the data has one."""
         index = self.frame.index
-        if not self.indexed or value.index.equals(index):
+        if not self.indexed or not is_indexed(value) or value.index.equals(index):
             return value
         if not (value.index.is_unique and index.isin(value.index).all()):
             raise InputError(
@@ -216,7 +215,7 @@ class Table:
         """The values of an option that is a column's name, or has a value for each row."""
         if isinstance(value, str):
             return self.column(name_of(value))
-        index = self.frame.index
+        index, value = self.frame.index, converted(value)
         value = self.aligned(value, option) if isinstance(value, pd.Series) else value
         if dimensions(value) != 1 or len(value) != len(self):
             raise InputError(
@@ -244,18 +243,10 @@ def dimensions(value: Any) -> int:
 def _values(value: Any) -> Any:
     """A column without its index."""
     if isinstance(value, np.ma.MaskedArray | list | tuple):
-        value = _with_all_digits(pd.Series(value), partial(list, value))
+        value = with_all_digits(pd.Series(value), partial(list, value))
     if isinstance(value, pd.Series | pd.Index):
         return value.to_numpy() if isinstance(value.dtype, np.dtype) else value.array
     return value if isinstance(value, pd.api.extensions.ExtensionArray) else _plain_array(value)
-
-
-def _with_all_digits(column: pd.Series, cells: Callable[[], list[Any]]) -> pd.Series:
-    """A column as pandas converted it, or as objects where that made floats of long integers."""
-    if column.dtype.kind != "f" or not column.abs().max() >= EXACT:
-        return column
-    exact = pd.Series(cells(), column.index, dtype=object)
-    return exact if pd.api.types.infer_dtype(exact) in ("integer", "integer-na") else column
 
 
 def as_matrix(value: Any) -> pd.DataFrame | Array:
@@ -264,8 +255,11 @@ def as_matrix(value: Any) -> pd.DataFrame | Array:
         if value.data_matrix.ndim != 3 or value.data_matrix.shape[2] != 1:
             raise InputError("An FDataGrid must hold curves of one variable and one coordinate.")
         return pd.DataFrame(value.data_matrix[:, :, 0], columns=value.grid_points[0], copy=False)
-    if isinstance(value, pd.DataFrame) or hasattr(value, "to_pandas"):
-        return _frame(value)
+    value = converted(value)
+    if isinstance(value, pd.DataFrame):
+        return value
+    if hasattr(value, "to_pandas") and dimensions(value) == 2:  # as xarray's have
+        return value.to_pandas()
     if hasattr(value, "toarray"):
         raise InputTypeError(
             "Sparse matrices are supported only as the scalars Z of fit_arrays and predict_arrays. "
@@ -291,28 +285,22 @@ def _plain_array(value: Any) -> Array:
     return array
 
 
-def _frame(data: Any) -> pd.DataFrame:
-    if isinstance(data, pd.DataFrame):
-        return data
-    try:
-        frame = data.to_pandas()
-    except ImportError:  # Polars converts through pyarrow where that is installed.
-        frame = pd.DataFrame(data.to_dict(as_series=False))
-    schema: Any = getattr(data, "schema", {})
-    polars = isinstance(schema, Mapping)
-    floats = set(frame.columns[(frame.dtypes == np.float64) & ~frame.columns.duplicated(False)])
-    for name, kind in schema.items() if polars else zip(schema.names, schema.types, strict=True):
-        # Integers with a missing value among them have become floats.
-        if str(kind).lower().endswith("int64") and name in floats:
-            cells = data[name].to_list if polars else data[name].to_pylist
-            frame[name] = _with_all_digits(frame[name], cells)
-    return frame
+def with_columns(frame: pd.DataFrame, columns: Mapping[str, Any]) -> pd.DataFrame:
+    """A frame with further columns, which shares the memory of the others."""
+    joined = frame.copy(deep=False)
+    with warnings.catch_warnings():
+        # pandas objects to any insertion into a frame of many blocks, as read_csv makes them.
+        warnings.simplefilter("ignore", pd.errors.PerformanceWarning)
+        for name, values in columns.items():
+            joined[name] = values
+    return joined
 
 
 def from_entries(
     entries: Mapping[Any, Any], frame: pd.DataFrame | SparseColumns | None = None
 ) -> Table:
     """Join columns and blocks of equal length, and the columns of `frame`, row by row."""
+    entries = {key: converted(value) for key, value in entries.items()}
     sizes = {name_of(key): (value, dimensions(value)) for key, value in entries.items()}
     if len(sizes) < len(entries):
         raise InputError("The data has keys that differ only in spaces or type. Rename one.")
@@ -327,11 +315,7 @@ def from_entries(
         told = " and ".join(f"{name!r} has {length}" for length, name in lengths.items())
         raise InputError(f"The data's entries differ in their number of rows: {told}.")
     given = {name: value for name, (value, _) in sizes.items()} | {" Z": frame}
-    indexes = [
-        (name.strip(), value.index)
-        for name, value in given.items()
-        if isinstance(value, pd.Series | pd.DataFrame) and value.attrs.get("indexed", True)
-    ]
+    indexes = [(name.strip(), value.index) for name, value in given.items() if is_indexed(value)]
     for (first, before), (name, index) in pairwise(indexes):
         if not index.equals(before):
             raise InputError(
@@ -346,9 +330,7 @@ def from_entries(
         return Table(pd.DataFrame(cells, index=index), blocks, bool(indexes), frame)
     joined = frame.copy(deep=False)
     joined.index = index
-    for name, values in cells.items():
-        joined[name] = values
-    return Table(joined, blocks, bool(indexes))
+    return Table(with_columns(joined, cells), blocks, bool(indexes))
 
 
 def as_table(data: Any) -> Table:
@@ -360,8 +342,9 @@ def as_table(data: Any) -> Table:
         return from_entries(data)
     if isinstance(data, np.ndarray) and data.dtype.names:
         return from_entries({name: data[name] for name in data.dtype.names})
-    if isinstance(data, pd.DataFrame) or (hasattr(data, "to_pandas") and hasattr(data, "schema")):
-        return Table(_frame(data), {}, indexed=isinstance(data, pd.DataFrame))
+    if isinstance(data, pd.DataFrame) or is_foreign_table(data):
+        frame = converted(data)
+        return Table(frame, {}, is_indexed(frame))
     if is_lazy(data):
         raise InputTypeError("This needs the data in memory: call compute() on a part of it.")
     raise InputTypeError(

@@ -20,8 +20,9 @@ from pandas.api.extensions import ExtensionArray
 from ..common.arrays import Array
 from ..errors import InputError
 from . import columns
+from .containers import EXACT
 from .known_labels import KnownLabels
-from .tables import EXACT, Table, name_of
+from .tables import Table, name_of
 
 LABEL_KINDS = ("label", "category", "ordered", "string", "text")
 KINDS = ("number", "code", "integer", "boolean", "time", *LABEL_KINDS)

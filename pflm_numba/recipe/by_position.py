@@ -65,9 +65,8 @@ def _labelled(values: Array, labels: pd.Index | None, positions: Array) -> Block
 
 
 def labels_of(table: Any) -> pd.Index | None:
-    """The labels of a pandas, Polars or Arrow table's columns, if it has any."""
-    arrow = hasattr(type(table), "column_names")
-    labels = table.column_names if arrow else getattr(table, "columns", None)
+    """The labels of a table's columns, if it has any."""
+    labels = getattr(table, "columns", None)
     return pd.Index(labels) if labels is not None and has_labels(pd.Index(labels)) else None
 
 

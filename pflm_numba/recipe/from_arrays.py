@@ -14,6 +14,8 @@ from ..formula.parsing import Parsed
 from ..formula.responses import ResponseCall
 from ..formula.term_calls import TermCall
 from ..formula.tokens import DOT, Piece, Token
+from ..frames.columns import holds_curves, holds_numbers
+from ..frames.containers import converted, unindexed
 from ..frames.tables import (
     SparseColumns,
     Table,
@@ -50,9 +52,10 @@ def by_term(value: Any, names: list[str] | None, several: bool, what: str) -> di
 
 def curve_entries(X: Any, names: list[str] | None = None) -> dict[str, Any]:
     """The argument `X` as a dict by curve name."""
-    first = X[0] if isinstance(X, list | tuple) and X else None
+    first = converted(X[0]) if isinstance(X, list | tuple) and X else None
     several = len(getattr(first, "shape", ())) >= 2 or hasattr(first, "data_matrix")
-    return by_term(X, names, several, "X")
+    several |= isinstance(first, pd.Series) and holds_curves(first)
+    return {name: converted(each) for name, each in by_term(X, names, several, "X").items()}
 
 
 def grid_entries(grid: Any, names: list[str]) -> dict[str, Any]:
@@ -83,9 +86,7 @@ def scalar_frame(Z: Any, names: list[str] | None = None) -> pd.DataFrame | Spars
     names = [f"z{j + 1}" for j in range(matrix.shape[1])] if names is None else names
     if issparse(matrix):
         return SparseColumns(matrix, names)
-    frame = pd.DataFrame(matrix, columns=pd.Index(names, dtype=object), copy=False)
-    frame.attrs["indexed"] = False
-    return frame
+    return unindexed(pd.DataFrame(matrix, columns=pd.Index(names, dtype=object), copy=False))
 
 
 def as_rows(curves: dict[str, Any], Z: Any, columns: list[str]) -> tuple[dict[str, Any], Any]:
@@ -99,8 +100,7 @@ def as_rows(curves: dict[str, Any], Z: Any, columns: list[str]) -> tuple[dict[st
         and Z
         and all(isinstance(row, pd.Series) and has_labels(row.index) for row in Z)
     ):
-        Z = pd.DataFrame(list(Z))
-        Z.attrs["indexed"] = False
+        Z = unindexed(pd.DataFrame(list(Z)))
     labelled = isinstance(Z, pd.Series) and has_labels(Z.index)
     if curves:
         one_row = all(flat)
@@ -111,6 +111,8 @@ def as_rows(curves: dict[str, Any], Z: Any, columns: list[str]) -> tuple[dict[st
         return {name: _one_row(curve) for name, curve in curves.items()}, _one_row(Z)
     if isinstance(Z, pd.Series) and isinstance(Z.name, str) and columns != ["z1"]:
         return curves, Z.to_frame()
+    if isinstance(Z, pd.Series) and len(columns) == 1 and not holds_numbers(Z):
+        return curves, Z.to_frame(columns[0])  # Labels cannot be encoded columns.
     return curves, Z
 
 
@@ -123,9 +125,7 @@ def _one_row(values: Any) -> Any:
         return values
     if not isinstance(values, pd.Series) or not has_labels(values.index):
         return np.reshape(as_matrix(values), (1, -1))
-    row = values.to_frame().T
-    row.attrs["indexed"] = False
-    return row
+    return unindexed(values.to_frame().T)
 
 
 def response_column(y: Any) -> Any:
@@ -189,8 +189,8 @@ def training_set(
     y: Any, curves: dict[str, Any], Z: Any, reading: Reading
 ) -> tuple[Table, str | ResponseCall]:
     """The table, and the response in it."""
-    frame = scalar_frame(Z)
-    columns, response = response_entries(y, curves, frame, reading)
+    frame = scalar_frame(converted(Z))
+    columns, response = response_entries(converted(y), curves, frame, reading)
     return from_entries(columns | curves, frame), response
 
 

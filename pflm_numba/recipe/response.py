@@ -17,6 +17,7 @@ from ..formula.tokens import Token
 from ..frames import columns
 from ..frames.aliases import Aliaser
 from ..frames.columns import Level
+from ..frames.containers import has_undeclared_order
 from ..frames.encoding import Encoding
 from ..frames.tables import Table
 from .strata import Strata
@@ -73,6 +74,8 @@ class Response:
         code = aliaser.rewrite([Token(kind, text)])
         if kind == "name" and not family.reading.has_classes:
             _warn_of_labels(text.strip(), aliaser.data, family, declared)
+        elif kind == "name" and not family.reading.has_many_classes:
+            _warn_of_undeclared_event(aliaser.data.column(text.strip()))
         return cls(
             text.strip(), family, Encoding.of(f"0 + {code}", aliaser) if kind == "python" else None
         )
@@ -148,6 +151,16 @@ def _warn_of_labels(name: str, data: Table, family: Family, declared: bool) -> N
             f"The response {column.name!r} is categorical, but a {family.name} model takes its "
             'labels as numbers. For classes, pass family="binomial" or "multinomial", and for '
             'ordered ones "ordinal". If numbers are meant, convert it with astype(float).'
+        )
+
+
+def _warn_of_undeclared_event(column: pd.Series) -> None:
+    if has_undeclared_order(column.dtype) and column.nunique() == 2:
+        event = column.cat.remove_unused_categories().cat.categories[-1]
+        warn(
+            f"The event is {shown(event)}, the later entry in the Arrow dictionary of "
+            f"{column.name!r}. That is not marked as ordered, and may just follow the order of "
+            "the rows. Mark it as ordered, or give the response as True and False."
         )
 
 

@@ -10,6 +10,7 @@ from ..common.arrays import Array
 from ..design.design import Folds
 from ..engine.splits import Split
 from ..errors import InputError, warn
+from ..frames.containers import converted
 
 _CUTS_GROUPS = (
     "cv puts rows of one group in different folds. Give each group one fold, or use a splitter "
@@ -22,7 +23,7 @@ def are_labels(cv: object) -> bool:
     """Whether `cv` gives a fold for each row, rather than a count, a splitter or pairs."""
     if isinstance(cv, list | tuple):
         return not any(isinstance(entry, list | tuple) for entry in cv[:1])
-    return isinstance(cv, str | range) or hasattr(cv, "shape")
+    return isinstance(cv, str | range) or hasattr(converted(cv), "shape")
 
 
 def codes(labels: pd.Series | None, rows: Array) -> Array | None:

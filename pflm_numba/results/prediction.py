@@ -16,6 +16,7 @@ from ..design.model import Model
 from ..errors import InputError
 from ..families.distribution import Forecast, SurvivalDistribution
 from ..fitting.record import Means, Record, lacking
+from ..frames.containers import converted
 from ..frames.missing import Tally
 from ..frames.scalars import Scalars
 from ..frames.tables import as_table, from_entries, is_lazy
@@ -138,7 +139,7 @@ class Predictor:
         names = list(
             dict.fromkeys(name for each in recipe.terms for name in each.term.signal_names)
         )
-        curves = from_arrays.curve_entries(X, names)
+        curves, Z, offset = from_arrays.curve_entries(X, names), converted(Z), converted(offset)
         if any(map(is_lazy, [*curves.values(), Z, offset])):
             from ..distributed.lazy_tables import map_row_blocks
 
