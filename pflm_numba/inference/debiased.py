@@ -8,6 +8,7 @@ nodewise lasso are both refitted on their supports, which leaves no first-order 
 import math
 
 import numpy as np
+from scipy import sparse
 
 from ..common.arrays import Array, blocks
 from ..common.progress import report
@@ -92,23 +93,32 @@ def _reported(family: Family, estimates: Array, covariances: Array) -> Array:
     return table if family.axes else table[..., 0]
 
 
-def direct_estimates(adjusted: Regression, columns: Array) -> Array:
-    """What is `_reported` of scalars of the regression; NaN where the data cannot give it.
+def undetermined(adjusted: Regression) -> sparse.csr_array:
+    """(direction, column): an estimable combination of the coefficients is orthogonal to these.
 
-    `columns` is (scalar, linear predictor). NaN is where other columns can stand in for one, or
-    where it rests on a single group.
+    They are the null space of the design matrix, and each coefficient that rests on a single group.
     """
     dropped, stand_ins = adjusted.aliases
     scale = np.sqrt(adjusted.moments.squares(adjusted.columns))
-    unknown = (np.abs(stand_ins) * scale[:, None] > 1e-6 * scale[dropped]).any(axis=1)
-    unknown = np.asarray(unknown | ~adjusted.white.kept)
+    null = stand_ins * (np.abs(stand_ins) * scale[:, None] > 1e-6 * scale[dropped])
+    null[dropped, np.arange(len(dropped))] = -1.0
+    lone = np.zeros(len(scale), bool)
     if adjusted.sandwich is not None:
         unseen = adjusted.white.transposed(adjusted.sandwich.unseen(adjusted.whitened_rows))
-        unknown |= np.square(unseen).sum(axis=1) > ONE_GROUPS_SHARE * adjusted.white.variances
+        lone = np.square(unseen).sum(axis=1) > ONE_GROUPS_SHARE * adjusted.white.variances
+    units = sparse.eye_array(len(scale), format="csr")[np.flatnonzero(lone)]
+    return sparse.vstack([sparse.csr_array(null.T), units], "csr")
+
+
+def direct_estimates(adjusted: Regression, columns: Array) -> Array:
+    """What is `_reported` of scalars of the regression; NaN for those that are `undetermined`.
+
+    `columns` is (scalar, linear predictor).
+    """
     places = np.searchsorted(adjusted.columns, columns)
     covariances = adjusted.covariance.entries(places[:, :, None], places[:, None])
     table = _reported(adjusted.data.layout.family, adjusted.coef[places], covariances)
-    table[unknown[places].any(axis=1)] = np.nan
+    table[np.isin(places, undetermined(adjusted).indices).any(axis=1)] = np.nan
     return table
 
 

@@ -13,7 +13,10 @@ def critical_value(level: float, freedom: float) -> float:
     return float(stdtrit(min(freedom, 1e10), (1 + level) / 2))
 
 
-def two_sided_pvalues(ratios: Array, freedom: float) -> Array:
+def two_sided_pvalues(estimates: Array, errors: Array, freedom: float) -> Array:
+    """Of Wald's t test. An estimate of exactly 0 has 1, even if its error is 0 too."""
     from scipy.special import stdtr
 
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ratios = np.where((estimates == 0) & (errors == 0), 0.0, estimates / errors)
     return np.asarray(2 * stdtr(min(freedom, 1e10), -np.abs(ratios)))

@@ -6,6 +6,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from ..common.arrays import Array, as_dense, blocks
 from ..design.design import Predictors
@@ -120,6 +121,8 @@ class Posterior:
     intercepts: Intercepts | None = None
     thresholds: Thresholds | None = None
     intercept_is_aliased: bool = False  # some scalars add up to a constant, and can stand in for it
+    # (direction, scalar): estimable contrasts are orthogonal to these. None if none is known.
+    undetermined: sparse.csr_array | None = None
     # None for new observations, and in the files of releases to 0.2.0.
     mixtures: Mixtures | None = None
     direction: Array = field(default_factory=partial(np.ones, 1))  # that `along` has taken

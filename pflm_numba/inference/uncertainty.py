@@ -11,7 +11,7 @@ from ..common.progress import showing_progress
 from ..compiled.threads import managed_threads, map_threads
 from ..problem.observed import Solution
 from .controls import adjusted_regression, tested_regression
-from .debiased import direct_estimates, nodewise_estimates
+from .debiased import direct_estimates, nodewise_estimates, undetermined
 from .group_tests import direct_tests, nodewise_tests, score_tests
 from .no_effect import Test, no_effect_test
 from .omitted import Omitted
@@ -128,6 +128,11 @@ class Uncertainty:
         posterior = Posterior.of(self._adjusted, Omitted.of(self._loosened))
         # The observed curvature can all but vanish along a direction, which would pass for signal.
         posterior = self._levelled(posterior.with_mixtures(self._loosened, self.solution.bases))
+        if not self.assumes_sparsity:
+            layout = self._adjusted.data.layout
+            places = np.searchsorted(self._adjusted.columns, layout.scalars[:: layout.copies])
+            null = undetermined(self._adjusted)[:, places]
+            posterior = replace(posterior, undetermined=null if null.nnz else None)
         return with_thresholds(posterior, self._adjusted)
 
     @cached_property

@@ -170,8 +170,7 @@ def scalar_table(
     """For some scalars: the coefficient, and the debiased one with its error, interval and test."""
     reach = critical_value(level, uncertainty.freedom)
     estimate, error = uncertainty.scalars(positions).T.swapaxes(0, -2)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        pvalues = two_sided_pvalues(estimate / error, uncertainty.freedom)
+    pvalues = two_sided_pvalues(estimate, error, uncertainty.freedom)
     columns = {"coef": record.model.params[..., positions], "debiased": estimate, "se": error}
     columns |= _bounds(estimate, reach * error) | {"pvalue": pvalues}
     return by_column(record, columns, coefficients(record).index[positions])

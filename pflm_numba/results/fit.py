@@ -323,8 +323,8 @@ class Fit:
         -------
         DataFrame
             ``estimate``, ``se``, ``lower``, ``upper`` and ``pvalue``, with the index of `data`.
-            The estimate is the fit's, so ``se`` includes what the lasso has shrunk. For a single
-            scalar, `conf_int` is sharper.
+            Scalars count at their debiased estimates, so a contrast of one is its row of the
+            summary, and may differ from a difference of predictions. Terms count as in `effect`.
         """
         record, uncertainty = self._record, self._uncertainty
         return questions.contrast(record, uncertainty, data, reference, callers_scope(), level)

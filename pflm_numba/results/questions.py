@@ -1,6 +1,6 @@
 """Contrasts between rows, integrals of a slope, and the covariance of the scalars."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -8,11 +8,12 @@ import pandas as pd
 
 from ..common.arrays import Array, blocks, check_allocation
 from ..compiled.threads import managed_threads
-from ..errors import InputError, counted
+from ..errors import InputError, counted, shown, warn
 from ..fitting.fitted_terms import FittedTerm
 from ..fitting.record import Record
 from ..frames.columns import levels
 from ..frames.tables import Table, as_table
+from ..inference.contrasts import debiased_contrasts
 from ..inference.differences import Differences
 from ..inference.intervals import critical_value, two_sided_pvalues
 from ..inference.uncertainty import AnyUncertainty
@@ -23,22 +24,20 @@ from .prediction import ScorableRows
 
 def _columns(estimate: Array, error: Array, level: float, freedom: float) -> dict[str, Array]:
     spread = critical_value(level, freedom) * error
-    with np.errstate(divide="ignore", invalid="ignore"):
-        pvalues = two_sided_pvalues(
-            np.where((estimate == 0) & (error == 0), 0.0, estimate / error), freedom
-        )
+    pvalues = two_sided_pvalues(estimate, error, freedom)
     bounds = {"lower": estimate - spread, "upper": estimate + spread}
     return {"estimate": estimate, "se": error, **bounds, "pvalue": pvalues}
 
 
-def _errors(
-    record: Record, uncertainty: AnyUncertainty, estimate: Array, parts: Iterable[Differences]
+def _debiased(
+    record: Record, uncertainty: AnyUncertainty, fitted: Array, differences: Differences
 ) -> Array:
-    """The fit's estimate is the centre, so its distance from the debiased one counts as error."""
-    joint, bases, directions = uncertainty.adjusted, record.bases, record.family.contrasts
-    found = [[part.posterior_of(joint, bases, each) for each in directions] for part in parts]
-    means, variances = np.concatenate(found, axis=-1).swapaxes(0, 1).reshape(2, *estimate.shape)
-    return np.asarray(np.sqrt(variances + np.square(means - estimate)))
+    """The estimates and their standard errors, each in the shape of the differences at the fit."""
+    params, directions = np.atleast_2d(record.model.params), record.family.contrasts
+    found = debiased_contrasts(
+        differences, np.atleast_2d(fitted), params, uncertainty, record.bases, directions
+    )
+    return found.reshape(2, *fitted.shape)
 
 
 def _differ(columns: list[str], data: Table, reference: Table) -> Array:
@@ -85,16 +84,20 @@ def contrast(
     apart = np.zeros((len(others), len(effects)), bool)
     for term, out in zip(effects, apart.T, strict=True):
         out[:] = _differ(term.columns, *tables)[rows.positions]
-    estimate = record.model.linear(rows.predictors) - record.model.linear(others)
     offsets, places = rows.predictors.offset - others.offset, np.arange(len(others))
-    parts = (
-        Differences.of(
-            joint, rows.predictors.take(places[part]), others.take(places[part]), apart[part]
+    fitted = record.model.linear(rows.predictors) - record.model.linear(others) - offsets
+    estimate, error = found = np.empty((2, *fitted.shape))
+    for part in blocks(len(places), len(joint.coef) // 4, multiple=256):
+        pair = rows.predictors.take(places[part]), others.take(places[part])
+        differences = Differences.of(joint, *pair, apart[part])
+        found[..., part] = _debiased(record, uncertainty, fitted[..., part], differences)
+    if len(lacking := rows.positions[np.isnan(np.atleast_2d(estimate)).any(axis=0)]):
+        warn(
+            f"The contrast is not estimable in {counted(len(lacking), 'row')}, such as row "
+            f"{shown(rows.index[lacking[0]])}. It changes a scalar that is constant in training, "
+            "that others determine, or that rests on one group: see the dashes in the summary."
         )
-        for part in blocks(len(places), len(joint.coef) // 4, multiple=256)
-    )
-    error = _errors(record, uncertainty, estimate - offsets, parts) if len(places) else estimate
-    return rows.frame(record, _columns(estimate, error, level, joint.freedom))
+    return rows.frame(record, _columns(estimate + offsets, error, level, joint.freedom))
 
 
 @managed_threads()
@@ -109,7 +112,7 @@ def integral(
     curve = term._term.raised_between(*ends)[None]
     estimate = term._coef @ term._basis.evaluate(curve)
     raised = Differences.in_one_term(record.terms.index(term), curve, len(record.unpenalized))
-    error = _errors(record, uncertainty, estimate, [raised])
+    _, error = _debiased(record, uncertainty, estimate, raised)
     columns = _columns(estimate[..., 0], error[..., 0], level, uncertainty.adjusted.freedom)
     if record.class_index is None:
         return pd.Series(columns, dtype=float, name=term.name)

@@ -259,7 +259,8 @@ def _posterior(saved: Saved, record: Record) -> Posterior:
     intercepts = saved.get("intercepts")
     shape = intercepts and intercepts["covariance"].shape
     _require(shape == ((depth, count + depth) if family.axes else None), "an intercept")
-    omitted = saved["omitted"]
+    omitted, null = saved["omitted"], saved.get("undetermined")
+    _require(not null or null["width"] == len(record.unpenalized), "the scalars' null space")
     return Posterior(
         scalars=saved["scalars"],
         coef=saved["coef"],
@@ -275,6 +276,7 @@ def _posterior(saved: Saved, record: Record) -> Posterior:
         intercepts=intercepts and Intercepts(**intercepts),
         thresholds=Thresholds(**saved["thresholds"]) if saved.get("thresholds") else None,
         intercept_is_aliased=bool(saved.get("intercept_is_aliased")),
+        undetermined=load_sparse(null) if null else None,
         mixtures=_mixtures(saved.get("evidence"), record),
     )
 

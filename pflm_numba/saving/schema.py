@@ -162,6 +162,7 @@ POSTERIOR: Fields = {
         }
     ),
     "intercept_is_aliased": Extra(bool),
+    "undetermined": Extra(SPARSE),  # directions among the scalars that have no estimate
     "thresholds": Extra(
         {
             "values": Floats("threshold"),

@@ -183,6 +183,8 @@ def _posterior(posterior: Posterior) -> Saved:
     }
     if posterior.intercept_is_aliased:
         saved["intercept_is_aliased"] = True
+    if posterior.undetermined is not None:
+        saved["undetermined"] = save_sparse(posterior.undetermined)
     if posterior.mixtures:
         saved["evidence"] = [each and each._asdict() for each in posterior.mixtures.evidence]
     if posterior.thresholds:

@@ -35,6 +35,8 @@ def test_the_answers_agree_with_the_fit_and_survive_saving(left, family, options
     assert_allclose(whole.loc["estimate"], np.trapezoid(fit.slope(), axis=0), atol=1e-9)
     assert_allclose(shifted.iloc[3], np.ravel(whole), rtol=1e-5, atol=1e-9)
     link = fit.predict(rows, scale="link")
+    shift = fit.conf_int().upper / 2 + fit.conf_int().lower / 2 - fit.params
+    link += rows[["z1", "z2"]] @ shift
     assert_allclose(fit.contrast(rows, rows[2:3]).estimate, link - link.iloc[2], atol=1e-9)
     errors = fit.summary().scalars.se
     assert_allclose(np.diag(fit.cov_params()), errors**2)
@@ -94,7 +96,8 @@ def test_rows_and_references_are_paired_by_position():
     fit, rows = pflm.fit("y ~ fn(X) + z1", ROWS), ROWS[:4].set_axis(list("abcd"))
     found = fit.contrast(rows.assign(z1=[1, np.nan, 1, 1]), rows.assign(z1=[0, 0, np.nan, 1]))
     assert list(found.index) == list("abcd")
-    assert_allclose(found.estimate, [fit.params.z1, np.nan, np.nan, 0], atol=1e-12)
+    debiased = fit.summary().scalars.debiased.z1
+    assert_allclose(found.estimate, [debiased, np.nan, np.nan, 0], atol=1e-12)
     assert found.loc["d", ["se", "pvalue"]].tolist() == pytest.approx([0, 1])
     with pytest.raises(pflm.InputError, match="reference has 2 rows, but the data has 4"):
         fit.contrast(rows, rows[:2])
