@@ -289,13 +289,14 @@ def _drop_negligible(coef: Array, paths: Paths, sparsity: Sparsity, lam: float) 
     return float(effects[slight].sum() ** 2 / (1 if loss.quadratic else loss.unit))
 
 
-def warn_unconverged(result: Estimate, options: Options) -> None:
+def warn_unconverged(result: Estimate, options: Options, cause: str | None = None) -> None:
+    """`cause` says why the gap is above `tol`, if that is known."""
     mend = "Raise max_iter or tol" + (', or use solver="cd".' if options.solver != "cd" else ".")
     validation = result.tuned.validation
     if not result.within(result.gap, options.tol):
         warn(
             f"The fit stopped with a relative duality gap of {result.gap / result.null_loss:.1e}, "
-            f"above tol={options.tol:g} (max_iter={options.max_iter}). {mend}",
+            f"above tol={options.tol:g} (max_iter={options.max_iter}). {cause or mend}",
             ConvergenceWarning,
         )
     elif validation and validation.unconverged:
