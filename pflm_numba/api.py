@@ -32,7 +32,8 @@ from .recipe import from_arrays
 from .recipe.matching import match_formula, parse_formula
 from .recipe.recipe import Recipe
 from .recipe.response import DEFAULT_FAMILY, family_of
-from .recipe.several import like, single_responses, warn_of_counts
+from .recipe.rounding import rounding_warnings
+from .recipe.several import like, single_responses, warn_of_counts, warn_of_other_references
 from .recipe.stages import Prepared, prepare
 from .results.fit import Fit
 from .results.several import SeveralFits
@@ -168,6 +169,7 @@ def fit_arrays(
     X : array_like of shape (n, T) or FDataGrid; a list or dict of them; or None
         The curves. Terms are named ``X``; ``X1``, ``X2``, ...; or by the dict's keys.
         An array of shape (n, rows, columns) holds images, and gets the term ``image(X)``.
+        One of shape (n, 1, T) or (n, T, 1) holds curves.
     Z : array_like or sparse matrix of shape (n, p), or DataFrame, optional
         The scalars. An array's columns are named ``z1``, ``z2``, ... Sparse ones stay sparse.
     grid : sequence, or a list or dict of them, optional
@@ -191,6 +193,7 @@ def fit_arrays(
     """
     check_flag("intercept", intercept)
     settings, curves = parse_options(options), from_arrays.curve_entries(X)
+    from_arrays.warn_of_channels(curves, grid)
     formula_of = partial(
         from_arrays.formula_of,
         curves=curves,
@@ -225,6 +228,7 @@ def _fit_in_memory(parsed: Parsed, data: Table, scope: Mapping[str, Any], option
 
     ready = for_each_response(prepared, singles, named=False)
     fits = for_each_response(lambda each: _fit_prepared(*each, options), ready)
+    warn_of_other_references([each.recipe for each, _ in ready.values()])
     return SeveralFits(
         parsed.formula, list(fits.values()), [each.rows for each, _ in ready.values()]
     )
@@ -265,15 +269,17 @@ def _fit_on_dask(
 ) -> Fit:
     if singles := single_responses(parsed, parts.options, columns):
         fits = for_each_response(lambda each: _fit_on_dask(each, parts, scope, columns), singles)
+        warn_of_other_references([each._record.recipe for each in fits.values()])
         return SeveralFits(parsed.formula, list(fits.values()))
     from .distributed.dask_source import DaskSource, check_supported
     from .distributed.fitted import LazyRows
-    from .distributed.preview import preview
+    from .distributed.preview import check_labelling, preview
 
     options, family = parts.options, family_of(parsed, parts.options)
     check_supported(options, family)
     with showing_progress(options.progress):
-        recipe = match_formula(parsed, preview(parts), scope, options)
+        recipe = match_formula(parsed, head := preview(parts), scope, options)
+        check_labelling(recipe.response, head)
         source = DaskSource(recipe, parts)
         result = estimate_with_shape(source, options)
         uncertainty: AnyUncertainty = Uncertainty(result.solution, options.progress)
@@ -288,6 +294,8 @@ def _record(
 ) -> Record:
     """The facts of a fit, with the warnings that they call for."""
     warn_unconverged(result, options)
+    for doubt in rounding_warnings(recipe):
+        warn(doubt)
     warn_of_idle_options(options, source.head, validated=result.tuned.validation is not None)
     record = Record.of(recipe, source, result, tally, options)
     if record.separation:

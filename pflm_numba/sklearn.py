@@ -2,7 +2,9 @@
 
 import copy
 import re
+import traceback
 from collections.abc import Callable, Mapping, Sequence
+from itertools import islice
 from typing import Any, Self
 
 import numpy as np
@@ -11,6 +13,7 @@ from numpy.typing import ArrayLike
 from scipy.sparse import issparse
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.metrics import d2_pinball_score
+from sklearn.preprocessing import LabelEncoder
 from sklearn.utils import Tags
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import (
@@ -25,12 +28,19 @@ from . import api
 from .common.arrays import Array, Matrix
 from .common.checks import check_choice
 from .design.options import Penalties, Seed, parse_options
-from .errors import InputError, warn
+from .errors import InputError, listed, warn
 from .families import FAMILIES
 from .fitting.record import Record
-from .frames.columns import levels
+from .frames.columns import holds_curves, levels
 from .frames.containers import converted, unindexed
-from .frames.sparse_columns import FILL_HINT, fills_with_nan, is_sparse, sparse_block, unfilled_rows
+from .frames.sparse_columns import (
+    FILL_HINT,
+    fill_warnings,
+    fills_with_nan,
+    is_sparse,
+    sparse_block,
+    unfilled_rows,
+)
 from .frames.tables import (
     SparseColumns,
     Table,
@@ -41,6 +51,7 @@ from .frames.tables import (
     name_of,
     sparse_numbers,
     with_columns,
+    without_single_channel,
 )
 from .recipe.by_position import (
     Positions,
@@ -68,6 +79,7 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
     # What estimators that were pickled without these get.
     weight_kind, l1_ratio, penalty_factor, family, quantile = "auto", 1.0, None, None, 0.5
     _labels: pd.Index | None = None
+    _is_one_curve = False  # X was a curve for each row, without `curves` to say so
 
     def __init__(
         self,
@@ -113,6 +125,7 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
         """An FDataGrid or images as they are; for a formula, a table; else a matrix of numbers."""
         if isinstance(X, list | tuple) and X and getattr(X[0], "ndim", 0) == 2:
             X = as_matrix(X)
+        X = X if self.curves is None else without_single_channel(X)
         if _is_one_term(X):
             return X
         table = hasattr(X, "columns") or (isinstance(X, Mapping) and not issparse(X))
@@ -165,8 +178,9 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
             options["weight_kind"] = self.weight_kind
             if not options["weights"].any():
                 raise InputError("Every sample weight is zero; at least one must be above it.")
-        X = converted(X)
+        X = _as_channel(X) if self.formula is None else converted(X)
         data = self._validated(X, reset=True)
+        self._is_one_curve = _are_images(data) and 1 in data.shape[1:]
         if hasattr(self, "coef_"):
             del self.coef_
         if self.formula is None:
@@ -180,7 +194,7 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
 
     @property
     def _records(self) -> list[Record]:
-        fits = self.fit_.responses.values() if isinstance(self.fit_, SeveralFits) else [self.fit_]
+        fits = self.fit_._tolerant.values() if isinstance(self.fit_, SeveralFits) else [self.fit_]
         return [fit._record for fit in fits]
 
     def _stacked(self, read: Callable[[Record], Any]) -> Any:
@@ -191,7 +205,7 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
     def _fit_positions(
         self, X: Any, labels: pd.Index | None, y: Any, options: dict[str, Any]
     ) -> None:
-        if _are_images(X):
+        if _are_images(X) and not self._is_one_curve:
             if self.curves is not None:
                 raise InputError("A three-dimensional X is one image for each row. Drop curves.")
             self.fit_ = api.fit_arrays(y, X, grid=self.grid, intercept=self.intercept, **options)
@@ -200,7 +214,11 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
             curves, scalars, width = X, None, X.data_matrix.shape[1]
             positions = Positions.of(slice(None), width)
         else:
-            positions, width = Positions.of(self.curves, X.shape[1]), X.shape[1]
+            X, chosen = (
+                without_single_channel(X),
+                slice(None) if self._is_one_curve else self.curves,
+            )
+            positions, width = Positions.of(chosen, X.shape[1]), X.shape[1]
             curves, scalars = positions.take_curves(X, labels), positions.take_scalars(X, labels)
         if isinstance(scalars, pd.DataFrame | SparseColumns):
             names = list(map(name_of, scalars.columns))
@@ -260,8 +278,13 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
 
     def _predict(self, X: Any, scale: str) -> Array:
         check_is_fitted(self)
-        X = converted(X)
-        data = self._validated(X, reset=False)
+        X = _as_channel(X) if self.formula is None else converted(X)
+        if self._is_one_curve:
+            X = as_matrix(X) if isinstance(X, list | tuple) else X
+            return np.asarray(self.fit_.predict_arrays(X, scale=scale))
+        data = self._validated(
+            X if self._records[0].terms else without_single_channel(X), reset=False
+        )
         if self.formula is not None:
             found = self._stacked(
                 lambda record: Predictor.of(record, scale).on_data(data, {}, None)
@@ -273,6 +296,17 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
         positions = Positions.of(self.curves, data.shape[1])
         curves, scalars = positions.take_curves(data, None), positions.take_scalars(data, None)
         return np.asarray(self.fit_.predict_arrays(curves, scalars, scale=scale))
+
+
+def _as_channel(X: Any) -> Any:
+    """A column of lists as curves of shape (n, 1, T), since a matrix would be taken as scalars."""
+    values = converted(X)
+    if isinstance(values, pd.Series) and holds_curves(values):
+        if all(isinstance(cell, list | np.ndarray) for cell in values):
+            values = as_matrix(values.tolist())
+    elif values is X:
+        return X
+    return values[:, None] if isinstance(values, np.ndarray) and values.ndim == 2 else values
 
 
 def _are_images(X: Any) -> bool:
@@ -288,6 +322,8 @@ def _sparse_matrix(frame: pd.DataFrame, allow_nan: bool) -> Matrix:
     for j, dtype in enumerate(() if allow_nan else data.dtypes):
         if fills_with_nan(dtype) and unfilled_rows(data, j).any():
             raise InputError(f"Input X contains NaN, in column {data.names[j]!r}. {FILL_HINT}")
+    for doubt in islice(fill_warnings(data, data.names), 1):
+        warn(doubt)
     return sparse_block(data, np.arange(len(data.names)), store_missing=True)
 
 
@@ -332,7 +368,8 @@ class PFLMRegressor(RegressorMixin, _Estimator):  # type: ignore[misc]
         are named ``x0``, ``x1``, ... It can use ``np``, but never your variables.
     curves : slice or sequence of int, or a list of them, optional
         Instead of `formula`: the columns of each curve. All other columns are scalars. An
-        FDataGrid is one curve without this. A frame's labels give the grid and the names.
+        FDataGrid, a column of lists, or an array of shape (n, 1, T) is one curve without this. A
+        frame's labels give the grid and the names.
     grid, intercept
         As for `fit_arrays`.
     mu, lam, kernel, sketch, sketch_size, solver, criterion, cv, rule, standardize
@@ -404,6 +441,26 @@ def _with_order(y: Any, labels: Array) -> Any:
     return pd.Categorical(labels, dtype=dtype).remove_unused_categories()
 
 
+def _warn_if_recoded(y: Any) -> None:
+    """Codes from a LabelEncoder look like any numbers, so only the callers can show the loss."""
+    if not isinstance(y, np.ndarray) or y.dtype.kind not in "iu":
+        return None
+    for frame, _ in traceback.walk_stack(None):
+        if not str(frame.f_globals.get("__name__")).startswith("sklearn."):
+            continue
+        held = [
+            *frame.f_locals.values(),
+            *getattr(frame.f_locals.get("self"), "__dict__", {}).values(),
+        ]
+        for encoder in (each for each in held if isinstance(each, LabelEncoder)):
+            if len(labels := getattr(encoder, "classes_", ())) > 2 and isinstance(labels[0], str):
+                return warn(
+                    "scikit-learn has recoded the labels, so the classes are fitted in the "
+                    f"alphabetical order {listed(labels)}. Give it y.cat.codes to keep yours."
+                )
+    return None
+
+
 class PFLMClassifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
     """A scikit-learn classifier: the binomial model for two classes, the multinomial for more.
 
@@ -411,6 +468,10 @@ class PFLMClassifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
     ``coef_`` has a row for each, and ``intercept_`` an entry. With ``family="ordinal"``, `y` is an
     ordered categorical or numbers, and ``coef_`` is one row. `classes_` is sorted even then, as
     scikit-learn's metrics expect, and ``fit_.classes`` has the order.
+
+    ``cross_val_predict(method="predict_proba")``, and ensembles such as ``VotingClassifier``,
+    recode labels alphabetically before `fit` sees them, which loses their order. Give those
+    ``y.cat.codes``.
 
     Attributes
     ----------
@@ -441,6 +502,7 @@ class PFLMClassifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
         if self.family is None:
             self._fit(X, labels if plain else codes, sample_weight, groups, "multinomial")
         else:
+            _warn_if_recoded(y)
             self._fit(X, _with_order(y, labels), sample_weight, groups, self.family)
         if sample_weight is not None:
             self.classes_ = self.classes_[np.bincount(codes, np.asarray(sample_weight, float)) > 0]

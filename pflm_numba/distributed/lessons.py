@@ -101,11 +101,14 @@ def _lesson(recipe: Recipe, options: Options, part: Part) -> _PartLesson:
     counted = censuses(recipe, data)
     whole = TrainingData.read(recipe, data, {}, options).lesson(options)
     lesson = Lesson(
-        response=_telling_rows(whole.response, recipe.response.encoding),
+        response=_telling_rows(whole.response, recipe.response.numeric_encoding),
         predictors=list(map(_telling_rows, whole.predictors, recipe.encodings)),
         counts=whole.counts[: None if any(each.has_code for each in recipe.encodings) else 0],
     )
-    return _PartLesson(lesson, counted, _categorical(data))
+    categorical, response = _categorical(data), recipe.response
+    if response.labelling and isinstance(response.column(data).dtype, pd.CategoricalDtype):
+        categorical.add(response.name)
+    return _PartLesson(lesson, counted, categorical)
 
 
 def _telling_rows(raw: pd.DataFrame, encoding: Encoding | None) -> pd.DataFrame:

@@ -7,6 +7,7 @@ import pandas as pd
 from ..common.arrays import HEAD_ROWS, Array
 from ..errors import InputError
 from ..frames.tables import Table, as_table, has_number_dtype
+from ..recipe.response import Response
 from .lazy_tables import Part, Partitions, Task
 
 
@@ -28,6 +29,17 @@ def preview(parts: Partitions) -> Table:
     if not unknown:
         return head
     return _joined([head, *dask.compute(*map(Task(_first_values, unknown).later, parts.lazy))])
+
+
+def check_labelling(response: Response, head: Table) -> None:
+    """Refuse classes, such as those of pd.qcut, that each partition would make differently."""
+    if (labelling := response.labelling) and not labelling.labels_are_row_wise(
+        labelling.read(head)
+    ):
+        raise InputError(
+            f"The response {response.name} depends on other rows, so it would come out differently "
+            "in each partition. Give fixed bins, or add it as a column."
+        )
 
 
 def _rows(data: Table, rows: Array | list[int]) -> Table:

@@ -1,5 +1,6 @@
 """One of several classes that have an order, such as grades and stages, with proportional odds."""
 
+from collections.abc import Iterator
 from itertools import pairwise
 from typing import ClassVar, Self
 
@@ -11,6 +12,7 @@ from ..common.fields import Extra, Fields, Floats, Number, Saved
 from ..engine.profiled import with_ends
 from ..errors import InputError, listed, warn
 from ..frames import columns
+from ..frames.codes import MEND, codes_among
 from ..frames.columns import Level
 from ..frames.tables import Table
 from .cumulative_logit import OrdinalLoss, log_chances
@@ -47,6 +49,16 @@ class _OrderedClasses(Classes):
                 "threshold, and no column in predictions."
             )
         return classes
+
+    def doubts(
+        self, y: Array, copies: Array, name: str, classes: list[Level] | None
+    ) -> Iterator[str]:
+        yield from super().doubts(y, copies, name, classes)
+        if codes := codes_among(classes or []):
+            yield (
+                f"{name!r} has the class {listed(codes)}, far from all others. It is ranked with "
+                f"them like any class. {MEND}"
+            )
 
     def is_degenerate(self, y: Array) -> bool:
         return bool(y.min() == y.max())

@@ -43,7 +43,7 @@ class Reading:
         return pd.Series(columns.finite_numbers(column, data), column.index, name=column.name)
 
     def classes(self, column: pd.Series | None) -> list[Level] | None:
-        """The labels among the training rows. `column` is None if the response is a call."""
+        """The labels among the training rows. `column` is None for a call that gives numbers."""
         return None
 
     def encode(self, column: pd.Series, classes: list[Level] | None) -> Array:

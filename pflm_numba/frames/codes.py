@@ -1,8 +1,10 @@
 """Noticing numbers such as -999, which stand for no data but would be fitted as they are."""
 
-from collections.abc import Callable, Iterator
+import re
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
+import pandas as pd
 
 from ..common.arrays import Array, Matrix, blocks, column_ranges, dense_column
 from ..compiled.threads import map_threads
@@ -17,6 +19,8 @@ CODES = np.array(
     ]
 )
 _SPELLINGS = np.union1d(CODES, CODES.astype(np.float32))
+# Surveys also code "refused" or "does not know" as 9, -8, 77, 98 or 997.
+_ANSWER_CODE = re.compile(r"-?(9+|9+[5-8]|66+|77+|88+)|-[1-8]")
 MEND = "If it stands for no data, set it to NaN, for example with na_values= in read_csv."
 
 
@@ -29,6 +33,23 @@ def is_code(values: Array) -> Array:
 def fences(low: Array, high: Array, width: Array) -> tuple[Array, Array]:
     """Beyond these, a code is plainly none of the values that run from `low` to `high`."""
     return np.where(low >= 0, np.maximum(low - 2 * width, 0), low - 2 * width), high + 2 * width
+
+
+def codes_among(classes: Sequence[object]) -> list[object]:
+    """The classes at either end of a scale of numbers that are plainly codes for no answer.
+
+    They look like codes, and lie over three times the scale's widest step away from it.
+    """
+    values = pd.to_numeric(pd.Series(classes, dtype=object), errors="coerce").to_numpy(float)
+    order = np.argsort(values)[: np.isfinite(values).sum()]
+    values = values[order]
+    spelled = [bool(_ANSWER_CODE.fullmatch(f"{value:.15g}")) for value in values]
+    if len(plain := np.flatnonzero(~(is_code(values) | np.array(spelled, bool)))) < 2:
+        return []
+    steps, low, high = np.diff(values), plain[0], plain[-1]
+    gaps = np.flatnonzero(steps > 3 * steps[low:high].max())
+    start, stop = gaps[gaps < low].max(initial=-1) + 1, gaps[gaps >= high].min(initial=len(values))
+    return [classes[k] for k in (*order[:start], *order[stop + 1 :])]
 
 
 def _extremes(values: Matrix, axis: int | None) -> Array:

@@ -3,7 +3,7 @@
 | Container | Becomes |
 |---|---|
 | A Polars or Arrow table | A DataFrame |
-| A Polars Series or an Arrow array | A Series with no name, or an array if its cells have one shape |
+| A Polars Series or an Arrow array | An unnamed Series, or an array if its lists have one size |
 | A Polars Enum | An ordered categorical |
 | A Polars Categorical | A categorical with sorted categories, as Polars itself sorts it |
 | An Arrow dictionary, in pandas too | A categorical in the dictionary's order |
@@ -42,6 +42,8 @@ def converted(value: Any) -> Any:
         return found if is_indexed(value) else unindexed(found)
     if library == "narwhals":
         return converted(value.to_native())
+    if library == "xarray" and isinstance(getattr(value, "dtype", None), pd.CategoricalDtype):
+        return converted(value.data)
     if is_foreign_table(value):
         return unindexed(_arrow_table(value) if library == "pyarrow" else _table(value))
     if library == "polars" and hasattr(value, "to_frame"):

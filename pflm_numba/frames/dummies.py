@@ -34,6 +34,12 @@ def is_bare_c(expr: str) -> bool:
     return call is not None and len(call.args) == 1 and not call.keywords
 
 
+def declares_levels(expr: str) -> bool:
+    """Whether it is C() with levels=."""
+    call = _call_of_c(expr)
+    return call is not None and any(each.arg == "levels" for each in call.keywords)
+
+
 def gives_dummies(expr: str) -> bool:
     """Whether a factor of labels has at most a single 1 in each row, unlike other contrasts."""
     if (call := _call_of_c(expr)) is None:
@@ -62,11 +68,10 @@ class Coded(NamedTuple):
     def dummies(self, *, has_reference: bool) -> tuple[list[str], sparse.csc_array]:
         """Their names and values."""
         mark = "T." * has_reference
-        # formulaic gives no column to a level that starts with __, and saved fits count on that.
         by_name = {
             f"{self.expr}[{mark}{level}]": code
             for code, level in enumerate(self.levels)
-            if code >= has_reference and not (isinstance(level, str) and level.startswith("__"))
+            if code >= has_reference
         }
         places = np.full(len(self.levels) + 1, -1)  # the last is for a code of -1
         places[list(by_name.values())] = np.arange(len(by_name))

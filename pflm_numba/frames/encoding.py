@@ -25,7 +25,8 @@ from ..formula.interactions import expand
 from . import columns, variable_kinds
 from .aliases import ALIAS, Aliaser, alias
 from .dummies import MOST_ALWAYS_DENSE, gives_dummies
-from .materializer import Limit, Materialised, NotNumbersError, model_matrix
+from .known_labels import KnownLabels
+from .materializer import Limit, Materialised, NotNumbersError, factor_labels, model_matrix
 from .row_wise import is_row_wise
 from .tables import Table
 
@@ -68,6 +69,8 @@ class Encoding:
     names: list[str] = field(default_factory=list)
     terms: list[str] = field(default_factory=list)  # the term behind each name
     row_wise: bool = True  # no row's values depend on other rows, except through `transforms`
+    # By factor, the levels that only other responses of the fit had. Their rows are not scored.
+    unfitted: dict[str, list[object]] = field(default_factory=dict)
 
     @classmethod
     def of(cls, text: str, aliaser: Aliaser) -> "Encoding":
@@ -156,14 +159,18 @@ class Encoding:
         }
         return pd.DataFrame(cells, index=data.frame.index)
 
-    def learn(self, raw: pd.DataFrame, limit: Limit | None = None) -> "Encoding":
-        """Learn levels and transforms from complete rows."""
+    def _primed(self, raw: pd.DataFrame) -> "Encoding":
+        """With the categories that the variables declare."""
         declared = {
             name: raw[name].cat.categories.tolist()
             for name, kind in zip(raw, self.kinds, strict=True)
             if kind in ("category", "ordered")
         }
-        primed = replace(self, levels=declared)
+        return replace(self, levels=declared)
+
+    def learn(self, raw: pd.DataFrame, limit: Limit | None = None) -> "Encoding":
+        """Learn levels and transforms from complete rows."""
+        primed = self._primed(raw)
         for code in self._calls():
             primed = primed._with_floats_for(code, raw, limit)
         found = primed._materialise(raw, limit=limit)
@@ -172,7 +179,7 @@ class Encoding:
         learned = replace(
             primed,
             transforms=found.transforms,
-            levels=declared | levels,
+            levels=primed.levels | levels,
             names=[self.readable(name) for _, names in terms for name in names],
             terms=[term for term, names in terms for _ in names],
         )
@@ -214,6 +221,36 @@ class Encoding:
             code, raw, lambda rows: _comparable(self._materialise(rows, f"0 + {{{code}}}"))
         )
 
+    def labels(self, raw: pd.DataFrame) -> pd.Series:
+        """The values of the only factor, which need not be learned. NaN where a variable is."""
+        (code,), rows = self._calls(), np.flatnonzero(raw.notna().all(axis=1))
+        found = self._primed(raw)._labels(code, raw.iloc[rows]) if len(rows) else pd.Series()
+        if len(rows) < len(raw):  # As floats, integers could lose digits.
+            found = found.astype(object) if found.dtype.kind in "iub" else found
+            found = found.set_axis(rows).reindex(range(len(raw)))
+        return found.set_axis(raw.index)
+
+    def labels_are_row_wise(self, raw: pd.DataFrame) -> bool:
+        """Whether `labels` gives a row the same label alone as among the others."""
+        raw = raw.dropna()
+        known = pd.Index(self.labels(raw).astype(object).unique())
+        return not len(raw) or is_row_wise(
+            self._calls()[0],
+            raw,
+            lambda rows: known.get_indexer(self.labels(rows).astype(object))[:, None] * 1.0,
+        )
+
+    def unfitted_rows(self, raw: pd.DataFrame, rows: Array) -> Iterator[tuple[str, Array]]:
+        """Each factor's name, and flags for those of the flagged `rows` with an unfitted level."""
+        for expr, levels in self.unfitted.items() if rows.any() else ():
+            found, flags = columns.levels(self._labels(expr, raw[rows])), np.zeros(len(raw), bool)
+            own, others = (
+                KnownLabels(list(map(columns.tidy, each))).places(found.cat.categories)
+                for each in (self.levels[expr], levels)
+            )
+            flags[rows] = np.append((own < 0) & (others >= 0), False)[found.cat.codes]
+            yield self.readable(expr), flags
+
     def apply(self, raw: pd.DataFrame, rows: Array, data: Table) -> Array:
         """The encoded columns, NaN outside the flagged `rows`."""
         shape = (len(raw), len(self.names))
@@ -236,10 +273,18 @@ class Encoding:
         return result
 
     def _parts(self, raw: pd.DataFrame) -> list[Matrix]:
-        parts = self._materialise(raw).parts
-        if sum(part.shape[1] for part in parts) != len(self.names):
+        found = self._materialise(raw)
+        if sum(part.shape[1] for part in found.parts) == len(self.names):
+            return found.parts
+        # Releases up to 0.3.0 gave no column to a level that starts with __.
+        names, known = (
+            [self.readable(n) for own in found.names.values() for n in own],
+            {*self.names},
+        )
+        kept = [j for j, name in enumerate(names) if name in known or "__" not in name]
+        if len(kept) != len(self.names):
             raise InputError(f"The terms {self.written} give other columns here than in training.")
-        return parts
+        return [side_by_side(found.parts, as_sparse=True)[:, kept]]
 
     @property
     def written(self) -> str:
@@ -250,9 +295,21 @@ class Encoding:
         self, raw: pd.DataFrame, text: str | None = None, limit: Limit | None = None
     ) -> Materialised:
         """The columns of all terms, or of those in `text`, and what formulaic learned."""
+        with self._evaluating(raw, text or self.text) as (spec, frame, context):
+            return model_matrix(spec, frame, context, raw.index, limit)
+
+    def _labels(self, expr: str, raw: pd.DataFrame) -> pd.Series:
+        with self._evaluating(raw, self.text) as (spec, frame, context):
+            return factor_labels(expr, spec, frame, context)
+
+    @contextmanager
+    def _evaluating(
+        self, raw: pd.DataFrame, text: str
+    ) -> Iterator[tuple[ModelSpec, pd.DataFrame, dict[str, Any]]]:
+        """What formulaic needs for the terms in `text`: their state, variables and functions."""
         cells = {}
         for key, name, kind in zip(raw, self.variables, self.kinds, strict=True):
-            if text is None or key in text:
+            if key in text:
                 categories = self.levels[key] if kind in ("category", "ordered") else None
                 cells[key] = variable_kinds.restored(raw[key], kind, categories, name)
         frame = pd.DataFrame(cells, index=pd.RangeIndex(len(raw)))
@@ -264,13 +321,13 @@ class Encoding:
         context = functions.SUPPLIED | self.context | modules
         with self._clear_errors(), np.errstate(all="ignore"):
             spec = ModelSpec(
-                formula=expand(text or self.text).formula,
+                formula=expand(text).formula,
                 materializer="pandas",
                 na_action="ignore",
                 transform_state=copy.deepcopy(self.transforms),
                 encoder_state=known,
             )
-            return model_matrix(spec, frame, context, raw.index, limit)
+            yield spec, frame, context
 
     @contextmanager
     def _clear_errors(self) -> Iterator[None]:

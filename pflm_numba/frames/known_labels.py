@@ -24,6 +24,8 @@ _DATE = re.compile(r"\d{4}-\d\d-\d\d([ T].*)?")
 _DURATION = re.compile(r"\d{1,5} days?(,? \d\d?:\d\d:\d\d(\.\d{1,9})?)?")
 _TRUTHS = {"true": 1, "false": 0}
 AMBIGUOUS = -1
+# Relative errors that short sums and products leave, in double and in single precision.
+ROUNDING, SINGLE_ROUNDING = 2.0**-44, 2.0**-22
 
 
 class KnownLabels:
@@ -65,6 +67,8 @@ class KnownLabels:
                 )
         if not new:
             return None
+        if doubt := rounding_doubt(self.labels, column, new):
+            return doubt
         styles = set(map(_date_style, self.labels))
         for label in new:
             style = _date_style(label)
@@ -79,6 +83,35 @@ class KnownLabels:
                     "that form and time zone."
                 )
         return None
+
+
+def rounding_doubt(
+    labels: Sequence[object], column: object, new: Sequence[object] = ()
+) -> str | None:
+    """A warning if two labels differ only by rounding. With `new` ones, it is of one of those."""
+    every = [*labels, *new]
+    if not any(isinstance(label, float) for label in every):
+        return None
+    values = np.unique([float(label) for label in every if isinstance(label, int | float)])
+    values = values[np.isfinite(values)]
+    low, high = values[:-1], values[1:]
+    sizes = np.maximum(-low, high)
+    with np.errstate(over="ignore"):
+        single = values.astype(np.float32)
+    # A float32 is exact in float64, and a number that was typed in has at most twelve digits.
+    is_single = (single == values) & np.array([float(f"{v:.12g}") != v for v in values], bool)
+    tolerance = np.where(is_single[:-1] | is_single[1:], SINGLE_ROUNDING, ROUNDING) * sizes
+    # What should have cancelled to zero keeps an error as large as that of the other values.
+    cancelled = (low <= 0) & (high >= 0) & (sizes <= np.finfo(float).eps * 4 * sizes.max(initial=0))
+    close = ((high - low <= tolerance) | cancelled) & ((low % 1 != 0) | (high % 1 != 0))
+    fresh = set(new)
+    for a, b in zip(low[close].tolist(), high[close].tolist(), strict=True):
+        if not new or a in fresh or b in fresh:
+            return (
+                f"In {column!r}, {a!r} and {b!r} differ only by rounding error, but are taken as "
+                "two levels. If they are one, round the column."
+            )
+    return None
 
 
 # The forms that each form is looked for among. As texts, "1.1" and "1.10" are two labels.

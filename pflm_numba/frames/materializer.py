@@ -10,7 +10,7 @@ reaches it only as a stand-in, and its dummies are built from its codes.
 
 import ast
 import math
-from collections import Counter
+from collections import Counter, UserString
 from collections.abc import Mapping
 from numbers import Integral
 from typing import Any, NamedTuple
@@ -27,7 +27,7 @@ from scipy import sparse
 from ..common.arrays import Matrix, check_allocation
 from ..errors import InputError
 from .columns import tidy, unseen_level
-from .dummies import Coded, gives_dummies, is_bare_c, is_worth_sparse
+from .dummies import Coded, declares_levels, gives_dummies, is_bare_c, is_worth_sparse
 from .known_labels import KnownLabels
 
 
@@ -66,7 +66,7 @@ def model_matrix(
     terms = [
         [factor.expr for factor in term.factors if not _is_literal(factor)] for term in spec.formula
     ]
-    names = {**TRANSFORMS, **context, **dict(frame.items())}
+    names = _namespace(frame, context)
     exprs = dict.fromkeys(expr for term in terms for expr in term)
     values = {expr: _as_known(expr, _evaluated(expr, names, spec), spec) for expr in exprs}
     learning = values.keys() - spec.encoder_state.keys()
@@ -94,6 +94,29 @@ def model_matrix(
             _check_booleans(expr, _plain(values[expr]), levels[expr])
     parts, by_term = _with_dummies(matrix, coded, len(rows))
     return Materialised(parts, by_term, levels, matrix.model_spec.transform_state)
+
+
+def factor_labels(
+    expr: str, spec: ModelSpec, frame: pd.DataFrame, context: Mapping[str, Any]
+) -> pd.Series:
+    """One factor's value in each row, before it is encoded."""
+    values = _as_known(expr, _evaluated(expr, _namespace(frame, context), spec), spec)
+    plain = values
+    while isinstance(plain, FactorValues):
+        plain = _plain(plain)
+    if _shape(plain) != (len(frame),):
+        raise InputError(f"{expr} must give one label for each row.")
+    labels = pd.Series(plain).set_axis(frame.index)
+    if not declares_levels(expr) or expr in spec.encoder_state:
+        return labels
+    state: dict[str, Any] = {}  # C() shows its levels only to its encoder.
+    values.__formulaic_metadata__.encoder(labels.iloc[:0], False, [], state, spec)
+    codes = pd.Index(state["categories"]).get_indexer(labels)
+    return pd.Series(pd.Categorical.from_codes(codes, state["categories"], True), frame.index)
+
+
+def _namespace(frame: pd.DataFrame, context: Mapping[str, Any]) -> dict[str, Any]:
+    return {**TRANSFORMS, **context, **dict(frame.items())}
 
 
 def _coded_main_effects(
@@ -142,7 +165,9 @@ def _from_formulaic(
     """Its matrix of the evaluated factors, with stand-ins for the `coded` ones."""
     lookups = SimpleFormula([Term(map(_as_lookup, term.factors)) for term in spec.formula])
     states = {expr: state for expr, state in spec.encoder_state.items() if expr not in coded}
-    frame = frame.assign(**{expr: factor.stand_in() for expr, factor in coded.items()})
+    # A column of the frame would hide the value of that name.
+    frame = pd.DataFrame({expr: factor.stand_in() for expr, factor in coded.items()}, frame.index)
+    values = {expr: _with_every_level(each) for expr, each in values.items()}
     try:
         return spec.update(formula=lookups, encoder_state=states).get_model_matrix(
             frame, context=values
@@ -150,6 +175,24 @@ def _from_formulaic(
     except (ValueError, TypeError, KeyError, AttributeError) as error:
         # Contrasts and levels are the user's arguments, but are first looked at here.
         raise FactorEncodingError(str(error)) from error
+
+
+def _with_every_level(values: Any) -> Any:
+    """formulaic takes a column whose name is a `str` that starts with __ for its own metadata."""
+    if not _is_categorical(values):
+        return values
+    factor = values if isinstance(values, FactorValues) else TRANSFORMS["C"](values)
+    if (encode := factor.__formulaic_metadata__.encoder) is None:
+        return values
+
+    def encoder(*arguments: Any, **options: Any) -> FactorValues:
+        encoded = encode(*arguments, **options)
+        if not (names := encoded.__formulaic_metadata__.column_names):
+            return encoded
+        names = tuple(UserString(name) if str(name).startswith("__") else name for name in names)
+        return FactorValues(encoded, column_names=names)
+
+    return FactorValues(factor, encoder=encoder)
 
 
 def _with_dummies(

@@ -1,5 +1,7 @@
 """Reading columns of which some are sparse, at the cost of the entries that they store."""
 
+from collections.abc import Iterable, Iterator
+
 import numpy as np
 import pandas as pd
 from scipy import sparse
@@ -53,6 +55,24 @@ def _entries(column: pd.Series, whole: bool) -> tuple[Array, Array]:
     values = numbers(column)
     rows = np.flatnonzero(values)
     return rows, values[rows]
+
+
+def fill_warnings(data: Table, names: Iterable[str]) -> Iterator[str]:
+    """Of columns whose fill value is NaN where zero seems to be meant, so that gaps are no gaps.
+
+    Such a column stores no zero, and is mostly left out or else holds indicators or counts.
+    """
+    for name in names if any(map(fills_with_nan, set(data.dtypes))) else ():
+        if name not in data or not fills_with_nan(data.dtypes[position := data.position(name)]):
+            continue
+        stored = data.column_at(position).array.sp_values
+        if not 0 < len(stored) < len(data) or not stored.all():
+            continue
+        if 2 * len(stored) < len(data) or not np.ptp(stored) or (stored == stored.round()).all():
+            yield (
+                f"Sparse column {name!r} has a fill value of NaN and stores no zero, so the "
+                f"entries that it leaves out count as missing. {FILL_HINT}"
+            )
 
 
 def unfilled_rows(data: Table, position: int) -> Array:

@@ -249,6 +249,14 @@ def _values(value: Any) -> Any:
     return value if isinstance(value, pd.api.extensions.ExtensionArray) else _plain_array(value)
 
 
+def without_single_channel(value: Any) -> Any:
+    """Time-series libraries hold curves as (cases, 1, time) or as (cases, time, 1)."""
+    shape = getattr(value, "shape", ())
+    if len(shape) != 3 or 1 not in shape[1:]:
+        return value
+    return value[:, 0, :] if shape[1] == 1 else value[:, :, 0]
+
+
 def as_matrix(value: Any) -> pd.DataFrame | Array:
     """A two-dimensional entry as a frame if its columns have labels, else as an array."""
     if is_fdatagrid(value):
@@ -300,7 +308,7 @@ def from_entries(
     entries: Mapping[Any, Any], frame: pd.DataFrame | SparseColumns | None = None
 ) -> Table:
     """Join columns and blocks of equal length, and the columns of `frame`, row by row."""
-    entries = {key: converted(value) for key, value in entries.items()}
+    entries = {key: without_single_channel(converted(value)) for key, value in entries.items()}
     sizes = {name_of(key): (value, dimensions(value)) for key, value in entries.items()}
     if len(sizes) < len(entries):
         raise InputError("The data has keys that differ only in spaces or type. Rename one.")

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.sparse import issparse
 
-from ..errors import InputError, listed, shown
+from ..errors import InputError, listed, shown, warn
 from ..families.reading import Reading
 from ..formula.arguments import Argument
 from ..formula.parsing import Parsed
@@ -26,7 +26,12 @@ from ..frames.tables import (
     is_lazy,
     name_of,
     sparse_numbers,
+    without_single_channel,
 )
+
+# Images are seldom four times as long as they are wide. Recordings of a few channels, up to the 12
+# leads of an ECG, nearly always are; those of many, such as an EEG, are longer still.
+FEW_CHANNELS, NARROW, VERY_NARROW = 12, 4, 10
 
 
 def by_term(value: Any, names: list[str] | None, several: bool, what: str) -> dict[str, Any]:
@@ -55,7 +60,25 @@ def curve_entries(X: Any, names: list[str] | None = None) -> dict[str, Any]:
     first = converted(X[0]) if isinstance(X, list | tuple) and X else None
     several = len(getattr(first, "shape", ())) >= 2 or hasattr(first, "data_matrix")
     several |= isinstance(first, pd.Series) and holds_curves(first)
-    return {name: converted(each) for name, each in by_term(X, names, several, "X").items()}
+    entries = by_term(X, names, several, "X")
+    return {name: without_single_channel(converted(each)) for name, each in entries.items()}
+
+
+def warn_of_channels(curves: dict[str, Any], grid: Any) -> None:
+    """Warn of images that are shaped like a time series with several channels."""
+    for name, values in curves.items():
+        shape = getattr(values, "shape", ())
+        if len(shape) != 3 or (grid.get(name) if isinstance(grid, Mapping) else grid) is not None:
+            continue
+        short, long = sorted(shape[1:])
+        if long >= short * (NARROW if short <= FEW_CHANNELS else VERY_NARROW):
+            channel = f"{name}[:, k]" if shape[1] == short else f"{name}[:, :, k]"
+            warn(
+                f"{name!r} has shape {tuple(shape)}, and is taken as an image for each row, whose "
+                f"slope is smooth along both sides. If its {short} channels are separate curves, "
+                f"give fit_arrays a list of {channel}. To keep the images, give grid=(rows, "
+                "columns)."
+            )
 
 
 def grid_entries(grid: Any, names: list[str]) -> dict[str, Any]:

@@ -73,7 +73,8 @@ def match_formula(
         raise InputError(f"The response {name!r} is also a predictor. Remove it there.")
     if response.family.axes and (offsets or options.offset is not None):
         raise InputError("An offset adds the same to every class, which changes nothing. Drop it.")
-    uses = ColumnUses(response=left.columns, terms=taken, named=named, scalars=set(scalars.columns))
+    explained = left.columns - _start_columns(parsed, data, scope).difference(outcomes)
+    uses = ColumnUses(response=explained, terms=taken, named=named, scalars=set(scalars.columns))
     for term in dict.fromkeys(term for _, term in found):
         term.check_columns(uses)
     offset = options.offset if isinstance(options.offset, str) else options.offset is not None
@@ -87,6 +88,14 @@ def match_formula(
         offset_option=offset,
         missing=options.missing,
     )
+
+
+def _start_columns(parsed: Parsed, data: Table, scope: Mapping[str, Any]) -> set[str]:
+    """The columns in the first argument of Surv(start, stop, event)."""
+    aliaser = Aliaser(data, scope)
+    for argument in parsed.call.arguments[:-2] if parsed.call else ():
+        aliaser.rewrite([Token("python", f"I({argument})")])
+    return aliaser.columns
 
 
 def _columns_named(parsed: Parsed, data: Table, scope: Mapping[str, Any]) -> set[str]:

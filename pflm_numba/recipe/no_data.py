@@ -9,6 +9,7 @@ import pandas as pd
 
 from ..common.arrays import Array
 from ..frames.codes import code_warnings
+from ..frames.sparse_columns import fill_warnings
 from ..frames.tables import Table
 from .recipe import Reading, Recipe
 
@@ -26,6 +27,12 @@ def _all_warnings(
     recipe: Recipe, reading: Reading, response: pd.DataFrame, usable: Array
 ) -> Iterator[str]:
     yield from reading.code_warnings(usable)
+    if recipe.missing == "mean":  # Otherwise the rows are dropped, which is told.
+        filled = (name for own in recipe.fillable_names for name in own)
+        yield from islice(fill_warnings(reading.data, filled), 1)
+    if labelling := recipe.response.labelling:
+        raw = labelling.read(reading.data)
+        yield from column_warnings(raw, labelling.variables, usable, reading.data)
     check = partial(code_warnings, usable=usable, data=reading.data)
     terms = dict(zip((written.term for written in recipe.terms), reading.terms, strict=True))
     for term, found in terms.items():

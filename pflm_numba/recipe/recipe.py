@@ -10,7 +10,7 @@ import pandas as pd
 
 from ..common.arrays import Array, Matrix
 from ..design.design import Component, Predictors
-from ..errors import InputError, warn
+from ..errors import InputError, counted, warn
 from ..frames.codes import code_warnings
 from ..frames.columns import finite_numbers, missing_by_column
 from ..frames.encoding import Encoding
@@ -93,18 +93,18 @@ class Recipe:
 
     @property
     def all_encodings(self) -> list[Encoding]:
-        """With the response's, if it has one."""
-        return [encoding for encoding in (self.response.encoding, *self.encodings) if encoding]
+        """With the response's, if it gives numbers."""
+        return [each for each in (self.response.numeric_encoding, *self.encodings) if each]
 
     def map_encodings(self, change: Callable[[Encoding], Encoding]) -> "Recipe":
-        """The recipe with each of `all_encodings` changed."""
+        """The recipe with each of `all_encodings` changed, and no other code."""
 
         def changed(encoding: Encoding | None) -> Encoding | None:
             return encoding and change(encoding)
 
         return replace(
             self,
-            response=replace(self.response, encoding=changed(self.response.encoding)),
+            response=replace(self.response, encoding=changed(self.response.numeric_encoding)),
             scalars=replace(self.scalars, encoding=changed(self.scalars.encoding)),
             terms=[replace(written, by=changed(written.by)) for written in self.terms],
             offsets=list(map(change, self.offsets)),
@@ -263,11 +263,25 @@ class Recipe:
         for name, gaps in by_curve.items():
             tally.count_gaps(name, gaps, kept, data, self.missing)
 
+    def unfitted_rows(self, reading: Reading) -> list[tuple[str, Array]]:
+        """Each factor that has a level which only other responses had, with flags for its rows."""
+        pairs = zip(self.encodings, reading.raw, strict=True)
+        found = (each for own, raw in pairs for each in own.unfitted_rows(raw, reading.complete))
+        return [(name, rows) for name, rows in found if rows.any()]
+
     def replay(
         self, data: Table, scope: Mapping[str, Any], offset: object
     ) -> tuple[Predictors, Array]:
         """The predictors of the rows that can be scored, and those rows' positions."""
         reading, tally = self.read(data, scope, offset), Tally()
+        for name, rows in self.unfitted_rows(reading):
+            reading.missing.note(name, rows)
+            if self.missing != "ignore":
+                warn(
+                    f"No training row with this response had the level of {name!r} in "
+                    f"{data.row(rows.argmax())}, so its results are NaN in "
+                    f"{counted(int(rows.sum()), 'row')}."
+                )
         predictors = self.predictors(reading, reading.complete)
         self.count_gaps(reading.terms, reading.complete, data, tally)
         tally.tell(self.missing)

@@ -1,6 +1,7 @@
 """The response: which columns or call it is, and the family that reads it."""
 
 import re
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -76,14 +77,28 @@ class Response:
             _warn_of_labels(text.strip(), aliaser.data, family, declared)
         elif kind == "name" and not family.reading.has_many_classes:
             _warn_of_undeclared_event(aliaser.data.column(text.strip()))
-        return cls(
-            text.strip(), family, Encoding.of(f"0 + {code}", aliaser) if kind == "python" else None
-        )
+        if kind == "name":
+            return cls(text.strip(), family, None)
+        encoding = Encoding.of(f"0 + {code}", aliaser)
+        if not call_of_c and _gives_labels(encoding, family, aliaser.data):
+            encoding = replace(encoding, text=f"0 + C({code.removeprefix('{').removesuffix('}')})")
+        return cls(text.strip(), family, encoding)
+
+    @property
+    def labelling(self) -> Encoding | None:
+        """The expression, if it gives class labels. Those are then read as a column's would be."""
+        is_factor = self.encoding and self.encoding.text.startswith("0 + C(")
+        return self.encoding if is_factor and self.family.reading.has_classes else None
+
+    @property
+    def numeric_encoding(self) -> Encoding | None:
+        """The expression, if it gives columns of numbers."""
+        return None if self.labelling else self.encoding
 
     @property
     def variables(self) -> list[str]:
         """The names of the columns that `read` gives."""
-        return self.encoding.variables if self.encoding else [self.name]
+        return self.numeric_encoding.variables if self.numeric_encoding else [self.name]
 
     @property
     def class_index(self) -> pd.Index | None:
@@ -98,13 +113,19 @@ class Response:
 
     def read(self, data: Table) -> pd.DataFrame:
         """The columns that the response is made of, with missing values still among them."""
-        if self.encoding:
-            return self.encoding.read(data)
-        return self.family.reading.read(data.column(self.name), data).to_frame()
+        if self.numeric_encoding:
+            return self.numeric_encoding.read(data)
+        return self.family.reading.read(self.column(data), data).to_frame()
+
+    def column(self, data: Table) -> pd.Series:
+        """The response, unless it has a `numeric_encoding`."""
+        if not self.labelling:
+            return data.column(self.name)
+        return self.labelling.labels(self.labelling.read(data)).rename(self.name)
 
     def learn(self, raw: pd.DataFrame) -> "Response":
         """The response with its classes and transforms, from the usable rows of `read`."""
-        encoding = self.encoding and self.encoding.learn(raw)
+        encoding = self.numeric_encoding and self.numeric_encoding.learn(raw)
         widths, terms = self.family.reading.widths, encoding.terms if encoding else [self.name]
         call = self.family.reading.call
         # Labels would give a column for each level.
@@ -116,17 +137,17 @@ class Response:
         return replace(
             self,
             family=self.family.having(self.family.distribution.with_classes(classes)),
-            encoding=encoding,
+            encoding=encoding or self.labelling,
             classes=classes,
         )
 
     def apply(self, raw: pd.DataFrame, rows: Array, strata: Array, data: Table) -> Array:
         """The response as written, for every row of `raw`. It holds only in the flagged `rows`."""
         family, names = self.family, [self.name]
-        if self.encoding:
-            y = self.encoding.apply(raw, rows, data)
+        if encoding := self.numeric_encoding:
+            y = encoding.apply(raw, rows, data)
             if y.shape[1] > 1:
-                names = [re.sub(r"^I\((.*)\)$", r"\1", term) for term in self.encoding.terms]
+                names = [re.sub(r"^I\((.*)\)$", r"\1", term) for term in encoding.terms]
             y = np.column_stack([y, strata]) if family.reading.stratified else y
             y = y[:, 0] if y.shape[1] == 1 else y
         else:
@@ -140,6 +161,16 @@ class Response:
                     f"{shown(value.tolist())} in {data.row(i)}."
                 )
         return y
+
+
+def _gives_labels(encoding: Encoding, family: Family, data: Table) -> bool:
+    """Whether an expression gives classes. For two classes, numbers must be 0 and 1 instead."""
+    reading = family.reading
+    if reading.has_many_classes or not reading.has_classes:
+        return reading.has_many_classes
+    with suppress(InputError):  # Learning it from the usable rows may succeed, or says why not.
+        return not columns.holds_numbers(encoding.labels(encoding.read(data)))
+    return False
 
 
 def _warn_of_labels(name: str, data: Table, family: Family, declared: bool) -> None:

@@ -3,21 +3,24 @@
 Responses that the same rows have share a design, but for `y`.
 """
 
-from collections.abc import Container, Mapping
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ..design.options import Options
-from ..errors import InputError, listed, warn
+from ..errors import InputError, listed, shown, warn
 from ..families import FAMILIES
 from ..formula.parsing import Parsed
 from ..formula.tokens import Token, tokens_of
 from ..frames.aliases import Aliaser
 from ..frames.columns import holds_numbers, numbers
+from ..frames.dummies import gives_dummies
+from ..frames.encoding import Encoding
 from ..frames.tables import Table
 from .no_data import column_warnings
+from .recipe import Recipe
 from .response import DEFAULT_FAMILY, Response, lacks_value
 from .stages import Prepared
 
@@ -59,6 +62,46 @@ def warn_of_counts(singles: list[Parsed], data: Table, options: Options) -> None
             warn(
                 f"{names[0]!r} and {names[1]!r} hold counts, and are fitted as two responses. For "
                 'successes and failures, pass family="binomial"; to keep this, family="gaussian".'
+            )
+
+
+def with_unfitted_levels(recipes: Sequence[Recipe]) -> list[Recipe]:
+    """Each response's recipe, told of any levels that only the others' training rows had."""
+    changed: dict[Encoding, Encoding] = {}
+    for alike in zip(*(recipe.encodings for recipe in recipes), strict=True):
+        distinct = dict.fromkeys(alike)
+        for own in distinct if len(distinct) > 1 else ():
+            unfitted = {}
+            for expr, levels in own.levels.items():
+                known = set(levels)
+                every = dict.fromkeys(v for each in distinct for v in each.levels.get(expr, ()))
+                if lacking := [level for level in every if level not in known]:
+                    unfitted[expr] = lacking
+            if unfitted:
+                changed[own] = replace(own, unfitted=unfitted)
+    return [
+        recipe.map_encodings(lambda own: changed.get(own, own))
+        if changed.keys() & recipe.encodings
+        else recipe
+        for recipe in recipes
+    ]
+
+
+def warn_of_other_references(recipes: Sequence[Recipe]) -> None:
+    """Coefficients of one name stand side by side, so say if they are different contrasts."""
+    firsts: dict[str, dict[object, str]] = {}
+    for recipe in recipes:
+        if encoding := recipe.scalars.encoding:
+            for expr, levels in encoding.levels.items():
+                if gives_dummies(expr) and "contr" not in expr:
+                    own = firsts.setdefault(encoding.readable(expr), {})
+                    own.setdefault(levels[0], recipe.response.name)
+    for factor, found in firsts.items():
+        if len(found) > 1:
+            told = " and ".join(f"{shown(level)} for {name!r}" for level, name in found.items())
+            warn(
+                f"The responses' rows have different levels of {factor!r}, whose first is {told}. "
+                "To compare coefficients, make a level that all have the reference."
             )
 
 

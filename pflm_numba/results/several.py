@@ -1,7 +1,8 @@
 """A fit of several responses, each of which is a fit of its own."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import wraps
+from dataclasses import replace
+from functools import cached_property, wraps
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
@@ -10,7 +11,10 @@ import pandas as pd
 
 from ..common.arrays import Array
 from ..errors import InputError, for_each_response, listed, shown
-from ..frames.tables import is_lazy
+from ..formula.parsing import callers_scope
+from ..frames.containers import converted
+from ..frames.tables import as_table, is_lazy
+from ..recipe.several import with_unfitted_levels
 from .fit import Fit
 
 if TYPE_CHECKING:
@@ -23,7 +27,7 @@ ATTRIBUTES = (
     "curve_pvalues",
 )
 METHODS = (
-    *("predict_arrays", "predict_interval", "predict_survival", "contributions", "contrast"),
+    *("predict_interval", "predict_survival", "contributions"),
     *("slope", "slope_band", "effect", "integral", "conf_int", "cov_params"),
 )
 
@@ -107,7 +111,18 @@ class SeveralFits(Fit):
         return self.responses[response]
 
     def _each(self, function: Callable[[Fit], Any]) -> dict[str, Any]:
-        return for_each_response(function, self.responses)
+        return for_each_response(function, self._tolerant)
+
+    @cached_property
+    def _tolerant(self) -> dict[str, Fit]:
+        """The fits, which give NaN rather than an error for a level that only others have."""
+        recipes = with_unfitted_levels([fit._record.recipe for fit in self.responses.values()])
+        return {
+            name: fit
+            if recipe is fit._record.recipe
+            else Fit(replace(fit._record, recipe=recipe), fit._uncertainty, fit._in_sample)
+            for (name, fit), recipe in zip(self.responses.items(), recipes, strict=True)
+        }
 
     @property
     def terms(self) -> Mapping[str, Any]:  # type: ignore[override]
@@ -162,6 +177,31 @@ class SeveralFits(Fit):
             return self._in_sample_values(lambda fit: fit.predict(**options))
         return side_by_side(self._each(lambda fit: fit.predict(data, **options)))
 
+    @wraps(Fit.predict_arrays)
+    def predict_arrays(self, X: Any, Z: Any = None, **options: Any) -> Any:
+        Z, layouts = converted(Z), self._each(lambda fit: tuple(fit._record.recipe.scalars.names))
+        labelled = isinstance(Z, pd.DataFrame | pd.Series | Mapping)
+        if Z is not None and not labelled and len(set(layouts.values())) > 1:
+            raise InputError(
+                "The responses have different levels, so no array has the columns of all. Give Z "
+                "as a frame of the variables."
+            )
+        return side_by_side(self._each(lambda fit: fit.predict_arrays(X, Z, **options)))
+
+    @wraps(Fit.contrast)
+    def contrast(self, data: Any, reference: Any, level: float = 0.95) -> Any:
+        data, reference, scope = as_table(data), as_table(reference), callers_scope()
+
+        def contrast(fit: Fit) -> pd.DataFrame:
+            recipe = fit._record.recipe
+            if len(reference) == 1 and any(each.unfitted for each in recipe.encodings):
+                offset = [0] if recipe.offset_option is True else None
+                if recipe.unfitted_rows(recipe.read(reference, scope, offset)):
+                    return fit.contrast(data, data, level) * np.nan
+            return fit.contrast(data, reference, level)
+
+        return side_by_side(self._each(contrast))
+
     @wraps(Fit.novelty)
     def novelty(self, data: Any) -> pd.DataFrame:
         return max(self.responses.values(), key=lambda fit: fit.nobs).novelty(data)
@@ -188,7 +228,7 @@ class SeveralFits(Fit):
 
     def __getstate__(self) -> dict[str, Any]:
         """Each `Fit` pickles itself."""
-        return dict(vars(self))
+        return {name: value for name, value in vars(self).items() if name != "_tolerant"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)

@@ -161,6 +161,8 @@ def test_a_column_of_lists_holds_curves(make):
     assert_allclose(pflm.fit_arrays(Y, curves, mu=0.1).predict_arrays(curves), expected)
     assert_allclose(pflm.fit_arrays(Y, [curves], mu=0.1).fitted, expected)
     assert_allclose(pflm.fit("y ~ fn(X)", {"y": Y, "X": curves}, mu=0.1).fitted, expected)
+    model = PFLMRegressor(mu=0.1).fit(curves, Y)
+    assert_allclose([model.predict(curves), model.predict(CURVES)], [expected, expected])
 
 
 def test_a_missing_list_is_a_row_of_nan():
