@@ -14,7 +14,8 @@ from .design.options import FitOptions, Options, parse_options
 from .errors import InputError, for_each_response, warn
 from .families import FAMILIES
 from .families.reading import Reading
-from .fitting.estimate import Estimate, warn_unconverged
+from .fitting.aliasing import with_rank_checked
+from .fitting.estimate import Estimate
 from .fitting.fitted_values import FittedValues
 from .fitting.record import Record
 from .fitting.separation import CONSEQUENCE
@@ -293,9 +294,9 @@ def _record(
     recipe: Recipe, source: Source, result: Estimate, tally: Tally, options: Options
 ) -> Record:
     """The facts of a fit, with the warnings that they call for."""
-    warn_unconverged(result, options)
     for doubt in rounding_warnings(recipe):
         warn(doubt)
+    result = with_rank_checked(result, source, recipe.scalars.names, recipe.scalars.terms, options)
     warn_of_idle_options(options, source.head, validated=result.tuned.validation is not None)
     record = Record.of(recipe, source, result, tally, options)
     if record.separation:

@@ -218,8 +218,9 @@ def test_an_intercept_that_scalars_can_stand_in_for_has_no_interval(data, lam, t
 @pytest.mark.parametrize("idle", ["I(2 * age)", "I(0 * age + 5)"])
 def test_other_redundant_scalars_leave_the_intercept_its_interval(data, idle):
     want = sm.OLS(data.y, sm.add_constant(data.age)).fit().conf_int().iloc[0]
-    got = pflm.fit(f"y ~ age + {idle}", data, lam=0).conf_int(intercept=True).iloc[0]
-    assert_allclose(got, want)
+    with pytest.warns(pflm.DataWarning, match="aliased"):
+        fit = pflm.fit(f"y ~ age + {idle}", data, lam=0)
+    assert_allclose(fit.conf_int(intercept=True).iloc[0], want)
 
 
 def test_the_summary_says_what_the_intercepts_interval_is_centred_on(data):

@@ -91,7 +91,8 @@ def test_under_sparsity_unknown_covariances_are_bounded():
 
 def test_only_estimable_contrasts_of_aliased_scalars_are_given(tmp_path):
     rows = ROWS.assign(a=ROWS.z1, b=ROWS.z2, total=ROWS.z1 + ROWS.z2)
-    fit, want = pflm.fit("y ~ a + b + total", rows, lam=0), smf.ols("y ~ a + b", rows).fit()
+    with pytest.warns(pflm.DataWarning, match="aliased"):
+        fit, want = pflm.fit("y ~ a + b + total", rows, lam=0), smf.ols("y ~ a + b", rows).fit()
     fit.save(tmp_path / "fit")
     steps = pd.DataFrame({"a": [1, 1, 1], "b": [0, 0, 1], "total": [1, 0, 0]})
     for each in (fit, pflm.load(tmp_path / "fit")):
