@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from ..common.arrays import Array, Matrix, take_rows
+from ..common.arrays import HEAD_ROWS, Array, Matrix, take_rows
 from ..engine.splits import Split
 from ..families.interface import Family
 from ..terms.inputs import Inputs
@@ -15,6 +15,9 @@ from ..terms.term import Term
 
 # A number of folds, an integer label for each row, or the splits themselves.
 Folds: TypeAlias = int | Array | list[Split]
+# Curves are off-centre once their mean is this large, against their standard deviation. Beside 150
+# scalars, a ratio of 0.8 cost a third more error, and one of 200 nearly six times as much.
+OFF_CENTRE = 0.5
 
 
 class Component(NamedTuple):
@@ -28,6 +31,7 @@ class Component(NamedTuple):
     joint: str | None = None  # the name of the random effects that it may be correlated with
     centred: bool = False  # other terms hold its constant
     detrended: bool = False  # and its `Term.line` too
+    absorbers: tuple[int, ...] = ()  # the scalars that make up for a shift of its curves
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,6 +106,27 @@ class Design:
             if term.random_effect:
                 found.setdefault(term, (self.predictors.inputs[j].codes, []))[1].append(j)
         return sorted(found.values(), key=lambda factor: -factor[0].max())
+
+    def with_free_absorbers(self) -> "Design":
+        """Without a penalty on the scalars that must cancel the mean of off-centre curves.
+
+        In `fn(X):g + g` the coefficients of g grow with the curves' distance from zero, so a lasso
+        on them would penalise the slopes by an amount that depends on the origin.
+        """
+        free, count = self.unpenalized.copy(), len(self.unpenalized)
+        for component, inputs in zip(self.components, self.predictors.inputs, strict=True):
+            if component.absorbers:
+                curves = inputs.block(slice(HEAD_ROWS))
+                if np.square(curves.mean(axis=0)).sum() > OFF_CENTRE**2 * curves.var(axis=0).sum():
+                    free[list(component.absorbers)] = True
+        factors = np.ones(count) if self.penalty_factors is None else self.penalty_factors
+        as_given = factors != 1  # The user's own factors and groups stand.
+        for members in self.scalar_groups:
+            as_given[members] = True
+        free = np.where(as_given, self.unpenalized, free)
+        if free.all():  # Then lam is theirs alone, and cross-validation can make it small.
+            return self
+        return replace(self, unpenalized=free, penalty_factors=np.where(free, 0.0, factors))
 
     def take(self, rows: Array) -> "Design":
         """The rows at some ascending positions, without groups, strata or folds."""

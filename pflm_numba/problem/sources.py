@@ -174,7 +174,8 @@ def _inputs_at(
 
 class MemorySource(Source):
     def __init__(self, design: Design, options: Options, shared: Shared = UNSHARED) -> None:
-        self.head, self.nobs, self.options, self.shared = design, len(design), options, shared
+        self.head, self.nobs = design.with_free_absorbers(), len(design)
+        self.options, self.shared = options, shared
         self.weighting = Weighting(design.weight_kind, float(design.weights.sum()))
         self.levels = first_levels(design, len(design))
 

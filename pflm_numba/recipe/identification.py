@@ -2,11 +2,13 @@
 
 In `g + s(u):g` both terms could fit a level's mean, and only the penalties would decide between
 them. So the smooth gives up its constant, and the coefficients of `g` mean what they seem to.
+Likewise `fn(X):s(z)` beside `s(z)` gives up the mean curve's part, which is a function of z alone.
 """
 
 from ..design.design import Component
 from ..frames.encoding import Variable, compact
-from .recipe import Recipe
+from ..terms.term import Term
+from .recipe import Recipe, WrittenTerm
 
 Product = frozenset[Variable]
 CONSTANT: Product = frozenset()
@@ -17,22 +19,56 @@ def identified(recipe: Recipe) -> list[Component]:
     if not recipe.terms:
         return []
     others, found = _products(recipe), []
-
-    def is_held(product: Product) -> bool:
-        # Dummies add up to one, so an interaction with them spans the term without them.
-        return any(
-            product <= other and all(variable.labels for variable in other - product)
-            for other in others
-        )
-
+    smooths = [
+        product | _any_function_of(written.term)
+        for written in recipe.terms
+        if written.term.varies_with and not written.term.has_slope
+        for product in _multipliers(written)
+    ]
     for written in recipe.terms:
-        by, line = written.by, written.term.line
-        products = [by.products[term] for term in by.terms] if by else [CONSTANT]
-        for component, product in zip(written.components, products, strict=True):
-            centred = is_held(product)
-            sloped = line is not None and is_held(product | {Variable(compact(line), False)})
-            found.append(component._replace(centred=centred, detrended=centred and sloped))
+        term = written.term
+        for component, product in zip(written.components, _multipliers(written), strict=True):
+            centred = _is_held(product, others)
+            if term.has_slope and term.varies_with:
+                centred = _is_held(product | _any_function_of(term), others + smooths)
+            line = product | {Variable(compact(term.line or ""), False)}
+            detrended = centred and term.line is not None and _is_held(line, others)
+            is_slope = written.by and term.has_slope and not term.varies_with
+            absorbers = _columns_of(product, recipe) if is_slope else ()
+            found.append(
+                component._replace(centred=centred, detrended=detrended, absorbers=absorbers)
+            )
     return found
+
+
+def _columns_of(product: Product, recipe: Recipe) -> tuple[int, ...]:
+    """The positions of the scalars that are a term of their own for this multiplier."""
+    scalars = recipe.scalars
+    encoded = scalars.encoding.products if scalars.encoding else {}
+    return tuple(
+        j
+        for j, term in enumerate(scalars.terms)
+        if encoded.get(term, {Variable(compact(term), False)}) == product
+    )
+
+
+def _is_held(product: Product, others: list[Product]) -> bool:
+    # Dummies add up to one, so an interaction with them spans the term without them.
+    return any(
+        product <= other and all(variable.labels for variable in other - product)
+        for other in others
+    )
+
+
+def _multipliers(written: WrittenTerm) -> list[Product]:
+    """That of each component."""
+    by = written.by
+    return [by.products[term] for term in by.terms] if by else [CONSTANT]
+
+
+def _any_function_of(term: Term) -> Product:
+    """A smooth of a column spans what dummies for its values would."""
+    return frozenset(Variable(compact(text), True) for text in term.varies_with)
 
 
 def _products(recipe: Recipe) -> list[Product]:

@@ -19,6 +19,7 @@ from ..frames.columns import incomplete_rows
 from ..frames.tables import Table, as_table, name_of
 from .basis import Basis, Features, Profile
 from .drawing import draw_separate_effects, literal
+from .input_moments import InputMoments
 from .inputs import Inputs
 from .kernels import Kernel
 from .term import Effect, Term, TermValues, read_columns
@@ -167,18 +168,9 @@ def _names(block: pd.DataFrame | Array) -> list[str]:
     return list(map(name_of, block.columns)) if isinstance(block, pd.DataFrame) else []
 
 
-def _block_moments(values: Array, weights: Array) -> Array:
-    """(total weight, mean, sum of squares about it), for each column."""
-    shifted = values - values[0]  # so that a constant's variance is exactly zero
-    mean = weights @ shifted / weights.sum()
-    squares = weights @ np.square(shifted - mean)
-    return np.array([np.full(len(mean), weights.sum()), mean + values[0], squares])
-
-
 def _basis(rows: TrainingRows) -> Standardised:
-    totals, means, squares = np.swapaxes(rows.gather(_block_moments), 0, 1)
-    mean = means[0] + np.average(means - means[0], axis=0, weights=totals)
-    deviations = np.sqrt((squares + totals * (means - mean) ** 2).sum(axis=0) / totals.sum(axis=0))
+    mean, variances = InputMoments.of(rows)
+    deviations = np.sqrt(variances)
     varies = deviations > 1e-14 * np.abs(mean)
     if not varies.any():
         raise InputError(f"{rows.name} needs columns that vary, but all are constant. Remove it.")

@@ -82,6 +82,10 @@ class Smooth(Term):
     def line(self) -> str | None:
         return None if self.period else self.column.text
 
+    @property
+    def varies_with(self) -> list[str]:
+        return [self.column.text]
+
     def check_kernel(self, kernel: object) -> None:
         check_kernel_with(self.period, kernel, self.name)
 

@@ -91,6 +91,10 @@ class SmoothPair(Surface):
         values = list(map(wrapped, (each.values for each in found), self.periods))
         return TermValues(np.hstack(values), found[0].lacking | found[1].lacking)
 
+    @property
+    def varies_with(self) -> list[str]:
+        return [each.text for each in self.arguments]
+
     def input_name(self, position: int) -> str:
         return self.arguments[position].input_name(0)
 

@@ -161,6 +161,11 @@ class Term(ABC):
         return None
 
     @property
+    def varies_with(self) -> list[str]:
+        """The columns that it is a smooth function of, as they are written."""
+        return []
+
+    @property
     def scales(self) -> Array | None:
         """What `read` multiplies each input by, if anything."""
         return None

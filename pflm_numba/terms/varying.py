@@ -14,24 +14,29 @@ from ..formula.term_calls import Syntax, TermCall
 from ..frames.tables import Table
 from .arguments import Column, OfCurve, is_summed
 from .cycles import period_of, wrapped
+from .input_moments import InputMoments
 from .surfaces.axes import Direction, few_in_each_row
 from .surfaces.basis import RankOneBasis
 from .surfaces.surface import Surface
 from .term import ColumnUses, TermValues
+from .training import TrainingRows
 
 
 class VaryingBasis(RankOneBasis):
     """A row has its curve at the two knots beside its column's value."""
 
     def masses(self, values: Array) -> Matrix:
-        curves, (places, shares) = values[:, :-1, None], self.second.axis.beside(values[:, -1])
+        curves = self.from_origin(values[:, :-1])[..., None]
+        places, shares = self.second.axis.beside(values[:, -1])
         starts = np.arange(curves.shape[1])[:, None] * len(self.second.axis)
         return few_in_each_row(
             starts + places[:, None], curves * shares[:, None], self.typical.size
         )
 
     def along_each(self, values: Array, first: Array, second: Array) -> tuple[Array, Array]:
-        return values[:, :-1] @ first.T, self.second.axis.at(second, values[:, -1])
+        return self.from_origin(values[:, :-1]) @ first.T, self.second.axis.at(
+            second, values[:, -1]
+        )
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -101,6 +106,14 @@ class VaryingSlope(OfCurve, Surface):
         curve, column = super().read(data, scope), self.column.read(data)
         values = np.hstack([curve.values, wrapped(column.values, self.column_period)])
         return curve._replace(values=values, lacking=curve.lacking | column.lacking)
+
+    @property
+    def varies_with(self) -> list[str]:
+        return [self.column.text]
+
+    def origin(self, rows: TrainingRows) -> Array | None:
+        """A curve that all rows share adds a function of the column, which s(z) may hold."""
+        return InputMoments.of(rows).means[:-1] if rows.centred else None
 
     def input_name(self, position: int) -> str:
         return (self.curve if position < self.curve.width else self.column).input_name(position)

@@ -108,13 +108,14 @@ class Direction(NamedTuple):
             return 1.0
         return float(len(self.grid) if self.summed else np.ptp(self.grid.values))
 
-    def learn(self, rows: TrainingRows) -> Axis:
+    def learn(self, rows: TrainingRows, shear: Array | float = 0.0) -> Axis:
+        """`shear` is taken from the inputs first."""
         if self.grid is not None:
             points = unit_points(self.grid.values)
             even = np.full(len(points), 1 / len(points))
             weights = even if self.summed else trapezoid_weights(points, self.seam or 0.0)
             return Axis(self.grid.values, points, weights)
-        summaries = rows.gather(partial(_distinct_among, self.inputs))
+        summaries = rows.gather(partial(_distinct_among, self.inputs, shear))
         spread = Spread.of(summaries, f"{self.name} in {rows.name}", self.period)
         places = spread.knots(KNOTS)
         is_distinct = np.diff(places, append=np.inf) > 0
@@ -132,5 +133,5 @@ class Direction(NamedTuple):
         return wrapped(values, self.period), pd.Index(values, name=self.name)
 
 
-def _distinct_among(inputs: range, values: Array, weights: Array) -> Array:
-    return distinct_values(values[:, inputs.start : inputs.stop], weights)
+def _distinct_among(inputs: range, shear: Array | float, values: Array, weights: Array) -> Array:
+    return distinct_values(values[:, inputs.start : inputs.stop] - shear, weights)

@@ -15,7 +15,7 @@ from typing import ClassVar, Self
 import numpy as np
 
 from ...common.arrays import Array, Matrix, blocks
-from ...common.fields import Count, Fields, Flags, Floats, Integers, Maybe, Saved
+from ...common.fields import Count, Extra, Fields, Flags, Floats, Integers, Maybe, Saved
 from ...compiled.threads import map_threads, sum_threads
 from ...engine.dense import orthonormal_columns
 from ..auto_kernels import Prices
@@ -42,6 +42,7 @@ class SurfaceBasis(Basis):
         "truncated": bool,
         "tailored": Count(0),
         "is_chosen": bool,
+        "origin": Extra(Floats("along", finite=True)),
     }
 
     first: Factors
@@ -55,6 +56,14 @@ class SurfaceBasis(Basis):
     truncated: bool = False
     tailored: int = 0
     is_chosen: bool = False
+    origin: Array | None = None  # the mean training curve, if it is taken from each row's
+
+    def from_origin(self, curves: Array) -> Array:
+        return curves if self.origin is None else curves - self.origin
+
+    def shear(self, points: Array) -> Array | None:
+        """What is taken from the second direction's values, at these points of the first."""
+        return None
 
     @abstractmethod
     def masses(self, values: Array) -> Matrix:
@@ -264,7 +273,10 @@ class SurfaceBasis(Basis):
         return replace(self, first=self.first.without_code(), second=self.second.without_code())
 
     def save(self) -> Saved:
-        return super().save() | {"first": self.first.save(), "second": self.second.save()}
+        saved = super().save() | {"first": self.first.save(), "second": self.second.save()}
+        if self.origin is None:
+            del saved["origin"]
+        return saved
 
     @classmethod
     def load(cls, saved: Saved) -> Self:

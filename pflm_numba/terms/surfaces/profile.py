@@ -19,23 +19,32 @@ class SurfaceProfile(NamedTuple):
     by_point: Array  # along the first direction
     common: Array  # (i, j)
     kernels: tuple[Array, Array]  # each direction's, between a position and itself
+    sheared: bool  # whether each point has a position of its own along the second direction
 
     @classmethod
     def of(cls, basis: SurfaceBasis, down: Array, across: Array, codes: Array) -> "SurfaceProfile":
         """At some pairs of the points `down` the first direction and `across` the second."""
+        if (shear := basis.shear(down)) is not None:
+            across = across[codes[1]] - shear[codes[0]]
+            codes = np.array([codes[0], np.arange(len(across))])
         (first, own), (second, other) = basis.first.at(down), basis.second.at(across)
         by_point, common = basis.shown_means(down)
         by_point = np.broadcast_to(by_point, (len(down), len(basis.second)))
         common = np.broadcast_to(common, basis.shape)
-        return cls(basis, codes, first, second, by_point, common, (own, other))
+        return cls(basis, codes, first, second, by_point, common, (own, other), shear is not None)
 
     def _values(self, scores: Array, codes: Array) -> Array:
         """(..., point), of the functions with these (..., i, j)."""
         down, places = np.unique(codes[0], return_inverse=True)
         along = self.first[down] @ scores
-        surface = along @ self.second.T - np.vecdot(along, self.by_point[down])[..., None]
-        common = np.tensordot(scores, self.common)[..., None]
-        return np.asarray(surface[..., places, codes[1]] - common)
+        if self.sheared:
+            values = np.empty((*along.shape[:-2], len(places)))
+            for k in range(len(down)):
+                values[..., places == k] = along[..., k, :] @ self.second[codes[1, places == k]].T
+        else:
+            values = (along @ self.second.T)[..., places, codes[1]]
+        means = np.vecdot(along, self.by_point[down])[..., places]
+        return np.asarray(values - means - np.tensordot(scores, self.common)[..., None])
 
     def take(self, places: Array) -> Profile:
         codes, (i, j) = self.codes[:, places], self.basis.pairs

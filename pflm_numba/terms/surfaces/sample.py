@@ -38,11 +38,16 @@ class Sample:
 
     @classmethod
     def of(
-        cls, rows: TrainingRows, kind: type[SurfaceBasis], axes: list[Axis], centred: bool
+        cls,
+        rows: TrainingRows,
+        kind: type[SurfaceBasis],
+        axes: list[Axis],
+        centred: bool,
+        origin: Array | None,
     ) -> "Sample":
         first, second = (Factors.for_any_kernel(axis, FIRST_FACTORS) for axis in axes)
         empty = np.zeros((len(axes[0]), len(axes[1])))
-        blank = kind(first, second, empty, empty, empty, empty, centred).having()
+        blank = kind(first, second, empty, empty, empty, empty, centred, origin=origin).having()
         sums = np.sum(rows.gather(partial(_lattice_sums, blank)), axis=0)
         typical, sizes = sums[1:].reshape(2, *empty.shape) / sums[0]
         inputs, weights = rows.take(random_rows(rows.nobs, SAMPLE, seed=0))

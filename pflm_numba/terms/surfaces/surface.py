@@ -88,9 +88,16 @@ class Surface(Term):
 
     # Learning
 
+    def origin(self, rows: TrainingRows) -> Array | None:
+        """The curve that is taken from each row's, if any."""
+        return None
+
+    def axes(self, rows: TrainingRows, origin: Array | None) -> list[Axis]:
+        return [direction.learn(rows) for direction in self.directions]
+
     def _sample(self, rows: TrainingRows) -> Sample:
-        axes = [direction.learn(rows) for direction in self.directions]
-        return Sample.of(rows, self.basis_class, axes, rows.centred and not self.has_slope)
+        origin, centred = self.origin(rows), rows.centred and not self.has_slope
+        return Sample.of(rows, self.basis_class, self.axes(rows, origin), centred, origin)
 
     def learn(self, kernel: Kernel, rows: TrainingRows, budget: Budget) -> SurfaceBasis:
         return surface_basis(kernel, rows.once(self._sample), rows, budget)
@@ -113,18 +120,26 @@ class Surface(Term):
 
     def profile(self, basis: Basis, grid: object) -> tuple[AnyProfile, pd.Index]:
         assert isinstance(basis, SurfaceBasis)
-        given = zip(self.directions, (basis.first, basis.second), self._wanted(grid), strict=True)
+        asked = self.wanted(basis, grid)
+        given = zip(self.directions, (basis.first, basis.second), asked, strict=True)
         (down, rows), (across, columns) = (
             direction.shown(factors.axis, wanted, self.name) for direction, factors, wanted in given
         )
         if rows.has_duplicates or columns.has_duplicates:
             raise InputError("grid repeats a point. Give each once.")
-        codes = np.array(np.nonzero(self.is_shown(down, across)))
+        flags = self.is_shown(down, across)
+        if (shear := basis.shear(down)) is not None and self._given(grid)[1] is None:
+            low, high = basis.second.axis.places[[0, -1], None, None] + shear[:, None]
+            flags &= (low <= across) & (across <= high)  # The rest is far from any data.
+        codes = np.array(np.nonzero(flags))
         index = pd.MultiIndex([rows, columns], codes, names=[rows.name, columns.name])
         return SurfaceProfile.of(basis, down, across, codes), index
 
-    def _wanted(self, grid: Any) -> list[Any]:
-        """The user's points for each direction, or None for the usual ones."""
+    def wanted(self, basis: SurfaceBasis, grid: object) -> list[Any]:
+        """The points to show in each direction, or None for that direction's usual ones."""
+        return self._given(grid)
+
+    def _given(self, grid: Any) -> list[Any]:
         names = [direction.name for direction in self.directions]
         grid = {} if grid is None else grid
         if not isinstance(grid, dict) or not grid.keys() <= set(names):
@@ -139,12 +154,20 @@ class Surface(Term):
 
     def plot(self, ax: "Axes", effect: Effect) -> None:
         assert isinstance(effect.basis, SurfaceBasis)
-        draw_heat_map(ax, effect, effect.basis.seen, self.directions, self.heading(effect.name))
+        seen = self.seen(effect.basis)
+        draw_heat_map(ax, effect, seen, self.directions, self.heading(effect.name))
+
+    def seen(self, basis: SurfaceBasis) -> Array:
+        """Flags for where the data is, on a lattice that covers the usual points."""
+        return basis.seen
 
     def usual_cuts(self, basis: Basis) -> dict[str, pd.Index]:
-        _, points = self.axis(basis).levels
+        assert isinstance(basis, SurfaceBasis)
+        # A sheared surface has data for one value at only a few points.
+        side = int(basis.shear(np.zeros(0)) is None)
+        points = self.axis(basis).levels[side]
         quartiles = np.unique(np.round((len(points) - 1) * np.array([0.25, 0.5, 0.75])))
-        return {self.directions[1].name: points[quartiles.astype(np.int64)]}
+        return {self.directions[side].name: points[quartiles.astype(np.int64)]}
 
     def plot_slices(self, ax: "Axes", effect: Effect) -> None:
         draw_slices(ax, effect, self.directions, self.heading(effect.name))
