@@ -27,6 +27,13 @@ from .transforms import (
 _CLASSES: dict[str, Any] = {
     each.kind: each for each in (Snv, Msc, Derivative, Elementwise, OwnFunction, Fpca, Stretch)
 }
+_BUILDERS: dict[str, Callable[..., Transform]] = {
+    "snv": lambda grid, /: Snv(),
+    "msc": lambda grid, /: Msc(),
+    "deriv": Derivative.of,
+    "fpca": lambda grid, /: Fpca(),
+    "stretch": lambda grid, /: Stretch(),
+}
 TRANSFORMS = ListOf(ByKind({kind: each.saved for kind, each in _CLASSES.items()}))
 
 
@@ -47,21 +54,26 @@ def transforms_of(argument: Argument, grid: Array | None) -> list[Transform]:
     return found
 
 
-def _transform(call: Call, text: str, grid: Array | None) -> Transform:
+def is_transform(call: Call) -> bool:
+    """Whether `transforms_of` knows the function."""
+    return call.name in ("I", *_BUILDERS) or _of_any_values(call) is not None
+
+
+def _of_any_values(call: Call) -> Transform | None:
+    """The transform, if it is one that needs no grid."""
     name = call.name.removeprefix("np.").removeprefix("numpy.")
-    builders: dict[str, Callable[..., Transform]] = {
-        "snv": lambda grid, /: Snv(),
-        "msc": lambda grid, /: Msc(),
-        "deriv": Derivative.of,
-        "fpca": lambda grid, /: Fpca(),
-        "stretch": lambda grid, /: Stretch(),
-    }
     own = call.function is not None and call.function is not vars(np).get(name)
     if call.function and own and not call.before:
         return OwnFunction(name, call.function, call.after, call.options)
     if name in ELEMENTWISE and not own and not call.options:
         return Elementwise(name, call.before, call.after)
-    if call.name not in builders or call.before:
+    return None
+
+
+def _transform(call: Call, text: str, grid: Array | None) -> Transform:
+    if found := _of_any_values(call):
+        return found
+    if (name := call.name) not in _BUILDERS or call.before:
         raise InputError(
             f"{text} is not understood. Inside a term, use snv(X), msc(X), deriv(X, order, "
             "window=), fpca(X), stretch(X), arithmetic with numbers, or an elementwise function "
@@ -70,10 +82,10 @@ def _transform(call: Call, text: str, grid: Array | None) -> Transform:
     if grid is None:
         raise InputError(f"In {text}, {name} needs a curve, but is given a single column.")
     try:
-        inspect.signature(builders[name]).bind(grid, *call.after, **call.options)
+        inspect.signature(_BUILDERS[name]).bind(grid, *call.after, **call.options)
     except TypeError as error:
         raise InputError(f"{text} is not understood: {error}.") from None
-    return builders[name](grid, *call.after, **call.options)
+    return _BUILDERS[name](grid, *call.after, **call.options)
 
 
 def save_transforms(transforms: list[Transform]) -> list[Saved]:

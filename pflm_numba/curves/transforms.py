@@ -250,12 +250,17 @@ def applied(
     """The transforms in turn, for values that stand in those `rows` of the data."""
     for transform in transforms:
         with np.errstate(all="ignore"):
-            values = transform.apply(values, grid)
-        for i, j in np.argwhere(~(np.abs(values) <= LARGEST))[:1]:
-            raise InputError(
-                f"{text} is {values[i, j]} in {data.row(rows[i])}: {transform.fails}. "
-                "Correct that row, or set it to NaN for no data."
-            )
+            values = checked(transform.apply(values, grid), rows, data, text, transform.fails)
+    return values
+
+
+def checked(values: Array, rows: Array, data: Table, text: str, reason: str) -> Array:
+    """Computed values, which must be finite. `reason` says why one might not be."""
+    for i, j in np.argwhere(~(np.abs(values) <= LARGEST))[:1]:
+        raise InputError(
+            f"{text} is {values[i, j]} in {data.row(rows[i])}: {reason}. "
+            "Correct that row, or set it to NaN for no data."
+        )
     return values
 
 

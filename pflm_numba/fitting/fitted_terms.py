@@ -56,8 +56,16 @@ class FittedTerm:
 
     @property
     def grid(self) -> Array | pd.Index:
-        axis = self._term.axis(self._basis)
+        finer = self._grid_to_show(None)
+        axis = (
+            self._term.profile(self._basis, finer)[1]
+            if finer is not None
+            else self._term.axis(self._basis)
+        )
         return axis.to_numpy(copy=True) if axis.dtype.kind == "f" else axis
+
+    def _grid_to_show(self, grid: object) -> object:
+        return self._term.grid_to_show(self._basis, self.edf, grid)
 
     @property
     def kernel(self) -> Kernel:

@@ -3,7 +3,8 @@
 import ast
 import re
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -43,6 +44,7 @@ class Argument:
     name: str  # of the column or curve inside any calls
     run: list[str] | None = field(default=None, compare=False)  # its first and last columns
     calls: list[Call] = field(default_factory=list, compare=False)  # innermost first
+    code: str = field(default="", compare=False)  # just as in the formula, backticks and all
 
     @classmethod
     def named(cls, name: str) -> "Argument":
@@ -80,6 +82,21 @@ def read_argument(text: str, scope: Mapping[str, Any]) -> Argument | None:
     if inner is None:
         return None
     return Argument(ast.unparse(tree).replace(_STAND_IN, inner.name), inner.name, inner.run, calls)
+
+
+def read_value(text: str, scope: Mapping[str, Any]) -> Argument | None:
+    """An argument with one value in each row, which may be any expression of columns."""
+    code, found = text.strip(), None
+    with suppress(InputError):  # What the scope lacks may be a second column.
+        found = read_argument(text, scope)
+    if found is None:
+        ticked = iter(re.findall("`([^`]*)`", code))
+        try:
+            tidy = ast.unparse(ast.parse(re.sub("`[^`]*`", _STAND_IN, code), mode="eval"))
+        except (SyntaxError, ValueError):
+            return None
+        found = Argument.named(re.sub(_STAND_IN, lambda _: next(ticked, ""), tidy))
+    return replace(found, code=code) if found.text else None
 
 
 def _number(node: ast.expr) -> float | None:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from ..errors import InputError
-from .arguments import Argument, evaluated, read_argument
+from .arguments import Argument, evaluated, read_argument, read_value
 from .tokens import Token
 
 _MARKS = re.compile(r"""`[^`]*`|'[^']*'|"[^"]*"|[][(){},]""")
@@ -22,6 +22,12 @@ def read_arguments(texts: list[str], scope: Mapping[str, Any]) -> list[Argument]
 
 def one_argument(texts: list[str], scope: Mapping[str, Any]) -> list[Argument] | None:
     return read_arguments(texts, scope) if len(texts) == 1 else None
+
+
+def values(count: int, texts: list[str], scope: Mapping[str, Any]) -> list[Argument] | None:
+    """So many columns, or expressions of columns."""
+    found = [argument for text in texts if (argument := read_value(text, scope))]
+    return found if len(found) == len(texts) == count else None
 
 
 def column_names(texts: list[str], scope: Mapping[str, Any]) -> list[Argument] | None:

@@ -1,7 +1,7 @@
 """The range of each predictor in training, by which prediction knows a value that is far out."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +12,9 @@ from ..compiled.threads import map_threads
 from ..design.design import Component, Predictors
 from ..errors import counted, shown, warn
 from ..frames.codes import MEND, fences, is_code
+from ..terms.basis import Basis
 from ..terms.inputs import Inputs
+from ..terms.term import Span, Term
 
 # A point of a curve is far out at this many times its range beyond that range.
 FAR = 20.0
@@ -30,8 +32,11 @@ class Range(NamedTuple):
             return cls(*column_ranges(values))
         return cls(values.min(axis=0).astype(float), values.max(axis=0).astype(float))
 
-    def far_out(self, inputs: Inputs, curves: list[slice]) -> Array:
-        """(cell, [row, column]): the codes for no data, and the `curves`' points that are FAR."""
+    def far_out(self, inputs: Inputs, curves: list[slice], scales: Array | None = None) -> Array:
+        """(cell, [row, column]): the codes for no data, and the `curves`' points that are FAR.
+
+        The inputs have been multiplied by any `scales`.
+        """
         width, reach = self.high - self.low, np.full(len(self.low), np.inf)
         for points in curves:
             # A point that hardly varied in training, by chance, must not make every row far out.
@@ -44,7 +49,8 @@ class Range(NamedTuple):
             at = np.flatnonzero((values.min(axis=0) < below) | (values.max(axis=0) > above))
             values = values[:, at]
             far = (values < (self.low - reach)[at]) | (values > (self.high + reach)[at])
-            coded = is_code(values) & ((values < below[at]) | (values > above[at]))
+            measured = values if scales is None else (values / scales[at]).astype(np.float32)
+            coded = is_code(measured) & ((values < below[at]) | (values > above[at]))
             i, j = np.nonzero(far | coded)
             return np.column_stack([part.start + i, at[j]])
 
@@ -63,6 +69,23 @@ class Range(NamedTuple):
         return f"{name} is {value:.6g}, against {self.low[column]:.3g} to {self.high[column]:.3g}"
 
 
+def _told(term: Term, position: int, value: float, low: float, high: float) -> str:
+    """One of a term's inputs against its range, whose ends get enough digits to differ."""
+    digits = 3 if high - low > 0.1 * abs(high) else 7
+    ends = " to ".join(term.shown_value(position, end, digits) for end in (low, high))
+    return f"{term.input_name(position)} is {term.shown_value(position, value, 6)}, against {ends}"
+
+
+def _beyond(span: Span, inputs: Inputs) -> Array:
+    """(cell, [row, column]): the values at which a smooth is extrapolated far."""
+
+    def cells(part: slice) -> Array:
+        found = np.argwhere(span.is_far(inputs.block(part)[:, span.inputs]))
+        return np.asarray(found + np.array([part.start, span.inputs.start]))
+
+    return np.vstack([np.zeros((0, 2), np.int64), *map_threads(cells, inputs.blocks())])
+
+
 @dataclass(frozen=True, eq=False)
 class Ranges:
     """They come from a sample of the training rows."""
@@ -70,11 +93,16 @@ class Ranges:
     terms: list[Range]  # of each component's inputs
     scalars: Array  # the positions of those that the model uses
     of_scalars: Range
+    # These are of all training rows. They follow from the bases, and so are not saved.
+    spans: Mapping[Term, list[Span]] = field(default_factory=dict)
 
     @classmethod
     def of(cls, sample: Predictors, scalars: Array) -> "Ranges":
         terms = [Range.of(inputs.block(slice(None))) for inputs in sample.inputs]
         return cls(terms, scalars, Range.of(sample.scalars[:, scalars]))
+
+    def with_spans(self, fitted: Iterable[tuple[Term, Basis]]) -> "Ranges":
+        return replace(self, spans={term: term.spans(basis) for term, basis in fitted})
 
     def _findings(
         self, predictors: Predictors, components: list[Component], names: list[str]
@@ -85,10 +113,15 @@ class Ranges:
             if term.random_effect:
                 continue
             known, inputs = self.terms[k], predictors.inputs[k]
-            if len(cells := known.far_out(inputs, list(term.signals.values()))):
+            found = [(known.far_out(inputs, list(term.signals.values()), term.scales), *known)]
+            for span in self.spans.get(term, ()):
+                low, high = np.zeros((2, term.width))
+                low[span.inputs], high[span.inputs] = span.low, span.high
+                found.append((_beyond(span, inputs), low, high))
+            for cells, low, high in (each for each in found if len(each[0])):
                 j = cells[0, 1]
                 value = inputs.block(cells[0, :1])[0, j]
-                yield cells[:, 0], known.contrast(term.input_name(j), value, j)
+                yield cells[:, 0], _told(term, j, value, low[j], high[j])
         used = predictors.scalars[:, self.scalars]
         if len(self.scalars) and len(cells := self.of_scalars.codes_in(used)):
             i, j = cells[0]
@@ -108,5 +141,5 @@ class Ranges:
             warn(
                 f"The data has {counted(count, 'row')} far outside the training data, where "
                 f"predictions mean little. In row {shown(labels[rows[0]])}, {told} in training. "
-                f"{MEND}"
+                f"Check its unit. {MEND}"
             )

@@ -1,24 +1,16 @@
-"""What terms share that take curves, or single columns, inside transforms."""
+"""What terms share that take curves inside transforms."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
-import numpy as np
-
-from ..common.arrays import Array
-from ..common.checks import as_numbers, check_choice
-from ..common.fields import Fields, Saved
+from ..common.checks import check_choice
+from ..common.fields import Saved
 from ..curves.column_checks import check_overlap, warn_of_left_out
 from ..curves.curve import Curve
-from ..curves.transform_calls import TRANSFORMS, load_transforms, save_transforms, transforms_of
-from ..curves.transforms import Transform, transformed
-from ..errors import InputError, shown
-from ..formula.arguments import Argument
-from ..frames.columns import holds_curves, holds_numbers
 from ..frames.tables import Table
 from .cycles import seam_of, warn_of_long_seam
-from .term import ColumnUses, Term, TermValues, read_columns
+from .term import ColumnUses, Term, TermValues
 
 ONE_GRID = "With Dask, curves must be columns of the data on one common grid."
 
@@ -35,14 +27,6 @@ def check_curve(curve: Curve, uses: ColumnUses) -> None:
     explained = uses.terms | uses.named | uses.response
     warn_of_left_out(curve.source.name, [name for name in curve.left_out if name not in explained])
     check_overlap(curve.source, uses.terms, uses.response, uses.named | uses.scalars)
-
-
-def given_values(grid: object) -> Array:
-    """The values of a column at which the user asks for an effect."""
-    values = as_numbers("grid", grid)
-    if values.ndim != 1 or not np.isfinite(values).all():
-        raise InputError(f"grid must be a sequence of finite numbers, not {shown(grid)}.")
-    return values
 
 
 def is_summed(integration: object) -> bool:
@@ -110,53 +94,3 @@ class OfCurve(Term):
     @property
     def lazy_refusal(self) -> str | None:
         return lazy_refusal(self.curves)
-
-
-@dataclass(frozen=True, eq=False)
-class Column:
-    """One column of numbers."""
-
-    saved: ClassVar[Fields] = {"text": str, "name": str, "transforms": TRANSFORMS}
-    width: ClassVar[int] = 1
-
-    text: str  # as written, with its transforms
-    name: str
-    transforms: list[Transform]
-
-    @classmethod
-    def of(cls, argument: Argument, kind: str, data: Table) -> "Column":
-        """`kind` is that of the term, for messages."""
-        column = data.column(argument.name)
-        if holds_curves(column):
-            raise InputError(f"{kind}() takes a number, but {argument.name!r} holds curves.")
-        if not holds_numbers(column):
-            try:
-                read_columns(data, [argument.name])
-            except InputError as error:
-                raise InputError(
-                    f"{error} If it holds labels, write (1 | g), or {kind}(...):g for one function "
-                    "in each level."
-                ) from None
-        return cls(argument.text, argument.name, transforms_of(argument, None))
-
-    @property
-    def columns(self) -> list[str]:
-        return [self.name]
-
-    def input_name(self, position: int) -> str:
-        return repr(self.text)
-
-    def read(self, data: Table) -> TermValues:
-        found = read_columns(data, self.columns)
-        values = transformed(
-            found.values, self.transforms, np.zeros(1), found.lacking, data, self.text
-        )
-        return found._replace(values=values)
-
-    def save(self) -> Saved:
-        transforms = save_transforms(self.transforms)
-        return {"text": self.text, "name": self.name, "transforms": transforms}
-
-    @classmethod
-    def load(cls, saved: Saved) -> "Column":
-        return cls(saved["text"], saved["name"], load_transforms(saved["transforms"]))

@@ -13,8 +13,9 @@ from ..errors import InputError, shown, warn
 from .auto_kernels import cyclic_kernels
 from .kernels import Cyclic, Kernel, Matern, check_kernel
 from .smooth_axes import Stretched
+from .term import TermValues
+from .times import UNITS
 
-_UNITS = {"date": pd.Timedelta(days=1), "duration": pd.Timedelta(hours=1)}
 # Across a longer seam, in units of the grid's longest step, the end points would outweigh the
 # others by more than they fall short of them on an open grid.
 LONGEST_SEAM = 2.0
@@ -25,8 +26,8 @@ def period_of(given: object, term: str, grid_kind: str = "number") -> float | No
     """In the unit of the term's axis: its own for numbers, days for dates, hours for times."""
     if given is None:
         return None
-    if isinstance(given, datetime.timedelta | np.timedelta64) and grid_kind in _UNITS:
-        given = pd.Timedelta(given) / _UNITS[grid_kind]
+    if isinstance(given, datetime.timedelta | np.timedelta64) and grid_kind in UNITS:
+        given = pd.Timedelta(given) / UNITS[grid_kind]
     if isinstance(given, bool):
         raise InputError(f"period= of {term} is the cycle's length, such as 12, and not {given}.")
     check_positive(f"period= of {term}", given)
@@ -89,6 +90,10 @@ def check_kernel_with(period: float | None, kernel: object, term: str) -> None:
 def wrapped(values: Array, period: float | None) -> Array:
     with np.errstate(invalid="ignore"):  # A row that is left out may be infinite.
         return np.mod(values, period, dtype=float) if period else values
+
+
+def wound(found: TermValues, period: float | None) -> TermValues:
+    return found._replace(values=wrapped(found.values, period))
 
 
 def cyclic_candidates(asked: Kernel, period: float) -> list[Kernel]:

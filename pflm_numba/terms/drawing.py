@@ -5,8 +5,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ..common.arrays import Array
-
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
@@ -35,9 +33,14 @@ def legend_beside(ax: "Axes", lines: list[Any], names: list[str]) -> None:
         text.set_text(literal(name))
 
 
+def drawn(index: pd.Index) -> pd.Index:
+    """Points as matplotlib takes them: durations in hours."""
+    return index / pd.Timedelta(hours=1) if isinstance(index, pd.TimedeltaIndex) else index
+
+
 def draw_effect(ax: "Axes", effect: pd.DataFrame, band_label: str) -> None:
     """Draw the columns estimate, lower and upper against the index."""
-    x = effect.index
+    x = drawn(effect.index)
     estimate, lower, upper = effect[["estimate", "lower", "upper"]].to_numpy().T
     ax.axhline(0, color="0.6", linewidth=0.8)
     (line,) = ax.plot(x, estimate)
@@ -62,9 +65,9 @@ def draw_spread(ax: "Axes", spread: pd.Series) -> None:
     ax.fill_between(spread.index, 0, heights, label="the curves' spread", **style)
 
 
-def draw_rug(ax: "Axes", values: Array) -> None:
+def draw_rug(ax: "Axes", values: pd.Index) -> None:
     _make_room_below(ax, RUG)
-    ax.vlines(values, 0, RUG, color="0.3", linewidth=0.5, transform=ax.get_xaxis_transform())
+    ax.vlines(drawn(values), 0, RUG, color="0.3", linewidth=0.5, transform=ax.get_xaxis_transform())
 
 
 def draw_separate_effects(ax: "Axes", effect: pd.DataFrame, band_label: str) -> None:

@@ -31,7 +31,7 @@ from .curve_basis import (
     spans_rows,
 )
 from .cycles import SLACK, check_kernel_with, cyclic_candidates, is_cyclic, period_of, points_on
-from .drawing import draw_effect, draw_spread, literal
+from .drawing import draw_effect, draw_spread, drawn, literal
 from .exact_basis import exact_basis
 from .inputs import Inputs
 from .kernels import Kernel, integrate_at, is_built_in
@@ -206,8 +206,7 @@ class Slope(OfCurve):
 
     def plot(self, ax: "Axes", effect: Effect) -> None:
         table, grid = effect.table(), self.curve.grid
-        timed = grid.kind == "duration"
-        x = table.index / pd.Timedelta(hours=1) if timed else table.index
+        x = drawn(table.index)
         if effect.support is not None:
             table = table.assign(spread=effect.support)
         values = table.to_numpy()

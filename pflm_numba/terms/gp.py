@@ -20,8 +20,9 @@ from ..formula.term_calls import Syntax, TermCall, read_arguments
 from ..frames.column_names import numbered_after
 from ..frames.columns import holds_curves
 from ..frames.tables import Table
-from .arguments import Column, check_curve, lazy_refusal, read_curve
+from .arguments import check_curve, lazy_refusal, read_curve
 from .basis import Basis
+from .column import Column
 from .drawing import literal
 from .gp_basis import RowBasis
 from .gp_learning import EXACT_ROWS, row_basis
@@ -65,7 +66,7 @@ class GaussianProcess(Term):
         spoken_for = spoken_for | {argument.name for argument in given}
         term = cls._of(
             [
-                Column.of(argument, cls.kind, data)
+                Column.of(argument, cls.kind, data, scope)
                 if _is_column(argument, data)
                 else Curve.of(argument, grid, data, scope, spoken_for)
                 for argument in given
@@ -99,13 +100,7 @@ class GaussianProcess(Term):
             read_curve(each, data, scope) if isinstance(each, Curve) else each.read(data)
             for each in self.arguments
         ]
-        return TermValues(
-            values=np.hstack([each.values for each in found]) if found[1:] else found[0].values,
-            lacking=np.any([each.lacking for each in found], axis=0),
-            gaps={name: gaps for each in found for name, gaps in each.gaps.items()},
-            measured={curve: raw for each in found for curve, raw in each.measured.items()},
-            lazy_refusal=next(filter(None, (each.lazy_refusal for each in found)), None),
-        )
+        return TermValues.joined(found)
 
     @property
     def curves(self) -> list[Curve]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
@@ -11,19 +12,19 @@ from ..common.arrays import Array
 from ..common.fields import Extra, Fields, Number, Saved
 from ..curves.grids import nearest_positions
 from ..curves.transforms import Transform
-from ..formula.term_calls import Syntax, TermCall, one_argument
+from ..formula.term_calls import Syntax, TermCall, values
 from ..frames.tables import Table
-from .arguments import Column, given_values
 from .auto_kernels import SMOOTH_KERNELS
 from .basis import Basis, Profile
-from .cycles import check_kernel_with, cyclic_candidates, is_cyclic, period_of, wrapped
+from .column import Column
+from .cycles import check_kernel_with, cyclic_candidates, is_cyclic, period_of, wound, wrapped
 from .drawing import draw_rug, literal
 from .inputs import Inputs
 from .kernels import Kernel
 from .knots import EVEN_KNOTS, AtKnots, Knots
 from .smooth_axes import SmoothAxes, Stretched, unstretched
-from .smooth_basis import SmoothBasis, knot_factor, smooth_basis
-from .term import Effect, Term, TermValues
+from .smooth_basis import SHOWN_POINTS, SmoothBasis, knot_factor, smooth_basis
+from .term import Effect, Span, Term, TermValues
 from .training import Budget, Candidates, TrainingRows
 
 if TYPE_CHECKING:
@@ -36,15 +37,16 @@ MARGIN = 4.0
 # No built-in choice of kernel sees detail within less than this share of the range.
 LEAST_BULK = 0.01
 RUG_MARKS = 500  # More would merge.
+POINTS_PER_EDF = 4  # With fewer, a drawn line would cut off a smooth's peaks.
 
 
 @dataclass(frozen=True, eq=False)
 class Smooth(Term):
     kind = "s"
     syntax = Syntax(
-        "s(z), s(np.log(z)) or s(a, b), or gp(a, b, c) for more columns",
+        "s(z), s(np.log(z)), s(x / z) or s(a, b), or gp(a, b, c) for more columns",
         ("kernel", "mu", "period"),
-        one_argument,
+        partial(values, 1),
     )
     basis_class = SmoothBasis
     can_memorise = True
@@ -57,8 +59,9 @@ class Smooth(Term):
     def of(
         cls, call: TermCall, data: Table, scope: Mapping[str, Any], spoken_for: set[str]
     ) -> Self:
-        column = Column.of(call.arguments[0], cls.kind, data)
-        return cls._of(column, period_of(call.options.get("period"), f"s({column.text})"))
+        column = Column.of(call.arguments[0], cls.kind, data, scope)
+        period = period_of(call.options.get("period"), f"s({column.text})", column.kind)
+        return cls._of(column, period)
 
     @classmethod
     def _of(cls, column: Column, period: float | None) -> Self:
@@ -68,9 +71,12 @@ class Smooth(Term):
     def identity(self) -> tuple[str, ...]:
         return (self.name,)
 
+    @property
+    def width(self) -> int:
+        return 1
+
     def read(self, data: Table, scope: Mapping[str, Any]) -> TermValues:
-        found = self.column.read(data)
-        return found._replace(values=wrapped(found.values, self.period))
+        return wound(self.column.read(data), self.period)
 
     def _axes(self, rows: TrainingRows) -> SmoothAxes:
         return rows.once(SmoothAxes.of, self.period)
@@ -137,11 +143,33 @@ class Smooth(Term):
 
     def profile(self, basis: Basis, grid: object) -> tuple[Profile, pd.Index]:
         assert isinstance(basis, SmoothBasis)
-        points = None if grid is None else given_values(grid)
-        profile = basis.profile(None if points is None else wrapped(points, self.period))
-        return profile, pd.Index(
-            profile.points if points is None else points, name=self.column.text
-        )
+        if grid is None:
+            return (profile := basis.profile()), self._labels(profile.points)
+        points = self.column.given(grid)
+        return basis.profile(wrapped(points, self.period)), self.column.labels(points)
+
+    def axis(self, basis: Basis) -> pd.Index:
+        return self.profile(basis, None)[1]
+
+    def grid_to_show(self, basis: Basis, edf: float, grid: object) -> object:
+        """The smooth is straight between its knots, so those show all of it."""
+        assert isinstance(basis, SmoothBasis)
+        if grid is None:
+            is_rough = POINTS_PER_EDF * edf > SHOWN_POINTS
+            return self._labels(basis.places).unique() if is_rough else None
+        for span in self.spans(basis):
+            self.column.warn_if_far(grid, span)
+        return grid
+
+    def spans(self, basis: Basis) -> list[Span]:
+        assert isinstance(basis, SmoothBasis)
+        return [] if self.period else [Span(slice(0, 1), basis.low, basis.high)]
+
+    def shown_value(self, position: int, value: float, digits: int) -> str:
+        return self.column.shown_value(value, digits)
+
+    def _labels(self, inputs: Array) -> pd.Index:
+        return self.column.labels(inputs + self.column.cycle_start(self.period))
 
     def support(self, inputs: Inputs) -> Array:
         """Some of the column's values."""
@@ -150,8 +178,8 @@ class Smooth(Term):
     def plot(self, ax: "Axes", effect: Effect) -> None:
         super().plot(ax, effect)
         if effect.support is not None:
-            draw_rug(ax, effect.support)
-        ax.set(xlabel=literal(self.column.text))
+            draw_rug(ax, self._labels(effect.support))
+        ax.set(xlabel=literal(self.column.axis_label))
 
     @property
     def transforms(self) -> list[Transform]:

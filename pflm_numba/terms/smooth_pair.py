@@ -2,19 +2,17 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar, Self
-
-import numpy as np
 
 from ..common.arrays import Array, Matrix
 from ..common.fields import Fields, ListOf, Maybe, Number, Saved
 from ..curves.transforms import Transform
 from ..errors import InputError, shown
-from ..formula.arguments import Argument
-from ..formula.term_calls import Syntax, TermCall, read_arguments
+from ..formula.term_calls import Syntax, TermCall, values
 from ..frames.tables import Table
-from .arguments import Column
-from .cycles import period_of, wrapped
+from .column import Column
+from .cycles import period_of, wound
 from .surfaces.axes import Direction, few_in_each_row
 from .surfaces.basis import RankOneBasis
 from .surfaces.surface import Surface
@@ -37,14 +35,10 @@ class PairBasis(RankOneBasis):
         return 0.0, self.typical_scores
 
 
-def _two_arguments(texts: list[str], scope: Mapping[str, Any]) -> list[Argument] | None:
-    return read_arguments(texts, scope) if len(texts) == 2 else None
-
-
 @dataclass(frozen=True, eq=False)
 class SmoothPair(Surface):
     kind = "smooth_pair"
-    syntax = Syntax("s(a, b)", ("kernel", "mu", "period"), _two_arguments, functions=("s",))
+    syntax = Syntax("s(a, b)", ("kernel", "mu", "period"), partial(values, 2), functions=("s",))
     basis_class = PairBasis
     saved: ClassVar[Fields] = {
         "arguments": ListOf(Column.saved, 2),
@@ -58,7 +52,7 @@ class SmoothPair(Surface):
     def of(
         cls, call: TermCall, data: Table, scope: Mapping[str, Any], spoken_for: set[str]
     ) -> Self:
-        first, second = arguments = [Column.of(each, "s", data) for each in call.arguments]
+        first, second = arguments = [Column.of(each, "s", data, scope) for each in call.arguments]
         name, given = f"s({first.text}, {second.text})", call.options.get("period")
         if first.text == second.text:
             raise InputError(f"{name} has the same column twice. Write s({first.text}).")
@@ -67,29 +61,31 @@ class SmoothPair(Surface):
                 f"period= of {name} has an entry for each column, such as (12, None), "
                 f"not {shown(given)}."
             )
-        return cls._of(arguments, [period_of(each, name) for each in given or (None, None)])
+        pairs = zip(given or (None, None), arguments, strict=True)
+        return cls._of(arguments, [period_of(each, name, column.kind) for each, column in pairs])
 
     @classmethod
     def _of(cls, arguments: list[Column], periods: list[float | None]) -> Self:
         name = f"s({', '.join(each.text for each in arguments)})"
-        return cls(name, [each.name for each in arguments], arguments, periods)
+        columns = dict.fromkeys(column for each in arguments for column in each.columns)
+        return cls(name, list(columns), arguments, periods)
 
     @property
     def directions(self) -> tuple[Direction, Direction]:
-        first, second = (
-            Direction(each.text, each.text, inputs=range(k, k + 1), period=self.periods[k])
-            for k, each in enumerate(self.arguments)
-        )
+        first, second = map(Direction.of_column, self.arguments, (0, 1), self.periods)
         return first, second
 
     @property
     def identity(self) -> tuple[str, ...]:
         return (self.kind, *sorted(each.text for each in self.arguments))
 
+    @property
+    def width(self) -> int:
+        return 2
+
     def read(self, data: Table, scope: Mapping[str, Any]) -> TermValues:
-        found = [each.read(data) for each in self.arguments]
-        values = list(map(wrapped, (each.values for each in found), self.periods))
-        return TermValues(np.hstack(values), found[0].lacking | found[1].lacking)
+        found = (each.read(data) for each in self.arguments)
+        return TermValues.joined(list(map(wound, found, self.periods)))
 
     @property
     def varies_with(self) -> list[str]:

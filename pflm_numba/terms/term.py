@@ -39,6 +39,17 @@ class TermValues(NamedTuple):
     measured: Mapping[Curve, CurveReading] = {}  # each curve before its transforms
     lazy_refusal: str | None = None  # why this cannot be one partition of a Dask frame
 
+    @classmethod
+    def joined(cls, found: list["TermValues"]) -> "TermValues":
+        """Those of several arguments, side by side."""
+        return cls(
+            values=np.hstack([each.values for each in found]) if found[1:] else found[0].values,
+            lacking=np.any([each.lacking for each in found], axis=0),
+            gaps={name: gaps for each in found for name, gaps in each.gaps.items()},
+            measured={curve: raw for each in found for curve, raw in each.measured.items()},
+            lazy_refusal=next(filter(None, (each.lazy_refusal for each in found)), None),
+        )
+
 
 def read_columns(data: Table, names: list[str]) -> TermValues:
     values = named_numbers(data, names)
@@ -66,6 +77,19 @@ class Effect(NamedTuple):
     table: Callable[[], pd.DataFrame]
     band_label: str
     support: Array | None  # as `Term.support` gave it, unless the fit is from an old file
+
+
+class Span(NamedTuple):
+    """The range of some inputs over all training rows, beyond which a smooth is extrapolated."""
+
+    inputs: slice
+    low: Array | float
+    high: Array | float
+
+    def is_far(self, values: Array) -> Array:
+        """Flag the values that lie further beyond the range than it is wide."""
+        width = self.high - self.low
+        return np.asarray((values < self.low - width) | (values > self.high + width))
 
 
 class ColumnUses(NamedTuple):
@@ -309,6 +333,18 @@ class Term(ABC):
             return profile, axis
         places = places_on(axis, grid, self.name)
         return profile.take(places), axis[places]
+
+    def grid_to_show(self, basis: Basis, edf: float, grid: object) -> object:
+        """The user's `grid`. Where that gives no points, finer ones if the fit needs them."""
+        return grid
+
+    def spans(self, basis: Basis) -> list[Span]:
+        """Where it is a smooth of its inputs' values, and not a cyclic one."""
+        return []
+
+    def shown_value(self, position: int, value: float, digits: int) -> str:
+        """Of one of the inputs, for a message."""
+        return f"{value / (1 if self.scales is None else self.scales[position]):.{digits}g}"
 
     @property
     def unit(self) -> float:

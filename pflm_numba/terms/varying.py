@@ -12,8 +12,9 @@ from ..curves.curve import Curve
 from ..curves.transforms import Transform
 from ..formula.term_calls import Syntax, TermCall
 from ..frames.tables import Table
-from .arguments import Column, OfCurve, is_summed
-from .cycles import period_of, wrapped
+from .arguments import OfCurve, is_summed
+from .column import Column
+from .cycles import period_of, wound
 from .input_moments import InputMoments
 from .surfaces.axes import Direction, few_in_each_row
 from .surfaces.basis import RankOneBasis
@@ -66,32 +67,31 @@ class VaryingSlope(OfCurve, Surface):
         grid, integration, periods = (
             call.options.get(name, (None, None)) for name in ("grid", "integration", "period")
         )
-        column = Column.of(call.arguments[1], "s", data)
-        curve = Curve.of(call.arguments[0], grid[0], data, scope, spoken_for | {column.name})
+        column = Column.of(call.arguments[1], "s", data, scope)
+        curve = Curve.of(call.arguments[0], grid[0], data, scope, spoken_for | {*column.columns})
         return cls._of(
             curve,
             column,
             period=period_of(periods[0], f"fn({curve.text})", curve.grid.kind),
             summed=is_summed(integration[0]),
-            column_period=period_of(periods[1], f"s({column.text})"),
+            column_period=period_of(periods[1], f"s({column.text})", column.kind),
         )
 
     @classmethod
     def _of(cls, curve: Curve, column: Column, **options: Any) -> Self:
         name = f"{curve.text}:s({column.text})"
-        return cls(name, [*curve.columns, column.name], curve, column=column, **options)
+        return cls(name, [*curve.columns, *column.columns], curve, column=column, **options)
 
     @property
     def directions(self) -> tuple[Direction, Direction]:
-        text, last = self.column.text, range(self.width - 1, self.width)
-        name = "point" if text != "point" else "position"
+        name = "point" if self.column.text != "point" else "position"
         return (
             Direction.along(self, name),
-            Direction(text, text, inputs=last, period=self.column_period),
+            Direction.of_column(self.column, self.width - 1, self.column_period),
         )
 
     def check_columns(self, uses: ColumnUses) -> None:
-        super().check_columns(uses._replace(named=uses.named | {self.column.name}))
+        super().check_columns(uses._replace(named=uses.named | {*self.column.columns}))
         Surface.check_columns(self, uses)
 
     @property
@@ -104,8 +104,7 @@ class VaryingSlope(OfCurve, Surface):
 
     def read(self, data: Table, scope: Mapping[str, Any]) -> TermValues:
         curve, column = super().read(data, scope), self.column.read(data)
-        values = np.hstack([curve.values, wrapped(column.values, self.column_period)])
-        return curve._replace(values=values, lacking=curve.lacking | column.lacking)
+        return TermValues.joined([curve, wound(column, self.column_period)])
 
     @property
     def varies_with(self) -> list[str]:

@@ -14,7 +14,8 @@ from ...compiled.sparse import interpolate
 from ...compiled.threads import run_here
 from ...curves.grids import Grid, given_grid
 from ...curves.trapezoid import trapezoid_weights, unit_points
-from ..arguments import OfCurve, given_values
+from ..arguments import OfCurve
+from ..column import Column, given_values
 from ..cycles import points_on, wrapped
 from ..kernels import Kernel, evaluate
 from ..knots import Knots
@@ -23,6 +24,7 @@ from ..training import TrainingRows
 
 # The roughest automatic kernel then has more than two knots to its length.
 KNOTS = np.linspace(0, 1, 81)
+SHOWN_KNOTS = KNOTS[::2]
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,6 +90,12 @@ class Direction(NamedTuple):
     period: float | None = None  # in its own unit
     summed: bool = False  # whether the grid's points are added up, rather than integrated
     seam: float | None = None  # as `seam_of`, if the grid is integrated round a circle
+    column: Column | None = None  # if its one input is such an argument
+
+    @classmethod
+    def of_column(cls, column: Column, position: int, period: float | None) -> "Direction":
+        inputs = range(position, position + 1)
+        return cls(column.text, column.axis_label, inputs=inputs, period=period, column=column)
 
     @classmethod
     def along(cls, term: OfCurve, name: str) -> "Direction":
@@ -128,9 +136,18 @@ class Direction(NamedTuple):
             grid = self.grid if wanted is None else given_grid(wanted, repr(term))
             points = points_on(self.grid, grid, self.period, "grid", term)
             return points, grid.index().rename(self.name)
-        usual = np.interp(KNOTS[::2], axis.points, axis.places)
-        values = np.unique(usual) if wanted is None else given_values(wanted)
-        return wrapped(values, self.period), pd.Index(values, name=self.name)
+        if wanted is None:
+            usual = np.unique(np.interp(SHOWN_KNOTS, axis.points, axis.places))
+            return wrapped(usual, self.period), self.labels(usual)
+        values = self.column.given(wanted) if self.column else given_values(wanted)
+        labels = self.column.labels(values) if self.column else self.labels(values)
+        return wrapped(values, self.period), labels
+
+    def labels(self, inputs: Array) -> pd.Index:
+        """Values of its inputs, as the user knows them."""
+        if self.column is None:
+            return pd.Index(inputs, name=self.name)
+        return self.column.labels(inputs + self.column.cycle_start(self.period))
 
 
 def _distinct_among(inputs: range, shear: Array | float, values: Array, weights: Array) -> Array:

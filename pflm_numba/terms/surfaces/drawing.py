@@ -7,7 +7,7 @@ import pandas as pd
 
 from ...common.arrays import Array
 from ...errors import InputError
-from ..drawing import draw_effect, legend_beside, literal
+from ..drawing import draw_effect, drawn, legend_beside, literal
 from ..term import Effect
 from .axes import Direction
 
@@ -18,10 +18,6 @@ if TYPE_CHECKING:
 NEAR, FAR = 0.02, 0.1
 MOST_SLICES = 10  # matplotlib has so many colours
 NO_DATA = "0.85"  # the grey that it fades to, since white stands for no effect
-
-
-def _drawn(index: pd.Index) -> pd.Index:
-    return index / pd.Timedelta(hours=1) if isinstance(index, pd.TimedeltaIndex) else index
 
 
 def _opacity(seen: Array, shape: tuple[int, ...]) -> Array:
@@ -61,7 +57,7 @@ def draw_heat_map(
     table = effect.table()
     is_picture = all(direction.grid is not None for direction in directions)
     x, y = (1, 0) if is_picture else (0, 1)
-    points = [_drawn(table.index.levels[side]) for side in (x, y)]
+    points = [drawn(table.index.levels[side]) for side in (x, y)]
     values, lower, upper = maps = np.full((3, len(points[1]), len(points[0])), np.nan)
     maps[:, table.index.codes[y], table.index.codes[x]] = table[["estimate", "lower", "upper"]].T
     opacity = _opacity(seen.transpose(y, x), values.shape) * ~np.isnan(values)
@@ -92,12 +88,10 @@ def draw_slices(
         )
     whole = table.reindex(pd.MultiIndex.from_product(levels))  # with gaps for a mask
     for k, point in enumerate(levels[cut]):
-        own = whole.xs(point, level=cut).set_axis(_drawn(along))
+        own = whole.xs(point, level=cut).set_axis(drawn(along))
         draw_effect(ax, own, "" if k else band_label)
         lines.append(ax.lines[-1])
-    names = [
-        f"{each:.4g}" if isinstance(each, float) else str(each) for each in _drawn(levels[cut])
-    ]
+    names = [f"{each:.4g}" if isinstance(each, float) else str(each) for each in drawn(levels[cut])]
     legend_beside(ax, lines, [f"{directions[cut].name} = {name}" for name in names])
     title = literal(f"{heading[0]}, with {band_label}s")
     ax.set(title=title, xlabel=literal(directions[1 - cut].label), ylabel=heading[1])

@@ -13,9 +13,9 @@ from ...errors import InputError, shown
 from ..basis import AnyProfile, Basis
 from ..cycles import check_kernel_with, cyclic_candidates, is_cyclic
 from ..kernels import Kernel, doubt_of_unit
-from ..term import Effect, Term
+from ..term import Effect, Span, Term
 from ..training import Budget, Candidates, TrainingRows
-from .axes import Axis, Direction
+from .axes import SHOWN_KNOTS, Axis, Direction
 from .basis import SurfaceBasis
 from .drawing import draw_heat_map, draw_slices
 from .kernels import (
@@ -134,6 +134,38 @@ class Surface(Term):
         codes = np.array(np.nonzero(flags))
         index = pd.MultiIndex([rows, columns], codes, names=[rows.name, columns.name])
         return SurfaceProfile.of(basis, down, across, codes), index
+
+    def grid_to_show(self, basis: Basis, edf: float, grid: object) -> object:
+        """All the knots, once the surface has more degrees of freedom than usual points a side."""
+        assert isinstance(basis, SurfaceBasis)
+        found = {}
+        for side, wanted in enumerate(self._given(grid)):
+            direction, span = self.directions[side], self._span(basis, side)
+            if wanted is not None and span and direction.column:
+                direction.column.warn_if_far(wanted, span)
+            is_rough = edf > len(SHOWN_KNOTS) and basis.shear(np.zeros(0)) is None
+            if wanted is None and is_rough and direction.grid is None:
+                wanted = direction.labels((basis.first, basis.second)[side].axis.places).unique()
+            found[direction.name] = wanted
+        return found
+
+    def _span(self, basis: SurfaceBasis, side: int) -> Span | None:
+        direction, axis = self.directions[side], (basis.first, basis.second)[side].axis
+        if direction.grid is not None or direction.period:
+            return None
+        shear = basis.shear(basis.first.axis.points)
+        low, high = (axis.places[end] + (0.0 if shear is None else shear) for end in (0, -1))
+        return Span(slice(direction.inputs.start, direction.inputs.stop), low, high)
+
+    def spans(self, basis: Basis) -> list[Span]:
+        assert isinstance(basis, SurfaceBasis)
+        return [span for side in (0, 1) if (span := self._span(basis, side))]
+
+    def shown_value(self, position: int, value: float, digits: int) -> str:
+        for direction in self.directions:
+            if direction.column and position in direction.inputs:
+                return direction.column.shown_value(value, digits)
+        return super().shown_value(position, value, digits)
 
     def wanted(self, basis: SurfaceBasis, grid: object) -> list[Any]:
         """The points to show in each direction, or None for that direction's usual ones."""
