@@ -160,7 +160,8 @@ class Slope(OfCurve):
         period, turn = None if self.seam is None else self.period, 1 + (self.seam or 0.0)
 
         def point(end: object, name: str) -> float:
-            return points_on(self.curve.grid, given_grid([end], name), period, name, self.name)[0]
+            wanted = given_grid([end], name)
+            return float(points_on(self.curve.grid, wanted, period, name, self.name)[0])
 
         low = 0.0 if start is None else point(start, "start")
         first = (low + SLACK) % turn - SLACK if period else low
@@ -186,6 +187,7 @@ class Slope(OfCurve):
             inside |= points + 1 + seam <= high + SLACK
         if not inside.any():
             raise InputError(f"{self.name!r} has no point from {shown(start)} to {shown(stop)}.")
+        assert self.scales is not None
         return np.asarray(inside * self.scales)
 
     def profile(self, basis: Basis, grid: object) -> tuple[AnyProfile, pd.Index]:

@@ -165,7 +165,7 @@ class SmoothAxes(NamedTuple):
         spread = Spread.of(rows.gather(distinct_values), rows.name, period)
         values, stretch, mesh, _, _, crowded = spread
         places = (
-            spread.knots(EVEN_KNOTS) if crowded else np.linspace(*mesh[[0, -1]], len(EVEN_KNOTS))
+            spread.knots(EVEN_KNOTS) if crowded else np.linspace(mesh[0], mesh[-1], len(EVEN_KNOTS))
         )
         places = np.union1d(places, values if len(values) <= MOST_DISTINCT else mesh[[0, -1]])
         totals = np.sum(rows.gather(partial(_knot_totals, Knots(places, places))), axis=0)

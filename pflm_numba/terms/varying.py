@@ -133,4 +133,5 @@ class VaryingSlope(OfCurve, Surface):
     @classmethod
     def load(cls, saved: Saved) -> Self:
         parts: Saved = {"curve": Curve.load(saved["curve"]), "column": Column.load(saved["column"])}
-        return cls._of(**saved | parts | {"closed": bool(saved.get("closed"))})
+        parts["closed"] = bool(saved.get("closed"))
+        return cls._of(**saved | parts)
