@@ -453,7 +453,9 @@ def _warn_if_recoded(y: Any) -> None:
             *getattr(frame.f_locals.get("self"), "__dict__", {}).values(),
         ]
         for encoder in (each for each in held if isinstance(each, LabelEncoder)):
-            if len(labels := getattr(encoder, "classes_", ())) > 2 and isinstance(labels[0], str):
+            if len(labels := list(getattr(encoder, "classes_", ()))) > 2 and isinstance(
+                labels[0], str
+            ):
                 return warn(
                     "scikit-learn has recoded the labels, so the classes are fitted in the "
                     f"alphabetical order {listed(labels)}. Give it y.cat.codes to keep yours."

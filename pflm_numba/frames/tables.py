@@ -308,7 +308,7 @@ def from_entries(
     entries: Mapping[Any, Any], frame: pd.DataFrame | SparseColumns | None = None
 ) -> Table:
     """Join columns and blocks of equal length, and the columns of `frame`, row by row."""
-    entries = {key: without_single_channel(converted(value)) for key, value in entries.items()}
+    entries = {key: converted(value) for key, value in entries.items()}
     sizes = {name_of(key): (value, dimensions(value)) for key, value in entries.items()}
     if len(sizes) < len(entries):
         raise InputError("The data has keys that differ only in spaces or type. Rename one.")

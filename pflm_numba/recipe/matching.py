@@ -94,7 +94,10 @@ def _start_columns(parsed: Parsed, data: Table, scope: Mapping[str, Any]) -> set
     """The columns in the first argument of Surv(start, stop, event)."""
     aliaser = Aliaser(data, scope)
     for argument in parsed.call.arguments[:-2] if parsed.call else ():
-        aliaser.rewrite([Token("python", f"I({argument})")])
+        name = argument.strip("`").strip()
+        aliaser.rewrite(
+            [Token("name", name) if name in data else Token("python", f"I({argument})")]
+        )
     return aliaser.columns
 
 
