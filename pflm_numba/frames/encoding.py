@@ -233,12 +233,13 @@ class Encoding:
     def labels_are_row_wise(self, raw: pd.DataFrame) -> bool:
         """Whether `labels` gives a row the same label alone as among the others."""
         raw = raw.dropna()
-        known = pd.Index(self.labels(raw).astype(object).unique())
-        return not len(raw) or is_row_wise(
-            self._calls()[0],
-            raw,
-            lambda rows: known.get_indexer(self.labels(rows).astype(object))[:, None] * 1.0,
-        )
+        known = pd.Index(self.labels(raw).unique(), dtype=object)
+
+        def codes(rows: pd.DataFrame) -> Array:
+            places = known.get_indexer(pd.Index(self.labels(rows), dtype=object))
+            return np.asarray(places, float)[:, None]
+
+        return not len(raw) or is_row_wise(self._calls()[0], raw, codes)
 
     def unfitted_rows(self, raw: pd.DataFrame, rows: Array) -> Iterator[tuple[str, Array]]:
         """Each factor's name, and flags for those of the flagged `rows` with an unfitted level."""

@@ -251,7 +251,7 @@ def _values(value: Any) -> Any:
 
 def without_single_channel(value: Any) -> Any:
     """Time-series libraries hold curves as (cases, 1, time) or as (cases, time, 1)."""
-    shape = getattr(value, "shape", ())
+    shape: tuple[int, ...] = getattr(value, "shape", ())
     if len(shape) != 3 or 1 not in shape[1:]:
         return value
     return value[:, 0, :] if shape[1] == 1 else value[:, :, 0]
@@ -322,7 +322,7 @@ def from_entries(
     if len(lengths) > 1:
         told = " and ".join(f"{name!r} has {length}" for length, name in lengths.items())
         raise InputError(f"The data's entries differ in their number of rows: {told}.")
-    given = {name: value for name, (value, _) in sizes.items()} | {" Z": frame}
+    given: dict[str, Any] = {name: value for name, (value, _) in sizes.items()} | {" Z": frame}
     indexes = [(name.strip(), value.index) for name, value in given.items() if is_indexed(value)]
     for (first, before), (name, index) in pairwise(indexes):
         if not index.equals(before):

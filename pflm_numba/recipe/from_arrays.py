@@ -67,7 +67,7 @@ def curve_entries(X: Any, names: list[str] | None = None) -> dict[str, Any]:
 def warn_of_channels(curves: dict[str, Any], grid: Any) -> None:
     """Warn of images that are shaped like a time series with several channels."""
     for name, values in curves.items():
-        shape = getattr(values, "shape", ())
+        shape: tuple[int, ...] = getattr(values, "shape", ())
         if len(shape) != 3 or (grid.get(name) if isinstance(grid, Mapping) else grid) is not None:
             continue
         short, long = sorted(shape[1:])
