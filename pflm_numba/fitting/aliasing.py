@@ -159,9 +159,12 @@ def _aliasing(solution: Solution, source: Source, free: Array) -> _Aliasing | No
     is_unresolved = is_near & (has_dropped | (inflation > 1 / ROUNDING))
     takes_part = parts > LEAST_PART * parts.max(axis=0)
     takes_part[suspects, np.arange(len(suspects))] = True
-    found = (free[takes_part[:, each].any(axis=1)] for each in (is_exact, is_near, is_unresolved))
+    exact, near, unresolved = (
+        free[takes_part[:, each].any(axis=1)] for each in (is_exact, is_near, is_unresolved)
+    )
+    decrement = second.decrement(np.where(is_exact, np.inf, noise))
     is_complete = kept.sum() + len(suspects) == len(data.layout.scalars)
-    return _Aliasing(*found, second.decrement(np.where(is_exact, np.inf, noise)), is_complete)
+    return _Aliasing(exact, near, unresolved, decrement, is_complete)
 
 
 def _well_conditioned(
