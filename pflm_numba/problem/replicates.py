@@ -2,9 +2,14 @@
 
 The search runs on a few hundred rows from one edge of the data. Replicates lie together, so such a
 sample keeps them together; and the samples of a table's parts merge into the sample of the whole.
+
+Distinct rows can look alike too: discrete predictors put them in a few cells, and a coarse response
+is often the same. So the predictors must be fine enough to identify a row, and the responses must
+agree within the sets more often than they do with the rows next to those.
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -17,6 +22,14 @@ LEAST_SCALARS = 5  # beside a curve
 TIGHT = 0.7  # their distances, over that to the nearest other row, are below this
 UNLIKELY = 1e-3
 LEAST_ROWS, LEAST_SHARE = 4, 0.03
+# A column is discrete if two random rows tie in it more often than this, as on a five-point scale.
+DISCRETE = 0.15
+# Discrete columns identify rows only if there are dozens, as genotypes are. Their entropies then
+# add up to this many nats, which is far above log(rows) since such columns are never independent.
+IDENTIFYING = 20.0
+# If this fraction of the rows have a twin in so many columns, it matters not how predictable y is.
+MANY_ROWS, MANY_COLUMNS = 0.2, 24
+MOST_LUCK = LEAST_SHARE / 3  # Copies that arise by chance then stay well below what is reported.
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,17 +39,19 @@ class Sample:
     parts: list[Array]  # (row, column) for each curve, or for the scalars
     y: Array
     folds: Array | None  # labels of the user's own folds
+    levels: Array  # (row, factor): the codes of the random effects
 
     def __add__(self, other: "Sample") -> "Sample":
         parts = [np.vstack(pair) for pair in zip(self.parts, other.parts, strict=True)]
         folds = None if self.folds is None else np.append(self.folds, np.asarray(other.folds))
-        return Sample(parts, np.append(self.y, other.y), folds).edge()
+        levels = np.vstack([self.levels, other.levels])
+        return Sample(parts, np.append(self.y, other.y), folds, levels).edge()
 
     def edge(self) -> "Sample":
         """The sample cut back to the `SAMPLED_ROWS` rows that come first by `_height`."""
         rows = _lowest(_height(self.parts[0]))
         folds = None if self.folds is None else self.folds[rows]
-        return Sample([part[rows] for part in self.parts], self.y[rows], folds)
+        return Sample([part[rows] for part in self.parts], self.y[rows], folds, self.levels[rows])
 
 
 def samples_of(design: Design, folds: Array | None) -> list[Sample]:
@@ -51,11 +66,15 @@ def samples_of(design: Design, folds: Array | None) -> list[Sample]:
     if scalars.shape[1] >= (LEAST_SCALARS if tables else 1):
         views.append(([scalars], everything))
     samples, observed = [], design.family.reading.observed(design.y)
+    factors = [codes for codes, _ in design.factors()]
     for chosen, used in views:
         thin = [values[:, :: -(-values.shape[1] // SAMPLED_COLUMNS)] for values in chosen]
         rows = _lowest(_height(thin[0])[used])
         parts = [as_dense(values[used[rows]]).astype(float) for values in thin]
-        samples.append(Sample(parts, observed[rows], None if folds is None else folds[rows]))
+        levels = np.array([codes[rows] for codes in factors]).reshape(len(factors), len(rows)).T
+        samples.append(
+            Sample(parts, observed[rows], None if folds is None else folds[rows], levels)
+        )
     return samples
 
 
@@ -88,10 +107,43 @@ def _replicated_share(sample: Sample) -> float:
     sample = replace(sample, y=((sample.y - sample.y[0]) / np.ptp(sample.y)).round(7))
     if len(np.unique(sample.y)) == len(sample.y):
         return 0.0
-    points = np.hstack(sample.parts)
+    points = _identifying(np.hstack(sample.parts), sample.y)
+    if not points.size:
+        return 0.0
     points = (points - points[0]) / np.maximum(np.ptp(points, axis=0), 1e-300)
     # Rescans often differ most in baseline and scale, which equal components play down.
-    return _share_of_twins(points, sample) or _share_of_twins(_components(points), sample)
+    share = partial(_share_of_twins, sample=sample, is_wide=points.shape[1] >= MANY_COLUMNS)
+    return share(points) or share(_components(points))
+
+
+def _identifying(points: Array, y: Array) -> Array:
+    """The columns in which distinct rows would not be close by chance. There may be none."""
+    ties, entropies = _coarseness(points)
+    is_discrete = ties > DISCRETE
+    if entropies[is_discrete].sum() >= IDENTIFYING:
+        return points
+    (response_ties,), (response_entropy,) = _coarseness(y[:, None])
+    luck = len(y) * np.exp(-entropies.sum() - response_entropy)  # of a row's having an exact copy
+    if is_discrete.all() or luck > MOST_LUCK:
+        return points[:, :0]
+    # The rows in a cell of the discrete columns stand out together, and share a coarse response.
+    return points[:, ~is_discrete] if response_ties > DISCRETE else points
+
+
+def _coarseness(points: Array) -> tuple[Array, Array]:
+    """For each column, the fraction of pairs of rows that tie in it, and its entropy in nats.
+
+    That is Renyi's, -log(ties), plus what the values' precision shows beyond the sample's size.
+    """
+    gaps = np.diff(np.sort(points, axis=0), axis=0)
+    places = np.arange(len(gaps))[:, None]
+    earlier = places - np.maximum.accumulate(np.where(gaps > 0, places, -1), axis=0)
+    ties = (len(points) + 2 * earlier.sum(axis=0)) / len(points) ** 2
+    # Values on a grid have gaps of one size. Among measurements, the least is far below the median.
+    gaps, counts = np.sort(np.where(gaps > 0, gaps, np.inf), axis=0), (gaps > 0).sum(axis=0)
+    medians, fineness = gaps[counts // 2 - (counts > 1), np.arange(len(counts))], np.ones(len(ties))
+    np.divide(medians, gaps[0], out=fineness, where=ties <= DISCRETE)
+    return ties, np.log(np.minimum(fineness, counts + 1) / ties)
 
 
 def _components(points: Array) -> Array:
@@ -105,7 +157,7 @@ def _components(points: Array) -> Array:
     )
 
 
-def _share_of_twins(points: Array, sample: Sample) -> float:
+def _share_of_twins(points: Array, sample: Sample, is_wide: bool) -> float:
     """The share of rows whose nearest neighbours are too near, and too alike in y, for chance."""
     y, squares = sample.y, _squared_distances(points)
     least = max(LEAST_ROWS, LEAST_SHARE * len(y))
@@ -126,15 +178,24 @@ def _share_of_twins(points: Array, sample: Sample) -> float:
     alike = np.zeros(closeness.shape, bool)
     alike[paired] = np.logical_and.accumulate(same[:, :most], axis=1)
     sets = alike[paired] & (closeness[paired] * np.maximum(beyond, usual[paired, None]) < UNLIKELY)
-    if sample.folds is not None:
-        apart = sample.folds[nearest[:, :most]] != sample.folds[paired, None]
+    # A set within one fold, or within one level of any random effect, is allowed for.
+    for labels in [*sample.levels.T, *([] if sample.folds is None else [sample.folds])]:
+        apart = labels[nearest[:, :most]] != labels[paired, None]
         sets &= np.logical_or.accumulate(apart, axis=1)
     twins = np.isin(np.arange(len(y)), paired[sets.any(axis=1)])
     # Discrete predictors make close rows of their own accord, some of which agree by luck,
     # the more often the coarser the response is.
     unlike = ((closeness < UNLIKELY) & ~alike).any(axis=1) & ~twins
     luck = unlike.sum() * (4 * usual.mean() / (1 - usual.mean()) + min(40 * usual.mean(), 2))
-    return float(twins.mean()) if twins.sum() >= least + luck else 0.0
+    if twins.sum() < least + luck:
+        return 0.0
+    # The chance that so many rows agree with the first of their set, at the rate of those beyond.
+    own = sets.any(axis=1)
+    sizes = 1 + sets[own].argmax(axis=1)
+    agreement = np.mean(beyond[own, sizes - 1])
+    chance = max(agreement, usual[paired[own]].min()) ** np.sum(sizes / (1 + sizes))
+    is_plain = is_wide and twins.mean() > MANY_ROWS
+    return float(twins.mean()) if is_plain or chance < UNLIKELY else 0.0
 
 
 def _closeness(distances: Array) -> Array:
