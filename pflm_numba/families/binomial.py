@@ -41,7 +41,8 @@ class LogisticLoss(RowLoss):
         return np.asarray(np.log(mean / (1 - mean)))
 
     def mean(self, eta: Array) -> Array:
-        return np.asarray(np.exp(-np.logaddexp(0, -eta)))
+        with np.errstate(invalid="ignore"):  # The end of an interval may be NaN.
+            return np.asarray(np.exp(-np.logaddexp(0, -eta)))
 
     def floor(self, y: Array) -> Array:
         """For a share y, the deviance is the mean over its single trials."""
@@ -150,5 +151,8 @@ class _Wording(ClassWording):
 
 
 BINOMIAL = Family(
-    "binomial", _TwoClasses(), Binomial(LogisticLoss()), _Wording("binomial, logit link")
+    "binomial",
+    _TwoClasses(),
+    Binomial(LogisticLoss()),
+    _Wording("binomial, logit link", ratio_label="odds_ratio"),
 )

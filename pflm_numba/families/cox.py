@@ -81,6 +81,10 @@ class ProportionalHazards(SurvivalDistribution):
     def mean(self, eta: Array) -> Array:
         return np.asarray(np.exp(np.minimum(eta, 700)))
 
+    def saturated(self, y: Array, weights: Array) -> float:
+        """The deviance rescales the risk sets to count rows. The likelihood takes that back."""
+        return float(Cohort(y, weights).constant)
+
     def informative(self, observations: float) -> float:
         return self.events
 

@@ -12,7 +12,7 @@ from .distribution import Distribution, Forecast
 from .interface import Family
 from .log_link import LARGEST_LOG, LogLinkLoss
 from .reading import Reading
-from .wording import Wording
+from .wording import Wording, figure
 
 
 class GammaLoss(LogLinkLoss):
@@ -83,7 +83,12 @@ class _Wording(Wording):
         dispersion: Callable[[], float],
     ) -> str:
         rest = super().describe_fit(fitted, explained, variance, dispersion)
-        return f"dispersion {dispersion():.4g}, {rest}"
+        return f"dispersion {figure(dispersion())}, {rest}"
 
 
-GAMMA = Family("gamma", _Positive(), Gamma(GammaLoss()), _Wording("gamma, log link"))
+GAMMA = Family(
+    "gamma",
+    _Positive(),
+    Gamma(GammaLoss()),
+    _Wording("gamma, log link", ratio_label="mean_ratio", nuisance="the dispersion"),
+)

@@ -10,7 +10,7 @@ from ..engine.loss import SquaredError
 from .distribution import Distribution, Forecast
 from .interface import Family
 from .reading import Reading
-from .wording import Wording
+from .wording import Wording, figure
 
 
 class _Numbers(Reading):
@@ -40,7 +40,7 @@ class _Wording(Wording):
         variance: float,
         dispersion: Callable[[], float],
     ) -> str:
-        return f"noise sd {variance**0.5:.4g}, R-squared {explained:z.3f}"
+        return f"noise sd {figure(variance**0.5)}, R-squared {explained:z.3f}"
 
     def describe_error(self, fitted: Distribution, error: float) -> str:
         return f"RMSE {error**0.5:.4g}"
@@ -50,5 +50,5 @@ GAUSSIAN = Family(
     "gaussian",
     _Numbers(),
     Normal(SquaredError()),
-    _Wording("gaussian", "mean squared error", "residual"),
+    _Wording("gaussian", "mean squared error", "residual", nuisance="the noise sd"),
 )

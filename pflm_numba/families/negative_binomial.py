@@ -143,5 +143,13 @@ class _Wording(Wording):
 
 
 NEGATIVE_BINOMIAL = Family(
-    "negbin", _WholeCounts(), NegativeBinomial(1.0), _Wording("negative binomial, log link")
+    "negbin",
+    _WholeCounts(),
+    NegativeBinomial(1.0),
+    _Wording(
+        "negative binomial, log link",
+        ratio_label="rate_ratio",
+        nuisance="theta",
+        convention="theta allows for the edf (Cox and Reid), so it is below that of R's glm.nb.",
+    ),
 )

@@ -104,4 +104,9 @@ class Poisson(CountDistribution):
         return known if self.unit_dispersion else max(estimated, known)
 
 
-POISSON = Family("poisson", Counts(), Poisson(PoissonLoss()), Wording("poisson, log link"))
+POISSON = Family(
+    "poisson",
+    Counts(),
+    Poisson(PoissonLoss()),
+    Wording("poisson, log link", ratio_label="rate_ratio"),
+)

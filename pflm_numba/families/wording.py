@@ -1,10 +1,15 @@
 """What the summary and the plots say of a family."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
 from ..frames.columns import Level
 from .distribution import Distribution
+
+
+def figure(value: float) -> str:
+    return "unknown" if math.isnan(value) else f"{value:.4g}"
 
 
 @dataclass(frozen=True)
@@ -13,6 +18,8 @@ class Wording:
     error_label: str = "mean deviance"
     residual_label: str = "Pearson residual"
     ratio_label: str | None = None  # for the exponentials of coefficients, if they are shown
+    nuisance: str | None = None  # a parameter that R's AIC counts, and `edf` does not
+    convention: str | None = None  # a sentence for every summary, on a difference from R
 
     def describe(self, fitted: Distribution, classes: list[Level] | None) -> str:
         return self.title

@@ -1,5 +1,6 @@
 """The facts of a fit, apart from its uncertainty."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -69,6 +70,7 @@ class Record:
     separation: str | None  # what separates the outcomes, as a sentence
     bounded: bool = True  # whether `gap` is a bound, rather than Newton's estimate
     correlations: Array | None = None  # between the random effects, if any may be correlated
+    mean_weight: float = 1.0  # as given. Releases to 0.3.0 did not save it.
     # What release 0.1.0 saved lacks the rest.
     loglik: float | None = None
     means: Means | None = None
@@ -144,6 +146,7 @@ class Record:
             correlations=data.levels.correlations
             if any(each.joint for each in recipe.terms)
             else None,
+            mean_weight=data.weighting.total / data.nobs,
             loglik=estimate.loglik,
             means=_means(estimate, terms),
             ranges=Ranges.of(typical.predictors, np.flatnonzero(estimate.model.sizes)),
@@ -191,6 +194,26 @@ class Record:
     def explained(self) -> float:
         """The share of the null model's deviance that the fit takes away."""
         return 1 - self.deviance / self.null_deviance if self.null_deviance else 0.0
+
+    @property
+    def has_lasso(self) -> bool:
+        """Whether any scalar is penalised."""
+        return self.lam > 0 and not self.unpenalized.all()
+
+    @property
+    def known_loglik(self) -> float:
+        if self.loglik is None:
+            raise lacking("the likelihood")
+        return self.loglik
+
+    @property
+    def aic(self) -> float:
+        return 2 * (self.edf - self.known_loglik)
+
+    @property
+    def bic(self) -> float:
+        count = self.family.distribution.informative(self.observations or self.nobs)
+        return math.log(count) * self.edf - 2 * self.known_loglik
 
     @property
     def unspent(self) -> float:

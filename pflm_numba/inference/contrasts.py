@@ -35,7 +35,7 @@ def _controls(joint: Posterior, direction: Array, count: int) -> Array:
 
 
 def _is_estimable(changes: sparse.csr_array, unknown: Array, joint: Posterior) -> Array:
-    """Scalars that have no estimate of their own may have one together, as a full set of dummies."""
+    """Scalars with no estimate of their own may have one together, as a full set of dummies."""
     estimable = abs(changes.sign()) @ unknown != 1
     if (null := joint.undetermined) is not None:
         excess = abs(changes @ null.T) - ESTIMABLE * abs(changes) @ abs(null.T)

@@ -95,7 +95,8 @@ def towards_laplace(local: Local, moments: Moments, unit_variance: float) -> Loc
     of the effects' Hessian to the loss.
     """
     loss = local.rows.loss
-    if not moments.levels or not (isinstance(loss, RowLoss) or loss.has_thresholds):
+    has_noise = unit_variance > 0  # A saturated fit's is 0 or NaN.
+    if not (moments.levels and has_noise and (isinstance(loss, RowLoss) or loss.has_thresholds)):
         return local
     leverage = Leverage(
         -unit_variance, levels=moments.factor, most_variance=MOST_VARIANCE / unit_variance

@@ -37,6 +37,10 @@ class SettledUncertainty:
     def assumes_sparsity(self) -> bool:
         return len(self.adjusted.scalars) < len(self.table)
 
+    @property
+    def dispersion(self) -> float:
+        return self.adjusted.dispersion
+
     def scalars(self, positions: Array) -> Array:
         return np.asarray(self.table[positions])
 
@@ -82,6 +86,12 @@ class Uncertainty:
     @property
     def freedom(self) -> float:
         return self._adjusted.reference_freedom
+
+    @property
+    @managed_threads()
+    def dispersion(self) -> float:
+        """That behind the standard errors."""
+        return self._adjusted.dispersion
 
     @managed_threads()
     def scalars(self, positions: Array) -> Array:

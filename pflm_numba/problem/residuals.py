@@ -32,10 +32,11 @@ class ResidualSums:
         """A weight of 1 stands for `count` observations."""
         family, inputs = design.family, design.predictors.inputs
         residuals = np.atleast_2d(family.loss.residual(design.y, eta, design.weights))
+        saturated = family.distribution.saturated(design.y, count * design.weights) / count
         return cls(
             weight=float(design.weights.sum()),
             deviance=float(family.loss.deviance(design.y, eta, design.weights)),
-            saturated=family.distribution.saturated(design.y, design.weights) + _log_orders(design),
+            saturated=saturated + _log_orders(design),
             log_weights=float(np.log(design.weights).sum()),
             scores={
                 j: np.array([basis.score(inputs[j], each) for each in residuals])

@@ -6,6 +6,12 @@ from ..errors import warn
 from ..families.interface import Family
 
 
+def is_absolute(kind: str, family: Family) -> bool:
+    """Whether the scale of the weights matters. If not, they are rescaled to average 1."""
+    # The scale of precisions cancels only where that of the noise is estimated.
+    return kind == "frequency" or (kind == "precision" and not family.distribution.free_scale)
+
+
 @dataclass(frozen=True)
 class Weighting:
     kind: str  # as the option `weight_kind`
@@ -17,11 +23,7 @@ class Weighting:
 
     def effective_size(self, rows: int, family: Family) -> float:
         """The effective number of observations: a mean's variance is one row's divided by it."""
-        # The scale of precisions cancels only where that of the noise is estimated.
-        absolute = self.kind == "frequency" or (
-            self.kind == "precision" and not family.distribution.free_scale
-        )
-        return self.total if absolute else rows
+        return self.total if is_absolute(self.kind, family) else rows
 
     def warn_if_doubtful(self, rows: int, family: Family, asked: str, *, weighted: bool) -> None:
         """`asked` is the option `weight_kind`, and `weighted` whether any weight is not 1."""

@@ -12,11 +12,11 @@ from ..common.checks import check_choice, check_flag
 from ..compiled.threads import managed_threads
 from ..errors import InputError, warn
 from ..fitting.fitted_terms import FittedTerms
-from ..fitting.record import Record, lacking
+from ..fitting.record import Record
 from ..formula.parsing import callers_scope
 from ..inference.uncertainty import AnyUncertainty
 from ..terms.fn import Slope
-from . import effects, prediction, questions
+from . import effects, obstacles, prediction, questions
 from .in_sample import InSample, cv_fitted, in_sample_link, in_sample_population, in_sample_values
 
 if TYPE_CHECKING:  # These two, and `saving`, are imported on first use, for a quicker start.
@@ -27,6 +27,11 @@ if TYPE_CHECKING:  # These two, and `saving`, are imported on first use, for a q
 def _points(grid: Any) -> Any:
     """A single point as a grid of one."""
     return [grid] if np.isscalar(grid) or not (grid is None or np.iterable(grid)) else grid
+
+
+def _warn_of(sentences: list[str]) -> None:
+    for sentence in sentences:
+        warn(sentence)
 
 
 class Fit:
@@ -125,21 +130,36 @@ class Fit:
 
     @property
     def sigma(self) -> float:
-        """The noise's estimated standard deviation, for the Gaussian family."""
+        """The noise's estimated standard deviation, for the Gaussian family.
+
+        Under precision or sampling weights it is that of a row of average weight. R's ``lm`` gives
+        that of a weight of 1, which is this times the square root of the mean weight.
+        """
         if not self._record.family.loss.quadratic:
             raise InputError(
                 f"The {self.family} model has no noise level. Only a gaussian one has."
             )
+        _warn_of(obstacles.of_noise(self._record, self._record.variance))
         return math.sqrt(self._record.variance)
 
     @property
     def dispersion(self) -> float:
-        """The factor on the variance: estimated for gaussian, gamma and poisson, and else 1."""
-        return self._uncertainty.selected.dispersion
+        """The factor on the variance: estimated for gaussian, gamma and poisson, and else 1.
+
+        It is Pearson's estimate, and a Poisson model's is at least 1. If the weights are rescaled
+        to average 1, as the summary says, it is that of a row of average weight.
+        """
+        dispersion = self._uncertainty.selected.dispersion
+        _warn_of(obstacles.of_noise(self._record, dispersion))
+        return dispersion
 
     @property
     def r_squared(self) -> float:
-        """The share of the variance explained; for other families, that of the deviance."""
+        """The share of the variance explained; for other families, that of the deviance.
+
+        For counts of trials it is the deviance of the single trials, where R's is that of the rows.
+        For a Cox model it is minus twice the log partial likelihood.
+        """
         return self._record.explained
 
     @property
@@ -147,21 +167,23 @@ class Fit:
         """The log likelihood of the training rows at the fit, without the penalties.
 
         For a Cox model it is the partial likelihood. Random effects count at their fitted values.
+        Weights count as given, unless the summary says that they are rescaled to average 1.
         """
-        if self._record.loglik is None:
-            raise lacking("the likelihood")
-        return self._record.loglik
+        return self._record.known_loglik
 
     @property
     def aic(self) -> float:
-        """``-2 * loglik + 2 * edf``. As in statsmodels, the noise level is not counted."""
-        return 2 * (self.edf - self.loglik)
+        """``-2 * loglik + 2 * edf``. Unlike R's, it does not count a noise level or theta."""
+        return self._record.aic
 
     @property
     def bic(self) -> float:
-        """``-2 * loglik + log(n) * edf``, where n counts observations, or a Cox model's events."""
-        count = self._record.family.distribution.informative(self._record.observations or self.nobs)
-        return math.log(count) * self.edf - 2 * self.loglik
+        """``-2 * loglik + log(n) * edf``, where n counts observations, or a Cox model's events.
+
+        Each copy under a frequency weight is an observation, and so is each trial of
+        ``cbind(successes, failures)``. R counts rows, and also a noise level or theta.
+        """
+        return self._record.bic
 
     @property
     def fitted(self) -> Any:
@@ -206,8 +228,7 @@ class Fit:
 
         Where no test can be made it is NaN, and a warning says why.
         """
-        for sentence in effects.untested(self._record, self._uncertainty):
-            warn(sentence)
+        _warn_of(effects.untested(self._record, self._uncertainty))
         return effects.term_pvalues(self._record, self._uncertainty)
 
     def slope(self, term: str | None = None, grid: Any = None) -> Any:
@@ -254,7 +275,7 @@ class Fit:
         """
         found = effects.find_term(self._record, term, effects.has_slope)
         band = effects.term_band(
-            self._record, self._uncertainty, found, level, simultaneous=simultaneous
+            self._record, self._errors(), found, level, simultaneous=simultaneous
         )
         return band[["lower", "upper"]]
 
@@ -279,7 +300,7 @@ class Fit:
             A column of ``ridge`` has the effect of one of its own units.
         """
         found = effects.find_term(self._record, term)
-        return effects.term_band(self._record, self._uncertainty, found, level, grid=_points(grid))
+        return effects.term_band(self._record, self._errors(), found, level, grid=_points(grid))
 
     def integral(
         self, term: str | None = None, start: Any = None, stop: Any = None, level: float = 0.95
@@ -303,7 +324,7 @@ class Fit:
             ``estimate``, ``se``, ``lower``, ``upper`` and ``pvalue``, on the scale of the link.
         """
         found = effects.find_term(self._record, term, lambda each: isinstance(each, Slope))
-        return questions.integral(self._record, self._uncertainty, found, (start, stop), level)
+        return questions.integral(self._record, self._errors(), found, (start, stop), level)
 
     def contrast(self, data: Any, reference: Any, level: float = 0.95) -> pd.DataFrame:
         """Each row's linear predictor less a reference's, as of an active day against a quiet one.
@@ -326,7 +347,7 @@ class Fit:
             Scalars count at their debiased estimates, so a contrast of one is its row of the
             summary, and may differ from a difference of predictions. Terms count as in `effect`.
         """
-        record, uncertainty = self._record, self._uncertainty
+        record, uncertainty = self._record, self._errors()
         return questions.contrast(record, uncertainty, data, reference, callers_scope(), level)
 
     def cov_params(self) -> pd.DataFrame:
@@ -339,7 +360,9 @@ class Fit:
             says that results assume sparsity, only the scalars that all others are adjusted for
             have covariances with each other, and the rest are NaN.
         """
-        return questions.scalar_covariance(self._record, self._uncertainty)
+        covariance = questions.scalar_covariance(self._record, self._uncertainty)
+        _warn_of(obstacles.of_scalars(self._record, self._uncertainty))
+        return covariance
 
     def conf_int(self, level: float = 0.95, *, intercept: bool = False) -> pd.DataFrame:
         """Confidence intervals for all scalars that hold under selection, also with p > n.
@@ -355,18 +378,27 @@ class Fit:
         DataFrame
             ``lower`` and ``upper``, centred on debiased estimates rather than on `params`. They
             are NaN for a scalar that is constant or that others determine, and for an intercept
-            that scalars can stand in for.
+            that scalars can stand in for. A warning says why.
         """
         check_flag("intercept", intercept)
         table = self._all_scalars(level)[["lower", "upper"]]
         if not intercept:
             return table
         first = effects.intercept_interval(self._record, self._uncertainty, level)
+        if self._uncertainty.adjusted.intercept_is_aliased:
+            warn(obstacles.ALIASED_INTERCEPT)
         return pd.concat([first, table]) if len(table) else first
 
     def _all_scalars(self, level: float) -> pd.DataFrame:
         positions = np.arange(len(self._record.unpenalized))
-        return effects.scalar_table(self._record, self._uncertainty, positions, level)
+        table = effects.scalar_table(self._record, self._uncertainty, positions, level)
+        _warn_of(obstacles.of_scalars(self._record, self._uncertainty))
+        return table
+
+    def _errors(self) -> AnyUncertainty:
+        """The uncertainty, with a warning if it has no usable standard errors."""
+        _warn_of(obstacles.of_errors(self._record, self._uncertainty))
+        return self._uncertainty
 
     def predict(
         self, data: Any = None, *, scale: str = "response", offset: Any = None, random: bool = True
@@ -501,6 +533,8 @@ class Fit:
         rows = self._scorable(data, offset)
         interval = prediction.mean_interval if kind == "mean" else prediction.observation_interval
         lower, upper = interval(self._record, self._uncertainty, rows.predictors, level)
+        reasons = obstacles.of_errors if kind == "mean" else obstacles.of_new_responses
+        _warn_of(reasons(self._record, self._uncertainty))
         return rows.frame(self._record, {"lower": lower, "upper": upper})
 
     def contributions(

@@ -11,6 +11,7 @@ import pandas as pd
 from ..errors import counted, listed
 from ..fitting.record import Record
 from ..inference.uncertainty import AnyUncertainty
+from . import conventions, obstacles
 from .effects import (
     group_table,
     intercept_interval,
@@ -38,14 +39,15 @@ class Summary:
         a random effect's sd.
     scalars : DataFrame
         The penalised ``coef``, and the ``debiased`` estimate with its standard error, interval and
-        p-value. It has all scalars if there are at most twenty, and otherwise those selected, of
-        which the report shows twenty. A multinomial model has a row for each scalar and class. A
-        Cox model adds ``hazard_ratio``, the exponential of the debiased estimate, with its
-        interval from ``ratio_lower`` to ``ratio_upper``.
+        p-value. It has all scalars if none is penalised or there are at most twenty, and otherwise
+        those selected, of which the report shows twenty. A multinomial model has a row for each
+        scalar and class. The exponential of the debiased estimate is ``odds_ratio`` (binomial,
+        ordinal), ``rate_ratio`` (poisson, negbin), ``mean_ratio`` (gamma) or ``hazard_ratio``
+        (cox), with its interval from ``ratio_lower`` to ``ratio_upper``.
     scalar_groups : DataFrame
         For each ``group(...)``: its number of ``columns``, whether it was ``selected``, and one
         test that none of them has an effect, with its ``df`` and ``pvalue``. Of more than twenty
-        groups, it has those selected.
+        groups under a lasso, it has those selected.
     thresholds : DataFrame or None
         Those of an ordinal model, with the columns of `scalars` but for the p-value.
     """
@@ -54,8 +56,9 @@ class Summary:
         self._level, self._count = level, len(record.unpenalized)
         self.overview = pd.Series(_overview(record, uncertainty, level))
         self._caveats = _caveats(record, uncertainty)
-        self.scalars = _scalars(record, uncertainty, level)
-        self.scalar_groups = group_table(record, uncertainty, SHOWN_SCALARS)
+        self._most = SHOWN_SCALARS if record.has_lasso else self._count
+        self.scalars = _scalars(record, uncertainty, level, self._most)
+        self.scalar_groups = group_table(record, uncertainty, self._most)
         self.thresholds = threshold_table(record, uncertainty, level)
         self._group_count = len(record.scalar_groups)
         self._classes = 1 if record.class_index is None else len(record.class_index)
@@ -80,14 +83,14 @@ class Summary:
             title = (
                 f"Groups of scalars: {groups.selected.sum():,} of {self._group_count:,} selected"
             )
-            if len(groups) > SHOWN_SCALARS:
+            if len(groups) > self._most:
                 groups = groups[groups.pvalue.fillna(1).rank(method="first") <= SHOWN_SCALARS]
                 title += f"; the {SHOWN_SCALARS} clearest are shown"
             sections.append((title, groups))
         if self._count:
             title = f"Scalars: {self._selected:,} of {self._count:,} selected"
             table = self.scalars
-            if len(table) > SHOWN_SCALARS * self._classes:
+            if len(table) > self._most * self._classes:
                 strength = (table.debiased / table.se).abs().fillna(0).to_numpy()
                 order = np.argsort(-strength.reshape(-1, self._classes).max(axis=1))
                 table = table[np.repeat(np.argsort(order) < SHOWN_SCALARS, self._classes)]
@@ -106,7 +109,7 @@ class Summary:
                 f"coef is the penalised estimate. The {100 * self._level:g}% intervals and "
                 "p-values belong to the debiased one, and are not adjusted for multiple testing."
             )
-        if self.scalars.se.isna().any():
+        if self.scalars.debiased.isna().any():
             sentences.append("A dash marks a scalar that others determine, or one group alone.")
         return " ".join(sentences + self._caveats)
 
@@ -135,8 +138,8 @@ class Summary:
         return "\n".join([*parts, f"<p>{html.escape(self._note())}</p>"])
 
 
-def _scalars(record: Record, uncertainty: AnyUncertainty, level: float) -> pd.DataFrame:
-    shown = (record.model.sizes > 0) | (len(record.unpenalized) <= SHOWN_SCALARS)
+def _scalars(record: Record, uncertainty: AnyUncertainty, level: float, most: int) -> pd.DataFrame:
+    shown = (record.model.sizes > 0) | (len(record.unpenalized) <= most)
     table = scalar_table(record, uncertainty, np.flatnonzero(shown), level)
     if record.class_index is not None:
         index = pd.MultiIndex.from_product([table.index, record.class_index])
@@ -158,8 +161,10 @@ def _shortened(text: str, width: int) -> str:
 def _caveats(record: Record, uncertainty: AnyUncertainty) -> list[str]:
     """What the intervals and tests rest on, beyond the model itself."""
     response = record.recipe.response
+    noise = record.variance if record.family.distribution.free_scale else 0.0
     reading = record.family.wording.caveat(response.name, response.classes)
     notes = [note for note in (reading, record.separation) if note] + untested(record, uncertainty)
+    notes += obstacles.of_errors(record, uncertainty) or obstacles.of_noise(record, noise)
     notes += [*_on_edges(record), *_shrunk_away(record)]
     transforms = (each for term in record.terms for each in term._term.transforms)
     notes += dict.fromkeys(each.caveat for each in transforms if each.caveat)
@@ -171,10 +176,13 @@ def _caveats(record: Record, uncertainty: AnyUncertainty) -> list[str]:
     if len(record.unpenalized):
         notes += dict.fromkeys(filter(None, (term._term.caveat(term.edf) for term in record.terms)))
     if record.family.axes and (record.terms or record.model.sizes.any()):
-        notes.append("Each class's coefficient is its difference from the mean over all classes.")
+        notes.append(
+            "Each class's coefficient is its difference from the mean over all classes. "
+            "The odds ratio of two classes is the exponential of their coefficients' difference."
+        )
     if uncertainty.firth:
         notes.append("Intervals and tests use Firth's correction for few events.")
-    return notes
+    return [*notes, *conventions.notes(record, uncertainty)]
 
 
 def _correlations(record: Record) -> Iterator[str]:
@@ -236,9 +244,11 @@ def _overview(record: Record, uncertainty: AnyUncertainty, level: float) -> dict
         facts["Penalty"] = _penalty(record)
     if (fills := record.recipe.fills) and fills.count:
         facts["Rows"] += f", {counted(fills.count, 'gap')} filled by means"
-    if settings.weight_kind != "auto":
-        total = f", summing to {record.observations:,g}" if record.observations else ""
-        facts["Weights"] = settings.weight_kind + total
+    if weights := conventions.weights(record):
+        facts["Weights"] = weights
+    if likelihood := conventions.likelihood(record):
+        facts["Likelihood"] = likelihood
+    facts["Errors"] = conventions.errors(record, uncertainty)
     if settings.sketch:
         unasked = "subsample, since the rows are too many for the exact fit"
         facts["Sketch"] = unasked if settings.sketch == "auto" else settings.sketch
@@ -264,6 +274,8 @@ def _intercept(record: Record, uncertainty: AnyUncertainty, level: float) -> str
     if uncertainty.adjusted.intercept_is_aliased:
         return f"{value:.4g}, with no interval: some scalars add up to a constant"
     lower, upper = intercept_interval(record, uncertainty, level).iloc[0]
+    if np.isnan(lower):
+        return f"{value:.4g}, with no interval"
     # Like a scalar's, the interval belongs to an estimate without the penalties' bias.
     debiased = f"; debiased {(lower + upper) / 2:.4g}" if value < lower or value > upper else ""
     return f"{value:.4g}{debiased}, {100 * level:g}% interval {lower:.4g} to {upper:.4g}"

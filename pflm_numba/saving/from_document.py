@@ -85,6 +85,7 @@ def load_record(saved: Saved) -> Record:
         ),
         validation=saved["validation"] and _validation(saved["validation"]),
         correlations=correlations,
+        mean_weight=saved.get("mean_weight") or 1.0,
         loglik=saved.get("loglik"),
         means=Means(**saved["means"]) if saved.get("means") else None,
         ranges=_ranges(saved.get("ranges"), recipe.components),

@@ -223,6 +223,7 @@ RECORD: Fields = {
     "solver": OneOf(*SOLVERS),
     "sketch": Maybe(OneOf(*SKETCHES, "given", "auto")),
     "weight_kind": OneOf(*WEIGHT_KINDS),
+    "mean_weight": Extra(Number(0)),  # 1 if absent
     "path": PATH,
     "validation": Maybe(VALIDATION),
     "correlations": Extra(Floats("effect", "effect", finite=True)),

@@ -54,6 +54,7 @@ def _extras(record: Record) -> Saved:
     extras = {
         "gap_is_estimate": None if record.bounded else True,
         "correlations": record.correlations,
+        "mean_weight": None if record.mean_weight == 1 else record.mean_weight,
         "loglik": record.loglik,
         "means": record.means and record.means._asdict(),
         "ranges": ranges

@@ -1,0 +1,96 @@
+"""How a summary's figures are defined, wherever a reader might take them for R's."""
+
+import math
+from collections.abc import Iterator
+
+from ..fitting.record import Record
+from ..inference.uncertainty import AnyUncertainty
+from ..problem.weighting import is_absolute
+
+
+def _has_trials(record: Record) -> bool:
+    response = record.recipe.response
+    columns = response.encoding.terms if response.encoding else [response.name]
+    return response.family.reading.has_classes and len(columns) == 2
+
+
+def _is_rescaled(record: Record) -> bool:
+    kind = record.settings.weight_kind
+    is_weighted = kind != "auto" or not math.isclose(record.mean_weight, 1)
+    return is_weighted and not is_absolute(kind, record.family)
+
+
+def _is_overdispersed(record: Record, uncertainty: AnyUncertainty) -> bool:
+    return not record.family.distribution.free_scale and uncertainty.dispersion > 1
+
+
+def weights(record: Record) -> str | None:
+    """The overview's line on the weights, if there are any."""
+    kind = record.settings.weight_kind
+    if _is_rescaled(record):
+        return f"{'precision' if kind == 'auto' else kind}, rescaled to average 1"
+    total = f", summing to {record.observations:,g}" if record.observations else ""
+    unit = " trials" if total and _has_trials(record) else ""
+    return None if kind == "auto" else kind + total + unit
+
+
+def errors(record: Record, uncertainty: AnyUncertainty) -> str:
+    """The overview's line on the standard errors and their reference distribution."""
+    distribution, freedom = record.family.distribution, uncertainty.freedom
+    if record.groups:
+        method = "leave-one-group-out jackknife (CR3)"
+    elif distribution.needs_sandwich:
+        method = "sandwich"
+    elif record.settings.weight_kind == "sampling":
+        method = "jackknife sandwich (HC3)"
+    elif _is_overdispersed(record, uncertainty):
+        factor = uncertainty.dispersion
+        method = f"widened {factor**0.5:.2f} times for a dispersion of {factor:.4g}"
+    else:
+        method = "model-based"
+    test = "z tests" if math.isinf(freedom) else f"t tests on {round(freedom, 1):,.12g} df"
+    return f"{method}; Wald {test}"
+
+
+def likelihood(record: Record) -> str | None:
+    """The overview's line. After a lasso's selection, these figures would flatter the fit."""
+    if record.has_lasso or record.loglik is None or not math.isfinite(record.loglik):
+        return None
+    return f"log {record.loglik:.2f}, AIC {record.aic:.2f}, BIC {record.bic:.2f}"
+
+
+def notes(record: Record, uncertainty: AnyUncertainty) -> Iterator[str]:
+    """A sentence on each convention of this fit that is not R's."""
+    family, kind = record.family, record.settings.weight_kind
+    if family.wording.convention:
+        yield family.wording.convention
+    if likelihood(record) and family.wording.nuisance:
+        yield f"AIC and BIC do not count {family.wording.nuisance} as a parameter; R's do."
+    if record.groups or kind == "sampling":
+        yield "Jackknife errors tend to exceed the plain sandwich's, which R gives by default."
+    elif _is_overdispersed(record, uncertainty):
+        yield "Errors allow for overdispersion, as those of R's quasipoisson do, but tests use z."
+    if family.loss.quadratic and (record.recipe.offsets or record.recipe.offset_option):
+        yield "R-squared is that of the response less the offset."
+    if _has_trials(record):
+        yield (
+            "Deviance and BIC count single trials, as if each had a row of its own. R's glm counts "
+            "rows, and so explains a larger share."
+        )
+    elif kind == "frequency":
+        yield "All figures are those of the repeated rows. R's lm, glm and coxph count a row once."
+    if _is_rescaled(record):
+        yield _on_rescaling(record)
+    elif kind == "precision":
+        yield "Errors trust the weights, with no sandwich, and the n of BIC ignores them."
+    if any(term.sd is not None for term in record.terms):
+        modes = " So is coef, which is at their joint mode." * (not family.loss.quadratic)
+        yield f"The fit's figures are conditional on the random effects, unlike lme4's.{modes}"
+
+
+def _on_rescaling(record: Record) -> str:
+    if not record.family.loss.quadratic:
+        return "All figures are for weights that average 1; R takes weights as given."
+    at_one = math.sqrt(record.variance * record.mean_weight)
+    value = f": {at_one:.4g}" if record.mean_weight != 1 and at_one > 0 else ""
+    return f"The noise sd is that at the mean weight. R's lm gives that at a weight of 1{value}."
