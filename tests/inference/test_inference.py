@@ -100,7 +100,8 @@ def test_a_slope_shrunk_to_nothing_still_has_a_band():
 def test_scalars_that_cannot_be_told_apart_get_no_interval(p):
     case = make(p=p)
     case.Z[:, 3], case.Z[:, 4] = 2 * case.Z[:, 0], 7
-    bounds = case.fit().conf_int()
+    with pytest.warns(pflm.DataWarning, match="no interval or test"):
+        bounds = case.fit().conf_int()
     assert list(bounds.index[bounds.lower.isna()]) == ["z1", "z4", "z5"]
     with pytest.raises(pflm.InputError, match="level must"):
         case.fit().conf_int(95)
@@ -158,12 +159,9 @@ def test_one_group_gives_no_interval_or_test():
         fit = make().fit(groups=np.zeros(60))
     with pytest.warns(pflm.DataWarning, match=r"fn\(X\) has no test: there are too few groups"):
         tests = fit.curve_pvalues
-    for result in (
-        fit.pvalues,
-        tests,
-        fit.conf_int(),
-        fit.slope_band(simultaneous=True),
-    ):
+    with pytest.warns(pflm.DataWarning, match="in one group"):
+        results = fit.pvalues, tests, fit.conf_int(), fit.slope_band(simultaneous=True)
+    for result in results:
         assert result.isna().all(axis=None)
 
 
@@ -171,7 +169,8 @@ def test_one_group_gives_no_interval_or_test():
 def test_a_scalar_that_one_group_determines_gets_no_test(p):
     case, groups = make(p=p), np.arange(60) // 4
     case.Z[:, 2] = groups == 3
-    assert list(np.flatnonzero(case.fit(groups=groups).pvalues.isna())) == [2]
+    with pytest.warns(pflm.DataWarning, match="no interval or test"):
+        assert list(np.flatnonzero(case.fit(groups=groups).pvalues.isna())) == [2]
 
 
 @pytest.mark.parametrize(
@@ -211,7 +210,8 @@ def test_an_intercept_that_scalars_can_stand_in_for_has_no_interval(data, lam, t
     fit = pflm.fit("y ~ cr(age, df=5)", data, lam=lam)
     fit.save(tmp_path / "fit")
     for each in (fit, pflm.load(tmp_path / "fit")):
-        assert each.conf_int(intercept=True).loc["Intercept"].isna().all()
+        with pytest.warns(pflm.DataWarning, match="no interval"):
+            assert each.conf_int(intercept=True).loc["Intercept"].isna().all()
         assert "add up to a constant" in each.summary().overview["Intercept"]
 
 
@@ -220,7 +220,8 @@ def test_other_redundant_scalars_leave_the_intercept_its_interval(data, idle):
     want = sm.OLS(data.y, sm.add_constant(data.age)).fit().conf_int().iloc[0]
     with pytest.warns(pflm.DataWarning, match="aliased"):
         fit = pflm.fit(f"y ~ age + {idle}", data, lam=0)
-    assert_allclose(fit.conf_int(intercept=True).iloc[0], want)
+    with pytest.warns(pflm.DataWarning, match="no interval or test"):
+        assert_allclose(fit.conf_int(intercept=True).iloc[0], want)
 
 
 def test_the_summary_says_what_the_intercepts_interval_is_centred_on(data):

@@ -63,6 +63,7 @@ def rewrite(path, change):
         ("age ~ fn(nir, kernel=Periodic())", {"family": "poisson"}),
     ],
 )
+@pytest.mark.filterwarnings("ignore:There is no interval or test for .cr")
 def test_a_loaded_fit_is_the_same(data, path, formula, options):
     fit = pflm.fit(formula, data, **options)
     fit.save(path)
@@ -328,6 +329,7 @@ def test_what_intervals_rest_on_is_saved(path):
     assert_allclose(*(model.predict_interval(data, kind="mean") for model in (loaded, fit)))
 
 
+@pytest.mark.filterwarnings("ignore:No residual degrees of freedom")
 def test_a_saved_fit_with_every_kind_of_term_still_loads():
     data, want = pd.read_csv(SAVED / "pickled.csv"), json.loads((SAVED / "terms.json").read_text())
     releases.assert_same(releases.effects(pflm.load(SAVED / "terms.pflm"), data), want, rtol=1e-6)
