@@ -17,10 +17,10 @@ _SATURATED = (
 ALIASED_INTERCEPT = "The intercept has no interval: some scalars add up to a constant."
 
 
-def _interpolated(record: Record) -> list[str]:
+def _interpolated(record: Record, edf: float) -> list[str]:
     """The copies of a row leave degrees of freedom, but no residual."""
     has_copies = (record.observations or 0) > record.nobs
-    if not (has_copies and record.family.distribution.free_scale) or record.nobs - record.edf > 0.5:
+    if not (has_copies and record.family.distribution.free_scale) or record.nobs - edf > 0.5:
         return []
     return [
         f"The fit interpolates its {record.nobs:,} rows, and their copies under the frequency "
@@ -30,7 +30,7 @@ def _interpolated(record: Record) -> list[str]:
 
 def of_noise(record: Record, estimate: float) -> list[str]:
     """For an estimate of the noise variance or the dispersion."""
-    return [_SATURATED] if math.isnan(estimate) else _interpolated(record)
+    return [_SATURATED] if math.isnan(estimate) else _interpolated(record, record.edf)
 
 
 def of_errors(record: Record, uncertainty: AnyUncertainty) -> list[str]:
@@ -39,8 +39,9 @@ def of_errors(record: Record, uncertainty: AnyUncertainty) -> list[str]:
         return [_ONE_GROUP]
     if math.isnan(uncertainty.dispersion):
         return [_SATURATED]
-    # Under sparsity that regression is smaller than the fit.
-    return [] if uncertainty.assumes_sparsity else _interpolated(record)
+    # Under sparsity that regression has only a few of the fit's scalars.
+    dropped = np.count_nonzero(record.model.sizes) if uncertainty.assumes_sparsity else 0
+    return _interpolated(record, record.edf - float(dropped))
 
 
 def of_new_responses(record: Record, uncertainty: AnyUncertainty) -> list[str]:

@@ -52,6 +52,7 @@ def test_an_unknown_noise_level_says_why():
             assert np.isnan(getattr(fit, name))
 
 
+@pytest.mark.filterwarnings("ignore:The design matrix is rank deficient")
 def test_a_scalar_without_an_interval_is_named():
     fit = pflm.fit("skewed ~ z1 + z2 + I(2 * z2)", ROWS, lam=0)
     with pytest.warns(pflm.DataWarning, match=r"no interval or test for 'z2', 'I\(2 \* z2\)'\."):
