@@ -9,7 +9,7 @@ import pandas as pd
 from ..common.arrays import Array
 from ..errors import InputError
 from ..frames.columns import number_block
-from ..frames.tables import Table, as_matrix, has_labels
+from ..frames.tables import Table, as_matrix, has_labels, without_single_channel
 from .cells import Cells
 from .labels import Labels
 
@@ -35,7 +35,7 @@ class Matrix:
         """From a two-dimensional entry. With `align`, a frame's rows are matched by index."""
         if align and isinstance(value, pd.DataFrame):
             value = data.aligned(value, repr(name))
-        block = as_matrix(value)
+        block = as_matrix(without_single_channel(value))
         if block.ndim != 2 or len(block) != len(data):
             raise InputError(
                 f"Curves {name!r} have shape {block.shape}; the data needs ({len(data)}, points)."

@@ -21,6 +21,7 @@ def test_one_channel_is_a_curve(X):
     expected = pflm.fit_arrays(Y, CURVES, mu=0.1).fitted
     for given in (X, [X], da.from_array(X, 40)):
         assert_allclose(pflm.fit_arrays(Y, given, mu=0.1).predict_arrays(X), expected, atol=1e-6)
+    assert_allclose(pflm.fit("y ~ fn(X)", {"y": Y, "X": X}, mu=0.1).predict({"X": X}), expected)
     for curves in (None, slice(None)):
         model = PFLMRegressor(curves=curves, mu=0.1).fit(X, Y)
         assert_allclose(model.predict(X), expected)
