@@ -141,5 +141,8 @@ class _Wording(Wording):
 
 
 ORDINAL = Family(
-    "ordinal", _OrderedClasses(), Ordinal(OrdinalLoss(2)), _Wording("ordinal, cumulative logit")
+    "ordinal",
+    _OrderedClasses(),
+    Ordinal(OrdinalLoss(2)),
+    _Wording("ordinal, cumulative logit", ratio_label="odds_ratio"),
 )
