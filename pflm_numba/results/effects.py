@@ -63,7 +63,7 @@ def by_column(record: Record, columns: Mapping[str, Array], index: pd.Index) -> 
 
 def term_effect(record: Record, term: FittedTerm, grid: object = None) -> pd.Series | pd.DataFrame:
     """A term's fitted function along its axis, or at the points of `grid`, in the user's unit."""
-    profile, axis = term._term.profile(term._basis, grid)
+    profile, axis = term._term.profile(term._basis, term._grid_to_show(grid))
     values = profile.times(term._coef) / term._term.unit
     found = by_column(record, {term.name: values}, axis)[term.name]
     return found if axis.nlevels == 1 else _as_table(found)
@@ -89,6 +89,7 @@ def term_band(
     grid: object = None,
 ) -> pd.DataFrame:
     """The columns estimate, lower and upper, along the term's axis or at the points of `grid`."""
+    grid = term._grid_to_show(grid)
     joint, (profile, axis) = uncertainty.adjusted, term._term.profile(term._basis, grid)
     pointwise, family = critical_value(level, joint.freedom), record.family
     j, places = record.terms.index(term), np.arange(len(axis))
