@@ -149,7 +149,9 @@ class Record:
             mean_weight=data.weighting.total / data.nobs,
             loglik=estimate.loglik,
             means=_means(estimate, terms),
-            ranges=Ranges.of(typical.predictors, np.flatnonzero(estimate.model.sizes)),
+            ranges=Ranges.of(typical.predictors, np.flatnonzero(estimate.model.sizes)).with_spans(
+                (term._term, term._basis) for term in terms
+            ),
             familiar=familiar,
         )
 

@@ -88,18 +88,19 @@ def load_record(saved: Saved) -> Record:
         mean_weight=saved.get("mean_weight") or 1.0,
         loglik=saved.get("loglik"),
         means=Means(**saved["means"]) if saved.get("means") else None,
-        ranges=_ranges(saved.get("ranges"), recipe.components),
+        ranges=_ranges(saved.get("ranges"), terms),
         familiar=_novelty(saved.get("novelty"), recipe.components),
     )
 
 
-def _ranges(saved: Saved | None, components: list[Component]) -> Ranges | None:
+def _ranges(saved: Saved | None, fitted: list[FittedTerm]) -> Ranges | None:
     if saved is None:
         return None
     terms = [Range(**each) for each in saved["terms"]]
-    widths = [component.term.width for component in components]
+    widths = [term._term.width for term in fitted]
     _require([len(each.low) for each in terms] == widths, "a term's range")
-    return Ranges(terms, saved["scalars"], Range(**saved["of_scalars"]))
+    ranges = Ranges(terms, saved["scalars"], Range(**saved["of_scalars"]))
+    return ranges.with_spans((term._term, term._basis) for term in fitted)
 
 
 def _novelty(saved: Saved | None, components: list[Component]) -> Novelty | None:
