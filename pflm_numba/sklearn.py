@@ -271,7 +271,8 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
             for run, term in zip(runs, record.terms, strict=True):
                 assert isinstance(term._term, Slope) and isinstance(term._basis, Integrals)
                 ascending = run[np.argsort(term._term.curve.source.grid.values)]
-                coef[..., ascending] += term._coef @ term._basis.weighted.T
+                scales = 1.0 if term._term.scales is None else term._term.scales
+                coef[..., ascending] += term._coef @ term._basis.weighted.T * scales
             return coef
 
         self.coef_ = self._stacked(line_up)

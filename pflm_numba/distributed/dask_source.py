@@ -153,6 +153,7 @@ class DaskSource(Source):
         needs = [written.term.leading_rows(self.nobs) for written in recipe.terms]
         head = self.taker()(np.arange(min(max([HEAD_ROWS, *needs]), self.nobs)))
         self.head = replace(head, family=found.census.suited_family(head, options))
+        self.head = self.head.with_free_absorbers()
         self.levels = first_levels(head, self.nobs)
         self.weighting = Weighting(head.weight_kind, float(found.sums[0]))
         self.weighting.warn_if_doubtful(

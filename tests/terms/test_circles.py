@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pflm_numba as pflm
+from pflm_numba.sklearn import PFLMRegressor
 
 GRIDS = {
     "even": np.arange(1.0, 13),
@@ -157,3 +158,10 @@ def test_the_kernel_of_a_short_arc_can_be_given_again():
     assert_allclose(again.fitted, fit.fitted, atol=1e-3)
     widths = fit.effect("s(lon)", [0, 180]).eval("upper - lower")
     assert widths[180] > 5 * widths[0]
+
+
+@pytest.mark.parametrize("option", ["period=12", "integration='sum'"])
+def test_the_estimators_coefficients_give_its_predictions(option):
+    rows, X = months()
+    model = PFLMRegressor(f"fn(m, {option})").fit(curves := rows.iloc[:, :12], rows.y)
+    assert_allclose(model.intercept_ + X @ model.coef_, model.predict(curves))

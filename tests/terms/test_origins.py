@@ -76,3 +76,13 @@ def test_an_additive_surface_follows_a_steep_mean(tmp_path):
     assert band.upper.iloc[0] < band.lower.iloc[1]
     fit.plot.effect("af(X)", ax=Figure().subplots())
     fit.plot.slices(ax=Figure().subplots())
+
+
+def test_dask_spares_them_too():
+    rows = table(SCORE * (G == "a") + OTHERS["n0"], 273.15)
+    fit, lazy = (
+        pflm.fit("y ~ fn(X):g + g + n0 + n1", data, lam=0.05, mu=0.01)
+        for data in (rows, dd.from_pandas(rows, npartitions=2))
+    )
+    assert_allclose(lazy.predict(rows), fit.fitted, atol=1e-3)
+    assert np.std(fit.resid) < 0.25
