@@ -91,13 +91,16 @@ class Design:
         return bool((self.given_weights != 1).any())
 
     @property
+    def counts_copies(self) -> bool:
+        """Whether the weights count identical rows. Those of rates are exposures instead."""
+        rates = self.family.reading.takes_rates and (self.y % 1).any()
+        return self.weight_kind == "frequency" and not rates
+
+    @property
     def copies(self) -> Array:
         """How many identical rows each stands for: one, unless the weights are such counts."""
         counts = self.given_weights
-        # The weights of rates are exposures.
-        rates = self.family.reading.takes_rates and (self.y % 1).any()
-        whole = self.weight_kind == "frequency" and not rates and not (counts % 1).any()
-        return counts if whole else np.ones(len(self))
+        return counts if self.counts_copies and not (counts % 1).any() else np.ones(len(self))
 
     def factors(self) -> list[tuple[Array, list[int]]]:
         """For each factor with random effects, most levels first: its codes and its components."""

@@ -89,6 +89,10 @@ class CrossProducts(ABC):
     def bend(self, coef: Array, effects: Array) -> float:
         """The Hessian's quadratic form."""
 
+    @abstractmethod
+    def residual_products(self, coef: Array, effects: Array) -> tuple[Array, float]:
+        """Those of a fit's working residuals: with the columns, as `coef` is, and with themselves."""
+
     def entry_gram(self, entries: Array) -> Array:
         """`gram` for single entries, where most of their columns' others are not wanted."""
         columns, places = np.unique(entries // self.depth, return_inverse=True)
@@ -166,6 +170,12 @@ class Summed(CrossProducts):
 
     def bend(self, coef: Array, effects: Array) -> float:
         return float(self.quadratic(np.append(0.0, coef)[:, None], effects.reshape(-1, 1))[0, 0])
+
+    def residual_products(self, coef: Array, effects: Array) -> tuple[Array, float]:
+        residual, effects = np.append(1.0, -coef), effects.ravel()
+        scores = residual @ self.matrix - effects @ self.with_levels
+        squares = self.quadratic(residual[:, None], -effects[:, None]).item()
+        return scores[1:].reshape(coef.shape), squares
 
 
 @dataclass(frozen=True, eq=False)
@@ -295,6 +305,12 @@ class RowProducts(CrossProducts):
 
     def on(self, table: Columns) -> "RowProducts":
         return RowProducts(table, self.factors, self.local, self.linear, self.residual)
+
+    def residual_products(self, coef: Array, effects: Array) -> tuple[Array, float]:
+        step = self.table.times(coef.T) + self.factors.times(effects.T) - self.linear
+        moved = self.local.times(step)
+        squares = self.local.pearson(self.residual) + np.vdot(step, moved - 2 * self.residual)
+        return self.table.sums(self.residual - moved).T, float(squares)
 
     def bend(self, coef: Array, effects: Array) -> float:
         eta = self.table.times(coef.T) + self.factors.times(effects.T)

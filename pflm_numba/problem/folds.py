@@ -9,7 +9,7 @@ from ..design.design import Design
 from ..engine.splits import Split
 from ..errors import InputError, counted, listed, warn
 from ..terms.training import random_rows
-from .units import is_table_of_counts, kept_together
+from .units import is_table_of_counts, kept_together, repeated_rows
 
 # The pilot solves an eigenproblem for every fold, so beyond this many it merges them.
 MOST_PILOT_FOLDS = 10
@@ -62,6 +62,9 @@ def _own_splits(design: Design, count: int, seed: int) -> list[Split]:
         count = min(count, units.max() + 1) if design.groups is None else count
         check_enough(units.max() + 1, count, "group")
         return _of_labels(_dealt_by_outcome(design, units, copies, count, seed))
+    if (sets := repeated_rows(design)) is not None and sets.max() + 1 >= count:
+        # Each set is dealt as one row with a frequency weight would be.
+        return _of_labels(_dealt_by_outcome(design, sets, 1 / np.bincount(sets)[sets], count, seed))
     of_counts = is_table_of_counts(design)
     check_enough(int(copies.sum()) if of_counts else len(rows), count, "row")
     labels = _dealt_by_outcome(design, rows, np.ones(len(rows)), count, seed)

@@ -125,7 +125,22 @@ def agree_by_chance(design: Design) -> bool:
 def equal_rows(design: Design) -> Array:
     """Codes, from zero, that are the same for exact copies."""
     response = design.family.reading.observed(design.y)
+    # Rows that differ in one linear combination are distinct, and one sort usually shows that.
+    telling = [*islice(_all_columns(design.predictors), TELLING_COLUMNS), response]
+    key = np.sort(sum(column / np.pi**k for k, column in enumerate(telling)))
+    if (key[1:] != key[:-1]).all():
+        return np.arange(len(design))
     return _cells(chain(_all_columns(design.predictors), [response]), len(design))
+
+
+def repeated_rows(design: Design) -> Array | None:
+    """Codes for the sets of exact copies, in their order, if a term could interpolate those."""
+    if design.trials is not None or all(each.term.random_effect for each in design.components):
+        return None
+    _, first, codes = np.unique(equal_rows(design), return_index=True, return_inverse=True)
+    if len(first) == len(design) or not are_small(codes) or agree_by_chance(design):
+        return None
+    return np.asarray(first.argsort().argsort()[codes])
 
 
 def _cells(columns: Iterable[Array], count: int) -> Array:

@@ -5,6 +5,7 @@ and Schall's steps, and fits the result to convergence. If the likelihood is low
 it goes half the way.
 """
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -55,27 +56,29 @@ def first_setting(model: WorkingModel) -> Setting:
 
 
 class Climb:
-    """If the terms are held, only the random effects move."""
+    """The terms that are `held` keep their kernel and mu."""
 
-    def __init__(self, model: WorkingModel, *, terms_held: bool = False) -> None:
-        self.model, self.terms_held = model, terms_held
+    def __init__(self, model: WorkingModel, held: Iterable[int] = ()) -> None:
+        self.model, self.held = model, set(held)
         # For each term and kernel: alone, until they are known beside the other terms.
         self.spectra: list[list[Spectrum]] = [menu.alone for menu in model.menus]
         precision, count = (FOR_VARIANCES, 1) if model.levels else (FOR_SMOOTHING, len(model.menus))
         self.step_gain, self.round_gain = count * precision.step_gain, count * precision.round_gain
         self.newton_step = precision.newton_step
 
-    def likeliest(self, setting: Setting, local: Local, *, with_shape: bool = False) -> Laplace:
+    def likeliest(
+        self, setting: Setting, local: Local, *, with_shape: bool = False, selecting: bool = True
+    ) -> Laplace:
         """From a setting and a linearisation."""
         model, here = self.model, self._fitted(setting, local)
         for turn in range(MOST_ROUNDS):
             report("Choosing kernels", turn, MOST_ROUNDS)
-            selects = model.selects and not self.terms_held and turn < SELECTING_ROUNDS
+            selects = model.selects and selecting and turn < SELECTING_ROUNDS
             reselected = selects and model.select(here)
             local, change = model.reshape(here) if with_shape else (here.local, 0.0)
             if reselected or with_shape:
                 here = self._fitted(here.setting, local)
-            here, has_moved = self._round(here, not self.terms_held and turn < KERNEL_ROUNDS)
+            here, has_moved = self._round(here, turn < KERNEL_ROUNDS)
             if not (has_moved or reselected or change > SHAPE_SETTLED):
                 break
         return here
@@ -112,9 +115,9 @@ class Climb:
 
     def _bounds(self, setting: Setting) -> Bounds:
         limits = np.column_stack([setting.mus, setting.mus])
-        for menu, kernel, own in zip(self.model.menus, setting.kernels, limits, strict=True):
-            if not (self.terms_held or menu.is_idle) and menu.allowed is None:
-                own[:] = menu.alone[kernel].limits
+        for k, menu in enumerate(self.model.menus):
+            if not (k in self.held or menu.is_idle) and menu.allowed is None:
+                limits[k] = menu.alone[setting.kernels[k]].limits
         return Bounds(limits[:, 0], limits[:, 1], _given_variances(self.model))
 
     def _climbed(self, start: Laplace) -> Laplace:
@@ -134,10 +137,11 @@ class Climb:
     def _with_new_kernels(self, here: Laplace) -> Laplace:
         """All terms take their picks at once, unless the one that gains most does better alone."""
         menus = self.model.menus
-        if here.linearised.is_wide or not any(menu.has_choice for menu in menus):
+        free = [k for k, menu in enumerate(menus) if menu.has_choice and k not in self.held]
+        if here.linearised.is_wide or not free:
             return here
-        self.spectra = spectra_beside(here, menus)
-        if not (found := offers(here.setting, menus, self.spectra)):
+        self.spectra = spectra_beside(here, menus, free)
+        if not (found := offers(here.setting, menus, self.spectra, free)):
             return here
 
         def taking(terms: list[int]) -> Laplace:

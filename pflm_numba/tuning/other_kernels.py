@@ -18,14 +18,14 @@ IMMATERIAL = 1.0
 MORE_COMPONENTS = 16
 
 
-def spectra_beside(fit: Laplace, menus: list[Menu]) -> list[list[Spectrum]]:
-    """For each term and kernel, given the other terms. The one factor serves all."""
+def spectra_beside(fit: Laplace, menus: list[Menu], free: list[int]) -> list[list[Spectrum]]:
+    """For each kernel of the `free` terms, given the other terms. The one factor serves all."""
     blocks = [*fit.linearised.blocks, *(Block(menu.columns) for menu in menus)]
     products = fit.linearised.table_products.restricted(blocks)
     ends = np.cumsum([each.width for each in blocks])
 
     def spectra(k: int) -> list[Spectrum]:
-        if not menus[k].has_choice:
+        if k not in free:
             return menus[k].alone
         coordinates = np.arange(ends[len(menus) + k], ends[len(menus) + k + 1])
         own = slice(ends[k] * fit.depth, ends[k + 1] * fit.depth)
@@ -55,11 +55,11 @@ def _moments_without(fit: Laplace, products: CrossProducts, columns: Array, own:
 
 
 def offers(
-    setting: Setting, menus: list[Menu], spectra: list[list[Spectrum]]
+    setting: Setting, menus: list[Menu], spectra: list[list[Spectrum]], free: list[int]
 ) -> dict[int, tuple[Pick, float]]:
     """The terms that would rather change, each with its pick and what that would gain alone."""
     found = {}
-    for k in (k for k, menu in enumerate(menus) if menu.has_choice):
+    for k in free:
         kernel = setting.kernels[k]
         mu = setting.mus[[k]]
         pick = menus[k].likeliest(menus[k].picks(spectra[k]))
@@ -72,7 +72,6 @@ def offers(
 
 
 def with_picks(setting: Setting, picks: dict[int, Pick]) -> Setting:
-    kernels, mus = list(setting.kernels), setting.mus.copy()
     for k, pick in picks.items():
-        kernels[k], mus[k], _ = pick
-    return Setting(tuple(kernels), mus, setting.root)
+        setting = setting.with_term(k, pick.kernel, pick.mu)
+    return setting

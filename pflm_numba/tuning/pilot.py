@@ -100,18 +100,20 @@ def _chosen(
         offers = [each._replace(prices=[0.0] * len(each.roots)) for each in offers]
     rows = source.rows(layout, MOST_PILOT_FOLDS if rule.leaving and rule.leaving.folds else 0)
     data = Observed(layout, source.nobs, rows.spread, rows, source.levels, source.weighting)
-    model = WorkingModel(data, options, requests, offers, rule.distinct, source.shared)
-    (kernels, mus, _), fit, spectra = rule.decide(model, with_shape=with_shape)
-    if fit and not rows.loss.quadratic:
+    model = WorkingModel(
+        data, options, requests, offers, rule.distinct, rule.copies_each, source.shared
+    )
+    fit, spectra, criteria = rule.decide(model, with_shape=with_shape)
+    kernels, mus, _ = fit.setting
+    if not rows.loss.quadratic:
         coef, effects = (each.T.reshape(*layout.family.axes, len(each)) for each in fit.point)
         eta = rows.linear(coef, effects) + rows.offset if isinstance(rows, TableRows) else None
         source.note_fit(layout, coef, effects, eta)
     choices = {}
     for k, menu in enumerate(model.menus):
         spectrum, kernel = spectra[k][kernels[k]], requests[menu.term].kernels[kernels[k]]
-        edf = fit.term_edf[k] if fit else spectrum.edf(mus[[k]]).item()
-        needed = math.ceil(edf / model.depth / MOST_USED)
-        choices[menu.term] = Choice(kernel, float(mus[k]), rule.criterion(k), needed, spectrum)
-    levels = settled_levels(fit, model.level_mus) if fit else model.levels
+        needed = math.ceil(fit.term_edf[k] / model.depth / MOST_USED)
+        choices[menu.term] = Choice(kernel, float(mus[k]), criteria[k], needed, spectrum)
+    levels = settled_levels(fit, model.level_mus)
     controls = np.flatnonzero(np.isin(layout.scalars, model.fixed))
     return Findings(choices, levels, model.distribution, controls)

@@ -1,17 +1,17 @@
 """The rule that says when each criterion is used.
 
-The marginal likelihood chooses everything. The error of rows left out has a say where the
-likelihood is known to mislead:
+The marginal likelihood chooses everything. It counts each set of copies of a row once, since copies
+agree without noise, and would reward a term for interpolating them. The error of rows left out has
+a say where the likelihood is known to mislead:
 
 - Rows that depend on each other make it see too little noise. Its choice stands unless the folds
   reject it, and then their error decides.
 - Laplace's approximation is rough for classes from few rows, and a skewed response misleads a term
   as flexible as gp. There the mean of the two criteria decides, or for dependent rows the error.
-- Copies of rows agree without noise, which a term that can memorise them takes for the truth. There
-  the error decides.
+- It can miss a signal along a term's weak directions. `weak_directions.py` looks for one last.
 
-There, and where features outnumber rows, the terms share a kernel and a prior variance, unless
-having their own gains more than AIC's price.
+For classes from few rows and for dependent rows, and where features outnumber rows, the terms share
+a kernel and a prior variance, unless having their own gains more than AIC's price.
 """
 
 import math
@@ -29,16 +29,17 @@ from .laplace import Laplace
 from .likelihood import Climb, first_setting
 from .lines import Leaving
 from .menu import Request
-from .spectrum import MOST_EDF, Spectrum
+from .spectrum import Spectrum
 from .spherical import Setting
 from .strength import PRICE, ROUGHLY, Found, Judge
+from .weak_directions import WeakDirections
 from .working_model import ROWS_EACH, WorkingModel
 
 
 class Decision(NamedTuple):
-    setting: Setting
-    fit: Laplace | None  # None where one term's spectrum says it all
+    fit: Laplace
     spectra: list[list[Spectrum]]  # for each term and kernel
+    criteria: list[str]  # for each term
 
 
 class Rule:
@@ -64,21 +65,16 @@ class Rule:
         is_rough = design.family.distribution.separable and not design.family.loss.has_thresholds
         self.few_classes = is_rough and is_few
         self.doubted = self.derived if self.rows_depend or self.few_classes else self.flexible
-        can_memorise = design.trials is None and any(
-            design.components[terms[k]].term.can_memorise for k in self.derived
-        )
-        self.leaving = self._leaving(source) if self.doubted or can_memorise else None
+        self.open = [k for k, j in enumerate(terms) if requests[j].mus is None]
+        self.leaving = self._leaving(source) if self.derived else None
         self.distinct, weighting = source.nobs, source.weighting
+        counted = weighting.observations(source.nobs) if design.counts_copies else source.nobs
         if self.leaving and len(design) == source.nobs:
             self._allow_for_copies(source, self.leaving)
-        # With so many copies, a fit to every distinct row is within the likelihood's reach.
-        count = weighting.observations(source.nobs) if design.copies.max() > 1 else source.nobs
-        would_memorise = can_memorise and self.distinct < MOST_EDF * count
-        self.doubted = self.derived if would_memorise else self.doubted
-        self.leaving = self.leaving if self.doubted else None
+        self.copies_each = max(counted / self.distinct, 1.0) if self.leaving else 1.0
         # The likelihood's weight beside the error. Rows that count as several, gp would memorise.
         has_copies = weighting.effective_size(source.nobs, design.family) > self.distinct
-        is_misled = self.rows_depend or would_memorise or (self.flexible and has_copies)
+        is_misled = self.rows_depend or (self.flexible and has_copies)
         self.trust = 0.0 if is_misled else 0.5
 
     def _leaving(self, source: Source) -> Leaving:
@@ -94,24 +90,37 @@ class Rule:
         """Equal rows are left out together, as a weighted row is, unless they merely agree."""
         design, weighting, codes = source.head, source.weighting, equal_rows(source.head)
         self.distinct, has_twins = int(codes.max()) + 1, codes.max() + 1 < len(codes)
-        if (
-            (has_twins or design.copies.max() > 1)
-            and design.trials is None
-            and agree_by_chance(design)
-        ):
+        if design.trials is not None:
+            self.distinct = source.nobs
+        elif (has_twins or design.counts_copies) and agree_by_chance(design):
             self.distinct = math.ceil(weighting.observations(source.nobs))
             one = 1 / weighting.total if weighting.kind == "frequency" else np.inf
             self.leaving = leaving if self.rows_depend else leaving._replace(most_weight=one)
         elif has_twins and not self.rows_depend and are_small(codes):
             self.leaving = leaving._replace(groups=codes)
 
-    def criterion(self, term: int) -> str:
-        """What settles its mu, as `FittedTerm.criterion` names it."""
-        if not self.leaving or term not in self.doubted:
+    def _criterion(self, *, by_error: bool) -> str:
+        """What settles a mu, as `FittedTerm.criterion` names it."""
+        if not self.leaving or not by_error:
             return "reml"
         return "cv" if self.rows_depend or self.leaving.folds else "loo"
 
     def decide(self, model: WorkingModel, *, with_shape: bool) -> Decision:
+        fit, spectra = self._first_choice(model, with_shape=with_shape)
+        search = WeakDirections(model, self.leaving, self.doubted)
+        fit, moved = search.searched(fit, self.open, with_shape=with_shape)
+        if model.levels and model.copies_each > 1:  # Variances are results, and count every copy.
+            model.copies_each = 1.0
+            fit = _with_likeliest_variances(model, fit.setting, fit.local)
+        spectra = [model.menus[k].alone if k in moved else own for k, own in enumerate(spectra)]
+        criteria = [
+            self._criterion(by_error=k in self.doubted + moved) for k in range(len(spectra))
+        ]
+        return Decision(fit, spectra, criteria)
+
+    def _first_choice(
+        self, model: WorkingModel, *, with_shape: bool
+    ) -> tuple[Laplace, list[list[Spectrum]]]:
         setting, local, fit, climb = first_setting(model), model.start, None, Climb(model)
         is_exact = model.rows.loss.quadratic and len(model.menus) == 1
         # A line finds its own start for few classes, or for gp alone, unless more is open.
@@ -121,19 +130,23 @@ class Rule:
             setting, local = fit.setting, fit.local
         is_wide = fit and len(fit.linearised.owners) > model.data.nobs and len(self.derived) > 1
         varied = self.doubted or (self.derived if is_wide else [])
-        judge = Judge(model, varied, self.leaving, self.trust, self.few_classes)
+        leaving = self.leaving if self.doubted else None
+        judge = Judge(model, varied, leaving, self.trust, self.few_classes)
         may_stand = self.rows_depend and not (self.few_classes or self.flexible)
         if not varied or (may_stand and judge.upholds(setting, local)):
-            return Decision(setting, fit, climb.spectra)
+            return fit or model.fitted(setting, local, ROUGHLY), climb.spectra
         if self.flexible and len(varied) > 1 and not self.few_classes:  # No other term is like gp.
             setting, _, local = judge.best_on_line(setting, local)
         else:
             setting, _, local = _alike_or_own(judge, setting, local)
         if model.levels:
-            fit = Climb(model, terms_held=True).likeliest(setting, local)
-        else:
-            fit = None if is_exact else model.fitted(setting, local, ROUGHLY)
-        return Decision(setting, fit, climb.spectra)
+            return _with_likeliest_variances(model, setting, local), climb.spectra
+        return model.fitted(setting, local, ROUGHLY), climb.spectra
+
+
+def _with_likeliest_variances(model: WorkingModel, setting: Setting, local: Local) -> Laplace:
+    """The fit in which only the random effects have moved."""
+    return Climb(model, held=range(len(model.menus))).likeliest(setting, local, selecting=False)
 
 
 def _alike_or_own(judge: Judge, setting: Setting, local: Local) -> Found:

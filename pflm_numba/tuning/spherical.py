@@ -34,6 +34,11 @@ class Setting(NamedTuple):
         mus[terms] *= factor
         return self._replace(mus=mus)
 
+    def with_term(self, term: int, kernel: int, mu: float) -> "Setting":
+        kernels, mus = list(self.kernels), self.mus.copy()
+        kernels[term], mus[term] = kernel, mu
+        return Setting(tuple(kernels), mus, self.root)
+
 
 def row_span(products: CrossProducts, scales: Array) -> Array:
     """(column, direction): the strong principal directions of many columns, each times a scale."""

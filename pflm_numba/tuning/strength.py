@@ -104,17 +104,17 @@ class Judge:
         lowest, highest = (np.transpose(limits) / setting.mus[self.varied]).max(axis=1)
 
         def visit(step: int, near: Local) -> float:
-            assert self.leaving
             fit = fits[step] = model.fitted(setting.scaled(self.varied, STEP**step), near, ROUGHLY)
             # Under their flat prior, the fixed effects would reward separation without end.
             logs = fit.log_determinant - fit.fixed_log_determinant
             likelihood = model.noise.deviance(fit.loss) + logs
-            scores[step] = float(self._score(likelihood, errors_at(fit, self.leaving)))
+            errors = errors_at(fit, self.leaving) if self.leaving else np.zeros(0)
+            scores[step] = float(self._score(likelihood, errors))
             return scores[step]
 
         if visit(step := 0, local) > hopeless:
             return Found(setting, scores[0], local)
-        while STEP ** (step - 1) >= lowest and not _is_saturated(fits[step], model.distinct):
+        while STEP ** (step - 1) >= lowest and not _is_saturated(fits[step], model):
             step -= 1
             if visit(step, fits[step + 1].local) > min(scores.values()):
                 break
@@ -186,8 +186,8 @@ class Judge:
         return best
 
 
-def _is_saturated(fit: Laplace, rows: int) -> bool:
+def _is_saturated(fit: Laplace, model: WorkingModel) -> bool:
     """Whether the classes are separated, or most rows have a degree of freedom to themselves."""
-    return bool(
-        fit.local.deviance * fit.noise.nobs < SEPARATED or fit.term_edf.sum() > rows * fit.depth / 2
-    )
+    if model.distribution.separable and fit.local.deviance * fit.noise.nobs < SEPARATED:
+        return True
+    return bool(fit.term_edf.sum() > model.distinct * fit.depth / 2)

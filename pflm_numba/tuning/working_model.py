@@ -49,11 +49,15 @@ class WorkingModel:
         requests: list[Request],
         offers: list[Candidates],
         distinct: int,
+        copies_each: float = 1.0,
         shared: Shared = UNSHARED,
     ) -> None:
-        """`distinct` is the number of rows, less any that are copies of others."""
+        """`distinct` is the number of rows, less any that are copies of others.
+
+        The likelihood counts `copies_each` observations as one.
+        """
         assert data.rows
-        self.distinct, self.shared = distinct, shared
+        self.distinct, self.copies_each, self.shared = distinct, copies_each, shared
         self.data, self.rows, self.layout, self.levels = data, data.rows, data.layout, data.levels
         self.distribution = self.layout.family.distribution
         self.depth, scalars = data.rows.loss.depth, self.layout.penalized
@@ -81,7 +85,8 @@ class WorkingModel:
         limits = data.dispersion_limits
         if self.levels:  # Their standard deviations are reported, in the unit that intervals use.
             limits = self.distribution.dispersion(0.0), self.distribution.dispersion(np.inf)
-        return Noise(data.effective_size, max(data.observations - fixed, 1), limits)
+        size, count = data.effective_size / self.copies_each, data.observations / self.copies_each
+        return Noise(size, max(count - fixed, 1), limits)
 
     def price(self, setting: Setting) -> float:
         return sum(menu.prices[k] for menu, k in zip(self.menus, setting.kernels, strict=True))

@@ -77,8 +77,8 @@ def tuned(monkeypatch):
 
         monkeypatch.setattr(Rule, "decide", spy)
         pflm.fit(*args, **options)
-        model, (setting, *_) = seen[-1]
-        return model, setting
+        model, decision = seen[-1]
+        return model, decision.fit.setting
 
     return fit
 
