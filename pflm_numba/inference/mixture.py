@@ -7,6 +7,9 @@ function of the term then has the mean squared error
     sum of weight * (variance + (mean - the chosen mean)^2),
 
 and what that exceeds the chosen posterior's variance by is added to it.
+
+The likelihood can prefer a mu that misses a signal along weak directions, which tuning overrules.
+The mixture then leaves out the settings that Mallows's Cp rejects.
 """
 
 from collections.abc import Callable
@@ -15,10 +18,12 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from ..common.arrays import Array
+from ..common.caching import cached_property
 from ..engine.moments import RESPONSE
 from ..engine.whitening import Whitening
 from ..terms.basis import Basis, Reading, Rival
 from ..tuning.spectrum import HIGHEST, LOWEST
+from ..tuning.weak_directions import CLEAR_GAIN, STEEP_FALL
 from .dropped import Dropped, can_be_dropped
 from .regression import MANY, Regression
 
@@ -80,6 +85,7 @@ class _Part(NamedTuple):
     ridges: Array
     gains: Array  # (ridge, component)
     criteria: Array  # for each ridge: minus twice the log of its weight, but for the price
+    cp: Array  # for each ridge: Mallows's Cp, less that without the term
 
     @classmethod
     def of(cls, rival: Rival, evidence: Evidence) -> "_Part":
@@ -88,8 +94,10 @@ class _Part(NamedTuple):
         values, scores = values * is_seen, (rival.root @ (components * is_seen)).T @ evidence.scores
         gains = 1 / (values + ridges[:, None])
         logs = scores.shape[1] * np.log1p(values / ridges[:, None]).sum(axis=1)
-        explained = gains @ np.square(scores).sum(axis=1) / (evidence.noise * evidence.inflation)
-        return cls(rival, components, scores, ridges, gains, logs - explained + _RIDGE_PRICES)
+        squares = np.square(scores).sum(axis=1) / (evidence.noise * evidence.inflation)
+        criteria = logs - gains @ squares + _RIDGE_PRICES
+        cp = 2 * scores.shape[1] * gains @ values - gains * (2 - gains * values) @ squares
+        return cls(rival, components, scores, ridges, gains, criteria, cp)
 
 
 class Mixture:
@@ -130,10 +138,20 @@ class Mixture:
             own, lambda rival: Reading(rival.root.T @ features, nothing), np.ones(1)
         )
 
+    @cached_property
+    def _chosen_cp(self) -> float:
+        gram, scores, ridge, noise, inflation, _ = self.evidence
+        coef, edf = self.white.solve(scores), np.vdot(self.white.root @ gram, self.white.root)
+        explained = np.vdot(scores + ridge * coef, coef) / (noise * inflation)
+        return float(2 * scores.shape[1] * edf - explained)
+
     def _weights(self, *, wary: bool) -> Array:
         """(kernel, ridge)."""
         prices = [each.rival.prices.wary if wary else each.rival.prices.band for each in self.parts]
         criteria = np.array([each.criteria for each in self.parts]) + np.c_[prices]
+        excess = np.array([each.cp for each in self.parts]) - self._chosen_cp
+        if excess.flat[criteria.argmin()] > max(STEEP_FALL, excess.min()):
+            criteria[excess > max(CLEAR_GAIN, excess.min())] = np.inf
         weights = np.exp((criteria.min() - criteria) / 2)
         weights /= weights.sum()
         return np.asarray(weights * (weights > LEAST_WEIGHT))

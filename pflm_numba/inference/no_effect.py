@@ -12,12 +12,13 @@ from ..engine.moments import RESPONSE
 from ..engine.whitening import whitener
 from ..terms.basis import Basis
 from ..tuning.likelihood import FOR_SMOOTHING
+from ..tuning.spectrum import LOWEST
 from ..tuning.strength import ROUGHLY
 from .dropped import Dropped, can_be_dropped
 from .regression import Regression
 
-SIZES = (1, 2, 4, 8, 16, 32)
-MOST_FEATURES = 8 * SIZES[-1]  # A basis has its strongest first, so these hold those components.
+SIZES = (1, 2, 4, 8, 16, 32, 64, 128)  # The last reach a signal that lies under a rich baseline.
+MOST_FEATURES = 2 * SIZES[-1]  # A basis has its strongest first, so these hold those components.
 # A p-value is beyond doubt if one less it is one.
 OVERWHELMING, UNREMARKABLE = 1e-16, 0.3
 
@@ -197,7 +198,9 @@ def _leading_test(null: Null, term: Array, basis: Basis) -> Test:
     # To a basis that is free of the kernel.
     plain = np.kron(whitener(overlap, np.zeros(count)), np.eye(copies))
     sizes, vectors = np.linalg.eigh(plain @ left[1:, 1:] @ plain.T)
-    floor = 1e-12 * np.square(plain).sum(axis=0) @ null.moments.squares(term)
+    scale = np.square(plain).sum(axis=0) @ null.moments.squares(term)
+    # Unless the other terms determine them all, components count as far down as tuning goes.
+    floor = LOWEST * scale if sizes.max(initial=0) > 1e-12 * scale else np.inf
     keep = np.flatnonzero(sizes > floor)[::-1][: SIZES[-1] * copies]
     matrix = (vectors[:, keep] / np.sqrt(sizes[keep])).T @ plain
     scores, sandwich = matrix @ left[1:, 0], null.sandwich
