@@ -12,10 +12,10 @@ import pandas as pd
 from ..design.options import Options
 from ..errors import InputError, warn
 from ..frames import columns
-from ..frames.encoding import Encoding
 from ..frames.materializer import Limit
 from ..frames.tables import Table, as_table
 from ..frames.text_census import Census
+from ..recipe.identification import movable_multipliers
 from ..recipe.learning import Lesson, censuses, learn
 from ..recipe.mean_filling import Fills
 from ..recipe.recipe import Recipe
@@ -100,10 +100,12 @@ def _lesson(recipe: Recipe, options: Options, part: Part) -> _PartLesson:
     data = as_table(part)
     counted = censuses(recipe, data)
     whole = TrainingData.read(recipe, data, {}, options).lesson(options)
+    in_full = [each.has_code or each in movable_multipliers(recipe) for each in recipe.encodings]
+    encoding = recipe.response.numeric_encoding
     lesson = Lesson(
-        response=_telling_rows(whole.response, recipe.response.numeric_encoding),
-        predictors=list(map(_telling_rows, whole.predictors, recipe.encodings)),
-        counts=whole.counts[: None if any(each.has_code for each in recipe.encodings) else 0],
+        response=_telling_rows(whole.response, bool(encoding and encoding.has_code)),
+        predictors=list(map(_telling_rows, whole.predictors, in_full)),
+        counts=whole.counts[: None if any(in_full) else 0],
     )
     categorical, response = _categorical(data), recipe.response
     if response.labelling and isinstance(response.column(data).dtype, pd.CategoricalDtype):
@@ -111,9 +113,9 @@ def _lesson(recipe: Recipe, options: Options, part: Part) -> _PartLesson:
     return _PartLesson(lesson, counted, categorical)
 
 
-def _telling_rows(raw: pd.DataFrame, encoding: Encoding | None) -> pd.DataFrame:
-    """All rows if a transform may learn from them, and else one for each combination of levels."""
-    if encoding and encoding.has_code:
+def _telling_rows(raw: pd.DataFrame, in_full: bool) -> pd.DataFrame:
+    """All rows if something is learned from them, and else one for each combination of levels."""
+    if in_full:
         return raw
     labels = list(raw.select_dtypes("category"))
     return raw.drop_duplicates(labels) if labels else raw.iloc[:2].copy()

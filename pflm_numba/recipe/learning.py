@@ -13,6 +13,7 @@ from ..frames.encoding import Encoding
 from ..frames.materializer import Limit
 from ..frames.tables import Table
 from ..frames.text_census import Census
+from .identification import with_origins
 from .recipe import Recipe, WrittenTerm
 
 SLOPES = Limit(32, "The formula has at least {count} slopes; the limit is {most}. Merge levels.")
@@ -76,7 +77,7 @@ def learn(recipe: Recipe, lesson: Lesson, scalar_limit: Limit | None = None) -> 
         raise InputError(
             f"Two terms give a column named {listed(names[names.duplicated()])}. Rename one."
         )
-    return recipe
+    return with_origins(recipe, lesson.predictors, lesson.counts)
 
 
 def across_rows(encodings: list[Encoding]) -> str | None:

@@ -33,6 +33,7 @@ class WrittenTerm:
     kernel: Kernel | None = None
     mu: Array | None = None
     joint: str | None = None  # the name of the correlated random effects that it is one of
+    by_origin: float = 0.0  # what is taken from `by`, if that is one number
 
     @property
     def components(self) -> list[Component]:
@@ -249,7 +250,7 @@ class Recipe:
         if self.scalars.encoding:
             scalars = self.scalars.joined(scalars, encoded[self.scalars.encoding])
         inputs = [
-            Inputs(found.values, by=by)
+            Inputs(found.values, by=by - written.by_origin if written.by_origin else by)
             for written, found in zip(self.terms, reading.terms, strict=True)
             for by in (encoded[written.by].T if written.by else [None])
         ]

@@ -11,6 +11,7 @@ import pandas as pd
 from ..errors import counted, listed
 from ..fitting.record import Record
 from ..inference.uncertainty import AnyUncertainty
+from ..recipe.identification import origin_notes
 from . import conventions, obstacles
 from .effects import (
     group_table,
@@ -165,7 +166,7 @@ def _caveats(record: Record, uncertainty: AnyUncertainty) -> list[str]:
     reading = record.family.wording.caveat(response.name, response.classes)
     notes = [note for note in (reading, record.separation) if note] + untested(record, uncertainty)
     notes += obstacles.of_errors(record, uncertainty) or obstacles.of_noise(record, noise)
-    notes += [*_on_edges(record), *_shrunk_away(record)]
+    notes += [*_on_edges(record), *_shrunk_away(record), *origin_notes(record.recipe)]
     transforms = (each for term in record.terms for each in term._term.transforms)
     notes += dict.fromkeys(each.caveat for each in transforms if each.caveat)
     if uncertainty.assumes_sparsity:

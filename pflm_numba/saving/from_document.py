@@ -172,7 +172,9 @@ def _fills(saved: Saved | None) -> Fills | None:
 
 def _term(saved: Saved) -> WrittenTerm:
     term = TERMS[saved["term"]["kind"]].load(_without_kind(saved["term"]))
-    return WrittenTerm(term, _encoding(saved["by"]), joint=saved.get("joint"))
+    by, origin = _encoding(saved["by"]), saved.get("by_origin") or 0.0
+    _require(by or not origin, "a multiplier's origin")
+    return WrittenTerm(term, by, joint=saved.get("joint"), by_origin=origin)
 
 
 def _scalars(saved: Saved) -> Scalars:

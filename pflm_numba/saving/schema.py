@@ -61,6 +61,7 @@ RECIPE: Fields = {
             "term": ByKind({kind: term.saved for kind, term in TERMS.items()}),
             "by": Maybe(ENCODING),
             "joint": Extra(str),
+            "by_origin": Extra(Number(finite=True)),
         }
     ),
     "plain_scalars": ListOf(str),

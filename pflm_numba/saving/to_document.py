@@ -88,6 +88,7 @@ def _recipe(recipe: Recipe) -> Saved:
     terms = [
         {"term": {"kind": written.term.kind} | written.term.save(), "by": _encoding(written.by)}
         | ({"joint": written.joint} if written.joint else {})
+        | ({"by_origin": written.by_origin} if written.by_origin else {})
         for written in recipe.terms
     ]
     extras: Saved = {}

@@ -86,3 +86,20 @@ def test_dask_spares_them_too():
     )
     assert_allclose(lazy.predict(rows), fit.fitted, atol=1e-3)
     assert np.std(fit.resid) < 0.25
+
+
+@pytest.mark.parametrize(("term", "effect"), [("fn(X)", SCORE), ("s(u)", np.sin(2 * U))])
+def test_a_multiplier_far_from_zero_is_centred(term, effect, tmp_path):
+    mean, formula = effect * (1 + Z), f"y ~ {term} * z"
+    centred, rows = pflm.fit(formula, table(mean, z=Z - Z.mean())), table(mean, z=Z + 2000)
+    pflm.fit(formula, rows).save(tmp_path / "fit")
+    fit = pflm.load(tmp_path / "fit")
+    assert_allclose(fit.predict(rows), centred.fitted, atol=1e-3)
+    assert "z is at its mean" in " ".join(str(fit.summary()).split())
+    lazy = pflm.fit(formula, dd.from_pandas(rows, npartitions=2))
+    assert_allclose(lazy.predict(rows), centred.fitted, atol=0.1)
+
+
+def test_a_dummy_keeps_its_origin():
+    fit = pflm.fit("y ~ fn(X) * z", table(SCORE * (Z > 0), z=1.0 * (Z > 0)))
+    assert abs(fit.integral("X").estimate) < 0.1
