@@ -6,9 +6,13 @@ import numpy as np
 
 from ..errors import InputError, listed, warn
 from ..frames.column_names import parse_point, prefixes_of, split_name
-from ..frames.tables import Table
+from ..frames.tables import Table, has_number_dtype
 from .labels import Labels
 from .source import CurveSource
+
+# What the names of lags add to their variable's, beside the number: x_lag1, x.L1, x_tm1, lag_x_1.
+_LAG_WORD = "(?:lag(?:ged|s)?|lead|shift(?:ed)?|prev(?:ious)?|past|back|minus)"
+_LAG = re.compile(rf"(?:[_. ]*{_LAG_WORD}|[_. ][lmt]|(?<=[_. ]t)m)$|^{_LAG_WORD}[_. ]+|^l$", re.I)
 
 
 def left_out(name: str, run: list[str] | None, found: Labels, data: Table) -> list[str]:
@@ -18,9 +22,8 @@ def left_out(name: str, run: list[str] | None, found: Labels, data: Table) -> li
     dotted = (column for column in others if "." in column)
     repeats = [column for column in dotted if re.sub(r"\.\d+$", "", column) in taken]
     if run is None:
-        return list(
-            dict.fromkeys([*repeats, *(column for column in others if _alike(column, name, found))])
-        )
+        alike = [column for column in others if _alike(column, name, found)]
+        return list(dict.fromkeys([*repeats, *alike, *_lag_zero(name, found, data)]))
     # Between the ends of a run, only the points of another curve have a reason to stand.
     in_order = found.grid is None or len(set(np.sign(np.diff(found.grid.values)))) == 1
     places = [data.positions[column] for column in found.names]
@@ -36,6 +39,31 @@ def left_out(name: str, run: list[str] | None, found: Labels, data: Table) -> li
         if not (split := split_name(column)) or split.prefix.startswith(prefix)
     ]
     return list(dict.fromkeys([*repeats, *odd]))
+
+
+def _stems(prefix: str) -> list[str]:
+    """The names that lag 0 may have beside lags with this prefix: for x_t_minus_, x_t and x."""
+    stems = [prefix.rstrip("_. ")]
+    while (shorter := _LAG.sub("", stems[-1], count=1)) != stems[-1]:
+        stems.append(shorter)
+    return stems
+
+
+def _lag_zero(prefix: str, found: Labels, data: Table) -> list[str]:
+    """Columns with no number that would be the point 0 of a grid which stops one step short."""
+    if not found.grid or found.grid.kind != "number":
+        return []
+    lags = np.sort(found.grid.values)
+    if not 0 < np.abs(lags).min() <= np.diff(lags).min() * (1 + 1e-9):
+        return []
+    names = _stems(prefix)
+    if not names[-1] and (split := split_name(found.names[0])):  # lag1_x or L1.x
+        names.append(split.point.style.unit)
+    return [
+        name
+        for name in names
+        if name in data and has_number_dtype(data.dtypes[data.positions[name]])
+    ]
 
 
 def _alike(column: str, prefix: str, found: Labels) -> bool:
@@ -54,9 +82,12 @@ def _alike(column: str, prefix: str, found: Labels) -> bool:
 
 def warn_of_left_out(name: str, columns: list[str]) -> None:
     if columns:
+        unnumbered = [column for column in columns if column in _stems(name)]
         warn(
             f"fn({name}) leaves out {listed(columns)}: not named like its other columns. Rename "
             "what belongs to the curve, and drop what repeats a column."
+            + f" If {listed(unnumbered, 1)} is lag 0, number it so."
+            * bool(unnumbered)
         )
 
 
