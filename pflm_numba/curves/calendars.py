@@ -28,14 +28,16 @@ _AMBIGUOUS = [
 # Without leading zeros to tell, it takes this many uneven steps made even. A few windows of a
 # spectrum, such as 400 to 450 and 500 to 550, look like as many hours.
 LEAST_MENDED = 5
+GAP_STEPS = 3  # A step so many times the next longest is a gap in the grid.
 # Days of a week; months; hours, half and quarter hours; weeks; degrees; days; minutes of a day.
 _CYCLES = np.array([7, 12, 24, 48, 96, 52, 53, 360, 365, 366, 1440])
 
 
-def compact_times(grid: Grid, texts: list[str]) -> tuple[Grid, bool]:
+def compact_times(grid: Grid, texts: list[str], *, ambiguous: bool) -> tuple[Grid, bool]:
     """The dates or times that numbers such as 20231231, 0045 or 07.30 stand for, or the numbers.
 
-    The flag says that the numbers were kept although they may be times.
+    The flag says that the numbers were kept although they may be times. Without `ambiguous`,
+    they are kept unless they are whole dates.
     """
     if grid.kind != "number" or len(grid) < 2:
         return grid, False
@@ -48,8 +50,8 @@ def compact_times(grid: Grid, texts: list[str]) -> tuple[Grid, bool]:
     if not all(text.isascii() and text.isdigit() for text in texts):
         return grid, False
     widths = set(map(len, texts))
-    if max(widths) in _DATES and all(text[:2] in ("19", "20") for text in texts):
-        return _read(texts, _DATES[max(widths)], "date") or grid, False
+    if _look_like_dates(texts):
+        return compact_dates(texts) or grid, False
     doubtful = False
     for layout, width, kind in _AMBIGUOUS if uneven else ():
         found = max(widths) <= width and _read([text.zfill(width) for text in texts], layout, kind)
@@ -59,12 +61,22 @@ def compact_times(grid: Grid, texts: list[str]) -> tuple[Grid, bool]:
         now = _regular_steps(unwrapped(found, texts).values)
         mended = now - regular if now >= 0.75 * (len(grid) - 1) else 0
         if mended >= (1 if padded else LEAST_MENDED):
-            return found, False
+            return (found, False) if ambiguous else (grid, True)
         rolls_over = not np.allclose(
             unit_points(np.sort(found.values)), unit_points(np.sort(grid.values))
         )
         doubtful |= (padded and rolls_over) or mended > 1 or (mended == 1 and widths == {width})
     return grid, doubtful
+
+
+def _look_like_dates(texts: list[str]) -> bool:
+    in_range = all(text[:2] in ("19", "20") and text.isdigit() for text in texts)
+    return in_range and max(map(len, texts)) in _DATES
+
+
+def compact_dates(texts: list[str]) -> Grid | None:
+    """The dates that numbers such as 20231231 stand for. Unlike 0045, even one of them tells."""
+    return _read(texts, _DATES[max(map(len, texts))], "date") if _look_like_dates(texts) else None
 
 
 def _read(texts: list[str], layout: str, kind: str) -> Grid | None:
@@ -119,4 +131,48 @@ def unwrapped(grid: Grid, names: list[str] | None = None) -> Grid:
     if not len(cycles):
         return grid
     cycle = cycles[np.abs(values[at] + cycles - values[at - 1] - np.median(steps)).argmin()]
-    return Grid(values + cycle * (np.arange(len(values)) >= at), grid.kind)
+    return Grid(values + cycle * (np.arange(len(values)) >= at), grid.kind, cycle=float(cycle))
+
+
+def common_start(values: Array, curves: Array) -> float:
+    """The point at which several curves start, if they run past the end of a cycle.
+
+    `values` has each curve's points together and in their given order, and `curves` numbers the
+    curves. Without a start from which all are in order, it is the least value.
+    """
+    within = np.diff(curves) == 0
+    falling = np.unique(curves[1:][within & (np.diff(values) < 0)])
+    # Two points in descending order are no sign of a cycle.
+    if not (np.bincount(curves)[falling] > 2).any():
+        return float(values.min())
+    earliest = values[np.searchsorted(curves, falling)].min()
+    latest = values[np.searchsorted(curves, falling, "right") - 1].max()
+    if latest >= earliest:
+        return float(values.min())
+    between = np.unique(values[(values >= latest) & (values <= earliest)])
+    start = between[np.diff(between).argmax() + 1]
+    counted_on = values + (np.ptp(values) + 1) * (values < start)
+    return float(start if (np.diff(counted_on)[within] >= 0).all() else values.min())
+
+
+def start_apart(values: Array, curves: Array) -> bool:
+    """Whether each curve is in order from its own start. The arguments are `common_start`'s."""
+    numbers = np.arange(curves[-1] + 1)
+    falls = np.bincount(curves[1:], (np.diff(values) < 0) & (np.diff(curves) == 0), len(numbers))
+    firsts, ends = (np.searchsorted(curves, numbers, side) for side in ("left", "right"))
+    restarts = (falls == 1) & (values[ends - 1] < values[firsts])
+    return bool(((falls == 0) | restarts).all() and (restarts & (ends - firsts > 3)).any())
+
+
+def hidden_restart(grid: Grid) -> tuple[int, int] | None:
+    """The positions around the gap in a grid like 0, 1, 2, 21, 22, 23, which may be one night."""
+    order = np.argsort(grid.values)
+    steps = np.diff(grid.values[order])
+    if grid.cycle or len(grid) < 6 or not np.isfinite(steps).all():
+        return None
+    at = int(steps.argmax()) + 1
+    least = 3 if grid.kind == "number" else 1  # on each side. Fewer are usual in follow-up times.
+    if min(at, len(grid) - at) < least or steps.max() < GAP_STEPS * np.sort(steps)[-2]:
+        return None
+    cycle = unwrapped(grid.take(np.roll(order, -at))).cycle
+    return (order[at - 1], order[at]) if cycle and steps.max() > cycle / 4 else None

@@ -1,7 +1,7 @@
 """Columns whose cells are whole curves: arrays on one grid, or Series with their own times."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -9,10 +9,12 @@ import numpy as np
 import pandas as pd
 
 from ..common.arrays import Array, check_allocation
-from ..errors import InputError, InputTypeError, shown
+from ..errors import InputError, InputTypeError, shown, warn
 from ..frames.columns import numbers
 from ..frames.tables import Table, as_table, is_plain_number, name_of
-from .grids import Grid, ascending, given_grid, grid_of
+from .calendars import common_start, start_apart, unwrapped
+from .grids import TEXT_DATES, Grid, ascending, given_grid, grid_of
+from .labels import Labels
 
 # Curves with more distinct times than this, and than twice the longest has, share an even grid.
 MOST_POINTS = 200
@@ -28,7 +30,7 @@ class Cells:
     index: pd.Index
     values: list[Array | None]
     times: list[Grid | None]
-    labels: pd.Index | None  # of the last cell that is a Series
+    indexes: list[pd.Index]  # of the Series, less each that equals the one before
 
     @classmethod
     def of(cls, column: pd.Series, data: Table) -> "Cells":
@@ -42,20 +44,26 @@ class Cells:
     def _read(cls, column: pd.Series) -> "Cells":
         values: list[Array | None] = []
         times: list[Grid | None] = []
-        labels: pd.Index | None = None
+        indexes: list[pd.Index] = []
         grid = None
         for row, cell in zip(column.index, column.to_numpy(object), strict=True):
             values.append(_cell_values(cell, column.name, row))
             timed = isinstance(cell, pd.Series) and len(cell) > 0
-            if timed and not cell.index.equals(labels):
-                before, labels, grid = labels, cell.index, grid_of(cell.index)
-                if grid is None and before is not None:
+            if timed and not (indexes and cell.index.equals(indexes[-1])):
+                indexes.append(cell.index)
+                if (grid := grid_of(cell.index)) is None and len(indexes) > 1:
                     raise InputError(
                         f"The curve {column.name!r} in row {shown(row)} has other labels than the "
                         "one before, and they are not times. Give all cells the same index."
+                        + TEXT_DATES
                     )
             times.append(grid if timed else None)
-        return cls(column.name, column.index, values, times, labels)
+        return cls(column.name, column.index, values, _in_one_zone(times, column.name), indexes)
+
+    @property
+    def labels(self) -> pd.Index | None:
+        """Of the last cell that is a Series."""
+        return self.indexes[-1] if self.indexes else None
 
     def where(self, i: int) -> str:
         return f"curve {self.name!r} in row {shown(self.index[i])}"
@@ -99,12 +107,48 @@ class Cells:
             found.append((i, grid.take(order), values[order]))
         return found
 
-    def common_grid(self) -> Grid:
-        grids = [grid for _, grid, _ in self.timed]
-        union = np.unique(np.concatenate([grid.values for grid in grids]))
-        most = max(MOST_POINTS, 2 * max(map(len, grids)))
-        points = union if len(union) <= most else np.linspace(union[0], union[-1], most)
-        return Grid(points, grids[0].kind, grids[0].zone)
+    @cached_property
+    def distinct(self) -> tuple[pd.Index, Grid]:
+        """The labels of all cells together, in order of time, and the points that they spell."""
+        _, first, _ = self.timed[0]
+        grids = list(dict.fromkeys(grid for grid in self.times if grid))
+        values = np.concatenate([grid.values for grid in grids])
+        kept = _distinct(values, np.arange(len(grids)).repeat(list(map(len, grids))))
+        labels = self.indexes[0].append(self.indexes[1:])
+        return labels[kept], replace(first, values=values[kept])
+
+    def at(self, points: Grid) -> "Cells":
+        """The same cells, with each of the `distinct` labels at the corresponding point."""
+        spelled = self.distinct[1].values
+        if points.kind == self.distinct[1].kind and np.array_equal(points.values, spelled):
+            return self
+        order = np.argsort(spelled)
+        ordered = spelled[order]
+        moved = {
+            grid: points.take(order[np.searchsorted(ordered, grid.values)])
+            for grid in set(self.times)
+            if grid
+        }
+        return replace(self, times=[grid and moved[grid] for grid in self.times])
+
+    def calendar(self) -> tuple[Grid, list[str]]:
+        """Where the `distinct` labels lie when read as a wide table's are, and any doubts."""
+        labels, spelled = self.distinct
+        if spelled.kind == "date":
+            return spelled, []
+        found = Labels.read(labels, pooled=True)
+        return (found.grid, found.doubts) if found.grid else (spelled, [])
+
+    def each_unwrapped(self) -> "Cells":
+        """The same cells, with each one's times of day counted on from its own start."""
+        return replace(self, times=[grid and unwrapped(grid) for grid in self.times])
+
+    def common_grid(self, points: Grid) -> Grid:
+        """For curves whose `distinct` labels lie at these points."""
+        union = np.unique(points.values)
+        most = max(MOST_POINTS, 2 * max(map(len, self.indexes)))
+        values = union if len(union) <= most else np.linspace(union[0], union[-1], most)
+        return replace(points, values=values)
 
     def interpolated(self, target: Grid) -> tuple[Array, Array, Array]:
         """The curves on `target`, each one's count of NaN, and the share of it that is made up."""
@@ -126,11 +170,30 @@ class Cells:
         return matrix, gaps, shares
 
 
+def _in_one_zone(times: list[Grid | None], name: str) -> list[Grid | None]:
+    """Dates without a time zone take that of the others, if any have one."""
+    dates = [grid for grid in dict.fromkeys(times) if grid and grid.kind == "date"]
+    if (zone := next((grid.zone for grid in dates if grid.zone), None)) is None:
+        return times
+    moved = {grid: grid.in_zone(zone) for grid in dates if grid.zone is None}
+    if moved:
+        warn(
+            f"Some cells of {name!r} have no time zone, and are taken to be in {zone} like others. "
+            "Use tz_localize to say which zone they are in."
+        )
+    return [grid and moved.get(grid, grid) for grid in times]
+
+
+def _distinct(values: Array, curves: Array) -> Array:
+    """The position of each distinct time among those of some curves, from their common start."""
+    points, firsts = np.unique(values, return_index=True)
+    return np.roll(firsts, -np.searchsorted(points, common_start(values, curves)))
+
+
 def check_reach(times: Grid, target: Grid, where: str) -> None:
     """Refuse a curve whose ascending times run far past the model's domain."""
     first, last = target.values[[0, -1]]
-    beyond = max(first - times.values[0], times.values[-1] - last)
-    if times.kind != target.kind or beyond > REACH * (last - first):
+    if times.kind != target.kind or times.overshoot(target.values) > REACH * (last - first):
         raise InputError(
             f"The {where} runs from {times.domain()}, outside the model's domain, "
             f"{target.domain()}. Convert its times, or cut it to that domain."
@@ -153,6 +216,19 @@ def _cell_values(cell: Any, name: Hashable, row: Hashable) -> Array | None:
     )
 
 
+def _in_time_order(times: pd.Index, grid: Grid, subjects: Array) -> Array:
+    """A long table's rows by subject and time. Only their order tells of midnight or New Year."""
+    rows = np.argsort(subjects, kind="stable")
+    points, curves = grid.values[rows], subjects[rows]
+    if grid.kind != "date" and start_apart(points, curves):
+        is_clock = grid.kind == "duration" and 0 <= points.min() <= points.max() < 24
+        together = Labels.read(times[rows[_distinct(points, curves)]]).grid
+        wraps = common_start(points, curves) > points.min()
+        if is_clock or (wraps and together and (np.diff(together.values) > 0).all()):
+            return rows
+    return np.lexsort([grid.values, subjects])
+
+
 def curves_from_long(data: Any, id: Hashable, time: Hashable, value: Hashable) -> pd.Series:
     """Gather a long table into one curve for each subject.
 
@@ -161,7 +237,8 @@ def curves_from_long(data: Any, id: Hashable, time: Hashable, value: Hashable) -
     data : DataFrame, Polars or Arrow table, or dict
         One row for each measurement.
     id, time, value : column names
-        Who was measured, when (numbers, dates or durations), and the result.
+        Who was measured, when (numbers, dates, times of day or durations), and the result. Times
+        that start again at midnight or New Year need each subject's rows in order of time.
 
     Returns
     -------
@@ -181,8 +258,8 @@ def curves_from_long(data: Any, id: Hashable, time: Hashable, value: Hashable) -
         for i in np.flatnonzero(column.isna())[:1]:
             raise InputError(f"Column {column.name!r} is missing in {table.row(i)}. Drop that row.")
     codes, subjects = pd.factorize(ids)
-    points = given_grid(times, repr(value)).values
-    order = np.lexsort([points, codes])
+    grid = given_grid(times, repr(value))
+    order, points = _in_time_order(pd.Index(times), grid, codes), grid.values
     for i in order[1:][(np.diff(codes[order]) == 0) & (np.diff(points[order]) == 0)][:1]:
         raise InputError(
             f"{shown(id)} {shown(ids.iloc[i])} has two values at {shown(time)} "

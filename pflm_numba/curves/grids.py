@@ -3,7 +3,7 @@
 import datetime
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
@@ -11,12 +11,17 @@ import numpy as np
 import pandas as pd
 
 from ..common.arrays import Array
-from ..errors import InputError, listed, shown
+from ..errors import InputError, listed, shown, warn
 from ..frames.column_names import check_numerals, spelled_points
 from ..frames.tables import name_of
 
 EPOCH = pd.Timestamp(0)
+SAME_INSTANT = 1e-8  # days: dates within a millisecond differ only by rounding
 GRID_KINDS = ("number", "date", "duration")
+TEXT_DATES = (
+    " Dates that are text must be parsed first: call pd.to_datetime with their format=, or read "
+    "the file with parse_dates=."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,19 +31,20 @@ class Grid:
     values: Array
     kind: str = "number"
     zone: str | None = None
+    cycle: float | None = None  # the length of the day or year whose end the points count on past
 
     def __len__(self) -> int:
         return len(self.values)
 
     def take(self, positions: Array | list[int] | list[np.intp]) -> "Grid":
-        return Grid(self.values[positions], self.kind, self.zone)
+        return replace(self, values=self.values[positions])
 
     def continued(self, count: int) -> "Grid | None":
         """An even grid with so many points instead. An uneven one cannot say where those lie."""
         steps = np.diff(self.values)
         if np.ptp(steps) > 1e-6 * abs(steps[0]):
             return None
-        return Grid(self.values[0] + steps[0] * np.arange(count), self.kind, self.zone)
+        return replace(self, values=self.values[0] + steps[0] * np.arange(count))
 
     def index(self) -> pd.Index:
         if self.kind == "number":
@@ -61,9 +67,48 @@ class Grid:
         ends = self.take([self.values.argmin(), self.values.argmax()]).index()
         return " to ".join(f"{end:g}" if self.kind == "number" else name_of(end) for end in ends)
 
+    def aligned(self, target: "Grid", what: str) -> "Grid":
+        """The same points in the time zone of `target`, counted on past the end of its cycle."""
+        if self.kind != target.kind or not len(self) or not np.isfinite(self.values).all():
+            return self
+        if target.cycle:
+            cut = (target.values.min() + target.values.max() - target.cycle) / 2
+            early = (self.values >= 0) & (self.values < cut)
+            return replace(target, values=self.values + target.cycle * early)
+        if self.kind != "date" or (self.zone is None) == (target.zone is None):
+            return self
+        # The times without a zone are either the others' local times, or UTC.
+        local, utc = self.in_zone(target.zone), replace(target, values=self.values)
+        if np.allclose(local.values, utc.values, rtol=0, atol=SAME_INSTANT):
+            return utc
+        points = np.sort(target.values)
+        found = min(local, utc, key=lambda grid: round(grid.overshoot(points) / SAME_INSTANT))
+        nearest = points[nearest_positions(found.values, points)]
+        if len(self) != len(points) or np.abs(found.values - nearest).max() > SAME_INSTANT:
+            zone = (self.zone or target.zone) if found is local else "UTC"
+            warn(
+                f"The times of {what} have {'a' if self.zone else 'no'} time zone, unlike the "
+                f"model's. Those without one are taken to be in {zone}. Use tz_localize to say "
+                "which zone they are in."
+            )
+        return found
+
+    def in_zone(self, zone: str | None) -> "Grid":
+        """The same readings of the clock in another zone, or in none."""
+        clock = self.index().tz_localize(None)
+        if zone is not None:
+            # Of an hour that the clocks repeat, the first reading is summer time.
+            first = ~clock.duplicated()
+            clock = clock.tz_localize(_readable_zone(zone), first, nonexistent="shift_forward")
+        return Grid(_days(clock), "date", zone)
+
+    def overshoot(self, points: Array) -> float:
+        """How far it runs past the ends of some ascending points."""
+        return float(max(points[0] - self.values.min(), self.values.max() - points[-1], 0))
+
     def shares_of(self, wanted: "Grid", what: str, term: str) -> Array:
         """Where some points lie on this ascending grid, from 0 to 1. The rest is for messages."""
-        values = wanted.values - self.values[0]
+        values = wanted.aligned(self, what).values - self.values[0]
         if self.kind == "duration" and self.values[0] < 24 < self.values[-1]:  # past midnight
             values = np.where(values < 0, values + 24, values)
         points = values / np.ptp(self.values)
@@ -75,6 +120,12 @@ class Grid:
 def nearest_positions(wanted: Array, points: Array) -> Array:
     """For each wanted value, the position of the nearest among some ascending points."""
     return np.asarray(np.interp(wanted, points, np.arange(len(points))).round(), np.int64)
+
+
+def _days(stamps: Any) -> Array:
+    """Since the epoch, in UTC if they have a zone."""
+    spans = pd.to_datetime(stamps, utc=True).tz_localize(None) - EPOCH
+    return np.array(spans / pd.Timedelta(days=1))
 
 
 def _zone_name(stamp: Any) -> str | None:
@@ -105,6 +156,11 @@ def grid_of(labels: Iterable[object]) -> Grid | None:
     """The grid that some labels spell, or None if they are not all numbers, dates or times."""
     if getattr(getattr(labels, "dtype", None), "kind", "O") in "fiu":
         return Grid(np.array(labels, float))
+    # A long table has an index for each subject, which is slow to read stamp by stamp.
+    if isinstance(labels, pd.TimedeltaIndex):
+        return Grid(labels.to_numpy() / np.timedelta64(1, "h"), "duration")
+    if isinstance(labels, pd.DatetimeIndex) and len(labels):
+        return Grid(_days(labels), "date", _zone_name(labels[0]))
     cells = last_parts(labels)
     if cells and all(isinstance(cell, str) for cell in cells):
         names = list(map(name_of, cells))
@@ -120,8 +176,7 @@ def grid_of(labels: Iterable[object]) -> Grid | None:
         return Grid(np.array(pd.to_timedelta(spans) / pd.Timedelta(hours=1)), "duration")
     if all(isinstance(cell, datetime.date | pd.Period) for cell in cells):
         stamps = [cell.start_time if isinstance(cell, pd.Period) else cell for cell in cells]
-        days = (pd.to_datetime(stamps, utc=True).tz_localize(None) - EPOCH) / pd.Timedelta(days=1)
-        return Grid(np.array(days), "date", _zone_name(stamps[0]))
+        return Grid(_days(stamps), "date", _zone_name(stamps[0]))
     return None
 
 
@@ -133,8 +188,11 @@ def given_grid(value: Any, what: str) -> Grid:
     except (ValueError, OverflowError):  # ragged lists, and numbers beyond any float
         grid = None
     if grid is None:
+        cells = list(value) if isinstance(value, tuple) or getattr(value, "ndim", 0) == 1 else value
         raise InputError(
-            f"The grid of {what} must be a sequence of numbers, dates or times, not {shown(value)}."
+            f"The grid of {what} must be a sequence of numbers, dates or times, not {shown(cells)}."
+            + TEXT_DATES
+            * (isinstance(cells, list) and any(isinstance(cell, str) for cell in cells))
         )
     return grid
 

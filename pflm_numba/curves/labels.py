@@ -1,5 +1,6 @@
 """From the labels of a curve's columns, and any `grid=`, to where each column lies."""
 
+import re
 from collections import Counter
 from collections.abc import Collection
 from dataclasses import dataclass, field
@@ -18,11 +19,13 @@ from ..frames.column_names import (
     split_name,
 )
 from ..frames.tables import name_of
-from .calendars import compact_times, restart, unwrapped
-from .grids import Grid, grid_of, last_parts
+from .calendars import compact_times, hidden_restart, restart, unwrapped
+from .grids import Grid, grid_of, last_parts, nearest_positions
 
 # Up to three points at an end are strays if they lie this many steps from the rest.
 STRAY_STEPS = 20
+# Labels within this fraction of the least step are equal but for float32 or printed decimals.
+SAME_POINT = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,18 +37,31 @@ class Labels:
     doubts: list[str] = field(default_factory=list)  # how the grid may be misread
 
     @classmethod
-    def read(cls, labels: Collection[object]) -> "Labels":
+    def read(cls, labels: Collection[object], *, pooled: bool = False) -> "Labels":
+        """`pooled` labels are the times of many curves together, each of which has its own.
+
+        Those may be far apart. And 0730 stays a number, since a new curve's few times could not
+        show that it is a time.
+        """
         parts = last_parts(labels)
         names = list(map(name_of, labels.tolist() if isinstance(labels, pd.Index) else labels))
         if not all(isinstance(part, str) for part in parts):
-            grid = grid_of(parts)
-            return cls._of_grid(names, grid, list(map(name_of, parts)), [])
+            is_flat = (
+                isinstance(labels, pd.Index)
+                and isinstance(labels.dtype, np.dtype)
+                and labels.dtype != object
+            )
+            grid = grid_of(labels if is_flat else parts)
+            texts = names if is_flat else list(map(name_of, parts))
+            return cls._of_grid(names, grid, texts, [], pooled=pooled)
         points = spelled_points(list(map(name_of, parts))) if parts else None
-        return cls.of_points(names, points) if points else cls._of_grid(names, None, [], [])
+        if not points:
+            return cls._of_grid(names, None, [], [])
+        return cls.of_points(names, points, pooled=pooled)
 
     @classmethod
     def of_points(
-        cls, names: list[str], points: list[Point], *, named_run: bool = False
+        cls, names: list[str], points: list[Point], *, named_run: bool = False, pooled: bool = False
     ) -> "Labels":
         """From the columns' names, and the point that each spells.
 
@@ -59,8 +75,12 @@ class Labels:
             # Lags count back from zero. Far from it, a hyphen more likely joins name and number.
             if points[0].style.joint == "" and values[-1] < -3 * np.diff(values).max(initial=0) < 0:
                 doubts.append(f"The hyphen in {names[0]!r} is read as a minus sign.")
+            elif re.fullmatch(r"(19|20)\d\d-\d\d", names[0]):
+                doubts.append(f"{names[0]!r} is read as a negative number, and not as a month.")
         grid = grid_of([point.value for point in points])
-        return cls._of_grid(names, grid, [point.text for point in points], doubts, named_run)
+        return cls._of_grid(
+            names, grid, [point.text for point in points], doubts, named_run, pooled
+        )
 
     @classmethod
     def _of_grid(
@@ -70,10 +90,11 @@ class Labels:
         texts: list[str],
         doubts: list[str],
         named_run: bool = False,
+        pooled: bool = False,
     ) -> "Labels":
         if grid is None:
             return cls(names, None, _why_no_grid(names))
-        grid, may_be_times = compact_times(grid, texts)
+        grid, may_be_times = compact_times(grid, texts, ambiguous=not pooled)
         before, grid = grid, unwrapped(grid, names)
         if grid is not before and grid.kind == "number" and not named_run:
             doubts.append(
@@ -83,9 +104,36 @@ class Labels:
             doubts.append(f"Names such as {names[0]!r} are read as numbers, not dates or times.")
         if at := restart(grid.values, names) or restart(-grid.values, names):
             doubts.append(f"The points fall back at {names[at]!r}, and are put in ascending order.")
-        if far := [names[k] for k in strays(grid.values)]:
+        elif gap := hidden_restart(grid):
+            last, first = (names[k] for k in gap)
+            doubts.append(
+                f"It has no points from {last!r} to {first!r}. If it runs past midnight or New "
+                f"Year, put its points in order of time, from {first!r}."
+            )
+        if not pooled and (far := [names[k] for k in strays(grid.values)]):
             doubts.append(f"It takes in {listed(far)}, far from its other points.")
         return cls(names, grid, doubts)
+
+
+def positions_among(names: list[str], known: list[str]) -> Array | None:
+    """Where each of some labels is among the `known` ones, or None unless all are there.
+
+    Labels match by their text, or else by the points that they spell, as 300 and "300.0" do.
+    """
+    place = {name: k for k, name in enumerate(known)}
+    if place.keys() >= set(names):
+        return np.array([place[name] for name in names], np.int64)
+    own, target = grid_of(names), grid_of(known)
+    if not own or not target or own.kind != target.kind or len(target) < 2:
+        return None
+    prefixes = {split.prefix for split in map(split_name, (names[0], known[0])) if split}
+    if len(prefixes - {""}) > 1 or (own.zone is None) != (target.zone is None):
+        return None
+    order = np.argsort(target.values)
+    found = order[nearest_positions(own.values, target.values[order])]
+    slack = SAME_POINT * np.diff(target.values[order]).min()
+    are_near = (np.abs(target.values[found] - own.values) <= slack).all()
+    return found if are_near and len(set(found)) == len(found) else None
 
 
 def _why_no_grid(names: list[str]) -> list[str]:

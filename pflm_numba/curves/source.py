@@ -13,11 +13,12 @@ from ..errors import InputError, warn
 from ..formula.arguments import ALL_NUMBERED
 from ..frames.columns import LARGEST, SMALL_FRAME, holds_curves, incomplete_rows
 from ..frames.missing import Gaps
-from ..frames.tables import Table, as_matrix
+from ..frames.tables import Table, as_matrix, has_labels, name_of
 from . import gaps
+from .calendars import compact_dates
 from .cells import Cells
 from .grids import Grid, ascending
-from .labels import Labels, paired
+from .labels import Labels, paired, positions_among
 from .locate import locate
 from .matrix import Matrix
 from .transforms import Completion
@@ -70,10 +71,19 @@ class CurveSource:
         if cells and not cells.present:
             raise InputError(f"Column {name!r} holds no curve with any value.")
         if cells and not cells.shared:
-            times = grid or cells.common_grid()
+            points, doubts = cells.calendar()
+            times = paired(grid, None, name) if grid else cells.common_grid(points)
             ascending(times, f"curve {name!r}")
+            if doubts and grid is None:
+                warn(
+                    f"fn({name}) may misread its times. {' '.join(doubts)} Convert them, or say "
+                    "which points to use with grid=."
+                )
+            source = cls(name, run, times, True, own_times=True)
+            if not ragged:
+                Visits.of_cells(cells.at(points)).warn_of_little_overlap(name)
             leading = np.hstack([np.asarray(cells.values[i]) for i in cells.present[:HEAD_ROWS]])
-            return cls(name, run, times, True, own_times=True)._sized_by(leading), None
+            return source._sized_by(leading), None
         if cells:
             matrix = Matrix.of_cells(cells, 0, ragged=ragged)
         elif place == "columns":
@@ -98,6 +108,12 @@ class CurveSource:
         given = grid and paired(grid, labels, name)
         chosen = given or spelled or Grid(np.linspace(0, 1, width))
         ascending(chosen, f"curve {name!r}")
+        if not ragged and np.isnan(matrix.values[:HEAD_ROWS]).mean() > 0.5:
+            whole = Matrix.of_columns(found, data) if place == "columns" else matrix
+            order = np.argsort(chosen.values)
+            Visits.of_matrix(whole.values[:, order], chosen.take(order)).warn_of_little_overlap(
+                name
+            )
         source = cls(
             name=name,
             run=run,
@@ -142,17 +158,39 @@ class CurveSource:
         if place == "cells":
             cells = Cells.of(found, data)
             timed = cells.present and cells.times[cells.present[0]]
+            ragged = completion is not None and completion.has_own_domain
             if cells.shared and not (self.own_times and timed):
-                ragged = completion is not None and completion.has_own_domain
                 return Matrix.of_cells(cells, len(self.grid), ragged=ragged)
+            if ragged and cells.distinct[1].kind == "duration":
+                cells = cells.each_unwrapped()
+            elif not ragged or cells.distinct[1].kind == "number":
+                cells = cells.at(self._points_of(cells))
             if not self.no_data:
                 return cells
             cleaned = [cell if cell is None else self._without_codes(cell) for cell in cells.values]
             return replace(cells, values=cleaned)
         if place == "scope" and self.fingerprints:
             check_fingerprints(self.fingerprints, self.name, found, data)
+        if isinstance(found, pd.DataFrame):
+            self._check_orientation(found)
         matrix: Matrix | None = data.converted.pop(self.name, None)
         return matrix or Matrix.of_block(self.name, found, data, align=place == "scope")
+
+    def _points_of(self, cells: Cells) -> Grid:
+        """Where the distinct labels of curves with their own times lie on the model's grid."""
+        labels, points = cells.distinct
+        if self.columns and (named := self._named(list(map(name_of, labels)))):
+            return named
+        if (points.kind, self.grid.kind) == ("number", "date"):
+            points = compact_dates(list(map(name_of, labels))) or points
+        return points.aligned(self.grid, f"curve {self.name!r}")
+
+    def _check_orientation(self, frame: pd.DataFrame) -> None:
+        if not self.columns or not has_labels(frame.index) or len(frame) != len(self.columns):
+            return
+        down, across = (set(map(name_of, side)) for side in frame.axes)
+        if down == set(self.columns) and not across <= down:
+            raise InputError(f"The rows of {self.name!r} are the model's points. Transpose it.")
 
     def read(self, data: Table, scope: Mapping[str, Any], grid: Grid | None = None) -> CurveReading:
         """The curves on the model's grid. `grid` says where a bare array's columns lie."""
@@ -195,15 +233,22 @@ class CurveSource:
         # Half, because a code that has been through float32 is no longer quite itself.
         return np.where((np.abs(values) > self.no_data / 2) & np.isfinite(values), np.nan, values)
 
+    def _named(self, names: list[str]) -> Grid | None:
+        """The points of these training columns, if all are such."""
+        known = self.columns or list(map(str, range(len(self.grid))))
+        # Other labels that are points of the domain lie where they say, and not at the nearest.
+        if self.labelled and not set(known) >= set(names):
+            return None
+        positions = positions_among(names, known)
+        return None if positions is None else self.grid.take(positions)
+
     def _grid_for(self, matrix: Matrix) -> Grid:
         """The point that each column of `matrix` lies at, from its labels or the training order."""
         labels, width = matrix.labels, matrix.values.shape[1]
         # A table with no names of its own has columns 0, 1, 2, ..., which may have been reordered.
         counted = not self.columns and not self.labelled and width == len(self.grid)
-        if labels and (self.columns or counted):
-            place = {name: k for k, name in enumerate(self.columns or map(str, range(width)))}
-            if place.keys() >= set(labels.names):
-                return self.grid.take([place[name] for name in labels.names])
+        if labels and (self.columns or counted) and (named := self._named(labels.names)):
+            return named
         if labels and labels.grid and self.labelled:
             return labels.grid
         if width != len(self.grid) or (labels and self.columns):
@@ -224,6 +269,7 @@ class CurveSource:
             raise InputError(
                 f"grid has {len(grid)} points, but the curves have {matrix.values.shape[1]}."
             )
+        grid = grid.aligned(self.grid, f"curve {self.name!r}")
         order = ascending(grid, f"curve {self.name!r}", least)
 
         def describe(j: int) -> str:

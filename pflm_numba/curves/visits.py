@@ -6,9 +6,14 @@ from functools import cached_property
 import numpy as np
 
 from ..common.arrays import Array, check_allocation
+from ..errors import warn
 from ..frames.tables import Table
 from .cells import Cells, check_reach
 from .grids import Grid, nearest_positions
+
+# Of the pairs of curves, the fraction whose spans must overlap. Even with only two visits each at
+# random times, two thirds do.
+LEAST_OVERLAP = 0.4
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +86,18 @@ class Visits:
         hidden = hidden[np.argsort(np.abs(self.values[hidden]))]
         matrix[self.rows[hidden], places[hidden]] = self.values[hidden]
         return matrix
+
+    def warn_of_little_overlap(self, name: str) -> None:
+        rows = np.flatnonzero(self.counts > 1)
+        firsts, lasts = self.times[self.starts[rows]], self.times[self.starts[rows + 1] - 1]
+        pairs = len(rows) * (len(rows) - 1) // 2
+        overlapping = pairs - np.searchsorted(np.sort(lasts), firsts).sum()
+        if overlapping < LEAST_OVERLAP * pairs:
+            warn(
+                f"The curves of {name!r} hardly overlap in time: only {overlapping / pairs:.0%} of "
+                "pairs do, so most of each curve is extrapolated. Count time from each subject's "
+                f"own start, such as days since entry, or write stretch({name})."
+            )
 
     def check_domain(self, grid: Grid, name: str, data: Table) -> None:
         for entry in (self.times.argmin(), self.times.argmax()) if len(self.times) else ():

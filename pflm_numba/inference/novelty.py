@@ -116,7 +116,7 @@ class Novelty:
 
 
 def _held_out(curves: Array, copies: Array, folds: Array, rank: int, total: float) -> Array:
-    """(2, row): each row's statistics on the other folds' components, with Q relative to `total`."""
+    """(2, row): statistics on the other folds' components, with Q relative to `total`."""
     unseen = np.empty((2, len(curves)))
     for test in (folds == fold for fold in np.unique(folds)):
         train = ~test & (copies > 0)
