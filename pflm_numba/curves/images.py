@@ -8,16 +8,18 @@ import numpy as np
 import pandas as pd
 
 from ..common.arrays import HEAD_ROWS, Array
-from ..common.fields import Count, Fields, Flags, Floats, ListOf, Maybe, Number, Saved
-from ..errors import InputError
+from ..common.fields import Count, Extra, Fields, Flags, Floats, ListOf, Maybe, Number, Saved
+from ..errors import InputError, warn
 from ..frames.columns import LARGEST, incomplete_rows
 from ..frames.missing import Gaps
-from ..frames.tables import Table, name_of
+from ..frames.tables import Table, has_labels, name_of
 from . import gaps
 from .grids import Grid, ascending, given_grid, grid_of
-from .image_arrays import check_size, of_array, of_cells, size_of
+from .image_arrays import Stack, check_size, counters, of_array, of_cells, size_of
+from .labels import Labels, paired
 from .pixel_columns import PixelColumns
 from .source import check_fingerprints, fingerprints_of
+from .trapezoid import unit_points
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +35,7 @@ class ImageSource:
         "fingerprints": Maybe(ListOf(Count(0), 2)),
         "largest": Number(0),
         "mask": Flags("image_row", "image_column"),
+        "dimensions": Extra(ListOf(str, 2)),
     }
 
     name: str
@@ -43,24 +46,26 @@ class ImageSource:
     fingerprints: list[int] | None  # as a `CurveSource` has them
     largest: float = LARGEST
     mask: Array | None = None  # flags the pixels that no training image has, once that is known
+    dimensions: list[str] | None = None  # the names of its two sides, if they had any
 
     @classmethod
     def learn(cls, name: str, grid: Any, data: Table, scope: Mapping[str, Any]) -> "ImageSource":
         place, found = _locate(name, data, scope)
         named = found if isinstance(found, PixelColumns) else None
         head = found.dropna().iloc[:HEAD_ROWS] if place == "cells" else found
-        leading, labels = _taken(name, place, head, data.head(HEAD_ROWS) if named else data, (0, 0))
-        leading = leading[:HEAD_ROWS]
-        down, across = _sides(name, grid, labels, leading.shape[1:])
+        stack = _taken(name, place, head, data.head(HEAD_ROWS) if named else data, (0, 0))
+        leading = stack.values[:HEAD_ROWS]
+        down, across = _sides(name, grid, stack)
         code, ceiling = gaps.value_limits(leading.ravel()[:: 1 + 2 * (leading.size // 2**18)])
         source = cls(
             name=name,
             down=down,
             across=across,
-            labels=_as_text(labels),
+            labels=stack.labels,
             columns=named.names if named else [],
             fingerprints=fingerprints_of(found, data) if place == "scope" else None,
             largest=min(code / 2 if code else ceiling, LARGEST),
+            dimensions=stack.dimensions,
         )
         is_whole = not np.isnan(leading).any()
         return replace(source, mask=np.zeros(source.shape, bool)) if is_whole else source
@@ -86,15 +91,35 @@ class ImageSource:
         if place == "columns" and self.columns:
             found = found.within(self.labels, self.name)
             data.positions_of(self.columns)  # refuses data that lacks one
-        images, labels = _taken(self.name, place, found, data, self.shape)
-        if images.shape[1:] != self.shape:
+        for leading in getattr(found, "dims", ())[:1] if place in ("block", "scope") else ():
+            if name_of(leading) in (self.dimensions or ()) and leading != "dim_0":
+                raise InputError(
+                    f"The first dimension of {self.name!r} is {leading!r}, a side of the model's "
+                    "images. Transpose it so that the data's rows come first."
+                )
+        stack = _taken(self.name, place, found, data, self.shape).turned_to(self.dimensions)
+        grids = [list(map(name_of, side)) for side in (self.down, self.across)]
+        for known in [self.labels] if self.labels else [grids, counters(self.shape)]:
+            if stack.labels and (images := stack.arranged(known, self.dimensions)) is not None:
+                return images
+        if stack.values.shape[1:] != self.shape:
             raise InputError(
-                f"The images {self.name!r} are {size_of(images.shape[1:])}, but the model's are "
-                f"{size_of(self.shape)}. Resize or transpose them."
+                f"The images {self.name!r} are {size_of(stack.values.shape[1:])}, but the model's "
+                f"are {size_of(self.shape)}. Resize or transpose them."
             )
-        if self.labels and labels and _as_text(labels) != self.labels:
+        if self.labels and stack.labels:
             raise InputError(f"The images {self.name!r} have other labels than the model's.")
-        return np.asarray(images)
+        return self._by_numbers(stack) if place == "columns" else stack.values
+
+    def _by_numbers(self, stack: Stack) -> Array:
+        """Pixel columns for a model whose images had no labels."""
+        if not all(side.is_monotonic_increasing for side in stack.sides):
+            warn(
+                f"The columns of {self.name!r} do not ascend, and the model's images had no "
+                "labels. They are put in ascending order. If that mirrors them, pass a bare array."
+            )
+        down, across = (side.argsort() for side in stack.sides)
+        return np.asarray(stack.values[:, down][:, :, across])
 
     def read(self, data: Table, scope: Mapping[str, Any]) -> tuple[Array, Array, Gaps]:
         """(row, pixel); flags for the rows with no image; and what was filled.
@@ -127,7 +152,8 @@ class ImageSource:
             gaps.fill(lines, grid.values, np.flatnonzero(np.isnan(lines).any(axis=1)))
 
     def save(self) -> Saved:
-        return {name: getattr(self, name) for name in self.saved}
+        fields = {name: getattr(self, name) for name in self.saved if name != "dimensions"}
+        return fields | ({"dimensions": self.dimensions} if self.dimensions else {})
 
 
 def _locate(name: str, data: Table, scope: Mapping[str, Any]) -> tuple[str, Any]:
@@ -149,26 +175,20 @@ def _locate(name: str, data: Table, scope: Mapping[str, Any]) -> tuple[str, Any]
     )
 
 
-def _taken(
-    name: str, place: str, found: Any, data: Table, shape: tuple[int, int]
-) -> tuple[Array, list[pd.Index]]:
-    """The images at that place, and any labels. `shape` serves if all are missing."""
+def _taken(name: str, place: str, found: Any, data: Table, shape: tuple[int, int]) -> Stack:
+    """The images at that place. `shape` serves if all are missing."""
     if place == "columns":
-        return found.images(data), [pd.Index(found.down), pd.Index(found.across)]
-    return of_cells(found, shape) if place == "cells" else (of_array(name, found, len(data)), [])
+        return Stack(found.images(data), [pd.Index(found.down), pd.Index(found.across)])
+    return of_cells(found, shape) if place == "cells" else of_array(name, found, len(data))
 
 
-def _as_text(labels: list[pd.Index]) -> list[list[str]]:
-    return [list(map(name_of, side)) for side in labels]
-
-
-def _sides(name: str, grid: Any, labels: list[pd.Index], shape: tuple[int, ...]) -> list[Array]:
+def _sides(name: str, grid: Any, stack: Stack) -> list[Array]:
     """Where the rows and the columns lie: as given, as labelled, or evenly from 0 to 1."""
-    check_size(name, shape)
-    sides = [np.linspace(0, 1, size) for size in shape]
-    for k, spelled in enumerate(map(grid_of, labels)):
-        sides[k] = spelled.values if spelled and spelled.kind == "number" else sides[k]
-    if grid is not None:
+    check_size(name, shape := stack.values.shape[1:])
+    indexes = stack.sides if stack.labels else [None, None]
+    if grid is None:
+        sides = [_spelled(name, *each) for each in zip(indexes, shape, strict=True)]
+    else:
         is_pair = isinstance(grid, tuple | list) and len(grid) == 2
         given = (
             [given_grid(each, repr(name)) for each in grid]
@@ -180,7 +200,29 @@ def _sides(name: str, grid: Any, labels: list[pd.Index], shape: tuple[int, ...])
                 f"The grid of the images {name!r} is a pair: {shape[0]} numbers for the rows, and "
                 f"{shape[1]} for the columns."
             )
-        sides = [each.values for each in given]
+        labels = [Labels.read(i) if i is not None and has_labels(i) else None for i in indexes]
+        sides = [paired(*each, name).values for each in zip(given, labels, strict=True)]
     for side in sides:
         ascending(Grid(side), f"the images {name!r}")
     return sides
+
+
+def _spelled(name: str, index: pd.Index | None, size: int) -> Array:
+    """Where the labels of one side lie. Dates and times keep their spacing, from 0 to 1."""
+    if index is None or (written := grid_of(index)) is None:
+        return np.linspace(0, 1, size)
+    labels = Labels.read(index)
+    if labels.doubts:
+        warn(
+            f"image({name}) may misread its labels. {' '.join(labels.doubts)} Change them, or say "
+            "where the pixels lie with grid=."
+        )
+    grid = labels.grid or written
+    if grid.kind == "number":
+        return grid.values
+    if len(np.unique(grid.values)) < size and written.kind != "number":
+        return np.linspace(0, 1, size)
+    points = unit_points(np.sort(grid.values))[np.argsort(np.argsort(grid.values))]
+    offsets = written.values - written.values.min()
+    in_proportion = np.allclose(offsets, points * offsets.max())
+    return written.values if written.kind == "number" and in_proportion else points

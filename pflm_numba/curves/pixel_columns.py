@@ -4,11 +4,15 @@ import re
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from ..common.arrays import Array, check_allocation
 from ..errors import InputError, listed, warn
 from ..frames.columns import number_block
-from ..frames.tables import Table
+from ..frames.tables import Table, name_of
+from .calendars import unwrapped
+from .grids import Grid
+from .labels import positions_among
 
 _NUMBER, _WORD = r"(-?\d+(?:\.\d+)?)", r"[^\W\d_]*"
 _BY_ROW_AND_COLUMN = re.compile(
@@ -22,7 +26,7 @@ class PixelColumns(NamedTuple):
 
     names: list[str]
     pixels: Array  # the position of each in an image, row by row
-    down: Array
+    down: Array  # in the order of the columns, if they have one
     across: Array
 
     @classmethod
@@ -44,9 +48,7 @@ class PixelColumns(NamedTuple):
         if odd:
             warn(f"image({prefix}) leaves out {listed(odd)}: not named like its other columns.")
         places = np.array([found.groups() for found in matches.values()], float)
-        (down, rows), (across, columns) = (
-            np.unique(each, return_inverse=True) for each in places.T
-        )
+        (down, rows), (across, columns) = _side(*places.T), _side(*places.T[::-1])
         named = cls(list(matches), rows * len(across) + columns, down, across)
         named._check(prefix, np.bincount(columns)[columns])
         return named
@@ -65,14 +67,17 @@ class PixelColumns(NamedTuple):
 
     def within(self, labels: list[list[str]], prefix: str) -> "PixelColumns":
         """The same columns, in an image with these labels of its rows and its columns."""
-        down, across = (np.array(side, float) for side in labels)
-        if not (np.isin(self.down, down).all() and np.isin(self.across, across).all()):
+        rows, columns = (
+            positions_among(list(map(name_of, own)), known)
+            for own, known in zip((self.down, self.across), labels, strict=True)
+        )
+        if rows is None or columns is None:
             raise InputError(
                 f"The images {prefix!r} have rows or columns that the model's lack. Drop those."
             )
         i, j = divmod(self.pixels, len(self.across))
-        rows, columns = np.searchsorted(down, self.down)[i], np.searchsorted(across, self.across)[j]
-        return PixelColumns(self.names, rows * len(across) + columns, down, across)
+        down, across = (np.array(side, float) for side in labels)
+        return PixelColumns(self.names, rows[i] * len(across) + columns[j], down, across)
 
     def images(self, data: Table) -> Array:
         """(row, down, across)."""
@@ -85,3 +90,17 @@ class PixelColumns(NamedTuple):
         images = np.full((len(data), shape[1] * shape[2]), np.nan, values.dtype)
         images[:, self.pixels[order]] = values
         return images.reshape(shape)
+
+
+def _side(own: Array, other: Array) -> tuple[Array, Array]:
+    """One side's points and each column's position among them, from the columns' two numbers.
+
+    They ascend, unless the columns descend along that side or run past the end of a cycle.
+    """
+    points, lines = np.unique(own), np.argsort(other, kind="stable")
+    steps = np.diff(own[lines])[np.diff(other[lines]) == 0]
+    if len(steps) and (steps < 0).all():
+        points = points[::-1]
+    elif unwrapped(Grid(appearing := pd.unique(own))).cycle:
+        points = appearing
+    return points, pd.Index(points).get_indexer(own)

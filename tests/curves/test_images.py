@@ -145,7 +145,7 @@ def test_frames_with_other_labels_are_refused():
     frames = [pd.DataFrame(each, list("abcd")) for each in IMAGES]
     fit = pflm.fit("y ~ image(X)", in_cells(frames))
     with pytest.raises(pflm.InputError, match="other labels than the model's"):
-        fit.predict(in_cells(each[::-1] for each in frames))
+        fit.predict(in_cells(each.set_axis(list("abce")) for each in frames))
 
 
 def test_a_list_of_masked_arrays_keeps_its_masks():
