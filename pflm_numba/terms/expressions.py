@@ -134,7 +134,7 @@ class Expression:
         for k, (name, kind) in enumerate(zip(self.columns, self.kinds, strict=True)):
             column = data.column(name)
             if scale := self.scales[k]:
-                column = scale.times(column)
+                column = scale.times(column).dt.as_unit(scale.resolution)
             elif kind == "label":
                 column = levels(column).astype(object)
             else:  # Integers become floats, which do not wrap round.

@@ -105,6 +105,11 @@ class Smooth(Term):
             return own
         return [each for kernel in own for each in (kernel, Stretched(kernel))]
 
+    def plain_kernel(self, candidates: list[Kernel]) -> Kernel:
+        """The whole circle is no measure for values on a short arc."""
+        stretched = [each for each in candidates if isinstance(each, Stretched)]
+        return stretched[0] if self.period and stretched else candidates[0]
+
     def doubt(self, kernels: list[Kernel], rows: TrainingRows) -> str | None:
         bulk = self._axes(rows).bulk
         if (
@@ -155,7 +160,10 @@ class Smooth(Term):
         """The smooth is straight between its knots, so those show all of it."""
         assert isinstance(basis, SmoothBasis)
         if grid is None:
-            is_rough = POINTS_PER_EDF * edf > SHOWN_POINTS
+            usual = float(SHOWN_POINTS)
+            if self.period and not basis.stretched:  # Few of those lie on a short arc.
+                usual *= np.median(np.diff(basis.points)) * (len(basis.points) - 1)
+            is_rough = POINTS_PER_EDF * edf > usual
             return self._labels(basis.places).unique() if is_rough else None
         for span in self.spans(basis):
             self.column.warn_if_far(grid, span)

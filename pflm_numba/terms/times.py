@@ -52,11 +52,13 @@ class TimeScale:
         "kind": OneOf(*UNITS),
         "zone": Maybe(str),
         "first": Number(finite=True),
+        "resolution": OneOf("s", "ms", "us", "ns"),
     }
 
     kind: str
     zone: str | None
     first: float  # the first training value. A cyclic term is shown over the period around it.
+    resolution: str  # of the dtype, which .astype(int) in an expression counts in
 
     @classmethod
     def of(cls, column: pd.Series) -> "TimeScale | None":
@@ -65,7 +67,7 @@ class TimeScale:
             return None
         grid = grid_of([times.iloc[0]])
         assert grid is not None
-        return cls(grid.kind, grid.zone, float(grid.values[0]))
+        return cls(grid.kind, grid.zone, float(grid.values[0]), times.dt.unit)
 
     @property
     def _tzinfo(self) -> Any:

@@ -165,3 +165,11 @@ def test_the_estimators_coefficients_give_its_predictions(option):
     rows, X = months()
     model = PFLMRegressor(f"fn(m, {option})").fit(curves := rows.iloc[:, :12], rows.y)
     assert_allclose(model.intercept_ + X @ model.coef_, model.predict(curves))
+
+
+def test_a_short_arc_is_resolved_with_a_given_mu_and_in_its_effect():
+    rows = across_the_seam(10).eval("y = sin(6 * u) + e")
+    assert pflm.fit("y ~ s(lon, period=360)", rows, mu=0.003).sigma < 0.22
+    fit = pflm.fit("y ~ s(lon, period=360)", rows, kernel=pflm.Matern(0.01))
+    effect = fit.effect("s(lon)").estimate
+    assert_allclose(fit.intercept + np.interp(rows.lon, effect.index, effect), fit.fitted)

@@ -103,3 +103,8 @@ def test_a_multiplier_far_from_zero_is_centred(term, effect, tmp_path):
 def test_a_dummy_keeps_its_origin():
     fit = pflm.fit("y ~ fn(X) * z", table(SCORE * (Z > 0), z=1.0 * (Z > 0)))
     assert abs(fit.integral("X").estimate) < 0.1
+
+
+def test_a_varying_slope_that_nothing_centres_warns_far_from_zero():
+    with pytest.warns(pflm.DataWarning, match=r"lie far from zero.*add s\(z\)"):
+        pflm.fit("y ~ fn(X):s(z)", table(SCORE * Z, 273.15), mu=0.1)

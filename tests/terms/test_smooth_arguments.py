@@ -163,3 +163,8 @@ def test_a_saved_expression_is_only_arithmetic(code):
     saved = {"code": code, "columns": ["a"], "kinds": ["number"], "scales": [None], "own": []}
     with pytest.raises(ValueError, match="not plain arithmetic"):
         Expression.load(saved)
+
+
+def test_an_expression_sees_dates_in_the_resolution_of_training():
+    fit = pflm.fit("y ~ s(day.astype('int64') / 1e9)", ROWS, **FIXED)
+    assert_allclose(fit.predict(ROWS.assign(day=ROWS.day.dt.as_unit("s"))), fit.fitted)

@@ -70,6 +70,8 @@ def draw_heat_map(
     ax.add_collection(LineCollection(borders, colors="0.2", linewidths=0.6, label=label))
     ax.set(title=literal(heading[0]), facecolor=NO_DATA)
     ax.set(xlabel=literal(directions[x].label), ylabel=literal(directions[y].label))
+    if isinstance(points[0], pd.DatetimeIndex):
+        ax.tick_params(axis="x", labelrotation=30)
     if is_picture:
         ax.invert_yaxis()
 

@@ -13,6 +13,7 @@ from ...errors import InputError, shown
 from ..basis import AnyProfile, Basis
 from ..cycles import check_kernel_with, cyclic_candidates, is_cyclic
 from ..kernels import Kernel, doubt_of_unit
+from ..smooth_axes import Stretched
 from ..term import Effect, Span, Term
 from ..training import Budget, Candidates, TrainingRows
 from .axes import SHOWN_KNOTS, Axis, Direction
@@ -65,8 +66,14 @@ class Surface(Term):
         return sorted((Product(*pair) for pair in pairs), key=roughness)
 
     def plain_kernel(self, candidates: list[Kernel]) -> Kernel:
-        ends = zip(self.directions, sides(candidates[0]), sides(candidates[-1]), strict=True)
-        return Product(*("sobolev2" if a != b and not each.period else a for each, a, b in ends))
+        def plain(direction: Direction, first: Kernel, last: Kernel) -> Kernel:
+            if first == last:
+                return first
+            if not direction.period:
+                return "sobolev2"
+            return Stretched(first) if isinstance(last, Stretched) else first
+
+        return Product(*map(plain, self.directions, sides(candidates[0]), sides(candidates[-1])))
 
     def price(self, kernel: Kernel) -> float:
         return price(kernel)
