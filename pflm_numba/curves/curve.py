@@ -29,6 +29,7 @@ class Curve:
         "grid": Floats("point", finite=True),
         "grid_kind": OneOf(*GRID_KINDS),
         "time_zone": Maybe(str),
+        "cycle": Extra(Number(1, finite=True)),
         "labelled": bool,
         "columns": Maybe(ListOf(str, "point")),
         "own_times": bool,
@@ -156,13 +157,15 @@ class Curve:
             "no_data": source.no_data,
             "largest": source.largest,
         }
+        if source.grid.cycle:
+            saved["cycle"] = source.grid.cycle
         if self.text == source.name:
             return saved
         return saved | {"text": self.text, "transforms": save_transforms(self.transforms)}
 
     @classmethod
     def load(cls, saved: Saved) -> "Curve":
-        grid = Grid(saved["grid"], saved["grid_kind"], saved["time_zone"])
+        grid = Grid(saved["grid"], saved["grid_kind"], saved["time_zone"], saved.get("cycle"))
         ascending(grid, saved["name"])  # refuses a repeated point
         grid.index()  # and an unknown time zone
         source = CurveSource(
