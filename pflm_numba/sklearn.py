@@ -121,6 +121,12 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
         tags.input_tags.sparse = True
         return tags
 
+    def _converted(self, X: Any) -> Any:
+        if self.formula is not None:
+            return converted(X)
+        # The coordinates of an xarray's curves are their labels.
+        return as_matrix(X) if hasattr(X, "dims") and self.curves is not None else _as_channel(X)
+
     def _validated(self, X: Any, *, reset: bool) -> Any:
         """An FDataGrid or images as they are; for a formula, a table; else a matrix of numbers."""
         if isinstance(X, list | tuple) and X and getattr(X[0], "ndim", 0) == 2:
@@ -178,7 +184,7 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
             options["weight_kind"] = self.weight_kind
             if not options["weights"].any():
                 raise InputError("Every sample weight is zero; at least one must be above it.")
-        X = _as_channel(X) if self.formula is None else converted(X)
+        X = self._converted(X)
         data = self._validated(X, reset=True)
         self._is_one_curve = _are_images(data) and 1 in data.shape[1:]
         if hasattr(self, "coef_"):
@@ -210,6 +216,9 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
                 raise InputError("A three-dimensional X is one image for each row. Drop curves.")
             self.fit_ = api.fit_arrays(y, X, grid=self.grid, intercept=self.intercept, **options)
             return
+        if hasattr(X, "dims"):
+            frame = pd.DataFrame(as_matrix(without_single_channel(X)))
+            X, labels = frame.to_numpy(), labels_of(frame)
         if is_fdatagrid(X):
             curves, scalars, width = X, None, X.data_matrix.shape[1]
             positions = Positions.of(slice(None), width)
@@ -279,7 +288,7 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
 
     def _predict(self, X: Any, scale: str) -> Array:
         check_is_fitted(self)
-        X = _as_channel(X) if self.formula is None else converted(X)
+        X = self._converted(X)
         if self._is_one_curve:
             X = as_matrix(X) if isinstance(X, list | tuple) else X
             return np.asarray(self.fit_.predict_arrays(X, scale=scale))
@@ -311,7 +320,7 @@ def _as_channel(X: Any) -> Any:
 
 
 def _are_images(X: Any) -> bool:
-    return isinstance(X, np.ndarray) and X.ndim == 3
+    return (isinstance(X, np.ndarray) or hasattr(X, "dims")) and getattr(X, "ndim", 0) == 3
 
 
 def _is_one_term(X: Any) -> bool:

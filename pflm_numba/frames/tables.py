@@ -266,8 +266,8 @@ def as_matrix(value: Any) -> pd.DataFrame | Array:
     value = converted(value)
     if isinstance(value, pd.DataFrame):
         return value
-    if hasattr(value, "to_pandas") and dimensions(value) == 2:  # as xarray's have
-        return value.to_pandas()
+    if hasattr(value, "to_pandas") and dimensions(value) in (2, 3):  # xarray's keep their labels
+        return value.to_pandas() if dimensions(value) == 2 else value
     if hasattr(value, "toarray"):
         raise InputTypeError(
             "Sparse matrices are supported only as the scalars Z of fit_arrays and predict_arrays. "
