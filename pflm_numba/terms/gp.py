@@ -201,8 +201,11 @@ class GaussianProcess(Term):
 
         assert isinstance(effect.basis, RowBasis)
         rows = effect.basis.landmarks.values
-        rows = rows[:: -(-len(rows) // DRAWN_ROWS)]
         values = effect.basis.combined(effect.coef).evaluate(rows)[0]
+        # At even ranks of the effect, so that its extremes are among them.
+        ranks = np.linspace(0, len(rows) - 1, min(len(rows), DRAWN_ROWS)).round().astype(np.int64)
+        kept = np.sort(np.argsort(values)[ranks])
+        rows, values = rows[kept], values[kept]
         first = (self.curves or self.arguments)[0]
         drawn = self._by_argument(rows)[self.arguments.index(first)]
         if not isinstance(first, Curve):
