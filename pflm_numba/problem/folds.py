@@ -9,7 +9,8 @@ from ..design.design import Design
 from ..engine.splits import Split
 from ..errors import InputError, counted, listed, warn
 from ..terms.training import random_rows
-from .units import is_table_of_counts, kept_together, repeated_rows
+from .copies import Copies
+from .units import kept_together
 
 # The pilot solves an eigenproblem for every fold, so beyond this many it merges them.
 MOST_PILOT_FOLDS = 10
@@ -56,16 +57,16 @@ def _dealt_by_outcome(design: Design, units: Array, copies: Array, count: int, s
     return np.asarray(labels[units])
 
 
-def _own_splits(design: Design, count: int, seed: int) -> list[Split]:
+def _own_splits(design: Design, equal: Copies, count: int, seed: int) -> list[Split]:
     rows, copies = np.arange(len(design)), design.copies
     if (units := kept_together(design)) is not None:
         count = min(count, units.max() + 1) if design.groups is None else count
         check_enough(units.max() + 1, count, "group")
         return _of_labels(_dealt_by_outcome(design, units, copies, count, seed))
-    if (sets := repeated_rows(design)) is not None and sets.max() + 1 >= count:
+    if (sets := equal.sets) is not None and sets.max() + 1 >= count:
         # Each set is dealt as one row with a frequency weight would be.
         return _of_labels(_dealt_by_outcome(design, sets, 1 / np.bincount(sets)[sets], count, seed))
-    of_counts = is_table_of_counts(design)
+    of_counts = equal.by_chance and copies.max() > 1
     check_enough(int(copies.sum()) if of_counts else len(rows), count, "row")
     labels = _dealt_by_outcome(design, rows, np.ones(len(rows)), count, seed)
     if not of_counts:
@@ -84,12 +85,12 @@ def _of_labels(labels: Array) -> list[Split]:
     return found
 
 
-def splits(design: Design, seed: int) -> list[Split]:
+def splits(design: Design, seed: int, copies: Copies) -> list[Split]:
     """The folds that the design's `cv` asks for."""
     cv = design.cv
     assert cv is not None
     if isinstance(cv, int):
-        found = _own_splits(design, cv, seed)
+        found = _own_splits(design, copies, cv, seed)
     else:
         found = cv if isinstance(cv, list) else _of_labels(cv)
     for split in () if design.family.loss.quadratic else found:

@@ -24,6 +24,7 @@ from ..families.interface import Family
 from ..terms.basis import Basis
 from ..terms.inputs import Inputs
 from ..terms.training import Summarise, TrainingRows, random_rows, summaries
+from .copies import Copies
 from .extremes import Extremes
 from .folds import MOST_PILOT_FOLDS, at_most, restricted, sampled_rows, splits
 from .layout import Layout
@@ -52,6 +53,10 @@ class Source(ABC):
     def splits(self) -> list[Split]:
         """The folds, if the rows are in memory."""
         return []
+
+    @cached_property
+    def copies(self) -> Copies:
+        return Copies.of(self.head, self.nobs, self.weighting.total)
 
     def with_levels(self, levels: Levels) -> Self:
         source = copy.copy(self)
@@ -181,7 +186,7 @@ class MemorySource(Source):
 
     @cached_property
     def splits(self) -> list[Split]:
-        return splits(self.head, self.options.random_state)
+        return splits(self.head, self.options.random_state, self.copies)
 
     def gatherer(self, component: int) -> Callable[[Summarise], list[Array]]:
         return partial(

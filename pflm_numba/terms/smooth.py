@@ -49,7 +49,6 @@ class Smooth(Term):
         partial(values, 1),
     )
     basis_class = SmoothBasis
-    can_memorise = True
     saved: ClassVar[Fields] = {**Column.saved, "period": Extra(Number(0, finite=True))}
 
     column: Column

@@ -113,7 +113,6 @@ class Term(ABC):
     basis_class: ClassVar[type[Basis]]
     saved: ClassVar[Fields] = {"name": str, "columns": ListOf(str)}
     identifies_rows: ClassVar[bool] = False  # rows with nearly the same inputs may be replicates
-    can_memorise: ClassVar[bool] = False  # its rough kernels can give each row its own effect
     has_slope: ClassVar[bool] = False  # it is linear in a curve or an image
     random_effect: ClassVar[bool] = False  # its features are levels, and its mu is always by REML
     sketches: ClassVar[bool] = False  # `learn` heeds the budget's sketch

@@ -19,13 +19,15 @@ class Selection(NamedTuple):
     ranked: Array  # all the scalars: by the most that each would have added at any step
 
 
-def forward_selection(moments: Moments, scalars: Array, shares: Array, data: Observed) -> Selection:
+def forward_selection(
+    moments: Moments, scalars: Array, shares: Array, data: Observed, design_effect: float = 1.0
+) -> Selection:
     """The columns among `scalars` that a greedy search keeps, by the extended BIC.
 
     The ridge block is regressed out first: `shares` are those of [response, scalars], as `whitener`
     defines them. A scalar's columns, one for each linear predictor, are taken together.
     """
-    nobs, size = data.observations, moments.depth
+    nobs, size = data.observations / design_effect, moments.depth
     columns, groups = np.concatenate([[0], scalars]), 1 + np.arange(len(scalars)).reshape(-1, size)
     squares = moments.squares(columns)
     spread = squares - np.square(shares).sum(axis=0)

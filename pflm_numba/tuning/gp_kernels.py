@@ -13,8 +13,8 @@ import numpy as np
 from ..common.arrays import Array, as_dense
 from ..common.progress import report
 from ..compiled.threads import map_threads
+from ..problem.copies import equal_rows
 from ..problem.sources import Source
-from ..problem.units import equal_rows
 from ..terms.kernels import Kernel
 from ..terms.training import Budget, Sketch
 from .left_out import unseen

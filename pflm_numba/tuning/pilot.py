@@ -100,9 +100,7 @@ def _chosen(
         offers = [each._replace(prices=[0.0] * len(each.roots)) for each in offers]
     rows = source.rows(layout, MOST_PILOT_FOLDS if rule.leaving and rule.leaving.folds else 0)
     data = Observed(layout, source.nobs, rows.spread, rows, source.levels, source.weighting)
-    model = WorkingModel(
-        data, options, requests, offers, rule.distinct, rule.copies_each, source.shared
-    )
+    model = WorkingModel(data, options, requests, offers, source.copies, source.shared)
     fit, spectra, criteria = rule.decide(model, with_shape=with_shape)
     kernels, mus, _ = fit.setting
     if not rows.loss.quadratic:

@@ -14,7 +14,6 @@ For classes from few rows and for dependent rows, and where features outnumber r
 a kernel and a prior variance, unless having their own gains more than AIC's price.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +23,7 @@ from ..engine.loss import AdditiveLoss
 from ..engine.rows import Local
 from ..problem.layout import Layout
 from ..problem.sources import Source
-from ..problem.units import agree_by_chance, are_small, equal_rows
+from ..problem.units import are_small
 from .laplace import Laplace
 from .likelihood import Climb, first_setting
 from .lines import Leaving
@@ -67,37 +66,23 @@ class Rule:
         self.doubted = self.derived if self.rows_depend or self.few_classes else self.flexible
         self.open = [k for k, j in enumerate(terms) if requests[j].mus is None]
         self.leaving = self._leaving(source) if self.derived else None
-        self.distinct, weighting = source.nobs, source.weighting
-        counted = weighting.observations(source.nobs) if design.counts_copies else source.nobs
-        if self.leaving and len(design) == source.nobs:
-            self._allow_for_copies(source, self.leaving)
-        self.copies_each = max(counted / self.distinct, 1.0) if self.leaving else 1.0
         # The likelihood's weight beside the error. Rows that count as several, gp would memorise.
-        has_copies = weighting.effective_size(source.nobs, design.family) > self.distinct
+        size = source.weighting.effective_size(source.nobs, design.family)
+        has_copies = size > source.copies.distinct
         is_misled = self.rows_depend or (self.flexible and has_copies)
         self.trust = 0.0 if is_misled else 0.5
 
     def _leaving(self, source: Source) -> Leaving:
         """Single rows or small groups are left out where they can be, and else the folds."""
-        groups = source.head.groups
+        groups, copies, weighting = source.head.groups, source.copies, source.weighting
         if source.levels or not isinstance(source.head.family.loss, AdditiveLoss):
             return Leaving(folds=True)
+        if not self.rows_depend:  # Copies are left out together, unless they agree by chance.
+            is_counted = copies.by_chance and weighting.kind == "frequency"
+            return Leaving(False, copies.sets, 1 / weighting.total if is_counted else np.inf)
         # In closed form a few folds cost far less. Near separation they are too long a step.
         is_small = groups is not None and not self.own_folds and are_small(groups)
-        return Leaving(self.rows_depend and not (self.few_classes and is_small), groups)
-
-    def _allow_for_copies(self, source: Source, leaving: Leaving) -> None:
-        """Equal rows are left out together, as a weighted row is, unless they merely agree."""
-        design, weighting, codes = source.head, source.weighting, equal_rows(source.head)
-        self.distinct, has_twins = int(codes.max()) + 1, codes.max() + 1 < len(codes)
-        if design.trials is not None:
-            self.distinct = source.nobs
-        elif (has_twins or design.counts_copies) and agree_by_chance(design):
-            self.distinct = math.ceil(weighting.observations(source.nobs))
-            one = 1 / weighting.total if weighting.kind == "frequency" else np.inf
-            self.leaving = leaving if self.rows_depend else leaving._replace(most_weight=one)
-        elif has_twins and not self.rows_depend and are_small(codes):
-            self.leaving = leaving._replace(groups=codes)
+        return Leaving(not (self.few_classes and is_small), groups)
 
     def _criterion(self, *, by_error: bool) -> str:
         """What settles a mu, as `FittedTerm.criterion` names it."""
@@ -109,8 +94,8 @@ class Rule:
         fit, spectra = self._first_choice(model, with_shape=with_shape)
         search = WeakDirections(model, self.leaving, self.doubted)
         fit, moved = search.searched(fit, self.open, with_shape=with_shape)
-        if model.levels and model.copies_each > 1:  # Variances are results, and count every copy.
-            model.copies_each = 1.0
+        if model.levels and model.design_effect > 1:  # Variances are results, and count every copy.
+            model.design_effect = 1.0
             fit = _with_likeliest_variances(model, fit.setting, fit.local)
         spectra = [model.menus[k].alone if k in moved else own for k, own in enumerate(spectra)]
         criteria = [

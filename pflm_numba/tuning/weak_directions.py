@@ -26,7 +26,7 @@ from .working_model import WorkingModel
 # On the deviance's scale. From any one model, AIC falls by g along further idle directions with a
 # probability below exp(-0.4 g), by Lundberg's inequality. For this fall that is 1 in 400.
 STEEP_FALL = 15.0
-# The left-out deviance must then gain this, a little more than a search over one mu finds by chance.
+# The left-out deviance must then gain this, a little more than a search over mu finds by chance.
 CLEAR_GAIN = 5.0
 # Both must also be this fraction of the deviance that the term explains already. Smaller gains come
 # of a few rows with high leverage: on soil spectra they cost 15% in held-out error.

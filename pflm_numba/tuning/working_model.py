@@ -17,6 +17,7 @@ from ..engine.products import CrossProducts, Summed
 from ..engine.rows import Local, Point, Query, Task
 from ..engine.table_rows import TableRows
 from ..families.distribution import Distribution, ShapeEvidence
+from ..problem.copies import Copies
 from ..problem.observed import Observed
 from ..terms.training import Candidates
 from .forward_selection import forward_selection
@@ -48,16 +49,15 @@ class WorkingModel:
         options: Options,
         requests: list[Request],
         offers: list[Candidates],
-        distinct: int,
-        copies_each: float = 1.0,
+        copies: Copies,
         shared: Shared = UNSHARED,
     ) -> None:
-        """`distinct` is the number of rows, less any that are copies of others.
-
-        The likelihood counts `copies_each` observations as one.
-        """
         assert data.rows
-        self.distinct, self.copies_each, self.shared = distinct, copies_each, shared
+        self.distinct, self.design_effect, self.shared = (
+            copies.distinct,
+            copies.design_effect,
+            shared,
+        )
         self.data, self.rows, self.layout, self.levels = data, data.rows, data.layout, data.levels
         self.distribution = self.layout.family.distribution
         self.depth, scalars = data.rows.loss.depth, self.layout.penalized
@@ -85,7 +85,10 @@ class WorkingModel:
         limits = data.dispersion_limits
         if self.levels:  # Their standard deviations are reported, in the unit that intervals use.
             limits = self.distribution.dispersion(0.0), self.distribution.dispersion(np.inf)
-        size, count = data.effective_size / self.copies_each, data.observations / self.copies_each
+        size, count = (
+            data.effective_size / self.design_effect,
+            data.observations / self.design_effect,
+        )
         return Noise(size, max(count - fixed, 1), limits)
 
     def price(self, setting: Setting) -> float:
@@ -168,7 +171,7 @@ class WorkingModel:
         shares = moments.whitening(head, ridge).times(
             moments.block(head, np.append(RESPONSE, scalars))
         )
-        found = forward_selection(moments, scalars, shares, self.data)
+        found = forward_selection(moments, scalars, shares, self.data, self.design_effect)
         kept, ranked = (self.candidates[(each - 1 - len(ridge)) // depth] for each in found)
         kept, before = np.unique(kept), self.controls
         self.controls, self.candidates = kept, np.union1d(kept, ranked[: RECONSIDERED * depth])

@@ -53,3 +53,29 @@ def test_equal_frequencies_leave_the_smoothing_as_it_was(family):
         "time ~ fn(X)", ROWS, family=family, weights=np.full(50, 3), weight_kind="frequency"
     )
     assert tripled.mu == pytest.approx(plain.mu, rel=0.02)
+
+
+def test_nor_does_the_lasso():
+    formula, repeated = "y ~ X_0 + ... + X_80", ROWS.loc[ROWS.index.repeat(ROWS.w)]
+    weighted = pflm.fit(formula, ROWS, weights="w", weight_kind="frequency")
+    assert pflm.fit(formula, repeated).cv_error == pytest.approx(weighted.cv_error, rel=1e-3)
+
+
+def test_a_noiseless_factor_is_still_predicted():
+    data = pd.DataFrame({"g": list("abcdefgh") * 10, "y": list(range(8)) * 10})
+    assert pflm.fit("y ~ g", data).cv_error < 0.01
+
+
+@pytest.mark.parametrize("form", ["rows", "counts", "weighted controls"])
+def test_the_many_equal_rows_without_a_rare_event_are_not_copies(form):
+    rng, n = np.random.default_rng(0), 40_000
+    x = rng.random(n) if form == "weighted controls" else rng.integers(0, 800, n) / 800
+    log_odds = lambda x: -5.5 + 1.5 * np.sin(7 * x)  # noqa: E731
+    data = pd.DataFrame({"x": x, "y": rng.logistic(size=n) < log_odds(x), "w": 1})
+    if form == "counts":
+        data = data.groupby(["x", "y"], as_index=False).sum()
+    elif form == "weighted controls":
+        data = pd.concat([data[data.y], data[~data.y][::50].assign(w=50)])
+    fit = pflm.fit("y ~ s(x)", data, family="binomial", weights="w", weight_kind="frequency")
+    grid = np.linspace(0.05, 0.95, 50)
+    assert np.std(fit.predict({"x": grid}, scale="link") - log_odds(grid)) < 0.3

@@ -15,6 +15,7 @@ import pflm_numba as pflm
 from pflm_numba.design.design import Design, Predictors
 from pflm_numba.families import FAMILIES
 from pflm_numba.problem import folds, posing
+from pflm_numba.problem.copies import Copies
 from pflm_numba.tuning import search
 
 
@@ -149,7 +150,7 @@ def test_folds_keep_groups_together_and_classes_balanced():
         groups=groups,
         cv=5,
     )
-    for _, test, _ in folds.splits(design, 0):
+    for _, test, _ in folds.splits(design, 0, Copies(len(design))):
         assert (len(test), y[test].sum(), len(set(groups[test]))) == (20, 2, 10)
 
 

@@ -40,7 +40,7 @@ if TYPE_CHECKING:
 @dataclass(frozen=True, eq=False)
 class Surface(Term):
     basis_class: ClassVar[type[SurfaceBasis]]
-    sketches = can_memorise = True
+    sketches = True
 
     @property
     @abstractmethod
