@@ -91,6 +91,7 @@ def test_a_weighted_partial_likelihood_is_coxphs():
     ("left", "family", "label"),
     [
         ("event", "binomial", "odds_ratio"),
+        ("grade", "ordinal", "odds_ratio"),
         ("rain", "poisson", "rate_ratio"),
         ("rain", "negbin", "rate_ratio"),
         ("cost", "gamma", "mean_ratio"),
