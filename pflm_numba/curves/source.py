@@ -79,6 +79,8 @@ class CurveSource:
                     f"fn({name}) may misread its times. {' '.join(doubts)} Convert them, or say "
                     "which points to use with grid=."
                 )
+            if ragged and times.kind == "duration" and np.ptp(times.values) < 24:
+                times = replace(times, cycle=24.0)  # Any curve may run past midnight.
             source = cls(name, run, times, True, own_times=True)
             if not ragged:
                 Visits.of_cells(cells.at(points)).warn_of_little_overlap(name)
@@ -161,7 +163,7 @@ class CurveSource:
             ragged = completion is not None and completion.has_own_domain
             if cells.shared and not (self.own_times and timed):
                 return Matrix.of_cells(cells, len(self.grid), ragged=ragged)
-            if ragged and cells.distinct[1].kind == "duration":
+            if ragged and self.grid.cycle and cells.distinct[1].kind == "duration":
                 cells = cells.each_unwrapped()
             elif not ragged or cells.distinct[1].kind == "number":
                 cells = cells.at(self._points_of(cells))
