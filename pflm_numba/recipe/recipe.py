@@ -250,9 +250,9 @@ class Recipe:
         if self.scalars.encoding:
             scalars = self.scalars.joined(scalars, encoded[self.scalars.encoding])
         inputs = [
-            Inputs(found.values, by=by - written.by_origin if written.by_origin else by)
+            Inputs(found.values, by=by)
             for written, found in zip(self.terms, reading.terms, strict=True)
-            for by in (encoded[written.by].T if written.by else [None])
+            for by in (encoded[written.by].T - written.by_origin if written.by else [None])
         ]
         offset = reading.offset + sum(encoded[offset].sum(axis=1) for offset in self.offsets)
         return Predictors(inputs, scalars, offset)
