@@ -87,9 +87,9 @@ class Span(NamedTuple):
     high: Array | float
 
     def is_far(self, values: Array) -> Array:
-        """Flag the values that lie further beyond the range than it is wide."""
-        width = self.high - self.low
-        return np.asarray((values < self.low - width) | (values > self.high + width))
+        """Flag the values that lie over one and a half of its widths beyond the range."""
+        reach = 1.5 * (self.high - self.low)  # Twice the largest value is a step that people take.
+        return np.asarray((values < self.low - reach) | (values > self.high + reach))
 
 
 class ColumnUses(NamedTuple):

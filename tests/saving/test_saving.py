@@ -169,7 +169,8 @@ def test_a_later_releases_family_or_term_asks_for_an_upgrade(path):
 
 def test_a_constant_keeps_its_keys_and_their_order(data, path):
     contrasts = {"z": [1, 0, -1], "$array": [0, 1, -1], 3: [1, 1, 1]}  # noqa: F841
-    fit = pflm.fit("y ~ C(batch, contrasts)", data, lam=0)
+    with pytest.warns(pflm.DataWarning, match="aliased"):
+        fit = pflm.fit("y ~ C(batch, contrasts)", data, lam=0)
     fit.save(path)
     rewrite(path, lambda text: json.dumps(json.loads(text), sort_keys=True))
     assert_allclose(pflm.load(path).predict(data), fit.fitted)

@@ -121,7 +121,7 @@ def test_bands_and_contrasts_hold_the_dense_posterior(term):
     ratios = fit.contrast(*rows).se / errors(masses[:20] - masses[20:40])
     assert ratios.between(0.99, 1.25).all()
     band = fit.effect(term)
-    steps = np.array([1 + (size == 81) for size in masses.shape[1:]])
+    steps = np.subtract(masses.shape[1:], 1) // np.subtract(band.index.levshape, 1)
     i, j = np.array(band.index.codes)[:, ::37] * steps[:, None]
     probes = np.zeros((len(i), *masses.shape[1:]))
     probes[np.arange(len(i)), i, j] = 1.0
