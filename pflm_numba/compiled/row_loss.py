@@ -14,7 +14,7 @@ from numba.extending import overload, register_jitable
 
 from ..common.arrays import Array
 from .fingerprint import fingerprint
-from .jit import OPTIONS, callback
+from .jit import OPTIONS, Function, callback
 
 # Of y, eta and the loss's shape parameters. It takes numbers and arrays alike.
 RowFunction: TypeAlias = Callable[[Any, Any, Any], Any]
@@ -32,6 +32,12 @@ class CompiledLoss(NamedTuple):
     y: Array
     floors: Array  # for each fold, what its loss exceeds half the deviance by
     pull_count: int = 0  # as `Glm` has them
+
+
+def row_function(function: Function) -> Function:
+    """Let compiled loops call it on numbers. It stays a Python function of arrays."""
+    register_jitable(inline="always", **OPTIONS)(function)
+    return function
 
 
 @cache
@@ -66,7 +72,7 @@ def loop_over_rows(value: RowFunction, score: RowFunction, curvature: RowFunctio
         return total
 
     for function in (value, score, curvature):
-        register_jitable(inline="always", **OPTIONS)(function)
+        row_function(function)
     return by_address(each_row)
 
 

@@ -9,7 +9,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any, ClassVar, TypeAlias
+from typing import Any, ClassVar, Self, TypeAlias
 
 import numpy as np
 
@@ -18,8 +18,7 @@ from ..common.caching import cached_property
 from ..compiled.row_loss import LEAST_CURVATURE, CompiledLoss, loop_over_rows
 from .expansion import Expansion
 
-# A row's curvature is raised until its working response is this near its linear predictor.
-FURTHEST = 1e8
+FURTHEST = 1e8  # units: a working residual whose square still leaves digits for the others
 
 # From a linear predictor, as (depth, row), to the loss around it.
 Expander: TypeAlias = Callable[[Array], Expansion]
@@ -56,6 +55,16 @@ class Loss(ABC):
     def depth(self) -> int:
         """The number of linear predictors."""
         return math.prod(self.axes)
+
+    @property
+    def unsmoothed(self) -> Self:
+        """The loss that is reported, if this one is a smooth approximation of it."""
+        return self
+
+    @property
+    def unpooled(self) -> "Loss":
+        """If it `pools_curvature`: the same loss, whose information is each row's own curvature."""
+        return self
 
     def by_class(self, values: Array) -> Array:
         """From (*axes, column), as the model is fitted, to what the user is shown."""
@@ -182,7 +191,7 @@ class RowLoss(AdditiveLoss):
 
     def least(self, y: Array) -> Array:
         """The lowest `value` that each row can have."""
-        return np.asarray(-self.conjugate(y, np.zeros_like(y), self.shape))
+        return np.asarray(-self.conjugate(y, np.zeros(len(y)), self.shape))
 
     def floor(self, y: Array) -> Array:
         """Each row's `value` where its deviance is zero."""
@@ -198,6 +207,10 @@ class RowLoss(AdditiveLoss):
         """Fisher's. The curvature is linear in y, so its expectation is that at the mean."""
         given = y if self.canonical else self.mean(eta)
         return np.asarray(self.curvature(given, eta, self.shape))
+
+    def furthest(self, y: Array, eta: Array) -> Array | float:
+        """The largest working residual in a Newton step. A row's curvature is raised to suit."""
+        return FURTHEST * self.unit
 
     def expander(self, y: Array, weights: Array, *, expected: bool = True) -> Expander:
         return partial(_ByRow, self, y, weights, float(weights @ self.floor(y)), expected)
@@ -304,7 +317,8 @@ class _ByRow(Expansion):
             else loss.curvature(self.y, self.eta, loss.shape)
         )
         own = np.maximum(own, LEAST_CURVATURE / loss.unit) * self.weights
-        return np.asarray(np.maximum(own, np.abs(self.residual) / (FURTHEST * loss.unit)))
+        furthest = FURTHEST * loss.unit if self.expected else loss.furthest(self.y, self.eta)
+        return np.asarray(np.maximum(own, np.abs(self.residual) / furthest))
 
     @property
     def hessians(self) -> Array:

@@ -91,7 +91,7 @@ class CrossProducts(ABC):
 
     @abstractmethod
     def residual_products(self, coef: Array, effects: Array) -> tuple[Array, float]:
-        """Those of a fit's working residuals: with the columns, as `coef` is, and with themselves."""
+        """X'Wr, shaped as `coef` is, and r'Wr, for the working residuals r of a fit."""
 
     def entry_gram(self, entries: Array) -> Array:
         """`gram` for single entries, where most of their columns' others are not wanted."""

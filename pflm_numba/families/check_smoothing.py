@@ -2,6 +2,7 @@
 
 A fit draws its own rows towards it. So all is judged on the residuals that they would have if they
 were left out, which at an average leverage are u + reach * score(u) (El Karoui and others, 2013).
+Each residual is first divided by its row's scale.
 
 - The width minimises the coefficients' asymptotic mean squared error, as in Fasiolo and others
   (2021), for a normal density that matches the residuals near the quantile.
@@ -17,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..common.arrays import Array
-from .check_loss import REACH, CheckLoss
+from .check_loss import REACH, CheckLoss, calibration_weights
 
 NORMAL = NormalDist()
 # Ties, such as many zeros, make the spread at the quantile vanish, and so does a perfect fit. It is
@@ -27,6 +28,13 @@ LEAST_OF_RESIDUALS, LEAST_OF_RESPONSE = 0.25, 1e-3
 MOST_SPENT = 0.8  # of the rows' degrees of freedom. Beyond, leverages say nothing of new rows.
 FULL_MOVES = 6  # Each narrows the loss up to tenfold, so these reach the least width.
 POINTS = 1024  # quantiles of the residuals, which stand for more of them
+
+
+class FittedRows(NamedTuple):
+    y: Array
+    residuals: Array
+    scales: Array  # of their bandwidths in that fit
+    counts: Array  # of the observations that each stands for
 
 
 class Smoothing(NamedTuple):
@@ -133,30 +141,31 @@ def _calibrated(loss: CheckLoss, unseen: Array, reach: float, spent: float) -> S
     return Smoothing(found, variance / (2 * density))
 
 
-def _untied_spread(residuals: Array, y: Array, counts: Array) -> float:
+def _untied_spread(residuals: Array, rows: FittedRows, weights: Array) -> float:
     """With the rows that share a response counted as one."""
-    _, codes = np.unique(y, return_inverse=True)
-    return _Sample(residuals, counts / np.bincount(codes, counts)[codes]).overall_spread
+    _, codes = np.unique(rows.y, return_inverse=True)
+    return _Sample(residuals, weights / np.bincount(codes, rows.counts)[codes]).overall_spread
 
 
-def first_smoothing(quantile: float, y: Array, residuals: Array, counts: Array) -> Smoothing:
+def first_smoothing(quantile: float, rows: FittedRows) -> Smoothing:
     """As wide as the response, so that the first fit is nearly least squares, and is soon found."""
-    sample, untied = _Sample(residuals, counts), _untied_spread(residuals, y, counts)
+    y, residuals, _, counts = rows
+    sample, untied = _Sample(residuals, counts), _untied_spread(residuals, rows, counts)
     spread = max(sample.overall_spread, LEAST_OF_RESIDUALS * untied) or float(abs(y[0])) or 1.0
     loss = CheckLoss(quantile, quantile, spread, 0.0, spread, spread)
     return _calibrated(loss, sample.points - sample.quantiles(np.array(quantile)), 0.0, 0.0)
 
 
-def best_smoothing(
-    loss: CheckLoss, y: Array, residuals: Array, counts: Array, edf: float
-) -> Smoothing:
-    """From a fit under this loss, with so many degrees of freedom."""
-    size = float(counts.sum())
-    spent = min(max(edf, 1) / size, MOST_SPENT)
-    reach = _reach(residuals, counts, loss, spent * size)
+def best_smoothing(loss: CheckLoss, rows: FittedRows, edf: float, scales: Array) -> Smoothing:
+    """For these `scales`, from a fit under this loss with so many degrees of freedom."""
+    residuals = rows.residuals / rows.scales
+    spent = min(max(edf, 1) / rows.counts.sum(), MOST_SPENT)
+    counts = rows.counts * calibration_weights(scales)
+    reach = _reach(residuals, counts, loss, spent * counts.sum())
     unseen = residuals + 2 * reach * loss.score(residuals, 0.0, loss.shape)
+    unseen *= rows.scales / scales
     least = max(
-        LEAST_OF_RESIDUALS * _untied_spread(unseen, y, counts), LEAST_OF_RESPONSE * loss.spread
+        LEAST_OF_RESIDUALS * _untied_spread(unseen, rows, counts), LEAST_OF_RESPONSE * loss.spread
     )
     sample, score = _Sample(unseen, counts), NORMAL.inv_cdf(loss.quantile)
     unit = max(sample.spread_at(loss.quantile), least)

@@ -3,7 +3,8 @@
 import copy
 import math
 from abc import ABC, abstractmethod
-from typing import ClassVar, NamedTuple, Self
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,9 @@ from ..common.fields import Fields, Saved
 from ..engine.loss import Loss, RowLoss
 from ..errors import InputError
 from ..frames.columns import Level
+
+# From a value for each row to their fitted values, by a fit's own design matrix and penalties.
+Smoother: TypeAlias = Callable[[Array], Array]
 
 
 class Forecast(NamedTuple):
@@ -50,6 +54,14 @@ class ShapeEvidence(ABC):
     @abstractmethod
     def change(self, old: "Distribution", new: "Distribution") -> float:
         """The share by which the rows' working weights differ between the two."""
+
+    def spent(self, edf: float, design_effect: float) -> float:
+        """The edf for `best`. A fit follows a set of copies as closely as it would a single row."""
+        return edf * design_effect if self.allows_for_fitting else edf
+
+    def localised(self, smooth: Smoother, edf: float) -> "tuple[Array, Distribution] | None":
+        """A new `y` and its distribution, if the parameter should vary otherwise between rows."""
+        return None
 
 
 class Distribution:

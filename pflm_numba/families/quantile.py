@@ -10,10 +10,11 @@ import numpy as np
 from ..common.arrays import Array
 from ..common.fields import Extra, Fields, Number, Saved
 from ..frames.columns import Level
-from .check_loss import CheckLoss
-from .check_smoothing import Smoothing, best_smoothing, first_smoothing
-from .distribution import Distribution, HeldOut, ShapeEvidence
+from .check_loss import CheckLoss, values_and_scales
+from .check_smoothing import FittedRows, Smoothing, best_smoothing, first_smoothing
+from .distribution import Distribution, HeldOut, ShapeEvidence, Smoother
 from .interface import Family
+from .local_scale import local_scales
 from .reading import Reading
 from .wording import Wording
 
@@ -60,12 +61,13 @@ class Quantile(Distribution):
         return loaded
 
     def shape_evidence(self, y: Array, eta: Array, counts: Array) -> ShapeEvidence:
-        return _Residuals(self.smoothing, y, y - eta, counts)
+        values, scales = values_and_scales(y)
+        return _Residuals(self.smoothing, FittedRows(values, values - eta, scales, counts))
 
     def with_results(self, y: Array, eta: Array, weights: Array, held_out: HeldOut | None) -> Self:
         found = type(self)(self.smoothing)
         if held_out:
-            below = y[held_out.rows] < held_out.eta
+            below = values_and_scales(y)[0][held_out.rows] < held_out.eta
             found.cv_below = float(np.average(below, weights=weights[held_out.rows]))
         return found
 
@@ -77,34 +79,36 @@ class Quantile(Distribution):
 
     def log_likelihood(self, deviance: float, saturated: float, log_precision: float) -> float:
         """That of the asymmetric Laplace distribution, as in R's quantreg."""
-        return math.log(self.quantile * (1 - self.quantile) / deviance) - 1 + log_precision
+        density = self.quantile * (1 - self.quantile) / deviance if deviance else math.inf
+        return math.log(density) - 1 + log_precision
 
 
 @dataclass(frozen=True, eq=False)
 class _Residuals(ShapeEvidence):
     last: Smoothing
-    y: Array
-    residuals: Array
-    counts: Array
+    rows: FittedRows
     allows_for_fitting = True
 
-    @property
-    def rows(self) -> tuple[Array, Array, Array]:
-        return self.y, self.residuals, self.counts
-
     def __add__(self, other: Self) -> Self:
-        return type(self)(self.last, *np.hstack([self.rows, other.rows]))
+        return type(self)(self.last, FittedRows(*np.hstack([self.rows, other.rows])))
 
     def best(self, edf: float) -> Distribution:
         if not (loss := self.last.loss).width:
-            return Quantile(first_smoothing(loss.quantile, *self.rows))
-        return Quantile(self.last.followed_by(best_smoothing(loss, *self.rows, edf)))
+            return Quantile(first_smoothing(loss.quantile, self.rows))
+        found = best_smoothing(loss, self.rows, edf, self.rows.scales)
+        return Quantile(self.last.followed_by(found))
+
+    def localised(self, smooth: Smoother, edf: float) -> tuple[Array, Distribution] | None:
+        (y, residuals, old, counts), loss = self.rows, self.last.loss
+        if (scales := local_scales(residuals, old, loss.unit, counts, smooth, edf)) is None:
+            return None
+        return np.column_stack([y, scales]), Quantile(best_smoothing(loss, self.rows, edf, scales))
 
     def change(self, old: Distribution, new: Distribution) -> float:
         """A new level only moves the fit, and never calls for other penalties."""
         assert isinstance(old, Quantile) and isinstance(new, Quantile)
         scale = max(abs(math.log(new.width / old.width)), abs(math.log(new.noise / old.noise)))
-        error = math.sqrt(old.quantile * (1 - old.quantile) / self.counts.sum())
+        error = math.sqrt(old.quantile * (1 - old.quantile) / self.rows.counts.sum())
         moved = abs(new.loss.level - old.loss.level)
         if scale < SLIGHT_SHARE and moved < SLIGHT_ERRORS * error:
             return 0.0
@@ -112,6 +116,9 @@ class _Residuals(ShapeEvidence):
 
 
 class _Numbers(Reading):
+    def observed(self, y: Array) -> Array:
+        return values_and_scales(y)[0]
+
     def doubts(
         self, y: Array, copies: Array, name: str, classes: list[Level] | None
     ) -> Iterator[str]:

@@ -52,6 +52,7 @@ class Tuned(NamedTuple):
     likely: Array | None  # the scalars that the folds expect on the final path
     folds: ChosenFolds | None  # if there was a search, on rows in memory
     l1_ratio: float
+    plans: list[TermPlan]
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,9 +91,17 @@ class _FinalFit(NamedTuple):
 
 def estimate(source: Source, options: Options, *, with_shape: bool = False) -> Estimate:
     """Choose what the options leave open, and fit all rows with that choice."""
+    return _as_planned(*plan_terms(source, options, with_shape=with_shape), options)
+
+
+def search_again(result: Estimate, source: Source, options: Options) -> Estimate:
+    """Cross-validate and fit with the same kernels and variances, after the loss has changed."""
+    return _as_planned(result.tuned.plans, source.with_levels(result.solution.data.levels), options)
+
+
+def _as_planned(plans: list[TermPlan], source: Source, options: Options) -> Estimate:
     lam_open = not source.head.unpenalized.all() if options.lam is None else len(options.lam) > 1
     lam_open |= len(options.l1_ratio) > 1 and not source.head.unpenalized.all()
-    plans, source = plan_terms(source, options, with_shape=with_shape)
     if options.rule == "1se" and not lam_open and all(plan.criterion != "cv" for plan in plans):
         raise InputError('rule="1se" needs mu or lam to be cross-validated, but neither is.')
     tuned = lam_open or any(plan.criterion != "given" for plan in plans)
@@ -166,7 +175,17 @@ def _searched(problems: Problems, options: Options) -> Tuned:
                 search.solutions_at(problems.problem, mus, lam),
             )
     criteria = [plan.criterion for plan in problems.plans]
-    return Tuned(mus, criteria, lams, position, validation, likely, folds, options.l1_ratio.item())
+    return Tuned(
+        mus,
+        criteria,
+        lams,
+        position,
+        validation,
+        likely,
+        folds,
+        options.l1_ratio.item(),
+        problems.plans,
+    )
 
 
 def _extended(

@@ -111,6 +111,7 @@ class Record:
             )
             for j, component in enumerate(recipe.components)
         ]
+        deviance, null_deviance = _reported_deviances(estimate)
         sketch = options.sketch if isinstance(options.sketch, str | None) else "given"
         if sketch is None and any(term.sketch_size for term in terms):
             sketch = "auto"
@@ -123,8 +124,8 @@ class Record:
             objective=estimate.objective,
             gap=estimate.gap,
             converged=estimate.within(estimate.gap, options.tol),
-            deviance=estimate.deviance,
-            null_deviance=estimate.null_loss,
+            deviance=deviance,
+            null_deviance=null_deviance,
             edf=regression.total_edf,
             nobs=data.nobs,
             dropped=tally.dropped,
@@ -234,6 +235,14 @@ def lacking(what: str) -> InputError:
         f"This fit was saved by release 0.1.0 (format version 1), and so lacks what {what} needs. "
         "Fit it again."
     )
+
+
+def _reported_deviances(estimate: Estimate) -> tuple[float, float]:
+    """The fit's and the null model's, without any smoothing of the loss."""
+    rows, eta = estimate.solution.data.in_memory, estimate.solution.eta
+    if rows is None or eta is None or (exact := rows.loss.unsmoothed) is rows.loss:
+        return estimate.deviance, estimate.null_loss
+    return exact.deviance(rows.y, eta, rows.weights).item(), rows.with_loss(exact).null().deviance
 
 
 def _typical(source: Source) -> tuple[Design, list[Array | None], CurveSample | None]:

@@ -12,7 +12,7 @@ from ..families.distribution import ShapeEvidence
 from ..inference.regression import Regression
 from ..problem.sources import Source
 from ..tuning.chosen_folds import ChosenFolds
-from .estimate import Estimate, estimate, estimate_again
+from .estimate import Estimate, estimate, estimate_again, search_again
 
 # Changes of shape are measured by the share that they change the rows' weights by. Larger weights
 # weaken the penalties, which makes the weights larger still. So the penalties are tuned anew.
@@ -23,6 +23,7 @@ JITTER = 0.05  # If smaller moves do not shrink, they come of scalars that enter
 # do not count: the adjusted likelihood integrates them out.
 CROWDED = 0.1
 SETTLED, MOST_FITS = 1e-4, 30
+MOST_LOCALISINGS = 6  # Each changes a row's parameter up to tenfold.
 
 
 def estimate_with_shape(source: Source, options: Options) -> Estimate:
@@ -36,6 +37,7 @@ def estimate_with_shape(source: Source, options: Options) -> Estimate:
     )
     family = design.family.having(at_null.best(1.0))
     result = estimate(source.with_family(family), options, with_shape=True)
+    source, result = _with_local_shape(source, result, options)
     family = result.solution.data.layout.family
     tuned_with, moved, crowded = [family], np.inf, False
     for _ in range(MOST_FITS):
@@ -54,7 +56,7 @@ def estimate_with_shape(source: Source, options: Options) -> Estimate:
                 )
             )
         else:
-            family = family.having(evidence.best(edf))
+            family = family.having(evidence.best(evidence.spent(edf, source.copies.design_effect)))
         moved, earlier = evidence.change(before.distribution, family.distribution), moved
         if moved <= SETTLED or earlier <= moved <= JITTER:
             return result
@@ -75,6 +77,26 @@ def estimate_with_shape(source: Source, options: Options) -> Estimate:
             ConvergenceWarning,
         )
     return result
+
+
+def _with_local_shape(
+    source: Source, result: Estimate, options: Options
+) -> tuple[Source, Estimate]:
+    """Let the parameter vary between rows, where the family finds that it should."""
+    first = result
+    for _ in range(MOST_LOCALISINGS):
+        assert result.shape
+        solution, regression = result.solution, Regression.as_shrunk(result.solution)
+        edf = result.shape.spent(regression.total_edf, source.copies.design_effect)
+        if not (found := result.shape.localised(regression.smoothed, edf)):
+            break
+        y, distribution = found
+        source = source.with_response(y).with_family(source.head.family.having(distribution))
+        source.note_fit(solution.data.layout, solution.coef, solution.effects, solution.eta)
+        result = estimate_again(result, source, options)
+    if result is not first and result.tuned.validation:
+        result = search_again(result, source, options)
+    return source, result
 
 
 def _null_evidence(intercept: Array, count: float, design: Design) -> ShapeEvidence:

@@ -12,6 +12,7 @@ from ..engine.moments import RESPONSE, Moments
 from ..engine.prior import Prior
 from ..engine.products import ONES, RowProducts
 from ..engine.rows import Local, Point, Query
+from ..engine.table_rows import TableRows
 from ..engine.whitening import Whitening
 from ..problem.observed import Observed, Solution
 from ..problem.row_span import WIDER
@@ -108,7 +109,8 @@ class Regression:
     @cached_property
     def strong(self) -> "Regression":
         """Without the terms' weakest features, where they would cost much."""
-        is_on_table = self.local is None or self.local.rows is self.data.in_memory
+        rows, own = self.data.in_memory, self.local and self.local.rows
+        is_on_table = not own or (rows and isinstance(own, TableRows) and own.table is rows.table)
         if len(self.columns) <= MANY or self.is_wide or not is_on_table:
             return self
         terms = (np.isin(self.columns, term) for term in self.data.layout.terms)
@@ -303,6 +305,18 @@ class Regression:
         """The residuals of some columns, each regressed as the response is: (column, row)."""
         return np.asarray(self.rows.centred(columns) - self.shares(columns).T @ self.whitened_rows)
 
+    def smoothed(self, values: Array) -> Array:
+        """The fitted values of another response, about its mean, for one linear predictor."""
+        products, moments = self.rows.products, self.moments
+        mean = np.average(values, weights=products.local.curvatures[0])
+        weighted = products.local.times((values - mean)[None])[0]
+        scores, absorbed = products.table.sums(weighted), moments.shares(self.columns)
+        first = moments.whitened(products.factors.sums(weighted), scores[:1])
+        coef = self.white.solve(scores[self.columns] - first @ absorbed)
+        effects, intercept = moments.regression(first - absorbed @ coef)
+        coef = np.bincount(np.append(0, self.columns), np.append(intercept, coef), len(scores))
+        return np.asarray(mean + products.table.times(coef) + products.factors.times(effects))
+
     @property
     def weighted_residuals(self) -> Array:
         """(linear predictor, row)."""
@@ -339,7 +353,8 @@ class Regression:
         assert rows
         eta = rows.linear(*(each.T for each in self.local.point)) + rows.offset
         bias = rows.loss.bias_correction(rows.y, eta, rows.weights)
-        local = rows.evaluate(Query(self.local.point, correction=lambda *_: bias))
+        query = Query(self.local.point, exact=True, correction=lambda *_: bias)
+        local = rows.with_loss(rows.loss.unpooled).evaluate(query)
         moments = local.moments(self.moments.levels)
         return replace(self, local=local, moments=moments, one_step=True, is_observed=True)
 

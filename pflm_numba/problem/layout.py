@@ -52,7 +52,7 @@ class Layout:
         head = design.head(HEAD_ROWS)
         shift = np.sort(layout.tabulate(head).dense(), axis=1)[:, len(head) // 2].copy()
         shift[0] = (
-            np.sort(head.y - head.predictors.offset)[len(head) // 2]
+            np.sort(design.family.reading.observed(head.y) - head.predictors.offset)[len(head) // 2]
             if design.family.loss.has_minimum
             else 0
         )

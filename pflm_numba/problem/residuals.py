@@ -19,6 +19,7 @@ class ResidualSums:
 
     weight: float
     deviance: float
+    unsmoothed: float  # the deviance that is reported
     saturated: float  # as the family has it
     log_weights: float
     # By the position of each term whose basis is truncated, with a row for each linear predictor.
@@ -33,9 +34,16 @@ class ResidualSums:
         family, inputs = design.family, design.predictors.inputs
         residuals = np.atleast_2d(family.loss.residual(design.y, eta, design.weights))
         saturated = family.distribution.saturated(design.y, count * design.weights) / count
+        deviance, exact = (
+            family.loss.deviance(design.y, eta, design.weights),
+            family.loss.unsmoothed,
+        )
         return cls(
             weight=float(design.weights.sum()),
-            deviance=float(family.loss.deviance(design.y, eta, design.weights)),
+            deviance=float(deviance),
+            unsmoothed=float(
+                deviance if exact is family.loss else exact.deviance(design.y, eta, design.weights)
+            ),
             saturated=saturated + _log_orders(design),
             log_weights=float(np.log(design.weights).sum()),
             scores={
@@ -52,6 +60,7 @@ class ResidualSums:
         return ResidualSums(
             weight=self.weight + other.weight,
             deviance=self.deviance + other.deviance,
+            unsmoothed=self.unsmoothed + other.unsmoothed,
             saturated=self.saturated + other.saturated,
             log_weights=self.log_weights + other.log_weights,
             scores=scores,
@@ -61,7 +70,7 @@ class ResidualSums:
     def log_likelihood(self, family: Family, weighting: Weighting, rows: int) -> float:
         precisions = weighting.kind in ("auto", "precision")
         relative = (self.log_weights / rows - math.log(self.weight / rows)) * precisions
-        means = self.deviance / self.weight, self.saturated / self.weight, relative
+        means = self.unsmoothed / self.weight, self.saturated / self.weight, relative
         return weighting.effective_size(rows, family) * family.distribution.log_likelihood(*means)
 
 

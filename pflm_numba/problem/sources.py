@@ -68,6 +68,11 @@ class Source(ABC):
         source.head = replace(self.head, family=family)
         return source
 
+    def with_response(self, y: Array) -> Self:
+        source = copy.copy(self)
+        source.head = replace(self.head, y=y)
+        return source
+
     @cached_property
     def training_rows(self) -> list[TrainingRows]:
         """What each component learns from."""

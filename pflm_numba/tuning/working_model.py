@@ -185,9 +185,8 @@ class WorkingModel:
         query, before = Query(laplace.point, exact=True), self.distribution
         evidence = self.rows.total(partial(_evidence, before, query, self.data.effective_size))
         fixed = self.layout.intercept + len(self.fixed) - 1
-        self.distribution = evidence.best(
-            fixed + laplace.term_edf.sum() + laplace.level_edf.trace()
-        )
+        edf = fixed + laplace.term_edf.sum() + laplace.level_edf.trace()
+        self.distribution = evidence.best(evidence.spent(edf, self.design_effect))
         self.rows = self.rows.with_loss(self.distribution.loss)
         return self.rows.evaluate(query), evidence.change(before, self.distribution)
 

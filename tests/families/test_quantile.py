@@ -1,5 +1,7 @@
 """Quantiles, against statsmodels, the conditions of the optimum, and simulations."""
 
+import pickle
+
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
@@ -155,3 +157,52 @@ def test_errors_beside_terms_are_the_estimates_spread(quantile):
     spread = np.sqrt(np.mean((found.debiased - found.truth) ** 2))
     assert np.sqrt(np.mean(found.se**2)) == pytest.approx(spread, rel=0.15)
     assert found.se.max() < 2.5 * spread
+
+
+def clinics(n, seed):
+    """The noise's standard deviation is 0, 0.05, 1 and 20."""
+    rng, clinic = np.random.default_rng(seed), np.arange(n) % 4
+    noise = np.array([0, 0.05, 1, 20])[clinic] * rng.normal(size=n)
+    return pd.DataFrame({"clinic": clinic, "day": rng.integers(0, 15, n), "y": clinic + noise})
+
+
+@pytest.mark.parametrize(
+    ("right", "options"),
+    [("C(clinic)", {"lam": 0}), ("C(clinic)", {}), ("s(clinic) + (1 | day)", {})],
+)
+def test_a_band_holds_its_share_of_rows_whatever_their_spread(right, options):
+    new, data = clinics(8000, 1), clinics(1600, 0)
+    low, high = (
+        pflm.fit(f"y ~ {right}", data, family="quantile", quantile=q, **options).predict(new)
+        for q in (0.1, 0.9)
+    )
+    held = ((low <= new.y) & (new.y <= high)).groupby(new.clinic).mean()
+    assert_allclose(held[1:], 0.8, atol=0.05)
+    assert (high - low)[new.clinic == 0].abs().max() < 0.01
+
+
+def test_local_scales_survive_a_pickle_and_give_local_errors():
+    data = clinics(1600, 0).query("clinic > 0")
+    fit = pflm.fit("y ~ 0 + C(clinic)", data, family="quantile", quantile=0.9, lam=0)
+    errors = pickle.loads(pickle.dumps(fit)).summary().scalars.se
+    assert_allclose(errors, fit.summary().scalars.se)
+    # A sample quantile's asymptotic standard error is sqrt(q (1 - q) / n) over the density.
+    assert_allclose(errors, np.array([0.05, 1, 20]) * (0.09 / 400) ** 0.5 / 0.1755, rtol=0.35)
+
+
+@pytest.mark.parametrize("quantile", [0.2, 0.5, 0.9])
+def test_r_squared_and_loglik_are_those_of_the_exact_check_loss(quantile):
+    fit = pflm.fit("y ~ mean + z0 + x", ROWS, family="quantile", quantile=quantile, lam=0)
+    loss = mean_pinball_loss(ROWS.y, fit.fitted, alpha=quantile)
+    assert fit.r_squared == pytest.approx(
+        d2_pinball_score(ROWS.y, fit.fitted, alpha=quantile), 1e-3
+    )
+    assert fit.loglik == pytest.approx(400 * (np.log(quantile * (1 - quantile) / loss) - 1))
+
+
+@pytest.mark.filterwarnings("ignore::pflm_numba.DataWarning")  # about the repeated rows
+def test_repeated_rows_do_not_shrink_the_bandwidth_to_nothing():
+    few = rows(16, scalars=30)
+    repeated = few.loc[few.index.repeat(1 + few.index % 4)]
+    fit = pflm.fit("y ~ z0 + ... + z29", repeated, family="quantile")
+    assert fit._record.family.loss.width > 0.05 * few.y.std()

@@ -85,11 +85,13 @@ def test_reml_takes_the_deeper_minimum_when_it_is_asked_for():
     assert agreement(fit, rows) > 0.9 and fit.terms["X"].criterion == "reml"
 
 
-def test_the_band_of_the_slope_shows_the_peak_that_the_likelihood_rejects():
+def test_intervals_follow_a_signal_that_the_likelihood_rejects():
     rows = table(size=1.3)
     assert agreement(fitted("gaussian", rows=rows, criterion="reml"), rows) < 0.2
     fit = fitted("gaussian", rows=rows)
-    assert agreement(fit, rows) > 0.7 and fit.slope_band().lower[fit.slope().idxmax()] > 0
+    new = fit.predict_interval(rows[N:], kind="mean")
+    # Bands that took in the null model would be wider than the predictions' own spread.
+    assert agreement(fit, rows) > 0.7 and (new.upper - new.lower).mean() < 2.5 * new.upper.std()
 
 
 def test_the_test_of_a_curve_looks_under_a_rich_baseline():
