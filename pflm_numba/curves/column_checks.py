@@ -68,7 +68,9 @@ def _lag_zero(prefix: str, found: Labels, data: Table) -> list[str]:
 
 def _alike(column: str, prefix: str, found: Labels) -> bool:
     if column.startswith(prefix):
-        return bool(re.match(r"[_. ]*-?\d", column[len(prefix) :]))
+        # A digit that follows a digit makes another name: ch10_5 is no point of ch1.
+        joint = "[_. ]+-?|-" if prefix[-1:].isdigit() else "[_. ]*-?"
+        return bool(re.match(rf"(?:{joint})\d", column[len(prefix) :]))
     if not column.casefold().startswith(prefix.casefold()):
         return False
     # In other capitals it may be another variable, unless it would fill a place in the grid.

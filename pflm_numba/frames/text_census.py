@@ -47,6 +47,8 @@ class Census:
         """Refuse the column, or return a warning to give of it, or None."""
         name, counts = self.name, self.texts["count"]
         numeric = np.array([bool(_LOOKS_NUMERIC.fullmatch(text)) for text in counts.index], bool)
+        # Bounds alone, as in '<=20', '20-50' and '>50', name classes rather than censored values.
+        numeric &= not all(text.startswith(("<", ">")) for text in counts.index[numeric])
         if 2 * counts[numeric].sum() > counts.sum() or 2 * numeric.sum() > max(len(counts), 4):
             at = int(pd.isna(pd.to_numeric(counts.index, errors="coerce")).argmax())
             raise InputTypeError(

@@ -346,3 +346,15 @@ def test_time_zones(tmp_path, zone):
     pflm.fit_arrays(CASE.y, CASE.X, grid=days).save(tmp_path / "fit")
     got = pflm.load(tmp_path / "fit").slope().index
     assert [stamp.isoformat() for stamp in got] == [stamp.isoformat() for stamp in days]
+
+
+def test_classes_that_are_named_by_their_bounds_are_labels():
+    size = np.array(["<=20", "<=20", "20-50", ">50"] * 10)
+    fit = pflm.fit("y ~ size", {"size": size, "y": np.sin(np.arange(40))}, lam=0)
+    assert len(fit.params) == 2
+
+
+def test_a_curve_with_a_longer_number_in_its_name_is_not_left_out():
+    names = [f"ch{channel}_{k}" for channel in (1, 10) for k in range(8)]
+    data = pd.DataFrame(np.random.default_rng(0).normal(size=(40, 17)), columns=[*names, "y"])
+    assert len(pflm.fit("y ~ fn(ch1)", data).slope()) == 8
