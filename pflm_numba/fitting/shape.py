@@ -83,7 +83,7 @@ def _with_local_shape(
     source: Source, result: Estimate, options: Options
 ) -> tuple[Source, Estimate]:
     """Let the parameter vary between rows, where the family finds that it should."""
-    first = result
+    first, edf = result, 0.0
     for _ in range(MOST_LOCALISINGS):
         assert result.shape
         solution, regression = result.solution, Regression.as_shrunk(result.solution)
@@ -94,9 +94,13 @@ def _with_local_shape(
         source = source.with_response(y).with_family(source.head.family.having(distribution))
         source.note_fit(solution.data.layout, solution.coef, solution.effects, solution.eta)
         result = estimate_again(result, source, options)
-    if result is not first and result.tuned.validation:
-        result = search_again(result, source, options)
-    return source, result
+    if result is first or not result.tuned.validation:
+        return source, result
+    # Under one parameter for all rows, a term may have interpolated the noisiest. If not, its mu
+    # stands: the likelihood's pooled curvature is a poor guide where some rows have no noise.
+    if edf > CROWDED * source.weighting.observations(source.nobs):
+        return source, estimate(source, options)
+    return source, search_again(result, source, options)
 
 
 def _null_evidence(intercept: Array, count: float, design: Design) -> ShapeEvidence:
