@@ -95,8 +95,9 @@ def warn_of_replicates(samples: list[Sample], advice: str) -> None:
     if share := max(map(_replicated_share, samples), default=0):
         warn(
             f"About {share:.0%} of the rows have a copy or near-copy with the same response, as "
-            "repeated scans of one sample do. Taken as independent, they make the fit too rough, "
-            f"and its cross-validated error and intervals too small. {advice}"
+            "repeated scans of one sample do. Taken as independent, they make intervals too "
+            "narrow, and can make the fit too rough and its cross-validated error too small. "
+            + advice
         )
 
 

@@ -1,4 +1,4 @@
-"""Format version 4: every field of a saved fit, with its type and shape.
+"""Format version 5: every field of a saved fit, with its type and shape.
 
 This is a promise to users, and does not follow the internal classes. Each kind of term adds the
 `saved` fields of its own class and of its basis. A new kind of term or family needs no new version,
@@ -27,7 +27,7 @@ from ..families import FAMILIES
 from ..frames.variable_kinds import KINDS
 from ..terms import TERMS
 
-FORMAT, VERSION = "pflm_numba fit", 4
+FORMAT, VERSION = "pflm_numba fit", 5
 
 # Terms for formulaic, and what it learned of them.
 ENCODING: Fields = {
