@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 import pflm_numba as pflm
 
@@ -51,6 +52,22 @@ VERSION_4 = {
     "quantile": ("y ~ fn(X) + z1", {"family": "quantile", "quantile": 0.8}),
     "several": ("cbind(y, z5) ~ fn(X) + z1", {}),
 }
+
+
+# The models in `saved/version5/`, for the data of `with_days`. They have that version's new fields.
+SMALL = {"sketch": "ros", "sketch_size": 2, "mu": 0.1, "lam": 0}
+VERSION_5 = {
+    "circle": ("y ~ fn(X, period=6) * s(day) + z1", SMALL | {"weights": "load"}),
+    "origins": ("y ~ af(steep) + s(z1 / load) * year", SMALL),
+    "quantile": ("spread ~ g + z1", {"family": "quantile", "quantile": 0.8}),
+}
+
+
+def with_days(data):
+    steep = data.filter(regex="^z").to_numpy()[:, 9:14] + 20 * np.arange(5)
+    made = {"day": pd.Timestamp("2024-03-01") + pd.to_timedelta(data.index, "D")}
+    made |= {"steep": list(steep), "load": 2 + data.w, "year": 2020 + data.z2}
+    return data.assign(spread=data.z3 * np.where(data.g == "a", 0.01, 10), **made)
 
 
 def with_gaps(data):

@@ -134,8 +134,8 @@ def test_copying_works_out_no_intervals_and_keeps_what_the_user_added(monkeypatc
 
 
 def test_a_newer_pickle_is_refused():
-    state = pflm.fit("y ~ z1", ROWS).__getstate__() | {"version": 5}
-    with pytest.raises(pflm.InputError, match=r"version 5.*Upgrade"):
+    state = pflm.fit("y ~ z1", ROWS).__getstate__() | {"version": 6}
+    with pytest.raises(pflm.InputError, match=r"version 6.*Upgrade"):
         pflm.Fit.__new__(pflm.Fit).__setstate__(state)
 
 

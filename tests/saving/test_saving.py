@@ -100,7 +100,7 @@ def test_a_version_2_file_opens_whole():
 def test_a_version_1_file_saves_in_the_current_version(path):
     old, data = pflm.load(SAVED / "version1.pflm"), pd.read_csv(SAVED / "version1.csv")
     old.save(path)
-    assert contents_of(path)[0]["version"] == 4
+    assert contents_of(path)[0]["version"] == 5
     assert_allclose(readings(pflm.load(path), data), readings(old, data))
     assert str(pflm.load(path).summary()) == str(old.summary())
 
@@ -236,8 +236,8 @@ def test_damaged_and_newer_files(data, path):
         with pytest.raises(pflm.InputError, match="damaged"):
             pflm.load(path)
     path.write_bytes(whole)
-    rewrite(path, lambda text: text.replace('"version": 4', '"version": 5'))
-    with pytest.raises(pflm.InputError, match=r"version 5.*Upgrade"):
+    rewrite(path, lambda text: text.replace('"version": 5', '"version": 6'))
+    with pytest.raises(pflm.InputError, match=r"version 6.*Upgrade"):
         pflm.load(path)
 
 
@@ -363,9 +363,13 @@ def test_a_version_3_file_and_pickle_open_whole():
         assert all(part in text for part in ("stretched", "has no test", "add up to a constant"))
 
 
-@pytest.mark.parametrize("name", releases.VERSION_4)
-def test_a_version_4_file_and_pickle_open_whole(name):
-    data, stem = releases.with_gaps(pd.read_csv(SAVED / "pickled.csv")), SAVED / "version4" / name
+@pytest.mark.parametrize(
+    ("folder", "name", "prepare"),
+    [("version4", name, releases.with_gaps) for name in releases.VERSION_4]
+    + [("version5", name, releases.with_days) for name in releases.VERSION_5],
+)
+def test_a_file_and_pickle_of_a_later_version_open_whole(folder, name, prepare):
+    data, stem = prepare(pd.read_csv(SAVED / "pickled.csv")), SAVED / folder / name
     want = json.loads(stem.with_suffix(".json").read_text())
     releases.assert_same(releases.tables(pflm.load(stem.with_suffix(".pflm")), data), want, 1e-5)
     got = releases.tables(pickle.loads(stem.with_suffix(".pickle").read_bytes()), data)
