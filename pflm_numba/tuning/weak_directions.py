@@ -27,6 +27,8 @@ from .working_model import WorkingModel
 # probability below exp(-0.4 g), by Lundberg's inequality. For this fall that is 1 in 400.
 STEEP_FALL = 15.0
 # The left-out deviance must then gain this, a little more than a search over mu finds by chance.
+# Chance finds more near interpolation, so it is divided by the fraction of degrees of freedom that
+# are left, up to STEEP_FALL. Without that, 35 weather stations lose 5% in held-out error.
 CLEAR_GAIN = 5.0
 # Both must also be this fraction of the deviance that the term explains already. Smaller gains come
 # of a few rows with high leverage: on soil spectra they cost 15% in held-out error.
@@ -63,7 +65,7 @@ class WeakDirections:
         """The terms whose GCV score falls steeply anywhere beyond their present edf."""
         model, found = self.model, {}
         scores, squares = fit.linearised.table_products.residual_products(*fit.point)
-        freedom = fit.noise.freedom - fit.term_edf.sum() - fit.level_edf.trace()
+        freedom = _residual_freedom(fit)
         if freedom <= 1 or squares <= 0:
             return {}
         # The eigenvalues are those of the start, under other working weights.
@@ -81,10 +83,9 @@ class WeakDirections:
             added = (inverses @ values * model.depth - fit.term_edf[k]).clip(0)
             is_usable = added <= freedom / 2
             rss = (squares - inverses * (2 - inverses * values) @ along).clip(1e-12 * squares)
-            gcv = noise.deviance(rss[is_usable]) - 2 * freedom * np.log1p(
-                -added[is_usable] / freedom
-            )
-            falls = _falls(gcv) * (added[is_usable] > 0)
+            rss, added = rss[is_usable], added[is_usable]
+            gcv = noise.deviance(rss) - 2 * freedom * np.log1p(-added / freedom)
+            falls = _falls(gcv) * (added > 0)
             if falls.max(initial=0) > max(STEEP_FALL, self._substantial(fit, k)):
                 start = fit.setting.with_term(k, kernel, float(mus[falls.argmax()]))
                 found[k] = Lead(float(falls.max()), start)
@@ -110,8 +111,13 @@ class WeakDirections:
         gain = fit.noise.deviance(old.sum()) - fit.noise.deviance(new.sum())
         # Dependent rows multiply a deviance without adding to the evidence. The folds show that.
         error = (old - new).std(ddof=1) * np.sqrt(len(old)) if len(old) > 1 else 0.0
-        is_clear = gain > max(CLEAR_GAIN, self._substantial(fit, term))
+        left = max(_residual_freedom(found) / found.noise.freedom, CLEAR_GAIN / STEEP_FALL)
+        is_clear = gain > max(CLEAR_GAIN / left, self._substantial(fit, term))
         return found if is_clear and (old - new).sum() > error else None
+
+
+def _residual_freedom(fit: Laplace) -> float:
+    return float(fit.noise.freedom - fit.term_edf.sum() - fit.level_edf.trace())
 
 
 def _falls(values: Array) -> Array:
