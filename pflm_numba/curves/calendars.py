@@ -29,6 +29,8 @@ _AMBIGUOUS = [
 # spectrum, such as 400 to 450 and 500 to 550, look like as many hours.
 LEAST_MENDED = 5
 GAP_STEPS = 3  # A step so many times the next longest is a gap in the grid.
+SEAM_STEPS = 1.5  # The step past midnight is like the others up to so many times their longest.
+HOLE_STEPS = 2  # What sorting would leave between the two ends is a hole from so many times that.
 # Days of a week; months; hours, half and quarter hours; weeks; degrees; days; minutes of a day.
 _CYCLES = np.array([7, 12, 24, 48, 96, 52, 53, 360, 365, 366, 1440])
 
@@ -126,12 +128,31 @@ def unwrapped(grid: Grid, names: list[str] | None = None) -> Grid:
         return grid
     cycles, steps = np.array([24]), np.delete(np.diff(values), at - 1)
     if grid.kind == "number":
-        cycles = _CYCLES[values[at] + _CYCLES - values[at - 1] <= 1.5 * steps.max()]
+        cycles = _CYCLES[values[at] + _CYCLES - values[at - 1] <= SEAM_STEPS * steps.max()]
     cycles = cycles[(values.max() <= cycles) & (np.ptp(values) < cycles)]
     if not len(cycles):
         return grid
     cycle = cycles[np.abs(values[at] + cycles - values[at - 1] - np.median(steps)).argmin()]
     return Grid(values + cycle * (np.arange(len(values)) >= at), grid.kind, cycle=float(cycle))
+
+
+def wrap_evidence(grid: Grid) -> tuple[bool, bool]:
+    """For points in their given order, whether they run evenly past the end of a cycle; and
+    whether they also leave a hole, as 22, 23, 0, 1 does and 2, 3, ..., 7, 1 does not.
+    """
+    counted_on = unwrapped(grid)
+    if counted_on is grid or not counted_on.cycle:
+        return False, False
+    steps, is_seam = np.diff(counted_on.values), np.diff(grid.values) < 0
+    is_even = bool(steps[is_seam].max() <= SEAM_STEPS * steps[~is_seam].max())
+    return is_even, is_even and bool(grid.values[0] - grid.values[-1] >= HOLE_STEPS * steps.max())
+
+
+def unwrapped_alone(grid: Grid) -> Grid:
+    """As `unwrapped`, for one subject's few times: only if evenly, or to a shorter span."""
+    counted_on = unwrapped(grid)
+    is_shorter = np.ptp(counted_on.values) < np.ptp(grid.values)
+    return counted_on if is_shorter or wrap_evidence(grid)[0] else grid
 
 
 def common_start(values: Array, curves: Array) -> float:

@@ -12,9 +12,9 @@ from ..common.arrays import Array, check_allocation
 from ..errors import InputError, InputTypeError, shown, warn
 from ..frames.columns import numbers
 from ..frames.tables import Table, as_table, is_plain_number, name_of
-from .calendars import common_start, start_apart, unwrapped
+from .calendars import common_start, start_apart, unwrapped_alone, wrap_evidence
 from .grids import TEXT_DATES, Grid, ascending, given_grid, grid_of
-from .labels import Labels
+from .labels import Labels, are_durations
 
 # Curves with more distinct times than this, and than twice the longest has, share an even grid.
 MOST_POINTS = 200
@@ -58,7 +58,12 @@ class Cells:
                         + TEXT_DATES
                     )
             times.append(grid if timed else None)
-        return cls(column.name, column.index, values, _in_one_zone(times, column.name), indexes)
+        if len({grid.zone is None for grid in times if grid and grid.kind == "date"}) > 1:
+            warn(
+                f"Some cells of {column.name!r} have no time zone, unlike others, and are taken to "
+                "be in UTC. Use tz_localize to say which zone they are in."
+            )
+        return cls(column.name, column.index, values, times, indexes)
 
     @property
     def labels(self) -> pd.Index | None:
@@ -112,10 +117,10 @@ class Cells:
         """The labels of all cells together, in order of time, and the points that they spell."""
         _, first, _ = self.timed[0]
         grids = list(dict.fromkeys(grid for grid in self.times if grid))
-        values = np.concatenate([grid.values for grid in grids])
-        kept = _distinct(values, np.arange(len(grids)).repeat(list(map(len, grids))))
+        times = replace(first, values=np.concatenate([grid.values for grid in grids]))
+        kept = _distinct(times, np.arange(len(grids)).repeat(list(map(len, grids))))
         labels = self.indexes[0].append(self.indexes[1:])
-        return labels[kept], replace(first, values=values[kept])
+        return labels[kept], times.take(kept)
 
     def at(self, points: Grid) -> "Cells":
         """The same cells, with each of the `distinct` labels at the corresponding point."""
@@ -141,7 +146,12 @@ class Cells:
 
     def each_unwrapped(self) -> "Cells":
         """The same cells, with each one's times of day counted on from its own start."""
-        return replace(self, times=[grid and unwrapped(grid) for grid in self.times])
+        return replace(self, times=[grid and unwrapped_alone(grid) for grid in self.times])
+
+    def wraps_durations(self) -> bool:
+        """Whether `each_unwrapped` moves any that are not clock times."""
+        moves = (grid and unwrapped_alone(grid) is not grid for grid in dict.fromkeys(self.times))
+        return are_durations(self.indexes[0]) and any(moves)
 
     def common_grid(self, points: Grid) -> Grid:
         """For curves whose `distinct` labels lie at these points."""
@@ -170,24 +180,14 @@ class Cells:
         return matrix, gaps, shares
 
 
-def _in_one_zone(times: list[Grid | None], name: str) -> list[Grid | None]:
-    """Dates without a time zone take that of the others, if any have one."""
-    dates = [grid for grid in dict.fromkeys(times) if grid and grid.kind == "date"]
-    if (zone := next((grid.zone for grid in dates if grid.zone), None)) is None:
-        return times
-    moved = {grid: grid.in_zone(zone) for grid in dates if grid.zone is None}
-    if moved:
-        warn(
-            f"Some cells of {name!r} have no time zone, and are taken to be in {zone} like others. "
-            "Use tz_localize to say which zone they are in."
-        )
-    return [grid and moved.get(grid, grid) for grid in times]
+def _distinct(times: Grid, curves: Array) -> Array:
+    """The position of each distinct time among those of some curves, in order of time.
 
-
-def _distinct(values: Array, curves: Array) -> Array:
-    """The position of each distinct time among those of some curves, from their common start."""
-    points, firsts = np.unique(values, return_index=True)
-    return np.roll(firsts, -np.searchsorted(points, common_start(values, curves)))
+    That is from their common start, if from there they run evenly past the end of a cycle.
+    """
+    points, firsts = np.unique(times.values, return_index=True)
+    turned = np.roll(firsts, -np.searchsorted(points, common_start(times.values, curves)))
+    return turned if times.kind != "duration" or wrap_evidence(times.take(turned))[0] else firsts
 
 
 def check_reach(times: Grid, target: Grid, where: str) -> None:
@@ -217,16 +217,33 @@ def _cell_values(cell: Any, name: Hashable, row: Hashable) -> Array | None:
 
 
 def _in_time_order(times: pd.Index, grid: Grid, subjects: Array) -> Array:
-    """A long table's rows by subject and time. Only their order tells of midnight or New Year."""
+    """A long table's rows by subject and time, or in their own order if they run past midnight.
+
+    Order is weak evidence, since baseline rows are often appended last. So the times must also
+    leave a hole that wrapping closes, or else fill the cycle with each subject's rows together.
+    """
     rows = np.argsort(subjects, kind="stable")
-    points, curves = grid.values[rows], subjects[rows]
-    if grid.kind != "date" and start_apart(points, curves):
-        is_clock = grid.kind == "duration" and 0 <= points.min() <= points.max() < 24
-        together = Labels.read(times[rows[_distinct(points, curves)]]).grid
-        wraps = common_start(points, curves) > points.min()
-        if is_clock or (wraps and together and (np.diff(together.values) > 0).all()):
+    given, curves = grid.take(rows), subjects[rows]
+    if grid.kind != "date" and start_apart(given.values, curves):
+        pooled = _distinct(given, curves)
+        if given.values[pooled[0]] > given.values.min():
+            runs = [_as_labelled(times[rows[pooled]], given.take(pooled))]
+        else:  # Times of day may have no common start, as those of shifts do.
+            each = np.split(given.values, np.flatnonzero(np.diff(curves)) + 1)
+            runs = [Grid(own, grid.kind) for own in each if own[-1] < own[0] and len(own) > 3]
+            runs = runs if grid.kind == "duration" else []
+        is_even, has_hole = 2 * np.sum([(False, False), *map(wrap_evidence, runs)], 0) > len(runs)
+        if has_hole or (is_even and (np.diff(subjects) >= 0).all()):
             return rows
     return np.lexsort([grid.values, subjects])
+
+
+def _as_labelled(labels: pd.Index, spelled: Grid) -> Grid:
+    """The points with 0730 as a time of day where a wide table's would be, but not counted on."""
+    read = Labels.read(labels).grid
+    if read is None or read.kind == spelled.kind or not read.cycle:
+        return spelled
+    return Grid(read.values % read.cycle, read.kind)
 
 
 def curves_from_long(data: Any, id: Hashable, time: Hashable, value: Hashable) -> pd.Series:

@@ -16,7 +16,6 @@ from ..frames.column_names import check_numerals, spelled_points
 from ..frames.tables import name_of
 
 EPOCH = pd.Timestamp(0)
-SAME_INSTANT = 1e-8  # days: dates within a millisecond differ only by rounding
 GRID_KINDS = ("number", "date", "duration")
 TEXT_DATES = (
     " Dates that are text must be parsed first: call pd.to_datetime with their format=, or read "
@@ -68,39 +67,20 @@ class Grid:
         return " to ".join(f"{end:g}" if self.kind == "number" else name_of(end) for end in ends)
 
     def aligned(self, target: "Grid", what: str) -> "Grid":
-        """The same points in the time zone of `target`, counted on past the end of its cycle."""
+        """The same points, counted on past the end of any cycle of `target`."""
         if self.kind != target.kind or not len(self) or not np.isfinite(self.values).all():
             return self
         if target.cycle:
             cut = (target.values.min() + target.values.max() - target.cycle) / 2
             early = (self.values >= 0) & (self.values < cut)
             return replace(target, values=self.values + target.cycle * early)
-        if self.kind != "date" or (self.zone is None) == (target.zone is None):
-            return self
-        # The times without a zone are either the others' local times, or UTC.
-        local, utc = self.in_zone(target.zone), replace(target, values=self.values)
-        if np.allclose(local.values, utc.values, rtol=0, atol=SAME_INSTANT):
-            return utc
-        points = np.sort(target.values)
-        found = min(local, utc, key=lambda grid: round(grid.overshoot(points) / SAME_INSTANT))
-        nearest = points[nearest_positions(found.values, points)]
-        if len(self) != len(points) or np.abs(found.values - nearest).max() > SAME_INSTANT:
-            zone = (self.zone or target.zone) if found is local else "UTC"
+        if self.kind == "date" and (self.zone is None) != (target.zone is None):
             warn(
                 f"The times of {what} have {'a' if self.zone else 'no'} time zone, unlike the "
-                f"model's. Those without one are taken to be in {zone}. Use tz_localize to say "
-                "which zone they are in."
+                "model's. Those without one are taken to be in UTC. Use tz_localize to say which "
+                "zone they are in."
             )
-        return found
-
-    def in_zone(self, zone: str | None) -> "Grid":
-        """The same readings of the clock in another zone, or in none."""
-        clock = self.index().tz_localize(None)
-        if zone is not None:
-            # Of an hour that the clocks repeat, the first reading is summer time.
-            first = ~clock.duplicated()
-            clock = clock.tz_localize(_readable_zone(zone), first, nonexistent="shift_forward")
-        return Grid(_days(clock), "date", zone)
+        return self
 
     def overshoot(self, points: Array) -> float:
         """How far it runs past the ends of some ascending points."""

@@ -1,5 +1,6 @@
 """From the labels of a curve's columns, and any `grid=`, to where each column lies."""
 
+import datetime
 import re
 from collections import Counter
 from collections.abc import Collection
@@ -26,6 +27,7 @@ from .grids import Grid, grid_of, last_parts, nearest_positions
 STRAY_STEPS = 20
 # Labels within this fraction of the least step are equal but for float32 or printed decimals.
 SAME_POINT = 0.01
+WRAPPED_DURATIONS = "Its durations start again, so they are counted on past 24 hours."
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +55,10 @@ class Labels:
             )
             grid = grid_of(labels if is_flat else parts)
             texts = names if is_flat else list(map(name_of, parts))
-            return cls._of_grid(names, grid, texts, [], pooled=pooled)
+            found = cls._of_grid(names, grid, texts, [], pooled=pooled)
+            if found.grid and found.grid.cycle and are_durations(parts):
+                found.doubts.append(WRAPPED_DURATIONS)
+            return found
         points = spelled_points(list(map(name_of, parts))) if parts else None
         if not points:
             return cls._of_grid(names, None, [], [])
@@ -113,6 +118,11 @@ class Labels:
         if not pooled and (far := [names[k] for k in strays(grid.values)]):
             doubts.append(f"It takes in {listed(far)}, far from its other points.")
         return cls(names, grid, doubts)
+
+
+def are_durations(labels: Collection[object]) -> bool:
+    """Unlike clock times, these seldom start again at midnight."""
+    return isinstance(next(iter(labels), None), datetime.timedelta | np.timedelta64)
 
 
 def positions_among(names: list[str], known: list[str]) -> Array | None:

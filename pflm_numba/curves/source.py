@@ -18,7 +18,7 @@ from . import gaps
 from .calendars import compact_dates
 from .cells import Cells
 from .grids import Grid, ascending
-from .labels import Labels, paired, positions_among
+from .labels import WRAPPED_DURATIONS, Labels, paired, positions_among
 from .locate import locate
 from .matrix import Matrix
 from .transforms import Completion
@@ -74,13 +74,15 @@ class CurveSource:
             points, doubts = cells.calendar()
             times = paired(grid, None, name) if grid else cells.common_grid(points)
             ascending(times, f"curve {name!r}")
+            if ragged and times.kind == "duration" and np.ptp(times.values) < 24:
+                times = replace(times, cycle=24.0)  # Any curve may run past midnight.
+                if not doubts and cells.wraps_durations():
+                    doubts = [WRAPPED_DURATIONS]
             if doubts and grid is None:
                 warn(
                     f"fn({name}) may misread its times. {' '.join(doubts)} Convert them, or say "
                     "which points to use with grid=."
                 )
-            if ragged and times.kind == "duration" and np.ptp(times.values) < 24:
-                times = replace(times, cycle=24.0)  # Any curve may run past midnight.
             source = cls(name, run, times, True, own_times=True)
             if not ragged:
                 Visits.of_cells(cells.at(points)).warn_of_little_overlap(name)

@@ -41,7 +41,7 @@ TIMES = {
 }
 
 
-@pytest.mark.filterwarnings("ignore:.*counted on to 377")
+@pytest.mark.filterwarnings("ignore:.*counted on (to 377|past 24 hours)")
 @pytest.mark.parametrize("curve", ["v", "fpca(v)", "stretch(v)"])
 @pytest.mark.parametrize("kept", [slice(None), KEPT], ids=["shared", "own"])
 @pytest.mark.parametrize("times", TIMES.values(), ids=TIMES)
@@ -84,29 +84,79 @@ def test_stretch_counts_each_shift_from_its_own_start():
 @pytest.mark.parametrize("curve", ["v", "fpca(v)"])
 @pytest.mark.parametrize("kept", [slice(None), KEPT], ids=["shared", "own"])
 def test_times_with_and_without_a_zone(kept, curve):
-    local, utc = BERLIN.tz_localize(None), BERLIN.tz_convert(None)
-    pairs = [(BERLIN, local), (BERLIN, utc), (local, BERLIN), (utc, BERLIN)]
-    for train, new in [*pairs, (BERLIN, BERLIN.tz_convert("Asia/Tokyo"))]:
-        fit = fitted(long(train)[kept], curve)
-        assert_allclose(fit.predict(people(long(new)[kept])), fit.fitted, atol=1e-6)
+    utc = BERLIN.tz_convert(None)
+    for train, new in [(BERLIN, utc), (utc, BERLIN)]:
+        fit, rows = fitted(long(train)[kept], curve), people(long(new)[kept])
+        for count in (50, 1):
+            with pytest.warns(pflm.DataWarning, match="taken to be in UTC"):
+                assert_allclose(fit.predict(rows[:count]), fit.fitted[:count], atol=1e-6)
+    tokyo = people(long(BERLIN.tz_convert("Asia/Tokyo"))[kept])
+    fit = fitted(long(BERLIN)[kept], curve)
+    assert_allclose(fit.predict(tokyo), fit.fitted, atol=1e-6)
 
 
-def test_times_that_could_be_local_or_utc_are_local_with_a_warning():
+def test_times_that_could_be_local_are_utc_with_a_warning():
     fit, middle = fitted(long(BERLIN), "fpca(v)"), np.abs(np.arange(1200) % 24 - 12) < 6
     want = fit.predict(people(long(BERLIN)[middle]))
-    with pytest.warns(pflm.DataWarning, match="taken to be in Europe/Berlin"):
-        assert_allclose(fit.predict(people(long(BERLIN.tz_localize(None))[middle])), want)
+    with pytest.warns(pflm.DataWarning, match="taken to be in UTC"):
+        assert_allclose(fit.predict(people(long(BERLIN.tz_convert(None))[middle])), want)
     want = fit.integral("fn(fpca(v))", BERLIN[3], BERLIN[9])
-    with pytest.warns(pflm.DataWarning, match="taken to be in Europe/Berlin"):
-        assert_allclose(fit.integral("fn(fpca(v))", "2024-01-10 03:00", "2024-01-10 09:00"), want)
+    with pytest.warns(pflm.DataWarning, match="taken to be in UTC"):
+        assert_allclose(fit.integral("fn(fpca(v))", "2024-01-10 02:00", "2024-01-10 08:00"), want)
 
 
-def test_cells_without_a_zone_take_the_others():
+def test_cells_without_a_zone_are_utc_beside_others_too():
     data = people(long(BERLIN))
-    data["v"] = [cell.tz_localize(None) if k % 2 else cell for k, cell in enumerate(data.v)]
+    data["v"] = [cell.tz_convert(None) if k % 2 else cell for k, cell in enumerate(data.v)]
     with pytest.warns(pflm.DataWarning, match="Some cells"):
         fit = pflm.fit("y ~ fn(v)", data, mu=0.01, kernel="sobolev2")
     assert_allclose(fit.fitted, fitted(long(BERLIN)).fitted)
+
+
+FOLLOW_UP = {
+    "minutes": pd.to_timedelta(5 * np.arange(24), "min"),
+    "hours": pd.to_timedelta(np.arange(24), "h"),
+    "clock": pd.date_range("2024", periods=24, freq="h").time,
+    "visits": np.arange(1, 25),
+}
+
+
+def baseline_last(rows):
+    return pd.concat([rows[rows.index % 24 > 0], rows[rows.index % 24 == 0]])
+
+
+@pytest.mark.parametrize("curve", ["v", "stretch(v)"])
+@pytest.mark.parametrize("kept", [slice(None), KEPT], ids=["shared", "own"])
+@pytest.mark.parametrize("times", FOLLOW_UP.values(), ids=FOLLOW_UP)
+def test_baseline_rows_may_come_last(times, kept, curve):
+    rows = long(times)[kept]
+    pd.testing.assert_series_equal(
+        fitted(baseline_last(rows), curve).slope(), fitted(rows, curve).slope()
+    )
+
+
+@pytest.mark.parametrize("curve", ["v", "stretch(v)"])
+def test_a_baseline_that_is_last_in_each_subject_is_not_a_day_later(curve):
+    rows = long(FOLLOW_UP["minutes"])[KEPT]
+    turned, want = baseline_last(rows).sort_values("id", kind="stable"), fitted(rows, curve)
+    assert_allclose(fitted(turned, curve).fitted, want.fitted)
+    data = {"y": Y, "v": pd.Series([own.set_index("t").v for _, own in turned.groupby("id")])}
+    fit = pflm.fit(f"y ~ fn({curve})", data, mu=0.01, kernel="sobolev2", missing="ignore")
+    assert_allclose(fit.fitted, want.fitted)
+
+
+@pytest.mark.parametrize("curve", ["v", "stretch(v)"])
+@pytest.mark.parametrize("kept", [slice(None), KEPT], ids=["shared", "own"])
+@pytest.mark.parametrize("times", [TIMES["durations"], (np.arange(24) + 12) % 24])
+def test_wrapped_durations_and_numbers_warn(times, kept, curve):
+    with pytest.warns(pflm.DataWarning, match="start again"):
+        fitted(long(times)[kept], curve)
+
+
+def test_a_night_needs_no_subject_together():
+    rows = long(NIGHT.time)
+    by_time = rows.iloc[np.argsort(rows.index % 24, kind="stable")]
+    assert_allclose(fitted(by_time).fitted, fitted(rows).fitted)
 
 
 def test_dates_as_text():
