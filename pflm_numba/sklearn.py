@@ -33,6 +33,7 @@ from .families import FAMILIES
 from .fitting.record import Record
 from .frames.columns import holds_curves, levels
 from .frames.containers import converted, unindexed
+from .frames.coordinates import is_data_array
 from .frames.sparse_columns import (
     FILL_HINT,
     fill_warnings,
@@ -55,6 +56,7 @@ from .frames.tables import (
 )
 from .recipe.by_position import (
     Positions,
+    by_coordinates,
     counted_names,
     in_training_order,
     labels_of,
@@ -73,12 +75,14 @@ _FOR_NUMBERS = [
     name for name, each in FAMILIES.items() if not (each.reading.has_classes or each.reading.call)
 ]
 _DOT = re.compile(r"(?<![\w.`])\.(?![\w.])")
+_PLACE = re.compile(r"x\d+")  # what a formula calls the columns of an array
 
 
 class _Estimator(BaseEstimator):  # type: ignore[misc]
     # What estimators that were pickled without these get.
     weight_kind, l1_ratio, penalty_factor, family, quantile = "auto", 1.0, None, None, 0.5
     _labels: pd.Index | None = None
+    _has_coordinates = False  # X was a DataArray of two dimensions, whose labels are `_labels`
     _is_one_curve = False  # X was a curve for each row, without `curves` to say so
 
     def __init__(
@@ -184,14 +188,16 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
             options["weight_kind"] = self.weight_kind
             if not options["weights"].any():
                 raise InputError("Every sample weight is zero; at least one must be above it.")
+        flat = without_single_channel(X) if is_data_array(X) else X
+        self._has_coordinates = is_data_array(flat, 2)
         X = self._converted(X)
+        self._labels = labels_of(as_matrix(flat) if self._has_coordinates else X)
         data = self._validated(X, reset=True)
         self._is_one_curve = _are_images(data) and 1 in data.shape[1:]
         if hasattr(self, "coef_"):
             del self.coef_
         if self.formula is None:
-            self._labels = labels_of(X)
-            self._fit_positions(data, self._labels, y, options)
+            self._fit_positions(data, labels_of(X), y, options)
         else:
             self._fit_formula(data, y, options)
         self.intercept_ = self._stacked(lambda record: copy.copy(record.model.intercept))
@@ -286,9 +292,22 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
 
         self.coef_ = self._stacked(line_up)
 
+    def _by_coordinates(self, X: Any) -> Any:
+        """scikit-learn ignores a DataArray's labels, in training and afterwards."""
+        X = without_single_channel(X) if is_data_array(X, 3) else X
+        if not is_data_array(X, 2) and not (self._has_coordinates and isinstance(X, pd.DataFrame)):
+            return X
+        if self.formula is not None and any(
+            map(_PLACE.fullmatch, map(str, getattr(X, "columns", ())))
+        ):
+            return X
+        found = by_coordinates(X, self._labels)
+        # Names reach scikit-learn only if they did in training.
+        return found if hasattr(self, "feature_names_in_") else np.asarray(found)
+
     def _predict(self, X: Any, scale: str) -> Array:
         check_is_fitted(self)
-        X = self._converted(X)
+        X = self._converted(X if self._is_one_curve else self._by_coordinates(X))
         if self._is_one_curve:
             X = as_matrix(X) if isinstance(X, list | tuple) else X
             return np.asarray(self.fit_.predict_arrays(X, scale=scale))

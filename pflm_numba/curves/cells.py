@@ -11,6 +11,7 @@ import pandas as pd
 from ..common.arrays import Array, check_allocation
 from ..errors import InputError, InputTypeError, shown, warn
 from ..frames.columns import numbers
+from ..frames.coordinates import as_curve
 from ..frames.tables import Table, as_table, is_plain_number, name_of
 from .calendars import common_start, start_apart, unwrapped_alone, wrap_evidence
 from .grids import TEXT_DATES, Grid, ascending, given_grid, grid_of
@@ -46,7 +47,7 @@ class Cells:
         times: list[Grid | None] = []
         indexes: list[pd.Index] = []
         grid = None
-        for row, cell in zip(column.index, column.to_numpy(object), strict=True):
+        for row, cell in zip(column.index, map(as_curve, column.to_numpy(object)), strict=True):
             values.append(_cell_values(cell, column.name, row))
             timed = isinstance(cell, pd.Series) and len(cell) > 0
             if timed and not (indexes and cell.index.equals(indexes[-1])):

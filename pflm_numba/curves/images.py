@@ -79,6 +79,20 @@ class ImageSource:
         """Ascending, as `read` gives the pixels."""
         return Grid(np.sort(self.down)), Grid(np.sort(self.across))
 
+    def on_grid(self, grid: Any) -> "ImageSource":
+        """For bare arrays on the pair `grid`, which has the model's points in any order."""
+        sides = _sides(self.name, grid, Stack(np.empty((0, *self.shape)), []))
+        if all(map(np.array_equal, sides, (self.down, self.across))):
+            return self
+        pairs = zip(sides, self.grids, strict=True)
+        if all(np.allclose(np.sort(side), own.values, rtol=1e-6, atol=0) for side, own in pairs):
+            return replace(self, down=sides[0], across=sides[1], labels=[])
+        warn(
+            f"The grid of the images {self.name!r} has other points than the model's, and is "
+            "ignored. Interpolate the images onto the model's points."
+        )
+        return self
+
     def pixel_name(self, position: int) -> str:
         (down, across), (i, j) = self.grids, divmod(position, len(self.across))
         return f"({down.values[i]:g}, {across.values[j]:g})" if self.labels else f"({i}, {j})"
@@ -179,6 +193,8 @@ def _taken(name: str, place: str, found: Any, data: Table, shape: tuple[int, int
     """The images at that place. `shape` serves if all are missing."""
     if place == "columns":
         return Stack(found.images(data), [pd.Index(found.down), pd.Index(found.across)])
+    if place == "scope":
+        data.check_coordinates(found, name)
     return of_cells(found, shape) if place == "cells" else of_array(name, found, len(data))
 
 

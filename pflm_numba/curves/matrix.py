@@ -35,6 +35,8 @@ class Matrix:
         """From a two-dimensional entry. With `align`, a frame's rows are matched by index."""
         if align and isinstance(value, pd.DataFrame):
             value = data.aligned(value, repr(name))
+        if align:
+            data.check_coordinates(value, name)
         block = as_matrix(without_single_channel(value))
         if block.ndim != 2 or len(block) != len(data):
             raise InputError(

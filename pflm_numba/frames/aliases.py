@@ -18,7 +18,7 @@ from ..errors import InputError, suggestion
 from ..formula.functions import EXP10, FROM_R, unknown_function
 from ..formula.tokens import Token
 from .tables import Table
-from .variable_kinds import kind_of
+from .variable_kinds import CATEGORY_KINDS, kind_of
 
 ALIAS = re.compile(r"_pflm(\d+)_")
 _PARTS = re.compile(
@@ -60,8 +60,8 @@ class Aliaser:
     def _variable(self, name: str, use: str, call: str = "") -> str:
         self.columns.add(name)
         kind = kind_of(self.data.column(name), use)
-        # Each call settles for itself whether it gets these as floats.
-        key = Variable(name, kind, call if kind in ("integer", "boolean") else "")
+        # Each call settles for itself whether it gets these as floats, or as their plain values.
+        key = Variable(name, kind, call if kind in ("integer", "boolean", *CATEGORY_KINDS) else "")
         return alias(self.variables.setdefault(key, len(self.variables)))
 
     def _token(self, token: Token) -> str:

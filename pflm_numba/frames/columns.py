@@ -10,6 +10,7 @@ import pandas as pd
 from ..common.arrays import Array, Matrix, blocks, dense_column, stored_cells
 from ..compiled.threads import map_threads
 from ..errors import InputError, InputTypeError, listed, shown, suggestion, warn
+from .coordinates import is_data_array
 from .tables import Table, has_number_dtype, is_fdatagrid, is_plain_number
 
 Level: TypeAlias = str | int | float  # a label, as `levels` tidies it
@@ -38,7 +39,7 @@ def holds_curves(column: pd.Series) -> bool:
     if is_fdatagrid(column.array):
         return True
     first = next(iter(column.dropna()), None)
-    return isinstance(first, np.ndarray | pd.Series | list | tuple)
+    return isinstance(first, np.ndarray | pd.Series | list | tuple) or is_data_array(first, 1)
 
 
 def numbers(column: pd.Series, what: str = "Column") -> Array:

@@ -26,9 +26,17 @@ from . import columns, variable_kinds
 from .aliases import ALIAS, Aliaser, alias
 from .dummies import MOST_ALWAYS_DENSE, gives_dummies
 from .known_labels import KnownLabels
-from .materializer import Limit, Materialised, NotNumbersError, factor_labels, model_matrix
+from .materializer import (
+    Limit,
+    Materialised,
+    NotNumbersError,
+    factor_labels,
+    factor_values,
+    model_matrix,
+)
 from .row_wise import is_row_wise
 from .tables import Table
+from .variable_kinds import CATEGORY_KINDS
 
 
 class Variable(NamedTuple):
@@ -160,13 +168,49 @@ class Encoding:
         return pd.DataFrame(cells, index=data.frame.index)
 
     def _primed(self, raw: pd.DataFrame) -> "Encoding":
-        """With the categories that the variables declare."""
+        """With the categories that the variables declare, for the calls that can use them."""
         declared = {
             name: raw[name].cat.categories.tolist()
             for name, kind in zip(raw, self.kinds, strict=True)
-            if kind in ("category", "ordered")
+            if kind in CATEGORY_KINDS
         }
-        return replace(self, levels=declared)
+        primed = replace(self, levels=declared)
+        for code in self._calls() if declared else ():
+            primed = primed._with_values_for(code, raw)
+        return primed
+
+    def _with_values_for(self, code: str, raw: pd.DataFrame) -> "Encoding":
+        """The encoding changed to give the call `code` plain values, if categoricals fail in it."""
+        own = {key: found for key, found in self.levels.items() if key in code}
+        if not own or self._evaluates(code, raw):
+            return self
+        kinds = [
+            variable_kinds.kind_of(pd.Series(own[key]), "argument") if key in own else kind
+            for key, kind in zip(raw, self.kinds, strict=True)
+        ]
+        levels = {key: found for key, found in self.levels.items() if key not in own}
+        if not (plain := replace(self, kinds=kinds, levels=levels))._evaluates(code, raw):
+            return self
+        is_sorted = all(pd.Index(found).is_monotonic_increasing for found in own.values())
+        if not is_sorted and re.search("[<>]", code):
+            warn(
+                f"{self.readable(code)} compares plain values, and ignores the order of the "
+                "categories. To use that, make them ordered, and compare with one of them."
+            )
+        return plain
+
+    def _evaluates(self, code: str, raw: pd.DataFrame) -> bool:
+        with suppress(InputError), self._evaluating(raw, f"0 + {{{code}}}") as arguments:
+            factor_values(code, *arguments)
+            return True
+        return False
+
+    def of_numbers(self) -> "Encoding":
+        """For an offset. I(k) of a categorical would be a factor, where its values are meant."""
+        is_bare = re.fullmatch(rf"0 \+ I\({ALIAS.pattern}\)", self.text)
+        return (
+            replace(self, kinds=["number"]) if is_bare and self.kinds[0] in CATEGORY_KINDS else self
+        )
 
     def learn(self, raw: pd.DataFrame, limit: Limit | None = None) -> "Encoding":
         """Learn levels and transforms from complete rows."""
@@ -311,7 +355,7 @@ class Encoding:
         cells = {}
         for key, name, kind in zip(raw, self.variables, self.kinds, strict=True):
             if key in text:
-                categories = self.levels[key] if kind in ("category", "ordered") else None
+                categories = self.levels[key] if kind in CATEGORY_KINDS else None
                 cells[key] = variable_kinds.restored(raw[key], kind, categories, name)
         frame = pd.DataFrame(cells, index=pd.RangeIndex(len(raw)))
         known = {

@@ -96,11 +96,17 @@ def model_matrix(
     return Materialised(parts, by_term, levels, matrix.model_spec.transform_state)
 
 
+def factor_values(
+    expr: str, spec: ModelSpec, frame: pd.DataFrame, context: Mapping[str, Any]
+) -> Any:
+    return _evaluated(expr, _namespace(frame, context), spec)
+
+
 def factor_labels(
     expr: str, spec: ModelSpec, frame: pd.DataFrame, context: Mapping[str, Any]
 ) -> pd.Series:
     """One factor's value in each row, before it is encoded."""
-    values = _as_known(expr, _evaluated(expr, _namespace(frame, context), spec), spec)
+    values = _as_known(expr, factor_values(expr, spec, frame, context), spec)
     plain = values
     while isinstance(plain, FactorValues):
         plain = _plain(plain)
@@ -110,7 +116,7 @@ def factor_labels(
     if not declares_levels(expr) or expr in spec.encoder_state:
         return labels
     state: dict[str, Any] = {}  # C() shows its levels only to its encoder.
-    values.__formulaic_metadata__.encoder(labels.iloc[:0], False, [], state, spec)
+    values.__formulaic_metadata__.encoder(pd.Series([], dtype=object), False, [], state, spec)
     codes = pd.Index(state["categories"]).get_indexer(labels)
     return pd.Series(pd.Categorical.from_codes(codes, state["categories"], True), frame.index)
 

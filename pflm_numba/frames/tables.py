@@ -16,6 +16,7 @@ from ..common.arrays import Array, as_csc, dense_column
 from ..errors import InputError, InputTypeError, listed, shown, suggestion
 from .column_names import points_after
 from .containers import converted, is_foreign_table, is_indexed, unindexed, with_all_digits
+from .coordinates import RowLabels, as_curve, check_row_dimension, check_row_labels, row_labels
 
 REPEATED = -1
 
@@ -93,6 +94,7 @@ class Table:
     """
 
     sparse: SparseColumns | None = None  # for tables in the pickles of earlier releases
+    coordinates: tuple[RowLabels, ...] = ()  # of the rows of any DataArrays among its entries
 
     def __init__(
         self,
@@ -211,11 +213,17 @@ class Table:
             )
         return value.reindex(index)
 
+    def check_coordinates(self, value: Any, what: str) -> None:
+        """Compare the row labels of a further value with the data's, if either is xarray's."""
+        own = [RowLabels("data", self.frame.index, False)] if self.indexed else self.coordinates[:1]
+        check_row_labels([*own, *row_labels({what: value})])
+
     def per_row(self, value: Any, option: str) -> pd.Series:
         """The values of an option that is a column's name, or has a value for each row."""
         if isinstance(value, str):
             return self.column(name_of(value))
         index, value = self.frame.index, converted(value)
+        self.check_coordinates(value, option)
         value = self.aligned(value, option) if isinstance(value, pd.Series) else value
         if dimensions(value) != 1 or len(value) != len(self):
             raise InputError(
@@ -305,16 +313,31 @@ def with_columns(frame: pd.DataFrame, columns: Mapping[str, Any]) -> pd.DataFram
 
 
 def from_entries(
-    entries: Mapping[Any, Any], frame: pd.DataFrame | SparseColumns | None = None
+    entries: Mapping[Any, Any], frame: pd.DataFrame | SparseColumns | None = None, Z: Any = None
 ) -> Table:
-    """Join columns and blocks of equal length, and the columns of `frame`, row by row."""
+    """Join columns and blocks of equal length, and the columns of `frame`, row by row.
+
+    `Z` is what `frame` was made from.
+    """
+    given = {name_of(key): value for key, value in entries.items()}
+    given |= {} if Z is None else {"Z": Z}
+    check_row_dimension(given)
+    check_row_labels(labels := row_labels(given))
+    table = _joined(entries, frame)
+    table.coordinates = tuple(each for each in labels if each.are_coordinates)
+    return table
+
+
+def _joined(entries: Mapping[Any, Any], frame: pd.DataFrame | SparseColumns | None) -> Table:
     entries = {key: converted(value) for key, value in entries.items()}
     sizes = {name_of(key): (value, dimensions(value)) for key, value in entries.items()}
     if len(sizes) < len(entries):
         raise InputError("The data has keys that differ only in spaces or type. Rename one.")
     if any(size == 0 for _, size in sizes.values()) and all(size < 2 for _, size in sizes.values()):
         # Single values make this one row, whose curves are one-dimensional.
-        sizes = {name: (pd.Series([value]).array, 1) for name, (value, _) in sizes.items()}
+        sizes = {
+            name: (pd.Series([as_curve(value)]).array, 1) for name, (value, _) in sizes.items()
+        }
     blocks = {name: as_matrix(value) for name, (value, size) in sizes.items() if size >= 2}
     columns = {name: _values(value) for name, (value, size) in sizes.items() if size == 1}
     parts = {**columns, **blocks, **({} if frame is None else {"Z": frame})}

@@ -6,7 +6,7 @@
 | code | Floats for C(), made integers if all are whole so that levels read 2 and not 2.0 |
 | integer, boolean, time | Their own dtype. The first two become numbers where floats serve |
 | label | Categories without the unused ones, for a term of its own or for C() |
-| category, ordered | Categories as declared, inside a call |
+| category, ordered | Categories as declared, inside a call that can use them |
 | string | Plain text, inside a call. Labels that later come as numbers are spelled out |
 | text | The same for labels of mixed types, each of which keeps its own |
 """
@@ -24,7 +24,8 @@ from .containers import EXACT
 from .known_labels import KnownLabels
 from .tables import Table, name_of
 
-LABEL_KINDS = ("label", "category", "ordered", "string", "text")
+CATEGORY_KINDS = ("category", "ordered")
+LABEL_KINDS = ("label", *CATEGORY_KINDS, "string", "text")
 KINDS = ("number", "code", "integer", "boolean", "time", *LABEL_KINDS)
 
 
@@ -112,6 +113,8 @@ def restored(
         return pd.Series(np.array(texts, object)[values.cat.codes]).array
     if kind == "text":
         return pd.Series(values.to_numpy(object)).array
+    if kind not in LABEL_KINDS and isinstance(values.dtype, pd.CategoricalDtype):
+        values = values.astype(float)  # It was read before its call turned out to need numbers.
     if kind == "boolean":
         return values.to_numpy(bool)
     if categories is not None:

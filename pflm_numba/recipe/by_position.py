@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from ..common.arrays import Array, Matrix, as_dense
+from ..curves.labels import positions_among
 from ..errors import InputError, warn
 from ..frames.column_names import split_name
-from ..frames.tables import SparseColumns, has_labels, name_of
+from ..frames.tables import SparseColumns, as_matrix, has_labels, name_of
 
 Block: TypeAlias = Array | pd.DataFrame
 
@@ -77,6 +78,22 @@ def in_training_order(values: Matrix, labels: pd.Index | None, training: pd.Inde
     if not labels.is_unique or (order := labels.get_indexer(training)).min() < 0:
         raise InputError("The columns of X have other labels than in training. Give the same ones.")
     return values[:, order]
+
+
+def by_coordinates(X: Any, training: pd.Index | None) -> Any:
+    """A DataArray's or frame's columns in the order of training, where either was xarray's.
+
+    With other labels than those, it warns and gives a bare array, to be matched by position.
+    """
+    labels = labels_of(frame := pd.DataFrame(as_matrix(X)))
+    if labels is None or training is None or labels.equals(training):
+        return X
+    order = positions_among(list(map(name_of, training)), list(map(name_of, labels)))
+    if order is None or not len(set(order)) == len(training) == len(labels):
+        if len(labels) == len(training):
+            warn("The columns of X have other labels than in training, and are taken by position.")
+        return np.asarray(X)
+    return frame.iloc[:, order].set_axis(training, axis=1)
 
 
 def counted_names(chosen: Any, names: list[str]) -> list[object]:

@@ -16,6 +16,7 @@ from ..formula.term_calls import TermCall
 from ..formula.tokens import DOT, Piece, Token
 from ..frames.columns import holds_curves, holds_numbers
 from ..frames.containers import converted, unindexed
+from ..frames.coordinates import as_curve, is_data_array
 from ..frames.tables import (
     SparseColumns,
     Table,
@@ -124,6 +125,8 @@ def as_rows(curves: dict[str, Any], Z: Any, columns: list[str]) -> tuple[dict[st
         and all(isinstance(row, pd.Series) and has_labels(row.index) for row in Z)
     ):
         Z = unindexed(pd.DataFrame(list(Z)))
+    if is_data_array(Z, 1) and set(map(name_of, Z.get_index(Z.dims[0]))) >= set(columns):
+        Z = Z.to_pandas()  # one row, whose coordinates name the scalars
     labelled = isinstance(Z, pd.Series) and has_labels(Z.index)
     if curves:
         one_row = all(flat)
@@ -131,7 +134,7 @@ def as_rows(curves: dict[str, Any], Z: Any, columns: list[str]) -> tuple[dict[st
         named = labelled and set(map(name_of, Z.index)) >= set(columns)
         one_row = dimensions(Z) == 1 and (named or len(columns) > 1)
     if one_row:
-        return {name: _one_row(curve) for name, curve in curves.items()}, _one_row(Z)
+        return {name: _one_row(as_curve(curve)) for name, curve in curves.items()}, _one_row(Z)
     if isinstance(Z, pd.Series) and isinstance(Z.name, str) and columns != ["z1"]:
         return curves, Z.to_frame()
     if isinstance(Z, pd.Series) and len(columns) == 1 and not holds_numbers(Z):
@@ -214,7 +217,7 @@ def training_set(
     """The table, and the response in it."""
     frame = scalar_frame(converted(Z))
     columns, response = response_entries(converted(y), curves, frame, reading)
-    return from_entries(columns | curves, frame), response
+    return from_entries(columns | curves, frame, Z), response
 
 
 def formula_of(

@@ -63,7 +63,7 @@ def match_formula(
     found, taken = _find_terms(parsed.terms, data, scope, named | left.columns)
     SLOPES.check(len(found))
     terms = [written(call, term) for call, term in found]
-    offsets = [encoding_of(tokens) for tokens in parsed.offsets]
+    offsets = [encoding_of(tokens).of_numbers() for tokens in parsed.offsets]
     used.update(taken, left.columns, *(offset.variables for offset in offsets))
     scalars = Scalars.of(parsed.scalars, parsed.groups, intercept, data, scope, used)
     # A start of follow-up, such as the age at entry, is known beforehand and may be a predictor.

@@ -29,6 +29,8 @@ from ..inference.uncertainty import AnyUncertainty
 from ..recipe import from_arrays
 from ..recipe.learning import across_rows
 from ..recipe.recipe import Recipe
+from ..terms.image import Image
+from ..terms.term import Term
 from .effects import by_column
 
 
@@ -158,8 +160,11 @@ class Predictor:
         curves, Z = from_arrays.as_rows(curves, Z, recipe.scalars.columns)
         if not hasattr(Z, "columns"):
             recipe = replace(recipe, scalars=Scalars.of_plain(scalars))
-        recipe = _on_grids(recipe, from_arrays.grid_entries(grid, names))
-        data = from_entries(curves, from_arrays.scalar_frame(Z, scalars))
+        # An image's grid is a pair, which must not pass for the grids of two curves.
+        is_image = len(names) == 1 and any(isinstance(each.term, Image) for each in recipe.terms)
+        is_pair = is_image and isinstance(grid, tuple | list) and len(grid) == 2
+        recipe = _on_grids(recipe, from_arrays.grid_entries([grid] if is_pair else grid, names))
+        data = from_entries(curves, from_arrays.scalar_frame(Z, scalars), Z)
         rows = ScorableRows.of(recipe, data, {}, offset, self.ranges)
         return self._score(rows).to_numpy(copy=True)
 
@@ -173,7 +178,12 @@ def _on_grids(recipe: Recipe, grids: dict[str, object]) -> Recipe:
             return curve
         return replace(curve, array_grid=given_grid(grids[name], repr(name)))
 
-    return recipe.map_terms(lambda term: term.with_curves(moved))
+    def placed(term: Term) -> Term:
+        if isinstance(term, Image) and (grid := grids.get(term.source.name)) is not None:
+            return replace(term, source=term.source.on_grid(grid))
+        return term.with_curves(moved)
+
+    return recipe.map_terms(placed)
 
 
 def novelty(record: Record, data: Any, scope: Mapping[str, Any]) -> pd.DataFrame:

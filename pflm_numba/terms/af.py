@@ -74,7 +74,7 @@ class Additive(OfCurve, Surface):
     ) -> Self:
         curve = Curve.of(call.arguments[0], call.options.get("grid"), data, scope, spoken_for)
         name, summed = f"af({curve.text})", is_summed(call.options.get("integration"))
-        period = period_of(call.options.get("period"), name, curve.grid.kind)
+        period = period_of(call.options.get("period"), name, curve.grid)
         return cls(name, curve.columns, curve, period, summed)
 
     @property

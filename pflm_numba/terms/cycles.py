@@ -10,7 +10,9 @@ from ..common.arrays import Array
 from ..common.checks import check_positive
 from ..curves.grids import Grid
 from ..errors import InputError, shown, warn
+from ..frames.tables import Table
 from .auto_kernels import cyclic_kernels
+from .column import Column
 from .kernels import Cyclic, Kernel, Matern, check_kernel
 from .smooth_axes import Stretched
 from .term import TermValues
@@ -22,16 +24,34 @@ LONGEST_SEAM = 2.0
 SLACK = 1e-9  # of the domain, for rounding
 
 
-def period_of(given: object, term: str, grid_kind: str = "number") -> float | None:
+def period_of(given: object, term: str, grid: Grid) -> float | None:
     """In the unit of the term's axis: its own for numbers, days for dates, hours for times."""
     if given is None:
         return None
-    if isinstance(given, datetime.timedelta | np.timedelta64) and grid_kind in UNITS:
-        given = pd.Timedelta(given) / UNITS[grid_kind]
+    if isinstance(given, datetime.timedelta | np.timedelta64) and grid.kind in UNITS:
+        given = pd.Timedelta(given) / UNITS[grid.kind]
     if isinstance(given, bool):
         raise InputError(f"period= of {term} is the cycle's length, such as 12, and not {given}.")
     check_positive(f"period= of {term}", given)
-    return float(given)  # type: ignore[arg-type]
+    period = float(given)  # type: ignore[arg-type]
+    steps = np.diff(np.unique(grid.values[np.isfinite(grid.values)]))
+    if len(steps) and period <= 2 * steps.min():  # the Nyquist limit
+        unit = {"date": " days", "duration": " hours"}.get(grid.kind, "")
+        warn(
+            f"period= of {term} is {period:g}{unit}, but its values are at least "
+            f"{steps.min():g}{unit} apart, too far to follow such a cycle. Check the period's unit."
+            + " A year is 365.25."
+            * (grid.kind == "date")
+        )
+    return period
+
+
+def column_period_of(given: object, term: str, column: Column, data: Table) -> float | None:
+    values = np.zeros(0)
+    if given is not None:
+        with suppress(InputError):  # Rows that are left out later may break a transform.
+            values = column.read(data).values[:, 0]
+    return period_of(given, term, Grid(values, column.kind))
 
 
 def seam_of(grid: Grid, period: float) -> float | None:

@@ -89,7 +89,11 @@ class Expression:
         scales = [TimeScale.of(data.column(name)) for name in names]
         kinds = [_kind(data.column(name), scale) for name, scale in zip(names, scales, strict=True)]
         flags = {alias(k) for k, kind in enumerate(kinds) if kind == "flag"}
-        if functions.check_operators(code, flags):
+        try:
+            doubt = functions.check_operators(code, flags)
+        except InputError as error:
+            raise InputError(str(error).replace(code, text)) from None
+        if doubt:
             warn(f"In {text}, adding booleans means 'or'. To count them, multiply one by 1.")
         written = cls(code, names, kinds, scales, [])
         variables = written.variables(data)
@@ -145,7 +149,7 @@ class Expression:
     def evaluate(self, variables: pd.DataFrame, text: str) -> pd.Series:
         """For complete rows of `variables`. `text` is for messages."""
         cells = {
-            name: column.astype(bool) if kind == "flag" else column
+            name: column.astype(bool) if kind == "flag" else column.infer_objects()
             for (name, column), kind in zip(variables.items(), self.kinds, strict=True)
         }
         with _clear_errors(text):

@@ -89,7 +89,7 @@ class Slope(OfCurve):
     ) -> Self:
         curve = Curve.of(call.arguments[0], call.options.get("grid"), data, scope, spoken_for)
         summed = is_summed(call.options.get("integration"))
-        period = period_of(call.options.get("period"), f"fn({curve.text})", curve.grid.kind)
+        period = period_of(call.options.get("period"), f"fn({curve.text})", curve.grid)
         return cls(curve.text, curve.columns, curve, period, summed)
 
     def read(self, data: Table, scope: Mapping[str, Any]) -> TermValues:

@@ -17,7 +17,14 @@ from ..frames.tables import Table
 from .auto_kernels import SMOOTH_KERNELS
 from .basis import Basis, Profile
 from .column import Column
-from .cycles import check_kernel_with, cyclic_candidates, is_cyclic, period_of, wound, wrapped
+from .cycles import (
+    check_kernel_with,
+    column_period_of,
+    cyclic_candidates,
+    is_cyclic,
+    wound,
+    wrapped,
+)
 from .drawing import draw_rug, literal
 from .inputs import Inputs
 from .kernels import Kernel
@@ -59,7 +66,7 @@ class Smooth(Term):
         cls, call: TermCall, data: Table, scope: Mapping[str, Any], spoken_for: set[str]
     ) -> Self:
         column = Column.of(call.arguments[0], cls.kind, data, scope)
-        period = period_of(call.options.get("period"), f"s({column.text})", column.kind)
+        period = column_period_of(call.options.get("period"), f"s({column.text})", column, data)
         return cls._of(column, period)
 
     @classmethod

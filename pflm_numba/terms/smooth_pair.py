@@ -12,7 +12,7 @@ from ..errors import InputError, shown
 from ..formula.term_calls import Syntax, TermCall, values
 from ..frames.tables import Table
 from .column import Column
-from .cycles import period_of, wound
+from .cycles import column_period_of, wound
 from .surfaces.axes import Direction, few_in_each_row
 from .surfaces.basis import RankOneBasis
 from .surfaces.surface import Surface
@@ -62,7 +62,8 @@ class SmoothPair(Surface):
                 f"not {shown(given)}."
             )
         pairs = zip(given or (None, None), arguments, strict=True)
-        return cls._of(arguments, [period_of(each, name, column.kind) for each, column in pairs])
+        periods = [column_period_of(each, name, column, data) for each, column in pairs]
+        return cls._of(arguments, periods)
 
     @classmethod
     def _of(cls, arguments: list[Column], periods: list[float | None]) -> Self:

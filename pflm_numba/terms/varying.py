@@ -14,7 +14,7 @@ from ..formula.term_calls import Syntax, TermCall
 from ..frames.tables import Table
 from .arguments import OfCurve, is_summed
 from .column import Column
-from .cycles import period_of, wound
+from .cycles import column_period_of, period_of, wound
 from .input_moments import InputMoments
 from .kernels import Kernel
 from .surfaces.axes import Direction, few_in_each_row
@@ -77,9 +77,9 @@ class VaryingSlope(OfCurve, Surface):
         return cls._of(
             curve,
             column,
-            period=period_of(periods[0], f"fn({curve.text})", curve.grid.kind),
+            period=period_of(periods[0], f"fn({curve.text})", curve.grid),
             summed=is_summed(integration[0]),
-            column_period=period_of(periods[1], f"s({column.text})", column.kind),
+            column_period=column_period_of(periods[1], f"s({column.text})", column, data),
         )
 
     @classmethod

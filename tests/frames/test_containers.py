@@ -181,3 +181,45 @@ def test_a_frame_of_many_blocks_gives_no_warning():
         warnings.simplefilter("error", pd.errors.PerformanceWarning)
         PFLMRegressor("fn(X)", mu=0.1).fit(frame, Y)
         pflm.fit_arrays(Y, None, frame, lam=0.1)
+
+
+@pytest.mark.parametrize(
+    "term", ["np.log(k)", "I(k**2)", "I(k > 3)", "I(k & 1)", "x + offset(k)", "s(np.log(k) + x)"]
+)
+def test_a_dictionary_of_integers_gives_arithmetic_its_values(term, tmp_path):
+    plain = pd.DataFrame({"y": Y, "x": X, "k": np.arange(N) % 9 + 1})
+    data = plain.assign(k=in_pandas(pa.array(plain.k).dictionary_encode()))
+    fit, want = (pflm.fit(f"y ~ {term}", each, lam=0) for each in (data, plain))
+    fit.save(tmp_path / "fit")
+    for found in (fit.fitted, fit.predict(plain), pflm.load(tmp_path / "fit").predict(data)):
+        assert_allclose(found, want.fitted, atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("formula", "dtype"),
+    [
+        ("y ~ I(g > 'low')", pl.Categorical),
+        ("I(g > 'low') ~ y", pl.Categorical),
+        ("y ~ I(g + 'a' == 'lowa')", pl.Enum(ORDER)),
+    ],
+)
+def test_polars_categories_give_text_operations_their_values(formula, dtype):
+    texts = np.array(ORDER)[GRADE]
+    data = {"y": Y, "g": pl.Series(texts, dtype=dtype)}
+    want = pflm.fit(formula, {"y": Y, "g": texts}, lam=0).fitted
+    assert_allclose(pflm.fit(formula, data, lam=0).predict(data), want)
+
+
+def test_a_comparison_that_ignores_the_declared_order_warns():
+    g = pl.Series(np.array(ORDER)[GRADE], dtype=pl.Enum(ORDER))
+    with pytest.warns(pflm.DataWarning, match="ignores the order"):
+        fit = pflm.fit("y ~ I(g > 'lwo') + I(g > 'low')", {"y": Y, "g": g}, lam=0)
+    assert_allclose(fit.fitted, pd.Series(Y).groupby(GRADE).transform("mean"), atol=1e-6)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_response_with_some_of_its_levels():
+    data = pd.DataFrame({"g": np.array(ORDER)[GRADE], "x": X})
+    options = {"family": "binomial", "lam": 0, "missing": "ignore"}
+    fit = pflm.fit("C(g, levels=['low', 'mid']) ~ x", data, **options)
+    assert_allclose(fit.params, pflm.fit("g ~ x", data[GRADE < 2], **options).params)

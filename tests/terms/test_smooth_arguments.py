@@ -168,3 +168,18 @@ def test_a_saved_expression_is_only_arithmetic(code):
 def test_an_expression_sees_dates_in_the_resolution_of_training():
     fit = pflm.fit("y ~ s(day.astype('int64') / 1e9)", ROWS, **FIXED)
     assert_allclose(fit.predict(ROWS.assign(day=ROWS.day.dt.as_unit("s"))), fit.fitted)
+
+
+@pytest.mark.parametrize("term", ["s(m, period=12)", "s(m, x, period=(12, None))"])
+def test_a_period_too_short_for_the_steps_warns(term):
+    months = pd.period_range("2015-01", periods=96, freq="M")
+    x, noise = np.random.default_rng(0).normal(size=(2, 96))
+    data = pd.DataFrame({"m": months, "x": x, "y": np.cos(months.month * np.pi / 6) + noise / 10})
+    with pytest.warns(pflm.DataWarning, match="12 days, but its values are at least 28 days"):
+        pflm.fit(f"y ~ {term}", data)
+    assert pflm.fit(f"y ~ {term.replace('12', '365.25')}", data).sigma < 0.15
+
+
+def test_a_caret_is_refused_as_it_was_written():
+    with pytest.raises(pflm.InputError, match=r"In x ?\^ ?2, "):
+        pflm.fit("y ~ s(x^2)", {"x": np.arange(30), "y": np.arange(30.0)})
