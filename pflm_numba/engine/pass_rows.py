@@ -139,10 +139,9 @@ class PassRows(Rows):
         assert isinstance(sums, Summed)
         local, (coef, effects) = PassLocal(self, query, self.known, {}), query.point
         residual = np.append(1.0, -coef)
-        score = residual @ sums.matrix - effects.ravel() @ sums.with_levels
         by_level = sums.with_levels @ residual - sums.level_gram.times(effects.ravel())
         local.deviance = self.null_fit()[1]
-        local.score = Point(score[1:].reshape(coef.shape), by_level.reshape(effects.shape))
+        local.score = Point(sums.residual_products(coef, effects), by_level.reshape(effects.shape))
         return local
 
     def with_loss(self, loss: Loss) -> Self:

@@ -90,8 +90,8 @@ class CrossProducts(ABC):
         """The Hessian's quadratic form."""
 
     @abstractmethod
-    def residual_products(self, coef: Array, effects: Array) -> tuple[Array, float]:
-        """X'Wr, shaped as `coef` is, and r'Wr, for the working residuals r of a fit."""
+    def residual_products(self, coef: Array, effects: Array) -> Array:
+        """X'Wr for the working residuals r of a fit, shaped as `coef` is."""
 
     def entry_gram(self, entries: Array) -> Array:
         """`gram` for single entries, where most of their columns' others are not wanted."""
@@ -171,11 +171,9 @@ class Summed(CrossProducts):
     def bend(self, coef: Array, effects: Array) -> float:
         return float(self.quadratic(np.append(0.0, coef)[:, None], effects.reshape(-1, 1))[0, 0])
 
-    def residual_products(self, coef: Array, effects: Array) -> tuple[Array, float]:
-        residual, effects = np.append(1.0, -coef), effects.ravel()
-        scores = residual @ self.matrix - effects @ self.with_levels
-        squares = self.quadratic(residual[:, None], -effects[:, None]).item()
-        return scores[1:].reshape(coef.shape), squares
+    def residual_products(self, coef: Array, effects: Array) -> Array:
+        scores = np.append(1.0, -coef) @ self.matrix - effects.ravel() @ self.with_levels
+        return np.asarray(scores[1:].reshape(coef.shape))
 
 
 @dataclass(frozen=True, eq=False)
@@ -306,11 +304,9 @@ class RowProducts(CrossProducts):
     def on(self, table: Columns) -> "RowProducts":
         return RowProducts(table, self.factors, self.local, self.linear, self.residual)
 
-    def residual_products(self, coef: Array, effects: Array) -> tuple[Array, float]:
+    def residual_products(self, coef: Array, effects: Array) -> Array:
         step = self.table.times(coef.T) + self.factors.times(effects.T) - self.linear
-        moved = self.local.times(step)
-        squares = self.local.pearson(self.residual) + np.vdot(step, moved - 2 * self.residual)
-        return self.table.sums(self.residual - moved).T, float(squares)
+        return self.table.sums(self.residual - self.local.times(step)).T
 
     def bend(self, coef: Array, effects: Array) -> float:
         eta = self.table.times(coef.T) + self.factors.times(effects.T)

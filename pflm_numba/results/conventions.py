@@ -73,8 +73,9 @@ def notes(record: Record, uncertainty: AnyUncertainty) -> Iterator[str]:
     if family.loss.quadratic and (record.recipe.offsets or record.recipe.offset_option):
         yield "R-squared is that of the response less the offset."
     if _has_trials(record):
+        figures = "Deviance and BIC count" if kind == "frequency" else "The deviance counts"
         yield (
-            "Deviance and BIC count single trials, as if each had a row of its own. R's glm counts "
+            f"{figures} single trials, as if each had a row of its own. R's glm counts "
             "rows, and so explains a larger share."
         )
     elif kind == "frequency":

@@ -53,6 +53,11 @@ def count_strong(strengths: Array) -> int:
     return max(len(strengths) - int(weak), 1)
 
 
+def mean_gram(moments: Array, depth: int) -> Array:
+    """From the moments of [response, entries]: the columns', over all the linear predictors."""
+    return np.asarray(np.mean([moments[1 + k :: depth, 1 + k :: depth] for k in range(depth)], 0))
+
+
 def each_eigenproblem(function: Callable[[int], Result], sizes: Sequence[int]) -> list[Result]:
     """A function of each position, on several threads if that pays."""
     return map_threads(function, range(len(sizes)), 10 * max(sizes) ** 3)
@@ -85,7 +90,7 @@ class Menu:
     ) -> "Menu":
         """From the `moments` of [response, coordinates], at a fit that treats all classes alike."""
         depth = (len(moments) - 1) // len(columns)
-        gram = np.mean([moments[1 + k :: depth, 1 + k :: depth] for k in range(depth)], axis=0)
+        gram = mean_gram(moments, depth)
         scores = moments[0, 1:].reshape(-1, depth)
         if is_idle := np.trace(gram) <= rounding:
             gram, scores = np.eye(len(gram)) * (1e13 * rounding or 1.0), 0 * scores

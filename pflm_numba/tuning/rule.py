@@ -92,7 +92,7 @@ class Rule:
 
     def decide(self, model: WorkingModel, *, with_shape: bool) -> Decision:
         fit, spectra = self._first_choice(model, with_shape=with_shape)
-        search = WeakDirections(model, self.leaving, self.doubted)
+        search = WeakDirections(model, self.leaving, self.doubted, self.rows_depend)
         fit, moved = search.searched(fit, self.open, with_shape=with_shape)
         if model.levels and model.design_effect > 1:  # Variances are results, and count every copy.
             model.design_effect = 1.0

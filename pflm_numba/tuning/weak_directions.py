@@ -6,19 +6,23 @@ more than the one degree of freedom that it costs in prediction. So the likeliho
 between a large mu and the signal, and may prefer the null model even to the minimum beyond it.
 
 So generalised cross-validation (Craven and Wahba, 1979) scans the whole range of mu on the fit's
-working residuals, in the eigenvectors that tuning already has. Where it falls steeply, converged
+working residuals, from one eigendecomposition for each term. Where it falls steeply, converged
 fits locate the minimum, and the left-out deviance accepts or rejects it.
 """
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from ..common.arrays import Array
+from ..engine.columns import Block
 from .laplace import Laplace
 from .likelihood import Climb
 from .lines import Leaving, errors_at
+from .menu import Menu, mean_gram
+from .spectrum import Spectrum, principal_components
 from .spherical import Setting
 from .strength import ROUGHLY, Judge
 from .working_model import WorkingModel
@@ -45,6 +49,7 @@ class WeakDirections:
     model: WorkingModel
     leaving: Leaving | None  # None if the likelihood alone is to judge
     held: list[int]  # the terms that the likelihood may not tune again
+    rows_depend: bool
 
     def searched(
         self, fit: Laplace, terms: list[int], *, with_shape: bool
@@ -63,33 +68,34 @@ class WeakDirections:
 
     def _leads(self, fit: Laplace, terms: list[int]) -> dict[int, Lead]:
         """The terms whose GCV score falls steeply anywhere beyond their present edf."""
-        model, found = self.model, {}
-        scores, squares = fit.linearised.table_products.residual_products(*fit.point)
-        freedom = _residual_freedom(fit)
-        if freedom <= 1 or squares <= 0:
-            return {}
-        # The eigenvalues are those of the start, under other working weights.
-        then, now = (each.information / each.rows.loss.unit**2 for each in (model.start, fit.local))
-        # A GLM's dispersion counts as unknown: at the null model the signal passes for noise.
-        # But residuals that are smaller than its family says, as near separation, are overfitted.
-        least, most = fit.noise.dispersions
-        noise = fit.noise._replace(dispersions=(0.0, most))
-        squares = max(squares, least * fit.noise.freedom / fit.noise.nobs)
-        for k, menu in ((k, model.menus[k]) for k in terms if not model.menus[k].is_idle):
-            kernel = menu.ladder[-1]  # The roughest reaches every direction.
-            mus, values = menu.alone[kernel].range(), menu.eigenvalues[kernel] * now / then
-            along = np.square(menu.components[kernel].T @ scores[menu.columns]).sum(axis=1)
-            inverses = 1 / (values + mus[:, None] ** 2)
-            added = (inverses @ values * model.depth - fit.term_edf[k]).clip(0)
-            is_usable = added <= freedom / 2
-            rss = (squares - inverses * (2 - inverses * values) @ along).clip(1e-12 * squares)
-            rss, added = rss[is_usable], added[is_usable]
-            gcv = noise.deviance(rss) - 2 * freedom * np.log1p(-added / freedom)
-            falls = _falls(gcv) * (added > 0)
-            if falls.max(initial=0) > max(STEEP_FALL, self._substantial(fit, k)):
-                start = fit.setting.with_term(k, kernel, float(mus[falls.argmax()]))
-                found[k] = Lead(float(falls.max()), start)
+        found, noise, freedom = {}, fit.noise, _residual_freedom(fit)
+        scores = fit.linearised.table_products.residual_products(*fit.point)
+        # Residuals that are smaller than the family says, as near separation, are overfitted.
+        squares = max(fit.squares, noise.dispersions[0] * noise.freedom / noise.nobs)
+        for k in terms if freedom > 1 else ():
+            if (menu := self.model.menus[k]).is_idle:
+                continue
+            kernel = _steepest_alone(menu)
+            values, components = self._components(fit, menu, kernel)
+            own = (components.T @ scores[menu.columns]).ravel()
+            residual = Spectrum(values.repeat(fit.depth), own, squares, noise)
+            mus = menu.alone[kernel].range()
+            fall, mu = _steepest_fall(residual, mus, freedom, fit.term_edf[k])
+            if fall > max(STEEP_FALL, self._substantial(fit, k)):
+                found[k] = Lead(fall, fit.setting.with_term(k, kernel, mu))
         return found
+
+    def _components(self, fit: Laplace, menu: Menu, kernel: int) -> tuple[Array, Array]:
+        """The kernel's principal components under the fit's working weights and variances."""
+        model, depth, root = self.model, fit.depth, menu.components[kernel]
+        if model.rows.loss.quadratic and not model.levels:
+            return menu.eigenvalues[kernel], root
+        # The scan stops at half the degrees of freedom, so it cannot reach further components.
+        block = Block(menu.columns, root[:, : math.ceil(fit.noise.freedom / depth)])
+        levels = model.levels.with_root(fit.setting.root)
+        moments, _ = model.beside_fixed(fit.linearised.table_products, block, levels)
+        values, vectors = principal_components(mean_gram(moments, depth), np.eye(block.width))
+        return values, block.matrix @ vectors
 
     def _substantial(self, fit: Laplace, term: int) -> float:
         spectrum = self.model.menus[term].alone[fit.setting.kernels[term]]
@@ -110,7 +116,9 @@ class WeakDirections:
         old, new = (errors_at(each, self.leaving).ravel() for each in (fit, found))
         gain = fit.noise.deviance(old.sum()) - fit.noise.deviance(new.sum())
         # Dependent rows multiply a deviance without adding to the evidence. The folds show that.
-        error = (old - new).std(ddof=1) * np.sqrt(len(old)) if len(old) > 1 else 0.0
+        error = (
+            (old - new).std(ddof=1) * np.sqrt(len(old)) if self.rows_depend and len(old) > 1 else 0
+        )
         left = max(_residual_freedom(found) / found.noise.freedom, CLEAR_GAIN / STEEP_FALL)
         is_clear = gain > max(CLEAR_GAIN / left, self._substantial(fit, term))
         return found if is_clear and (old - new).sum() > error else None
@@ -120,6 +128,26 @@ def _residual_freedom(fit: Laplace) -> float:
     return float(fit.noise.freedom - fit.term_edf.sum() - fit.level_edf.trace())
 
 
-def _falls(values: Array) -> Array:
-    """How far each lies below the highest before it."""
-    return np.asarray(np.maximum.accumulate(values) - values)
+def _steepest_alone(menu: Menu) -> int:
+    """The kernel whose GCV score falls furthest if the term is alone; or else the roughest."""
+    falls = [_steepest_fall(each, each.range(), each.noise.freedom)[0] for each in menu.alone]
+    return int(np.argmax(falls)) if max(falls) > STEEP_FALL else menu.ladder[-1]
+
+
+def _steepest_fall(
+    spectrum: Spectrum, mus: Array, freedom: float, edf: float = 0.0
+) -> tuple[float, float]:
+    """The most that GCV lies below its value at a larger mu, and where it does.
+
+    The term has `edf` degrees of freedom already, and the rows have `freedom` left.
+    """
+    inverses = 1 / (spectrum.eigenvalues + mus[:, None] ** 2)
+    added = (inverses @ spectrum.eigenvalues - edf).clip(0)
+    inverses, added = inverses[added <= freedom / 2], added[added <= freedom / 2]
+    explained = inverses * (2 - inverses * spectrum.eigenvalues) @ spectrum.scores**2
+    rss = np.maximum(spectrum.energy - explained, 1e-12 * spectrum.energy + 1e-300)
+    # A GLM's dispersion counts as unknown, since at the null model the signal passes for noise.
+    noise = spectrum.noise._replace(dispersions=(0.0, spectrum.noise.dispersions[1]))
+    gcv = noise.deviance(rss) - 2 * freedom * np.log1p(-added / freedom)
+    falls = (np.maximum.accumulate(gcv) - gcv) * (added > 0)
+    return (float(falls.max()), float(mus[falls.argmax()])) if len(falls) else (0.0, math.inf)

@@ -13,6 +13,7 @@ from ..design.options import Options
 from ..engine.columns import Block
 from ..engine.moments import RESPONSE, Moments, entries_of
 from ..engine.newton import line_search, no_worse_than
+from ..engine.prior import Levels
 from ..engine.products import CrossProducts, Summed
 from ..engine.rows import Local, Point, Query, Task
 from ..engine.table_rows import TableRows
@@ -104,17 +105,28 @@ class WorkingModel:
             self._summed = local, local.products.summed()
         return self._summed[1]
 
-    def _menu(self, j: int, offer: Candidates, allowed: Array | None) -> Menu:
-        columns, count = self.layout.terms[j], len(self.fixed)
-        sums = self.products(self.start).restricted([Block(self.fixed), Block(columns)]).summed()
-        moments = Moments(sums, self.levels, self.rows.intercept)
-        own = np.append(RESPONSE, entries_of(count + np.arange(len(columns)), self.depth))
+    def beside_fixed(
+        self, products: CrossProducts, block: Block, levels: Levels
+    ) -> tuple[Array, float]:
+        """The moments of [response, block], with the fixed and random effects regressed out.
+
+        Also the block's sum of squares before that.
+        """
+        count = len(self.fixed)
+        sums = products.restricted([Block(self.fixed), block]).summed()
+        moments = Moments(sums, levels, self.rows.intercept)
+        own = np.append(RESPONSE, entries_of(count + np.arange(block.width), self.depth))
         left = moments.block(own, own)
         if len(held := entries_of(np.arange(1, count), self.depth)):
             shares = moments.whitening(held, np.zeros(len(held))).times(moments.block(held, own))
             left -= shares.T @ shares
+        return left, float(sums.squares[count * self.depth :].sum())
+
+    def _menu(self, j: int, offer: Candidates, allowed: Array | None) -> Menu:
+        columns = self.layout.terms[j]
+        left, squares = self.beside_fixed(self.products(self.start), Block(columns), self.levels)
         shift = self.layout.shift[columns]
-        rounding = 1e-13 * sums.squares[count * self.depth :].sum() + 1e-24 * shift @ shift
+        rounding = 1e-13 * squares + 1e-24 * shift @ shift
         return Menu.of(j, columns, offer, allowed, left, rounding, self.noise, self.shared)
 
     def linearised(self, local: Local, setting: Setting, reach: float = 1.0) -> Linearised:

@@ -65,6 +65,7 @@ def test_every_family_finds_the_band(family):
     ("family", "right", "options"),
     [
         ("binomial", "fn(X) + s(z)", {}),
+        ("binomial", "fn(X) * s(z)", {}),
         ("ordinal", "fn(X) + z + (1 | batch)", {}),
         ("binomial", "fn(X) + z", {"groups": "batch"}),
         ("binomial", "ridge(X_0 + ... + X_89)", {}),
@@ -101,3 +102,11 @@ def test_the_test_of_a_curve_looks_under_a_rich_baseline():
 @pytest.mark.parametrize("family", ["gaussian", "binomial", "ordinal", "cox"])
 def test_the_baseline_alone_is_not_fitted(family):
     assert fitted(family, rows=table(size=0.0)).terms["X"].edf < 5
+
+
+def test_overdispersed_counts_are_not_taken_for_a_signal():
+    """Their working weights at the start follow the noise, and would promise a perfect fit."""
+    for seed in range(20, 32):
+        rng = np.random.default_rng(seed)
+        data = {"z": rng.uniform(size=100), "y": rng.negative_binomial(2, 2 / 3, 100)}
+        assert pflm.fit("y ~ s(z)", data, family="negbin").edf < 10
