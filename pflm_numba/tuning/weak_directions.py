@@ -70,19 +70,21 @@ class WeakDirections:
         """The terms whose GCV score falls steeply anywhere beyond their present edf."""
         found, noise, freedom = {}, fit.noise, _residual_freedom(fit)
         scores = fit.linearised.table_products.residual_products(*fit.point)
+        shrunk = fit.solution[0][fit.spherical.fixed * fit.depth :]
         # Residuals that are smaller than the family says, as near separation, are overfitted.
-        squares = max(fit.squares, noise.dispersions[0] * noise.freedom / noise.nobs)
+        least = noise.dispersions[0] * noise.freedom / noise.nobs
+        squares = max(fit.squares - shrunk @ shrunk, least, 0.0)
         for k in terms if freedom > 1 else ():
-            if (menu := self.model.menus[k]).is_idle:
-                continue
-            kernel = _steepest_alone(menu)
-            values, components = self._components(fit, menu, kernel)
-            own = (components.T @ scores[menu.columns]).ravel()
-            residual = Spectrum(values.repeat(fit.depth), own, squares, noise)
-            mus = menu.alone[kernel].range()
-            fall, mu = _steepest_fall(residual, mus, freedom, fit.term_edf[k])
-            if fall > max(STEEP_FALL, self._substantial(fit, k)):
-                found[k] = Lead(fall, fit.setting.with_term(k, kernel, mu))
+            menu, explained = self.model.menus[k], self._explained(fit, k)
+            best = Lead(max(STEEP_FALL, SUBSTANTIAL * explained), fit.setting)
+            for kernel in () if menu.is_idle else _kernels_to_scan(menu, explained):
+                values, components = self._components(fit, menu, kernel)
+                own = (components.T @ scores[menu.columns]).ravel()
+                residual = Spectrum(values.repeat(fit.depth), own, squares, noise)
+                mus = menu.alone[kernel].range()
+                fall, mu = _steepest_fall(residual, mus, freedom, fit.term_edf[k])
+                if fall > best.fall:
+                    best = found[k] = Lead(fall, fit.setting.with_term(k, kernel, mu))
         return found
 
     def _components(self, fit: Laplace, menu: Menu, kernel: int) -> tuple[Array, Array]:
@@ -97,12 +99,13 @@ class WeakDirections:
         values, vectors = principal_components(mean_gram(moments, depth), np.eye(block.width))
         return values, block.matrix @ vectors
 
-    def _substantial(self, fit: Laplace, term: int) -> float:
+    def _explained(self, fit: Laplace, term: int) -> float:
+        """The deviance that the term would explain alone, with its present kernel and mu."""
         spectrum = self.model.menus[term].alone[fit.setting.kernels[term]]
         without, with_it = spectrum.noise.deviance(
             spectrum.loss(np.array([np.inf, fit.setting.mus[term]]))
         )
-        return SUBSTANTIAL * float(without - with_it)
+        return float(without - with_it)
 
     def _confirmed(self, fit: Laplace, term: int, start: Setting) -> Laplace | None:
         """The fit at the minimum near `start`, if it is better than the one that there is."""
@@ -120,7 +123,7 @@ class WeakDirections:
             (old - new).std(ddof=1) * np.sqrt(len(old)) if self.rows_depend and len(old) > 1 else 0
         )
         left = max(_residual_freedom(found) / found.noise.freedom, CLEAR_GAIN / STEEP_FALL)
-        is_clear = gain > max(CLEAR_GAIN / left, self._substantial(fit, term))
+        is_clear = gain > max(CLEAR_GAIN / left, SUBSTANTIAL * self._explained(fit, term))
         return found if is_clear and (old - new).sum() > error else None
 
 
@@ -128,10 +131,14 @@ def _residual_freedom(fit: Laplace) -> float:
     return float(fit.noise.freedom - fit.term_edf.sum() - fit.level_edf.trace())
 
 
-def _steepest_alone(menu: Menu) -> int:
-    """The kernel whose GCV score falls furthest if the term is alone; or else the roughest."""
+def _kernels_to_scan(menu: Menu, explained: float) -> list[int]:
+    """The roughest, which reaches every direction; and any that promises more for the term alone.
+
+    The second serves a surface that is rough in one direction only.
+    """
     falls = [_steepest_fall(each, each.range(), each.noise.freedom)[0] for each in menu.alone]
-    return int(np.argmax(falls)) if max(falls) > STEEP_FALL else menu.ladder[-1]
+    best, roughest = int(np.argmax(falls)), menu.ladder[-1]
+    return [roughest] + [best] * (best != roughest and falls[best] > explained + STEEP_FALL)
 
 
 def _steepest_fall(

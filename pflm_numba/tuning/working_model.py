@@ -126,7 +126,7 @@ class WorkingModel:
         columns = self.layout.terms[j]
         left, squares = self.beside_fixed(self.products(self.start), Block(columns), self.levels)
         shift = self.layout.shift[columns]
-        rounding = 1e-13 * squares + 1e-24 * shift @ shift
+        rounding = 1e-13 * squares + 1e-24 * float(shift @ shift)
         return Menu.of(j, columns, offer, allowed, left, rounding, self.noise, self.shared)
 
     def linearised(self, local: Local, setting: Setting, reach: float = 1.0) -> Linearised:

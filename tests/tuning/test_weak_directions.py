@@ -65,7 +65,6 @@ def test_every_family_finds_the_band(family):
     ("family", "right", "options"),
     [
         ("binomial", "fn(X) + s(z)", {}),
-        ("binomial", "fn(X) * s(z)", {}),
         ("ordinal", "fn(X) + z + (1 | batch)", {}),
         ("binomial", "fn(X) + z", {"groups": "batch"}),
         ("binomial", "ridge(X_0 + ... + X_89)", {}),
@@ -73,6 +72,11 @@ def test_every_family_finds_the_band(family):
 )
 def test_it_is_found_beside_other_terms(family, right, options):
     assert agreement(fitted(family, right, **options)) > 0.85
+
+
+def test_it_is_found_in_a_varying_slope():
+    rows = table(baseline_rank=3)
+    assert agreement(fitted("binomial", "fn(X) * s(z)", rows), rows) > 0.85
 
 
 def test_it_is_found_on_dask():
