@@ -113,7 +113,7 @@ class Labels:
             last, first = (names[k] for k in gap)
             doubts.append(
                 f"It has no points from {last!r} to {first!r}. If it runs past midnight or New "
-                f"Year, put its points in order of time, from {first!r}."
+                f"Year, put its points in order of time, from {first!r}, or give full dates."
             )
         if not pooled and (far := [names[k] for k in strays(grid.values)]):
             doubts.append(f"It takes in {listed(far)}, far from its other points.")

@@ -180,30 +180,40 @@ class Encoding:
         return primed
 
     def _with_values_for(self, code: str, raw: pd.DataFrame) -> "Encoding":
-        """The encoding changed to give the call `code` plain values, if categoricals fail in it."""
+        """The encoding changed to give the call `code` plain values, if categoricals fail in it.
+
+        It also gets unordered numbers so, unless it keeps them as categories, since new rows may
+        have other numbers.
+        """
         own = {key: found for key, found in self.levels.items() if key in code}
-        if not own or self._evaluates(code, raw):
+        if not own:
             return self
+        if (values := self._values(code, raw)) is not None:
+            is_factor = isinstance(getattr(values, "dtype", None), pd.CategoricalDtype)
+            is_ordered = any(self.kinds[raw.columns.get_loc(key)] == "ordered" for key in own)
+            are_numbers = all(columns.holds_numbers(pd.Series(each)) for each in own.values())
+            if is_factor or is_ordered or not are_numbers:
+                return self
         kinds = [
             variable_kinds.kind_of(pd.Series(own[key]), "argument") if key in own else kind
             for key, kind in zip(raw, self.kinds, strict=True)
         ]
         levels = {key: found for key, found in self.levels.items() if key not in own}
-        if not (plain := replace(self, kinds=kinds, levels=levels))._evaluates(code, raw):
+        if (plain := replace(self, kinds=kinds, levels=levels))._values(code, raw) is None:
             return self
         is_sorted = all(pd.Index(found).is_monotonic_increasing for found in own.values())
-        if not is_sorted and re.search("[<>]", code):
+        if values is None and not is_sorted and re.search("[<>]", code):
             warn(
                 f"{self.readable(code)} compares plain values, and ignores the order of the "
                 "categories. To use that, make them ordered, and compare with one of them."
             )
         return plain
 
-    def _evaluates(self, code: str, raw: pd.DataFrame) -> bool:
+    def _values(self, code: str, raw: pd.DataFrame) -> Any:
+        """What a call gives, or None if it fails."""
         with suppress(InputError), self._evaluating(raw, f"0 + {{{code}}}") as arguments:
-            factor_values(code, *arguments)
-            return True
-        return False
+            return factor_values(code, *arguments)
+        return None
 
     def of_numbers(self) -> "Encoding":
         """For an offset. I(k) of a categorical would be a factor, where its values are meant."""

@@ -51,6 +51,8 @@ def column_period_of(given: object, term: str, column: Column, data: Table) -> f
     if given is not None:
         with suppress(InputError):  # Rows that are left out later may break a transform.
             values = column.read(data).values[:, 0]
+    if isinstance(given, int | float) and len(np.unique(wrapped(values, given))) == 1:
+        values = values[:0]  # Such a column is refused later.
     return period_of(given, term, Grid(values, column.kind))
 
 

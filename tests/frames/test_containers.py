@@ -184,7 +184,16 @@ def test_a_frame_of_many_blocks_gives_no_warning():
 
 
 @pytest.mark.parametrize(
-    "term", ["np.log(k)", "I(k**2)", "I(k > 3)", "I(k & 1)", "x + offset(k)", "s(np.log(k) + x)"]
+    "term",
+    [
+        "np.log(k)",
+        "scale(k)",
+        "I(k**2)",
+        "I(k > 3)",
+        "I(k & 1)",
+        "x + offset(k)",
+        "s(np.log(k) + x)",
+    ],
 )
 def test_a_dictionary_of_integers_gives_arithmetic_its_values(term, tmp_path):
     plain = pd.DataFrame({"y": Y, "x": X, "k": np.arange(N) % 9 + 1})
@@ -193,6 +202,7 @@ def test_a_dictionary_of_integers_gives_arithmetic_its_values(term, tmp_path):
     fit.save(tmp_path / "fit")
     for found in (fit.fitted, fit.predict(plain), pflm.load(tmp_path / "fit").predict(data)):
         assert_allclose(found, want.fitted, atol=1e-8)
+    assert_allclose(fit.predict(plain.assign(k=10)), want.predict(plain.assign(k=10)), atol=1e-8)
 
 
 @pytest.mark.parametrize(
