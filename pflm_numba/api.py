@@ -294,7 +294,7 @@ def _record(
     recipe: Recipe, source: Source, result: Estimate, tally: Tally, options: Options
 ) -> Record:
     """The facts of a fit, with the warnings that they call for."""
-    for doubt in rounding_warnings(recipe):
+    for doubt in filter(None, [*rounding_warnings(recipe), source.head.doubt_of_origin()]):
         warn(doubt)
     result = with_rank_checked(result, source, recipe.scalars.names, recipe.scalars.terms, options)
     warn_of_idle_options(options, source.head, validated=result.tuned.validation is not None)

@@ -6,10 +6,10 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from ..common.arrays import HEAD_ROWS, Array, Matrix, take_rows
+from ..common.arrays import Array, Matrix, take_rows
 from ..engine.splits import Split
 from ..families.interface import Family
-from ..terms.inputs import Inputs
+from ..terms.inputs import FAR_FROM_ZERO, Inputs
 from ..terms.kernels import Kernel
 from ..terms.term import Term
 
@@ -118,10 +118,8 @@ class Design:
         """
         free, count = self.unpenalized.copy(), len(self.unpenalized)
         for component, inputs in zip(self.components, self.predictors.inputs, strict=True):
-            if component.absorbers:
-                curves = inputs.block(slice(HEAD_ROWS))
-                if np.square(curves.mean(axis=0)).sum() > OFF_CENTRE**2 * curves.var(axis=0).sum():
-                    free[list(component.absorbers)] = True
+            if component.absorbers and inputs.is_off_centre(OFF_CENTRE):
+                free[list(component.absorbers)] = True
         factors = np.ones(count) if self.penalty_factors is None else self.penalty_factors
         as_given = factors != 1  # The user's own factors and groups stand.
         for members in self.scalar_groups:
@@ -130,6 +128,19 @@ class Design:
         if free.all():  # Then lam is theirs alone, and cross-validation can make it small.
             return self
         return replace(self, unpenalized=free, penalty_factors=np.where(free, 0.0, factors))
+
+    def doubt_of_origin(self) -> str | None:
+        """A warning, if only random intercepts could cancel the mean curve's part in `fn(X):g`."""
+        for each, inputs in zip(self.components, self.predictors.inputs, strict=True):
+            is_slope = each.term.has_slope and not each.term.varies_with and inputs.by is not None
+            is_exposed = is_slope and each.centred and not each.absorbers
+            if is_exposed and inputs.is_off_centre(FAR_FROM_ZERO):
+                return (
+                    f"The curves of {each.term.label(each.name)} lie far from zero, so each slope "
+                    "adds a large constant, which penalised intercepts cannot cancel. The slopes "
+                    "may be lost. Centre the curves, or add the factor as a term of its own."
+                )
+        return None
 
     def take(self, rows: Array) -> "Design":
         """The rows at some ascending positions, without groups, strata or folds."""

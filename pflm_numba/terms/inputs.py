@@ -4,8 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..common.arrays import Array, blocks
+from ..common.arrays import HEAD_ROWS, Array, blocks
 from ..compiled.threads import sum_threads
+
+FAR_FROM_ZERO = 10.0  # standard deviations. The mean then gives 99% of the rows' squared size.
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +44,11 @@ class Inputs:
         if values.itemsize not in values.strides or min(values.strides) < 0:
             values = values.copy()  # BLAS cannot read such strides.
         return values
+
+    def is_off_centre(self, deviations: float, columns: slice = slice(None)) -> bool:
+        """Whether the leading rows' mean lies over so many standard deviations from zero."""
+        rows = self.block(slice(HEAD_ROWS))[:, columns]
+        return bool(np.square(rows.mean(axis=0)).sum() > deviations**2 * rows.var(axis=0).sum())
 
     def scaled(self, part: slice | Array) -> Array:
         """Some rows times `by`. To a term that is linear in its inputs, these are the inputs."""

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from ..common.arrays import HEAD_ROWS, Array, Matrix
+from ..common.arrays import Array, Matrix
 from ..common.fields import Extra, Fields, Maybe, Number, Saved
 from ..curves.curve import Curve
 from ..curves.transforms import Transform
@@ -16,16 +16,13 @@ from .arguments import OfCurve, is_summed
 from .column import Column
 from .cycles import column_period_of, period_of, wound
 from .input_moments import InputMoments
+from .inputs import FAR_FROM_ZERO
 from .kernels import Kernel
 from .surfaces.axes import Direction, few_in_each_row
 from .surfaces.basis import RankOneBasis
 from .surfaces.surface import Surface
 from .term import ColumnUses, TermValues
 from .training import TrainingRows
-
-FAR_FROM_ZERO = (
-    10.0  # standard deviations. The mean curve then gives 99% of the rows' squared size.
-)
 
 
 class VaryingBasis(RankOneBasis):
@@ -116,9 +113,8 @@ class VaryingSlope(OfCurve, Surface):
         return [self.column.text]
 
     def doubt(self, kernels: list[Kernel], rows: TrainingRows) -> str | None:
-        curves = rows.inputs.block(slice(HEAD_ROWS))[:, :-1]
-        size, spread = np.square(curves.mean(axis=0)).sum(), curves.var(axis=0).sum()
-        if rows.centred or rows.inputs.by is not None or size <= FAR_FROM_ZERO**2 * spread:
+        is_far = rows.inputs.is_off_centre(FAR_FROM_ZERO, slice(-1))
+        if rows.centred or rows.inputs.by is not None or not is_far:
             return super().doubt(kernels, rows)
         return (
             f"The curves of {self.label(self.name)} lie far from zero, so the term is mostly a "

@@ -108,3 +108,10 @@ def test_a_dummy_keeps_its_origin():
 def test_a_varying_slope_that_nothing_centres_warns_far_from_zero():
     with pytest.warns(pflm.DataWarning, match=r"lie far from zero.*add s\(z\)"):
         pflm.fit("y ~ fn(X):s(z)", table(SCORE * Z, 273.15), mu=0.1)
+
+
+def test_slopes_beside_random_intercepts_warn_far_from_zero():
+    formula, mean = "y ~ fn(X):g + (1 | g)", SCORE * (G == "a")
+    assert np.std(pflm.fit(formula, table(mean)).fitted - mean) < 0.1
+    with pytest.warns(pflm.DataWarning, match="far from zero.*Centre the curves"):
+        pflm.fit(formula, table(mean, 273.15))
