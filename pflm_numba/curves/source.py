@@ -112,7 +112,8 @@ class CurveSource:
         given = grid and paired(grid, labels, name)
         chosen = given or spelled or Grid(np.linspace(0, 1, width))
         ascending(chosen, f"curve {name!r}")
-        if not ragged and np.isnan(matrix.values[:HEAD_ROWS]).mean() > 0.5:
+        gaps = np.isnan(matrix.values[:HEAD_ROWS])
+        if not ragged and 2 * gaps.sum() > gaps.size:
             whole = Matrix.of_columns(found, data) if place == "columns" else matrix
             order = np.argsort(chosen.values)
             Visits.of_matrix(whole.values[:, order], chosen.take(order)).warn_of_little_overlap(
