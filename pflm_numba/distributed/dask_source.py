@@ -3,7 +3,7 @@
 import operator
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial, reduce
+from functools import cached_property, partial, reduce
 from typing import Any
 
 import dask
@@ -28,6 +28,7 @@ from ..errors import InputError, warn
 from ..families.interface import Family
 from ..frames.columns import Level
 from ..problem import folds
+from ..problem.copies import Copies
 from ..problem.extremes import Extremes
 from ..problem.layout import Layout
 from ..problem.levels import first_levels
@@ -47,6 +48,7 @@ from .lessons import learned
 from .reader import MOST_FOLDS, FirstSums, Overview, Reader, Tabulation, refuse
 
 FAN_IN = 4
+MOST_COPY_CELLS = 2**22  # 32 MB of rows, about a small partition
 
 
 def check_supported(options: Options, family: Family) -> None:
@@ -175,6 +177,16 @@ class DaskSource(Source):
             raise InputError(
                 f"The response {response.name!r} is {self.mean[0]:g} in every usable row."
             )
+
+    @cached_property
+    def copies(self) -> Copies:
+        """Repeated rows are counted on the driver, if the sample has some and all fit there."""
+        width = sum(each.width for each in self.head.predictors.inputs) + len(self.head.unpenalized)
+        is_small = len(self.head) < self.nobs <= MOST_COPY_CELLS // max(width, 1)
+        if is_small and any(sample.has_copies for sample in self.overview.samples):
+            design = replace(self.taker()(np.arange(self.nobs)), family=self.head.family)
+            return Copies.of(design, self.nobs, self.weighting.total)
+        return Copies.of(self.head, self.nobs, self.weighting.total)
 
     def taker(self) -> Callable[[Array], Design]:
         fetch = partial(_fetched, self.reader, self.parts.lazy, self.counts)

@@ -47,6 +47,11 @@ class Sample:
         levels = np.vstack([self.levels, other.levels])
         return Sample(parts, np.append(self.y, other.y), folds, levels).edge()
 
+    @property
+    def has_copies(self) -> bool:
+        rows = np.column_stack([*self.parts, self.y])
+        return len(np.unique(rows, axis=0)) < len(rows)
+
     def edge(self) -> "Sample":
         """The sample cut back to the `SAMPLED_ROWS` rows that come first by `_height`."""
         rows = _lowest(_height(self.parts[0]))

@@ -166,7 +166,7 @@ class WorkingModel:
                 break
             here = there
             linearised = replace(linearised, local=here, table_products=self.products(here, reach))
-        if here.query.exact:
+        if here.query.exact or self.rows.loss.quadratic:
             return laplace
         here = self.rows.evaluate(here.query._replace(exact=True))
         pooled = replace(linearised, local=here, table_products=self.products(here, reach))

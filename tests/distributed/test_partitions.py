@@ -72,7 +72,8 @@ CASES = {
     "a no-data code": ("z", table(X_3=np.where(ROWS > 20, -1e30, CASE.X[:, 3])), {}),
     "thin curves": ("z", table().mask((ROWS % 60 == 1)[:, None] & (np.arange(10) < 6)), {}),
     "frequency weights": ("z", table(w=1 + ROWS % 5), {"weights": "w", "weight_kind": "frequency"}),
-    "replicates": ("z", table().iloc[ROWS % 70].reset_index(drop=True), {}),
+    # Only in memory do default folds keep repeated rows together, so lam is given.
+    "replicates": ("z", table().iloc[ROWS % 70].reset_index(drop=True), {"lam": 0.02}),
     "replicates in given folds": (
         "z",
         table(f=ROWS % 5).iloc[ROWS % 70].reset_index(drop=True),
