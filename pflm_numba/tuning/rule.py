@@ -65,6 +65,10 @@ class Rule:
         self.few_classes = is_rough and is_few
         self.doubted = self.derived if self.rows_depend or self.few_classes else self.flexible
         self.open = [k for k, j in enumerate(terms) if requests[j].mus is None]
+        multipliers = (design.predictors.inputs[j].by for j in terms)
+        self.coverage = [
+            1.0 if by is None else np.mean(by != 0).item() or 1.0 for by in multipliers
+        ]
         self.leaving = self._leaving(source) if self.derived else None
         # The likelihood's weight beside the error. Rows that count as several, gp would memorise.
         size = source.weighting.effective_size(source.nobs, design.family)
@@ -92,7 +96,7 @@ class Rule:
 
     def decide(self, model: WorkingModel, *, with_shape: bool) -> Decision:
         fit, spectra = self._first_choice(model, with_shape=with_shape)
-        search = WeakDirections(model, self.leaving, self.doubted, self.rows_depend)
+        search = WeakDirections(model, self.leaving, self.doubted, self.rows_depend, self.coverage)
         fit, moved = search.searched(fit, self.open, with_shape=with_shape)
         if model.levels and model.design_effect > 1:  # Variances are results, and count every copy.
             model.design_effect = 1.0

@@ -22,7 +22,7 @@ from .laplace import Laplace
 from .likelihood import Climb
 from .lines import Leaving, errors_at
 from .menu import Menu, mean_gram
-from .spectrum import Spectrum, principal_components
+from .spectrum import MOST_EDF, Spectrum, principal_components
 from .spherical import Setting
 from .strength import ROUGHLY, Judge
 from .working_model import WorkingModel
@@ -50,6 +50,7 @@ class WeakDirections:
     leaving: Leaving | None  # None if the likelihood alone is to judge
     held: list[int]  # the terms that the likelihood may not tune again
     rows_depend: bool
+    coverage: list[float]  # for each term, the fraction of the rows that it applies to
 
     def searched(
         self, fit: Laplace, terms: list[int], *, with_shape: bool
@@ -113,6 +114,10 @@ class WeakDirections:
         judge = Judge(model, [term], self.leaving, trust, walks=not model.rows.loss.quadratic)
         setting, _, local = judge.best_alike(judge.best_on_line(start, fit.local))
         found = model.fitted(setting, local, ROUGHLY)
+        # A term for one level can interpolate that level's rows, whose leverages then round to 1.
+        rows = self.coverage[term] * model.distinct * model.depth
+        if found.term_edf[term] > (1 + MOST_EDF) / 2 * rows:
+            return None
         if not self.leaving:
             rise = found.rise_from(fit) + model.price(setting) - model.price(fit.setting)
             return found if rise < 0 else None

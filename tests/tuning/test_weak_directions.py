@@ -114,3 +114,12 @@ def test_overdispersed_counts_are_not_taken_for_a_signal():
         rng = np.random.default_rng(seed)
         data = {"z": rng.uniform(size=100), "y": rng.negative_binomial(2, 2 / 3, 100)}
         assert pflm.fit("y ~ s(z)", data, family="negbin").edf < 10
+
+
+def test_a_term_for_one_level_does_not_interpolate_that_level():
+    """Its rows' leverages then round to 1, and their left-out residuals to nothing."""
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        X, level = rng.normal(size=(150, 70)), np.arange(150) % 3 == 0
+        data = {"X": X, "g": np.where(level, "a", "b"), "y": rng.normal(size=150) * (1 + 2 * level)}
+        assert pflm.fit("y ~ gp(X):g", data).cv_error < 10
