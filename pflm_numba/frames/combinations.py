@@ -23,8 +23,7 @@ class Combinations:
         self.known = [
             KnownLabels(list({str(each): each for each in own}.values())) for own in labels
         ]
-        codes = [known.places(own) for known, own in zip(self.known, labels, strict=True)]
-        self._index = pd.MultiIndex.from_arrays(codes)
+        self._codes = [known.places(own) for known, own in zip(self.known, labels, strict=True)]
 
     def positions(self, columns: list[pd.Series]) -> tuple[Array, Array]:
         """Each row's combination, or -1; and whether it lacks a label."""
@@ -33,7 +32,9 @@ class Combinations:
             for known, column in zip(self.known, columns, strict=True)
         ]
         lacking = np.any([column.isna() for column in columns], axis=0)
-        return self._index.get_indexer(pd.MultiIndex.from_arrays(codes)), np.asarray(lacking)
+        # An index fills its hash table on first use, which threads cannot share safely.
+        index = pd.MultiIndex.from_arrays(self._codes)
+        return index.get_indexer(pd.MultiIndex.from_arrays(codes)), np.asarray(lacking)
 
     def doubts(self, columns: list[pd.Series]) -> list[str]:
         """Warnings of labels that count as two, and may be one."""
