@@ -17,6 +17,7 @@ from .families.reading import Reading
 from .fitting.aliasing import with_rank_checked
 from .fitting.estimate import Estimate
 from .fitting.fitted_values import FittedValues
+from .fitting.idle_options import warn_of_idle_options
 from .fitting.record import Record
 from .fitting.separation import CONSEQUENCE
 from .fitting.shape import estimate_with_shape
@@ -25,10 +26,6 @@ from .frames.containers import converted
 from .frames.missing import Tally
 from .frames.tables import Table, as_table, is_lazy, name_of
 from .inference.uncertainty import AnyUncertainty, Uncertainty
-from .problem.folds import given_labels, warn_of_unseen_classes
-from .problem.level_census import LevelCensus
-from .problem.replicates import samples_of, warn_of_replicates
-from .problem.sources import MemorySource, Source
 from .recipe import from_arrays
 from .recipe.matching import match_formula, parse_formula
 from .recipe.recipe import Recipe
@@ -38,11 +35,14 @@ from .recipe.several import like, single_responses, warn_of_counts, warn_of_othe
 from .recipe.stages import Prepared, prepare
 from .results.fit import Fit
 from .results.several import SeveralFits
+from .smoothing.complexity import Complexity
+from .smoothing.pilot import run_pilot
+from .smoothing.plan import request_for
 from .terms.kernels import Kernel
-from .tuning.complexity import Complexity
-from .tuning.idle_options import warn_of_idle_options
-from .tuning.pilot import run_pilot
-from .tuning.plan import request_for
+from .training.folds import given_labels, warn_of_unseen_classes
+from .training.level_census import LevelCensus
+from .training.replicates import samples_of, warn_of_replicates
+from .training.sources import MemorySource, Source
 
 if TYPE_CHECKING:
     from .distributed.lazy_tables import Partitions

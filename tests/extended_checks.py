@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 from sklearn.linear_model import Ridge
 
 import pflm_numba as pflm
-from pflm_numba.engine.expansion import Expansion
+from pflm_numba.engine.derivatives import Derivatives
 from pflm_numba.engine.loss import Loss
 from pflm_numba.families import FAMILIES
 from pflm_numba.families.distribution import Distribution
@@ -107,7 +107,7 @@ def test_the_family_is_the_gamma_model_with_a_known_shape(rows):
         pflm.fit("y ~ a", rows, family="exponential")
 
 
-class Conditional(Expansion):
+class Conditional(Derivatives):
     """Its Hessian is only a bound, which Newton's method can do with."""
 
     directions, rounding = np.ones((1, 1)), 1e-14
@@ -141,7 +141,7 @@ class ShareLoss(Loss):
         rates = y[:, 1] * np.exp(eta)
         return rates * (weights @ y[:, 0]) / (rates @ weights)[..., None]
 
-    def expander(self, y, weights, **_):
+    def differentiator(self, y, weights, **_):
         return partial(Conditional, y, weights)
 
     def deviance(self, y, eta, weights):

@@ -54,7 +54,7 @@ def test_imports_point_up_the_architectures_table():
 
 
 @pytest.mark.parametrize(
-    "place", ["problem", "tuning", "inference", "fitting.estimate", "distributed"]
+    "place", ["training", "smoothing", "lasso", "inference", "fitting.estimate", "distributed"]
 )
 def test_the_solver_knows_only_the_interfaces(place):
     used = {module for name in FILES if name.startswith(place) for module in ours(name)}

@@ -23,7 +23,7 @@ REDUCTION, MOST_ITERATIONS = 1e-3, 100
 
 
 class RowLasso(NamedTuple):
-    """Each scalar has a coefficient in each of `depth` linear predictors, side by side."""
+    """Each scalar has a coefficient in each of `n_eta` linear predictors, side by side."""
 
     starts: Array  # X by columns, as `Entries`. Dense ones have no places.
     places: Array
@@ -50,17 +50,17 @@ class _Work(NamedTuple):
 
 
 @step
-def _inner(a: Array, b: Array, j: int, depth: int) -> float:
+def _inner(a: Array, b: Array, j: int, n_eta: int) -> float:
     """Of one scalar's entries."""
     total = 0.0
-    for k in range(np.uint64(j * depth), np.uint64((j + 1) * depth)):
+    for k in range(np.uint64(j * n_eta), np.uint64((j + 1) * n_eta)):
         total += a[k] * b[k]
     return total
 
 
 @step
-def _norm(a: Array, j: int, depth: int) -> float:
-    return abs(a[j]) if depth == 1 else math.sqrt(_inner(a, a, j, depth))
+def _norm(a: Array, j: int, n_eta: int) -> float:
+    return abs(a[j]) if n_eta == 1 else math.sqrt(_inner(a, a, j, n_eta))
 
 
 @step
@@ -73,12 +73,12 @@ def _clear(values: Array) -> None:
 @step
 def _sparse_combination(lasso: RowLasso, work: _Work) -> None:
     keep_apart()
-    depth = len(work.eta)
-    for k in range(depth):
+    n_eta = len(work.eta)
+    for k in range(n_eta):
         eta, move = work.eta[k], work.move[k:]
         _clear(eta)
         for j in range(len(work.norms)):
-            size = move[np.uint64(j * depth)]
+            size = move[np.uint64(j * n_eta)]
             if size != 0:
                 for at in range(lasso.starts[j], lasso.starts[j + 1]):
                     eta[lasso.places[at]] += size * lasso.values[at]
@@ -87,31 +87,31 @@ def _sparse_combination(lasso: RowLasso, work: _Work) -> None:
 @step
 def _sparse_products(lasso: RowLasso, work: _Work, everywhere: bool) -> None:
     keep_apart()
-    depth = len(work.eta)
-    for k in range(depth):
+    n_eta = len(work.eta)
+    for k in range(n_eta):
         bent, product = work.bent[k], work.product[k:]
         for j in range(len(work.norms)):
             total = 0.0
             if everywhere or work.norms[j] > 0:
                 for at in range(lasso.starts[j], lasso.starts[j + 1]):
                     total += bent[lasso.places[at]] * lasso.values[at]
-            product[np.uint64(j * depth)] = total
+            product[np.uint64(j * n_eta)] = total
 
 
 @step
 def _multiply(lasso: RowLasso, work: _Work, everywhere: bool) -> float:
     """Write G `move` to `product`, `everywhere` or for those that are in. Gives move'G move."""
     keep_apart()
-    depth, rows = work.eta.shape
+    n_eta, rows = work.eta.shape
     count, is_dense = len(work.move), len(lasso.places) < len(lasso.values)
     if is_dense:
         combine_columns(work.eta, work.move, lasso.values)
     else:
         _sparse_combination(lasso, work)
-    for k in range(depth):
+    for k in range(n_eta):
         bent = work.bent[k]
         _clear(bent)
-        for other in range(depth):
+        for other in range(n_eta):
             hessian, eta = lasso.hessians[k, other], work.eta[other]
             for i in range(rows):
                 bent[i] += hessian[i] * eta[i]
@@ -122,7 +122,7 @@ def _multiply(lasso: RowLasso, work: _Work, everywhere: bool) -> float:
     for i in range(len(lasso.shares)):
         add_scaled(work.product, -dot(lasso.shares[i], work.move, count), lasso.shares[i], count)
     for j in range(len(work.norms)):
-        for k in range(j * depth, (j + 1) * depth if lasso.l2[j] > 0 else 0):
+        for k in range(j * n_eta, (j + 1) * n_eta if lasso.l2[j] > 0 else 0):
             work.product[k] += lasso.l2[j] * work.move[k]
     return dot(work.move, work.product, count)
 
@@ -140,12 +140,12 @@ def _advance(lasso: RowLasso, work: _Work, length: float) -> None:
 def _duality_gap(lasso: RowLasso, work: _Work, loss: float, energy: float) -> float:
     """The gap at the residual, scaled down until it is dual feasible."""
     keep_apart()
-    depth, penalty, shrink = len(work.eta), 0.0, 1.0
+    n_eta, penalty, shrink = len(work.eta), 0.0, 1.0
     for j in range(len(work.norms)):
         if work.norms[j] > 0:
             penalty += work.norms[j] * lasso.threshold[j]
         # A zero threshold asks for a zero gradient, which holds only to rounding.
-        excess = _norm(lasso.score, j, depth)
+        excess = _norm(lasso.score, j, n_eta)
         if lasso.l2[j] == 0 and lasso.curvature[j] > 0 and excess * shrink > lasso.threshold[j]:
             excess -= 100 * ROUNDING * math.sqrt(lasso.curvature[j] * energy)
             shrink = (
@@ -157,7 +157,7 @@ def _duality_gap(lasso: RowLasso, work: _Work, loss: float, energy: float) -> fl
     for j in range(len(work.norms)):
         l2, squares = lasso.l2[j], 0.0
         if l2 > 0:  # Here it counts as a part of the penalty, rather than of the loss.
-            for k in range(j * depth, (j + 1) * depth):
+            for k in range(j * n_eta, (j + 1) * n_eta):
                 squares += (lasso.score[k] + l2 * lasso.coef[k]) ** 2
             own = l2 * work.norms[j] ** 2
             conjugate = group_conjugate(shrink * math.sqrt(squares), lasso.threshold[j], l2)
@@ -169,14 +169,14 @@ def _duality_gap(lasso: RowLasso, work: _Work, loss: float, energy: float) -> fl
 def _entering(lasso: RowLasso, work: _Work) -> float:
     """Write to `move` the coordinate update of each scalar that should enter. Gives their gains."""
     keep_apart()
-    depth, gain = len(work.eta), 0.0
+    n_eta, gain = len(work.eta), 0.0
     _clear(work.move)
     for j in range(len(work.norms)):
-        size = _norm(lasso.score, j, depth)
+        size = _norm(lasso.score, j, n_eta)
         if work.norms[j] == 0 and lasso.curvature[j] > 0 and size > lasso.threshold[j]:
             length = (size - lasso.threshold[j]) / lasso.curvature[j]
             gain += length * (size - lasso.threshold[j])
-            for k in range(j * depth, (j + 1) * depth):
+            for k in range(j * n_eta, (j + 1) * n_eta):
                 work.move[k] = length * lasso.score[k] / size
     return gain
 
@@ -185,14 +185,14 @@ def _entering(lasso: RowLasso, work: _Work) -> float:
 def _precondition(lasso: RowLasso, work: _Work) -> float:
     """Divide `residual` by each scalar's curvature, plus its norm's across its direction."""
     keep_apart()
-    depth = len(work.eta)
+    n_eta = len(work.eta)
     for k in range(len(work.move)):
         work.scaled[k] = work.scales[k] * work.residual[k]
-    for j in range(len(work.norms) if depth > 1 else 0):
-        if work.scales[j * depth] > 0:
-            along = _inner(lasso.coef, work.residual, j, depth) / work.norms[j] ** 2
-            along *= 1 / lasso.curvature[j] - work.scales[j * depth]
-            for k in range(j * depth, (j + 1) * depth):
+    for j in range(len(work.norms) if n_eta > 1 else 0):
+        if work.scales[j * n_eta] > 0:
+            along = _inner(lasso.coef, work.residual, j, n_eta) / work.norms[j] ** 2
+            along *= 1 / lasso.curvature[j] - work.scales[j * n_eta]
+            for k in range(j * n_eta, (j + 1) * n_eta):
                 work.scaled[k] += along * lasso.coef[k]
     return dot(work.scaled, work.residual, len(work.move))
 
@@ -204,12 +204,12 @@ def _conjugate_gradients(lasso: RowLasso, work: _Work, enough: float) -> None:
     The iterations end once about `enough` is left to gain.
     """
     keep_apart()
-    depth, count = len(work.eta), len(work.move)
+    n_eta, count = len(work.eta), len(work.move)
     for j in range(len(work.norms)):
         ratio = lasso.threshold[j] / work.norms[j] if work.norms[j] > 0 else 0.0
         is_in = work.norms[j] > 0 and lasso.curvature[j] > 0
-        scale = 1 / (lasso.curvature[j] + (ratio if depth > 1 else 0.0)) if is_in else 0.0
-        for k in range(np.uint64(j * depth), np.uint64((j + 1) * depth)):
+        scale = 1 / (lasso.curvature[j] + (ratio if n_eta > 1 else 0.0)) if is_in else 0.0
+        for k in range(np.uint64(j * n_eta), np.uint64((j + 1) * n_eta)):
             work.residual[k], work.scales[k] = lasso.score[k] - ratio * lasso.coef[k], scale
             work.newton[k] = work.move[k] = 0.0
     size = first = before = _precondition(lasso, work)
@@ -219,10 +219,10 @@ def _conjugate_gradients(lasso: RowLasso, work: _Work, enough: float) -> None:
         for k in range(count):
             work.move[k] = work.scaled[k] + size / before * work.move[k]
         _multiply(lasso, work, count < 0)
-        for j in range(len(work.norms) if depth > 1 else 0):
+        for j in range(len(work.norms) if n_eta > 1 else 0):
             if work.norms[j] > 0:
-                along = _inner(lasso.coef, work.move, j, depth) / work.norms[j] ** 2
-                for k in range(j * depth, (j + 1) * depth):
+                along = _inner(lasso.coef, work.move, j, n_eta) / work.norms[j] ** 2
+                for k in range(j * n_eta, (j + 1) * n_eta):
                     across = work.move[k] - along * lasso.coef[k]
                     work.product[k] += lasso.threshold[j] / work.norms[j] * across
         bend = dot(work.move, work.product, count)
@@ -240,12 +240,12 @@ def _project(lasso: RowLasso, work: _Work, length: float) -> tuple[float, int]:
     Gives the rise of the penalty, and the number that were stopped.
     """
     keep_apart()
-    depth, rise, stopped = len(work.eta), 0.0, 0
+    n_eta, rise, stopped = len(work.eta), 0.0, 0
     for j in range(len(work.norms)):
         norm, squares = work.norms[j], 0.0
-        inward = -length * _inner(lasso.coef, work.newton, j, depth)
+        inward = -length * _inner(lasso.coef, work.newton, j, n_eta)
         passes = norm > 0 and lasso.threshold[j] > 0 and inward >= norm * norm
-        for k in range(np.uint64(j * depth), np.uint64((j + 1) * depth)):
+        for k in range(np.uint64(j * n_eta), np.uint64((j + 1) * n_eta)):
             work.move[k] = -lasso.coef[k] if passes else length * work.newton[k]
             squares += (lasso.coef[k] + work.move[k]) ** 2
         if norm > 0:
@@ -263,10 +263,10 @@ def solve_by_rows(
     Unless it must be a `bound`, a share of the gain of a round that changed no signs may stand
     for it.
     """
-    (depth, _, rows), count, energy = lasso.hessians.shape, len(lasso.coef), abs(loss)
+    (n_eta, _, rows), count, energy = lasso.hessians.shape, len(lasso.coef), abs(loss)
     work = _Work(
-        np.zeros((depth, rows)),
-        np.zeros((depth, rows)),
+        np.zeros((n_eta, rows)),
+        np.zeros((n_eta, rows)),
         np.zeros(len(lasso.curvature)),
         np.zeros(count),
         np.zeros(count),

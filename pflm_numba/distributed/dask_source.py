@@ -27,22 +27,22 @@ from ..engine.splits import Split
 from ..errors import InputError, warn
 from ..families.interface import Family
 from ..frames.columns import Level
-from ..problem import folds
-from ..problem.copies import Copies
-from ..problem.extremes import Extremes
-from ..problem.layout import Layout
-from ..problem.levels import first_levels
-from ..problem.posing import check_sums
-from ..problem.replicates import warn_of_replicates
-from ..problem.residuals import ResidualSums
-from ..problem.sources import Source
-from ..problem.weighting import Weighting
+from ..lasso.posing import check_sums
 from ..recipe.learning import across_rows
 from ..recipe.recipe import Recipe
 from ..recipe.scalar_penalties import scalar_penalties, warn_of_lone_columns
 from ..terms.basis import Basis
 from ..terms.inputs import Inputs
 from ..terms.training import Summarise
+from ..training import folds
+from ..training.copies import Copies
+from ..training.extremes import Extremes
+from ..training.layout import Layout
+from ..training.random_effects import initial_ranef
+from ..training.replicates import warn_of_replicates
+from ..training.residuals import ResidualSums
+from ..training.sources import Source
+from ..training.weighting import Weighting
 from .lazy_tables import Part, Partitions, Task
 from .lessons import learned
 from .reader import MOST_FOLDS, FirstSums, Overview, Reader, Tabulation, refuse
@@ -156,7 +156,7 @@ class DaskSource(Source):
         head = self.taker()(np.arange(min(max([HEAD_ROWS, *needs]), self.nobs)))
         self.head = replace(head, family=found.census.suited_family(head, options))
         self.head = self.head.with_free_absorbers()
-        self.levels = first_levels(head, self.nobs)
+        self.ranef = initial_ranef(head, self.nobs)
         self.weighting = Weighting(head.weight_kind, float(found.sums[0]))
         self.weighting.warn_if_doubtful(
             self.nobs, head.family, options.weight_kind, weighted=found.weighted
@@ -205,7 +205,7 @@ class DaskSource(Source):
             raise InputError(f"With Dask, cv may have at most {MOST_FOLDS} folds.")
         folds.check_labels(count)
         folds.check_enough(self.nobs, count, "row")
-        return self.labels or list(range(min(count, max(self.levels.counts, default=count))))
+        return self.labels or list(range(min(count, max(self.ranef.counts, default=count))))
 
     def _check_folds(self) -> None:
         """Of the user's labels. A dealt fold has its share of any class that is not very rare."""
@@ -251,7 +251,7 @@ class DaskSource(Source):
         check_sums(layout, len(labels))
         if most_folds > folds.MOST_PILOT_FOLDS and self.labels:
             self._check_folds()
-        finest = self.levels.components[int(np.argmax(self.levels.counts))] if self.levels else None
+        finest = self.ranef.components[int(np.argmax(self.ranef.counts))] if self.ranef else None
         asked = Tabulation(layout, self.weighting.total, labels, most_folds, finest)
         first: FirstSums = self._summed(
             partial(self.reader.first_sums, asked, self._fits[0] if self._fits else self.mean)
@@ -275,10 +275,10 @@ class DaskSource(Source):
         if rows.loss not in self._null_fits:
             ones, scale = rows.restricted([Block(ONES)]), rows.loss.least_null(self.mean)
             start = ones.zero
-            levels = replace(self.levels, mus=np.full(len(self.levels.mus), np.inf))
+            ranef = replace(self.ranef, mus=np.full(len(self.ranef.mus), np.inf))
             start.coef[0] = self.rough_intercept() * rows.intercept
             here = ones.evaluate(Query(start))
-            prior = Prior(ONES[:0], np.zeros(0), levels)
+            prior = Prior(ONES[:0], np.zeros(0), ranef)
             (found,) = ones.run([ridge_minimum(prior, here, 1e-10 * max(here.deviance, scale))])
             self._null_fits[rows.loss] = found.point.coef[0], max(found.last.deviance, scale)
         return self._null_fits[rows.loss]

@@ -14,24 +14,24 @@ from ..design.model import Model
 from ..design.options import Options
 from ..engine.columns import Dense
 from ..engine.loss import SquaredError
+from ..engine.memory_rows import MemoryQuadratic, MemoryRows
 from ..engine.pass_rows import fold_parts
 from ..engine.products import SummedSets
 from ..engine.rows import Query, Result
 from ..engine.splits import Split
-from ..engine.table_rows import TableLocal, TableRows
 from ..errors import InputError
 from ..families.interface import Family
 from ..frames.columns import Level
 from ..frames.missing import Tally
 from ..frames.tables import as_table
-from ..problem import folds
-from ..problem.extremes import Extremes
-from ..problem.layout import Layout
-from ..problem.level_census import LevelCensus
-from ..problem.replicates import Sample, samples_of
 from ..recipe.recipe import Recipe
 from ..recipe.to_design import TrainingData
 from ..terms.training import Summarise, summaries
+from ..training import folds
+from ..training.extremes import Extremes
+from ..training.layout import Layout
+from ..training.level_census import LevelCensus
+from ..training.replicates import Sample, samples_of
 from .lazy_tables import Part
 
 MOST_FOLDS = 100
@@ -149,7 +149,7 @@ class Reader:
         design = self.design(part)
         return summaries(summarise, design.predictors.inputs[component], design.weights)
 
-    def _rows(self, asked: Tabulation, part: Part, start: int) -> tuple[Design, TableRows]:
+    def _rows(self, asked: Tabulation, part: Part, start: int) -> tuple[Design, MemoryRows]:
         """`start` counts the rows before. Our own folds keep the finest factor's levels whole."""
         (training, design, rows), labels = self.read(part), asked.labels
         codes = np.zeros(len(rows), np.int64)
@@ -176,17 +176,17 @@ class Reader:
         if rows.loss.quadratic:
             return FirstSums(None, rows.start().set_sums(fold_parts(rows)))
         plain = replace(
-            rows.with_loss(SquaredError()), y=rows.offset, factors=Dense(np.zeros((0, len(design))))
+            rows.with_loss(SquaredError()), y=rows.offset, Z=Dense(np.zeros((0, len(design))))
         )
         if isinstance(start_at, Model):
             eta = np.atleast_2d(design.family.by_predictor(start_at.linear(design.predictors)))
-            local = TableLocal(rows, Query(rows.zero, exact=True), eta - rows.offset)
+            local = MemoryQuadratic(rows, Query(rows.zero, exact=True), eta - rows.offset)
         else:
             local = rows.start(start_at)
         return FirstSums(*(each.set_sums(fold_parts(rows)) for each in (plain.start(), local)))
 
     def on_rows(
-        self, asked: Tabulation, function: Callable[[TableRows], Result], part: Part, start: int
+        self, asked: Tabulation, function: Callable[[MemoryRows], Result], part: Part, start: int
     ) -> Result:
         return function(self._rows(asked, part, start)[1])
 

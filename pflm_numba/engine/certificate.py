@@ -2,30 +2,30 @@
 
 import numpy as np
 
+from .cholesky import inverse_root
 from .loss import RowLoss
+from .memory_rows import MemoryQuadratic, MemoryRows
 from .prior import Prior
-from .rows import Local, Rows
-from .sparsity import Sparsity
-from .table_rows import TableLocal, TableRows
-from .whitening import whitener
+from .rows import Quadratic, Rows
+from .sparse_penalty import SparsePenalty
 
 
 def is_certifiable(rows: Rows) -> bool:
-    return isinstance(rows, TableRows) and isinstance(rows.loss, RowLoss)
+    return isinstance(rows, MemoryRows) and isinstance(rows.loss, RowLoss)
 
 
-def duality_gap(here: Local, prior: Prior, lasso: Sparsity) -> float:
+def duality_gap(here: Quadratic, prior: Prior, lasso: SparsePenalty) -> float:
     """At the residual, made orthogonal to all that is not penalised, and scaled to be feasible."""
     loss = here.rows.loss
-    assert isinstance(here, TableLocal) and isinstance(loss, RowLoss)
-    rows, (coef, effects), levels = here.rows, here.point, prior.levels
+    assert isinstance(here, MemoryQuadratic) and isinstance(loss, RowLoss)
+    rows, (coef, effects), ranef = here.rows, here.point, prior.ranef
     y, eta, weights = rows.y, here.eta[0], rows.fold_weights(here.query.fold)[0]
     unpenalised = prior.columns[prior.ridge == 0], lasso.columns[lasso.is_free]
     free = np.concatenate([np.arange(rows.intercept), *unpenalised])
-    columns, curvature = rows.table.take(free), weights * loss.curvature(y, eta, loss.shape)
-    white = whitener(columns.gram(curvature), np.zeros(len(free)))
+    columns, curvature = rows.X.take(free), weights * loss.curvature(y, eta, loss.shape)
+    white = inverse_root(columns.gram(curvature), np.zeros(len(free)))
     residual = here.residual - curvature * columns.times(white @ here.score.coef[free, 0] @ white)
-    score = rows.table.sums(residual).T
+    score = rows.X.sums(residual).T
     shrink = 1 / max(lasso.dual_norm(score), 1)
     residual, score = shrink * residual[0], shrink * score
 
@@ -36,8 +36,8 @@ def duality_gap(here: Local, prior: Prior, lasso: Sparsity) -> float:
         + lasso.conjugate(score)
         - 2 * np.vdot(score[lasso.columns], coef[lasso.columns])
     )
-    excess = rows.factors.sums(residual)[:, None] - levels.times(levels.precision, effects)
-    gap += np.square(levels.times(levels.root.T, excess)).sum()
+    excess = rows.Z.sums(residual)[:, None] - ranef.times(ranef.precision, effects)
+    gap += np.square(ranef.times(ranef.root.T, excess)).sum()
     y, eta, own = y[weights > 0], eta[weights > 0], residual[weights > 0] / weights[weights > 0]
     values, weights = loss.value(y, eta, loss.shape), weights[weights > 0]
     gap += 2 * weights @ (values + loss.conjugate(y, own, loss.shape) + own * eta)

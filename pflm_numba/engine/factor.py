@@ -18,12 +18,12 @@ from ..compiled.sparse import Entries
 from ..compiled.threads import run_here
 from .columns import Dense, Sparse, compressed, pieces
 from .groups import for_each_predictor, singles
+from .memory_rows import MemoryQuadratic
 from .moments import RESPONSE, Moments, entries_of
 from .prior import Prior
 from .products import CrossProducts, RowProducts
-from .rows import Local, Point
-from .sparsity import Sparsity
-from .table_rows import TableLocal
+from .rows import Point, Quadratic
+from .sparse_penalty import SparsePenalty
 
 # Rounds of conjugate gradients between two chances to hear Ctrl-C, or to turn to the Gram matrix.
 ROUNDS = 30
@@ -40,7 +40,7 @@ class Step(NamedTuple):
     goal: Point
     # The objective's fall on the way there, if the loss were straight. That is up to twice the
     # true fall, and so estimates how far the start is above the optimum.
-    promise: float
+    decrement: float
     inner_gap: float
 
 
@@ -55,48 +55,48 @@ def plan_factor(products: CrossProducts, scalars: Array, near: Array) -> tuple[A
     Dense ones cost it much, so it takes only those that are `near` to being needed.
     """
     assert isinstance(products, RowProducts)
-    columns = products.table.take(scalars)
-    if products.local.couples_rows:  # A root of the Hessian makes all columns dense.
+    columns = products.X.take(scalars)
+    if products.derivatives.couples_rows:  # A root of the Hessian makes all columns dense.
         return near, _are_few(len(near) * columns.shape[1], len(near))
     values = sum(
         part.matrix.nnz if isinstance(part, Sparse) else np.prod(part.shape)
         for part in pieces(columns)
     )
-    by_rows = _are_few(float(values), len(scalars) * products.depth)
+    by_rows = _are_few(float(values), len(scalars) * products.n_eta)
     return np.arange(len(scalars)) if by_rows and not columns.arrays else near, by_rows
 
 
 class Factor:
     def __init__(self, moments: Moments, prior: Prior, scalars: Array, *, by_rows: bool) -> None:
-        self.moments, self.prior, self.scalars, depth = moments, prior, scalars, moments.depth
+        self.moments, self.prior, self.scalars, n_eta = moments, prior, scalars, moments.n_eta
         self.columns, self.by_rows = np.append(prior.columns, scalars), by_rows
-        self.entries, self.ridge = entries_of(self.columns, depth), prior.ridge.repeat(depth)
+        self.entries, self.ridge = entries_of(self.columns, n_eta), prior.ridge.repeat(n_eta)
         head, tail = np.split(self.entries, [len(self.ridge)])
         if len(tail) and not by_rows:
             check_allocation(
                 (3, len(self.entries), len(self.entries)), "The Hessian", "Use a larger lam."
             )
             gram = moments.block(self.entries, self.entries)[:, len(head) :]
-        self.white = moments.whitening(head, self.ridge)
+        self.white = moments.cholesky(head, self.ridge)
         if by_rows or not len(tail):
             gram = moments.block(head, tail)
-        self.absorbed = moments.shares(self.entries)
-        self.shares = self.white.times(gram[: len(head)])
+        self.absorbed = moments.projections(self.entries)
+        self.shares = self.white.forward(gram[: len(head)])
         self.varies, squares = moments.varies(self.entries), moments.squares(tail)
         left = squares - np.square(self.shares).sum(axis=0)
-        self.curvature = np.where(left > DEPENDENT * squares, left, 0.0).reshape(-1, depth).mean(1)
+        self.curvature = np.where(left > DEPENDENT * squares, left, 0.0).reshape(-1, n_eta).mean(1)
         self.gram = gram[len(head) :]
 
-    def serves(self, here: Local) -> bool:
+    def serves(self, here: Quadratic) -> bool:
         """Whether its Hessian is near enough to the one `here`. A pass brings its own anyway."""
         own = self.moments.products
-        if not isinstance(here, TableLocal) or not isinstance(own, RowProducts):
+        if not isinstance(here, MemoryQuadratic) or not isinstance(own, RowProducts):
             return False
         if here.rows.loss.quadratic:
             return True
         # A step leaves the square of the Hessian's relative error.
-        change = np.abs(here.expansion.curvatures - own.local.curvatures).sum()
-        return bool(change <= FAST_ENOUGH**0.5 * own.local.curvatures.sum())
+        change = np.abs(here.derivatives.curvatures - own.derivatives.curvatures).sum()
+        return bool(change <= FAST_ENOUGH**0.5 * own.derivatives.curvatures.sum())
 
     def working_regression(self) -> Point:
         """The end of a step from its own linear predictor, which need not be any point's."""
@@ -105,20 +105,26 @@ class Factor:
         return Point(*self.moments.with_rest(self.entries, coef))
 
     def step(
-        self, here: Local, lasso: Sparsity, solver: Solver, tolerance: float, *, bound: bool
+        self,
+        here: Quadratic,
+        lasso: SparsePenalty,
+        solver: Solver,
+        tolerance: float,
+        *,
+        bound: bool,
     ) -> Step:
         """To the minimum of the quadratic with this Hessian, and with the gradient that is `here`.
 
         `lasso` is for the factor's scalars. Its gap is within `tolerance`, and a `bound` if asked.
         """
-        prior, levels, head = self.prior, self.prior.levels, len(self.ridge)
-        (coef, effects), (score, by_level) = here.point, here.score
-        by_level = (by_level - levels.times(levels.precision, effects)).ravel()
-        first, start = self.moments.whitened(by_level, score[0]), coef[self.columns].ravel()
+        prior, ranef, head = self.prior, self.prior.ranef, len(self.ridge)
+        (coef, effects), (score, by_ranef) = here.point, here.score
+        by_ranef = (by_ranef - ranef.times(ranef.precision, effects)).ravel()
+        first, start = self.moments.whitened(by_ranef, score[0]), coef[self.columns].ravel()
         own = score[self.columns].ravel()
         rest = (own - first @ self.absorbed) * self.varies
         rest[:head] -= self.ridge * start[:head]
-        second = self.white.times(rest[:head])
+        second = self.white.forward(rest[:head])
         scalars, gap = start[head:].reshape(-1, coef.shape[1]), 0.0
         if len(scalars):
             left = (rest[head:] - second @ self.shares).reshape(scalars.shape)
@@ -129,13 +135,13 @@ class Factor:
             stuck = (self.curvature == 0) & lasso.is_free
             scalars = np.where(stuck[:, None], scalars, found)
         move = scalars.ravel() - start[head:]
-        move = np.append(self.white.transposed(second - self.shares @ move), move)
+        move = np.append(self.white.backward(second - self.shares @ move), move)
         level_move, intercepts = self.moments.regression(first - self.absorbed @ move)
         goal = Point(coef.copy(), effects + level_move.reshape(effects.shape))
         goal.coef[prior.columns] += move[:head].reshape(-1, coef.shape[1])
         goal.coef[self.scalars], goal.coef[0] = scalars, coef[0] + intercepts
         slope = own @ move - self.ridge * start[:head] @ move[:head]
-        slope += score[0] @ intercepts + by_level @ level_move
+        slope += score[0] @ intercepts + by_ranef @ level_move
         fall = 2 * slope + lasso.penalty(coef) - lasso.penalty(goal.coef)
         return Step(goal, max(float(fall), 0.0), gap)
 
@@ -144,7 +150,7 @@ class Factor:
         """The scalars' Gram matrix, after a row and a column for the response."""
         cov = np.zeros((len(self.gram) + 1,) * 2)
         gram = np.subtract(self.gram, self.shares.T @ self.shares, out=cov[1:, 1:])
-        dependent = (self.curvature == 0).repeat(self.moments.depth)
+        dependent = (self.curvature == 0).repeat(self.moments.n_eta)
         gram[dependent] = gram[:, dependent] = 0.0
         return cov
 
@@ -152,19 +158,19 @@ class Factor:
         self,
         start: Array,
         score: Array,
-        lasso: Sparsity,
+        lasso: SparsePenalty,
         loss: float,
         solver: Solver,
         tolerance: float,
         bound: bool,
     ) -> tuple[Array, float]:
-        cov, coef, depth = self._profiled, start.ravel(), start.shape[1]
+        cov, coef, n_eta = self._profiled, start.ravel(), start.shape[1]
         target = score.ravel() + cov[1:, 1:] @ coef
         cov[0] = cov[:, 0] = np.append(loss + coef @ (target + score.ravel()), target)
         penalty = Penalty(
-            lasso.thresholds.repeat(depth).reshape(1, 1, 1, -1),
-            lasso.l2.repeat(depth).reshape(1, 1, -1),
-            for_each_predictor(lasso.groups or singles(len(start)), depth),
+            lasso.thresholds.repeat(n_eta).reshape(1, 1, 1, -1),
+            lasso.l2.repeat(n_eta).reshape(1, 1, -1),
+            for_each_predictor(lasso.groups or singles(len(start)), n_eta),
         )
         job = single_solutions(penalty, np.full(1, tolerance), np.append(0.0, coef)[None], *solver)
         run_here(least_squares_paths, 0, 1, np.zeros(1, np.int64), cov[None], job)
@@ -174,9 +180,9 @@ class Factor:
     def _operator(self) -> tuple[Array, Array, Array, Array, Array]:
         products = self.moments.products
         assert isinstance(products, RowProducts)
-        columns, hessians = products.table.take(self.scalars), products.local.hessians
-        if products.local.couples_rows:  # The columns take in a root of the Hessian instead.
-            columns = Dense(columns.sums(products.local.root).T)
+        columns, hessians = products.X.take(self.scalars), products.derivatives.hessians
+        if products.derivatives.couples_rows:  # The columns take in a root of the Hessian instead.
+            columns = Dense(columns.sums(products.derivatives.root).T)
             hessians = np.ones((1, 1, columns.shape[1]))
         if columns.arrays:
             count, rows = columns.shape
@@ -191,7 +197,7 @@ class Factor:
         self,
         start: Array,
         score: Array,
-        lasso: Sparsity,
+        lasso: SparsePenalty,
         loss: float,
         solver: Solver,
         tolerance: float,

@@ -76,18 +76,18 @@ def stacked(by_fold: Sequence[Groups]) -> Groups:
     return Groups(np.append(0, sizes.cumsum()), *rest)
 
 
-def for_each_predictor(groups: Groups, depth: int) -> Groups:
-    """Those of the coefficients, where each scalar has `depth` of them side by side."""
-    if depth == 1:
+def for_each_predictor(groups: Groups, n_eta: int) -> Groups:
+    """Those of the coefficients, where each scalar has `n_eta` of them side by side."""
+    if n_eta == 1:
         return groups
-    sizes = np.diff(groups.starts).repeat(depth) * depth
+    sizes = np.diff(groups.starts).repeat(n_eta) * n_eta
     starts = np.append(0, sizes.cumsum())
     rows = np.arange(len(sizes)).repeat(sizes)
-    member, predictor = np.divmod(np.arange(starts[-1]) - starts[rows], depth)
-    sources, is_own = groups.starts[rows // depth] + member, predictor == rows % depth
+    member, predictor = np.divmod(np.arange(starts[-1]) - starts[rows], n_eta)
+    sources, is_own = groups.starts[rows // n_eta] + member, predictor == rows % n_eta
     return Groups(
         starts,
-        groups.members[sources] * depth + predictor,
+        groups.members[sources] * n_eta + predictor,
         groups.whiteners[sources] * is_own,
         groups.roots[sources] * is_own,
     )

@@ -12,29 +12,29 @@ from scipy import sparse
 
 from ..common.arrays import Array, blocks
 from ..common.caching import cached_property
+from .cholesky import Cholesky
 from .columns import Block, Columns
-from .expansion import Expansion
-from .level_factor import LevelFactor
+from .derivatives import Derivatives
+from .memory_rows import MemoryQuadratic, MemoryRows
 from .moments import Moments, entries_of
-from .prior import Levels, Prior
+from .prior import Prior, RandomEffects
+from .ranef_cholesky import RanefCholesky
 from .rows import Point, Query
-from .table_rows import TableLocal, TableRows
-from .whitening import Whitening
 
 
-def directions(moments: Moments, columns: Array, white: Whitening) -> Point:
+def directions(moments: Moments, columns: Array, white: Cholesky) -> Point:
     """Coefficients whose outer products add up to the inverse Hessian, less the levels' part.
 
     They are for the intercepts and some columns, with the random effects following those.
     """
-    depth, count = moments.depth, len(moments.intercept_white)
-    root = white.times(np.eye(len(columns) * depth)) if len(white.lone) else white.root
-    shares = -moments.shares(entries_of(columns, depth)) @ root.T
+    n_eta, count = moments.n_eta, len(moments.intercept_white)
+    root = white.forward(np.eye(len(columns) * n_eta)) if len(white.lone) else white.root
+    shares = -moments.projections(entries_of(columns, n_eta)) @ root.T
     shares = np.hstack([shares, np.eye(moments.rank, count, count - moments.rank)])
     effects, intercepts = moments.regression(shares)
     coefs = np.vstack([intercepts, np.pad(root.T, ((0, 0), (0, count)))])
     return Point(
-        *(each.reshape(len(each) // depth, depth, shares.shape[1]) for each in (coefs, effects))
+        *(each.reshape(len(each) // n_eta, n_eta, shares.shape[1]) for each in (coefs, effects))
     )
 
 
@@ -42,87 +42,85 @@ def directions(moments: Moments, columns: Array, white: Whitening) -> Point:
 class Leverage:
     """A `Correction`: `scale` times half that gradient.
 
-    The inverse of the Hessian is the sum of some directions' outer products, and of what `levels`
+    The inverse of the Hessian is the sum of some directions' outer products, and of what `ranef`
     whitens. Either part may be left out.
     """
 
     scale: float
     blocks: Sequence[Block] = ()  # of the table, the first of which has the ones
     directions: Point | None = None  # on those, with a last axis for the directions
-    levels: LevelFactor | None = None
+    ranef: RanefCholesky | None = None
     most_variance: float = np.inf  # of a row's random effects, that counts
 
-    def __call__(self, table: Columns, factors: Columns, local: Expansion) -> Array:
-        gradient, depth = np.zeros(local.residual.shape), local.depth
+    def __call__(self, X: Columns, Z: Columns, derivatives: Derivatives) -> Array:
+        gradient, n_eta = np.zeros(derivatives.residual.shape), derivatives.n_eta
         if self.directions:
-            table, (coefs, effects) = table.restricted(self.blocks), self.directions
+            X, (coefs, effects) = X.restricted(self.blocks), self.directions
             for part in blocks(coefs.shape[-1], gradient.size // 4, multiple=8):
-                etas = table.times(coefs.T[part]) + factors.times(effects.T[part])
-                gradient += local.curvature_gradient_along(etas)
-        if self.levels:
-            codes = factors.sparse()
-            copies = [sparse.kron(codes, unit[:, None], "csc") for unit in np.eye(depth)]
-            covariances = np.empty((depth, *gradient.shape))
-            for a, b in zip(*np.triu_indices(depth), strict=True):
-                covariances[a, b] = covariances[b, a] = self.levels.covariances(
-                    copies[a], copies[b]
-                )
-            gradient += local.curvature_gradient(np.minimum(covariances, self.most_variance))
+                etas = X.times(coefs.T[part]) + Z.times(effects.T[part])
+                gradient += derivatives.curvature_gradient_along(etas)
+        if self.ranef:
+            codes = Z.sparse()
+            copies = [sparse.kron(codes, unit[:, None], "csc") for unit in np.eye(n_eta)]
+            covariances = np.empty((n_eta, *gradient.shape))
+            for a, b in zip(*np.triu_indices(n_eta), strict=True):
+                covariances[a, b] = covariances[b, a] = self.ranef.covariances(copies[a], copies[b])
+            gradient += derivatives.curvature_gradient(np.minimum(covariances, self.most_variance))
         return self.scale * gradient
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class FirthRows(TableRows):
+class FirthRows(MemoryRows):
     """Rows whose deviance has Jeffreys's prior for the coefficients of `prior`."""
 
     prior: Prior
     size: float  # the number of observations that the weights stand for
 
     @classmethod
-    def of(cls, rows: TableRows, prior: Prior, size: float) -> "FirthRows":
-        given = rows.table, rows.factors, rows.y, rows.weights, rows.offset
+    def of(cls, rows: MemoryRows, prior: Prior, size: float) -> "FirthRows":
+        given = rows.X, rows.Z, rows.y, rows.weights, rows.offset
         return cls(rows.loss, rows.intercept, *given, prior=prior, size=size)
 
-    def evaluate(self, query: Query) -> "FirthLocal":
-        return FirthLocal(
+    def evaluate(self, query: Query) -> "FirthQuadratic":
+        return FirthQuadratic(
             self, query._replace(exact=True), self.linear(query.point.coef.T, query.point.effects.T)
         )
 
 
-class FirthLocal(TableLocal):
+class FirthQuadratic(MemoryQuadratic):
     rows: FirthRows
 
     def __init__(self, rows: FirthRows, query: Query, linear: Array) -> None:
         super().__init__(rows, query, linear)
-        self.plain, self.prior = TableLocal(rows, query, linear), rows.prior
-        self.plain.expansion = self.expansion
-        moments, depth = self.moments(rows.prior.levels), rows.loss.depth
-        self.white = moments.whitening(
-            entries_of(self.prior.columns, depth), self.prior.ridge.repeat(depth)
+        self.plain, self.prior = MemoryQuadratic(rows, query, linear), rows.prior
+        self.plain.derivatives = self.derivatives
+        moments, n_eta = self.moments(rows.prior.ranef), rows.loss.n_eta
+        self.white = moments.cholesky(
+            entries_of(self.prior.columns, n_eta), self.prior.ridge.repeat(n_eta)
         )
 
-    def moments(self, levels: Levels) -> Moments:
-        return self.plain.moments(levels)
+    def moments(self, ranef: RandomEffects) -> Moments:
+        return self.plain.moments(ranef)
 
     @cached_property
     def deviance(self) -> float:  # type: ignore[override]
-        moments = self.moments(self.prior.levels)
+        moments = self.moments(self.prior.ranef)
         # A determinant that has lost a direction to rounding would pass for a large one.
         rank = int(self.white.kept.sum()) + len(moments.intercept_white)
         if rank < self.rows._once("rank", lambda: rank):
             return np.inf
         logs = moments.log_determinant - moments.factor.log_determinant + self.white.log_determinant
-        return self.expansion.deviance - logs / self.rows.size
+        return self.derivatives.deviance - logs / self.rows.size
 
     @cached_property
     def correction(self) -> Array:
-        rows, moments = self.rows, self.moments(self.prior.levels)
+        rows, moments = self.rows, self.moments(self.prior.ranef)
         chosen = [Block(np.append(0, self.prior.columns))]
         leverage = Leverage(
             1 / rows.size, chosen, directions(moments, self.prior.columns, self.white)
         )
-        return leverage(rows.table, rows.factors, self.expansion)
+        return leverage(rows.X, rows.Z, self.derivatives)
 
     @cached_property
     def residual(self) -> Array:
-        return np.asarray(self.expansion.residual + self.correction)
+        return np.asarray(self.derivatives.residual + self.correction)

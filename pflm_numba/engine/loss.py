@@ -16,12 +16,12 @@ import numpy as np
 from ..common.arrays import Array, dense
 from ..common.caching import cached_property
 from ..compiled.row_loss import LEAST_CURVATURE, CompiledLoss, loop_over_rows
-from .expansion import Expansion
+from .derivatives import Derivatives
 
 FURTHEST = 1e8  # units: a working residual whose square still leaves digits for the others
 
 # From a linear predictor, as (depth, row), to the loss around it.
-Expander: TypeAlias = Callable[[Array], Expansion]
+Differentiator: TypeAlias = Callable[[Array], Derivatives]
 
 
 def entropy(x: Array) -> Array:
@@ -44,7 +44,7 @@ class Loss(ABC):
     @property
     def level_count(self) -> int:
         """The parameters that an intercept stands for."""
-        return self.depth * self.has_level
+        return self.n_eta * self.has_level
 
     @property
     def axes(self) -> tuple[int, ...]:
@@ -52,7 +52,7 @@ class Loss(ABC):
         return ()
 
     @property
-    def depth(self) -> int:
+    def n_eta(self) -> int:
         """The number of linear predictors."""
         return math.prod(self.axes)
 
@@ -71,24 +71,24 @@ class Loss(ABC):
         return values
 
     @abstractmethod
-    def expander(self, y: Array, weights: Array, *, expected: bool = True) -> Expander:
+    def differentiator(self, y: Array, weights: Array, *, expected: bool = True) -> Differentiator:
         """With the Hessian as observed or `expected`."""
 
     def compiled(self, y: Array, weights: Array) -> CompiledLoss:
         """For some folds, whose `weights` are (fold, row)."""
         raise NotImplementedError
 
-    def _expansions(self, y: Array, eta: Array, weights: Array) -> Iterator[Expansion]:
-        return map(self.expander(y, weights), eta.reshape(-1, self.depth, len(y)))
+    def _derivatives(self, y: Array, eta: Array, weights: Array) -> Iterator[Derivatives]:
+        return map(self.differentiator(y, weights), eta.reshape(-1, self.n_eta, len(y)))
 
     def deviance(self, y: Array, eta: Array, weights: Array) -> Array:
         """That of all rows together."""
-        found = [each.deviance for each in self._expansions(y, eta, weights)]
+        found = [each.deviance for each in self._derivatives(y, eta, weights)]
         return np.reshape(found, eta.shape[: -1 - len(self.axes)])
 
     def residual(self, y: Array, eta: Array, weights: Array) -> Array:
         """Minus the gradient of half of that, in `eta`."""
-        return np.reshape([each.residual for each in self._expansions(y, eta, weights)], eta.shape)
+        return np.reshape([each.residual for each in self._derivatives(y, eta, weights)], eta.shape)
 
     @abstractmethod
     def held_out_deviance(self, y: Array, eta: Array, train: Array, test: Array) -> Array:
@@ -114,8 +114,8 @@ class Loss(ABC):
     def rough_regression(self, y: Array, offset: Array, weights: Array) -> tuple[Array, Array]:
         """The response and weights of least squares that stand in for the loss, with no fit."""
         eta = np.atleast_2d(self.start(y, self.mean_response(y, weights)))
-        local = self.expander(y, weights)(eta)
-        return eta - offset + local.residual / local.curvatures, local.curvatures[0]
+        approx = self.differentiator(y, weights)(eta)
+        return eta - offset + approx.residual / approx.curvatures, approx.curvatures[0]
 
     def bias_correction(self, y: Array, eta: Array, weights: Array) -> Array:
         """What intervals add to the `residual` of a loss that has been smoothed."""
@@ -212,7 +212,7 @@ class RowLoss(AdditiveLoss):
         """The largest working residual in a Newton step. A row's curvature is raised to suit."""
         return FURTHEST * self.unit
 
-    def expander(self, y: Array, weights: Array, *, expected: bool = True) -> Expander:
+    def differentiator(self, y: Array, weights: Array, *, expected: bool = True) -> Differentiator:
         return partial(_ByRow, self, y, weights, float(weights @ self.floor(y)), expected)
 
     def compiled(self, y: Array, weights: Array) -> CompiledLoss:
@@ -277,7 +277,7 @@ class SquaredError(RowLoss):
         return 0.0
 
 
-class _ByRow(Expansion):
+class _ByRow(Derivatives):
     directions = np.ones((1, 1))
     STEP = 1e-3  # in the linear predictor, for the curvature's derivative
 

@@ -13,11 +13,11 @@ from ..common.arrays import Array
 from ..compiled.newton import FAST_ENOUGH, MAX_STEPS, NEAR
 from .certificate import duality_gap, is_certifiable
 from .factor import Factor, Solver, Step, plan_factor
+from .lbfgs import LBFGS
+from .memory_rows import MemoryRows
 from .prior import Prior
-from .rows import Local, Null, Point, Query, Rows, Task
-from .secants import Secants
-from .sparsity import Sparsity
-from .table_rows import TableRows
+from .rows import Null, Point, Quadratic, Query, Rows, Task
+from .sparse_penalty import SparsePenalty
 
 # A step must gain this share of its promise. An exact Hessian gains a half, and one that is less
 # than two thirds of the truth, whose steps would swing from side to side, gains less than this.
@@ -44,20 +44,20 @@ class Finish(Enum):
 
 class Minimum(NamedTuple):
     point: Point
-    last: Local  # that was evaluated: at `point`, or where the step to that began
+    last: Quadratic  # that was evaluated: at `point`, or where the step to that began
     gap: float
     move: Point  # the last step's, in full
-    promises: list[float]  # of all steps
+    decrements: list[float]  # of all steps
 
 
 def line_search(
     query: Query,
     goal: Point,
     ceiling: float,
-    promise: float,
+    decrement: float,
     penalty: Callable[[float], float],
     least: float = 0.0,
-) -> Task[Local | None]:
+) -> Task[Quadratic | None]:
     """Go from the query's point towards `goal`, as far as gains a share of the promise.
 
     `ceiling` is the objective at the start, with its rounding, and `penalty` is a function of the
@@ -65,18 +65,18 @@ def line_search(
     less than `least`.
     """
     length = 1.0
-    while length == 1 or (length > 1e-15 and length * promise >= least):
+    while length == 1 or (length > 1e-15 and length * decrement >= least):
         there = yield query._replace(point=query.point.towards(goal, length))
         rise = there.deviance + penalty(length) - ceiling
-        if rise <= -SUFFICIENT * length * promise:
+        if rise <= -SUFFICIENT * length * decrement:
             return there
         # To the lowest point of a parabola, within reason.
-        share = promise * length / (2 * (rise + promise * length))
+        share = decrement * length / (2 * (rise + decrement * length))
         length *= min(share, 0.5) if share > 0.1 else 0.1
     return None
 
 
-def no_worse_than(null: Null, query: Query) -> Task[Local]:
+def no_worse_than(null: Null, query: Query) -> Task[Quadratic]:
     """The loss at a point that may have overshot wildly, or else on the way there from `null`."""
     start = query._replace(point=null.point)
     found = yield from line_search(start, query.point, 2 * null.deviance, 0.0, lambda _: 0.0)
@@ -88,9 +88,9 @@ def patience(rows: Rows, prior: Prior) -> int:
 
     Only exact steps show whether a coefficient without a prior is running away.
     """
-    if not isinstance(rows, TableRows) or rows.loss.quadratic or not prior.ridge.all():
+    if not isinstance(rows, MemoryRows) or rows.loss.quadratic or not prior.ridge.all():
         return 0
-    entries = len(prior.columns) * rows.loss.depth
+    entries = len(prior.columns) * rows.loss.n_eta
     is_costly = entries**2 * (len(rows.y) + entries / 3) > COSTLY
     return min(entries // ENTRIES_A_STEP, MOST_SECANTS) * is_costly
 
@@ -105,12 +105,12 @@ class Newton:
         self.by_rows = solver.accelerate is None  # whether it may do without a Gram matrix
 
     def minimise(
-        self, here: Local, lasso: Sparsity, tolerance: float, finish: Finish
+        self, here: Quadratic, lasso: SparsePenalty, tolerance: float, finish: Finish
     ) -> Task[Minimum]:
         """From `here`, which the caller has had evaluated."""
         if here.rows.loss.quadratic:
             return (yield from self._least_squares(here, lasso, tolerance, finish))
-        promises, move, gap = [np.inf], here.point.less(here.point), np.inf
+        decrements, move, gap = [np.inf], here.point.less(here.point), np.inf
         certify = finish is Finish.CERTIFIED and is_certifiable(here.rows)
         tolerance *= UNCERTIFIED if finish is Finish.CERTIFIED and not certify else 1
         steps, strictness = min(self.solver.max_iter, MAX_STEPS), 1.0
@@ -123,25 +123,28 @@ class Newton:
         for _ in range(steps):
             # A step leaves about the square of its promise, so after a long one no gap is small.
             is_due = certify and (
-                len(promises) == 1 or promises[-1] ** 2 <= tolerance * max(here.deviance, 1)
+                len(decrements) == 1 or decrements[-1] ** 2 <= tolerance * max(here.deviance, 1)
             )
             if is_due and (gap := duality_gap(here, self.prior, lasso)) <= tolerance:
-                return Minimum(here.point, here, gap, move, promises)
+                return Minimum(here.point, here, gap, move, decrements)
             is_fresh = self._renew(here, lasso)
             # A nearly straight loss magnifies what the lasso leaves, which then must be less.
-            strictness *= STRICTER if certify and promises[-1] == 0 else 1
-            goal, promise, left = self._step(here, lasso, strictness * tolerance, finish)
-            is_slow = promise > FAST_ENOUGH * promises[-1] and not is_fresh
-            is_trusted = is_fresh or (len(promises) > 1 and not is_slow)
-            promises, move = [*promises, promise], goal.less(here.point)
-            gap = max(FAST_ENOUGH * promise, left)
+            strictness *= STRICTER if certify and decrements[-1] == 0 else 1
+            goal, decrement, left = self._step(here, lasso, strictness * tolerance, finish)
+            is_slow = decrement > FAST_ENOUGH * decrements[-1] and not is_fresh
+            is_trusted = is_fresh or (len(decrements) > 1 and not is_slow)
+            decrements, move = [*decrements, decrement], goal.less(here.point)
+            gap = max(FAST_ENOUGH * decrement, left)
             if finish is Finish.UNCHECKED and not is_slow and gap <= tolerance:
-                return Minimum(goal, here, gap, move, promises)
-            gap, is_last = max(promise, left), not certify and is_trusted and promise <= tolerance
+                return Minimum(goal, here, gap, move, decrements)
+            gap, is_last = (
+                max(decrement, left),
+                not certify and is_trusted and decrement <= tolerance,
+            )
             if is_last and here.rows.by_passes:
                 break
             there = yield from self._line_search(
-                here, goal, promise, lasso, 0.0 if certify else tolerance / 10
+                here, goal, decrement, lasso, 0.0 if certify else tolerance / 10
             )
             if is_slow or there is None or there.point is not goal:
                 self.factor = None
@@ -149,30 +152,30 @@ class Newton:
             if is_last or (there is None and is_fresh):
                 break
         gap = duality_gap(here, self.prior, lasso) if certify else gap
-        return Minimum(here.point, here, gap, move, promises)
+        return Minimum(here.point, here, gap, move, decrements)
 
     def _quasi_newton(
-        self, here: Local, steps: int, tolerance: float, *, certify: bool
-    ) -> Task[Minimum | Local]:
+        self, here: Quadratic, steps: int, tolerance: float, *, certify: bool
+    ) -> Task[Minimum | Quadratic]:
         """With the factor of a fit nearby. Gives where it ended, if that is short."""
-        none, secants, promises = Sparsity.none(), Secants(self.prior), [np.inf]
+        none, secants, decrements = SparsePenalty.none(), LBFGS(self.prior), [np.inf]
         for _ in range(steps):
-            goal, promise, _ = secants.improved(here, self._step(here, none, 0.0, Finish.CHECKED))
+            goal, decrement, _ = secants.improved(here, self._step(here, none, 0.0, Finish.CHECKED))
             # Another's Hessian may understate the first promise by any amount.
-            is_trusted = len(promises) > 1 and promise <= promises[-1] / 2
-            promises, move = [*promises, promise], goal.less(here.point)
-            if promise <= tolerance and certify:
+            is_trusted = len(decrements) > 1 and decrement <= decrements[-1] / 2
+            decrements, move = [*decrements, decrement], goal.less(here.point)
+            if decrement <= tolerance and certify:
                 if (gap := duality_gap(here, self.prior, none)) <= tolerance:
-                    return Minimum(here.point, here, gap, move, promises)
-            elif promise <= tolerance and is_trusted:
-                return Minimum(goal, here, promise, move, promises)
-            if not (there := (yield from self._line_search(here, goal, promise, none, 0.0))):
+                    return Minimum(here.point, here, gap, move, decrements)
+            elif decrement <= tolerance and is_trusted:
+                return Minimum(goal, here, decrement, move, decrements)
+            if not (there := (yield from self._line_search(here, goal, decrement, none, 0.0))):
                 break
             here = there
         return here
 
     def _least_squares(
-        self, here: Local, lasso: Sparsity, tolerance: float, finish: Finish
+        self, here: Quadratic, lasso: SparsePenalty, tolerance: float, finish: Finish
     ) -> Task[Minimum]:
         """One step is enough, unless its lasso was left unfinished or lacked a scalar."""
         for _ in range(min(self.solver.max_iter, MAX_STEPS)):
@@ -186,20 +189,20 @@ class Newton:
                 break
         return Minimum(goal, here, gap, move, [])
 
-    def _is_partial(self, lasso: Sparsity) -> bool:
+    def _is_partial(self, lasso: SparsePenalty) -> bool:
         return len(self.chosen) < len(lasso.columns)
 
-    def _wanted(self, here: Local, lasso: Sparsity, nearness: float) -> Array:
+    def _wanted(self, here: Quadratic, lasso: SparsePenalty, nearness: float) -> Array:
         """Flag the scalars that are in, or whose scores pass that share of their thresholds."""
         is_near = lasso.score_norms(here.score.coef) > nearness * lasso.thresholds
         return np.asarray((lasso.norms(here.point.coef) > 0) | is_near)
 
-    def _covers(self, here: Local, lasso: Sparsity) -> bool:
+    def _covers(self, here: Quadratic, lasso: SparsePenalty) -> bool:
         if not self._is_partial(lasso):
             return True
         return not np.delete(self._wanted(here, lasso, 1.0), self.chosen).any()
 
-    def _renew(self, here: Local, lasso: Sparsity) -> bool:
+    def _renew(self, here: Quadratic, lasso: SparsePenalty) -> bool:
         """Make a new factor, and say so, unless the last still serves and lacks no scalar."""
         if self.factor and self.factor.serves(here) and self._covers(here, lasso):
             return False
@@ -210,13 +213,15 @@ class Newton:
                 self.chosen, by_rows = plan_factor(here.products, lasso.columns, self.chosen)
 
         def build() -> Factor:
-            moments = here.moments(self.prior.levels)
+            moments = here.moments(self.prior.ranef)
             return Factor(moments, self.prior, lasso.columns[self.chosen], by_rows=by_rows)
 
         self.factor = here.shared(id(self.prior), build)
         return True
 
-    def _step(self, here: Local, lasso: Sparsity, tolerance: float, finish: Finish) -> Step:
+    def _step(
+        self, here: Quadratic, lasso: SparsePenalty, tolerance: float, finish: Finish
+    ) -> Step:
         assert self.factor
         own = lasso.take(self.chosen)
         is_certified, is_final = finish is Finish.CERTIFIED, here.rows.loss.quadratic
@@ -228,8 +233,8 @@ class Newton:
         return step
 
     def _line_search(
-        self, here: Local, goal: Point, promise: float, lasso: Sparsity, least: float
-    ) -> Task[Local | None]:
+        self, here: Quadratic, goal: Point, decrement: float, lasso: SparsePenalty, least: float
+    ) -> Task[Quadratic | None]:
         def penalty_at(point: Point) -> float:
             return self.prior.penalty(*point) + lasso.penalty(point.coef)
 
@@ -238,10 +243,12 @@ class Newton:
 
         value = here.deviance + penalty_at(here.point)
         ceiling = value + here.rounding + 1e-13 * abs(value)
-        return (yield from line_search(here.query, goal, ceiling, promise, penalty, least))
+        return (yield from line_search(here.query, goal, ceiling, decrement, penalty, least))
 
 
-def ridge_minimum(prior: Prior, start: Query | Local, tolerance: float) -> Task[Minimum]:
+def ridge_minimum(prior: Prior, start: Query | Quadratic, tolerance: float) -> Task[Minimum]:
     """With no sparse penalty."""
-    here = start if isinstance(start, Local) else (yield start)
-    return (yield from Newton(prior).minimise(here, Sparsity.none(), tolerance, Finish.CHECKED))
+    here = start if isinstance(start, Quadratic) else (yield start)
+    return (
+        yield from Newton(prior).minimise(here, SparsePenalty.none(), tolerance, Finish.CHECKED)
+    )

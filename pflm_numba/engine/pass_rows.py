@@ -15,15 +15,15 @@ from ..common.arrays import Array, blocks
 from ..common.caching import cached_property
 from .columns import Block
 from .loss import AdditiveLoss, Loss
+from .memory_rows import MemoryRows
 from .products import CrossProducts, FoldSums, Summed, SummedSets
-from .rows import ALL, Local, Null, Point, Query, Result, Rows, Spread, Task
-from .table_rows import TableRows
+from .rows import ALL, Null, Point, Quadratic, Query, Result, Rows, Spread, Task
 
 # The number of Hessians in a pass. Between these, they cost about what the gradients do.
 FEWEST_ANCHORS, MOST_ANCHORS = 3, 32
 
 
-def fold_parts(rows: TableRows) -> list[Array | None]:
+def fold_parts(rows: MemoryRows) -> list[Array | None]:
     """The sets of rows whose sums a pass keeps apart: each fold's test rows, or else all."""
     return [split.test for split in rows.folds] or [None]
 
@@ -38,25 +38,25 @@ class _Answers:
     sums: list[SummedSets]
 
     @classmethod
-    def of(cls, queries: list[Query], anchors: list[int], rows: TableRows) -> "_Answers":
+    def of(cls, queries: list[Query], anchors: list[int], rows: MemoryRows) -> "_Answers":
         coefs, effects = (np.array([query.point[k].T for query in queries]) for k in (0, 1))
         held_out, folds = np.array([[query.fold] for query in queries]), np.zeros(len(rows.weights))
         for fold, split in enumerate(rows.folds):
             folds[split.test] = fold
-        deviances, scores, by_level = np.zeros((len(queries), 2)), 0 * coefs, 0 * effects
-        for part in blocks(len(folds), 8 * len(queries) * rows.loss.depth):
+        deviances, scores, by_ranef = np.zeros((len(queries), 2)), 0 * coefs, 0 * effects
+        for part in blocks(len(folds), 8 * len(queries) * rows.loss.n_eta):
             some, loss = rows.at(part), rows.loss
             eta = (some.linear(coefs, effects) + some.offset).reshape(len(coefs), *loss.axes, -1)
             tested = some.weights * (folds[part] == held_out)
             trained = some.weights - tested
             deviances += loss.deviance(some.y, eta, np.array([trained, tested])).T
-            residuals = loss.residual(some.y, eta, np.ones(1)).reshape(len(coefs), loss.depth, -1)
+            residuals = loss.residual(some.y, eta, np.ones(1)).reshape(len(coefs), loss.n_eta, -1)
             residuals *= trained[:, None]
-            scores += some.table.sums(residuals)
-            by_level += some.factors.sums(residuals)
+            scores += some.X.sums(residuals)
+            by_ranef += some.Z.sums(residuals)
         asked = (queries[k]._replace(fold=ALL, exact=True) for k in anchors)
         sums = [rows.evaluate(query).set_sums(fold_parts(rows)) for query in asked]
-        return cls(deviances, scores, by_level, sums)
+        return cls(deviances, scores, by_ranef, sums)
 
     def __add__(self, other: "_Answers") -> "_Answers":
         return _Answers(
@@ -68,12 +68,12 @@ class _Answers:
 
 
 def _on_blocks(
-    chosen: Sequence[Block], function: Callable[[TableRows], Result], rows: TableRows
+    chosen: Sequence[Block], function: Callable[[MemoryRows], Result], rows: MemoryRows
 ) -> Result:
     return function(rows.restricted(chosen))
 
 
-def _with_loss(loss: Loss, function: Callable[[TableRows], Result], rows: TableRows) -> Result:
+def _with_loss(loss: Loss, function: Callable[[MemoryRows], Result], rows: MemoryRows) -> Result:
     return function(rows.with_loss(loss))
 
 
@@ -81,7 +81,7 @@ def _with_loss(loss: Loss, function: Callable[[TableRows], Result], rows: TableR
 class PassRows(Rows):
     loss: AdditiveLoss
     intercept: bool
-    one_pass: Callable[[Callable[[TableRows], Any]], Any]
+    one_pass: Callable[[Callable[[MemoryRows], Any]], Any]
     plain: SummedSets  # the `fold_parts` under the rows' own weights, with one linear predictor
     # The same of the loss: at first as `start`, and then at the anchor that has predicted best.
     known: SummedSets
@@ -119,10 +119,10 @@ class PassRows(Rows):
 
     @property
     def zero(self) -> Point:
-        depth, (effects, width) = self.loss.depth, self.known.with_levels.shape[1:]
-        return Point(np.zeros(((width - 1) // depth, depth)), np.zeros((effects // depth, depth)))
+        n_eta, (effects, width) = self.loss.n_eta, self.known.with_ranef.shape[1:]
+        return Point(np.zeros(((width - 1) // n_eta, n_eta)), np.zeros((effects // n_eta, n_eta)))
 
-    def total(self, function: Callable[[TableRows], Result]) -> Result:
+    def total(self, function: Callable[[MemoryRows], Result]) -> Result:
         found: Result = self.one_pass(function)
         return found
 
@@ -131,28 +131,28 @@ class PassRows(Rows):
         point.coef[0], deviance = self.null_fit()
         return Null(point, deviance)
 
-    def start(self, fold: int = ALL) -> Local:
-        return PassLocal(self, Query(self.zero, fold), self.known, {})
+    def start(self, fold: int = ALL) -> Quadratic:
+        return PassQuadratic(self, Query(self.zero, fold), self.known, {})
 
-    def quadratic_at(self, query: Query, sums: CrossProducts) -> Local:
+    def quadratic_at(self, query: Query, sums: CrossProducts) -> Quadratic:
         """The gradient that some `known` sums give, which takes no pass."""
         assert isinstance(sums, Summed)
-        local, (coef, effects) = PassLocal(self, query, self.known, {}), query.point
+        approx, (coef, effects) = PassQuadratic(self, query, self.known, {}), query.point
         residual = np.append(1.0, -coef)
-        by_level = sums.with_levels @ residual - sums.level_gram.times(effects.ravel())
-        local.deviance = self.null_fit()[1]
-        local.score = Point(sums.residual_products(coef, effects), by_level.reshape(effects.shape))
-        return local
+        by_ranef = sums.with_ranef @ residual - sums.ranef_gram.times(effects.ravel())
+        approx.deviance = self.null_fit()[1]
+        approx.score = Point(sums.residual_products(coef, effects), by_ranef.reshape(effects.shape))
+        return approx
 
     def with_loss(self, loss: Loss) -> Self:
-        def one_pass(function: Callable[[TableRows], Any]) -> Any:
+        def one_pass(function: Callable[[MemoryRows], Any]) -> Any:
             return self.one_pass(partial(_with_loss, loss, function))
 
         assert isinstance(loss, AdditiveLoss)
         return replace(self, loss=loss, one_pass=one_pass)
 
     def restricted(self, chosen: Sequence[Block]) -> Self:
-        def one_pass(function: Callable[[TableRows], Any]) -> Any:
+        def one_pass(function: Callable[[MemoryRows], Any]) -> Any:
             return self.one_pass(partial(_on_blocks, chosen, function))
 
         plain, known = (_restricted(each, chosen) for each in (self.plain, self.known))
@@ -188,10 +188,10 @@ class PassRows(Rows):
             anchors[int(nearest.argmax())] = distances(int(nearest.argmax()))
         return anchors
 
-    def _evaluate(self, queries: list[Query]) -> list[Local]:
+    def _evaluate(self, queries: list[Query]) -> list[Quadratic]:
         if not queries:
             return []
-        anchors, found = self._anchors(queries), list[Local]()
+        anchors, found = self._anchors(queries), list[Quadratic]()
         answers = self.total(partial(_Answers.of, queries, list(anchors)))
         sums = dict(zip(anchors, answers.sums, strict=True))
         shared: dict[int, dict[Hashable, Any]] = {k: {} for k in anchors}
@@ -202,14 +202,14 @@ class PassRows(Rows):
         for k, query in enumerate(queries):
             anchor = k if k in anchors else min(sound, key=lambda a: anchors[a][k])
             share = self.share(query.fold)
-            local = PassLocal(self, query, sums[anchor], shared[anchor])
-            local.deviance = float(answers.deviances[k, 0]) / share
-            local.score = Point(answers.scores[k].T / share, answers.level_scores[k].T / share)
+            approx = PassQuadratic(self, query, sums[anchor], shared[anchor])
+            approx.deviance = float(answers.deviances[k, 0]) / share
+            approx.score = Point(answers.scores[k].T / share, answers.level_scores[k].T / share)
             if query.fold != ALL:
-                local.held_out = float(answers.deviances[k, 1] / self.test_weights[query.fold])
-                if k == anchor and not query.exact and local.held_out < self.least_error:
-                    self.least_error, self.known = local.held_out, sums[k]
-            found.append(local)
+                approx.held_out = float(answers.deviances[k, 1] / self.test_weights[query.fold])
+                if k == anchor and not query.exact and approx.held_out < self.least_error:
+                    self.least_error, self.known = approx.held_out, sums[k]
+            found.append(approx)
         return found
 
 
@@ -217,7 +217,7 @@ def _restricted(parts: SummedSets, chosen: Sequence[Block]) -> SummedSets:
     return SummedSets.of([parts[k].restricted(chosen) for k in range(len(parts))])
 
 
-class PassLocal(Local):
+class PassQuadratic(Quadratic):
     rows: PassRows
     held_out = np.nan
 
@@ -228,7 +228,7 @@ class PassLocal(Local):
 
     @property
     def rounding(self) -> float:  # type: ignore[override]
-        return 1e-12 * abs(self.deviance) + 1e-15 * self.products.energy
+        return 1e-12 * abs(self.deviance) + 1e-15 * self.products.ywy
 
     @property
     def pearson(self) -> float:  # type: ignore[override]

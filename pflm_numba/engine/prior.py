@@ -16,7 +16,7 @@ from ..common.caching import cached_property
 
 
 @dataclass(frozen=True, eq=False)
-class Levels:
+class RandomEffects:
     """The random effects. Their values are (level, depth), one component after another."""
 
     components: list[int]  # for each effect, its place among the model's
@@ -26,7 +26,7 @@ class Levels:
     correlations: Array
 
     @classmethod
-    def none(cls) -> "Levels":
+    def none(cls) -> "RandomEffects":
         return cls([], [], [], np.zeros(0), np.zeros((0, 0)))
 
     def __len__(self) -> int:
@@ -36,16 +36,16 @@ class Levels:
     def starts(self) -> Array:
         return np.cumsum([0, *self.counts])
 
-    def span(self, effect: int, depth: int = 1) -> slice:
-        return slice(self.starts[effect] * depth, self.starts[effect + 1] * depth)
+    def span(self, effect: int, n_eta: int = 1) -> slice:
+        return slice(self.starts[effect] * n_eta, self.starts[effect + 1] * n_eta)
 
-    def with_root(self, root: Array) -> "Levels":
+    def with_root(self, root: Array) -> "RandomEffects":
         """With the covariance `root @ root.T`."""
         covariance = root @ root.T
         mus = covariance.diagonal() ** -0.5
         return replace(self, mus=mus, correlations=(covariance * mus * mus[:, None]).clip(-1, 1))
 
-    def without(self, effect: int) -> "Levels":
+    def without(self, effect: int) -> "RandomEffects":
         others = np.arange(len(self.mus)) != effect
         correlations = np.where(np.outer(others, others), self.correlations, np.eye(len(others)))
         return replace(self, mus=np.where(others, self.mus, np.inf), correlations=correlations)
@@ -81,23 +81,23 @@ class Levels:
 
     def times(self, matrix: Array, effects: Array) -> Array:
         """One of those matrices, times each level's effects, which may be laid out flat."""
-        result, depth = np.zeros(effects.shape), len(effects) // max(len(self), 1)
+        result, n_eta = np.zeros(effects.shape), len(effects) // max(len(self), 1)
         for a, b in zip(*np.nonzero(matrix), strict=True):
-            result[self.span(a, depth)] += matrix[a, b] * effects[self.span(b, depth)]
+            result[self.span(a, n_eta)] += matrix[a, b] * effects[self.span(b, n_eta)]
         return result
 
-    def for_all_levels(self, matrix: Array, depth: int) -> sparse.csr_array:
+    def for_all_levels(self, matrix: Array, n_eta: int) -> sparse.csr_array:
         """The same as a matrix, for the effects laid out flat."""
         starts, places, values = [np.zeros(1, np.int64)], [], []
         for row, count in zip(matrix, self.counts, strict=True):
             others = np.flatnonzero(row)
-            starts.append(np.full(count * depth, len(others)))
+            starts.append(np.full(count * n_eta, len(others)))
             places.append(
-                np.add.outer(np.arange(count * depth), self.starts[others] * depth).ravel()
+                np.add.outer(np.arange(count * n_eta), self.starts[others] * n_eta).ravel()
             )
-            values.append(np.tile(row[others], count * depth))
+            values.append(np.tile(row[others], count * n_eta))
         entries = np.concatenate(values), np.concatenate(places), np.concatenate(starts).cumsum()
-        return sparse.csr_array(entries, (len(self) * depth,) * 2)
+        return sparse.csr_array(entries, (len(self) * n_eta,) * 2)
 
     def penalty(self, effects: Array) -> float:
         return float(np.square(self.times(self.inverse_root, effects)).sum())
@@ -108,9 +108,9 @@ class Prior(NamedTuple):
 
     columns: Array  # of the table
     ridge: Array  # for each of those; 0 if it is not penalised
-    levels: Levels
+    ranef: RandomEffects
 
     def penalty(self, coef: Array, effects: Array) -> float:
         """`coef` is (column, depth), for the whole table."""
         ridge = self.ridge @ np.square(coef[self.columns])
-        return float(ridge.sum()) + self.levels.penalty(effects)
+        return float(ridge.sum()) + self.ranef.penalty(effects)

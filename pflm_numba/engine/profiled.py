@@ -11,7 +11,7 @@ import numpy as np
 from ..common.arrays import Array
 from ..common.caching import cached_property
 from .columns import Columns
-from .expansion import Expansion, LevelGram
+from .derivatives import Derivatives, RanefGram
 
 # A column with less than this share of its curvature left only moves the thresholds.
 UNINFORMATIVE = 1e-11
@@ -22,7 +22,7 @@ def with_ends(thresholds: Array) -> Array:
     return np.concatenate([[-np.inf], thresholds, [np.inf]])
 
 
-class Profiled(Expansion):
+class Profiled(Derivatives):
     directions, couples_rows = np.ones((1, 1)), True
     thresholds: Array
     white: Array  # W, with W'W the inverse of H
@@ -54,6 +54,6 @@ class Profiled(Expansion):
         left = plain - np.square(columns.sums(self.pulls)).sum(axis=0)
         return np.where(left > UNINFORMATIVE * plain, left, 0.0)
 
-    def level_gram(self, factors: Columns) -> LevelGram:
-        plain = super().level_gram(factors)
-        return plain._replace(coupling=factors.sums(self.pulls).T) if len(factors) else plain
+    def ranef_gram(self, Z: Columns) -> RanefGram:
+        plain = super().ranef_gram(Z)
+        return plain._replace(coupling=Z.sums(self.pulls).T) if len(Z) else plain

@@ -13,10 +13,10 @@ import numpy as np
 from ..common.arrays import Array
 from ..common.caching import cached_property
 from .columns import Block, Columns
-from .expansion import Expansion
+from .derivatives import Derivatives
 from .loss import Loss
 from .moments import CONSTANT, Moments
-from .prior import Levels
+from .prior import RandomEffects
 from .products import CrossProducts, FoldSums
 
 Result = TypeVar("Result")
@@ -43,7 +43,7 @@ class Point(NamedTuple):
 
 
 # From the table, the random effects' columns and the loss, to what is added to the residuals.
-Correction: TypeAlias = Callable[[Columns, Columns, Expansion], Array]
+Correction: TypeAlias = Callable[[Columns, Columns, Derivatives], Array]
 
 
 class Query(NamedTuple):
@@ -67,7 +67,7 @@ class Spread(NamedTuple):
         return cls(means, np.sqrt(np.where(variances > CONSTANT * squares, variances, 0.0)))
 
 
-class Local(ABC):
+class Quadratic(ABC):
     """The loss of a fold's training rows around one point, with weights that sum to 1."""
 
     rows: "Rows"
@@ -84,13 +84,13 @@ class Local(ABC):
     def point(self) -> Point:
         return self.query.point
 
-    def moments(self, levels: Levels) -> Moments:
-        if levels not in self._moments:
-            self._moments[levels] = Moments(self.products, levels, self.rows.intercept)
-        return self._moments[levels]
+    def moments(self, ranef: RandomEffects) -> Moments:
+        if ranef not in self._moments:
+            self._moments[ranef] = Moments(self.products, ranef, self.rows.intercept)
+        return self._moments[ranef]
 
     @cached_property
-    def _moments(self) -> dict[Levels, Moments]:
+    def _moments(self) -> dict[RandomEffects, Moments]:
         return {}
 
     def shared(self, key: Hashable, build: Callable[[], Result]) -> Result:
@@ -102,10 +102,10 @@ class Local(ABC):
         """The cross-products of some blocks, on the scale on which all rows' weights sum to 1."""
 
 
-Task: TypeAlias = Generator[Query, Local, Result]
+Task: TypeAlias = Generator[Query, Quadratic, Result]
 
 
-def evaluated(query: Query) -> Task[Local]:
+def evaluated(query: Query) -> Task[Quadratic]:
     return (yield query)
 
 
@@ -126,11 +126,11 @@ class Rows(ABC):
     @abstractmethod
     def run(self, tasks: Sequence[Task[Result]]) -> list[Result]: ...
 
-    def evaluate(self, query: Query) -> Local:
+    def evaluate(self, query: Query) -> Quadratic:
         return self.run([evaluated(query)])[0]
 
     @abstractmethod
-    def start(self) -> Local:
+    def start(self) -> Quadratic:
         """The loss linearised before anything is fitted. Its point means nothing."""
 
     @abstractmethod
@@ -150,4 +150,4 @@ class Rows(ABC):
 
     @abstractmethod
     def total(self, function: Callable[[Any], Result]) -> Result:
-        """Add up a function of `TableRows` over all blocks of rows."""
+        """Add up a function of `MemoryRows` over all blocks of rows."""

@@ -13,9 +13,9 @@ from ..common.caching import cached_property
 from ..compiled.row_loss import LEAST_CURVATURE, CompiledLoss, by_address
 from ..compiled.threads import run_here
 from ..compiled.thresholds import fit_thresholds, profiled_rows
-from ..engine.loss import Expander, Loss
+from ..engine.cholesky import inverse_root
+from ..engine.loss import Differentiator, Loss
 from ..engine.profiled import Profiled, with_ends
-from ..engine.whitening import whitener
 
 TOO_MANY = "The thresholds' products", "Merge classes."
 
@@ -82,7 +82,7 @@ class CumulativeLogit(Profiled):
     def white(self) -> Array:  # type: ignore[override]
         gaps = np.diff(np.eye(len(self.thresholds)), axis=0)
         links = (self.ranks.totals * self.pushes * (1 + self.pushes))[1:-1]
-        return whitener(gaps.T * links @ gaps, self._products.sum(axis=1))
+        return inverse_root(gaps.T * links @ gaps, self._products.sum(axis=1))
 
     @cached_property
     def pulls(self) -> Array:  # type: ignore[override]
@@ -140,7 +140,7 @@ class OrdinalLoss(Loss):
     def level_count(self) -> int:
         return self.classes - 1
 
-    def expander(self, y: Array, weights: Array, *, expected: bool = True) -> Expander:
+    def differentiator(self, y: Array, weights: Array, *, expected: bool = True) -> Differentiator:
         return partial(CumulativeLogit, Ranks(y, weights, self.classes))
 
     def compiled(self, y: Array, weights: Array) -> CompiledLoss:
@@ -166,7 +166,7 @@ class OrdinalLoss(Loss):
         return np.reshape(list(map(deviance, eta.reshape(-1, 1, len(y)))), eta.shape[:-1])
 
     def rough_regression(self, y: Array, offset: Array, weights: Array) -> tuple[Array, Array]:
-        local = self.expander(y, weights)(offset[None])
+        local = self.differentiator(y, weights)(offset[None])
         curvature = local.curvatures.sum()
         return local.residual / weights / curvature, curvature * weights
 

@@ -32,7 +32,7 @@ class Family:
     @property
     def contrasts(self) -> Array:
         """(class, linear predictor): the loss's `by_class` as a matrix."""
-        return self.loss.by_class(np.eye(self.loss.depth))
+        return self.loss.by_class(np.eye(self.loss.n_eta))
 
     def by_predictor(self, values: Array) -> Array:
         """The inverse of the loss's `by_class`."""

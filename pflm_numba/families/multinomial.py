@@ -15,8 +15,8 @@ import pandas as pd
 from ..common.arrays import Array
 from ..common.caching import cached_property
 from ..compiled.row_loss import LEAST_CURVATURE
-from ..engine.expansion import Expansion
-from ..engine.loss import AdditiveLoss, Expander
+from ..engine.derivatives import Derivatives
+from ..engine.loss import AdditiveLoss, Differentiator
 from ..errors import InputError, counted, listed, shown
 from ..frames.columns import Level, levels
 from ..frames.tables import Table
@@ -42,7 +42,7 @@ def _log_softmax(scores: Array) -> Array:
     return np.asarray(shifted - np.log(np.exp(shifted).sum(axis=-2, keepdims=True)))
 
 
-class _Softmax(Expansion):
+class _Softmax(Derivatives):
     """Its Hessian is a sum over pairs of classes, in which nothing cancels when one is certain."""
 
     def __init__(self, loss: "SoftmaxLoss", codes: Array, weights: Array, eta: Array) -> None:
@@ -77,7 +77,7 @@ class _Softmax(Expansion):
 
     def pearson(self, residual: Array) -> float:
         """Its expectation, since the dispersion is known."""
-        return float(self.depth * self.weights.sum())
+        return float(self.n_eta * self.weights.sum())
 
     def curvature_gradient(self, covariances: Array) -> Array:
         own = np.einsum("kbr,kb->kr", np.tensordot(self.basis, covariances, 1), self.basis)
@@ -113,7 +113,7 @@ class SoftmaxLoss(AdditiveLoss):
     def indicators(self, y: Array) -> Array:
         return np.asarray(y == np.arange(len(self.basis))[:, None], float)
 
-    def expander(self, y: Array, weights: Array, *, expected: bool = True) -> Expander:
+    def differentiator(self, y: Array, weights: Array, *, expected: bool = True) -> Differentiator:
         return partial(_Softmax, self, y.astype(np.int64), weights)
 
     def deviances(self, y: Array, eta: Array) -> Array:
@@ -215,7 +215,7 @@ class Multinomial(Classifier):
 
     def event_rate(self, y: Array, weights: Array) -> float:
         """The rarest class's share, for each linear predictor."""
-        return float(self.loss.mean_response(y, weights).min() * self.loss.depth)
+        return float(self.loss.mean_response(y, weights).min() * self.loss.n_eta)
 
     def separating(self, values: Array, y: Array, any_cut: bool) -> Array:
         flags = [separates(values, y != k, y == k, any_cut) for k in range(len(self.loss.basis))]

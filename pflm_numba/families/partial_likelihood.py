@@ -9,8 +9,8 @@ from ..common.caching import cached_property
 from ..compiled.risk_sets import efron_sums, sums_at_risk, sums_over_times, times_hessian
 from ..compiled.threads import map_threads, run_here
 from ..engine.columns import Columns
-from ..engine.expansion import Expansion, LevelGram
-from ..engine.loss import Expander, Loss
+from ..engine.derivatives import Derivatives, RanefGram
+from ..engine.loss import Differentiator, Loss
 from .follow_up import FollowUp, risk_sets
 
 # A log hazard is held this near the mean, which keeps every sum of hazards finite.
@@ -36,7 +36,7 @@ class Cohort:
         self.constant = self.failures.sum() * np.log(copies.sum() / weights.sum())
 
 
-class PartialLikelihood(Expansion):
+class PartialLikelihood(Derivatives):
     directions, couples_rows = np.ones((1, 1)), True
 
     def __init__(self, cohort: Cohort, eta: Array) -> None:
@@ -129,9 +129,9 @@ class PartialLikelihood(Expansion):
 
         return np.concatenate([np.zeros(0), *map_threads(own, self._column_blocks(columns))])
 
-    def level_gram(self, factors: Columns) -> LevelGram:
+    def ranef_gram(self, factors: Columns) -> RanefGram:
         """The coupling is Nystrom's approximation, which never understates the Hessian."""
-        plain, count = super().level_gram(factors), len(factors)
+        plain, count = super().ranef_gram(factors), len(factors)
         if not count:
             return plain
         roots = np.sqrt(plain.matrix.diagonal())
@@ -151,7 +151,7 @@ class PartialLikelihood(Expansion):
             rank = min(2 * rank, count)
         kept = sizes > 1e-12
         coupling = images.T @ (vectors[:, kept] / np.sqrt(sizes[kept]))
-        return LevelGram(plain.matrix, coupling * roots[:, None])
+        return RanefGram(plain.matrix, coupling * roots[:, None])
 
     def pearson(self, residual: Array) -> float:
         """Its expectation, since the dispersion is known."""
@@ -192,7 +192,7 @@ class PartialLikelihood(Expansion):
 class CoxLoss(Loss):
     has_level = False
 
-    def expander(self, y: Array, weights: Array, *, expected: bool = True) -> Expander:
+    def differentiator(self, y: Array, weights: Array, *, expected: bool = True) -> Differentiator:
         return partial(PartialLikelihood, Cohort(y, weights))
 
     def held_out_deviance(self, y: Array, eta: Array, train: Array, test: Array) -> Array:

@@ -23,17 +23,17 @@ import numpy as np
 from ..common.arrays import Array
 from ..design.design import Design
 from ..design.options import Options
+from ..engine.cholesky import Cholesky
 from ..engine.columns import Dense, side_by_side
+from ..engine.memory_rows import MemoryRows
 from ..engine.moments import Moments, entries_of
 from ..engine.products import ONES, RowProducts, SummedSets
 from ..engine.rows import Point, Query
-from ..engine.table_rows import TableRows
-from ..engine.whitening import Whitening
 from ..errors import listed, warn
 from ..inference.regression import Regression
-from ..problem.layout import Layout
-from ..problem.observed import Solution
-from ..problem.sources import Source
+from ..training.layout import Layout
+from ..training.observed import Solution
+from ..training.sources import Source
 from .estimate import Estimate, warn_unconverged
 
 # Up to this variance inflation factor, the Gram matrix gives a coefficient to six digits.
@@ -127,11 +127,11 @@ def _without_splines(scalars: Array, terms: Sequence[str]) -> Array:
 def _aliasing(solution: Solution, source: Source, free: Array) -> _Aliasing | None:
     """None, without a pass over the rows, if the `free` columns are well conditioned."""
     data, moments = solution.data, solution.moments
-    depth, has_level = moments.depth, data.layout.family.loss.has_level
+    n_eta, has_level = moments.n_eta, data.layout.family.loss.has_level
     means, deviations = (each[free] for each in data.spread)
     # One linear predictor's coefficients show any dependence among the columns.
-    entries = entries_of(free, depth)[::depth]
-    squares = moments.products.squares[free * depth] + CANCELLED * deviations**2 * (not has_level)
+    entries = entries_of(free, n_eta)[::n_eta]
+    squares = moments.products.squares[free * n_eta] + CANCELLED * deviations**2 * (not has_level)
     kept, white, has_dropped = _well_conditioned(moments, entries, squares)
     if kept.all():
         return None
@@ -155,7 +155,7 @@ def _aliasing(solution: Solution, source: Source, free: Array) -> _Aliasing | No
     if not (is_exact | is_near).any():
         return None
     parts = abs(combinations) * np.sqrt(squares)[:, None]
-    inflation = Whitening(second.gram, noise).variances * parts.sum(axis=0) ** 2
+    inflation = Cholesky(second.gram, noise).variances * parts.sum(axis=0) ** 2
     is_unresolved = is_near & (has_dropped | (inflation > 1 / ROUNDING))
     takes_part = parts > LEAST_PART * parts.max(axis=0)
     takes_part[suspects, np.arange(len(suspects))] = True
@@ -169,11 +169,11 @@ def _aliasing(solution: Solution, source: Source, free: Array) -> _Aliasing | No
 
 def _well_conditioned(
     moments: Moments, entries: Array, squares: Array
-) -> tuple[Array, Whitening, bool]:
+) -> tuple[Array, Cholesky, bool]:
     """Flags for a subset of the entries, its factor, and whether the whole had to drop some."""
     kept, has_dropped = np.ones(len(entries), bool), None
     while True:
-        white = moments.whitening(entries[kept], np.zeros(kept.sum()))
+        white = moments.cholesky(entries[kept], np.zeros(kept.sum()))
         inflation = np.where(white.kept, white.variances * squares[kept], np.inf)
         has_dropped = not white.kept.all() if has_dropped is None else has_dropped
         if not (count := np.count_nonzero(inflation > MOST_INFLATION)):
@@ -194,36 +194,36 @@ class _SecondPass:
     ) -> None:
         """R is `combinations` of the ones and the `free` columns."""
         data, fitted = solution.data, Regression.of_fit(solution)
-        depth, count = fitted.moments.depth, combinations.shape[1]
+        n_eta, count = fitted.moments.n_eta, combinations.shape[1]
         point = Point(np.atleast_2d(solution.coef).T, np.atleast_2d(solution.effects).T)
-        others = ~np.isin(fitted.columns, entries_of(free, depth))
+        others = ~np.isin(fitted.columns, entries_of(free, n_eta))
         columns = np.append(fitted.data.layout.sources(fitted.columns[others]), free[kept])
         summed = partial(_summed, point, columns, np.append(ONES, free), combinations)
         if data.in_memory:
             sums = summed(data.in_memory)
         else:
             sums = source.total(partial(_on_design, summed, data.layout, data.weighting.total))
-        self.moments = moments = Moments(sums.products[0], data.levels, fitted.moments.intercept)
+        self.moments = moments = Moments(sums.products[0], data.ranef, fitted.moments.intercept)
         self.squares = sums.squares
 
-        self.ridge = np.append(fitted.ridge[others], np.zeros(kept.sum() * depth))
+        self.ridge = np.append(fitted.ridge[others], np.zeros(kept.sum() * n_eta))
         self.gradient = moments.products.response(1 + np.arange(len(columns) + count))
         self.gradient[: len(self.ridge)] -= self.ridge * point.coef[columns].ravel()
         self.gradient[np.flatnonzero(fitted.ridge[others] == 0)] = 0.0  # The lasso balances it.
 
-        entries = np.arange(1 + others.sum(), moments.width, depth)
+        entries = np.arange(1 + others.sum(), moments.width, n_eta)
         basis, residuals = entries[:-count], entries[-count:]
-        cross = moments.whitening(basis, np.zeros(len(basis))).times(
+        cross = moments.cholesky(basis, np.zeros(len(basis))).forward(
             moments.block(basis, residuals)
         )
         self.gram = moments.block(residuals, residuals) - cross.T @ cross  # of R, given X_K
 
     def decrement(self, noise: Array) -> float:
         """`noise` is a ridge on each column of R, so that rounding is not taken for signal."""
-        ridge = np.append(self.ridge, noise.repeat(self.moments.depth))
+        ridge = np.append(self.ridge, noise.repeat(self.moments.n_eta))
         used = np.flatnonzero(ridge < np.inf)
-        white = self.moments.whitening(1 + used, ridge[used])
-        return float(np.square(white.times(self.gradient[used])).sum())
+        white = self.moments.cholesky(1 + used, ridge[used])
+        return float(np.square(white.forward(self.gradient[used])).sum())
 
 
 @dataclass(frozen=True, eq=False)
@@ -236,16 +236,16 @@ class _Sums:
 
 
 def _summed(
-    point: Point, columns: Array, inputs: Array, combinations: Array, rows: TableRows
+    point: Point, columns: Array, inputs: Array, combinations: Array, rows: MemoryRows
 ) -> _Sums:
-    residuals = Dense(rows.table.take(inputs).times(combinations.T))
-    table = side_by_side([rows.table.take(np.append(ONES, columns)), residuals])
+    residuals = Dense(rows.X.take(inputs).times(combinations.T))
+    X = side_by_side([rows.X.take(np.append(ONES, columns)), residuals])
     here = rows.evaluate(Query(point, exact=True))
-    products = RowProducts(table, rows.factors, here.expansion, 0 * here.linear, here.residual)
+    products = RowProducts(X, rows.Z, here.derivatives, 0 * here.linear, here.residual)
     return _Sums(SummedSets.of([products.summed()]), residuals.squares(rows.weights))
 
 
 def _on_design(
-    summed: Callable[[TableRows], _Sums], layout: Layout, total_weight: float, design: Design
+    summed: Callable[[MemoryRows], _Sums], layout: Layout, total_weight: float, design: Design
 ) -> _Sums:
     return summed(layout.rows(design, total_weight))

@@ -8,21 +8,21 @@ import numpy as np
 from ..common.arrays import Array
 from ..design.model import Model
 from ..design.options import Options
-from ..engine.sparsity import Sparsity
-from ..engine.table_rows import TableRows
+from ..engine.memory_rows import MemoryRows
+from ..engine.sparse_penalty import SparsePenalty
 from ..errors import ConvergenceWarning, InputError, counted, warn
 from ..families.distribution import ShapeEvidence
-from ..problem.layout import Layout
-from ..problem.observed import Solution
-from ..problem.paths import Paths
-from ..problem.posing import Problem
-from ..problem.shrinkage import Shrinkage
-from ..problem.sources import Source
+from ..lasso.chosen_folds import ChosenFolds
+from ..lasso.paths import RegularisationPath
+from ..lasso.posing import Problem, posed, problem_of
+from ..lasso.problems import ROUGHER, Problems
+from ..lasso.search import Mus, Search, Validation, lam_grid
+from ..smoothing.plan import TermPlan, plan_terms
 from ..terms.basis import Basis
-from ..tuning.chosen_folds import ChosenFolds
-from ..tuning.plan import TermPlan, plan_terms
-from ..tuning.problems import ROUGHER, Problems
-from ..tuning.search import Mus, Search, Validation, lam_grid
+from ..training.layout import Layout
+from ..training.observed import Solution
+from ..training.shrinkage import Shrinkage
+from ..training.sources import Source
 
 # Values of lam followed beyond the chosen one, to draw the path, where each is costly.
 PATH_BEYOND = 2
@@ -96,7 +96,7 @@ def estimate(source: Source, options: Options, *, with_shape: bool = False) -> E
 
 def search_again(result: Estimate, source: Source, options: Options) -> Estimate:
     """Cross-validate and fit with the same kernels and variances, after the loss has changed."""
-    return _as_planned(result.tuned.plans, source.with_levels(result.solution.data.levels), options)
+    return _as_planned(result.tuned.plans, source.with_ranef(result.solution.data.ranef), options)
 
 
 def _as_planned(plans: list[TermPlan], source: Source, options: Options) -> Estimate:
@@ -126,8 +126,8 @@ def _for_a_close_fit(result: Estimate, options: Options) -> Options:
 
 def estimate_again(result: Estimate, source: Source, options: Options) -> Estimate:
     """Fit all rows with the same bases and penalties, for a source whose family has changed."""
-    source, bases = source.with_levels(result.solution.data.levels), result.solution.bases
-    problem = source.problem(Layout.of(source.head, bases), with_folds=False)
+    source, bases = source.with_ranef(result.solution.data.ranef), result.solution.bases
+    problem = problem_of(source, Layout.of(source.head, bases), with_folds=False)
     return _extended(result.tuned, source, problem, bases, _for_a_close_fit(result, options))
 
 
@@ -201,7 +201,8 @@ def _extended(
         for j, scores in result.scores.items():
             for score in scores:
                 bases[j] = bases[j].extended(score)
-        problem = source.extended(problem, bases)
+        layout, rows = source.extended(problem.layout, problem.rows, bases)
+        problem = posed(layout, source.ranef, rows, source.nobs, source.weighting, source.near)
         result = _estimate_at(tuned, source, problem, bases, options)
     return result
 
@@ -214,7 +215,7 @@ def _estimate_at(
     eta, model = None, problem.layout.model(final.coef, final.effects)
     if problem.layout.family.loss.has_thresholds:  # They are reported beside no intercept.
         final.coef[0], model = final.coef[0] - model.intercept, replace(model, intercept=0.0)
-    if isinstance(problem.rows, TableRows):
+    if isinstance(problem.rows, MemoryRows):
         eta = problem.rows.linear(final.coef, final.effects) + problem.rows.offset
     source.note_fit(problem.layout, final.coef, final.effects, eta)
     truncated = {j: basis for j, basis in enumerate(bases) if basis.truncated}
@@ -260,7 +261,7 @@ def _final_fit(problem: Problem, tuned: Tuned, options: Options) -> _FinalFit:
     layout, samples, ridge = problem.layout, problem.whole, problem.layout.ridge(mus)
     if options.lam is None and (samples.screened or samples.is_sparse or not samples.strides):
         lams = lams[: position + 1 + PATH_BEYOND]
-    paths = Paths(
+    paths = RegularisationPath(
         samples, ridge[None], replace(options, l1_ratio=np.array([tuned.l1_ratio])), "Fitting"
     )
     coefs, gaps = np.zeros((len(lams), *layout.family.axes, len(layout.shift))), list[float]()
@@ -276,7 +277,7 @@ def _final_fit(problem: Problem, tuned: Tuned, options: Options) -> _FinalFit:
     gaps[position] += _drop_negligible(coefs[position], paths, sparsity, lams[position])
     coef, on_table = coefs[position].copy(), np.atleast_2d(coefs[position]).T
     penalty = (ridge @ on_table[1 : 1 + layout.rank] ** 2).sum() + sparsity.penalty(on_table)
-    penalty += samples.levels.penalty(np.atleast_2d(effects).T)
+    penalty += samples.ranef.penalty(np.atleast_2d(effects).T)
     path = _path_of(layout, lams, coefs, samples.spreads[0].deviations)
     shrinkage = Shrinkage.of(sparsity, on_table)
     return _FinalFit(coef, effects, float(penalty), float(gaps[position]), path, shrinkage)
@@ -290,7 +291,9 @@ def _path_of(layout: Layout, lams: Array, coefs: Array, deviations: Array) -> Sc
     return ScalarPath(lams, seen, sizes[:, columns], deviations[columns], by_class)
 
 
-def _drop_negligible(coef: Array, paths: Paths, sparsity: Sparsity, lam: float) -> float:
+def _drop_negligible(
+    coef: Array, paths: RegularisationPath, sparsity: SparsePenalty, lam: float
+) -> float:
     """Zero the scalars that only the solver's tolerance keeps from zero. Returns the cost.
 
     They turn up where a scalar is just about to enter, as at the top of the path.

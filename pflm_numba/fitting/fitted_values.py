@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..common.arrays import Array
-from ..tuning.chosen_folds import ChosenFolds
+from ..lasso.chosen_folds import ChosenFolds
 
 
 @dataclass(frozen=True, eq=False)

@@ -19,10 +19,10 @@ from ..frames.scalar_names import ScalarNames
 from ..inference.novelty import CurveSample, Novelty
 from ..inference.ranges import Ranges
 from ..inference.regression import Regression
-from ..problem.sources import Source
+from ..lasso.search import Validation
 from ..recipe.recipe import Recipe
 from ..terms.basis import Basis
-from ..tuning.search import Validation
+from ..training.sources import Source
 from .estimate import Estimate, ScalarPath
 from .fitted_terms import CorrelatedEffects, FittedTerm
 from .separation import separation
@@ -91,7 +91,7 @@ class Record:
                 family.distribution.with_results(rows.y, solution.eta, rows.weights, held_out)
             )
         edfs = [
-            float(regression.edf[columns - 1].sum() + regression.level_edf.get(j, 0))
+            float(regression.edf[columns - 1].sum() + regression.ranef_edf.get(j, 0))
             for j, columns in enumerate(regression.data.layout.terms)
         ]
         typical, supports, familiar = source.shared.once("typical rows", lambda: _typical(source))
@@ -144,7 +144,7 @@ class Record:
             else None,
             separation=separation(estimate, recipe.scalars.names, recipe.scalars.terms, source),
             bounded=estimate.bounded,
-            correlations=data.levels.correlations
+            correlations=data.ranef.correlations
             if any(each.joint for each in recipe.terms)
             else None,
             mean_weight=data.weighting.total / data.nobs,

@@ -5,14 +5,14 @@ from itertools import compress
 import numpy as np
 
 from ..engine.columns import Dense
-from ..engine.prior import Levels, Prior
-from ..engine.table_rows import TableRows
+from ..engine.memory_rows import MemoryRows
+from ..engine.prior import Prior, RandomEffects
 from ..errors import listed
 from ..inference.refit import maximum_likelihood
-from ..problem.extremes import factor_columns
-from ..problem.observed import Observed
-from ..problem.sources import Source
-from ..tuning.search import SEPARATED
+from ..lasso.search import SEPARATED
+from ..training.extremes import factor_columns
+from ..training.observed import TrainingData
+from ..training.sources import Source
 from .estimate import Estimate
 
 # With this share of the null deviance left, a typical row's own class has a probability of 0.97.
@@ -52,19 +52,19 @@ def separation(
     return None
 
 
-def _most_together(data: Observed) -> int:
+def _most_together(data: TrainingData) -> int:
     return min(MOST_TOGETHER, data.nobs // ROWS_EACH)
 
 
-def _separate_together(data: Observed) -> bool:
+def _separate_together(data: TrainingData) -> bool:
     """On rows that are elsewhere, the refit for the intervals finds this out instead."""
     layout, rows, most = data.layout, data.in_memory, _most_together(data)
     few = len(layout.scalars) <= most
     columns = layout.scalars if few else layout.scalars[layout.unpenalized][:most]
     if rows is None or len(columns) < 2:
         return False
-    table, nothing = rows.table.take(np.append(0, columns)), Dense(np.zeros((0, data.nobs)))
-    plain = TableRows(
+    table, nothing = rows.X.take(np.append(0, columns)), Dense(np.zeros((0, data.nobs)))
+    plain = MemoryRows(
         rows.loss,
         rows.intercept,
         table,
@@ -73,7 +73,7 @@ def _separate_together(data: Observed) -> bool:
         np.full(data.nobs, 1 / data.nobs),
         np.zeros(data.nobs),
     )
-    prior = Prior(np.arange(1, len(table)), np.zeros(len(columns)), Levels.none())
+    prior = Prior(np.arange(1, len(table)), np.zeros(len(columns)), RandomEffects.none())
     return maximum_likelihood(plain, prior, data.nobs, plain.null().point) is None
 
 

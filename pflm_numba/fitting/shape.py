@@ -10,8 +10,8 @@ from ..design.options import Options
 from ..errors import ConvergenceWarning, warn
 from ..families.distribution import ShapeEvidence
 from ..inference.regression import Regression
-from ..problem.sources import Source
-from ..tuning.chosen_folds import ChosenFolds
+from ..lasso.chosen_folds import ChosenFolds
+from ..training.sources import Source
 from .estimate import Estimate, estimate, estimate_again, search_again
 
 # Changes of shape are measured by the share that they change the rows' weights by. Larger weights

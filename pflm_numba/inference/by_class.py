@@ -14,13 +14,13 @@ from .posterior import Posterior
 
 def along(posterior: Posterior, direction: Array) -> Posterior:
     """The posterior of one combination of the linear predictors, for its terms' bands."""
-    depth, count = len(direction), len(posterior.coef) // len(direction)
-    covariance = posterior.covariance.dense().reshape(count, depth, count, depth) @ direction
+    n_eta, count = len(direction), len(posterior.coef) // len(direction)
+    covariance = posterior.covariance.dense().reshape(count, n_eta, count, n_eta) @ direction
     return replace(
         posterior,
-        coef=posterior.coef.reshape(count, depth) @ direction,
+        coef=posterior.coef.reshape(count, n_eta) @ direction,
         covariance=Covariance(direction @ covariance),
-        centre=posterior.centre[::depth],
+        centre=posterior.centre[::n_eta],
         prior_variances=[float(each * direction @ direction) for each in posterior.prior_variances],
         intercepts=None,
         direction=direction,
@@ -28,25 +28,25 @@ def along(posterior: Posterior, direction: Array) -> Posterior:
 
 
 def linear_predictors(
-    posterior: Posterior, columns: Array, by_level: sparse.csc_array | None = None
+    posterior: Posterior, columns: Array, by_ranef: sparse.csc_array | None = None
 ) -> tuple[Array, Array]:
     """Each row's linear predictors and their covariance, from centred `columns` and levels."""
     assert posterior.intercepts
-    values, levels = posterior.intercepts.values, posterior.levels
-    depth, rows = len(values), np.column_stack([columns, np.ones(len(columns))])
-    etas, units = rows @ np.append(posterior.coef, values).reshape(-1, depth), np.eye(depth)
-    covariances = np.zeros((len(rows), depth, depth))
-    for part in blocks(len(rows), rows.shape[1] * depth**2):
+    values, ranef = posterior.intercepts.values, posterior.ranef
+    n_eta, rows = len(values), np.column_stack([columns, np.ones(len(columns))])
+    etas, units = rows @ np.append(posterior.coef, values).reshape(-1, n_eta), np.eye(n_eta)
+    covariances = np.zeros((len(rows), n_eta, n_eta))
+    for part in blocks(len(rows), rows.shape[1] * n_eta**2):
         gradients = (rows[part, None, :, None] * units[:, None]).reshape(
-            -1, depth, rows.shape[1] * depth
+            -1, n_eta, rows.shape[1] * n_eta
         )
-        if levels and by_level is not None:
-            copies = [levels.along(by_level[:, part], unit) for unit in units]
+        if ranef and by_ranef is not None:
+            copies = [ranef.along(by_ranef[:, part], unit) for unit in units]
             for a, by in enumerate(copies):
-                etas[part, a] += levels.effects @ by
-                gradients[:, a] -= by.T @ levels.loadings.T
+                etas[part, a] += ranef.effects @ by
+                gradients[:, a] -= by.T @ ranef.loadings.T
                 covariances[part, a] = np.transpose(
-                    [levels.factor.covariances(by, other) for other in copies]
+                    [ranef.factor.covariances(by, other) for other in copies]
                 )
         products = posterior.joint_times(gradients.reshape(-1, gradients.shape[-1])).reshape(
             gradients.shape
@@ -70,7 +70,7 @@ def log_odds(
         linear_predictors(
             posterior,
             first.columns(some, bases),
-            levels.at_rows(some.inputs) if (levels := posterior.levels) else None,
+            ranef.at_rows(some.inputs) if (ranef := posterior.ranef) else None,
         )
         for some in posterior.row_blocks(predictors)
     ]

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..common.arrays import blocks, check_allocation
 from ..engine.loss import RowLoss
-from ..problem.observed import Solution
+from ..training.observed import Solution
 from .debiased import select_controls
 from .omitted import Omitted
 from .regression import Regression
@@ -63,7 +63,7 @@ def _can_be_fitted(full: Regression, terms_only: Regression) -> bool:
         return False
     # Copies of a row add degrees of freedom, but do not help to tell the scalars apart.
     copies = max(data.observations - data.rank, 0)
-    return full.freedom - copies >= min(LEAST_FREEDOM, (terms_only.freedom - copies) / 2)
+    return full.residual_df - copies >= min(LEAST_FREEDOM, (terms_only.residual_df - copies) / 2)
 
 
 def _is_crowded(fit: Regression) -> bool:
@@ -74,7 +74,7 @@ def _is_crowded(fit: Regression) -> bool:
         return False
     # The dummy of a small level moves only its own rows, and Firth's correction copes with that.
     scalars = layout.sources(layout.penalized)
-    parts = (rows.table.take(scalars[part]).dense() for part in blocks(len(scalars), len(rows.y)))
+    parts = (rows.X.take(scalars[part]).dense() for part in blocks(len(scalars), len(rows.y)))
     varying = np.concatenate(
         [(each != np.median(each, axis=1, keepdims=True)).mean(axis=1) for each in parts]
     )
@@ -88,7 +88,7 @@ def _one_step_from(selection: Regression, full: Regression) -> Regression:
     for every scalar, and takes its scale from a fit that predicts well.
     """
     start = _with_shrunk_rest(selection)
-    return replace(full, local=start.local, moments=start.moments, one_step=True)
+    return replace(full, approx=start.approx, moments=start.moments, one_step=True)
 
 
 def _with_shrunk_rest(selection: Regression) -> Regression:

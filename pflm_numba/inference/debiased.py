@@ -14,11 +14,11 @@ from ..common.arrays import Array, blocks
 from ..common.progress import report
 from ..compiled.path import Penalty, least_squares_paths, single_solutions
 from ..compiled.threads import launch_stoppable
+from ..engine.cholesky import Cholesky
 from ..engine.groups import singles
 from ..engine.moments import RESPONSE
-from ..engine.whitening import Whitening
 from ..families.interface import Family
-from ..tuning.forward_selection import forward_selection
+from ..smoothing.forward_selection import forward_selection
 from .regression import Regression
 
 # A nodewise lasso looks at this many of the most correlated scalars.
@@ -55,7 +55,7 @@ def _scaled_lasso(correlations: Array, nobs: float, count: int) -> Array:
 def select_controls(fit: Regression, terms_only: Regression) -> Array:
     """The penalised scalars that clearly bear on the response, or on the terms."""
     data, scalars = fit.data, fit.data.layout.penalized
-    shares = terms_only.shares(np.concatenate([RESPONSE, scalars]))
+    shares = terms_only.projections(np.concatenate([RESPONSE, scalars]))
     greedy = forward_selection(fit.moments, scalars, shares, data).kept
     columns = np.concatenate([RESPONSE, np.union1d(greedy, np.intersect1d(fit.columns, scalars))])
     matrix = _correlations(terms_only.leftover(columns), 1e-12 * fit.moments.diagonal[columns])
@@ -72,7 +72,7 @@ def _confounders(terms_only: Regression, scalars: Array, shares: Array) -> Array
     data, is_shrunk = terms_only.data, terms_only.ridge > 0
     if not is_shrunk.any():
         return scalars[:0]
-    free = terms_only.without(terms_only.columns[is_shrunk]).shares(scalars)
+    free = terms_only.without(terms_only.columns[is_shrunk]).projections(scalars)
     taken = np.square(free).sum(axis=0)
     left = terms_only.moments.diagonal[scalars] - taken
     closeness = (np.square(shares).sum(axis=0) - taken) / np.where(
@@ -104,7 +104,7 @@ def undetermined(adjusted: Regression) -> sparse.csr_array:
     null[dropped, np.arange(len(dropped))] = -1.0
     lone = np.zeros(len(scale), bool)
     if adjusted.sandwich is not None:
-        unseen = adjusted.white.transposed(adjusted.sandwich.unseen(adjusted.whitened_rows))
+        unseen = adjusted.white.backward(adjusted.sandwich.unseen(adjusted.whitened_rows))
         lone = np.square(unseen).sum(axis=1) > ONE_GROUPS_SHARE * adjusted.white.variances
     units = sparse.eye_array(len(scale), format="csr")[np.flatnonzero(lone)]
     return sparse.vstack([sparse.csr_array(null.T), units], "csr")
@@ -132,7 +132,7 @@ def nodewise(adjusted: Regression, columns: Array) -> tuple[Array, Array]:
     layout, moments = adjusted.data.layout, adjusted.moments
     terms_only = adjusted.without(layout.scalars)
     everything = np.arange(len(layout.shift))
-    shares = terms_only.shares(everything)
+    shares = terms_only.projections(everything)
     spread = moments.diagonal - np.square(shares).sum(axis=0)
     floor, scalars = 1e-12 * moments.diagonal, layout.penalized
     scale = np.sqrt(np.where(spread > floor, spread, np.inf))
@@ -143,7 +143,7 @@ def nodewise(adjusted: Regression, columns: Array) -> tuple[Array, Array]:
         return np.asarray(moments.block(a, b) - shares[:, a].T @ shares[:, b])
 
     common = np.append(RESPONSE, controls)
-    among_common, depth = left(common, common), columns.shape[1]
+    among_common, n_eta = left(common, common), columns.shape[1]
 
     def among(involved: Array) -> Array:
         """Most are those that every scalar is adjusted for."""
@@ -153,38 +153,38 @@ def nodewise(adjusted: Regression, columns: Array) -> tuple[Array, Array]:
         found[:, is_new] = found[is_new].T
         return np.asarray(found)
 
-    estimates, covariances = np.empty(columns.shape), np.empty((*columns.shape, depth))
-    for part in blocks(len(columns), depth * max(len(scalars) // 4, 1000)):
+    estimates, covariances = np.empty(columns.shape), np.empty((*columns.shape, n_eta))
+    for part in blocks(len(columns), n_eta * max(len(scalars) // 4, 1000)):
         report("Debiasing", part.start, len(columns))
         targets = columns[part].ravel()
         closeness = np.abs(left(targets, scalars)) / scale[scalars]
-        for member in columns[part].repeat(depth, axis=0).T:
+        for member in columns[part].repeat(n_eta, axis=0).T:
             closeness[member[:, None] == scalars] = -1
         nearest = scalars[np.argpartition(-closeness, max(size - 1, 0), axis=1)[:, :size]]
         nodes = np.column_stack([targets, nearest])
         matrices = np.array([_correlations(left(node, node), floor[node]) for node in nodes])
         chosen = nearest * _scaled_lasso(matrices, adjusted.data.observations, len(scalars))
-        for k, found in enumerate(chosen.reshape(len(targets) // depth, -1), part.start):
+        for k, found in enumerate(chosen.reshape(len(targets) // n_eta, -1), part.start):
             neighbours = layout.copies_of(layout.sources(found[found > 0]))
             others = np.setdiff1d(np.union1d(controls, neighbours), columns[k])
             involved = np.concatenate([RESPONSE, columns[k], others])
             estimates[k], covariances[k] = _partial(
-                adjusted, terms_only, involved, among(involved), depth
+                adjusted, terms_only, involved, among(involved), n_eta
             )
     return estimates, covariances
 
 
 def _partial(
-    adjusted: Regression, terms_only: Regression, columns: Array, left: Array, depth: int
+    adjusted: Regression, terms_only: Regression, columns: Array, left: Array, n_eta: int
 ) -> tuple[Array | float, Array | float]:
-    """The estimates and covariance of `depth` columns, adjusted for some others.
+    """The estimates and covariance of `n_eta` columns, adjusted for some others.
 
     `columns` is [response, those, the others], and `left` their moments with the terms
     regressed out.
     """
-    own, others = slice(1, 1 + depth), slice(1 + depth, None)
-    white = Whitening(left[others, others], np.zeros(len(left) - 1 - depth))
-    weights = np.hstack([np.eye(depth), -white.solve(left[others, own]).T])
+    own, others = slice(1, 1 + n_eta), slice(1 + n_eta, None)
+    white = Cholesky(left[others, others], np.zeros(len(left) - 1 - n_eta))
+    weights = np.hstack([np.eye(n_eta), -white.solve(left[others, own]).T])
     information = weights @ left[1:, own]
     scale = np.sqrt(adjusted.moments.diagonal[columns[own]])
     if not scale.all() or np.linalg.eigvalsh(information / scale / scale[:, None])[0] <= 1e-10:

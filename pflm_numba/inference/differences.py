@@ -34,15 +34,15 @@ class Differences(NamedTuple):
     ) -> "Differences":
         """`apart` is (row, effect), and flags where a row has another label than its reference."""
         pairs = enumerate(zip(rows.inputs, references.inputs, strict=True))
-        levels = posterior.levels
+        ranef = posterior.ranef
         probes: dict[int, Probe] = {
             j: partial(_between, *pair) for j, pair in pairs if posterior.has_columns(j)
         }
         scalars = rows.scalars - references.scalars
-        if not levels:
+        if not ranef:
             return cls(probes, scalars)
-        known = levels.at_rows(rows.inputs) - levels.at_rows(references.inputs)
-        own, other = levels.at_new_levels(rows.inputs), levels.at_new_levels(references.inputs)
+        known = ranef.at_rows(rows.inputs) - ranef.at_rows(references.inputs)
+        own, other = ranef.at_new_levels(rows.inputs), ranef.at_new_levels(references.inputs)
         return cls(probes, scalars, sparse.csc_array(known), [own - other * ~apart, other * apart])
 
     @classmethod
@@ -55,7 +55,7 @@ class Differences(NamedTuple):
         self, posterior: Posterior, bases: list[Basis], direction: Array
     ) -> tuple[Array, Array]:
         """Their means and variances, in one combination of the linear predictors."""
-        count, depth, size = self.scalars.shape[0], len(direction), direction @ direction
+        count, n_eta, size = self.scalars.shape[0], len(direction), direction @ direction
         variance, parts = np.zeros(count), []
         for j in filter(posterior.has_columns, range(len(bases))):
             if j not in self.probes:
@@ -70,11 +70,11 @@ class Differences(NamedTuple):
             variance += size * (self.scalars * self.scalars) @ posterior.omitted.variances
         scalars, intercept = as_dense(self.scalars[:, posterior.scalars]), np.zeros((count, 1))
         gradients = np.kron(np.hstack([*parts, scalars, intercept]), direction)
-        mean = gradients[:, :-depth] @ posterior.coef
-        if (levels := posterior.levels) and self.known_levels is not None:
-            by = levels.along(self.known_levels, direction)
-            mean, gradients = mean + levels.effects @ by, gradients - by.T @ levels.loadings.T
-            variance += levels.factor.covariances(by, by)
+        mean = gradients[:, :-n_eta] @ posterior.coef
+        if (ranef := posterior.ranef) and self.known_levels is not None:
+            by = ranef.along(self.known_levels, direction)
+            mean, gradients = mean + ranef.effects @ by, gradients - by.T @ ranef.loadings.T
+            variance += ranef.factor.covariances(by, by)
             for new in self.new_levels:
-                variance += size * np.vecdot(new @ levels.covariance, new)
+                variance += size * np.vecdot(new @ ranef.covariance, new)
         return mean, (variance + np.vecdot(posterior.joint_times(gradients), gradients)).clip(0)

@@ -12,8 +12,8 @@ import numpy as np
 
 from ..common.arrays import Array
 from ..common.caching import cached_property
+from ..engine.cholesky import Cholesky
 from ..engine.moments import RESPONSE
-from ..engine.whitening import Whitening
 from .regression import Regression
 
 # D - X'P X loses twice as many digits as the term's strength has: its variance over its ridge.
@@ -34,18 +34,18 @@ class Dropped:
 
     def __init__(self, regression: Regression, term: Array) -> None:
         self.whole = whole = regression.in_exact_span[0] if regression.is_wide else regression
-        self.data, self.local, self.moments = whole.data, whole.local, whole.moments
+        self.data, self.approx, self.moments = whole.data, whole.approx, whole.moments
         self.firth = whole.firth
         self.one_step = whole.one_step
         self.ridge = regression.ridge[term - 1]
         self.term = term + len(whole.columns) * regression.is_wide  # on the table of `whole`
         self.contrasts = whole.contrasts
         self._left = whole.leftover(np.append(RESPONSE, self.term))
-        self._white = Whitening(-self._left[1:, 1:], self.ridge)
+        self._white = Cholesky(-self._left[1:, 1:], self.ridge)
 
     @cached_property
     def _all_leftover(self) -> Array:
-        shares = self._white.times(self._left[1:])
+        shares = self._white.forward(self._left[1:])
         return np.asarray(self._left + shares.T @ shares)
 
     def leftover(self, columns: Array) -> Array:
@@ -53,10 +53,10 @@ class Dropped:
         return self._all_leftover[: len(columns), : len(columns)].copy()
 
     @property
-    def bend(self) -> float:
-        """As `Regression.bend`, or a little more."""
+    def quadratic_form(self) -> float:
+        """As `Regression.quadratic_form`, or a little more."""
         whole, amounts = self.whole, self._white.solve(self._left[1:, 0])
         # The fit falls by the residuals of X times those amounts, from their own regression.
         coef = whole.white.solve(whole.moments.block(whole.columns, self.term) @ amounts)
         own = amounts @ self._left[1:, 1:] @ amounts - whole.ridge @ coef**2
-        return float((max(own, 0.0) ** 0.5 + whole.bend**0.5) ** 2)
+        return float((max(own, 0.0) ** 0.5 + whole.quadratic_form**0.5) ** 2)

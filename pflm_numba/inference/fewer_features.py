@@ -3,15 +3,15 @@
 import numpy as np
 
 from ..common.arrays import Array
+from ..engine.cholesky import Cholesky
 from ..engine.columns import Block
 from ..engine.dense import orthonormal_columns
+from ..engine.memory_rows import MemoryQuadratic
 from ..engine.moments import Moments
 from ..engine.products import on_columns
-from ..engine.rows import Local, Point
-from ..engine.table_rows import TableLocal
-from ..engine.whitening import Whitening
-from ..problem.layout import Layout
-from ..tuning.spherical import row_span
+from ..engine.rows import Point, Quadratic
+from ..smoothing.spherical import row_span
+from ..training.layout import Layout
 
 # The weakest features' degrees of freedom may add up to this share of their term's.
 WEAK_SHARE = 0.1
@@ -25,7 +25,7 @@ class RowSpan:
 
     def __init__(
         self,
-        local: Local | None,
+        approx: Quadratic | None,
         layout: Layout,
         columns: Array,
         ridge: Array,
@@ -33,46 +33,46 @@ class RowSpan:
         *,
         roughly: bool,
     ) -> None:
-        assert isinstance(local, TableLocal)
-        self.whole, self.is_shrunk, self.depth = local, ridge > 0, layout.copies
+        assert isinstance(approx, MemoryQuadratic)
+        self.whole, self.is_shrunk, self.n_eta = approx, ridge > 0, layout.copies
         free = np.append(0, layout.sources(columns[~self.is_shrunk]))
         features, last = layout.sources(columns[self.is_shrunk]), layout.sources(beside)
-        mus = np.sqrt(ridge[self.is_shrunk][:: self.depth, None])
-        values = local.rows.table.take(features)
+        mus = np.sqrt(ridge[self.is_shrunk][:: self.n_eta, None])
+        values = approx.rows.X.take(features)
         if roughly:
-            self.span = row_span(local.products.on(values), 1 / mus[:, 0])
+            self.span = row_span(approx.products.on(values), 1 / mus[:, 0])
         else:
             self.span = orthonormal_columns(values.dense() / mus)
         self.blocks = [Block(free), Block(features, self.span / mus), Block(last)]
         self.ridge = np.repeat(
-            [0.0, 1.0], [np.sum(~self.is_shrunk), self.span.shape[1] * self.depth]
+            [0.0, 1.0], [np.sum(~self.is_shrunk), self.span.shape[1] * self.n_eta]
         )
-        coef, effects = local.point
+        coef, effects = approx.point
         point = Point(
             np.vstack([coef[free], self.span.T @ (coef[features] * mus), coef[last]]), effects
         )
         # The linear predictor keeps what the span lacks of it, until the regression is refitted.
-        rows = local.rows.restricted(self.blocks).packed()
-        self.local = TableLocal(rows, local.query._replace(point=point), local.linear)
+        rows = approx.rows.restricted(self.blocks).packed()
+        self.approx = MemoryQuadratic(rows, approx.query._replace(point=point), approx.linear)
 
-    def on_whole_table(self, local: Local) -> Local:
-        coef, effects = local.point
+    def on_whole_table(self, approx: Quadratic) -> Quadratic:
+        coef, effects = approx.point
         point = Point(on_columns(self.blocks, coef, len(self.whole.point.coef)), effects)
-        return self.whole.rows.evaluate(local.query._replace(point=point))
+        return self.whole.rows.evaluate(approx.query._replace(point=point))
 
-    def edf(self, white: Whitening) -> Array:
+    def edf(self, white: Cholesky) -> Array:
         """Of the first columns, from the new ones' factor. The classes share a feature's evenly."""
         span, first, edf = self.span, np.sum(~self.is_shrunk), np.empty(len(self.is_shrunk))
-        root = white.times(np.eye(len(self.ridge))[:, first:]).T.reshape(span.shape[1], -1)
-        learned = span - span @ (root @ root.T) / self.depth
+        root = white.forward(np.eye(len(self.ridge))[:, first:]).T.reshape(span.shape[1], -1)
+        learned = span - span @ (root @ root.T) / self.n_eta
         edf[~self.is_shrunk] = white.kept[:first]
-        edf[self.is_shrunk] = np.vecdot(learned, span).repeat(self.depth)
+        edf[self.is_shrunk] = np.vecdot(learned, span).repeat(self.n_eta)
         return edf.clip(0)
 
 
 def weak_features(moments: Moments, columns: Array, ridge: Array) -> Array:
     """Those of one term's columns that barely move the fit."""
-    strengths = (moments.squares(columns) / ridge).reshape(-1, moments.depth).mean(axis=1)
+    strengths = (moments.squares(columns) / ridge).reshape(-1, moments.n_eta).mean(axis=1)
     order, allowance = strengths.argsort(), WEAK_SHARE * np.minimum(strengths, 1).sum()
     weak = order[strengths[order].cumsum() < allowance]
-    return np.ravel(columns.reshape(-1, moments.depth)[weak])
+    return np.ravel(columns.reshape(-1, moments.n_eta)[weak])

@@ -9,9 +9,9 @@ from itertools import compress
 import numpy as np
 
 from ..common.arrays import Array
+from ..engine.cholesky import inverse_root
 from ..engine.moments import RESPONSE
 from ..engine.products import stacked
-from ..engine.whitening import whitener
 from .debiased import nodewise
 from .mixture import Mixture
 from .regression import Regression
@@ -25,20 +25,23 @@ def _wald(adjusted: Regression, estimates: Array, covariance: Array) -> tuple[fl
 
     if not (count := len(estimates)) or not np.isfinite(covariance).all():
         return NO_TEST
-    white = whitener(covariance, np.zeros(count))
-    ratio, freedom = np.square(white @ estimates).sum() / count, adjusted.reference_freedom
+    white = inverse_root(covariance, np.zeros(count))
+    ratio, residual_df = np.square(white @ estimates).sum() / count, adjusted.reference_df
     if adjusted.sandwich is not None:  # Hotelling's, since few groups may estimate the covariance.
         rest = adjusted.sandwich.count - count
-        ratio, freedom = ratio * rest / max(adjusted.sandwich.count - 1, 1), min(freedom, rest)
-    is_sound = len(white) == count and freedom >= 1
-    return count, float(fdtrc(count, min(freedom, 1e10), ratio)) if is_sound else np.nan
+        ratio, residual_df = (
+            ratio * rest / max(adjusted.sandwich.count - 1, 1),
+            min(residual_df, rest),
+        )
+    is_sound = len(white) == count and residual_df >= 1
+    return count, float(fdtrc(count, min(residual_df, 1e10), ratio)) if is_sound else np.nan
 
 
 def _widened(covariance: Array, reaches: list[tuple[Mixture, Array]]) -> Array:
     """By the doubt about the terms' kernels and mu, along axes that no recoding can turn."""
     if not reaches or not covariance.size or not np.isfinite(covariance).all():
         return covariance
-    white, widened = whitener(covariance, np.zeros(len(covariance))), covariance.copy()
+    white, widened = inverse_root(covariance, np.zeros(len(covariance))), covariance.copy()
     for mixture, reach in reaches if len(white) else ():
         axes = np.linalg.svd(reach @ white.T, full_matrices=False)[2] @ white
         root = mixture.in_span(reach @ axes.T).root @ axes @ covariance
@@ -54,13 +57,13 @@ def direct_tests(
     It tests those combinations of a group's effects that no other columns can stand in for.
     """
     layout, (dropped, stand_ins) = adjusted.data.layout, adjusted.aliases
-    depth, scale = layout.copies, np.sqrt(adjusted.moments.squares(adjusted.columns))
+    n_eta, scale = layout.copies, np.sqrt(adjusted.moments.squares(adjusted.columns))
     scale[scale == 0] = 1.0
     dependences = stand_ins * scale[:, None] / scale[dropped]
     dependences[dropped, np.arange(len(dropped))] = -1.0
     found = np.empty((len(groups), 2))
     for out, members in zip(found, groups, strict=True):
-        entries = stacked(members, depth)
+        entries = stacked(members, n_eta)
         places = np.searchsorted(adjusted.columns, layout.scalars[entries])
         vectors, sizes, _ = np.linalg.svd(dependences[places])
         contrasts = vectors[:, np.count_nonzero(sizes > 1e-6) :].T * scale[places]
@@ -76,7 +79,7 @@ def nodewise_tests(adjusted: Regression, groups: Sequence[Array]) -> Array:
     for k, members in enumerate(groups):
         columns = layout.scalars[stacked(members, layout.copies)]
         moments = adjusted.moments.block(columns, columns)
-        columns = columns[whitener(moments, np.zeros(len(columns))).any(axis=0)]
+        columns = columns[inverse_root(moments, np.zeros(len(columns))).any(axis=0)]
         by_size.setdefault(len(columns), {})[k] = columns
     found = np.tile(NO_TEST, (len(groups), 1))
     for alike in (alike for size, alike in by_size.items() if size):
@@ -103,7 +106,7 @@ def score_tests(controlled: Regression, groups: Sequence[Array], *, is_sparse: b
 
 def _score_test(null: Regression, columns: Array) -> tuple[float, float]:
     assert null.sandwich is not None
-    plain = whitener(null.moments.block(columns, columns), np.zeros(len(columns)))
+    plain = inverse_root(null.moments.block(columns, columns), np.zeros(len(columns)))
     left = null.leftover(np.append(RESPONSE, columns))
     shares, vectors = np.linalg.eigh(plain @ left[1:, 1:] @ plain.T)
     directions = vectors[:, shares > 1e-10].T @ plain

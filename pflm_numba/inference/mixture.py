@@ -19,11 +19,11 @@ import numpy as np
 
 from ..common.arrays import Array
 from ..common.caching import cached_property
+from ..engine.cholesky import Cholesky
 from ..engine.moments import RESPONSE
-from ..engine.whitening import Whitening
+from ..smoothing.spectrum import HIGHEST, LOWEST
+from ..smoothing.weak_directions import CLEAR_GAIN, STEEP_FALL
 from ..terms.basis import Basis, Reading, Rival
-from ..tuning.spectrum import HIGHEST, LOWEST
-from ..tuning.weak_directions import CLEAR_GAIN, STEEP_FALL
 from .dropped import Dropped, can_be_dropped
 from .regression import MANY, Regression
 
@@ -52,8 +52,8 @@ class Evidence(NamedTuple):
         cls, regression: Regression, term: Array, covariance: Array, centre: Array
     ) -> "Evidence | None":
         """`covariance` is that of the term's coefficients, with all that inflates it."""
-        depth, unit = regression.data.layout.copies, regression.unit_variance
-        if not 0 < len(term) <= MANY * depth or not unit > 0:  # A large term's mu is well known.
+        n_eta, unit = regression.data.layout.copies, regression.unit_variance
+        if not 0 < len(term) <= MANY * n_eta or not unit > 0:  # A large term's mu is well known.
             return None
         null = Dropped(regression, term) if can_be_dropped(regression, term) else None
         columns = np.append(RESPONSE, null.term if null else term)
@@ -64,9 +64,9 @@ class Evidence(NamedTuple):
         # The model's own covariance is the inverse of left + ridge, and edf of it is sampling's.
         excess = (np.vdot(left, covariance) + ridge * np.trace(covariance)) / unit - len(term)
         inflation = float(1 + max(excess, 0.0) / max(edf, 1e-6))
-        gram = np.mean([left[k::depth, k::depth] for k in range(depth)], axis=0)
-        coef = regression.coef[term - 1].reshape(-1, depth)
-        return cls(gram, gram @ coef + ridge * coef, ridge, unit, inflation, centre[::depth])
+        gram = np.mean([left[k::n_eta, k::n_eta] for k in range(n_eta)], axis=0)
+        coef = regression.coef[term - 1].reshape(-1, n_eta)
+        return cls(gram, gram @ coef + ridge * coef, ridge, unit, inflation, centre[::n_eta])
 
 
 class Excess(NamedTuple):
@@ -105,7 +105,7 @@ class Mixture:
 
     def __init__(self, evidence: Evidence, basis: Basis) -> None:
         self.evidence, self.basis = evidence, basis
-        self.white = Whitening(evidence.gram, np.full(len(basis), evidence.ridge))
+        self.white = Cholesky(evidence.gram, np.full(len(basis), evidence.ridge))
         self.parts = [_Part.of(rival, evidence) for rival in basis.rivals()]
 
     def along(self, probe: Probe, direction: Array, *, wary: bool) -> Excess:

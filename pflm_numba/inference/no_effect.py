@@ -8,12 +8,12 @@ import numpy as np
 from scipy import sparse
 
 from ..common.arrays import Array, Matrix
+from ..engine.cholesky import inverse_root
 from ..engine.moments import RESPONSE
-from ..engine.whitening import whitener
+from ..smoothing.likelihood import FOR_SMOOTHING
+from ..smoothing.spectrum import LOWEST
+from ..smoothing.strength import ROUGHLY
 from ..terms.basis import Basis
-from ..tuning.likelihood import FOR_SMOOTHING
-from ..tuning.spectrum import LOWEST
-from ..tuning.strength import ROUGHLY
 from .dropped import Dropped, can_be_dropped
 from .regression import Regression
 
@@ -41,7 +41,7 @@ def no_effect_test(adjusted: Regression, component: int, basis: Basis) -> Test:
     if adjusted.groups is not None and not adjusted.groups.any():
         return FEW_GROUPS
     if basis.random:
-        effect = adjusted.moments.levels.components.index(component)
+        effect = adjusted.moments.ranef.components.index(component)
         return _at_null(adjusted.without_effect(effect), partial(_random_effect_test, effect))
     term = adjusted.data.layout.terms[component]
     is_quick = not adjusted.needs_sandwich and can_be_dropped(adjusted, term)
@@ -65,14 +65,14 @@ def _at_null(null: Regression, test: Callable[[Regression], Test]) -> Test:
 
 
 def _stands(found: Test, null: Null) -> bool:
-    local = null.local
-    if local is None or local.rows.loss.quadratic or null.one_step or found.pvalue < OVERWHELMING:
+    approx = null.approx
+    if approx is None or approx.rows.loss.quadratic or null.one_step or found.pvalue < OVERWHELMING:
         return True
-    if local.rows.loss.pools_curvature:
+    if approx.rows.loss.pools_curvature:
         return False
     # Weights that are a little out of date could not make a large p-value small.
     no_step = ROUGHLY if found.pvalue > UNREMARKABLE else FOR_SMOOTHING.newton_step
-    return not null.firth and null.bend <= no_step**2 * local.information
+    return not null.firth and null.quadratic_form <= no_step**2 * approx.information
 
 
 def _term_test(term: Array, basis: Basis, null: Null) -> Test:
@@ -86,7 +86,7 @@ def _random_effect_test(effect: int, null: Regression) -> Test:
     trusting, groups, rows = _levels_test(null, effect), null.groups, null.data.in_memory
     if rows is None or trusting is DETERMINED:
         return trusting
-    multipliers = rows.factors.sparse()[null.moments.levels.span(effect)].tocoo()
+    multipliers = rows.Z.sparse()[null.moments.ranef.span(effect)].tocoo()
     codes, at = (each[multipliers.data != 0] for each in multipliers.coords)
     if groups is not None and _lies_within(codes.astype(np.int64), groups[at]):
         groups = None  # The effect is their own dependence, and to allow for that would hide it.
@@ -163,7 +163,7 @@ def _levels_test(null: Regression, effect: int) -> Test:
     moments = null.moments
     own, head, rest = moments.level_shares(effect)
     first, with_columns = moments.level_block(effect, np.append(RESPONSE, null.columns))
-    rest = np.vstack([rest, first, null.white.times(with_columns[1:])])
+    rest = np.vstack([rest, first, null.white.forward(with_columns[1:])])
     if (trace := own.trace() - (head * head).sum() - np.square(rest).sum()) <= 1e-10 * own.trace():
         return DETERMINED
     squares = (
@@ -196,7 +196,7 @@ def _leading_test(null: Null, term: Array, basis: Basis) -> Test:
     term, overlap = term[: count * copies], basis.overlap()[:count, :count]
     left = null.leftover(np.concatenate([RESPONSE, term]))
     # To a basis that is free of the kernel.
-    plain = np.kron(whitener(overlap, np.zeros(count)), np.eye(copies))
+    plain = np.kron(inverse_root(overlap, np.zeros(count)), np.eye(copies))
     sizes, vectors = np.linalg.eigh(plain @ left[1:, 1:] @ plain.T)
     scale = np.square(plain).sum(axis=0) @ null.moments.squares(term)
     # Unless the other terms determine them all, components count as far down as tuning goes.

@@ -31,7 +31,10 @@ class Omitted:
         if not len(columns):
             return None
         scale = np.sqrt(moments.diagonal[columns])
-        shares, response = regression.shares(columns) / scale, regression.shares(RESPONSE)[:, 0]
+        shares, response = (
+            regression.projections(columns) / scale,
+            regression.projections(RESPONSE)[:, 0],
+        )
         unexplained = (1 - np.square(shares).sum(axis=0)).clip(0)
         residual = moments.diagonal[0] - response @ response
         if residual <= 0 or unexplained.sum() < 1e-9:
@@ -50,11 +53,11 @@ class Omitted:
         )
         variance, variances = share * residual / unexplained.sum(), np.zeros(len(left_out))
         variances[left_out] = variance * unexplained / scale**2
-        bias = regression.white.transposed(shares)
+        bias = regression.white.backward(shares)
         return cls(variances, variance * bias @ bias.T)
 
 
-def _signal_share(observed: float, trace: float, squares: float, freedom: float) -> float:
+def _signal_share(observed: float, trace: float, squares: float, residual_df: float) -> float:
     """A cautious estimate of the share of the residual that is omitted signal.
 
     The data says little of it, so this is a high quantile of its posterior under a flat prior.
@@ -62,10 +65,13 @@ def _signal_share(observed: float, trace: float, squares: float, freedom: float)
     `observed` is the residual's summed squared correlation with the omitted scalars. `trace` and
     `squares` are the sums of their correlation matrix's diagonal and squared entries.
     """
-    freedom = max(freedom, 1.0)
-    mean = trace / freedom
-    spread = max(squares / freedom - mean**2, 1e-12 * mean**2)
-    estimate, variance = (observed - mean) * mean / spread, 2 * mean**2 / (spread * (freedom + 2))
+    residual_df = max(residual_df, 1.0)
+    mean = trace / residual_df
+    spread = max(squares / residual_df - mean**2, 1e-12 * mean**2)
+    estimate, variance = (
+        (observed - mean) * mean / spread,
+        2 * mean**2 / (spread * (residual_df + 2)),
+    )
     shares = (np.arange(1000) + 0.5) / 1000
     surprise = (shares - estimate) ** 2 / (2 * variance)
     below = np.cumsum(np.exp(surprise.min() - surprise))

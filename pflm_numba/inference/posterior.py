@@ -13,9 +13,9 @@ from ..design.design import Predictors
 from ..terms.basis import Basis, Profile, Reading
 from ..terms.inputs import Inputs
 from .covariance import Covariance
-from .level_effects import LevelEffects
 from .mixture import Evidence, Mixture, Mixtures
 from .omitted import Omitted
+from .ranef_posterior import RanefPosterior
 from .regression import Regression
 
 BAND_DRAWS = 4000  # of the largest standardised error, which place its upper quantiles within 1%
@@ -26,7 +26,7 @@ class Band:
     estimate: Array  # at the points of the basis's profile, as is `error`
     error: Array
     joint: Callable[[Array], Array]  # the covariance of the errors at some positions
-    freedom: float
+    residual_df: float
 
     def widened(self, variance: Array, root: Array) -> "Band":
         """With a further error. `root` is (direction, point), and may hold only a part of it."""
@@ -54,8 +54,8 @@ class Band:
         rng, kept = np.random.default_rng(0), sizes > 1e-6
         root = vectors[:, kept] * sizes[kept] ** 0.5
         maxima = np.abs(rng.standard_normal((BAND_DRAWS, kept.sum())) @ root.T).max(axis=1)
-        if np.isfinite(self.freedom):
-            maxima /= np.sqrt(rng.chisquare(self.freedom, BAND_DRAWS) / self.freedom)
+        if np.isfinite(self.residual_df):
+            maxima /= np.sqrt(rng.chisquare(self.residual_df, BAND_DRAWS) / self.residual_df)
         return np.asarray(maxima)
 
 
@@ -75,8 +75,8 @@ class Intercepts(NamedTuple):
         cls, regression: Regression, centres: Array, order: Array, covariance: Array
     ) -> "Intercepts":
         moments, entries = regression.moments, np.append(0, regression.columns)
-        loadings = moments.regression(moments.shares(entries))[1]
-        loadings[(entries[1:] - 1) % moments.depth, np.arange(1, len(entries))] -= centres
+        loadings = moments.regression(moments.projections(entries))[1]
+        loadings[(entries[1:] - 1) % moments.n_eta, np.arange(1, len(entries))] -= centres
         values, loadings = loadings @ np.append(1.0, -regression.coef), loadings[:, 1:]
         cross = -loadings @ covariance
         own = regression.level_covariance - cross @ loadings.T
@@ -115,9 +115,9 @@ class Posterior:
     level_variance: float
     prior_variances: list[float]  # of each term's directions that its basis leaves out
     dispersion: float
-    freedom: float
+    residual_df: float
     omitted: OmittedEffects | None
-    levels: LevelEffects | None = None
+    ranef: RanefPosterior | None = None
     intercepts: Intercepts | None = None
     thresholds: Thresholds | None = None
     intercept_is_aliased: bool = False  # some scalars add up to a constant, and can stand in for it
@@ -132,24 +132,24 @@ class Posterior:
         layout, columns = regression.data.layout, regression.columns
         scalars = np.flatnonzero(np.isin(layout.scalars, columns))
         order = np.searchsorted(columns, coefficient_columns(regression))
-        depth, several, left_out = layout.copies, bool(layout.family.axes), None
+        n_eta, several, left_out = layout.copies, bool(layout.family.axes), None
         shifted, scale, moments = _centres(regression), regression.unit_variance, regression.moments
-        means, covariance, levels = shifted + layout.shift, regression.covariance, None
+        means, covariance, ranef = shifted + layout.shift, regression.covariance, None
         covariance = Covariance(covariance.dense() + omitted.covariance) if omitted else covariance
         priors = [
             scale / regression.ridge[term[0] - 1] if len(term) else 0 for term in layout.terms
         ]
-        if moments.levels:
-            levels = LevelEffects.of(
+        if moments.ranef:
+            ranef = RanefPosterior.of(
                 moments, columns[order], shifted[columns[order]], regression.point.effects, scale
             )
-            for j, variance in zip(levels.components, levels.covariance.diagonal(), strict=True):
+            for j, variance in zip(ranef.components, ranef.covariance.diagonal(), strict=True):
                 priors[j] = variance
         if omitted:
-            variances = omitted.variances.reshape(-1, depth).mean(axis=1)
-            left_out = OmittedEffects(means[layout.scalars[::depth]], variances)
+            variances = omitted.variances.reshape(-1, n_eta).mean(axis=1)
+            left_out = OmittedEffects(means[layout.scalars[::n_eta]], variances)
         return cls(
-            scalars=scalars[::depth] // depth,
+            scalars=scalars[::n_eta] // n_eta,
             coef=regression.coef[order],
             covariance=covariance.take(order),
             centre=means[columns[order]],
@@ -157,9 +157,9 @@ class Posterior:
             level_variance=float(regression.level_covariance[0, 0]),
             prior_variances=list(map(float, priors)),
             dispersion=regression.dispersion,
-            freedom=regression.reference_freedom,
+            residual_df=regression.reference_df,
             omitted=left_out,
-            levels=levels,
+            ranef=ranef,
             intercepts=Intercepts.of(regression, shifted[columns], order, covariance.dense())
             if several
             else None,
@@ -201,7 +201,7 @@ class Posterior:
         return self.mixtures.of(term, basis) if self.mixtures else None
 
     def has_columns(self, component: int) -> bool:
-        return self.levels is None or component not in self.levels.components
+        return self.ranef is None or component not in self.ranef.components
 
     def row_blocks(self, predictors: Predictors) -> list[Predictors]:
         """So that no more than a few rows' `columns` are ever dense."""
@@ -233,8 +233,8 @@ class Posterior:
         variance = np.zeros(len(predictors))
         for j, (inputs, basis) in enumerate(zip(predictors.inputs, bases, strict=True)):
             variance += self.term_variance(j, basis, inputs)
-        if self.levels:
-            variance += self.levels.cross_variance(predictors.inputs)
+        if self.ranef:
+            variance += self.ranef.cross_variance(predictors.inputs)
         if self.omitted is not None:
             (means, variances), scalars = self.omitted, predictors.scalars
             if not isinstance(scalars, np.ndarray):
@@ -260,8 +260,8 @@ class Posterior:
             rows = np.column_stack([self.columns(some, bases), np.ones(len(some))])
             eta = rows @ np.append(self.coef, self.level) + some.offset
             variance = self.outside_variance(some, bases)
-            if self.levels:
-                added, own, loadings = self.levels.added(self.levels.at_rows(some.inputs))
+            if self.ranef:
+                added, own, loadings = self.ranef.added(self.ranef.at_rows(some.inputs))
                 eta, variance, rows = eta + added, variance + own, rows - loadings
             found.append([eta, (variance + np.vecdot(self.joint_times(rows), rows)).clip(0)])
         eta, variance = np.hstack(found)
@@ -286,7 +286,7 @@ class Posterior:
             outside = kernel(points[some, None], points[some]) - own.T @ own if kernel else 0.0
             return np.asarray(own.T @ covariance @ own + prior * outside)
 
-        band = Band(self.coef[columns] @ values, np.sqrt(variance.clip(0)), joint, self.freedom)
+        band = Band(self.coef[columns] @ values, np.sqrt(variance.clip(0)), joint, self.residual_df)
         if not (mixture := self.mixture(term, bases[term])):
             return band
         excess = mixture.along(lambda basis: profile_of(basis).reading, self.direction, wary=whole)
@@ -294,19 +294,19 @@ class Posterior:
 
     def level_band(self, term: int, codes: Array, direction: Array) -> Band:
         """The same for some levels of a random effect, in one combination of the predictors."""
-        levels = self.levels
-        assert levels
-        by = levels.along(levels.at_levels(term, codes), direction)
-        loadings = by.T @ levels.loadings.T
-        variances = levels.factor.covariances(by, by) + np.vecdot(
+        ranef = self.ranef
+        assert ranef
+        by = ranef.along(ranef.at_levels(term, codes), direction)
+        loadings = by.T @ ranef.loadings.T
+        variances = ranef.factor.covariances(by, by) + np.vecdot(
             self.joint_times(loadings), loadings
         )
 
         def joint(some: Array) -> Array:
-            own = by[:, some].T @ levels.factor.solve(by[:, some].toarray())
+            own = by[:, some].T @ ranef.factor.solve(by[:, some].toarray())
             return np.asarray(own + self.joint_times(loadings[some]) @ loadings[some].T)
 
-        return Band(levels.effects @ by, np.sqrt(variances.clip(0)), joint, self.freedom)
+        return Band(ranef.effects @ by, np.sqrt(variances.clip(0)), joint, self.residual_df)
 
 
 def _at_rows(inputs: Inputs, basis: Basis) -> Reading:
@@ -319,7 +319,7 @@ def _centres(regression: Regression) -> Array:
     means = regression.data.spread.means[1:].repeat(layout.copies) * layout.intercept
     centres, entries = np.append(0.0, means), np.append(0, regression.columns)
     if moments.intercept and not layout.family.axes:
-        centres[entries] = moments.regression(moments.shares(entries))[1][0]
+        centres[entries] = moments.regression(moments.projections(entries))[1][0]
     return centres
 
 
@@ -327,7 +327,7 @@ def _spans_constant(regression: Regression, means: Array) -> bool:
     """Whether a column that varies is a sum of others only with a constant added."""
     dropped, stand_ins = regression.aliases
     spreads = regression.data.spread.deviations[
-        1 + (regression.columns[dropped] - 1) // regression.moments.depth
+        1 + (regression.columns[dropped] - 1) // regression.moments.n_eta
     ]
     constants = np.abs(means[dropped] - means @ stand_ins)
     return bool(np.any((spreads > 0) & (constants > 1e-6 * (spreads + np.abs(means[dropped])))))

@@ -7,15 +7,15 @@ import numpy as np
 
 from ..common.arrays import Array
 from ..engine.columns import Block, Columns
-from ..engine.expansion import Expansion
-from ..engine.leverage import FirthLocal, FirthRows, Leverage
+from ..engine.derivatives import Derivatives
+from ..engine.leverage import FirthQuadratic, FirthRows, Leverage
 from ..engine.loss import RowLoss
+from ..engine.memory_rows import MemoryQuadratic, MemoryRows
 from ..engine.moments import Moments
 from ..engine.newton import Minimum, no_worse_than, ridge_minimum
 from ..engine.pass_rows import PassRows
 from ..engine.prior import Prior
-from ..engine.rows import ALL, Local, Point, Query
-from ..engine.table_rows import TableLocal, TableRows
+from ..engine.rows import ALL, Point, Quadratic, Query
 from ..errors import warn
 
 # The fit has converged when a step would lower the total deviance by less than this. Firth's steps
@@ -37,11 +37,11 @@ MOST_VARIANCE = 4.0
 
 
 class Refit(NamedTuple):
-    local: Local  # whose residuals have any correction
+    approx: Quadratic  # whose residuals have any correction
     firth: bool
 
 
-def maximum_likelihood(rows: TableRows, prior: Prior, size: float, start: Point) -> Minimum | None:
+def maximum_likelihood(rows: MemoryRows, prior: Prior, size: float, start: Point) -> Minimum | None:
     """None if it has no maximum. The weights stand for `size` observations."""
     (here,) = rows.run([no_worse_than(rows.null(), Query(start))])
     size /= rows.loss.unit
@@ -53,20 +53,22 @@ def maximum_likelihood(rows: TableRows, prior: Prior, size: float, start: Point)
     return None if np.abs(move).max() > RUNAWAY and not rows.loss.has_minimum else found
 
 
-def refit(near: Local, prior: Prior, size: float, start: Point, *, firth: bool) -> Refit:
+def refit(near: Quadratic, prior: Prior, size: float, start: Point, *, firth: bool) -> Refit:
     """Firth's is the method if it is asked for, or if the likelihood has no maximum.
 
     `start` is a Newton step from `near`. Rows that are elsewhere have no Firth's method.
     """
     if isinstance(near.rows, PassRows):
         return Refit(_by_passes(near, prior, size), False)
-    assert isinstance(near, TableLocal)
+    assert isinstance(near, MemoryQuadratic)
     whole, columns = near.rows, np.append(0, prior.columns)
     rows = whole.restricted([Block(columns)])
     prior = prior._replace(columns=np.arange(1, len(columns)))
     null, found, correction = rows.null().point, None, None
     if not firth:
-        is_collapsed = (near.expansion.curvatures < COLLAPSED / rows.loss.unit * rows.weights).any()
+        is_collapsed = (
+            near.derivatives.curvatures < COLLAPSED / rows.loss.unit * rows.weights
+        ).any()
         found = maximum_likelihood(
             rows, prior, size, null if is_collapsed else Point(start.coef[columns], start.effects)
         )
@@ -74,7 +76,7 @@ def refit(near: Local, prior: Prior, size: float, start: Point, *, firth: bool) 
         (found,) = FirthRows.of(rows, prior, size).run(
             [ridge_minimum(prior, Query(null), FIRTH_SETTLED / size)]
         )
-        assert isinstance(found.last, FirthLocal)
+        assert isinstance(found.last, FirthQuadratic)
         correction = partial(_added, found.last.correction, None)
     point = whole.zero
     point.coef[columns], point.effects[:] = found.point
@@ -82,32 +84,32 @@ def refit(near: Local, prior: Prior, size: float, start: Point, *, firth: bool) 
 
 
 def _added(
-    known: Array, more: Leverage | None, table: Columns, factors: Columns, local: Expansion
+    known: Array, more: Leverage | None, table: Columns, factors: Columns, approx: Derivatives
 ) -> Array:
-    return known if more is None else known + more(table, factors, local)
+    return known if more is None else known + more(table, factors, approx)
 
 
-def towards_laplace(local: Local, moments: Moments, unit_variance: float) -> Local:
+def towards_laplace(approx: Quadratic, moments: Moments, unit_variance: float) -> Quadratic:
     """With what integrating out the random effects changes, against holding them at their modes.
 
     The fit takes the modes, as mgcv does. With small levels that puts the other coefficients off by
     several standard errors. Laplace's approximation, which lme4 maximises, adds the log determinant
     of the effects' Hessian to the loss.
     """
-    loss = local.rows.loss
+    loss = approx.rows.loss
     has_noise = unit_variance > 0  # A saturated fit's is 0 or NaN.
-    if not (moments.levels and has_noise and (isinstance(loss, RowLoss) or loss.has_thresholds)):
-        return local
+    if not (moments.ranef and has_noise and (isinstance(loss, RowLoss) or loss.has_thresholds)):
+        return approx
     leverage = Leverage(
-        -unit_variance, levels=moments.factor, most_variance=MOST_VARIANCE / unit_variance
+        -unit_variance, ranef=moments.factor, most_variance=MOST_VARIANCE / unit_variance
     )
-    if not isinstance(local, TableLocal):
-        return local.rows.evaluate(local.query._replace(correction=leverage))
-    correction = partial(_added, local.residual - local.expansion.residual, leverage)
-    return local.rows.evaluate(local.query._replace(correction=correction))
+    if not isinstance(approx, MemoryQuadratic):
+        return approx.rows.evaluate(approx.query._replace(correction=leverage))
+    correction = partial(_added, approx.residual - approx.derivatives.residual, leverage)
+    return approx.rows.evaluate(approx.query._replace(correction=correction))
 
 
-def _by_passes(near: Local, prior: Prior, size: float) -> Local:
+def _by_passes(near: Quadratic, prior: Prior, size: float) -> Quadratic:
     rows, (coef, effects), kept = near.rows, near.point, np.append(0, prior.columns)
     assert isinstance(rows, PassRows)
     start = Point(np.zeros(coef.shape), effects)
@@ -115,7 +117,7 @@ def _by_passes(near: Local, prior: Prior, size: float) -> Local:
     # Scalars that the regression lacks must leave, even if the deviance rises for it.
     first = near if np.array_equal(start.coef, coef) else Query(start, exact=True)
     (found,) = rows.run([ridge_minimum(prior, first, PASSES_SETTLED / size)])
-    *earlier, gain = size / 2 * np.array(found.promises)
+    *earlier, gain = size / 2 * np.array(found.decrements)
     plain = rows.training(rows.plain, ALL).matrix[1:, 1:]
     is_flat = gain < LEAST_INFORMATION * np.vdot(found.move.coef, plain @ found.move.coef)
     if is_flat or gain >= PASSES_SETTLED or (len(earlier) > 2 and gain > CREEPING * earlier[-1]):

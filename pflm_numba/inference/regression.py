@@ -6,16 +6,16 @@ import numpy as np
 
 from ..common.arrays import Array
 from ..common.caching import cached_property
+from ..engine.cholesky import Cholesky
 from ..engine.dense import row_products
 from ..engine.leverage import directions
+from ..engine.memory_rows import MemoryRows
 from ..engine.moments import RESPONSE, Moments
 from ..engine.prior import Prior
 from ..engine.products import ONES, RowProducts
-from ..engine.rows import Local, Point, Query
-from ..engine.table_rows import TableRows
-from ..engine.whitening import Whitening
-from ..problem.observed import Observed, Solution
-from ..problem.row_span import WIDER
+from ..engine.rows import Point, Quadratic, Query
+from ..lasso.row_span import WIDER
+from ..training.observed import Solution, TrainingData
 from .covariance import Covariance
 from .fewer_features import RowSpan, weak_features
 from .refit import refit, towards_laplace
@@ -31,8 +31,8 @@ MANY = 400  # With more coefficients, refits and null models do without the weak
 class Regression:
     """A ridge regression of the response on some `columns` of a stacked layout."""
 
-    data: Observed
-    local: Local | None  # where the loss is linearised; None for least squares from sums alone
+    data: TrainingData
+    approx: Quadratic | None  # where the loss is linearised; None for least squares from sums alone
     moments: Moments
     columns: Array
     ridge: Array  # one for each of `columns`
@@ -48,7 +48,7 @@ class Regression:
         active = plain.penalized[plain.sizes(solution.coef)[plain.penalized] != 0]
         data = replace(solution.data, layout=plain.stacked())
         ridge = data.layout.ridge(solution.mus)
-        terms = cls(data, solution.local, solution.moments, 1 + np.arange(len(ridge)), ridge)
+        terms = cls(data, solution.approx, solution.moments, 1 + np.arange(len(ridge)), ridge)
         return terms.with_controls(data.layout.copies_of(active))
 
     @classmethod
@@ -73,7 +73,7 @@ class Regression:
         """Without one of the random effects, by its place among those."""
         old = self.moments
         return replace(
-            self, moments=Moments(old.products, old.levels.without(effect), old.intercept)
+            self, moments=Moments(old.products, old.ranef.without(effect), old.intercept)
         )
 
     @property
@@ -90,12 +90,12 @@ class Regression:
     ) -> tuple["Regression", RowSpan]:
         """The same regression on another table, whose last columns are those `beside` it."""
         span = RowSpan(
-            self.local, self.data.layout, self.columns, self.ridge, beside, roughly=roughly
+            self.approx, self.data.layout, self.columns, self.ridge, beside, roughly=roughly
         )
         narrow = replace(
             self,
-            local=span.local,
-            moments=span.local.moments(self.moments.levels),
+            approx=span.approx,
+            moments=span.approx.moments(self.moments.ranef),
             columns=1 + np.arange(len(span.ridge)),
             ridge=span.ridge,
         )
@@ -109,8 +109,8 @@ class Regression:
     @cached_property
     def strong(self) -> "Regression":
         """Without the terms' weakest features, where they would cost much."""
-        rows, own = self.data.in_memory, self.local and self.local.rows
-        is_on_table = not own or (rows and isinstance(own, TableRows) and own.table is rows.table)
+        rows, own = self.data.in_memory, self.approx and self.approx.rows
+        is_on_table = not own or (rows and isinstance(own, MemoryRows) and own.X is rows.X)
         if len(self.columns) <= MANY or self.is_wide or not is_on_table:
             return self
         terms = (np.isin(self.columns, term) for term in self.data.layout.terms)
@@ -135,11 +135,11 @@ class Regression:
         return Point(*self.moments.with_rest(self.columns, self.coef))
 
     @cached_property
-    def bend(self) -> float:
+    def quadratic_form(self) -> float:
         """The weighted mean square of the step to its solution, from where it is linearised."""
-        assert self.local
-        move = self.point.less(self.local.point)
-        return max(self.local.products.bend(*move), 0.0)
+        assert self.approx
+        move = self.point.less(self.approx.point)
+        return max(self.approx.products.quadratic_form(*move), 0.0)
 
     def refitted(self) -> "Regression":
         """For a GLM, the same regression linearised at its own solution.
@@ -147,45 +147,45 @@ class Regression:
         That is the maximum likelihood's where it exists and events are plenty, else Firth's.
         With random effects, its coefficients are one Newton step on, towards Laplace's.
         """
-        data, levels, depth = self.data, self.moments.levels, self.moments.depth
+        data, ranef, n_eta = self.data, self.moments.ranef, self.moments.n_eta
         if data.layout.family.loss.quadratic or self.one_step:
             return self
         if self.is_wide:
             narrow, span = self.in_row_span(roughly=True)
             narrow = narrow.refitted()
-            assert narrow.local
-            local = span.on_whole_table(narrow.local)
-            return replace(self, local=local, moments=local.moments(levels), firth=narrow.firth)
-        assert self.local
+            assert narrow.approx
+            approx = span.on_whole_table(narrow.approx)
+            return replace(self, approx=approx, moments=approx.moments(ranef), firth=narrow.firth)
+        assert self.approx
         strong = self.strong
-        ridge = strong.ridge.reshape(-1, depth).mean(axis=1)
-        prior = Prior(data.layout.sources(strong.columns), ridge, levels)
+        ridge = strong.ridge.reshape(-1, n_eta).mean(axis=1)
+        prior = Prior(data.layout.sources(strong.columns), ridge, ranef)
         # Where every coefficient has a prior, none needs Jeffreys's.
         firth = self.firth or (
             data.in_memory is not None
             and not ridge.all()
             and self.events < EVENTS_EACH * strong.edf.sum()
         )
-        local, firth = refit(self.local, prior, data.effective_size, strong.point, firth=firth)
-        if levels:
-            local = towards_laplace(
-                local, local.moments(levels), self.dispersion / data.effective_size
+        approx, firth = refit(self.approx, prior, data.effective_size, strong.point, firth=firth)
+        if ranef:
+            approx = towards_laplace(
+                approx, approx.moments(ranef), self.dispersion / data.effective_size
             )
         # On rows that are elsewhere, tests then start from these moments too, which saves passes.
         return replace(
             self,
-            local=local,
-            moments=local.moments(levels),
+            approx=approx,
+            moments=approx.moments(ranef),
             firth=firth,
             one_step=not data.in_memory,
         )
 
     @cached_property
-    def white(self) -> Whitening:
+    def white(self) -> Cholesky:
         if self.bends is None:
-            return self.moments.whitening(self.columns, self.ridge)
+            return self.moments.cholesky(self.columns, self.ridge)
         moments = self.moments.block(self.columns, self.columns)
-        return Whitening(moments + row_products(self.bends.T), self.ridge)
+        return Cholesky(moments + row_products(self.bends.T), self.ridge)
 
     @cached_property
     def _white_prior(self) -> Array:
@@ -199,18 +199,18 @@ class Regression:
         dropped = np.flatnonzero(~self.white.kept)
         return dropped, self.white.solve(self.moments.block(self.columns, self.columns[dropped]))
 
-    def shares(self, columns: Array) -> Array:
-        """Other columns' coordinates on the regression's whitened columns. See `whitener`."""
-        return self.white.times(self.moments.block(self.columns, columns))
+    def projections(self, columns: Array) -> Array:
+        """Other columns' coordinates on the regression's whitened columns. See `inverse_root`."""
+        return self.white.forward(self.moments.block(self.columns, columns))
 
     def leftover(self, columns: Array) -> Array:
         """The moments of the residuals of some columns, each regressed as the response is."""
-        shares = self.shares(columns)
+        shares = self.projections(columns)
         return np.asarray(self.moments.block(columns, columns) - shares.T @ shares)
 
     @cached_property
     def coef(self) -> Array:
-        return self.white.transposed(self.shares(RESPONSE)[:, 0])
+        return self.white.backward(self.projections(RESPONSE)[:, 0])
 
     @cached_property
     def edf(self) -> Array:
@@ -225,26 +225,26 @@ class Regression:
         return np.asarray(self.white.kept - taken).clip(0)
 
     @cached_property
-    def level_edf(self) -> dict[int, float]:
+    def ranef_edf(self) -> dict[int, float]:
         """The effective degrees of freedom of each random effect, by its place in the model."""
-        moments, levels = self.moments, self.moments.levels
-        if not levels:
+        moments, ranef = self.moments, self.moments.ranef
+        if not ranef:
             return {}
         shared = directions(moments, self.data.layout.sources(self.columns), self.white).effects
-        shared = shared.reshape(len(levels) * moments.depth, -1)
-        spans = [levels.span(k, moments.depth) for k in range(len(levels.mus))]
+        shared = shared.reshape(len(ranef) * moments.n_eta, -1)
+        spans = [ranef.span(k, moments.n_eta) for k in range(len(ranef.mus))]
         # Correlated effects are counted by independent ones that make them, so none is negative.
-        inverse = levels.inverse_root
-        edf = (inverse @ levels.root).diagonal() * levels.counts * moments.depth
+        inverse = ranef.inverse_root
+        edf = (inverse @ ranef.root).diagonal() * ranef.counts * moments.n_eta
         for a, b in zip(*np.nonzero(abs(inverse.T) @ abs(inverse)), strict=True):
             own = moments.factor.trace(spans[a], spans[b])
             own += np.vdot(shared[spans[a]], shared[spans[b]])
             edf -= inverse[:, a] * inverse[:, b] * own
-        return dict(zip(levels.components, edf.clip(0).tolist(), strict=True))
+        return dict(zip(ranef.components, edf.clip(0).tolist(), strict=True))
 
     @property
     def random_edf(self) -> float:
-        return sum(self.level_edf.values())
+        return sum(self.ranef_edf.values())
 
     @property
     def total_edf(self) -> float:
@@ -253,7 +253,7 @@ class Regression:
         return float(self.edf.sum() + self.random_edf + intercepts)
 
     @cached_property
-    def freedom(self) -> float:
+    def residual_df(self) -> float:
         """The residual's degrees of freedom: the trace of (I - H)^2.
 
         Random effects leave a bias in the residual too, and so count as the trace of H.
@@ -273,11 +273,13 @@ class Regression:
         distribution = self.data.layout.family.distribution
         if (known := distribution.dispersion(0.0)) == distribution.dispersion(np.inf):
             return known
-        explained = np.square(self.shares(RESPONSE)).sum() + self.ridge @ self.coef**2
+        explained = np.square(self.projections(RESPONSE)).sum() + self.ridge @ self.coef**2
         explained += 0.0 if self.bends is None else np.square(self.bends @ self.coef).sum()
-        explained += self.moments.levels.penalty(self.point.effects)
+        explained += self.moments.ranef.penalty(self.point.effects)
         loss = max(self.moments.squares(RESPONSE)[0] - explained, 0.0)
-        estimate = loss * self.data.effective_size / self.freedom if self.freedom > 0.5 else np.nan
+        estimate = (
+            loss * self.data.effective_size / self.residual_df if self.residual_df > 0.5 else np.nan
+        )
         return distribution.dispersion(float(estimate))
 
     @property
@@ -285,44 +287,46 @@ class Regression:
         return None if self.data.in_memory is None else self.data.in_memory.groups
 
     @property
-    def reference_freedom(self) -> float:
+    def reference_df(self) -> float:
         """Degrees of freedom of the t distribution for an estimate over its error."""
-        residual = self.freedom if self.data.layout.family.distribution.free_scale else np.inf
+        residual = self.residual_df if self.data.layout.family.distribution.free_scale else np.inf
         return max(
             residual if self.sandwich is None else min(residual, self.sandwich.count - 1.0), 1.0
         )
 
     @cached_property
     def rows(self) -> RowValues:
-        assert self.local and isinstance(self.local.products, RowProducts)
-        return RowValues(self.moments, self.local.products)
+        assert self.approx and isinstance(self.approx.products, RowProducts)
+        return RowValues(self.moments, self.approx.products)
 
     @cached_property
     def whitened_rows(self) -> Array:
-        return self.white.times(self.rows.centred(self.columns))
+        return self.white.forward(self.rows.centred(self.columns))
 
     def residualised(self, columns: Array) -> Array:
         """The residuals of some columns, each regressed as the response is: (column, row)."""
-        return np.asarray(self.rows.centred(columns) - self.shares(columns).T @ self.whitened_rows)
+        return np.asarray(
+            self.rows.centred(columns) - self.projections(columns).T @ self.whitened_rows
+        )
 
     def smoothed(self, values: Array) -> Array:
         """The fitted values of another response, about its mean, for one linear predictor."""
         products, moments = self.rows.products, self.moments
-        mean = np.average(values, weights=products.local.curvatures[0])
-        weighted = products.local.times((values - mean)[None])[0]
-        scores, absorbed = products.table.sums(weighted), moments.shares(self.columns)
-        first = moments.whitened(products.factors.sums(weighted), scores[:1])
+        mean = np.average(values, weights=products.derivatives.curvatures[0])
+        weighted = products.derivatives.times((values - mean)[None])[0]
+        scores, absorbed = products.X.sums(weighted), moments.projections(self.columns)
+        first = moments.whitened(products.Z.sums(weighted), scores[:1])
         coef = self.white.solve(scores[self.columns] - first @ absorbed)
         effects, intercept = moments.regression(first - absorbed @ coef)
         coef = np.bincount(np.append(0, self.columns), np.append(intercept, coef), len(scores))
-        return np.asarray(mean + products.table.times(coef) + products.factors.times(effects))
+        return np.asarray(mean + products.X.times(coef) + products.Z.times(effects))
 
     @property
     def weighted_residuals(self) -> Array:
         """(linear predictor, row)."""
         products, (coef, effects) = self.rows.products, self.point
-        move = products.table.times(coef.T) + products.factors.times(effects.T) - products.linear
-        return np.asarray(products.residual - products.local.times(move))
+        move = products.X.times(coef.T) + products.Z.times(effects.T) - products.linear
+        return np.asarray(products.residual - products.derivatives.times(move))
 
     @property
     def trusts_rows(self) -> bool:
@@ -348,15 +352,15 @@ class Regression:
         """
         if not self.is_pooled:
             return self
-        assert self.local
+        assert self.approx
         rows = self.data.in_memory
         assert rows
-        eta = rows.linear(*(each.T for each in self.local.point)) + rows.offset
+        eta = rows.linear(*(each.T for each in self.approx.point)) + rows.offset
         bias = rows.loss.bias_correction(rows.y, eta, rows.weights)
-        query = Query(self.local.point, exact=True, correction=lambda *_: bias)
-        local = rows.with_loss(rows.loss.unpooled).evaluate(query)
-        moments = local.moments(self.moments.levels)
-        return replace(self, local=local, moments=moments, one_step=True, is_observed=True)
+        query = Query(self.approx.point, exact=True, correction=lambda *_: bias)
+        approx = rows.with_loss(rows.loss.unpooled).evaluate(query)
+        moments = approx.moments(self.moments.ranef)
+        return replace(self, approx=approx, moments=moments, one_step=True, is_observed=True)
 
     @cached_property
     def sandwich(self) -> Sandwich | None:
@@ -399,7 +403,7 @@ class Regression:
         white, unit = self.white, self.unit_variance
         if self.sandwich is not None:
             bias = white.root.T @ self._white_prior
-            sampling = self.sandwich_covariance(white.transposed(self.whitened_rows))
+            sampling = self.sandwich_covariance(white.backward(self.whitened_rows))
             return Covariance(unit * row_products(bias) + sampling)
         if not len(white.lone):
             return Covariance(unit * row_products(white.root.T))

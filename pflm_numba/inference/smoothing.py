@@ -6,9 +6,9 @@ import numpy as np
 
 from ..common.arrays import Array
 from ..engine.moments import RESPONSE
-from ..problem.observed import Solution
-from ..tuning.spectrum import Noise, Spectrum
-from ..tuning.working_model import must_select
+from ..smoothing.spectrum import Noise, Spectrum
+from ..smoothing.working_model import must_select
+from ..training.observed import Solution
 from .regression import MANY, Regression
 
 # It cuts the bias about fourfold, which puts it well within a scalar's error.

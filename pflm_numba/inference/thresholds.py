@@ -11,8 +11,8 @@ from scipy import sparse
 
 from ..common.arrays import Array
 from ..design.design import Predictors
+from ..engine.memory_rows import MemoryQuadratic
 from ..engine.profiled import Profiled, with_ends
-from ..engine.table_rows import TableLocal
 from ..terms.basis import Basis
 from .posterior import Posterior, Thresholds, coefficient_columns
 from .regression import Regression
@@ -20,38 +20,38 @@ from .regression import Regression
 
 def with_thresholds(posterior: Posterior, regression: Regression) -> Posterior:
     """The regression's posterior, which has its level already, with any thresholds."""
-    local, levels = regression.local, posterior.levels
-    if not isinstance(local, TableLocal) or not isinstance(local.expansion, Profiled):
+    approx, ranef = regression.approx, posterior.ranef
+    if not isinstance(approx, MemoryQuadratic) or not isinstance(approx.derivatives, Profiled):
         return posterior
-    rows, expansion, (coef, effects) = local.rows, local.expansion, regression.point
+    rows, derivatives, (coef, effects) = approx.rows, approx.derivatives, regression.point
     linear = rows.linear(coef.T, effects.T)[0]
-    values = expansion.thresholds + expansion.loadings @ (linear - local.linear[0])
+    values = derivatives.thresholds + derivatives.loadings @ (linear - approx.linear[0])
     values += posterior.level - rows.weights @ linear
     # The posterior compares every row with the average one.
-    follows = expansion.loadings - rows.weights
-    gradients = rows.table.take(coefficient_columns(regression)).sums(follows)
-    gradients, by_level = np.pad(gradients, ((0, 0), (0, 1))), rows.factors.sums(follows)
-    with_levels = by_level
-    if levels:
-        gradients -= by_level @ levels.loadings.T
-        with_levels = levels.factor.solve(by_level.T).T
-    with_coefs, inverse = posterior.joint_times(gradients), expansion.white.T @ expansion.white
+    follows = derivatives.loadings - rows.weights
+    gradients = rows.X.take(coefficient_columns(regression)).sums(follows)
+    gradients, by_ranef = np.pad(gradients, ((0, 0), (0, 1))), rows.Z.sums(follows)
+    with_levels = by_ranef
+    if ranef:
+        gradients -= by_ranef @ ranef.loadings.T
+        with_levels = ranef.factor.solve(by_ranef.T).T
+    with_coefs, inverse = posterior.joint_times(gradients), derivatives.white.T @ derivatives.white
     own = regression.unit_variance * inverse
     if regression.sandwich is not None:
-        in_parts = expansion.thresholds_in_parts().reshape(len(inverse), -1)
+        in_parts = derivatives.thresholds_in_parts().reshape(len(inverse), -1)
         own = regression.sandwich_covariance(inverse @ in_parts)
-    covariance = own + with_coefs @ gradients.T + with_levels @ by_level.T
+    covariance = own + with_coefs @ gradients.T + with_levels @ by_ranef.T
     return replace(posterior, thresholds=Thresholds(values, covariance, with_coefs, with_levels))
 
 
-def _covariances(posterior: Posterior, columns: Array, by_level: sparse.csc_array | None) -> Array:
+def _covariances(posterior: Posterior, columns: Array, by_ranef: sparse.csc_array | None) -> Array:
     """(threshold, row): with the linear predictors of some rows, from their centred `columns`."""
     assert posterior.thresholds
     with_coefs, with_levels = posterior.thresholds[2:]
     found = with_coefs[:, :-1] @ columns.T
-    if (levels := posterior.levels) and by_level is not None:
-        through = with_levels - with_coefs @ levels.loadings
-        found += through @ by_level - (through @ levels.centre)[:, None]
+    if (ranef := posterior.ranef) and by_ranef is not None:
+        through = with_levels - with_coefs @ ranef.loadings
+        found += through @ by_ranef - (through @ ranef.centre)[:, None]
     return np.asarray(found)
 
 
@@ -61,11 +61,11 @@ def thresholds_at_origin(posterior: Posterior, outside: float) -> tuple[Array, A
     `outside` is that row's variance from all that has no coefficient.
     """
     assert posterior.thresholds
-    (values, covariance, *_), levels = posterior.thresholds, posterior.levels
+    (values, covariance, *_), ranef = posterior.thresholds, posterior.ranef
     row, nowhere = np.append(-posterior.centre, 1.0), None
     eta, variance = row @ np.append(posterior.coef, posterior.level), outside
-    if levels:
-        added, own, loadings = levels.added(nowhere := sparse.csc_array((len(levels.effects), 1)))
+    if ranef:
+        added, own, loadings = ranef.added(nowhere := sparse.csc_array((len(ranef.effects), 1)))
         eta, variance, row = eta + added[0], variance + own[0], row - loadings[0]
     variance += posterior.joint_times(row) @ row
     shared = _covariances(posterior, -posterior.centre[None], nowhere)[:, 0]
@@ -77,13 +77,13 @@ def class_log_odds(
 ) -> tuple[Array, Array]:
     """(class, row): the log odds of each class against the rest, and their variances."""
     assert posterior.thresholds
-    (values, covariance, *_), levels = posterior.thresholds, posterior.levels
+    (values, covariance, *_), ranef = posterior.thresholds, posterior.ranef
     eta, variance = posterior.predict(predictors, bases)
     by_block = (
         _covariances(
             posterior,
             posterior.columns(some, bases),
-            levels.at_rows(some.inputs) if levels else None,
+            ranef.at_rows(some.inputs) if ranef else None,
         )
         for some in posterior.row_blocks(predictors)
     )

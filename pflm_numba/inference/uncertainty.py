@@ -9,7 +9,7 @@ import numpy as np
 from ..common.arrays import Array
 from ..common.progress import showing_progress
 from ..compiled.threads import managed_threads, map_threads
-from ..problem.observed import Solution
+from ..training.observed import Solution
 from .controls import adjusted_regression, tested_regression
 from .debiased import direct_estimates, nodewise_estimates, undetermined
 from .group_tests import direct_tests, nodewise_tests, score_tests
@@ -26,7 +26,7 @@ class SettledUncertainty:
     """Everything worked out, as a saved fit holds it."""
 
     table: Array  # (scalar, [debiased estimate, standard error]), then any classes
-    freedom: float
+    residual_df: float
     tests: list[Test]  # for each term
     adjusted: Posterior  # with the controls unpenalised: for bands and for the mean
     selected: Posterior  # with the fit's own scalars: for new observations
@@ -84,8 +84,8 @@ class Uncertainty:
         return self._adjusted.firth
 
     @property
-    def freedom(self) -> float:
-        return self._adjusted.reference_freedom
+    def residual_df(self) -> float:
+        return self._adjusted.reference_df
 
     @property
     @managed_threads()
@@ -155,16 +155,14 @@ class Uncertainty:
         rows, eta = self.solution.data.in_memory, self.solution.eta
         if self.layout.family.loss.has_level or rows is None or eta is None:
             return posterior
-        levels = posterior.levels and replace(
-            posterior.levels, centre=rows.factors.sums(rows.weights)
-        )
-        return replace(posterior, level=float(rows.weights @ (eta - rows.offset)), levels=levels)
+        ranef = posterior.ranef and replace(posterior.ranef, centre=rows.Z.sums(rows.weights))
+        return replace(posterior, level=float(rows.weights @ (eta - rows.offset)), ranef=ranef)
 
     def settled(self) -> SettledUncertainty:
         table = self.scalars(np.arange(len(self._known)))
         groups = self.group_tests(np.arange(len(self.layout.groups)))
         return SettledUncertainty(
-            table, self.freedom, self.tests, self.adjusted, self.selected, self.firth, groups
+            table, self.residual_df, self.tests, self.adjusted, self.selected, self.firth, groups
         )
 
 

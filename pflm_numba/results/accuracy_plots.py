@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from ..common.arrays import Array
-from ..engine.table_rows import TableRows
+from ..engine.memory_rows import MemoryRows
 from ..families.class_scores import area_under, roc_curve
 from ..fitting.fitted_values import FittedValues
 from ..recipe.response import Response
@@ -32,7 +32,7 @@ class _Compared(NamedTuple):
     kind: str
 
     @classmethod
-    def of(cls, values: FittedValues, rows: TableRows) -> "_Compared":
+    def of(cls, values: FittedValues, rows: MemoryRows) -> "_Compared":
         fitted, held_out = values.fitted.to_numpy(), values.cv_fitted()
         predicted, kind = (fitted, "Fitted") if held_out is None else (held_out, "Cross-validated")
         tested = np.flatnonzero(np.isfinite(predicted).reshape(len(predicted), -1).all(axis=1))
@@ -40,7 +40,9 @@ class _Compared(NamedTuple):
         return cls(tested, predicted[tested], measured[tested], rows.weights[tested], kind)
 
 
-def draw_predictions(ax: "Axes", response: Response, values: FittedValues, rows: TableRows) -> None:
+def draw_predictions(
+    ax: "Axes", response: Response, values: FittedValues, rows: MemoryRows
+) -> None:
     tested, predicted, measured, weights, kind = _Compared.of(values, rows)
     family = response.family
     ax.set(title=kind)
@@ -98,7 +100,7 @@ def _draw_agreement(ax: "Axes", measured: Array, predicted: Array) -> None:
 
 
 def draw_class_errors(
-    ax: "Axes", response: Response, values: FittedValues, rows: TableRows
+    ax: "Axes", response: Response, values: FittedValues, rows: MemoryRows
 ) -> None:
     compared = _Compared.of(values, rows)
     assert response.classes
@@ -118,7 +120,9 @@ def _draw_calibration(ax: "Axes", compared: _Compared) -> None:
     ax.set(xlabel="predicted probability", ylabel="observed share")
 
 
-def draw_share_below(ax: "Axes", response: Response, values: FittedValues, rows: TableRows) -> None:
+def draw_share_below(
+    ax: "Axes", response: Response, values: FittedValues, rows: MemoryRows
+) -> None:
     """How often rows lie below a fitted quantile, from its lowest values to its highest."""
     _, predicted, measured, weights, kind = _Compared.of(values, rows)
     _draw_shares(ax, predicted, measured < predicted, weights)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from ..fitting.record import Record
 from ..inference.uncertainty import AnyUncertainty
-from ..problem.weighting import is_absolute
+from ..training.weighting import is_absolute
 
 
 def _has_trials(record: Record) -> bool:
@@ -36,7 +36,7 @@ def weights(record: Record) -> str | None:
 
 def errors(record: Record, uncertainty: AnyUncertainty) -> str:
     """The overview's line on the standard errors and their reference distribution."""
-    distribution, freedom = record.family.distribution, uncertainty.freedom
+    distribution, residual_df = record.family.distribution, uncertainty.residual_df
     if record.groups:
         method = "leave-one-group-out jackknife (CR3)"
     elif distribution.needs_sandwich:
@@ -48,7 +48,7 @@ def errors(record: Record, uncertainty: AnyUncertainty) -> str:
         method = f"widened {factor**0.5:.2f} times for a dispersion of {factor:.4g}"
     else:
         method = "model-based"
-    test = "z tests" if math.isinf(freedom) else f"t tests on {round(freedom, 1):,.12g} df"
+    test = "z tests" if math.isinf(residual_df) else f"t tests on {round(residual_df, 1):,.12g} df"
     return f"{method}; Wald {test}"
 
 

@@ -91,7 +91,7 @@ def term_band(
     """The columns estimate, lower and upper, along the term's axis or at the points of `grid`."""
     grid = term._grid_to_show(grid)
     joint, (profile, axis) = uncertainty.adjusted, term._term.profile(term._basis, grid)
-    pointwise, family = critical_value(level, joint.freedom), record.family
+    pointwise, family = critical_value(level, joint.residual_df), record.family
     j, places = record.terms.index(term), np.arange(len(axis))
 
     def band_at(some: Array, direction: Array, estimate: Array) -> Band:
@@ -99,7 +99,7 @@ def term_band(
             whole = profile if basis is term._basis else term._term.profile(basis, grid)[0]
             return whole.take(some)
 
-        if joint.levels and j in joint.levels.components:
+        if joint.ranef and j in joint.ranef.components:
             band = joint.level_band(j, profile.take(some).points, direction)
         else:
             own = along(joint, direction) if family.axes else joint
@@ -161,17 +161,17 @@ def group_table(record: Record, uncertainty: AnyUncertainty, most: int) -> pd.Da
         {"columns": list(map(len, groups.values())), "selected": selected}, list(groups)
     )
     shown = np.flatnonzero(selected | (len(groups) <= most))
-    freedom, pvalues = uncertainty.group_tests(shown).T
-    return table.iloc[shown].assign(df=freedom.astype(np.int64), pvalue=pvalues)
+    residual_df, pvalues = uncertainty.group_tests(shown).T
+    return table.iloc[shown].assign(df=residual_df.astype(np.int64), pvalue=pvalues)
 
 
 def scalar_table(
     record: Record, uncertainty: AnyUncertainty, positions: Array, level: float
 ) -> pd.DataFrame:
     """For some scalars: the coefficient, and the debiased one with its error, interval and test."""
-    reach = critical_value(level, uncertainty.freedom)
+    reach = critical_value(level, uncertainty.residual_df)
     estimate, error = uncertainty.scalars(positions).T.swapaxes(0, -2)
-    pvalues = two_sided_pvalues(estimate, error, uncertainty.freedom)
+    pvalues = two_sided_pvalues(estimate, error, uncertainty.residual_df)
     columns = {"coef": record.model.params[..., positions], "debiased": estimate, "se": error}
     columns |= _bounds(estimate, reach * error) | {"pvalue": pvalues}
     return by_column(record, columns, coefficients(record).index[positions])
@@ -205,7 +205,7 @@ def threshold_table(
     joint = uncertainty.adjusted
     estimate, variance = thresholds_at_origin(joint, _variance_outside_at_origin(record, joint))
     error = np.sqrt(variance) * (np.nan if joint.intercept_is_aliased else 1.0)
-    bounds = _bounds(estimate, critical_value(level, joint.freedom) * error)
+    bounds = _bounds(estimate, critical_value(level, joint.residual_df) * error)
     return pd.DataFrame({"coef": fitted, "debiased": estimate, "se": error} | bounds)
 
 
@@ -216,19 +216,19 @@ def intercept_interval(record: Record, uncertainty: AnyUncertainty, level: float
         instead = " Its thresholds are in summary().thresholds." * record.family.loss.has_thresholds
         raise InputError(f"The model has no intercept.{instead}")
     joint, family = uncertainty.adjusted, record.family
-    first = along(joint, np.eye(family.loss.depth)[0]) if family.axes else joint
+    first = along(joint, np.eye(family.loss.n_eta)[0]) if family.axes else joint
     outside = _variance_outside_at_origin(record, first)
     if family.axes:
         contrasts = family.contrasts
         (values,), (covariance,) = linear_predictors(joint, -first.centre[None])
-        own = np.vecdot(contrasts @ (covariance + outside * np.eye(family.loss.depth)), contrasts)
+        own = np.vecdot(contrasts @ (covariance + outside * np.eye(family.loss.n_eta)), contrasts)
         centre, variance = (contrasts @ values)[:, None], own[:, None]
     else:
         centre = np.array([joint.level - joint.centre @ joint.coef])
         variance = (
             joint.level_variance + joint.covariance.times(joint.centre) @ joint.centre + outside
         )
-    spread = critical_value(level, joint.freedom) * np.sqrt(np.maximum(variance, 0))
+    spread = critical_value(level, joint.residual_df) * np.sqrt(np.maximum(variance, 0))
     spread *= np.nan if joint.intercept_is_aliased else 1.0
     return by_column(record, _bounds(centre, spread), pd.Index(["Intercept"]))
 

@@ -47,7 +47,7 @@ def in_sample_population(
     if not isinstance(rows, FittedValues) or not solution or not (table := solution.data.in_memory):
         raise InputError("The training rows are not in memory. Pass them to predict.")
     family = record.family
-    eta = family.loss.by_class(table.table.times(solution.coef) + table.offset)
+    eta = family.loss.by_class(table.X.times(solution.coef) + table.offset)
     values = eta if scale == "link" else family.distribution.mean(eta)
     return record.recipe.response.labelled(values, rows.fitted.index)
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..common.arrays import Array
 from ..common.checks import check_level
-from ..engine.table_rows import TableRows
+from ..engine.memory_rows import MemoryRows
 from ..errors import InputError, listed, shown
 from ..fitting.fitted_terms import FittedTerm
 from ..fitting.fitted_values import FittedValues
@@ -62,7 +62,7 @@ class Plots:
         return panels + [self.predicted] * (self._rows is not None)
 
     @property
-    def _rows(self) -> TableRows | None:
+    def _rows(self) -> MemoryRows | None:
         """The training rows, if they are in memory."""
         live = self._uncertainty
         return live.solution.data.in_memory if isinstance(live, Uncertainty) else None

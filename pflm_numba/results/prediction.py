@@ -264,7 +264,7 @@ def mean_interval(
         mean, (eta, variance) = expit, class_log_odds(posterior, predictors, record.bases)
     else:
         eta, variance = posterior.predict(predictors, record.bases)
-    spread = critical_value(level, posterior.freedom) * np.sqrt(variance)
+    spread = critical_value(level, posterior.residual_df) * np.sqrt(variance)
     return mean(eta - spread), mean(eta + spread)
 
 
@@ -286,6 +286,6 @@ def observation_interval(
         noise=np.fmax(record.variance, floor),
         dispersion=posterior.dispersion,
         level=level,
-        reach=critical_value(level, posterior.freedom),
+        reach=critical_value(level, posterior.residual_df),
     )
     return record.family.distribution.observation_interval(forecast)

@@ -22,9 +22,9 @@ from .effects import coefficients
 from .prediction import ScorableRows
 
 
-def _columns(estimate: Array, error: Array, level: float, freedom: float) -> dict[str, Array]:
-    spread = critical_value(level, freedom) * error
-    pvalues = two_sided_pvalues(estimate, error, freedom)
+def _columns(estimate: Array, error: Array, level: float, residual_df: float) -> dict[str, Array]:
+    spread = critical_value(level, residual_df) * error
+    pvalues = two_sided_pvalues(estimate, error, residual_df)
     bounds = {"lower": estimate - spread, "upper": estimate + spread}
     return {"estimate": estimate, "se": error, **bounds, "pvalue": pvalues}
 
@@ -97,7 +97,7 @@ def contrast(
             f"{shown(rows.index[lacking[0]])}. It changes a scalar that is constant in training, "
             "that others determine, or that rests on one group: see the dashes in the summary."
         )
-    return rows.frame(record, _columns(estimate + offsets, error, level, joint.freedom))
+    return rows.frame(record, _columns(estimate + offsets, error, level, joint.residual_df))
 
 
 @managed_threads()
@@ -113,7 +113,7 @@ def integral(
     estimate = term._coef @ term._basis.evaluate(curve)
     raised = Differences.in_one_term(record.terms.index(term), curve, len(record.unpenalized))
     _, error = _debiased(record, uncertainty, estimate, raised)
-    columns = _columns(estimate[..., 0], error[..., 0], level, uncertainty.adjusted.freedom)
+    columns = _columns(estimate[..., 0], error[..., 0], level, uncertainty.adjusted.residual_df)
     if record.class_index is None:
         return pd.Series(columns, dtype=float, name=term.name)
     return pd.DataFrame(columns, record.class_index).T
@@ -125,11 +125,11 @@ def scalar_covariance(record: Record, uncertainty: AnyUncertainty) -> pd.DataFra
     joint = uncertainty.adjusted
     contrasts = record.family.contrasts
     labels = coefficients(record).index
-    classes, depth = contrasts.shape
+    classes, n_eta = contrasts.shape
     size, mend = len(labels) * classes, "Read conf_int() instead."
     check_allocation((2, size, size), "The scalars' covariance", mend)
-    last = np.arange(len(joint.coef) - len(joint.scalars) * depth, len(joint.coef))
-    shape = (len(joint.scalars), depth) * 2
+    last = np.arange(len(joint.coef) - len(joint.scalars) * n_eta, len(joint.coef))
+    shape = (len(joint.scalars), n_eta) * 2
     among = joint.covariance.take(last).dense().reshape(shape)
     among = np.einsum("ka,iajb,lb->ikjl", contrasts, among, contrasts, optimize=True)
     places = np.add.outer(joint.scalars * classes, np.arange(classes)).ravel()

@@ -8,7 +8,7 @@ import numpy as np
 from ..common.fields import Saved, check
 from ..design.design import Component
 from ..design.model import Model
-from ..engine.level_factor import LevelFactor
+from ..engine.ranef_cholesky import RanefCholesky
 from ..families import FAMILIES
 from ..fitting.estimate import ScalarPath
 from ..fitting.fitted_terms import FittedTerm
@@ -16,19 +16,19 @@ from ..fitting.record import Means, Record, Settings
 from ..frames.encoding import Encoding
 from ..frames.scalars import Scalars
 from ..inference.covariance import Covariance
-from ..inference.level_effects import LevelEffects
 from ..inference.mixture import Evidence, Mixtures
 from ..inference.no_effect import Test
 from ..inference.novelty import Components, Novelty, curve_places
 from ..inference.posterior import Intercepts, OmittedEffects, Posterior, Thresholds
+from ..inference.ranef_posterior import RanefPosterior
 from ..inference.ranges import Range, Ranges
 from ..inference.uncertainty import SettledUncertainty
+from ..lasso.search import Validation
 from ..recipe.mean_filling import Fills
 from ..recipe.recipe import Recipe, WrittenTerm
 from ..recipe.response import Response
 from ..recipe.strata import Strata
 from ..terms import TERMS
-from ..tuning.search import Validation
 from . import earlier_forms
 from .matrices import load_sparse
 
@@ -222,7 +222,7 @@ def load_uncertainty(saved: Saved, record: Record) -> SettledUncertainty:
     _require(len(groups) == len(record.scalar_groups), "a group's test")
     return SettledUncertainty(
         table=np.stack([saved["debiased"].T, saved["errors"].T], axis=1),
-        freedom=saved["freedom"],
+        residual_df=saved["freedom"],
         tests=list(map(Test, saved["pvalues"], obstacles)),
         firth=saved["firth"],
         group_table=groups,
@@ -231,18 +231,18 @@ def load_uncertainty(saved: Saved, record: Record) -> SettledUncertainty:
     )
 
 
-def _level_effects(saved: Saved, record: Record, coefs: int) -> LevelEffects:
-    components, depth = saved["components"].tolist(), record.family.loss.depth
+def _level_effects(saved: Saved, record: Record, coefs: int) -> RanefPosterior:
+    components, n_eta = saved["components"].tolist(), record.family.loss.n_eta
     counts = [len(record.bases[j]) * record.bases[j].random for j in components]
     head, links = load_sparse(saved["head"]), load_sparse(saved["links"])
-    size = sum(counts) * depth
+    size = sum(counts) * n_eta
     shapes = saved["loadings"].shape, links.shape, head.shape[1]
     _require(
-        all(counts) and shapes == ((coefs + depth, size), (len(saved["tail"]), size), size),
+        all(counts) and shapes == ((coefs + n_eta, size), (len(saved["tail"]), size), size),
         "a random effect",
     )
-    factor = LevelFactor(head, links, saved["tail"], saved["extra"])
-    return LevelEffects(
+    factor = RanefCholesky(head, links, saved["tail"], saved["extra"])
+    return RanefPosterior(
         components,
         counts,
         saved["effects"],
@@ -257,12 +257,12 @@ def _posterior(saved: Saved, record: Record) -> Posterior:
     family, count, random = record.family, len(saved["coef"]), saved.get("random")
     if saved.get("levels"):
         random = earlier_forms.level_effects(saved["levels"], saved["prior_variances"])
-    levels, depth = random and _level_effects(random, record, count), family.loss.depth
+    levels, n_eta = random and _level_effects(random, record, count), family.loss.n_eta
     features = sum(map(len, record.bases)) - sum(levels.counts if levels else ())
-    _require(count == (features + len(saved["scalars"])) * depth, "a covariance")
+    _require(count == (features + len(saved["scalars"])) * n_eta, "a covariance")
     intercepts = saved.get("intercepts")
     shape = intercepts and intercepts["covariance"].shape
-    _require(shape == ((depth, count + depth) if family.axes else None), "an intercept")
+    _require(shape == ((n_eta, count + n_eta) if family.axes else None), "an intercept")
     omitted, null = saved["omitted"], saved.get("undetermined")
     _require(not null or null["width"] == len(record.unpenalized), "the scalars' null space")
     return Posterior(
@@ -274,9 +274,9 @@ def _posterior(saved: Saved, record: Record) -> Posterior:
         level_variance=saved["level_variance"],
         prior_variances=saved["prior_variances"],
         dispersion=saved["dispersion"],
-        freedom=saved["freedom"],
+        residual_df=saved["freedom"],
         omitted=omitted and OmittedEffects(omitted["means"], omitted["variances"]),
-        levels=levels,
+        ranef=levels,
         intercepts=intercepts and Intercepts(**intercepts),
         thresholds=Thresholds(**saved["thresholds"]) if saved.get("thresholds") else None,
         intercept_is_aliased=bool(saved.get("intercept_is_aliased")),
@@ -289,6 +289,6 @@ def _mixtures(saved: list[Saved | None] | None, record: Record) -> Mixtures | No
     if saved is None:
         return None
     for each, basis in zip(saved, record.bases, strict=True):
-        shape = len(basis), record.family.loss.depth
+        shape = len(basis), record.family.loss.n_eta
         _require(each is None or each["scores"].shape == shape, "a term's evidence")
     return Mixtures([Evidence(**each) if each else None for each in saved])

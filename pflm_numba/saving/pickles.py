@@ -10,19 +10,19 @@ import numpy as np
 
 from ..common.fields import Saved, check
 from ..design.options import Options
-from ..engine.expansion import LevelGram
+from ..engine.derivatives import RanefGram
+from ..engine.memory_rows import MemoryRows
 from ..engine.moments import Moments
 from ..engine.products import Summed
 from ..engine.rows import Spread
-from ..engine.table_rows import TableRows
 from ..fitting.fitted_values import FittedValues
 from ..fitting.record import Record
 from ..inference.uncertainty import AnyUncertainty, Uncertainty
-from ..problem.layout import Layout
-from ..problem.levels import levels_of
-from ..problem.observed import Observed, Solution
-from ..problem.shrinkage import Shrinkage
-from ..problem.weighting import Weighting
+from ..training.layout import Layout
+from ..training.observed import Solution, TrainingData
+from ..training.random_effects import ranef_of
+from ..training.shrinkage import Shrinkage
+from ..training.weighting import Weighting
 from . import earlier_forms, pickles_0_1
 from .from_document import load_record, load_uncertainty
 from .matrices import load_columns, load_sparse, save_columns, save_sparse
@@ -80,8 +80,8 @@ def _save_features(uncertainty: Uncertainty) -> Saved:
     }
     if rows := data.in_memory:
         saved["rows"] = {
-            "columns": save_columns(rows.table),
-            "factors": save_columns(rows.factors),
+            "columns": save_columns(rows.X),
+            "factors": save_columns(rows.Z),
             "y": rows.y,
             "weights": rows.weights,
             "offset": rows.offset,
@@ -91,8 +91,8 @@ def _save_features(uncertainty: Uncertainty) -> Saved:
     if shrinkage := solution.shrinkage:
         saved["shrinkage"] = {"ridge": shrinkage.ridge, "root": save_sparse(shrinkage.root)}
     if data.moments and isinstance(sums := data.moments.products, Summed):
-        gram = save_sparse(sums.level_gram.matrix)
-        saved["sums"] = {"matrix": sums.matrix, "with_levels": sums.with_levels, "level_gram": gram}
+        gram = save_sparse(sums.ranef_gram.matrix)
+        saved["sums"] = {"matrix": sums.matrix, "with_levels": sums.with_ranef, "level_gram": gram}
     return saved
 
 
@@ -100,22 +100,22 @@ def _load_features(saved: Saved, record: Record) -> Uncertainty:
     family, intercept, rows, moments = record.family, record.recipe.intercept, None, None
     random = [term for term in record.terms if term._basis.random]
     correlations = np.eye(len(random)) if record.correlations is None else record.correlations
-    levels = levels_of(
+    levels = ranef_of(
         record.recipe.components, np.array([term.mu for term in random]), correlations
     )
     if kept := saved["rows"]:
-        rows = TableRows(
+        rows = MemoryRows(
             loss=family.loss,
             intercept=intercept and family.loss.has_level,
-            table=load_columns(kept["columns"]),
-            factors=load_columns(kept["factors"]),
+            X=load_columns(kept["columns"]),
+            Z=load_columns(kept["factors"]),
             y=kept["y"],
             weights=kept["weights"],
             offset=kept["offset"],
             groups=kept["groups"],
         )
     if sums := saved.get("sums"):
-        gram = LevelGram.of(load_sparse(sums["level_gram"]))
+        gram = RanefGram.of(load_sparse(sums["level_gram"]))
         moments = Moments(Summed(1, sums["matrix"], sums["with_levels"], gram), levels, intercept)
     layout = Layout(record.bases, record.unpenalized, intercept, family, saved["shift"])
     layout = replace(layout, groups=list(record.scalar_groups.values()))
@@ -125,7 +125,7 @@ def _load_features(saved: Saved, record: Record) -> Uncertainty:
     weighting = Weighting(record.settings.weight_kind, saved["total_weight"])
     by_class = np.hstack([family.contrasts[:, :0], *(np.atleast_2d(term._coef) for term in random)])
     solution = Solution(
-        data=Observed(layout, record.nobs, spread, rows, levels, weighting, moments),
+        data=TrainingData(layout, record.nobs, spread, rows, levels, weighting, moments),
         bases=record.bases,
         mus=tuple(term.mu for term in record.terms),
         criteria=[term.criterion for term in record.terms],

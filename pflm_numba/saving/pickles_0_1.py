@@ -22,11 +22,11 @@ from ..design.options import FitOptions, Options
 from ..fitting.fitted_terms import FittedTerm, FittedTerms
 from ..frames.tables import Table, from_entries
 from ..recipe.from_arrays import scalar_frame
+from ..smoothing.complexity import Complexity
 from ..terms.basis import Features
 from ..terms.curve_basis import Integrals
 from ..terms.fn import Slope
 from ..terms.kernels import Gaussian, Kernel, Matern, Periodic, Tabulated
-from ..tuning.complexity import Complexity
 
 # Classes that only carry attributes. Where one still exists it serves, whatever its fields are now,
 # since unpickling calls no __init__.
@@ -113,6 +113,7 @@ _WORKING: dict[str, list[Any]] = {
     "fitted_terms": [FittedTerm, FittedTerms],  # of 0.2.0, where `fit.terms` was pickled by itself
     "options": [FitOptions],
     "features.complexity": [Complexity],
+    "tuning.complexity": [Complexity],  # of 0.2.0 and 0.3.0
     "kernels": [Gaussian, Matern, Periodic, Tabulated],
     "results.record": [Term],
 }

@@ -8,8 +8,8 @@ from ..fitting.record import Record
 from ..frames.encoding import Encoding
 from ..inference.posterior import Posterior
 from ..inference.uncertainty import SettledUncertainty
+from ..lasso.search import Validation
 from ..recipe.recipe import Recipe
-from ..tuning.search import Validation
 from .matrices import save_sparse
 
 
@@ -159,7 +159,7 @@ def save_uncertainty(uncertainty: SettledUncertainty) -> Saved:
     return {
         "debiased": debiased,
         "errors": errors,
-        "freedom": uncertainty.freedom,
+        "freedom": uncertainty.residual_df,
         "pvalues": [test.pvalue for test in uncertainty.tests],
         "obstacles": [test.obstacle for test in uncertainty.tests],
         "firth": uncertainty.firth,
@@ -170,7 +170,7 @@ def save_uncertainty(uncertainty: SettledUncertainty) -> Saved:
 
 
 def _posterior(posterior: Posterior) -> Saved:
-    omitted, levels = posterior.omitted, posterior.levels
+    omitted, levels = posterior.omitted, posterior.ranef
     saved: Saved = {
         "scalars": posterior.scalars,
         "coef": posterior.coef,
@@ -180,7 +180,7 @@ def _posterior(posterior: Posterior) -> Saved:
         "level_variance": posterior.level_variance,
         "prior_variances": posterior.prior_variances,
         "dispersion": posterior.dispersion,
-        "freedom": posterior.freedom,
+        "freedom": posterior.residual_df,
         "omitted": omitted and {"means": omitted.means, "variances": omitted.variances},
     }
     if posterior.intercept_is_aliased:

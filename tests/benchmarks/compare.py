@@ -21,7 +21,7 @@ from scipy.signal import lfilter
 from scipy.special import expit
 
 import pflm_numba as pflm
-from pflm_numba.problem import samples
+from pflm_numba.lasso import fold_solver
 from pflm_numba.terms import kernels
 
 MUS = np.geomspace(1e-1, 1e-4, 10)
@@ -183,13 +183,15 @@ def formulas():
 
 def solver_loop(**options):
     """The compiled call of a search, to be run again by itself."""
-    with mock.patch.object(samples, "launch_stoppable", wraps=samples.launch_stoppable) as spy:
+    with mock.patch.object(
+        fold_solver, "launch_stoppable", wraps=fold_solver.launch_stoppable
+    ) as spy:
         search(*example(1000, 50, 200, 0.5), TALL_LAMS, **options)()
     *args, job = spy.call_args_list[0].args
 
     def call():
         job.gaps[:], job.coefs[:] = np.nan, 0
-        samples.launch_stoppable(*args, job, tick=lambda: None)
+        fold_solver.launch_stoppable(*args, job, tick=lambda: None)
 
     return call
 

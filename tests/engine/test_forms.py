@@ -11,7 +11,8 @@ from whole_models import RESPONSES, table
 
 import pflm_numba as pflm
 from pflm_numba.engine import factor, moments, newton
-from pflm_numba.problem import layout, row_span, table_samples
+from pflm_numba.lasso import memory_folds, row_span
+from pflm_numba.training import layout
 
 pytestmark = pytest.mark.filterwarnings("ignore::pflm_numba.DataWarning")
 DATA = table(0, 140, ("normal", "normal"))
@@ -73,8 +74,8 @@ def test_a_crowded_elastic_net_by_rows(family, l1_ratio, monkeypatch):
     monkeypatch.setattr(newton, "plan_factor", lambda products, scalars, near: (near, False))
     plain, calls = pflm.fit(formula, data, **options), []
     monkeypatch.setattr(newton, "plan_factor", plan)
-    monkeypatch.setattr(table_samples, "PASSES", -1)
-    monkeypatch.setattr(table_samples, "CROWDED", -1)
+    monkeypatch.setattr(memory_folds, "PASSES", -1)
+    monkeypatch.setattr(memory_folds, "CROWDED", -1)
     monkeypatch.setattr(factor, "solve_by_rows", lambda *given: calls.append(1) or by_rows(*given))
     fit = pflm.fit(formula, data, **options)
     assert calls and fit.converged

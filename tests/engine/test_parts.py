@@ -11,14 +11,14 @@ from scipy import sparse
 from scipy.optimize import approx_fprime
 
 from pflm_numba.engine.columns import Block, Dense, SideBySide, Sparse
-from pflm_numba.engine.expansion import LevelGram
-from pflm_numba.engine.level_factor import LevelFactor
+from pflm_numba.engine.derivatives import RanefGram
 from pflm_numba.engine.leverage import Leverage, directions
 from pflm_numba.engine.loss import RowLoss
+from pflm_numba.engine.memory_rows import MemoryRows
 from pflm_numba.engine.moments import entries_of
-from pflm_numba.engine.prior import Levels
+from pflm_numba.engine.prior import RandomEffects
+from pflm_numba.engine.ranef_cholesky import RanefCholesky
 from pflm_numba.engine.rows import Point, Query
-from pflm_numba.engine.table_rows import TableRows
 from pflm_numba.families import FAMILIES
 
 SEEDS = st.integers(0, 10**6)
@@ -63,18 +63,20 @@ def random_effects(rng, n, correlation, nested):
     g, x = rng.integers(60, size=n), rng.normal(size=n)
     h = g // 3 if nested else rng.integers(20, size=n)
     correlations = np.array([[1, correlation, 0], [correlation, 1, 0], [0, 0, 1]])
-    levels = Levels([0, 1, 2], [60, 60, 20], [[0, 1], [2]], rng.uniform(0.1, 2, 3), correlations)
-    return levels, np.vstack([np.eye(60)[:, g], np.eye(60)[:, g] * x, np.eye(20)[:, h]])
+    ranef = RandomEffects(
+        [0, 1, 2], [60, 60, 20], [[0, 1], [2]], rng.uniform(0.1, 2, 3), correlations
+    )
+    return ranef, np.vstack([np.eye(60)[:, g], np.eye(60)[:, g] * x, np.eye(20)[:, h]])
 
 
 @given(SEEDS, st.sampled_from([0.0, -0.6, 1.0]), st.booleans(), st.sampled_from([0, 2]))
 def test_the_sparse_factor_is_the_dense_inverse(seed, correlation, nested, rank):
     rng = np.random.default_rng(seed)
-    levels, columns = random_effects(rng, 150, correlation, nested)
+    ranef, columns = random_effects(rng, 150, correlation, nested)
     coupling = columns @ np.linalg.qr(rng.normal(size=(150, 2)))[0][:, :rank]
-    factor = LevelFactor.of(LevelGram(sparse.csr_array(columns @ columns.T), coupling), levels)
-    gram, prior = columns @ columns.T - coupling @ coupling.T, levels.covariance
-    covariance = levels.times(prior, np.eye(140))
+    factor = RanefCholesky.of(RanefGram(sparse.csr_array(columns @ columns.T), coupling), ranef)
+    gram, prior = columns @ columns.T - coupling @ coupling.T, ranef.covariance
+    covariance = ranef.times(prior, np.eye(140))
     want = covariance @ np.linalg.inv(np.eye(140) + gram @ covariance)
     assert factor.head.shape[0] >= 60
     assert_allclose(factor.solve(np.eye(140)), want, atol=1e-8)
@@ -107,22 +109,22 @@ def test_leverages_are_the_gradient_of_the_log_determinant(name):
     rng, family = np.random.default_rng(0), FAMILIES[name]
     classes = [0, 1, 2] if family.axes else None
     loss = family.distribution.with_classes(classes).loss if classes else family.loss
-    (levels, columns), depth = random_effects(rng, 150, 0.5, nested=False), loss.depth
+    (ranef, columns), n_eta = random_effects(rng, 150, 0.5, nested=False), loss.n_eta
     table, y = np.vstack([np.ones(150), rng.normal(size=(2, 150))]), rng.integers(2, size=150) * 1.0
     given = Dense(table), Sparse(sparse.csr_array(columns)), y, np.full(150, 1 / 150), np.zeros(150)
-    rows, others = TableRows(loss, True, *given), np.arange(1, 3)
+    rows, others = MemoryRows(loss, True, *given), np.arange(1, 3)
 
     def factored(coef):
-        local = rows.evaluate(Query(Point(coef.reshape(3, depth), rows.zero.effects), exact=True))
-        moments = local.moments(levels)
-        return local, moments, moments.whitening(entries_of(others, depth), np.zeros(2 * depth))
+        approx = rows.evaluate(Query(Point(coef.reshape(3, n_eta), rows.zero.effects), exact=True))
+        moments = approx.moments(ranef)
+        return approx, moments, moments.cholesky(entries_of(others, n_eta), np.zeros(2 * n_eta))
 
     def logs(coef):
         _, moments, white = factored(coef)
         return moments.log_determinant + white.log_determinant
 
-    local, moments, white = factored(coef := rng.normal(size=3 * depth) / 2)
+    approx, moments, white = factored(coef := rng.normal(size=3 * n_eta) / 2)
     found = directions(moments, others, white)
     leverage = Leverage(2.0, [Block(np.arange(3))], found, moments.factor)
-    gradient = table @ leverage(rows.table, rows.factors, local.expansion).T
+    gradient = table @ leverage(rows.X, rows.Z, approx.derivatives).T
     assert_allclose(gradient.ravel(), approx_fprime(coef, logs, 1e-6), atol=1e-4)

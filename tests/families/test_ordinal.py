@@ -83,7 +83,9 @@ def test_the_profiled_loss_has_its_own_derivatives(size):
     rng, loss = np.random.default_rng(0), OrdinalLoss(4)
     y, weights = ROWS.grade.to_numpy(float)[:40], rng.random(40) / 20
     eta, along = size * (y + rng.normal(size=40)), rng.normal(size=(1, 40))
-    here, before, after = (loss.expander(y, weights)(eta + k * 1e-5 * along) for k in (0, -1, 1))
+    here, before, after = (
+        loss.differentiator(y, weights)(eta + k * 1e-5 * along) for k in (0, -1, 1)
+    )
     assert (before.deviance - after.deviance) / 4e-5 == pytest.approx(np.vdot(here.residual, along))
     assert_allclose((before.residual - after.residual) / 2e-5, here.times(along), atol=1e-7)
     other = rng.normal(size=(1, 1, 40))
@@ -97,7 +99,10 @@ def test_the_compiled_loss_is_the_same(absent):
     eta, weights = y + rng.normal(size=60), rng.random(60) / 30 * ~np.isin(y, absent)
     scores, curvatures, pulls = np.ones(60), np.ones(60), np.ones((4, 60))
     value = evaluate_rows(loss.compiled(y, weights[None]), eta, weights, scores, curvatures, pulls)
-    here, hessian = loss.expander(y, weights)(eta[None]), np.diag(curvatures) - pulls.T @ pulls
+    here, hessian = (
+        loss.differentiator(y, weights)(eta[None]),
+        np.diag(curvatures) - pulls.T @ pulls,
+    )
     level = hessian.sum(axis=0)  # The solver's intercept takes this out.
     assert 2 * value == pytest.approx(here.deviance)
     assert_allclose(scores, here.residual[0])
@@ -108,7 +113,7 @@ def test_the_compiled_loss_is_the_same(absent):
 
 def test_a_huge_linear_predictor_keeps_the_thresholds_apart():
     y, weights = np.arange(12.0) % 4, np.full(12, 1 / 12)
-    here = OrdinalLoss(4).expander(y, weights)(np.full((1, 12), 1e20))
+    here = OrdinalLoss(4).differentiator(y, weights)(np.full((1, 12), 1e20))
     assert np.isfinite(here.times(np.eye(12))).all()
 
 

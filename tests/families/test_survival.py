@@ -49,7 +49,7 @@ def test_the_loss_and_its_derivatives(seed, distinct, late, strata):
     def written_out(eta):
         return log_likelihood(start, stop, event, stratum, eta, weights)
 
-    loss = family.loss.expander(y, weights)(eta[None])
+    loss = family.loss.differentiator(y, weights)(eta[None])
     assert loss.deviance == pytest.approx(-2 * written_out(eta))
     assert_allclose(loss.residual[0], approx_fprime(eta, written_out), atol=1e-5)
     hessian = -approx_fprime(eta, lambda eta: family.loss.residual(y, eta, weights))

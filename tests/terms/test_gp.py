@@ -11,9 +11,9 @@ from scipy.spatial.distance import cdist
 
 import pflm_numba as pflm
 from pflm_numba.engine.splits import Split
+from pflm_numba.smoothing.gp_kernels import left_out_errors
+from pflm_numba.smoothing.ridge_path import RidgePath
 from pflm_numba.terms.gp import GaussianProcess
-from pflm_numba.tuning.gp_kernels import left_out_errors
-from pflm_numba.tuning.ridge_path import RidgePath
 
 GRID = np.linspace(0, 1, 30)
 WEIGHTS = np.trapezoid(np.eye(30), GRID)

@@ -12,8 +12,8 @@ from scipy.optimize import minimize, minimize_scalar
 from scipy.stats import f_oneway
 
 import pflm_numba as pflm
-from pflm_numba.engine import expansion
-from pflm_numba.problem import sources
+from pflm_numba.engine import derivatives
+from pflm_numba.training import sources
 
 
 def clustered(count=30, n=240, family="gaussian", seed=0):
@@ -32,7 +32,7 @@ def clustered(count=30, n=240, family="gaussian", seed=0):
 
 @pytest.fixture(params=["dense", "sparse"])
 def either_way(request, monkeypatch):
-    monkeypatch.setattr(expansion, "MOST_DENSE", 0 if request.param == "sparse" else 10**6)
+    monkeypatch.setattr(derivatives, "MOST_DENSE", 0 if request.param == "sparse" else 10**6)
 
 
 def dense_reml(data, blocks, weights):
@@ -84,7 +84,7 @@ def test_the_sparse_factor_is_the_dense_one(family, options, monkeypatch):
     data, fits = clustered(family=family), []
     new = data.head(6).assign(g=[0, 1, 2, 3, 99, 98])
     for most in (0, 10**6):
-        monkeypatch.setattr(expansion, "MOST_DENSE", most)
+        monkeypatch.setattr(derivatives, "MOST_DENSE", most)
         fit = pflm.fit("y ~ x + z + w + (x || g) + (1 | h)", data, family=family, **options)
         fits.append(pickle.loads(pickle.dumps(fit)))
     for result in [

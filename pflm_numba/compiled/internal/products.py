@@ -39,13 +39,13 @@ def subtract_above(factor: Array, start: int, stop: int) -> None:
 
 @step
 def combine_columns(out: Array, coefs: Array, columns: Array) -> None:
-    (depth, n), a, b, one, zero = out.shape, columns.ctypes, coefs.ctypes, _ONE.ctypes, _ZERO.ctypes
-    k = len(coefs) // depth
-    _gemm(_DOUBLE, _PLAIN, _TRANSPOSED, n, depth, k, one, a, n, b, depth, zero, out.ctypes, n)
+    (n_eta, n), a, b, one, zero = out.shape, columns.ctypes, coefs.ctypes, _ONE.ctypes, _ZERO.ctypes
+    k = len(coefs) // n_eta
+    _gemm(_DOUBLE, _PLAIN, _TRANSPOSED, n, n_eta, k, one, a, n, b, n_eta, zero, out.ctypes, n)
 
 
 @step
 def column_products(out: Array, rows: Array, columns: Array) -> None:
-    (depth, n), a, b, one, zero = rows.shape, rows.ctypes, columns.ctypes, _ONE.ctypes, _ZERO.ctypes
-    k = len(out) // depth
-    _gemm(_DOUBLE, _TRANSPOSED, _PLAIN, depth, k, n, one, a, n, b, n, zero, out.ctypes, depth)
+    (n_eta, n), a, b, one, zero = rows.shape, rows.ctypes, columns.ctypes, _ONE.ctypes, _ZERO.ctypes
+    k = len(out) // n_eta
+    _gemm(_DOUBLE, _TRANSPOSED, _PLAIN, n_eta, k, n, one, a, n, b, n, zero, out.ctypes, n_eta)

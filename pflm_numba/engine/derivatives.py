@@ -1,0 +1,156 @@
+"""A loss to second order, around one linear predictor.
+
+A row has `n_eta` linear predictors, so `eta` is (depth, row). A column then has a coefficient in
+each, and results list those together, one column after another. Gradients and Hessians are those
+of half the weighted deviance.
+"""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import lapack
+
+from ..common.arrays import BLOCK_CELLS, Array, check_allocation
+from ..common.caching import cached_property
+from ..compiled.threads import map_threads
+from .columns import Columns, Sparse
+
+# With up to this many effects, dense products take less time than setting up sparse ones does.
+MOST_DENSE = 100
+
+
+class RanefGram(NamedTuple):
+    """The Hessian of the random effects: `matrix - coupling @ coupling.T`."""
+
+    matrix: sparse.csr_array | Array
+    coupling: Array
+
+    @classmethod
+    def of(cls, matrix: sparse.csr_array) -> "RanefGram":
+        count = matrix.shape[0]
+        return cls(matrix.toarray() if count <= MOST_DENSE else matrix, np.zeros((count, 0)))
+
+    def times(self, effects: Array) -> Array:
+        return np.asarray(self.matrix @ effects - self.coupling @ (self.coupling.T @ effects))
+
+    def scaled(self, factor: float) -> "RanefGram":
+        return RanefGram(self.matrix * factor, self.coupling * factor**0.5)
+
+    def plus(self, other: "RanefGram") -> "RanefGram":
+        return RanefGram(self.matrix + other.matrix, np.hstack([self.coupling, other.coupling]))
+
+
+class Derivatives(ABC):
+    """The Hessian of a row is a sum of `directions`' outer products, each times its curvature."""
+
+    couples_rows = False  # if so, the Hessian is less than that, and a subclass says by what
+
+    deviance: float
+    rounding: float  # how far rounding may have moved it
+    residual: Array  # minus the gradient
+    directions: Array  # (direction, depth)
+    curvatures: Array  # (direction, row), weighted
+
+    @property
+    def n_eta(self) -> int:
+        return int(self.directions.shape[1])
+
+    @cached_property
+    def _outer(self) -> Array:
+        return np.asarray(self.directions[:, :, None] * self.directions[:, None])
+
+    @cached_property
+    def hessians(self) -> Array:
+        """(depth, depth, row)."""
+        flat = self._outer.reshape(len(self._outer), -1).T @ self.curvatures
+        return np.asarray(flat.reshape(self.n_eta, self.n_eta, -1))
+
+    @abstractmethod
+    def times(self, eta: Array) -> Array:
+        """The Hessian times some linear predictors, which are (..., depth, row)."""
+
+    @cached_property
+    def root(self) -> Array:
+        """(direction, row), whose outer products add up to the Hessian of one linear predictor."""
+        rows = np.flatnonzero(self.curvatures[0])
+        units = np.zeros((len(rows), *self.curvatures.shape))
+        units[np.arange(len(rows)), 0, rows] = 1.0
+        factor, pivots, rank, _ = lapack.dpstrf(self.times(units)[:, 0, rows])
+        root = np.zeros((rank, units.shape[-1]))
+        root[:, rows[pivots - 1]] = np.triu(factor[:rank])
+        return root
+
+    def gram(self, left: Columns, right: Columns | None = None) -> Array:
+        """The Hessian between the coefficients of two sets of columns, or within one."""
+        if self.n_eta == 1:
+            return left.gram(self.hessians[0, 0], right)
+        other = left if right is None else right
+        n_eta, shape = self.n_eta, (len(left), len(other))
+        mend = "Merge classes, or use fewer terms or a sketch."
+        check_allocation((3, *shape, n_eta, n_eta), "The classes' cross-products", mend)
+        if min(shape) * self.curvatures.size <= BLOCK_CELLS:
+            # All directions then take one product.
+            few, many = (left, other) if shape[0] <= shape[1] else (other, left)
+            products = many.sums(self.curvatures[:, None] * few.dense())
+            products = products if few is left else products.mT
+        else:
+            products = np.array(
+                map_threads(lambda each: left.gram(each, right), list(self.curvatures))
+            )
+        blocks = np.tensordot(products, self._outer, (0, 0))
+        return blocks.transpose(0, 2, 1, 3).reshape(shape[0] * n_eta, shape[1] * n_eta)
+
+    def squares(self, columns: Columns) -> Array:
+        """The diagonal of `gram(columns)`."""
+        return columns.squares(np.square(self.directions).T @ self.curvatures).T.ravel()
+
+    def ranef_gram(self, Z: Columns) -> RanefGram:
+        """`gram(Z)`, held sparse."""
+        count = len(Z) * self.n_eta
+        if not count:
+            return RanefGram(np.zeros((0, 0)), np.zeros((0, 0)))
+        codes, n_eta = Z.sparse(), self.n_eta
+        by_row, blocks = Z.by_row.T if isinstance(Z, Sparse) else codes.T, []
+        for weights in self.hessians.reshape(n_eta**2, -1):
+            entries = codes.data * weights[codes.indices], codes.indices, codes.indptr
+            blocks.append(sparse.csr_array(entries, codes.shape) @ by_row)
+        matrix = blocks[0] if n_eta == 1 else _interleaved(blocks, n_eta)
+        return RanefGram.of(matrix)
+
+    @abstractmethod
+    def pearson(self, residual: Array) -> float:
+        """The weighted sum of squares of the working residuals."""
+
+    @abstractmethod
+    def curvature_gradient(self, covariances: Array) -> Array:
+        """Half the gradient, in `eta`, of the rows' Hessians times these, all added up.
+
+        With the covariances of the rows' linear predictors, as (depth, depth, row), that is half
+        the gradient of the log determinant, which Firth's and Laplace's corrections add.
+        """
+
+    def curvature_gradient_along(self, etas: Array) -> Array:
+        """The same for the sum of the outer products of some linear predictors."""
+        return self.curvature_gradient(np.einsum("kar,kbr->abr", etas, etas))
+
+    @abstractmethod
+    def parts(self, residual: Array) -> tuple[Array, Array]:
+        """The weights and the weighted residuals of a few made-up parts of each row.
+
+        They are (part, row), and stand for the rows as least squares would: exactly in each
+        row's share of the gradient, and at least roughly in its share of the Hessian.
+        """
+
+    @abstractmethod
+    def in_parts(self, eta: Array) -> Array:
+        """From linear predictors, (..., depth, row), to their values in those parts."""
+
+
+def _interleaved(blocks: list[sparse.csr_array], n_eta: int) -> sparse.csr_array:
+    """From a block for each pair of linear predictors, to one matrix ordered by level."""
+    found = zip(np.ndindex(n_eta, n_eta), (block.tocoo() for block in blocks), strict=True)
+    entries = [(each.data, each.row * n_eta + a, each.col * n_eta + b) for (a, b), each in found]
+    values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
+    return sparse.csr_array((values, (rows, columns)), (blocks[0].shape[0] * n_eta,) * 2)

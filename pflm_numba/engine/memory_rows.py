@@ -1,0 +1,217 @@
+"""Rows in memory."""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import CancelledError
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+
+from ..common.arrays import Array
+from ..common.caching import cached_property
+from ..compiled.threads import map_threads
+from .columns import Block, Columns, Dense
+from .derivatives import Derivatives
+from .loss import Differentiator, Loss
+from .products import FoldSums, RowProducts, Summed, SummedSets
+from .rows import ALL, Null, Point, Quadratic, Query, Result, Rows, Spread, Task
+from .splits import Split
+
+
+@dataclass(frozen=True, eq=False)
+class MemoryRows(Rows):
+    loss: Loss
+    intercept: bool
+    X: Columns  # the first is all ones
+    Z: Columns  # the random effects' columns
+    y: Array
+    weights: Array  # sum to 1 over all rows, of which these may be a part
+    offset: Array
+    groups: Array | None = None
+    folds: Sequence[Split] = ()
+    # What depends on neither the table nor the point, by fold. Restricted rows share it.
+    _known: dict[Any, Any] = field(default_factory=dict)
+
+    @property
+    def fold_count(self) -> int:  # type: ignore[override]
+        return len(self.folds)
+
+    @cached_property
+    def spread(self) -> Spread:  # type: ignore[override]
+        return Spread.of(self.X.sums(self.weights), self.X.squares(self.weights))
+
+    def with_folds(self, folds: Sequence[Split]) -> Self:
+        return replace(self, folds=folds, _known={})
+
+    def with_loss(self, loss: Loss) -> Self:
+        return replace(self, loss=loss, _known={})
+
+    def restricted(self, blocks: Sequence[Block]) -> Self:
+        return replace(self, X=self.X.restricted(blocks))
+
+    def packed(self) -> Self:
+        """With a table that is dense throughout in one array."""
+        return replace(self, X=Dense(self.X.dense())) if self.X.arrays else self
+
+    def at(self, rows: Array | slice) -> "MemoryRows":
+        """Some of the rows, with their weights as they are."""
+        given = self.X.at(rows), self.Z.at(rows), self.y[rows], self.weights[rows]
+        return MemoryRows(self.loss, self.intercept, *given, self.offset[rows])
+
+    def _once(self, key: object, build: Callable[[], Result]) -> Result:
+        if key not in self._known:
+            self._known[key] = build()
+        found: Result = self._known[key]
+        return found
+
+    def fold_weights(self, fold: int) -> tuple[Array, Array]:
+        """Of the training and of the test rows, on the scale on which the first sum to 1."""
+
+        def build() -> tuple[Array, Array]:
+            train, test = np.multiply(self.folds[fold].counts(len(self.weights)), self.weights)
+            return train / train.sum(), test / train.sum()
+
+        return (self.weights, 0 * self.weights) if fold == ALL else self._once(fold, build)
+
+    def test_weight(self, fold: int) -> float:
+        if fold == ALL:
+            return 0.0
+        _, test, shares = self.folds[fold]
+        return float((self.weights[test] * (1 if shares is None else shares)).sum())
+
+    def differentiator(self, query: Query) -> Differentiator:
+        def build() -> Differentiator:
+            weights = self.fold_weights(query.fold)[0]
+            return self.loss.differentiator(self.y, weights, expected=query.exact)
+
+        return self._once((query.fold, query.exact), build)
+
+    def linear(self, coefs: Array, effects: Array) -> Array:
+        """From (..., column) and (..., level) to (..., row), without the offset."""
+        linear = self.X.times(coefs)
+        return linear + self.Z.times(effects) if len(self.Z) else linear
+
+    def evaluate(self, query: Query) -> "MemoryQuadratic":
+        return MemoryQuadratic(self, query, self.linear(query.point.coef.T, query.point.effects.T))
+
+    def finish(self, task: Task[Result], stop: Array | None = None) -> Result:
+        """Answer its queries until it returns, or another thread has set `stop`."""
+        try:
+            query = next(task)
+            while stop is None or not stop[0]:
+                query = task.send(self.evaluate(query))
+        except StopIteration as end:
+            result: Result = end.value
+            return result
+        raise CancelledError
+
+    def run(self, tasks: Sequence[Task[Result]]) -> list[Result]:
+        return map_threads(self.finish, tasks)
+
+    def total(self, function: Callable[["MemoryRows"], Result]) -> Result:
+        return function(self)
+
+    @property
+    def zero(self) -> Point:
+        n_eta = self.loss.n_eta
+        return Point(np.zeros((len(self.X), n_eta)), np.zeros((len(self.Z), n_eta)))
+
+    def start(self, mean: Array | None = None) -> "MemoryQuadratic":
+        """`mean` is the `mean_response` of all rows, if these are not all."""
+        if self.loss.quadratic:
+            return MemoryQuadratic(
+                self, Query(self.zero, exact=True), np.zeros((1, len(self.offset)))
+            )
+        mean = self.loss.mean_response(self.y, self.weights) if mean is None else mean
+        eta = np.atleast_2d(self.loss.start(self.y, mean))
+        return MemoryQuadratic(self, Query(self.zero, exact=True), eta - self.offset)
+
+    def null(self, fold: int = ALL) -> Null:
+        loss, y, point = self.loss, self.y, self.zero
+
+        def build() -> tuple[Array, float]:
+            weights, intercepts = self.fold_weights(fold)[0], np.zeros(loss.n_eta)
+            if self.intercept:
+                intercepts = loss.null_intercept(y, self.offset, weights)
+            deviance = loss.deviance(y, np.add.outer(intercepts, self.offset), weights).item()
+            return intercepts, max(deviance, loss.least_null(loss.mean_response(y, weights)))
+
+        point.coef[0], deviance = self._once((fold, "null"), build)
+        return Null(point, deviance)
+
+
+class MemoryQuadratic(Quadratic):
+    rows: MemoryRows
+
+    def __init__(self, rows: MemoryRows, query: Query, linear: Array) -> None:
+        self.rows, self.query, self.linear, self.eta = rows, query, linear, linear + rows.offset
+        self.derivatives: Derivatives = rows.differentiator(query)(self.eta)
+
+    @property
+    def deviance(self) -> float:  # type: ignore[override]
+        return self.derivatives.deviance
+
+    @property
+    def rounding(self) -> float:  # type: ignore[override]
+        return self.derivatives.rounding
+
+    @cached_property
+    def residual(self) -> Array:
+        rows, residual, correct = self.rows, self.derivatives.residual, self.query.correction
+        return residual + correct(rows.X, rows.Z, self.derivatives) if correct else residual
+
+    @cached_property
+    def score(self) -> Point:  # type: ignore[override]
+        return Point(self.rows.X.sums(self.residual).T, self.rows.Z.sums(self.residual).T)
+
+    @cached_property
+    def products(self) -> RowProducts:  # type: ignore[override]
+        rows = self.rows
+        return RowProducts(rows.X, rows.Z, self.derivatives, self.linear, self.residual)
+
+    @property
+    def pearson(self) -> float:  # type: ignore[override]
+        return self.derivatives.pearson(self.residual)
+
+    @property
+    def information(self) -> float:  # type: ignore[override]
+        approx = self.derivatives
+        trace = np.square(approx.directions).sum(axis=1) @ approx.curvatures.sum(axis=1)
+        return float(trace * self.rows.loss.unit**2)
+
+    @property
+    def held_out(self) -> float:  # type: ignore[override]
+        train, test = self.rows.fold_weights(self.query.fold)
+        deviance = self.rows.loss.held_out_deviance(self.rows.y, self.eta, train, test)
+        return float(deviance.item() / test.sum())
+
+    def _on(self, rows: MemoryRows, kept: Array | slice = slice(None)) -> "MemoryQuadratic":
+        return MemoryQuadratic(rows, self.query._replace(fold=ALL), self.linear[:, kept])
+
+    def set_sums(self, row_sets: Sequence[Array | None]) -> SummedSets:
+        """The cross-products of some sets of rows, or of all for None, at their own weights."""
+        rows, whole = self.rows, self if self.query.fold == ALL else self._on(self.rows)
+
+        def summed(kept: Array | None) -> Summed:
+            return (whole if kept is None else self._on(rows.at(kept), kept)).products.summed()
+
+        return whole.products.dense_sums(row_sets) or SummedSets.of(map_threads(summed, row_sets))
+
+    def fold_sums(self, blocks: Sequence[Block] | None, folds: Sequence[int]) -> FoldSums:
+        rows = self.rows if blocks is None else self.rows.restricted(blocks)
+        approx, splits, count = self._on(rows), [rows.folds[k] for k in folds], len(rows.weights)
+        if not splits:
+            return FoldSums([approx.set_sums([None])[0]], [])
+        tests = [split.test for split in splits]
+        tested = np.bincount(np.concatenate(tests), minlength=count)
+        if tested.max() <= 1 and all(each.train is None and each.shares is None for each in splits):
+            # The usual case, in which one pass over the rows gives all.
+            untested = [] if tested.all() else [np.flatnonzero(tested == 0)]
+            return approx.set_sums(tests + untested).by_fold(len(splits))
+
+        def counted(counts: Array) -> Summed:
+            own = replace(rows, weights=rows.weights * counts, _known={})
+            return self._on(own).set_sums([np.flatnonzero(counts)])[0]
+
+        train, test = zip(*(map(counted, split.counts(count)) for split in splits), strict=True)
+        return FoldSums([approx.set_sums([None])[0], *train], list(test))

@@ -1,0 +1,1 @@
+"""The regularisation path over lam, and its cross-validation."""

@@ -1,0 +1,215 @@
+"""Each fold's training rows, ready to be solved for many values of mu and lam."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ..common.arrays import Array
+from ..compiled.groups import Groups, of_fold
+from ..compiled.jit import uncompiled
+from ..compiled.path import Job, least_squares_paths
+from ..compiled.threads import launch_stoppable
+from ..engine.factor import Solver
+from ..engine.groups import DEPENDENT, assembled, score_norms, taken, whitened
+from ..engine.moments import RESPONSE, Moments
+from ..engine.prior import Prior, RandomEffects
+from ..engine.products import Summed
+from ..engine.rows import Point, Quadratic, Spread
+from ..engine.sparse_penalty import SparsePenalty
+from ..errors import InputError
+from ..training.layout import Layout
+
+SMALLER = "Use fewer folds, a larger lam or a sketch."
+
+
+class Solutions(NamedTuple):
+    """Arrays lead with (fold, mu, lam). A solution is (*axes, column) and (*axes, level)."""
+
+    working: Array  # (fold, slot): the positions, among the penalised scalars, of those solved for
+    coefs: Array  # of the intercept, the ridge block and those
+    effects: Array
+
+    def last(self) -> "Solutions":
+        """At the last lam."""
+        return Solutions(self.working, self.coefs[:, :, -1:], self.effects[:, :, -1:])
+
+    def point(self, place: tuple[int, ...]) -> Point:
+        return Point(*(np.atleast_2d(each[place]).T.copy() for each in (self.coefs, self.effects)))
+
+    def put(self, place: tuple[int, ...], point: Point) -> None:
+        for out, values in zip((self.coefs, self.effects), point, strict=True):
+            out[place] = values.T.reshape(out.shape[3:])
+
+
+class Grouping(NamedTuple):
+    groups: list[Groups]  # for each fold, of all the penalised scalars
+    ranks: Array  # (fold, scalar): that of its group; -1 if it is in none
+
+
+class FoldSolver(ABC):
+    screened = False  # whether there are too many scalars to solve for all at once
+    is_sparse = False  # whether the penalised scalars are
+    strides = True  # whether solving a few values of lam at a time costs no more
+    bounds_gap = True  # whether a certified gap is a bound, rather than Newton's estimate
+    # What inference can use again: those of least squares, or the pass at the certified solution.
+    moments: Sequence[Moments] = ()
+    certified: Quadratic | None = None
+
+    spreads: list[Spread]  # for each fold, as are the rest
+    null_losses: Array
+    null_intercepts: Array  # (fold, *axes)
+    test_weights: Array
+    sizes: Array  # about how many rows it trains on
+
+    def __init__(self, layout: Layout, ranef: RandomEffects) -> None:
+        self.layout, self.ranef, self.rank = layout, ranef, layout.rank
+
+    def __len__(self) -> int:
+        return len(self.sizes)
+
+    @property
+    def open_losses(self) -> Array:
+        """The null losses, less what a missing intercept or the random effects would take of them.
+
+        Beside those, a share of the whole loss could be more than any scalar explains.
+        """
+        left = self.null_losses if self.layout.intercept else self._about_means()
+        if self.ranef and self.layout.family.loss.quadratic:
+            left = np.minimum(
+                left, [each.block(RESPONSE, RESPONSE)[0, 0] for each in self._linearised]
+            )
+        left = np.minimum(left, self.layout.family.loss.most_null)
+        least = 1e-6 * self.null_losses  # what rounding leaves room for
+        return np.asarray(np.clip(left, least, self.null_losses))
+
+    def _about_means(self) -> Array:
+        """The null losses that the folds would have with an intercept, if they are known."""
+        return self.null_losses
+
+    @cached_property
+    def _linearised(self) -> Sequence[Moments]:
+        """For each fold, if the loss is least squares."""
+        return self.moments
+
+    @cached_property
+    def deviations(self) -> Array:
+        """(fold, penalised scalar)."""
+        return np.array([spread.deviations[1 + self.rank :] for spread in self.spreads])
+
+    @cached_property
+    def grouping(self) -> Grouping | None:
+        """Each fold standardises a group by its own rows, as it does a scalar."""
+        ranks, parts = np.full(self.deviations.shape, -1), []
+        for members in self.layout.penalized_groups:
+            sums = self.group_sums(members + 1 + self.layout.rank)
+            means, varies = sums[..., :1, 1:], self.deviations[:, members] > 0
+            covariances = sums[..., 1:, 1:] - means.mT * means
+            if not self.layout.intercept:
+                _refuse_constants(sums[-1])
+            covariances[:-1] *= varies[..., None] * varies[..., None, :]
+            whiteners, roots = whitened(covariances[:-1], covariances[-1])
+            ranks[:, members] = whiteners.any(axis=-1).sum(axis=-1, keepdims=True)
+            parts.append((members, whiteners, roots))
+        groups = [
+            assembled(len(ranks.T), [(members, w[fold], r[fold]) for members, w, r in parts])
+            for fold in range(len(self) if parts else 0)
+        ]
+        return Grouping(groups, ranks) if parts else None
+
+    @abstractmethod
+    def group_sums(self, columns: Array) -> Array:
+        """(fold, group, 1 + member, 1 + member): the mean products of the ones and some columns.
+
+        Those of all rows follow the folds'.
+        """
+
+    def score_norms(self, fold: int, scores: Array) -> Array:
+        """From (solution, *axes, scalar), to what each scalar's threshold is compared with."""
+        by_predictor = scores if self.layout.family.axes else scores[:, None]
+        return score_norms(self.grouping.groups[fold] if self.grouping else None, by_predictor)
+
+    @abstractmethod
+    def solve(self, found: Solutions, job: Job, tick: Callable[[], None]) -> None:
+        """From the solutions that are `found`, whose `coefs` are the job's, and in their place."""
+
+    @abstractmethod
+    def test_errors(self, found: Solutions) -> Array:
+        """The mean held-out deviance of each."""
+
+    @abstractmethod
+    def largest_scores(self, found: Solutions, scales: Array) -> Array:
+        """(fold, scalar): the largest size of half the gradient, among a fold's solutions.
+
+        Each is multiplied by its entry in `scales`, which is zero for those that do not count.
+        """
+
+    @abstractmethod
+    def moments_at(self, found: Solutions, place: tuple[int, ...]) -> Moments:
+        """Those of all a fold's columns, with the loss linearised at one solution."""
+
+    def columns(self, working: Array) -> Array:
+        """The table's columns behind a fold's coefficients; the first stands for the intercept."""
+        return np.concatenate([np.arange(1 + self.rank), 1 + self.rank + working])
+
+    def _prior(self, ridge: Array) -> Prior:
+        return Prior(1 + np.arange(self.rank), ridge, self.ranef)
+
+    def sparsity(self, job: Job, place: tuple[int, ...]) -> SparsePenalty:
+        fold, mu, lam = place
+        thresholds, l2, groups = job.penalty
+        slots, own = np.arange(l2.shape[2]), None
+        if self.layout.penalized_groups:
+            own = taken(uncompiled(of_fold)(groups, fold, len(slots)), slots)
+        at_place = thresholds[fold, mu % thresholds.shape[1], lam], l2[fold, lam]
+        return SparsePenalty(1 + self.rank + slots, *at_place, own)
+
+    def _from_cross_products(
+        self, covs: Array, found: Solutions, job: Job, tick: Callable[[], None]
+    ) -> None:
+        """The fast path for least squares. `covs` are the `moments` of each fold's columns."""
+        launch_stoppable(
+            least_squares_paths, job.gaps[..., 0].size, covs, job, tick=tick, work=work_of(job, 0)
+        )
+        for fold, moments in enumerate(self.moments):
+            shares, coefs = moments.projections(self.columns(found.working[fold])), job.coefs[fold]
+            left = shares[:, :1] - shares[:, 1:] @ coefs.reshape(-1, coefs.shape[-1])[:, 1:].T
+            effects, intercepts = moments.regression(left)
+            coefs[..., 0] = intercepts.reshape(coefs.shape[:2])
+            found.effects[fold] = effects.T.reshape(found.effects.shape[1:])
+
+
+def solver_of(job: Job) -> Solver:
+    return Solver(job.accelerate, job.max_iter)
+
+
+def work_of(job: Job, rows: int) -> float:
+    """About how many operations a job takes, if each of its steps passes over so many rows.
+
+    There is no telling with ISTA or FISTA, or where the user expects more steps than usual.
+    """
+    if job.accelerate is not None or job.max_iter > Solver().max_iter:
+        return np.inf
+    width, paths = int(job.coefs.shape[-1]), job.gaps[..., 0].size
+    return paths * (width**2 * (width / 3 + 4 * rows) + len(job.lams) * width * (width + 4 * rows))
+
+
+def summed_groups(sets: Sequence[Summed], columns: Array) -> Array:
+    """`group_sums`, from the cross-products of some sets of rows."""
+    places = 1 + np.pad(columns, ((0, 0), (1, 0)))
+    found = (each.matrix[places[..., None], places[:, None]] / each.matrix[1, 1] for each in sets)
+    return np.array(list(found))
+
+
+def _refuse_constants(sums: Array) -> None:
+    """Without an intercept, a group could stand in for one at no cost. `sums` are all rows'."""
+    scales = np.sqrt(sums.diagonal(axis1=-2, axis2=-1)).clip(1e-300)
+    products = sums / scales[..., None] / scales[:, None]
+    ranks = (np.linalg.matrix_rank(each, DEPENDENT) for each in (products, products[:, 1:, 1:]))
+    if np.equal(*ranks).any():
+        raise InputError(
+            "A group's columns add up to a constant, as a factor's do without an intercept, and "
+            "its penalty would not see that. Keep the intercept."
+        )

@@ -1,0 +1,1 @@
+"""Smoothing selection: the kernels, mu, and the covariances of the random effects."""

@@ -1,0 +1,73 @@
+"""The random effects' covariance as tuning holds it, which is by a root."""
+
+import numpy as np
+from scipy import sparse
+
+from ..common.arrays import Array
+from ..engine.prior import RandomEffects
+from ..engine.rows import Quadratic
+from .laplace import Laplace
+
+# A level's edf stays this far from 0, so that its gradient is clear of rounding and it can come
+# back, and this far from 1, where there is no noise at all.
+LEAST_EDF, LEAST_REST = 1e-8, 1e-11
+# With less than this edf in all levels together, the search was heading for no variance at all.
+NO_EDF = 1e-4
+# A mu is finite, so an effect with no variance keeps this share of its noise's standard deviation.
+VANISHED = 1e-7
+
+
+def noise_root(ranef: RandomEffects, approx: Quadratic) -> Array:
+    """A root of the covariance of a typical level's estimates."""
+    root = np.zeros(ranef.correlations.shape)
+    if not ranef:
+        return root
+    gram = sparse.csr_array(approx.products.ranef_gram.matrix)
+    for members in ranef.joint:
+        spans = [ranef.span(effect, approx.products.n_eta) for effect in members]
+        typical = np.array([[gram[a, b].diagonal().mean() for b in spans] for a in spans])
+        own = np.where(typical.diagonal() > 0, typical.diagonal(), 1.0)
+        np.fill_diagonal(typical, (1 + 1e-13) * own)  # for rounding
+        root[np.ix_(members, members)] = np.linalg.inv(np.linalg.cholesky(typical)).T
+    return root
+
+
+def with_variances(root: Array, variances: dict[int, float]) -> Array:
+    """The root with the same correlations, and with some effects' variances as given."""
+    root = root.copy()
+    for effect, variance in variances.items():
+        root[effect] *= np.sqrt(variance / (root[effect] @ root[effect]))
+    return root
+
+
+def midway(ranef: RandomEffects, first: Array, second: Array) -> Array:
+    """A root of the mean of two covariances."""
+    root, both = np.zeros(first.shape), np.hstack([first, second]) / np.sqrt(2)
+    for members in ranef.joint:
+        root[np.ix_(members, members)] = np.transpose(np.linalg.qr(both[members].T, mode="r"))
+    return root
+
+
+def principal_directions(ranef: RandomEffects, edf: Array) -> Array:
+    """A rotation of each set of spherical effects, which makes their edf a diagonal matrix."""
+    rotation = np.eye(len(edf))
+    for members in (np.ix_(each, each) for each in ranef.joint if len(each) > 1):
+        rotation[members] = np.linalg.eigh(edf[members])[1]
+    return rotation
+
+
+def settled_levels(fit: Laplace, allowed: list[Array | None]) -> RandomEffects:
+    """The prior of a fit's random effects, with each mu among those `allowed`, if any are."""
+    if not (ranef := fit.ranef):
+        return ranef
+    rotation = principal_directions(ranef, fit.ranef_edf)
+    edf = (rotation.T @ fit.ranef_edf @ rotation).diagonal()
+    least = np.maximum(NO_EDF, 3 * LEAST_EDF * np.multiply(ranef.counts, fit.n_eta))
+    kept = fit.setting.root @ rotation * (edf > least)
+    rest = VANISHED * noise_root(ranef, fit.approx).diagonal() * ~kept.any(axis=1)
+    found = ranef.with_root(np.hstack([kept, np.diag(rest)]))
+    mus = ranef.with_root(fit.setting.root).mus
+    for effect, values in enumerate(allowed):
+        if values is not None:
+            found.mus[effect] = values[np.abs(np.log(values / mus[effect])).argmin()]
+    return found

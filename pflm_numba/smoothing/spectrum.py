@@ -1,0 +1,114 @@
+"""The restricted marginal likelihood of one term, with everything else partialled out.
+
+The penalty mu^2 |f|^2 is a Gaussian-process prior on the slope with covariance
+sigma^2 K / (n mu^2). In the eigenvectors of Kc / n the likelihood is a sum of scalar terms.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..common.arrays import Array
+from .complexity import Complexity
+
+# The range of mu^2 as multiples of the largest eigenvalue: from rounding to no slope at all.
+LOWEST, HIGHEST = 1e-14, 1e3
+_RANGE = np.geomspace(1, math.sqrt(LOWEST / HIGHEST), 103)
+# With as many features as rows the likelihood can peak at a fit that leaves no noise to estimate.
+MOST_EDF = 0.9
+
+
+class Noise(NamedTuple):
+    """What the likelihood knows of the noise, whatever the term."""
+
+    nobs: float  # as the weights count them
+    residual_df: float  # observations less unpenalised columns
+    dispersions: tuple[float, float]  # the least and the most that its variance may be
+
+    def dispersion(self, loss: Array | float) -> Array:
+        """The likeliest, from the penalised mean square."""
+        least, most = self.dispersions
+        return np.asarray(np.minimum(np.maximum(self.nobs * loss / self.residual_df, least), most))
+
+    def deviance(self, loss: Array | float) -> Array:
+        """The fit's part of minus twice the log likelihood."""
+        dispersion = self.dispersion(loss)
+        return np.asarray(self.nobs * loss / dispersion + self.residual_df * np.log(dispersion))
+
+
+def principal_components(gram: Array, root: Array) -> tuple[Array, Array]:
+    """The eigenvalues of the features coordinates @ `root`, largest first, and their own root."""
+    values, vectors = np.linalg.eigh(root.T @ gram @ root)
+    count = np.count_nonzero(values > 1e-16 * values.max(initial=0))
+    return values[::-1][:count], root @ vectors[:, ::-1][:, :count]
+
+
+def lowest_point(positions: Array, values: Array) -> tuple[float, float]:
+    """Where `values` are least, and that value: by a parabola, on a geometric run of positions."""
+    at = int(values.argmin())
+    if not 0 < at < len(values) - 1 or not np.isfinite(values[at - 1 : at + 2]).all():
+        return float(positions[at]), float(values[at])
+    before, least, after = values[at - 1 : at + 2].tolist()
+    move = (before - after) / (2 * (before - 2 * least + after))
+    position = positions[at] * (positions[1] / positions[0]) ** move
+    return float(position), least - move * (before - after) / 4
+
+
+@dataclass(frozen=True, eq=False)
+class Spectrum:
+    """One term and kernel, reduced to what the likelihood at any mu depends on."""
+
+    eigenvalues: Array  # largest first
+    scores: Array  # the response's moments with the eigenvectors
+    ywy: float  # the response's own
+    noise: Noise
+
+    @classmethod
+    def of(cls, moments: Array, root: Array, noise: Noise) -> "Spectrum":
+        """`moments` are those of [response, coordinates]; features are coordinates @ `root`."""
+        values, components = principal_components(moments[1:, 1:], root)
+        return cls(values, moments[0, 1:] @ components, max(moments[0, 0], 0.0), noise)
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        top = self.eigenvalues[0] if len(self.eigenvalues) else 1.0
+        return math.sqrt(top * LOWEST), math.sqrt(top * HIGHEST)
+
+    def loss(self, mus: Array) -> Array:
+        """The penalised mean squared error at each mu."""
+        explained = 1 / (self.eigenvalues + mus[:, None] ** 2) @ self.scores**2
+        return np.asarray(np.maximum(self.ywy - explained, 1e-12 * self.ywy + 1e-300))
+
+    def criterion(self, mus: Array) -> Array:
+        """Minus twice the log likelihood, up to a constant that all kernels share."""
+        logs = np.log(1 + self.eigenvalues / mus[:, None] ** 2).sum(axis=1)
+        return np.asarray(self.noise.deviance(self.loss(mus)) + logs)
+
+    def edf(self, mus: Array) -> Array:
+        return np.asarray(1 / (self.eigenvalues + mus[:, None] ** 2) @ self.eigenvalues)
+
+    def signal(self, mu: float) -> float:
+        """The loss without the term, over the penalised loss with it."""
+        return max(self.ywy / self.loss(np.array([mu])).item(), 1.0)
+
+    def complexity(self, mu: float) -> Complexity:
+        nobs, residual_df, _ = self.noise
+        noise = math.sqrt(self.loss(np.array([mu])).item() * nobs / residual_df)
+        norm = float(np.linalg.norm(self.scores / (self.eigenvalues + mu**2)))
+        return Complexity(self.eigenvalues, math.ceil(nobs), noise, norm)
+
+    def range(self) -> Array:
+        """Values of mu from no slope at all down to the roughest fit allowed."""
+        mus, room = self.limits[1] * _RANGE, MOST_EDF * self.noise.residual_df
+        return (
+            mus if len(self.eigenvalues) <= room else mus[: max(1, np.sum(self.edf(mus) <= room))]
+        )
+
+    def likeliest(self, allowed: Array | None) -> tuple[float, float]:
+        """The best mu, among those `allowed` or over the whole range, and its criterion."""
+        if allowed is None:
+            return lowest_point(mus := self.range(), self.criterion(mus))
+        values = self.criterion(allowed)
+        return float(allowed[values.argmin()]), float(values.min())

@@ -1,0 +1,37 @@
+"""A design's random effects: their columns, and a first guess at their prior."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..common.arrays import Array
+from ..design.design import Component, Design
+from ..engine.columns import Columns, Dense, Sparse
+from ..engine.prior import RandomEffects
+from ..terms.inputs import Inputs
+
+
+def initial_ranef(design: Design, nobs: int) -> RandomEffects:
+    """Each effect is as large as the noise, and none is correlated with another."""
+    random = [j for j, component in enumerate(design.components) if component.term.random_effect]
+    squares = np.array([np.square(design.predictors.inputs[j].multipliers).mean() for j in random])
+    mus = np.sqrt(np.where(squares > 0, squares, 1.0) / nobs)
+    return ranef_of(design.components, mus, np.eye(len(random)))
+
+
+def ranef_of(components: Sequence[Component], mus: Array, correlations: Array) -> RandomEffects:
+    random = [j for j, component in enumerate(components) if component.term.random_effect]
+    joint: dict[object, list[int]] = {}
+    for effect, j in enumerate(random):
+        joint.setdefault(components[j].joint or j, []).append(effect)
+    counts = [components[j].term.level_count for j in random]
+    return RandomEffects(random, counts, list(joint.values()), mus, correlations)
+
+
+def ranef_columns(inputs: Sequence[Inputs], counts: Sequence[int], rows: int) -> Columns:
+    """For each effect and level, the multiplier in that level's rows. New levels have none."""
+    if not inputs:
+        return Dense(np.zeros((0, rows)))
+    codes = np.column_stack([each.codes for each in inputs])
+    values = np.column_stack([each.multipliers for each in inputs]) * (codes >= 0)
+    return Sparse.of_codes(codes.clip(0) + np.cumsum([0, *counts[:-1]]), values, sum(counts))

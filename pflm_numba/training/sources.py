@@ -1,0 +1,264 @@
+"""Where the rows are, and the problem that they pose for a given layout."""
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache, cached_property, partial
+from typing import Self
+
+import numpy as np
+
+from ..common.arrays import HEAD_ROWS, Array, as_dense
+from ..common.shared import UNSHARED, Shared
+from ..design.design import Design
+from ..design.model import Model
+from ..design.options import Options
+from ..engine.columns import Columns, Dense, SideBySide, pieces
+from ..engine.memory_rows import MemoryRows
+from ..engine.prior import RandomEffects
+from ..engine.rows import Result, Rows
+from ..engine.splits import Split
+from ..families.interface import Family
+from ..terms.basis import Basis
+from ..terms.inputs import Inputs
+from ..terms.training import Summarise, TrainingRows, random_rows, summaries
+from .copies import Copies
+from .extremes import Extremes
+from .folds import MOST_PILOT_FOLDS, at_most, restricted, sampled_rows, splits
+from .layout import Layout
+from .random_effects import initial_ranef
+from .residuals import ResidualSums
+from .units import are_small, kept_together
+from .weighting import Weighting
+
+# The typical rows are as many as make this many cells, within these bounds.
+TYPICAL_CELLS, TYPICAL_ROWS = 2**20, (300, 1000)
+LEAST_TELLING = 5  # With fewer distinct values, two columns could line up by chance.
+
+
+class Source(ABC):
+    """Training rows, in memory or elsewhere."""
+
+    head: Design  # all rows if they are in memory, else as many leading ones as the terms need
+    nobs: int
+    weighting: Weighting
+    ranef: RandomEffects
+    near: Array | None = None  # the last fit's linear predictor, if the rows are in memory
+    shared: Shared = UNSHARED  # with the sources of other responses, which have the same rows
+
+    @cached_property
+    def splits(self) -> list[Split]:
+        """The folds, if the rows are in memory."""
+        return []
+
+    @cached_property
+    def copies(self) -> Copies:
+        return Copies.of(self.head, self.nobs, self.weighting.total)
+
+    def with_ranef(self, ranef: RandomEffects) -> Self:
+        source = copy.copy(self)
+        source.ranef = ranef
+        return source
+
+    def with_family(self, family: Family) -> Self:
+        source = copy.copy(self)
+        source.head = replace(self.head, family=family)
+        return source
+
+    def with_response(self, y: Array) -> Self:
+        source = copy.copy(self)
+        source.head = replace(self.head, y=y)
+        return source
+
+    @cached_property
+    def training_rows(self) -> list[TrainingRows]:
+        """What each component learns from."""
+        return self.shared.once("training rows", self._training_rows)
+
+    def _training_rows(self) -> list[TrainingRows]:
+        head = self.head
+        return [
+            TrainingRows(
+                name=component.name,
+                inputs=head.predictors.inputs[j],
+                weights=head.weights,
+                nobs=self.nobs,
+                intercept=head.intercept,
+                gather=cache(self.gatherer(j)),
+                take=partial(_inputs_at, self.taker(), j),
+                by_number=component.by_number,
+                centred=component.centred,
+                detrended=component.detrended or _line_is_a_scalar(head, j),
+            )
+            for j, component in enumerate(head.components)
+        ]
+
+    @abstractmethod
+    def gatherer(self, component: int) -> Callable[[Summarise], list[Array]]:
+        """A function that summarises each block of one component's inputs, over all rows.
+
+        It must not refer to the source: a cycle would keep the user's data alive after the fit.
+        """
+
+    @abstractmethod
+    def taker(self) -> Callable[[Array], Design]:
+        """A function that fetches the rows at some positions. Nor may it refer to the source."""
+
+    @abstractmethod
+    def sample(self, count: int) -> tuple[Design, list[Split]]:
+        """At most `count` random rows, and their folds; none if each row or group is to be one."""
+
+    @property
+    def count_of_weight(self) -> float:
+        """How many observations a weight of 1 counts as."""
+        return self.weighting.effective_size(self.nobs, self.head.family) / self.weighting.total
+
+    @property
+    def typical_count(self) -> int:
+        width = sum(term.width for term in {component.term for component in self.head.components})
+        return int(np.clip(TYPICAL_CELLS // max(width, 1), *TYPICAL_ROWS))
+
+    @abstractmethod
+    def typical_rows(self) -> tuple[Design, Array | None]:
+        """After a fit: `typical_count` random rows, and codes for any that belong together."""
+
+    @abstractmethod
+    def extremes(self, terms: list[str]) -> Extremes:
+        """`terms` has each scalar's."""
+
+    @abstractmethod
+    def total(self, function: Callable[[Design], Result]) -> Result:
+        """Add up a function over all blocks of rows."""
+
+    @abstractmethod
+    def rough_intercept(self) -> Array:
+        """That of the null model, or near it."""
+
+    @abstractmethod
+    def rows(self, layout: Layout, most_folds: int) -> Rows:
+        """With the folds merged into at most so many, which may be none."""
+
+    def note_fit(self, layout: Layout, coef: Array, effects: Array, eta: Array | None) -> None:
+        """Tell it of a fit, from which later ones may start. `eta` is its linear predictor."""
+        self.near = None if eta is None else np.atleast_2d(eta)
+
+    def extended(
+        self, layout: Layout, rows: Rows | None, bases: list[Basis]
+    ) -> tuple[Layout, Rows]:
+        """The design matrix for `bases`, each of which may have gained last features."""
+        layout = Layout.of(self.head, bases)
+        return layout, self.rows(layout, 0)
+
+    @abstractmethod
+    def residual_sums(
+        self, model: Model, eta: Array | None, truncated: dict[int, Basis]
+    ) -> ResidualSums:
+        """The sums over all rows. `eta`, their linear predictor, is known if they are in memory."""
+
+
+def _line_is_a_scalar(design: Design, j: int) -> bool:
+    """Whether a term's column is a scalar over again, in another unit or about another origin."""
+    component, by = design.components[j], design.predictors.inputs[j].by
+    if component.term.line is None or not component.centred or by is not None:
+        return False
+    head = design.head(HEAD_ROWS)
+    line = head.predictors.inputs[j].block(slice(None))[:, 0]
+    if len(np.unique(line)) < LEAST_TELLING:
+        return False
+    line, scalars = line - line.mean(), as_dense(head.predictors.scalars)
+    scalars = scalars - scalars[0]
+    left = scalars - np.outer(line, line @ scalars / (line @ line))
+    return bool((np.ptp(left, axis=0) < 1e-9 * np.ptp(scalars, axis=0)).any())
+
+
+def _inputs_at(
+    take: Callable[[Array], Design], component: int, rows: Array
+) -> tuple[Inputs, Array]:
+    design = take(rows)
+    return design.predictors.inputs[component], design.weights
+
+
+class MemorySource(Source):
+    def __init__(self, design: Design, options: Options, shared: Shared = UNSHARED) -> None:
+        self.head, self.nobs = design.with_free_absorbers(), len(design)
+        self.options, self.shared = options, shared
+        self.weighting = Weighting(design.weight_kind, float(design.weights.sum()))
+        self.ranef = initial_ranef(design, len(design))
+
+    @cached_property
+    def splits(self) -> list[Split]:
+        return splits(self.head, self.options.random_state, self.copies)
+
+    def gatherer(self, component: int) -> Callable[[Summarise], list[Array]]:
+        return partial(
+            summaries, inputs=self.head.predictors.inputs[component], weights=self.head.weights
+        )
+
+    def taker(self) -> Callable[[Array], Design]:
+        return self.head.take
+
+    def sample(self, count: int) -> tuple[Design, list[Split]]:
+        design, units = self.head, kept_together(self.head)
+        rows = sampled_rows(self.nobs, units, count)
+        sample = design.take(rows)
+        if isinstance(design.cv, int) and (units is None or are_small(units[rows])):
+            return replace(sample, groups=None if units is None else units[rows]), []
+        return sample, restricted(at_most(MOST_PILOT_FOLDS, self.splits), rows)
+
+    def typical_rows(self) -> tuple[Design, Array | None]:
+        design = self.head
+        units = design.cv if isinstance(design.cv, np.ndarray) else None
+        units = units if (together := kept_together(design)) is None else together
+        rows = random_rows(self.nobs, self.typical_count, seed=0)
+        sample = design.take(rows)
+        sample = replace(sample, predictors=sample.predictors.compact())
+        return sample, None if units is None else units[rows]
+
+    def extremes(self, terms: list[str]) -> Extremes:
+        return Extremes.of(self.head, terms)
+
+    def total(self, function: Callable[[Design], Result]) -> Result:
+        return function(self.head)
+
+    def rough_intercept(self) -> Array:
+        design, weights = self.head, self.head.weights / self.weighting.total
+        return design.family.loss.null_intercept(design.y, design.predictors.offset, weights)
+
+    def rows(self, layout: Layout, most_folds: int) -> MemoryRows:
+        folds = at_most(most_folds, self.splits) if most_folds else []
+
+        def tabulate() -> Columns:
+            table = layout.tabulate(self.head)
+            table.shared = self.shared
+            return table
+
+        table = self.shared.once(("table", *layout.features), tabulate)
+        return layout.rows(self.head, self.weighting.total, table).with_folds(folds)
+
+    def extended(
+        self, layout: Layout, rows: Rows | None, bases: list[Basis]
+    ) -> tuple[Layout, Rows]:
+        inputs = self.head.predictors.inputs
+        assert isinstance(rows, MemoryRows)
+        grown = [
+            (j, k)
+            for j, basis in enumerate(bases)
+            for k in range(len(layout.features[j]), len(basis))
+        ]
+        new = np.empty((len(grown), self.nobs))
+        for (j, k), out in zip(grown, new, strict=True):
+            bases[j].combined(np.arange(len(bases[j])) == k).project(inputs[j], out[None])
+        places = [1 + layout.free + sum(layout.widths[: j + 1]) for j, _ in grown]
+        shift = new.mean(axis=1) * layout.intercept
+        width = len(layout.shift)
+        order = np.insert(np.arange(width), places, width + np.arange(len(new)))
+        table = SideBySide([*pieces(rows.X), Dense(new - shift[:, None])]).take(order)
+        layout = replace(layout, features=bases, shift=np.insert(layout.shift, places, shift))
+        return layout, replace(rows, X=table).packed()
+
+    def residual_sums(
+        self, model: Model, eta: Array | None, truncated: dict[int, Basis]
+    ) -> ResidualSums:
+        assert eta is not None
+        return ResidualSums.of(self.head, eta, truncated, self.count_of_weight)

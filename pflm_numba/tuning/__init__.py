@@ -1,1 +1,0 @@
-"""Choosing kernels, mu and lam."""

@@ -1,0 +1,245 @@
+"""The two criteria against dense formulas and refits, and the rule that says when each is used."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from oracle import make
+from scipy.optimize import minimize
+from scipy.special import expit, gammaln
+
+import pflm_numba as pflm
+from pflm_numba.smoothing.lines import Leaving, errors_at, in_closed_form
+from pflm_numba.smoothing.quadratic_programme import least_within
+from pflm_numba.smoothing.rule import Rule
+
+
+def negbin_terms(y, eta, theta):
+    """Minus the log likelihood, the score and Fisher's information."""
+    mean = np.exp(eta)
+    ways = gammaln(y + theta) - gammaln(theta) + theta * np.log(theta)
+    loss = (y + theta) * np.log(mean + theta) - y * eta - ways
+    return loss.sum(), (y - mean) / (1 + mean / theta), mean / (1 + mean / theta)
+
+
+def binomial_terms(y, eta, _):
+    return (np.logaddexp(0, eta) - y * eta).sum(), y - expit(eta), expit(eta) * expit(-eta)
+
+
+def laplace(terms, y, blocks, mus, theta=None):
+    """Minus twice the log marginal likelihood, with a flat prior for the intercept."""
+    design = np.column_stack(
+        [np.ones(len(y)), *(b / mu for b, mu in zip(blocks, mus, strict=True))]
+    )
+    design[:, 1:] /= len(y) ** 0.5
+    prior, coef = np.diag(np.arange(design.shape[1]) > 0), np.zeros(design.shape[1])
+    for _ in range(30):
+        loss, score, weights = terms(y, design @ coef, theta)
+        hessian = design.T * weights @ design + prior
+        step = np.linalg.solve(hessian, design.T @ score - prior @ coef)
+        coef += step / max(np.abs(design @ step).max(), 1)
+    return 2 * loss + coef[1:] @ coef[1:] + np.linalg.slogdet(hessian)[1]
+
+
+@pytest.mark.parametrize("family", ["binomial", "negbin"])
+def test_slopes_a_variance_and_theta_reach_laplaces_maximum_together(family):
+    rng, g = np.random.default_rng(0), np.arange(240) // 6
+    a, b = (make(seed, n=240, p=0) for seed in (1, 2))
+    eta = (a.y - a.y.mean()) / a.y.std() + b.y / b.y.std() / 2 + rng.normal(size=40)[g]
+    y = rng.binomial(1, expit(eta))
+    y = rng.negative_binomial(4, 4 / (4 + np.exp(1 + eta / 2))) if family == "negbin" else y
+    formula, data = "y ~ fn(A, grid=a.grid) + fn(B, grid=b.grid) + (1 | g)", {"A": a.X, "B": b.X}
+    fit = pflm.fit(
+        formula, data | {"y": y, "g": g}, family=family, kernel="sobolev2", criterion="reml"
+    )
+    terms = negbin_terms if family == "negbin" else binomial_terms
+
+    def criterion(logs):
+        return laplace(
+            terms, y, [a.features, b.features, np.eye(40)[g]], np.exp(logs[:3]), np.exp(logs[3])
+        )
+
+    got = np.log(
+        [*(term.mu for term in fit.terms.values()), fit.theta if family == "negbin" else 1]
+    )
+    assert criterion(got) < minimize(criterion, got, tol=1e-2).fun + 0.05
+
+
+@pytest.fixture
+def tuned(monkeypatch):
+    """Fits a model, and gives the pilot's working model and its choice."""
+
+    def fit(*args, **options):
+        seen, decide = [], Rule.decide
+
+        def spy(rule, model, **rest):
+            seen.append((model, decide(rule, model, **rest)))
+            return seen[-1][1]
+
+        monkeypatch.setattr(Rule, "decide", spy)
+        pflm.fit(*args, **options)
+        model, decision = seen[-1]
+        return model, decision.fit.setting
+
+    return fit
+
+
+def sample(family, n=60):
+    rng = np.random.default_rng(0)
+    X, z = rng.normal(size=(n, 12)).cumsum(axis=1), rng.normal(size=n)
+    eta = X[:, 3:8].mean(axis=1) / 2 + z / 2
+    responses = {
+        "gaussian": rng.normal(eta),
+        "binomial": rng.binomial(1, expit(eta)),
+        "multinomial": (np.outer(eta, [-1, 0, 1]) + rng.gumbel(size=(n, 3))).argmax(axis=1),
+    }
+    return {
+        "y": responses[family],
+        "X": X,
+        "z": z,
+        "g": np.arange(n) // 3,
+        "w": rng.uniform(1, 2, n),
+    }
+
+
+def stepped_without(fit, sets):
+    """The deviance of each set of rows, after a dense Newton step from the fit without them."""
+    rows, approx, n_eta = fit.approx.rows, fit.approx, fit.n_eta
+    table = rows.X.restricted(fit.spherical.blocks).dense()
+    design = np.einsum("cr,ab->racb", table, np.eye(n_eta)).reshape(table.shape[1], n_eta, -1)
+    ridge = np.append(fit.linearised.fixed_ridge, np.ones(len(table) - fit.spherical.fixed))
+    hessians, found = approx.derivatives.hessians.T, []
+    targets = approx.residual.T + np.einsum("rab,br->ra", hessians, approx.linear)
+    for left_out in sets:
+        kept = np.delete(np.arange(len(design)), left_out)
+        gram = np.einsum("rak,rab,rbl->kl", design[kept], hessians[kept], design[kept])
+        cross = np.einsum("rak,ra->k", design[kept], targets[kept])
+        eta = (design @ np.linalg.solve(gram + np.diag(ridge.repeat(n_eta)), cross)).T + rows.offset
+        found.append(
+            rows.loss.deviances(rows.y, eta if n_eta > 1 else eta[0])[left_out]
+            @ rows.weights[left_out]
+        )
+    return np.array(found)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "binomial", "multinomial"])
+@pytest.mark.parametrize("left_out", ["rows", "groups", "folds"])
+def test_rows_left_out_are_predicted_by_one_newton_step(tuned, family, left_out):
+    data = sample(family)
+    options = {"rows": {}, "groups": {"groups": "g"}, "folds": {"cv": np.arange(60) % 4}}[left_out]
+    model, setting = tuned(
+        "y ~ fn(X) + z", data, family=family, weights="w", weight_kind="precision", **options
+    )
+    fit, leaving = (
+        model.fitted(setting, model.start, 1e-6),
+        Leaving(left_out == "folds", model.rows.groups),
+    )
+    labels = {"rows": np.arange(60), "groups": data["g"], "folds": np.arange(60) % 4}[left_out]
+    want = stepped_without(fit, [np.flatnonzero(labels == k) for k in np.unique(labels)])
+    assert_allclose(errors_at(fit, leaving), want if leaving.folds else want.sum(), rtol=1e-6)
+    if family == "gaussian":
+        line = in_closed_form(model, model.start, setting, [0], leaving)
+        for k in (-1, -4):
+            fit = model.fitted(setting.scaled([0], line.factors[k]), model.start, 0)
+            assert_allclose(line.errors[:, k], errors_at(fit, leaving), rtol=5e-3)
+
+
+@pytest.mark.parametrize(
+    ("formula", "family", "n", "options", "want"),
+    [
+        ("fn(X)", "gaussian", 60, {}, "reml"),
+        ("fn(X)", "binomial", 60, {}, "loo"),
+        ("fn(X)", "binomial", 600, {}, "reml"),
+        ("fn(X)", "binomial", 60, {"criterion": "reml"}, "reml"),
+        ("fn(X)", "gaussian", 60, {"groups": "g"}, "cv"),
+        ("fn(X)", "gaussian", 60, {"weights": "w", "weight_kind": "sampling"}, "cv"),
+        ("gp(X)", "gaussian", 60, {}, "loo"),
+    ],
+)
+def test_each_criterion_is_used_where_the_manual_says(formula, family, n, options, want):
+    fit = pflm.fit(f"y ~ {formula}", sample(family, n), family=family, **options)
+    assert [term.criterion for term in fit.terms.values()] == [want]
+
+
+@pytest.mark.parametrize("family", ["gaussian", "poisson", "cox"])
+def test_gp_neither_memorises_nor_gives_up_rows_that_count_as_several(family):
+    data, rng = sample("gaussian", 120), np.random.default_rng(1)
+    mean = np.exp(data["X"][:, 3:8].mean(axis=1) / 2)
+    data |= {"count": rng.poisson(mean), "t": rng.exponential(1 / mean), "e": np.ones(120)}
+    left = {"gaussian": "y", "poisson": "count", "cox": "Surv(t, e)"}[family]
+    options = {"family": family, "weights": rng.integers(1, 6, 120), "weight_kind": "frequency"}
+    assert 1 < pflm.fit(f"{left} ~ gp(X)", data, **options).edf < 30
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_few_shares_of_several_trials_are_not_interpolated(seed):
+    rng = np.random.default_rng(seed)
+    X, trials = rng.normal(size=(15, 40)), rng.integers(2, 6, 15)
+    data = {"X": X, "ill": (ill := rng.binomial(trials, 0.5)), "well": trials - ill}
+    assert pflm.fit("cbind(ill, well) ~ fn(X)", data, family="binomial").edf < 10
+
+
+@pytest.mark.parametrize("active", [10, 1])
+def test_many_curves_share_a_prior_unless_they_differ(active):
+    rng, y = np.random.default_rng(0), np.arange(80) % 2
+    curves = rng.normal(size=(10, 80, 20))
+    curves[:active] += np.outer(y, np.sin(np.linspace(0, 3, 20))) * 0.8 / active**0.5
+    fit = pflm.fit_arrays(y, list(curves), family="binomial")
+    mus = [term.mu for term in fit.terms.values()]
+    assert (max(mus) < 1.3 * min(mus)) == (active == 10)
+
+
+def test_searched_terms_move_together_and_are_drawn_as_one():
+    data = sample("gaussian") | {"W": make(n=60).X}
+    fit = pflm.fit("y ~ fn(X) + fn(W)", data, criterion="cv")
+    tried = fit.cv_errors.index.to_frame()
+    assert_allclose(tried.X / tried.W, fit.terms["X"].mu / fit.terms["W"].mu)
+    assert len(fit.plot.cv().lines[0].get_xdata()) == len(tried) >= 11
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_quadratic_programme_agrees_with_a_general_solver(seed):
+    rng = np.random.default_rng(seed)
+    root = rng.normal(size=(5, 5))
+    gradient = 3 * rng.normal(size=5)
+    normals = rng.normal(size=(9, 5))
+    hessian, floors = root @ root.T, -rng.uniform(size=9) * (np.arange(9) > 1)
+    within = {"type": "ineq", "fun": lambda x: normals @ x - floors}
+    want = minimize(
+        lambda x: x @ (gradient + hessian @ x / 2), np.zeros(5), constraints=within, tol=1e-12
+    ).x
+    assert_allclose(least_within(gradient, hessian, normals, floors), want, atol=1e-5)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "multinomial"])
+def test_inference_in_the_span_of_the_rows_is_that_on_all_features(monkeypatch, family):
+    rng = np.random.default_rng(0)
+    curves, z = list(rng.normal(size=(4, 40, 30))), rng.normal(size=(40, 1))
+    y = (
+        np.arange(40) % 3
+        if family == "multinomial"
+        else rng.normal(curves[0].mean(axis=1) * 5 + z[:, 0])
+    )
+
+    def results():
+        fit = pflm.fit_arrays(
+            y,
+            curves,
+            None if family == "multinomial" else z,
+            family=family,
+            mu=0.02,
+            kernel=pflm.Matern(0.01),
+        )
+        return fit.summary().curves
+
+    spanned = results()
+    monkeypatch.setattr("pflm_numba.inference.regression.WIDER", np.inf)
+    whole = results()
+    assert_allclose(spanned.edf, whole.edf, rtol=1e-6)
+    assert_allclose(spanned.pvalue, whole.pvalue, rtol=0.1, atol=0.005)
+
+
+@pytest.mark.parametrize("n", [60, 600])
+def test_two_classes_are_tuned_alike_in_both_families(n):
+    data = sample("binomial", n)
+    one, two = (pflm.fit("y ~ fn(X)", data, family=name) for name in ("binomial", "multinomial"))
+    assert_allclose(one.fitted, two.fitted[1], atol=0.03)
