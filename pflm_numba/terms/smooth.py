@@ -31,7 +31,7 @@ from .kernels import Kernel
 from .knots import EVEN_KNOTS, AtKnots, Knots
 from .smooth_axes import SmoothAxes, Stretched, unstretched
 from .smooth_basis import SHOWN_POINTS, SmoothBasis, knot_factor, smooth_basis
-from .term import Effect, Span, Term, TermValues
+from .term import Effect, Span, Term, TermValues, grid_position
 from .training import Budget, Candidates, TrainingRows
 
 if TYPE_CHECKING:
@@ -115,6 +115,15 @@ class Smooth(Term):
         """The whole circle is no measure for values on a short arc."""
         stretched = [each for each in candidates if isinstance(each, Stretched)]
         return stretched[0] if self.period and stretched else candidates[0]
+
+    def position(self, kernel: Kernel, among: list[Kernel]) -> tuple[int, ...]:
+        """The index of its length scale, and 1 on the stretched axis if both axes are offered."""
+        ordered = list(map(unstretched, among))
+        return grid_position(
+            kernel,
+            among,
+            lambda each: (ordered.index(unstretched(each)), isinstance(each, Stretched)),
+        )
 
     def doubt(self, kernels: list[Kernel], rows: TrainingRows) -> str | None:
         bulk = self._axes(rows).bulk

@@ -248,6 +248,14 @@ class Term(ABC):
         """Its place from smooth to rough. Of kernels that share one, the likelihood picks."""
         return among.index(kernel)
 
+    def position(self, kernel: Kernel, among: list[Kernel]) -> tuple[int, ...]:
+        """The kernel's coordinates on the grid of the candidates `among`, for a local search.
+
+        Kernels that are one step apart in one coordinate are similar, and 0 is the smoothest. The
+        grid may have holes, but such steps connect all the candidates that `kernels` gives.
+        """
+        return (among.index(kernel),)
+
     def worth_refining(self, chosen: Kernel, among: list[Kernel]) -> list[Kernel]:
         """Those to compare again on finer coordinates, which favour rougher kernels."""
         return among[among.index(chosen) :]
@@ -377,6 +385,14 @@ class Term(ABC):
     @classmethod
     def load(cls, saved: Saved) -> Self:
         return cls(**saved)
+
+
+def grid_position(
+    kernel: Kernel, among: list[Kernel], keys: Callable[[Kernel], tuple[float, ...]]
+) -> tuple[int, ...]:
+    """The rank of each of a kernel's `keys` among the distinct values that the candidates have."""
+    by_coordinate = zip(keys(kernel), *map(keys, among), strict=True)
+    return tuple(len({other for other in others if other < key}) for key, *others in by_coordinate)
 
 
 def places_on(axis: pd.Index, grid: Any, name: str) -> Array:

@@ -90,6 +90,12 @@ def roughness(kernel: Kernel) -> int:
     return sum(_kin(each).index(each) for each in sides(kernel))
 
 
+def grid_keys(kernel: Kernel) -> tuple[int, ...]:
+    """The index of each direction's length scale, and then whether each direction is stretched."""
+    lengths = (_kin(side).index(side) for side in sides(kernel))
+    return (*lengths, *(isinstance(side, Stretched) for side in sides(kernel)))
+
+
 def price(kernel: Kernel) -> float:
     return sum(PRICES[_kin(each).index(each)] for each in sides(kernel) if is_automatic(each))
 

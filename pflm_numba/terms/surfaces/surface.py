@@ -14,7 +14,7 @@ from ..basis import AnyProfile, Basis
 from ..cycles import check_kernel_with, cyclic_candidates, is_cyclic
 from ..kernels import Kernel, doubt_of_unit
 from ..smooth_axes import Stretched
-from ..term import Effect, Span, Term
+from ..term import Effect, Span, Term, grid_position
 from ..training import Budget, Candidates, TrainingRows
 from .axes import SHOWN_KNOTS, Axis, Direction
 from .basis import SurfaceBasis
@@ -23,6 +23,7 @@ from .kernels import (
     REFINING_STEPS,
     Product,
     auto_kernels,
+    grid_keys,
     is_automatic,
     neighbours,
     price,
@@ -80,6 +81,13 @@ class Surface(Term):
 
     def rung(self, kernel: Kernel, among: list[Kernel]) -> int:
         return (roughness(kernel) + 1) // 2
+
+    def position(self, kernel: Kernel, among: list[Kernel]) -> tuple[int, ...]:
+        """The index of each direction's length scale; then, for each, 1 if its axis is stretched.
+
+        With one index for both, a search would have to cross between the axes at every step.
+        """
+        return grid_position(kernel, among, grid_keys)
 
     def worth_refining(self, chosen: Kernel, among: list[Kernel]) -> list[Kernel]:
         """Smoother ones too, since a rough kernel on few products is spared its tail's price."""
