@@ -1,4 +1,4 @@
-"""The responses that can be fitted, one in each file. Other code sees `Family` and its parts."""
+"""The response families, one in each file. Other code sees only `Family` and its parts."""
 
 from .binomial import BINOMIAL
 from .cox import COX

@@ -1,4 +1,7 @@
-"""One of two classes, or counts of successes and failures, with the logit link."""
+"""The binomial family with the logit link, for two classes or counts of successes and failures.
+
+With y the proportion of successes, the loss of one trial is log(1 + exp(eta)) - y eta.
+"""
 
 from collections.abc import Iterator
 from typing import Any, Self
@@ -45,7 +48,7 @@ class LogisticLoss(RowLoss):
             return np.asarray(np.exp(-np.logaddexp(0, -eta)))
 
     def floor(self, y: Array) -> Array:
-        """For a share y, the deviance is the mean over its single trials."""
+        """Zero, so that the deviance of a proportion is the mean over its Bernoulli trials."""
         return np.zeros_like(y)
 
     def deviance_scale(self, mean: Array) -> float:
@@ -55,8 +58,8 @@ class LogisticLoss(RowLoss):
         return np.asarray(2 * y - 1)
 
 
-class _TwoClasses(Reading):
-    """Of two classes, the second is the event. Counts become a share, weighted by their total."""
+class _BinomialReading(Reading):
+    """Of two classes, the second is the event. Counts become a proportion, weighted by trials."""
 
     widths, call, has_classes, allowed = (1, 2), "cbind", True, "0 or 1"
 
@@ -88,8 +91,8 @@ class _TwoClasses(Reading):
             yield from super().faults(y)
             return
         for column, counts in enumerate(y.T):
-            broken = (counts < 0) | (np.abs(counts - counts.round()) > 1e-6)
-            yield Fault(column, "made of whole counts, 0 or more", broken)
+            invalid = (counts < 0) | (np.abs(counts - counts.round()) > 1e-6)
+            yield Fault(column, "made of whole counts, 0 or more", invalid)
 
     def trials(self, y: Array) -> Array | None:
         return None if y.ndim == 1 else np.asarray(y.round().sum(axis=1))
@@ -111,7 +114,7 @@ class Binomial(Classifier):
             raise ValueError("a binomial response has two classes")
         return self
 
-    def shares(self, y: Array) -> Array:
+    def class_proportions(self, y: Array) -> Array:
         return np.array([1 - y, y])
 
     def class_scores(self, eta: Array) -> Array:
@@ -121,7 +124,7 @@ class Binomial(Classifier):
         return np.asarray(mean * (1 - mean))
 
     def beside_row_effects(self, y: Array, precisions: Array) -> Self | None:
-        """Several trials have a spread of their own, which effects add to. A single one has not."""
+        """Observation-level effects model overdispersion, which binary data cannot identify."""
         return self if (y % 1).any() else None
 
     def event_rate(self, y: Array, weights: Array) -> float:
@@ -140,8 +143,8 @@ class _Wording(ClassWording):
     def describe(self, fitted: Distribution, classes: list[Level] | None) -> str:
         assert classes
         other, event = map(shown, classes)
-        which = f"; the event is {event}, against {other}"
-        return self.title + which * ((other, event) != ("0", "1"))
+        event_note = f"; the event is {event}, against {other}"
+        return self.title + event_note * ((other, event) != ("0", "1"))
 
     def caveat(self, name: str, classes: list[Level] | None) -> str | None:
         if not classes or classes == [0, 1]:
@@ -152,7 +155,7 @@ class _Wording(ClassWording):
 
 BINOMIAL = Family(
     "binomial",
-    _TwoClasses(),
+    _BinomialReading(),
     Binomial(LogisticLoss()),
     _Wording("binomial, logit link", ratio_label="odds_ratio"),
 )

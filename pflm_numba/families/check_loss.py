@@ -1,10 +1,14 @@
-"""The check loss of a quantile, smoothed by logistic noise (Fasiolo and others, 2021).
+"""The smoothed check loss of quantile regression (Fasiolo et al., 2021).
 
-For the residual u, the level t and the bandwidth h, it is t u + h log(1 + exp(-u / h)). That tends
-to the check loss as h shrinks. It stands for the deviance, so its `value` is half of it.
+The check loss of a residual u at the level t is u (t - [u < 0]) (Koenker and Bassett, 1978). Its
+convolution with a logistic kernel of bandwidth h is
 
-Where the spread differs between rows, `y` has a second column with each row's scale, and a row's
-bandwidth is `width` times that.
+    t u + h log(1 + exp(-u / h)),
+
+which tends to the check loss as h shrinks. It takes the deviance's place, so `value` is half of it.
+
+Under heteroscedasticity, `y` has a second column with each row's scale, and a row's bandwidth is
+`width` times its scale.
 """
 
 import math
@@ -18,12 +22,12 @@ from ..common.arrays import Array, dense
 from ..compiled.row_loss import CompiledLoss, by_address, row_function
 from ..engine.loss import RowLoss, entropy
 
-# Beyond this many widths from the fit, a row's score is its limit to within rounding.
-REACH = 40.0
-# Far from the fit the loss is straight, and Newton's step has no bound. So a row's working residual
-# is held to this multiple of its residual: a damped form of Hunter and Lange's (2000) majorisation.
-# At 300, folds with noiseless rows did not converge in 200 steps.
-OVERSHOOT = 30.0
+# For a residual beyond this many bandwidths, the score equals its limit to within rounding error.
+SATURATION = 40.0
+# The loss is asymptotically linear, so a Newton step is unbounded. A row's working residual is
+# therefore capped at this multiple of its residual: a damped form of the majorisation of Hunter and
+# Lange (2000). At 300, folds with noiseless rows did not converge in 200 steps.
+MAX_RESIDUAL_RATIO = 30.0
 
 
 def values_and_scales(y: Array) -> tuple[Array, Array]:
@@ -31,7 +35,7 @@ def values_and_scales(y: Array) -> tuple[Array, Array]:
 
 
 def calibration_weights(scales: Array) -> Array:
-    """Rows without noise, such as structural zeros, say nothing of the noise's shape."""
+    """Downweight noiseless rows, such as structural zeros, in estimating the error distribution."""
     return np.asarray(np.minimum(scales, 1))
 
 
@@ -53,17 +57,17 @@ def _curvature(residual: Any, width: Any) -> Any:
     return odds / (1 + odds) ** 2 / (2 * width)
 
 
-def _each_row(
+def _row_loop(
     count: int, shape: Any, y: Any, eta: Any, weights: Any, scores: Any, curvatures: Any, pulls: Any
 ) -> float:
-    """`y` has the values, and then the scales."""
+    """The row loop of a `CompiledLoss`. `y` holds the responses, followed by the scales."""
     total = 0.0
     for i in range(count):
         if weights[i] > 0:
             residual, width = y[i] - eta[i], shape[1] * y[count + i]
             total += weights[i] * _value(residual, shape[0], width)
             scores[i] = weights[i] * _score(residual, shape[0], width)
-            damped = abs(scores[i]) / (OVERSHOOT * (abs(residual) + width))
+            damped = abs(scores[i]) / (MAX_RESIDUAL_RATIO * (abs(residual) + width))
             curvatures[i] = max(weights[i] * _curvature(residual, width), damped)
     return total
 
@@ -71,11 +75,11 @@ def _each_row(
 @dataclass(frozen=True)
 class CheckLoss(RowLoss):
     quantile: float
-    level: float  # near the quantile, and such that new rows fall below the fit at that rate
-    width: float  # for a row whose scale is 1, as are the density and the unit
-    density: float  # of the residuals at the fit
-    spread: float  # the response's, as a normal's standard deviation
-    unit: float  # the residuals' near the fit, in the same terms
+    level: float  # t: the quantile, calibrated so that new rows are covered at the nominal rate
+    width: float  # the bandwidth h; like `density` and `unit`, for a row whose scale is 1
+    density: float  # the residuals' density at zero
+    spread: float  # a robust standard deviation of the response
+    unit: float  # the standard deviation of a normal that matches the residuals near zero
 
     has_minimum, starts_near_data, canonical, pools_curvature = True, False, False, True
 
@@ -115,46 +119,47 @@ class CheckLoss(RowLoss):
 
     def furthest(self, y: Array, eta: Array) -> Array:
         values, scales = values_and_scales(y)
-        return np.asarray(OVERSHOOT * (np.abs(values - eta) + self.width * scales))
+        return np.asarray(MAX_RESIDUAL_RATIO * (np.abs(values - eta) + self.width * scales))
 
     def compiled(self, y: Array, weights: Array) -> CompiledLoss:
-        given = np.array(self.shape), dense(np.concatenate(values_and_scales(y)))
-        return CompiledLoss(by_address(_each_row), *given, weights @ self.least(y))
+        shape_and_y = np.array(self.shape), dense(np.concatenate(values_and_scales(y)))
+        return CompiledLoss(by_address(_row_loop), *shape_and_y, weights @ self.least(y))
 
     @property
     def usual_curvature(self) -> float:  # type: ignore[override]
         return self.density / 2
 
     def information(self, y: Array, eta: Array) -> Array:
-        """The same in every row. Their own curvatures rest on the few that are near the fit."""
+        """The pooled curvature, equal in all rows, since the observed ones rest on few residuals."""
         return np.full(np.shape(eta), self.usual_curvature)
 
     def bias_correction(self, y: Array, eta: Array, weights: Array) -> Array:
-        """By Richardson's extrapolation, since the bias grows with the width's square.
+        """Remove the O(h^2) smoothing bias from the score, by Richardson extrapolation from h / 2.
 
-        The level has undone it on average, but not where the noise is larger or less than that.
+        Calibrating the level removes that bias on average, but not where the noise differs from its
+        average.
         """
-        score, sharper = self.score(y, eta, self.shape), (self.level, self.width / 2)
-        change = 4 / 3 * (self.score(y, eta, sharper) - score)
-        # The change also moves with the fit's own error. The scores add up to nothing, so taking
-        # that part out leaves the estimates alone, and lets the sandwich see their true variance.
-        change -= self._added_curvature(y, eta, weights) * score
-        return np.asarray((change - change @ weights) * weights)
+        score, halved = self.score(y, eta, self.shape), (self.level, self.width / 2)
+        correction = 4 / 3 * (self.score(y, eta, halved) - score)
+        # The correction also depends on the estimation error. The scores sum to zero, so removing
+        # that component leaves the estimates unchanged, and makes the sandwich variance right.
+        correction -= self._relative_extra_curvature(y, eta, weights) * score
+        return np.asarray((correction - correction @ weights) * weights)
 
-    def _added_curvature(self, y: Array, eta: Array, weights: Array) -> float:
-        """By the extrapolation, as a share of the loss's own.
+    def _relative_extra_curvature(self, y: Array, eta: Array, weights: Array) -> float:
+        """The curvature that the extrapolation adds, as a fraction of the loss's curvature.
 
-        Few rows show it, so it is the mean of theirs and of that for normal noise.
+        Its estimate rests on few rows, so it is averaged with the value for normal errors.
         """
         scales = values_and_scales(y)[1]
         weights = weights * scales * calibration_weights(scales)
-        sharper, own = (
+        halved, current = (
             float(np.vdot(self.curvature(y, eta, (self.level, width)), weights))
             for width in (self.width / 2, self.width)
         )
-        score = NormalDist().inv_cdf(self.quantile)
-        if_normal = (math.pi * self.width / self.unit) ** 2 / 6 * (1 - score**2)
-        return (4 / 3 * (sharper / own - 1) + if_normal) / 2 if own > 0 else 0.0
+        z = NormalDist().inv_cdf(self.quantile)
+        under_normality = (math.pi * self.width / self.unit) ** 2 / 6 * (1 - z**2)
+        return (4 / 3 * (halved / current - 1) + under_normality) / 2 if current > 0 else 0.0
 
     def link(self, mean: Array) -> Array:
         return mean
@@ -185,17 +190,21 @@ class CheckLoss(RowLoss):
         from scipy.optimize import brentq
 
         values, scales = values_and_scales(y)
-        rest, reach = values - offset, REACH * self.width * scales.max()
-        if not reach:
-            found = np.quantile(rest, self.quantile, method="inverted_cdf", weights=weights)
-            return np.atleast_1d(found)
-        widths, ends = self.width * scales, (rest.min() - reach, rest.max() + reach)
-        total = lambda level: _score(rest - level, self.level, widths) @ weights  # noqa: E731
-        return np.array([brentq(total, *ends, xtol=1e-12 * self.width, maxiter=1000)])
+        residuals, margin = values - offset, SATURATION * self.width * scales.max()
+        if not margin:
+            intercept = np.quantile(
+                residuals, self.quantile, method="inverted_cdf", weights=weights
+            )
+            return np.atleast_1d(intercept)
+        widths, bracket = self.width * scales, (residuals.min() - margin, residuals.max() + margin)
+        total_score = lambda b: _score(residuals - b, self.level, widths) @ weights  # noqa: E731
+        return np.array([brentq(total_score, *bracket, xtol=1e-12 * self.width, maxiter=1000)])
 
     def rough_regression(self, y: Array, offset: Array, weights: Array) -> tuple[Array, Array]:
-        level, curvature = self.null_intercept(y, offset, weights), self.usual_curvature
-        return level + self.score(y, level + offset, self.shape) / curvature, curvature * weights
+        intercept, curvature = self.null_intercept(y, offset, weights), self.usual_curvature
+        return intercept + self.score(
+            y, intercept + offset, self.shape
+        ) / curvature, curvature * weights
 
 
 class _Unpooled(CheckLoss):

@@ -1,13 +1,13 @@
-"""Choosing the check loss's width and level from the residuals of a fit.
+"""Choosing the smoothed check loss's bandwidth and level from the residuals of a fit.
 
-A fit draws its own rows towards it. So all is judged on the residuals that they would have if they
-were left out, which at an average leverage are u + reach * score(u) (El Karoui and others, 2013).
-Each residual is first divided by its row's scale.
+In-sample residuals u are shrunk towards zero, so both are chosen from approximate leave-one-out
+residuals, u + kappa psi(u) (El Karoui et al., 2013). Here psi is the loss's derivative, and a row's
+leverage is kappa psi' / (1 + kappa psi'). Each residual is first divided by its row's scale.
 
-- The width minimises the coefficients' asymptotic mean squared error, as in Fasiolo and others
-  (2021), for a normal density that matches the residuals near the quantile.
-- The level then puts the stated share of those residuals below the fit. That undoes both the bias
-  of smoothing, which is outwards, and that of fitting, which is inwards.
+- The bandwidth minimises the coefficients' asymptotic mean squared error (Fasiolo et al., 2021),
+  for a normal density that matches the residuals near the quantile.
+- The level then puts the nominal fraction of the leave-one-out residuals below zero. That corrects
+  both the smoothing bias, away from the median, and the overfitting bias, towards it.
 """
 
 import math
@@ -18,158 +18,168 @@ from typing import NamedTuple
 import numpy as np
 
 from ..common.arrays import Array
-from .check_loss import REACH, CheckLoss, calibration_weights
+from .check_loss import SATURATION, CheckLoss, calibration_weights
 
 NORMAL = NormalDist()
 # Ties, such as many zeros, make the spread at the quantile vanish, and so does a perfect fit. It is
-# held above these shares of the untied rows' spread and of the response's own. A narrower loss
-# would be slow to solve, and would take the noise for none.
-LEAST_OF_RESIDUALS, LEAST_OF_RESPONSE = 0.25, 1e-3
-MOST_SPENT = 0.8  # of the rows' degrees of freedom. Beyond, leverages say nothing of new rows.
-FULL_MOVES = 6  # Each narrows the loss up to tenfold, so these reach the least width.
-POINTS = 1024  # quantiles of the residuals, which stand for more of them
+# bounded below by these fractions of the untied residuals' spread and of the response's. A smaller
+# bandwidth would be slow to solve, and would treat the data as noiseless.
+MIN_RESIDUAL_FRACTION, MIN_RESPONSE_FRACTION = 0.25, 1e-3
+MAX_LEVERAGE = 0.8  # the cap on edf / n, beyond which the leave-one-out approximation fails
+UNDAMPED_ROUNDS = 6  # Each shrinks the bandwidth up to tenfold, so these reach its minimum.
+MAX_POINTS = 1024  # A larger sample of residuals is summarised by this many quantiles.
 
 
 class FittedRows(NamedTuple):
     y: Array
     residuals: Array
-    scales: Array  # of their bandwidths in that fit
-    counts: Array  # of the observations that each stands for
+    scales: Array  # the rows' relative bandwidths in that fit
+    counts: Array  # frequency weights
 
 
 class Smoothing(NamedTuple):
     loss: CheckLoss
     dispersion: float  # the scores' variance over the curvature, as in a quasi-likelihood
-    rounds: int = 0  # of fits that have led to it
+    rounds: int = 0  # the number of updates so far
 
-    def followed_by(self, new: "Smoothing") -> "Smoothing":
-        """Among ties, fit and smoothing can chase each other. So later moves are ever shorter."""
-        share = 1 / max(self.rounds + 2 - FULL_MOVES, 1)
+    def damped_update(self, new: "Smoothing") -> "Smoothing":
+        """Step towards `new`. Later steps are damped, since with ties the iteration can cycle."""
+        step_length = 1 / max(self.rounds + 2 - UNDAMPED_ROUNDS, 1)
 
-        def between(old: float, goal: float) -> float:
-            return float(old * (goal / old) ** share)
+        def interpolate(old: float, target: float) -> float:
+            return float(old * (target / old) ** step_length)
 
-        moved = {
-            name: between(getattr(self.loss, name), getattr(new.loss, name))
+        updated = {
+            name: interpolate(getattr(self.loss, name), getattr(new.loss, name))
             for name in ("level", "width", "density", "unit")
         }
-        dispersion = between(self.dispersion, new.dispersion)
-        return Smoothing(replace(new.loss, **moved), dispersion, self.rounds + 1)
+        dispersion = interpolate(self.dispersion, new.dispersion)
+        return Smoothing(replace(new.loss, **updated), dispersion, self.rounds + 1)
 
 
-class _Sample:
-    """Weighted values, whose quantiles are those of as many repeated ones."""
+class _WeightedSample:
+    """A sample with frequency weights, whose quantiles are those of the repeated values."""
 
     def __init__(self, values: Array, counts: Array) -> None:
         order = np.argsort(values)
         self.values, self.size = values[order], float(counts.sum())
-        self.ends = counts[order].cumsum()
+        self.cumulative_counts = counts[order].cumsum()
 
-    def quantiles(self, shares: Array) -> Array:
-        """Between the middles of single observations."""
-        places = (np.asarray(shares) * self.size - 0.5).clip(0, max(self.size - 1, 0))
+    def quantiles(self, probabilities: Array) -> Array:
+        """Hazen's quantiles: the k-th of n order statistics is at probability (k - 1/2) / n."""
+        positions = (np.asarray(probabilities) * self.size - 0.5).clip(0, max(self.size - 1, 0))
         before, after = (
-            self.values[np.searchsorted(self.ends, each).clip(0, len(self.ends) - 1)]
-            for each in (places // 1 + 0.5, places // 1 + 1.5)
+            self.values[
+                np.searchsorted(self.cumulative_counts, rank).clip(
+                    0, len(self.cumulative_counts) - 1
+                )
+            ]
+            for rank in (positions // 1 + 0.5, positions // 1 + 1.5)
         )
-        return np.asarray(before + places % 1 * (after - before))
+        return np.asarray(before + positions % 1 * (after - before))
 
     def spread(self, low: float, high: float) -> float:
-        """The slope of the normal quantile plot between two of its scores."""
+        """The slope of the normal Q-Q plot between the normal scores `low` and `high`."""
         ends = self.quantiles(np.array([NORMAL.cdf(low), NORMAL.cdf(high)]))
         return float((ends[1] - ends[0]) / (high - low))
 
     @property
     def overall_spread(self) -> float:
-        return self.spread(*(NORMAL.inv_cdf(share) for share in (0.25, 0.75)))
+        return self.spread(*(NORMAL.inv_cdf(p) for p in (0.25, 0.75)))
 
     def spread_at(self, quantile: float) -> float:
-        """From its inner side, which outliers reach last. The window narrows at the usual rate."""
-        score, half = NORMAL.inv_cdf(quantile), 1.5 * max(self.size, 1) ** -0.2
-        outer = max(min(abs(score), NORMAL.inv_cdf(1 - 0.5 / max(self.size, 2))), half)
+        """The Q-Q slope at a quantile, in a window whose width is of order n^(-1/5).
+
+        The window lies on the side towards the median, which is the more robust to outliers.
+        """
+        z, half_window = NORMAL.inv_cdf(quantile), 1.5 * max(self.size, 1) ** -0.2
+        outer = max(min(abs(z), NORMAL.inv_cdf(1 - 0.5 / max(self.size, 2))), half_window)
         return self.spread(
-            *sorted(math.copysign(1, score) * each for each in (outer - 2 * half, outer))
+            *sorted(math.copysign(1, z) * end for end in (outer - 2 * half_window, outer))
         )
 
     @property
     def points(self) -> Array:
-        count = min(max(round(self.size), 2), POINTS)
+        count = min(max(round(self.size), 2), MAX_POINTS)
         return self.quantiles((np.arange(count) + 0.5) / count)
 
 
-def _below(scaled: Array) -> Array:
-    """The smoothed indicator that a residual, in widths, is negative."""
+def _smooth_indicator(scaled: Array) -> Array:
+    """The smoothed indicator that a residual, in units of the bandwidth, is negative."""
     return np.asarray(np.exp(-np.logaddexp(0, scaled)))
 
 
-def _reach(residuals: Array, counts: Array, loss: CheckLoss, edf: float) -> float:
-    """That at which the rows' leverages add up to the degrees of freedom."""
+def _loo_factor(residuals: Array, counts: Array, loss: CheckLoss, edf: float) -> float:
+    """The kappa at which the rows' leverages sum to `edf`."""
     from scipy.optimize import brentq
 
-    bends = 2 * loss.curvature(residuals, 0.0, loss.shape)
+    curvatures = 2 * loss.curvature(residuals, 0.0, loss.shape)
 
-    def excess(reach: float) -> float:
-        return float(counts @ (reach * bends / (1 + reach * bends)) - edf)
+    def excess(kappa: float) -> float:
+        return float(counts @ (kappa * curvatures / (1 + kappa * curvatures)) - edf)
 
-    most = REACH * loss.unit
-    return most if excess(most) <= 0 else float(brentq(excess, 0, most, xtol=1e-9 * loss.width))
+    upper = SATURATION * loss.unit
+    return upper if excess(upper) <= 0 else float(brentq(excess, 0, upper, xtol=1e-9 * loss.width))
 
 
-def _calibrated(loss: CheckLoss, unseen: Array, reach: float, spent: float) -> Smoothing:
-    """The level, density and dispersion of the fit whose left-out residuals are `unseen`."""
+def _calibrated(loss: CheckLoss, loo_residuals: Array, kappa: float, leverage: float) -> Smoothing:
+    """Calibrate the level, density and dispersion, given the leave-one-out residuals."""
     from scipy.optimize import brentq
 
-    scaled = np.linspace(-REACH, REACH, 40 * int(REACH) + 1)
-    chances = _below(scaled)
-    moved = loss.width * scaled - reach * chances
-    edge = 0.01 * min(loss.quantile, 1 - loss.quantile)
+    scaled = np.linspace(-SATURATION, SATURATION, 40 * int(SATURATION) + 1)
+    indicators = _smooth_indicator(scaled)
+    loo_grid = loss.width * scaled - kappa * indicators
+    margin = 0.01 * min(loss.quantile, 1 - loss.quantile)
 
-    def below_at(level: float) -> Array:
-        return np.interp(unseen - reach * level, moved, chances)
+    def indicators_at(level: float) -> Array:
+        return np.interp(loo_residuals - kappa * level, loo_grid, indicators)
 
     def excess(level: float) -> float:
-        return min(max(float(below_at(level).mean()), edge), 1 - edge) - level
+        return min(max(float(indicators_at(level).mean()), margin), 1 - margin) - level
 
     level = float(brentq(excess, 0, 1))
-    below = below_at(level)
-    bends = below * (1 - below) / loss.width
-    # Without residuals near the fit, a normal density stands in.
-    least = 0.1 * NORMAL.pdf(NORMAL.inv_cdf(loss.quantile)) / (loss.unit + reach)
-    density = max(float(np.mean(bends / (1 + reach * bends))), least)
-    variance = max(float(np.mean((level - below) ** 2)), 0.01 * edge)
-    found = replace(loss, level=level, density=density / (1 - spent))
-    return Smoothing(found, variance / (2 * density))
+    below = indicators_at(level)
+    curvatures = below * (1 - below) / loss.width
+    # If no residuals lie near zero, fall back on a fraction of the normal density.
+    min_density = 0.1 * NORMAL.pdf(NORMAL.inv_cdf(loss.quantile)) / (loss.unit + kappa)
+    density = max(float(np.mean(curvatures / (1 + kappa * curvatures))), min_density)
+    variance = max(float(np.mean((level - below) ** 2)), 0.01 * margin)
+    calibrated = replace(loss, level=level, density=density / (1 - leverage))
+    return Smoothing(calibrated, variance / (2 * density))
 
 
 def _untied_spread(residuals: Array, rows: FittedRows, weights: Array) -> float:
-    """With the rows that share a response counted as one."""
+    """The residuals' spread, with the rows that share a response counted as one."""
     _, codes = np.unique(rows.y, return_inverse=True)
-    return _Sample(residuals, weights / np.bincount(codes, rows.counts)[codes]).overall_spread
+    return _WeightedSample(
+        residuals, weights / np.bincount(codes, rows.counts)[codes]
+    ).overall_spread
 
 
-def first_smoothing(quantile: float, rows: FittedRows) -> Smoothing:
-    """As wide as the response, so that the first fit is nearly least squares, and is soon found."""
+def initial_smoothing(quantile: float, rows: FittedRows) -> Smoothing:
+    """Start with the response's spread as bandwidth: nearly least squares, so quick to solve."""
     y, residuals, _, counts = rows
-    sample, untied = _Sample(residuals, counts), _untied_spread(residuals, rows, counts)
-    spread = max(sample.overall_spread, LEAST_OF_RESIDUALS * untied) or float(abs(y[0])) or 1.0
+    sample, untied = _WeightedSample(residuals, counts), _untied_spread(residuals, rows, counts)
+    spread = max(sample.overall_spread, MIN_RESIDUAL_FRACTION * untied) or float(abs(y[0])) or 1.0
     loss = CheckLoss(quantile, quantile, spread, 0.0, spread, spread)
     return _calibrated(loss, sample.points - sample.quantiles(np.array(quantile)), 0.0, 0.0)
 
 
-def best_smoothing(loss: CheckLoss, rows: FittedRows, edf: float, scales: Array) -> Smoothing:
-    """For these `scales`, from a fit under this loss with so many degrees of freedom."""
+def optimal_smoothing(loss: CheckLoss, rows: FittedRows, edf: float, scales: Array) -> Smoothing:
+    """The smoothing for rows of these `scales`, from a fit of `loss` with this `edf`."""
     residuals = rows.residuals / rows.scales
-    spent = min(max(edf, 1) / rows.counts.sum(), MOST_SPENT)
+    leverage = min(max(edf, 1) / rows.counts.sum(), MAX_LEVERAGE)
     counts = rows.counts * calibration_weights(scales)
-    reach = _reach(residuals, counts, loss, spent * counts.sum())
-    unseen = residuals + 2 * reach * loss.score(residuals, 0.0, loss.shape)
-    unseen *= rows.scales / scales
-    least = max(
-        LEAST_OF_RESIDUALS * _untied_spread(unseen, rows, counts), LEAST_OF_RESPONSE * loss.spread
+    kappa = _loo_factor(residuals, counts, loss, leverage * counts.sum())
+    loo_residuals = residuals + 2 * kappa * loss.score(residuals, 0.0, loss.shape)
+    loo_residuals *= rows.scales / scales
+    min_unit = max(
+        MIN_RESIDUAL_FRACTION * _untied_spread(loo_residuals, rows, counts),
+        MIN_RESPONSE_FRACTION * loss.spread,
     )
-    sample, score = _Sample(unseen, counts), NORMAL.inv_cdf(loss.quantile)
-    unit = max(sample.spread_at(loss.quantile), least)
-    # Hall and Sheather's 2 z^2 + 1 stands for 2 z^2, which vanishes at the median.
-    width = unit * (18 / math.pi**4 * spent / (2 * score**2 + 1) / NORMAL.pdf(score)) ** (1 / 3)
+    sample, z = _WeightedSample(loo_residuals, counts), NORMAL.inv_cdf(loss.quantile)
+    unit = max(sample.spread_at(loss.quantile), min_unit)
+    # As in Hall and Sheather (1988), 2 z^2 + 1 replaces 2 z^2, which vanishes at the median.
+    width = unit * (18 / math.pi**4 * leverage / (2 * z**2 + 1) / NORMAL.pdf(z)) ** (1 / 3)
     centred = sample.points - sample.quantiles(np.array(loss.quantile))
-    return _calibrated(replace(loss, width=float(width), unit=unit), centred, reach, spent)
+    return _calibrated(replace(loss, width=float(width), unit=unit), centred, kappa, leverage)

@@ -1,4 +1,4 @@
-"""How well held-out probabilities tell classes apart."""
+"""The out-of-fold accuracy, ROC curve and AUC of a classifier."""
 
 from typing import ClassVar, Self
 
@@ -11,9 +11,11 @@ from .wording import Wording
 
 
 def roc_curve(events: Array, scores: Array, weights: Array) -> tuple[Array, Array]:
-    """The false and true positive rates at each cut. `events` are 0 or 1, or shares of trials."""
+    """The false and true positive rates at each threshold. `events` are 0, 1 or proportions."""
     _, ranks = np.unique(-scores, return_inverse=True)
-    false, true = (np.bincount(ranks, weights * each).cumsum() for each in (1 - events, events))
+    false, true = (
+        np.bincount(ranks, weights * outcome).cumsum() for outcome in (1 - events, events)
+    )
     return np.append(0, false) / (false[-1] or np.nan), np.append(0, true) / (true[-1] or np.nan)
 
 
@@ -22,30 +24,30 @@ def area_under(false: Array, true: Array) -> float:
 
 
 class Classifier(Distribution):
-    """That of a response whose rows each have one class, or a share of each."""
+    """The distribution of a categorical response, given as one class or as proportions."""
 
     separable = scores_folds = True
     saved: ClassVar[Fields] = {"cv_accuracy": Extra(Number()), "cv_auc": Extra(Number())}
     cv_accuracy: float | None = None
     cv_auc: float | None = None  # with two classes
 
-    def shares(self, y: Array) -> Array:
-        """(class, row): those that were observed."""
+    def class_proportions(self, y: Array) -> Array:
+        """The observed proportions, as (class, row)."""
         raise NotImplementedError
 
     def class_scores(self, eta: Array) -> Array:
-        """(class, row): the likeliest class has the highest."""
+        """The log probabilities up to a constant for each row, as (class, row)."""
         raise NotImplementedError
 
     def with_results(self, y: Array, eta: Array, weights: Array, held_out: HeldOut | None) -> Self:
         if held_out is None:
             return self
         rows, scores = held_out.rows, self.class_scores(held_out.eta)
-        shares, weights, auc = self.shares(y[rows]), weights[rows], None
-        right = shares[scores.argmax(axis=0), np.arange(len(rows))]
-        if len(shares) == 2:
-            auc = area_under(*roc_curve(shares[1], scores[1] - scores[0], weights))
-        return self.load({"cv_accuracy": float(weights @ right / weights.sum()), "cv_auc": auc})
+        proportions, weights, auc = self.class_proportions(y[rows]), weights[rows], None
+        correct = proportions[scores.argmax(axis=0), np.arange(len(rows))]
+        if len(proportions) == 2:
+            auc = area_under(*roc_curve(proportions[1], scores[1] - scores[0], weights))
+        return self.load({"cv_accuracy": float(weights @ correct / weights.sum()), "cv_auc": auc})
 
 
 class ClassWording(Wording):

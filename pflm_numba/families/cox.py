@@ -1,4 +1,9 @@
-"""The time to an event, with censoring, under proportional hazards."""
+"""The Cox (1972) proportional hazards model, for censored times to an event.
+
+A row's hazard is h(t) exp(eta), where each stratum has its own baseline hazard h. The loss is in
+`partial_likelihood`. The survival function is exp(-H(t) exp(eta)), where H is Breslow's estimator
+of the cumulative baseline hazard, with Efron's correction for ties.
+"""
 
 from collections.abc import Callable, Iterator
 from typing import ClassVar, Self
@@ -13,18 +18,19 @@ from ..errors import InputError, counted, shown, warn
 from ..frames.columns import Level
 from .cuts import separates
 from .distribution import Distribution, HeldOut, SurvivalDistribution
-from .follow_up import FollowUp, concordance, is_event, numbered, rounding
+from .follow_up import FollowUp, concordance, encode_follow_up, is_event, tie_tolerance
 from .interface import Family
 from .partial_likelihood import Cohort, CoxLoss, PartialLikelihood
 from .reading import Fault, Reading
 from .wording import Wording
 
-# With more folds than this, each has too few pairs, and rows of different folds are compared too.
-MOST_FOLDS_APART = 20
+# Concordance compares rows within a fold. With more folds than this, each has too few pairs, so the
+# folds are pooled.
+MAX_FOLDS_WITHIN = 20
 
 
-class _Times(Reading):
-    """As written, the response is [start,] stop, status and then the stratum. See `FollowUp`."""
+class _SurvivalReading(Reading):
+    """The response's columns are [start,] stop, status and stratum. `FollowUp` encodes them."""
 
     widths, call, stratified = (2, 3), "Surv", True
 
@@ -38,12 +44,12 @@ class _Times(Reading):
         censored = status == status[event].max(initial=1) - 1
         codes = "coded 1 for an event and 0 for none, or 2 and 1; for others write status == 3"
         yield Fault(len(times), codes, ~event & ~censored)
-        nothing = np.full(len(y), not event.any())
-        yield Fault(len(times), "an event in some row, and there is none", nothing)
+        no_events = np.full(len(y), not event.any())
+        yield Fault(len(times), "an event in some row, and there is none", no_events)
 
     def arranged(self, y: Array, counts: Array | None) -> Array:
         copies = np.ones(len(y)) if counts is None else counts
-        return numbered(y.T[:-2], y[:, -2], y[:, -1], copies)
+        return encode_follow_up(y.T[:-2], y[:, -2], y[:, -1], copies)
 
     def is_degenerate(self, y: Array) -> bool:
         return not FollowUp.of(y).event.any()
@@ -69,10 +75,10 @@ class ProportionalHazards(SurvivalDistribution):
         "concordance": Number(),
         "cv_concordance": Maybe(Number()),
     }
-    ends: Array  # of each stratum's follow-up; NaN if it had no usable rows
-    times: Array  # of events, ascending within each stratum
+    ends: Array  # each stratum's last follow-up time; NaN if it had no usable rows
+    times: Array  # the event times, ascending within each stratum
     strata: Array
-    hazards: Array  # what each time adds to the cumulative hazard, where `eta` is zero
+    hazards: Array  # the increments of the cumulative baseline hazard, at `eta` = 0
     events: int
     event_code: int
     concordance: float
@@ -82,7 +88,7 @@ class ProportionalHazards(SurvivalDistribution):
         return np.asarray(np.exp(np.minimum(eta, 700)))
 
     def saturated(self, y: Array, weights: Array) -> float:
-        """The deviance rescales the risk sets to count rows. The likelihood takes that back."""
+        """The constant that the deviance adds to the log partial likelihood; see `Cohort`."""
         return float(Cohort(y, weights).constant)
 
     def informative(self, observations: float) -> float:
@@ -92,25 +98,31 @@ class ProportionalHazards(SurvivalDistribution):
         return np.asarray(self.loss.residual(y, eta, weights) / weights)
 
     def with_results(self, y: Array, eta: Array, weights: Array, held_out: HeldOut | None) -> Self:
-        rows, loss, tested = FollowUp.of(y), PartialLikelihood(Cohort(y, weights), eta[None]), None
+        rows, likelihood, cv_concordance = (
+            FollowUp.of(y),
+            PartialLikelihood(Cohort(y, weights), eta[None]),
+            None,
+        )
         failed = np.flatnonzero(rows.event)
-        numbers, firsts = np.unique(rows.last[failed].astype(np.int64), return_index=True)
+        time_indices, firsts = np.unique(rows.last[failed].astype(np.int64), return_index=True)
         strata = rows.stratum.astype(np.int64)
         ends = np.full(strata.max() + 1, np.nan)
         np.fmax.at(ends, strata, rows.stop)
         if held_out:
-            sets = held_out.folds * (held_out.folds.max() < MOST_FOLDS_APART)
-            tested = concordance(y[held_out.rows], held_out.eta, weights[held_out.rows], sets)
+            fold_labels = held_out.folds * (held_out.folds.max() < MAX_FOLDS_WITHIN)
+            cv_concordance = concordance(
+                y[held_out.rows], held_out.eta, weights[held_out.rows], fold_labels
+            )
         return self.load(
             {
                 "ends": ends,
                 "times": rows.stop[failed[firsts]],
                 "strata": strata[failed[firsts]],
-                "hazards": loss.hazards[numbers] * np.exp(-loss.centre),
+                "hazards": likelihood.hazards[time_indices] * np.exp(-likelihood.centre),
                 "events": max(round(float(rows.copies @ rows.event)), 1),
                 "event_code": int(rows.status[failed[0]]),
                 "concordance": concordance(y, eta, weights, np.zeros(len(y))),
-                "cv_concordance": tested,
+                "cv_concordance": cv_concordance,
             }
         )
 
@@ -118,26 +130,26 @@ class ProportionalHazards(SurvivalDistribution):
         return np.isin(strata, np.flatnonzero(self.ends == self.ends))
 
     def survival(self, eta: Array, strata: Array, times: object) -> pd.DataFrame:
-        known = np.unique(self.times)
-        labels = pd.Index(known, name="time") if times is None else _asked_times(times)
-        wanted = labels.to_numpy(float)
-        slack = rounding(known, np.minimum(wanted, known[-1]))
-        mend = "Pass a few times=, or fewer rows."
-        check_allocation((len(eta), len(wanted)), "The table of survival", mend)
-        used, places = np.unique(strata.astype(np.int64), return_inverse=True)
-        cumulative = np.empty((len(used), len(wanted)))
+        event_times = np.unique(self.times)
+        labels = pd.Index(event_times, name="time") if times is None else _time_index(times)
+        requested = labels.to_numpy(float)
+        tolerance = tie_tolerance(event_times, np.minimum(requested, event_times[-1]))
+        advice = "Pass a few times=, or fewer rows."
+        check_allocation((len(eta), len(requested)), "The table of survival", advice)
+        used, stratum_indices = np.unique(strata.astype(np.int64), return_inverse=True)
+        cumulative = np.empty((len(used), len(requested)))
         for out, stratum in zip(cumulative, used, strict=True):
-            own = slice(*np.searchsorted(self.strata, [stratum, stratum + 1]))
-            passed = np.searchsorted(self.times[own], wanted + slack, side="right")
-            out[:] = np.append(0.0, np.cumsum(self.hazards[own]))[passed]
+            in_stratum = slice(*np.searchsorted(self.strata, [stratum, stratum + 1]))
+            n_elapsed = np.searchsorted(self.times[in_stratum], requested + tolerance, side="right")
+            out[:] = np.append(0.0, np.cumsum(self.hazards[in_stratum]))[n_elapsed]
         end = self.ends[used].min(initial=np.inf)
-        if times is not None and (wanted - slack > end).any():
-            whose = " in some stratum" * (len(self.ends) > 1)
+        if times is not None and (requested - tolerance > end).any():
+            qualifier = " in some stratum" * (len(self.ends) > 1)
             warn(
-                f"Follow-up ends at time {end:g}{whose}, so survival at {wanted.max():g} is not "
-                "known. The last value is carried on, and is too high."
+                f"Follow-up ends at time {end:g}{qualifier}, so survival at {requested.max():g} "
+                "is not known. The last value is carried on, and is too high."
             )
-        table = cumulative[places]
+        table = cumulative[stratum_indices]
         with np.errstate(over="ignore"):
             table *= -self.mean(eta)[:, None]
         return pd.DataFrame(np.exp(table, out=table), None, labels, copy=False)
@@ -176,7 +188,7 @@ class _Wording(Wording):
         return f"{super().describe_error(fitted, error)}, concordance {fitted.cv_concordance:.3f}"
 
 
-def _asked_times(times: object) -> pd.Index:
+def _time_index(times: object) -> pd.Index:
     if as_numbers("times", times).ndim == 1:
         labels = pd.Index(times, name="time")
         if labels.dtype.kind not in "mM" and (labels.to_numpy(float) >= 0).all():
@@ -188,7 +200,7 @@ def _asked_times(times: object) -> pd.Index:
 
 COX = Family(
     "cox",
-    _Times(),
+    _SurvivalReading(),
     ProportionalHazards(CoxLoss()),
     _Wording(
         "cox, Efron's ties", "partial likelihood deviance", "martingale residual", "hazard_ratio"

@@ -1,4 +1,8 @@
-"""What a family says of its response beyond the loss: its spread, and what a fit learns of it."""
+"""What a family defines beyond its loss: variance, likelihood, dispersion and shape parameters.
+
+The terms are those of generalised linear models (McCullagh and Nelder, 1989): eta is the linear
+predictor, the mean is its inverse link, and var(y) = dispersion * variance(mean).
+"""
 
 import copy
 import math
@@ -15,23 +19,23 @@ from ..engine.loss import Loss, RowLoss
 from ..errors import InputError
 from ..frames.columns import Level
 
-# From a value for each row to their fitted values, by a fit's own design matrix and penalties.
+# A linear smoother: the fitted values of any response, under a fit's design matrix and penalties.
 Smoother: TypeAlias = Callable[[Array], Array]
 
 
 class Forecast(NamedTuple):
-    """What a fit expects of some new rows."""
+    """What a prediction interval for new rows is computed from."""
 
     eta: Array
     variance: Array  # of `eta`
-    noise: float  # the mean deviance that a new row is expected to add
+    noise: float  # the expected deviance of a new row
     dispersion: float
     level: float
-    reach: float  # the interval's half width, in standard errors
+    reach: float  # the critical value: the interval's half width in standard errors
 
 
 class HeldOut(NamedTuple):
-    """The test rows of all folds, each predicted by its fold's fit."""
+    """The out-of-fold predictions: each fold's test rows, predicted by that fold's fit."""
 
     rows: Array
     folds: Array
@@ -40,42 +44,42 @@ class HeldOut(NamedTuple):
 
 
 class ShapeEvidence(ABC):
-    """All that some fitted rows say of a parameter of the loss. It adds up over rows."""
+    """Sufficient statistics for a shape parameter of the loss. They add over blocks of rows."""
 
-    allows_for_fitting = False  # `best` holds even where a fit follows its own rows closely
+    allows_for_fitting = False  # `best` corrects for overfitting, even at high leverage
 
     @abstractmethod
     def __add__(self, other: Self) -> Self: ...
 
     @abstractmethod
     def best(self, edf: float) -> "Distribution":
-        """The distribution that suits a fit with so many degrees of freedom."""
+        """The distribution at the estimated shape, for a fit with `edf` degrees of freedom."""
 
     @abstractmethod
     def change(self, old: "Distribution", new: "Distribution") -> float:
-        """The share by which the rows' working weights differ between the two."""
+        """The relative change in the working weights from `old` to `new`."""
 
     def spent(self, edf: float, design_effect: float) -> float:
-        """The edf for `best`. A fit follows a set of copies as closely as it would a single row."""
+        """The edf to pass to `best`. Duplicated rows together have the leverage of a single row."""
         return edf * design_effect if self.allows_for_fitting else edf
 
     def localised(self, smooth: Smoother, edf: float) -> "tuple[Array, Distribution] | None":
-        """A new `y` and its distribution, if the parameter should vary otherwise between rows."""
+        """A new `y` and distribution, if the shape's variation between rows needs updating."""
         return None
 
 
 class Distribution:
-    """The defaults are for a generalised linear model whose dispersion is 1."""
+    """A response distribution. The defaults suit a generalised linear model with dispersion 1."""
 
-    free_scale: ClassVar[bool] = False  # the noise is estimated, whatever its size
-    separable: ClassVar[bool] = False  # predictors can tell the outcomes apart, and so fit exactly
-    has_shape: ClassVar[bool] = False  # its loss has a parameter, which has `shape_evidence`
-    scores_folds: ClassVar[bool] = False  # `with_results` has a use for held-out predictions
-    learns_mean: ClassVar[bool] = False  # `mean` needs what `with_results` learns from a fit's rows
-    needs_sandwich: ClassVar[bool] = False  # the loss is no likelihood, and gives no variances
+    free_scale: ClassVar[bool] = False  # the dispersion is estimated, with no lower bound
+    separable: ClassVar[bool] = False  # separation is possible, so the MLE may not exist
+    has_shape: ClassVar[bool] = False  # the loss has a shape parameter; see `shape_evidence`
+    scores_folds: ClassVar[bool] = False  # `with_results` uses out-of-fold predictions
+    learns_mean: ClassVar[bool] = False  # `mean` needs parameters that `with_results` estimates
+    needs_sandwich: ClassVar[bool] = False  # the loss is no likelihood, so needs sandwich variances
     shape_name: ClassVar[str] = "theta"
     no_interval: ClassVar[str | None] = 'A new response has no interval here. Pass kind="mean".'
-    saved: ClassVar[Fields] = {}  # the attributes that hold what it learned, but for its classes
+    saved: ClassVar[Fields] = {}  # the schema of its estimated attributes, except the classes
     theta: float | None = None
     quantile: float | None = None
     thresholds: Array | None = None
@@ -84,40 +88,44 @@ class Distribution:
         self.loss = loss
 
     def mean(self, eta: Array) -> Array:
-        """The prediction on the response's scale, from a linear predictor `by_class`."""
+        """The inverse link, of a linear predictor as `by_class` gives it."""
         assert isinstance(self.loss, RowLoss)
         return self.loss.mean(eta)
 
     def variance(self, mean: Array) -> Array:
-        """A row's variance over the dispersion."""
+        """The variance function: a row's variance divided by the dispersion."""
         return np.ones_like(mean)
 
     def saturated(self, y: Array, weights: Array) -> float:
-        """The weighted log likelihood at a deviance of zero, without any that a free scale adds."""
+        """The saturated model's weighted log likelihood, less the terms in a free dispersion."""
         return 0.0
 
     def log_likelihood(self, deviance: float, saturated: float, log_precision: float) -> float:
-        """That of one observation, from the means of those and of the relative precisions' logs."""
+        """The log likelihood per observation.
+
+        The arguments are means over the observations too: of the deviance, of the saturated log
+        likelihood, and of the log of the relative precision weights.
+        """
         return saturated - deviance / 2
 
     def informative(self, observations: float) -> float:
-        """How many of the observations the BIC counts."""
+        """The sample size for the BIC."""
         return observations
 
     def raw_residuals(self, y: Array, eta: Array, weights: Array) -> Array:
-        """What `Fit.resid` holds."""
+        """The residuals of `Fit.resid`: by default, response residuals."""
         return np.asarray(y - self.mean(eta))
 
-    # What a fit learns
+    # Estimated parameters
 
     def with_classes(self, classes: list[Level] | None) -> Self:
-        """That for these labels. It raises a ValueError if it cannot have them."""
+        """The distribution for these class labels. Raises ValueError if they do not suit it."""
         if classes is not None:
             raise ValueError("this response has no classes")
         return self
 
     def at_quantile(self, quantile: float) -> Self:
-        """That for the option `quantile`."""
+        """The distribution for the option `quantile`."""
         if quantile != 0.5:
             raise InputError(
                 f'quantile={quantile:g} needs family="quantile". Add it, or drop this.'
@@ -128,11 +136,11 @@ class Distribution:
         raise NotImplementedError
 
     def with_results(self, y: Array, eta: Array, weights: Array, held_out: HeldOut | None) -> Self:
-        """With what it reports of a fit, or needs in order to predict."""
+        """A copy with the estimates that it reports, or needs in order to predict."""
         return self
 
     def load(self, saved: Saved) -> Self:
-        """With the attributes that `saved` describes."""
+        """A copy with these values of the attributes in the schema `saved`."""
         loaded = copy.copy(self)
         vars(loaded).update(saved)
         return loaded
@@ -140,49 +148,49 @@ class Distribution:
     # Uncertainty
 
     def dispersion(self, estimate: float) -> float:
-        """The dispersion that intervals use, given the one that the residuals show."""
+        """The dispersion that intervals use, given its estimate from the residuals."""
         return estimate if self.free_scale else 1.0
 
     def dispersion_limits(self, y: Array | None, weight_kind: str) -> tuple[float, float]:
-        """The range that the marginal likelihood may search. `y` is None if it is in Dask."""
+        """Bounds on the dispersion in the marginal likelihood. `y` is None for Dask data."""
         return (0.0, math.inf) if self.free_scale else (1.0, 1.0)
 
     def beside_row_effects(self, y: Array, precisions: Array) -> Self | None:
-        """That for a random effect in each row; None if that is its own noise over again."""
-        # Noise that varies with the rows' precisions can be told from effects that do not.
+        """The distribution to use with observation-level random effects; None if unidentifiable."""
+        # Unequal precision weights identify the residual variance apart from the effects' variance.
         return self if self.free_scale and np.ptp(precisions) > 0 else None
 
     def pvalue(self, estimated: float, known: float) -> float:
-        """A test's p-value, from that with the dispersion estimated and that with it at 1."""
+        """Choose between the p-values with the dispersion `estimated` and `known` to be 1."""
         return estimated if self.free_scale else known
 
     def event_rate(self, y: Array, weights: Array) -> float:
-        """Events for each observation. Where they are few, refits take Firth's correction."""
+        """Events per observation. With few events, refits use Firth's (1993) bias reduction."""
         return math.inf
 
     def separating(self, values: Array, y: Array, any_cut: bool) -> Array:
-        """Flag each row of `values`, one predictor, that predicts some outcomes perfectly.
+        """Flag the covariates, the rows of `values`, that cause (quasi-)complete separation.
 
-        Without an intercept, `any_cut` is False, and the predictor's sign must tell them apart.
+        Without an intercept, `any_cut` is False, and the cut point must be zero.
         """
         return np.zeros(len(values), bool)
 
     def classifies_perfectly(self, y: Array, scores: Array, any_cut: bool) -> bool:
-        """Whether some cut of a fit's scores puts every row in its class."""
+        """Whether a fit's linear predictor, `scores`, separates the classes completely."""
         return False
 
     def observation_interval(self, forecast: Forecast) -> tuple[Array, Array]:
-        """The lower and upper bounds for each new row's response, unless there is `no_interval`."""
+        """The prediction interval of each new response. Not called if `no_interval` is set."""
         raise NotImplementedError
 
 
 class SurvivalDistribution(Distribution, ABC):
-    """That of a time to an event."""
+    """The distribution of a time to an event."""
 
     @abstractmethod
     def has_stratum(self, strata: Array) -> Array:
-        """Flag the strata, by their numbers, that had training rows."""
+        """Flag the stratum codes that occur in the training rows."""
 
     @abstractmethod
     def survival(self, eta: Array, strata: Array, times: object) -> pd.DataFrame:
-        """(row, time): the chance of no event so far."""
+        """The survival function, as (row, time)."""

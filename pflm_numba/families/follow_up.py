@@ -1,4 +1,4 @@
-"""Survival data as the loops take it: the run of event times over which each row is at risk."""
+"""Survival data for the compiled loops: each row is at risk over a range of event-time indices."""
 
 from typing import NamedTuple
 
@@ -8,23 +8,23 @@ from ..common.arrays import Array
 from ..compiled.risk_sets import RiskSets, concordant_pairs
 from ..compiled.threads import run_here
 
-# Times are tied if they are within the root of the machine's precision, as in R's survival. That
-# is taken of a typical time since the first, so that neither the unit nor the origin matters.
-TIED = 1.5e-8
-LAST_DIGITS = 1e-11  # of a time itself, which a few sums and differences can change
+# As in R's survival, times within about sqrt(machine epsilon) are tied. That is relative to the
+# median time since the first, so that neither the unit nor the origin matters.
+TIE_TOLERANCE = 1.5e-8
+RELATIVE_ROUNDING = 1e-11  # the relative error that a few sums and differences leave in a time
 
 
 class FollowUp(NamedTuple):
-    """The columns of a Cox model's `y`. Any subset of its rows is one too, with no new sort."""
+    """The columns of a Cox model's `y`. Any subset of its rows is valid without sorting again."""
 
     stop: Array
     status: Array  # as the user coded it
     event: Array
     stratum: Array
-    copies: Array  # how many rows this one counts as, in a tie
-    first: Array  # the numbers of the first and last event times at which it is at risk
+    copies: Array  # the row's frequency, which counts towards the size of a tie
+    first: Array  # the indices of the first and last event times at which the row is at risk
     last: Array
-    late: Array  # 1 if it enters after the first event time of its stratum
+    late: Array  # 1 for delayed entry: after the first event time of its stratum
 
     @classmethod
     def of(cls, y: Array) -> "FollowUp":
@@ -32,29 +32,31 @@ class FollowUp(NamedTuple):
 
 
 def is_event(status: Array) -> Array:
-    """Events are 1 against 0 or, as in R, 2 against 1."""
+    """Flag the events, which are coded 1 against 0 or, as in R, 2 against 1."""
     return np.asarray(status == (2 if status.min() == 1 and (status == 2).any() else 1))
 
 
-def rounding(distinct: Array, times: Array) -> Array:
-    """How far from each of some `times` another may lie and be the same, among the `distinct`."""
-    return np.asarray(np.maximum(TIED * np.median(distinct - distinct[0]), LAST_DIGITS * times))
+def tie_tolerance(distinct: Array, times: Array) -> Array:
+    """The distance within which a time is tied with each of `times`, given all `distinct` ones."""
+    return np.asarray(
+        np.maximum(TIE_TOLERANCE * np.median(distinct - distinct[0]), RELATIVE_ROUNDING * times)
+    )
 
 
-def tied(times: Array) -> tuple[Array, Array]:
-    """The times that differ by more than rounding, and each one's rank among those."""
-    distinct, places = np.unique(times, return_inverse=True)
-    leads = np.diff(distinct, prepend=-np.inf) > rounding(distinct, distinct)
-    return distinct[leads], (np.cumsum(leads) - 1)[places].reshape(times.shape)
+def merge_ties(times: Array) -> tuple[Array, Array]:
+    """The distinct times after merging near ties, and the rank of each of `times` among them."""
+    distinct, indices = np.unique(times, return_inverse=True)
+    is_new = np.diff(distinct, prepend=-np.inf) > tie_tolerance(distinct, distinct)
+    return distinct[is_new], (np.cumsum(is_new) - 1)[indices].reshape(times.shape)
 
 
-def numbered(times: Array, status: Array, stratum: Array, copies: Array) -> Array:
-    """`y`, from the one sort. `times` are the rows' stops, below their starts if they have any.
+def encode_follow_up(times: Array, status: Array, stratum: Array, copies: Array) -> Array:
+    """Build `y`, sorting once. `times` is (stop,) or (start, stop), each with a value per row.
 
-    A row is at risk after its start, and up to and at its stop.
+    A row is at risk over the interval (start, stop].
     """
-    distinct, (*starts, stop) = tied(times)
-    # Even a row that lasts no longer than rounding is at risk at its stop.
+    distinct, (*starts, stop) = merge_ties(times)
+    # A row whose start and stop are tied is still at risk at its stop.
     start = np.minimum(starts[0], stop - 1) if starts else np.full(len(stop), -1)
     origin, event = stratum.astype(np.int64) * len(distinct), is_event(status)
     events = np.unique((origin + stop)[event])
@@ -65,49 +67,50 @@ def numbered(times: Array, status: Array, stratum: Array, copies: Array) -> Arra
 
 
 def risk_sets(rows: FollowUp) -> tuple[RiskSets, int]:
-    """The chains of slots, and the number of event times.
+    """The chains of cumulative sums of `compiled.risk_sets`, and the number of event times.
 
-    One chain runs back through each stratum's times, and serves all rows that start at its first.
-    A late row's run is cut at the middle of the smallest binary block of times that holds it. It
-    joins two chains that run toward that middle.
+    One chain runs backwards through each stratum's times, and serves all rows at risk from the
+    first. The interval of a row with delayed entry is split at the midpoint of the smallest dyadic
+    block that contains it, as in a disjoint sparse table. It joins two chains that run towards that
+    midpoint.
     """
     first, last = rows.first.astype(np.int64), rows.last.astype(np.int64)
     count, at_risk = int(last.max()) + 1, first <= last
     late = np.flatnonzero(at_risk & (rows.late > 0))
-    everything, slots = np.arange(count), np.array([count - 1 - last, np.full(len(last), -1)])
-    times, carries = [everything[::-1]], [np.ones(count + 1)]
+    all_times, slots = np.arange(count), np.array([count - 1 - last, np.full(len(last), -1)])
+    times, carries = [all_times[::-1]], [np.ones(count + 1)]
     carries[0][count - first[at_risk & (rows.late == 0)]] = 0.0
     carries[0], slots[0, ~at_risk] = carries[0][:count], -1
     halves = 2 ** np.maximum(np.frexp(first[late] ^ last[late])[1] - 1, 0)
     for half in np.unique(halves):
-        own, places = late[halves == half], np.arange(-(-count // (2 * half)) * 2 * half)
-        mirrored = places ^ np.where(places & half, half - 1, 0)
-        slots[:, own] = sum(map(len, times)) + mirrored[[first[own], last[own]]]
-        slots[1, own[first[own] == last[own]]] = -1
+        at_level, indices = late[halves == half], np.arange(-(-count // (2 * half)) * 2 * half)
+        mirrored = indices ^ np.where(indices & half, half - 1, 0)
+        slots[:, at_level] = sum(map(len, times)) + mirrored[[first[at_level], last[at_level]]]
+        slots[1, at_level[first[at_level] == last[at_level]]] = -1
         times.append(np.minimum(mirrored, count))
-        carries.append(np.asarray(places % half > 0, float))
+        carries.append(np.asarray(indices % half > 0, float))
     slots[slots < 0] = sum(map(len, times))
     events = np.where(rows.event > 0, last, count)
     return RiskSets(slots, np.concatenate(times), np.concatenate(carries), events), count
 
 
-def concordance(y: Array, eta: Array, weights: Array, sets: Array) -> float:
-    """Harrell's: how often a row that fails has a higher `eta` than one that outlasts it.
+def concordance(y: Array, eta: Array, weights: Array, groups: Array) -> float:
+    """Harrell's C: the fraction of comparable pairs whose earlier event has the higher `eta`.
 
-    Only rows with the same label in `sets`, and of one stratum, are compared.
+    Only rows of the same stratum, and with the same label in `groups`, are compared.
     """
     rows = FollowUp.of(y)
     used = np.flatnonzero(rows.first <= rows.last)
-    # Scores that differ by rounding alone are ties.
+    # Linear predictors that differ only by rounding error are tied.
     ranks = 1 + np.unique((eta / (np.ptp(eta) or 1)).round(11)[used], return_inverse=True)[1]
     first, last, event, weights = (
-        each[used] for each in (rows.first, rows.last, rows.event, weights)
+        column[used] for column in (rows.first, rows.last, rows.event, weights)
     )
     # At each time rows enter, then its events leave and are compared, and then the censored leave.
-    moments = np.concatenate([4 * first, 4 * last + 3 - 2 * event, 4 * last + 2])
-    order, zeros = np.lexsort([moments, np.tile(sets[used], 3)]), np.zeros(len(used))
-    changes, asks = np.r_[weights, -weights, zeros], np.r_[zeros, zeros, weights * event]
-    agreeing, pairs = run_here(
-        concordant_pairs, np.tile(ranks, 3)[order], changes[order], asks[order]
+    sweep_keys = np.concatenate([4 * first, 4 * last + 3 - 2 * event, 4 * last + 2])
+    order, zeros = np.lexsort([sweep_keys, np.tile(groups[used], 3)]), np.zeros(len(used))
+    changes, queries = np.r_[weights, -weights, zeros], np.r_[zeros, zeros, weights * event]
+    concordant, pairs = run_here(
+        concordant_pairs, np.tile(ranks, 3)[order], changes[order], queries[order]
     )
-    return agreeing / pairs if pairs > 1e-9 * weights.min(initial=1) ** 2 else np.nan
+    return concordant / pairs if pairs > 1e-9 * weights.min(initial=1) ** 2 else np.nan

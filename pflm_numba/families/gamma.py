@@ -1,4 +1,4 @@
-"""A positive number whose spread is in proportion to its mean, with the log link."""
+"""The gamma family with the log link, for a positive response. The loss is y exp(-eta) + eta."""
 
 import math
 from collections.abc import Callable
@@ -10,7 +10,7 @@ from ..common.arrays import Array
 from ..engine.loss import entropy
 from .distribution import Distribution, Forecast
 from .interface import Family
-from .log_link import LARGEST_LOG, LogLinkLoss
+from .log_link import MAX_LOG_MEAN, LogLinkLoss
 from .reading import Reading
 from .wording import Wording, figure
 
@@ -20,15 +20,15 @@ class GammaLoss(LogLinkLoss):
 
     @staticmethod
     def value(y: Any, eta: Any, shape: Any) -> Any:
-        return y * np.exp(np.minimum(-eta, LARGEST_LOG)) + eta
+        return y * np.exp(np.minimum(-eta, MAX_LOG_MEAN)) + eta
 
     @staticmethod
     def score(y: Any, eta: Any, shape: Any) -> Any:
-        return y * np.exp(np.minimum(-eta, LARGEST_LOG)) - 1
+        return y * np.exp(np.minimum(-eta, MAX_LOG_MEAN)) - 1
 
     @staticmethod
     def curvature(y: Any, eta: Any, shape: Any) -> Any:
-        return y * np.exp(np.minimum(-eta, LARGEST_LOG))
+        return y * np.exp(np.minimum(-eta, MAX_LOG_MEAN))
 
     @staticmethod
     def conjugate(y: Any, score: Any, shape: Any) -> Any:
@@ -38,7 +38,7 @@ class GammaLoss(LogLinkLoss):
         return self.link(y + 0.01 * mean)
 
 
-class _Positive(Reading):
+class _GammaReading(Reading):
     allowed = "above 0"
 
     def impossible(self, y: Array) -> Array:
@@ -46,7 +46,7 @@ class _Positive(Reading):
 
 
 class Gamma(Distribution):
-    """Its dispersion is the squared coefficient of variation."""
+    """The dispersion is the squared coefficient of variation, and the shape is its inverse."""
 
     free_scale, no_interval = True, None
 
@@ -62,15 +62,17 @@ class Gamma(Distribution):
         return saturated + shape * (math.log(shape) - 1) - math.lgamma(shape) - 0.5
 
     def observation_interval(self, forecast: Forecast) -> tuple[Array, Array]:
-        """Quantiles of a gamma response, widened on the log scale by the error of its mean."""
+        """Gamma quantiles, widened on the log scale by the standard error of eta."""
         from scipy.special import digamma, gammaincinv
 
         shape = 1 / max(forecast.dispersion, 1e-12)
         tails = np.array([[1 - forecast.level], [1 + forecast.level]]) / 2
-        centre = digamma(shape)
-        own = np.log(np.maximum(gammaincinv(shape, tails), 1e-300)) - centre
-        spread = np.sqrt(own**2 + forecast.reach**2 * forecast.variance) * np.sign(own)
-        lower, upper = self.mean(forecast.eta + centre - np.log(shape) + spread)
+        mean_log = digamma(shape)
+        log_quantiles = np.log(np.maximum(gammaincinv(shape, tails), 1e-300)) - mean_log
+        widened = np.sqrt(log_quantiles**2 + forecast.reach**2 * forecast.variance) * np.sign(
+            log_quantiles
+        )
+        lower, upper = self.mean(forecast.eta + mean_log - np.log(shape) + widened)
         return lower, upper
 
 
@@ -82,13 +84,13 @@ class _Wording(Wording):
         variance: float,
         dispersion: Callable[[], float],
     ) -> str:
-        rest = super().describe_fit(fitted, explained, variance, dispersion)
-        return f"dispersion {figure(dispersion())}, {rest}"
+        deviance_text = super().describe_fit(fitted, explained, variance, dispersion)
+        return f"dispersion {figure(dispersion())}, {deviance_text}"
 
 
 GAMMA = Family(
     "gamma",
-    _Positive(),
+    _GammaReading(),
     Gamma(GammaLoss()),
     _Wording("gamma, log link", ratio_label="mean_ratio", nuisance="the dispersion"),
 )

@@ -1,4 +1,4 @@
-"""A number with noise of constant variance, fitted by least squares."""
+"""The Gaussian family with the identity link. Its unit deviance is (y - eta)^2."""
 
 import math
 from collections.abc import Callable
@@ -13,7 +13,7 @@ from .reading import Reading
 from .wording import Wording, figure
 
 
-class _Numbers(Reading):
+class _GaussianReading(Reading):
     several = "cbind"
 
     def outcome(self, y: Array) -> Array:
@@ -24,12 +24,12 @@ class Normal(Distribution):
     free_scale, no_interval = True, None
 
     def log_likelihood(self, deviance: float, saturated: float, log_precision: float) -> float:
-        variance = math.log(2 * math.pi * deviance) if deviance else -math.inf
-        return (log_precision - variance - 1) / 2
+        log_variance = math.log(2 * math.pi * deviance) if deviance else -math.inf
+        return (log_precision - log_variance - 1) / 2
 
     def observation_interval(self, forecast: Forecast) -> tuple[Array, Array]:
-        spread = forecast.reach * np.sqrt(forecast.variance + forecast.noise)
-        return forecast.eta - spread, forecast.eta + spread
+        half_width = forecast.reach * np.sqrt(forecast.variance + forecast.noise)
+        return forecast.eta - half_width, forecast.eta + half_width
 
 
 class _Wording(Wording):
@@ -48,7 +48,7 @@ class _Wording(Wording):
 
 GAUSSIAN = Family(
     "gaussian",
-    _Numbers(),
+    _GaussianReading(),
     Normal(SquaredError()),
     _Wording("gaussian", "mean squared error", "residual", nuisance="the noise sd"),
 )

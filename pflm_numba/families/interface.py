@@ -1,4 +1,4 @@
-"""A family: a loss, and the few small parts around it."""
+"""A family: how its response is read, its distribution and loss, and its wording in reports."""
 
 from dataclasses import dataclass, replace
 
@@ -13,7 +13,7 @@ from .wording import Wording
 
 @dataclass(frozen=True, eq=False)
 class Family:
-    """A kind of response, with whatever its distribution has learned from the training rows."""
+    """A kind of response, with any parameters that its distribution has estimated."""
 
     name: str
     reading: Reading
@@ -26,16 +26,16 @@ class Family:
 
     @property
     def axes(self) -> tuple[int, ...]:
-        """Empty with one linear predictor, and else their number."""
+        """The leading shape of eta: () with one linear predictor, and otherwise (n_eta,)."""
         return self.loss.axes
 
     @property
     def contrasts(self) -> Array:
-        """(class, linear predictor): the loss's `by_class` as a matrix."""
+        """The contrast matrix, (class, linear predictor), which the loss's `by_class` applies."""
         return self.loss.by_class(np.eye(self.loss.n_eta))
 
     def by_predictor(self, values: Array) -> Array:
-        """The inverse of the loss's `by_class`."""
+        """Map values for each class to the linear predictors: the inverse of `by_class`."""
         return np.asarray(self.contrasts.T @ values) if self.axes else values
 
     def having(self, distribution: Distribution) -> "Family":

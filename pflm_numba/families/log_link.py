@@ -1,4 +1,4 @@
-"""What the losses share whose mean is the exponential of the linear predictor."""
+"""The base of the losses with a log link, whose mean is exp(eta)."""
 
 import numpy as np
 
@@ -6,7 +6,7 @@ from ..common.arrays import Array
 from ..engine.loss import RowLoss
 
 # Held-out rows far from the training data must give a large error, not an overflow.
-LARGEST_LOG = 300.0
+MAX_LOG_MEAN = 300.0
 
 
 class LogLinkLoss(RowLoss):
@@ -14,4 +14,4 @@ class LogLinkLoss(RowLoss):
         return np.asarray(np.log(mean))
 
     def mean(self, eta: Array) -> Array:
-        return np.asarray(np.exp(np.minimum(eta, LARGEST_LOG)))
+        return np.asarray(np.exp(np.minimum(eta, MAX_LOG_MEAN)))

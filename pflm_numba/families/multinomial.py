@@ -1,8 +1,9 @@
-"""One of several classes, with the softmax link.
+"""The multinomial logit family, for unordered classes.
 
-Adding the same to every class's linear predictor changes nothing, and the penalties are least when
-they sum to zero. So the model is fitted on orthonormal contrasts, one fewer than the classes. The
-penalties are the same on any such contrasts, which is why no class is special.
+The class probabilities are p = softmax(C eta), and a row of class y has the loss -log p[y]. Adding
+a constant to all class scores leaves p unchanged, and the penalties are least when the scores sum
+to zero. So C holds K - 1 orthonormal contrasts of the K classes. The penalties are invariant to the
+choice of C, so there is no reference class.
 """
 
 from collections.abc import Iterator
@@ -26,12 +27,12 @@ from .distribution import Distribution
 from .interface import Family
 from .reading import Reading
 
-FEW_ROWS = 5  # in a class
-ABSENT = 1e-12  # the share of a class that some fold's training rows lack
+RARE_CLASS_ROWS = 5  # A class with fewer rows than this draws a warning.
+MIN_PROPORTION = 1e-12  # stands in for 0 where a fold's training rows lack a class
 
 
-def contrasts(count: int) -> Array:
-    """(class, contrast): Helmert's, of unit length. Saved covariances are in these."""
+def helmert_contrasts(count: int) -> Array:
+    """Orthonormal Helmert contrasts, (class, contrast). Saved covariances are in this basis."""
     sizes = np.arange(1, count)
     signs = np.triu(np.ones((count, count - 1))) - np.eye(count, count - 1, -1) * sizes
     return np.asarray(signs / np.sqrt(sizes * (sizes + 1)))
@@ -42,62 +43,72 @@ def _log_softmax(scores: Array) -> Array:
     return np.asarray(shifted - np.log(np.exp(shifted).sum(axis=-2, keepdims=True)))
 
 
-class _Softmax(Derivatives):
-    """Its Hessian is a sum over pairs of classes, in which nothing cancels when one is certain."""
+class _SoftmaxDerivatives(Derivatives):
+    """The derivatives of the multinomial loss.
+
+    The Hessian in the class scores, diag(p) - p p', is summed over the pairs j < k as p_j p_k (e_j
+    - e_k)(e_j - e_k)', which avoids cancellation when one probability is near 1.
+    """
 
     def __init__(self, loss: "SoftmaxLoss", codes: Array, weights: Array, eta: Array) -> None:
         self.basis, self.pairs, self.directions = loss.basis, loss.pairs, loss.differences
-        self.weights, self.logs = weights, _log_softmax(loss.basis @ eta)
-        self.own = codes, np.arange(len(codes))
-        self.deviance = float(-2 * self.logs[self.own] @ weights)
+        self.weights, self.log_probabilities = weights, _log_softmax(loss.basis @ eta)
+        self.observed = codes, np.arange(len(codes))
+        self.deviance = float(-2 * self.log_probabilities[self.observed] @ weights)
         self.rounding = 1e-13 * (self.deviance + 0.01)
 
     @cached_property
-    def shares(self) -> Array:
-        return np.exp(self.logs)
+    def probabilities(self) -> Array:
+        return np.exp(self.log_probabilities)
 
     @cached_property
-    def misses(self) -> Array:
-        misses = -self.shares * self.weights
-        misses[self.own] += self.weights
-        return np.asarray(misses)
+    def class_residuals(self) -> Array:
+        residuals = -self.probabilities * self.weights
+        residuals[self.observed] += self.weights
+        return np.asarray(residuals)
 
     @cached_property
     def residual(self) -> Array:  # type: ignore[override]
-        return np.asarray(self.basis.T @ self.misses)
+        return np.asarray(self.basis.T @ self.class_residuals)
 
     @cached_property
     def curvatures(self) -> Array:  # type: ignore[override]
-        first, second = self.shares[self.pairs]
+        first, second = self.probabilities[self.pairs]
         return np.asarray((first * second + LEAST_CURVATURE) * self.weights)
 
     def times(self, eta: Array) -> Array:
-        bent = self.basis.T @ (self.shares * self.in_parts(eta))
-        return np.asarray((bent + LEAST_CURVATURE * len(self.basis) * eta) * self.weights)
+        product = self.basis.T @ (self.probabilities * self.in_parts(eta))
+        return np.asarray((product + LEAST_CURVATURE * len(self.basis) * eta) * self.weights)
 
     def pearson(self, residual: Array) -> float:
-        """Its expectation, since the dispersion is known."""
+        """The Pearson statistic's expectation, since the dispersion is known."""
         return float(self.n_eta * self.weights.sum())
 
     def curvature_gradient(self, covariances: Array) -> Array:
-        own = np.einsum("kbr,kb->kr", np.tensordot(self.basis, covariances, 1), self.basis)
-        shared = self.basis @ np.einsum("abr,br->ar", covariances, self.basis.T @ self.shares)
-        made_up = (own - 2 * shared) * self.shares * self.weights / 2
-        return np.asarray(self.basis.T @ (made_up - self.shares * made_up.sum(axis=0)))
+        variances = np.einsum("kbr,kb->kr", np.tensordot(self.basis, covariances, 1), self.basis)
+        covariances_with_mean = self.basis @ np.einsum(
+            "abr,br->ar", covariances, self.basis.T @ self.probabilities
+        )
+        pseudo_counts = (
+            (variances - 2 * covariances_with_mean) * self.probabilities * self.weights / 2
+        )
+        return np.asarray(
+            self.basis.T @ (pseudo_counts - self.probabilities * pseudo_counts.sum(axis=0))
+        )
 
     def parts(self, residual: Array) -> tuple[Array, Array]:
-        return np.maximum(self.shares, LEAST_CURVATURE) * self.weights, self.misses
+        return np.maximum(self.probabilities, LEAST_CURVATURE) * self.weights, self.class_residuals
 
     def in_parts(self, eta: Array) -> Array:
         scores = self.basis @ eta
-        return np.asarray(scores - (self.shares * scores).sum(axis=-2, keepdims=True))
+        return np.asarray(scores - (self.probabilities * scores).sum(axis=-2, keepdims=True))
 
 
 class SoftmaxLoss(AdditiveLoss):
-    """`y` is each row's position among the classes."""
+    """The multinomial log loss. `y` is each row's class index."""
 
     def __init__(self, classes: int) -> None:
-        self.basis, self.pairs = contrasts(classes), np.array(np.triu_indices(classes, 1))
+        self.basis, self.pairs = helmert_contrasts(classes), np.array(np.triu_indices(classes, 1))
 
     @cached_property
     def differences(self) -> Array:
@@ -114,32 +125,35 @@ class SoftmaxLoss(AdditiveLoss):
         return np.asarray(y == np.arange(len(self.basis))[:, None], float)
 
     def differentiator(self, y: Array, weights: Array, *, expected: bool = True) -> Differentiator:
-        return partial(_Softmax, self, y.astype(np.int64), weights)
+        return partial(_SoftmaxDerivatives, self, y.astype(np.int64), weights)
 
     def deviances(self, y: Array, eta: Array) -> Array:
-        logs = _log_softmax(self.basis @ eta)
-        return np.asarray(-2 * logs[..., y.astype(np.int64), np.arange(len(y))])
+        log_probabilities = _log_softmax(self.basis @ eta)
+        return np.asarray(-2 * log_probabilities[..., y.astype(np.int64), np.arange(len(y))])
 
     def residual(self, y: Array, eta: Array, weights: Array) -> Array:
-        misses = self.indicators(y) - np.exp(_log_softmax(self.basis @ eta))
-        return np.asarray(self.basis.T @ misses * weights)
+        class_residuals = self.indicators(y) - np.exp(_log_softmax(self.basis @ eta))
+        return np.asarray(self.basis.T @ class_residuals * weights)
 
     def held_out_deviance(self, y: Array, eta: Array, train: Array, test: Array) -> Array:
-        """A class that the fold has never seen says nothing of its penalties.
+        """The test rows' deviance.
 
-        Its rows count as the model without predictors has them, the same at every penalty.
+        A class that the training rows lack is uninformative about the penalties. Its test rows get
+        the null model's deviance, which is the same at every penalty.
         """
         codes, rows = y.astype(np.int64), np.flatnonzero(test)
         seen = np.bincount(codes, train)[codes[rows]] > 0
-        shares = np.bincount(codes, train + test)[codes[rows]] / (train + test).sum()
-        unseen = -2 * np.log(shares) @ (test[rows] * ~seen)
-        return np.asarray(self.deviance(y[rows], eta[..., rows], test[rows] * seen) + unseen)
+        proportions = np.bincount(codes, train + test)[codes[rows]] / (train + test).sum()
+        unseen_deviance = -2 * np.log(proportions) @ (test[rows] * ~seen)
+        return np.asarray(
+            self.deviance(y[rows], eta[..., rows], test[rows] * seen) + unseen_deviance
+        )
 
     def mean_response(self, y: Array, weights: Array) -> Array:
         return np.bincount(y.astype(np.int64), weights, len(self.basis))
 
     def intercept_for(self, mean: Array) -> Array:
-        return np.asarray(np.log(np.maximum(mean, ABSENT)) @ self.basis)
+        return np.asarray(np.log(np.maximum(mean, MIN_PROPORTION)) @ self.basis)
 
     def start(self, y: Array, mean: Array) -> Array:
         return np.outer(self.intercept_for(mean), np.ones(len(y)))
@@ -148,9 +162,9 @@ class SoftmaxLoss(AdditiveLoss):
         return self.basis.T @ self.indicators(y) * len(self.basis), weights / len(self.basis)
 
 
-class Classes(Reading):
+class ClassReading(Reading):
     has_classes = has_many_classes = True
-    own_parameters = "coefficients"  # what each class has to itself
+    class_parameters = "coefficients"  # the warning's word for each class's own parameters
 
     def read(self, column: pd.Series, data: Table) -> pd.Series:
         return levels(column)
@@ -167,8 +181,8 @@ class Classes(Reading):
         return classes
 
     def encode(self, column: pd.Series, classes: list[Level] | None) -> Array:
-        places = pd.Index(classes, dtype=object).get_indexer(column.cat.categories)
-        return np.asarray(np.append(places, -1)[column.cat.codes], float)
+        class_indices = pd.Index(classes, dtype=object).get_indexer(column.cat.categories)
+        return np.asarray(np.append(class_indices, -1)[column.cat.codes], float)
 
     def doubts(
         self, y: Array, copies: Array, name: str, classes: list[Level] | None
@@ -180,11 +194,11 @@ class Classes(Reading):
                 f"{name!r} has {len(classes):,} distinct values in {sizes.sum():,} rows, so they "
                 "are no classes to learn. For a measurement, drop family=."
             )
-        if len(rare := np.flatnonzero(sizes < FEW_ROWS)):
-            told = ", ".join(f"{shown(classes[k])} ({counted(sizes[k], 'row')})" for k in rare[:5])
+        if len(rare := np.flatnonzero(sizes < RARE_CLASS_ROWS)):
+            rows = ", ".join(f"{shown(classes[k])} ({counted(sizes[k], 'row')})" for k in rare[:5])
             yield (
-                f"Some classes of {name!r} have very few rows: {told}{', ...' * (len(rare) > 5)}. "
-                f"Their probabilities and {self.own_parameters} are poorly known. "
+                f"Some classes of {name!r} have very few rows: {rows}{', ...' * (len(rare) > 5)}. "
+                f"Their probabilities and {self.class_parameters} are poorly known. "
                 "Merge or drop them."
             )
 
@@ -201,7 +215,7 @@ class Multinomial(Classifier):
     def mean(self, eta: Array) -> Array:
         return np.exp(_log_softmax(eta))
 
-    def shares(self, y: Array) -> Array:
+    def class_proportions(self, y: Array) -> Array:
         return self.loss.indicators(y)
 
     def class_scores(self, eta: Array) -> Array:
@@ -214,7 +228,7 @@ class Multinomial(Classifier):
         return np.asarray(self.loss.indicators(y) - self.mean(self.loss.by_class(eta)))
 
     def event_rate(self, y: Array, weights: Array) -> float:
-        """The rarest class's share, for each linear predictor."""
+        """The rarest class's proportion, times the number of linear predictors."""
         return float(self.loss.mean_response(y, weights).min() * self.loss.n_eta)
 
     def separating(self, values: Array, y: Array, any_cut: bool) -> Array:
@@ -231,4 +245,6 @@ class _Wording(ClassWording):
         return f"{self.title}, {len(classes)} classes: {listed(classes)}"
 
 
-MULTINOMIAL = Family("multinomial", Classes(), Multinomial(SoftmaxLoss(2)), _Wording("multinomial"))
+MULTINOMIAL = Family(
+    "multinomial", ClassReading(), Multinomial(SoftmaxLoss(2)), _Wording("multinomial")
+)

@@ -1,4 +1,8 @@
-"""A count whose variance is mean + mean**2 / theta, with the log link."""
+"""The negative binomial family with the log link, whose variance is m + m^2 / theta.
+
+With the mean m = exp(eta), the loss is (y + theta) log(1 + m / theta) - y eta. Given the fitted
+means, theta maximises the adjusted profile likelihood of Cox and Reid (1987).
+"""
 
 import math
 from dataclasses import dataclass
@@ -13,13 +17,13 @@ from ..engine.loss import entropy
 from ..frames.columns import Level
 from .distribution import Distribution, ShapeEvidence
 from .interface import Family
-from .log_link import LARGEST_LOG
-from .poisson import CountDistribution, CountLoss, Counts
+from .log_link import MAX_LOG_MEAN
+from .poisson import CountDistribution, CountLoss, CountReading
 from .wording import Wording
 
-# The range of theta. The upper end is in units of the mean, where the counts are as Poisson's.
-LEAST_THETA, MOST_THETA = 1e-4, 1e6
-# Fitted means are shared between the two nearest of these, which moves theta by about 1e-6.
+# Bounds on theta. The upper is a multiple of the mean count, where the model is Poisson in effect.
+MIN_THETA, MAX_THETA = 1e-4, 1e6
+# The grid on which the fitted log means are linearly binned. Binning moves theta by about 1e-6.
 LOG_MEANS = np.arange(-30, 40, 1 / 256)
 
 
@@ -31,29 +35,29 @@ class NegativeBinomialLoss(CountLoss):
     @staticmethod
     def value(y: Any, eta: Any, shape: Any) -> Any:
         return (y + shape[0]) * np.log1p(
-            np.exp(np.minimum(eta, LARGEST_LOG)) / shape[0]
-        ) - y * np.minimum(eta, LARGEST_LOG)
+            np.exp(np.minimum(eta, MAX_LOG_MEAN)) / shape[0]
+        ) - y * np.minimum(eta, MAX_LOG_MEAN)
 
     @staticmethod
     def score(y: Any, eta: Any, shape: Any) -> Any:
-        mean = np.exp(np.minimum(eta, LARGEST_LOG))
+        mean = np.exp(np.minimum(eta, MAX_LOG_MEAN))
         return (y - mean) / (1 + mean / shape[0])
 
     @staticmethod
     def curvature(y: Any, eta: Any, shape: Any) -> Any:
-        mean = np.exp(np.minimum(eta, LARGEST_LOG))
+        mean = np.exp(np.minimum(eta, MAX_LOG_MEAN))
         return (1 + y / shape[0]) / (1 + mean / shape[0]) * (mean / (1 + mean / shape[0]))
 
     @staticmethod
     def conjugate(y: Any, score: Any, shape: Any) -> Any:
-        # The loss is a binomial's with y + theta trials, of which the dual expects so many.
-        expected, trials = y - score, y + shape[0]
-        rest = (trials - expected) * np.log1p(-np.minimum(expected / trials, 1 - 1e-16))
-        found = entropy(expected) - expected * np.log1p(y / shape[0]) + rest
-        return np.where(expected < trials, found, np.inf)
+        # The loss is a binomial's with y + theta trials, and y - score is its dual mean.
+        successes, trials = y - score, y + shape[0]
+        failure_term = (trials - successes) * np.log1p(-np.minimum(successes / trials, 1 - 1e-16))
+        conjugate = entropy(successes) - successes * np.log1p(y / shape[0]) + failure_term
+        return np.where(successes < trials, conjugate, np.inf)
 
 
-class _WholeCounts(Counts):
+class _IntegerCountReading(CountReading):
     takes_rates, allowed = False, "a whole count, 0 or more"
 
     def impossible(self, y: Array) -> Array:
@@ -61,10 +65,10 @@ class _WholeCounts(Counts):
 
 
 class NegativeBinomial(CountDistribution):
-    """Theta accounts for the spread, so there is no further factor on the variance."""
+    """Theta models the overdispersion, so the dispersion is fixed at 1."""
 
     has_shape = True
-    saved: ClassVar[Fields] = {"theta": Number(LEAST_THETA / 2, finite=True)}
+    saved: ClassVar[Fields] = {"theta": Number(MIN_THETA / 2, finite=True)}
     theta: float
 
     def __init__(self, theta: float) -> None:
@@ -80,60 +84,75 @@ class NegativeBinomial(CountDistribution):
         from scipy.special import betaln, xlogy
 
         theta = self.theta
-        ways = -betaln(y + 1, theta) - np.log(y + theta)
-        return float(weights @ (ways + xlogy(y, y / (y + theta)) - theta * np.log1p(y / theta)))
+        log_binomial = -betaln(y + 1, theta) - np.log(y + theta)
+        return float(
+            weights @ (log_binomial + xlogy(y, y / (y + theta)) - theta * np.log1p(y / theta))
+        )
 
     def shape_evidence(self, y: Array, eta: Array, counts: Array) -> ShapeEvidence:
         distinct, codes = np.unique(y, return_inverse=True)
-        place = np.interp(eta, LOG_MEANS[:-1], np.arange(len(LOG_MEANS) - 1))
-        left, size = place.astype(np.int64), len(LOG_MEANS)
+        position = np.interp(eta, LOG_MEANS[:-1], np.arange(len(LOG_MEANS) - 1))
+        lower_bin, size = position.astype(np.int64), len(LOG_MEANS)
         by_mean = [
-            np.bincount(left, each * (1 - place % 1), size)
-            + np.bincount(left + 1, each * (place % 1), size)
-            for each in (counts, counts * y)
+            np.bincount(lower_bin, mass * (1 - position % 1), size)
+            + np.bincount(lower_bin + 1, mass * (position % 1), size)
+            for mass in (counts, counts * y)
         ]
         return _Histograms(distinct, np.bincount(codes, counts), np.array(by_mean))
 
 
 @dataclass(frozen=True, eq=False)
 class _Histograms(ShapeEvidence):
-    distinct: Array  # the responses, and how often each occurs
-    tallies: Array
+    """The histograms of y and of the fitted means, which determine the likelihood of theta."""
+
+    distinct: Array  # the distinct responses, which `frequencies` counts
+    frequencies: Array
     by_mean: Array  # at each of `LOG_MEANS`, the number of rows and their total response
 
     def __add__(self, other: Self) -> Self:
         distinct, codes = np.unique(np.r_[self.distinct, other.distinct], return_inverse=True)
-        tallies = np.bincount(codes, np.r_[self.tallies, other.tallies])
-        return type(self)(distinct, tallies, self.by_mean + other.by_mean)
+        frequencies = np.bincount(codes, np.r_[self.frequencies, other.frequencies])
+        return type(self)(distinct, frequencies, self.by_mean + other.by_mean)
 
     @cached_property
-    def _filled(self) -> Array:
+    def _occupied_bins(self) -> Array:
         return np.asarray(np.vstack([np.exp(LOG_MEANS), self.by_mean])[:, self.by_mean[0] > 0])
 
     def best(self, edf: float) -> Distribution:
-        """Cox and Reid's adjusted likelihood. The plain one takes fitted noise for small spread."""
+        """Maximise the Cox-Reid adjusted likelihood, since the plain MLE of theta is biased up.
+
+        The adjustment, -log det(X'WX) / 2 with the working weights m / (1 + m / theta), is taken as
+        `edf` / 2 times the mean of log(1 + m / theta).
+        """
         from scipy.optimize import minimize_scalar
         from scipy.special import betaln
 
-        (mean, counts, totals), distinct = self._filled, self.distinct
-        weights = counts * (mean > 0.01 * (counts @ mean) / counts.sum())  # that share the edf
+        (mean, counts, totals), distinct = self._occupied_bins, self.distinct
+        # Rows with a negligible mean have no leverage.
+        weights = counts * (mean > 0.01 * (counts @ mean) / counts.sum())
 
-        def surprise(log_theta: float) -> float:
+        def objective(log_theta: float) -> float:
             theta = math.exp(log_theta)
-            damping = np.log1p(mean / theta)
-            choices = betaln(distinct + 1, theta) + np.log(distinct + theta) + distinct * log_theta
-            adjustment = edf / 2 * (weights @ damping) / weights.sum()
-            return float(self.tallies @ choices + (totals + theta * counts) @ damping - adjustment)
+            log_inflation = np.log1p(mean / theta)
+            count_terms = (
+                betaln(distinct + 1, theta) + np.log(distinct + theta) + distinct * log_theta
+            )
+            adjustment = edf / 2 * (weights @ log_inflation) / weights.sum()
+            return float(
+                self.frequencies @ count_terms
+                + (totals + theta * counts) @ log_inflation
+                - adjustment
+            )
 
-        bounds = math.log(LEAST_THETA), math.log(MOST_THETA * max(totals.sum() / counts.sum(), 1))
-        found = minimize_scalar(surprise, bounds=bounds, options={"xatol": 1e-7}).x
-        # Near Poisson's the likelihood is flat but for rounding, which must not pick the answer.
-        flat = surprise(bounds[1]) < surprise(found) + 1e-6 * math.sqrt(counts.sum())
-        return NegativeBinomial(math.exp(bounds[1] if flat else found))
+        bounds = math.log(MIN_THETA), math.log(MAX_THETA * max(totals.sum() / counts.sum(), 1))
+        optimum = minimize_scalar(objective, bounds=bounds, options={"xatol": 1e-7}).x
+        # Near the Poisson limit the likelihood is flat, and rounding error must not choose theta.
+        is_flat = objective(bounds[1]) < objective(optimum) + 1e-6 * math.sqrt(counts.sum())
+        return NegativeBinomial(math.exp(bounds[1] if is_flat else optimum))
 
     def change(self, old: Distribution, new: Distribution) -> float:
-        mean, counts, _ = self._filled
-        before, after = (mean**2 / each.variance(mean) for each in (old, new))
+        mean, counts, _ = self._occupied_bins
+        before, after = (mean**2 / fitted.variance(mean) for fitted in (old, new))
         return float(counts @ np.abs(after - before) / (counts @ before))
 
 
@@ -144,7 +163,7 @@ class _Wording(Wording):
 
 NEGATIVE_BINOMIAL = Family(
     "negbin",
-    _WholeCounts(),
+    _IntegerCountReading(),
     NegativeBinomial(1.0),
     _Wording(
         "negative binomial, log link",

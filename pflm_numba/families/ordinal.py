@@ -1,4 +1,4 @@
-"""One of several classes that have an order, such as grades and stages, with proportional odds."""
+"""The proportional-odds family, for ordered classes. Its loss is in `cumulative_logit`."""
 
 from collections.abc import Iterator
 from itertools import pairwise
@@ -15,35 +15,36 @@ from ..frames import columns
 from ..frames.codes import MEND, codes_among
 from ..frames.columns import Level
 from ..frames.tables import Table
-from .cumulative_logit import OrdinalLoss, log_chances
+from .cumulative_logit import OrdinalLoss, log_probabilities
 from .distribution import Distribution, HeldOut
 from .interface import Family
-from .multinomial import Classes
+from .multinomial import ClassReading
 from .wording import Wording
 
 
-class _OrderedClasses(Classes):
-    own_parameters = "thresholds"
+class _OrdinalReading(ClassReading):
+    class_parameters = "thresholds"
 
     def read(self, column: pd.Series, data: Table) -> pd.Series:
         labels = columns.levels(column)
-        found = labels.cat.categories
+        categories = labels.cat.categories
         if isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered:
             return labels
-        if not all(isinstance(label, int | float) for label in found):
+        if not all(isinstance(label, int | float) for label in categories):
             raise InputError(
                 f"An ordinal response needs an order, but {column.name!r} holds the labels "
-                f"{listed(found)}. Declare it, from lowest to highest, with pd.Categorical(values, "
-                'categories=[...], ordered=True); or pass family="multinomial".'
+                f"{listed(categories)}. Declare it, from lowest to highest, with "
+                "pd.Categorical(values, categories=[...], ordered=True); or pass "
+                'family="multinomial".'
             )
-        if np.isinf(found.to_numpy(float)).any():
+        if np.isinf(categories.to_numpy(float)).any():
             raise InputError(f"The response {column.name!r} has an infinite value. Correct it.")
-        return labels.cat.reorder_categories(sorted(found))
+        return labels.cat.reorder_categories(sorted(categories))
 
     def classes(self, column: pd.Series | None) -> list[Level]:
         classes = super().classes(column)
         assert column is not None
-        if empty := [each for each in column.cat.categories if each not in set(classes)]:
+        if empty := [label for label in column.cat.categories if label not in set(classes)]:
             warn(
                 f"No usable row has the class {listed(empty)} of {column.name!r}, so it has no "
                 "threshold, and no column in predictions."
@@ -74,8 +75,8 @@ class Ordinal(Distribution):
     }
     loss: OrdinalLoss
     thresholds: Array
-    cv_accuracy: float | None = None  # of the likeliest class
-    cv_distance: float | None = None  # the mean number of classes that the median one is off by
+    cv_accuracy: float | None = None  # the accuracy of the most probable class
+    cv_distance: float | None = None  # the mean absolute error of the median class, in classes
 
     def with_classes(self, classes: list[Level] | None) -> Self:
         if classes is None or len(classes) < 2:
@@ -89,38 +90,40 @@ class Ordinal(Distribution):
         return super().load(saved)
 
     def with_results(self, y: Array, eta: Array, weights: Array, held_out: HeldOut | None) -> Self:
-        found: Saved = {"thresholds": self.loss.thresholds(y, eta, weights)[1:-1]}
+        estimates: Saved = {"thresholds": self.loss.thresholds(y, eta, weights)[1:-1]}
         if held_out:
-            observed, chances = y[held_out.rows], held_out.mean
-            shares = weights[held_out.rows] / weights[held_out.rows].sum()
-            medians = (chances.cumsum(axis=0) < 0.5).sum(axis=0)
-            found["cv_accuracy"] = float(shares @ (chances.argmax(axis=0) == observed))
-            found["cv_distance"] = float(shares @ np.abs(medians - observed))
-        return self.load(found)
+            observed, probabilities = y[held_out.rows], held_out.mean
+            test_weights = weights[held_out.rows] / weights[held_out.rows].sum()
+            medians = (probabilities.cumsum(axis=0) < 0.5).sum(axis=0)
+            estimates["cv_accuracy"] = float(
+                test_weights @ (probabilities.argmax(axis=0) == observed)
+            )
+            estimates["cv_distance"] = float(test_weights @ np.abs(medians - observed))
+        return self.load(estimates)
 
     def mean(self, eta: Array) -> Array:
-        """(class, row)."""
+        """The class probabilities, as (class, row)."""
         ends = with_ends(self.thresholds)[:, None]
-        return np.exp(log_chances(ends[:-1], ends[1:], eta))
+        return np.exp(log_probabilities(ends[:-1], ends[1:], eta))
 
     def raw_residuals(self, y: Array, eta: Array, weights: Array) -> Array:
         return np.asarray((y == np.arange(self.loss.classes)[:, None]) - self.mean(eta))
 
     def event_rate(self, y: Array, weights: Array) -> float:
-        """The share of the rows outside the commonest class."""
+        """The fraction of the rows outside the most frequent class."""
         return float(1 - self.loss.mean_response(y, weights).max())
 
     def separating(self, values: Array, y: Array, any_cut: bool) -> Array:
-        """No class may overlap the next, but for ties."""
-        rising = [_are_in_order(sign * values, y, np.less_equal) for sign in (1, -1)]
-        return np.asarray(np.any(rising, axis=0) & (np.ptp(values, axis=1) > 0))
+        """A covariate separates if adjacent classes do not overlap in it, except by ties."""
+        in_order = [_are_in_order(sign * values, y, np.less_equal) for sign in (1, -1)]
+        return np.asarray(np.any(in_order, axis=0) & (np.ptp(values, axis=1) > 0))
 
     def classifies_perfectly(self, y: Array, scores: Array, any_cut: bool) -> bool:
         return bool(_are_in_order(scores[None], y, np.less)[0])
 
 
 def _are_in_order(values: Array, y: Array, precedes: np.ufunc) -> Array:
-    """Flag the rows of `values` in which each class's largest precedes the next one's least."""
+    """Flag the rows of `values` in which each class's maximum `precedes` the next one's minimum."""
     pairs = pairwise(values[:, y == k] for k in np.unique(y))
     return np.asarray(np.all([precedes(a.max(axis=1), b.min(axis=1)) for a, b in pairs], axis=0))
 
@@ -136,13 +139,13 @@ class _Wording(Wording):
 
     def describe_error(self, fitted: Distribution, error: float) -> str:
         assert isinstance(fitted, Ordinal)
-        found = f"accuracy {fitted.cv_accuracy:.1%}, {fitted.cv_distance:.2f} classes off"
-        return f"{super().describe_error(fitted, error)}, {found}"
+        scores = f"accuracy {fitted.cv_accuracy:.1%}, {fitted.cv_distance:.2f} classes off"
+        return f"{super().describe_error(fitted, error)}, {scores}"
 
 
 ORDINAL = Family(
     "ordinal",
-    _OrderedClasses(),
+    _OrdinalReading(),
     Ordinal(OrdinalLoss(2)),
     _Wording("ordinal, cumulative logit", ratio_label="odds_ratio"),
 )

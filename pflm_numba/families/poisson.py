@@ -1,4 +1,8 @@
-"""A count or a rate, with the log link. Overdispersion widens its intervals."""
+"""The Poisson family with the log link, for counts and rates. The loss is exp(eta) - y eta.
+
+Under overdispersion, inference is quasi-Poisson (Wedderburn, 1974), with a dispersion of at least
+1.
+"""
 
 import math
 from typing import Any, ClassVar, Self
@@ -11,7 +15,7 @@ from ..engine.loss import entropy
 from .cuts import separates
 from .distribution import Distribution, Forecast
 from .interface import Family
-from .log_link import LARGEST_LOG, LogLinkLoss
+from .log_link import MAX_LOG_MEAN, LogLinkLoss
 from .reading import Reading
 from .wording import Wording
 
@@ -27,22 +31,22 @@ class CountLoss(LogLinkLoss):
 class PoissonLoss(CountLoss):
     @staticmethod
     def value(y: Any, eta: Any, shape: Any) -> Any:
-        return np.exp(np.minimum(eta, LARGEST_LOG)) - y * eta
+        return np.exp(np.minimum(eta, MAX_LOG_MEAN)) - y * eta
 
     @staticmethod
     def score(y: Any, eta: Any, shape: Any) -> Any:
-        return y - np.exp(np.minimum(eta, LARGEST_LOG))
+        return y - np.exp(np.minimum(eta, MAX_LOG_MEAN))
 
     @staticmethod
     def curvature(y: Any, eta: Any, shape: Any) -> Any:
-        return np.exp(np.minimum(eta, LARGEST_LOG))
+        return np.exp(np.minimum(eta, MAX_LOG_MEAN))
 
     @staticmethod
     def conjugate(y: Any, score: Any, shape: Any) -> Any:
         return entropy(y - score) - (y - score)
 
 
-class Counts(Reading):
+class CountReading(Reading):
     takes_rates, allowed = True, "a count, 0 or more"
 
     def impossible(self, y: Array) -> Array:
@@ -59,16 +63,18 @@ class CountDistribution(Distribution):
         return float(weights @ y)
 
     def separating(self, values: Array, y: Array, any_cut: bool) -> Array:
-        # A count's mean may fall to zero, but may not run to infinity.
+        # The likelihood can favour a mean of zero, but never an infinite one.
         return separates(values, y == 0, y > 0, any_cut, events_on_cut=True)
 
     def observation_interval(self, forecast: Forecast) -> tuple[Array, Array]:
-        """Quantiles of a negative binomial with a new count's mean and variance."""
+        """Quantiles of the negative binomial with a new count's predictive mean and variance."""
         from scipy.stats import nbinom
 
         mean = self.mean(forecast.eta).clip(1e-12, 1e14)
-        unsure = mean * np.expm1(np.minimum(forecast.variance, 5))
-        excess = np.maximum(forecast.dispersion * self.variance(mean) / mean - 1 + unsure, 1e-6)
+        estimation_excess = mean * np.expm1(np.minimum(forecast.variance, 5))
+        excess = np.maximum(
+            forecast.dispersion * self.variance(mean) / mean - 1 + estimation_excess, 1e-6
+        )
         tails = np.array([[1 - forecast.level], [1 + forecast.level]]) / 2
         lower, upper = nbinom.ppf(tails, mean / excess, 1 / (1 + excess))
         return lower, upper
@@ -76,7 +82,7 @@ class CountDistribution(Distribution):
 
 class Poisson(CountDistribution):
     saved: ClassVar[Fields] = {"unit_dispersion": Extra(bool)}
-    unit_dispersion = False  # a random effect for each row stands for any overdispersion
+    unit_dispersion = False  # observation-level random effects model any overdispersion
 
     def variance(self, mean: Array) -> Array:
         return mean
@@ -92,7 +98,8 @@ class Poisson(CountDistribution):
     def dispersion_limits(self, y: Array | None, weight_kind: str) -> tuple[float, float]:
         if self.unit_dispersion:
             return 1.0, 1.0
-        # A rate stands for many counts but hides how they scatter, so its residuals look too small.
+        # A rate averages many counts and hides their scatter, so its residuals understate the
+        # dispersion.
         rates = weight_kind == "frequency" and y is not None and (y % 1).any()
         return 1.0 if rates else 0.0, math.inf
 
@@ -100,13 +107,13 @@ class Poisson(CountDistribution):
         return self.load({"unit_dispersion": True})
 
     def pvalue(self, estimated: float, known: float) -> float:
-        # Under separation the residuals vanish, so a dispersion taken from them must not count.
+        # Under separation the residuals vanish, and the estimated dispersion with them.
         return known if self.unit_dispersion else max(estimated, known)
 
 
 POISSON = Family(
     "poisson",
-    Counts(),
+    CountReading(),
     Poisson(PoissonLoss()),
     Wording("poisson, log link", ratio_label="rate_ratio"),
 )

@@ -1,4 +1,4 @@
-"""A quantile of a number, whatever its distribution."""
+"""Quantile regression, by the smoothed check loss of `check_loss`."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -11,16 +11,16 @@ from ..common.arrays import Array
 from ..common.fields import Extra, Fields, Number, Saved
 from ..frames.columns import Level
 from .check_loss import CheckLoss, values_and_scales
-from .check_smoothing import FittedRows, Smoothing, best_smoothing, first_smoothing
+from .check_smoothing import FittedRows, Smoothing, initial_smoothing, optimal_smoothing
 from .distribution import Distribution, HeldOut, ShapeEvidence, Smoother
 from .interface import Family
 from .local_scale import local_scales
 from .reading import Reading
 from .wording import Wording
 
-# Changes that are not worth another fit: a share of the width or the dispersion, whose best values
-# are flat optima, and a number of standard errors of the rate of rows below the fit.
-SLIGHT_SHARE, SLIGHT_ERRORS = 0.2, 0.25
+# Changes too small to refit for: a relative one in the bandwidth or the dispersion, whose optima
+# are flat, and one in the level, in standard errors of the fraction of rows below the fit.
+RELATIVE_TOLERANCE, LEVEL_TOLERANCE = 0.2, 0.25
 _POSITIVE = Number(1e-300, finite=True)
 
 
@@ -40,7 +40,7 @@ class Quantile(Distribution):
     loss: CheckLoss
     quantile: float
     width: float
-    cv_below: float | None = None  # the share of the held-out rows that lie below their fits
+    cv_below: float | None = None  # the fraction of rows below their out-of-fold predictions
 
     def __init__(self, smoothing: Smoothing) -> None:
         self.smoothing, self.loss, self.noise = smoothing, smoothing.loss, smoothing.dispersion
@@ -54,9 +54,9 @@ class Quantile(Distribution):
         return self.unfitted(quantile)
 
     def load(self, saved: Saved) -> Self:
-        rest = dict(saved)
-        noise, below = rest.pop("noise"), rest.pop("cv_below", None)
-        loaded = type(self)(Smoothing(CheckLoss(**rest), noise))
+        loss_fields = dict(saved)
+        noise, below = loss_fields.pop("noise"), loss_fields.pop("cv_below", None)
+        loaded = type(self)(Smoothing(CheckLoss(**loss_fields), noise))
         loaded.cv_below = below
         return loaded
 
@@ -65,11 +65,11 @@ class Quantile(Distribution):
         return _Residuals(self.smoothing, FittedRows(values, values - eta, scales, counts))
 
     def with_results(self, y: Array, eta: Array, weights: Array, held_out: HeldOut | None) -> Self:
-        found = type(self)(self.smoothing)
+        fitted = type(self)(self.smoothing)
         if held_out:
             below = values_and_scales(y)[0][held_out.rows] < held_out.eta
-            found.cv_below = float(np.average(below, weights=weights[held_out.rows]))
-        return found
+            fitted.cv_below = float(np.average(below, weights=weights[held_out.rows]))
+        return fitted
 
     def dispersion(self, estimate: float) -> float:
         return self.noise
@@ -78,7 +78,7 @@ class Quantile(Distribution):
         return self.noise, self.noise
 
     def log_likelihood(self, deviance: float, saturated: float, log_precision: float) -> float:
-        """That of the asymmetric Laplace distribution, as in R's quantreg."""
+        """The asymmetric Laplace log likelihood with its scale profiled out, as in R's quantreg."""
         density = self.quantile * (1 - self.quantile) / deviance if deviance else math.inf
         return math.log(density) - 1 + log_precision
 
@@ -94,28 +94,32 @@ class _Residuals(ShapeEvidence):
 
     def best(self, edf: float) -> Distribution:
         if not (loss := self.last.loss).width:
-            return Quantile(first_smoothing(loss.quantile, self.rows))
-        found = best_smoothing(loss, self.rows, edf, self.rows.scales)
-        return Quantile(self.last.followed_by(found))
+            return Quantile(initial_smoothing(loss.quantile, self.rows))
+        optimal = optimal_smoothing(loss, self.rows, edf, self.rows.scales)
+        return Quantile(self.last.damped_update(optimal))
 
     def localised(self, smooth: Smoother, edf: float) -> tuple[Array, Distribution] | None:
-        (y, residuals, old, counts), loss = self.rows, self.last.loss
-        if (scales := local_scales(residuals, old, loss.unit, counts, smooth, edf)) is None:
+        (y, residuals, old_scales, counts), loss = self.rows, self.last.loss
+        if (scales := local_scales(residuals, old_scales, loss.unit, counts, smooth, edf)) is None:
             return None
-        return np.column_stack([y, scales]), Quantile(best_smoothing(loss, self.rows, edf, scales))
+        return np.column_stack([y, scales]), Quantile(
+            optimal_smoothing(loss, self.rows, edf, scales)
+        )
 
     def change(self, old: Distribution, new: Distribution) -> float:
-        """A new level only moves the fit, and never calls for other penalties."""
+        """The level only shifts the fit, so its change is capped to never prompt retuning."""
         assert isinstance(old, Quantile) and isinstance(new, Quantile)
-        scale = max(abs(math.log(new.width / old.width)), abs(math.log(new.noise / old.noise)))
-        error = math.sqrt(old.quantile * (1 - old.quantile) / self.rows.counts.sum())
-        moved = abs(new.loss.level - old.loss.level)
-        if scale < SLIGHT_SHARE and moved < SLIGHT_ERRORS * error:
+        relative_change = max(
+            abs(math.log(new.width / old.width)), abs(math.log(new.noise / old.noise))
+        )
+        standard_error = math.sqrt(old.quantile * (1 - old.quantile) / self.rows.counts.sum())
+        level_change = abs(new.loss.level - old.loss.level)
+        if relative_change < RELATIVE_TOLERANCE and level_change < LEVEL_TOLERANCE * standard_error:
             return 0.0
-        return max(scale / 2, min(moved, SLIGHT_SHARE / 2))
+        return max(relative_change / 2, min(level_change, RELATIVE_TOLERANCE / 2))
 
 
-class _Numbers(Reading):
+class _QuantileReading(Reading):
     def observed(self, y: Array) -> Array:
         return values_and_scales(y)[0]
 
@@ -149,5 +153,8 @@ class _Wording(Wording):
 
 
 QUANTILE = Family(
-    "quantile", _Numbers(), Quantile.unfitted(0.5), _Wording("quantile", "check loss", "residual")
+    "quantile",
+    _QuantileReading(),
+    Quantile.unfitted(0.5),
+    _Wording("quantile", "check loss", "residual"),
 )

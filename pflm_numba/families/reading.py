@@ -1,4 +1,4 @@
-"""How a family reads its response, and what it asks of it."""
+"""How a family reads, validates and encodes its response."""
 
 from collections.abc import Iterator
 from typing import ClassVar, NamedTuple
@@ -14,21 +14,21 @@ from ..frames.tables import Table
 
 
 class Fault(NamedTuple):
-    """A rule for one of the response's columns, and the rows that break it."""
+    """A constraint on one column of the response, and the rows that violate it."""
 
     column: int
     allowed: str  # continues "must be"
-    rows: Array  # flags
+    rows: Array  # a boolean mask
 
 
 class Reading:
-    """The defaults are for one column of any numbers."""
+    """The reader of a response. The defaults suit one numeric column with no constraint."""
 
-    widths: ClassVar[tuple[int, ...]] = (1,)  # how many columns the response may be written as
-    call: ClassVar[str | None] = None  # the function that joins several in a formula
-    several: ClassVar[str | None] = None  # and the one that lists several responses
-    has_classes: ClassVar[bool] = False  # it learns labels from the training rows
-    has_many_classes: ClassVar[bool] = False  # and `y` is a position among any number of them
+    widths: ClassVar[tuple[int, ...]] = (1,)  # the numbers of columns that the response may have
+    call: ClassVar[str | None] = None  # the formula function that joins those columns
+    several: ClassVar[str | None] = None  # the formula function that lists several responses
+    has_classes: ClassVar[bool] = False  # class labels are learned from the training rows
+    has_many_classes: ClassVar[bool] = False  # `y` is the index of one of any number of classes
     stratified: ClassVar[bool] = False  # it takes strata(), as one more column
     takes_rates: ClassVar[bool] = False  # frequency weights may be exposures, in any unit
     allowed: ClassVar[str] = "a number"
@@ -43,11 +43,11 @@ class Reading:
         return pd.Series(columns.finite_numbers(column, data), column.index, name=column.name)
 
     def classes(self, column: pd.Series | None) -> list[Level] | None:
-        """The labels among the training rows. `column` is None for a call that gives numbers."""
+        """The training rows' class labels. `column` is None if a call computes the response."""
         return None
 
     def encode(self, column: pd.Series, classes: list[Level] | None) -> Array:
-        """`y`, from what `read` gave."""
+        """The numeric response `y`, from the column that `read` returned."""
         return np.asarray(column)
 
     def impossible(self, y: Array) -> Array:
@@ -55,33 +55,33 @@ class Reading:
         return np.zeros(len(y), bool)
 
     def faults(self, y: Array) -> Iterator[Fault]:
-        """The rules for the usable rows' response, as it was written."""
+        """The constraints on the usable rows' response, before it is `arranged`."""
         yield Fault(0, self.allowed, self.impossible(y))
 
     def doubts(
         self, y: Array, copies: Array, name: str, classes: list[Level] | None
     ) -> Iterator[str]:
-        """Warnings about the response `name` in all training rows, each of so many `copies`."""
+        """Warnings about the response `name`, given all training rows and their frequencies."""
         yield from ()
 
     def trials(self, y: Array) -> Array | None:
-        """How many observations each row stands for, if the response as written says so."""
+        """Each row's number of trials, if the response states it."""
         return None
 
     def arranged(self, y: Array, counts: Array | None) -> Array:
-        """`y` for the losses, from the response as written. `counts` are frequency weights."""
+        """The response in the layout that the loss takes. `counts` are frequency weights."""
         return y
 
     def is_degenerate(self, y: Array) -> bool:
-        """Whether these rows have only one outcome, which no finite model fits."""
+        """Whether these rows have only one outcome, so that the null model has no finite fit."""
         return False
 
     def observed(self, y: Array) -> Array:
-        """The one number in each row that `mean` predicts."""
+        """Each row's observed value, which `mean` predicts."""
         return y
 
     def outcome(self, y: Array) -> Array:
-        """A number for each row. Every fold gets a like share of the low and the high ones."""
+        """The value for each row by which cross-validation folds are stratified."""
         return self.observed(y)
 
 

@@ -1,4 +1,4 @@
-"""What the summary and the plots say of a family."""
+"""A family's labels and sentences in the summary and the plots."""
 
 import math
 from collections.abc import Callable
@@ -17,15 +17,15 @@ class Wording:
     title: str
     error_label: str = "mean deviance"
     residual_label: str = "Pearson residual"
-    ratio_label: str | None = None  # for the exponentials of coefficients, if they are shown
-    nuisance: str | None = None  # a parameter that R's AIC counts, and `edf` does not
+    ratio_label: str | None = None  # the label of exp(coefficient), if that is shown
+    nuisance: str | None = None  # a nuisance parameter that R's AIC counts, and `edf` does not
     convention: str | None = None  # a sentence for every summary, on a difference from R
 
     def describe(self, fitted: Distribution, classes: list[Level] | None) -> str:
         return self.title
 
     def caveat(self, name: str, classes: list[Level] | None) -> str | None:
-        """What the summary should say of how the response `name` was read."""
+        """The summary's note, if any, on how the response `name` was coded."""
         return None
 
     def describe_fit(
@@ -35,9 +35,10 @@ class Wording:
         variance: float,
         dispersion: Callable[[], float],
     ) -> str:
-        """`explained` is a share of the null deviance, and `variance` the mean deviance left.
+        """The summary's measure of goodness of fit.
 
-        `dispersion` takes a posterior to work out, so only a family that shows it calls it.
+        `explained` is the fraction of the null deviance explained, and `variance` the residual
+        deviance per degree of freedom. `dispersion` is lazy, since it needs the posterior.
         """
         return f"{explained:z.1%} of deviance explained"
 
