@@ -1,4 +1,8 @@
-"""Rows on Dask workers, which reduce them to the sums that the in-memory fit uses too."""
+"""Training rows on Dask workers, which reduce them to the sums that an in-memory fit uses too.
+
+The driver, which is the calling process, holds the model and a small sample of rows. All else is a
+pass: one map over the partitions, followed by a tree reduction.
+"""
 
 import operator
 from collections.abc import Callable, Sequence
@@ -44,11 +48,11 @@ from ..training.residuals import ResidualSums
 from ..training.sources import Source
 from ..training.weighting import Weighting
 from .lazy_tables import Part, Partitions, Task
-from .lessons import learned
-from .reader import MOST_FOLDS, FirstSums, Overview, Reader, Tabulation, refuse
+from .lessons import learn_recipe
+from .reader import MAX_FOLDS, InitialSums, MatrixPlan, Overview, Reader, refuse
 
-FAN_IN = 4
-MOST_COPY_CELLS = 2**22  # 32 MB of rows, about a small partition
+FAN_IN = 4  # the number of results that one task of the tree reduction adds
+MAX_DUPLICATE_CHECK_CELLS = 2**22  # 32 MB of rows, about a small partition
 
 
 def check_supported(options: Options, family: Family) -> None:
@@ -72,26 +76,26 @@ def check_supported(options: Options, family: Family) -> None:
         )
 
 
-def _total(lazy: list[Delayed]) -> Any:
+def _compute_total(lazy: list[Delayed]) -> Any:
     return _lazy_total(lazy).compute()
 
 
 def _lazy_total(lazy: list[Delayed]) -> Delayed:
-    """Add up in order on the workers, a few at a time, so that the driver gets one value."""
+    """Sum in order by a tree reduction on the workers, so that the driver receives one value."""
     while len(lazy) > 1:
         add = Task(reduce, operator.add)
         lazy = [add.later(lazy[k : k + FAN_IN]) for k in range(0, len(lazy), FAN_IN)]
     return lazy[0]
 
 
-def _fetched(
+def _fetch_rows(
     reader: Reader, parts: list[Delayed], counts: list[int], positions: Array
 ) -> tuple[Design, Array]:
-    """The usable rows at some ascending positions, brought to the driver, and their fold labels."""
-    return _joined(dask.compute(*_pieces(reader, parts, counts, positions)))
+    """Fetch the usable rows at ascending `positions`, and their fold labels, to the driver."""
+    return _concatenate(dask.compute(*_lazy_rows(reader, parts, counts, positions)))
 
 
-def _pieces(
+def _lazy_rows(
     reader: Reader, parts: list[Delayed], counts: list[int], positions: Array
 ) -> list[Delayed]:
     starts, task = np.cumsum([0, *counts]), Task(reader.take)
@@ -99,21 +103,21 @@ def _pieces(
     return [task.later(parts[k], rows - starts[k]) for k, rows in enumerate(wanted) if len(rows)]
 
 
-def _joined(taken: Sequence[tuple[Design, Array]]) -> tuple[Design, Array]:
+def _concatenate(taken: Sequence[tuple[Design, Array]]) -> tuple[Design, Array]:
     pieces, labels = zip(*taken, strict=True)
 
-    def joined(path: str) -> Array:
+    def concatenated(path: str) -> Array:
         return np.concatenate(list(map(operator.attrgetter(path), pieces)))
 
     by_term = zip(*(piece.predictors.inputs for piece in pieces), strict=True)
     inputs = [Inputs.stacked(list(parts)) for parts in by_term]
     scalars = stacked_rows([piece.predictors.scalars for piece in pieces])
-    predictors = Predictors(inputs, scalars, joined("predictors.offset"))
+    predictors = Predictors(inputs, scalars, concatenated("predictors.offset"))
     design = replace(
         pieces[0],
-        y=joined("y"),
-        weights=joined("weights"),
-        trials=None if pieces[0].trials is None else joined("trials"),
+        y=concatenated("y"),
+        weights=concatenated("weights"),
+        trials=None if pieces[0].trials is None else concatenated("trials"),
         predictors=predictors,
     )
     return design, np.concatenate(labels)
@@ -127,42 +131,47 @@ def _residual_sums(
 
 
 class DaskSource(Source):
+    """A `Source` whose rows stay in Dask's partitions."""
+
     def __init__(self, recipe: Recipe, parts: Partitions) -> None:
         refuse(written.term.lazy_refusal for written in recipe.terms)
         self.parts, options = parts, parts.options
         for written in recipe.terms if options.sketch is not None else ():
             written.term.check_lazy_sketch(options.sketch)
         report("Learning levels", 0, 1)
-        recipe = learned(recipe, parts)
+        recipe = learn_recipe(recipe, parts)
         refuse([across_rows(recipe.all_encodings)])
-        scalar_penalties(recipe.scalars, options)  # refuses a wrong name here, not on a worker
+        scalar_penalties(recipe.scalars, options)  # raises for a bad name here, not on a worker
         warn_of_lone_columns(recipe.scalars)
-        # An offset that came as values has a column only here, so prediction must be given one.
+        # An offset given as values is a column only during training, so prediction needs it anew.
         self.recipe = replace(recipe, offset_option=True) if parts.added_offset else recipe
-        self.reader, self._taken = Reader(recipe, options), list[tuple[Design, Array]]()
+        self.reader, self._typical_pieces = Reader(recipe, options), list[tuple[Design, Array]]()
         report("Counting rows", 0, 1)
-        found: Overview = _total(list(map(Task(self.reader.overview).later, parts.lazy)))
-        self.overview, self.counts, self.nobs = found, found.counts, sum(found.counts)
-        found.tally.require_rows(self.nobs)
-        self.mean_offset, self.mean = found.sums[1] / found.sums[0], found.sums[2:] / found.sums[0]
+        overview: Overview = _compute_total(list(map(Task(self.reader.overview).later, parts.lazy)))
+        self.overview, self.counts, self.nobs = overview, overview.counts, sum(overview.counts)
+        overview.tally.require_rows(self.nobs)
+        self.mean_offset, self.mean = (
+            overview.sums[1] / overview.sums[0],
+            overview.sums[2:] / overview.sums[0],
+        )
         self._check_response()
-        found.tally.tell(options.missing)
+        overview.tally.tell(options.missing)
         advice = "Average them, or keep them in one fold with labels in cv=; Dask has no groups=."
-        warn_of_replicates(found.samples, advice)
-        for doubt in found.doubts:
+        warn_of_replicates(overview.samples, advice)
+        for doubt in overview.doubts:
             warn(doubt)
-        self.labels = sorted(found.folds, key=str)
-        needs = [written.term.leading_rows(self.nobs) for written in recipe.terms]
-        head = self.taker()(np.arange(min(max([HEAD_ROWS, *needs]), self.nobs)))
-        self.head = replace(head, family=found.census.suited_family(head, options))
+        self.labels = sorted(overview.folds, key=str)
+        rows_needed = [written.term.leading_rows(self.nobs) for written in recipe.terms]
+        head = self.taker()(np.arange(min(max([HEAD_ROWS, *rows_needed]), self.nobs)))
+        self.head = replace(head, family=overview.census.suited_family(head, options))
         self.head = self.head.with_free_absorbers()
         self.ranef = initial_ranef(head, self.nobs)
-        self.weighting = Weighting(head.weight_kind, float(found.sums[0]))
+        self.weighting = Weighting(head.weight_kind, float(overview.sums[0]))
         self.weighting.warn_if_doubtful(
-            self.nobs, head.family, options.weight_kind, weighted=found.weighted
+            self.nobs, head.family, options.weight_kind, weighted=overview.weighted
         )
-        # These are shared with the sources that are made from this one.
-        self._fits: list[Model] = []  # the last is where later passes start
+        # These caches are shared with the sources derived from this one.
+        self._fits: list[Model] = []  # the latest fit, as a warm start for later passes
         self._null_fits: dict[Loss, tuple[Array, float]] = {}
 
     def _check_response(self) -> None:
@@ -170,7 +179,7 @@ class DaskSource(Source):
         if response.family.axes:
             classes = np.arange(len(self.mean))
             for doubt in reading.doubts(
-                classes, self.overview.tallies, response.name, response.classes
+                classes, self.overview.class_counts, response.name, response.classes
             ):
                 warn(doubt)
         elif reading.is_degenerate(self.mean):
@@ -180,42 +189,49 @@ class DaskSource(Source):
 
     @cached_property
     def copies(self) -> Copies:
-        """Repeated rows are counted on the driver, if the sample has some and all fit there."""
-        width = sum(each.width for each in self.head.predictors.inputs) + len(self.head.unpenalized)
-        is_small = len(self.head) < self.nobs <= MOST_COPY_CELLS // max(width, 1)
+        """Duplicate rows are counted on the driver, if the sample has some and all rows fit."""
+        width = sum(inputs.width for inputs in self.head.predictors.inputs) + len(
+            self.head.unpenalized
+        )
+        is_small = len(self.head) < self.nobs <= MAX_DUPLICATE_CHECK_CELLS // max(width, 1)
         if is_small and any(sample.has_copies for sample in self.overview.samples):
             design = replace(self.taker()(np.arange(self.nobs)), family=self.head.family)
             return Copies.of(design, self.nobs, self.weighting.total)
         return Copies.of(self.head, self.nobs, self.weighting.total)
 
     def taker(self) -> Callable[[Array], Design]:
-        fetch = partial(_fetched, self.reader, self.parts.lazy, self.counts)
+        fetch = partial(_fetch_rows, self.reader, self.parts.lazy, self.counts)
         return lambda positions: fetch(positions)[0]
 
     def sample(self, count: int) -> tuple[Design, list[Split]]:
         rows = folds.sampled_rows(self.nobs, None, count)
-        design, labels = _fetched(self.reader, self.parts.lazy, self.counts, rows)
+        design, labels = _fetch_rows(self.reader, self.parts.lazy, self.counts, rows)
         tests = rows_by_label(pd.factorize(labels)[0]) if len(labels) else []
         return design, folds.at_most(folds.MOST_PILOT_FOLDS, [Split(None, t) for t in tests])
 
     def _fold_labels(self) -> list[Level]:
         cv = self.parts.options.cv
         count = cv if isinstance(cv, int) else len(self.labels)
-        if count > MOST_FOLDS:
-            raise InputError(f"With Dask, cv may have at most {MOST_FOLDS} folds.")
+        if count > MAX_FOLDS:
+            raise InputError(f"With Dask, cv may have at most {MAX_FOLDS} folds.")
         folds.check_labels(count)
         folds.check_enough(self.nobs, count, "row")
         return self.labels or list(range(min(count, max(self.ranef.counts, default=count))))
 
     def _check_folds(self) -> None:
-        """Of the user's labels. A dealt fold has its share of any class that is not very rare."""
+        """Warn if the user's fold labels leave a training set without some class or outcome.
+
+        Generated folds need no check, since they spread any class that is not very rare.
+        """
         by_fold, response = np.array(list(self.overview.folds.values())), self.recipe.response
-        trained = (1 - np.eye(len(by_fold))) @ by_fold
+        training_sums = (1 - np.eye(len(by_fold))) @ by_fold
         if response.family.axes:
             folds.warn_of_unseen(
-                np.flatnonzero((trained[:, 2:] == 0).any(axis=0)), response.classes or []
+                np.flatnonzero((training_sums[:, 2:] == 0).any(axis=0)), response.classes or []
             )
-        elif any(map(response.family.reading.is_degenerate, trained[:, 2:] / trained[:, :1])):
+        elif any(
+            map(response.family.reading.is_degenerate, training_sums[:, 2:] / training_sums[:, :1])
+        ):
             warn(folds.ONE_OUTCOME)
 
     def gatherer(self, component: int) -> Callable[[Summarise], list[Array]]:
@@ -223,7 +239,7 @@ class DaskSource(Source):
 
         def gather(summarise: Summarise) -> list[Array]:
             return list(
-                _total(list(map(Task(reader.summaries, component, summarise).later, parts)))
+                _compute_total(list(map(Task(reader.summaries, component, summarise).later, parts)))
             )
 
         return gather
@@ -233,8 +249,10 @@ class DaskSource(Source):
         return self.overview.extremes
 
     def total(self, function: Callable[[Design], Result]) -> Result:
-        found: Result = self._summed(partial(self.reader.on_design, self.head.family, function))
-        return found
+        total: Result = self._sum_partitions(
+            partial(self.reader.on_design, self.head.family, function)
+        )
+        return total
 
     def rough_intercept(self) -> Array:
         loss = self.head.family.loss
@@ -252,35 +270,38 @@ class DaskSource(Source):
         if most_folds > folds.MOST_PILOT_FOLDS and self.labels:
             self._check_folds()
         finest = self.ranef.components[int(np.argmax(self.ranef.counts))] if self.ranef else None
-        asked = Tabulation(layout, self.weighting.total, labels, most_folds, finest)
-        first: FirstSums = self._summed(
-            partial(self.reader.first_sums, asked, self._fits[0] if self._fits else self.mean)
+        plan = MatrixPlan(layout, self.weighting.total, labels, most_folds, finest)
+        initial: InitialSums = self._sum_partitions(
+            partial(self.reader.initial_sums, plan, self._fits[0] if self._fits else self.mean)
         )
 
         def one_pass(function: Callable[[Any], Any]) -> Any:
             report("Taking a Newton step", 0, 1)
-            return self._summed(partial(self.reader.on_rows, asked, function))
+            return self._sum_partitions(partial(self.reader.on_rows, plan, function))
 
         rows = PassRows(
             loss,
             layout.intercept,
             one_pass,
-            first.plain or first.linearised,
-            first.linearised,
+            initial.prior_weighted or initial.linearised,
+            initial.linearised,
             lambda: self._null_fit(rows),
         )
         return rows
 
     def _null_fit(self, rows: PassRows) -> tuple[Array, float]:
+        """The intercept and the deviance of the null model, cached for each loss."""
         if rows.loss not in self._null_fits:
             ones, scale = rows.restricted([Block(ONES)]), rows.loss.least_null(self.mean)
             start = ones.zero
             ranef = replace(self.ranef, mus=np.full(len(self.ranef.mus), np.inf))
             start.coef[0] = self.rough_intercept() * rows.intercept
-            here = ones.evaluate(Query(start))
+            approx = ones.evaluate(Query(start))
             prior = Prior(ONES[:0], np.zeros(0), ranef)
-            (found,) = ones.run([ridge_minimum(prior, here, 1e-10 * max(here.deviance, scale))])
-            self._null_fits[rows.loss] = found.point.coef[0], max(found.last.deviance, scale)
+            (minimum,) = ones.run(
+                [ridge_minimum(prior, approx, 1e-10 * max(approx.deviance, scale))]
+            )
+            self._null_fits[rows.loss] = minimum.point.coef[0], max(minimum.last.deviance, scale)
         return self._null_fits[rows.loss]
 
     def residual_sums(
@@ -294,20 +315,25 @@ class DaskSource(Source):
                 partial(_residual_sums, model, truncated, self.count_of_weight),
             )
         )
-        # Fetched in the same pass, the typical rows cost no reading of their own.
+        # The sample for `typical_rows` is fetched in the same pass, which saves reading the data
+        # again.
         rows = folds.sampled_rows(self.nobs, None, self.typical_count)
-        wanted = [] if self._taken else _pieces(self.reader, self.parts.lazy, self.counts, rows)
+        lazy_rows = (
+            []
+            if self._typical_pieces
+            else _lazy_rows(self.reader, self.parts.lazy, self.counts, rows)
+        )
         sums: ResidualSums
-        sums, *taken = dask.compute(total, *wanted)
-        self._taken += taken
+        sums, *pieces = dask.compute(total, *lazy_rows)
+        self._typical_pieces += pieces
         return sums
 
     def typical_rows(self) -> tuple[Design, Array | None]:
-        design, labels = _joined(self._taken)
+        design, labels = _concatenate(self._typical_pieces)
         return design, pd.factorize(labels)[0] if len(labels) else None
 
-    def _summed(self, function: Callable[[Part, int], Any]) -> Any:
-        """One pass: the total of `function(partition, number of usable rows before it)`."""
+    def _sum_partitions(self, function: Callable[[Part, int], Any]) -> Any:
+        """One pass: the sum of `function(partition, number of usable rows before it)`."""
         return self._lazy_sum(function).compute()
 
     def _lazy_sum(self, function: Callable[[Part, int], Any]) -> Delayed:

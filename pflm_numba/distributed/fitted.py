@@ -16,13 +16,16 @@ from .lazy_tables import Part, Partitions, Task, as_array
 
 @dataclass(frozen=True, eq=False)
 class LazyRows:
-    """A fit keeps the data rather than its lazy results, whose graph would name our functions."""
+    """The training data of a Dask fit, from which lazy fitted values and residuals are built.
+
+    A fit keeps the data and not the lazy results, whose graph would put internal names in a pickle.
+    """
 
     parts: Partitions
-    counts: list[int]  # of each partition's usable rows
+    counts: list[int]  # the number of usable rows in each partition
 
     def values(self, recipe: Recipe, model: Model, kind: str) -> Any:
-        """A Dask Series or frame if the data was a frame, and else a Dask array."""
+        """A Dask Series or frame if the data was a frame, and otherwise a Dask array."""
         parts = self.parts
         task = Task(partition_values, recipe, model, parts.options, kind)
         response, shape = recipe.response, model.params.shape[:-1]

@@ -31,13 +31,13 @@ from ..recipe import from_arrays
 if TYPE_CHECKING:
     import dask.dataframe as dd
 
-PER_ROW = ("weights", "offset", "cv")
-# What a partition computes to.
+PER_ROW_OPTIONS = ("weights", "offset", "cv")
+# A partition, once computed.
 Part: TypeAlias = pd.DataFrame | Table
 
 
 class Task:
-    """A function with its fixed arguments, which Dask is to pass on without looking inside."""
+    """A partial function that is opaque to Dask, which would otherwise traverse its arguments."""
 
     def __init__(self, function: Callable[..., Any], *fixed: object) -> None:
         self.call = partial(function, *fixed)
@@ -50,7 +50,7 @@ class Task:
 
 
 class RowBlocks(NamedTuple):
-    """Arrays cut at the same rows. Each part is lazy, or None for an array that was None."""
+    """Arrays split into the same blocks of rows. A block is lazy, or None for an absent array."""
 
     scalars: list[Delayed | None]
     entries: list[dict[str, Delayed | None]]  # the other arrays, by name
@@ -59,7 +59,7 @@ class RowBlocks(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Partitions:
-    """Training data in Dask: a frame, or else arrays among which one is the `response`."""
+    """Training data in Dask: a frame, or else arrays, of which one is the `response`."""
 
     options: Options  # with each per-row option naming a column
     frame: "dd.DataFrame | None" = None
@@ -68,7 +68,7 @@ class Partitions:
 
     @cached_property
     def lazy(self) -> list[Delayed]:
-        """The parts, each of which computes to a pandas frame or a `Table`."""
+        """The partitions, each of which computes to a pandas frame or a `Table`."""
         if self.frame is not None:
             return list(self.frame.to_delayed())
         assert self.arrays
@@ -80,15 +80,15 @@ class Partitions:
         return bool(self.options.offset == "(offset)")
 
 
-def _per_row(options: Options) -> tuple[dict[str, Any], Options]:
-    """The options given as values for each row, and options that name them as columns instead."""
-    given = {name: converted(getattr(options, name)) for name in PER_ROW}
+def _options_as_columns(options: Options) -> tuple[dict[str, Any], Options]:
+    """Turn options given as per-row values into columns, and options that name those columns."""
+    supplied = {name: converted(getattr(options, name)) for name in PER_ROW_OPTIONS}
     if hasattr(options.cv, "split") and not isinstance(options.cv, str):
         raise InputError(
             "With Dask, cv is a count or fold labels; a splitter needs all rows at once."
         )
     values = {
-        name: value for name, value in given.items() if not isinstance(value, str | int | None)
+        name: value for name, value in supplied.items() if not isinstance(value, str | int | None)
     }
     labels: dict[str, Any] = {name: f"({name})" for name in values}
     named = replace(options, **labels)
@@ -98,7 +98,7 @@ def _per_row(options: Options) -> tuple[dict[str, Any], Options]:
 def of_frame(frame: Any, options: Options) -> Partitions:
     if not hasattr(frame, "columns"):
         raise InputError("fit takes a Dask frame. For Dask arrays, use fit_arrays.")
-    columns, named = _per_row(options)
+    columns, named = _options_as_columns(options)
     for name, column in columns.items():
         if not hasattr(column, "map_partitions"):
             raise InputError(
@@ -109,20 +109,20 @@ def of_frame(frame: Any, options: Options) -> Partitions:
 
 
 def _row_blocks(scalars: Any, entries: dict[str, Any]) -> RowBlocks:
-    """The arrays cut where the largest lazy one is, with whole rows in each block."""
+    """Rechunk all arrays to the row chunks of the largest lazy one, with all columns in a block."""
     lazy = [array for array in (scalars, *entries.values()) if is_lazy(array)]
     if not all(isinstance(array, da.Array) for array in lazy):
         raise InputError("fit_arrays takes Dask arrays. For a Dask frame, use fit.")
     if any(np.isnan(array.shape).any() for array in lazy):
         raise InputError("A Dask array has unknown chunk sizes. Call compute_chunk_sizes() on it.")
     sizes = list(max(lazy, key=lambda array: array.size).chunks[0])
-    cut = {name: _cut(array, sizes) for name, array in entries.items()}
-    by_block = [{name: parts[k] for name, parts in cut.items()} for k in range(len(sizes))]
-    return RowBlocks(_cut(scalars, sizes), by_block, sizes)
+    split = {name: _split_rows(array, sizes) for name, array in entries.items()}
+    by_block = [{name: parts[k] for name, parts in split.items()} for k in range(len(sizes))]
+    return RowBlocks(_split_rows(scalars, sizes), by_block, sizes)
 
 
-def _cut(array: Any, sizes: list[int]) -> list[Delayed | None]:
-    """None stays None, and pandas objects keep their labels."""
+def _split_rows(array: Any, sizes: list[int]) -> list[Delayed | None]:
+    """Split an array into lazy blocks of rows. None stays None, and pandas objects keep labels."""
     if array is None:
         return [None] * len(sizes)
     if is_fdatagrid(array) or hasattr(array, "columns"):
@@ -137,22 +137,22 @@ def _cut(array: Any, sizes: list[int]) -> list[Delayed | None]:
             f"The arrays differ in their rows: shape {array.shape} against {sum(sizes)} rows."
         )
     if not is_lazy(array):
-        rows, ends = array.iloc if labelled else array, pairwise(np.cumsum([0, *sizes]))
-        return [dask.delayed(rows[a:b], traverse=False) for a, b in ends]
+        rows, bounds = array.iloc if labelled else array, pairwise(np.cumsum([0, *sizes]))
+        return [dask.delayed(rows[a:b], traverse=False) for a, b in bounds]
     return list(array.rechunk((tuple(sizes), *array.shape[1:])).to_delayed().ravel())
 
 
 def _join(response: str, scalars: Any, entries: dict[str, Any]) -> Table:
-    # In a pickle of an earlier release, the response may still be a table of one column.
+    # In a pickle of an earlier release, the response may still be a matrix of one column.
     entries = entries | {response: from_arrays.response_column(entries[response])}
     frame = from_arrays.scalar_frame(scalars)
-    # The driver's preview takes rows from frames, and joins them.
+    # The preview takes and concatenates rows of pandas frames, so sparse columns become one.
     return from_entries(entries, frame.to_frame() if isinstance(frame, SparseColumns) else frame)
 
 
 def of_arrays(y: dict[str, Any], curves: dict[str, Any], Z: Any, options: Options) -> Partitions:
-    """`y` has the response's columns by name."""
-    columns, named = _per_row(options)
+    """Partition the arguments of `fit_arrays`. `y` maps the response's column names to arrays."""
+    columns, named = _options_as_columns(options)
     # As in memory, a Series of weights or the like is matched to the data by its index.
     arrays = (*y.values(), Z, *curves.values())
     if tables := [array for array in arrays if is_indexed(array)]:
@@ -176,7 +176,7 @@ def map_row_blocks(
     entries: dict[str, Any],
     shape: tuple[int, ...],
 ) -> da.Array:
-    """A lazy array of `function(scalars, entries)` for each block of rows of this shape."""
+    """Map `function(scalars, entries)` lazily over blocks of rows. One row's result has `shape`."""
     blocks = _row_blocks(scalars, entries)
     return as_array(
         list(map(Task(function).later, blocks.scalars, blocks.entries)), blocks.sizes, shape

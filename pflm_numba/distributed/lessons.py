@@ -1,4 +1,4 @@
-"""Learning levels and transforms from all partitions at once."""
+"""Learning factor levels and stateful transforms from all partitions together."""
 
 import operator
 from dataclasses import replace
@@ -24,66 +24,75 @@ from ..terms.term import Totals
 from .lazy_tables import Part, Partitions, Task
 
 NO_ROWS = "No row of the data is usable: each lacks some value."
-SCALARS = Limit(
+SCALAR_LIMIT = Limit(
     1000,  # Each partition sends back the cross-products of all columns, for each fold.
     "With Dask the limit is {most} scalar columns, and the formula has at least {count}. Use "
     "fewer, or fit in memory.",
 )
 
 
-class _PartLesson(NamedTuple):
+class _PartitionSummary(NamedTuple):
     lesson: Lesson
     censuses: list[Census]
     categorical: set[str]  # the columns whose order of levels is declared
 
 
-def learned(recipe: Recipe, parts: Partitions) -> Recipe:
-    SCALARS.check(len(recipe.scalars.plain))
+def learn_recipe(recipe: Recipe, parts: Partitions) -> Recipe:
+    """The recipe with its levels, imputed means and transforms learned from all rows."""
+    SCALAR_LIMIT.check(len(recipe.scalars.plain))
     recipe = _with_all_labels(recipe, parts)
     if recipe.needs_means:
         gaps = dask.compute(*map(Task(_gap_totals, recipe, parts.options).later, parts.lazy))
         if not (total := reduce(operator.add, gaps)).rows:
             raise InputError(NO_ROWS)
         recipe = replace(recipe, fills=Fills.of(recipe.fillable_names, total))
-    while recipe.needs_totals:  # Each round teaches every waiting term one more step.
+    while recipe.needs_totals:  # Each pass completes one stage of every unfinished term.
         totals = dask.compute(*map(Task(_totals, recipe, parts.options).later, parts.lazy))
-        summed = [reduce(operator.add, by_part) for by_part in zip(*totals, strict=True)]
-        if not any(each.rows for each in summed):
+        term_totals = [reduce(operator.add, by_part) for by_part in zip(*totals, strict=True)]
+        if not any(term_total.rows for term_total in term_totals):
             raise InputError(NO_ROWS)
-        recipe = recipe.with_totals(summed)
+        recipe = recipe.with_totals(term_totals)
     if recipe.all_encodings or recipe.response.family.reading.has_classes:
-        lessons = [Task(_lesson, recipe, parts.options).later(part) for part in parts.lazy]
-        recipe, doubts = Task(_learn, recipe).later(lessons).compute()
-        for doubt in filter(None, doubts):
-            warn(doubt)
-    SCALARS.check(len(recipe.scalars.order))
+        summaries = [
+            Task(_summarise_partition, recipe, parts.options).later(part) for part in parts.lazy
+        ]
+        recipe, warnings = Task(_learn, recipe).later(summaries).compute()
+        for warning in filter(None, warnings):
+            warn(warning)
+    SCALAR_LIMIT.check(len(recipe.scalars.order))
     return recipe
 
 
 def _with_all_labels(recipe: Recipe, parts: Partitions) -> Recipe:
-    """The random effects have seen only the first rows' levels so far."""
-    terms = list(dict.fromkeys(each.term for each in recipe.terms if each.term.random_effect))
+    """Give the random effects the levels of all partitions. They have only the preview's so far."""
+    terms = list(
+        dict.fromkeys(written.term for written in recipe.terms if written.term.random_effect)
+    )
     if not terms:
         return recipe
-    found = dask.compute(*map(Task(_labels, [term.columns for term in terms]).later, parts.lazy))
-    categorical = set().union(*(declared for _, declared in found))
-    learned = {}
-    for k, term in enumerate(terms):
-        labels = _joined([frames[k] for frames, _ in found], term.columns, categorical)
-        learned[term] = term.with_labels([labels[key] for key in labels])
-    return recipe.map_terms(lambda term: learned.get(term, term))
-
-
-def _labels(names: list[list[str]], part: Part) -> tuple[list[pd.DataFrame], set[str]]:
-    data = as_table(part)
-    found = (
-        {k: columns.levels(data.column(name)).array for k, name in enumerate(each)}
-        for each in names
+    by_partition = dask.compute(
+        *map(Task(_distinct_labels, [term.columns for term in terms]).later, parts.lazy)
     )
-    return [pd.DataFrame(each).dropna().drop_duplicates() for each in found], _categorical(data)
+    categorical = set().union(*(declared for _, declared in by_partition))
+    updated = {}
+    for k, term in enumerate(terms):
+        labels = _concatenate([frames[k] for frames, _ in by_partition], term.columns, categorical)
+        updated[term] = term.with_labels([labels[key] for key in labels])
+    return recipe.map_terms(lambda term: updated.get(term, term))
 
 
-def _categorical(data: Table) -> set[str]:
+def _distinct_labels(names: list[list[str]], part: Part) -> tuple[list[pd.DataFrame], set[str]]:
+    data = as_table(part)
+    by_term = (
+        {k: columns.levels(data.column(name)).array for k, name in enumerate(group)}
+        for group in names
+    )
+    return [
+        pd.DataFrame(group).dropna().drop_duplicates() for group in by_term
+    ], _categorical_columns(data)
+
+
+def _categorical_columns(data: Table) -> set[str]:
     pairs = zip(data.names, data.dtypes, strict=True)
     return {name for name, dtype in pairs if isinstance(dtype, pd.CategoricalDtype)}
 
@@ -96,66 +105,76 @@ def _gap_totals(recipe: Recipe, options: Options, part: Part) -> Totals:
     return TrainingData.read(recipe, as_table(part), {}, options).gap_totals(recipe)
 
 
-def _lesson(recipe: Recipe, options: Options, part: Part) -> _PartLesson:
+def _summarise_partition(recipe: Recipe, options: Options, part: Part) -> _PartitionSummary:
     data = as_table(part)
-    counted = censuses(recipe, data)
-    whole = TrainingData.read(recipe, data, {}, options).lesson(options)
-    in_full = [each.has_code or each in movable_multipliers(recipe) for each in recipe.encodings]
+    text_censuses = censuses(recipe, data)
+    all_rows = TrainingData.read(recipe, data, {}, options).lesson(options)
+    needs_all_rows = [
+        each.has_code or each in movable_multipliers(recipe) for each in recipe.encodings
+    ]
     encoding = recipe.response.numeric_encoding
     lesson = Lesson(
-        response=_telling_rows(whole.response, bool(encoding and encoding.has_code)),
-        predictors=list(map(_telling_rows, whole.predictors, in_full)),
-        counts=whole.counts[: None if any(in_full) else 0],
+        response=_informative_rows(all_rows.response, bool(encoding and encoding.has_code)),
+        predictors=list(map(_informative_rows, all_rows.predictors, needs_all_rows)),
+        counts=all_rows.counts[: None if any(needs_all_rows) else 0],
     )
-    categorical, response = _categorical(data), recipe.response
+    categorical, response = _categorical_columns(data), recipe.response
     if response.labelling and isinstance(response.column(data).dtype, pd.CategoricalDtype):
         categorical.add(response.name)
-    return _PartLesson(lesson, counted, categorical)
+    return _PartitionSummary(lesson, text_censuses, categorical)
 
 
-def _telling_rows(raw: pd.DataFrame, in_full: bool) -> pd.DataFrame:
-    """All rows if something is learned from them, and else one for each combination of levels."""
-    if in_full:
+def _informative_rows(raw: pd.DataFrame, needs_all_rows: bool) -> pd.DataFrame:
+    """All rows if a transform learns from them, and otherwise one per combination of levels."""
+    if needs_all_rows:
         return raw
     labels = list(raw.select_dtypes("category"))
     return raw.drop_duplicates(labels) if labels else raw.iloc[:2].copy()
 
 
-def _learn(recipe: Recipe, parts: list[_PartLesson]) -> tuple[Recipe, list[str | None]]:
-    """The recipe, and warnings for the driver to give."""
+def _learn(recipe: Recipe, parts: list[_PartitionSummary]) -> tuple[Recipe, list[str | None]]:
+    """The learned recipe, and the warnings for the driver to issue."""
     by_column: dict[str, list[Census]] = {}
     for part in parts:
         for census in part.censuses:
             by_column.setdefault(census.name, []).append(census)
-    doubts = [reduce(operator.add, counted).check() for counted in by_column.values()]
+    warnings = [
+        reduce(operator.add, column_censuses).check() for column_censuses in by_column.values()
+    ]
     categorical = set().union(*(part.categorical for part in parts))
     lessons = [part.lesson for part in parts]
     responses = [lesson.response for lesson in lessons]
     joined = Lesson(
-        response=_joined(responses, recipe.response.variables, categorical),
+        response=_concatenate(responses, recipe.response.variables, categorical),
         predictors=[
-            _joined([lesson.predictors[k] for lesson in lessons], encoding.variables, categorical)
+            _concatenate(
+                [lesson.predictors[k] for lesson in lessons], encoding.variables, categorical
+            )
             for k, encoding in enumerate(recipe.encodings)
         ],
         counts=np.concatenate([lesson.counts for lesson in lessons]),
     )
     if not len(joined.response):
         raise InputError(NO_ROWS)
-    return learn(recipe, joined, SCALARS), doubts
+    return learn(recipe, joined, SCALAR_LIMIT), warnings
 
 
-def _joined(
+def _concatenate(
     frames: list[pd.DataFrame], variables: list[str], categorical: set[str]
 ) -> pd.DataFrame:
-    """The partitions' rows as one frame, with levels in the order that the whole would have."""
+    """Concatenate the partitions' rows, with levels ordered as in the unpartitioned data."""
     raw = pd.concat([frame for frame in frames if len(frame)] or frames)
     for key, name in zip(raw, variables, strict=True):
         if not isinstance(frames[0][key].dtype, pd.CategoricalDtype):
             continue
         if name in categorical:
-            found = dict.fromkeys(level for frame in frames for level in frame[key].cat.categories)
-            known = pd.Index(list(found), dtype=object)
-            raw[key] = pd.Categorical.from_codes(known.get_indexer(raw[key].astype(object)), known)
+            distinct = dict.fromkeys(
+                level for frame in frames for level in frame[key].cat.categories
+            )
+            categories = pd.Index(list(distinct), dtype=object)
+            raw[key] = pd.Categorical.from_codes(
+                categories.get_indexer(raw[key].astype(object)), categories
+            )
         else:
             raw[key] = columns.levels(raw[key].astype(object))
     return raw

@@ -1,4 +1,4 @@
-"""The few rows that the driver reads a formula against, the same however rows are partitioned."""
+"""The few rows against which the driver parses a formula. They do not depend on partitioning."""
 
 import dask
 import numpy as np
@@ -12,14 +12,14 @@ from .lazy_tables import Part, Partitions, Task
 
 
 def preview(parts: Partitions) -> Table:
-    """The first rows, and for each column that starts empty, a row with a value in it."""
+    """The first rows, plus rows with a value for each non-numeric column missing in those."""
     pieces: list[Table] = []
     for part in parts.lazy:
-        if wanted := HEAD_ROWS - sum(map(len, pieces)):
-            pieces.append(Task(_leading, wanted).later(part).compute())
+        if n_needed := HEAD_ROWS - sum(map(len, pieces)):
+            pieces.append(Task(_leading_rows, n_needed).later(part).compute())
     if not sum(map(len, pieces)):
         raise InputError("The data has no rows.")
-    head = _joined(pieces)
+    head = _concatenate(pieces)
     declared = head.dtypes if parts.frame is None else list(parts.frame.dtypes)
     unknown = [
         head.names[j]
@@ -28,11 +28,13 @@ def preview(parts: Partitions) -> Table:
     ]
     if not unknown:
         return head
-    return _joined([head, *dask.compute(*map(Task(_first_values, unknown).later, parts.lazy))])
+    return _concatenate(
+        [head, *dask.compute(*map(Task(_first_nonmissing_rows, unknown).later, parts.lazy))]
+    )
 
 
 def check_labelling(response: Response, head: Table) -> None:
-    """Refuse classes, such as those of pd.qcut, that each partition would make differently."""
+    """Reject a response, such as pd.qcut(y), whose classes would differ between partitions."""
     if (labelling := response.labelling) and not labelling.labels_are_row_wise(
         labelling.read(head)
     ):
@@ -42,34 +44,37 @@ def check_labelling(response: Response, head: Table) -> None:
         )
 
 
-def _rows(data: Table, rows: Array | list[int]) -> Table:
-    """A copy, so that the rest of the partition is not sent with it."""
+def _copy_rows(data: Table, rows: Array | list[int]) -> Table:
+    """Copy the rows, since a view would send the whole partition to the driver."""
     blocks = {name: block.take(rows, axis=0) for name, block in data.blocks.items()}
     return Table(data.frame.take(rows), blocks)
 
 
-def _leading(count: int, part: Part) -> Table:
+def _leading_rows(count: int, part: Part) -> Table:
     data = as_table(part)
-    return _rows(data, np.arange(min(count, len(data))))
+    return _copy_rows(data, np.arange(min(count, len(data))))
 
 
-def _first_values(names: list[str], part: Part) -> Table:
+def _first_nonmissing_rows(names: list[str], part: Part) -> Table:
     data = as_table(part)
     present = data.frame.iloc[:, np.isin(data.names, names)].notna().to_numpy()
-    return _rows(data, np.unique(present.argmax(axis=0)[present.any(axis=0)]) if len(data) else [])
+    return _copy_rows(
+        data, np.unique(present.argmax(axis=0)[present.any(axis=0)]) if len(data) else []
+    )
 
 
-def _joined(pieces: list[Table]) -> Table:
-    first, *rest = [piece for piece in pieces if len(piece)]
-    if not rest:
+def _concatenate(pieces: list[Table]) -> Table:
+    first, *others = [piece for piece in pieces if len(piece)]
+    if not others:
         return first
-    frame = pd.concat([piece.frame for piece in (first, *rest)])
+    frame = pd.concat([piece.frame for piece in (first, *others)])
     for j, dtype in enumerate(first.dtypes):
-        if isinstance(dtype, pd.CategoricalDtype):  # Joining unlike categories makes them text.
+        # Concatenating unequal categories loses the dtype.
+        if isinstance(dtype, pd.CategoricalDtype):
             frame.isetitem(j, frame.iloc[:, j].astype("category"))
     blocks = {
         name: (pd.concat if isinstance(block, pd.DataFrame) else np.concatenate)(
-            [piece.blocks[name] for piece in (first, *rest)]
+            [piece.blocks[name] for piece in (first, *others)]
         )
         for name, block in first.blocks.items()
     }

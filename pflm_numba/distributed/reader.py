@@ -1,4 +1,4 @@
-"""What a worker does with one partition: it reads the rows, and reduces them to a few sums."""
+"""The worker's side of a pass: reading one partition, and reducing its rows to a few sums."""
 
 import operator
 from collections.abc import Callable, Iterable
@@ -34,7 +34,7 @@ from ..training.level_census import LevelCensus
 from ..training.replicates import Sample, samples_of
 from .lazy_tables import Part
 
-MOST_FOLDS = 100
+MAX_FOLDS = 100
 
 
 def refuse(reasons: Iterable[str | None]) -> None:
@@ -44,18 +44,18 @@ def refuse(reasons: Iterable[str | None]) -> None:
 
 @dataclass(frozen=True, eq=False)
 class Overview:
-    """What one pass finds of a partition, or of several in order."""
+    """The counts and sums of the first pass, for one partition or for several in order."""
 
-    counts: list[int]  # of each one's usable rows
-    sums: Array  # of the weights, and of those times the offset and the loss's `mean_response`
-    tallies: Array  # of each class, if each has a linear predictor
+    counts: list[int]  # the number of usable rows in each partition
+    sums: Array  # sum(weights), sum(weights * offset), and the weighted `mean_response`
+    class_counts: Array  # the rows in each class, if each class has a linear predictor
     weighted: bool  # whether any weight is not 1
     tally: Tally
-    folds: dict[Level, Array]  # the same `sums` by label
+    folds: dict[Level, Array]  # `sums` for each fold label
     samples: list[Sample]
     extremes: Extremes | None
     census: LevelCensus
-    doubts: list[str]  # the first partition's that has any
+    doubts: list[str]  # the warnings of the first partition that has any
 
     def __add__(self, other: "Overview") -> "Overview":
         by_fold = dict(self.folds)
@@ -64,7 +64,7 @@ class Overview:
         return Overview(
             self.counts + other.counts,
             self.sums + other.sums,
-            self.tallies + other.tallies,
+            self.class_counts + other.class_counts,
             self.weighted or other.weighted,
             self.tally + other.tally,
             by_fold,
@@ -75,31 +75,35 @@ class Overview:
         )
 
 
-class Tabulation(NamedTuple):
-    """How a worker is to make a table of its rows."""
+class MatrixPlan(NamedTuple):
+    """How a worker builds the design matrix of its rows, and assigns them to folds."""
 
     layout: Layout
     total_weight: float
-    labels: list[Level]  # of the folds, if there are any
-    most_folds: int  # that those are merged into
-    dealt_by: int | None  # the random effect whose levels our own folds keep whole
+    labels: list[Level]  # the fold labels; empty if there are no folds
+    most_folds: int  # the folds are merged into at most this many
+    fold_factor: int | None  # the random effect whose levels generated folds do not split
 
 
 @dataclass(frozen=True, eq=False)
-class FirstSums:
-    plain: SummedSets | None  # None for least squares, where they are the same
+class InitialSums:
+    """Cross-products by fold, under the prior weights and under IRLS's first working weights."""
+
+    prior_weighted: SummedSets | None  # None for least squares, where the two are equal
     linearised: SummedSets
 
-    def __add__(self, other: "FirstSums") -> "FirstSums":
-        return FirstSums(
-            self.plain and other.plain and self.plain + other.plain,
+    def __add__(self, other: "InitialSums") -> "InitialSums":
+        return InitialSums(
+            self.prior_weighted
+            and other.prior_weighted
+            and self.prior_weighted + other.prior_weighted,
             self.linearised + other.linearised,
         )
 
 
 @dataclass(frozen=True, eq=False)
 class Reader:
-    """Turns a partition into its design, on a worker."""
+    """Turns a partition into its `Design`, on a worker."""
 
     recipe: Recipe
     options: Options
@@ -118,20 +122,21 @@ class Reader:
         training, design, rows = self.read(part)
         refuse(values.lazy_refusal for values in training.reading.terms)
         labels = None if training.folds is None else training.folds.iloc[rows].to_numpy(object)
-        codes, found = pd.factorize(np.zeros(0) if labels is None else labels)
-        loss, found = design.family.loss, found[: MOST_FOLDS + 1]  # One too many is refused.
+        codes, distinct = pd.factorize(np.zeros(0) if labels is None else labels)
+        # Keep one too many, so that the driver rejects them.
+        loss, distinct = design.family.loss, distinct[: MAX_FOLDS + 1]
 
         def sums(weights: Array) -> Array:
-            own = weights.sum(), weights @ design.predictors.offset
-            return np.append(own, loss.mean_response(design.y, weights))
+            weight_and_offset = weights.sum(), weights @ design.predictors.offset
+            return np.append(weight_and_offset, loss.mean_response(design.y, weights))
 
         return Overview(
             counts=[len(design)],
             sums=sums(design.weights),
-            tallies=loss.mean_response(design.y, design.copies),
+            class_counts=loss.mean_response(design.y, design.copies),
             weighted=design.is_weighted,
             tally=training.tally(self.recipe),
-            folds={label: sums(design.weights * (codes == k)) for k, label in enumerate(found)},
+            folds={label: sums(design.weights * (codes == k)) for k, label in enumerate(distinct)},
             samples=samples_of(design, labels),
             extremes=None if loss.quadratic else Extremes.of(design, self.recipe.scalars.terms),
             census=LevelCensus.of(design),
@@ -149,46 +154,48 @@ class Reader:
         design = self.design(part)
         return summaries(summarise, design.predictors.inputs[component], design.weights)
 
-    def _rows(self, asked: Tabulation, part: Part, start: int) -> tuple[Design, MemoryRows]:
-        """`start` counts the rows before. Our own folds keep the finest factor's levels whole."""
-        (training, design, rows), labels = self.read(part), asked.labels
+    def _rows(self, plan: MatrixPlan, part: Part, start: int) -> tuple[Design, MemoryRows]:
+        """The partition's design matrix and folds. `start` counts the usable rows before it."""
+        (training, design, rows), labels = self.read(part), plan.labels
         codes = np.zeros(len(rows), np.int64)
         if labels and training.folds is None:
             units = (
                 start + np.arange(len(rows))
-                if asked.dealt_by is None
-                else design.predictors.inputs[asked.dealt_by].codes
+                if plan.fold_factor is None
+                else design.predictors.inputs[plan.fold_factor].codes
             )
             codes = folds.deal(units, len(labels), self.options.random_state)
         elif labels and training.folds is not None:
             codes = pd.Index(labels, dtype=object).get_indexer(
                 training.folds.iloc[rows].to_numpy(object)
             )
-        count = min(len(labels), asked.most_folds)
+        count = min(len(labels), plan.most_folds)
         splits = [Split(None, np.flatnonzero(codes % count == k)) for k in range(count)]
-        return design, asked.layout.rows(design, asked.total_weight).with_folds(splits)
+        return design, plan.layout.rows(design, plan.total_weight).with_folds(splits)
 
-    def first_sums(
-        self, asked: Tabulation, start_at: Model | Array, part: Part, start: int
-    ) -> FirstSums:
-        """The loss is linearised at a model, or else near the data with that mean response."""
-        design, rows = self._rows(asked, part, start)
+    def initial_sums(
+        self, plan: MatrixPlan, start_at: Model | Array, part: Part, start: int
+    ) -> InitialSums:
+        """Expand the loss about a model, or about starting values from this mean response."""
+        design, rows = self._rows(plan, part, start)
         if rows.loss.quadratic:
-            return FirstSums(None, rows.start().set_sums(fold_parts(rows)))
+            return InitialSums(None, rows.start().set_sums(fold_parts(rows)))
         plain = replace(
             rows.with_loss(SquaredError()), y=rows.offset, Z=Dense(np.zeros((0, len(design))))
         )
         if isinstance(start_at, Model):
             eta = np.atleast_2d(design.family.by_predictor(start_at.linear(design.predictors)))
-            local = MemoryQuadratic(rows, Query(rows.zero, exact=True), eta - rows.offset)
+            approx = MemoryQuadratic(rows, Query(rows.zero, exact=True), eta - rows.offset)
         else:
-            local = rows.start(start_at)
-        return FirstSums(*(each.set_sums(fold_parts(rows)) for each in (plain.start(), local)))
+            approx = rows.start(start_at)
+        return InitialSums(
+            *(quadratic.set_sums(fold_parts(rows)) for quadratic in (plain.start(), approx))
+        )
 
     def on_rows(
-        self, asked: Tabulation, function: Callable[[MemoryRows], Result], part: Part, start: int
+        self, plan: MatrixPlan, function: Callable[[MemoryRows], Result], part: Part, start: int
     ) -> Result:
-        return function(self._rows(asked, part, start)[1])
+        return function(self._rows(plan, part, start)[1])
 
     def on_design(
         self, family: Family, function: Callable[[Design], Result], part: Part, start: int

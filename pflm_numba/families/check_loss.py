@@ -130,7 +130,7 @@ class CheckLoss(RowLoss):
         return self.density / 2
 
     def information(self, y: Array, eta: Array) -> Array:
-        """The pooled curvature, equal in all rows, since the observed ones rest on few residuals."""
+        """The pooled curvature, equal in all rows: the observed ones rest on few residuals."""
         return np.full(np.shape(eta), self.usual_curvature)
 
     def bias_correction(self, y: Array, eta: Array, weights: Array) -> Array:
