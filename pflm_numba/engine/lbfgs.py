@@ -7,8 +7,8 @@ Hessian. That is the same at every step, so its solves are differences of the pl
 import numpy as np
 
 from ..common.arrays import Array
-from .factor import Step
 from .prior import Prior
+from .proximal_step import Step
 from .rows import Point, Quadratic
 
 

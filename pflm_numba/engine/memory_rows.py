@@ -13,9 +13,12 @@ from ..compiled.threads import map_threads
 from .columns import Block, Columns, Dense
 from .derivatives import Derivatives
 from .loss import Differentiator, Loss
-from .products import FoldSums, RowProducts, Summed, SummedSets
+from .products import CrossProducts, FoldSums, RowProducts, Summed, SummedSets
 from .rows import ALL, Null, Point, Quadratic, Query, Result, Rows, Spread, Task
 from .splits import Split
+
+# The entries of X up to which its whole Gram matrix is formed, and where the rows are more.
+MOST_SUMMED, MOST_SUMMED_IF_TALL = 400, 1500
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,7 +127,9 @@ class MemoryRows(Rows):
             )
         mean = self.loss.mean_response(self.y, self.weights) if mean is None else mean
         eta = np.atleast_2d(self.loss.start(self.y, mean))
-        return MemoryQuadratic(self, Query(self.zero, exact=True), eta - self.offset)
+        start = MemoryQuadratic(self, Query(self.zero, exact=True), eta - self.offset)
+        start.is_at_point = False
+        return start
 
     def null(self, fold: int = ALL) -> Null:
         loss, y, point = self.loss, self.y, self.zero
@@ -169,7 +174,17 @@ class MemoryQuadratic(Quadratic):
         rows = self.rows
         return RowProducts(rows.X, rows.Z, self.derivatives, self.linear, self.residual)
 
-    @property
+    @cached_property
+    def _summed(self) -> Summed | None:
+        """All cross-products, if forming them once costs less than forming some several times."""
+        (width, count), n_eta = self.rows.X.shape, self.rows.loss.n_eta
+        most = MOST_SUMMED if n_eta > 1 else np.clip(count, MOST_SUMMED, MOST_SUMMED_IF_TALL)
+        return self.products.summed() if width * n_eta <= most else None
+
+    def products_of(self, blocks: Sequence[Block]) -> CrossProducts:
+        return (self._summed or self.products).restricted(blocks)
+
+    @cached_property
     def pearson(self) -> float:  # type: ignore[override]
         return self.derivatives.pearson(self.residual)
 

@@ -12,17 +12,22 @@ from scipy import sparse
 
 from ..common.arrays import Array, blocks
 from ..common.caching import cached_property
-from .cholesky import ArrowCholesky, Cholesky, inverse_root, log_determinant
+from .cholesky import ArrowCholesky, Cholesky, RowSpanCholesky, inverse_root, log_determinant
+from .columns import side_by_side
 from .dense import subtract_products
 from .prior import RandomEffects
-from .products import ONES, CrossProducts, KeptBlock, Summed, stacked
+from .products import ONES, CrossProducts, KeptBlock, RowProducts, Summed, stacked
 from .ranef_cholesky import RanefCholesky
+from .row_span import row_span
 
 RESPONSE = np.zeros(1, np.int64)  # its entry, as an index
 # A variance below this share of the mean square is rounding.
 CONSTANT = 1e-13
 # Fewer columns are factored before it could be found out whether some are orthogonal.
 LEAST_LONE = 200
+# Finding the rows' span takes about 6 p n^2 operations, and the dense factor and its inverse take
+# p^3 / 1.5. They cost the same at this ratio of penalised columns to rows.
+WIDE = 3.0
 
 
 def entries_of(columns: Array, n_eta: int) -> Array:
@@ -31,38 +36,74 @@ def entries_of(columns: Array, n_eta: int) -> Array:
 
 
 class Moments:
-    """A column's `shares` are its whitened products with all that is regressed out.
+    """The Schur complement of the random effects and the intercepts, formed by blocks on demand.
 
-    The moment of two columns is their cross-product, less the product of their shares.
+    With L the Cholesky factor of their own block N'WN + S, a column a has the `projections`
+    L^-1 N'W a. The moment of two columns is their cross-product less that of their projections.
     """
 
-    def __init__(self, products: CrossProducts, ranef: RandomEffects, intercept: bool) -> None:
+    def __init__(
+        self,
+        products: CrossProducts,
+        ranef: RandomEffects,
+        intercept: bool,
+        spherical: RanefCholesky | None = None,
+    ) -> None:
         self.products, self.ranef, self.intercept = products, ranef, intercept
-        self.n_eta, self.factor = products.n_eta, RanefCholesky.of(products.ranef_gram, ranef)
-        self._ones = self.factor.forward(products.by_ranef(ONES))
-        self._plain_ones = products.with_ones[:, : self.n_eta] * intercept
-        own = (self._plain_ones - self._ones.T @ self._ones) * intercept
-        self.intercept_white = inverse_root(own, np.zeros(self.n_eta))
-        self.rank = len(self._ones) + len(self.intercept_white)
-        self.width = products.with_ones.shape[1] - self.n_eta + 1
-        self._kept = KeptBlock(products.with_ones.shape[1] // self.n_eta)
+        self.n_eta = n_eta = products.n_eta
+        self._plain_ones = own = products.with_ones[:, :n_eta] * intercept
+        self._ones = np.zeros((0, n_eta))  # the intercepts' projections on the random effects
+        if ranef:
+            self.spherical = spherical or RanefCholesky.of(products.ranef_gram, ranef)
+            self._ones = self.spherical.forward(self._by_spherical(products.by_ranef(ONES)))
+            own = (own - self._ones.T @ self._ones) * intercept
+        self.intercept_root = inverse_root(own, np.zeros(n_eta))
+        self.rank = len(self._ones) + len(self.intercept_root)
+        self.column_count = products.with_ones.shape[1] // n_eta
+        self.width = 1 + (self.column_count - 1) * n_eta
+        self._kept = KeptBlock(self.column_count if ranef else 0)
+
+    def on(self, products: CrossProducts) -> "Moments":
+        """Those of other columns under the same weights."""
+        return Moments(products, self.ranef, self.intercept, self.spherical if self.ranef else None)
+
+    @cached_property
+    def factor(self) -> RanefCholesky:
+        """That of the random effects themselves, where there are any."""
+        return self.spherical.unscaled(self.ranef)
 
     @property
     def log_determinant(self) -> float:
-        """Of all that is regressed out, less that of the random effects' prior."""
-        return self.factor.log_determinant + log_determinant(self.intercept_white)
+        """Of the block that is eliminated, with the random effects spherical."""
+        logs = self.spherical.log_determinant if self.ranef else 0.0
+        return logs + log_determinant(self.intercept_root)
 
-    def whitened(self, by_ranef: Array, with_ones: Array) -> Array:
-        """The shares of anything, from its products with the levels and with the intercepts."""
-        if not len(by_ranef):
-            return np.asarray(self.intercept_white @ with_ones)
-        first = self.factor.forward(by_ranef)
-        return np.concatenate([first, self.intercept_white @ (with_ones - self._ones.T @ first)])
+    def _by_spherical(self, by_ranef: Array) -> Array:
+        return self.ranef.times(self.ranef.root.T, by_ranef) if self.ranef else by_ranef
 
-    def regression(self, shares: Array) -> tuple[Array, Array]:
-        """The effects and the intercepts that fit something best, from its shares."""
-        intercepts = self.intercept_white.T @ shares[len(self._ones) :]
-        return self.factor.backward(shares[: len(self._ones)] - self._ones @ intercepts), intercepts
+    def forward(self, by_spherical: Array, with_ones: Array) -> Array:
+        """L^-1 times products with the spherical effects' columns and with the intercepts."""
+        if not self.ranef:
+            return np.asarray(self.intercept_root @ with_ones)
+        first = self.spherical.forward(by_spherical)
+        return np.concatenate([first, self.intercept_root @ (with_ones - self._ones.T @ first)])
+
+    def backward(self, projections: Array) -> tuple[Array, Array]:
+        """L^-T times the projections: spherical effects and intercepts."""
+        first, rest = projections[: len(self._ones)], projections[len(self._ones) :]
+        intercepts = self.intercept_root.T @ rest
+        return self.spherical.backward(
+            first - self._ones @ intercepts
+        ) if self.ranef else first, intercepts
+
+    def project(self, by_ranef: Array, with_ones: Array) -> Array:
+        """The projections of any vectors, from their products with Z and with the intercepts."""
+        return self.forward(self._by_spherical(by_ranef), with_ones)
+
+    def regression(self, projections: Array) -> tuple[Array, Array]:
+        """The random effects and the intercepts that fit some vectors, from their projections."""
+        effects, intercepts = self.backward(projections)
+        return self.ranef.times(self.ranef.root, effects) if self.ranef else effects, intercepts
 
     def with_rest(self, entries: Array, coef: Array) -> tuple[Array, Array]:
         """All coefficients and effects that fit the response best, given those of some entries."""
@@ -98,18 +139,18 @@ class Moments:
         if (kept := self._kept).has(columns):
             return kept.values[:, kept.entries(columns, self.n_eta)]
         with_ones = self.products.with_ones[:, stacked(columns, self.n_eta)]
-        shares = self.whitened(self.products.by_ranef(columns), with_ones)
+        shares = self.project(self.products.by_ranef(columns), with_ones)
         self._kept = kept.or_larger(columns, shares)
         return shares
 
     @cached_property
     def _response_shares(self) -> Array:
-        return self.whitened(self.products.ranef_response, self.products.response(ONES))
+        return self.project(self.products.ranef_response, self.products.response(ONES))
 
     @cached_property
     def _intercept_shares(self) -> Array:
         """Those of every entry but the response, where there are no levels."""
-        return np.asarray(self.intercept_white @ self.products.with_ones[:, self.n_eta - 1 :])
+        return np.asarray(self.intercept_root @ self.products.with_ones[:, self.n_eta - 1 :])
 
     def projections(self, entries: Array) -> Array:
         if not len(self._ones):
@@ -205,7 +246,7 @@ class Moments:
         ones, left = np.split(
             (sums - products.ranef_gram.times(self.factor.solve(sums)))[span].T, [self.n_eta]
         )
-        shares = self.intercept_white @ ones
+        shares = self.intercept_root @ ones
         left -= self.projections(entries)[len(self._ones) :].T @ shares
         return shares, left * self._varies[entries, None]
 
@@ -218,8 +259,25 @@ class Moments:
         out[0] = out[:, 0] = np.delete(matrix[0], 1) - shares[:, 0] @ shares
         out[~self._varies] = out[:, ~self._varies] = 0.0
 
+    def _is_wide(self, entries: Array, ridge: Array) -> bool:
+        """Whether the n x n form is the faster, and each column has one ridge for all entries."""
+        assert isinstance(self.products, RowProducts)
+        if np.count_nonzero(ridge) <= WIDE * self.products.X.shape[1] * self.n_eta:
+            return False
+        is_whole = isinstance(self.sources(entries)[1], slice)
+        return is_whole and not np.ptp(ridge.reshape(-1, self.n_eta), axis=1).any()
+
     def cholesky(self, entries: Array, ridge: Array) -> Cholesky:
-        """Of the entries' moments, plus a ridge."""
+        """Of the entries' moments plus a ridge, in the form that suits their structure."""
+        if isinstance(products := self.products, RowProducts) and self._is_wide(entries, ridge):
+            columns, ridges = self.sources(entries)[0], ridge[:: self.n_eta]
+            span = row_span(products.X, columns[ridges > 0], ridges[ridges > 0])
+            free = products.X.take(np.append(0, columns[ridges == 0]))
+            narrow = self.on(products.on(side_by_side([free, span.X])))
+            ones = np.repeat([0.0, 1.0], [np.sum(ridge == 0), len(span.X) * self.n_eta])
+            return RowSpanCholesky(
+                narrow.cholesky(np.arange(1, narrow.width), ones), span.basis, ridge
+            )
         has_many = self.n_eta == 1 and np.count_nonzero(ridge == 0) > LEAST_LONE + 2 * self.rank
         if has_many and self._varies[entries[ridge > 0]].all():
             lone = self.products.orthogonal(entries) & (ridge == 0) & self._varies[entries]
@@ -231,7 +289,7 @@ class Moments:
                 found = ArrowCholesky(
                     lone, others, squares, border, self.projections(entries) * varies, ridge
                 )
-                if found.is_sound:
+                if found.is_regular:
                     return found
                 last = np.flatnonzero(lone)[-1]
                 varies[last] = lone[last] = False

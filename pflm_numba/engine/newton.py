@@ -12,10 +12,10 @@ import numpy as np
 from ..common.arrays import Array
 from ..compiled.newton import FAST_ENOUGH, MAX_STEPS, NEAR
 from .certificate import duality_gap, is_certifiable
-from .factor import Factor, Solver, Step, plan_factor
 from .lbfgs import LBFGS
 from .memory_rows import MemoryRows
 from .prior import Prior
+from .proximal_step import Factor, Solver, Step, plan_subproblem
 from .rows import Null, Point, Quadratic, Query, Rows, Task
 from .sparse_penalty import SparsePenalty
 
@@ -210,7 +210,7 @@ class Newton:
         if len(lasso.columns) and not here.rows.by_passes:
             self.chosen = np.flatnonzero(self._wanted(here, lasso, NEAR))
             if self.by_rows and not lasso.groups:
-                self.chosen, by_rows = plan_factor(here.products, lasso.columns, self.chosen)
+                self.chosen, by_rows = plan_subproblem(here.products, lasso.columns, self.chosen)
 
         def build() -> Factor:
             moments = here.moments(self.prior.ranef)

@@ -132,7 +132,9 @@ class PassRows(Rows):
         return Null(point, deviance)
 
     def start(self, fold: int = ALL) -> Quadratic:
-        return PassQuadratic(self, Query(self.zero, fold), self.known, {})
+        start = PassQuadratic(self, Query(self.zero, fold), self.known, {})
+        start.is_at_point = False
+        return start
 
     def quadratic_at(self, query: Query, sums: CrossProducts) -> Quadratic:
         """The gradient that some `known` sums give, which takes no pass."""

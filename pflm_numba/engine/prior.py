@@ -43,7 +43,10 @@ class RandomEffects:
         """With the covariance `root @ root.T`."""
         covariance = root @ root.T
         mus = covariance.diagonal() ** -0.5
-        return replace(self, mus=mus, correlations=(covariance * mus * mus[:, None]).clip(-1, 1))
+        ranef = replace(self, mus=mus, correlations=(covariance * mus * mus[:, None]).clip(-1, 1))
+        if root.shape == covariance.shape:  # It holds digits that a correlation near 1 has lost.
+            vars(ranef)["root"] = root
+        return ranef
 
     def without(self, effect: int) -> "RandomEffects":
         others = np.arange(len(self.mus)) != effect
@@ -61,7 +64,7 @@ class RandomEffects:
             inverse[members] = vectors / np.sqrt(values) @ vectors.T
         return root, inverse
 
-    @property
+    @cached_property
     def root(self) -> Array:
         """R, for which R R' is the covariance of a level's effects."""
         return np.asarray(self._powers[0] / self.mus[:, None])

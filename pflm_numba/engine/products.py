@@ -52,6 +52,17 @@ def on_columns(blocks: Sequence[Block], coefs: Array, width: int) -> Array:
     return found
 
 
+def taken(blocks: Sequence[Block], columns: Array) -> list[Block]:
+    """The blocks that give just some of these blocks' columns, which are in ascending order."""
+    ends = np.cumsum([0, *(block.width for block in blocks)])
+    parts = np.split(columns, np.searchsorted(columns, ends[1:-1]))
+    return [
+        Block(at[part - start]) if by is None else Block(at, by[:, as_slice(part - start)])
+        for (at, by), part, start in zip(blocks, parts, ends, strict=False)
+        if len(part)
+    ]
+
+
 def _submatrix(matrix: Array, rows: Array, columns: Array) -> Array:
     """A copy. Runs are cut as slices, which spares one."""
     some, wanted = matrix[as_slice(rows)], as_slice(columns)

@@ -44,42 +44,28 @@ class RanefCholesky:
 
     @classmethod
     def of(cls, gram: RanefGram, ranef: RandomEffects) -> "RanefCholesky":
-        return cls._of(gram, ranef, ranef.root, spherical=False)
-
-    @classmethod
-    def spherical(cls, gram: RanefGram, ranef: RandomEffects, root: Array) -> "RanefCholesky":
-        """That of independent effects of unit variance, which `root` turns into the levels'."""
-        return cls._of(gram, ranef, root, spherical=True)
-
-    @classmethod
-    def _of(
-        cls, gram: RanefGram, ranef: RandomEffects, root: Array, spherical: bool
-    ) -> "RanefCholesky":
+        """That of the spherical effects, for which C is (R'A R + I)^-1."""
         count = gram.matrix.shape[0]
-        nothing = np.zeros((0, count))
-        if not count:
-            return cls(nothing, nothing, nothing, nothing, 0.0)
-        n_eta = count // len(ranef)
+        nothing, n_eta = np.zeros((0, count)), count // len(ranef)
         if isinstance(gram.matrix, np.ndarray):
-            head, logs, by = nothing, 0.0, ranef.times(root.T, np.eye(count))
-            rest = by @ gram.matrix @ by.T + np.eye(count)
-            links = np.eye(count) if spherical else by
+            head, logs, links = nothing, 0.0, np.eye(count)
+            by = ranef.times(ranef.root.T, links)
+            rest = by @ gram.matrix @ by.T + links
         else:
-            by = ranef.for_all_levels(root.T, n_eta)
-            links = sparse.eye_array(count, format="csr") if spherical else by
+            by, links = (
+                ranef.for_all_levels(ranef.root.T, n_eta),
+                sparse.eye_array(count, format="csr"),
+            )
             effects = np.arange(len(ranef.counts)).repeat(n_eta * np.array(ranef.counts))
             head, links, rest, logs = _eliminated(_spherical(gram.matrix, by), links, effects)
         tail = _inverse_root(rest)
         factor = cls(head, links, tail, nothing, logs - 2 * float(np.log(tail.diagonal()).sum()))
-        if not gram.coupling.size:
-            return factor
-        return factor._less(by @ gram.coupling if spherical else gram.coupling)
+        return factor._less(by @ gram.coupling) if gram.coupling.size else factor
 
-    def times(self, matrix: sparse.csr_array) -> "RanefCholesky":
-        """The factor of `matrix.T @ C @ matrix`."""
-        return RanefCholesky(
-            self.head @ matrix, self.links @ matrix, self.tail, self.extra @ matrix
-        )
+    def unscaled(self, ranef: RandomEffects) -> "RanefCholesky":
+        """From the spherical effects' C to R C R', which is that of the effects themselves."""
+        by = ranef.for_all_levels(ranef.root.T, self.extra.shape[1] // len(ranef))
+        return replace(self, head=self.head @ by, links=self.links @ by, extra=self.extra @ by)
 
     def _less(self, coupling: Array) -> "RanefCholesky":
         """The factor with `coupling @ coupling.T` taken from A, by Woodbury's identity."""

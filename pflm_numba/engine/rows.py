@@ -80,6 +80,8 @@ class Quadratic(ABC):
     information: float  # the trace of the rows' own Hessians, for a step of the loss's `unit`
     held_out: float  # the mean deviance of the fold's test rows
 
+    is_at_point = True  # False where IRLS starts from the data, and not from any coefficients
+
     @property
     def point(self) -> Point:
         return self.query.point
@@ -92,6 +94,10 @@ class Quadratic(ABC):
     @cached_property
     def _moments(self) -> dict[RandomEffects, Moments]:
         return {}
+
+    def products_of(self, blocks: Sequence[Block]) -> CrossProducts:
+        """The cross-products of some combinations of the columns, the intercept first."""
+        return self.products.restricted(blocks)
 
     def shared(self, key: Hashable, build: Callable[[], Result]) -> Result:
         """Something built from `products`, which others that have the same may use too."""

@@ -8,7 +8,8 @@ import numpy as np
 from ..common.arrays import Array
 from ..engine.columns import Block, Columns
 from ..engine.derivatives import Derivatives
-from ..engine.leverage import FirthQuadratic, FirthRows, Leverage
+from ..engine.firth import FirthQuadratic, FirthRows
+from ..engine.leverage import Leverage
 from ..engine.loss import RowLoss
 from ..engine.memory_rows import MemoryQuadratic, MemoryRows
 from ..engine.moments import Moments

@@ -8,7 +8,7 @@ from ..common.arrays import Array
 from ..common.caching import cached_property
 from ..engine.cholesky import Cholesky
 from ..engine.dense import row_products
-from ..engine.leverage import directions
+from ..engine.least_squares import PenalizedLeastSquares
 from ..engine.memory_rows import MemoryRows
 from ..engine.moments import RESPONSE, Moments
 from ..engine.prior import Prior
@@ -230,16 +230,9 @@ class Regression:
         moments, ranef = self.moments, self.moments.ranef
         if not ranef:
             return {}
-        shared = directions(moments, self.data.layout.sources(self.columns), self.white).effects
-        shared = shared.reshape(len(ranef) * moments.n_eta, -1)
-        spans = [ranef.span(k, moments.n_eta) for k in range(len(ranef.mus))]
-        # Correlated effects are counted by independent ones that make them, so none is negative.
-        inverse = ranef.inverse_root
-        edf = (inverse @ ranef.root).diagonal() * ranef.counts * moments.n_eta
-        for a, b in zip(*np.nonzero(abs(inverse.T) @ abs(inverse)), strict=True):
-            own = moments.factor.trace(spans[a], spans[b])
-            own += np.vdot(shared[spans[a]], shared[spans[b]])
-            edf -= inverse[:, a] * inverse[:, b] * own
+        working = PenalizedLeastSquares(moments, self.columns, self.ridge)
+        vars(working)["chol"] = self.white
+        edf = working.ranef_edf.diagonal()
         return dict(zip(ranef.components, edf.clip(0).tolist(), strict=True))
 
     @property
@@ -315,7 +308,7 @@ class Regression:
         mean = np.average(values, weights=products.derivatives.curvatures[0])
         weighted = products.derivatives.times((values - mean)[None])[0]
         scores, absorbed = products.X.sums(weighted), moments.projections(self.columns)
-        first = moments.whitened(products.Z.sums(weighted), scores[:1])
+        first = moments.project(products.Z.sums(weighted), scores[:1])
         coef = self.white.solve(scores[self.columns] - first @ absorbed)
         effects, intercept = moments.regression(first - absorbed @ coef)
         coef = np.bincount(np.append(0, self.columns), np.append(intercept, coef), len(scores))
@@ -367,7 +360,7 @@ class Regression:
         if not self.needs_sandwich:
             return None
         groups = np.arange(self.data.nobs) if self.groups is None else self.groups
-        level = self.moments.intercept_white @ self.rows.ones
+        level = self.moments.intercept_root @ self.rows.ones
         design, weights = np.vstack([self.whitened_rows, level]), self.rows.weights
         full = ROUGHLY_FULL if len(weights) > len(groups) else FULL_LEVERAGE
         by_part = np.tile(groups, len(weights) // len(groups))
@@ -413,7 +406,7 @@ class Regression:
     @property
     def level_covariance(self) -> Array:
         """That of the linear predictors at the columns' means, given the coefficients."""
-        white = self.moments.intercept_white
+        white = self.moments.intercept_root
         inverse = white.T @ white
         if self.sandwich is None:
             return np.asarray(self.unit_variance * inverse)

@@ -39,7 +39,7 @@ class RowValues:
         )
         weights = 2 / np.pi * STEP / sizes * np.where(sizes == 1, 0.5, 1)
         return [
-            (w, RanefCholesky.of(gram, replace(ranef, mus=ranef.mus * c)))
+            (w, RanefCholesky.of(gram, own := replace(ranef, mus=ranef.mus * c)).unscaled(own))
             for w, c in zip(weights, sizes, strict=True)
         ]
 

@@ -6,7 +6,8 @@ import numpy as np
 
 from ..common.arrays import Array
 from ..engine.moments import RESPONSE
-from ..smoothing.spectrum import Noise, Spectrum
+from ..engine.noise import Noise
+from ..smoothing.spectrum import Spectrum
 from ..smoothing.working_model import must_select
 from ..training.observed import Solution
 from .regression import MANY, Regression

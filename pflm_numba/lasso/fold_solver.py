@@ -12,11 +12,11 @@ from ..compiled.groups import Groups, of_fold
 from ..compiled.jit import uncompiled
 from ..compiled.path import Job, least_squares_paths
 from ..compiled.threads import launch_stoppable
-from ..engine.factor import Solver
 from ..engine.groups import DEPENDENT, assembled, score_norms, taken, whitened
 from ..engine.moments import RESPONSE, Moments
 from ..engine.prior import Prior, RandomEffects
 from ..engine.products import Summed
+from ..engine.proximal_step import Solver
 from ..engine.rows import Point, Quadratic, Spread
 from ..engine.sparse_penalty import SparsePenalty
 from ..errors import InputError

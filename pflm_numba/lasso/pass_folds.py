@@ -6,11 +6,11 @@ import numpy as np
 
 from ..common.arrays import Array
 from ..compiled.path import Job
-from ..engine.factor import Factor
 from ..engine.moments import Moments
 from ..engine.newton import Finish, Newton, no_worse_than
 from ..engine.pass_rows import PassRows
 from ..engine.prior import Prior, RandomEffects
+from ..engine.proximal_step import Factor
 from ..engine.rows import ALL, Point, Query, Task
 from ..engine.sparse_penalty import SparsePenalty
 from ..training.layout import Layout

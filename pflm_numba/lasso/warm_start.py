@@ -6,10 +6,10 @@ import numpy as np
 
 from ..common.arrays import Array
 from ..engine.columns import Block
-from ..engine.factor import Factor
 from ..engine.memory_rows import MemoryQuadratic, MemoryRows
 from ..engine.newton import Finish, Newton, no_worse_than
 from ..engine.prior import Prior
+from ..engine.proximal_step import Factor
 from ..engine.rows import Point, Query
 from ..engine.sparse_penalty import SparsePenalty
 

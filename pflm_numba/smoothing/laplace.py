@@ -32,7 +32,10 @@ class Laplace:
         self.spherical, self.ywy, self.n_eta = spherical, sums.ywy, spherical.n_eta
         self.linearised, self.setting = linearised, _ = spherical.linearised, spherical.setting
         self.approx, self.ranef, self.noise = linearised.approx, linearised.ranef, linearised.noise
-        self.factor = RanefCholesky.spherical(sums.ranef_gram, self.ranef, self.setting.root)
+        nothing = np.zeros((0, 0))
+        self.factor = RanefCholesky(nothing, nothing, nothing, nothing, 0.0)
+        if self.ranef:
+            self.factor = RanefCholesky.of(sums.ranef_gram, self.ranef.with_root(self.setting.root))
         # Of the response, and then of the entries.
         self.level_shares, moments = self.whiten_levels(sums.with_ranef), sums.matrix
         if self.ranef:
@@ -144,7 +147,7 @@ class Laplace:
         """Half the gradient of the log determinant, on the table. It takes a pass over the rows."""
         factor, ranef = None, self.ranef
         if ranef:
-            factor = self.factor.times(ranef.for_all_levels(self.setting.root.T, self.n_eta))
+            factor = self.factor.unscaled(ranef.with_root(self.setting.root))
         leverage = Leverage(
             1.0, self.linearised.blocks, self.spherical.on_blocks(*self.directions), factor
         )

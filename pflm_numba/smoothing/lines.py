@@ -99,7 +99,7 @@ def _without_levels(found: FoldSums, ranef: RandomEffects, root: Array) -> tuple
     train, width = np.array([each.matrix for each in found.train]), len(found.train[0].matrix)
     test = np.reshape([each.matrix for each in found.test], (-1, width, width))
     for k, sums in enumerate(found.train if ranef else ()):
-        factor = RanefCholesky.spherical(sums.ranef_gram, ranef, root)
+        factor = RanefCholesky.of(sums.ranef_gram, ranef.with_root(root))
         shares = factor.forward(ranef.times(root.T, sums.with_ranef))
         train[k] -= shares.T @ shares
         if k:

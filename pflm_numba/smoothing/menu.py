@@ -17,10 +17,11 @@ from ..common.caching import cached_property
 from ..common.shared import Shared
 from ..compiled.threads import map_threads
 from ..engine.columns import Block
+from ..engine.noise import Noise
 from ..engine.products import for_each_class
 from ..terms.kernels import Kernel
 from ..terms.training import Candidates
-from .spectrum import Noise, Spectrum, principal_components
+from .spectrum import Spectrum, principal_components
 
 Result = TypeVar("Result")
 

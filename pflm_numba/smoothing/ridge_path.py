@@ -4,7 +4,8 @@ import numpy as np
 
 from ..common.arrays import Array
 from ..engine.cholesky import inverse_root
-from .spectrum import Noise, Spectrum
+from ..engine.noise import Noise
+from .spectrum import Spectrum
 
 # Along a direction that only other rows have, a small mu would blow rounding up into a fit.
 ROUNDING = 1e-14  # of an eigenvalue, as a share of the largest

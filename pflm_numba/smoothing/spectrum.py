@@ -6,11 +6,11 @@ sigma^2 K / (n mu^2). In the eigenvectors of Kc / n the likelihood is a sum of s
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from ..common.arrays import Array
+from ..engine.noise import Noise
 from .complexity import Complexity
 
 # The range of mu^2 as multiples of the largest eigenvalue: from rounding to no slope at all.
@@ -18,24 +18,6 @@ LOWEST, HIGHEST = 1e-14, 1e3
 _RANGE = np.geomspace(1, math.sqrt(LOWEST / HIGHEST), 103)
 # With as many features as rows the likelihood can peak at a fit that leaves no noise to estimate.
 MOST_EDF = 0.9
-
-
-class Noise(NamedTuple):
-    """What the likelihood knows of the noise, whatever the term."""
-
-    nobs: float  # as the weights count them
-    residual_df: float  # observations less unpenalised columns
-    dispersions: tuple[float, float]  # the least and the most that its variance may be
-
-    def dispersion(self, loss: Array | float) -> Array:
-        """The likeliest, from the penalised mean square."""
-        least, most = self.dispersions
-        return np.asarray(np.minimum(np.maximum(self.nobs * loss / self.residual_df, least), most))
-
-    def deviance(self, loss: Array | float) -> Array:
-        """The fit's part of minus twice the log likelihood."""
-        dispersion = self.dispersion(loss)
-        return np.asarray(self.nobs * loss / dispersion + self.residual_df * np.log(dispersion))
 
 
 def principal_components(gram: Array, root: Array) -> tuple[Array, Array]:

@@ -15,11 +15,11 @@ from ..common.arrays import Array
 from ..common.caching import cached_property
 from ..engine.columns import Block, Columns
 from ..engine.memory_rows import MemoryRows
+from ..engine.noise import Noise
 from ..engine.prior import RandomEffects
 from ..engine.products import CrossProducts, RowProducts, Summed, combinations, joined
 from ..engine.rows import Point, Quadratic
 from .menu import count_strong
-from .spectrum import Noise
 
 
 class Setting(NamedTuple):

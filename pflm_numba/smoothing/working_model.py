@@ -14,6 +14,7 @@ from ..engine.columns import Block
 from ..engine.memory_rows import MemoryRows
 from ..engine.moments import RESPONSE, Moments, entries_of
 from ..engine.newton import line_search, no_worse_than
+from ..engine.noise import Noise
 from ..engine.prior import RandomEffects
 from ..engine.products import CrossProducts, Summed
 from ..engine.rows import Point, Quadratic, Query, Task
@@ -24,7 +25,6 @@ from ..training.observed import TrainingData
 from .forward_selection import forward_selection
 from .laplace import Laplace
 from .menu import Menu, Request
-from .spectrum import Noise
 from .spherical import Linearised, Setting
 
 # The rule of ten: a coefficient needs no prior where there are this many rows for each.

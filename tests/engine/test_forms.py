@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from whole_models import RESPONSES, table
 
 import pflm_numba as pflm
-from pflm_numba.engine import factor, moments, newton
+from pflm_numba.engine import moments, newton, proximal_step
 from pflm_numba.lasso import memory_folds, row_span
 from pflm_numba.training import layout
 
@@ -56,7 +56,7 @@ def test_the_lasso_by_rows(left, family, monkeypatch):
     data = table(0, 600, ("normal", "normal")).assign(id=lambda data: data.index % 150)
     formula, change = (
         f"{left} ~ fn(X) + a + C(id) + (1 | site)",
-        (factor, "_are_few", lambda *_: False),
+        (proximal_step, "_is_matrix_free", lambda *_: False),
     )
     assert_same_with(
         monkeypatch, change, formula, data, family=family, mu=0.1, lam=[0.1, 0.04], cv=2
@@ -70,13 +70,15 @@ def test_a_crowded_elastic_net_by_rows(family, l1_ratio, monkeypatch):
     markers = pd.DataFrame(np.random.default_rng(0).normal(size=(40, 150))).add_prefix("m")
     data, formula = DATA[:40].join(markers), f"{left} ~ m0 + ... + m149"
     options = {"family": family, "l1_ratio": l1_ratio, "lam": [1, 0.5, 0.2], "cv": 2, "tol": 1e-11}
-    plan, by_rows = newton.plan_factor, factor.solve_by_rows
-    monkeypatch.setattr(newton, "plan_factor", lambda products, scalars, near: (near, False))
+    plan, by_rows = newton.plan_subproblem, proximal_step.solve_by_rows
+    monkeypatch.setattr(newton, "plan_subproblem", lambda products, scalars, near: (near, False))
     plain, calls = pflm.fit(formula, data, **options), []
-    monkeypatch.setattr(newton, "plan_factor", plan)
+    monkeypatch.setattr(newton, "plan_subproblem", plan)
     monkeypatch.setattr(memory_folds, "PASSES", -1)
     monkeypatch.setattr(memory_folds, "CROWDED", -1)
-    monkeypatch.setattr(factor, "solve_by_rows", lambda *given: calls.append(1) or by_rows(*given))
+    monkeypatch.setattr(
+        proximal_step, "solve_by_rows", lambda *given: calls.append(1) or by_rows(*given)
+    )
     fit = pflm.fit(formula, data, **options)
     assert calls and fit.converged
     assert_allclose(fit.path, plain.path, atol=1e-5)

@@ -12,7 +12,8 @@ from scipy.optimize import approx_fprime
 
 from pflm_numba.engine.columns import Block, Dense, SideBySide, Sparse
 from pflm_numba.engine.derivatives import RanefGram
-from pflm_numba.engine.leverage import Leverage, directions
+from pflm_numba.engine.least_squares import PenalizedLeastSquares
+from pflm_numba.engine.leverage import Leverage
 from pflm_numba.engine.loss import RowLoss
 from pflm_numba.engine.memory_rows import MemoryRows
 from pflm_numba.engine.moments import entries_of
@@ -75,6 +76,7 @@ def test_the_sparse_factor_is_the_dense_inverse(seed, correlation, nested, rank)
     ranef, columns = random_effects(rng, 150, correlation, nested)
     coupling = columns @ np.linalg.qr(rng.normal(size=(150, 2)))[0][:, :rank]
     factor = RanefCholesky.of(RanefGram(sparse.csr_array(columns @ columns.T), coupling), ranef)
+    factor = factor.unscaled(ranef)
     gram, prior = columns @ columns.T - coupling @ coupling.T, ranef.covariance
     covariance = ranef.times(prior, np.eye(140))
     want = covariance @ np.linalg.inv(np.eye(140) + gram @ covariance)
@@ -116,15 +118,14 @@ def test_leverages_are_the_gradient_of_the_log_determinant(name):
 
     def factored(coef):
         approx = rows.evaluate(Query(Point(coef.reshape(3, n_eta), rows.zero.effects), exact=True))
-        moments = approx.moments(ranef)
-        return approx, moments, moments.cholesky(entries_of(others, n_eta), np.zeros(2 * n_eta))
+        entries = entries_of(others, n_eta)
+        return approx, PenalizedLeastSquares(approx.moments(ranef), entries, np.zeros(2 * n_eta))
 
     def logs(coef):
-        _, moments, white = factored(coef)
-        return moments.log_determinant + white.log_determinant
+        return factored(coef)[1].log_determinant
 
-    approx, moments, white = factored(coef := rng.normal(size=3 * n_eta) / 2)
-    found = directions(moments, others, white)
+    approx, working = factored(coef := rng.normal(size=3 * n_eta) / 2)
+    found, moments = working.unscaled(working.hat_root), working.moments
     leverage = Leverage(2.0, [Block(np.arange(3))], found, moments.factor)
     gradient = table @ leverage(rows.X, rows.Z, approx.derivatives).T
     assert_allclose(gradient.ravel(), approx_fprime(coef, logs, 1e-6), atol=1e-4)

@@ -1,7 +1,8 @@
-"""A Hessian plus the prior, factored to serve many proximal Newton steps.
+"""The subproblem of a proximal Newton step (Lee, Sun and Saunders, 2014).
 
-The blocks are eliminated in turn: the random effects, the intercepts, and the ridge block. That
-leaves a lasso on the scalars, whose Gram matrix is formed unless passes over the rows cost less.
+It is penalised least squares plus a sparse penalty on some scalars. Eliminating all that has a
+quadratic penalty leaves a lasso on the scalars' Schur complement. That is formed as a Gram matrix,
+unless conjugate gradients on the columns themselves cost less.
 """
 
 from typing import NamedTuple
@@ -18,8 +19,9 @@ from ..compiled.sparse import Entries
 from ..compiled.threads import run_here
 from .columns import Dense, Sparse, compressed, pieces
 from .groups import for_each_predictor, singles
+from .least_squares import PenalizedLeastSquares
 from .memory_rows import MemoryQuadratic
-from .moments import RESPONSE, Moments, entries_of
+from .moments import Moments, entries_of
 from .prior import Prior
 from .products import CrossProducts, RowProducts
 from .rows import Point, Quadratic
@@ -30,62 +32,64 @@ ROUNDS = 30
 
 
 class Solver(NamedTuple):
-    """For the lasso. As in `Job`."""
+    """The options of the inner lasso."""
 
-    accelerate: bool | None = None
+    accelerate: bool | None = None  # None for coordinate descent, False for ISTA, True for FISTA
     max_iter: int = 10_000
 
 
 class Step(NamedTuple):
     goal: Point
-    # The objective's fall on the way there, if the loss were straight. That is up to twice the
-    # true fall, and so estimates how far the start is above the optimum.
+    # The fall of the linearised objective on the way there. That is up to twice the true fall, and
+    # so estimates how far the start is above the optimum.
     decrement: float
-    inner_gap: float
+    inner_gap: float  # the duality gap of the subproblem
 
 
-def _are_few(values: float, entries: int) -> bool:
-    """Whether some scalars have fewer values than half their Gram matrix has."""
+def _is_matrix_free(values: float, entries: int) -> bool:
+    """Whether some scalars have fewer stored values than half their Gram matrix has."""
     return 2 * values < entries**2
 
 
-def plan_factor(products: CrossProducts, scalars: Array, near: Array) -> tuple[Array, bool]:
-    """The places of the scalars that a factor takes, and whether it may do without a Gram matrix.
+def plan_subproblem(products: CrossProducts, scalars: Array, near: Array) -> tuple[Array, bool]:
+    """The positions of the scalars that a subproblem takes, and whether it is matrix-free.
 
-    Dense ones cost it much, so it takes only those that are `near` to being needed.
+    Dense columns cost it much, so of those it takes only the ones `near` to entering.
     """
     assert isinstance(products, RowProducts)
     columns = products.X.take(scalars)
     if products.derivatives.couples_rows:  # A root of the Hessian makes all columns dense.
-        return near, _are_few(len(near) * columns.shape[1], len(near))
+        return near, _is_matrix_free(len(near) * columns.shape[1], len(near))
     values = sum(
         part.matrix.nnz if isinstance(part, Sparse) else np.prod(part.shape)
         for part in pieces(columns)
     )
-    by_rows = _are_few(float(values), len(scalars) * products.n_eta)
+    by_rows = _is_matrix_free(float(values), len(scalars) * products.n_eta)
     return np.arange(len(scalars)) if by_rows and not columns.arrays else near, by_rows
 
 
 class Factor:
+    """One Hessian, which can serve the steps from several gradients."""
+
     def __init__(self, moments: Moments, prior: Prior, scalars: Array, *, by_rows: bool) -> None:
         self.moments, self.prior, self.scalars, n_eta = moments, prior, scalars, moments.n_eta
         self.columns, self.by_rows = np.append(prior.columns, scalars), by_rows
         self.entries, self.ridge = entries_of(self.columns, n_eta), prior.ridge.repeat(n_eta)
         head, tail = np.split(self.entries, [len(self.ridge)])
-        if len(tail) and not by_rows:
+        self.ridge_block = PenalizedLeastSquares(moments, head, self.ridge)
+        if len(tail) and not by_rows:  # One pass over the rows then gives the ridge block's too.
             check_allocation(
                 (3, len(self.entries), len(self.entries)), "The Hessian", "Use a larger lam."
             )
             gram = moments.block(self.entries, self.entries)[:, len(head) :]
-        self.white = moments.cholesky(head, self.ridge)
+        self.chol = self.ridge_block.chol
         if by_rows or not len(tail):
             gram = moments.block(head, tail)
         self.absorbed = moments.projections(self.entries)
-        self.shares = self.white.forward(gram[: len(head)])
+        self.projected, self.gram = self.chol.forward(gram[: len(head)]), gram[len(head) :]
         self.varies, squares = moments.varies(self.entries), moments.squares(tail)
-        left = squares - np.square(self.shares).sum(axis=0)
-        self.curvature = np.where(left > DEPENDENT * squares, left, 0.0).reshape(-1, n_eta).mean(1)
-        self.gram = gram[len(head) :]
+        schur = squares - np.square(self.projected).sum(axis=0)
+        self.curvature = np.where(schur > DEPENDENT * squares, schur, 0).reshape(-1, n_eta).mean(1)
 
     def serves(self, here: Quadratic) -> bool:
         """Whether its Hessian is near enough to the one `here`. A pass brings its own anyway."""
@@ -99,10 +103,9 @@ class Factor:
         return bool(change <= FAST_ENOUGH**0.5 * own.derivatives.curvatures.sum())
 
     def working_regression(self) -> Point:
-        """The end of a step from its own linear predictor, which need not be any point's."""
+        """The IRLS step from its own linear predictor, which need not be that of any point."""
         assert not len(self.scalars)
-        coef = self.white.solve(self.moments.block(self.entries, RESPONSE)[:, 0])
-        return Point(*self.moments.with_rest(self.entries, coef))
+        return Point(*self.moments.with_rest(self.entries, self.ridge_block.coef))
 
     def step(
         self,
@@ -120,14 +123,14 @@ class Factor:
         prior, ranef, head = self.prior, self.prior.ranef, len(self.ridge)
         (coef, effects), (score, by_ranef) = here.point, here.score
         by_ranef = (by_ranef - ranef.times(ranef.precision, effects)).ravel()
-        first, start = self.moments.whitened(by_ranef, score[0]), coef[self.columns].ravel()
+        first, start = self.moments.project(by_ranef, score[0]), coef[self.columns].ravel()
         own = score[self.columns].ravel()
         rest = (own - first @ self.absorbed) * self.varies
         rest[:head] -= self.ridge * start[:head]
-        second = self.white.forward(rest[:head])
+        second = self.chol.forward(rest[:head])
         scalars, gap = start[head:].reshape(-1, coef.shape[1]), 0.0
         if len(scalars):
-            left = (rest[head:] - second @ self.shares).reshape(scalars.shape)
+            left = (rest[head:] - second @ self.projected).reshape(scalars.shape)
             loss = max(here.deviance, 0.0) + prior.penalty(coef, effects)
             solve = self._by_rows if self.by_rows else self._by_gram
             found, gap = solve(scalars, left, lasso, loss, solver, tolerance, bound)
@@ -135,21 +138,21 @@ class Factor:
             stuck = (self.curvature == 0) & lasso.is_free
             scalars = np.where(stuck[:, None], scalars, found)
         move = scalars.ravel() - start[head:]
-        move = np.append(self.white.backward(second - self.shares @ move), move)
-        level_move, intercepts = self.moments.regression(first - self.absorbed @ move)
-        goal = Point(coef.copy(), effects + level_move.reshape(effects.shape))
+        move = np.append(self.chol.backward(second - self.projected @ move), move)
+        ranef_move, intercepts = self.moments.regression(first - self.absorbed @ move)
+        goal = Point(coef.copy(), effects + ranef_move.reshape(effects.shape))
         goal.coef[prior.columns] += move[:head].reshape(-1, coef.shape[1])
         goal.coef[self.scalars], goal.coef[0] = scalars, coef[0] + intercepts
         slope = own @ move - self.ridge * start[:head] @ move[:head]
-        slope += score[0] @ intercepts + by_ranef @ level_move
+        slope += score[0] @ intercepts + by_ranef @ ranef_move
         fall = 2 * slope + lasso.penalty(coef) - lasso.penalty(goal.coef)
         return Step(goal, max(float(fall), 0.0), gap)
 
     @cached_property
-    def _profiled(self) -> Array:
-        """The scalars' Gram matrix, after a row and a column for the response."""
+    def _schur(self) -> Array:
+        """The scalars' Schur complement, after a row and a column for the response."""
         cov = np.zeros((len(self.gram) + 1,) * 2)
-        gram = np.subtract(self.gram, self.shares.T @ self.shares, out=cov[1:, 1:])
+        gram = np.subtract(self.gram, self.projected.T @ self.projected, out=cov[1:, 1:])
         dependent = (self.curvature == 0).repeat(self.moments.n_eta)
         gram[dependent] = gram[:, dependent] = 0.0
         return cov
@@ -164,7 +167,7 @@ class Factor:
         tolerance: float,
         bound: bool,
     ) -> tuple[Array, float]:
-        cov, coef, n_eta = self._profiled, start.ravel(), start.shape[1]
+        cov, coef, n_eta = self._schur, start.ravel(), start.shape[1]
         target = score.ravel() + cov[1:, 1:] @ coef
         cov[0] = cov[:, 0] = np.append(loss + coef @ (target + score.ravel()), target)
         penalty = Penalty(
@@ -190,8 +193,8 @@ class Factor:
             entries = Entries(starts, np.zeros(0, np.uint32), dense(columns.dense()).ravel())
         else:
             entries = compressed(columns.sparse().sorted_indices())
-        shares = np.vstack([self.absorbed[:, len(self.ridge) :], self.shares])
-        return *entries, dense(hessians), dense(shares)
+        projections = np.vstack([self.absorbed[:, len(self.ridge) :], self.projected])
+        return *entries, dense(hessians), dense(projections)
 
     def _by_rows(
         self,
