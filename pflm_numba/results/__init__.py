@@ -1,1 +1,1 @@
-"""The fit as users meet it: its methods, summary, plots and file."""
+"""The public result of a fit: its methods, predictions, summary and plots."""

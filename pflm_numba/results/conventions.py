@@ -1,4 +1,4 @@
-"""How a summary's figures are defined, wherever a reader might take them for R's."""
+"""How a summary's statistics are defined, wherever a reader might assume R's definitions."""
 
 import math
 from collections.abc import Iterator
@@ -24,7 +24,7 @@ def _is_overdispersed(record: Record, uncertainty: AnyUncertainty) -> bool:
     return not record.family.distribution.free_scale and uncertainty.dispersion > 1
 
 
-def weights(record: Record) -> str | None:
+def describe_weights(record: Record) -> str | None:
     """The overview's line on the weights, if there are any."""
     kind = record.settings.weight_kind
     if _is_rescaled(record):
@@ -34,7 +34,7 @@ def weights(record: Record) -> str | None:
     return None if kind == "auto" else kind + total + unit
 
 
-def errors(record: Record, uncertainty: AnyUncertainty) -> str:
+def describe_errors(record: Record, uncertainty: AnyUncertainty) -> str:
     """The overview's line on the standard errors and their reference distribution."""
     distribution, residual_df = record.family.distribution, uncertainty.residual_df
     if record.groups:
@@ -52,19 +52,19 @@ def errors(record: Record, uncertainty: AnyUncertainty) -> str:
     return f"{method}; Wald {test}"
 
 
-def likelihood(record: Record) -> str | None:
-    """The overview's line. After a lasso's selection, these figures would flatter the fit."""
+def describe_likelihood(record: Record) -> str | None:
+    """The overview's line on the likelihood. It is omitted after a lasso, as too optimistic."""
     if record.has_lasso or record.loglik is None or not math.isfinite(record.loglik):
         return None
     return f"log {record.loglik:.2f}, AIC {record.aic:.2f}, BIC {record.bic:.2f}"
 
 
 def notes(record: Record, uncertainty: AnyUncertainty) -> Iterator[str]:
-    """A sentence on each convention of this fit that is not R's."""
+    """A sentence on each convention of this fit that differs from R's."""
     family, kind = record.family, record.settings.weight_kind
     if family.wording.convention:
         yield family.wording.convention
-    if likelihood(record) and family.wording.nuisance:
+    if describe_likelihood(record) and family.wording.nuisance:
         yield f"AIC and BIC do not count {family.wording.nuisance} as a parameter; R's do."
     if record.groups or kind == "sampling":
         yield "Jackknife errors tend to exceed the plain sandwich's, which R gives by default."
@@ -81,7 +81,7 @@ def notes(record: Record, uncertainty: AnyUncertainty) -> Iterator[str]:
     elif kind == "frequency":
         yield "All figures are those of the repeated rows. R's lm, glm and coxph count a row once."
     if _is_rescaled(record):
-        yield _on_rescaling(record)
+        yield _rescaling_note(record)
     elif kind == "precision":
         yield "Errors trust the weights, with no sandwich, and the n of BIC ignores them."
     if any(term.sd is not None for term in record.terms):
@@ -89,9 +89,11 @@ def notes(record: Record, uncertainty: AnyUncertainty) -> Iterator[str]:
         yield f"The fit's figures are conditional on the random effects, unlike lme4's.{modes}"
 
 
-def _on_rescaling(record: Record) -> str:
+def _rescaling_note(record: Record) -> str:
     if not record.family.loss.quadratic:
         return "All figures are for weights that average 1; R takes weights as given."
-    at_one = math.sqrt(record.variance * record.mean_weight)
-    value = f": {at_one:.4g}" if record.mean_weight != 1 and at_one > 0 else ""
+    sd_at_unit_weight = math.sqrt(record.variance * record.mean_weight)
+    value = (
+        f": {sd_at_unit_weight:.4g}" if record.mean_weight != 1 and sd_at_unit_weight > 0 else ""
+    )
     return f"The noise sd is that at the mean weight. R's lm gives that at a weight of 1{value}."

@@ -20,8 +20,9 @@ from ..terms.basis import Basis, Profile
 from ..terms.inputs import Inputs
 from ..terms.term import Term
 
-POINTS_AT_ONCE = 4096  # of a band. With a few hundred features, each array is some megabytes.
-# A simultaneous band's reach is simulated at so many points, or twice as many of a surface.
+BAND_BLOCK_POINTS = 4096  # With a few hundred features, a block's arrays take some megabytes.
+# A simultaneous band's critical value is simulated at this many points, or twice that for a
+# surface.
 SIMULATED_POINTS = 300
 
 
@@ -30,19 +31,19 @@ def has_slope(term: Term) -> bool:
 
 
 def find_term(
-    record: Record, name: str | None, suits: Callable[[Term], bool] = lambda _: True
+    record: Record, name: str | None, predicate: Callable[[Term], bool] = lambda _: True
 ) -> FittedTerm:
-    """The term of that name, among those that suit. None stands for the only one."""
-    terms = FittedTerms({term.name: term for term in record.terms if suits(term._term)})
+    """The term of that name, among those that satisfy `predicate`. None means the only one."""
+    terms = FittedTerms({term.name: term for term in record.terms if predicate(term._term)})
     names = list(terms)
     if not names:
         others = " For its other terms, call effect() or contrast()." * bool(record.terms)
         raise InputError(f"The model has no fn() term.{others}")
     if name is None and len(names) == 1:
         return terms[names[0]]
-    if isinstance(name, str) and name not in terms:  # "X" finds image(X), if nothing else takes X.
-        takers = [term for term in terms.values() if name in term._term.signal_names]
-        name = takers[0].name if len(takers) == 1 else name
+    if isinstance(name, str) and name not in terms:  # "X" finds image(X), if only that term uses X.
+        matches = [term for term in terms.values() if name in term._term.signal_names]
+        name = matches[0].name if len(matches) == 1 else name
     if not isinstance(name, str) or name not in terms:
         raise InputError(
             f"term must be one of {listed(names, 10)}, not {shown(name)}." + suggestion(name, names)
@@ -51,7 +52,7 @@ def find_term(
 
 
 def by_column(record: Record, columns: Mapping[str, Array], index: pd.Index) -> pd.DataFrame:
-    """A frame of these. Where they are (class, row), each is a column for every class."""
+    """A frame of `columns`. An array of shape (class, row) becomes one column for each class."""
     response = record.recipe.response
     if all(np.ndim(values) < 2 for values in columns.values()) and record.class_index is None:
         return pd.DataFrame(columns, index)
@@ -65,12 +66,12 @@ def term_effect(record: Record, term: FittedTerm, grid: object = None) -> pd.Ser
     """A term's fitted function along its axis, or at the points of `grid`, in the user's unit."""
     profile, axis = term._term.profile(term._basis, term._grid_to_show(grid))
     values = profile.times(term._coef) / term._term.unit
-    found = by_column(record, {term.name: values}, axis)[term.name]
-    return found if axis.nlevels == 1 else _as_table(found)
+    effect = by_column(record, {term.name: values}, axis)[term.name]
+    return effect if axis.nlevels == 1 else _unstack_surface(effect)
 
 
-def _as_table(surface: pd.Series | pd.DataFrame) -> pd.DataFrame:
-    """With the second direction as its columns, and any classes as a level below those."""
+def _unstack_surface(surface: pd.Series | pd.DataFrame) -> pd.DataFrame:
+    """Pivot a surface's second direction into the columns, with any classes as a level below it."""
     first, second = surface.index.levels
     if isinstance(surface, pd.Series):
         return surface.unstack().reindex(first, columns=second)
@@ -90,37 +91,41 @@ def term_band(
 ) -> pd.DataFrame:
     """The columns estimate, lower and upper, along the term's axis or at the points of `grid`."""
     grid = term._grid_to_show(grid)
-    joint, (profile, axis) = uncertainty.adjusted, term._term.profile(term._basis, grid)
-    pointwise, family = critical_value(level, joint.residual_df), record.family
-    j, places = record.terms.index(term), np.arange(len(axis))
+    posterior, (profile, axis) = uncertainty.adjusted, term._term.profile(term._basis, grid)
+    pointwise, family = critical_value(level, posterior.residual_df), record.family
+    j, positions = record.terms.index(term), np.arange(len(axis))
 
-    def band_at(some: Array, direction: Array, estimate: Array) -> Band:
+    def band_at(points: Array, direction: Array, estimate: Array) -> Band:
         def profile_of(basis: Basis) -> Profile:
-            whole = profile if basis is term._basis else term._term.profile(basis, grid)[0]
-            return whole.take(some)
+            full_profile = profile if basis is term._basis else term._term.profile(basis, grid)[0]
+            return full_profile.take(points)
 
-        if joint.ranef and j in joint.ranef.components:
-            band = joint.level_band(j, profile.take(some).points, direction)
+        if posterior.ranef and j in posterior.ranef.components:
+            band = posterior.level_band(j, profile.take(points).points, direction)
         else:
-            own = along(joint, direction) if family.axes else joint
-            band = own.band(record.bases, j, profile_of, whole=simultaneous)
-        return band.about(estimate[some]) if joint.mixtures else band  # An old file keeps its own.
+            class_posterior = along(posterior, direction) if family.axes else posterior
+            band = class_posterior.band(record.bases, j, profile_of, whole=simultaneous)
+        # Old files keep their centre.
+        return band.about(estimate[points]) if posterior.mixtures else band
 
-    def centre_and_spread(direction: Array, estimate: Array) -> Array:
-        reach, parts = pointwise, np.array_split(places, 1 + len(places) // POINTS_AT_ONCE)
-        if simultaneous and len(places):
-            some = np.linspace(0, places[-1], SIMULATED_POINTS * axis.nlevels).round()
-            maxima = band_at(np.unique(some).astype(np.int64), direction, estimate).maxima()
-            reach = max(reach, float(np.quantile(maxima, level)))
-        bands = (band_at(part, direction, estimate) for part in parts)
-        return np.hstack([[band.estimate, reach * band.error] for band in bands])
+    def centre_and_half_width(direction: Array, estimate: Array) -> Array:
+        critical, blocks = (
+            pointwise,
+            np.array_split(positions, 1 + len(positions) // BAND_BLOCK_POINTS),
+        )
+        if simultaneous and len(positions):
+            points = np.linspace(0, positions[-1], SIMULATED_POINTS * axis.nlevels).round()
+            maxima = band_at(np.unique(points).astype(np.int64), direction, estimate).maxima()
+            critical = max(critical, float(np.quantile(maxima, level)))
+        bands = (band_at(block, direction, estimate) for block in blocks)
+        return np.hstack([[band.estimate, critical * band.error] for band in bands])
 
     estimates = profile.times(term._coef)
-    found = np.stack(
-        list(map(centre_and_spread, family.contrasts, np.atleast_2d(estimates))), axis=1
+    stacked = np.stack(
+        list(map(centre_and_half_width, family.contrasts, np.atleast_2d(estimates))), axis=1
     )
-    found = found if family.axes else found[:, 0]
-    columns = {"estimate": estimates, **_bounds(*found)}
+    stacked = stacked if family.axes else stacked[:, 0]
+    columns = {"estimate": estimates, **_bounds(*stacked)}
     return by_column(record, columns, axis) / term._term.unit
 
 
@@ -129,7 +134,7 @@ def term_pvalues(record: Record, uncertainty: AnyUncertainty) -> pd.Series:
     return pd.Series([test.pvalue for test in uncertainty.tests], names, float, name="pvalue")
 
 
-def untested(record: Record, uncertainty: AnyUncertainty) -> list[str]:
+def untested_notes(record: Record, uncertainty: AnyUncertainty) -> list[str]:
     """A sentence on each term that has no p-value."""
     pairs = zip(record.terms, uncertainty.tests, strict=True)
     return [f"{term.label} has no test: {test.obstacle}." for term, test in pairs if test.obstacle]
@@ -153,39 +158,42 @@ def coefficient_path(record: Record) -> pd.DataFrame:
     return pd.DataFrame(path.by_class.mT.reshape(len(lams), -1), lams, columns, copy=True)
 
 
-def group_table(record: Record, uncertainty: AnyUncertainty, most: int) -> pd.DataFrame:
-    """For all groups of scalars or, if there are more than `most`, for those that were selected."""
+def group_table(record: Record, uncertainty: AnyUncertainty, limit: int) -> pd.DataFrame:
+    """A joint test for each group of scalars; with more than `limit`, only for those selected."""
     groups, sizes = record.scalar_groups, record.model.sizes
     selected = np.array([sizes[members].any() for members in groups.values()], bool)
     table = pd.DataFrame(
         {"columns": list(map(len, groups.values())), "selected": selected}, list(groups)
     )
-    shown = np.flatnonzero(selected | (len(groups) <= most))
-    residual_df, pvalues = uncertainty.group_tests(shown).T
-    return table.iloc[shown].assign(df=residual_df.astype(np.int64), pvalue=pvalues)
+    shown = np.flatnonzero(selected | (len(groups) <= limit))
+    test_df, pvalues = uncertainty.group_tests(shown).T
+    return table.iloc[shown].assign(df=test_df.astype(np.int64), pvalue=pvalues)
 
 
 def scalar_table(
     record: Record, uncertainty: AnyUncertainty, positions: Array, level: float
 ) -> pd.DataFrame:
-    """For some scalars: the coefficient, and the debiased one with its error, interval and test."""
-    reach = critical_value(level, uncertainty.residual_df)
+    """The scalars' coefficients, and their debiased estimates with errors, intervals and tests."""
+    critical = critical_value(level, uncertainty.residual_df)
     estimate, error = uncertainty.scalars(positions).T.swapaxes(0, -2)
     pvalues = two_sided_pvalues(estimate, error, uncertainty.residual_df)
     columns = {"coef": record.model.params[..., positions], "debiased": estimate, "se": error}
-    columns |= _bounds(estimate, reach * error) | {"pvalue": pvalues}
+    columns |= _bounds(estimate, critical * error) | {"pvalue": pvalues}
     return by_column(record, columns, coefficients(record).index[positions])
 
 
-def _variance_outside_at_origin(record: Record, posterior: Posterior) -> float:
-    """What a slope's basis leaves out matters here: a curve of zeros is far from the others."""
-    outside = sum(
+def _truncation_variance_at_origin(record: Record, posterior: Posterior) -> float:
+    """The variance that truncating the slopes' bases adds to the prediction for a zero curve.
+
+    It matters there because a curve of zeros is far from the training curves.
+    """
+    truncation = sum(
         posterior.term_variance(j, term._basis, Inputs(np.zeros((1, term._term.width)))).item()
         for j, term in enumerate(record.terms)
         if term._term.has_slope
     )
     omitted = posterior.omitted
-    return float(outside + (omitted.means**2 @ omitted.variances if omitted else 0.0))
+    return float(truncation + (omitted.means**2 @ omitted.variances if omitted else 0.0))
 
 
 def thresholds(record: Record) -> pd.Series | None:
@@ -199,39 +207,45 @@ def thresholds(record: Record) -> pd.Series | None:
 def threshold_table(
     record: Record, uncertainty: AnyUncertainty, level: float
 ) -> pd.DataFrame | None:
-    """As for the scalars, but with no test: no value of a threshold means no effect."""
+    """The thresholds, laid out as `scalar_table` but with no test: they have no null value."""
     if (fitted := thresholds(record)) is None:
         return None
-    joint = uncertainty.adjusted
-    estimate, variance = thresholds_at_origin(joint, _variance_outside_at_origin(record, joint))
-    error = np.sqrt(variance) * (np.nan if joint.intercept_is_aliased else 1.0)
-    bounds = _bounds(estimate, critical_value(level, joint.residual_df) * error)
+    posterior = uncertainty.adjusted
+    estimate, variance = thresholds_at_origin(
+        posterior, _truncation_variance_at_origin(record, posterior)
+    )
+    error = np.sqrt(variance) * (np.nan if posterior.intercept_is_aliased else 1.0)
+    bounds = _bounds(estimate, critical_value(level, posterior.residual_df) * error)
     return pd.DataFrame({"coef": fitted, "debiased": estimate, "se": error} | bounds)
 
 
 @managed_threads()
 def intercept_interval(record: Record, uncertainty: AnyUncertainty, level: float) -> pd.DataFrame:
-    """One row with the columns lower and upper: the linear predictor where all else adds zero."""
+    """The intercept's confidence interval, as one row with the columns lower and upper."""
     if not (record.recipe.intercept and record.family.loss.has_level):
         instead = " Its thresholds are in summary().thresholds." * record.family.loss.has_thresholds
         raise InputError(f"The model has no intercept.{instead}")
-    joint, family = uncertainty.adjusted, record.family
-    first = along(joint, np.eye(family.loss.n_eta)[0]) if family.axes else joint
-    outside = _variance_outside_at_origin(record, first)
+    posterior, family = uncertainty.adjusted, record.family
+    first_posterior = along(posterior, np.eye(family.loss.n_eta)[0]) if family.axes else posterior
+    truncation = _truncation_variance_at_origin(record, first_posterior)
     if family.axes:
         contrasts = family.contrasts
-        (values,), (covariance,) = linear_predictors(joint, -first.centre[None])
-        own = np.vecdot(contrasts @ (covariance + outside * np.eye(family.loss.n_eta)), contrasts)
-        centre, variance = (contrasts @ values)[:, None], own[:, None]
-    else:
-        centre = np.array([joint.level - joint.centre @ joint.coef])
-        variance = (
-            joint.level_variance + joint.covariance.times(joint.centre) @ joint.centre + outside
+        (values,), (covariance,) = linear_predictors(posterior, -first_posterior.centre[None])
+        by_class = np.vecdot(
+            contrasts @ (covariance + truncation * np.eye(family.loss.n_eta)), contrasts
         )
-    spread = critical_value(level, joint.residual_df) * np.sqrt(np.maximum(variance, 0))
-    spread *= np.nan if joint.intercept_is_aliased else 1.0
-    return by_column(record, _bounds(centre, spread), pd.Index(["Intercept"]))
+        centre, variance = (contrasts @ values)[:, None], by_class[:, None]
+    else:
+        centre = np.array([posterior.level - posterior.centre @ posterior.coef])
+        variance = (
+            posterior.level_variance
+            + posterior.covariance.times(posterior.centre) @ posterior.centre
+            + truncation
+        )
+    half_width = critical_value(level, posterior.residual_df) * np.sqrt(np.maximum(variance, 0))
+    half_width *= np.nan if posterior.intercept_is_aliased else 1.0
+    return by_column(record, _bounds(centre, half_width), pd.Index(["Intercept"]))
 
 
-def _bounds(centre: Array, spread: Array) -> dict[str, Array]:
-    return {"lower": centre - spread, "upper": centre + spread}
+def _bounds(centre: Array, half_width: Array) -> dict[str, Array]:
+    return {"lower": centre - half_width, "upper": centre + half_width}

@@ -24,14 +24,14 @@ if TYPE_CHECKING:  # These two, and `saving`, are imported on first use, for a q
     from .summary import Summary
 
 
-def _points(grid: Any) -> Any:
-    """A single point as a grid of one."""
+def _as_sequence(grid: Any) -> Any:
+    """Wrap a single point in a list, and pass anything else through."""
     return [grid] if np.isscalar(grid) or not (grid is None or np.iterable(grid)) else grid
 
 
-def _warn_of(sentences: list[str]) -> None:
-    for sentence in sentences:
-        warn(sentence)
+def _warn_all(messages: list[str]) -> None:
+    for message in messages:
+        warn(message)
 
 
 class Fit:
@@ -45,18 +45,18 @@ class Fit:
     ----------
     formula, family : str
     intercept : float
-        A Series if each class has one. A Cox model has none, and this is the constant that makes
+        A Series for a multinomial model. A Cox model has none, and this is the constant that makes
         the training rows' log hazards average zero. An ordinal model's is 0.
     terms : dict of str to FittedTerm
         The penalised terms, by name: curves, smooths, random effects and ridge blocks. The slope
         of ``fn(X)`` is named ``X``, and wherever a term is asked for, either name will do.
-        ``(x | g)`` gives two, ``(1 | g)`` and ``(0 + x | g)``. Its own name finds both together,
-        with their covariance in ``cov``.
+        ``(x | g)`` gives two, ``(1 | g)`` and ``(0 + x | g)``. The key ``(x | g)`` gives both
+        together, with their covariance in ``cov``.
     lam : float
-        The scalars' penalty; 0 if none is penalised and none was given.
+        The strength of the scalars' penalty; 0 if none is penalised and none was given.
     objective, gap : float
-        The minimised objective, and a bound on how far it is above the optimum. Where the summary
-        says "estimated gap", it is the fall that Newton's last step promised.
+        The minimised objective, and the duality gap, which bounds its excess over the optimum.
+        Where the summary says "estimated gap", it is an estimate from the last Newton decrement.
     converged : bool
         Whether `gap` is within ``tol`` times the null model's objective.
     nobs : int
@@ -66,13 +66,12 @@ class Fit:
     cv_error : float or None
         The cross-validated mean squared error, or mean deviance, of the chosen model.
     classes : list or None
-        A binomial response's two labels. The second is the event. Or all of a multinomial's, or
-        an ordinal's in their order.
+        The response's class labels. Of a binomial response's two, the second is the event. An
+        ordinal response's are in their order.
     thresholds : Series or None
-        An ordinal model's. The log odds of a class or an earlier one are its threshold less the
-        linear predictor.
+        An ordinal model's cut points: logit P(y <= k) is threshold k minus the linear predictor.
     quantile : float or None
-        The one that a quantile model fits.
+        The quantile that a quantile model fits.
     theta : float or None
         The negative binomial's size: the variance is ``mean + mean**2 / theta``.
     """
@@ -109,16 +108,16 @@ class Fit:
 
     @property
     def path(self) -> pd.DataFrame:
-        """The scalars' coefficients: a row for each lam, and a column for each that ever enters.
+        """The regularisation path: a row for each lam, and a column for each scalar that enters.
 
-        With very many scalars, or on Dask, a path that was left to the data ends a few values of
-        lam past the chosen one. One that you give as ``lam`` is whole.
+        With very many scalars, or on Dask, an automatic path ends a few values of lam past the
+        chosen one. A path that you give as ``lam`` is computed in full.
         """
         return effects.coefficient_path(self._record)
 
     @property
     def l1_ratio(self) -> float:
-        """The lasso's share of the scalars' penalty: the one given, or the best of several."""
+        """The elastic net's weight on the lasso penalty: the one given, or the best of several."""
         return self._record.settings.l1_ratio
 
     @property
@@ -130,7 +129,7 @@ class Fit:
 
     @property
     def sigma(self) -> float:
-        """The noise's estimated standard deviation, for the Gaussian family.
+        """The residual standard deviation, for the Gaussian family.
 
         Under precision or sampling weights it is that of a row of average weight. R's ``lm`` gives
         that of a weight of 1, which is this times the square root of the mean weight.
@@ -139,26 +138,26 @@ class Fit:
             raise InputError(
                 f"The {self.family} model has no noise level. Only a gaussian one has."
             )
-        _warn_of(obstacles.of_noise(self._record, self._record.variance))
+        _warn_all(obstacles.for_dispersion(self._record, self._record.variance))
         return math.sqrt(self._record.variance)
 
     @property
     def dispersion(self) -> float:
-        """The factor on the variance: estimated for gaussian, gamma and poisson, and else 1.
+        """The dispersion parameter: estimated for gaussian, gamma and poisson, and otherwise 1.
 
         It is Pearson's estimate, and a Poisson model's is at least 1. If the weights are rescaled
         to average 1, as the summary says, it is that of a row of average weight.
         """
         dispersion = self._uncertainty.selected.dispersion
-        _warn_of(obstacles.of_noise(self._record, dispersion))
+        _warn_all(obstacles.for_dispersion(self._record, dispersion))
         return dispersion
 
     @property
     def r_squared(self) -> float:
-        """The share of the variance explained; for other families, that of the deviance.
+        """The fraction of the variance explained; for other families, of the null deviance.
 
-        For counts of trials it is the deviance of the single trials, where R's is that of the rows.
-        For a Cox model it is minus twice the log partial likelihood.
+        For counts of trials it uses the deviance of the single trials, where R uses that of the
+        rows. For a Cox model the deviance is minus twice the log partial likelihood.
         """
         return self._record.explained
 
@@ -187,12 +186,12 @@ class Fit:
 
     @property
     def fitted(self) -> Any:
-        """The mean response of the rows used: a Series, or lazy if the data was in Dask."""
+        """The fitted means of the rows used: a Series, or lazy if the data was in Dask."""
         return in_sample_values(self._record, self._in_sample, "fitted")
 
     @property
     def resid(self) -> Any:
-        """The response less `fitted`; for a Cox model, the martingale residuals."""
+        """The response minus `fitted`; for a Cox model, the martingale residuals."""
         return in_sample_values(self._record, self._in_sample, "resid")
 
     @property
@@ -209,18 +208,20 @@ class Fit:
 
         With several curves each row is one combination tried.
         """
-        found = self._record.validation
-        if found is None:
+        validation = self._record.validation
+        if validation is None:
             return None
-        index = pd.Index(found.mus[:, 0] if self.terms else [np.nan], name="mu")
+        index = pd.Index(validation.mus[:, 0] if self.terms else [np.nan], name="mu")
         if len(self.terms) > 1:
-            index = pd.MultiIndex.from_arrays(list(found.mus.T), names=list(self.terms))
-        return pd.DataFrame(found.errors, index, pd.Index(found.lams, name="lam"), copy=True)
+            index = pd.MultiIndex.from_arrays(list(validation.mus.T), names=list(self.terms))
+        return pd.DataFrame(
+            validation.errors, index, pd.Index(validation.lams, name="lam"), copy=True
+        )
 
     @property
     def pvalues(self) -> Any:
         """For each scalar, the two-sided p-value of no effect, by the method of `conf_int`."""
-        return self._all_scalars(0.95)["pvalue"]
+        return self._scalar_table(0.95)["pvalue"]
 
     @property
     def curve_pvalues(self) -> pd.Series:
@@ -228,14 +229,14 @@ class Fit:
 
         Where no test can be made it is NaN, and a warning says why.
         """
-        _warn_of(effects.untested(self._record, self._uncertainty))
+        _warn_all(effects.untested_notes(self._record, self._uncertainty))
         return effects.term_pvalues(self._record, self._uncertainty)
 
     def slope(self, term: str | None = None, grid: Any = None) -> Any:
         """The slope function, in the grid's unit.
 
-        ``np.trapezoid(curve * slope, grid)`` is the term's part of the linear predictor. Dates
-        count in days, and times of day and durations in hours.
+        ``np.trapezoid(curve * slope, grid)`` is the term's contribution to the linear predictor.
+        Dates count in days, and times of day and durations in hours.
 
         Parameters
         ----------
@@ -251,8 +252,8 @@ class Fit:
             Indexed by the grid. ``image(X)`` gives a frame, row by column, and ``fn(X):s(z)`` one
             of point by value.
         """
-        found = effects.find_term(self._record, term, effects.has_slope)
-        return effects.term_effect(self._record, found, _points(grid))
+        fitted_term = effects.find_term(self._record, term, effects.has_slope)
+        return effects.term_effect(self._record, fitted_term, _as_sequence(grid))
 
     def slope_band(
         self, term: str | None = None, level: float = 0.95, simultaneous: bool = False
@@ -273,14 +274,14 @@ class Fit:
             ``lower`` and ``upper``, indexed by the grid. The band is centred on `slope`, and allows
             for the choice of the kernel and of mu.
         """
-        found = effects.find_term(self._record, term, effects.has_slope)
+        fitted_term = effects.find_term(self._record, term, effects.has_slope)
         band = effects.term_band(
-            self._record, self._errors(), found, level, simultaneous=simultaneous
+            self._record, self._checked_uncertainty(), fitted_term, level, simultaneous=simultaneous
         )
         return band[["lower", "upper"]]
 
     def effect(self, term: str, grid: Any = None, level: float = 0.95) -> pd.DataFrame:
-        """What a term adds to the linear predictor, with pointwise intervals.
+        """A term's partial effect on the linear predictor, with pointwise intervals.
 
         Parameters
         ----------
@@ -297,17 +298,19 @@ class Fit:
         DataFrame
             ``estimate``, ``lower`` and ``upper``. A smooth averages zero over the training rows.
             ``af`` does so at each point. A surface is indexed by both of its directions.
-            A column of ``ridge`` has the effect of one of its own units.
+            The effect of a column of ``ridge`` is per unit of that column.
         """
-        found = effects.find_term(self._record, term)
-        return effects.term_band(self._record, self._errors(), found, level, grid=_points(grid))
+        fitted_term = effects.find_term(self._record, term)
+        return effects.term_band(
+            self._record, self._checked_uncertainty(), fitted_term, level, grid=_as_sequence(grid)
+        )
 
     def integral(
         self, term: str | None = None, start: Any = None, stop: Any = None, level: float = 0.95
     ) -> Any:
         """The slope's integral: the effect of raising the curve by one over a range.
 
-        It is often known far better than the slope is at any one point.
+        It is often estimated far more precisely than the slope at any one point.
 
         Parameters
         ----------
@@ -323,11 +326,13 @@ class Fit:
         Series
             ``estimate``, ``se``, ``lower``, ``upper`` and ``pvalue``, on the scale of the link.
         """
-        found = effects.find_term(self._record, term, lambda each: isinstance(each, Slope))
-        return questions.integral(self._record, self._errors(), found, (start, stop), level)
+        fitted_term = effects.find_term(self._record, term, lambda each: isinstance(each, Slope))
+        return questions.integral(
+            self._record, self._checked_uncertainty(), fitted_term, (start, stop), level
+        )
 
     def contrast(self, data: Any, reference: Any, level: float = 0.95) -> pd.DataFrame:
-        """Each row's linear predictor less a reference's, as of an active day against a quiet one.
+        """The difference in the linear predictor between each row and a reference row.
 
         ``np.exp`` of the estimate and its bounds is an odds, rate or hazard ratio.
 
@@ -344,10 +349,10 @@ class Fit:
         -------
         DataFrame
             ``estimate``, ``se``, ``lower``, ``upper`` and ``pvalue``, with the index of `data`.
-            Scalars count at their debiased estimates, so a contrast of one is its row of the
-            summary, and may differ from a difference of predictions. Terms count as in `effect`.
+            Scalars enter at their debiased estimates, so a contrast of one is its row of the
+            summary, and may differ from a difference of predictions. Terms enter as in `effect`.
         """
-        record, uncertainty = self._record, self._errors()
+        record, uncertainty = self._record, self._checked_uncertainty()
         return questions.contrast(record, uncertainty, data, reference, callers_scope(), level)
 
     def cov_params(self) -> pd.DataFrame:
@@ -357,15 +362,15 @@ class Fit:
         -------
         DataFrame
             A row and a column for each scalar, or for each scalar and class. Where the summary
-            says that results assume sparsity, only the scalars that all others are adjusted for
-            have covariances with each other, and the rest are NaN.
+            says that results assume sparsity, only the controls, the scalars that all others are
+            adjusted for, have covariances with each other. The other covariances are NaN.
         """
         covariance = questions.scalar_covariance(self._record, self._uncertainty)
-        _warn_of(obstacles.of_scalars(self._record, self._uncertainty))
+        _warn_all(obstacles.for_scalars(self._record, self._uncertainty))
         return covariance
 
     def conf_int(self, level: float = 0.95, *, intercept: bool = False) -> pd.DataFrame:
-        """Confidence intervals for all scalars that hold under selection, also with p > n.
+        """Confidence intervals for all scalars, valid after selection and also with p > n.
 
         Parameters
         ----------
@@ -377,27 +382,27 @@ class Fit:
         -------
         DataFrame
             ``lower`` and ``upper``, centred on debiased estimates rather than on `params`. They
-            are NaN for a scalar that is constant or that others determine, and for an intercept
-            that scalars can stand in for. A warning says why.
+            are NaN for a scalar that is constant or collinear with others, and for an intercept
+            that is aliased with scalars. A warning says why.
         """
         check_flag("intercept", intercept)
-        table = self._all_scalars(level)[["lower", "upper"]]
+        table = self._scalar_table(level)[["lower", "upper"]]
         if not intercept:
             return table
-        first = effects.intercept_interval(self._record, self._uncertainty, level)
+        intercept_row = effects.intercept_interval(self._record, self._uncertainty, level)
         if self._uncertainty.adjusted.intercept_is_aliased:
             warn(obstacles.ALIASED_INTERCEPT)
-        return pd.concat([first, table]) if len(table) else first
+        return pd.concat([intercept_row, table]) if len(table) else intercept_row
 
-    def _all_scalars(self, level: float) -> pd.DataFrame:
+    def _scalar_table(self, level: float) -> pd.DataFrame:
         positions = np.arange(len(self._record.unpenalized))
         table = effects.scalar_table(self._record, self._uncertainty, positions, level)
-        _warn_of(obstacles.of_scalars(self._record, self._uncertainty))
+        _warn_all(obstacles.for_scalars(self._record, self._uncertainty))
         return table
 
-    def _errors(self) -> AnyUncertainty:
+    def _checked_uncertainty(self) -> AnyUncertainty:
         """The uncertainty, with a warning if it has no usable standard errors."""
-        _warn_of(obstacles.of_errors(self._record, self._uncertainty))
+        _warn_all(obstacles.for_standard_errors(self._record, self._uncertainty))
         return self._uncertainty
 
     def predict(
@@ -418,7 +423,7 @@ class Fit:
             Needed if the fit was given ``offset=`` as an array.
         random : bool
             False leaves out the random effects, whose columns may then be absent. That predicts
-            for a level whose effects are zero.
+            at the population level, where all random effects are zero.
 
         Returns
         -------
@@ -440,7 +445,7 @@ class Fit:
 
     @managed_threads()
     def novelty(self, data: Any) -> pd.DataFrame:
-        """How unlike the training curves those of each row are.
+        """How far each row's curves are from the training curves.
 
         Parameters
         ----------
@@ -451,7 +456,7 @@ class Fit:
         -------
         DataFrame
             ``leverage`` is Hotelling's T^2 on a curve's leading principal components. ``residual``
-            is Q, the sum of squares that those leave, over the curve's total variance in training.
+            is Q, the residual sum of squares, divided by the curve's total variance in training.
             Both add up over several curves. ``flagged`` says that one of them is too large, as it
             is for about 1% of new rows that are like the training rows.
         """
@@ -492,7 +497,7 @@ class Fit:
 
     @managed_threads()
     def predict_survival(self, data: Any, times: Any = None, *, offset: Any = None) -> pd.DataFrame:
-        """For a Cox model, each row's chance of being free of the event at some times.
+        """For a Cox model, each row's survival probability at some times.
 
         Parameters
         ----------
@@ -507,7 +512,7 @@ class Fit:
         DataFrame
             With the index of `data`, and a column for each time.
         """
-        return prediction.survival(self._record, data, callers_scope(), _points(times), offset)
+        return prediction.survival(self._record, data, callers_scope(), _as_sequence(times), offset)
 
     @managed_threads()
     def predict_interval(
@@ -533,14 +538,16 @@ class Fit:
         rows = self._scorable(data, offset)
         interval = prediction.mean_interval if kind == "mean" else prediction.observation_interval
         lower, upper = interval(self._record, self._uncertainty, rows.predictors, level)
-        reasons = obstacles.of_errors if kind == "mean" else obstacles.of_new_responses
-        _warn_of(reasons(self._record, self._uncertainty))
+        reasons = (
+            obstacles.for_standard_errors if kind == "mean" else obstacles.for_prediction_intervals
+        )
+        _warn_all(reasons(self._record, self._uncertainty))
         return rows.frame(self._record, {"lower": lower, "upper": upper})
 
     def contributions(
         self, data: Any, *, offset: Any = None, centered: bool = False
     ) -> pd.DataFrame:
-        """Each term's part of the linear predictor, for each row of `data`.
+        """Each term's contribution to the linear predictor, for each row of `data`.
 
         Parameters
         ----------
@@ -565,7 +572,7 @@ class Fit:
         Parameters
         ----------
         level : float
-            Of the scalars' intervals.
+            The confidence level of the intervals.
 
         Returns
         -------
@@ -577,7 +584,7 @@ class Fit:
 
     @property
     def plot(self) -> "Plots":
-        """``fit.plot()`` draws all panels; ``fit.plot.slope(ax=ax)`` and its like draw one."""
+        """``fit.plot()`` draws all panels; ``fit.plot.slope(ax=ax)`` and the like draw one."""
         from .plots import Plots
 
         return Plots(self._record, self._uncertainty, self._in_sample)

@@ -1,4 +1,4 @@
-"""The fitted values and residuals of the training rows, wherever those are."""
+"""The training rows' fitted values and residuals, in memory or in Dask."""
 
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
@@ -19,7 +19,7 @@ _NO_ROWS = "A saved fit holds no training rows. Call predict on the data."
 
 
 def in_sample_values(record: Record, rows: InSample, kind: Literal["fitted", "resid"]) -> Any:
-    """A Series of the caller's own, or a lazy one if the data was in Dask."""
+    """A copy of the fitted values or residuals, or a lazy Series if the data was in Dask."""
     if rows is None:
         raise InputError(_NO_ROWS)
     if isinstance(rows, FittedValues):
@@ -28,7 +28,7 @@ def in_sample_values(record: Record, rows: InSample, kind: Literal["fitted", "re
 
 
 def in_sample_link(record: Record, rows: InSample, uncertainty: AnyUncertainty) -> Any:
-    """The same for the linear predictor."""
+    """The training rows' linear predictor."""
     if rows is not None and not isinstance(rows, FittedValues):
         return rows.values(record.recipe, record.model, "link")
     eta = uncertainty.solution.eta if isinstance(uncertainty, Uncertainty) else None
@@ -42,12 +42,16 @@ def in_sample_link(record: Record, rows: InSample, uncertainty: AnyUncertainty) 
 def in_sample_population(
     record: Record, rows: InSample, uncertainty: AnyUncertainty, scale: str
 ) -> Any:
-    """The same without the random effects, on either scale."""
+    """The training rows' population-level predictions, which leave out the random effects."""
     solution = uncertainty.solution if isinstance(uncertainty, Uncertainty) else None
-    if not isinstance(rows, FittedValues) or not solution or not (table := solution.data.in_memory):
+    if (
+        not isinstance(rows, FittedValues)
+        or not solution
+        or not (memory := solution.data.in_memory)
+    ):
         raise InputError("The training rows are not in memory. Pass them to predict.")
     family = record.family
-    eta = family.loss.by_class(table.X.times(solution.coef) + table.offset)
+    eta = family.loss.by_class(memory.X.times(solution.coef) + memory.offset)
     values = eta if scale == "link" else family.distribution.mean(eta)
     return record.recipe.response.labelled(values, rows.fitted.index)
 

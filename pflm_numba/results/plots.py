@@ -1,4 +1,4 @@
-"""Pictures of a fit."""
+"""The plots of a fit."""
 
 from functools import cache, partial
 from typing import TYPE_CHECKING, Any
@@ -17,7 +17,12 @@ from ..inference.uncertainty import AnyUncertainty, Uncertainty
 from ..terms.drawing import legend_beside, literal
 from ..terms.surfaces.surface import Surface
 from ..terms.term import Effect
-from .accuracy_plots import draw_class_errors, draw_predictions, draw_share_below, thinned
+from .accuracy_plots import (
+    draw_class_errors,
+    draw_predictions,
+    draw_quantile_calibration,
+    thin_points,
+)
 from .effects import find_term, has_slope, term_band
 from .in_sample import InSample, in_sample_values
 from .panels import Panel, axes, figure_of, legend_above, small_multiples
@@ -40,10 +45,12 @@ class Plots:
         record, validation = self._record, self._record.validation
         terms, groups = iter(record.terms), list[list[Panel]]()
         for written in record.recipe.terms:
-            own = [next(terms) for _ in written.components]
+            components = [next(terms) for _ in written.components]
             # A random effect without variance is zero at every level.
-            parts = [self._effect_panels(term, 0.95, False, None) for term in own if term.sd != 0]
-            # A term's levels share a scale, unless each has its classes to compare.
+            parts = [
+                self._effect_panels(term, 0.95, False, None) for term in components if term.sd != 0
+            ]
+            # The levels of a `by` factor share a scale, unless each level has a panel per class.
             by_level = written.by and written.by.has_dummies and record.class_index is None
             groups += [[panel for (panel,) in parts]] if by_level and parts else parts
         others: list[Panel] = [self.path] * (
@@ -56,16 +63,16 @@ class Plots:
         return figure_of([*groups, *([panel] for panel in others)])
 
     def _main_panels(self) -> list[Panel]:
-        """Those that each of several responses gets."""
+        """The panels that a fit of several responses shows for each response."""
         terms = (term for term in self._record.terms if term.sd != 0)
-        panels = [each for term in terms for each in self._effect_panels(term, 0.95, False, None)]
+        panels = [panel for term in terms for panel in self._effect_panels(term, 0.95, False, None)]
         return panels + [self.predicted] * (self._rows is not None)
 
     @property
     def _rows(self) -> MemoryRows | None:
         """The training rows, if they are in memory."""
-        live = self._uncertainty
-        return live.solution.data.in_memory if isinstance(live, Uncertainty) else None
+        uncertainty = self._uncertainty
+        return uncertainty.solution.data.in_memory if isinstance(uncertainty, Uncertainty) else None
 
     def effect(
         self,
@@ -78,13 +85,13 @@ class Plots:
     ) -> "Axes":
         """Draw any term's effect, with the band of `Fit.effect`. Returns the axes.
 
-        Each class of a multinomial model gets a small panel, unless `label` names one. The axes
-        that are returned are then the first's.
+        Each class of a multinomial model gets a small panel, unless `label` names one. The first
+        panel's axes are then returned.
         """
         panels = self._effect_panels(find_term(self._record, term), level, simultaneous, label)
-        return self._drawn(panels, label, ax)
+        return self._draw_panels(panels, label, ax)
 
-    def _drawn(self, panels: list[Panel], label: object, ax: "Axes | None") -> "Axes":
+    def _draw_panels(self, panels: list[Panel], label: object, ax: "Axes | None") -> "Axes":
         if (classes := self._record.class_index) is not None and label is None:
             return small_multiples(panels, [literal(str(each)) for each in classes], ax)
         panels[0](ax=(ax := axes(ax)))
@@ -120,7 +127,7 @@ class Plots:
         label: object = None,
         ax: "Axes | None" = None,
     ) -> "Axes":
-        """The same, where the only curve's slope need not be named among other terms."""
+        """Draw a slope as `effect` does. The only curve need not be named among other terms."""
         if term is None and len(self._record.terms) > 1:
             term = find_term(self._record, None, has_slope).name
         return self.effect(term, level=level, simultaneous=simultaneous, label=label, ax=ax)
@@ -141,12 +148,12 @@ class Plots:
         """
         if not any(isinstance(each._term, Surface) for each in self._record.terms):
             raise InputError("slices cuts a surface, such as s(a, b), and the model has none.")
-        found = find_term(self._record, term, lambda each: isinstance(each, Surface))
-        surface = found._term
+        fitted_term = find_term(self._record, term, lambda each: isinstance(each, Surface))
+        surface = fitted_term._term
         assert isinstance(surface, Surface)
-        grid = surface.usual_cuts(found._basis) if grid is None else grid
-        effects = self._effects(found, level, False, label, grid)
-        return self._drawn(
+        grid = surface.usual_cuts(fitted_term._basis) if grid is None else grid
+        effects = self._effects(fitted_term, level, False, label, grid)
+        return self._draw_panels(
             [partial(surface.plot_slices, effect=each) for each in effects], label, ax
         )
 
@@ -174,45 +181,55 @@ class Plots:
     def cv(self, *, ax: "Axes | None" = None) -> "Axes":
         """Draw the cross-validated error: a surface over mu and lam, or a curve. Returns the axes.
 
-        The curve's band is one standard error of its difference from the least error, which is
-        far less than the folds differ by. With several curves, mu is that of the first one
-        searched. Others move with it or stay.
+        The curve's band is one standard error of its paired difference from the minimum, which is
+        far smaller than the variation between folds. With several curves, mu is that of the first
+        one searched. The others are proportional to it, or fixed.
         """
-        found = self._record.validation
-        by_error = any(term.criterion in ("cv", "loo") for term in self._record.terms)
-        if found is None or (found.errors.size < 2 and not by_error):
+        validation = self._record.validation
+        tuned_by_error = any(term.criterion in ("cv", "loo") for term in self._record.terms)
+        if validation is None or (validation.errors.size < 2 and not tuned_by_error):
             raise InputError("There is no search to draw: one mu and one lam were tried.")
-        ax, (row, column) = axes(ax), found.chosen
+        ax, (row, column) = axes(ax), validation.chosen
         label = self._record.family.wording.error_label
         rows, mus, name = np.array([row]), np.ones(1), "mu"
-        for j in np.argsort(np.ptp(found.mus, axis=0) == 0, kind="stable")[:1]:
-            # Terms that were searched together have a constant ratio, and the others stay.
-            ratios = found.mus / found.mus[row]
+        for j in np.argsort(np.ptp(validation.mus, axis=0) == 0, kind="stable")[:1]:
+            # Terms that were searched together have a constant ratio, and the others are fixed.
+            ratios = validation.mus / validation.mus[row]
             is_tied = np.isclose(ratios, ratios[:, [j]]).all(axis=0)
             rows = np.flatnonzero((ratios[:, ~is_tied] == 1).all(axis=1))
-            mus, name = found.mus[rows, j], literal(f"mu of {self._record.terms[j].name}")
-        at, errors = int(np.flatnonzero(rows == row)[0]), found.errors[rows]
-        spreads = (
-            found.standard_errors if found.difference_errors is None else found.difference_errors
+            mus, name = validation.mus[rows, j], literal(f"mu of {self._record.terms[j].name}")
+        chosen, errors = int(np.flatnonzero(rows == row)[0]), validation.errors[rows]
+        standard_errors = (
+            validation.standard_errors
+            if validation.difference_errors is None
+            else validation.difference_errors
         )
         if min(errors.shape) > 1:
-            # Colours are spent near the minimum, where the choice is made.
-            top = errors.min() + 4 * found.standard_errors[row, column]
+            # The colour scale resolves the region near the minimum, where the choice is made.
+            top = errors.min() + 4 * validation.standard_errors[row, column]
             surface = ax.pcolormesh(
-                _edges(found.lams), _edges(mus), errors, vmax=top, cmap="viridis_r"
+                _log_cell_edges(validation.lams),
+                _log_cell_edges(mus),
+                errors,
+                vmax=top,
+                cmap="viridis_r",
             )
             ax.figure.colorbar(surface, ax=ax, label=label, extend="max")
-            ax.plot(found.lams[column], mus[at], "r+", markersize=10)
+            ax.plot(validation.lams[column], mus[chosen], "r+", markersize=10)
             ax.set(xlabel="lam", ylabel=name, yscale="log")
         else:
-            x, at, name = (found.lams, column, "lam") if len(found.lams) > 1 else (mus, at, name)
-            errors, spread = errors.ravel(), spreads[rows].ravel()
+            x, chosen, name = (
+                (validation.lams, column, "lam")
+                if len(validation.lams) > 1
+                else (mus, chosen, name)
+            )
+            errors, half_width = errors.ravel(), standard_errors[rows].ravel()
             if len(x) == 1:
-                ax.errorbar(x, errors, found.standard_errors[row, column], fmt="o")
+                ax.errorbar(x, errors, validation.standard_errors[row, column], fmt="o")
             else:
                 ax.plot(x, errors)
-            ax.fill_between(x, errors - spread, errors + spread, alpha=0.2, linewidth=0)
-            ax.axvline(x[at], color="0.3", linestyle=":")
+            ax.fill_between(x, errors - half_width, errors + half_width, alpha=0.2, linewidth=0)
+            ax.axvline(x[chosen], color="0.3", linestyle=":")
             ax.set(xlabel=name, ylabel=label)
         ax.set(title="Cross-validation", xscale="log")
         _tidy_log_axis(ax)
@@ -221,12 +238,12 @@ class Plots:
     def residuals(self, *, ax: "Axes | None" = None) -> "Axes":
         """Draw residuals (Pearson's in a GLM) against fitted values. Returns the axes.
 
-        Those of classes say nothing. Two classes get their calibration instead, and more their
-        confusion matrix. A quantile gets the share of rows below it. All three are out of fold if
-        there were folds.
+        Residuals of classes are uninformative, so two classes get a calibration plot instead, and
+        more a confusion matrix. A quantile gets the fraction of rows below it. All three are out of
+        fold if there were folds.
         """
         values, rows, response = self._in_sample, self._rows, self._record.recipe.response
-        # Counts of several trials have residuals that are worth seeing.
+        # Binomial counts of several trials do have informative residuals.
         if (
             response.classes
             and rows
@@ -236,7 +253,7 @@ class Plots:
             draw_class_errors(ax := axes(ax), response, values, rows)
             return ax
         if response.family.distribution.quantile and rows and isinstance(values, FittedValues):
-            draw_share_below(ax := axes(ax), response, values, rows)
+            draw_quantile_calibration(ax := axes(ax), response, values, rows)
             return ax
         fitted = in_sample_values(self._record, self._in_sample, "fitted")
         resid = in_sample_values(self._record, self._in_sample, "resid")
@@ -245,7 +262,7 @@ class Plots:
         ax, family, x = axes(ax), self._record.family, fitted.to_numpy().ravel()
         variance = family.distribution.variance(x)
         y = resid.to_numpy().ravel() / np.sqrt(np.maximum(variance, 1e-12 * variance.mean()))
-        drawn = thinned(x if family.loss.has_level else np.log(x), y)
+        drawn = thin_points(x if family.loss.has_level else np.log(x), y)
         ax.axhline(0, color="0.6", linewidth=0.8)
         ax.scatter(x[drawn], y[drawn], s=10, alpha=0.6, linewidths=0)
         name = (
@@ -279,20 +296,20 @@ def _by_class(effect: Effect, classes: pd.Index | None, label: object) -> list[E
         raise InputError("label= names a class of a multinomial model. Drop it.")
     if label is not None and label not in classes:
         raise InputError(f"label must be one of {listed(classes, 10)}, not {shown(label)}.")
-    whole = cache(effect.table)
+    all_classes = cache(effect.table)
 
-    def table(own: object) -> pd.DataFrame:
-        return whole().xs(own, axis=1, level=1)
+    def table(name: object) -> pd.DataFrame:
+        return all_classes().xs(name, axis=1, level=1)
 
     return [
-        effect._replace(name=f"{effect.name}, for {own}", coef=coef, table=partial(table, own))
-        for own, coef in zip(classes, effect.coef, strict=True)
-        if label is None or own == label
+        effect._replace(name=f"{effect.name}, for {name}", coef=coef, table=partial(table, name))
+        for name, coef in zip(classes, effect.coef, strict=True)
+        if label is None or name == label
     ]
 
 
 def _tidy_log_axis(ax: "Axes") -> None:
-    """The default labels of a short one overlap."""
+    """Respace the ticks of a log axis with a short range, whose default labels overlap."""
     from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
     low, high = ax.get_xlim()
@@ -303,7 +320,7 @@ def _tidy_log_axis(ax: "Axes") -> None:
         ax.xaxis.set_major_formatter("{x:g}")
 
 
-def _edges(values: Array) -> Array:
+def _log_cell_edges(values: Array) -> Array:
     """Cell edges around descending values on a log axis; a zero is drawn as the smallest cell."""
     logs = np.log(np.maximum(values, values[values > 0].min() / 2))
     middles = (logs[1:] + logs[:-1]) / 2

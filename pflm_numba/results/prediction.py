@@ -1,4 +1,4 @@
-"""Scoring new rows, from data or arrays, in memory or lazily."""
+"""Prediction for new rows, from frames or arrays, in memory or lazily."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -36,7 +36,7 @@ from .effects import by_column
 
 @dataclass(frozen=True, eq=False)
 class ScorableRows:
-    """The rows of some data that can be scored."""
+    """The rows of new data that have all the values needed for a prediction."""
 
     predictors: Predictors
     positions: Array
@@ -59,29 +59,29 @@ class ScorableRows:
         return cls(predictors, positions, table.frame.index)
 
     def paired_with(self, references: "ScorableRows") -> tuple["ScorableRows", Predictors]:
-        """The rows whose reference can be scored too, and those. There is one, or one for each."""
+        """The rows whose reference is scorable too, and those references: one, or one per row."""
         if len(references.index) == 1:
             return self, references.predictors.repeated(len(self.positions))
-        both, own, theirs = np.intersect1d(
+        both, in_self, in_references = np.intersect1d(
             self.positions, references.positions, return_indices=True
         )
-        rows = replace(self, predictors=self.predictors.take(own), positions=both)
-        return rows, references.predictors.take(theirs)
+        rows = replace(self, predictors=self.predictors.take(in_self), positions=both)
+        return rows, references.predictors.take(in_references)
 
     def spread(self, values: Array) -> Array:
-        """Values of the scored rows, along their last axis, spread over all rows."""
+        """Expand the last axis from the scorable rows to all rows, with NaN for the others."""
         full = np.full((*values.shape[:-1], len(self.index)), np.nan)
         full[..., self.positions] = values
         return full
 
     def frame(self, record: Record, columns: Mapping[str, Array]) -> pd.DataFrame:
-        spread = {name: self.spread(values) for name, values in columns.items()}
-        return by_column(record, spread, self.index)
+        expanded = {name: self.spread(values) for name, values in columns.items()}
+        return by_column(record, expanded, self.index)
 
 
 @dataclass(frozen=True, eq=False)
 class Predictor:
-    """Just enough of a fit to predict with, light enough to send to workers."""
+    """The part of a fit that prediction needs, which is small enough to send to workers."""
 
     recipe: Recipe
     model: Model
@@ -93,7 +93,7 @@ class Predictor:
         return cls(record.recipe, record.model, record.ranges, scale)
 
     def for_population(self) -> "Predictor":
-        """Without the random effects."""
+        """The population-level predictor, without the random effects."""
         fixed = [j for j, each in enumerate(self.recipe.components) if not each.term.random_effect]
         terms = [each for each in self.recipe.terms if not each.term.random_effect]
         model = replace(self.model, functions=[self.model.functions[j] for j in fixed])
@@ -115,7 +115,7 @@ class Predictor:
         return self._on_scale(self.model.params[..., :0])
 
     def _check_lazy(self, offset: object) -> None:
-        """Refuse now what each partition would get wrong, or refuse only when it is computed."""
+        """Raise now for what a partition would get wrong, or would reject only at compute time."""
         self.recipe.check_offset(offset)
         if message := across_rows(self.recipe.encodings):
             raise InputError(message)
@@ -160,57 +160,59 @@ class Predictor:
         curves, Z = from_arrays.as_rows(curves, Z, recipe.scalars.columns)
         if not hasattr(Z, "columns"):
             recipe = replace(recipe, scalars=Scalars.of_plain(scalars))
-        # An image's grid is a pair, which must not pass for the grids of two curves.
+        # An image's grid is a pair, which must not be read as the grids of two curves.
         is_image = len(names) == 1 and any(isinstance(each.term, Image) for each in recipe.terms)
         is_pair = is_image and isinstance(grid, tuple | list) and len(grid) == 2
-        recipe = _on_grids(recipe, from_arrays.grid_entries([grid] if is_pair else grid, names))
+        recipe = _with_grids(recipe, from_arrays.grid_entries([grid] if is_pair else grid, names))
         data = from_entries(curves, from_arrays.scalar_frame(Z, scalars), Z)
         rows = ScorableRows.of(recipe, data, {}, offset, self.ranges)
         return self._score(rows).to_numpy(copy=True)
 
 
-def _on_grids(recipe: Recipe, grids: dict[str, object]) -> Recipe:
-    """The recipe for bare arrays of curves on other grids, which are given by the curves' names."""
+def _with_grids(recipe: Recipe, grids: dict[str, object]) -> Recipe:
+    """The recipe for unlabelled arrays of curves on other `grids`, keyed by curve name."""
 
-    def moved(curve: Curve) -> Curve:
+    def regrid_curve(curve: Curve) -> Curve:
         name = curve.source.name
         if grids.get(name) is None:
             return curve
         return replace(curve, array_grid=given_grid(grids[name], repr(name)))
 
-    def placed(term: Term) -> Term:
+    def regrid_term(term: Term) -> Term:
         if isinstance(term, Image) and (grid := grids.get(term.source.name)) is not None:
             return replace(term, source=term.source.on_grid(grid))
-        return term.with_curves(moved)
+        return term.with_curves(regrid_curve)
 
-    return recipe.map_terms(placed)
+    return recipe.map_terms(regrid_term)
 
 
 def novelty(record: Record, data: Any, scope: Mapping[str, Any]) -> pd.DataFrame:
-    """It reads only the terms that have curves."""
+    """Hotelling's T^2 and the Q residual of each row. Only the terms with curves are read."""
     if not (places := curve_places(record.recipe.components)):
         raise InputError("novelty compares curves with those of training, and the model has none.")
-    if not (known := record.novelty):
+    if not (reference := record.novelty):
         raise lacking("novelty")
     table = as_table(data)
     read = {term: term.read(table, scope) for term in dict.fromkeys(p.term for p in places)}
     tally = Tally()
-    usable = ~np.any([found.lacking for found in read.values()], axis=0)
+    usable = ~np.any([reading.lacking for reading in read.values()], axis=0)
     record.recipe.count_gaps(read.values(), usable, table, tally)
     tally.tell(record.recipe.missing)
-    leverage, residual, flagged = known.scores([read[term].values[:, at] for _, term, at in places])
+    leverage, residual, flagged = reference.scores(
+        [read[term].values[:, at] for _, term, at in places]
+    )
     columns = {"leverage": leverage, "residual": residual, "flagged": flagged}
     return pd.DataFrame(columns, table.frame.index)
 
 
 def contributions(record: Record, rows: ScorableRows, centered: bool) -> pd.DataFrame:
-    """Each term's part of the linear predictor, perhaps less its mean in training."""
+    """Each term's contribution to the linear predictor, optionally less its training mean."""
     recipe, model, predictors = record.recipe, record.model, rows.predictors
-    none = Means(np.zeros(len(record.terms)), np.zeros(len(record.unpenalized)))
-    if (means := record.means if centered else none) is None:
+    zero_means = Means(np.zeros(len(record.terms)), np.zeros(len(record.unpenalized)))
+    if (means := record.means if centered else zero_means) is None:
         raise lacking("centered=True")
-    level = model.intercept + means.terms.sum(axis=-1) + model.params @ means.scalars
-    parts = [("Intercept", np.multiply.outer(level, np.ones(len(predictors))))]
+    intercept = model.intercept + means.terms.sum(axis=-1) + model.params @ means.scalars
+    parts = [("Intercept", np.multiply.outer(intercept, np.ones(len(predictors))))]
     for j, (term, part) in enumerate(zip(record.terms, model.term_parts(predictors), strict=True)):
         parts.append((term.label, part - means.terms[..., j, None]))
     by_term: dict[str, Array] = {}
@@ -228,22 +230,24 @@ def contributions(record: Record, rows: ScorableRows, centered: bool) -> pd.Data
 def survival(
     record: Record, data: Any, scope: Mapping[str, Any], times: object, offset: object
 ) -> pd.DataFrame:
-    """(row, time): the chance that the event has not happened yet."""
+    """The survival probabilities, as (row, time)."""
     table = as_table(data)
-    fitted = record.family.distribution
+    distribution = record.family.distribution
     strata = record.recipe.response.strata
-    if not isinstance(fitted, SurvivalDistribution):
+    if not isinstance(distribution, SurvivalDistribution):
         name = record.family.name
         raise InputError(f"A {name} model has no survival curves. Fit Surv(time, event) ~ ...")
     rows = ScorableRows.of(record.recipe, table, scope, offset, record.ranges)
     codes = strata.read(table)[rows.positions] if strata else np.zeros(len(rows.positions))
-    known = np.flatnonzero(codes == codes)
-    for k in known[~fitted.has_stratum(codes[known])][:1]:
+    usable = np.flatnonzero(codes == codes)
+    for k in usable[~distribution.has_stratum(codes[usable])][:1]:
         assert strata
         raise strata.unknown(table, rows.positions[k])
-    curves = fitted.survival(record.model.linear(rows.predictors)[..., known], codes[known], times)
-    curves.index = rows.positions[known]
-    if len(known) < len(table):
+    curves = distribution.survival(
+        record.model.linear(rows.predictors)[..., usable], codes[usable], times
+    )
+    curves.index = rows.positions[usable]
+    if len(usable) < len(table):
         check_allocation((len(table), curves.shape[1]), "The table of survival", "Pass fewer rows.")
         curves = curves.reindex(range(len(table)))
     curves.index = rows.index
@@ -253,7 +257,7 @@ def survival(
 def mean_interval(
     record: Record, uncertainty: AnyUncertainty, predictors: Predictors, level: float
 ) -> tuple[Array, Array]:
-    """The lower and upper bounds for each row's mean response."""
+    """The confidence interval of each row's mean response."""
     from scipy.special import expit
 
     posterior, family, mean = uncertainty.adjusted, record.family, record.family.distribution.mean
@@ -264,20 +268,20 @@ def mean_interval(
         mean, (eta, variance) = expit, class_log_odds(posterior, predictors, record.bases)
     else:
         eta, variance = posterior.predict(predictors, record.bases)
-    spread = critical_value(level, posterior.residual_df) * np.sqrt(variance)
-    return mean(eta - spread), mean(eta + spread)
+    half_width = critical_value(level, posterior.residual_df) * np.sqrt(variance)
+    return mean(eta - half_width), mean(eta + half_width)
 
 
 def observation_interval(
     record: Record, uncertainty: AnyUncertainty, predictors: Predictors, level: float
 ) -> tuple[Array, Array]:
-    """The lower and upper bounds for a new response in each row."""
+    """The prediction interval of a new response in each row."""
     if record.family.distribution.no_interval:
         raise InputError(record.family.distribution.no_interval)
     posterior = uncertainty.selected
     _, variance = posterior.predict(predictors, record.bases)
-    # Selection makes residuals look small, so the folds' error sets a floor. With a random effect
-    # that error is for new levels, whose variance is counted already.
+    # Selection biases the residual variance down, so the cross-validated error is a lower bound.
+    # With random effects that error is for new levels, whose variance is counted already.
     mixed = any(term.sd is not None for term in record.terms)
     floor = 0.0 if mixed else (record.cv_error or 0) * record.unspent
     forecast = Forecast(

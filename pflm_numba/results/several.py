@@ -1,4 +1,4 @@
-"""A fit of several responses, each of which is a fit of its own."""
+"""A fit of several responses, which holds a separate `Fit` for each."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -20,7 +20,7 @@ from .fit import Fit
 if TYPE_CHECKING:
     from .several_reports import Plots, Summaries
 
-# Those of `Fit` that just give each response a column.
+# The attributes and methods of `Fit` whose results only gain a column for each response.
 ATTRIBUTES = (
     *("intercept", "params", "lam", "l1_ratio", "mu", "edf", "nobs", "sigma", "dispersion"),
     *("r_squared", "loglik", "aic", "bic", "objective", "gap", "cv_error", "pvalues"),
@@ -40,15 +40,15 @@ def side_by_side(results: Mapping[str, Any]) -> Any:
     if is_lazy(first) and not hasattr(first, "chunks"):
         import dask.dataframe
 
-        columns = [each.rename(name) for name, each in results.items()]
+        columns = [result.rename(name) for name, result in results.items()]
         return dask.dataframe.concat(columns, axis=1, ignore_unknown_divisions=True)
     if isinstance(first, pd.Series):
         return pd.concat(results.values(), axis=1).set_axis(names, axis=1)
     if isinstance(first, pd.DataFrame):
-        found = pd.concat(results.values(), axis=1, keys=names)
-        order = np.argsort(pd.factorize(found.columns.droplevel(0))[0], kind="stable")
-        return found.iloc[:, order].reorder_levels(
-            np.roll(range(found.columns.nlevels), -1), axis=1
+        joined = pd.concat(results.values(), axis=1, keys=names)
+        order = np.argsort(pd.factorize(joined.columns.droplevel(0))[0], kind="stable")
+        return joined.iloc[:, order].reorder_levels(
+            np.roll(range(joined.columns.nlevels), -1), axis=1
         )
     return (
         np.stack(list(results.values()), -1)
@@ -58,17 +58,19 @@ def side_by_side(results: Mapping[str, Any]) -> Any:
 
 
 class _Terms(Mapping[str, pd.Series]):
-    """Each response's term, by any name that finds it."""
+    """Maps a term's name, or any alias of it, to a Series of that term by response."""
 
     def __init__(self, by_response: Mapping[str, Mapping[str, Any]]) -> None:
         self._by_response = by_response
-        self._names = list(dict.fromkeys(name for own in by_response.values() for name in own))
+        self._names = list(dict.fromkeys(name for terms in by_response.values() for name in terms))
 
     def __getitem__(self, name: str) -> pd.Series:
-        found = {response: own[name] for response, own in self._by_response.items() if name in own}
-        if not found:
+        matches = {
+            response: terms[name] for response, terms in self._by_response.items() if name in terms
+        }
+        if not matches:
             raise KeyError(name)
-        return pd.Series(found, dtype=object).rename_axis("response")
+        return pd.Series(matches, dtype=object).rename_axis("response")
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._names)
@@ -93,11 +95,11 @@ class SeveralFits(Fit):
     terms : dict of str to Series
         ``fit.terms["X"]["a"]`` is a term of one response.
     converged : bool
-        Whether all did.
+        Whether every response's fit converged.
     """
 
     def __init__(self, formula: str, fits: Sequence[Fit], rows: Sequence[Array] = ()) -> None:
-        """`rows` are the positions in the data of each fit's, if those are in memory."""
+        """`rows` holds the positions in the data of each fit's rows, if the data is in memory."""
         self.responses = {fit._record.recipe.response.name: fit for fit in fits}
         self.formula, self.family, self._rows = formula, fits[0].family, list(rows)
         self.converged = all(fit.converged for fit in fits)
@@ -110,12 +112,12 @@ class SeveralFits(Fit):
             )
         return self.responses[response]
 
-    def _each(self, function: Callable[[Fit], Any]) -> dict[str, Any]:
+    def _per_response(self, function: Callable[[Fit], Any]) -> dict[str, Any]:
         return for_each_response(function, self._tolerant)
 
     @cached_property
     def _tolerant(self) -> dict[str, Fit]:
-        """The fits, which give NaN rather than an error for a level that only others have."""
+        """The fits, changed to predict NaN and not raise for a level that only others saw."""
         recipes = with_unfitted_levels([fit._record.recipe for fit in self.responses.values()])
         return {
             name: fit
@@ -137,24 +139,24 @@ class SeveralFits(Fit):
     @property
     def path(self) -> pd.DataFrame:
         """As `Fit.path`, with a row for each response and lam, since each has its own values."""
-        return pd.concat(self._each(lambda fit: fit.path), names=["response"]).fillna(0.0)
+        return pd.concat(self._per_response(lambda fit: fit.path), names=["response"]).fillna(0.0)
 
     @property
     def cv_errors(self) -> pd.DataFrame | None:
-        """As `Fit.cv_errors`, with the responses one below another."""
-        found = self._each(lambda fit: fit.cv_errors)
-        return None if self.cv_error is None else pd.concat(found, names=["response"])
+        """As `Fit.cv_errors`, with the responses' tables stacked."""
+        errors = self._per_response(lambda fit: fit.cv_errors)
+        return None if self.cv_error is None else pd.concat(errors, names=["response"])
 
     def _in_sample_values(self, read: Callable[[Fit], Any]) -> Any:
-        """For the rows that any response used. They are matched by position, not by label."""
-        found = self._each(read)
-        if not self._rows or next(iter(found.values())) is None:
-            return side_by_side(found)
+        """Values for the rows that any response used, aligned by position and not by label."""
+        by_response = self._per_response(read)
+        if not self._rows or next(iter(by_response.values())) is None:
+            return side_by_side(by_response)
         positions, firsts = np.unique(np.concatenate(self._rows), return_index=True)
-        first, *others = (each.index for each in found.values())
-        pairs = zip(found.items(), self._rows, strict=True)
-        placed = {name: each.set_axis(rows).reindex(positions) for (name, each), rows in pairs}
-        return side_by_side(placed).set_axis(first.append(others)[firsts])
+        first, *others = (values.index for values in by_response.values())
+        pairs = zip(by_response.items(), self._rows, strict=True)
+        aligned = {name: values.set_axis(rows).reindex(positions) for (name, values), rows in pairs}
+        return side_by_side(aligned).set_axis(first.append(others)[firsts])
 
     @property
     def fitted(self) -> Any:
@@ -163,7 +165,7 @@ class SeveralFits(Fit):
 
     @property
     def resid(self) -> Any:
-        """The responses less `fitted`."""
+        """The responses minus `fitted`."""
         return self._in_sample_values(lambda fit: fit.resid)
 
     @property
@@ -175,18 +177,21 @@ class SeveralFits(Fit):
     def predict(self, data: Any = None, **options: Any) -> Any:
         if data is None:
             return self._in_sample_values(lambda fit: fit.predict(**options))
-        return side_by_side(self._each(lambda fit: fit.predict(data, **options)))
+        return side_by_side(self._per_response(lambda fit: fit.predict(data, **options)))
 
     @wraps(Fit.predict_arrays)
     def predict_arrays(self, X: Any, Z: Any = None, **options: Any) -> Any:
-        Z, layouts = converted(Z), self._each(lambda fit: tuple(fit._record.recipe.scalars.names))
+        Z, layouts = (
+            converted(Z),
+            self._per_response(lambda fit: tuple(fit._record.recipe.scalars.names)),
+        )
         labelled = isinstance(Z, pd.DataFrame | pd.Series | Mapping)
         if Z is not None and not labelled and len(set(layouts.values())) > 1:
             raise InputError(
                 "The responses have different levels, so no array has the columns of all. Give Z "
                 "as a frame of the variables."
             )
-        return side_by_side(self._each(lambda fit: fit.predict_arrays(X, Z, **options)))
+        return side_by_side(self._per_response(lambda fit: fit.predict_arrays(X, Z, **options)))
 
     @wraps(Fit.contrast)
     def contrast(self, data: Any, reference: Any, level: float = 0.95) -> Any:
@@ -200,17 +205,17 @@ class SeveralFits(Fit):
                     return fit.contrast(data, data, level) * np.nan
             return fit.contrast(data, reference, level)
 
-        return side_by_side(self._each(contrast))
+        return side_by_side(self._per_response(contrast))
 
     @wraps(Fit.novelty)
     def novelty(self, data: Any) -> pd.DataFrame:
         return max(self.responses.values(), key=lambda fit: fit.nobs).novelty(data)
 
     def summary(self, level: float = 0.95) -> "Summaries":  # type: ignore[override]
-        """Each response's report, with their tables one below another."""
+        """Each response's report, with their tables stacked."""
         from .several_reports import Summaries
 
-        return Summaries(self._each(lambda fit: fit.summary(level)))
+        return Summaries(self._per_response(lambda fit: fit.summary(level)))
 
     @property
     def plot(self) -> "Plots":  # type: ignore[override]
@@ -239,7 +244,7 @@ class SeveralFits(Fit):
 
 def _attribute(name: str) -> property:
     return property(
-        lambda self: side_by_side(self._each(lambda fit: getattr(fit, name))),
+        lambda self: side_by_side(self._per_response(lambda fit: getattr(fit, name))),
         doc=f"As `Fit.{name}`, for each response.",
     )
 
@@ -247,7 +252,7 @@ def _attribute(name: str) -> property:
 def _method(name: str) -> Callable[..., Any]:
     @wraps(single := getattr(Fit, name))
     def method(self: SeveralFits, *arguments: Any, **options: Any) -> Any:
-        return side_by_side(self._each(lambda fit: single(fit, *arguments, **options)))
+        return side_by_side(self._per_response(lambda fit: single(fit, *arguments, **options)))
 
     return method
 

@@ -18,31 +18,34 @@ if TYPE_CHECKING:
 
 
 class Summaries:
-    """Each response's `Summary`. Their tables stand one below another, by response."""
+    """Each response's `Summary`, with their tables stacked by response."""
 
     thresholds = None
 
     def __init__(self, parts: Mapping[str, Summary]) -> None:
         self._parts = parts
-        self.overview = pd.DataFrame({name: each.overview for name, each in parts.items()})
+        self.overview = pd.DataFrame({name: summary.overview for name, summary in parts.items()})
         self.curves, self.scalars, self.scalar_groups = (
             pd.concat(
-                {name: getattr(each, table) for name, each in parts.items()}, names=["response"]
+                {name: getattr(summary, table) for name, summary in parts.items()},
+                names=["response"],
             )
             for table in ("curves", "scalars", "scalar_groups")
         )
 
     def __repr__(self) -> str:
         return "\n\n\n".join(
-            each._as_text(f"Response {name}") for name, each in self._parts.items()
+            summary._as_text(f"Response {name}") for name, summary in self._parts.items()
         )
 
     def _repr_html_(self) -> str:
-        return "\n".join(each._as_html(f"Response {name}") for name, each in self._parts.items())
+        return "\n".join(
+            summary._as_html(f"Response {name}") for name, summary in self._parts.items()
+        )
 
 
 class Plots:
-    """``fit.plot``. Each response has its own panel, and so its own scale."""
+    """``fit.plot`` for several responses. Each has its own panel, and so its own scale."""
 
     def __init__(self, parts: Mapping[str, plots.Plots]) -> None:
         self._parts = parts
@@ -50,27 +53,27 @@ class Plots:
     def __call__(self) -> "Figure":
         """Draw each response's terms and predictions, and return the matplotlib figure."""
         by_response = (
-            [_titled(name, panel) for panel in own._main_panels()]
-            for name, own in self._parts.items()
+            [_titled(name, panel) for panel in part._main_panels()]
+            for name, part in self._parts.items()
         )
-        if not (panels := [[panel] for own in by_response for panel in own]):
+        if not (panels := [[panel] for part in by_response for panel in part]):
             raise InputError("The fit has no curve or training rows to draw.")
         return figure_of(panels)
 
     def _draw(
         self,
         method: str,
-        *given: Any,
+        *arguments: Any,
         label: object = None,
         ax: "Axes | None" = None,
         **options: Any,
     ) -> "Axes":
-        """Returns the first panel's axes."""
+        """Call a plot `method` for each response, or the one in `label`. Returns the first axes."""
         if label is not None and label not in self._parts:
             raise InputError(f"label must be one of {listed(self._parts, 10)}, not {shown(label)}.")
         panels = [
-            _titled(name, partial(getattr(own, method), *given, **options))
-            for name, own in self._parts.items()
+            _titled(name, partial(getattr(part, method), *arguments, **options))
+            for name, part in self._parts.items()
             if label in (None, name)
         ]
         if ax is None:

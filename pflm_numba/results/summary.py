@@ -1,4 +1,4 @@
-"""The report of a fit."""
+"""The summary of a fit, as text, HTML and frames."""
 
 import html
 import textwrap
@@ -19,13 +19,13 @@ from .effects import (
     scalar_table,
     term_pvalues,
     threshold_table,
-    untested,
+    untested_notes,
 )
 
 TITLE = "Partially functional linear model"
 SHOWN_SCALARS = 20
 WIDTH = 88
-NO_EDF = 0.05  # Less is shown as 0.0.
+NEGLIGIBLE_EDF = 0.05  # A smaller edf prints as 0.0.
 
 
 class Summary:
@@ -34,7 +34,7 @@ class Summary:
     Attributes
     ----------
     overview : Series
-        The facts in the report's head, as text.
+        The lines of the report's header, as text.
     curves : DataFrame
         For each penalised term: kernel, mu, how mu was chosen, edf, the p-value of no effect, and
         a random effect's sd.
@@ -50,7 +50,7 @@ class Summary:
         test that none of them has an effect, with its ``df`` and ``pvalue``. Of more than twenty
         groups under a lasso, it has those selected.
     thresholds : DataFrame or None
-        Those of an ordinal model, with the columns of `scalars` but for the p-value.
+        An ordinal model's thresholds, with the columns of `scalars` except the p-value.
     """
 
     def __init__(self, record: Record, uncertainty: AnyUncertainty, level: float) -> None:
@@ -92,11 +92,11 @@ class Summary:
             title = f"Scalars: {self._selected:,} of {self._count:,} selected"
             table = self.scalars
             if len(table) > self._most * self._classes:
-                strength = (table.debiased / table.se).abs().fillna(0).to_numpy()
-                order = np.argsort(-strength.reshape(-1, self._classes).max(axis=1))
+                abs_z = (table.debiased / table.se).abs().fillna(0).to_numpy()
+                order = np.argsort(-abs_z.reshape(-1, self._classes).max(axis=1))
                 table = table[np.repeat(np.argsort(order) < SHOWN_SCALARS, self._classes)]
                 title += f"; the {SHOWN_SCALARS} clearest are shown"
-            # The ratio's interval says the same, and both would not fit in a line.
+            # The ratio's interval is equivalent, and both would not fit in a line.
             hidden = ["lower", "upper"] * ("ratio_lower" in table)
             sections.append((title, table.drop(columns=hidden)))
         if self.thresholds is not None:
@@ -139,8 +139,8 @@ class Summary:
         return "\n".join([*parts, f"<p>{html.escape(self._note())}</p>"])
 
 
-def _scalars(record: Record, uncertainty: AnyUncertainty, level: float, most: int) -> pd.DataFrame:
-    shown = (record.model.sizes > 0) | (len(record.unpenalized) <= most)
+def _scalars(record: Record, uncertainty: AnyUncertainty, level: float, limit: int) -> pd.DataFrame:
+    shown = (record.model.sizes > 0) | (len(record.unpenalized) <= limit)
     table = scalar_table(record, uncertainty, np.flatnonzero(shown), level)
     if record.class_index is not None:
         index = pd.MultiIndex.from_product([table.index, record.class_index])
@@ -160,15 +160,19 @@ def _shortened(text: str, width: int) -> str:
 
 
 def _caveats(record: Record, uncertainty: AnyUncertainty) -> list[str]:
-    """What the intervals and tests rest on, beyond the model itself."""
+    """Notes on the assumptions and limitations of the intervals and tests."""
     response = record.recipe.response
-    noise = record.variance if record.family.distribution.free_scale else 0.0
+    variance = record.variance if record.family.distribution.free_scale else 0.0
     reading = record.family.wording.caveat(response.name, response.classes)
-    notes = [note for note in (reading, record.separation) if note] + untested(record, uncertainty)
-    notes += obstacles.of_errors(record, uncertainty) or obstacles.of_noise(record, noise)
-    notes += [*_on_edges(record), *_shrunk_away(record), *origin_notes(record.recipe)]
-    transforms = (each for term in record.terms for each in term._term.transforms)
-    notes += dict.fromkeys(each.caveat for each in transforms if each.caveat)
+    notes = [note for note in (reading, record.separation) if note] + untested_notes(
+        record, uncertainty
+    )
+    notes += obstacles.for_standard_errors(record, uncertainty) or obstacles.for_dispersion(
+        record, variance
+    )
+    notes += [*_singular_fit_notes(record), *_zero_edf_notes(record), *origin_notes(record.recipe)]
+    transforms = (transform for term in record.terms for transform in term._term.transforms)
+    notes += dict.fromkeys(transform.caveat for transform in transforms if transform.caveat)
     if uncertainty.assumes_sparsity:
         notes.append(
             "The scalars are too many to adjust for all of them, so intervals and tests assume "
@@ -193,8 +197,8 @@ def _correlations(record: Record) -> Iterator[str]:
                 yield f"{first} and {second} in {joint.name}: {value:z.3f}"
 
 
-def _on_edges(record: Record) -> Iterator[str]:
-    """A sentence on each random effect that the rows cannot tell from a simpler one."""
+def _singular_fit_notes(record: Record) -> Iterator[str]:
+    """A sentence on each random effect whose covariance is on the boundary: a singular fit."""
     for term in record.terms:
         if term.sd == 0:
             yield (
@@ -215,11 +219,11 @@ def _on_edges(record: Record) -> Iterator[str]:
             )
 
 
-def _shrunk_away(record: Record) -> Iterator[str]:
-    gone = [term.label for term in record.terms if term.edf < NO_EDF and term.sd != 0]
-    if gone:
-        verb, pronoun = ("is", "it adds") if len(gone) == 1 else ("are", "they add")
-        yield f"{listed(gone, 10)} {verb} shrunk to nothing, so {pronoun} nothing to predictions."
+def _zero_edf_notes(record: Record) -> Iterator[str]:
+    labels = [term.label for term in record.terms if term.edf < NEGLIGIBLE_EDF and term.sd != 0]
+    if labels:
+        verb, pronoun = ("is", "it adds") if len(labels) == 1 else ("are", "they add")
+        yield f"{listed(labels, 10)} {verb} shrunk to nothing, so {pronoun} nothing to predictions."
 
 
 def _overview(record: Record, uncertainty: AnyUncertainty, level: float) -> dict[str, str]:
@@ -245,14 +249,14 @@ def _overview(record: Record, uncertainty: AnyUncertainty, level: float) -> dict
         facts["Penalty"] = _penalty(record)
     if (fills := record.recipe.fills) and fills.count:
         facts["Rows"] += f", {counted(fills.count, 'gap')} filled by means"
-    if weights := conventions.weights(record):
+    if weights := conventions.describe_weights(record):
         facts["Weights"] = weights
-    if likelihood := conventions.likelihood(record):
+    if likelihood := conventions.describe_likelihood(record):
         facts["Likelihood"] = likelihood
-    facts["Errors"] = conventions.errors(record, uncertainty)
+    facts["Errors"] = conventions.describe_errors(record, uncertainty)
     if settings.sketch:
-        unasked = "subsample, since the rows are too many for the exact fit"
-        facts["Sketch"] = unasked if settings.sketch == "auto" else settings.sketch
+        automatic = "subsample, since the rows are too many for the exact fit"
+        facts["Sketch"] = automatic if settings.sketch == "auto" else settings.sketch
     if record.cv_error is not None:
         facts["Cross-validated"] = family.wording.describe_error(
             family.distribution, record.cv_error
@@ -277,7 +281,7 @@ def _intercept(record: Record, uncertainty: AnyUncertainty, level: float) -> str
     lower, upper = intercept_interval(record, uncertainty, level).iloc[0]
     if np.isnan(lower):
         return f"{value:.4g}, with no interval"
-    # Like a scalar's, the interval belongs to an estimate without the penalties' bias.
+    # Like a scalar's interval, this one is centred on the debiased estimate.
     debiased = f"; debiased {(lower + upper) / 2:.4g}" if value < lower or value > upper else ""
     return f"{value:.4g}{debiased}, {100 * level:g}% interval {lower:.4g} to {upper:.4g}"
 
