@@ -1,7 +1,7 @@
-"""A document as JSON and a list of arrays.
+"""Encoding a document as JSON and a list of arrays.
 
-Dicts of fields, lists, text and finite numbers stand for themselves. Any other value is an object
-whose only key is a tag, such as {"$array": 3}.
+Dicts of fields, lists, strings and finite numbers are plain JSON. Any other value is an object
+whose only key is a type tag, such as {"$array": 3}.
 """
 
 import math
@@ -20,11 +20,11 @@ Json: TypeAlias = "str | int | float | list[Json] | dict[str, Json] | None"
 
 @dataclass(frozen=True)
 class External:
-    """Stands for a function or object that the formula took from the caller's scope."""
+    """A placeholder for a function or object that the formula took from the caller's scope."""
 
 
-# What builds each tag's value from its content.
-CONSTANTS: dict[str, Callable[[Any], object]] = {
+# For each type tag, the function that builds the value from its content.
+DECODERS: dict[str, Callable[[Any], object]] = {
     "float": float,
     "tuple": tuple,
     "dict": dict,
@@ -46,7 +46,7 @@ def encode(value: object, arrays: list[Array]) -> Json:
 
 
 def encode_constant(value: object, arrays: list[Array]) -> Json:
-    """JSON for a value of the user's or formulaic's. A dict keeps its keys' types and order."""
+    """JSON for a value from the user or formulaic. A dict keeps its keys' types and order."""
 
     def tagged(tag: str, content: list[object]) -> Json:
         return {f"${tag}": encode_constant(content, arrays)}
@@ -86,4 +86,4 @@ def decode(value: Any, arrays: list[Array]) -> Any:
     if not any(key.startswith("$") for key in value):
         return {name: decode(field, arrays) for name, field in value.items()}
     ((tag, content),) = value.items()
-    return arrays[content] if tag == "$array" else CONSTANTS[tag[1:]](decode(content, arrays))
+    return arrays[content] if tag == "$array" else DECODERS[tag[1:]](decode(content, arrays))

@@ -1,4 +1,4 @@
-"""The code in a formula: left out of a file, and run from one only with the user's consent."""
+"""Code in formulas: it is never saved, and a loaded formula runs it only with `trust=True`."""
 
 import ast
 import re
@@ -15,7 +15,7 @@ from .codec import External, encode_constant
 
 
 def needs_consent(encoding: Encoding) -> str | None:
-    """The first part of the terms that goes beyond arithmetic and the listed transforms."""
+    """The first expression that goes beyond arithmetic and the allowed transforms, or None."""
     if encoding.modules:
         return f"the module {next(iter(encoding.modules.values()))}"
     # formulaic rewrites these before it evaluates, so what is checked might not be what runs.
@@ -35,7 +35,7 @@ def _external_names(encoding: Encoding) -> list[str]:
 
 
 def without_code(encoding: Encoding) -> Encoding:
-    """The encoding with a mark in place of each of the caller's objects that is not plain data."""
+    """The encoding with `External` in place of each caller's object that is not plain data."""
 
     def portable(value: object) -> object:
         try:
@@ -49,7 +49,7 @@ def without_code(encoding: Encoding) -> Encoding:
 
 
 def with_callers_code(encoding: Encoding, scope: Mapping[str, Any], path: object) -> Encoding:
-    """The encoding from the file at `path`, with those objects looked up in `scope`."""
+    """The encoding from the file at `path`, with each `External` looked up in `scope`."""
     context = dict(encoding.context)
     for name in _external_names(encoding):
         if name not in scope:

@@ -1,7 +1,7 @@
-"""From the forms that earlier files and pickles have random effects and tables in, to today's.
+"""Migrating the random effects, design matrices and bases of earlier files and pickles.
 
-They solved for one factor level by level, and called it absorbed. Any other had dummies, which a
-posterior may still have among its columns.
+Earlier releases eliminated one grouping factor level by level, and called it absorbed. Any other
+factor had dummy columns, which an old posterior may still have among its own.
 """
 
 import numpy as np
@@ -16,32 +16,32 @@ from ..terms.kernels import is_built_in
 from .matrices import save_sparse
 
 
-def level_effects(saved: Saved, prior_variances: list[float]) -> Saved:
-    """From a posterior's "levels" to its "random"."""
+def migrate_ranef(saved: Saved, prior_variances: list[float]) -> Saved:
+    """Convert a posterior's old field "levels" to the field "random"."""
     covariances, components = saved["covariances"], saved["components"]
-    count, effects = saved["effects"].shape
-    sizes, vectors = np.linalg.eigh(np.nan_to_num(covariances))
-    roots = vectors * np.sqrt(sizes.clip(0))[:, None] + 0 * covariances
+    n_levels, n_effects = saved["effects"].shape
+    eigenvalues, vectors = np.linalg.eigh(np.nan_to_num(covariances))
+    roots = vectors * np.sqrt(eigenvalues.clip(0))[:, None] + 0 * covariances
     head = sparse.block_array(
-        [[sparse.diags_array(roots[:, a, b]) for a in range(effects)] for b in range(effects)]
+        [[sparse.diags_array(roots[:, a, b]) for a in range(n_effects)] for b in range(n_effects)]
     )
     return {
         "components": components,
         "effects": saved["effects"].T.ravel(),
         "head": save_sparse(head),
-        "links": save_sparse(np.zeros((0, count * effects))),
+        "links": save_sparse(np.zeros((0, n_levels * n_effects))),
         "tail": np.zeros((0, 0)),
-        "extra": np.zeros((0, count * effects)),
+        "extra": np.zeros((0, n_levels * n_effects)),
         "loadings": saved["loadings"].mT.reshape(len(saved["loadings"]), -1),
         "covariance": np.diag(np.array(prior_variances, float)[components]),
         "centre": None,
     }
 
 
-def features(saved: Saved, record: Record) -> Saved:
-    """From a pickle's "table" or "moments" to its "columns" or "sums"."""
+def migrate_features(saved: Saved, record: Record) -> Saved:
+    """Convert a pickle's old fields "table" or "moments" to "columns" or "sums"."""
     if saved["rows"]:
-        return _of_table(saved, record) if "table" in saved["rows"] else saved
+        return _migrate_design_matrix(saved, record) if "table" in saved["rows"] else saved
     if not (moments := saved.get("moments")):
         return saved
     mean = np.insert(moments["mean"], 1, 1.0)
@@ -54,40 +54,41 @@ def features(saved: Saved, record: Record) -> Saved:
     return saved | {"sums": sums, "spread": np.array([mean[1:], moments["deviations"]])}
 
 
-def _of_table(saved: Saved, record: Record) -> Saved:
+def _migrate_design_matrix(saved: Saved, record: Record) -> Saved:
+    """Split the old dense design matrix into X and the sparse Z of the random effects."""
     rows, shift, coef = dict(saved["rows"]), saved["shift"], np.array(saved["coef"])
-    table, absorbed = rows.pop("table"), rows.pop("levels", None)
-    places = absorbed["components"].tolist() if absorbed else []
-    count, start = table.shape[1], 1 + int(record.unpenalized.sum())
-    factors: list[Array] = [sparse.csr_array((0, count))]
-    kept = np.ones(len(table), bool)
-    for j, basis in enumerate(record.bases):
-        if j in places:
+    X, absorbed = rows.pop("table"), rows.pop("levels", None)
+    absorbed_components = absorbed["components"].tolist() if absorbed else []
+    n_rows, start = X.shape[1], 1 + int(record.unpenalized.sum())
+    Z_blocks: list[Array] = [sparse.csr_array((0, n_rows))]
+    kept = np.ones(len(X), bool)
+    for j, migrate_basis in enumerate(record.bases):
+        if j in absorbed_components:
             entries = (
-                absorbed["multipliers"][places.index(j)],
-                (absorbed["codes"], np.arange(count)),
+                absorbed["multipliers"][absorbed_components.index(j)],
+                (absorbed["codes"], np.arange(n_rows)),
             )
-            factors.append(sparse.csr_array(entries, (len(basis), count)))
+            Z_blocks.append(sparse.csr_array(entries, (len(migrate_basis), n_rows)))
             continue
-        own, start = slice(start, start + len(basis)), start + len(basis)
-        if basis.random:
-            factors.append(sparse.csr_array(table[own] + shift[own, None]))
-            coef[..., 0] -= coef[..., own] @ shift[own]
-            kept[own] = False
+        block, start = slice(start, start + len(migrate_basis)), start + len(migrate_basis)
+        if migrate_basis.random:
+            Z_blocks.append(sparse.csr_array(X[block] + shift[block, None]))
+            coef[..., 0] -= coef[..., block] @ shift[block]
+            kept[block] = False
     rows["offset"] = rows["offset"] + shift[0]
     if record.family.loss.quadratic:  # The first column was the response, less that offset.
-        rows["y"] = table[0] + rows["offset"]
-    table = table[kept]
-    table[0] = 1.0
+        rows["y"] = X[0] + rows["offset"]
+    X = X[kept]
+    X[0] = 1.0
     rows |= {
-        "columns": [{"dense": table}],
-        "factors": [{"sparse": save_sparse(sparse.vstack(factors))}],
+        "columns": [{"dense": X}],
+        "factors": [{"sparse": save_sparse(sparse.vstack(Z_blocks))}],
     }
     return saved | {"rows": rows, "shift": shift[kept], "coef": coef[..., kept]}
 
 
-def basis(loaded: Basis, component: Saved) -> Basis:
-    """Earlier releases did not say whether a kernel was chosen. They chose among a smooth's."""
+def migrate_basis(loaded: Basis, component: Saved) -> Basis:
+    """Infer `is_chosen`, which earlier releases did not save. They chose among `SMOOTH_KERNELS`."""
     if "is_chosen" in component["basis"] or component["criterion"] == "given":
         return loaded
     is_auto = is_built_in(loaded.kernel) and loaded.kernel in SMOOTH_KERNELS

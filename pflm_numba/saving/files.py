@@ -1,4 +1,4 @@
-"""Saving a fit to a file, and loading it with every check."""
+"""Saving a fit to a file, and loading and validating it."""
 
 import hashlib
 import json
@@ -24,12 +24,12 @@ from .schema import FILE, FORMAT, SEVERAL, VERSION
 from .to_document import save_record, save_uncertainty
 from .versions import TooNewError, check_kinds, check_version
 
-Part: TypeAlias = tuple[Record, SettledUncertainty]  # the fit of one response
+ResponseFit: TypeAlias = tuple[Record, SettledUncertainty]  # the fit of one response
 
 
-def write(path: str | PathLike[str], parts: Sequence[Part], formula: str | None) -> None:
-    """`formula` is that of several responses, or None if there is one."""
-    documents, arrays = [_saved(*each) for each in parts], list[Array]()
+def write(path: str | PathLike[str], parts: Sequence[ResponseFit], formula: str | None) -> None:
+    """Save the fits of `parts`. `formula` is the joint formula of several responses, or None."""
+    documents, arrays = [_to_document(*part) for part in parts], list[Array]()
     fit = encode(
         documents[0] if formula is None else {"formula": formula, "responses": documents}, arrays
     )
@@ -37,7 +37,7 @@ def write(path: str | PathLike[str], parts: Sequence[Part], formula: str | None)
     write_archive(path, contents | {"checksum": _checksum(fit, arrays)}, arrays)
 
 
-def _saved(record: Record, uncertainty: SettledUncertainty) -> Saved:
+def _to_document(record: Record, uncertainty: SettledUncertainty) -> Saved:
     for written in record.recipe.terms:
         if name := written.term.own_function:
             raise InputError(
@@ -49,46 +49,47 @@ def _saved(record: Record, uncertainty: SettledUncertainty) -> Saved:
     return save_record(record) | {"uncertainty": save_uncertainty(uncertainty)}
 
 
-def _loaded(document: Saved) -> Part:
+def _from_document(document: Saved) -> ResponseFit:
     record = load_record(document)
     return record, load_uncertainty(document["uncertainty"], record)
 
 
 def read(
     path: str | PathLike[str], trust: bool, scope: Mapping[str, Any]
-) -> tuple[list[Part], str | None]:
-    """What `write` was given. `scope` has the caller's functions, in case the formula uses some."""
+) -> tuple[list[ResponseFit], str | None]:
+    """Load what `write` saved. `scope` supplies any caller's functions that the formula uses."""
     with open(path, "rb") as file, _reporting_damage(path):
         contents, arrays = read_archive(file)
-        document, intact = _document(contents, arrays, path)
+        document, intact = _decode_contents(contents, arrays, path)
     with _reporting_damage(path, changed=intact is False):
         documents = document.get("responses", [document])
         for each in documents if intact else ():
             check_kinds(each, path)
         check(document, SEVERAL if "responses" in document else FILE, "fit", {})
-        parts = list(map(_loaded, documents))
+        parts = list(map(_from_document, documents))
         if not parts or len({record.recipe.response.name for record, _ in parts}) < len(parts):
             raise ValueError("its responses are not distinct")
         encodings = (each for record, _ in parts for each in record.recipe.all_encodings)
-        doubtful = list(filter(None, map(needs_consent, encodings)))
-    if doubtful and not trust:
+        unsafe = list(filter(None, map(needs_consent, encodings)))
+    if unsafe and not trust:
         raise InputError(
-            f"The formula in {path} uses {doubtful[0]}, which is beyond the transforms known to be "
+            f"The formula in {path} uses {unsafe[0]}, which is beyond the transforms known to be "
             "harmless. If you trust the file to run code, pass trust=True."
         )
     if intact is False:
         raise _damaged(path, "it was changed after it was saved")
     with_code = partial(with_callers_code, scope=scope, path=path)
     parts = [
-        (replace(own, recipe=own.recipe.map_encodings(with_code)), rest) for own, rest in parts
+        (replace(record, recipe=record.recipe.map_encodings(with_code)), uncertainty)
+        for record, uncertainty in parts
     ]
     return parts, document.get("formula")
 
 
-def _document(
+def _decode_contents(
     contents: dict[str, Any], arrays: list[Array], path: object
 ) -> tuple[Saved, bool | None]:
-    """The fit in the current format, and whether its checksum holds; None if it has none."""
+    """The document in the current format, and whether its checksum matches (None if absent)."""
     version = contents["version"]
     if contents["format"] != FORMAT or type(version) is not int or version < 1:
         raise ValueError("it is another kind of file")
@@ -101,7 +102,7 @@ def _document(
 
 
 def _checksum(fit: object, arrays: list[Array]) -> str:
-    """Of the fit's content, so that an edit or a slip does not pass for the fit that was saved."""
+    """The SHA-256 of the content, which detects an edited or corrupted file."""
     digest = hashlib.sha256(json.dumps(fit, sort_keys=True).encode())
     for array in arrays:
         digest.update(f"{array.dtype.str}{array.shape}".encode() + array.tobytes())
@@ -117,7 +118,7 @@ def _reporting_damage(path: object, *, changed: bool = False) -> Iterator[None]:
     try:
         yield
     except Exception as error:  # Any byte may be wrong, so any step may fail.
-        # In a file that was changed, a false size can ask for any amount of memory.
+        # In a changed file, a corrupt size can request any amount of memory.
         if isinstance(error, TooNewError) or (isinstance(error, MemoryError) and not changed):
             raise
         raise _damaged(path, repr(error)) from error

@@ -1,6 +1,6 @@
-"""From values that have passed the check against `schema` to a fit's own objects.
+"""Building a fit's objects from a document that has been validated against `schema`.
 
-What must agree between fields, beyond their shapes, is checked here.
+Consistency between fields, beyond their shapes, is checked here.
 """
 
 import numpy as np
@@ -33,8 +33,8 @@ from . import earlier_forms
 from .matrices import load_sparse
 
 
-def _require(sound: object, what: str) -> None:
-    if not sound:
+def _require(condition: object, what: str) -> None:
+    if not condition:
         raise ValueError(f"{what} does not agree with the rest of the fit")
 
 
@@ -48,9 +48,9 @@ def load_record(saved: Saved) -> Record:
     terms = list(map(_component, recipe.components, saved["components"]))
     classes, functions = recipe.response.class_index, [(term._basis, term._coef) for term in terms]
     _require(np.shape(saved["intercept"]) == (() if classes is None else classes.shape), "a class")
-    correlations, effects = saved.get("correlations"), sum(term._basis.random for term in terms)
+    correlations, n_random = saved.get("correlations"), sum(term._basis.random for term in terms)
     is_joint = any(written.joint for written in recipe.terms)
-    _require(getattr(correlations, "shape", ()) == (effects, effects) * is_joint, "a correlation")
+    _require(getattr(correlations, "shape", ()) == (n_random, n_random) * is_joint, "a correlation")
     return Record(
         recipe=recipe,
         model=Model.of(saved["intercept"], saved["params"], functions),
@@ -96,9 +96,9 @@ def load_record(saved: Saved) -> Record:
 def _ranges(saved: Saved | None, fitted: list[FittedTerm]) -> Ranges | None:
     if saved is None:
         return None
-    terms = [Range(**each) for each in saved["terms"]]
+    terms = [Range(**entry) for entry in saved["terms"]]
     widths = [term._term.width for term in fitted]
-    _require([len(each.low) for each in terms] == widths, "a term's range")
+    _require([len(entry.low) for entry in terms] == widths, "a term's range")
     ranges = Ranges(terms, saved["scalars"], Range(**saved["of_scalars"]))
     return ranges.with_spans((term._term, term._basis) for term in fitted)
 
@@ -106,9 +106,9 @@ def _ranges(saved: Saved | None, fitted: list[FittedTerm]) -> Ranges | None:
 def _novelty(saved: Saved | None, components: list[Component]) -> Novelty | None:
     if saved is None:
         return None
-    curves = [Components(**each) for each in saved["curves"]]
+    curves = [Components(**entry) for entry in saved["curves"]]
     widths = [at.stop - at.start for _, _, at in curve_places(components)]
-    _require([len(each.mean) for each in curves] == widths, "a curve's principal components")
+    _require([len(entry.mean) for entry in curves] == widths, "a curve's principal components")
     return Novelty(curves, saved["limits"])
 
 
@@ -116,7 +116,7 @@ def _component(component: Component, saved: Saved) -> FittedTerm:
     term, coef = component.term, saved["coef"]
     coef = coef if (absorbed := saved["basis"].get("absorbed")) is None else absorbed
     _require(saved["basis"]["kind"] == term.kind, f"the kind of {component.name}")
-    basis = earlier_forms.basis(term.basis_class.load(_without_kind(saved["basis"])), saved)
+    basis = earlier_forms.migrate_basis(term.basis_class.load(_without_kind(saved["basis"])), saved)
     _require(len(basis) == coef.shape[-1], f"the size of {component.name}")
     with np.errstate(all="ignore"):
         shape = basis.evaluate(np.zeros((1, term.width))).shape
@@ -165,7 +165,7 @@ def _fills(saved: Saved | None) -> Fills | None:
     if saved is None:
         return None
     means = [
-        dict(zip(each["names"], each["values"].tolist(), strict=True)) for each in saved["means"]
+        dict(zip(entry["names"], entry["values"].tolist(), strict=True)) for entry in saved["means"]
     ]
     return Fills(means, saved["count"])
 
@@ -231,14 +231,14 @@ def load_uncertainty(saved: Saved, record: Record) -> SettledUncertainty:
     )
 
 
-def _level_effects(saved: Saved, record: Record, coefs: int) -> RanefPosterior:
+def _ranef_posterior(saved: Saved, record: Record, n_coef: int) -> RanefPosterior:
     components, n_eta = saved["components"].tolist(), record.family.loss.n_eta
     counts = [len(record.bases[j]) * record.bases[j].random for j in components]
     head, links = load_sparse(saved["head"]), load_sparse(saved["links"])
     size = sum(counts) * n_eta
     shapes = saved["loadings"].shape, links.shape, head.shape[1]
     _require(
-        all(counts) and shapes == ((coefs + n_eta, size), (len(saved["tail"]), size), size),
+        all(counts) and shapes == ((n_coef + n_eta, size), (len(saved["tail"]), size), size),
         "a random effect",
     )
     factor = RanefCholesky(head, links, saved["tail"], saved["extra"])
@@ -254,17 +254,19 @@ def _level_effects(saved: Saved, record: Record, coefs: int) -> RanefPosterior:
 
 
 def _posterior(saved: Saved, record: Record) -> Posterior:
-    family, count, random = record.family, len(saved["coef"]), saved.get("random")
+    family, n_coef, random = record.family, len(saved["coef"]), saved.get("random")
     if saved.get("levels"):
-        random = earlier_forms.level_effects(saved["levels"], saved["prior_variances"])
-    levels, n_eta = random and _level_effects(random, record, count), family.loss.n_eta
-    features = sum(map(len, record.bases)) - sum(levels.counts if levels else ())
-    _require(count == (features + len(saved["scalars"])) * n_eta, "a covariance")
+        random = earlier_forms.migrate_ranef(saved["levels"], saved["prior_variances"])
+    ranef, n_eta = random and _ranef_posterior(random, record, n_coef), family.loss.n_eta
+    n_features = sum(map(len, record.bases)) - sum(ranef.counts if ranef else ())
+    _require(n_coef == (n_features + len(saved["scalars"])) * n_eta, "a covariance")
     intercepts = saved.get("intercepts")
     shape = intercepts and intercepts["covariance"].shape
-    _require(shape == ((n_eta, count + n_eta) if family.axes else None), "an intercept")
-    omitted, null = saved["omitted"], saved.get("undetermined")
-    _require(not null or null["width"] == len(record.unpenalized), "the scalars' null space")
+    _require(shape == ((n_eta, n_coef + n_eta) if family.axes else None), "an intercept")
+    omitted, null_space = saved["omitted"], saved.get("undetermined")
+    _require(
+        not null_space or null_space["width"] == len(record.unpenalized), "the scalars' null space"
+    )
     return Posterior(
         scalars=saved["scalars"],
         coef=saved["coef"],
@@ -276,11 +278,11 @@ def _posterior(saved: Saved, record: Record) -> Posterior:
         dispersion=saved["dispersion"],
         residual_df=saved["freedom"],
         omitted=omitted and OmittedEffects(omitted["means"], omitted["variances"]),
-        ranef=levels,
+        ranef=ranef,
         intercepts=intercepts and Intercepts(**intercepts),
         thresholds=Thresholds(**saved["thresholds"]) if saved.get("thresholds") else None,
         intercept_is_aliased=bool(saved.get("intercept_is_aliased")),
-        undetermined=load_sparse(null) if null else None,
+        undetermined=load_sparse(null_space) if null_space else None,
         mixtures=_mixtures(saved.get("evidence"), record),
     )
 
@@ -288,7 +290,7 @@ def _posterior(saved: Saved, record: Record) -> Posterior:
 def _mixtures(saved: list[Saved | None] | None, record: Record) -> Mixtures | None:
     if saved is None:
         return None
-    for each, basis in zip(saved, record.bases, strict=True):
+    for entry, basis in zip(saved, record.bases, strict=True):
         shape = len(basis), record.family.loss.n_eta
-        _require(each is None or each["scores"].shape == shape, "a term's evidence")
-    return Mixtures([Evidence(**each) if each else None for each in saved])
+        _require(entry is None or entry["scores"].shape == shape, "a term's evidence")
+    return Mixtures([Evidence(**entry) if entry else None for entry in saved])

@@ -1,4 +1,4 @@
-"""Sparse matrices and the engine's columns, as plain arrays."""
+"""Sparse matrices and the engine's `Columns`, as plain arrays."""
 
 import numpy as np
 from scipy import sparse
@@ -10,12 +10,12 @@ from ..engine.columns import Columns, Combined, Dense, Sparse, pieces, side_by_s
 
 def save_sparse(matrix: Matrix) -> Saved:
     rows = sparse.csr_array(matrix)
-    starts, places = (each.astype(np.int64) for each in (rows.indptr, rows.indices))
-    return {"width": int(rows.shape[1]), "starts": starts, "places": places, "values": rows.data}
+    indptr, indices = (array.astype(np.int64) for array in (rows.indptr, rows.indices))
+    return {"width": int(rows.shape[1]), "starts": indptr, "places": indices, "values": rows.data}
 
 
 def load_sparse(saved: Saved) -> sparse.csr_array:
-    """It raises a ValueError if a position is out of range."""
+    """The CSR matrix. Raises ValueError if an index is out of range."""
     entries = saved["values"], saved["places"], saved["starts"]
     matrix = sparse.csr_array(entries, (len(saved["starts"]) - 1, saved["width"]))
     matrix.check_format(full_check=True)

@@ -1,6 +1,6 @@
-"""The state of a pickled fit: the document of a file, with its training rows and its own functions.
+"""The state of a pickled fit: a file's document, plus the training rows and the user's functions.
 
-It names no class of this package, so the inside is free to change.
+It names no class of this package, so internal classes are free to change.
 """
 
 from dataclasses import replace
@@ -38,7 +38,7 @@ class FitParts(NamedTuple):
     record: Record
     uncertainty: AnyUncertainty
     in_sample: "FittedValues | LazyRows | None"
-    attributes: dict[str, Any]  # the fit's plain ones, with any that the user has added
+    attributes: dict[str, Any]  # the fit's plain attributes, including any that the user added
 
 
 def pickled_state(parts: FitParts) -> dict[str, Any]:
@@ -60,7 +60,9 @@ def unpickled(state: dict[str, Any]) -> FitParts:
     record, in_sample = load_record(document), document["in_sample"]
     uncertainty: AnyUncertainty
     if document["features"]:
-        uncertainty = _load_features(earlier_forms.features(document["features"], record), record)
+        uncertainty = _load_features(
+            earlier_forms.migrate_features(document["features"], record), record
+        )
     else:
         uncertainty = load_uncertainty(document["uncertainty"], record)
     return FitParts(
@@ -69,6 +71,7 @@ def unpickled(state: dict[str, Any]) -> FitParts:
 
 
 def _save_features(uncertainty: Uncertainty) -> Saved:
+    """The design matrix, or its cross-products, and the solution, which inference needs."""
     solution, data = uncertainty.solution, uncertainty.solution.data
     saved: Saved = {
         "shift": data.layout.shift,
@@ -100,23 +103,21 @@ def _load_features(saved: Saved, record: Record) -> Uncertainty:
     family, intercept, rows, moments = record.family, record.recipe.intercept, None, None
     random = [term for term in record.terms if term._basis.random]
     correlations = np.eye(len(random)) if record.correlations is None else record.correlations
-    levels = ranef_of(
-        record.recipe.components, np.array([term.mu for term in random]), correlations
-    )
-    if kept := saved["rows"]:
+    ranef = ranef_of(record.recipe.components, np.array([term.mu for term in random]), correlations)
+    if saved_rows := saved["rows"]:
         rows = MemoryRows(
             loss=family.loss,
             intercept=intercept and family.loss.has_level,
-            X=load_columns(kept["columns"]),
-            Z=load_columns(kept["factors"]),
-            y=kept["y"],
-            weights=kept["weights"],
-            offset=kept["offset"],
-            groups=kept["groups"],
+            X=load_columns(saved_rows["columns"]),
+            Z=load_columns(saved_rows["factors"]),
+            y=saved_rows["y"],
+            weights=saved_rows["weights"],
+            offset=saved_rows["offset"],
+            groups=saved_rows["groups"],
         )
     if sums := saved.get("sums"):
         gram = RanefGram.of(load_sparse(sums["level_gram"]))
-        moments = Moments(Summed(1, sums["matrix"], sums["with_levels"], gram), levels, intercept)
+        moments = Moments(Summed(1, sums["matrix"], sums["with_levels"], gram), ranef, intercept)
     layout = Layout(record.bases, record.unpenalized, intercept, family, saved["shift"])
     layout = replace(layout, groups=list(record.scalar_groups.values()))
     if shrinkage := saved.get("shrinkage"):
@@ -125,14 +126,14 @@ def _load_features(saved: Saved, record: Record) -> Uncertainty:
     weighting = Weighting(record.settings.weight_kind, saved["total_weight"])
     by_class = np.hstack([family.contrasts[:, :0], *(np.atleast_2d(term._coef) for term in random)])
     solution = Solution(
-        data=TrainingData(layout, record.nobs, spread, rows, levels, weighting, moments),
+        data=TrainingData(layout, record.nobs, spread, rows, ranef, weighting, moments),
         bases=record.bases,
         mus=tuple(term.mu for term in record.terms),
         criteria=[term.criterion for term in record.terms],
         lam=record.lam,
         coef=saved["coef"],
-        effects=(family.contrasts.T @ by_class).reshape(*family.axes, len(levels)),
-        eta=kept and kept["eta"],
+        effects=(family.contrasts.T @ by_class).reshape(*family.axes, len(ranef)),
+        eta=saved_rows and saved_rows["eta"],
         shrinkage=shrinkage,
     )
     return Uncertainty(solution, saved["progress"])
@@ -162,7 +163,7 @@ def _load_in_sample(saved: Saved) -> "FittedValues | LazyRows":
     from ..distributed.fitted import LazyRows
     from ..distributed.lazy_tables import Partitions, RowBlocks
 
-    # Of the options, only these decide which rows were usable.
+    # These are the only options that decide which rows were usable.
     options = Options(
         weights=saved["weights"], offset=saved["offset"], cv=saved["folds"] or Options.cv
     )

@@ -1,8 +1,9 @@
-"""All that the pickles of release 0.1.0 need.
+"""Support for the pickles of release 0.1.0.
 
 They name that release's internal classes and hold their attributes. `provide_old_names` makes each
-name importable, and `migrate` turns the attributes into the current state of a pickled fit. The
-package imports this file at start-up, so it leaves the rest of `saving` until a pickle is loaded.
+name importable, and `migrate` converts the attributes to the current state of a pickled fit. The
+package imports this file at start-up, so it imports the rest of `saving` only when a pickle is
+loaded.
 """
 
 import importlib
@@ -28,9 +29,9 @@ from ..terms.curve_basis import Integrals
 from ..terms.fn import Slope
 from ..terms.kernels import Gaussian, Kernel, Matern, Periodic, Tabulated
 
-# Classes that only carry attributes. Where one still exists it serves, whatever its fields are now,
-# since unpickling calls no __init__.
-_HOLDERS = {
+# By module, the old classes that only carry attributes. One that still exists serves as it is,
+# whatever its fields are now, since unpickling calls no __init__.
+_STUB_CLASSES = {
     "estimate": "Estimate ScalarPath",
     "features.basis": "Basis",
     "frames.curves": "CurveSource",
@@ -70,7 +71,7 @@ class Term:
         return kernel
 
 
-# The graph behind the `fitted` and `resid` of a fit to Dask data calls the next three.
+# The Dask graph behind a fit's `fitted` and `resid` calls the next three.
 
 
 class Task:
@@ -102,12 +103,12 @@ class _Reader:
 
 
 def _join(columns: list[str], curves: list[str], block: list[Any]) -> Table:
-    y, scalars, *rest = block
-    entries = dict(zip(columns + curves, rest, strict=True))
+    y, scalars, *arrays = block
+    entries = dict(zip(columns + curves, arrays, strict=True))
     return from_entries({"y": np.ravel(y), **entries}, scalar_frame(scalars))
 
 
-_WORKING: dict[str, list[Any]] = {
+_ALIASES: dict[str, list[Any]] = {
     "distributed.partitions": [Task, _join],
     "distributed.source": [_Reader],
     "fitted_terms": [FittedTerm, FittedTerms],  # of 0.2.0, where `fit.terms` was pickled by itself
@@ -120,12 +121,12 @@ _WORKING: dict[str, list[Any]] = {
 
 
 def provide_old_names() -> None:
-    for path, names in _HOLDERS.items():
+    for path, names in _STUB_CLASSES.items():
         module = _module(f"pflm_numba.{path}")
         for name in names.split():
             if not hasattr(module, name):
                 setattr(module, name, type(name, (), {"__module__": module.__name__}))
-    for path, values in _WORKING.items():
+    for path, values in _ALIASES.items():
         vars(_module(f"pflm_numba.{path}")).update({value.__name__: value for value in values})
 
 
@@ -139,7 +140,7 @@ def _module(name: str) -> ModuleType:
 
 
 def _fields(value: Any) -> Any:
-    """Our objects as dicts of their fields, which is how `version1` has them."""
+    """Convert this package's objects to dicts of their fields, the form that `version1` takes."""
     if isinstance(value, list):
         return list(map(_fields, value))
     if not type(value).__module__.startswith("pflm_numba"):
@@ -149,7 +150,7 @@ def _fields(value: Any) -> Any:
 
 
 def migrate(state: dict[str, Any]) -> dict[str, Any]:
-    """From the attributes of a `Fit` of 0.1.0 to the state that format version 2 pickles."""
+    """Convert the attributes of a 0.1.0 `Fit` to the pickled state of format version 2."""
     from .version1 import migrate_record, migrate_uncertainty
 
     document = migrate_record(_fields(state["_record"]))
@@ -178,7 +179,7 @@ def _features(estimate: Saved, progress: bool | str) -> Saved:
         "progress": progress,
     }
     if rows:
-        # The table's first column was y. Least squares shifted it, but has no use for `y`.
+        # The matrix's first column was y. Least squares shifted it, but does not use `y`.
         features["rows"] = {name: rows[name] for name in ("table", "weights", "offset", "groups")}
         features["rows"] |= {"y": rows["table"][0], "eta": estimate["eta"]}
     if "matrix" in moments:

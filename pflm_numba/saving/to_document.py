@@ -1,4 +1,4 @@
-"""From a fit's own objects to the values that `schema` describes."""
+"""Converting a fit's objects to the document that `schema` describes."""
 
 import numpy as np
 
@@ -44,12 +44,12 @@ def save_record(record: Record) -> Saved:
             "coefs": path.coefs,
             "deviations": path.deviations,
         }
-        | _present({"by_class": path.by_class}),
+        | _without_none({"by_class": path.by_class}),
         "validation": record.validation and _validation(record.validation),
-    } | _extras(record)
+    } | _optional_fields(record)
 
 
-def _extras(record: Record) -> Saved:
+def _optional_fields(record: Record) -> Saved:
     ranges, novelty = record.ranges, record.novelty
     extras = {
         "gap_is_estimate": None if record.bounded else True,
@@ -59,17 +59,17 @@ def _extras(record: Record) -> Saved:
         "means": record.means and record.means._asdict(),
         "ranges": ranges
         and {
-            "terms": [each._asdict() for each in ranges.terms],
+            "terms": [entry._asdict() for entry in ranges.terms],
             "scalars": ranges.scalars,
             "of_scalars": ranges.of_scalars._asdict(),
         },
         "novelty": novelty
-        and {"curves": [each._asdict() for each in novelty.curves], "limits": novelty.limits},
+        and {"curves": [entry._asdict() for entry in novelty.curves], "limits": novelty.limits},
     }
-    return _present(extras)
+    return _without_none(extras)
 
 
-def _present(extras: Saved) -> Saved:
+def _without_none(extras: Saved) -> Saved:
     return {name: value for name, value in extras.items() if value is not None}
 
 
@@ -80,7 +80,7 @@ def _component(term: FittedTerm) -> Saved:
         "edf": term.edf,
         "coef": term._coef,
         "basis": {"kind": term._term.kind} | term._basis.save(),
-    } | _present({"sd": term.sd, "support": term._support})
+    } | _without_none({"sd": term.sd, "support": term._support})
 
 
 def _recipe(recipe: Recipe) -> Saved:
@@ -103,7 +103,8 @@ def _recipe(recipe: Recipe) -> Saved:
         extras["groups"] = list(scalars.groups.items())
     if fills := recipe.fills:
         means = [
-            {"names": list(each), "values": np.array(list(each.values()))} for each in fills.means
+            {"names": list(entry), "values": np.array(list(entry.values()))}
+            for entry in fills.means
         ]
         extras["fills"] = {"means": means, "count": fills.count}
     return extras | {
@@ -151,7 +152,7 @@ def _validation(validation: Validation) -> Saved:
         "unconverged": validation.unconverged,
         "chosen_row": row,
         "chosen_column": column,
-    } | _present({"difference_errors": validation.difference_errors})
+    } | _without_none({"difference_errors": validation.difference_errors})
 
 
 def save_uncertainty(uncertainty: SettledUncertainty) -> Saved:
@@ -170,7 +171,7 @@ def save_uncertainty(uncertainty: SettledUncertainty) -> Saved:
 
 
 def _posterior(posterior: Posterior) -> Saved:
-    omitted, levels = posterior.omitted, posterior.ranef
+    omitted, ranef = posterior.omitted, posterior.ranef
     saved: Saved = {
         "scalars": posterior.scalars,
         "coef": posterior.coef,
@@ -188,21 +189,21 @@ def _posterior(posterior: Posterior) -> Saved:
     if posterior.undetermined is not None:
         saved["undetermined"] = save_sparse(posterior.undetermined)
     if posterior.mixtures:
-        saved["evidence"] = [each and each._asdict() for each in posterior.mixtures.evidence]
+        saved["evidence"] = [entry and entry._asdict() for entry in posterior.mixtures.evidence]
     if posterior.thresholds:
         saved["thresholds"] = posterior.thresholds._asdict()
     if posterior.intercepts:
         saved["intercepts"] = posterior.intercepts._asdict()
-    if levels:
+    if ranef:
         saved["random"] = {
-            "components": np.array(levels.components),
-            "effects": levels.effects,
-            "head": save_sparse(levels.factor.head),
-            "links": save_sparse(levels.factor.links),
-            "tail": levels.factor.tail,
-            "extra": levels.factor.extra,
-            "loadings": levels.loadings,
-            "covariance": levels.covariance,
-            "centre": levels.centre,
+            "components": np.array(ranef.components),
+            "effects": ranef.effects,
+            "head": save_sparse(ranef.factor.head),
+            "links": save_sparse(ranef.factor.links),
+            "tail": ranef.factor.tail,
+            "extra": ranef.factor.extra,
+            "loadings": ranef.loadings,
+            "covariance": ranef.covariance,
+            "centre": ranef.centre,
         }
     return saved

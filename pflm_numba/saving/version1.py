@@ -11,7 +11,7 @@ import numpy as np
 
 from ..common.arrays import Array
 from ..common.fields import Saved
-from .codec import CONSTANTS
+from .codec import DECODERS
 
 
 def migrate_file(contents: dict[str, Any], arrays: list[Array]) -> Saved:
@@ -27,8 +27,8 @@ def _decode(value: Any, arrays: list[Array]) -> Any:
     ((tag, content),) = value.items()
     if tag == "array":
         return arrays[content]
-    if tag in CONSTANTS:
-        return CONSTANTS[tag](content and _decode(content, arrays))
+    if tag in DECODERS:
+        return DECODERS[tag](content and _decode(content, arrays))
     return {"tag": tag} | {name: _decode(field, arrays) for name, field in content.items()}
 
 

@@ -1,4 +1,4 @@
-"""Refusing what a later release saved, with advice that does not call it damaged."""
+"""Rejecting what a later release saved, with advice to upgrade and no claim of damage."""
 
 from collections.abc import Container
 
@@ -10,7 +10,7 @@ from .schema import VERSION
 
 
 class TooNewError(InputError):
-    """A later release saved this."""
+    """A later release saved this file or pickle."""
 
 
 def check_version(version: int, what: object) -> None:
@@ -22,7 +22,7 @@ def check_version(version: int, what: object) -> None:
 
 
 def check_kinds(document: Saved, what: object) -> None:
-    """A later release may have more families and kinds of term in the same format."""
+    """Reject a family or kind of term that a later release added within the same format."""
     recipe = document["recipe"]
 
     def require(name: object, known: Container[str], described: str) -> None:
