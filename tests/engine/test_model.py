@@ -76,7 +76,9 @@ def test_every_form_is_the_dense_algebra(family, with_ranef, form, monkeypatch):
     assert_allclose(model.edf, edf[n_eta:p], atol=1e-10)
     assert_allclose(model.ranef_edf.trace(), edf[p:].sum(), atol=1e-10)
     assert_allclose(model.log_determinant, -np.linalg.slogdet(inverse)[1] - np.log(S[S > 0]).sum())
-    assert_allclose(model.prss, target @ np.linalg.solve(W, target) - solution @ X.T @ target)
+    linear = model.approx.linear.T.ravel()
+    ywy = linear @ (2 * target - W @ linear) + model.approx.pearson
+    assert_allclose(model.prss, max(ywy - solution @ X.T @ target, 0), atol=1e-10)
     right = np.random.default_rng(1).normal(size=(len(S), 2))
     assert_allclose(np.vstack(model.solve(Vectors(right[:p], right[p:]))), inverse @ right)
     others = np.kron(model.approx.rows.X.dense()[-2:].T, np.eye(n_eta))
