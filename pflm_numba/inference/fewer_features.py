@@ -5,12 +5,11 @@ import numpy as np
 from ..common.arrays import Array
 from ..engine.cholesky import Cholesky
 from ..engine.columns import Block
-from ..engine.dense import orthonormal_columns
 from ..engine.memory_rows import MemoryQuadratic
 from ..engine.moments import Moments
 from ..engine.products import on_columns
+from ..engine.row_span import row_span
 from ..engine.rows import Point, Quadratic
-from ..smoothing.spherical import row_span
 from ..training.layout import Layout
 
 # The weakest features' degrees of freedom may add up to this share of their term's.
@@ -30,19 +29,13 @@ class RowSpan:
         columns: Array,
         ridge: Array,
         beside: Array,
-        *,
-        roughly: bool,
     ) -> None:
         assert isinstance(approx, MemoryQuadratic)
         self.whole, self.is_shrunk, self.n_eta = approx, ridge > 0, layout.copies
         free = np.append(0, layout.sources(columns[~self.is_shrunk]))
         features, last = layout.sources(columns[self.is_shrunk]), layout.sources(beside)
         mus = np.sqrt(ridge[self.is_shrunk][:: self.n_eta, None])
-        values = approx.rows.X.take(features)
-        if roughly:
-            self.span = row_span(approx.products.on(values), 1 / mus[:, 0])
-        else:
-            self.span = orthonormal_columns(values.dense() / mus)
+        self.span = row_span(approx.rows.X, features, mus[:, 0] ** 2).basis
         self.blocks = [Block(free), Block(features, self.span / mus), Block(last)]
         self.ridge = np.repeat(
             [0.0, 1.0], [np.sum(~self.is_shrunk), self.span.shape[1] * self.n_eta]

@@ -22,7 +22,6 @@ from ..common.caching import cached_property
 from ..engine.cholesky import Cholesky
 from ..engine.moments import RESPONSE
 from ..smoothing.spectrum import HIGHEST, LOWEST
-from ..smoothing.weak_directions import CLEAR_GAIN, STEEP_FALL
 from ..terms.basis import Basis, Reading, Rival
 from .dropped import Dropped, can_be_dropped
 from .regression import MANY, Regression
@@ -35,6 +34,10 @@ _RIDGES = np.geomspace(HIGHEST, LOWEST, 69)  # four to a decade, times the large
 # and then falling. Were it flat beyond, no effect at all would take nearly all the weight.
 _RIDGE_PRICES = 2 * np.log1p(_RIDGES)
 LEAST_WEIGHT = 1e-6
+# On the deviance's scale. Along idle directions Cp falls by g with a probability below exp(-0.4 g),
+# by Lundberg's inequality: 1 in 400 for the first. The second is a little more than a search over
+# mu finds by chance.
+STEEP_FALL, CLEAR_GAIN = 15.0, 5.0
 
 
 class Evidence(NamedTuple):

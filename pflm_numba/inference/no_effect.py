@@ -10,9 +10,7 @@ from scipy import sparse
 from ..common.arrays import Array, Matrix
 from ..engine.cholesky import inverse_root
 from ..engine.moments import RESPONSE
-from ..smoothing.likelihood import FOR_SMOOTHING
 from ..smoothing.spectrum import LOWEST
-from ..smoothing.strength import ROUGHLY
 from ..terms.basis import Basis
 from .dropped import Dropped, can_be_dropped
 from .regression import Regression
@@ -21,6 +19,8 @@ SIZES = (1, 2, 4, 8, 16, 32, 64, 128)  # The last reach a signal that lies under
 MOST_FEATURES = 2 * SIZES[-1]  # A basis has its strongest first, so these hold those components.
 # A p-value is beyond doubt if one less it is one.
 OVERWHELMING, UNREMARKABLE = 1e-16, 0.3
+# Root mean square changes in the linear predictor, within which the working weights are kept.
+SHORT_STEP, LONG_STEP = 0.03, 0.2
 
 Null: TypeAlias = Regression | Dropped
 
@@ -49,7 +49,7 @@ def no_effect_test(adjusted: Regression, component: int, basis: Basis) -> Test:
     if dropped and _stands(found := _term_test(dropped.term, basis, dropped), dropped):
         return found
     if (null := adjusted.strong.without(term)).is_wide:
-        null, _ = null.in_row_span(term, roughly=True)
+        null, _ = null.in_row_span(term)
         term = len(null.columns) + 1 + np.arange(len(term))
     test = partial(_term_test, term, basis)
     return test(null.refitted()) if dropped else _at_null(null, test)
@@ -71,7 +71,7 @@ def _stands(found: Test, null: Null) -> bool:
     if approx.rows.loss.pools_curvature:
         return False
     # Weights that are a little out of date could not make a large p-value small.
-    no_step = ROUGHLY if found.pvalue > UNREMARKABLE else FOR_SMOOTHING.newton_step
+    no_step = LONG_STEP if found.pvalue > UNREMARKABLE else SHORT_STEP
     return not null.firth and null.quadratic_form <= no_step**2 * approx.information
 
 

@@ -85,13 +85,9 @@ class Regression:
             and int(np.count_nonzero(self.ridge)) > WIDER * self.data.rank
         )
 
-    def in_row_span(
-        self, beside: Array = ONES[:0], *, roughly: bool
-    ) -> tuple["Regression", RowSpan]:
+    def in_row_span(self, beside: Array = ONES[:0]) -> tuple["Regression", RowSpan]:
         """The same regression on another table, whose last columns are those `beside` it."""
-        span = RowSpan(
-            self.approx, self.data.layout, self.columns, self.ridge, beside, roughly=roughly
-        )
+        span = RowSpan(self.approx, self.data.layout, self.columns, self.ridge, beside)
         narrow = replace(
             self,
             approx=span.approx,
@@ -104,7 +100,7 @@ class Regression:
     @cached_property
     def in_exact_span(self) -> tuple["Regression", RowSpan]:
         """With all its own columns beside it."""
-        return self.in_row_span(self.columns, roughly=False)
+        return self.in_row_span(self.columns)
 
     @cached_property
     def strong(self) -> "Regression":
@@ -151,7 +147,7 @@ class Regression:
         if data.layout.family.loss.quadratic or self.one_step:
             return self
         if self.is_wide:
-            narrow, span = self.in_row_span(roughly=True)
+            narrow, span = self.in_row_span()
             narrow = narrow.refitted()
             assert narrow.approx
             approx = span.on_whole_table(narrow.approx)

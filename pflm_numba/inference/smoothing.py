@@ -8,12 +8,13 @@ from ..common.arrays import Array
 from ..engine.moments import RESPONSE
 from ..engine.noise import Noise
 from ..smoothing.spectrum import Spectrum
-from ..smoothing.working_model import must_select
 from ..training.observed import Solution
 from .regression import MANY, Regression
 
 # It cuts the bias about fourfold, which puts it well within a scalar's error.
 BLOCK_SHARE = 0.5
+# With fewer rows than this for each scalar, smoothing selection holds only some of the scalars.
+ROWS_EACH = 10
 
 
 def beside_controls(regression: Regression, solution: Solution) -> Regression:
@@ -24,7 +25,7 @@ def beside_controls(regression: Regression, solution: Solution) -> Regression:
     data, layout, mus = regression.data, regression.data.layout, list(solution.mus)
     if solution.lam == 0 or not len(layout.penalized):
         return regression
-    is_selected = must_select(data, len(layout.penalized))
+    is_selected = len(layout.penalized) > min(data.observations / ROWS_EACH, data.rank / 2)
     for j, (columns, criterion) in enumerate(zip(layout.terms, solution.criteria, strict=True)):
         # The error of rows left out, or a prior shared with idle terms, may smooth too much too.
         by_error = criterion == "loo" and len(columns) <= MANY
