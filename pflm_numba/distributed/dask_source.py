@@ -150,10 +150,8 @@ class DaskSource(Source):
         overview: Overview = _compute_total(list(map(Task(self.reader.overview).later, parts.lazy)))
         self.overview, self.counts, self.nobs = overview, overview.counts, sum(overview.counts)
         overview.tally.require_rows(self.nobs)
-        self.mean_offset, self.mean = (
-            overview.sums[1] / overview.sums[0],
-            overview.sums[2:] / overview.sums[0],
-        )
+        self.mean_offset = overview.sums[1] / overview.sums[0]
+        self.mean = overview.sums[2:] / overview.sums[0]
         self._check_response()
         overview.tally.tell(options.missing)
         advice = "Average them, or keep them in one fold with labels in cv=; Dask has no groups=."

@@ -58,7 +58,14 @@ def _curvature(residual: Any, width: Any) -> Any:
 
 
 def _row_loop(
-    count: int, shape: Any, y: Any, eta: Any, weights: Any, scores: Any, curvatures: Any, pulls: Any
+    count: int,
+    shape: Any,
+    y: Any,
+    eta: Any,
+    weights: Any,
+    scores: Any,
+    curvatures: Any,
+    coupling: Any,
 ) -> float:
     """The row loop of a `CompiledLoss`. `y` holds the responses, followed by the scales."""
     total = 0.0

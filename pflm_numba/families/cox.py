@@ -98,11 +98,9 @@ class ProportionalHazards(SurvivalDistribution):
         return np.asarray(self.loss.residual(y, eta, weights) / weights)
 
     def with_results(self, y: Array, eta: Array, weights: Array, held_out: HeldOut | None) -> Self:
-        rows, likelihood, cv_concordance = (
-            FollowUp.of(y),
-            PartialLikelihood(Cohort(y, weights), eta[None]),
-            None,
-        )
+        rows = FollowUp.of(y)
+        likelihood = PartialLikelihood(Cohort(y, weights), eta[None])
+        cv_concordance = None
         failed = np.flatnonzero(rows.event)
         time_indices, firsts = np.unique(rows.last[failed].astype(np.int64), return_index=True)
         strata = rows.stratum.astype(np.int64)

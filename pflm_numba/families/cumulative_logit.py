@@ -173,10 +173,8 @@ class OrdinalLoss(Loss):
         A class that the training rows lack gets the null model's deviance, as in `SoftmaxLoss`.
         """
         observed, rows = ObservedClasses(y, train, self.classes), np.flatnonzero(test)
-        codes, class_totals = (
-            y[rows].astype(np.int64),
-            np.bincount(y.astype(np.int64), train + test),
-        )
+        codes = y[rows].astype(np.int64)
+        class_totals = np.bincount(y.astype(np.int64), train + test)
         null_logs = np.log(class_totals[codes] / class_totals.sum())
 
         def deviance(one_eta: Array) -> float:

@@ -52,11 +52,9 @@ class PartialLikelihood(Derivatives):
     directions, couples_rows = np.ones((1, 1)), True
 
     def __init__(self, cohort: Cohort, eta: Array) -> None:
-        self.cohort, self.sets, self.centre = (
-            cohort,
-            cohort.sets,
-            float(cohort.normalised_weights @ eta[0]),
-        )
+        self.cohort = cohort
+        self.sets = cohort.sets
+        self.centre = float(cohort.normalised_weights @ eta[0])
         eta = (eta[0] - self.centre).clip(-MAX_LOG_RISK, MAX_LOG_RISK)
         self.risks, ties = cohort.weights * np.exp(eta), cohort.tie_weights
         self.efron = np.zeros((5, len(ties)))
@@ -131,10 +129,8 @@ class PartialLikelihood(Derivatives):
         def fill(block: Array) -> None:
             products = self.times(left.take(block).dense())
             others = left.take(np.arange(block[-1] + 1)) if right is None else right
-            result[block, : len(others)], informative[block] = (
-                others.sums(products),
-                products.any(axis=1),
-            )
+            result[block, : len(others)] = others.sums(products)
+            informative[block] = products.any(axis=1)
 
         map_threads(fill, self._column_blocks(left)[::-1])
         if right is None:

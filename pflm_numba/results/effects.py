@@ -109,10 +109,8 @@ def term_band(
         return band.about(estimate[points]) if posterior.mixtures else band
 
     def centre_and_half_width(direction: Array, estimate: Array) -> Array:
-        critical, blocks = (
-            pointwise,
-            np.array_split(positions, 1 + len(positions) // BAND_BLOCK_POINTS),
-        )
+        critical = pointwise
+        blocks = np.array_split(positions, 1 + len(positions) // BAND_BLOCK_POINTS)
         if simultaneous and len(positions):
             points = np.linspace(0, positions[-1], SIMULATED_POINTS * axis.nlevels).round()
             maxima = band_at(np.unique(points).astype(np.int64), direction, estimate).maxima()

@@ -188,18 +188,18 @@ def _with_grids(recipe: Recipe, grids: dict[str, object]) -> Recipe:
 
 def novelty(record: Record, data: Any, scope: Mapping[str, Any]) -> pd.DataFrame:
     """Hotelling's T^2 and the Q residual of each row. Only the terms with curves are read."""
-    if not (places := curve_places(record.recipe.components)):
+    if not (curves := curve_places(record.recipe.components)):
         raise InputError("novelty compares curves with those of training, and the model has none.")
     if not (reference := record.novelty):
         raise lacking("novelty")
     table = as_table(data)
-    read = {term: term.read(table, scope) for term in dict.fromkeys(p.term for p in places)}
+    read = {term: term.read(table, scope) for term in dict.fromkeys(p.term for p in curves)}
     tally = Tally()
     usable = ~np.any([reading.lacking for reading in read.values()], axis=0)
     record.recipe.count_gaps(read.values(), usable, table, tally)
     tally.tell(record.recipe.missing)
     leverage, residual, flagged = reference.scores(
-        [read[term].values[:, at] for _, term, at in places]
+        [read[term].values[:, at] for _, term, at in curves]
     )
     columns = {"leverage": leverage, "residual": residual, "flagged": flagged}
     return pd.DataFrame(columns, table.frame.index)

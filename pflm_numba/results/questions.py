@@ -46,10 +46,10 @@ def _labels_differ(columns: list[str], data: Table, reference: Table) -> Array:
     """Flag the rows whose label differs from their reference's in any column that both have."""
     flags = np.zeros(len(data), bool)
     for name in (name for name in columns if name in data and name in reference):
-        own, other = (
+        labels, reference_labels = (
             levels(table.column(name)).astype(object).map(str) for table in (data, reference)
         )
-        flags |= own.to_numpy() != other.to_numpy()
+        flags |= labels.to_numpy() != reference_labels.to_numpy()
     return flags
 
 
