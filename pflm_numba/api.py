@@ -1,4 +1,4 @@
-"""The functions that users call."""
+"""The public functions: fitting, loading, and the statistical dimension."""
 
 from collections.abc import Container, Mapping
 from dataclasses import replace
@@ -31,7 +31,12 @@ from .recipe.matching import match_formula, parse_formula
 from .recipe.recipe import Recipe
 from .recipe.response import DEFAULT_FAMILY, family_of
 from .recipe.rounding import rounding_warnings
-from .recipe.several import like, single_responses, warn_of_counts, warn_of_other_references
+from .recipe.several import (
+    reuse_for_response,
+    single_responses,
+    warn_of_counts,
+    warn_of_different_references,
+)
 from .recipe.stages import Prepared, prepare
 from .results.fit import Fit
 from .results.several import SeveralFits
@@ -51,24 +56,24 @@ if TYPE_CHECKING:
 def fit(formula: str, data: Any, **options: Unpack[FitOptions]) -> Fit:
     """Regress a response on curves and scalars.
 
-    Minimises the mean squared error (or deviance), plus ``mu**2`` times each slope's squared
-    kernel norm, plus ``lam`` times the sum of the standardised scalars' absolute coefficients.
+    Minimises the mean squared error (or deviance), plus ``mu**2`` times each slope's squared RKHS
+    norm, plus ``lam`` times the sum of the standardised scalars' absolute coefficients.
 
     Parameters
     ----------
     formula : str
         Such as ``"y ~ fn(X) + z1 + ... + z500"``. ``fn(X)`` is a curve. Other terms are ``af(X)``
-        and ``gp(X)`` for a curve whose effect bends, ``fn(X):s(z)``, ``image(X)``, ``s(z)``,
+        and ``gp(X)`` for a curve with a nonlinear effect, ``fn(X):s(z)``, ``image(X)``, ``s(z)``,
         ``s(a, b)``, ``(1 | g)`` and ``ridge(m1 + ... + m900)``. Sparse curves are ``fpca(X)``, and
         those of different lengths ``stretch(X)``.
         The response may be ``Surv(time, event)`` or ``Surv(start, stop, event)``, with any
         ``strata(g)`` on the right; or, for the binomial family, ``cbind(successes, failures)``.
         For the Gaussian family, ``cbind(a, b, c)`` is several responses, and each result gets a
-        column for each. Scalars in ``group(g)`` or ``group(a + b + c)`` enter together.
+        column for each. Scalars in ``group(g)`` or ``group(a + b + c)`` are selected together.
     data : DataFrame, Polars, Arrow or Dask table, or dict
         It is never modified. Scalars in pandas' sparse columns stay sparse.
     mu, lam : float, sequence or None, default None
-        A number fixes the penalty, a sequence is searched, and None leaves it to the data.
+        A number fixes the penalty, a sequence is a grid to search, and None tunes it.
     kernel : str or callable, default "auto"
         ``"cosine"``, ``"sobolev1"``, ``"sobolev2"``, a `Matern`, `Gaussian` or `Periodic`, or
         ``k(s, t)`` on [0, 1]. ``"auto"`` chooses by marginal likelihood, which groups or
@@ -85,9 +90,9 @@ def fit(formula: str, data: Any, **options: Unpack[FitOptions]) -> Fit:
         ``"reml"``.
     cv : int, fold labels, column name, splitter or (train, test) pairs, default 5
     groups : column name or array_like, optional
-        Dependent rows. Folds keep them together, and standard errors allow for them.
+        Clusters of dependent rows. Folds keep them together; standard errors allow for them.
     rule : {"min", "1se"}, default "min"
-        The least cross-validated error, or the simplest model within a standard error of it.
+        The minimum cross-validated error, or the simplest model within one standard error of it.
     standardize : bool, default True
         Penalise scalars in units of their standard deviation.
     unpenalized : sequence of names, terms or positions, default ()
@@ -111,14 +116,14 @@ def fit(formula: str, data: Any, **options: Unpack[FitOptions]) -> Fit:
         or "cox". By default "cox" for ``Surv(...)``, and else "gaussian". An ordinal response is an
         ordered categorical, or numbers.
     quantile : float, default 0.5
-        For ``family="quantile"``: the share of new rows that are to fall below the fit.
+        For ``family="quantile"``: the fraction of new responses that should fall below the fit.
     missing : {"warn", "ignore", "raise", "mean"}, default "warn"
-        Fill gaps in curves and drop unusable rows, with a warning or silently; or refuse. "mean"
-        is "warn", but the gaps of numeric scalars and ridge blocks take their training means.
+        Interpolate gaps in curves and drop incomplete rows, with a warning or silently; or raise.
+        "mean" is "warn", but imputes numeric scalars and ridge blocks by their training means.
     tol : float, default 1e-6
         Bounds the duality gap, relative to the null model's objective.
     max_iter : int, default 10000
-        Iterations for each value of `lam`.
+        The maximum number of iterations for each value of `lam`.
     random_state : int, Generator or None, default 0
         Seeds the folds and the sketch.
     progress : bool or "auto", default "auto"
@@ -140,7 +145,7 @@ def fit(formula: str, data: Any, **options: Unpack[FitOptions]) -> Fit:
 
 
 def fit_in_scope(formula: str, data: Any, scope: Mapping[str, Any], settings: Options) -> Fit:
-    """`fit`, with the variables that the formula may use given."""
+    """`fit`, with an explicit scope for the variables that the formula may use."""
     parsed = parse_formula(formula, scope)
     if not is_lazy(data):
         return _fit_in_memory(parsed, as_table(data), scope, settings)
@@ -174,7 +179,7 @@ def fit_arrays(
     Z : array_like or sparse matrix of shape (n, p), or DataFrame, optional
         The scalars. An array's columns are named ``z1``, ``z2``, ... Sparse ones stay sparse.
     grid : sequence, or a list or dict of them, optional
-        Where the curves are measured. By default their column labels, or evenly on [0, 1].
+        The observation points. By default the column labels, or equispaced on [0, 1].
     intercept : bool, default True
     **options
         As for `fit`.
@@ -218,20 +223,20 @@ def _fit_in_memory(parsed: Parsed, data: Table, scope: Mapping[str, Any], option
     if not (singles := single_responses(parsed, options, data.names)):
         return _fit_prepared(prepare(parsed, data, scope, options), UNSHARED, options)
     warn_of_counts(list(singles.values()), data, options)
-    kinds: list[tuple[Prepared, Shared]] = []  # one for each set of rows that some response has
+    by_row_set: list[tuple[Prepared, Shared]] = []  # one for each distinct set of observed rows
 
     def prepared(single: Parsed) -> tuple[Prepared, Shared]:
-        for first, shared in kinds:
-            if found := like(first, single, scope):
-                return found, shared
-        kinds.append((prepare(single, data, scope, options), Shared(keeps=True)))
-        return kinds[-1]
+        for first, shared in by_row_set:
+            if reused := reuse_for_response(first, single, scope):
+                return reused, shared
+        by_row_set.append((prepare(single, data, scope, options), Shared(keeps=True)))
+        return by_row_set[-1]
 
     ready = for_each_response(prepared, singles, named=False)
-    fits = for_each_response(lambda each: _fit_prepared(*each, options), ready)
-    warn_of_other_references([each.recipe for each, _ in ready.values()])
+    fits = for_each_response(lambda item: _fit_prepared(*item, options), ready)
+    warn_of_different_references([item.recipe for item, _ in ready.values()])
     return SeveralFits(
-        parsed.formula, list(fits.values()), [each.rows for each, _ in ready.values()]
+        parsed.formula, list(fits.values()), [item.rows for item, _ in ready.values()]
     )
 
 
@@ -269,8 +274,8 @@ def _fit_on_dask(
     parsed: Parsed, parts: "Partitions", scope: Mapping[str, Any], columns: Container[str]
 ) -> Fit:
     if singles := single_responses(parsed, parts.options, columns):
-        fits = for_each_response(lambda each: _fit_on_dask(each, parts, scope, columns), singles)
-        warn_of_other_references([each._record.recipe for each in fits.values()])
+        fits = for_each_response(lambda item: _fit_on_dask(item, parts, scope, columns), singles)
+        warn_of_different_references([item._record.recipe for item in fits.values()])
         return SeveralFits(parsed.formula, list(fits.values()))
     from .distributed.dask_source import DaskSource, check_supported
     from .distributed.fitted import LazyRows
@@ -284,7 +289,7 @@ def _fit_on_dask(
         source = DaskSource(recipe, parts)
         result = estimate_with_shape(source, options)
         uncertainty: AnyUncertainty = Uncertainty(result.solution, options.progress)
-        if not family.loss.quadratic:  # Its passes must not wait until the data may be gone.
+        if not family.loss.quadratic:  # Inference needs passes over data that may be gone later.
             uncertainty = uncertainty.settled()
     record = _record(source.recipe, source, result, source.overview.tally, options)
     return Fit(record, uncertainty, LazyRows(parts, source.counts))
@@ -293,9 +298,9 @@ def _fit_on_dask(
 def _record(
     recipe: Recipe, source: Source, result: Estimate, tally: Tally, options: Options
 ) -> Record:
-    """The facts of a fit, with the warnings that they call for."""
-    for doubt in filter(None, [*rounding_warnings(recipe), source.head.doubt_of_origin()]):
-        warn(doubt)
+    """Build the fit's `Record`, and issue the warnings about the result."""
+    for message in filter(None, [*rounding_warnings(recipe), source.head.off_centre_warning()]):
+        warn(message)
     result = with_rank_checked(result, source, recipe.scalars.names, recipe.scalars.terms, options)
     warn_of_idle_options(options, source.head, validated=result.tuned.validation is not None)
     record = Record.of(recipe, source, result, tally, options)
@@ -315,7 +320,7 @@ def statistical_dimension(
     noise: float | None = None,
     norm: float | None = None,
 ) -> Complexity:
-    """Find how many directions of the slope the data can resolve, which sizes a sketch.
+    """Estimate the number of directions of the slope that the data resolve, which sizes a sketch.
 
     No n x n eigenproblem is solved: the eigenvalues come from at most 640 coordinates a curve.
 
@@ -324,8 +329,8 @@ def statistical_dimension(
     y, X, Z, grid, kernel
         As for `fit_arrays`, with one set of curves.
     noise, norm : float, optional
-        The noise's standard deviation and the slope's kernel norm. By default both are estimated
-        by marginal likelihood, so units do not matter. The theory's definition has ``norm=1``.
+        The noise's standard deviation and the slope's RKHS norm. By default both are estimated by
+        marginal likelihood, so units do not matter. The theory's definition has ``norm=1``.
 
     Returns
     -------

@@ -1,4 +1,4 @@
-"""The two simulated examples of Lv, He and Wang."""
+"""The two simulation designs of Lv, He and Wang."""
 
 from typing import NamedTuple
 
@@ -14,17 +14,7 @@ __all__ = ["Truth", "simulate"]
 
 
 class Truth(NamedTuple):
-    """What generated a simulated frame.
-
-    Attributes
-    ----------
-    slope : Series
-        Indexed by the grid.
-    params : Series
-        The scalars' coefficients.
-    mean : Series
-        Each row's response without its noise.
-    """
+    """The true parameters behind a simulated data set."""
 
     slope: pd.Series
     params: pd.Series
@@ -78,17 +68,19 @@ def simulate(
     labels = [f"{t:.8g}" for t in np.linspace(0, 1, points)]
     grid, signs = np.array(labels, float), (-1.0) ** (k + 1)
     cosines = np.sqrt(2) * np.cos(np.pi * np.outer(k, grid))
-    sizes = k ** (-v / 2)
+    score_sds = k ** (-v / 2)
     if example == 2:
-        later = 0.2 * ((5 * (k[4:] // 5)) ** (-v / 2) - 0.0001 * (k[4:] % 5))
-        sizes = np.concatenate([[1.0], 0.2 * (1 - 0.0001 * k[1:4]), later])
-    slope, shapes = (4 * signs / k**2) @ cosines, np.vstack([np.ones(points), cosines[1:]])
-    scores = rng.uniform(-np.sqrt(3), np.sqrt(3), (n, 50)) * signs * sizes
+        tail_sds = 0.2 * ((5 * (k[4:] // 5)) ** (-v / 2) - 0.0001 * (k[4:] % 5))
+        score_sds = np.concatenate([[1.0], 0.2 * (1 - 0.0001 * k[1:4]), tail_sds])
+    slope, eigenfunctions = (4 * signs / k**2) @ cosines, np.vstack([np.ones(points), cosines[1:]])
+    scores = rng.uniform(-np.sqrt(3), np.sqrt(3), (n, 50)) * signs * score_sds
     names, params = [f"z{j + 1}" for j in range(p)], np.append([2.0, -2.0], np.zeros(p))[:p]
-    table = np.empty((1 + p + points, n))
-    rng.random(out=table[1 : 1 + p])
-    np.matmul(shapes.T, scores.T, out=table[1 + p :])
-    mean = scores @ (shapes @ (trapezoid_weights(grid) * slope)) + params @ table[1 : 1 + p]
-    table[0] = mean + noise * rng.standard_normal(n)
-    data = pd.DataFrame(table.T, columns=["y", *names, *(f"X_{t}" for t in labels)], copy=False)
+    columns = np.empty((1 + p + points, n))
+    rng.random(out=columns[1 : 1 + p])
+    np.matmul(eigenfunctions.T, scores.T, out=columns[1 + p :])
+    mean = (
+        scores @ (eigenfunctions @ (trapezoid_weights(grid) * slope)) + params @ columns[1 : 1 + p]
+    )
+    columns[0] = mean + noise * rng.standard_normal(n)
+    data = pd.DataFrame(columns.T, columns=["y", *names, *(f"X_{t}" for t in labels)], copy=False)
     return data, Truth(pd.Series(slope, grid, name="X"), pd.Series(params, names), pd.Series(mean))

@@ -1,4 +1,4 @@
-"""The library's errors and warnings."""
+"""The library's exceptions and warnings, and helpers that format their messages."""
 
 import difflib
 import sys
@@ -16,11 +16,11 @@ class InputError(ValueError):
 
 
 class InputTypeError(InputError, TypeError):
-    """An input is of the wrong kind altogether."""
+    """An input has the wrong type."""
 
 
 class DataWarning(UserWarning):
-    """The data was usable only after a change, or makes part of the result doubtful."""
+    """The data had to be altered to be usable, or makes part of the result unreliable."""
 
 
 class ConvergenceWarning(UserWarning):
@@ -29,13 +29,13 @@ class ConvergenceWarning(UserWarning):
 
 Result = TypeVar("Result")
 Item = TypeVar("Item")
-Told: TypeAlias = list[tuple[str, type[Warning]]]
-# Where warnings wait while `for_each_response` runs.
-_held: ContextVar[Told | None] = ContextVar("held", default=None)
+WarningLog: TypeAlias = list[tuple[str, type[Warning]]]
+# Collects warnings while `for_each_response` runs, so that it can deduplicate them.
+_deferred: ContextVar[WarningLog | None] = ContextVar("held", default=None)
 
 
 def outside_caller() -> FrameType:
-    """The first frame outside this package."""
+    """The innermost stack frame outside this package."""
     frame = sys._getframe(1)
     while frame.f_back and _package_of(frame) in (__package__, "contextlib"):
         frame = frame.f_back
@@ -47,9 +47,9 @@ def _package_of(frame: FrameType) -> str:
 
 
 def warn(message: str, category: type[Warning] = DataWarning) -> None:
-    """Warn at the line that entered this package, even from code that formulaic calls back."""
-    if (held := _held.get()) is not None:
-        held.append((message, category))
+    """Warn with the stack level of the user's call, even inside a callback from formulaic."""
+    if (deferred := _deferred.get()) is not None:
+        deferred.append((message, category))
         return
     packages = [_package_of(frame) for frame, _ in traceback.walk_stack(sys._getframe())]
     level = max(k for k, package in enumerate(packages) if package == __package__) + 1
@@ -61,17 +61,20 @@ def warn(message: str, category: type[Warning] = DataWarning) -> None:
 def for_each_response(
     function: Callable[[Item], Result], items: Mapping[str, Item], *, named: bool = True
 ) -> dict[str, Result]:
-    """Each warning is given once. One that is not for all responses has its own `named`."""
-    results, owners = {}, dict[tuple[str, type[Warning]], dict[str, None]]()
+    """Apply `function` to each response's item, and issue each distinct warning once.
+
+    With `named`, a warning that only some responses raised is prefixed with their names.
+    """
+    results, raised_by = {}, dict[tuple[str, type[Warning]], dict[str, None]]()
     for name, item in items.items():
-        token = _held.set(held := Told())
+        token = _deferred.set(deferred := WarningLog())
         try:
             results[name] = function(item)
         finally:
-            _held.reset(token)
-        for warning in held:
-            owners.setdefault(warning, {})[name] = None
-    for (message, category), names in owners.items():
+            _deferred.reset(token)
+        for warning in deferred:
+            raised_by.setdefault(warning, {})[name] = None
+    for (message, category), names in raised_by.items():
         warn(f"For {listed(names)}: " * (named and len(names) < len(items)) + message, category)
     return results
 
@@ -84,6 +87,7 @@ def shown(value: object) -> str:
 
 
 def listed(values: Iterable[object], most: int = 5) -> str:
+    """The first `most` values, comma-separated, with an ellipsis if there are more."""
     head = [shown(value) for value in islice(values, most + 1)]
     return ", ".join(head[:most]) + (", ..." if len(head) > most else "")
 
@@ -93,7 +97,7 @@ def counted(count: int, noun: str) -> str:
 
 
 def suggestion(name: object, known: Iterable[object]) -> str:
-    """A sentence offering the nearest known name, or nothing."""
+    """A "Did you mean" sentence with the closest known name, or "" if none is close."""
     folded = {str(label).casefold(): label for label in known}
     close = difflib.get_close_matches(str(name).casefold(), folded, n=1)
     return f" Did you mean {shown(folded[close[0]])}?" if close else ""

@@ -1,4 +1,4 @@
-"""Estimators for scikit-learn, which this module needs installed."""
+"""scikit-learn estimators. Importing this module requires scikit-learn."""
 
 import copy
 import re
@@ -55,11 +55,11 @@ from .frames.tables import (
     without_single_channel,
 )
 from .recipe.by_position import (
-    Positions,
-    by_coordinates,
-    counted_names,
+    ColumnSplit,
+    aligned_by_coordinates,
     in_training_order,
     labels_of,
+    resolve_default_names,
     warn_if_numbered,
 )
 from .results.prediction import Predictor
@@ -71,19 +71,19 @@ from .terms.kernels import Kernel
 __all__ = ["PFLMClassifier", "PFLMRegressor"]
 
 _OWN_PARAMETERS = ("formula", "curves", "grid", "intercept", "weight_kind")
-_FOR_NUMBERS = [
+_REGRESSION_FAMILIES = [
     name for name, each in FAMILIES.items() if not (each.reading.has_classes or each.reading.call)
 ]
 _DOT = re.compile(r"(?<![\w.`])\.(?![\w.])")
-_PLACE = re.compile(r"x\d+")  # what a formula calls the columns of an array
+_DEFAULT_COLUMN = re.compile(r"x\d+")  # the names of an array's columns in a formula
 
 
 class _Estimator(BaseEstimator):  # type: ignore[misc]
-    # What estimators that were pickled without these get.
+    # Class-level defaults, for estimators pickled before these attributes existed.
     weight_kind, l1_ratio, penalty_factor, family, quantile = "auto", 1.0, None, None, 0.5
     _labels: pd.Index | None = None
-    _has_coordinates = False  # X was a DataArray of two dimensions, whose labels are `_labels`
-    _is_one_curve = False  # X was a curve for each row, without `curves` to say so
+    _has_coordinates = False  # X was a two-dimensional DataArray, with labels `_labels`
+    _is_one_curve = False  # X held one curve for each row, and `curves` was not given
 
     def __init__(
         self,
@@ -128,11 +128,13 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
     def _converted(self, X: Any) -> Any:
         if self.formula is not None:
             return converted(X)
-        # The coordinates of an xarray's curves are their labels.
-        return as_matrix(X) if hasattr(X, "dims") and self.curves is not None else _as_channel(X)
+        # An xarray's coordinates are the curves' labels.
+        return (
+            as_matrix(X) if hasattr(X, "dims") and self.curves is not None else _lists_as_curves(X)
+        )
 
     def _validated(self, X: Any, *, reset: bool) -> Any:
-        """An FDataGrid or images as they are; for a formula, a table; else a matrix of numbers."""
+        """Validate X. Returns an FDataGrid or images as is, a table for a formula, or a matrix."""
         if isinstance(X, list | tuple) and X and getattr(X[0], "ndim", 0) == 2:
             X = as_matrix(X)
         X = X if self.curves is None else without_single_channel(X)
@@ -143,7 +145,7 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
             data = as_table(X)
             if reset:
                 validate_data(self, data.frame.set_axis(data.names, axis=1), skip_check_array=True)
-            # A formula finds its columns by name, so only a table with no names is measured.
+            # A formula finds columns by name, so check the width only of an unlabelled table.
             elif not has_labels(data.frame.columns) and len(data.names) != self.n_features_in_:
                 validate_data(self, data.frame, reset=False, skip_check_array=True)
             return data
@@ -156,7 +158,7 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
             "ensure_min_samples": 1 + reset,
         }
         if isinstance(X, pd.DataFrame) and any(map(is_sparse, X.dtypes)):
-            # scikit-learn would make some such frames dense, and ignore the others' fill values.
+            # scikit-learn would densify some such frames, and ignore the fill values of others.
             validate_data(self, X, reset=reset, skip_check_array=True)
             values = check_array(_sparse_matrix(X, allow_nan), input_name="X", **checks)
         else:
@@ -210,9 +212,9 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
         return [fit._record for fit in fits]
 
     def _stacked(self, read: Callable[[Record], Any]) -> Any:
-        """With a first axis for the responses, if there are several."""
-        found = list(map(read, self._records))
-        return np.array(found) if isinstance(self.fit_, SeveralFits) else found[0]
+        """Apply `read` to each response's record, and stack the results if there are several."""
+        values = list(map(read, self._records))
+        return np.array(values) if isinstance(self.fit_, SeveralFits) else values[0]
 
     def _fit_positions(
         self, X: Any, labels: pd.Index | None, y: Any, options: dict[str, Any]
@@ -227,21 +229,21 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
             X, labels = frame.to_numpy(), labels_of(frame)
         if is_fdatagrid(X):
             curves, scalars, width = X, None, X.data_matrix.shape[1]
-            positions = Positions.of(slice(None), width)
+            positions = ColumnSplit.of(slice(None), width)
         else:
             X, chosen = (
                 without_single_channel(X),
                 slice(None) if self._is_one_curve else self.curves,
             )
-            positions, width = Positions.of(chosen, X.shape[1]), X.shape[1]
+            positions, width = ColumnSplit.of(chosen, X.shape[1]), X.shape[1]
             curves, scalars = positions.take_curves(X, labels), positions.take_scalars(X, labels)
         if isinstance(scalars, pd.DataFrame | SparseColumns):
             names = list(map(name_of, scalars.columns))
-            options["unpenalized"] = counted_names(self.unpenalized, names)
+            options["unpenalized"] = resolve_default_names(self.unpenalized, names)
         self.fit_ = api.fit_arrays(
             y, curves, scalars, grid=self.grid, intercept=self.intercept, **options
         )
-        self._line_up(positions.runs, positions.scalars, width)
+        self._set_coef(positions.runs, positions.scalars, width)
         if self.curves is None and curves is None:
             warn_if_numbered(range(width) if labels is None else labels)
 
@@ -254,13 +256,14 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
             raise InputError("An FDataGrid, or an array of images, needs no formula. Drop formula.")
         if len(y) != len(data):
             raise InputError(f"X has {len(data)} samples, but y has {len(y)}.")
-        columns, left = {"(y)": y}, "`(y)`"
+        columns, lhs = {"(y)": y}, "`(y)`"
         if y.ndim > 1:
             columns = {f"({name})": y.iloc[:, k].to_numpy() for k, name in enumerate(y.columns)}
-            left = f"cbind({', '.join(f'`{name}`' for name in columns)})"
-        text = f"{left} ~ {self.formula}{'' if self.intercept else ' - 1'}"
+            lhs = f"cbind({', '.join(f'`{name}`' for name in columns)})"
+        text = f"{lhs} ~ {self.formula}{'' if self.intercept else ' - 1'}"
         joined = Table(with_columns(data.frame, columns), data.blocks, data.indexed, data.sparse)
-        # No scope: whoever called may hold the training X, or what an earlier step has replaced.
+        # Use an empty scope: the caller's may hold the training X, or an untransformed version of
+        # it.
         self.fit_ = api.fit_in_scope(text, joined, {}, parse_options(options))
         recipe = self._records[0].recipe
         if not recipe.terms and _DOT.search(self.formula):
@@ -274,13 +277,13 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
         ]
         in_columns = all(run and all(name in data for name in run) for run in runs)
         if in_columns and not recipe.all_encodings and not data.blocks:
-            places = [data.positions_of(run) for run in runs]
-            self._line_up(places, data.positions_of(recipe.scalars.plain), len(data.names))
+            indices = [data.positions_of(run) for run in runs]
+            self._set_coef(indices, data.positions_of(recipe.scalars.plain), len(data.names))
 
-    def _line_up(self, runs: list[Array], scalars: Array, width: int) -> None:
-        """Set `coef_` to what each column of X is multiplied by."""
+    def _set_coef(self, runs: list[Array], scalars: Array, width: int) -> None:
+        """Set `coef_`, with one coefficient for each column of X."""
 
-        def line_up(record: Record) -> Array:
+        def column_coefficients(record: Record) -> Array:
             coef = np.zeros((*record.model.params.shape[:-1], width))
             coef[..., scalars] = record.model.params
             for run, term in zip(runs, record.terms, strict=True):
@@ -290,24 +293,24 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
                 coef[..., ascending] += term._coef @ term._basis.weighted.T * scales
             return coef
 
-        self.coef_ = self._stacked(line_up)
+        self.coef_ = self._stacked(column_coefficients)
 
-    def _by_coordinates(self, X: Any) -> Any:
-        """scikit-learn ignores a DataArray's labels, in training and afterwards."""
+    def _aligned_by_coordinates(self, X: Any) -> Any:
+        """Align a DataArray's columns by label, which scikit-learn never does."""
         X = without_single_channel(X) if is_data_array(X, 3) else X
         if not is_data_array(X, 2) and not (self._has_coordinates and isinstance(X, pd.DataFrame)):
             return X
         if self.formula is not None and any(
-            map(_PLACE.fullmatch, map(str, getattr(X, "columns", ())))
+            map(_DEFAULT_COLUMN.fullmatch, map(str, getattr(X, "columns", ())))
         ):
             return X
-        found = by_coordinates(X, self._labels)
-        # Names reach scikit-learn only if they did in training.
-        return found if hasattr(self, "feature_names_in_") else np.asarray(found)
+        aligned = aligned_by_coordinates(X, self._labels)
+        # Pass feature names to scikit-learn only if it saw them in training.
+        return aligned if hasattr(self, "feature_names_in_") else np.asarray(aligned)
 
     def _predict(self, X: Any, scale: str) -> Array:
         check_is_fitted(self)
-        X = self._converted(X if self._is_one_curve else self._by_coordinates(X))
+        X = self._converted(X if self._is_one_curve else self._aligned_by_coordinates(X))
         if self._is_one_curve:
             X = as_matrix(X) if isinstance(X, list | tuple) else X
             return np.asarray(self.fit_.predict_arrays(X, scale=scale))
@@ -315,20 +318,20 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
             X if self._records[0].terms else without_single_channel(X), reset=False
         )
         if self.formula is not None:
-            found = self._stacked(
+            predicted = self._stacked(
                 lambda record: Predictor.of(record, scale).on_data(data, {}, None)
             )
-            return np.asarray(found.T if isinstance(self.fit_, SeveralFits) else found)
+            return np.asarray(predicted.T if isinstance(self.fit_, SeveralFits) else predicted)
         if _is_one_term(data):
             return np.asarray(self.fit_.predict_arrays(data, scale=scale))
         data = in_training_order(data, labels_of(X), self._labels)
-        positions = Positions.of(self.curves, data.shape[1])
+        positions = ColumnSplit.of(self.curves, data.shape[1])
         curves, scalars = positions.take_curves(data, None), positions.take_scalars(data, None)
         return np.asarray(self.fit_.predict_arrays(curves, scalars, scale=scale))
 
 
-def _as_channel(X: Any) -> Any:
-    """A column of lists as curves of shape (n, 1, T), since a matrix would be taken as scalars."""
+def _lists_as_curves(X: Any) -> Any:
+    """Convert a column of lists to shape (n, 1, T), since a matrix would be read as scalars."""
     values = converted(X)
     if isinstance(values, pd.Series) and holds_curves(values):
         if all(isinstance(cell, list | np.ndarray) for cell in values):
@@ -351,8 +354,8 @@ def _sparse_matrix(frame: pd.DataFrame, allow_nan: bool) -> Matrix:
     for j, dtype in enumerate(() if allow_nan else data.dtypes):
         if fills_with_nan(dtype) and unfilled_rows(data, j).any():
             raise InputError(f"Input X contains NaN, in column {data.names[j]!r}. {FILL_HINT}")
-    for doubt in islice(fill_warnings(data, data.names), 1):
-        warn(doubt)
+    for message in islice(fill_warnings(data, data.names), 1):
+        warn(message)
     return sparse_block(data, np.arange(len(data.names)), store_missing=True)
 
 
@@ -373,7 +376,7 @@ def _target(y: Any) -> Array:
 
 
 def _targets(y: Any) -> Array | pd.DataFrame:
-    """One response, or a frame of several, any of which a row may lack."""
+    """Validate one response, or several as a frame, which may have missing values."""
     if (
         issparse(y)
         or np.ndim(values := y if hasattr(y, "shape") else np.asarray(y)) != 2
@@ -402,16 +405,16 @@ class PFLMRegressor(RegressorMixin, _Estimator):  # type: ignore[misc]
     grid, intercept
         As for `fit_arrays`.
     mu, lam, kernel, sketch, sketch_size, solver, criterion, cv, rule, standardize
-        As for `fit`, as are the rest. `family` may be any for a number, such as "quantile". With
-        the Gaussian one, `y` may have a column for each of several responses.
-        `weight_kind` says what a `sample_weight` is.
+        As for `fit`, like the remaining parameters. `family` may be any family with a numeric
+        response, such as "quantile". With "gaussian", `y` may have a column for each of several
+        responses. `weight_kind` says how to interpret `sample_weight`.
 
     Attributes
     ----------
     fit_ : Fit
         For slopes, intervals and the summary.
     coef_ : ndarray
-        What each column of `X` is multiplied by, curves' columns too. Absent if the formula
+        The coefficient of each column of `X`, including those of curves. Absent if the formula
         encodes or transforms columns. The scalars' coefficients by name are in ``fit_.params``.
     intercept_ : float
     n_iter_ : int
@@ -435,7 +438,7 @@ class PFLMRegressor(RegressorMixin, _Estimator):  # type: ignore[misc]
     ) -> Self:
         """Fit, with optional weights and groups of dependent rows. Returns the estimator."""
         family = "gaussian" if self.family is None else self.family
-        check_choice("family", family, _FOR_NUMBERS)
+        check_choice("family", family, _REGRESSION_FAMILIES)
         y = converted(y)
         targets = _targets(y) if FAMILIES[family].reading.several else _target(y)
         return self._fit(X, targets, sample_weight, groups, family)
@@ -454,7 +457,7 @@ class PFLMRegressor(RegressorMixin, _Estimator):  # type: ignore[misc]
         return self._predict(X, "response")
 
     def score(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> float:
-        """R squared, or for a quantile the share of the check loss that is explained."""
+        """R squared, or for a quantile the fraction of the check loss that is explained."""
         check_is_fitted(self)
         if (level := self.fit_.quantile) is None:
             return float(super().score(X, y, sample_weight))
@@ -462,8 +465,8 @@ class PFLMRegressor(RegressorMixin, _Estimator):  # type: ignore[misc]
         return float(d2_pinball_score(y, predicted, sample_weight=sample_weight, alpha=level))
 
 
-def _with_order(y: Any, labels: Array) -> Any:
-    """The labels, as an ordered categorical if they came as one."""
+def _with_category_order(y: Any, labels: Array) -> Any:
+    """The labels as a categorical with the same order, if `y` is categorical."""
     dtype = y.dtypes.iloc[0] if isinstance(y, pd.DataFrame) else getattr(y, "dtype", None)
     if not isinstance(dtype, pd.CategoricalDtype):
         return labels
@@ -471,17 +474,20 @@ def _with_order(y: Any, labels: Array) -> Any:
 
 
 def _warn_if_recoded(y: Any) -> None:
-    """Codes from a LabelEncoder look like any numbers, so only the callers can show the loss."""
+    """Warn if scikit-learn has label-encoded ordered classes, which loses their order.
+
+    The codes look like any other integers, so the encoder is looked for on the call stack.
+    """
     if not isinstance(y, np.ndarray) or y.dtype.kind not in "iu":
         return None
     for frame, _ in traceback.walk_stack(None):
         if not str(frame.f_globals.get("__name__")).startswith("sklearn."):
             continue
-        held = [
+        candidates = [
             *frame.f_locals.values(),
             *getattr(frame.f_locals.get("self"), "__dict__", {}).values(),
         ]
-        for encoder in (each for each in held if isinstance(each, LabelEncoder)):
+        for encoder in (value for value in candidates if isinstance(value, LabelEncoder)):
             if len(labels := list(getattr(encoder, "classes_", ()))) > 2 and isinstance(
                 labels[0], str
             ):
@@ -528,13 +534,13 @@ class PFLMClassifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
             check_choice("family", self.family, ["ordinal"])
         elif len(self.classes_) == 2:
             return self._fit(X, codes, sample_weight, groups, "binomial")
-        # The fit knows the classes by their own labels, unless tidying those could merge some.
+        # Fit with the original labels, unless normalising them could merge or reorder classes.
         plain = levels(pd.Series(self.classes_)).cat.codes.tolist() == list(range(codes.max() + 1))
         if self.family is None:
             self._fit(X, labels if plain else codes, sample_weight, groups, "multinomial")
         else:
             _warn_if_recoded(y)
-            self._fit(X, _with_order(y, labels), sample_weight, groups, self.family)
+            self._fit(X, _with_category_order(y, labels), sample_weight, groups, self.family)
         if sample_weight is not None:
             self.classes_ = self.classes_[np.bincount(codes, np.asarray(sample_weight, float)) > 0]
         if len(self.fit_.classes or ()) < len(self.classes_):
@@ -544,9 +550,10 @@ class PFLMClassifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
         return self
 
     def decision_function(self, X: Any) -> Array:
-        """The log odds of the second of two classes; of more, each one's linear predictor.
+        """The log odds of the second class, or with more classes the linear predictor of each.
 
-        Ordered classes get their log probabilities. ``fit_.predict(scale="link")`` has their score.
+        Ordinal classes get log probabilities. ``fit_.predict(scale="link")`` gives their latent
+        score.
         """
         if self.family is None:
             return self._predict(X, "link")
@@ -555,21 +562,25 @@ class PFLMClassifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
 
     def predict_proba(self, X: Any) -> Array:
         """The probability of each class, in the order of `classes_`."""
-        chances = self._predict(X, "response")
+        probabilities = self._predict(X, "response")
         if self.family is not None:
             known = pd.Index(self.fit_.classes, dtype=object)
-            return chances[:, known.get_indexer(levels(pd.Series(self.classes_)).astype(object))]
-        return np.column_stack([1 - chances, chances]) if chances.ndim == 1 else chances
+            return probabilities[
+                :, known.get_indexer(levels(pd.Series(self.classes_)).astype(object))
+            ]
+        return (
+            np.column_stack([1 - probabilities, probabilities])
+            if probabilities.ndim == 1
+            else probabilities
+        )
 
     def predict(self, X: Any) -> Array:
-        """The most probable class of each row; NaN, with a warning, where a row lacks a value."""
+        """The most probable class of each row, or NaN with a warning for an incomplete row."""
         scores = self.decision_function(X)
         scores = np.column_stack([0 * scores, scores]) if scores.ndim == 1 else scores
-        classes, odds = np.asarray(self.classes_[scores.argmax(axis=1)]), scores[:, 0]
-        if (lacking := np.isnan(odds)).any():
-            warn(
-                f"Row {lacking.argmax()} lacks a value, so its class is NaN. Impute it or drop it."
-            )
+        classes, first_score = np.asarray(self.classes_[scores.argmax(axis=1)]), scores[:, 0]
+        if (is_nan := np.isnan(first_score)).any():
+            warn(f"Row {is_nan.argmax()} lacks a value, so its class is NaN. Impute it or drop it.")
             classes = classes.astype(float if classes.dtype.kind in "fiu" else object)
-            classes[lacking] = np.nan
+            classes[is_nan] = np.nan
         return classes

@@ -1,1 +1,1 @@
-"""What every part uses."""
+"""Utilities for the whole package: array helpers, argument checks, schemas and caching."""

@@ -1,4 +1,4 @@
-"""The array types used throughout, and limits on how large an array may get."""
+"""Array type aliases, helpers for dense and sparse matrices, and the allocation limit."""
 
 import math
 from collections.abc import Sequence
@@ -11,46 +11,47 @@ from scipy import sparse
 from ..errors import InputError
 
 Array: TypeAlias = NDArray[Any]
-# (row, column). A sparse one is always as `as_csc` gives it.
+# Shape (row, column). A sparse matrix is always in the canonical form that `as_csc` returns.
 Matrix: TypeAlias = Array | sparse.csc_array
 
 MAX_BYTES = 16 * 2**30
-BLOCK_CELLS = 2**19
-# The leading rows that give rough centres and size a basis. With Dask, the driver fetches these.
+BLOCK_CELLS = 2**19  # 4 MiB of float64
+# The number of leading rows used to centre columns approximately and to size a basis. With Dask,
+# the driver fetches them.
 HEAD_ROWS = 64
 
 
-def check_allocation(shape: tuple[int, ...], what: str, mend: str) -> None:
-    """Refuse a float64 working array beyond `MAX_BYTES` before anything is allocated."""
+def check_allocation(shape: tuple[int, ...], what: str, advice: str) -> None:
+    """Raise if a float64 array of this shape would exceed `MAX_BYTES`. Call before allocating."""
     size = 8 * math.prod(map(int, shape))
     if size > MAX_BYTES:
         raise InputError(
             f"{what} would take {size / 2**30:,.0f} GiB; the limit for one array is "
-            f"{MAX_BYTES // 2**30} GiB. {mend}"
+            f"{MAX_BYTES // 2**30} GiB. {advice}"
         )
 
 
 def blocks(count: int, width: int, multiple: int = 1) -> list[slice]:
-    """Cut `count` rows of `width` cells into slices of a few megabytes."""
+    """Partition `count` rows of `width` entries into slices of about `BLOCK_CELLS` entries."""
     step = multiple * max(1, BLOCK_CELLS // max(width * multiple, 1))
     return [slice(start, min(start + step, count)) for start in range(0, count, step)]
 
 
 def dense(values: ArrayLike) -> Array:
-    """Writable C-ordered float64: the one array type that the loops are compiled for."""
+    """Convert to writable C-ordered float64, the only array type the Numba loops compile for."""
     result: Array = np.require(values, np.float64, ["C", "A", "W", "E"])
     return result
 
 
 def as_dense(matrix: Matrix) -> Array:
-    """A dense matrix as it is, and a sparse one with its zeros filled in."""
+    """Densify a sparse matrix. A dense one is returned without a copy."""
     return matrix if isinstance(matrix, np.ndarray) else np.asarray(matrix.toarray())
 
 
 def as_csc(matrix: Any) -> sparse.csc_array:
-    """A copy in float64, with sorted indices, no duplicates and no stored zeros."""
+    """A canonical CSC copy: float64, sorted indices, no duplicates and no explicit zeros."""
     result = sparse.csc_array(matrix, copy=True)
-    result.sum_duplicates()  # in the matrix's own dtype, as `toarray` does: True twice is True
+    result.sum_duplicates()  # before the cast, as `toarray` does, so that True + True is True
     result = result.astype(np.float64, copy=False)
     result.eliminate_zeros()
     return result
@@ -70,30 +71,32 @@ def take_rows(matrix: Matrix, rows: Array) -> Matrix:
 
 
 def stored_cells(matrix: sparse.csc_array, flags: Array) -> Array:
-    """As `np.argwhere`, for `flags` of the stored entries: (cell, [row, column]), row by row."""
+    """The (row, column) pairs of the stored entries that `flags` selects, sorted by row."""
     entries = np.flatnonzero(flags)
     rows, columns = matrix.indices[entries], np.searchsorted(matrix.indptr, entries, "right") - 1
     return np.column_stack([rows, columns])[np.argsort(rows, kind="stable")]
 
 
 def column_ranges(matrix: sparse.csc_array) -> Array:
-    """(2, column): the least and the largest values, zeros included and NaN passed over."""
+    """Column minima and maxima, shape (2, column), counting implicit zeros and ignoring NaN."""
     counts = np.diff(matrix.indptr)
-    ends = np.tile(np.where(counts < matrix.shape[0], 0.0, np.nan), (2, 1))
-    filled = np.flatnonzero(counts)
-    for end, extreme in zip(ends, (np.fmin, np.fmax), strict=True):
-        end[filled] = extreme(end[filled], extreme.reduceat(matrix.data, matrix.indptr[filled]))
-    return ends
+    extremes = np.tile(np.where(counts < matrix.shape[0], 0.0, np.nan), (2, 1))
+    nonempty = np.flatnonzero(counts)
+    for bound, ufunc in zip(extremes, (np.fmin, np.fmax), strict=True):
+        bound[nonempty] = ufunc(
+            bound[nonempty], ufunc.reduceat(matrix.data, matrix.indptr[nonempty])
+        )
+    return extremes
 
 
-def side_by_side(parts: Sequence[Matrix], *, as_sparse: bool) -> Matrix:
+def hstack_matrices(parts: Sequence[Matrix], *, as_sparse: bool) -> Matrix:
     if as_sparse:
         return as_csc(sparse.hstack(list(map(sparse.csc_array, parts)), "csc"))
     return np.hstack(list(map(as_dense, parts)))
 
 
 def block_diagonal(matrices: Sequence[Array]) -> Array:
-    """As SciPy's `block_diag`, whose checks take far longer than this on small matrices."""
+    """Like `scipy.linalg.block_diag`, without its checks, which dominate on small matrices."""
     result = np.zeros([sum(matrix.shape[axis] for matrix in matrices) for axis in (0, 1)])
     row = column = 0
     for matrix in matrices:
@@ -104,13 +107,17 @@ def block_diagonal(matrices: Sequence[Array]) -> Array:
 
 
 def rows_by_label(labels: Array) -> list[Array]:
-    """The positions of each distinct integer label, in the labels' order."""
+    """The row indices of each distinct integer label, in ascending order of label."""
     order = np.argsort(labels, kind="stable")
     return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
 
 
 def rows_by_size(labels: Array) -> list[Array]:
-    """For each number of rows that labels have, from the least: (label, row). Labels are codes."""
+    """Row indices by group, with groups of equal size stacked.
+
+    `labels` holds integer codes. There is one array of shape (group, size) for each group size, in
+    ascending order of size.
+    """
     order, sizes = np.argsort(labels, kind="stable"), np.bincount(labels)
     starts = sizes.cumsum() - sizes
     return [

@@ -1,4 +1,4 @@
-"""A `cached_property` that threads do not queue for."""
+"""A `cached_property` without a lock."""
 
 import sys
 from collections.abc import Callable
@@ -9,7 +9,7 @@ if TYPE_CHECKING or sys.version_info >= (3, 12):
 else:
 
     class cached_property:
-        """Python 3.11's holds one lock for all instances, so folds could not work side by side."""
+        """Python 3.11's version has one lock for all instances, which would serialise the folds."""
 
         def __init__(self, function: Callable[[Any], Any]) -> None:
             self.function, self.__doc__ = function, function.__doc__

@@ -1,4 +1,4 @@
-"""Checks of single arguments, each with an error that says what is allowed."""
+"""Argument validation. Each error message states the allowed values."""
 
 import math
 from collections.abc import Iterable
@@ -27,22 +27,24 @@ def as_numbers(name: str, value: object) -> Array:
 
 
 def penalty_grid(name: str, value: object) -> Array | None:
-    """The distinct values given for mu or lam, largest first."""
+    """Validate `mu` or `lam`, and return its distinct values in descending order."""
     if value is None:
         return None
     values = as_numbers(name, value)
-    least = 1e-150 if name == "mu" else 0
-    if values.ndim > 1 or not values.size or not ((values >= least) & (values < 1e150)).all():
+    minimum = 1e-150 if name == "mu" else 0
+    if values.ndim > 1 or not values.size or not ((values >= minimum) & (values < 1e150)).all():
         raise InputError(
-            f"{name} must be a finite number {'above 0' if least else 'of at least 0'}, a "
+            f"{name} must be a finite number {'above 0' if minimum else 'of at least 0'}, a "
             f"sequence of them to search, or None, not {shown(value)}."
         )
     return np.unique(values)[::-1].copy()
 
 
-def check_count(name: str, value: object, least: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise InputError(f"{name} must be a whole number of at least {least}, not {shown(value)}.")
+def check_count(name: str, value: object, minimum: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
+        raise InputError(
+            f"{name} must be a whole number of at least {minimum}, not {shown(value)}."
+        )
     return int(value)
 
 

@@ -1,8 +1,8 @@
-"""A small language for saying what a saved value must be, and the check of a value against it.
+"""A small schema language for saved values, and its validator.
 
-A *spec* is `str`, `bool`, `object` for anything, one of the rules below, or a dict of specs for a
-dict with those keys. A size is a number or a name. The first use of a name sets it for the
-rest of its dict, and for whatever that holds.
+A *spec* is a type (`str`, `bool`, or `object` for any value), a `Rule`, or a dict of specs, which
+matches a dict with those keys. A size is an integer or a symbolic name. The first use of a name
+binds it for the rest of the enclosing dict, nested values included.
 """
 
 import math
@@ -15,12 +15,12 @@ import numpy as np
 
 Spec: TypeAlias = "type | Rule | Fields"
 Fields: TypeAlias = Mapping[str, Spec]
-Saved: TypeAlias = dict[str, Any]  # the values that some `Fields` describe
+Saved: TypeAlias = dict[str, Any]  # values that conform to some `Fields`
 Sizes: TypeAlias = dict[str, int]
 
 
 def check(value: object, spec: Spec, path: str, sizes: Sizes) -> None:
-    """Raise a ValueError that names the first part of `value` that is not as `spec` says."""
+    """Raise a ValueError with the path of the first part of `value` that violates `spec`."""
     if isinstance(spec, Rule):
         spec.check(value, path, sizes)
     elif isinstance(spec, type):
@@ -37,14 +37,14 @@ def _required(spec: Fields) -> set[str]:
     return {name for name, field in spec.items() if not isinstance(field, Extra)}
 
 
-def _require(sound: object, path: str, what: str) -> None:
-    if not sound:
+def _require(condition: object, path: str, what: str) -> None:
+    if not condition:
         raise ValueError(f"{path} has the wrong {what}")
 
 
-def _check_size(found: int, size: int | str, path: str, sizes: Sizes) -> None:
-    wanted = sizes.setdefault(size, found) if isinstance(size, str) else size
-    _require(found == wanted, path, "size")
+def _check_size(actual: int, size: int | str, path: str, sizes: Sizes) -> None:
+    expected = sizes.setdefault(size, actual) if isinstance(size, str) else size
+    _require(actual == expected, path, "size")
 
 
 class Rule(ABC):
@@ -53,7 +53,7 @@ class Rule(ABC):
 
 
 class Number(Rule):
-    """With `least` or `finite` it may not be NaN."""
+    """A real number. Setting `least` (a lower bound) or `finite` also excludes NaN."""
 
     kind: type = Real
 
@@ -71,7 +71,7 @@ class Count(Number):
 
 
 class Floats(Rule):
-    """An array of the given shape."""
+    """A floating-point array of the given shape."""
 
     dtype_kinds = "f"
 
@@ -82,22 +82,22 @@ class Floats(Rule):
         _require(isinstance(value, np.ndarray), path, "type")
         _require(value.dtype.kind in self.dtype_kinds, path, "type")
         _require(value.ndim == len(self.shape), path, "shape")
-        for found, size in zip(value.shape, self.shape, strict=True):
-            _check_size(found, size, path, sizes)
+        for actual, size in zip(value.shape, self.shape, strict=True):
+            _check_size(actual, size, path, sizes)
         _require(not self.finite or np.isfinite(value).all(), path, "value")
 
 
 class PerClass(Rule):
-    """A number or an array, or one for each class along a first axis, if the fit has those."""
+    """A number or an array, with a leading class axis if each class has a linear predictor."""
 
     def __init__(self, *shape: int | str, finite: bool = False) -> None:
         self.single = Floats(*shape, finite=finite) if shape else Number(finite=finite)
         self.several = Floats("class", *shape, finite=finite)
 
     def check(self, value: Any, path: str, sizes: Sizes) -> None:
-        several = np.ndim(value) == len(self.several.shape)
-        _check_size(int(several), "class_axes", path, sizes)
-        check(value, self.several if several else self.single, path, sizes)
+        has_class_axis = np.ndim(value) == len(self.several.shape)
+        _check_size(int(has_class_axis), "class_axes", path, sizes)
+        check(value, self.several if has_class_axis else self.single, path, sizes)
 
 
 class Flags(Floats):
@@ -109,7 +109,7 @@ class Integers(Floats):
 
 
 class Positions(Floats):
-    """An array of `length` positions along the size named by `among`, which is set already."""
+    """An array of `length` indices into the dimension `among`, which must already be bound."""
 
     dtype_kinds = "iu"
 
@@ -135,7 +135,7 @@ class ListOf(Rule):
 
 
 class Named(Rule):
-    """A list of (name, item) pairs: a dict whose keys and order are the user's."""
+    """A list of (name, item) pairs, which stores a dict with user-defined keys in order."""
 
     def __init__(self, item: Spec) -> None:
         self.item = item
@@ -156,7 +156,7 @@ class OneOf(Rule):
 
 
 class Maybe(Rule):
-    """None, or what `spec` says."""
+    """Either None or a value that matches `spec`."""
 
     def __init__(self, spec: Spec) -> None:
         self.spec = spec
@@ -167,11 +167,11 @@ class Maybe(Rule):
 
 
 class Extra(Maybe):
-    """A field that only some models have. Its key may be absent, which means None."""
+    """An optional field. An absent key is read as None."""
 
 
 class ByKind(Rule):
-    """A dict whose key "kind" says which other fields it has."""
+    """A tagged union: a dict whose key "kind" determines its other fields."""
 
     def __init__(self, kinds: Mapping[str, Fields]) -> None:
         self.kinds = kinds

@@ -1,4 +1,4 @@
-"""A progress bar that appears only once the work has proved to be long."""
+"""A progress bar that appears only after a delay, so that short fits print nothing."""
 
 import sys
 import time
@@ -33,7 +33,7 @@ _current: ContextVar[_Bar | None] = ContextVar("progress", default=None)
 
 @contextmanager
 def showing_progress(setting: bool | str) -> Iterator[None]:
-    """Let `report` draw while the block runs: always, never, or if someone is watching."""
+    """Enable `report` within the block: always, never, or ("auto") in a terminal or notebook."""
     bar = _Bar(0.0) if setting is True else None
     if setting == "auto" and ("ipykernel" in sys.modules or (sys.stderr and sys.stderr.isatty())):
         bar = _Bar(PATIENCE_SECONDS)

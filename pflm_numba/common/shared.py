@@ -1,4 +1,4 @@
-"""Work that several responses have in common, which the first does for all."""
+"""A cache for computations that several responses have in common."""
 
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
@@ -7,14 +7,14 @@ Result = TypeVar("Result")
 
 
 class Shared:
-    """Keeps results by key. With one response there is no use in that, and it keeps nothing."""
+    """Memoises results by key. With `keeps=False`, as for a single response, it stores nothing."""
 
     def __init__(self, *, keeps: bool) -> None:
-        self._known: dict[Hashable, Any] | None = {} if keeps else None
+        self._cache: dict[Hashable, Any] | None = {} if keeps else None
 
     @property
     def keeps(self) -> bool:
-        return self._known is not None
+        return self._cache is not None
 
     def once(
         self,
@@ -22,12 +22,12 @@ class Shared:
         work: Callable[[], Result],
         serves: Callable[[Result], bool] = lambda _: True,
     ) -> Result:
-        """The result of `work`, unless an earlier one `serves`."""
-        if self._known is None:
+        """The result cached under `key` if `serves` accepts it, and otherwise that of `work()`."""
+        if self._cache is None:
             return work()
-        if key not in self._known or not serves(self._known[key]):
-            self._known[key] = work()
-        result: Result = self._known[key]
+        if key not in self._cache or not serves(self._cache[key]):
+            self._cache[key] = work()
+        result: Result = self._cache[key]
         return result
 
 

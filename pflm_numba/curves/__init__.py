@@ -1,1 +1,1 @@
-"""Finding curves in a table, giving them a grid, and filling their gaps."""
+"""Functional covariates: locating curves and images in a table, their grids, and preprocessing."""

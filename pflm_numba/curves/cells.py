@@ -1,4 +1,4 @@
-"""Columns whose cells are whole curves: arrays on one grid, or Series with their own times."""
+"""Columns whose cells are whole curves: arrays on a common grid, or Series with their own times."""
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
@@ -13,29 +13,30 @@ from ..errors import InputError, InputTypeError, shown, warn
 from ..frames.columns import numbers
 from ..frames.coordinates import as_curve
 from ..frames.tables import Table, as_table, is_plain_number, name_of
-from .calendars import common_start, start_apart, unwrapped_alone, wrap_evidence
+from .calendars import common_start, unwrapped_for_subject, wrap_evidence, wrap_individually
 from .grids import TEXT_DATES, Grid, ascending, given_grid, grid_of
 from .labels import Labels, are_durations
 
-# Curves with more distinct times than this, and than twice the longest has, share an even grid.
-MOST_POINTS = 200
-# How far, as a share of the domain, a subject's own times may run past the model's.
-REACH = 0.1
+# The common grid is the union of all times, unless that has more points than this and than twice
+# the longest curve. It is then equispaced.
+MAX_UNION_POINTS = 200
+# How far a subject's times may extend beyond the model's domain, as a fraction of its length.
+MAX_OVERSHOOT = 0.1
 
 
 @dataclass(frozen=True, eq=False)
 class Cells:
-    """Each row's values, or None, and its times if the cells are Series."""
+    """A column of curves: each row's values, or None, and its times if the cell is a Series."""
 
     name: str
     index: pd.Index
     values: list[Array | None]
     times: list[Grid | None]
-    indexes: list[pd.Index]  # of the Series, less each that equals the one before
+    indexes: list[pd.Index]  # of the Series, without consecutive duplicates
 
     @classmethod
     def of(cls, column: pd.Series, data: Table) -> "Cells":
-        """They are slow to read, and training does so several times, so the table keeps them."""
+        """Parse a column. That is slow and training repeats it, so the table caches the result."""
         if (key := f"cells of {column.name}") not in data.converted:
             data.converted[key] = cls._read(column)
         cells: Cells = data.converted[key]
@@ -68,7 +69,7 @@ class Cells:
 
     @property
     def labels(self) -> pd.Index | None:
-        """Of the last cell that is a Series."""
+        """The index of the last cell that is a Series."""
         return self.indexes[-1] if self.indexes else None
 
     def where(self, i: int) -> str:
@@ -80,10 +81,11 @@ class Cells:
 
     @property
     def shared(self) -> bool:
+        """Whether all curves are on the same grid."""
         return len({id(self.times[i]) for i in self.present}) <= 1
 
     def stacked(self, width: int, *, ragged: bool) -> Array:
-        """Cells on one grid as a matrix. `width` serves if all are missing, or are padded."""
+        """Stack cells on a common grid. `width` applies if all are missing, and when padding."""
         lengths = {len(cell): i for i, cell in enumerate(self.values) if cell is not None}
         if len(lengths) > 1 and not ragged:
             (a, i), (b, j) = list(lengths.items())[:2]
@@ -92,8 +94,8 @@ class Cells:
                 "with NaN, make each cell a Series indexed by its own times, or write "
                 f"stretch({self.name})."
             )
-        least = width if ragged and self.labels is None else 0
-        matrix = np.full((len(self.values), max(max(lengths, default=width), least)), np.nan)
+        min_width = width if ragged and self.labels is None else 0
+        matrix = np.full((len(self.values), max(max(lengths, default=width), min_width)), np.nan)
         for row, cell in zip(matrix, self.values, strict=True):
             if cell is not None:
                 row[: len(cell)] = cell
@@ -101,35 +103,35 @@ class Cells:
 
     @cached_property
     def timed(self) -> list[tuple[int, Grid, Array]]:
-        """For each row with a curve: its position, its ascending times, and their values."""
-        found: list[tuple[int, Grid, Array]] = []
+        """The row index, ascending times and values of each curve that is present."""
+        curves: list[tuple[int, Grid, Array]] = []
         for i in self.present:
             grid, values = self.times[i], self.values[i]
-            if grid is None or values is None or (found and grid.kind != found[0][1].kind):
+            if grid is None or values is None or (curves and grid.kind != curves[0][1].kind):
                 raise InputTypeError(
                     f"The {self.where(i)} is not a Series indexed by times like the other cells."
                 )
-            order = ascending(grid, f"the {self.where(i)}", least=1)
-            found.append((i, grid.take(order), values[order]))
-        return found
+            order = ascending(grid, f"the {self.where(i)}", min_points=1)
+            curves.append((i, grid.take(order), values[order]))
+        return curves
 
     @cached_property
     def distinct(self) -> tuple[pd.Index, Grid]:
-        """The labels of all cells together, in order of time, and the points that they spell."""
+        """The union of all cells' labels, in order of time, and their grid points."""
         _, first, _ = self.timed[0]
         grids = list(dict.fromkeys(grid for grid in self.times if grid))
         times = replace(first, values=np.concatenate([grid.values for grid in grids]))
-        kept = _distinct(times, np.arange(len(grids)).repeat(list(map(len, grids))))
+        kept = _distinct_positions(times, np.arange(len(grids)).repeat(list(map(len, grids))))
         labels = self.indexes[0].append(self.indexes[1:])
         return labels[kept], times.take(kept)
 
     def at(self, points: Grid) -> "Cells":
-        """The same cells, with each of the `distinct` labels at the corresponding point."""
-        spelled = self.distinct[1].values
-        if points.kind == self.distinct[1].kind and np.array_equal(points.values, spelled):
+        """The cells with each of the `distinct` labels moved to the corresponding point."""
+        current = self.distinct[1].values
+        if points.kind == self.distinct[1].kind and np.array_equal(points.values, current):
             return self
-        order = np.argsort(spelled)
-        ordered = spelled[order]
+        order = np.argsort(current)
+        ordered = current[order]
         moved = {
             grid: points.take(order[np.searchsorted(ordered, grid.values)])
             for grid in set(self.times)
@@ -138,63 +140,69 @@ class Cells:
         return replace(self, times=[grid and moved[grid] for grid in self.times])
 
     def calendar(self) -> tuple[Grid, list[str]]:
-        """Where the `distinct` labels lie when read as a wide table's are, and any doubts."""
-        labels, spelled = self.distinct
-        if spelled.kind == "date":
-            return spelled, []
-        found = Labels.read(labels, pooled=True)
-        return (found.grid, found.doubts) if found.grid else (spelled, [])
+        """Parse the `distinct` labels like column names. Returns their grid and any warnings."""
+        labels, literal = self.distinct
+        if literal.kind == "date":
+            return literal, []
+        parsed = Labels.read(labels, pooled=True)
+        return (parsed.grid, parsed.warnings) if parsed.grid else (literal, [])
 
     def each_unwrapped(self) -> "Cells":
-        """The same cells, with each one's times of day counted on from its own start."""
-        return replace(self, times=[grid and unwrapped_alone(grid) for grid in self.times])
+        """The cells with each curve's times of day unwrapped from its own start."""
+        return replace(self, times=[grid and unwrapped_for_subject(grid) for grid in self.times])
 
     def wraps_durations(self) -> bool:
-        """Whether `each_unwrapped` moves any that are not clock times."""
-        moves = (grid and unwrapped_alone(grid) is not grid for grid in dict.fromkeys(self.times))
+        """Whether the times are durations, not clock times, and `each_unwrapped` changes any."""
+        moves = (
+            grid and unwrapped_for_subject(grid) is not grid for grid in dict.fromkeys(self.times)
+        )
         return are_durations(self.indexes[0]) and any(moves)
 
     def common_grid(self, points: Grid) -> Grid:
-        """For curves whose `distinct` labels lie at these points."""
+        """The model's grid for curves whose `distinct` labels lie at these points."""
         union = np.unique(points.values)
-        most = max(MOST_POINTS, 2 * max(map(len, self.indexes)))
-        values = union if len(union) <= most else np.linspace(union[0], union[-1], most)
+        max_points = max(MAX_UNION_POINTS, 2 * max(map(len, self.indexes)))
+        values = union if len(union) <= max_points else np.linspace(union[0], union[-1], max_points)
         return replace(points, values=values)
 
     def interpolated(self, target: Grid) -> tuple[Array, Array, Array]:
-        """The curves on `target`, each one's count of NaN, and the share of it that is made up."""
+        """Interpolate linearly onto `target`.
+
+        Returns the curves, the number of NaN in each, and the fraction of each that is imputed.
+        """
         points, count = target.values, len(self.values)
         check_allocation((count, len(points)), f"Curve {self.name!r}", "Give a coarser grid=.")
         matrix, length = np.full((count, len(points)), np.nan), points[-1] - points[0]
-        gaps, shares = np.zeros(count, np.int64), np.zeros(count)
+        gaps, fractions = np.zeros(count, np.int64), np.zeros(count)
         for i, grid, values in self.timed:
-            check_reach(grid, target, self.where(i))
+            check_within_domain(grid, target, self.where(i))
             if np.isinf(values).any():
                 raise InputError(f"The {self.where(i)} has an infinite value. Set it to NaN.")
-            seen = ~np.isnan(values)
-            if seen.any():
-                times = grid.values[seen]
-                matrix[i] = np.interp(points, times, values[seen])
-                gaps[i] = (~seen).sum()
+            observed = ~np.isnan(values)
+            if observed.any():
+                times = grid.values[observed]
+                matrix[i] = np.interp(points, times, values[observed])
+                gaps[i] = (~observed).sum()
                 covered = np.ptp(times.clip(points[0], points[-1])) / length
-                shares[i] = max(1 - covered, 1 - seen.mean())
-        return matrix, gaps, shares
+                fractions[i] = max(1 - covered, 1 - observed.mean())
+        return matrix, gaps, fractions
 
 
-def _distinct(times: Grid, curves: Array) -> Array:
-    """The position of each distinct time among those of some curves, in order of time.
+def _distinct_positions(times: Grid, curves: Array) -> Array:
+    """The index of each distinct time among the pooled times of some curves, in order of time.
 
-    That is from their common start, if from there they run evenly past the end of a cycle.
+    The order begins at the curves' common start. Durations are rotated so only if they wrap
+    regularly.
     """
     points, firsts = np.unique(times.values, return_index=True)
-    turned = np.roll(firsts, -np.searchsorted(points, common_start(times.values, curves)))
-    return turned if times.kind != "duration" or wrap_evidence(times.take(turned))[0] else firsts
+    rotated = np.roll(firsts, -np.searchsorted(points, common_start(times.values, curves)))
+    return rotated if times.kind != "duration" or wrap_evidence(times.take(rotated))[0] else firsts
 
 
-def check_reach(times: Grid, target: Grid, where: str) -> None:
-    """Refuse a curve whose ascending times run far past the model's domain."""
+def check_within_domain(times: Grid, target: Grid, where: str) -> None:
+    """Raise if a curve's ascending times extend too far beyond the model's domain."""
     first, last = target.values[[0, -1]]
-    if times.kind != target.kind or times.overshoot(target.values) > REACH * (last - first):
+    if times.kind != target.kind or times.overshoot(target.values) > MAX_OVERSHOOT * (last - first):
         raise InputError(
             f"The {where} runs from {times.domain()}, outside the model's domain, "
             f"{target.domain()}. Convert its times, or cut it to that domain."
@@ -218,20 +226,25 @@ def _cell_values(cell: Any, name: Hashable, row: Hashable) -> Array | None:
 
 
 def _in_time_order(times: pd.Index, grid: Grid, subjects: Array) -> Array:
-    """A long table's rows by subject and time, or in their own order if they run past midnight.
+    """The order of a long table's rows: by subject and time, or as given if the times wrap.
 
-    Order is weak evidence, since baseline rows are often appended last. So the times must also
-    leave a hole that wrapping closes, or else fill the cycle with each subject's rows together.
+    Row order is weak evidence of a wrap, since baseline rows are often appended last. So the times
+    must also leave a hole that unwrapping closes, or else fill the period with each subject's rows
+    contiguous.
     """
     rows = np.argsort(subjects, kind="stable")
-    given, curves = grid.take(rows), subjects[rows]
-    if grid.kind != "date" and start_apart(given.values, curves):
-        pooled = _distinct(given, curves)
-        if given.values[pooled[0]] > given.values.min():
-            runs = [_as_labelled(times[rows[pooled]], given.take(pooled))]
-        else:  # Times of day may have no common start, as those of shifts do.
-            each = np.split(given.values, np.flatnonzero(np.diff(curves)) + 1)
-            runs = [Grid(own, grid.kind) for own in each if own[-1] < own[0] and len(own) > 3]
+    grouped, curves = grid.take(rows), subjects[rows]
+    if grid.kind != "date" and wrap_individually(grouped.values, curves):
+        pooled = _distinct_positions(grouped, curves)
+        if grouped.values[pooled[0]] > grouped.values.min():
+            runs = [_parsed_as_labels(times[rows[pooled]], grouped.take(pooled))]
+        else:  # Times of day may have no common start, as with shift work.
+            by_subject = np.split(grouped.values, np.flatnonzero(np.diff(curves)) + 1)
+            runs = [
+                Grid(values, grid.kind)
+                for values in by_subject
+                if values[-1] < values[0] and len(values) > 3
+            ]
             runs = runs if grid.kind == "duration" else []
         is_even, has_hole = 2 * np.sum([(False, False), *map(wrap_evidence, runs)], 0) > len(runs)
         if has_hole or (is_even and (np.diff(subjects) >= 0).all()):
@@ -239,24 +252,24 @@ def _in_time_order(times: pd.Index, grid: Grid, subjects: Array) -> Array:
     return np.lexsort([grid.values, subjects])
 
 
-def _as_labelled(labels: pd.Index, spelled: Grid) -> Grid:
-    """The points with 0730 as a time of day where a wide table's would be, but not counted on."""
-    read = Labels.read(labels).grid
-    if read is None or read.kind == spelled.kind or not read.cycle:
-        return spelled
-    return Grid(read.values % read.cycle, read.kind)
+def _parsed_as_labels(labels: pd.Index, literal: Grid) -> Grid:
+    """The points, with 0730 read as a time of day if column names would be, but not unwrapped."""
+    parsed = Labels.read(labels).grid
+    if parsed is None or parsed.kind == literal.kind or not parsed.cycle:
+        return literal
+    return Grid(parsed.values % parsed.cycle, parsed.kind)
 
 
 def curves_from_long(data: Any, id: Hashable, time: Hashable, value: Hashable) -> pd.Series:
-    """Gather a long table into one curve for each subject.
+    """Gather a long-format table into one curve for each subject.
 
     Parameters
     ----------
     data : DataFrame, Polars or Arrow table, or dict
         One row for each measurement.
     id, time, value : column names
-        Who was measured, when (numbers, dates, times of day or durations), and the result. Times
-        that start again at midnight or New Year need each subject's rows in order of time.
+        The subject, the time (numbers, dates, times of day or durations) and the measurement. Times
+        that wrap at midnight or New Year need each subject's rows in chronological order.
 
     Returns
     -------

@@ -1,4 +1,4 @@
-"""A curve as a term takes it: found in the data, put on one grid, and transformed."""
+"""A functional covariate as a term uses it: located in the data, on one grid, and transformed."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -17,7 +17,7 @@ from .grids import GRID_KINDS, Grid, ascending, given_grid
 from .source import CurveReading, CurveSource
 from .stretch import Stretch
 from .transform_calls import TRANSFORMS, load_transforms, save_transforms, transforms_of
-from .transforms import Completion, Transform, applied, transformed
+from .transforms import Completion, Transform, apply_transforms, transformed
 from .trapezoid import unit_points
 
 
@@ -43,9 +43,9 @@ class Curve:
     text: str  # as written, with its transforms
     source: CurveSource
     transforms: list[Transform]
-    columns: list[str]  # those of the data's own frame that it takes
-    left_out: list[str] = field(default_factory=list)  # columns that look as if they belong
-    array_grid: Grid | None = None  # where a bare array's columns lie, if not on the model's grid
+    columns: list[str]  # the columns of the data's frame that it uses
+    left_out: list[str] = field(default_factory=list)  # columns that seem to belong to it
+    array_grid: Grid | None = None  # the grid of a bare array, if it differs from the model's
 
     @classmethod
     def of(
@@ -57,18 +57,20 @@ class Curve:
         spoken_for: set[str],
     ) -> "Curve":
         name, run = argument.name, argument.run
-        given = None if grid is None else given_grid(grid, repr(name))
+        user_grid = None if grid is None else given_grid(grid, repr(name))
         ragged = any(call.name == Stretch.kind and not call.function for call in argument.calls)
-        source, labels = CurveSource.learn(name, run, given, data, scope, spoken_for, ragged=ragged)
+        source, labels = CurveSource.learn(
+            name, run, user_grid, data, scope, spoken_for, ragged=ragged
+        )
         transforms, text = transforms_of(argument, source.sorted_grid.values), argument.text
         if labels is None:
             return cls(text, source, transforms, [])
-        if run == ALL_NUMBERED:  # It is named as if its ends had been written.
+        if run == ALL_NUMBERED:  # Name it as if its ends had been written out.
             ends = np.argsort(source.grid.values)[[0, -1]]
             source = replace(source, name=":".join(labels.names[k] for k in ends))
             text = text.replace(name, source.name, 1)
-        others = left_out(name, run, labels, data)
-        return cls(text, source, transforms, labels.names, others)
+        omitted = left_out(name, run, labels, data)
+        return cls(text, source, transforms, labels.names, omitted)
 
     @property
     def width(self) -> int:
@@ -76,58 +78,66 @@ class Curve:
 
     @property
     def _completion(self) -> Completion | None:
-        return next((each for each in self.transforms if isinstance(each, Completion)), None)
+        return next((step for step in self.transforms if isinstance(step, Completion)), None)
 
     @cached_property
     def grid(self) -> Grid:
-        """That of the transformed values."""
+        """The grid of the transformed values."""
         measured = self.source.sorted_grid
         return self._completion.grid_for(measured) if self._completion else measured
 
     @cached_property
     def points(self) -> Array:
+        """The grid rescaled to [0, 1]."""
         return unit_points(self.grid.values)
 
     @property
     def identity(self) -> tuple[str, ...]:
-        """Equal for the same values, however the columns were named."""
-        steps = [each.identity for each in self.transforms]
+        """A key that is equal for curves with the same values, however they were written."""
+        steps = [step.identity for step in self.transforms]
         return (*(self.source.columns or [self.source.name]), *steps)
 
     @property
     def waiting(self) -> int | None:
-        """The position of the first transform that has yet to learn from the training rows."""
-        return next((k for k, each in enumerate(self.transforms) if each.waits), None)
+        """The index of the first transform that is not yet fitted to the training rows."""
+        return next((k for k, step in enumerate(self.transforms) if step.needs_totals), None)
 
     def totals(
-        self, found: CurveReading, values: Array, usable: Array, weights: Array, counts: Array
+        self, reading: CurveReading, values: Array, usable: Array, weights: Array, counts: Array
     ) -> Any:
-        """What that learns from, given all that `read` gave. It adds up over partitions."""
-        if (at := self.waiting) is None:
+        """That transform's sufficient statistics, from the results of `read`. They are additive."""
+        if (index := self.waiting) is None:
             return 0
-        return self.transforms[at].totals(values, found.visits, usable, weights, counts)
+        return self.transforms[index].totals(values, reading.visits, usable, weights, counts)
 
     def with_totals(self, totals: Any) -> "Curve":
-        if (at := self.waiting) is None:
+        """The curve with its first unfitted transform fitted to `totals`."""
+        if (index := self.waiting) is None:
             return self
         transforms = list(self.transforms)
-        transforms[at] = transforms[at].with_totals(totals, self.grid, self.text)
+        transforms[index] = transforms[index].with_totals(totals, self.grid, self.text)
         return replace(self, transforms=transforms)
 
     def read(self, data: Table, scope: Mapping[str, Any]) -> tuple[CurveReading, Array]:
-        """The curves as they were measured, and their values after the transforms."""
-        ready, grid = self.transforms[: self.waiting], self.grid.values
+        """The curves as measured, and their values after the transforms that are fitted so far."""
+        fitted, grid = self.transforms[: self.waiting], self.grid.values
         if (completion := self._completion) is None:
-            found = self.source.read(data, scope, self.array_grid)
-            return found, transformed(found.values, ready, grid, found.empty, data, self.text)
-        at = self.transforms.index(completion)
-        found = self.source.read_visits(data, scope, self.array_grid, completion)
-        visits = found.visits
+            reading = self.source.read(data, scope, self.array_grid)
+            return reading, transformed(
+                reading.values, fitted, grid, reading.empty, data, self.text
+            )
+        index = self.transforms.index(completion)
+        reading = self.source.read_visits(data, scope, self.array_grid, completion)
+        visits = reading.visits
         assert visits
-        own = applied(visits.values[:, None], ready[:at], grid, visits.rows, data, self.text)
-        found = replace(found, visits=(visits := replace(visits, values=own[:, 0])))
+        pointwise = apply_transforms(
+            visits.values[:, None], fitted[:index], grid, visits.rows, data, self.text
+        )
+        reading = replace(reading, visits=(visits := replace(visits, values=pointwise[:, 0])))
         values = completion.complete(visits, grid)
-        return found, transformed(values, ready[at + 1 :], grid, found.empty, data, self.text)
+        return reading, transformed(
+            values, fitted[index + 1 :], grid, reading.empty, data, self.text
+        )
 
     def input_name(self, position: int) -> str:
         return f"{self.text!r} at {self.grid.name(position)}"
@@ -166,8 +176,8 @@ class Curve:
     @classmethod
     def load(cls, saved: Saved) -> "Curve":
         grid = Grid(saved["grid"], saved["grid_kind"], saved["time_zone"], saved.get("cycle"))
-        ascending(grid, saved["name"])  # refuses a repeated point
-        grid.index()  # and an unknown time zone
+        ascending(grid, saved["name"])  # raises for a repeated point
+        grid.index()  # raises for an unknown time zone
         source = CurveSource(
             name=saved["name"],
             run=saved["run"],

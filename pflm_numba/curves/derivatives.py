@@ -1,4 +1,9 @@
-"""Savitzky-Golay derivatives, on grids that may be uneven or have bands removed."""
+"""Savitzky-Golay derivatives, on grids that may be irregular or have bands removed.
+
+At each point t, a polynomial p(s) = sum of a_k (s - t)^k is fitted by least squares to the `window`
+nearest points. The derivative of order d is p^(d)(t) = d! a_d, which is linear in the values
+(Savitzky and Golay, 1964).
+"""
 
 import math
 
@@ -9,39 +14,42 @@ from ..common.arrays import Array
 from .gaps import removed_bands
 
 
-def stretches(grid: Array) -> list[Array]:
-    """The positions of each unbroken part of an ascending grid."""
+def grid_segments(grid: Array) -> list[Array]:
+    """The indices of each segment of an ascending grid, between its removed bands."""
     return np.split(np.arange(len(grid)), removed_bands(grid) + 1)
 
 
 def derivative(values: Array, grid: Array, order: int, window: int, degree: int) -> Array:
-    """For each curve and point, the derivative of a polynomial fitted to the nearest points.
+    """The Savitzky-Golay derivative of each row of `values`.
 
-    No window reaches across a removed band. A shorter stretch is one window.
+    No window spans a removed band. A segment shorter than `window` is fitted as a single window.
     """
     from scipy.signal import savgol_filter
 
     result = np.empty(values.shape)
-    for places in stretches(grid):
-        part, steps = slice(places[0], places[-1] + 1), np.diff(grid[places])
-        if len(places) >= window and np.ptp(steps) <= 1e-9 * steps[0]:
-            # SciPy takes a filter for symmetric if its weights are tiny, so the step comes after.
+    for indices in grid_segments(grid):
+        part, steps = slice(indices[0], indices[-1] + 1), np.diff(grid[indices])
+        if len(indices) >= window and np.ptp(steps) <= 1e-9 * steps[0]:
+            # SciPy treats a filter with tiny weights as symmetric, so divide by the step
+            # afterwards.
             per_step = savgol_filter(values[:, part], window, degree, order)
             result[:, part] = per_step / steps.mean() ** order
         else:
-            size = min(window, len(places))
+            size = min(window, len(indices))
             weights = _local_polynomials(grid[part], order, size, min(degree, size - 1))
             result[:, part] = values[:, part] @ weights.T
     return result
 
 
 def _local_polynomials(grid: Array, order: int, window: int, degree: int) -> sparse.csr_array:
-    """The same filter for any spacing, as (point, point that it draws on)."""
+    """The Savitzky-Golay filter for any spacing, as a sparse (output point, input point) matrix."""
     count = len(grid)
-    near = (np.arange(count) - window // 2).clip(0, count - window)[:, None] + np.arange(window)
-    offsets = grid[near] - grid[:, None]
-    reach = np.abs(offsets).max(axis=1, keepdims=True).clip(1e-300)
-    powers = (offsets / reach)[..., None] ** np.arange(degree + 1)
-    weights = np.linalg.pinv(powers)[:, order] * math.factorial(order) / reach**order
-    places = np.repeat(np.arange(count), window), near.ravel()
-    return sparse.csr_array((weights.ravel(), places), (count, count))
+    neighbours = (np.arange(count) - window // 2).clip(0, count - window)[:, None] + np.arange(
+        window
+    )
+    offsets = grid[neighbours] - grid[:, None]
+    scale = np.abs(offsets).max(axis=1, keepdims=True).clip(1e-300)
+    vandermonde = (offsets / scale)[..., None] ** np.arange(degree + 1)
+    weights = np.linalg.pinv(vandermonde)[:, order] * math.factorial(order) / scale**order
+    coordinates = np.repeat(np.arange(count), window), neighbours.ravel()
+    return sparse.csr_array((weights.ravel(), coordinates), (count, count))

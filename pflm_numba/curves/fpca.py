@@ -1,11 +1,12 @@
-"""fpca(X): each curve's best linear prediction from its own noisy points.
+"""fpca(X): the best linear prediction of each curve from its sparse, noisy observations.
 
-A curve is m(t) + u'f(t), with standard normal scores u, and is measured with independent noise of
-variance v. With F the factors f at its own times and y its values there, the prediction has
+A curve is m(t) + u'f(t), with standard normal scores u, and is observed with independent noise of
+variance v. Let F hold the factors f at the curve's times, and y its values there. Then
 
-    u = (F'F + v I)^-1 F'(y - m).
+    E[u | y] = (F'F + v I)^-1 F'(y - m).
 
-`sparse_covariance.py` learns m, f and v, and `mean_curve.py` the detail of m.
+This is the conditional expectation of PACE (Yao, Müller and Wang, 2005). `sparse_covariance.py`
+estimates m, f and v, and `mean_curve.py` the fine structure of m.
 """
 
 from collections.abc import Iterator
@@ -20,41 +21,41 @@ from ..common.fields import Fields, Floats, Number
 from ..errors import InputError, counted, warn
 from .grids import Grid
 from .mean_curve import robust_mean
-from .sparse_covariance import Process, learned_process
+from .sparse_covariance import Process, estimate_process
 from .transforms import Completion
 from .visits import Visits
 
-# It learns from at most so many curves. With more, the error of what it learns is far below that of
-# a few visits.
-MOST_CURVES = 10_000
-LEAST_REPEATED = 5  # curves with several visits, which alone tell covariance from noise
-LEAST_SHARE = 0.1  # of the noise's variance. Pure noise can pass for nearly so much smooth shape.
-LEAST_BULK = 0.25  # of the domain. In less, the visits have only two or three of its functions.
+# The largest sample used for estimation. Beyond it, estimation error is negligible beside the error
+# of predicting a curve from a few observations.
+MAX_CURVES = 10_000
+MIN_REPEATED = 5  # curves with repeated measures, which alone separate covariance from noise
+MIN_SIGNAL_TO_NOISE = 0.1  # as a ratio of variances; pure noise can reach nearly this
+MIN_COVERAGE = 0.25  # of the domain; a shorter interval resolves only two or three basis functions
 
 
 @dataclass(frozen=True, eq=False)
 class CurveSample:
-    """Training curves, picked by their content so that neither order nor partitions matter."""
+    """Training curves, subsampled by a hash of their values to ignore order and partitioning."""
 
     visits: Visits
-    copies: Array
+    copies: Array  # the frequency weight of each curve
 
     def thinned(self) -> "CurveSample":
         visits = self.visits
-        if visits.count <= MOST_CURVES:
+        if visits.count <= MAX_CURVES:
             return self
         keys = pd.util.hash_array(np.bincount(visits.rows, visits.values + visits.times))
-        rows = np.sort(np.argsort(keys, kind="stable")[:MOST_CURVES])
+        rows = np.sort(np.argsort(keys, kind="stable")[:MAX_CURVES])
         return CurveSample(visits.take(rows), self.copies[rows])
 
     def __add__(self, other: "CurveSample") -> "CurveSample":
-        visits = self.visits.followed_by(other.visits)
+        visits = self.visits.concatenated(other.visits)
         return CurveSample(visits, np.append(self.copies, other.copies)).thinned()
 
 
 @dataclass(frozen=True, eq=False)
 class Fpca(Completion):
-    kind, least = "fpca", 1
+    kind, min_visits = "fpca", 1
     caveat = (
         "What fpca() cannot know of a curve counts as noise, the same in every row. Intervals take "
         "the mean and covariance that it learned as known."
@@ -65,7 +66,7 @@ class Fpca(Completion):
         "noise": Number(1e-300, finite=True),
     }
 
-    mean: Array | None = None  # until it is learned, as are the next
+    mean: Array | None = None  # None until fitted, like `factors`
     factors: Array | None = None
     noise: float = 1.0
 
@@ -74,7 +75,7 @@ class Fpca(Completion):
         return self.kind
 
     @property
-    def waits(self) -> bool:
+    def needs_totals(self) -> bool:
         return self.mean is None
 
     def totals(
@@ -85,21 +86,21 @@ class Fpca(Completion):
 
     def with_totals(self, totals: CurveSample, grid: Grid, text: str) -> "Fpca":
         visits, copies = totals.visits, totals.copies
-        if (repeated := np.count_nonzero(visits.counts > 1)) < LEAST_REPEATED:
+        if (repeated := np.count_nonzero(visits.counts > 1)) < MIN_REPEATED:
             raise InputError(
-                f"{text} needs {LEAST_REPEATED} curves with two values or more, to tell their "
+                f"{text} needs {MIN_REPEATED} curves with two values or more, to tell their "
                 f"shapes from noise, but there are {repeated}. Use the values as scalars."
             )
         weights = copies[visits.rows]
-        mean, is_far = robust_mean(visits.times, visits.values, weights, grid.values)
-        usual = visits.entries(~is_far)
-        spread = np.ptp(usual.values - np.interp(usual.times, grid.values, mean))
-        if spread <= 1e-12 * np.abs(usual.values).max():
+        mean, is_outlier = robust_mean(visits.times, visits.values, weights, grid.values)
+        inliers = visits.entries(~is_outlier)
+        spread = np.ptp(inliers.values - np.interp(inliers.times, grid.values, mean))
+        if spread <= 1e-12 * np.abs(inliers.values).max():
             raise InputError(f"{text} needs values that vary between the curves. Remove it.")
-        for doubt in _doubts(visits, is_far, grid, text):
-            warn(doubt)
-        process = learned_process(usual, copies, grid.values, mean)
-        if np.square(process.factors).sum(axis=0).mean() < LEAST_SHARE * process.noise:
+        for message in _warnings(visits, is_outlier, grid, text):
+            warn(message)
+        process = estimate_process(inliers, copies, grid.values, mean)
+        if np.square(process.factors).sum(axis=0).mean() < MIN_SIGNAL_TO_NOISE * process.noise:
             warn(
                 f"{text} finds hardly any smooth variation between the curves, and takes nearly "
                 "all for noise. If they have sharp detail, drop fpca()."
@@ -113,18 +114,18 @@ class Fpca(Completion):
         return np.where(visits.counts[:, None], self.mean + scores @ self.factors, np.nan)
 
 
-def _doubts(visits: Visits, is_far: Array, grid: Grid, text: str) -> Iterator[str]:
-    if is_far.any():
-        worst = np.argmax(is_far * np.abs(visits.values - np.median(visits.values)))
+def _warnings(visits: Visits, is_outlier: Array, grid: Grid, text: str) -> Iterator[str]:
+    if is_outlier.any():
+        worst = np.argmax(is_outlier * np.abs(visits.values - np.median(visits.values)))
         time = replace(grid, values=visits.times).name(int(worst))
         yield (
-            f"{text} finds {counted(int(is_far.sum()), 'value')} far from the others, such as "
+            f"{text} finds {counted(int(is_outlier.sum()), 'value')} far from the others, such as "
             f"{visits.values[worst]:.6g} at {time}. It does not learn from those, but they "
             "still shape their own curves, and so the fit. Correct them, set them to NaN, or "
             "transform skewed values, as in fpca(np.log(X))."
         )
     bulk = replace(grid, values=np.quantile(visits.times, [0.01, 0.99]))
-    if np.ptp(bulk.values) < LEAST_BULK * np.ptp(grid.values):
+    if np.ptp(bulk.values) < MIN_COVERAGE * np.ptp(grid.values):
         yield (
             f"{text} runs from {grid.domain()}, but nearly all visits lie from {bulk.domain()}, "
             "where it then sees little detail. Correct or drop the far times."

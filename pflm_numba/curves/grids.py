@@ -1,4 +1,4 @@
-"""Grids, from numbers, dates, times and the names of columns."""
+"""Grids of observation points, parsed from numbers, dates, times and column names."""
 
 import datetime
 import re
@@ -12,7 +12,7 @@ import pandas as pd
 
 from ..common.arrays import Array
 from ..errors import InputError, listed, shown, warn
-from ..frames.column_names import check_numerals, spelled_points
+from ..frames.column_names import check_numerals, parse_points
 from ..frames.tables import name_of
 
 EPOCH = pd.Timestamp(0)
@@ -25,12 +25,12 @@ TEXT_DATES = (
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """Points as floats: dates count days, and durations and times of day count hours."""
+    """Observation points as floats: dates in days, and durations and times of day in hours."""
 
     values: Array
     kind: str = "number"
     zone: str | None = None
-    cycle: float | None = None  # the length of the day or year whose end the points count on past
+    cycle: float | None = None  # the period, if the points were unwrapped; see `calendars`
 
     def __len__(self) -> int:
         return len(self.values)
@@ -39,7 +39,7 @@ class Grid:
         return replace(self, values=self.values[positions])
 
     def continued(self, count: int) -> "Grid | None":
-        """An even grid with so many points instead. An uneven one cannot say where those lie."""
+        """An equispaced grid continued or cut to `count` points. None if the grid is irregular."""
         steps = np.diff(self.values)
         if np.ptp(steps) > 1e-6 * abs(steps[0]):
             return None
@@ -58,7 +58,7 @@ class Grid:
         return dates.tz_localize("UTC").tz_convert(_readable_zone(self.zone))
 
     def name(self, position: int) -> str:
-        """Of one point, for a message."""
+        """One point as text, for messages."""
         (point,) = self.take([position]).index()
         return f"{point:g}" if self.kind == "number" else str(point)
 
@@ -67,7 +67,7 @@ class Grid:
         return " to ".join(f"{end:g}" if self.kind == "number" else name_of(end) for end in ends)
 
     def aligned(self, target: "Grid", what: str) -> "Grid":
-        """The same points, counted on past the end of any cycle of `target`."""
+        """The same points, unwrapped as `target` is. Warns if only one of them has a time zone."""
         if self.kind != target.kind or not len(self) or not np.isfinite(self.values).all():
             return self
         if target.cycle:
@@ -83,11 +83,11 @@ class Grid:
         return self
 
     def overshoot(self, points: Array) -> float:
-        """How far it runs past the ends of some ascending points."""
+        """How far the grid extends beyond the range of some ascending points."""
         return float(max(points[0] - self.values.min(), self.values.max() - points[-1], 0))
 
     def shares_of(self, wanted: "Grid", what: str, term: str) -> Array:
-        """Where some points lie on this ascending grid, from 0 to 1. The rest is for messages."""
+        """Rescale `wanted` so that this ascending grid spans [0, 1]. The names are for errors."""
         values = wanted.aligned(self, what).values - self.values[0]
         if self.kind == "duration" and self.values[0] < 24 < self.values[-1]:  # past midnight
             values = np.where(values < 0, values + 24, values)
@@ -98,18 +98,18 @@ class Grid:
 
 
 def nearest_positions(wanted: Array, points: Array) -> Array:
-    """For each wanted value, the position of the nearest among some ascending points."""
+    """The index of the nearest of the ascending `points`, for each wanted value."""
     return np.asarray(np.interp(wanted, points, np.arange(len(points))).round(), np.int64)
 
 
 def _days(stamps: Any) -> Array:
-    """Since the epoch, in UTC if they have a zone."""
+    """Days since the epoch, in UTC if the timestamps have a time zone."""
     spans = pd.to_datetime(stamps, utc=True).tz_localize(None) - EPOCH
     return np.array(spans / pd.Timedelta(days=1))
 
 
 def _zone_name(stamp: Any) -> str | None:
-    """A name that pandas reads as the stamp's time zone; failing that, its offset from UTC."""
+    """A name for the stamp's time zone that pandas can parse, or else its offset from UTC."""
     if getattr(stamp, "tzinfo", None) is None:
         return None
     name = _readable_zone(str(stamp.tzinfo))
@@ -122,29 +122,29 @@ def _zone_name(stamp: Any) -> str | None:
 
 
 def _readable_zone(name: str) -> str:
-    """dateutil's zones print as the file that they were read from."""
-    found = re.fullmatch(r"tzfile\('(?:.*zoneinfo[^/]*/)?(.*)'\)", name)
-    return f"dateutil/{found[1]}" if found else name
+    """Translate the repr of a dateutil time zone, which is a file path, into pandas' name."""
+    match = re.fullmatch(r"tzfile\('(?:.*zoneinfo[^/]*/)?(.*)'\)", name)
+    return f"dateutil/{match[1]}" if match else name
 
 
-def last_parts(labels: Iterable[object]) -> list[Any]:
-    """The labels, or of a MultiIndex their last level."""
+def last_level(labels: Iterable[object]) -> list[Any]:
+    """The labels, or the last level of a MultiIndex."""
     return [label[-1] if isinstance(label, tuple) else label for label in pd.Index(labels).tolist()]
 
 
 def grid_of(labels: Iterable[object]) -> Grid | None:
-    """The grid that some labels spell, or None if they are not all numbers, dates or times."""
+    """Parse labels as a grid. Returns None unless all are numbers, dates or times."""
     if getattr(getattr(labels, "dtype", None), "kind", "O") in "fiu":
         return Grid(np.array(labels, float))
-    # A long table has an index for each subject, which is slow to read stamp by stamp.
+    # Fast paths, since a long table has an index for each subject.
     if isinstance(labels, pd.TimedeltaIndex):
         return Grid(labels.to_numpy() / np.timedelta64(1, "h"), "duration")
     if isinstance(labels, pd.DatetimeIndex) and len(labels):
         return Grid(_days(labels), "date", _zone_name(labels[0]))
-    cells = last_parts(labels)
+    cells = last_level(labels)
     if cells and all(isinstance(cell, str) for cell in cells):
         names = list(map(name_of, cells))
-        points = spelled_points(names)
+        points = parse_points(names)
         if points is None:
             return None
         check_numerals(points, names)
@@ -161,6 +161,7 @@ def grid_of(labels: Iterable[object]) -> Grid | None:
 
 
 def given_grid(value: Any, what: str) -> Grid:
+    """Parse and validate the user's `grid=`."""
     try:
         grid = grid_of(value) if np.ndim(value) == 1 and len(value) else None
     except InputError:
@@ -177,9 +178,9 @@ def given_grid(value: Any, what: str) -> Grid:
     return grid
 
 
-def ascending(grid: Grid, what: str, least: int = 2) -> Array:
-    """The order that sorts a grid, which must have no repeats."""
-    if len(grid) < least:
+def ascending(grid: Grid, what: str, min_points: int = 2) -> Array:
+    """The permutation that sorts a grid. Raises if points are too few, repeated or not finite."""
+    if len(grid) < min_points:
         raise InputError(f"{what} has {len(grid)} grid point(s); a curve needs at least two.")
     if not (np.abs(grid.values) < 1e100).all():
         raise InputError(f"The grid of {what} has a missing or infinite point. Drop that point.")

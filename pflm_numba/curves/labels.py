@@ -1,4 +1,4 @@
-"""From the labels of a curve's columns, and any `grid=`, to where each column lies."""
+"""The grid point of each column of a curve, from the column labels and any `grid=`."""
 
 import datetime
 import re
@@ -14,18 +14,18 @@ from ..errors import listed, warn
 from ..frames.column_names import (
     Point,
     check_numerals,
-    likely_repeats,
-    renamed_repeat,
-    spelled_points,
+    likely_duplicates,
+    parse_points,
+    renamed_duplicate_message,
     split_name,
 )
 from ..frames.tables import name_of
-from .calendars import compact_times, hidden_restart, restart, unwrapped
-from .grids import Grid, grid_of, last_parts, nearest_positions
+from .calendars import compact_times, sorted_wrap_gap, unwrapped, wrap_index
+from .grids import Grid, grid_of, last_level, nearest_positions
 
-# Up to three points at an end are strays if they lie this many steps from the rest.
-STRAY_STEPS = 20
-# Labels within this fraction of the least step are equal but for float32 or printed decimals.
+# Up to three points at either end are outlying if they lie this many steps from the others.
+OUTLIER_STEPS = 20
+# Labels within this fraction of the smallest step differ only by rounding, to float32 or in print.
 SAME_POINT = 0.01
 WRAPPED_DURATIONS = "Its durations start again, so they are counted on past 24 hours."
 
@@ -36,16 +36,16 @@ class Labels:
 
     names: list[str]
     grid: Grid | None  # None if the names are not all numbers, dates or times
-    doubts: list[str] = field(default_factory=list)  # how the grid may be misread
+    warnings: list[str] = field(default_factory=list)  # warnings that the grid may be misread
 
     @classmethod
     def read(cls, labels: Collection[object], *, pooled: bool = False) -> "Labels":
-        """`pooled` labels are the times of many curves together, each of which has its own.
+        """Parse column labels or, if `pooled`, the union of many curves' own times.
 
-        Those may be far apart. And 0730 stays a number, since a new curve's few times could not
-        show that it is a time.
+        Pooled times may be far apart without a warning. Among them 0730 stays a number, since the
+        few times of a new curve could not show that it is a time of day.
         """
-        parts = last_parts(labels)
+        parts = last_level(labels)
         names = list(map(name_of, labels.tolist() if isinstance(labels, pd.Index) else labels))
         if not all(isinstance(part, str) for part in parts):
             is_flat = (
@@ -55,11 +55,11 @@ class Labels:
             )
             grid = grid_of(labels if is_flat else parts)
             texts = names if is_flat else list(map(name_of, parts))
-            found = cls._of_grid(names, grid, texts, [], pooled=pooled)
-            if found.grid and found.grid.cycle and are_durations(parts):
-                found.doubts.append(WRAPPED_DURATIONS)
-            return found
-        points = spelled_points(list(map(name_of, parts))) if parts else None
+            result = cls._of_grid(names, grid, texts, [], pooled=pooled)
+            if result.grid and result.grid.cycle and are_durations(parts):
+                result.warnings.append(WRAPPED_DURATIONS)
+            return result
+        points = parse_points(list(map(name_of, parts))) if parts else None
         if not points:
             return cls._of_grid(names, None, [], [])
         return cls.of_points(names, points, pooled=pooled)
@@ -68,23 +68,26 @@ class Labels:
     def of_points(
         cls, names: list[str], points: list[Point], *, named_run: bool = False, pooled: bool = False
     ) -> "Labels":
-        """From the columns' names, and the point that each spells.
+        """Build the grid from the column names and their parsed points.
 
-        With `named_run`, the formula has said where the columns start and end.
+        `named_run` means that the formula names the first and last columns.
         """
         check_numerals(points, names)
-        doubts = []
+        warnings = []
         if points[0].style.kind == "number":
-            doubts = [renamed_repeat(names[k]) for k in likely_repeats(points)[:1]]
+            warnings = [renamed_duplicate_message(names[k]) for k in likely_duplicates(points)[:1]]
             values = np.sort([point.value for point in points])
-            # Lags count back from zero. Far from it, a hyphen more likely joins name and number.
-            if points[0].style.joint == "" and values[-1] < -3 * np.diff(values).max(initial=0) < 0:
-                doubts.append(f"The hyphen in {names[0]!r} is read as a minus sign.")
+            # Lags count back from zero. Far from zero, a hyphen is more likely a separator.
+            if (
+                points[0].style.separator == ""
+                and values[-1] < -3 * np.diff(values).max(initial=0) < 0
+            ):
+                warnings.append(f"The hyphen in {names[0]!r} is read as a minus sign.")
             elif re.fullmatch(r"(19|20)\d\d-\d\d", names[0]):
-                doubts.append(f"{names[0]!r} is read as a negative number, and not as a month.")
+                warnings.append(f"{names[0]!r} is read as a negative number, and not as a month.")
         grid = grid_of([point.value for point in points])
         return cls._of_grid(
-            names, grid, [point.text for point in points], doubts, named_run, pooled
+            names, grid, [point.text for point in points], warnings, named_run, pooled
         )
 
     @classmethod
@@ -93,127 +96,136 @@ class Labels:
         names: list[str],
         grid: Grid | None,
         texts: list[str],
-        doubts: list[str],
+        warnings: list[str],
         named_run: bool = False,
         pooled: bool = False,
     ) -> "Labels":
         if grid is None:
-            return cls(names, None, _why_no_grid(names))
+            return cls(names, None, _no_grid_warnings(names))
         grid, may_be_times = compact_times(grid, texts, ambiguous=not pooled)
-        before, grid = grid, unwrapped(grid, names)
-        if grid is not before and grid.kind == "number" and not named_run:
-            doubts.append(
+        wrapped, grid = grid, unwrapped(grid, names)
+        if grid is not wrapped and grid.kind == "number" and not named_run:
+            warnings.append(
                 f"Its numbers start again, so they are counted on to {grid.values[-1]:g}."
             )
         if may_be_times:
-            doubts.append(f"Names such as {names[0]!r} are read as numbers, not dates or times.")
-        if at := restart(grid.values, names) or restart(-grid.values, names):
-            doubts.append(f"The points fall back at {names[at]!r}, and are put in ascending order.")
-        elif gap := hidden_restart(grid):
+            warnings.append(f"Names such as {names[0]!r} are read as numbers, not dates or times.")
+        if wrap := wrap_index(grid.values, names) or wrap_index(-grid.values, names):
+            warnings.append(
+                f"The points fall back at {names[wrap]!r}, and are put in ascending order."
+            )
+        elif gap := sorted_wrap_gap(grid):
             last, first = (names[k] for k in gap)
-            doubts.append(
+            warnings.append(
                 f"It has no points from {last!r} to {first!r}. If it runs past midnight or New "
                 f"Year, put its points in order of time, from {first!r}, or give full dates."
             )
-        if not pooled and (far := [names[k] for k in strays(grid.values)]):
-            doubts.append(f"It takes in {listed(far)}, far from its other points.")
-        return cls(names, grid, doubts)
+        if not pooled and (outlying := [names[k] for k in outlying_points(grid.values)]):
+            warnings.append(f"It takes in {listed(outlying)}, far from its other points.")
+        return cls(names, grid, warnings)
 
 
 def are_durations(labels: Collection[object]) -> bool:
-    """Unlike clock times, these seldom start again at midnight."""
+    """Whether the labels are durations, which unlike clock times seldom wrap at midnight."""
     return isinstance(next(iter(labels), None), datetime.timedelta | np.timedelta64)
 
 
 def positions_among(names: list[str], known: list[str]) -> Array | None:
-    """Where each of some labels is among the `known` ones, or None unless all are there.
+    """The position of each name among the `known` ones, or None unless all are present.
 
-    Labels match by their text, or else by the points that they spell, as 300 and "300.0" do.
+    Names match by their text, or else by their grid points, as 300 and "300.0" do.
     """
-    place = {name: k for k, name in enumerate(known)}
-    if place.keys() >= set(names):
-        return np.array([place[name] for name in names], np.int64)
-    own, target = grid_of(names), grid_of(known)
-    if not own or not target or own.kind != target.kind or len(target) < 2:
+    position = {name: k for k, name in enumerate(known)}
+    if position.keys() >= set(names):
+        return np.array([position[name] for name in names], np.int64)
+    grid, target = grid_of(names), grid_of(known)
+    if not grid or not target or grid.kind != target.kind or len(target) < 2:
         return None
     prefixes = {split.prefix for split in map(split_name, (names[0], known[0])) if split}
-    if len(prefixes - {""}) > 1 or (own.zone is None) != (target.zone is None):
+    if len(prefixes - {""}) > 1 or (grid.zone is None) != (target.zone is None):
         return None
     order = np.argsort(target.values)
-    found = order[nearest_positions(own.values, target.values[order])]
-    slack = SAME_POINT * np.diff(target.values[order]).min()
-    are_near = (np.abs(target.values[found] - own.values) <= slack).all()
-    return found if are_near and len(set(found)) == len(found) else None
+    nearest = order[nearest_positions(grid.values, target.values[order])]
+    tolerance = SAME_POINT * np.diff(target.values[order]).min()
+    are_near = (np.abs(target.values[nearest] - grid.values) <= tolerance).all()
+    return nearest if are_near and len(set(nearest)) == len(nearest) else None
 
 
-def _why_no_grid(names: list[str]) -> list[str]:
-    """What to say of names that are mostly numbered, but do not spell one grid."""
+def _no_grid_warnings(names: list[str]) -> list[str]:
+    """A warning for names that are mostly numbered, but do not form one grid."""
     if 2 * sum(any(map(str.isdigit, name)) for name in names) <= len(names) or len(names) < 3:
         return []
-    forms = [found and (found.prefix, found.point.style) for found in map(split_name, names)]
-    usual = Counter(forms).most_common(1)[0][0]
-    odd = [name for name, form in zip(names, forms, strict=True) if form != usual]
-    which = f"{listed(odd)} is not named like the other columns" if odd else "The names are no grid"
+    forms = [split and (split.prefix, split.point.style) for split in map(split_name, names)]
+    commonest = Counter(forms).most_common(1)[0][0]
+    deviant = [name for name, form in zip(names, forms, strict=True) if form != commonest]
+    which = (
+        f"{listed(deviant)} is not named like the other columns"
+        if deviant
+        else "The names are no grid"
+    )
     return [f"{which}, so all are taken as evenly spaced points, in the data's order."]
 
 
-def strays(values: Array) -> Array:
-    """Positions of up to three points at an end that are far from all the others."""
-    order, found = np.argsort(values), []
+def outlying_points(values: Array) -> Array:
+    """The indices of up to three points at either end that are far from all the others."""
+    order, outlying = np.argsort(values), []
     for inward in (order, order[::-1]) if len(values) >= 6 else ():
         steps = np.abs(np.diff(values[inward[:8]]))
         count = max(
-            (k for k in (1, 2, 3) if steps[k - 1] > STRAY_STEPS * steps[k:].max()), default=0
+            (k for k in (1, 2, 3) if steps[k - 1] > OUTLIER_STEPS * steps[k:].max()), default=0
         )
-        found += list(inward[:count])
-    return np.array(found, np.int64)
+        outlying += list(inward[:count])
+    return np.array(outlying, np.int64)
 
 
-def paired(given: Grid, labels: Labels | None, name: str) -> Grid:
-    """The user's `grid=`, ordered so that its k-th point belongs to the k-th column.
+def match_grid_to_columns(grid: Grid, labels: Labels | None, name: str) -> Grid:
+    """The user's `grid=`, permuted so that its k-th point belongs to the k-th column.
 
-    It warns where the order is in doubt, or runs against the columns' names.
+    It warns if the order is ambiguous, or contradicts the column names.
     """
-    if given.kind != "number":
-        given = unwrapped(given)
-    elif unwrapped(given) is not given:
+    if grid.kind != "number":
+        grid = unwrapped(grid)
+    elif unwrapped(grid) is not grid:
         warn(
             f"The grid of {name!r} falls back and starts again, and is put in ascending order. For "
             "a run past midnight or New Year, count on: 23, 24, 25."
         )
-    if labels is None or labels.grid is None or len(given) != len(labels.grid) or len(given) < 2:
-        return given
+    if labels is None or labels.grid is None or len(grid) != len(labels.grid) or len(grid) < 2:
+        return grid
     numbers, ranks = labels.grid.values, np.argsort(np.argsort(labels.grid.values, kind="stable"))
-    rising, direction = _direction(numbers), _direction(given.values)
-    ordered = given.take(np.argsort(given.values))
-    slack = np.diff(np.sort(numbers)).min() / 2
-    if given.kind == labels.grid.kind and (np.abs(ordered.values[ranks] - numbers) <= slack).all():
-        if rising * direction < 0:
+    label_direction, direction = _direction(numbers), _direction(grid.values)
+    ordered = grid.take(np.argsort(grid.values))
+    tolerance = np.diff(np.sort(numbers)).min() / 2
+    if (
+        grid.kind == labels.grid.kind
+        and (np.abs(ordered.values[ranks] - numbers) <= tolerance).all()
+    ):
+        if label_direction * direction < 0:
             warn(
                 f"The grid of {name!r} has the points that its columns are named by, in the "
                 "opposite order. The names decide; to follow the grid, pass a bare array."
             )
         return ordered.take(ranks)
-    counters = numbers.min() in (0, 1) and (np.diff(np.sort(numbers)) == 1).all()
-    if direction and rising <= 0 and not restart(numbers, labels.names):
-        # The columns are out of order, so the grid goes by their numbers. A descending grid
-        # beside descending wavenumbers is already in the columns' order.
-        by_position = rising < 0 and direction < 0 and not counters
-        if rising < 0 and not by_position:
+    is_enumeration = numbers.min() in (0, 1) and (np.diff(np.sort(numbers)) == 1).all()
+    if direction and label_direction <= 0 and not wrap_index(numbers, labels.names):
+        # The columns are unsorted, so match the grid to their ranks. But a descending grid beside
+        # descending wavenumbers is already in column order.
+        by_position = label_direction < 0 and direction < 0 and not is_enumeration
+        if label_direction < 0 and not by_position:
             warn(
                 f"The columns of {name!r} descend, so its grid could be in either order. It is "
                 f"taken by their numbers: {labels.names[-1]!r} gets its first point. If that "
                 "mirrors the slope, pass a bare array; if not, sort the columns."
             )
-        given = given if by_position else given.take(ranks)
-    if _direction(given.values[np.argsort(numbers)]) < 0 and not counters:
+        grid = grid if by_position else grid.take(ranks)
+    if _direction(grid.values[np.argsort(numbers)]) < 0 and not is_enumeration:
         low, high = numbers.argmin(), numbers.argmax()
         warn(
             f"The grid of {name!r} runs against its columns' names, so the slope is mirrored: "
             f"{labels.names[low]!r} lies at the top of the grid and {labels.names[high]!r} at the "
             "bottom. If that is not meant, reverse the grid; if it is, pass a bare array."
         )
-    return given
+    return grid
 
 
 def _direction(values: Array) -> int:

@@ -1,4 +1,4 @@
-"""Curves on one grid as a table of numbers, from wherever the data holds them."""
+"""Curves on a common grid as a matrix, from columns, cells or a two-dimensional entry."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -18,7 +18,7 @@ from .labels import Labels
 class Matrix:
     values: Array  # (row, point)
     labels: Labels | None = None
-    copied: bool = False  # if not, the values are the caller's and must not be written to
+    copied: bool = False  # if False, `values` is the caller's memory and must not be modified
 
     @classmethod
     def of_columns(cls, labels: Labels, data: Table) -> "Matrix":
@@ -32,7 +32,7 @@ class Matrix:
 
     @classmethod
     def of_block(cls, name: str, value: Any, data: Table, *, align: bool) -> "Matrix":
-        """From a two-dimensional entry. With `align`, a frame's rows are matched by index."""
+        """Read a two-dimensional entry. With `align`, a frame's rows are aligned by index."""
         if align and isinstance(value, pd.DataFrame):
             value = data.aligned(value, repr(name))
         if align:
@@ -50,11 +50,11 @@ class Matrix:
         if not has_labels(table.frame.columns):
             return cls(values, copied=copied)
         for column in table.names:
-            table.position(column)  # refuses a repeated name
+            table.position(column)  # raises for a duplicate name
         return cls(values, Labels.read(table.frame.columns), copied)
 
     def sorted(self, order: Array) -> "Matrix":
-        """The values with their columns in `order`, copied only if they must be."""
+        """The matrix with its columns in `order`, as a view if possible."""
         if (np.diff(order) == 1).all():
             return self
         if (np.diff(order) == -1).all():

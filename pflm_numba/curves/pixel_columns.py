@@ -1,4 +1,4 @@
-"""Pixels in columns that are named by row and column: X_3_7, X_r3_c7, ex230_275.5."""
+"""Images with a column for each pixel, named by row and column: X_3_7, X_r3_c7, ex230_275.5."""
 
 import re
 from typing import NamedTuple
@@ -22,54 +22,63 @@ _WITH_DOTS = re.compile(r"[_.]?(\d+)\.(\d+)")  # as R names them
 
 
 class PixelColumns(NamedTuple):
-    """A pixel that has no column is missing in every image."""
+    """The columns that hold an image's pixels. A pixel with no column is missing in every image."""
 
     names: list[str]
-    pixels: Array  # the position of each in an image, row by row
-    down: Array  # in the order of the columns, if they have one
+    pixels: Array  # each column's row-major index in the image
+    down: Array  # the coordinates of the image's rows; see `_axis_points` for their order
     across: Array
 
     @classmethod
     def find(cls, prefix: str, data: Table) -> "PixelColumns | None":
-        rests = {name: name[len(prefix) :] for name in data.names if name.startswith(prefix)}
+        suffixes = {name: name[len(prefix) :] for name in data.names if name.startswith(prefix)}
         for pattern in (_BY_ROW_AND_COLUMN, _WITH_DOTS):
             matches = {
-                name: found for name, rest in rests.items() if (found := pattern.fullmatch(rest))
+                name: match
+                for name, suffix in suffixes.items()
+                if (match := pattern.fullmatch(suffix))
             }
             if matches:
                 break
         else:
             return None
-        odd = [
+        unmatched = [
             name
-            for name, rest in rests.items()
-            if name not in matches and re.match(r"[_. ]*\d+\D+\d", rest)
+            for name, suffix in suffixes.items()
+            if name not in matches and re.match(r"[_. ]*\d+\D+\d", suffix)
         ]
-        if odd:
-            warn(f"image({prefix}) leaves out {listed(odd)}: not named like its other columns.")
-        places = np.array([found.groups() for found in matches.values()], float)
-        (down, rows), (across, columns) = _side(*places.T), _side(*places.T[::-1])
-        named = cls(list(matches), rows * len(across) + columns, down, across)
-        named._check(prefix, np.bincount(columns)[columns])
-        return named
+        if unmatched:
+            warn(
+                f"image({prefix}) leaves out {listed(unmatched)}: not named like its other columns."
+            )
+        coordinates = np.array([match.groups() for match in matches.values()], float)
+        (down, rows), (across, columns) = (
+            _axis_points(*coordinates.T),
+            _axis_points(*coordinates.T[::-1]),
+        )
+        result = cls(list(matches), rows * len(across) + columns, down, across)
+        result._check(prefix, np.bincount(columns)[columns])
+        return result
 
     def _check(self, prefix: str, heights: Array) -> None:
-        """`heights` has, for each name, the number of pixels in its column of the image."""
+        """Raise for duplicates. `heights` counts the pixels in each name's column of the image."""
         height = dict(zip(self.names, heights.tolist(), strict=True))
-        for name, own in height.items():
-            # pandas adds .1 to a name that the file repeats.
-            if (first := re.sub(r"\.\d$", "", name)) != name and 2 * own <= height.get(first, 0):
+        for name, count in height.items():
+            # pandas appends .1 to a duplicated name.
+            if (first := re.sub(r"\.\d$", "", name)) != name and 2 * count <= height.get(first, 0):
                 raise InputError(f"{name!r} looks like a repeat of {first!r}. Rename or drop one.")
         order = np.argsort(self.pixels, kind="stable")
         for k in np.flatnonzero(np.diff(self.pixels[order]) == 0)[:1]:
-            twins = listed([self.names[j] for j in order[k : k + 2]])
-            raise InputError(f"image({prefix}) has two columns for one pixel: {twins}. Drop one.")
+            duplicates = listed([self.names[j] for j in order[k : k + 2]])
+            raise InputError(
+                f"image({prefix}) has two columns for one pixel: {duplicates}. Drop one."
+            )
 
     def within(self, labels: list[list[str]], prefix: str) -> "PixelColumns":
-        """The same columns, in an image with these labels of its rows and its columns."""
+        """The same columns, positioned in an image whose axes have these `labels`."""
         rows, columns = (
-            positions_among(list(map(name_of, own)), known)
-            for own, known in zip((self.down, self.across), labels, strict=True)
+            positions_among(list(map(name_of, points)), known)
+            for points, known in zip((self.down, self.across), labels, strict=True)
         )
         if rows is None or columns is None:
             raise InputError(
@@ -80,7 +89,7 @@ class PixelColumns(NamedTuple):
         return PixelColumns(self.names, rows[i] * len(across) + columns[j], down, across)
 
     def images(self, data: Table) -> Array:
-        """(row, down, across)."""
+        """The images, with shape (row, down, across)."""
         shape = len(data), len(self.down), len(self.across)
         check_allocation(shape, "The images", "Name the columns by row and column.")
         order = np.argsort(self.pixels)
@@ -92,15 +101,16 @@ class PixelColumns(NamedTuple):
         return images.reshape(shape)
 
 
-def _side(own: Array, other: Array) -> tuple[Array, Array]:
-    """One side's points and each column's position among them, from the columns' two numbers.
+def _axis_points(along: Array, other: Array) -> tuple[Array, Array]:
+    """The points of one axis, and each column's index among them.
 
-    They ascend, unless the columns descend along that side or run past the end of a cycle.
+    `along` and `other` are the columns' coordinates on this axis and on the other. The points
+    ascend, unless the columns descend along this axis or wrap around a period.
     """
-    points, lines = np.unique(own), np.argsort(other, kind="stable")
-    steps = np.diff(own[lines])[np.diff(other[lines]) == 0]
+    points, lines = np.unique(along), np.argsort(other, kind="stable")
+    steps = np.diff(along[lines])[np.diff(other[lines]) == 0]
     if len(steps) and (steps < 0).all():
         points = points[::-1]
-    elif unwrapped(Grid(appearing := pd.unique(own))).cycle:
+    elif unwrapped(Grid(appearing := pd.unique(along))).cycle:
         points = appearing
-    return points, pd.Index(points).get_indexer(own)
+    return points, pd.Index(points).get_indexer(along)

@@ -1,4 +1,4 @@
-"""Transforms from the calls in a formula, and to and from a saved fit."""
+"""Building transforms from the calls in a formula, and serialising them."""
 
 import inspect
 from collections.abc import Callable
@@ -38,41 +38,41 @@ TRANSFORMS = ListOf(ByKind({kind: each.saved for kind, each in _CLASSES.items()}
 
 
 def transforms_of(argument: Argument, grid: Array | None) -> list[Transform]:
-    """The transforms that an argument's calls mean. A column has no `grid`."""
+    """The transforms of an argument's calls, innermost first. `grid` is None for a scalar."""
     calls = [call for call in argument.calls if call.name != "I" or call.function]
-    found: list[Transform] = []
+    transforms: list[Transform] = []
     for call in calls:
         transform = _transform(call, argument.text, grid)
         if isinstance(transform, Completion) and grid is not None:
-            if not all(each.pointwise for each in found):
+            if not all(earlier.pointwise for earlier in transforms):
                 raise InputError(
                     f"In {argument.text}, {transform.kind}() must see the curve's own points. Only "
                     "arithmetic and NumPy's elementwise functions may stand inside it."
                 )
             grid = transform.grid_for(Grid(grid)).values
-        found.append(transform)
-    return found
+        transforms.append(transform)
+    return transforms
 
 
 def is_transform(call: Call) -> bool:
     """Whether `transforms_of` knows the function."""
-    return call.name in ("I", *_BUILDERS) or _of_any_values(call) is not None
+    return call.name in ("I", *_BUILDERS) or _gridless_transform(call) is not None
 
 
-def _of_any_values(call: Call) -> Transform | None:
-    """The transform, if it is one that needs no grid."""
+def _gridless_transform(call: Call) -> Transform | None:
+    """The call as a user's function or an elementwise one, which need no grid; or None."""
     name = call.name.removeprefix("np.").removeprefix("numpy.")
-    own = call.function is not None and call.function is not vars(np).get(name)
-    if call.function and own and not call.before:
+    is_user_function = call.function is not None and call.function is not vars(np).get(name)
+    if call.function and is_user_function and not call.before:
         return OwnFunction(name, call.function, call.after, call.options)
-    if name in ELEMENTWISE and not own and not call.options:
+    if name in ELEMENTWISE and not is_user_function and not call.options:
         return Elementwise(name, call.before, call.after)
     return None
 
 
 def _transform(call: Call, text: str, grid: Array | None) -> Transform:
-    if found := _of_any_values(call):
-        return found
+    if transform := _gridless_transform(call):
+        return transform
     if (name := call.name) not in _BUILDERS or call.before:
         raise InputError(
             f"{text} is not understood. Inside a term, use snv(X), msc(X), deriv(X, order, "
@@ -90,15 +90,15 @@ def _transform(call: Call, text: str, grid: Array | None) -> Transform:
 
 def save_transforms(transforms: list[Transform]) -> list[Saved]:
     return [
-        {"kind": each.kind} | {name: getattr(each, name) for name in each.saved}
-        for each in transforms
+        {"kind": step.kind} | {name: getattr(step, name) for name in step.saved}
+        for step in transforms
     ]
 
 
 def load_transforms(saved: list[Saved]) -> list[Transform]:
-    if any(each["kind"] == OwnFunction.kind and not callable(each["function"]) for each in saved):
+    if any(step["kind"] == OwnFunction.kind and not callable(step["function"]) for step in saved):
         raise ValueError("a transform is not a function")
     return [
-        _CLASSES[each["kind"]](**{name: each[name] for name in each if name != "kind"})
-        for each in saved
+        _CLASSES[step["kind"]](**{name: step[name] for name in step if name != "kind"})
+        for step in saved
     ]

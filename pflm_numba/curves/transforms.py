@@ -1,4 +1,4 @@
-"""What a formula may do to a curve, or to a column, before a term takes it."""
+"""Preprocessing of curves and columns: SNV, MSC, derivatives and elementwise functions."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -15,89 +15,93 @@ from ..errors import InputError, counted, warn
 from ..frames.columns import LARGEST
 from ..frames.missing import Gaps
 from ..frames.tables import Table
-from .derivatives import derivative, stretches
+from .derivatives import derivative, grid_segments
 from .grids import Grid
 from .visits import Visits
 
-# Each has the number of its operands.
+# NumPy's elementwise functions of floats, each with its number of operands.
 ELEMENTWISE = {"clip": 3} | {
     name: member.nin
     for name, member in vars(np).items()
     if isinstance(member, np.ufunc) and member.nout == 1 and not member.signature
     if any(types.startswith("d" * member.nin + "->") for types in member.types)
 }
-# A curve that varies by less than this share of its size is flat but for rounding.
+# A curve whose coefficient of variation is below this is constant up to rounding error.
 FLAT = 1e-13
-# The mean curve's spread over the curves' own is about their correlation with it, which msc divides
-# by. The first is rounding in single precision. Below the second, some are likely near zero.
-NO_SHAPE, LITTLE_SHAPE = 1e-6, 0.6
+# The mean curve's standard deviation, over the curves' average one, approximates their correlation
+# with it, by which MSC divides. The first limit is single-precision rounding error. Below the
+# second, some correlations are likely to be near zero.
+MIN_SD_RATIO, LOW_SD_RATIO = 1e-6, 0.6
 
 
 class Transform(ABC):
-    """Acts on each row alone."""
+    """A row-wise transform. Once fitted, its result for a row depends on that row alone."""
 
     kind: ClassVar[str]
     saved: ClassVar[Fields] = {}
     fails: ClassVar[str] = "a value is outside the function's domain"  # why it may give NaN
-    caveat: ClassVar[str | None] = None  # what the summary should say of it
-    pointwise: ClassVar[bool] = False  # it acts on each value alone
+    caveat: ClassVar[str | None] = None  # a note for the summary
+    pointwise: ClassVar[bool] = False  # whether it is elementwise
 
     @property
     def identity(self) -> str:
-        """Equal for those that are written alike, whatever they have learned."""
+        """A key that is equal for transforms written alike, whatever their fitted state."""
         return repr(self)
 
     @property
-    def waits(self) -> bool:
-        """Whether it has yet to learn from the training rows."""
+    def needs_totals(self) -> bool:
+        """Whether it has yet to be fitted to the training rows."""
         return False
 
     def totals(
         self, values: Array, visits: Visits | None, usable: Array, weights: Array, counts: Array
     ) -> Any:
-        """If it `waits`: what it learns from, which adds up over partitions.
+        """The sufficient statistics for fitting it, which are additive over partitions.
 
-        The weights, and how often rows count, are the usable rows'.
+        `weights` and the frequencies `counts` cover only the `usable` rows.
         """
         raise NotImplementedError
 
     def with_totals(self, totals: Any, grid: Grid, text: str) -> "Transform":
-        """If it `waits`: the transform that has learned from those. `text` is for messages."""
+        """The transform fitted to `totals`. `text` names it in messages."""
         raise NotImplementedError
 
     @abstractmethod
     def apply(self, values: Array, grid: Array) -> Array:
-        """From (row, point) to the same shape."""
+        """Transform a (row, point) matrix into one of the same shape."""
 
 
 class Completion(Transform):
-    """It takes the place of filling gaps, so it sees a curve's visits rather than its values."""
+    """A transform that builds whole curves from their observations, replacing gap filling."""
 
-    least: ClassVar[int]  # the visits that a curve needs
-    has_own_domain: ClassVar[bool] = False  # each curve has, so any times and lengths will do
+    min_visits: ClassVar[int]  # the minimum number of observations of a curve
+    has_own_domain: ClassVar[bool] = False  # if True, curves may have any times and lengths
 
     def grid_for(self, measured: Grid) -> Grid:
-        """That of the whole curves."""
+        """The grid of the completed curves."""
         return measured
 
     def gaps(self, visits: Visits) -> Gaps | None:
-        """What the user is to be told of. By default nothing, since gaps are what it is for."""
+        """The gaps to report. By default there are none, since missing values are expected."""
         return None
 
     @abstractmethod
     def complete(self, visits: Visits, grid: Array) -> Array:
-        """(row, point)."""
+        """The completed curves, with shape (row, point)."""
 
     def apply(self, values: Array, grid: Array) -> Array:
         return self.complete(Visits.of_matrix(values, Grid(grid)), grid)
 
 
 def standard_normal_variate(values: Array) -> Array:
-    """Each curve less its mean, over its standard deviation. A flat one becomes NaN."""
+    """SNV: (x - mean(x)) / sd(x) for each curve x (Barnes, Dhanoa and Lister, 1989).
+
+    A constant curve becomes NaN.
+    """
     mean = values.mean(axis=1, keepdims=True)
     centred = values - mean
-    spread = np.sqrt(np.vecdot(centred, centred) / (values.shape[1] - 1))[:, None]
-    centred /= np.where(spread > FLAT * np.abs(mean), spread, np.nan)
+    sd = np.sqrt(np.vecdot(centred, centred) / (values.shape[1] - 1))[:, None]
+    centred /= np.where(sd > FLAT * np.abs(mean), sd, np.nan)
     return np.asarray(centred)
 
 
@@ -111,51 +115,56 @@ class Snv(Transform):
 
 @dataclass(frozen=True, eq=False)
 class Msc(Transform):
-    """Undoes the straight line that takes the mean training curve nearest to each curve."""
+    """Multiplicative scatter correction (Geladi, MacDougall and Martens, 1985).
+
+    Each curve is regressed on the mean training curve r, as x = a + b r, and becomes (x - a) / b.
+    """
 
     kind, fails = "msc", "the curve, or the mean training curve, is flat"
     saved: ClassVar[Fields] = {"reference": Floats("point")}
-    reference: Array | None = None  # until it is learned
+    reference: Array | None = None  # r; None until fitted
 
     @property
     def identity(self) -> str:
         return self.kind
 
     @property
-    def waits(self) -> bool:
+    def needs_totals(self) -> bool:
         return self.reference is None
 
     def totals(
         self, values: Array, visits: Visits | None, usable: Array, weights: Array, counts: Array
     ) -> Array:
-        """Of the weights, the curves' standard deviations along the grid, and the curves."""
+        """The total weight, and weighted sums of the curves' standard deviations and values."""
         curves = values[usable]
         return np.append([weights.sum(), weights @ curves.std(axis=1)], weights @ curves)
 
     def with_totals(self, totals: Array, grid: Grid, text: str) -> "Msc":
-        spread, mean = totals[1] / totals[0], totals[2:] / totals[0]
-        share = mean.std() / spread if spread else 1.0
+        mean_sd, mean = totals[1] / totals[0], totals[2:] / totals[0]
+        ratio = mean.std() / mean_sd if mean_sd else 1.0
         message = (
             f"{text} scales each curve to the mean training curve, but that varies only "
-            f"{share:.1g} times as much as they do, so they have little shape in common. If they "
+            f"{ratio:.1g} times as much as they do, so they have little shape in common. If they "
             "were centred, give them as measured; or use snv()."
         )
-        if share < NO_SHAPE:
+        if ratio < MIN_SD_RATIO:
             raise InputError(message)
-        if share < LITTLE_SHAPE:
+        if ratio < LOW_SD_RATIO:
             warn(message)
         return Msc(mean)
 
     def apply(self, values: Array, grid: Array) -> Array:
         assert self.reference is not None
-        shape = standard_normal_variate(self.reference[None])[0]
-        standard = standard_normal_variate(values)
-        gains = standard @ shape / (shape @ (self.reference - self.reference.mean()))
-        return np.asarray(standard / gains[:, None] + self.reference.mean())
+        reference_snv = standard_normal_variate(self.reference[None])[0]
+        snv = standard_normal_variate(values)
+        slopes = snv @ reference_snv / (reference_snv @ (self.reference - self.reference.mean()))
+        return np.asarray(snv / slopes[:, None] + self.reference.mean())
 
 
 @dataclass(frozen=True)
 class Derivative(Transform):
+    """The Savitzky-Golay derivative; see `derivatives`."""
+
     kind = "deriv"
     saved: ClassVar[Fields] = {"order": Count(0), "window": Count(3), "polyorder": Count(0)}
     order: int
@@ -174,7 +183,7 @@ class Derivative(Transform):
                 f"window must be an odd number of points, above the polynomial's degree ({degree}) "
                 f"and at most the curve's length ({len(grid)}), not {size}."
             )
-        if len(shortest := min(stretches(grid), key=len)) <= order:
+        if len(shortest := min(grid_segments(grid), key=len)) <= order:
             raise InputError(
                 f"deriv needs {order + 1} points in each unbroken part of the grid, but the part "
                 f"from {grid[shortest[0]]:g} has {counted(len(shortest), 'point')}. Leave it out."
@@ -187,6 +196,8 @@ class Derivative(Transform):
 
 @dataclass(frozen=True)
 class Elementwise(Transform):
+    """A NumPy elementwise function whose other operands are constants."""
+
     kind, pointwise = "numpy", True
     saved: ClassVar[Fields] = {
         "name": OneOf(*ELEMENTWISE),
@@ -194,13 +205,13 @@ class Elementwise(Transform):
         "after": ListOf(Number()),
     }
     name: str
-    before: list[float]  # the numbers that are its other operands
+    before: list[float]  # the constant operands that precede the values
     after: list[float]
 
     def __post_init__(self) -> None:
-        others, wanted = [*self.before, *self.after], ELEMENTWISE[self.name] - 1
-        if len(others) != wanted or not all(isinstance(other, Real) for other in others):
-            raise InputError(f"np.{self.name} takes the values and {counted(wanted, 'number')}.")
+        others, expected = [*self.before, *self.after], ELEMENTWISE[self.name] - 1
+        if len(others) != expected or not all(isinstance(other, Real) for other in others):
+            raise InputError(f"np.{self.name} takes the values and {counted(expected, 'number')}.")
 
     def apply(self, values: Array, grid: Array) -> Array:
         return np.asarray(getattr(np, self.name)(*self.before, values, *self.after), float)
@@ -208,7 +219,7 @@ class Elementwise(Transform):
 
 @dataclass(frozen=True, eq=False)
 class OwnFunction(Transform):
-    """A function of the caller's. Only a pickle can hold it."""
+    """A user-defined function. It can be pickled, but not saved to a file."""
 
     kind = "function"
     saved: ClassVar[Fields] = {"name": str, "function": object, "after": list, "options": dict}
@@ -218,16 +229,16 @@ class OwnFunction(Transform):
     options: dict[str, Any]
 
     def _call(self, values: Array) -> Array:
-        given = values.copy() if values.shape[1] > 1 else values[:, 0].copy()
+        argument = values.copy() if values.shape[1] > 1 else values[:, 0].copy()
         try:
-            result = np.asarray(self.function(given, *self.after, **self.options), float)
+            result = np.asarray(self.function(argument, *self.after, **self.options), float)
         except Exception as error:
             raise InputError(
-                f"Your function {self.name} fails on an array of shape {given.shape}: {error}"
+                f"Your function {self.name} fails on an array of shape {argument.shape}: {error}"
             ) from error
-        if result.shape != given.shape:
+        if result.shape != argument.shape:
             raise InputError(
-                f"Your function {self.name} must keep the shape {given.shape}, but gives "
+                f"Your function {self.name} must keep the shape {argument.shape}, but gives "
                 f"{result.shape}."
             )
         return result.reshape(values.shape)
@@ -235,8 +246,8 @@ class OwnFunction(Transform):
     def apply(self, values: Array, grid: Array) -> Array:
         result, ends = self._call(values), [0, len(values) - 1]
         alone = np.vstack([self._call(values[[end]]) for end in ends])
-        slack = 1e-9 * np.nan_to_num(np.abs(result[ends]), posinf=0).max()
-        if not np.allclose(alone, result[ends], rtol=1e-6, atol=slack, equal_nan=True):
+        atol = 1e-9 * np.nan_to_num(np.abs(result[ends]), posinf=0).max()
+        if not np.allclose(alone, result[ends], rtol=1e-6, atol=atol, equal_nan=True):
             raise InputError(
                 f"Your function {self.name} makes a row depend on other rows, so prediction could "
                 "not repeat it. Apply it beforehand, or rename it if you mean the built-in one."
@@ -244,10 +255,10 @@ class OwnFunction(Transform):
         return result
 
 
-def applied(
+def apply_transforms(
     values: Array, transforms: list[Transform], grid: Array, rows: Array, data: Table, text: str
 ) -> Array:
-    """The transforms in turn, for values that stand in those `rows` of the data."""
+    """Apply the transforms in order, checking each result. `rows` locates values for errors."""
     for transform in transforms:
         with np.errstate(all="ignore"):
             values = checked(transform.apply(values, grid), rows, data, text, transform.fails)
@@ -255,7 +266,7 @@ def applied(
 
 
 def checked(values: Array, rows: Array, data: Table, text: str, reason: str) -> Array:
-    """Computed values, which must be finite. `reason` says why one might not be."""
+    """Return `values`, or raise if any is not finite or too large. `reason` is the likely cause."""
     for i, j in np.argwhere(~(np.abs(values) <= LARGEST))[:1]:
         raise InputError(
             f"{text} is {values[i, j]} in {data.row(rows[i])}: {reason}. "
@@ -265,13 +276,18 @@ def checked(values: Array, rows: Array, data: Table, text: str, reason: str) -> 
 
 
 def transformed(
-    values: Array, transforms: list[Transform], grid: Array, lacking: Array, data: Table, text: str
+    values: Array,
+    transforms: list[Transform],
+    grid: Array,
+    is_missing: Array,
+    data: Table,
+    text: str,
 ) -> Array:
-    """A new array with the transforms applied in turn. Rows that are not in use hold NaN."""
+    """Apply the transforms in blocks of rows, into a new array. Unused rows are NaN."""
     if not transforms:
         return values
-    result, usable = np.full(values.shape, np.nan), np.flatnonzero(~lacking & ~data.unchecked)
+    result, usable = np.full(values.shape, np.nan), np.flatnonzero(~is_missing & ~data.unchecked)
     for part in blocks(len(usable), values.shape[1]):
         block = np.asarray(values[usable[part]], float)
-        result[usable[part]] = applied(block, transforms, grid, usable[part], data, text)
+        result[usable[part]] = apply_transforms(block, transforms, grid, usable[part], data, text)
     return result

@@ -1,4 +1,4 @@
-"""The trapezoid rule on a grid mapped to [0, 1]."""
+"""Quadrature weights of the trapezoid rule, on a grid rescaled to [0, 1]."""
 
 import numpy as np
 
@@ -10,7 +10,10 @@ def unit_points(grid: Array) -> Array:
 
 
 def trapezoid_weights(points: Array, seam: float = 0.0) -> Array:
-    """On a circle, `seam` is the step from the last point round to the first."""
+    """Trapezoid weights.
+
+    On a periodic domain, `seam` is the step from the last point to the first.
+    """
     weights = np.zeros(len(points))
     weights[1:] = np.diff(points) / 2
     weights[:-1] += weights[1:]
@@ -20,7 +23,7 @@ def trapezoid_weights(points: Array, seam: float = 0.0) -> Array:
 
 
 def range_weights(points: Array, low: float, high: float) -> Array:
-    """Those that integrate from `low` to `high` along straight lines between the points."""
+    """Weights that integrate the piecewise linear interpolant from `low` to `high`."""
     steps = np.diff(points)
     start, stop = (((end - points[:-1]) / steps).clip(0, 1) for end in (low, high))
     right = steps * (stop**2 - start**2) / 2
@@ -28,8 +31,10 @@ def range_weights(points: Array, low: float, high: float) -> Array:
 
 
 def arc_weights(points: Array, seam: float, low: float, high: float) -> Array:
-    """The same on a circle, where `high` may lie up to one turn after `low`."""
-    turn = 1 + seam
-    unrolled = np.append(points, turn) if turn > 1 else points
-    weights = range_weights(unrolled, low, high) + range_weights(unrolled, low - turn, high - turn)
+    """`range_weights` on a periodic domain, where `high` may be up to one period after `low`."""
+    period = 1 + seam
+    unrolled = np.append(points, period) if period > 1 else points
+    weights = range_weights(unrolled, low, high) + range_weights(
+        unrolled, low - period, high - period
+    )
     return np.bincount(np.arange(len(weights)) % len(points), weights)

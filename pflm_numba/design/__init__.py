@@ -1,1 +1,1 @@
-"""What a fit is given, and what it gives: options, the numbers to fit, and a model."""
+"""The inputs and output of estimation: options, the numeric training data, and a fitted model."""

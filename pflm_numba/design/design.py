@@ -1,4 +1,4 @@
-"""The numbers that a model is fitted to."""
+"""The numeric training data: response, covariates, weights and folds."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -13,29 +13,32 @@ from ..terms.inputs import FAR_FROM_ZERO, Inputs
 from ..terms.kernels import Kernel
 from ..terms.term import Term
 
-# A number of folds, an integer label for each row, or the splits themselves.
+# A number of folds, a fold label for each row, or explicit (train, test) splits.
 Folds: TypeAlias = int | Array | list[Split]
-# Curves are off-centre once their mean is this large, against their standard deviation. Beside 150
-# scalars, a ratio of 0.8 cost a third more error, and one of 200 nearly six times as much.
+# Curves are off-centre once the ratio of their mean to their standard deviation exceeds this.
+# Beside 150 scalars, a ratio of 0.8 cost a third more error, and one of 200 nearly six times as
+# much.
 OFF_CENTRE = 0.5
 
 
 class Component(NamedTuple):
-    """One penalised function with a mu of its own: a term, or one level's part of `fn(X):g`."""
+    """A penalised function with its own mu: a whole term, or one level's part of `fn(X):g`."""
 
     name: str
     term: Term
-    kernel: Kernel | None  # as written in the term's call, and so is `mu`
+    kernel: Kernel | None  # as written in the term's call, like `mu`
     mu: Array | None
-    by_number: bool = False  # it is multiplied by a number, rather than by a dummy or by nothing
-    joint: str | None = None  # the name of the random effects that it may be correlated with
-    centred: bool = False  # other terms hold its constant
-    detrended: bool = False  # and its `Term.line` too
-    absorbers: tuple[int, ...] = ()  # the scalars that make up for a shift of its curves
+    by_number: bool = False  # whether its `by` variable is numeric, rather than a dummy or absent
+    joint: str | None = None  # the name of its block of correlated random effects
+    centred: bool = False  # whether its constant is removed, since other terms span it
+    detrended: bool = False  # whether its `Term.line` is removed too
+    absorbers: tuple[int, ...] = ()  # the scalars whose coefficients absorb a shift of its curves
 
 
 @dataclass(frozen=True, eq=False)
 class Predictors:
+    """The covariates and offset of some rows."""
+
     inputs: list[Inputs]  # for each component
     scalars: Matrix  # (row, scalar)
     offset: Array
@@ -44,46 +47,48 @@ class Predictors:
         return len(self.offset)
 
     def take(self, keep: Array) -> "Predictors":
-        """The rows at some distinct, ascending positions."""
+        """The rows at some distinct, ascending indices."""
         if len(keep) == len(self):
             return self
         inputs = [inputs.take(keep) for inputs in self.inputs]
         return Predictors(inputs, take_rows(self.scalars, keep), self.offset[keep])
 
     def repeated(self, count: int) -> "Predictors":
-        """Its first row, so many times."""
+        """The first row, repeated `count` times."""
         first = np.zeros(count, np.int64)
         inputs = [inputs.take(first) for inputs in self.inputs]
         return Predictors(inputs, take_rows(self.scalars, first), self.offset[first])
 
     def compact(self) -> "Predictors":
-        """The same, without the inputs' rows that are not in use."""
+        """The same predictors, without references to unused rows of the inputs."""
         return replace(self, inputs=[inputs.compact() for inputs in self.inputs])
 
 
 @dataclass(frozen=True, eq=False)
 class Design:
+    """The usable training rows in numeric form, before basis expansion."""
+
     y: Array
     family: Family
     components: list[Component]
     predictors: Predictors
     weights: Array  # positive, on any scale
-    unpenalized: Array  # a flag for each scalar
+    unpenalized: Array  # a mask over the scalars
     intercept: bool
-    weight_kind: str = "auto"  # as the option, but counts of trials are frequencies
-    trials: Array | None = None  # of each row, if it has several. The weights include them.
-    groups: Array | None = None  # integer codes, as are the next
+    weight_kind: str = "auto"  # as the option, except that binomial trials are frequencies
+    trials: Array | None = None  # binomial trials of each row; `weights` includes them
+    groups: Array | None = None  # integer codes, like `strata`
     strata: Array | None = None
-    cv: Folds | None = None  # None in a part of the rows
+    cv: Folds | None = None  # None for a subset or partition of the rows
     penalty_factors: Array | None = None  # for each scalar; None if all are 1
-    scalar_groups: Sequence[Array] = ()  # the positions of those that enter together
+    scalar_groups: Sequence[Array] = ()  # the column indices of each group of the group lasso
 
     def __len__(self) -> int:
         return len(self.y)
 
     @property
     def given_weights(self) -> Array:
-        """Without the trials."""
+        """The user's prior weights, without the binomial trials."""
         return self.weights if self.trials is None else self.weights / self.trials
 
     @property
@@ -92,45 +97,48 @@ class Design:
 
     @property
     def counts_copies(self) -> bool:
-        """Whether the weights count identical rows. Those of rates are exposures instead."""
+        """Whether the weights are frequencies of identical rows. For rates they are exposures."""
         rates = self.family.reading.takes_rates and (self.y % 1).any()
         return self.weight_kind == "frequency" and not rates
 
     @property
     def copies(self) -> Array:
-        """How many identical rows each stands for: one, unless the weights are such counts."""
+        """The frequency of each row: its weight if those are integer frequencies, else one."""
         counts = self.given_weights
         return counts if self.counts_copies and not (counts % 1).any() else np.ones(len(self))
 
     def factors(self) -> list[tuple[Array, list[int]]]:
-        """For each factor with random effects, most levels first: its codes and its components."""
-        found: dict[Term, tuple[Array, list[int]]] = {}
+        """The codes and component indices of each grouping factor, with most levels first."""
+        by_term: dict[Term, tuple[Array, list[int]]] = {}
         for j, (_, term, *_) in enumerate(self.components):
             if term.random_effect:
-                found.setdefault(term, (self.predictors.inputs[j].codes, []))[1].append(j)
-        return sorted(found.values(), key=lambda factor: -factor[0].max())
+                by_term.setdefault(term, (self.predictors.inputs[j].codes, []))[1].append(j)
+        return sorted(by_term.values(), key=lambda factor: -factor[0].max())
 
     def with_free_absorbers(self) -> "Design":
-        """Without a penalty on the scalars that must cancel the mean of off-centre curves.
+        """The design with no penalty on the scalars that absorb the mean of off-centre curves.
 
         In `fn(X):g + g` the coefficients of g grow with the curves' distance from zero, so a lasso
         on them would penalise the slopes by an amount that depends on the origin.
         """
-        free, count = self.unpenalized.copy(), len(self.unpenalized)
+        unpenalized, count = self.unpenalized.copy(), len(self.unpenalized)
         for component, inputs in zip(self.components, self.predictors.inputs, strict=True):
             if component.absorbers and inputs.is_off_centre(OFF_CENTRE):
-                free[list(component.absorbers)] = True
+                unpenalized[list(component.absorbers)] = True
         factors = np.ones(count) if self.penalty_factors is None else self.penalty_factors
-        as_given = factors != 1  # The user's own factors and groups stand.
+        is_user_set = factors != 1  # The user's penalty factors and groups take precedence.
         for members in self.scalar_groups:
-            as_given[members] = True
-        free = np.where(as_given, self.unpenalized, free)
-        if free.all():  # Then lam is theirs alone, and cross-validation can make it small.
+            is_user_set[members] = True
+        unpenalized = np.where(is_user_set, self.unpenalized, unpenalized)
+        # Then lam acts on the absorbers alone, and cross-validation can make it small.
+        if unpenalized.all():
             return self
-        return replace(self, unpenalized=free, penalty_factors=np.where(free, 0.0, factors))
+        return replace(
+            self, unpenalized=unpenalized, penalty_factors=np.where(unpenalized, 0.0, factors)
+        )
 
-    def doubt_of_origin(self) -> str | None:
-        """A warning, if only random intercepts could cancel the mean curve's part in `fn(X):g`."""
+    def off_centre_warning(self) -> str | None:
+        """A warning if only random intercepts could absorb the mean curve in `fn(X):g`."""
         for each, inputs in zip(self.components, self.predictors.inputs, strict=True):
             is_slope = each.term.has_slope and not each.term.varies_with and inputs.by is not None
             is_exposed = is_slope and each.centred and not each.absorbers
@@ -143,7 +151,7 @@ class Design:
         return None
 
     def take(self, rows: Array) -> "Design":
-        """The rows at some ascending positions, without groups, strata or folds."""
+        """The rows at some ascending indices, without groups, strata or folds."""
         return replace(
             self,
             y=self.y[rows],

@@ -1,4 +1,4 @@
-"""The options shared by `fit` and `fit_arrays`, checked in one place."""
+"""The options shared by `fit` and `fit_arrays`, validated in one place."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
@@ -55,7 +55,7 @@ class FitOptions(TypedDict, total=False):
 
 @dataclass
 class Options:
-    """The options once checked: grids are sorted arrays, and the seed is a number."""
+    """Validated options. Penalty grids are descending arrays, and the seed is an integer."""
 
     mu: Array | None = None
     lam: Array | None = None
@@ -108,7 +108,10 @@ class Options:
             self.cv = check_count("cv", self.cv, 2)
         self.random_state = _seed(self.random_state)
         self._check_sketch()
-        self.l1_ratio, self.penalty_factor = _ratios(self.l1_ratio), _factors(self.penalty_factor)
+        self.l1_ratio, self.penalty_factor = (
+            _l1_ratios(self.l1_ratio),
+            _penalty_factors(self.penalty_factor),
+        )
         if self.penalty != "lasso" and not self.l1_ratio.all():
             raise InputError(
                 f"penalty={self.penalty!r} refits what was selected, but l1_ratio=0 selects "
@@ -121,7 +124,7 @@ class Options:
             )
 
     def for_rows(self, rows: Array, total: int) -> "Options":
-        """The options with a given sketch's columns cut to the rows in use."""
+        """The options with the columns of a user's sketch matrix restricted to the usable rows."""
         if not isinstance(self.sketch, np.ndarray) or self.sketch.shape[1] == len(rows):
             return self
         if self.sketch.shape[1] != total:
@@ -131,7 +134,7 @@ class Options:
         return replace(self, sketch=self.sketch[:, rows])
 
     def for_solving(self) -> "Options":
-        """Just what a solver reads, so that none of the caller's data is kept alive."""
+        """Only the options that solvers read, so that no reference to the user's data remains."""
         names = ("solver", "standardize", "penalty", "l1_ratio", "tol", "max_iter")
         return Options(**{name: getattr(self, name) for name in names})
 
@@ -153,42 +156,42 @@ class Options:
         return None
 
 
-_IN_GLMNET = {"alpha": "l1_ratio", "nfolds": "cv", "foldid": "cv"}
+_GLMNET_NAMES = {"alpha": "l1_ratio", "nfolds": "cv", "foldid": "cv"}
 
 
-def parse_options(given: Mapping[str, Any]) -> Options:
-    known = [each.name for each in fields(Options)]
-    for name in given:
+def parse_options(keywords: Mapping[str, Any]) -> Options:
+    known = [option.name for option in fields(Options)]
+    for name in keywords:
         if name not in known:
-            meant = _IN_GLMNET.get(name, name)
+            meant = _GLMNET_NAMES.get(name, name)
             raise InputTypeError(
                 f"There is no option {name!r}.{suggestion(meant, known)} "
                 f"The options are {', '.join(known)}."
             )
-    return Options(**given)
+    return Options(**keywords)
 
 
-def _ratios(given: object) -> Array:
-    """The distinct values of `l1_ratio`, largest first."""
-    values = as_numbers("l1_ratio", given)
+def _l1_ratios(l1_ratio: object) -> Array:
+    """Validate `l1_ratio`, and return its distinct values in descending order."""
+    values = as_numbers("l1_ratio", l1_ratio)
     if values.ndim > 1 or not values.size or not ((values >= 0) & (values <= 1)).all():
         raise InputError(
             "l1_ratio must be a number from 0 (ridge) to 1 (lasso), or a sequence of them to "
-            f"search, not {shown(given)}."
+            f"search, not {shown(l1_ratio)}."
         )
     return np.unique(values)[::-1].copy()
 
 
-def _factors(given: Any) -> dict[object, float] | Array | None:
-    """`penalty_factor` by name, or else as one value for each scalar."""
-    if given is None:
+def _penalty_factors(factors: Any) -> dict[object, float] | Array | None:
+    """Validate `penalty_factor`: a dict by name, or an array with one value for each scalar."""
+    if factors is None:
         return None
-    named = dict(given.items()) if hasattr(given, "items") else None
-    values = as_numbers("penalty_factor", given if named is None else list(named.values()))
+    named = dict(factors.items()) if hasattr(factors, "items") else None
+    values = as_numbers("penalty_factor", factors if named is None else list(named.values()))
     if values.ndim != 1 or not ((values >= 0) & (values < 1e100)).all():
         raise InputError(
             "penalty_factor must give names finite numbers of at least 0, as in {'age': 0.5}, "
-            f"not {shown(given)}."
+            f"not {shown(factors)}."
         )
     return values if named is None else dict(zip(named, values.tolist(), strict=True))
 

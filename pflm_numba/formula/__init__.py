@@ -1,1 +1,1 @@
-"""From the text of a formula to its terms as written. Nothing here sees the data."""
+"""Parsing model formulae into terms. Nothing here sees the data."""

@@ -1,4 +1,7 @@
-"""Reading what a penalised term is a function of: X, `850`:`1050`, or snv(deriv(X, 2))."""
+"""Parsing the arguments of penalised terms: X, `850`:`1050`, or snv(deriv(X, 2)).
+
+A *run* is an inclusive range of columns, written `first`:`last`.
+"""
 
 import ast
 import re
@@ -14,8 +17,8 @@ from ..errors import InputError
 _LABEL = r"\s*(?:`([^`]*)`|([-\w.]+))\s*"
 _NAME_OR_RUN = re.compile(rf"{_LABEL}(?::{_LABEL})?")
 _NOT_PYTHON = re.compile(rf"{_LABEL}:{_LABEL}|`[^`]*`|(?<=\()\s*:\s*(?=[,)])")
-ALL_NUMBERED = ["", ""]  # the run that a colon alone stands for
-_STAND_IN = "_pflm_"
+ALL_NUMBERED = ["", ""]  # the run written as a bare colon: all columns named by a number
+_PLACEHOLDER = "_pflm_"
 _OPERATORS = {
     ast.Add: "np.add",
     ast.Sub: "np.subtract",
@@ -27,24 +30,24 @@ _OPERATORS = {
 
 
 class Call(NamedTuple):
-    """A function as it is applied to a curve or a column, with its other arguments."""
+    """A function call applied to a curve or column, with its remaining arguments."""
 
     name: str
-    before: list[float]
-    after: list[Any]
+    before: list[float]  # numeric arguments that precede the curve or column
+    after: list[Any]  # positional arguments that follow it
     options: dict[str, Any]
-    function: Callable[..., Any] | None  # if the caller has one of that name
+    function: Callable[..., Any] | None  # the caller's function of that name, if any
 
 
 @dataclass(frozen=True)
 class Argument:
-    """Arguments that are written alike are equal."""
+    """One positional argument of a term. Equality compares only `text` and `name`."""
 
     text: str
-    name: str  # of the column or curve inside any calls
+    name: str  # of the innermost column or curve
     run: list[str] | None = field(default=None, compare=False)  # its first and last columns
     calls: list[Call] = field(default_factory=list, compare=False)  # innermost first
-    code: str = field(default="", compare=False)  # just as in the formula, backticks and all
+    code: str = field(default="", compare=False)  # verbatim from the formula, with backticks
 
     @classmethod
     def named(cls, name: str) -> "Argument":
@@ -52,6 +55,7 @@ class Argument:
 
 
 def evaluated(node: ast.expr, scope: Mapping[str, Any], what: str) -> Any:
+    """Evaluate an expression in the caller's scope. `what` names it in the error message."""
     try:
         return eval(compile(ast.Expression(node), "formula", "eval"), {"np": np, **scope})
     except Exception as error:
@@ -59,55 +63,63 @@ def evaluated(node: ast.expr, scope: Mapping[str, Any], what: str) -> Any:
 
 
 def read_argument(text: str, scope: Mapping[str, Any]) -> Argument | None:
-    """The argument, or None if it is not one curve or column inside some calls."""
+    """Parse one curve or column inside nested calls. Returns None for anything else."""
     if text.strip() == ":":
         return Argument(":", ":", ALL_NUMBERED)
-    if found := _NAME_OR_RUN.fullmatch(text):
-        labels = [label.strip() for label in found.groups() if label is not None]
+    if match := _NAME_OR_RUN.fullmatch(text):
+        labels = [label.strip() for label in match.groups() if label is not None]
         name = ":".join(labels)
         return Argument(name, name, labels if len(labels) > 1 else None)
-    odd = _NOT_PYTHON.search(text)
+    non_python = _NOT_PYTHON.search(text)
     try:
-        tree = ast.parse(_NOT_PYTHON.sub(_STAND_IN, text, count=1).strip(), mode="eval").body
+        tree = ast.parse(_NOT_PYTHON.sub(_PLACEHOLDER, text, count=1).strip(), mode="eval").body
     except (SyntaxError, ValueError):
         return None
     node, calls = tree, list[Call]()
     while not isinstance(node, ast.Name | ast.Attribute):
-        if (peeled := _peeled(node, scope, text.strip())) is None:
+        if (outermost := _outermost_call(node, scope, text.strip())) is None:
             return None
-        call, node = peeled
+        call, node = outermost
         calls.insert(0, call)
     label = ast.unparse(node)
-    inner = read_argument(odd[0] if odd and label == _STAND_IN else label, scope) if calls else None
+    inner = (
+        read_argument(non_python[0] if non_python and label == _PLACEHOLDER else label, scope)
+        if calls
+        else None
+    )
     if inner is None:
         return None
-    return Argument(ast.unparse(tree).replace(_STAND_IN, inner.name), inner.name, inner.run, calls)
+    return Argument(
+        ast.unparse(tree).replace(_PLACEHOLDER, inner.name), inner.name, inner.run, calls
+    )
 
 
 def read_value(text: str, scope: Mapping[str, Any]) -> Argument | None:
-    """An argument with one value in each row, which may be any expression of columns."""
-    code, found = text.strip(), None
-    with suppress(InputError):  # What the scope lacks may be a second column.
-        found = read_argument(text, scope)
-    if found is None:
-        ticked = iter(re.findall("`([^`]*)`", code))
+    """Parse a scalar-valued argument, which may be any expression of columns."""
+    code, argument = text.strip(), None
+    with suppress(InputError):  # A name that is not in the scope may be a second column.
+        argument = read_argument(text, scope)
+    if argument is None:
+        backticked = iter(re.findall("`([^`]*)`", code))
         try:
-            tidy = ast.unparse(ast.parse(re.sub("`[^`]*`", _STAND_IN, code), mode="eval"))
+            normalised = ast.unparse(ast.parse(re.sub("`[^`]*`", _PLACEHOLDER, code), mode="eval"))
         except (SyntaxError, ValueError):
             return None
-        found = Argument.named(re.sub(_STAND_IN, lambda _: next(ticked, ""), tidy))
-    return replace(found, code=code) if found.text else None
+        argument = Argument.named(re.sub(_PLACEHOLDER, lambda _: next(backticked, ""), normalised))
+    return replace(argument, code=code) if argument.text else None
 
 
-def _number(node: ast.expr) -> float | None:
+def _numeric_literal(node: ast.expr) -> float | None:
     try:
         return float(ast.literal_eval(node))
     except (ValueError, TypeError, OverflowError):
         return None
 
 
-def _peeled(node: ast.expr, scope: Mapping[str, Any], text: str) -> tuple[Call, ast.expr] | None:
-    """The outermost call or operator, and what it is applied to."""
+def _outermost_call(
+    node: ast.expr, scope: Mapping[str, Any], text: str
+) -> tuple[Call, ast.expr] | None:
+    """Split an expression into its outermost call or operator and that call's operand."""
     keywords: list[ast.keyword] = []
     if isinstance(node, ast.Call):
         name, operands, keywords = ast.unparse(node.func), node.args, node.keywords
@@ -117,16 +129,16 @@ def _peeled(node: ast.expr, scope: Mapping[str, Any], text: str) -> tuple[Call, 
         name, operands = _OPERATORS[type(node.op)], [node.operand]
     else:
         return None
-    numbers = list(map(_number, operands))
-    # In arithmetic a second name could mean a column or a variable, so it is not guessed.
+    numbers = list(map(_numeric_literal, operands))
+    # In arithmetic, a second name is ambiguous between a column and a variable.
     if None not in numbers or (name.startswith("np.") and numbers.count(None) > 1):
         return None
-    at, own = numbers.index(None), scope.get(name)
+    position, user_function = numbers.index(None), scope.get(name)
     call = Call(
         name=name,
-        before=[number for number in numbers[:at] if number is not None],
-        after=[evaluated(operand, scope, text) for operand in operands[at + 1 :]],
+        before=[number for number in numbers[:position] if number is not None],
+        after=[evaluated(operand, scope, text) for operand in operands[position + 1 :]],
         options={str(keyword.arg): evaluated(keyword.value, scope, text) for keyword in keywords},
-        function=own if callable(own) else None,
+        function=user_function if callable(user_function) else None,
     )
-    return call, operands[at]
+    return call, operands[position]

@@ -1,4 +1,4 @@
-"""The functions that a formula may call: those known to be harmless, and hints for others."""
+"""The allow-list of functions that are safe in a formula, and hints for unknown functions."""
 
 import ast
 import re
@@ -14,7 +14,7 @@ from ..errors import InputError, counted, suggestion, warn
 
 @stateful_transform  # type: ignore[untyped-decorator]
 def _bs(x: Any, *args: Any, _state: dict[str, Any], **options: Any) -> Any:
-    """formulaic's B-splines, which go on beyond the training range as R's do, with a warning."""
+    """formulaic's B-splines, extrapolated past the boundary knots as in R, with a warning."""
     if "knots" in _state and "extrapolation" not in options and len(args) < 7:
         values, low, high = np.asarray(x, float), _state["lower_bound"], _state["upper_bound"]
         if len(outside := values[(values < low) | (values > high)]):
@@ -27,7 +27,8 @@ def _bs(x: Any, *args: Any, _state: dict[str, Any], **options: Any) -> Any:
     return basis_spline(x, *args, _state=_state, **options)
 
 
-# formulaic's exp10(x) is x ** 10. Fits saved with it keep it, so ours goes by another name.
+# formulaic's exp10(x) computes x ** 10. Fits saved with it must still evaluate that, so the correct
+# version has another name.
 EXP10 = "_pflm_exp10"
 SUPPLIED = {EXP10: lambda x: 10.0**x, "bs": _bs}
 
@@ -70,51 +71,53 @@ _HINTS = {
     "c": "Write a list: [1, 2].",
     "interaction": "Write a:b.",
 }
-FROM_R = {name: hint for names, hint in _HINTS.items() for name in names.split()}
+R_HINTS = {name: hint for names, hint in _HINTS.items() for name in names.split()}
 
 
-def unknown_function(name: str) -> str:
-    """What to say of a call to something that is not defined."""
-    hint = f" {FROM_R[name]}" if name in FROM_R else suggestion(name, sorted(TRANSFORMS - {EXP10}))
-    if name not in FROM_R and callable(vars(np).get(name)):
+def unknown_function_message(name: str) -> str:
+    """The error message for a call to an undefined function, with a hint."""
+    hint = (
+        f" {R_HINTS[name]}" if name in R_HINTS else suggestion(name, sorted(TRANSFORMS - {EXP10}))
+    )
+    if name not in R_HINTS and callable(vars(np).get(name)):
         hint = f" Write np.{name}(...)."
     return f"The formula calls {name}(), an unknown function.{hint or ' Define or import it.'}"
 
 
 def check_operators(code: str, booleans: Container[str]) -> str | None:
-    """Refuse ^ written for a power. Returns a warning to give of booleans that are added."""
+    """Raise if ^ is used for a power. Returns a warning message if booleans are added."""
 
     def is_boolean(node: ast.AST) -> bool:
         return isinstance(node, ast.Name) and node.id in booleans
 
-    doubt = None
+    warning = None
     for node in ast.walk(ast.parse(code.strip(), mode="eval")):
         if not isinstance(node, ast.BinOp):
             continue
         if isinstance(node.op, ast.BitXor) and re.match(r"-?\d", ast.unparse(node.right)):
             raise InputError(f"In {code}, ^ is Python's exclusive or. For a power, write **.")
         if isinstance(node.op, ast.Add) and is_boolean(node.left) and is_boolean(node.right):
-            doubt = (
+            warning = (
                 f"In {code}, adding booleans means 'or'. To count them, write "
                 f"1 * {ast.unparse(node)}; for 'or', write |."
             )
-    return doubt
+    return warning
 
 
-def is_listed(node: ast.AST) -> bool:
+def is_allow_listed(node: ast.AST) -> bool:
     if isinstance(node, ast.Attribute):
         return isinstance(node.value, ast.Name) and node.attr in MEMBERS.get(node.value.id, ())
     return isinstance(node, ast.Name) and node.id in TRANSFORMS
 
 
 def is_plain(node: ast.AST, constants: Container[str]) -> bool:
-    """Whether code has only columns, `constants`, arithmetic and the listed transforms."""
-    if is_listed(node):
+    """Whether an expression uses only columns, `constants`, operators and allow-listed calls."""
+    if is_allow_listed(node):
         return True
     if isinstance(node, ast.Name):
         return node.id in constants or bool(re.fullmatch(r"_pflm\d+_", node.id))
     if isinstance(node, ast.Constant):
-        # formulaic pastes a stateful call's text into code, where a quote could end the string.
+        # formulaic pastes the text of a stateful call into code, so a quote could inject code.
         return not re.search("[\"']", repr(node.value)[1:-1])
-    allowed = is_listed(node.func) if isinstance(node, ast.Call) else isinstance(node, _PLAIN)
+    allowed = is_allow_listed(node.func) if isinstance(node, ast.Call) else isinstance(node, _PLAIN)
     return allowed and all(is_plain(child, constants) for child in ast.iter_child_nodes(node))

@@ -1,4 +1,4 @@
-"""Reading group(a + b + c): scalar terms that enter together."""
+"""Parsing group(a + b + c): scalar terms that the group lasso selects together."""
 
 from typing import NamedTuple
 

@@ -1,4 +1,4 @@
-"""Multiplying out a formula's interactions, within a limit that holds before the work is done."""
+"""Expanding a formula's interactions, with a limit on terms that is enforced along the way."""
 
 from collections.abc import Callable, Iterable
 from functools import lru_cache
@@ -10,32 +10,34 @@ from formulaic.parser.types import Operator, OrderedSet, Term
 
 from ..errors import InputError
 
-MOST_TERMS = 20_000
+MAX_TERMS = 20_000
 
 
 class Expansion(NamedTuple):
     formula: SimpleFormula
-    squares: list[str]  # factors that were only multiplied by themselves, which changes nothing
+    squares: list[str]  # factors interacted with themselves, which is a no-op: a:a is a
 
 
 def _within_limit(terms: Iterable[Term]) -> OrderedSet:
-    found: dict[Term, None] = {}
+    # Deduplicate in order. The intercept does not count towards the limit.
+    distinct: dict[Term, None] = {}
     intercept = False
     for term in terms:
-        found[term] = None
+        distinct[term] = None
         intercept = intercept or term.factors[0].expr == "1"
-        if len(found) - intercept > MOST_TERMS:
+        if len(distinct) - intercept > MAX_TERMS:
             raise InputError(
-                f"The formula's interactions and transforms expand to more than {MOST_TERMS:,} "
+                f"The formula's interactions and transforms expand to more than {MAX_TERMS:,} "
                 "terms. Build those columns beforehand, and add them with a dot."
             )
-    return OrderedSet(found)
+    return OrderedSet(distinct)
 
 
 class _Resolver(DefaultOperatorResolver):  # type: ignore[misc]
-    """formulaic's operators, with products that stop at the limit.
+    """formulaic's operators, with interactions that raise once they exceed `MAX_TERMS`.
 
-    Its own power goes through every tuple of terms, which for (a + ... + j)**10 never ends.
+    formulaic's own power operator enumerates every tuple of terms, which is intractable for
+    (a + ... + j)**10.
     """
 
     def __init__(self) -> None:
@@ -60,14 +62,14 @@ class _Resolver(DefaultOperatorResolver):  # type: ignore[misc]
             )
         result = base
         for _ in range(int(text) - 1):
-            before, result = result, self._interact(result, base)
-            if list(result) == list(before):
+            previous, result = result, self._interact(result, base)
+            if list(result) == list(previous):
                 break
         return result
 
     @property
     def operators(self) -> list[Operator]:
-        ours: dict[str, Callable[[OrderedSet, OrderedSet], OrderedSet]] = {
+        overrides: dict[str, Callable[[OrderedSet, OrderedSet], OrderedSet]] = {
             ":": self._interact,
             "*": self._cross,
             "**": self._power,
@@ -79,9 +81,9 @@ class _Resolver(DefaultOperatorResolver):  # type: ignore[misc]
                 arity=operator.arity,
                 precedence=operator.precedence,
                 associativity=operator.associativity,
-                to_terms=ours[operator.symbol],
+                to_terms=overrides[operator.symbol],
             )
-            if operator.symbol in ours
+            if operator.symbol in overrides
             else operator
             for operator in super().operators
         ]

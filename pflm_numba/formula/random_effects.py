@@ -1,4 +1,4 @@
-"""Reading random effects in lme4's notation: (1 | g), (x | g), (x || g) and (1 | a/b)."""
+"""Parsing random effects in lme4's notation: (1 | g), (x | g), (x || g) and (1 | a/b)."""
 
 import re
 from collections.abc import Mapping
@@ -15,15 +15,15 @@ SYNTAX = Syntax("a random effect in brackets, by itself: + (1 | g) or + (x | g)"
 
 
 def read_random_effects(piece: Piece, scope: Mapping[str, Any]) -> list[TermCall]:
-    """One call for each variance that a bracketed piece stands for."""
+    """Parse a bracketed random-effects term into one `TermCall` for each variance component."""
     text = "".join(f" {text} " if text in "+|" else text for _, text in piece.tokens)
     text = text.replace("|  |", "||")
     if piece.tokens[0] != OPEN or piece.tokens[-1] != CLOSE or CLOSE in piece.tokens[:-1]:
         raise not_understood(text, SYNTAX)
-    first, *rest = split(piece.tokens[1:-1], ",")
-    code = ",".join("".join(token.text for token in part.tokens) for part in rest)
-    left, *between, right = split(first.tokens, "|") if BAR in first.tokens else [first, first]
-    effects, factors = _effects(left.tokens), _factors(right.tokens)
+    first, *option_pieces = split(piece.tokens[1:-1], ",")
+    code = ",".join("".join(token.text for token in part.tokens) for part in option_pieces)
+    lhs, *between, rhs = split(first.tokens, "|") if BAR in first.tokens else [first, first]
+    effects, factors = _effects(lhs.tokens), _grouping_factors(rhs.tokens)
     if not effects or not factors or [part.tokens for part in between] not in ([], [[]]):
         raise not_understood(text, SYNTAX)
     options, calls = read_options(code, text, SYNTAX, scope), []
@@ -38,7 +38,7 @@ def read_random_effects(piece: Piece, scope: Mapping[str, Any]) -> list[TermCall
 
 
 def _effects(tokens: list[Token]) -> list[list[Token]]:
-    """What each effect multiplies, from the left of the bar. An intercept multiplies nothing."""
+    """The covariate of each effect on the left of the bar. The intercept's is an empty list."""
     intercept, slopes = True, []
     for piece in split(tokens, "+-"):
         if piece.tokens in ([("value", "0")], [("value", "1")]):
@@ -50,8 +50,8 @@ def _effects(tokens: list[Token]) -> list[list[Token]]:
     return [[]] * (intercept and bool(tokens)) + slopes
 
 
-def _factors(tokens: list[Token]) -> list[list[str]]:
-    """The columns of each factor, from the right of the bar. a/b is a, and then a:b."""
+def _grouping_factors(tokens: list[Token]) -> list[list[str]]:
+    """The columns of each grouping factor on the right of the bar. a/b expands to a and a:b."""
     factors, names = list[list[str]](), list[str]()
     for piece in split(tokens, ":/"):
         kind, text = piece.tokens[0] if len(piece.tokens) == 1 else ("", "")

@@ -1,4 +1,4 @@
-"""Reading the call of a penalised term, such as fn(X, mu=0.1), into arguments and options."""
+"""Parsing the call of a penalised term, such as fn(X, mu=0.1), into arguments and options."""
 
 import ast
 import re
@@ -10,14 +10,14 @@ from ..errors import InputError
 from .arguments import Argument, evaluated, read_argument, read_value
 from .tokens import Token
 
-_MARKS = re.compile(r"""`[^`]*`|'[^']*'|"[^"]*"|[][(){},]""")
+_DELIMITERS = re.compile(r"""`[^`]*`|'[^']*'|"[^"]*"|[][(){},]""")
 _OPTION = re.compile(r"\s*(?:\w+\s*=(?!=)|$)")
 
 
 def read_arguments(texts: list[str], scope: Mapping[str, Any]) -> list[Argument] | None:
-    """Any number of curves or columns, each perhaps inside transforms."""
-    found = [argument for text in texts if (argument := read_argument(text, scope))]
-    return found if len(found) == len(texts) else None
+    """Parse any number of curves or columns, each optionally inside transforms."""
+    arguments = [argument for text in texts if (argument := read_argument(text, scope))]
+    return arguments if len(arguments) == len(texts) else None
 
 
 def one_argument(texts: list[str], scope: Mapping[str, Any]) -> list[Argument] | None:
@@ -25,15 +25,15 @@ def one_argument(texts: list[str], scope: Mapping[str, Any]) -> list[Argument] |
 
 
 def values(count: int, texts: list[str], scope: Mapping[str, Any]) -> list[Argument] | None:
-    """So many columns, or expressions of columns."""
-    found = [argument for text in texts if (argument := read_value(text, scope))]
-    return found if len(found) == len(texts) == count else None
+    """Parse exactly `count` columns or expressions of columns."""
+    arguments = [argument for text in texts if (argument := read_value(text, scope))]
+    return arguments if len(arguments) == len(texts) == count else None
 
 
 def column_names(texts: list[str], scope: Mapping[str, Any]) -> list[Argument] | None:
-    """The usual arguments: each is a column's name, perhaps in backticks."""
-    found = read_arguments(texts, scope)
-    return found if found and not any(each.run or each.calls for each in found) else None
+    """Parse bare column names, optionally in backticks. This is the default for a `Syntax`."""
+    arguments = read_arguments(texts, scope)
+    return arguments if arguments and not any(arg.run or arg.calls for arg in arguments) else None
 
 
 class Syntax(NamedTuple):
@@ -41,42 +41,47 @@ class Syntax(NamedTuple):
 
     example: str  # for error messages
     options: tuple[str, ...] = ("mu",)
-    # Reads the text of the positional arguments. It gives None if they are not understood.
+    # Parses the positional arguments, and returns None if they are invalid.
     arguments: Callable[[list[str], Mapping[str, Any]], list[Argument] | None] = column_names
-    # The function that it is written with, if not its own kind; or two, whose product it is.
+    # The function that the term is written with, if that differs from its kind; or the two
+    # functions whose product it is.
     functions: tuple[str, ...] = ()
 
 
 @dataclass
 class TermCall:
+    """A penalised term as parsed, not yet matched to any data."""
+
     kind: str  # the function's name
     arguments: list[Argument]
     options: dict[str, Any]
-    by: list[Token] = field(default_factory=list)  # what it is multiplied by
+    by: list[Token] = field(default_factory=list)  # the variable that multiplies it, as mgcv's by=
     sign: str = "+"
-    written: str = ""  # the positional arguments, just as in the formula
-    joint: str | None = None  # the name of the correlated random effects that it is one of
-    has_partners: bool = False  # whether other calls are among those, or only its own columns
+    written: str = ""  # the positional arguments, verbatim
+    joint: str | None = None  # the name of its block of correlated random effects
+    has_partners: bool = False  # whether that block includes other calls
 
 
 def read_call(text: str, syntaxes: Mapping[str, Syntax], scope: Mapping[str, Any]) -> TermCall:
-    """The call in `text`, with its options evaluated among the variables of `scope`."""
+    """Parse the call in `text`, evaluating its options in `scope`."""
     function, _, inside = text.removesuffix(")").partition("(")
-    positional, rest = _positional_and_options(inside)
-    for kind in (function, *_written_with([function], syntaxes)):
+    positional, option_text = _positional_and_options(inside)
+    for kind in (function, *_kinds_written_with([function], syntaxes)):
         if (arguments := syntaxes[kind].arguments(positional, scope)) is not None:
-            options = read_options(rest, text, syntaxes[kind], scope)
+            options = read_options(option_text, text, syntaxes[kind], scope)
             return TermCall(kind, arguments, options, written=",".join(positional).strip())
     raise not_understood(text, syntaxes[function])
 
 
-def _written_with(functions: list[str], syntaxes: Mapping[str, Syntax]) -> list[str]:
-    return [kind for kind, each in syntaxes.items() if sorted(each.functions) == sorted(functions)]
+def _kinds_written_with(functions: list[str], syntaxes: Mapping[str, Syntax]) -> list[str]:
+    return [
+        kind for kind, syntax in syntaxes.items() if sorted(syntax.functions) == sorted(functions)
+    ]
 
 
 def product_of(calls: list[TermCall], syntaxes: Mapping[str, Syntax]) -> TermCall | None:
-    """The term that two calls make together, if any. It has their options in pairs, but for mu."""
-    for kind in _written_with([call.kind for call in calls], syntaxes):
+    """The term that is the product of two calls, or None. All options but mu become pairs."""
+    for kind in _kinds_written_with([call.kind for call in calls], syntaxes):
         calls = sorted(calls, key=lambda call: syntaxes[kind].functions.index(call.kind))
         first, second = (call.options for call in calls)
         if "mu" in first and "mu" in second:
@@ -85,7 +90,7 @@ def product_of(calls: list[TermCall], syntaxes: Mapping[str, Syntax]) -> TermCal
             name: value if name == "mu" else (first.get(name), second.get(name))
             for name, value in (first | second).items()
         }
-        return TermCall(kind, [each for call in calls for each in call.arguments], options)
+        return TermCall(kind, [argument for call in calls for argument in call.arguments], options)
     return None
 
 
@@ -94,7 +99,7 @@ def not_understood(text: str, syntax: Syntax) -> InputError:
 
 
 def read_options(code: str, text: str, syntax: Syntax, scope: Mapping[str, Any]) -> dict[str, Any]:
-    """The values of the keywords in `code`, which is a part of the term `text`."""
+    """Evaluate the keyword arguments in `code`. `text` is the whole term, for error messages."""
     try:
         call = ast.parse(f"f({code})", mode="eval").body
     except SyntaxError:
@@ -113,18 +118,18 @@ def read_options(code: str, text: str, syntax: Syntax, scope: Mapping[str, Any])
 
 
 def split_arguments(text: str) -> list[str]:
-    """The text between the commas that are outside all brackets and quotes."""
+    """Split at the commas that are outside all brackets and quotes."""
     pieces, start, depth = [], 0, 0
-    for mark in _MARKS.finditer(text):
-        depth += (mark[0] in "([{") - (mark[0] in ")]}")
-        if mark[0] == "," and not depth:
-            pieces.append(text[start : mark.start()])
-            start = mark.end()
+    for delimiter in _DELIMITERS.finditer(text):
+        depth += (delimiter[0] in "([{") - (delimiter[0] in ")]}")
+        if delimiter[0] == "," and not depth:
+            pieces.append(text[start : delimiter.start()])
+            start = delimiter.end()
     return [*pieces, text[start:]]
 
 
 def _positional_and_options(text: str) -> tuple[list[str], str]:
-    """The text of each positional argument, and that of all the options."""
+    """Split a call's arguments into a list of positional ones and the text of the keywords."""
     pieces = split_arguments(text)
     count = next((k for k, piece in enumerate(pieces) if k and _OPTION.match(piece)), len(pieces))
     return pieces[:count], ",".join(pieces[count:])

@@ -1,1 +1,1 @@
-"""From tables to columns of numbers and levels, and the rows that lack a value."""
+"""Model frames: reading a table's columns as numbers or factors, and tracking missing values."""

@@ -1,4 +1,4 @@
-"""Rewriting terms so that formulaic sees aliases: a column's name is never read as code."""
+"""Replacing column names by aliases, so that formulaic never evaluates a name as code."""
 
 import ast
 import builtins
@@ -15,7 +15,7 @@ import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
 from ..errors import InputError, suggestion
-from ..formula.functions import EXP10, FROM_R, unknown_function
+from ..formula.functions import EXP10, R_HINTS, unknown_function_message
 from ..formula.tokens import Token
 from .tables import Table
 from .variable_kinds import CATEGORY_KINDS, kind_of
@@ -31,48 +31,50 @@ def alias(position: int) -> str:
     return f"_pflm{position}_"
 
 
-class Variable(NamedTuple):
-    """A column in one of the forms that formulaic gets it in."""
+class ColumnForm(NamedTuple):
+    """A column together with the form in which formulaic receives it."""
 
     column: str
-    kind: str  # as `variable_kinds` lists them
-    call: str  # the call that this form is for, if it is for one alone
+    kind: str  # one of `variable_kinds.KINDS`
+    call: str  # the call that this form is specific to, or ""
 
 
 class Aliaser:
-    """Collects the columns and the scope's variables that some terms refer to."""
+    """Rewrites terms with aliases, and records the columns and scope variables that they use."""
 
     def __init__(self, data: Table, scope: Mapping[str, Any]) -> None:
         self.data, self.scope = data, scope
         self.columns: set[str] = set()
-        self.variables: dict[Variable, int] = {}  # the number in each one's alias
+        self.variables: dict[ColumnForm, int] = {}  # the number in each variable's alias
         self.context: dict[str, Any] = {}
 
     def rewrite(self, tokens: list[Token]) -> str:
-        """The tokens as text for formulaic, with an alias in place of each column."""
-        return " ".join(map(self._token, tokens))
+        """The tokens as formula text for formulaic, with an alias in place of each column."""
+        return " ".join(map(self._rewrite_token, tokens))
 
     def as_number(self, name: str) -> str:
-        """The alias of a column that must hold numbers, whatever its dtype."""
+        """The alias of a column that is to be read as numeric, whatever its dtype."""
         self.columns.add(name)
-        return alias(self.variables.setdefault(Variable(name, "number", ""), len(self.variables)))
+        return alias(self.variables.setdefault(ColumnForm(name, "number", ""), len(self.variables)))
 
     def _variable(self, name: str, use: str, call: str = "") -> str:
         self.columns.add(name)
         kind = kind_of(self.data.column(name), use)
-        # Each call settles for itself whether it gets these as floats, or as their plain values.
-        key = Variable(name, kind, call if kind in ("integer", "boolean", *CATEGORY_KINDS) else "")
+        # Whether these kinds are converted, to floats or to plain values, is decided for each call.
+        key = ColumnForm(
+            name, kind, call if kind in ("integer", "boolean", *CATEGORY_KINDS) else ""
+        )
         return alias(self.variables.setdefault(key, len(self.variables)))
 
-    def _token(self, token: Token) -> str:
+    def _rewrite_token(self, token: Token) -> str:
         kind, text = token
         if kind == "name":
             return self._variable(text.strip(), "term")
         if kind != "python":
             return "%in%" if text == "in" else text
-        # Columns get stand-ins first, since how each is used shows only once the code parses.
-        named: list[str] = []
-        code = _PARTS.sub(partial(self._part, named), text).strip()
+        # Substitute placeholders first: how a column is used is known only once the code parses.
+        mentioned: list[str] = []
+        code = _PARTS.sub(partial(self._substitute, mentioned), text).strip()
         try:
             tree = ast.parse(code, mode="eval")
         except (SyntaxError, ValueError):
@@ -84,52 +86,54 @@ class Aliaser:
         calls = [node for node in nodes if isinstance(node, ast.Call)]
         called = {getattr(call.func, "value", call.func): ast.unparse(call.func) for call in calls}
         declared = [call.args[0] for call in calls if call.args and ast.unparse(call.func) == "C"]
-        identity = repr((ast.unparse(tree), named))
+        identity = repr((ast.unparse(tree), mentioned))
         for node in names:
-            if (found := ALIAS.fullmatch(node.id)) and int(found[1]) < len(named):
+            if (match := ALIAS.fullmatch(node.id)) and int(match[1]) < len(mentioned):
                 use = "declared" if node in declared else "argument"
-                node.id = self._variable(named[int(found[1])], use, identity)
+                node.id = self._variable(mentioned[int(match[1])], use, identity)
             elif node.id not in bound:
                 node.id = self._capture(node.id, called.get(node))
         code = ast.unparse(tree)
         is_call = isinstance(tree.body, ast.Call) and re.match(r"[\w.]+\(", code)
         return code if is_call else f"{{{code}}}"
 
-    def _part(self, named: list[str], found: re.Match[str]) -> str:
-        def stand_in(column: str) -> str:
-            named.append(column)
-            return alias(len(named) - 1)
+    def _substitute(self, mentioned: list[str], match: re.Match[str]) -> str:
+        """Replace one match of `_PARTS` by a placeholder if it names a column."""
 
-        if (quoted := found["quoted"] or found["ticked"]) is not None:
-            return stand_in(quoted.strip())
-        word, after = found["word"], found["after"] or ""
+        def placeholder(column: str) -> str:
+            mentioned.append(column)
+            return alias(len(mentioned) - 1)
+
+        if (quoted := match["quoted"] or match["ticked"]) is not None:
+            return placeholder(quoted.strip())
+        word, after = match["word"], match["after"] or ""
         if word and not after and word in self.data and not keyword.iskeyword(word):
-            return stand_in(word)
+            return placeholder(word)
         owner, dot, member = (word or "").partition(".")
         if dot and owner in self.data and owner not in ("np", "contr"):
-            return f"{stand_in(owner)}.{member}{after}"
-        if word in FROM_R and dot and after.endswith("("):  # as.factor is not even Python
-            raise InputError(unknown_function(word))
-        return found[0]
+            return f"{placeholder(owner)}.{member}{after}"
+        if word in R_HINTS and dot and after.endswith("("):  # as.factor would be a syntax error
+            raise InputError(unknown_function_message(word))
+        return match[0]
 
     def _capture(self, name: str, call: str | None) -> str:
-        """Copy the variable `name` from the caller's scope, and return what to call it in code.
+        """Copy the variable `name` from the caller's scope, and return its name in the code.
 
-        If the formula calls it, or a function of it such as `np.log`, `call` is that function's
-        text.
+        If the formula calls the variable or one of its attributes, as in `np.log`, then `call` is
+        the text of that function.
         """
         standard = name in TRANSFORMS or hasattr(builtins, name)
         value = self.scope.get(name)
         if standard and (not isinstance(value, FunctionType) or value is TRANSFORMS.get(name)):
             return EXP10 if name == "exp10" else name
         if call == name and not callable(value):
-            raise InputError(unknown_function(name))
+            raise InputError(unknown_function_message(name))
         if name not in self.scope:
             if name in ("TRUE", "FALSE"):
                 raise InputError(f"The formula is Python: write {name.title()} for {name}.")
             if call and not suggestion(name, self.data.names):
                 raise InputError(
-                    f"{unknown_function(call)} If {name} is a column, the data lacks it."
+                    f"{unknown_function_message(call)} If {name} is a column, the data lacks it."
                 )
             self.data.position(name)
         if len(self.data) > 1 and getattr(value, "shape", ())[:1] == (len(self.data),):

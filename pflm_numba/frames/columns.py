@@ -1,4 +1,4 @@
-"""Reading columns of any dtype as numbers or as levels."""
+"""Converting columns of any dtype to numbers or to factors."""
 
 import unicodedata
 from collections.abc import Callable, Iterator, Sequence
@@ -13,13 +13,13 @@ from ..errors import InputError, InputTypeError, listed, shown, suggestion, warn
 from .coordinates import is_data_array
 from .tables import Table, has_number_dtype, is_fdatagrid, is_plain_number
 
-Level: TypeAlias = str | int | float  # a label, as `levels` tidies it
+Level: TypeAlias = str | int | float  # a factor level, as `normalise_level` returns it
 
 LARGEST = 1e100
-# Up to this many cells, a copy of a whole frame costs less than handling its columns in turn does.
+# Up to this many cells, converting the whole frame is cheaper than converting column by column.
 SMALL_FRAME = 2**21
 _NUMBER_KINDS = {"floating", "integer", "mixed-integer-float", "decimal", "boolean", "empty"}
-TEXT_MEND = (
+TEXT_ADVICE = (
     "If pandas misread the file, set decimal=, thousands=, na_values= or skiprows= in read_csv; "
     "or convert with pd.to_numeric."
 )
@@ -43,7 +43,7 @@ def holds_curves(column: pd.Series) -> bool:
 
 
 def numbers(column: pd.Series, what: str = "Column") -> Array:
-    """The column in float64, NaN where missing. Text is read only if all of it is numbers."""
+    """The column as float64, with NaN where missing. Text must parse as numbers, or it raises."""
     if has_number_dtype(column.dtype):
         return np.asarray(column.to_numpy(float, na_value=np.nan))
     cells = column.to_numpy(object)
@@ -57,45 +57,50 @@ def numbers(column: pd.Series, what: str = "Column") -> Array:
                 cell.strip().replace("_", "?") or "nan" if isinstance(cell, str) else cell
             )
         except (TypeError, ValueError, OverflowError):
-            mend = TEXT_MEND if isinstance(cell, str) else "Convert it to real numbers."
+            advice = TEXT_ADVICE if isinstance(cell, str) else "Convert it to real numbers."
             raise InputTypeError(
                 f"{what} {column.name!r} must hold numbers, but row {shown(column.index[i])} has "
-                f"{shown(cell)}. {mend}"
+                f"{shown(cell)}. {advice}"
             ) from None
     return values
 
 
-def _selected(frame: pd.DataFrame, positions: Array) -> pd.DataFrame:
-    """Some columns, by the cheapest means: pandas may spend microseconds on each."""
+def _select_columns(frame: pd.DataFrame, positions: Array) -> pd.DataFrame:
+    """Select columns, by a slice if possible, since pandas may spend microseconds on each."""
     if (np.diff(positions) != 1).any():
         return frame.iloc[:, positions]
-    whole = len(positions) == frame.shape[1]
-    return frame if whole else frame.iloc[:, positions[0] : positions[-1] + 1]
+    is_all = len(positions) == frame.shape[1]
+    return frame if is_all else frame.iloc[:, positions[0] : positions[-1] + 1]
 
 
 def number_block(data: Table, positions: Array) -> tuple[Array, bool]:
-    """Columns as one (row, column) float array, and whether it is a copy. At most one is made."""
+    """The columns as one (row, column) float array, and whether it is a copy.
+
+    Copies at most once.
+    """
     frame, dtypes = data.frame, {data.dtypes[j] for j in positions}
-    if (positions >= frame.shape[1]).any():  # of a sparse matrix, for a term that needs them dense
+    if (positions >= frame.shape[1]).any():  # sparse columns, for a term that needs them dense
         return np.column_stack([numbers(data.column_at(j)) for j in positions]), True
     uniform = dtypes in ({np.dtype(float)}, {np.dtype(np.float32)})
     is_small = frame.size <= SMALL_FRAME and 10 * len(positions) > max(frame.shape[1], 100)
     if is_small and dtypes != {np.dtype(np.float32)} and all(map(is_plain_number, dtypes)):
-        values, places = data.plain_numbers
-        if (np.diff(places := places[positions]) == 1).all():
-            return values[:, places[0] : places[-1] + 1], False
-        return values[:, places], True
+        values, indices = data.plain_numbers
+        if (np.diff(indices := indices[positions]) == 1).all():
+            return values[:, indices[0] : indices[-1] + 1], False
+        return values[:, indices], True
     if uniform and (np.diff(positions) == 1).all():
-        values = _selected(frame, positions).to_numpy()
+        values = _select_columns(frame, positions).to_numpy()
         return values, not np.may_share_memory(values, frame.iloc[:, positions[0]].to_numpy())
-    most = not uniform and (np.diff(positions) == 1).all() and len(positions) > 0.9 * frame.shape[1]
-    if most and all(map(is_plain_number, set(data.dtypes))):
-        # Converting a few columns too many is cheaper than selecting the others.
+    is_nearly_all = (
+        not uniform and (np.diff(positions) == 1).all() and len(positions) > 0.9 * frame.shape[1]
+    )
+    if is_nearly_all and all(map(is_plain_number, set(data.dtypes))):
+        # Converting a few extra columns is cheaper than selecting the wanted ones.
         return frame.to_numpy(float, copy=True)[:, positions[0] : positions[-1] + 1], True
     values = np.empty((len(data), len(positions)), dtypes.pop() if uniform else float, order="F")
     for part in blocks(len(positions), len(data)):
         if all(has_number_dtype(data.dtypes[j]) for j in positions[part]):
-            selected = _selected(frame, positions[part])
+            selected = _select_columns(frame, positions[part])
             plain = all(is_plain_number(data.dtypes[j]) for j in positions[part])
             values[:, part] = (selected if plain else selected.astype(float)).to_numpy(values.dtype)
             continue
@@ -107,12 +112,13 @@ def number_block(data: Table, positions: Array) -> tuple[Array, bool]:
 def incomplete_rows(
     values: Matrix, data: Table, describe: Callable[[int], str], largest: float = LARGEST
 ) -> Array:
-    """Flag the rows of `values` that have a NaN, and refuse any size above `largest`.
+    """Mask of the rows of `values` with a NaN. Raises if any magnitude exceeds `largest`.
 
-    For the error, `describe(j)` names column j and `data` names the rows.
+    Dense rows are screened by their sums of squares, and only suspect rows are inspected. In the
+    error message, `describe(j)` names column j and `data` names the row.
     """
 
-    def squares(part: slice) -> Array:
+    def row_sums_of_squares(part: slice) -> Array:
         block = values[:, part] if by_columns else values[part]
         with np.errstate(over="ignore", invalid="ignore"):
             return np.asarray(
@@ -125,17 +131,19 @@ def incomplete_rows(
             f"{largest:.3g}: correct it, or set it to NaN for no data."
         )
 
-    flags = np.zeros(values.shape[0], bool)
+    mask = np.zeros(values.shape[0], bool)
     if not values.size:
-        return flags
+        return mask
     if not isinstance(values, np.ndarray):
-        sizes = np.abs(values.data)
-        for i, j in stored_cells(values, (sizes > largest) & ~data.unchecked[values.indices])[:1]:
+        magnitudes = np.abs(values.data)
+        for i, j in stored_cells(values, (magnitudes > largest) & ~data.unchecked[values.indices])[
+            :1
+        ]:
             raise too_large(values[i, j], i, j)
-        flags[values.indices[~(sizes <= largest)]] = True
-        return flags
+        mask[values.indices[~(magnitudes <= largest)]] = True
+        return mask
     by_columns = values.strides[0] < values.strides[1]
-    parts = map_threads(squares, blocks(*values.shape[:: -1 if by_columns else 1]))
+    parts = map_threads(row_sums_of_squares, blocks(*values.shape[:: -1 if by_columns else 1]))
     totals = np.asarray(
         np.sum(parts, axis=0, dtype=float) if by_columns else np.concatenate(parts), float
     )
@@ -145,60 +153,64 @@ def incomplete_rows(
         block[(np.abs(block) > largest) & data.unchecked[suspects[part], None]] = np.nan
         for i, j in np.argwhere(np.abs(block) > largest)[:1]:
             raise too_large(block[i, j], suspects[part][i], j)
-        flags[suspects[part]] = np.isnan(block).any(axis=1)
-    return flags
+        mask[suspects[part]] = np.isnan(block).any(axis=1)
+    return mask
 
 
 def missing_by_column(values: Matrix, rows: Array) -> Iterator[tuple[int, Array]]:
-    """Each column that has a NaN among the flagged `rows`, with flags for those that it is in."""
+    """Yield the index and NaN mask of each column that has a NaN within the mask `rows`."""
     if isinstance(values, np.ndarray):
-        holed = np.flatnonzero(np.isnan(values[rows]).any(axis=0))
+        with_nan = np.flatnonzero(np.isnan(values[rows]).any(axis=0))
     else:
-        holed = np.unique(stored_cells(values, np.isnan(values.data) & rows[values.indices])[:, 1])
-    for j in holed.tolist():
+        with_nan = np.unique(
+            stored_cells(values, np.isnan(values.data) & rows[values.indices])[:, 1]
+        )
+    for j in with_nan.tolist():
         yield j, np.isnan(dense_column(values, j)) & rows
 
 
 def finite_numbers(column: pd.Series, data: Table) -> Array:
     values = numbers(column)
-    lacking = incomplete_rows(values[:, None], data, lambda _: repr(column.name))
-    return np.where(lacking, np.nan, values) if lacking.any() else values
+    is_missing = incomplete_rows(values[:, None], data, lambda _: repr(column.name))
+    return np.where(is_missing, np.nan, values) if is_missing.any() else values
 
 
 def levels(column: pd.Series) -> pd.Series:
-    """The column as categories. Spaces around text are dropped, and blank text is missing."""
+    """The column as a factor (a pandas categorical). Text is stripped; blank text is missing."""
     if holds_curves(column):
         raise InputTypeError(f"Column {column.name!r} holds curves. Write fn({column.name}).")
     ordered = isinstance(column.dtype, pd.CategoricalDtype)
     try:
-        codes, found = (
+        codes, uniques = (
             (column.cat.codes, column.cat.categories) if ordered else pd.factorize(column)
         )
     except TypeError:
         raise InputTypeError(f"Column {column.name!r} holds neither numbers nor labels.") from None
-    warn_of_lost_digits(found, column.name)
-    if not ordered and found.dtype.kind in "iu":  # They are tidy, and may be very many.
-        ranks, known = np.argsort(np.argsort(found)), np.sort(found).tolist()
-        return _categories(column, np.append(ranks, -1)[codes], known)
-    tidied = [tidy(level) for level in found.tolist()]
-    known = list(dict.fromkeys(level for level in tidied if level is not None))
+    warn_of_lost_digits(uniques, column.name)
+    if not ordered and uniques.dtype.kind in "iu":  # Integers need no normalising.
+        ranks, categories = np.argsort(np.argsort(uniques)), np.sort(uniques).tolist()
+        return _categorical_series(column, np.append(ranks, -1)[codes], categories)
+    normalised = [normalise_level(level) for level in uniques.tolist()]
+    categories = list(dict.fromkeys(level for level in normalised if level is not None))
     if not ordered:
-        known.sort(
+        categories.sort(
             key=lambda level: (1, str(level)) if not isinstance(level, int | float) else (0, level)
         )
-    place: dict[Level | None, int] = {level: k for k, level in enumerate(known)}
-    recoded = np.array([*(place.get(level, -1) for level in tidied), -1])[codes]
-    return _categories(column, recoded, known)
+    code_of: dict[Level | None, int] = {level: k for k, level in enumerate(categories)}
+    recoded = np.array([*(code_of.get(level, -1) for level in normalised), -1])[codes]
+    return _categorical_series(column, recoded, categories)
 
 
-def _categories(column: pd.Series, codes: Array, known: list[Level]) -> pd.Series:
+def _categorical_series(column: pd.Series, codes: Array, labels: list[Level]) -> pd.Series:
     categories = pd.Categorical.from_codes(
-        codes, pd.Index(known, dtype=object, tupleize_cols=False)
+        codes, pd.Index(labels, dtype=object, tupleize_cols=False)
     )
     return pd.Series(categories, index=column.index, name=column.name)
 
 
-def unseen_level(name: str, level: object, row: object, known: Sequence[object]) -> InputError:
+def unseen_level_error(
+    name: str, level: object, row: object, known: Sequence[object]
+) -> InputError:
     return InputError(
         f"{name} is {shown(level)} in row {shown(row)}, a level that the model does not have; it "
         f"knows {listed(known)}.{suggestion(level, known)} Recode it, or set it to NaN to skip "
@@ -207,7 +219,7 @@ def unseen_level(name: str, level: object, row: object, known: Sequence[object])
 
 
 def warn_of_lost_digits(labels: pd.Index | pd.Series, name: object) -> None:
-    """One missing value is enough for pandas to make floats of long identifiers."""
+    """Warn of identifiers too long for a float. One NaN makes pandas cast integers to floats."""
     if labels.dtype.kind != "f" or not len(labels):
         return
     values = np.abs(labels.dropna().to_numpy(getattr(labels.dtype, "numpy_dtype", labels.dtype)))
@@ -218,8 +230,8 @@ def warn_of_lost_digits(labels: pd.Index | pd.Series, name: object) -> None:
         )
 
 
-def tidy(level: object) -> Level | None:
-    """A level as a plain value that JSON can hold, the same whatever dtype it came in."""
+def normalise_level(level: object) -> Level | None:
+    """A level as a JSON-serialisable value that does not depend on the column's dtype."""
     level = level.item() if isinstance(level, np.number | np.bool_) else level
     if isinstance(level, float) and level.is_integer():
         return int(level)
@@ -229,5 +241,5 @@ def tidy(level: object) -> Level | None:
 
 
 def named_numbers(data: Table, names: list[str]) -> Array:
-    """Some columns as one (row, column) array, which may be the caller's own memory."""
+    """The named columns as one (row, column) array, which may be a view of the caller's data."""
     return number_block(data, data.positions_of(names))[0]

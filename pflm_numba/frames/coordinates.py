@@ -1,4 +1,4 @@
-"""The rows of xarray's DataArrays are matched by position, so their labels are only checked."""
+"""Checking xarray coordinates. DataArrays are aligned by position, never by their labels."""
 
 from collections.abc import Mapping
 from itertools import combinations
@@ -11,8 +11,8 @@ from .containers import is_indexed
 
 
 def is_data_array(value: object, ndim: int | None = None) -> bool:
-    found = hasattr(type(value), "get_index") and hasattr(type(value), "dims")
-    return found and getattr(value, "ndim", 0) > 0 and ndim in (None, getattr(value, "ndim", 0))
+    has_api = hasattr(type(value), "get_index") and hasattr(type(value), "dims")
+    return has_api and getattr(value, "ndim", 0) > 0 and ndim in (None, getattr(value, "ndim", 0))
 
 
 def as_curve(value: Any) -> Any:
@@ -29,36 +29,36 @@ class RowLabels(NamedTuple):
 
 
 def row_labels(entries: Mapping[str, Any]) -> list[RowLabels]:
-    """Of the entries that have an index, or a coordinate along their first dimension."""
-    found = []
+    """The row labels of each entry with an index, or with a coordinate on its first dimension."""
+    labels = []
     for name, value in entries.items():
         if is_indexed(value):
-            found.append(RowLabels(name, value.index, False))
+            labels.append(RowLabels(name, value.index, False))
         elif is_data_array(value) and value.dims[0] in value.indexes:
-            found.append(RowLabels(name, value.get_index(value.dims[0]), True))
-    return found
+            labels.append(RowLabels(name, value.get_index(value.dims[0]), True))
+    return labels
 
 
-def check_row_labels(found: list[RowLabels]) -> None:
-    """Refuse coordinates that put the same rows in another order, and warn of different ones."""
-    for first, second in combinations(found if any(e.are_coordinates for e in found) else (), 2):
+def check_row_labels(labels: list[RowLabels]) -> None:
+    """Raise if coordinates have the same labels in different orders; warn if the labels differ."""
+    for first, second in combinations(labels if any(e.are_coordinates for e in labels) else (), 2):
         a, b = first.labels, second.labels
         if not (first.are_coordinates or second.are_coordinates) or len(a) != len(b) or a.equals(b):
             continue
-        # 0, 1, 2, ... may only count the rows, and so proves nothing.
-        is_counter = any(each.equals(pd.RangeIndex(len(a))) for each in (a, b))
+        # The labels 0, 1, 2, ... may be only a default index, and so are no evidence.
+        is_default = any(index.equals(pd.RangeIndex(len(a))) for index in (a, b))
         is_reordered = a.is_unique and b.is_unique and a.nlevels == b.nlevels and a.isin(b).all()
         both = f"{first.name!r} and {second.name!r}"
-        mend = "Align them with .sel() or xr.align, or pass arrays to match by position."
-        if is_reordered and (not is_counter or (first.are_coordinates and second.are_coordinates)):
-            raise InputError(f"{both} have the same row labels in different orders. {mend}")
-        if is_reordered or not is_counter:
-            warn(f"{both} have different row labels, but are matched by position. {mend}")
+        advice = "Align them with .sel() or xr.align, or pass arrays to match by position."
+        if is_reordered and (not is_default or (first.are_coordinates and second.are_coordinates)):
+            raise InputError(f"{both} have the same row labels in different orders. {advice}")
+        if is_reordered or not is_default:
+            warn(f"{both} have different row labels, but are matched by position. {advice}")
             return
 
 
 def check_row_dimension(entries: Mapping[str, Any]) -> None:
-    """Refuse a DataArray that has the columns' dimension, but not as its first."""
+    """Raise if a DataArray has the data's row dimension anywhere but first."""
     along = {value.dims[0] for value in entries.values() if is_data_array(value, 1)} - {"dim_0"}
     for name, value in entries.items():
         if is_data_array(value) and value.dims[0] not in along:

@@ -1,4 +1,9 @@
-"""Terms that formulaic encodes. What it learns is kept as plain values, and replayed."""
+"""Terms that formulaic encodes: factors, interactions and stateful transforms.
+
+The state learned in training (factor levels, spline knots, centres) is stored as plain values and
+reapplied to new data, like `xlevels` and `predvars` in R. Throughout, `raw` is the model frame: the
+variables under their aliases, before encoding.
+"""
 
 import copy
 import importlib
@@ -18,13 +23,13 @@ from formulaic.errors import FormulaicError
 from formulaic.parser.types import Factor
 from scipy import sparse
 
-from ..common.arrays import Array, Matrix, check_allocation, side_by_side
+from ..common.arrays import Array, Matrix, check_allocation, hstack_matrices
 from ..errors import InputError, shown, warn
 from ..formula import functions
 from ..formula.interactions import expand
 from . import columns, variable_kinds
 from .aliases import ALIAS, Aliaser, alias
-from .dummies import MOST_ALWAYS_DENSE, gives_dummies
+from .dummies import MAX_ALWAYS_DENSE, has_treatment_contrasts
 from .known_labels import KnownLabels
 from .materializer import (
     Limit,
@@ -39,45 +44,46 @@ from .tables import Table
 from .variable_kinds import CATEGORY_KINDS
 
 
-class Variable(NamedTuple):
-    """One factor of a term."""
+class TermFactor(NamedTuple):
+    """One factor of a term, in formulaic's sense: an operand of the : operator."""
 
-    text: str  # compact, and without any C() around it
-    labels: bool  # whether it becomes dummies
+    text: str  # as `compact` returns it, and without any enclosing C()
+    labels: bool  # whether it is categorical
 
 
 def compact(text: str) -> str:
-    """The same for all spellings of a term."""
+    """Normalise spaces, backticks and quotes, so that all spellings of a term compare equal."""
     return text.replace(" ", "").replace("`", "").replace('"', "'")
 
 
 def _comparable(encoded: Materialised) -> Array:
-    """The columns, by which to compare two evaluations. Many dummies become one column of codes."""
+    """A dense matrix for comparing two evaluations. Wide dummy blocks collapse to their codes."""
     parts = [
         part @ np.arange(1.0, part.shape[1] + 1)[:, None]
-        if sparse.issparse(part) and part.shape[1] > MOST_ALWAYS_DENSE
+        if sparse.issparse(part) and part.shape[1] > MAX_ALWAYS_DENSE
         else part
         for part in encoded.parts
     ]
-    return np.asarray(side_by_side(parts, as_sparse=False))
+    return np.asarray(hstack_matrices(parts, as_sparse=False))
 
 
 @dataclass(frozen=True, eq=False)
 class Encoding:
-    """Some terms for formulaic, and what it has learned of them."""
+    """Some terms of a formula, with the state that formulaic learned for them."""
 
     text: str  # a formula over the aliases of `variables`
     variables: list[str]  # a column appears once for each kind that it is used as
-    kinds: list[str]  # as the module `variable_kinds` lists them
+    kinds: list[str]  # of each variable; see `variable_kinds`
     context: dict[str, Any]  # constants and functions from the caller's scope
-    modules: dict[str, str]  # those of the scope's variables that are modules, by import name
-    transforms: dict[str, Any] = field(default_factory=dict)
-    # By factor, or by variable's alias.
+    modules: dict[str, str]  # the import name of each scope variable that is a module
+    transforms: dict[str, Any] = field(default_factory=dict)  # the state of stateful transforms
+    # The levels of each factor, keyed by its expression or by a variable's alias.
     levels: dict[str, list[object]] = field(default_factory=dict)
-    names: list[str] = field(default_factory=list)
-    terms: list[str] = field(default_factory=list)  # the term behind each name
-    row_wise: bool = True  # no row's values depend on other rows, except through `transforms`
-    # By factor, the levels that only other responses of the fit had. Their rows are not scored.
+    names: list[str] = field(default_factory=list)  # of the encoded columns
+    terms: list[str] = field(default_factory=list)  # the term of each column
+    row_wise: bool = True  # no row depends on other rows, except through `transforms`
+    # For each factor, the levels seen only with other responses. Rows with such a level are not
+    # predicted.
     unfitted: dict[str, list[object]] = field(default_factory=dict)
 
     @classmethod
@@ -87,12 +93,12 @@ class Encoding:
         names = [variable.column for variable in aliaser.variables]
         kinds = [variable.kind for variable in aliaser.variables]
         encoding = cls(text, names, kinds, context, modules)
-        with encoding._clear_errors():
+        with encoding._translated_errors():
             squares = expand(text).squares
             booleans = {alias(k) for k, kind in enumerate(kinds) if kind == "boolean"}
             for code in encoding._calls():
-                if doubt := functions.check_operators(code, booleans):
-                    warn(encoding.readable(doubt))
+                if warning := functions.check_operators(code, booleans):
+                    warn(encoding.readable(warning))
         for square in map(encoding.readable, squares[:1]):
             warn(
                 f"In a formula, {square} times itself is just {square}, so the square or power is "
@@ -101,7 +107,7 @@ class Encoding:
         return encoding
 
     def _calls(self) -> list[str]:
-        """The code of each factor that is more than a column."""
+        """The code of each factor that is a Python expression rather than a bare column."""
         factors = dict.fromkeys(
             factor for term in expand(self.text).formula for factor in term.factors
         )
@@ -116,24 +122,28 @@ class Encoding:
         return any(term in map(self.readable, self.levels) for term in self.terms)
 
     @property
-    def filled(self) -> int:
-        """How many of the columns can differ from zero in one row."""
-        sizes = {expr: len(found) for expr, found in self.levels.items() if gives_dummies(expr)}
+    def max_nonzeros(self) -> int:
+        """An upper bound on the number of nonzeros in one row of the encoded columns."""
+        sizes = {
+            expr: len(levels)
+            for expr, levels in self.levels.items()
+            if has_treatment_contrasts(expr)
+        }
         widths, count = Counter(self.terms), len(self.terms)
         for term in expand(self.text).formula if sizes else ():
-            # A row is in one cell of a term's factors, and the other cells' columns are zero.
+            # A row lies in one cell of a term's factors, and the other cells' columns are zero.
             if (cells := math.prod(sizes.get(factor.expr, 1) for factor in term.factors)) > 1:
                 width = widths[self.readable(str(term))]
                 count -= width - math.ceil(width / cells)
         return count
 
     @property
-    def products(self) -> dict[str, frozenset[Variable]]:
-        """What each of `terms` is the product of."""
+    def products(self) -> dict[str, frozenset[TermFactor]]:
+        """The factors of each term."""
 
-        def variable(expr: str) -> Variable:
+        def variable(expr: str) -> TermFactor:
             declared = re.fullmatch(rf"C\(\s*({ALIAS.pattern})\s*(,.*)?\)", expr)
-            return Variable(
+            return TermFactor(
                 compact(self.readable(declared[1] if declared else expr)), expr in self.levels
             )
 
@@ -145,7 +155,7 @@ class Encoding:
 
     @property
     def undeclared_labels(self) -> list[str]:
-        """The columns of text that are used as they are, with no C() and no method called."""
+        """The text columns that become factors implicitly, with no C() and no method call."""
         bare = set(re.findall(rf"{ALIAS.pattern}(?!\.)", self.text))
         undeclared = bare.difference(re.findall(rf"\bC\(\s*{ALIAS.pattern}\s*[,)]", self.text))
         return [
@@ -160,48 +170,50 @@ class Encoding:
         return ALIAS.sub(lambda k: self.variables[int(k[1])] if int(k[1]) < count else k[0], text)
 
     def read(self, data: Table) -> pd.DataFrame:
-        """The variables under their aliases, with missing values still among them."""
+        """The model frame: the variables under their aliases, missing values included."""
         cells = {
             alias(k): variable_kinds.read(data.column(name), kind, data)
             for k, (name, kind) in enumerate(zip(self.variables, self.kinds, strict=True))
         }
         return pd.DataFrame(cells, index=data.frame.index)
 
-    def _primed(self, raw: pd.DataFrame) -> "Encoding":
-        """With the categories that the variables declare, for the calls that can use them."""
+    def _with_categories(self, raw: pd.DataFrame) -> "Encoding":
+        """The encoding with the declared categories of the categoricals that calls receive."""
         declared = {
             name: raw[name].cat.categories.tolist()
             for name, kind in zip(raw, self.kinds, strict=True)
             if kind in CATEGORY_KINDS
         }
-        primed = replace(self, levels=declared)
+        encoding = replace(self, levels=declared)
         for code in self._calls() if declared else ():
-            primed = primed._with_values_for(code, raw)
-        return primed
+            encoding = encoding._with_plain_values_for(code, raw)
+        return encoding
 
-    def _with_values_for(self, code: str, raw: pd.DataFrame) -> "Encoding":
-        """The encoding changed to give the call `code` plain values, if categoricals fail in it.
+    def _with_plain_values_for(self, code: str, raw: pd.DataFrame) -> "Encoding":
+        """The encoding, changed to pass plain values to the call `code` if categoricals fail.
 
-        It also gets unordered numbers so, unless it keeps them as categories, since new rows may
-        have other numbers.
+        Unordered numeric categories are also passed as plain values, since new rows may have other
+        numbers, unless the call returns a categorical.
         """
-        own = {key: found for key, found in self.levels.items() if key in code}
-        if not own:
+        used = {key: categories for key, categories in self.levels.items() if key in code}
+        if not used:
             return self
-        if (values := self._values(code, raw)) is not None:
+        if (values := self._try_evaluate(code, raw)) is not None:
             is_factor = isinstance(getattr(values, "dtype", None), pd.CategoricalDtype)
-            is_ordered = any(self.kinds[raw.columns.get_loc(key)] == "ordered" for key in own)
-            are_numbers = all(columns.holds_numbers(pd.Series(each)) for each in own.values())
+            is_ordered = any(self.kinds[raw.columns.get_loc(key)] == "ordered" for key in used)
+            are_numbers = all(columns.holds_numbers(pd.Series(labels)) for labels in used.values())
             if is_factor or is_ordered or not are_numbers:
                 return self
         kinds = [
-            variable_kinds.kind_of(pd.Series(own[key]), "argument") if key in own else kind
+            variable_kinds.kind_of(pd.Series(used[key]), "argument") if key in used else kind
             for key, kind in zip(raw, self.kinds, strict=True)
         ]
-        levels = {key: found for key, found in self.levels.items() if key not in own}
-        if (plain := replace(self, kinds=kinds, levels=levels))._values(code, raw) is None:
+        levels = {key: categories for key, categories in self.levels.items() if key not in used}
+        if (plain := replace(self, kinds=kinds, levels=levels))._try_evaluate(code, raw) is None:
             return self
-        is_sorted = all(pd.Index(found).is_monotonic_increasing for found in own.values())
+        is_sorted = all(
+            pd.Index(categories).is_monotonic_increasing for categories in used.values()
+        )
         if values is None and not is_sorted and re.search("[<>]", code):
             warn(
                 f"{self.readable(code)} compares plain values, and ignores the order of the "
@@ -209,31 +221,31 @@ class Encoding:
             )
         return plain
 
-    def _values(self, code: str, raw: pd.DataFrame) -> Any:
-        """What a call gives, or None if it fails."""
+    def _try_evaluate(self, code: str, raw: pd.DataFrame) -> Any:
+        """The value of the call `code`, or None if it raises."""
         with suppress(InputError), self._evaluating(raw, f"0 + {{{code}}}") as arguments:
             return factor_values(code, *arguments)
         return None
 
     def of_numbers(self) -> "Encoding":
-        """For an offset. I(k) of a categorical would be a factor, where its values are meant."""
+        """The encoding for an offset, where I(k) of a categorical means its numeric values."""
         is_bare = re.fullmatch(rf"0 \+ I\({ALIAS.pattern}\)", self.text)
         return (
             replace(self, kinds=["number"]) if is_bare and self.kinds[0] in CATEGORY_KINDS else self
         )
 
     def learn(self, raw: pd.DataFrame, limit: Limit | None = None) -> "Encoding":
-        """Learn levels and transforms from complete rows."""
-        primed = self._primed(raw)
+        """Learn factor levels and the state of transforms from complete cases."""
+        encoding = self._with_categories(raw)
         for code in self._calls():
-            primed = primed._with_floats_for(code, raw, limit)
-        found = primed._materialise(raw, limit=limit)
-        levels = {expr: pd.Index(categories).tolist() for expr, categories in found.levels.items()}
-        terms = [(self.readable(term), names) for term, names in found.names.items()]
+            encoding = encoding._with_floats_for(code, raw, limit)
+        matrix = encoding._materialise(raw, limit=limit)
+        levels = {expr: pd.Index(categories).tolist() for expr, categories in matrix.levels.items()}
+        terms = [(self.readable(term), names) for term, names in matrix.names.items()]
         learned = replace(
-            primed,
-            transforms=found.transforms,
-            levels=primed.levels | levels,
+            encoding,
+            transforms=matrix.transforms,
+            levels=encoding.levels | levels,
             names=[self.readable(name) for _, names in terms for name in names],
             terms=[term for term, names in terms for _ in names],
         )
@@ -242,32 +254,34 @@ class Encoding:
         )
 
     def _with_floats_for(self, code: str, raw: pd.DataFrame, limit: Limit | None) -> "Encoding":
-        """The encoding changed to give the call `code` its integers and booleans as floats.
+        """The encoding, changed to pass integers and booleans to the call `code` as floats.
 
-        It stays as it is where that would change what the call means.
+        It is unchanged if that would alter the meaning of the call.
         """
-        whole = {
+        integral = {
             k for k in map(int, ALIAS.findall(code)) if self.kinds[k] in ("integer", "boolean")
         }
-        labels = code.startswith("C(")
-        if not whole or re.fullmatch(r"C\(\w+\)", code):
+        is_factor = code.startswith("C(")
+        if not integral or re.fullmatch(r"C\(\w+\)", code):
             return self
         kinds = [
-            kind if k not in whole else "code" if labels else "number"
+            kind if k not in integral else "code" if is_factor else "number"
             for k, kind in enumerate(self.kinds)
         ]
 
-        def values(encoding: Encoding) -> Array | None:
+        def evaluate(encoding: Encoding) -> Array | None:
             with suppress(InputError):
                 return _comparable(encoding._materialise(raw, f"1 + {{{code}}}", limit))
             return None
 
-        floating, typed = replace(self, kinds=kinds), values(self)
-        if labels and typed is not None:
-            return self  # Levels are named as their own dtype prints them.
-        inputs = raw.iloc[:, sorted(whole)]
+        floating, typed = replace(self, kinds=kinds), evaluate(self)
+        if is_factor and typed is not None:
+            return self  # Level names follow the original dtype: 2, not 2.0.
+        inputs = raw.iloc[:, sorted(integral)]
         return (
-            floating if variable_kinds.floats_serve(code, typed, values(floating), inputs) else self
+            floating
+            if variable_kinds.should_cast_to_float(code, typed, evaluate(floating), inputs)
+            else self
         )
 
     def _is_row_wise(self, code: str, raw: pd.DataFrame) -> bool:
@@ -276,80 +290,84 @@ class Encoding:
         )
 
     def labels(self, raw: pd.DataFrame) -> pd.Series:
-        """The values of the only factor, which need not be learned. NaN where a variable is."""
+        """Evaluate the only factor, without learning. The result is NaN where a variable is."""
         (code,), rows = self._calls(), np.flatnonzero(raw.notna().all(axis=1))
-        found = self._primed(raw)._labels(code, raw.iloc[rows]) if len(rows) else pd.Series()
-        if len(rows) < len(raw):  # As floats, integers could lose digits.
-            found = found.astype(object) if found.dtype.kind in "iub" else found
-            found = found.set_axis(rows).reindex(range(len(raw)))
-        return found.set_axis(raw.index)
+        values = (
+            self._with_categories(raw)._labels(code, raw.iloc[rows]) if len(rows) else pd.Series()
+        )
+        if len(rows) < len(raw):  # Reindexing would cast integers to floats, and lose digits.
+            values = values.astype(object) if values.dtype.kind in "iub" else values
+            values = values.set_axis(rows).reindex(range(len(raw)))
+        return values.set_axis(raw.index)
 
     def labels_are_row_wise(self, raw: pd.DataFrame) -> bool:
-        """Whether `labels` gives a row the same label alone as among the others."""
+        """Whether `labels` gives each row a label that does not depend on the other rows."""
         raw = raw.dropna()
         known = pd.Index(self.labels(raw).unique(), dtype=object)
 
         def codes(rows: pd.DataFrame) -> Array:
-            places = known.get_indexer(pd.Index(self.labels(rows), dtype=object))
-            return np.asarray(places, float)[:, None]
+            positions = known.get_indexer(pd.Index(self.labels(rows), dtype=object))
+            return np.asarray(positions, float)[:, None]
 
         return not len(raw) or is_row_wise(self._calls()[0], raw, codes)
 
     def unfitted_rows(self, raw: pd.DataFrame, rows: Array) -> Iterator[tuple[str, Array]]:
-        """Each factor's name, and flags for those of the flagged `rows` with an unfitted level."""
+        """Yield each factor's name, and a mask of the `rows` that have an `unfitted` level."""
         for expr, levels in self.unfitted.items() if rows.any() else ():
-            found, flags = columns.levels(self._labels(expr, raw[rows])), np.zeros(len(raw), bool)
-            own, others = (
-                KnownLabels(list(map(columns.tidy, each))).places(found.cat.categories)
-                for each in (self.levels[expr], levels)
+            factor, mask = columns.levels(self._labels(expr, raw[rows])), np.zeros(len(raw), bool)
+            fitted, unfitted = (
+                KnownLabels(list(map(columns.normalise_level, known))).indices_of(
+                    factor.cat.categories
+                )
+                for known in (self.levels[expr], levels)
             )
-            flags[rows] = np.append((own < 0) & (others >= 0), False)[found.cat.codes]
-            yield self.readable(expr), flags
+            mask[rows] = np.append((fitted < 0) & (unfitted >= 0), False)[factor.cat.codes]
+            yield self.readable(expr), mask
 
     def apply(self, raw: pd.DataFrame, rows: Array, data: Table) -> Array:
-        """The encoded columns, NaN outside the flagged `rows`."""
+        """The encoded columns as a dense matrix, with NaN outside the mask `rows`."""
         shape = (len(raw), len(self.names))
         check_allocation(shape, f"The columns of {self.written}", "Use fewer terms or levels.")
         result = np.full(shape, np.nan)
         if rows.any():
-            result[rows] = side_by_side(self._parts(raw[rows]), as_sparse=False)
+            result[rows] = hstack_matrices(self._column_blocks(raw[rows]), as_sparse=False)
         columns.incomplete_rows(result, data, lambda j: self.names[j])
         return result
 
     def apply_sparse(self, raw: pd.DataFrame, rows: Array, data: Table) -> sparse.csc_array:
-        """The same as a sparse matrix, which is empty outside the flagged `rows`."""
+        """The encoded columns as a sparse matrix, with no entries outside the mask `rows`."""
         shape = (len(raw), len(self.names))
         if not rows.any():
             return sparse.csc_array(shape)
-        values: sparse.csc_array = side_by_side(self._parts(raw[rows]), as_sparse=True)
-        places = np.flatnonzero(rows)[values.indices]
-        result = sparse.csc_array((values.data, places, values.indptr), shape)
+        values: sparse.csc_array = hstack_matrices(self._column_blocks(raw[rows]), as_sparse=True)
+        indices = np.flatnonzero(rows)[values.indices]
+        result = sparse.csc_array((values.data, indices, values.indptr), shape)
         columns.incomplete_rows(result, data, lambda j: self.names[j])
         return result
 
-    def _parts(self, raw: pd.DataFrame) -> list[Matrix]:
-        found = self._materialise(raw)
-        if sum(part.shape[1] for part in found.parts) == len(self.names):
-            return found.parts
+    def _column_blocks(self, raw: pd.DataFrame) -> list[Matrix]:
+        matrix = self._materialise(raw)
+        if sum(part.shape[1] for part in matrix.parts) == len(self.names):
+            return matrix.parts
         # Releases up to 0.3.0 gave no column to a level that starts with __.
         names, known = (
-            [self.readable(n) for own in found.names.values() for n in own],
+            [self.readable(n) for group in matrix.names.values() for n in group],
             {*self.names},
         )
         kept = [j for j, name in enumerate(names) if name in known or "__" not in name]
         if len(kept) != len(self.names):
             raise InputError(f"The terms {self.written} give other columns here than in training.")
-        return [side_by_side(found.parts, as_sparse=True)[:, kept]]
+        return [hstack_matrices(matrix.parts, as_sparse=True)[:, kept]]
 
     @property
     def written(self) -> str:
-        """The terms, for a message."""
+        """The terms as the user wrote them, for messages."""
         return shown(self.readable(self.text[4:]))
 
     def _materialise(
         self, raw: pd.DataFrame, text: str | None = None, limit: Limit | None = None
     ) -> Materialised:
-        """The columns of all terms, or of those in `text`, and what formulaic learned."""
+        """The model matrix of all terms, or of those in `text`, and the state it learned."""
         with self._evaluating(raw, text or self.text) as (spec, frame, context):
             return model_matrix(spec, frame, context, raw.index, limit)
 
@@ -361,7 +379,7 @@ class Encoding:
     def _evaluating(
         self, raw: pd.DataFrame, text: str
     ) -> Iterator[tuple[ModelSpec, pd.DataFrame, dict[str, Any]]]:
-        """What formulaic needs for the terms in `text`: their state, variables and functions."""
+        """Yield formulaic's model spec, data and context for the terms in `text`."""
         cells = {}
         for key, name, kind in zip(raw, self.variables, self.kinds, strict=True):
             if key in text:
@@ -374,7 +392,7 @@ class Encoding:
         }
         modules = {name: importlib.import_module(module) for name, module in self.modules.items()}
         context = functions.SUPPLIED | self.context | modules
-        with self._clear_errors(), np.errstate(all="ignore"):
+        with self._translated_errors(), np.errstate(all="ignore"):
             spec = ModelSpec(
                 formula=expand(text).formula,
                 materializer="pandas",
@@ -385,8 +403,8 @@ class Encoding:
             yield spec, frame, context
 
     @contextmanager
-    def _clear_errors(self) -> Iterator[None]:
-        """Restate what formulaic raises of the terms. It wraps whatever the user's code raises."""
+    def _translated_errors(self) -> Iterator[None]:
+        """Re-raise formulaic's errors, which wrap those of user code, as `InputError`."""
         try:
             yield
         except InputError as error:
@@ -396,5 +414,5 @@ class Encoding:
         except FormulaicError as error:
             if isinstance(error.__cause__, MemoryError):
                 raise error.__cause__ from None
-            told = re.sub(r"\x1b\[[\d;]*m", "", self.readable(str(error)))
-            raise InputError(f"The terms {self.written} cannot be evaluated: {told}") from error
+            message = re.sub(r"\x1b\[[\d;]*m", "", self.readable(str(error)))
+            raise InputError(f"The terms {self.written} cannot be evaluated: {message}") from error

@@ -1,11 +1,11 @@
-"""Building formulaic's model matrix, with the checks that it lacks.
+"""Building formulaic's model matrix, with checks that formulaic lacks.
 
-formulaic scores an unseen level as the reference level, and builds a matrix of any size. So each
-factor is evaluated and checked first, and formulaic then only looks the values up. That needs none
+formulaic encodes an unseen level as the reference level, and builds a matrix of any size. So each
+factor is evaluated and checked here first, and formulaic only looks up the values. This uses none
 of its private methods.
 
-formulaic also spends an array on each dummy. So a factor of labels that is in no interaction
-reaches it only as a stand-in, and its dummies are built from its codes.
+formulaic also allocates a dense array for each dummy column. So a categorical factor that is in no
+interaction is passed to it as a two-level placeholder, and its dummies are built from its codes.
 """
 
 import ast
@@ -26,13 +26,19 @@ from scipy import sparse
 
 from ..common.arrays import Matrix, check_allocation
 from ..errors import InputError
-from .columns import tidy, unseen_level
-from .dummies import Coded, declares_levels, gives_dummies, is_bare_c, is_worth_sparse
+from .columns import normalise_level, unseen_level_error
+from .dummies import (
+    CodedFactor,
+    declares_levels,
+    has_treatment_contrasts,
+    is_bare_c,
+    is_worth_sparse,
+)
 from .known_labels import KnownLabels
 
 
 class Limit(NamedTuple):
-    """The most columns that some terms may give, and what to say of a `{count}` above that."""
+    """A maximum number of columns, and an error template with fields `{count}` and `{most}`."""
 
     most: int
     message: str
@@ -43,13 +49,13 @@ class Limit(NamedTuple):
 
 
 class NotNumbersError(Exception):
-    """Some terms gave a matrix that holds something else."""
+    """Some terms evaluated to a matrix that is not numeric."""
 
 
 class Materialised(NamedTuple):
-    """The columns of some terms, with no intercept, and what was learned for them."""
+    """The model matrix of some terms, without an intercept, and the state learned for it."""
 
-    parts: list[Matrix]  # side by side
+    parts: list[Matrix]  # consecutive blocks of columns
     names: dict[str, list[str]]  # of the columns, by term
     levels: dict[str, list[object]]  # by factor
     transforms: dict[str, Any]
@@ -62,26 +68,29 @@ def model_matrix(
     rows: pd.Index,
     limit: Limit | None,
 ) -> Materialised:
-    """The matrix of `spec` for the variables in `frame`. Errors name its rows by `rows`."""
+    """The model matrix of `spec` for the variables in `frame`. `rows` labels rows in errors."""
     terms = [
         [factor.expr for factor in term.factors if not _is_literal(factor)] for term in spec.formula
     ]
-    names = _namespace(frame, context)
+    namespace = _namespace(frame, context)
     exprs = dict.fromkeys(expr for term in terms for expr in term)
-    values = {expr: _as_known(expr, _evaluated(expr, names, spec), spec) for expr in exprs}
-    learning = values.keys() - spec.encoder_state.keys()
+    values = {
+        expr: _with_training_labels(expr, _evaluate_factor(expr, namespace, spec), spec)
+        for expr in exprs
+    }
+    unlearned = values.keys() - spec.encoder_state.keys()
     widths = {expr: _checked_width(expr, value, spec, rows) for expr, value in values.items()}
-    intercept, coded = [] in terms, _coded_main_effects(spec, values, names, len(rows))
+    intercept, coded = [] in terms, _coded_main_effects(spec, values, namespace, len(rows))
     for term in filter(None, terms):
-        # With the terms inside it, an interaction has a column for each combination but one.
+        # With its marginal terms, an interaction has a column for each cell but one.
         width = math.prod(widths[expr] for expr in term) - intercept
         if limit:
             limit.check(width)
         if term[0] not in coded:
             what = "An interaction" if len(term) > 1 else f"The dummies of {term[0]}"
             check_allocation((len(rows), width), what, "Merge levels, or leave it out.")
-    others = [term for term in terms if term and term[0] not in coded]
-    output = "sparse" if _are_sparse(others, values, widths) else "numpy"
+    uncoded = [term for term in terms if term and term[0] not in coded]
+    output = "sparse" if _wants_sparse_output(uncoded, values, widths) else "numpy"
     matrix = _from_formulaic(spec.update(output=output), frame, values, coded)
     states = matrix.model_spec.encoder_state.items()
     levels = {
@@ -89,9 +98,10 @@ def model_matrix(
     }
     levels |= {expr: factor.levels for expr, factor in coded.items()}
     for expr in values:
-        if expr in learning and expr in levels:  # C(g, levels=...) names its levels only now.
-            _check_levels(expr, _plain(values[expr]), levels[expr], rows)
-            _check_booleans(expr, _plain(values[expr]), levels[expr])
+        # The levels of C(g, levels=...) are known only now.
+        if expr in unlearned and expr in levels:
+            _check_levels(expr, _unwrapped(values[expr]), levels[expr], rows)
+            _check_booleans(expr, _unwrapped(values[expr]), levels[expr])
     parts, by_term = _with_dummies(matrix, coded, len(rows))
     return Materialised(parts, by_term, levels, matrix.model_spec.transform_state)
 
@@ -99,23 +109,23 @@ def model_matrix(
 def factor_values(
     expr: str, spec: ModelSpec, frame: pd.DataFrame, context: Mapping[str, Any]
 ) -> Any:
-    return _evaluated(expr, _namespace(frame, context), spec)
+    return _evaluate_factor(expr, _namespace(frame, context), spec)
 
 
 def factor_labels(
     expr: str, spec: ModelSpec, frame: pd.DataFrame, context: Mapping[str, Any]
 ) -> pd.Series:
-    """One factor's value in each row, before it is encoded."""
-    values = _as_known(expr, factor_values(expr, spec, frame, context), spec)
+    """A factor's value in each row, before dummy coding."""
+    values = _with_training_labels(expr, factor_values(expr, spec, frame, context), spec)
     plain = values
     while isinstance(plain, FactorValues):
-        plain = _plain(plain)
+        plain = _unwrapped(plain)
     if _shape(plain) != (len(frame),):
         raise InputError(f"{expr} must give one label for each row.")
     labels = pd.Series(plain).set_axis(frame.index)
     if not declares_levels(expr) or expr in spec.encoder_state:
         return labels
-    state: dict[str, Any] = {}  # C() shows its levels only to its encoder.
+    state: dict[str, Any] = {}  # C() reveals its levels only through its encoder.
     values.__formulaic_metadata__.encoder(pd.Series([], dtype=object), False, [], state, spec)
     codes = pd.Index(state["categories"]).get_indexer(labels)
     return pd.Series(pd.Categorical.from_codes(codes, state["categories"], True), frame.index)
@@ -126,35 +136,40 @@ def _namespace(frame: pd.DataFrame, context: Mapping[str, Any]) -> dict[str, Any
 
 
 def _coded_main_effects(
-    spec: ModelSpec, values: dict[str, Any], names: dict[str, Any], count: int
-) -> dict[str, Coded]:
-    """The factors of labels that have the default contrasts, and are in no interaction."""
+    spec: ModelSpec, values: dict[str, Any], namespace: dict[str, Any], count: int
+) -> dict[str, CodedFactor]:
+    """The categorical factors that have default contrasts and are in no interaction."""
 
     def is_default(expr: str) -> bool:
-        if not _is_categorical(values[expr]) or _shape(_plain(values[expr])) != (count,):
+        if not _is_categorical(values[expr]) or _shape(_unwrapped(values[expr])) != (count,):
             return False
-        ours = names["C"] is TRANSFORMS["C"]
-        return not isinstance(values[expr], FactorValues) or (ours and is_bare_c(expr))
+        is_builtin = namespace["C"] is TRANSFORMS["C"]
+        return not isinstance(values[expr], FactorValues) or (is_builtin and is_bare_c(expr))
 
     uses = Counter(factor.expr for term in spec.formula for factor in term.factors)
-    alone = (term.factors[0].expr for term in spec.formula if len(term.factors) == term.degree == 1)
+    main_effects = (
+        term.factors[0].expr for term in spec.formula if len(term.factors) == term.degree == 1
+    )
     return {
-        expr: Coded.of(expr, _plain(values[expr]), _known_levels(expr, spec))
-        for expr in alone
+        expr: CodedFactor.of(expr, _unwrapped(values[expr]), _known_levels(expr, spec))
+        for expr in main_effects
         if uses[expr] == 1 and is_default(expr)
     }
 
 
-def _are_sparse(terms: list[list[str]], values: dict[str, Any], widths: dict[str, int]) -> bool:
-    """Whether formulaic should give these terms as a sparse matrix."""
+def _wants_sparse_output(
+    terms: list[list[str]], values: dict[str, Any], widths: dict[str, int]
+) -> bool:
+    """Whether formulaic should return these terms as a sparse matrix."""
     exprs = {expr for term in terms for expr in term}
-    labels = {expr for expr in exprs if _is_categorical(values[expr])}
-    # Its sparse output takes no lists or objects.
-    if not all(_is_number_array(_plain(values[expr])) for expr in exprs - labels):
+    categorical = {expr for expr in exprs if _is_categorical(values[expr])}
+    # Its sparse output accepts no lists or object arrays.
+    if not all(_is_number_array(_unwrapped(values[expr])) for expr in exprs - categorical):
         return False
-    filled = widths | dict.fromkeys(filter(gives_dummies, labels), 1)
+    nonzeros = widths | dict.fromkeys(filter(has_treatment_contrasts, categorical), 1)
     totals = (
-        sum(math.prod(each[expr] for expr in term) for term in terms) for each in (widths, filled)
+        sum(math.prod(sizes[expr] for expr in term) for term in terms)
+        for sizes in (widths, nonzeros)
     )
     return is_worth_sparse(*totals)
 
@@ -166,25 +181,27 @@ def _is_number_array(values: Any) -> bool:
 
 
 def _from_formulaic(
-    spec: ModelSpec, frame: pd.DataFrame, values: dict[str, Any], coded: dict[str, Coded]
+    spec: ModelSpec, frame: pd.DataFrame, values: dict[str, Any], coded: dict[str, CodedFactor]
 ) -> ModelMatrix:
-    """Its matrix of the evaluated factors, with stand-ins for the `coded` ones."""
+    """formulaic's matrix of the evaluated factors, with placeholders for the `coded` ones."""
     lookups = SimpleFormula([Term(map(_as_lookup, term.factors)) for term in spec.formula])
     states = {expr: state for expr, state in spec.encoder_state.items() if expr not in coded}
-    # A column of the frame would hide the value of that name.
-    frame = pd.DataFrame({expr: factor.stand_in() for expr, factor in coded.items()}, frame.index)
-    values = {expr: _with_every_level(each) for expr, each in values.items()}
+    # Pass only the placeholders, since a column of the frame would shadow the value of that name.
+    frame = pd.DataFrame(
+        {expr: factor.placeholder() for expr, factor in coded.items()}, frame.index
+    )
+    values = {expr: _with_every_level(value) for expr, value in values.items()}
     try:
         return spec.update(formula=lookups, encoder_state=states).get_model_matrix(
             frame, context=values
         )
     except (ValueError, TypeError, KeyError, AttributeError) as error:
-        # Contrasts and levels are the user's arguments, but are first looked at here.
+        # The user's contrasts and levels are first validated here.
         raise FactorEncodingError(str(error)) from error
 
 
 def _with_every_level(values: Any) -> Any:
-    """formulaic takes a column whose name is a `str` that starts with __ for its own metadata."""
+    """Protect levels that start with __, whose columns formulaic would drop as metadata."""
     if not _is_categorical(values):
         return values
     factor = values if isinstance(values, FactorValues) else TRANSFORMS["C"](values)
@@ -202,9 +219,9 @@ def _with_every_level(values: Any) -> Any:
 
 
 def _with_dummies(
-    matrix: ModelMatrix, coded: dict[str, Coded], count: int
+    matrix: ModelMatrix, coded: dict[str, CodedFactor], count: int
 ) -> tuple[list[Matrix], dict[str, list[str]]]:
-    """The matrix in parts, with dummies in place of the stand-ins; and each term's names."""
+    """The column blocks, with dummies in place of placeholders, and each term's column names."""
     try:
         if matrix.model_spec.output == "sparse":
             values = sparse.csc_array(matrix.__wrapped__, dtype=float)
@@ -214,12 +231,12 @@ def _with_dummies(
         raise NotNumbersError(error) from error
     parts, names, start, stop = [], {}, 0, 0
     for term, _, columns in matrix.model_spec.structure:
-        place, stop = stop, stop + len(columns)
+        first, stop = stop, stop + len(columns)
         factor = coded.get(term.factors[0].expr)
         if term.degree and not factor:
             names[str(term)] = list(columns)
             continue
-        parts.append(values[:, start:place])
+        parts.append(values[:, start:first])
         start = stop
         if factor:
             names[str(term)], dummies = factor.dummies(has_reference=len(columns) == 1)
@@ -235,37 +252,39 @@ def _as_lookup(factor: Factor) -> Factor:
     return factor if _is_literal(factor) else Factor(factor.expr, eval_method="lookup")
 
 
-def _evaluated(expr: str, names: dict[str, Any], spec: ModelSpec) -> Any:
-    """A factor's values. What its transforms learn goes into `spec`."""
-    if expr in names:
-        return names[expr]
+def _evaluate_factor(expr: str, namespace: dict[str, Any], spec: ModelSpec) -> Any:
+    """Evaluate a factor. Stateful transforms record their state in `spec`."""
+    if expr in namespace:
+        return namespace[expr]
     try:
-        _check_spline_sizes(expr, names)
-        return stateful_eval(expr, names, None, spec.transform_state, spec)
+        _check_spline_sizes(expr, namespace)
+        return stateful_eval(expr, namespace, None, spec.transform_state, spec)
     except Exception as error:
         raise FactorEvaluationError(
             f"Unable to evaluate factor `{expr}`. [{type(error).__name__}: {error}]"
         ) from error
 
 
-def _check_spline_sizes(expr: str, names: dict[str, Any]) -> None:
-    """formulaic builds a spline of any size, through a square matrix of its knots."""
+def _check_spline_sizes(expr: str, namespace: dict[str, Any]) -> None:
+    """Raise for an excessive df, since formulaic would allocate a df x df matrix for the spline."""
     for node in ast.walk(ast.parse(expr.strip(), mode="eval")):
         if isinstance(node, ast.Call) and ast.unparse(node.func) in ("bs", "cc", "cr", "cs"):
             for size in [*node.args[1:2], *(k.value for k in node.keywords if k.arg == "df")]:
-                df = stateful_eval(ast.unparse(size), names, None, {}, None)
+                df = stateful_eval(ast.unparse(size), namespace, None, {}, None)
                 if isinstance(df, Integral):
                     check_allocation((int(df),) * 2, "The spline", "Lower its df.")
 
 
-def _as_known(expr: str, values: Any, spec: ModelSpec) -> Any:
-    """A factor's values, with each label that training knew in the form that it had there."""
-    if (known := _known_levels(expr, spec)) is None or np.ndim(_plain(values)) != 1:
+def _with_training_labels(expr: str, values: Any, spec: ModelSpec) -> Any:
+    """A factor's values, with each label that matches a training level replaced by that level."""
+    if (known := _known_levels(expr, spec)) is None or np.ndim(_unwrapped(values)) != 1:
         return values
-    codes, found = pd.factorize(pd.Series(_plain(values)), use_na_sentinel=False)
-    labels = found.tolist()
-    places = KnownLabels(list(map(tidy, known))).places(list(map(tidy, labels)))
-    respelled = [label if k < 0 else known[k] for label, k in zip(labels, places, strict=True)]
+    codes, uniques = pd.factorize(pd.Series(_unwrapped(values)), use_na_sentinel=False)
+    labels = uniques.tolist()
+    positions = KnownLabels(list(map(normalise_level, known))).indices_of(
+        list(map(normalise_level, labels))
+    )
+    respelled = [label if k < 0 else known[k] for label, k in zip(labels, positions, strict=True)]
     if all(type(a) is type(b) and a == b for a, b in zip(labels, respelled, strict=True)):
         return values
     column = pd.Series(pd.Series(respelled, dtype=object).to_numpy()[codes], dtype=object)
@@ -274,12 +293,12 @@ def _as_known(expr: str, values: Any, spec: ModelSpec) -> Any:
     return FactorValues(column, metadata=values.__formulaic_metadata__)
 
 
-def _plain(values: Any) -> Any:
+def _unwrapped(values: Any) -> Any:
     return values.__wrapped__ if isinstance(values, FactorValues) else values
 
 
 def _is_categorical(values: Any) -> bool:
-    """Whether formulaic will make dummies of them."""
+    """Whether formulaic will dummy-code the values."""
     if isinstance(values, FactorValues):
         kind = values.__formulaic_metadata__.kind
         if kind is not Factor.Kind.UNKNOWN:
@@ -289,10 +308,14 @@ def _is_categorical(values: Any) -> bool:
 
 
 def _checked_width(expr: str, values: Any, spec: ModelSpec, rows: pd.Index) -> int:
-    """How many columns a factor gives, if it is a number or a known level in every row."""
+    """The number of columns of a factor. Raises unless each row has a number or a known level."""
     if values is None:
         return 1  # formulaic leaves the factor out.
-    categorical, known, values = _is_categorical(values), _known_levels(expr, spec), _plain(values)
+    categorical, known, values = (
+        _is_categorical(values),
+        _known_levels(expr, spec),
+        _unwrapped(values),
+    )
     if categorical and np.ndim(values) > 1:
         raise InputError(f"{expr} must give one label for each row.")
     if categorical and known is None:
@@ -322,11 +345,11 @@ def _check_levels(expr: str, values: Any, known: list[object], rows: pd.Index) -
     unseen = set(pd.unique(pd.Series(values))).difference(known)
     for i, level in enumerate(values if unseen else ()):
         if level in unseen or level != level:
-            raise unseen_level(expr, level, rows[i], known)
+            raise unseen_level_error(expr, level, rows[i], known)
 
 
 def _check_booleans(expr: str, values: Any, known: list[object]) -> None:
-    """Python takes True for 1, but pandas does not, and would make every dummy zero."""
+    """Raise on booleans mixed with numbers: pandas has True != 1, so every dummy would be zero."""
     kinds = map(pd.api.types.infer_dtype, (pd.unique(pd.Series(values)), known))
     if len({kind == "boolean" for kind in kinds}) > 1:
         raise InputError(f"{expr} mixes True and False with numbers. Use one kind.")

@@ -1,4 +1,4 @@
-"""Counting, and telling of, dropped rows and filled gaps."""
+"""Counting and reporting dropped rows and imputed gaps."""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -16,35 +16,38 @@ HOW_FILLED = "by straight lines between the nearest values, and level beyond a c
 
 
 class Gaps(NamedTuple):
-    """What was filled in, for each row of some curves."""
+    """How much of each row's curve was imputed."""
 
-    counts: Array  # of the values that were missing
-    shares: Array  # of the domain that they cover
-    too_short: Array | None = None  # flags the curves with a value, but too few to be stretched
+    counts: Array  # of missing values
+    fractions: Array  # of the domain that those cover
+    too_short: Array | None = None  # mask of the curves with a value, but too few for stretch()
 
 
 class MissingRows:
-    """The rows that lack a value, by the name of what they lack."""
+    """The incomplete rows, recorded by the name of the missing variable."""
 
     def __init__(self, count: int) -> None:
         self.complete = np.ones(count, bool)
-        # The rarer flag and its rows. Flags for each of many sparse columns would be a dense table.
+        # For each name, the rarer mask value and the rows that have it. Full masks for many sparse
+        # columns would amount to a dense matrix.
         self._by_name: dict[str, tuple[bool, Array]] = {}
 
     def note(self, name: str, rows: ArrayLike) -> None:
-        flags = np.asarray(rows, bool)
-        if not flags.any():
+        """Record that the variable `name` is missing in the mask `rows`."""
+        mask = np.asarray(rows, bool)
+        if not mask.any():
             return
-        flags = flags | self.flags(name)
-        rarer = bool(2 * np.count_nonzero(flags) < len(flags))
-        self._by_name[name] = rarer, np.flatnonzero(flags == rarer)
-        self.complete = self.complete & ~flags
+        mask = mask | self.flags(name)
+        rarer = bool(2 * np.count_nonzero(mask) < len(mask))
+        self._by_name[name] = rarer, np.flatnonzero(mask == rarer)
+        self.complete = self.complete & ~mask
 
     def flags(self, name: str) -> Array:
+        """Mask of the rows in which the variable `name` is missing."""
         rarer, rows = self._by_name.get(name, (True, np.zeros(0, np.int64)))
-        flags = np.full(len(self.complete), not rarer)
-        flags[rows] = rarer
-        return flags
+        mask = np.full(len(self.complete), not rarer)
+        mask[rows] = rarer
+        return mask
 
     def __iter__(self) -> Iterator[tuple[str, Array]]:
         return ((name, self.flags(name)) for name in self._by_name)
@@ -52,20 +55,21 @@ class MissingRows:
 
 @dataclass
 class Tally:
-    """Counts of dropped rows and filled gaps. It adds up over the partitions of a frame."""
+    """Counts of dropped rows and imputed gaps. It is additive over Dask partitions."""
 
     dropped: int = 0
     reasons: dict[str, int] = field(default_factory=dict)
     gap_values: dict[str, int] = field(default_factory=dict)
     gap_rows: dict[str, int] = field(default_factory=dict)
-    mostly_filled: dict[str, list[str]] = field(default_factory=dict)  # the first few rows
+    # Labels of the first few rows.
+    mostly_filled: dict[str, list[str]] = field(default_factory=dict)
     mostly_filled_rows: dict[str, int] = field(default_factory=dict)
     too_short: dict[str, int] = field(default_factory=dict)
-    means_would_help: bool = False  # some rows were dropped for gaps that missing="mean" fills
+    mean_imputation_helps: bool = False  # missing="mean" would have saved some dropped rows
 
     def __add__(self, other: "Tally") -> "Tally":
         total = Tally(self.dropped + other.dropped)
-        total.means_would_help = self.means_would_help or other.means_would_help
+        total.mean_imputation_helps = self.mean_imputation_helps or other.mean_imputation_helps
         for name in ("reasons", "gap_values", "gap_rows", "mostly_filled_rows", "too_short"):
             a, b = getattr(self, name), getattr(other, name)
             setattr(total, name, {key: a.get(key, 0) + b.get(key, 0) for key in a | b})
@@ -75,9 +79,9 @@ class Tally:
         return total
 
     def count_dropped(self, missing: MissingRows, among: Array, data: Table, policy: str) -> None:
-        """Count those of the `missing` rows that are flagged in `among`."""
-        for name, lacking in missing:
-            rows = lacking & among
+        """Count the incomplete rows within the mask `among`, or raise if `policy` is "raise"."""
+        for name, is_missing in missing:
+            rows = is_missing & among
             if rows.any() and policy == "raise":
                 raise InputError(
                     f'{name!r} has no value in {data.row(rows.argmax())}, and missing="raise". '
@@ -99,20 +103,25 @@ class Tally:
             self.gap_rows[name] = len(rows)
         if gaps.too_short is not None and gaps.too_short.any():
             self.too_short[name] = int(gaps.too_short.sum())
-        if len(thin := np.flatnonzero(kept & (gaps.shares > 0.5))):
-            self.mostly_filled[name] = [shown(label) for label in data.frame.index[thin[:3]]]
-            self.mostly_filled_rows[name] = len(thin)
+        if len(mostly_imputed := np.flatnonzero(kept & (gaps.fractions > 0.5))):
+            self.mostly_filled[name] = [
+                shown(label) for label in data.frame.index[mostly_imputed[:3]]
+            ]
+            self.mostly_filled_rows[name] = len(mostly_imputed)
 
     @property
     def why_dropped(self) -> str:
-        worst = Counter(self.reasons).most_common()
-        return ", ".join(f"{name!r} in {count:,}" for name, count in worst[:5]) + ", ..." * (
-            len(worst) > 5
+        by_count = Counter(self.reasons).most_common()
+        return ", ".join(f"{name!r} in {count:,}" for name, count in by_count[:5]) + ", ..." * (
+            len(by_count) > 5
         )
 
     @property
     def advice(self) -> str:
-        return ' To fill the gaps of scalars instead, pass missing="mean".' * self.means_would_help
+        return (
+            ' To fill the gaps of scalars instead, pass missing="mean".'
+            * self.mean_imputation_helps
+        )
 
     def require_rows(self, nobs: int) -> None:
         if nobs < 2:
@@ -122,7 +131,7 @@ class Tally:
             raise InputError(f"A fit needs at least two usable rows, but the data has {nobs}.{why}")
 
     def tell(self, policy: str) -> None:
-        """Warn of all that was counted, unless `policy`, the option `missing`, is "ignore"."""
+        """Issue a warning for each count, unless `policy` (the option `missing`) is "ignore"."""
         if policy == "ignore":
             return
         if self.dropped:

@@ -1,4 +1,4 @@
-"""The scalar terms: plain numeric columns read in one block, and the rest through formulaic."""
+"""The scalar covariates: numeric columns read as one block, and other terms via formulaic."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -11,7 +11,7 @@ from ..common.arrays import (
     Matrix,
     check_allocation,
     dense_column,
-    side_by_side,
+    hstack_matrices,
     stored_cells,
 )
 from ..errors import warn
@@ -34,11 +34,13 @@ from .tables import Table, has_number_dtype
 
 @dataclass(frozen=True, eq=False)
 class Scalars:
-    plain: list[str]
+    """The scalar terms of a formula, matched to the data."""
+
+    plain: list[str]  # numeric columns that bypass formulaic
     encoding: Encoding | None
-    written: list[str]  # the columns in the order of the formula, until `order` is learned
-    order: Array  # of the plain columns followed by the encoded ones
-    groups: dict[str, list[str]] = field(default_factory=dict)  # the terms of each
+    written: list[str]  # the terms in formula order, until `order` is learned
+    order: Array  # permutes the plain columns, followed by the encoded ones, into that order
+    groups: dict[str, list[str]] = field(default_factory=dict)  # the terms in each group
 
     @classmethod
     def of(
@@ -50,47 +52,52 @@ class Scalars:
         scope: Mapping[str, Any],
         used: set[str],
     ) -> "Scalars":
-        """The scalar terms that `pieces` mean in `data`. A dot skips the columns in `used`."""
-        pieces, dotted = _expand_dot(pieces, data, scope, used)
+        """Match the `pieces` to `data`. A dot expands to the columns that are not in `used`."""
+        pieces, dot_columns = _expand_dot(pieces, data, scope, used)
         involved = Aliaser(data, scope)
         for piece in pieces:
             if not _is_name(piece) and piece.tokens != [DOT]:
                 involved.rewrite(piece.tokens)
-        # formulaic must see a column that is also in an interaction, to drop the right dummies.
-        simple: dict[str, None] = {}
-        rest = []
+        # formulaic must see a main effect that is also in an interaction, to code full-rank
+        # contrasts.
+        bare: dict[str, None] = {}
+        encoded = []
         for piece in pieces:
             if not _is_name(piece) and piece.tokens != [DOT]:
-                rest.append(piece)
+                encoded.append(piece)
                 continue
-            for name in _texts(piece, dotted):
+            for name in _texts(piece, dot_columns):
                 if name in involved.columns:
-                    rest.append(Piece(piece.sign, [Token("name", name)]))
+                    encoded.append(Piece(piece.sign, [Token("name", name)]))
                 elif piece.sign == "+":
-                    simple[name] = None
+                    bare[name] = None
                 else:
                     data.position(name)
-                    simple.pop(name, None)
-        plain = [name for name in simple if _is_numeric(name, data)]
-        labels = simple.keys() - plain
-        rest = [Piece("+", [Token("name", name)]) for name in simple if name in labels] + rest
+                    bare.pop(name, None)
+        plain = [name for name in bare if _is_numeric(name, data)]
+        factors = bare.keys() - plain
+        encoded = [Piece("+", [Token("name", name)]) for name in bare if name in factors] + encoded
         aliaser, encoding = Aliaser(data, scope), None
-        if rest:
-            text = "".join(f" {piece.sign} {aliaser.rewrite(piece.tokens)}" for piece in rest)
+        if encoded:
+            text = "".join(f" {piece.sign} {aliaser.rewrite(piece.tokens)}" for piece in encoded)
             encoding = Encoding.of(f"{intercept:d}{text}", aliaser)
-        written = [text for piece in pieces for text in _texts(piece, dotted)] if rest else []
-        grouped = {group.name: _terms_of(group, dotted, data, scope) for group in groups}
+        written = (
+            [text for piece in pieces for text in _texts(piece, dot_columns)] if encoded else []
+        )
+        grouped = {group.name: _terms_of(group, dot_columns, data, scope) for group in groups}
         return cls(plain, encoding, written, np.arange(len(plain)), grouped)
 
     @classmethod
     def of_plain(cls, names: list[str]) -> "Scalars":
-        """Numeric columns that are taken as they are."""
+        """Scalars that are all numeric columns, with no encoding."""
         return cls(names, None, [], np.arange(len(names)))
 
     def with_learned(self, encoding: Encoding) -> "Scalars":
-        """The scalars with their encoding learned: main effects as written, then interactions."""
-        place = {compact(text): k for k, text in reversed(list(enumerate(self.written)))}
-        keys = [place.get(compact(term), len(self.written)) for term in self.plain + encoding.terms]
+        """Attach the learned encoding. Main effects come in formula order, then interactions."""
+        position = {compact(text): k for k, text in reversed(list(enumerate(self.written)))}
+        keys = [
+            position.get(compact(term), len(self.written)) for term in self.plain + encoding.terms
+        ]
         return replace(self, encoding=encoding, written=[], order=np.argsort(keys, kind="stable"))
 
     @property
@@ -111,19 +118,19 @@ class Scalars:
         return self._ordered(self.encoding.terms) if self.encoding else self.plain
 
     def read_plain(self, data: Table, *, with_gaps: bool) -> Matrix:
-        """The plain columns, which are sparse if any of them is, and may be the caller's memory."""
+        """The plain columns, as a sparse matrix if any is sparse. May be a view of the data."""
         positions = data.positions_of(self.plain)
         if any(is_sparse(data.dtypes[j]) for j in positions):
             return sparse_block(data, positions, store_missing=with_gaps)
         return number_block(data, positions)[0]
 
     def checked(self, plain: Matrix, data: Table) -> Array:
-        """Check what `read_plain` gave, and flag the rows that have a gap."""
+        """Validate the result of `read_plain`, and return a mask of its incomplete rows."""
         return incomplete_rows(plain, data, lambda j: f"Column {self.plain[j]!r}")
 
     def note_missing(self, plain: Matrix, data: Table, missing: MissingRows) -> None:
-        """The same, and note what those rows lack."""
-        holed = self.checked(plain, data)
+        """Validate the result of `read_plain`, and record its missing values in `missing`."""
+        incomplete = self.checked(plain, data)
         if not isinstance(plain, np.ndarray):
             stored = set(stored_cells(plain, np.isnan(plain.data))[:, 1].tolist())
             for j, position in enumerate(data.positions_of(self.plain)):
@@ -131,31 +138,34 @@ class Scalars:
                     missing.note(self.plain[j], unfilled_rows(data, position))
                 if j in stored:
                     missing.note(self.plain[j], np.isnan(dense_column(plain, j)))
-        elif holed.any():
-            for j, rows in missing_by_column(plain, holed):
+        elif incomplete.any():
+            for j, rows in missing_by_column(plain, incomplete):
                 missing.note(self.plain[j], rows)
 
     @property
-    def are_mostly_zero(self) -> bool:
-        """Known from the terms alone, so that training, prediction and all partitions agree."""
-        encoded = self.encoding.filled if self.encoding else 0
+    def prefers_sparse(self) -> bool:
+        """Whether to use a sparse matrix.
+
+        It depends only on the terms, so that training, prediction and all partitions agree.
+        """
+        encoded = self.encoding.max_nonzeros if self.encoding else 0
         return is_worth_sparse(len(self.order), len(self.plain) + encoded)
 
     def joined(self, plain: Matrix, encoded: Matrix) -> Matrix:
-        """The plain and the encoded columns in their `order`, in the form of the encoded ones."""
+        """The plain and encoded columns in `order`. The result is sparse if `encoded` is."""
         as_sparse = not isinstance(encoded, np.ndarray)
         if not as_sparse:
             check_allocation((plain.shape[0], len(self.order)), "The scalars", "Use fewer terms.")
-        both = side_by_side([plain, encoded], as_sparse=as_sparse)
+        both = hstack_matrices([plain, encoded], as_sparse=as_sparse)
         return both[:, self.order]
 
 
 def _terms_of(
-    group: WrittenGroup, dotted: list[str], data: Table, scope: Mapping[str, Any]
+    group: WrittenGroup, dot_columns: list[str], data: Table, scope: Mapping[str, Any]
 ) -> list[str]:
-    """As `Scalars.terms` has them, or in another spelling."""
+    """The terms in a group, possibly spelled differently from `Scalars.terms`."""
     if all(_is_name(piece) or piece.tokens == [DOT] for piece in group.pieces):
-        return [name for piece in group.pieces for name in _texts(piece, dotted)]
+        return [name for piece in group.pieces for name in _texts(piece, dot_columns)]
     aliaser = Aliaser(data, scope)
     text = " + ".join(aliaser.rewrite(piece.tokens) for piece in group.pieces)
     return list(Encoding.of(f"1 + {text}", aliaser).products)
@@ -165,8 +175,8 @@ def _is_name(piece: Piece) -> bool:
     return len(piece.tokens) == 1 and piece.tokens[0].kind == "name"
 
 
-def _texts(piece: Piece, dotted: list[str]) -> list[str]:
-    return dotted if piece.tokens == [DOT] else [token.text.strip() for token in piece.tokens]
+def _texts(piece: Piece, dot_columns: list[str]) -> list[str]:
+    return dot_columns if piece.tokens == [DOT] else [token.text.strip() for token in piece.tokens]
 
 
 def _is_numeric(name: str, data: Table) -> bool:
@@ -176,11 +186,11 @@ def _is_numeric(name: str, data: Table) -> bool:
 def _expand_dot(
     pieces: list[Piece], data: Table, scope: Mapping[str, Any], used: set[str]
 ) -> tuple[list[Piece], list[str]]:
-    """The pieces, and the columns that nothing else uses, for which a dot stands.
+    """Expand each dot to the otherwise unused columns. Returns the pieces and those columns.
 
-    Those replace each dot but one that stands alone, which may be for a great many.
+    A dot that is a whole term is left in place, since it may stand for very many columns.
     """
-    pieces = [inner for piece in pieces for inner in _unbracketed(piece)]
+    pieces = [inner for piece in pieces for inner in _split_bracketed_sum(piece)]
     if not any(DOT in piece.tokens for piece in pieces):
         return pieces, []
     transformed = Aliaser(data, scope)
@@ -218,8 +228,8 @@ def _expand_dot(
     return expanded, names
 
 
-def _unbracketed(piece: Piece) -> list[Piece]:
-    """A bracketed sum of names as its names, so that it too skips formulaic."""
+def _split_bracketed_sum(piece: Piece) -> list[Piece]:
+    """Split a bracketed sum of names into those names, so that they too bypass formulaic."""
     inner = piece.tokens[1:-1]
     if piece.tokens[0].text != "(" or len(inner) % 2 == 0 or piece.tokens[-1] != CLOSE:
         return [piece]

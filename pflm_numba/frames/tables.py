@@ -1,4 +1,4 @@
-"""Frames, tables and dicts behind one interface, with columns looked up by name."""
+"""One interface to data frames, Arrow and Polars tables and dicts, with lookup by column name."""
 
 import copy
 import warnings
@@ -15,14 +15,14 @@ from scipy.sparse import csc_array
 from ..common.arrays import Array, as_csc, dense_column
 from ..errors import InputError, InputTypeError, listed, shown, suggestion
 from .column_names import points_after
-from .containers import converted, is_foreign_table, is_indexed, unindexed, with_all_digits
+from .containers import converted, is_foreign_table, is_indexed, unindexed, with_exact_integers
 from .coordinates import RowLabels, as_curve, check_row_dimension, check_row_labels, row_labels
 
-REPEATED = -1
+REPEATED = -1  # the position of a name that several columns have
 
 
 def name_of(label: object) -> str:
-    """What a formula calls a column: its label as text, without stray spaces."""
+    """A column's name in a formula: its label as text, without stray whitespace."""
     if isinstance(label, tuple):
         return "_".join(map(name_of, levels_of(label)))
     if isinstance(label, float) and label.is_integer():
@@ -31,13 +31,13 @@ def name_of(label: object) -> str:
 
 
 def levels_of(label: tuple[object, ...]) -> list[object]:
-    """The parts of a MultiIndex label that are not blank."""
+    """The non-blank parts of a MultiIndex label."""
     blank = ("", "nan", "None", "NaT")
     return [part for part in label if name_of(part) not in blank and "_level_" not in str(part)]
 
 
 def has_labels(index: pd.Index) -> bool:
-    """False for the 0, 1, 2, ... that pandas gives what has no labels, and for a slice of it."""
+    """False for pandas' default index 0, 1, 2, ..., and for a contiguous slice of it."""
     return not isinstance(index, pd.RangeIndex) or (index.step != 1 and len(index) > 1)
 
 
@@ -46,7 +46,7 @@ def has_number_dtype(dtype: object) -> bool:
 
 
 def is_plain_number(dtype: object) -> bool:
-    """Whether it is one of NumPy's own, which has no pd.NA."""
+    """Whether the dtype is a real NumPy dtype, which cannot hold pd.NA."""
     return isinstance(dtype, np.dtype) and has_number_dtype(dtype)
 
 
@@ -60,7 +60,7 @@ def is_fdatagrid(value: object) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class SparseColumns:
-    """A sparse matrix with labels. A frame would spend an object on each of its many columns."""
+    """A sparse matrix with column labels. A DataFrame would need an object for each column."""
 
     matrix: csc_array
     columns: list[Any]
@@ -77,7 +77,7 @@ class SparseColumns:
 
 
 def sparse_numbers(matrix: Any) -> csc_array:
-    """Any of SciPy's sparse matrices or arrays in our one form. A vector is a column."""
+    """Convert any SciPy sparse matrix or array to canonical CSC. A vector becomes one column."""
     if matrix.dtype.kind not in "fiub" or matrix.ndim > 2:
         raise InputTypeError(
             f"A sparse matrix must be a table of real numbers, but this is {matrix.dtype} of shape "
@@ -93,8 +93,8 @@ class Table:
     columns follow the frame's. `indexed` says whether the frame's index came from the user.
     """
 
-    sparse: SparseColumns | None = None  # for tables in the pickles of earlier releases
-    coordinates: tuple[RowLabels, ...] = ()  # of the rows of any DataArrays among its entries
+    sparse: SparseColumns | None = None  # a default for tables pickled by earlier releases
+    coordinates: tuple[RowLabels, ...] = ()  # the row coordinates of any DataArray entries
 
     def __init__(
         self,
@@ -104,9 +104,9 @@ class Table:
         sparse: SparseColumns | None = None,
     ) -> None:
         self.frame, self.blocks, self.indexed, self.sparse = frame, blocks, indexed, sparse
-        # Blocks and cells that learning has converted, kept for the reading that follows.
+        # A cache of the blocks and cells converted while learning, for the read that follows.
         self.converted: dict[str, Any] = {}
-        self.unchecked = np.zeros(len(frame), bool)  # rows that are left out whatever they hold
+        self.unchecked = np.zeros(len(frame), bool)  # dropped rows, whose values are not validated
         self.labels = frame.columns.tolist() + ([] if sparse is None else sparse.columns)
         self.names = list(map(name_of, self.labels))
         self.positions: dict[str, int] = {}
@@ -121,14 +121,14 @@ class Table:
 
     @cached_property
     def dtypes(self) -> list[Any]:
-        beyond = len(self.names) - self.frame.shape[1]
-        return [*self.frame.dtypes.tolist(), *[pd.SparseDtype(float, 0.0)] * beyond]
+        n_sparse = len(self.names) - self.frame.shape[1]
+        return [*self.frame.dtypes.tolist(), *[pd.SparseDtype(float, 0.0)] * n_sparse]
 
     @cached_property
     def plain_numbers(self) -> tuple[Array, Array]:
-        """All the frame's columns of NumPy's real numbers, as floats, and each one's place or -1.
+        """All NumPy-numeric columns as one float array, and each column's index in it, or -1.
 
-        Converting them together costs pandas far less than picking some out does.
+        In pandas, converting them all at once is much cheaper than selecting some.
         """
         kinds = {dtype: is_plain_number(dtype) for dtype in set(self.dtypes)}
         is_plain = np.array([kinds[dtype] for dtype in self.dtypes[: self.frame.shape[1]]])
@@ -136,7 +136,7 @@ class Table:
         return plain.to_numpy(float), np.where(is_plain, is_plain.cumsum() - 1, -1)
 
     def head(self, count: int) -> "Table":
-        """The frame's leading rows, without reading the names again."""
+        """The first `count` rows, without blocks. The parsed column names are reused."""
         head = copy.copy(self)
         vars(head).pop("plain_numbers", None)
         head.frame, head.blocks = self.frame.iloc[:count], {}
@@ -145,7 +145,7 @@ class Table:
         return head
 
     def without_checks(self, rows: Array) -> "Table":
-        """The same table, in which the flagged rows may be infinite, or break a transform."""
+        """A shallow copy in which the masked `rows` may be infinite or break a transform."""
         table = copy.copy(self)
         table.unchecked = rows
         return table
@@ -171,22 +171,22 @@ class Table:
         return np.array([self.position(name) for name in names], np.int64)
 
     def column(self, name: str) -> pd.Series:
-        return _filled(self.column_at(self.position(name)))
+        return _densified(self.column_at(self.position(name)))
 
     def column_at(self, position: int) -> pd.Series:
-        """As it is stored. Unlike `column`, it may be sparse."""
-        name, beyond = self.names[position], position - self.frame.shape[1]
-        if self.sparse is None or beyond < 0:
+        """The column as stored. Unlike the result of `column`, it may be sparse."""
+        name, sparse_index = self.names[position], position - self.frame.shape[1]
+        if self.sparse is None or sparse_index < 0:
             column = self.frame.iloc[:, position]
             return (
                 column
                 if isinstance(column.name, str) and column.name == name
                 else column.rename(name)
             )
-        return pd.Series(self.sparse.array_at(beyond), self.frame.index, name=name)
+        return pd.Series(self.sparse.array_at(sparse_index), self.frame.index, name=name)
 
     def hint(self, name: str, known: Iterable[str]) -> str:
-        """A sentence on why `name` may be missing: a misspelling, or a misread file."""
+        """A sentence suggesting why `name` was not found, such as a typo or a misread file."""
         if name in self.frame.index.names:
             return " It is in the index: call data.reset_index()."
         if len(points_after(name, self.names)) > 1:
@@ -202,7 +202,7 @@ class Table:
         )
 
     def aligned(self, value: pd.Series | pd.DataFrame, what: str) -> pd.Series | pd.DataFrame:
-        """A Series or frame with its rows matched to the data's by index, if the data has one."""
+        """Reindex a Series or frame to the data's rows, if both have a user's index."""
         index = self.frame.index
         if not self.indexed or not is_indexed(value) or value.index.equals(index):
             return value
@@ -214,12 +214,14 @@ class Table:
         return value.reindex(index)
 
     def check_coordinates(self, value: Any, what: str) -> None:
-        """Compare the row labels of a further value with the data's, if either is xarray's."""
-        own = [RowLabels("data", self.frame.index, False)] if self.indexed else self.coordinates[:1]
-        check_row_labels([*own, *row_labels({what: value})])
+        """Check another value's row labels against the data's, if either comes from xarray."""
+        labels = (
+            [RowLabels("data", self.frame.index, False)] if self.indexed else self.coordinates[:1]
+        )
+        check_row_labels([*labels, *row_labels({what: value})])
 
     def per_row(self, value: Any, option: str) -> pd.Series:
-        """The values of an option that is a column's name, or has a value for each row."""
+        """Resolve an option that is either a column name or one value for each row."""
         if isinstance(value, str):
             return self.column(name_of(value))
         index, value = self.frame.index, converted(value)
@@ -229,11 +231,11 @@ class Table:
             raise InputError(
                 f"{option} must name a column or have one value for each of {len(self)} rows."
             )
-        return _filled(pd.Series(_values(value), index, name=option))
+        return _densified(pd.Series(_values(value), index, name=option))
 
 
-def _filled(column: pd.Series) -> pd.Series:
-    """A sparse column with its fill value written out. One at a time takes little memory."""
+def _densified(column: pd.Series) -> pd.Series:
+    """A sparse column as a dense one. Densifying one column at a time takes little memory."""
     if not isinstance(column.dtype, pd.SparseDtype):
         return column
     return pd.Series(np.asarray(column.array), column.index, name=column.name)
@@ -249,16 +251,16 @@ def dimensions(value: Any) -> int:
 
 
 def _values(value: Any) -> Any:
-    """A column without its index."""
+    """A column's values, without any index."""
     if isinstance(value, np.ma.MaskedArray | list | tuple):
-        value = with_all_digits(pd.Series(value), partial(list, value))
+        value = with_exact_integers(pd.Series(value), partial(list, value))
     if isinstance(value, pd.Series | pd.Index):
         return value.to_numpy() if isinstance(value.dtype, np.dtype) else value.array
     return value if isinstance(value, pd.api.extensions.ExtensionArray) else _plain_array(value)
 
 
 def without_single_channel(value: Any) -> Any:
-    """Time-series libraries hold curves as (cases, 1, time) or as (cases, time, 1)."""
+    """Squeeze (cases, 1, time) or (cases, time, 1), the layouts of time-series libraries."""
     shape: tuple[int, ...] = getattr(value, "shape", ())
     if len(shape) != 3 or 1 not in shape[1:]:
         return value
@@ -274,7 +276,7 @@ def as_matrix(value: Any) -> pd.DataFrame | Array:
     value = converted(value)
     if isinstance(value, pd.DataFrame):
         return value
-    if hasattr(value, "to_pandas") and dimensions(value) in (2, 3):  # xarray's keep their labels
+    if hasattr(value, "to_pandas") and dimensions(value) in (2, 3):  # xarray, with labels
         return value.to_pandas() if dimensions(value) == 2 else value
     if hasattr(value, "toarray"):
         raise InputTypeError(
@@ -302,10 +304,10 @@ def _plain_array(value: Any) -> Array:
 
 
 def with_columns(frame: pd.DataFrame, columns: Mapping[str, Any]) -> pd.DataFrame:
-    """A frame with further columns, which shares the memory of the others."""
+    """A shallow copy of the frame with further columns."""
     joined = frame.copy(deep=False)
     with warnings.catch_warnings():
-        # pandas objects to any insertion into a frame of many blocks, as read_csv makes them.
+        # pandas warns of any insertion into a fragmented frame, such as read_csv returns.
         warnings.simplefilter("ignore", pd.errors.PerformanceWarning)
         for name, values in columns.items():
             joined[name] = values
@@ -315,47 +317,47 @@ def with_columns(frame: pd.DataFrame, columns: Mapping[str, Any]) -> pd.DataFram
 def from_entries(
     entries: Mapping[Any, Any], frame: pd.DataFrame | SparseColumns | None = None, Z: Any = None
 ) -> Table:
-    """Join columns and blocks of equal length, and the columns of `frame`, row by row.
+    """Join columns, blocks and the columns of `frame`, all of equal length, into a table.
 
-    `Z` is what `frame` was made from.
+    `Z` is the original argument that `frame` was converted from, whose row labels are checked.
     """
-    given = {name_of(key): value for key, value in entries.items()}
-    given |= {} if Z is None else {"Z": Z}
-    check_row_dimension(given)
-    check_row_labels(labels := row_labels(given))
-    table = _joined(entries, frame)
-    table.coordinates = tuple(each for each in labels if each.are_coordinates)
+    by_name = {name_of(key): value for key, value in entries.items()}
+    by_name |= {} if Z is None else {"Z": Z}
+    check_row_dimension(by_name)
+    check_row_labels(labels := row_labels(by_name))
+    table = _join_entries(entries, frame)
+    table.coordinates = tuple(entry for entry in labels if entry.are_coordinates)
     return table
 
 
-def _joined(entries: Mapping[Any, Any], frame: pd.DataFrame | SparseColumns | None) -> Table:
+def _join_entries(entries: Mapping[Any, Any], frame: pd.DataFrame | SparseColumns | None) -> Table:
     entries = {key: converted(value) for key, value in entries.items()}
-    sizes = {name_of(key): (value, dimensions(value)) for key, value in entries.items()}
-    if len(sizes) < len(entries):
+    ndims = {name_of(key): (value, dimensions(value)) for key, value in entries.items()}
+    if len(ndims) < len(entries):
         raise InputError("The data has keys that differ only in spaces or type. Rename one.")
-    if any(size == 0 for _, size in sizes.values()) and all(size < 2 for _, size in sizes.values()):
-        # Single values make this one row, whose curves are one-dimensional.
-        sizes = {
-            name: (pd.Series([as_curve(value)]).array, 1) for name, (value, _) in sizes.items()
+    if any(ndim == 0 for _, ndim in ndims.values()) and all(ndim < 2 for _, ndim in ndims.values()):
+        # Scalar entries mean that this is a single row, so one-dimensional entries are curves.
+        ndims = {
+            name: (pd.Series([as_curve(value)]).array, 1) for name, (value, _) in ndims.items()
         }
-    blocks = {name: as_matrix(value) for name, (value, size) in sizes.items() if size >= 2}
-    columns = {name: _values(value) for name, (value, size) in sizes.items() if size == 1}
+    blocks = {name: as_matrix(value) for name, (value, ndim) in ndims.items() if ndim >= 2}
+    columns = {name: _values(value) for name, (value, ndim) in ndims.items() if ndim == 1}
     parts = {**columns, **blocks, **({} if frame is None else {"Z": frame})}
     lengths = {len(part): name for name, part in parts.items()}
     if len(lengths) > 1:
-        told = " and ".join(f"{name!r} has {length}" for length, name in lengths.items())
-        raise InputError(f"The data's entries differ in their number of rows: {told}.")
-    given: dict[str, Any] = {name: value for name, (value, _) in sizes.items()} | {" Z": frame}
-    indexes = [(name.strip(), value.index) for name, value in given.items() if is_indexed(value)]
-    for (first, before), (name, index) in pairwise(indexes):
-        if not index.equals(before):
+        summary = " and ".join(f"{name!r} has {length}" for length, name in lengths.items())
+        raise InputError(f"The data's entries differ in their number of rows: {summary}.")
+    by_name: dict[str, Any] = {name: value for name, (value, _) in ndims.items()} | {" Z": frame}
+    indexes = [(name.strip(), value.index) for name, value in by_name.items() if is_indexed(value)]
+    for (first, previous), (name, index) in pairwise(indexes):
+        if not index.equals(previous):
             raise InputError(
                 f"{name!r} and {first!r} have different indexes, so their rows may not "
                 "match. Align them, or pass arrays to match by position."
             )
     index = next((index for _, index in indexes), pd.RangeIndex(next(iter(lengths), 0)))
     cells = {
-        name: columns[name] if size else value for name, (value, size) in sizes.items() if size < 2
+        name: columns[name] if ndim else value for name, (value, ndim) in ndims.items() if ndim < 2
     }
     if frame is None or isinstance(frame, SparseColumns):
         return Table(pd.DataFrame(cells, index=index), blocks, bool(indexes), frame)

@@ -1,1 +1,1 @@
-"""From a formula and data to a design, by a recipe that prediction replays."""
+"""From a formula and data to a `Design`, by a `Recipe` that prediction reapplies to new data."""

@@ -1,4 +1,4 @@
-"""Arrays presented as a table and a formula, so that both front doors share one path."""
+"""Presenting arrays as a table and a formula, so that `fit_arrays` and `fit` share one path."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -30,16 +30,16 @@ from ..frames.tables import (
     without_single_channel,
 )
 
-# Images are seldom four times as long as they are wide. Recordings of a few channels, up to the 12
-# leads of an ECG, nearly always are; those of many, such as an EEG, are longer still.
+# Images seldom have an aspect ratio of four. Recordings of a few channels, up to the 12 leads of an
+# ECG, nearly always do, and those of many channels, such as an EEG, are longer still.
 FEW_CHANNELS, NARROW, VERY_NARROW = 12, 4, 10
 
 
 def by_term(value: Any, names: list[str] | None, several: bool, what: str) -> dict[str, Any]:
-    """The argument `what` as a dict by curve name, from a single value, a list or a dict.
+    """Normalise the argument `what` (a single value, a list or a dict) to a dict by curve name.
 
-    `several` says that it is a list with an entry for each curve. Without `names`, the curves are
-    X, or X1, X2, ...
+    `several` means that it is a list with an entry for each curve. Without `names`, the curves are
+    named X, or X1, X2, ...
     """
     if isinstance(value, Mapping) and not issparse(value):
         entries = {name_of(key): entry for key, entry in value.items()}
@@ -62,11 +62,11 @@ def curve_entries(X: Any, names: list[str] | None = None) -> dict[str, Any]:
     several = len(getattr(first, "shape", ())) >= 2 or hasattr(first, "data_matrix")
     several |= isinstance(first, pd.Series) and holds_curves(first)
     entries = by_term(X, names, several, "X")
-    return {name: without_single_channel(converted(each)) for name, each in entries.items()}
+    return {name: without_single_channel(converted(values)) for name, values in entries.items()}
 
 
 def warn_of_channels(curves: dict[str, Any], grid: Any) -> None:
-    """Warn of images that are shaped like a time series with several channels."""
+    """Warn of images whose shape suggests a multichannel time series."""
     for name, values in curves.items():
         shape: tuple[int, ...] = getattr(values, "shape", ())
         if len(shape) != 3 or (grid.get(name) if isinstance(grid, Mapping) else grid) is not None:
@@ -83,14 +83,14 @@ def warn_of_channels(curves: dict[str, Any], grid: Any) -> None:
 
 
 def grid_entries(grid: Any, names: list[str]) -> dict[str, Any]:
-    """The argument `grid` as a dict by curve name. A single grid serves all curves."""
+    """The argument `grid` as a dict by curve name. A single grid applies to all curves."""
     if grid is not None and not names:
         raise InputError("grid is given, but there are no curves.")
     several = isinstance(grid, list | tuple) and any(
         entry is None or np.ndim(entry) for entry in grid[:1]
     )
-    shared = not several and not isinstance(grid, Mapping)
-    return dict.fromkeys(names, grid) if shared else by_term(grid, names, several, "grid")
+    is_common = not several and not isinstance(grid, Mapping)
+    return dict.fromkeys(names, grid) if is_common else by_term(grid, names, several, "grid")
 
 
 def scalar_frame(Z: Any, names: list[str] | None = None) -> pd.DataFrame | SparseColumns | None:
@@ -114,11 +114,14 @@ def scalar_frame(Z: Any, names: list[str] | None = None) -> pd.DataFrame | Spars
 
 
 def as_rows(curves: dict[str, Any], Z: Any, columns: list[str]) -> tuple[dict[str, Any], Any]:
-    """Arguments for prediction, with one row made a table of one row that keeps its labels.
+    """Normalise the arguments of a prediction, so that a single row becomes a one-row table.
 
-    `columns` are those that the model's scalars read.
+    Labels are kept. `columns` names the columns that the model's scalars read.
     """
-    flat = [dimensions(each) == 1 and np.ndim(next(iter(each), 0)) == 0 for each in curves.values()]
+    flat = [
+        dimensions(values) == 1 and np.ndim(next(iter(values), 0)) == 0
+        for values in curves.values()
+    ]
     if (
         isinstance(Z, list | tuple)
         and Z
@@ -138,7 +141,7 @@ def as_rows(curves: dict[str, Any], Z: Any, columns: list[str]) -> tuple[dict[st
     if isinstance(Z, pd.Series) and isinstance(Z.name, str) and columns != ["z1"]:
         return curves, Z.to_frame()
     if isinstance(Z, pd.Series) and len(columns) == 1 and not holds_numbers(Z):
-        return curves, Z.to_frame(columns[0])  # Labels cannot be encoded columns.
+        return curves, Z.to_frame(columns[0])  # Labels cannot be columns that are already encoded.
     return curves, Z
 
 
@@ -158,13 +161,13 @@ def response_column(y: Any) -> Any:
     if len(getattr(y, "shape", ())) == 2 and y.shape[1] == 1:
         y = y.iloc[:, 0] if isinstance(y, pd.DataFrame) else y[:, 0]
     if dimensions(y) != 1:
-        found = f"its shape is {y.shape}" if hasattr(y, "shape") else f"it is {shown(y)}"
-        raise InputError(f"y must have one value for each row, but {found}.")
+        description = f"its shape is {y.shape}" if hasattr(y, "shape") else f"it is {shown(y)}"
+        raise InputError(f"y must have one value for each row, but {description}.")
     return y
 
 
 def _response_names(y: Any, curves: dict[str, Any], Z: Any) -> list[str]:
-    """The columns' own names, or y, or y1, y2, ..., each changed until nothing else has it."""
+    """Names for the responses: their labels, y, or y1, y2, ..., made unique by appending _."""
     labels: list[object] = [y.name if isinstance(y, pd.Series) and y.name is not None else "y"]
     if isinstance(y, pd.DataFrame):
         labels = list(y.columns) or ["y"]
@@ -183,9 +186,9 @@ def _response_names(y: Any, curves: dict[str, Any], Z: Any) -> list[str]:
 def response_entries(
     y: Any, curves: dict[str, Any], Z: Any, reading: Reading
 ) -> tuple[dict[str, Any], str | ResponseCall]:
-    """The columns of `y`, and the response that they are: one name, or a call of several."""
+    """The columns of `y`, and the response that they form: a name, or a call such as Surv."""
     if getattr(getattr(y, "dtype", None), "names", None):
-        return _follow_up_entries(y)
+        return _survival_entries(y)
     if is_lazy(y) and not hasattr(y, "chunks"):
         raise InputError("fit_arrays takes Dask arrays. For a Dask frame, use fit.")
     y = as_matrix(y) if dimensions(y) > 1 and not is_lazy(y) else y
@@ -198,8 +201,8 @@ def response_entries(
     return {name: response_column(y)}, name
 
 
-def _follow_up_entries(y: Any) -> tuple[dict[str, Any], ResponseCall]:
-    """From a structured array as scikit-survival has it: a flag for the event, and the times."""
+def _survival_entries(y: Any) -> tuple[dict[str, Any], ResponseCall]:
+    """Read a structured array in scikit-survival's format: an event indicator and the times."""
     events = [name for name in y.dtype.names if y.dtype[name].kind == "b"]
     times = [name for name in y.dtype.names if name not in events]
     if len(events) != 1 or len(times) not in (1, 2) or y.ndim != 1:
@@ -214,7 +217,7 @@ def _follow_up_entries(y: Any) -> tuple[dict[str, Any], ResponseCall]:
 def training_set(
     y: Any, curves: dict[str, Any], Z: Any, reading: Reading
 ) -> tuple[Table, str | ResponseCall]:
-    """The table, and the response in it."""
+    """The training arrays as one table, and the name or call of its response."""
     frame = scalar_frame(converted(Z))
     columns, response = response_entries(converted(y), curves, frame, reading)
     return from_entries(columns | curves, frame, Z), response
@@ -228,9 +231,9 @@ def formula_of(
     has_scalars: bool,
     intercept: bool,
 ) -> Parsed:
-    """The formula that arrays stand for. It is built, not parsed, so that any name will do."""
-    kinds = {name: "image" if dimensions(each) > 2 else "fn" for name, each in curves.items()}
-    # An image's grid is a pair, which must not pass for the grids of two curves.
+    """The formula equivalent to the arrays. It is built, not parsed, so any name is valid."""
+    kinds = {name: "image" if dimensions(values) > 2 else "fn" for name, values in curves.items()}
+    # An image's grid is a pair, which must not be mistaken for the grids of two curves.
     is_pair = list(kinds.values()) == ["image"] and not isinstance(grid, Mapping)
     grids = grid_entries(dict.fromkeys(kinds, grid) if is_pair else grid, list(kinds))
     terms = [f"{kind}({name})" for name, kind in kinds.items()] + ["Z"] * has_scalars

@@ -1,4 +1,4 @@
-"""Matching a formula to the columns of some data."""
+"""Resolving the names in a formula to the columns of the data."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -16,7 +16,7 @@ from ..frames.tables import Table, name_of
 from ..terms import TERMS
 from ..terms.kernels import Gaussian, Matern, Periodic
 from ..terms.term import ColumnUses, Term
-from .learning import SLOPES
+from .learning import SLOPE_LIMIT
 from .recipe import Recipe, WrittenTerm
 from .response import Response, family_of
 
@@ -25,7 +25,7 @@ _KERNELS = {"Matern": Matern, "Gaussian": Gaussian, "Periodic": Periodic}
 
 
 def parse_formula(formula: object, scope: Mapping[str, Any]) -> Parsed:
-    # Formulas could call a function of the caller's by these names before they were terms.
+    # A user's function shadows a term of the same name, for formulas that predate the term.
     shadowed = {kind for kind in TERMS if kind != "fn" and callable(scope.get(kind))}
     syntaxes = {
         kind: term.syntax
@@ -38,44 +38,46 @@ def parse_formula(formula: object, scope: Mapping[str, Any]) -> Parsed:
 def match_formula(
     parsed: Parsed, data: Table, scope: Mapping[str, Any], options: Options
 ) -> Recipe:
-    """A recipe that knows its columns, and has yet to learn its levels and transforms."""
+    """A recipe with its columns resolved, and its levels and transforms not yet learned."""
 
     def encoding_of(tokens: list[Token]) -> Encoding:
         aliaser = Aliaser(data, scope)
         return Encoding.of(f"0 + {aliaser.rewrite(tokens)}", aliaser)
 
-    def written(call: TermCall, term: Term) -> WrittenTerm:
+    def written_term(call: TermCall, term: Term) -> WrittenTerm:
         if (kernel := call.options.get("kernel")) is not None:
             term.check_kernel(kernel)
         mu = penalty_grid("mu", call.options.get("mu"))
         return WrittenTerm(term, encoding_of(call.by) if call.by else None, kernel, mu, call.joint)
 
-    left = Aliaser(data, scope)
-    response = Response.of(parsed, family_of(parsed, options), left)
+    lhs = Aliaser(data, scope)
+    response = Response.of(parsed, family_of(parsed, options), lhs)
     for token in parsed.responses:
-        left.rewrite([token])
-    # Without a level of its own, the model still centres its columns and codes labels as usual.
+        lhs.rewrite([token])
+    # A loss with no intercept, such as Cox's, still centres columns and drops reference levels.
     intercept = parsed.intercept or not response.family.loss.has_level
     per_row = (options.weights, options.groups, options.cv, options.offset)
     used = {name_of(option) for option in per_row if isinstance(option, str)}
     used.update(parsed.strata)
     named = used | _columns_named(parsed, data, scope)
-    found, taken = _find_terms(parsed.terms, data, scope, named | left.columns)
-    SLOPES.check(len(found))
-    terms = [written(call, term) for call, term in found]
+    calls_and_terms, taken = _find_terms(parsed.terms, data, scope, named | lhs.columns)
+    SLOPE_LIMIT.check(len(calls_and_terms))
+    terms = [written_term(call, term) for call, term in calls_and_terms]
     offsets = [encoding_of(tokens).of_numbers() for tokens in parsed.offsets]
-    used.update(taken, left.columns, *(offset.variables for offset in offsets))
+    used.update(taken, lhs.columns, *(offset.variables for offset in offsets))
     scalars = Scalars.of(parsed.scalars, parsed.groups, intercept, data, scope, used)
-    # A start of follow-up, such as the age at entry, is known beforehand and may be a predictor.
+    # An entry time, such as the age at entry, is known at baseline and may be a covariate.
     outcomes = [text.strip("`") for text in parsed.call.arguments[-2:]] if parsed.call else []
     outcomes += [token.text for token in parsed.responses]
     for name in {response.name, *outcomes}.intersection(scalars.columns):
         raise InputError(f"The response {name!r} is also a predictor. Remove it there.")
     if response.family.axes and (offsets or options.offset is not None):
         raise InputError("An offset adds the same to every class, which changes nothing. Drop it.")
-    explained = left.columns - _start_columns(parsed, data, scope).difference(outcomes)
-    uses = ColumnUses(response=explained, terms=taken, named=named, scalars=set(scalars.columns))
-    for term in dict.fromkeys(term for _, term in found):
+    response_columns = lhs.columns - _start_columns(parsed, data, scope).difference(outcomes)
+    uses = ColumnUses(
+        response=response_columns, terms=taken, named=named, scalars=set(scalars.columns)
+    )
+    for term in dict.fromkeys(term for _, term in calls_and_terms):
         term.check_columns(uses)
     offset = options.offset if isinstance(options.offset, str) else options.offset is not None
     return Recipe(
@@ -113,35 +115,35 @@ def _columns_named(parsed: Parsed, data: Table, scope: Mapping[str, Any]) -> set
 def _find_terms(
     calls: list[TermCall], data: Table, scope: Mapping[str, Any], spoken_for: set[str]
 ) -> tuple[list[tuple[TermCall, Term]], set[str]]:
-    """The calls that remain after removals, with their terms; and the columns that any call takes.
+    """The calls left after removals, with their terms; and the columns that any call uses.
 
-    Calls that differ only in tuning, or in what they are multiplied by, share a term. So its
-    inputs are read once.
+    Calls that differ only in tuning options or in their `by` variable share one term, so its inputs
+    are read once.
     """
     kept: dict[tuple[object, ...], tuple[TermCall, Term]] = {}
-    shared: dict[tuple[object, ...], Term] = {}
+    by_inputs: dict[tuple[object, ...], Term] = {}
     for call in calls:
         others = {(k, id(value)) for k, value in call.options.items() if k not in ("kernel", "mu")}
-        if (inputs := (call.kind, *call.arguments, frozenset(others))) not in shared:
-            shared[inputs] = TERMS[call.kind].of(call, data, scope, spoken_for)
-        term = shared[inputs]
+        if (inputs := (call.kind, *call.arguments, frozenset(others))) not in by_inputs:
+            by_inputs[inputs] = TERMS[call.kind].of(call, data, scope, spoken_for)
+        term = by_inputs[inputs]
         key = (call.kind, term.name, *call.by)
         if call.sign == "-":
             kept.pop(key, None)
         elif key in kept and (call.options or kept[key][0].options):
             label = term.label(term.name)
             raise InputError(f"{label} appears twice with options of its own. Keep one.")
-        elif key in kept and (joint := _disputed(call, kept[key][0])):
+        elif key in kept and (joint := _conflicting_block(call, kept[key][0])):
             raise InputError(
                 f"An effect of {joint} appears in another term too. Write each once, "
                 f"as in (x + z | g) or (x | g) + (0 + z | g)."
             )
         else:
             kept[key] = (call, term)
-    return list(kept.values()), {name for term in shared.values() for name in term.columns}
+    return list(kept.values()), {name for term in by_inputs.values() for name in term.columns}
 
 
-def _disputed(*calls: TermCall) -> str | None:
-    """Correlated effects that one of two calls for the same effect has, and the other does not."""
+def _conflicting_block(*calls: TermCall) -> str | None:
+    """The block of correlated effects that only one of two calls for an effect is in, if any."""
     names = [call.joint for call in calls if call.has_partners]
     return names[0] if names and calls[0].joint != calls[1].joint else None

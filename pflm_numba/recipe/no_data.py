@@ -1,4 +1,4 @@
-"""Looking through all that training reads for codes that stand for no data."""
+"""Scanning all training inputs for missing-value codes."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -11,36 +11,38 @@ from ..common.arrays import Array
 from ..frames.codes import code_warnings
 from ..frames.sparse_columns import fill_warnings
 from ..frames.tables import Table
-from .recipe import Reading, Recipe
+from .recipe import ModelFrame, Recipe
 
-MOST_TOLD = 3
+MAX_WARNINGS = 3
 
 
 def no_data_warnings(
-    recipe: Recipe, reading: Reading, response: pd.DataFrame, usable: Array
+    recipe: Recipe, reading: ModelFrame, response: pd.DataFrame, usable: Array
 ) -> list[str]:
-    """What to say of the first few columns or curves that plainly hold a code."""
-    return list(dict.fromkeys(islice(_all_warnings(recipe, reading, response, usable), MOST_TOLD)))
+    """Warnings for the first few columns or curves with an evident missing-value code."""
+    return list(
+        dict.fromkeys(islice(_all_warnings(recipe, reading, response, usable), MAX_WARNINGS))
+    )
 
 
 def _all_warnings(
-    recipe: Recipe, reading: Reading, response: pd.DataFrame, usable: Array
+    recipe: Recipe, reading: ModelFrame, response: pd.DataFrame, usable: Array
 ) -> Iterator[str]:
     yield from reading.code_warnings(usable)
-    if recipe.missing == "mean":  # Otherwise the rows are dropped, which is told.
-        filled = (name for own in recipe.fillable_names for name in own)
-        yield from islice(fill_warnings(reading.data, filled), 1)
+    if recipe.missing == "mean":  # Otherwise the rows are dropped, with a warning.
+        imputed = (name for group in recipe.fillable_names for name in group)
+        yield from islice(fill_warnings(reading.data, imputed), 1)
     if labelling := recipe.response.labelling:
         raw = labelling.read(reading.data)
         yield from column_warnings(raw, labelling.variables, usable, reading.data)
     check = partial(code_warnings, usable=usable, data=reading.data)
     terms = dict(zip((written.term for written in recipe.terms), reading.terms, strict=True))
-    for term, found in terms.items():
+    for term, term_values in terms.items():
         if not term.random_effect and term.width > sum(curve.width for curve in term.curves):
             is_image = bool(term.signals and not term.curves)
-            yield from check(found.values, describe=term.input_name, alike=is_image)
-    yield from check(reading.plain, describe=partial(_quoted, recipe.scalars.plain), alike=False)
-    variables = [recipe.response.variables, *(each.variables for each in recipe.encodings)]
+            yield from check(term_values.values, describe=term.input_name, pooled=is_image)
+    yield from check(reading.plain, describe=partial(_quoted, recipe.scalars.plain), pooled=False)
+    variables = [recipe.response.variables, *(encoding.variables for encoding in recipe.encodings)]
     for raw, names in zip([response, *reading.raw], variables, strict=True):
         yield from column_warnings(raw, names, usable, reading.data)
 
@@ -48,12 +50,12 @@ def _all_warnings(
 def column_warnings(
     raw: pd.DataFrame, names: list[str], usable: Array, data: Table
 ) -> Iterator[str]:
-    """Of the numeric columns among some, which have these names."""
+    """Yield code warnings for the numeric columns of `raw`, whose names are `names`."""
     if numeric := [j for j, dtype in enumerate(raw.dtypes) if dtype.kind in "fiu"]:
-        own = raw if len(numeric) == raw.shape[1] else raw.iloc[:, numeric]
+        frame = raw if len(numeric) == raw.shape[1] else raw.iloc[:, numeric]
         describe = partial(_quoted, [names[j] for j in numeric])
         yield from code_warnings(
-            own.to_numpy(float, na_value=np.nan), usable, data, describe, alike=False
+            frame.to_numpy(float, na_value=np.nan), usable, data, describe, pooled=False
         )
 
 

@@ -1,4 +1,8 @@
-"""What training learns about turning data into predictors, as one value that prediction replays."""
+"""The preprocessing from data to predictors, learned in training and reapplied in prediction.
+
+A `Recipe` plays the part of R's `terms` object with its `xlevels`, and a `ModelFrame` holds the
+variables that it reads.
+"""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -20,24 +24,24 @@ from ..frames.tables import Table
 from ..terms.inputs import Inputs
 from ..terms.kernels import Kernel
 from ..terms.term import Term, TermValues, Totals
-from .mean_filling import Fillable, Fills, filled
+from .mean_filling import Fills, Imputable, mean_imputed
 from .response import Response
 
 
 @dataclass(frozen=True, eq=False)
 class WrittenTerm:
-    """A penalised term with what the formula multiplies it by, and its own options for tuning."""
+    """A penalised term with its `by` variable and its own tuning options."""
 
     term: Term
     by: Encoding | None
     kernel: Kernel | None = None
     mu: Array | None = None
-    joint: str | None = None  # the name of the correlated random effects that it is one of
-    by_origin: float = 0.0  # what is taken from `by`, if that is one number
+    joint: str | None = None  # the name of its block of correlated random effects
+    by_origin: float = 0.0  # subtracted from a numeric `by` to centre it
 
     @property
     def components(self) -> list[Component]:
-        """One, or one for each column of `by`."""
+        """One component, or one for each column of `by`."""
         names = list(map(self.term.part_name, self.by.names)) if self.by else [self.term.name]
         by_number = self.by is not None and not self.by.has_dummies
         return [
@@ -47,23 +51,23 @@ class WrittenTerm:
 
 
 @dataclass(frozen=True, eq=False)
-class Reading:
-    """Data in numbers and labels, before anything learned is applied."""
+class ModelFrame:
+    """The variables as numbers and factors, before encoding."""
 
     data: Table
-    terms: list[TermValues]  # for each of the recipe's
+    terms: list[TermValues]  # for each of the recipe's terms
     plain: Matrix  # the scalars that need no encoding
     raw: list[pd.DataFrame]  # for each of the recipe's encodings
     offset: Array
     missing: MissingRows
 
     def code_warnings(self, usable: Array, *, only_transformed: bool = False) -> Iterator[str]:
-        """A sentence on each curve whose measured values plainly hold a code for no data."""
-        measured = {curve: raw for found in self.terms for curve, raw in found.measured.items()}
+        """Yield a warning for each curve whose measurements have an evident missing-value code."""
+        measured = {curve: raw for values in self.terms for curve, raw in values.measured.items()}
         for curve, raw in measured.items():
             if curve.transforms or not only_transformed:
                 describe = replace(curve, text=curve.source.name, transforms=[]).input_name
-                yield from code_warnings(raw.values, usable, self.data, describe, alike=True)
+                yield from code_warnings(raw.values, usable, self.data, describe, pooled=True)
 
     @property
     def complete(self) -> Array:
@@ -78,9 +82,9 @@ class Recipe:
     terms: list[WrittenTerm]
     scalars: Scalars
     offsets: list[Encoding]
-    offset_option: str | bool  # a column's name, or whether an array was given
+    offset_option: str | bool  # a column name, or whether an array was given
     missing: str
-    fills: Fills | None = None  # once they are learned, if `missing` asks for them
+    fills: Fills | None = None  # the means for missing="mean", once learned
 
     @property
     def components(self) -> list[Component]:
@@ -88,17 +92,19 @@ class Recipe:
 
     @property
     def encodings(self) -> list[Encoding]:
-        """Those of the predictors: the scalars', each `by`, and each offset's."""
+        """The encodings of the predictors, in order: the scalars, each `by`, each offset."""
         optional = [self.scalars.encoding, *(written.by for written in self.terms)]
         return [encoding for encoding in optional if encoding] + self.offsets
 
     @property
     def all_encodings(self) -> list[Encoding]:
-        """With the response's, if it gives numbers."""
-        return [each for each in (self.response.numeric_encoding, *self.encodings) if each]
+        """`encodings`, preceded by the response's if that is numeric."""
+        return [
+            encoding for encoding in (self.response.numeric_encoding, *self.encodings) if encoding
+        ]
 
     def map_encodings(self, change: Callable[[Encoding], Encoding]) -> "Recipe":
-        """The recipe with each of `all_encodings` changed, and no other code."""
+        """Apply `change` to each of `all_encodings`. Any other encoding is dropped."""
 
         def changed(encoding: Encoding | None) -> Encoding | None:
             return encoding and change(encoding)
@@ -112,105 +118,119 @@ class Recipe:
         )
 
     def map_terms(self, change: Callable[[Term], Term]) -> "Recipe":
-        """The recipe with each term changed. A term that is written twice stays one."""
-        changed = {term: change(term) for term in dict.fromkeys(each.term for each in self.terms)}
-        return replace(self, terms=[replace(each, term=changed[each.term]) for each in self.terms])
+        """Apply `change` to each distinct term, so that a term written twice stays one object."""
+        changed = {
+            term: change(term) for term in dict.fromkeys(written.term for written in self.terms)
+        }
+        return replace(
+            self, terms=[replace(written, term=changed[written.term]) for written in self.terms]
+        )
 
     @property
     def needs_totals(self) -> bool:
         return any(written.term.needs_totals for written in self.terms)
 
     def with_totals(self, totals: list[Totals]) -> "Recipe":
-        """The recipe once its terms have seen `totals`, which has an entry for each."""
+        """The recipe with its terms fitted to `totals`, which has an entry for each term."""
         by_term = dict(zip((written.term for written in self.terms), totals, strict=True))
         return self.map_terms(
             lambda term: term.with_totals(by_term[term]) if term.needs_totals else term
         )
 
-    def read(self, data: Table, scope: Mapping[str, Any], offset: object) -> Reading:
-        """Take what the predictors need from `data`, and note the rows that lack any of it."""
+    def read(self, data: Table, scope: Mapping[str, Any], offset: object) -> ModelFrame:
+        """Read the predictors' variables from `data`, and record the incomplete rows."""
         terms, missing = [written.term for written in self.terms], MissingRows(len(data))
         values = {term: term.read(data, scope) for term in dict.fromkeys(terms)}
         by_mean = self.missing == "mean"
-        plain, shift = self.scalars.read_plain(data, with_gaps=by_mean), self._offset(data, offset)
+        plain, offsets = (
+            self.scalars.read_plain(data, with_gaps=by_mean),
+            self._offset(data, offset),
+        )
         raws = [encoding.read(data) for encoding in self.encodings]
-        for term, found in values.items():
+        for term, term_values in values.items():
             if by_mean and term.mean_filled:
-                values[term] = found = found._replace(lacking=np.zeros(len(data), bool))
-            missing.note(term.name, found.lacking)
+                values[term] = term_values = term_values._replace(lacking=np.zeros(len(data), bool))
+            missing.note(term.name, term_values.lacking)
         if by_mean:
             self.scalars.checked(plain, data)
         else:
             self.scalars.note_missing(plain, data, missing)
         for encoding, raw in zip(self.encodings, raws, strict=True):
-            spared = self._numbers if by_mean and encoding is self.scalars.encoding else ()
+            imputed = (
+                self._numeric_variables if by_mean and encoding is self.scalars.encoding else ()
+            )
             for k, rows in enumerate(raw.isna().to_numpy(bool).T):
-                missing.note(encoding.variables[k], rows & (k not in spared))
-        missing.note("offset", np.isnan(shift))
-        reading = Reading(data, [values[term] for term in terms], plain, raws, shift, missing)
+                missing.note(encoding.variables[k], rows & (k not in imputed))
+        missing.note("offset", np.isnan(offsets))
+        reading = ModelFrame(data, [values[term] for term in terms], plain, raws, offsets, missing)
         return self.with_gaps_filled(reading) if self.fills else reading
 
-    # Filling gaps by means
+    # Mean imputation
 
     @property
     def needs_means(self) -> bool:
         return self.missing == "mean" and self.fills is None
 
     def _variables(self, *kinds: str) -> dict[int, str]:
-        """The names of the encoded scalars' variables of some kinds, by their places."""
+        """The names of the encoded scalars' variables of some kinds, keyed by position."""
         encoding = self.scalars.encoding
         pairs = enumerate(zip(encoding.variables, encoding.kinds, strict=True)) if encoding else ()
         return {k: name for k, (name, kind) in pairs if kind in kinds}
 
     @property
-    def _numbers(self) -> dict[int, str]:
+    def _numeric_variables(self) -> dict[int, str]:
         return self._variables("number")
 
     @property
-    def _measured(self) -> dict[int, str]:
-        """With the integers, which may yet turn out to serve as numbers."""
+    def _imputable_variables(self) -> dict[int, str]:
+        """The numeric variables and the integer ones, which may yet be cast to floats."""
         return self._variables("number", "integer")
 
     @property
     def fillable_names(self) -> list[Sequence[str]]:
-        """Of the plain scalars, of the encoded ones' variables, and of each block."""
-        blocks = (each.term.mean_filled for each in self.terms)
-        return [self.scalars.plain, list(self._measured.values()), *filter(None, blocks)]
+        """The column names of the plain scalars, the encoded variables, and each block."""
+        blocks = (written.term.mean_filled for written in self.terms)
+        return [self.scalars.plain, list(self._imputable_variables.values()), *filter(None, blocks)]
 
-    def could_fill(self, lacking: Iterable[str]) -> bool:
-        """Whether means could stand in for any of these columns or terms."""
-        blocks = [each.term.name for each in self.terms if each.term.mean_filled]
-        known = {*self.scalars.plain, *self._numbers.values(), *blocks}
-        return self.missing != "mean" and not known.isdisjoint(lacking)
+    def could_fill(self, names: Iterable[str]) -> bool:
+        """Whether mean imputation, if it were requested, would apply to any of these names."""
+        blocks = [written.term.name for written in self.terms if written.term.mean_filled]
+        known = {*self.scalars.plain, *self._numeric_variables.values(), *blocks}
+        return self.missing != "mean" and not known.isdisjoint(names)
 
-    def fillable(self, reading: Reading) -> list[Fillable]:
-        """The values that go with `fillable_names`."""
-        places, variables = list(self._measured), np.zeros((len(reading.data), 0))
-        if places:
-            variables = reading.raw[0].iloc[:, places].to_numpy(float, na_value=np.nan)
+    def fillable(self, reading: ModelFrame) -> list[Imputable]:
+        """The values that correspond to `fillable_names`."""
+        positions, variables = list(self._imputable_variables), np.zeros((len(reading.data), 0))
+        if positions:
+            variables = reading.raw[0].iloc[:, positions].to_numpy(float, na_value=np.nan)
         pairs = zip(self.terms, reading.terms, strict=True)
-        blocks = [found.values for written, found in pairs if written.term.mean_filled]
-        return list(map(Fillable, self.fillable_names, [reading.plain, variables, *blocks]))
+        blocks = [term_values.values for written, term_values in pairs if written.term.mean_filled]
+        return list(map(Imputable, self.fillable_names, [reading.plain, variables, *blocks]))
 
-    def with_gaps_filled(self, reading: Reading) -> Reading:
+    def with_gaps_filled(self, reading: ModelFrame) -> ModelFrame:
         assert self.fills
-        plain, variables, *blocks = map(filled, self.fillable(reading), self.fills.means)
-        raws, columns = list(reading.raw), dict(zip(self._measured, variables.T, strict=True))
-        if self._numbers:
-            raws[0] = raws[0].assign(**{raws[0].columns[k]: columns[k] for k in self._numbers})
+        plain, variables, *blocks = map(mean_imputed, self.fillable(reading), self.fills.means)
+        raws, columns = (
+            list(reading.raw),
+            dict(zip(self._imputable_variables, variables.T, strict=True)),
+        )
+        if self._numeric_variables:
+            raws[0] = raws[0].assign(
+                **{raws[0].columns[k]: columns[k] for k in self._numeric_variables}
+            )
         terms = [
-            found._replace(values=blocks.pop(0)) if written.term.mean_filled else found
-            for written, found in zip(self.terms, reading.terms, strict=True)
+            term_values._replace(values=blocks.pop(0)) if written.term.mean_filled else term_values
+            for written, term_values in zip(self.terms, reading.terms, strict=True)
         ]
-        # Bare arrays may hold encoded columns, which have no mean.
+        # Bare arrays may hold columns that are already encoded, which have no stored mean.
         reading.missing.note("Z", self.scalars.checked(plain, reading.data))
         return replace(reading, terms=terms, plain=plain, raw=raws)
 
     def read_changed_terms(
-        self, reading: Reading, before: "Recipe", scope: Mapping[str, Any]
-    ) -> Reading:
-        """The `reading` of the recipe `before`, with the terms that have changed read anew."""
-        known = dict(zip((written.term for written in before.terms), reading.terms, strict=True))
+        self, reading: ModelFrame, previous: "Recipe", scope: Mapping[str, Any]
+    ) -> ModelFrame:
+        """Update a `reading` made by the recipe `previous`, rereading only the changed terms."""
+        known = dict(zip((written.term for written in previous.terms), reading.terms, strict=True))
         terms, missing = [written.term for written in self.terms], MissingRows(len(reading.data))
         for term in dict.fromkeys(terms):
             if term not in known:
@@ -220,38 +240,38 @@ class Recipe:
             missing.note(name, rows)
         return replace(reading, terms=[known[term] for term in terms], missing=missing)
 
-    def check_offset(self, given: object) -> None:
-        if given is not None and not self.offset_option:
+    def check_offset(self, offset: object) -> None:
+        if offset is not None and not self.offset_option:
             raise InputError("The model was fitted without offset=, so it takes none here.")
-        if given is None and self.offset_option is True:
+        if offset is None and self.offset_option is True:
             raise InputError("The model was fitted with an offset, so it needs offset= here.")
 
-    def _offset(self, data: Table, given: object) -> Array:
-        self.check_offset(given)
+    def _offset(self, data: Table, offset: object) -> Array:
+        self.check_offset(offset)
         if not self.offset_option:
             return np.zeros(len(data))
-        column = data.per_row(self.offset_option if given is None else given, "offset")
+        column = data.per_row(self.offset_option if offset is None else offset, "offset")
         return finite_numbers(column, data)
 
-    def predictors(self, reading: Reading, rows: Array) -> Predictors:
-        """The predictors of every row, computed only for the flagged `rows`.
+    def predictors(self, reading: ModelFrame, rows: Array) -> Predictors:
+        """The predictors of every row, computed only within the mask `rows`.
 
-        A row for which a transform gives NaN is noted in `reading` as lacking.
+        A row for which a transform gives NaN is recorded in `reading` as incomplete.
         """
         encoded = {}
-        as_sparse = not isinstance(reading.plain, np.ndarray) or self.scalars.are_mostly_zero
+        as_sparse = not isinstance(reading.plain, np.ndarray) or self.scalars.prefers_sparse
         for encoding, raw in zip(self.encodings, reading.raw, strict=True):
             sparse = as_sparse and encoding is self.scalars.encoding
             apply = encoding.apply_sparse if sparse else encoding.apply
             encoded[encoding] = values = apply(raw, rows, reading.data)
-            for j, lacking in missing_by_column(values, rows):
-                reading.missing.note(encoding.terms[j], lacking)
+            for j, is_nan in missing_by_column(values, rows):
+                reading.missing.note(encoding.terms[j], is_nan)
         scalars = reading.plain
         if self.scalars.encoding:
             scalars = self.scalars.joined(scalars, encoded[self.scalars.encoding])
         inputs = [
-            Inputs(found.values, by=by)
-            for written, found in zip(self.terms, reading.terms, strict=True)
+            Inputs(term_values.values, by=by)
+            for written, term_values in zip(self.terms, reading.terms, strict=True)
             for by in (encoded[written.by].T - written.by_origin if written.by else [None])
         ]
         offset = reading.offset + sum(encoded[offset].sum(axis=1) for offset in self.offsets)
@@ -260,20 +280,24 @@ class Recipe:
     def count_gaps(
         self, read: Iterable[TermValues], kept: Array, data: Table, tally: Tally
     ) -> None:
-        by_curve = {name: gaps for found in read for name, gaps in found.gaps.items()}
+        by_curve = {name: gaps for values in read for name, gaps in values.gaps.items()}
         for name, gaps in by_curve.items():
             tally.count_gaps(name, gaps, kept, data, self.missing)
 
-    def unfitted_rows(self, reading: Reading) -> list[tuple[str, Array]]:
-        """Each factor that has a level which only other responses had, with flags for its rows."""
+    def unfitted_rows(self, reading: ModelFrame) -> list[tuple[str, Array]]:
+        """The name and row mask of each factor with a level seen only with other responses."""
         pairs = zip(self.encodings, reading.raw, strict=True)
-        found = (each for own, raw in pairs for each in own.unfitted_rows(raw, reading.complete))
-        return [(name, rows) for name, rows in found if rows.any()]
+        masks = (
+            pair
+            for encoding, raw in pairs
+            for pair in encoding.unfitted_rows(raw, reading.complete)
+        )
+        return [(name, rows) for name, rows in masks if rows.any()]
 
     def replay(
         self, data: Table, scope: Mapping[str, Any], offset: object
     ) -> tuple[Predictors, Array]:
-        """The predictors of the rows that can be scored, and those rows' positions."""
+        """Apply the recipe to new data. Returns the complete rows' predictors and indices."""
         reading, tally = self.read(data, scope, offset), Tally()
         for name, rows in self.unfitted_rows(reading):
             reading.missing.note(name, rows)
@@ -286,8 +310,8 @@ class Recipe:
         predictors = self.predictors(reading, reading.complete)
         self.count_gaps(reading.terms, reading.complete, data, tally)
         tally.tell(self.missing)
-        # A transform can hide a code from the check of the predictors' ranges.
-        for doubt in islice(reading.code_warnings(reading.complete, only_transformed=True), 1):
-            warn(doubt)
+        # A transform can hide a missing-value code from the extrapolation check.
+        for message in islice(reading.code_warnings(reading.complete, only_transformed=True), 1):
+            warn(message)
         rows = np.flatnonzero(reading.complete)
         return predictors.take(rows), rows

@@ -1,4 +1,4 @@
-"""The response: which columns or call it is, and the family that reads it."""
+"""The response: its columns or expression, and the family that interprets it."""
 
 import re
 from contextlib import suppress
@@ -27,12 +27,14 @@ DEFAULT_FAMILY = "gaussian"
 
 
 def family_of(parsed: Parsed, options: Options) -> Family:
-    """The family that was asked for, or else the only one that the response can have."""
-    asked = options.family
-    family, call = FAMILIES[asked or DEFAULT_FAMILY], parsed.call
+    """The requested family, or else the only one that the response's form allows."""
+    requested = options.family
+    family, call = FAMILIES[requested or DEFAULT_FAMILY], parsed.call
     if call and call.function != family.reading.call:
-        (family,) = (each for each in FAMILIES.values() if each.reading.call == call.function)
-        if asked or 1 in family.reading.widths:
+        (family,) = (
+            candidate for candidate in FAMILIES.values() if candidate.reading.call == call.function
+        )
+        if requested or 1 in family.reading.widths:
             several = ' Several responses need family="gaussian".' * (
                 call.function == FAMILIES[DEFAULT_FAMILY].reading.several
             )
@@ -53,7 +55,7 @@ def family_of(parsed: Parsed, options: Options) -> Family:
 class Response:
     name: str
     family: Family
-    encoding: Encoding | None  # for an expression, or several, rather than a column
+    encoding: Encoding | None  # None if the response is a bare column
     classes: list[Level] | None = None
     strata: Strata | None = None
 
@@ -68,7 +70,7 @@ class Response:
         kind, text = tokens[0]
         if parsed.call:
             strata = Strata.of(parsed.strata, aliaser.data) if parsed.strata else None
-            return cls(text, family, _side_by_side(parsed.call, aliaser), strata=strata)
+            return cls(text, family, _encode_arguments(parsed.call, aliaser), strata=strata)
         call_of_c = kind == "python" and text.startswith("C(")
         if declared := call_of_c and text[2:-1].strip("` ") in aliaser.data:
             kind, text = "name", text[2:-1].strip("` ")
@@ -86,13 +88,13 @@ class Response:
 
     @property
     def labelling(self) -> Encoding | None:
-        """The expression, if it gives class labels. Those are then read as a column's would be."""
+        """The encoding, if it gives class labels. They are then read like a column of labels."""
         is_factor = self.encoding and self.encoding.text.startswith("0 + C(")
         return self.encoding if is_factor and self.family.reading.has_classes else None
 
     @property
     def numeric_encoding(self) -> Encoding | None:
-        """The expression, if it gives columns of numbers."""
+        """The encoding, if it gives numeric columns."""
         return None if self.labelling else self.encoding
 
     @property
@@ -102,33 +104,33 @@ class Response:
 
     @property
     def class_index(self) -> pd.Index | None:
-        """The classes, if each has a linear predictor."""
+        """The classes, if each has its own linear predictor."""
         return pd.Index(self.classes, name=self.name) if self.family.axes else None
 
     def labelled(self, values: Array, index: pd.Index) -> pd.Series | pd.DataFrame:
-        """Values for some rows, or a frame of them if they are (class, row)."""
+        """Wrap values in a Series, or in a frame if their shape is (class, row)."""
         if values.ndim > 1:
             return pd.DataFrame(values.T, index, pd.Index(self.classes, name=self.name))
         return pd.Series(values, index, name=self.name)
 
     def read(self, data: Table) -> pd.DataFrame:
-        """The columns that the response is made of, with missing values still among them."""
+        """The response's model frame, missing values included."""
         if self.numeric_encoding:
             return self.numeric_encoding.read(data)
         return self.family.reading.read(self.column(data), data).to_frame()
 
     def column(self, data: Table) -> pd.Series:
-        """The response, unless it has a `numeric_encoding`."""
+        """The response as one column. It must have no `numeric_encoding`."""
         if not self.labelling:
             return data.column(self.name)
         return self.labelling.labels(self.labelling.read(data)).rename(self.name)
 
     def learn(self, raw: pd.DataFrame) -> "Response":
-        """The response with its classes and transforms, from the usable rows of `read`."""
+        """Learn the classes and transforms from the usable rows of the result of `read`."""
         encoding = self.numeric_encoding and self.numeric_encoding.learn(raw)
         widths, terms = self.family.reading.widths, encoding.terms if encoding else [self.name]
         call = self.family.reading.call
-        # Labels would give a column for each level.
+        # A factor would give a column for each level.
         if len(terms) not in widths or (call and len(set(terms)) < len(terms)):
             wanted = "one column" if widths[0] == 1 else f"{widths[0]} columns"
             joined = f", or two columns in {call}()" * (widths == (1, 2))
@@ -142,7 +144,7 @@ class Response:
         )
 
     def apply(self, raw: pd.DataFrame, rows: Array, strata: Array, data: Table) -> Array:
-        """The response as written, for every row of `raw`. It holds only in the flagged `rows`."""
+        """Encode and validate the response. The result is valid only within the mask `rows`."""
         family, names = self.family, [self.name]
         if encoding := self.numeric_encoding:
             y = encoding.apply(raw, rows, data)
@@ -152,9 +154,11 @@ class Response:
             y = y[:, 0] if y.shape[1] == 1 else y
         else:
             y = family.reading.encode(raw[self.name], self.classes)
-        checked = np.flatnonzero(rows & ~lacks_value(y))
-        for column, allowed, broken in family.reading.faults(y[checked]) if len(checked) else ():
-            for i in checked[broken][:1]:
+        checked = np.flatnonzero(rows & ~is_missing_response(y))
+        for column, allowed, is_invalid in (
+            family.reading.faults(y[checked]) if len(checked) else ()
+        ):
+            for i in checked[is_invalid][:1]:
                 value = y[i, column] if len(names) > 1 else y[i]
                 raise InputError(
                     f"A {family.name} response must be {allowed}, but {names[column]!r} is "
@@ -164,20 +168,20 @@ class Response:
 
 
 def _gives_labels(encoding: Encoding, family: Family, data: Table) -> bool:
-    """Whether an expression gives classes. For two classes, numbers must be 0 and 1 instead."""
+    """Whether an expression gives class labels. A numeric binary response is 0 and 1 instead."""
     reading = family.reading
     if reading.has_many_classes or not reading.has_classes:
         return reading.has_many_classes
-    with suppress(InputError):  # Learning it from the usable rows may succeed, or says why not.
+    with suppress(InputError):  # Learning from the usable rows may succeed, or will raise.
         return not columns.holds_numbers(encoding.labels(encoding.read(data)))
     return False
 
 
 def _warn_of_labels(name: str, data: Table, family: Family, declared: bool) -> None:
-    """Labels that look like numbers can be fitted as such, but seldom should be."""
+    """Warn of a categorical response whose labels are fitted as numbers."""
     column = data.column(name)
     if declared or isinstance(column.dtype, pd.CategoricalDtype):
-        family.reading.read(column, data)  # Other labels get an error instead.
+        family.reading.read(column, data)  # Labels that are not numbers raise here.
         warn(
             f"The response {column.name!r} is categorical, but a {family.name} model takes its "
             'labels as numbers. For classes, pass family="binomial" or "multinomial", and for '
@@ -195,8 +199,8 @@ def _warn_of_undeclared_event(column: pd.Series) -> None:
         )
 
 
-def _side_by_side(call: ResponseCall, aliaser: Aliaser) -> Encoding:
-    """A column of numbers for each of the call's arguments."""
+def _encode_arguments(call: ResponseCall, aliaser: Aliaser) -> Encoding:
+    """The encoding of Surv(...) or cbind(...), with one numeric column for each argument."""
     data, codes = aliaser.data, []
     for argument in call.arguments:
         name = argument.strip("`").strip()
@@ -213,9 +217,9 @@ def _side_by_side(call: ResponseCall, aliaser: Aliaser) -> Encoding:
 
 
 def _refuse_labels(column: pd.Series, function: str) -> None:
-    """Which of two labels is the event cannot be guessed."""
+    """Raise for a column of labels, since the event level cannot be guessed."""
     labels = columns.levels(column).dropna()
-    # A stray text among numbers, such as a row of units, gets the usual error of a misread file.
+    # Stray text among numbers, such as a row of units, gets the usual error for a misread file.
     numeric = pd.to_numeric(labels.cat.categories.astype(str), errors="coerce").notna().any()
     if column.dtype.kind in "mM" or labels.nunique() > 3 or numeric:
         return
@@ -227,6 +231,6 @@ def _refuse_labels(column: pd.Series, function: str) -> None:
         )
 
 
-def lacks_value(y: Array) -> Array:
-    """Flag the rows with a NaN in any of the response's columns."""
+def is_missing_response(y: Array) -> Array:
+    """Mask of the rows with a NaN in any column of the response."""
     return np.asarray(np.isnan(y).any(axis=tuple(range(1, y.ndim))))

@@ -1,16 +1,16 @@
-"""Looking through a recipe's classes and levels for any that differ only by rounding."""
+"""Scanning a recipe's classes and levels for any that differ only by rounding error."""
 
 from collections.abc import Iterator, Sequence
 
-from ..frames.known_labels import rounding_doubt
+from ..frames.known_labels import rounding_warning
 from ..terms.random_effect import RandomEffect
 from .recipe import Recipe
 
 
 def rounding_warnings(recipe: Recipe) -> list[str]:
-    """A sentence on each response, factor, random effect or stratum that has such a pair."""
-    found = (rounding_doubt(labels, name) for name, labels in _labels(recipe))
-    return list(dict.fromkeys(filter(None, found)))
+    """A warning for each response, factor, random effect or stratum with such a pair of levels."""
+    messages = (rounding_warning(labels, name) for name, labels in _labels(recipe))
+    return list(dict.fromkeys(filter(None, messages)))
 
 
 def _labels(recipe: Recipe) -> Iterator[tuple[str, Sequence[object]]]:

@@ -1,4 +1,4 @@
-"""Matching `unpenalized`, `penalty_factor` and the formula's groups to the scalars' columns."""
+"""Resolving `unpenalized`, `penalty_factor` and the formula's groups to the scalar columns."""
 
 from typing import NamedTuple
 
@@ -13,27 +13,31 @@ from ..frames.scalars import Scalars
 
 class ScalarPenalties(NamedTuple):
     factors: Array  # for each scalar; 0 if it is not penalised
-    groups: dict[str, Array]  # the positions of each one's columns
+    groups: dict[str, Array]  # the column indices of each group
 
 
 def scalar_penalties(scalars: Scalars, options: Options) -> ScalarPenalties:
     names, factors = ScalarNames(scalars), np.full(len(scalars.order), np.nan)
-    given = options.penalty_factor
-    if isinstance(given, np.ndarray):
-        if len(given) != len(factors):
+    requested = options.penalty_factor
+    if isinstance(requested, np.ndarray):
+        if len(requested) != len(factors):
             raise InputError(
-                f"penalty_factor has {counted(len(given), 'value')}, but the formula gives "
+                f"penalty_factor has {counted(len(requested), 'value')}, but the formula gives "
                 f"{counted(len(factors), 'scalar')}. Give one for each, or a dict by name."
             )
-        factors = given.copy()
-    for entry, factor in given.items() if isinstance(given, dict) else ():
+        factors = requested.copy()
+    for entry, factor in requested.items() if isinstance(requested, dict) else ():
         columns = names.find(entry, "penalty_factor")
         for j in columns[np.abs(factors[columns] - factor) > 0][:1]:
             raise InputError(f"penalty_factor gives {scalars.names[j]!r} two values. Keep one.")
         factors[columns] = factor
     factors = np.nan_to_num(factors, nan=1.0)
-    chosen = options.unpenalized
-    for entry in chosen if np.iterable(chosen) and not isinstance(chosen, str) else [chosen]:
+    unpenalized = options.unpenalized
+    for entry in (
+        unpenalized
+        if np.iterable(unpenalized) and not isinstance(unpenalized, str)
+        else [unpenalized]
+    ):
         factors[names.find(entry, "unpenalized")] = 0.0
     for name, members in names.groups.items() if (factors != 1).any() else ():
         if np.ptp(factors[members]):
@@ -45,8 +49,8 @@ def scalar_penalties(scalars: Scalars, options: Options) -> ScalarPenalties:
 
 
 def warn_of_lone_columns(scalars: Scalars) -> None:
-    """A group of one column of numbers is more often meant as a factor."""
+    """Warn of a group of one numeric column, which was probably meant as a factor."""
     written = {f"group({name})": name for name in scalars.names} if scalars.groups else {}
     for group in scalars.groups:
-        if lone := written.get(group):
-            warn(f"{group} is one column of numbers. If they are labels, write group(C({lone})).")
+        if column := written.get(group):
+            warn(f"{group} is one column of numbers. If they are labels, write group(C({column})).")

@@ -1,6 +1,6 @@
-"""cbind(a, b, c) with the Gaussian family: a formula for each response, and their designs.
+"""Multiple Gaussian responses, cbind(a, b, c): a formula and a design for each response.
 
-Responses that the same rows have share a design, but for `y`.
+Responses that are observed in the same rows share a design, except for `y`.
 """
 
 from collections.abc import Container, Mapping, Sequence
@@ -16,19 +16,19 @@ from ..formula.parsing import Parsed
 from ..formula.tokens import Token, tokens_of
 from ..frames.aliases import Aliaser
 from ..frames.columns import holds_numbers, numbers
-from ..frames.dummies import gives_dummies
+from ..frames.dummies import has_treatment_contrasts
 from ..frames.encoding import Encoding
 from ..frames.tables import Table
 from .no_data import column_warnings
 from .recipe import Recipe
-from .response import DEFAULT_FAMILY, Response, lacks_value
+from .response import DEFAULT_FAMILY, Response, is_missing_response
 from .stages import Prepared
 
 
 def single_responses(
     parsed: Parsed, options: Options, columns: Container[str]
 ) -> dict[str, Parsed]:
-    """Empty unless the formula has several. `columns` holds the names of the data's."""
+    """A formula for each response, or {} unless there are several. `columns` names the data's."""
     call = parsed.call
     if not call or call.function != FAMILIES[options.family or DEFAULT_FAMILY].reading.several:
         return {}
@@ -36,23 +36,23 @@ def single_responses(
     def token(argument: str) -> Token:
         if (name := argument.strip("`").strip()) in columns:
             return Token("name", name)
-        found = tokens_of(argument)
-        return found[0] if len(found) == 1 else Token("python", f"I({argument})")
+        parts = tokens_of(argument)
+        return parts[0] if len(parts) == 1 else Token("python", f"I({argument})")
 
     tokens = list(map(token, call.arguments))
-    if twice := {each.text for each in tokens if tokens.count(each) > 1}:
-        raise InputError(f"{call.function}() is given {listed(twice)} twice.")
-    right = parsed.formula.partition("~")[2]
+    if duplicates := {response.text for response in tokens if tokens.count(response) > 1}:
+        raise InputError(f"{call.function}() is given {listed(duplicates)} twice.")
+    rhs = parsed.formula.partition("~")[2]
     common = replace(parsed, call=None, responses=tokens)
     return {
-        each.text: replace(common, formula=f"{each.text} ~{right}", response=[each])
-        for each in tokens
+        response.text: replace(common, formula=f"{response.text} ~{rhs}", response=[response])
+        for response in tokens
     }
 
 
 def warn_of_counts(singles: list[Parsed], data: Table, options: Options) -> None:
-    """Two columns of counts are more often successes and failures."""
-    names = [each.response[0].text for each in singles]
+    """Warn of two columns of counts, which were probably meant as successes and failures."""
+    names = [single.response[0].text for single in singles]
     if options.family or len(names) != 2 or not all(name in data for name in names):
         return
     columns = list(map(data.column, names))
@@ -66,60 +66,68 @@ def warn_of_counts(singles: list[Parsed], data: Table, options: Options) -> None
 
 
 def with_unfitted_levels(recipes: Sequence[Recipe]) -> list[Recipe]:
-    """Each response's recipe, told of any levels that only the others' training rows had."""
+    """Each response's recipe, with the levels seen only with other responses marked `unfitted`."""
     changed: dict[Encoding, Encoding] = {}
-    for alike in zip(*(recipe.encodings for recipe in recipes), strict=True):
-        distinct = dict.fromkeys(alike)
-        for own in distinct if len(distinct) > 1 else ():
+    for counterparts in zip(*(recipe.encodings for recipe in recipes), strict=True):
+        distinct = dict.fromkeys(counterparts)
+        for encoding in distinct if len(distinct) > 1 else ():
             unfitted = {}
-            for expr, levels in own.levels.items():
+            for expr, levels in encoding.levels.items():
                 known = set(levels)
-                every = dict.fromkeys(v for each in distinct for v in each.levels.get(expr, ()))
-                if lacking := [level for level in every if level not in known]:
-                    unfitted[expr] = lacking
+                all_levels = dict.fromkeys(
+                    v for other in distinct for v in other.levels.get(expr, ())
+                )
+                if unseen := [level for level in all_levels if level not in known]:
+                    unfitted[expr] = unseen
             if unfitted:
-                changed[own] = replace(own, unfitted=unfitted)
+                changed[encoding] = replace(encoding, unfitted=unfitted)
     return [
-        recipe.map_encodings(lambda own: changed.get(own, own))
+        recipe.map_encodings(lambda encoding: changed.get(encoding, encoding))
         if changed.keys() & recipe.encodings
         else recipe
         for recipe in recipes
     ]
 
 
-def warn_of_other_references(recipes: Sequence[Recipe]) -> None:
-    """Coefficients of one name stand side by side, so say if they are different contrasts."""
-    firsts: dict[str, dict[object, str]] = {}
+def warn_of_different_references(recipes: Sequence[Recipe]) -> None:
+    """Warn if a factor's reference level differs between responses, as its contrasts then do."""
+    references: dict[str, dict[object, str]] = {}
     for recipe in recipes:
         if encoding := recipe.scalars.encoding:
             for expr, levels in encoding.levels.items():
-                if gives_dummies(expr) and "contr" not in expr:
-                    own = firsts.setdefault(encoding.readable(expr), {})
-                    own.setdefault(levels[0], recipe.response.name)
-    for factor, found in firsts.items():
-        if len(found) > 1:
-            told = " and ".join(f"{shown(level)} for {name!r}" for level, name in found.items())
+                if has_treatment_contrasts(expr) and "contr" not in expr:
+                    responses = references.setdefault(encoding.readable(expr), {})
+                    responses.setdefault(levels[0], recipe.response.name)
+    for factor, by_level in references.items():
+        if len(by_level) > 1:
+            listing = " and ".join(
+                f"{shown(level)} for {name!r}" for level, name in by_level.items()
+            )
             warn(
-                f"The responses' rows have different levels of {factor!r}, whose first is {told}. "
-                "To compare coefficients, make a level that all have the reference."
+                f"The responses' rows have different levels of {factor!r}, whose first is "
+                f"{listing}. To compare coefficients, make a level that all have the reference."
             )
 
 
-def like(first: Prepared, parsed: Parsed, scope: Mapping[str, Any]) -> Prepared | None:
-    """What was prepared for one response, with another. None unless the same rows have both."""
+def reuse_for_response(
+    first: Prepared, parsed: Parsed, scope: Mapping[str, Any]
+) -> Prepared | None:
+    """Reuse `first` for another response. Returns None unless the same rows are observed."""
     training, data, rows = first.training, first.data, first.rows
     response = Response.of(parsed, first.design.family, Aliaser(data, scope))
     raw = response.read(data.without_checks(~(training.weights > 0)))
-    before, missing = first.recipe.response.name, training.reading.missing
-    if not np.array_equal(raw.isna().to_numpy().any(axis=1), missing.flags(before)):
+    first_name, missing = first.recipe.response.name, training.reading.missing
+    if not np.array_equal(raw.isna().to_numpy().any(axis=1), missing.flags(first_name)):
         return None
     response = response.learn(raw[training.usable])
     y = response.apply(raw, training.usable, training.strata, data)[rows]
-    if lacks_value(y).any():
+    if is_missing_response(y).any():
         return None
-    for doubt in column_warnings(raw, response.variables, training.usable, data):
-        warn(doubt)
-    reasons = {response.name if key == before else key: n for key, n in first.tally.reasons.items()}
+    for message in column_warnings(raw, response.variables, training.usable, data):
+        warn(message)
+    reasons = {
+        response.name if key == first_name else key: n for key, n in first.tally.reasons.items()
+    }
     return first._replace(
         recipe=replace(first.recipe, formula=parsed.formula, response=response),
         design=replace(first.design, y=y),

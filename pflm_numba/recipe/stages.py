@@ -1,4 +1,4 @@
-"""The way from a formula and data in memory to a design, through each stage once."""
+"""The stages from a formula and in-memory data to a `Design`."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -23,26 +23,26 @@ from .user_folds import codes, resolve_cv
 
 
 class Prepared(NamedTuple):
-    recipe: Recipe  # with all that it learned
+    recipe: Recipe  # fully learned
     design: Design
-    rows: Array  # the positions in the data of the design's rows
+    rows: Array  # the indices in the data of the design's rows
     tally: Tally
     data: Table
     training: TrainingData
 
 
 def prepare(parsed: Parsed, data: Table, scope: Mapping[str, Any], options: Options) -> Prepared:
-    """Take training data through the stages after the first, which parses the formula."""
-    # 2. Resolve its names to columns, and refuse text that was not meant as labels.
+    """Run stages 2 to 6 on the training data. Stage 1 is parsing the formula."""
+    # 2. Resolve names to columns, and reject text columns that are not plausible factors.
     recipe = match_formula(parsed, data, scope, options)
     _check_texts(recipe, data)
 
-    # 3. Read those columns, and drop the rows that lack a value.
+    # 3. Read the model frame, and find the complete cases.
     training = TrainingData.read(recipe, data, scope, options)
     training.tally(recipe).require_rows(int(training.usable.sum()))
 
-    # 4. Learn the means that fill gaps, the curves' transforms, and then the levels and the
-    # scalars' transforms.
+    # 4. Learn the means for imputation, then the curves' transforms, and then the factor levels and
+    # the scalars' transforms.
     recipe, training = _learn_means(recipe, training)
     recipe, training = _learn_curve_transforms(recipe, training, scope, options)
     recipe = learn(recipe, training.lesson(options))
@@ -60,8 +60,8 @@ def prepare(parsed: Parsed, data: Table, scope: Mapping[str, Any], options: Opti
 
 def _check_texts(recipe: Recipe, data: Table) -> None:
     for census in censuses(recipe, data):
-        if doubt := census.check():
-            warn(doubt)
+        if message := census.check():
+            warn(message)
 
 
 def _learn_means(recipe: Recipe, training: TrainingData) -> tuple[Recipe, TrainingData]:
@@ -74,25 +74,27 @@ def _learn_means(recipe: Recipe, training: TrainingData) -> tuple[Recipe, Traini
 def _learn_curve_transforms(
     recipe: Recipe, training: TrainingData, scope: Mapping[str, Any], options: Options
 ) -> tuple[Recipe, TrainingData]:
-    """One such as msc() learns from what those inside it give, so each round teaches one more."""
+    """Fit one transform of each curve per pass, since each needs the output of those inside it."""
     while recipe.needs_totals:
-        taught = recipe.with_totals(training.totals(recipe, options))
-        reading = taught.read_changed_terms(training.reading, recipe, scope)
-        recipe, training = taught, replace(training, reading=reading)
+        fitted = recipe.with_totals(training.totals(recipe, options))
+        reading = fitted.read_changed_terms(training.reading, recipe, scope)
+        recipe, training = fitted, replace(training, reading=reading)
     return recipe, training
 
 
 def _check_design(recipe: Recipe, training: TrainingData, design: Design, tally: Tally) -> None:
-    """Refuse a design that cannot be fitted, and warn of all that was doubtful on the way."""
+    """Raise if the design cannot be fitted, and issue the warnings about its data."""
     tally.require_rows(len(design))
     family, response = design.family, recipe.response
     if family.reading.is_degenerate(design.y):
         value = family.reading.observed(design.y)[0]
         raise InputError(f"The response {response.name!r} is {value:g} in every usable row.")
     warn_of_lone_columns(recipe.scalars)
-    doubts = family.reading.doubts(design.y, design.copies, response.name, response.classes)
-    for doubt in [*doubts, *training.no_data_warnings(recipe)]:
-        warn(doubt)
+    response_warnings = family.reading.doubts(
+        design.y, design.copies, response.name, response.classes
+    )
+    for warning in [*response_warnings, *training.no_data_warnings(recipe)]:
+        warn(warning)
     if message := across_rows(recipe.all_encodings):
         warn(message)
 

@@ -1,4 +1,4 @@
-"""strata(g): the sets of rows that each have a baseline hazard of their own."""
+"""strata(g): groups of rows with separate baseline hazards in a Cox model."""
 
 from dataclasses import dataclass
 
@@ -26,10 +26,10 @@ class Strata:
         return f"strata({', '.join(self.columns)})"
 
     def read(self, data: Table) -> Array:
-        """Each row's stratum, by number: -1 for a new one, and NaN where it lacks a label."""
-        found = [levels(data.column(name)) for name in self.columns]
-        codes, lacking = combinations.Combinations(self.labels).positions(found)
-        return np.where(lacking, np.nan, codes)
+        """Each row's stratum code: -1 for an unseen stratum, and NaN for a missing label."""
+        factors = [levels(data.column(name)) for name in self.columns]
+        codes, is_missing = combinations.Combinations(self.labels).positions(factors)
+        return np.where(is_missing, np.nan, codes)
 
     def unknown(self, data: Table, row: int) -> InputError:
         label = ", ".join(shown(data.column(name).iloc[row]) for name in self.columns)

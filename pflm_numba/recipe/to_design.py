@@ -1,4 +1,4 @@
-"""Training data as read, with weights, groups and folds kept in step with the rows."""
+"""The training model frame, with weights, groups and folds aligned to its rows."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -15,21 +15,21 @@ from ..frames.columns import finite_numbers, levels
 from ..frames.missing import Tally
 from ..frames.tables import Table
 from ..terms.term import Totals
-from .identification import identified
+from .identification import identified_components
 from .learning import Lesson
 from .mean_filling import gap_totals
 from .no_data import no_data_warnings
-from .recipe import Reading, Recipe
-from .response import lacks_value
+from .recipe import ModelFrame, Recipe
+from .response import is_missing_response
 from .scalar_penalties import scalar_penalties
-from .user_folds import are_labels
+from .user_folds import is_fold_labels
 
 
 @dataclass(frozen=True, eq=False)
 class TrainingData:
-    """All the data, or one partition of it. `stages.prepare` gives the order of its steps."""
+    """All training rows, or one partition. `stages.prepare` shows the order of the steps."""
 
-    reading: Reading
+    reading: ModelFrame
     response: pd.DataFrame
     weights: Array
     groups: pd.Series | None
@@ -43,10 +43,10 @@ class TrainingData:
         weights_name, weights = _weights(data, options.weights)
         response = recipe.response.read(data.without_checks(~(weights > 0)))
         strata = np.zeros(len(data))
-        unanswered = response.isna().to_numpy().any(axis=1)
-        left_out = unanswered | ~(weights > 0)
-        reading = recipe.read(data.without_checks(left_out), scope, options.offset)
-        reading.missing.note(recipe.response.name, unanswered)
+        no_response = response.isna().to_numpy().any(axis=1)
+        dropped = no_response | ~(weights > 0)
+        reading = recipe.read(data.without_checks(dropped), scope, options.offset)
+        reading.missing.note(recipe.response.name, no_response)
         if recipe.response.strata:
             strata = recipe.response.strata.read(data)
             reading.missing.note(recipe.response.strata.name, np.isnan(strata))
@@ -55,19 +55,20 @@ class TrainingData:
         def labels(value: object, option: str) -> pd.Series | None:
             if value is None:
                 return None
-            found = levels(data.per_row(value, option))
-            reading.missing.note(str(found.name), found.isna())
-            return found
+            factor = levels(data.per_row(value, option))
+            reading.missing.note(str(factor.name), factor.isna())
+            return factor
 
-        folds = labels(options.cv, "cv") if are_labels(options.cv) else None
+        folds = labels(options.cv, "cv") if is_fold_labels(options.cv) else None
         return cls(reading, response, weights, labels(options.groups, "groups"), folds, strata)
 
     @property
     def usable(self) -> Array:
+        """Mask of the complete cases with positive weight."""
         return np.asarray(self.reading.complete & (self.weights > 0))
 
     def _counts(self, options: Options) -> Array:
-        """For each usable row: its frequency weight, or else one."""
+        """The frequency of each usable row: its frequency weight, or else one."""
         usable = self.usable
         return np.asarray((self.weights if options.weight_kind == "frequency" else usable)[usable])
 
@@ -78,24 +79,24 @@ class TrainingData:
         return Lesson(self.response[usable], [raw[usable] for raw in self.reading.raw], counts)
 
     def totals(self, recipe: Recipe, options: Options) -> list[Totals]:
-        """For each term, the sums over the usable rows that it has yet to learn from."""
+        """The sufficient statistics of the usable rows, for each term that still needs them."""
         terms = [written.term for written in recipe.terms]
         rows = self.usable, self.weights[self.usable], self._counts(options)
         return [
-            term.totals(found, *rows) if term.needs_totals else Totals()
-            for term, found in zip(terms, self.reading.terms, strict=True)
+            term.totals(values, *rows) if term.needs_totals else Totals()
+            for term, values in zip(terms, self.reading.terms, strict=True)
         ]
 
     def gap_totals(self, recipe: Recipe) -> Totals:
-        """The same for the means that are to fill gaps."""
+        """The sufficient statistics for mean imputation."""
         return gap_totals(recipe.fillable(self.reading), self.usable, self.weights)
 
     def tally(self, recipe: Recipe) -> Tally:
         tally = Tally()
-        # A row of weight 0 is as if it were not there, and so lacks nothing.
+        # A row of weight 0 is excluded anyway, so it does not count as dropped.
         among = self.weights != 0
         tally.count_dropped(self.reading.missing, among, self.reading.data, recipe.missing)
-        tally.means_would_help = bool(tally.reasons) and recipe.could_fill(tally.reasons)
+        tally.mean_imputation_helps = bool(tally.reasons) and recipe.could_fill(tally.reasons)
         recipe.count_gaps(self.reading.terms, self.usable, self.reading.data, tally)
         return tally
 
@@ -103,21 +104,21 @@ class TrainingData:
         return no_data_warnings(recipe, self.reading, self.response, self.usable)
 
     def design(self, recipe: Recipe, options: Options) -> tuple[Design, Array]:
-        """The last two stages at once, for a partition whose recipe is learned already."""
+        """Encode and assemble a partition with a recipe that is already learned."""
         return self.assemble(recipe, *self.encode(recipe), options)
 
     def encode(self, recipe: Recipe) -> tuple[Array, Predictors]:
-        """The response and predictors of all rows. Those that come out NaN cease to be usable."""
+        """The response and predictors of all rows. Rows that evaluate to NaN become unusable."""
         usable = self.usable
         predictors = recipe.predictors(self.reading, usable)
         y = recipe.response.apply(self.response, usable, self.strata, self.reading.data)
-        self.reading.missing.note(recipe.response.name, lacks_value(y) & usable)
+        self.reading.missing.note(recipe.response.name, is_missing_response(y) & usable)
         return y, predictors
 
     def assemble(
         self, recipe: Recipe, y: Array, predictors: Predictors, options: Options
     ) -> tuple[Design, Array]:
-        """The design of the usable rows, without folds, and those rows' positions."""
+        """The design of the usable rows, without folds, and the indices of those rows."""
         family, weights, kind = recipe.response.family, self.weights, options.weight_kind
         if (trials := family.reading.trials(y)) is not None:
             weights, kind = weights * trials, "frequency" if kind == "auto" else kind
@@ -127,7 +128,7 @@ class TrainingData:
         design = Design(
             y=family.reading.arranged(y[rows], counts) if len(rows) else np.zeros(0),
             family=family,
-            components=identified(recipe),
+            components=identified_components(recipe),
             predictors=predictors.take(rows),
             weights=weights[rows],
             weight_kind=kind,
@@ -141,7 +142,7 @@ class TrainingData:
 
 
 def _weights(data: Table, option: object) -> tuple[str, Array]:
-    """Their name, and their values with NaN where they are missing."""
+    """The name of the weights, for messages, and their values with NaN where missing."""
     if option is None:
         return "weights", np.ones(len(data))
     column = data.per_row(option, "weights")

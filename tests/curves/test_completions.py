@@ -113,7 +113,7 @@ def test_fpca_learns_from_the_usable_rows_alone():
 
 
 def test_fpca_learns_from_the_same_sample_on_dask(monkeypatch):
-    monkeypatch.setattr(fpca, "MOST_CURVES", 150)
+    monkeypatch.setattr(fpca, "MAX_CURVES", 150)
     data = frame(sparse_curves, 400)
     lazy = pflm.fit("y ~ fn(fpca(X))", dd.from_pandas(data.sample(frac=1, random_state=0), 2))
     assert_allclose(learned(lazy).mean, learned(pflm.fit("y ~ fn(fpca(X))", data)).mean)

@@ -234,7 +234,7 @@ def test_limits_on_terms_and_names_hold_exactly(monkeypatch):
     assert len(interactions.expand(f"0 + ({left}):({right})").formula) == 20_000
     with pytest.raises(pflm.InputError, match="more than 20,000"):
         interactions.expand(f"1 + ({left}):({right}) + c")
-    monkeypatch.setattr(tokens, "MOST_NAMES", 50)
+    monkeypatch.setattr(tokens, "MAX_NAMES", 50)
     assert (
         len({piece.tokens[0] for piece in parsing.parse("y ~ z1 + ... + z50", {}, {}).scalars})
         == 50

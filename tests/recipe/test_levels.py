@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 import pflm_numba as pflm
 from pflm_numba.frames.codes import codes_among
 from pflm_numba.frames.encoding import Encoding
-from pflm_numba.frames.known_labels import rounding_doubt
+from pflm_numba.frames.known_labels import rounding_warning
 from pflm_numba.frames.tables import as_table
 from pflm_numba.sklearn import PFLMRegressor
 
@@ -186,9 +186,9 @@ def test_a_new_level_that_differs_by_rounding(data):
 
 def test_what_counts_as_rounding():
     for labels in ([0, 0.1 + 0.2 - 0.3, 1], [0.1, float(np.float32(0.1))], [1, 0.9999999999999999]):
-        assert rounding_doubt(labels, "g")
+        assert rounding_warning(labels, "g")
     for labels in ([0, 1e-12, 1e-9, 1], [1.7e9 + 0.001, 1.7e9 + 0.002], [2**60, 2**60 + 256, 0.5]):
-        assert not rounding_doubt(labels, "g")
+        assert not rounding_warning(labels, "g")
 
 
 def test_indicators_whose_zeros_are_nan(data):
