@@ -57,6 +57,11 @@ class Derivatives(ABC):
     def n_eta(self) -> int:
         return int(self.directions.shape[1])
 
+    @property
+    def with_observed_hessian(self) -> "Derivatives":
+        """With the Hessian as it is observed, where this one may be its expectation."""
+        return self
+
     @cached_property
     def _outer(self) -> Array:
         return np.asarray(self.directions[:, :, None] * self.directions[:, None])

@@ -321,6 +321,12 @@ class _ByRow(Derivatives):
         return np.asarray(np.maximum(own, np.abs(self.residual) / furthest))
 
     @property
+    def with_observed_hessian(self) -> Derivatives:
+        if self.loss.canonical:
+            return self
+        return _ByRow(self.loss, self.y, self.weights, self.floor, False, self.eta)
+
+    @property
     def hessians(self) -> Array:
         return self.curvatures[None]
 

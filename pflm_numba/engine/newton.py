@@ -55,19 +55,18 @@ def line_search(
     goal: Point,
     ceiling: float,
     decrement: float,
-    penalty: Callable[[float], float],
+    penalty: Callable[[Point], float],
     least: float = 0.0,
 ) -> Task[Quadratic | None]:
     """Go from the query's point towards `goal`, as far as gains a share of the promise.
 
-    `ceiling` is the objective at the start, with its rounding, and `penalty` is a function of the
-    share of the way. None is returned if only rounding is left, or a shorter step would promise
-    less than `least`.
+    `ceiling` is the objective at the start, with its rounding. None is returned if only rounding
+    is left, or a shorter step would promise less than `least`.
     """
     length = 1.0
     while length == 1 or (length > 1e-15 and length * decrement >= least):
         there = yield query._replace(point=query.point.towards(goal, length))
-        rise = there.deviance + penalty(length) - ceiling
+        rise = there.deviance + penalty(there.point) - ceiling
         if rise <= -SUFFICIENT * length * decrement:
             return there
         # To the lowest point of a parabola, within reason.
@@ -238,12 +237,9 @@ class Newton:
         def penalty_at(point: Point) -> float:
             return self.prior.penalty(*point) + lasso.penalty(point.coef)
 
-        def penalty(share: float) -> float:
-            return penalty_at(here.point.towards(goal, share))
-
         value = here.deviance + penalty_at(here.point)
         ceiling = value + here.rounding + 1e-13 * abs(value)
-        return (yield from line_search(here.query, goal, ceiling, decrement, penalty, least))
+        return (yield from line_search(here.query, goal, ceiling, decrement, penalty_at, least))
 
 
 def ridge_minimum(prior: Prior, start: Query | Quadratic, tolerance: float) -> Task[Minimum]:

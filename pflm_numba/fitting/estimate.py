@@ -23,6 +23,7 @@ from ..training.layout import Layout
 from ..training.observed import Solution
 from ..training.shrinkage import Shrinkage
 from ..training.sources import Source
+from .mixed import marginal_log_likelihood, with_marginal_fit
 
 # Values of lam followed beyond the chosen one, to draw the path, where each is costly.
 PATH_BEYOND = 2
@@ -85,8 +86,9 @@ class _FinalFit(NamedTuple):
     effects: Array
     penalty: float
     gap: float
-    path: ScalarPath
+    coefs: Array  # along the path
     shrinkage: Shrinkage | None
+    lasso: SparsePenalty  # on every scalar that may enter
 
 
 def estimate(source: Source, options: Options, *, with_shape: bool = False) -> Estimate:
@@ -212,20 +214,6 @@ def _estimate_at(
 ) -> Estimate:
     """Fit all rows of `problem`, whose features are `bases`, and find what those leave out."""
     mus, final = tuned.mus, _final_fit(problem, tuned, options)
-    eta, model = None, problem.layout.model(final.coef, final.effects)
-    if problem.layout.family.loss.has_thresholds:  # They are reported beside no intercept.
-        final.coef[0], model = final.coef[0] - model.intercept, replace(model, intercept=0.0)
-    if isinstance(problem.rows, MemoryRows):
-        eta = problem.rows.linear(final.coef, final.effects) + problem.rows.offset
-    source.note_fit(problem.layout, final.coef, final.effects, eta)
-    truncated = {j: basis for j, basis in enumerate(bases) if basis.truncated}
-    sums = source.residual_sums(model, eta, truncated)
-    deviance = sums.deviance / sums.weight
-    scores = {j: score / sums.weight for j, score in sums.scores.items()}
-    # The most that the directions left out could lower the objective.
-    truncation_gap = sum(
-        sum(map(bases[j].unspanned_score, score)) / mus[j] ** 2 for j, score in scores.items()
-    )
     solution = Solution(
         data=problem.observed,
         bases=bases,
@@ -234,23 +222,47 @@ def _estimate_at(
         lam=float(tuned.lams[tuned.position]),
         coef=final.coef,
         effects=final.effects,
-        eta=eta,
+        eta=None,
         shrinkage=final.shrinkage,
     )
+    tolerance = options.tol / 2 * float(problem.whole.open_losses[0])
+    solution, mixed = with_marginal_fit(solution, final.lasso, source.head, options, tolerance)
+    coef, effects = solution.coef, solution.effects
+    eta, model = None, problem.layout.model(coef, effects)
+    if problem.layout.family.loss.has_thresholds:  # They are reported beside no intercept.
+        if solution.marginal and (thresholds := solution.marginal.thresholds) is not None:
+            thresholds -= model.intercept
+        coef[0], model = coef[0] - model.intercept, replace(model, intercept=0.0)
+    if isinstance(problem.rows, MemoryRows):
+        eta = problem.rows.linear(coef, effects) + problem.rows.offset
+    source.note_fit(problem.layout, coef, effects, eta)
+    truncated = {j: basis for j, basis in enumerate(bases) if basis.truncated}
+    sums = source.residual_sums(model, eta, truncated)
+    deviance = sums.deviance / sums.weight
+    scores = {j: score / sums.weight for j, score in sums.scores.items()}
+    # The most that the directions left out could lower the objective.
+    truncation_gap = sum(
+        sum(map(bases[j].unspanned_score, score)) / mus[j] ** 2 for j, score in scores.items()
+    )
+    loglik = sums.log_likelihood(problem.layout.family, source.weighting, source.nobs)
+    if mixed:
+        loglik = marginal_log_likelihood(solution.data, mixed, sums)
+        final.coefs[tuned.position] = coef
+    lams, deviations = tuned.lams[: len(final.coefs)], problem.whole.spreads[0].deviations
     return Estimate(
-        solution=solution,
+        solution=replace(solution, eta=eta),
         model=model,
         null_loss=float(problem.whole.null_losses[0]),
         deviance=deviance,
-        loglik=sums.log_likelihood(problem.layout.family, source.weighting, source.nobs),
+        loglik=loglik,
         means=problem.whole.spreads[0].means + problem.layout.shift,
-        objective=deviance + final.penalty,
-        solver_gap=final.gap,
+        objective=mixed.objective if mixed else deviance + final.penalty,
+        solver_gap=mixed.gap if mixed else final.gap,
         truncation_gap=float(truncation_gap),
         scores=scores,
-        path=final.path,
+        path=_path_of(problem.layout, lams, final.coefs, deviations),
         tuned=tuned,
-        bounded=problem.whole.bounds_gap,
+        bounded=problem.whole.bounds_gap and not mixed,
         shape=sums.shape,
     )
 
@@ -278,9 +290,12 @@ def _final_fit(problem: Problem, tuned: Tuned, options: Options) -> _FinalFit:
     coef, on_table = coefs[position].copy(), np.atleast_2d(coefs[position]).T
     penalty = (ridge @ on_table[1 : 1 + layout.rank] ** 2).sum() + sparsity.penalty(on_table)
     penalty += samples.ranef.penalty(np.atleast_2d(effects).T)
-    path = _path_of(layout, lams, coefs, samples.spreads[0].deviations)
     shrinkage = Shrinkage.of(sparsity, on_table)
-    return _FinalFit(coef, effects, float(penalty), float(gaps[position]), path, shrinkage)
+    if samples.ranef and options.penalty == "lasso":  # It is on the working set only.
+        everything = paths.penalty.on(np.arange(len(layout.penalized))[None], lams[[position]])
+        sparsity = samples.sparsity(job._replace(penalty=everything), (0, 0, 0))
+    gap = float(gaps[position])
+    return _FinalFit(coef, effects, float(penalty), gap, coefs, shrinkage, sparsity)
 
 
 def _path_of(layout: Layout, lams: Array, coefs: Array, deviations: Array) -> ScalarPath:

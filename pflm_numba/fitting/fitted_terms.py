@@ -27,7 +27,7 @@ class FittedTerm:
         The kernel used, in a form that ``kernel=`` accepts.
     mu : float
         The smoothing parameter.
-    criterion : {"given", "cv", "loo", "reml"}
+    criterion : {"given", "cv", "loo", "reml", "ml"}
         How `mu` was settled. ``"loo"`` is the likelihood together with the error of rows left out.
     edf : float
         The term's effective degrees of freedom.

@@ -22,6 +22,7 @@ from ..inference.regression import Regression
 from ..lasso.search import Validation
 from ..recipe.recipe import Recipe
 from ..terms.basis import Basis
+from ..training.observed import Solution
 from ..training.sources import Source
 from .estimate import Estimate, ScalarPath
 from .fitted_terms import CorrelatedEffects, FittedTerm
@@ -71,6 +72,8 @@ class Record:
     bounded: bool = True  # whether `gap` is a bound, rather than Newton's estimate
     correlations: Array | None = None  # between the random effects, if any may be correlated
     mean_weight: float = 1.0  # as given. Releases to 0.3.0 did not save it.
+    # If `loglik` has the random effects integrated out: the parameters that AIC and BIC count.
+    marginal_df: float | None = None
     # What release 0.1.0 saved lacks the rest.
     loglik: float | None = None
     means: Means | None = None
@@ -87,9 +90,10 @@ class Record:
         if (rows := data.in_memory) and solution.eta is not None:
             folds = estimate.tuned.folds
             held_out = folds.held_out if folds and family.distribution.scores_folds else None
-            family = family.having(
-                family.distribution.with_results(rows.y, solution.eta, rows.weights, held_out)
-            )
+            fitted = family.distribution.with_results(rows.y, solution.eta, rows.weights, held_out)
+            if solution.marginal and solution.marginal.thresholds is not None:
+                fitted = fitted.load({"thresholds": solution.marginal.thresholds})
+            family = family.having(fitted)
         edfs = [
             float(regression.edf[columns - 1].sum() + regression.ranef_edf.get(j, 0))
             for j, columns in enumerate(regression.data.layout.terms)
@@ -148,6 +152,9 @@ class Record:
             if any(each.joint for each in recipe.terms)
             else None,
             mean_weight=data.weighting.total / data.nobs,
+            marginal_df=regression.total_edf - regression.random_edf + _variance_count(solution)
+            if solution.marginal
+            else None,
             loglik=estimate.loglik,
             means=_means(estimate, terms),
             ranges=Ranges.of(typical.predictors, np.flatnonzero(estimate.model.sizes)).with_spans(
@@ -210,13 +217,17 @@ class Record:
         return self.loglik
 
     @property
+    def likelihood_df(self) -> float:
+        return self.edf if self.marginal_df is None else self.marginal_df
+
+    @property
     def aic(self) -> float:
-        return 2 * (self.edf - self.known_loglik)
+        return 2 * (self.likelihood_df - self.known_loglik)
 
     @property
     def bic(self) -> float:
         count = self.family.distribution.informative(self.observations or self.nobs)
-        return math.log(count) * self.edf - 2 * self.known_loglik
+        return math.log(count) * self.likelihood_df - 2 * self.known_loglik
 
     @property
     def unspent(self) -> float:
@@ -265,11 +276,20 @@ def _means(estimate: Estimate, terms: list[FittedTerm]) -> Means:
     return Means(parts, means[layout.scalars])
 
 
+def _variance_count(solution: Solution) -> int:
+    """The random effects' variances and correlations that were estimated."""
+    ranef = solution.data.ranef
+    variances = sum(solution.criteria[j] != "given" for j in ranef.components)
+    return variances + sum(math.comb(len(members), 2) for members in ranef.joint)
+
+
 def _sd(estimate: Estimate, regression: Regression, j: int, edf: float, effects: Array) -> float:
     """The standard deviation that a random effect's penalty stands for."""
     solution = estimate.solution
     if edf < 1e-6 and solution.criteria[j] != "given":  # Other terms leave it nothing to explain.
         return 0.0
+    if solution.marginal:
+        return math.sqrt(solution.marginal.unit_variance) / solution.mus[j]
     if regression.dispersion < 1e-8 * estimate.null_loss and edf > 0.5:
         # With no noise to measure it against, the effects are known, and show their own spread.
         return float(np.sqrt(np.square(effects).sum() / edf))

@@ -84,9 +84,24 @@ def notes(record: Record, uncertainty: AnyUncertainty) -> Iterator[str]:
         yield _rescaling_note(record)
     elif kind == "precision":
         yield "Errors trust the weights, with no sandwich, and the n of BIC ignores them."
-    if any(term.sd is not None for term in record.terms):
+    if record.marginal_df is not None:
+        yield from _on_laplace(record, uncertainty)
+    elif any(term.sd is not None for term in record.terms):
         modes = " So is coef, which is at their joint mode." * (not family.loss.quadratic)
         yield f"The fit's figures are conditional on the random effects, unlike lme4's.{modes}"
+
+
+def _on_laplace(record: Record, uncertainty: AnyUncertainty) -> Iterator[str]:
+    yield (
+        "The likelihood has the random effects integrated out by Laplace's approximation, as in "
+        "glmer. The deviance and edf are conditional on them."
+    )
+    if any(term.sd is not None and term.criterion == "reml" for term in record.terms):
+        yield "A variance with the criterion reml is the restricted likelihood's, unlike glmer's."
+    if record.family.distribution.free_scale:
+        yield "The dispersion is Pearson's, so the sd of a random effect differs from glmer's."
+    elif _is_overdispersed(record, uncertainty):
+        yield "The fit allows for overdispersion, which glmer would add to the random effects."
 
 
 def _rescaling_note(record: Record) -> str:

@@ -165,14 +165,18 @@ class Fit:
     def loglik(self) -> float:
         """The log likelihood of the training rows at the fit, without the penalties.
 
-        For a Cox model it is the partial likelihood. Random effects count at their fitted values.
+        For a Cox model it is the partial likelihood. Random effects count at their fitted values
+        in a Gaussian, Cox or quantile model, and are otherwise integrated out, as in ``glmer``.
         Weights count as given, unless the summary says that they are rescaled to average 1.
         """
         return self._record.known_loglik
 
     @property
     def aic(self) -> float:
-        """``-2 * loglik + 2 * edf``. Unlike R's, it does not count a noise level or theta."""
+        """``-2 * loglik + 2 * edf``. Unlike R's, it does not count a noise level or theta.
+
+        Random effects that `loglik` integrates out count by their variances and correlations.
+        """
         return self._record.aic
 
     @property

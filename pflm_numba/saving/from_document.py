@@ -86,6 +86,7 @@ def load_record(saved: Saved) -> Record:
         validation=saved["validation"] and _validation(saved["validation"]),
         correlations=correlations,
         mean_weight=saved.get("mean_weight") or 1.0,
+        marginal_df=saved.get("marginal_df"),
         loglik=saved.get("loglik"),
         means=Means(**saved["means"]) if saved.get("means") else None,
         ranges=_ranges(saved.get("ranges"), terms),

@@ -11,6 +11,7 @@ import numpy as np
 from ..common.fields import Saved, check
 from ..design.options import Options
 from ..engine.derivatives import RanefGram
+from ..engine.laplace import Marginal
 from ..engine.memory_rows import MemoryRows
 from ..engine.moments import Moments
 from ..engine.products import Summed
@@ -93,6 +94,8 @@ def _save_features(uncertainty: Uncertainty) -> Saved:
         }
     if shrinkage := solution.shrinkage:
         saved["shrinkage"] = {"ridge": shrinkage.ridge, "root": save_sparse(shrinkage.root)}
+    if solution.marginal:
+        saved["marginal"] = dict(vars(solution.marginal))
     if data.moments and isinstance(sums := data.moments.products, Summed):
         gram = save_sparse(sums.ranef_gram.matrix)
         saved["sums"] = {"matrix": sums.matrix, "with_levels": sums.with_ranef, "level_gram": gram}
@@ -135,6 +138,7 @@ def _load_features(saved: Saved, record: Record) -> Uncertainty:
         effects=(family.contrasts.T @ by_class).reshape(*family.axes, len(ranef)),
         eta=saved_rows and saved_rows["eta"],
         shrinkage=shrinkage,
+        marginal=Marginal(**saved["marginal"]) if saved.get("marginal") else None,
     )
     return Uncertainty(solution, saved["progress"])
 

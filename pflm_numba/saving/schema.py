@@ -84,7 +84,7 @@ RECIPE: Fields = {
 # One for each term, or for each column of its `by`.
 COMPONENT: Fields = {
     "mu": Number(1e-300, finite=True),
-    "criterion": OneOf("given", "cv", "loo", "reml"),
+    "criterion": OneOf("given", "cv", "loo", "reml", "ml"),
     "edf": Number(),
     "sd": Extra(Number()),
     "support": Extra(Floats("shown")),
@@ -228,6 +228,7 @@ RECORD: Fields = {
     "path": PATH,
     "validation": Maybe(VALIDATION),
     "correlations": Extra(Floats("effect", "effect", finite=True)),
+    "marginal_df": Extra(Number(0)),
     # A fit that was migrated from version 1 lacks these.
     "loglik": Extra(Number()),
     "means": Extra({"terms": PerClass("component"), "scalars": Floats("scalar")}),
@@ -295,6 +296,15 @@ FEATURES: Fields = {
         }
     ),
     "shrinkage": Extra({"ridge": Floats("stacked"), "root": SPARSE}),
+    "marginal": Extra(
+        {
+            "unit_variance": Number(0),
+            "correction": object,  # This and the rest have the family's axes.
+            "shift": object,
+            "thresholds": object,
+            "error_root": object,
+        }
+    ),
     "progress": object,
 }
 

@@ -55,6 +55,7 @@ def _optional_fields(record: Record) -> Saved:
         "gap_is_estimate": None if record.bounded else True,
         "correlations": record.correlations,
         "mean_weight": None if record.mean_weight == 1 else record.mean_weight,
+        "marginal_df": record.marginal_df,
         "loglik": record.loglik,
         "means": record.means and record.means._asdict(),
         "ranges": ranges

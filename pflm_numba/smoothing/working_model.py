@@ -210,14 +210,14 @@ def _towards(
 ) -> Task[Quadratic]:
     """The penalty has changed since `here` was found, but the step shows its slope on the way."""
     rate = 2 * (here.score.dot(goal.less(here.point)) - quadratic_form)
-    ceiling = here.deviance + here.rounding
+    ceiling, step = here.deviance + here.rounding, goal.less(here.point)
     return (
         yield from line_search(
             here.query._replace(exact=exact),
             goal,
             ceiling,
             2 * quadratic_form,
-            lambda share: share * rate,
+            lambda at: rate * at.less(here.point).dot(step) / max(step.dot(step), 1e-300),
         )
     ) or here
 

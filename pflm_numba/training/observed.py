@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ..common.arrays import Array
+from ..engine.laplace import Marginal
 from ..engine.memory_rows import MemoryRows
 from ..engine.moments import Moments
 from ..engine.prior import RandomEffects
@@ -65,13 +66,14 @@ class Solution:
     effects: Array  # (*axes, level)
     eta: Array | None  # the training rows' linear predictor, where they are in memory
     shrinkage: Shrinkage | None = None
+    marginal: Marginal | None = None  # if it maximises Laplace's approximation
 
     @cached_property
     def approx(self) -> Quadratic | None:
         """The loss linearised there."""
         if rows := self.data.in_memory:
             point = Point(np.atleast_2d(self.coef).T, np.atleast_2d(self.effects).T)
-            return rows.evaluate(Query(point, exact=True))
+            return rows.evaluate(Query(point, exact=True, correction=self.marginal))
         return self.data.approx
 
     @property
