@@ -31,7 +31,7 @@ from ..engine.splits import Split
 from ..errors import InputError, warn
 from ..families.interface import Family
 from ..frames.columns import Level
-from ..lasso.posing import check_sums
+from ..lasso.problem import check_sums
 from ..recipe.learning import across_rows
 from ..recipe.recipe import Recipe
 from ..recipe.scalar_penalties import scalar_penalties, warn_of_lone_columns

@@ -14,7 +14,7 @@ from ..errors import ConvergenceWarning, InputError, counted, warn
 from ..families.distribution import ShapeEvidence
 from ..lasso.chosen_folds import ChosenFolds
 from ..lasso.paths import RegularisationPath
-from ..lasso.posing import Problem, posed, problem_of
+from ..lasso.problem import Problem, posed, problem_of
 from ..lasso.problems import ROUGHER, Problems
 from ..lasso.search import Mus, Search, Validation, lam_grid
 from ..smoothing.plan import TermPlan, plan_terms

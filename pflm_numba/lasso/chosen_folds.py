@@ -16,7 +16,7 @@ from ..families.distribution import HeldOut
 from ..training.observed import TrainingData
 from .fold_solver import Solutions
 from .paths import RegularisationPath
-from .posing import posed
+from .problem import posed
 from .search import Mus
 
 

@@ -8,7 +8,7 @@ from ..terms.basis import Basis
 from ..terms.training import Budget
 from ..training.layout import Layout
 from ..training.sources import Source
-from .posing import Problem, problem_of
+from .problem import Problem, problem_of
 from .search import Mus
 
 # A basis is sized for a mu this much below the likely one: its certificate then seldom fails,

@@ -12,7 +12,7 @@ from ..smoothing.mu_grid import MU_REACH, MU_STEP, MuGrid
 from ..training.folds import standard_error
 from .fold_solver import FoldSolver, Solutions
 from .paths import STRIDE, RegularisationPath
-from .posing import Problem
+from .problem import Problem
 from .stopping import LEAST_PAST, Stopping
 
 Mus = tuple[float, ...]

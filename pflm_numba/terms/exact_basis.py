@@ -26,7 +26,6 @@ from .kernels import Kernel, integrate
 from .training import Budget, TrainingRows
 
 FIRST_BLOCK, LEAST_BLOCK = 32, 16
-ROUGH_FROM = 80  # with fewer features, more of them cost less than a second final fit
 TESTS = 24  # probes that only measure
 MIXED = 8  # rows in each probe
 # Probes are tried once a cosine cuts what is left by less than this share.
@@ -88,7 +87,7 @@ def _grown(
         kind = max(rates, key=rates.__getitem__)
         # The features still needed, were that rate to last.
         needed = math.log(left / allowance) / rates[kind]
-        if left <= budget.rough and len(basis) >= ROUGH_FROM and needed > FIRST_BLOCK:
+        if left <= budget.rough and len(basis) >= budget.rough_from and needed > FIRST_BLOCK:
             return basis
         size = int(np.clip(needed, LEAST_BLOCK, max(FIRST_BLOCK, len(basis) // 3)))
         if len(basis) + size >= min(rows.nobs, len(points)) or waves + size > len(points):

@@ -18,7 +18,7 @@ from ..engine.columns import Columns
 from .auto_kernels import SMOOTH_KERNELS
 from .basis import Features, Profile
 from .curve_basis import EPSILON, CurveBasis
-from .exact_basis import FIRST_BLOCK, ROUGH_FROM
+from .exact_basis import FIRST_BLOCK
 from .inputs import Inputs
 from .kernels import Kernel, check_positive_semidefinite, evaluate, integrate, is_built_in
 from .knots import AtKnots, Knots, derivative_products
@@ -169,7 +169,8 @@ def smooth_basis(
     values, pivots = knot_factor(kernel, knots.points)
     # What each feature adds is the most that those before it leave out at any knot.
     left = np.square(values[np.arange(len(pivots)), pivots])
-    rough = max(int(np.sum(left > budget.rough)), ROUGH_FROM)
+    mean_square = np.average(rows.inputs.multipliers**2, weights=rows.weights)
+    rough = max(int(np.sum(left * mean_square > budget.rough)), budget.rough_from)
     size = min(max(min(int(np.sum(left > budget.allowance)), rough), FIRST_BLOCK), len(pivots))
     # With few rows, the kernel at the knots that they reach spans the exact fit, and is smaller.
     few_rows = size > np.count_nonzero(shares)

@@ -72,6 +72,7 @@ class Budget(NamedTuple):
     # fit makes up for it with `Basis.extended`.
     rough: float = 0.0
     least: int = 0  # how many features even the best basis is known to need
+    rough_from: int = 80  # with fewer features, more of them cost less than a second final fit
 
     @classmethod
     def for_trial(cls, nobs: int, least: int = 0) -> "Budget":

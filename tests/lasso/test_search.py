@@ -14,7 +14,7 @@ from sklearn.model_selection import GroupKFold, KFold, LeaveOneOut, ShuffleSplit
 import pflm_numba as pflm
 from pflm_numba.design.design import Design, Predictors
 from pflm_numba.families import FAMILIES
-from pflm_numba.lasso import posing, search
+from pflm_numba.lasso import problem, search
 from pflm_numba.training import folds
 from pflm_numba.training.copies import Copies
 
@@ -106,7 +106,7 @@ def test_mu_grid_widens_when_the_best_is_on_its_edge(monkeypatch):
 def test_folds_solved_in_batches_equal_those_solved_at_once(monkeypatch, family, p, cv):
     case, options = make(n=150, p=p, family=family), {"lam": [0.3, 0.1], "cv": cv}
     batched = case.fit(**options).cv_errors
-    monkeypatch.setattr(posing, "LEAST_BATCH", 1000)
+    monkeypatch.setattr(problem, "LEAST_BATCH", 1000)
     assert_allclose(batched, case.fit(**options).cv_errors, rtol=1e-5)
 
 

@@ -7,7 +7,6 @@ import numpy as np
 
 from ...common.arrays import Array, blocks, check_allocation
 from ..curve_basis import EPSILON, TOO_LARGE
-from ..exact_basis import ROUGH_FROM
 from ..inputs import Inputs
 from ..kernels import Kernel
 from ..sketches import sketched_rows
@@ -83,7 +82,7 @@ def surface_basis(
     variances = sample.variances(basis, (down, across))
     pairs = np.array(divmod(_in_order(variances), across))
     count, rough = (_needed(variances[*pairs], each / 2) for each in (allowance, budget.rough))
-    count = max(min(count, max(rough, ROUGH_FROM)), LEAST_PAIRS)
+    count = max(min(count, max(rough, budget.rough_from)), LEAST_PAIRS)
     basis = replace(basis, truncated=True)
     if min(count, variances.size) <= rows.nobs:
         return basis.having(pairs[:, :count])
