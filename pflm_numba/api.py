@@ -41,8 +41,8 @@ from .recipe.stages import Prepared, prepare
 from .results.fit import Fit
 from .results.several import SeveralFits
 from .smoothing.complexity import Complexity
-from .smoothing.pilot import run_pilot
 from .smoothing.plan import request_for
+from .smoothing.selection import select_smoothing
 from .terms.kernels import Kernel
 from .training.folds import given_labels, warn_of_unseen_classes
 from .training.level_census import LevelCensus
@@ -354,7 +354,7 @@ def statistical_dimension(
     prepared = prepare(parsed, data, {}, options)
     prepared.tally.tell(options.missing)
     source = MemorySource(prepared.design, options)
-    choice = run_pilot(source, [request_for(source, 0, options)], options).choices[0]
+    choice = select_smoothing(source, [request_for(source, 0, options)], options).choices[0]
     found = choice.spectrum.complexity(choice.mu)
     for name, value in (("noise", noise), ("norm", norm)):
         if value is not None:

@@ -57,9 +57,9 @@ class PenalizedLeastSquares:
         """L^-1 X'W A, for other entries A or the response."""
         return self.chol.forward(self.moments.block(self.entries, entries))
 
-    def schur(self, entries: Array) -> Array:
+    def schur(self, entries: Array, projected: Array | None = None) -> Array:
         """A'WA - A'WX H^-1 X'WA: their moments with the model regressed out."""
-        projected = self.project(entries)
+        projected = self.project(entries) if projected is None else projected
         return np.asarray(self.moments.block(entries, entries) - projected.T @ projected)
 
     @cached_property
@@ -78,9 +78,9 @@ class PenalizedLeastSquares:
         rest = ((rest - self._absorbed.T @ first).T * self.moments.varies(self.entries)).T
         return self._completed(self.chol.solve(rest), first)
 
-    def regress(self, entries: Array) -> Vectors:
+    def regress(self, entries: Array, projected: Array | None = None) -> Vectors:
         """H^-1 X'W A: the fit to each of some entries, as if it were the response."""
-        coef = self.chol.backward(self.project(entries))
+        coef = self.chol.backward(self.project(entries) if projected is None else projected)
         return self._completed(coef, self.moments.projections(entries))
 
     @cached_property

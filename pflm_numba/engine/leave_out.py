@@ -6,100 +6,100 @@ Maleki, 2020; Wood, 2024). For least squares that is exact. For a fold, the same
 the cross-products of the other rows. GCV gives all rows the mean leverage (Craven and Wahba, 1979).
 """
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator
 from typing import Literal, NamedTuple
 
 import numpy as np
 
 from ..common.arrays import Array, blocks, rows_by_size
-from .columns import Block
 from .loss import AdditiveLoss
-from .memory_rows import MemoryRows
-from .rows import Query
+from .memory_rows import MemoryQuadratic
 
 # Added to one less a leverage, which is zero for a row that has a dummy to itself.
 LEVERAGE_MARGIN = 1e-9
 
 
 class Units(NamedTuple):
-    """What is left out in turn. Rows need a loss that is a sum over them, and no random effects."""
+    """What is left out in turn.
+
+    Rows must be in memory, with a loss that is a sum over them, and with no random effects.
+    """
 
     method: Literal["gcv", "rows", "folds"]
-    groups: Array | None = None  # of rows that go together, which must be in memory
+    groups: Array | None = None  # of rows that go together
     most_weight: float = np.inf  # of a row, that is left out at a time
+    weights: Array | None = None  # of the rows' deviances, if not their own
 
 
-def left_out_predictors(
-    directions: Array,
-    gains: Array,
-    fitted: Array,
-    hessians: Array,
-    residuals: Array,
-    groups: Array | None,
-) -> Array:
-    """Each row's linear predictor without that row, or without its group, for several fits.
+class RowsLeftOut:
+    """For several fits that differ only along a few directions.
 
-    In each fit, X H^-1 X' is the sum of the `directions`' outer products, times their `gains`.
-    Those are (direction, n_eta, row) and (fit, direction). `fitted` and `residuals` are
-    (response, fit, n_eta, row), and `hessians` is (n_eta, n_eta, row).
+    Directions are linear predictors, as (direction, n_eta, row). In each fit, X H^-1 X' is the sum
+    of the outer products of those that are `held`, and of some others times their gains.
     """
-    count, n_eta, rows = directions.shape
-    if groups is None and n_eta == 1:
-        variances = (gains @ np.square(directions[:, 0]))[:, None]
-        return np.asarray(
-            fitted - variances * residuals / (1 + LEVERAGE_MARGIN - hessians[0] * variances)
-        )
-    left_out = np.empty(fitted.shape)
-    for members in _by_size(groups, rows, n_eta**2 * max(count, len(gains))):
-        sets, size = len(members), members.shape[1] * n_eta
-        values = directions.T[members].reshape(sets, size, count)
-        if len(gains) == 1:
-            covariances = (values * gains @ values.mT)[None]
-        else:
-            covariances = np.tensordot(gains, values[:, :, None] * values[:, None], (1, 3))
-        weights = hessians.T[members]
-        by_member = covariances.reshape(len(gains), *members.shape, n_eta, size)
-        hat = (weights * by_member if n_eta == 1 else weights @ by_member).reshape(
-            covariances.shape
-        )
-        scores = (
-            residuals[..., members].transpose(1, 3, 4, 2, 0).reshape(len(gains), sets, size, -1)
-        )
-        moves = covariances @ np.linalg.solve((1 + LEVERAGE_MARGIN) * np.eye(size) - hat, scores)
-        moves = moves.reshape(len(gains), *members.shape, n_eta, -1).transpose(4, 0, 3, 1, 2)
-        left_out[..., members] = fitted[..., members] - moves
-    return left_out
+
+    def __init__(self, approx: MemoryQuadratic, units: Units, held: Array) -> None:
+        self.approx, self.units, (count, self.n_eta, rows) = approx, units, held.shape
+        self.fractions = np.minimum(units.most_weight / approx.rows.weights.clip(1e-300), 1)
+        self.hessians = approx.derivatives.hessians * self.fractions
+        self.batches = list(_by_size(units.groups, rows, self.n_eta**2 * max(count, 64)))
+        by_unit = (self._by_unit(held, members) for members in self.batches)
+        self.covariances = [values @ values.mT for values in by_unit]
+
+    def _by_unit(self, directions: Array, members: Array) -> Array:
+        """(unit, member and linear predictor, direction)."""
+        shape = len(members), members.shape[1] * self.n_eta, len(directions)
+        return np.reshape(directions.T[members], shape)
+
+    def leverages(self) -> Array:
+        """Of each row, along the `held` directions; in a group, of the group's mean at that row."""
+        leverages = np.empty(self.hessians.shape[-1])
+        for members, covariances in zip(self.batches, self.covariances, strict=True):
+            blocks = covariances.reshape(*members.shape, self.n_eta, -1, self.n_eta)
+            leverages[members] = np.einsum("uiajb,ujba->ui", blocks, self.hessians.T[members])
+        return np.asarray(leverages / self.n_eta)
+
+    def predictors(self, fitted: Array, residuals: Array, directions: Array, gains: Array) -> Array:
+        """Each row's linear predictor without its unit.
+
+        `fitted` and `residuals` are (response, fit, n_eta, row), and `gains` is (fit, direction).
+        """
+        n_eta, left_out, residuals = self.n_eta, fitted.copy(), residuals * self.fractions
+        for members, held in zip(self.batches, self.covariances, strict=True):
+            values, weights = self._by_unit(directions, members), self.hessians.T[members]
+            outer = values[:, :, None] * values[:, None]
+            covariances = held + np.tensordot(gains, outer, (1, 3))  # (fit, unit, size, size)
+            size, shape = held.shape[-1], (len(gains), *members.shape, n_eta, -1)
+            scores = residuals[..., members].transpose(1, 3, 4, 2, 0)
+            scores = scores.reshape(len(gains), len(members), size, -1)
+            by_member = covariances.reshape(shape)
+            hat = weights * by_member if n_eta == 1 else weights @ by_member
+            rest = (1 + LEVERAGE_MARGIN) * np.eye(size) - hat.reshape(covariances.shape)
+            if size == 1:
+                moves = covariances * scores / rest
+            else:
+                moves = covariances @ np.linalg.solve(rest, scores)
+            left_out[..., members] -= moves.reshape(shape).transpose(4, 0, 3, 1, 2)
+        return left_out
+
+    def deviance(self, fitted: Array, directions: Array, gains: Array) -> Array:
+        """The mean for each fit, whose linear predictors without the offset are `fitted`."""
+        approx, rows = self.approx, self.approx.rows
+        assert isinstance(rows.loss, AdditiveLoss)
+        residuals = approx.residual - approx.derivatives.times(fitted - approx.linear)
+        eta = self.predictors(fitted[None], residuals[None], directions, gains)[0] + rows.offset
+        weights = rows.weights if self.units.weights is None else self.units.weights
+        with np.errstate(over="ignore", invalid="ignore"):  # A leverage near 1 throws a row far.
+            deviance = rows.loss.deviance(
+                rows.y, eta.reshape(len(eta), *rows.loss.axes, -1), weights
+            )
+        return np.asarray(np.fmin(deviance, 1e100))
 
 
 def _by_size(groups: Array | None, rows: int, width: int) -> Iterator[Array]:
-    """The rows as (group, member), a few groups of one size at a time."""
+    """The rows as (unit, member), a few units of one size at a time."""
     if groups is None:
         yield from (np.arange(rows)[part, None] for part in blocks(rows, width))
         return
     for alike in rows_by_size(groups):
         yield from (alike[part] for part in blocks(len(alike), alike.shape[1] ** 2 * width))
-
-
-@dataclass(frozen=True, eq=False)
-class RowsLeftOut:
-    """A function of `MemoryRows` that adds up over blocks of rows: the deviance of each fit."""
-
-    query: Query  # where the loss is approximated
-    design: Sequence[Block]
-    coefs: Array  # (column of the design, n_eta, fit)
-    directions: Array  # (column of the design, n_eta, direction)
-    gains: Array  # (fit, direction)
-    units: Units
-
-    def __call__(self, rows: MemoryRows) -> Array:
-        approx, loss, X = rows.evaluate(self.query), rows.loss, rows.X.restricted(self.design)
-        assert isinstance(loss, AdditiveLoss)
-        directions, fitted = X.times(self.directions.T), X.times(self.coefs.T)
-        residuals = approx.residual - approx.derivatives.times(fitted - approx.linear)
-        fractions = np.minimum(self.units.most_weight / rows.weights, 1)
-        removed = approx.derivatives.hessians * fractions, (residuals * fractions)[None]
-        eta = left_out_predictors(directions, self.gains, fitted[None], *removed, self.units.groups)
-        eta = (eta[0] + rows.offset).reshape(len(fitted), *loss.axes, -1)
-        with np.errstate(over="ignore", invalid="ignore"):  # A leverage near 1 throws a row far.
-            return np.nan_to_num(loss.deviance(rows.y, eta, rows.weights), nan=1e100, posinf=1e100)

@@ -16,10 +16,10 @@ from ..common.arrays import Array
 from ..common.caching import cached_property
 from ..compiled.newton import FAST_ENOUGH
 from ..compiled.threads import map_threads
-from .columns import Block
+from .columns import Block, Columns
 from .least_squares import PenalizedLeastSquares
 from .leave_out import RowsLeftOut, Units
-from .memory_rows import MemoryRows
+from .memory_rows import MemoryQuadratic, MemoryRows
 from .moments import Moments
 from .newton import Finish, Newton, no_worse_than
 from .noise import Noise
@@ -129,6 +129,20 @@ class PenalizedModel(PenalizedLeastSquares):
         """Minus twice the log of the restricted likelihood, by Laplace's approximation."""
         return float(noise.deviance(self.prss + self.excess_deviance, ratio)) + self.log_determinant
 
+    @cached_property
+    def _values(self) -> Columns:
+        rows = self.quadratic.rows
+        assert isinstance(rows, MemoryRows)
+        return rows.X.restricted(self.design)
+
+    def linear(self, coefs: Array) -> Array:
+        """(vector, n_eta, row): the linear predictors of `Vectors.coef`, for rows in memory."""
+        return self._values.times(coefs.reshape(len(self.columns), self.moments.n_eta, -1).T)
+
+    def rows_left_out(self, units: Units) -> RowsLeftOut:
+        assert isinstance(self.approx, MemoryQuadratic)
+        return RowsLeftOut(self.approx, units, self.linear(self.hat_root.coef))
+
     def leave_out(self, units: Units, noise: Noise) -> Array:
         """Each fold's part of the mean deviance of the rows left out, or the whole of it."""
         approx = self.quadratic
@@ -137,23 +151,23 @@ class PenalizedModel(PenalizedLeastSquares):
                 self.rss * noise.inflation(self.penalized_edf) + self.excess_deviance
             )
         if units.method == "rows":
-            coef, directions = (self.unscaled(each).coef for each in (self.solution, self.hat_root))
-            gains = np.ones((1, directions.shape[-1]))
-            return approx.rows.total(
-                RowsLeftOut(approx.query, self.design, coef[..., None], directions, gains, units)
-            )
+            fitted = self.linear(self.solution.coef[:, None])
+            return self.rows_left_out(units).deviance(fitted, fitted[:0], np.zeros((1, 0)))
         points = map_threads(lambda fold: fold[0].point, self.folds())
         tested = approx.rows.run([evaluated(Query(point, k)) for k, point in enumerate(points)])
         return np.array(
             [each.held_out * approx.rows.test_weight(k) for k, each in enumerate(tested)]
         )
 
-    def folds(self) -> list[tuple[Self, Summed]]:
-        """For each fold: the model of its training rows, and the test rows' cross-products."""
-        assert self.blocks is not None
-        approx, old = self.quadratic, self.moments
-        train, test = approx.fold_sums(self.blocks, range(approx.rows.fold_count))
-        models = [
-            replace(self, moments=Moments(sums, old.ranef, old.intercept)) for sums in train[1:]
-        ]
+    def folds(self, beside: Sequence[Block] = ()) -> list[tuple[Self, Summed]]:
+        """For each fold: the model of its training rows, and the test rows' cross-products.
+
+        Both have its own columns, and then any `beside` those.
+        """
+        approx, blocks, old = self.quadratic, [*self.design, *beside], self.moments
+        train, test = approx.fold_sums(blocks, range(approx.rows.fold_count))
+        own = replace(self, entries=1 + np.arange(len(self.entries)), blocks=blocks)
+        models = (
+            replace(own, moments=Moments(sums, old.ranef, old.intercept)) for sums in train[1:]
+        )
         return list(zip(models, test, strict=True))

@@ -4,9 +4,9 @@ import numpy as np
 from scipy import sparse
 
 from ..common.arrays import Array
+from ..engine.model import PenalizedModel
 from ..engine.prior import RandomEffects
 from ..engine.rows import Quadratic
-from .laplace import Laplace
 
 # A level's edf stays this far from 0, so that its gradient is clear of rounding and it can come
 # back, and this far from 1, where there is no noise at all.
@@ -56,18 +56,20 @@ def principal_directions(ranef: RandomEffects, edf: Array) -> Array:
     return rotation
 
 
-def settled_levels(fit: Laplace, allowed: list[Array | None]) -> RandomEffects:
-    """The prior of a fit's random effects, with each mu among those `allowed`, if any are."""
-    if not (ranef := fit.ranef):
+def settled(model: PenalizedModel, allowed: list[Array | None]) -> RandomEffects:
+    """A fit's random effects, with no variance where it was heading for none.
+
+    Each mu is among those `allowed`, if any are.
+    """
+    if not (ranef := model.moments.ranef):
         return ranef
-    rotation = principal_directions(ranef, fit.ranef_edf)
-    edf = (rotation.T @ fit.ranef_edf @ rotation).diagonal()
-    least = np.maximum(NO_EDF, 3 * LEAST_EDF * np.multiply(ranef.counts, fit.n_eta))
-    kept = fit.setting.root @ rotation * (edf > least)
-    rest = VANISHED * noise_root(ranef, fit.approx).diagonal() * ~kept.any(axis=1)
-    found = ranef.with_root(np.hstack([kept, np.diag(rest)]))
-    mus = ranef.with_root(fit.setting.root).mus
+    rotation = principal_directions(ranef, model.ranef_edf)
+    edf = (rotation.T @ model.ranef_edf @ rotation).diagonal()
+    least = np.maximum(NO_EDF, 3 * LEAST_EDF * np.multiply(ranef.counts, model.moments.n_eta))
+    kept = ranef.root @ rotation * (edf > least)
+    rest = VANISHED * noise_root(ranef, model.quadratic).diagonal() * ~kept.any(axis=1)
+    result = ranef.with_root(np.hstack([kept, np.diag(rest)]))
     for effect, values in enumerate(allowed):
         if values is not None:
-            found.mus[effect] = values[np.abs(np.log(values / mus[effect])).argmin()]
-    return found
+            result.mus[effect] = values[np.abs(np.log(values / ranef.mus[effect])).argmin()]
+    return result

@@ -12,21 +12,33 @@ n b'E (I - C) E b / dispersion (Gilmour, Thompson and Cullis, 1995), scaled by t
 strong and independent effects still get Fellner and Schall's step.
 """
 
+from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ..common.arrays import Array
+from ..engine.least_squares import Vectors
+from ..engine.leverage import Leverage
+from ..engine.memory_rows import MemoryRows
+from ..engine.model import PenalizedModel
+from ..engine.moments import Moments
+from ..engine.noise import Noise
+from ..engine.prior import RandomEffects
+from ..engine.products import combinations
+from ..engine.rows import Point, Query
 from .covariances import LEAST_EDF, LEAST_REST, principal_directions, with_variances
-from .laplace import Laplace
 from .quadratic_programme import least_within
 from .spectrum import MOST_EDF
-from .spherical import Setting
 
 # Information is local, so one step multiplies a variance by a factor within these.
 LEAST_FACTOR, MOST_FACTOR = 1e-2, 1e3
 # Parameters whose information is all but collinear cannot be told apart, and so move alike.
 COLLINEAR = 1e-3
+# The working weights' part of the gradient is about a row's leverage. Below this it is not worth a
+# pass over the rows.
+LEAST_LEVERAGE = 0.01
 MOST_STEPS, MOST_CUTS = 100, 100
 
 
@@ -34,15 +46,45 @@ class Bounds(NamedTuple):
     lowest: Array  # each term's mu, as is the next
     highest: Array
     variances: dict[int, float]  # of the random effects whose mu is given
+    grids: list[Array | None]  # for each random effect: the values that its mu may take, if given
+
+
+class Reml(NamedTuple):
+    """The restricted likelihood near one fit, as a function of its penalty."""
+
+    owners: Array  # for each entry: its term, or -1
+    noise: Noise
+    # Half the gradient of log det H in the coefficients, through the working weights. It is on the
+    # model's columns and on the random effects themselves; None where it is negligible.
+    drift: Point | None
+
+    def value(self, model: PenalizedModel) -> float:
+        moved = 2 * self.drift.dot(model.unscaled(model.solution)) if self.drift else 0.0
+        return float(self.noise.deviance(model.prss)) + model.log_determinant + moved
+
+    def term_edf(self, model: PenalizedModel) -> Array:
+        return np.bincount(1 + self.owners, model.edf, 1)[1:]
+
+    def mus(self, model: PenalizedModel) -> Array:
+        terms, first = np.unique(self.owners, return_index=True)
+        return np.asarray(np.sqrt(model.ridge[first[terms >= 0]]))
+
+
+def _with_root(model: PenalizedModel, root: Array) -> PenalizedModel:
+    old = model.moments
+    if not old.ranef:
+        return model
+    return replace(model, moments=Moments(old.products, old.ranef.with_root(root), old.intercept))
 
 
 class Step:
     """Its parameters are the terms' variances, the directions' variances, and their covariances."""
 
-    def __init__(self, laplace: Laplace, bounds: Bounds) -> None:
-        self.laplace, self.bounds, ranef = laplace, bounds, laplace.ranef
-        self.terms, effects = len(laplace.setting.mus), len(ranef.counts)
-        self.rotation = principal_directions(ranef, laplace.ranef_edf)
+    def __init__(self, model: PenalizedModel, reml: Reml, bounds: Bounds) -> None:
+        self.model, self.reml, self.bounds = model, reml, bounds
+        self.ranef = ranef = model.moments.ranef
+        self.terms, effects = len(bounds.lowest), len(ranef.counts)
+        self.rotation = principal_directions(ranef, model.ranef_edf)
         self.pairs = [(a, b) for members in ranef.joint for a in members for b in members if a > b]
         # (parameter, direction, direction): the E of those that belong to random effects.
         self.units = np.zeros((effects + len(self.pairs), effects, effects))
@@ -50,51 +92,50 @@ class Step:
             self.units[k, a, b] = self.units[k, b, a] = 1.0
         gradient, information, edf = self._derivatives()
         # With far less than the least edf, the fixed effects leave a direction nothing to learn.
-        self.shares = edf[self.terms :] / np.multiply(ranef.counts, laplace.n_eta)
-        self.is_seen = self.shares > LEAST_EDF / 100
+        self.level_edf = edf[self.terms :] / np.multiply(ranef.counts, model.moments.n_eta)
+        self.is_seen = self.level_edf > LEAST_EDF / 100
         gradient[self.terms :] *= ~self.units[:, ~self.is_seen].any(axis=(1, 2))
         self.moves = self._best_moves(gradient, information, edf)
         self.gain = float(-self.moves @ (gradient + information @ self.moves / 2))
 
     def _derivatives(self) -> tuple[Array, Array, Array]:
         """The gradient and the information, and the variances' t."""
-        laplace = self.laplace
-        spherical = self.laplace.spherical
-        count = self.terms + len(self.units)
-        (coef, effects), precision = laplace.solution, laplace.noise.nobs / laplace.dispersion
-        owned = laplace.linearised.owners[:, None, None] == np.arange(count)
-        moved = spherical.by_entry(spherical.by_component(coef)[:, :, None] * owned)  # E b
-        level_moved = np.zeros((len(effects), count))
-        t = np.append(laplace.term_edf, np.zeros(len(self.units)))
+        model, (owners, noise, drift) = self.model, self.reml
+        count, n_eta = self.terms + len(self.units), model.moments.n_eta
+        precision = noise.nobs / float(noise.dispersion(model.prss))
+        (coef, spherical), ridge = model.solution, np.append(np.zeros(n_eta), model.ridge)
+        is_own = np.append(np.full(n_eta, -1), owners)[:, None] == np.arange(count)
+        moved = Vectors(
+            (ridge * coef)[:, None] * is_own, np.zeros((len(spherical), count))
+        )  # S E b
+        t = np.append(self.reml.term_edf(model), np.zeros(len(self.units)))
         for k, unit in enumerate(self.rotation @ self.units @ self.rotation.T, self.terms):
-            level_moved[:, k] = laplace.ranef.times(unit, effects)
-            t[k] = np.vdot(unit, laplace.ranef_edf)
-        u = precision * (coef @ moved + effects @ level_moved)
-        solved, level_solved = laplace.solve(moved, level_moved)
-        gradient = t - u
-        if laplace.linearised.drift:
-            drift, level_drift = spherical.gradient(laplace.linearised.drift)
-            gradient += 2 * (drift @ solved + level_drift @ level_solved)
-        average = precision * (
-            moved.T @ (moved - solved) + level_moved.T @ (level_moved - level_solved)
-        )
+            moved.spherical[:, k] = self.ranef.times(unit, spherical)
+            t[k] = np.vdot(unit, model.ranef_edf)
+        u = precision * (coef @ moved.coef + spherical @ moved.spherical)
+        solved, gradient = model.solve(moved), t - u
+        if drift:
+            moves = zip(drift, model.unscaled(solved), strict=True)
+            gradient += 2 * sum(np.tensordot(each, move, 2) for each, move in moves)
+        average = moved.coef.T @ (coef[:, None] * is_own - solved.coef)
+        average = precision * (average + moved.spherical.T @ (moved.spherical - solved.spherical))
         own = slice(count - len(self.pairs))
         edf = t[own].clip(1e-100)
         return gradient, self._information(average[own, own], edf, u[own]), edf
 
     def _information(self, average: Array, t: Array, u: Array) -> Array:
         """From that of the variances. Within a set of effects it is diagonal, as expected."""
-        laplace, sizes = self.laplace, np.sqrt(average.diagonal().clip(1e-300))
+        (owners, noise, _), sizes = self.reml, np.sqrt(average.diagonal().clip(1e-300))
         correlations = (average / sizes / sizes[:, None]).clip(-1, 1)
-        for members in laplace.ranef.joint:
+        for members in self.ranef.joint:
             correlations[np.ix_(*[np.add(members, self.terms)] * 2)] = 0.0
         np.fill_diagonal(correlations, 1.0)
         # The mean shrinkage lies between that of equal effects and that of a single one.
-        widths = np.bincount(laplace.linearised.owners, minlength=self.terms).clip(1)
-        counts = laplace.n_eta * np.append(widths, laplace.ranef.counts)
+        levels = np.multiply(self.ranef.counts, self.model.moments.n_eta)
+        counts = np.append(np.bincount(1 + owners, minlength=1)[1:], levels)
         scales = np.sqrt(t * np.clip(sizes**2 / u.clip(1e-300), t / counts, np.minimum(t, 1)))
-        if laplace.dispersion not in laplace.noise.dispersions:  # It is free, and takes its share.
-            correlations -= np.outer(t / scales, t / scales) / laplace.noise.residual_df
+        if float(noise.dispersion(self.model.prss)) not in noise.dispersions:  # It is profiled out.
+            correlations -= np.outer(t / scales, t / scales) / noise.residual_df
         values, vectors = np.linalg.eigh(correlations)
         root = vectors * scales[:, None] * np.sqrt(np.maximum(np.abs(values), COLLINEAR))
         by_pair = [2 * scales[self.terms + a] * scales[self.terms + b] for a, b in self.pairs]
@@ -104,12 +145,12 @@ class Step:
 
     def _factor_limits(self, edf: Array) -> tuple[Array, Array]:
         """What each variance may be multiplied by. One with next to no effect may grow further."""
-        mus, shares = self.laplace.setting.mus, self.shares
-        lowest = np.append((mus / self.bounds.highest) ** 2, LEAST_EDF / shares)
+        mus, level_edf = self.reml.mus(self.model), self.level_edf
+        lowest = np.append((mus / self.bounds.highest) ** 2, LEAST_EDF / level_edf)
         highest = np.append(
-            (mus / self.bounds.lowest) ** 2, (1 - shares) / LEAST_REST * self.is_seen
+            (mus / self.bounds.lowest) ** 2, (1 - level_edf) / LEAST_REST * self.is_seen
         )
-        room = np.maximum(1 / np.append(edf[: self.terms], shares), MOST_FACTOR)
+        room = np.maximum(1 / np.append(edf[: self.terms], level_edf), MOST_FACTOR)
         return lowest.clip(LEAST_FACTOR, 1), highest.clip(1, room)
 
     def _best_moves(self, gradient: Array, information: Array, edf: Array) -> Array:
@@ -118,7 +159,7 @@ class Step:
         That holds along every direction. Those along which it fails are added one at a time.
         """
         (lowest, highest), eye = self._factor_limits(edf), np.eye(len(edf), len(gradient))
-        rows = (self.laplace.setting.root @ self.rotation)[list(self.bounds.variances)]
+        rows = (self.ranef.root @ self.rotation)[list(self.bounds.variances)]
         given = np.pad(
             np.einsum("ea,pab,eb->ep", rows, self.units, rows), ((0, 0), (self.terms, 0))
         )
@@ -143,27 +184,68 @@ class Step:
         moves[self.terms :] += np.tensordot(self.units, missing, 2) / self.units.sum(axis=(1, 2))
         return moves
 
-    def setting(self, share: float) -> Setting:
-        """After that share of the step."""
-        (kernels, mus, root), moves = self.laplace.setting, share * self.moves
-        factor = np.linalg.cholesky(
-            np.eye(len(root)) + np.tensordot(moves[self.terms :], self.units, 1)
-        )
-        root = with_variances(root @ self.rotation @ factor, self.bounds.variances)
-        return Setting(kernels, mus / np.sqrt(1 + moves[: self.terms]), root)
+    def taken(self, length: float) -> PenalizedModel:
+        """The model after that fraction of the step."""
+        moves, eye = length * self.moves, np.eye(len(self.rotation))
+        factor = np.linalg.cholesky(eye + np.tensordot(moves[self.terms :], self.units, 1))
+        root = with_variances(self.ranef.root @ self.rotation @ factor, self.bounds.variances)
+        ridge = self.model.ridge / np.append(1 + moves[: self.terms], 1.0)[self.reml.owners]
+        return _with_root(replace(self.model, ridge=ridge), root)
 
 
-def climbed(laplace: Laplace, bounds: Bounds, tolerance: float) -> Laplace:
-    """At the likeliest setting of this linearisation, once a step would gain too little."""
-    for _ in range(MOST_STEPS if len(laplace.setting.mus) + len(laplace.ranef) else 0):
-        step, share = Step(laplace, bounds), 1.0
-        room = max(MOST_EDF * laplace.noise.residual_df, laplace.term_edf.sum())
-        while tolerance < share * step.gain < np.inf:
-            there = Laplace.of(laplace.linearised, step.setting(share))
-            if there.rise_from(laplace) < 0 and there.term_edf.sum() <= room:
+def _descended(
+    model: PenalizedModel, reml: Reml, bounds: Bounds, tolerance: float
+) -> PenalizedModel:
+    """Steps until one would gain less than `tolerance`, each with a backtracking line search."""
+    for _ in range(MOST_STEPS):
+        step, length = Step(model, reml, bounds), 1.0
+        room = max(MOST_EDF * reml.noise.residual_df, reml.term_edf(model).sum())
+        while tolerance < length * step.gain < np.inf:
+            there = step.taken(length)
+            if reml.value(there) < reml.value(model) and reml.term_edf(there).sum() <= room:
                 break
-            share /= 3
+            length /= 3
         else:
             break
-        laplace = there
-    return laplace
+        model = there
+    return model
+
+
+def _drift(model: PenalizedModel, noise: Noise) -> Point | None:
+    approx, moments = model.quadratic, model.moments
+    is_felt = moments.ranef or model.penalized_edf > LEAST_LEVERAGE * noise.residual_df
+    if approx.rows.loss.quadratic or not is_felt:
+        return None
+    factor = moments.factor if moments.ranef else None
+    leverage = Leverage(1.0, model.design, model.unscaled(model.hat_root), factor)
+    sums = approx.rows.total(partial(_leverage_sums, approx.query, leverage))
+    return Point(*np.split(sums, [len(model.columns)]))
+
+
+def _leverage_sums(query: Query, leverage: Leverage, rows: MemoryRows) -> Array:
+    gradient = leverage(rows.X, rows.Z, rows.evaluate(query).derivatives)
+    by_column = combinations(leverage.blocks, rows.X.sums(gradient).T)
+    return np.vstack([by_column, rows.Z.sums(gradient).T])
+
+
+def fellner_schall(
+    start: PenalizedModel, owners: Array, noise: Noise, bounds: Bounds, tolerance: float
+) -> tuple[Array, RandomEffects, float]:
+    """The terms' mu and the random effects that REML picks near a fit, and what they gain.
+
+    A random effect with a grid takes the best value in it, and then the rest adapts.
+    """
+    reml, bounds = (
+        Reml(owners, noise, _drift(start, noise)),
+        bounds._replace(variances=dict(bounds.variances)),
+    )
+    model = _descended(start, reml, bounds, tolerance)
+    for effect, grid in enumerate(bounds.grids):
+        if grid is not None and len(grid) > 1:
+            roots = (with_variances(model.moments.ranef.root, {effect: mu**-2.0}) for mu in grid)
+            tried = [_with_root(model, root) for root in roots]
+            best = int(np.argmin(list(map(reml.value, tried))))
+            bounds.variances[effect] = grid[best] ** -2.0
+            model = _descended(tried[best], reml, bounds, tolerance)
+    mus = reml.mus(model).clip(bounds.lowest, bounds.highest)
+    return mus, model.moments.ranef, abs(reml.value(start) - reml.value(model))

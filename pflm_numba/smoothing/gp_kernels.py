@@ -6,6 +6,7 @@ its neighbours' outcomes, and the roughest kernel would seem best.
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,13 +14,20 @@ import numpy as np
 from ..common.arrays import Array, as_dense
 from ..common.progress import report
 from ..compiled.threads import map_threads
+from ..engine.columns import Block, Dense
+from ..engine.leave_out import Units
+from ..engine.loss import SquaredError
+from ..engine.memory_rows import MemoryRows
+from ..engine.model import PenalizedModel
+from ..engine.noise import Noise
+from ..engine.prior import RandomEffects
+from ..engine.products import ONES
 from ..terms.kernels import Kernel
 from ..terms.training import Budget, Sketch
 from ..training.copies import equal_rows
 from ..training.sources import Source
-from .left_out import unseen
-from .pilot import Findings
-from .ridge_path import RidgePath
+from .profile import Profile
+from .selection import Selection
 from .spectrum import HIGHEST, MOST_EDF, lowest_point
 
 # Kernels differ most in their leading directions, which this many rows and landmarks show.
@@ -50,7 +58,7 @@ class Held(NamedTuple):
 
 
 class KernelTrials:
-    def __init__(self, source: Source, found: Findings | None) -> None:
+    def __init__(self, source: Source, found: Selection | None) -> None:
         """The scalars and the other terms are held as they were `found`."""
         self.source = source
         self.budget = Budget(
@@ -63,7 +71,7 @@ class KernelTrials:
         )
         self.response = self._centred(np.atleast_2d(response))
         self.distinct = equal_rows(design).max() + 1
-        self.held = [Held(np.ones((int(design.intercept), len(design))), 0.0)]
+        self.held = [Held(np.zeros((0, len(design))), 0.0)]
         if not found:
             return
         self.held.append(
@@ -88,33 +96,25 @@ class KernelTrials:
 
     def _tried(self, j: int, kernel: Kernel) -> Trial:
         features = self._features(j, kernel, self.budget)
+        X = np.vstack([np.ones(len(self.weights)), *(each.columns for each in self.held), features])
         ridge = np.concatenate([np.full(len(each.columns), each.ridge) for each in self.held])
-        columns = np.vstack([*(each.columns for each in self.held), features])
-        columns *= np.sqrt(self.weights)
-        response, gram = self.response * np.sqrt(self.weights), columns @ columns.T
-        path = RidgePath(gram, ridge)
-        low = math.sqrt(LOWEST * (gram.diagonal()[len(ridge) :].sum() or 1.0))
+        regression = partial(RidgePath, Dense(X), ridge, self.design.intercept)
+        path = regression(self.weights)
+        low = math.sqrt(LOWEST * (np.square(features) @ self.weights).sum() or LOWEST)
         high = max(math.sqrt(HIGHEST * path.eigenvalues.max(initial=0)), 10 * low)
         mus = high * 10 ** -np.arange(0, math.log10(high / low), 1 / STEPS_A_DECADE)
-        edf = path.gains(mus)[:, path.held :] @ path.eigenvalues
-        shrunk = ridge @ np.square(path.directions[: len(ridge), : path.held]).sum(axis=1)
-        held_edf = path.held - shrunk
-        mus = mus[: max(np.sum(edf <= MOST_EDF * (self.distinct - held_edf)), 1)]
-        if self.folds:
-            errors = self._fold_errors(columns, response, ridge, mus)
-        else:
-            errors = left_out_errors(path, columns, response, mus, self.design.groups)
+        room = MOST_EDF * (self.distinct - path.rest.edf.sum() - self.design.intercept)
+        mus = mus[: max(np.sum(path.gains(mus) @ path.eigenvalues <= room), 1)]
+        errors = (
+            np.zeros(len(mus))
+            if self.folds
+            else path.left_out(self.response, mus, self.design.groups)
+        )
+        for train, test in (fold.counts(len(self.weights)) * self.weights for fold in self.folds):
+            fitted = regression(train).fitted(self.response, mus)
+            errors += np.square(self.response[:, None] - fitted).sum(axis=0) @ test
         mu, log_error = lowest_point(mus, np.log(errors.clip(1e-300)))
         return Trial(kernel, mu, math.exp(log_error))
-
-    def _fold_errors(self, columns: Array, response: Array, ridge: Array, mus: Array) -> Array:
-        errors = np.zeros(len(mus))
-        for train, test, _ in self.folds:
-            rows = np.delete(np.arange(len(self.weights)), test) if train is None else train
-            own = columns[:, rows]
-            coefs = RidgePath(own @ own.T, ridge).coefs(response[:, rows] @ own.T, mus)
-            errors += np.square(response[:, None, test] - coefs @ columns[:, test]).sum(axis=(0, 2))
-        return errors
 
     def choose(self, j: int, kernels: list[Kernel]) -> Kernel:
         """The mean of the best few kernels, each in proportion to its prior variance."""
@@ -136,12 +136,37 @@ class KernelTrials:
         self.held.append(Held(features, self._tried(j, kernel).mu ** 2))
 
 
-def left_out_errors(
-    path: RidgePath, columns: Array, response: Array, mus: Array, groups: Array | None
-) -> Array:
-    """The sum of squares at each mu, for columns and responses that have been weighted."""
-    directions, gains = path.directions.T @ columns, path.gains(mus)
-    fitted = ((response @ directions.T)[:, None] * gains @ directions)[:, :, None]
-    ones, response = np.ones((1, 1, columns.shape[1])), response[:, None, None]
-    left = response - unseen(directions[:, None], gains, fitted, ones, response - fitted, groups)
-    return np.asarray(np.square(left).sum(axis=(0, 2, 3)))
+class RidgePath:
+    """Weighted least squares at every mu of the last columns of X, for several responses."""
+
+    def __init__(self, X: Dense, ridge: Array, intercept: bool, weights: Array) -> None:
+        """`ridge` is for the columns that are held, after the first, which is all ones."""
+        nothing, self.weights = np.zeros(len(weights)), weights
+        rows = MemoryRows(SquaredError(), intercept, X, X.take(ONES[:0]), nothing, weights, nothing)
+        blocks = [Block(np.arange(len(X)))]
+        self.rest = PenalizedModel.on_blocks(rows.start(), blocks, ridge, RandomEffects.none())
+        profile = Profile(self.rest, np.arange(1 + len(ridge), len(X)), Noise(1, 1, (1, 1)))
+        self.eigenvalues, components = profile.components(np.eye(len(X) - 1 - len(ridge)))
+        # Along a direction that only other rows have, a small mu would blow rounding up into a fit.
+        is_real = self.eigenvalues > 1e-14 * self.eigenvalues.max(initial=0)
+        self.eigenvalues, self.directions = (
+            self.eigenvalues[is_real],
+            profile.directions(components[:, is_real]),
+        )
+
+    def gains(self, mus: Array) -> Array:
+        return np.asarray(1 / (self.eigenvalues + mus[:, None] ** 2))
+
+    def fitted(self, responses: Array, mus: Array) -> Array:
+        """(response, mu, row)."""
+        held, own = self.rest.linear(self.rest.hat_root.coef)[:, 0], self.directions[:, 0]
+        weighted = responses[:, None] * self.weights
+        return np.asarray(weighted @ held.T @ held + weighted @ own.T * self.gains(mus) @ own)
+
+    def left_out(self, responses: Array, mus: Array, groups: Array | None) -> Array:
+        """The weighted sum of squared errors at each mu, as each row or group is left out."""
+        fitted, responses = self.fitted(responses, mus)[:, :, None], responses[:, None, None]
+        predicted = self.rest.rows_left_out(Units("rows", groups)).predictors(
+            fitted, (responses - fitted) * self.weights, self.directions, self.gains(mus)
+        )
+        return np.asarray(np.square(responses - predicted).sum(axis=(0, 2)) @ self.weights)

@@ -10,10 +10,10 @@ from ..errors import InputError, warn
 from ..terms.kernels import Kernel, doubt_of_unit
 from ..terms.training import Budget, Sketch
 from ..training.sources import Source
+from .candidates import Request
 from .gp_kernels import KernelTrials
-from .menu import Request
 from .mu_grid import MuGrid
-from .pilot import Choice, run_pilot
+from .selection import Choice, select_smoothing
 from .sketch_size import needs_dimension, sketch_for
 
 
@@ -70,7 +70,7 @@ def plan_terms(
         or (with_shape and source.head.family.loss.pools_curvature)
     ):
         requests = _with_gp_kernels(source, requests, options)
-        choices, ranef, distribution, _ = run_pilot(
+        choices, ranef, distribution, _ = select_smoothing(
             source, requests, options, with_shape=with_shape
         )
         source = source.with_ranef(ranef).with_family(source.head.family.having(distribution))
@@ -119,7 +119,7 @@ def _with_gp_kernels(source: Source, requests: list[Request], options: Options) 
         return requests
     others = [Request([], None) if j in waiting else each for j, each in enumerate(requests)]
     has_others = len(waiting) < len(requests) or len(design.unpenalized)
-    trials = KernelTrials(source, run_pilot(source, others, options) if has_others else None)
+    trials = KernelTrials(source, select_smoothing(source, others, options) if has_others else None)
     requests = list(requests)
     for j in sorted(waiting, key=lambda j: len(requests[j].kernels) > 1):
         if len(requests[j].kernels) > 1:

@@ -1,17 +1,10 @@
-"""The rule that says when each criterion is used.
+"""The one rule for smoothing selection. Every term's kernel and mu minimise
 
-The marginal likelihood chooses everything. It counts each set of copies of a row once, since copies
-agree without noise, and would reward a term for interpolating them. The error of rows left out has
-a say where the likelihood is known to mislead:
+    (-2 log restricted likelihood + left-out deviance) / 2 + the kernel's price.
 
-- Rows that depend on each other make it see too little noise. Its choice stands unless the folds
-  reject it, and then their error decides.
-- Laplace's approximation is rough for classes from few rows, and a skewed response misleads a term
-  as flexible as gp. There the mean of the two criteria decides, or for dependent rows the error.
-- It can miss a signal along a term's weak directions. `weak_directions.py` looks for one last.
-
-For classes from few rows and for dependent rows, and where features outnumber rows, the terms share
-a kernel and a prior variance, unless having their own gains more than AIC's price.
+REML alone is steady, but oversmooths where the prior suits the data badly. The left-out deviance
+alone needs no such prior, but is noisy, and now and then undersmooths (Reiss and Ogden, 2009).
+The two exceptions are in `best_fit`, each with what it buys.
 """
 
 from typing import NamedTuple
@@ -19,133 +12,127 @@ from typing import NamedTuple
 import numpy as np
 
 from ..design.options import Options
+from ..engine.leave_out import LEVERAGE_MARGIN, Units
 from ..engine.loss import AdditiveLoss
-from ..engine.rows import Quadratic
-from ..training.layout import Layout
+from ..engine.memory_rows import MemoryRows
+from ..training.folds import standard_error
 from ..training.sources import Source
 from ..training.units import are_small
-from .laplace import Laplace
-from .likelihood import Climb, first_setting
-from .lines import Leaving
-from .menu import Request
-from .spectrum import Spectrum
-from .spherical import Setting
-from .strength import PRICE, ROUGHLY, Found, Judge
-from .weak_directions import WeakDirections
-from .working_model import ROWS_EACH, WorkingModel
+from .criterion import GCV, Criterion
+from .optimiser import Optimiser
+from .working_model import Trial, WorkingModel
+
+# With this many rows for each edf, leverages are so small that GCV's mean can stand for them.
+ROWS_FOR_GCV = 20
+# A row is extrapolated if 1 - leverage is below this fraction of its lowest decile. Its left-out
+# error then says nothing of ordinary rows: one ruined scan in 100 would double the fit's error.
+EXTRAPOLATED = 0.3
+# From any one model, AIC falls by g along further idle directions with a probability below
+# exp(-0.4 g), by Lundberg's inequality. That is 1 in 400 for the first fall, and 1 in 7 for the
+# second, which serves where the rows are known to break the likelihood's assumption.
+CLEAR_FALL, CLEAR_FALL_IF_DEPENDENT = 15.0, 5.0
+# A fall must also be this fraction of what the term explains. Less is worth 1 to 2% of the error.
+SUBSTANTIAL = 0.1
 
 
-class Decision(NamedTuple):
-    fit: Laplace
-    spectra: list[list[Spectrum]]  # for each term and kernel
-    criteria: list[str]  # for each term
+class Rule(NamedTuple):
+    reml_weight: float  # the left-out deviance has the rest
+    few: Units  # what is left out where the rows are few for the edf
+    many: Units  # and where they are not
 
+    @classmethod
+    def of(cls, source: Source, options: Options) -> "Rule":
+        """The units are the user's folds, or groups, or sets of copies, or else single rows."""
+        if options.criterion == "reml":
+            return cls(1.0, GCV, GCV)
+        groups, copies, folds = source.head.groups, source.copies, Units("folds")
+        by_rows = isinstance(source.head.family.loss, AdditiveLoss) and not source.ranef
+        if not isinstance(options.cv, int):
+            return cls(0.5, folds, folds)
+        if groups is not None:
+            return cls(
+                0.5, Units("rows", groups) if by_rows and are_small(groups) else folds, folds
+            )
+        is_counted = copies.by_chance and source.weighting.kind == "frequency"
+        rows = Units("rows", copies.sets, 1 / source.weighting.total if is_counted else np.inf)
+        return cls(0.5, rows if by_rows else GCV, GCV)
 
-class Rule:
-    """Terms are known by their places among those that have columns, as the menus are."""
+    @property
+    def rows_depend(self) -> bool:
+        return self.many.method == "folds"
 
-    def __init__(
-        self, source: Source, layout: Layout, requests: list[Request], options: Options
-    ) -> None:
-        design, terms = source.head, [j for j, width in enumerate(layout.widths) if width]
-        # Those whose mu is neither given, nor left to the likelihood by request.
-        is_open = [requests[j].mus is None and options.criterion != "reml" for j in terms]
-        self.derived = [k for k in range(len(terms)) if is_open[k]]
-        self.flexible = [k for k in self.derived if design.components[terms[k]].term.tuned_by_rows]
-        # The likelihood takes rows to be independent, and weights to be precisions.
-        self.own_folds = not isinstance(options.cv, int)
-        self.rows_depend = (
-            design.groups is not None or self.own_folds or options.weight_kind == "sampling"
+    @property
+    def name(self) -> str:
+        """As `FittedTerm.criterion` has it."""
+        return "reml" if self.reml_weight == 1 else "cv" if self.rows_depend else "loo"
+
+    def best_fit(self, working: WorkingModel, *, with_shape: bool) -> Trial:
+        optimiser = Optimiser(
+            working, Criterion(self.reml_weight, self.many), with_shape=with_shape
         )
-        units = source.weighting.observations(source.nobs)
-        units = units if design.groups is None else int(design.groups.max()) + 1
-        is_few = units < ROWS_EACH * sum(layout.widths) and bool(self.derived)
-        # Ordered classes share one slope, and the likelihood alone tunes that as well.
-        is_rough = design.family.distribution.separable and not design.family.loss.has_thresholds
-        self.few_classes = is_rough and is_few
-        self.doubted = self.derived if self.rows_depend or self.few_classes else self.flexible
-        self.open = [k for k, j in enumerate(terms) if requests[j].mus is None]
-        multipliers = (design.predictors.inputs[j].by for j in terms)
-        self.coverage = [
-            1.0 if by is None else np.mean(by != 0).item() or 1.0 for by in multipliers
-        ]
-        self.leaving = self._leaving(source) if self.derived else None
-        # The likelihood's weight beside the error. Rows that count as several, gp would memorise.
-        size = source.weighting.effective_size(source.nobs, design.family)
-        has_copies = size > source.copies.distinct
-        is_misled = self.rows_depend or (self.flexible and has_copies)
-        self.trust = 0.0 if is_misled else 0.5
+        start = optimiser.start()
+        edf = sum(pick.edf for pick in start.picks) / working.n_eta + len(working.fixed)
+        if self.reml_weight < 1 and working.terms and working.distinct <= ROWS_FOR_GCV * edf:
+            optimiser.criterion = Criterion(self.reml_weight, _scored(working, self.few))
+            optimiser.has_few_rows = True
+            # Exception: classes from few rows pay no prices. Near separation all kernels have a
+            # deviance close to zero, and a price would decide. It buys 4% of the error on 13 sets.
+            if working.distribution.separable:
+                for term in working.terms:
+                    term.waive_prices()
+        best = optimiser.minimise(start)
+        # Exception: the left-out deviance decides alone, if it is clearly lower elsewhere. REML
+        # charges log(strength) for each strong direction, where prediction pays for one edf, and so
+        # can prefer the null model to a peak under a large baseline (R^2 of 0 against 0.8). And it
+        # takes replicates for independent, and so memorises them (3 to 5 times the error).
+        fall = CLEAR_FALL_IF_DEPENDENT if self.rows_depend else CLEAR_FALL
+        fraction = 0.0 if self.rows_depend else SUBSTANTIAL
+        if any(scan.regret > max(fall, fraction * scan.explained) for scan in optimiser.scans):
+            best = self._overruled(optimiser, best, fall)
+        if working.data.ranef and working.design_effect > 1:  # Variances count every copy.
+            working.design_effect = 1.0
+            best = optimiser.with_likeliest_variances(best)
+        return best
 
-    def _leaving(self, source: Source) -> Leaving:
-        """Single rows or small groups are left out where they can be, and else the folds."""
-        groups, copies, weighting = source.head.groups, source.copies, source.weighting
-        if source.ranef or not isinstance(source.head.family.loss, AdditiveLoss):
-            return Leaving(folds=True)
-        if not self.rows_depend:  # Copies are left out together, unless they agree by chance.
-            is_counted = copies.by_chance and weighting.kind == "frequency"
-            return Leaving(False, copies.sets, 1 / weighting.total if is_counted else np.inf)
-        # In closed form a few folds cost far less. Near separation they are too long a step.
-        is_small = groups is not None and not self.own_folds and are_small(groups)
-        return Leaving(not (self.few_classes and is_small), groups)
+    def _overruled(self, optimiser: Optimiser, first: Trial, fall: float) -> Trial:
+        """The minimum of the left-out deviance, if that is better by `fall` than the `first` fit.
 
-    def _criterion(self, *, by_error: bool) -> str:
-        """What settles a mu, as `FittedTerm.criterion` names it."""
-        if not self.leaving or not by_error:
-            return "reml"
-        return "cv" if self.rows_depend or self.leaving.folds else "loo"
-
-    def decide(self, model: WorkingModel, *, with_shape: bool) -> Decision:
-        fit, spectra = self._first_choice(model, with_shape=with_shape)
-        search = WeakDirections(model, self.leaving, self.doubted, self.rows_depend, self.coverage)
-        fit, moved = search.searched(fit, self.open, with_shape=with_shape)
-        if model.ranef and model.design_effect > 1:  # Variances are results, and count every copy.
-            model.design_effect = 1.0
-            fit = _with_likeliest_variances(model, fit.setting, fit.approx)
-        spectra = [model.menus[k].alone if k in moved else own for k, own in enumerate(spectra)]
-        criteria = [
-            self._criterion(by_error=k in self.doubted + moved) for k in range(len(spectra))
-        ]
-        return Decision(fit, spectra, criteria)
-
-    def _first_choice(
-        self, model: WorkingModel, *, with_shape: bool
-    ) -> tuple[Laplace, list[list[Spectrum]]]:
-        setting, approx, fit, climb = first_setting(model), model.start, None, Climb(model)
-        is_exact = model.rows.loss.quadratic and len(model.menus) == 1
-        # A line finds its own start for few classes, or for gp alone, unless more is open.
-        has_start = is_exact or self.few_classes or len(self.flexible) == len(model.menus) == 1
-        if not has_start or with_shape or model.ranef or model.selects:
-            fit = climb.likeliest(setting, approx, with_shape=with_shape)
-            setting, approx = fit.setting, fit.approx
-        is_wide = fit and len(fit.linearised.owners) > model.data.nobs and len(self.derived) > 1
-        varied = self.doubted or (self.derived if is_wide else [])
-        leaving = self.leaving if self.doubted else None
-        judge = Judge(model, varied, leaving, self.trust, self.few_classes)
-        may_stand = self.rows_depend and not (self.few_classes or self.flexible)
-        if not varied or (may_stand and judge.upholds(setting, approx)):
-            return fit or model.fitted(setting, approx, ROUGHLY), climb.spectra
-        if self.flexible and len(varied) > 1 and not self.few_classes:  # No other term is like gp.
-            setting, _, approx = judge.best_on_line(setting, approx)
+        Where REML alone was asked for, that minimum is only another start for it.
+        """
+        working, nuisance = optimiser.working, optimiser.working.nuisance
+        judge, by_error = optimiser.criterion, optimiser.with_weight(0.0)
+        second = by_error.minimise(by_error.start())
+        if self.reml_weight == 1:
+            second, fall = optimiser.minimise(second), 0.0
         else:
-            setting, _, approx = _alike_or_own(judge, setting, approx)
-        if model.ranef:
-            return _with_likeliest_variances(model, setting, approx), climb.spectra
-        return model.fitted(setting, approx, ROUGHLY), climb.spectra
+            judge = by_error.criterion
+        rival, ratio = optimiser.refitted(first), second.model.pearson_ratio
+        is_better = (
+            optimiser.value(second, judge, ratio) < optimiser.value(rival, judge, ratio) - fall
+        )
+        if is_better and judge.units.method == "folds":  # Their scatter shows a fall by chance.
+            old, new = (
+                each.model.leave_out(judge.units, working.noise) for each in (rival, second)
+            )
+            equal = np.full(len(old), 1 / len(old))
+            is_better = (old - new).mean() > standard_error((old - new)[:, None], equal).item()
+        if is_better:
+            return second
+        working.nuisance = nuisance
+        return first
 
 
-def _with_likeliest_variances(model: WorkingModel, setting: Setting, approx: Quadratic) -> Laplace:
-    """The fit in which only the random effects have moved."""
-    return Climb(model, held=range(len(model.menus))).likeliest(setting, approx, selecting=False)
-
-
-def _alike_or_own(judge: Judge, setting: Setting, approx: Quadratic) -> Found:
-    """The terms alike, unless the likeliest proportions between them are worth their price."""
-    count = len(judge.varied)
-    alike = judge.first_alike(setting, approx)
-    if count == 1:
-        return judge.best_alike(alike)
-    if judge.walks:
-        fit = Climb(judge.model).likeliest(alike.setting, alike.approx)
-        setting, approx = fit.setting, fit.approx
-    own = judge.best_on_line(setting, approx)
-    return own if own.score + PRICE * (count - 1) < alike.score else judge.best_alike(alike)
+def _scored(working: WorkingModel, units: Units) -> Units:
+    """The units, with less weight for the rows that a flexible fit would have to extrapolate to."""
+    if units.method != "rows":
+        return units
+    if not isinstance(rows := working.rows, MemoryRows):
+        return GCV
+    # A quarter of the degrees of freedom show every direction in which one row could stand out.
+    edf = working.noise.residual_df / 4 / len(working.terms)
+    picks = [term.at_edf(term.roughest, edf) for term in working.terms]
+    flexible = working.trial(picks, working.data.ranef, working.start).model
+    rests = (1 - flexible.rows_left_out(units).leverages()).clip(LEVERAGE_MARGIN)
+    decile = np.quantile(rests, 0.1, weights=rows.weights, method="inverted_cdf")
+    weights = rows.weights * np.minimum(rests / (EXTRAPOLATED * decile), 1) ** 2
+    return units._replace(weights=weights / weights.sum())

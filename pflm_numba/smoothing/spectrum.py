@@ -58,9 +58,13 @@ class Spectrum:
         top = self.eigenvalues[0] if len(self.eigenvalues) else 1.0
         return math.sqrt(top * LOWEST), math.sqrt(top * HIGHEST)
 
+    def gains(self, mus: Array) -> Array:
+        """(mu, component): what turns a score into a coefficient."""
+        return np.asarray(1 / (self.eigenvalues + mus[:, None] ** 2))
+
     def loss(self, mus: Array) -> Array:
         """The penalised mean squared error at each mu."""
-        explained = 1 / (self.eigenvalues + mus[:, None] ** 2) @ self.scores**2
+        explained = self.gains(mus) @ self.scores**2
         return np.asarray(np.maximum(self.ywy - explained, 1e-12 * self.ywy + 1e-300))
 
     def criterion(self, mus: Array) -> Array:
@@ -69,7 +73,7 @@ class Spectrum:
         return np.asarray(self.noise.deviance(self.loss(mus)) + logs)
 
     def edf(self, mus: Array) -> Array:
-        return np.asarray(1 / (self.eigenvalues + mus[:, None] ** 2) @ self.eigenvalues)
+        return np.asarray(self.gains(mus) @ self.eigenvalues)
 
     def signal(self, mu: float) -> float:
         """The loss without the term, over the penalised loss with it."""
@@ -81,16 +85,17 @@ class Spectrum:
         norm = float(np.linalg.norm(self.scores / (self.eigenvalues + mu**2)))
         return Complexity(self.eigenvalues, math.ceil(nobs), noise, norm)
 
-    def range(self) -> Array:
-        """Values of mu from no slope at all down to the roughest fit allowed."""
-        mus, room = self.limits[1] * _RANGE, MOST_EDF * self.noise.residual_df
-        return (
-            mus if len(self.eigenvalues) <= room else mus[: max(1, np.sum(self.edf(mus) <= room))]
-        )
+    def range(self, most_edf: float, top: float | None = None) -> Array:
+        """Values of mu from no effect at all, for a `top` eigenvalue, down to so many edf."""
+        mus = _RANGE * (self.limits[1] if top is None else math.sqrt(top * HIGHEST))
+        if len(self.eigenvalues) <= most_edf:
+            return mus
+        return mus[: max(1, np.sum(self.edf(mus) <= most_edf))]
 
     def likeliest(self, allowed: Array | None) -> tuple[float, float]:
-        """The best mu, among those `allowed` or over the whole range, and its criterion."""
+        """The mu that REML picks, among any that are `allowed`, and its criterion."""
         if allowed is None:
-            return lowest_point(mus := self.range(), self.criterion(mus))
+            mus = self.range(MOST_EDF * self.noise.residual_df)
+            return lowest_point(mus, self.criterion(mus))
         values = self.criterion(allowed)
         return float(allowed[values.argmin()]), float(values.min())

@@ -90,7 +90,7 @@ class Candidates(NamedTuple):
     # By how much a kernel must lower minus twice the log likelihood, to beat a smoother one.
     margin: float = 1e-3
     prices: Sequence[float] = ()  # for each kernel, as `Term.price`; or none
-    rungs: Sequence[int] = ()  # and as `Term.rung`
+    positions: Sequence[tuple[int, ...]] = ()  # and as `Term.position`
     capacity: int | None = None  # how many features they stand for, if fewer than they are
 
     @property

@@ -8,7 +8,8 @@ from scipy.optimize import minimize
 from scipy.special import expit, gammaln
 
 import pflm_numba as pflm
-from pflm_numba.smoothing.lines import Leaving, errors_at, in_closed_form
+from pflm_numba.engine.leave_out import Units
+from pflm_numba.smoothing import candidates
 from pflm_numba.smoothing.quadratic_programme import least_within
 from pflm_numba.smoothing.rule import Rule
 
@@ -65,20 +66,19 @@ def test_slopes_a_variance_and_theta_reach_laplaces_maximum_together(family):
 
 
 @pytest.fixture
-def tuned(monkeypatch):
-    """Fits a model, and gives the pilot's working model and its choice."""
+def selected(monkeypatch):
+    """Fits a model, and gives the working model of its smoothing selection, with the result."""
 
     def fit(*args, **options):
-        seen, decide = [], Rule.decide
+        seen, best_fit = [], Rule.best_fit
 
-        def spy(rule, model, **rest):
-            seen.append((model, decide(rule, model, **rest)))
+        def spy(rule, working, **rest):
+            seen.append((working, best_fit(rule, working, **rest)))
             return seen[-1][1]
 
-        monkeypatch.setattr(Rule, "decide", spy)
+        monkeypatch.setattr(Rule, "best_fit", spy)
         pflm.fit(*args, **options)
-        model, decision = seen[-1]
-        return model, decision.fit.setting
+        return seen[-1]
 
     return fit
 
@@ -101,57 +101,77 @@ def sample(family, n=60):
     }
 
 
-def stepped_without(fit, sets):
-    """The deviance of each set of rows, after a dense Newton step from the fit without them."""
-    rows, approx, n_eta = fit.approx.rows, fit.approx, fit.n_eta
-    table = rows.X.restricted(fit.spherical.blocks).dense()
-    design = np.einsum("cr,ab->racb", table, np.eye(n_eta)).reshape(table.shape[1], n_eta, -1)
-    ridge = np.append(fit.linearised.fixed_ridge, np.ones(len(table) - fit.spherical.fixed))
-    hessians, found = approx.derivatives.hessians.T, []
-    targets = approx.residual.T + np.einsum("rab,br->ra", hessians, approx.linear)
-    for left_out in sets:
-        kept = np.delete(np.arange(len(design)), left_out)
-        gram = np.einsum("rak,rab,rbl->kl", design[kept], hessians[kept], design[kept])
-        cross = np.einsum("rak,ra->k", design[kept], targets[kept])
-        eta = (design @ np.linalg.solve(gram + np.diag(ridge.repeat(n_eta)), cross)).T + rows.offset
-        found.append(
-            rows.loss.deviances(rows.y, eta if n_eta > 1 else eta[0])[left_out]
-            @ rows.weights[left_out]
-        )
-    return np.array(found)
+@pytest.mark.parametrize(
+    ("units", "extra"),
+    [
+        ("gcv", ""),
+        ("gcv", "(1 | g)"),
+        ("rows", ""),
+        ("groups", ""),
+        ("folds", ""),
+        ("folds", "(1 | g)"),
+    ],
+)
+def test_a_profile_is_the_criteria_of_the_models_along_it(selected, units, extra, monkeypatch):
+    monkeypatch.setattr(candidates, "NEGLIGIBLE", 0.0)
+    data, formula = sample("gaussian"), f"y ~ fn(X) + s(w) + z + {extra or 1}"
+    working, best = selected(
+        formula, data, weights="w", weight_kind="precision", cv=np.arange(60) % 4
+    )
+    units = Units("rows", data["g"]) if units == "groups" else Units(units)
+    (first, second), noise, profile = best.picks, working.noise, working.profile(best, 0)
+    eigenvalues, components = profile.components(working.terms[0].components(first.kernel)[1])
+    spectrum, mus = profile.spectrum(eigenvalues, components), first.mu * np.array([10, 1, 0.1])
+    ranef = best.model.moments.ranef
+    models = [
+        working.trial([first._replace(mu=mu), second], ranef, working.start).model for mu in mus
+    ]
+    want = [noise.deviance(model.leave_out(units, noise).sum()) for model in models]
+    assert_allclose(profile.left_out(units, spectrum, components, mus), want, rtol=1e-6)
+    assert np.ptp(spectrum.criterion(mus) - [model.reml(noise, 1.0) for model in models]) < 1e-6
 
 
-@pytest.mark.parametrize("family", ["gaussian", "binomial", "multinomial"])
-@pytest.mark.parametrize("left_out", ["rows", "groups", "folds"])
-def test_rows_left_out_are_predicted_by_one_newton_step(tuned, family, left_out):
-    data = sample(family)
-    options = {"rows": {}, "groups": {"groups": "g"}, "folds": {"cv": np.arange(60) % 4}}[left_out]
-    model, setting = tuned(
-        "y ~ fn(X) + z", data, family=family, weights="w", weight_kind="precision", **options
-    )
-    fit, leaving = (
-        model.fitted(setting, model.start, 1e-6),
-        Leaving(left_out == "folds", model.rows.groups),
-    )
-    labels = {"rows": np.arange(60), "groups": data["g"], "folds": np.arange(60) % 4}[left_out]
-    want = stepped_without(fit, [np.flatnonzero(labels == k) for k in np.unique(labels)])
-    assert_allclose(errors_at(fit, leaving), want if leaving.folds else want.sum(), rtol=1e-6)
-    if family == "gaussian":
-        line = in_closed_form(model, model.start, setting, [0], leaving)
-        for k in (-1, -4):
-            fit = model.fitted(setting.scaled([0], line.factors[k]), model.start, 0)
-            assert_allclose(line.errors[:, k], errors_at(fit, leaving), rtol=5e-3)
+@pytest.mark.parametrize("n", [40, 2000])
+def test_two_terms_reach_the_minimum_of_the_dense_rule(n):
+    a, b = (make(seed, n=n, p=0) for seed in (1, 2))
+    y = a.y + b.y
+    fit = pflm.fit_arrays(y, [a.X, b.X], grid=[a.grid, b.grid], kernel="sobolev2")
+
+    def rule(logs):
+        X = np.hstack([np.ones((n, 1)), a.features / np.exp(logs[0]), b.features / np.exp(logs[1])])
+        penalty = np.diag(np.arange(X.shape[1]) > 0)
+        hessian = X.T @ X / n + penalty
+        leverages = np.vecdot(X, np.linalg.solve(hessian, X.T).T) / n
+        residuals = y - X @ np.linalg.solve(hessian, X.T @ y / n)
+        reml = (n - 1) * np.log(y @ residuals) + np.linalg.slogdet(hessian)[1]
+        return (reml + (n - 1) * np.log(np.sum((residuals / (1 - leverages)) ** 2))) / 2
+
+    got = np.log([term.mu for term in fit.terms.values()])
+    assert rule(got) < minimize(rule, got, method="Nelder-Mead", tol=0.01).fun + 0.1
+
+
+def test_one_ruined_scan_does_not_choose_the_smoothing():
+    """It has to be extrapolated to, so its left-out error would dwarf that of all other rows."""
+    errors = np.zeros(2)
+    for seed in range(6):
+        rng, t = np.random.default_rng(seed), np.linspace(0, 1, 60)
+        X = rng.normal(size=(400, 60)).cumsum(axis=1) / 8 + rng.normal(0, 0.05, (400, 60))
+        truth, X[0] = X @ np.sin(9 * t) / 10, X[0] + rng.normal(0, 5, 60)
+        y = truth + rng.normal(0, 0.1, 400)
+        for k, criterion in enumerate(["auto", "reml"]):
+            fit = pflm.fit_arrays(y[:100], X[:100], criterion=criterion)
+            errors[k] += np.std(fit.predict_arrays(X[100:]) - truth[100:])
+    assert errors[0] < 1.15 * errors[1]
 
 
 @pytest.mark.parametrize(
     ("formula", "family", "n", "options", "want"),
     [
-        ("fn(X)", "gaussian", 60, {}, "reml"),
-        ("fn(X)", "binomial", 60, {}, "loo"),
-        ("fn(X)", "binomial", 600, {}, "reml"),
+        ("fn(X)", "gaussian", 60, {}, "loo"),
+        ("fn(X)", "binomial", 600, {}, "loo"),
         ("fn(X)", "binomial", 60, {"criterion": "reml"}, "reml"),
         ("fn(X)", "gaussian", 60, {"groups": "g"}, "cv"),
-        ("fn(X)", "gaussian", 60, {"weights": "w", "weight_kind": "sampling"}, "cv"),
+        ("fn(X)", "gaussian", 60, {"weights": "w", "weight_kind": "sampling"}, "loo"),
         ("gp(X)", "gaussian", 60, {}, "loo"),
     ],
 )
@@ -178,14 +198,16 @@ def test_a_few_shares_of_several_trials_are_not_interpolated(seed):
     assert pflm.fit("cbind(ill, well) ~ fn(X)", data, family="binomial").edf < 10
 
 
+@pytest.mark.filterwarnings("ignore:The model separates")
 @pytest.mark.parametrize("active", [10, 1])
-def test_many_curves_share_a_prior_unless_they_differ(active):
-    rng, y = np.random.default_rng(0), np.arange(80) % 2
-    curves = rng.normal(size=(10, 80, 20))
-    curves[:active] += np.outer(y, np.sin(np.linspace(0, 3, 20))) * 0.8 / active**0.5
-    fit = pflm.fit_arrays(y, list(curves), family="binomial")
-    mus = [term.mu for term in fit.terms.values()]
-    assert (max(mus) < 1.3 * min(mus)) == (active == 10)
+def test_many_curves_from_few_rows_are_classed_nearly_as_well_as_by_the_truth(active):
+    rng, y, shape = np.random.default_rng(0), np.arange(2080) % 2, np.sin(np.linspace(0, 3, 20))
+    curves = rng.normal(size=(10, 2080, 20))
+    curves[:active] += np.outer(y, shape) * 0.8 / active**0.5
+    fit = pflm.fit_arrays(y[:80], list(curves[:, :80]), family="binomial")
+    best = (scores := curves[:active, 80:].sum(axis=0) @ shape) > scores.mean()
+    got = fit.predict_arrays(list(curves[:, 80:])) > 0.5
+    assert np.mean(got == y[80:]) > np.mean(best == y[80:]) - 0.06
 
 
 def test_searched_terms_move_together_and_are_drawn_as_one():

@@ -10,9 +10,9 @@ from scipy.linalg import hadamard
 from scipy.spatial.distance import cdist
 
 import pflm_numba as pflm
+from pflm_numba.engine.columns import Dense
 from pflm_numba.engine.splits import Split
-from pflm_numba.smoothing.gp_kernels import left_out_errors
-from pflm_numba.smoothing.ridge_path import RidgePath
+from pflm_numba.smoothing.gp_kernels import RidgePath
 from pflm_numba.terms.gp import GaussianProcess
 
 GRID = np.linspace(0, 1, 30)
@@ -91,8 +91,8 @@ def test_closed_form_errors_are_those_of_refitting(groups):
             ridge = np.diag(np.r_[held, np.full(50, mu**2)])
             coef = np.linalg.solve(weighted @ columns.T + ridge, weighted @ y)
             want[k] += weights[test] @ (y - coef @ columns)[test] ** 2
-    columns, response = columns * weights**0.5, y[None] * weights**0.5
-    got = left_out_errors(RidgePath(columns @ columns.T, held), columns, response, mus, groups)
+    path = RidgePath(Dense(np.vstack([np.ones(40), columns])), held, False, weights)
+    got = path.left_out(y[None], mus, groups)
     assert_allclose(got, want, rtol=2e-3)
 
 

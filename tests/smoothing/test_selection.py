@@ -25,7 +25,7 @@ def test_several_terms_reach_the_dense_likelihoods_maximum():
         return 119 * np.log(energy) + np.linalg.slogdet(covariance)[1]
 
     curves, grids = [case.X for case in cases], [case.grid for case in cases]
-    fit = pflm.fit_arrays(y, curves, grid=grids, kernel="sobolev2")
+    fit = pflm.fit_arrays(y, curves, grid=grids, kernel="sobolev2", criterion="reml")
     got = np.log([term.mu for term in fit.terms.values()])
     assert criterion(got) < minimize(criterion, got).fun + 0.05
 
