@@ -25,6 +25,7 @@ from ..design.design import Design
 from ..design.options import Options
 from ..engine.cholesky import Cholesky
 from ..engine.columns import Dense, side_by_side
+from ..engine.least_squares import PenalizedLeastSquares
 from ..engine.memory_rows import MemoryRows
 from ..engine.moments import Moments, entries_of
 from ..engine.products import ONES, RowProducts, SummedSets
@@ -132,13 +133,13 @@ def _aliasing(solution: Solution, source: Source, free: Array) -> _Aliasing | No
     # One linear predictor's coefficients show any dependence among the columns.
     entries = entries_of(free, n_eta)[::n_eta]
     squares = moments.products.squares[free * n_eta] + CANCELLED * deviations**2 * (not has_level)
-    kept, white, has_dropped = _well_conditioned(moments, entries, squares)
+    kept, chol, has_dropped = _well_conditioned(moments, entries, squares)
     if kept.all():
         return None
     suspects = np.flatnonzero(~kept)
     suspects = suspects[np.argsort(deviations[suspects] == 0, kind="stable")][:MOST_EXAMINED]
     combinations = np.zeros((len(free), len(suspects)))
-    combinations[kept] = -white.solve(moments.block(entries[kept], entries[suspects]))
+    combinations[kept] = -chol.solve(moments.block(entries[kept], entries[suspects]))
     combinations[suspects, np.arange(len(suspects))] = 1.0
     is_centred = data.layout.intercept or not has_level
     centres = means @ combinations * is_centred
@@ -173,13 +174,13 @@ def _well_conditioned(
     """Flags for a subset of the entries, its factor, and whether the whole had to drop some."""
     kept, has_dropped = np.ones(len(entries), bool), None
     while True:
-        white = moments.cholesky(entries[kept], np.zeros(kept.sum()))
-        inflation = np.where(white.kept, white.variances * squares[kept], np.inf)
-        has_dropped = not white.kept.all() if has_dropped is None else has_dropped
+        chol = moments.cholesky(entries[kept], np.zeros(kept.sum()))
+        inflation = np.where(chol.kept, chol.variances * squares[kept], np.inf)
+        has_dropped = not chol.kept.all() if has_dropped is None else has_dropped
         if not (count := np.count_nonzero(inflation > MOST_INFLATION)):
-            return kept, white, has_dropped
+            return kept, chol, has_dropped
         # Leaving out a few often mends the rest.
-        count = np.count_nonzero(~white.kept) or 1 + count // 10
+        count = np.count_nonzero(~chol.kept) or 1 + count // 10
         kept[np.flatnonzero(kept)[np.argsort(inflation)[-count:]]] = False
 
 
@@ -196,8 +197,8 @@ class _SecondPass:
         data, fitted = solution.data, Regression.of_fit(solution)
         n_eta, count = fitted.moments.n_eta, combinations.shape[1]
         point = Point(np.atleast_2d(solution.coef).T, np.atleast_2d(solution.effects).T)
-        others = ~np.isin(fitted.columns, entries_of(free, n_eta))
-        columns = np.append(fitted.data.layout.sources(fitted.columns[others]), free[kept])
+        others = ~np.isin(fitted.entries, entries_of(free, n_eta))
+        columns = np.append(fitted.data.layout.sources(fitted.entries[others]), free[kept])
         summed = partial(_summed, point, columns, np.append(ONES, free), combinations)
         if data.in_memory:
             sums = summed(data.in_memory)
@@ -213,17 +214,15 @@ class _SecondPass:
 
         entries = np.arange(1 + others.sum(), moments.width, n_eta)
         basis, residuals = entries[:-count], entries[-count:]
-        cross = moments.cholesky(basis, np.zeros(len(basis))).forward(
-            moments.block(basis, residuals)
-        )
-        self.gram = moments.block(residuals, residuals) - cross.T @ cross  # of R, given X_K
+        on_basis = PenalizedLeastSquares(moments, basis, np.zeros(len(basis)))
+        self.gram = on_basis.schur(residuals)  # of R, given X_K
 
     def decrement(self, noise: Array) -> float:
         """`noise` is a ridge on each column of R, so that rounding is not taken for signal."""
         ridge = np.append(self.ridge, noise.repeat(self.moments.n_eta))
         used = np.flatnonzero(ridge < np.inf)
-        white = self.moments.cholesky(1 + used, ridge[used])
-        return float(np.square(white.forward(self.gradient[used])).sum())
+        chol = self.moments.cholesky(1 + used, ridge[used])
+        return float(np.square(chol.forward(self.gradient[used])).sum())
 
 
 @dataclass(frozen=True, eq=False)

@@ -94,10 +94,7 @@ class Record:
             if solution.marginal and solution.marginal.thresholds is not None:
                 fitted = fitted.load({"thresholds": solution.marginal.thresholds})
             family = family.having(fitted)
-        edfs = [
-            float(regression.edf[columns - 1].sum() + regression.ranef_edf.get(j, 0))
-            for j, columns in enumerate(regression.data.layout.terms)
-        ]
+        edfs = regression.term_edf.tolist()
         typical, supports, familiar = source.shared.once("typical rows", lambda: _typical(source))
         terms = [
             FittedTerm(

@@ -6,7 +6,9 @@ import numpy as np
 
 from ..engine.columns import Dense
 from ..engine.memory_rows import MemoryRows
-from ..engine.prior import Prior, RandomEffects
+from ..engine.model import PenalizedModel
+from ..engine.prior import RandomEffects
+from ..engine.rows import Query
 from ..errors import listed
 from ..inference.refit import maximum_likelihood
 from ..lasso.search import SEPARATED
@@ -63,18 +65,14 @@ def _separate_together(data: TrainingData) -> bool:
     columns = layout.scalars if few else layout.scalars[layout.unpenalized][:most]
     if rows is None or len(columns) < 2:
         return False
-    table, nothing = rows.X.take(np.append(0, columns)), Dense(np.zeros((0, data.nobs)))
-    plain = MemoryRows(
-        rows.loss,
-        rows.intercept,
-        table,
-        nothing,
-        rows.y,
-        np.full(data.nobs, 1 / data.nobs),
-        np.zeros(data.nobs),
-    )
-    prior = Prior(np.arange(1, len(table)), np.zeros(len(columns)), RandomEffects.none())
-    return maximum_likelihood(plain, prior, data.nobs, plain.null().point) is None
+    X, no_ranef = rows.X.take(np.append(0, columns)), Dense(np.zeros((0, data.nobs)))
+    weights, offset = np.full(data.nobs, 1 / data.nobs), np.zeros(data.nobs)
+    unweighted = MemoryRows(rows.loss, rows.intercept, X, no_ranef, rows.y, weights, offset)
+    approx = unweighted.evaluate(Query(unweighted.null().point, exact=True))
+    moments = approx.moments(RandomEffects.none())
+    entries = np.arange(1, moments.width)
+    model = PenalizedModel(moments, entries, np.zeros(len(entries)), approx)
+    return maximum_likelihood(model, data.nobs) is None
 
 
 def _fits_perfectly(estimate: Estimate) -> bool:

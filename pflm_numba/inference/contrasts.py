@@ -24,14 +24,14 @@ MOST_DEBIASED = 10
 ESTIMABLE = 1e-6  # the relative size of a product with a null vector that is taken for rounding
 
 
-def _controls(joint: Posterior, direction: Array, count: int) -> Array:
+def _posterior_of_controls(joint: Posterior, direction: Array, count: int) -> Array:
     """([mean, sd], scalar) in one combination of the linear predictors; 0 if not a control."""
-    places = np.arange(len(joint.coef)).reshape(-1, len(direction))
-    places, found = places[len(places) - len(joint.scalars) :], np.zeros((2, count))
-    blocks = joint.covariance.entries(places[:, :, None], places[:, None])
+    entries = np.arange(len(joint.coef)).reshape(-1, len(direction))
+    entries, result = entries[len(entries) - len(joint.scalars) :], np.zeros((2, count))
+    blocks = joint.covariance.entries(entries[:, :, None], entries[:, None])
     variances = (blocks @ direction @ direction).clip(0)
-    found[:, joint.scalars] = joint.coef[places] @ direction, np.sqrt(variances)
-    return found
+    result[:, joint.scalars] = joint.coef[entries] @ direction, np.sqrt(variances)
+    return result
 
 
 def _is_estimable(changes: sparse.csr_array, unknown: Array, joint: Posterior) -> Array:
@@ -58,23 +58,26 @@ def debiased_contrasts(
     """
     joint, count = uncertainty.adjusted, params.shape[1]
     changes = sparse.csr_array(differences.scalars)
-    others = abs(changes.sign()) @ ~np.isin(np.arange(count), joint.scalars)
-    debiased = sparse.csr_array(changes * (others <= MOST_DEBIASED)[:, None])
+    non_controls = abs(changes.sign()) @ ~np.isin(np.arange(count), joint.scalars)
+    debiased = sparse.csr_array(changes * (non_controls <= MOST_DEBIASED)[:, None])
     debiased.eliminate_zeros()
     penalised, used = changes - debiased, np.unique(debiased.indices)
     table = np.zeros((len(directions), 2, count))
     table[..., used] = uncertainty.scalars(used).reshape(len(used), 2, len(directions)).T
-    found = np.empty((2, *fitted.shape))
+    result = np.empty((2, *fitted.shape))
     for k, direction in enumerate(directions):
-        (estimates, errors), (means, sds) = table[k], _controls(joint, direction, count)
+        (estimates, errors), (means, sds) = (
+            table[k],
+            _posterior_of_controls(joint, direction, count),
+        )
         unknown = np.isnan(estimates)
         scales = np.divide(errors, sds, out=np.zeros(count), where=sds > 0)
         scaled = penalised + debiased @ sparse.diags_array(np.where(unknown, 1.0, scales))
         mean, variance = differences._replace(scalars=scaled).posterior_of(joint, bases, direction)
-        rest = fitted[k] - debiased @ params[k]
-        bias = rest - (mean - (scaled - penalised) @ means)
-        unpaired = abs(debiased) @ np.where(unknown | (sds > 0), 0.0, errors)
-        found[0, k] = rest + debiased @ np.where(unknown, means, estimates)
-        found[1, k] = np.sqrt(variance + bias**2) + unpaired
-        found[:, k, ~_is_estimable(debiased, unknown, joint)] = np.nan
-    return found
+        not_debiased = fitted[k] - debiased @ params[k]
+        bias = not_debiased - (mean - (scaled - penalised) @ means)
+        added_errors = abs(debiased) @ np.where(unknown | (sds > 0), 0.0, errors)
+        result[0, k] = not_debiased + debiased @ np.where(unknown, means, estimates)
+        result[1, k] = np.sqrt(variance + bias**2) + added_errors
+        result[:, k, ~_is_estimable(debiased, unknown, joint)] = np.nan
+    return result

@@ -1,10 +1,12 @@
-"""A covariance matrix, held as a diagonal and a low rank where a large factor makes it so."""
+"""A covariance matrix. With a large factor's dummies it is held as a diagonal plus a low rank."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from ..common.arrays import Array, block_diagonal
+from ..engine.cholesky import Cholesky, RowSpanCholesky
+from ..engine.dense import row_products
 
 
 class Covariance(NamedTuple):
@@ -13,6 +15,16 @@ class Covariance(NamedTuple):
     core: Array
     rows: Array | None = None
     diagonal: Array | None = None
+
+    @classmethod
+    def inverse_of(cls, chol: Cholesky, scale: float) -> "Covariance":
+        """`scale` times H^-1, from a factorisation of H."""
+        if isinstance(chol, RowSpanCholesky):  # p^2 n operations, where its `root` would take p^3
+            return cls(scale * chol.solve(np.eye(len(chol.kept))))
+        if not len(chol.lone):
+            return cls(scale * row_products(chol.root.T))
+        diagonal = np.bincount(chol.lone, chol.scales**2, len(chol.kept))
+        return cls(scale * np.eye(len(chol.root)), chol.root, scale * diagonal)
 
     def dense(self) -> Array:
         if self.rows is None:
@@ -28,19 +40,21 @@ class Covariance(NamedTuple):
         core = block_diagonal([self.core, np.eye(len(root))])
         return Covariance(core, np.vstack([self.rows, root]), self.diagonal)
 
-    def take(self, places: Array) -> "Covariance":
+    def take(self, positions: Array) -> "Covariance":
+        """The principal submatrix."""
         if self.rows is None or self.diagonal is None:
-            return Covariance(self.core[np.ix_(places, places)])
-        return Covariance(self.core, self.rows[:, places], self.diagonal[places])
+            return Covariance(self.core.take(positions, axis=0).take(positions, axis=1))
+        return Covariance(self.core, self.rows[:, positions], self.diagonal[positions])
 
     def entries(self, first: Array, second: Array) -> Array:
+        """The elements at [first, second]."""
         if self.rows is None or self.diagonal is None:
             return np.asarray(self.core[first, second])
-        shared = np.vecdot(self.rows.T[first] @ self.core, self.rows.T[second])
-        return np.asarray(shared + self.diagonal[first] * (first == second))
+        low_rank = np.vecdot(self.rows.T[first] @ self.core, self.rows.T[second])
+        return np.asarray(low_rank + self.diagonal[first] * (first == second))
 
     def times(self, vectors: Array) -> Array:
-        """Of each row of `vectors`."""
+        """Each row of `vectors`, times the matrix."""
         if self.rows is None:
             return np.asarray(vectors @ self.core)
         return np.asarray(vectors * self.diagonal + vectors @ self.rows.T @ self.core @ self.rows)

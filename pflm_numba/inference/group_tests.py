@@ -1,4 +1,4 @@
-"""The test that a group of scalars has no effect.
+"""The test that a group of scalars has no effect, as (group, [degrees of freedom, p-value]).
 
 It is Wald's, from the estimates behind their intervals. For a quantile it is a score test.
 """
@@ -14,101 +14,101 @@ from ..engine.moments import RESPONSE
 from ..engine.products import stacked
 from .debiased import nodewise
 from .mixture import Mixture
+from .refit import refitted
 from .regression import Regression
 
 NO_TEST = 0.0, np.nan
 
 
+def _whitener(covariance: Array) -> Array:
+    """W with W C W' = I, which has a row for each dimension of C's range."""
+    return inverse_root(covariance, np.zeros(len(covariance)))
+
+
 def _wald(adjusted: Regression, estimates: Array, covariance: Array) -> tuple[float, float]:
-    """The degrees of freedom and the p-value."""
+    """An F test. With a sandwich it is Hotelling's, since few groups estimate the covariance."""
     from scipy.special import fdtrc
 
-    if not (count := len(estimates)) or not np.isfinite(covariance).all():
+    if not (df := len(estimates)) or not np.isfinite(covariance).all():
         return NO_TEST
-    white = inverse_root(covariance, np.zeros(count))
-    ratio, residual_df = np.square(white @ estimates).sum() / count, adjusted.reference_df
-    if adjusted.sandwich is not None:  # Hotelling's, since few groups may estimate the covariance.
-        rest = adjusted.sandwich.count - count
-        ratio, residual_df = (
-            ratio * rest / max(adjusted.sandwich.count - 1, 1),
-            min(residual_df, rest),
-        )
-    is_sound = len(white) == count and residual_df >= 1
-    return count, float(fdtrc(count, min(residual_df, 1e10), ratio)) if is_sound else np.nan
+    whitener = _whitener(covariance)
+    statistic, residual_df = np.square(whitener @ estimates).sum() / df, adjusted.reference_df
+    if (sandwich := adjusted.sandwich) is not None:
+        statistic *= (sandwich.count - df) / max(sandwich.count - 1, 1)
+        residual_df = min(residual_df, sandwich.count - df)
+    is_defined = len(whitener) == df and residual_df >= 1
+    return df, float(fdtrc(df, min(residual_df, 1e10), statistic)) if is_defined else np.nan
 
 
-def _widened(covariance: Array, reaches: list[tuple[Mixture, Array]]) -> Array:
-    """By the doubt about the terms' kernels and mu, along axes that no recoding can turn."""
-    if not reaches or not covariance.size or not np.isfinite(covariance).all():
+def _with_excess(covariance: Array, confounding: list[tuple[Mixture, Array]]) -> Array:
+    """Plus what each term's mixture adds, along axes that do not depend on the group's coding."""
+    if not confounding or not covariance.size or not np.isfinite(covariance).all():
         return covariance
-    white, widened = inverse_root(covariance, np.zeros(len(covariance))), covariance.copy()
-    for mixture, reach in reaches if len(white) else ():
-        axes = np.linalg.svd(reach @ white.T, full_matrices=False)[2] @ white
-        root = mixture.in_span(reach @ axes.T).root @ axes @ covariance
+    whitener, widened = _whitener(covariance), covariance.copy()
+    for mixture, loadings in confounding if len(whitener) else ():
+        axes = np.linalg.svd(loadings @ whitener.T, full_matrices=False)[2] @ whitener
+        root = mixture.in_span(loadings @ axes.T).root @ axes @ covariance
         widened += root.T @ root
     return widened
 
 
 def direct_tests(
-    adjusted: Regression, reaches: list[tuple[Mixture, Array]], groups: Sequence[Array]
+    adjusted: Regression, confounding: list[tuple[Mixture, Array]], groups: Sequence[Array]
 ) -> Array:
-    """(group, [degrees of freedom, p-value]), where the regression has all scalars.
-
-    It tests those combinations of a group's effects that no other columns can stand in for.
-    """
-    layout, (dropped, stand_ins) = adjusted.data.layout, adjusted.aliases
-    n_eta, scale = layout.copies, np.sqrt(adjusted.moments.squares(adjusted.columns))
+    """Where all scalars are controls. It tests the estimable combinations of a group's effects."""
+    layout, (aliased, regressions) = adjusted.data.layout, adjusted.aliases
+    scale = np.sqrt(adjusted.moments.squares(adjusted.entries))
     scale[scale == 0] = 1.0
-    dependences = stand_ins * scale[:, None] / scale[dropped]
-    dependences[dropped, np.arange(len(dropped))] = -1.0
-    found = np.empty((len(groups), 2))
-    for out, members in zip(found, groups, strict=True):
-        entries = stacked(members, n_eta)
-        places = np.searchsorted(adjusted.columns, layout.scalars[entries])
-        vectors, sizes, _ = np.linalg.svd(dependences[places])
-        contrasts = vectors[:, np.count_nonzero(sizes > 1e-6) :].T * scale[places]
-        covariance = contrasts @ adjusted.covariance.take(places).dense() @ contrasts.T
-        own = [(mixture, reach[:, members] @ contrasts.T) for mixture, reach in reaches]
-        out[:] = _wald(adjusted, contrasts @ adjusted.coef[places], _widened(covariance, own))
-    return found
+    null_space = regressions * scale[:, None] / scale[aliased]
+    null_space[aliased, np.arange(len(aliased))] = -1.0
+    tests = np.empty((len(groups), 2))
+    for test, members in zip(tests, groups, strict=True):
+        entries = layout.scalars[stacked(members, layout.copies)]
+        positions = np.searchsorted(adjusted.entries, entries)
+        vectors, values, _ = np.linalg.svd(null_space[positions])
+        contrasts = vectors[:, np.count_nonzero(values > 1e-6) :].T * scale[positions]
+        covariance = contrasts @ adjusted.covariance.take(positions).dense() @ contrasts.T
+        of_group = [(mixture, by[:, members] @ contrasts.T) for mixture, by in confounding]
+        estimates = contrasts @ adjusted.coef[positions]
+        test[:] = _wald(adjusted, estimates, _with_excess(covariance, of_group))
+    return tests
 
 
 def nodewise_tests(adjusted: Regression, groups: Sequence[Array]) -> Array:
-    """The same, with each group adjusted for the controls and for its own neighbours."""
-    layout, by_size = adjusted.data.layout, dict[int, dict[int, Array]]()
+    """With each group adjusted for the controls and for its own neighbours."""
+    layout, by_rank = adjusted.data.layout, dict[int, dict[int, Array]]()
     for k, members in enumerate(groups):
-        columns = layout.scalars[stacked(members, layout.copies)]
-        moments = adjusted.moments.block(columns, columns)
-        columns = columns[inverse_root(moments, np.zeros(len(columns))).any(axis=0)]
-        by_size.setdefault(len(columns), {})[k] = columns
-    found = np.tile(NO_TEST, (len(groups), 1))
-    for alike in (alike for size, alike in by_size.items() if size):
-        results = zip(*nodewise(adjusted, np.array(list(alike.values()))), strict=True)
-        found[list(alike)] = [_wald(adjusted, *each) for each in results]
-    return found
+        entries = layout.scalars[stacked(members, layout.copies)]
+        entries = entries[_whitener(adjusted.moments.block(entries, entries)).any(axis=0)]
+        by_rank.setdefault(len(entries), {})[k] = entries
+    tests = np.tile(NO_TEST, (len(groups), 1))
+    for batch in (batch for rank, batch in by_rank.items() if rank):
+        results = zip(*nodewise(adjusted, np.array(list(batch.values()))), strict=True)
+        tests[list(batch)] = [_wald(adjusted, *result) for result in results]
+    return tests
 
 
-def score_tests(controlled: Regression, groups: Sequence[Array], *, is_sparse: bool) -> Array:
-    """The same, at the fit without each group.
+def score_tests(pooled: Regression, groups: Sequence[Array], *, is_sparse: bool) -> Array:
+    """Score tests, each at the fit without its group.
 
     Wald's test needs the noise's density along each of a group's directions. Few rows show that,
     and it rejects several times too often.
     """
-    scalars, found = controlled.data.layout.scalars, np.empty((len(groups), 2))
-    is_in = np.array([np.isin(scalars[members], controlled.columns).any() for members in groups])
-    for k in np.flatnonzero(is_in).tolist():
-        null = controlled.without(own := scalars[groups[k]]).refitted()
-        found[k] = nodewise_tests(null, [groups[k]])[0] if is_sparse else _score_test(null, own)
-    # Those that are not among the controls all have the same null.
-    found[~is_in] = nodewise_tests(controlled, list(compress(groups, ~is_in)))
-    return found
+    scalars, tests = pooled.data.layout.scalars, np.empty((len(groups), 2))
+    has_controls = np.array([np.isin(scalars[members], pooled.entries).any() for members in groups])
+    for k in np.flatnonzero(has_controls).tolist():
+        null = refitted(pooled.without(entries := scalars[groups[k]]))
+        tests[k] = nodewise_tests(null, [groups[k]])[0] if is_sparse else _score_test(null, entries)
+    # For the other groups, the regression is the null model already.
+    tests[~has_controls] = nodewise_tests(pooled, list(compress(groups, ~has_controls)))
+    return tests
 
 
-def _score_test(null: Regression, columns: Array) -> tuple[float, float]:
+def _score_test(null: Regression, entries: Array) -> tuple[float, float]:
     assert null.sandwich is not None
-    plain = inverse_root(null.moments.block(columns, columns), np.zeros(len(columns)))
-    left = null.leftover(np.append(RESPONSE, columns))
-    shares, vectors = np.linalg.eigh(plain @ left[1:, 1:] @ plain.T)
-    directions = vectors[:, shares > 1e-10].T @ plain
-    by_row = null.sandwich.scores(directions @ null.residualised(columns))
-    return _wald(null, directions @ left[1:, 0], by_row @ by_row.T)
+    whitener = _whitener(null.moments.block(entries, entries))
+    schur = null.schur(np.append(RESPONSE, entries))
+    unexplained, vectors = np.linalg.eigh(whitener @ schur[1:, 1:] @ whitener.T)
+    directions = vectors[:, unexplained > 1e-10].T @ whitener
+    by_group = null.sandwich.scores(directions @ null.residuals_of(entries))
+    return _wald(null, directions @ schur[1:, 0], by_group @ by_group.T)

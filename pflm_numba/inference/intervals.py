@@ -1,4 +1,4 @@
-"""From estimates and variances to intervals."""
+"""Critical values and p-values of the t distribution."""
 
 import numpy as np
 

@@ -1,28 +1,34 @@
-"""The test that a term has no effect."""
+"""The test that a term has no effect: a score test, at the null model that lacks the term.
+
+Random effects and ridge blocks take the score test of a variance component (Lin, 1997). Other terms
+are ordered from smooth to rough, and are tested along their leading principal components.
+"""
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import eigh
 
 from ..common.arrays import Array, Matrix
-from ..engine.cholesky import inverse_root
 from ..engine.moments import RESPONSE
 from ..smoothing.spectrum import LOWEST
 from ..terms.basis import Basis
-from .dropped import Dropped, can_be_dropped
+from .refit import refitted
 from .regression import Regression
 
-SIZES = (1, 2, 4, 8, 16, 32, 64, 128)  # The last reach a signal that lies under a rich baseline.
-MOST_FEATURES = 2 * SIZES[-1]  # A basis has its strongest first, so these hold those components.
-# A p-value is beyond doubt if one less it is one.
+# The numbers of leading components that are tested. The last reach a signal under a rich baseline.
+SIZES = (1, 2, 4, 8, 16, 32, 64, 128)
+# Every basis resolves this many components, and as many as twice the term's edf. Whether it holds
+# further ones depends on how it was truncated, and so those are not tested.
+ALWAYS_RESOLVED = 8
+MOST_FEATURES = 2 * SIZES[-1]  # A basis has its strongest first, so these hold all the components.
+# No refit could change the verdict below the first p-value, and no small one above the second.
 OVERWHELMING, UNREMARKABLE = 1e-16, 0.3
 # Root mean square changes in the linear predictor, within which the working weights are kept.
 SHORT_STEP, LONG_STEP = 0.03, 0.2
-
-Null: TypeAlias = Regression | Dropped
 
 
 class Test(NamedTuple):
@@ -37,191 +43,179 @@ FEW_GROUPS = Test(np.nan, "there are too few groups")
 
 
 def no_effect_test(adjusted: Regression, component: int, basis: Basis) -> Test:
-    """A score test: against the regression without the term, so that its mu plays no part."""
     if adjusted.groups is not None and not adjusted.groups.any():
         return FEW_GROUPS
     if basis.random:
         effect = adjusted.moments.ranef.components.index(component)
         return _at_null(adjusted.without_effect(effect), partial(_random_effect_test, effect))
     term = adjusted.data.layout.terms[component]
-    is_quick = not adjusted.needs_sandwich and can_be_dropped(adjusted, term)
-    dropped = Dropped(adjusted, term) if is_quick else None
-    if dropped and _stands(found := _term_test(dropped.term, basis, dropped), dropped):
-        return found
-    if (null := adjusted.strong.without(term)).is_wide:
-        null, _ = null.in_row_span(term)
-        term = len(null.columns) + 1 + np.arange(len(term))
-    test = partial(_term_test, term, basis)
-    return test(null.refitted()) if dropped else _at_null(null, test)
+    edf = adjusted.edf[term - 1].sum()
+    return _at_null(adjusted.without(term), partial(_term_test, term, basis, edf))
 
 
 def _at_null(null: Regression, test: Callable[[Regression], Test]) -> Test:
-    """The loss is linearised at the fit, where it is factored already.
+    """The test, first with the full model's working weights, whose Hessian is factorised already.
 
-    It is refitted only if the null regression lies far from there, and the verdict could change.
+    The null model is refitted only if it lies far from there, and the verdict could change.
     """
-    found = test(null)
-    return found if _stands(found, null) else test(null.refitted())
+    loss = null.data.layout.family.loss
+    if loss.quadratic or null.one_step:
+        return test(null)
+    if (result := test(null)).pvalue < OVERWHELMING:
+        return result
+    step = LONG_STEP if result.pvalue > UNREMARKABLE else SHORT_STEP
+    is_near = null.decrement <= 2 * step**2 * null.quadratic.information
+    return result if is_near and not (null.firth or loss.pools_curvature) else test(refitted(null))
 
 
-def _stands(found: Test, null: Null) -> bool:
-    approx = null.approx
-    if approx is None or approx.rows.loss.quadratic or null.one_step or found.pvalue < OVERWHELMING:
-        return True
-    if approx.rows.loss.pools_curvature:
-        return False
-    # Weights that are a little out of date could not make a large p-value small.
-    no_step = LONG_STEP if found.pvalue > UNREMARKABLE else SHORT_STEP
-    return not null.firth and null.quadratic_form <= no_step**2 * approx.information
-
-
-def _term_test(term: Array, basis: Basis, null: Null) -> Test:
-    if basis.exchangeable and null.sandwich is None:
-        return _columns_test(null, term)
-    found = _leading_test(null, term, basis)
-    return found._replace(pvalue=float(np.minimum(basis.looks * found.pvalue, 1)))
-
-
-def _random_effect_test(effect: int, null: Regression) -> Test:
-    trusting, groups, rows = _levels_test(null, effect), null.groups, null.data.in_memory
-    if rows is None or trusting is DETERMINED:
-        return trusting
-    multipliers = rows.Z.sparse()[null.moments.ranef.span(effect)].tocoo()
-    codes, at = (each[multipliers.data != 0] for each in multipliers.coords)
-    if groups is not None and _lies_within(codes.astype(np.int64), groups[at]):
-        groups = None  # The effect is their own dependence, and to allow for that would hide it.
-    if groups is None and not null.trusts_rows:
-        groups = np.arange(len(rows.y))
-    if groups is None:
-        return trusting
-    by_group = (
-        sparse.csr_array((each, (groups, np.arange(len(groups)))))
-        for each in null.weighted_residuals
-    )
-    return _agreement_test(sparse.hstack([each @ multipliers.T for each in by_group], "csr"))
-
-
-def _lies_within(codes: Array, groups: Array) -> bool:
-    """Whether most rows are in levels that do not span several groups."""
-    count = groups.max(initial=0) + 1
-    spans = np.bincount(np.unique(codes * count + groups) // count)
-    return bool(2 * np.sum(spans[codes] == 1) > len(codes))
-
-
-def _columns_test(null: Null, term: Array) -> Test:
-    left = null.leftover(np.concatenate([RESPONSE, term]))
-    if np.trace(left[1:, 1:]) <= 1e-10 * null.moments.squares(term).sum():
-        return DETERMINED
-    return _variance_test(null, left[1:, 0], np.trace(left[1:, 1:]), np.square(left[1:, 1:]).sum())
-
-
-def _pvalue(null: Null, count: float, explained: float, total: float) -> float:
-    """Of `count` directions explaining so much of the residual's mean square, `total`."""
+def _pvalue(null: Regression, df: float, explained: float, total: float) -> float:
+    """For `df` directions that explain so much of the residual mean square, `total`."""
     from scipy.special import chdtrc, fdtrc
 
-    ratio, rest = explained / max(total - explained, 1e-15 * total), null.contrasts - count
-    estimated = fdtrc(count, rest, ratio * rest / count)
-    return null.data.layout.family.distribution.pvalue(
-        estimated, chdtrc(count, explained * null.data.effective_size)
+    ratio, residual_df = (
+        explained / max(total - explained, 1e-15 * total),
+        null.error_contrasts - df,
     )
+    by_f = fdtrc(df, residual_df, ratio * residual_df / df)
+    by_chi_square = chdtrc(df, explained * null.data.effective_size)
+    return null.data.layout.family.distribution.pvalue(by_f, by_chi_square)
 
 
-def _variance_test(null: Null, scores: Array, trace: float, squares: float) -> Test:
-    """The test of a variance component, by the sum of the squared scores.
+# Terms that have columns in X
 
-    `trace` and `squares` are the sums of their covariance's diagonal and squared entries. The sum
-    is taken for one of equal terms with the same mean and variance, as it is in a balanced design.
+
+def _term_test(term: Array, basis: Basis, edf: float, null: Regression) -> Test:
+    if basis.exchangeable and null.sandwich is None:
+        if (schur := null.term_schur(term)) is None:
+            return DETERMINED
+        gram = schur[1:, 1:]
+        return _variance_component_test(null, schur[1:, 0], np.trace(gram), np.sum(gram**2))
+    n_eta, resolved = null.moments.n_eta, np.inf
+    if not basis.exchangeable:  # The `tailored` features were made from the response.
+        term = term[: n_eta * min(len(basis) - basis.tailored, MOST_FEATURES)]
+        resolved = max(ALWAYS_RESOLVED, 2 * edf / n_eta)
+    result = _leading_components_test(null, term, [n_eta * k for k in SIZES if k <= resolved])
+    return result._replace(pvalue=float(np.minimum(basis.looks * result.pvalue, 1)))
+
+
+def _leading_components_test(null: Regression, term: Array, sizes: list[int]) -> Test:
+    """Score tests on several numbers of principal components, combined by Simes's (1986) rule.
+
+    The components are those of the features, which are orthonormal in the kernel's norm. So they
+    do not depend on mu, and all bases that give the same fit have the same leading ones. The tests
+    are nested, and so positively dependent, as the rule needs.
     """
-    total = null.leftover(RESPONSE)[0, 0]
+    from scipy.special import chdtrc
+
+    schur, sandwich = null.schur(np.append(RESPONSE, term)), null.sandwich
+    if schur[0, 0] <= 0:
+        return NO_NOISE
+    scale = null.moments.squares(term).sum()
+    if np.trace(schur[1:, 1:]) <= 1e-12 * scale:
+        return DETERMINED
+    leading = max(len(term) - sizes[-1], 0), len(term) - 1
+    values, vectors = eigh(schur[1:, 1:], subset_by_index=leading, check_finite=False)
+    # Components count as far down as smoothing selection looks.
+    kept = np.flatnonzero(values > LOWEST * scale)[::-1]
+    whitener = (vectors[:, kept] / np.sqrt(values[kept])).T
+    scores, most = whitener @ schur[1:, 0], null.error_contrasts / 2
+    if sandwich is not None:
+        most = max(sandwich.count / 4, min(sandwich.count - 1, 1))
+    if not (counts := sorted({min(size, len(kept)) for size in sizes if size <= most} - {0})):
+        return DETERMINED if not len(kept) else FEW_ROWS if sandwich is None else FEW_GROUPS
+    if sandwich is None:
+        pvalues = [_pvalue(null, k, scores[:k] @ scores[:k], schur[0, 0]) for k in counts]
+    else:
+        by_group = sandwich.scores(whitener @ null.residuals_of(term))
+        covariance = by_group @ by_group.T
+        pvalues = [
+            chdtrc(k, scores[:k] @ np.linalg.pinv(covariance[:k, :k]) @ scores[:k]) for k in counts
+        ]
+    return Test((np.sort(pvalues) * len(counts) / np.arange(1, len(counts) + 1)).min())
+
+
+def _variance_component_test(null: Regression, scores: Array, trace: float, squares: float) -> Test:
+    """By the sum of the squared scores, whose covariance C has tr C = `trace`, tr C^2 = `squares`.
+
+    The sum is referred to Satterthwaite's scaled chi-square, which is exact in a balanced design.
+    """
+    total = null.schur(RESPONSE)[0, 0]
     if total <= 0:
         return NO_NOISE
     if squares <= 0:  # All of it was rounding.
         return DETERMINED
-    if trace**2 / squares > null.contrasts - 1:
+    if (df := trace**2 / squares) > null.error_contrasts - 1:
         return FEW_ROWS
-    return Test(_pvalue(null, trace**2 / squares, scores @ scores * trace / squares, total))
+    return Test(_pvalue(null, df, scores @ scores * trace / squares, total))
 
 
-def _agreement_test(scores: sparse.csr_array) -> Test:
-    """The same test from each group's own scores, as (group, level), trusting no variance.
+# Random effects
 
-    Without an effect, the products of different groups' scores add up to zero on average, with a
-    variance that those products show. The sum is as skewed as a chi-square of the same rank.
+
+def _random_effect_test(effect: int, null: Regression) -> Test:
+    model_based, groups, rows = _model_based_test(null, effect), null.groups, null.data.in_memory
+    if rows is None or model_based is DETERMINED:
+        return model_based
+    if groups is None and null.has_model_variances:
+        return model_based
+    Z = rows.Z.sparse()[null.moments.ranef.span(effect)].tocoo()
+    levels, at = (coordinates[Z.data != 0] for coordinates in Z.coords)
+    if groups is None or _is_nested(levels.astype(np.int64), groups[at]):
+        # A nested effect is the groups' own dependence, and to allow for that would hide it.
+        if null.has_model_variances:
+            return model_based
+        groups = np.arange(len(rows.y))
+    by_group = (
+        sparse.csr_array((residuals, (groups, np.arange(len(groups)))))
+        for residuals in null.weighted_residuals
+    )
+    return _robust_test(sparse.hstack([residuals @ Z.T for residuals in by_group], "csr"))
+
+
+def _is_nested(levels: Array, groups: Array) -> bool:
+    """Whether most rows are in levels that lie within one group."""
+    count = groups.max(initial=0) + 1
+    groups_in_level = np.bincount(np.unique(levels * count + groups) // count)
+    return bool(2 * np.sum(groups_in_level[levels] == 1) > len(levels))
+
+
+def _robust_test(scores: sparse.csr_array) -> Test:
+    """The variance component's test from the scores of each (group, level), trusting no variance.
+
+    The statistic is the sum of the inner products of different groups' scores. Without an effect
+    its mean is zero, and those products estimate its variance. It is taken to be as skewed as a
+    chi-square of the scores' effective rank.
     """
     from scipy.special import chdtrc
 
-    own, totals, between = (scores * scores).sum(axis=1), scores.sum(axis=0), scores.T @ scores
-    squares = (between * between).sum()
-    if (variance := 2 * (squares - own @ own)) <= 1e-10 * squares:
+    norms, totals, gram = (scores * scores).sum(axis=1), scores.sum(axis=0), scores.T @ scores
+    squares = (gram * gram).sum()
+    if (variance := 2 * (squares - norms @ norms)) <= 1e-10 * squares:
         return FEW_GROUPS
-    rank, excess = own.sum() ** 2 / squares, totals @ totals - own.sum()
-    return Test(float(chdtrc(rank, max(rank + excess * np.sqrt(2 * rank / variance), 0))))
+    rank, statistic = norms.sum() ** 2 / squares, totals @ totals - norms.sum()
+    return Test(float(chdtrc(rank, max(rank + statistic * np.sqrt(2 * rank / variance), 0))))
 
 
-def _levels_test(null: Regression, effect: int) -> Test:
-    """The scores' covariance is a sparse matrix, less products of sparse and of dense shares."""
-    moments = null.moments
-    own, head, rest = moments.level_shares(effect)
-    first, with_columns = moments.level_block(effect, np.append(RESPONSE, null.columns))
-    rest = np.vstack([rest, first, null.white.forward(with_columns[1:])])
-    if (trace := own.trace() - (head * head).sum() - np.square(rest).sum()) <= 1e-10 * own.trace():
-        return DETERMINED
-    squares = (
-        (own * own).sum() - 2 * ((head @ own) * head).sum() - 2 * np.vdot(own @ rest.T, rest.T)
-    )
-    squares += _squared_gram(head) + 2 * np.square(head @ rest.T).sum() + _squared_gram(rest)
-    return _variance_test(null, with_columns[0] - null.coef @ with_columns[1:], trace, squares)
+def _model_based_test(null: Regression, effect: int) -> Test:
+    """The scores' covariance is the Schur complement C = G - A'A - B'B, which is never formed.
 
-
-def _squared_gram(rows: Matrix) -> float:
-    """The sum of the squared products of the rows, which is that of the columns too."""
-    by_row, by_column = (
-        np.square((rows != 0).sum(axis=axis), dtype=float).sum() for axis in (1, 0)
-    )
-    gram = rows.T @ rows if by_row < by_column else rows @ rows.T
-    return float((gram * gram).sum())
-
-
-def _leading_test(null: Null, term: Array, basis: Basis) -> Test:
-    """Score tests on the term's leading principal components, combined by Simes's rule.
-
-    The components depend on neither the response nor mu, and hardly on the kernel, so tuning
-    does not inflate the test. The tests are nested, and so positively dependent, as the rule needs.
+    G is the effect's Z'WZ. A and B are its sparse and its dense projections on the null model.
     """
-    from scipy.special import chdtrc
+    moments = null.moments
+    G, A, B = moments.level_shares(effect)
+    on_intercepts, cross = moments.level_block(effect, np.append(RESPONSE, null.entries))
+    B = np.vstack([B, on_intercepts, null.chol.forward(cross[1:])])
+    if (trace := G.trace() - (A * A).sum() - np.vdot(B, B)) <= 1e-10 * G.trace():
+        return DETERMINED
+    squares = (G * G).sum() - 2 * ((A @ G) * A).sum() - 2 * np.vdot(G @ B.T, B.T)
+    squares += _squared_gram_norm(A) + 2 * np.square(A @ B.T).sum() + _squared_gram_norm(B)
+    return _variance_component_test(null, cross[0] - null.coef @ cross[1:], trace, squares)
 
-    count = len(basis) - basis.tailored  # the features that have not seen the response
-    count = count if basis.exchangeable else min(count, MOST_FEATURES)
-    copies = null.data.layout.copies
-    term, overlap = term[: count * copies], basis.overlap()[:count, :count]
-    left = null.leftover(np.concatenate([RESPONSE, term]))
-    # To a basis that is free of the kernel.
-    plain = np.kron(inverse_root(overlap, np.zeros(count)), np.eye(copies))
-    sizes, vectors = np.linalg.eigh(plain @ left[1:, 1:] @ plain.T)
-    scale = np.square(plain).sum(axis=0) @ null.moments.squares(term)
-    # Unless the other terms determine them all, components count as far down as tuning goes.
-    floor = LOWEST * scale if sizes.max(initial=0) > 1e-12 * scale else np.inf
-    keep = np.flatnonzero(sizes > floor)[::-1][: SIZES[-1] * copies]
-    matrix = (vectors[:, keep] / np.sqrt(sizes[keep])).T @ plain
-    scores, sandwich = matrix @ left[1:, 0], null.sandwich
-    room = null.contrasts / 2
-    if sandwich is not None:
-        room = max(sandwich.count / 4, min(sandwich.count - 1, 1))
-    counts = sorted(
-        {min(size * copies, len(keep)) for size in SIZES if size * copies <= room} - {0}
+
+def _squared_gram_norm(matrix: Matrix) -> float:
+    """The squared Frobenius norm of M'M. It is that of M M' too, so the cheaper one is formed."""
+    by_row, by_column = (
+        np.square((matrix != 0).sum(axis=axis), dtype=float).sum() for axis in (1, 0)
     )
-    if left[0, 0] <= 0:
-        return NO_NOISE
-    if not counts:
-        return DETERMINED if not len(keep) else FEW_ROWS if sandwich is None else FEW_GROUPS
-    pvalues = []
-    by_group = None
-    if isinstance(null, Regression) and sandwich is not None:
-        by_group = sandwich.scores(matrix @ null.residualised(term))
-    for k in counts:
-        if by_group is None:
-            pvalues.append(_pvalue(null, k, np.square(scores[:k]).sum(), left[0, 0]))
-        else:
-            spread = np.linalg.pinv(by_group[:k] @ by_group[:k].T)
-            pvalues.append(chdtrc(k, scores[:k] @ spread @ scores[:k]))
-    return Test((np.sort(pvalues) * len(counts) / np.arange(1, len(counts) + 1)).min())
+    gram = matrix.T @ matrix if by_row < by_column else matrix @ matrix.T
+    return float((gram * gram).sum())

@@ -1,7 +1,7 @@
-"""The error from scalars that selection leaves out.
+"""The omitted-variable bias from the scalars that are not controls.
 
-Their standardised effects are taken to be independent, with one variance. That variance shows in
-how much more the residual correlates with them than noise would.
+Their standardised effects are taken as independent, with one variance. It is estimated by the
+method of moments, from how much more the residual correlates with them than noise would.
 """
 
 from dataclasses import dataclass
@@ -12,9 +12,8 @@ from ..common.arrays import Array, blocks
 from ..engine.moments import RESPONSE
 from .regression import Regression
 
-# The spread of the correlations between omitted scalars is measured on this many of them.
-SAMPLED = 512
-QUANTILE = 0.8
+SAMPLED = 512  # The squared correlations between omitted scalars are summed over this many rows.
+QUANTILE = 0.8  # The data say little of the variance, so a cautious value of it is taken.
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,54 +24,50 @@ class Omitted:
     @classmethod
     def of(cls, regression: Regression) -> "Omitted | None":
         layout, moments = regression.data.layout, regression.moments
-        left_out = ~np.isin(layout.scalars, regression.columns)
-        left_out[left_out] = moments.squares(layout.scalars[left_out]) > 0
-        columns = layout.scalars[left_out]
-        if not len(columns):
+        is_omitted = ~np.isin(layout.scalars, regression.entries)
+        is_omitted[is_omitted] = moments.squares(layout.scalars[is_omitted]) > 0
+        if not len(entries := layout.scalars[is_omitted]):
             return None
-        scale = np.sqrt(moments.diagonal[columns])
-        shares, response = (
-            regression.projections(columns) / scale,
-            regression.projections(RESPONSE)[:, 0],
+        scale = np.sqrt(moments.diagonal[entries])
+        projected, response = (
+            regression.project(entries) / scale,
+            regression.project(RESPONSE)[:, 0],
         )
-        unexplained = (1 - np.square(shares).sum(axis=0)).clip(0)
+        unexplained = (1 - np.square(projected).sum(axis=0)).clip(0)
         residual = moments.diagonal[0] - response @ response
         if residual <= 0 or unexplained.sum() < 1e-9:
             return None
-        scores = moments.block(RESPONSE, columns)[0] / scale - response @ shares
-        some = np.random.default_rng(0).permutation(len(columns))[:SAMPLED]
-        squares = 0.0
-        for part in blocks(len(columns), len(some)):
-            block = moments.block(columns[some], columns[part]) / scale[part] / scale[some, None]
-            squares += np.square(block - shares[:, some].T @ shares[:, part]).sum()
-        share = _signal_share(
+        scores = moments.block(RESPONSE, entries)[0] / scale - response @ projected
+        sample, squares = np.random.default_rng(0).permutation(len(entries))[:SAMPLED], 0.0
+        for part in blocks(len(entries), len(sample)):
+            block = (
+                moments.block(entries[sample], entries[part]) / scale[part] / scale[sample, None]
+            )
+            squares += np.square(block - projected[:, sample].T @ projected[:, part]).sum()
+        fraction = _signal_fraction(
             scores @ scores / residual,
             unexplained.sum(),
-            squares * len(columns) / len(some),
-            regression.contrasts,
+            squares * len(entries) / len(sample),
+            regression.error_contrasts,
         )
-        variance, variances = share * residual / unexplained.sum(), np.zeros(len(left_out))
-        variances[left_out] = variance * unexplained / scale**2
-        bias = regression.white.backward(shares)
+        variance, variances = fraction * residual / unexplained.sum(), np.zeros(len(is_omitted))
+        variances[is_omitted] = variance * unexplained / scale**2
+        bias = regression.chol.backward(projected)
         return cls(variances, variance * bias @ bias.T)
 
 
-def _signal_share(observed: float, trace: float, squares: float, residual_df: float) -> float:
-    """A cautious estimate of the share of the residual that is omitted signal.
+def _signal_fraction(observed: float, trace: float, squares: float, residual_df: float) -> float:
+    """The fraction of the residual that is omitted signal: a posterior quantile, from a flat prior.
 
-    The data says little of it, so this is a high quantile of its posterior under a flat prior.
-
-    `observed` is the residual's summed squared correlation with the omitted scalars. `trace` and
-    `squares` are the sums of their correlation matrix's diagonal and squared entries.
+    `observed` is the sum of the residual's squared correlations with the omitted scalars. Their
+    standardised Schur complement C has tr C = `trace` and tr C^2 = `squares`.
     """
     residual_df = max(residual_df, 1.0)
-    mean = trace / residual_df
-    spread = max(squares / residual_df - mean**2, 1e-12 * mean**2)
-    estimate, variance = (
-        (observed - mean) * mean / spread,
-        2 * mean**2 / (spread * (residual_df + 2)),
-    )
-    shares = (np.arange(1000) + 0.5) / 1000
-    surprise = (shares - estimate) ** 2 / (2 * variance)
-    below = np.cumsum(np.exp(surprise.min() - surprise))
-    return float(shares[np.searchsorted(below, QUANTILE * below[-1])])
+    mean = trace / residual_df  # of the eigenvalues of C, as is the variance
+    variance = max(squares / residual_df - mean**2, 1e-12 * mean**2)
+    estimate = (observed - mean) * mean / variance
+    squared_error = 2 * mean**2 / (variance * (residual_df + 2))
+    fractions = (np.arange(1000) + 0.5) / 1000
+    log_density = -((fractions - estimate) ** 2) / (2 * squared_error)
+    cumulative = np.cumsum(np.exp(log_density - log_density.max()))
+    return float(fractions[np.searchsorted(cumulative, QUANTILE * cumulative[-1])])

@@ -1,4 +1,9 @@
-"""The Gaussian error of slopes and predictions, in a form that needs no training rows."""
+"""The Gaussian posterior of the coefficients, in a form that needs no training rows.
+
+The columns are centred, so that a single intercept is independent of the other coefficients. A
+row's variance is x'Vx, plus the prior variance of all that has no coefficient: the directions that
+a truncated basis leaves out, the scalars that are not controls, and the levels that are new.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -23,13 +28,15 @@ BAND_DRAWS = 4000  # of the largest standardised error, which place its upper qu
 
 @dataclass(frozen=True, eq=False)
 class Band:
-    estimate: Array  # at the points of the basis's profile, as is `error`
+    """A function's estimate and standard error at some points."""
+
+    estimate: Array
     error: Array
     joint: Callable[[Array], Array]  # the covariance of the errors at some positions
     residual_df: float
 
     def widened(self, variance: Array, root: Array) -> "Band":
-        """With a further error. `root` is (direction, point), and may hold only a part of it."""
+        """Plus an independent error. `root` is (direction, point), and may explain only a part."""
         root = np.broadcast_to(root, (len(root), len(self.error)))
 
         def joint(some: Array) -> Array:
@@ -38,7 +45,7 @@ class Band:
         return replace(self, error=np.sqrt(self.error**2 + variance), joint=joint)
 
     def about(self, centre: Array) -> "Band":
-        """For another estimate, whose distance from this one then counts as error."""
+        """Centred on another estimate, whose distance from this one counts as bias."""
         offset = self.estimate - centre
         return replace(self.widened(offset**2, offset[None]), estimate=centre)
 
@@ -50,9 +57,9 @@ class Band:
         correlations = self.joint(some) / error[some] / error[some, None]
         # What `joint` lacks of a variance counts as independent.
         np.fill_diagonal(correlations, 1.0)
-        sizes, vectors = np.linalg.eigh(correlations)
-        rng, kept = np.random.default_rng(0), sizes > 1e-6
-        root = vectors[:, kept] * sizes[kept] ** 0.5
+        values, vectors = np.linalg.eigh(correlations)
+        rng, kept = np.random.default_rng(0), values > 1e-6
+        root = vectors[:, kept] * values[kept] ** 0.5
         maxima = np.abs(rng.standard_normal((BAND_DRAWS, kept.sum())) @ root.T).max(axis=1)
         if np.isfinite(self.residual_df):
             maxima /= np.sqrt(rng.chisquare(self.residual_df, BAND_DRAWS) / self.residual_df)
@@ -65,7 +72,7 @@ class OmittedEffects(NamedTuple):
 
 
 class Intercepts(NamedTuple):
-    """Those of several linear predictors, at the columns' means."""
+    """The intercepts of several linear predictors, at the columns' means."""
 
     values: Array
     covariance: Array  # with the other coefficients, and last with themselves
@@ -74,40 +81,40 @@ class Intercepts(NamedTuple):
     def of(
         cls, regression: Regression, centres: Array, order: Array, covariance: Array
     ) -> "Intercepts":
-        moments, entries = regression.moments, np.append(0, regression.columns)
+        moments, entries = regression.moments, np.append(0, regression.entries)
         loadings = moments.regression(moments.projections(entries))[1]
         loadings[(entries[1:] - 1) % moments.n_eta, np.arange(1, len(entries))] -= centres
         values, loadings = loadings @ np.append(1.0, -regression.coef), loadings[:, 1:]
         cross = -loadings @ covariance
-        own = regression.level_covariance - cross @ loadings.T
-        return cls(values, np.hstack([cross[:, order], own]))
+        among = regression.level_covariance - cross @ loadings.T
+        return cls(values, np.hstack([cross[:, order], among]))
 
 
 class Thresholds(NamedTuple):
-    """Those of ordered classes. The module `thresholds` works them out, and reads them."""
+    """The thresholds of ordered classes. The module `thresholds` computes them, and reads them."""
 
     values: Array
     covariance: Array
     with_coefs: Array  # their covariances with the coefficients, and last with the level
-    with_levels: Array  # and with the random effects, given those
+    with_levels: Array  # their covariances with the random effects, given the coefficients
 
 
-def coefficient_columns(regression: Regression) -> Array:
-    """The regression's columns in a posterior's order: the terms', and then the scalars'."""
+def posterior_entries(regression: Regression) -> Array:
+    """The regression's entries in a posterior's order: the terms', and then the scalars'."""
     layout = regression.data.layout
-    scalars = layout.scalars[np.isin(layout.scalars, regression.columns)]
+    scalars = layout.scalars[np.isin(layout.scalars, regression.entries)]
     return np.concatenate([*layout.terms, scalars])
 
 
 @dataclass(frozen=True, eq=False)
 class Posterior:
-    """Of the coefficients of each term's basis, then of some scalars.
+    """Of the coefficients of each term's basis, and then of some scalars.
 
     With `intercepts`, each of those has a coefficient for every linear predictor in turn. It is
     then read through the module `by_class`.
     """
 
-    scalars: Array
+    scalars: Array  # the positions of those that have a coefficient
     coef: Array
     covariance: Covariance
     centre: Array  # the columns' means
@@ -125,14 +132,14 @@ class Posterior:
     undetermined: sparse.csr_array | None = None
     # None for new observations, and in the files of releases to 0.2.0.
     mixtures: Mixtures | None = None
-    direction: Array = field(default_factory=partial(np.ones, 1))  # that `along` has taken
+    direction: Array = field(default_factory=partial(np.ones, 1))  # as `by_class.along` sets it
 
     @classmethod
     def of(cls, regression: Regression, omitted: Omitted | None = None) -> "Posterior":
-        layout, columns = regression.data.layout, regression.columns
-        scalars = np.flatnonzero(np.isin(layout.scalars, columns))
-        order = np.searchsorted(columns, coefficient_columns(regression))
-        n_eta, several, left_out = layout.copies, bool(layout.family.axes), None
+        layout, entries = regression.data.layout, regression.entries
+        scalars = np.flatnonzero(np.isin(layout.scalars, entries))
+        order = np.searchsorted(entries, posterior_entries(regression))
+        n_eta, omitted_effects, intercepts = layout.copies, None, None
         shifted, scale, moments = _centres(regression), regression.unit_variance, regression.moments
         means, covariance, ranef = shifted + layout.shift, regression.covariance, None
         covariance = Covariance(covariance.dense() + omitted.covariance) if omitted else covariance
@@ -141,75 +148,81 @@ class Posterior:
         ]
         if moments.ranef:
             ranef = RanefPosterior.of(
-                moments, columns[order], shifted[columns[order]], regression.point.effects, scale
+                moments, entries[order], shifted[entries[order]], regression.point.effects, scale
             )
             for j, variance in zip(ranef.components, ranef.covariance.diagonal(), strict=True):
                 priors[j] = variance
         if omitted:
             variances = omitted.variances.reshape(-1, n_eta).mean(axis=1)
-            left_out = OmittedEffects(means[layout.scalars[::n_eta]], variances)
+            omitted_effects = OmittedEffects(means[layout.scalars[::n_eta]], variances)
+        if layout.family.axes:
+            intercepts = Intercepts.of(regression, shifted[entries], order, covariance.dense())
         return cls(
             scalars=scalars[::n_eta] // n_eta,
             coef=regression.coef[order],
             covariance=covariance.take(order),
-            centre=means[columns[order]],
+            centre=means[entries[order]],
             level=float(means[0]),
             level_variance=float(regression.level_covariance[0, 0]),
             prior_variances=list(map(float, priors)),
             dispersion=regression.dispersion,
             residual_df=regression.reference_df,
-            omitted=left_out,
+            omitted=omitted_effects,
             ranef=ranef,
-            intercepts=Intercepts.of(regression, shifted[columns], order, covariance.dense())
-            if several
-            else None,
-            intercept_is_aliased=_spans_constant(regression, means[columns]),
+            intercepts=intercepts,
+            intercept_is_aliased=_spans_constant(regression, means[entries]),
         )
 
-    def with_mixtures(self, regression: Regression, bases: list[Basis]) -> "Posterior":
-        """They serve a given mu too, which may smooth more than the rows allow."""
+    def with_mixtures(
+        self, regression: Regression, bases: list[Basis], design_effect: float
+    ) -> "Posterior":
+        """With each term's mixture, whose excess widens the scalars' covariance too.
+
+        A term with a given mu has one as well, since that may smooth more than the data allow.
+        """
         layout, evidence = regression.data.layout, []
         for term in layout.terms:
-            own = term - 1 - layout.free
-            given = self.covariance.take(own).dense(), self.centre[own]
-            evidence.append(Evidence.of(regression, term, *given))
-        return replace(self, mixtures=Mixtures(evidence))._with_scalars_excess(regression, bases)
+            positions = term - 1 - layout.free
+            covariance, centre = self.covariance.take(positions).dense(), self.centre[positions]
+            evidence.append(Evidence.of(regression, term, covariance, centre, design_effect))
+        mixed = replace(self, mixtures=Mixtures(evidence))
+        if not (confounding := mixed.confounding(regression, bases)):
+            return mixed
+        root = np.vstack([mixture.in_span(loadings).root for mixture, loadings in confounding])
+        root = np.pad(root, ((0, 0), (len(self.coef) - len(self.scalars), 0)))
+        return replace(mixed, covariance=self.covariance.plus(root))
 
-    def _with_scalars_excess(self, regression: Regression, bases: list[Basis]) -> "Posterior":
-        roots = [mixture.in_span(reach).root for mixture, reach in self.reaches(regression, bases)]
-        if not roots:
-            return self
-        root = np.pad(np.vstack(roots), ((0, 0), (len(self.coef) - len(self.scalars), 0)))
-        return replace(self, covariance=self.covariance.plus(root))
+    def confounding(
+        self, regression: Regression, bases: list[Basis]
+    ) -> list[tuple[Mixture, Array]]:
+        """Each term's mixture, and (feature, scalar): its features' regression on the scalars.
 
-    def reaches(self, regression: Regression, bases: list[Basis]) -> list[tuple[Mixture, Array]]:
-        """Each term's mixture, and (feature, scalar): how far its features go with each scalar.
-
-        So far the scalar takes up what the term misses.
+        Those loadings turn an error in the term's coefficients into omitted-variable bias.
         """
-        layout, found = regression.data.layout, []
-        places = np.searchsorted(regression.columns, layout.scalars[self.scalars])
-        for j, term in enumerate(layout.terms) if len(places) and layout.copies == 1 else ():
+        layout, pairs = regression.data.layout, []
+        scalars = np.searchsorted(regression.entries, layout.scalars[self.scalars])
+        for j, term in enumerate(layout.terms) if len(scalars) and layout.copies == 1 else ():
             if mixture := self.mixture(j, bases[j]):
-                gram, ridge = mixture.evidence.gram, mixture.evidence.ridge
-                units = np.zeros((len(regression.columns), len(term)))
-                units[term - 1] = gram + ridge * np.eye(len(term))
-                found.append((mixture, regression.white.solve(units)[places].T))
-        return found
+                precision = np.zeros((len(regression.entries), len(term)))
+                gram, _, ridge, *_ = mixture.evidence
+                precision[term - 1] = gram + ridge * np.eye(len(term))
+                pairs.append((mixture, regression.chol.solve(precision)[scalars].T))
+        return pairs
 
     def mixture(self, term: int, basis: Basis) -> Mixture | None:
         return self.mixtures.of(term, basis) if self.mixtures else None
 
     def has_columns(self, component: int) -> bool:
+        """False for a random effect, which `ranef` holds instead."""
         return self.ranef is None or component not in self.ranef.components
 
     def row_blocks(self, predictors: Predictors) -> list[Predictors]:
-        """So that no more than a few rows' `columns` are ever dense."""
+        """The rows in blocks, so that only a few rows' `columns` are ever dense."""
         parts = blocks(len(predictors), len(self.coef) // 4, multiple=256) or [slice(0)]
         return [predictors.take(np.arange(len(predictors))[part]) for part in parts]
 
     def columns(self, predictors: Predictors, bases: list[Basis]) -> Array:
-        """(row, column): what the coefficients multiply, centred."""
+        """The centred design matrix of some rows, as (row, column)."""
         features = [
             basis.project(predictors.inputs[j]).T
             for j, basis in enumerate(bases)
@@ -220,12 +233,12 @@ class Posterior:
         )
 
     def term_variance(self, term: int, basis: Basis, inputs: Inputs) -> Array:
-        """For each row: that of what a term's basis leaves out, and of its kernel and mu."""
+        """Each row's variance from truncating a term's basis, and from its kernel and mu."""
         variance = self.prior_variances[term] * basis.unspanned_variance(inputs)
         if mixture := self.mixture(term, basis):
             for part in blocks(len(inputs), inputs.width + len(basis)):
-                probe = partial(_at_rows, inputs.take(np.arange(len(inputs))[part]))
-                variance[part] += mixture.about_mean(probe, self.direction).variances
+                rows = partial(_at_rows, inputs.take(np.arange(len(inputs))[part]))
+                variance[part] += mixture.about_mean(rows, self.direction).variances
         return variance
 
     def outside_variance(self, predictors: Predictors, bases: list[Basis]) -> Array:
@@ -246,33 +259,33 @@ class Posterior:
 
     def joint_times(self, vectors: Array) -> Array:
         """Each row of `vectors`, times the covariance of the coefficients and intercepts."""
-        own, ones = np.split(vectors, [len(self.coef)], axis=-1)
+        slopes, ones = np.split(vectors, [len(self.coef)], axis=-1)
         if not self.intercepts:
-            return np.concatenate([self.covariance.times(own), self.level_variance * ones], axis=-1)
+            return np.concatenate([self.covariance.times(slopes), self.level_variance * ones], -1)
         lower = self.intercepts.covariance
-        first = self.covariance.times(own) + ones @ lower[:, : len(self.coef)]
+        first = self.covariance.times(slopes) + ones @ lower[:, : len(self.coef)]
         return np.concatenate([first, vectors @ lower.T], axis=-1)
 
     def predict(self, predictors: Predictors, bases: list[Basis]) -> tuple[Array, Array]:
         """The linear predictor and its variance."""
-        found = []
+        parts = []
         for some in self.row_blocks(predictors):
             rows = np.column_stack([self.columns(some, bases), np.ones(len(some))])
             eta = rows @ np.append(self.coef, self.level) + some.offset
             variance = self.outside_variance(some, bases)
             if self.ranef:
-                added, own, loadings = self.ranef.added(self.ranef.at_rows(some.inputs))
-                eta, variance, rows = eta + added, variance + own, rows - loadings
-            found.append([eta, (variance + np.vecdot(self.joint_times(rows), rows)).clip(0)])
-        eta, variance = np.hstack(found)
+                added, conditional, loadings = self.ranef.added(self.ranef.at_rows(some.inputs))
+                eta, variance, rows = eta + added, variance + conditional, rows - loadings
+            parts.append([eta, (variance + np.vecdot(self.joint_times(rows), rows)).clip(0)])
+        eta, variance = np.hstack(parts)
         return eta, variance
 
     def band(
         self, bases: list[Basis], term: int, profile_of: Callable[[Basis], Profile], *, whole: bool
     ) -> Band:
-        """The estimate and error of one term that has columns, along a profile.
+        """Of one term that has columns, along a profile.
 
-        They are for a pointwise band, or for one that is to hold the `whole` function.
+        It is for a pointwise band, or for a simultaneous one that is to hold the `whole` function.
         """
         start = sum(len(basis) for j, basis in enumerate(bases[:term]) if self.has_columns(j))
         profile, prior = profile_of(bases[term]), self.prior_variances[term]
@@ -282,9 +295,12 @@ class Posterior:
         variance = np.vecdot(values.T @ covariance, values.T) + prior * unspanned
 
         def joint(some: Array) -> Array:
-            own = values[:, some]
-            outside = kernel(points[some, None], points[some]) - own.T @ own if kernel else 0.0
-            return np.asarray(own.T @ covariance @ own + prior * outside)
+            features = values[:, some]
+            spanned = features.T @ covariance @ features
+            if not kernel:
+                return np.asarray(spanned)
+            outside = kernel(points[some, None], points[some]) - features.T @ features
+            return np.asarray(spanned + prior * outside)
 
         band = Band(self.coef[columns] @ values, np.sqrt(variance.clip(0)), joint, self.residual_df)
         if not (mixture := self.mixture(term, bases[term])):
@@ -293,20 +309,18 @@ class Posterior:
         return band.widened(*excess)
 
     def level_band(self, term: int, codes: Array, direction: Array) -> Band:
-        """The same for some levels of a random effect, in one combination of the predictors."""
+        """Of some levels of a random effect, in one combination of the linear predictors."""
         ranef = self.ranef
         assert ranef
-        by = ranef.along(ranef.at_levels(term, codes), direction)
-        loadings = by.T @ ranef.loadings.T
-        variances = ranef.factor.covariances(by, by) + np.vecdot(
-            self.joint_times(loadings), loadings
-        )
+        Z = ranef.along(ranef.at_levels(term, codes), direction)
+        loadings = Z.T @ ranef.loadings.T
+        variances = ranef.factor.covariances(Z, Z) + np.vecdot(self.joint_times(loadings), loadings)
 
         def joint(some: Array) -> Array:
-            own = by[:, some].T @ ranef.factor.solve(by[:, some].toarray())
-            return np.asarray(own + self.joint_times(loadings[some]) @ loadings[some].T)
+            conditional = Z[:, some].T @ ranef.factor.solve(Z[:, some].toarray())
+            return np.asarray(conditional + self.joint_times(loadings[some]) @ loadings[some].T)
 
-        return Band(ranef.effects @ by, np.sqrt(variances.clip(0)), joint, self.residual_df)
+        return Band(ranef.effects @ Z, np.sqrt(variances.clip(0)), joint, self.residual_df)
 
 
 def _at_rows(inputs: Inputs, basis: Basis) -> Reading:
@@ -314,20 +328,19 @@ def _at_rows(inputs: Inputs, basis: Basis) -> Reading:
 
 
 def _centres(regression: Regression) -> Array:
-    """For each entry, and first for the response. With one intercept, they make it independent."""
+    """The means of the response and of each entry. With one intercept they are the GLS means."""
     moments, layout = regression.moments, regression.data.layout
     means = regression.data.spread.means[1:].repeat(layout.copies) * layout.intercept
-    centres, entries = np.append(0.0, means), np.append(0, regression.columns)
+    centres, entries = np.append(0.0, means), np.append(0, regression.entries)
     if moments.intercept and not layout.family.axes:
         centres[entries] = moments.regression(moments.projections(entries))[1][0]
     return centres
 
 
 def _spans_constant(regression: Regression, means: Array) -> bool:
-    """Whether a column that varies is a sum of others only with a constant added."""
-    dropped, stand_ins = regression.aliases
-    spreads = regression.data.spread.deviations[
-        1 + (regression.columns[dropped] - 1) // regression.moments.n_eta
-    ]
-    constants = np.abs(means[dropped] - means @ stand_ins)
-    return bool(np.any((spreads > 0) & (constants > 1e-6 * (spreads + np.abs(means[dropped])))))
+    """Whether a column that varies is a combination of others only with a constant added."""
+    aliased, regressions = regression.aliases
+    columns = 1 + (regression.entries[aliased] - 1) // regression.moments.n_eta
+    deviations = regression.data.spread.deviations[columns]
+    constants = np.abs(means[aliased] - means @ regressions)
+    return bool(np.any((deviations > 0) & (constants > 1e-6 * (deviations + abs(means[aliased])))))

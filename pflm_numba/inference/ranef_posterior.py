@@ -1,4 +1,8 @@
-"""The random effects and their errors, without a matrix of all levels."""
+"""The posterior of the random effects, without a dense matrix of all levels.
+
+Given the other coefficients beta, they are Gaussian with a sparse precision, and their mean falls
+by `loadings.T @ beta`. The law of total variance then gives any marginal variance.
+"""
 
 from dataclasses import dataclass
 
@@ -15,16 +19,13 @@ from ..training.random_effects import ranef_columns
 
 @dataclass(frozen=True, eq=False)
 class RanefPosterior:
-    """Given the other coefficients they are Gaussian, and their mean is linear in those."""
-
-    components: list[int]  # for each effect, its place among the model's
+    components: list[int]  # for each effect, its position among the model's terms
     counts: list[int]  # of its levels
-    effects: Array  # laid out flat, from (level, depth)
+    effects: Array  # laid out flat, from (level, linear predictor)
     factor: RanefCholesky  # of their covariance, given the other coefficients
-    # What they give up for one unit of each coefficient, and last of each intercept.
-    loadings: Array
+    loadings: Array  # (coefficient and then intercept, effect)
     covariance: Array  # of a new level's effects
-    # Where the loss has no level, rows are compared with the average one, with these multipliers.
+    # Where the loss has no level, rows are compared with the average one, whose Z this is.
     centre: Array | None = None
 
     @classmethod
@@ -45,42 +46,37 @@ class RanefPosterior:
         return len(self.effects) // sum(self.counts)
 
     def at_rows(self, inputs: list[Inputs]) -> sparse.csc_array:
-        """(level, row): what each level's effect is multiplied by, from all components' inputs."""
-        own = [inputs[j] for j in self.components]
-        return ranef_columns(own, self.counts, len(own[0])).sparse().tocsc()
+        """Z as (level, row), from all components' inputs."""
+        factors = [inputs[j] for j in self.components]
+        return ranef_columns(factors, self.counts, len(factors[0])).sparse().tocsc()
 
     def at_new_levels(self, inputs: list[Inputs]) -> Array:
-        """(row, effect): the same for the levels that training did not have."""
+        """(row, effect): what each effect is multiplied by, if training lacked the row's level."""
         return np.column_stack(
             [inputs[j].multipliers * (inputs[j].codes < 0) for j in self.components]
         )
 
     def at_levels(self, component: int, codes: Array) -> sparse.csc_array:
-        """The same for rows that each have one level's effect, and nothing else."""
+        """Z for rows that each have one level's effect, and nothing else."""
         start = sum(self.counts[: self.components.index(component)])
         return sparse.eye_array(sum(self.counts), format="csc")[:, start + codes]
 
-    def along(self, multipliers: sparse.csc_array, direction: Array) -> sparse.csc_array:
-        """Those for the flat effects, in one combination of the linear predictors."""
-        return sparse.csc_array(sparse.kron(multipliers, direction[:, None]))
+    def along(self, Z: sparse.csc_array, direction: Array) -> sparse.csc_array:
+        """Z for the flat effects, in one combination of the linear predictors."""
+        return sparse.csc_array(sparse.kron(Z, direction[:, None]))
 
-    def added(self, multipliers: sparse.csc_array) -> tuple[Array, Array, Array]:
-        """With one linear predictor: what they add to some rows, its variance, and its loadings."""
-        found = self.effects @ multipliers, self.factor.covariances(multipliers, multipliers)
-        loadings = multipliers.T @ self.loadings.T
-        if self.centre is None:
-            return *found, loadings
-        shared = self.factor.solve(self.centre)
-        variances = found[1] - 2 * shared @ multipliers + shared @ self.centre
-        return (
-            found[0] - self.effects @ self.centre,
-            variances,
-            loadings - self.loadings @ self.centre,
-        )
+    def added(self, Z: sparse.csc_array) -> tuple[Array, Array, Array]:
+        """With one linear predictor: each row's Z b, its conditional variance, and its loadings."""
+        means, variances = self.effects @ Z, self.factor.covariances(Z, Z)
+        loadings, centre = Z.T @ self.loadings.T, self.centre
+        if centre is None:
+            return means, variances, loadings
+        with_centre = self.factor.solve(centre)
+        variances = variances - 2 * with_centre @ Z + with_centre @ centre
+        return means - self.effects @ centre, variances, loadings - self.loadings @ centre
 
     def cross_variance(self, inputs: list[Inputs]) -> Array:
-        """What correlations add to the variance of each row that has a new level."""
+        """What correlated effects add to the variance of each row that has a new level."""
         new = self.at_new_levels(inputs)
-        return np.asarray(
-            np.vecdot(new @ (self.covariance - np.diag(self.covariance.diagonal())), new)
-        )
+        off_diagonal = self.covariance - np.diag(self.covariance.diagonal())
+        return np.asarray(np.vecdot(new @ off_diagonal, new))

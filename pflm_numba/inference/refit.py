@@ -1,93 +1,152 @@
-"""Fitting a regression's loss again with no lasso: by maximum likelihood, or Firth's method."""
+"""Fitting a regression without the lasso: by maximum penalised likelihood, or Firth's method."""
 
+from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import TypeVar
 
 import numpy as np
 
 from ..common.arrays import Array
-from ..engine.columns import Block, Columns
+from ..engine.columns import Columns
 from ..engine.derivatives import Derivatives
 from ..engine.firth import FirthQuadratic, FirthRows
 from ..engine.leverage import Leverage
 from ..engine.loss import RowLoss
 from ..engine.memory_rows import MemoryQuadratic, MemoryRows
+from ..engine.model import PenalizedModel
 from ..engine.moments import Moments
-from ..engine.newton import Minimum, no_worse_than, ridge_minimum
+from ..engine.newton import ridge_minimum
 from ..engine.pass_rows import PassRows
 from ..engine.prior import Prior
 from ..engine.rows import ALL, Point, Quadratic, Query
 from ..errors import warn
+from .regression import LARGE, Regression
 
-# The fit has converged when a step would lower the total deviance by less than this. Firth's steps
-# converge only linearly, and a pass costs much. Those then stop a hundredth and a tenth of an
-# error short, and the last step is taken on the moments alone.
-SETTLED, FIRTH_SETTLED, PASSES_SETTLED = 1e-6, 1e-5, 1e-2
-PENALISED_SETTLED = 0.1  # The step that promises this is taken, and leaves about its square.
+Model = TypeVar("Model", bound=PenalizedModel)
+
+# With fewer events than this for each coefficient, maximum likelihood exaggerates effects.
+EVENTS_EACH = 10
+# Tolerances on the Newton decrement of the total deviance, which is the squared distance from the
+# optimum in standard errors. The last step is then taken on the cross-products alone. Only the
+# first must be fine enough to tell convergence from divergence. Firth's method converges linearly,
+# and a pass over the rows is costly.
+TOLERANCE, PENALIZED_TOLERANCE, FIRTH_TOLERANCE, PASS_TOLERANCE = 1e-6, 1e-3, 1e-5, 1e-2
 # A step that gains nothing and still moves a row's linear predictor this far heads for infinity.
-RUNAWAY = 0.1
-# Passes show that otherwise. Near a maximum, each step gains far less than this share of the last.
-CREEPING = 0.25
-# And with less than this, the linear predictor has a standard error above 3 along the step.
+DIVERGING_STEP = 0.1
+# Passes show no rows. But near a maximum, each decrement is far below this fraction of the last,
+LINEAR_RATE = 0.25
+# and with less information than this, the linear predictor's standard error along a step exceeds 3.
 LEAST_INFORMATION = 0.1
-# From a fit with rows as certain as this, steps are too slight to show where they are heading.
-COLLAPSED = 1e-7
+# With working weights this small, rounding may hide the direction in which the steps diverge.
+VANISHING_WEIGHT = 1e-7
 # The curvature changes by a factor of e within one unit of the linear predictor. An expansion of it
 # cannot be trusted over errors of more than two, as those of nearly separated levels are.
 MOST_VARIANCE = 4.0
+WEAK_FRACTION = 0.1  # of a term's edf, which the features that a large refit omits may add up to
 
 
-class Refit(NamedTuple):
-    approx: Quadratic  # whose residuals have any correction
-    firth: bool
+def refitted(regression: Regression, *, is_optimal: bool = False) -> Regression:
+    """The regression approximated at its own optimum, where it is already if `is_optimal`.
 
-
-def maximum_likelihood(rows: MemoryRows, prior: Prior, size: float, start: Point) -> Minimum | None:
-    """None if it has no maximum. The weights stand for `size` observations."""
-    (here,) = rows.run([no_worse_than(rows.null(), Query(start))])
-    size /= rows.loss.unit
-    if len(prior.ridge) and prior.ridge.all():  # Nothing can run away, so it need not be watched.
-        return rows.run([ridge_minimum(prior, here, PENALISED_SETTLED / size)])[0]
-    (found,) = rows.run([ridge_minimum(prior, here, SETTLED / size)])
-    move = rows.linear(found.move.coef.T, found.move.effects.T)
-    move -= 0.0 if rows.loss.has_level else move @ rows.weights
-    return None if np.abs(move).max() > RUNAWAY and not rows.loss.has_minimum else found
-
-
-def refit(near: Quadratic, prior: Prior, size: float, start: Point, *, firth: bool) -> Refit:
-    """Firth's is the method if it is asked for, or if the likelihood has no maximum.
-
-    `start` is a Newton step from `near`. Rows that are elsewhere have no Firth's method.
+    That is the maximum likelihood's if it exists and events are plenty, and otherwise Firth's.
+    With random effects, its coefficients are one Newton step on, towards Laplace's.
     """
-    if isinstance(near.rows, PassRows):
-        return Refit(_by_passes(near, prior, size), False)
-    assert isinstance(near, MemoryQuadratic)
-    whole, columns = near.rows, np.append(0, prior.columns)
-    rows = whole.restricted([Block(columns)])
-    prior = prior._replace(columns=np.arange(1, len(columns)))
-    null, found, correction = rows.null().point, None, None
-    if not firth:
-        is_collapsed = (
-            near.derivatives.curvatures < COLLAPSED / rows.loss.unit * rows.weights
-        ).any()
-        found = maximum_likelihood(
-            rows, prior, size, null if is_collapsed else Point(start.coef[columns], start.effects)
-        )
-    if not found:
-        (found,) = FirthRows.of(rows, prior, size).run(
-            [ridge_minimum(prior, Query(null), FIRTH_SETTLED / size)]
-        )
-        assert isinstance(found.last, FirthQuadratic)
-        correction = partial(_added, found.last.correction, None)
-    point = whole.zero
-    point.coef[columns], point.effects[:] = found.point
-    return Refit(whole.evaluate(Query(point, exact=True, correction=correction)), bool(correction))
+    data, size = regression.data, regression.data.effective_size
+    if data.layout.family.loss.quadratic or regression.one_step:
+        return regression
+    if not data.in_memory:  # Tests then start from the same cross-products, which saves passes.
+        result = replace(regression.at(_by_passes(regression, size)), one_step=True)
+    else:
+        model = regression if is_optimal else _without_weak_features(regression)
+        # Where every coefficient has a prior, none needs Jeffreys's.
+        has_few_events = not model.ridge.all() and model.events < EVENTS_EACH * model.edf.sum()
+        optimum = None
+        if not (model.firth or has_few_events):
+            is_sound = is_optimal and not _may_be_separated(model)
+            optimum = model if is_sound else maximum_likelihood(model, size)
+        if optimum is None:
+            result = replace(regression.at(_by_firth(model, size)), firth=True)
+        else:
+            result = optimum if model is regression else regression.at(optimum.quadratic)
+    is_corrected = result is regression and result.quadratic.query.correction
+    if result.moments.ranef and not is_corrected:
+        unit_variance = regression.dispersion / size
+        result = result.at(towards_laplace(result.quadratic, result.moments, unit_variance))
+    return result
+
+
+def maximum_likelihood(model: Model, size: float) -> Model | None:
+    """The model at its optimum, or None if it has none. It has `size` observations, in memory."""
+    rows = model.quadratic.rows
+    size /= rows.loss.unit
+    if _is_all_penalized(model):
+        return model.pirls(PENALIZED_TOLERANCE / size)
+    if _has_vanishing_weights(model):
+        model = model.at(rows.evaluate(Query(rows.null().point, exact=True)))
+    # The last step of `pirls` is unchecked. The second call costs nothing if it was good enough.
+    model = model.pirls(TOLERANCE / size).pirls(TOLERANCE / size)
+    return None if _takes_long_step(model) and not rows.loss.has_minimum else model
+
+
+def _is_all_penalized(model: PenalizedModel) -> bool:
+    return bool(len(model.ridge) and model.ridge.all())
+
+
+def _may_be_separated(model: PenalizedModel) -> bool:
+    """For a model that is approximated where a solver stopped."""
+    if _is_all_penalized(model) or model.quadratic.rows.loss.has_minimum:
+        return False
+    return _has_vanishing_weights(model) or _takes_long_step(model)
+
+
+def _has_vanishing_weights(model: PenalizedModel) -> bool:
+    approx = model.quadratic
+    assert isinstance(approx, MemoryQuadratic)
+    least = VANISHING_WEIGHT / approx.rows.loss.unit * approx.rows.weights
+    return bool((approx.derivatives.curvatures < least).any())
+
+
+def _takes_long_step(model: PenalizedModel) -> bool:
+    """In the unpenalised coefficients, which are the only ones that can diverge."""
+    rows, step = model.quadratic.rows, model.point.coef - model.quadratic.point.coef
+    assert isinstance(rows, MemoryRows)
+    free = model.columns[np.append(True, model.ridge[:: model.moments.n_eta] == 0)]
+    change = rows.X.take(free).times(step[free].T)
+    change -= 0.0 if rows.loss.has_level else change @ rows.weights
+    return bool(np.abs(change).max() > DIVERGING_STEP)
+
+
+def _without_weak_features(regression: Regression) -> Regression:
+    """A large regression without those features of each term that barely move the fit."""
+    if len(regression.entries) <= LARGE:
+        return regression
+    moments, weak = regression.moments, [regression.entries[:0]]
+    for term in regression.data.layout.terms:
+        is_in_term = np.isin(regression.entries, term)
+        entries, ridge = regression.entries[is_in_term], regression.ridge[is_in_term]
+        strengths = (moments.squares(entries) / ridge).reshape(-1, moments.n_eta).mean(axis=1)
+        order, allowance = strengths.argsort(), WEAK_FRACTION * np.minimum(strengths, 1).sum()
+        omitted = order[strengths[order].cumsum() < allowance]
+        weak.append(entries.reshape(-1, moments.n_eta)[omitted].ravel())
+    return regression.without(np.concatenate(weak))
+
+
+def _by_firth(model: PenalizedModel, size: float) -> Quadratic:
+    """The loss at Firth's estimate, with his correction added to the residuals."""
+    rows, prior = model.restricted()
+    assert isinstance(rows, MemoryRows)
+    task = ridge_minimum(prior, Query(rows.null().point), FIRTH_TOLERANCE / size)
+    (minimum,) = FirthRows.of(rows, prior, size).run([task])
+    assert isinstance(minimum.last, FirthQuadratic)
+    correction = partial(_added, minimum.last.correction, None)
+    query = Query(model.on_X(minimum.point), exact=True, correction=correction)
+    return model.quadratic.rows.evaluate(query)
 
 
 def _added(
-    known: Array, more: Leverage | None, table: Columns, factors: Columns, approx: Derivatives
+    known: Array, more: Leverage | None, X: Columns, Z: Columns, derivatives: Derivatives
 ) -> Array:
-    return known if more is None else known + more(table, factors, approx)
+    return known if more is None else known + more(X, Z, derivatives)
 
 
 def towards_laplace(approx: Quadratic, moments: Moments, unit_variance: float) -> Quadratic:
@@ -110,21 +169,24 @@ def towards_laplace(approx: Quadratic, moments: Moments, unit_variance: float) -
     return approx.rows.evaluate(approx.query._replace(correction=correction))
 
 
-def _by_passes(near: Quadratic, prior: Prior, size: float) -> Quadratic:
-    rows, (coef, effects), kept = near.rows, near.point, np.append(0, prior.columns)
+def _by_passes(model: PenalizedModel, size: float) -> Quadratic:
+    """The loss at the maximum likelihood, for rows that are elsewhere. It warns of separation."""
+    approx, columns = model.quadratic, model.columns
+    rows, (coef, effects) = approx.rows, approx.point
     assert isinstance(rows, PassRows)
+    prior = Prior(columns[1:], model.ridge.reshape(-1, coef.shape[1]).mean(1), model.moments.ranef)
+    # Scalars that the model lacks must leave, even if the deviance rises for it.
     start = Point(np.zeros(coef.shape), effects)
-    start.coef[kept] = coef[kept]
-    # Scalars that the regression lacks must leave, even if the deviance rises for it.
-    first = near if np.array_equal(start.coef, coef) else Query(start, exact=True)
-    (found,) = rows.run([ridge_minimum(prior, first, PASSES_SETTLED / size)])
-    *earlier, gain = size / 2 * np.array(found.decrements)
-    plain = rows.training(rows.plain, ALL).matrix[1:, 1:]
-    is_flat = gain < LEAST_INFORMATION * np.vdot(found.move.coef, plain @ found.move.coef)
-    if is_flat or gain >= PASSES_SETTLED or (len(earlier) > 2 and gain > CREEPING * earlier[-1]):
+    start.coef[columns] = coef[columns]
+    first = approx if np.array_equal(start.coef, coef) else Query(start, exact=True)
+    (minimum,) = rows.run([ridge_minimum(prior, first, PASS_TOLERANCE / size)])
+    *earlier, gain = size / 2 * np.array(minimum.decrements)
+    gram, step = rows.training(rows.plain, ALL).matrix[1:, 1:], minimum.move.coef
+    is_flat = gain < LEAST_INFORMATION * np.vdot(step, gram @ step)
+    if is_flat or gain >= PASS_TOLERANCE or (len(earlier) > 2 and gain > LINEAR_RATE * earlier[-1]):
         warn(
             "The outcomes seem separated: some coefficients grow without end once they are not "
             "penalised, so their intervals and tests mean little. Merge rare levels, or fit in "
             "memory, where Firth's correction applies."
         )
-    return found.last
+    return minimum.last

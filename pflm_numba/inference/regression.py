@@ -1,6 +1,12 @@
-"""The ridge regression on the terms and some scalars that all inference starts from."""
+"""The penalised model that inference starts from, with its dispersion and its covariance.
+
+With H = X'WX + S, the Bayesian covariance of the coefficients is phi H^-1 / n (Wahba, 1983; Wood,
+2017, 6.10). That is their sampling covariance, plus the squared bias phi H^-1 S H^-1 / n that the
+prior expects. Where the model's variances cannot be trusted, a sandwich replaces the first part.
+"""
 
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -8,114 +14,101 @@ from ..common.arrays import Array
 from ..common.caching import cached_property
 from ..engine.cholesky import Cholesky
 from ..engine.dense import row_products
-from ..engine.least_squares import PenalizedLeastSquares
-from ..engine.memory_rows import MemoryRows
+from ..engine.least_squares import Vectors
+from ..engine.model import PenalizedModel
 from ..engine.moments import RESPONSE, Moments
-from ..engine.prior import Prior
-from ..engine.products import ONES, RowProducts
-from ..engine.rows import Point, Quadratic, Query
-from ..lasso.row_span import WIDER
+from ..engine.products import RowProducts
+from ..engine.rows import Query
 from ..training.observed import Solution, TrainingData
 from .covariance import Covariance
-from .fewer_features import RowSpan, weak_features
-from .refit import refit, towards_laplace
 from .row_values import RowValues
-from .sandwich import FULL_LEVERAGE, ROUGHLY_FULL, Sandwich
+from .sandwich import Sandwich
 
-# With fewer events than this for each coefficient, maximum likelihood exaggerates effects.
-EVENTS_EACH = 10
-MANY = 400  # With more coefficients, refits and null models do without the weakest features.
+LARGE = 400  # coefficients, from which a factorisation costs more than Python's own overhead
 
 
-@dataclass(frozen=True, eq=False)
-class Regression:
-    """A ridge regression of the response on some `columns` of a stacked layout."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Regression(PenalizedModel):
+    """The terms and some of the scalars. Its `entries` are columns of a stacked layout."""
 
     data: TrainingData
-    approx: Quadratic | None  # where the loss is linearised; None for least squares from sums alone
-    moments: Moments
-    columns: Array
-    ridge: Array  # one for each of `columns`
-    firth: bool = False  # whether a GLM's moments include Firth's correction
-    one_step: bool = False  # whether they are to stay those of another fit
-    is_observed: bool = False  # whether they have the rows' own curvatures in place of a pooled one
-    bends: Array | None = None  # (direction, column): the root of a further prior precision
+    firth: bool = False  # whether the working response includes Firth's correction
+    one_step: bool = False  # whether it is one Newton step from another fit, never to be refitted
+    is_observed: bool = False  # whether each row has its own curvature, in place of a pooled one
+    bias: Array | None = None  # an estimate of the coefficients', which the covariance includes
 
-    @classmethod
-    def of_fit(cls, solution: Solution) -> "Regression":
-        """Linearised at the solution, with a column for each coefficient."""
-        plain = solution.data.layout
-        active = plain.penalized[plain.sizes(solution.coef)[plain.penalized] != 0]
-        data = replace(solution.data, layout=plain.stacked())
+    @staticmethod
+    def of_fit(solution: Solution) -> "Regression":
+        """Approximated at the solution, with the lasso's active set unpenalised."""
+        unstacked = solution.data.layout
+        active = unstacked.penalized[unstacked.sizes(solution.coef)[unstacked.penalized] != 0]
+        data = replace(solution.data, layout=unstacked.stacked())
         ridge = data.layout.ridge(solution.mus)
-        terms = cls(data, solution.approx, solution.moments, 1 + np.arange(len(ridge)), ridge)
+        entries = 1 + np.arange(len(ridge))
+        terms = Regression(solution.moments, entries, ridge, solution.approx, data=data)
         return terms.with_controls(data.layout.copies_of(active))
 
-    @classmethod
-    def as_shrunk(cls, solution: Solution) -> "Regression":
-        """The same with the curvature of the scalars' penalty, for what the fit itself spends."""
-        plain, shrinkage = cls.of_fit(solution), solution.shrinkage
-        if shrinkage is None:
-            return plain
-        bends = shrinkage.root[:, plain.columns].toarray() if shrinkage.root.nnz else None
-        return replace(plain, ridge=plain.ridge + shrinkage.ridge[plain.columns], bends=bends)
+    @staticmethod
+    def as_shrunk(solution: Solution) -> "Regression":
+        """`of_fit` with the Hessian of the scalars' penalty too, which gives the fit's own edf."""
+        fit = Regression.of_fit(solution)
+        if solution.shrinkage is None:
+            return fit
+        diagonal, root = solution.shrinkage
+        fit = replace(fit, ridge=fit.ridge + diagonal[fit.entries])
+        if not root.nnz:
+            return fit
+        model = fit.moments, fit.entries, fit.ridge, fit.approx
+        return _GroupPenalized(*model, data=fit.data, group_root=root[:, fit.entries].toarray())
 
-    def with_controls(self, controls: Array) -> "Regression":
-        """With some later columns too, which get no penalty."""
+    def with_controls(self, controls: Array) -> Self:
+        """With some later entries too, unpenalised."""
         ridge = np.append(self.ridge, np.zeros(len(controls)))
-        return replace(self, columns=np.append(self.columns, controls), ridge=ridge)
+        return replace(self, entries=np.append(self.entries, controls), ridge=ridge)
 
-    def without(self, columns: Array) -> "Regression":
-        keep = ~np.isin(self.columns, columns)
-        return replace(self, columns=self.columns[keep], ridge=self.ridge[keep])
-
-    def without_effect(self, effect: int) -> "Regression":
-        """Without one of the random effects, by its place among those."""
+    def without_effect(self, effect: int) -> Self:
+        """Without one of the random effects, by its position among those."""
         old = self.moments
-        return replace(
-            self, moments=Moments(old.products, old.ranef.without(effect), old.intercept)
-        )
+        moments = Moments(old.products, old.ranef.without(effect), old.intercept)
+        return replace(self, moments=moments)
 
-    @property
-    def is_wide(self) -> bool:
-        """Whether its features far outnumber the rows, so that the n x n form is the smaller."""
-        return (
-            self.data.in_memory is not None
-            and self.bends is None
-            and int(np.count_nonzero(self.ridge)) > WIDER * self.data.rank
-        )
+    def with_observed_curvature(self) -> Self:
+        """With each row's own curvature, which standard errors need under heteroscedasticity.
 
-    def in_row_span(self, beside: Array = ONES[:0]) -> tuple["Regression", RowSpan]:
-        """The same regression on another table, whose last columns are those `beside` it."""
-        span = RowSpan(self.approx, self.data.layout, self.columns, self.ridge, beside)
-        narrow = replace(
-            self,
-            approx=span.approx,
-            moments=span.approx.moments(self.moments.ranef),
-            columns=1 + np.arange(len(span.ridge)),
-            ridge=span.ridge,
-        )
-        return narrow, span
-
-    @cached_property
-    def in_exact_span(self) -> tuple["Regression", RowSpan]:
-        """With all its own columns beside it."""
-        return self.in_row_span(self.columns)
-
-    @cached_property
-    def strong(self) -> "Regression":
-        """Without the terms' weakest features, where they would cost much."""
-        rows, own = self.data.in_memory, self.approx and self.approx.rows
-        is_on_table = not own or (rows and isinstance(own, MemoryRows) and own.X is rows.X)
-        if len(self.columns) <= MANY or self.is_wide or not is_on_table:
+        Its solution is one Newton step on, which removes the bias from smoothing the loss.
+        """
+        if not self.is_pooled:
             return self
-        terms = (np.isin(self.columns, term) for term in self.data.layout.terms)
-        weak = [
-            weak_features(self.moments, self.columns[own], self.ridge[own])
-            for own in terms
-            if own.any()
-        ]
-        return self.without(np.concatenate(weak)) if weak else self
+        rows, point = self.data.in_memory, self.quadratic.point
+        assert rows
+        eta = rows.linear(point.coef.T, point.effects.T) + rows.offset
+        correction = rows.loss.bias_correction(rows.y, eta, rows.weights)
+        query = Query(point, exact=True, correction=lambda *_: correction)
+        observed = self.at(rows.with_loss(rows.loss.unpooled).evaluate(query))
+        return replace(observed, one_step=True, is_observed=True)
+
+    def term_schur(self, term: Array) -> Array | None:
+        """`schur` of the response and a term that the model lacks; None if it spans the term."""
+        schur = self.schur(np.append(RESPONSE, term))
+        return schur if np.trace(schur[1:, 1:]) > 1e-10 * self.moments.squares(term).sum() else None
+
+    @cached_property
+    def aliases(self) -> tuple[Array, Array]:
+        """The aliased entries' positions, and (entry, aliased entry): their regressions."""
+        aliased = np.flatnonzero(~self.chol.kept)
+        return aliased, self.chol.backward(self.project(self.entries[aliased]))
+
+    def smoothed(self, values: Array) -> Array:
+        """The fitted values of another response, about its mean, for one linear predictor."""
+        products, ranef = self.rows.products, self.moments.ranef
+        mean = np.average(values, weights=products.derivatives.curvatures[0])
+        weighted = products.derivatives.times((values - mean)[None])[0]
+        by_spherical = ranef.times(ranef.root.T, products.Z.sums(weighted))
+        scores = Vectors(products.X.sums(weighted)[self.columns], by_spherical)
+        coef, effects = self.on_X(self.unscaled(self.solve(scores)))
+        return np.asarray(mean + products.X.times(coef[:, 0]) + products.Z.times(effects[:, 0]))
+
+    # Degrees of freedom and the dispersion
 
     @property
     def events(self) -> float:
@@ -126,114 +119,17 @@ class Regression:
         return self.data.effective_size * rate
 
     @cached_property
-    def point(self) -> Point:
-        """Its solution, on the table. Unless the loss is least squares, that is a Newton step."""
-        return Point(*self.moments.with_rest(self.columns, self.coef))
-
-    @cached_property
-    def quadratic_form(self) -> float:
-        """The weighted mean square of the step to its solution, from where it is linearised."""
-        assert self.approx
-        move = self.point.less(self.approx.point)
-        return max(self.approx.products.quadratic_form(*move), 0.0)
-
-    def refitted(self) -> "Regression":
-        """For a GLM, the same regression linearised at its own solution.
-
-        That is the maximum likelihood's where it exists and events are plenty, else Firth's.
-        With random effects, its coefficients are one Newton step on, towards Laplace's.
-        """
-        data, ranef, n_eta = self.data, self.moments.ranef, self.moments.n_eta
-        if data.layout.family.loss.quadratic or self.one_step:
-            return self
-        if self.is_wide:
-            narrow, span = self.in_row_span()
-            narrow = narrow.refitted()
-            assert narrow.approx
-            approx = span.on_whole_table(narrow.approx)
-            return replace(self, approx=approx, moments=approx.moments(ranef), firth=narrow.firth)
-        assert self.approx
-        strong = self.strong
-        ridge = strong.ridge.reshape(-1, n_eta).mean(axis=1)
-        prior = Prior(data.layout.sources(strong.columns), ridge, ranef)
-        # Where every coefficient has a prior, none needs Jeffreys's.
-        firth = self.firth or (
-            data.in_memory is not None
-            and not ridge.all()
-            and self.events < EVENTS_EACH * strong.edf.sum()
-        )
-        approx, firth = refit(self.approx, prior, data.effective_size, strong.point, firth=firth)
-        if ranef:
-            approx = towards_laplace(
-                approx, approx.moments(ranef), self.dispersion / data.effective_size
-            )
-        # On rows that are elsewhere, tests then start from these moments too, which saves passes.
-        return replace(
-            self,
-            approx=approx,
-            moments=approx.moments(ranef),
-            firth=firth,
-            one_step=not data.in_memory,
-        )
-
-    @cached_property
-    def white(self) -> Cholesky:
-        if self.bends is None:
-            return self.moments.cholesky(self.columns, self.ridge)
-        moments = self.moments.block(self.columns, self.columns)
-        return Cholesky(moments + row_products(self.bends.T), self.ridge)
-
-    @cached_property
-    def _white_prior(self) -> Array:
-        """The whitened root of the prior's precision."""
-        root = self.white.root[:, self.ridge > 0] * np.sqrt(self.ridge[self.ridge > 0])
-        return root if self.bends is None else np.hstack([root, self.white.root @ self.bends.T])
-
-    @cached_property
-    def aliases(self) -> tuple[Array, Array]:
-        """The places of the columns that others determine, and (column, place) by what sums."""
-        dropped = np.flatnonzero(~self.white.kept)
-        return dropped, self.white.solve(self.moments.block(self.columns, self.columns[dropped]))
-
-    def projections(self, columns: Array) -> Array:
-        """Other columns' coordinates on the regression's whitened columns. See `inverse_root`."""
-        return self.white.forward(self.moments.block(self.columns, columns))
-
-    def leftover(self, columns: Array) -> Array:
-        """The moments of the residuals of some columns, each regressed as the response is."""
-        shares = self.projections(columns)
-        return np.asarray(self.moments.block(columns, columns) - shares.T @ shares)
-
-    @cached_property
-    def coef(self) -> Array:
-        return self.white.backward(self.projections(RESPONSE)[:, 0])
-
-    @cached_property
-    def edf(self) -> Array:
-        """Each column's effective degrees of freedom."""
-        if self.is_wide:
-            narrow, span = self.in_exact_span
-            return span.edf(narrow.white)
-        taken = self.white.variances * self.ridge if self.ridge.any() else 0.0
-        if self.bends is not None:  # Only a group's sum means anything, and no part is cut off.
-            own = np.vecdot(self.white.solve(self.bends.T), self.bends.T)
-            return np.asarray(self.white.kept - taken - own)
-        return np.asarray(self.white.kept - taken).clip(0)
-
-    @cached_property
-    def ranef_edf(self) -> dict[int, float]:
-        """The effective degrees of freedom of each random effect, by its place in the model."""
-        moments, ranef = self.moments, self.moments.ranef
-        if not ranef:
-            return {}
-        working = PenalizedLeastSquares(moments, self.columns, self.ridge)
-        vars(working)["chol"] = self.white
-        edf = working.ranef_edf.diagonal()
-        return dict(zip(ranef.components, edf.clip(0).tolist(), strict=True))
+    def term_edf(self) -> Array:
+        """The effective degrees of freedom of each term, random effects included."""
+        terms = self.data.layout.terms
+        edf = np.array([self.edf[np.isin(self.entries, term)].sum() for term in terms])
+        if ranef := self.moments.ranef:
+            edf[ranef.components] = self.ranef_edf.diagonal().clip(0)
+        return edf
 
     @property
     def random_edf(self) -> float:
-        return sum(self.ranef_edf.values())
+        return float(self.ranef_edf.diagonal().clip(0).sum()) if self.moments.ranef else 0.0
 
     @property
     def total_edf(self) -> float:
@@ -241,169 +137,152 @@ class Regression:
         intercepts = layout.family.loss.level_count * layout.intercept
         return float(self.edf.sum() + self.random_edf + intercepts)
 
+    def _times_penalty_root(self, matrix: Array) -> Array:
+        """The matrix times a square root of S, without that root's zero columns."""
+        return np.asarray(matrix[:, self.ridge > 0] * np.sqrt(self.ridge[self.ridge > 0]))
+
     @cached_property
     def residual_df(self) -> float:
-        """The residual's degrees of freedom: the trace of (I - H)^2.
+        """tr (I - A)^2 = n - tr(2A - A^2), where A is the hat matrix.
 
-        Random effects leave a bias in the residual too, and so count as the trace of H.
+        Random effects leave a bias in the residuals too, and so count as their part of tr A.
         """
-        used = self.white.kept.sum() - np.square(row_products(self._white_prior.T)).sum()
+        # With V'V = H^-1, the eigenvalues of V S V' are one less those of A.
+        root = self.chol.root if len(self.chol.lone) else self.chol.hat_root
+        root = self._times_penalty_root(root)
+        shrinkage = row_products(root if len(root) < len(root.T) else root.T)
+        used = self.edf.sum() + np.trace(shrinkage) - np.vdot(shrinkage, shrinkage)
         return float(self.data.observations - used - self.random_edf - self.data.layout.intercept)
 
     @property
-    def contrasts(self) -> float:
+    def error_contrasts(self) -> float:
         """The number of observations, less the rank of the intercept and unpenalised columns."""
-        fixed = np.sum((self.ridge == 0) & self.white.kept) + self.data.layout.intercept
+        fixed = np.sum((self.ridge == 0) & self.chol.kept) + self.data.layout.intercept
         return float(self.data.observations - fixed)
 
     @cached_property
     def dispersion(self) -> float:
-        """The noise variance, or the factor on a GLM's variance."""
+        """Pearson's estimate of phi, unless the family fixes it."""
         distribution = self.data.layout.family.distribution
         if (known := distribution.dispersion(0.0)) == distribution.dispersion(np.inf):
             return known
-        explained = np.square(self.projections(RESPONSE)).sum() + self.ridge @ self.coef**2
-        explained += 0.0 if self.bends is None else np.square(self.bends @ self.coef).sum()
-        explained += self.moments.ranef.penalty(self.point.effects)
-        loss = max(self.moments.squares(RESPONSE)[0] - explained, 0.0)
-        estimate = (
-            loss * self.data.effective_size / self.residual_df if self.residual_df > 0.5 else np.nan
-        )
-        return distribution.dispersion(float(estimate))
+        residual_df = self.residual_df if self.residual_df > 0.5 else np.nan
+        return distribution.dispersion(self.rss * self.data.effective_size / residual_df)
+
+    @property
+    def reference_df(self) -> float:
+        """The degrees of freedom of the t distribution that a Wald statistic is referred to."""
+        residual = self.residual_df if self.data.layout.family.distribution.free_scale else np.inf
+        between_groups = np.inf if self.sandwich is None else self.sandwich.count - 1.0
+        return max(min(residual, between_groups), 1.0)
+
+    @property
+    def unit_variance(self) -> float:
+        """phi / n: the variance of a coefficient whose column has a mean square of 1."""
+        if self.sandwich is not None and self.sandwich.count < 2:
+            return np.nan  # One group says nothing of how groups vary.
+        return self.dispersion / self.data.effective_size
+
+    # The sandwich
 
     @property
     def groups(self) -> Array | None:
         return None if self.data.in_memory is None else self.data.in_memory.groups
 
     @property
-    def reference_df(self) -> float:
-        """Degrees of freedom of the t distribution for an estimate over its error."""
-        residual = self.residual_df if self.data.layout.family.distribution.free_scale else np.inf
-        return max(
-            residual if self.sandwich is None else min(residual, self.sandwich.count - 1.0), 1.0
-        )
-
-    @cached_property
-    def rows(self) -> RowValues:
-        assert self.approx and isinstance(self.approx.products, RowProducts)
-        return RowValues(self.moments, self.approx.products)
-
-    @cached_property
-    def whitened_rows(self) -> Array:
-        return self.white.forward(self.rows.centred(self.columns))
-
-    def residualised(self, columns: Array) -> Array:
-        """The residuals of some columns, each regressed as the response is: (column, row)."""
-        return np.asarray(
-            self.rows.centred(columns) - self.projections(columns).T @ self.whitened_rows
-        )
-
-    def smoothed(self, values: Array) -> Array:
-        """The fitted values of another response, about its mean, for one linear predictor."""
-        products, moments = self.rows.products, self.moments
-        mean = np.average(values, weights=products.derivatives.curvatures[0])
-        weighted = products.derivatives.times((values - mean)[None])[0]
-        scores, absorbed = products.X.sums(weighted), moments.projections(self.columns)
-        first = moments.project(products.Z.sums(weighted), scores[:1])
-        coef = self.white.solve(scores[self.columns] - first @ absorbed)
-        effects, intercept = moments.regression(first - absorbed @ coef)
-        coef = np.bincount(np.append(0, self.columns), np.append(intercept, coef), len(scores))
-        return np.asarray(mean + products.X.times(coef) + products.Z.times(effects))
-
-    @property
-    def weighted_residuals(self) -> Array:
-        """(linear predictor, row)."""
-        products, (coef, effects) = self.rows.products, self.point
-        move = products.X.times(coef.T) + products.Z.times(effects.T) - products.linear
-        return np.asarray(products.residual - products.derivatives.times(move))
-
-    @property
-    def trusts_rows(self) -> bool:
-        """Whether the model's own variances hold for rows that are independent."""
-        data = self.data
-        return (
-            data.weighting.kind != "sampling" and not data.layout.family.distribution.needs_sandwich
-        )
-
-    @property
-    def needs_sandwich(self) -> bool:
-        return self.groups is not None or not self.trusts_rows
+    def has_model_variances(self) -> bool:
+        """Whether the family's variance function holds for each row by itself."""
+        distribution = self.data.layout.family.distribution
+        return self.data.weighting.kind != "sampling" and not distribution.needs_sandwich
 
     @property
     def is_pooled(self) -> bool:
         """Whether all rows are given one curvature, so that only the scores can be trusted."""
         return self.data.layout.family.loss.pools_curvature and not self.is_observed
 
-    def as_observed(self) -> "Regression":
-        """With each row's own curvature, which errors need where the noise varies.
+    @cached_property
+    def rows(self) -> RowValues:
+        products = self.quadratic.products
+        assert isinstance(products, RowProducts)
+        return RowValues(self.moments, products)
 
-        Its solution is one Newton step on, which takes out the bias of smoothing the loss.
-        """
-        if not self.is_pooled:
-            return self
-        assert self.approx
-        rows = self.data.in_memory
-        assert rows
-        eta = rows.linear(*(each.T for each in self.approx.point)) + rows.offset
-        bias = rows.loss.bias_correction(rows.y, eta, rows.weights)
-        query = Query(self.approx.point, exact=True, correction=lambda *_: bias)
-        approx = rows.with_loss(rows.loss.unpooled).evaluate(query)
-        moments = approx.moments(self.moments.ranef)
-        return replace(self, approx=approx, moments=moments, one_step=True, is_observed=True)
+    @cached_property
+    def whitened_rows(self) -> Array:
+        """L^-1 X', where L L' = H."""
+        return self.chol.forward(self.rows.centred(self.entries))
+
+    def residuals_of(self, entries: Array) -> Array:
+        """(entry, row): the residuals of other entries, each regressed as the response is."""
+        return np.asarray(self.rows.centred(entries) - self.project(entries).T @ self.whitened_rows)
+
+    @property
+    def weighted_residuals(self) -> Array:
+        """W times the working residuals of the solution, as (linear predictor, row)."""
+        products, (coef, effects) = self.rows.products, self.point
+        step = products.X.times(coef.T) + products.Z.times(effects.T) - products.linear
+        return np.asarray(products.residual - products.derivatives.times(step))
 
     @cached_property
     def sandwich(self) -> Sandwich | None:
-        if not self.needs_sandwich:
+        if self.groups is None and self.has_model_variances:
             return None
-        groups = np.arange(self.data.nobs) if self.groups is None else self.groups
-        level = self.moments.intercept_root @ self.rows.ones
-        design, weights = np.vstack([self.whitened_rows, level]), self.rows.weights
-        full = ROUGHLY_FULL if len(weights) > len(groups) else FULL_LEVERAGE
-        by_part = np.tile(groups, len(weights) // len(groups))
-        residuals, copies = self.residualised(RESPONSE)[0], np.ones(1)
-        if self.groups is None and self.data.weighting.kind == "frequency":
-            assert self.data.in_memory
-            copies = (self.data.in_memory.weights * self.data.weighting.total).clip(1)
-        if self.groups is None and self.is_pooled:
-            # Where a quantile is right, its scores have one variance, however the noise varies.
+        rows, weights = self.data.in_memory, self.rows.weights
+        assert rows
+        design = np.vstack([self.whitened_rows, self.moments.intercept_root @ self.rows.ones])
+        residuals, copies = self.residuals_of(RESPONSE)[0], np.ones(1)
+        if self.groups is not None:
+            return Sandwich.of(self.groups, weights, design, residuals, copies)
+        if self.data.weighting.kind == "frequency":
+            copies = (rows.weights * self.data.weighting.total).clip(1)
+        if self.is_pooled:
+            # At the true quantile the scores have one variance, however the noise varies.
             residuals = np.full(len(weights), np.average(residuals**2, weights=weights) ** 0.5)
             design = np.zeros((1, len(weights)))
-        return Sandwich.of(by_part, weights, design, residuals, full, copies)
+        return Sandwich.of(np.arange(self.data.nobs), weights, design, residuals, copies)
 
-    @property
-    def unit_variance(self) -> float:
-        """The variance of a coefficient whose column has a mean square of 1."""
-        if self.sandwich is not None and self.sandwich.count < 2:
-            return np.nan  # One group says nothing of how groups vary.
-        return self.dispersion / self.data.effective_size
-
-    def sandwich_covariance(self, influences: Array) -> Array:
-        """The covariance of `influences @ weighted residuals`, estimated from the groups.
-
-        Along a direction that only one group determines, it is the model's own.
-        """
-        assert self.sandwich is not None
-        scores, unseen = self.sandwich.scores(influences), self.sandwich.unseen(influences)
-        return np.asarray(scores @ scores.T + self.unit_variance * unseen @ unseen.T)
+    # Covariances
 
     @cached_property
     def covariance(self) -> Covariance:
-        """The posterior's: the sampling covariance, plus the squared bias under the prior."""
-        white, unit = self.white, self.unit_variance
-        if self.sandwich is not None:
-            bias = white.root.T @ self._white_prior
-            sampling = self.sandwich_covariance(white.backward(self.whitened_rows))
-            return Covariance(unit * row_products(bias) + sampling)
-        if not len(white.lone):
-            return Covariance(unit * row_products(white.root.T))
-        alone = np.bincount(white.lone, white.scales**2, len(self.columns))
-        return Covariance(unit * np.eye(len(white.root)), white.root, unit * alone)
+        """Of the entries' coefficients."""
+        if self.sandwich is None:
+            covariance = Covariance.inverse_of(self.chol, self.unit_variance)
+        else:
+            prior_bias = self._times_penalty_root(Covariance.inverse_of(self.chol, 1.0).dense())
+            influences = self.chol.backward(self.whitened_rows)
+            sampling = self.sandwich.covariance(influences, self.unit_variance)
+            covariance = Covariance(sampling + self.unit_variance * row_products(prior_bias))
+        return covariance if self.bias is None else covariance.plus(self.bias[None])
 
     @property
     def level_covariance(self) -> Array:
-        """That of the linear predictors at the columns' means, given the coefficients."""
-        white = self.moments.intercept_root
-        inverse = white.T @ white
+        """Of the linear predictors at the columns' means, given the coefficients."""
+        inverse = self.moments.intercept_root.T @ self.moments.intercept_root
         if self.sandwich is None:
             return np.asarray(self.unit_variance * inverse)
-        return self.sandwich_covariance(inverse @ self.rows.ones)
+        return self.sandwich.covariance(inverse @ self.rows.ones, self.unit_variance)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _GroupPenalized(Regression):
+    """S = diag(ridge) + R'R, where R'R is the Hessian of the group lasso's penalty."""
+
+    group_root: Array  # R, as (direction, entry)
+
+    @cached_property
+    def chol(self) -> Cholesky:
+        gram = self.moments.block(self.entries, self.entries)
+        return Cholesky(gram + row_products(self.group_root.T), self.ridge)
+
+    def _times_penalty_root(self, matrix: Array) -> Array:
+        return np.hstack([super()._times_penalty_root(matrix), matrix @ self.group_root.T])
+
+    @cached_property
+    def edf(self) -> Array:
+        """Only a group's sum means anything, so negative entries are not clipped."""
+        shrinkage = np.vecdot(self.chol.solve(self.group_root.T), self.group_root.T)
+        return np.asarray(self.chol.kept - self.chol.variances * self.ridge - shrinkage)
+
+    @property
+    def rss(self) -> float:
+        return max(super().rss - float(np.square(self.group_root @ self.coef).sum()), 0.0)

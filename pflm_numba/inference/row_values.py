@@ -1,8 +1,8 @@
-"""A regression's columns row by row, for errors that come from the rows' own scores.
+"""A regression's design matrix row by row, from which a sandwich takes the rows' scores.
 
-The plain weighted products of these values are the regression's moments. So they are centred, and
-the random effects' dependence is taken out of them. With K = R'Z'W Z R as in `RanefCholesky`, that
-takes Z R f(K) R'Z'W x from each column x, where f(k) = (1 - 1 / sqrt(1 + k)) / k.
+The weighted cross-products of these values are the regression's moments. So they are centred, and
+decorrelated as in generalised least squares. With K = R'Z'W Z R as in `RanefCholesky`, that
+subtracts Z R f(K) R'Z'W x from each column x, where f(k) = (1 - 1 / sqrt(1 + k)) / k.
 """
 
 from dataclasses import replace
@@ -21,7 +21,7 @@ STEP, NEGLIGIBLE = 0.5, 1e-8
 
 
 class RowValues:
-    """Each row is a few parts, as `Derivatives.parts` has them, one part after another."""
+    """A row's Hessian is a sum of rank-one `Derivatives.parts`, each of which is a row here."""
 
     def __init__(self, moments: Moments, products: RowProducts) -> None:
         self.moments, self.products = moments, products
@@ -30,26 +30,22 @@ class RowValues:
 
     @cached_property
     def _quadrature(self) -> list[tuple[float, RanefCholesky]]:
+        """For each node of that integral: its weight, and the factor of K + cosh^2 v."""
         ranef, gram = self.moments.ranef, self.products.ranef_gram
-        largest = (
-            np.nanmax(ranef.covariance.diagonal()) * gram.matrix.diagonal().max() * len(ranef.mus)
-        )
-        sizes = np.cosh(
-            np.arange(0, np.arccosh(max(largest / NEGLIGIBLE, 1) ** (1 / 3)) + 2 * STEP, STEP)
-        )
-        weights = 2 / np.pi * STEP / sizes * np.where(sizes == 1, 0.5, 1)
-        return [
-            (w, RanefCholesky.of(gram, own := replace(ranef, mus=ranef.mus * c)).unscaled(own))
-            for w, c in zip(weights, sizes, strict=True)
-        ]
+        largest = np.nanmax(ranef.covariance.diagonal()) * gram.matrix.diagonal().max()
+        end = np.arccosh(max(largest * len(ranef.mus) / NEGLIGIBLE, 1) ** (1 / 3))
+        coshes = np.cosh(np.arange(0, end + 2 * STEP, STEP))
+        weights = 2 / np.pi * STEP / coshes * np.where(coshes == 1, 0.5, 1)
+        priors = (replace(ranef, mus=ranef.mus * cosh) for cosh in coshes)
+        factors = (RanefCholesky.of(gram, prior).unscaled(prior) for prior in priors)
+        return list(zip(weights, factors, strict=True))
 
     def _in_parts(self, etas: Array, by_ranef: Array) -> Array:
-        """`etas` are (value, depth, row), and `by_ranef` their products with the levels."""
+        """`etas` are (column, linear predictor, row), and `by_ranef` is Z'W times them."""
         if self.moments.ranef and len(etas):
-            taken = sum(weight * factor.solve(by_ranef) for weight, factor in self._quadrature)
-            etas = etas - self.products.Z.times(
-                np.reshape(taken, (-1, self.moments.n_eta, len(etas))).T
-            )
+            flat = sum(weight * factor.solve(by_ranef) for weight, factor in self._quadrature)
+            effects = np.reshape(flat, (-1, self.moments.n_eta, len(etas))).T
+            etas = etas - self.products.Z.times(effects)
         return self.products.derivatives.in_parts(etas).reshape(len(etas), len(self.weights))
 
     @cached_property
@@ -59,13 +55,13 @@ class RowValues:
         return self._in_parts(etas, self.products.by_ranef(ONES))
 
     def centred(self, entries: Array) -> Array:
-        """(entry, part and row)."""
+        """The values of some entries or of the working response, as (entry, part and row)."""
         moments, products, n_eta = self.moments, self.products, self.moments.n_eta
         check_allocation(
             (2 * len(entries) * n_eta, len(self.weights)), "The rows' scores", "Use fewer terms."
         )
-        etas, own = np.zeros((len(entries), *products.linear.shape)), entries[entries > 0] - 1
-        etas[entries > 0, own % n_eta] = products.X.take(1 + own // n_eta).dense()
+        etas, flat = np.zeros((len(entries), *products.linear.shape)), entries[entries > 0] - 1
+        etas[entries > 0, flat % n_eta] = products.X.take(1 + flat // n_eta).dense()
         etas[entries == 0] = products.linear
         intercepts = moments.regression(moments.projections(entries))[1]
         etas -= intercepts.T[:, :, None]

@@ -1,4 +1,8 @@
-"""Errors that trust only the independence of groups: the leave-one-group-out jackknife, or CR3."""
+"""The cluster-robust sandwich CR3, which trusts only that groups are independent.
+
+It is the leave-one-group-out jackknife (MacKinnon and White, 1985; Bell and McCaffrey, 2002). With
+A_g the block of the hat matrix for group g, that group's residuals e_g become (I - A_g)^-1 e_g.
+"""
 
 from dataclasses import dataclass
 
@@ -7,61 +11,60 @@ from scipy import sparse
 
 from ..common.arrays import Array, rows_by_size
 
-# A group with this leverage in some direction is all that the fit knows of it.
-FULL_LEVERAGE = 1 - 1e-8
-ROUGHLY_FULL = 0.95  # the same, where the rows' shares of the Hessian are approximate
+# A group with this leverage in some direction is all that the fit knows of that direction. The
+# second value serves where rows have several parts, which only approximate the Hessian.
+FULL_LEVERAGE, ROUGHLY_FULL = 1 - 1e-8, 0.95
 
 
 @dataclass(frozen=True, eq=False)
 class Sandwich:
+    """Its rows are those of `RowValues`, in which a row of the data may have several parts."""
+
     residuals: sparse.csr_array  # (group, row): weighted, under the fit without that group
     groups: Array
     weights: Array
-    lone: sparse.csr_array  # (direction, row): weighted directions that one group determines
+    full_leverage: sparse.csr_array  # (direction, row): those that one group determines, weighted
     count: int  # of the groups, with their copies
 
     @classmethod
     def of(
-        cls,
-        groups: Array,
-        weights: Array,
-        whitened: Array,
-        residuals: Array,
-        most: float,
-        copies: Array,
+        cls, groups: Array, weights: Array, whitened: Array, residuals: Array, copies: Array
     ) -> "Sandwich":
-        """`whitened` is the design as (column, row), scaled so that its hat matrix is a product.
-
-        A leverage above `most` counts as full. Rows that are groups by themselves may each stand
-        for several independent `copies`.
-        """
+        """`whitened` is L^-1 X'. A row that is its own group may stand for several `copies`."""
         root, count = np.sqrt(weights / copies), len(weights)
-        leverage, residuals = (whitened * root).T, residuals * root
-        lone = [sparse.csr_array((0, count))]
+        limit = ROUGHLY_FULL if count > len(groups) else FULL_LEVERAGE
+        groups = np.tile(groups, count // len(groups))
+        hat_root, residuals = (whitened * root).T, residuals * root
+        directions = [sparse.csr_array((0, count))]
         for rows in rows_by_size(groups):  # Groups of one size are decomposed in one call.
             size = rows.shape[1]
-            vectors, sizes = np.ones((len(rows), 1, 1)), np.linalg.norm(leverage[rows], axis=2)
+            vectors, values = np.ones((len(rows), 1, 1)), np.linalg.norm(hat_root[rows], axis=2)
             if size > 1:
-                vectors, sizes, _ = np.linalg.svd(leverage[rows], full_matrices=False)
-            full = sizes**2 > most
-            gain = 1 / np.where(full, 1, np.maximum(1 - sizes**2, 1e-4)) - 1
-            loadings = gain * np.einsum("gr,grk->gk", residuals[rows], vectors)
+                vectors, values, _ = np.linalg.svd(hat_root[rows], full_matrices=False)
+            is_full = values**2 > limit
+            inflation = 1 / np.where(is_full, 1, np.maximum(1 - values**2, 1e-4)) - 1
+            loadings = inflation * np.einsum("gr,grk->gk", residuals[rows], vectors)
             residuals[rows] += np.einsum("grk,gk->gr", vectors, loadings)
-            group, direction = np.nonzero(full)
-            values = (vectors[group, :, direction] * root[rows[group]]).ravel()
-            places = np.repeat(np.arange(len(group)), size), rows[group].ravel()
-            lone.append(sparse.csr_array((values, places), (len(group), count)))
+            group, direction = np.nonzero(is_full)
+            weighted = (vectors[group, :, direction] * root[rows[group]]).ravel()
+            cells = np.repeat(np.arange(len(group)), size), rows[group].ravel()
+            directions.append(sparse.csr_array((weighted, cells), (len(group), count)))
         by_group = sparse.csr_array((residuals * np.sqrt(weights), (groups, np.arange(count))))
         total = by_group.shape[0] + round(np.sum(copies - 1))
-        return cls(by_group, groups, weights, sparse.vstack(lone, "csr"), total)
+        return cls(by_group, groups, weights, sparse.vstack(directions, "csr"), total)
 
     def scores(self, values: Array) -> Array:
-        """For each row of `values`, its sum with the residuals within each group."""
+        """(row of `values`, group): its products with the residuals, summed within each group."""
         return np.asarray(self.residuals @ values.T).T
 
-    def unseen(self, values: Array) -> Array:
-        """(row of `values`, direction): its parts along those that one group alone determines."""
-        return np.asarray(self.lone @ values.T).T
+    def along_full_leverage(self, values: Array) -> Array:
+        """(row of `values`, direction): its coordinates along those that one group determines."""
+        return np.asarray(self.full_leverage @ values.T).T
+
+    def covariance(self, influences: Array, unit_variance: float) -> Array:
+        """Of `influences @ weighted residuals`. Under full leverage it is the model's own."""
+        scores, unseen = self.scores(influences), self.along_full_leverage(influences)
+        return np.asarray(scores @ scores.T + unit_variance * unseen @ unseen.T)
 
     def rests_on_one_group(self, values: Array) -> bool:
         """Whether nearly all of the weighted sum of squares of some values comes from one group."""

@@ -1,7 +1,8 @@
-"""The errors of ordered classes' thresholds, and of the probabilities that they give.
+"""The standard errors of ordered classes' thresholds, and of the probabilities that they give.
 
-Given the linear predictor, the thresholds have an error of their own. They also follow it, and so
-share in the errors of the coefficients and the random effects.
+The thresholds are profiled out of the loss. Their covariance is the one given the linear predictor,
+plus J V J', where J is their derivative in the coefficients and random effects, whose covariance
+is V.
 """
 
 from dataclasses import replace
@@ -14,7 +15,7 @@ from ..design.design import Predictors
 from ..engine.memory_rows import MemoryQuadratic
 from ..engine.profiled import Profiled, with_ends
 from ..terms.basis import Basis
-from .posterior import Posterior, Thresholds, coefficient_columns
+from .posterior import Posterior, Thresholds, posterior_entries
 from .regression import Regression
 
 
@@ -28,48 +29,50 @@ def with_thresholds(posterior: Posterior, regression: Regression) -> Posterior:
     values = derivatives.thresholds + derivatives.loadings @ (linear - approx.linear[0])
     values += posterior.level - rows.weights @ linear
     # The posterior compares every row with the average one.
-    follows = derivatives.loadings - rows.weights
-    gradients = rows.X.take(coefficient_columns(regression)).sums(follows)
-    gradients, by_ranef = np.pad(gradients, ((0, 0), (0, 1))), rows.Z.sums(follows)
+    sensitivities = derivatives.loadings - rows.weights
+    gradients = rows.X.take(posterior_entries(regression)).sums(sensitivities)
+    gradients, by_ranef = np.pad(gradients, ((0, 0), (0, 1))), rows.Z.sums(sensitivities)
     with_levels = by_ranef
     if ranef:
         gradients -= by_ranef @ ranef.loadings.T
         with_levels = ranef.factor.solve(by_ranef.T).T
     with_coefs, inverse = posterior.joint_times(gradients), derivatives.white.T @ derivatives.white
-    own = regression.unit_variance * inverse
+    conditional = regression.unit_variance * inverse
     if regression.sandwich is not None:
         in_parts = derivatives.thresholds_in_parts().reshape(len(inverse), -1)
-        own = regression.sandwich_covariance(inverse @ in_parts)
-    covariance = own + with_coefs @ gradients.T + with_levels @ by_ranef.T
+        conditional = regression.sandwich.covariance(inverse @ in_parts, regression.unit_variance)
+    covariance = conditional + with_coefs @ gradients.T + with_levels @ by_ranef.T
     return replace(posterior, thresholds=Thresholds(values, covariance, with_coefs, with_levels))
 
 
 def _covariances(posterior: Posterior, columns: Array, by_ranef: sparse.csc_array | None) -> Array:
-    """(threshold, row): with the linear predictors of some rows, from their centred `columns`."""
+    """(threshold, row): the covariances with the linear predictors of some centred rows."""
     assert posterior.thresholds
     with_coefs, with_levels = posterior.thresholds[2:]
-    found = with_coefs[:, :-1] @ columns.T
+    covariances = with_coefs[:, :-1] @ columns.T
     if (ranef := posterior.ranef) and by_ranef is not None:
-        through = with_levels - with_coefs @ ranef.loadings
-        found += through @ by_ranef - (through @ ranef.centre)[:, None]
-    return np.asarray(found)
+        with_effects = with_levels - with_coefs @ ranef.loadings
+        covariances += with_effects @ by_ranef - (with_effects @ ranef.centre)[:, None]
+    return np.asarray(covariances)
 
 
 def thresholds_at_origin(posterior: Posterior, outside: float) -> tuple[Array, Array]:
-    """Their estimates and variances, on the scale on which a row of zeros has `eta` 0.
+    """The thresholds and their variances, on the scale on which a row of zeros has `eta` 0.
 
     `outside` is that row's variance from all that has no coefficient.
     """
     assert posterior.thresholds
     (values, covariance, *_), ranef = posterior.thresholds, posterior.ranef
-    row, nowhere = np.append(-posterior.centre, 1.0), None
+    row, no_levels = np.append(-posterior.centre, 1.0), None
     eta, variance = row @ np.append(posterior.coef, posterior.level), outside
     if ranef:
-        added, own, loadings = ranef.added(nowhere := sparse.csc_array((len(ranef.effects), 1)))
-        eta, variance, row = eta + added[0], variance + own[0], row - loadings[0]
+        added, conditional, loadings = ranef.added(
+            no_levels := sparse.csc_array((len(ranef.effects), 1))
+        )
+        eta, variance, row = eta + added[0], variance + conditional[0], row - loadings[0]
     variance += posterior.joint_times(row) @ row
-    shared = _covariances(posterior, -posterior.centre[None], nowhere)[:, 0]
-    return values - eta, (covariance.diagonal() + variance - 2 * shared).clip(0)
+    cross = _covariances(posterior, -posterior.centre[None], no_levels)[:, 0]
+    return values - eta, (covariance.diagonal() + variance - 2 * cross).clip(0)
 
 
 def class_log_odds(
@@ -87,17 +90,16 @@ def class_log_odds(
         )
         for some in posterior.row_blocks(predictors)
     )
-    shared, covariance = np.pad(np.hstack(list(by_block)), ((1, 1), (0, 0))), np.pad(covariance, 1)
+    cross, covariance = np.pad(np.hstack(list(by_block)), ((1, 1), (0, 0))), np.pad(covariance, 1)
     ends = with_ends(values)[:, None]
-    # The logs of the chances of lying below each threshold, and above it.
+    # The logs of the probabilities of lying below each threshold, and above it.
     below, above = -np.logaddexp(0, eta - ends), -np.logaddexp(0, ends - eta)
     inside = above[:-1] + below[1:] + np.log(-np.expm1(-np.diff(ends, axis=0).clip(1e-12)))
     beyond = np.logaddexp(below[:-1], above[1:])
-    # The slopes of the log odds in each class's lower and upper threshold.
-    lower, upper = (
-        np.exp(each - inside - beyond) for each in (below[:-1] + above[:-1], below[1:] + above[1:])
-    )
-    own = covariance.diagonal()[:, None] + variance - 2 * shared
-    between = covariance.diagonal(1)[:, None] + variance - shared[:-1] - shared[1:]
-    variances = lower**2 * own[:-1] + upper**2 * own[1:] - 2 * lower * upper * between
+    # The delta method needs the log odds' derivatives in each class's lower and upper threshold.
+    log_densities = below + above
+    lower, upper = np.exp([log_densities[:-1], log_densities[1:]] - inside - beyond)
+    at_ends = covariance.diagonal()[:, None] + variance - 2 * cross
+    between = covariance.diagonal(1)[:, None] + variance - cross[:-1] - cross[1:]
+    variances = lower**2 * at_ends[:-1] + upper**2 * at_ends[1:] - 2 * lower * upper * between
     return inside - beyond, variances.clip(0)

@@ -1,4 +1,4 @@
-"""All that a fit knows of its own error, worked out when first asked for."""
+"""All that a fit knows of its own error, computed when it is first asked for."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,20 +10,19 @@ from ..common.arrays import Array
 from ..common.progress import showing_progress
 from ..compiled.threads import managed_threads, map_threads
 from ..training.observed import Solution
-from .controls import adjusted_regression, tested_regression
+from .controls import adjusted_regression, allowing_for_ridge_bias, tested_regression
 from .debiased import direct_estimates, nodewise_estimates, undetermined
 from .group_tests import direct_tests, nodewise_tests, score_tests
 from .no_effect import Test, no_effect_test
 from .omitted import Omitted
 from .posterior import Posterior
-from .regression import MANY, Regression
-from .smoothing import with_loose_blocks
+from .regression import LARGE, Regression
 from .thresholds import with_thresholds
 
 
 @dataclass(frozen=True, eq=False)
 class SettledUncertainty:
-    """Everything worked out, as a saved fit holds it."""
+    """An `Uncertainty` with everything computed, as a saved fit holds it."""
 
     table: Array  # (scalar, [debiased estimate, standard error]), then any classes
     residual_df: float
@@ -60,98 +59,95 @@ class Uncertainty:
 
     @cached_property
     @managed_threads()
-    def _controlled(self) -> Regression:
+    def _for_tests(self) -> Regression:
+        """Tests of terms need the other terms' priors as they are."""
         return adjusted_regression(self.solution)
 
     @cached_property
     @managed_threads()
-    def _loosened(self) -> Regression:
-        """For intervals. Tests need the terms' priors as they are."""
-        return with_loose_blocks(self._controlled, self.solution)
+    def _for_scores(self) -> Regression:
+        """With a pooled curvature, if the loss has one."""
+        return allowing_for_ridge_bias(self._for_tests, self.solution)
 
     @cached_property
     @managed_threads()
-    def _adjusted(self) -> Regression:
-        return self._loosened.as_observed()
+    def _for_intervals(self) -> Regression:
+        return self._for_scores.with_observed_curvature()
 
     @property
     def assumes_sparsity(self) -> bool:
-        """Whether the controls were selected, rather than all scalars taken."""
-        return not np.isin(self._adjusted.data.layout.scalars, self._adjusted.columns).all()
+        """Whether the controls are only a selection of the scalars."""
+        return not np.isin(self._for_tests.data.layout.scalars, self._for_tests.entries).all()
 
     @property
     def firth(self) -> bool:
-        return self._adjusted.firth
+        return self._for_intervals.firth
 
     @property
     def residual_df(self) -> float:
-        return self._adjusted.reference_df
+        return self._for_intervals.reference_df
 
     @property
     @managed_threads()
     def dispersion(self) -> float:
-        """That behind the standard errors."""
-        return self._adjusted.dispersion
+        """The one behind the standard errors."""
+        return self._for_intervals.dispersion
 
     @managed_threads()
     def scalars(self, positions: Array) -> Array:
+        """Those rows of `SettledUncertainty.table`."""
         if len(new := positions[~self._known[positions]]):
-            estimates = nodewise_estimates if self.assumes_sparsity else direct_estimates
+            regression = self._for_intervals
             with showing_progress(self.progress):
-                columns = self._adjusted.data.layout.copies_of(self.layout.scalars[new])
-                self._table[new] = estimates(self._adjusted, columns.reshape(len(new), -1))
-                if not self.assumes_sparsity and self.layout.terms and not self.layout.family.axes:
-                    self._widen(new)
+                if self.assumes_sparsity:
+                    self._table[new] = nodewise_estimates(regression, new)
+                else:
+                    self._table[new] = direct_estimates(regression, self.adjusted.covariance, new)
             self._known[new] = True
         return np.asarray(self._table[positions])
-
-    def _widen(self, scalars: Array) -> None:
-        """To their errors in the posterior, which allows for the terms' kernels and mu."""
-        places = len(self.adjusted.coef) - len(self._known) + scalars
-        errors = np.sqrt(self.adjusted.covariance.entries(places, places).clip(0))
-        self._table[scalars, 1] = np.maximum(self._table[scalars, 1], errors)  # NaN stays.
 
     @managed_threads()
     def group_tests(self, positions: Array) -> Array:
         """For some groups of scalars: (group, [degrees of freedom, p-value])."""
         if not (groups := [self.layout.groups[k] for k in positions]):
             return np.zeros((0, 2))
-        if self._loosened.is_pooled:
-            return score_tests(self._loosened, groups, is_sparse=self.assumes_sparsity)
+        if self._for_scores.is_pooled:
+            return score_tests(self._for_scores, groups, is_sparse=self.assumes_sparsity)
         if self.assumes_sparsity:
-            return nodewise_tests(self._adjusted, groups)
-        reaches = self.adjusted.reaches(self._adjusted, self.solution.bases)
-        return direct_tests(self._adjusted, reaches, groups)
+            return nodewise_tests(self._for_intervals, groups)
+        confounding = self.adjusted.confounding(self._for_intervals, self.solution.bases)
+        return direct_tests(self._for_intervals, confounding, groups)
 
     @cached_property
     @managed_threads()
     def tests(self) -> list[Test]:
-        if not (pairs := list(enumerate(self.solution.bases))):
+        if not (terms := list(enumerate(self.solution.bases))):
             return []
-        adjusted = tested_regression(self.solution, self._controlled)
-        each = map_threads if len(adjusted.columns) > MANY and adjusted.data.in_memory else map
-        return list(each(lambda pair: no_effect_test(adjusted, *pair), pairs))
+        tested = tested_regression(self.solution, self._for_tests)
+        mapper = map_threads if len(tested.edf) > LARGE and tested.data.in_memory else map
+        return list(mapper(lambda term: no_effect_test(tested, *term), terms))
 
     @cached_property
     @managed_threads()
     def adjusted(self) -> Posterior:
-        posterior = Posterior.of(self._adjusted, Omitted.of(self._loosened))
+        regression, solution = self._for_intervals, self.solution
+        posterior = Posterior.of(regression, Omitted.of(self._for_scores))
         # The observed curvature can all but vanish along a direction, which would pass for signal.
-        posterior = self._levelled(posterior.with_mixtures(self._loosened, self.solution.bases))
+        posterior = posterior.with_mixtures(self._for_scores, solution.bases, 1.0)
         if not self.assumes_sparsity:
-            layout = self._adjusted.data.layout
-            places = np.searchsorted(self._adjusted.columns, layout.scalars[:: layout.copies])
-            null = undetermined(self._adjusted)[:, places]
-            posterior = replace(posterior, undetermined=null if null.nnz else None)
-        return with_thresholds(posterior, self._adjusted)
+            layout = regression.data.layout
+            positions = np.searchsorted(regression.entries, layout.scalars[:: layout.copies])
+            null_space = undetermined(regression)[:, positions]
+            posterior = replace(posterior, undetermined=null_space if null_space.nnz else None)
+        return with_thresholds(self._at_fitted_level(posterior), regression)
 
     @cached_property
     @managed_threads()
     def selected(self) -> Posterior:
-        return self._levelled(Posterior.of(Regression.as_shrunk(self.solution)))
+        return self._at_fitted_level(Posterior.of(Regression.as_shrunk(self.solution)))
 
-    def _levelled(self, posterior: Posterior) -> Posterior:
-        """Where the loss leaves the level open, it is the one that the fit predicts with."""
+    def _at_fitted_level(self, posterior: Posterior) -> Posterior:
+        """Where the loss does not identify the mean of the linear predictor, it is the fit's."""
         rows, eta = self.solution.data.in_memory, self.solution.eta
         if self.layout.family.loss.has_level or rows is None or eta is None:
             return posterior

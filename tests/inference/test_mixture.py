@@ -8,7 +8,7 @@ from responses import RESPONSES, frame
 from scipy import stats
 
 import pflm_numba as pflm
-from pflm_numba.inference import no_effect
+from pflm_numba.engine import least_squares
 from pflm_numba.terms.auto_kernels import SLOPE_KERNELS, prices
 from pflm_numba.terms.kernels import evaluate
 
@@ -98,6 +98,7 @@ def test_terms_dropped_from_one_factor_test_as_their_own_regressions_do(
             formula, data, family=family, mu=0.1, kernel=pflm.Matern(0.02)
         ).curve_pvalues
 
-    quick = tested()
-    monkeypatch.setattr(no_effect, "can_be_dropped", lambda *_: False)
-    pd.testing.assert_series_equal(quick, tested(), rtol=0.1, atol=0.01)
+    monkeypatch.setattr(least_squares, "LEAST_DOWNDATED", 0)
+    downdated = tested()
+    monkeypatch.setattr(least_squares, "LEAST_DOWNDATED", np.inf)
+    pd.testing.assert_series_equal(downdated, tested(), rtol=1e-4)
