@@ -4,7 +4,7 @@
 
 REML alone is steady, but oversmooths where the prior suits the data badly. The left-out deviance
 alone needs no such prior, but is noisy, and now and then undersmooths (Reiss and Ogden, 2009).
-The two exceptions are in `best_fit`, each with what it buys.
+The three exceptions are marked, each with what it buys.
 """
 
 from typing import NamedTuple
@@ -15,9 +15,11 @@ from ..design.options import Options
 from ..engine.leave_out import LEVERAGE_MARGIN, Units
 from ..engine.loss import AdditiveLoss
 from ..engine.memory_rows import MemoryRows
-from ..training.folds import standard_error
+from ..engine.noise import Noise
 from ..training.sources import Source
 from ..training.units import are_small
+from .candidates import TermKernels, tied_picks
+from .compass import compass_search, tied
 from .criterion import GCV, Criterion
 from .optimiser import Optimiser
 from .working_model import Trial, WorkingModel
@@ -33,6 +35,8 @@ EXTRAPOLATED = 0.3
 CLEAR_FALL, CLEAR_FALL_IF_DEPENDENT = 15.0, 5.0
 # A fall must also be this fraction of what the term explains. Less is worth 1 to 2% of the error.
 SUBSTANTIAL = 0.1
+LEAST_TIED = 3  # terms. Two have too little to gain for the search that it takes.
+TIE_PRICE = 4.0  # AIC's, for a term's own kernel and its own mu
 
 
 class Rule(NamedTuple):
@@ -66,60 +70,81 @@ class Rule(NamedTuple):
         """As `FittedTerm.criterion` has it."""
         return "reml" if self.reml_weight == 1 else "cv" if self.rows_depend else "loo"
 
-    def best_fit(self, working: WorkingModel, *, with_shape: bool) -> Trial:
-        optimiser = Optimiser(
-            working, Criterion(self.reml_weight, self.many), with_shape=with_shape
-        )
+    def best_fit(self, working: WorkingModel) -> Trial:
+        optimiser = Optimiser(working, Criterion(self.reml_weight, self.many))
         start = optimiser.start()
-        edf = sum(pick.edf for pick in start.picks) / working.n_eta + len(working.fixed)
-        if self.reml_weight < 1 and working.terms and working.distinct <= ROWS_FOR_GCV * edf:
+        edf = len(working.fixed) + sum(map(TermKernels.edf, working.terms, start.picks))
+        has_few_rows = self.reml_weight < 1 and working.distinct <= ROWS_FOR_GCV * edf
+        if has_few_rows and optimiser.open:
             optimiser.criterion = Criterion(self.reml_weight, _scored(working, self.few))
-            optimiser.has_few_rows = True
-            # Exception: classes from few rows pay no prices. Near separation all kernels have a
+            # Exception 1: classes from few rows pay no prices. Near separation every kernel has a
             # deviance close to zero, and a price would decide. It buys 4% of the error on 13 sets.
-            if working.distribution.separable:
-                for term in working.terms:
-                    term.waive_prices()
-        best = optimiser.minimise(start)
-        # Exception: the left-out deviance decides alone, if it is clearly lower elsewhere. REML
-        # charges log(strength) for each strong direction, where prediction pays for one edf, and so
-        # can prefer the null model to a peak under a large baseline (R^2 of 0 against 0.8). And it
-        # takes replicates for independent, and so memorises them (3 to 5 times the error).
+            for term in working.terms if working.distribution.separable else ():
+                term.waive_prices()
+        best = _minimum(optimiser, start, has_few_rows=has_few_rows)
+        # Exception 2: the left-out deviance decides alone, where it is clearly lower elsewhere.
+        # REML charges a strong direction its log strength, where prediction pays one edf, and so
+        # can prefer the null model to a peak under a large baseline (an R^2 of 0 against 0.8). It
+        # also takes replicates for independent, and memorises them (3 to 5 times the error).
         fall = CLEAR_FALL_IF_DEPENDENT if self.rows_depend else CLEAR_FALL
         fraction = 0.0 if self.rows_depend else SUBSTANTIAL
         if any(scan.regret > max(fall, fraction * scan.explained) for scan in optimiser.scans):
-            best = self._overruled(optimiser, best, fall)
-        if working.data.ranef and working.design_effect > 1:  # Variances count every copy.
-            working.design_effect = 1.0
+            best = _overruled(optimiser, best, fall, has_few_rows=has_few_rows)
+        if optimiser.has_ranef and (has_few_rows or working.design_effect > 1):
+            working.design_effect = 1.0  # Variances are results, and count every copy.
             best = optimiser.with_likeliest_variances(best)
         return best
 
-    def _overruled(self, optimiser: Optimiser, first: Trial, fall: float) -> Trial:
-        """The minimum of the left-out deviance, if that is better by `fall` than the `first` fit.
 
-        Where REML alone was asked for, that minimum is only another start for it.
-        """
-        working, nuisance = optimiser.working, optimiser.working.nuisance
-        judge, by_error = optimiser.criterion, optimiser.with_weight(0.0)
-        second = by_error.minimise(by_error.start())
-        if self.reml_weight == 1:
-            second, fall = optimiser.minimise(second), 0.0
-        else:
-            judge = by_error.criterion
-        rival, ratio = optimiser.refitted(first), second.model.pearson_ratio
-        is_better = (
-            optimiser.value(second, judge, ratio) < optimiser.value(rival, judge, ratio) - fall
-        )
-        if is_better and judge.units.method == "folds":  # Their scatter shows a fall by chance.
-            old, new = (
-                each.model.leave_out(judge.units, working.noise) for each in (rival, second)
+def _minimum(optimiser: Optimiser, start: Trial, *, has_few_rows: bool) -> Trial:
+    best, terms = optimiser.minimise(start), optimiser.terms
+    free = [k for k in optimiser.open if terms[k].allowed is None]
+    if not (has_few_rows and free):
+        return best
+    if not optimiser.working.rows.loss.quadratic:
+        best = compass_search(optimiser, best, free, is_tied=len(free) == 1)
+    # Exception 3: terms of one kind share a kernel and a prior variance, unless their own are worth
+    # the price. With 10 to 30 alike curves for 80 rows, that buys 12 to 22% of the error.
+    for kind in dict.fromkeys(terms[k].kind for k in free):
+        if len(alike := [k for k in free if terms[k].kind == kind]) >= LEAST_TIED:
+            edfs = np.bincount([best.picks[k].kernel for k in alike], best.term_edf[alike])
+            proposal = tied(optimiser, best, alike, int(edfs.argmax()))
+            other = optimiser.fitted(optimiser.working.trial(*proposal, best.model.quadratic))
+            other, ratio = (
+                compass_search(optimiser, other, alike, is_tied=True),
+                best.model.pearson_ratio,
             )
-            equal = np.full(len(old), 1 / len(old))
-            is_better = (old - new).mean() > standard_error((old - new)[:, None], equal).item()
-        if is_better:
-            return second
-        working.nuisance = nuisance
-        return first
+            own, shared = (
+                optimiser.value(each, optimiser.criterion, ratio) for each in (best, other)
+            )
+            best = other if shared < own + TIE_PRICE * (len(alike) - 1) else best
+    return best
+
+
+def _overruled(optimiser: Optimiser, first: Trial, fall: float, *, has_few_rows: bool) -> Trial:
+    """The minimum of the left-out deviance, if it is better by `fall` than the `first` fit.
+
+    Where REML alone was asked for, that minimum is only another start for it.
+    """
+    working, nuisance, judge = optimiser.working, optimiser.working.nuisance, optimiser.criterion
+    by_error = Optimiser(working, judge._replace(reml_weight=0.0))
+    second = _minimum(by_error, by_error.start(), has_few_rows=has_few_rows)
+    if judge.reml_weight == 1:
+        second, fall = optimiser.minimise(second), 0.0
+    else:
+        judge = by_error.criterion
+    both, ratio = (optimiser.refitted(first), second), second.model.pearson_ratio
+    old, new = (optimiser.value(each, judge, ratio) for each in both)
+    if new < old - fall and not (judge.units.method == "folds" and _by_chance(both, working.noise)):
+        return second
+    working.nuisance = nuisance
+    return first
+
+
+def _by_chance(both: tuple[Trial, Trial], noise: Noise) -> bool:
+    """Whether the second fit's lead on the folds is within its standard error."""
+    leads = np.subtract(*(each.model.leave_out(Units("folds"), noise) for each in both))
+    return len(leads) > 1 and bool(leads.mean() <= leads.std(ddof=1) / np.sqrt(len(leads)))
 
 
 def _scored(working: WorkingModel, units: Units) -> Units:
@@ -129,8 +154,8 @@ def _scored(working: WorkingModel, units: Units) -> Units:
     if not isinstance(rows := working.rows, MemoryRows):
         return GCV
     # A quarter of the degrees of freedom show every direction in which one row could stand out.
-    edf = working.noise.residual_df / 4 / len(working.terms)
-    picks = [term.at_edf(term.roughest, edf) for term in working.terms]
+    edf = working.noise.residual_df / working.n_eta / len(working.terms) / 4
+    picks = [tied_picks([term], term.corners[0], edf)[0] for term in working.terms]
     flexible = working.trial(picks, working.data.ranef, working.start).model
     rests = (1 - flexible.rows_left_out(units).leverages()).clip(LEVERAGE_MARGIN)
     decile = np.quantile(rests, 0.1, weights=rows.weights, method="inverted_cdf")

@@ -105,8 +105,10 @@ def _on_coordinates(
     rule = Rule.of(source, options)
     rows = _rows(source, layout, with_folds=rule.rows_depend and any(layout.widths))
     data = TrainingData(layout, source.nobs, rows.spread, rows, source.ranef, source.weighting)
-    working = WorkingModel(data, options, requests, offers, source.copies, source.shared)
-    best = rule.best_fit(working, with_shape=with_shape)
+    working = WorkingModel(
+        data, options, requests, offers, source.copies, source.shared, with_shape=with_shape
+    )
+    best = rule.best_fit(working)
     if not rows.loss.quadratic:  # The later fits start from this one.
         coef, effects = (v.T.reshape(*layout.family.axes, len(v)) for v in best.model.point)
         eta = rows.linear(coef, effects) + rows.offset if isinstance(rows, MemoryRows) else None

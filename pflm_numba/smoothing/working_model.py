@@ -47,6 +47,10 @@ class Trial(NamedTuple):
     owners: Array  # for each of its entries: the term, or -1 for a fixed effect
 
     @property
+    def ranef(self) -> RandomEffects:
+        return self.model.moments.ranef
+
+    @property
     def term_edf(self) -> Array:
         return np.bincount(1 + self.owners, self.model.edf, 1 + len(self.picks))[1:]
 
@@ -60,6 +64,8 @@ class WorkingModel:
         offers: list[Candidates],
         copies: Copies,
         shared: Shared,
+        *,
+        with_shape: bool,
     ) -> None:
         assert data.rows
         self.data, self.rows, self.layout = data, data.rows, data.layout
@@ -71,7 +77,7 @@ class WorkingModel:
         no_lasso = options.lam is not None and not options.lam.any()
         self.selects = not no_lasso and must_select(data, len(scalars) * self.n_eta)
         self.controls, self.candidates = scalars[:0] if self.selects else scalars, scalars
-        self.distinct = copies.distinct
+        self.distinct, self.with_shape = copies.distinct, with_shape
         self.ranef_mus = [requests[j].mus for j in data.ranef.components]
         if self.rows.loss.starts_near_data:
             self.start = self.rows.start()
@@ -156,6 +162,8 @@ class WorkingModel:
 
     def select(self, trial: Trial) -> bool:
         """Select the controls anew, beside the terms as they are. Returns whether they changed."""
+        if not self.selects:
+            return False
         model, n_eta, free = trial.model, self.n_eta, self.layout.free
         assert model.blocks
         blocks = [
@@ -175,18 +183,17 @@ class WorkingModel:
         self.controls, self.candidates = kept, np.union1d(kept, ranked[: RECONSIDERED * n_eta])
         return not np.array_equal(kept, before)
 
-    def reshape(self, trial: Trial) -> tuple[Quadratic, float]:
-        """Estimate the loss's shape parameter at a fit.
-
-        Returns the new loss there, and the relative change in the working weights.
-        """
+    def reshape(self, trial: Trial) -> float:
+        """Estimate the loss's shape parameter at a fit. Returns the weights' relative change."""
+        if not self.with_shape:
+            return 0.0
         query, before = Query(trial.model.point, exact=True), self.distribution
         evidence = self.rows.total(partial(_evidence, before, query, self.data.effective_size))
         edf = self.layout.intercept + len(self.fixed) - 1 + trial.term_edf.sum()
         edf += trial.model.ranef_edf.trace()
         self.distribution = evidence.best(evidence.spent(edf, self.design_effect))
         self.rows = self.rows.with_loss(self.distribution.loss)
-        return self.rows.evaluate(query), evidence.change(before, self.distribution)
+        return evidence.change(before, self.distribution)
 
 
 def _evidence(

@@ -72,8 +72,8 @@ def selected(monkeypatch):
     def fit(*args, **options):
         seen, best_fit = [], Rule.best_fit
 
-        def spy(rule, working, **rest):
-            seen.append((working, best_fit(rule, working, **rest)))
+        def spy(rule, working):
+            seen.append((working, best_fit(rule, working)))
             return seen[-1][1]
 
         monkeypatch.setattr(Rule, "best_fit", spy)
