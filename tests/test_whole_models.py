@@ -158,10 +158,7 @@ def test_frequency_weights_are_repeated_rows(model):
     repeated = model.changed(weights=None, weight_kind="auto").fit(
         data.loc[data.index.repeat(data.w)]
     )
-    want = results(repeated, data)
-    if any(len(term._basis) == weighted.nobs for term in weighted.terms.values()):
-        del want["terms' tests"]  # A basis in the rows' span has other leading components to test.
-    assert_same(results(weighted, data), want)
+    assert_same(results(weighted, data), results(repeated, data))
     assert_allclose([weighted.aic, weighted.bic], [repeated.aic, repeated.bic], rtol=0.01)
 
 
@@ -202,11 +199,5 @@ def test_several_responses_are_separate_fits(model):
     fit = replace(model, formula=f"cbind(y, np.log1p(count), cost) ~ {right}").fit(data)
     for name, own in fit.responses.items():
         alone = replace(model, formula=f"{name} ~ {right}").fit(data)
-        got, want = results(own, data), results(alone, data)
-        # A shared basis may be larger, and then has other leading components to test.
-        sizes = (np.array([len(t._basis) for t in each.terms.values()]) for each in (own, alone))
-        is_same = np.equal(*sizes)
-        for each in (got, want):
-            each["terms' tests"] = each["terms' tests"][is_same]
-        assert_same(got, want)
+        assert_same(results(own, data), results(alone, data))
         assert_allclose(fit.predict(data)[name], own.predict(data))

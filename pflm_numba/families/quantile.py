@@ -156,5 +156,10 @@ QUANTILE = Family(
     "quantile",
     _QuantileReading(),
     Quantile.unfitted(0.5),
-    _Wording("quantile", "check loss", "residual"),
+    _Wording(
+        "quantile",
+        "check loss",
+        "residual",
+        convention="Intervals are centred on estimates that are corrected for the smoothing.",
+    ),
 )

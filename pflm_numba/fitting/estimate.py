@@ -224,6 +224,7 @@ def _estimate_at(
         effects=final.effects,
         eta=None,
         shrinkage=final.shrinkage,
+        design_effect=source.copies.design_effect if bases else 1.0,
     )
     tolerance = options.tol / 2 * float(problem.whole.open_losses[0])
     solution, mixed = with_marginal_fit(solution, final.lasso, source.head, options, tolerance)

@@ -136,28 +136,29 @@ def _with_others_shrunk(selection: Regression) -> Regression:
 
 
 def _resmoothed(regression: Regression, solution: Solution) -> Regression:
-    """With each term's mu lowered to REML's given the controls, where the fit may oversmooth.
+    """With each term's mu lowered to REML's given the controls, if those are many.
 
-    Smoothing selection takes the scalars that it does not hold for noise. The controls' estimates
-    would absorb what the terms then miss.
+    Smoothing selection then takes some of them for noise, and may oversmooth. The controls'
+    estimates would absorb what the terms miss.
     """
     data, layout, mus = regression.data, regression.data.layout, list(solution.mus)
-    held_some = len(layout.penalized) > min(data.observations / ROWS_EACH, data.rank / 2)
+    if len(layout.penalized) <= min(data.observations / ROWS_EACH, data.rank / 2):
+        return regression
     for j, (term, criterion) in enumerate(zip(layout.terms, solution.criteria, strict=True)):
-        # The leave-one-out error, or a prior shared with idle terms, may oversmooth too.
-        by_error = criterion == "loo" and len(term) <= LARGE
-        if len(term) and (by_error or (criterion == "reml" and held_some)):
-            mus[j] = min(mus[j], _likeliest_mu(regression, term))
+        if 0 < len(term) <= LARGE * layout.copies and criterion in ("loo", "reml"):
+            mus[j] = min(mus[j], _likeliest_mu(regression, term, solution.design_effect))
     if mus == list(solution.mus):
         return regression
     ridge = np.append(layout.ridge(tuple(mus)), regression.ridge[layout.rank :])
     return replace(regression, ridge=ridge)
 
 
-def _likeliest_mu(regression: Regression, term: Array) -> float:
+def _likeliest_mu(regression: Regression, term: Array, design_effect: float) -> float:
     """The mu that REML picks for a term, given the rest of the regression."""
     data, others = regression.data, regression.without(term)
     if (schur := others.term_schur(term)) is None:
         return np.inf
-    noise = Noise(data.effective_size, max(others.error_contrasts, 1), data.dispersion_limits)
+    fixed = data.observations - others.error_contrasts
+    residual_df = max(data.observations / design_effect - fixed, 1)
+    noise = Noise(data.effective_size / design_effect, residual_df, data.dispersion_limits)
     return Spectrum.of(schur, np.eye(len(term)), noise).likeliest(None)[0]

@@ -133,7 +133,9 @@ class Uncertainty:
         regression, solution = self._for_intervals, self.solution
         posterior = Posterior.of(regression, Omitted.of(self._for_scores))
         # The observed curvature can all but vanish along a direction, which would pass for signal.
-        posterior = posterior.with_mixtures(self._for_scores, solution.bases, 1.0)
+        posterior = posterior.with_mixtures(
+            self._for_scores, solution.bases, solution.design_effect
+        )
         if not self.assumes_sparsity:
             layout = regression.data.layout
             positions = np.searchsorted(regression.entries, layout.scalars[:: layout.copies])

@@ -282,7 +282,8 @@ def _intercept(record: Record, uncertainty: AnyUncertainty, level: float) -> str
     if np.isnan(lower):
         return f"{value:.4g}, with no interval"
     # Like a scalar's interval, this one is centred on the debiased estimate.
-    debiased = f"; debiased {(lower + upper) / 2:.4g}" if value < lower or value > upper else ""
+    centre = (lower + upper) / 2
+    debiased = f"; debiased {centre:.4g}" * bool(abs(centre - value) > (upper - lower) / 100)
     return f"{value:.4g}{debiased}, {100 * level:g}% interval {lower:.4g} to {upper:.4g}"
 
 

@@ -94,6 +94,8 @@ def _save_features(uncertainty: Uncertainty) -> Saved:
         }
     if shrinkage := solution.shrinkage:
         saved["shrinkage"] = {"ridge": shrinkage.ridge, "root": save_sparse(shrinkage.root)}
+    if solution.design_effect > 1:
+        saved["design_effect"] = solution.design_effect
     if solution.marginal:
         saved["marginal"] = dict(vars(solution.marginal))
     if data.moments and isinstance(sums := data.moments.products, Summed):
@@ -139,6 +141,7 @@ def _load_features(saved: Saved, record: Record) -> Uncertainty:
         eta=saved_rows and saved_rows["eta"],
         shrinkage=shrinkage,
         marginal=Marginal(**saved["marginal"]) if saved.get("marginal") else None,
+        design_effect=saved.get("design_effect") or 1.0,
     )
     return Uncertainty(solution, saved["progress"])
 

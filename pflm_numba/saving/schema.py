@@ -296,6 +296,7 @@ FEATURES: Fields = {
         }
     ),
     "shrinkage": Extra({"ridge": Floats("stacked"), "root": SPARSE}),
+    "design_effect": Extra(Number(1)),
     "marginal": Extra(
         {
             "unit_variance": Number(0),

@@ -67,6 +67,7 @@ class Solution:
     eta: Array | None  # the training rows' linear predictor, where they are in memory
     shrinkage: Shrinkage | None = None
     marginal: Marginal | None = None  # if it maximises Laplace's approximation
+    design_effect: float = 1.0  # of copies of rows, which smoothing selection allowed for
 
     @cached_property
     def approx(self) -> Quadratic | None:

@@ -240,3 +240,41 @@ def test_scalars_that_go_with_a_ridge_block_take_little_of_its_effect():
         table = pflm.fit("y ~ ridge(a) + z1 + ... + z5", data).summary().scalars
         shifts.append(np.mean(table.debiased / table.se))
     assert abs(np.mean(shifts)) < 0.45  # At the fit's own mu it is about 0.7.
+
+
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+def test_without_a_lasso_intervals_are_centred_on_the_fit(family):
+    rng = np.random.default_rng(0)
+    block, z = rng.normal(size=(200, 30)), rng.random(200)
+    x = rng.normal(size=200) + 3 * block.mean(axis=1)
+    data = {"M": block, "z": z, "x": x, "y": rng.poisson(np.exp(1 + 2 * block.mean(axis=1) + z))}
+    fit = pflm.fit("y ~ ridge(M) + s(z) + x", data, family=family, lam=0)
+    centres = fit.conf_int(intercept=True).mean(axis=1)
+    assert_allclose(centres, [fit.intercept, fit.params.x], atol=1e-4)
+    bounds = fit.predict_interval(data, kind="mean")
+    link = bounds if family == "gaussian" else np.log(bounds)
+    assert_allclose(link.mean(axis=1), fit.predict(data, scale="link"), atol=1e-3)
+    assert "debiased" not in fit.summary().overview["Intercept"]
+
+
+def test_without_a_lasso_a_scalars_variance_includes_the_ridge_blocks_bias():
+    rng = np.random.default_rng(0)
+    block = stats.zscore(rng.normal(size=(100, 20)))
+    x = rng.normal(size=100) + 3 * block.mean(axis=1)
+    y = 5 * block.mean(axis=1) + rng.normal(size=100)
+    fit = pflm.fit("y ~ ridge(M) + x", {"y": y, "M": block, "x": x}, mu=0.5, lam=0)
+    design, penalty = np.column_stack([x - x.mean(), block]), np.diag([0] + [100 * 0.5**2] * 20)
+    inverse = np.linalg.inv(design.T @ design + penalty)
+    coef, residual_maker = inverse @ design.T @ y, np.eye(100) - 0.01 - design @ inverse @ design.T
+    dispersion = np.square(residual_maker @ y).sum() / np.square(residual_maker).sum()
+    want = dispersion * inverse[0, 0] + (inverse @ penalty @ coef)[0] ** 2
+    assert fit.params.x == pytest.approx(coef[0])
+    assert want * (1 - 1e-6) < fit.summary().scalars.se.x ** 2 < 1.3 * want
+
+
+def test_the_summary_gives_the_centre_of_an_interval_that_firths_correction_moves():
+    x = np.random.default_rng(0).normal(size=60)
+    fit = pflm.fit("y ~ x", {"y": 1 * (np.arange(60) < 5), "x": x}, family="binomial", lam=0)
+    centre = fit.conf_int(intercept=True).loc["Intercept"].mean()
+    assert f"debiased {centre:.4g}," in fit.summary().overview["Intercept"]
+    assert "Firth" in str(fit.summary())

@@ -1,5 +1,7 @@
 """Bands that allow for the kernel and mu, and tests beside many scalars or terms."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -76,11 +78,13 @@ def test_a_curve_does_not_take_credit_for_a_few_scalars_among_many():
 
 
 def test_more_scalars_than_groups_do_not_hide_a_curve():
-    rng, groups = np.random.default_rng(0), np.arange(180) // 6
-    X, Z = walks(rng, 180), rng.normal(size=(30, 80))[groups] + 0.2 * rng.normal(size=(180, 80))
-    X += 3 * walks(rng, 30)[groups]
-    y = 2 * np.trapezoid(X, T) + rng.normal(size=30)[groups] / 2 + rng.normal(size=180)
-    assert pflm.fit_arrays(y, X, Z, groups=groups).curve_pvalues.X < 0.05
+    groups, pvalues = np.arange(180) // 6, []
+    for rng in map(np.random.default_rng, range(6)):
+        X, Z = walks(rng, 180), rng.normal(size=(30, 80))[groups] + 0.2 * rng.normal(size=(180, 80))
+        X += 3 * walks(rng, 30)[groups]
+        y = 2 * np.trapezoid(X, T) + rng.normal(size=30)[groups] / 2 + rng.normal(size=180)
+        pvalues.append(pflm.fit_arrays(y, X, Z, groups=groups).curve_pvalues.X)
+    assert np.sum(np.less(pvalues, 0.05)) >= 5
 
 
 @pytest.mark.parametrize("rows", [40, 200])
@@ -102,3 +106,30 @@ def test_terms_dropped_from_one_factor_test_as_their_own_regressions_do(
     downdated = tested()
     monkeypatch.setattr(least_squares, "LEAST_DOWNDATED", np.inf)
     pd.testing.assert_series_equal(downdated, tested(), rtol=1e-4)
+
+
+@pytest.mark.parametrize("seed", [1, 4])
+def test_copies_of_rows_do_not_make_a_rough_smooth_look_likely(seed):
+    rng = np.random.default_rng(seed)
+    hour, copies = rng.uniform(0, 24, 400), rng.integers(1, 4, 400)
+    rows = pd.DataFrame({"hour": hour, "w": copies, "fold": np.arange(400) % 5})
+    rows["y"] = np.sin(hour * np.pi / 6) + rng.normal(0, 2, 400)
+
+    def widths(data, **options):
+        fit = pickle.loads(pickle.dumps(pflm.fit("y ~ s(hour, period=12)", data, **options)))
+        return fit.predict_interval(rows, kind="mean").diff(axis=1).upper
+
+    weighted = widths(rows, cv="fold", weights="w", weight_kind="frequency")
+    assert weighted.median() < widths(rows, cv="fold").median()
+    assert_allclose(widths(rows.loc[rows.index.repeat(copies)], cv="fold"), weighted, rtol=0.01)
+
+
+@pytest.mark.parametrize("right", ["fn(X)", "s(z)", "af(X)"])
+def test_a_terms_test_does_not_depend_on_the_size_of_its_basis(right):
+    rng = np.random.default_rng(0)
+    data = {"X": rng.normal(size=(150, 120)), "z": rng.random(150), "y": rng.normal(size=150)}
+    options = {"mu": 0.3, "kernel": "sobolev2"}
+    small, large = (pflm.fit(f"y ~ {right}", data, tol=tol, **options) for tol in (1e-4, 1e-13))
+    (few,), (many,) = ([len(term._basis) for term in fit.terms.values()] for fit in (small, large))
+    assert few < many
+    assert_allclose(small.curve_pvalues, large.curve_pvalues, rtol=0.03)

@@ -254,7 +254,7 @@ def test_inference_in_the_span_of_the_rows_is_that_on_all_features(monkeypatch, 
         return fit.summary().curves
 
     spanned = results()
-    monkeypatch.setattr("pflm_numba.inference.regression.WIDER", np.inf)
+    monkeypatch.setattr("pflm_numba.engine.moments.WIDE", np.inf)
     whole = results()
     assert_allclose(spanned.edf, whole.edf, rtol=1e-6)
     assert_allclose(spanned.pvalue, whole.pvalue, rtol=0.1, atol=0.005)
