@@ -1,7 +1,8 @@
-"""How the log determinant of the Hessian moves with the linear predictor.
+"""The gradient of the Hessian's log determinant in the linear predictor.
 
-Firth's correction takes that of the coefficients from the deviance. Laplace's approximation adds
-that of the random effects. Either then adds to each row's residual, in proportion to its leverage.
+With working weights w, d log det H / d eta_i = h_i w_i' / w_i, where h_i is row i's leverage: w_i
+times the variance of its linear predictor under H^-1. Firth's (1993) correction subtracts the
+coefficients' log determinant from the deviance. Laplace's approximation adds the random effects'.
 """
 
 from collections.abc import Sequence
@@ -21,15 +22,15 @@ from .rows import Point
 class Leverage:
     """A `Correction`: `scale` times half that gradient.
 
-    The inverse of the Hessian is the sum of some directions' outer products, and of what `ranef`
-    whitens. Either part may be left out.
+    H^-1 is the sum of the outer products of `directions`, plus the random effects' conditional
+    covariance, which `ranef` factorises. Either part may be left out.
     """
 
     scale: float
-    blocks: Sequence[Block] = ()  # of the table, the first of which has the ones
-    directions: Point | None = None  # on those, with a last axis for the directions
+    blocks: Sequence[Block] = ()  # of the design matrix, the intercept first
+    directions: Point | None = None  # on those blocks, with a last axis for the directions
     ranef: RanefCholesky | None = None
-    most_variance: float = np.inf  # of a row's random effects, that counts
+    most_variance: float = np.inf  # a cap on the variance of a row's random effects
 
     def __call__(self, X: Columns, Z: Columns, derivatives: Derivatives) -> Array:
         gradient, n_eta = np.zeros(derivatives.residual.shape), derivatives.n_eta
@@ -39,8 +40,9 @@ class Leverage:
                 etas = X.times(coefs.T[part]) + Z.times(effects.T[part])
                 gradient += derivatives.curvature_gradient_along(etas)
         if self.ranef:
-            codes = Z.sparse()
-            copies = [sparse.kron(codes, unit[:, None], "csc") for unit in np.eye(n_eta)]
+            copies = [Z.sparse()]  # of Z, for each linear predictor's effects
+            if n_eta > 1:
+                copies = [sparse.kron(copies[0], unit[:, None], "csr") for unit in np.eye(n_eta)]
             covariances = np.empty((n_eta, *gradient.shape))
             for a, b in zip(*np.triu_indices(n_eta), strict=True):
                 covariances[a, b] = covariances[b, a] = self.ranef.covariances(copies[a], copies[b])

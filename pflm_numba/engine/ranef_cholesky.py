@@ -135,8 +135,10 @@ class RanefCholesky:
     def covariances(self, left: sparse.csc_array, right: sparse.csc_array) -> Array:
         """The diagonal of left' C right: of each column of one with that of the other."""
         head, links = sparse.csr_array(self.head), sparse.csr_array(self.links)
-        found = dense(((head @ left) * (head @ right)).sum(axis=0))
-        found += np.vecdot(left.T @ self.extra.T, right.T @ self.extra.T)
+        whitened = head @ left
+        found = dense((whitened * (whitened if left is right else head @ right)).sum(axis=0))
+        if len(self.extra):
+            found += np.vecdot(left.T @ self.extra.T, right.T @ self.extra.T)
         if len(self.tail):
             found += self._tail_forms(links @ left, links @ right)
         return found

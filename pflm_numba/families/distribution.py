@@ -63,6 +63,10 @@ class ShapeEvidence(ABC):
         """The edf to pass to `best`. Duplicated rows together have the leverage of a single row."""
         return edf * design_effect if self.allows_for_fitting else edf
 
+    def perturbed(self, current: "Distribution") -> "tuple[Distribution, float]":
+        """A shape near the `current` one, and what it adds to the mean log working weight."""
+        raise NotImplementedError
+
     def localised(self, smooth: Smoother, edf: float) -> "tuple[Array, Distribution] | None":
         """A new `y` and distribution, if the shape's variation between rows needs updating."""
         return None

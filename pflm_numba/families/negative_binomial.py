@@ -118,6 +118,21 @@ class _Histograms(ShapeEvidence):
     def _occupied_bins(self) -> Array:
         return np.asarray(np.vstack([np.exp(LOG_MEANS), self.by_mean])[:, self.by_mean[0] > 0])
 
+    @cached_property
+    def _leverages(self) -> Array:
+        """Each bin's fraction of the edf. Rows with a negligible mean have none."""
+        mean, counts, _ = self._occupied_bins
+        weights = counts * (mean > 0.01 * (counts @ mean) / counts.sum())
+        return np.asarray(weights / weights.sum())
+
+    def perturbed(self, current: Distribution) -> tuple[Distribution, float]:
+        assert current.theta
+        mean = self._occupied_bins[0]
+        # The second part keeps the change clear of rounding at the Poisson limit.
+        theta = 1 / (1.02 / current.theta + 1e-3 / (self._leverages @ mean))
+        changes = np.log1p(mean / current.theta) - np.log1p(mean / theta)
+        return NegativeBinomial(float(theta)), float(self._leverages @ changes)
+
     def best(self, edf: float) -> Distribution:
         """Maximise the Cox-Reid adjusted likelihood, since the plain MLE of theta is biased up.
 
@@ -128,8 +143,6 @@ class _Histograms(ShapeEvidence):
         from scipy.special import betaln
 
         (mean, counts, totals), distinct = self._occupied_bins, self.distinct
-        # Rows with a negligible mean have no leverage.
-        weights = counts * (mean > 0.01 * (counts @ mean) / counts.sum())
 
         def objective(log_theta: float) -> float:
             theta = math.exp(log_theta)
@@ -137,7 +150,7 @@ class _Histograms(ShapeEvidence):
             count_terms = (
                 betaln(distinct + 1, theta) + np.log(distinct + theta) + distinct * log_theta
             )
-            adjustment = edf / 2 * (weights @ log_inflation) / weights.sum()
+            adjustment = edf / 2 * (self._leverages @ log_inflation)
             return float(
                 self.frequencies @ count_terms
                 + (totals + theta * counts) @ log_inflation

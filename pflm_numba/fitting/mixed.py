@@ -15,6 +15,7 @@ from ..engine.newton import UNCERTIFIED
 from ..engine.prior import Prior
 from ..engine.proximal_step import Solver
 from ..engine.sparse_penalty import SparsePenalty
+from ..families.distribution import ShapeEvidence
 from ..smoothing.marginal import MixedFit, MixedModel, needs_laplace
 from ..smoothing.working_model import must_select
 from ..training.observed import Solution, TrainingData
@@ -83,6 +84,25 @@ def _dispersion(solution: Solution, scalars: Array) -> float:
     residual_df = data.observations - model.edf.sum() - model.ranef_edf.trace() - layout.intercept
     pearson = model.rss * data.effective_size / residual_df if residual_df > 0.5 else np.nan
     return distribution.dispersion(float(pearson))
+
+
+def ranef_edf_for_shape(solution: Solution, evidence: ShapeEvidence) -> float:
+    """The edf at which `evidence.best` maximises Laplace's approximation.
+
+    That takes the random effects' log determinant for edf times the mean log working weight. Their
+    own edf would ignore that leverages differ, and that the modes move with the shape.
+    """
+    data, approx = solution.data, solution.approx
+    assert solution.marginal and approx
+    variance, current = solution.marginal.unit_variance, data.layout.family.distribution
+    nearby, change = evidence.perturbed(current)
+    before, after = (
+        Laplace(approx.rows.with_loss(each.loss), data.ranef, variance, 1e-4 * variance)
+        .evaluate(approx.point)
+        .log_determinant
+        for each in (current, nearby)
+    )
+    return float(after - before) / change
 
 
 def marginal_log_likelihood(data: TrainingData, fit: MixedFit, sums: ResidualSums) -> float:

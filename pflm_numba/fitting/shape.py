@@ -13,6 +13,7 @@ from ..inference.regression import Regression
 from ..lasso.chosen_folds import ChosenFolds
 from ..training.sources import Source
 from .estimate import Estimate, estimate, estimate_again, search_again
+from .mixed import ranef_edf_for_shape
 
 # Changes of shape are measured by the share that they change the rows' weights by. Larger weights
 # weaken the penalties, which makes the weights larger still. So the penalties are tuned anew.
@@ -23,6 +24,7 @@ JITTER = 0.05  # If smaller moves do not shrink, they come of scalars that enter
 # do not count: the adjusted likelihood integrates them out.
 CROWDED = 0.1
 SETTLED, MOST_FITS = 1e-4, 30
+MARGINAL_SETTLED = 2e-3  # Each fit then finds the variances again, and to no more digits than this.
 MOST_LOCALISINGS = 6  # Each changes a row's parameter up to tenfold.
 
 
@@ -39,7 +41,8 @@ def estimate_with_shape(source: Source, options: Options) -> Estimate:
     result = estimate(source.with_family(family), options, with_shape=True)
     source, result = _with_local_shape(source, result, options)
     family = result.solution.data.layout.family
-    tuned_with, moved, crowded = [family], np.inf, False
+    tuned_with, moved, crowded, excess_edf = [family], np.inf, False, 0.0
+    settled = MARGINAL_SETTLED if result.solution.marginal else SETTLED
     for _ in range(MOST_FITS):
         evidence = result.shape
         assert evidence
@@ -56,9 +59,12 @@ def estimate_with_shape(source: Source, options: Options) -> Estimate:
                 )
             )
         else:
+            if result.solution.marginal and not excess_edf:  # It barely changes with the shape.
+                excess_edf = ranef_edf_for_shape(result.solution, evidence) - random_edf
+            edf += excess_edf
             family = family.having(evidence.best(evidence.spent(edf, source.copies.design_effect)))
         moved, earlier = evidence.change(before.distribution, family.distribution), moved
-        if moved <= SETTLED or earlier <= moved <= JITTER:
+        if moved <= settled or earlier <= moved <= JITTER:
             return result
         *earlier_near, last_near = (
             evidence.change(old.distribution, family.distribution) <= RETUNED for old in tuned_with

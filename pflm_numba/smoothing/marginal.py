@@ -50,7 +50,7 @@ class MixedModel:
             assert isinstance(rows, MemoryRows)
             self.expanded = expanded = ThresholdRows(rows, prior, start)
             self.rows, self.point, self.prior = expanded.rows, expanded.start, expanded.prior
-        self.error_root = np.zeros((*self.point.coef.shape, 0))
+        self.error_root, self.gap = np.zeros((*self.point.coef.shape, 0)), 0.0  # as in `Variances`
 
     def estimate_variances(self, free: list[list[int]], scalars: Array) -> None:
         """Of the `free` sets of effects. The lasso's `scalars` count as unpenalised for this."""
@@ -59,7 +59,8 @@ class MixedModel:
         order, ridge = np.argsort(columns), np.append(ridge, np.zeros(len(scalars)))
         start = self.rows.evaluate(Query(self.point, exact=True))
         prior = Prior(columns[order], ridge[order], ranef)
-        ranef, self.point, self.error_root = ml_variances(start, prior, free, self.unit_variance)
+        variances = ml_variances(start, prior, free, self.unit_variance)
+        ranef, self.point, self.error_root, self.gap = variances
         self.prior = self.prior._replace(ranef=ranef)
 
     def fit(self, lasso: SparsePenalty, tolerance: float, solver: Solver) -> MixedFit:
@@ -77,4 +78,4 @@ class MixedModel:
         marginal = Marginal(self.unit_variance, correction, shift, thresholds, self.error_root)
         query = Query(Point(coef[: self.width], effects), exact=True, correction=marginal)
         objective = found.deviance + self.prior.penalty(coef, effects) + lasso.penalty(coef)
-        return MixedFit(self.original.evaluate(query), marginal, found, objective, gap)
+        return MixedFit(self.original.evaluate(query), marginal, found, objective, gap + self.gap)

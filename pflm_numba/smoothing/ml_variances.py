@@ -25,13 +25,15 @@ from ..common.caching import cached_property
 from ..engine.laplace import Laplace, LaplaceQuadratic
 from ..engine.least_squares import PenalizedLeastSquares, Vectors
 from ..engine.moments import entries_of
+from ..engine.newton import SUFFICIENT
 from ..engine.prior import Prior, RandomEffects
 from ..engine.rows import Point, Quadratic
 from .covariances import VANISHED, noise_root
 
 # Gains in minus twice the log likelihood: a gain of g moves a parameter by sqrt(g) standard errors.
-# The search ends with a step of the first. After one of the second, the Hessian is formed again.
-SETTLED, HESSIAN_MOVED = 1e-3, 0.3
+# The search ends with a step of the first. If it stops short of the second, it has not converged.
+# After a move of the third the Hessian is formed again, and until then BFGS updates it.
+SETTLED, UNSETTLED, HESSIAN_MOVED = 1e-3, 0.02, 0.3
 # In theta, 1 is the spread of the levels' own estimates, and the standard error is about
 # 1 / sqrt(levels). A finite difference takes this fraction of that.
 DIFFERENCE = 0.02
@@ -48,6 +50,7 @@ class Variances(NamedTuple):
     point: Point  # near the minimum of F
     # (column, n_eta, parameter): their outer products add up to what theta adds to the covariance.
     error_root: Array
+    gap: float  # in F, if the search has not converged, and else 0
 
 
 class _Factor:
@@ -113,12 +116,17 @@ class _Iterate:
         edf = model.ranef_edf - model.without(model.entries[model.ridge > 0]).ranef_edf
         return np.asarray(np.linalg.solve(root.T, np.linalg.solve(root.T, edf).T))
 
-    def value(self, terms_gradient: Array) -> float:
-        objective = self.approx.deviance + self.prior.penalty(*self.approx.point)
-        terms = np.vdot(terms_gradient, self.prior.ranef.covariance)
-        return objective / self.unit_variance + float(terms)
+    def rise_from(self, other: "_Iterate") -> float:
+        """The terms' part is by the trapezoid rule, which ignores the working weights' change."""
+        own, others = (
+            each.approx.deviance + each.prior.penalty(*each.approx.point) for each in (self, other)
+        )
+        moved = self.prior.ranef.covariance - other.prior.ranef.covariance
+        terms = np.vdot(self.terms_gradient + other.terms_gradient, moved) / 2
+        return (own - others) / self.unit_variance + float(terms)
 
-    def theta_gradient(self, terms_gradient: Array) -> Array:
+    @cached_property
+    def theta_gradient(self) -> Array:
         ranef, approx = self.prior.ranef, self.approx
         n_eta, inverse = approx.point.coef.shape[1], np.linalg.inv(ranef.root)
         u, shift = (
@@ -132,7 +140,7 @@ class _Iterate:
             products = u[first] @ (u + shift)[second] + shift[first] @ u[second]
             inner[a, b] -= spherical.trace(first, second) + products / self.unit_variance
             inner[b, a] = inner[a, b]
-        gradient = 2 * (inverse.T @ inner + terms_gradient @ ranef.root)
+        gradient = 2 * (inverse.T @ inner + self.terms_gradient @ ranef.root)
         return np.asarray((self.factor.basis.T @ gradient)[self.factor.is_free])
 
     @cached_property
@@ -175,11 +183,10 @@ class _Search:
 
     def hessian(self, here: _Iterate) -> Array:
         """S, made positive definite. Differences along the last J refine that too."""
-        terms, by_theta, by_coef = here.terms_gradient, [], []
-        gradient = here.theta_gradient(terms)
+        by_theta, by_coef = [], []
         for k, step in enumerate(np.diag(np.copysign(self.factor.differences, here.theta))):
             there = self.at(here.theta + step, self.followed(here.approx.point, step))
-            by_theta.append((there.theta_gradient(terms) - gradient) / step[k])
+            by_theta.append((there.theta_gradient - here.theta_gradient) / step[k])
             by_coef.append((there.coef_gradient - here.coef_gradient) / step[k])
             moves = there.approx.point.less(here.approx.point), here.newton_step(by_coef[-1])
             for slopes, moved, refinement in zip(self.slopes, *moves, strict=True):
@@ -188,6 +195,33 @@ class _Search:
         values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
         return np.asarray(vectors * np.maximum(np.abs(values), LEAST_CURVATURE) @ vectors.T)
 
+    def gradient(self, here: _Iterate) -> Array:
+        """That of the profile likelihood in theta, though the coefficients have not converged."""
+        through_coef = np.tensordot(here.coef_gradient, self.slopes.coef, 2)
+        return np.asarray(here.theta_gradient + through_coef)
+
+    def backtracked(
+        self, here: _Iterate, theta: Array, goal: Point, gain: float
+    ) -> _Iterate | None:
+        """The first point towards these that meets the Armijo condition."""
+        # No entry of theta may move by more than its size, or 1.
+        reach = np.abs(theta - here.theta) / np.maximum(np.abs(here.theta), 1)
+        for length in 0.5 ** np.arange(MOST_HALVINGS) / max(reach.max(), 1):
+            nearer = self.factor.invertible(here.theta + length * (theta - here.theta))
+            there = self.at(nearer, here.approx.point.towards(goal, length))
+            if there.rise_from(here) <= -SUFFICIENT * length * gain:
+                return there
+        return None
+
+
+def _bfgs(hessian: Array, step: Array, change: Array) -> Array:
+    """The update for the gradient's `change` over a step (Nocedal and Wright, 2006, 6.19)."""
+    expected = hessian @ step
+    if not step @ change > 0.1 * step @ expected:  # Too little curvature would be mostly error.
+        return hessian
+    added = np.outer(change, change) / (step @ change)
+    return np.asarray(hessian + added - np.outer(expected, expected) / (step @ expected))
+
 
 def ml_variances(
     start: Quadratic, prior: Prior, free: list[list[int]], unit_variance: float
@@ -195,31 +229,27 @@ def ml_variances(
     """From the joint mode. `free` has the sets of correlated effects whose covariance is open."""
     factor = _Factor(prior.ranef, free, start)
     search = _Search(start, prior, factor, unit_variance)
-    here, gain = search.at(factor.start, start.point), np.inf
+    here = search.at(factor.start, start.point)
+    hessian = differenced = search.hessian(here)
+    differenced_at = here.theta
     for _ in range(MOST_STEPS):
-        if gain > HESSIAN_MOVED:
-            hessian = search.hessian(here)
-        terms, point = here.terms_gradient, here.approx.point
-        gradient = here.theta_gradient(terms)
-        gradient += np.tensordot(here.coef_gradient, search.slopes.coef, 2)
+        gradient, step = search.gradient(here), here.newton_step(here.coef_gradient)
         theta = factor.invertible(here.theta - np.linalg.solve(hessian, gradient))
-        step = here.newton_step(here.coef_gradient)
         gain = -(gradient @ (theta - here.theta) + np.vdot(here.coef_gradient, step.coef)) / 2
-        goal = search.followed(Point(*map(np.add, point, step)), theta - here.theta)
+        goal = search.followed(Point(*map(np.add, here.approx.point, step)), theta - here.theta)
         if gain <= SETTLED:
             break
-        # No entry of theta may move by more than its size, or 1.
-        reach = np.abs(theta - here.theta) / np.maximum(np.abs(here.theta), 1)
-        for length in 0.5 ** np.arange(MOST_HALVINGS) / max(reach.max(), 1):
-            shorter = factor.invertible(here.theta + length * (theta - here.theta))
-            there = search.at(shorter, point.towards(goal, length))
-            if there.value(terms) <= here.value(terms) - length * gain / 4:
-                break
-        else:
-            theta, goal = here.theta, point
+        there = search.backtracked(here, theta, goal, gain)
+        if there is None:
+            theta, goal = here.theta, here.approx.point
             break
-        here = there
+        hessian = _bfgs(hessian, there.theta - here.theta, search.gradient(there) - gradient)
+        here, moved = there, there.theta - differenced_at
+        if max(gain, moved @ hessian @ moved / 2) > HESSIAN_MOVED:
+            hessian = differenced = search.hessian(here)
+            differenced_at = here.theta
     ranef = factor.final(theta, hessian.diagonal())
     effects = ranef.times(ranef.covariance @ ranef.precision, goal.effects)  # those that it allows
-    error_root = search.slopes.coef @ np.linalg.cholesky(2 * np.linalg.inv(hessian))
-    return Variances(ranef, Point(goal.coef, effects), error_root)
+    error_root = search.slopes.coef @ np.linalg.cholesky(2 * np.linalg.inv(differenced))
+    gap = float(gain) * unit_variance * (gain > UNSETTLED)
+    return Variances(ranef, Point(goal.coef, effects), error_root, gap)
