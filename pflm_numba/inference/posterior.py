@@ -18,6 +18,7 @@ from ..design.design import Predictors
 from ..terms.basis import Basis, Profile, Reading
 from ..terms.inputs import Inputs
 from .covariance import Covariance
+from .marginal import coefficient_errors, level_errors
 from .mixture import Evidence, Mixture, Mixtures
 from .omitted import Omitted
 from .ranef_posterior import RanefPosterior
@@ -127,6 +128,8 @@ class Posterior:
     ranef: RanefPosterior | None = None
     intercepts: Intercepts | None = None
     thresholds: Thresholds | None = None
+    # The level's covariances with the coefficients. Only the variances' errors bring any.
+    level_covariances: Array | None = None
     intercept_is_aliased: bool = False  # some scalars add up to a constant, and can stand in for it
     # (direction, scalar): estimable contrasts are orthogonal to these. None if none is known.
     undetermined: sparse.csr_array | None = None
@@ -148,7 +151,7 @@ class Posterior:
         ]
         if moments.ranef:
             ranef = RanefPosterior.of(
-                moments, entries[order], shifted[entries[order]], regression.point.effects, scale
+                moments, entries[order], shifted[entries[order]], regression.at_modes.effects, scale
             )
             for j, variance in zip(ranef.components, ranef.covariance.diagonal(), strict=True):
                 priors[j] = variance
@@ -157,7 +160,7 @@ class Posterior:
             omitted_effects = OmittedEffects(means[layout.scalars[::n_eta]], variances)
         if layout.family.axes:
             intercepts = Intercepts.of(regression, shifted[entries], order, covariance.dense())
-        return cls(
+        posterior = cls(
             scalars=scalars[::n_eta] // n_eta,
             coef=regression.coef[order],
             covariance=covariance.take(order),
@@ -172,6 +175,25 @@ class Posterior:
             intercepts=intercepts,
             intercept_is_aliased=_spans_constant(regression, means[entries]),
         )
+        return posterior._with_level_errors(regression, shifted)
+
+    def _with_level_errors(self, regression: Regression, centres: Array) -> "Posterior":
+        """Those from the variances' errors, which the coefficients' covariance has already."""
+        marginal, moments = regression.marginal, regression.moments
+        if marginal is None or not regression.data.layout.family.loss.has_level:
+            return self
+        entries = posterior_entries(regression)
+        errors = coefficient_errors(marginal, entries)
+        levels = level_errors(marginal, entries, centres)
+        if not self.intercepts:
+            variance = self.level_variance + float(np.square(levels).sum())
+            return replace(self, level_variance=variance, level_covariances=levels[:, 0] @ errors)
+        # `Intercepts.of` has taken them to follow the coefficients by regression.
+        followed = errors @ moments.regression(moments.projections(entries))[1].T
+        followed = levels - marginal.error_root[0].T - followed
+        covariance = self.intercepts.covariance + levels.T @ np.hstack([errors, levels])
+        covariance -= followed.T @ np.hstack([errors, followed])
+        return replace(self, intercepts=self.intercepts._replace(covariance=covariance))
 
     def with_mixtures(
         self, regression: Regression, bases: list[Basis], design_effect: float
@@ -260,9 +282,12 @@ class Posterior:
     def joint_times(self, vectors: Array) -> Array:
         """Each row of `vectors`, times the covariance of the coefficients and intercepts."""
         slopes, ones = np.split(vectors, [len(self.coef)], axis=-1)
-        if not self.intercepts:
+        if self.intercepts:
+            lower = self.intercepts.covariance
+        elif self.level_covariances is not None:
+            lower = np.append(self.level_covariances, self.level_variance)[None]
+        else:
             return np.concatenate([self.covariance.times(slopes), self.level_variance * ones], -1)
-        lower = self.intercepts.covariance
         first = self.covariance.times(slopes) + ones @ lower[:, : len(self.coef)]
         return np.concatenate([first, vectors @ lower.T], axis=-1)
 

@@ -11,15 +11,17 @@ from ..engine.columns import Columns
 from ..engine.derivatives import Derivatives
 from ..engine.firth import FirthQuadratic, FirthRows
 from ..engine.leverage import Leverage
-from ..engine.loss import RowLoss
 from ..engine.memory_rows import MemoryQuadratic, MemoryRows
 from ..engine.model import PenalizedModel
 from ..engine.moments import Moments
-from ..engine.newton import ridge_minimum
+from ..engine.newton import no_worse_than, ridge_minimum
 from ..engine.pass_rows import PassRows
 from ..engine.prior import Prior
+from ..engine.proximal_step import Solver
 from ..engine.rows import ALL, Point, Quadratic, Query
+from ..engine.sparse_penalty import SparsePenalty
 from ..errors import warn
+from ..smoothing.marginal import MixedModel, needs_laplace
 from .regression import LARGE, Regression
 
 Model = TypeVar("Model", bound=PenalizedModel)
@@ -31,6 +33,7 @@ EVENTS_EACH = 10
 # first must be fine enough to tell convergence from divergence. Firth's method converges linearly,
 # and a pass over the rows is costly.
 TOLERANCE, PENALIZED_TOLERANCE, FIRTH_TOLERANCE, PASS_TOLERANCE = 1e-6, 1e-3, 1e-5, 1e-2
+LAPLACE_TOLERANCE = 1e-4  # It converges linearly too, by a digit a step.
 # A step that gains nothing and still moves a row's linear predictor this far heads for infinity.
 DIVERGING_STEP = 0.1
 # Passes show no rows. But near a maximum, each decrement is far below this fraction of the last,
@@ -49,7 +52,8 @@ def refitted(regression: Regression, *, is_optimal: bool = False) -> Regression:
     """The regression approximated at its own optimum, where it is already if `is_optimal`.
 
     That is the maximum likelihood's if it exists and events are plenty, and otherwise Firth's.
-    With random effects, its coefficients are one Newton step on, towards Laplace's.
+    With random effects the likelihood is Laplace's approximation. Firth's estimate, and that of a
+    fit pickled by a release to 0.3.0, is one Newton step towards its maximum.
     """
     data, size = regression.data, regression.data.effective_size
     if data.layout.family.loss.quadratic or regression.one_step:
@@ -68,8 +72,11 @@ def refitted(regression: Regression, *, is_optimal: bool = False) -> Regression:
             result = replace(regression.at(_by_firth(model, size)), firth=True)
         else:
             result = optimum if model is regression else regression.at(optimum.quadratic)
-    is_corrected = result is regression and result.quadratic.query.correction
-    if result.moments.ranef and not is_corrected:
+    if regression.marginal and not result.firth:
+        if result is regression and is_optimal:
+            return result
+        return result.at(regression.quadratic if is_optimal else _by_laplace(regression))
+    if result.moments.ranef and (regression.marginal or not data.layout.family.axes):
         unit_variance = regression.dispersion / size
         result = result.at(towards_laplace(result.quadratic, result.moments, unit_variance))
     return result
@@ -143,6 +150,18 @@ def _by_firth(model: PenalizedModel, size: float) -> Quadratic:
     return model.quadratic.rows.evaluate(query)
 
 
+def _by_laplace(regression: Regression) -> Quadratic:
+    """The loss at the maximum of Laplace's approximation, with the fit's own variances."""
+    marginal, rows, n_eta = regression.marginal, regression.quadratic.rows, regression.moments.n_eta
+    assert marginal
+    ridge, variance = regression.ridge.reshape(-1, n_eta).mean(axis=1), marginal.unit_variance
+    prior = Prior(regression.columns[1:], ridge, regression.moments.ranef)
+    (start,) = rows.run([no_worse_than(rows.null(), Query(regression.at_modes))])
+    model = MixedModel(rows, start.point, prior, variance)
+    model.error_root = marginal.error_root
+    return model.fit(SparsePenalty.none(), LAPLACE_TOLERANCE * variance, Solver()).approx
+
+
 def _added(
     known: Array, more: Leverage | None, X: Columns, Z: Columns, derivatives: Derivatives
 ) -> Array:
@@ -152,13 +171,11 @@ def _added(
 def towards_laplace(approx: Quadratic, moments: Moments, unit_variance: float) -> Quadratic:
     """With what integrating out the random effects changes, against holding them at their modes.
 
-    The fit takes the modes, as mgcv does. With small levels that puts the other coefficients off by
-    several standard errors. Laplace's approximation, which lme4 maximises, adds the log determinant
-    of the effects' Hessian to the loss.
+    It is the gradient of their Hessian's log determinant, for one Newton step from the joint mode.
     """
     loss = approx.rows.loss
     has_noise = unit_variance > 0  # A saturated fit's is 0 or NaN.
-    if not (moments.ranef and has_noise and (isinstance(loss, RowLoss) or loss.has_thresholds)):
+    if not (moments.ranef and has_noise and needs_laplace(loss)):
         return approx
     leverage = Leverage(
         -unit_variance, ranef=moments.factor, most_variance=MOST_VARIANCE / unit_variance

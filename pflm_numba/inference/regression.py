@@ -14,13 +14,15 @@ from ..common.arrays import Array
 from ..common.caching import cached_property
 from ..engine.cholesky import Cholesky
 from ..engine.dense import row_products
+from ..engine.laplace import Marginal
 from ..engine.least_squares import Vectors
 from ..engine.model import PenalizedModel
 from ..engine.moments import RESPONSE, Moments
 from ..engine.products import RowProducts
-from ..engine.rows import Query
+from ..engine.rows import Point, Query
 from ..training.observed import Solution, TrainingData
 from .covariance import Covariance
+from .marginal import coefficient_errors
 from .row_values import RowValues
 from .sandwich import Sandwich
 
@@ -86,6 +88,18 @@ class Regression(PenalizedModel):
         query = Query(point, exact=True, correction=lambda *_: correction)
         observed = self.at(rows.with_loss(rows.loss.unpooled).evaluate(query))
         return replace(observed, one_step=True, is_observed=True)
+
+    @property
+    def marginal(self) -> Marginal | None:
+        """If it is approximated at a maximum of Laplace's approximation to the likelihood."""
+        correction = self.approx.query.correction if self.approx else None
+        return correction if isinstance(correction, Marginal) else None
+
+    @property
+    def at_modes(self) -> Point:
+        """`point`, with the random effects at their conditional modes."""
+        coef, effects = self.point
+        return Point(coef, effects - self.marginal.shift if self.marginal else effects)
 
     def term_schur(self, term: Array) -> Array | None:
         """`schur` of the response and a term that the model lacks; None if it spans the term."""
@@ -252,6 +266,8 @@ class Regression(PenalizedModel):
             influences = self.chol.backward(self.whitened_rows)
             sampling = self.sandwich.covariance(influences, self.unit_variance)
             covariance = Covariance(sampling + self.unit_variance * row_products(prior_bias))
+        if self.marginal:
+            covariance = covariance.plus(coefficient_errors(self.marginal, self.entries))
         return covariance if self.bias is None else covariance.plus(self.bias[None])
 
     @property

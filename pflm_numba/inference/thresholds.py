@@ -15,6 +15,7 @@ from ..design.design import Predictors
 from ..engine.memory_rows import MemoryQuadratic
 from ..engine.profiled import Profiled, with_ends
 from ..terms.basis import Basis
+from .marginal import coefficient_errors
 from .posterior import Posterior, Thresholds, posterior_entries
 from .regression import Regression
 
@@ -24,9 +25,11 @@ def with_thresholds(posterior: Posterior, regression: Regression) -> Posterior:
     approx, ranef = regression.approx, posterior.ranef
     if not isinstance(approx, MemoryQuadratic) or not isinstance(approx.derivatives, Profiled):
         return posterior
-    rows, derivatives, (coef, effects) = approx.rows, approx.derivatives, regression.point
+    rows, derivatives, (coef, effects) = approx.rows, approx.derivatives, regression.at_modes
     linear = rows.linear(coef.T, effects.T)[0]
-    values = derivatives.thresholds + derivatives.loadings @ (linear - approx.linear[0])
+    marginal = regression.marginal
+    values = marginal.thresholds if marginal else derivatives.thresholds
+    values = values + derivatives.loadings @ (linear - approx.linear[0])
     values += posterior.level - rows.weights @ linear
     # The posterior compares every row with the average one.
     sensitivities = derivatives.loadings - rows.weights
@@ -42,6 +45,13 @@ def with_thresholds(posterior: Posterior, regression: Regression) -> Posterior:
         in_parts = derivatives.thresholds_in_parts().reshape(len(inverse), -1)
         conditional = regression.sandwich.covariance(inverse @ in_parts, regression.unit_variance)
     covariance = conditional + with_coefs @ gradients.T + with_levels @ by_ranef.T
+    if marginal:  # The variances' errors move the thresholds by more than they follow the rest.
+        columns = posterior_entries(regression)
+        errors, means = coefficient_errors(marginal, columns), regression.data.spread.means
+        moves = marginal.error_root[len(rows.X) :, 0] - errors @ means[columns]
+        followed = gradients[:, :-1] @ errors.T
+        covariance += moves @ moves.T - followed @ followed.T
+        with_coefs[:, :-1] += (moves - followed) @ errors
     return replace(posterior, thresholds=Thresholds(values, covariance, with_coefs, with_levels))
 
 

@@ -235,11 +235,8 @@ def intercept_interval(record: Record, uncertainty: AnyUncertainty, level: float
         centre, variance = (contrasts @ values)[:, None], by_class[:, None]
     else:
         centre = np.array([posterior.level - posterior.centre @ posterior.coef])
-        variance = (
-            posterior.level_variance
-            + posterior.covariance.times(posterior.centre) @ posterior.centre
-            + truncation
-        )
+        origin = np.append(-posterior.centre, 1.0)
+        variance = posterior.joint_times(origin) @ origin + truncation
     half_width = critical_value(level, posterior.residual_df) * np.sqrt(np.maximum(variance, 0))
     half_width *= np.nan if posterior.intercept_is_aliased else 1.0
     return by_column(record, _bounds(centre, half_width), pd.Index(["Intercept"]))

@@ -282,6 +282,7 @@ def _posterior(saved: Saved, record: Record) -> Posterior:
         ranef=ranef,
         intercepts=intercepts and Intercepts(**intercepts),
         thresholds=Thresholds(**saved["thresholds"]) if saved.get("thresholds") else None,
+        level_covariances=saved.get("level_covariances"),
         intercept_is_aliased=bool(saved.get("intercept_is_aliased")),
         undetermined=load_sparse(null_space) if null_space else None,
         mixtures=_mixtures(saved.get("evidence"), record),

@@ -136,6 +136,7 @@ POSTERIOR: Fields = {
     "centre": Floats("column"),
     "level": Number(),
     "level_variance": Number(),
+    "level_covariances": Extra(Floats("column")),
     "prior_variances": ListOf(Number(), "component"),
     "dispersion": Number(),
     "freedom": Number(1),

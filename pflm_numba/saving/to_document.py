@@ -185,6 +185,8 @@ def _posterior(posterior: Posterior) -> Saved:
         "freedom": posterior.residual_df,
         "omitted": omitted and {"means": omitted.means, "variances": omitted.variances},
     }
+    if posterior.level_covariances is not None:
+        saved["level_covariances"] = posterior.level_covariances
     if posterior.intercept_is_aliased:
         saved["intercept_is_aliased"] = True
     if posterior.undetermined is not None:

@@ -18,6 +18,7 @@ from .candidates import Pick
 from .covariances import midway, noise_root, with_variances
 from .criterion import REML, Criterion
 from .fellner_schall import Bounds, fellner_schall
+from .marginal import needs_laplace
 from .scan import Scan, scan
 from .working_model import Trial, WorkingModel
 
@@ -53,8 +54,11 @@ class Optimiser:
         self.working, self.criterion, self.terms = working, criterion, working.terms
         self.open = [k for k, term in enumerate(self.terms) if term.is_open]
         self.has_ranef = bool(working.data.ranef)
-        step, fit, irls = FOR_VARIANCES if self.has_ranef else FOR_SMOOTHING
-        count = 1 if self.has_ranef else max(len(self.open), 1)
+        # The final fit estimates the variances again, unless they are given or scalars are many.
+        is_start = needs_laplace(working.rows.loss) and not working.selects
+        is_final = self.has_ranef and not (is_start and all(m is None for m in working.ranef_mus))
+        count = 1 if is_final else max(len(self.open), 1)
+        step, fit, irls = FOR_VARIANCES if is_final else FOR_SMOOTHING
         self.precision = Precision(count * step, count * fit, irls)
         given = [(k, mus) for k, mus in enumerate(working.ranef_mus) if mus is not None]
         self.variances = {k: mus[0] ** -2.0 for k, mus in given if len(mus) == 1}

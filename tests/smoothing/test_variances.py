@@ -109,8 +109,8 @@ def test_intervals_beside_small_levels_are_centred_on_laplaces_estimates(levels)
         return mean.sum() - y @ np.log(mean) + prior.sum() / 2
 
     want = minimize(laplace, [fit.intercept, 0.5]).x
-    assert fit.intercept - want[0] > 0.1
-    assert_allclose(fit.conf_int(intercept=True).mean(axis=1), want, atol=0.03)
+    assert_allclose([fit.intercept, *fit.params], want, atol=1e-4)
+    assert_allclose(fit.conf_int(intercept=True).mean(axis=1), want, atol=1e-3)
 
 
 @pytest.mark.parametrize("seed", range(6))

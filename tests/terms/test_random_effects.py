@@ -106,7 +106,12 @@ def test_many_scalars_beside_a_factor_meet_the_optimality_conditions(family):
     data = pd.concat([data[["y", "g"]], pd.DataFrame(Z).add_prefix("z")], axis=1)
     fit = pflm.fit("y ~ (1 | g) + .", data, family=family, tol=1e-9)
     residual, signs = fit.resid.to_numpy() / 300, np.sign(fit.params.to_numpy())
-    pulls, effects = 2 * residual @ Z / Z.std(axis=0), fit.effect("(1 | g)").estimate
+    effects, score = fit.effect("(1 | g)").estimate, residual
+    if family == "poisson":  # The log determinant is a sum of log(total weight + mu^2).
+        weights = fit.fitted.to_numpy() / 300
+        totals = np.bincount(data.g, weights)[data.g] + fit.mu**2
+        score = residual - fit.terms["(1 | g)"].sd ** 2 * fit.mu**4 * weights / totals**2 / 2
+    pulls = 2 * score @ Z / Z.std(axis=0)
     assert signs.any()
     assert (np.abs(pulls) <= fit.lam + 1e-4).all()
     assert_allclose(pulls[signs != 0], fit.lam * signs[signs != 0], atol=1e-4)
@@ -209,7 +214,7 @@ def test_without_noise_the_effects_show_their_own_spread():
 
 @pytest.mark.usefixtures("either_way")
 @pytest.mark.slow
-def test_a_binary_response_gets_the_spread_of_laplaces_approximation():
+def test_a_binary_response_gets_the_restricted_likelihood_beside_many_scalars():
     data = clustered(100, 400, "binomial")
     Z = np.column_stack([pd.get_dummies(data.g).to_numpy(float), np.ones(400), data.x])
 
@@ -222,9 +227,12 @@ def test_a_binary_response_gets_the_spread_of_laplaces_approximation():
         fit = deviance("binomial", data.y, Z @ coef).sum() + coef @ prior @ coef
         return fit + np.linalg.slogdet(hessian)[1] + 2 * log * (Z.shape[1] - 2)
 
+    # Beside too many scalars for maximum likelihood, the variance is the restricted likelihood's.
+    idle = pd.DataFrame(np.random.default_rng(1).normal(size=(400, 50))).add_prefix("idle")
     want = np.exp(minimize_scalar(criterion, bounds=(-2, 2)).x)
-    fit = pflm.fit("y ~ x + (1 | g)", data, family="binomial")
+    fit = pflm.fit("y ~ (1 | g) + .", data[["y", "g", "x"]].join(idle), family="binomial")
     assert fit.terms["(1 | g)"].sd == pytest.approx(want, rel=0.01)
+    assert fit.terms["(1 | g)"].criterion == "reml"
 
 
 def test_labels_that_may_be_one_level_get_a_warning():
