@@ -69,7 +69,8 @@ def allowing_for_ridge_bias(regression: Regression, solution: Solution) -> Regre
     """A ridge block shrinks all its columns, which biases the scalars that correlate with them.
 
     After a lasso the block is undersmoothed, unless that would come near to interpolating. Without
-    one the estimates are the fit's, and their covariance gains the plug-in bias H^-1 S beta.
+    one the estimates are the fit's, and their covariance gains the square of the bias H^-1 S beta.
+    The fit's beta would understate that, so it is first corrected for its own bias.
     """
     data, layout, entries = regression.data, regression.data.layout, regression.entries
     pairs = zip(layout.terms, solution.bases, strict=True)
@@ -78,8 +79,9 @@ def allowing_for_ridge_bias(regression: Regression, solution: Solution) -> Regre
         return regression
     is_in_block = np.isin(entries, np.concatenate(ridge_blocks))
     if not _has_lasso(solution):
-        bias = regression.chol.solve(regression.ridge * regression.coef * is_in_block)
-        return replace(regression, bias=bias * np.isin(entries, layout.scalars))
+        penalty, chol = regression.ridge * is_in_block, regression.chol
+        less_shrunk = regression.coef + chol.solve(penalty * regression.coef)
+        return regression.with_bias(chol.solve(penalty * less_shrunk))
     if 2 * len(entries) > data.rank:
         return regression
     factors = np.where(is_in_block, UNDERSMOOTHING**2, 1.0)

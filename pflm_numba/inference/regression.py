@@ -74,6 +74,11 @@ class Regression(PenalizedModel):
         moments = Moments(old.products, old.ranef.without(effect), old.intercept)
         return replace(self, moments=moments)
 
+    def with_bias(self, bias: Array) -> Self:
+        biased = replace(self, bias=bias)
+        vars(biased)["chol"] = self.chol
+        return biased
+
     def with_observed_curvature(self) -> Self:
         """With each row's own curvature, which standard errors need under heteroscedasticity.
 

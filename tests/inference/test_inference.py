@@ -267,7 +267,8 @@ def test_without_a_lasso_a_scalars_variance_includes_the_ridge_blocks_bias():
     inverse = np.linalg.inv(design.T @ design + penalty)
     coef, residual_maker = inverse @ design.T @ y, np.eye(100) - 0.01 - design @ inverse @ design.T
     dispersion = np.square(residual_maker @ y).sum() / np.square(residual_maker).sum()
-    want = dispersion * inverse[0, 0] + (inverse @ penalty @ coef)[0] ** 2
+    bias = inverse @ penalty @ (coef + inverse @ penalty @ coef)
+    want = dispersion * inverse[0, 0] + bias[0] ** 2
     assert fit.params.x == pytest.approx(coef[0])
     assert want * (1 - 1e-6) < fit.summary().scalars.se.x ** 2 < 1.3 * want
 
