@@ -44,11 +44,11 @@ MOST_INFLATION = 1e10
 ROUNDING = 1e-13
 # A column that keeps more of its variance than this under the rows' own weights is not aliased,
 # whatever the working weights say: those vanish where outcomes are separated.
-MOST_LEFT = 1e-8
+MOST_UNEXPLAINED = 1e-8
 # A loss without an intercept cancels terms of about a column's variance in its Hessian. Rounding
 # leaves 1e-16 of that, which this fraction of the variance turns into an inflation of 1e12.
 CANCELLED = 1e-4
-LEAST_PART = 1e-6  # of the largest in a linear combination, for a column to count as involved
+LEAST_PART = 1e-6  # of the largest term in a linear combination, for a column to count as involved
 MOST_EXAMINED = 32  # Each costs a dense column, and so many are enough for a warning.
 MOST_WIDE = 1000  # Beyond this, the Gram matrix of more columns than rows costs more than the fit.
 MOST_NAMED = 10
@@ -78,28 +78,28 @@ def with_rank_checked(
     # More columns than rows are dependent as a matter of course, and a perfect fit is an optimum.
     is_wide = len(free) + layout.intercept > solution.data.nobs
     is_skipped = is_wide and (result.within(result.objective, options.tol) or len(free) > MOST_WIDE)
-    found = _aliasing(solution, source, free) if len(free) and not is_skipped else None
-    if found is None:
+    aliasing = _aliasing(solution, source, free) if len(free) and not is_skipped else None
+    if aliasing is None:
         warn_unconverged(result, options)
         return result
 
     def scalars(columns: Array) -> Array:
         return np.flatnonzero(np.isin(layout.scalars, columns))
 
-    if not is_wide and len(exact := _without_splines(scalars(found.exact), terms)):
+    if not is_wide and len(exact := _without_splines(scalars(aliasing.exact), terms)):
         warn(
             "The design matrix is rank deficient, with aliased columns "
             f"{_named(exact, names, result.model.sizes)}. Each is constant or a linear combination "
             "of others, so its coefficient is not identified. Leave out the redundant ones."
         )
     # Rounding can make the duality gap far too large as well.
-    gap = found.decrement if found.is_complete else max(found.decrement, result.solver_gap)
-    if len(found.unresolved) or not result.within(max(gap, result.solver_gap), options.tol):
+    gap = aliasing.decrement if aliasing.is_complete else max(aliasing.decrement, result.solver_gap)
+    if len(aliasing.unresolved) or not result.within(max(gap, result.solver_gap), options.tol):
         result = replace(
             result, solver_gap=gap, bounded=result.bounded and gap == result.solver_gap
         )
     has_converged, cause = result.within(result.gap, options.tol), None
-    if len(near := scalars(found.unresolved if has_converged else found.near)):
+    if len(near := scalars(aliasing.unresolved if has_converged else aliasing.near)):
         cause = (
             "The design matrix is ill-conditioned, with nearly aliased columns "
             f"{_named(near, names, result.model.sizes)}. Their coefficients and intervals are "
@@ -113,23 +113,26 @@ def with_rank_checked(
 
 
 def _named(scalars: Array, names: Sequence[str], sizes: Array) -> str:
-    zeros, rest = ([names[j] for j in scalars if (sizes[j] != 0) == flag] for flag in (False, True))
-    left_out = f" (the fit leaves {listed(zeros)} at zero)" if zeros and rest else ""
-    return listed(zeros + rest, MOST_NAMED) + left_out
+    zeros = [names[j] for j in scalars if sizes[j] == 0]
+    nonzeros = [names[j] for j in scalars if sizes[j] != 0]
+    left_out = f" (the fit leaves {listed(zeros)} at zero)" if zeros and nonzeros else ""
+    return listed(zeros + nonzeros, MOST_NAMED) + left_out
 
 
 def _without_splines(scalars: Array, terms: Sequence[str]) -> Array:
-    """Less the spline bases that span the constant, and the terms that they are multiplied by."""
+    """The scalars but for spline bases that span the constant, and terms that those multiply."""
     splines = {terms[j] for j in scalars if SPANS_CONSTANT.search(terms[j])}
     products = [set(term.split(":")) for term in splines]
-    return scalars[[all(set(terms[j].split(":")) - each for each in products) for j in scalars]]
+    return scalars[
+        [all(set(terms[j].split(":")) - factors for factors in products) for j in scalars]
+    ]
 
 
 def _aliasing(solution: Solution, source: Source, free: Array) -> _Aliasing | None:
     """None, without a pass over the rows, if the `free` columns are well conditioned."""
     data, moments = solution.data, solution.moments
     n_eta, has_level = moments.n_eta, data.layout.family.loss.has_level
-    means, deviations = (each[free] for each in data.spread)
+    means, deviations = (values[free] for values in data.spread)
     # One linear predictor's coefficients show any dependence among the columns.
     entries = entries_of(free, n_eta)[::n_eta]
     squares = moments.products.squares[free * n_eta] + CANCELLED * deviations**2 * (not has_level)
@@ -152,7 +155,7 @@ def _aliasing(solution: Solution, source: Source, free: Array) -> _Aliasing | No
     noise = np.square(ROUNDING * magnitudes @ abs(combinations))
     noise += ROUNDING * second.squares * (not has_level)  # as for what is constant within strata
     is_exact = second.gram.diagonal() <= noise
-    is_near = ~is_exact & (second.squares <= MOST_LEFT * (spreads @ abs(combinations)) ** 2)
+    is_near = ~is_exact & (second.squares <= MOST_UNEXPLAINED * (spreads @ abs(combinations)) ** 2)
     if not (is_exact | is_near).any():
         return None
     parts = abs(combinations) * np.sqrt(squares)[:, None]
@@ -161,7 +164,7 @@ def _aliasing(solution: Solution, source: Source, free: Array) -> _Aliasing | No
     takes_part = parts > LEAST_PART * parts.max(axis=0)
     takes_part[suspects, np.arange(len(suspects))] = True
     exact, near, unresolved = (
-        free[takes_part[:, each].any(axis=1)] for each in (is_exact, is_near, is_unresolved)
+        free[takes_part[:, flags].any(axis=1)] for flags in (is_exact, is_near, is_unresolved)
     )
     decrement = second.decrement(np.where(is_exact, np.inf, noise))
     is_complete = kept.sum() + len(suspects) == len(data.layout.scalars)
@@ -171,7 +174,7 @@ def _aliasing(solution: Solution, source: Source, free: Array) -> _Aliasing | No
 def _well_conditioned(
     moments: Moments, entries: Array, squares: Array
 ) -> tuple[Array, Cholesky, bool]:
-    """Flags for a subset of the entries, its factor, and whether the whole had to drop some."""
+    """A well-conditioned subset's flags and Cholesky factor, and whether any entry is aliased."""
     kept, has_dropped = np.ones(len(entries), bool), None
     while True:
         chol = moments.cholesky(entries[kept], np.zeros(kept.sum()))
@@ -179,7 +182,7 @@ def _well_conditioned(
         has_dropped = not chol.kept.all() if has_dropped is None else has_dropped
         if not (count := np.count_nonzero(inflation > MOST_INFLATION)):
             return kept, chol, has_dropped
-        # Leaving out a few often mends the rest.
+        # Leaving out a few often makes the others well conditioned.
         count = np.count_nonzero(~chol.kept) or 1 + count // 10
         kept[np.flatnonzero(kept)[np.argsort(inflation)[-count:]]] = False
 

@@ -28,7 +28,7 @@ class FittedTerm:
     mu : float
         The smoothing parameter.
     criterion : {"given", "cv", "loo", "reml", "ml"}
-        How `mu` was settled. ``"loo"`` is the likelihood together with the error of rows left out.
+        How `mu` was chosen. ``"loo"`` is the likelihood together with the error of rows left out.
     edf : float
         The term's effective degrees of freedom.
     sketch_size : int or None
@@ -51,7 +51,7 @@ class FittedTerm:
 
     @property
     def label(self) -> str:
-        """Its name with ``fn()`` around a slope's, as `Fit.contributions` has it."""
+        """The name in `Fit.contributions`, which has ``fn()`` around a slope's."""
         return self._term.label(self.name)
 
     @property
@@ -146,7 +146,7 @@ class FittedTerms(dict[str, FittedTerm]):
         for term in sorted(self.values(), key=lambda term: term.name != name):
             # A level's part of a slope is fn(X:g[a]) as a label, and fn(X):g[a] as in a formula.
             written = term._term.label(term._term.name) + term.name.removeprefix(term._term.name)
-            if text in {each.replace(" ", "") for each in (term.name, term.label, written)}:
+            if text in {form.replace(" ", "") for form in (term.name, term.label, written)}:
                 return term
         for joint in self.correlated:
             if text.replace("(1+", "(", 1) == joint.name.replace(" ", ""):
@@ -157,7 +157,7 @@ class FittedTerms(dict[str, FittedTerm]):
         return self.get(name) is not None
 
     def __missing__(self, name: str) -> FittedTerm:
-        found: FittedTerm | None = self.get(name)
-        if found is None:
+        term: FittedTerm | None = self.get(name)
+        if term is None:
             raise KeyError(name)
-        return found
+        return term

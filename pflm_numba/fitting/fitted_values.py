@@ -11,7 +11,7 @@ from ..lasso.chosen_folds import ChosenFolds
 
 @dataclass(frozen=True, eq=False)
 class FittedValues:
-    """Of the training rows. A pickle keeps them; a saved file does not."""
+    """The training rows' predictions and residuals. A pickle keeps them; a saved file does not."""
 
     fitted: pd.Series | pd.DataFrame
     resid: pd.Series | pd.DataFrame
@@ -19,7 +19,7 @@ class FittedValues:
     held_out: ChosenFolds | Array | None = None
 
     def cv_fitted(self) -> Array | None:
-        """In the shape of `fitted`: the mean of the folds that test each row, else NaN."""
+        """Each row's mean out-of-fold prediction, shaped as `fitted`; NaN if no fold tests it."""
         if not isinstance(self.held_out, ChosenFolds):
             return self.held_out
         rows, _, _, mean = self.held_out.held_out

@@ -1,4 +1,4 @@
-"""The facts of a fit, apart from its uncertainty."""
+"""The estimates and statistics of a fit, apart from its uncertainty."""
 
 import math
 from dataclasses import dataclass, replace
@@ -30,7 +30,7 @@ from .separation import separation
 
 
 class Means(NamedTuple):
-    """Over the training rows."""
+    """Means over the training rows."""
 
     terms: Array  # each component's part of the linear predictor: (component,), after any classes
     scalars: Array
@@ -48,7 +48,7 @@ class Settings(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Record:
-    """Plain values, with no training rows but those that wait to become a `Novelty`."""
+    """Plain values, with no training rows but the sample from which `novelty` is computed."""
 
     recipe: Recipe
     model: Model
@@ -71,10 +71,10 @@ class Record:
     separation: str | None  # what separates the outcomes, as a sentence
     bounded: bool = True  # whether `gap` is a bound, rather than Newton's estimate
     correlations: Array | None = None  # between the random effects, if any may be correlated
-    mean_weight: float = 1.0  # as given. Releases to 0.3.0 did not save it.
+    mean_weight: float = 1.0  # of the weights as given. Releases to 0.3.0 did not save it.
     # If `loglik` has the random effects integrated out: the parameters that AIC and BIC count.
     marginal_df: float | None = None
-    # What release 0.1.0 saved lacks the rest.
+    # The files of release 0.1.0 lack the fields below.
     loglik: float | None = None
     means: Means | None = None
     ranges: Ranges | None = None
@@ -146,7 +146,7 @@ class Record:
             separation=separation(estimate, recipe.scalars.names, recipe.scalars.terms, source),
             bounded=estimate.bounded,
             correlations=data.ranef.correlations
-            if any(each.joint for each in recipe.terms)
+            if any(term.joint for term in recipe.terms)
             else None,
             mean_weight=data.weighting.total / data.nobs,
             marginal_df=regression.total_edf - regression.random_edf + _variance_count(solution)
@@ -180,14 +180,15 @@ class Record:
     @property
     def correlated(self) -> list[CorrelatedEffects]:
         pairs = zip(self.terms, self.recipe.components, strict=True)
-        random, found = [(term, each.joint) for term, each in pairs if each.term.random_effect], []
+        random = [(term, part.joint) for term, part in pairs if part.term.random_effect]
+        sets = []
         for name in filter(None, dict.fromkeys(joint for _, joint in random)):
             assert self.correlations is not None
-            own = [k for k, (_, joint) in enumerate(random) if joint == name]
-            if len(own) > 1:
-                correlations = self.correlations[np.ix_(own, own)]
-                found.append(CorrelatedEffects(name, [random[k][0] for k in own], correlations))
-        return found
+            members = [k for k, (_, joint) in enumerate(random) if joint == name]
+            if len(members) > 1:
+                correlations = self.correlations[np.ix_(members, members)]
+                sets.append(CorrelatedEffects(name, [random[k][0] for k in members], correlations))
+        return sets
 
     @property
     def cv_error(self) -> float | None:
@@ -199,7 +200,7 @@ class Record:
 
     @property
     def explained(self) -> float:
-        """The share of the null model's deviance that the fit takes away."""
+        """The fraction of the null deviance that the fit explains."""
         return 1 - self.deviance / self.null_deviance if self.null_deviance else 0.0
 
     @property
@@ -228,7 +229,7 @@ class Record:
 
     @property
     def unspent(self) -> float:
-        """The share of the degrees of freedom that the fit leaves; NaN if it leaves none."""
+        """The residual degrees of freedom over the observations; NaN if there are none."""
         count = self.observations or self.nobs
         return 1 - self.edf / count if count - self.edf > 0.5 else np.nan
 
@@ -239,6 +240,7 @@ class Record:
 
 
 def lacking(what: str) -> InputError:
+    """The error for a result that the files of release 0.1.0 cannot give."""
     return InputError(
         f"This fit was saved by release 0.1.0 (format version 1), and so lacks what {what} needs. "
         "Fit it again."
@@ -246,7 +248,7 @@ def lacking(what: str) -> InputError:
 
 
 def _reported_deviances(estimate: Estimate) -> tuple[float, float]:
-    """The fit's and the null model's, without any smoothing of the loss."""
+    """The fit's deviance and the null model's, without any smoothing of the loss."""
     rows, eta = estimate.solution.data.in_memory, estimate.solution.eta
     if rows is None or eta is None or (exact := rows.loss.unsmoothed) is rows.loss:
         return estimate.deviance, estimate.null_loss
@@ -254,12 +256,12 @@ def _reported_deviances(estimate: Estimate) -> tuple[float, float]:
 
 
 def _typical(source: Source) -> tuple[Design, list[Array | None], CurveSample | None]:
-    """Some training rows, where each term has data, and the curves that new ones are held to."""
+    """A sample of the training rows, each term's support, and the curves for `Novelty`."""
     typical, units = source.typical_rows()
     pairs = zip(typical.components, typical.predictors.inputs, strict=True)
     return (
         typical,
-        [each.term.support(inputs) for each, inputs in pairs],
+        [component.term.support(inputs) for component, inputs in pairs],
         CurveSample.of(typical, units),
     )
 
@@ -281,7 +283,7 @@ def _variance_count(solution: Solution) -> int:
 
 
 def _sd(estimate: Estimate, regression: Regression, j: int, edf: float, effects: Array) -> float:
-    """The standard deviation that a random effect's penalty stands for."""
+    """A random effect's standard deviation, sqrt(phi / n) / mu."""
     solution = estimate.solution
     if edf < 1e-6 and solution.criteria[j] != "given":  # Other terms leave it nothing to explain.
         return 0.0

@@ -1,4 +1,7 @@
-"""Finding scalars that predict some outcomes perfectly, so that their likelihood has no maximum."""
+"""Detecting complete or quasi-complete separation (Albert and Anderson, 1984).
+
+Some scalars then predict some outcomes perfectly, and the likelihood has no maximum.
+"""
 
 from itertools import compress
 
@@ -17,8 +20,8 @@ from ..training.observed import TrainingData
 from ..training.sources import Source
 from .estimate import Estimate
 
-# With this share of the null deviance left, a typical row's own class has a probability of 0.97.
-NEARLY = 0.04
+# With this fraction of the null deviance left, a typical row's own class has a probability of 0.97.
+NEARLY_SEPARATED = 0.04
 # Scalars are tried together only while that is cheap, and while chance alone would not separate.
 MOST_TOGETHER, ROWS_EACH = 100, 4
 CONSEQUENCE = (
@@ -41,8 +44,9 @@ def separation(
     factors, extremes = factor_columns(terms), source.extremes(terms)
     flags = family.distribution.separating(extremes.values.T, extremes.y, data.layout.intercept)
     if len(names) > _most_together(data):  # Some do so by chance, and the lasso keeps those out.
-        is_in = estimate.model.sizes > 0
-        flags &= np.append(is_in, [is_in[own].any() for own in factors.values()]).astype(bool)
+        is_active = estimate.model.sizes > 0
+        by_factor = [is_active[dummies].any() for dummies in factors.values()]
+        flags &= np.append(is_active, by_factor).astype(bool)
     alone = list(compress(names, flags)) or list(compress(factors, flags[len(names) :]))
     if alone:
         return f"The outcomes are separated: {listed(alone)} separates some rows perfectly."
@@ -59,7 +63,7 @@ def _most_together(data: TrainingData) -> int:
 
 
 def _separate_together(data: TrainingData) -> bool:
-    """On rows that are elsewhere, the refit for the intervals finds this out instead."""
+    """Whether the regression on the scalars alone diverges. With Dask, inference finds that out."""
     layout, rows, most = data.layout, data.in_memory, _most_together(data)
     few = len(layout.scalars) <= most
     columns = layout.scalars if few else layout.scalars[layout.unpenalized][:most]
@@ -77,11 +81,13 @@ def _separate_together(data: TrainingData) -> bool:
 
 def _fits_perfectly(estimate: Estimate) -> bool:
     data, eta = estimate.solution.data, estimate.solution.eta
-    layout, rows, left = data.layout, data.in_memory, estimate.deviance / estimate.null_loss
-    if left < SEPARATED or rows is None or eta is None:
-        return left < SEPARATED
+    layout, rows = data.layout, data.in_memory
+    unexplained = estimate.deviance / estimate.null_loss
+    if unexplained < SEPARATED or rows is None or eta is None:
+        return unexplained < SEPARATED
     # A flexible term can put the rows in order while its penalty keeps every probability moderate.
-    suspect = len(layout.scalars) <= _most_together(data) and (not layout.terms or left < NEARLY)
+    suspect = not layout.terms or unexplained < NEARLY_SEPARATED
+    suspect &= len(layout.scalars) <= _most_together(data)
     return suspect and layout.family.distribution.classifies_perfectly(
         rows.y, eta - rows.offset, layout.intercept
     )

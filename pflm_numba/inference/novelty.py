@@ -1,7 +1,8 @@
-"""How unlike the training curves some others are: Hotelling's T^2 and the residual Q.
+"""Novelty detection for curves, by Hotelling's T^2 and the squared prediction error Q.
 
-Both are measured on each curve's principal components. Their limit comes from training rows that
-the components did not see, since the rows that made them lie too close to them.
+With scores t_k on the leading principal components, whose variances are v_k, T^2 is the sum of
+t_k^2 / v_k, and Q is the squared norm of the residual (Jackson and Mudholkar, 1979). Their control
+limits are cross-validated, since the rows that made the components lie too close to them.
 
 Gross outliers among the training rows would become components and raise the limits, so they are
 left out of both. As in reweighted robust PCA, a central subset gives the first components, and the
@@ -22,10 +23,11 @@ from ..compiled.threads import managed_threads
 from ..design.design import Component, Design
 from ..terms.term import Term
 
-FALSE_ALARMS = 0.01
-# A slope rests on weak components too, so they are not cut off at a share of the variance.
+FALSE_ALARMS = 0.01  # the fraction of ordinary rows that exceed some limit
+# A slope rests on weak components too, so their number is not set by the variance explained. It is
+# limited only by the rows and the points that there are for each.
 MOST_COMPONENTS, ROWS_EACH, POINTS_EACH = 20, 5, 2
-ROUNDING = 1e-12  # of either statistic
+ROUNDING = 1e-12  # the rounding error of either statistic
 FEW_ROWS = 300  # With fewer, a tenth of them is held out at a time, rather than a fifth.
 # The breakdown point: a larger fraction of odd rows is a subpopulation. A small sample may have
 # LEAST_TRIMMED outliers, if those are at most a quarter of it.
@@ -37,7 +39,7 @@ LEAST_SCREENED = 10  # rows. Fewer cannot show their spread, and ordinary ones w
 LEAST_SPREAD = 0.1  # of a log statistic, which may be the same in nearly all rows
 
 
-class Place(NamedTuple):
+class CurveInputs(NamedTuple):
     """Where a curve lies among the inputs of a model's components."""
 
     component: int
@@ -45,12 +47,12 @@ class Place(NamedTuple):
     points: slice
 
 
-def curve_places(components: list[Component]) -> list[Place]:
+def curve_places(components: list[Component]) -> list[CurveInputs]:
     """One for each curve or image, however many terms take it."""
-    places: dict[tuple[str, ...], Place] = {}
+    places: dict[tuple[str, ...], CurveInputs] = {}
     for j, (_, term, *_) in enumerate(components):
         for identity, points in term.signals.items():
-            places.setdefault(identity, Place(j, term, points))
+            places.setdefault(identity, CurveInputs(j, term, points))
     return list(places.values())
 
 
@@ -67,9 +69,9 @@ class Components(NamedTuple):
         mean = curves[0] + np.average(curves - curves[0], axis=0, weights=copies)
         centred = (curves - mean) * np.sqrt(copies / max(copies.sum() - 1, 1))[:, None]
         wide = centred.shape[1] > len(centred)
-        products = centred @ centred.T if wide else centred.T @ centred
-        first, total = max(len(products) - max(count, 1), 0), float(np.trace(products))
-        variances, vectors = eigh(products, subset_by_index=(first, len(products) - 1))
+        gram = centred @ centred.T if wide else centred.T @ centred
+        first, total = max(len(gram) - max(count, 1), 0), float(np.trace(gram))
+        variances, vectors = eigh(gram, subset_by_index=(first, len(gram) - 1))
         variances, vectors = variances[::-1], vectors.T[::-1]
         kept = np.flatnonzero(variances[:count] > ROUNDING * total)
         variances, vectors = variances[kept], vectors[kept]
@@ -77,7 +79,7 @@ class Components(NamedTuple):
         return cls(mean, loadings, variances, total or float(mean @ mean) or 1.0)
 
     def statistics(self, curves: Array) -> Array:
-        """(2, row): T^2, and Q as a share of the total variance."""
+        """(2, row): T^2, and Q as a fraction of the total variance."""
         result = np.empty((2, len(curves)))
         for part in blocks(*curves.shape):
             centred = curves[part] - self.mean
@@ -90,63 +92,66 @@ class Components(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Novelty:
+    """Each curve's principal components, and the control limits of its statistics."""
+
     curves: list[Components]
     limits: Array  # (curve, statistic)
 
     @classmethod
-    def of(cls, sample: list[Array], copies: Array, units: Array, sets: int) -> "Novelty":
-        """`units` number the rows that are held out together. There are `sets` independent ones."""
-        most = min(MOST_COMPONENTS, max(sets // ROWS_EACH, int(copies.sum()) // 50, 1))
+    def of(cls, sample: list[Array], copies: Array, units: Array, unit_count: int) -> "Novelty":
+        """`units` code the rows that are held out together. `copies` are frequency weights."""
+        most = min(MOST_COMPONENTS, max(unit_count // ROWS_EACH, int(copies.sum()) // 50, 1))
         ranks = [(curves, min(most, curves.shape[1] // POINTS_EACH)) for curves in sample]
         folds = units % (10 if len(units) < FEW_ROWS else 5)
         kept = ~np.any([_outliers(curves, copies, folds, rank) for curves, rank in ranks], axis=0)
         kept |= len(np.unique(folds[kept])) < 2  # The limits need a fold to hold out.
-        whole = [Components.of(curves[kept], copies[kept], rank) for curves, rank in ranks]
-        unseen = [
-            _held_out(curves, copies * kept, folds, len(own.variances), own.total)[:, kept]
-            for curves, own in zip(sample, whole, strict=True)
+        components = [Components.of(curves[kept], copies[kept], rank) for curves, rank in ranks]
+        held_out = [
+            _held_out(curves, copies * kept, folds, len(pca.variances), pca.total)[:, kept]
+            for curves, pca in zip(sample, components, strict=True)
         ]
-        return cls(whole, _limits(np.array(unseen)))
+        return cls(components, _limits(np.array(held_out)))
 
     def scores(self, curves: list[Array]) -> tuple[Array, Array, Array]:
         """For each row: both statistics, added over its curves, and whether any is too large."""
-        found = np.array(list(map(Components.statistics, self.curves, curves)))
-        leverage, residual = found.sum(axis=0)
-        return leverage, residual, np.asarray((found > self.limits[..., None]).any(axis=(0, 1)))
+        statistics = np.array(list(map(Components.statistics, self.curves, curves)))
+        leverage, residual = statistics.sum(axis=0)
+        is_novel = (statistics > self.limits[..., None]).any(axis=(0, 1))
+        return leverage, residual, np.asarray(is_novel)
 
 
 def _held_out(curves: Array, copies: Array, folds: Array, rank: int, total: float) -> Array:
     """(2, row): statistics on the other folds' components, with Q relative to `total`."""
-    unseen = np.empty((2, len(curves)))
+    statistics = np.empty((2, len(curves)))
     for test in (folds == fold for fold in np.unique(folds)):
         train = ~test & (copies > 0)
-        own = Components.of(curves[train], copies[train], rank)
-        unseen[:, test] = own._replace(total=total).statistics(curves[test])
-    return unseen
+        pca = Components.of(curves[train], copies[train], rank)
+        statistics[:, test] = pca._replace(total=total).statistics(curves[test])
+    return statistics
 
 
 def _quantile(values: Array, copies: Array, level: float) -> Array:
-    """Along the last axis, which is kept, with frequency weights."""
-    found = np.quantile(values, level, axis=-1, weights=copies, method="inverted_cdf")
-    return np.asarray(found)[..., None]
+    """The quantile along the last axis, which is kept, under frequency weights."""
+    quantiles = np.quantile(values, level, axis=-1, weights=copies, method="inverted_cdf")
+    return np.asarray(quantiles)[..., None]
 
 
 def _central(curves: Array, copies: Array, rank: int, coverage: float) -> Array:
     """Flag that fraction of the rows which lies nearest to its own principal components.
 
-    These are concentration steps, with one more component in each. An outlier thus has a large
-    residual, and is trimmed, before there are enough components for one to fit it.
+    These are concentration steps (Rousseeuw and Van Driessen, 1999), with one more component in
+    each. An outlier thus has a large residual, and is trimmed, before any component can fit it.
     """
     # The steps run on leading scores, for speed. Outliers may take up some of those.
     leading = Components.of(curves, copies, 3 * rank)
     scores = (curves - leading.mean) @ leading.loadings.T
-    rest = leading.statistics(curves)[1] * leading.total
-    distances = np.square(scores - _quantile(scores.T, copies, 0.5).T).sum(axis=1) + rest
+    beyond = leading.statistics(curves)[1] * leading.total
+    distances = np.square(scores - _quantile(scores.T, copies, 0.5).T).sum(axis=1) + beyond
     central = distances <= _quantile(distances, copies, coverage)
     for count in range(1, min(rank, scores.shape[1]) + 1):
-        own = Components.of(scores[central], copies[central], count)
-        leverage, residual = own.statistics(scores)
-        both = np.array([leverage, residual + rest / own.total]) + ROUNDING
+        pca = Components.of(scores[central], copies[central], count)
+        leverage, residual = pca.statistics(scores)
+        both = np.array([leverage, residual + beyond / pca.total]) + ROUNDING
         distances = (both / _quantile(both, copies, coverage)).max(axis=0)
         central = distances <= _quantile(distances, copies, coverage)
     return np.asarray(central)
@@ -169,13 +174,13 @@ def _outliers(curves: Array, copies: Array, folds: Array, rank: int) -> Array:
     return np.asarray((logs >= np.where(far, ordered, np.inf).min(axis=1)[:, None]).any(axis=0))
 
 
-def _limits(unseen: Array) -> Array:
-    """From statistics as (..., row), limits that FALSE_ALARMS of the rows pass one or more of."""
-    logs, count = np.log(unseen + ROUNDING), unseen.shape[-1]
+def _limits(held_out: Array) -> Array:
+    """Simultaneous limits for statistics as (..., row): FALSE_ALARMS of the rows exceed any."""
+    logs, count = np.log(held_out + ROUNDING), held_out.shape[-1]
     centres, upper = np.quantile(logs, [0.5, 0.9], axis=-1, keepdims=True)
     spreads = np.maximum(upper - centres, LEAST_SPREAD)
     worst = np.sort(((logs - centres) / spreads).reshape(-1, count).max(axis=0))[::-1]
-    # A new row passes the k-th worst of n with probability k / (n + 1).
+    # A new row exceeds the k-th worst of n with probability k / (n + 1).
     rank = FALSE_ALARMS * (count + 1)
     level = np.interp(rank, 1 + np.arange(count), worst)
     if rank < 1:  # Beyond the worst row, the tail is taken to fall exponentially.
@@ -191,7 +196,7 @@ class CurveSample:
     curves: list[Array]
     copies: Array
     units: Array
-    sets: int
+    unit_count: int  # of independent ones
 
     @classmethod
     def of(cls, sample: Design, units: Array | None) -> "CurveSample | None":
@@ -202,12 +207,12 @@ class CurveSample:
         curves = [np.array(inputs[j].block(slice(None))[:, at]) for j, _, at in places]
         copies = sample.copies
         if units is None or not np.ptp(units):
-            singly = np.random.default_rng(0).permutation(len(sample))
-            return cls(curves, copies, singly, int(copies.sum()))
-        found, codes = np.unique(units, return_inverse=True)
-        return cls(curves, copies, codes, len(found))
+            order = np.random.default_rng(0).permutation(len(sample))
+            return cls(curves, copies, order, int(copies.sum()))
+        labels, codes = np.unique(units, return_inverse=True)
+        return cls(curves, copies, codes, len(labels))
 
     @cached_property
     @managed_threads()
     def novelty(self) -> Novelty:
-        return Novelty.of(self.curves, self.copies, self.units, self.sets)
+        return Novelty.of(self.curves, self.copies, self.units, self.unit_count)

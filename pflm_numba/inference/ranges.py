@@ -1,4 +1,4 @@
-"""The range of each predictor in training, by which prediction knows a value that is far out."""
+"""The range of each covariate in training, by which prediction detects gross extrapolation."""
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
@@ -21,7 +21,7 @@ FAR = 20.0
 
 
 class Range(NamedTuple):
-    """Of each of some columns."""
+    """The least and the greatest value of each of some columns."""
 
     low: Array
     high: Array
@@ -33,7 +33,7 @@ class Range(NamedTuple):
         return cls(values.min(axis=0).astype(float), values.max(axis=0).astype(float))
 
     def far_out(self, inputs: Inputs, curves: list[slice], scales: Array | None = None) -> Array:
-        """(cell, [row, column]): the codes for no data, and the `curves`' points that are FAR.
+        """(cell, [row, column]): missing-value codes, and the `curves`' points that are FAR.
 
         The inputs have been multiplied by any `scales`.
         """
@@ -57,7 +57,7 @@ class Range(NamedTuple):
         return np.vstack([np.zeros((0, 2), np.int64), *map_threads(cells, inputs.blocks())])
 
     def codes_in(self, values: Matrix) -> Array:
-        """(cell, [row, column]): the codes for no data."""
+        """(cell, [row, column]): missing-value codes, such as -999."""
         if isinstance(values, np.ndarray):
             return self.far_out(Inputs(values), [])
         limits = fences(self.low, self.high, self.high - self.low)
@@ -65,35 +65,36 @@ class Range(NamedTuple):
         stored = values.data
         return stored_cells(values, is_code(stored) & ((stored < below) | (stored > above)))
 
-    def contrast(self, name: str, value: float, column: int) -> str:
+    def compared(self, name: str, value: float, column: int) -> str:
+        """A clause that sets a value against its column's range."""
         return f"{name} is {value:.6g}, against {self.low[column]:.3g} to {self.high[column]:.3g}"
 
 
-def _told(term: Term, position: int, value: float, low: float, high: float) -> str:
-    """One of a term's inputs against its range, whose ends get enough digits to differ."""
+def _input_compared(term: Term, position: int, value: float, low: float, high: float) -> str:
+    """`Range.compared` for a term's input. The range's ends get enough digits to differ."""
     digits = 3 if high - low > 0.1 * abs(high) else 7
     ends = " to ".join(term.shown_value(position, end, digits) for end in (low, high))
     return f"{term.input_name(position)} is {term.shown_value(position, value, 6)}, against {ends}"
 
 
-def _beyond(span: Span, inputs: Inputs) -> Array:
+def _extrapolated(span: Span, inputs: Inputs) -> Array:
     """(cell, [row, column]): the values at which a smooth is extrapolated far."""
 
     def cells(part: slice) -> Array:
-        found = np.argwhere(span.is_far(inputs.block(part)[:, span.inputs]))
-        return np.asarray(found + np.array([part.start, span.inputs.start]))
+        indices = np.argwhere(span.is_far(inputs.block(part)[:, span.inputs]))
+        return np.asarray(indices + np.array([part.start, span.inputs.start]))
 
     return np.vstack([np.zeros((0, 2), np.int64), *map_threads(cells, inputs.blocks())])
 
 
 @dataclass(frozen=True, eq=False)
 class Ranges:
-    """They come from a sample of the training rows."""
+    """The ranges of all covariates, in a sample of the training rows."""
 
     terms: list[Range]  # of each component's inputs
     scalars: Array  # the positions of those that the model uses
     of_scalars: Range
-    # These are of all training rows. They follow from the bases, and so are not saved.
+    # The smooths' domains, from all training rows. They follow from the bases, and are not saved.
     spans: Mapping[Term, list[Span]] = field(default_factory=dict)
 
     @classmethod
@@ -104,29 +105,29 @@ class Ranges:
     def with_spans(self, fitted: Iterable[tuple[Term, Basis]]) -> "Ranges":
         return replace(self, spans={term: term.spans(basis) for term, basis in fitted})
 
-    def _findings(
+    def _far_rows(
         self, predictors: Predictors, components: list[Component], names: list[str]
     ) -> Iterator[tuple[Array, str]]:
-        """For each term and for the scalars: the rows that are far out, and how the first is."""
-        places = {component.term: j for j, component in enumerate(components)}
-        for term, k in places.items():
+    # The smooths' domains, from all training rows. They follow from the bases, so are not saved.
+        positions = {component.term: j for j, component in enumerate(components)}
+        for term, k in positions.items():
             if term.random_effect:
                 continue
-            known, inputs = self.terms[k], predictors.inputs[k]
-            found = [(known.far_out(inputs, list(term.signals.values()), term.scales), *known)]
+            ranges, inputs = self.terms[k], predictors.inputs[k]
+            checks = [(ranges.far_out(inputs, list(term.signals.values()), term.scales), *ranges)]
             for span in self.spans.get(term, ()):
                 low, high = np.zeros((2, term.width))
                 low[span.inputs], high[span.inputs] = span.low, span.high
-                found.append((_beyond(span, inputs), low, high))
-            for cells, low, high in (each for each in found if len(each[0])):
+                checks.append((_extrapolated(span, inputs), low, high))
+            for cells, low, high in (check for check in checks if len(check[0])):
                 j = cells[0, 1]
                 value = inputs.block(cells[0, :1])[0, j]
-                yield cells[:, 0], _told(term, j, value, low[j], high[j])
+                yield cells[:, 0], _input_compared(term, j, value, low[j], high[j])
         used = predictors.scalars[:, self.scalars]
         if len(self.scalars) and len(cells := self.of_scalars.codes_in(used)):
             i, j = cells[0]
             name = repr(names[self.scalars[j]])
-            yield cells[:, 0], self.of_scalars.contrast(name, float(used[i, j]), j)
+            yield cells[:, 0], self.of_scalars.compared(name, float(used[i, j]), j)
 
     def warn_of_far_rows(
         self,
@@ -136,10 +137,11 @@ class Ranges:
         names: list[str],
     ) -> None:
         """`labels` are those of the rows, and `names` those of all scalars."""
-        if found := list(self._findings(predictors, components, names)):
-            (rows, told), count = found[0], len(np.unique(np.hstack([rows for rows, _ in found])))
+        if findings := list(self._far_rows(predictors, components, names)):
+            count = len(np.unique(np.hstack([rows for rows, _ in findings])))
+            rows, clause = findings[0]
             warn(
                 f"The data has {counted(count, 'row')} far outside the training data, where "
-                f"predictions mean little. In row {shown(labels[rows[0]])}, {told} in training. "
+                f"predictions mean little. In row {shown(labels[rows[0]])}, {clause} in training. "
                 f"Check its unit. {MEND}"
             )
