@@ -1,4 +1,4 @@
-"""The folds at the penalties that were chosen."""
+"""The folds' fits at the chosen penalties, and their out-of-fold predictions."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -16,13 +16,13 @@ from ..families.distribution import HeldOut
 from ..training.observed import TrainingData
 from .fold_solver import Solutions
 from .paths import RegularisationPath
-from .problem import posed
+from .problem import make_problem
 from .search import Mus
 
 
 @dataclass(frozen=True, eq=False)
 class ChosenFolds:
-    """They are fitted again only if they must be."""
+    """The folds are refitted only on demand, and only if the search has not kept their fits."""
 
     data: TrainingData
     splits: list[Split]
@@ -34,15 +34,10 @@ class ChosenFolds:
 
     def _solved(self, rows: MemoryRows) -> Iterator[Solutions]:
         data, layout = self.data, self.data.layout
-        for samples in posed(
-            layout, data.ranef, rows.with_folds(self.splits), data.nobs, data.weighting
-        ).folds():
-            paths = RegularisationPath(
-                samples, layout.ridge(self.mus)[None], self.options, "Cross-validating"
-            )
-            yield from (
-                each.found for each in paths.follow(np.array([self.lam]), likely=self.likely)
-            )
+        rows, ridges = rows.with_folds(self.splits), layout.ridge(self.mus)[None]
+        for folds in make_problem(layout, data.ranef, rows, data.nobs, data.weighting).folds():
+            path = RegularisationPath(folds, ridges, self.options, "Cross-validating")
+            yield next(path.follow(np.array([self.lam]), likely=self.likely)).solutions
 
     @cached_property
     @managed_threads()
@@ -50,17 +45,20 @@ class ChosenFolds:
         """Each fold's linear predictor for its test rows."""
         rows, family, etas, means = self.data.in_memory, self.data.layout.family, [], []
         assert rows
-        head, splits = 1 + self.data.layout.rank, iter(self.splits)
+        first_scalar, splits = 1 + self.data.layout.rank, iter(self.splits)
         for working, coefs, effects in [self.known] if self.known else self._solved(rows):
             for fold, slots in enumerate(working):
-                own, split = rows.restricted([Block(np.r_[:head, head + slots])]), next(splits)
-                point, test = (coefs[fold, 0, 0], effects[fold, 0, 0]), own.at(split.test)
+                fold_rows, split = (
+                    rows.restricted([Block(np.r_[:first_scalar, first_scalar + slots])]),
+                    next(splits),
+                )
+                point, test = (coefs[fold, 0, 0], effects[fold, 0, 0]), fold_rows.at(split.test)
                 etas.append(test.linear(*point) + test.offset)
                 fitted = family.distribution
                 if fitted.learns_mean:
-                    weights = split.counts(len(own.y))[0] * own.weights
+                    weights = split.counts(len(fold_rows.y))[0] * fold_rows.weights
                     fitted = fitted.with_results(
-                        own.y, own.linear(*point) + own.offset, weights, None
+                        fold_rows.y, fold_rows.linear(*point) + fold_rows.offset, weights, None
                     )
                 means.append(fitted.mean(family.loss.by_class(etas[-1])))
         tests = [split.test for split in self.splits]

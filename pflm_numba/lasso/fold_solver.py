@@ -1,4 +1,8 @@
-"""Each fold's training rows, ready to be solved for many values of mu and lam."""
+"""The interface between the regularisation path and the training rows of its folds.
+
+`GramFolds` has only cross-products, `MemoryFolds` has rows in memory, and `PassFolds` reaches rows
+by passes over a Dask frame. The fit to all rows is a solver with one fold.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -10,7 +14,7 @@ import numpy as np
 from ..common.arrays import Array
 from ..compiled.groups import Groups, of_fold
 from ..compiled.jit import uncompiled
-from ..compiled.path import Job, least_squares_paths
+from ..compiled.path import Job, Penalty, least_squares_paths
 from ..compiled.threads import launch_stoppable
 from ..engine.groups import DEPENDENT, assembled, score_norms, taken, whitened
 from ..engine.moments import RESPONSE, Moments
@@ -28,33 +32,35 @@ SMALLER = "Use fewer folds, a larger lam or a sketch."
 class Solutions(NamedTuple):
     """Arrays lead with (fold, mu, lam). A solution is (*axes, column) and (*axes, level)."""
 
-    working: Array  # (fold, slot): the positions, among the penalised scalars, of those solved for
-    coefs: Array  # of the intercept, the ridge block and those
-    effects: Array
+    working: Array  # (fold, slot): the working set, by position among the penalised scalars
+    coefs: Array  # of the intercept, the ridge block and the working set
+    effects: Array  # the random effects
 
     def last(self) -> "Solutions":
-        """At the last lam."""
+        """The solutions at the last lam."""
         return Solutions(self.working, self.coefs[:, :, -1:], self.effects[:, :, -1:])
 
-    def point(self, place: tuple[int, ...]) -> Point:
-        return Point(*(np.atleast_2d(each[place]).T.copy() for each in (self.coefs, self.effects)))
+    def point(self, index: tuple[int, ...]) -> Point:
+        return Point(*(np.atleast_2d(each[index]).T.copy() for each in (self.coefs, self.effects)))
 
-    def put(self, place: tuple[int, ...], point: Point) -> None:
+    def put(self, index: tuple[int, ...], point: Point) -> None:
         for out, values in zip((self.coefs, self.effects), point, strict=True):
-            out[place] = values.T.reshape(out.shape[3:])
+            out[index] = values.T.reshape(out.shape[3:])
 
 
 class Grouping(NamedTuple):
     groups: list[Groups]  # for each fold, of all the penalised scalars
-    ranks: Array  # (fold, scalar): that of its group; -1 if it is in none
+    ranks: Array  # (fold, scalar): the rank of its group's covariance; -1 if it is in none
 
 
 class FoldSolver(ABC):
+    """Some folds, ready to be solved for many values of mu and lam."""
+
     screened = False  # whether there are too many scalars to solve for all at once
-    is_sparse = False  # whether the penalised scalars are
-    strides = True  # whether solving a few values of lam at a time costs no more
-    bounds_gap = True  # whether a certified gap is a bound, rather than Newton's estimate
-    # What inference can use again: those of least squares, or the pass at the certified solution.
+    is_sparse = False  # whether the penalised scalars are a sparse matrix
+    by_passes = False  # whether each call of `solve` takes passes, however few values of lam it has
+    bounds_gap = True  # whether a certified gap is a bound, rather than a Newton decrement
+    # What inference reuses: the moments of least squares, or the pass at the certified solution.
     moments: Sequence[Moments] = ()
     certified: Quadratic | None = None
 
@@ -62,7 +68,7 @@ class FoldSolver(ABC):
     null_losses: Array
     null_intercepts: Array  # (fold, *axes)
     test_weights: Array
-    sizes: Array  # about how many rows it trains on
+    sizes: Array  # about how many training rows it has
 
     def __init__(self, layout: Layout, ranef: RandomEffects) -> None:
         self.layout, self.ranef, self.rank = layout, ranef, layout.rank
@@ -70,33 +76,34 @@ class FoldSolver(ABC):
     def __len__(self) -> int:
         return len(self.sizes)
 
-    @property
-    def open_losses(self) -> Array:
-        """The null losses, less what a missing intercept or the random effects would take of them.
+    @cached_property
+    def explainable_losses(self) -> Array:
+        """The null losses, less what a missing intercept or the random effects would explain.
 
-        Beside those, a share of the whole loss could be more than any scalar explains.
+        Tolerances are relative to these. A fraction of the whole could exceed any scalar's effect.
         """
-        left = self.null_losses if self.layout.intercept else self._about_means()
+        losses = self.null_losses if self.layout.intercept else self._centred_null_losses()
         if self.ranef and self.layout.family.loss.quadratic:
-            left = np.minimum(
-                left, [each.block(RESPONSE, RESPONSE)[0, 0] for each in self._linearised]
+            losses = np.minimum(
+                losses,
+                [each.block(RESPONSE, RESPONSE)[0, 0] for each in self._least_squares_moments],
             )
-        left = np.minimum(left, self.layout.family.loss.most_null)
+        losses = np.minimum(losses, self.layout.family.loss.most_null)
         least = 1e-6 * self.null_losses  # what rounding leaves room for
-        return np.asarray(np.clip(left, least, self.null_losses))
+        return np.asarray(np.clip(losses, least, self.null_losses))
 
-    def _about_means(self) -> Array:
+    def _centred_null_losses(self) -> Array:
         """The null losses that the folds would have with an intercept, if they are known."""
         return self.null_losses
 
     @cached_property
-    def _linearised(self) -> Sequence[Moments]:
-        """For each fold, if the loss is least squares."""
+    def _least_squares_moments(self) -> Sequence[Moments]:
+        """Each fold's moments, if the loss is least squares."""
         return self.moments
 
     @cached_property
     def deviations(self) -> Array:
-        """(fold, penalised scalar)."""
+        """(fold, penalised scalar): the standard deviations."""
         return np.array([spread.deviations[1 + self.rank :] for spread in self.spreads])
 
     @cached_property
@@ -123,7 +130,7 @@ class FoldSolver(ABC):
     def group_sums(self, columns: Array) -> Array:
         """(fold, group, 1 + member, 1 + member): the mean products of the ones and some columns.
 
-        Those of all rows follow the folds'.
+        The products over all rows follow the folds'.
         """
 
     def score_norms(self, fold: int, scores: Array) -> Array:
@@ -132,53 +139,63 @@ class FoldSolver(ABC):
         return score_norms(self.grouping.groups[fold] if self.grouping else None, by_predictor)
 
     @abstractmethod
-    def solve(self, found: Solutions, job: Job, tick: Callable[[], None]) -> None:
-        """From the solutions that are `found`, whose `coefs` are the job's, and in their place."""
+    def solve(self, solutions: Solutions, job: Job, tick: Callable[[], None]) -> None:
+        """Overwrite the starting `solutions`, whose `coefs` are the job's, and fill its gaps."""
 
     @abstractmethod
-    def test_errors(self, found: Solutions) -> Array:
-        """The mean held-out deviance of each."""
+    def test_errors(self, solutions: Solutions) -> Array:
+        """The mean held-out deviance of each solution."""
 
     @abstractmethod
-    def largest_scores(self, found: Solutions, scales: Array) -> Array:
+    def largest_scores(self, solutions: Solutions, scales: Array) -> Array:
         """(fold, scalar): the largest size of half the gradient, among a fold's solutions.
 
         Each is multiplied by its entry in `scales`, which is zero for those that do not count.
         """
 
     @abstractmethod
-    def moments_at(self, found: Solutions, place: tuple[int, ...]) -> Moments:
-        """Those of all a fold's columns, with the loss linearised at one solution."""
+    def moments_at(self, solutions: Solutions, index: tuple[int, ...]) -> Moments:
+        """The moments of all columns in one fold, with the working weights of one solution."""
 
     def columns(self, working: Array) -> Array:
-        """The table's columns behind a fold's coefficients; the first stands for the intercept."""
+        """The columns of X that a fold's coefficients belong to."""
         return np.concatenate([np.arange(1 + self.rank), 1 + self.rank + working])
 
-    def _prior(self, ridge: Array) -> Prior:
+    def prior(self, ridge: Array) -> Prior:
         return Prior(1 + np.arange(self.rank), ridge, self.ranef)
 
-    def sparsity(self, job: Job, place: tuple[int, ...]) -> SparsePenalty:
-        fold, mu, lam = place
-        thresholds, l2, groups = job.penalty
-        slots, own = np.arange(l2.shape[2]), None
+    def sparse_penalty(self, penalty: Penalty, index: tuple[int, ...]) -> SparsePenalty:
+        """The part of `penalty` at one (fold, mu, lam)."""
+        fold, mu, lam = index
+        thresholds, l2, groups = penalty
+        slots, fold_groups = np.arange(l2.shape[2]), None
         if self.layout.penalized_groups:
-            own = taken(uncompiled(of_fold)(groups, fold, len(slots)), slots)
-        at_place = thresholds[fold, mu % thresholds.shape[1], lam], l2[fold, lam]
-        return SparsePenalty(1 + self.rank + slots, *at_place, own)
+            fold_groups = taken(uncompiled(of_fold)(groups, fold, len(slots)), slots)
+        penalties = thresholds[fold, mu % thresholds.shape[1], lam], l2[fold, lam]
+        return SparsePenalty(1 + self.rank + slots, *penalties, fold_groups)
 
     def _from_cross_products(
-        self, covs: Array, found: Solutions, job: Job, tick: Callable[[], None]
+        self, grams: Array, solutions: Solutions, job: Job, tick: Callable[[], None]
     ) -> None:
-        """The fast path for least squares. `covs` are the `moments` of each fold's columns."""
+        """Least squares by the compiled path, and back substitution for what was eliminated.
+
+        `grams` has the `moments` of each fold's columns.
+        """
         launch_stoppable(
-            least_squares_paths, job.gaps[..., 0].size, covs, job, tick=tick, work=work_of(job, 0)
+            least_squares_paths, job.gaps[..., 0].size, grams, job, tick=tick, work=work_of(job, 0)
         )
         for fold, moments in enumerate(self.moments):
-            shares, coefs = moments.projections(self.columns(found.working[fold])), job.coefs[fold]
-            left = shares[:, :1] - shares[:, 1:] @ coefs.reshape(-1, coefs.shape[-1])[:, 1:].T
-            effects, intercepts = moments.regression(left)
+            projections, coefs = (
+                moments.projections(self.columns(solutions.working[fold])),
+                job.coefs[fold],
+            )
+            residuals = (
+                projections[:, :1]
+                - projections[:, 1:] @ coefs.reshape(-1, coefs.shape[-1])[:, 1:].T
+            )
+            effects, intercepts = moments.regression(residuals)
             coefs[..., 0] = intercepts.reshape(coefs.shape[:2])
-            found.effects[fold] = effects.T.reshape(found.effects.shape[1:])
+            solutions.effects[fold] = effects.T.reshape(solutions.effects.shape[1:])
 
 
 def solver_of(job: Job) -> Solver:
@@ -199,8 +216,8 @@ def work_of(job: Job, rows: int) -> float:
 def summed_groups(sets: Sequence[Summed], columns: Array) -> Array:
     """`group_sums`, from the cross-products of some sets of rows."""
     places = 1 + np.pad(columns, ((0, 0), (1, 0)))
-    found = (each.matrix[places[..., None], places[:, None]] / each.matrix[1, 1] for each in sets)
-    return np.array(list(found))
+    block = places[..., None], places[:, None]
+    return np.array([sums.matrix[block] / sums.matrix[1, 1] for sums in sets])
 
 
 def _refuse_constants(sums: Array) -> None:

@@ -1,4 +1,8 @@
-"""Folds of rows in memory, and the choice of the quickest way to solve them."""
+"""Folds of rows in memory, and the choice of the fastest way to solve them.
+
+Least squares uses the compiled path on the working set's Gram matrix. A compiled loss on a dense
+design matrix uses the compiled proximal Newton path. All else uses `engine/newton.py`.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -24,14 +28,14 @@ from .fold_solver import SMALLER, FoldSolver, Solutions, solver_of, work_of
 from .newton_path import NewtonPath
 from .warm_start import WarmStart
 
-# Up to this many scalars are solved for at once: where a step is compiled, and where it is not.
+# Up to this many scalars need no screening: if Newton steps run in Python, and if compiled.
 FEW_SCALARS, FEW_COMPILED_SCALARS = 64, 200
 # With several classes, a working set would come near this many for each row anyway.
 FEW_FOR_A_ROW = 3
-# Sparse ones cost no more than their shares in the ridge block and the levels do, in cells.
-MOST_SHARES = 2**20
+# Sparse scalars cost only their projections on the ridge block and random effects: so many cells.
+MAX_PROJECTION_CELLS = 2**20
 CROWDED = 2  # With more scalars than this for each row, their Gram matrix is larger than they are.
-# A solution by rows takes as long as this many multiplications for each of the scalars' values.
+# A matrix-free solution takes as long as this many multiplications for each value of the scalars.
 PASSES = 6000
 FEW_MEMBERS = 16  # Groups up to this size are multiplied out together, and larger ones by BLAS.
 ROW_WORK = 30  # A row's loss takes as long as this many multiplications.
@@ -48,10 +52,10 @@ class MemoryFolds(FoldSolver):
         ranef: RandomEffects,
         rows: MemoryRows,
         folds: Sequence[int],
-        start: WarmStart,
+        warm_start: WarmStart,
     ) -> None:
         super().__init__(layout, ranef)
-        self.rows, self.folds, self.start, loss = rows, folds, start, rows.loss
+        self.rows, self.folds, self.warm_start, loss = rows, folds, warm_start, rows.loss
         check_allocation(
             (2 * len(folds), len(rows.weights)), "The folds' weights", "Use fewer folds."
         )
@@ -72,36 +76,39 @@ class MemoryFolds(FoldSolver):
         )
         few = FEW_COMPILED_SCALARS if self.is_compiled else FEW_SCALARS
         if self.is_sparse:
-            few = max(few, MOST_SHARES // ((1 + self.rank + len(ranef)) * loss.n_eta**2))
+            few = max(few, MAX_PROJECTION_CELLS // ((1 + self.rank + len(ranef)) * loss.n_eta**2))
         elif loss.n_eta > 1:
             few = max(few, min(FEW_FOR_A_ROW * len(rows.y), BLOCK_CELLS // len(rows.y)))
-        # Each stride of a screened path factors the ridge block again.
+        # Each segment of a screened path factorises the ridge block again.
         self.screened = count > max(few, self.rank)
-        self._held, self._covs = np.zeros((len(folds), 0), np.int64), np.zeros((len(folds), 0, 0))
+        self._gram_columns, self._grams = (
+            np.zeros((len(folds), 0), np.int64),
+            np.zeros((len(folds), 0, 0)),
+        )
         self._paths: dict[tuple[int, bytes], tuple[Array, MemoryRows, NewtonPath]] = {}
 
-    def solve(self, found: Solutions, job: Job, tick: Callable[[], None]) -> None:
-        if job.chained and not (found.coefs[..., 1:].any() or found.effects.any()):
-            self._start_warm(found, job)
-        if self._is_crowded(found, job):
-            self._by_newton(found, job, tick)
+    def solve(self, solutions: Solutions, job: Job, tick: Callable[[], None]) -> None:
+        if job.chained and not (solutions.coefs[..., 1:].any() or solutions.effects.any()):
+            self._start_warm(solutions, job)
+        if self._is_crowded(solutions, job):
+            self._by_newton(solutions, job, tick)
         elif self.rows.loss.quadratic and not self.is_sparse:
-            self._hold(np.array([self.columns(slots) for slots in found.working]))
-            self._from_cross_products(self._covs, found, job, tick)
-        elif self.is_compiled and not self._is_patient(found, job):
-            self._by_compiled_newton(found, job, tick)
+            self._update_grams(np.array([self.columns(slots) for slots in solutions.working]))
+            self._from_cross_products(self._grams, solutions, job, tick)
+        elif self.is_compiled and not self._uses_quasi_newton(solutions, job):
+            self._by_compiled_newton(solutions, job, tick)
         else:
-            self._by_newton(found, job, tick)
+            self._by_newton(solutions, job, tick)
         if not self.rows.loss.has_level:
-            self._centre(found)
+            self._centre(solutions)
 
-    def _is_crowded(self, found: Solutions, job: Job) -> bool:
-        """Whether an elastic net holds so many scalars that products by rows are quicker."""
+    def _is_crowded(self, solutions: Solutions, job: Job) -> bool:
+        """Whether an elastic net holds so many scalars that the matrix-free solver is faster."""
         if not job.by_blocks or self.layout.penalized_groups:
             return False
-        is_in = self.layout.sizes(found.coefs[..., 1 + self.rank :]) != 0
-        is_in |= job.penalty.thresholds == 0
-        count, rows = int(is_in.sum(axis=-1).max()), len(self.rows.y)
+        is_active = self.layout.sizes(solutions.coefs[..., 1 + self.rank :]) != 0
+        is_active |= job.penalty.thresholds == 0
+        count, rows = int(is_active.sum(axis=-1).max()), len(self.rows.y)
         return count > CROWDED * rows and (count * self.rows.loss.n_eta) ** 2 > PASSES * rows
 
     def group_sums(self, columns: Array) -> Array:
@@ -110,32 +117,34 @@ class MemoryFolds(FoldSolver):
         sums = np.empty((count, len(weights), 1 + size, 1 + size))
 
         def fill(part: slice) -> None:
-            own = self.rows.X.take(columns[part].ravel())
+            members = self.rows.X.take(columns[part].ravel())
             if size > FEW_MEMBERS:
-                sums[part] = [own.gram(each) for each in weights]
+                sums[part] = [members.gram(row) for row in weights]
                 return
-            values = dense(own.dense()).reshape(-1, 1 + size, weights.shape[1])
+            values = dense(members.dense()).reshape(-1, 1 + size, weights.shape[1])
             run_here(write_group_sums, values, weights, np.empty(weights.shape[1]), sums[part])
 
         width = BLOCK_CELLS if size > FEW_MEMBERS else (1 + size) * weights.shape[1]
         map_threads(fill, blocks(count, width))
         return sums.swapaxes(0, 1)
 
-    def _about_means(self) -> Array:
+    def _centred_null_losses(self) -> Array:
         rows = replace(self.rows, intercept=True).with_folds(self.rows.folds)
         return np.array([rows.null(fold).deviance for fold in self.folds])
 
-    def _centre(self, found: Solutions) -> None:
-        """Any level fits as well, so it is that of an average row."""
+    def _centre(self, solutions: Solutions) -> None:
+        """The loss ignores a constant, so set the mean linear predictor to zero."""
         for fold, weights in enumerate(self.train):
-            means = self.spreads[fold].means[self.columns(found.working[fold])]
-            mean = found.coefs[fold] @ means + found.effects[fold] @ self.rows.Z.sums(weights)
-            found.coefs[fold, ..., 0] -= mean + weights @ self.rows.offset
+            means = self.spreads[fold].means[self.columns(solutions.working[fold])]
+            mean = solutions.coefs[fold] @ means + solutions.effects[fold] @ self.rows.Z.sums(
+                weights
+            )
+            solutions.coefs[fold, ..., 0] -= mean + weights @ self.rows.offset
 
     # Least squares, from the cross-products of the working set
 
     @cached_property
-    def _linearised(self) -> list[Moments]:
+    def _least_squares_moments(self) -> list[Moments]:
         def moments(k: int) -> Moments:
             approx = self.rows.evaluate(Query(self.rows.zero, self.folds[k]))
             approx.products.with_ones = self.powers[0][k, None]
@@ -144,27 +153,31 @@ class MemoryFolds(FoldSolver):
 
         return map_threads(moments, range(len(self)))
 
-    def _hold(self, columns: Array) -> None:
-        """Bring the cross-products up to date, computing only those of changed slots."""
-        self.moments, size, before = self._linearised, columns.shape[1], self._held.shape[1]
-        if size > self._covs.shape[1]:
-            # Room to grow costs time too, and a set that is given whole seldom needs any.
+    def _update_grams(self, columns: Array) -> None:
+        """Update the working set's Gram matrices, computing only the slots that changed."""
+        self.moments, size, before = (
+            self._least_squares_moments,
+            columns.shape[1],
+            self._gram_columns.shape[1],
+        )
+        if size > self._grams.shape[1]:
+            # Room to grow costs time too, and a set that is fold_rows whole seldom needs any.
             shape = (len(self), *[min(2 * size if before else size, len(self.rows.X))] * 2)
             check_allocation(shape, "The working set's cross-products", SMALLER)
-            covs, self._covs = self._covs, np.empty(shape)
-            self._covs[:, :before, :before] = covs[:, :before, :before]
+            grams, self._grams = self._grams, np.empty(shape)
+            self._grams[:, :before, :before] = grams[:, :before, :before]
         changed, kept = np.ones(columns.shape, bool), min(size, before)
-        changed[:, :kept] = columns[:, :before] != self._held[:, :size]
+        changed[:, :kept] = columns[:, :before] != self._gram_columns[:, :size]
 
         def update(fold: int) -> None:
-            new, cov = np.flatnonzero(changed[fold]), self._covs[fold]
+            new, cov = np.flatnonzero(changed[fold]), self._grams[fold]
             if len(new):
                 products = self.moments[fold].block(columns[fold, new], columns[fold])
                 cov[new, :size] = products
                 cov[:kept, as_slice(new)] = products.T[:kept]
 
         map_threads(update, range(len(self)))
-        self._held = columns
+        self._gram_columns = columns
 
     # Other losses
 
@@ -173,129 +186,142 @@ class MemoryFolds(FoldSolver):
         is_all = np.array_equal(columns, np.arange(len(self.rows.X)))
         return self.rows if is_all else self.rows.restricted([Block(columns)])
 
-    def _is_patient(self, found: Solutions, job: Job) -> bool:
-        """Whether one factor can serve all folds, which saves more than compiled steps do."""
-        return not found.working.size and patience(self.rows, self._prior(job.ridges[0])) > 0
+    def _uses_quasi_newton(self, solutions: Solutions, job: Job) -> bool:
+        """Whether one factorisation can precondition all folds, which beats compiled steps."""
+        return not solutions.working.size and patience(self.rows, self.prior(job.ridges[0])) > 0
 
-    def _by_compiled_newton(self, found: Solutions, job: Job, tick: Callable[[], None]) -> None:
-        """The fast path for a compiled loss. The driver only certifies it."""
-        rows, columns = self.rows, np.array([self.columns(slots) for slots in found.working])
+    def _by_compiled_newton(self, solutions: Solutions, job: Job, tick: Callable[[], None]) -> None:
+        """The fast path for a compiled loss. `Newton` only certifies its solution."""
+        rows, columns = self.rows, np.array([self.columns(slots) for slots in solutions.working])
         fits_constant = rows.intercept or rows.loss.has_thresholds
-        # Centring makes the Newton steps independent of the table's rough shift.
+        # Centring makes the Newton steps independent of the columns' rough shift.
         means = self.spreads[0].means[columns] * fits_constant
         means[:, 0] = not fits_constant
-        given = FoldRows(dense(rows.X.dense()), columns, means, dense(rows.offset), self.train)
+        fold_rows = FoldRows(dense(rows.X.dense()), columns, means, dense(rows.offset), self.train)
         loss, work = rows.loss.compiled(rows.y, self.train), work_of(job, len(rows.y))
         job.coefs[..., 0] += np.vecdot(job.coefs[..., 1:], means[:, None, None, 1:])
         launch_stoppable(
-            newton_paths, job.gaps[..., 0].size, loss, given, job, tick=tick, work=work
+            newton_paths, job.gaps[..., 0].size, loss, fold_rows, job, tick=tick, work=work
         )
         job.coefs[..., 0] -= np.vecdot(job.coefs[..., 1:], means[:, None, None, 1:])
         if not 0 <= job.certified < len(job.lams):
             return
         for fold, mu in np.ndindex(job.gaps.shape[:2]):
-            place = fold, mu, job.certified
-            start, lasso = found.point(place), self.sparsity(job, place)
-            path = NewtonPath(Newton(self._prior(job.ridges[mu]), solver_of(job)), self.folds[fold])
-            lam, tolerance = float(job.lams[job.certified]), float(job.tolerances[fold])
-            task = path.solve(start, lam, lasso, tolerance, Finish.CERTIFIED)
-            (minimum,) = self._on_working_set(found.working[fold]).run([task])
-            found.put(place, minimum.point)
-            job.gaps[place] = minimum.gap
+            index = fold, mu, job.certified
+            rows, lasso = (
+                self._on_working_set(solutions.working[fold]),
+                self.sparse_penalty(job.penalty, index),
+            )
+            start = rows.evaluate(Query(solutions.point(index), self.folds[fold]))
+            newton = Newton(self.prior(job.ridges[mu]), solver_of(job))
+            task = newton.minimise(start, lasso, float(job.tolerances[fold]), Finish.CERTIFIED)
+            (minimum,) = rows.run([task])
+            solutions.put(index, minimum.point)
+            job.gaps[index] = minimum.gap
 
     def _path(
-        self, found: Solutions, job: Job, fold: int, mu: int
+        self, solutions: Solutions, job: Job, fold: int, mu: int
     ) -> tuple[MemoryRows, NewtonPath]:
-        """The one that the last stride left, if this stride goes on from it."""
-        key, working = (fold, job.ridges[mu].tobytes()), found.working[fold]
+        """The path that the last segment left, if this segment continues it, or else a new one."""
+        key, working = (fold, job.ridges[mu].tobytes()), solutions.working[fold]
         if key in self._paths and job.chained:
             before, rows, path = self._paths[key]
-            if np.array_equal(before, working) and path.ends_at(found.point((fold, mu, 0))):
+            if np.array_equal(before, working) and path.ends_at(solutions.point((fold, mu, 0))):
                 return rows, path
-        newton = Newton(self._prior(job.ridges[mu]), solver_of(job))
-        if self._is_patient(found, job):
-            newton.factor = self.start.factor_for(newton.prior)
+        newton = Newton(self.prior(job.ridges[mu]), solver_of(job))
+        if self._uses_quasi_newton(solutions, job) and (start := self.warm_start.last.get(key[1])):
+            newton.factor = start.factor
         return self._on_working_set(working), NewtonPath(newton, self.folds[fold])
 
-    def _start_warm(self, found: Solutions, job: Job) -> None:
+    def _start_warm(self, solutions: Solutions, job: Job) -> None:
         """Give all folds a rough fit of the terms at the middle mu, if that saves steps."""
-        is_shared = len(self) > 1 and (not self.is_compiled or self._is_patient(found, job))
+        is_shared = len(self) > 1 and (
+            not self.is_compiled or self._uses_quasi_newton(solutions, job)
+        )
         has_terms = self.rank > self.layout.free or self.ranef
-        if self.rows.loss.quadratic or not has_terms or not (is_shared or self.start.is_near):
+        saves_steps = is_shared or self.warm_start.eta is not None
+        if self.rows.loss.quadratic or not has_terms or not saves_steps:
             return
-        rough = self.start.at(self._prior(job.ridges[len(job.ridges) // 2])).point
-        # A fold that has no say in an unpenalised coefficient would keep that of the others.
+        rough = self.warm_start.at(self.prior(job.ridges[len(job.ridges) // 2])).point
+        # A fold whose rows do not determine an unpenalised coefficient would keep the start's.
         coef, free = rough.coef.copy(), 1 + np.arange(self.layout.free)
         coef[0] += self.spreads[0].means[free] @ coef[free] * self.rows.intercept
         coef[free] = 0.0
-        found.coefs[:, :, 0, ..., : len(coef)] = coef.T.reshape(*self.rows.loss.axes, -1)
-        found.effects[:, :, 0] = rough.effects.T.reshape(found.effects.shape[3:])
+        solutions.coefs[:, :, 0, ..., : len(coef)] = coef.T.reshape(*self.rows.loss.axes, -1)
+        solutions.effects[:, :, 0] = rough.effects.T.reshape(solutions.effects.shape[3:])
 
-    def _step_work(self, found: Solutions) -> float:
+    def _step_work(self, solutions: Solutions) -> float:
         """About how many operations the largest call in a Newton step takes."""
         rows, n_eta, width = len(self.rows.y), self.rows.loss.n_eta, 1 + self.rank
-        scalars = 1 if self.is_sparse else found.working.shape[1]
+        scalars = 1 if self.is_sparse else solutions.working.shape[1]
         return float(rows * n_eta * (ROW_WORK + scalars + width * (1 + width * n_eta / 16)))
 
-    def _by_newton(self, found: Solutions, job: Job, tick: Callable[[], None]) -> None:
-        paths, is_fresh = {}, (found.coefs[:, 1:, 0] == found.coefs[:, :-1, 0]).all()
+    def _by_newton(self, solutions: Solutions, job: Job, tick: Callable[[], None]) -> None:
+        paths, is_fresh = {}, (solutions.coefs[:, 1:, 0] == solutions.coefs[:, :-1, 0]).all()
 
-        def walk(path: NewtonPath, fold: int, mu: int) -> Task[None]:
+        def along_lams(path: NewtonPath, fold: int, mu: int) -> Task[None]:
             for position, lam in enumerate(job.lams):
-                place = fold, mu, position
-                start = found.point(place)
-                lasso = self.sparsity(job, place)
+                index = fold, mu, position
+                start = solutions.point(index)
+                lasso = self.sparse_penalty(job.penalty, index)
                 if job.chained and path.history:
-                    start = path.expected(lam, lasso)
+                    start = path.extrapolate(lam, lasso)
                 elif job.chained and mu and is_fresh:
-                    start = found.point((fold, mu - 1, 0))  # nearer than a start for all mu
+                    start = solutions.point((fold, mu - 1, 0))  # nearer than a start for all mu
                 finish = Finish.CERTIFIED if position == job.certified else Finish.UNCHECKED
                 minimum = yield from path.solve(start, lam, lasso, job.tolerances[fold], finish)
-                found.put(place, minimum.point)
-                job.gaps[place] = minimum.gap
+                solutions.put(index, minimum.point)
+                job.gaps[index] = minimum.gap
 
         def follow(fold: int, stop: Array) -> None:
             for mu in range(len(job.ridges)):
-                rows, path = self._path(found, job, fold, mu)
-                rows.finish(walk(path, fold, mu), stop)
+                rows, path = self._path(solutions, job, fold, mu)
+                rows.finish(along_lams(path, fold, mu), stop)
                 if len(job.ridges) == 1 and not self.screened:  # More would take too much memory.
-                    paths[fold, job.ridges[mu].tobytes()] = found.working[fold], rows, path
+                    paths[fold, job.ridges[mu].tobytes()] = solutions.working[fold], rows, path
 
-        run_stoppable(follow, range(len(self)), tick, work=self._step_work(found))
+        run_stoppable(follow, range(len(self)), tick, work=self._step_work(solutions))
         self._paths = paths
 
     # What the solutions give
 
-    def linear(self, found: Solutions, fold: int, which: Array, rows: Array | None = None) -> Array:
+    def linear(
+        self, solutions: Solutions, fold: int, which: Array, rows: Array | None = None
+    ) -> Array:
         """(solution, *axes, row): the linear predictor of all rows or some, for those flagged."""
-        coefs, effects = found.coefs[fold][which], found.effects[fold][which]
-        columns, own = self.columns(found.working[fold]), self.rows
+        coefs, effects = solutions.coefs[fold][which], solutions.effects[fold][which]
+        columns, subset = self.columns(solutions.working[fold]), self.rows
         if self.screened or not self.is_sparse:
             used = np.flatnonzero(coefs.reshape(-1, coefs.shape[-1]).any(axis=0))
-            own, coefs = own.restricted([Block(columns[used])]), coefs[..., used]
-        if rows is not None and len(rows) < len(own.y) and own.X.arrays:
-            own, rows = own.at(rows), None  # Other columns take longer to cut than to multiply.
-        eta = own.linear(coefs, effects) + own.offset
+            subset, coefs = subset.restricted([Block(columns[used])]), coefs[..., used]
+        if rows is not None and len(rows) < len(subset.y) and subset.X.arrays:
+            subset, rows = (
+                subset.at(rows),
+                None,
+            )  # Other columns take longer to cut than to multiply.
+        eta = subset.linear(coefs, effects) + subset.offset
         return np.asarray(eta if rows is None else eta[..., rows])
 
-    def test_errors(self, found: Solutions) -> Array:
-        loss, everything = self.rows.loss, np.ones(found.coefs.shape[1:3], bool)
+    def test_errors(self, solutions: Solutions) -> Array:
+        loss, everything = self.rows.loss, np.ones(solutions.coefs.shape[1:3], bool)
 
         def errors(fold: int) -> Array:
             rows = loss.rows_to_score(self.test[fold])
-            eta = self.linear(found, fold, everything, rows)
+            eta = self.linear(solutions, fold, everything, rows)
             train = self.train[fold, rows]
             test = self.test[fold, rows]
             return np.asarray(
                 loss.held_out_deviance(self.rows.y[rows], eta, train, test) / test.sum()
             )
 
-        work = self._step_work(found) * (everything.size if isinstance(loss, AdditiveLoss) else 1)
-        return np.reshape(map_threads(errors, range(len(self)), work), found.coefs.shape[:3])
+        work = self._step_work(solutions) * (
+            everything.size if isinstance(loss, AdditiveLoss) else 1
+        )
+        return np.reshape(map_threads(errors, range(len(self)), work), solutions.coefs.shape[:3])
 
-    def largest_scores(self, found: Solutions, scales: Array) -> Array:
+    def largest_scores(self, solutions: Solutions, scales: Array) -> Array:
         def scaled_residuals(fold: int) -> Array:
-            eta = self.linear(found, fold, which := scales[fold] > 0)
+            eta = self.linear(solutions, fold, which := scales[fold] > 0)
             residuals = self.rows.loss.residual(self.rows.y, eta, self.train[fold])
             return np.asarray((residuals.T * scales[fold][which]).T)
 
@@ -307,18 +333,18 @@ class MemoryFolds(FoldSolver):
         def fill(part: slice) -> None:
             scores = self.rows.X.take(scalars[part]).sums(residuals)
             for fold in range(len(self)):
-                own = self.score_norms(fold, scores[ends[fold] : ends[fold + 1]])
-                largest[fold, part] = own.max(axis=0, initial=0)
+                norms = self.score_norms(fold, scores[ends[fold] : ends[fold + 1]])
+                largest[fold, part] = norms.max(axis=0, initial=0)
 
         width = len(residuals) if self.is_sparse else 2 * max(residuals.shape)
         map_threads(fill, [slice(None)] if self.grouping else blocks(len(scalars), width, 64))
         return largest
 
-    def moments_at(self, found: Solutions, place: tuple[int, ...]) -> Moments:
+    def moments_at(self, solutions: Solutions, index: tuple[int, ...]) -> Moments:
         if self.rows.loss.quadratic:
-            return self._linearised[place[0]]
-        (coef, effects), point = found.point(place), self.rows.zero
-        point.coef[self.columns(found.working[place[0]])], point.effects[:] = coef, effects
-        return self.rows.evaluate(Query(point, self.folds[place[0]], exact=True)).moments(
+            return self._least_squares_moments[index[0]]
+        (coef, effects), point = solutions.point(index), self.rows.zero
+        point.coef[self.columns(solutions.working[index[0]])], point.effects[:] = coef, effects
+        return self.rows.evaluate(Query(point, self.folds[index[0]], exact=True)).moments(
             self.ranef
         )

@@ -1,4 +1,4 @@
-"""A path over lam by Newton's method, in which each solution is found from the last two."""
+"""A predictor-corrector path over lam: linear extrapolation, and then proximal Newton steps."""
 
 import numpy as np
 
@@ -12,16 +12,15 @@ class NewtonPath:
     def __init__(self, newton: Newton, fold: int) -> None:
         self.newton, self.fold = newton, fold
         self.history: list[tuple[float, Point]] = []  # the last two values of lam, with solutions
-        self.last: tuple[Quadratic, SparsePenalty] | None = (
-            None  # that was evaluated, and the lasso then
-        )
-        self.guess: Point | None = None  # the last that was extrapolated
+        # The last quadratic approximation, with the penalty at the time.
+        self.last: tuple[Quadratic, SparsePenalty] | None = None
+        self.guess: Point | None = None  # the last point that was extrapolated
 
     def ends_at(self, point: Point) -> bool:
         return bool(self.history) and np.array_equal(self.history[-1][1].coef[1:], point.coef[1:])
 
-    def expected(self, lam: float, lasso: SparsePenalty) -> Point:
-        """Paths are nearly straight in lam, but a scalar that reaches zero stays there."""
+    def extrapolate(self, lam: float, lasso: SparsePenalty) -> Point:
+        """Paths are nearly linear in lam, but a scalar that reaches zero stays there."""
         (before, older), (last, point) = self.history[0], self.history[-1]
         if not lam < last < before:
             return point
@@ -33,29 +32,33 @@ class NewtonPath:
         self.guess = guess
         return guess
 
-    def _still_near(self, start: Point, lasso: SparsePenalty, tolerance: float) -> Quadratic | None:
-        """The last evaluation, if the step from there to `start` needs no check."""
+    def _reusable_approx(
+        self, start: Point, lasso: SparsePenalty, tolerance: float
+    ) -> Quadratic | None:
+        """The last quadratic approximation, if the Newton decrement to `start` is small."""
         if not self.last or self.last[0].rows.loss.quadratic or np.isinf(lasso.thresholds).any():
             return None
-        here, before = self.last
-        move = lasso.norms(start.coef - here.point.coef)
-        pull = (
+        approx, before = self.last
+        move = lasso.norms(start.coef - approx.point.coef)
+        penalty_change = (
             before.thresholds - lasso.thresholds + (before.l2 - lasso.l2) * lasso.norms(start.coef)
         )
-        decrement = 2 * np.abs(pull) @ move
-        return here if move.any() and FAST_ENOUGH * decrement <= tolerance / 2 else None
+        decrement = 2 * np.abs(penalty_change) @ move
+        return approx if move.any() and FAST_ENOUGH * decrement <= tolerance / 2 else None
 
     def solve(
         self, start: Point, lam: float, lasso: SparsePenalty, tolerance: float, finish: Finish
     ) -> Task[Minimum]:
-        known = self._still_near(start, lasso, tolerance) if finish is Finish.UNCHECKED else None
-        if known and start is self.guess and start.coef[lasso.columns].all():
-            # No scalar is left to enter, so the path stays straight.
-            found = Minimum(start, known, tolerance / 2, start.less(start), [])
+        approx = (
+            self._reusable_approx(start, lasso, tolerance) if finish is Finish.UNCHECKED else None
+        )
+        if approx and start is self.guess and start.coef[lasso.columns].all():
+            # No scalar is left to enter, so the path stays linear.
+            minimum = Minimum(start, approx, tolerance / 2, start.less(start), [])
         else:
-            found = yield from self.newton.minimise(
-                known or (yield Query(start, self.fold)), lasso, tolerance, finish
+            minimum = yield from self.newton.minimise(
+                approx or (yield Query(start, self.fold)), lasso, tolerance, finish
             )
-        self.last = self.last if found.last is known else (found.last, lasso)
-        self.history = [*self.history[-1:], (lam, found.point)]
-        return found
+        self.last = self.last if minimum.last is approx else (minimum.last, lasso)
+        self.history = [*self.history[-1:], (lam, minimum.point)]
+        return minimum

@@ -1,4 +1,4 @@
-"""Folds of rows that are elsewhere. Every fold, mu and lam takes one Newton step in each pass."""
+"""Folds of a Dask frame. Every fold, mu and lam takes one Newton step in each pass."""
 
 from collections.abc import Callable, Sequence
 
@@ -18,7 +18,7 @@ from .fold_solver import FoldSolver, Solutions, solver_of, summed_groups
 
 
 class PassFolds(FoldSolver):
-    bounds_gap = strides = False
+    bounds_gap, by_passes = False, True
 
     def __init__(
         self, layout: Layout, ranef: RandomEffects, rows: PassRows, folds: Sequence[int], nobs: int
@@ -37,55 +37,55 @@ class PassFolds(FoldSolver):
         sets = [self.rows.training(self.rows.plain, fold) for fold in [*self.folds, ALL]]
         return summed_groups(sets, columns)
 
-    def solve(self, found: Solutions, job: Job, tick: Callable[[], None]) -> None:
-        # What the last pass of each solution showed, which would otherwise take another.
+    def solve(self, solutions: Solutions, job: Job, tick: Callable[[], None]) -> None:
+        # Each solution's last pass gives these too, which saves another.
         self.errors = np.empty(job.gaps.shape)
-        self.scores = np.empty((*job.gaps.shape, found.working.shape[1]))
-        priors, tasks = list(map(self._prior, job.ridges)), []
+        self.scores = np.empty((*job.gaps.shape, solutions.working.shape[1]))
+        priors, tasks = list(map(self.prior, job.ridges)), []
         for fold, mu in np.ndindex(job.gaps.shape[:2]):
-            # Each starts from the optimum of the loss as it was last linearised.
+            # The warm start is the path of the last quadratic approximation, which takes no pass.
             start, scalars = self.null.point, self.layout.penalized
             moments = self.rows.start(self.folds[fold]).moments(self.ranef)
             factor = Factor(moments, priors[mu], scalars, by_rows=False)
             for position in range(len(job.lams)):
-                place = fold, mu, position
-                lasso = self.sparsity(job, place)
+                index = fold, mu, position
+                lasso = self.sparse_penalty(job.penalty, index)
                 start = Point(start.coef.copy(), start.effects)
                 start.coef[scalars[np.isinf(lasso.thresholds)]] = 0.0
-                here = self.rows.quadratic_at(Query(start, self.folds[fold]), moments.products)
+                approx = self.rows.quadratic_at(Query(start, self.folds[fold]), moments.products)
                 start = factor.step(
-                    here, lasso, solver_of(job), 1e-9 * self.null.deviance, bound=False
+                    approx, lasso, solver_of(job), 1e-9 * self.null.deviance, bound=False
                 ).goal
-                tasks.append(self._solved(found, job, place, priors[mu], lasso, start))
+                tasks.append(self._solved(solutions, job, index, priors[mu], lasso, start))
         self.rows.run(tasks)
 
     def _solved(
         self,
-        found: Solutions,
+        solutions: Solutions,
         job: Job,
-        place: tuple[int, int, int],
+        index: tuple[int, int, int],
         prior: Prior,
         lasso: SparsePenalty,
         start: Point,
     ) -> Task[None]:
-        is_certified, fold = place[2] == job.certified, place[0]
-        here = yield from no_worse_than(
+        is_certified, fold = index[2] == job.certified, index[0]
+        approx = yield from no_worse_than(
             self.null, Query(start, self.folds[fold], exact=is_certified)
         )
         finish = Finish.CERTIFIED if is_certified else Finish.CHECKED
         minimum = yield from Newton(prior, solver_of(job)).minimise(
-            here, lasso, job.tolerances[fold], finish
+            approx, lasso, job.tolerances[fold], finish
         )
-        found.put(place, minimum.point)
-        job.gaps[place], self.errors[place] = minimum.gap, minimum.last.held_out
-        self.scores[place] = lasso.score_norms(minimum.last.score.coef)
+        solutions.put(index, minimum.point)
+        job.gaps[index], self.errors[index] = minimum.gap, minimum.last.held_out
+        self.scores[index] = lasso.score_norms(minimum.last.score.coef)
         self.certified = minimum.last if is_certified else self.certified
 
-    def test_errors(self, found: Solutions) -> Array:
+    def test_errors(self, solutions: Solutions) -> Array:
         return self.errors
 
-    def largest_scores(self, found: Solutions, scales: Array) -> Array:
+    def largest_scores(self, solutions: Solutions, scales: Array) -> Array:
         return np.asarray((self.scores * scales[..., None]).max(axis=(1, 2)))
 
-    def moments_at(self, found: Solutions, place: tuple[int, ...]) -> Moments:
-        return self.rows.start(self.folds[place[0]]).moments(self.ranef)
+    def moments_at(self, solutions: Solutions, index: tuple[int, ...]) -> Moments:
+        return self.rows.start(self.folds[index[0]]).moments(self.ranef)

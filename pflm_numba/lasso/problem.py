@@ -1,4 +1,4 @@
-"""A problem, and the choice among the three forms that its folds can take."""
+"""A design matrix with its folds, and the choice of the `FoldSolver` that is fastest for them."""
 
 import sys
 from collections.abc import Callable, Iterable, Sequence
@@ -20,100 +20,106 @@ from .fold_solver import SMALLER, FoldSolver
 from .gram_folds import GramFolds
 from .memory_folds import MemoryFolds, has_sparse_scalars
 from .pass_folds import PassFolds
-from .row_span import RowSpanFolds, Spans, is_wide
+from .row_span import RowSpanFolds, is_wide
 from .warm_start import WarmStart
 
-# Up to this many scalars, and more if rows are plenty, all cross-products are cheap to form.
+# Up to this many scalars, and more if rows are plenty, the whole Gram matrix is cheap to form.
 FEW_SCALARS = 128
-MOST_SUMMED_SCALARS = 2048  # Five folds' sums then take under a gigabyte.
-# Folds beyond the first few are built, solved and dropped in batches of about this many numbers.
+MAX_GRAM_SCALARS = 2048  # Five folds' Gram matrices then take under a gigabyte.
+MAX_RANEF_CELLS = 2**22  # in Z'WX, which is held dense beside a Gram matrix
+# Many folds are built, solved and dropped in batches: of so many folds, or about so many numbers.
 LEAST_BATCH, BATCH_CELLS = 10, 2**18
-# The sums of a random effect have a number for each level and column. More are not held.
-MOST_LEVEL_CELLS = 2**22
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
+    """The solvers for one design matrix."""
+
     layout: Layout
     nobs: int
-    whole: FoldSolver
-    folds: Callable[[], Iterable[FoldSolver]]  # in batches
-    rows: Rows | None
     weighting: Weighting
+    rows: Rows | None  # as in `TrainingData`
+    whole: FoldSolver  # for the fit to all rows
+    folds: Callable[[], Iterable[FoldSolver]]  # one for each batch of folds
     batched: bool = False  # whether there is more than one batch
 
+    @staticmethod
+    def of(source: Source, layout: Layout, *, with_folds: bool) -> "Problem":
+        rows = source.rows(layout, sys.maxsize if with_folds else 0)
+        return make_problem(layout, source.ranef, rows, source.nobs, source.weighting, source.near)
+
     @property
-    def observed(self) -> TrainingData:
+    def data(self) -> TrainingData:
         whole = self.whole
-        given = self.layout, self.nobs, whole.spreads[0], self.rows, whole.ranef, self.weighting
-        return TrainingData(*given, next(iter(whole.moments), None), whole.certified)
+        fields = self.layout, self.nobs, whole.spreads[0], self.rows, whole.ranef, self.weighting
+        return TrainingData(*fields, next(iter(whole.moments), None), whole.certified)
 
 
 def check_sums(layout: Layout, folds: int) -> None:
+    """Raise unless so many folds' Gram matrices fit in memory."""
     width = len(layout.shift) * layout.family.loss.n_eta
     check_allocation((4 * folds, width, width), "The folds' cross-products", SMALLER)
 
 
-def problem_of(source: Source, layout: Layout, *, with_folds: bool) -> Problem:
-    rows = source.rows(layout, sys.maxsize if with_folds else 0)
-    return posed(layout, source.ranef, rows, source.nobs, source.weighting, source.near)
+def _prefers_gram(layout: Layout, rows: MemoryRows, nobs: int) -> bool:
+    """Whether to reduce least squares to its whole Gram matrix at the start."""
+    max_scalars = max(FEW_SCALARS, layout.rank, min(nobs // 2, MAX_GRAM_SCALARS))
+    return (
+        rows.loss.quadratic
+        and len(layout.penalized) <= (FEW_SCALARS if has_sparse_scalars(rows) else max_scalars)
+        and len(rows.Z) * len(layout.shift) <= MAX_RANEF_CELLS
+        and not is_wide(layout, nobs)
+    )
 
 
-def posed(
+def make_problem(
     layout: Layout,
     ranef: RandomEffects,
     rows: Rows,
     nobs: int,
     weighting: Weighting,
-    near: Array | None = None,
+    eta: Array | None = None,
 ) -> Problem:
-    """The problem in the form that is quickest to solve. `near` is as for a `WarmStart`."""
+    """`eta` is the linear predictor of an earlier fit, for a `WarmStart`."""
 
-    def of_sums(sums: FoldSums, kept: Rows | None) -> Problem:
+    def from_sums(sums: FoldSums, kept: Rows | None) -> Problem:
         whole = GramFolds(layout, ranef, sums.train[:1], sums.train[:1], nobs)
         folds = [GramFolds(layout, ranef, sums.train[1:], sums.test, nobs)] if sums.test else []
-        return Problem(layout, nobs, whole, lambda: folds, kept, weighting)
+        return Problem(layout, nobs, weighting, kept, whole, lambda: folds)
 
     if isinstance(rows, PassRows):
         if rows.loss.quadratic:
-            return of_sums(rows.known.by_fold(rows.fold_count), None)
-        passes = [
-            PassFolds(layout, ranef, rows, each, nobs)
-            for each in ([ALL], range(rows.fold_count))
-            if each
-        ]
-        return Problem(layout, nobs, passes[0], lambda: passes[1:], rows, weighting)
+            return from_sums(rows.known.by_fold(rows.fold_count), None)
+        fold_sets = filter(None, ([ALL], range(rows.fold_count)))
+        first, *others = (PassFolds(layout, ranef, rows, folds, nobs) for folds in fold_sets)
+        return Problem(layout, nobs, weighting, rows, first, lambda: others)
 
     assert isinstance(rows, MemoryRows)
-    summable = max(FEW_SCALARS, layout.rank, min(nobs // 2, MOST_SUMMED_SCALARS))
-    summable = FEW_SCALARS if has_sparse_scalars(rows) else summable
-    summed = rows.loss.quadratic and len(layout.penalized) <= summable and not is_wide(layout, nobs)
-    summed &= len(ranef) * len(layout.shift) <= MOST_LEVEL_CELLS
-    width = len(layout.shift) if summed else min(len(layout.shift), layout.rank + nobs)
+    by_gram = _prefers_gram(layout, rows, nobs)
+    width = len(layout.shift) if by_gram else min(len(layout.shift), layout.rank + nobs)
     # A fold holds its cross-products, about a hundred solutions, and a weight for each row.
     size = max(LEAST_BATCH, BATCH_CELLS // ((width + len(ranef)) * (width + 100) + nobs))
     batches = [rows.folds[start : start + size] for start in range(0, len(rows.folds), size)]
-    whole = rows.with_folds([])
-    spans = Spans(layout, start := WarmStart(whole, near))
+    all_rows = rows.with_folds([])
+    warm_start = WarmStart(all_rows, eta)
 
-    def sums_of(folds: Sequence[Split]) -> FoldSums:
+    def fold_sums(folds: Sequence[Split]) -> FoldSums:
         check_sums(layout, len(folds))
-        return whole.with_folds(folds).start().fold_sums(None, range(len(folds)))
+        return all_rows.with_folds(folds).start().fold_sums(None, range(len(folds)))
 
-    def build(folds: Sequence[Split]) -> FoldSolver:
-        if not summed:
-            given = layout, ranef, whole.with_folds(folds), range(len(folds)) or [ALL]
-            return (
-                RowSpanFolds(*given, spans) if is_wide(layout, nobs) else MemoryFolds(*given, start)
-            )
-        train, test = sums_of(folds)
-        return GramFolds(layout, ranef, train[1:] or train, test or train, nobs)
+    def solver(folds: Sequence[Split]) -> FoldSolver:
+        if by_gram:
+            train, test = fold_sums(folds)
+            return GramFolds(layout, ranef, train[1:] or train, test or train, nobs)
+        kind = RowSpanFolds if is_wide(layout, nobs) else MemoryFolds
+        indices = range(len(folds)) or [ALL]
+        return kind(layout, ranef, all_rows.with_folds(folds), indices, warm_start)
 
-    if summed and len(batches) <= 1:
-        return of_sums(sums_of(rows.folds), whole)
-    kept = list(map(build, batches[:1]))
+    if by_gram and len(batches) <= 1:  # One pass serves the folds and the final fit.
+        return from_sums(fold_sums(rows.folds), all_rows)
+    first_batch = list(map(solver, batches[:1]))
 
-    def in_batches() -> Iterable[FoldSolver]:
-        return chain(kept, map(build, batches[1:]))
+    def solvers() -> Iterable[FoldSolver]:
+        return chain(first_batch, map(solver, batches[1:]))
 
-    return Problem(layout, nobs, build([]), in_batches, whole, weighting, len(batches) > 1)
+    return Problem(layout, nobs, weighting, all_rows, solver([]), solvers, len(batches) > 1)

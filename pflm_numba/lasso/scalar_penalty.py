@@ -5,8 +5,8 @@ A scalar or a group with the size u and the weight w adds
     lam w (l1_ratio u + (1 - l1_ratio) u^2 / 2).
 
 A scalar's size is its coefficient times its standard deviation, and its weight is its penalty
-factor. A group's size is the standard deviation of its contribution, and its weight has the root
-of its rank too.
+factor. A group's size is the standard deviation of its contribution, and its weight also has
+the square root of its rank (Yuan and Lin, 2006; Simon and Tibshirani, 2012).
 """
 
 from typing import NamedTuple
@@ -29,15 +29,15 @@ class FirstStage(NamedTuple):
 
 
 class ScalarPenalty:
-    def __init__(self, samples: FoldSolver, options: Options) -> None:
-        layout, self.l1_ratio = samples.layout, float(options.l1_ratio[0])
+    def __init__(self, folds: FoldSolver, options: Options) -> None:
+        layout, self.l1_ratio = folds.layout, float(options.l1_ratio[0])
         self.groups: list[Groups] | None = None  # for each fold, of all penalised scalars
         # (fold, scalar), as are the next two. A group's norm is in standard deviations already.
-        self.deviations = samples.deviations
+        self.deviations = folds.deviations
         self.units = self.deviations if options.standardize else np.ones_like(self.deviations)
         self.weights = np.broadcast_to(layout.penalty_factors, self.units.shape)
-        if samples.grouping:
-            self.groups, ranks = samples.grouping
+        if folds.grouping:
+            self.groups, ranks = folds.grouping
             self.deviations = np.where(ranks < 0, self.deviations, ranks > 0)
             self.units = np.where(ranks < 0, self.units, 1.0)
             self.weights = self.weights * np.sqrt(np.abs(ranks).clip(1))
@@ -45,14 +45,14 @@ class ScalarPenalty:
         self.is_plain = self.l1_ratio == 1 and not self.groups
 
     @property
-    def loads(self) -> Array:
-        """(fold, scalar): the penalty on a standard deviation, as a share of the heaviest."""
-        loads = self.factors / np.where(self.deviations > 0, self.deviations, np.inf)
-        return np.asarray(loads / (loads.max(initial=0) or 1))
+    def relative_weights(self) -> Array:
+        """(fold, scalar): the penalty on a standard deviation, as a fraction of the heaviest."""
+        relative_weights = self.factors / np.where(self.deviations > 0, self.deviations, np.inf)
+        return np.asarray(relative_weights / (relative_weights.max(initial=0) or 1))
 
     @property
-    def even_lam(self) -> float:
-        """Where an elastic net's ridge equals a typical scalar's variance, and so halves it."""
+    def halving_lam(self) -> float:
+        """The lam at which an elastic net's ridge equals a typical scalar's variance."""
         ridges = (1 - self.l1_ratio) / 2 * self.weights * self.units**2
         varies = self.deviations > 0
         return (
@@ -60,10 +60,11 @@ class ScalarPenalty:
         )
 
     def on(self, working: Array, lams: Array, first: FirstStage | None = None) -> Penalty:
-        """For the scalars in each fold's `working` set.
+        """The penalty on each fold's `working` set.
 
-        A second stage keeps out all that the lasso left at zero. The adaptive one divides each
-        threshold by the scalar's first size, in units of that threshold.
+        A second stage keeps out all that the lasso left at zero. The adaptive lasso (Zou, 2006)
+        divides each threshold by the scalar's first size, in units of that threshold. The relaxed
+        lasso (Meinshausen, 2007) here leaves the others unpenalised.
         """
         weights, units = (
             np.take_along_axis(each, working, axis=1)[:, None, None]
@@ -72,9 +73,9 @@ class ScalarPenalty:
         halves = lams[:, None] / 2 * weights
         thresholds, l2 = halves * (self.l1_ratio * units), halves * ((1 - self.l1_ratio) * units**2)
         if first:
-            own = (self.l1_ratio * halves) ** 2 * (units > 0) * (not first.is_relaxed)
+            numerators = (self.l1_ratio * halves) ** 2 * (units > 0) * (not first.is_relaxed)
             thresholds, l2 = np.full(first.norms.shape, np.inf), l2 * (not first.is_relaxed)
-            np.divide(own, first.norms, out=thresholds, where=first.norms > 0)
+            np.divide(numerators, first.norms, out=thresholds, where=first.norms > 0)
         groups = singles(*working.shape[::-1])
         if self.groups:
             groups = stacked(list(map(taken, self.groups, working)))

@@ -1,4 +1,4 @@
-"""Where Newton's method starts, for all the folds and for the final fit."""
+"""The warm start that Newton's method takes in every fold, and in the final fit."""
 
 from typing import NamedTuple
 
@@ -7,52 +7,46 @@ import numpy as np
 from ..common.arrays import Array
 from ..engine.columns import Block
 from ..engine.memory_rows import MemoryQuadratic, MemoryRows
-from ..engine.newton import Finish, Newton, no_worse_than
+from ..engine.model import PenalizedModel
+from ..engine.newton import no_worse_than
 from ..engine.prior import Prior
 from ..engine.proximal_step import Factor
 from ..engine.rows import Point, Query
-from ..engine.sparse_penalty import SparsePenalty
 
-# Folds' fits differ by about this share of the null deviance, so a start for all need be no better.
-ROUGHLY = 1e-2
+# Folds' fits differ by about this fraction of the null deviance, so their start need be no closer.
+START_TOLERANCE = 1e-2
 
 
 class Start(NamedTuple):
-    prior: Prior
-    point: Point  # whose coefficients end with the ridge block's
-    factor: Factor | None
+    point: Point  # without the penalised scalars
+    factor: Factor  # of the Hessian near it, which can precondition the folds' steps
 
 
 class WarmStart:
-    """A rough fit of the ridge block and the random effects, to all rows."""
+    """A rough fit of the ridge block and the random effects to all rows, by penalised IRLS."""
 
-    def __init__(self, rows: MemoryRows, near: Array | None) -> None:
-        """`near` is the linear predictor of an earlier fit, such as the pilot's."""
-        self.rows, self.near, self.is_near = rows, near, near is not None
-        self._last: Start | None = None
+    def __init__(self, rows: MemoryRows, eta: Array | None) -> None:
+        """From the linear predictor `eta` of an earlier fit, one IRLS step is enough."""
+        self.rows, self.eta = rows, eta
+        self.last: dict[bytes, Start] = {}  # by the bytes of its ridge
 
     def at(self, prior: Prior) -> Start:
-        if not self._last or not np.array_equal(prior.ridge, self._last.prior.ridge):
-            self._last = self._found(prior)
-        return self._last
+        if (key := prior.ridge.tobytes()) not in self.last:
+            self.last = {key: self._fit(prior)}
+        return self.last[key]
 
-    def factor_for(self, prior: Prior) -> Factor | None:
-        """The one that found the last start, if it has this prior."""
-        is_same = self._last and np.array_equal(prior.ridge, self._last.prior.ridge)
-        return self._last.factor if self._last and is_same else None
-
-    def _found(self, prior: Prior) -> Start:
+    def _fit(self, prior: Prior) -> Start:
         rows = self.rows.restricted([Block(np.arange(1 + len(prior.columns)))])
-        null = rows.null()
-        if self.near is None:
-            newton, here = Newton(prior), rows.evaluate(Query(null.point))
-            task = newton.minimise(
-                here, SparsePenalty.none(), ROUGHLY * null.deviance, Finish.CHECKED
-            )
-            return Start(prior, rows.finish(task).point, newton.factor)
-        here = MemoryQuadratic(rows, Query(rows.zero), self.near - rows.offset)
-        factor = Factor(
-            here.moments(prior.ranef), prior, SparsePenalty.none().columns, by_rows=False
+        null, ridge = rows.null(), prior.ridge.repeat(rows.loss.n_eta)
+        if self.eta is None:
+            approx = rows.evaluate(Query(null.point))
+        else:
+            approx = MemoryQuadratic(rows, Query(rows.zero), self.eta - rows.offset)
+        model = PenalizedModel(
+            approx.moments(prior.ranef), 1 + np.arange(len(ridge)), ridge, approx
         )
-        there = rows.finish(no_worse_than(null, Query(factor.working_regression())))
-        return Start(prior, there.point, factor)
+        if self.eta is None:
+            model = model.pirls(START_TOLERANCE * null.deviance)
+        factor = Factor(model.moments, prior, prior.columns[:0], by_rows=False)
+        vars(model)["chol"] = factor.chol
+        return Start(rows.finish(no_worse_than(null, Query(model.point))).point, factor)

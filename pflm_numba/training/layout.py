@@ -124,6 +124,11 @@ class Layout:
                 by_size.setdefault(len(members), []).append(members)
         return [self.scalars[np.array(each)] - 1 - self.rank for each in by_size.values()]
 
+    def appended_at(self, narrower: "Layout") -> Array:
+        """Where to insert the features that were appended to the terms of a `narrower` layout."""
+        ends = 1 + self.free + np.cumsum(narrower.widths, dtype=np.int64)
+        return ends.repeat(np.subtract(self.widths, narrower.widths).astype(np.int64))
+
     def ridge(self, mus: Array | tuple[float, ...]) -> Array:
         """The ridge block's penalties, from one mu a term."""
         return np.repeat(np.square([0.0, *mus]), [self.free, *self.widths])

@@ -48,28 +48,35 @@ class Source(ABC):
     shared: Shared = UNSHARED  # with the sources of other responses, which have the same rows
 
     @cached_property
+    def _memo(self) -> Shared:
+        """What depends on the rows alone. The sources that `_with` makes all share it."""
+        return Shared(keeps=True)
+
+    @property
     def splits(self) -> list[Split]:
         """The folds, if the rows are in memory."""
         return []
 
-    @cached_property
+    @property
     def copies(self) -> Copies:
+        return self._memo.once("copies", self._find_copies)
+
+    def _find_copies(self) -> Copies:
         return Copies.of(self.head, self.nobs, self.weighting.total)
 
-    def with_ranef(self, ranef: RandomEffects) -> Self:
+    def _with(self, **changes: object) -> Self:
         source = copy.copy(self)
-        source.ranef = ranef
+        vars(source).update(changes, _memo=self._memo)
         return source
+
+    def with_ranef(self, ranef: RandomEffects) -> Self:
+        return self._with(ranef=ranef)
 
     def with_family(self, family: Family) -> Self:
-        source = copy.copy(self)
-        source.head = replace(self.head, family=family)
-        return source
+        return self._with(head=replace(self.head, family=family))
 
     def with_response(self, y: Array) -> Self:
-        source = copy.copy(self)
-        source.head = replace(self.head, y=y)
-        return source
+        return self._with(head=replace(self.head, y=y))
 
     @cached_property
     def training_rows(self) -> list[TrainingRows]:
@@ -146,7 +153,7 @@ class Source(ABC):
     def extended(
         self, layout: Layout, rows: Rows | None, bases: list[Basis]
     ) -> tuple[Layout, Rows]:
-        """The design matrix for `bases`, each of which may have gained last features."""
+        """An earlier design matrix, for the present family and `bases` with appended features."""
         layout = Layout.of(self.head, bases)
         return layout, self.rows(layout, 0)
 
@@ -186,9 +193,10 @@ class MemorySource(Source):
         self.weighting = Weighting(design.weight_kind, float(design.weights.sum()))
         self.ranef = initial_ranef(design, len(design))
 
-    @cached_property
+    @property
     def splits(self) -> list[Split]:
-        return splits(self.head, self.options.random_state, self.copies)
+        seed = self.options.random_state
+        return self._memo.once("splits", lambda: splits(self.head, seed, self.copies))
 
     def gatherer(self, component: int) -> Callable[[Summarise], list[Array]]:
         return partial(
@@ -239,23 +247,24 @@ class MemorySource(Source):
     def extended(
         self, layout: Layout, rows: Rows | None, bases: list[Basis]
     ) -> tuple[Layout, Rows]:
-        inputs = self.head.predictors.inputs
+        """Only the appended features are evaluated."""
         assert isinstance(rows, MemoryRows)
-        grown = [
-            (j, k)
-            for j, basis in enumerate(bases)
-            for k in range(len(layout.features[j]), len(basis))
-        ]
-        new = np.empty((len(grown), self.nobs))
-        for (j, k), out in zip(grown, new, strict=True):
-            bases[j].combined(np.arange(len(bases[j])) == k).project(inputs[j], out[None])
-        places = [1 + layout.free + sum(layout.widths[: j + 1]) for j, _ in grown]
-        shift = new.mean(axis=1) * layout.intercept
-        width = len(layout.shift)
-        order = np.insert(np.arange(width), places, width + np.arange(len(new)))
-        table = SideBySide([*pieces(rows.X), Dense(new - shift[:, None])]).take(order)
-        layout = replace(layout, features=bases, shift=np.insert(layout.shift, places, shift))
-        return layout, replace(rows, X=table).packed()
+        wider, X = replace(layout, features=bases, family=self.head.family), rows.X
+        if len(places := wider.appended_at(layout)):
+            terms = zip(bases, layout.features, self.head.predictors.inputs, strict=True)
+            new = np.vstack(
+                [
+                    basis.combined(np.arange(len(basis)) == k).project(inputs)
+                    for basis, old, inputs in terms
+                    for k in range(len(old), len(basis))
+                ]
+            )
+            shift = new.mean(axis=1) * layout.intercept
+            order = np.insert(np.arange(len(X)), places, len(X) + np.arange(len(new)))
+            X = SideBySide([*pieces(X), Dense(new - shift[:, None])]).take(order)
+            X = Dense(X.dense()) if X.arrays else X
+            wider = replace(wider, shift=np.insert(layout.shift, places, shift))
+        return wider, wider.rows(self.head, self.weighting.total, X)
 
     def residual_sums(
         self, model: Model, eta: Array | None, truncated: dict[int, Basis]
