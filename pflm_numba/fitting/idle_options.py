@@ -1,4 +1,4 @@
-"""Options that the model gives nothing to act on."""
+"""Warnings about options that have no effect in the model at hand."""
 
 from collections.abc import Iterator
 
@@ -33,9 +33,9 @@ def _idle_for_terms(options: Options, design: Design) -> Iterator[tuple[str, str
     components = design.components
     if options.mu is not None and all(each.mu is not None for each in components):
         yield "mu", "each term has its own" if components else "the model has only scalars"
-    takers = [each for each in components if each.term.takes(options.kernel)]
-    if options.kernel != "auto" and all(each.kernel is not None for each in takers):
-        yield "kernel", "each term has its own" if takers else "it is for curves and for s()"
+    applicable = [each for each in components if each.term.takes(options.kernel)]
+    if options.kernel != "auto" and all(each.kernel is not None for each in applicable):
+        yield "kernel", "each term has its own" if applicable else "it is for curves and for s()"
     if options.sketch is not None and not components:
         yield "sketch", "it is for fn(), gp() and surfaces"
     mus = [(each, options.mu if each.mu is None else each.mu) for each in components]

@@ -1,4 +1,7 @@
-"""Estimating a parameter of the loss, such as the negative binomial's theta, along with the fit."""
+"""Estimating a shape parameter of the loss, such as the negative binomial's theta, with the fit.
+
+The fit at a fixed shape alternates with the shape's estimate at fixed means, as in MASS's `glm.nb`.
+"""
 
 from functools import partial
 
@@ -15,21 +18,21 @@ from ..training.sources import Source
 from .estimate import Estimate, estimate, estimate_again, search_again
 from .mixed import ranef_edf_for_shape
 
-# Changes of shape are measured by the share that they change the rows' weights by. Larger weights
-# weaken the penalties, which makes the weights larger still. So the penalties are tuned anew.
-RETUNED, MOST_TUNINGS = 0.2, 6
-JITTER = 0.05  # If smaller moves do not shrink, they come of scalars that enter and leave in turn.
+# A change of shape is measured by the relative change of the working weights. Larger weights weaken
+# the penalties, which makes the weights larger still. So after this change, those are tuned again.
+RETUNE_AFTER, MAX_TUNINGS = 0.2, 6
+JITTER = 0.05  # Smaller changes that do not shrink come from scalars that enter and leave in turn.
 # With more degrees of freedom than this for each row, a fit can follow the largest counts so
-# closely that no spread is left in sight. The held-out rows then show it instead. Random effects
+# closely that they show no overdispersion. The held-out rows are then used. Random effects
 # do not count: the adjusted likelihood integrates them out.
-CROWDED = 0.1
-SETTLED, MOST_FITS = 1e-4, 30
-MARGINAL_SETTLED = 2e-3  # Each fit then finds the variances again, and to no more digits than this.
-MOST_LOCALISINGS = 6  # Each changes a row's parameter up to tenfold.
+MAX_EDF_PER_ROW = 0.1
+TOLERANCE, MAX_FITS = 1e-4, 30
+MARGINAL_TOLERANCE = 2e-3  # A Laplace fit estimates the variances again, to no more digits.
+MAX_LOCALISINGS = 6  # Each changes a row's parameter up to tenfold.
 
 
 def estimate_with_shape(source: Source, options: Options) -> Estimate:
-    """Fit and shape take turns. The estimate's layout has the family that it was fitted with."""
+    """The estimate's layout has the family, with its shape, that it was fitted with."""
     design = source.head
     if not design.family.distribution.has_shape:
         return estimate(source, options)
@@ -41,42 +44,43 @@ def estimate_with_shape(source: Source, options: Options) -> Estimate:
     result = estimate(source.with_family(family), options, with_shape=True)
     source, result = _with_local_shape(source, result, options)
     family = result.solution.data.layout.family
-    tuned_with, moved, crowded, excess_edf = [family], np.inf, False, 0.0
-    settled = MARGINAL_SETTLED if result.solution.marginal else SETTLED
-    for _ in range(MOST_FITS):
+    tuned_with, change, overfits, excess_edf = [family], np.inf, False, 0.0
+    tolerance = MARGINAL_TOLERANCE if result.solution.marginal else TOLERANCE
+    for _ in range(MAX_FITS):
         evidence = result.shape
         assert evidence
         regression = Regression.as_shrunk(result.solution)
         edf, random_edf = regression.total_edf, regression.random_edf
-        before, spent = family, round(edf - random_edf, 6)  # A whole number may equal the limit.
-        crowded = crowded or spent / observations > CROWDED
-        if crowded and not evidence.allows_for_fitting and (folds := result.tuned.folds):
-            rows, held_out = folds.held_out.rows, _with_own_levels(design, result, folds)
+        before, fixed_edf = (
+            family,
+            round(edf - random_edf, 6),
+        )  # A whole number may equal the limit.
+        overfits = overfits or fixed_edf / observations > MAX_EDF_PER_ROW
+        if overfits and not evidence.allows_for_fitting and (folds := result.tuned.folds):
+            rows, held_out = folds.held_out.rows, _held_out_eta(design, result, folds)
             counts = source.count_of_weight * design.weights[rows]
-            family = family.having(
-                family.distribution.shape_evidence(design.y[rows], held_out, counts).best(
-                    random_edf
-                )
-            )
+            out_of_fold = family.distribution.shape_evidence(design.y[rows], held_out, counts)
+            family = family.having(out_of_fold.best(random_edf))
         else:
             if result.solution.marginal and not excess_edf:  # It barely changes with the shape.
                 excess_edf = ranef_edf_for_shape(result.solution, evidence) - random_edf
             edf += excess_edf
             family = family.having(evidence.best(evidence.spent(edf, source.copies.design_effect)))
-        moved, earlier = evidence.change(before.distribution, family.distribution), moved
-        if moved <= settled or earlier <= moved <= JITTER:
+        change, earlier = evidence.change(before.distribution, family.distribution), change
+        if change <= tolerance or earlier <= change <= JITTER:
             return result
         *earlier_near, last_near = (
-            evidence.change(old.distribution, family.distribution) <= RETUNED for old in tuned_with
+            evidence.change(old.distribution, family.distribution) <= RETUNE_AFTER
+            for old in tuned_with
         )
         if result.tuned.validation is None or last_near:
             result = estimate_again(result, source.with_family(family), options)
-        elif len(tuned_with) < MOST_TUNINGS and not any(earlier_near):  # which would be a circle
+        elif len(tuned_with) < MAX_TUNINGS and not any(earlier_near):  # which would be a cycle
             result = estimate(source.with_family(family), options)
-            tuned_with, moved = [*tuned_with, family], np.inf
+            tuned_with, change = [*tuned_with, family], np.inf
         else:
             break
-    if moved > RETUNED:
+    if change > RETUNE_AFTER:
         warn(
             f"The {family.name} model's {family.distribution.shape_name} did not settle, since the "
             "rows say little about it. Use fewer scalars or a larger lam.",
@@ -90,13 +94,13 @@ def _with_local_shape(
 ) -> tuple[Source, Estimate]:
     """Let the parameter vary between rows, where the family finds that it should."""
     first, edf = result, 0.0
-    for _ in range(MOST_LOCALISINGS):
+    for _ in range(MAX_LOCALISINGS):
         assert result.shape
         solution, regression = result.solution, Regression.as_shrunk(result.solution)
         edf = result.shape.spent(regression.total_edf, source.copies.design_effect)
-        if not (found := result.shape.localised(regression.smoothed, edf)):
+        if not (local := result.shape.localised(regression.smoothed, edf)):
             break
-        y, distribution = found
+        y, distribution = local
         source = source.with_response(y).with_family(source.head.family.having(distribution))
         source.note_fit(solution.data.layout, solution.coef, solution.effects, solution.eta)
         result = estimate_again(result, source, options)
@@ -104,7 +108,7 @@ def _with_local_shape(
         return source, result
     # Under one parameter for all rows, a term may have interpolated the noisiest. If not, its mu
     # stands: the likelihood's pooled curvature is a poor guide where some rows have no noise.
-    if edf > CROWDED * source.weighting.observations(source.nobs):
+    if edf > MAX_EDF_PER_ROW * source.weighting.observations(source.nobs):
         return source, estimate(source, options)
     return source, search_again(result, source, options)
 
@@ -114,7 +118,7 @@ def _null_evidence(intercept: Array, count: float, design: Design) -> ShapeEvide
     return design.family.distribution.shape_evidence(design.y, eta, count * design.weights)
 
 
-def _with_own_levels(design: Design, result: Estimate, folds: ChosenFolds) -> Array:
+def _held_out_eta(design: Design, result: Estimate, folds: ChosenFolds) -> Array:
     """The held-out linear predictors, with the fitted effect of any level that a fold lacked."""
     rows, fold, eta, _ = folds.held_out
     inputs, functions = design.predictors.inputs, result.model.functions

@@ -26,7 +26,7 @@ class Copies:
     distinct: int  # the observations that remain when each set counts once
     design_effect: float = 1.0  # the factor by which the copies overstate the information
     sets: Array | None = None  # codes, by first row, if rows are repeated in small sets
-    by_chance: bool = False
+    by_chance: bool = False  # whether equal rows are independent observations, as in a table
 
     @classmethod
     def of(cls, design: Design, nobs: int, total_weight: float) -> "Copies":
@@ -59,13 +59,13 @@ def _has_measurements(scalars: Matrix) -> bool:
 
 
 def _frequencies(values: Array, counts: Array) -> Array:
-    """The relative frequency of each one's value."""
+    """For each row, the relative frequency of its value."""
     codes = np.unique(values, return_inverse=True)[1]
     return np.asarray(np.bincount(codes, counts)[codes] / counts.sum())
 
 
 def _null_design_effect(design: Design, first: Array, sizes: Array) -> float:
-    """Rao and Scott's (1981), with the sets as clusters: sum(size^2 r^2) / sum(size r^2).
+    """Rao and Scott's (1981) design effect, sum(size^2 r^2) / sum(size r^2), over the sets.
 
     The residual r is that of the indicator of a set's own outcome. So many copies of the common
     outcome, as in weighted controls, count for little beside single rows of the rare one.
@@ -83,25 +83,25 @@ def _agree_by_chance(design: Design, codes: Array, counts: Array) -> bool:
     if counts @ (alike < in_cell) > counts.sum() / 2:
         return True
     # Where one outcome is rare, most cells lack it. So compare the rates at which pairs disagree.
-    is_shared, y = in_cell > 1, design.family.reading.observed(design.y)
-    disagreeing = (in_cell - alike)[is_shared] / (in_cell[is_shared] - 1).clip(1)
+    is_tied, y = in_cell > 1, design.family.reading.observed(design.y)
+    disagreeing = (in_cell - alike)[is_tied] / (in_cell[is_tied] - 1).clip(1)
     overall = np.average(1 - _frequencies(y, counts), weights=counts)
-    return bool(np.average(disagreeing, weights=counts[is_shared]) > LEAST_DISAGREEMENT * overall)
+    return bool(np.average(disagreeing, weights=counts[is_tied]) > LEAST_DISAGREEMENT * overall)
 
 
 def equal_rows(design: Design) -> Array:
     """Codes, from zero, that are the same for exact copies."""
     response = design.family.reading.observed(design.y)
     # Rows that differ in one linear combination are distinct, and one sort usually shows that.
-    telling = [response, *islice(_all_columns(design.predictors), TELLING_COLUMNS)]
-    key = np.sort(sum(column / np.pi**k for k, column in enumerate(telling)))
+    columns = [response, *islice(_all_columns(design.predictors), TELLING_COLUMNS)]
+    key = np.sort(sum(column / np.pi**k for k, column in enumerate(columns)))
     if (key[1:] != key[:-1]).all():
         return np.arange(len(design))
     return _cells(chain(_all_columns(design.predictors), [response]), len(design))
 
 
-def _telling_rows_apart(scalars: Matrix) -> Iterator[Array]:
-    """Columns that all agree in two rows just if the scalars do: for sparse ones, a single code."""
+def _identifying_columns(scalars: Matrix) -> Iterator[Array]:
+    """Columns that agree in two rows exactly if the scalars do: for sparse ones, a single code."""
     if isinstance(scalars, np.ndarray):
         yield from scalars.T
         return
@@ -114,24 +114,24 @@ def _telling_rows_apart(scalars: Matrix) -> Iterator[Array]:
 
 def _all_columns(predictors: Predictors) -> Iterator[Array]:
     return predictor_columns(
-        predictors.inputs, _telling_rows_apart(predictors.scalars), predictors.offset
+        predictors.inputs, _identifying_columns(predictors.scalars), predictors.offset
     )
 
 
 def _cells(columns: Iterable[Array], count: int) -> Array:
     """Codes that are equal for the rows that agree in all columns."""
-    cells, shared = np.zeros(count, np.int64), np.arange(count)
+    cells, tied = np.zeros(count, np.int64), np.arange(count)
     for column in columns:
-        # Only the rows that still have a twin are looked at again, so measurements end it soon.
-        values = column[shared]
-        order = np.lexsort([values, cells[shared]])
-        shared, values = shared[order], values[order]
-        is_first = np.ones(len(shared) + 1, bool)
-        is_first[1:-1] = (values[1:] != values[:-1]) | (np.diff(cells[shared]) != 0)
-        cells[shared] = is_first[:-1].cumsum()
-        shared = shared[~(is_first[:-1] & is_first[1:])]
-        if not len(shared):
+        # Only rows that are still tied are compared again, so a continuous column ends it soon.
+        values = column[tied]
+        order = np.lexsort([values, cells[tied]])
+        tied, values = tied[order], values[order]
+        is_first = np.ones(len(tied) + 1, bool)
+        is_first[1:-1] = (values[1:] != values[:-1]) | (np.diff(cells[tied]) != 0)
+        cells[tied] = is_first[:-1].cumsum()
+        tied = tied[~(is_first[:-1] & is_first[1:])]
+        if not len(tied):
             break
     codes = count + np.arange(count)
-    codes[shared] = cells[shared]
+    codes[tied] = cells[tied]
     return np.asarray(np.unique(codes, return_inverse=True)[1])

@@ -1,4 +1,4 @@
-"""All that the rows must tell, to show whether one scalar separates their outcomes."""
+"""Each scalar's range within each outcome, which shows whether it separates the outcomes."""
 
 from collections import Counter
 from dataclasses import dataclass
@@ -13,14 +13,14 @@ from ..design.design import Design
 def factor_columns(terms: list[str]) -> dict[str, Array]:
     """Flags for the scalars of each term that has several.
 
-    A factor's reference level has no dummy, but is where the others add up to nothing.
+    A factor's reference level has no dummy, but is where the others add up to zero.
     """
     return {term: np.array(terms) == term for term, count in Counter(terms).items() if count > 1}
 
 
 @dataclass(frozen=True, eq=False)
 class Extremes:
-    """Made-up rows, with the least and the largest values that each kind of outcome has."""
+    """Synthetic rows, with the least and the largest values that each kind of outcome has."""
 
     values: Array  # (row, column): the scalars, and then the sums of the `factor_columns`
     y: Array
@@ -32,7 +32,7 @@ class Extremes:
         sums = scalars @ np.reshape(factors, (len(factors), len(terms))).T.astype(float)
         kinds = design.family.reading.outcome(design.y)
         if not design.family.reading.has_many_classes:
-            # No event, events in a share of the trials, and events.
+            # No event, events in some of the trials, and events.
             kinds = np.sign(kinds) + (kinds >= 1)
         return cls._reduced([scalars, sums], design.y, kinds)
 
@@ -55,8 +55,8 @@ def _ranges(values: Matrix, flags: Array) -> Array:
         return column_ranges(take_rows(values, rows))
 
     def ends(part: slice) -> Array:
-        own = values[rows, part]
-        return np.array([own.min(axis=0), own.max(axis=0)])
+        block = values[rows, part]
+        return np.array([block.min(axis=0), block.max(axis=0)])
 
     return np.hstack(
         map_threads(ends, blocks(values.shape[1], len(values), multiple=8) or [slice(0)])

@@ -1,4 +1,4 @@
-"""Which rows train and which test."""
+"""Cross-validation folds: stratified by outcome, with dependent rows kept together."""
 
 from collections.abc import Collection, Sequence
 
@@ -12,7 +12,7 @@ from ..terms.training import random_rows
 from .copies import Copies
 from .units import kept_together
 
-# The pilot solves an eigenproblem for every fold, so beyond this many it merges them.
+# Smoothing selection factorises a matrix for every fold, so beyond this many it merges them.
 MOST_PILOT_FOLDS = 10
 ONE_OUTCOME = (
     "A fold's training rows hold only one outcome: the other is too rare to cross-validate. Give "
@@ -42,35 +42,37 @@ def check_enough(units: int, count: int, unit: str) -> None:
         )
 
 
-def _dealt_by_outcome(design: Design, units: Array, copies: Array, count: int, seed: int) -> Array:
-    """Each row's fold. This order spreads each class, and the large units, over the folds."""
+def _stratified_labels(design: Design, units: Array, copies: Array, count: int, seed: int) -> Array:
+    """Each row's fold. Units are dealt in order of outcome and size, which stratifies by both."""
     sizes, outcome = np.bincount(units, copies), design.family.reading.outcome(design.y)
     if design.family.axes:  # Classes are numbered by size, then by their units, and not by name.
         classes = outcome.astype(np.int64)
         keys = [np.bincount(classes, copies * units), np.bincount(classes, copies)]
         outcome = np.lexsort(keys).argsort()[classes]
-    traits = np.array([sizes, np.bincount(units, outcome * copies) / sizes])
-    traits = np.ldexp(traits, -np.frexp(np.abs(traits).max(axis=1, keepdims=True))[1])
-    order = np.lexsort(traits.astype(np.float32))  # so that rounding breaks no tie, in any unit
+    strata = np.array([sizes, np.bincount(units, outcome * copies) / sizes])
+    strata = np.ldexp(strata, -np.frexp(np.abs(strata).max(axis=1, keepdims=True))[1])
+    order = np.lexsort(strata.astype(np.float32))  # so that rounding breaks no tie, in any unit
     labels = np.empty(len(sizes), np.int64)
     labels[order] = deal(np.arange(len(sizes)), count, seed)
     return np.asarray(labels[units])
 
 
-def _own_splits(design: Design, equal: Copies, count: int, seed: int) -> list[Split]:
+def _default_splits(design: Design, duplicates: Copies, count: int, seed: int) -> list[Split]:
     rows, copies = np.arange(len(design)), design.copies
     if (units := kept_together(design)) is not None:
         count = min(count, units.max() + 1) if design.groups is None else count
         check_enough(units.max() + 1, count, "group")
-        return _of_labels(_dealt_by_outcome(design, units, copies, count, seed))
-    if (sets := equal.sets) is not None and sets.max() + 1 >= count:
+        return _from_labels(_stratified_labels(design, units, copies, count, seed))
+    if (sets := duplicates.sets) is not None and sets.max() + 1 >= count:
         # Each set is dealt as one row with a frequency weight would be.
-        return _of_labels(_dealt_by_outcome(design, sets, 1 / np.bincount(sets)[sets], count, seed))
-    of_counts = equal.by_chance and copies.max() > 1
-    check_enough(int(copies.sum()) if of_counts else len(rows), count, "row")
-    labels = _dealt_by_outcome(design, rows, np.ones(len(rows)), count, seed)
-    if not of_counts:
-        return _of_labels(labels)
+        return _from_labels(
+            _stratified_labels(design, sets, 1 / np.bincount(sets)[sets], count, seed)
+        )
+    splits_counts = duplicates.by_chance and copies.max() > 1
+    check_enough(int(copies.sum()) if splits_counts else len(rows), count, "row")
+    labels = _stratified_labels(design, rows, np.ones(len(rows)), count, seed)
+    if not splits_counts:
+        return _from_labels(labels)
     # The other copies fall as they would if each had a row, and those were in random order.
     check_allocation((2 * count, len(rows)), "The folds' weights", "Use fewer folds.")
     others, chances = copies.astype(np.int64) - 1, np.full(count, 1 / count)
@@ -79,10 +81,10 @@ def _own_splits(design: Design, equal: Copies, count: int, seed: int) -> list[Sp
     return [Split(None, rows[each > 0], each[each > 0]) for each in dealt.T / copies if each.any()]
 
 
-def _of_labels(labels: Array) -> list[Split]:
-    found = [Split(None, test) for test in rows_by_label(labels)]
-    check_labels(len(found))
-    return found
+def _from_labels(labels: Array) -> list[Split]:
+    folds = [Split(None, test) for test in rows_by_label(labels)]
+    check_labels(len(folds))
+    return folds
 
 
 def splits(design: Design, seed: int, copies: Copies) -> list[Split]:
@@ -90,13 +92,13 @@ def splits(design: Design, seed: int, copies: Copies) -> list[Split]:
     cv = design.cv
     assert cv is not None
     if isinstance(cv, int):
-        found = _own_splits(design, copies, cv, seed)
+        folds = _default_splits(design, copies, cv, seed)
     else:
-        found = cv if isinstance(cv, list) else _of_labels(cv)
-    for split in () if design.family.loss.quadratic else found:
+        folds = cv if isinstance(cv, list) else _from_labels(cv)
+    for split in () if design.family.loss.quadratic else folds:
         if design.family.reading.is_degenerate(design.y[split.counts(len(design))[0] > 0]):
             raise InputError(ONE_OUTCOME)
-    return found
+    return folds
 
 
 def warn_of_unseen_classes(design: Design, folds: list[Split], classes: Sequence[object]) -> None:
@@ -117,7 +119,7 @@ def warn_of_unseen(unseen: Collection[float], classes: Sequence[object]) -> None
 
 
 def at_most(count: int, folds: list[Split]) -> list[Split]:
-    """No more than `count` folds: merged if they share out rows, and else evenly picked."""
+    """No more than `count` folds: merged if they partition the rows, and else evenly picked."""
     if len(folds) <= count:
         return folds
     tests = [fold.test for fold in folds]
@@ -135,7 +137,7 @@ def sampled_rows(nobs: int, groups: Array | None, count: int) -> Array:
 
 
 def restricted(folds: list[Split], rows: Array) -> list[Split]:
-    """Folds of whole rows within some of those, by position among them."""
+    """The folds restricted to some `rows`, and indexed by position among those."""
 
     def within(positions: Array) -> Array:
         return np.flatnonzero(np.isin(rows, positions))
@@ -147,11 +149,11 @@ def restricted(folds: list[Split], rows: Array) -> list[Split]:
     return [fold for fold in cut if len(fold.test) and (fold.train is None or len(fold.train))]
 
 
-def standard_error(by_fold: Array, shares: Array) -> Array:
-    """That of the mean `shares @ by_fold`, where `by_fold` is (..., fold, lam)."""
-    mean = shares @ by_fold
-    scatter = shares @ np.minimum(np.abs(by_fold - mean[..., None, :]), 1e150) ** 2
-    return np.asarray(np.sqrt(scatter / max(len(shares) - 1, 1)))
+def standard_error(by_fold: Array, weights: Array) -> Array:
+    """The standard error of `weights @ by_fold`, where `by_fold` is (..., fold, lam)."""
+    mean = weights @ by_fold
+    variance = weights @ np.minimum(np.abs(by_fold - mean[..., None, :]), 1e150) ** 2
+    return np.asarray(np.sqrt(variance / max(len(weights) - 1, 1)))
 
 
 def given_labels(design: Design) -> Array | None:

@@ -1,8 +1,8 @@
-"""The table of a problem: ones, unpenalised scalars, terms' features, penalised scalars.
+"""The design matrix X = [ones, unpenalised scalars, terms' features, penalised scalars].
 
-Its columns are shifted by rough centres, so that cross-products lose no digits. The shift of the
-first is that of a response that is predicted as it is. The two middle parts form the ridge block.
-Random effects have columns of their own, outside the table.
+The two middle parts form the ridge block. Random effects have their own matrix, Z. Each column is
+shifted by about its median, so that cross-products lose no digits. The ones are not shifted:
+`shift[0]` is the response's median instead, where the link is the identity, and joins the offset.
 
 With several linear predictors, a solution is (predictor, column). Inference sees it as one vector,
 through a `stacked` layout in which each column but the first stands several times, as in `Moments`.
@@ -26,19 +26,22 @@ from ..families.interface import Family
 from ..terms.basis import Features
 from .random_effects import ranef_columns
 
-# A smooth's products go through tables of its few hundred knots, which pays with ten rows for each.
+# From so many rows, a smooth is discretised on its few hundred knots, as in mgcv's `bam`.
 ROWS_FOR_CODES = 4000
 
 
 @dataclass(frozen=True, eq=False)
 class Layout:
+    """Which columns of the design matrix belong to what."""
+
     features: Sequence[Features]  # for each term
-    unpenalized: Array
+    unpenalized: Array  # flags, for each scalar
     intercept: bool
     family: Family
     shift: Array
-    copies: int = 1  # how many times in a row each of the table's columns stands
-    factors: Array | None = None  # as in `Design`, as are the next. Stacking leaves both alone.
+    copies: int = 1  # how many times each column of X is repeated: `n_eta` if it is stacked
+    # The scalars' penalty factors and groups, as in `Design`. Stacking leaves both alone.
+    factors: Array | None = None
     groups: Sequence[Array] = ()
 
     @classmethod
@@ -67,11 +70,11 @@ class Layout:
         return replace(self, unpenalized=self.unpenalized.repeat(n_eta), shift=shift, copies=n_eta)
 
     def sources(self, columns: Array) -> Array:
-        """The table's columns behind some of these, each once, in ascending order."""
+        """The distinct columns of X behind some stacked columns, in ascending order."""
         return np.unique((columns - 1) // self.copies + 1)
 
     def copies_of(self, sources: Array) -> Array:
-        """All the columns that stand for some of the table's, of which none is the first."""
+        """All the stacked columns for some columns of X, none of which is the intercept."""
         return np.ravel(np.add.outer(1 + (sources - 1) * self.copies, np.arange(self.copies)))
 
     def sizes(self, coefs: Array) -> Array:
@@ -84,6 +87,7 @@ class Layout:
 
     @cached_property
     def free(self) -> int:
+        """The number of unpenalised scalars."""
         return int(self.unpenalized.sum())
 
     @cached_property
@@ -99,6 +103,7 @@ class Layout:
 
     @cached_property
     def penalized(self) -> Array:
+        """The columns of the penalised scalars."""
         return np.arange(1 + self.rank, len(self.shift))
 
     @cached_property
@@ -111,13 +116,13 @@ class Layout:
 
     @cached_property
     def penalty_factors(self) -> Array:
-        """Of the penalised scalars."""
-        given = np.ones(len(self.unpenalized)) if self.factors is None else self.factors
-        return np.asarray(given[~self.unpenalized])
+        """The penalty factor of each penalised scalar."""
+        factors = np.ones(len(self.unpenalized)) if self.factors is None else self.factors
+        return np.asarray(factors[~self.unpenalized])
 
     @cached_property
     def penalized_groups(self) -> list[Array]:
-        """For each size, (group, member), by places among the penalised scalars."""
+        """For each group size, (group, member): positions among the penalised scalars."""
         by_size: dict[int, list[Array]] = {}
         for members in self.groups:
             if not self.unpenalized[members[0]]:
@@ -130,11 +135,11 @@ class Layout:
         return ends.repeat(np.subtract(self.widths, narrower.widths).astype(np.int64))
 
     def ridge(self, mus: Array | tuple[float, ...]) -> Array:
-        """The ridge block's penalties, from one mu a term."""
+        """The ridge block's diagonal of the penalty matrix S, from each term's mu."""
         return np.repeat(np.square([0.0, *mus]), [self.free, *self.widths])
 
     def tabulate(self, design: Design) -> Columns:
-        """All that is dense and lies side by side shares one array."""
+        """The design matrix. Adjacent dense columns are stored in one array."""
         predictors, count = design.predictors, len(design)
         special: list[Columns | None] = [None] * (len(self.features) + 3)
         for j, (features, inputs) in enumerate(zip(self.features, predictors.inputs, strict=True)):
@@ -147,9 +152,9 @@ class Layout:
         ends = np.cumsum([0, 1, self.free, *self.widths, len(self.penalized)])
         filled = [k for k in range(len(special)) if ends[k] < ends[k + 1]]
         parts: list[Columns] = []
-        for found, run in groupby(filled, special.__getitem__):
+        for columns, run in groupby(filled, special.__getitem__):
             sections = list(run)
-            parts.append(found or self._dense(design, sections, ends))
+            parts.append(columns or self._dense(design, sections, ends))
         return side_by_side(parts)
 
     def _sparse(self, scalars: Matrix, flags: Array) -> Sparse:
@@ -166,38 +171,41 @@ class Layout:
         first, scalars = ends[sections[0]], design.predictors.scalars
         shape = (ends[sections[-1] + 1] - first, len(design))
         check_allocation(shape, "The table of features", "Use a sketch, or a Dask frame.")
-        table = np.empty(shape)
+        X = np.empty(shape)
 
         def copy_scalars(positions: Array) -> None:
             columns = self.scalars[positions]
             run = positions[-1] - positions[0] + 1 == len(positions)
             values = scalars[:, slice(positions[0], positions[-1] + 1) if run else positions]
-            out = table[columns[0] - first :][: len(columns)]
+            out = X[columns[0] - first :][: len(columns)]
             np.subtract(as_dense(values).T, self.shift[columns, None], out=out)
 
         for k in sections:
-            out = table[ends[k] - first : ends[k + 1] - first]
+            out = X[ends[k] - first : ends[k + 1] - first]
             if k == 0:
                 out[:] = 1.0
             elif k in (1, len(ends) - 2):
-                own = np.flatnonzero(self.unpenalized == (k == 1))
+                positions = np.flatnonzero(self.unpenalized == (k == 1))
                 map_threads(
                     copy_scalars,
-                    [own[part] for part in blocks(len(own), 4 * len(design), multiple=8)],
+                    [
+                        positions[part]
+                        for part in blocks(len(positions), 4 * len(design), multiple=8)
+                    ],
                 )
             else:
                 self.features[k - 2].project(design.predictors.inputs[k - 2], out=out)
                 out -= self.shift[ends[k] : ends[k + 1], None]
-        return Dense(table)
+        return Dense(X)
 
-    def rows(self, design: Design, total_weight: float, table: Columns | None = None) -> MemoryRows:
-        """`table` is what `tabulate` gives, if that is at hand."""
+    def rows(self, design: Design, total_weight: float, X: Columns | None = None) -> MemoryRows:
+        """`X` is the design matrix, if it is already tabulated."""
         random = [j for j, features in enumerate(self.features) if features.random]
         inputs, loss = [design.predictors.inputs[j] for j in random], self.family.loss
         return MemoryRows(
             loss=loss,
             intercept=self.intercept and loss.has_level,
-            X=table or self.tabulate(design),
+            X=X or self.tabulate(design),
             Z=ranef_columns(inputs, [len(self.features[j]) for j in random], len(design)),
             y=design.y,
             weights=design.weights / total_weight,
@@ -206,17 +214,17 @@ class Layout:
         )
 
     def term_coefs(self, coef: Array, effects: Array) -> list[Array]:
-        """Each term's, `by_class`."""
+        """Each term's coefficients or random effects, `by_class`."""
         coef = self.family.loss.by_class(coef)
         effects = self.family.loss.by_class(effects)
-        found = []
+        by_term = []
         for features, columns in zip(self.features, self.terms, strict=True):
-            own, effects = np.split(effects, [len(features) * features.random], axis=-1)
-            found.append(own if features.random else coef[..., columns])
-        return found
+            levels, effects = np.split(effects, [len(features) * features.random], axis=-1)
+            by_term.append(levels if features.random else coef[..., columns])
+        return by_term
 
     def model(self, coef: Array, effects: Array) -> Model:
-        """The model whose coefficients on the table are `coef`, the intercept first."""
+        """The model whose coefficients on X are `coef`, the intercept first."""
         terms = zip(self.features, self.term_coefs(coef, effects), strict=True)
         coef = self.family.loss.by_class(coef)
         intercept = coef[..., 0] + self.shift[0] - coef[..., 1:] @ self.shift[1:]

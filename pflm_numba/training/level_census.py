@@ -1,4 +1,4 @@
-"""Whether the rows can tell a random effect's variance from the noise, and from another's."""
+"""Whether random effects' variances are identifiable, beside the noise and beside each other."""
 
 from dataclasses import dataclass
 
@@ -10,18 +10,20 @@ from ..design.options import Options
 from ..errors import InputError, warn
 from ..families.interface import Family
 
-# Of the cosines between correlated effects' multipliers. The likelihood loses this share of its
-# digits, and below it the search for a covariance would follow rounding.
+# The least eigenvalue of the cosines between correlated effects' multipliers. Below it, the
+# likelihood has lost half its digits, and the search for a covariance would follow rounding.
 LEAST_EIGENVALUE = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
 class LevelCensus:
-    """What the rows show of the random effects. It adds up over rows."""
+    """Summaries of the random effects' levels, which add up over the partitions of a frame."""
 
     # By component, and then ([number of rows, least response, largest], level).
     by_level: dict[int, Array]
-    products: dict[str, Array]  # of the multipliers, for each set of correlated effects
+    products: dict[
+        str, Array
+    ]  # the Gram matrix of the multipliers, for each set of correlated effects
     y: Array  # a few responses, among which is one that is no whole number, if any is
     precisions: Array  # a few, with the least and the largest
 
@@ -57,15 +59,15 @@ class LevelCensus:
             j: np.array([a[0] + b[0], np.minimum(a[1], b[1]), np.maximum(a[2], b[2])])
             for (j, a), b in pairs
         }
-        products = {name: own + other.products[name] for name, own in self.products.items()}
+        products = {name: gram + other.products[name] for name, gram in self.products.items()}
         return LevelCensus(
             by_level, products, np.r_[self.y, other.y], np.r_[self.precisions, other.precisions]
         )
 
     def suited_family(self, design: Design, options: Options) -> Family:
-        """One that suits the random intercepts, if there is one.
+        """The family, adapted to the random intercepts. It raises if those are not identifiable.
 
-        Noise shows in how a level's rows differ. Where they do not, the family must know it.
+        The dispersion is estimated within levels. Where rows do not differ there, it must be fixed.
         """
         for name, products in self.products.items():
             _check_distinct(name, products)

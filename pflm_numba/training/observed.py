@@ -19,13 +19,15 @@ from .weighting import Weighting
 
 @dataclass(frozen=True, eq=False)
 class TrainingData:
+    """The design matrix with its response and weights, or their cross-products."""
+
     layout: Layout
     nobs: int
     spread: Spread
-    rows: Rows | None  # None if least squares has no further use for rows that are elsewhere
+    rows: Rows | None  # None for least squares on a Dask frame, which needs only `moments`
     ranef: RandomEffects
     weighting: Weighting
-    # What solving has left at hand, if anything: the moments of least squares, or the last pass.
+    # What the solver may have left for reuse: the moments of least squares, or Dask's last pass.
     moments: Moments | None = None
     approx: Quadratic | None = None
 
@@ -39,12 +41,12 @@ class TrainingData:
 
     @property
     def rank(self) -> int:
-        """The most columns that the rows can tell apart, however often each row is counted."""
+        """The largest possible rank of the stacked design matrix, whatever the weights."""
         return self.nobs * self.layout.family.loss.n_eta
 
     @property
     def dispersion_limits(self) -> tuple[float, float]:
-        """The least and the most that the likelihood may take the noise variance to be."""
+        """The bounds on the dispersion in the likelihood."""
         y = None if self.in_memory is None else self.in_memory.y
         return self.layout.family.distribution.dispersion_limits(y, self.weighting.kind)
 
@@ -62,7 +64,7 @@ class Solution:
     mus: tuple[float, ...]
     criteria: list[str]  # how each mu was settled
     lam: float
-    coef: Array  # (*axes, column) on the table, the intercept first
+    coef: Array  # (*axes, column) on X, the intercept first
     effects: Array  # (*axes, level)
     eta: Array | None  # the training rows' linear predictor, where they are in memory
     shrinkage: Shrinkage | None = None
@@ -71,7 +73,7 @@ class Solution:
 
     @cached_property
     def approx(self) -> Quadratic | None:
-        """The loss linearised there."""
+        """The quadratic approximation of the loss at the solution."""
         if rows := self.data.in_memory:
             point = Point(np.atleast_2d(self.coef).T, np.atleast_2d(self.effects).T)
             return rows.evaluate(Query(point, exact=True, correction=self.marginal))

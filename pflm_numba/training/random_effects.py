@@ -1,4 +1,4 @@
-"""A design's random effects: their columns, and a first guess at their prior."""
+"""A design's random effects: their matrix Z, and starting values for their covariance."""
 
 from collections.abc import Sequence
 
@@ -12,7 +12,7 @@ from ..terms.inputs import Inputs
 
 
 def initial_ranef(design: Design, nobs: int) -> RandomEffects:
-    """Each effect is as large as the noise, and none is correlated with another."""
+    """Uncorrelated effects, each with the residual variance."""
     random = [j for j, component in enumerate(design.components) if component.term.random_effect]
     squares = np.array([np.square(design.predictors.inputs[j].multipliers).mean() for j in random])
     mus = np.sqrt(np.where(squares > 0, squares, 1.0) / nobs)
@@ -29,7 +29,7 @@ def ranef_of(components: Sequence[Component], mus: Array, correlations: Array) -
 
 
 def ranef_columns(inputs: Sequence[Inputs], counts: Sequence[int], rows: int) -> Columns:
-    """For each effect and level, the multiplier in that level's rows. New levels have none."""
+    """Z: for each effect and level, the multiplier in that level's rows. New levels get 0."""
     if not inputs:
         return Dense(np.zeros((0, rows)))
     codes = np.column_stack([each.codes for each in inputs])

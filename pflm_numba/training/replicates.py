@@ -1,4 +1,4 @@
-"""Noticing rows that are copies or rescans of one another, which would pass for independent ones.
+"""Detecting rows that are copies or rescans of one another, which would pass for independent ones.
 
 The search runs on a few hundred rows from one edge of the data. Replicates lie together, so such a
 sample keeps them together; and the samples of a table's parts merge into the sample of the whole.
@@ -18,10 +18,10 @@ from ..design.design import Design
 from ..errors import warn
 
 SAMPLED_ROWS, SAMPLED_COLUMNS, COMPONENTS = 400, 48, 12
-LEAST_SCALARS = 5  # beside a curve
-TIGHT = 0.7  # their distances, over that to the nearest other row, are below this
-UNLIKELY = 1e-3
-LEAST_ROWS, LEAST_SHARE = 4, 0.03
+MIN_SCALARS = 5  # Beside a curve, fewer scalars are not searched.
+TIGHT = 0.7  # the largest ratio of a distance between replicates to that to the next row
+UNLIKELY = 1e-3  # the level of the tests
+MIN_ROWS, MIN_FRACTION = 4, 0.03  # of replicated rows, for a warning
 # A column is discrete if two random rows tie in it more often than this, as on a five-point scale.
 DISCRETE = 0.15
 # Discrete columns identify rows only if there are dozens, as genotypes are. Their entropies then
@@ -29,7 +29,9 @@ DISCRETE = 0.15
 IDENTIFYING = 20.0
 # If this fraction of the rows have a twin in so many columns, it matters not how predictable y is.
 MANY_ROWS, MANY_COLUMNS = 0.2, 24
-MOST_LUCK = LEAST_SHARE / 3  # Copies that arise by chance then stay well below what is reported.
+MAX_CHANCE_RATE = (
+    MIN_FRACTION / 3
+)  # Copies that arise by chance then stay well below what is reported.
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,8 +55,8 @@ class Sample:
         return len(np.unique(rows, axis=0)) < len(rows)
 
     def edge(self) -> "Sample":
-        """The sample cut back to the `SAMPLED_ROWS` rows that come first by `_height`."""
-        rows = _lowest(_height(self.parts[0]))
+        """The sample cut back to the `SAMPLED_ROWS` rows that come first by `_sort_key`."""
+        rows = _lowest(_sort_key(self.parts[0]))
         folds = None if self.folds is None else self.folds[rows]
         return Sample([part[rows] for part in self.parts], self.y[rows], folds, self.levels[rows])
 
@@ -68,13 +70,13 @@ def samples_of(design: Design, folds: Array | None) -> list[Sample]:
     views = []
     if tables:
         views.append((tables, everything if telling[0].rows is None else telling[0].rows))
-    if scalars.shape[1] >= (LEAST_SCALARS if tables else 1):
+    if scalars.shape[1] >= (MIN_SCALARS if tables else 1):
         views.append(([scalars], everything))
     samples, observed = [], design.family.reading.observed(design.y)
     factors = [codes for codes, _ in design.factors()]
     for chosen, used in views:
         thin = [values[:, :: -(-values.shape[1] // SAMPLED_COLUMNS)] for values in chosen]
-        rows = _lowest(_height(thin[0])[used])
+        rows = _lowest(_sort_key(thin[0])[used])
         parts = [as_dense(values[used[rows]]).astype(float) for values in thin]
         levels = np.array([codes[rows] for codes in factors]).reshape(len(factors), len(rows)).T
         samples.append(
@@ -83,31 +85,31 @@ def samples_of(design: Design, folds: Array | None) -> list[Sample]:
     return samples
 
 
-def _height(values: Matrix) -> Array:
-    """An order for the rows. Whole curves would not do: scaled ones all have one sum."""
+def _sort_key(values: Matrix) -> Array:
+    """A sum of a few columns. All columns would not do: scaled ones all have one sum."""
     return np.asarray(sum(column.astype(float) for column in as_dense(values[:, :12:3]).T))
 
 
-def _lowest(heights: Array) -> Array:
+def _lowest(keys: Array) -> Array:
     """The positions of the lowest few, in order. Among equals, the first are taken."""
-    if len(heights) <= SAMPLED_ROWS:
-        return np.arange(len(heights))
-    rows = np.flatnonzero(heights <= np.partition(heights, SAMPLED_ROWS)[SAMPLED_ROWS])
-    return np.sort(rows[np.argsort(heights[rows], kind="stable")[:SAMPLED_ROWS]])
+    if len(keys) <= SAMPLED_ROWS:
+        return np.arange(len(keys))
+    rows = np.flatnonzero(keys <= np.partition(keys, SAMPLED_ROWS)[SAMPLED_ROWS])
+    return np.sort(rows[np.argsort(keys[rows], kind="stable")[:SAMPLED_ROWS]])
 
 
 def warn_of_replicates(samples: list[Sample], advice: str) -> None:
-    if share := max(map(_replicated_share, samples), default=0):
+    if fraction := max(map(_replicated_fraction, samples), default=0):
         warn(
-            f"About {share:.0%} of the rows have a copy or near-copy with the same response, as "
+            f"About {fraction:.0%} of the rows have a copy or near-copy with the same response, as "
             "repeated scans of one sample do. Taken as independent, they make intervals too "
             "narrow, and can make the fit too rough and its cross-validated error too small. "
             + advice
         )
 
 
-def _replicated_share(sample: Sample) -> float:
-    if len(sample.y) < 2 * LEAST_ROWS or not np.ptp(sample.y):
+def _replicated_fraction(sample: Sample) -> float:
+    if len(sample.y) < 2 * MIN_ROWS or not np.ptp(sample.y):
         return 0.0
     # Responses that differ only by rounding are the same.
     sample = replace(sample, y=((sample.y - sample.y[0]) / np.ptp(sample.y)).round(7))
@@ -118,8 +120,8 @@ def _replicated_share(sample: Sample) -> float:
         return 0.0
     points = (points - points[0]) / np.maximum(np.ptp(points, axis=0), 1e-300)
     # Rescans often differ most in baseline and scale, which equal components play down.
-    share = partial(_share_of_twins, sample=sample, is_wide=points.shape[1] >= MANY_COLUMNS)
-    return share(points) or share(_components(points))
+    fraction = partial(_twin_fraction, sample=sample, is_wide=points.shape[1] >= MANY_COLUMNS)
+    return fraction(points) or fraction(_components(points))
 
 
 def _identifying(points: Array, y: Array) -> Array:
@@ -129,8 +131,8 @@ def _identifying(points: Array, y: Array) -> Array:
     if entropies[is_discrete].sum() >= IDENTIFYING:
         return points
     (response_ties,), (response_entropy,) = _coarseness(y[:, None])
-    luck = len(y) * np.exp(-entropies.sum() - response_entropy)  # of a row's having an exact copy
-    if is_discrete.all() or luck > MOST_LUCK:
+    chance = len(y) * np.exp(-entropies.sum() - response_entropy)  # that a row has an exact copy
+    if is_discrete.all() or chance > MAX_CHANCE_RATE:
         return points[:, :0]
     # The rows in a cell of the discrete columns stand out together, and share a coarse response.
     return points[:, ~is_discrete] if response_ties > DISCRETE else points
@@ -139,7 +141,8 @@ def _identifying(points: Array, y: Array) -> Array:
 def _coarseness(points: Array) -> tuple[Array, Array]:
     """For each column, the fraction of pairs of rows that tie in it, and its entropy in nats.
 
-    That is Renyi's, -log(ties), plus what the values' precision shows beyond the sample's size.
+    The entropy is Renyi's of order 2, -log(ties), plus what the values' precision shows beyond the
+    sample's size.
     """
     gaps = np.diff(np.sort(points, axis=0), axis=0)
     places = np.arange(len(gaps))[:, None]
@@ -163,10 +166,10 @@ def _components(points: Array) -> Array:
     )
 
 
-def _share_of_twins(points: Array, sample: Sample, is_wide: bool) -> float:
-    """The share of rows whose nearest neighbours are too near, and too alike in y, for chance."""
+def _twin_fraction(points: Array, sample: Sample, is_wide: bool) -> float:
+    """The fraction of rows whose neighbours are too near, and too alike in y, for chance."""
     y, squares = sample.y, _squared_distances(points)
-    least = max(LEAST_ROWS, LEAST_SHARE * len(y))
+    least = max(MIN_ROWS, MIN_FRACTION * len(y))
     # A twin's nearest row is clearly nearer than any with another response.
     other = np.where(y[:, None] != y, squares, np.inf).min(axis=1)
     if len(paired := np.flatnonzero(squares.min(axis=1) < TIGHT**2 * other)) < least:
@@ -189,17 +192,17 @@ def _share_of_twins(points: Array, sample: Sample, is_wide: bool) -> float:
         apart = labels[nearest[:, :most]] != labels[paired, None]
         sets &= np.logical_or.accumulate(apart, axis=1)
     twins = np.isin(np.arange(len(y)), paired[sets.any(axis=1)])
-    # Discrete predictors make close rows of their own accord, some of which agree by luck,
+    # Discrete predictors make close rows of their own accord, some of which agree by chance,
     # the more often the coarser the response is.
     unlike = ((closeness < UNLIKELY) & ~alike).any(axis=1) & ~twins
-    luck = unlike.sum() * (4 * usual.mean() / (1 - usual.mean()) + min(40 * usual.mean(), 2))
-    if twins.sum() < least + luck:
+    by_chance = unlike.sum() * (4 * usual.mean() / (1 - usual.mean()) + min(40 * usual.mean(), 2))
+    if twins.sum() < least + by_chance:
         return 0.0
     # The chance that so many rows agree with the first of their set, at the rate of those beyond.
-    own = sets.any(axis=1)
-    sizes = 1 + sets[own].argmax(axis=1)
-    agreement = np.mean(beyond[own, sizes - 1])
-    chance = max(agreement, usual[paired[own]].min()) ** np.sum(sizes / (1 + sizes))
+    has_set = sets.any(axis=1)
+    sizes = 1 + sets[has_set].argmax(axis=1)
+    agreement = np.mean(beyond[has_set, sizes - 1])
+    chance = max(agreement, usual[paired[has_set]].min()) ** np.sum(sizes / (1 + sizes))
     is_plain = is_wide and twins.mean() > MANY_ROWS
     return float(twins.mean()) if is_plain or chance < UNLIKELY else 0.0
 
@@ -210,7 +213,7 @@ def _closeness(distances: Array) -> Array:
     `distances` are those to each row's nearest rows, in order.
     """
     most = distances.shape[1] // 2  # the size of the largest set that is recognised
-    # Among scattered points in d dimensions, the m nearest lie within a share r of the distance
+    # Among scattered points in d dimensions, the m nearest lie within a fraction r of the distance
     # to the next with probability r ** (m d). The farther neighbours show d.
     middle = min(most, 32)
     doubling = np.median(np.log2(distances[:, 2 * middle - 1] / distances[:, middle - 1]))
@@ -222,7 +225,7 @@ def _closeness(distances: Array) -> Array:
 
 
 def _squared_distances(points: Array) -> Array:
-    """Between every two rows; infinite from a row to itself."""
+    """The matrix of squared distances between rows, which is infinite from a row to itself."""
     lengths = np.vecdot(points, points)
     squares = -2 * points @ points.T
     squares += lengths

@@ -15,14 +15,14 @@ from .weighting import Weighting
 
 @dataclass(frozen=True, eq=False)
 class ResidualSums:
-    """Adds up over the partitions of a frame."""
+    """Weighted sums, which add up over the partitions of a frame."""
 
     weight: float
     deviance: float
-    unsmoothed: float  # the deviance that is reported
-    saturated: float  # as the family has it
+    unsmoothed: float  # the deviance that is reported: a quantile's is of the exact check loss
+    saturated: float  # the saturated model's log likelihood, as the family defines it
     log_weights: float
-    # By the position of each term whose basis is truncated, with a row for each linear predictor.
+    # `Basis.score` of the residuals, by term with a truncated basis, and then by linear predictor.
     scores: dict[int, Array]
     shape: ShapeEvidence | None  # if the loss has a parameter
 
@@ -34,17 +34,14 @@ class ResidualSums:
         family, inputs = design.family, design.predictors.inputs
         residuals = np.atleast_2d(family.loss.residual(design.y, eta, design.weights))
         saturated = family.distribution.saturated(design.y, count * design.weights) / count
-        deviance, exact = (
-            family.loss.deviance(design.y, eta, design.weights),
-            family.loss.unsmoothed,
-        )
+        deviance = unsmoothed = float(family.loss.deviance(design.y, eta, design.weights))
+        if family.loss.unsmoothed is not family.loss:
+            unsmoothed = float(family.loss.unsmoothed.deviance(design.y, eta, design.weights))
         return cls(
             weight=float(design.weights.sum()),
-            deviance=float(deviance),
-            unsmoothed=float(
-                deviance if exact is family.loss else exact.deviance(design.y, eta, design.weights)
-            ),
-            saturated=saturated + _log_orders(design),
+            deviance=deviance,
+            unsmoothed=unsmoothed,
+            saturated=saturated + _log_binomial_coefficients(design),
             log_weights=float(np.log(design.weights).sum()),
             scores={
                 j: np.array([basis.score(inputs[j], each) for each in residuals])
@@ -74,12 +71,12 @@ class ResidualSums:
         return weighting.effective_size(rows, family) * family.distribution.log_likelihood(*means)
 
 
-def _log_orders(design: Design) -> float:
-    """The log of the number of orders that the rows' trials could have come in."""
+def _log_binomial_coefficients(design: Design) -> float:
+    """The weighted sum of the rows' log binomial coefficients."""
     if design.trials is None:
         return 0.0
     from scipy.special import betaln
 
-    trials, share = design.trials, design.y
-    orders = -np.log1p(trials) - betaln(trials * share + 1, trials * (1 - share) + 1)
-    return float(design.given_weights @ orders)
+    trials, proportion = design.trials, design.y
+    logs = -np.log1p(trials) - betaln(trials * proportion + 1, trials * (1 - proportion) + 1)
+    return float(design.given_weights @ logs)

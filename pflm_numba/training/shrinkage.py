@@ -1,7 +1,7 @@
-"""The curvature that an elastic net or a group's norm adds at a solution.
+"""The Hessian that an elastic net or a group's norm adds at a solution.
 
-It shrinks the scalars that are in, and so they spend less than a degree of freedom each (Zou and
-Hastie, 2005; Vaiter and others, 2017). The lasso is straight there, and adds none.
+It shrinks the active scalars, which then take less than a degree of freedom each (Zou and
+Hastie, 2005; Vaiter et al., 2017). The lasso is linear there, and adds none.
 """
 
 from typing import NamedTuple
@@ -16,28 +16,28 @@ from ..engine.sparse_penalty import SparsePenalty
 
 
 class Shrinkage(NamedTuple):
-    """It is `diag(ridge) + root.T @ root`, on the columns of a stacked layout."""
+    """The Hessian is `diag(ridge) + root.T @ root`, on the columns of a stacked layout."""
 
     ridge: Array
     root: sparse.csr_array  # (direction, column)
 
     @classmethod
-    def of(cls, sparsity: SparsePenalty, coef: Array) -> "Shrinkage | None":
-        """`coef` is (column, depth)."""
-        if not (sparsity.groups or sparsity.l2.any()):
+    def of(cls, penalty: SparsePenalty, coef: Array) -> "Shrinkage | None":
+        """`coef` is (column, n_eta)."""
+        if not (penalty.groups or penalty.l2.any()):
             return None
-        n_eta, own = coef.shape[1], sparsity.take(np.flatnonzero(sparsity.norms(coef)))
-        width, entries = 1 + (len(coef) - 1) * n_eta, entries_of(own.columns, n_eta)
-        ridge, l2 = np.zeros(width), own.l2.repeat(n_eta)
-        if own.groups is None:
+        n_eta, active = coef.shape[1], penalty.take(np.flatnonzero(penalty.norms(coef)))
+        width, entries = 1 + (len(coef) - 1) * n_eta, entries_of(active.columns, n_eta)
+        ridge, l2 = np.zeros(width), active.l2.repeat(n_eta)
+        if active.groups is None:
             ridge[entries] = l2
             return cls(ridge, sparse.csr_array((0, width)))
-        groups, norms = for_each_predictor(own.groups, n_eta), own.norms(coef).repeat(n_eta)
-        shape, across = (len(entries), width), np.sqrt(l2 + own.thresholds.repeat(n_eta) / norms)
+        groups, norms = for_each_predictor(active.groups, n_eta), active.norms(coef).repeat(n_eta)
+        shape, across = (len(entries), width), np.sqrt(l2 + active.thresholds.repeat(n_eta) / norms)
         roots = sparse.csr_array((groups.roots, entries[groups.members], groups.starts), shape)
-        # Along a group's own direction its norm is straight, which leaves just `l2`.
+        # Along a group's own direction its norm is linear, which leaves just `l2`.
         directions = roots @ np.append(0.0, coef[1:]) / norms
         places = np.arange(len(entries)), groups.members[groups.starts[:-1]]
         along = sparse.csr_array((directions, places), (len(entries),) * 2)
-        eased = sparse.diags_array(across - np.sqrt(l2)) @ along @ (along.T @ roots)
-        return cls(ridge, sparse.csr_array(sparse.diags_array(across) @ roots - eased))
+        correction = sparse.diags_array(across - np.sqrt(l2)) @ along @ (along.T @ roots)
+        return cls(ridge, sparse.csr_array(sparse.diags_array(across) @ roots - correction))

@@ -1,4 +1,4 @@
-"""Where the rows are, and the problem that they pose for a given layout."""
+"""The training rows, in memory or in a Dask frame, and the passes that a fit makes over them."""
 
 import copy
 from abc import ABC, abstractmethod
@@ -32,13 +32,13 @@ from .residuals import ResidualSums
 from .units import are_small, kept_together
 from .weighting import Weighting
 
-# The typical rows are as many as make this many cells, within these bounds.
+# A fit keeps a random sample of rows with about so many cells, within these numbers of rows.
 TYPICAL_CELLS, TYPICAL_ROWS = 2**20, (300, 1000)
-LEAST_TELLING = 5  # With fewer distinct values, two columns could line up by chance.
+MIN_DISTINCT = 5  # With fewer distinct values, two columns could be collinear by chance.
 
 
 class Source(ABC):
-    """Training rows, in memory or elsewhere."""
+    """Training rows, wherever they are. Its `with_` methods return shallow copies."""
 
     head: Design  # all rows if they are in memory, else as many leading ones as the terms need
     nobs: int
@@ -80,7 +80,7 @@ class Source(ABC):
 
     @cached_property
     def training_rows(self) -> list[TrainingRows]:
-        """What each component learns from."""
+        """The rows that each component learns its basis from."""
         return self.shared.once("training rows", self._training_rows)
 
     def _training_rows(self) -> list[TrainingRows]:
@@ -114,7 +114,7 @@ class Source(ABC):
 
     @abstractmethod
     def sample(self, count: int) -> tuple[Design, list[Split]]:
-        """At most `count` random rows, and their folds; none if each row or group is to be one."""
+        """At most `count` random rows, and their folds, or none for leave-one-out."""
 
     @property
     def count_of_weight(self) -> float:
@@ -132,7 +132,7 @@ class Source(ABC):
 
     @abstractmethod
     def extremes(self, terms: list[str]) -> Extremes:
-        """`terms` has each scalar's."""
+        """The scalars' ranges for each outcome. `terms` names each scalar's term."""
 
     @abstractmethod
     def total(self, function: Callable[[Design], Result]) -> Result:
@@ -140,14 +140,14 @@ class Source(ABC):
 
     @abstractmethod
     def rough_intercept(self) -> Array:
-        """That of the null model, or near it."""
+        """The intercept of the null model, or a value near it."""
 
     @abstractmethod
     def rows(self, layout: Layout, most_folds: int) -> Rows:
-        """With the folds merged into at most so many, which may be none."""
+        """The design matrix and response, with the folds merged into at most `most_folds`."""
 
     def note_fit(self, layout: Layout, coef: Array, effects: Array, eta: Array | None) -> None:
-        """Tell it of a fit, from which later ones may start. `eta` is its linear predictor."""
+        """Record a fit as the warm start of later ones. `eta` is its linear predictor."""
         self.near = None if eta is None else np.atleast_2d(eta)
 
     def extended(
@@ -165,18 +165,18 @@ class Source(ABC):
 
 
 def _line_is_a_scalar(design: Design, j: int) -> bool:
-    """Whether a term's column is a scalar over again, in another unit or about another origin."""
+    """Whether some scalar is an affine function of the covariate of term `j`."""
     component, by = design.components[j], design.predictors.inputs[j].by
     if component.term.line is None or not component.centred or by is not None:
         return False
     head = design.head(HEAD_ROWS)
     line = head.predictors.inputs[j].block(slice(None))[:, 0]
-    if len(np.unique(line)) < LEAST_TELLING:
+    if len(np.unique(line)) < MIN_DISTINCT:
         return False
     line, scalars = line - line.mean(), as_dense(head.predictors.scalars)
     scalars = scalars - scalars[0]
-    left = scalars - np.outer(line, line @ scalars / (line @ line))
-    return bool((np.ptp(left, axis=0) < 1e-9 * np.ptp(scalars, axis=0)).any())
+    residuals = scalars - np.outer(line, line @ scalars / (line @ line))
+    return bool((np.ptp(residuals, axis=0) < 1e-9 * np.ptp(scalars, axis=0)).any())
 
 
 def _inputs_at(
@@ -237,12 +237,12 @@ class MemorySource(Source):
         folds = at_most(most_folds, self.splits) if most_folds else []
 
         def tabulate() -> Columns:
-            table = layout.tabulate(self.head)
-            table.shared = self.shared
-            return table
+            X = layout.tabulate(self.head)
+            X.shared = self.shared
+            return X
 
-        table = self.shared.once(("table", *layout.features), tabulate)
-        return layout.rows(self.head, self.weighting.total, table).with_folds(folds)
+        X = self.shared.once(("table", *layout.features), tabulate)
+        return layout.rows(self.head, self.weighting.total, X).with_folds(folds)
 
     def extended(
         self, layout: Layout, rows: Rows | None, bases: list[Basis]

@@ -1,4 +1,4 @@
-"""The sets of rows that depend on each other, and that our own folds therefore keep whole."""
+"""The sets of rows that depend on each other, and that default folds therefore keep whole."""
 
 from collections.abc import Iterable, Iterator
 from itertools import islice
@@ -25,20 +25,20 @@ def kept_together(design: Design) -> Array | None:
         for codes in _factors(design, design.cv):
             if units is None or (_is_nested(units, codes) and codes.max() + 1 >= design.cv):
                 units = np.unique(codes, return_inverse=True)[1]
-    return None if units is None else _numbered_by_content(units, design)
+    return None if units is None else _canonical_codes(units, design)
 
 
 def _factors(design: Design, folds: int) -> list[Array]:
-    """The codes of each, the finest first."""
-    found = [codes for codes, _ in design.factors()]
+    """The codes of the random effects and of small strata, the finest first."""
+    factors = [codes for codes, _ in design.factors()]
     if design.strata is None:
-        return found
-    # A row of a small stratum means something only beside the others. A large one can be shared.
+        return factors
+    # A row of a small stratum means something only beside the others. A large one can be split.
     small = np.bincount(design.strata)[design.strata] <= min(SMALL_GROUP, len(design) / folds)
-    if small.any() and (not found or small.mean() > 0.5):
+    if small.any() and (not factors or small.mean() > 0.5):
         sets = np.where(small, design.strata, -1 - np.arange(len(design)))
-        found.append(np.unique(sets, return_inverse=True)[1])
-    return sorted(found, key=lambda codes: -codes.max())
+        factors.append(np.unique(sets, return_inverse=True)[1])
+    return sorted(factors, key=lambda codes: -codes.max())
 
 
 def _is_nested(inner: Array, outer: Array) -> bool:
@@ -66,7 +66,7 @@ def _without_sparse_dummies(scalars: Matrix) -> Iterable[Array]:
     return (dense_column(scalars, j) for j in measured)
 
 
-def _numbered_by_content(units: Array, design: Design) -> Array:
+def _canonical_codes(units: Array, design: Design) -> Array:
     """The units in a random order that depends neither on their names nor on that of the rows."""
     pairs = zip(design.components, design.predictors.inputs, strict=True)
     measured = [inputs for component, inputs in pairs if not component.term.random_effect]

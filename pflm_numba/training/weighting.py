@@ -1,4 +1,4 @@
-"""What weights say about how much the rows tell."""
+"""How the kind of weights sets the effective sample size."""
 
 from dataclasses import dataclass
 
