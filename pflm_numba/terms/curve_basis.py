@@ -12,7 +12,7 @@ from ..common.fields import Count, Extra, Fields, Floats, Maybe, Saved
 from ..compiled.threads import rows_per_small_product
 from ..curves.trapezoid import trapezoid_weights
 from ..engine.dense import orthonormal_columns
-from .auto_kernels import SLOPE_KERNELS, cyclic_kernels, prices
+from .auto_kernels import cyclic_kernels, prices, slope_rivals
 from .basis import Basis, Features, Profile, Rival
 from .inputs import Inputs
 from .kernels import (
@@ -23,6 +23,7 @@ from .kernels import (
     evaluate,
     integrate,
     is_built_in,
+    on_grid,
 )
 from .saved_kernels import KERNEL, load_kernel, save_kernel, tabulated
 from .training import TrainingRows
@@ -82,8 +83,6 @@ class CurveBasis(Integrals, Basis):
     truncated: bool = False
     tailored: int = 0
     is_chosen: bool = False  # whether the kernel is the data's choice among the `auto_kernels`
-
-    auto_kernels: ClassVar[list[Kernel]] = SLOPE_KERNELS
 
     def outside(self, curves: Array) -> Array:
         """The curves whose representers are the parts of these curves' outside the span."""
@@ -146,8 +145,11 @@ class CurveBasis(Integrals, Basis):
             basis = replace(self, kernel=kernel, values=other.values, generators=other.generators)
             return Rival(basis, (self.generators * weights) @ other.values.T, prices(kernel))
 
-        kernels = cyclic_kernels(own.period) if isinstance(own, Cyclic) else self.auto_kernels
+        kernels = cyclic_kernels(own.period) if isinstance(own, Cyclic) else self._rival_kernels()
         return [rival(kernel) for kernel in kernels if kernel != own]
+
+    def _rival_kernels(self) -> list[Kernel]:
+        return [on_grid(kernel, self.points) for kernel in slope_rivals(on_grid(self.kernel, None))]
 
     @property
     def typical_features(self) -> Array:

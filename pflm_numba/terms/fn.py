@@ -1,8 +1,8 @@
 """fn(X): the integral of a curve times a slope function."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
@@ -10,7 +10,6 @@ import pandas as pd
 
 from ..common.arrays import HEAD_ROWS, Array
 from ..common.fields import Extra, Fields, Number, Saved
-from ..compiled.threads import map_threads
 from ..curves.curve import Curve
 from ..curves.gaps import removed_bands
 from ..curves.grids import given_grid
@@ -19,51 +18,23 @@ from ..errors import InputError, shown
 from ..formula.term_calls import Syntax, TermCall, one_argument
 from ..frames.tables import Table
 from .arguments import OfCurve, is_summed
-from .auto_kernels import SLOPE_KERNELS, prices
+from .auto_kernels import SLOPE_CANDIDATES, bandwidth, frequency_and_order, prices
 from .basis import AnyProfile, Basis
-from .curve_basis import (
-    CurveBasis,
-    Integrals,
-    directions,
-    grid_directions,
-    is_complete,
-    kernel_root,
-    spans_rows,
-)
+from .curve_basis import CurveBasis
 from .cycles import SLACK, check_kernel_with, cyclic_candidates, is_cyclic, period_of, points_on
 from .drawing import draw_effect, draw_spread, drawn, literal
 from .exact_basis import exact_basis
 from .inputs import Inputs
-from .kernels import Kernel, integrate_at, is_built_in
+from .kernels import Kernel, integrate_at, on_grid
 from .sketches import sketched_basis
-from .term import Effect, TermValues
+from .slope_candidates import slope_candidates
+from .term import Effect, TermValues, grid_position
 from .training import Budget, Candidates, TrainingRows
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# Kernels are compared on the fewest of these cosines that the slope turns out to need.
-COSINES = (96, 224, 512)
-MOST_REMEMBERED = 2**18  # cells of cosines, which keeps each grid's entry to a few megabytes
 SPREAD_ROWS = 200  # These give a standard deviation to 5%, which is enough to draw.
-
-
-def _offered(
-    kernels: Sequence[Kernel], spanning: Array, points: Array
-) -> tuple[Integrals, list[Array]]:
-    roots = map_threads(
-        lambda kernel: kernel_root(kernel, spanning, points), kernels, 20 * spanning.size
-    )
-    return Integrals(points, spanning), roots
-
-
-@lru_cache(8)
-def _offered_on_grid(
-    kernels: tuple[Kernel, ...], size: int, grid: bytes
-) -> tuple[Integrals, list[Array]]:
-    """Curves on one grid share these, in one model or in several."""
-    points = np.frombuffer(grid).copy()
-    return _offered(kernels, grid_directions(size, points), points)
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,7 +81,7 @@ class Slope(OfCurve):
     def kernels(self, asked: Kernel, rows: TrainingRows) -> list[Kernel]:
         if self.period:
             return cyclic_candidates(asked, self.period / float(np.ptp(self.curve.grid.values)))
-        return SLOPE_KERNELS if asked == "auto" else [asked]
+        return SLOPE_CANDIDATES if asked == "auto" else [asked]
 
     def check_kernel(self, kernel: object) -> None:
         check_kernel_with(self.period, kernel, self.name)
@@ -119,27 +90,34 @@ class Slope(OfCurve):
         return not self.period or is_cyclic(kernel)
 
     def plain_kernel(self, candidates: list[Kernel]) -> Kernel:
-        return "sobolev2" if candidates is SLOPE_KERNELS else candidates[0]
+        return "sobolev2" if candidates is SLOPE_CANDIDATES else candidates[0]
 
     def price(self, kernel: Kernel) -> float:
         return prices(kernel).slope
 
+    def position(self, kernel: Kernel, among: list[Kernel]) -> tuple[int, ...]:
+        """The index of its length scale, and the order of its derivative."""
+        return grid_position(kernel, among, frequency_and_order)
+
+    def least_coordinates(self, kernel: Kernel) -> int:
+        return bandwidth(kernel)
+
+    def worth_refining(self, chosen: Kernel, among: list[Kernel]) -> list[Kernel]:
+        """Every order, from one length scale smoother: coarse coordinates cut off a short one."""
+        first = self.position(chosen, among)[0] - 1
+        return [kernel for kernel in among if self.position(kernel, among)[0] >= first]
+
     def learn(self, kernel: Kernel, rows: TrainingRows, budget: Budget) -> CurveBasis:
+        points = self.curve.points
         if budget.sketch:
-            return sketched_basis(kernel, self.curve.points, rows, budget.sketch)
-        return exact_basis(kernel, self.curve.points, rows, budget)
+            return sketched_basis(on_grid(kernel, points), points, rows, budget.sketch)
+        return exact_basis(on_grid(kernel, points), points, rows, budget)
 
     def candidates(self, kernels: list[Kernel], rows: TrainingRows, least: int) -> Candidates:
-        size = next((size for size in COSINES if size >= least), COSINES[-1])
-        points, coarse = self.curve.points, size < COSINES[-1] and not is_complete(size, rows)
-        count = len(points) if is_complete(size, rows) else size
-        if (
-            spans_rows(size, rows)
-            or count * len(points) > MOST_REMEMBERED
-            or not all(map(is_built_in, kernels))
-        ):
-            return Candidates(*_offered(kernels, directions(size, points, rows), points), coarse)
-        return Candidates(*_offered_on_grid(tuple(kernels), count, points.tobytes()), coarse)
+        return slope_candidates(kernels, self.curve.points, rows, least)
+
+    def kernel_of(self, basis: Basis) -> Kernel:
+        return on_grid(basis.kernel, None)
 
     def leading_rows(self, nobs: int) -> int:
         # Where there are fewer curves than points, the curves themselves span the basis.

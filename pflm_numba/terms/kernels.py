@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any, TypeAlias
 
@@ -14,6 +14,7 @@ from ..compiled import integrate as loops
 from ..compiled.threads import launch
 from ..curves.trapezoid import trapezoid_weights
 from ..errors import InputError, InputTypeError, shown
+from .band_pass import BandPass
 
 Kernel: TypeAlias = str | Callable[[Any, Any], Any]
 
@@ -172,6 +173,13 @@ def evaluate(kernel: Kernel, s: Array, t: Array) -> Array:
     return values
 
 
+def on_grid(kernel: Kernel, points: Array | None) -> Kernel:
+    """A band-pass kernel averaged for this grid, or for none. Other kernels need no averaging."""
+    if not isinstance(kernel, BandPass):
+        return kernel
+    return replace(kernel, grid=b"" if points is None else points.tobytes())
+
+
 def check_kernel(kernel: object) -> None:
     if isinstance(kernel, str):
         return check_choice("kernel", kernel, ["auto", *KERNEL_NAMES])
@@ -200,7 +208,7 @@ def doubt_of_unit(kernel: Kernel) -> str | None:
 
 def is_built_in(kernel: Kernel) -> bool:
     """Whether it is known to be positive semi-definite."""
-    return type(kernel) in (str, Matern, Gaussian, Periodic, Cyclic)
+    return type(kernel) in (str, Matern, Gaussian, Periodic, Cyclic, BandPass)
 
 
 def check_positive_semidefinite(matrix: Array, rounding: float = 0.0) -> None:
@@ -219,11 +227,15 @@ def describe(kernel: Kernel) -> str:
         return f"Matern({kernel.length_scale:g}, nu={kernel.nu:g})"
     if isinstance(kernel, Cyclic):
         return f"cyclic Matern({kernel.length_scale:g})"
+    if isinstance(kernel, BandPass):
+        return f"band-pass({kernel.length_scale:g}, order={kernel.order})"
     return kernel if isinstance(kernel, str) else getattr(kernel, "__name__", repr(kernel))
 
 
 def integrate(kernel: Kernel, curves: Array, points: Array, weights: Array) -> Array:
     """The sum over t of K(s, t) weights[t] curve[t], for each curve and each s in `points`."""
+    if isinstance(kernel, BandPass):
+        return kernel.times(curves * weights, points)
     curves, weights = dense(curves), dense(weights)
     out = np.empty_like(curves)
     tasks = min(len(curves), curves.size // CELLS_PER_THREAD)

@@ -32,7 +32,7 @@ SHOWN_POINTS = 101
 class SmoothBasis(CurveBasis):
     """`typical` is the density of the training values, or zero where nothing is centred."""
 
-    coded, auto_kernels = True, SMOOTH_KERNELS
+    coded = True
     saved: ClassVar[Fields] = {
         **CurveBasis.saved,
         "low": Number(finite=True),
@@ -107,6 +107,9 @@ class SmoothBasis(CurveBasis):
         elif points is None:
             points = np.linspace(self.low, self.high, SHOWN_POINTS)
         return Profile(points, self.knots.at(self._shown, points), None, self._unspanned(points))
+
+    def _rival_kernels(self) -> list[Kernel]:
+        return SMOOTH_KERNELS
 
     def overlap(self) -> Array:
         """In the norm of values and first derivatives, which puts smooth functions first."""

@@ -256,6 +256,13 @@ class Term(ABC):
         """
         return (among.index(kernel),)
 
+    def least_coordinates(self, kernel: Kernel) -> int:
+        """The `least` for which `candidates` resolves this kernel, however low the fit's edf is.
+
+        A mu that was chosen on fewer coordinates does not suit the kernel's exact basis.
+        """
+        return 0
+
     def worth_refining(self, chosen: Kernel, among: list[Kernel]) -> list[Kernel]:
         """Those to compare again on finer coordinates, which favour rougher kernels."""
         return among[among.index(chosen) :]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
+from functools import cache
 from threading import RLock
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
@@ -81,11 +82,27 @@ class Budget(NamedTuple):
         return cls(sketch=Sketch("subsample", size, 0) if nobs > size else None)
 
 
+class LazyRoots(Sequence[Array]):
+    """Roots that are computed when first indexed, so a kernel that is never tried costs nothing."""
+
+    def __init__(self, root: Callable[[int], Array], count: int) -> None:
+        self._root, self._indices = cache(root), range(count)
+
+    def __len__(self) -> int:
+        return len(self._indices)
+
+    def __getitem__(self, index: Any) -> Any:
+        chosen = self._indices[index]
+        return list(map(self._root, chosen)) if isinstance(chosen, range) else self._root(chosen)
+
+
 class Candidates(NamedTuple):
     """Several kernels on one set of coordinates, so that one pass over the rows serves them all."""
 
     coordinates: Features
-    roots: list[Array]  # for each kernel, (coordinate, feature): what makes them its features
+    # For each kernel, (coordinate, feature): `coordinates @ root` are its features. They may be
+    # `LazyRoots`, so index only those that are needed.
+    roots: Sequence[Array]
     coarse: bool = False  # whether the term can give finer ones
     # By how much a kernel must lower minus twice the log likelihood, to beat a smoother one.
     margin: float = 1e-3
