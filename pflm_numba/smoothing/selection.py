@@ -62,11 +62,12 @@ def select_smoothing(
     while True:  # In each round some term gains coordinates, of which it has only so many.
         selection, has_grown = _on_coordinates(source, requests, offers, options, with_shape), False
         for j, choice in selection.choices.items():
-            if offers[j].coarse and choice.needed > (before := offers[j].size):
-                term = source.head.components[j].term
+            term = source.head.components[j].term
+            least = max(choice.needed, term.least_coordinates(choice.kernel))
+            if offers[j].coarse and least > (before := offers[j].size):
                 kernels = term.worth_refining(choice.kernel, requests[j].kernels)
                 requests[j] = Request(kernels, requests[j].mus)
-                offers[j] = _offer(source, j, kernels, choice.needed)
+                offers[j] = _offer(source, j, kernels, least)
                 has_grown |= offers[j].size > before
         if not has_grown:
             return selection
