@@ -87,16 +87,16 @@ class LaplaceQuadratic(Quadratic):
         self.at_modes, self.rows, self.query = at_modes, at_modes.rows, at_modes.query
         (coef, effects), moments = at_modes.point, at_modes.moments(ranef)
         leverage = Leverage(-unit_variance, ranef=moments.factor)
-        sums = self.rows.total(partial(_correction_sums, self.query, leverage))
+        correction = leverage.score(at_modes)
         observed, factor = at_modes.products, moments.factor
         if isinstance(self.rows.loss, RowLoss) and not self.rows.loss.canonical:
             observed = _observed_products(self.rows, self.query)
             factor = RanefCholesky.of(observed.ranef_gram, ranef).unscaled(ranef)
-        shift = factor.solve(sums[len(coef) :].ravel()).reshape(effects.shape)
+        shift = factor.solve(correction.effects.ravel()).reshape(effects.shape)
         self.correction = LaplaceCorrection(leverage, shift)
         at_zero, at_shift = (observed.residual_products(0 * coef, k * shift) for k in (0, 1))
         score, by_ranef = at_modes.score
-        self.score = Point(score + sums[: len(coef)] + at_shift - at_zero, by_ranef)
+        self.score = Point(score + correction.coef + at_shift - at_zero, by_ranef)
         # The log determinant is not stationary at the modes, so their error counts to first order.
         modes_error = np.vdot(shift, by_ranef - ranef.times(ranef.precision, effects))
         self.log_determinant = moments.spherical.log_determinant - 2 * modes_error / unit_variance
@@ -108,11 +108,6 @@ class LaplaceQuadratic(Quadratic):
 
     def fold_sums(self, *_: object) -> NoReturn:
         raise NotImplementedError("The folds are fitted at the joint mode.")
-
-
-def _correction_sums(query: Query, leverage: Leverage, rows: MemoryRows) -> Array:
-    correction = leverage(rows.X, rows.Z, rows.evaluate(query).derivatives)
-    return np.vstack([rows.X.sums(correction).T, rows.Z.sums(correction).T])
 
 
 def _observed_products(rows: Rows, query: Query) -> CrossProducts:

@@ -7,6 +7,7 @@ coefficients' log determinant from the deviance. Laplace's approximation adds th
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -14,8 +15,10 @@ from scipy import sparse
 from ..common.arrays import Array, blocks
 from .columns import Block, Columns
 from .derivatives import Derivatives
+from .memory_rows import MemoryRows
+from .products import combinations
 from .ranef_cholesky import RanefCholesky
-from .rows import Point
+from .rows import Point, Quadratic, Query
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,3 +51,14 @@ class Leverage:
                 covariances[a, b] = covariances[b, a] = self.ranef.covariances(copies[a], copies[b])
             gradient += derivatives.curvature_gradient(np.minimum(covariances, self.most_variance))
         return self.scale * gradient
+
+    def score(self, approx: Quadratic) -> Point:
+        """Its products with the `blocks`, or with X if there are none, and with Z. It is a pass."""
+        sums = approx.rows.total(partial(self._sums, approx.query))
+        return Point(*np.split(sums, [len(sums) - len(approx.point.effects)]))
+
+    def _sums(self, query: Query, rows: MemoryRows) -> Array:
+        gradient = self(rows.X, rows.Z, rows.evaluate(query).derivatives)
+        by_column = rows.X.sums(gradient).T
+        by_column = combinations(self.blocks, by_column) if self.blocks else by_column
+        return np.vstack([by_column, rows.Z.sums(gradient).T])

@@ -29,6 +29,7 @@ class FittedTerm:
         The smoothing parameter.
     criterion : {"given", "cv", "loo", "reml", "ml"}
         How `mu` was chosen. ``"loo"`` is the likelihood together with the error of rows left out.
+        ``"ml"`` is a random effect's maximum likelihood, by Laplace's approximation.
     edf : float
         The term's effective degrees of freedom.
     sketch_size : int or None

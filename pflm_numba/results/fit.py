@@ -111,7 +111,8 @@ class Fit:
         """The regularisation path: a row for each lam, and a column for each scalar that enters.
 
         With very many scalars, or on Dask, an automatic path ends a few values of lam past the
-        chosen one. A path that you give as ``lam`` is computed in full.
+        chosen one. A path that you give as ``lam`` is computed in full. Where `loglik` integrates
+        the random effects out, all rows but the chosen one are at the joint mode, as the folds are.
         """
         return effects.coefficient_path(self._record)
 

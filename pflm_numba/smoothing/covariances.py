@@ -1,4 +1,8 @@
-"""The random effects' covariance as tuning holds it, which is by a root."""
+"""The random effects' covariance during smoothing selection, as its relative covariance factor.
+
+That `root` R has R R' for the covariance of a level's effects, in units of the dispersion over the
+number of observations. Unlike the precision, it exists where the covariance is singular.
+"""
 
 import numpy as np
 from scipy import sparse
@@ -13,12 +17,12 @@ from ..engine.rows import Quadratic
 LEAST_EDF, LEAST_REST = 1e-8, 1e-11
 # With less than this edf in all levels together, the search was heading for no variance at all.
 NO_EDF = 1e-4
-# A mu is finite, so an effect with no variance keeps this share of its noise's standard deviation.
+# A mu is finite, so an effect with no variance keeps this fraction of `noise_root`.
 VANISHED = 1e-7
 
 
 def noise_root(ranef: RandomEffects, approx: Quadratic) -> Array:
-    """A root of the covariance of a typical level's estimates."""
+    """A root of the sampling covariance of a typical level's effects, were they fixed effects."""
     root = np.zeros(ranef.correlations.shape)
     if not ranef:
         return root
@@ -26,8 +30,8 @@ def noise_root(ranef: RandomEffects, approx: Quadratic) -> Array:
     for members in ranef.joint:
         spans = [ranef.span(effect, approx.products.n_eta) for effect in members]
         typical = np.array([[gram[a, b].diagonal().mean() for b in spans] for a in spans])
-        own = np.where(typical.diagonal() > 0, typical.diagonal(), 1.0)
-        np.fill_diagonal(typical, (1 + 1e-13) * own)  # for rounding
+        diagonal = np.where(typical.diagonal() > 0, typical.diagonal(), 1.0)
+        np.fill_diagonal(typical, (1 + 1e-13) * diagonal)  # for rounding
         root[np.ix_(members, members)] = np.linalg.inv(np.linalg.cholesky(typical)).T
     return root
 

@@ -1,4 +1,4 @@
-"""Steps towards the likeliest mu of every term and covariance of every random effect, together.
+"""Fellner-Schall steps towards the REML estimates of each mu and the random effects' covariance.
 
 A parameter adds x E to the spherical prior's covariance. E is the identity on a term's components,
 or has one entry of a level's covariance, in the effects' principal directions. With b the fit and
@@ -13,7 +13,6 @@ strong and independent effects still get Fellner and Schall's step.
 """
 
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -21,13 +20,11 @@ import numpy as np
 from ..common.arrays import Array
 from ..engine.least_squares import Vectors
 from ..engine.leverage import Leverage
-from ..engine.memory_rows import MemoryRows
 from ..engine.model import PenalizedModel
 from ..engine.moments import Moments
 from ..engine.noise import Noise
 from ..engine.prior import RandomEffects
-from ..engine.products import combinations
-from ..engine.rows import Point, Query
+from ..engine.rows import Point
 from .covariances import LEAST_EDF, LEAST_REST, principal_directions, with_variances
 from .quadratic_programme import least_within
 from .spectrum import MOST_EDF
@@ -212,20 +209,13 @@ def _descended(
 
 
 def _drift(model: PenalizedModel, noise: Noise) -> Point | None:
+    """As `Reml` has it."""
     approx, moments = model.quadratic, model.moments
-    is_felt = moments.ranef or model.penalized_edf > LEAST_LEVERAGE * noise.residual_df
-    if approx.rows.loss.quadratic or not is_felt:
+    is_material = moments.ranef or model.penalized_edf > LEAST_LEVERAGE * noise.residual_df
+    if approx.rows.loss.quadratic or not is_material:
         return None
     factor = moments.factor if moments.ranef else None
-    leverage = Leverage(1.0, model.design, model.unscaled(model.hat_root), factor)
-    sums = approx.rows.total(partial(_leverage_sums, approx.query, leverage))
-    return Point(*np.split(sums, [len(model.columns)]))
-
-
-def _leverage_sums(query: Query, leverage: Leverage, rows: MemoryRows) -> Array:
-    gradient = leverage(rows.X, rows.Z, rows.evaluate(query).derivatives)
-    by_column = combinations(leverage.blocks, rows.X.sums(gradient).T)
-    return np.vstack([by_column, rows.Z.sums(gradient).T])
+    return Leverage(1.0, model.design, model.unscaled(model.hat_root), factor).score(approx)
 
 
 def fellner_schall(

@@ -42,6 +42,7 @@ DIFFERENCE = 0.02
 LEAST_START = 0.3
 LEAST_DIAGONAL = 1e-3  # keeps R invertible during the search
 LEAST_CURVATURE = 0.5  # Along a flatter direction, steps and errors would far exceed 1.
+SLIGHT = 0.05  # The Hessian is then off by about twice this, and standard errors by less.
 MOST_STEPS, MOST_HALVINGS = 50, 10
 
 
@@ -116,6 +117,15 @@ class _Iterate:
         edf = model.ranef_edf - model.without(model.entries[model.ridge > 0]).ranef_edf
         return np.asarray(np.linalg.solve(root.T, np.linalg.solve(root.T, edf).T))
 
+    @cached_property
+    def terms_are_slight(self) -> bool:
+        """Whether they take too little of any effect's edf to matter to the Hessian in theta."""
+        root = self.prior.ranef.root
+        taken = -(root.T @ self.terms_gradient @ root).diagonal()
+        return not taken.any() or bool(
+            (taken < SLIGHT * self.least_squares.ranef_edf.diagonal()).all()
+        )
+
     def rise_from(self, other: "_Iterate") -> float:
         """The terms' part is by the trapezoid rule, which ignores the working weights' change."""
         own, others = (
@@ -186,6 +196,8 @@ class _Search:
         by_theta, by_coef = [], []
         for k, step in enumerate(np.diag(np.copysign(self.factor.differences, here.theta))):
             there = self.at(here.theta + step, self.followed(here.approx.point, step))
+            if here.terms_are_slight:  # This spares their Gram matrix.
+                vars(there)["terms_gradient"] = here.terms_gradient
             by_theta.append((there.theta_gradient - here.theta_gradient) / step[k])
             by_coef.append((there.coef_gradient - here.coef_gradient) / step[k])
             moves = there.approx.point.less(here.approx.point), here.newton_step(by_coef[-1])

@@ -33,11 +33,24 @@ def design(fit, data):
     return data.assign(**dummies)[fit.params.index].astype(float)
 
 
+def laplace_correction(fit, levels):
+    """What the log determinant of one random intercept's Hessian adds to classes' residuals."""
+    p = fit.fitted.to_numpy().reshape(len(levels), -1)
+    eye, members = np.eye(p.shape[1]), np.equal.outer(levels, levels)
+    hessians = p[:, :, None] * (eye - p[:, None])
+    covariances = np.linalg.inv(np.tensordot(members, hessians, 1) + len(p) * fit.mu**2 * eye)
+    inner = covariances.diagonal(axis1=1, axis2=2)[..., None] / 2 - covariances @ p[..., None]
+    gradient = hessians @ inner
+    return (hessians @ covariances @ np.tensordot(members, gradient, 1) - gradient)[..., 0]
+
+
 def assert_optimal(fit, data, groups=(), factors=None, weights=None, tolerance=2e-4):
     """In each group's standardised coordinates, the gradient must balance the penalty's."""
     weights = np.ones(len(data)) if weights is None else weights.to_numpy(float)
     weights, Z = weights / weights.sum(), design(fit, data)
     resid = fit.resid.to_numpy().reshape(len(data), -1)
+    if fit.family != "gaussian" and "(1 | batch)" in fit.terms:
+        resid = resid + laplace_correction(fit, data.batch.to_numpy())
     groups = [list(Z.filter(regex=pattern)) for pattern in groups]
     groups += [[name] for name in Z if not any(name in each for each in groups)]
     for names in groups:

@@ -69,8 +69,16 @@ def test_errors_beside_a_random_effect_are_those_of_its_dummies_under_its_prior(
     def objective(t):
         return 2 * t[2:14] @ t[2:14] - np.log(chances(t, columns)[ROWS.index, ROWS.grade]).sum()
 
-    assert_allclose(approx_fprime(theta, objective, centered=True), 0, atol=1e-3)
-    covariance = np.linalg.inv(approx_hess(theta, objective))
+    def log_determinant(t):
+        below = np.pad(expit(t[14:] - (columns @ t[:14])[:, None]), ((0, 0), (1, 1)))
+        weights = (below * (1 - below))[ROWS.index, [ROWS.grade, ROWS.grade + 1]].sum(axis=0)
+        return np.log(np.bincount(ROWS.clinic, weights) + 4).sum() / 2
+
+    # The effects are the modes. The rest maximises Laplace's approximation, with those following.
+    hessian, drift = approx_hess(theta, objective), approx_fprime(theta, log_determinant)
+    drift -= hessian[:, 2:14] @ np.linalg.solve(hessian[2:14, 2:14], drift[2:14])
+    assert_allclose(approx_fprime(theta, objective, centered=True) + drift, 0, atol=1e-3)
+    covariance = np.linalg.inv(hessian)
     assert_allclose(fit.summary().thresholds.se, np.sqrt(covariance.diagonal()[14:]), rtol=1e-3)
     slopes = approx_fprime(theta, lambda t: logit(chances(t, columns[:5])).T.ravel(), centered=True)
     band = logit(fit.predict_interval(ROWS[:5], kind="mean"))
