@@ -23,7 +23,7 @@ from ..families.distribution import ShapeEvidence
 from ..lasso.basis_sizes import SizedBases
 from ..lasso.chosen_folds import ChosenFolds
 from ..lasso.final_path import FinalPath, final_path
-from ..lasso.problem import Problem, make_problem
+from ..lasso.problem import Problem
 from ..lasso.search import Mus, Search, Validation, lam_grid
 from ..smoothing.marginal import needs_laplace
 from ..smoothing.plan import TermPlan, plan_terms
@@ -115,7 +115,7 @@ def estimate_again(result: Estimate, source: Source, options: Options) -> Estima
     """Fit all rows with the same bases and penalties, after the loss has changed."""
     solution = result.solution
     source, options = source.with_ranef(solution.data.ranef), _tightened(result, options)
-    problem = _problem_on(source, solution, solution.bases)
+    problem = Problem.updated(solution.data, source, solution.bases)
     start = result if len(result.tuned.lams) == 1 else None  # A path changes with the loss.
     return _fit_and_extend(result.tuned, source, problem, solution.bases, options, start=start)
 
@@ -181,12 +181,6 @@ def _cross_validate(sized: SizedBases, options: Options) -> Tuned:
     return Tuned(sized.plans, mus, l1_ratio, lams, position, validation, likely, folds)
 
 
-def _problem_on(source: Source, solution: Solution, bases: list[Basis]) -> Problem:
-    """The problem of a `solution`, with the source's loss and with `bases` that may have grown."""
-    layout, rows = source.extended(solution.data.layout, solution.data.rows, bases)
-    return make_problem(layout, source.ranef, rows, source.nobs, source.weighting, source.near)
-
-
 def _fit_and_extend(
     tuned: Tuned,
     source: Source,
@@ -213,7 +207,7 @@ def _fit_and_extend(
             bases = list(bases)
             for j, scores in result.scores.items():
                 bases[j] = reduce(lambda basis, score: basis.extended(score), scores, bases[j])
-            problem = _problem_on(source, result.solution, bases)
+            problem = Problem.updated(result.solution.data, source, bases)
             result = _fit_at(tuned, source, problem, bases, options, result, laplace=laplace)
         start, plausible_gap = result, np.inf
     return result

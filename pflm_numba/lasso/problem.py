@@ -5,13 +5,16 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from itertools import chain
 
+import numpy as np
+
 from ..common.arrays import Array, check_allocation
 from ..engine.memory_rows import MemoryRows
 from ..engine.pass_rows import PassRows
 from ..engine.prior import RandomEffects
-from ..engine.products import FoldSums
+from ..engine.products import FoldSums, Summed
 from ..engine.rows import ALL, Rows
 from ..engine.splits import Split
+from ..terms.basis import Basis
 from ..training.layout import Layout
 from ..training.observed import TrainingData
 from ..training.sources import Source
@@ -48,11 +51,35 @@ class Problem:
         rows = source.rows(layout, sys.maxsize if with_folds else 0)
         return make_problem(layout, source.ranef, rows, source.nobs, source.weighting, source.near)
 
+    @staticmethod
+    def updated(data: TrainingData, source: Source, bases: list[Basis]) -> "Problem":
+        """An earlier fit's problem, for the source's loss and `bases` that may have grown."""
+        layout, rows = source.extended(data.layout, data.rows, bases)
+        nobs, weighting = data.nobs, data.weighting
+        products = data.moments and data.moments.products
+        if not isinstance(rows, MemoryRows) or not isinstance(products, Summed):
+            return make_problem(layout, source.ranef, rows, nobs, weighting, source.near)
+        sums = [_bordered(products, rows, layout.appended_at(data.layout))]
+        whole = GramFolds(layout, source.ranef, sums, sums, nobs)
+        return Problem(layout, nobs, weighting, rows, whole, list)
+
     @property
     def data(self) -> TrainingData:
         whole = self.whole
         fields = self.layout, self.nobs, whole.spreads[0], self.rows, whole.ranef, self.weighting
         return TrainingData(*fields, next(iter(whole.moments), None), whole.certified)
+
+
+def _bordered(sums: Summed, rows: MemoryRows, places: Array) -> Summed:
+    """The cross-products of least squares, after columns were inserted into X at `places`."""
+    products, new = rows.start().products, places + np.arange(len(places))
+    matrix = np.insert(np.insert(sums.matrix, 1 + places, 0.0, axis=0), 1 + places, 0.0, axis=1)
+    border = np.column_stack([products.response(new), products.gram(new, np.arange(len(rows.X)))])
+    matrix[1 + new], matrix[:, 1 + new] = border, border.T
+    with_ranef = np.insert(sums.with_ranef, 1 + places, 0.0, axis=1)
+    if len(rows.Z):
+        with_ranef[:, 1 + new] = products.by_ranef(new)
+    return Summed(1, matrix, with_ranef, sums.ranef_gram)
 
 
 def check_sums(layout: Layout, folds: int) -> None:
