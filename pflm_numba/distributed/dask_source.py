@@ -7,7 +7,7 @@ pass: one map over the partitions, followed by a tree reduction.
 import operator
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property, partial, reduce
+from functools import partial, reduce
 from typing import Any
 
 import dask
@@ -185,8 +185,7 @@ class DaskSource(Source):
                 f"The response {response.name!r} is {self.mean[0]:g} in every usable row."
             )
 
-    @cached_property
-    def copies(self) -> Copies:
+    def _find_copies(self) -> Copies:
         """Duplicate rows are counted on the driver, if the sample has some and all rows fit."""
         width = sum(inputs.width for inputs in self.head.predictors.inputs) + len(
             self.head.unpenalized

@@ -95,6 +95,12 @@ class SizedBases:
         omitted = sum(map(self._rough_edf, range(len(self.plans))))
         return max(ROUGH_FACTOR * self.tol, 2 * omitted / self.source.nobs)
 
+    def _edf(self, j: int) -> float:
+        """At the term's least mu. It is zero if it is unknown, or is not to set the size."""
+        eigenvalues, term = self.plans[j].eigenvalues, self.source.head.components[j].term
+        edf = np.sum(eigenvalues / (eigenvalues + self.least_mus[j] ** 2))
+        return float(edf) if term.sized_by_edf else 0.0
+
     def _allowed_edf(self, j: int) -> float:
         nobs, weighting = self.source.nobs, self.source.weighting
         count = max(nobs, min(weighting.observations(nobs), MAX_COUNTED_ROWS))
@@ -103,10 +109,8 @@ class SizedBases:
     def _rough_edf(self, j: int) -> float:
         if len(self.source.head) < self.source.nobs:
             return 0.0
-        eigenvalues = self.plans[j].eigenvalues
-        edf = float(np.sum(eigenvalues / (eigenvalues + self.least_mus[j] ** 2)))
         return max(
-            OMITTED_FRACTION * min(self.tol / Options.tol, 1) * edf,
+            OMITTED_FRACTION * min(self.tol / Options.tol, 1) * self._edf(j),
             min(ROUGH_FACTOR * self._allowed_edf(j), MAX_ROUGH_EDF / len(self.plans)),
         )
 
@@ -120,7 +124,7 @@ class SizedBases:
             factor = SHARING_FACTOR if source.shared.keeps else 1.0
             scale = 1 / (factor * self.working_weight)
             budget = Budget(scale * allowance, sketch, scale * rough, least)
-            if len(plan.eigenvalues):
+            if self._edf(j):
                 cheap = max(CHEAP_FEATURES // len(self.plans), MIN_FEATURES)
                 budget = budget._replace(rough_from=min(budget.rough_from, cheap))
             term = source.head.components[j].term

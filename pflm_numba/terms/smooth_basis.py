@@ -173,8 +173,8 @@ def smooth_basis(
     # What each feature adds is the most that those before it leave out at any knot.
     left = np.square(values[np.arange(len(pivots)), pivots])
     mean_square = np.average(rows.inputs.multipliers**2, weights=rows.weights)
-    rough = max(int(np.sum(left * mean_square > budget.rough)), budget.rough_from)
-    size = min(max(min(int(np.sum(left > budget.allowance)), rough), FIRST_BLOCK), len(pivots))
+    rough = max(int(np.sum(left * mean_square >= budget.rough)), budget.rough_from)
+    size = min(max(int(np.sum(left > budget.allowance)), FIRST_BLOCK), rough, len(pivots))
     # With few rows, the kernel at the knots that they reach spans the exact fit, and is smaller.
     few_rows = size > np.count_nonzero(shares)
     size = len(pivots) if few_rows else size

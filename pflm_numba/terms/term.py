@@ -116,6 +116,7 @@ class Term(ABC):
     has_slope: ClassVar[bool] = False  # it is linear in a curve or an image
     random_effect: ClassVar[bool] = False  # its features are levels, and its mu is always by REML
     sketches: ClassVar[bool] = False  # `learn` heeds the budget's sketch
+    sized_by_edf: ClassVar[bool] = True  # a few features for each edf are enough for its bands
     # Its kernels share no coordinates, and are compared by leaving out rows. Above `exact_rows`
     # rows it is sketched unasked.
     tuned_by_rows: ClassVar[bool] = False

@@ -42,6 +42,8 @@ if TYPE_CHECKING:
 class Surface(Term):
     basis_class: ClassVar[type[SurfaceBasis]]
     sketches = True
+    # Bands weigh rougher kernels on the chosen one's features. With fewer, they grow too wide.
+    sized_by_edf = False
 
     @property
     @abstractmethod
