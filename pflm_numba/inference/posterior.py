@@ -212,7 +212,7 @@ class Posterior:
             return mixed
         root = np.vstack([mixture.in_span(loadings).root for mixture, loadings in confounding])
         if len(root) > len(self.scalars):  # It has rows for every kernel's features.
-            root = np.linalg.qr(root, mode="r")
+            root = np.asarray(np.linalg.qr(root, mode="r"))
         root = np.pad(root, ((0, 0), (len(self.coef) - len(self.scalars), 0)))
         return replace(mixed, covariance=self.covariance.plus(root))
 

@@ -22,7 +22,7 @@ from ..engine.rows import ALL, Point, Quadratic, Query
 from ..engine.sparse_penalty import SparsePenalty
 from ..errors import warn
 from ..smoothing.marginal import MixedModel, needs_laplace
-from .regression import LARGE, Regression
+from .regression import Regression
 
 Model = TypeVar("Model", bound=PenalizedModel)
 
@@ -45,7 +45,6 @@ VANISHING_WEIGHT = 1e-7
 # The curvature changes by a factor of e within one unit of the linear predictor. An expansion of it
 # cannot be trusted over errors of more than two, as those of nearly separated levels are.
 MOST_VARIANCE = 4.0
-WEAK_FRACTION = 0.1  # of a term's edf, which the features that a large refit omits may add up to
 
 
 def refitted(regression: Regression, *, is_optimal: bool = False) -> Regression:
@@ -55,31 +54,32 @@ def refitted(regression: Regression, *, is_optimal: bool = False) -> Regression:
     With random effects the likelihood is Laplace's approximation. Firth's estimate, and that of a
     fit pickled by a release to 0.3.0, is one Newton step towards its maximum.
     """
-    data, size = regression.data, regression.data.effective_size
-    if data.layout.family.loss.quadratic or regression.one_step:
+    if regression.data.layout.family.loss.quadratic or regression.one_step:
         return regression
-    if not data.in_memory:  # Tests then start from the same cross-products, which saves passes.
-        result = replace(regression.at(_by_passes(regression, size)), one_step=True)
-    else:
-        model = regression if is_optimal else _without_weak_features(regression)
-        # Where every coefficient has a prior, none needs Jeffreys's.
-        has_few_events = not model.ridge.all() and model.events < EVENTS_EACH * model.edf.sum()
-        optimum = None
-        if not (model.firth or has_few_events):
-            is_sound = is_optimal and not _may_be_separated(model)
-            optimum = model if is_sound else maximum_likelihood(model, size)
-        if optimum is None:
-            result = replace(regression.at(_by_firth(model, size)), firth=True)
-        else:
-            result = optimum if model is regression else regression.at(optimum.quadratic)
+    result = _at_joint_mode(regression, is_optimal)  # which shows any separation
     if regression.marginal and not result.firth:
-        if result is regression and is_optimal:
+        if is_optimal and result is regression:
             return result
         return result.at(regression.quadratic if is_optimal else _by_laplace(regression))
-    if result.moments.ranef and (regression.marginal or not data.layout.family.axes):
-        unit_variance = regression.dispersion / size
-        result = result.at(towards_laplace(result.quadratic, result.moments, unit_variance))
+    if result.moments.ranef and (regression.marginal or not result.data.layout.family.axes):
+        unit_variance = regression.dispersion / regression.data.effective_size
+        return result.at(towards_laplace(result.quadratic, result.moments, unit_variance))
     return result
+
+
+def _at_joint_mode(model: Regression, is_optimal: bool) -> Regression:
+    """At the maximum over the coefficients and any random effects together."""
+    size = model.data.effective_size
+    if not model.data.in_memory:  # Tests then start from the same cross-products, to save passes.
+        return replace(model.at(_by_passes(model, size)), one_step=True)
+    # Where every coefficient has a prior, none needs Jeffreys's.
+    has_few_events = not model.ridge.all() and model.events < EVENTS_EACH * model.edf.sum()
+    if not (model.firth or has_few_events):
+        if is_optimal and not _may_be_separated(model):
+            return model
+        if optimum := maximum_likelihood(model, size):
+            return optimum
+    return replace(model.at(_by_firth(model, size)), firth=True)
 
 
 def maximum_likelihood(model: Model, size: float) -> Model | None:
@@ -121,21 +121,6 @@ def _takes_long_step(model: PenalizedModel) -> bool:
     change = rows.X.take(free).times(step[free].T)
     change -= 0.0 if rows.loss.has_level else change @ rows.weights
     return bool(np.abs(change).max() > DIVERGING_STEP)
-
-
-def _without_weak_features(regression: Regression) -> Regression:
-    """A large regression without those features of each term that barely move the fit."""
-    if len(regression.entries) <= LARGE:
-        return regression
-    moments, weak = regression.moments, [regression.entries[:0]]
-    for term in regression.data.layout.terms:
-        is_in_term = np.isin(regression.entries, term)
-        entries, ridge = regression.entries[is_in_term], regression.ridge[is_in_term]
-        strengths = (moments.squares(entries) / ridge).reshape(-1, moments.n_eta).mean(axis=1)
-        order, allowance = strengths.argsort(), WEAK_FRACTION * np.minimum(strengths, 1).sum()
-        omitted = order[strengths[order].cumsum() < allowance]
-        weak.append(entries.reshape(-1, moments.n_eta)[omitted].ravel())
-    return regression.without(np.concatenate(weak))
 
 
 def _by_firth(model: PenalizedModel, size: float) -> Quadratic:
