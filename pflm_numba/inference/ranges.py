@@ -108,7 +108,7 @@ class Ranges:
     def _far_rows(
         self, predictors: Predictors, components: list[Component], names: list[str]
     ) -> Iterator[tuple[Array, str]]:
-        # The smooths' domains, from all training rows. They follow from the bases, so are not saved.
+        """For each term and for the scalars: the far rows, and a clause on the first."""
         positions = {component.term: j for j, component in enumerate(components)}
         for term, k in positions.items():
             if term.random_effect:
