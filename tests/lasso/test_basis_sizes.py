@@ -28,7 +28,8 @@ def features(fit):
 def test_small_bases_give_the_fit_of_large_ones(family, others, monkeypatch):
     data, formula = additive_data(family), f"y ~ s(a) + g + s(b):g + s(c, d) + {others}"
     small = pflm.fit(formula, data, family=family, lam=[0.02, 0.002])
-    monkeypatch.setattr(basis_sizes.SizedBases, "_rough_edf", lambda *_: 0.0)
+    omitted = basis_sizes.SizedBases._rough_edf
+    monkeypatch.setattr(basis_sizes.SizedBases, "_rough_edf", lambda *given: omitted(*given) / 1000)
     large = pflm.fit(formula, data, family=family, lam=[0.02, 0.002])
     assert small.converged and large.converged and features(small) < features(large) / 2
     assert any(term._basis.tailored for term in small.terms.values())
