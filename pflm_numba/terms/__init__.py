@@ -1,4 +1,4 @@
-"""The kinds of penalised term, one in each file, and beside them kernels, bases and sketches."""
+"""The kinds of penalised term, one in each file, with their kernels, bases and sketches."""
 
 from .af import Additive
 from .fn import Slope

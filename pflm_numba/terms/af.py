@@ -1,4 +1,7 @@
-"""af(X): the integral of F(t, X(t)), a surface over the points of a curve and its values."""
+"""af(X): the integral of F(t, X(t)), a surface over the points of a curve and its values.
+
+This is the functional generalised additive model of McLean et al. (2014).
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -38,16 +41,18 @@ class AdditiveBasis(SurfaceBasis):
         return None if self.origin is None else self.first.interpolated(self.origin, points)
 
     def masses(self, values: Array) -> Matrix:
-        places, shares = self.second.axis.beside(self.from_origin(values).ravel())
+        places, weights = self.second.axis.beside(self.from_origin(values).ravel())
         starts = np.arange(values.shape[1])[:, None] * len(self.second.axis)
-        return few_in_each_row(places.reshape(*values.shape, 2) + starts, shares, self.typical.size)
+        return few_in_each_row(
+            places.reshape(*values.shape, 2) + starts, weights, self.typical.size
+        )
 
     def against(self, values: Array, first: Array, second: Array) -> Array:
         at_values = self.second.axis.at(second, self.from_origin(values).ravel())
         return np.asarray(first @ at_values.reshape(*values.shape, len(second)))
 
     def shown_means(self, points: Array) -> tuple[Array | float, Array | float]:
-        """The rows cannot tell F from F plus a function of t, so it averages zero at each t."""
+        """F is identified only up to a function of t, so it is shown centred at each t."""
         means = (self.typical @ self.second.values.T).T
         return np.transpose([self.first.interpolated(each, points) for each in means]), 0.0
 
@@ -83,7 +88,7 @@ class Additive(OfCurve, Surface):
         return Direction.along(self, "point"), values
 
     def origin(self, rows: TrainingRows) -> Array | None:
-        """Under a steep mean, the values at one point would lie between a few of the knots."""
+        """The mean curve, if it is so steep that the values at a point would span few knots."""
         means, variances = InputMoments.of(rows)
         return means if means.var() > STEEP**2 * variances.mean() > 0 else None
 

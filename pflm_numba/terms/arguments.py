@@ -1,4 +1,4 @@
-"""What terms share that take curves inside transforms."""
+"""What is common to the terms that take curves, with their transforms."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -16,10 +16,10 @@ ONE_GRID = "With Dask, curves must be columns of the data on one common grid."
 
 
 def read_curve(curve: Curve, data: Table, scope: Mapping[str, Any]) -> TermValues:
-    found, values = curve.read(data, scope)
-    gaps = {curve.source.name: found.gaps} if found.gaps else {}
-    refusal = ONE_GRID if found.regridded else None
-    return TermValues(values, found.empty, gaps, {curve: found}, refusal)
+    reading, values = curve.read(data, scope)
+    gaps = {curve.source.name: reading.gaps} if reading.gaps else {}
+    refusal = ONE_GRID if reading.regridded else None
+    return TermValues(values, reading.empty, gaps, {curve: reading}, refusal)
 
 
 def check_curve(curve: Curve, uses: ColumnUses) -> None:
@@ -30,7 +30,7 @@ def check_curve(curve: Curve, uses: ColumnUses) -> None:
 
 
 def is_summed(integration: object) -> bool:
-    """From the option `integration`."""
+    """Whether the option `integration` asks for a sum over the points."""
     if integration is not None:
         check_choice("integration", integration, ["trapezoid", "sum"])
     return integration == "sum"
@@ -54,7 +54,7 @@ class OfCurve(Term):
 
     @property
     def seam(self) -> float | None:
-        """As `seam_of`, if the integral runs round a circle."""
+        """The step from the last point round to the first, if the integral runs round a circle."""
         return seam_of(self.curve.grid, self.period) if self.period and self.closed else None
 
     @property

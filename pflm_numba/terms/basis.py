@@ -1,4 +1,10 @@
-"""What a term learns: functions of its inputs, which turn it into a ridge regression."""
+"""The basis of a term: features that turn it into a block of a ridge regression.
+
+The functions e_k are orthonormal in the kernel's norm, so f = sum_k c_k e_k has the penalty mu^2
+|c|^2. A row's features are the term's value for each e_k. As a Gaussian process, f has independent
+coefficients, and a row's prior variance is the sum of its squared features, plus an unspanned part
+if the basis is truncated.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -17,11 +23,11 @@ from .kernels import Kernel
 
 
 class Features(ABC):
-    """Some functions of a term's inputs. Each gives one column of the problem."""
+    """Some functions of a term's inputs. Each gives one column of the design matrix."""
 
-    # They are the effects of a factor's levels, and have no columns in the table.
+    # They are random effects of a factor's levels, and so belong to Z rather than X.
     random: ClassVar[bool] = False
-    coded: ClassVar[bool] = False  # `as_codes` is written
+    coded: ClassVar[bool] = False  # `as_codes` is implemented
 
     @abstractmethod
     def __len__(self) -> int: ...
@@ -39,17 +45,17 @@ class Features(ABC):
             if inputs.by is not None:
                 result[:, part] *= inputs.by[part]
 
-        # Many features make even a small block of rows worth sharing out.
+        # With many features, even a small block of rows is worth a thread.
         cost = max(len(self) // min(inputs.width, 32), 1)
         map_threads(fill, inputs.blocks(cost))
         return result
 
     def as_codes(self, inputs: Inputs) -> Columns:
-        """`project` for training rows, in a form whose products cost no more with more features."""
+        """`project` in factored sparse form, whose products' cost is free of the feature count."""
         raise NotImplementedError
 
     def combined(self, coef: Array) -> "Features":
-        """The single function that is these times `coef`, added up."""
+        """The single function that is the linear combination of these with `coef`."""
         return _Combined(self, coef)
 
 
@@ -67,6 +73,8 @@ class _Combined(Features):
 
 @dataclass(frozen=True, eq=False)
 class SideBySide(Features):
+    """Several sets of features, concatenated."""
+
     parts: Sequence[Features]
 
     def __len__(self) -> int:
@@ -79,14 +87,14 @@ class SideBySide(Features):
 
 
 class Reading(NamedTuple):
-    """Some linear functions of a term, such as its values, in one basis."""
+    """Some linear functionals of a term, such as its values, in one basis."""
 
     features: Array  # (feature, function)
-    unspanned: Array  # the kernel's variance in each that lies outside the span
+    unspanned: Array  # each functional's prior variance outside the span
 
 
 class Profile(NamedTuple):
-    """A basis at the points where its term is shown, with a band."""
+    """A basis evaluated at the points where its term is shown."""
 
     points: Array
     values: Matrix  # (feature, point)
@@ -95,8 +103,8 @@ class Profile(NamedTuple):
     unspanned: Array | None = None  # or just the kernel's variance outside the span, at each point
 
     def take(self, places: Array) -> "Profile":
-        rest = None if self.unspanned is None else self.unspanned[places]
-        return Profile(self.points[places], self.values[:, places], self.kernel, rest)
+        unspanned = None if self.unspanned is None else self.unspanned[places]
+        return Profile(self.points[places], self.values[:, places], self.kernel, unspanned)
 
     def times(self, coef: Array) -> Array:
         return np.asarray(coef @ self.values)
@@ -104,14 +112,16 @@ class Profile(NamedTuple):
     @property
     def reading(self) -> Reading:
         values = as_dense(self.values)
-        rest = np.zeros(len(self.points)) if self.unspanned is None else self.unspanned
+        unspanned = np.zeros(len(self.points)) if self.unspanned is None else self.unspanned
         if self.kernel:
-            rest = (self.kernel(self.points, self.points) - np.square(values).sum(axis=0)).clip(0)
-        return Reading(values, rest)
+            unspanned = (
+                self.kernel(self.points, self.points) - np.square(values).sum(axis=0)
+            ).clip(0)
+        return Reading(values, unspanned)
 
 
 class AnyProfile(Protocol):
-    """One with very many points need not hold its values."""
+    """A `Profile`, or a lazy equivalent for a term with very many points."""
 
     def take(self, places: Array) -> Profile: ...
 
@@ -119,10 +129,10 @@ class AnyProfile(Protocol):
 
 
 class Rival(NamedTuple):
-    """A basis for a kernel that might have been chosen instead."""
+    """The basis of a kernel that might have been chosen instead. Bands average over these."""
 
     basis: "Basis"
-    root: Array  # (chosen feature, own feature): what makes a training row's features its own
+    root: Array  # (chosen feature, rival feature): maps a training row's features
     prices: Prices
 
 
@@ -132,49 +142,52 @@ class Basis(Features):
     It holds all that prediction needs. The defaults are for a basis that spans its whole space.
     """
 
-    saved: ClassVar[Fields]  # in the file. Unless `save` says otherwise, these are attributes.
+    saved: ClassVar[Fields]  # the file's fields; by default, attributes of the same names
     kernel: Kernel = "identity"
     sketch_size: int | None = None
-    truncated: bool = False  # stands for the exact fit, but leaves out part of its span
+    truncated: bool = False  # it approximates the exact fit, but omits part of its span
     tailored: int = 0  # how many of the last features `extended` made from the response
-    # Its effects are a priori alike, as levels' are, rather than ordered from smooth to rough.
+    # Its coefficients are exchangeable a priori, rather than ordered from smooth to rough.
     exchangeable: ClassVar[bool] = False
 
     @property
     def looks(self) -> int:
-        """How many unlike views of the inputs the kernel was picked from. Tests allow for it."""
+        """The number of distinct views that the kernel was chosen among, for multiple testing."""
         return 1
 
     def profile(self) -> Profile:
-        """It is needed unless the term has its own `profile` and `axis`."""
+        """The basis at its usual points. A term with its own `profile` and `axis` needs none."""
         raise NotImplementedError
 
     def overlap(self) -> Array:
-        """The features' inner products in a norm that does not depend on the kernel."""
+        """The Gram matrix of the functions in a norm that does not depend on the kernel."""
         return np.eye(len(self))
 
     def unspanned_variance(self, inputs: Inputs) -> Array:
-        """For each row, the kernel's variance outside the span. Intervals allow for it."""
+        """Each row's prior variance outside the span, which intervals allow for."""
         return np.zeros(len(inputs))
 
     def unspanned_difference(self, inputs: Inputs, reference: Inputs) -> Array:
-        """The same for each row less its reference. By default, unequal rows are independent."""
+        """The unspanned variance of each row minus its reference row.
+
+        By default, unequal rows are taken to be independent.
+        """
         is_same = (inputs.scaled(slice(None)) == reference.scaled(slice(None))).all(axis=1)
         return np.where(
             is_same, 0.0, self.unspanned_variance(inputs) + self.unspanned_variance(reference)
         )
 
     def as_chosen(self) -> Self:
-        """The basis, knowing that its kernel was chosen from the data."""
+        """A copy that records that its kernel was chosen from the data."""
         return self
 
     def rivals(self) -> list[Rival]:
-        """One for each kernel that it was chosen among, its own too."""
+        """A `Rival` for each kernel that bands average over, the chosen one included."""
         return [Rival(self, np.eye(len(self)), Prices())]
 
     @property
     def typical_features(self) -> Array:
-        """Those of a rough mean row, if it has rivals."""
+        """The features of an approximate mean row, if it has rivals."""
         return np.zeros(len(self))
 
     def score(self, inputs: Inputs, residuals: Array) -> Array:
@@ -182,7 +195,10 @@ class Basis(Features):
         return np.zeros(0)
 
     def unspanned_score(self, score: Array) -> float:
-        """The squared kernel norm, outside the span, of the loss's half gradient."""
+        """The squared kernel norm of half the loss's gradient outside the span.
+
+        It bounds what truncation adds to the objective, and so enters the duality gap.
+        """
         return 0.0
 
     def extended(self, score: Array) -> Self:

@@ -41,21 +41,21 @@ class Column:
     text: str  # as written, with its transforms
     name: str
     steps: list[Transform]
-    expression: Expression | None = None  # in place of the last two
+    expression: Expression | None = None  # in place of `name` and `steps`
     scale: TimeScale | None = None  # if the values are dates or durations
 
     @classmethod
     def of(cls, argument: Argument, kind: str, data: Table, scope: Mapping[str, Any]) -> "Column":
-        """`kind` is that of the term, for messages."""
+        """`kind` is the term's name in a formula, for messages."""
         if _is_expression(argument, data):
             expression = Expression.of(argument.code or argument.text, data, scope)
-            found = cls(argument.text, argument.text, [], expression)
-            values = found._evaluated(data)
+            column = cls(argument.text, argument.text, [], expression)
+            values = column._evaluated(data)
         else:
             values = data.column(argument.name)
-            found = cls(argument.text, argument.name, transforms_of(argument, None))
+            column = cls(argument.text, argument.name, transforms_of(argument, None))
         if holds_curves(values):
-            raise InputError(f"{kind}() takes a number, but {found.name!r} holds curves.")
+            raise InputError(f"{kind}() takes a number, but {column.name!r} holds curves.")
         if (scale := TimeScale.of(values)) is None and not holds_numbers(values):
             try:
                 numbers(values)
@@ -64,7 +64,7 @@ class Column:
                     f"{error} If it holds dates, use pd.to_datetime; if labels, write (1 | g), or "
                     f"{kind}(...):g for one function in each level."
                 ) from None
-        return replace(found, scale=scale)
+        return replace(column, scale=scale)
 
     @property
     def columns(self) -> list[str]:
@@ -76,7 +76,7 @@ class Column:
 
     @property
     def kind(self) -> str:
-        """As a grid's."""
+        """ "number", "date" or "duration", as for a grid."""
         return self.scale.kind if self.scale else "number"
 
     def input_name(self, position: int) -> str:
@@ -92,10 +92,12 @@ class Column:
 
     def read(self, data: Table) -> TermValues:
         if self.expression:
-            found, values = self._evaluated(data), np.full((len(data), 1), np.nan)
-            own = self.scale.numbers(found) if self.scale else numbers(found, "The argument")
-            rows = found.index.to_numpy()
-            values[rows] = checked(own[:, None], rows, data, self.text, Transform.fails)
+            evaluated, values = self._evaluated(data), np.full((len(data), 1), np.nan)
+            numeric = (
+                self.scale.numbers(evaluated) if self.scale else numbers(evaluated, "The argument")
+            )
+            rows = evaluated.index.to_numpy()
+            values[rows] = checked(numeric[:, None], rows, data, self.text, Transform.fails)
             refusal = f"With Dask, {self.text} cannot take a statistic of all rows. Give a number."
             lazy_refusal = refusal if self.expression.has_statistics else None
             return TermValues(values, np.isnan(values[:, 0]), lazy_refusal=lazy_refusal)
@@ -135,7 +137,7 @@ class Column:
             )
 
     def cycle_start(self, period: float | None) -> float:
-        """What is added to a cyclic term's remainders, to show them."""
+        """The offset that is added to values modulo the period, to show them."""
         return self.scale.cycle_start(period) if self.scale and period else 0.0
 
     def save(self) -> Saved:

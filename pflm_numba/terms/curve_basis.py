@@ -1,4 +1,11 @@
-"""The bases of a slope: functions on a grid, which curves are integrated against."""
+"""The basis of a slope: functions on a grid, which curves are integrated against.
+
+The representer of a curve x is Kx, the integral of K(., t) x(t), and <Kx, Kz>_K = <x, Kz> in L2. By
+the representer theorem (Kimeldorf and Wahba, 1971), the fitted slope lies in the span of the
+training curves' representers. For any curves C, the pivoted Cholesky factorisation L L' = C W K W
+C', with the trapezoid weights W, gives the K-orthonormal functions L^-1 C W K. The curves L^-1 C
+are their generators.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -29,7 +36,8 @@ from .saved_kernels import KERNEL, load_kernel, save_kernel, tabulated
 from .training import TrainingRows
 
 EPSILON = np.finfo(float).eps
-# A block of a growing basis leaves its weakest directions to the next, clear of rounding.
+# The least ratio of pivots within one block of a growing basis. Weaker directions are left to the
+# next block, where they are clear of rounding.
 BLOCK_RANGE = 1e-9
 TOO_LARGE = "Raise mu or tol, or use a sketch."
 
@@ -62,7 +70,7 @@ class Integrals(Features):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class CurveBasis(Integrals, Basis):
-    """Functions `values[k]`, each the kernel's integral of `generators[k]`, of unit K-norm."""
+    """K-orthonormal functions `values[k]`, each the representer of `generators[k]`."""
 
     saved: ClassVar[Fields] = {
         "points": Floats("point", finite=True),
@@ -78,25 +86,25 @@ class CurveBasis(Integrals, Basis):
 
     kernel: Kernel
     generators: Array
-    typical: Array  # a rough mean curve, or zero without an intercept
+    typical: Array  # an approximate mean curve, or zero without an intercept
     sketch_size: int | None = None
     truncated: bool = False
     tailored: int = 0
     is_chosen: bool = False  # whether the kernel is the data's choice among the `auto_kernels`
 
     def outside(self, curves: Array) -> Array:
-        """The curves whose representers are the parts of these curves' outside the span."""
+        """The curves' residuals, whose representers are K-orthogonal to the span."""
         scores = (curves * trapezoid_weights(self.points)) @ self.values.T
         return np.asarray(curves - scores @ self.generators)
 
     def beyond(self, curves: Array) -> "CurveBasis":
-        """A basis for what the representers of some curves have outside the span."""
-        # A second projection removes the rounding of the first.
-        rest = self.outside(self.outside(curves))
-        return span(self.kernel, rest, self.points, self.typical, BLOCK_RANGE)
+        """A basis for the part of some curves' representers that is outside the span."""
+        # Reorthogonalise, to remove the rounding of the first projection.
+        residuals = self.outside(self.outside(curves))
+        return span(self.kernel, residuals, self.points, self.typical, BLOCK_RANGE)
 
     def joined(self, other: "CurveBasis") -> Self:
-        """This basis, and after it another that is orthogonal to it."""
+        """This basis followed by another, which must be K-orthogonal to it."""
         values = np.vstack([self.values, other.values])
         return replace(
             self, values=values, generators=np.vstack([self.generators, other.generators])
@@ -104,9 +112,9 @@ class CurveBasis(Integrals, Basis):
 
     def leftover(self, curves: Array) -> Array:
         """For each curve, the squared K-norm of the part of its representer outside the span."""
-        weights, rest = trapezoid_weights(self.points), self.outside(curves)
-        smoothed = integrate(self.kernel, rest, self.points, weights)
-        return np.asarray(np.maximum(np.vecdot(rest * weights, smoothed), 0))
+        weights, residuals = trapezoid_weights(self.points), self.outside(curves)
+        smoothed = integrate(self.kernel, residuals, self.points, weights)
+        return np.asarray(np.maximum(np.vecdot(residuals * weights, smoothed), 0))
 
     def profile(self) -> Profile:
         return Profile(self.points, self.values, partial(evaluate, self.kernel))
@@ -133,11 +141,11 @@ class CurveBasis(Integrals, Basis):
 
     @cached_property
     def _other_rivals(self) -> list[Rival]:
-        """They span the representers of the same curves, which hold all but a trace of each row.
+        """The other kernels' bases for the same generators, which nearly span every row.
 
-        Responses that share the basis share these too.
+        They are cached, so responses that share the basis share these too.
         """
-        weights, own = trapezoid_weights(self.points), self.kernel
+        weights, chosen = trapezoid_weights(self.points), self.kernel
         curves = orthonormal_columns((self.generators * weights**0.5).T).T / weights**0.5
 
         def rival(kernel: Kernel) -> Rival:
@@ -145,8 +153,10 @@ class CurveBasis(Integrals, Basis):
             basis = replace(self, kernel=kernel, values=other.values, generators=other.generators)
             return Rival(basis, (self.generators * weights) @ other.values.T, prices(kernel))
 
-        kernels = cyclic_kernels(own.period) if isinstance(own, Cyclic) else self._rival_kernels()
-        return [rival(kernel) for kernel in kernels if kernel != own]
+        kernels = (
+            cyclic_kernels(chosen.period) if isinstance(chosen, Cyclic) else self._rival_kernels()
+        )
+        return [rival(kernel) for kernel in kernels if kernel != chosen]
 
     def _rival_kernels(self) -> list[Kernel]:
         return [on_grid(kernel, self.points) for kernel in slope_rivals(on_grid(self.kernel, None))]
@@ -178,14 +188,14 @@ class CurveBasis(Integrals, Basis):
 
 
 def orthonormal(curves: Array, weights: Array) -> Array:
-    """Curves of unit L2 norm with the same span, null directions dropped."""
+    """An L2-orthonormal basis of the curves' span, without null directions."""
     root = np.sqrt(weights)
     directions, sizes, _ = np.linalg.svd((curves * root).T, full_matrices=False)
     return np.asarray(directions[:, sizes > 1e-13 * sizes.max(initial=0)].T / root)
 
 
 def height(kernel: Kernel, points: Array) -> float:
-    """The kernel's typical size, to which its rounding is proportional."""
+    """The mean of K(t, t), to which the kernel's rounding error is proportional."""
     if type(kernel) is Matern:
         return 1.0
     some = points[:: -(-len(points) // 16)]
@@ -193,18 +203,18 @@ def height(kernel: Kernel, points: Array) -> float:
 
 
 def is_complete(size: int, rows: TrainingRows) -> bool:
-    """Whether `size` is so near the curves' greatest possible rank that all of it is used."""
+    """Whether `size` is so near the curves' greatest possible rank that all is worth using."""
     return 5 * size >= 4 * min(rows.nobs, rows.inputs.width)
 
 
 def cosines(start: int, stop: int, count: int) -> Array:
-    """Cosines in a grid's `count` positions. They stay apart however uneven the grid is."""
+    """Cosines in the ranks of `count` points, which stay independent on any uneven grid."""
     period = np.cos(np.arange(2 * count - 2) * (np.pi / (count - 1)))
     return np.asarray(period[np.outer(np.arange(start, stop), np.arange(count)) % len(period)])
 
 
 def spans_rows(size: int, rows: TrainingRows) -> bool:
-    """Whether the `directions` are the curves' own. If not, they depend on the grid alone."""
+    """Whether `directions` are a basis of the training curves, or depend on the grid alone."""
     return is_complete(size, rows) and 5 * rows.nobs < 4 * rows.inputs.width
 
 
@@ -219,6 +229,7 @@ def directions(size: int, points: Array, rows: TrainingRows) -> Array:
 
 
 def _own_directions(rows: TrainingRows, grid: bytes) -> Array:
+    """An L2-orthonormal basis of the training curves."""
     # Differences from one curve keep the small variations of spectra above rounding.
     values, root = rows.inputs.scaled(slice(None)), trapezoid_weights(np.frombuffer(grid)) ** 0.5
     curves = np.vstack([values[1:] - values[0], values[:1]])
@@ -226,6 +237,7 @@ def _own_directions(rows: TrainingRows, grid: bytes) -> Array:
 
 
 def grid_directions(size: int, points: Array) -> Array:
+    """The first `size` cosines, orthonormalised in L2; or, if all are needed, unit masses."""
     root = trapezoid_weights(points) ** 0.5
     if size == len(points):
         return np.diag(1 / root)
@@ -235,30 +247,30 @@ def grid_directions(size: int, points: Array) -> Array:
 
 
 class _Factored(NamedTuple):
-    """A pivoted Cholesky factor of the kernel's inner products of some curves."""
+    """A pivoted Cholesky factor of the Gram matrix of some curves' representers."""
 
-    smoothed: Array  # the kernel's integrals of the curves
+    smoothed: Array  # the representers
     order: Array  # of the curves; those after the factor's last column add too little
     factor: Array  # (curve in that order, feature)
 
 
 def _factored(kernel: Kernel, curves: Array, points: Array, smallest: float) -> _Factored:
-    """Pivots below `smallest` times the first, or lost in rounding, end the factor."""
+    """The factorisation stops at pivots below `smallest` times the first, or at rounding."""
     weights = trapezoid_weights(points)
     smoothed, weighted = integrate(kernel, curves, points, weights), curves * weights
-    products = weighted @ smoothed.T
+    gram = weighted @ smoothed.T
     rounding = EPSILON * height(kernel, points) * np.vecdot(weighted, curves).max(initial=0) / 8
-    floor = max(smallest * products.diagonal().max(initial=0), rounding)
+    floor = max(smallest * gram.diagonal().max(initial=0), rounding)
     if not is_built_in(kernel):
-        check_positive_semidefinite(products, 1e3 * floor)
-    if not (products.diagonal() > floor).any():
+        check_positive_semidefinite(gram, 1e3 * floor)
+    if not (gram.diagonal() > floor).any():
         return _Factored(smoothed, np.arange(len(curves)), np.zeros((len(curves), 0)))
-    factor, pivots, rank, _ = lapack.dpstrf(products.T, tol=floor, lower=True, overwrite_a=True)
+    factor, pivots, rank, _ = lapack.dpstrf(gram.T, tol=floor, lower=True, overwrite_a=True)
     return _Factored(smoothed, pivots - 1, np.tril(factor[:, :rank]))
 
 
 def kernel_root(kernel: Kernel, curves: Array, points: Array) -> Array:
-    """A matrix R, (curve, feature), with R R' the kernel's inner products of `curves`."""
+    """R, as (curve, feature), such that R R' is the Gram matrix of the curves' representers."""
     _, order, factor = _factored(kernel, curves, points, EPSILON)
     return np.asarray(factor[np.argsort(order)])
 

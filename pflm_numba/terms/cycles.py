@@ -25,7 +25,7 @@ SLACK = 1e-9  # of the domain, for rounding
 
 
 def period_of(given: object, term: str, grid: Grid) -> float | None:
-    """In the unit of the term's axis: its own for numbers, days for dates, hours for times."""
+    """The period in the axis's unit: its own for numbers, days for dates, hours for times."""
     if given is None:
         return None
     if isinstance(given, datetime.timedelta | np.timedelta64) and grid.kind in UNITS:
@@ -47,6 +47,7 @@ def period_of(given: object, term: str, grid: Grid) -> float | None:
 
 
 def column_period_of(given: object, term: str, column: Column, data: Table) -> float | None:
+    """`period_of` for the values of a column."""
     values = np.zeros(0)
     if given is not None:
         with suppress(InputError):  # Rows that are left out later may break a transform.
@@ -91,7 +92,7 @@ def points_on(grid: Grid, wanted: Grid, period: float | None, what: str, term: s
 
 
 def is_cyclic(kernel: object) -> bool:
-    """Whether a term with a period can wind it around that."""
+    """Whether the kernel has a cyclic form, for a term with a period."""
     if isinstance(kernel, Stretched):
         return is_cyclic(kernel.kernel)
     is_matern = isinstance(kernel, Matern) and kernel.nu == 1.5
@@ -114,12 +115,13 @@ def wrapped(values: Array, period: float | None) -> Array:
         return np.mod(values, period, dtype=float) if period else values
 
 
-def wound(found: TermValues, period: float | None) -> TermValues:
-    return found._replace(values=wrapped(found.values, period))
+def wound(inputs: TermValues, period: float | None) -> TermValues:
+    """A term's inputs, modulo the period."""
+    return inputs._replace(values=wrapped(inputs.values, period))
 
 
 def cyclic_candidates(asked: Kernel, period: float) -> list[Kernel]:
-    """`period` is a share of the domain. A kernel that cannot be wound is for other terms."""
+    """`period` is a fraction of the domain. A kernel with no cyclic form counts as "auto"."""
     if isinstance(asked, Stretched) and is_cyclic(asked):
         return list(map(Stretched, cyclic_candidates(asked.kernel, period)))
     if isinstance(asked, Matern | Cyclic) and is_cyclic(asked):

@@ -10,7 +10,7 @@ if TYPE_CHECKING:
 
 
 MOST_LABELS = 20
-STRIP, RUG = 0.12, 0.03  # their heights, as shares of the axes'
+STRIP, RUG = 0.12, 0.03  # their heights, as fractions of the axes' height
 # Legends stand outside the axes, where they cover nothing.
 _STYLE: dict[str, Any] = {"frameon": False, "fontsize": "small", "borderaxespad": 0}
 ABOVE: dict[str, Any] = _STYLE | {"loc": "lower center", "bbox_to_anchor": (0.5, 1)}
@@ -22,7 +22,7 @@ BESIDE: dict[str, Any] = _STYLE | {
 
 
 def literal(name: str) -> str:
-    """A name as matplotlib must get it, not to read mathematics into it."""
+    """Escape a name, so that matplotlib does not read it as mathematics."""
     return name.replace("$", r"\$")
 
 
@@ -52,13 +52,13 @@ def draw_effect(ax: "Axes", effect: pd.DataFrame, band_label: str) -> None:
     ax.margins(x=0)
 
 
-def _make_room_below(ax: "Axes", share: float) -> None:
+def _make_room_below(ax: "Axes", fraction: float) -> None:
     low, high = ax.get_ylim()
-    ax.set_ylim(low - (high - low) * share / (1 - share), high)
+    ax.set_ylim(low - (high - low) * fraction / (1 - fraction), high)
 
 
 def draw_spread(ax: "Axes", spread: pd.Series) -> None:
-    """Along the bottom, in proportion to the largest."""
+    """Draw the curves' standard deviation along the bottom, scaled to its maximum."""
     _make_room_below(ax, STRIP)
     heights = STRIP * spread.to_numpy() / (spread.max() or 1.0)
     style: dict[str, Any] = {"color": "0.8", "linewidth": 0, "transform": ax.get_xaxis_transform()}

@@ -1,8 +1,9 @@
-"""The basis of an exact fit: as few features as leave out no more than an allowance.
+"""The basis of an exact fit: the fewest features whose truncation error is within an allowance.
 
-It grows in blocks. Random mixtures of the curves, called probes, measure what it still leaves out.
-The next block is either more cosines, which suit curves with even noise, or the probes themselves,
-which suit spectra with a few sharp bands.
+The error is the mean prior variance of a row outside the span. The basis grows in blocks, as in the
+adaptive randomised range finder of Halko, Martinsson and Tropp (2011). Random combinations of the
+curves, called probes, estimate the error. The next block is either more cosines, which suit curves
+with white noise, or more probes, which suit spectra with a few sharp bands.
 """
 
 import math
@@ -26,9 +27,9 @@ from .kernels import Kernel, integrate
 from .training import Budget, TrainingRows
 
 FIRST_BLOCK, LEAST_BLOCK = 32, 16
-TESTS = 24  # probes that only measure
+TESTS = 24  # probes that only estimate the error, and never join the basis
 MIXED = 8  # rows in each probe
-# Probes are tried once a cosine cuts what is left by less than this share.
+# Probes are tried once each cosine lowers the log of the error by less than this.
 HOPED_OF_PROBES = 0.1
 
 
@@ -41,19 +42,21 @@ class _Probes:
         if by is not None and by.any():
             # Rows where `by` is zero show nothing, and may be nearly all.
             self.used = np.flatnonzero(by)
-        self.share = len(self.used) / len(self.inputs)
+        self.used_fraction = len(self.used) / len(self.inputs)
         spread = self.inputs.scaled(self.used[:: -(-len(self.used) // HEAD_ROWS)])
-        self.typical = spread.mean(axis=0) * self.share * rows.intercept
+        self.typical = spread.mean(axis=0) * self.used_fraction * rows.intercept
 
     def draw(self, count: int) -> Array:
         distinct = self.rng.choice(self.used, min(count * MIXED, len(self.used)), replace=False)
-        amounts = self.rng.standard_normal((count, 1, MIXED)) * math.sqrt(self.share / MIXED)
+        amounts = self.rng.standard_normal((count, 1, MIXED)) * math.sqrt(
+            self.used_fraction / MIXED
+        )
         curves = self.inputs.scaled(np.resize(distinct, count * MIXED)).reshape(count, MIXED, -1)
         return np.asarray((amounts @ curves)[:, 0] - amounts.sum(axis=2) * self.typical)
 
 
 def exact_basis(kernel: Kernel, points: Array, rows: TrainingRows, budget: Budget) -> CurveBasis:
-    """A small basis that leaves out no more of a curve's kernel variance than the budget allows."""
+    """A small basis whose truncation error is within the budget."""
     # Cosines and probes need about half as many again as the best basis does.
     expected = max(FIRST_BLOCK, 3 * budget.least // 2)
     probes, complete = _Probes(rows), budget.allowance == 0 or is_complete(expected, rows)
@@ -66,39 +69,43 @@ def _grown(
     kernel: Kernel, points: Array, rows: TrainingRows, probes: _Probes, budget: Budget
 ) -> CurveBasis | None:
     """A truncated basis, or None if it would have to span everything."""
-    weights, typical, waves = trapezoid_weights(points), probes.typical, FIRST_BLOCK
-    more = span(kernel, cosines(0, waves, len(points)), points, typical)
-    basis, tests = replace(more, truncated=True), probes.draw(TESTS)
+    weights, typical, cosine_count = trapezoid_weights(points), probes.typical, FIRST_BLOCK
+    added = span(kernel, cosines(0, cosine_count, len(points)), points, typical)
+    basis, tests = replace(added, truncated=True), probes.draw(TESTS)
     allowance = max(budget.allowance, 4 * EPSILON * height(kernel, points) * np.mean(tests**2))
-    # How fast each kind of block last cut what is left. With only some leading rows at hand,
-    # probes would soon span those, and then say nothing of the rest.
+    # The fall in the log error for each feature, when each kind of block was last used. With only
+    # the leading rows in memory, probes would soon span those, and say nothing of the others.
     rates = {"cosines": math.inf, "probes": HOPED_OF_PROBES * (len(rows.inputs) == rows.nobs)}
-    kind, before = "cosines", math.inf
-    spare = np.square(tests @ more.weighted[:, LEAST_BLOCK:]).sum() / len(tests)
-    while len(more):  # Every round adds features, up to the number of rows or points.
-        tests = more.outside(tests)
-        left = np.vdot(tests * weights, integrate(kernel, tests, points, weights)) / len(tests)
-        if before == math.inf and left + spare <= allowance:
+    kind, last_error = "cosines", math.inf
+    spare = np.square(tests @ added.weighted[:, LEAST_BLOCK:]).sum() / len(tests)
+    while len(added):  # Every round adds features, up to the number of rows or points.
+        tests = added.outside(tests)
+        error = np.vdot(tests * weights, integrate(kernel, tests, points, weights)) / len(tests)
+        if last_error == math.inf and error + spare <= allowance:
             values, generators = basis.values[:LEAST_BLOCK], basis.generators[:LEAST_BLOCK]
-            return replace(basis, values=values, generators=generators)  # as for an idle curve
-        if left <= allowance:
+            # as for a curve with no effect
+            return replace(basis, values=values, generators=generators)
+        if error <= allowance:
             return basis
-        rates[kind], before = max(math.log(before / left) / len(more), 1e-9), left
+        rates[kind], last_error = max(math.log(last_error / error) / len(added), 1e-9), error
         kind = max(rates, key=rates.__getitem__)
         # The features still needed, were that rate to last.
-        needed = math.log(left / allowance) / rates[kind]
-        if left <= budget.rough and len(basis) >= budget.rough_from and needed > FIRST_BLOCK:
+        needed = math.log(error / allowance) / rates[kind]
+        if error <= budget.rough and len(basis) >= budget.rough_from and needed > FIRST_BLOCK:
             return basis
         size = int(np.clip(needed, LEAST_BLOCK, max(FIRST_BLOCK, len(basis) // 3)))
-        if len(basis) + size >= min(rows.nobs, len(points)) or waves + size > len(points):
+        if len(basis) + size >= min(rows.nobs, len(points)) or cosine_count + size > len(points):
             break
         check_allocation(
             (len(basis) + size, len(points)), f"The basis for {rows.name!r}", TOO_LARGE
         )
         if kind == "cosines":
-            block, waves = cosines(waves, waves + size, len(points)), waves + size
+            block, cosine_count = (
+                cosines(cosine_count, cosine_count + size, len(points)),
+                cosine_count + size,
+            )
         else:
             block = probes.draw(size)
-        more = basis.beyond(block)
-        basis = basis.joined(more)
+        added = basis.beyond(block)
+        basis = basis.joined(added)
     return None

@@ -78,7 +78,7 @@ class Expression:
     kinds: list[str]
     scales: list[TimeScale | None]
     own: list[OwnFunction]  # the caller's functions, which the code calls _0, _1, ...
-    has_statistics: bool = False  # such as x.mean(), from the rows that it was made for
+    has_statistics: bool = False  # it had one such as x.mean(), now fixed at its training value
 
     @classmethod
     def of(cls, text: str, data: Table, scope: Mapping[str, Any]) -> "Expression":
@@ -100,15 +100,17 @@ class Expression:
         folding = _Folding(FUNCTIONS | {"np": np} | aliaser.context | dict(variables.items()))
         with _clear_errors(text):
             code = ast.unparse(folding.visit(ast.parse(code, mode="eval")))
-        found = replace(written, code=code, own=folding.own, has_statistics=folding.has_statistics)
+        expression = replace(
+            written, code=code, own=folding.own, has_statistics=folding.has_statistics
+        )
         if not ALIAS.search(code):
             raise InputError(f"{text} is the same in every row, so it has no smooth. Remove it.")
-        if not found._is_safe or not found._is_row_wise(variables.dropna(), text):
+        if not expression._is_safe or not expression._is_row_wise(variables.dropna(), text):
             raise InputError(
                 f"{text} may depend on other rows, or on more than prediction can repeat. Add it "
                 "to the data as a column."
             )
-        return found
+        return expression
 
     @cached_property
     def _names(self) -> dict[str, Any]:
@@ -126,9 +128,9 @@ class Expression:
 
     def _is_row_wise(self, variables: pd.DataFrame, text: str) -> bool:
         def values(rows: pd.DataFrame) -> Array:
-            found = self.evaluate(rows, text)
-            scale = TimeScale.of(found)
-            return (scale.numbers(found) if scale else numbers(found))[:, None]
+            evaluated = self.evaluate(rows, text)
+            scale = TimeScale.of(evaluated)
+            return (scale.numbers(evaluated) if scale else numbers(evaluated))[:, None]
 
         return not self.own or not len(variables) or is_row_wise(self.code, variables, values)
 
@@ -147,16 +149,16 @@ class Expression:
         return pd.DataFrame(cells)
 
     def evaluate(self, variables: pd.DataFrame, text: str) -> pd.Series:
-        """For complete rows of `variables`. `text` is for messages."""
+        """The expression's values for complete rows of `variables`. `text` is for messages."""
         cells = {
             name: column.astype(bool) if kind == "flag" else column.infer_objects()
             for (name, column), kind in zip(variables.items(), self.kinds, strict=True)
         }
         with _clear_errors(text):
-            found = eval(self.code, self._names | cells)
-        if np.shape(found) != (len(variables),):
+            values = eval(self.code, self._names | cells)
+        if np.shape(values) != (len(variables),):
             raise InputError(f"{text} must give one value for each row.")
-        return pd.Series(getattr(found, "array", found), variables.index, name=text)
+        return pd.Series(getattr(values, "array", values), variables.index, name=text)
 
     def save(self) -> Saved:
         scales = [scale and scale.save() for scale in self.scales]
@@ -165,12 +167,14 @@ class Expression:
 
     @classmethod
     def load(cls, saved: Saved) -> "Expression":
-        own = [each for each in load_transforms(saved["own"]) if isinstance(each, OwnFunction)]
+        user_functions = [
+            each for each in load_transforms(saved["own"]) if isinstance(each, OwnFunction)
+        ]
         scales = list(map(TimeScale.load, saved["scales"]))
-        found = cls(saved["code"], saved["columns"], saved["kinds"], scales, own)
+        expression = cls(saved["code"], saved["columns"], saved["kinds"], scales, user_functions)
         with suppress(SyntaxError):
-            if found._is_safe:
-                return found
+            if expression._is_safe:
+                return expression
         raise ValueError("an argument of a smooth is not plain arithmetic")
 
 
@@ -198,7 +202,7 @@ def _clear_errors(text: str) -> Iterator[None]:
 
 
 class _Folding(ast.NodeTransformer):
-    """Replaces each part that is the same for all rows by its value."""
+    """Constant folding: replaces each part that is the same for all rows by its value."""
 
     def __init__(self, names: dict[str, Any]) -> None:
         self.names, self.own, self.has_statistics = names, list[OwnFunction](), False

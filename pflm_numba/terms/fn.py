@@ -1,4 +1,4 @@
-"""fn(X): the integral of a curve times a slope function."""
+"""fn(X): the integral of a curve X(t) times a slope function f(t), by the trapezoid rule."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -64,14 +64,14 @@ class Slope(OfCurve):
         return cls(curve.text, curve.columns, curve, period, summed)
 
     def read(self, data: Table, scope: Mapping[str, Any]) -> TermValues:
-        found = super().read(data, scope)
+        inputs = super().read(data, scope)
         if self.scales is None or self.needs_totals:
-            return found
-        return found._replace(values=found.values * self.scales)
+            return inputs
+        return inputs._replace(values=inputs.values * self.scales)
 
     @cached_property
     def scales(self) -> Array | None:
-        """They turn the basis's trapezoid rule into a mean, or into the rule on a circle."""
+        """Factors that turn the basis's trapezoid rule into a mean, or the rule on a circle."""
         if not self.summed and not self.seam:
             return None
         points = self.curve.points
@@ -134,7 +134,7 @@ class Slope(OfCurve):
         return float(self.width if self.summed else np.ptp(self.curve.grid.values))
 
     def _range(self, start: object, stop: object) -> tuple[float, float]:
-        """The ends on the unit domain. On a circle, the second may lie in the next turn."""
+        """A range's ends on the unit domain. On a circle, `stop` may lie in the next turn."""
         period, turn = None if self.seam is None else self.period, 1 + (self.seam or 0.0)
 
         def point(end: object, name: str) -> float:

@@ -1,4 +1,4 @@
-"""gp(X, W, z): a nonlinear function of whole curves and of columns."""
+"""gp(X, W, z): a nonlinear function of whole curves and of columns, by kernel ridge regression."""
 
 import math
 from collections.abc import Callable, Hashable, Mapping
@@ -35,10 +35,11 @@ from .views import VIEWS, Blend, Similarity, View
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# Two rows are about 1.4 apart. Every view is tried with the usual length and with the last, which
-# stands for the linear kernel; the better ones go on to their neighbours.
+# Two rows are about sqrt(2) apart. Every view is tried with the usual length scale and with the
+# linear kernel, written as infinity. The better ones are then tried with neighbouring lengths.
 LENGTHS, USUAL_LENGTH = (0.1, 0.3, 1.0, 3.0, 10.0, math.inf), 3.0
-# Where a trial basis is too small to choose mu on, this size is used, if the table stays small.
+# If a trial basis is too small to choose mu on, it grows to the first of these, provided that the
+# design matrix stays within the second.
 MOST_TRIED, MOST_CELLS = 1500, 3 * 10**7
 DRAWN_ROWS = 200
 
@@ -96,11 +97,13 @@ class GaussianProcess(Term):
         return sum(argument.width for argument in self.arguments)
 
     def read(self, data: Table, scope: Mapping[str, Any]) -> TermValues:
-        found = [
-            read_curve(each, data, scope) if isinstance(each, Curve) else each.read(data)
-            for each in self.arguments
+        inputs = [
+            read_curve(argument, data, scope)
+            if isinstance(argument, Curve)
+            else argument.read(data)
+            for argument in self.arguments
         ]
-        return TermValues.joined(found)
+        return TermValues.joined(inputs)
 
     @property
     def curves(self) -> list[Curve]:
@@ -113,8 +116,8 @@ class GaussianProcess(Term):
 
     def input_name(self, position: int) -> str:
         inputs = [(each, k) for each in self.arguments for k in range(each.width)]
-        argument, own = inputs[position]
-        return argument.input_name(own)
+        argument, within = inputs[position]
+        return argument.input_name(within)
 
     def with_curves(self, change: Callable[[Curve], Curve]) -> Self:
         changed = [change(each) if isinstance(each, Curve) else each for each in self.arguments]
@@ -141,7 +144,7 @@ class GaussianProcess(Term):
         return [Blend((Similarity(view, length),)) for view in views for length in lengths]
 
     def _views(self) -> list[View]:
-        """Those that differ on these curves."""
+        """The views that differ from each other on these curves."""
         distinct: dict[tuple[View, ...], View] = {}
         for view in VIEWS:
             seen = tuple(
@@ -159,13 +162,13 @@ class GaussianProcess(Term):
         near = [pair[pair[0] == part.length] for pair in pairwise(LENGTHS) if part.length in pair]
         return [Blend((part._replace(length=length),)) for length in near]
 
-    def blended(self, kernels: list[Kernel], shares: Array, among: list[Kernel]) -> Kernel:
+    def blended(self, kernels: list[Kernel], weights: Array, among: list[Kernel]) -> Kernel:
         def only(kernel: Kernel) -> Similarity:
             assert isinstance(kernel, Blend)
             return kernel.parts[0]
 
-        pairs = zip(map(only, kernels), shares.tolist(), strict=True)
-        parts = tuple(part._replace(share=share) for part, share in pairs)
+        pairs = zip(map(only, kernels), weights.tolist(), strict=True)
+        parts = tuple(part._replace(share=weight) for part, weight in pairs)
         return Blend(parts, looks=len({only(kernel).view for kernel in among}))
 
     def learn(self, kernel: Kernel, rows: TrainingRows, budget: Budget) -> RowBasis:

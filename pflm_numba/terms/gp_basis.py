@@ -1,4 +1,9 @@
-"""The basis of gp(): the kernel at its landmarks, perhaps sketched, made orthonormal."""
+"""The basis of gp(): the kernel's sections at some training rows, sketched and orthonormalised.
+
+With k(x) the kernel between the landmarks and a row x, K its matrix on the landmarks, a sketch S
+and L L' = S K S', the features are L^-1 S k(x). With S = I this is the Nystrom method (Williams and
+Seeger, 2001), which is exact if all training rows are landmarks.
+"""
 
 from dataclasses import dataclass, replace
 from typing import ClassVar, NamedTuple, Self
@@ -31,6 +36,7 @@ class Hadamard(NamedTuple):
         return np.asarray(fwht(padded, axis=0)[self.kept])
 
     def transposed(self, coef: Array) -> Array:
+        """S' times `coef`."""
         return np.asarray(self.signs * fwht(np.bincount(self.kept, coef, len(self.signs))))
 
 
@@ -95,12 +101,12 @@ class RowBasis(Basis):
         )
 
     def unspanned_variance(self, inputs: Inputs) -> Array:
-        def left(part: slice) -> Array:
+        def unspanned(part: slice) -> Array:
             values = inputs.block(part)
             spanned = np.square(self.evaluate(values) + self.means[:, None]).sum(axis=0)
             return np.asarray(self.landmarks.variances(values) - spanned)
 
-        parts = map_threads(left, self.landmarks.blocks(len(inputs)))
+        parts = map_threads(unspanned, self.landmarks.blocks(len(inputs)))
         return np.asarray(np.concatenate([np.zeros(0), *parts]).clip(0) * inputs.multipliers**2)
 
     def without_code(self) -> Self:
@@ -117,9 +123,13 @@ class RowBasis(Basis):
         marks = self.landmarks
         similarities = [
             view._asdict()
-            | {"kernel": view.kernel and save_kernel(view.kernel), "length": length, "share": share}
+            | {
+                "kernel": view.kernel and save_kernel(view.kernel),
+                "length": length,
+                "share": weight,
+            }
             | marks.scalings[view]._asdict()
-            for view, length, share in self.kernel.parts
+            for view, length, weight in self.kernel.parts
         ]
         return {
             "points": marks.arguments.points,
@@ -147,6 +157,7 @@ class RowBasis(Basis):
 
 
 def sketched_block(landmarks: Landmarks, hadamard: Hadamard | None, values: Array) -> Array:
+    """S k(x) for a Hadamard sketch, or k(x) without one, with a column for each row x."""
     if hadamard is None:
         return landmarks.block(values)
     return hadamard.apply(landmarks.block(values, len(hadamard.signs)))

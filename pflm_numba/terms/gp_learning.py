@@ -1,4 +1,4 @@
-"""Learning the basis of gp(), exactly or under one of the sketches."""
+"""Learning the basis of gp(), exactly or under one of the sketches that `sketches` defines."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -19,7 +19,7 @@ EXACT_ROWS = 3000
 # A Gaussian or ROS sketch mixes this many rows, or twice its size: each costs a kernel value in
 # every row that is fitted or predicted.
 MIXED_ROWS = 4096
-# A direction with less than this share of the kernel's variance is mostly rounding.
+# A pivot below this fraction of the largest variance is mostly rounding.
 ROUNDING = 1e-14
 
 
@@ -48,53 +48,58 @@ def row_basis(
 
 
 def _sketched(landmarks: Callable[[int, int], tuple[Landmarks, Array]], sketch: Sketch) -> RowBasis:
-    """`landmarks` draws so many rows with a seed, and gives each one's share of their weight."""
+    """`landmarks(count, seed)` draws rows, and gives their normalised weights."""
     method, size, seed = sketch
     check_allocation((2 * size, size), "The sketch", "Lower sketch_size.")
     if not isinstance(method, str):
         return _mixed(*landmarks(method.shape[1], 0), method)
     if method == "subsample":
         return _picked(*landmarks(size, seed))
-    (marks, shares), rng = landmarks(max(MIXED_ROWS, 2 * size), seed), np.random.default_rng(seed)
+    (marks, weights), rng = landmarks(max(MIXED_ROWS, 2 * size), seed), np.random.default_rng(seed)
     if method == "ros":
-        return _transformed(marks, shares, size, rng)
-    return _mixed(marks, shares, rng.standard_normal((size, len(marks.values))))
+        return _transformed(marks, weights, size, rng)
+    return _mixed(marks, weights, rng.standard_normal((size, len(marks.values))))
 
 
-def _whitened(products: Array) -> tuple[Array, Array]:
-    """Which functions with these inner products to keep, and what makes those orthonormal."""
-    floor = ROUNDING * products.diagonal().max()
+def _whitened(gram: Array) -> tuple[Array, Array]:
+    """The pivots of a Gram matrix's Cholesky factor L, up to its numerical rank; and L^-1."""
+    floor = ROUNDING * gram.diagonal().max()
     if not floor > 0:
         return np.zeros(1, np.int64), np.zeros((1, 1))
-    factor, pivots, rank, _ = lapack.dpstrf(products.T, tol=floor, lower=True, overwrite_a=True)
+    factor, pivots, rank, _ = lapack.dpstrf(gram.T, tol=floor, lower=True, overwrite_a=True)
     return pivots[:rank] - 1, np.tril(lapack.dtrtri(factor[:rank, :rank], lower=True)[0])
 
 
-def _picked(marks: Landmarks, shares: Array) -> RowBasis:
-    products = marks.block(marks.values)
-    means = products @ shares
-    kept, white = _whitened(products)
+def _picked(marks: Landmarks, weights: Array) -> RowBasis:
+    """The Nystrom basis, without the landmarks that the others make redundant."""
+    gram = marks.block(marks.values)
+    means = gram @ weights
+    kept, whitener = _whitened(gram)
     return RowBasis(
-        replace(marks, values=marks.values[kept]), white, white @ means[kept], marks.blend
+        replace(marks, values=marks.values[kept]), whitener, whitener @ means[kept], marks.blend
     )
 
 
-def _mixed(marks: Landmarks, shares: Array, sketch: Array) -> RowBasis:
-    """From S K, which is made a block at a time, so that K is never held."""
+def _mixed(marks: Landmarks, weights: Array, sketch: Array) -> RowBasis:
+    """The basis for a dense sketch S. S K is formed in blocks, so K is never stored."""
     parts = marks.blocks(len(marks.values))
     sketched = np.hstack(map_threads(lambda part: sketch @ marks.block(marks.values[part]), parts))
-    kept, white = _whitened(sketched @ sketch.T)
-    return RowBasis(marks, white @ sketch[kept], white @ sketched[kept] @ shares, marks.blend)
+    kept, whitener = _whitened(sketched @ sketch.T)
+    return RowBasis(
+        marks, whitener @ sketch[kept], whitener @ sketched[kept] @ weights, marks.blend
+    )
 
 
-def _transformed(marks: Landmarks, shares: Array, size: int, rng: np.random.Generator) -> RowBasis:
-    """The same where S is `size` rows of H D."""
+def _transformed(marks: Landmarks, weights: Array, size: int, rng: np.random.Generator) -> RowBasis:
+    """The basis for a sketch of `size` rows of H D, by the fast Walsh-Hadamard transform."""
     count = len(marks.values)
     signs = 1.0 - 2 * rng.integers(2, size=1 << (count - 1).bit_length())
     ros = Hadamard(signs, rng.choice(count, size, replace=False))
     parts = marks.blocks(count)
     sketched = map_threads(lambda part: sketched_block(marks, ros, marks.values[part]), parts)
     padded = np.vstack([np.hstack(sketched).T, np.zeros((len(signs) - count, size))])
-    means = shares @ padded[:count]
-    kept, white = _whitened(ros.apply(padded))
-    return RowBasis(marks, white, white @ means[kept], marks.blend, Hadamard(signs, ros.kept[kept]))
+    means = weights @ padded[:count]
+    kept, whitener = _whitened(ros.apply(padded))
+    return RowBasis(
+        marks, whitener, whitener @ means[kept], marks.blend, Hadamard(signs, ros.kept[kept])
+    )

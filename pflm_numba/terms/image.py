@@ -30,7 +30,7 @@ class ImageBasis(SurfaceBasis):
 
     def against(self, values: Array, first: Array, second: Array) -> Array:
         height, width = self.typical.shape
-        if len(first) < len(second):  # The fewer functions shrink the images first.
+        if len(first) < len(second):  # Contract first along the axis with fewer functions.
             return np.asarray(first @ values.reshape(-1, height, width) @ second.T)
         along_rows = values.reshape(-1, width) @ second.T
         return np.asarray(first @ along_rows.reshape(-1, height, len(second)))
@@ -84,9 +84,9 @@ class Image(Surface):
         source, (values, empty, gaps) = self.source, self.source.read(data, scope)
         if self.steps and source.mask is not None:
             used = ~source.mask.ravel()
-            own = transformed(values[:, used], self.steps, np.zeros(0), empty, data, self.name)
+            pixels = transformed(values[:, used], self.steps, np.zeros(0), empty, data, self.name)
             values = np.zeros(values.shape)
-            values[:, used] = own
+            values[:, used] = pixels
         return TermValues(values, empty, {source.name: gaps})
 
     @property
@@ -120,7 +120,7 @@ class Image(Surface):
         return "With Dask, images must be in the data." if self.source.fingerprints else None
 
     def is_shown(self, down: Array, across: Array) -> Array:
-        """Where the nearest pixel is not masked."""
+        """Flag the points whose nearest pixel is not masked."""
         assert self.source.mask is not None
         nearest = [
             nearest_positions(points, unit_points(grid.values))

@@ -9,7 +9,7 @@ from .training import TrainingRows
 
 
 class InputMoments(NamedTuple):
-    """Of each input, over the weighted training rows."""
+    """The weighted mean and variance of each input over the training rows."""
 
     means: Array
     variances: Array

@@ -14,8 +14,8 @@ FAR_FROM_ZERO = 10.0  # standard deviations. The mean then gives 99% of the rows
 class Inputs:
     """A row of numbers for each row of the data: a curve's values, say."""
 
-    values: Array  # may be the caller's own array, and is only read
-    rows: Array | None = None  # those of `values` in use, so that dropping rows copies nothing
+    values: Array  # may be the caller's array, so it is never written to
+    rows: Array | None = None  # the rows in use, so that dropping rows copies nothing
     by: Array | None = None  # what the term is multiplied by in each row, as in fn(X):g
 
     def __len__(self) -> int:
@@ -55,7 +55,7 @@ class Inputs:
         return self.block(part) if self.by is None else self.block(part) * self.by[part, None]
 
     def combine(self, multipliers: Array) -> Array:
-        """Sums of the `scaled` rows, one for each row of `multipliers`."""
+        """`multipliers @ scaled`: linear combinations of the rows, computed in blocks."""
         return sum_threads(lambda part: multipliers[..., part] @ self.scaled(part), self.blocks())
 
     def take(self, keep: Array) -> "Inputs":
@@ -63,12 +63,12 @@ class Inputs:
         return replace(self, rows=rows, by=None if self.by is None else self.by[keep])
 
     def some_in_use(self, most: int) -> Array:
-        """Up to so many of the rows that the term applies to, as (row, input)."""
+        """At most `most` evenly spaced rows whose multiplier is not zero, as (row, input)."""
         used = np.flatnonzero(self.multipliers)
         return self.block(used[:: -(-len(used) // most) or 1])
 
     def compact(self) -> "Inputs":
-        """The same rows, without those that are not in use."""
+        """A copy that stores only the rows in use."""
         if self.rows is not None and self.values.flags.f_contiguous:  # as a frame's columns are
             return Inputs(self.values.T.take(self.rows, axis=1).T, by=self.by)
         return Inputs(self.block(slice(None)), by=self.by)

@@ -1,4 +1,19 @@
-"""Kernels on [0, 1], and trapezoidal integrals against them."""
+"""Reproducing kernels on [0, 1], and their integral operators by the trapezoid rule.
+
+With the Bernoulli polynomials B_k, the named kernels are
+
+    sobolev1   1 + B_1(s) B_1(t) + B_2(|s - t|) / 2
+    sobolev2   1 + B_1(s) B_1(t) + B_2(s) B_2(t) / 4 - B_4(|s - t|) / 24
+    straight   sobolev2, with its last two terms divided by 1000
+    cosine     sum over k >= 1 of 2 cos(pi k s) cos(pi k t) / (pi k)^4
+
+The first two give linear and cubic smoothing splines (Wahba, 1990, Spline Models for Observational
+Data, chapter 10). The Matern kernels are p(d) exp(-d), where d = sqrt(2 nu) |s - t| / length_scale
+and p is 1, 1 + d or 1 + d + d^2 / 3. For them, and for the Gaussian and periodic kernels, see
+Rasmussen and Williams (2006), Gaussian Processes for Machine Learning, section 4.2.
+
+The named and Matern kernels are semiseparable, so integrating a curve of T points costs O(T).
+"""
 
 import math
 from collections.abc import Callable
@@ -20,8 +35,8 @@ Kernel: TypeAlias = str | Callable[[Any, Any], Any]
 
 # Fewer cells than this are integrated sooner than a second thread wakes.
 CELLS_PER_THREAD = 2**17
-# A kernel that is more domains long than this is nearly a polynomial, and so seldom meant.
-LONGEST_SHARE = 2.0
+# In domains. A kernel with a longer scale is nearly a polynomial, which is seldom meant.
+LONGEST_LENGTH = 2.0
 _MATERN_SHAPES = {0.5: (1.0, 0.0, 0.0), 1.5: (1.0, 1.0, 0.0), 2.5: (1.0, 1.0, 1 / 3)}
 
 
@@ -39,7 +54,7 @@ class Matern:
     Parameters
     ----------
     length_scale : float
-        The width of the slope's features, as a share of the curve's domain.
+        The width of the slope's features, as a fraction of the curve's domain.
     nu : {0.5, 1.5, 2.5}
         Smoothness: the slope is continuous, once or twice differentiable.
     """
@@ -64,7 +79,7 @@ class Gaussian:
     Parameters
     ----------
     length_scale : float
-        The width of the slope's features, as a share of the curve's domain.
+        The width of the slope's features, as a fraction of the curve's domain.
     """
 
     length_scale: float = 0.1
@@ -85,7 +100,7 @@ class Periodic:
     length_scale : float
         Smaller values allow more detail within a period.
     period : float
-        As a share of the curve's domain. With 1, the slope ends where it starts.
+        As a fraction of the curve's domain. With 1, the slope ends where it starts.
     """
 
     length_scale: float = 1.0
@@ -102,7 +117,7 @@ class Periodic:
 class Cyclic:
     """The Matern 3/2 kernel of the chord between two points, once the domain is wound on a circle.
 
-    `period` is a share of the domain, and `length_scale` a share of the period.
+    `period` is a fraction of the domain, and `length_scale` a fraction of the period.
     """
 
     length_scale: float
@@ -160,6 +175,7 @@ KERNEL_NAMES = tuple(_POLYNOMIALS)
 
 
 def evaluate(kernel: Kernel, s: Array, t: Array) -> Array:
+    """K(s, t), broadcast over arrays."""
     if isinstance(kernel, str):
         return np.asarray(_POLYNOMIALS[kernel](np.maximum(s, t), np.minimum(s, t)))
     try:
@@ -197,7 +213,7 @@ def doubt_of_unit(kernel: Kernel) -> str | None:
     if not isinstance(kernel, Periodic | Matern | Gaussian):
         return None
     name = "period" if isinstance(kernel, Periodic) else "length_scale"
-    if (length := getattr(kernel, name)) <= LONGEST_SHARE:
+    if (length := getattr(kernel, name)) <= LONGEST_LENGTH:
         return None
     return (
         f"{type(kernel).__name__}'s {name} is a share of the domain, so {length:g} means that many "
@@ -212,7 +228,7 @@ def is_built_in(kernel: Kernel) -> bool:
 
 
 def check_positive_semidefinite(matrix: Array, rounding: float = 0.0) -> None:
-    """Refuse a kernel from a matrix of its inner products, which may be off by `rounding`."""
+    """Refuse a kernel whose Gram matrix is not so, within the error `rounding`."""
     values = np.linalg.eigvalsh(matrix)
     slack = 1e-8 * np.abs(values).max(initial=1e-6) + rounding
     if np.abs(matrix - matrix.T).max(initial=0) > slack or values.min(initial=0) < -slack:
@@ -223,6 +239,7 @@ def check_positive_semidefinite(matrix: Array, rounding: float = 0.0) -> None:
 
 
 def describe(kernel: Kernel) -> str:
+    """The kernel's name in a summary."""
     if isinstance(kernel, Matern):
         return f"Matern({kernel.length_scale:g}, nu={kernel.nu:g})"
     if isinstance(kernel, Cyclic):

@@ -1,4 +1,4 @@
-"""Functions of one column, held at some knots and joined by straight lines."""
+"""Piecewise linear functions of one column, stored as their values at some knots."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -21,37 +21,37 @@ class Knots(NamedTuple):
 
     @classmethod
     def of(cls, places: Array, points: Array) -> "Knots":
-        """Without those that the axis cannot tell from the next."""
+        """Drop each knot whose point on the axis equals the next one's."""
         kept = np.diff(points, append=np.inf) > 0
         return cls(places[kept], points[kept])
 
     def beside(self, values: Array) -> tuple[Array, Array]:
-        """The knot at or before each value, and the share of the way to the next."""
-        left, share = np.empty(len(values), np.int64), np.empty(len(values))
-        run_here(locate, dense(self.places), dense(values), left, share)
-        return left, share
+        """The knot at or before each value, and the fraction of the way to the next knot."""
+        left, fraction = np.empty(len(values), np.int64), np.empty(len(values))
+        run_here(locate, dense(self.places), dense(values), left, fraction)
+        return left, fraction
 
     def totals(self, values: Array, amounts: Array) -> Array:
-        """The sum at each knot, when each value shares its amount between the two beside it."""
-        (left, share), count = self.beside(values), len(self.places)
-        right = np.bincount(left + 1, amounts * share, count)
-        return np.asarray(np.bincount(left, amounts * (1 - share), count) + right)
+        """Linear binning: each value's amount is split between the two knots beside it."""
+        (left, fraction), count = self.beside(values), len(self.places)
+        right = np.bincount(left + 1, amounts * fraction, count)
+        return np.asarray(np.bincount(left, amounts * (1 - fraction), count) + right)
 
     def as_codes(self, table: Array, inputs: Inputs) -> Columns:
         """The functions in `table`, times `inputs.by`, for values that lie between the ends."""
-        left, share = self.beside(inputs.block(slice(None))[:, 0])
-        shares = np.column_stack([1 - share, share]) * inputs.multipliers[:, None]
+        left, fraction = self.beside(inputs.block(slice(None))[:, 0])
+        weights = np.column_stack([1 - fraction, fraction]) * inputs.multipliers[:, None]
         return Sparse.of_codes(
-            np.column_stack([left, left + 1]), shares, len(self.places)
+            np.column_stack([left, left + 1]), weights, len(self.places)
         ).combined(table.T)
 
     def within(self, table: Array, values: Array) -> Array:
-        """From (function, knot) to (function, value). It is constant beyond the ends."""
-        left, share = self.beside(values)
-        return np.asarray(table[:, left] * (1 - share) + table[:, left + 1] * share)
+        """Interpolate (function, knot) to (function, value), as a constant beyond the ends."""
+        left, fraction = self.beside(values)
+        return np.asarray(table[:, left] * (1 - fraction) + table[:, left + 1] * fraction)
 
     def at(self, table: Array, values: Array) -> Array:
-        """The same, going straight on beyond the ends."""
+        """Interpolate as `within` does, but extrapolate linearly beyond the ends."""
         result, beyond = self.within(table, values), values - values.clip(*self.places[[0, -1]])
         if (outside := np.abs(beyond) > 0).any():
             # Over a whole step, since the last two knots may differ by little more than rounding.
@@ -70,6 +70,8 @@ def derivative_products(table: Array, points: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class AtKnots(Features):
+    """Features that are piecewise linear in one input."""
+
     coded = True
 
     knots: Knots

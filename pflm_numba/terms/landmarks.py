@@ -26,7 +26,7 @@ class Arguments:
     _roots: dict[tuple[View, int], Array] = field(default_factory=dict)
 
     def seen(self, values: Array, view: View) -> list[Array]:
-        """Each argument's coordinates."""
+        """Each argument's coordinates under a view."""
         starts = np.flatnonzero(self.points == 0).tolist()
         spans = [slice(*ends) for ends in pairwise([*starts, len(self.points)])]
         return [self._one(values[:, span], span, view) for span in spans]
@@ -46,20 +46,20 @@ class Arguments:
 
 
 class Scaling(NamedTuple):
-    """Centres a view's coordinates, and gives each argument an equal part of a unit mean square."""
+    """Centres a view's coordinates, and scales the arguments to equal variances that sum to 1."""
 
     centre: Array
     factors: Array
 
     @classmethod
     def of(cls, arguments: list[Array], weights: Array) -> "Scaling":
-        shares, centres, factors = weights / weights.sum(), [], []
+        fractions, centres, factors = weights / weights.sum(), [], []
         for values in arguments:
-            centre = values[0] + shares @ (values - values[0])
-            spread = shares @ np.square(values - centre).sum(axis=1)
-            varies = spread > 1e-24 * (centre @ centre)
+            centre = values[0] + fractions @ (values - values[0])
+            variance = fractions @ np.square(values - centre).sum(axis=1)
+            varies = variance > 1e-24 * (centre @ centre)
             centres.append(centre)
-            factors.append(np.full(len(centre), 1 / math.sqrt(spread) if varies else 0.0))
+            factors.append(np.full(len(centre), 1 / math.sqrt(variance) if varies else 0.0))
         used = max(sum(each.any() for each in factors), 1)
         return cls(np.concatenate(centres), np.concatenate(factors) / math.sqrt(used))
 
@@ -84,26 +84,28 @@ class Landmarks:
         return self._coordinates(self.values)
 
     def block(self, values: Array, height: int = 0) -> Array:
-        """(landmark, row), with rows of zeros below to make up `height`."""
+        """The kernel matrix as (landmark, row), padded with zero rows to `height`."""
         result = np.zeros((max(height, len(self.values)), len(values)))
         out = result[: len(self.values)]
-        for view, theirs in self._coordinates(values).items():
-            own = self._own[view]
-            products = dense(own @ theirs.T)
-            norms = (np.vecdot(own, own), np.vecdot(theirs, theirs))
-            for _, length, share in (part for part in self.blend.parts if part.view == view):
+        for view, rows in self._coordinates(values).items():
+            landmarks = self._own[view]
+            products = dense(landmarks @ rows.T)
+            norms = (np.vecdot(landmarks, landmarks), np.vecdot(rows, rows))
+            for _, length, weight in (part for part in self.blend.parts if part.view == view):
                 if length == math.inf:
-                    out += share * products
+                    out += weight * products
                 else:
                     tasks = out.size // CELLS_PER_THREAD
-                    launch(add_matern, tasks, products, *norms, float(length), float(share), out)
+                    launch(add_matern, tasks, products, *norms, float(length), float(weight), out)
         return result
 
     def variances(self, values: Array) -> Array:
         """The kernel between each row and itself."""
-        seen, result = self._coordinates(values), np.zeros(len(values))
-        for view, length, share in self.blend.parts:
-            result += share * (np.vecdot(seen[view], seen[view]) if length == math.inf else 1.0)
+        coordinates, result = self._coordinates(values), np.zeros(len(values))
+        for view, length, weight in self.blend.parts:
+            result += weight * (
+                np.vecdot(coordinates[view], coordinates[view]) if length == math.inf else 1.0
+            )
         return result
 
     def blocks(self, count: int) -> list[slice]:

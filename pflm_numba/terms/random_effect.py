@@ -41,7 +41,7 @@ class _ByLevel(Features):
 
 @dataclass(frozen=True, eq=False)
 class Dummies(Basis):
-    """A feature for each level. The solver holds them as codes."""
+    """An indicator for each level. The solver stores them sparsely, as level codes."""
 
     # Earlier files may have the effects in `absorbed`, and no coefficients.
     saved: ClassVar[Fields] = {"count": Count(1), "absorbed": Extra(Floats("level", finite=True))}
@@ -81,7 +81,7 @@ class RandomEffect(Term):
     saved: ClassVar[Fields] = {**Term.saved, "labels": ListOf(ListOf(object, "level"))}
 
     labels: list[list[Level]]  # for each column, its label in each level
-    pruned: bool = True  # of levels that only unusable rows have
+    pruned: bool = True  # whether levels that only unusable rows have are removed
 
     @classmethod
     def of(
@@ -107,10 +107,10 @@ class RandomEffect(Term):
         return combinations.Combinations(self.labels)
 
     def read(self, data: Table, scope: Mapping[str, Any]) -> TermValues:
-        found = [levels(data.column(name)) for name in self.columns]
-        codes, lacking = self._known.positions(found)
+        labels = [levels(data.column(name)) for name in self.columns]
+        codes, lacking = self._known.positions(labels)
         if not self.pruned or (codes[~lacking] < 0).any():
-            for doubt in self._known.doubts(found):
+            for doubt in self._known.doubts(labels):
                 warn(doubt)
         return TermValues(codes.astype(float)[:, None], lacking)
 

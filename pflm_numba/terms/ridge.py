@@ -1,4 +1,8 @@
-"""ridge(m1 + ... + m3000): many small linear effects, all shrunk alike."""
+"""ridge(m1 + ... + m3000): many small linear effects under one penalty.
+
+This is ridge regression (Hoerl and Kennard, 1970) on the standardised columns, whose kernel is
+their inner product.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -31,7 +35,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Standardised(Basis):
-    """The standardised columns; or, with fewer rows than those, the directions that rows span."""
+    """The standardised columns or, if they outnumber the rows, a basis of the row space."""
 
     saved: ClassVar[Fields] = {
         "means": Floats("input", finite=True),
@@ -62,8 +66,8 @@ class Standardised(Basis):
         points = np.arange(len(self.means))
         if self.loadings is None:
             return Profile(points, np.diag(self.factors))
-        rest = (1 - np.square(self.loadings).sum(axis=0)).clip(0)
-        return Profile(points, self.loadings * self.factors, None, rest * self.factors**2)
+        unspanned = (1 - np.square(self.loadings).sum(axis=0)).clip(0)
+        return Profile(points, self.loadings * self.factors, None, unspanned * self.factors**2)
 
     def unspanned_variance(self, inputs: Inputs) -> Array:
         variances = np.zeros(len(inputs))
@@ -120,6 +124,7 @@ class Ridge(Term):
 
     @property
     def _counted(self) -> bool:
+        """Whether the labels are just the positions 0, 1, 2, ..."""
         return self.labels == list(map(str, range(self.width)))
 
     def read(self, data: Table, scope: Mapping[str, Any]) -> TermValues:
@@ -179,8 +184,8 @@ def _basis(rows: TrainingRows) -> Standardised:
         check_allocation((len(basis),) * 2, f"The moments of {rows.name}", "Use fewer columns.")
         return basis
     standard = basis.evaluate(rows.inputs.block(slice(None))).T
-    products = standard @ standard.T
-    floor = 1e-11 * products.diagonal().max()
-    factor, pivots, rank, _ = lapack.dpstrf(products.T, tol=floor, lower=True, overwrite_a=True)
+    gram = standard @ standard.T
+    floor = 1e-11 * gram.diagonal().max()
+    factor, pivots, rank, _ = lapack.dpstrf(gram.T, tol=floor, lower=True, overwrite_a=True)
     loadings = solve_triangular(factor[:rank, :rank], standard[pivots[:rank] - 1], lower=True)
     return Standardised(basis.means, basis.factors, loadings)

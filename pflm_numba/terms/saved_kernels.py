@@ -1,4 +1,4 @@
-"""Kernels as plain values."""
+"""Kernels as the plain values of a saved file."""
 
 import numpy as np
 

@@ -1,4 +1,14 @@
-"""Randomized sketches: the slope is restricted to the span of the curves S X, X centred."""
+"""Randomised sketches: the slope is restricted to the representers of the m curves S X.
+
+X holds the n centred curves, and S is m x n. The three kinds are those of Yang, Pilanci and
+Wainwright (2017), Randomized sketches for kernels:
+
+    gaussian    independent standard normal entries
+    ros         m random rows of H D, for a Hadamard matrix H and a diagonal D of random signs
+    subsample   m random rows of the identity
+
+Only the row span of S matters, so none is scaled.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -25,15 +35,15 @@ class Sketched(NamedTuple):
 
 
 def sketched_rows(curves: Inputs, rows: TrainingRows, sketch: Sketch) -> tuple[Array, Array]:
-    """S X for the centred `curves`, of which each training row has one; and their mean."""
+    """S X, where X is `curves` centred, with one for each training row; and their mean."""
     method, rng = sketch.method, np.random.default_rng(sketch.seed)
     size = min(sketch.size, curves.width) if isinstance(method, str) else sketch.size
     check_allocation((size, curves.width), "The sketch", "Lower sketch_size.")
-    shares = rows.weights / rows.weights.sum()
+    weights = rows.weights / rows.weights.sum()
     if isinstance(method, str):
-        sketched = _METHODS[method](curves, size, shares, rng)
+        sketched = _METHODS[method](curves, size, weights, rng)
     else:
-        sums = curves.combine(np.vstack([method, shares]))
+        sums = curves.combine(np.vstack([method, weights]))
         sketched = Sketched(curves=sums[:-1], totals=method.sum(axis=1), mean=sums[-1])
     mean = sketched.mean * rows.intercept
     return sketched.curves - np.outer(sketched.totals, mean), mean
@@ -45,12 +55,12 @@ def sketched_basis(kernel: Kernel, points: Array, rows: TrainingRows, sketch: Sk
     return replace(span(kernel, spanning, points, mean), sketch_size=len(curves))
 
 
-def _subsample(curves: Inputs, size: int, shares: Array, rng: np.random.Generator) -> Sketched:
+def _subsample(curves: Inputs, size: int, weights: Array, rng: np.random.Generator) -> Sketched:
     rows = rng.choice(len(curves), size, replace=False)
-    return Sketched(curves.scaled(rows), np.ones(size), curves.combine(shares))
+    return Sketched(curves.scaled(rows), np.ones(size), curves.combine(weights))
 
 
-def _gaussian(curves: Inputs, size: int, shares: Array, rng: np.random.Generator) -> Sketched:
+def _gaussian(curves: Inputs, size: int, weights: Array, rng: np.random.Generator) -> Sketched:
     """S has Gaussian entries. It is drawn in blocks, and never held whole."""
 
     def sketch_block(job: tuple[slice, np.random.Generator]) -> Array:
@@ -58,7 +68,7 @@ def _gaussian(curves: Inputs, size: int, shares: Array, rng: np.random.Generator
         values = curves.scaled(part)
         matrix = np.empty((size + 1, len(values)))
         generator.standard_normal(out=matrix[:-1])
-        matrix[-1] = shares[part]
+        matrix[-1] = weights[part]
         return np.column_stack([matrix @ values, matrix.sum(axis=1)])
 
     parts = curves.blocks()
@@ -66,8 +76,8 @@ def _gaussian(curves: Inputs, size: int, shares: Array, rng: np.random.Generator
     return Sketched(curves=sums[:-1, :-1], totals=sums[:-1, -1], mean=sums[-1, :-1])
 
 
-def _ros(curves: Inputs, size: int, shares: Array, rng: np.random.Generator) -> Sketched:
-    """S is `size` rows of H D, with X padded by zeros to a power of two."""
+def _ros(curves: Inputs, size: int, weights: Array, rng: np.random.Generator) -> Sketched:
+    """The randomised orthogonal system. X is padded with zero rows to a power of two."""
     count, points = len(curves), curves.width
     signs = np.zeros(1 << (count - 1).bit_length())
     signs[:count] = 1 - 2 * rng.integers(2, size=count)
@@ -77,7 +87,7 @@ def _ros(curves: Inputs, size: int, shares: Array, rng: np.random.Generator) -> 
     sums = np.zeros((thread_count(), size + 1, points))
     for part in blocks(-(-count // height), height * points // 4):
         values = dense(curves.scaled(slice(part.start * height, part.stop * height)))
-        work = (values, part.start * height, signs, shares, kept, height, sums)
+        work = (values, part.start * height, signs, weights, kept, height, sums)
         launch(hadamard.add_kept_rows, min(len(sums), values.size // 2**16), *work)
     total = sums.sum(axis=0)
     return Sketched(curves=total[:-1], totals=fwht(signs)[kept], mean=total[-1])

@@ -1,4 +1,4 @@
-"""s(z): a smooth function of one column."""
+"""s(z): a smooth function of one column, in the space of a kernel on the column's range."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -41,7 +41,7 @@ if TYPE_CHECKING:
 COARSE_KNOTS = (48, 144, len(EVEN_KNOTS))
 # Noise alone favours one of the rough kernels too often, so they need some evidence.
 MARGIN = 4.0
-# No built-in choice of kernel sees detail within less than this share of the range.
+# No automatic kernel resolves detail within less than this fraction of the range.
 LEAST_BULK = 0.01
 RUG_MARKS = 500  # More would merge.
 POINTS_PER_EDF = 4  # With fewer, a drawn line would cut off a smooth's peaks.
@@ -105,14 +105,14 @@ class Smooth(Term):
         return not self.period or is_cyclic(kernel)
 
     def kernels(self, asked: Kernel, rows: TrainingRows) -> list[Kernel]:
-        own = SMOOTH_KERNELS if asked == "auto" else [asked]
-        own = cyclic_candidates(asked, 1.0) if self.period else own
-        if len(own) == 1 or not self._axes(rows).crowded:
-            return own
-        return [each for kernel in own for each in (kernel, Stretched(kernel))]
+        kernels = SMOOTH_KERNELS if asked == "auto" else [asked]
+        kernels = cyclic_candidates(asked, 1.0) if self.period else kernels
+        if len(kernels) == 1 or not self._axes(rows).crowded:
+            return kernels
+        return [each for kernel in kernels for each in (kernel, Stretched(kernel))]
 
     def plain_kernel(self, candidates: list[Kernel]) -> Kernel:
-        """The whole circle is no measure for values on a short arc."""
+        """With a period, prefer the stretched axis: values may lie on a short arc of the circle."""
         stretched = [each for each in candidates if isinstance(each, Stretched)]
         return stretched[0] if self.period and stretched else candidates[0]
 
@@ -153,7 +153,7 @@ class Smooth(Term):
             knot_factor(unstretched(kernel), np.interp(places, axes.places, axes.points(kernel)))
             for kernel in kernels
         ]
-        coarse = size < min(int(np.count_nonzero(axes.shares)), COARSE_KNOTS[-1])
+        coarse = size < min(int(np.count_nonzero(axes.knot_weights)), COARSE_KNOTS[-1])
         coordinates = AtKnots(Knots(axes.places, axes.stretched), table)
         return Candidates(coordinates, [root.T for root, _ in roots], coarse, MARGIN)
 
@@ -172,7 +172,7 @@ class Smooth(Term):
         return self.profile(basis, None)[1]
 
     def grid_to_show(self, basis: Basis, edf: float, grid: object) -> object:
-        """The smooth is straight between its knots, so those show all of it."""
+        """A rough smooth is shown at its knots, between which it is linear."""
         assert isinstance(basis, SmoothBasis)
         if grid is None:
             usual = float(SHOWN_POINTS)
@@ -192,6 +192,7 @@ class Smooth(Term):
         return self.column.shown_value(value, digits)
 
     def _labels(self, inputs: Array) -> pd.Index:
+        """Values of the input, in the user's unit."""
         return self.column.labels(inputs + self.column.cycle_start(self.period))
 
     def support(self, inputs: Inputs) -> Array:
@@ -217,19 +218,20 @@ class Smooth(Term):
 
 
 def _coarse_knots(axes: SmoothAxes, size: int) -> tuple[Array, Array]:
-    """At most `size` knots, and as (coarse, fine) how a function's values there give the rest."""
+    """At most `size` knots, and the (coarse, fine) matrix that interpolates from them."""
     from scipy.interpolate import CubicSpline
 
-    used, steps = np.flatnonzero(axes.shares), np.linspace(0, 1, size)
+    used, steps = np.flatnonzero(axes.knot_weights), np.linspace(0, 1, size)
     if len(used) <= size:
         return axes.places[used], np.eye(len(axes.places))[used]
     if not axes.crowded:  # Half of them go where the rows are, and half evenly.
-        wanted = np.interp(steps, (np.cumsum(axes.shares) + axes.straight) / 2, axes.straight)
+        wanted = np.interp(steps, (np.cumsum(axes.knot_weights) + axes.straight) / 2, axes.straight)
         points = np.unique(np.round(wanted / EVEN_KNOTS[1])) * EVEN_KNOTS[1]
         table = CubicSpline(points, np.eye(len(points)))(axes.straight).T
         return np.interp(points, axes.straight, axes.places), table
-    # A spline would swing between knots so uneven. Straight lines do not, and keep a trend exact.
-    progress = (np.cumsum(axes.shares) + axes.straight + axes.stretched)[used]
+    # A spline would oscillate between such uneven knots. Linear interpolation does not, and it
+    # reproduces a linear trend.
+    progress = (np.cumsum(axes.knot_weights) + axes.straight + axes.stretched)[used]
     # A gap between rows needs no knots, so it counts for one step at most.
     progress = np.cumsum(np.diff(progress, prepend=progress[0]).clip(0, 3 * steps[1]))
     nearest = nearest_positions(steps * progress[-1], progress)

@@ -1,7 +1,8 @@
-"""The axes of a smooth: the column's own, and one that is stretched where the rows crowd.
+"""The axes of a smooth: the column's own, and one that is stretched where the rows are dense.
 
-A kernel has one length all along its axis. On the own axis of an income or a count, no length
-suits both the crowd of small values and the few large ones.
+A stationary kernel has one length scale all along its axis. For a skewed column, such as an income
+or a count, no length scale suits both the many small values and the few large ones. The stretched
+axis is a monotone warping of the column, on which one does.
 """
 
 from dataclasses import dataclass
@@ -45,9 +46,10 @@ class Stretched:
 
 
 class Stretch(NamedTuple):
-    """A sum of inverse hyperbolic sines, each straight near one quantile and a logarithm far off.
+    """The warping u(x) = sum_j arcsinh((x - c_j) / w_j), with c_j at quantiles of the column.
 
-    Unlike the rows' ranks it is smooth, so what is smooth on one axis is so on the other.
+    Each term is linear near its centre and logarithmic far from it. Unlike the ranks, u is smooth,
+    so a function that is smooth on one axis is smooth on the other.
     """
 
     centres: Array
@@ -55,12 +57,12 @@ class Stretch(NamedTuple):
 
     @classmethod
     def of(cls, values: Array, totals: Array) -> "Stretch":
-        """From ascending distinct values. Quantiles run between them, and so never tie."""
+        """From ascending distinct values and their weights. Interpolated quantiles never tie."""
         apart = np.append(True, np.diff(values) > ROUNDING * np.abs(values[1:]))
         values, totals = values[apart], np.add.reduceat(totals, np.flatnonzero(apart))
         ranks = np.cumsum(totals) - totals / 2
-        shares = (np.arange(QUANTILES) + np.array([[-0.5], [0.5], [1.5]])) / QUANTILES
-        below, centres, above = np.interp(ranks[0] + shares * np.ptp(ranks), ranks, values)
+        levels = (np.arange(QUANTILES) + np.array([[-0.5], [0.5], [1.5]])) / QUANTILES
+        below, centres, above = np.interp(ranks[0] + levels * np.ptp(ranks), ranks, values)
         # The nearer side, since the other may reach out to a far value.
         widths = 2 * np.minimum(centres - below, above - centres)
         return cls(centres, np.maximum(widths, ROUNDING * np.abs(centres) + 1e-200))
@@ -70,7 +72,7 @@ class Stretch(NamedTuple):
         return unit_points(np.arcsinh((places[:, None] - self.centres) / self.widths).sum(axis=1))
 
     def mesh(self, low: float, high: float) -> Array:
-        """Values from `low` to `high`, so close that the stretch is straight between them."""
+        """Values from `low` to `high`, so close that the warping is linear between them."""
         ends = np.arcsinh((np.array([[low], [high]]) - self.centres) / self.widths)
         steps = np.linspace(ends[0], ends[1], len(EVEN_KNOTS))[1:-1]
         return np.union1d(
@@ -108,16 +110,16 @@ class CyclicStretch(NamedTuple):
 
     def mesh(self, low: float, high: float) -> Array:
         angles = np.arctan(self.ratios * np.tan(np.pi * (EVEN_KNOTS[:, None] - 0.5)))
-        found = (self.centres + self.period / np.pi * angles) % self.period
-        return np.union1d(found, np.linspace(low, high, len(EVEN_KNOTS)))
+        places = (self.centres + self.period / np.pi * angles) % self.period
+        return np.union1d(places, np.linspace(low, high, len(EVEN_KNOTS)))
 
 
 class Spread(NamedTuple):
-    """How a term's values lie between their ends, which with a period are zero and that."""
+    """The distribution of a term's values over their range, or over one period."""
 
-    values: Array  # the distinct ones, or some that stand for them
+    values: Array  # the distinct values, or representative ones if there are many
     stretch: Stretch | CyclicStretch
-    mesh: Array  # values from one end to the other, so close that the stretch is straight between
+    mesh: Array  # values over the range, so close that the warping is linear between them
     straight: Array  # the mesh on each axis
     stretched: Array
     crowded: bool  # whether the stretched axis is worth a try
@@ -125,8 +127,8 @@ class Spread(NamedTuple):
     @classmethod
     def of(cls, summaries: list[Array], name: str, period: float | None) -> "Spread":
         """From the `distinct_values` of each block of rows."""
-        found, weights = np.hstack(summaries)
-        values, codes = np.unique(found, return_inverse=True)
+        block_values, weights = np.hstack(summaries)
+        values, codes = np.unique(block_values, return_inverse=True)
         low, high = float(values[0]), float(values[-1])
         if high - low <= ROUNDING * max(abs(low), abs(high)):
             alike = f"all are {low:g}" + ", but for whole periods" * bool(period)
@@ -158,7 +160,7 @@ class SmoothAxes(NamedTuple):
     straight: Array
     stretched: Array
     crowded: bool  # as in `Spread`
-    shares: Array  # of the training rows' weight, at each knot
+    knot_weights: Array  # the fraction of the training rows' weight at each knot
 
     @classmethod
     def of(cls, rows: TrainingRows, period: float | None) -> "SmoothAxes":
@@ -169,16 +171,16 @@ class SmoothAxes(NamedTuple):
         )
         places = np.union1d(places, values if len(values) <= MOST_DISTINCT else mesh[[0, -1]])
         totals = np.sum(rows.gather(partial(_knot_totals, Knots(places, places))), axis=0)
-        shares = totals / totals.sum()
-        return cls(places, unit_points(places), stretch.points(places), crowded, shares)
+        knot_weights = totals / totals.sum()
+        return cls(places, unit_points(places), stretch.points(places), crowded, knot_weights)
 
     def points(self, kernel: Kernel) -> Array:
         return self.stretched if isinstance(kernel, Stretched) else self.straight
 
     @property
     def bulk(self) -> float:
-        """The share of the range that the middle four fifths of the knots with rows lie in."""
-        first, last = np.quantile(self.straight[self.shares > 0], [0.1, 0.9])
+        """The fraction of the range that holds the middle 80% of the knots that have rows."""
+        first, last = np.quantile(self.straight[self.knot_weights > 0], [0.1, 0.9])
         return float(last - first)
 
 
@@ -189,19 +191,19 @@ def unstretched(kernel: Kernel) -> Kernel:
 def distinct_values(values: Array, weights: Array) -> Array:
     """A block's distinct values and their weights. Too many are merged by equal weight."""
     if np.ptp(weights):
-        found, codes = np.unique(values.ravel(), return_inverse=True)
+        distinct, codes = np.unique(values.ravel(), return_inverse=True)
         totals = np.bincount(codes, weights.repeat(values.shape[1]))
     else:  # A plain sort is several times as fast.
-        found, counts = np.unique(values, return_counts=True)
+        distinct, counts = np.unique(values, return_counts=True)
         totals = counts * weights[0]
-    if len(found) <= SUMMARY_SIZE:
-        return np.array([found, totals])
+    if len(distinct) <= SUMMARY_SIZE:
+        return np.array([distinct, totals])
     running = np.cumsum(totals)
     by_weight = np.searchsorted(running, np.linspace(0, running[-1], SUMMARY_SIZE)[1:-1])
     # These show that there are too many to be knots, however unequal the weights are.
-    by_count = np.linspace(0, len(found) - 1, MOST_DISTINCT + 1).astype(np.int64)
+    by_count = np.linspace(0, len(distinct) - 1, MOST_DISTINCT + 1).astype(np.int64)
     kept = np.union1d(by_weight, by_count)
-    return np.array([found[kept], np.diff(running[kept], prepend=0)])
+    return np.array([distinct[kept], np.diff(running[kept], prepend=0)])
 
 
 def _knot_totals(knots: Knots, values: Array, weights: Array) -> Array:

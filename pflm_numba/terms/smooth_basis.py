@@ -1,7 +1,9 @@
-"""The basis of a smooth: functions held at some knots, and joined by straight lines.
+"""The basis of a smooth: piecewise linear functions on some knots.
 
-A value of the scalar is then a curve with all its mass at the two knots beside it, and the smooth
-is that curve's slope. So the basis is grown and certified as a slope's is.
+A value of the covariate is then a curve with all its mass at the two knots beside it, and the
+smooth is that curve's slope, so truncation is certified as for a slope. The features are the
+leading rows of a pivoted Cholesky factor of the kernel matrix at the knots (Fine and Scheinberg,
+2001).
 """
 
 from dataclasses import dataclass
@@ -68,19 +70,21 @@ class SmoothBasis(CurveBasis):
 
     @cached_property
     def _held(self) -> tuple[Array, Array]:
-        """What other terms hold, as (function, knot): a constant, and perhaps a straight line.
+        """The functions that other terms hold, and the weights that project onto them.
 
-        Then the weights that give each one's coefficient in a function's values.
+        Both are (function, knot): a constant and perhaps a line, orthonormal over the training
+        rows.
         """
-        shares = self.typical * trapezoid_weights(self.points)
-        functions = [np.ones(len(shares))]
+        masses = self.typical * trapezoid_weights(self.points)
+        functions = [np.ones(len(masses))]
         if self.detrended:
-            line = (self.places - shares @ self.places) / (self.high - self.low)
-            functions.append(line / np.sqrt(shares @ line**2))
-        return np.array(functions), shares * np.array(functions)
+            line = (self.places - masses @ self.places) / (self.high - self.low)
+            functions.append(line / np.sqrt(masses @ line**2))
+        return np.array(functions), masses * np.array(functions)
 
     @cached_property
     def _shown(self) -> Array:
+        """The functions, less their projections on those that other terms hold."""
         functions, weights = self._held
         return np.asarray(self.values - self.values @ weights.T @ functions)
 
@@ -98,8 +102,10 @@ class SmoothBasis(CurveBasis):
         return AtKnots(self.knots, (coef @ self._table)[None])
 
     def _unspanned(self, values: Array) -> Array:
-        rest = evaluate(self.kernel, self.points, self.points) - np.square(self.values).sum(axis=0)
-        return np.asarray(np.interp(values, self.places, rest.clip(0)))
+        variances = evaluate(self.kernel, self.points, self.points) - np.square(self.values).sum(
+            axis=0
+        )
+        return np.asarray(np.interp(values, self.places, variances.clip(0)))
 
     def profile(self, points: Array | None = None) -> Profile:
         if points is None and self.stretched:
@@ -112,7 +118,7 @@ class SmoothBasis(CurveBasis):
         return SMOOTH_KERNELS
 
     def overlap(self) -> Array:
-        """In the norm of values and first derivatives, which puts smooth functions first."""
+        """In the Sobolev norm of values and first derivatives, which orders by smoothness."""
         return np.asarray(super().overlap() + derivative_products(self.values, self.points))
 
     def unspanned_variance(self, inputs: Inputs) -> Array:
@@ -164,19 +170,20 @@ def knot_factor(kernel: Kernel, points: Array) -> tuple[Array, Array]:
 def smooth_basis(
     asked: Kernel, axes: SmoothAxes, rows: TrainingRows, budget: Budget
 ) -> SmoothBasis:
-    """As few features as the budget allows."""
+    """The basis with the fewest features that the budget allows."""
     kernel, knots = unstretched(asked), Knots.of(axes.places, axes.points(asked))
     # Nothing else may take the constant of a varying coefficient, or where there is no intercept.
     about_mean = rows.centred or (rows.intercept and not rows.by_number)
-    shares = knots.totals(axes.places, axes.shares)
+    masses = knots.totals(axes.places, axes.knot_weights)
     values, pivots = knot_factor(kernel, knots.points)
-    # What each feature adds is the most that those before it leave out at any knot.
-    left = np.square(values[np.arange(len(pivots)), pivots])
+    # Each squared pivot is the largest variance that the earlier features leave at any knot.
+    residual_variances = np.square(values[np.arange(len(pivots)), pivots])
     mean_square = np.average(rows.inputs.multipliers**2, weights=rows.weights)
-    rough = max(int(np.sum(left * mean_square >= budget.rough)), budget.rough_from)
-    size = min(max(int(np.sum(left > budget.allowance)), FIRST_BLOCK), rough, len(pivots))
+    rough = max(int(np.sum(residual_variances * mean_square >= budget.rough)), budget.rough_from)
+    needed = int(np.sum(residual_variances > budget.allowance))
+    size = min(max(needed, FIRST_BLOCK), rough, len(pivots))
     # With few rows, the kernel at the knots that they reach spans the exact fit, and is smaller.
-    few_rows = size > np.count_nonzero(shares)
+    few_rows = size > np.count_nonzero(masses)
     size = len(pivots) if few_rows else size
     weights, kept = trapezoid_weights(knots.points), pivots[:size]
     generators = np.zeros((size, len(weights)))
@@ -184,14 +191,14 @@ def smooth_basis(
         generators[:, kept] = lapack.dtrtri(values[:size, kept].T, lower=True)[0] / weights[kept]
     values = values[:size].copy()
     if few_rows:
-        turn = np.linalg.qr(values[:, shares != 0])[0].T
-        values, generators = turn @ values, turn @ generators
+        rotation = np.linalg.qr(values[:, masses != 0])[0].T
+        values, generators = rotation @ values, rotation @ generators
     return SmoothBasis(
         knots.points,
         values,
         kernel=kernel,
         generators=generators,
-        typical=about_mean * shares / weights,
+        typical=about_mean * masses / weights,
         truncated=bool(size < len(pivots)),
         places=knots.places,
         stretched=isinstance(asked, Stretched),

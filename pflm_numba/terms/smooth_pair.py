@@ -23,10 +23,12 @@ class PairBasis(RankOneBasis):
     """A row has its mass at the four knots around it."""
 
     def masses(self, values: Array) -> Matrix:
-        down, own = self.first.axis.beside(values[:, 0])
-        across, other = self.second.axis.beside(values[:, 1])
+        down, down_weights = self.first.axis.beside(values[:, 0])
+        across, across_weights = self.second.axis.beside(values[:, 1])
         places = down[:, :, None] * len(self.second.axis) + across[:, None]
-        return few_in_each_row(places, own[:, :, None] * other[:, None], self.typical.size)
+        return few_in_each_row(
+            places, down_weights[:, :, None] * across_weights[:, None], self.typical.size
+        )
 
     def along_each(self, values: Array, first: Array, second: Array) -> tuple[Array, Array]:
         return self.first.axis.at(first, values[:, 0]), self.second.axis.at(second, values[:, 1])
@@ -85,8 +87,8 @@ class SmoothPair(Surface):
         return 2
 
     def read(self, data: Table, scope: Mapping[str, Any]) -> TermValues:
-        found = (each.read(data) for each in self.arguments)
-        return TermValues.joined(list(map(wound, found, self.periods)))
+        inputs = (each.read(data) for each in self.arguments)
+        return TermValues.joined(list(map(wound, inputs, self.periods)))
 
     @property
     def varies_with(self) -> list[str]:

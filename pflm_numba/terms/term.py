@@ -1,4 +1,9 @@
-"""The one interface of a penalised term. Tuning, solving, inference and Dask see nothing else."""
+"""The interface of a penalised term. Selection, solving, inference and Dask use nothing else.
+
+A term is a function f of some inputs, in the reproducing kernel Hilbert space of a kernel K, with
+the penalty mu^2 |f|_K^2. It reads its inputs from the data, offers candidate kernels, and learns a
+`Basis` for the chosen one, which turns it into a block of a ridge regression.
+"""
 
 import operator
 from abc import ABC, abstractmethod
@@ -31,7 +36,7 @@ if TYPE_CHECKING:
 
 
 class TermValues(NamedTuple):
-    """What a term reads from some data."""
+    """A term's inputs, as read from some data."""
 
     values: Array  # (row, input)
     lacking: Array  # flags the rows that have no usable value
@@ -40,14 +45,16 @@ class TermValues(NamedTuple):
     lazy_refusal: str | None = None  # why this cannot be one partition of a Dask frame
 
     @classmethod
-    def joined(cls, found: list["TermValues"]) -> "TermValues":
-        """Those of several arguments, side by side."""
+    def joined(cls, arguments: list["TermValues"]) -> "TermValues":
+        """The inputs of several arguments, side by side."""
         return cls(
-            values=np.hstack([each.values for each in found]) if found[1:] else found[0].values,
-            lacking=np.any([each.lacking for each in found], axis=0),
-            gaps={name: gaps for each in found for name, gaps in each.gaps.items()},
-            measured={curve: raw for each in found for curve, raw in each.measured.items()},
-            lazy_refusal=next(filter(None, (each.lazy_refusal for each in found)), None),
+            values=np.hstack([part.values for part in arguments])
+            if arguments[1:]
+            else arguments[0].values,
+            lacking=np.any([part.lacking for part in arguments], axis=0),
+            gaps={name: gaps for part in arguments for name, gaps in part.gaps.items()},
+            measured={curve: raw for part in arguments for curve, raw in part.measured.items()},
+            lazy_refusal=next(filter(None, (part.lazy_refusal for part in arguments)), None),
         )
 
 
@@ -58,7 +65,7 @@ def read_columns(data: Table, names: list[str]) -> TermValues:
 
 @dataclass(frozen=True, eq=False)
 class Totals:
-    """What a term learns from some rows before it can read any. It adds up over partitions."""
+    """Sums over rows that a term needs before its inputs are final. They add over partitions."""
 
     rows: int = 0
     parts: tuple[Any, ...] = ()
@@ -73,7 +80,7 @@ class Effect(NamedTuple):
     name: str
     basis: Basis
     coef: Array
-    # Works out the columns estimate, lower and upper along the term's axis.
+    # Computes the columns estimate, lower and upper along the term's axis.
     table: Callable[[], pd.DataFrame]
     band_label: str
     support: Array | None  # as `Term.support` gave it, unless the fit is from an old file
@@ -87,8 +94,8 @@ class Span(NamedTuple):
     high: Array | float
 
     def is_far(self, values: Array) -> Array:
-        """Flag the values that lie over one and a half of its widths beyond the range."""
-        reach = 1.5 * (self.high - self.low)  # Twice the largest value is a step that people take.
+        """Flag the values that lie more than 1.5 times the range's width outside it."""
+        reach = 1.5 * (self.high - self.low)  # Users do ask about twice the largest value.
         return np.asarray((values < self.low - reach) | (values > self.high + reach))
 
 
@@ -96,16 +103,16 @@ class ColumnUses(NamedTuple):
     """The columns that each part of a model takes."""
 
     response: set[str]
-    terms: set[str]  # all the penalised ones
+    terms: set[str]  # of all the penalised terms
     named: set[str]  # by the formula outside those, or by an option
-    scalars: set[str]  # with any that a dot stands for
+    scalars: set[str]  # including those that a dot in the formula stands for
 
 
 @dataclass(frozen=True, eq=False)
 class Term(ABC):
     """A function in a kernel space, penalised by `mu**2` times its squared norm.
 
-    Only `learn` must be written. The defaults suit a term of numeric columns that has one kernel.
+    A subclass must implement `learn`. The defaults suit a term of numeric columns with one kernel.
     """
 
     kind: ClassVar[str]  # what formulas and saved files call it
@@ -115,15 +122,15 @@ class Term(ABC):
     identifies_rows: ClassVar[bool] = False  # rows with nearly the same inputs may be replicates
     has_slope: ClassVar[bool] = False  # it is linear in a curve or an image
     random_effect: ClassVar[bool] = False  # its features are levels, and its mu is always by REML
-    sketches: ClassVar[bool] = False  # `learn` heeds the budget's sketch
+    sketches: ClassVar[bool] = False  # `learn` applies the budget's sketch
     sized_by_edf: ClassVar[bool] = True  # a few features for each edf are enough for its bands
-    # Its kernels share no coordinates, and are compared by leaving out rows. Above `exact_rows`
-    # rows it is sketched unasked.
+    # Its kernels share no coordinates, and are compared by leave-one-out error. Above `exact_rows`
+    # rows it is sketched by default.
     tuned_by_rows: ClassVar[bool] = False
     exact_rows: ClassVar[float] = np.inf
 
     name: str  # in `fit.terms`
-    columns: list[str]  # those of the data that it takes
+    columns: list[str]  # the columns of the data that it reads
 
     # Finding and reading its inputs
 
@@ -131,7 +138,7 @@ class Term(ABC):
     def of(
         cls, call: TermCall, data: Table, scope: Mapping[str, Any], spoken_for: set[str]
     ) -> Self:
-        """The term that a call means in this data. Other terms name the columns `spoken_for`."""
+        """The term that a call denotes in this data. `spoken_for` are other terms' columns."""
         names = [argument.name for argument in call.arguments]
         return cls(f"{cls.kind}({', '.join(names)})", names)
 
@@ -156,12 +163,12 @@ class Term(ABC):
 
     @property
     def level_count(self) -> int:
-        """If it is a `random_effect`: how many levels it has."""
+        """The number of levels, if it is a `random_effect`."""
         return 0
 
     @property
     def curves(self) -> list[Curve]:
-        """Those among its arguments."""
+        """The curves among its arguments."""
         return []
 
     @property
@@ -171,17 +178,17 @@ class Term(ABC):
 
     @property
     def signals(self) -> dict[tuple[str, ...], slice]:
-        """Where its curves or its image lie among the inputs, by what identifies each."""
+        """The positions of its curves or its image among the inputs, keyed by their identity."""
         return {each.identity: at for each, at in zip(self.curves, self.curve_spans, strict=True)}
 
     @property
     def signal_names(self) -> list[str]:
-        """The data's names for those."""
+        """The names of its curves or its image in the data."""
         return [curve.source.name for curve in self.curves]
 
     @property
     def line(self) -> str | None:
-        """The scalar term, as a formula writes it, that is one of its functions."""
+        """The linear term, as a formula writes it, that lies in its function space."""
         return None
 
     @property
@@ -195,10 +202,11 @@ class Term(ABC):
         return None
 
     def input_name(self, position: int) -> str:
-        """One of the inputs, for a message."""
+        """The name of one of the inputs, for a message."""
         return repr(self.columns[position]) if self.columns else f"column {position} of {self.name}"
 
     def with_curves(self, change: Callable[[Curve], Curve]) -> Self:
+        """A copy with `change` applied to each of its curves."""
         return self
 
     @property
@@ -212,7 +220,7 @@ class Term(ABC):
         return any(curve.waiting is not None for curve in self.curves)
 
     def totals(self, found: TermValues, usable: Array, weights: Array, counts: Array) -> Totals:
-        """From what `read` gave. The weights, and how often rows count, are the usable rows'."""
+        """From the result of `read`. `weights` and `counts` are those of the usable rows."""
         parts = (
             curve.totals(found.measured[curve], found.values[:, span], usable, weights, counts)
             for curve, span in zip(self.curves, self.curve_spans, strict=True)
@@ -220,6 +228,7 @@ class Term(ABC):
         return Totals(len(weights), tuple(parts))
 
     def with_totals(self, totals: Totals) -> Self:
+        """A copy whose transforms or levels are fitted to the totals of all training rows."""
         by_curve = dict(zip(self.curves, totals.parts, strict=True))
         return self.with_curves(lambda curve: curve.with_totals(by_curve[curve]))
 
@@ -230,23 +239,23 @@ class Term(ABC):
         check_kernel(kernel)
 
     def takes(self, kernel: Kernel) -> bool:
-        """Whether `kernels` heeds this value of the option `kernel`."""
+        """Whether `kernels` uses this value of the option `kernel`."""
         return self.syntax is not None and "kernel" in self.syntax.options
 
     def kernels(self, asked: Kernel, rows: TrainingRows) -> list[Kernel]:
-        """The candidates, smoothest first, given the option `kernel`."""
+        """The candidate kernels, smoothest first, given the option `kernel`."""
         return [self.basis_class.kernel]
 
     def plain_kernel(self, candidates: list[Kernel]) -> Kernel:
-        """The one that a given mu belongs to."""
+        """The kernel to use when mu is given, since mu's scale depends on the kernel."""
         return candidates[0]
 
     def price(self, kernel: Kernel) -> float:
-        """What choosing it adds to minus twice the log likelihood."""
+        """Minus twice the log of the kernel's prior weight, which is added to the criterion."""
         return 0.0
 
     def rung(self, kernel: Kernel, among: list[Kernel]) -> int:
-        """Its place from smooth to rough. Of kernels that share one, the likelihood picks."""
+        """Its rank from smooth to rough. Several kernels may have the same rank."""
         return among.index(kernel)
 
     def position(self, kernel: Kernel, among: list[Kernel]) -> tuple[int, ...]:
@@ -265,7 +274,7 @@ class Term(ABC):
         return 0
 
     def worth_refining(self, chosen: Kernel, among: list[Kernel]) -> list[Kernel]:
-        """Those to compare again on finer coordinates, which favour rougher kernels."""
+        """The kernels to compare again on finer coordinates, which favour rougher ones."""
         return among[among.index(chosen) :]
 
     def doubt(self, kernels: list[Kernel], rows: TrainingRows) -> str | None:
@@ -273,19 +282,19 @@ class Term(ABC):
         return None
 
     def neighbours(self, kernel: Kernel) -> list[Kernel]:
-        """If `tuned_by_rows`: further candidates, worth a try where this one does well."""
+        """If `tuned_by_rows`: further candidates to try if this kernel does well."""
         return []
 
-    def blended(self, kernels: list[Kernel], shares: Array, among: list[Kernel]) -> Kernel:
-        """If `tuned_by_rows`: the weighted mean of some kernels, picked `among` others."""
+    def blended(self, kernels: list[Kernel], weights: Array, among: list[Kernel]) -> Kernel:
+        """If `tuned_by_rows`: the weighted mean of some kernels, chosen `among` others."""
         return kernels[0]
 
     @abstractmethod
     def learn(self, kernel: Kernel, rows: TrainingRows, budget: Budget) -> Basis:
-        """The basis for one kernel. It never sees the response, so folds may share it."""
+        """The basis for one kernel. It does not depend on the response, so folds may share it."""
 
     def candidates(self, kernels: list[Kernel], rows: TrainingRows, least: int) -> Candidates:
-        """What the kernels are compared on. If they are `coarse`, at least `least` coordinates."""
+        """Coordinates on which to compare the kernels: at least `least`, if they are `coarse`."""
         bases = [self.learn(kernel, rows, Budget()) for kernel in kernels]
         if len(bases) == 1:
             return Candidates(bases[0], [np.eye(len(bases[0]))])
@@ -300,7 +309,7 @@ class Term(ABC):
         return None
 
     def with_labels(self, columns: list[pd.Series]) -> Self:
-        """If it is a `random_effect`: the term whose `columns` have these labels, in all rows."""
+        """If it is a `random_effect`: the term with these labels, gathered from all rows."""
         return self
 
     def check_lazy_sketch(self, method: object) -> None:
@@ -312,7 +321,7 @@ class Term(ABC):
             )
 
     def leading_rows(self, nobs: int) -> int:
-        """How many of `nobs` rows `learn` must have at hand."""
+        """How many of the `nobs` rows `learn` needs in memory."""
         return HEAD_ROWS
 
     # Showing it
@@ -322,7 +331,7 @@ class Term(ABC):
         return f"{self.name}:{column}"
 
     def label(self, name: str) -> str:
-        """The heading in `contributions` for `name`: its own, or that of one level's part."""
+        """The heading in `contributions` for `name`: the term's, or that of one level's part."""
         return name
 
     def kernel_of(self, basis: Basis) -> Kernel:
@@ -338,11 +347,11 @@ class Term(ABC):
         return None
 
     def axis(self, basis: Basis) -> pd.Index:
-        """The points of the basis's profile, as the user knows them."""
+        """The points of the basis's profile, in the user's unit and with the user's labels."""
         return pd.Index(basis.profile().points)
 
     def profile(self, basis: Basis, grid: object) -> tuple[AnyProfile, pd.Index]:
-        """The profile and its axis: whole, or at the points of the user's `grid`."""
+        """The basis at the term's usual points, or at the user's `grid`; and their labels."""
         profile, axis = basis.profile(), self.axis(basis)
         if grid is None:
             return profile, axis
@@ -350,15 +359,15 @@ class Term(ABC):
         return profile.take(places), axis[places]
 
     def grid_to_show(self, basis: Basis, edf: float, grid: object) -> object:
-        """The user's `grid`. Where that gives no points, finer ones if the fit needs them."""
+        """The user's `grid`, or by default a finer one if the fit is too rough for the usual."""
         return grid
 
     def spans(self, basis: Basis) -> list[Span]:
-        """Where it is a smooth of its inputs' values, and not a cyclic one."""
+        """The training ranges of the inputs that it is a non-cyclic smooth function of."""
         return []
 
     def shown_value(self, position: int, value: float, digits: int) -> str:
-        """Of one of the inputs, for a message."""
+        """A value of one of the inputs, formatted for a message."""
         return f"{value / (1 if self.scales is None else self.scales[position]):.{digits}g}"
 
     @property
@@ -367,7 +376,7 @@ class Term(ABC):
         return 1.0
 
     def support(self, inputs: Inputs) -> Array | None:
-        """From some training rows, the few numbers by which a plot shows where the data is."""
+        """A summary of some training rows, by which a plot shows where the data is."""
         return None
 
     def plot(self, ax: "Axes", effect: Effect) -> None:
@@ -378,12 +387,12 @@ class Term(ABC):
 
     @property
     def transforms(self) -> list[Transform]:
-        """All that are applied to its arguments."""
+        """All the transforms that are applied to its arguments."""
         return [transform for curve in self.curves for transform in curve.transforms]
 
     @property
     def own_function(self) -> str | None:
-        """The name of a function of the user's among them."""
+        """The name of a user-defined function among its transforms, if any."""
         return next((each.name for each in self.transforms if isinstance(each, OwnFunction)), None)
 
     def save(self) -> Saved:

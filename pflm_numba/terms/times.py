@@ -17,7 +17,7 @@ UNITS = {"date": pd.Timedelta(days=1), "duration": pd.Timedelta(hours=1)}
 
 
 def as_times(column: pd.Series) -> pd.Series | None:
-    """As datetime64 or timedelta64, if it holds dates or durations. Clock times are durations."""
+    """The column as datetime64 or timedelta64, or None. Clock times become durations."""
     dtype = column.dtype
     if isinstance(dtype, pd.DatetimeTZDtype | np.dtype) and dtype.kind in "Mm":
         return column
@@ -62,7 +62,7 @@ class TimeScale:
 
     @classmethod
     def of(cls, column: pd.Series) -> "TimeScale | None":
-        """None unless the column holds times."""
+        """The scale of a column of dates or durations, or None for any other column."""
         if (times := as_times(column)) is None or not len(times := times.dropna()):
             return None
         grid = grid_of([times.iloc[0]])
@@ -93,14 +93,14 @@ class TimeScale:
         return times if self.zone is None else times.dt.tz_convert(self._tzinfo)
 
     def numbers(self, column: pd.Series) -> Array:
-        """NaN where a value is missing."""
+        """The column in days or hours, with NaN where a value is missing."""
         times = self.times(column)
         values = (times if self.zone is None else times.dt.tz_convert(None)).to_numpy()
         spans = values - np.datetime64(0, "s") if self.kind == "date" else values
         return np.asarray(spans / np.timedelta64(int(UNITS[self.kind].total_seconds()), "s"))
 
     def given(self, points: Any, what: str) -> Array:
-        """From the option `grid`. Dates without a time zone are in that of training."""
+        """The option `grid` as numbers. Dates without a time zone get that of training."""
         grid = given_grid(points, what)
         if grid.kind != self.kind or not np.isfinite(grid.values).all():
             raise InputError(f"The grid of {what} must be {self.kind}s, not {shown(points)}.")

@@ -1,4 +1,4 @@
-"""What a term is given to learn its basis from, and what it offers for tuning."""
+"""The training rows that a term learns its basis from, and its candidates for selection."""
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
@@ -15,7 +15,7 @@ from .inputs import Inputs
 TRIAL_SIZE = 600
 
 Result = TypeVar("Result")
-# Takes a block of rows, as (row, input), and their weights. Gives a few numbers about them.
+# Maps a block of rows, as (row, input), and their weights to a small summary.
 Summarise: TypeAlias = Callable[[Array, Array], Array]
 
 
@@ -25,7 +25,7 @@ def summaries(summarise: Summarise, inputs: Inputs, weights: Array) -> list[Arra
 
 @dataclass(frozen=True, eq=False)
 class TrainingRows:
-    """One term's training rows, wherever they are."""
+    """One term's training rows, in memory or in Dask."""
 
     name: str
     inputs: Inputs  # of all rows; with Dask, of the leading ones
@@ -38,12 +38,12 @@ class TrainingRows:
     take: Callable[[Array], tuple[Inputs, Array]]
     by_number: bool  # the term is multiplied by a number, rather than by a dummy or by nothing
     centred: bool  # other terms hold its constant, so it is to have none
-    detrended: bool  # and its `Term.line` too
+    detrended: bool  # other terms hold its `Term.line` too
     _known: dict[Hashable, Any] = field(default_factory=dict)
     _lock: RLock = field(default_factory=RLock)  # kernels are tried on several threads
 
     def once(self, work: Callable[..., Result], *arguments: Hashable) -> Result:
-        """`work(self, *arguments)`, kept for the next basis that needs it."""
+        """`work(self, *arguments)`, memoised for the next basis that needs it."""
         with self._lock:
             if (work, arguments) not in self._known:
                 self._known[work, arguments] = work(self, *arguments)
@@ -59,25 +59,27 @@ def random_rows(nobs: int, count: int, seed: int) -> Array:
 
 
 class Sketch(NamedTuple):
+    """A random or given m x n matrix S, which restricts a term to m functions."""
+
     method: str | Array  # a name, or the user's own matrix
     size: int
     seed: int
 
 
 class Budget(NamedTuple):
-    """How a basis may save work. A term that has no use for this fits exactly."""
+    """How far a basis may be truncated or sketched. A term that ignores it is exact."""
 
-    allowance: float = 0.0  # the mean kernel variance of a row that it may leave out
+    allowance: float = 0.0  # the mean prior variance of a row that may be truncated
     sketch: Sketch | None = None
-    # What it may leave out where that saves many features. That serves the folds, and the final
-    # fit makes up for it with `Basis.extended`.
+    # A larger allowance, for when it saves many features. That is enough for the folds, and the
+    # final fit closes the gap with `Basis.extended`.
     rough: float = 0.0
-    least: int = 0  # how many features even the best basis is known to need
+    least: int = 0  # a lower bound on the number of features that are needed
     rough_from: int = 80  # with fewer features, more of them cost less than a second final fit
 
     @classmethod
     def for_trial(cls, nobs: int, least: int = 0) -> "Budget":
-        """For a kernel of full rank that is only being tried, with at `least` so many features."""
+        """For trying a kernel of full rank: subsample the rows, but keep at least `least`."""
         size = max(TRIAL_SIZE, least)
         return cls(sketch=Sketch("subsample", size, 0) if nobs > size else None)
 
@@ -103,12 +105,12 @@ class Candidates(NamedTuple):
     # For each kernel, (coordinate, feature): `coordinates @ root` are its features. They may be
     # `LazyRoots`, so index only those that are needed.
     roots: Sequence[Array]
-    coarse: bool = False  # whether the term can give finer ones
+    coarse: bool = False  # whether the term can give finer coordinates
     # By how much a kernel must lower minus twice the log likelihood, to beat a smoother one.
     margin: float = 1e-3
     prices: Sequence[float] = ()  # for each kernel, as `Term.price`; or none
     positions: Sequence[tuple[int, ...]] = ()  # and as `Term.position`
-    capacity: int | None = None  # how many features they stand for, if fewer than they are
+    capacity: int | None = None  # their resolution as a number of features, if not their count
 
     @property
     def size(self) -> int:

@@ -1,4 +1,4 @@
-"""fn(X):s(z): the integral of a curve times a slope that varies smoothly with a column."""
+"""fn(X):s(z): the integral of X(t) F(t, z), a slope that varies smoothly with a column."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -30,10 +30,10 @@ class VaryingBasis(RankOneBasis):
 
     def masses(self, values: Array) -> Matrix:
         curves = self.from_origin(values[:, :-1])[..., None]
-        places, shares = self.second.axis.beside(values[:, -1])
+        places, weights = self.second.axis.beside(values[:, -1])
         starts = np.arange(curves.shape[1])[:, None] * len(self.second.axis)
         return few_in_each_row(
-            starts + places[:, None], curves * shares[:, None], self.typical.size
+            starts + places[:, None], curves * weights[:, None], self.typical.size
         )
 
     def along_each(self, values: Array, first: Array, second: Array) -> tuple[Array, Array]:
@@ -123,7 +123,7 @@ class VaryingSlope(OfCurve, Surface):
         )
 
     def origin(self, rows: TrainingRows) -> Array | None:
-        """A curve that all rows share adds a function of the column, which s(z) may hold."""
+        """The mean curve, if s(z) is in the model to hold the function of z that it adds."""
         return InputMoments.of(rows).means[:-1] if rows.centred else None
 
     def input_name(self, position: int) -> str:

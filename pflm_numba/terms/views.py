@@ -1,4 +1,9 @@
-"""The ways in which gp() looks at curves, and its kernels of the distance between two rows."""
+"""The kernels of gp(): functions of the distance between two rows, after some preprocessing.
+
+A view maps each curve to coordinates, which `Scaling` standardises. For coordinates a and b, and d
+= sqrt(5) |a - b| / length, a similarity is the Matern 5/2 kernel (1 + d + d^2 / 3) exp(-d), or the
+linear kernel a'b (Rasmussen and Williams, 2006, section 4.2).
+"""
 
 import math
 from dataclasses import dataclass
@@ -11,20 +16,20 @@ from ..curves.transforms import standard_normal_variate
 from ..curves.trapezoid import trapezoid_weights
 from .kernels import Kernel, Matern, describe, integrate
 
-# Shorter curves are not standardised: that would take too much of what they have.
+# Shorter curves get no standard normal variate transform, which would remove too much of them.
 LEAST_FOR_SNV = 10
 
 
 class View(NamedTuple):
-    """What is done to each curve before distances are taken. Widths are shares of its domain."""
+    """The preprocessing of each curve. Widths are fractions of its domain."""
 
     snv: bool = False
-    smooth: float = 0.0  # the width of a local mean that stands for the curve
-    detail: float = 0.0  # the width of a local mean that is taken from it
-    kernel: Kernel | None = None  # the user's, whose features stand for the curve
+    smooth: float = 0.0  # the width of a local mean that replaces the curve
+    detail: float = 0.0  # the width of a local mean that is subtracted from it
+    kernel: Kernel | None = None  # the user's kernel, whose features replace the curve
 
     def on(self, points: Array) -> "View":
-        """The view without what a curve on these points is too short for."""
+        """The view without the steps for which a curve on these points is too short."""
         step = 0.9 / (len(points) - 1)
         return View(
             snv=self.snv and len(points) >= LEAST_FOR_SNV,
@@ -34,7 +39,7 @@ class View(NamedTuple):
         )
 
     def coordinates(self, curves: Array, points: Array) -> Array:
-        """For a view with no kernel: its distance between curves is the plain one between these."""
+        """Coordinates whose Euclidean distances are the L2 distances of the processed curves."""
         view, weights = self.on(points), trapezoid_weights(points)
         if view.snv:
             curves = np.nan_to_num(standard_normal_variate(curves), copy=False)
@@ -52,6 +57,7 @@ class View(NamedTuple):
 
 
 def _local_means(curves: Array, points: Array, width: float) -> Array:
+    """The Nadaraya-Watson smoother of each curve, with a Matern kernel."""
     kernel, weights = Matern(width), trapezoid_weights(points)
     totals = integrate(kernel, np.ones((1, len(points))), points, weights)
     return np.asarray(integrate(kernel, curves, points, weights) / totals)
@@ -67,7 +73,7 @@ VIEWS = [
 class Similarity(NamedTuple):
     view: View
     length: float  # of a Matern 5/2 kernel; infinite for the linear kernel
-    share: float = 1.0
+    share: float = 1.0  # its weight in a `Blend`; saved fits use this name
 
     def __str__(self) -> str:
         return f"{self.view}, {'linear' if self.length == math.inf else f'length {self.length:g}'}"

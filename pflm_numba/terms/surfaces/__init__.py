@@ -1,1 +1,1 @@
-"""What the terms of two directions share: a product kernel, its basis, and its pictures."""
+"""What is common to the terms of two directions: a tensor product kernel, its basis and plots."""

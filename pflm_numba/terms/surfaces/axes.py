@@ -22,14 +22,14 @@ from ..knots import Knots
 from ..smooth_axes import Spread, Stretched, distinct_values, unstretched
 from ..training import TrainingRows
 
-# The roughest automatic kernel then has more than two knots to its length.
+# The roughest kernel that is tried first then has over two knots in each length scale.
 KNOTS = np.linspace(0, 1, 81)
 SHOWN_KNOTS = KNOTS[::2]
 
 
 @dataclass(frozen=True, eq=False)
 class Axis:
-    """The places along one direction at which a surface is held."""
+    """The places along one direction at which a surface's values are stored."""
 
     saved: ClassVar[Fields] = {
         "places": Floats("place", finite=True),
@@ -40,14 +40,14 @@ class Axis:
 
     places: Array  # in the user's unit, ascending
     points: Array  # the same from 0 to 1. Knots are even, though their places need not be.
-    weights: Array | None = None  # with which a grid is integrated. Knots have none.
+    weights: Array | None = None  # the quadrature weights of a grid; None for knots
     stretched: Array | None = None  # the places on the stretched axis, if the values crowd
 
     def __len__(self) -> int:
         return len(self.places)
 
     def on_points(self, kernel: Kernel) -> Kernel:
-        """A kernel of the own axis, or a `Stretched` one, as a kernel of the `points`."""
+        """A kernel on the original or the stretched axis, as a function of the `points`."""
         if self.stretched is None:
             return unstretched(kernel)
         along = self.stretched if isinstance(kernel, Stretched) else unit_points(self.places)
@@ -58,30 +58,30 @@ class Axis:
         return lambda s, t: evaluate(unstretched(kernel), moved(s), moved(t))
 
     def _located(self, values: Array) -> tuple[Array, Array]:
-        """As `Knots.beside`, but beyond the ends a function is to go straight on."""
+        """As `Knots.beside`, but the fraction leaves [0, 1] to extrapolate linearly."""
         left, _ = Knots(self.places, self.points).beside(values)
         return left, (values - self.places[left]) / np.diff(self.places)[left]
 
     def beside(self, values: Array) -> tuple[Array, Array]:
-        """(value, 2): the two knots beside each value, and their shares of it."""
-        left, share = self._located(values)
-        return np.column_stack([left, left + 1]), np.column_stack([1 - share, share])
+        """(value, 2): the two knots beside each value, and their interpolation weights."""
+        left, fraction = self._located(values)
+        return np.column_stack([left, left + 1]), np.column_stack([1 - fraction, fraction])
 
     def at(self, functions: Array, values: Array) -> Array:
-        """From (function, knot) to (value, function)."""
+        """Interpolate linearly from (function, knot) to (value, function)."""
         result = np.empty((len(values), len(functions)))
         run_here(interpolate, *self._located(values), dense(functions.T), result)
         return result
 
 
 def few_in_each_row(places: Array, amounts: Array, width: int) -> sparse.csr_array:
-    """A matrix with `amounts` at `places`, both of which lead with its rows."""
+    """A sparse matrix with `amounts` in the columns `places`, both indexed first by row."""
     starts = np.arange(len(places) + 1) * int(np.prod(places.shape[1:]))
     return sparse.csr_array((amounts.ravel(), places.ravel(), starts), (len(places), width))
 
 
 class Direction(NamedTuple):
-    """One of them as the user knows it. It has either a grid, or inputs whose values lie on it."""
+    """One direction of a surface: a grid to integrate along, or the values of some inputs."""
 
     name: str
     label: str  # for plots
@@ -105,7 +105,7 @@ class Direction(NamedTuple):
 
     @property
     def cycle(self) -> float | None:
-        """The period, as a share of the domain."""
+        """The period, as a fraction of the domain."""
         if self.period is None or self.grid is None:
             return self.period and 1.0
         return self.period / float(np.ptp(self.grid.values))
@@ -117,7 +117,7 @@ class Direction(NamedTuple):
         return float(len(self.grid) if self.summed else np.ptp(self.grid.values))
 
     def learn(self, rows: TrainingRows, shear: Array | float = 0.0) -> Axis:
-        """`shear` is taken from the inputs first."""
+        """The axis for these training rows. `shear` is first subtracted from the inputs."""
         if self.grid is not None:
             points = unit_points(self.grid.values)
             even = np.full(len(points), 1 / len(points))

@@ -1,10 +1,12 @@
-"""The basis of a surface F, held on the lattice of its two axes.
+"""The basis of a surface F, stored on the lattice of its two axes.
 
-A row puts masses M on the lattice, and its term is the sum of M F. With factors A and B that are
-orthonormal in their own kernels, the products A[i] x B[j] are orthonormal in the product kernel.
-A row's scores on them all are the matrix A M B', so the kernel between all places is never formed.
+A row puts masses M on the lattice, and its term is sum_ij M_ij F_ij. If the factors A and B are
+orthonormal in their directions' kernels, the tensor products A[i] x B[j] are orthonormal in the
+product kernel (Aronszajn, 1950). A row's scores on all of them are the matrix A M B', so the
+Kronecker product of the two kernel matrices is never formed.
 
-The features are some of those products, and then any mixtures of the others.
+The features are some of those products, followed by any mixtures (linear combinations) of the
+others.
 """
 
 from abc import abstractmethod
@@ -28,7 +30,7 @@ from .kernels import RIVAL_STEPS, Product, neighbours, price
 
 @dataclass(frozen=True, eq=False)
 class SurfaceBasis(Basis):
-    """Each kind of surface says how its rows meet the lattice, in `masses` and `against`."""
+    """Each kind of surface maps its rows to the lattice, in `masses` and `against`."""
 
     saved: ClassVar[Fields] = {
         "first": Factors.saved,
@@ -50,19 +52,19 @@ class SurfaceBasis(Basis):
     pairs: Array  # (2, feature): the factors i and j of each product
     mixtures: Array  # (feature, i, j), orthonormal, and zero at the pairs
     typical: Array  # the training rows' mean masses
-    seen: Array  # flags the places that any of them has mass at
-    centred: bool = False  # whether the typical masses are taken from each row's
+    seen: Array  # flags the places where any training row has mass
+    centred: bool = False  # whether the typical masses are subtracted from each row's
     sketch_size: int | None = None
     truncated: bool = False
     tailored: int = 0
     is_chosen: bool = False
-    origin: Array | None = None  # the mean training curve, if it is taken from each row's
+    origin: Array | None = None  # the mean training curve, if each row is centred on it
 
     def from_origin(self, curves: Array) -> Array:
         return curves if self.origin is None else curves - self.origin
 
     def shear(self, points: Array) -> Array | None:
-        """What is taken from the second direction's values, at these points of the first."""
+        """What is subtracted from the second direction's values, at points of the first."""
         return None
 
     @abstractmethod
@@ -74,9 +76,9 @@ class SurfaceBasis(Basis):
         """(row, i, j): A M B' for each row's `masses`, and any functions A and B."""
 
     def shown_means(self, points: Array) -> tuple[Array | float, Array | float]:
-        """What the surface is shown less of, as scores.
+        """The scores that are subtracted to centre the surface for display.
 
-        The first part is (point, j), for those points of the first axis. The second is (i, j).
+        The first part is (point, j), for these points of the first axis. The second is (i, j).
         """
         return 0.0, 0.0
 
@@ -89,11 +91,11 @@ class SurfaceBasis(Basis):
 
     @property
     def shape(self) -> tuple[int, int]:
-        """Of a row's scores."""
+        """The shape of a row's scores: the number of factors in each direction."""
         return len(self.first), len(self.second)
 
     def having(self, pairs: Array | None = None, mixtures: Array | None = None) -> Self:
-        """With these features in place of its own."""
+        """A copy with these products and mixtures as its features."""
         return replace(
             self,
             pairs=np.zeros((2, 0), np.int64) if pairs is None else pairs,
@@ -103,7 +105,7 @@ class SurfaceBasis(Basis):
     # From rows to features
 
     def scores(self, values: Array, shape: tuple[int, int]) -> Array:
-        """(row, i, j), on the leading factors. They are not centred."""
+        """The rows' uncentred scores on the leading factors, as (row, i, j)."""
         return self.against(
             values, self.first.weighted[: shape[0]], self.second.weighted[: shape[1]]
         )
@@ -116,12 +118,12 @@ class SurfaceBasis(Basis):
         return self.scores_of(self.typical)
 
     def of_scores(self, scores: Array) -> Array:
-        """From (..., i, j) to (..., feature)."""
+        """Project scores (..., i, j) onto the features, as (..., feature)."""
         mixed = np.tensordot(scores, self.mixtures, ((-2, -1), (1, 2)))
         return np.concatenate([scores[..., *self.pairs], mixed], axis=-1)
 
     def of_products(self, first: Array, second: Array) -> Array:
-        """The same for the scores first[k] x second[k], without forming those."""
+        """`of_scores` for the outer products first[k] x second[k], without forming them."""
         mixed = [np.vecdot(first @ mixture, second) for mixture in self.mixtures]
         return np.column_stack([first[:, self.pairs[0]] * second[:, self.pairs[1]], *mixed])
 
@@ -134,19 +136,19 @@ class SurfaceBasis(Basis):
 
     @cached_property
     def _on_lattice(self) -> Array:
-        """(place, mixture)."""
+        """The mixtures' weighted values, as (place, mixture)."""
         surfaces = self.first.weighted.T @ self.mixtures @ self.second.weighted
         return np.ascontiguousarray(surfaces.reshape(len(surfaces), -1).T)
 
     def _products(self, values: Array) -> Array:
-        """(pair, row)."""
+        """The rows' scores on the `pairs`, as (pair, row)."""
         down, across = self.pairs.max(axis=1) + 1
         scores = self.scores(values, (down, across)).reshape(len(values), -1)
         return np.asarray(scores.take(self.pairs[0] * across + self.pairs[1], axis=1).T)
 
     @property
     def _cells(self) -> int:
-        """About how many a row takes in `_products` or in `masses`."""
+        """About how many numbers a row takes in `_products` or in `masses`."""
         return 4 * len(self.first.axis) * int(self.pairs[1].max(initial=0) + 1)
 
     def evaluate(self, values: Array) -> Array:
@@ -170,7 +172,7 @@ class SurfaceBasis(Basis):
     # What the features leave out
 
     def _outside(self, scores: Array) -> Array:
-        """Scores as (..., i, j), less their part in the span. It overwrites them."""
+        """Subtract from scores (..., i, j) their projection on the span, in place."""
         scores[..., *self.pairs] = 0.0
         if len(self.mixtures):
             mixed = np.tensordot(scores, self.mixtures, ((-2, -1), (1, 2)))
@@ -190,8 +192,8 @@ class SurfaceBasis(Basis):
                 scores -= self._centred_scores(reference, part)
             elif not self.centred:
                 scores -= self.typical_scores
-            rest = self._outside(scores).reshape(len(scores), -1)
-            return np.asarray(np.vecdot(rest, rest))
+            residuals = self._outside(scores).reshape(len(scores), -1)
+            return np.asarray(np.vecdot(residuals, residuals))
 
         parts = blocks(len(inputs), 4 * self.typical.size)
         return np.asarray(np.concatenate([np.zeros(0), *map_threads(variances, parts)]))
@@ -220,17 +222,17 @@ class SurfaceBasis(Basis):
 
     def extended(self, score: Array) -> Self:
         scores = self.scores_of(score)
-        # A second projection removes the rounding of the first.
-        rest = self._outside(self._outside(scores.copy()))
-        if (size := np.linalg.norm(rest)) <= 1e-14 * np.linalg.norm(scores):
+        # Reorthogonalise, to remove the rounding of the first projection.
+        residual = self._outside(self._outside(scores.copy()))
+        if (size := np.linalg.norm(residual)) <= 1e-14 * np.linalg.norm(scores):
             return self
-        mixtures = np.concatenate([self.mixtures, rest[None] / size])
+        mixtures = np.concatenate([self.mixtures, residual[None] / size])
         return replace(self, mixtures=mixtures, tailored=self.tailored + 1)
 
     # For inference
 
     def _mapped(self, first: Array, second: Array, onto: "SurfaceBasis") -> Array:
-        """(own feature, feature of `onto`), once scores C have become first' C second."""
+        """The map C -> first' C second of scores, as (feature, feature of `onto`)."""
         direct = onto.of_products(first[self.pairs[0]], second[self.pairs[1]])
         return np.vstack([direct, onto.of_scores(first.T @ self.mixtures @ second)])
 
@@ -241,7 +243,7 @@ class SurfaceBasis(Basis):
         return replace(self, is_chosen=True)
 
     def rivals(self) -> list[Rival]:
-        """Only the nearest, since there are many, and far ones would have little weight."""
+        """Only the neighbouring kernels, since distant ones would have little weight."""
         if not self.is_chosen:
             return super().rivals()
 
@@ -258,13 +260,13 @@ class SurfaceBasis(Basis):
         return list(map(rival, neighbours(self.kernel, RIVAL_STEPS)))
 
     def spanning(self, scores: Array) -> Self:
-        """With mixtures that span some (row, i, j) on the leading factors, beside its pairs."""
+        """A copy whose mixtures, with its pairs, span some scores (row, i, j)."""
         count, down, across = scores.shape
         is_free = np.zeros(self.shape, bool)
         is_free[:down, :across], is_free[*self.pairs] = True, False
-        found = orthonormal_columns(scores[:, is_free[:down, :across]].T).T
-        mixtures = np.zeros((min(count, len(found)), *self.shape))
-        mixtures[:, is_free] = found
+        directions = orthonormal_columns(scores[:, is_free[:down, :across]].T).T
+        mixtures = np.zeros((min(count, len(directions)), *self.shape))
+        mixtures[:, is_free] = directions
         return self.having(self.pairs, mixtures)
 
     # Saving it
@@ -285,7 +287,7 @@ class SurfaceBasis(Basis):
 
 
 class RankOneBasis(SurfaceBasis):
-    """A row's masses are a product of some along each axis, and so are its scores."""
+    """A row's masses are an outer product of one vector for each axis, as are its scores."""
 
     @abstractmethod
     def along_each(self, values: Array, first: Array, second: Array) -> tuple[Array, Array]:
@@ -296,11 +298,11 @@ class RankOneBasis(SurfaceBasis):
 
     def _products(self, values: Array) -> Array:
         (i, j), (down, across) = self.pairs, self.pairs.max(axis=1) + 1
-        own, other = self.along_each(
+        first, second = self.along_each(
             values, self.first.weighted[:down], self.second.weighted[:across]
         )
-        products = np.ascontiguousarray(own.T)[i]
-        products *= np.ascontiguousarray(other.T)[j]
+        products = np.ascontiguousarray(first.T)[i]
+        products *= np.ascontiguousarray(second.T)[j]
         return np.asarray(products)
 
     @property

@@ -14,14 +14,14 @@ from .axes import Direction
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# The map fades between these distances from the data, as shares of its sides. mgcv stops at 0.1.
+# The map fades between these distances from the data, as fractions of its sides. mgcv stops at 0.1.
 NEAR, FAR = 0.02, 0.1
 MOST_SLICES = 10  # matplotlib has so many colours
 NO_DATA = "0.85"  # the grey that it fades to, since white stands for no effect
 
 
 def _opacity(seen: Array, shape: tuple[int, ...]) -> Array:
-    """On a map of that shape, from flags for the places of the lattice that have data."""
+    """The opacity of each cell of a map, from flags for the lattice's places that have data."""
     from scipy.ndimage import distance_transform_edt
 
     distances = distance_transform_edt(~seen, [1 / (size - 1) for size in seen.shape])
@@ -33,7 +33,7 @@ def _opacity(seen: Array, shape: tuple[int, ...]) -> Array:
 
 
 def _borders(kinds: Array, corners: Any) -> list[Array]:
-    """The cells' sides between unlike kinds, each as its two ends. Outside, the kind is zero."""
+    """The edges between cells of different kinds, each as its two ends. Outside, the kind is 0."""
     padded, ends = np.pad(kinds, 1), np.asarray(corners)
     i, j = np.nonzero(np.diff(padded[:, 1:-1], axis=0))
     level = np.stack([ends[i, j], ends[i, j + 1]], axis=1)
@@ -90,8 +90,8 @@ def draw_slices(
         )
     whole = table.reindex(pd.MultiIndex.from_product(levels))  # with gaps for a mask
     for k, point in enumerate(levels[cut]):
-        own = whole.xs(point, level=cut).set_axis(drawn(along))
-        draw_effect(ax, own, "" if k else band_label)
+        section = whole.xs(point, level=cut).set_axis(drawn(along))
+        draw_effect(ax, section, "" if k else band_label)
         lines.append(ax.lines[-1])
     names = [f"{each:.4g}" if isinstance(each, float) else str(each) for each in drawn(levels[cut])]
     legend_beside(ax, lines, [f"{directions[cut].name} = {name}" for name in names])

@@ -16,14 +16,15 @@ from ..saved_kernels import KERNEL, load_kernel, save_kernel, tabulated
 from ..smooth_axes import Stretched, unstretched
 from .axes import Axis
 
-# Its factors are nearly straight at first, and yet fall slowly enough to serve any rougher kernel.
+# Its leading factors are nearly linear, and its eigenvalues decay slowly enough to serve any
+# rougher kernel.
 REFERENCE = Matern(0.3)
 MOST_REMEMBERED = 2**15  # cells, which keeps the cache to some tens of megabytes
 
 
 @dataclass(frozen=True, eq=False)
 class Factors:
-    """Those beyond the kernel's numerical rank are zero, so all kernels have equally many."""
+    """Factors beyond the kernel's numerical rank are zero, so all kernels have equally many."""
 
     saved: ClassVar[Fields] = {
         **Axis.saved,
@@ -40,21 +41,21 @@ class Factors:
 
     @classmethod
     def of(cls, axis: Axis, kernel: Kernel, size: int) -> "Factors":
-        """For the `size` smoothest directions, or for all if the axis has no more."""
-        size, own = min(size, len(axis)), axis.on_points(kernel)
-        is_kept = is_built_in(own) and size * len(axis) <= MOST_REMEMBERED
-        spanned = _spanned if is_kept else _spanned.__wrapped__
-        return cls(axis, kernel, *spanned(own, axis.points.tobytes(), size))
+        """The factors for the `size` smoothest generators, or for all if the axis has no more."""
+        size, on_points = min(size, len(axis)), axis.on_points(kernel)
+        is_cached = is_built_in(on_points) and size * len(axis) <= MOST_REMEMBERED
+        spanned = _spanned if is_cached else _spanned.__wrapped__
+        return cls(axis, kernel, *spanned(on_points, axis.points.tobytes(), size))
 
     @classmethod
     def for_any_kernel(cls, axis: Axis, size: int) -> "Factors":
-        """Those of a kernel on each of the axes together."""
+        """The factors of the reference kernel, summed over both axes if one is stretched."""
         if axis.stretched is None:
             return cls.of(axis, REFERENCE, size)
-        own, other = axis.on_points(REFERENCE), axis.on_points(Stretched(REFERENCE))
+        original, stretched = axis.on_points(REFERENCE), axis.on_points(Stretched(REFERENCE))
 
         def both(s: Array, t: Array) -> Array:
-            return np.asarray(evaluate(own, s, t) + evaluate(other, s, t))
+            return np.asarray(evaluate(original, s, t) + evaluate(stretched, s, t))
 
         return cls(axis, both, *_spanned.__wrapped__(both, axis.points.tobytes(), len(axis)))
 
@@ -67,12 +68,14 @@ class Factors:
         return self.values if self.axis.weights is None else self.values * self.axis.weights
 
     def turned(self, rotation: Array) -> "Factors":
+        """The factors after an orthogonal rotation."""
         return replace(self, values=rotation @ self.values, generators=rotation @ self.generators)
 
     def under(self, kernel: Kernel) -> tuple["Factors", Array]:
-        """Another kernel's, of which the first k span the same k generators; and a triangular L.
+        """Another kernel's factors, and the lower triangular L that maps scores to them.
 
-        A row's scores on those are its scores on these, times L.
+        The first k of either kernel span the same k generators. A row's scores on the new factors
+        are its scores on these, times L.
         """
         if kernel is self.kernel or kernel == self.kernel:
             return self, np.eye(len(self))
@@ -81,17 +84,17 @@ class Factors:
         return other.turned(rotation.T), upper.T
 
     def root(self, kernel: Kernel, count: int) -> Array:
-        """The leading part of that L alone, which costs far less."""
+        """The leading `count` rows and columns of the L of `under`, which cost far less."""
         products = Factors.of(self.axis, kernel, len(self)).values @ self.generators[:count].T
         return np.asarray(np.linalg.qr(products, mode="r")).T
 
     def smoothed(self, masses: Array) -> Array:
-        """The kernel's sums against each row of masses."""
+        """The kernel matrix times each row of masses."""
         axis = self.axis
         return integrate(axis.on_points(self.kernel), masses, axis.points, np.ones(len(axis)))
 
     def at(self, wanted: Array) -> tuple[Array, Array]:
-        """As (point, factor), at points as `Direction.shown` gives them; and the kernel there."""
+        """The factors as (point, factor), and K(t, t), at points from `Direction.shown`."""
         axis = self.axis
         if axis.weights is None:
             values = axis.at(self.values, wanted)
@@ -102,16 +105,16 @@ class Factors:
         return values.T, evaluate(self.kernel, wanted, wanted)
 
     def interpolated(self, values: Array, wanted: Array) -> Array:
-        """From values on a grid to those at some points, which on a circle may lie beyond it."""
+        """Interpolate values on a grid to some points, which on a circle may lie beyond it."""
         points = self.axis.points
-        found = np.interp(wanted, points, values)
+        within = np.interp(wanted, points, values)
         if not isinstance(self.kernel, Cyclic):
-            return np.asarray(found)
+            return np.asarray(within)
         around = np.interp(wanted, points, values, period=self.kernel.period)
-        return np.where((wanted < 0) | (wanted > 1), around, found)
+        return np.where((wanted < 0) | (wanted > 1), around, within)
 
     def overlap(self) -> Array:
-        """In the norm of values and first derivatives, which puts smooth functions first."""
+        """The Gram matrix in the Sobolev norm of values and first derivatives."""
         points = self.axis.points
         products = self.values * trapezoid_weights(points) @ self.values.T
         return np.asarray(products + derivative_products(self.values, points))
@@ -122,11 +125,11 @@ class Factors:
         return replace(self, kernel=tabulated(self.kernel, unit_points(self.axis.places)))
 
     def save(self) -> Saved:
-        own = {"values": self.values, "generators": self.generators}
+        arrays = {"values": self.values, "generators": self.generators}
         axis = {name: getattr(self.axis, name) for name in Axis.saved}
         kernel = save_kernel(unstretched(self.kernel))
         is_stretched = isinstance(self.kernel, Stretched)
-        return axis | own | {"kernel": kernel, "is_stretched": is_stretched}
+        return axis | arrays | {"kernel": kernel, "is_stretched": is_stretched}
 
     @classmethod
     def load(cls, saved: Saved) -> "Factors":
@@ -138,7 +141,7 @@ class Factors:
 
 @lru_cache(64)
 def _spanned(kernel: Kernel, grid: bytes, size: int) -> tuple[Array, Array]:
-    """All knots lie on one grid, so most surfaces share these."""
+    """The factors' values and generators. Knots lie on one grid, so most surfaces share them."""
     points = np.frombuffer(grid).copy()
     basis = span(kernel, grid_directions(size, points), points, np.zeros(len(points)))
     padding = (0, size - len(basis)), (0, 0)

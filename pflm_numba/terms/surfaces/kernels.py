@@ -8,10 +8,11 @@ from typing import Any
 from ..kernels import Cyclic, Kernel, Matern, describe
 from ..smooth_axes import Stretched, unstretched
 
-# After a direction that is all but straight, these run to features a hundredth of the domain wide.
-# The last is tried only as a neighbour of the one before.
+# The length scales after "straight", down to features a hundredth of the domain wide. The last is
+# tried only as a neighbour of the one before.
 LENGTHS = (1.5, 0.5, 0.2, 0.08, 0.03, 0.01)
-# Where values crowd, so many of the smoothest are tried on the own axis. Detail needs the stretch.
+# Where values crowd, this many of the smoothest kernels are also tried on the original axis.
+# Rougher ones need the stretched axis.
 UNSTRETCHED = 3
 # Matern's 3/2, which slopes have, gave 3% more error here, and needs far more products.
 NU = 2.5
@@ -22,7 +23,7 @@ FLATTEST = 4.0  # the length that stands for a straight direction where there is
 # Steps in both directions from a chosen kernel, to those that its bands allow for. Detail may show
 # only where both directions are rougher.
 RIVAL_STEPS = ((0, 0), (-1, 0), (0, -1), (1, 0), (0, 1), (1, 1), (2, 2))
-# And to those that are compared again on more products.
+# Steps to the kernels that are compared again on more products.
 REFINING_STEPS = ((0, 0), (-1, 0), (0, -1), (1, 0), (0, 1), (1, 1), (-1, -1), (-2, -2))
 
 
@@ -49,7 +50,7 @@ def _briefly(kernel: Kernel) -> str:
 
 
 def sides(kernel: object) -> tuple[Any, Any]:
-    """Each direction's, from a product, a pair, or one for both."""
+    """Each direction's kernel, from a product, a pair, or one kernel for both."""
     if isinstance(kernel, Product):
         return kernel.first, kernel.second
     if isinstance(kernel, tuple | list) and len(kernel) == 2:
@@ -59,7 +60,7 @@ def sides(kernel: object) -> tuple[Any, Any]:
 
 
 @lru_cache
-def _ladder(period: float | None, stretched: bool) -> list[Kernel]:
+def _by_length(period: float | None, stretched: bool) -> list[Kernel]:
     """The automatic kernels of one direction, smoothest first."""
     kernels: list[Kernel] = ["straight", *(Matern(length, NU) for length in LENGTHS)]
     if period:
@@ -68,44 +69,44 @@ def _ladder(period: float | None, stretched: bool) -> list[Kernel]:
 
 
 def auto_kernels(period: float | None, *, crowded: bool) -> list[Kernel]:
-    """Those that are tried first. `period` is a share of the direction's domain."""
-    own = _ladder(period, False)[:-1]
-    return own[:UNSTRETCHED] + _ladder(period, True)[1:-1] if crowded else own
+    """The kernels that are tried first. `period` is a fraction of the direction's domain."""
+    original = _by_length(period, False)[:-1]
+    return original[:UNSTRETCHED] + _by_length(period, True)[1:-1] if crowded else original
 
 
-def _kin(kernel: Kernel) -> list[Kernel]:
-    """The automatic kernels that this is one of; or just itself."""
-    own = unstretched(kernel)
-    period = own.period if isinstance(own, Cyclic) else None
-    found = _ladder(period, isinstance(kernel, Stretched))
-    return found if kernel in found else [kernel]
+def _family(kernel: Kernel) -> list[Kernel]:
+    """The list of automatic kernels that this one belongs to, or else a list of itself."""
+    original = unstretched(kernel)
+    period = original.period if isinstance(original, Cyclic) else None
+    family = _by_length(period, isinstance(kernel, Stretched))
+    return family if kernel in family else [kernel]
 
 
 def is_automatic(kernel: Kernel) -> bool:
-    return len(_kin(kernel)) > 1
+    return len(_family(kernel)) > 1
 
 
 def roughness(kernel: Kernel) -> int:
-    """How many steps its directions lie from the smoothest automatic kernel, together."""
-    return sum(_kin(each).index(each) for each in sides(kernel))
+    """The sum over both directions of the steps from the smoothest automatic kernel."""
+    return sum(_family(each).index(each) for each in sides(kernel))
 
 
 def grid_keys(kernel: Kernel) -> tuple[int, ...]:
     """The index of each direction's length scale, and then whether each direction is stretched."""
-    lengths = (_kin(side).index(side) for side in sides(kernel))
+    lengths = (_family(side).index(side) for side in sides(kernel))
     return (*lengths, *(isinstance(side, Stretched) for side in sides(kernel)))
 
 
 def price(kernel: Kernel) -> float:
-    return sum(PRICES[_kin(each).index(each)] for each in sides(kernel) if is_automatic(each))
+    return sum(PRICES[_family(each).index(each)] for each in sides(kernel) if is_automatic(each))
 
 
 def neighbours(kernel: Kernel, steps: Iterable[tuple[int, int]]) -> list[Product]:
-    """Itself, and the automatic kernels near it."""
+    """The distinct automatic kernels that these pairs of steps lead to from this one."""
 
-    def moved(own: Kernel, step: int) -> Kernel:
-        kin = _kin(own)
-        return kin[min(max(kin.index(own) + step, 0), len(kin) - 1)]
+    def moved(side: Kernel, step: int) -> Kernel:
+        family = _family(side)
+        return family[min(max(family.index(side) + step, 0), len(family) - 1)]
 
-    found = [Product(*map(moved, sides(kernel), pair)) for pair in steps]
-    return [each for k, each in enumerate(found) if each not in found[:k]]
+    products = [Product(*map(moved, sides(kernel), pair)) for pair in steps]
+    return [each for k, each in enumerate(products) if each not in products[:k]]

@@ -1,4 +1,4 @@
-"""Choosing a surface's products: as few as leave out no more than an allowance."""
+"""Choosing a surface's tensor products: the fewest that meet the truncation allowance."""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -16,24 +16,25 @@ from .factors import Factors
 from .kernels import sides
 from .sample import FIRST_FACTORS, Sample
 
-LEAST_PAIRS = 36  # so that the test of an idle term still has several shapes in each direction
+LEAST_PAIRS = 36  # so that the test of a null term has several shapes in each direction
 # What n rows resolve of a surface grows about as their cube root. Kernels are first compared on six
 # times so many products each, within these; and on up to the last if the fit needs them.
 FIRST_PRODUCTS, MOST_PRODUCTS = (40, 100), 1000
-# Each kernel has its own best ones, so they hold as much as this many times more would for all.
+# Each kernel uses its own best products, which resolve as much as this many times more common ones
+# would.
 THRIFT = 2.0
-ROOM = 1.2  # to spare, since a fit on too few products understates its need
+ROOM = 1.2  # a safety factor, since a fit on too few products understates its need
 # The roughest kernel has this many times more, to find detail where nothing coarser shows.
 SCOUTING = 4
 
 
 def _needed(variances: Array, allowance: float) -> int:
-    """How many must be kept, in their order."""
+    """How many leading variances to keep, so that the others sum to at most `allowance`."""
     return int(np.count_nonzero(variances[::-1].cumsum() > allowance))
 
 
 def _in_order(worth: Array) -> Array:
-    """Flat positions in (..., i, j), best first. None follows one that is later both ways."""
+    """Flat positions in (..., i, j) by decreasing worth, with (i, j) before any larger pair."""
     for side in (-2, -1):
         worth = np.flip(np.maximum.accumulate(np.flip(worth, side), side), side)
     return np.argsort(-worth.reshape(*worth.shape[:-2], -1), kind="stable")
@@ -107,14 +108,15 @@ def surface_candidates(kernels: list[Kernel], sample: Sample, nobs: int, least: 
     best = [*orders[:-1, :size], orders[-1, : max(size, int(SCOUTING * fewest))]]
     i, j = pairs = np.array(divmod(np.unique(np.concatenate(best)), across))
     roots = [
-        first[k][:, own // across][i] * second[k][:, own % across][j] for k, own in enumerate(best)
+        first[k][:, order // across][i] * second[k][:, order % across][j]
+        for k, order in enumerate(best)
     ]
     coarse = size < MOST_PRODUCTS and size < np.prod(list(map(len, by_factor)))
     return Candidates(basis.having(pairs), roots, bool(coarse), capacity=int(THRIFT * size))
 
 
 def _roots(factors: Factors, kernels: list[Kernel], count: int) -> Array:
-    """(kernel, factor, factor), for the leading ones. Many products share a direction's kernel."""
+    """Each kernel's triangular root on the leading factors, as (kernel, factor, factor)."""
     distinct = {id(kernel): kernel for kernel in kernels}
     known = {key: factors.root(kernel, count) for key, kernel in distinct.items()}
     return np.array([known[id(kernel)] for kernel in kernels])

@@ -1,4 +1,4 @@
-"""A surface's basis at the points where it is shown, worked out for a few at a time."""
+"""A surface's basis at the points where it is shown, computed for a few points at a time."""
 
 from typing import NamedTuple
 
@@ -13,12 +13,12 @@ class SurfaceProfile(NamedTuple):
     """A point's scores are first x (second - by_point) - common."""
 
     basis: SurfaceBasis
-    codes: Array  # (2, point): the position of each along the next two
+    codes: Array  # (2, point): each point's row in `first` and in `second`
     first: Array  # (position, factor), as are the next two
     second: Array
     by_point: Array  # along the first direction
     common: Array  # (i, j)
-    kernels: tuple[Array, Array]  # each direction's, between a position and itself
+    kernels: tuple[Array, Array]  # K(t, t) at each direction's positions
     sheared: bool  # whether each point has a position of its own along the second direction
 
     @classmethod
@@ -27,14 +27,26 @@ class SurfaceProfile(NamedTuple):
         if (shear := basis.shear(down)) is not None:
             across = across[codes[1]] - shear[codes[0]]
             codes = np.array([codes[0], np.arange(len(across))])
-        (first, own), (second, other) = basis.first.at(down), basis.second.at(across)
+        (first, first_variances), (second, second_variances) = (
+            basis.first.at(down),
+            basis.second.at(across),
+        )
         by_point, common = basis.shown_means(down)
         by_point = np.broadcast_to(by_point, (len(down), len(basis.second)))
         common = np.broadcast_to(common, basis.shape)
-        return cls(basis, codes, first, second, by_point, common, (own, other), shear is not None)
+        return cls(
+            basis,
+            codes,
+            first,
+            second,
+            by_point,
+            common,
+            (first_variances, second_variances),
+            shear is not None,
+        )
 
     def _values(self, scores: Array, codes: Array) -> Array:
-        """(..., point), of the functions with these (..., i, j)."""
+        """The values (..., point) of the functions with the scores (..., i, j)."""
         down, places = np.unique(codes[0], return_inverse=True)
         along = self.first[down] @ scores
         if self.sheared:
@@ -52,7 +64,7 @@ class SurfaceProfile(NamedTuple):
         second = self.second[codes[1]] - means
         products = first[:, i] * second[:, j] - self.common[i, j]
         values = np.vstack([products.T, self._values(self.basis.mixtures, codes)])
-        # The kernel's whole variance at each point, once the means are taken away.
+        # The total prior variance at each point, after centring.
         across = self.kernels[1][codes[1]] - np.vecdot(means, means + 2 * second)
         whole = self.kernels[0][codes[0]] * across + np.square(self.common).sum()
         whole -= 2 * np.vecdot(first @ self.common, second)

@@ -1,7 +1,8 @@
-"""What a sample of the rows says of a surface: which factors and products of them vary most.
+"""Estimating from a sample of the rows which factors, and products of them, vary most.
 
-Each direction's factors are turned to their principal components. What the sample misses, the fit's
-certificate finds.
+Each direction's factors are rotated to their principal components, as in the higher-order SVD (De
+Lathauwer, De Moor and Vandewalle, 2000). What the sample misses shows in the final fit's duality
+gap, and is added then.
 """
 
 from collections.abc import Callable
@@ -23,7 +24,7 @@ from .factors import Factors
 SAMPLE = 256  # rows, which give a variance within a tenth
 UNSEEN = 1e-7  # of a direction's variance: far above rounding, and far below a row
 FIRST_FACTORS = 128  # of a longer axis. They are doubled until the later half holds too little.
-PROBES = 6  # sums of one direction's factors, through which the other direction is seen
+PROBES = 6  # random signed sums that sketch one direction's factors, for the other's moments
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +32,7 @@ class Sample:
     """Some training rows, and the lattice that all of them make."""
 
     values: Array
-    shares: Array  # of the weight, times the mean square of what the term is multiplied by
+    weights: Array  # normalised, times the mean square of what the term is multiplied by
     about_mean: bool  # whether other terms fit what all rows have in common
     is_whole: bool
     blank: SurfaceBasis  # without features
@@ -59,50 +60,50 @@ class Sample:
         scale = np.mean(by**2) or 1 / len(by)
         return cls(
             values=values,
-            shares=scale * weights / weights.sum(),
+            weights=scale * weights / weights.sum(),
             about_mean=centred or (rows.intercept and inputs.by is None),
             is_whole=rows.nobs <= SAMPLE,
             blank=replace(blank, typical=typical, seen=sizes > 0),
         )
 
     def total(self, function: Callable[[Array], Array], first: Array, second: Array) -> Array:
-        """Of a function of blocks of the rows' scores, weighted so that squares add up to means."""
+        """Sum a function over blocks of the rows' scores, scaled by the roots of the weights."""
         mean = first @ self.blank.typical @ second.T * self.about_mean
 
         def of_block(part: slice) -> Array:
             scores = self.blank.against(self.values[part], first, second)
             scores -= mean
-            scores *= np.sqrt(self.shares[part, None, None])
+            scores *= np.sqrt(self.weights[part, None, None])
             return function(scores)
 
         width = max(len(first) * len(second), self.values.shape[1])
         return sum_threads(of_block, blocks(len(self.values), 2 * width))
 
     def moments(self, factors: list[Factors], side: int) -> Array:
-        """Of one direction's scores, added up over the other's."""
-        own, other = factors[side], factors[1 - side].weighted
+        """The second moments of one direction's scores, summed over the other direction."""
+        direction, other = factors[side], factors[1 - side].weighted
         signs = np.random.default_rng(0).choice([-1.0, 1.0], len(other))
         probes = np.eye(PROBES)[:, np.arange(len(other)) % PROBES] * signs @ other
 
         def products(scores: Array) -> Array:
-            by_factor = np.moveaxis(scores, 1 + side, -1).reshape(-1, len(own))
+            by_factor = np.moveaxis(scores, 1 + side, -1).reshape(-1, len(direction))
             return np.asarray(by_factor.T @ by_factor)
 
         moments = self.total(
-            products, *((probes, own.weighted) if side else (own.weighted, probes))
+            products, *((probes, direction.weighted) if side else (direction.weighted, probes))
         )
-        if own.axis.weights is not None:
+        if direction.axis.weights is not None:
             return moments
         # One more row, spread over all the knots, stands for those that the sample lacks. If it
         # lacks none, a trace of that still orders the factors that no row sees.
-        even = own.values * trapezoid_weights(own.axis.points) @ own.values.T
-        share = UNSEEN if self.is_whole else 1 / SAMPLE
-        return np.asarray(moments + share * even * np.trace(moments) / (np.trace(even) or 1.0))
+        even = direction.values * trapezoid_weights(direction.axis.points) @ direction.values.T
+        weight = UNSEEN if self.is_whole else 1 / SAMPLE
+        return np.asarray(moments + weight * even * np.trace(moments) / (np.trace(even) or 1.0))
 
     def principal(
         self, factors: list[Factors], allowance: float
     ) -> tuple[SurfaceBasis, list[Array]]:
-        """The blank with the principal components of some factors, and their variances."""
+        """A basis with no features, on the factors' principal components; and their variances."""
         axes, variances = [each.axis for each in factors], []
         for side, axis in enumerate(axes):
             moments = self.moments(factors, side)
@@ -127,10 +128,14 @@ class Sample:
         return self.principal([self.blank.first, self.blank.second], np.inf)
 
     def variances(self, basis: SurfaceBasis, shape: tuple[int, int]) -> Array:
-        """(i, j), of the leading products."""
+        """The variances of the scores on the leading products, as (i, j)."""
         first, second = basis.first.weighted[: shape[0]], basis.second.weighted[: shape[1]]
-        found = self.total(lambda scores: np.einsum("kij,kij->ij", scores, scores), first, second)
-        return np.where(found > EPSILON**1.5 * found.max(), found, 0.0)  # Rounding has no order.
+        variances = self.total(
+            lambda scores: np.einsum("kij,kij->ij", scores, scores), first, second
+        )
+        return np.where(
+            variances > EPSILON**1.5 * variances.max(), variances, 0.0
+        )  # Rounding has no order.
 
 
 def _lattice_sums(blank: SurfaceBasis, values: Array, weights: Array) -> Array:
@@ -139,6 +144,9 @@ def _lattice_sums(blank: SurfaceBasis, values: Array, weights: Array) -> Array:
 
 
 def _later_half(moments: Array) -> float:
-    """Its variance beyond rounding. All that follows has a seventh of that, or less."""
+    """The variance of the later half of the factors, beyond rounding.
+
+    All further factors together have a seventh of that, or less.
+    """
     half = len(moments) // 2
     return float(np.trace(moments[half:, half:]) - EPSILON * np.trace(moments))

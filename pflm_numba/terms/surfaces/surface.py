@@ -1,4 +1,4 @@
-"""A term that is a function of two directions. Each kind names those, and reads its rows."""
+"""A term that is a function of two directions. Each subclass defines them, and reads its rows."""
 
 from abc import abstractmethod
 from dataclasses import dataclass
@@ -52,17 +52,17 @@ class Surface(Term):
     # Its kernels
 
     def check_kernel(self, kernel: object) -> None:
-        for direction, own in zip(self.directions, sides(kernel), strict=True):
-            check_kernel_with(direction.period, own, self.label(self.name))
+        for direction, side in zip(self.directions, sides(kernel), strict=True):
+            check_kernel_with(direction.period, side, self.label(self.name))
 
     def takes(self, kernel: Kernel) -> bool:
         return is_cyclic(kernel) or not all(each.period for each in self.directions)
 
     def kernels(self, asked: Kernel, rows: TrainingRows) -> list[Kernel]:
-        def candidates(direction: Direction, own: Kernel, axis: Axis) -> list[Kernel]:
-            if own == "auto" or (direction.cycle and not is_cyclic(own)):
+        def candidates(direction: Direction, side: Kernel, axis: Axis) -> list[Kernel]:
+            if side == "auto" or (direction.cycle and not is_cyclic(side)):
                 return auto_kernels(direction.cycle, crowded=axis.stretched is not None)
-            return cyclic_candidates(own, direction.cycle) if direction.cycle else [own]
+            return cyclic_candidates(side, direction.cycle) if direction.cycle else [side]
 
         axes = rows.once(self._sample).axes
         pairs = product(*map(candidates, self.directions, sides(asked), axes))
@@ -92,7 +92,7 @@ class Surface(Term):
         return grid_position(kernel, among, grid_keys)
 
     def worth_refining(self, chosen: Kernel, among: list[Kernel]) -> list[Kernel]:
-        """Smoother ones too, since a rough kernel on few products is spared its tail's price."""
+        """Neighbours on both sides, since few products understate a rough kernel's complexity."""
         fixed = [side for side in (0, 1) if len({id(sides(each)[side]) for each in among}) == 1]
         near = neighbours(chosen, REFINING_STEPS)
         kept = (each for each in near if all(sides(each)[k] == sides(chosen)[k] for k in fixed))
@@ -106,7 +106,7 @@ class Surface(Term):
     # Learning
 
     def origin(self, rows: TrainingRows) -> Array | None:
-        """The curve that is taken from each row's, if any."""
+        """The curve that is subtracted from each row's, if any."""
         return None
 
     def axes(self, rows: TrainingRows, origin: Array | None) -> list[Axis]:
@@ -153,9 +153,9 @@ class Surface(Term):
         return SurfaceProfile.of(basis, down, across, codes), index
 
     def grid_to_show(self, basis: Basis, edf: float, grid: object) -> object:
-        """All the knots, once the surface has more degrees of freedom than usual points a side."""
+        """By default all the knots, if the edf exceeds the usual number of points on a side."""
         assert isinstance(basis, SurfaceBasis)
-        found = {}
+        points = {}
         for side, wanted in enumerate(self._given(grid)):
             direction, span = self.directions[side], self._span(basis, side)
             if wanted is not None and span and direction.column:
@@ -163,8 +163,8 @@ class Surface(Term):
             is_rough = edf > len(SHOWN_KNOTS) and basis.shear(np.zeros(0)) is None
             if wanted is None and is_rough and direction.grid is None:
                 wanted = direction.labels((basis.first, basis.second)[side].axis.places).unique()
-            found[direction.name] = wanted
-        return found
+            points[direction.name] = wanted
+        return points
 
     def _span(self, basis: SurfaceBasis, side: int) -> Span | None:
         direction, axis = self.directions[side], (basis.first, basis.second)[side].axis
@@ -196,9 +196,9 @@ class Surface(Term):
                 f"The grid of {self.name} is a dict with points for {names[0]!r}, {names[1]!r} or "
                 f"both, such as {{{names[1]!r}: [0, 1]}}, not {shown(grid)}."
             )
-        found = [grid.get(name) for name in names]
+        points = [grid.get(name) for name in names]
         return [
-            each if each is None or pd.api.types.is_list_like(each) else [each] for each in found
+            each if each is None or pd.api.types.is_list_like(each) else [each] for each in points
         ]
 
     def plot(self, ax: "Axes", effect: Effect) -> None:
