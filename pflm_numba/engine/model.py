@@ -147,9 +147,7 @@ class PenalizedModel(PenalizedLeastSquares):
         """Each fold's part of the mean deviance of the rows left out, or the whole of it."""
         approx = self.quadratic
         if units.method == "gcv":
-            return np.atleast_1d(
-                self.rss * noise.inflation(self.penalized_edf) + self.excess_deviance
-            )
+            return np.atleast_1d(noise.gcv(self.rss, self.penalized_edf) + self.excess_deviance)
         if units.method == "rows":
             fitted = self.linear(self.solution.coef[:, None])
             return self.rows_left_out(units).deviance(fitted, fitted[:0], np.zeros((1, 0)))

@@ -11,6 +11,13 @@ class Noise(NamedTuple):
     nobs: float  # as the weights count them
     residual_df: float  # the observations less the unpenalised coefficients
     dispersions: tuple[float, float]  # the least and the most that the family allows
+    # The same as the distinct rows have it, if that is less: a row of many trials has only one.
+    rows_df: float = np.inf
+
+    @property
+    def available_df(self) -> float:
+        """The edf at which a fit would interpolate."""
+        return min(self.residual_df, self.rows_df)
 
     def dispersion(self, loss: Array | float) -> Array:
         """The REML estimate, from a mean of squared Pearson residuals plus the penalty."""
@@ -27,6 +34,11 @@ class Noise(NamedTuple):
         logs = self.residual_df / ratio * np.log(dispersion)
         return np.asarray(self.nobs * loss / dispersion + logs)
 
-    def inflation(self, edf: Array | float) -> Array:
-        """GCV's factor on the residual sum of squares, with so many penalised edf."""
-        return np.asarray(np.maximum(1 - edf / self.residual_df, 1e-6) ** -2)
+    def gcv(self, rss: Array | float, edf: Array | float) -> Array:
+        """rss / (1 - edf / available_df)^2, for a mean square of working residuals.
+
+        Near separation those vanish, but the optimism is still that of the least dispersion.
+        """
+        inflation = np.maximum(1 - edf / self.available_df, 1e-6) ** -2
+        least = self.dispersions[0] * np.maximum(self.available_df - edf, 1e-3) / self.nobs
+        return np.asarray(rss + np.maximum(rss, least) * (inflation - 1))

@@ -71,8 +71,10 @@ class TermKernels:
         )
         self._components: dict[int, tuple[Array, Array]] = {}
 
-    def waive_prices(self) -> None:
-        self.prices = TIE_BREAK * self.roughness
+    def waive_prices(self, most: float) -> None:
+        """Those that are no more than `most`."""
+        is_waived = np.less_equal(self.offer.prices, most)
+        self.prices = np.where(is_waived, TIE_BREAK * self.roughness, self.prices)
 
     @property
     def is_open(self) -> bool:

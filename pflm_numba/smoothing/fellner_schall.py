@@ -196,7 +196,7 @@ def _descended(
     """Steps until one would gain less than `tolerance`, each with a backtracking line search."""
     for _ in range(MOST_STEPS):
         step, length = Step(model, reml, bounds), 1.0
-        room = max(MOST_EDF * reml.noise.residual_df, reml.term_edf(model).sum())
+        room = max(MOST_EDF * reml.noise.available_df, reml.term_edf(model).sum())
         while tolerance < length * step.gain < np.inf:
             there = step.taken(length)
             if reml.value(there) < reml.value(model) and reml.term_edf(there).sum() <= room:

@@ -60,7 +60,7 @@ class Profile:
         gains, gram = spectrum.gains(mus), self._residual_gram
         edf = gains @ np.vecdot(components.T @ gram[1:, 1:], components.T) + self.rest.penalized_edf
         rss = self._sum_of_squares(gram, components, gains * spectrum.scores)
-        return self.noise.deviance(rss * self.noise.inflation(edf))
+        return self.noise.deviance(self.noise.gcv(rss, edf))
 
     @cached_property
     def _residuals(self) -> tuple[Array, Array]:

@@ -35,6 +35,7 @@ EXTRAPOLATED = 0.3
 CLEAR_FALL, CLEAR_FALL_IF_DEPENDENT = 15.0, 5.0
 # A fall must also be this fraction of what the term explains. Less is worth 1 to 2% of the error.
 SUBSTANTIAL = 0.1
+MOST_WAIVED = 10.0  # the price of the shortest length scale. A band-pass kernel costs more.
 LEAST_TIED = 3  # terms. Two have too little to gain for the search that it takes.
 TIE_PRICE = 4.0  # AIC's, for a term's own kernel and its own mu
 
@@ -77,10 +78,11 @@ class Rule(NamedTuple):
         has_few_rows = self.reml_weight < 1 and working.distinct <= ROWS_FOR_GCV * edf
         if has_few_rows and optimiser.open:
             optimiser.criterion = Criterion(self.reml_weight, _scored(working, self.few))
-            # Exception 1: classes from few rows pay no prices. Near separation every kernel has a
-            # deviance close to zero, and a price would decide. It buys 4% of the error on 13 sets.
+            # Exception 1: classes from few rows pay no price for a length scale. Near separation
+            # all have a deviance close to zero, and the price would decide. That buys 4% of the
+            # error on 13 sets.
             for term in working.terms if working.distribution.separable else ():
-                term.waive_prices()
+                term.waive_prices(MOST_WAIVED)
         best = _minimum(optimiser, start, has_few_rows=has_few_rows)
         # Exception 2: the left-out deviance decides alone, where it is clearly lower elsewhere.
         # REML charges a strong direction its log strength, where prediction pays one edf, and so
@@ -154,7 +156,7 @@ def _scored(working: WorkingModel, units: Units) -> Units:
     if not isinstance(rows := working.rows, MemoryRows):
         return GCV
     # A quarter of the degrees of freedom show every direction in which one row could stand out.
-    edf = working.noise.residual_df / working.n_eta / len(working.terms) / 4
+    edf = working.noise.available_df / working.n_eta / len(working.terms) / 4
     picks = [tied_picks([term], term.corners[0], edf)[0] for term in working.terms]
     flexible = working.trial(picks, working.data.ranef, working.start).model
     rests = (1 - flexible.rows_left_out(units).leverages()).clip(LEVERAGE_MARGIN)

@@ -51,7 +51,7 @@ def _curve(
     spectrum, top = profile.spectrum(eigenvalues, components), term.components(kernel)[0][0]
     if (mus := term.allowed) is None:
         mus = spectrum.range(
-            MOST_EDF * (profile.noise.residual_df - profile.rest.penalized_edf), top
+            MOST_EDF * (profile.noise.available_df - profile.rest.penalized_edf), top
         )
         mus = mus[::THINNING] if criterion.units.method == "rows" else mus
     asked = np.append(mus, at or mus[0])

@@ -120,7 +120,9 @@ class WorkingModel:
         if data.ranef:  # Their standard deviations are reported, in the unit that intervals use.
             limits = self.distribution.dispersion(0.0), self.distribution.dispersion(np.inf)
         size, count = (n / self.design_effect for n in (data.effective_size, data.observations))
-        return Noise(size, max(count - fixed, 1), limits)
+        return Noise(
+            size, max(count - fixed, 1), limits, max(self.distinct * self.n_eta - fixed, 1)
+        )
 
     def model(
         self, features: list[Block], mus: list[float], ranef: RandomEffects, approx: Quadratic

@@ -265,3 +265,13 @@ def test_two_classes_are_tuned_alike_in_both_families(n):
     data = sample("binomial", n)
     one, two = (pflm.fit("y ~ fn(X)", data, family=name) for name in ("binomial", "multinomial"))
     assert_allclose(one.fitted, two.fitted[1], atol=0.03)
+
+
+@pytest.mark.parametrize("extra", ["", " + (1 | g)"])
+def test_rows_of_many_trials_are_not_interpolated(extra):
+    """Each has one degree of freedom to give, however many observations it counts as."""
+    rng, trials = np.random.default_rng(0), np.full(100, 40)
+    data = {"z": rng.uniform(size=100), "M": rng.normal(size=(100, 120)), "g": np.arange(100) % 10}
+    data["ill"] = rng.binomial(trials, expit(np.sin(5 * data["z"])))
+    data["well"] = trials - data["ill"]
+    assert pflm.fit(f"cbind(ill, well) ~ s(z) + ridge(M){extra}", data, family="binomial").edf < 35
