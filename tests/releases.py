@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 import pflm_numba as pflm
+from pflm_numba.terms.band_pass import BandPass
 
 SAVED = Path(__file__).parent / "saved"
 GIVEN = {"mu": 0.1, "lam": 0.1, "tol": 1e-12}
@@ -58,6 +59,7 @@ VERSION_4 = {
 SMALL = {"sketch": "ros", "sketch_size": 2, "mu": 0.1, "lam": 0}
 VERSION_5 = {
     "circle": ("y ~ fn(X, period=6) * s(day) + z1", SMALL | {"weights": "load"}),
+    "band_pass": ("y ~ fn(X) + z1", SMALL | {"kernel": BandPass(0.3, 2)}),
     "origins": ("y ~ af(steep) + s(z1 / load) * year", SMALL),
     "quantile": ("spread ~ g + z1", {"family": "quantile", "quantile": 0.8}),
 }

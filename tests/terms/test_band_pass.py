@@ -4,11 +4,12 @@ import pickle
 
 import numpy as np
 import oracle
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 import pflm_numba as pflm
-from pflm_numba.terms import band_pass, kernels
+from pflm_numba.terms import band_pass, kernels, slope_candidates
 from pflm_numba.terms.band_pass import BandPass
 
 UNEVEN = np.r_[0, np.sort(np.random.default_rng(0).random(148)), 1]
@@ -87,3 +88,24 @@ def test_other_terms_take_it_as_any_function(term):
     for k in (kernel, kernel.__call__):  # noqa: B007
         fits.append(pflm.fit(f"y ~ {term[:-1]}, kernel=k)", data, mu=0.1, tol=1e-10))
     assert_allclose(fits[0].fitted, fits[1].fitted, atol=1e-4)
+
+
+def test_the_choice_on_cosines_is_that_on_all_points(monkeypatch):
+    """A removed band makes baselines jump, in the ranks of the points."""
+    grid = np.delete(np.linspace(0, 1, 400), np.s_[40:90])
+    y, X = spectra(400, grid)
+    coarse = pflm.fit_arrays(y, X, grid=grid).terms["X"]
+    monkeypatch.setattr(slope_candidates, "COSINES", (512,))
+    fine = pflm.fit_arrays(y, X, grid=grid).terms["X"]
+    assert isinstance(fine.kernel, BandPass) and coarse.kernel == fine.kernel
+    assert coarse.mu == pytest.approx(fine.mu, rel=0.1)
+
+
+def test_dask_chooses_as_memory_does():
+    dd = pytest.importorskip("dask.dataframe")
+    y, X = spectra(200, np.linspace(0, 1, 120))
+    data = pd.DataFrame(X).add_prefix("X_").assign(y=y)
+    lazy, fit = (pflm.fit("y ~ fn(X)", rows) for rows in (dd.from_pandas(data, 3), data))
+    assert isinstance(fit.terms["X"].kernel, BandPass)
+    assert lazy.terms["X"].kernel == fit.terms["X"].kernel
+    assert_allclose(lazy.predict(data), fit.fitted, atol=1e-3)
