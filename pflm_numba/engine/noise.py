@@ -35,10 +35,10 @@ class Noise(NamedTuple):
         return np.asarray(self.nobs * loss / dispersion + logs)
 
     def gcv(self, rss: Array | float, edf: Array | float) -> Array:
-        """rss / (1 - edf / available_df)^2, for a mean square of working residuals.
+        """rss / (1 - edf / residual_df)^2, for a mean square of working residuals.
 
         Near separation those vanish, but the optimism is still that of the least dispersion.
         """
-        inflation = np.maximum(1 - edf / self.available_df, 1e-6) ** -2
-        least = self.dispersions[0] * np.maximum(self.available_df - edf, 1e-3) / self.nobs
+        inflation = np.maximum(1 - edf / self.residual_df, 1e-6) ** -2
+        least = self.dispersions[0] * np.maximum(self.residual_df - edf, 1e-3) / self.nobs
         return np.asarray(rss + np.maximum(rss, least) * (inflation - 1))

@@ -29,6 +29,8 @@ def tied(optimiser: Optimiser, here: Trial, terms: list[int], kernel: int) -> Pr
 
 def compass_search(optimiser: Optimiser, here: Trial, terms: list[int], *, is_tied: bool) -> Trial:
     """Unless the `terms` are tied, each keeps its kernel."""
+    if not terms:
+        return here
     first, seen = terms[0], set[tuple[int, int]]()
 
     def is_new(proposal: Proposal | Trial) -> bool:

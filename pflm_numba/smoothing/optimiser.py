@@ -53,6 +53,8 @@ class Optimiser:
     def __init__(self, working: WorkingModel, criterion: Criterion) -> None:
         self.working, self.criterion, self.terms = working, criterion, working.terms
         self.open = [k for k, term in enumerate(self.terms) if term.is_open]
+        self.free = [k for k in self.open if self.terms[k].allowed is None]  # mu has no grid
+        self.payers = np.ones(len(self.terms))  # among whom each term's price is divided
         self.has_ranef = bool(working.data.ranef)
         # The final fit estimates the variances again, unless they are given or scalars are many.
         is_start = needs_laplace(working.rows.loss) and not working.selects
@@ -89,7 +91,7 @@ class Optimiser:
                 here = self.refitted(here)
             # REML sets the proportions between the terms, from which the rule's scans start.
             by_reml = weight == 1 or (weight > 0 and not turn and len(self.open) > 1)
-            here, gain = self._reml_step(here, self.open if by_reml else [])
+            here, gain = self._reml_step(here, self.free if by_reml else [])
             if must_scan or reselected or gain > IMMATERIAL or change > SHAPE_RESCANNED:
                 here, scanned = self._scan_step(here, wide=not turn or reselected)
                 must_scan, gain = scanned > IMMATERIAL, gain + scanned
@@ -122,7 +124,7 @@ class Optimiser:
         if self.working.distribution.separable and approx.deviance * noise.nobs < SEPARATED:
             return np.inf
         pairs = zip(self.terms, trial.picks, strict=True)
-        prices = float(sum(term.prices[pick.kernel] for term, pick in pairs))
+        prices = float(np.sum([term.prices[pick.kernel] for term, pick in pairs] / self.payers))
         return criterion.of(trial.model, noise, ratio) + prices
 
     def first_better(
@@ -140,7 +142,7 @@ class Optimiser:
     def _reml_step(self, here: Trial, terms: list[int]) -> tuple[Trial, float]:
         """Moves the random effects, and these terms' mu. The gain is 0 once they have settled."""
         limits = np.array([[pick.mu] * 2 for pick in here.picks]).reshape(-1, 2)
-        for k in (k for k in terms if self.terms[k].allowed is None):
+        for k in terms:
             limits[k] = self.terms[k].spectrum(here.picks[k].kernel).limits
         if not self.has_ranef and not np.ptp(limits, axis=1).any():
             return here, 0.0

@@ -37,7 +37,7 @@ CLEAR_FALL, CLEAR_FALL_IF_DEPENDENT = 15.0, 5.0
 SUBSTANTIAL = 0.1
 MOST_WAIVED = 10.0  # the price of the shortest length scale. A band-pass kernel costs more.
 LEAST_TIED = 3  # terms. Two have too little to gain for the search that it takes.
-TIE_PRICE = 4.0  # AIC's, for a term's own kernel and its own mu
+TIE_PRICE = 2.0  # AIC's, for a term's own mu
 
 
 class Rule(NamedTuple):
@@ -81,7 +81,8 @@ class Rule(NamedTuple):
             # Exception 1: classes from few rows pay no price for a length scale. Near separation
             # all have a deviance close to zero, and the price would decide. That buys 4% of the
             # error on 13 sets.
-            for term in working.terms if working.distribution.separable else ():
+            is_waived = working.distribution.separable and not _alike(optimiser)
+            for term in working.terms if is_waived else ():
                 term.waive_prices(MOST_WAIVED)
         best = _minimum(optimiser, start, has_few_rows=has_few_rows)
         # Exception 2: the left-out deviance decides alone, where it is clearly lower elsewhere.
@@ -99,28 +100,32 @@ class Rule(NamedTuple):
 
 
 def _minimum(optimiser: Optimiser, start: Trial, *, has_few_rows: bool) -> Trial:
-    best, terms = optimiser.minimise(start), optimiser.terms
-    free = [k for k in optimiser.open if terms[k].allowed is None]
+    best, free = optimiser.minimise(start), optimiser.free
     if not (has_few_rows and free):
         return best
     if not optimiser.working.rows.loss.quadratic:
         best = compass_search(optimiser, best, free, is_tied=len(free) == 1)
     # Exception 3: terms of one kind share a kernel and a prior variance, unless their own are worth
-    # the price. With 10 to 30 alike curves for 80 rows, that buys 12 to 22% of the error.
-    for kind in dict.fromkeys(terms[k].kind for k in free):
-        if len(alike := [k for k in free if terms[k].kind == kind]) >= LEAST_TIED:
-            edfs = np.bincount([best.picks[k].kernel for k in alike], best.term_edf[alike])
-            proposal = tied(optimiser, best, alike, int(edfs.argmax()))
-            other = optimiser.fitted(optimiser.working.trial(*proposal, best.model.quadratic))
-            other, ratio = (
-                compass_search(optimiser, other, alike, is_tied=True),
-                best.model.pearson_ratio,
-            )
-            own, shared = (
-                optimiser.value(each, optimiser.criterion, ratio) for each in (best, other)
-            )
-            best = other if shared < own + TIE_PRICE * (len(alike) - 1) else best
+    # AIC's price. With 10 to 30 alike curves for 80 rows, that buys 12 to 22% of the error.
+    for alike in _alike(optimiser):
+        ratio = best.model.pearson_ratio
+        own = optimiser.value(best, optimiser.criterion, ratio) + TIE_PRICE * (len(alike) - 1)
+        optimiser.payers[alike] = len(alike)
+        edfs = np.bincount([best.picks[k].kernel for k in alike], best.term_edf[alike])
+        proposal = tied(optimiser, best, alike, int(edfs.argmax()))
+        other = optimiser.fitted(optimiser.working.trial(*proposal, best.model.quadratic))
+        other = compass_search(optimiser, other, alike, is_tied=True)
+        best = other if optimiser.value(other, optimiser.criterion, ratio) < own else best
+        optimiser.payers[alike] = 1
     return best
+
+
+def _alike(optimiser: Optimiser) -> list[list[int]]:
+    """The sets of terms that may be tied."""
+    by_kind: dict[object, list[int]] = {}
+    for k in optimiser.free:
+        by_kind.setdefault(optimiser.terms[k].kind, []).append(k)
+    return [terms for terms in by_kind.values() if len(terms) >= LEAST_TIED]
 
 
 def _overruled(optimiser: Optimiser, first: Trial, fall: float, *, has_few_rows: bool) -> Trial:
@@ -132,13 +137,14 @@ def _overruled(optimiser: Optimiser, first: Trial, fall: float, *, has_few_rows:
     by_error = Optimiser(working, judge._replace(reml_weight=0.0))
     second = _minimum(by_error, by_error.start(), has_few_rows=has_few_rows)
     if judge.reml_weight == 1:
-        second, fall = optimiser.minimise(second), 0.0
+        second = compass_search(optimiser, second, optimiser.free, is_tied=len(optimiser.free) == 1)
+        fall = 0.0
     else:
         judge = by_error.criterion
     both, ratio = (optimiser.refitted(first), second), second.model.pearson_ratio
     old, new = (optimiser.value(each, judge, ratio) for each in both)
     if new < old - fall and not (judge.units.method == "folds" and _by_chance(both, working.noise)):
-        return second
+        return optimiser.minimise(second) if judge.reml_weight == 1 else second
     working.nuisance = nuisance
     return first
 
