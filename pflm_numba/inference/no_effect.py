@@ -160,16 +160,17 @@ def _random_effect_test(effect: int, null: Regression) -> Test:
         return model_based
     Z = rows.Z.sparse()[null.moments.ranef.span(effect)].tocoo()
     levels, at = (coordinates[Z.data != 0] for coordinates in Z.coords)
+    copies = np.ones(1)
     if groups is None or _is_nested(levels.astype(np.int64), groups[at]):
         # A nested effect is the groups' own dependence, and to allow for that would hide it.
         if null.has_model_variances:
             return model_based
-        groups = np.arange(len(rows.y))
+        groups, copies = np.arange(len(rows.y)), null.copies
     by_group = (
         sparse.csr_array((residuals, (groups, np.arange(len(groups)))))
         for residuals in null.weighted_residuals
     )
-    return _robust_test(sparse.hstack([residuals @ Z.T for residuals in by_group], "csr"))
+    return _robust_test(sparse.hstack([residuals @ Z.T for residuals in by_group], "csr"), copies)
 
 
 def _is_nested(levels: Array, groups: Array) -> bool:
@@ -179,18 +180,19 @@ def _is_nested(levels: Array, groups: Array) -> bool:
     return bool(2 * np.sum(groups_in_level[levels] == 1) > len(levels))
 
 
-def _robust_test(scores: sparse.csr_array) -> Test:
+def _robust_test(scores: sparse.csr_array, copies: Array) -> Test:
     """The variance component's test from the scores of each (group, level), trusting no variance.
 
     The statistic is the sum of the inner products of different groups' scores. Without an effect
     its mean is zero, and those products estimate its variance. It is taken to be as skewed as a
-    chi-square of the scores' effective rank.
+    chi-square of the scores' effective rank. A group may stand for several independent `copies`.
     """
     from scipy.special import chdtrc
 
-    norms, totals, gram = (scores * scores).sum(axis=1), scores.sum(axis=0), scores.T @ scores
+    totals, scaled = scores.sum(axis=0), sparse.csr_array(scores * copies[:, None] ** -0.5)
+    norms, gram = (scaled * scaled).sum(axis=1), scaled.T @ scaled
     squares = (gram * gram).sum()
-    if (variance := 2 * (squares - norms @ norms)) <= 1e-10 * squares:
+    if (variance := 2 * (squares - norms @ (norms / copies))) <= 1e-10 * squares:
         return FEW_GROUPS
     rank, statistic = norms.sum() ** 2 / squares, totals @ totals - norms.sum()
     return Test(float(chdtrc(rank, max(rank + statistic * np.sqrt(2 * rank / variance), 0))))

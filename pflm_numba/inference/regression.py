@@ -209,6 +209,14 @@ class Regression(PenalizedModel):
         return None if self.data.in_memory is None else self.data.in_memory.groups
 
     @property
+    def copies(self) -> Array:
+        """The number of independent observations that each row stands for, or just 1."""
+        rows, weighting = self.data.in_memory, self.data.weighting
+        if rows is None or weighting.kind != "frequency":
+            return np.ones(1)
+        return (rows.weights * weighting.total).clip(1)
+
+    @property
     def has_model_variances(self) -> bool:
         """Whether the family's variance function holds for each row by itself."""
         distribution = self.data.layout.family.distribution
@@ -245,19 +253,15 @@ class Regression(PenalizedModel):
     def sandwich(self) -> Sandwich | None:
         if self.groups is None and self.has_model_variances:
             return None
-        rows, weights = self.data.in_memory, self.rows.weights
-        assert rows
         design = np.vstack([self.whitened_rows, self.moments.intercept_root @ self.rows.ones])
-        residuals, copies = self.residuals_of(RESPONSE)[0], np.ones(1)
+        residuals, weights = self.residuals_of(RESPONSE)[0], self.rows.weights
         if self.groups is not None:
-            return Sandwich.of(self.groups, weights, design, residuals, copies)
-        if self.data.weighting.kind == "frequency":
-            copies = (rows.weights * self.data.weighting.total).clip(1)
+            return Sandwich.of(self.groups, weights, design, residuals, np.ones(1))
         if self.is_pooled:
             # At the true quantile the scores have one variance, however the noise varies.
             residuals = np.full(len(weights), np.average(residuals**2, weights=weights) ** 0.5)
             design = np.zeros((1, len(weights)))
-        return Sandwich.of(np.arange(self.data.nobs), weights, design, residuals, copies)
+        return Sandwich.of(np.arange(self.data.nobs), weights, design, residuals, self.copies)
 
     # Covariances
 

@@ -1,4 +1,5 @@
 from dataclasses import replace
+from functools import partial
 
 import intervals
 import numpy as np
@@ -279,3 +280,13 @@ def test_the_summary_gives_the_centre_of_an_interval_that_firths_correction_move
     centre = fit.conf_int(intercept=True).loc["Intercept"].mean()
     assert f"debiased {centre:.4g}," in fit.summary().overview["Intercept"]
     assert "Firth" in str(fit.summary())
+
+
+def test_a_quantiles_random_effect_is_tested_alike_by_frequencies_and_by_repeated_rows():
+    rng, g = np.random.default_rng(0), np.arange(200) % 20
+    y = 0.2 * rng.normal(size=20)[g] + rng.normal(size=200)
+    data = pd.DataFrame({"y": y, "g": g, "w": rng.choice([1, 3], 200, p=[0.8, 0.2])})
+    fit = partial(pflm.fit, "y ~ (1 | g)", family="quantile", mu=0.3)
+    weighted = fit(data, weights="w", weight_kind="frequency")
+    repeated = fit(data.loc[data.index.repeat(data.w)])
+    assert_allclose(weighted.curve_pvalues, repeated.curve_pvalues, rtol=0.02)
