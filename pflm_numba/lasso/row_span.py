@@ -1,4 +1,8 @@
-"""Paths in the n x n form of `engine/row_span.py`, for a ridge block far wider than the rows."""
+"""Paths in the n x n form of `engine/row_span.py`, for a ridge block far wider than the rows.
+
+`RowSpanCholesky` would need no code here, but it cannot feed the compiled paths. With 100 rows, 800
+features and 10 scalars, a cross-validated fit took nine times as long that way.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace

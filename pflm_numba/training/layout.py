@@ -53,7 +53,7 @@ class Layout:
             return layout
         # The median of a sparse column is nearly always zero, which leaves it sparse.
         head = design.head(HEAD_ROWS)
-        shift = np.sort(layout.tabulate(head).dense(), axis=1)[:, len(head) // 2].copy()
+        shift = np.sort(layout.design_matrix(head).dense(), axis=1)[:, len(head) // 2].copy()
         shift[0] = (
             np.sort(design.family.reading.observed(head.y) - head.predictors.offset)[len(head) // 2]
             if design.family.loss.has_minimum
@@ -138,7 +138,7 @@ class Layout:
         """The ridge block's diagonal of the penalty matrix S, from each term's mu."""
         return np.repeat(np.square([0.0, *mus]), [self.free, *self.widths])
 
-    def tabulate(self, design: Design) -> Columns:
+    def design_matrix(self, design: Design) -> Columns:
         """The design matrix. Adjacent dense columns are stored in one array."""
         predictors, count = design.predictors, len(design)
         special: list[Columns | None] = [None] * (len(self.features) + 3)
@@ -205,7 +205,7 @@ class Layout:
         return MemoryRows(
             loss=loss,
             intercept=self.intercept and loss.has_level,
-            X=X or self.tabulate(design),
+            X=X or self.design_matrix(design),
             Z=ranef_columns(inputs, [len(self.features[j]) for j in random], len(design)),
             y=design.y,
             weights=design.weights / total_weight,

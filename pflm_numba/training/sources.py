@@ -236,12 +236,12 @@ class MemorySource(Source):
     def rows(self, layout: Layout, most_folds: int) -> MemoryRows:
         folds = at_most(most_folds, self.splits) if most_folds else []
 
-        def tabulate() -> Columns:
-            X = layout.tabulate(self.head)
+        def design_matrix() -> Columns:
+            X = layout.design_matrix(self.head)
             X.shared = self.shared
             return X
 
-        X = self.shared.once(("table", *layout.features), tabulate)
+        X = self.shared.once(("table", *layout.features), design_matrix)
         return layout.rows(self.head, self.weighting.total, X).with_folds(folds)
 
     def extended(
