@@ -159,10 +159,6 @@ class Basis(Features):
         """The basis at its usual points. A term with its own `profile` and `axis` needs none."""
         raise NotImplementedError
 
-    def overlap(self) -> Array:
-        """The Gram matrix of the functions in a norm that does not depend on the kernel."""
-        return np.eye(len(self))
-
     def unspanned_variance(self, inputs: Inputs) -> Array:
         """Each row's prior variance outside the span, which intervals allow for."""
         return np.zeros(len(inputs))

@@ -119,9 +119,6 @@ class CurveBasis(Integrals, Basis):
     def profile(self) -> Profile:
         return Profile(self.points, self.values, partial(evaluate, self.kernel))
 
-    def overlap(self) -> Array:
-        return np.asarray(self.weighted.T @ self.values.T)
-
     def unspanned_variance(self, inputs: Inputs) -> Array:
         variances = np.zeros(len(inputs))
         for part in inputs.blocks():

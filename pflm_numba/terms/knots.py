@@ -62,12 +62,6 @@ class Knots(NamedTuple):
         return result
 
 
-def derivative_products(table: Array, points: Array) -> Array:
-    """The integrals of the products of first derivatives, for a table of (function, point)."""
-    rises = np.diff(table) / np.sqrt(np.diff(points).clip(1e-9))
-    return np.asarray(rises @ rises.T)
-
-
 @dataclass(frozen=True, eq=False)
 class AtKnots(Features):
     """Features that are piecewise linear in one input."""

@@ -23,7 +23,7 @@ from .curve_basis import EPSILON, CurveBasis
 from .exact_basis import FIRST_BLOCK
 from .inputs import Inputs
 from .kernels import Kernel, check_positive_semidefinite, evaluate, integrate, is_built_in
-from .knots import AtKnots, Knots, derivative_products
+from .knots import AtKnots, Knots
 from .smooth_axes import SmoothAxes, Stretched, unstretched
 from .training import Budget, TrainingRows
 
@@ -116,10 +116,6 @@ class SmoothBasis(CurveBasis):
 
     def _rival_kernels(self) -> list[Kernel]:
         return SMOOTH_KERNELS
-
-    def overlap(self) -> Array:
-        """In the Sobolev norm of values and first derivatives, which orders by smoothness."""
-        return np.asarray(super().overlap() + derivative_products(self.values, self.points))
 
     def unspanned_variance(self, inputs: Inputs) -> Array:
         return np.asarray(self._unspanned(inputs.block(slice(None))[:, 0]) * inputs.multipliers**2)

@@ -236,9 +236,6 @@ class SurfaceBasis(Basis):
         direct = onto.of_products(first[self.pairs[0]], second[self.pairs[1]])
         return np.vstack([direct, onto.of_scores(first.T @ self.mixtures @ second)])
 
-    def overlap(self) -> Array:
-        return self._mapped(self.first.overlap(), self.second.overlap(), self)
-
     def as_chosen(self) -> Self:
         return replace(self, is_chosen=True)
 

@@ -11,7 +11,6 @@ from ...common.fields import Fields, Floats, Saved
 from ...curves.trapezoid import trapezoid_weights, unit_points
 from ..curve_basis import grid_directions, span
 from ..kernels import Cyclic, Kernel, Matern, evaluate, integrate, integrate_at, is_built_in
-from ..knots import derivative_products
 from ..saved_kernels import KERNEL, load_kernel, save_kernel, tabulated
 from ..smooth_axes import Stretched, unstretched
 from .axes import Axis
@@ -112,12 +111,6 @@ class Factors:
             return np.asarray(within)
         around = np.interp(wanted, points, values, period=self.kernel.period)
         return np.where((wanted < 0) | (wanted > 1), around, within)
-
-    def overlap(self) -> Array:
-        """The Gram matrix in the Sobolev norm of values and first derivatives."""
-        points = self.axis.points
-        products = self.values * trapezoid_weights(points) @ self.values.T
-        return np.asarray(products + derivative_products(self.values, points))
 
     def without_code(self) -> "Factors":
         if isinstance(self.kernel, Stretched):  # Only automatic kernels are.
