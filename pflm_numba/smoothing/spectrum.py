@@ -80,7 +80,7 @@ class Spectrum:
         return max(self.ywy / self.loss(np.array([mu])).item(), 1.0)
 
     def complexity(self, mu: float) -> Complexity:
-        nobs, residual_df, _ = self.noise
+        nobs, residual_df = self.noise.nobs, self.noise.residual_df
         noise = math.sqrt(self.loss(np.array([mu])).item() * nobs / residual_df)
         norm = float(np.linalg.norm(self.scores / (self.eigenvalues + mu**2)))
         return Complexity(self.eigenvalues, math.ceil(nobs), noise, norm)
