@@ -102,11 +102,6 @@ class Factor:
         change = np.abs(here.derivatives.curvatures - own.derivatives.curvatures).sum()
         return bool(change <= FAST_ENOUGH**0.5 * own.derivatives.curvatures.sum())
 
-    def working_regression(self) -> Point:
-        """The IRLS step from its own linear predictor, which need not be that of any point."""
-        assert not len(self.scalars)
-        return Point(*self.moments.with_rest(self.entries, self.ridge_block.coef))
-
     def step(
         self,
         here: Quadratic,

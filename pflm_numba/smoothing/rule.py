@@ -4,7 +4,7 @@
 
 REML alone is steady, but oversmooths where the prior suits the data badly. The left-out deviance
 alone needs no such prior, but is noisy, and now and then undersmooths (Reiss and Ogden, 2009).
-The three exceptions are marked, each with what it buys.
+The four exceptions are marked, each with what it buys.
 """
 
 from typing import NamedTuple
@@ -36,6 +36,7 @@ CLEAR_FALL, CLEAR_FALL_IF_DEPENDENT = 15.0, 5.0
 # A fall must also be this fraction of what the term explains. Less is worth 1 to 2% of the error.
 SUBSTANTIAL = 0.1
 MOST_WAIVED = 10.0  # the price of the shortest length scale. A band-pass kernel costs more.
+FULL_WEIGHT_ROWS = 60  # The left-out deviance of so many rows has a standard error of about 20%.
 LEAST_TIED = 3  # terms. Two have too little to gain for the search that it takes.
 TIE_PRICE = 2.0  # AIC's, for a term's own mu
 
@@ -51,16 +52,19 @@ class Rule(NamedTuple):
         if options.criterion == "reml":
             return cls(1.0, GCV, GCV)
         groups, copies, folds = source.head.groups, source.copies, Units("folds")
+        # Exception 1: the left-out deviance of very few rows is too noisy for half the weight. That
+        # buys 4% of the error on 35 weather stations, and 1% on classes from few rows.
+        weight = 1 - min(copies.distinct / FULL_WEIGHT_ROWS, 1) / 2
         by_rows = isinstance(source.head.family.loss, AdditiveLoss) and not source.ranef
         if not isinstance(options.cv, int):
-            return cls(0.5, folds, folds)
+            return cls(weight, folds, folds)
         if groups is not None:
             return cls(
-                0.5, Units("rows", groups) if by_rows and are_small(groups) else folds, folds
+                weight, Units("rows", groups) if by_rows and are_small(groups) else folds, folds
             )
         is_counted = copies.by_chance and source.weighting.kind == "frequency"
         rows = Units("rows", copies.sets, 1 / source.weighting.total if is_counted else np.inf)
-        return cls(0.5, rows if by_rows else GCV, GCV)
+        return cls(weight, rows if by_rows else GCV, GCV)
 
     @property
     def rows_depend(self) -> bool:
@@ -78,14 +82,14 @@ class Rule(NamedTuple):
         has_few_rows = self.reml_weight < 1 and working.distinct <= ROWS_FOR_GCV * edf
         if has_few_rows and optimiser.open:
             optimiser.criterion = Criterion(self.reml_weight, _scored(working, self.few))
-            # Exception 1: classes from few rows pay no price for a length scale. Near separation
+            # Exception 2: classes from few rows pay no price for a length scale. Near separation
             # all have a deviance close to zero, and the price would decide. That buys 4% of the
             # error on 13 sets.
             is_waived = working.distribution.separable and not _alike(optimiser)
             for term in working.terms if is_waived else ():
                 term.waive_prices(MOST_WAIVED)
         best = _minimum(optimiser, start, has_few_rows=has_few_rows)
-        # Exception 2: the left-out deviance decides alone, where it is clearly lower elsewhere.
+        # Exception 3: the left-out deviance decides alone, where it is clearly lower elsewhere.
         # REML charges a strong direction its log strength, where prediction pays one edf, and so
         # can prefer the null model to a peak under a large baseline (an R^2 of 0 against 0.8). It
         # also takes replicates for independent, and memorises them (3 to 5 times the error).
@@ -105,7 +109,7 @@ def _minimum(optimiser: Optimiser, start: Trial, *, has_few_rows: bool) -> Trial
         return best
     if not optimiser.working.rows.loss.quadratic:
         best = compass_search(optimiser, best, free, is_tied=len(free) == 1)
-    # Exception 3: terms of one kind share a kernel and a prior variance, unless their own are worth
+    # Exception 4: terms of one kind share a kernel and a prior variance, unless their own are worth
     # AIC's price. With 10 to 30 alike curves for 80 rows, that buys 12 to 22% of the error.
     for alike in _alike(optimiser):
         ratio = best.model.pearson_ratio
