@@ -254,10 +254,6 @@ class Term(ABC):
         """Minus twice the log of the kernel's prior weight, which is added to the criterion."""
         return 0.0
 
-    def rung(self, kernel: Kernel, among: list[Kernel]) -> int:
-        """Its rank from smooth to rough. Several kernels may have the same rank."""
-        return among.index(kernel)
-
     def position(self, kernel: Kernel, among: list[Kernel]) -> tuple[int, ...]:
         """The kernel's coordinates on the grid of the candidates `among`, for a local search.
 

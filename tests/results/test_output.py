@@ -16,7 +16,7 @@ def close_figures():
 def test_summary_reports_the_fit(data):
     fit = pflm.fit(FORMULA, data)
     summary = fit.summary()
-    for part in (FORMULA, "60 used, 0 dropped", "RMSE", "converged", "reml", "batch[T.b]"):
+    for part in (FORMULA, "60 used, 0 dropped", "RMSE", "converged", "loo", "batch[T.b]"):
         assert part in str(summary)
     assert summary.curves.loc["nir", "edf"] == fit.terms["nir"].edf
     assert_allclose(summary.scalars[["lower", "upper"]], fit.conf_int().loc[fit.selected])

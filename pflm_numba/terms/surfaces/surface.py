@@ -81,9 +81,6 @@ class Surface(Term):
     def price(self, kernel: Kernel) -> float:
         return price(kernel)
 
-    def rung(self, kernel: Kernel, among: list[Kernel]) -> int:
-        return (roughness(kernel) + 1) // 2
-
     def position(self, kernel: Kernel, among: list[Kernel]) -> tuple[int, ...]:
         """The index of each direction's length scale; then, for each, 1 if its axis is stretched.
 

@@ -18,7 +18,7 @@ from ..engine.proximal_step import Solver
 from ..engine.rows import Point, Quadratic, Query, Rows
 from ..engine.sparse_penalty import SparsePenalty
 from ..families.threshold_rows import ThresholdRows
-from .ml_variances import ml_variances
+from ..smoothing.ml_variances import ml_variances
 
 
 def needs_laplace(loss: Loss) -> bool:
