@@ -17,9 +17,10 @@ takes that score with the Hessian of D + u'u alone, and so converges linearly, b
 step. F is not convex, and has no duality gap.
 """
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NoReturn
+from typing import NoReturn, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -28,7 +29,7 @@ from .columns import Columns
 from .derivatives import Derivatives
 from .leverage import Leverage
 from .loss import RowLoss
-from .memory_rows import MemoryRows
+from .memory_rows import MemoryQuadratic, MemoryRows
 from .moments import Moments
 from .newton import Finish, Newton
 from .prior import Prior, RandomEffects
@@ -75,6 +76,25 @@ class Marginal:
     def __call__(self, X: Columns, Z: Columns, derivatives: Derivatives) -> Array:
         correction = self.correction
         return correction if isinstance(correction, np.ndarray) else correction(X, Z, derivatives)
+
+
+class ExplicitThresholds(ABC):
+    """A model whose loss profiles thresholds out, as a GLM whose last columns are those."""
+
+    rows: MemoryRows
+    prior: Prior
+    start: Point
+
+    @abstractmethod
+    def correction(self, expanded: MemoryQuadratic, correction: Array, shift: Array) -> Array:
+        """From a `LaplaceCorrection` of these rows to that of the original ones."""
+
+
+@runtime_checkable
+class HasThresholds(Protocol):
+    """The `Derivatives` of such a loss."""
+
+    def explicit(self, rows: MemoryRows, prior: Prior, start: Point) -> ExplicitThresholds: ...
 
 
 class LaplaceQuadratic(Quadratic):

@@ -19,7 +19,11 @@ from ..compiled.threads import run_here
 from ..compiled.thresholds import fit_thresholds, profiled_rows
 from ..engine.cholesky import inverse_root
 from ..engine.loss import Differentiator, Loss
+from ..engine.memory_rows import MemoryRows
+from ..engine.prior import Prior
 from ..engine.profiled import Profiled, with_ends
+from ..engine.rows import Point
+from .threshold_rows import ThresholdRows
 
 ALLOCATION_MESSAGE = "The thresholds' products", "Merge classes."
 
@@ -106,6 +110,9 @@ class CumulativeLogit(Profiled):
 
     # Each of a row's three terms is a pseudo-observation. The first two depend on eta less a
     # threshold, and the last on the gap.
+
+    def explicit(self, rows: MemoryRows, prior: Prior, start: Point) -> ThresholdRows:
+        return ThresholdRows(rows, prior, start, self.thresholds, self.observed.codes)
 
     def thresholds_in_parts(self) -> Array:
         lower, upper = self._by_threshold(1.0, 0.0), self._by_threshold(0.0, 1.0)

@@ -14,11 +14,11 @@ from scipy import sparse
 
 from ..common.arrays import Array
 from ..engine.columns import Columns, Dense, Sparse, pieces, side_by_side
+from ..engine.laplace import ExplicitThresholds
 from ..engine.memory_rows import MemoryQuadratic, MemoryRows
 from ..engine.prior import Prior
 from ..engine.rows import Point, Query
 from .binomial import LogisticLoss
-from .cumulative_logit import CumulativeLogit
 
 GAP = -1.0  # the response of a gap's row
 
@@ -50,15 +50,14 @@ def _repeated(columns: Columns, selection: sparse.csr_array) -> list[Columns]:
     ]
 
 
-class ThresholdRows:
-    """`rows`, `prior` and `start` are those of the expanded model. Its last columns are new."""
-
-    def __init__(self, rows: MemoryRows, prior: Prior, start: Point) -> None:
-        profiled = rows.evaluate(Query(start)).derivatives
-        assert isinstance(profiled, CumulativeLogit)
-        classes, count, self.width = profiled.observed, len(profiled.thresholds), len(rows.X)
+class ThresholdRows(ExplicitThresholds):
+    def __init__(
+        self, rows: MemoryRows, prior: Prior, start: Point, fitted: Array, codes: Array
+    ) -> None:
+        """`fitted` has the thresholds at the `start`, and `codes` each row's class among those."""
+        count, self.width = len(fitted), len(rows.X)
         self.original = rows
-        above, below = map(np.flatnonzero, classes.is_bounded)
+        above, below = np.flatnonzero(codes > 0), np.flatnonzero(codes < count)
         sources = np.append(above, below)
         places, size = np.arange(len(sources)), len(sources) + count - 1
         # (row, expanded row). The gaps come last, one for each inner class.
@@ -66,19 +65,19 @@ class ThresholdRows:
             (np.ones(len(sources)), (sources, places)), (len(rows.y), size)
         )
         thresholds = np.zeros((count, size))
-        thresholds[np.append(classes.codes[above] - 1, classes.codes[below]), places] = -1.0
+        thresholds[np.append(codes[above] - 1, codes[below]), places] = -1.0
         thresholds[:, len(sources) :] = np.diff(np.eye(count), axis=1)
         self.rows = replace(
             rows.with_loss(_ThresholdLoss()),
             X=side_by_side([*_repeated(rows.X, self.selection), Dense(thresholds)]),
             Z=_repeated(rows.Z, self.selection)[0],
             y=np.repeat([1.0, 0.0, GAP], [len(above), len(below), count - 1]),
-            weights=np.append(rows.weights[sources], classes.totals[1:-1]),
+            weights=np.append(rows.weights[sources], np.bincount(codes, rows.weights)[1:-1]),
             offset=rows.offset @ self.selection,
         )
         columns = np.append(prior.columns, self.width + np.arange(count))
         self.prior = Prior(columns, np.append(prior.ridge, np.zeros(count)), prior.ranef)
-        self.start = Point(np.vstack([start.coef, profiled.thresholds[:, None]]), start.effects)
+        self.start = Point(np.vstack([start.coef, fitted[:, None]]), start.effects)
 
     def correction(self, expanded: MemoryQuadratic, correction: Array, shift: Array) -> Array:
         """From a `LaplaceCorrection` of the expanded rows to that of the original ones.

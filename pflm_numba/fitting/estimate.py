@@ -25,12 +25,12 @@ from ..lasso.chosen_folds import ChosenFolds
 from ..lasso.final_path import FinalPath, final_path
 from ..lasso.problem import Problem
 from ..lasso.search import Mus, Search, Validation, lam_grid
+from ..smoothing.marginal import needs_laplace
 from ..smoothing.plan import TermPlan, plan_terms
 from ..terms.basis import Basis
 from ..training.observed import Solution
 from ..training.shrinkage import Shrinkage
 from ..training.sources import Source
-from .marginal import needs_laplace
 from .mixed import marginal_log_likelihood, with_marginal_fit
 
 # Values of lam that are solved beyond the chosen one, to draw the path, where each is costly.

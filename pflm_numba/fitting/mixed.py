@@ -16,11 +16,11 @@ from ..engine.prior import Prior
 from ..engine.proximal_step import Solver
 from ..engine.sparse_penalty import SparsePenalty
 from ..families.distribution import ShapeEvidence
+from ..smoothing.marginal import MixedFit, MixedModel, needs_laplace
 from ..smoothing.working_model import must_select
 from ..training.observed import Solution, TrainingData
 from ..training.residuals import ResidualSums
 from ..training.shrinkage import Shrinkage
-from .marginal import MixedFit, MixedModel, needs_laplace
 
 
 def with_marginal_fit(

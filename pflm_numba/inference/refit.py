@@ -21,7 +21,7 @@ from ..engine.proximal_step import Solver
 from ..engine.rows import ALL, Point, Quadratic, Query
 from ..engine.sparse_penalty import SparsePenalty
 from ..errors import warn
-from ..fitting.marginal import MixedModel, needs_laplace
+from ..smoothing.marginal import MixedModel, needs_laplace
 from .regression import Regression
 
 Model = TypeVar("Model", bound=PenalizedModel)

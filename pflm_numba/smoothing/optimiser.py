@@ -14,11 +14,11 @@ from ..common.progress import report
 from ..compiled.threads import map_threads
 from ..engine.prior import RandomEffects
 from ..engine.rows import Query
-from ..fitting.marginal import needs_laplace
 from .candidates import Pick
 from .covariances import midway, noise_root, with_variances
 from .criterion import REML, Criterion
 from .fellner_schall import Bounds, fellner_schall
+from .marginal import needs_laplace
 from .scan import Scan, scan
 from .working_model import Trial, WorkingModel
 

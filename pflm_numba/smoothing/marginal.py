@@ -10,15 +10,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ..common.arrays import Array
-from ..engine.laplace import Laplace, LaplaceCorrection, LaplaceQuadratic, Marginal
+from ..engine.laplace import HasThresholds, Laplace, LaplaceCorrection, LaplaceQuadratic, Marginal
 from ..engine.loss import Loss
 from ..engine.memory_rows import MemoryQuadratic, MemoryRows
 from ..engine.prior import Prior
 from ..engine.proximal_step import Solver
 from ..engine.rows import Point, Quadratic, Query, Rows
 from ..engine.sparse_penalty import SparsePenalty
-from ..families.threshold_rows import ThresholdRows
-from ..smoothing.ml_variances import ml_variances
+from .ml_variances import ml_variances
 
 
 def needs_laplace(loss: Loss) -> bool:
@@ -48,7 +47,9 @@ class MixedModel:
         self.rows, self.point, self.prior, self.expanded = rows, start, prior, None
         if rows.loss.has_thresholds:
             assert isinstance(rows, MemoryRows)
-            self.expanded = expanded = ThresholdRows(rows, prior, start)
+            profiled = rows.evaluate(Query(start)).derivatives
+            assert isinstance(profiled, HasThresholds)
+            self.expanded = expanded = profiled.explicit(rows, prior, start)
             self.rows, self.point, self.prior = expanded.rows, expanded.start, expanded.prior
         self.error_root, self.gap = np.zeros((*self.point.coef.shape, 0)), 0.0  # as in `Variances`
 
