@@ -1,1 +1,1 @@
-"""One solver for every model: columns, a loss, rows, a prior, a factor and a sparse penalty."""
+"""The algebra of the penalised model: design matrix, loss, penalties and their solvers."""

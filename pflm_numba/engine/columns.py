@@ -1,6 +1,6 @@
-"""A matrix of columns, in whichever form is the cheapest to multiply.
+"""Design matrices, stored dense, sparse or as a product, whichever is cheapest to multiply.
 
-All are laid out as (column, row). Nothing here makes a sparse matrix dense, except `dense`.
+All are stored transposed, as (column, row). Only `dense` makes a sparse matrix dense.
 """
 
 from abc import ABC, abstractmethod
@@ -20,14 +20,14 @@ from ..compiled.sparse import Entries, add_outer_products
 from ..compiled.threads import map_threads, run_here, sum_threads
 from .dense import product, row_products
 
-# With fewer vectors than this, a product takes as long as reading the matrix does.
+# A product with fewer vectors than this is bound by memory bandwidth.
 THIN = 32
-# Threads share the cross-products of this many columns by those, and of fewer by the rows.
+# A Gram matrix of at least this many columns is split among threads by columns, else by rows.
 WIDE = 512
 
 
 class Block(NamedTuple):
-    """Some columns, times a matrix."""
+    """Linear combinations of some columns of the design matrix: X[:, columns] @ matrix."""
 
     columns: Array
     matrix: Array | None = None  # (column, combination); None leaves them as they are
@@ -46,15 +46,15 @@ class Columns(ABC):
 
     @abstractmethod
     def times(self, coefs: Array) -> Array:
-        """From (..., column) to (..., row): the columns times their coefficients, added up."""
+        """X b, from coefficients (..., column) to (..., row)."""
 
     @abstractmethod
     def sums(self, values: Array) -> Array:
-        """From (..., row) to (..., column): each column's products with the values."""
+        """X'v, from values (..., row) to (..., column)."""
 
     @abstractmethod
     def squares(self, weights: Array) -> Array:
-        """The `sums` of the squared columns."""
+        """The diagonal of X'WX, for each vector of weights."""
 
     @abstractmethod
     def take(self, columns: Array) -> "Columns": ...
@@ -64,11 +64,11 @@ class Columns(ABC):
 
     @abstractmethod
     def dense(self) -> Array:
-        """The values, which are only to be read."""
+        """The values as one array, which may be a view and must not be written to."""
 
     @property
     def arrays(self) -> list[Array] | None:
-        """The values in a few pieces, if they are all held dense."""
+        """The underlying arrays, or None unless all parts are dense."""
         return None
 
     def sparse(self) -> sparse.csr_array:
@@ -80,14 +80,18 @@ class Columns(ABC):
     def restricted(self, chosen: Sequence[Block]) -> "Columns":
         parts: list[Columns] = []
         for is_plain, run in groupby(chosen, lambda block: block.matrix is None):
-            own = [self.take(at) if by is None else self.take(at).combined(by) for at, by in run]
-            # Combinations are copies anyway, and one array has far fewer products to form.
-            is_packed = not is_plain and len(own) > 1 and all(each.arrays for each in own)
-            parts += [Dense(side_by_side(own).dense())] if is_packed else own
+            matrices = [
+                self.take(at) if by is None else self.take(at).combined(by) for at, by in run
+            ]
+            # Combinations are copies anyway, and one array needs far fewer BLAS calls.
+            is_packed = (
+                not is_plain and len(matrices) > 1 and all(matrix.arrays for matrix in matrices)
+            )
+            parts += [Dense(side_by_side(matrices).dense())] if is_packed else matrices
         return side_by_side(parts)
 
     def gram(self, weights: Array, other: "Columns | None" = None) -> Array:
-        """The weighted cross-products with `other`, or with itself."""
+        """X'W `other`, or the Gram matrix X'WX."""
         if other is None and (arrays := self.arrays):
             rows = None if weights.all() else np.flatnonzero(weights)  # as in a fold
             return np.asarray(cross_sums(arrays, weights, [rows])[0])
@@ -95,7 +99,7 @@ class Columns(ABC):
 
 
 def as_slice(positions: Array) -> Array | slice:
-    """A run of positions as a slice, which copies nothing."""
+    """Consecutive positions as a slice, which indexes without a copy; any others unchanged."""
     is_run = len(positions) and positions[-1] - positions[0] == len(positions) - 1
     is_run = is_run and (positions[1:] > positions[:-1]).all()
     return slice(positions[0], positions[-1] + 1) if is_run else positions
@@ -113,8 +117,8 @@ class Dense(Columns):
         if values.size > 2**16 and 3 * len(used := np.flatnonzero(flat.any(axis=0))) < len(self):
             flat, values = flat[:, used], values[used]
         # BLAS is slow where the inner size is 1.
-        found = flat * values if len(values) == 1 else product(flat, values)
-        return np.asarray(found).reshape(*coefs.shape[:-1], self.shape[1])
+        eta = flat * values if len(values) == 1 else product(flat, values)
+        return np.asarray(eta).reshape(*coefs.shape[:-1], self.shape[1])
 
     def sums(self, values: Array) -> Array:
         flat = _flat(values)
@@ -126,8 +130,8 @@ class Dense(Columns):
 
     def squares(self, weights: Array) -> Array:
         parts = blocks(len(self), 4 * self.shape[1]) or [slice(0)]
-        found = map_threads(lambda part: weights @ np.square(self.values[part]).T, parts)
-        return np.concatenate(found, axis=-1)
+        sums = map_threads(lambda part: weights @ np.square(self.values[part]).T, parts)
+        return np.concatenate(sums, axis=-1)
 
     def take(self, columns: Array) -> "Dense":
         return Dense(self.values[as_slice(columns)])
@@ -147,14 +151,14 @@ class Dense(Columns):
 
 
 class Sparse(Columns):
-    """Sparse scalars, or the codes of a factor or of a smooth's knots."""
+    """Sparse covariates, a factor's indicators, or a smooth's weights on its knots."""
 
     def __init__(self, matrix: sparse.csr_array | sparse.csc_array) -> None:
         self.matrix, self.shape = matrix, matrix.shape
 
     @classmethod
     def of_codes(cls, codes: Array, values: Array, count: int) -> "Sparse":
-        """Each row has a few `values`, in the columns that its `codes` name."""
+        """Row i has `values[i]` in the columns `codes[i]`, of `count` columns."""
         starts = np.arange(0, codes.size + 1, codes.shape[1])
         return cls(sparse.csc_array((values.ravel(), codes.ravel(), starts), (count, len(codes))))
 
@@ -200,7 +204,7 @@ class Sparse(Columns):
 
 
 class Combined(Columns):
-    """Combinations of other columns that are not multiplied out, as a smooth's of its knots."""
+    """The product `inner @ matrix`, left unevaluated, as for a smooth's features on its knots."""
 
     def __init__(self, inner: Columns, matrix: Array) -> None:
         self.inner, self.matrix, self.shape = inner, matrix, (matrix.shape[1], inner.shape[1])
@@ -212,10 +216,10 @@ class Combined(Columns):
         return np.asarray(self.inner.sums(values) @ self.matrix)
 
     def squares(self, weights: Array) -> Array:
-        found = [
+        diagonals = [
             np.vecdot(self.matrix.T @ self.inner.gram(w), self.matrix.T) for w in _flat(weights)
         ]
-        return np.reshape(found, (*weights.shape[:-1], len(self)))
+        return np.reshape(diagonals, (*weights.shape[:-1], len(self)))
 
     def take(self, columns: Array) -> "Combined":
         return Combined(self.inner, self.matrix[:, columns])
@@ -262,8 +266,8 @@ class SideBySide(Columns):
 
     @property
     def arrays(self) -> list[Array] | None:
-        found = [part.values for part in self.parts if isinstance(part, Dense)]
-        return found if len(found) == len(self.parts) else None
+        arrays = [part.values for part in self.parts if isinstance(part, Dense)]
+        return arrays if len(arrays) == len(self.parts) else None
 
     def sparse(self) -> sparse.csr_array:
         return sparse.vstack([part.sparse() for part in self.parts], "csr")
@@ -293,7 +297,7 @@ def _flat(values: Array) -> Array:
 
 def _gram(left: Columns, right: Columns, weights: Array) -> Array:
     if isinstance(left, SideBySide) or isinstance(right, SideBySide):
-        return _gram_by_pieces(
+        return _blockwise_gram(
             SideBySide(pieces(left)), SideBySide(pieces(right)), weights, left is right
         )
     if isinstance(left, Combined):
@@ -310,15 +314,15 @@ def _gram(left: Columns, right: Columns, weights: Array) -> Array:
     return np.vstack([right.sums(left.values[part] * weights) for part in parts])
 
 
-def _gram_by_pieces(left: SideBySide, right: SideBySide, weights: Array, same: bool) -> Array:
+def _blockwise_gram(left: SideBySide, right: SideBySide, weights: Array, same: bool) -> Array:
     products = np.empty((len(left), len(right)))
 
     def fill(pair: tuple[int, ...]) -> None:
         (a, b), first = pair, left.parts[pair[0]]
-        found = first.gram(weights, None if same and a == b else right.parts[b])
-        products[left.spans[a], right.spans[b]] = found
+        block = first.gram(weights, None if same and a == b else right.parts[b])
+        products[left.spans[a], right.spans[b]] = block
         if same and a != b:
-            products[left.spans[b], right.spans[a]] = found.T
+            products[left.spans[b], right.spans[a]] = block.T
 
     pairs = [(a, b) for a, b in np.ndindex(len(left.parts), len(right.parts)) if not same or a <= b]
     map_threads(fill, pairs, len(weights) * len(left) * len(right) / len(pairs) / 8)
@@ -326,7 +330,7 @@ def _gram_by_pieces(left: SideBySide, right: SideBySide, weights: Array, same: b
 
 
 def cross_sums(arrays: list[Array], weights: Array, row_sets: Sequence[Array | None]) -> Array:
-    """The weighted cross-products of some dense columns, over each set of rows; None for all."""
+    """X'WX for the stacked dense `arrays`, over each set of rows (None for all)."""
     width, root = sum(map(len, arrays)), np.sqrt(weights)
     if width * len(weights) < 2**16:
         whole = np.concatenate(arrays) * root
@@ -350,15 +354,15 @@ def cross_sums(arrays: list[Array], weights: Array, row_sets: Sequence[Array | N
         return np.asarray(np.matmul(chunk, chunk.T, out=out))
 
     def chunks(rows: Array | None) -> list[Array | slice]:
-        # Each has a matrix of its own to add, which should not be much larger than its rows.
-        least = 2048 if width >= WIDE else 512
-        parts = blocks(len(weights if rows is None else rows), 4 * width, multiple=least)
+        # Each chunk yields a Gram matrix to add, which should not be much larger than the chunk.
+        min_rows = 2048 if width >= WIDE else 512
+        parts = blocks(len(weights if rows is None else rows), 4 * width, multiple=min_rows)
         return [part if rows is None else rows[part] for part in parts or [slice(0)]]
 
     def fill(k: int) -> None:
-        first, *rest = chunks(row_sets[k])
+        first, *others = chunks(row_sets[k])
         summed(first, out=result[k])
-        for rows in rest:
+        for rows in others:
             result[k] += summed(rows)
 
     if len(row_sets) == 1:

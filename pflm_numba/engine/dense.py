@@ -11,16 +11,16 @@ from scipy.linalg import blas, lapack
 from ..common.arrays import Array
 from ..compiled.threads import map_threads
 
-# A part has at least a millisecond's multiplications. More parts would each pack the same operand.
-PART_WORK, MOST_PARTS = 2**24, 8
-FEW_ROWS = 32  # With up to this many, a product takes no longer than writing it down does.
-# An orthonormal basis is as good as rounding allows after a step from within this distance of one.
+# A part has at least a millisecond's multiplications. More parts would each repack one operand.
+PART_WORK, MAX_PARTS = 2**24, 8
+FEW_ROWS = 32  # Up to this inner dimension, a product is bound by writing its result.
+# One Cholesky QR step reaches rounding error if the Gram matrix is this close to the identity.
 NEARLY_ORTHONORMAL = 0.01
 
 
 def _parts(count: int, work: float) -> list[slice]:
     """Equal slices. Their number is a power of two, which most numbers of threads divide."""
-    parts = 2 ** int(np.log2(min(max(work / PART_WORK, 1), MOST_PARTS, max(count // 64, 1))))
+    parts = 2 ** int(np.log2(min(max(work / PART_WORK, 1), MAX_PARTS, max(count // 64, 1))))
     return [slice(*ends) for ends in pairwise(count * k // parts for k in range(parts + 1))]
 
 
@@ -39,7 +39,7 @@ def product(left: Array, right: Array) -> Array:
 
 
 def row_products(rows: Array) -> Array:
-    """`rows @ rows.T`, in half the time of that product."""
+    """`rows @ rows.T`, in half the operations of a general product, by symmetry."""
     if (work := rows.size * len(rows) / 2) < 4 * PART_WORK:
         return np.asarray(rows @ rows.T)
     parts, result = _parts(len(rows), min(work / 2, 4 * PART_WORK)), np.empty((len(rows),) * 2)
@@ -56,7 +56,7 @@ def row_products(rows: Array) -> Array:
 
 
 def subtract_products(matrix: Array, left: Array, right: Array) -> None:
-    """Take `left.T @ right` from a matrix. For few rows, forming that would be most of the work."""
+    """`matrix -= left.T @ right`, with no temporary where forming it would dominate."""
     if len(left) > FEW_ROWS or not matrix.flags.c_contiguous:
         matrix -= row_products(left.T) if left is right else product(left.T, right)
     elif left.size and right.size:
@@ -66,8 +66,8 @@ def subtract_products(matrix: Array, left: Array, right: Array) -> None:
 def orthonormal_columns(matrix: Array) -> Array:
     """The Q of a tall matrix's QR decomposition.
 
-    Two Cholesky steps take a third of the time of Householder's method, and are as exact unless the
-    columns are all but dependent (Yamamoto et al., 2015).
+    CholeskyQR2 (Yamamoto et al., 2015) takes a third of the time of Householder's method, and is as
+    accurate unless the columns are nearly dependent. Then Householder's is used.
     """
     basis = matrix
     for is_last in (False, True) if matrix.size else ():

@@ -1,8 +1,8 @@
-"""A loss to second order, around one linear predictor.
+"""The first and second derivatives of a loss in the linear predictor.
 
-A row has `n_eta` linear predictors, so `eta` is (depth, row). A column then has a coefficient in
-each, and results list those together, one column after another. Gradients and Hessians are those
-of half the weighted deviance.
+A row has `n_eta` linear predictors, so `eta` is (n_eta, row). A column has a coefficient in each,
+and results list those together, column by column. Gradients and Hessians are those of half the
+weighted deviance, so the Hessian holds the working weights of IRLS.
 """
 
 from abc import ABC, abstractmethod
@@ -45,12 +45,12 @@ class RanefGram(NamedTuple):
 class Derivatives(ABC):
     """The Hessian of a row is a sum of `directions`' outer products, each times its curvature."""
 
-    couples_rows = False  # if so, the Hessian is less than that, and a subclass says by what
+    couples_rows = False  # if so, a subclass subtracts a term that links different rows
 
     deviance: float
-    rounding: float  # how far rounding may have moved it
+    rounding: float  # a bound on the deviance's rounding error
     residual: Array  # minus the gradient
-    directions: Array  # (direction, depth)
+    directions: Array  # (direction, n_eta)
     curvatures: Array  # (direction, row), weighted
 
     @property
@@ -59,7 +59,7 @@ class Derivatives(ABC):
 
     @property
     def with_observed_hessian(self) -> "Derivatives":
-        """With the Hessian as it is observed, where this one may be its expectation."""
+        """The derivatives with the observed Hessian, where these may have the expected one."""
         return self
 
     @cached_property
@@ -68,17 +68,17 @@ class Derivatives(ABC):
 
     @cached_property
     def hessians(self) -> Array:
-        """(depth, depth, row)."""
+        """Each row's Hessian, as (n_eta, n_eta, row)."""
         flat = self._outer.reshape(len(self._outer), -1).T @ self.curvatures
         return np.asarray(flat.reshape(self.n_eta, self.n_eta, -1))
 
     @abstractmethod
     def times(self, eta: Array) -> Array:
-        """The Hessian times some linear predictors, which are (..., depth, row)."""
+        """The Hessian times some linear predictors, which are (..., n_eta, row)."""
 
     @cached_property
     def root(self) -> Array:
-        """(direction, row), whose outer products add up to the Hessian of one linear predictor."""
+        """B with B'B the Hessian, by pivoted Cholesky factorisation. For one linear predictor."""
         rows = np.flatnonzero(self.curvatures[0])
         units = np.zeros((len(rows), *self.curvatures.shape))
         units[np.arange(len(rows)), 0, rows] = 1.0
@@ -93,8 +93,8 @@ class Derivatives(ABC):
             return left.gram(self.hessians[0, 0], right)
         other = left if right is None else right
         n_eta, shape = self.n_eta, (len(left), len(other))
-        mend = "Merge classes, or use fewer terms or a sketch."
-        check_allocation((3, *shape, n_eta, n_eta), "The classes' cross-products", mend)
+        remedy = "Merge classes, or use fewer terms or a sketch."
+        check_allocation((3, *shape, n_eta, n_eta), "The classes' cross-products", remedy)
         if min(shape) * self.curvatures.size <= BLOCK_CELLS:
             # All directions then take one product.
             few, many = (left, other) if shape[0] <= shape[1] else (other, left)
@@ -102,7 +102,7 @@ class Derivatives(ABC):
             products = products if few is left else products.mT
         else:
             products = np.array(
-                map_threads(lambda each: left.gram(each, right), list(self.curvatures))
+                map_threads(lambda weights: left.gram(weights, right), list(self.curvatures))
             )
         blocks = np.tensordot(products, self._outer, (0, 0))
         return blocks.transpose(0, 2, 1, 3).reshape(shape[0] * n_eta, shape[1] * n_eta)
@@ -130,32 +130,32 @@ class Derivatives(ABC):
 
     @abstractmethod
     def curvature_gradient(self, covariances: Array) -> Array:
-        """Half the gradient, in `eta`, of the rows' Hessians times these, all added up.
+        """Half the gradient in `eta` of sum_i trace(W_i C_i), for the rows' Hessians W_i.
 
-        With the covariances of the rows' linear predictors, as (depth, depth, row), that is half
-        the gradient of the log determinant, which Firth's and Laplace's corrections add.
+        If the C_i, as (n_eta, n_eta, row), are the covariances of the linear predictors, that is
+        half the gradient of the log determinant in Firth's and Laplace's corrections.
         """
 
     def curvature_gradient_along(self, etas: Array) -> Array:
-        """The same for the sum of the outer products of some linear predictors."""
+        """`curvature_gradient` for covariances that are the summed outer products of `etas`."""
         return self.curvature_gradient(np.einsum("kar,kbr->abr", etas, etas))
 
     @abstractmethod
     def parts(self, residual: Array) -> tuple[Array, Array]:
-        """The weights and the weighted residuals of a few made-up parts of each row.
+        """The weights and weighted residuals, (part, row), of each row's pseudo-observations.
 
-        They are (part, row), and stand for the rows as least squares would: exactly in each
-        row's share of the gradient, and at least roughly in its share of the Hessian.
+        Least squares on these parts reproduces each row's contribution to the gradient exactly, and
+        its contribution to the Hessian at least roughly.
         """
 
     @abstractmethod
     def in_parts(self, eta: Array) -> Array:
-        """From linear predictors, (..., depth, row), to their values in those parts."""
+        """Map linear predictors, (..., n_eta, row), to those of the pseudo-observations."""
 
 
 def _interleaved(blocks: list[sparse.csr_array], n_eta: int) -> sparse.csr_array:
     """From a block for each pair of linear predictors, to one matrix ordered by level."""
-    found = zip(np.ndindex(n_eta, n_eta), (block.tocoo() for block in blocks), strict=True)
-    entries = [(each.data, each.row * n_eta + a, each.col * n_eta + b) for (a, b), each in found]
+    pairs = zip(np.ndindex(n_eta, n_eta), (block.tocoo() for block in blocks), strict=True)
+    entries = [(coo.data, coo.row * n_eta + a, coo.col * n_eta + b) for (a, b), coo in pairs]
     values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
     return sparse.csr_array((values, (rows, columns)), (blocks[0].shape[0] * n_eta,) * 2)

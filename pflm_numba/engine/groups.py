@@ -1,4 +1,8 @@
-"""Building `Groups` from covariances, and the norms that they give. None means no groups."""
+"""The group lasso's `Groups`, built from covariances, and their norms. None means no groups.
+
+For a group with the covariance C, the root R has R'R = C and the whitener W has W C W' = I. The
+coefficients' norm is |R b|, and the score's dual norm is |W s| (Simon and Tibshirani, 2012).
+"""
 
 from collections.abc import Iterable, Sequence
 
@@ -8,13 +12,13 @@ from ..common.arrays import Array, dense
 from ..compiled.groups import Groups, take_groups, write_all_norms
 from ..compiled.threads import run_here
 
-# A direction with less than this share of its columns' variance is a dependence among them. It is
+# A direction with less than this fraction of its columns' variance is a linear dependence. It is
 # far above rounding, since whitening divides by it.
 DEPENDENT = 1e-10
 
 
 def singles(count: int, folds: int = 1) -> Groups:
-    """Each of so many scalars by itself, for each fold in turn."""
+    """`count` groups of one scalar each, repeated for each fold."""
     ones = np.ones(count * folds)
     return Groups(np.arange(len(ones) + 1), np.arange(len(ones)) % max(count, 1), ones, ones)
 
@@ -27,9 +31,9 @@ def _inverse_roots(covariances: Array, scales: Array) -> Array:
 
 
 def whitened(covariances: Array, overall: Array) -> tuple[Array, Array]:
-    """W and R, for some groups of one size. `covariances` is (fold, group, member, member).
+    """W and R for some groups of one size. `covariances` is (fold, group, member, member).
 
-    Where a fold cannot tell some coefficients apart, it takes those that vary least under the
+    Where a fold does not identify the coefficients, it takes those of least norm under the
     `overall` covariance. So a level that it lacks gets an average effect, whichever is the
     reference.
     """
@@ -37,23 +41,23 @@ def whitened(covariances: Array, overall: Array) -> tuple[Array, Array]:
     floors = np.where(variances > 0, 1e-3 * DEPENDENT * variances, 1.0)
     try:
         lower = np.linalg.cholesky(covariances + floors[..., None] * np.eye(size))
-    except np.linalg.LinAlgError:  # Rounding has made a dependence negative, so all are looked at.
+    except np.linalg.LinAlgError:  # Indefinite by rounding, so treat all as singular.
         lower = np.sqrt(floors)[..., None] * np.eye(size)
     whiteners, roots, pivots = np.linalg.inv(lower), lower.mT, lower.diagonal(axis1=-2, axis2=-1)
-    lacking = (pivots**2 <= 100 * floors * size).any(axis=-1)
-    if lacking.any():
-        whole = np.broadcast_to(overall, covariances.shape)[lacking]
-        spreads = np.sqrt(whole.diagonal(axis1=-2, axis2=-1))
-        scales = (spreads > 0) / np.where(spreads > 0, spreads, 1)
-        first = _inverse_roots(whole, scales) * scales[:, None]
-        own = first @ covariances[lacking] @ first.mT
-        whiteners[lacking] = _inverse_roots(own, np.ones(scales.shape)) @ first
-        roots[lacking] = whiteners[lacking] @ covariances[lacking]
+    is_singular = (pivots**2 <= 100 * floors * size).any(axis=-1)
+    if is_singular.any():
+        pooled = np.broadcast_to(overall, covariances.shape)[is_singular]
+        deviations = np.sqrt(pooled.diagonal(axis1=-2, axis2=-1))
+        scales = (deviations > 0) / np.where(deviations > 0, deviations, 1)
+        pooled_whitener = _inverse_roots(pooled, scales) * scales[:, None]
+        relative = pooled_whitener @ covariances[is_singular] @ pooled_whitener.mT
+        whiteners[is_singular] = _inverse_roots(relative, np.ones(scales.shape)) @ pooled_whitener
+        roots[is_singular] = whiteners[is_singular] @ covariances[is_singular]
     return whiteners, roots
 
 
 def assembled(count: int, parts: Iterable[tuple[Array, Array, Array]]) -> Groups:
-    """Of `count` scalars. A part has the (group, member), W and R of groups of one size."""
+    """The groups of `count` scalars. A part is the members, W and R of groups of one size."""
     parts, sizes = list(parts), np.ones(count, np.int64)
     for members, _, _ in parts:
         sizes[members] = members.shape[1]
@@ -72,12 +76,12 @@ def taken(groups: Groups, places: Array) -> Groups:
 
 def stacked(by_fold: Sequence[Groups]) -> Groups:
     sizes = np.concatenate([np.diff(each.starts) for each in by_fold])
-    rest = (np.concatenate([each[k] for each in by_fold]) for k in (1, 2, 3))
-    return Groups(np.append(0, sizes.cumsum()), *rest)
+    fields = (np.concatenate([each[k] for each in by_fold]) for k in (1, 2, 3))
+    return Groups(np.append(0, sizes.cumsum()), *fields)
 
 
 def for_each_predictor(groups: Groups, n_eta: int) -> Groups:
-    """Those of the coefficients, where each scalar has `n_eta` of them side by side."""
+    """Expand groups of scalars to groups of their coefficients, `n_eta` adjacent ones each."""
     if n_eta == 1:
         return groups
     sizes = np.diff(groups.starts).repeat(n_eta) * n_eta
@@ -94,7 +98,7 @@ def for_each_predictor(groups: Groups, n_eta: int) -> Groups:
 
 
 def leaders(groups: Groups | None) -> Array | bool:
-    """Flags one scalar of each group."""
+    """Flag the first scalar of each group, so that a sum counts each group once."""
     if groups is None:
         return True
     firsts = np.append(groups.members, -1)[groups.starts[:-1]]
@@ -117,5 +121,5 @@ def coefficient_norms(groups: Groups | None, coefs: Array) -> Array:
 
 
 def score_norms(groups: Groups | None, scores: Array) -> Array:
-    """The same in the dual norm."""
+    """From (..., linear predictor, scalar) to the dual norm of each scalar's group."""
     return _norms(groups, groups.whiteners if groups else None, scores)

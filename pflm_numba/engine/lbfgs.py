@@ -1,7 +1,7 @@
-"""Quasi-Newton steps, which let a costly factor serve after the Hessian has moved away from it.
+"""L-BFGS steps (Nocedal and Wright, 2006, algorithm 7.4), to reuse a stale factorisation.
 
-They are those of L-BFGS (Nocedal and Wright, 2006, algorithm 7.4), with the factor as the first
-Hessian. That is the same at every step, so its solves are differences of the plain steps.
+The factorised Hessian H0 is the initial one at every step, so H0^-1 times a change of gradient is a
+difference of plain Newton steps, and needs no further solve.
 """
 
 import numpy as np
@@ -17,35 +17,36 @@ def _flat(point: Point) -> Array:
 
 
 class LBFGS:
-    """Learns from the steps of one factor, towards one minimum with no sparse penalty."""
+    """The history of one minimisation, with one factorisation and no sparse penalty."""
 
     def __init__(self, prior: Prior) -> None:
         self.prior = prior
-        # At each point so far: the point, minus half the gradient, and the factor's plain step.
-        self.visits: list[Array] = []
+        # For each iterate: the point, half the gradient, and H0^-1 times that.
+        self.history: list[Array] = []
 
-    def _descent(self, here: Quadratic) -> Array:
-        (coef, effects), (score, by_ranef), prior = here.point, here.score, self.prior
+    def _penalized_score(self, approx: Quadratic) -> Array:
+        (coef, effects), (score, by_ranef), prior = approx.point, approx.score, self.prior
         score = score.copy()
         score[prior.columns] -= prior.ridge[:, None] * coef[prior.columns]
         return np.append(score, by_ranef - prior.ranef.times(prior.ranef.precision, effects))
 
-    def improved(self, here: Quadratic, plain: Step) -> Step:
-        start, descent = _flat(here.point), self._descent(here)
-        move, rest = _flat(plain.goal) - start, descent.copy()
-        self.visits.append(np.array([start, -descent, -move]))
-        # Each has a move, the gradient's change on it, and the factor's solve of that change.
-        pairs = [each for each in np.diff(self.visits, axis=0) if each[0] @ each[1] > 0]
-        shares = []
-        for moved, change, solved in pairs[::-1]:
-            shares.append(moved @ rest / (moved @ change))
-            rest -= shares[-1] * change
-            move -= shares[-1] * solved
-        for (moved, change, _), share in zip(pairs, shares[::-1], strict=True):
-            move += (share - change @ move / (moved @ change)) * moved
+    def improved(self, approx: Quadratic, plain: Step) -> Step:
+        """The `plain` step under H0, corrected by the two-loop recursion."""
+        start, descent = _flat(approx.point), self._penalized_score(approx)
+        move, q = _flat(plain.goal) - start, descent.copy()
+        self.history.append(np.array([start, -descent, -move]))
+        # The secant pairs with positive curvature: step s, change of gradient y, and H0^-1 y.
+        pairs = [pair for pair in np.diff(self.history, axis=0) if pair[0] @ pair[1] > 0]
+        alphas = []
+        for s, y, solved in pairs[::-1]:
+            alphas.append(s @ q / (s @ y))
+            q -= alphas[-1] * y
+            move -= alphas[-1] * solved
+        for (s, y, _), alpha in zip(pairs, alphas[::-1], strict=True):
+            move += (alpha - y @ move / (s @ y)) * s
         if not pairs or not (decrement := 2 * float(descent @ move)) > 0:
             return plain
         coef, effects = np.split(
-            (start + move).reshape(-1, here.point.coef.shape[1]), [len(here.point.coef)]
+            (start + move).reshape(-1, approx.point.coef.shape[1]), [len(approx.point.coef)]
         )
         return Step(Point(coef, effects), decrement, 0.0)

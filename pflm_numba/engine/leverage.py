@@ -53,7 +53,7 @@ class Leverage:
         return self.scale * gradient
 
     def score(self, approx: Quadratic) -> Point:
-        """Its products with the `blocks`, or with X if there are none, and with Z. It is a pass."""
+        """X' (or the `blocks`') and Z' times the correction. It takes one pass over the rows."""
         sums = approx.rows.total(partial(self._sums, approx.query))
         return Point(*np.split(sums, [len(sums) - len(approx.point.effects)]))
 

@@ -1,8 +1,7 @@
-"""The loss that a family is fitted by.
+"""The loss by which a family is fitted: its deviance and the derivatives of that.
 
-`y` has a value for each row, or is (row, column), and is only ever cut by rows. `eta`, the linear
-predictor, is (*axes, row). Where it has further leading axes, so has the result. Rows of weight
-zero do not count.
+`y` is (row,) or (row, column), and is only ever subset by rows. `eta`, the linear predictor, is
+(*axes, row). Any further leading axes carry over to the result. Rows of weight zero do not count.
 """
 
 import math
@@ -18,37 +17,37 @@ from ..common.caching import cached_property
 from ..compiled.row_loss import LEAST_CURVATURE, CompiledLoss, loop_over_rows
 from .derivatives import Derivatives
 
-FURTHEST = 1e8  # units: a working residual whose square still leaves digits for the others
+FURTHEST = 1e8  # cap on a working residual, in `unit`s, lest its square swamp the others
 
-# From a linear predictor, as (depth, row), to the loss around it.
+# Maps a linear predictor, as (n_eta, row), to the loss's derivatives there.
 Differentiator: TypeAlias = Callable[[Array], Derivatives]
 
 
 def entropy(x: Array) -> Array:
-    """x log x, of which conjugates are made. It is infinite below zero, but for rounding."""
+    """x log x, for convex conjugates. It is infinite where x is negative beyond rounding."""
     return np.where(x < -1e-12, np.inf, x * np.log(np.where(x > 0, x, 1.0)))
 
 
 class Loss(ABC):
     quadratic: ClassVar[bool] = False  # it is least squares
     has_level: ClassVar[bool] = True  # adding a constant to `eta` changes it
-    has_thresholds: ClassVar[bool] = False  # it fits those by itself, in place of an intercept
+    has_thresholds: ClassVar[bool] = False  # it profiles out thresholds, in place of an intercept
     is_compiled: ClassVar[bool] = False  # it has a `compiled` form
-    has_minimum: ClassVar[bool] = False  # whatever the rows, since no coefficient can run away
+    has_minimum: ClassVar[bool] = False  # for any data: no coefficient can diverge
     starts_near_data: ClassVar[bool] = False  # `start` is better than the null model
-    pools_curvature: ClassVar[bool] = False  # the expected Hessian takes all rows to be alike
-    most_null: float = math.inf  # what outliers add to the null deviance beyond this is no guide
-    usual_curvature: float = 1.0  # its order of size, where that depends on the response's unit
+    pools_curvature: ClassVar[bool] = False  # the expected Hessian has one curvature for all rows
+    most_null: float = math.inf  # caps the null deviance as a scale, since outliers inflate it
+    usual_curvature: float = 1.0  # the curvature's magnitude, if the response's unit sets it
     unit: float = 1.0  # over about this distance in `eta`, the curvature changes by a factor of e
 
     @property
     def level_count(self) -> int:
-        """The parameters that an intercept stands for."""
+        """The number of intercepts, or of the thresholds that replace them."""
         return self.n_eta * self.has_level
 
     @property
     def axes(self) -> tuple[int, ...]:
-        """Empty with one linear predictor, and else their number."""
+        """The leading shape of `eta`: () for one linear predictor, else (n_eta,)."""
         return ()
 
     @property
@@ -63,31 +62,31 @@ class Loss(ABC):
 
     @property
     def unpooled(self) -> "Loss":
-        """If it `pools_curvature`: the same loss, whose information is each row's own curvature."""
+        """The same loss with each row's own curvature as its information: see `pools_curvature`."""
         return self
 
     def by_class(self, values: Array) -> Array:
-        """From (*axes, column), as the model is fitted, to what the user is shown."""
+        """Map (*axes, column) from the fitted parametrisation to the reported one."""
         return values
 
     @abstractmethod
     def differentiator(self, y: Array, weights: Array, *, expected: bool = True) -> Differentiator:
-        """With the Hessian as observed or `expected`."""
+        """The derivatives as a function of `eta`, with the observed or the `expected` Hessian."""
 
     def compiled(self, y: Array, weights: Array) -> CompiledLoss:
-        """For some folds, whose `weights` are (fold, row)."""
+        """The form for the compiled solvers. `weights` is (fold, row)."""
         raise NotImplementedError
 
     def _derivatives(self, y: Array, eta: Array, weights: Array) -> Iterator[Derivatives]:
         return map(self.differentiator(y, weights), eta.reshape(-1, self.n_eta, len(y)))
 
     def deviance(self, y: Array, eta: Array, weights: Array) -> Array:
-        """That of all rows together."""
-        found = [each.deviance for each in self._derivatives(y, eta, weights)]
-        return np.reshape(found, eta.shape[: -1 - len(self.axes)])
+        """The weighted sum of the rows' deviances."""
+        deviances = [each.deviance for each in self._derivatives(y, eta, weights)]
+        return np.reshape(deviances, eta.shape[: -1 - len(self.axes)])
 
     def residual(self, y: Array, eta: Array, weights: Array) -> Array:
-        """Minus the gradient of half of that, in `eta`."""
+        """The weighted score: minus the gradient in `eta` of half the deviance."""
         return np.reshape([each.residual for each in self._derivatives(y, eta, weights)], eta.shape)
 
     @abstractmethod
@@ -105,20 +104,20 @@ class Loss(ABC):
 
     @abstractmethod
     def mean_response(self, y: Array, weights: Array) -> Array:
-        """For weights that sum to 1. It adds up over sets of rows."""
+        """The weighted mean response. It is additive over row sets, whose weights total 1."""
 
     def start(self, y: Array, mean: Array) -> Array:
         """A linear predictor for a first Newton step, given the `mean_response` of all rows."""
         return np.zeros(len(y))
 
     def rough_regression(self, y: Array, offset: Array, weights: Array) -> tuple[Array, Array]:
-        """The response and weights of least squares that stand in for the loss, with no fit."""
+        """The working response and working weights at `start`, which need no fit."""
         eta = np.atleast_2d(self.start(y, self.mean_response(y, weights)))
         approx = self.differentiator(y, weights)(eta)
         return eta - offset + approx.residual / approx.curvatures, approx.curvatures[0]
 
     def bias_correction(self, y: Array, eta: Array, weights: Array) -> Array:
-        """What intervals add to the `residual` of a loss that has been smoothed."""
+        """The term that confidence intervals add to `residual`, for the bias of a smoothed loss."""
         return np.zeros(eta.shape)
 
     def deviance_scale(self, mean: Array) -> float:
@@ -126,16 +125,16 @@ class Loss(ABC):
         return 1.0
 
     def least_null(self, mean: Array) -> float:
-        """Tolerances are shares of the null deviance, but below this they would be rounding."""
+        """A floor for the null deviance, so that tolerances relative to it stay above rounding."""
         return 1e-6 * self.deviance_scale(mean)
 
 
 class AdditiveLoss(Loss):
-    """One that is a sum over rows, so that the rows need not be in one place."""
+    """A loss that is a sum over rows, so that the rows need not be in one place."""
 
     @abstractmethod
     def deviances(self, y: Array, eta: Array) -> Array:
-        """Each row's."""
+        """The unit deviance of each row."""
 
     @abstractmethod
     def intercept_for(self, mean: Array) -> Array:
@@ -152,16 +151,16 @@ class AdditiveLoss(Loss):
 
 
 class RowLoss(AdditiveLoss):
-    """That of a generalised linear model.
+    """The loss of a generalised linear model.
 
-    It is four static functions of a row's `y`, its `eta` or score, and `shape`. They are run on
-    arrays as they are, and the first three are compiled for numbers too. So they may use NumPy's
-    element-wise functions, but nothing else.
+    It is defined by four static functions of a row's `y`, its `eta` or score, and `shape`. They run
+    on arrays, and the first three are also compiled for scalars, so they may use only NumPy's
+    element-wise functions.
     """
 
     canonical: ClassVar[bool] = True  # the curvature does not depend on y
     starts_near_data = is_compiled = True
-    shape: tuple[float, ...] = ()  # its own parameters
+    shape: tuple[float, ...] = ()  # the family's shape parameters
 
     @staticmethod
     @abstractmethod
@@ -171,17 +170,17 @@ class RowLoss(AdditiveLoss):
     @staticmethod
     @abstractmethod
     def score(y: Any, eta: Any, shape: Any) -> Any:
-        """Minus its derivative in eta."""
+        """Minus the derivative of `value` in eta."""
 
     @staticmethod
     @abstractmethod
     def curvature(y: Any, eta: Any, shape: Any) -> Any:
-        """Its second derivative."""
+        """The second derivative of `value` in eta."""
 
     @staticmethod
     @abstractmethod
     def conjugate(y: Any, score: Any, shape: Any) -> Any:
-        """Its convex conjugate, at minus the score. It is infinite if no fit has that score."""
+        """The convex conjugate of `value`, at -score. It is infinite if no eta has that score."""
 
     @abstractmethod
     def link(self, mean: Array) -> Array: ...
@@ -204,16 +203,16 @@ class RowLoss(AdditiveLoss):
         return np.asarray(self.score(y, eta, self.shape) * weights)
 
     def information(self, y: Array, eta: Array) -> Array:
-        """Fisher's. The curvature is linear in y, so its expectation is that at the mean."""
-        given = y if self.canonical else self.mean(eta)
-        return np.asarray(self.curvature(given, eta, self.shape))
+        """Fisher's information. The curvature is linear in y, so it is the curvature at E y."""
+        response = y if self.canonical else self.mean(eta)
+        return np.asarray(self.curvature(response, eta, self.shape))
 
     def furthest(self, y: Array, eta: Array) -> Array | float:
-        """The largest working residual in a Newton step. A row's curvature is raised to suit."""
+        """The cap on a Newton step's working residuals, which is met by raising curvatures."""
         return FURTHEST * self.unit
 
     def differentiator(self, y: Array, weights: Array, *, expected: bool = True) -> Differentiator:
-        return partial(_ByRow, self, y, weights, float(weights @ self.floor(y)), expected)
+        return partial(_RowDerivatives, self, y, weights, float(weights @ self.floor(y)), expected)
 
     def compiled(self, y: Array, weights: Array) -> CompiledLoss:
         loop = loop_over_rows(self.value, self.score, self.curvature)
@@ -234,9 +233,9 @@ class RowLoss(AdditiveLoss):
             return np.asarray(centre - offset[0])
         from scipy.optimize import brentq
 
-        ends = centre[0] - offset.max() - 1, centre[0] - offset.min() + 1
-        total = lambda level: self.residual(y, level + offset, weights).sum()  # noqa: E731
-        return np.array([brentq(total, *ends, maxiter=1000)])
+        bracket = centre[0] - offset.max() - 1, centre[0] - offset.min() + 1
+        total = lambda intercept: self.residual(y, intercept + offset, weights).sum()  # noqa: E731
+        return np.array([brentq(total, *bracket, maxiter=1000)])
 
     def start(self, y: Array, mean: Array) -> Array:
         return self.link((y + mean) / 2)
@@ -277,7 +276,7 @@ class SquaredError(RowLoss):
         return 0.0
 
 
-class _ByRow(Derivatives):
+class _RowDerivatives(Derivatives):
     directions = np.ones((1, 1))
     STEP = 1e-3  # in the linear predictor, for the curvature's derivative
 
@@ -311,20 +310,20 @@ class _ByRow(Derivatives):
         loss = self.loss
         if loss.quadratic:
             return self.weights[None]
-        own = (
+        curvatures = (
             loss.information(self.y, self.eta)
             if self.expected
             else loss.curvature(self.y, self.eta, loss.shape)
         )
-        own = np.maximum(own, LEAST_CURVATURE / loss.unit) * self.weights
-        furthest = FURTHEST * loss.unit if self.expected else loss.furthest(self.y, self.eta)
-        return np.asarray(np.maximum(own, np.abs(self.residual) / furthest))
+        curvatures = np.maximum(curvatures, LEAST_CURVATURE / loss.unit) * self.weights
+        cap = FURTHEST * loss.unit if self.expected else loss.furthest(self.y, self.eta)
+        return np.asarray(np.maximum(curvatures, np.abs(self.residual) / cap))
 
     @property
     def with_observed_hessian(self) -> Derivatives:
         if self.loss.canonical:
             return self
-        return _ByRow(self.loss, self.y, self.weights, self.floor, False, self.eta)
+        return _RowDerivatives(self.loss, self.y, self.weights, self.floor, False, self.eta)
 
     @property
     def hessians(self) -> Array:

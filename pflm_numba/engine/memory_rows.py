@@ -1,4 +1,4 @@
-"""Rows in memory."""
+"""`Rows` that are held in memory, and their quadratic approximation."""
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
@@ -17,7 +17,8 @@ from .products import CrossProducts, FoldSums, RowProducts, Summed, SummedSets
 from .rows import ALL, Null, Point, Quadratic, Query, Result, Rows, Spread, Task
 from .splits import Split
 
-# The entries of X up to which its whole Gram matrix is formed, and where the rows are more.
+# The whole Gram matrix is formed for up to this many entries, or as many as there are rows, up to
+# the second limit.
 MOST_SUMMED, MOST_SUMMED_IF_TALL = 400, 1500
 
 
@@ -25,14 +26,14 @@ MOST_SUMMED, MOST_SUMMED_IF_TALL = 400, 1500
 class MemoryRows(Rows):
     loss: Loss
     intercept: bool
-    X: Columns  # the first is all ones
+    X: Columns  # the design matrix; column 0 is all ones
     Z: Columns  # the random effects' columns
     y: Array
-    weights: Array  # sum to 1 over all rows, of which these may be a part
+    weights: Array  # sum to 1 over the whole data, of which these rows may be a part
     offset: Array
     groups: Array | None = None
     folds: Sequence[Split] = ()
-    # What depends on neither the table nor the point, by fold. Restricted rows share it.
+    # A cache, by fold, of what depends on neither X nor the point. Restricted rows share it.
     _known: dict[Any, Any] = field(default_factory=dict)
 
     @property
@@ -53,22 +54,22 @@ class MemoryRows(Rows):
         return replace(self, X=self.X.restricted(blocks))
 
     def packed(self) -> Self:
-        """With a table that is dense throughout in one array."""
+        """The same rows with X in one array, if all its parts are dense."""
         return replace(self, X=Dense(self.X.dense())) if self.X.arrays else self
 
     def at(self, rows: Array | slice) -> "MemoryRows":
-        """Some of the rows, with their weights as they are."""
-        given = self.X.at(rows), self.Z.at(rows), self.y[rows], self.weights[rows]
-        return MemoryRows(self.loss, self.intercept, *given, self.offset[rows])
+        """A subset of the rows. Their weights are not renormalised."""
+        subset = self.X.at(rows), self.Z.at(rows), self.y[rows], self.weights[rows]
+        return MemoryRows(self.loss, self.intercept, *subset, self.offset[rows])
 
     def _once(self, key: object, build: Callable[[], Result]) -> Result:
         if key not in self._known:
             self._known[key] = build()
-        found: Result = self._known[key]
-        return found
+        value: Result = self._known[key]
+        return value
 
     def fold_weights(self, fold: int) -> tuple[Array, Array]:
-        """Of the training and of the test rows, on the scale on which the first sum to 1."""
+        """The training weights and the test weights, scaled so that the former sum to 1."""
 
         def build() -> tuple[Array, Array]:
             train, test = np.multiply(self.folds[fold].counts(len(self.weights)), self.weights)
@@ -79,8 +80,8 @@ class MemoryRows(Rows):
     def test_weight(self, fold: int) -> float:
         if fold == ALL:
             return 0.0
-        _, test, shares = self.folds[fold]
-        return float((self.weights[test] * (1 if shares is None else shares)).sum())
+        _, test, fractions = self.folds[fold]
+        return float((self.weights[test] * (1 if fractions is None else fractions)).sum())
 
     def differentiator(self, query: Query) -> Differentiator:
         def build() -> Differentiator:
@@ -90,7 +91,7 @@ class MemoryRows(Rows):
         return self._once((query.fold, query.exact), build)
 
     def linear(self, coefs: Array, effects: Array) -> Array:
-        """From (..., column) and (..., level) to (..., row), without the offset."""
+        """X coefs + Z effects, as (..., row): the linear predictor without the offset."""
         linear = self.X.times(coefs)
         return linear + self.Z.times(effects) if len(self.Z) else linear
 
@@ -98,7 +99,7 @@ class MemoryRows(Rows):
         return MemoryQuadratic(self, query, self.linear(query.point.coef.T, query.point.effects.T))
 
     def finish(self, task: Task[Result], stop: Array | None = None) -> Result:
-        """Answer its queries until it returns, or another thread has set `stop`."""
+        """Run a task to its end, unless another thread sets `stop`."""
         try:
             query = next(task)
             while stop is None or not stop[0]:
@@ -120,7 +121,7 @@ class MemoryRows(Rows):
         return Point(np.zeros((len(self.X), n_eta)), np.zeros((len(self.Z), n_eta)))
 
     def start(self, mean: Array | None = None) -> "MemoryQuadratic":
-        """`mean` is the `mean_response` of all rows, if these are not all."""
+        """`mean` is the `mean_response` of the whole data, if these rows are a part of it."""
         if self.loss.quadratic:
             return MemoryQuadratic(
                 self, Query(self.zero, exact=True), np.zeros((1, len(self.offset)))
@@ -175,14 +176,14 @@ class MemoryQuadratic(Quadratic):
         return RowProducts(rows.X, rows.Z, self.derivatives, self.linear, self.residual)
 
     @cached_property
-    def _summed(self) -> Summed | None:
+    def _all_products(self) -> Summed | None:
         """All cross-products, if forming them once costs less than forming some several times."""
         (width, count), n_eta = self.rows.X.shape, self.rows.loss.n_eta
         most = MOST_SUMMED if n_eta > 1 else np.clip(count, MOST_SUMMED, MOST_SUMMED_IF_TALL)
         return self.products.summed() if width * n_eta <= most else None
 
     def products_of(self, blocks: Sequence[Block]) -> CrossProducts:
-        return (self._summed or self.products).restricted(blocks)
+        return (self._all_products or self.products).restricted(blocks)
 
     @cached_property
     def pearson(self) -> float:  # type: ignore[override]
@@ -204,7 +205,7 @@ class MemoryQuadratic(Quadratic):
         return MemoryQuadratic(rows, self.query._replace(fold=ALL), self.linear[:, kept])
 
     def set_sums(self, row_sets: Sequence[Array | None]) -> SummedSets:
-        """The cross-products of some sets of rows, or of all for None, at their own weights."""
+        """The cross-products of each set of rows (None for all), with unnormalised weights."""
         rows, whole = self.rows, self if self.query.fold == ALL else self._on(self.rows)
 
         def summed(kept: Array | None) -> Summed:
@@ -219,14 +220,16 @@ class MemoryQuadratic(Quadratic):
             return FoldSums([approx.set_sums([None])[0]], [])
         tests = [split.test for split in splits]
         tested = np.bincount(np.concatenate(tests), minlength=count)
-        if tested.max() <= 1 and all(each.train is None and each.shares is None for each in splits):
-            # The usual case, in which one pass over the rows gives all.
+        if tested.max() <= 1 and all(
+            each.train is None and each.fractions is None for each in splits
+        ):
+            # The usual case of disjoint test sets, for which one pass over the rows is enough.
             untested = [] if tested.all() else [np.flatnonzero(tested == 0)]
             return approx.set_sums(tests + untested).by_fold(len(splits))
 
         def counted(counts: Array) -> Summed:
-            own = replace(rows, weights=rows.weights * counts, _known={})
-            return self._on(own).set_sums([np.flatnonzero(counts)])[0]
+            reweighted = replace(rows, weights=rows.weights * counts, _known={})
+            return self._on(reweighted).set_sums([np.flatnonzero(counts)])[0]
 
         train, test = zip(*(map(counted, split.counts(count)) for split in splits), strict=True)
         return FoldSums([approx.set_sums([None])[0], *train], list(test))

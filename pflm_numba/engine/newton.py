@@ -1,6 +1,14 @@
-"""The proximal Newton method that serves paths, tuning and inference, and its line search.
+"""The proximal Newton method (Lee, Sun and Saunders, 2014), with a backtracking line search.
 
-It minimises the mean deviance, plus the prior's penalty, plus the lasso's.
+It minimises F = f + h, where f is the mean deviance plus the quadratic penalty, and h is the sparse
+penalty. With g and H the gradient and Hessian of f at x, expanding f to second order gives
+
+    d = argmin g'd + d'H d / 2 + h(x + d),    decrement = h(x) - h(x + d) - g'd.
+
+If h = 0, then d = -H^-1 g is the step of penalised IRLS, and g'H^-1 g is the (squared) Newton
+decrement. The step length t meets the Armijo condition F(x + t d) <= F(x) - c t decrement, where c
+is `SUFFICIENT`. The step covers a working set of scalars, which is renewed when another violates
+the KKT conditions: a zero coefficient's score must not exceed its threshold.
 """
 
 from collections.abc import Callable
@@ -19,34 +27,33 @@ from .proximal_step import Factor, Solver, Step, plan_subproblem
 from .rows import Null, Point, Quadratic, Query, Rows, Task
 from .sparse_penalty import SparsePenalty
 
-# A step must gain this share of its promise. An exact Hessian gains a half, and one that is less
-# than two thirds of the truth, whose steps would swing from side to side, gains less than this.
+# A full step with the exact Hessian gains half its decrement. One with under two thirds of the true
+# curvature, which would oscillate, gains less than this fraction.
 SUFFICIENT = 0.25
-# Where a certificate is asked for and the loss has none, the estimated gap must be this share of
-# the tolerance.
+# If a duality gap is asked for and the loss has none, the tolerance is multiplied by this.
 UNCERTIFIED = 0.01
-# Beyond this many coefficients, a Gram matrix is no way out for a lasso that converges slowly.
-MOST_IN_GRAM = 5000
-# A factor costs about as much as a step for each so many of its entries, if its multiplications
-# outweigh Python's own work on a few steps.
-ENTRIES_A_STEP, COSTLY = 16, 3e7
-STRICTER = 1e-3  # by which the lasso's tolerance falls after a step that did not move
-MOST_SECANTS = 30  # A factor that has not converged by then is too far from the Hessian.
+# Beyond this many nonzero coefficients, a slow matrix-free lasso cannot switch to a Gram matrix.
+MAX_GRAM_SIZE = 5000
+# A factorisation costs about one step for every so many entries, once it has enough flops to
+# outweigh the interpreter's overhead.
+ENTRIES_PER_STEP, COSTLY = 16, 3e7
+TIGHTENING = 1e-3  # multiplies the inner tolerance after a step of zero
+MAX_LBFGS_STEPS = 30  # Slower convergence means that the factorised Hessian is too stale.
 
 
 class Finish(Enum):
-    """How well a solution must be known."""
+    """The stopping criterion."""
 
-    UNCHECKED = 0  # it is the end of a step that is expected to leave less than the tolerance
-    CHECKED = 1  # a step from it, or the step to it, promised less than that
-    CERTIFIED = 2  # by its duality gap
+    UNCHECKED = 0  # the last step is predicted to end within the tolerance
+    CHECKED = 1  # the decrement of the step from it, or to it, is within the tolerance
+    CERTIFIED = 2  # the duality gap is within the tolerance
 
 
 class Minimum(NamedTuple):
     point: Point
-    last: Quadratic  # that was evaluated: at `point`, or where the step to that began
+    last: Quadratic  # the last approximation: at `point`, or at the start of the last step
     gap: float
-    move: Point  # the last step's, in full
+    move: Point  # the last Newton direction
     decrements: list[float]  # of all steps
 
 
@@ -58,193 +65,202 @@ def line_search(
     penalty: Callable[[Point], float],
     least: float = 0.0,
 ) -> Task[Quadratic | None]:
-    """Go from the query's point towards `goal`, as far as gains a share of the promise.
+    """Backtrack from `goal` towards the query's point until the Armijo condition holds.
 
-    `ceiling` is the objective at the start, with its rounding. None is returned if only rounding
-    is left, or a shorter step would promise less than `least`.
+    `ceiling` is the objective at the start plus its rounding error. Returns None once the step
+    length is negligible, or its predicted decrease falls below `least`.
     """
     length = 1.0
     while length == 1 or (length > 1e-15 and length * decrement >= least):
-        there = yield query._replace(point=query.point.towards(goal, length))
-        rise = there.deviance + penalty(there.point) - ceiling
+        trial = yield query._replace(point=query.point.towards(goal, length))
+        rise = trial.deviance + penalty(trial.point) - ceiling
         if rise <= -SUFFICIENT * length * decrement:
-            return there
-        # To the lowest point of a parabola, within reason.
-        share = decrement * length / (2 * (rise + decrement * length))
-        length *= min(share, 0.5) if share > 0.1 else 0.1
+            return trial
+        # Safeguarded quadratic interpolation.
+        shrinkage = decrement * length / (2 * (rise + decrement * length))
+        length *= min(shrinkage, 0.5) if shrinkage > 0.1 else 0.1
     return None
 
 
 def no_worse_than(null: Null, query: Query) -> Task[Quadratic]:
-    """The loss at a point that may have overshot wildly, or else on the way there from `null`."""
+    """Backtrack from the query's point to `null` until the deviance is at most twice the null's."""
     start = query._replace(point=null.point)
-    found = yield from line_search(start, query.point, 2 * null.deviance, 0.0, lambda _: 0.0)
-    return found or (yield start)
+    approx = yield from line_search(start, query.point, 2 * null.deviance, 0.0, lambda _: 0.0)
+    return approx or (yield start)
 
 
 def patience(rows: Rows, prior: Prior) -> int:
-    """How many quasi-Newton steps a factor is worth, where there is no sparse penalty.
+    """The number of L-BFGS steps that cost as much as a factorisation, with no sparse penalty.
 
-    Only exact steps show whether a coefficient without a prior is running away.
+    It is 0 if a coefficient is unpenalised: only exact Newton steps show whether that diverges.
     """
     if not isinstance(rows, MemoryRows) or rows.loss.quadratic or not prior.ridge.all():
         return 0
     entries = len(prior.columns) * rows.loss.n_eta
     is_costly = entries**2 * (len(rows.y) + entries / 3) > COSTLY
-    return min(entries // ENTRIES_A_STEP, MOST_SECANTS) * is_costly
+    return min(entries // ENTRIES_PER_STEP, MAX_LBFGS_STEPS) * is_costly
 
 
 class Newton:
-    """Keeps its factor for as long as that serves, from one minimum to the next too."""
+    """Reuses its factorised Hessian while that is accurate enough, across minimisations too."""
 
     def __init__(self, prior: Prior, solver: Solver = Solver()) -> None:  # noqa: B008
         self.prior, self.solver = prior, solver
         self.factor: Factor | None = None
-        self.chosen = np.zeros(0, np.int64)  # the factor's scalars, by their places in the lasso
-        self.by_rows = solver.accelerate is None  # whether it may do without a Gram matrix
+        self.working_set = np.zeros(0, np.int64)  # as positions among the lasso's columns
+        self.by_rows = solver.accelerate is None  # whether the lasso may be matrix-free
 
     def minimise(
-        self, here: Quadratic, lasso: SparsePenalty, tolerance: float, finish: Finish
+        self, approx: Quadratic, lasso: SparsePenalty, tolerance: float, finish: Finish
     ) -> Task[Minimum]:
-        """From `here`, which the caller has had evaluated."""
-        if here.rows.loss.quadratic:
-            return (yield from self._least_squares(here, lasso, tolerance, finish))
-        decrements, move, gap = [np.inf], here.point.less(here.point), np.inf
-        certify = finish is Finish.CERTIFIED and is_certifiable(here.rows)
+        """Minimise F, starting from the point of `approx`."""
+        if approx.rows.loss.quadratic:
+            return (yield from self._least_squares(approx, lasso, tolerance, finish))
+        decrements, move, gap = [np.inf], approx.point.less(approx.point), np.inf
+        certify = finish is Finish.CERTIFIED and is_certifiable(approx.rows)
         tolerance *= UNCERTIFIED if finish is Finish.CERTIFIED and not certify else 1
         steps, strictness = min(self.solver.max_iter, MAX_STEPS), 1.0
-        rough = min(patience(here.rows, self.prior), steps - 1)
-        if self.factor and rough and not len(lasso.columns):
-            found = yield from self._quasi_newton(here, rough, tolerance, certify=certify)
-            if isinstance(found, Minimum):
-                return found
-            here, steps, self.factor = found, steps - rough, None
+        lbfgs_steps = min(patience(approx.rows, self.prior), steps - 1)
+        if self.factor and lbfgs_steps and not len(lasso.columns):
+            outcome = yield from self._quasi_newton(approx, lbfgs_steps, tolerance, certify=certify)
+            if isinstance(outcome, Minimum):
+                return outcome
+            approx, steps, self.factor = outcome, steps - lbfgs_steps, None
         for _ in range(steps):
-            # A step leaves about the square of its promise, so after a long one no gap is small.
+            # Convergence is quadratic, so the gap is small only if the last decrement's square is.
             is_due = certify and (
-                len(decrements) == 1 or decrements[-1] ** 2 <= tolerance * max(here.deviance, 1)
+                len(decrements) == 1 or decrements[-1] ** 2 <= tolerance * max(approx.deviance, 1)
             )
-            if is_due and (gap := duality_gap(here, self.prior, lasso)) <= tolerance:
-                return Minimum(here.point, here, gap, move, decrements)
-            is_fresh = self._renew(here, lasso)
-            # A nearly straight loss magnifies what the lasso leaves, which then must be less.
-            strictness *= STRICTER if certify and decrements[-1] == 0 else 1
-            goal, decrement, left = self._step(here, lasso, strictness * tolerance, finish)
+            if is_due and (gap := duality_gap(approx, self.prior, lasso)) <= tolerance:
+                return Minimum(approx.point, approx, gap, move, decrements)
+            is_fresh = self._refactorise(approx, lasso)
+            # A nearly linear loss magnifies the subproblem's error, so solve that more exactly.
+            strictness *= TIGHTENING if certify and decrements[-1] == 0 else 1
+            goal, decrement, inner_gap = self._step(approx, lasso, strictness * tolerance, finish)
             is_slow = decrement > FAST_ENOUGH * decrements[-1] and not is_fresh
             is_trusted = is_fresh or (len(decrements) > 1 and not is_slow)
-            decrements, move = [*decrements, decrement], goal.less(here.point)
-            gap = max(FAST_ENOUGH * decrement, left)
+            decrements, move = [*decrements, decrement], goal.less(approx.point)
+            gap = max(FAST_ENOUGH * decrement, inner_gap)
             if finish is Finish.UNCHECKED and not is_slow and gap <= tolerance:
-                return Minimum(goal, here, gap, move, decrements)
+                return Minimum(goal, approx, gap, move, decrements)
             gap, is_last = (
-                max(decrement, left),
+                max(decrement, inner_gap),
                 not certify and is_trusted and decrement <= tolerance,
             )
-            if is_last and here.rows.by_passes:
+            if is_last and approx.rows.by_passes:
                 break
-            there = yield from self._line_search(
-                here, goal, decrement, lasso, 0.0 if certify else tolerance / 10
+            accepted = yield from self._line_search(
+                approx, goal, decrement, lasso, 0.0 if certify else tolerance / 10
             )
-            if is_slow or there is None or there.point is not goal:
+            if is_slow or accepted is None or accepted.point is not goal:
                 self.factor = None
-            here = there or here
-            if is_last or (there is None and is_fresh):
+            approx = accepted or approx
+            if is_last or (accepted is None and is_fresh):
                 break
-        gap = duality_gap(here, self.prior, lasso) if certify else gap
-        return Minimum(here.point, here, gap, move, decrements)
+        gap = duality_gap(approx, self.prior, lasso) if certify else gap
+        return Minimum(approx.point, approx, gap, move, decrements)
 
     def _quasi_newton(
-        self, here: Quadratic, steps: int, tolerance: float, *, certify: bool
+        self, approx: Quadratic, steps: int, tolerance: float, *, certify: bool
     ) -> Task[Minimum | Quadratic]:
-        """With the factor of a fit nearby. Gives where it ended, if that is short."""
-        none, secants, decrements = SparsePenalty.none(), LBFGS(self.prior), [np.inf]
+        """L-BFGS from a nearby fit's Hessian. Returns the last approximation if not converged."""
+        none, lbfgs, decrements = SparsePenalty.none(), LBFGS(self.prior), [np.inf]
         for _ in range(steps):
-            goal, decrement, _ = secants.improved(here, self._step(here, none, 0.0, Finish.CHECKED))
-            # Another's Hessian may understate the first promise by any amount.
+            goal, decrement, _ = lbfgs.improved(
+                approx, self._step(approx, none, 0.0, Finish.CHECKED)
+            )
+            # A stale Hessian may understate the first decrement by any amount.
             is_trusted = len(decrements) > 1 and decrement <= decrements[-1] / 2
-            decrements, move = [*decrements, decrement], goal.less(here.point)
+            decrements, move = [*decrements, decrement], goal.less(approx.point)
             if decrement <= tolerance and certify:
-                if (gap := duality_gap(here, self.prior, none)) <= tolerance:
-                    return Minimum(here.point, here, gap, move, decrements)
+                if (gap := duality_gap(approx, self.prior, none)) <= tolerance:
+                    return Minimum(approx.point, approx, gap, move, decrements)
             elif decrement <= tolerance and is_trusted:
-                return Minimum(goal, here, decrement, move, decrements)
-            if not (there := (yield from self._line_search(here, goal, decrement, none, 0.0))):
+                return Minimum(goal, approx, decrement, move, decrements)
+            if not (accepted := (yield from self._line_search(approx, goal, decrement, none, 0.0))):
                 break
-            here = there
-        return here
+            approx = accepted
+        return approx
 
     def _least_squares(
-        self, here: Quadratic, lasso: SparsePenalty, tolerance: float, finish: Finish
+        self, approx: Quadratic, lasso: SparsePenalty, tolerance: float, finish: Finish
     ) -> Task[Minimum]:
-        """One step is enough, unless its lasso was left unfinished or lacked a scalar."""
+        """One step is exact, unless the inner lasso stopped early or the working set was short."""
         for _ in range(min(self.solver.max_iter, MAX_STEPS)):
-            self._renew(here, lasso)
-            goal, _, gap = self._step(here, lasso, tolerance, finish)
-            move = goal.less(here.point)
+            self._refactorise(approx, lasso)
+            goal, _, gap = self._step(approx, lasso, tolerance, finish)
+            move = goal.less(approx.point)
             if gap > tolerance or self._is_partial(lasso):
-                here = yield here.query._replace(point=goal)
-                gap = gap if self._covers(here, lasso) else np.inf
+                approx = yield approx.query._replace(point=goal)
+                gap = gap if self._covers_violators(approx, lasso) else np.inf
             if gap <= tolerance:
                 break
-        return Minimum(goal, here, gap, move, [])
+        return Minimum(goal, approx, gap, move, [])
 
     def _is_partial(self, lasso: SparsePenalty) -> bool:
-        return len(self.chosen) < len(lasso.columns)
+        return len(self.working_set) < len(lasso.columns)
 
-    def _wanted(self, here: Quadratic, lasso: SparsePenalty, nearness: float) -> Array:
-        """Flag the scalars that are in, or whose scores pass that share of their thresholds."""
-        is_near = lasso.score_norms(here.score.coef) > nearness * lasso.thresholds
-        return np.asarray((lasso.norms(here.point.coef) > 0) | is_near)
+    def _working_set(self, approx: Quadratic, lasso: SparsePenalty, fraction: float) -> Array:
+        """Flag the active scalars, and those whose scores exceed `fraction` of their thresholds."""
+        is_near = lasso.score_norms(approx.score.coef) > fraction * lasso.thresholds
+        return np.asarray((lasso.norms(approx.point.coef) > 0) | is_near)
 
-    def _covers(self, here: Quadratic, lasso: SparsePenalty) -> bool:
+    def _covers_violators(self, approx: Quadratic, lasso: SparsePenalty) -> bool:
+        """Whether all scalars outside the working set are zero and meet the KKT conditions."""
         if not self._is_partial(lasso):
             return True
-        return not np.delete(self._wanted(here, lasso, 1.0), self.chosen).any()
+        return not np.delete(self._working_set(approx, lasso, 1.0), self.working_set).any()
 
-    def _renew(self, here: Quadratic, lasso: SparsePenalty) -> bool:
-        """Make a new factor, and say so, unless the last still serves and lacks no scalar."""
-        if self.factor and self.factor.serves(here) and self._covers(here, lasso):
+    def _refactorise(self, approx: Quadratic, lasso: SparsePenalty) -> bool:
+        """Renew the working set and the factorisation if stale, and return whether it did."""
+        if (
+            self.factor
+            and self.factor.is_accurate_at(approx)
+            and self._covers_violators(approx, lasso)
+        ):
             return False
-        self.chosen, by_rows = np.arange(len(lasso.columns)), False
-        if len(lasso.columns) and not here.rows.by_passes:
-            self.chosen = np.flatnonzero(self._wanted(here, lasso, NEAR))
+        self.working_set, by_rows = np.arange(len(lasso.columns)), False
+        if len(lasso.columns) and not approx.rows.by_passes:
+            self.working_set = np.flatnonzero(self._working_set(approx, lasso, NEAR))
             if self.by_rows and not lasso.groups:
-                self.chosen, by_rows = plan_subproblem(here.products, lasso.columns, self.chosen)
+                self.working_set, by_rows = plan_subproblem(
+                    approx.products, lasso.columns, self.working_set
+                )
 
         def build() -> Factor:
-            moments = here.moments(self.prior.ranef)
-            return Factor(moments, self.prior, lasso.columns[self.chosen], by_rows=by_rows)
+            moments = approx.moments(self.prior.ranef)
+            return Factor(moments, self.prior, lasso.columns[self.working_set], by_rows=by_rows)
 
-        self.factor = here.shared(id(self.prior), build)
+        self.factor = approx.shared(id(self.prior), build)
         return True
 
     def _step(
-        self, here: Quadratic, lasso: SparsePenalty, tolerance: float, finish: Finish
+        self, approx: Quadratic, lasso: SparsePenalty, tolerance: float, finish: Finish
     ) -> Step:
         assert self.factor
-        own = lasso.take(self.chosen)
-        is_certified, is_final = finish is Finish.CERTIFIED, here.rows.loss.quadratic
-        inner = tolerance * (1 if is_final else 1e-3 if is_certified else 0.1)
-        step = self.factor.step(here, own, self.solver, inner, bound=is_certified)
-        size = np.count_nonzero(step.goal.coef[own.columns])
-        if self.factor.by_rows and step.inner_gap > tolerance and size <= MOST_IN_GRAM:
-            self.factor, self.by_rows = None, False  # The scalars are too alike.
+        working = lasso.take(self.working_set)
+        is_certified, is_final = finish is Finish.CERTIFIED, approx.rows.loss.quadratic
+        inner_tol = tolerance * (1 if is_final else 1e-3 if is_certified else 0.1)
+        step = self.factor.step(approx, working, self.solver, inner_tol, bound=is_certified)
+        size = np.count_nonzero(step.goal.coef[working.columns])
+        if self.factor.by_rows and step.inner_gap > tolerance and size <= MAX_GRAM_SIZE:
+            self.factor, self.by_rows = None, False  # The scalars are too collinear.
         return step
 
     def _line_search(
-        self, here: Quadratic, goal: Point, decrement: float, lasso: SparsePenalty, least: float
+        self, approx: Quadratic, goal: Point, decrement: float, lasso: SparsePenalty, least: float
     ) -> Task[Quadratic | None]:
         def penalty_at(point: Point) -> float:
             return self.prior.penalty(*point) + lasso.penalty(point.coef)
 
-        value = here.deviance + penalty_at(here.point)
-        ceiling = value + here.rounding + 1e-13 * abs(value)
-        return (yield from line_search(here.query, goal, ceiling, decrement, penalty_at, least))
+        value = approx.deviance + penalty_at(approx.point)
+        ceiling = value + approx.rounding + 1e-13 * abs(value)
+        return (yield from line_search(approx.query, goal, ceiling, decrement, penalty_at, least))
 
 
 def ridge_minimum(prior: Prior, start: Query | Quadratic, tolerance: float) -> Task[Minimum]:
-    """With no sparse penalty."""
-    here = start if isinstance(start, Quadratic) else (yield start)
+    """Minimise the mean deviance plus the quadratic penalty alone."""
+    approx = start if isinstance(start, Quadratic) else (yield start)
     return (
-        yield from Newton(prior).minimise(here, SparsePenalty.none(), tolerance, Finish.CHECKED)
+        yield from Newton(prior).minimise(approx, SparsePenalty.none(), tolerance, Finish.CHECKED)
     )

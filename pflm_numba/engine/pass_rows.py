@@ -1,7 +1,7 @@
-"""Rows that are elsewhere, known only through passes that sum over them.
+"""`Rows` out of memory, which are reached only through passes that sum over them.
 
-A pass gives every query its own deviance and gradient, so the optimum is the true one. A Hessian
-costs far more, so a few anchors get one, and the other queries take the nearest.
+A pass gives every query its exact deviance and gradient, so the optimum is the true one. A Hessian
+costs far more, so only a few queries, the anchors, get one, and each other borrows the nearest.
 """
 
 from collections.abc import Callable, Hashable, Sequence
@@ -19,50 +19,50 @@ from .memory_rows import MemoryRows
 from .products import CrossProducts, FoldSums, Summed, SummedSets
 from .rows import ALL, Null, Point, Quadratic, Query, Result, Rows, Spread, Task
 
-# The number of Hessians in a pass. Between these, they cost about what the gradients do.
+# Limits on a pass's Hessians. Within them, the Hessians cost about as much as the gradients.
 FEWEST_ANCHORS, MOST_ANCHORS = 3, 32
 
 
 def fold_parts(rows: MemoryRows) -> list[Array | None]:
-    """The sets of rows whose sums a pass keeps apart: each fold's test rows, or else all."""
+    """The row sets that a pass sums separately: each fold's test rows, or else all rows."""
     return [split.test for split in rows.folds] or [None]
 
 
 @dataclass(frozen=True, eq=False)
-class _Answers:
-    """Sums over rows. The first three have an entry for each query, the last for each anchor."""
+class _PassSums:
+    """The result of a pass: deviances and scores by query, and cross-products by anchor."""
 
     deviances: Array  # (query, [training rows, test rows])
     scores: Array
-    level_scores: Array
+    ranef_scores: Array
     sums: list[SummedSets]
 
     @classmethod
-    def of(cls, queries: list[Query], anchors: list[int], rows: MemoryRows) -> "_Answers":
+    def of(cls, queries: list[Query], anchors: list[int], rows: MemoryRows) -> "_PassSums":
         coefs, effects = (np.array([query.point[k].T for query in queries]) for k in (0, 1))
         held_out, folds = np.array([[query.fold] for query in queries]), np.zeros(len(rows.weights))
         for fold, split in enumerate(rows.folds):
             folds[split.test] = fold
         deviances, scores, by_ranef = np.zeros((len(queries), 2)), 0 * coefs, 0 * effects
         for part in blocks(len(folds), 8 * len(queries) * rows.loss.n_eta):
-            some, loss = rows.at(part), rows.loss
-            eta = (some.linear(coefs, effects) + some.offset).reshape(len(coefs), *loss.axes, -1)
-            tested = some.weights * (folds[part] == held_out)
-            trained = some.weights - tested
-            deviances += loss.deviance(some.y, eta, np.array([trained, tested])).T
-            residuals = loss.residual(some.y, eta, np.ones(1)).reshape(len(coefs), loss.n_eta, -1)
+            chunk, loss = rows.at(part), rows.loss
+            eta = (chunk.linear(coefs, effects) + chunk.offset).reshape(len(coefs), *loss.axes, -1)
+            tested = chunk.weights * (folds[part] == held_out)
+            trained = chunk.weights - tested
+            deviances += loss.deviance(chunk.y, eta, np.array([trained, tested])).T
+            residuals = loss.residual(chunk.y, eta, np.ones(1)).reshape(len(coefs), loss.n_eta, -1)
             residuals *= trained[:, None]
-            scores += some.X.sums(residuals)
-            by_ranef += some.Z.sums(residuals)
-        asked = (queries[k]._replace(fold=ALL, exact=True) for k in anchors)
-        sums = [rows.evaluate(query).set_sums(fold_parts(rows)) for query in asked]
+            scores += chunk.X.sums(residuals)
+            by_ranef += chunk.Z.sums(residuals)
+        at_anchors = (queries[k]._replace(fold=ALL, exact=True) for k in anchors)
+        sums = [rows.evaluate(query).set_sums(fold_parts(rows)) for query in at_anchors]
         return cls(deviances, scores, by_ranef, sums)
 
-    def __add__(self, other: "_Answers") -> "_Answers":
-        return _Answers(
+    def __add__(self, other: "_PassSums") -> "_PassSums":
+        return _PassSums(
             self.deviances + other.deviances,
             self.scores + other.scores,
-            self.level_scores + other.level_scores,
+            self.ranef_scores + other.ranef_scores,
             [a + b for a, b in zip(self.sums, other.sums, strict=True)],
         )
 
@@ -82,8 +82,8 @@ class PassRows(Rows):
     loss: AdditiveLoss
     intercept: bool
     one_pass: Callable[[Callable[[MemoryRows], Any]], Any]
-    plain: SummedSets  # the `fold_parts` under the rows' own weights, with one linear predictor
-    # The same of the loss: at first as `start`, and then at the anchor that has predicted best.
+    plain: SummedSets  # the `fold_parts` under the observation weights, with n_eta = 1
+    # Their IRLS cross-products: at the start, and later at the anchor with the least test error.
     known: SummedSets
     null_fit: Callable[[], tuple[Array, float]]  # all rows' intercepts and deviance
     least_error: float = np.inf
@@ -102,11 +102,11 @@ class PassRows(Rows):
         return float(self.test_weights[fold])
 
     def share(self, fold: int) -> float:
-        """The weight of its training rows."""
+        """The fraction of the total weight that is in the fold's training rows."""
         return 1.0 if fold == ALL else float(np.delete(self.test_weights, fold).sum())
 
     def training(self, parts: SummedSets, fold: int) -> Summed:
-        """From the folds' own sums to those of one's training rows, with weights that sum to 1."""
+        """The sums of a fold's training rows, with weights that sum to 1."""
         return parts.weighted((np.arange(len(parts)) != fold)[None] / self.share(fold))[0]
 
     def spread_of(self, fold: int) -> Spread:
@@ -123,8 +123,8 @@ class PassRows(Rows):
         return Point(np.zeros(((width - 1) // n_eta, n_eta)), np.zeros((effects // n_eta, n_eta)))
 
     def total(self, function: Callable[[MemoryRows], Result]) -> Result:
-        found: Result = self.one_pass(function)
-        return found
+        result: Result = self.one_pass(function)
+        return result
 
     def null(self, fold: int = ALL) -> Null:
         point = self.zero
@@ -137,7 +137,7 @@ class PassRows(Rows):
         return start
 
     def quadratic_at(self, query: Query, sums: CrossProducts) -> Quadratic:
-        """The gradient that some `known` sums give, which takes no pass."""
+        """The approximation with the gradient that the `known` sums imply. It takes no pass."""
         assert isinstance(sums, Summed)
         approx, (coef, effects) = PassQuadratic(self, query, self.known, {}), query.point
         residual = np.append(1.0, -coef)
@@ -174,7 +174,7 @@ class PassRows(Rows):
         return [results[k] for k in range(len(tasks))]
 
     def _anchors(self, queries: list[Query]) -> dict[int, Array]:
-        """The queries that get a Hessian, each far from those before; and all the distances."""
+        """Anchors by farthest-point traversal, each with its squared distances to all queries."""
         points = np.array([query.point.coef.ravel() for query in queries])
         hessian, width = self.known.matrices[:, 1:, 1:].sum(axis=0), points.shape[1]
 
@@ -193,26 +193,28 @@ class PassRows(Rows):
     def _evaluate(self, queries: list[Query]) -> list[Quadratic]:
         if not queries:
             return []
-        anchors, found = self._anchors(queries), list[Quadratic]()
-        answers = self.total(partial(_Answers.of, queries, list(anchors)))
+        anchors, approximations = self._anchors(queries), list[Quadratic]()
+        answers = self.total(partial(_PassSums.of, queries, list(anchors)))
         sums = dict(zip(anchors, answers.sums, strict=True))
         shared: dict[int, dict[Hashable, Any]] = {k: {} for k in anchors}
         # The Hessian at a point that overshot says little of any other.
         ceiling = 2 * answers.deviances[list(anchors)].sum(axis=1).min()
         ceiling = max(ceiling, 2 * self.null_fit()[1]) if len(anchors) > 1 else ceiling
-        sound = [k for k in anchors if answers.deviances[k].sum() <= ceiling] or list(anchors)
+        reliable = [k for k in anchors if answers.deviances[k].sum() <= ceiling] or list(anchors)
         for k, query in enumerate(queries):
-            anchor = k if k in anchors else min(sound, key=lambda a: anchors[a][k])
-            share = self.share(query.fold)
+            anchor = k if k in anchors else min(reliable, key=lambda a: anchors[a][k])
+            fraction = self.share(query.fold)
             approx = PassQuadratic(self, query, sums[anchor], shared[anchor])
-            approx.deviance = float(answers.deviances[k, 0]) / share
-            approx.score = Point(answers.scores[k].T / share, answers.level_scores[k].T / share)
+            approx.deviance = float(answers.deviances[k, 0]) / fraction
+            approx.score = Point(
+                answers.scores[k].T / fraction, answers.ranef_scores[k].T / fraction
+            )
             if query.fold != ALL:
                 approx.held_out = float(answers.deviances[k, 1] / self.test_weights[query.fold])
                 if k == anchor and not query.exact and approx.held_out < self.least_error:
                     self.least_error, self.known = approx.held_out, sums[k]
-            found.append(approx)
-        return found
+            approximations.append(approx)
+        return approximations
 
 
 def _restricted(parts: SummedSets, chosen: Sequence[Block]) -> SummedSets:
@@ -249,8 +251,8 @@ class PassQuadratic(Quadratic):
     def shared(self, key: Hashable, build: Callable[[], Result]) -> Result:
         if (key := (key, self.query.fold)) not in self._shared:
             self._shared[key] = build()
-        found: Result = self._shared[key]
-        return found
+        value: Result = self._shared[key]
+        return value
 
     def fold_sums(self, chosen: Sequence[Block], folds: Sequence[int]) -> FoldSums:
         train, test = _restricted(self.parts, chosen).by_fold(len(self.parts) * bool(folds))

@@ -17,10 +17,10 @@ from ..common.caching import cached_property
 
 @dataclass(frozen=True, eq=False)
 class RandomEffects:
-    """The random effects. Their values are (level, depth), one component after another."""
+    """The random effects. Their values are (level, n_eta), one component after another."""
 
-    components: list[int]  # for each effect, its place among the model's
-    counts: list[int]  # of its levels
+    components: list[int]  # each effect's index among the model's components
+    counts: list[int]  # each effect's number of levels
     joint: list[list[int]]  # the sets of effects that may be correlated, by their positions here
     mus: Array  # infinite for an effect that is left out
     correlations: Array
@@ -40,11 +40,11 @@ class RandomEffects:
         return slice(self.starts[effect] * n_eta, self.starts[effect + 1] * n_eta)
 
     def with_root(self, root: Array) -> "RandomEffects":
-        """With the covariance `root @ root.T`."""
+        """The same random effects with the covariance `root @ root.T`."""
         covariance = root @ root.T
         mus = covariance.diagonal() ** -0.5
         ranef = replace(self, mus=mus, correlations=(covariance * mus * mus[:, None]).clip(-1, 1))
-        if root.shape == covariance.shape:  # It holds digits that a correlation near 1 has lost.
+        if root.shape == covariance.shape:  # Keep the digits that a correlation near 1 loses.
             vars(ranef)["root"] = root
         return ranef
 
@@ -55,9 +55,9 @@ class RandomEffects:
 
     @cached_property
     def _powers(self) -> tuple[Array, Array]:
-        """The correlations' root, and its inverse where it has one."""
+        """The symmetric square root of the correlation matrix, and its pseudo-inverse."""
         root, inverse = np.eye(len(self.mus)), np.eye(len(self.mus))
-        for members in (np.ix_(each, each) for each in self.joint if len(each) > 1):
+        for members in (np.ix_(group, group) for group in self.joint if len(group) > 1):
             values, vectors = np.linalg.eigh(self.correlations[members])
             values, vectors = values[values > 1e-12], vectors[:, values > 1e-12]
             root[members] = vectors * np.sqrt(values) @ vectors.T
@@ -66,7 +66,7 @@ class RandomEffects:
 
     @cached_property
     def root(self) -> Array:
-        """R, for which R R' is the covariance of a level's effects."""
+        """The relative covariance factor R: R R' is the covariance of a level's effects."""
         return np.asarray(self._powers[0] / self.mus[:, None])
 
     @property
@@ -75,7 +75,7 @@ class RandomEffects:
 
     @property
     def inverse_root(self) -> Array:
-        """Where the covariance is singular, this holds for the effects that it allows."""
+        """R^-1, or a generalised inverse if the covariance is singular."""
         return np.asarray(self._powers[1] * np.where(np.isfinite(self.mus), self.mus, 0.0))
 
     @cached_property
@@ -83,14 +83,14 @@ class RandomEffects:
         return np.asarray(self.inverse_root.T @ self.inverse_root)
 
     def times(self, matrix: Array, effects: Array) -> Array:
-        """One of those matrices, times each level's effects, which may be laid out flat."""
+        """Multiply each level's effects, which may be flattened, by an (effect, effect) matrix."""
         result, n_eta = np.zeros(effects.shape), len(effects) // max(len(self), 1)
         for a, b in zip(*np.nonzero(matrix), strict=True):
             result[self.span(a, n_eta)] += matrix[a, b] * effects[self.span(b, n_eta)]
         return result
 
-    def for_all_levels(self, matrix: Array, n_eta: int) -> sparse.csr_array:
-        """The same as a matrix, for the effects laid out flat."""
+    def as_sparse(self, matrix: Array, n_eta: int) -> sparse.csr_array:
+        """The sparse matrix that does what `times` does to flattened effects."""
         starts, places, values = [np.zeros(1, np.int64)], [], []
         for row, count in zip(matrix, self.counts, strict=True):
             others = np.flatnonzero(row)
@@ -107,13 +107,13 @@ class RandomEffects:
 
 
 class Prior(NamedTuple):
-    """Of all that has no sparse penalty, but the intercept."""
+    """The quadratic penalty on all coefficients but the intercept and the lasso's."""
 
-    columns: Array  # of the table
-    ridge: Array  # for each of those; 0 if it is not penalised
+    columns: Array  # of the design matrix
+    ridge: Array  # one per column; 0 if it is unpenalised
     ranef: RandomEffects
 
     def penalty(self, coef: Array, effects: Array) -> float:
-        """`coef` is (column, depth), for the whole table."""
+        """`coef` is (column, n_eta), for the whole design matrix."""
         ridge = self.ridge @ np.square(coef[self.columns])
         return float(ridge.sum()) + self.ranef.penalty(effects)

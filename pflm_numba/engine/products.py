@@ -1,7 +1,8 @@
-"""The weighted cross-products of the least squares that stand for a loss near some point.
+"""The cross-products of IRLS: X'WX, X'Wz and z'Wz, and those with the random effects' Z.
 
-Their response is the working response, and their weights are the Hessian. Columns are named by
-their place in the table, whose first is all ones. Each gives `n_eta` entries, side by side.
+W is the working weights (half the deviance's Hessian in eta), and z the working response. Column 0
+of the design matrix X is all ones. Each column has `n_eta` adjacent entries, one per linear
+predictor. Unlike in `moments`, entries count from the intercept's.
 """
 
 from abc import ABC, abstractmethod
@@ -23,37 +24,37 @@ ONES = np.zeros(1, np.int64)  # the intercept's column, as an index
 
 
 def stacked(columns: Array, n_eta: int) -> Array:
-    """The entries of some columns."""
+    """The entries of some columns: `column * n_eta + k` for each linear predictor k."""
     return columns if n_eta == 1 else (columns[:, None] * n_eta + np.arange(n_eta)).ravel()
 
 
 def for_each_class(matrix: Array, n_eta: int) -> Array:
-    """From a matrix for columns to that for their entries."""
+    """Expand a matrix on columns to their entries, by a Kronecker product with the identity."""
     return matrix if n_eta == 1 else np.kron(matrix, np.eye(n_eta))
 
 
 def joined(blocks: Sequence[Block]) -> tuple[Array, Array]:
-    """All their columns, and one matrix for them."""
+    """The blocks' columns, concatenated, and the block diagonal of their matrices."""
     matrices = [np.eye(len(columns)) if by is None else by for columns, by in blocks]
     return np.concatenate([block.columns for block in blocks]), block_diagonal(matrices)
 
 
 def combinations(blocks: Sequence[Block], values: Array) -> Array:
-    """From (column, ...) to the same for a table that has just these blocks."""
+    """Map (column of X, ...) to (column of the blocks, ...), by their transposed matrices."""
     return np.concatenate([values[at] if by is None else by.T @ values[at] for at, by in blocks])
 
 
 def on_columns(blocks: Sequence[Block], coefs: Array, width: int) -> Array:
-    """From the blocks' coefficients to those of all `width` columns that give the same."""
-    found, start = np.zeros((width, coefs.shape[1])), 0
+    """Map the blocks' coefficients to the equivalent ones on all `width` columns of X."""
+    result, start = np.zeros((width, coefs.shape[1])), 0
     for block in blocks:
-        own = coefs[start : (start := start + block.width)]
-        found[block.columns] += own if block.matrix is None else block.matrix @ own
-    return found
+        part = coefs[start : (start := start + block.width)]
+        result[block.columns] += part if block.matrix is None else block.matrix @ part
+    return result
 
 
 def taken(blocks: Sequence[Block], columns: Array) -> list[Block]:
-    """The blocks that give just some of these blocks' columns, which are in ascending order."""
+    """The blocks restricted to some of their own `columns`, which are in ascending order."""
     ends = np.cumsum([0, *(block.width for block in blocks)])
     parts = np.split(columns, np.searchsorted(columns, ends[1:-1]))
     return [
@@ -64,60 +65,60 @@ def taken(blocks: Sequence[Block], columns: Array) -> list[Block]:
 
 
 def _submatrix(matrix: Array, rows: Array, columns: Array) -> Array:
-    """A copy. Runs are cut as slices, which spares one."""
+    """A copy of a submatrix. Consecutive indices are sliced, which saves an intermediate copy."""
     some, wanted = matrix[as_slice(rows)], as_slice(columns)
     return some[:, wanted].copy() if isinstance(wanted, slice) else some.take(wanted, axis=1)
 
 
 class CrossProducts(ABC):
     n_eta: int
-    ywy: float  # the response's with itself
+    ywy: float  # z'Wz
     ranef_gram: RanefGram
     ranef_response: Array
-    with_ones: Array  # (depth, entry), for all entries
-    squares: Array  # of all entries
+    with_ones: Array  # (n_eta, entry): the intercepts' rows of X'WX
+    squares: Array  # the diagonal of X'WX
 
     @abstractmethod
     def gram(self, left: Array, right: Array | None = None) -> Array:
-        """A new matrix of the products between some columns, or within them."""
+        """A new array with a block of X'WX. `right` defaults to `left`."""
 
     @abstractmethod
     def response(self, columns: Array) -> Array: ...
 
     @abstractmethod
     def by_ranef(self, columns: Array) -> Array:
-        """(effect, entry): their products with the random effects' columns."""
+        """Z'WX for these columns, as (random effect, entry)."""
 
     @abstractmethod
     def restricted(self, blocks: Sequence[Block]) -> "CrossProducts":
-        """Those of a table that has just these blocks."""
+        """The cross-products of the design matrix that consists of these blocks."""
 
     @abstractmethod
     def summed(self) -> "Summed":
-        """All of them at once."""
+        """All the cross-products, formed explicitly."""
 
     @abstractmethod
     def quadratic_form(self, coef: Array, effects: Array) -> float:
-        """The Hessian's quadratic form."""
+        """eta'W eta, for eta = X coef + Z effects."""
 
     @abstractmethod
     def residual_products(self, coef: Array, effects: Array) -> Array:
         """X'Wr for the working residuals r of a fit, shaped as `coef` is."""
 
     def entry_gram(self, entries: Array) -> Array:
-        """`gram` for single entries, where most of their columns' others are not wanted."""
+        """The Gram matrix of single entries, for when few of each column's are wanted."""
         columns, places = np.unique(entries // self.n_eta, return_inverse=True)
         places = places * self.n_eta + entries % self.n_eta
         return np.asarray(self.gram(columns)[np.ix_(places, places)])
 
     def orthogonal(self, columns: Array) -> Array:
-        """Flag some among these that are known to be orthogonal to each other."""
+        """Flag a subset of the columns that is known to be mutually W-orthogonal."""
         return np.zeros(len(columns), bool)
 
 
 @dataclass(frozen=True, eq=False)
 class Summed(CrossProducts):
-    """Holds them all, the response's first. Nothing here grows with the number of rows."""
+    """Explicit cross-products: `matrix` is [z X]'W[z X]. Nothing grows with the number of rows."""
 
     n_eta: int
     matrix: Array
@@ -140,19 +141,19 @@ class Summed(CrossProducts):
     def squares(self) -> Array:  # type: ignore[override]
         return self.matrix.diagonal()[1:]
 
-    def _places(self, columns: Array) -> Array:
+    def _indices(self, columns: Array) -> Array:
         return 1 + stacked(columns, self.n_eta)
 
     def gram(self, left: Array, right: Array | None = None) -> Array:
         return _submatrix(
-            self.matrix, self._places(left), self._places(left if right is None else right)
+            self.matrix, self._indices(left), self._indices(left if right is None else right)
         )
 
     def response(self, columns: Array) -> Array:
-        return np.asarray(self.matrix[0, self._places(columns)])
+        return np.asarray(self.matrix[0, self._indices(columns)])
 
     def by_ranef(self, columns: Array) -> Array:
-        return self.with_ranef[:, self._places(columns)]
+        return self.with_ranef[:, self._indices(columns)]
 
     def summed(self) -> "Summed":
         return self
@@ -172,12 +173,12 @@ class Summed(CrossProducts):
         return Summed(self.n_eta, self.matrix * factor, self.with_ranef * factor, gram)
 
     def quadratic(self, coefs: Array, effects: Array) -> Array:
-        """The products of some combinations of the columns of `matrix`, and of the effects."""
-        found = coefs.T @ self.matrix @ coefs
+        """V'WV, for V = [z X] coefs + Z effects."""
+        gram = coefs.T @ self.matrix @ coefs
         if len(effects):
             cross = effects.T @ (self.with_ranef @ coefs + self.ranef_gram.times(effects) / 2)
-            found += cross + cross.T
-        return np.asarray(found)
+            gram += cross + cross.T
+        return np.asarray(gram)
 
     def quadratic_form(self, coef: Array, effects: Array) -> float:
         return float(self.quadratic(np.append(0.0, coef)[:, None], effects.reshape(-1, 1))[0, 0])
@@ -194,7 +195,7 @@ class SummedSets:
     n_eta: int
     matrices: Array
     with_ranef: Array
-    level_grams: list[RanefGram]
+    ranef_grams: list[RanefGram]
 
     @classmethod
     def of(cls, sets: Sequence[Summed]) -> "SummedSets":
@@ -206,29 +207,29 @@ class SummedSets:
         return len(self.matrices)
 
     def __getitem__(self, k: int) -> Summed:
-        return Summed(self.n_eta, self.matrices[k], self.with_ranef[k], self.level_grams[k])
+        return Summed(self.n_eta, self.matrices[k], self.with_ranef[k], self.ranef_grams[k])
 
     def __add__(self, other: "SummedSets") -> "SummedSets":
-        grams = list(map(RanefGram.plus, self.level_grams, other.level_grams))
+        grams = list(map(RanefGram.plus, self.ranef_grams, other.ranef_grams))
         ranef = self.with_ranef + other.with_ranef
         return SummedSets(self.n_eta, self.matrices + other.matrices, ranef, grams)
 
     def weighted(self, weights: Array) -> list[Summed]:
-        """For each row of `weights`, that sum of the sets."""
+        """For each row of `weights`, the sum of the sets with those weights."""
         matrices, ranef = (
             np.tensordot(weights, each, 1) for each in (self.matrices, self.with_ranef)
         )
-        grams = [self.level_grams[0]] * len(weights)
+        grams = [self.ranef_grams[0]] * len(weights)
         if ranef.size:
             pairs = (
-                [g.scaled(w) for g, w in zip(self.level_grams, row, strict=True)] for row in weights
+                [g.scaled(w) for g, w in zip(self.ranef_grams, row, strict=True)] for row in weights
             )
             grams = [reduce(RanefGram.plus, each) for each in pairs]
         return [Summed(self.n_eta, *each) for each in zip(matrices, ranef, grams, strict=True)]
 
     def by_fold(self, count: int) -> "FoldSums":
-        """Where the sets share out the rows, and the first `count` of them are tested."""
-        # Adding the other sets, rather than subtracting one, keeps an outlier in its own set.
+        """The folds' sums, if the sets partition the rows and the first `count` are test sets."""
+        # Adding the other sets, rather than subtracting one, avoids cancellation by an outlier.
         train = self.weighted(1 - np.eye(count + 1, len(self), -1))
         return FoldSums(train, [self[k] for k in range(count)])
 
@@ -239,7 +240,7 @@ class FoldSums(NamedTuple):
 
 
 class RowProducts(CrossProducts):
-    """Computes them from the rows when they are asked for, and keeps the largest square block."""
+    """Cross-products computed from the rows on demand. The largest Gram block is cached."""
 
     def __init__(
         self, X: Columns, Z: Columns, derivatives: Derivatives, linear: Array, residual: Array
@@ -247,16 +248,16 @@ class RowProducts(CrossProducts):
         """`linear` is the point's linear predictor without the offset."""
         self.X, self.Z, self.derivatives, self.n_eta = X, Z, derivatives, derivatives.n_eta
         self.linear, self.residual = linear, residual
-        self._kept = KeptBlock(len(X))
+        self._cache = KeptBlock(len(X))
 
     @cached_property
-    def _target(self) -> Array:
-        """The Hessian times the working response."""
+    def _weighted_response(self) -> Array:
+        """W z."""
         return np.asarray(self.derivatives.times(self.linear) + self.residual)
 
     @cached_property
     def ywy(self) -> float:  # type: ignore[override]
-        explained = np.vdot(self.linear, self._target + self.residual)
+        explained = np.vdot(self.linear, self._weighted_response + self.residual)
         return float(explained) + self.derivatives.pearson(self.residual)
 
     @cached_property
@@ -265,7 +266,7 @@ class RowProducts(CrossProducts):
 
     @cached_property
     def ranef_response(self) -> Array:  # type: ignore[override]
-        return self.Z.sums(self._target).T.ravel()
+        return self.Z.sums(self._weighted_response).T.ravel()
 
     @cached_property
     def with_ones(self) -> Array:  # type: ignore[override]
@@ -273,36 +274,39 @@ class RowProducts(CrossProducts):
 
     @cached_property
     def squares(self) -> Array:  # type: ignore[override]
-        if (kept := self._kept).has(others := np.arange(1, len(self.X))):
+        if (cache := self._cache).has(others := np.arange(1, len(self.X))):
             return np.append(
-                self.with_ones.diagonal(), kept.values.diagonal()[kept.entries(others, self.n_eta)]
+                self.with_ones.diagonal(),
+                cache.values.diagonal()[cache.entries(others, self.n_eta)],
             )
         return self.derivatives.squares(self.X)
 
     def gram(self, left: Array, right: Array | None = None) -> Array:
-        kept = self._kept
-        if kept.has(left) and (right is None or kept.has(right)):
+        cache = self._cache
+        if cache.has(left) and (right is None or cache.has(right)):
             places = (
-                kept.entries(each, self.n_eta) for each in (left, left if right is None else right)
+                cache.entries(side, self.n_eta) for side in (left, left if right is None else right)
             )
-            return _submatrix(kept.values, *places)
+            return _submatrix(cache.values, *places)
         if right is not None:
             return self.derivatives.gram(self.X.take(left), self.X.take(right))
-        found = self.derivatives.gram(self.X.take(left))
-        self._kept = kept.or_larger(left, found)
-        return found.copy()
+        gram = self.derivatives.gram(self.X.take(left))
+        self._cache = cache.or_larger(left, gram)
+        return gram.copy()
 
     def entry_gram(self, entries: Array) -> Array:
         if len(entries) * self.linear.size > BLOCK_CELLS:
             return super().entry_gram(entries)
         columns, predictors = np.divmod(entries, self.n_eta)
         values = self.X.take(columns).dense()
-        bent = values[:, None] * self.derivatives.hessians[predictors]
-        found = (bent.reshape(-1, bent.shape[-1]) @ values.T).reshape(len(entries), self.n_eta, -1)
-        return np.asarray(found[:, predictors, np.arange(len(entries))])
+        weighted = values[:, None] * self.derivatives.hessians[predictors]
+        gram = (weighted.reshape(-1, weighted.shape[-1]) @ values.T).reshape(
+            len(entries), self.n_eta, -1
+        )
+        return np.asarray(gram[:, predictors, np.arange(len(entries))])
 
     def response(self, columns: Array) -> Array:
-        return self.X.take(columns).sums(self._target).T.ravel()
+        return self.X.take(columns).sums(self._weighted_response).T.ravel()
 
     def by_ranef(self, columns: Array) -> Array:
         if not len(self.Z):
@@ -328,20 +332,20 @@ class RowProducts(CrossProducts):
         flags = [np.zeros(len(part), bool) for part in parts]
         for part, out in zip(parts, flags, strict=True):
             if isinstance(part, Sparse) and self.n_eta == 1 and not self.derivatives.couples_rows:
-                filled = abs(part.sparse())
-                links = filled @ filled.T + sparse.eye_array(len(part), format="csr")
-                out[:] = unlinked(links, np.inf)
-        found = np.concatenate(flags)
-        # Those of two parts may share rows.
+                pattern = abs(part.sparse())
+                overlaps = pattern @ pattern.T + sparse.eye_array(len(part), format="csr")
+                out[:] = unlinked(overlaps, np.inf)
+        is_disjoint = np.concatenate(flags)
+        # Columns of different parts may overlap, so keep only the part with the most.
         owners = np.repeat(np.arange(len(parts)), list(map(len, parts)))
-        return np.asarray(found & (owners == np.argmax(list(map(np.sum, flags)))))
+        return np.asarray(is_disjoint & (owners == np.argmax(list(map(np.sum, flags)))))
 
     def summed(self) -> Summed:
-        if found := self.dense_sums([None]):
-            return found[0]
+        if sums := self.dense_sums([None]):
+            return sums[0]
         gram = self.derivatives.gram(self.X)
         matrix = np.empty((len(gram) + 1,) * 2)
-        matrix[0] = matrix[:, 0] = np.append(self.ywy, self.X.sums(self._target).T)
+        matrix[0] = matrix[:, 0] = np.append(self.ywy, self.X.sums(self._weighted_response).T)
         matrix[1:, 1:], ranef = gram, matrix[:0]
         if len(self.Z):
             everything = np.arange(len(self.X))
@@ -349,23 +353,23 @@ class RowProducts(CrossProducts):
         return Summed(self.n_eta, matrix, ranef, self.ranef_gram)
 
     def dense_sums(self, row_sets: Sequence[Array | None]) -> SummedSets | None:
-        """Those of some sets of rows in one pass, if they are just those of dense columns."""
+        """The sums of some row sets in one pass. None unless X is dense, W diagonal and Z empty."""
         arrays = self.X.arrays
         if not arrays or self.n_eta > 1 or self.derivatives.couples_rows or len(self.Z):
             return None
         weights = self.derivatives.hessians[0, 0]
         response = self.linear + self.residual / np.maximum(weights, 1e-300)
         if self.X.shared.keeps:
-            matrices = _around_shared_sums(self.X, response[0], weights, row_sets)
+            matrices = _bordered_cross_sums(self.X, response[0], weights, row_sets)
         else:
             matrices = cross_sums([response, *arrays], weights, row_sets)
         return SummedSets(1, matrices, matrices[:, :0], [self.ranef_gram] * len(matrices))
 
 
-def _around_shared_sums(
+def _bordered_cross_sums(
     X: Columns, response: Array, weights: Array, row_sets: Sequence[Array | None]
 ) -> Array:
-    """`cross_sums` of a response and a dense table, whose own are worked out only once."""
+    """`cross_sums` of a response and a dense X, whose X'WX is cached for other responses."""
     weighted = np.zeros((len(row_sets), len(weights)))
     for out, rows in zip(weighted, row_sets, strict=True):
         out[... if rows is None else rows] = weights[... if rows is None else rows]
@@ -379,7 +383,7 @@ def _around_shared_sums(
 
 
 class KeptBlock:
-    """Values that were worked out for some of a table's columns."""
+    """A cache of values for a subset of the design matrix's columns."""
 
     def __init__(self, width: int) -> None:
         self.places, self.values, self.count = np.full(width, -1), np.zeros((0, 0)), 0

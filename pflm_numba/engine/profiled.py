@@ -1,7 +1,8 @@
-"""A loss whose few thresholds are fitted anew at every linear predictor.
+"""The derivatives of a loss whose thresholds are profiled out at every linear predictor.
 
-They take the intercept's place. With D the rows' own curvatures, B their products with the
-thresholds and H the thresholds' own Hessian, the Hessian that remains is D - B' H^-1 B.
+The thresholds replace the intercept. With D the rows' curvatures, B the mixed derivatives in
+thresholds and rows, and H the thresholds' Hessian, the profile's Hessian is the Schur complement D
+- B' H^-1 B.
 """
 
 from abc import abstractmethod
@@ -13,12 +14,12 @@ from ..common.caching import cached_property
 from .columns import Columns
 from .derivatives import Derivatives, RanefGram
 
-# A column with less than this share of its curvature left only moves the thresholds.
+# A column that keeps less than this fraction of its curvature is aliased with the thresholds.
 UNINFORMATIVE = 1e-11
 
 
 def with_ends(thresholds: Array) -> Array:
-    """With the infinite ones, so that every class lies between two."""
+    """The thresholds with -inf and inf added, so that every class lies between two."""
     return np.concatenate([[-np.inf], thresholds, [np.inf]])
 
 
@@ -30,29 +31,29 @@ class Profiled(Derivatives):
 
     @abstractmethod
     def thresholds_in_parts(self) -> Array:
-        """(threshold, part, row): what `in_parts` would give for a unit of each."""
+        """(threshold, part, row): each pseudo-observation's derivative in each threshold."""
 
     @cached_property
     def loadings(self) -> Array:
-        """(threshold, row): how each follows the linear predictor."""
+        """H^-1 B, as (threshold, row): how the fitted thresholds move with the linear predictor."""
         return np.asarray(self.white.T @ self.pulls)
 
     def times(self, eta: Array) -> Array:
         return np.asarray(self.curvatures * eta - eta @ self.pulls.T @ self.pulls)
 
     def gram(self, left: Columns, right: Columns | None = None) -> Array:
-        plain, shares = super().gram(left, right), left.sums(self.pulls)
+        plain, projections = super().gram(left, right), left.sums(self.pulls)
         if right is not None:
-            return np.asarray(plain - shares.T @ right.sums(self.pulls))
-        found = plain - shares.T @ shares
-        idle = found.diagonal() <= UNINFORMATIVE * plain.diagonal()
-        found[idle] = found[:, idle] = 0.0
-        return np.asarray(found)
+            return np.asarray(plain - projections.T @ right.sums(self.pulls))
+        schur = plain - projections.T @ projections
+        aliased = schur.diagonal() <= UNINFORMATIVE * plain.diagonal()
+        schur[aliased] = schur[:, aliased] = 0.0
+        return np.asarray(schur)
 
     def squares(self, columns: Columns) -> Array:
         plain = super().squares(columns)
-        left = plain - np.square(columns.sums(self.pulls)).sum(axis=0)
-        return np.where(left > UNINFORMATIVE * plain, left, 0.0)
+        schur = plain - np.square(columns.sums(self.pulls)).sum(axis=0)
+        return np.where(schur > UNINFORMATIVE * plain, schur, 0.0)
 
     def ranef_gram(self, Z: Columns) -> RanefGram:
         plain = super().ranef_gram(Z)

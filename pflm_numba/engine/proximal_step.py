@@ -27,8 +27,8 @@ from .products import CrossProducts, RowProducts
 from .rows import Point, Quadratic
 from .sparse_penalty import SparsePenalty
 
-# Rounds of conjugate gradients between two chances to hear Ctrl-C, or to turn to the Gram matrix.
-ROUNDS = 30
+# Conjugate-gradient rounds per call. Between calls, Ctrl-C or a switch to the Gram matrix can act.
+MAX_CG_ROUNDS = 30
 
 
 class Solver(NamedTuple):
@@ -40,21 +40,21 @@ class Solver(NamedTuple):
 
 class Step(NamedTuple):
     goal: Point
-    # The fall of the linearised objective on the way there. That is up to twice the true fall, and
-    # so estimates how far the start is above the optimum.
+    # The Newton decrement: the decrease of the linearised objective from the start to `goal`. It is
+    # up to twice the true decrease, and so estimates the start's excess over the minimum.
     decrement: float
     inner_gap: float  # the duality gap of the subproblem
 
 
 def _is_matrix_free(values: float, entries: int) -> bool:
-    """Whether some scalars have fewer stored values than half their Gram matrix has."""
+    """Whether the columns store fewer values than half of their Gram matrix would."""
     return 2 * values < entries**2
 
 
 def plan_subproblem(products: CrossProducts, scalars: Array, near: Array) -> tuple[Array, bool]:
-    """The positions of the scalars that a subproblem takes, and whether it is matrix-free.
+    """The working set, as positions in `scalars`, and whether to solve it matrix-free.
 
-    Dense columns cost it much, so of those it takes only the ones `near` to entering.
+    Dense columns are costly, so if there are any, it has only those `near` their thresholds.
     """
     assert isinstance(products, RowProducts)
     columns = products.X.take(scalars)
@@ -69,7 +69,7 @@ def plan_subproblem(products: CrossProducts, scalars: Array, near: Array) -> tup
 
 
 class Factor:
-    """One Hessian, which can serve the steps from several gradients."""
+    """A factorised Hessian, which can be reused for the steps from several gradients."""
 
     def __init__(self, moments: Moments, prior: Prior, scalars: Array, *, by_rows: bool) -> None:
         self.moments, self.prior, self.scalars, n_eta = moments, prior, scalars, moments.n_eta
@@ -91,68 +91,69 @@ class Factor:
         schur = squares - np.square(self.projected).sum(axis=0)
         self.curvature = np.where(schur > DEPENDENT * squares, schur, 0).reshape(-1, n_eta).mean(1)
 
-    def serves(self, here: Quadratic) -> bool:
-        """Whether its Hessian is near enough to the one `here`. A pass brings its own anyway."""
-        own = self.moments.products
-        if not isinstance(here, MemoryQuadratic) or not isinstance(own, RowProducts):
+    def is_accurate_at(self, approx: Quadratic) -> bool:
+        """Whether its Hessian is close to that of `approx`. Never for passes, which bring one."""
+        products = self.moments.products
+        if not isinstance(approx, MemoryQuadratic) or not isinstance(products, RowProducts):
             return False
-        if here.rows.loss.quadratic:
+        if approx.rows.loss.quadratic:
             return True
-        # A step leaves the square of the Hessian's relative error.
-        change = np.abs(here.derivatives.curvatures - own.derivatives.curvatures).sum()
-        return bool(change <= FAST_ENOUGH**0.5 * own.derivatives.curvatures.sum())
+        # The decrement contracts by the square of the Hessian's relative error.
+        change = np.abs(approx.derivatives.curvatures - products.derivatives.curvatures).sum()
+        return bool(change <= FAST_ENOUGH**0.5 * products.derivatives.curvatures.sum())
 
     def step(
         self,
-        here: Quadratic,
+        approx: Quadratic,
         lasso: SparsePenalty,
         solver: Solver,
         tolerance: float,
         *,
         bound: bool,
     ) -> Step:
-        """To the minimum of the quadratic with this Hessian, and with the gradient that is `here`.
+        """The proximal Newton step with this Hessian and the gradient of `approx`.
 
-        `lasso` is for the factor's scalars. Its gap is within `tolerance`, and a `bound` if asked.
+        Block elimination takes the random effects and intercepts, then the ridge block, and leaves
+        `lasso`. That is solved to a gap of `tolerance`, which is a true upper bound if `bound`.
         """
         prior, ranef, head = self.prior, self.prior.ranef, len(self.ridge)
-        (coef, effects), (score, by_ranef) = here.point, here.score
+        (coef, effects), (score, by_ranef) = approx.point, approx.score
         by_ranef = (by_ranef - ranef.times(ranef.precision, effects)).ravel()
-        first, start = self.moments.project(by_ranef, score[0]), coef[self.columns].ravel()
-        own = score[self.columns].ravel()
-        rest = (own - first @ self.absorbed) * self.varies
-        rest[:head] -= self.ridge * start[:head]
-        second = self.chol.forward(rest[:head])
+        base_score, start = self.moments.project(by_ranef, score[0]), coef[self.columns].ravel()
+        entry_score = score[self.columns].ravel()
+        reduced = (entry_score - base_score @ self.absorbed) * self.varies
+        reduced[:head] -= self.ridge * start[:head]
+        ridge_score = self.chol.forward(reduced[:head])
         scalars, gap = start[head:].reshape(-1, coef.shape[1]), 0.0
         if len(scalars):
-            left = (rest[head:] - second @ self.projected).reshape(scalars.shape)
-            loss = max(here.deviance, 0.0) + prior.penalty(coef, effects)
-            solve = self._by_rows if self.by_rows else self._by_gram
-            found, gap = solve(scalars, left, lasso, loss, solver, tolerance, bound)
-            # Under separation a scalar's curvature vanishes, though it has not stopped mattering.
-            stuck = (self.curvature == 0) & lasso.is_free
-            scalars = np.where(stuck[:, None], scalars, found)
+            schur_score = (reduced[head:] - ridge_score @ self.projected).reshape(scalars.shape)
+            loss = max(approx.deviance, 0.0) + prior.penalty(coef, effects)
+            solve = self._solve_matrix_free if self.by_rows else self._solve_by_gram
+            solved, gap = solve(scalars, schur_score, lasso, loss, solver, tolerance, bound)
+            # Under separation an unpenalised scalar's curvature vanishes: keep its coefficient.
+            is_flat = (self.curvature == 0) & lasso.is_free
+            scalars = np.where(is_flat[:, None], scalars, solved)
         move = scalars.ravel() - start[head:]
-        move = np.append(self.chol.backward(second - self.projected @ move), move)
-        ranef_move, intercepts = self.moments.regression(first - self.absorbed @ move)
+        move = np.append(self.chol.backward(ridge_score - self.projected @ move), move)
+        ranef_move, intercepts = self.moments.regression(base_score - self.absorbed @ move)
         goal = Point(coef.copy(), effects + ranef_move.reshape(effects.shape))
         goal.coef[prior.columns] += move[:head].reshape(-1, coef.shape[1])
         goal.coef[self.scalars], goal.coef[0] = scalars, coef[0] + intercepts
-        slope = own @ move - self.ridge * start[:head] @ move[:head]
+        slope = entry_score @ move - self.ridge * start[:head] @ move[:head]
         slope += score[0] @ intercepts + by_ranef @ ranef_move
-        fall = 2 * slope + lasso.penalty(coef) - lasso.penalty(goal.coef)
-        return Step(goal, max(float(fall), 0.0), gap)
+        decrement = 2 * slope + lasso.penalty(coef) - lasso.penalty(goal.coef)
+        return Step(goal, max(float(decrement), 0.0), gap)
 
     @cached_property
     def _schur(self) -> Array:
-        """The scalars' Schur complement, after a row and a column for the response."""
+        """The scalars' Schur complement, bordered by a first row and column for the response."""
         cov = np.zeros((len(self.gram) + 1,) * 2)
         gram = np.subtract(self.gram, self.projected.T @ self.projected, out=cov[1:, 1:])
         dependent = (self.curvature == 0).repeat(self.moments.n_eta)
         gram[dependent] = gram[:, dependent] = 0.0
         return cov
 
-    def _by_gram(
+    def _solve_by_gram(
         self,
         start: Array,
         score: Array,
@@ -179,7 +180,7 @@ class Factor:
         products = self.moments.products
         assert isinstance(products, RowProducts)
         columns, hessians = products.X.take(self.scalars), products.derivatives.hessians
-        if products.derivatives.couples_rows:  # The columns take in a root of the Hessian instead.
+        if products.derivatives.couples_rows:  # Premultiply by a root of the Hessian instead.
             columns = Dense(columns.sums(products.derivatives.root).T)
             hessians = np.ones((1, 1, columns.shape[1]))
         if columns.arrays:
@@ -191,7 +192,7 @@ class Factor:
         projections = np.vstack([self.absorbed[:, len(self.ridge) :], self.projected])
         return *entries, dense(hessians), dense(projections)
 
-    def _by_rows(
+    def _solve_matrix_free(
         self,
         start: Array,
         score: Array,
@@ -201,12 +202,15 @@ class Factor:
         tolerance: float,
         bound: bool,
     ) -> tuple[Array, float]:
-        pull = lasso.l2[:, None] * start
+        l2_gradient = lasso.l2[:, None] * start
         curvature = self.curvature + lasso.l2 * (self.curvature > 0)
         penalties = dense(lasso.thresholds), dense(lasso.l2)
-        own = RowLasso(
-            *self._operator, curvature, *penalties, start.flatten(), (score - pull).ravel()
+        problem = RowLasso(
+            *self._operator, curvature, *penalties, start.flatten(), (score - l2_gradient).ravel()
         )
-        loss, rounds = loss + float(np.vdot(pull, start)), min(ROUNDS, solver.max_iter)
-        gap = run_here(solve_by_rows, own, float(loss), float(tolerance), rounds, bool(bound))
-        return own.coef.reshape(start.shape), gap
+        loss, rounds = (
+            loss + float(np.vdot(l2_gradient, start)),
+            min(MAX_CG_ROUNDS, solver.max_iter),
+        )
+        gap = run_here(solve_by_rows, problem, float(loss), float(tolerance), rounds, bool(bound))
+        return problem.coef.reshape(start.shape), gap

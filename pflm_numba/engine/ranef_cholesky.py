@@ -22,14 +22,14 @@ from .dense import row_products
 from .derivatives import RanefGram
 from .prior import RandomEffects
 
-# Eliminating a level fills in all pairs of those that it is linked to. With more than this share
+# Eliminating a level fills in all pairs of those that it is linked to. With more than this fraction
 # of the rest, dense arithmetic is the faster.
-MOST_LINKED = 0.1
+MAX_DEGREE = 0.1
 # A round of elimination passes over all entries, each in the time of about this many dense
 # operations. It must spare the dense factor at least as many.
 SPARSE_COST = 1000
 # With more products than this for each pair of the levels left, hardly any will stay unlinked.
-FILLED = 1.0
+FILL_LIMIT = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,45 +50,46 @@ class RanefCholesky:
         if isinstance(gram.matrix, np.ndarray):
             head, logs, links = nothing, 0.0, np.eye(count)
             by = ranef.times(ranef.root.T, links)
-            rest = by @ gram.matrix @ by.T + links
+            schur = by @ gram.matrix @ by.T + links
         else:
             by, links = (
-                ranef.for_all_levels(ranef.root.T, n_eta),
+                ranef.as_sparse(ranef.root.T, n_eta),
                 sparse.eye_array(count, format="csr"),
             )
             effects = np.arange(len(ranef.counts)).repeat(n_eta * np.array(ranef.counts))
-            head, links, rest, logs = _eliminated(_spherical(gram.matrix, by), links, effects)
-        tail = _inverse_root(rest)
+            head, links, schur, logs = _eliminated(_spherical(gram.matrix, by), links, effects)
+        tail = _inverse_root(schur)
         factor = cls(head, links, tail, nothing, logs - 2 * float(np.log(tail.diagonal()).sum()))
-        return factor._less(by @ gram.coupling) if gram.coupling.size else factor
+        return factor._downdated(by @ gram.coupling) if gram.coupling.size else factor
 
     def unscaled(self, ranef: RandomEffects) -> "RanefCholesky":
         """From the spherical effects' C to R C R', which is that of the effects themselves."""
-        by = ranef.for_all_levels(ranef.root.T, self.extra.shape[1] // len(ranef))
+        by = ranef.as_sparse(ranef.root.T, self.extra.shape[1] // len(ranef))
         return replace(self, head=self.head @ by, links=self.links @ by, extra=self.extra @ by)
 
-    def _less(self, coupling: Array) -> "RanefCholesky":
+    def _downdated(self, coupling: Array) -> "RanefCholesky":
         """The factor with `coupling @ coupling.T` taken from A, by Woodbury's identity."""
-        shares = self.forward(coupling)
-        inner = _inverse_root(np.eye(shares.shape[1]) - shares.T @ shares)
+        projections = self.forward(coupling)
+        inner = _inverse_root(np.eye(projections.shape[1]) - projections.T @ projections)
         change = -2 * float(np.log(inner.diagonal()).sum())
-        extra = inner @ self.backward(shares).T
+        extra = inner @ self.backward(projections).T
         return replace(self, extra=extra, log_determinant=self.log_determinant + change)
 
-    def sparse_shares(
+    def sparse_forward(
         self, products: sparse.csr_array, coupling: Array, coupled: Array
     ) -> tuple[sparse.csr_array, Array]:
-        """`forward` for sparse products of some columns, less `coupling @ coupled.T`, in two parts.
+        """`forward` of `products - coupling @ coupled.T`, as a sparse part and a dense part.
 
-        What the columns' own `coupled` takes from their products is among the dense part.
+        The dense part includes the low-rank term that `coupled` subtracts from the columns' Gram
+        matrix.
         """
         head = sparse.csr_array(self.head @ products)
-        rest = self.tail @ as_dense(self.links @ products)
+        tail = self.tail @ as_dense(self.links @ products)
         if not coupling.size:
-            return head, rest
-        shares = self.forward(coupling)[: -len(self.extra)]
-        inner = _inverse_root(np.eye(shares.shape[1]) - shares.T @ shares)
-        return head, np.vstack([rest, inner @ coupled.T - self.extra @ products])
+            return head, tail
+        projections = self.forward(coupling)[: -len(self.extra)]
+        inner = _inverse_root(np.eye(projections.shape[1]) - projections.T @ projections)
+        return head, np.vstack([tail, inner @ coupled.T - self.extra @ products])
 
     def scaled(self, variance: float) -> "RanefCholesky":
         root = variance**0.5
@@ -107,13 +108,13 @@ class RanefCholesky:
     def _transposes(self) -> tuple[Matrix, Matrix]:
         return self.head.T, self.links.T
 
-    def backward(self, shares: Array) -> Array:
+    def backward(self, projections: Array) -> Array:
         (head, links), first = self._transposes, self.head.shape[0]
         last = first + len(self.tail)
-        found = head @ shares[:first]
+        result = head @ projections[:first]
         if len(self.tail):
-            found += links @ (self.tail.T @ shares[first:last])
-        return np.asarray(found + self.extra.T @ shares[last:] if len(self.extra) else found)
+            result += links @ (self.tail.T @ projections[first:last])
+        return np.asarray(result + self.extra.T @ projections[last:] if len(self.extra) else result)
 
     def solve(self, values: Array) -> Array:
         """C times the values."""
@@ -124,44 +125,47 @@ class RanefCholesky:
         return dense(row_products(self.tail.T))
 
     def trace(self, first: slice, second: slice) -> float:
-        """That of a block of C."""
-        found = np.vdot(self.extra[:, first], self.extra[:, second])
+        """The trace of a block of C."""
+        trace = np.vdot(self.extra[:, first], self.extra[:, second])
         if self.head.shape[0]:
-            found += (self.head[:, first] * self.head[:, second]).sum()
+            trace += (self.head[:, first] * self.head[:, second]).sum()
         if len(self.tail):
-            found += self._tail_forms(self.links[:, first], self.links[:, second]).sum()
-        return float(found)
+            trace += self._tail_bilinear_forms(self.links[:, first], self.links[:, second]).sum()
+        return float(trace)
 
     def covariances(self, left: sparse.csc_array, right: sparse.csc_array) -> Array:
-        """The diagonal of left' C right: of each column of one with that of the other."""
+        """The diagonal of left' C right."""
         head, links = sparse.csr_array(self.head), sparse.csr_array(self.links)
         whitened = head @ left
-        found = dense((whitened * (whitened if left is right else head @ right)).sum(axis=0))
+        diagonal = dense((whitened * (whitened if left is right else head @ right)).sum(axis=0))
         if len(self.extra):
-            found += np.vecdot(left.T @ self.extra.T, right.T @ self.extra.T)
+            diagonal += np.vecdot(left.T @ self.extra.T, right.T @ self.extra.T)
         if len(self.tail):
-            found += self._tail_forms(links @ left, links @ right)
-        return found
+            diagonal += self._tail_bilinear_forms(links @ left, links @ right)
+        return diagonal
 
-    def _tail_forms(self, left: Matrix, right: Matrix) -> Array:
-        """For each column, the product of the two's shares in the tail."""
+    def _tail_bilinear_forms(self, left: Matrix, right: Matrix) -> Array:
+        """The diagonal of left' tail' tail right."""
         if isinstance(left, np.ndarray) or isinstance(right, np.ndarray):
             return np.asarray(np.vecdot(left.T @ self._tail_inverse, as_dense(right).T))
-        found, given = np.zeros(left.shape[1]), (compressed(each.tocsc()) for each in (left, right))
-        run_here(add_bilinear_forms, *given, self._tail_inverse, found)
-        return found
+        forms, operands = (
+            np.zeros(left.shape[1]),
+            (compressed(side.tocsc()) for side in (left, right)),
+        )
+        run_here(add_bilinear_forms, *operands, self._tail_inverse, forms)
+        return forms
 
 
 def unlinked(matrix: sparse.csr_array, most: float, kinds: Array | None = None) -> Array:
-    """Flag columns that have no entry in common, each with fewer links than all its neighbours.
+    """Flag an independent set of the matrix's graph: nodes of lower degree than all neighbours.
 
-    The matrix is symmetric, with a full diagonal. None is flagged that has over `most` links.
-    Columns of one of some `kinds` count their mean number, so that a whole factor goes at once.
+    The matrix is symmetric, with a full diagonal. No node of degree over `most` is flagged. Nodes
+    of one of the `kinds` take their mean degree, so that a whole factor is eliminated at once.
     """
     usual = degrees = np.diff(matrix.indptr)
     if kinds is not None:
         usual = np.bincount(kinds, degrees)[kinds] // np.bincount(kinds)[kinds]
-    # Ties are broken in a scattered order, so that a chain loses a share of its links each time.
+    # Ties are broken in a scattered order, so that a chain loses a fraction of its links per round.
     ranks = usual + np.arange(len(degrees)) * 0.6180339887498949 % 1
     lowest = np.minimum.reduceat(ranks[matrix.indices], matrix.indptr[:-1])
     return np.asarray((ranks == lowest) & (degrees <= max(most, 1)))
@@ -178,46 +182,48 @@ def _spherical(gram: sparse.csr_array, links: sparse.csr_array) -> sparse.csr_ar
 
 
 def _eliminated(
-    rest: sparse.csr_array, links: sparse.csr_array, effects: Array
+    schur: sparse.csr_array, links: sparse.csr_array, effects: Array
 ) -> tuple[Matrix, Matrix, Array, float]:
-    """The rows of W for the levels that can be eliminated, what is left, and the log pivots."""
+    """Sparse elimination: W's `head`, the `links`, the dense Schur complement, the log pivots."""
     heads, logs = [], 0.0
-    while rest.nnz > rest.shape[0]:
-        chosen = unlinked(rest, MOST_LINKED * rest.shape[0], effects)
-        if 2 * float(chosen.sum()) * rest.shape[0] ** 2 < SPARSE_COST * rest.nnz:
+    while schur.nnz > schur.shape[0]:
+        chosen = unlinked(schur, MAX_DEGREE * schur.shape[0], effects)
+        if 2 * float(chosen.sum()) * schur.shape[0] ** 2 < SPARSE_COST * schur.nnz:
             break
         first, others = np.flatnonzero(chosen), np.flatnonzero(~chosen)
-        pivots, kept = np.maximum(rest.diagonal()[first], 1.0), rest[others]
-        shares = kept[:, first]
-        shares.data /= np.sqrt(pivots)[shares.indices]
-        heads.append(_over_roots(links[first], pivots))
-        links, logs = links[others] - shares @ heads[-1], logs + np.log(pivots).sum()
-        rest, effects = kept[:, others], effects[others]
-        by_ranef = compressed(shares.tocsc())
-        if np.square(np.diff(by_ranef.starts)).sum() > FILLED * len(others) ** 2:
-            full = _as_checked_dense(rest)
+        pivots, kept = np.maximum(schur.diagonal()[first], 1.0), schur[others]
+        projections = kept[:, first]
+        projections.data /= np.sqrt(pivots)[projections.indices]
+        heads.append(_divide_by_root_pivots(links[first], pivots))
+        links, logs = links[others] - projections @ heads[-1], logs + np.log(pivots).sum()
+        schur, effects = kept[:, others], effects[others]
+        by_ranef = compressed(projections.tocsc())
+        if np.square(np.diff(by_ranef.starts)).sum() > FILL_LIMIT * len(others) ** 2:
+            full = _as_checked_dense(schur)
             run_here(add_outer_products, by_ranef, by_ranef, np.full(len(first), -1.0), full)
             return _stacked(heads, links), links, full, float(logs)
-        rest = rest - shares @ shares.T
-    if rest.nnz <= rest.shape[0]:
-        pivots = np.maximum(rest.diagonal(), 1.0)
-        heads.append(_over_roots(links, pivots))
-        rest = np.zeros((0, 0))
+        schur = schur - projections @ projections.T
+    if schur.nnz <= schur.shape[0]:
+        pivots = np.maximum(schur.diagonal(), 1.0)
+        heads.append(_divide_by_root_pivots(links, pivots))
+        schur = np.zeros((0, 0))
         links = np.zeros((0, links.shape[1]))
         logs = logs + np.log(pivots).sum()
-    return _stacked(heads, links), links, _as_checked_dense(rest), float(logs)
+    return _stacked(heads, links), links, _as_checked_dense(schur), float(logs)
 
 
 def _stacked(heads: list[sparse.csr_array], links: sparse.csr_array) -> sparse.csr_array:
     return heads[0] if len(heads) == 1 else sparse.vstack(heads or [links[:0]], "csr")
 
 
-def _as_checked_dense(rest: Matrix) -> Array:
-    check_allocation((3, *rest.shape), "The factor of the crossed random effects", "Merge levels.")
-    return dense(as_dense(rest))
+def _as_checked_dense(matrix: Matrix) -> Array:
+    check_allocation(
+        (3, *matrix.shape), "The factor of the crossed random effects", "Merge levels."
+    )
+    return dense(as_dense(matrix))
 
 
-def _over_roots(rows: sparse.csr_array, pivots: Array) -> sparse.csr_array:
+def _divide_by_root_pivots(rows: sparse.csr_array, pivots: Array) -> sparse.csr_array:
     rows.data = rows.data / np.sqrt(pivots).repeat(np.diff(rows.indptr))
     return rows
 

@@ -25,14 +25,14 @@ ALL = -1  # in place of a fold, for the fit to all rows
 
 
 class Point(NamedTuple):
-    coef: Array  # (column, depth), the intercept first
-    effects: Array  # (level, depth)
+    coef: Array  # (column, n_eta), the intercept first
+    effects: Array  # (random effect, n_eta)
 
-    def towards(self, goal: "Point", share: float) -> "Point":
+    def towards(self, goal: "Point", length: float) -> "Point":
         return (
             goal
-            if share == 1
-            else Point(*(a + share * (b - a) for a, b in zip(self, goal, strict=True)))
+            if length == 1
+            else Point(*(a + length * (b - a) for a, b in zip(self, goal, strict=True)))
         )
 
     def less(self, other: "Point") -> "Point":
@@ -42,21 +42,21 @@ class Point(NamedTuple):
         return float(np.vdot(self.coef, other.coef) + np.vdot(self.effects, other.effects))
 
 
-# From the table, the random effects' columns and the loss, to what is added to the residuals.
+# Maps X, Z and the loss's derivatives to a term that is added to the weighted residuals.
 Correction: TypeAlias = Callable[[Columns, Columns, Derivatives], Array]
 
 
 class Query(NamedTuple):
     point: Point
     fold: int = ALL
-    # It is for tuning or inference, which need Fisher's information at this very point. A Newton
-    # step can do with the Hessian nearby, and is better with the one observed.
+    # True for Fisher's information at this very point, as smoothing selection and inference need. A
+    # Newton step tolerates a nearby Hessian, and converges faster with the observed one.
     exact: bool = False
     correction: Correction | None = None
 
 
 class Spread(NamedTuple):
-    """The means and standard deviations of the table's columns, under the rows' own weights."""
+    """The means and standard deviations of the design columns, under the observation weights."""
 
     means: Array
     deviations: Array
@@ -68,16 +68,16 @@ class Spread(NamedTuple):
 
 
 class Quadratic(ABC):
-    """The loss of a fold's training rows around one point, with weights that sum to 1."""
+    """The quadratic approximation of a fold's training loss, with weights that sum to 1."""
 
     rows: "Rows"
     query: Query
     deviance: float
-    rounding: float  # of that
-    score: Point  # minus half its gradient
+    rounding: float  # a bound on the deviance's rounding error
+    score: Point  # minus half the deviance's gradient
     products: CrossProducts
     pearson: float  # the mean square of the working residuals
-    information: float  # the trace of the rows' own Hessians, for a step of the loss's `unit`
+    information: float  # the summed traces of the rows' Hessians, times the loss's `unit` squared
     held_out: float  # the mean deviance of the fold's test rows
 
     is_at_point = True  # False where IRLS starts from the data, and not from any coefficients
@@ -100,7 +100,7 @@ class Quadratic(ABC):
         return self.products.restricted(blocks)
 
     def shared(self, key: Hashable, build: Callable[[], Result]) -> Result:
-        """Something built from `products`, which others that have the same may use too."""
+        """Cache `build()` for all approximations that have the same `products`."""
         return build()
 
     @abstractmethod
@@ -124,7 +124,7 @@ class Null(NamedTuple):
 
 class Rows(ABC):
     loss: Loss
-    intercept: bool  # whether the table's first column has a coefficient
+    intercept: bool  # whether the column of ones has a coefficient
     by_passes = False  # whether each evaluation is a pass, which gives a Hessian too
     fold_count: int
     spread: Spread
@@ -137,22 +137,22 @@ class Rows(ABC):
 
     @abstractmethod
     def start(self) -> Quadratic:
-        """The loss linearised before anything is fitted. Its point means nothing."""
+        """The approximation from which IRLS starts. Its `point` is only a placeholder."""
 
     @abstractmethod
     def test_weight(self, fold: int) -> float:
-        """Its test rows' share of all the weight."""
+        """The fraction of the total weight that is in the fold's test rows."""
 
     @abstractmethod
     def null(self, fold: int = ALL) -> Null: ...
 
     @abstractmethod
     def with_loss(self, loss: Loss) -> Self:
-        """With another value of the loss's own parameter."""
+        """The same rows under the loss with another shape parameter."""
 
     @abstractmethod
     def restricted(self, blocks: Sequence[Block]) -> Self:
-        """The rows with a table of just these blocks, the first of which has the ones."""
+        """The rows with a design matrix of just these blocks, the intercept first."""
 
     @abstractmethod
     def total(self, function: Callable[[Any], Result]) -> Result:

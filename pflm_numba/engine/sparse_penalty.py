@@ -15,13 +15,13 @@ from .groups import coefficient_norms, leaders, score_norms, taken
 class SparsePenalty(NamedTuple):
     """A group whose coefficients have the norm r adds `2 threshold r + l2 r^2`.
 
-    Coefficients and scores are (column, depth), for the whole table.
+    Coefficients and scores are (column, n_eta), for the whole design matrix.
     """
 
-    columns: Array  # of the table
-    thresholds: Array  # for each of those, as is the next; infinite if it is to stay out
+    columns: Array  # of the design matrix
+    thresholds: Array  # one per column, as is `l2`; infinite to exclude the column
     l2: Array
-    groups: Groups | None = None  # by their places among `columns`; None if each stands alone
+    groups: Groups | None = None  # by position in `columns`; None if there are no groups
 
     @classmethod
     def none(cls) -> "SparsePenalty":
@@ -39,11 +39,11 @@ class SparsePenalty(NamedTuple):
         return np.asarray((self.thresholds == 0) & (self.l2 == 0))
 
     def norms(self, coef: Array) -> Array:
-        """For each scalar, that of its group."""
+        """For each scalar, the norm of its group's coefficients."""
         return coefficient_norms(self.groups, coef.take(self.columns, axis=0).T)
 
     def score_norms(self, score: Array) -> Array:
-        """For each scalar, what must pass its threshold if its group is to enter."""
+        """For each scalar, the dual norm of its group's score, as in the KKT conditions."""
         return score_norms(self.groups, score.take(self.columns, axis=0).T)
 
     def penalty(self, coef: Array) -> float:
@@ -51,11 +51,11 @@ class SparsePenalty(NamedTuple):
         return float((2 * np.minimum(self.thresholds, 1e300) + self.l2 * norms) @ norms)
 
     def dual_norm(self, score: Array) -> float:
-        """The largest score over its threshold, among the scalars that have just a threshold."""
-        held = (self.thresholds > 0) & (self.l2 == 0)
-        return float((self.score_norms(score)[held] / self.thresholds[held]).max(initial=0))
+        """The largest ratio of score to threshold, among the scalars with a pure lasso penalty."""
+        is_l1 = (self.thresholds > 0) & (self.l2 == 0)
+        return float((self.score_norms(score)[is_l1] / self.thresholds[is_l1]).max(initial=0))
 
     def conjugate(self, score: Array) -> float:
-        """At twice a score whose `dual_norm` is at most 1."""
+        """The penalty's convex conjugate at `2 * score`, whose `dual_norm` must be at most 1."""
         excess = (self.score_norms(score) - self.thresholds).clip(0) * leaders(self.groups)
         return float(np.square(excess[self.l2 > 0]) @ (1 / self.l2[self.l2 > 0]))

@@ -1,4 +1,4 @@
-"""The rows that a fold trains on, and those that it tests."""
+"""The training rows and test rows of a cross-validation fold."""
 
 from typing import NamedTuple
 
@@ -8,11 +8,11 @@ from ..common.arrays import Array
 
 
 class Split(NamedTuple):
-    train: Array | None  # None for all that is not tested
+    train: Array | None  # None for the complement of `test`
     test: Array
-    shares: Array | None = None  # of each tested row, if its other copies are trained on
+    fractions: Array | None = None  # the fraction of each test row's copies that is held out
 
     def counts(self, nobs: int) -> tuple[Array, Array]:
         """How often each row is trained on, and how often it is tested."""
-        test = np.bincount(self.test, self.shares, nobs)
+        test = np.bincount(self.test, self.fractions, nobs)
         return 1 - test if self.train is None else np.bincount(self.train, minlength=nobs), test

@@ -40,8 +40,8 @@ class Complexity:
     def critical_radius(self) -> float:
         if self.norm == 0:
             return math.inf
-        # With k eigenvalues above it, delta^2 solves a quadratic. The sum of minima is the least
-        # of these k lines, so the true root is the least of their roots.
+        # With k eigenvalues above it, delta^2 solves a quadratic. The sum of minima is the lower
+        # envelope of these lines over k, so the true root is the least of their roots.
         level = (self.noise / self.norm) ** 2 / self.nobs
         tails = np.append(np.cumsum(self.eigenvalues[::-1])[::-1], 0.0)
         half = level * np.arange(len(tails)) / 2

@@ -12,10 +12,10 @@ from ..engine.model import PenalizedModel
 from ..engine.prior import RandomEffects
 from ..engine.rows import Quadratic
 
-# A level's edf stays this far from 0, so that its gradient is clear of rounding and it can come
-# back, and this far from 1, where there is no noise at all.
-LEAST_EDF, LEAST_REST = 1e-8, 1e-11
-# With less than this edf in all levels together, the search was heading for no variance at all.
+# A level's edf stays this far from 0, so that its gradient exceeds rounding and its variance can
+# grow again, and this far from 1, where the residual variance vanishes.
+LEAST_EDF, MIN_RESIDUAL_DF = 1e-8, 1e-11
+# With less than this edf over all levels, the variance is taken to be converging to zero.
 NO_EDF = 1e-4
 # A mu is finite, so an effect with no variance keeps this fraction of `noise_root`.
 VANISHED = 1e-7
@@ -37,7 +37,7 @@ def noise_root(ranef: RandomEffects, approx: Quadratic) -> Array:
 
 
 def with_variances(root: Array, variances: dict[int, float]) -> Array:
-    """The root with the same correlations, and with some effects' variances as given."""
+    """Rescale the root to give some effects these variances. The correlations are kept."""
     root = root.copy()
     for effect, variance in variances.items():
         root[effect] *= np.sqrt(variance / (root[effect] @ root[effect]))
@@ -53,26 +53,26 @@ def midway(ranef: RandomEffects, first: Array, second: Array) -> Array:
 
 
 def principal_directions(ranef: RandomEffects, edf: Array) -> Array:
-    """A rotation of each set of spherical effects, which makes their edf a diagonal matrix."""
+    """The rotation of each set of spherical effects that diagonalises their edf matrix."""
     rotation = np.eye(len(edf))
-    for members in (np.ix_(each, each) for each in ranef.joint if len(each) > 1):
+    for members in (np.ix_(group, group) for group in ranef.joint if len(group) > 1):
         rotation[members] = np.linalg.eigh(edf[members])[1]
     return rotation
 
 
 def settled(model: PenalizedModel, allowed: list[Array | None]) -> RandomEffects:
-    """A fit's random effects, with no variance where it was heading for none.
+    """A fit's random effects, with the variances that were converging to zero put on the boundary.
 
-    Each mu is among those `allowed`, if any are.
+    Each mu is rounded to the nearest of its `allowed` values, if there are any.
     """
     if not (ranef := model.moments.ranef):
         return ranef
     rotation = principal_directions(ranef, model.ranef_edf)
     edf = (rotation.T @ model.ranef_edf @ rotation).diagonal()
-    least = np.maximum(NO_EDF, 3 * LEAST_EDF * np.multiply(ranef.counts, model.moments.n_eta))
-    kept = ranef.root @ rotation * (edf > least)
-    rest = VANISHED * noise_root(ranef, model.quadratic).diagonal() * ~kept.any(axis=1)
-    result = ranef.with_root(np.hstack([kept, np.diag(rest)]))
+    min_edf = np.maximum(NO_EDF, 3 * LEAST_EDF * np.multiply(ranef.counts, model.moments.n_eta))
+    kept = ranef.root @ rotation * (edf > min_edf)
+    floors = VANISHED * noise_root(ranef, model.quadratic).diagonal() * ~kept.any(axis=1)
+    result = ranef.with_root(np.hstack([kept, np.diag(floors)]))
     for effect, values in enumerate(allowed):
         if values is not None:
             result.mus[effect] = values[np.abs(np.log(values / ranef.mus[effect])).argmin()]

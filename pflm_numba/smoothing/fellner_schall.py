@@ -6,7 +6,7 @@ C its posterior covariance, minus twice the log likelihood has the gradient
 
     t - u,    t = trace(E (I - C)),    u = n b'E b / dispersion.
 
-Fellner and Schall multiply each variance by u / t (Wood and Fasiolo, 2017). That crawls where
+Fellner and Schall multiply each variance by u / t (Wood and Fasiolo, 2017). That is slow where
 effects are weak, or where terms compete. So the step is divided by the average information,
 n b'E (I - C) E b / dispersion (Gilmour, Thompson and Cullis, 1995), scaled by t / u so that
 strong and independent effects still get Fellner and Schall's step.
@@ -25,22 +25,22 @@ from ..engine.moments import Moments
 from ..engine.noise import Noise
 from ..engine.prior import RandomEffects
 from ..engine.rows import Point
-from .covariances import LEAST_EDF, LEAST_REST, principal_directions, with_variances
+from .covariances import LEAST_EDF, MIN_RESIDUAL_DF, principal_directions, with_variances
 from .quadratic_programme import least_within
 from .spectrum import MOST_EDF
 
 # Information is local, so one step multiplies a variance by a factor within these.
-LEAST_FACTOR, MOST_FACTOR = 1e-2, 1e3
+MIN_FACTOR, MAX_FACTOR = 1e-2, 1e3
 # Parameters whose information is all but collinear cannot be told apart, and so move alike.
 COLLINEAR = 1e-3
 # The working weights' part of the gradient is about a row's leverage. Below this it is not worth a
 # pass over the rows.
 LEAST_LEVERAGE = 0.01
-MOST_STEPS, MOST_CUTS = 100, 100
+MOST_STEPS, MAX_CUTS = 100, 100
 
 
 class Bounds(NamedTuple):
-    lowest: Array  # each term's mu, as is the next
+    lowest: Array  # the bounds on each term's mu
     highest: Array
     variances: dict[int, float]  # of the random effects whose mu is given
     grids: list[Array | None]  # for each random effect: the values that its mu may take, if given
@@ -75,7 +75,7 @@ def _with_root(model: PenalizedModel, root: Array) -> PenalizedModel:
 
 
 class Step:
-    """Its parameters are the terms' variances, the directions' variances, and their covariances."""
+    """One step in the terms' variances, and the principal directions' variances and covariances."""
 
     def __init__(self, model: PenalizedModel, reml: Reml, bounds: Bounds) -> None:
         self.model, self.reml, self.bounds = model, reml, bounds
@@ -88,40 +88,44 @@ class Step:
         for k, (a, b) in enumerate([*((k, k) for k in range(effects)), *self.pairs]):
             self.units[k, a, b] = self.units[k, b, a] = 1.0
         gradient, information, edf = self._derivatives()
-        # With far less than the least edf, the fixed effects leave a direction nothing to learn.
+        # Far below the least edf, a direction is aliased with the fixed effects.
         self.level_edf = edf[self.terms :] / np.multiply(ranef.counts, model.moments.n_eta)
-        self.is_seen = self.level_edf > LEAST_EDF / 100
-        gradient[self.terms :] *= ~self.units[:, ~self.is_seen].any(axis=(1, 2))
-        self.moves = self._best_moves(gradient, information, edf)
+        self.is_identified = self.level_edf > LEAST_EDF / 100
+        gradient[self.terms :] *= ~self.units[:, ~self.is_identified].any(axis=(1, 2))
+        self.moves = self._constrained_step(gradient, information, edf)
         self.gain = float(-self.moves @ (gradient + information @ self.moves / 2))
 
     def _derivatives(self) -> tuple[Array, Array, Array]:
-        """The gradient and the information, and the variances' t."""
+        """The gradient t - u, the information, and the t (the edf) of the variance parameters."""
         model, (owners, noise, drift) = self.model, self.reml
         count, n_eta = self.terms + len(self.units), model.moments.n_eta
         precision = noise.nobs / float(noise.dispersion(model.prss))
         (coef, spherical), ridge = model.solution, np.append(np.zeros(n_eta), model.ridge)
-        is_own = np.append(np.full(n_eta, -1), owners)[:, None] == np.arange(count)
-        moved = Vectors(
-            (ridge * coef)[:, None] * is_own, np.zeros((len(spherical), count))
+        in_term = np.append(np.full(n_eta, -1), owners)[:, None] == np.arange(count)
+        penalized = Vectors(
+            (ridge * coef)[:, None] * in_term, np.zeros((len(spherical), count))
         )  # S E b
         t = np.append(self.reml.term_edf(model), np.zeros(len(self.units)))
         for k, unit in enumerate(self.rotation @ self.units @ self.rotation.T, self.terms):
-            moved.spherical[:, k] = self.ranef.times(unit, spherical)
+            penalized.spherical[:, k] = self.ranef.times(unit, spherical)
             t[k] = np.vdot(unit, model.ranef_edf)
-        u = precision * (coef @ moved.coef + spherical @ moved.spherical)
-        solved, gradient = model.solve(moved), t - u
+        u = precision * (coef @ penalized.coef + spherical @ penalized.spherical)
+        solved, gradient = model.solve(penalized), t - u
         if drift:
             moves = zip(drift, model.unscaled(solved), strict=True)
-            gradient += 2 * sum(np.tensordot(each, move, 2) for each, move in moves)
-        average = moved.coef.T @ (coef[:, None] * is_own - solved.coef)
-        average = precision * (average + moved.spherical.T @ (moved.spherical - solved.spherical))
-        own = slice(count - len(self.pairs))
-        edf = t[own].clip(1e-100)
-        return gradient, self._information(average[own, own], edf, u[own]), edf
+            gradient += 2 * sum(
+                np.tensordot(gradient_part, move, 2) for gradient_part, move in moves
+            )
+        average = penalized.coef.T @ (coef[:, None] * in_term - solved.coef)
+        average = precision * (
+            average + penalized.spherical.T @ (penalized.spherical - solved.spherical)
+        )
+        variances = slice(count - len(self.pairs))
+        edf = t[variances].clip(1e-100)
+        return gradient, self._information(average[variances, variances], edf, u[variances]), edf
 
     def _information(self, average: Array, t: Array, u: Array) -> Array:
-        """From that of the variances. Within a set of effects it is diagonal, as expected."""
+        """The scaled average information. Within a set of correlated effects it is diagonal."""
         (owners, noise, _), sizes = self.reml, np.sqrt(average.diagonal().clip(1e-300))
         correlations = (average / sizes / sizes[:, None]).clip(-1, 1)
         for members in self.ranef.joint:
@@ -141,44 +145,47 @@ class Step:
         return information
 
     def _factor_limits(self, edf: Array) -> tuple[Array, Array]:
-        """What each variance may be multiplied by. One with next to no effect may grow further."""
+        """Bounds on each variance's multiplier. One with a tiny edf may grow further."""
         mus, level_edf = self.reml.mus(self.model), self.level_edf
         lowest = np.append((mus / self.bounds.highest) ** 2, LEAST_EDF / level_edf)
         highest = np.append(
-            (mus / self.bounds.lowest) ** 2, (1 - level_edf) / LEAST_REST * self.is_seen
+            (mus / self.bounds.lowest) ** 2, (1 - level_edf) / MIN_RESIDUAL_DF * self.is_identified
         )
-        room = np.maximum(1 / np.append(edf[: self.terms], level_edf), MOST_FACTOR)
-        return lowest.clip(LEAST_FACTOR, 1), highest.clip(1, room)
+        max_growth = np.maximum(1 / np.append(edf[: self.terms], level_edf), MAX_FACTOR)
+        return lowest.clip(MIN_FACTOR, 1), highest.clip(1, max_growth)
 
-    def _best_moves(self, gradient: Array, information: Array, edf: Array) -> Array:
-        """The quadratic's minimum, where each covariance stays above its lower limits.
+    def _constrained_step(self, gradient: Array, information: Array, edf: Array) -> Array:
+        """Minimise the quadratic model, keeping each covariance above its lower bound.
 
-        That holds along every direction. Those along which it fails are added one at a time.
+        That is a semidefinite constraint, imposed by cutting planes: each round adds a linear
+        constraint along the most violated eigenvector.
         """
         (lowest, highest), eye = self._factor_limits(edf), np.eye(len(edf), len(gradient))
         rows = (self.ranef.root @ self.rotation)[list(self.bounds.variances)]
-        given = np.pad(
+        fixed = np.pad(
             np.einsum("ea,pab,eb->ep", rows, self.units, rows), ((0, 0), (self.terms, 0))
         )
-        normals = np.vstack([eye, -eye, given, -given])
-        floors = np.concatenate([lowest - 1, 1 - highest, np.zeros(2 * len(given))])
-        sizes, spare = np.sqrt(edf[self.terms :].clip(LEAST_EDF)), np.diag(1 - lowest[self.terms :])
-        for _ in range(MOST_CUTS):
+        normals = np.vstack([eye, -eye, fixed, -fixed])
+        floors = np.concatenate([lowest - 1, 1 - highest, np.zeros(2 * len(fixed))])
+        sizes, slack = np.sqrt(edf[self.terms :].clip(LEAST_EDF)), np.diag(1 - lowest[self.terms :])
+        for _ in range(MAX_CUTS):
             moves = least_within(gradient, information, normals, floors)
             moves[: len(edf)] = moves[: len(edf)].clip(lowest - 1, highest - 1)
             if not self.pairs:
                 return moves
             excess = (
-                (spare + np.tensordot(moves[self.terms :], self.units, 1)) * sizes * sizes[:, None]
+                (slack + np.tensordot(moves[self.terms :], self.units, 1)) * sizes * sizes[:, None]
             )
             values, vectors = np.linalg.eigh(excess)
             if values[0] > -LEAST_EDF:
                 break
-            way = vectors[:, 0] * sizes
-            normals = np.vstack([normals, np.append(np.zeros(self.terms), way @ self.units @ way)])
-            floors = np.append(floors, -way @ spare @ way)
-        missing = vectors * np.maximum(-values, 0) @ vectors.T / sizes / sizes[:, None]
-        moves[self.terms :] += np.tensordot(self.units, missing, 2) / self.units.sum(axis=(1, 2))
+            direction = vectors[:, 0] * sizes
+            normals = np.vstack(
+                [normals, np.append(np.zeros(self.terms), direction @ self.units @ direction)]
+            )
+            floors = np.append(floors, -direction @ slack @ direction)
+        deficit = vectors * np.maximum(-values, 0) @ vectors.T / sizes / sizes[:, None]
+        moves[self.terms :] += np.tensordot(self.units, deficit, 2) / self.units.sum(axis=(1, 2))
         return moves
 
     def taken(self, length: float) -> PenalizedModel:
@@ -190,26 +197,26 @@ class Step:
         return _with_root(replace(self.model, ridge=ridge), root)
 
 
-def _descended(
+def _minimise_reml(
     model: PenalizedModel, reml: Reml, bounds: Bounds, tolerance: float
 ) -> PenalizedModel:
     """Steps until one would gain less than `tolerance`, each with a backtracking line search."""
     for _ in range(MOST_STEPS):
         step, length = Step(model, reml, bounds), 1.0
-        room = max(MOST_EDF * reml.noise.available_df, reml.term_edf(model).sum())
+        max_edf = max(MOST_EDF * reml.noise.available_df, reml.term_edf(model).sum())
         while tolerance < length * step.gain < np.inf:
-            there = step.taken(length)
-            if reml.value(there) < reml.value(model) and reml.term_edf(there).sum() <= room:
+            trial = step.taken(length)
+            if reml.value(trial) < reml.value(model) and reml.term_edf(trial).sum() <= max_edf:
                 break
             length /= 3
         else:
             break
-        model = there
+        model = trial
     return model
 
 
 def _drift(model: PenalizedModel, noise: Noise) -> Point | None:
-    """As `Reml` has it."""
+    """`Reml.drift` at this fit."""
     approx, moments = model.quadratic, model.moments
     is_material = moments.ranef or model.penalized_edf > LEAST_LEVERAGE * noise.residual_df
     if approx.rows.loss.quadratic or not is_material:
@@ -221,21 +228,21 @@ def _drift(model: PenalizedModel, noise: Noise) -> Point | None:
 def fellner_schall(
     start: PenalizedModel, owners: Array, noise: Noise, bounds: Bounds, tolerance: float
 ) -> tuple[Array, RandomEffects, float]:
-    """The terms' mu and the random effects that REML picks near a fit, and what they gain.
+    """The REML estimates of the terms' mu and the random effects, and the criterion's change.
 
-    A random effect with a grid takes the best value in it, and then the rest adapts.
+    A random effect with a grid takes the best value in it, and the others are then re-estimated.
     """
     reml, bounds = (
         Reml(owners, noise, _drift(start, noise)),
         bounds._replace(variances=dict(bounds.variances)),
     )
-    model = _descended(start, reml, bounds, tolerance)
+    model = _minimise_reml(start, reml, bounds, tolerance)
     for effect, grid in enumerate(bounds.grids):
         if grid is not None and len(grid) > 1:
             roots = (with_variances(model.moments.ranef.root, {effect: mu**-2.0}) for mu in grid)
             tried = [_with_root(model, root) for root in roots]
             best = int(np.argmin(list(map(reml.value, tried))))
             bounds.variances[effect] = grid[best] ** -2.0
-            model = _descended(tried[best], reml, bounds, tolerance)
+            model = _minimise_reml(tried[best], reml, bounds, tolerance)
     mus = reml.mus(model).clip(bounds.lowest, bounds.highest)
     return mus, model.moments.ranef, abs(reml.value(start) - reml.value(model))

@@ -1,4 +1,8 @@
-"""The scalars to hold as fixed effects while something else is estimated."""
+"""Forward selection of the scalars to adjust for while other parameters are estimated.
+
+The criterion is the extended BIC (Chen and Chen, 2008), n log RSS + k (log n + 2 log p) for k of p
+candidates, which remains consistent when p exceeds n.
+"""
 
 import math
 from typing import NamedTuple
@@ -9,56 +13,62 @@ from ..common.arrays import Array
 from ..engine.moments import Moments
 from ..training.observed import TrainingData
 
-PATIENCE = 10
+PATIENCE = 10  # steps without a new minimum of the criterion, after which the search stops
 # One pass over the rows fetches the moments of this many of the likeliest next columns.
-FETCHED = 32
+PREFETCHED = 32
 
 
 class Selection(NamedTuple):
     kept: Array
-    ranked: Array  # all the scalars: by the most that each would have added at any step
+    ranked: Array  # all the scalars, by their largest relative reduction of the RSS at any step
 
 
 def forward_selection(
-    moments: Moments, scalars: Array, shares: Array, data: TrainingData, design_effect: float = 1.0
+    moments: Moments,
+    scalars: Array,
+    projections: Array,
+    data: TrainingData,
+    design_effect: float = 1.0,
 ) -> Selection:
-    """The columns among `scalars` that a greedy search keeps, by the extended BIC.
+    """The entries among `scalars` that a greedy search keeps, by the extended BIC.
 
-    The ridge block is regressed out first: `shares` are those of [response, scalars], as in
-    defines them. A scalar's columns, one for each linear predictor, are taken together.
+    The ridge block is regressed out first: `projections` are those of [response, scalars] on it. A
+    scalar's entries, one for each linear predictor, enter together.
     """
-    nobs, size = data.observations / design_effect, moments.n_eta
-    columns, groups = np.concatenate([[0], scalars]), 1 + np.arange(len(scalars)).reshape(-1, size)
+    nobs, n_eta = data.observations / design_effect, moments.n_eta
+    columns, groups = np.concatenate([[0], scalars]), 1 + np.arange(len(scalars)).reshape(-1, n_eta)
     squares = moments.squares(columns)
-    spread = squares - np.square(shares).sum(axis=0)
-    score = moments.block(columns[:1], columns)[0] - shares[:, 0] @ shares
-    price = size * math.log(nobs / size) + 2 * math.log(
+    residual_ss = squares - np.square(projections).sum(axis=0)
+    score = moments.block(columns[:1], columns)[0] - projections[:, 0] @ projections
+    penalty = n_eta * math.log(nobs / n_eta) + 2 * math.log(
         1 + np.sum(~data.layout.unpenalized) / data.layout.copies
     )
-    floor, criterion, least, best_count = 1e-9 * squares, 0.0, 0.0, 0
+    floor, criterion, best, best_count = 1e-9 * squares, 0.0, 0.0, 0
     chosen: list[int] = []
-    decrement = np.zeros(len(groups))
+    best_gains = np.zeros(len(groups))
     fetched: dict[int, Array] = {}
-    most = min(nobs // 4, data.rank // 2)
-    while len(chosen) < min(most, best_count + PATIENCE * size) and spread[0] > floor[0]:
-        gains = (score / np.where(spread > floor, spread, np.inf) * score)[groups].sum(axis=1)
-        # As a share of what is left, so that early and late steps compare.
-        decrement, members = np.maximum(decrement, gains / spread[0]), groups[gains.argmax()]
+    max_count = min(nobs // 4, data.rank // 2)
+    while len(chosen) < min(max_count, best_count + PATIENCE * n_eta) and residual_ss[0] > floor[0]:
+        gains = (score / np.where(residual_ss > floor, residual_ss, np.inf) * score)[groups].sum(
+            axis=1
+        )
+        # Relative to the current RSS, so that early and late steps are comparable.
+        best_gains, members = np.maximum(best_gains, gains / residual_ss[0]), groups[gains.argmax()]
         if gains.max() <= 0:
             break
         if members[0] not in fetched:
-            likely = groups[np.argsort(-gains, kind="stable")[:FETCHED]].ravel()
+            likely = groups[np.argsort(-gains, kind="stable")[:PREFETCHED]].ravel()
             fetched.update(zip(likely, moments.block(columns[likely], columns), strict=True))
-        before = spread[0]
+        before = residual_ss[0]
         for j in members:
-            if spread[j] > floor[j]:
-                row = (fetched[j] - shares[:, j] @ shares) / spread[j] ** 0.5
-                shares = np.vstack([shares, row])
-                spread = spread - row**2
+            if residual_ss[j] > floor[j]:
+                row = (fetched[j] - projections[:, j] @ projections) / residual_ss[j] ** 0.5
+                projections = np.vstack([projections, row])
+                residual_ss = residual_ss - row**2
                 score = score - row[0] * row
-        criterion += price + nobs * math.log(max(spread[0] / before, 1e-12))
+        criterion += penalty + nobs * math.log(max(residual_ss[0] / before, 1e-12))
         chosen.extend(columns[members])
-        if criterion < least:
-            least, best_count = criterion, len(chosen)
-    ranked = columns[groups[np.argsort(-decrement, kind="stable")]].ravel()
+        if criterion < best:
+            best, best_count = criterion, len(chosen)
+    ranked = columns[groups[np.argsort(-best_gains, kind="stable")]].ravel()
     return Selection(np.sort(np.array(chosen[:best_count], np.int64)), ranked)

@@ -1,8 +1,8 @@
-"""Choosing the kernel of a term whose candidates share no coordinates, by leaving out rows.
+"""Kernel choice by cross-validation, for a term whose candidates have no common basis.
 
-It works on a sample of the rows, and tries each kernel through a few hundred of those. A loss other
-than least squares is linearised at the data. At a fit, each row's working response would give away
-its neighbours' outcomes, and the roughest kernel would seem best.
+It uses a sample of the rows, and a Nystrom approximation of each kernel. A loss other than least
+squares is linearised at the data, not at a fit: there each row's working response would leak its
+neighbours' outcomes, and the roughest kernel would seem best.
 """
 
 import math
@@ -35,11 +35,11 @@ SAMPLED_ROWS, LANDMARKS = 3000, 250
 # The best few kernels are averaged, if their errors are within this factor of the least. That is
 # steadier than picking one.
 AVERAGED, WITHIN = 3, 1.25
-# The range of mu squared ends at this share of the kernel's variance, where rounding begins.
+# The least mu squared, as a fraction of the kernel's variance. Below it, rounding dominates.
 LOWEST = 1e-11
-STEPS_A_DECADE = 4
-# Other terms' features may leave out this many degrees of freedom.
-HELD_ROUGHLY = 0.3
+STEPS_PER_DECADE = 4
+# The other terms' bases are truncated, at a loss of up to this many degrees of freedom.
+TRUNCATED_EDF = 0.3
 
 
 class Trial(NamedTuple):
@@ -50,16 +50,16 @@ class Trial(NamedTuple):
     error: float  # the mean squared error of the rows left out
 
 
-class Held(NamedTuple):
-    """A part of the rest of the model, which is fitted anew along with the term."""
+class Adjustment(NamedTuple):
+    """Columns of another part of the model, which are refitted along with the term."""
 
     columns: Array  # (column, row)
     ridge: float
 
 
 class KernelTrials:
-    def __init__(self, source: Source, found: Selection | None) -> None:
-        """The scalars and the other terms are held as they were `found`."""
+    def __init__(self, source: Source, selection: Selection | None) -> None:
+        """The scalars and the other terms keep the kernels and penalties of `selection`."""
         self.source = source
         self.budget = Budget(
             sketch=Sketch("subsample", LANDMARKS, 0) if source.nobs > LANDMARKS else None
@@ -71,20 +71,24 @@ class KernelTrials:
         )
         self.response = self._centred(np.atleast_2d(response))
         self.distinct = equal_rows(design).max() + 1
-        self.held = [Held(np.zeros((0, len(design))), 0.0)]
-        if not found:
+        self.held = [Adjustment(np.zeros((0, len(design))), 0.0)]
+        if not selection:
             return
         self.held.append(
-            Held(self._centred(as_dense(design.predictors.scalars[:, found.controls]).T), 0.0)
+            Adjustment(
+                self._centred(as_dense(design.predictors.scalars[:, selection.controls]).T), 0.0
+            )
         )
         scale = source.weighting.total / total  # The same prior has a larger mu with fewer rows.
-        for j, mu in zip(found.ranef.components, found.ranef.mus, strict=True):
+        for j, mu in zip(selection.ranef.components, selection.ranef.mus, strict=True):
             inputs = design.predictors.inputs[j]
             dummies = (np.unique(inputs.codes)[:, None] == inputs.codes) * inputs.multipliers
-            self.held.append(Held(dummies, scale * mu**2))
-        for j, choice in found.choices.items():
-            budget = Budget(HELD_ROUGHLY * choice.mu**2)
-            self.held.append(Held(self._features(j, choice.kernel, budget), scale * choice.mu**2))
+            self.held.append(Adjustment(dummies, scale * mu**2))
+        for j, choice in selection.choices.items():
+            budget = Budget(TRUNCATED_EDF * choice.mu**2)
+            self.held.append(
+                Adjustment(self._features(j, choice.kernel, budget), scale * choice.mu**2)
+            )
 
     def _centred(self, columns: Array) -> Array:
         means = columns @ self.weights / self.weights.sum()
@@ -94,17 +98,17 @@ class KernelTrials:
         basis = self.design.components[j].term.learn(kernel, self.source.training_rows[j], budget)
         return self._centred(basis.project(self.design.predictors.inputs[j]))
 
-    def _tried(self, j: int, kernel: Kernel) -> Trial:
+    def _trial(self, j: int, kernel: Kernel) -> Trial:
         features = self._features(j, kernel, self.budget)
-        X = np.vstack([np.ones(len(self.weights)), *(each.columns for each in self.held), features])
-        ridge = np.concatenate([np.full(len(each.columns), each.ridge) for each in self.held])
+        X = np.vstack([np.ones(len(self.weights)), *(part.columns for part in self.held), features])
+        ridge = np.concatenate([np.full(len(part.columns), part.ridge) for part in self.held])
         regression = partial(RidgePath, Dense(X), ridge, self.design.intercept)
         path = regression(self.weights)
         low = math.sqrt(LOWEST * (np.square(features) @ self.weights).sum() or LOWEST)
         high = max(math.sqrt(HIGHEST * path.eigenvalues.max(initial=0)), 10 * low)
-        mus = high * 10 ** -np.arange(0, math.log10(high / low), 1 / STEPS_A_DECADE)
-        room = MOST_EDF * (self.distinct - path.rest.edf.sum() - self.design.intercept)
-        mus = mus[: max(np.sum(path.gains(mus) @ path.eigenvalues <= room), 1)]
+        mus = high * 10 ** -np.arange(0, math.log10(high / low), 1 / STEPS_PER_DECADE)
+        max_edf = MOST_EDF * (self.distinct - path.rest.edf.sum() - self.design.intercept)
+        mus = mus[: max(np.sum(path.gains(mus) @ path.eigenvalues <= max_edf), 1)]
         errors = (
             np.zeros(len(mus))
             if self.folds
@@ -118,26 +122,26 @@ class KernelTrials:
 
     def choose(self, j: int, kernels: list[Kernel]) -> Kernel:
         """The mean of the best few kernels, each in proportion to its prior variance."""
-        term, trials, waiting = self.design.components[j].term, list[Trial](), kernels
-        while waiting:  # No kernel is tried twice, and a term has only so many.
-            report("Choosing kernels", len(trials), len(trials) + len(waiting))
-            trials += map_threads(lambda kernel: self._tried(j, kernel), waiting)
+        term, trials, pending = self.design.components[j].term, list[Trial](), kernels
+        while pending:  # A local search, which ends since no kernel is tried twice.
+            report("Choosing kernels", len(trials), len(trials) + len(pending))
+            trials += map_threads(lambda kernel: self._trial(j, kernel), pending)
             trials.sort(key=lambda trial: trial.error)
-            known = [trial.kernel for trial in trials]
-            near = (other for kernel in known[:AVERAGED] for other in term.neighbours(kernel))
-            waiting = [kernel for kernel in dict.fromkeys(near) if kernel not in known]
+            tried = [trial.kernel for trial in trials]
+            near = (other for kernel in tried[:AVERAGED] for other in term.neighbours(kernel))
+            pending = [kernel for kernel in dict.fromkeys(near) if kernel not in tried]
         best = [trial for trial in trials[:AVERAGED] if trial.error <= WITHIN * trials[0].error]
         variances = np.array([trial.mu**-2 for trial in best])
-        return term.blended([trial.kernel for trial in best], variances / variances.sum(), known)
+        return term.blended([trial.kernel for trial in best], variances / variances.sum(), tried)
 
     def hold(self, j: int, kernel: Kernel) -> None:
-        """Keep a term that has its kernel in the model, while others choose theirs."""
+        """Adjust for term j, with this kernel, while the other terms choose theirs."""
         features = self._features(j, kernel, self.budget)
-        self.held.append(Held(features, self._tried(j, kernel).mu ** 2))
+        self.held.append(Adjustment(features, self._trial(j, kernel).mu ** 2))
 
 
 class RidgePath:
-    """Weighted least squares at every mu of the last columns of X, for several responses."""
+    """The ridge path in the penalty mu of the last columns of X, for several responses."""
 
     def __init__(self, X: Dense, ridge: Array, intercept: bool, weights: Array) -> None:
         """`ridge` is for the columns that are held, after the first, which is all ones."""
@@ -147,7 +151,7 @@ class RidgePath:
         self.rest = PenalizedModel.on_blocks(rows.start(), blocks, ridge, RandomEffects.none())
         profile = Profile(self.rest, np.arange(1 + len(ridge), len(X)), Noise(1, 1, (1, 1)))
         self.eigenvalues, components = profile.components(np.eye(len(X) - 1 - len(ridge)))
-        # Along a direction that only other rows have, a small mu would blow rounding up into a fit.
+        # Drop the null space, in which a small mu would amplify rounding error.
         is_real = self.eigenvalues > 1e-14 * self.eigenvalues.max(initial=0)
         self.eigenvalues, self.directions = (
             self.eigenvalues[is_real],
@@ -158,10 +162,12 @@ class RidgePath:
         return np.asarray(1 / (self.eigenvalues + mus[:, None] ** 2))
 
     def fitted(self, responses: Array, mus: Array) -> Array:
-        """(response, mu, row)."""
-        held, own = self.rest.linear(self.rest.hat_root.coef)[:, 0], self.directions[:, 0]
+        """The fitted values, as (response, mu, row)."""
+        held, directions = self.rest.linear(self.rest.hat_root.coef)[:, 0], self.directions[:, 0]
         weighted = responses[:, None] * self.weights
-        return np.asarray(weighted @ held.T @ held + weighted @ own.T * self.gains(mus) @ own)
+        return np.asarray(
+            weighted @ held.T @ held + weighted @ directions.T * self.gains(mus) @ directions
+        )
 
     def left_out(self, responses: Array, mus: Array, groups: Array | None) -> Array:
         """The weighted sum of squared errors at each mu, as each row or group is left out."""

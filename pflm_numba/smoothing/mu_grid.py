@@ -14,7 +14,8 @@ MU_REACH = 5  # steps to each side of the marginal likelihood's choice
 class MuGrid:
     """The values of mu for one term, largest first.
 
-    Those that have `limits` were derived, and may grow within them. They all move together.
+    A grid with `limits` was not given by the user, and may be extended within them. All such grids
+    are searched in step.
     """
 
     values: Array

@@ -1,4 +1,4 @@
-"""From options and a pilot to each term's kernel, values of mu and sketch."""
+"""Each term's kernel, grid of mu and sketch, from the options and smoothing selection."""
 
 from dataclasses import dataclass, replace
 
@@ -20,17 +20,17 @@ from .sketch_size import needs_dimension, sketch_for
 @dataclass(frozen=True, eq=False)
 class TermPlan:
     kernel: Kernel
-    is_chosen: bool  # whether the kernel is, from several
+    is_chosen: bool  # whether the kernel was selected from several
     grid: MuGrid
     criterion: str  # how mu is settled: "given", "cv", "loo" or "reml"
     sketch: Sketch | None
-    signal: float  # the loss without the term over that with it, as far as the pilot knows
-    eigenvalues: Array  # of its features, as far as the pilot knows
-    sketch_for_folds: Sketch | None  # which stands in for a large exact basis until the final fit
+    signal: float  # the loss without the term over that with it, from smoothing selection
+    eigenvalues: Array  # of its features' Gram matrix, from smoothing selection
+    sketch_for_folds: Sketch | None  # replaces a large exact basis until the final fit
 
 
 def request_for(source: Source, j: int, options: Options) -> Request:
-    """What is left to choose. The options in a term's own call override those of the fit."""
+    """Term j's candidate kernels and values of mu. Its own options override the fit's."""
     component, rows = source.head.components[j], source.training_rows[j]
     asked = options.kernel if component.kernel is None else component.kernel
     kernels = component.term.kernels(asked, rows)
@@ -55,8 +55,8 @@ def plan_terms(
     first = zip(source.ranef.components, source.ranef.mus, strict=True)
     mus = [mu if (given := requests[j].mus) is None else given[0] for j, mu in first]
     source = source.with_ranef(replace(source.ranef, mus=np.array(mus)))
-    # The folds search a grid that is given, unless the likelihood is asked for or always decides.
-    by_pilot = [
+    # Cross-validation searches a given grid, unless REML is asked for or it is a random effect.
+    is_selected = [
         request.mus is None
         or (request.is_open and (term.random_effect or options.criterion == "reml"))
         for term, request in zip(terms, requests, strict=True)
@@ -64,7 +64,7 @@ def plan_terms(
     choices: dict[int, Choice] = {}
     is_correlated = any(len(members) > 1 for members in source.ranef.joint)
     if (
-        any(by_pilot)
+        any(is_selected)
         or any(sized)
         or is_correlated
         or (with_shape and source.head.family.loss.pools_curvature)
@@ -79,7 +79,7 @@ def plan_terms(
         request, choice = requests[j], choices.get(j)
         dimension = choice.spectrum.complexity(choice.mu).dimension if choice and sized[j] else None
         sketch, for_folds = sketch_for(terms[j], options, source.nobs, n_eta, dimension), None
-        grid, criterion = _grid(source, j, request, choice if by_pilot[j] else None, options)
+        grid, criterion = _grid(source, j, request, choice if is_selected[j] else None, options)
         if choice and terms[j].tuned_by_rows and not sketch and len(grid.values) == 1:
             for_folds = Budget.for_trial(source.nobs, choice.needed).sketch
         kernel = choice.kernel if choice else request.kernels[0]
@@ -96,7 +96,7 @@ def plan_terms(
 def _grid(
     source: Source, j: int, request: Request, choice: Choice | None, options: Options
 ) -> tuple[MuGrid, str]:
-    """The values of mu that the folds are to try, and the name of what settles it."""
+    """The values of mu to cross-validate, and the name of the criterion that selects mu."""
     if j in source.ranef.components:
         return MuGrid.at(float(source.ranef.mus[source.ranef.components.index(j)])), "reml"
     if choice is None:
@@ -112,18 +112,18 @@ def _grid(
 
 
 def _with_gp_kernels(source: Source, requests: list[Request], options: Options) -> list[Request]:
-    """Terms whose kernels share no coordinates each get one, beside the rest of the model."""
+    """Choose one kernel for each term that is `tuned_by_rows`, adjusting for the other terms."""
     design = source.head
-    waiting = [j for j, each in enumerate(design.components) if each.term.tuned_by_rows]
-    if all(len(requests[j].kernels) == 1 for j in waiting):
+    gp_terms = [j for j, each in enumerate(design.components) if each.term.tuned_by_rows]
+    if all(len(requests[j].kernels) == 1 for j in gp_terms):
         return requests
-    others = [Request([], None) if j in waiting else each for j, each in enumerate(requests)]
-    has_others = len(waiting) < len(requests) or len(design.unpenalized)
+    others = [Request([], None) if j in gp_terms else each for j, each in enumerate(requests)]
+    has_others = len(gp_terms) < len(requests) or len(design.unpenalized)
     trials = KernelTrials(source, select_smoothing(source, others, options) if has_others else None)
     requests = list(requests)
-    for j in sorted(waiting, key=lambda j: len(requests[j].kernels) > 1):
+    for j in sorted(gp_terms, key=lambda j: len(requests[j].kernels) > 1):
         if len(requests[j].kernels) > 1:
             requests[j] = Request([trials.choose(j, requests[j].kernels)], None)
-        if len(waiting) > 1:
+        if len(gp_terms) > 1:
             trials.hold(j, requests[j].kernels[0])
     return requests

@@ -8,10 +8,10 @@ from ..terms.training import Sketch
 # m = factor * d + extra for a statistical dimension d. The theory's log^4 n for ROS exceeds n at
 # ordinary sizes, and is not needed in practice. Sampled rows mix nothing, so more are taken.
 AUTO_SIZES = {"gaussian": (2, 8), "ros": (2, 8), "subsample": (4, 16)}
-# A sketch that nobody asked for must cost little accuracy, so it has at least the larger of these
-# sizes. If its table would then exceed so many cells, it may shrink to the smaller.
-UNASKED_SIZES, MOST_CELLS = (500, 1000), 10**8
-LEAST_ROOM = 200  # features for each class, however many those are
+# A default sketch must cost little accuracy, so it has at least the larger of these sizes. If its
+# design matrix would then exceed `MOST_CELLS`, it may shrink to the smaller.
+DEFAULT_SIZES, MOST_CELLS = (500, 1000), 10**8
+MIN_FEATURES = 200  # per linear predictor, however many there are
 
 
 def cube_root(n: int) -> int:
@@ -29,14 +29,14 @@ def sketch_size(method: str | Array, size: int | str, nobs: int, dimension: int 
     return min(cube_root(nobs) if size == "cube-root" else int(size), nobs)
 
 
-def _most_features(term: Term, n_eta: int) -> float:
-    """Each of `n_eta` linear predictors has all the features, so together they share the room."""
-    return max(term.exact_rows / n_eta, LEAST_ROOM)
+def _max_features(term: Term, n_eta: int) -> float:
+    """The most features of an exact basis. The `n_eta` linear predictors share the limit."""
+    return max(term.exact_rows / n_eta, MIN_FEATURES)
 
 
 def needs_dimension(term: Term, options: Options, nobs: int, n_eta: int) -> bool:
     if options.sketch is None:
-        return nobs > _most_features(term, n_eta)
+        return nobs > _max_features(term, n_eta)
     return term.sketches and isinstance(options.sketch, str) and options.sketch_size == "auto"
 
 
@@ -47,8 +47,8 @@ def sketch_for(
     if options.sketch is not None and term.sketches:
         size = sketch_size(options.sketch, options.sketch_size, nobs, dimension)
         return Sketch(options.sketch, size, options.random_state)
-    if nobs <= (room := _most_features(term, n_eta)):
+    if nobs <= (limit := _max_features(term, n_eta)):
         return None
-    size = max(sketch_size("subsample", "auto", nobs, dimension), UNASKED_SIZES[1])
-    size = min(size, max(MOST_CELLS // nobs, UNASKED_SIZES[0]))
-    return Sketch("subsample", min(size, int(room)) if n_eta > 1 else size, options.random_state)
+    size = max(sketch_size("subsample", "auto", nobs, dimension), DEFAULT_SIZES[1])
+    size = min(size, max(MOST_CELLS // nobs, DEFAULT_SIZES[0]))
+    return Sketch("subsample", min(size, int(limit)) if n_eta > 1 else size, options.random_state)

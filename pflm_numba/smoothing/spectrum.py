@@ -15,20 +15,20 @@ from .complexity import Complexity
 
 # The range of mu^2 as multiples of the largest eigenvalue: from rounding to no slope at all.
 LOWEST, HIGHEST = 1e-14, 1e3
-_RANGE = np.geomspace(1, math.sqrt(LOWEST / HIGHEST), 103)
+_RELATIVE_MUS = np.geomspace(1, math.sqrt(LOWEST / HIGHEST), 103)
 # With as many features as rows the likelihood can peak at a fit that leaves no noise to estimate.
 MOST_EDF = 0.9
 
 
 def principal_components(gram: Array, root: Array) -> tuple[Array, Array]:
-    """The eigenvalues of the features coordinates @ `root`, largest first, and their own root."""
+    """The eigenvalues of root' gram root, largest first, and `root` times their eigenvectors."""
     values, vectors = np.linalg.eigh(root.T @ gram @ root)
     count = np.count_nonzero(values > 1e-16 * values.max(initial=0))
     return values[::-1][:count], root @ vectors[:, ::-1][:, :count]
 
 
 def lowest_point(positions: Array, values: Array) -> tuple[float, float]:
-    """Where `values` are least, and that value: by a parabola, on a geometric run of positions."""
+    """The minimiser and minimum of `values` on a geometric grid, by parabolic interpolation."""
     at = int(values.argmin())
     if not 0 < at < len(values) - 1 or not np.isfinite(values[at - 1 : at + 2]).all():
         return float(positions[at]), float(values[at])
@@ -44,7 +44,7 @@ class Spectrum:
 
     eigenvalues: Array  # largest first
     scores: Array  # the response's moments with the eigenvectors
-    ywy: float  # the response's own
+    ywy: float  # the response's moment with itself
     noise: Noise
 
     @classmethod
@@ -59,7 +59,7 @@ class Spectrum:
         return math.sqrt(top * LOWEST), math.sqrt(top * HIGHEST)
 
     def gains(self, mus: Array) -> Array:
-        """(mu, component): what turns a score into a coefficient."""
+        """1 / (eigenvalue + mu^2), as (mu, component), which maps a score to a coefficient."""
         return np.asarray(1 / (self.eigenvalues + mus[:, None] ** 2))
 
     def loss(self, mus: Array) -> Array:
@@ -86,8 +86,8 @@ class Spectrum:
         return Complexity(self.eigenvalues, math.ceil(nobs), noise, norm)
 
     def range(self, most_edf: float, top: float | None = None) -> Array:
-        """Values of mu from no effect at all, for a `top` eigenvalue, down to so many edf."""
-        mus = _RANGE * (self.limits[1] if top is None else math.sqrt(top * HIGHEST))
+        """A descending grid of mu, from no effect (for the `top` eigenvalue) to `most_edf`."""
+        mus = _RELATIVE_MUS * (self.limits[1] if top is None else math.sqrt(top * HIGHEST))
         if len(self.eigenvalues) <= most_edf:
             return mus
         return mus[: max(1, np.sum(self.edf(mus) <= most_edf))]
