@@ -18,7 +18,7 @@ from .cholesky import ArrowCholesky, Cholesky, RowSpanCholesky, inverse_root, lo
 from .columns import side_by_side
 from .dense import subtract_products
 from .prior import RandomEffects
-from .products import ONES, CrossProducts, KeptBlock, RowProducts, Summed, stacked
+from .products import ONES, ColumnCache, CrossProducts, RowProducts, Summed, stacked
 from .ranef_cholesky import RanefCholesky
 from .row_span import row_span
 
@@ -65,7 +65,7 @@ class Moments:
         self.rank = len(self._ones_on_ranef) + len(self.intercept_root)
         self.column_count = products.with_ones.shape[1] // n_eta
         self.width = 1 + (self.column_count - 1) * n_eta
-        self._cache = KeptBlock(self.column_count if ranef else 0)
+        self._cache = ColumnCache(self.column_count if ranef else 0)
 
     def on(self, products: CrossProducts) -> "Moments":
         """The moments of other columns under the same working weights."""
@@ -113,13 +113,6 @@ class Moments:
         """The random effects and the intercepts that fit some vectors, from their projections."""
         effects, intercepts = self.backward(projections)
         return self.ranef.times(self.ranef.root, effects) if self.ranef else effects, intercepts
-
-    def with_rest(self, entries: Array, coef: Array) -> tuple[Array, Array]:
-        """All coefficients and random effects, by back substitution from those of `entries`."""
-        residual = self.projections(RESPONSE)[:, 0] - self.projections(entries) @ coef
-        effects, intercepts = self.regression(residual)
-        coef = np.append(intercepts, np.bincount(entries - 1, coef, self.width - 1))
-        return coef.reshape(-1, self.n_eta), effects.reshape(-1, self.n_eta)
 
     def sources(self, entries: Array) -> tuple[Array, Array | slice]:
         """The design columns of `entries`, and the entries' positions among those columns'."""

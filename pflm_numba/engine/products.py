@@ -248,7 +248,7 @@ class RowProducts(CrossProducts):
         """`linear` is the point's linear predictor without the offset."""
         self.X, self.Z, self.derivatives, self.n_eta = X, Z, derivatives, derivatives.n_eta
         self.linear, self.residual = linear, residual
-        self._cache = KeptBlock(len(X))
+        self._cache = ColumnCache(len(X))
 
     @cached_property
     def _weighted_response(self) -> Array:
@@ -382,7 +382,7 @@ def _bordered_cross_sums(
     return matrices
 
 
-class KeptBlock:
+class ColumnCache:
     """A cache of values for a subset of the design matrix's columns."""
 
     def __init__(self, width: int) -> None:
@@ -394,10 +394,10 @@ class KeptBlock:
     def entries(self, columns: Array, n_eta: int) -> Array:
         return stacked(self.places[columns], n_eta)
 
-    def or_larger(self, columns: Array, values: Array) -> "KeptBlock":
+    def or_larger(self, columns: Array, values: Array) -> "ColumnCache":
         if len(columns) <= self.count:
             return self
-        larger = KeptBlock(len(self.places))
+        larger = ColumnCache(len(self.places))
         larger.places[columns] = np.arange(len(columns))
         larger.values, larger.count = values, len(columns)
         return larger
