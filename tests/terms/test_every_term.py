@@ -50,14 +50,40 @@ def given_fit(terms, data, family, **options):
 cases = given(st.sampled_from(TERMS), st.sampled_from(FAMILIES), st.integers(0, 10**6))
 
 
+def score_and_log_determinant(fit, data):
+    """Minus half the objective's gradient in the linear predictor, and its Laplace term.
+
+    Outside least squares, random effects add v log det(Z'WZ / precision + I) to the objective,
+    where v is the dispersion over n. Their modes follow the other coefficients.
+    """
+    mean, n = fit.predict(data).to_numpy(), len(data)
+    residual = (data.y.to_numpy() - mean) / n
+    effects = {name: term for name, term in fit.terms.items() if "|" in name}
+    if fit.family == "gaussian" or not effects:
+        return residual, 0.0
+    v = next((term.sd * term.mu) ** 2 for name, term in effects.items() if name.startswith("(1"))
+    blocks = []
+    for name, term in effects.items():
+        levels = pd.get_dummies(data["few" if "few" in name else "many"], dtype=float).to_numpy()
+        blocks.append(term.sd * levels * (data[["z0"]].to_numpy() if "z0" in name else 1))
+    Z = np.hstack(blocks) / v**0.5
+    weights = (mean if fit.family == "poisson" else mean * (1 - mean)) / n
+    slopes = weights * (1 if fit.family == "poisson" else 1 - 2 * mean)
+    hessian = Z.T * weights @ Z + np.eye(Z.shape[1])
+    hat = Z @ np.linalg.solve(hessian, Z.T)
+    at_fixed_modes = slopes * hat.diagonal() / 2
+    gradient = at_fixed_modes - weights * (hat @ at_fixed_modes)
+    return residual - v * gradient, v * np.linalg.slogdet(hessian)[1]
+
+
 @cases
 def test_the_lasso_and_the_intercept_are_at_their_optimum(terms, family, seed):
     data = table(seed, family)
     fit = given_fit(terms, data, family)
     assert fit.converged
-    residual, Z = (data.y - fit.predict(data)) / len(data), data[fit.params.index]
-    pulls, signs = 2 * residual @ Z / Z.std(ddof=0), np.sign(fit.params)
-    assert abs(residual.sum()) < 1e-5
+    (score, _), Z = score_and_log_determinant(fit, data), data[fit.params.index]
+    pulls, signs = 2 * score @ Z / Z.std(ddof=0), np.sign(fit.params)
+    assert abs(score.sum()) < 1e-5
     assert (pulls.abs() <= 0.05 + 2e-5).all()
     assert_allclose(pulls[signs != 0], 0.05 * signs[signs != 0], atol=2e-5)
 
@@ -67,9 +93,12 @@ def test_each_term_is_at_its_optimum(terms, family, seed):
     """Scaling a term's function gains nothing: its pull on the residual is its penalty."""
     data = table(seed, family)
     fit = given_fit(terms, data, family, lam=0)
-    parts, y, mean = fit.contributions(data), data.y, fit.fitted
-    pull = (y - mean) @ parts.iloc[:, 1 : 1 + len(fit.terms)].sum(axis=1) / len(data)
-    penalty = fit.objective - deviance(family, y, parts.sum(axis=1)).mean()
+    parts, residual = fit.contributions(data), (data.y - fit.fitted) / len(data)
+    score, log_determinant = score_and_log_determinant(fit, data)
+    # The random effects are conditional modes, so the log determinant does not pull on them.
+    terms = parts.iloc[:, 1 : 1 + len(fit.terms)]
+    pull = sum((residual if "|" in name else score) @ part for name, part in terms.items())
+    penalty = fit.objective - log_determinant - deviance(family, data.y, parts.sum(axis=1)).mean()
     assert pull == pytest.approx(penalty, rel=1e-3, abs=1e-6)
 
 
@@ -84,7 +113,10 @@ def test_row_order_does_not_matter(terms, family, seed):
 def test_a_weight_of_two_is_a_repeated_row(terms, family, seed):
     data = table(seed, family)
     counts = np.random.default_rng(seed).integers(3, size=len(data))
-    weighted = given_fit(terms, data, family, weights=counts, weight_kind="precision")
+    # Laplace's approximation holds the counts' dispersion, whose degrees of freedom are the rows
+    # unless the weights are frequencies.
+    kind = "frequency" if family == "poisson" and "|" in terms else "precision"
+    weighted = given_fit(terms, data, family, weights=counts, weight_kind=kind)
     repeated = given_fit(terms, data.loc[data.index.repeat(counts)], family)
     assert weighted.objective == pytest.approx(repeated.objective, rel=1e-7)
     assert_allclose(weighted.predict(data), repeated.predict(data), rtol=1e-3, atol=1e-3)
