@@ -13,6 +13,7 @@ from .optimiser import FOR_SMOOTHING, MOST_ROUNDS, Optimiser, Proposal
 from .working_model import Trial
 
 STEP = 2.0  # on mu, which is about its standard error where rows are few
+IRLS_STEP = 0.1  # A fit may stop this short, a fraction of the distance between two of them.
 
 
 def _replaced(here: Trial, terms: list[int], picks: list[Pick]) -> Proposal:
@@ -20,22 +21,37 @@ def _replaced(here: Trial, terms: list[int], picks: list[Pick]) -> Proposal:
     return Proposal([new.get(k, pick) for k, pick in enumerate(here.picks)], here.ranef)
 
 
-def tied(optimiser: Optimiser, here: Trial, terms: list[int], kernel: int) -> Proposal:
+def _tied(optimiser: Optimiser, here: Trial, terms: list[int], kernel: int) -> Proposal:
     """These terms with one kernel and one prior variance, at about the edf that they have."""
     members = [optimiser.terms[k] for k in terms]
     edf = sum(optimiser.terms[k].edf(here.picks[k]) for k in terms)
     return _replaced(here, terms, tied_picks(members, kernel, edf))
 
 
+def _fitted(optimiser: Optimiser, here: Trial, proposal: Proposal) -> Trial:
+    return optimiser.fitted(optimiser.working.trial(*proposal, here.model.quadratic), IRLS_STEP)
+
+
+def tied_search(optimiser: Optimiser, here: Trial, terms: list[int]) -> Trial:
+    """The best fit with these terms tied, from the kernel that has most of their edf."""
+    edfs = [optimiser.terms[k].edf(here.picks[k]) for k in terms]
+    kernel = int(np.bincount([here.picks[k].kernel for k in terms], edfs).argmax())
+    start = _fitted(optimiser, here, _tied(optimiser, here, terms, kernel))
+    return compass_search(optimiser, start, terms, is_tied=True)
+
+
 def compass_search(optimiser: Optimiser, here: Trial, terms: list[int], *, is_tied: bool) -> Trial:
     """Unless the `terms` are tied, each keeps its kernel."""
     if not terms:
         return here
-    first, seen = terms[0], set[tuple[int, int]]()
+    first, ratio, seen = terms[0], here.model.pearson_ratio, set[tuple[int, int]]()
+
+    def value(trial: Trial) -> float:
+        return optimiser.value(trial, optimiser.criterion, ratio, terms * is_tied)
 
     def is_new(proposal: Proposal | Trial) -> bool:
         count, (kernel, mu, _) = len(seen), proposal.picks[first]
-        seen.add((kernel, round(2 * np.log(mu) / np.log(STEP))))
+        seen.add((kernel, round(np.log(mu) / np.log(STEP))))
         return len(seen) > count
 
     def proposals(here: Trial) -> Iterator[Proposal]:
@@ -43,13 +59,15 @@ def compass_search(optimiser: Optimiser, here: Trial, terms: list[int], *, is_ti
             picks = [here.picks[k]._replace(mu=here.picks[k].mu * step) for k in terms]
             yield _replaced(here, terms, picks)
         for kernel in optimiser.terms[first].neighbours(here.picks[first].kernel) * is_tied:
-            yield tied(optimiser, here, terms, kernel)
+            yield _tied(optimiser, here, terms, kernel)
 
-    is_new(here)
-    for _ in range(MOST_ROUNDS):
-        here, gain = optimiser.first_better(
-            here, filter(is_new, proposals(here)), optimiser.criterion, FOR_SMOOTHING.step_gain
-        )
-        if not gain:
+    least, _ = value(here), is_new(here)
+    for _round in range(MOST_ROUNDS):
+        for proposal in filter(is_new, proposals(here)):
+            there = _fitted(optimiser, here, proposal)
+            if (lower := value(there)) < least - FOR_SMOOTHING.fit_gain:
+                here, least = there, lower
+                break
+        else:
             break
     return here

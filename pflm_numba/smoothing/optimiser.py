@@ -5,7 +5,7 @@ Schall steps, and a scan of every term. Penalised IRLS then fits the proposal, w
 the criterion has fallen, and else is shortened.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -54,7 +54,7 @@ class Optimiser:
         self.working, self.criterion, self.terms = working, criterion, working.terms
         self.open = [k for k, term in enumerate(self.terms) if term.is_open]
         self.free = [k for k in self.open if self.terms[k].allowed is None]  # mu has no grid
-        self.payers = np.ones(len(self.terms))  # among whom each term's price is divided
+        self.scanned = self.open
         self.has_ranef = bool(working.data.ranef)
         # The final fit estimates the variances again, unless they are given or scalars are many.
         is_start = needs_laplace(working.rows.loss) and not working.selects
@@ -107,8 +107,10 @@ class Optimiser:
                 break
         return here
 
-    def fitted(self, trial: Trial) -> Trial:
-        tolerance = 2 * self.precision.irls_step**2 * trial.model.quadratic.information
+    def fitted(self, trial: Trial, irls_step: float = 0.0) -> Trial:
+        tolerance = (
+            2 * (irls_step or self.precision.irls_step) ** 2 * trial.model.quadratic.information
+        )
         return trial._replace(model=trial.model.pirls(tolerance))
 
     def refitted(self, trial: Trial) -> Trial:
@@ -118,16 +120,18 @@ class Optimiser:
             approx = rows.evaluate(Query(trial.model.point, exact=True))
         return self.fitted(self.working.trial(trial.picks, trial.ranef, approx))
 
-    def value(self, trial: Trial, criterion: Criterion, ratio: float) -> float:
-        """Of a converged fit, with its kernels' prices."""
+    def value(
+        self, trial: Trial, criterion: Criterion, ratio: float, tied: Sequence[int] = ()
+    ) -> float:
+        """Of a converged fit, with its kernels' prices. The `tied` terms pay for one kernel."""
         noise, approx = self.working.noise, trial.model.quadratic
         if self.working.distribution.separable and approx.deviance * noise.nobs < SEPARATED:
             return np.inf
-        pairs = zip(self.terms, trial.picks, strict=True)
-        prices = float(np.sum([term.prices[pick.kernel] for term, pick in pairs] / self.payers))
-        return criterion.of(trial.model, noise, ratio) + prices
+        pairs = enumerate(zip(self.terms, trial.picks, strict=True))
+        prices = sum(term.prices[pick.kernel] for k, (term, pick) in pairs if k not in tied[1:])
+        return criterion.of(trial.model, noise, ratio) + float(prices)
 
-    def first_better(
+    def _first_better(
         self, here: Trial, proposals: Iterable[Proposal], criterion: Criterion, least_gain: float
     ) -> tuple[Trial, float]:
         """The first of the proposals whose converged fit gains enough, and its gain."""
@@ -156,12 +160,14 @@ class Optimiser:
             return working.trial(picks, ranef, here.model.quadratic), gain * (gain > fit_gain)
         # Without random effects the gradient may be approximate, and a slight rise means nothing.
         slack = step_gain if self.has_ranef else IMMATERIAL
-        there, gain = self.first_better(here, _halvings(here, Proposal(picks, ranef)), REML, -slack)
+        there, gain = self._first_better(
+            here, _halvings(here, Proposal(picks, ranef)), REML, -slack
+        )
         return there, 0.0 if there is here else max(gain, fit_gain)
 
     def _scan(self, here: Trial, *, wide: bool) -> list[Scan]:
         def of_term(k: int) -> Scan:
-            if k not in self.open:
+            if k not in self.scanned:
                 return Scan(here.picks[k])
             profile = self.working.profile(here, k)
             return scan(self.terms[k], profile, self.criterion, here.picks[k], wide=wide)
@@ -173,12 +179,14 @@ class Optimiser:
         """All terms move at once, unless that overshoots. Then the one that gains most moves."""
         scans = self._scan(here, wide=wide)
         picks, gains = [each.pick for each in scans], [each.gain for each in scans]
-        if sum(gains) <= len(self.open) * FOR_SMOOTHING.step_gain:
+        if sum(gains) <= len(self.scanned) * FOR_SMOOTHING.step_gain:
             return here, 0.0
         best = int(np.argmax(gains))
         one = Proposal([*here.picks[:best], picks[best], *here.picks[best + 1 :]], here.ranef)
-        together = [Proposal(picks, here.ranef)] * (len(self.open) > 1)
-        there, gain = self.first_better(here, [*together, *_halvings(here, one)], self.criterion, 0)
+        together = [Proposal(picks, here.ranef)] * (len(self.scanned) > 1)
+        there, gain = self._first_better(
+            here, [*together, *_halvings(here, one)], self.criterion, 0
+        )
         if there is here:
             self.scans += [each._replace(regret=each.present_regret) for each in scans]
         return there, gain

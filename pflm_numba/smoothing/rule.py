@@ -19,7 +19,7 @@ from ..engine.noise import Noise
 from ..training.sources import Source
 from ..training.units import are_small
 from .candidates import TermKernels, tied_picks
-from .compass import compass_search, tied
+from .compass import compass_search, tied_search
 from .criterion import GCV, Criterion
 from .optimiser import Optimiser
 from .working_model import Trial, WorkingModel
@@ -38,6 +38,7 @@ SUBSTANTIAL = 0.1
 MOST_WAIVED = 10.0  # the price of the shortest length scale. A band-pass kernel costs more.
 FULL_WEIGHT_ROWS = 60  # The left-out deviance of so many rows has a standard error of about 20%.
 LEAST_TIED = 3  # terms. Two have too little to gain for the search that it takes.
+MOST_SCANNED = 7  # terms of one kind. For 24 curves in six classes, scans would take a minute.
 TIE_PRICE = 2.0  # AIC's, for a term's own mu
 
 
@@ -104,23 +105,30 @@ class Rule(NamedTuple):
 
 
 def _minimum(optimiser: Optimiser, start: Trial, *, has_few_rows: bool) -> Trial:
-    best, free = optimiser.minimise(start), optimiser.free
-    if not (has_few_rows and free):
-        return best
-    if not optimiser.working.rows.loss.quadratic:
-        best = compass_search(optimiser, best, free, is_tied=len(free) == 1)
+    if not (has_few_rows and optimiser.free):
+        return optimiser.minimise(start)
     # Exception 4: terms of one kind share a kernel and a prior variance, unless their own are worth
     # AIC's price. With 10 to 30 alike curves for 80 rows, that buys 12 to 22% of the error.
+    # Many such terms start from there, and keep that kernel: Fellner-Schall steps alone part them.
+    for alike in (many := [each for each in _alike(optimiser) if len(each) > MOST_SCANNED]):
+        start = tied_search(optimiser, start, alike)
+        optimiser.scanned = [k for k in optimiser.scanned if k not in alike]
+    best = optimiser.minimise(start)
+    if many or not optimiser.working.rows.loss.quadratic:
+        best = compass_search(optimiser, best, optimiser.free, is_tied=len(optimiser.free) == 1)
     for alike in _alike(optimiser):
-        ratio = best.model.pearson_ratio
-        own = optimiser.value(best, optimiser.criterion, ratio) + TIE_PRICE * (len(alike) - 1)
-        optimiser.payers[alike] = len(alike)
-        edfs = np.bincount([best.picks[k].kernel for k in alike], best.term_edf[alike])
-        proposal = tied(optimiser, best, alike, int(edfs.argmax()))
-        other = optimiser.fitted(optimiser.working.trial(*proposal, best.model.quadratic))
-        other = compass_search(optimiser, other, alike, is_tied=True)
-        best = other if optimiser.value(other, optimiser.criterion, ratio) < own else best
-        optimiser.payers[alike] = 1
+        if alike in many:
+            picks = [(start if k in alike else best).picks[k] for k in range(len(best.picks))]
+            other = optimiser.fitted(
+                optimiser.working.trial(picks, best.ranef, start.model.quadratic)
+            )
+            other = optimiser.refitted(other) if optimiser.working.with_shape else other
+        else:
+            other = tied_search(optimiser, best, alike)
+        criterion, ratio = optimiser.criterion, best.model.pearson_ratio
+        own = optimiser.value(best, criterion, ratio, alike * (alike in many))
+        if optimiser.value(other, criterion, ratio, alike) < own + TIE_PRICE * (len(alike) - 1):
+            best = other
     return best
 
 
