@@ -1,1 +1,1 @@
-"""Numba-compiled loops. They know arrays only."""
+"""Numba-compiled loops, which take only arrays, numbers and named tuples of those."""

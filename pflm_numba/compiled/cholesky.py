@@ -1,24 +1,27 @@
-"""An upper Cholesky factor U'U: built whole, or gaining and losing one column at a time."""
+"""An upper Cholesky factor U'U: computed in blocks, or updated one column at a time.
+
+See Golub and Van Loan, Matrix Computations, for the block algorithm and the updates.
+"""
 
 import math
 
 import numpy as np
 
 from ..common.arrays import Array
-from .jit import allocating_step, step
-from .primitives import add_four, add_scaled, dot, keep_apart, subtract_above
+from .jit import allocating_subroutine, subroutine
+from .primitives import add_four, add_scaled, dot, no_inline, subtract_above
 
-PANEL = 48  # rows of a factor that one matrix product brings up to date
+PANEL = 48  # the block size: rows of the factor that one matrix product updates
 
 
-@allocating_step
-def factor_leading(cov: Array, width: int, ridge: Array, floors: Array) -> Array:
-    """The first len(ridge) rows of the factor of cov[1:, 1:], whose first `width` columns count.
+@allocating_subroutine
+def factor_leading(moments: Array, width: int, ridge: Array, min_pivots: Array) -> Array:
+    """The first len(ridge) rows and `width` columns of the factor of moments[1:, 1:].
 
-    `ridge` is added to the diagonal. A pivot of at most its floor becomes infinite, as in `append`.
-    What lies below the diagonal means nothing.
+    `ridge` is added to the diagonal. A pivot of at most `min_pivots` becomes infinite, as in
+    `append_column`. The entries below the diagonal are undefined.
     """
-    keep_apart()
+    no_inline()
     factor = np.zeros((len(ridge), width))
     for start in range(0, len(ridge), PANEL):
         stop = min(start + PANEL, len(ridge))
@@ -26,11 +29,11 @@ def factor_leading(cov: Array, width: int, ridge: Array, floors: Array) -> Array
             subtract_above(factor, start, stop)
         for i in range(start, stop):
             row, count = factor[i, i:], width - i
-            add_scaled(row, 1.0, cov[1 + i, 1 + i :], count)
+            add_scaled(row, 1.0, moments[1 + i, 1 + i :], count)
             for k in range(start, i):
                 add_scaled(row, -factor[k, i], factor[k, i:], count)
             pivot = row[0] + ridge[i]
-            root = math.sqrt(pivot) if pivot > floors[i] else math.inf
+            root = math.sqrt(pivot) if pivot > min_pivots[i] else math.inf
             scale = 1 / root
             for j in range(count):
                 row[j] *= scale
@@ -38,10 +41,10 @@ def factor_leading(cov: Array, width: int, ridge: Array, floors: Array) -> Array
     return factor
 
 
-@step
+@subroutine
 def solve_lower(factor: Array, size: int, x: Array) -> None:
-    """Replace x by U'^-1 x."""
-    keep_apart()
+    """Forward substitution: replace x by U'^-1 x."""
+    no_inline()
     # Four unknowns at a time, so that the rest of x is rewritten a quarter as often.
     for start in range(0, size, 4):
         stop = min(start + 4, size)
@@ -55,43 +58,46 @@ def solve_lower(factor: Array, size: int, x: Array) -> None:
             add_four(x[stop:], (-x[a], -x[b], -x[c], -x[d]), rows, size - stop)
 
 
-@step
+@subroutine
 def solve_upper(factor: Array, size: int, x: Array) -> None:
-    """Replace x by U^-1 x."""
-    keep_apart()
+    """Back substitution: replace x by U^-1 x."""
+    no_inline()
     for i in range(size - 1, -1, -1):
         x[i] = (x[i] - dot(factor[i, i + 1 :], x[i + 1 :], size - i - 1)) / factor[i, i]
 
 
-@step
-def append(factor: Array, size: int, column: Array, diagonal: float, floor: float) -> bool:
-    """Add a column, unless at most `floor` of it lies outside the span of the others.
+@subroutine
+def append_column(
+    factor: Array, size: int, column: Array, diagonal: float, min_pivot: float
+) -> bool:
+    """Border the factor with a column of the Gram matrix. Returns False if it is collinear.
 
-    `column` is left as U'^-1 column. A refused column gets an infinite pivot, so a caller that
-    counts it in all the same finds zero in its place in every solution.
+    It is collinear if its Schur complement is at most `min_pivot`. It then gets an infinite pivot,
+    so that a caller who keeps it finds zero in its place in every solution. `column` is overwritten
+    with U'^-1 column.
     """
-    keep_apart()
+    no_inline()
     solve_lower(factor, size, column)
     pivot = diagonal - dot(column, column, size)
     for i in range(size):
         factor[i, size] = column[i]
-    factor[size, size] = math.sqrt(pivot) if pivot > floor else math.inf
-    return pivot > floor
+    factor[size, size] = math.sqrt(pivot) if pivot > min_pivot else math.inf
+    return pivot > min_pivot
 
 
-@step
-def remove(factor: Array, size: int, position: int, spare: Array) -> None:
-    """Delete a column by rotating its row into those below."""
-    keep_apart()
+@subroutine
+def remove_column(factor: Array, size: int, position: int, scratch: Array) -> None:
+    """Delete a column, and restore the triangular form by Givens rotations."""
+    no_inline()
     for i in range(position + 1):
         source = factor[i, position + 1 :]
-        target = factor[i, position:] if i < position else spare[position + 1 :]
+        target = factor[i, position:] if i < position else scratch[position + 1 :]
         for k in range(size - position - 1):
             target[k] = source[k]
     for i in range(position + 1, size):
-        length = math.sqrt(factor[i, i] * factor[i, i] + spare[i] * spare[i])
-        cosine, sine = factor[i, i] / length, spare[i] / length
-        source, target, rest = factor[i, i:], factor[i - 1, i - 1 :], spare[i:]
+        hypotenuse = math.sqrt(factor[i, i] * factor[i, i] + scratch[i] * scratch[i])
+        cosine, sine = factor[i, i] / hypotenuse, scratch[i] / hypotenuse
+        source, target, extra_row = factor[i, i:], factor[i - 1, i - 1 :], scratch[i:]
         for k in range(size - i):
-            a, b = source[k], rest[k]
-            target[k], rest[k] = cosine * a + sine * b, cosine * b - sine * a
+            a, b = source[k], extra_row[k]
+            target[k], extra_row[k] = cosine * a + sine * b, cosine * b - sine * a

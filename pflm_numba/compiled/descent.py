@@ -1,7 +1,13 @@
-"""Coordinate descent, finished by Cholesky steps on the active set.
+"""The lasso by coordinate descent and an active-set method.
 
-Coordinate updates choose which scalars enter. Given their signs the problem is a linear system,
-whose factor is updated rather than rebuilt, so correlated scalars cost no more than others.
+Coordinate descent (Friedman, Hastie and Tibshirani, 2010) chooses which scalars enter. With the
+signs of the active set S fixed, the KKT conditions are the linear system
+
+    G[S, S] g[S] = xy[S] - threshold[S] * sign(g[S]),
+
+in the symbols of `lasso`. A step towards its solution stops where a coefficient reaches zero, and
+that scalar leaves S (Osborne, Presnell and Turlach, 2000). The Cholesky factor of G[S, S] is
+updated and never rebuilt, so correlated scalars cost no more than others.
 """
 
 import math
@@ -10,143 +16,152 @@ from typing import NamedTuple
 import numpy as np
 
 from ..common.arrays import Array
-from .cholesky import append, remove, solve_lower, solve_upper
-from .jit import allocating_step, inlined, integer, step
-from .lasso import DEPENDENT, Lasso, duality_gap, refresh, soft_threshold, spread, update_score
-from .primitives import dot, keep_apart
+from .cholesky import append_column, remove_column, solve_lower, solve_upper
+from .jit import allocating_subroutine, inlined, integer, subroutine
+from .lasso import (
+    DEPENDENT,
+    Lasso,
+    apply_change,
+    duality_gap,
+    soft_threshold,
+    update_score,
+    update_scores,
+)
+from .primitives import dot, no_inline
 
-# Rounds in a row that may pass without a new lowest gap, once rounding is all that is left.
-STALLED = 50
+# Stop after this many iterations without a new lowest gap, which means that rounding error
+# dominates.
+MAX_STALLED = 50
 
 
 class ActiveSet(NamedTuple):
-    factor: Array
+    factor: Array  # the Cholesky factor of G[S, S]
     members: Array  # the scalars in the factor, in its order
-    size: Array  # one entry: how many members there are
-    place: Array  # 1 for a member
+    size: Array  # one entry: the number of members
+    is_member: Array  # for each scalar, 1 or 0
     direction: Array
-    spare: Array
+    scratch: Array
 
 
-@allocating_step
+@allocating_subroutine
 def new_active_set(count: int) -> ActiveSet:
-    # Only the corner in use is ever touched, so a large factor costs address space alone.
+    # Only the leading block is ever touched, so a large factor costs only address space.
     return ActiveSet(
         factor=np.empty((count + 1, count + 1)),
         members=np.zeros(count, np.int64),
         size=np.zeros(1, np.int64),
-        place=np.zeros(count, np.int64),
+        is_member=np.zeros(count, np.int64),
         direction=np.zeros(count + 1),
-        spare=np.zeros(count + 1),
+        scratch=np.zeros(count + 1),
     )
 
 
-@step
+@subroutine
 def _drop_zeros(lasso: Lasso, active: ActiveSet) -> None:
-    keep_apart()
+    no_inline()
     members, kept = active.members, integer(0)
     for i in range(active.size[0]):
         j = members[i]
         if lasso.coef[j] == 0:
-            remove(active.factor, active.size[0], kept, active.spare)
-            active.place[j], active.size[0] = 0, active.size[0] - 1
+            remove_column(active.factor, active.size[0], kept, active.scratch)
+            active.is_member[j], active.size[0] = 0, active.size[0] - 1
         else:
             members[kept], kept = j, kept + 1
 
 
-@step
-def _excess(lasso: Lasso, j: int) -> float:
-    """How far member j's gradient is from the value that it has at the optimum."""
+@subroutine
+def _kkt_residual(lasso: Lasso, j: int) -> float:
+    """The residual of member j's KKT condition, which is zero at the optimum."""
     return float(lasso.score[j] - math.copysign(lasso.threshold[j], lasso.coef[j]))
 
 
-@step
-def _advance(lasso: Lasso, active: ActiveSet, size: int, length: float) -> float:
-    """Move `length` along `direction`, or until a coefficient reaches zero. Returns how far."""
-    keep_apart()
-    blocker = -1
+@subroutine
+def _step_to_boundary(lasso: Lasso, active: ActiveSet, size: int, length: float) -> float:
+    """Step `length` along `direction`, or until a coefficient is zero. Returns the length taken."""
+    no_inline()
+    blocking = -1
     for i in range(size):
         j, change = active.members[i], active.direction[i]
         crosses = lasso.coef[j] * change < 0 and lasso.threshold[j] > 0
         if crosses and abs(lasso.coef[j]) < length * abs(change):
-            blocker, length = j, -lasso.coef[j] / change
+            blocking, length = j, -lasso.coef[j] / change
     for i in range(size):
         lasso.coef[active.members[i]] += length * active.direction[i]
-    if blocker >= 0:
-        lasso.coef[blocker] = 0.0
+    if blocking >= 0:
+        lasso.coef[blocking] = 0.0
     return length
 
 
 @inlined
-def _trade(lasso: Lasso, active: ActiveSet, j: int) -> None:
-    """Resolve a non-zero column j that is a combination of the active set's members.
+def _exchange_collinear(lasso: Lasso, active: ActiveSet, j: int) -> None:
+    """Eliminate a collinearity between the non-zero scalar j and the active set's members.
 
-    Weight moves between j and the members until one coefficient is zero. The fitted values stay as
-    they are, so it moves the way that lowers the penalty.
+    As in a simplex pivot, the coefficients move along the null direction until one is zero. The
+    fitted values do not change, so the direction's sign is the one that lowers the penalty.
     """
     size, direction = active.size[0], active.direction
     solve_upper(active.factor, size, direction)
-    cost = math.copysign(lasso.threshold[j], lasso.coef[j])
-    slope = -cost
+    penalty_slope = math.copysign(lasso.threshold[j], lasso.coef[j])
+    slope = -penalty_slope
     for i in range(size):
         k = active.members[i]
         slope += math.copysign(lasso.threshold[k], lasso.coef[k]) * direction[i]
     toward_zero = math.copysign(1.0, lasso.coef[j])
-    grow = slope * toward_zero > 1e-9 * abs(cost)
-    sense = -toward_zero if grow else toward_zero
+    grows = slope * toward_zero > 1e-9 * abs(penalty_slope)
+    sign = -toward_zero if grows else toward_zero
     for i in range(size):
-        direction[i] *= sense
-    # A Newton model with an old Hessian may give the response a negative energy.
-    limit = 1e6 * abs(lasso.coef[j]) + 1e6 * math.sqrt(abs(lasso.cov[0, 0])) / lasso.scale[j]
-    moved = _advance(lasso, active, size, limit if grow else abs(lasso.coef[j]))
-    lasso.coef[j] -= sense * moved
+        direction[i] *= sign
+    # y'Wy can be negative in a quadratic approximation with a stale Hessian.
+    limit = 1e6 * abs(lasso.coef[j]) + 1e6 * math.sqrt(abs(lasso.moments[0, 0])) / lasso.scale[j]
+    moved = _step_to_boundary(lasso, active, size, limit if grows else abs(lasso.coef[j]))
+    lasso.coef[j] -= sign * moved
     _drop_zeros(lasso, active)
 
 
 @inlined
-def _enrol(lasso: Lasso, active: ActiveSet, stop: Array) -> None:
-    """Update the active set and its factor to hold just the non-zero coefficients."""
-    rank, traded = len(lasso.absorbed), False
+def _update_active_set(lasso: Lasso, active: ActiveSet, stop: Array) -> None:
+    """Update the active set and its factor to hold exactly the non-zero coefficients."""
+    n_ridge, exchanged = len(lasso.a_coef), False
     _drop_zeros(lasso, active)
     for j in range(len(lasso.coef)):
-        for _ in range(len(lasso.coef) + 1):  # Each trade takes a coefficient to zero.
-            if lasso.coef[j] == 0 or active.place[j] or stop[0]:
+        for _ in range(len(lasso.coef) + 1):  # Each exchange zeroes a coefficient.
+            if lasso.coef[j] == 0 or active.is_member[j] or stop[0]:
                 break
-            size, row = active.size[0], lasso.cov[1 + rank + j, 1 + rank :]
+            size, row = active.size[0], lasso.moments[1 + n_ridge + j, 1 + n_ridge :]
             for i in range(size):
                 k = active.members[i]
-                active.direction[i] = row[k] - dot(lasso.whitened[j], lasso.whitened[k], rank)
-            floor = 100 * DEPENDENT * lasso.scale[j] ** 2
-            if append(active.factor, size, active.direction, lasso.curvature[j], floor):
-                active.members[size], active.place[j] = j, 1
+                active.direction[i] = row[k] - dot(lasso.whitened[j], lasso.whitened[k], n_ridge)
+            min_pivot = 100 * DEPENDENT * lasso.scale[j] ** 2
+            if append_column(active.factor, size, active.direction, lasso.curvature[j], min_pivot):
+                active.members[size], active.is_member[j] = j, 1
                 active.size[0] = size + 1
             else:
-                _trade(lasso, active, j)
-                traded = True
-    if traded:
-        refresh(lasso)
+                _exchange_collinear(lasso, active, j)
+                exchanged = True
+    if exchanged:
+        update_scores(lasso)
 
 
 @inlined
-def _cholesky_step(lasso: Lasso, active: ActiveSet, stop: Array) -> None:
-    """Minimise over the members with their signs held, letting go of those that reach zero."""
+def _active_set_step(lasso: Lasso, active: ActiveSet, stop: Array) -> None:
+    """Minimise over the members with their signs fixed, dropping those that reach zero."""
     remaining = 1.0
-    # A step that is cut short drops a member, and there are only so many.
+    # Each truncated step drops a member, so the loop ends.
     while remaining > 0 and not stop[0]:
         size = active.size[0]
         for i in range(size):
-            active.direction[i] = _excess(lasso, active.members[i])
+            active.direction[i] = _kkt_residual(lasso, active.members[i])
         solve_lower(active.factor, size, active.direction)
         solve_upper(active.factor, size, active.direction)
-        # A part of a Newton step leaves the same part of every member's excess.
-        moved = _advance(lasso, active, size, remaining)
+        # A partial Newton step shrinks all KKT residuals by the same factor.
+        moved = _step_to_boundary(lasso, active, size, remaining)
         remaining = remaining - moved if moved < remaining else 0.0
         _drop_zeros(lasso, active)
 
 
 @inlined
 def _sweep(lasso: Lasso, active: ActiveSet) -> None:
-    """Update each coordinate outside the active set that is not at its optimum."""
+    """One pass of coordinate descent over the zero coefficients that violate the KKT conditions."""
     for j in range(len(lasso.coef)):
         if (
             lasso.coef[j] == 0
@@ -156,7 +171,7 @@ def _sweep(lasso: Lasso, active: ActiveSet) -> None:
             update_score(lasso, j)
             lasso.coef[j] = soft_threshold(lasso.score[j], lasso.threshold[j]) / lasso.curvature[j]
             if lasso.coef[j] != 0:
-                spread(lasso, j, lasso.coef[j])
+                apply_change(lasso, j, lasso.coef[j])
     for j in range(len(lasso.coef)):
         if lasso.coef[j] != 0:
             update_score(lasso, j)
@@ -171,21 +186,21 @@ def coordinate_descent(
     max_iter: int,
     stop: Array,
 ) -> float:
-    """Improve `coef`, whose gradient is fresh, until the gap is within tolerance. Returns it."""
-    keep_apart()
+    """Iterate until the duality gap is within tolerance, and return it. `score` must be current."""
+    no_inline()
     gap = lowest = duality_gap(lasso)
-    idle = 0
+    n_stalled = 0
     for iteration in range(max_iter):
-        if (gap <= tolerance and iteration >= min_iter) or stop[0] or idle > STALLED:
+        if (gap <= tolerance and iteration >= min_iter) or stop[0] or n_stalled > MAX_STALLED:
             break
-        # After a change of lam the members move first: that shows who else should enter.
+        # After a change of lam the members move first, which reveals the KKT violators.
         if iteration > 0 or active.size[0] == 0:
             _sweep(lasso, active)
-        _enrol(lasso, active, stop)
-        before = active.size[0]
-        _cholesky_step(lasso, active, stop)
-        refresh(lasso)
+        _update_active_set(lasso, active, stop)
+        size_before = active.size[0]
+        _active_set_step(lasso, active, stop)
+        update_scores(lasso)
         gap = duality_gap(lasso)
-        idle = 0 if gap < lowest or active.size[0] != before else idle + 1
+        n_stalled = 0 if gap < lowest or active.size[0] != size_before else n_stalled + 1
         lowest = min(gap, lowest)
     return gap

@@ -1,4 +1,4 @@
-"""Blocks of a kernel between rows, from their coordinates' inner products."""
+"""Blocks of a kernel matrix between rows, from the inner products of their coordinates."""
 
 import math
 
@@ -8,8 +8,8 @@ from .jit import loop
 
 @loop
 def add_matern(
-    part: int,
-    parts: int,
+    worker: int,
+    n_workers: int,
     products: Array,
     left: Array,
     right: Array,
@@ -17,9 +17,12 @@ def add_matern(
     weight: float,
     out: Array,
 ) -> None:
-    """Add `weight` times the Matern 5/2 kernel. `left` and `right` are the squared norms."""
+    """Add `weight` times the Matern 5/2 kernel. `left` and `right` are the squared norms.
+
+    The kernel is (1 + d + d^2 / 3) exp(-d), where d is sqrt(5) times the distance over `length`.
+    """
     scale = 5 / length**2
-    for i in range(len(left) * part // parts, len(left) * (part + 1) // parts):
+    for i in range(len(left) * worker // n_workers, len(left) * (worker + 1) // n_workers):
         source, target = products[i], out[i]
         for j in range(len(right)):
             square = scale * max(left[i] + right[j] - 2 * source[j], 0.0)

@@ -22,46 +22,46 @@ LITERALS = (type(None), type(...), int, float, complex, str, bytes, slice, np.dt
 
 
 class _OpaqueError(Exception):
-    """What is compiled for an object cannot be told from the object."""
+    """The code that is compiled for an object cannot be determined from the object."""
 
 
 def fingerprint(function: Callable[..., Any]) -> str | None:
-    """None if the function reads something that cannot be traced, and so must not be cached."""
+    """The digest; or None if the function reads something untraceable, and must not be cached."""
     try:
-        parts = list(_traced(function, set()))
+        parts = list(_trace_function(function, set()))
     except _OpaqueError:
         return None
     return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
 
 
-def _traced(function: Any, seen: set[object]) -> Iterator[object]:
+def _trace_function(function: Any, seen: set[object]) -> Iterator[object]:
     """The code of a Python function, and the value of each name that it can read."""
-    codes = list(_nested(function.__code__))
+    codes = list(_nested_code(function.__code__))
     names = tuple(dict.fromkeys(name for code in codes for name in code.co_names))
     for code in codes:
-        constants = [each for each in code.co_consts if not isinstance(each, CodeType)]
+        constants = [constant for constant in code.co_consts if not isinstance(constant, CodeType)]
         yield code.co_code, code.co_names, code.co_varnames[: code.co_argcount]
-        yield from _described(constants, names, seen)
+        yield from _trace_value(constants, names, seen)
     closure = [cell.cell_contents for cell in function.__closure__ or ()]
     defaults = function.__defaults__, function.__kwdefaults__
-    yield from _described([closure, defaults, _among(function.__globals__, names)], names, seen)
+    yield from _trace_value([closure, defaults, _subset(function.__globals__, names)], names, seen)
 
 
-def _nested(code: CodeType) -> Iterator[CodeType]:
+def _nested_code(code: CodeType) -> Iterator[CodeType]:
     yield code
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
-            yield from _nested(constant)
+            yield from _nested_code(constant)
 
 
-def _among(namespace: dict[str, Any], names: tuple[str, ...]) -> dict[str, Any]:
+def _subset(namespace: dict[str, Any], names: tuple[str, ...]) -> dict[str, Any]:
     return {name: namespace[name] for name in names if name in namespace}
 
 
-def _described(value: Any, names: tuple[str, ...], seen: set[object]) -> Iterator[object]:
+def _trace_value(value: Any, names: tuple[str, ...], seen: set[object]) -> Iterator[object]:
     """Plain values that determine `value`. Of a module, only the attributes in `names` count."""
     if isinstance(value, enum.Enum):
-        yield from _described((value.name, value.value), names, seen)
+        yield from _trace_value((value.name, value.value), names, seen)
     elif isinstance(value, np.ndarray | np.generic):  # Their repr depends on the print options.
         yield value.dtype.descr, value.shape, hashlib.sha256(value.tobytes()).digest()
     elif isinstance(value, LITERALS):
@@ -69,34 +69,38 @@ def _described(value: Any, names: tuple[str, ...], seen: set[object]) -> Iterato
     elif isinstance(value, tuple | list):
         yield len(value), getattr(value, "_fields", None)
         for item in value:
-            yield from _described(item, names, seen)
+            yield from _trace_value(item, names, seen)
     elif isinstance(value, dict):
-        yield from _described(list(value.items()), names, seen)
+        yield from _trace_value(list(value.items()), names, seen)
     elif isinstance(value, set | frozenset):
-        yield from _described(sorted(value, key=repr), names, seen)
+        yield from _trace_value(sorted(value, key=repr), names, seen)
     elif (key := (id(value), names if inspect.ismodule(value) else ())) not in seen:
         seen.add(key)
-        yield from _definition(value, names, seen)
+        yield from _trace_definition(value, names, seen)
     else:
         yield getattr(value, "__name__", None)
 
 
-def _definition(value: Any, names: tuple[str, ...], seen: set[object]) -> Iterator[object]:
-    """The same for a module or something callable."""
+def _trace_definition(value: Any, names: tuple[str, ...], seen: set[object]) -> Iterator[object]:
+    """Plain values that determine a module or a callable."""
     name = getattr(value, "__name__", "")
-    home = name if isinstance(value, ModuleType) else getattr(value, "__module__", None) or ""
+    module_name = (
+        name if isinstance(value, ModuleType) else getattr(value, "__module__", None) or ""
+    )
     is_numpys = isinstance(value, np.ufunc) and getattr(np, name, None) is value
     # This package's source is in every key already.
-    is_known = home.partition(".")[0] in LIBRARIES or f"{home}.".startswith(f"{__package__}.")
-    yield home, name
+    is_known = module_name.partition(".")[0] in LIBRARIES or f"{module_name}.".startswith(
+        f"{__package__}."
+    )
+    yield module_name, name
     if is_numpys or (is_known and name):
         return
     if isinstance(value, ModuleType):
-        yield from _described(_among(vars(value), names), names, seen)
+        yield from _trace_value(_subset(vars(value), names), names, seen)
     elif is_jitted(value):
-        yield from _described((value.targetoptions, value.py_func), names, seen)
+        yield from _trace_value((value.targetoptions, value.py_func), names, seen)
     elif isinstance(value, FunctionType):
-        yield from _traced(value, seen)
-        yield from _described(overloads_of(value), names, seen)
+        yield from _trace_function(value, seen)
+        yield from _trace_value(overloads_of(value), names, seen)
     else:
         raise _OpaqueError

@@ -1,10 +1,9 @@
-"""Block coordinate descent, for groups and for the elastic net.
+"""Block coordinate descent, for the group lasso and the elastic net.
 
-The active set's factor in `descent` could not follow either, since their Hessians change with lam.
-A group is admitted once it should enter, and its profiled Gram matrix is then copied, in
-coordinates turned so that its own block is diagonal. That makes each update exact. Anderson's
-extrapolation (Bertrand and Massias, 2021) speeds up the sweeps, and Newton steps finish where they
-stay slow.
+Their Hessians change with lam, so the updated Cholesky factor of `descent` does not apply. A group
+joins the working set once it violates its KKT condition. Its block of the Gram matrix is
+diagonalised there, which makes each block update exact. Anderson extrapolation (Bertrand and
+Massias, 2021) accelerates the sweeps, and projected Newton steps finish where those stay slow.
 """
 
 import math
@@ -12,31 +11,43 @@ import math
 import numpy as np
 
 from ..common.arrays import Array
-from .admitted import Admitted, admit, gap_within, group_norm, load, rise, store
 from .cholesky import factor_leading, solve_lower, solve_upper
-from .descent import STALLED
-from .groups import leads
-from .jit import allocating_step, inlined, integer, step
-from .lasso import Lasso, duality_gap, refresh
-from .primitives import add_scaled, dot, keep_apart
+from .descent import MAX_STALLED
+from .groups import is_leader
+from .jit import allocating_subroutine, inlined, integer, subroutine
+from .lasso import Lasso, duality_gap, update_scores
+from .primitives import add_scaled, dot, no_inline
+from .working_set import (
+    WorkingSet,
+    add_group,
+    group_norm,
+    load_from,
+    objective_change,
+    store_in,
+    working_set_gap,
+)
 
-REMEMBERED = 5  # sweeps in one extrapolation, as its authors advise
-# A factor of m coordinates takes as long as about m / 16 sweeps do, since BLAS computes it.
-COORDINATES_A_SWEEP = 16
-MOST_HALVINGS = 30
+ANDERSON_MEMORY = 5  # sweeps per extrapolation, as its authors advise
+# A Cholesky factor of m coordinates takes as long as m / 16 sweeps, since BLAS computes it.
+COORDINATES_PER_SWEEP = 16
+MAX_BACKTRACKS = 30
 
 
-@step
-def _best_norm(own: Admitted, group: int) -> float:
-    """The norm r of a group's optimum, `aim * r / ((curvature + l2) * r + threshold)`."""
+@subroutine
+def _optimal_norm(work: WorkingSet, group: int) -> float:
+    """The norm r of a group's optimum, `partial_score * r / ((curvature + l2) * r + threshold)`.
+
+    It solves the secular equation 1 / |optimum / r| = 1, as for a trust-region step (More and
+    Sorensen, 1983).
+    """
     norm = 0.0
-    for _ in range(50):  # Newton's method, on a function that is nearly straight
+    for _ in range(50):  # Newton's method; the equation is nearly linear in r.
         squares = slope = 0.0
-        for k in range(own.bounds[group], own.bounds[group + 1]):
-            bend = own.curvature[k] + own.l2[group]
-            divisor = bend * norm + own.threshold[group]
-            squares += (own.aim[k] / divisor) ** 2
-            slope += (own.aim[k] / divisor) ** 2 * bend / divisor
+        for k in range(work.bounds[group], work.bounds[group + 1]):
+            diagonal = work.curvature[k] + work.l2[group]
+            divisor = diagonal * norm + work.threshold[group]
+            squares += (work.partial_score[k] / divisor) ** 2
+            slope += (work.partial_score[k] / divisor) ** 2 * diagonal / divisor
         change = (math.sqrt(squares) - 1) * squares / slope
         if not change > 1e-14 * norm:
             break
@@ -44,190 +55,204 @@ def _best_norm(own: Admitted, group: int) -> float:
     return norm
 
 
-@step
-def _sweep(own: Admitted) -> None:
-    """Move each group in turn to its optimum."""
-    keep_apart()
-    count, size = own.groups[0], own.bounds[own.groups[0]]
+@subroutine
+def _sweep(work: WorkingSet) -> None:
+    """One pass of block coordinate descent, which minimises over each group in turn."""
+    no_inline()
+    count, size = work.groups[0], work.bounds[work.groups[0]]
     for group in range(count):
-        first, last, threshold = own.bounds[group], own.bounds[group + 1], own.threshold[group]
+        first, last, threshold = work.bounds[group], work.bounds[group + 1], work.threshold[group]
         for k in range(first, last):
-            own.aim[k] = (own.score[k] + own.curvature[k] * own.coef[k]) * (own.curvature[k] > 0)
-        pull, norm = group_norm(own, own.aim, group), 1.0
-        if not pull > threshold:
+            work.partial_score[k] = (work.score[k] + work.curvature[k] * work.coef[k]) * (
+                work.curvature[k] > 0
+            )
+        score_norm, norm = group_norm(work, work.partial_score, group), 1.0
+        if not score_norm > threshold:
             norm = 0.0
         elif last - first == 1:
-            norm = (pull - threshold) / (own.curvature[first] + own.l2[group])
+            norm = (score_norm - threshold) / (work.curvature[first] + work.l2[group])
         elif threshold > 0:
-            norm = _best_norm(own, group)
+            norm = _optimal_norm(work, group)
         for k in range(first, last):
-            divisor = (own.curvature[k] + own.l2[group]) * norm + threshold
-            new = own.aim[k] * norm / divisor if own.aim[k] * norm != 0 else 0.0
-            if new != own.coef[k]:
-                add_scaled(own.score, own.coef[k] - new, own.gram[k], size)
-                own.coef[k] = new
+            divisor = (work.curvature[k] + work.l2[group]) * norm + threshold
+            new = (
+                work.partial_score[k] * norm / divisor if work.partial_score[k] * norm != 0 else 0.0
+            )
+            if new != work.coef[k]:
+                add_scaled(work.score, work.coef[k] - new, work.gram[k], size)
+                work.coef[k] = new
 
 
-@step
+@subroutine
 def _copy(source: Array, out: Array, size: int) -> None:
-    keep_apart()
+    no_inline()
     for k in range(size):
         out[k] = source[k]
 
 
-@step
-def _accept(own: Admitted, slack: float) -> bool:
-    """Move to the trial point if it is better, and say so."""
-    if not rise(own) < slack:
+@subroutine
+def _accept(work: WorkingSet, slack: float) -> bool:
+    """Move to the trial point if the objective changes by less than `slack`. Returns whether so."""
+    if not objective_change(work) < slack:
         return False
-    size = own.bounds[own.groups[0]]
-    _copy(own.trial, own.coef, size)
-    _copy(own.trial_score, own.score, size)
+    size = work.bounds[work.groups[0]]
+    _copy(work.trial, work.coef, size)
+    _copy(work.trial_score, work.score, size)
     return True
 
 
-@allocating_step
-def _extrapolate(own: Admitted, coefs: Array, scores: Array) -> None:
-    """Try the mixture of the last sweeps' results whose mixture of moves is the shortest."""
-    keep_apart()
-    size = own.bounds[own.groups[0]]
-    products, mixture = np.zeros((1 + REMEMBERED, 1 + REMEMBERED)), np.zeros(REMEMBERED)
-    for a in range(REMEMBERED):
+@allocating_subroutine
+def _extrapolate(work: WorkingSet, coefs: Array, scores: Array) -> None:
+    """Anderson extrapolation: try the affine combination of iterates with the shortest step.
+
+    With D the differences of successive iterates, the weights are proportional to (D'D)^-1 1.
+    """
+    no_inline()
+    size = work.bounds[work.groups[0]]
+    products = np.zeros((1 + ANDERSON_MEMORY, 1 + ANDERSON_MEMORY))
+    weights = np.zeros(ANDERSON_MEMORY)
+    for a in range(ANDERSON_MEMORY):
         add_scaled(coefs[a], -1.0, coefs[a + 1], size)
         for b in range(a + 1):
             products[1 + b, 1 + a] = dot(coefs[a], coefs[b], size)
-    floors = np.zeros(REMEMBERED)
-    for a in range(REMEMBERED):
-        floors[a], mixture[a] = 1e-14 * products[1 + a, 1 + a], 1.0
-    factor = factor_leading(products, integer(REMEMBERED), floors, floors)
-    solve_lower(factor, integer(REMEMBERED), mixture)
-    total, earlier = dot(mixture, mixture, integer(REMEMBERED)), 0.0
-    solve_upper(factor, integer(REMEMBERED), mixture)
-    _copy(own.coef, own.trial, size)
+    min_pivots = np.zeros(ANDERSON_MEMORY)
+    for a in range(ANDERSON_MEMORY):
+        min_pivots[a], weights[a] = 1e-14 * products[1 + a, 1 + a], 1.0
+    factor = factor_leading(products, integer(ANDERSON_MEMORY), min_pivots, min_pivots)
+    solve_lower(factor, integer(ANDERSON_MEMORY), weights)
+    total, cumulative = dot(weights, weights, integer(ANDERSON_MEMORY)), 0.0
+    solve_upper(factor, integer(ANDERSON_MEMORY), weights)
+    _copy(work.coef, work.trial, size)
     for k in range(size):
-        own.trial_score[k] = 0.0
-    for a in range(REMEMBERED):
-        add_scaled(own.trial, earlier, coefs[a], size)
-        add_scaled(own.trial_score, mixture[a] / total, scores[a + 1], size)
-        earlier += mixture[a] / total
-    _accept(own, 0.0)
+        work.trial_score[k] = 0.0
+    for a in range(ANDERSON_MEMORY):
+        add_scaled(work.trial, cumulative, coefs[a], size)
+        add_scaled(work.trial_score, weights[a] / total, scores[a + 1], size)
+        cumulative += weights[a] / total
+    _accept(work, 0.0)
 
 
-@allocating_step
-def _newton_direction(own: Admitted) -> None:
-    """Write to `aim` the step of the groups that are not zero, to where their gradients vanish."""
-    keep_apart()
-    size = own.bounds[own.groups[0]]
-    places, used = np.zeros(size, np.int64), integer(0)
-    for group in range(own.groups[0]):
-        is_in = group_norm(own, own.coef, group) > 0
-        for k in range(own.bounds[group], own.bounds[group + 1]):
-            own.aim[k], places[used] = 0.0, k
-            used += is_in
-    hessian = np.empty((1 + used, 1 + used))
-    step, ridge, floors, first = np.zeros(used), np.zeros(used), np.zeros(used), 0
-    for group in range(own.groups[0]):
-        norm = group_norm(own, own.coef, group)
-        last = first + (own.bounds[group + 1] - own.bounds[group]) * (norm > 0)
+@allocating_subroutine
+def _newton_direction(work: WorkingSet) -> None:
+    """Write to `partial_score` the Newton direction of the non-zero groups."""
+    no_inline()
+    size = work.bounds[work.groups[0]]
+    active, n_active = np.zeros(size, np.int64), integer(0)
+    for group in range(work.groups[0]):
+        is_active = group_norm(work, work.coef, group) > 0
+        for k in range(work.bounds[group], work.bounds[group + 1]):
+            work.partial_score[k], active[n_active] = 0.0, k
+            n_active += is_active
+    hessian = np.empty((1 + n_active, 1 + n_active))
+    direction = np.zeros(n_active)
+    ridge = np.zeros(n_active)
+    min_pivots = np.zeros(n_active)
+    first = 0
+    for group in range(work.groups[0]):
+        norm = group_norm(work, work.coef, group)
+        last = first + (work.bounds[group + 1] - work.bounds[group]) * (norm > 0)
         for a in range(first, last):
-            k, bend = places[a], own.threshold[group] / norm
-            for b in range(a, used):
-                hessian[1 + a, 1 + b] = own.gram[k, places[b]]
-            for b in range(a, last):  # The norm bends only across the group's own direction.
-                hessian[1 + a, 1 + b] += bend * (
-                    (a == b) - (own.coef[k] / norm) * (own.coef[places[b]] / norm)
+            k, norm_curvature = active[a], work.threshold[group] / norm
+            for b in range(a, n_active):
+                hessian[1 + a, 1 + b] = work.gram[k, active[b]]
+            for b in range(a, last):  # The Hessian of |c| is (I - c c' / |c|^2) / |c|.
+                hessian[1 + a, 1 + b] += norm_curvature * (
+                    (a == b) - (work.coef[k] / norm) * (work.coef[active[b]] / norm)
                 )
-            step[a] = own.score[k] - (bend + own.l2[group]) * own.coef[k]
-            # Where columns depend on each other, this sends the step far along that dependence.
-            ridge[a] = own.l2[group] + 1e-12 * hessian[1 + a, 1 + a]
+            direction[a] = work.score[k] - (norm_curvature + work.l2[group]) * work.coef[k]
+            # With collinear columns, this tiny ridge sends the step far along the null direction.
+            ridge[a] = work.l2[group] + 1e-12 * hessian[1 + a, 1 + a]
         first = last
-    factor = factor_leading(hessian, used, ridge, floors)
-    solve_lower(factor, used, step)
-    solve_upper(factor, used, step)
-    for a in range(used):
-        own.aim[places[a]] = step[a]
+    factor = factor_leading(hessian, n_active, ridge, min_pivots)
+    solve_lower(factor, n_active, direction)
+    solve_upper(factor, n_active, direction)
+    for a in range(n_active):
+        work.partial_score[active[a]] = direction[a]
 
 
-@step
-def _try_step(own: Admitted, length: float) -> float:
-    """Make the trial a share of `aim`, with the groups that would pass zero stopped there.
+@subroutine
+def _projected_trial(work: WorkingSet, length: float) -> float:
+    """Set `trial` to a Newton step of this `length`, with groups that cross zero set to zero.
 
-    Returns the share at which the first of them does.
+    Returns the step length at which the first group crosses.
     """
-    keep_apart()
-    size, soonest = own.bounds[own.groups[0]], math.inf
-    _copy(own.score, own.trial_score, size)
-    for group in range(own.groups[0]):
+    no_inline()
+    size, first_crossing = work.bounds[work.groups[0]], math.inf
+    _copy(work.score, work.trial_score, size)
+    for group in range(work.groups[0]):
         inward = 0.0
-        for k in range(own.bounds[group], own.bounds[group + 1]):
-            inward -= own.aim[k] * own.coef[k] * (own.threshold[group] > 0)
-        passing = group_norm(own, own.coef, group) ** 2 / inward if inward > 0 else math.inf
-        soonest = min(soonest, passing)
-        for k in range(own.bounds[group], own.bounds[group + 1]):
-            own.trial[k] = 0.0 if passing <= length else own.coef[k] + length * own.aim[k]
-            if own.trial[k] != own.coef[k]:
-                add_scaled(own.trial_score, own.coef[k] - own.trial[k], own.gram[k], size)
-    return soonest
+        for k in range(work.bounds[group], work.bounds[group + 1]):
+            inward -= work.partial_score[k] * work.coef[k] * (work.threshold[group] > 0)
+        crossing = group_norm(work, work.coef, group) ** 2 / inward if inward > 0 else math.inf
+        first_crossing = min(first_crossing, crossing)
+        for k in range(work.bounds[group], work.bounds[group + 1]):
+            work.trial[k] = (
+                0.0 if crossing <= length else work.coef[k] + length * work.partial_score[k]
+            )
+            if work.trial[k] != work.coef[k]:
+                add_scaled(work.trial_score, work.coef[k] - work.trial[k], work.gram[k], size)
+    return first_crossing
 
 
 @inlined
-def _newton_step(own: Admitted, slack: float) -> None:
-    _newton_direction(own)
+def _newton_step(work: WorkingSet, slack: float) -> None:
+    """A projected Newton step, with backtracking."""
+    _newton_direction(work)
     length = 1.0
-    for _ in range(MOST_HALVINGS):
-        soonest = _try_step(own, length)
-        if _accept(own, slack):
+    for _ in range(MAX_BACKTRACKS):
+        first_crossing = _projected_trial(work, length)
+        if _accept(work, slack):
             break
-        length = max(length / 4, soonest) if soonest < length else length / 2
+        length = max(length / 4, first_crossing) if first_crossing < length else length / 2
 
 
 @inlined
-def _solve_admitted(own: Admitted, loss: float, tolerance: float, stop: Array) -> bool:
-    """Sweep for as long as a Newton step would take. Returns whether that met the tolerance."""
-    size = own.bounds[own.groups[0]]
-    coefs, scores = np.empty((REMEMBERED + 1, size)), np.empty((REMEMBERED + 1, size))
-    for _ in range(2 + size // (COORDINATES_A_SWEEP * REMEMBERED)):
-        _copy(own.coef, coefs[0], size)
-        for k in range(1, REMEMBERED + 1):
-            _sweep(own)
-            if gap_within(own, loss) <= tolerance or stop[0]:
+def _solve_working_set(work: WorkingSet, loss: float, tolerance: float, stop: Array) -> bool:
+    """Sweep for as long as a Newton step would take. Returns whether the tolerance was met."""
+    size = work.bounds[work.groups[0]]
+    coefs, scores = np.empty((ANDERSON_MEMORY + 1, size)), np.empty((ANDERSON_MEMORY + 1, size))
+    for _ in range(2 + size // (COORDINATES_PER_SWEEP * ANDERSON_MEMORY)):
+        _copy(work.coef, coefs[0], size)
+        for k in range(1, ANDERSON_MEMORY + 1):
+            _sweep(work)
+            if working_set_gap(work, loss) <= tolerance or stop[0]:
                 return True
-            _copy(own.coef, coefs[k], size)
-            _copy(own.score, scores[k], size)
-        _extrapolate(own, coefs, scores)
+            _copy(work.coef, coefs[k], size)
+            _copy(work.score, scores[k], size)
+        _extrapolate(work, coefs, scores)
     return False
 
 
 def group_descent(
     lasso: Lasso,
-    own: Admitted,
+    work: WorkingSet,
     accelerate: None,
     tolerance: float,
     min_iter: int,
     max_iter: int,
     stop: Array,
 ) -> float:
-    """Improve `coef`, whose gradient is fresh, until the gap is within tolerance. Returns it."""
-    keep_apart()
+    """Iterate until the duality gap is within tolerance, and return it. `score` must be current."""
+    no_inline()
     gap = lowest = duality_gap(lasso)
-    idle, loss = 0, abs(lasso.cov[0, 0])
+    n_stalled, loss = 0, abs(lasso.moments[0, 0])
     for iteration in range(max_iter):
-        if (gap <= tolerance and iteration >= min_iter) or stop[0] or idle > STALLED:
+        if (gap <= tolerance and iteration >= min_iter) or stop[0] or n_stalled > MAX_STALLED:
             break
-        before = own.groups[0]
+        size_before = work.groups[0]
         for j in range(len(lasso.coef)):
-            is_due = lasso.norms[j] > 0 or lasso.score_norms[j] > lasso.threshold[j]
-            if is_due and not own.has[j] and leads(lasso.groups, j):
-                admit(lasso, own, j)
-        load(lasso, own)
-        # The first round of a lam mostly shows who else should enter.
-        rough = gap / 100 if iteration == 0 else 0.0
-        if not _solve_admitted(own, loss, max(tolerance / 2, rough), stop):
-            # Next to the optimum a step gains less than rounding, but still closes the gap.
-            _newton_step(own, 1e-16 * loss)
-        store(lasso, own)
-        refresh(lasso)
+            is_needed = lasso.norms[j] > 0 or lasso.score_norms[j] > lasso.threshold[j]
+            if is_needed and not work.contains[j] and is_leader(lasso.groups, j):
+                add_group(lasso, work, j)
+        load_from(lasso, work)
+        # The first iteration at a lam mostly reveals the KKT violators, so it is solved loosely.
+        loose = gap / 100 if iteration == 0 else 0.0
+        if not _solve_working_set(work, loss, max(tolerance / 2, loose), stop):
+            # Near the optimum a step's gain is below rounding error, but it still closes the gap.
+            _newton_step(work, 1e-16 * loss)
+        store_in(lasso, work)
+        update_scores(lasso)
         gap = duality_gap(lasso)
-        idle = 0 if gap < lowest or own.groups[0] != before else idle + 1
+        n_stalled = 0 if gap < lowest or work.groups[0] != size_before else n_stalled + 1
         lowest = min(gap, lowest)
     return gap

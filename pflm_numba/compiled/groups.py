@@ -1,10 +1,12 @@
-"""Scalars that enter together, and the norm in which the penalty takes them.
+"""The group lasso's groups of scalars, and their standardised norms.
 
 A group with the coefficients g has the coordinates c = R g, where R'R is its columns' covariance.
-So |c| is the standard deviation of its contribution. With g = W'c, a score s on the columns is
-W s on the coordinates. A scalar that stands alone has R = W = 1.
+So |c| is the standard deviation of its contribution, as in the standardised group lasso (Simon and
+Tibshirani, 2012). With g = W'c, a score s on the columns is W s on the coordinates. A scalar in no
+group has R = W = 1.
 
-A group adds `2 threshold |c| + l2 |c|^2` to the objective, and all its members carry those two.
+A group adds `2 threshold |c| + l2 |c|^2` to the objective. Each member holds a copy of its group's
+`threshold` and `l2`.
 """
 
 import math
@@ -13,49 +15,49 @@ from typing import NamedTuple
 import numpy as np
 
 from ..common.arrays import Array
-from .jit import allocating_step, inlined, loop, step
-from .primitives import dot, keep_apart
+from .jit import allocating_subroutine, inlined, loop, subroutine
+from .primitives import dot, no_inline
 
 
 class Groups(NamedTuple):
-    """Scalar j has one coordinate, whose rows of W and R lie from starts[j] to starts[j + 1].
+    """The block-diagonal W and R in CSR form: row j has the entries starts[j] to starts[j + 1].
 
-    A scalar with no such entries lacks some of its group, and stays out.
+    An empty row marks a scalar whose group is incomplete, and which cannot enter.
     """
 
     starts: Array
-    members: Array  # of its group, in the same order for each of them
+    members: Array  # the column indices: the group's scalars, in the same order in each row
     whiteners: Array  # W
     roots: Array  # R
 
 
 @inlined
 def of_fold(stacked: Groups, fold: int, count: int) -> Groups:
-    """From those of several folds, each with `count` scalars, one after another."""
+    """One fold's groups, from the stacked groups of folds that have `count` scalars each."""
     starts = stacked.starts[fold * count : (fold + 1) * count + 1]
     return Groups(starts, stacked.members, stacked.whiteners, stacked.roots)
 
 
-@step
-def leads(groups: Groups, j: int) -> bool:
+@subroutine
+def is_leader(groups: Groups, j: int) -> bool:
     """Whether the scalar is the first of its group."""
     return bool(groups.starts[j + 1] > groups.starts[j] and groups.members[groups.starts[j]] == j)
 
 
 @inlined
-def coordinate(groups: Groups, matrix: Array, values: Array, j: int) -> float:
-    """Row j of `matrix`, which is the `whiteners` or the `roots`, times some values."""
+def group_coordinate(groups: Groups, matrix: Array, values: Array, j: int) -> float:
+    """Row j of `matrix`, which is the `whiteners` or the `roots`, times `values`."""
     total = 0.0
-    # Unsigned positions spare the loop a test for negative ones.
+    # Unsigned indices avoid Numba's check for negative ones.
     for at in range(np.uint64(groups.starts[j]), np.uint64(groups.starts[j + 1])):
         total += matrix[at] * values[np.uint64(groups.members[at])]
     return total
 
 
-@step
+@subroutine
 def write_norms(groups: Groups, matrix: Array, values: Array, out: Array) -> None:
-    """For each scalar, its group's norm: of coefficients by R, or of scores by W."""
-    keep_apart()
+    """Write each scalar's group norm: of coefficients under R, or of scores under W."""
+    no_inline()
     for j in range(len(out)):
         first, last = groups.starts[j], groups.starts[j + 1]
         if last - first <= 1:
@@ -63,7 +65,7 @@ def write_norms(groups: Groups, matrix: Array, values: Array, out: Array) -> Non
         elif groups.members[first] == j:
             squares = 0.0
             for at in range(first, last):
-                squares += coordinate(groups, matrix, values, groups.members[at]) ** 2
+                squares += group_coordinate(groups, matrix, values, groups.members[at]) ** 2
             norm = math.sqrt(squares)
             for at in range(first, last):
                 out[groups.members[at]] = norm
@@ -71,61 +73,64 @@ def write_norms(groups: Groups, matrix: Array, values: Array, out: Array) -> Non
 
 @loop
 def write_all_norms(groups: Groups, matrix: Array, values: Array, out: Array) -> None:
-    """The same for each row of `values`."""
+    """`write_norms` for each row of `values`."""
     for i in range(len(values)):
         write_norms(groups, matrix, values[i], out[i])
 
 
-@step
+@subroutine
 def group_penalty(norm: float, threshold: float, l2: float) -> float:
     return norm * (2 * threshold + l2 * norm) if norm > 0 else 0.0
 
 
-@step
+@subroutine
 def group_conjugate(score: float, threshold: float, l2: float) -> float:
-    """The penalty's, at twice a score of this norm. Without `l2`, that must be feasible."""
+    """The penalty's convex conjugate at twice a score of this norm, assumed feasible if l2 is 0."""
     return (score - threshold) ** 2 / l2 if l2 > 0 and score > threshold else 0.0
 
 
-@allocating_step
-def among(groups: Groups, chosen: Array, first: int) -> Groups:
-    """Those of some scalars, by their places among them. `chosen` numbers all from `first`."""
-    keep_apart()
-    places, starts = np.zeros(len(groups.starts), np.int64), np.zeros(len(chosen) + 1, np.int64)
+@allocating_subroutine
+def subset_groups(groups: Groups, chosen: Array, first: int) -> Groups:
+    """The groups of the scalars `chosen - first`, renumbered by their positions in `chosen`."""
+    no_inline()
+    new_index, starts = np.zeros(len(groups.starts), np.int64), np.zeros(len(chosen) + 1, np.int64)
     for a in range(len(chosen)):
-        places[chosen[a] - first] = 1 + a
+        new_index[chosen[a] - first] = 1 + a
     for a in range(len(chosen)):
         j = chosen[a] - first
         size = groups.starts[j + 1] - groups.starts[j]
         for at in range(groups.starts[j], groups.starts[j + 1]):
-            size = size if places[groups.members[at]] else 0
+            size = size if new_index[groups.members[at]] else 0
         starts[a + 1] = starts[a] + size
     total = starts[len(chosen)]
-    found = Groups(starts, np.zeros(total, np.int64), np.zeros(total), np.zeros(total))
+    subset = Groups(starts, np.zeros(total, np.int64), np.zeros(total), np.zeros(total))
     for a in range(len(chosen)):
         for at in range(starts[a], starts[a + 1]):
             source = groups.starts[chosen[a] - first] + at - starts[a]
-            found.members[at] = places[groups.members[source]] - 1
-            found.whiteners[at], found.roots[at] = groups.whiteners[source], groups.roots[source]
-    return found
+            subset.members[at] = new_index[groups.members[source]] - 1
+            subset.whiteners[at], subset.roots[at] = groups.whiteners[source], groups.roots[source]
+    return subset
 
 
 @loop
 def take_groups(groups: Groups, chosen: Array, first: int) -> Groups:
-    """`among`, for Python to call."""
-    return among(groups, chosen, first)
+    """`subset_groups`, for Python to call."""
+    return subset_groups(groups, chosen, first)
 
 
 @loop
-def write_group_sums(values: Array, weights: Array, spare: Array, out: Array) -> None:
-    """From (group, member, row) and (fold, row) to (group, fold, member, member)."""
-    rows = len(spare)
+def write_group_sums(values: Array, weights: Array, scratch: Array, out: Array) -> None:
+    """Write each group's weighted Gram matrix in each fold.
+
+    `values` is (group, member, row), `weights` (fold, row) and `out` (group, fold, member, member).
+    """
+    rows = len(scratch)
     for group in range(len(values)):
         for fold in range(len(weights)):
             for a in range(values.shape[1]):
-                column, own = values[group, a], weights[fold]
+                column, fold_weights = values[group, a], weights[fold]
                 for i in range(rows):
-                    spare[i] = column[i] * own[i]
+                    scratch[i] = column[i] * fold_weights[i]
                 for b in range(a + 1):
-                    product = dot(spare, values[group, b], rows)
+                    product = dot(scratch, values[group, b], rows)
                     out[group, fold, a, b] = out[group, fold, b, a] = product

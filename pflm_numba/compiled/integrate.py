@@ -10,22 +10,31 @@ POLYNOMIAL_RANK = 5
 
 @loop
 def integrate_polynomial(
-    part: int, parts: int, curves: Array, weights: Array, left: Array, right: Array, out: Array
+    worker: int,
+    n_workers: int,
+    curves: Array,
+    weights: Array,
+    left: Array,
+    right: Array,
+    out: Array,
 ) -> None:
-    """K(s, t) = left[s] . right[t] for t <= s: running sums from both ends, O(T) a curve."""
+    """A semiseparable kernel, K(s, t) = left[s] . right[t] for t <= s, in O(T) per curve.
+
+    It takes cumulative sums from both ends of the grid of T points.
+    """
     points = len(weights)
-    for i in range(part, len(curves), parts):
+    for i in range(worker, len(curves), n_workers):
         s0 = s1 = s2 = s3 = s4 = 0.0
         for t in range(points):
             v = weights[t] * curves[i, t]
             s0, s1, s2 = s0 + right[t, 0] * v, s1 + right[t, 1] * v, s2 + right[t, 2] * v
             s3, s4 = s3 + right[t, 3] * v, s4 + right[t, 4] * v
-            low = left[t, 0] * s0 + left[t, 1] * s1 + left[t, 2] * s2
-            out[i, t] = low + left[t, 3] * s3 + left[t, 4] * s4
+            partial = left[t, 0] * s0 + left[t, 1] * s1 + left[t, 2] * s2
+            out[i, t] = partial + left[t, 3] * s3 + left[t, 4] * s4
         s0 = s1 = s2 = s3 = s4 = 0.0
         for t in range(points - 1, -1, -1):
-            low = right[t, 0] * s0 + right[t, 1] * s1 + right[t, 2] * s2
-            out[i, t] += low + right[t, 3] * s3 + right[t, 4] * s4
+            partial = right[t, 0] * s0 + right[t, 1] * s1 + right[t, 2] * s2
+            out[i, t] += partial + right[t, 3] * s3 + right[t, 4] * s4
             v = weights[t] * curves[i, t]
             s0, s1, s2 = s0 + left[t, 0] * v, s1 + left[t, 1] * v, s2 + left[t, 2] * v
             s3, s4 = s3 + left[t, 3] * v, s4 + left[t, 4] * v
@@ -33,8 +42,8 @@ def integrate_polynomial(
 
 @loop
 def integrate_exponential(
-    part: int,
-    parts: int,
+    worker: int,
+    n_workers: int,
     curves: Array,
     weights: Array,
     gaps: Array,
@@ -42,12 +51,12 @@ def integrate_exponential(
     shape: Array,
     out: Array,
 ) -> None:
-    """K = (shape . [1, d, d^2]) exp(-d), O(T) a curve.
+    """A Matern kernel, K = (shape . [1, d, d^2]) exp(-d), by recursion in O(T) per curve.
 
-    `gaps` and `decays` have d and exp(-d) for each step of the grid.
+    d is the scaled distance. `gaps` and `decays` have d and exp(-d) for each interval of the grid.
     """
     points = len(weights)
-    for i in range(part, len(curves), parts):
+    for i in range(worker, len(curves), n_workers):
         for t in range(points):
             out[i, t] = shape[0] * weights[t] * curves[i, t]
         for backward in range(2):
@@ -63,8 +72,8 @@ def integrate_exponential(
 
 @loop
 def integrate_dense(
-    part: int, parts: int, curves: Array, weighted_kernel: Array, out: Array
+    worker: int, n_workers: int, curves: Array, weighted_kernel: Array, out: Array
 ) -> None:
-    """Any kernel, given some columns of w[t] K(t, s): O(T^2) a curve, each share by BLAS."""
-    start, stop = len(curves) * part // parts, len(curves) * (part + 1) // parts
+    """Any kernel, given some columns of w[t] K(t, s), by BLAS in O(T^2) per curve."""
+    start, stop = len(curves) * worker // n_workers, len(curves) * (worker + 1) // n_workers
     np.dot(curves[start:stop], weighted_kernel, out[start:stop])

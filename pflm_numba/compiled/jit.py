@@ -13,11 +13,11 @@ import numba
 import numpy as np
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-# A function `share(part, parts, *args)` that does one of `parts` workers' part of a loop.
-Share: TypeAlias = Callable[..., None]
+# A function `body(worker, n_workers, *args)` that does one worker's part of a parallel loop.
+LoopBody: TypeAlias = Callable[..., None]
 
-# Any release may change the internals, and a changed calling convention would corrupt memory
-# without a word. Raise this once the tests pass on a newer one.
+# Any release may change the internals, and a changed calling convention would silently corrupt
+# memory. Raise this once the tests pass on a newer one.
 NEWEST_TESTED_NUMBA = (0, 68)
 USES_INTERNALS = (
     tuple(map(int, re.findall(r"\d+", numba.__version__)[:2])) <= NEWEST_TESTED_NUMBA
@@ -27,8 +27,8 @@ USES_INTERNALS = (
 
 LANES = 8  # numbers in one SIMD vector
 
-# Numba's cache notices neither an edit to a callee in another file nor these two settings,
-# so all go into the names that its files are stored under.
+# Numba's cache notices neither an edit to a callee in another file nor these two settings, so their
+# checksum goes into the names of the cached files.
 _SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
 _BUILD = f"{zlib.crc32(_SOURCES + bytes([bool(numba.config.BOUNDSCHECK), USES_INTERNALS])):08x}"
 
@@ -59,9 +59,9 @@ def loop(function: Function, *, parallel: bool = False) -> Function:
 
 
 def callback(function: Callable[..., Any], signature: Any, key: str | None) -> Any:
-    """Compile a function that a loop is given as an argument, and calls by its address.
+    """Compile a C callback, which a loop takes as an argument and calls through its pointer.
 
-    `key` stands for all that it reads from outside this folder. Without one it is not cached.
+    `key` identifies all that it reads from outside this folder. Without one it is not cached.
     """
     function.__qualname__ += f"_{_BUILD}_{key}"
     options = {name: OPTIONS[name] for name in ("error_model", "fastmath")}
@@ -73,19 +73,19 @@ def callback(function: Callable[..., Any], signature: Any, key: str | None) -> A
     return compiled.ctypes
 
 
-def allocating_step(function: Function, *, counted: bool = True) -> Function:
+def allocating_subroutine(function: Function, *, refcounted: bool = True) -> Function:
     """Compile a function that only compiled code calls; it is cached inside its callers."""
-    compiler = numba.njit(**_undocumented(no_cpython_wrapper=True, _nrt=counted), **OPTIONS)
+    compiler = numba.njit(**_undocumented(no_cpython_wrapper=True, _nrt=refcounted), **OPTIONS)
     return cast(Function, compiler(function))
 
 
-def step(function: Function) -> Function:
-    """The same without reference counting, for a function that makes and returns no array."""
-    return allocating_step(function, counted=False)
+def subroutine(function: Function) -> Function:
+    """An `allocating_subroutine` without reference counting, so it creates or returns no array."""
+    return allocating_subroutine(function, refcounted=False)
 
 
 def inlined(function: Function) -> Function:
-    """Merge a step into its only caller, which saves optimising all below it once more."""
+    """Inline a subroutine into its only caller, which saves optimising its callees once more."""
     return cast(Function, numba.njit(inline="always", **OPTIONS)(function))
 
 

@@ -1,4 +1,15 @@
-"""Proximal Newton paths for any compiled loss, around the least-squares solvers."""
+"""Regularisation paths by proximal Newton (Lee, Sun and Saunders, 2014), for any compiled loss.
+
+The objective is f + P, where f is the deviance plus the ridge penalty, and P is the scalars'
+penalty. At the coefficients b, a least-squares solver minimises P plus the quadratic approximation
+of f, over a working set of columns. That gives the direction d, and the decrement
+
+    delta = -grad f(b)'d - P(b + d) + P(b),
+
+which without P is the squared Newton decrement d'H d. The step length t is halved from 1 until the
+Armijo condition holds: the objective falls by at least 1e-4 t delta (Tseng and Yun, 2009). The
+Hessian H is reused across steps and values of lam for as long as convergence is fast.
+"""
 
 import math
 from typing import NamedTuple
@@ -8,179 +19,192 @@ import numpy as np
 from ..common.arrays import Array
 from .deviance import (
     Glm,
-    correlate,
     evaluate,
     penalty,
     penalty_gap,
     scalars_penalty,
+    update_gradient,
     write_products,
 )
-from .groups import among, of_fold, write_norms
-from .jit import allocating_step, inlined, integer, loop, step
-from .lasso import Lasso, aim, profile, refresh, write_solution
+from .groups import of_fold, subset_groups, write_norms
+from .jit import allocating_subroutine, inlined, integer, loop, subroutine
+from .lasso import Lasso, profile_out_ridge, set_response, update_scores, write_solution
 from .path import Job, is_pending, minimise, set_penalty, workspace
-from .primitives import add_gram, add_scaled, dot, keep_apart
+from .primitives import add_gram, add_scaled, dot, no_inline
 from .row_loss import LEAST_CURVATURE, CompiledLoss
 
 MAX_STEPS = 200
-# A Hessian is kept for as long as each step promises at most this share of what the last did.
-# So that is also the share of its promise that a step is expected to leave.
+# A Hessian is reused while each decrement is at most this fraction of the last. So a step is also
+# expected to leave a gap of this fraction of its decrement.
 FAST_ENOUGH = 0.03
-ROWS_AT_ONCE = 1024  # in a Hessian's products, so that they stay in the cache
-# Scalars this near their threshold join the Hessian, so that it outlasts a few values of lam.
+BLOCK_ROWS = 1024  # rows per block of the Hessian's products, so that they stay in the cache
+# A scalar joins the working set at this ratio of its score to its threshold, so that the Hessian
+# lasts for a few values of lam.
 NEAR = 0.7
-# With more than this share of the columns, all of them cost less than twice as much.
-MOST_CHOSEN = 0.7
+# Above this fraction of the columns, the Hessian of all costs less than twice as much.
+MAX_WORKING_FRACTION = 0.7
 
 
 class FoldRows(NamedTuple):
     """The rows that each fold trains on."""
 
-    table: Array  # as in `Glm`, as are the next two
+    X: Array  # as in `Glm`, as are the next two
     columns: Array  # by fold, as is the next
     means: Array
     offset: Array
     weights: Array  # (fold, row), zero where a row is held out
 
 
-@step
-def _is_wanted(glm: Glm, column: int, nearness: float) -> bool:
-    """Whether it is no scalar, or is in, or has a score past that share of its threshold."""
+@subroutine
+def _is_needed(glm: Glm, column: int, fraction: float) -> bool:
+    """Whether the column is no scalar, is active, or has a score above `fraction` * threshold."""
     j = column - len(glm.ridge)
-    return bool(j < 0 or glm.norms[j] > 0 or glm.score_norms[j] > nearness * glm.threshold[j])
+    return bool(j < 0 or glm.norms[j] > 0 or glm.score_norms[j] > fraction * glm.threshold[j])
 
 
-@step
-def _choose(glm: Glm, chosen: Array) -> int:
-    """Write to `chosen` the columns that the next Hessian covers, and return their number."""
+@subroutine
+def _select_working_set(glm: Glm, working: Array) -> int:
+    """Write to `working` the columns that the next Hessian covers, and return their number."""
     size = 0
     for j in range(len(glm.coef)):
-        if _is_wanted(glm, j, NEAR):
-            chosen[size], size = j, size + 1
-    # The others would soon ask for another Hessian, which costs more than they do now.
-    if size > MOST_CHOSEN * len(glm.coef):
+        if _is_needed(glm, j, NEAR):
+            working[size], size = j, size + 1
+    # The other columns would soon force a new Hessian, which costs more than including them now.
+    if size > MAX_WORKING_FRACTION * len(glm.coef):
         size = len(glm.coef)
         for j in range(size):
-            chosen[j] = j
+            working[j] = j
     return size
 
 
-@step
-def _covers(glm: Glm, chosen: Array, size: int) -> bool:
-    """Whether every coefficient that is non-zero, or should be, is among those chosen."""
+@subroutine
+def _covers(glm: Glm, working: Array, size: int) -> bool:
+    """Whether the working set has every non-zero coefficient and every KKT violator."""
     position = 0
     for j in range(len(glm.coef)):
-        if position < size and chosen[position] == j:
+        if position < size and working[position] == j:
             position += 1
-        elif _is_wanted(glm, j, 1.0):
+        elif _is_needed(glm, j, 1.0):
             return False
     return True
 
 
-@allocating_step
-def _quadratic_model(glm: Glm, rank: int, chosen: Array, size: int) -> Lasso:
-    keep_apart()
-    cov, root = np.zeros((size + 1, size + 1)), np.zeros(ROWS_AT_ONCE)
-    places, row = np.zeros(ROWS_AT_ONCE, np.uint64), 0
+@allocating_subroutine
+def _quadratic_model(glm: Glm, n_ridge: int, working: Array, size: int) -> Lasso:
+    """The `Lasso` with the working set's Hessian, X'W X. `_recentre` supplies its gradient."""
+    no_inline()
+    moments, root_weights = np.zeros((size + 1, size + 1)), np.zeros(BLOCK_ROWS)
+    row_indices, row = np.zeros(BLOCK_ROWS, np.uint64), 0
     while row < len(glm.eta):
         rows = 0
-        while rows < ROWS_AT_ONCE and row < len(glm.eta):  # Those that are held out are skipped.
-            places[rows] = row
-            root[rows] = math.sqrt(max(glm.curvature[row], LEAST_CURVATURE * glm.weights[row]))
+        while rows < BLOCK_ROWS and row < len(glm.eta):  # Skip held-out rows.
+            row_indices[rows] = row
+            root_weights[rows] = math.sqrt(
+                max(glm.working_weights[row], LEAST_CURVATURE * glm.weights[row])
+            )
             rows, row = rows + (glm.weights[row] > 0), row + 1
         scaled = np.zeros((size + 1, max(rows, 1)))
         for a in range(size):
-            source, target = glm.table[glm.columns[chosen[a]]], scaled[1 + a]
-            mean = glm.means[chosen[a]]
+            source, target = glm.X[glm.columns[working[a]]], scaled[1 + a]
+            mean = glm.means[working[a]]
             for i in range(rows):
-                target[i] = root[i] * (source[places[i]] - mean)
-        add_gram(cov, scaled)
-    shares = np.zeros(len(glm.coef))
-    for k in range(len(glm.pulls)):
-        write_products(glm, glm.pulls[k], shares)
+                target[i] = root_weights[i] * (source[row_indices[i]] - mean)
+        add_gram(moments, scaled)
+    products = np.zeros(len(glm.coef))
+    for k in range(len(glm.coupling)):
+        write_products(glm, glm.coupling[k], products)
         for a in range(size):
-            shares[a] = shares[chosen[a]]
-            add_scaled(cov[1 + a, 1:], -shares[a], shares, a + 1)
+            products[a] = products[working[a]]
+            add_scaled(moments[1 + a, 1:], -products[a], products, a + 1)
     for a in range(size + 1):
         for b in range(a):
-            cov[b, a] = cov[a, b]
-    return profile(cov, glm.ridge[:rank], among(glm.groups, chosen[rank:size], rank))
+            moments[b, a] = moments[a, b]
+    return profile_out_ridge(
+        moments, glm.ridge[:n_ridge], subset_groups(glm.groups, working[n_ridge:size], n_ridge)
+    )
 
 
-@step
-def _recentre(glm: Glm, model: Lasso, chosen: Array, start: Array, deviance: float) -> None:
-    """Give the quadratic model the true gradient at the present point, copied to `start`."""
-    keep_apart()
-    rank, size = len(model.absorbed), len(model.cov) - 1
+@subroutine
+def _recentre(glm: Glm, model: Lasso, working: Array, start: Array, deviance: float) -> None:
+    """Give the quadratic model the true gradient at the current point, and copy that to `start`."""
+    no_inline()
+    n_ridge, size = len(model.a_coef), len(model.moments) - 1
     for a in range(size):
-        start[a] = glm.coef[chosen[a]]
-    model.cov[0, 0] = deviance
+        start[a] = glm.coef[working[a]]
+    model.moments[0, 0] = deviance
     for a in range(size):
-        score = glm.score[chosen[a]]
-        model.cov[0, 1 + a] = score + dot(model.cov[1 + a, 1:], start, size)
-        model.cov[0, 0] += start[a] * (score + model.cov[0, 1 + a])
-    for j in range(size - rank):
-        model.coef[j] = start[rank + j] if model.curvature[j] > 0 else 0.0
-        scalar = chosen[rank + j] - rank
+        score = glm.score[working[a]]
+        model.moments[0, 1 + a] = score + dot(model.moments[1 + a, 1:], start, size)
+        model.moments[0, 0] += start[a] * (score + model.moments[0, 1 + a])
+    for j in range(size - n_ridge):
+        model.coef[j] = start[n_ridge + j] if model.curvature[j] > 0 else 0.0
+        scalar = working[n_ridge + j] - n_ridge
         model.threshold[j], model.l2[j] = glm.threshold[scalar], glm.l2[scalar]
-    aim(model)
-    refresh(model)
+    set_response(model)
+    update_scores(model)
 
 
-@step
-def _promise(glm: Glm, model: Lasso, chosen: Array, start: Array, goal: Array) -> float:
-    """The objective's fall from `start` to `goal`, if the deviance were linear in between.
+@subroutine
+def _decrement(glm: Glm, model: Lasso, working: Array, start: Array, target: Array) -> float:
+    """The decrement delta of the step from `start` to `target`.
 
-    For a Newton step that is up to twice the true fall, and so estimates the gap.
+    For a Newton step it is up to twice the true decrease, and so estimates the gap.
     """
-    keep_apart()
-    rank, groups = len(model.absorbed), model.groups
+    no_inline()
+    n_ridge, groups = len(model.a_coef), model.groups
     write_norms(groups, groups.roots, model.coef, model.norms)
-    fall = scalars_penalty(glm.groups, glm.norms, glm.threshold, glm.l2)
-    fall -= scalars_penalty(groups, model.norms, model.threshold, model.l2)
-    for a in range(len(model.cov) - 1):
-        pull = glm.ridge[a] * start[a] if a < rank else 0.0
-        fall += 2 * (glm.score[chosen[a]] - pull) * (goal[a] - start[a])
-    return max(fall, 0.0)
+    decrease = scalars_penalty(glm.groups, glm.norms, glm.threshold, glm.l2)
+    decrease -= scalars_penalty(groups, model.norms, model.threshold, model.l2)
+    for a in range(len(model.moments) - 1):
+        ridge_gradient = glm.ridge[a] * start[a] if a < n_ridge else 0.0
+        decrease += 2 * (glm.score[working[a]] - ridge_gradient) * (target[a] - start[a])
+    return max(decrease, 0.0)
 
 
 @inlined
 def _line_search(
-    glm: Glm, chosen: Array, size: int, start: Array, goal: Array, ceiling: float, promise: float
+    glm: Glm,
+    working: Array,
+    size: int,
+    start: Array,
+    target: Array,
+    ceiling: float,
+    decrement: float,
 ) -> float:
-    """Halve the step until it lies a share of its promise below `ceiling`. Returns `evaluate`'s."""
+    """Backtrack until the Armijo condition holds from `ceiling`. Returns `evaluate`'s result."""
     length = 1.0
     while True:  # After 50 halvings the length is zero.
         for a in range(size):
-            glm.coef[chosen[a]] = (1 - length) * start[a] + length * goal[a]
+            glm.coef[working[a]] = (1 - length) * start[a] + length * target[a]
         loss = evaluate(glm)
-        if length == 0 or loss + penalty(glm) <= ceiling - 1e-4 * length * promise:
+        if length == 0 or loss + penalty(glm) <= ceiling - 1e-4 * length * decrement:
             return loss
         length = length / 2 if length > 1e-15 else 0.0
 
 
-@step
-def _write(glm: Glm, out: Array, chosen: Array, goal: Array, size: int) -> None:
-    """Write the coefficients, with the first `size` of those `chosen` moved to their `goal`."""
+@subroutine
+def _write_coefs(glm: Glm, out: Array, working: Array, target: Array, size: int) -> None:
+    """Write the coefficients, with the first `size` of the working set moved to their `target`."""
     for j in range(len(out)):
         out[j] = glm.coef[j]
     for a in range(size):
-        out[chosen[a]] = goal[a]
+        out[working[a]] = target[a]
 
 
 @inlined
 def _follow_path(glm: Glm, job: Job, fold: int, mu: int, stop: Array) -> None:
     """Solve for each lam in turn.
 
-    Unless it is to be certified, a solution is the end of a step that is expected to leave less
-    than the tolerance. No pass over the rows checks that step, so a lam costs about one pass.
-    All gaps are estimates. That of the one to be certified leaves the certificate little to do.
+    Unless it is to be certified, a solution is the end of a step that is expected to leave a gap
+    below the tolerance. No pass over the rows checks that step, so a lam costs about one pass. All
+    gaps are estimates. The lam to be certified is solved more tightly, which leaves the caller's
+    certificate little to do.
     """
-    width, rank, tolerance = len(glm.coef), 1 + job.ridges.shape[1], job.tolerances[fold]
-    chosen, start, goal = np.zeros(width, np.int64), np.zeros(width), np.zeros(width)
+    width, n_ridge, tolerance = len(glm.coef), 1 + job.ridges.shape[1], job.tolerances[fold]
+    working, start, target = np.zeros(width, np.int64), np.zeros(width), np.zeros(width)
     constant, gaps, stale = -2 * glm.loss.floors[fold], job.gaps[fold, mu], True
     size, loss, steps = integer(0), 0.0, min(job.max_iter, MAX_STEPS)
-    model = _quadratic_model(glm, size, chosen, size)
+    model = _quadratic_model(glm, size, working, size)
     work = workspace(model, job.by_blocks)
     for position in range(len(gaps)):
         if gaps[position] == gaps[position]:
@@ -190,51 +214,53 @@ def _follow_path(glm: Glm, job: Job, fold: int, mu: int, stop: Array) -> None:
             for j in range(width):
                 glm.coef[j] = coefs[j]
             loss = evaluate(glm)
-            correlate(glm)
+            update_gradient(glm)
         set_penalty(job, fold, mu, position, glm.threshold, glm.l2)
         gap, previous, unchecked = math.inf, math.inf, False
-        for taken in range(steps + 1):
-            value, rough = loss + penalty(glm), penalty_gap(glm)
-            # Zero is a dual point too, which settles classes that are separable.
-            gap = min(max(value + constant, 0.0), max(rough, previous) if certify else previous)
-            if gap <= tolerance or taken == steps or stop[0]:
+        for iteration in range(steps + 1):
+            value, rough_gap = loss + penalty(glm), penalty_gap(glm)
+            # Zero is dual feasible too, which bounds the gap for separable classes.
+            gap = min(max(value + constant, 0.0), max(rough_gap, previous) if certify else previous)
+            if gap <= tolerance or iteration == steps or stop[0]:
                 break
-            fresh = stale or not _covers(glm, chosen, size)
+            fresh = stale or not _covers(glm, working, size)
             if fresh:
-                size = _choose(glm, chosen)
-                model = _quadratic_model(glm, rank, chosen, size)
+                size = _select_working_set(glm, working)
+                model = _quadratic_model(glm, n_ridge, working, size)
                 work = workspace(model, job.by_blocks)
-            _recentre(glm, model, chosen, start, value + constant)
-            inner = min(1e-3 * min(rough, value + constant), tolerance)
-            left = minimise(model, work, job.accelerate, inner, integer(1), job.max_iter, stop)
-            write_solution(model, goal)
-            promise = _promise(glm, model, chosen, start, goal)
-            stale, previous = promise > FAST_ENOUGH * previous and not fresh, promise
-            gap = max(FAST_ENOUGH * promise, left)
+            _recentre(glm, model, working, start, value + constant)
+            inner_tolerance = min(1e-3 * min(rough_gap, value + constant), tolerance)
+            inner_gap = minimise(
+                model, work, job.accelerate, inner_tolerance, integer(1), job.max_iter, stop
+            )
+            write_solution(model, target)
+            decrement = _decrement(glm, model, working, start, target)
+            stale, previous = decrement > FAST_ENOUGH * previous and not fresh, decrement
+            gap = max(FAST_ENOUGH * decrement, inner_gap)
             if not certify and not stale and gap <= tolerance:
                 unchecked = True
                 break
             ceiling = value + 1e-14 * (abs(value) + abs(constant))
-            loss = _line_search(glm, chosen, size, start, goal, ceiling, promise)
-            correlate(glm)
-        _write(glm, coefs, chosen, goal, size if unchecked else integer(0))
+            loss = _line_search(glm, working, size, start, target, ceiling, decrement)
+            update_gradient(glm)
+        _write_coefs(glm, coefs, working, target, size if unchecked else integer(0))
         gaps[position] = gap
 
 
 @loop
 def newton_paths(
-    part: int, parts: int, stop: Array, loss: CompiledLoss, rows: FoldRows, job: Job
+    worker: int, n_workers: int, stop: Array, loss: CompiledLoss, rows: FoldRows, job: Job
 ) -> None:
-    """Solve a `Job` from rows."""
+    """Solve a `Job` from the design matrix, with one task for each fold and mu."""
     folds, mus, _ = job.gaps.shape
     width, scalars, count = rows.columns.shape[1], job.penalty.l2.shape[2], len(rows.offset)
-    for task in range(part, folds * mus, parts):
+    for task in range(worker, folds * mus, n_workers):
         fold, mu = task // mus, task % mus
         if stop[0] or not is_pending(job.gaps[fold, mu]):
             continue
         glm = Glm(
             loss=loss,
-            table=rows.table,
+            X=rows.X,
             weights=rows.weights[fold],
             offset=rows.offset,
             columns=rows.columns[fold],
@@ -249,8 +275,8 @@ def newton_paths(
             score_norms=np.zeros(scalars),
             eta=np.zeros(count),
             residual=np.zeros(count),
-            curvature=np.zeros(count),
-            pulls=np.zeros((loss.pull_count, count)),
+            working_weights=np.zeros(count),
+            coupling=np.zeros((loss.coupling_rank, count)),
         )
         for i in range(job.ridges.shape[1]):
             glm.ridge[1 + i] = job.ridges[mu, i]

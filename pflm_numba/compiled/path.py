@@ -1,4 +1,4 @@
-"""Least-squares lasso paths, in parallel over folds and mu."""
+"""Regularisation paths of the least-squares lasso, in parallel over folds and mu."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -8,25 +8,25 @@ from numba import types
 from numba.extending import overload
 
 from ..common.arrays import Array
-from .admitted import Admitted, none_admitted
 from .descent import ActiveSet, coordinate_descent, new_active_set
 from .group_descent import group_descent
 from .groups import Groups, of_fold
-from .jit import OPTIONS, integer, loop, step
-from .lasso import Lasso, aim, profile, refresh, write_solution
+from .jit import OPTIONS, integer, loop, subroutine
+from .lasso import Lasso, profile_out_ridge, set_response, update_scores, write_solution
 from .proximal import proximal_gradient
+from .working_set import WorkingSet, empty_working_set
 
 
 class Penalty(NamedTuple):
-    """On the scalars, as `groups` defines it."""
+    """The scalars' penalty, as `groups` defines it."""
 
     thresholds: Array  # (fold, mu, lam, scalar), with one entry for all mu unless they differ
     l2: Array  # (fold, lam, scalar)
-    groups: Groups  # of each fold in turn
+    groups: Groups  # the folds' groups, stacked
 
 
 class Job(NamedTuple):
-    """Paths to solve, and the arrays that their solutions go to."""
+    """Regularisation paths, one for each fold and mu, and the arrays for their solutions."""
 
     ridges: Array  # (mu, ridge column)
     lams: Array
@@ -34,32 +34,32 @@ class Job(NamedTuple):
     tolerances: Array  # (fold,)
     coefs: Array  # (fold, mu, lam, column): intercept, ridge block, scalars
     gaps: Array  # (fold, mu, lam): solved where NaN on entry
-    chained: bool  # start from the previous lam's solution, rather than from `coefs`
+    chained: bool  # warm-start from the previous lam's solution, rather than from `coefs`
     accelerate: bool | None  # None for coordinate descent, False for ISTA, True for FISTA
-    by_blocks: bool | None  # True if that is to be `group_descent`
+    by_blocks: bool | None  # True for `group_descent`; None otherwise, so that the types differ
     max_iter: int
-    # The position of the lam whose gap must be a bound. Newton's method only estimates the others.
+    # The index of the lam whose gap must be a bound. Newton's method only estimates the others.
     certified: int
 
 
 def needs_blocks(is_plain: bool, accelerate: bool | None) -> bool | None:
-    """A job's `by_blocks`. A plain lasso has neither groups nor `l2`."""
+    """The value of `Job.by_blocks`. A plain lasso has neither groups nor `l2`."""
     return None if is_plain or accelerate is not None else True
 
 
-# Compiled code takes the overloads of the next two functions. Those choose by type, so that each
+# Compiled code uses the overloads of the next two functions. Those dispatch on types, so that each
 # solver is compiled only when it is used.
 
 
-def workspace(lasso: Lasso, by_blocks: bool | None) -> ActiveSet | Admitted:
-    """What a solver keeps from one lam to the next."""
-    return _active_set(lasso, None) if by_blocks is None else _admitted(lasso, by_blocks)
+def workspace(lasso: Lasso, by_blocks: bool | None) -> ActiveSet | WorkingSet:
+    """The state that a solver keeps from one lam to the next."""
+    return _active_set(lasso, None) if by_blocks is None else _working_set(lasso, by_blocks)
 
 
 def minimise(
-    lasso: Lasso, work: ActiveSet | Admitted, accelerate: bool | None, *rest: object
+    lasso: Lasso, work: ActiveSet | WorkingSet, accelerate: bool | None, *rest: object
 ) -> float:
-    solver = _solver(isinstance(work, Admitted), accelerate is None)
+    solver = _solver(isinstance(work, WorkingSet), accelerate is None)
     return solver(lasso, work, accelerate, *rest)
 
 
@@ -67,8 +67,8 @@ def _active_set(lasso: Lasso, by_blocks: None) -> ActiveSet:
     return new_active_set(len(lasso.coef))
 
 
-def _admitted(lasso: Lasso, by_blocks: bool) -> Admitted:
-    return none_admitted(lasso)
+def _working_set(lasso: Lasso, by_blocks: bool) -> WorkingSet:
+    return empty_working_set(lasso)
 
 
 def _solver(by_blocks: bool, by_descent: bool) -> Callable[..., float]:
@@ -76,23 +76,23 @@ def _solver(by_blocks: bool, by_descent: bool) -> Callable[..., float]:
 
 
 overload(workspace, jit_options=OPTIONS, strict=False)(
-    lambda lasso, by_blocks: _active_set if isinstance(by_blocks, types.NoneType) else _admitted
+    lambda lasso, by_blocks: _active_set if isinstance(by_blocks, types.NoneType) else _working_set
 )
 overload(minimise, jit_options=OPTIONS, strict=False)(
     lambda lasso, work, accelerate, *rest: _solver(
-        work.instance_class is Admitted, isinstance(accelerate, types.NoneType)
+        work.instance_class is WorkingSet, isinstance(accelerate, types.NoneType)
     )
 )
 
 
-@step
+@subroutine
 def set_penalty(job: Job, fold: int, mu: int, position: int, threshold: Array, l2: Array) -> None:
-    given = job.penalty.thresholds[fold, mu % job.penalty.thresholds.shape[1], position]
+    thresholds = job.penalty.thresholds[fold, mu % job.penalty.thresholds.shape[1], position]
     for j in range(len(threshold)):
-        threshold[j], l2[j] = given[j], job.penalty.l2[fold, position, j]
+        threshold[j], l2[j] = thresholds[j], job.penalty.l2[fold, position, j]
 
 
-@step
+@subroutine
 def is_pending(gaps: Array) -> bool:
     for position in range(len(gaps)):  # noqa: SIM110  Numba compiles no generators here.
         if gaps[position] != gaps[position]:
@@ -101,26 +101,28 @@ def is_pending(gaps: Array) -> bool:
 
 
 @loop
-def least_squares_paths(part: int, parts: int, stop: Array, covs: Array, job: Job) -> None:
-    """Solve a `Job` from each fold's centred moments. Intercepts are left to the caller."""
+def least_squares_paths(worker: int, n_workers: int, stop: Array, moments: Array, job: Job) -> None:
+    """Solve a `Job` from each fold's centred Gram matrix. Intercepts are left to the caller."""
     folds, mus, lams = job.gaps.shape
-    rank, count = job.ridges.shape[1], job.penalty.l2.shape[2]
-    for task in range(part, folds * mus, parts):
+    n_ridge, count = job.ridges.shape[1], job.penalty.l2.shape[2]
+    for task in range(worker, folds * mus, n_workers):
         fold, mu = task // mus, task % mus
         gaps = job.gaps[fold, mu]
         if stop[0] or not is_pending(gaps):
             continue
-        lasso = profile(covs[fold], job.ridges[mu], of_fold(job.penalty.groups, fold, count))
+        lasso = profile_out_ridge(
+            moments[fold], job.ridges[mu], of_fold(job.penalty.groups, fold, count)
+        )
         work = workspace(lasso, job.by_blocks)
-        aim(lasso)
+        set_response(lasso)
         for position in range(lams):
             if gaps[position] == gaps[position]:
                 continue
             coefs = job.coefs[fold, mu, position, 1:]
             if position == 0 or not job.chained:
                 for j in range(count):
-                    lasso.coef[j] = coefs[rank + j] if lasso.curvature[j] > 0 else 0.0
-                refresh(lasso)
+                    lasso.coef[j] = coefs[n_ridge + j] if lasso.curvature[j] > 0 else 0.0
+                update_scores(lasso)
             set_penalty(job, fold, mu, position, lasso.threshold, lasso.l2)
             tolerance = job.tolerances[fold]
             gap = minimise(lasso, work, job.accelerate, tolerance, integer(0), job.max_iter, stop)
@@ -131,7 +133,7 @@ def least_squares_paths(part: int, parts: int, stop: Array, covs: Array, job: Jo
 def single_solutions(
     penalty: Penalty, tolerances: Array, coefs: Array, accelerate: bool | None, max_iter: int
 ) -> Job:
-    """One lasso for each fold, with no ridge block. `coefs` is (fold, 1 + scalar)."""
+    """A job of one lasso for each fold, with no ridge block. `coefs` is (fold, 1 + scalar)."""
     groups = penalty.groups
     is_plain = len(groups.members) == len(groups.starts) - 1 and (groups.roots == 1).all()
     return Job(

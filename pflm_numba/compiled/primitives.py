@@ -3,21 +3,21 @@
 | Operation | Does |
 |---|---|
 | `dot(a, b, count)` | The dot product of the first `count` entries |
-| `add_scaled(target, scale, source, count)` | Adds `scale * source` to those of `target` |
-| `add_four(target, scales, sources, count)` | The same for four sources, in one pass |
+| `add_scaled(target, scale, source, count)` | Adds `scale * source` to `target[:count]` |
+| `add_four(target, scales, sources, count)` | `add_scaled` for four sources, in one pass |
 | `add_gram(out, rows)` | Adds `rows @ rows.T` to `out`, at least on and below the diagonal |
-| `subtract_above(factor, start, stop)` | Takes the rows above `start` out of a panel of a factor |
-| `combine_columns(out, coefs, columns)` | Writes `coefs.T @ columns`, given those two flat |
+| `subtract_above(factor, start, stop)` | Updates a Cholesky panel by the rows above `start` |
+| `combine_columns(out, coefs, columns)` | Writes `coefs.T @ columns`, with both inputs flat |
 | `column_products(out, rows, columns)` | Writes `columns @ rows.T`, with `out` and `columns` flat |
 | `butterfly(radix, lanes)` | Builds `f(a, start, stride)`, one Hadamard butterfly in place |
-| `transform_64(a, start, stride)` | The whole transform of eight vectors |
-| `keep_apart()` | Stops LLVM from copying the calling step into its callers |
+| `transform_64(a, start, stride)` | The Hadamard transform of eight SIMD vectors |
+| `no_inline()` | Stops LLVM from inlining the calling function into its callers |
 | `announcing_compiles()` | A context in which a wait for the compiler is announced |
 | `overloads_of(function)` | The functions that `numba.extending.overload` has registered for one |
-| `start_numba()` | Gets Numba ready for its first call, sooner than it would by itself |
+| `start_numba()` | Initialises Numba, faster than its first call would |
 
-Every copy of a vectorised loop is optimised again at each level above it, and that is most of the
-time spent compiling. So a step with such a loop calls `keep_apart`.
+Every inlined copy of a vectorised loop is optimised again in each caller, and that is most of the
+compile time. So a subroutine with such a loop calls `no_inline`.
 """
 
 from typing import TYPE_CHECKING
@@ -34,7 +34,7 @@ if TYPE_CHECKING or not USES_INTERNALS:
         column_products,
         combine_columns,
         dot,
-        keep_apart,
+        no_inline,
         overloads_of,
         start_numba,
         subtract_above,
@@ -42,7 +42,7 @@ if TYPE_CHECKING or not USES_INTERNALS:
     )
 else:
     from .internal.butterflies import butterfly, transform_64
-    from .internal.compiler import announcing_compiles, keep_apart, overloads_of, start_numba
+    from .internal.compiler import announcing_compiles, no_inline, overloads_of, start_numba
     from .internal.products import add_gram, column_products, combine_columns, subtract_above
     from .internal.vectors import add_four, add_scaled, dot
 
@@ -55,7 +55,7 @@ __all__ = [
     "column_products",
     "combine_columns",
     "dot",
-    "keep_apart",
+    "no_inline",
     "overloads_of",
     "start_numba",
     "subtract_above",

@@ -7,13 +7,13 @@ import numpy as np
 from numba.extending import overload
 
 from ..common.arrays import Array
-from .jit import LANES, allocating_step, announce_compiling, inlined, step
+from .jit import LANES, allocating_subroutine, announce_compiling, inlined, subroutine
 
 announcing_compiles = nullcontext
 
 
 def overloads_of(function: object) -> list[object]:
-    """None are known: Numba has no public way to list them."""
+    """Return nothing: Numba has no public way to list a function's overloads."""
     return []
 
 
@@ -21,19 +21,19 @@ def start_numba() -> None:
     """Do nothing: Numba starts by itself."""
 
 
-def keep_apart() -> None:
-    """Do nothing: the public interface has no say in what LLVM inlines."""
+def no_inline() -> None:
+    """Do nothing: the public interface cannot control what LLVM inlines."""
 
 
-def _typed_keep_apart() -> Callable[[], None]:
+def _typed_no_inline() -> Callable[[], None]:
     announce_compiling()  # Numba asks for this only when it compiles, and not when it loads.
     return lambda: None
 
 
-overload(keep_apart)(_typed_keep_apart)
+overload(no_inline)(_typed_no_inline)
 
 
-@step
+@subroutine
 def dot(a: Array, b: Array, count: int) -> float:
     total = 0.0
     for i in range(count):
@@ -41,13 +41,13 @@ def dot(a: Array, b: Array, count: int) -> float:
     return total
 
 
-@step
+@subroutine
 def add_scaled(target: Array, scale: float, source: Array, count: int) -> None:
     for i in range(count):
         target[i] += scale * source[i]
 
 
-@step
+@subroutine
 def add_four(
     target: Array, scales: tuple[float, ...], sources: tuple[Array, ...], count: int
 ) -> None:
@@ -67,36 +67,36 @@ def _butterfly(a: Array, start: int, stride: int, radix: int, lanes: int) -> Non
                     a[low], a[high] = a[low] + a[high], a[low] - a[high]
 
 
-@allocating_step
+@allocating_subroutine
 def add_gram(out: Array, rows: Array) -> None:
     out += np.dot(rows, rows.T)
 
 
-@allocating_step
+@allocating_subroutine
 def subtract_above(factor: Array, start: int, stop: int) -> None:
     corner, above = factor[:start, start:stop].copy(), factor[:start, start:].copy()
     factor[start:stop, start:] -= np.dot(corner.T, above)
 
 
-@allocating_step
+@allocating_subroutine
 def combine_columns(out: Array, coefs: Array, columns: Array) -> None:
     out[:] = np.dot(coefs.reshape(-1, len(out)).T, columns.reshape(-1, out.shape[1]))
 
 
-@allocating_step
+@allocating_subroutine
 def column_products(out: Array, rows: Array, columns: Array) -> None:
     out[:] = np.dot(columns.reshape(-1, rows.shape[1]), rows.T).ravel()
 
 
 def butterfly(radix: int, lanes: int) -> Callable[[Array, int, int], None]:
-    @step
+    @subroutine
     def apply(a: Array, start: int, stride: int) -> None:
         _butterfly(a, start, stride, radix, lanes)
 
     return apply
 
 
-@step
+@subroutine
 def transform_64(a: Array, start: int, stride: int) -> None:
     for run in range(8):
         _butterfly(a, start + run * stride, 1, LANES, 1)

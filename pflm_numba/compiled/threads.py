@@ -1,6 +1,6 @@
-"""Who runs on how many threads, safely under concurrent callers and after a fork.
+"""Thread management that is safe under concurrent callers and after a fork.
 
-While the library works, BLAS is held to one thread and large products are split over row blocks
+While the library works, BLAS is limited to one thread and large products are split over row blocks
 instead: BLAS's idle threads spin, and would take the cores from Numba's.
 """
 
@@ -19,7 +19,7 @@ import scipy.linalg  # noqa: F401  Loads SciPy's own BLAS, so that it is limited
 from threadpoolctl import LibController, ThreadpoolController
 
 from ..common.arrays import Array
-from .jit import USES_INTERNALS, Share
+from .jit import USES_INTERNALS, LoopBody
 from .primitives import announcing_compiles, start_numba
 
 if USES_INTERNALS:
@@ -29,10 +29,10 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 POLL_SECONDS = 0.1
-SHORT_WORK = 3e6  # operations, which are done in the time that another thread takes to wake
-SHORT_CALL = 1e6  # With calls of fewer, threads lose more by passing the GIL than they gain.
-# Helpers start only when none is idle. Each concurrent caller needs some.
-MOST_HELPERS = 256
+SHORT_WORK = 3e6  # This many operations take as long as waking another thread.
+SHORT_CALL = 1e6  # With fewer operations per call, contention for the GIL outweighs the gain.
+# The pool starts a thread only when none is idle. Each concurrent caller needs some.
+MAX_HELPERS = 256
 
 
 class _BlasLimit:
@@ -62,7 +62,7 @@ class _BlasLimit:
 
 
 class _Process:
-    """What all callers in this process share."""
+    """The thread pools, locks and BLAS limit that all callers in this process share."""
 
     def __init__(self) -> None:
         self.undo, self.limit = ExitStack(), _BlasLimit()
@@ -79,8 +79,8 @@ class _Process:
         self.forked = _pool_started()
         # Threads are kept: a new one shares its parent's core for several milliseconds.
         self.launcher = ThreadPoolExecutor(1, "pflm-launcher")
-        self.helpers = ThreadPoolExecutor(MOST_HELPERS, "pflm-helper")
-        # It takes the limit over from a holder that leaves before the other callers.
+        self.helpers = ThreadPoolExecutor(MAX_HELPERS, "pflm-helper")
+        # This thread takes over the limit from a holder that leaves before the other callers.
         self.keeper = ThreadPoolExecutor(1, "pflm-keeper")
 
     def enter(self, caller: int) -> None:
@@ -178,14 +178,16 @@ def _workers_for(tasks: int) -> Iterator[int]:
 
 
 @managed_threads()
-def launch(share: Share, tasks: int, *args: object) -> None:
-    """Run `share(part, parts, *args)` on as many threads as help, and at most `tasks`."""
+def launch(body: LoopBody, tasks: int, *args: object) -> None:
+    """Run `body(worker, n_workers, *args)` on the available threads, and at most `tasks`."""
     start_numba()
     with _workers_for(tasks) as workers:
         if workers > 1 and USES_INTERNALS:
-            _run_apart(under_prange(share, workers, args), workers, lambda: None, np.zeros(1))
+            _run_in_background(
+                under_prange(body, workers, args), workers, lambda: None, np.zeros(1)
+            )
         else:
-            _on_python_threads(share, workers, args)
+            _on_python_threads(body, workers, args)
 
 
 def run_here(function: Callable[..., Result], *args: object) -> Result:
@@ -196,25 +198,25 @@ def run_here(function: Callable[..., Result], *args: object) -> Result:
 
 @managed_threads()
 def launch_stoppable(
-    share: Share, tasks: int, *args: object, tick: Callable[[], None], work: float = np.inf
+    body: LoopBody, tasks: int, *args: object, tick: Callable[[], None], work: float = np.inf
 ) -> None:
-    """Launch `share(part, parts, stop, *args)`; Ctrl-C sets stop[0], and `tick` shows progress.
+    """Run `body(worker, n_workers, stop, *args)`; Ctrl-C sets stop[0], and `tick` shows progress.
 
-    `work` is about the number of operations, if that is known.
+    `work` is the approximate number of operations, if that is known.
     """
     stop = np.zeros(1, np.int64)
     start_numba()
     if work < SHORT_WORK:
-        share(0, 1, stop, *args)
+        body(0, 1, stop, *args)
         return
     with _workers_for(tasks) as workers:
         if workers > 1 and USES_INTERNALS:
-            call = under_prange(share, workers, (stop, *args))
+            call = under_prange(body, workers, (stop, *args))
         else:
-            # Told to stop, it does nothing but compile: here, where Ctrl-C is heard.
-            share(0, 1, np.ones_like(stop), *args)
-            call = partial(_on_python_threads, share, workers, (stop, *args))
-        _run_apart(call, workers, tick, stop)
+            # With `stop` set it only compiles, on this thread, which receives Ctrl-C.
+            body(0, 1, np.ones_like(stop), *args)
+            call = partial(_on_python_threads, body, workers, (stop, *args))
+        _run_in_background(call, workers, tick, stop)
 
 
 def run_stoppable(
@@ -223,7 +225,7 @@ def run_stoppable(
     tick: Callable[[], None],
     work: float,
 ) -> None:
-    """The same for `function(item, stop)` in Python. It shows progress between items."""
+    """As `launch_stoppable`, for a Python `function(item, stop)`. It ticks between items."""
     stop, caller = np.zeros(1, np.int64), threading.current_thread()
 
     def run(item: Item) -> None:
@@ -240,13 +242,13 @@ def run_stoppable(
     map_threads(run, items, work)
 
 
-def _on_python_threads(share: Share, workers: int, args: tuple[object, ...]) -> None:
-    """Run the parts without a `prange`. Compiled loops release the GIL, so they overlap."""
+def _on_python_threads(body: LoopBody, workers: int, args: tuple[object, ...]) -> None:
+    """Run the workers without a `prange`. Compiled loops release the GIL, so they overlap."""
 
-    def run(part: int) -> None:
-        # For NUMBA_DISABLE_JIT: the loops rely on dividing by zero and overflowing in silence.
+    def run(worker: int) -> None:
+        # For NUMBA_DISABLE_JIT: the loops rely on silent overflow and division by zero.
         with np.errstate(all="ignore"):
-            share(part, workers, *args)
+            body(worker, workers, *args)
 
     map_threads(run, range(workers))
 
@@ -264,9 +266,10 @@ def _submit(pool: ThreadPoolExecutor, call: Callable[[], None]) -> Future[None]:
     return done
 
 
-def _run_apart(
+def _run_in_background(
     call: Callable[[], None], workers: int, tick: Callable[[], None], stop: Array
 ) -> None:
+    """Run `call` on another thread, so that this one can `tick` and receive Ctrl-C."""
     # One thread starts every parallel call: with two teams, OpenMP's threads sleep between calls.
     running = _submit(_process.launcher if workers > 1 else _process.helpers, call)
     try:
@@ -282,17 +285,17 @@ def _run_apart(
 def map_threads(
     function: Callable[[Item], Result], items: Sequence[Item], work: float = np.inf
 ) -> list[Result]:
-    """Apply a function that spends its time in NumPy or BLAS to every item.
+    """Map a function that spends its time in NumPy or BLAS over `items`, on several threads.
 
-    `work` is about the number of operations in its largest call, if that is known.
+    `work` is the approximate number of operations in its largest call, if that is known.
     """
     if (len(items) == 1 or work < SHORT_CALL) and _process.callers:
         return list(map(function, items))
-    return _mapped(function, items)
+    return _map_on_pool(function, items)
 
 
 @managed_threads()
-def _mapped(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+def _map_on_pool(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
     workers = min(len(items), thread_count())
     if workers <= 1:
         return [function(item) for item in items]
@@ -324,7 +327,7 @@ def _pop(queue: list[int]) -> int | None:
 
 
 def sum_threads(function: Callable[[Item], Array], items: Sequence[Item]) -> Array:
-    """Add up `function` over items, holding few results at once, in an order fixed by the items."""
-    shares = [items[start::8] for start in range(min(8, len(items)))]
-    parts = map_threads(lambda share: sum(map(function, share)), shares)
-    return np.asarray(sum(parts))
+    """Sum `function` over `items` in a reproducible order, holding few results at once."""
+    batches = [items[start::8] for start in range(min(8, len(items)))]
+    partial_sums = map_threads(lambda batch: sum(map(function, batch)), batches)
+    return np.asarray(sum(partial_sums))

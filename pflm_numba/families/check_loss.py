@@ -19,7 +19,7 @@ from typing import Any, Self
 import numpy as np
 
 from ..common.arrays import Array, dense
-from ..compiled.row_loss import CompiledLoss, by_address, row_function
+from ..compiled.row_loss import CompiledLoss, as_callback, row_function
 from ..engine.loss import RowLoss, entropy
 
 # For a residual beyond this many bandwidths, the score equals its limit to within rounding error.
@@ -130,7 +130,7 @@ class CheckLoss(RowLoss):
 
     def compiled(self, y: Array, weights: Array) -> CompiledLoss:
         shape_and_y = np.array(self.shape), dense(np.concatenate(values_and_scales(y)))
-        return CompiledLoss(by_address(_row_loop), *shape_and_y, weights @ self.least(y))
+        return CompiledLoss(as_callback(_row_loop), *shape_and_y, weights @ self.least(y))
 
     @property
     def usual_curvature(self) -> float:  # type: ignore[override]

@@ -14,9 +14,9 @@ import numpy as np
 
 from ..common.arrays import Array, check_allocation, dense
 from ..common.caching import cached_property
-from ..compiled.row_loss import LEAST_CURVATURE, CompiledLoss, by_address
+from ..compiled.row_loss import LEAST_CURVATURE, CompiledLoss, as_callback
 from ..compiled.threads import run_here
-from ..compiled.thresholds import fit_thresholds, profiled_rows
+from ..compiled.thresholds import fit_thresholds, ordinal_row_loop
 from ..engine.cholesky import inverse_root
 from ..engine.loss import Differentiator, Loss
 from ..engine.memory_rows import MemoryRows
@@ -168,7 +168,9 @@ class OrdinalLoss(Loss):
     def compiled(self, y: Array, weights: Array) -> CompiledLoss:
         check_allocation((len(weights), self.classes, len(y)), *ALLOCATION_MESSAGE)
         shape, floors = np.array([self.classes], float), np.zeros(len(weights))
-        return CompiledLoss(by_address(profiled_rows), shape, dense(y), floors, self.classes - 2)
+        return CompiledLoss(
+            as_callback(ordinal_row_loop), shape, dense(y), floors, self.classes - 2
+        )
 
     def thresholds(self, y: Array, eta: Array, weights: Array) -> Array:
         """The maximum-likelihood thresholds given `eta`, with the infinite ends."""

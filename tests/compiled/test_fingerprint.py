@@ -11,7 +11,7 @@ import pytest
 import pflm_numba as pflm
 from pflm_numba.compiled.fingerprint import fingerprint
 from pflm_numba.compiled.jit import USES_INTERNALS
-from pflm_numba.compiled.thresholds import profiled_rows
+from pflm_numba.compiled.thresholds import ordinal_row_loop
 from pflm_numba.engine.loss import RowLoss
 from pflm_numba.families import FAMILIES
 
@@ -87,7 +87,7 @@ def test_what_cannot_be_traced_has_no_key():
 def test_the_librarys_own_losses_are_cached():
     losses = [family.loss for family in FAMILIES.values() if isinstance(family.loss, RowLoss)]
     functions = [each for loss in losses for each in (loss.value, loss.score, loss.curvature)]
-    assert all(map(fingerprint, [*functions, profiled_rows]))
+    assert all(map(fingerprint, [*functions, ordinal_row_loop]))
 
 
 def test_the_other_loops_read_nothing_outside_their_folder():

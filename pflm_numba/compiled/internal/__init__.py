@@ -1,1 +1,1 @@
-"""Everything that leans on Numba's internals. It is imported only if `jit.USES_INTERNALS`."""
+"""Everything that depends on Numba's internals. It is imported only if `jit.USES_INTERNALS`."""

@@ -14,8 +14,8 @@ from numba.extending import intrinsic
 from ..jit import LANES
 
 
-def _mix_lanes(builder: Any, vector: Any) -> Any:
-    """The transform of the eight numbers inside one vector."""
+def _transform_lanes(builder: Any, vector: Any) -> Any:
+    """Emit the Hadamard transform of the eight numbers inside one vector."""
     for half in (1, 2, 4):
         partners = ir.Constant(ir.VectorType(ir.IntType(32), LANES), [i ^ half for i in range(8)])
         signs = ir.Constant(vector.type, [-1.0 if i & half else 1.0 for i in range(LANES)])
@@ -25,19 +25,23 @@ def _mix_lanes(builder: Any, vector: Any) -> Any:
     return vector
 
 
-def _mix_vectors(builder: Any, vectors: list[Any]) -> list[Any]:
+def _transform_vectors(builder: Any, vectors: list[Any]) -> list[Any]:
+    """Emit the Hadamard transform across `vectors`, lane by lane."""
     if len(vectors) == 1:
         return vectors
     middle = len(vectors) // 2
-    halves = _mix_vectors(builder, vectors[:middle]), _mix_vectors(builder, vectors[middle:])
+    halves = (
+        _transform_vectors(builder, vectors[:middle]),
+        _transform_vectors(builder, vectors[middle:]),
+    )
     pairs = list(zip(*halves, strict=True))
     return [builder.fadd(a, b) for a, b in pairs] + [builder.fsub(a, b) for a, b in pairs]
 
 
 def butterfly(radix: int, lanes: int, *, within: bool = False) -> Any:
-    """Build `f(a, start, stride)`: mix the `radix` runs of `lanes` numbers `stride` apart.
+    """Build `f(a, start, stride)`, a butterfly on `radix` runs of `lanes` numbers, `stride` apart.
 
-    With `within`, the numbers inside each run are mixed too.
+    With `within`, the numbers inside each run are transformed too.
     """
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -49,14 +53,14 @@ def butterfly(radix: int, lanes: int, *, within: bool = False) -> Any:
         if context.enable_boundscheck:
             last = builder.add(offsets[-1], stride.type(lanes - 1))
             cgutils.do_boundscheck(context, builder, last, array.nitems)
-        places = [
+        pointers = [
             builder.bitcast(builder.gep(array.data, [i]), vector.as_pointer()) for i in offsets
         ]
-        values = [builder.load(place, align=align) for place in places]
+        values = [builder.load(pointer, align=align) for pointer in pointers]
         if within:
-            values = [_mix_lanes(builder, value) for value in values]
-        for place, value in zip(places, _mix_vectors(builder, values), strict=True):
-            builder.store(value, place, align=align)
+            values = [_transform_lanes(builder, value) for value in values]
+        for pointer, value in zip(pointers, _transform_vectors(builder, values), strict=True):
+            builder.store(value, pointer, align=align)
         return context.get_dummy_value()
 
     def typed(context: Any, array: Any, start: Any, stride: Any) -> Any:

@@ -1,4 +1,4 @@
-"""Steering and watching the compiler."""
+"""Controlling and observing Numba's compiler."""
 
 import gc
 from contextlib import AbstractContextManager
@@ -15,7 +15,7 @@ from numba.extending import intrinsic
 from ..jit import announce_compiling
 
 
-def _typed_keep_apart(context: Any) -> Any:
+def _typed_no_inline(context: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         builder.function.attributes.add("noinline")
         return context.get_dummy_value()
@@ -23,7 +23,7 @@ def _typed_keep_apart(context: Any) -> Any:
     return types.none(), emit
 
 
-keep_apart = intrinsic(_typed_keep_apart)
+no_inline = intrinsic(_typed_no_inline)
 
 
 class _Listener(event.Listener):  # type: ignore[misc]
@@ -43,14 +43,18 @@ def announcing_compiles() -> AbstractContextManager[None]:
 def overloads_of(function: object) -> list[object]:
     kinds = [kind for known, kind in builtin_registry.globals if known is function]
     # A template of another kind gives an object that cannot be traced, which rules out caching.
-    return [getattr(each, "_overload_func", object()) for kind in kinds for each in kind.templates]
+    return [
+        getattr(template, "_overload_func", object())
+        for kind in kinds
+        for template in kind.templates
+    ]
 
 
 @cache
 def start_numba() -> None:
-    """Load Numba's tables of functions, as its first call would, with the collector paused.
+    """Load Numba's function registries, as its first call would, with garbage collection paused.
 
-    All their objects stay alive, so the full collection that they set off frees nothing. It takes
+    All their objects stay alive, so the full collection that they trigger frees nothing. It takes
     about a quarter of a small first fit.
     """
     with global_compiler_lock:

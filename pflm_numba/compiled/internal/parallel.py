@@ -1,8 +1,8 @@
 """The `prange` that parallel loops run under.
 
-A loop is written as `share(part, parts, *args)`, which does one worker's part. The `prange` calls
-it by address: linking it in would make LLVM optimise the whole solver three more times, which
-doubles the wait at the first fit.
+A loop is written as `body(worker, n_workers, *args)`, which does one worker's part. The `prange`
+calls it through a function pointer: linking it in would make LLVM optimise the whole solver three
+more times, which doubles the wait at the first fit.
 """
 
 from collections.abc import Callable
@@ -16,15 +16,15 @@ from numba.extending import intrinsic
 from ..jit import loop
 
 
-def _typed_call(context: Any, address: Any, part: Any, parts: Any, args: Any) -> Any:
+def _typed_call(context: Any, address: Any, worker: Any, n_workers: Any, args: Any) -> Any:
     argument_types = (types.int64, types.int64, *args)
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        address, part, parts, args = values
+        address, worker, n_workers, args = values
         convention = context.call_conv
         pointer_type = convention.get_function_type(types.none, argument_types).as_pointer()
         function = builder.inttoptr(address, pointer_type)
-        arguments = [part, parts, *cgutils.unpack_tuple(builder, args)]
+        arguments = [worker, n_workers, *cgutils.unpack_tuple(builder, args)]
         status, _ = convention.call_function(
             builder, function, types.none, argument_types, arguments
         )
@@ -51,12 +51,12 @@ def _flattened(value: object) -> tuple[object, ...]:
     return sum(map(_flattened, value), ()) if isinstance(value, tuple) else (value,)
 
 
-def under_prange(share: Any, workers: int, args: tuple[object, ...]) -> Callable[[], None]:
-    """Compile or load `share` here and now, and return a call that runs it on any thread."""
+def under_prange(body: Any, workers: int, args: tuple[object, ...]) -> Callable[[], None]:
+    """Compile or load `body` here and now, and return a call that runs it on any thread."""
     signature = (types.int64, types.int64, *map(numba.typeof, args))
-    if signature not in share.overloads:
-        share.compile(signature)
-    compiled = share.overloads[signature]
+    if signature not in body.overloads:
+        body.compile(signature)
+    compiled = body.overloads[signature]
     address = compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
     flat = _flattened(args)
 

@@ -1,16 +1,16 @@
-"""Matrix products through the BLAS call that Numba's own `np.dot` ends in.
+"""Matrix products through the BLAS routine behind Numba's own `np.dot`.
 
-Called directly it works on parts of a matrix in place, and takes seconds less to compile.
+Called directly, it works on submatrices in place, and takes seconds less to compile.
 """
 
 import numpy as np
 from numba import types
 
 from ...common.arrays import Array
-from ..jit import step
+from ..jit import subroutine
 
 _NUMBERS, _SIZE = types.CPointer(types.float64), types.intp
-_MATRIX = (_NUMBERS, _SIZE)  # its first number, and the distance between its rows
+_MATRIX = (_NUMBERS, _SIZE)  # a pointer to the first entry, and the leading dimension
 # (kind, transpose a, transpose b, m, n, k, alpha, a, b, beta, c), for Fortran's order, in which
 # each of our matrices is its own transpose. It sets c = alpha a b + beta c.
 _gemm = types.ExternalFunction(
@@ -18,33 +18,33 @@ _gemm = types.ExternalFunction(
     types.intc(*[types.char] * 3, *[_SIZE] * 3, _NUMBERS, *_MATRIX, *_MATRIX, _NUMBERS, *_MATRIX),
 )
 _DOUBLE, _PLAIN, _TRANSPOSED = b"dnt"
-_BAND = 32  # rows of a triangle in one product
+_BLOCK_ROWS = 32  # rows of the lower triangle per product
 _ZERO, _ONE, _MINUS_ONE = np.zeros(1), np.ones(1), -np.ones(1)
 
 
-@step
+@subroutine
 def add_gram(out: Array, rows: Array) -> None:
     (size, k), a, one = rows.shape, rows.ctypes, _ONE.ctypes
-    for start in range(0, size, _BAND):
-        stop, b, c = min(start + _BAND, size), rows[start].ctypes, out[start].ctypes
+    for start in range(0, size, _BLOCK_ROWS):
+        stop, b, c = min(start + _BLOCK_ROWS, size), rows[start].ctypes, out[start].ctypes
         _gemm(_DOUBLE, _TRANSPOSED, _PLAIN, stop, stop - start, k, one, a, k, b, k, one, c, size)
 
 
-@step
+@subroutine
 def subtract_above(factor: Array, start: int, stop: int) -> None:
     a, c, width = factor[0, start:].ctypes, factor[start, start:].ctypes, factor.shape[1]
     m, n, minus, one = width - start, stop - start, _MINUS_ONE.ctypes, _ONE.ctypes
     _gemm(_DOUBLE, _PLAIN, _TRANSPOSED, m, n, start, minus, a, width, a, width, one, c, width)
 
 
-@step
+@subroutine
 def combine_columns(out: Array, coefs: Array, columns: Array) -> None:
     (n_eta, n), a, b, one, zero = out.shape, columns.ctypes, coefs.ctypes, _ONE.ctypes, _ZERO.ctypes
     k = len(coefs) // n_eta
     _gemm(_DOUBLE, _PLAIN, _TRANSPOSED, n, n_eta, k, one, a, n, b, n_eta, zero, out.ctypes, n)
 
 
-@step
+@subroutine
 def column_products(out: Array, rows: Array, columns: Array) -> None:
     (n_eta, n), a, b, one, zero = rows.shape, rows.ctypes, columns.ctypes, _ONE.ctypes, _ZERO.ctypes
     k = len(out) // n_eta

@@ -22,7 +22,7 @@ def _vector(width: int) -> Any:
     return ir.VectorType(ir.DoubleType(), width)
 
 
-def _pick(builder: Any, vector: Any, lanes: Any) -> Any:
+def _shuffle(builder: Any, vector: Any, lanes: Any) -> Any:
     order = ir.Constant(ir.VectorType(ir.IntType(32), len(lanes)), list(lanes))
     return builder.shuffle_vector(vector, vector, order)
 
@@ -30,7 +30,7 @@ def _pick(builder: Any, vector: Any, lanes: Any) -> Any:
 def _each_vector(
     context: Any, builder: Any, arrays: list[tuple[Any, Any]], count: Any, body: Callable[..., None]
 ) -> None:
-    """Emit `body(width, *places)` for the whole vectors, then once for each bit of the rest."""
+    """Emit `body(width, *pointers)` for each full vector, then each set bit of the remainder."""
     starts = []
     for kind, value in arrays:
         assert (kind.dtype, kind.ndim, kind.layout) == (types.float64, 1, "C")
@@ -44,8 +44,11 @@ def _each_vector(
         pointer = _vector(width).as_pointer()
         body(width, *(builder.bitcast(builder.gep(start, [offset]), pointer) for start in starts))
 
-    whole = builder.and_(count, count.type(-LANES))
-    with cgutils.for_range_slice(builder, count.type(0), whole, count.type(LANES)) as (offset, _):
+    vector_end = builder.and_(count, count.type(-LANES))
+    with cgutils.for_range_slice(builder, count.type(0), vector_end, count.type(LANES)) as (
+        offset,
+        _,
+    ):
         at(offset, LANES)
     for width in _WIDTHS[1:]:
         with builder.if_then(cgutils.is_not_null(builder, builder.and_(count, count.type(width)))):
@@ -67,7 +70,7 @@ def _typed_dot(context: Any, a: Any, b: Any, count: Any) -> Any:
         _each_vector(context, builder, [(a, args[0]), (b, args[1])], args[2], body)
         total = builder.load(sums[LANES])
         for width in _WIDTHS[1:]:
-            halves = (_pick(builder, total, range(start, start + width)) for start in (0, width))
+            halves = (_shuffle(builder, total, range(start, start + width)) for start in (0, width))
             total = builder.fadd(builder.fadd(*halves), builder.load(sums[width]))
         return builder.extract_element(total, ir.IntType(32)(0))
 
@@ -85,12 +88,12 @@ def _typed_add_scaled(context: Any, target: Any, scale: Any, source: Any, count:
             builder.insert_element(_vector(1)(None), factor, ir.IntType(32)(0)) for factor in scales
         ]
 
-        def body(width: int, place: Any, *added: Any) -> None:
-            total = builder.load(place, align=8)
+        def body(width: int, destination: Any, *added: Any) -> None:
+            total = builder.load(destination, align=8)
             for single, pointer in zip(singles, added, strict=True):
-                factors = _pick(builder, single, [0] * width), builder.load(pointer, align=8)
+                factors = _shuffle(builder, single, [0] * width), builder.load(pointer, align=8)
                 total = builder.fadd(total, builder.fmul(*factors, flags=_FAST), flags=_FAST)
-            builder.store(total, place, align=8)
+            builder.store(total, destination, align=8)
 
         arrays = [(target, args[0]), *zip(source if several else [source], sources, strict=True)]
         _each_vector(context, builder, arrays, args[3], body)
