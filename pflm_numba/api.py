@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Unpack
 
 from .common.checks import check_flag, check_positive
 from .common.progress import showing_progress
-from .common.shared import UNSHARED, Shared
+from .common.shared import NO_CACHE, ResultCache
 from .compiled.threads import managed_threads
 from .design.options import FitOptions, Options, parse_options
 from .errors import InputError, for_each_response, warn
@@ -221,15 +221,17 @@ def fit_arrays(
 @managed_threads()
 def _fit_in_memory(parsed: Parsed, data: Table, scope: Mapping[str, Any], options: Options) -> Fit:
     if not (singles := single_responses(parsed, options, data.names)):
-        return _fit_prepared(prepare(parsed, data, scope, options), UNSHARED, options)
+        return _fit_prepared(prepare(parsed, data, scope, options), NO_CACHE, options)
     warn_of_counts(list(singles.values()), data, options)
-    by_row_set: list[tuple[Prepared, Shared]] = []  # one for each distinct set of observed rows
+    by_row_set: list[
+        tuple[Prepared, ResultCache]
+    ] = []  # one for each distinct set of observed rows
 
-    def prepared(single: Parsed) -> tuple[Prepared, Shared]:
+    def prepared(single: Parsed) -> tuple[Prepared, ResultCache]:
         for first, shared in by_row_set:
             if reused := reuse_for_response(first, single, scope):
                 return reused, shared
-        by_row_set.append((prepare(single, data, scope, options), Shared(keeps=True)))
+        by_row_set.append((prepare(single, data, scope, options), ResultCache(keeps=True)))
         return by_row_set[-1]
 
     ready = for_each_response(prepared, singles, named=False)
@@ -240,9 +242,9 @@ def _fit_in_memory(parsed: Parsed, data: Table, scope: Mapping[str, Any], option
     )
 
 
-def _fit_prepared(prepared: Prepared, shared: Shared, options: Options) -> Fit:
+def _fit_prepared(prepared: Prepared, shared: ResultCache, options: Options) -> Fit:
     recipe, design, rows, tally, data, _ = prepared
-    tally.tell(recipe.missing)
+    tally.issue_warnings(recipe.missing)
     options = options.for_rows(rows, len(data))
     design = replace(design, family=LevelCensus.of(design).suited_family(design, options))
     source = MemorySource(design, options, shared)
@@ -352,7 +354,7 @@ def statistical_dimension(
         response, curves, grid, has_scalars=Z is not None, intercept=True
     )
     prepared = prepare(parsed, data, {}, options)
-    prepared.tally.tell(options.missing)
+    prepared.tally.issue_warnings(options.missing)
     source = MemorySource(prepared.design, options)
     choice = select_smoothing(source, [request_for(source, 0, options)], options).choices[0]
     found = choice.spectrum.complexity(choice.mu)

@@ -70,7 +70,7 @@ def take_rows(matrix: Matrix, rows: Array) -> Matrix:
     return matrix[rows] if isinstance(matrix, np.ndarray) else as_csc(matrix[rows])
 
 
-def stored_cells(matrix: sparse.csc_array, flags: Array) -> Array:
+def stored_coordinates(matrix: sparse.csc_array, flags: Array) -> Array:
     """The (row, column) pairs of the stored entries that `flags` selects, sorted by row."""
     entries = np.flatnonzero(flags)
     rows, columns = matrix.indices[entries], np.searchsorted(matrix.indptr, entries, "right") - 1
@@ -125,5 +125,5 @@ def rows_by_size(labels: Array) -> list[Array]:
     ]
 
 
-def stacked_rows(parts: Sequence[Matrix]) -> Matrix:
+def vstack_matrices(parts: Sequence[Matrix]) -> Matrix:
     return np.vstack(parts) if isinstance(parts[0], np.ndarray) else as_csc(sparse.vstack(parts))

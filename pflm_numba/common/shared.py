@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 Result = TypeVar("Result")
 
 
-class Shared:
+class ResultCache:
     """Memoises results by key. With `keeps=False`, as for a single response, it stores nothing."""
 
     def __init__(self, *, keeps: bool) -> None:
@@ -31,4 +31,4 @@ class Shared:
         return result
 
 
-UNSHARED = Shared(keeps=False)
+NO_CACHE = ResultCache(keeps=False)

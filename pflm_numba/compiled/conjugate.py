@@ -26,7 +26,7 @@ from .primitives import add_scaled, column_products, combine_columns, dot, no_in
 CG_REDUCTION, MAX_CG_ITERATIONS = 1e-3, 100
 
 
-class RowLasso(NamedTuple):
+class MatrixFreeLasso(NamedTuple):
     """The problem and its iterate. A scalar's `n_eta` coefficients are adjacent: one group."""
 
     starts: Array  # X by columns, as in `Entries`. A dense X has no indices.
@@ -75,7 +75,7 @@ def _clear(values: Array) -> None:
 
 
 @subroutine
-def _sparse_combination(lasso: RowLasso, work: _Work) -> None:
+def _sparse_combination(lasso: MatrixFreeLasso, work: _Work) -> None:
     """Write X `move` to `eta`, for a sparse X."""
     no_inline()
     n_eta = len(work.eta)
@@ -90,7 +90,7 @@ def _sparse_combination(lasso: RowLasso, work: _Work) -> None:
 
 
 @subroutine
-def _sparse_products(lasso: RowLasso, work: _Work, all_scalars: bool) -> None:
+def _sparse_products(lasso: MatrixFreeLasso, work: _Work, all_scalars: bool) -> None:
     """Write X' `weighted_eta` to `product`, for a sparse X."""
     no_inline()
     n_eta = len(work.eta)
@@ -105,7 +105,7 @@ def _sparse_products(lasso: RowLasso, work: _Work, all_scalars: bool) -> None:
 
 
 @subroutine
-def _gram_product(lasso: RowLasso, work: _Work, all_scalars: bool) -> float:
+def _gram_product(lasso: MatrixFreeLasso, work: _Work, all_scalars: bool) -> float:
     """Write G `move` to `product`, for `all_scalars` or the active ones. Returns move'G move."""
     no_inline()
     n_eta, rows = work.eta.shape
@@ -136,7 +136,7 @@ def _gram_product(lasso: RowLasso, work: _Work, all_scalars: bool) -> float:
 
 
 @subroutine
-def _advance(lasso: RowLasso, work: _Work, length: float) -> None:
+def _advance(lasso: MatrixFreeLasso, work: _Work, length: float) -> None:
     no_inline()
     add_scaled(lasso.coef, length, work.move, len(work.move))
     add_scaled(lasso.score, -length, work.product, len(work.move))
@@ -145,7 +145,7 @@ def _advance(lasso: RowLasso, work: _Work, length: float) -> None:
 
 
 @subroutine
-def _duality_gap(lasso: RowLasso, work: _Work, loss: float, initial_loss: float) -> float:
+def _duality_gap(lasso: MatrixFreeLasso, work: _Work, loss: float, initial_loss: float) -> float:
     """The duality gap, as in `lasso.duality_gap`."""
     no_inline()
     n_eta, penalty, dual_scale = len(work.eta), 0.0, 1.0
@@ -184,7 +184,7 @@ def _duality_gap(lasso: RowLasso, work: _Work, loss: float, initial_loss: float)
 
 
 @subroutine
-def _entering_direction(lasso: RowLasso, work: _Work) -> float:
+def _entering_direction(lasso: MatrixFreeLasso, work: _Work) -> float:
     """Write each KKT violator's coordinate update to `move`. Returns the sum of their gains."""
     no_inline()
     n_eta, gain = len(work.eta), 0.0
@@ -200,7 +200,7 @@ def _entering_direction(lasso: RowLasso, work: _Work) -> float:
 
 
 @subroutine
-def _precondition(lasso: RowLasso, work: _Work) -> float:
+def _precondition(lasso: MatrixFreeLasso, work: _Work) -> float:
     """Apply the block-Jacobi preconditioner to `residual`, and return their dot product.
 
     A scalar's block is its curvature, plus the Hessian of its norm, which is zero radially.
@@ -219,7 +219,7 @@ def _precondition(lasso: RowLasso, work: _Work) -> float:
 
 
 @subroutine
-def _conjugate_gradients(lasso: RowLasso, work: _Work, tolerance: float) -> None:
+def _conjugate_gradients(lasso: MatrixFreeLasso, work: _Work, tolerance: float) -> None:
     """Write the active set's Newton direction to `newton`.
 
     The iterations also end once the objective's remaining decrease is about `tolerance`.
@@ -255,7 +255,7 @@ def _conjugate_gradients(lasso: RowLasso, work: _Work, tolerance: float) -> None
 
 
 @subroutine
-def _project(lasso: RowLasso, work: _Work, length: float) -> tuple[float, int]:
+def _project(lasso: MatrixFreeLasso, work: _Work, length: float) -> tuple[float, int]:
     """Write `length` times `newton` to `move`, stopping at zero the scalars that would cross it.
 
     Returns the change in the penalty, and the number of those scalars.
@@ -276,8 +276,8 @@ def _project(lasso: RowLasso, work: _Work, length: float) -> tuple[float, int]:
 
 
 @loop
-def solve_by_rows(
-    lasso: RowLasso, loss: float, tolerance: float, rounds: int, certify: bool
+def solve_matrix_free(
+    lasso: MatrixFreeLasso, loss: float, tolerance: float, rounds: int, certify: bool
 ) -> float:
     """Minimise from `coef`, at which the quadratic has the value `loss`. Returns the gap.
 

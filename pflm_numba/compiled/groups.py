@@ -32,7 +32,7 @@ class Groups(NamedTuple):
 
 
 @inlined
-def of_fold(stacked: Groups, fold: int, count: int) -> Groups:
+def groups_of_fold(stacked: Groups, fold: int, count: int) -> Groups:
     """One fold's groups, from the stacked groups of folds that have `count` scalars each."""
     starts = stacked.starts[fold * count : (fold + 1) * count + 1]
     return Groups(starts, stacked.members, stacked.whiteners, stacked.roots)
@@ -119,7 +119,7 @@ def take_groups(groups: Groups, chosen: Array, first: int) -> Groups:
 
 
 @loop
-def write_group_sums(values: Array, weights: Array, scratch: Array, out: Array) -> None:
+def write_group_grams(values: Array, weights: Array, scratch: Array, out: Array) -> None:
     """Write each group's weighted Gram matrix in each fold.
 
     `values` is (group, member, row), `weights` (fold, row) and `out` (group, fold, member, member).

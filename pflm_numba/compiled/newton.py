@@ -26,21 +26,21 @@ from .deviance import (
     update_gradient,
     write_products,
 )
-from .groups import of_fold, subset_groups, write_norms
+from .groups import groups_of_fold, subset_groups, write_norms
 from .jit import allocating_subroutine, inlined, integer, loop, subroutine
 from .lasso import Lasso, profile_out_ridge, set_response, update_scores, write_solution
-from .path import Job, is_pending, minimise, set_penalty, workspace
+from .path import PathJob, is_pending, minimise, set_penalty, workspace
 from .primitives import add_gram, add_scaled, dot, no_inline
-from .row_loss import LEAST_CURVATURE, CompiledLoss
+from .row_loss import MIN_CURVATURE, CompiledLoss
 
 MAX_STEPS = 200
 # A Hessian is reused while each decrement is at most this fraction of the last. So a step is also
 # expected to leave a gap of this fraction of its decrement.
-FAST_ENOUGH = 0.03
+MAX_CONTRACTION = 0.03
 BLOCK_ROWS = 1024  # rows per block of the Hessian's products, so that they stay in the cache
 # A scalar joins the working set at this ratio of its score to its threshold, so that the Hessian
 # lasts for a few values of lam.
-NEAR = 0.7
+NEAR_THRESHOLD = 0.7
 # Above this fraction of the columns, the Hessian of all costs less than twice as much.
 MAX_WORKING_FRACTION = 0.7
 
@@ -67,7 +67,7 @@ def _select_working_set(glm: Glm, working: Array) -> int:
     """Write to `working` the columns that the next Hessian covers, and return their number."""
     size = 0
     for j in range(len(glm.coef)):
-        if _is_needed(glm, j, NEAR):
+        if _is_needed(glm, j, NEAR_THRESHOLD):
             working[size], size = j, size + 1
     # The other columns would soon force a new Hessian, which costs more than including them now.
     if size > MAX_WORKING_FRACTION * len(glm.coef):
@@ -100,7 +100,7 @@ def _quadratic_model(glm: Glm, n_ridge: int, working: Array, size: int) -> Lasso
         while rows < BLOCK_ROWS and row < len(glm.eta):  # Skip held-out rows.
             row_indices[rows] = row
             root_weights[rows] = math.sqrt(
-                max(glm.working_weights[row], LEAST_CURVATURE * glm.weights[row])
+                max(glm.working_weights[row], MIN_CURVATURE * glm.weights[row])
             )
             rows, row = rows + (glm.weights[row] > 0), row + 1
         scaled = np.zeros((size + 1, max(rows, 1)))
@@ -192,7 +192,7 @@ def _write_coefs(glm: Glm, out: Array, working: Array, target: Array, size: int)
 
 
 @inlined
-def _follow_path(glm: Glm, job: Job, fold: int, mu: int, stop: Array) -> None:
+def _follow_path(glm: Glm, job: PathJob, fold: int, mu: int, stop: Array) -> None:
     """Solve for each lam in turn.
 
     Unless it is to be certified, a solution is the end of a step that is expected to leave a gap
@@ -205,12 +205,12 @@ def _follow_path(glm: Glm, job: Job, fold: int, mu: int, stop: Array) -> None:
     constant, gaps, stale = -2 * glm.loss.floors[fold], job.gaps[fold, mu], True
     size, loss, steps = integer(0), 0.0, min(job.max_iter, MAX_STEPS)
     model = _quadratic_model(glm, size, working, size)
-    work = workspace(model, job.by_blocks)
+    work = workspace(model, job.block_descent)
     for position in range(len(gaps)):
         if gaps[position] == gaps[position]:
             continue
         coefs, certify = job.coefs[fold, mu, position], position == job.certified
-        if position == 0 or not job.chained:
+        if position == 0 or not job.warm_started:
             for j in range(width):
                 glm.coef[j] = coefs[j]
             loss = evaluate(glm)
@@ -227,7 +227,7 @@ def _follow_path(glm: Glm, job: Job, fold: int, mu: int, stop: Array) -> None:
             if fresh:
                 size = _select_working_set(glm, working)
                 model = _quadratic_model(glm, n_ridge, working, size)
-                work = workspace(model, job.by_blocks)
+                work = workspace(model, job.block_descent)
             _recentre(glm, model, working, start, value + constant)
             inner_tolerance = min(1e-3 * min(rough_gap, value + constant), tolerance)
             inner_gap = minimise(
@@ -235,8 +235,8 @@ def _follow_path(glm: Glm, job: Job, fold: int, mu: int, stop: Array) -> None:
             )
             write_solution(model, target)
             decrement = _decrement(glm, model, working, start, target)
-            stale, previous = decrement > FAST_ENOUGH * previous and not fresh, decrement
-            gap = max(FAST_ENOUGH * decrement, inner_gap)
+            stale, previous = decrement > MAX_CONTRACTION * previous and not fresh, decrement
+            gap = max(MAX_CONTRACTION * decrement, inner_gap)
             if not certify and not stale and gap <= tolerance:
                 unchecked = True
                 break
@@ -249,9 +249,9 @@ def _follow_path(glm: Glm, job: Job, fold: int, mu: int, stop: Array) -> None:
 
 @loop
 def newton_paths(
-    worker: int, n_workers: int, stop: Array, loss: CompiledLoss, rows: FoldRows, job: Job
+    worker: int, n_workers: int, stop: Array, loss: CompiledLoss, rows: FoldRows, job: PathJob
 ) -> None:
-    """Solve a `Job` from the design matrix, with one task for each fold and mu."""
+    """Solve a `PathJob` from the design matrix, with one task for each fold and mu."""
     folds, mus, _ = job.gaps.shape
     width, scalars, count = rows.columns.shape[1], job.penalty.l2.shape[2], len(rows.offset)
     for task in range(worker, folds * mus, n_workers):
@@ -268,7 +268,7 @@ def newton_paths(
             coef=np.zeros(width),
             score=np.zeros(width),
             ridge=np.zeros(width - scalars),
-            groups=of_fold(job.penalty.groups, fold, scalars),
+            groups=groups_of_fold(job.penalty.groups, fold, scalars),
             threshold=np.zeros(scalars),
             l2=np.zeros(scalars),
             norms=np.zeros(scalars),

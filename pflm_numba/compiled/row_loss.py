@@ -20,7 +20,7 @@ from .jit import OPTIONS, Function, callback
 RowFunction: TypeAlias = Callable[[Any, Any, Any], Any]
 
 # A row's curvature is at least this times its weight, so that the Hessian stays nonsingular.
-LEAST_CURVATURE = 1e-12
+MIN_CURVATURE = 1e-12
 
 _NUMBERS = types.CPointer(types.float64)
 _SIGNATURE = types.float64(types.int64, *[_NUMBERS] * 7)

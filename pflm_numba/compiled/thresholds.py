@@ -17,7 +17,7 @@ from numba import carray
 
 from ..common.arrays import Array
 from .jit import allocating_subroutine, loop, subroutine
-from .row_loss import LEAST_CURVATURE
+from .row_loss import MIN_CURVATURE
 
 # Centred log odds are clipped to this, so that products of odds stay finite.
 MAX_LOG_ODDS = 300.0
@@ -210,7 +210,7 @@ def ordinal_row_loop(
             products[k, i] = 0.0
         for side in range(2):
             k, tail = codes[i] + side, tails[side, i]
-            weight = weights[i] * (tail * (1 - tail) + LEAST_CURVATURE)
+            weight = weights[i] * (tail * (1 - tail) + MIN_CURVATURE)
             curvatures[i] += weight
             if 1 < k < seen:
                 products[k - 2, i] = weight

@@ -54,13 +54,13 @@ class Curve:
         grid: object,
         data: Table,
         scope: Mapping[str, Any],
-        spoken_for: set[str],
+        reserved_columns: set[str],
     ) -> "Curve":
         name, run = argument.name, argument.run
         user_grid = None if grid is None else given_grid(grid, repr(name))
         ragged = any(call.name == Stretch.kind and not call.function for call in argument.calls)
         source, labels = CurveSource.learn(
-            name, run, user_grid, data, scope, spoken_for, ragged=ragged
+            name, run, user_grid, data, scope, reserved_columns, ragged=ragged
         )
         transforms, text = transforms_of(argument, source.sorted_grid.values), argument.text
         if labels is None:
@@ -98,7 +98,7 @@ class Curve:
         return (*(self.source.columns or [self.source.name]), *steps)
 
     @property
-    def waiting(self) -> int | None:
+    def first_unfitted(self) -> int | None:
         """The index of the first transform that is not yet fitted to the training rows."""
         return next((k for k, step in enumerate(self.transforms) if step.needs_totals), None)
 
@@ -106,13 +106,13 @@ class Curve:
         self, reading: CurveReading, values: Array, usable: Array, weights: Array, counts: Array
     ) -> Any:
         """That transform's sufficient statistics, from the results of `read`. They are additive."""
-        if (index := self.waiting) is None:
+        if (index := self.first_unfitted) is None:
             return 0
         return self.transforms[index].totals(values, reading.visits, usable, weights, counts)
 
     def with_totals(self, totals: Any) -> "Curve":
         """The curve with its first unfitted transform fitted to `totals`."""
-        if (index := self.waiting) is None:
+        if (index := self.first_unfitted) is None:
             return self
         transforms = list(self.transforms)
         transforms[index] = transforms[index].with_totals(totals, self.grid, self.text)
@@ -120,7 +120,7 @@ class Curve:
 
     def read(self, data: Table, scope: Mapping[str, Any]) -> tuple[CurveReading, Array]:
         """The curves as measured, and their values after the transforms that are fitted so far."""
-        fitted, grid = self.transforms[: self.waiting], self.grid.values
+        fitted, grid = self.transforms[: self.first_unfitted], self.grid.values
         if (completion := self._completion) is None:
             reading = self.source.read(data, scope, self.array_grid)
             return reading, transformed(

@@ -86,7 +86,7 @@ class Grid:
         """How far the grid extends beyond the range of some ascending points."""
         return float(max(points[0] - self.values.min(), self.values.max() - points[-1], 0))
 
-    def shares_of(self, wanted: "Grid", what: str, term: str) -> Array:
+    def unit_positions(self, wanted: "Grid", what: str, term: str) -> Array:
         """Rescale `wanted` so that this ascending grid spans [0, 1]. The names are for errors."""
         values = wanted.aligned(self, what).values - self.values[0]
         if self.kind == "duration" and self.values[0] < 24 < self.values[-1]:  # past midnight

@@ -19,10 +19,10 @@ def _labels(points: dict[str, Point]) -> Labels:
     return Labels.of_points(list(points), list(points.values()))
 
 
-def columns_by_prefix(prefix: str, data: Table, spoken_for: Container[str]) -> Labels | None:
+def columns_by_prefix(prefix: str, data: Table, reserved_columns: Container[str]) -> Labels | None:
     """The columns named by `prefix` and a grid point, or None if there are none.
 
-    A column with an outlying point is excluded if it is in `spoken_for`, the columns of other
+    A column with an outlying point is excluded if it is in `reserved_columns`, the columns of other
     terms.
     """
     nested = {
@@ -45,7 +45,7 @@ def columns_by_prefix(prefix: str, data: Table, spoken_for: Container[str]) -> L
         return None
     labels = _labels(points)
     outlying = [labels.names[k] for k in outlying_points(labels.grid.values)] if labels.grid else []
-    excluded = [name for name in outlying if name in spoken_for]
+    excluded = [name for name in outlying if name in reserved_columns]
     return _labels({k: v for k, v in points.items() if k not in excluded}) if excluded else labels
 
 
@@ -73,11 +73,11 @@ def _run_candidates(head: Point, tail: Point, named: dict[str, Point]) -> dict[s
     return alike if sum(low <= point.value <= high for point in alike.values()) > 1 else {}
 
 
-def columns_by_run(run: list[str], data: Table, spoken_for: Container[str]) -> Labels:
+def columns_by_run(run: list[str], data: Table, reserved_columns: Container[str]) -> Labels:
     """The columns between two names: by grid point if the names have one, else by position."""
     first, last = run
     if run == ALL_NUMBERED:
-        if labels := columns_by_prefix("", data, spoken_for):
+        if labels := columns_by_prefix("", data, reserved_columns):
             return labels
         raise InputError("fn(:) takes all columns that are named by a number, and there are none.")
     for (prefix, head), (other, tail) in zip(
@@ -114,7 +114,7 @@ def locate(
     run: list[str] | None,
     data: Table,
     scope: Mapping[str, Any],
-    spoken_for: Container[str] = (),
+    reserved_columns: Container[str] = (),
 ) -> tuple[str, Any]:
     """The kind of location of the curve `name`, and its content.
 
@@ -127,9 +127,9 @@ def locate(
     if name in data.blocks:
         return "block", data.blocks[name]
     if (
-        labels := columns_by_run(run, data, spoken_for)
+        labels := columns_by_run(run, data, reserved_columns)
         if run
-        else columns_by_prefix(name, data, spoken_for)
+        else columns_by_prefix(name, data, reserved_columns)
     ):
         return "columns", labels
     if name in data:

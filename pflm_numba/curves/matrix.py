@@ -15,23 +15,23 @@ from .labels import Labels
 
 
 @dataclass(frozen=True, eq=False)
-class Matrix:
+class CurveMatrix:
     values: Array  # (row, point)
     labels: Labels | None = None
     copied: bool = False  # if False, `values` is the caller's memory and must not be modified
 
     @classmethod
-    def of_columns(cls, labels: Labels, data: Table) -> "Matrix":
+    def of_columns(cls, labels: Labels, data: Table) -> "CurveMatrix":
         values, copied = number_block(data, data.positions_of(labels.names))
         return cls(values, labels, copied)
 
     @classmethod
-    def of_cells(cls, cells: Cells, width: int, *, ragged: bool) -> "Matrix":
+    def of_cells(cls, cells: Cells, width: int, *, ragged: bool) -> "CurveMatrix":
         labels = None if cells.labels is None else Labels.read(cells.labels)
         return cls(cells.stacked(width, ragged=ragged), labels, copied=True)
 
     @classmethod
-    def of_block(cls, name: str, value: Any, data: Table, *, align: bool) -> "Matrix":
+    def of_block(cls, name: str, value: Any, data: Table, *, align: bool) -> "CurveMatrix":
         """Read a two-dimensional entry. With `align`, a frame's rows are aligned by index."""
         if align and isinstance(value, pd.DataFrame):
             value = data.aligned(value, repr(name))
@@ -53,10 +53,10 @@ class Matrix:
             table.position(column)  # raises for a duplicate name
         return cls(values, Labels.read(table.frame.columns), copied)
 
-    def sorted(self, order: Array) -> "Matrix":
+    def sorted(self, order: Array) -> "CurveMatrix":
         """The matrix with its columns in `order`, as a view if possible."""
         if (np.diff(order) == 1).all():
             return self
         if (np.diff(order) == -1).all():
-            return Matrix(self.values[:, ::-1], copied=self.copied)
-        return Matrix(self.values[:, order], copied=True)
+            return CurveMatrix(self.values[:, ::-1], copied=self.copied)
+        return CurveMatrix(self.values[:, order], copied=True)

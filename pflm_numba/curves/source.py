@@ -20,7 +20,7 @@ from .cells import Cells
 from .grids import Grid, ascending
 from .labels import WRAPPED_DURATIONS, Labels, match_grid_to_columns, positions_among
 from .locate import locate
-from .matrix import Matrix
+from .matrix import CurveMatrix
 from .transforms import Completion
 from .trapezoid import trapezoid_weights, unit_points
 from .visits import Visits
@@ -62,7 +62,7 @@ class CurveSource:
         grid: Grid | None,
         data: Table,
         scope: Mapping[str, Any],
-        spoken_for: Container[str],
+        reserved_columns: Container[str],
         *,
         ragged: bool,
     ) -> tuple["CurveSource", Labels | None]:
@@ -70,7 +70,7 @@ class CurveSource:
 
         With `ragged`, curves of different lengths are padded.
         """
-        location, content = locate(name, run, data, scope, spoken_for)
+        location, content = locate(name, run, data, scope, reserved_columns)
         cells = Cells.of(content, data) if location == "cells" else None
         if cells and not cells.present:
             raise InputError(f"Column {name!r} holds no curve with any value.")
@@ -93,13 +93,13 @@ class CurveSource:
             leading = np.hstack([np.asarray(cells.values[i]) for i in cells.present[:HEAD_ROWS]])
             return source._with_value_limits(leading), None
         if cells:
-            matrix = Matrix.of_cells(cells, 0, ragged=ragged)
+            matrix = CurveMatrix.of_cells(cells, 0, ragged=ragged)
         elif location == "columns":
-            matrix = Matrix.of_columns(
+            matrix = CurveMatrix.of_columns(
                 content, data if data.frame.size <= SMALL_FRAME else data.head(HEAD_ROWS)
             )
         else:
-            matrix = data.converted[name] = Matrix.of_block(
+            matrix = data.converted[name] = CurveMatrix.of_block(
                 name, content, data, align=location == "scope"
             )
         labels, width = matrix.labels, matrix.values.shape[1]
@@ -118,7 +118,7 @@ class CurveSource:
         ascending(chosen, f"curve {name!r}")
         is_missing = np.isnan(matrix.values[:HEAD_ROWS])
         if not ragged and 2 * is_missing.sum() > is_missing.size:
-            all_rows = Matrix.of_columns(content, data) if location == "columns" else matrix
+            all_rows = CurveMatrix.of_columns(content, data) if location == "columns" else matrix
             order = np.argsort(chosen.values)
             Visits.of_matrix(all_rows.values[:, order], chosen.take(order)).warn_of_little_overlap(
                 name
@@ -161,20 +161,20 @@ class CurveSource:
 
     def _find(
         self, data: Table, scope: Mapping[str, Any], completion: Completion | None = None
-    ) -> Matrix | Cells:
-        """The curves as `Cells` if they have their own times, and otherwise as a `Matrix`.
+    ) -> CurveMatrix | Cells:
+        """The curves as `Cells` if they have their own times, and otherwise as a `CurveMatrix`.
 
         A `completion` can also use points that training did not have.
         """
         location, content = self._locate(data, scope, afresh=completion is not None)
         if location == "columns":
-            return Matrix.of_columns(content, data)
+            return CurveMatrix.of_columns(content, data)
         if location == "cells":
             cells = Cells.of(content, data)
             timed = cells.present and cells.times[cells.present[0]]
             ragged = completion is not None and completion.has_own_domain
             if cells.shared and not (self.own_times and timed):
-                return Matrix.of_cells(cells, len(self.grid), ragged=ragged)
+                return CurveMatrix.of_cells(cells, len(self.grid), ragged=ragged)
             if ragged and self.grid.cycle and cells.distinct[1].kind == "duration":
                 cells = cells.each_unwrapped()
             elif not ragged or cells.distinct[1].kind == "number":
@@ -187,8 +187,8 @@ class CurveSource:
             check_fingerprints(self.fingerprints, self.name, content, data)
         if isinstance(content, pd.DataFrame):
             self._check_orientation(content)
-        matrix: Matrix | None = data.converted.pop(self.name, None)
-        return matrix or Matrix.of_block(self.name, content, data, align=location == "scope")
+        matrix: CurveMatrix | None = data.converted.pop(self.name, None)
+        return matrix or CurveMatrix.of_block(self.name, content, data, align=location == "scope")
 
     def _points_of(self, cells: Cells) -> Grid:
         """The distinct labels of curves with their own times, as points of the model's domain."""
@@ -208,7 +208,7 @@ class CurveSource:
 
     def read(self, data: Table, scope: Mapping[str, Any], grid: Grid | None = None) -> CurveReading:
         """The curves on the model's grid. `grid` gives the points of a bare array's columns."""
-        if isinstance(curves := self._find(data, scope), Matrix):
+        if isinstance(curves := self._find(data, scope), CurveMatrix):
             return self._interpolated(*self._validated_and_sorted(curves, data, grid, 2))
         values, counts, fractions = curves.interpolated(self.sorted_grid)
         empty = incomplete_rows(values, data, lambda _: f"Curve {self.name!r}", self.largest)
@@ -233,7 +233,7 @@ class CurveSource:
             visits.check_domain(target, self.name, data)
         return CurveReading(values, empty, gaps, isinstance(curves, Cells), visits)
 
-    def _with_inferred_grid(self, matrix: Matrix) -> tuple[Matrix, Grid | None]:
+    def _with_inferred_grid(self, matrix: CurveMatrix) -> tuple[CurveMatrix, Grid | None]:
         """If the model's grid is equispaced, infer other points from their labels or count."""
         even = self.grid.continued(matrix.values.shape[1])
         if not matrix.labels:
@@ -256,7 +256,7 @@ class CurveSource:
         positions = positions_among(names, known)
         return None if positions is None else self.grid.take(positions)
 
-    def _grid_for(self, matrix: Matrix) -> Grid:
+    def _grid_for(self, matrix: CurveMatrix) -> Grid:
         """The grid point of each column of `matrix`, from its labels or the training order."""
         labels, width = matrix.labels, matrix.values.shape[1]
         # An unlabelled table has the columns 0, 1, 2, ..., which may have been permuted.
@@ -278,8 +278,8 @@ class CurveSource:
         return self.grid
 
     def _validated_and_sorted(
-        self, matrix: Matrix, data: Table, grid: Grid | None, min_points: int
-    ) -> tuple[Matrix, Grid, Array]:
+        self, matrix: CurveMatrix, data: Table, grid: Grid | None, min_points: int
+    ) -> tuple[CurveMatrix, Grid, Array]:
         """Validate and sort the curves. Returns them, their grid, and the rows with gaps."""
         labels = matrix.labels
         grid = match_grid_to_columns(grid, labels, self.name) if grid else self._grid_for(matrix)
@@ -298,7 +298,7 @@ class CurveSource:
         incomplete = np.flatnonzero(incomplete_rows(matrix.values, data, describe, self.largest))
         return matrix.sorted(order), grid.take(order), incomplete
 
-    def _interpolated(self, matrix: Matrix, grid: Grid, incomplete: Array) -> CurveReading:
+    def _interpolated(self, matrix: CurveMatrix, grid: Grid, incomplete: Array) -> CurveReading:
         """The curves with their gaps interpolated, on the model's grid."""
         target = self.sorted_grid
         values = matrix.values.copy() if len(incomplete) and not matrix.copied else matrix.values

@@ -115,7 +115,7 @@ class Design:
                 by_term.setdefault(term, (self.predictors.inputs[j].codes, []))[1].append(j)
         return sorted(by_term.values(), key=lambda factor: -factor[0].max())
 
-    def with_free_absorbers(self) -> "Design":
+    def with_unpenalized_absorbers(self) -> "Design":
         """The design with no penalty on the scalars that absorb the mean of off-centre curves.
 
         In `fn(X):g + g` the coefficients of g grow with the curves' distance from zero, so a lasso

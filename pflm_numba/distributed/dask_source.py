@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 from dask.delayed import Delayed
 
-from ..common.arrays import HEAD_ROWS, Array, rows_by_label, stacked_rows
+from ..common.arrays import HEAD_ROWS, Array, rows_by_label, vstack_matrices
 from ..common.progress import report
 from ..design.design import Design, Predictors
 from ..design.model import Model
@@ -31,8 +31,8 @@ from ..engine.splits import Split
 from ..errors import InputError, warn
 from ..families.interface import Family
 from ..frames.columns import Level
-from ..lasso.problem import check_sums
-from ..recipe.learning import across_rows
+from ..lasso.problem import check_gram_memory
+from ..recipe.learning import row_dependence_warning
 from ..recipe.recipe import Recipe
 from ..recipe.scalar_penalties import scalar_penalties, warn_of_lone_columns
 from ..terms.basis import Basis
@@ -111,7 +111,7 @@ def _concatenate(taken: Sequence[tuple[Design, Array]]) -> tuple[Design, Array]:
 
     by_term = zip(*(piece.predictors.inputs for piece in pieces), strict=True)
     inputs = [Inputs.stacked(list(parts)) for parts in by_term]
-    scalars = stacked_rows([piece.predictors.scalars for piece in pieces])
+    scalars = vstack_matrices([piece.predictors.scalars for piece in pieces])
     predictors = Predictors(inputs, scalars, concatenated("predictors.offset"))
     design = replace(
         pieces[0],
@@ -140,7 +140,7 @@ class DaskSource(Source):
             written.term.check_lazy_sketch(options.sketch)
         report("Learning levels", 0, 1)
         recipe = learn_recipe(recipe, parts)
-        refuse([across_rows(recipe.all_encodings)])
+        refuse([row_dependence_warning(recipe.all_encodings)])
         scalar_penalties(recipe.scalars, options)  # raises for a bad name here, not on a worker
         warn_of_lone_columns(recipe.scalars)
         # An offset given as values is a column only during training, so prediction needs it anew.
@@ -153,7 +153,7 @@ class DaskSource(Source):
         self.mean_offset = overview.sums[1] / overview.sums[0]
         self.mean = overview.sums[2:] / overview.sums[0]
         self._check_response()
-        overview.tally.tell(options.missing)
+        overview.tally.issue_warnings(options.missing)
         advice = "Average them, or keep them in one fold with labels in cv=; Dask has no groups=."
         warn_of_replicates(overview.samples, advice)
         for doubt in overview.doubts:
@@ -162,7 +162,7 @@ class DaskSource(Source):
         rows_needed = [written.term.leading_rows(self.nobs) for written in recipe.terms]
         head = self.taker()(np.arange(min(max([HEAD_ROWS, *rows_needed]), self.nobs)))
         self.head = replace(head, family=overview.census.suited_family(head, options))
-        self.head = self.head.with_free_absorbers()
+        self.head = self.head.with_unpenalized_absorbers()
         self.ranef = initial_ranef(head, self.nobs)
         self.weighting = Weighting(head.weight_kind, float(overview.sums[0]))
         self.weighting.warn_if_doubtful(
@@ -204,7 +204,7 @@ class DaskSource(Source):
         rows = folds.sampled_rows(self.nobs, None, count)
         design, labels = _fetch_rows(self.reader, self.parts.lazy, self.counts, rows)
         tests = rows_by_label(pd.factorize(labels)[0]) if len(labels) else []
-        return design, folds.at_most(folds.MOST_PILOT_FOLDS, [Split(None, t) for t in tests])
+        return design, folds.at_most(folds.MAX_SELECTION_FOLDS, [Split(None, t) for t in tests])
 
     def _fold_labels(self) -> list[Level]:
         cv = self.parts.options.cv
@@ -256,15 +256,15 @@ class DaskSource(Source):
         assert isinstance(loss, AdditiveLoss)
         return np.asarray(loss.intercept_for(self.mean) - self.mean_offset)
 
-    def note_fit(self, layout: Layout, coef: Array, effects: Array, eta: Array | None) -> None:
+    def record_fit(self, layout: Layout, coef: Array, effects: Array, eta: Array | None) -> None:
         self._fits[:] = [layout.model(coef, effects)]
 
     def rows(self, layout: Layout, most_folds: int) -> PassRows:
         report("Summing partitions", 0, 1)
         labels, loss = self._fold_labels() if most_folds else [], layout.family.loss
         assert isinstance(loss, AdditiveLoss)
-        check_sums(layout, len(labels))
-        if most_folds > folds.MOST_PILOT_FOLDS and self.labels:
+        check_gram_memory(layout, len(labels))
+        if most_folds > folds.MAX_SELECTION_FOLDS and self.labels:
             self._check_folds()
         finest = self.ranef.components[int(np.argmax(self.ranef.counts))] if self.ranef else None
         plan = MatrixPlan(layout, self.weighting.total, labels, most_folds, finest)
@@ -289,7 +289,7 @@ class DaskSource(Source):
     def _null_fit(self, rows: PassRows) -> tuple[Array, float]:
         """The intercept and the deviance of the null model, cached for each loss."""
         if rows.loss not in self._null_fits:
-            ones, scale = rows.restricted([Block(ONES)]), rows.loss.least_null(self.mean)
+            ones, scale = rows.restricted([Block(ONES)]), rows.loss.min_null_deviance(self.mean)
             start = ones.zero
             ranef = replace(self.ranef, mus=np.full(len(self.ranef.mus), np.inf))
             start.coef[0] = self.rough_intercept() * rows.intercept

@@ -10,7 +10,7 @@ from ..design.model import Model
 from ..design.options import Options
 from ..frames.tables import as_table
 from ..recipe.recipe import Recipe
-from ..recipe.to_design import TrainingData
+from ..recipe.to_design import TrainingFrame
 from .lazy_tables import Part, Partitions, Task, as_array
 
 
@@ -44,7 +44,7 @@ def partition_values(
 ) -> pd.Series | pd.DataFrame:
     """The "fitted", "resid" or "link" values of one partition's usable rows."""
     data = as_table(part)
-    design, rows = TrainingData.read(recipe, data, {}, options).design(recipe, options)
+    design, rows = TrainingFrame.read(recipe, data, {}, options).design(recipe, options)
     values = model.linear(design.predictors)
     if kind == "resid":
         eta = design.family.by_predictor(values)

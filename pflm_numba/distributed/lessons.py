@@ -14,12 +14,12 @@ from ..errors import InputError, warn
 from ..frames import columns
 from ..frames.materializer import Limit
 from ..frames.tables import Table, as_table
-from ..frames.text_census import Census
+from ..frames.text_census import FrequencyTable
 from ..recipe.identification import movable_multipliers
-from ..recipe.learning import Lesson, censuses, learn
+from ..recipe.learning import CompleteCases, learn, text_frequency_tables
 from ..recipe.mean_filling import Fills
 from ..recipe.recipe import Recipe
-from ..recipe.to_design import TrainingData
+from ..recipe.to_design import TrainingFrame
 from ..terms.term import Totals
 from .lazy_tables import Part, Partitions, Task
 
@@ -32,8 +32,8 @@ SCALAR_LIMIT = Limit(
 
 
 class _PartitionSummary(NamedTuple):
-    lesson: Lesson
-    censuses: list[Census]
+    complete_cases: CompleteCases
+    text_frequency_tables: list[FrequencyTable]
     categorical: set[str]  # the columns whose order of levels is declared
 
 
@@ -98,22 +98,22 @@ def _categorical_columns(data: Table) -> set[str]:
 
 
 def _totals(recipe: Recipe, options: Options, part: Part) -> list[Totals]:
-    return TrainingData.read(recipe, as_table(part), {}, options).totals(recipe, options)
+    return TrainingFrame.read(recipe, as_table(part), {}, options).totals(recipe, options)
 
 
 def _gap_totals(recipe: Recipe, options: Options, part: Part) -> Totals:
-    return TrainingData.read(recipe, as_table(part), {}, options).gap_totals(recipe)
+    return TrainingFrame.read(recipe, as_table(part), {}, options).gap_totals(recipe)
 
 
 def _summarise_partition(recipe: Recipe, options: Options, part: Part) -> _PartitionSummary:
     data = as_table(part)
-    text_censuses = censuses(recipe, data)
-    all_rows = TrainingData.read(recipe, data, {}, options).lesson(options)
+    text_censuses = text_frequency_tables(recipe, data)
+    all_rows = TrainingFrame.read(recipe, data, {}, options).complete_cases(options)
     needs_all_rows = [
         each.has_code or each in movable_multipliers(recipe) for each in recipe.encodings
     ]
     encoding = recipe.response.numeric_encoding
-    lesson = Lesson(
+    complete_cases = CompleteCases(
         response=_informative_rows(all_rows.response, bool(encoding and encoding.has_code)),
         predictors=list(map(_informative_rows, all_rows.predictors, needs_all_rows)),
         counts=all_rows.counts[: None if any(needs_all_rows) else 0],
@@ -121,7 +121,7 @@ def _summarise_partition(recipe: Recipe, options: Options, part: Part) -> _Parti
     categorical, response = _categorical_columns(data), recipe.response
     if response.labelling and isinstance(response.column(data).dtype, pd.CategoricalDtype):
         categorical.add(response.name)
-    return _PartitionSummary(lesson, text_censuses, categorical)
+    return _PartitionSummary(complete_cases, text_censuses, categorical)
 
 
 def _informative_rows(raw: pd.DataFrame, needs_all_rows: bool) -> pd.DataFrame:
@@ -134,25 +134,27 @@ def _informative_rows(raw: pd.DataFrame, needs_all_rows: bool) -> pd.DataFrame:
 
 def _learn(recipe: Recipe, parts: list[_PartitionSummary]) -> tuple[Recipe, list[str | None]]:
     """The learned recipe, and the warnings for the driver to issue."""
-    by_column: dict[str, list[Census]] = {}
+    by_column: dict[str, list[FrequencyTable]] = {}
     for part in parts:
-        for census in part.censuses:
+        for census in part.text_frequency_tables:
             by_column.setdefault(census.name, []).append(census)
     warnings = [
         reduce(operator.add, column_censuses).check() for column_censuses in by_column.values()
     ]
     categorical = set().union(*(part.categorical for part in parts))
-    lessons = [part.lesson for part in parts]
-    responses = [lesson.response for lesson in lessons]
-    joined = Lesson(
+    lessons = [part.complete_cases for part in parts]
+    responses = [complete_cases.response for complete_cases in lessons]
+    joined = CompleteCases(
         response=_concatenate(responses, recipe.response.variables, categorical),
         predictors=[
             _concatenate(
-                [lesson.predictors[k] for lesson in lessons], encoding.variables, categorical
+                [complete_cases.predictors[k] for complete_cases in lessons],
+                encoding.variables,
+                categorical,
             )
             for k, encoding in enumerate(recipe.encodings)
         ],
-        counts=np.concatenate([lesson.counts for lesson in lessons]),
+        counts=np.concatenate([complete_cases.counts for complete_cases in lessons]),
     )
     if not len(joined.response):
         raise InputError(NO_ROWS)

@@ -25,7 +25,7 @@ from ..frames.columns import Level
 from ..frames.missing import Tally
 from ..frames.tables import as_table
 from ..recipe.recipe import Recipe
-from ..recipe.to_design import TrainingData
+from ..recipe.to_design import TrainingFrame
 from ..terms.training import Summarise, summaries
 from ..training import folds
 from ..training.extremes import Extremes
@@ -108,9 +108,9 @@ class Reader:
     recipe: Recipe
     options: Options
 
-    def read(self, part: Part) -> tuple[TrainingData, Design, Array]:
+    def read(self, part: Part) -> tuple[TrainingFrame, Design, Array]:
         """The partition as read, the design of its usable rows, and their positions."""
-        training = TrainingData.read(self.recipe, as_table(part), {}, self.options)
+        training = TrainingFrame.read(self.recipe, as_table(part), {}, self.options)
         design, rows = training.design(self.recipe, self.options)
         return training, design, rows
 

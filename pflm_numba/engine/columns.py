@@ -15,7 +15,7 @@ from scipy import sparse
 
 from ..common.arrays import Array, blocks, dense
 from ..common.caching import cached_property
-from ..common.shared import UNSHARED, Shared
+from ..common.shared import NO_CACHE, ResultCache
 from ..compiled.sparse import Entries, add_outer_products
 from ..compiled.threads import map_threads, run_here, sum_threads
 from .dense import product, row_products
@@ -39,7 +39,9 @@ class Block(NamedTuple):
 
 class Columns(ABC):
     shape: tuple[int, int]
-    shared: Shared = UNSHARED  # where its cross-products are kept, if other responses need them
+    shared: ResultCache = (
+        NO_CACHE  # where its cross-products are kept, if other responses need them
+    )
 
     def __len__(self) -> int:
         return self.shape[0]

@@ -14,7 +14,7 @@ import numpy as np
 
 from ..common.arrays import Array, dense
 from ..common.caching import cached_property
-from ..compiled.row_loss import LEAST_CURVATURE, CompiledLoss, loop_over_rows
+from ..compiled.row_loss import MIN_CURVATURE, CompiledLoss, loop_over_rows
 from .derivatives import Derivatives
 
 FURTHEST = 1e8  # cap on a working residual, in `unit`s, lest its square swamp the others
@@ -36,7 +36,9 @@ class Loss(ABC):
     has_minimum: ClassVar[bool] = False  # for any data: no coefficient can diverge
     starts_near_data: ClassVar[bool] = False  # `start` is better than the null model
     pools_curvature: ClassVar[bool] = False  # the expected Hessian has one curvature for all rows
-    most_null: float = math.inf  # caps the null deviance as a scale, since outliers inflate it
+    max_null_deviance: float = (
+        math.inf
+    )  # caps the null deviance as a scale, since outliers inflate it
     usual_curvature: float = 1.0  # the curvature's magnitude, if the response's unit sets it
     unit: float = 1.0  # over about this distance in `eta`, the curvature changes by a factor of e
 
@@ -110,7 +112,7 @@ class Loss(ABC):
         """A linear predictor for a first Newton step, given the `mean_response` of all rows."""
         return np.zeros(len(y))
 
-    def rough_regression(self, y: Array, offset: Array, weights: Array) -> tuple[Array, Array]:
+    def initial_working_data(self, y: Array, offset: Array, weights: Array) -> tuple[Array, Array]:
         """The working response and working weights at `start`, which need no fit."""
         eta = np.atleast_2d(self.start(y, self.mean_response(y, weights)))
         approx = self.differentiator(y, weights)(eta)
@@ -124,7 +126,7 @@ class Loss(ABC):
         """The size of the terms that cancel in the deviance of a perfect fit."""
         return 1.0
 
-    def least_null(self, mean: Array) -> float:
+    def min_null_deviance(self, mean: Array) -> float:
         """A floor for the null deviance, so that tolerances relative to it stay above rounding."""
         return 1e-6 * self.deviance_scale(mean)
 
@@ -315,7 +317,7 @@ class _RowDerivatives(Derivatives):
             if self.expected
             else loss.curvature(self.y, self.eta, loss.shape)
         )
-        curvatures = np.maximum(curvatures, LEAST_CURVATURE / loss.unit) * self.weights
+        curvatures = np.maximum(curvatures, MIN_CURVATURE / loss.unit) * self.weights
         cap = FURTHEST * loss.unit if self.expected else loss.furthest(self.y, self.eta)
         return np.asarray(np.maximum(curvatures, np.abs(self.residual) / cap))
 

@@ -140,7 +140,7 @@ class MemoryRows(Rows):
             if self.intercept:
                 intercepts = loss.null_intercept(y, self.offset, weights)
             deviance = loss.deviance(y, np.add.outer(intercepts, self.offset), weights).item()
-            return intercepts, max(deviance, loss.least_null(loss.mean_response(y, weights)))
+            return intercepts, max(deviance, loss.min_null_deviance(loss.mean_response(y, weights)))
 
         point.coef[0], deviance = self._once((fold, "null"), build)
         return Null(point, deviance)

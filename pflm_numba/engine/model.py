@@ -14,7 +14,7 @@ import numpy as np
 
 from ..common.arrays import Array
 from ..common.caching import cached_property
-from ..compiled.newton import FAST_ENOUGH
+from ..compiled.newton import MAX_CONTRACTION
 from ..compiled.threads import map_threads
 from .columns import Block, Columns
 from .least_squares import PenalizedLeastSquares
@@ -83,7 +83,7 @@ class PenalizedModel(PenalizedLeastSquares):
             return 0.0
         if not approx.is_at_point:
             return np.inf
-        return 2 * max(approx.products.quadratic_form(*self.point.less(approx.point)), 0.0)
+        return 2 * max(approx.products.quadratic_form(*self.point.minus(approx.point)), 0.0)
 
     def restricted(self) -> tuple[Rows, Prior]:
         """The rows with just its `columns`, and the penalty on those."""
@@ -98,7 +98,7 @@ class PenalizedModel(PenalizedLeastSquares):
             return self
         rows, point = self.quadratic.rows, self.point
         # A step leaves little of its decrement, unless the Hessian is only a pooled one.
-        if FAST_ENOUGH * self.decrement > tolerance or rows.loss.pools_curvature:
+        if MAX_CONTRACTION * self.decrement > tolerance or rows.loss.pools_curvature:
             narrow, prior = self.restricted()
             (start,) = narrow.run(
                 [no_worse_than(narrow.null(), Query(self.unscaled(self.solution)))]

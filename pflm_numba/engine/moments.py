@@ -236,13 +236,13 @@ class Moments:
             self.products.quadratic_form(padded.reshape(-1, self.n_eta), effects) - explained
         )
 
-    def level_shares(self, effect: int) -> tuple[sparse.csr_array, sparse.csr_array, Array]:
+    def ranef_projections(self, effect: int) -> tuple[sparse.csr_array, sparse.csr_array, Array]:
         """One random effect's block of Z'WZ, and its projections on Z: sparse and dense parts."""
         (matrix, coupling), span = self.products.ranef_gram, self.ranef.span(effect, self.n_eta)
         columns = sparse.csr_array(matrix)[:, span]
         return columns[span], *self.factor.sparse_forward(columns, coupling, coupling[span])
 
-    def level_block(self, effect: int, entries: Array) -> tuple[Array, Array]:
+    def ranef_moments(self, effect: int, entries: Array) -> tuple[Array, Array]:
         """One random effect's projections on the intercepts, and its moments with `entries`."""
         products, span = self.products, self.ranef.span(effect, self.n_eta)
         sums = self.gathered(entries, products.by_ranef, lambda: products.ranef_response)

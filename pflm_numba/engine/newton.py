@@ -7,7 +7,7 @@ penalty. With g and H the gradient and Hessian of f at x, expanding f to second 
 
 If h = 0, then d = -H^-1 g is the step of penalised IRLS, and g'H^-1 g is the (squared) Newton
 decrement. The step length t meets the Armijo condition F(x + t d) <= F(x) - c t decrement, where c
-is `SUFFICIENT`. The step covers a working set of scalars, which is renewed when another violates
+is `ARMIJO`. The step covers a working set of scalars, which is renewed when another violates
 the KKT conditions: a zero coefficient's score must not exceed its threshold.
 """
 
@@ -18,20 +18,20 @@ from typing import NamedTuple
 import numpy as np
 
 from ..common.arrays import Array
-from ..compiled.newton import FAST_ENOUGH, MAX_STEPS, NEAR
+from ..compiled.newton import MAX_CONTRACTION, MAX_STEPS, NEAR_THRESHOLD
 from .certificate import duality_gap, is_certifiable
 from .lbfgs import LBFGS
 from .memory_rows import MemoryRows
 from .prior import Prior
-from .proximal_step import Factor, Solver, Step, plan_subproblem
+from .proximal_step import FactoredHessian, Solver, Step, plan_subproblem
 from .rows import Null, Point, Quadratic, Query, Rows, Task
 from .sparse_penalty import SparsePenalty
 
 # A full step with the exact Hessian gains half its decrement. One with under two thirds of the true
 # curvature, which would oscillate, gains less than this fraction.
-SUFFICIENT = 0.25
+ARMIJO = 0.25
 # If a duality gap is asked for and the loss has none, the tolerance is multiplied by this.
-UNCERTIFIED = 0.01
+UNCERTIFIED_MARGIN = 0.01
 # Beyond this many nonzero coefficients, a slow matrix-free lasso cannot switch to a Gram matrix.
 MAX_GRAM_SIZE = 5000
 # A factorisation costs about one step for every so many entries, once it has enough flops to
@@ -74,7 +74,7 @@ def line_search(
     while length == 1 or (length > 1e-15 and length * decrement >= least):
         trial = yield query._replace(point=query.point.towards(goal, length))
         rise = trial.deviance + penalty(trial.point) - ceiling
-        if rise <= -SUFFICIENT * length * decrement:
+        if rise <= -ARMIJO * length * decrement:
             return trial
         # Safeguarded quadratic interpolation.
         shrinkage = decrement * length / (2 * (rise + decrement * length))
@@ -89,7 +89,7 @@ def no_worse_than(null: Null, query: Query) -> Task[Quadratic]:
     return approx or (yield start)
 
 
-def patience(rows: Rows, prior: Prior) -> int:
+def lbfgs_budget(rows: Rows, prior: Prior) -> int:
     """The number of L-BFGS steps that cost as much as a factorisation, with no sparse penalty.
 
     It is 0 if a coefficient is unpenalised: only exact Newton steps show whether that diverges.
@@ -106,7 +106,7 @@ class Newton:
 
     def __init__(self, prior: Prior, solver: Solver = Solver()) -> None:  # noqa: B008
         self.prior, self.solver = prior, solver
-        self.factor: Factor | None = None
+        self.factor: FactoredHessian | None = None
         self.working_set = np.zeros(0, np.int64)  # as positions among the lasso's columns
         self.by_rows = solver.accelerate is None  # whether the lasso may be matrix-free
 
@@ -116,11 +116,11 @@ class Newton:
         """Minimise F, starting from the point of `approx`."""
         if approx.rows.loss.quadratic:
             return (yield from self._least_squares(approx, lasso, tolerance, finish))
-        decrements, move, gap = [np.inf], approx.point.less(approx.point), np.inf
+        decrements, move, gap = [np.inf], approx.point.minus(approx.point), np.inf
         certify = finish is Finish.CERTIFIED and is_certifiable(approx.rows)
-        tolerance *= UNCERTIFIED if finish is Finish.CERTIFIED and not certify else 1
+        tolerance *= UNCERTIFIED_MARGIN if finish is Finish.CERTIFIED and not certify else 1
         steps, strictness = min(self.solver.max_iter, MAX_STEPS), 1.0
-        lbfgs_steps = min(patience(approx.rows, self.prior), steps - 1)
+        lbfgs_steps = min(lbfgs_budget(approx.rows, self.prior), steps - 1)
         if self.factor and lbfgs_steps and not len(lasso.columns):
             outcome = yield from self._quasi_newton(approx, lbfgs_steps, tolerance, certify=certify)
             if isinstance(outcome, Minimum):
@@ -137,10 +137,10 @@ class Newton:
             # A nearly linear loss magnifies the subproblem's error, so solve that more exactly.
             strictness *= TIGHTENING if certify and decrements[-1] == 0 else 1
             goal, decrement, inner_gap = self._step(approx, lasso, strictness * tolerance, finish)
-            is_slow = decrement > FAST_ENOUGH * decrements[-1] and not is_fresh
+            is_slow = decrement > MAX_CONTRACTION * decrements[-1] and not is_fresh
             is_trusted = is_fresh or (len(decrements) > 1 and not is_slow)
-            decrements, move = [*decrements, decrement], goal.less(approx.point)
-            gap = max(FAST_ENOUGH * decrement, inner_gap)
+            decrements, move = [*decrements, decrement], goal.minus(approx.point)
+            gap = max(MAX_CONTRACTION * decrement, inner_gap)
             if finish is Finish.UNCHECKED and not is_slow and gap <= tolerance:
                 return Minimum(goal, approx, gap, move, decrements)
             gap, is_last = (
@@ -171,7 +171,7 @@ class Newton:
             )
             # A stale Hessian may understate the first decrement by any amount.
             is_trusted = len(decrements) > 1 and decrement <= decrements[-1] / 2
-            decrements, move = [*decrements, decrement], goal.less(approx.point)
+            decrements, move = [*decrements, decrement], goal.minus(approx.point)
             if decrement <= tolerance and certify:
                 if (gap := duality_gap(approx, self.prior, none)) <= tolerance:
                     return Minimum(approx.point, approx, gap, move, decrements)
@@ -189,7 +189,7 @@ class Newton:
         for _ in range(min(self.solver.max_iter, MAX_STEPS)):
             self._refactorise(approx, lasso)
             goal, _, gap = self._step(approx, lasso, tolerance, finish)
-            move = goal.less(approx.point)
+            move = goal.minus(approx.point)
             if gap > tolerance or self._is_partial(lasso):
                 approx = yield approx.query._replace(point=goal)
                 gap = gap if self._covers_violators(approx, lasso) else np.inf
@@ -221,15 +221,17 @@ class Newton:
             return False
         self.working_set, by_rows = np.arange(len(lasso.columns)), False
         if len(lasso.columns) and not approx.rows.by_passes:
-            self.working_set = np.flatnonzero(self._working_set(approx, lasso, NEAR))
+            self.working_set = np.flatnonzero(self._working_set(approx, lasso, NEAR_THRESHOLD))
             if self.by_rows and not lasso.groups:
                 self.working_set, by_rows = plan_subproblem(
                     approx.products, lasso.columns, self.working_set
                 )
 
-        def build() -> Factor:
+        def build() -> FactoredHessian:
             moments = approx.moments(self.prior.ranef)
-            return Factor(moments, self.prior, lasso.columns[self.working_set], by_rows=by_rows)
+            return FactoredHessian(
+                moments, self.prior, lasso.columns[self.working_set], by_rows=by_rows
+            )
 
         self.factor = approx.shared(id(self.prior), build)
         return True

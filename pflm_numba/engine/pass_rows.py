@@ -101,13 +101,13 @@ class PassRows(Rows):
     def test_weight(self, fold: int) -> float:
         return float(self.test_weights[fold])
 
-    def share(self, fold: int) -> float:
+    def training_weight(self, fold: int) -> float:
         """The fraction of the total weight that is in the fold's training rows."""
         return 1.0 if fold == ALL else float(np.delete(self.test_weights, fold).sum())
 
     def training(self, parts: SummedSets, fold: int) -> Summed:
         """The sums of a fold's training rows, with weights that sum to 1."""
-        return parts.weighted((np.arange(len(parts)) != fold)[None] / self.share(fold))[0]
+        return parts.weighted((np.arange(len(parts)) != fold)[None] / self.training_weight(fold))[0]
 
     def spread_of(self, fold: int) -> Spread:
         sums = self.training(self.plain, fold)
@@ -203,7 +203,7 @@ class PassRows(Rows):
         reliable = [k for k in anchors if answers.deviances[k].sum() <= ceiling] or list(anchors)
         for k, query in enumerate(queries):
             anchor = k if k in anchors else min(reliable, key=lambda a: anchors[a][k])
-            fraction = self.share(query.fold)
+            fraction = self.training_weight(query.fold)
             approx = PassQuadratic(self, query, sums[anchor], shared[anchor])
             approx.deviance = float(answers.deviances[k, 0]) / fraction
             approx.score = Point(

@@ -26,8 +26,8 @@ def with_ends(thresholds: Array) -> Array:
 class Profiled(Derivatives):
     directions, couples_rows = np.ones((1, 1)), True
     thresholds: Array
-    white: Array  # W, with W'W the inverse of H
-    pulls: Array  # W B
+    whitener: Array  # W, with W'W the inverse of H
+    coupling_rows: Array  # W B
 
     @abstractmethod
     def thresholds_in_parts(self) -> Array:
@@ -36,15 +36,15 @@ class Profiled(Derivatives):
     @cached_property
     def loadings(self) -> Array:
         """H^-1 B, as (threshold, row): how the fitted thresholds move with the linear predictor."""
-        return np.asarray(self.white.T @ self.pulls)
+        return np.asarray(self.whitener.T @ self.coupling_rows)
 
     def times(self, eta: Array) -> Array:
-        return np.asarray(self.curvatures * eta - eta @ self.pulls.T @ self.pulls)
+        return np.asarray(self.curvatures * eta - eta @ self.coupling_rows.T @ self.coupling_rows)
 
     def gram(self, left: Columns, right: Columns | None = None) -> Array:
-        plain, projections = super().gram(left, right), left.sums(self.pulls)
+        plain, projections = super().gram(left, right), left.sums(self.coupling_rows)
         if right is not None:
-            return np.asarray(plain - projections.T @ right.sums(self.pulls))
+            return np.asarray(plain - projections.T @ right.sums(self.coupling_rows))
         schur = plain - projections.T @ projections
         aliased = schur.diagonal() <= UNINFORMATIVE * plain.diagonal()
         schur[aliased] = schur[:, aliased] = 0.0
@@ -52,9 +52,9 @@ class Profiled(Derivatives):
 
     def squares(self, columns: Columns) -> Array:
         plain = super().squares(columns)
-        schur = plain - np.square(columns.sums(self.pulls)).sum(axis=0)
+        schur = plain - np.square(columns.sums(self.coupling_rows)).sum(axis=0)
         return np.where(schur > UNINFORMATIVE * plain, schur, 0.0)
 
     def ranef_gram(self, Z: Columns) -> RanefGram:
         plain = super().ranef_gram(Z)
-        return plain._replace(coupling=Z.sums(self.pulls).T) if len(Z) else plain
+        return plain._replace(coupling=Z.sums(self.coupling_rows).T) if len(Z) else plain

@@ -11,10 +11,10 @@ import numpy as np
 
 from ..common.arrays import Array, check_allocation, dense
 from ..common.caching import cached_property
-from ..compiled.conjugate import RowLasso, solve_by_rows
+from ..compiled.conjugate import MatrixFreeLasso, solve_matrix_free
 from ..compiled.lasso import DEPENDENT
-from ..compiled.newton import FAST_ENOUGH
-from ..compiled.path import Penalty, least_squares_paths, single_solutions
+from ..compiled.newton import MAX_CONTRACTION
+from ..compiled.path import Penalty, least_squares_paths, single_lam_job
 from ..compiled.sparse import Entries
 from ..compiled.threads import run_here
 from .columns import Dense, Sparse, compressed, pieces
@@ -68,7 +68,7 @@ def plan_subproblem(products: CrossProducts, scalars: Array, near: Array) -> tup
     return np.arange(len(scalars)) if by_rows and not columns.arrays else near, by_rows
 
 
-class Factor:
+class FactoredHessian:
     """A factorised Hessian, which can be reused for the steps from several gradients."""
 
     def __init__(self, moments: Moments, prior: Prior, scalars: Array, *, by_rows: bool) -> None:
@@ -100,7 +100,7 @@ class Factor:
             return True
         # The decrement contracts by the square of the Hessian's relative error.
         change = np.abs(approx.derivatives.curvatures - products.derivatives.curvatures).sum()
-        return bool(change <= FAST_ENOUGH**0.5 * products.derivatives.curvatures.sum())
+        return bool(change <= MAX_CONTRACTION**0.5 * products.derivatives.curvatures.sum())
 
     def step(
         self,
@@ -171,7 +171,7 @@ class Factor:
             lasso.l2.repeat(n_eta).reshape(1, 1, -1),
             for_each_predictor(lasso.groups or singles(len(start)), n_eta),
         )
-        job = single_solutions(penalty, np.full(1, tolerance), np.append(0.0, coef)[None], *solver)
+        job = single_lam_job(penalty, np.full(1, tolerance), np.append(0.0, coef)[None], *solver)
         run_here(least_squares_paths, 0, 1, np.zeros(1, np.int64), cov[None], job)
         return job.coefs.ravel()[1:].reshape(start.shape), job.gaps.item()
 
@@ -205,12 +205,14 @@ class Factor:
         l2_gradient = lasso.l2[:, None] * start
         curvature = self.curvature + lasso.l2 * (self.curvature > 0)
         penalties = dense(lasso.thresholds), dense(lasso.l2)
-        problem = RowLasso(
+        problem = MatrixFreeLasso(
             *self._operator, curvature, *penalties, start.flatten(), (score - l2_gradient).ravel()
         )
         loss, rounds = (
             loss + float(np.vdot(l2_gradient, start)),
             min(MAX_CG_ROUNDS, solver.max_iter),
         )
-        gap = run_here(solve_by_rows, problem, float(loss), float(tolerance), rounds, bool(bound))
+        gap = run_here(
+            solve_matrix_free, problem, float(loss), float(tolerance), rounds, bool(bound)
+        )
         return problem.coef.reshape(start.shape), gap

@@ -35,7 +35,7 @@ class Point(NamedTuple):
             else Point(*(a + length * (b - a) for a, b in zip(self, goal, strict=True)))
         )
 
-    def less(self, other: "Point") -> "Point":
+    def minus(self, other: "Point") -> "Point":
         return Point(self.coef - other.coef, self.effects - other.effects)
 
     def dot(self, other: "Point") -> float:

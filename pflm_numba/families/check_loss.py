@@ -187,7 +187,7 @@ class CheckLoss(RowLoss):
         return self.unit
 
     @property
-    def most_null(self) -> float:  # type: ignore[override]
+    def max_null_deviance(self) -> float:  # type: ignore[override]
         return self.spread
 
     def held_out_deviance(self, y: Array, eta: Array, train: Array, test: Array) -> Array:
@@ -207,7 +207,7 @@ class CheckLoss(RowLoss):
         total_score = lambda b: _score(residuals - b, self.level, widths) @ weights  # noqa: E731
         return np.array([brentq(total_score, *bracket, xtol=1e-12 * self.width, maxiter=1000)])
 
-    def rough_regression(self, y: Array, offset: Array, weights: Array) -> tuple[Array, Array]:
+    def initial_working_data(self, y: Array, offset: Array, weights: Array) -> tuple[Array, Array]:
         intercept, curvature = self.null_intercept(y, offset, weights), self.usual_curvature
         return intercept + self.score(
             y, intercept + offset, self.shape

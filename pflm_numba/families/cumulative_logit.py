@@ -14,7 +14,7 @@ import numpy as np
 
 from ..common.arrays import Array, check_allocation, dense
 from ..common.caching import cached_property
-from ..compiled.row_loss import LEAST_CURVATURE, CompiledLoss, as_callback
+from ..compiled.row_loss import MIN_CURVATURE, CompiledLoss, as_callback
 from ..compiled.threads import run_here
 from ..compiled.thresholds import fit_thresholds, ordinal_row_loop
 from ..engine.cholesky import inverse_root
@@ -75,7 +75,7 @@ class CumulativeLogit(Profiled):
 
     @cached_property
     def _side_weights(self) -> Array:
-        variances = self.tails * (1 - self.tails) + LEAST_CURVATURE
+        variances = self.tails * (1 - self.tails) + MIN_CURVATURE
         return np.asarray(variances * self.observed.is_bounded * self.observed.weights)
 
     @cached_property
@@ -95,14 +95,14 @@ class CumulativeLogit(Profiled):
         return self._by_threshold(*self._side_weights)
 
     @cached_property
-    def white(self) -> Array:  # type: ignore[override]
+    def whitener(self) -> Array:  # type: ignore[override]
         gaps = np.diff(np.eye(len(self.thresholds)), axis=0)
         gap_curvatures = (self.observed.totals * self.gap_scores * (1 + self.gap_scores))[1:-1]
         return inverse_root(gaps.T * gap_curvatures @ gaps, self._cross_hessian.sum(axis=1))
 
     @cached_property
-    def pulls(self) -> Array:  # type: ignore[override]
-        return np.asarray(self.white @ self._cross_hessian)
+    def coupling_rows(self) -> Array:  # type: ignore[override]
+        return np.asarray(self.whitener @ self._cross_hessian)
 
     def pearson(self, residual: Array) -> float:
         """The Pearson statistic's expectation, since the dispersion is known."""
@@ -123,7 +123,7 @@ class CumulativeLogit(Profiled):
         corrections = (residual - self.residual) * self._side_weights / self.curvatures.clip(1e-300)
         residuals = weights * self.tails * [[1], [-1]] + corrections
         part_weights = np.vstack([self._side_weights, weights * gap_score * (1 + gap_score)])
-        return np.maximum(part_weights, LEAST_CURVATURE * weights), np.vstack(
+        return np.maximum(part_weights, MIN_CURVATURE * weights), np.vstack(
             [residuals, weights * gap_score]
         )
 
@@ -193,7 +193,7 @@ class OrdinalLoss(Loss):
 
         return np.reshape(list(map(deviance, eta.reshape(-1, 1, len(y)))), eta.shape[:-1])
 
-    def rough_regression(self, y: Array, offset: Array, weights: Array) -> tuple[Array, Array]:
+    def initial_working_data(self, y: Array, offset: Array, weights: Array) -> tuple[Array, Array]:
         derivatives = self.differentiator(y, weights)(offset[None])
         curvature = derivatives.curvatures.sum()
         return derivatives.residual / weights / curvature, curvature * weights

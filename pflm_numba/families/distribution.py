@@ -43,7 +43,7 @@ class HeldOut(NamedTuple):
     mean: Array  # the predictions on the response's scale
 
 
-class ShapeEvidence(ABC):
+class ShapeStatistics(ABC):
     """Sufficient statistics for a shape parameter of the loss. They add over blocks of rows."""
 
     allows_for_fitting = False  # `best` corrects for overfitting, even at high leverage
@@ -67,7 +67,9 @@ class ShapeEvidence(ABC):
         """A shape near the `current` one, and what it adds to the mean log working weight."""
         raise NotImplementedError
 
-    def localised(self, smooth: Smoother, edf: float) -> "tuple[Array, Distribution] | None":
+    def with_local_scales(
+        self, smooth: Smoother, edf: float
+    ) -> "tuple[Array, Distribution] | None":
         """A new `y` and distribution, if the shape's variation between rows needs updating."""
         return None
 
@@ -77,7 +79,7 @@ class Distribution:
 
     free_scale: ClassVar[bool] = False  # the dispersion is estimated, with no lower bound
     separable: ClassVar[bool] = False  # separation is possible, so the MLE may not exist
-    has_shape: ClassVar[bool] = False  # the loss has a shape parameter; see `shape_evidence`
+    has_shape: ClassVar[bool] = False  # the loss has a shape parameter; see `shape_statistics`
     scores_folds: ClassVar[bool] = False  # `with_results` uses out-of-fold predictions
     learns_mean: ClassVar[bool] = False  # `mean` needs parameters that `with_results` estimates
     needs_sandwich: ClassVar[bool] = False  # the loss is no likelihood, so needs sandwich variances
@@ -136,7 +138,7 @@ class Distribution:
             )
         return self
 
-    def shape_evidence(self, y: Array, eta: Array, counts: Array) -> ShapeEvidence:
+    def shape_statistics(self, y: Array, eta: Array, counts: Array) -> ShapeStatistics:
         raise NotImplementedError
 
     def with_results(self, y: Array, eta: Array, weights: Array, held_out: HeldOut | None) -> Self:

@@ -15,7 +15,7 @@ import pandas as pd
 
 from ..common.arrays import Array
 from ..common.caching import cached_property
-from ..compiled.row_loss import LEAST_CURVATURE
+from ..compiled.row_loss import MIN_CURVATURE
 from ..engine.derivatives import Derivatives
 from ..engine.loss import AdditiveLoss, Differentiator
 from ..errors import InputError, counted, listed, shown
@@ -74,11 +74,11 @@ class _SoftmaxDerivatives(Derivatives):
     @cached_property
     def curvatures(self) -> Array:  # type: ignore[override]
         first, second = self.probabilities[self.pairs]
-        return np.asarray((first * second + LEAST_CURVATURE) * self.weights)
+        return np.asarray((first * second + MIN_CURVATURE) * self.weights)
 
     def times(self, eta: Array) -> Array:
         product = self.basis.T @ (self.probabilities * self.in_parts(eta))
-        return np.asarray((product + LEAST_CURVATURE * len(self.basis) * eta) * self.weights)
+        return np.asarray((product + MIN_CURVATURE * len(self.basis) * eta) * self.weights)
 
     def pearson(self, residual: Array) -> float:
         """The Pearson statistic's expectation, since the dispersion is known."""
@@ -97,7 +97,7 @@ class _SoftmaxDerivatives(Derivatives):
         )
 
     def parts(self, residual: Array) -> tuple[Array, Array]:
-        return np.maximum(self.probabilities, LEAST_CURVATURE) * self.weights, self.class_residuals
+        return np.maximum(self.probabilities, MIN_CURVATURE) * self.weights, self.class_residuals
 
     def in_parts(self, eta: Array) -> Array:
         scores = self.basis @ eta
@@ -158,7 +158,7 @@ class SoftmaxLoss(AdditiveLoss):
     def start(self, y: Array, mean: Array) -> Array:
         return np.outer(self.intercept_for(mean), np.ones(len(y)))
 
-    def rough_regression(self, y: Array, offset: Array, weights: Array) -> tuple[Array, Array]:
+    def initial_working_data(self, y: Array, offset: Array, weights: Array) -> tuple[Array, Array]:
         return self.basis.T @ self.indicators(y) * len(self.basis), weights / len(self.basis)
 
 

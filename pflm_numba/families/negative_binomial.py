@@ -15,7 +15,7 @@ from ..common.caching import cached_property
 from ..common.fields import Fields, Number, Saved
 from ..engine.loss import entropy
 from ..frames.columns import Level
-from .distribution import Distribution, ShapeEvidence
+from .distribution import Distribution, ShapeStatistics
 from .interface import Family
 from .log_link import MAX_LOG_MEAN
 from .poisson import CountDistribution, CountLoss, CountReading
@@ -89,7 +89,7 @@ class NegativeBinomial(CountDistribution):
             weights @ (log_binomial + xlogy(y, y / (y + theta)) - theta * np.log1p(y / theta))
         )
 
-    def shape_evidence(self, y: Array, eta: Array, counts: Array) -> ShapeEvidence:
+    def shape_statistics(self, y: Array, eta: Array, counts: Array) -> ShapeStatistics:
         distinct, codes = np.unique(y, return_inverse=True)
         position = np.interp(eta, LOG_MEANS[:-1], np.arange(len(LOG_MEANS) - 1))
         lower_bin, size = position.astype(np.int64), len(LOG_MEANS)
@@ -102,7 +102,7 @@ class NegativeBinomial(CountDistribution):
 
 
 @dataclass(frozen=True, eq=False)
-class _Histograms(ShapeEvidence):
+class _Histograms(ShapeStatistics):
     """The histograms of y and of the fitted means, which determine the likelihood of theta."""
 
     distinct: Array  # the distinct responses, which `frequencies` counts

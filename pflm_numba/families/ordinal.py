@@ -12,7 +12,7 @@ from ..common.fields import Extra, Fields, Floats, Number, Saved
 from ..engine.profiled import with_ends
 from ..errors import InputError, listed, warn
 from ..frames import columns
-from ..frames.codes import MEND, codes_among
+from ..frames.codes import MISSING_CODE_ADVICE, nonresponse_codes
 from ..frames.columns import Level
 from ..frames.tables import Table
 from .cumulative_logit import OrdinalLoss, log_probabilities
@@ -55,10 +55,10 @@ class _OrdinalReading(ClassReading):
         self, y: Array, copies: Array, name: str, classes: list[Level] | None
     ) -> Iterator[str]:
         yield from super().doubts(y, copies, name, classes)
-        if codes := codes_among(classes or []):
+        if codes := nonresponse_codes(classes or []):
             yield (
                 f"{name!r} has the class {listed(codes)}, far from all others. It is ranked with "
-                f"them like any class. {MEND}"
+                f"them like any class. {MISSING_CODE_ADVICE}"
             )
 
     def is_degenerate(self, y: Array) -> bool:

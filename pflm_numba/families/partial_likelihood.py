@@ -244,7 +244,7 @@ class CoxLoss(Loss):
     def mean_response(self, y: Array, weights: Array) -> Array:
         return np.array([weights @ FollowUp.of(y).event])
 
-    def rough_regression(self, y: Array, offset: Array, weights: Array) -> tuple[Array, Array]:
+    def initial_working_data(self, y: Array, offset: Array, weights: Array) -> tuple[Array, Array]:
         rate = self.mean_response(y, weights)
         return self.residual(y, offset, weights) / weights / rate, rate * weights
 

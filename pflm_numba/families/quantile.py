@@ -12,7 +12,7 @@ from ..common.fields import Extra, Fields, Number, Saved
 from ..frames.columns import Level
 from .check_loss import CheckLoss, values_and_scales
 from .check_smoothing import FittedRows, Smoothing, initial_smoothing, optimal_smoothing
-from .distribution import Distribution, HeldOut, ShapeEvidence, Smoother
+from .distribution import Distribution, HeldOut, ShapeStatistics, Smoother
 from .interface import Family
 from .local_scale import local_scales
 from .reading import Reading
@@ -60,7 +60,7 @@ class Quantile(Distribution):
         loaded.cv_below = below
         return loaded
 
-    def shape_evidence(self, y: Array, eta: Array, counts: Array) -> ShapeEvidence:
+    def shape_statistics(self, y: Array, eta: Array, counts: Array) -> ShapeStatistics:
         values, scales = values_and_scales(y)
         return _Residuals(self.smoothing, FittedRows(values, values - eta, scales, counts))
 
@@ -84,7 +84,7 @@ class Quantile(Distribution):
 
 
 @dataclass(frozen=True, eq=False)
-class _Residuals(ShapeEvidence):
+class _Residuals(ShapeStatistics):
     last: Smoothing
     rows: FittedRows
     allows_for_fitting = True
@@ -98,7 +98,7 @@ class _Residuals(ShapeEvidence):
         optimal = optimal_smoothing(loss, self.rows, edf, self.rows.scales)
         return Quantile(self.last.damped_update(optimal))
 
-    def localised(self, smooth: Smoother, edf: float) -> tuple[Array, Distribution] | None:
+    def with_local_scales(self, smooth: Smoother, edf: float) -> tuple[Array, Distribution] | None:
         (y, residuals, old_scales, counts), loss = self.rows, self.last.loss
         if (scales := local_scales(residuals, old_scales, loss.unit, counts, smooth, edf)) is None:
             return None

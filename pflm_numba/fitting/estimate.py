@@ -19,7 +19,7 @@ from ..design.model import Model
 from ..design.options import Options
 from ..engine.memory_rows import MemoryRows
 from ..errors import ConvergenceWarning, InputError, counted, warn
-from ..families.distribution import ShapeEvidence
+from ..families.distribution import ShapeStatistics
 from ..lasso.basis_sizes import SizedBases
 from ..lasso.chosen_folds import ChosenFolds
 from ..lasso.final_path import FinalPath, final_path
@@ -81,7 +81,7 @@ class Estimate:
     path_coefs: Array  # (lam, *axes, scalar), for the first values of `tuned.lams`
     tuned: Tuned
     bounded: bool  # whether the solver's gap is a bound, rather than a Newton decrement
-    shape: ShapeEvidence | None
+    shape: ShapeStatistics | None
 
     @property
     def gap(self) -> float:
@@ -262,7 +262,7 @@ def _fit_at(
         coef[0], model = coef[0] - model.intercept, replace(model, intercept=0.0)
     if isinstance(problem.rows, MemoryRows):
         eta = problem.rows.linear(coef, effects) + problem.rows.offset
-    source.note_fit(layout, coef, effects, eta)
+    source.record_fit(layout, coef, effects, eta)
     sums = source.residual_sums(model, eta, {j: b for j, b in enumerate(bases) if b.truncated})
     deviance = sums.deviance / sums.weight
     scores = {j: score / sums.weight for j, score in sums.scores.items()}

@@ -11,11 +11,11 @@ from ..design.options import SOLVERS, Options
 from ..engine.laplace import Laplace
 from ..engine.least_squares import PenalizedLeastSquares
 from ..engine.moments import entries_of
-from ..engine.newton import UNCERTIFIED
+from ..engine.newton import UNCERTIFIED_MARGIN
 from ..engine.prior import Prior
 from ..engine.proximal_step import Solver
 from ..engine.sparse_penalty import SparsePenalty
-from ..families.distribution import ShapeEvidence
+from ..families.distribution import ShapeStatistics
 from ..smoothing.marginal import MixedFit, MixedModel, needs_laplace
 from ..smoothing.working_model import must_select
 from ..training.observed import Solution, TrainingData
@@ -54,7 +54,7 @@ def with_marginal_fit(
         model.estimate_variances(free, layout.penalized)
         model.point.coef[np.setdiff1d(layout.penalized, lasso.columns)] = 0.0
     fit = model.fit(
-        lasso, UNCERTIFIED * tolerance, Solver(SOLVERS[options.solver], options.max_iter)
+        lasso, UNCERTIFIED_MARGIN * tolerance, Solver(SOLVERS[options.solver], options.max_iter)
     )
     ranef, mus = model.prior.ranef, np.array(solution.mus)
     mus[ranef.components] = ranef.mus
@@ -86,7 +86,7 @@ def _dispersion(solution: Solution, scalars: Array) -> float:
     return distribution.dispersion(float(pearson))
 
 
-def ranef_edf_for_shape(solution: Solution, evidence: ShapeEvidence) -> float:
+def ranef_edf_for_shape(solution: Solution, evidence: ShapeStatistics) -> float:
     """The edf at which `evidence.best` maximises Laplace's approximation.
 
     That takes the random effects' log determinant for edf times the mean log working weight. Their

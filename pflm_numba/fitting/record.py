@@ -78,7 +78,7 @@ class Record:
     loglik: float | None = None
     means: Means | None = None
     ranges: Ranges | None = None
-    familiar: Novelty | CurveSample | None = None  # None too if the model has no curves
+    novelty_source: Novelty | CurveSample | None = None  # None too if the model has no curves
 
     @classmethod
     def of(
@@ -95,7 +95,9 @@ class Record:
                 fitted = fitted.load({"thresholds": solution.marginal.thresholds})
             family = family.having(fitted)
         edfs = regression.term_edf.tolist()
-        typical, supports, familiar = source.shared.once("typical rows", lambda: _typical(source))
+        typical, supports, novelty_source = source.shared.once(
+            "typical rows", lambda: _typical(source)
+        )
         terms = [
             FittedTerm(
                 name=component.name,
@@ -157,7 +159,7 @@ class Record:
             ranges=Ranges.of(typical.predictors, np.flatnonzero(estimate.model.sizes)).with_spans(
                 (term._term, term._basis) for term in terms
             ),
-            familiar=familiar,
+            novelty_source=novelty_source,
         )
 
     @property
@@ -196,7 +198,11 @@ class Record:
 
     @property
     def novelty(self) -> Novelty | None:
-        return self.familiar.novelty if isinstance(self.familiar, CurveSample) else self.familiar
+        return (
+            self.novelty_source.novelty
+            if isinstance(self.novelty_source, CurveSample)
+            else self.novelty_source
+        )
 
     @property
     def explained(self) -> float:
@@ -228,7 +234,7 @@ class Record:
         return math.log(count) * self.likelihood_df - 2 * self.known_loglik
 
     @property
-    def unspent(self) -> float:
+    def residual_fraction(self) -> float:
         """The residual degrees of freedom over the observations; NaN if there are none."""
         count = self.observations or self.nobs
         return 1 - self.edf / count if count - self.edf > 0.5 else np.nan
@@ -236,7 +242,7 @@ class Record:
     @property
     def variance(self) -> float:
         """The mean deviance, corrected for the degrees of freedom used."""
-        return self.deviance / self.unspent
+        return self.deviance / self.residual_fraction
 
 
 def lacking(what: str) -> InputError:

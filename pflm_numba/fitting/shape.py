@@ -11,7 +11,7 @@ from ..common.arrays import Array
 from ..design.design import Design
 from ..design.options import Options
 from ..errors import ConvergenceWarning, warn
-from ..families.distribution import ShapeEvidence
+from ..families.distribution import ShapeStatistics
 from ..inference.regression import Regression
 from ..lasso.chosen_folds import ChosenFolds
 from ..training.sources import Source
@@ -59,7 +59,7 @@ def estimate_with_shape(source: Source, options: Options) -> Estimate:
         if overfits and not evidence.allows_for_fitting and (folds := result.tuned.folds):
             rows, held_out = folds.held_out.rows, _held_out_eta(design, result, folds)
             counts = source.count_of_weight * design.weights[rows]
-            out_of_fold = family.distribution.shape_evidence(design.y[rows], held_out, counts)
+            out_of_fold = family.distribution.shape_statistics(design.y[rows], held_out, counts)
             family = family.having(out_of_fold.best(random_edf))
         else:
             if result.solution.marginal and not excess_edf:  # It barely changes with the shape.
@@ -98,11 +98,11 @@ def _with_local_shape(
         assert result.shape
         solution, regression = result.solution, Regression.as_shrunk(result.solution)
         edf = result.shape.spent(regression.total_edf, source.copies.design_effect)
-        if not (local := result.shape.localised(regression.smoothed, edf)):
+        if not (local := result.shape.with_local_scales(regression.smoothed, edf)):
             break
         y, distribution = local
         source = source.with_response(y).with_family(source.head.family.having(distribution))
-        source.note_fit(solution.data.layout, solution.coef, solution.effects, solution.eta)
+        source.record_fit(solution.data.layout, solution.coef, solution.effects, solution.eta)
         result = estimate_again(result, source, options)
     if result is first or not result.tuned.validation:
         return source, result
@@ -113,9 +113,9 @@ def _with_local_shape(
     return source, search_again(result, source, options)
 
 
-def _null_evidence(intercept: Array, count: float, design: Design) -> ShapeEvidence:
+def _null_evidence(intercept: Array, count: float, design: Design) -> ShapeStatistics:
     eta = intercept + design.predictors.offset
-    return design.family.distribution.shape_evidence(design.y, eta, count * design.weights)
+    return design.family.distribution.shape_statistics(design.y, eta, count * design.weights)
 
 
 def _held_out_eta(design: Design, result: Estimate, folds: ChosenFolds) -> Array:

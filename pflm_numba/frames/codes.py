@@ -21,10 +21,12 @@ CODES = np.array(
 _CODES_ANY_PRECISION = np.union1d(CODES, CODES.astype(np.float32))
 # Surveys also code "refused" or "don't know" as 9, -8, 77, 98 or 997.
 _NONRESPONSE_CODE = re.compile(r"-?(9+|9+[5-8]|66+|77+|88+)|-[1-8]")
-MEND = "If it stands for no data, set it to NaN, for example with na_values= in read_csv."
+MISSING_CODE_ADVICE = (
+    "If it stands for no data, set it to NaN, for example with na_values= in read_csv."
+)
 
 
-def is_code(values: Array) -> Array:
+def is_missing_code(values: Array) -> Array:
     """Mask of the values whose magnitude is in `CODES`, in double or single precision."""
     magnitudes = np.abs(values)
     return np.asarray(
@@ -40,7 +42,7 @@ def fences(low: Array, high: Array, width: Array) -> tuple[Array, Array]:
     return np.where(low >= 0, np.maximum(low - 2 * width, 0), low - 2 * width), high + 2 * width
 
 
-def codes_among(classes: Sequence[object]) -> list[object]:
+def nonresponse_codes(classes: Sequence[object]) -> list[object]:
     """The classes at either end of a numeric scale that are evidently nonresponse codes.
 
     Such a class looks like a code, and is separated from the scale by more than three times the
@@ -50,7 +52,10 @@ def codes_among(classes: Sequence[object]) -> list[object]:
     order = np.argsort(values)[: np.isfinite(values).sum()]
     values = values[order]
     is_nonresponse = [bool(_NONRESPONSE_CODE.fullmatch(f"{value:.15g}")) for value in values]
-    if len(regular := np.flatnonzero(~(is_code(values) | np.array(is_nonresponse, bool)))) < 2:
+    if (
+        len(regular := np.flatnonzero(~(is_missing_code(values) | np.array(is_nonresponse, bool))))
+        < 2
+    ):
         return []
     steps, low, high = np.diff(values), regular[0], regular[-1]
     gaps = np.flatnonzero(steps > 3 * steps[low:high].max())
@@ -83,9 +88,9 @@ def code_warnings(
     """
     if not values.size:
         return
-    for j in np.flatnonzero(is_code(_extremes(values, None if pooled else 0)).any(axis=0)):
+    for j in np.flatnonzero(is_missing_code(_extremes(values, None if pooled else 0)).any(axis=0)):
         cells = values[usable] if pooled else dense_column(values, int(j))[usable, None]
-        is_coded = is_code(cells)
+        is_coded = is_missing_code(cells)
         regular = cells[~is_coded & (cells == cells)]
         if not len(regular) or not (width := np.ptp(regular)):
             continue
@@ -95,5 +100,6 @@ def code_warnings(
             yield (
                 f"{describe(int(k if pooled else j))} is {cells[i, k]:.9g} in "
                 f"{data.row(np.flatnonzero(usable)[i])}{more}, but otherwise runs from "
-                f"{regular.min():.3g} to {regular.max():.3g}. It is taken as it is. {MEND}"
+                f"{regular.min():.3g} to {regular.max():.3g}. It is taken as it is. "
+                f"{MISSING_CODE_ADVICE}"
             )

@@ -7,7 +7,7 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from ..common.arrays import Array, Matrix, blocks, dense_column, stored_cells
+from ..common.arrays import Array, Matrix, blocks, dense_column, stored_coordinates
 from ..compiled.threads import map_threads
 from ..errors import InputError, InputTypeError, listed, shown, suggestion, warn
 from .coordinates import is_data_array
@@ -136,9 +136,9 @@ def incomplete_rows(
         return mask
     if not isinstance(values, np.ndarray):
         magnitudes = np.abs(values.data)
-        for i, j in stored_cells(values, (magnitudes > largest) & ~data.unchecked[values.indices])[
-            :1
-        ]:
+        for i, j in stored_coordinates(
+            values, (magnitudes > largest) & ~data.unchecked[values.indices]
+        )[:1]:
             raise too_large(values[i, j], i, j)
         mask[values.indices[~(magnitudes <= largest)]] = True
         return mask
@@ -163,7 +163,7 @@ def missing_by_column(values: Matrix, rows: Array) -> Iterator[tuple[int, Array]
         with_nan = np.flatnonzero(np.isnan(values[rows]).any(axis=0))
     else:
         with_nan = np.unique(
-            stored_cells(values, np.isnan(values.data) & rows[values.indices])[:, 1]
+            stored_coordinates(values, np.isnan(values.data) & rows[values.indices])[:, 1]
         )
     for j in with_nan.tolist():
         yield j, np.isnan(dense_column(values, j)) & rows

@@ -130,7 +130,7 @@ class Tally:
             )
             raise InputError(f"A fit needs at least two usable rows, but the data has {nobs}.{why}")
 
-    def tell(self, policy: str) -> None:
+    def issue_warnings(self, policy: str) -> None:
         """Issue a warning for each count, unless `policy` (the option `missing`) is "ignore"."""
         if policy == "ignore":
             return

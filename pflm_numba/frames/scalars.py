@@ -12,7 +12,7 @@ from ..common.arrays import (
     check_allocation,
     dense_column,
     hstack_matrices,
-    stored_cells,
+    stored_coordinates,
 )
 from ..errors import warn
 from ..formula.groups import WrittenGroup
@@ -132,7 +132,7 @@ class Scalars:
         """Validate the result of `read_plain`, and record its missing values in `missing`."""
         incomplete = self.checked(plain, data)
         if not isinstance(plain, np.ndarray):
-            stored = set(stored_cells(plain, np.isnan(plain.data))[:, 1].tolist())
+            stored = set(stored_coordinates(plain, np.isnan(plain.data))[:, 1].tolist())
             for j, position in enumerate(data.positions_of(self.plain)):
                 if fills_with_nan(data.dtypes[position]):
                     missing.note(self.plain[j], unfilled_rows(data, position))

@@ -16,14 +16,14 @@ _LOOKS_NUMERIC = re.compile(
 
 
 @dataclass(frozen=True, eq=False)
-class Census:
+class FrequencyTable:
     """The frequency table of a text column. It is additive over Dask partitions."""
 
     name: str
     texts: pd.DataFrame  # indexed by text in order of appearance: its `count` and first `row`
 
     @classmethod
-    def of(cls, column: pd.Series) -> "Census":
+    def of(cls, column: pd.Series) -> "FrequencyTable":
         present = column.dropna()
         kind = pd.api.types.infer_dtype(present.to_numpy(object))
         if kind.startswith(("date", "time", "period", "complex")):
@@ -38,10 +38,10 @@ class Census:
         index = pd.Index(list(map(str, uniques)), dtype=object)
         return cls(column.name, pd.DataFrame({"count": counts[blank:], "row": rows}, index))
 
-    def __add__(self, other: "Census") -> "Census":
+    def __add__(self, other: "FrequencyTable") -> "FrequencyTable":
         both = pd.concat([self.texts, other.texts])
         counts = both["count"].groupby(level=0, sort=False).sum()
-        return Census(self.name, both[~both.index.duplicated()].assign(count=counts))
+        return FrequencyTable(self.name, both[~both.index.duplicated()].assign(count=counts))
 
     def check(self) -> str | None:
         """Raise if the column is not a plausible factor. Otherwise return a warning or None."""

@@ -163,4 +163,4 @@ def _likeliest_mu(regression: Regression, term: Array, design_effect: float) -> 
     fixed = data.observations - others.error_contrasts
     residual_df = max(data.observations / design_effect - fixed, 1)
     noise = Noise(data.effective_size / design_effect, residual_df, data.dispersion_limits)
-    return Spectrum.of(schur, np.eye(len(term)), noise).likeliest(None)[0]
+    return Spectrum.of(schur, np.eye(len(term)), noise).reml_estimate(None)[0]

@@ -13,7 +13,7 @@ from scipy import sparse
 
 from ..common.arrays import Array, blocks
 from ..common.progress import report
-from ..compiled.path import Penalty, least_squares_paths, single_solutions
+from ..compiled.path import Penalty, least_squares_paths, single_lam_job
 from ..compiled.threads import launch_stoppable
 from ..engine.cholesky import Cholesky
 from ..engine.groups import singles
@@ -52,7 +52,7 @@ def _scaled_lasso(correlations: Array, nobs: float, count: int) -> Array:
     )
     for _ in range(3):
         penalty = Penalty(np.outer(threshold * noise, np.ones(size))[:, None, None], l2, groups)
-        job = single_solutions(penalty, np.full(tasks, 1e-9), coefs, None, 1000)
+        job = single_lam_job(penalty, np.full(tasks, 1e-9), coefs, None, 1000)
         launch_stoppable(least_squares_paths, tasks, correlations, job, tick=lambda: None)
         residual = np.insert(coefs[:, 1:], 0, -1.0, axis=1)
         noise = np.sqrt(np.einsum("ta,tab,tb->t", residual, correlations, residual).clip(1e-6))

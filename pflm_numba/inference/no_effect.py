@@ -204,8 +204,8 @@ def _model_based_test(null: Regression, effect: int) -> Test:
     G is the effect's Z'WZ. A and B are its sparse and its dense projections on the null model.
     """
     moments = null.moments
-    G, A, B = moments.level_shares(effect)
-    on_intercepts, cross = moments.level_block(effect, np.append(RESPONSE, null.entries))
+    G, A, B = moments.ranef_projections(effect)
+    on_intercepts, cross = moments.ranef_moments(effect, np.append(RESPONSE, null.entries))
     B = np.vstack([B, on_intercepts, null.chol.forward(cross[1:])])
     if (trace := G.trace() - (A * A).sum() - np.vdot(B, B)) <= 1e-10 * G.trace():
         return DETERMINED

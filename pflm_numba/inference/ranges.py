@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..common.arrays import Array, Matrix, column_ranges, stored_cells
+from ..common.arrays import Array, Matrix, column_ranges, stored_coordinates
 from ..compiled.threads import map_threads
 from ..design.design import Component, Predictors
 from ..errors import counted, shown, warn
-from ..frames.codes import MEND, fences, is_code
+from ..frames.codes import MISSING_CODE_ADVICE, fences, is_missing_code
 from ..terms.basis import Basis
 from ..terms.inputs import Inputs
 from ..terms.term import Span, Term
@@ -50,7 +50,7 @@ class Range(NamedTuple):
             values = values[:, at]
             far = (values < (self.low - reach)[at]) | (values > (self.high + reach)[at])
             measured = values if scales is None else (values / scales[at]).astype(np.float32)
-            coded = is_code(measured) & ((values < below[at]) | (values > above[at]))
+            coded = is_missing_code(measured) & ((values < below[at]) | (values > above[at]))
             i, j = np.nonzero(far | coded)
             return np.column_stack([part.start + i, at[j]])
 
@@ -63,7 +63,9 @@ class Range(NamedTuple):
         limits = fences(self.low, self.high, self.high - self.low)
         below, above = (np.repeat(limit, np.diff(values.indptr)) for limit in limits)
         stored = values.data
-        return stored_cells(values, is_code(stored) & ((stored < below) | (stored > above)))
+        return stored_coordinates(
+            values, is_missing_code(stored) & ((stored < below) | (stored > above))
+        )
 
     def compared(self, name: str, value: float, column: int) -> str:
         """A clause that sets a value against its column's range."""
@@ -143,5 +145,5 @@ class Ranges:
             warn(
                 f"The data has {counted(count, 'row')} far outside the training data, where "
                 f"predictions mean little. In row {shown(labels[rows[0]])}, {clause} in training. "
-                f"Check its unit. {MEND}"
+                f"Check its unit. {MISSING_CODE_ADVICE}"
             )

@@ -39,7 +39,10 @@ def with_thresholds(posterior: Posterior, regression: Regression) -> Posterior:
     if ranef:
         gradients -= by_ranef @ ranef.loadings.T
         with_levels = ranef.factor.solve(by_ranef.T).T
-    with_coefs, inverse = posterior.joint_times(gradients), derivatives.white.T @ derivatives.white
+    with_coefs, inverse = (
+        posterior.joint_times(gradients),
+        derivatives.whitener.T @ derivatives.whitener,
+    )
     conditional = regression.unit_variance * inverse
     if regression.sandwich is not None:
         in_parts = derivatives.thresholds_in_parts().reshape(len(inverse), -1)

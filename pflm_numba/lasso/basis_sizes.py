@@ -48,7 +48,7 @@ def _mean_working_weight(design: Design) -> float:
     loss, weights = design.family.loss, design.weights / design.weights.sum()
     if loss.quadratic or not isinstance(loss, RowLoss):
         return 1.0
-    curvatures = loss.rough_regression(design.y, design.predictors.offset, weights)[1]
+    curvatures = loss.initial_working_data(design.y, design.predictors.offset, weights)[1]
     return max(float(curvatures.sum()), 1 / loss.unit)
 
 

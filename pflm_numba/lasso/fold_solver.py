@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..common.arrays import Array
-from ..compiled.groups import Groups, of_fold
+from ..compiled.groups import Groups, groups_of_fold
 from ..compiled.jit import uncompiled
-from ..compiled.path import Job, Penalty, least_squares_paths
+from ..compiled.path import PathJob, Penalty, least_squares_paths
 from ..compiled.threads import launch_stoppable
 from ..engine.groups import DEPENDENT, assembled, score_norms, taken, whitened
 from ..engine.moments import RESPONSE, Moments
@@ -88,7 +88,7 @@ class FoldSolver(ABC):
                 losses,
                 [each.block(RESPONSE, RESPONSE)[0, 0] for each in self._least_squares_moments],
             )
-        losses = np.minimum(losses, self.layout.family.loss.most_null)
+        losses = np.minimum(losses, self.layout.family.loss.max_null_deviance)
         least = 1e-6 * self.null_losses  # what rounding leaves room for
         return np.asarray(np.clip(losses, least, self.null_losses))
 
@@ -139,7 +139,7 @@ class FoldSolver(ABC):
         return score_norms(self.grouping.groups[fold] if self.grouping else None, by_predictor)
 
     @abstractmethod
-    def solve(self, solutions: Solutions, job: Job, tick: Callable[[], None]) -> None:
+    def solve(self, solutions: Solutions, job: PathJob, tick: Callable[[], None]) -> None:
         """Overwrite the starting `solutions`, whose `coefs` are the job's, and fill its gaps."""
 
     @abstractmethod
@@ -170,12 +170,12 @@ class FoldSolver(ABC):
         thresholds, l2, groups = penalty
         slots, fold_groups = np.arange(l2.shape[2]), None
         if self.layout.penalized_groups:
-            fold_groups = taken(uncompiled(of_fold)(groups, fold, len(slots)), slots)
+            fold_groups = taken(uncompiled(groups_of_fold)(groups, fold, len(slots)), slots)
         penalties = thresholds[fold, mu % thresholds.shape[1], lam], l2[fold, lam]
         return SparsePenalty(1 + self.rank + slots, *penalties, fold_groups)
 
     def _from_cross_products(
-        self, grams: Array, solutions: Solutions, job: Job, tick: Callable[[], None]
+        self, grams: Array, solutions: Solutions, job: PathJob, tick: Callable[[], None]
     ) -> None:
         """Least squares by the compiled path, and back substitution for what was eliminated.
 
@@ -198,11 +198,11 @@ class FoldSolver(ABC):
             solutions.effects[fold] = effects.T.reshape(solutions.effects.shape[1:])
 
 
-def solver_of(job: Job) -> Solver:
+def solver_of(job: PathJob) -> Solver:
     return Solver(job.accelerate, job.max_iter)
 
 
-def work_of(job: Job, rows: int) -> float:
+def work_of(job: PathJob, rows: int) -> float:
     """About how many operations a job takes, if each of its steps passes over so many rows.
 
     There is no telling with ISTA or FISTA, or where the user expects more steps than usual.

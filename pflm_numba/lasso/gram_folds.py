@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..common.arrays import Array
-from ..compiled.path import Job
+from ..compiled.path import PathJob
 from ..engine.columns import as_slice
 from ..engine.dense import product
 from ..engine.moments import Moments
@@ -50,7 +50,7 @@ class GramFolds(FoldSolver):
         whole = replace(first, matrix=first.matrix + self.test[0].matrix)
         return summed_groups([*self.train, whole], columns)
 
-    def solve(self, solutions: Solutions, job: Job, tick: Callable[[], None]) -> None:
+    def solve(self, solutions: Solutions, job: PathJob, tick: Callable[[], None]) -> None:
         self._from_cross_products(self.grams, solutions, job, tick)
 
     def test_errors(self, solutions: Solutions) -> Array:

@@ -11,16 +11,16 @@ from functools import cached_property
 import numpy as np
 
 from ..common.arrays import BLOCK_CELLS, Array, blocks, check_allocation, dense
-from ..compiled.groups import write_group_sums
+from ..compiled.groups import write_group_grams
 from ..compiled.newton import FoldRows, newton_paths
-from ..compiled.path import Job
+from ..compiled.path import PathJob
 from ..compiled.threads import launch_stoppable, map_threads, run_here, run_stoppable
 from ..engine.certificate import is_certifiable
 from ..engine.columns import Block, Sparse, as_slice, pieces
 from ..engine.loss import AdditiveLoss
 from ..engine.memory_rows import MemoryRows
 from ..engine.moments import Moments
-from ..engine.newton import Finish, Newton, patience
+from ..engine.newton import Finish, Newton, lbfgs_budget
 from ..engine.prior import RandomEffects
 from ..engine.rows import Query, Spread, Task
 from ..training.layout import Layout
@@ -87,8 +87,8 @@ class MemoryFolds(FoldSolver):
         )
         self._paths: dict[tuple[int, bytes], tuple[Array, MemoryRows, NewtonPath]] = {}
 
-    def solve(self, solutions: Solutions, job: Job, tick: Callable[[], None]) -> None:
-        if job.chained and not (solutions.coefs[..., 1:].any() or solutions.effects.any()):
+    def solve(self, solutions: Solutions, job: PathJob, tick: Callable[[], None]) -> None:
+        if job.warm_started and not (solutions.coefs[..., 1:].any() or solutions.effects.any()):
             self._start_warm(solutions, job)
         if self._is_crowded(solutions, job):
             self._by_newton(solutions, job, tick)
@@ -102,9 +102,9 @@ class MemoryFolds(FoldSolver):
         if not self.rows.loss.has_level:
             self._centre(solutions)
 
-    def _is_crowded(self, solutions: Solutions, job: Job) -> bool:
+    def _is_crowded(self, solutions: Solutions, job: PathJob) -> bool:
         """Whether an elastic net holds so many scalars that the matrix-free solver is faster."""
-        if not job.by_blocks or self.layout.penalized_groups:
+        if not job.block_descent or self.layout.penalized_groups:
             return False
         is_active = self.layout.sizes(solutions.coefs[..., 1 + self.rank :]) != 0
         is_active |= job.penalty.thresholds == 0
@@ -122,7 +122,7 @@ class MemoryFolds(FoldSolver):
                 sums[part] = [members.gram(row) for row in weights]
                 return
             values = dense(members.dense()).reshape(-1, 1 + size, weights.shape[1])
-            run_here(write_group_sums, values, weights, np.empty(weights.shape[1]), sums[part])
+            run_here(write_group_grams, values, weights, np.empty(weights.shape[1]), sums[part])
 
         width = BLOCK_CELLS if size > FEW_MEMBERS else (1 + size) * weights.shape[1]
         map_threads(fill, blocks(count, width))
@@ -186,11 +186,13 @@ class MemoryFolds(FoldSolver):
         is_all = np.array_equal(columns, np.arange(len(self.rows.X)))
         return self.rows if is_all else self.rows.restricted([Block(columns)])
 
-    def _uses_quasi_newton(self, solutions: Solutions, job: Job) -> bool:
+    def _uses_quasi_newton(self, solutions: Solutions, job: PathJob) -> bool:
         """Whether one factorisation can precondition all folds, which beats compiled steps."""
-        return not solutions.working.size and patience(self.rows, self.prior(job.ridges[0])) > 0
+        return not solutions.working.size and lbfgs_budget(self.rows, self.prior(job.ridges[0])) > 0
 
-    def _by_compiled_newton(self, solutions: Solutions, job: Job, tick: Callable[[], None]) -> None:
+    def _by_compiled_newton(
+        self, solutions: Solutions, job: PathJob, tick: Callable[[], None]
+    ) -> None:
         """The fast path for a compiled loss. `Newton` only certifies its solution."""
         rows, columns = self.rows, np.array([self.columns(slots) for slots in solutions.working])
         fits_constant = rows.intercept or rows.loss.has_thresholds
@@ -220,11 +222,11 @@ class MemoryFolds(FoldSolver):
             job.gaps[index] = minimum.gap
 
     def _path(
-        self, solutions: Solutions, job: Job, fold: int, mu: int
+        self, solutions: Solutions, job: PathJob, fold: int, mu: int
     ) -> tuple[MemoryRows, NewtonPath]:
         """The path that the last segment left, if this segment continues it, or else a new one."""
         key, working = (fold, job.ridges[mu].tobytes()), solutions.working[fold]
-        if key in self._paths and job.chained:
+        if key in self._paths and job.warm_started:
             before, rows, path = self._paths[key]
             if np.array_equal(before, working) and path.ends_at(solutions.point((fold, mu, 0))):
                 return rows, path
@@ -233,7 +235,7 @@ class MemoryFolds(FoldSolver):
             newton.factor = start.factor
         return self._on_working_set(working), NewtonPath(newton, self.folds[fold])
 
-    def _start_warm(self, solutions: Solutions, job: Job) -> None:
+    def _start_warm(self, solutions: Solutions, job: PathJob) -> None:
         """Give all folds a rough fit of the terms at the middle mu, if that saves steps."""
         is_shared = len(self) > 1 and (
             not self.is_compiled or self._uses_quasi_newton(solutions, job)
@@ -256,7 +258,7 @@ class MemoryFolds(FoldSolver):
         scalars = 1 if self.is_sparse else solutions.working.shape[1]
         return float(rows * n_eta * (ROW_WORK + scalars + width * (1 + width * n_eta / 16)))
 
-    def _by_newton(self, solutions: Solutions, job: Job, tick: Callable[[], None]) -> None:
+    def _by_newton(self, solutions: Solutions, job: PathJob, tick: Callable[[], None]) -> None:
         paths, is_fresh = {}, (solutions.coefs[:, 1:, 0] == solutions.coefs[:, :-1, 0]).all()
 
         def along_lams(path: NewtonPath, fold: int, mu: int) -> Task[None]:
@@ -264,9 +266,9 @@ class MemoryFolds(FoldSolver):
                 index = fold, mu, position
                 start = solutions.point(index)
                 lasso = self.sparse_penalty(job.penalty, index)
-                if job.chained and path.history:
+                if job.warm_started and path.history:
                     start = path.extrapolate(lam, lasso)
-                elif job.chained and mu and is_fresh:
+                elif job.warm_started and mu and is_fresh:
                     start = solutions.point((fold, mu - 1, 0))  # nearer than a start for all mu
                 finish = Finish.CERTIFIED if position == job.certified else Finish.UNCHECKED
                 minimum = yield from path.solve(start, lam, lasso, job.tolerances[fold], finish)

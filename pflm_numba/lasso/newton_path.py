@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..compiled.newton import FAST_ENOUGH
+from ..compiled.newton import MAX_CONTRACTION
 from ..engine.newton import Finish, Minimum, Newton
 from ..engine.rows import Point, Quadratic, Query, Task
 from ..engine.sparse_penalty import SparsePenalty
@@ -44,7 +44,7 @@ class NewtonPath:
             before.thresholds - lasso.thresholds + (before.l2 - lasso.l2) * lasso.norms(start.coef)
         )
         decrement = 2 * np.abs(penalty_change) @ move
-        return approx if move.any() and FAST_ENOUGH * decrement <= tolerance / 2 else None
+        return approx if move.any() and MAX_CONTRACTION * decrement <= tolerance / 2 else None
 
     def solve(
         self, start: Point, lam: float, lasso: SparsePenalty, tolerance: float, finish: Finish
@@ -54,7 +54,7 @@ class NewtonPath:
         )
         if approx and start is self.guess and start.coef[lasso.columns].all():
             # No scalar is left to enter, so the path stays linear.
-            minimum = Minimum(start, approx, tolerance / 2, start.less(start), [])
+            minimum = Minimum(start, approx, tolerance / 2, start.minus(start), [])
         else:
             minimum = yield from self.newton.minimise(
                 approx or (yield Query(start, self.fold)), lasso, tolerance, finish

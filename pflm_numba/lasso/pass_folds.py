@@ -5,12 +5,12 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ..common.arrays import Array
-from ..compiled.path import Job
+from ..compiled.path import PathJob
 from ..engine.moments import Moments
 from ..engine.newton import Finish, Newton, no_worse_than
 from ..engine.pass_rows import PassRows
 from ..engine.prior import Prior, RandomEffects
-from ..engine.proximal_step import Factor
+from ..engine.proximal_step import FactoredHessian
 from ..engine.rows import ALL, Point, Query, Task
 from ..engine.sparse_penalty import SparsePenalty
 from ..training.layout import Layout
@@ -25,7 +25,7 @@ class PassFolds(FoldSolver):
     ) -> None:
         super().__init__(layout, ranef)
         self.rows, self.folds, self.null = rows, folds, rows.null()
-        self.sizes = nobs * np.array(list(map(rows.share, folds)))
+        self.sizes = nobs * np.array(list(map(rows.training_weight, folds)))
         self.test_weights = rows.test_weights
         self.spreads = list(map(rows.spread_of, folds))
         self.null_losses = np.full(len(folds), self.null.deviance)
@@ -37,7 +37,7 @@ class PassFolds(FoldSolver):
         sets = [self.rows.training(self.rows.plain, fold) for fold in [*self.folds, ALL]]
         return summed_groups(sets, columns)
 
-    def solve(self, solutions: Solutions, job: Job, tick: Callable[[], None]) -> None:
+    def solve(self, solutions: Solutions, job: PathJob, tick: Callable[[], None]) -> None:
         # Each solution's last pass gives these too, which saves another.
         self.errors = np.empty(job.gaps.shape)
         self.scores = np.empty((*job.gaps.shape, solutions.working.shape[1]))
@@ -46,7 +46,7 @@ class PassFolds(FoldSolver):
             # The warm start is the path of the last quadratic approximation, which takes no pass.
             start, scalars = self.null.point, self.layout.penalized
             moments = self.rows.start(self.folds[fold]).moments(self.ranef)
-            factor = Factor(moments, priors[mu], scalars, by_rows=False)
+            factor = FactoredHessian(moments, priors[mu], scalars, by_rows=False)
             for position in range(len(job.lams)):
                 index = fold, mu, position
                 lasso = self.sparse_penalty(job.penalty, index)
@@ -62,7 +62,7 @@ class PassFolds(FoldSolver):
     def _solved(
         self,
         solutions: Solutions,
-        job: Job,
+        job: PathJob,
         index: tuple[int, int, int],
         prior: Prior,
         lasso: SparsePenalty,

@@ -14,7 +14,7 @@ import numpy as np
 
 from ..common.arrays import Array, check_allocation
 from ..common.progress import report
-from ..compiled.path import Job, needs_blocks
+from ..compiled.path import PathJob, needs_block_descent
 from ..design.options import SOLVERS, Options
 from ..engine.groups import coefficient_norms, taken
 from .fold_solver import SMALLER, FoldSolver, Solutions
@@ -32,7 +32,7 @@ class PathSegment(NamedTuple):
     solutions: Solutions
     gaps: Array  # (fold, mu, lam)
     lasso: Solutions  # those of the first stage, if the penalty is adaptive or relaxed
-    job: Job  # of the last stage
+    job: PathJob  # of the last stage
 
 
 class RegularisationPath:
@@ -150,27 +150,27 @@ class RegularisationPath:
         start: Solutions,
         lams: Array,
         *,
-        chained: bool = True,
+        warm_started: bool = True,
         first: FirstStage | None = None,
-    ) -> tuple[Solutions, Job]:
+    ) -> tuple[Solutions, PathJob]:
         """Solve on the working set of `start`, to which slots may have been appended.
 
-        If `chained`, there is one start, and each lam begins from the last. Else each has its own.
+        If `warm_started`, each lam begins from the last. Else each has its own start.
         """
         solutions, count = self._zeros(start.working, len(lams)), start.coefs.shape[2]
         solutions.coefs[:, :, :count, ..., : start.coefs.shape[-1]] = start.coefs
         solutions.effects[:, :, :count] = start.effects
         gaps, accelerate = np.full(solutions.coefs.shape[:3], np.nan), SOLVERS[self.options.solver]
-        job = Job(
+        job = PathJob(
             ridges=self.ridges,
             lams=lams,
             penalty=self.penalty.on(start.working, lams, first),
             tolerances=self.tolerances,
             coefs=solutions.coefs,
             gaps=gaps,
-            chained=chained,
+            warm_started=warm_started,
             accelerate=accelerate,
-            by_blocks=needs_blocks(self.penalty.is_plain, accelerate),
+            block_descent=needs_block_descent(self.penalty.is_plain, accelerate),
             max_iter=self.options.max_iter,
             certified=self.certified - self.lams_done,
         )
@@ -219,7 +219,7 @@ class RegularisationPath:
             renewed[fold, renewed[fold] < 0] = np.setdiff1d(wanted, working[fold])
         return renewed
 
-    def _solve_and_check(self, start: Solutions, lams: Array) -> tuple[Solutions, Job, Array]:
+    def _solve_and_check(self, start: Solutions, lams: Array) -> tuple[Solutions, PathJob, Array]:
         """Solve, and add KKT violators until there are none. Also returns the first KKT ratios."""
         solutions, job = self._solve(start, lams)
         first_ratios, working = self._kkt_ratios(solutions, lams), start.working
@@ -232,19 +232,21 @@ class RegularisationPath:
             count = min(violators + self.spare, size, ratios.shape[1] - size)
             working = np.hstack([working, np.argpartition(-ratios, count - 1, axis=1)[:, :count]])
             before = job.coefs[..., self.first_scalar :]
-            solutions, job = self._solve(solutions._replace(working=working), lams, chained=False)
+            solutions, job = self._solve(
+                solutions._replace(working=working), lams, warm_started=False
+            )
             changes = job.coefs[..., self.first_scalar :].copy()
             changes[..., :size] -= before
             moved = changes.reshape(*job.gaps.shape, -1).any(axis=-1) | (count < violators)
             ratios = self._kkt_ratios(solutions, lams, moved)
 
-    def _second_stage(self, lasso: Solutions, job: Job) -> PathSegment:
+    def _second_stage(self, lasso: Solutions, job: PathJob) -> PathSegment:
         """Refit with the adaptive or relaxed penalty, if there is one."""
         self.last = lasso.last()
         if self.options.penalty == "lasso":
             return PathSegment(lasso, job.gaps, lasso, job)
         first = FirstStage(self.norms(lasso), is_relaxed=self.options.penalty == "relaxed")
-        solutions, second = self._solve(lasso, job.lams, chained=False, first=first)
+        solutions, second = self._solve(lasso, job.lams, warm_started=False, first=first)
         return PathSegment(solutions, np.maximum(job.gaps, second.gaps), lasso, second)
 
     def norms(self, solutions: Solutions) -> Array:

@@ -82,7 +82,7 @@ def _bordered(sums: Summed, rows: MemoryRows, places: Array) -> Summed:
     return Summed(1, matrix, with_ranef, sums.ranef_gram)
 
 
-def check_sums(layout: Layout, folds: int) -> None:
+def check_gram_memory(layout: Layout, folds: int) -> None:
     """Raise unless so many folds' Gram matrices fit in memory."""
     width = len(layout.shift) * layout.family.loss.n_eta
     check_allocation((4 * folds, width, width), "The folds' cross-products", SMALLER)
@@ -131,7 +131,7 @@ def make_problem(
     warm_start = WarmStart(all_rows, eta)
 
     def fold_sums(folds: Sequence[Split]) -> FoldSums:
-        check_sums(layout, len(folds))
+        check_gram_memory(layout, len(folds))
         return all_rows.with_folds(folds).start().fold_sums(None, range(len(folds)))
 
     def solver(folds: Sequence[Split]) -> FoldSolver:

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from ..common.arrays import Array
-from ..compiled.path import Job
+from ..compiled.path import PathJob
 from ..engine.columns import side_by_side
 from ..engine.row_span import row_span
 from ..training.layout import Layout
@@ -46,7 +46,7 @@ class RowSpanFolds(MemoryFolds):
         folds.rank, folds.screened = layout.free + len(span.X), self.screened
         return span.basis, folds
 
-    def solve(self, solutions: Solutions, job: Job, tick: Callable[[], None]) -> None:
+    def solve(self, solutions: Solutions, job: PathJob, tick: Callable[[], None]) -> None:
         keys, first = [ridge.tobytes() for ridge in job.ridges], 1 + self.layout.free
         for stale in self._reduced.keys() - keys:
             del self._reduced[stale]

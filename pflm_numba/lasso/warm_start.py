@@ -10,7 +10,7 @@ from ..engine.memory_rows import MemoryQuadratic, MemoryRows
 from ..engine.model import PenalizedModel
 from ..engine.newton import no_worse_than
 from ..engine.prior import Prior
-from ..engine.proximal_step import Factor
+from ..engine.proximal_step import FactoredHessian
 from ..engine.rows import Point, Query
 
 # Folds' fits differ by about this fraction of the null deviance, so their start need be no closer.
@@ -19,7 +19,7 @@ START_TOLERANCE = 1e-2
 
 class Start(NamedTuple):
     point: Point  # without the penalised scalars
-    factor: Factor  # of the Hessian near it, which can precondition the folds' steps
+    factor: FactoredHessian  # of the Hessian near it, which can precondition the folds' steps
 
 
 class WarmStart:
@@ -47,6 +47,6 @@ class WarmStart:
         )
         if self.eta is None:
             model = model.pirls(START_TOLERANCE * null.deviance)
-        factor = Factor(model.moments, prior, prior.columns[:0], by_rows=False)
+        factor = FactoredHessian(model.moments, prior, prior.columns[:0], by_rows=False)
         vars(model)["chol"] = factor.chol
         return Start(rows.finish(no_worse_than(null, Query(model.point))).point, factor)

@@ -12,7 +12,7 @@ from ..errors import InputError, listed
 from ..frames.encoding import Encoding
 from ..frames.materializer import Limit
 from ..frames.tables import Table
-from ..frames.text_census import Census
+from ..frames.text_census import FrequencyTable
 from .identification import with_centred_multipliers
 from .recipe import Recipe, WrittenTerm
 
@@ -22,7 +22,7 @@ SLOPE_LIMIT = Limit(
 MAX_EXPANDED_ROWS = 100_000  # ample to estimate a knot or a mean
 
 
-class Lesson(NamedTuple):
+class CompleteCases(NamedTuple):
     """The model frames of the usable rows, from which levels and transforms are learned."""
 
     response: pd.DataFrame
@@ -39,14 +39,16 @@ class Lesson(NamedTuple):
         )
 
 
-def censuses(recipe: Recipe, data: Table) -> list[Census]:
+def text_frequency_tables(recipe: Recipe, data: Table) -> list[FrequencyTable]:
     """The frequency table of each text column that becomes a factor without an explicit C()."""
     names = dict.fromkeys(
         name for encoding in recipe.all_encodings for name in encoding.undeclared_labels
     )
     columns = map(data.column, names)
     return [
-        Census.of(column) for column in columns if not isinstance(column.dtype, pd.CategoricalDtype)
+        FrequencyTable.of(column)
+        for column in columns
+        if not isinstance(column.dtype, pd.CategoricalDtype)
     ]
 
 
@@ -64,7 +66,7 @@ def _learn_by(terms: list[WrittenTerm], frames: Iterator[pd.DataFrame]) -> list[
     return learned
 
 
-def learn(recipe: Recipe, training: Lesson, scalar_limit: Limit | None = None) -> Recipe:
+def learn(recipe: Recipe, training: CompleteCases, scalar_limit: Limit | None = None) -> Recipe:
     """The recipe with its levels and transforms learned from the training rows."""
     frames, scalars = map(training.repeated, training.predictors, recipe.encodings), recipe.scalars
     for_scalars = next(frames) if scalars.encoding else None
@@ -84,7 +86,7 @@ def learn(recipe: Recipe, training: Lesson, scalar_limit: Limit | None = None) -
     return with_centred_multipliers(recipe, training.predictors, training.counts)
 
 
-def across_rows(encodings: list[Encoding]) -> str | None:
+def row_dependence_warning(encodings: list[Encoding]) -> str | None:
     """A warning for terms that are not row-wise, such as I(x - x.mean()), or None."""
     for encoding in encodings:
         if not encoding.row_wise:

@@ -113,7 +113,7 @@ def _columns_named(parsed: Parsed, data: Table, scope: Mapping[str, Any]) -> set
 
 
 def _find_terms(
-    calls: list[TermCall], data: Table, scope: Mapping[str, Any], spoken_for: set[str]
+    calls: list[TermCall], data: Table, scope: Mapping[str, Any], reserved_columns: set[str]
 ) -> tuple[list[tuple[TermCall, Term]], set[str]]:
     """The calls left after removals, with their terms; and the columns that any call uses.
 
@@ -125,7 +125,7 @@ def _find_terms(
     for call in calls:
         others = {(k, id(value)) for k, value in call.options.items() if k not in ("kernel", "mu")}
         if (inputs := (call.kind, *call.arguments, frozenset(others))) not in by_inputs:
-            by_inputs[inputs] = TERMS[call.kind].of(call, data, scope, spoken_for)
+            by_inputs[inputs] = TERMS[call.kind].of(call, data, scope, reserved_columns)
         term = by_inputs[inputs]
         key = (call.kind, term.name, *call.by)
         if call.sign == "-":

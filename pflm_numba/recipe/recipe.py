@@ -309,7 +309,7 @@ class Recipe:
                 )
         predictors = self.predictors(reading, reading.complete)
         self.count_gaps(reading.terms, reading.complete, data, tally)
-        tally.tell(self.missing)
+        tally.issue_warnings(self.missing)
         # A transform can hide a missing-value code from the extrapolation check.
         for message in islice(reading.code_warnings(reading.complete, only_transformed=True), 1):
             warn(message)

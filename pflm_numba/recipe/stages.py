@@ -13,12 +13,12 @@ from ..errors import InputError, warn
 from ..formula.parsing import Parsed
 from ..frames.missing import Tally
 from ..frames.tables import Table
-from .learning import across_rows, censuses, learn
+from .learning import learn, row_dependence_warning, text_frequency_tables
 from .matching import match_formula
 from .mean_filling import Fills
 from .recipe import Recipe
 from .scalar_penalties import warn_of_lone_columns
-from .to_design import TrainingData
+from .to_design import TrainingFrame
 from .user_folds import codes, resolve_cv
 
 
@@ -28,7 +28,7 @@ class Prepared(NamedTuple):
     rows: Array  # the indices in the data of the design's rows
     tally: Tally
     data: Table
-    training: TrainingData
+    training: TrainingFrame
 
 
 def prepare(parsed: Parsed, data: Table, scope: Mapping[str, Any], options: Options) -> Prepared:
@@ -38,14 +38,14 @@ def prepare(parsed: Parsed, data: Table, scope: Mapping[str, Any], options: Opti
     _check_texts(recipe, data)
 
     # 3. Read the model frame, and find the complete cases.
-    training = TrainingData.read(recipe, data, scope, options)
+    training = TrainingFrame.read(recipe, data, scope, options)
     training.tally(recipe).require_rows(int(training.usable.sum()))
 
     # 4. Learn the means for imputation, then the curves' transforms, and then the factor levels and
     # the scalars' transforms.
     recipe, training = _learn_means(recipe, training)
     recipe, training = _learn_curve_transforms(recipe, training, scope, options)
-    recipe = learn(recipe, training.lesson(options))
+    recipe = learn(recipe, training.complete_cases(options))
 
     # 5. Encode. A transform that gives NaN drops further rows.
     y, predictors = training.encode(recipe)
@@ -59,12 +59,12 @@ def prepare(parsed: Parsed, data: Table, scope: Mapping[str, Any], options: Opti
 
 
 def _check_texts(recipe: Recipe, data: Table) -> None:
-    for census in censuses(recipe, data):
+    for census in text_frequency_tables(recipe, data):
         if message := census.check():
             warn(message)
 
 
-def _learn_means(recipe: Recipe, training: TrainingData) -> tuple[Recipe, TrainingData]:
+def _learn_means(recipe: Recipe, training: TrainingFrame) -> tuple[Recipe, TrainingFrame]:
     if not recipe.needs_means:
         return recipe, training
     recipe = replace(recipe, fills=Fills.of(recipe.fillable_names, training.gap_totals(recipe)))
@@ -72,8 +72,8 @@ def _learn_means(recipe: Recipe, training: TrainingData) -> tuple[Recipe, Traini
 
 
 def _learn_curve_transforms(
-    recipe: Recipe, training: TrainingData, scope: Mapping[str, Any], options: Options
-) -> tuple[Recipe, TrainingData]:
+    recipe: Recipe, training: TrainingFrame, scope: Mapping[str, Any], options: Options
+) -> tuple[Recipe, TrainingFrame]:
     """Fit one transform of each curve per pass, since each needs the output of those inside it."""
     while recipe.needs_totals:
         fitted = recipe.with_totals(training.totals(recipe, options))
@@ -82,7 +82,7 @@ def _learn_curve_transforms(
     return recipe, training
 
 
-def _check_design(recipe: Recipe, training: TrainingData, design: Design, tally: Tally) -> None:
+def _check_design(recipe: Recipe, training: TrainingFrame, design: Design, tally: Tally) -> None:
     """Raise if the design cannot be fitted, and issue the warnings about its data."""
     tally.require_rows(len(design))
     family, response = design.family, recipe.response
@@ -95,12 +95,12 @@ def _check_design(recipe: Recipe, training: TrainingData, design: Design, tally:
     )
     for warning in [*response_warnings, *training.no_data_warnings(recipe)]:
         warn(warning)
-    if message := across_rows(recipe.all_encodings):
+    if message := row_dependence_warning(recipe.all_encodings):
         warn(message)
 
 
 def _with_folds(
-    design: Design, recipe: Recipe, training: TrainingData, rows: Array, options: Options
+    design: Design, recipe: Recipe, training: TrainingFrame, rows: Array, options: Options
 ) -> Design:
     family = design.family
     groups, labels = codes(training.groups, rows), codes(training.folds, rows)

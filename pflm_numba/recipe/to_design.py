@@ -16,7 +16,7 @@ from ..frames.missing import Tally
 from ..frames.tables import Table
 from ..terms.term import Totals
 from .identification import identified_components
-from .learning import Lesson
+from .learning import CompleteCases
 from .mean_filling import gap_totals
 from .no_data import no_data_warnings
 from .recipe import ModelFrame, Recipe
@@ -26,7 +26,7 @@ from .user_folds import is_fold_labels
 
 
 @dataclass(frozen=True, eq=False)
-class TrainingData:
+class TrainingFrame:
     """All training rows, or one partition. `stages.prepare` shows the order of the steps."""
 
     reading: ModelFrame
@@ -39,7 +39,7 @@ class TrainingData:
     @classmethod
     def read(
         cls, recipe: Recipe, data: Table, scope: Mapping[str, Any], options: Options
-    ) -> "TrainingData":
+    ) -> "TrainingFrame":
         weights_name, weights = _weights(data, options.weights)
         response = recipe.response.read(data.without_checks(~(weights > 0)))
         strata = np.zeros(len(data))
@@ -72,11 +72,13 @@ class TrainingData:
         usable = self.usable
         return np.asarray((self.weights if options.weight_kind == "frequency" else usable)[usable])
 
-    def lesson(self, options: Options) -> Lesson:
+    def complete_cases(self, options: Options) -> CompleteCases:
         usable, counts = self.usable, self._counts(options)
         if usable.all():
-            return Lesson(self.response, self.reading.raw, counts)
-        return Lesson(self.response[usable], [raw[usable] for raw in self.reading.raw], counts)
+            return CompleteCases(self.response, self.reading.raw, counts)
+        return CompleteCases(
+            self.response[usable], [raw[usable] for raw in self.reading.raw], counts
+        )
 
     def totals(self, recipe: Recipe, options: Options) -> list[Totals]:
         """The sufficient statistics of the usable rows, for each term that still needs them."""

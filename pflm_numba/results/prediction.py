@@ -27,7 +27,7 @@ from ..inference.ranges import Ranges
 from ..inference.thresholds import class_log_odds
 from ..inference.uncertainty import AnyUncertainty
 from ..recipe import from_arrays
-from ..recipe.learning import across_rows
+from ..recipe.learning import row_dependence_warning
 from ..recipe.recipe import Recipe
 from ..terms.image import Image
 from ..terms.term import Term
@@ -117,7 +117,7 @@ class Predictor:
     def _check_lazy(self, offset: object) -> None:
         """Raise now for what a partition would get wrong, or would reject only at compute time."""
         self.recipe.check_offset(offset)
-        if message := across_rows(self.recipe.encodings):
+        if message := row_dependence_warning(self.recipe.encodings):
             raise InputError(message)
 
     def on_data(self, data: Any, scope: Mapping[str, Any], offset: object) -> Any:
@@ -197,7 +197,7 @@ def novelty(record: Record, data: Any, scope: Mapping[str, Any]) -> pd.DataFrame
     tally = Tally()
     usable = ~np.any([reading.lacking for reading in read.values()], axis=0)
     record.recipe.count_gaps(read.values(), usable, table, tally)
-    tally.tell(record.recipe.missing)
+    tally.issue_warnings(record.recipe.missing)
     leverage, residual, flagged = reference.scores(
         [read[term].values[:, at] for _, term, at in curves]
     )
@@ -283,7 +283,7 @@ def observation_interval(
     # Selection biases the residual variance down, so the cross-validated error is a lower bound.
     # With random effects that error is for new levels, whose variance is counted already.
     mixed = any(term.sd is not None for term in record.terms)
-    floor = 0.0 if mixed else (record.cv_error or 0) * record.unspent
+    floor = 0.0 if mixed else (record.cv_error or 0) * record.residual_fraction
     forecast = Forecast(
         eta=record.model.linear(predictors),
         variance=variance,

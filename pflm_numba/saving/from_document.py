@@ -90,7 +90,7 @@ def load_record(saved: Saved) -> Record:
         loglik=saved.get("loglik"),
         means=Means(**saved["means"]) if saved.get("means") else None,
         ranges=_ranges(saved.get("ranges"), terms),
-        familiar=_novelty(saved.get("novelty"), recipe.components),
+        novelty_source=_novelty(saved.get("novelty"), recipe.components),
     )
 
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..common.arrays import Array
-from ..common.shared import Shared
+from ..common.shared import ResultCache
 from ..engine.columns import Block
 from ..engine.products import for_each_class
 from ..terms.kernels import Kernel
@@ -54,7 +54,7 @@ class TermKernels:
         allowed: Array | None,
         alone: Profile,
         rounding: float,
-        shared: Shared,
+        shared: ResultCache,
     ) -> None:
         """`alone` is its profile beside no other term, where the loss treats all classes alike."""
         self.term, self.columns, self.offer, self.allowed = term, columns, offer, allowed

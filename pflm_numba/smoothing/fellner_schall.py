@@ -26,7 +26,7 @@ from ..engine.noise import Noise
 from ..engine.prior import RandomEffects
 from ..engine.rows import Point
 from .covariances import LEAST_EDF, MIN_RESIDUAL_DF, principal_directions, with_variances
-from .quadratic_programme import least_within
+from .quadratic_programme import solve_qp
 from .spectrum import MOST_EDF
 
 # Information is local, so one step multiplies a variance by a factor within these.
@@ -169,7 +169,7 @@ class Step:
         floors = np.concatenate([lowest - 1, 1 - highest, np.zeros(2 * len(fixed))])
         sizes, slack = np.sqrt(edf[self.terms :].clip(LEAST_EDF)), np.diag(1 - lowest[self.terms :])
         for _ in range(MAX_CUTS):
-            moves = least_within(gradient, information, normals, floors)
+            moves = solve_qp(gradient, information, normals, floors)
             moves[: len(edf)] = moves[: len(edf)].clip(lowest - 1, highest - 1)
             if not self.pairs:
                 return moves

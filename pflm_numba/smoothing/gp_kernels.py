@@ -28,7 +28,7 @@ from ..training.copies import equal_rows
 from ..training.sources import Source
 from .profile import Profile
 from .selection import Selection
-from .spectrum import HIGHEST, MOST_EDF, lowest_point
+from .spectrum import HIGHEST, MOST_EDF, parabolic_minimum
 
 # Kernels differ most in their leading directions, which this many rows and landmarks show.
 SAMPLED_ROWS, LANDMARKS = 3000, 250
@@ -66,7 +66,7 @@ class KernelTrials:
         )
         self.design, self.folds = design, _ = source.sample(SAMPLED_ROWS)
         total = design.weights.sum()
-        response, self.weights = design.family.loss.rough_regression(
+        response, self.weights = design.family.loss.initial_working_data(
             design.y, design.predictors.offset, design.weights / total
         )
         self.response = self._centred(np.atleast_2d(response))
@@ -117,7 +117,7 @@ class KernelTrials:
         for train, test in (fold.counts(len(self.weights)) * self.weights for fold in self.folds):
             fitted = regression(train).fitted(self.response, mus)
             errors += np.square(self.response[:, None] - fitted).sum(axis=0) @ test
-        mu, log_error = lowest_point(mus, np.log(errors.clip(1e-300)))
+        mu, log_error = parabolic_minimum(mus, np.log(errors.clip(1e-300)))
         return Trial(kernel, mu, math.exp(log_error))
 
     def choose(self, j: int, kernels: list[Kernel]) -> Kernel:

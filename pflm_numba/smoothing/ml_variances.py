@@ -25,7 +25,7 @@ from ..common.caching import cached_property
 from ..engine.laplace import Laplace, LaplaceQuadratic
 from ..engine.least_squares import PenalizedLeastSquares, Vectors
 from ..engine.moments import entries_of
-from ..engine.newton import SUFFICIENT
+from ..engine.newton import ARMIJO
 from ..engine.prior import Prior, RandomEffects
 from ..engine.rows import Point, Quadratic
 from .covariances import VANISHED, noise_root
@@ -41,7 +41,7 @@ DIFFERENCE = 0.02
 # over levels^(1/4). That is a third of its standard error there.
 LEAST_START = 0.3
 LEAST_DIAGONAL = 1e-3  # keeps R invertible during the search
-LEAST_CURVATURE = 0.5  # Along a flatter direction, steps and errors would far exceed 1.
+MIN_CURVATURE = 0.5  # Along a flatter direction, steps and errors would far exceed 1.
 SLIGHT = 0.05  # The Hessian is then off by about twice this, and standard errors by less.
 MOST_STEPS, MOST_HALVINGS = 50, 10
 
@@ -200,12 +200,12 @@ class _Search:
                 vars(there)["terms_gradient"] = here.terms_gradient
             by_theta.append((there.theta_gradient - here.theta_gradient) / step[k])
             by_coef.append((there.coef_gradient - here.coef_gradient) / step[k])
-            moves = there.approx.point.less(here.approx.point), here.newton_step(by_coef[-1])
+            moves = there.approx.point.minus(here.approx.point), here.newton_step(by_coef[-1])
             for slopes, moved, refinement in zip(self.slopes, *moves, strict=True):
                 slopes[..., k] = moved / step[k] + refinement
         hessian = by_theta + np.tensordot(by_coef, self.slopes.coef, 2)
         values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
-        return np.asarray(vectors * np.maximum(np.abs(values), LEAST_CURVATURE) @ vectors.T)
+        return np.asarray(vectors * np.maximum(np.abs(values), MIN_CURVATURE) @ vectors.T)
 
     def gradient(self, here: _Iterate) -> Array:
         """That of the profile likelihood in theta, though the coefficients have not converged."""
@@ -221,7 +221,7 @@ class _Search:
         for length in 0.5 ** np.arange(MOST_HALVINGS) / max(reach.max(), 1):
             nearer = self.factor.invertible(here.theta + length * (theta - here.theta))
             there = self.at(nearer, here.approx.point.towards(goal, length))
-            if there.rise_from(here) <= -SUFFICIENT * length * gain:
+            if there.rise_from(here) <= -ARMIJO * length * gain:
                 return there
         return None
 

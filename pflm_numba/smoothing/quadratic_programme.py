@@ -5,7 +5,7 @@ import numpy as np
 from ..common.arrays import Array
 
 
-def least_within(gradient: Array, hessian: Array, normals: Array, floors: Array) -> Array:
+def solve_qp(gradient: Array, hessian: Array, normals: Array, floors: Array) -> Array:
     """The x that minimises gradient @ x + x @ hessian @ x / 2, subject to normals @ x >= floors.
 
     The Hessian must be positive definite, and x = 0 feasible.

@@ -13,7 +13,7 @@ from ..compiled.threads import map_threads
 from .candidates import Pick, TermKernels
 from .criterion import Criterion
 from .profile import Profile
-from .spectrum import MOST_EDF, lowest_point
+from .spectrum import MOST_EDF, parabolic_minimum
 
 REACH = 10.0  # A scan has the components that matter down to a mu this many times smaller.
 # A wide scan looks for a distant minimum. It has at least as many entries as take about a
@@ -63,7 +63,7 @@ def _curve(
     values = (values if criterion.reml_weight else left_out) + term.prices[kernel]
     best = int(values[:-1].argmin())
     mu, least = (
-        lowest_point(mus, values[:-1]) if term.allowed is None else (mus[best], values[best])
+        parabolic_minimum(mus, values[:-1]) if term.allowed is None else (mus[best], values[best])
     )
     return _Curve(Pick(kernel, float(mu), spectrum), float(least), best, values, left_out)
 

@@ -20,7 +20,7 @@ from ..families.distribution import Distribution
 from ..terms.basis import SideBySide
 from ..terms.kernels import Kernel
 from ..terms.training import Budget, Candidates
-from ..training.folds import MOST_PILOT_FOLDS
+from ..training.folds import MAX_SELECTION_FOLDS
 from ..training.layout import Layout
 from ..training.observed import TrainingData
 from ..training.sources import MemorySource, Source
@@ -90,7 +90,7 @@ def _offer(source: Source, j: int, kernels: list[Kernel], least: int) -> Candida
 
 def _rows(source: Source, layout: Layout, *, with_folds: bool) -> Rows:
     if isinstance(source, MemorySource) or source.nobs > MOST_FETCHED:
-        return source.rows(layout, MOST_PILOT_FOLDS * with_folds)
+        return source.rows(layout, MAX_SELECTION_FOLDS * with_folds)
     design, folds = source.sample(source.nobs)
     return layout.rows(design, source.weighting.total).with_folds(folds)
 
@@ -113,7 +113,7 @@ def _on_coordinates(
     if not rows.loss.quadratic:  # The later fits start from this one.
         coef, effects = (v.T.reshape(*layout.family.axes, len(v)) for v in best.model.point)
         eta = rows.linear(coef, effects) + rows.offset if isinstance(rows, MemoryRows) else None
-        source.note_fit(layout, coef, effects, eta)
+        source.record_fit(layout, coef, effects, eta)
     choices = {}
     for term, pick, edf in zip(working.terms, best.picks, best.term_edf, strict=True):
         kernel, needed = requests[term.term].kernels[pick.kernel], edf / working.n_eta / MOST_USED

@@ -27,7 +27,7 @@ def principal_components(gram: Array, root: Array) -> tuple[Array, Array]:
     return values[::-1][:count], root @ vectors[:, ::-1][:, :count]
 
 
-def lowest_point(positions: Array, values: Array) -> tuple[float, float]:
+def parabolic_minimum(positions: Array, values: Array) -> tuple[float, float]:
     """The minimiser and minimum of `values` on a geometric grid, by parabolic interpolation."""
     at = int(values.argmin())
     if not 0 < at < len(values) - 1 or not np.isfinite(values[at - 1 : at + 2]).all():
@@ -92,10 +92,10 @@ class Spectrum:
             return mus
         return mus[: max(1, np.sum(self.edf(mus) <= most_edf))]
 
-    def likeliest(self, allowed: Array | None) -> tuple[float, float]:
+    def reml_estimate(self, allowed: Array | None) -> tuple[float, float]:
         """The mu that REML picks, among any that are `allowed`, and its criterion."""
         if allowed is None:
             mus = self.range(MOST_EDF * self.noise.residual_df)
-            return lowest_point(mus, self.criterion(mus))
+            return parabolic_minimum(mus, self.criterion(mus))
         values = self.criterion(allowed)
         return float(allowed[values.argmin()]), float(values.min())

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..common.arrays import Array
-from ..common.shared import Shared
+from ..common.shared import ResultCache
 from ..compiled.threads import map_threads
 from ..design.options import Options
 from ..engine.columns import Block
@@ -16,7 +16,7 @@ from ..engine.moments import RESPONSE, entries_of
 from ..engine.noise import Noise
 from ..engine.prior import RandomEffects
 from ..engine.rows import Quadratic, Query, Rows
-from ..families.distribution import Distribution, ShapeEvidence
+from ..families.distribution import Distribution, ShapeStatistics
 from ..terms.training import Candidates
 from ..training.copies import Copies
 from ..training.observed import TrainingData
@@ -63,7 +63,7 @@ class WorkingModel:
         requests: list[Request],
         offers: list[Candidates],
         copies: Copies,
-        shared: Shared,
+        shared: ResultCache,
         *,
         with_shape: bool,
     ) -> None:
@@ -200,5 +200,5 @@ class WorkingModel:
 
 def _evidence(
     distribution: Distribution, query: Query, size: float, rows: MemoryRows
-) -> ShapeEvidence:
-    return distribution.shape_evidence(rows.y, rows.evaluate(query).eta[0], size * rows.weights)
+) -> ShapeStatistics:
+    return distribution.shape_statistics(rows.y, rows.evaluate(query).eta[0], size * rows.weights)

@@ -75,9 +75,9 @@ class Additive(OfCurve, Surface):
 
     @classmethod
     def of(
-        cls, call: TermCall, data: Table, scope: Mapping[str, Any], spoken_for: set[str]
+        cls, call: TermCall, data: Table, scope: Mapping[str, Any], reserved_columns: set[str]
     ) -> Self:
-        curve = Curve.of(call.arguments[0], call.options.get("grid"), data, scope, spoken_for)
+        curve = Curve.of(call.arguments[0], call.options.get("grid"), data, scope, reserved_columns)
         name, summed = f"af({curve.text})", is_summed(call.options.get("integration"))
         period = period_of(call.options.get("period"), name, curve.grid)
         return cls(name, curve.columns, curve, period, summed)

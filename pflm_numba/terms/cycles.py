@@ -83,11 +83,11 @@ def warn_of_long_seam(grid: Grid, seam: float, term: str) -> None:
 
 
 def points_on(grid: Grid, wanted: Grid, period: float | None, what: str, term: str) -> Array:
-    """As `Grid.shares_of`, but with a period the points may lie beyond the grid's ends."""
+    """As `Grid.unit_positions`, but with a period the points may lie beyond the grid's ends."""
     if not period or wanted.kind != grid.kind or not np.isfinite(wanted.values).all():
-        return grid.shares_of(wanted, what, term)
+        return grid.unit_positions(wanted, what, term)
     with suppress(InputError):  # Within the domain, clock times may run past midnight.
-        return grid.shares_of(wanted, what, term)
+        return grid.unit_positions(wanted, what, term)
     return np.asarray((wanted.values - grid.values[0]) / np.ptp(grid.values))
 
 

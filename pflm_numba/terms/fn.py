@@ -56,9 +56,9 @@ class Slope(OfCurve):
 
     @classmethod
     def of(
-        cls, call: TermCall, data: Table, scope: Mapping[str, Any], spoken_for: set[str]
+        cls, call: TermCall, data: Table, scope: Mapping[str, Any], reserved_columns: set[str]
     ) -> Self:
-        curve = Curve.of(call.arguments[0], call.options.get("grid"), data, scope, spoken_for)
+        curve = Curve.of(call.arguments[0], call.options.get("grid"), data, scope, reserved_columns)
         summed = is_summed(call.options.get("integration"))
         period = period_of(call.options.get("period"), f"fn({curve.text})", curve.grid)
         return cls(curve.text, curve.columns, curve, period, summed)

@@ -61,15 +61,15 @@ class GaussianProcess(Term):
 
     @classmethod
     def of(
-        cls, call: TermCall, data: Table, scope: Mapping[str, Any], spoken_for: set[str]
+        cls, call: TermCall, data: Table, scope: Mapping[str, Any], reserved_columns: set[str]
     ) -> Self:
         grid, given = call.options.get("grid"), list(dict.fromkeys(call.arguments))
-        spoken_for = spoken_for | {argument.name for argument in given}
+        reserved_columns = reserved_columns | {argument.name for argument in given}
         term = cls._of(
             [
                 Column.of(argument, cls.kind, data, scope)
                 if _is_column(argument, data)
-                else Curve.of(argument, grid, data, scope, spoken_for)
+                else Curve.of(argument, grid, data, scope, reserved_columns)
                 for argument in given
             ]
         )

@@ -55,7 +55,7 @@ class Image(Surface):
 
     @classmethod
     def of(
-        cls, call: TermCall, data: Table, scope: Mapping[str, Any], spoken_for: set[str]
+        cls, call: TermCall, data: Table, scope: Mapping[str, Any], reserved_columns: set[str]
     ) -> Self:
         (argument,) = call.arguments
         source = ImageSource.learn(argument.name, call.options.get("grid"), data, scope)

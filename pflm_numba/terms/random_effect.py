@@ -85,7 +85,7 @@ class RandomEffect(Term):
 
     @classmethod
     def of(
-        cls, call: TermCall, data: Table, scope: Mapping[str, Any], spoken_for: set[str]
+        cls, call: TermCall, data: Table, scope: Mapping[str, Any], reserved_columns: set[str]
     ) -> Self:
         names = list(dict.fromkeys(argument.name for argument in call.arguments))
         labels = combinations.distinct([levels(data.column(name)) for name in names])

@@ -14,7 +14,7 @@ from scipy.linalg import lapack, solve_triangular
 
 from ..common.arrays import Array, check_allocation
 from ..common.fields import Fields, Floats, ListOf, Maybe
-from ..curves.matrix import Matrix
+from ..curves.matrix import CurveMatrix
 from ..errors import InputError
 from ..formula.arguments import Argument
 from ..formula.term_calls import Syntax, TermCall
@@ -100,12 +100,12 @@ class Ridge(Term):
 
     @classmethod
     def of(
-        cls, call: TermCall, data: Table, scope: Mapping[str, Any], spoken_for: set[str]
+        cls, call: TermCall, data: Table, scope: Mapping[str, Any], reserved_columns: set[str]
     ) -> Self:
         name, names = f"ridge({call.written})", [argument.name for argument in call.arguments]
         if len(names) > 1 or names[0] not in data.blocks:
             return cls(name, names, None, names)
-        matrix = Matrix.of_block(names[0], block := data.blocks[names[0]], data, align=False)
+        matrix = CurveMatrix.of_block(names[0], block := data.blocks[names[0]], data, align=False)
         if not (width := matrix.values.shape[1]):
             raise InputError(f"{name} needs columns, but {names[0]!r} has none. Remove it.")
         return cls(name, [], names[0], _names(block) or list(map(str, range(width))))
@@ -132,7 +132,9 @@ class Ridge(Term):
             if self.block is not None and self.labels[0] not in data:
                 raise InputError(f"{self.name} needs a two-dimensional entry {self.block!r}.")
             return read_columns(data, self.labels)
-        matrix = Matrix.of_block(self.block, block := data.blocks[self.block], data, align=False)
+        matrix = CurveMatrix.of_block(
+            self.block, block := data.blocks[self.block], data, align=False
+        )
         names = _names(block)
         # Other labels than the model's are an error, unless one side has none but its positions.
         both_labelled = matrix.labels and not self._counted

@@ -63,7 +63,7 @@ class Smooth(Term):
 
     @classmethod
     def of(
-        cls, call: TermCall, data: Table, scope: Mapping[str, Any], spoken_for: set[str]
+        cls, call: TermCall, data: Table, scope: Mapping[str, Any], reserved_columns: set[str]
     ) -> Self:
         column = Column.of(call.arguments[0], cls.kind, data, scope)
         period = column_period_of(call.options.get("period"), f"s({column.text})", column, data)

@@ -52,7 +52,7 @@ class SmoothPair(Surface):
 
     @classmethod
     def of(
-        cls, call: TermCall, data: Table, scope: Mapping[str, Any], spoken_for: set[str]
+        cls, call: TermCall, data: Table, scope: Mapping[str, Any], reserved_columns: set[str]
     ) -> Self:
         first, second = arguments = [Column.of(each, "s", data, scope) for each in call.arguments]
         name, given = f"s({first.text}, {second.text})", call.options.get("period")

@@ -136,9 +136,9 @@ class Term(ABC):
 
     @classmethod
     def of(
-        cls, call: TermCall, data: Table, scope: Mapping[str, Any], spoken_for: set[str]
+        cls, call: TermCall, data: Table, scope: Mapping[str, Any], reserved_columns: set[str]
     ) -> Self:
-        """The term that a call denotes in this data. `spoken_for` are other terms' columns."""
+        """The term that a call denotes in this data. `reserved_columns` are other terms'."""
         names = [argument.name for argument in call.arguments]
         return cls(f"{cls.kind}({', '.join(names)})", names)
 
@@ -217,7 +217,7 @@ class Term(ABC):
     @property
     def needs_totals(self) -> bool:
         """Whether `read` is not final until the term has been given `totals` of the usable rows."""
-        return any(curve.waiting is not None for curve in self.curves)
+        return any(curve.first_unfitted is not None for curve in self.curves)
 
     def totals(self, found: TermValues, usable: Array, weights: Array, counts: Array) -> Totals:
         """From the result of `read`. `weights` and `counts` are those of the usable rows."""

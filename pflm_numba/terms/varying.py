@@ -64,13 +64,15 @@ class VaryingSlope(OfCurve, Surface):
 
     @classmethod
     def of(
-        cls, call: TermCall, data: Table, scope: Mapping[str, Any], spoken_for: set[str]
+        cls, call: TermCall, data: Table, scope: Mapping[str, Any], reserved_columns: set[str]
     ) -> Self:
         grid, integration, periods = (
             call.options.get(name, (None, None)) for name in ("grid", "integration", "period")
         )
         column = Column.of(call.arguments[1], "s", data, scope)
-        curve = Curve.of(call.arguments[0], grid[0], data, scope, spoken_for | {*column.columns})
+        curve = Curve.of(
+            call.arguments[0], grid[0], data, scope, reserved_columns | {*column.columns}
+        )
         return cls._of(
             curve,
             column,

@@ -13,7 +13,7 @@ from .copies import Copies
 from .units import kept_together
 
 # Smoothing selection factorises a matrix for every fold, so beyond this many it merges them.
-MOST_PILOT_FOLDS = 10
+MAX_SELECTION_FOLDS = 10
 ONE_OUTCOME = (
     "A fold's training rows hold only one outcome: the other is too rare to cross-validate. Give "
     "other folds in cv, or fix both mu and lam."

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..common.arrays import Array
 from ..design.design import Design
-from ..families.distribution import ShapeEvidence
+from ..families.distribution import ShapeStatistics
 from ..families.interface import Family
 from ..terms.basis import Basis
 from .weighting import Weighting
@@ -24,7 +24,7 @@ class ResidualSums:
     log_weights: float
     # `Basis.score` of the residuals, by term with a truncated basis, and then by linear predictor.
     scores: dict[int, Array]
-    shape: ShapeEvidence | None  # if the loss has a parameter
+    shape: ShapeStatistics | None  # if the loss has a parameter
 
     @classmethod
     def of(
@@ -47,7 +47,7 @@ class ResidualSums:
                 j: np.array([basis.score(inputs[j], each) for each in residuals])
                 for j, basis in truncated.items()
             },
-            shape=family.distribution.shape_evidence(design.y, eta, count * design.weights)
+            shape=family.distribution.shape_statistics(design.y, eta, count * design.weights)
             if family.distribution.has_shape
             else None,
         )

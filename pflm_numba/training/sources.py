@@ -10,7 +10,7 @@ from typing import Self
 import numpy as np
 
 from ..common.arrays import HEAD_ROWS, Array, as_dense
-from ..common.shared import UNSHARED, Shared
+from ..common.shared import NO_CACHE, ResultCache
 from ..design.design import Design
 from ..design.model import Model
 from ..design.options import Options
@@ -25,7 +25,7 @@ from ..terms.inputs import Inputs
 from ..terms.training import Summarise, TrainingRows, random_rows, summaries
 from .copies import Copies
 from .extremes import Extremes
-from .folds import MOST_PILOT_FOLDS, at_most, restricted, sampled_rows, splits
+from .folds import MAX_SELECTION_FOLDS, at_most, restricted, sampled_rows, splits
 from .layout import Layout
 from .random_effects import initial_ranef
 from .residuals import ResidualSums
@@ -45,12 +45,12 @@ class Source(ABC):
     weighting: Weighting
     ranef: RandomEffects
     near: Array | None = None  # the last fit's linear predictor, if the rows are in memory
-    shared: Shared = UNSHARED  # with the sources of other responses, which have the same rows
+    shared: ResultCache = NO_CACHE  # with the sources of other responses, which have the same rows
 
     @cached_property
-    def _memo(self) -> Shared:
+    def _memo(self) -> ResultCache:
         """What depends on the rows alone. The sources that `_with` makes all share it."""
-        return Shared(keeps=True)
+        return ResultCache(keeps=True)
 
     @property
     def splits(self) -> list[Split]:
@@ -146,7 +146,7 @@ class Source(ABC):
     def rows(self, layout: Layout, most_folds: int) -> Rows:
         """The design matrix and response, with the folds merged into at most `most_folds`."""
 
-    def note_fit(self, layout: Layout, coef: Array, effects: Array, eta: Array | None) -> None:
+    def record_fit(self, layout: Layout, coef: Array, effects: Array, eta: Array | None) -> None:
         """Record a fit as the warm start of later ones. `eta` is its linear predictor."""
         self.near = None if eta is None else np.atleast_2d(eta)
 
@@ -187,8 +187,8 @@ def _inputs_at(
 
 
 class MemorySource(Source):
-    def __init__(self, design: Design, options: Options, shared: Shared = UNSHARED) -> None:
-        self.head, self.nobs = design.with_free_absorbers(), len(design)
+    def __init__(self, design: Design, options: Options, shared: ResultCache = NO_CACHE) -> None:
+        self.head, self.nobs = design.with_unpenalized_absorbers(), len(design)
         self.options, self.shared = options, shared
         self.weighting = Weighting(design.weight_kind, float(design.weights.sum()))
         self.ranef = initial_ranef(design, len(design))
@@ -212,7 +212,7 @@ class MemorySource(Source):
         sample = design.take(rows)
         if isinstance(design.cv, int) and (units is None or are_small(units[rows])):
             return replace(sample, groups=None if units is None else units[rows]), []
-        return sample, restricted(at_most(MOST_PILOT_FOLDS, self.splits), rows)
+        return sample, restricted(at_most(MAX_SELECTION_FOLDS, self.splits), rows)
 
     def typical_rows(self) -> tuple[Design, Array | None]:
         design = self.head

@@ -5,7 +5,7 @@ from itertools import islice
 
 import numpy as np
 
-from ..common.arrays import Array, Matrix, dense_column, stored_cells
+from ..common.arrays import Array, Matrix, dense_column, stored_coordinates
 from ..design.design import Design
 from ..terms.inputs import Inputs
 
@@ -62,7 +62,7 @@ def _without_sparse_dummies(scalars: Matrix) -> Iterable[Array]:
     """The columns, less those that show as dummies without being made dense."""
     if isinstance(scalars, np.ndarray):
         return scalars.T
-    measured = np.unique(stored_cells(scalars, scalars.data != 1)[:, 1])
+    measured = np.unique(stored_coordinates(scalars, scalars.data != 1)[:, 1])
     return (dense_column(scalars, j) for j in measured)
 
 

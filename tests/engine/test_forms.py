@@ -70,14 +70,14 @@ def test_a_crowded_elastic_net_by_rows(family, l1_ratio, monkeypatch):
     markers = pd.DataFrame(np.random.default_rng(0).normal(size=(40, 150))).add_prefix("m")
     data, formula = DATA[:40].join(markers), f"{left} ~ m0 + ... + m149"
     options = {"family": family, "l1_ratio": l1_ratio, "lam": [1, 0.5, 0.2], "cv": 2, "tol": 1e-11}
-    plan, by_rows = newton.plan_subproblem, proximal_step.solve_by_rows
+    plan, by_rows = newton.plan_subproblem, proximal_step.solve_matrix_free
     monkeypatch.setattr(newton, "plan_subproblem", lambda products, scalars, near: (near, False))
     plain, calls = pflm.fit(formula, data, **options), []
     monkeypatch.setattr(newton, "plan_subproblem", plan)
     monkeypatch.setattr(memory_folds, "PASSES", -1)
     monkeypatch.setattr(memory_folds, "CROWDED", -1)
     monkeypatch.setattr(
-        proximal_step, "solve_by_rows", lambda *given: calls.append(1) or by_rows(*given)
+        proximal_step, "solve_matrix_free", lambda *given: calls.append(1) or by_rows(*given)
     )
     fit = pflm.fit(formula, data, **options)
     assert calls and fit.converged

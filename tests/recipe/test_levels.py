@@ -11,7 +11,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 import pflm_numba as pflm
-from pflm_numba.frames.codes import codes_among
+from pflm_numba.frames.codes import nonresponse_codes
 from pflm_numba.frames.encoding import Encoding
 from pflm_numba.frames.known_labels import rounding_warning
 from pflm_numba.frames.tables import as_table
@@ -152,7 +152,7 @@ def test_a_response_that_lacks_the_reference_level(data):
     ],
 )
 def test_codes_among_classes(classes, codes):
-    assert codes_among(classes) == codes
+    assert nonresponse_codes(classes) == codes
 
 
 def test_a_code_in_an_ordinal_response(data):

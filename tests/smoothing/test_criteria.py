@@ -10,7 +10,7 @@ from scipy.special import expit, gammaln
 import pflm_numba as pflm
 from pflm_numba.engine.leave_out import Units
 from pflm_numba.smoothing import candidates
-from pflm_numba.smoothing.quadratic_programme import least_within
+from pflm_numba.smoothing.quadratic_programme import solve_qp
 from pflm_numba.smoothing.rule import Rule
 
 
@@ -229,7 +229,7 @@ def test_the_quadratic_programme_agrees_with_a_general_solver(seed):
     want = minimize(
         lambda x: x @ (gradient + hessian @ x / 2), np.zeros(5), constraints=within, tol=1e-12
     ).x
-    assert_allclose(least_within(gradient, hessian, normals, floors), want, atol=1e-5)
+    assert_allclose(solve_qp(gradient, hessian, normals, floors), want, atol=1e-5)
 
 
 @pytest.mark.parametrize("family", ["gaussian", "multinomial"])
