@@ -16,6 +16,7 @@ from ..common.arrays import Array
 from ..common.caching import cached_property
 from ..compiled.newton import MAX_CONTRACTION
 from ..compiled.threads import map_threads
+from .cholesky import RowSpanCholesky
 from .columns import Block, Columns
 from .least_squares import PenalizedLeastSquares
 from .leave_out import RowsLeftOut, Units
@@ -24,7 +25,7 @@ from .moments import Moments
 from .newton import Finish, Newton, no_worse_than
 from .noise import Noise
 from .prior import Prior, RandomEffects
-from .products import Summed, on_columns, taken
+from .products import RowProducts, Summed, on_columns, taken
 from .rows import Point, Quadratic, Query, Rows, evaluated
 from .sparse_penalty import SparsePenalty
 
@@ -141,7 +142,15 @@ class PenalizedModel(PenalizedLeastSquares):
 
     def rows_left_out(self, units: Units) -> RowsLeftOut:
         assert isinstance(self.approx, MemoryQuadratic)
-        return RowsLeftOut(self.approx, units, self.linear(self.hat_root.coef))
+        if not isinstance(self.chol, RowSpanCholesky):
+            return RowsLeftOut(self.approx, units, self.linear(self.hat_root.coef))
+        # The span's columns give the same leverages, and are far fewer.
+        moments, ridge, _ = self.moments.in_row_span(self.entries, self.ridge)
+        narrow = PenalizedLeastSquares(moments, np.arange(1, moments.width), ridge)
+        vars(narrow)["chol"] = self.chol.inner
+        assert isinstance(moments.products, RowProducts)
+        held = moments.products.X.times(narrow.unscaled(narrow.hat_root).coef.T)
+        return RowsLeftOut(self.approx, units, held)
 
     def leave_out(self, units: Units, noise: Noise) -> Array:
         """Each fold's part of the mean deviance of the rows left out, or the whole of it."""

@@ -271,17 +271,20 @@ class Moments:
         is_whole = isinstance(self.sources(entries)[1], slice)
         return is_whole and not np.ptp(ridge.reshape(-1, self.n_eta), axis=1).any()
 
+    def in_row_span(self, entries: Array, ridge: Array) -> tuple["Moments", Array, Array]:
+        """The moments of the unpenalised entries and the others' span; their ridge; and Q."""
+        products, columns, ridges = self.products, self.sources(entries)[0], ridge[:: self.n_eta]
+        assert isinstance(products, RowProducts)
+        span = row_span(products.X, columns[ridges > 0], ridges[ridges > 0])
+        free = products.X.take(np.append(0, columns[ridges == 0]))
+        ones = np.repeat([0.0, 1.0], [np.sum(ridge == 0), len(span.X) * self.n_eta])
+        return self.on(products.on(side_by_side([free, span.X]))), ones, span.basis
+
     def cholesky(self, entries: Array, ridge: Array) -> Cholesky:
         """The factor of the entries' moments plus diag(ridge): row-span, arrowhead or dense."""
-        if isinstance(products := self.products, RowProducts) and self._is_wide(entries, ridge):
-            columns, ridges = self.sources(entries)[0], ridge[:: self.n_eta]
-            span = row_span(products.X, columns[ridges > 0], ridges[ridges > 0])
-            free = products.X.take(np.append(0, columns[ridges == 0]))
-            narrow = self.on(products.on(side_by_side([free, span.X])))
-            ones = np.repeat([0.0, 1.0], [np.sum(ridge == 0), len(span.X) * self.n_eta])
-            return RowSpanCholesky(
-                narrow.cholesky(np.arange(1, narrow.width), ones), span.basis, ridge
-            )
+        if isinstance(self.products, RowProducts) and self._is_wide(entries, ridge):
+            narrow, ones, basis = self.in_row_span(entries, ridge)
+            return RowSpanCholesky(narrow.cholesky(np.arange(1, narrow.width), ones), basis, ridge)
         has_many = self.n_eta == 1 and np.count_nonzero(ridge == 0) > LEAST_LONE + 2 * self.rank
         if has_many and self._varies[entries[ridge > 0]].all():
             diagonal = self.products.orthogonal(entries) & (ridge == 0) & self._varies[entries]

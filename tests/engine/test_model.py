@@ -108,8 +108,10 @@ def test_pirls_finds_the_minimum(family, width):
 
 @EVERY_FAMILY
 @pytest.mark.parametrize("units", ["rows", "groups", "folds"])
-def test_units_left_out_are_predicted_by_one_newton_step(family, units):
-    model = model_of(family, 12, with_ranef=units == "folds").pirls(1e-12)
+@pytest.mark.parametrize("width", [12, 80])
+def test_units_left_out_are_predicted_by_one_newton_step(family, units, width):
+    model = model_of(family, width, with_ranef=units == "folds").pirls(1e-12)
+    model = replace(model, moments=model.approx.moments(model.moments.ranef))
     labels = {"rows": np.arange(N), "groups": np.arange(N) ** 2 % 11, "folds": np.arange(N) % 3}
     codes = np.unique(labels[units], return_inverse=True)[1]
     rows, (X, W, target, S), want = model.approx.rows, dense(model), 0.0
