@@ -76,8 +76,8 @@ def fit(formula: str, data: Any, **options: Unpack[FitOptions]) -> Fit:
         A number fixes the penalty, a sequence is a grid to search, and None tunes it.
     kernel : str or callable, default "auto"
         ``"cosine"``, ``"sobolev1"``, ``"sobolev2"``, a `Matern`, `Gaussian` or `Periodic`, or
-        ``k(s, t)`` on [0, 1]. ``"auto"`` chooses by marginal likelihood, which groups or
-        given folds can overrule. With a given `mu`, it is ``"sobolev2"``.
+        ``k(s, t)`` on [0, 1]. ``"auto"`` chooses it together with `mu`. With a given `mu`, it is
+        ``"sobolev2"``.
     sketch : {None, "gaussian", "ros", "subsample"} or array of shape (m, n), default None
         For ``fn``, surfaces and ``gp``. None is exact, but ``gp`` subsamples over 3,000 rows.
     sketch_size : int, "auto" or "cube-root", default "auto"
@@ -85,9 +85,9 @@ def fit(formula: str, data: Any, **options: Unpack[FitOptions]) -> Fit:
     solver : {"cd", "ista", "fista"}, default "cd"
     criterion : {"auto", "cv", "reml"}, default "auto"
         How `mu` is chosen; `lam` is always cross-validated. ``"auto"`` is ``"cv"`` if `mu` is a
-        sequence or `rule` is ``"1se"``. Otherwise it is ``"reml"``, helped by the error of rows
-        left out for dependent rows, classes from few rows and ``gp``. A random effect always takes
-        ``"reml"``.
+        sequence or `rule` is ``"1se"``. Otherwise it is the mean of REML and the leave-one-out
+        deviance, with groups or folds as the units if they are given. A random effect always
+        takes the likelihood.
     cv : int, fold labels, column name, splitter or (train, test) pairs, default 5
     groups : column name or array_like, optional
         Clusters of dependent rows. Folds keep them together; standard errors allow for them.

@@ -28,7 +28,7 @@ class FittedTerm:
     mu : float
         The smoothing parameter.
     criterion : {"given", "cv", "loo", "reml", "ml"}
-        How `mu` was chosen. ``"loo"`` is the likelihood together with the error of rows left out.
+        How `mu` was chosen. ``"loo"`` is the mean of REML and the leave-one-out deviance.
         ``"ml"`` is a random effect's maximum likelihood, by Laplace's approximation.
     edf : float
         The term's effective degrees of freedom.
