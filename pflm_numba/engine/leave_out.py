@@ -17,6 +17,9 @@ from .memory_rows import MemoryQuadratic
 
 # Added to one less a leverage, which is zero for a row that has a dummy to itself.
 LEVERAGE_MARGIN = 1e-9
+# With less than this left, a fit interpolates the unit. The margin would then pass the unit's
+# fitted values off as left-out ones.
+INTERPOLATED = 1e-6
 
 
 class Units(NamedTuple):
@@ -29,6 +32,8 @@ class Units(NamedTuple):
     groups: Array | None = None  # of rows that go together
     most_weight: float = np.inf  # of a row, that is left out at a time
     weights: Array | None = None  # of the rows' deviances, if not their own
+    # Flags the rows that no fit may interpolate. Others have a leverage of 1 whatever the penalty.
+    guarded: Array | None = None
 
 
 class RowsLeftOut:
@@ -60,7 +65,7 @@ class RowsLeftOut:
         return np.asarray(leverages / self.n_eta)
 
     def predictors(self, fitted: Array, residuals: Array, directions: Array, gains: Array) -> Array:
-        """Each row's linear predictor without its unit.
+        """Each row's linear predictor without its unit; NaN if a guarded row is interpolated.
 
         `fitted` and `residuals` are (response, fit, n_eta, row), and `gains` is (fit, direction).
         """
@@ -76,14 +81,23 @@ class RowsLeftOut:
             hat = weights * by_member if n_eta == 1 else weights @ by_member
             rest = (1 + LEVERAGE_MARGIN) * np.eye(size) - hat.reshape(covariances.shape)
             if size == 1:
-                moves = covariances * scores / rest
-            else:
-                moves = covariances @ np.linalg.solve(rest, scores)
+                solved, amplified = scores / rest, 1 / rest
+            else:  # A generic vector shows whether I - hat is nearly singular.
+                probe = np.broadcast_to(2 + np.cos(np.arange(size))[:, None], (*rest.shape[:3], 1))
+                solved = np.linalg.solve(rest, np.concatenate([scores, probe], axis=-1))
+                solved, amplified = solved[..., :-1], solved[..., -1:]
+            moves = covariances * solved if size == 1 else covariances @ solved
+            if self.units.guarded is not None:
+                is_lost = np.abs(amplified).max(axis=(2, 3)) > 1 / INTERPOLATED
+                moves[is_lost & self.units.guarded[members].all(axis=1)] = np.nan
             left_out[..., members] -= moves.reshape(shape).transpose(4, 0, 3, 1, 2)
         return left_out
 
     def deviance(self, fitted: Array, directions: Array, gains: Array) -> Array:
-        """The mean for each fit, whose linear predictors without the offset are `fitted`."""
+        """The mean for each fit, whose linear predictors without the offset are `fitted`.
+
+        It is infinite where it cannot be known.
+        """
         approx, rows = self.approx, self.approx.rows
         assert isinstance(rows.loss, AdditiveLoss)
         residuals = approx.residual - approx.derivatives.times(fitted - approx.linear)
@@ -93,7 +107,7 @@ class RowsLeftOut:
             deviance = rows.loss.deviance(
                 rows.y, eta.reshape(len(eta), *rows.loss.axes, -1), weights
             )
-        return np.asarray(np.fmin(deviance, 1e100))
+        return np.where(np.isfinite(deviance), deviance, np.inf)
 
 
 def _by_size(groups: Array | None, rows: int, width: int) -> Iterator[Array]:

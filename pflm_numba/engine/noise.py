@@ -30,7 +30,7 @@ class Noise(NamedTuple):
         Where `loss` is a deviance, `ratio` is the Pearson statistic over it. That keeps the
         dispersion at Pearson's estimate, which the intervals use.
         """
-        dispersion = self.dispersion(np.maximum(loss * ratio, 1e-300))
+        dispersion = self.dispersion(np.clip(loss * ratio, 1e-300, 1e300))
         logs = self.residual_df / ratio * np.log(dispersion)
         return np.asarray(self.nobs * loss / dispersion + logs)
 

@@ -98,10 +98,11 @@ class Poisson(CountDistribution):
     def dispersion_limits(self, y: Array | None, weight_kind: str) -> tuple[float, float]:
         if self.unit_dispersion:
             return 1.0, 1.0
-        # A rate averages many counts and hides their scatter, so its residuals understate the
-        # dispersion.
-        rates = weight_kind == "frequency" and y is not None and (y % 1).any()
-        return 1.0 if rates else 0.0, math.inf
+        # Counts scatter at least as Poisson's do. A lower dispersion would let a fit to low counts
+        # shrink its own Pearson residuals, and so fit noise. A rate behind a frequency weight
+        # averages such counts.
+        are_counts = y is None or weight_kind == "frequency" or not (y % 1).any()
+        return float(are_counts), math.inf
 
     def beside_row_effects(self, y: Array, precisions: Array) -> Self | None:
         return self.load({"unit_dispersion": True})

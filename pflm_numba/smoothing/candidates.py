@@ -67,7 +67,7 @@ class TermKernels:
         self.positions = np.array(offer.positions)
         self.roughness = self.positions.sum(axis=1)
         self.prices = (
-            TIE_BREAK * self.roughness + offer.prices + offer.margin * (self.roughness > 0)
+            TIE_BREAK * self.roughness + offer.prices + offer.margin * (self.positions[:, 0] > 0)
         )
         self._components: dict[int, tuple[Array, Array]] = {}
 

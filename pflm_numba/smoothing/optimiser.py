@@ -77,6 +77,11 @@ class Optimiser:
             ranef = ranef.with_root(root)
         return working.trial(picks, ranef, working.start)
 
+    def after_scan(self, here: Trial) -> Trial:
+        """With every term at its best pick beside the others, whatever that gains."""
+        picks = [each.pick for each in self._scan(here, wide=True)]
+        return self.working.trial(picks, here.ranef, here.model.quadratic)
+
     def minimise(self, here: Trial) -> Trial:
         working, weight = self.working, self.criterion.reml_weight
         is_alone = len(self.terms) == 1 and not (self.has_ranef or working.selects)

@@ -29,6 +29,7 @@ ROWS_FOR_GCV = 20
 # A row is extrapolated if 1 - leverage is below this fraction of its lowest decile. Its left-out
 # error then says nothing of ordinary rows: one ruined scan in 100 would double the fit's error.
 EXTRAPOLATED = 0.3
+GUARDED = 1e-3  # With less of 1 - leverage even in that fit, a row may be interpolated in others.
 # From any one model, AIC falls by g along further idle directions with a probability below
 # exp(-0.4 g), by Lundberg's inequality. That is 1 in 400 for the first fall, and 1 in 7 for the
 # second, which serves where the rows are known to break the likelihood's assumption.
@@ -97,7 +98,9 @@ class Rule(NamedTuple):
         fall = CLEAR_FALL_IF_DEPENDENT if self.rows_depend else CLEAR_FALL
         fraction = 0.0 if self.rows_depend else SUBSTANTIAL
         if any(scan.regret > max(fall, fraction * scan.explained) for scan in optimiser.scans):
-            best = _overruled(optimiser, best, fall, has_few_rows=has_few_rows)
+            best = _overruled(
+                optimiser, best, fall, has_few_rows=has_few_rows, rows_depend=self.rows_depend
+            )
         if optimiser.has_ranef and (has_few_rows or working.design_effect > 1):
             working.design_effect = 1.0  # Variances are results, and count every copy.
             best = optimiser.with_likeliest_variances(best)
@@ -140,14 +143,19 @@ def _alike(optimiser: Optimiser) -> list[list[int]]:
     return [terms for terms in by_kind.values() if len(terms) >= LEAST_TIED]
 
 
-def _overruled(optimiser: Optimiser, first: Trial, fall: float, *, has_few_rows: bool) -> Trial:
+def _overruled(
+    optimiser: Optimiser, first: Trial, fall: float, *, has_few_rows: bool, rows_depend: bool
+) -> Trial:
     """The minimum of the left-out deviance, if it is better by `fall` than the `first` fit.
 
     Where REML alone was asked for, that minimum is only another start for it.
     """
     working, nuisance, judge = optimiser.working, optimiser.working.nuisance, optimiser.criterion
     by_error = Optimiser(working, judge._replace(reml_weight=0.0))
-    second = _minimum(by_error, by_error.start(), has_few_rows=has_few_rows)
+    # A first fit that has memorised groups is no start. One that has missed a signal is, but its
+    # shape parameter has absorbed that, and would reject the step.
+    start = by_error.start() if rows_depend else by_error.after_scan(first)
+    second = _minimum(by_error, start, has_few_rows=has_few_rows)
     if judge.reml_weight == 1:
         second = compass_search(optimiser, second, optimiser.free, is_tied=len(optimiser.free) == 1)
         fall = 0.0
@@ -173,11 +181,16 @@ def _scored(working: WorkingModel, units: Units) -> Units:
         return units
     if not isinstance(rows := working.rows, MemoryRows):
         return GCV
-    # A quarter of the degrees of freedom show every direction in which one row could stand out.
-    edf = working.noise.available_df / working.n_eta / len(working.terms) / 4
-    picks = [tied_picks([term], term.corners[0], edf)[0] for term in working.terms]
+    # A quarter of the units' degrees of freedom show every direction in which one could stand out.
+    count = (
+        working.noise.available_df / working.n_eta if units.groups is None else units.groups.max()
+    )
+    picks = []
+    for term in working.terms:
+        rank = len(term.components(kernel := term.corners[0])[0])
+        picks += tied_picks([term], kernel, min(count / len(working.terms) / 4, rank / 2))
     flexible = working.trial(picks, working.data.ranef, working.start).model
     rests = (1 - flexible.rows_left_out(units).leverages()).clip(LEVERAGE_MARGIN)
     decile = np.quantile(rests, 0.1, weights=rows.weights, method="inverted_cdf")
     weights = rows.weights * np.minimum(rests / (EXTRAPOLATED * decile), 1) ** 2
-    return units._replace(weights=weights / weights.sum())
+    return units._replace(weights=weights / weights.sum(), guarded=rests > GUARDED)

@@ -4,6 +4,7 @@ Each kernel is tried over the whole range of mu, since the criterion can have se
 kernels lie on a grid, which is searched by steepest descent.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ import numpy as np
 from ..common.arrays import Array
 from ..compiled.threads import map_threads
 from .candidates import Pick, TermKernels
-from .criterion import Criterion
+from .criterion import GCV, Criterion
 from .profile import Profile
 from .spectrum import MOST_EDF, parabolic_minimum
 
@@ -19,10 +20,10 @@ REACH = 10.0  # A scan has the components that matter down to a mu this many tim
 # A wide scan looks for a distant minimum. It has at least as many entries as take about a
 # millisecond to decompose, and as many components as a rich baseline could hide a peak under.
 WIDE_ENTRIES, WIDE_COMPONENTS = 128, 32
-THINNING = 3  # Leaving out rows costs a pass for each mu, so only four in a decade are tried.
-# With mu^2 below this fraction of the least eigenvalue, the fit no longer changes. A leverage near
-# 1 is then lost in rounding, and with it the row's left-out error.
-SATURATED = 1e-2
+# Leaving out rows costs a pass for each mu. So its excess over GCV, which varies slowly, is
+# interpolated from four values in a decade.
+THINNING = 3
+UNKNOWN = 1e12  # stands for an infinite deviance, so that differences stay defined
 
 
 class Scan(NamedTuple):
@@ -53,18 +54,22 @@ def _curve(
         mus = spectrum.range(
             MOST_EDF * (profile.noise.available_df - profile.rest.penalized_edf), top
         )
-        mus = mus[::THINNING] if criterion.units.method == "rows" else mus
     asked = np.append(mus, at or mus[0])
-    left_out = profile.left_out(criterion.units, spectrum, components, asked)
-    values = criterion.combined(spectrum.criterion(asked), left_out)
-    if term.allowed is None:
-        saturated = max(np.sum(mus**2 >= SATURATED * eigenvalues.min(initial=top)), 1)
-        left_out[saturated:-1] = left_out[saturated - 1]
-    values = (values if criterion.reml_weight else left_out) + term.prices[kernel]
-    best = int(values[:-1].argmin())
-    mu, least = (
-        parabolic_minimum(mus, values[:-1]) if term.allowed is None else (mus[best], values[best])
-    )
+    along = partial(profile.left_out, spectrum=spectrum, components=components)
+    if criterion.units.method == "rows" and term.allowed is None:
+        left_out, some = along(GCV, mus=asked), np.r_[: len(mus) - 1 : THINNING, len(mus) - 1, -1]
+        *excess, there = along(criterion.units, mus=asked[some]) - left_out[some]
+        known = max(np.logical_and.accumulate(np.isfinite(excess)).sum(), 1)
+        between = np.interp(np.arange(len(mus)), some[:known], excess[:known], right=np.inf)
+        left_out += np.append(between, there)
+    else:
+        left_out = along(criterion.units, mus=asked)
+    left_out = left_out.clip(None, UNKNOWN)
+    values = criterion.combined(spectrum.criterion(asked), left_out) + term.prices[kernel]
+    best, along_mu = int(values[:-1].argmin()), np.where(left_out < UNKNOWN, values, np.inf)[:-1]
+    mu, least = mus[best], values[best]
+    if term.allowed is None and left_out[best] < UNKNOWN:
+        mu, least = parabolic_minimum(mus, along_mu)
     return _Curve(Pick(kernel, float(mu), spectrum), float(least), best, values, left_out)
 
 

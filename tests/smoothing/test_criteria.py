@@ -275,3 +275,21 @@ def test_rows_of_many_trials_are_not_interpolated(extra):
     data["ill"] = rng.binomial(trials, expit(np.sin(5 * data["z"])))
     data["well"] = trials - data["ill"]
     assert pflm.fit(f"cbind(ill, well) ~ s(z) + ridge(M){extra}", data, family="binomial").edf < 35
+
+
+@pytest.mark.parametrize("term", ["s(a)", "fn(X)", "ridge(X)"])
+def test_the_means_of_groups_are_not_interpolated(term):
+    """Their leverages would round to 1, and their left-out errors to the noise within them."""
+    rng, g = np.random.default_rng(0), np.arange(300) // 10
+    a, X = rng.uniform(size=30), rng.normal(size=(30, 50)).cumsum(axis=1) / 5
+    means = (np.sin(5 * a) if "a" in term else X.mean(axis=1)) + rng.normal(0, 0.5, 30)
+    data = {"y": means[g] + rng.normal(0, 0.1, 300), "a": a[g], "X": X[g]}
+    assert pflm.fit(f"y ~ {term}", data, groups=g).edf < 15
+
+
+@pytest.mark.parametrize("term", ["s(a)", "s(a, b)"])
+def test_low_counts_are_not_fitted_by_noise(term):
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        data = {"a": rng.uniform(size=300), "b": rng.uniform(size=300), "y": rng.poisson(0.1, 300)}
+        assert pflm.fit(f"y ~ {term}", data, family="poisson").edf < 12
