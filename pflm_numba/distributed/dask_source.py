@@ -163,8 +163,8 @@ class DaskSource(Source):
         head = self.taker()(np.arange(min(max([HEAD_ROWS, *rows_needed]), self.nobs)))
         self.head = replace(head, family=overview.census.suited_family(head, options))
         self.head = self.head.with_unpenalized_absorbers()
-        self.ranef = initial_ranef(head, self.nobs)
         self.weighting = Weighting(head.weight_kind, float(overview.sums[0]))
+        self.ranef = initial_ranef(head, self.weighting.observations(self.nobs))
         self.weighting.warn_if_doubtful(
             self.nobs, head.family, options.weight_kind, weighted=overview.weighted
         )

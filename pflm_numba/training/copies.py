@@ -34,8 +34,12 @@ class Copies:
         counts = design.weights if design.counts_copies else np.ones(len(design))
         has_terms = any(not each.term.random_effect for each in design.components)
         # Scalars alone could not interpolate so many rows, and looking takes a sort for each.
+        # But a shape parameter's estimate allows for the copies, however few the scalars.
         is_tall = not has_terms and nobs > SMALL_GROUP * len(design.unpenalized)
-        if design.trials is not None or (is_tall and counts.max() <= 1):
+        is_tall = is_tall and not design.family.distribution.has_shape
+        if design.trials is not None:  # Equal rows count in full, however they are given.
+            return cls(round(nobs * design.copies.mean()))
+        if is_tall and counts.max() <= 1:
             return cls(nobs)
         codes = equal_rows(design)
         if (sizes := np.bincount(codes, counts)).max() <= 1:

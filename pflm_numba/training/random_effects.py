@@ -11,11 +11,12 @@ from ..engine.prior import RandomEffects
 from ..terms.inputs import Inputs
 
 
-def initial_ranef(design: Design, nobs: int) -> RandomEffects:
+def initial_ranef(design: Design, observations: float) -> RandomEffects:
     """Uncorrelated effects, each with the residual variance."""
     random = [j for j, component in enumerate(design.components) if component.term.random_effect]
-    squares = np.array([np.square(design.predictors.inputs[j].multipliers).mean() for j in random])
-    mus = np.sqrt(np.where(squares > 0, squares, 1.0) / nobs)
+    multipliers = (design.predictors.inputs[j].multipliers for j in random)
+    squares = np.array([np.average(np.square(each), weights=design.weights) for each in multipliers])
+    mus = np.sqrt(np.where(squares > 0, squares, 1.0) / observations)
     return ranef_of(design.components, mus, np.eye(len(random)))
 
 

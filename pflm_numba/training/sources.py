@@ -191,7 +191,7 @@ class MemorySource(Source):
         self.head, self.nobs = design.with_unpenalized_absorbers(), len(design)
         self.options, self.shared = options, shared
         self.weighting = Weighting(design.weight_kind, float(design.weights.sum()))
-        self.ranef = initial_ranef(design, len(design))
+        self.ranef = initial_ranef(design, self.weighting.observations(self.nobs))
 
     @property
     def splits(self) -> list[Split]:
