@@ -63,7 +63,12 @@ class Tuned(NamedTuple):
     position: int = 0  # of the chosen lam
     validation: Validation | None = None
     likely: Array | None = None  # the scalars that the folds expect on the final path
-    folds: ChosenFolds | None = None  # if there was a search, on rows in memory
+    chosen_folds: ChosenFolds | None = None  # if there was a search. With Dask it has no splits.
+
+    @property
+    def folds(self) -> ChosenFolds | None:
+        """The `chosen_folds`, if their rows are in memory."""
+        return self.chosen_folds if self.chosen_folds and self.chosen_folds.splits else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -170,13 +175,12 @@ def _cross_validate(sized: SizedBases, options: Options) -> Tuned:
         return Tuned(sized.plans, tuple(grid.start for grid in grids), l1_ratio, lams)
     separable = sized.problem.layout.family.distribution.separable
     search = Search(sized.problem_at, grids, lams, options, separable=separable)
-    validation, folds = search.run(), None
+    validation = search.run()
     (row, position), lams = validation.chosen, validation.lams
     mus, lam = tuple(map(float, validation.mus[row])), float(lams[position])
-    if splits := sized.source.splits:
-        known, active = search.solutions_at(sized.problem, mus, lam), search.entered_by(lam)
-        solving = options.for_solving()
-        folds = ChosenFolds(sized.problem.data, splits, mus, lam, active, solving, known)
+    splits, active, solving = sized.source.splits, search.entered_by(lam), options.for_solving()
+    known = search.solutions_at(sized.problem, mus, lam) if splits else None
+    folds = ChosenFolds(sized.problem.data, splits, mus, lam, active, solving, known)
     likely = search.entered_by(lams[: position + 1 + PATH_BEYOND][-1])
     return Tuned(sized.plans, mus, l1_ratio, lams, position, validation, likely, folds)
 

@@ -3,17 +3,21 @@
 The fit at a fixed shape alternates with the shape's estimate at fixed means, as in MASS's `glm.nb`.
 """
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from ..common.arrays import Array
+from ..common.arrays import Array, rows_by_label
 from ..design.design import Design
 from ..design.options import Options
+from ..engine.splits import Split
 from ..errors import ConvergenceWarning, warn
 from ..families.distribution import ShapeStatistics
 from ..inference.regression import Regression
 from ..lasso.chosen_folds import ChosenFolds
+from ..smoothing.selection import MOST_FETCHED
+from ..training.folds import deal
 from ..training.sources import Source
 from .estimate import Estimate, estimate, estimate_again, search_again
 from .mixed import ranef_edf_for_shape
@@ -56,7 +60,9 @@ def estimate_with_shape(source: Source, options: Options) -> Estimate:
             round(edf - random_edf, 6),
         )  # A whole number may equal the limit.
         overfits = overfits or fixed_edf / observations > MAX_EDF_PER_ROW
-        if overfits and not evidence.allows_for_fitting and (folds := result.tuned.folds):
+        needs_folds = overfits and not evidence.allows_for_fitting
+        if needs_folds and (in_memory := _folds_in_memory(source, result, options)):
+            design, folds = in_memory
             rows, held_out = folds.held_out.rows, _held_out_eta(design, result, folds)
             counts = source.count_of_weight * design.weights[rows]
             out_of_fold = family.distribution.shape_statistics(design.y[rows], held_out, counts)
@@ -116,6 +122,22 @@ def _with_local_shape(
 def _null_evidence(intercept: Array, count: float, design: Design) -> ShapeStatistics:
     eta = intercept + design.predictors.offset
     return design.family.distribution.shape_statistics(design.y, eta, count * design.weights)
+
+
+def _folds_in_memory(
+    source: Source, result: Estimate, options: Options
+) -> tuple[Design, ChosenFolds] | None:
+    """All rows and the folds of the search, if there was one. Few rows are fetched from Dask."""
+    if folds := result.tuned.folds:
+        return source.head, folds
+    if not (folds := result.tuned.chosen_folds) or source.nobs > MOST_FETCHED:
+        return None
+    design, splits = source.sample(source.nobs)
+    if isinstance(options.cv, int):
+        labels = deal(np.arange(source.nobs), options.cv, options.random_state)
+        splits = [Split(None, test) for test in rows_by_label(labels)]
+    rows = folds.data.layout.rows(design, source.weighting.total)
+    return design, replace(folds, data=replace(folds.data, rows=rows, approx=None), splits=splits)
 
 
 def _held_out_eta(design: Design, result: Estimate, folds: ChosenFolds) -> Array:

@@ -15,7 +15,9 @@ def initial_ranef(design: Design, observations: float) -> RandomEffects:
     """Uncorrelated effects, each with the residual variance."""
     random = [j for j, component in enumerate(design.components) if component.term.random_effect]
     multipliers = (design.predictors.inputs[j].multipliers for j in random)
-    squares = np.array([np.average(np.square(each), weights=design.weights) for each in multipliers])
+    squares = np.array(
+        [np.average(np.square(each), weights=design.weights) for each in multipliers]
+    )
     mus = np.sqrt(np.where(squares > 0, squares, 1.0) / observations)
     return ranef_of(design.components, mus, np.eye(len(random)))
 
