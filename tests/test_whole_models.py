@@ -10,10 +10,10 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
-from hypothesis import assume, given, settings
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from whole_models import CURVE, models
+from whole_models import CURVE, Model, models
 
 import pflm_numba as pflm
 
@@ -38,11 +38,6 @@ def results(fit, data):
     if fit.family == "cox":
         found["survival"] = fit.predict_survival(data)
     return {name: np.asarray(values, float) for name, values in found.items()}
-
-
-def nearly_interpolates(fit):
-    """There, far-apart values of mu tie."""
-    return fit.edf > 0.8 * fit.nobs
 
 
 def assert_same(got, want, tolerance=0.02):
@@ -100,7 +95,6 @@ def with_fixed_folds(model):
 def test_the_order_of_rows_changes_nothing(model):
     model, data = with_fixed_folds(model), model.data
     shuffled = model.fit(data.sample(frac=1, random_state=0))
-    assume(not nearly_interpolates(shuffled))
     assert_same(results(shuffled, data), results(model.fit(), data))
 
 
@@ -112,9 +106,7 @@ def test_units_change_nothing(model, unit):
         **{name: unit * data[name] for name in ["a", "z1", "start", "stop", *CURVE]}
     )
     other = other.assign(b=data.b / unit).rename(columns=OTHER_GRID)
-    fit = model.fit()
-    assume(not nearly_interpolates(fit))
-    assert_same(results(model.fit(other), other), results(fit, data))
+    assert_same(results(model.fit(other), other), results(model.fit(), data))
 
 
 @few
@@ -174,20 +166,44 @@ def test_sparse_columns_change_nothing(model):
     assert_same(results(model.fit(sparse), sparse), results(model.fit(data), data))
 
 
-@few
-@given(models())
-def test_dask_gives_the_fit_in_memory(model):
-    assume(model.options["family"] not in ("cox", "ordinal", "quantile"))
-    assume(model.options.get("weight_kind") != "sampling")
-    # Dask deals its own folds, so nothing is left for those to choose.
-    ratio = np.min(model.options.get("l1_ratio", 1))
-    model = model.changed(groups=None, mu=0.1, lam=0.02, l1_ratio=ratio, tol=1e-9)
+def runs_on_dask(model):
+    """Dask refuses the rest, whose losses or standard errors need all rows together."""
+    is_summed = model.options["family"] not in ("cox", "ordinal", "quantile")
+    return is_summed and model.options.get("weight_kind") != "sampling"
+
+
+def assert_dask_gives_the_fit_in_memory(model):
+    """Tests and intervals are not compared: only in memory can they have Firth's correction."""
+    model, data = model.changed(groups=None, cv="fold"), model.data
     with dask.config.set(scheduler="synchronous"):
-        lazy, plain = model.fit(dd.from_pandas(model.data, 3)), model.fit()
-    # In memory, so close a fit takes theta from held-out rows.
-    assume(plain.theta is None or plain.edf < 0.1 * plain.nobs)
+        lazy, plain = model.fit(dd.from_pandas(data, 3)), model.fit()
     assert lazy.edf == pytest.approx(plain.edf, rel=0.01)
-    assert_allclose(*(fit.predict(model.data, scale="link") for fit in (lazy, plain)), atol=0.02)
+    assert lazy.dispersion == pytest.approx(plain.dispersion, rel=0.01)
+    if plain.theta:
+        assert 1 / lazy.theta == pytest.approx(1 / plain.theta, rel=0.01, abs=1e-4)
+    assert_allclose(*(fit.predict(data, scale="link") for fit in (lazy, plain)), atol=0.02)
+
+
+@few
+@given(models().filter(runs_on_dask))
+def test_dask_gives_the_fit_in_memory(model):
+    assert_dask_gives_the_fit_in_memory(model)
+
+
+@pytest.mark.parametrize(
+    ("formula", "family"),
+    [
+        ("y ~ fn(X) + s(b) + (1 | site) + a + z0", "gaussian"),
+        ("sick ~ fn(X) + g + z0", "binomial"),
+        ("count ~ s(b) + g + z0", "negbin"),
+        ("cost ~ fn(X) + (1 | site) + z0", "gamma"),
+    ],
+)
+def test_smoothing_by_passes_gives_the_fit_in_memory(formula, family, monkeypatch):
+    """Where rows are few for the edf, a fit in memory would leave out each, as no pass can."""
+    monkeypatch.setattr("pflm_numba.smoothing.selection.MOST_FETCHED", 0)
+    model = Model(formula, {"family": family}, seed=0, n=1000, shapes=("normal", "normal"))
+    assert_dask_gives_the_fit_in_memory(model)
 
 
 @few
