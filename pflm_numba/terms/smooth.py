@@ -107,8 +107,10 @@ class Smooth(Term):
     def kernels(self, asked: Kernel, rows: TrainingRows) -> list[Kernel]:
         kernels = SMOOTH_KERNELS if asked == "auto" else [asked]
         kernels = cyclic_candidates(asked, 1.0) if self.period else kernels
-        if len(kernels) == 1 or not self._axes(rows).crowded:
+        if len(kernels) == 1 or not (axes := self._axes(rows)).crowded:
             return kernels
+        if self.period and axes.arc <= LEAST_BULK:  # Rounding would truncate the straight ones.
+            return list(map(Stretched, kernels))
         return [each for kernel in kernels for each in (kernel, Stretched(kernel))]
 
     def plain_kernel(self, candidates: list[Kernel]) -> Kernel:

@@ -183,6 +183,12 @@ class SmoothAxes(NamedTuple):
         first, last = np.quantile(self.straight[self.knot_weights > 0], [0.1, 0.9])
         return float(last - first)
 
+    @property
+    def arc(self) -> float:
+        """With a period: the fraction of the circle that lies outside the rows' widest gap."""
+        points = self.straight[self.knot_weights > 0]
+        return float(1 - np.diff(points, prepend=points[-1] - 1).max())
+
 
 def unstretched(kernel: Kernel) -> Kernel:
     return kernel.kernel if isinstance(kernel, Stretched) else kernel
