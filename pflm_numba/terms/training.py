@@ -31,6 +31,7 @@ class TrainingRows:
     inputs: Inputs  # of all rows; with Dask, of the leading ones
     weights: Array  # of the same rows
     nobs: int  # the number of all rows
+    observations: float  # the same, but frequency weights count as repeated rows
     intercept: bool
     # A summary of each block of all rows. Each function makes one pass, however often it is given.
     gather: Callable[[Summarise], list[Array]]

@@ -91,6 +91,7 @@ class Source(ABC):
                 inputs=head.predictors.inputs[j],
                 weights=head.weights,
                 nobs=self.nobs,
+                observations=self.weighting.observations(self.nobs),
                 intercept=head.intercept,
                 gather=cache(self.gatherer(j)),
                 take=partial(_inputs_at, self.taker(), j),

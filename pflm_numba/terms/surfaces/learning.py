@@ -93,9 +93,11 @@ def surface_basis(
     return basis.spanning(everything.reshape(-1, down, across))
 
 
-def surface_candidates(kernels: list[Kernel], sample: Sample, nobs: int, least: int) -> Candidates:
+def surface_candidates(
+    kernels: list[Kernel], sample: Sample, observations: float, least: int
+) -> Candidates:
     """The coordinates are the products that are among the best for any of the kernels."""
-    fewest = np.clip(6 * np.cbrt(nobs), *FIRST_PRODUCTS)
+    fewest = np.clip(6 * np.cbrt(observations), *FIRST_PRODUCTS)
     size = int(np.clip(ROOM * least, fewest, MOST_PRODUCTS))
     basis, by_factor = sample.reference
     down, across = (min(max(_needed(each, 1e-15 * each[0]), 1), size) for each in by_factor)

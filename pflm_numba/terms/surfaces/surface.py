@@ -117,7 +117,7 @@ class Surface(Term):
         return surface_basis(kernel, rows.once(self._sample), rows, budget)
 
     def candidates(self, kernels: list[Kernel], rows: TrainingRows, least: int) -> Candidates:
-        return surface_candidates(kernels, rows.once(self._sample), rows.nobs, least)
+        return surface_candidates(kernels, rows.once(self._sample), rows.observations, least)
 
     # Showing it
 
