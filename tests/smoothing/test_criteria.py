@@ -201,13 +201,15 @@ def test_a_few_shares_of_several_trials_are_not_interpolated(seed):
 @pytest.mark.filterwarnings("ignore:The model separates")
 @pytest.mark.parametrize("active", [10, 1])
 def test_many_curves_from_few_rows_are_classed_nearly_as_well_as_by_the_truth(active):
-    rng, y, shape = np.random.default_rng(0), np.arange(2080) % 2, np.sin(np.linspace(0, 3, 20))
-    curves = rng.normal(size=(10, 2080, 20))
-    curves[:active] += np.outer(y, shape) * 0.8 / active**0.5
-    fit = pflm.fit_arrays(y[:80], list(curves[:, :80]), family="binomial")
-    best = (scores := curves[:active, 80:].sum(axis=0) @ shape) > scores.mean()
-    got = fit.predict_arrays(list(curves[:, 80:])) > 0.5
-    assert np.mean(got == y[80:]) > np.mean(best == y[80:]) - 0.06
+    y, shape, shortfalls = np.arange(2080) % 2, np.sin(np.linspace(0, 3, 20)), []
+    for seed in range(6):  # One fit's shortfall has a standard deviation of about 0.02.
+        curves = np.random.default_rng(seed).normal(size=(10, 2080, 20))
+        curves[:active] += np.outer(y, shape) * 0.8 / active**0.5
+        fit = pflm.fit_arrays(y[:80], list(curves[:, :80]), family="binomial")
+        best = (scores := curves[:active, 80:].sum(axis=0) @ shape) > scores.mean()
+        got = fit.predict_arrays(list(curves[:, 80:])) > 0.5
+        shortfalls.append(np.mean(best == y[80:]) - np.mean(got == y[80:]))
+    assert np.mean(shortfalls) < 0.06
 
 
 def test_searched_terms_move_together_and_are_drawn_as_one():
