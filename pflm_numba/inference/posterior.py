@@ -179,7 +179,7 @@ class Posterior:
 
     def _with_level_errors(self, regression: Regression, centres: Array) -> "Posterior":
         """Those from the variances' errors, which the coefficients' covariance has already."""
-        marginal, moments = regression.marginal, regression.moments
+        marginal, moments = regression.variances_fit, regression.moments
         if marginal is None or not regression.data.layout.family.loss.has_level:
             return self
         entries = posterior_entries(regression)

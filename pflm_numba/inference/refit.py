@@ -63,7 +63,8 @@ def refitted(regression: Regression, *, is_optimal: bool = False) -> Regression:
         return result.at(regression.quadratic if is_optimal else _by_laplace(regression))
     if result.moments.ranef and (regression.marginal or not result.data.layout.family.axes):
         unit_variance = regression.dispersion / regression.data.effective_size
-        return result.at(towards_laplace(result.quadratic, result.moments, unit_variance))
+        result = result.at(towards_laplace(result.quadratic, result.moments, unit_variance))
+        return replace(result, before_firth=regression.variances_fit)
     return result
 
 

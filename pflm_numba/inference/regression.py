@@ -38,6 +38,7 @@ class Regression(PenalizedModel):
     one_step: bool = False  # whether it is one Newton step from another fit, never to be refitted
     is_observed: bool = False  # whether each row has its own curvature, in place of a pooled one
     bias: Array | None = None  # an estimate of the coefficients', which the covariance includes
+    before_firth: Marginal | None = None  # the `marginal` that Firth's correction has moved it from
 
     @staticmethod
     def of_fit(solution: Solution) -> "Regression":
@@ -99,6 +100,11 @@ class Regression(PenalizedModel):
         """If it is approximated at a maximum of Laplace's approximation to the likelihood."""
         correction = self.approx.query.correction if self.approx else None
         return correction if isinstance(correction, Marginal) else None
+
+    @property
+    def variances_fit(self) -> Marginal | None:
+        """The maximum at which the variances were estimated, which has their errors."""
+        return self.marginal or self.before_firth
 
     @property
     def at_modes(self) -> Point:
@@ -275,8 +281,8 @@ class Regression(PenalizedModel):
             influences = self.chol.backward(self.whitened_rows)
             sampling = self.sandwich.covariance(influences, self.unit_variance)
             covariance = Covariance(sampling + self.unit_variance * row_products(prior_bias))
-        if self.marginal:
-            covariance = covariance.plus(coefficient_errors(self.marginal, self.entries))
+        if self.variances_fit:
+            covariance = covariance.plus(coefficient_errors(self.variances_fit, self.entries))
         return covariance if self.bias is None else covariance.plus(self.bias[None])
 
     @property

@@ -48,7 +48,8 @@ def with_thresholds(posterior: Posterior, regression: Regression) -> Posterior:
         in_parts = derivatives.thresholds_in_parts().reshape(len(inverse), -1)
         conditional = regression.sandwich.covariance(inverse @ in_parts, regression.unit_variance)
     covariance = conditional + with_coefs @ gradients.T + with_levels @ by_ranef.T
-    if marginal:  # The variances' errors move the thresholds by more than they follow the rest.
+    # The variances' errors move the thresholds by more than they follow the rest.
+    if marginal := regression.variances_fit:
         columns = posterior_entries(regression)
         errors, means = coefficient_errors(marginal, columns), regression.data.spread.means
         moves = marginal.error_root[len(rows.X) :, 0] - errors @ means[columns]

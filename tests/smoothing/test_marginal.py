@@ -326,6 +326,19 @@ def test_a_separating_scalar_leaves_the_rest_as_without_its_rows():
     assert np.isfinite(fit.conf_int()).all(axis=None)
 
 
+def test_with_few_events_the_intercepts_interval_allows_for_the_variance():
+    covered, g = 0, np.repeat(np.arange(60), 10)
+    for seed in range(25):
+        rng = np.random.default_rng(seed)
+        x, z = rng.normal(size=600), rng.normal(size=60)[g]
+        y = rng.binomial(1, expit(-4.5 + 0.5 * x + 0.5 * z + 1.5 * rng.normal(size=60)[g]))
+        data = {"g": g, "x": x, "z": z, "y": y}
+        fit = pflm.fit("y ~ x + z + (1 | g)", data, family="binomial", lam=0)
+        lower, upper = fit.conf_int(intercept=True).iloc[0]
+        covered += lower < -4.5 < upper
+    assert covered >= 22  # With the variance taken as known, 20 are.
+
+
 def test_overdispersed_counts_say_how_they_differ_from_glmer():
     fit = pflm.fit("y ~ lbase + V4 + (1 | subject)", DATA["epil"](), family="poisson", lam=0)
     assert fit.loglik == pytest.approx(-669.70, abs=0.5)
