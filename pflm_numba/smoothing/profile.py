@@ -19,7 +19,7 @@ from ..engine.model import PenalizedModel
 from ..engine.moments import RESPONSE
 from ..engine.noise import Noise
 from ..engine.products import Summed, stacked, taken
-from .spectrum import Spectrum, principal_components
+from .spectrum import ROUNDING, Spectrum, principal_components
 
 
 class Profile:
@@ -54,7 +54,7 @@ class Profile:
         """Of the residuals at each mu, from a Gram matrix of [response, coordinates]."""
         cross, inner = gram[0, 1:] @ components, components.T @ gram[1:, 1:] @ components
         squares = gram[0, 0] + np.vecdot(coefs @ inner - 2 * cross, coefs)
-        return np.asarray(np.maximum(squares, 1e-12 * gram[0, 0] + 1e-300))
+        return np.asarray(np.maximum(squares, ROUNDING * gram[0, 0] + 1e-300))
 
     def _gcv(self, spectrum: Spectrum, components: Array, mus: Array) -> Array:
         gains, gram = spectrum.gains(mus), self._residual_gram
@@ -82,6 +82,7 @@ class Profile:
         directions, gains = self.directions(components), spectrum.gains(mus)
         fitted = self._residuals[0] + np.tensordot(gains * spectrum.scores, directions, 1)
         deviance = self._left_out.deviance(fitted, directions, gains)
+        deviance = np.maximum(deviance, ROUNDING * spectrum.ywy)
         return self.noise.deviance(deviance, self.rest.pearson_ratio)
 
     @cached_property

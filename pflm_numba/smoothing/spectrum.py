@@ -18,6 +18,8 @@ LOWEST, HIGHEST = 1e-14, 1e3
 _RELATIVE_MUS = np.geomspace(1, math.sqrt(LOWEST / HIGHEST), 103)
 # With as many features as rows the likelihood can peak at a fit that leaves no noise to estimate.
 MOST_EDF = 0.9
+# A loss below this fraction of the response's own is rounding, and must not decide between kernels.
+ROUNDING = 1e-12
 
 
 def principal_components(gram: Array, root: Array) -> tuple[Array, Array]:
@@ -65,7 +67,7 @@ class Spectrum:
     def loss(self, mus: Array) -> Array:
         """The penalised mean squared error at each mu."""
         explained = self.gains(mus) @ self.scores**2
-        return np.asarray(np.maximum(self.ywy - explained, 1e-12 * self.ywy + 1e-300))
+        return np.asarray(np.maximum(self.ywy - explained, ROUNDING * self.ywy + 1e-300))
 
     def criterion(self, mus: Array) -> Array:
         """Minus twice the log likelihood, up to a constant that all kernels share."""

@@ -212,6 +212,13 @@ def test_many_curves_from_few_rows_are_classed_nearly_as_well_as_by_the_truth(ac
     assert np.mean(shortfalls) < 0.06
 
 
+@pytest.mark.parametrize("formula", ["y ~ fn(X)", "y ~ fn(X) + fn(W)"])
+def test_without_noise_rounding_does_not_choose_the_kernel(formula):
+    (X, W), t = np.random.default_rng(0).normal(size=(2, 200, 30)), np.linspace(0, 1, 30)
+    fit = pflm.fit(formula, {"y": np.trapezoid(X * t, t), "X": X, "W": W})
+    assert_allclose(fit.slope("X", grid=[0.33, 0.67]), [0.33, 0.67], atol=1e-4)
+
+
 def test_searched_terms_move_together_and_are_drawn_as_one():
     data = sample("gaussian") | {"W": make(n=60).X}
     fit = pflm.fit("y ~ fn(X) + fn(W)", data, criterion="cv")
