@@ -14,6 +14,7 @@ from scipy.linalg import eigh
 
 from ..common.arrays import Array, Matrix
 from ..engine.moments import RESPONSE
+from ..engine.products import for_each_class
 from ..smoothing.spectrum import LOWEST
 from ..terms.basis import Basis
 from .refit import refitted
@@ -91,17 +92,20 @@ def _term_test(term: Array, basis: Basis, edf: float, null: Regression) -> Test:
         gram = schur[1:, 1:]
         return _variance_component_test(null, schur[1:, 0], np.trace(gram), np.sum(gram**2))
     n_eta, resolved = null.moments.n_eta, np.inf
+    root: Matrix = sparse.eye_array(len(term), format="csr")
     if not basis.exchangeable:  # The `tailored` features were made from the response.
         term = term[: n_eta * min(len(basis) - basis.tailored, MOST_FEATURES)]
         resolved = max(ALWAYS_RESOLVED, 2 * edf / n_eta)
-    result = _leading_components_test(null, term, [n_eta * k for k in SIZES if k <= resolved])
+        root = for_each_class(basis.tested_combinations(len(term) // n_eta), n_eta)
+    sizes = [n_eta * k for k in SIZES if k <= resolved]
+    result = _leading_components_test(null, term, root, sizes)
     return result._replace(pvalue=float(np.minimum(basis.looks * result.pvalue, 1)))
 
 
-def _leading_components_test(null: Regression, term: Array, sizes: list[int]) -> Test:
+def _leading_components_test(null: Regression, term: Array, root: Matrix, sizes: list[int]) -> Test:
     """Score tests on several numbers of principal components, combined by Simes's (1986) rule.
 
-    The components are those of the features, which are orthonormal in the kernel's norm. So they
+    The components are those of features @ `root`, which are orthonormal in a fixed norm. So they
     do not depend on mu, and all bases that give the same fit have the same leading ones. The tests
     are nested, and so positively dependent, as the rule needs.
     """
@@ -110,14 +114,15 @@ def _leading_components_test(null: Regression, term: Array, sizes: list[int]) ->
     schur, sandwich = null.schur(np.append(RESPONSE, term)), null.sandwich
     if schur[0, 0] <= 0:
         return NO_NOISE
-    scale = null.moments.squares(term).sum()
-    if np.trace(schur[1:, 1:]) <= 1e-12 * scale:
+    squares = null.moments.squares(term)
+    if np.trace(schur[1:, 1:]) <= 1e-12 * squares.sum():
         return DETERMINED
-    leading = max(len(term) - sizes[-1], 0), len(term) - 1
-    values, vectors = eigh(schur[1:, 1:], subset_by_index=leading, check_finite=False)
+    gram, scale = root.T @ schur[1:, 1:] @ root, (root * root).sum(axis=1) @ squares
+    leading = max(len(gram) - sizes[-1], 0), len(gram) - 1
+    values, vectors = eigh(gram, subset_by_index=leading, check_finite=False)
     # Components count as far down as smoothing selection looks.
     kept = np.flatnonzero(values > LOWEST * scale)[::-1]
-    whitener = (vectors[:, kept] / np.sqrt(values[kept])).T
+    whitener = (root @ vectors[:, kept] / np.sqrt(values[kept])).T
     scores, most = whitener @ schur[1:, 0], null.error_contrasts / 2
     if sandwich is not None:
         most = max(sandwich.count / 4, min(sandwich.count - 1, 1))

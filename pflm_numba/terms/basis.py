@@ -150,6 +150,10 @@ class Basis(Features):
     # Its coefficients are exchangeable a priori, rather than ordered from smooth to rough.
     exchangeable: ClassVar[bool] = False
 
+    def tested_combinations(self, count: int) -> Array:
+        """(feature, combination), for the first `count`: orthonormal in the norm of the test."""
+        return np.eye(count)
+
     @property
     def looks(self) -> int:
         """The number of distinct views that the kernel was chosen among, for multiple testing."""

@@ -20,6 +20,7 @@ from ..compiled.threads import rows_per_small_product
 from ..curves.trapezoid import trapezoid_weights
 from ..engine.dense import orthonormal_columns
 from .auto_kernels import cyclic_kernels, prices, slope_rivals
+from .band_pass import BandPass
 from .basis import Basis, Features, Profile, Rival
 from .inputs import Inputs
 from .kernels import (
@@ -127,6 +128,14 @@ class CurveBasis(Integrals, Basis):
 
     def unspanned_difference(self, inputs: Inputs, reference: Inputs) -> Array:
         return self.leftover(inputs.scaled(slice(None)) - reference.scaled(slice(None)))
+
+    def tested_combinations(self, count: int) -> Array:
+        """A band-pass kernel's norm would put the curves' main components last, so take L2's."""
+        if not isinstance(self.kernel, BandPass):
+            return super().tested_combinations(count)
+        values, vectors = np.linalg.eigh(self.values[:count] @ self.weighted[:, :count])
+        kept = values > count * EPSILON * values[-1]
+        return np.asarray(vectors[:, kept] / np.sqrt(values[kept]))
 
     def as_chosen(self) -> Self:
         return replace(self, is_chosen=True)

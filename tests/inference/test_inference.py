@@ -11,6 +11,7 @@ from oracle import make
 from scipy import stats
 
 import pflm_numba as pflm
+from pflm_numba.terms.band_pass import BandPass
 
 
 def test_with_few_scalars_and_no_curve_intervals_are_the_full_regressions():
@@ -290,3 +291,11 @@ def test_a_quantiles_random_effect_is_tested_alike_by_frequencies_and_by_repeate
     weighted = fit(data, weights="w", weight_kind="frequency")
     repeated = fit(data.loc[data.index.repeat(data.w)])
     assert_allclose(weighted.curve_pvalues, repeated.curve_pvalues, rtol=0.02)
+
+
+def test_a_band_pass_kernel_does_not_hide_an_effect_of_the_curves_level():
+    rng = np.random.default_rng(0)
+    level, peaks = rng.normal(size=(200, 1)), rng.normal(size=(200, 100))
+    data = {"X": level + peaks, "y": level[:, 0] + rng.normal(size=200), "g": np.arange(200) // 8}
+    fit = pflm.fit("y ~ fn(X)", data, groups="g", kernel=BandPass(0.03, 2))
+    assert fit.curve_pvalues["X"] < 1e-3
