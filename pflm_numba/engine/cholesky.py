@@ -11,7 +11,7 @@ from scipy.linalg import lapack
 
 from ..common.arrays import Array
 from ..common.caching import cached_property
-from .dense import orthonormal_columns, product
+from .dense import orthonormal_columns, product, row_products
 
 
 def inverse_root(gram: Array, ridge: Array) -> Array:
@@ -189,9 +189,15 @@ class RowSpanCholesky(Cholesky):
 
     @cached_property
     def variances(self) -> Array:
-        variances = np.einsum("ij,ij->j", self.hat_root, self.hat_root)
-        outside = (1 - np.vecdot(self.basis, self.basis)).repeat(len(self.ridge) // len(self.basis))
-        variances[self.is_shrunk] += outside.clip(0) / self.ridge
+        root, n_eta = self.inner.hat_root, len(self.ridge) // len(self.basis)
+        scaled = np.empty((len(self.basis), n_eta))
+        for k in range(n_eta):  # q'Cq for each row q of Q, where C is this predictor's covariance
+            covariance = row_products(root[:, self.free + k :: n_eta].T.copy())
+            scaled[:, k] = np.vecdot(product(self.basis, covariance), self.basis)
+        scaled += (1 - np.vecdot(self.basis, self.basis)).clip(0)[:, None]
+        variances = np.empty(len(self.is_shrunk))
+        variances[~self.is_shrunk] = np.square(root[:, : self.free]).sum(axis=0)
+        variances[self.is_shrunk] = scaled.ravel() / self.ridge
         return np.asarray(variances)
 
 

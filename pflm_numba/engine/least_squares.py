@@ -12,7 +12,7 @@ import numpy as np
 
 from ..common.arrays import Array
 from ..common.caching import cached_property
-from .cholesky import Cholesky, DowndatedCholesky
+from .cholesky import Cholesky, DowndatedCholesky, RowSpanCholesky
 from .moments import RESPONSE, Moments
 from .rows import Point
 
@@ -53,12 +53,25 @@ class PenalizedLeastSquares:
             vars(submodel)["chol"] = DowndatedCholesky(chol, stays)
         return submodel
 
+    def in_row_span(self, others: Array) -> tuple["PenalizedLeastSquares", Array]:
+        """The equivalent model on the span of a `RowSpanCholesky`, and other entries' places."""
+        assert isinstance(self.chol, RowSpanCholesky)
+        columns, places = self.moments.sources(others)
+        moments, ridge, _ = self.moments.in_row_span(self.entries, self.ridge, columns)
+        own, beside = np.split(np.arange(1, moments.width), [len(ridge)])
+        narrow, moved = PenalizedLeastSquares(moments, own, ridge), others.copy()
+        vars(narrow)["chol"], moved[others > 0] = self.chol.inner, beside[places]
+        return narrow, moved
+
     def project(self, entries: Array) -> Array:
         """L^-1 X'W A, for other entries A or the response."""
         return self.chol.forward(self.moments.block(self.entries, entries))
 
     def schur(self, entries: Array, projected: Array | None = None) -> Array:
         """A'WA - A'WX H^-1 X'WA: their moments with the model regressed out."""
+        if projected is None and isinstance(self.chol, RowSpanCholesky):
+            narrow, entries = self.in_row_span(entries)
+            return narrow.schur(entries)
         projected = self.project(entries) if projected is None else projected
         return np.asarray(self.moments.block(entries, entries) - projected.T @ projected)
 

@@ -26,6 +26,7 @@ from .newton import Finish, Newton, no_worse_than
 from .noise import Noise
 from .prior import Prior, RandomEffects
 from .products import RowProducts, Summed, on_columns, taken
+from .proximal_step import FactoredHessian
 from .rows import Point, Quadratic, Query, Rows, evaluated
 from .sparse_penalty import SparsePenalty
 
@@ -104,7 +105,12 @@ class PenalizedModel(PenalizedLeastSquares):
             (start,) = narrow.run(
                 [no_worse_than(narrow.null(), Query(self.unscaled(self.solution)))]
             )
-            task = Newton(prior).minimise(start, SparsePenalty.none(), tolerance, Finish.UNCHECKED)
+            newton, none = Newton(prior), SparsePenalty.none()
+            if isinstance(self.chol, RowSpanCholesky):  # L-BFGS from it saves finding another span.
+                newton.factor = FactoredHessian(
+                    self.moments, prior, none.columns, by_rows=False, chol=self.chol
+                )
+            task = newton.minimise(start, none, tolerance, Finish.UNCHECKED)
             point = self.on_X(narrow.run([task])[0].point)
         return self.at(rows.evaluate(Query(point, exact=True)))
 
@@ -145,11 +151,9 @@ class PenalizedModel(PenalizedLeastSquares):
         if not isinstance(self.chol, RowSpanCholesky):
             return RowsLeftOut(self.approx, units, self.linear(self.hat_root.coef))
         # The span's columns give the same leverages, and are far fewer.
-        moments, ridge, _ = self.moments.in_row_span(self.entries, self.ridge)
-        narrow = PenalizedLeastSquares(moments, np.arange(1, moments.width), ridge)
-        vars(narrow)["chol"] = self.chol.inner
-        assert isinstance(moments.products, RowProducts)
-        held = moments.products.X.times(narrow.unscaled(narrow.hat_root).coef.T)
+        narrow, _ = self.in_row_span(self.entries[:0])
+        assert isinstance(narrow.moments.products, RowProducts)
+        held = narrow.moments.products.X.times(narrow.unscaled(narrow.hat_root).coef.T)
         return RowsLeftOut(self.approx, units, held)
 
     def leave_out(self, units: Units, noise: Noise) -> Array:

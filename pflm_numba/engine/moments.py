@@ -27,9 +27,9 @@ RESPONSE = np.zeros(1, np.int64)  # its entry, as an index
 CONSTANT = 1e-13
 # With fewer columns, a dense factorisation is faster than the search for orthogonal ones.
 LEAST_LONE = 200
-# Finding the rows' span takes about 6 p n^2 operations, and the dense factor and its inverse take
-# p^3 / 1.5. They cost the same at this ratio of penalised columns to rows.
-WIDE = 3.0
+# Finding the rows' span takes about 6 p n^2 operations. For k linear predictors, the dense factor
+# and its inverse take (k p)^3 / 1.5. So the span pays from about p / n = 1 + WIDE / k.
+WIDE = 2.0
 
 
 def entries_of(columns: Array, n_eta: int) -> Array:
@@ -266,19 +266,25 @@ class Moments:
     def _is_wide(self, entries: Array, ridge: Array) -> bool:
         """Whether the n x n form is the faster, and each column has one ridge for all entries."""
         assert isinstance(self.products, RowProducts)
-        if np.count_nonzero(ridge) <= WIDE * self.products.X.shape[1] * self.n_eta:
+        if np.count_nonzero(ridge) <= (self.n_eta + WIDE) * self.products.X.shape[1]:
             return False
         is_whole = isinstance(self.sources(entries)[1], slice)
         return is_whole and not np.ptp(ridge.reshape(-1, self.n_eta), axis=1).any()
 
-    def in_row_span(self, entries: Array, ridge: Array) -> tuple["Moments", Array, Array]:
-        """The moments of the unpenalised entries and the others' span; their ridge; and Q."""
+    def in_row_span(
+        self, entries: Array, ridge: Array, beside: Array = RESPONSE[:0]
+    ) -> tuple["Moments", Array, Array]:
+        """The moments of the unpenalised entries and the others' span; their ridge; and Q.
+
+        The moments end with any columns that are asked for `beside` those.
+        """
         products, columns, ridges = self.products, self.sources(entries)[0], ridge[:: self.n_eta]
         assert isinstance(products, RowProducts)
         span = row_span(products.X, columns[ridges > 0], ridges[ridges > 0])
         free = products.X.take(np.append(0, columns[ridges == 0]))
         ones = np.repeat([0.0, 1.0], [np.sum(ridge == 0), len(span.X) * self.n_eta])
-        return self.on(products.on(side_by_side([free, span.X]))), ones, span.basis
+        X = side_by_side([free, span.X, products.X.take(beside)])
+        return self.on(products.on(X)), ones, span.basis
 
     def cholesky(self, entries: Array, ridge: Array) -> Cholesky:
         """The factor of the entries' moments plus diag(ridge): row-span, arrowhead or dense."""

@@ -17,6 +17,7 @@ from ..compiled.newton import MAX_CONTRACTION
 from ..compiled.path import Penalty, least_squares_paths, single_lam_job
 from ..compiled.sparse import Entries
 from ..compiled.threads import run_here
+from .cholesky import Cholesky
 from .columns import Dense, Sparse, compressed, pieces
 from .groups import for_each_predictor, singles
 from .least_squares import PenalizedLeastSquares
@@ -71,12 +72,23 @@ def plan_subproblem(products: CrossProducts, scalars: Array, near: Array) -> tup
 class FactoredHessian:
     """A factorised Hessian, which can be reused for the steps from several gradients."""
 
-    def __init__(self, moments: Moments, prior: Prior, scalars: Array, *, by_rows: bool) -> None:
+    def __init__(
+        self,
+        moments: Moments,
+        prior: Prior,
+        scalars: Array,
+        *,
+        by_rows: bool,
+        chol: Cholesky | None = None,
+    ) -> None:
+        """`chol` is the ridge block's factorisation, if that is at hand."""
         self.moments, self.prior, self.scalars, n_eta = moments, prior, scalars, moments.n_eta
         self.columns, self.by_rows = np.append(prior.columns, scalars), by_rows
         self.entries, self.ridge = entries_of(self.columns, n_eta), prior.ridge.repeat(n_eta)
         head, tail = np.split(self.entries, [len(self.ridge)])
         self.ridge_block = PenalizedLeastSquares(moments, head, self.ridge)
+        if chol:
+            vars(self.ridge_block)["chol"] = chol
         if len(tail) and not by_rows:  # One pass over the rows then gives the ridge block's too.
             check_allocation(
                 (3, len(self.entries), len(self.entries)), "The Hessian", "Use a larger lam."

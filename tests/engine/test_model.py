@@ -84,6 +84,8 @@ def test_every_form_is_the_dense_algebra(family, with_ranef, form, monkeypatch):
     others = np.kron(model.approx.rows.X.dense()[-2:].T, np.eye(n_eta))
     entries, cross = np.arange(model.moments.width)[-2 * n_eta :], X.T @ W @ others
     assert_allclose(model.schur(entries), others.T @ W @ others - cross.T @ inverse @ cross)
+    some = np.append(0, entries[1:])  # the response, and not all of a column's entries
+    assert_allclose(model.schur(some), model.schur(some, model.project(some)), atol=1e-10)
     assert_allclose(np.vstack(model.regress(entries)), inverse @ cross, atol=1e-10)
     if not with_ranef:
         root = X @ model.hat_root.coef
