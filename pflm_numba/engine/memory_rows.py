@@ -213,7 +213,17 @@ class MemoryQuadratic(Quadratic):
 
         return whole.products.dense_sums(row_sets) or SummedSets.of(map_threads(summed, row_sets))
 
+    @cached_property
+    def _all_fold_sums(self) -> FoldSums | None:
+        """Of every column and fold, if combining them costs less than a pass over the rows."""
+        (width, count), folds = self.rows.X.shape, self.rows.fold_count
+        size = width * self.rows.loss.n_eta
+        is_small = size <= MOST_SUMMED and 2 * folds * size <= count
+        return self.fold_sums(None, range(folds)) if is_small else None
+
     def fold_sums(self, blocks: Sequence[Block] | None, folds: Sequence[int]) -> FoldSums:
+        if blocks and len(folds) == self.rows.fold_count and (sums := self._all_fold_sums):
+            return FoldSums(*([each.restricted(blocks) for each in part] for part in sums))
         rows = self.rows if blocks is None else self.rows.restricted(blocks)
         approx, splits, count = self._on(rows), [rows.folds[k] for k in folds], len(rows.weights)
         if not splits:
