@@ -13,6 +13,8 @@ class Noise(NamedTuple):
     dispersions: tuple[float, float]  # the least and the most that the family allows
     # The same as the distinct rows have it, if that is less: a row of many trials has only one.
     rows_df: float = np.inf
+    # Dependent rows make every likelihood ratio this many times too large.
+    design_effect: float = 1.0
 
     @property
     def available_df(self) -> float:
@@ -32,7 +34,7 @@ class Noise(NamedTuple):
         """
         dispersion = self.dispersion(np.clip(loss * ratio, 1e-300, 1e300))
         logs = self.residual_df / ratio * np.log(dispersion)
-        return np.asarray(self.nobs * loss / dispersion + logs)
+        return np.asarray((self.nobs * loss / dispersion + logs) / self.design_effect)
 
     def gcv(self, rss: Array | float, edf: Array | float) -> Array:
         """rss / (1 - edf / residual_df)^2, for a mean square of working residuals.

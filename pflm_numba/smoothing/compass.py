@@ -33,9 +33,11 @@ def _fitted(optimiser: Optimiser, here: Trial, proposal: Proposal) -> Trial:
 
 
 def tied_search(optimiser: Optimiser, here: Trial, terms: list[int]) -> Trial:
-    """The best fit with these terms tied, from the kernel that has most of their edf."""
-    edfs = [optimiser.terms[k].edf(here.picks[k]) for k in terms]
-    kernel = int(np.bincount([here.picks[k].kernel for k in terms], edfs).argmax())
+    """The best fit with these terms tied, from the kernel whose terms gain most over no effect."""
+    picks = [here.picks[k] for k in terms]
+    ends = (pick.spectrum.criterion(np.array([pick.mu, np.inf])) for pick in picks)
+    gains = [max(none - fitted, 0.0) for fitted, none in ends]
+    kernel = int(np.bincount([pick.kernel for pick in picks], gains).argmax())
     start = _fitted(optimiser, here, _tied(optimiser, here, terms, kernel))
     return compass_search(optimiser, start, terms, is_tied=True)
 

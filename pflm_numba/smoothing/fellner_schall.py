@@ -99,7 +99,7 @@ class Step:
         """The gradient t - u, the information, and the t (the edf) of the variance parameters."""
         model, (owners, noise, drift) = self.model, self.reml
         count, n_eta = self.terms + len(self.units), model.moments.n_eta
-        precision = noise.nobs / float(noise.dispersion(model.prss))
+        precision = noise.nobs / noise.design_effect / float(noise.dispersion(model.prss))
         (coef, spherical), ridge = model.solution, np.append(np.zeros(n_eta), model.ridge)
         in_term = np.append(np.full(n_eta, -1), owners)[:, None] == np.arange(count)
         penalized = Vectors(
@@ -136,7 +136,9 @@ class Step:
         counts = np.append(np.bincount(1 + owners, minlength=1)[1:], levels)
         scales = np.sqrt(t * np.clip(sizes**2 / u.clip(1e-300), t / counts, np.minimum(t, 1)))
         if float(noise.dispersion(self.model.prss)) not in noise.dispersions:  # It is profiled out.
-            correlations -= np.outer(t / scales, t / scales) / noise.residual_df
+            correlations -= (
+                np.outer(t / scales, t / scales) * noise.design_effect / noise.residual_df
+            )
         values, vectors = np.linalg.eigh(correlations)
         root = vectors * scales[:, None] * np.sqrt(np.maximum(np.abs(values), COLLINEAR))
         by_pair = [2 * scales[self.terms + a] * scales[self.terms + b] for a, b in self.pairs]

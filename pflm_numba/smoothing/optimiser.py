@@ -19,7 +19,7 @@ from .covariances import midway, noise_root, with_variances
 from .criterion import REML, Criterion
 from .fellner_schall import Bounds, fellner_schall
 from .marginal import needs_laplace
-from .scan import Scan, scan
+from .scan import Regret, Scan, scan
 from .working_model import Trial, WorkingModel
 
 
@@ -64,13 +64,15 @@ class Optimiser:
         self.precision = Precision(count * step, count * fit, irls)
         given = [(k, mus) for k, mus in enumerate(working.ranef_mus) if mus is not None]
         self.variances = {k: mus[0] ** -2.0 for k, mus in given if len(mus) == 1}
-        self.scans: list[Scan] = []  # all that it has made since its start
+        self.regrets: list[Regret] = []  # of all its scans
 
     def start(self) -> Trial:
         """Each term as it would be alone, and random effects as large as a level's noise."""
         working, ranef = self.working, self.working.data.ranef
+        # A start needs no pass over the rows. But GCV is no guide where they depend on each other.
+        cheap = REML if self.criterion.units.method == "folds" else self.criterion
         picks = map_threads(
-            lambda term: scan(term, term.alone, self.criterion, None, wide=True).pick, self.terms
+            lambda term: scan(term, term.alone, cheap, None, wide=True).pick, self.terms
         )
         if ranef:
             root = with_variances(noise_root(ranef, working.start), self.variances)
@@ -82,7 +84,8 @@ class Optimiser:
         picks = [each.pick for each in self._scan(here, wide=True)]
         return self.working.trial(picks, here.ranef, here.model.quadratic)
 
-    def minimise(self, here: Trial) -> Trial:
+    def minimise(self, here: Trial, *, rescans: bool = True) -> Trial:
+        """Without `rescans`, a gain by one scan calls for no further one."""
         working, weight = self.working, self.criterion.reml_weight
         is_alone = len(self.terms) == 1 and not (self.has_ranef or working.selects)
         if is_alone and working.rows.loss.quadratic:  # One scan is then the whole problem.
@@ -99,7 +102,7 @@ class Optimiser:
             here, gain = self._reml_step(here, self.free if by_reml else [])
             if must_scan or reselected or gain > IMMATERIAL or change > SHAPE_RESCANNED:
                 here, scanned = self._scan_step(here, wide=not turn or reselected)
-                must_scan, gain = scanned > IMMATERIAL, gain + scanned
+                must_scan, gain = rescans and scanned > IMMATERIAL, gain + scanned
             must_climb = gain and (weight == 1 or self.has_ranef)
             if not (must_scan or must_climb or reselected or change > SHAPE_SETTLED):
                 break
@@ -177,7 +180,8 @@ class Optimiser:
             profile = self.working.profile(here, k)
             return scan(self.terms[k], profile, self.criterion, here.picks[k], wide=wide)
 
-        self.scans += (scans := map_threads(of_term, range(len(self.terms))))
+        scans = map_threads(of_term, range(len(self.terms)))
+        self.regrets += [each.regret for each in scans]
         return scans
 
     def _scan_step(self, here: Trial, *, wide: bool) -> tuple[Trial, float]:
@@ -193,7 +197,7 @@ class Optimiser:
             here, [*together, *_halvings(here, one)], self.criterion, 0
         )
         if there is here:
-            self.scans += [each._replace(regret=each.present_regret) for each in scans]
+            self.regrets += [each.present_regret for each in scans]
         return there, gain
 
 

@@ -44,23 +44,22 @@ class Profile:
         return self.rest.regress(self.entries, self._projected)
 
     @cached_property
-    def _residual_gram(self) -> Array:
-        """The Gram matrix of that regression's residuals: `schur`, less its penalty."""
+    def _penalty_root(self) -> Array:
+        """B, where B'B is that regression's penalty: `schur`, less its residuals' Gram matrix."""
         (coef, spherical), ridge = self._regression, self.rest.ridge
         shrunk = coef[len(coef) - len(ridge) :][ridge > 0] * np.sqrt(ridge[ridge > 0, None])
-        return np.asarray(self.schur - shrunk.T @ shrunk - spherical.T @ spherical)
-
-    def _sum_of_squares(self, gram: Array, components: Array, coefs: Array) -> Array:
-        """Of the residuals at each mu, from a Gram matrix of [response, coordinates]."""
-        cross, inner = gram[0, 1:] @ components, components.T @ gram[1:, 1:] @ components
-        squares = gram[0, 0] + np.vecdot(coefs @ inner - 2 * cross, coefs)
-        return np.asarray(np.maximum(squares, ROUNDING * gram[0, 0] + 1e-300))
+        root = np.vstack([shrunk, spherical])
+        return np.asarray(np.linalg.qr(root, mode="r")) if len(root) > root.shape[1] else root
 
     def _gcv(self, spectrum: Spectrum, components: Array, mus: Array) -> Array:
-        gains, gram = spectrum.gains(mus), self._residual_gram
-        edf = gains @ np.vecdot(components.T @ gram[1:, 1:], components.T) + self.rest.penalized_edf
-        rss = self._sum_of_squares(gram, components, gains * spectrum.scores)
-        return self.noise.deviance(self.noise.gcv(rss, edf))
+        """The RSS is the penalised loss, less the term's own penalty and the rest's."""
+        gains, root = spectrum.gains(mus), self._penalty_root
+        coefs, moved = gains * spectrum.scores, root[:, 1:] @ components
+        edf = gains @ (spectrum.eigenvalues - np.square(moved).sum(axis=0))
+        penalties = np.vecdot(coefs, coefs) * mus**2
+        penalties += np.square(root[:, 0] - coefs @ moved.T).sum(axis=1)
+        rss = np.maximum(spectrum.loss(mus) - penalties, ROUNDING * spectrum.ywy + 1e-300)
+        return self.noise.deviance(self.noise.gcv(rss, edf + self.rest.penalized_edf))
 
     @cached_property
     def _residuals(self) -> tuple[Array, Array]:
@@ -114,7 +113,8 @@ class Profile:
         for profile, gram in self._folds:
             eigenvalues, own = profile.components(components)
             spectrum = profile.spectrum(eigenvalues, own)
-            squares += self._sum_of_squares(gram, own, spectrum.gains(mus) * spectrum.scores)
+            coefs = np.insert(-(spectrum.gains(mus) * spectrum.scores) @ own.T, 0, 1.0, axis=1)
+            squares += np.vecdot(coefs @ gram, coefs).clip(ROUNDING * gram[0, 0] + 1e-300)
         return self.noise.deviance(squares)
 
     def left_out(self, units: Units, spectrum: Spectrum, components: Array, mus: Array) -> Array:

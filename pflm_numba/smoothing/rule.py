@@ -4,6 +4,7 @@
 
 REML alone is steady, but oversmooths where the prior suits the data badly. The left-out deviance
 alone needs no such prior, but is noisy, and now and then undersmooths (Reiss and Ogden, 2009).
+With groups or folds, both deviances are divided by their design effect.
 The four exceptions are marked, each with what it buys.
 """
 
@@ -21,7 +22,9 @@ from ..training.units import are_small
 from .candidates import TermKernels, tied_picks
 from .compass import compass_search, tied_search
 from .criterion import GCV, Criterion
+from .design_effect import jackknife_design_effect
 from .optimiser import Optimiser
+from .scan import LEAST_FALL
 from .working_model import Trial, WorkingModel
 
 # With this many rows for each edf, leverages are so small that GCV's mean can stand for them.
@@ -31,15 +34,16 @@ ROWS_FOR_GCV = 20
 EXTRAPOLATED = 0.3
 GUARDED = 1e-3  # With less of 1 - leverage even in that fit, a row may be interpolated in others.
 # From any one model, AIC falls by g along further idle directions with a probability below
-# exp(-0.4 g), by Lundberg's inequality. That is 1 in 400 for the first fall, and 1 in 7 for the
-# second, which serves where the rows are known to break the likelihood's assumption.
-CLEAR_FALL, CLEAR_FALL_IF_DEPENDENT = 15.0, 5.0
+# exp(-0.4 g), by Lundberg's inequality. For this fall, that is 1 in 400.
+CLEAR_FALL = 15.0
 # A fall must also be this fraction of what the term explains. Less is worth 1 to 2% of the error.
 SUBSTANTIAL = 0.1
 MOST_WAIVED = 10.0  # the price of the shortest length scale. A band-pass kernel costs more.
 FULL_WEIGHT_ROWS = 60  # The left-out deviance of so many rows has a standard error of about 20%.
 LEAST_TIED = 3  # terms. Two have too little to gain for the search that it takes.
-MOST_SCANNED = 7  # terms of one kind. For 24 curves in six classes, scans would take a minute.
+# More terms of one kind keep a common kernel. On five real tasks with 6 to 24 curves, their own
+# kernels took twice the time, and gave 1% more error.
+MOST_SCANNED = 4
 TIE_PRICE = 2.0  # AIC's, for a term's own mu
 
 
@@ -79,6 +83,8 @@ class Rule(NamedTuple):
 
     def best_fit(self, working: WorkingModel) -> Trial:
         optimiser = Optimiser(working, Criterion(self.reml_weight, self.many))
+        if self.rows_depend and optimiser.open and not optimiser.has_ranef:
+            working.allow_for_folds(jackknife_design_effect(working))
         start = optimiser.start()
         edf = len(working.fixed) + sum(map(TermKernels.edf, working.terms, start.picks))
         has_few_rows = self.reml_weight < 1 and working.distinct <= ROWS_FOR_GCV * edf
@@ -93,14 +99,10 @@ class Rule(NamedTuple):
         best = _minimum(optimiser, start, has_few_rows=has_few_rows)
         # Exception 3: the left-out deviance decides alone, where it is clearly lower elsewhere.
         # REML charges a strong direction its log strength, where prediction pays one edf, and so
-        # can prefer the null model to a peak under a large baseline (an R^2 of 0 against 0.8). It
-        # also takes replicates for independent, and memorises them (3 to 5 times the error).
-        fall = CLEAR_FALL_IF_DEPENDENT if self.rows_depend else CLEAR_FALL
-        fraction = 0.0 if self.rows_depend else SUBSTANTIAL
-        if any(scan.regret > max(fall, fraction * scan.explained) for scan in optimiser.scans):
-            best = _overruled(
-                optimiser, best, fall, has_few_rows=has_few_rows, rows_depend=self.rows_depend
-            )
+        # can prefer the null model to a peak under a large baseline (an R^2 of 0 against 0.8).
+        fall = max(CLEAR_FALL / working.noise.design_effect, LEAST_FALL)
+        if any(each.fall > max(fall, SUBSTANTIAL * each.explained) for each in optimiser.regrets):
+            best = _overruled(optimiser, best, fall, has_few_rows=has_few_rows)
         if optimiser.has_ranef and (has_few_rows or working.design_effect > 1):
             working.design_effect = 1.0  # Variances are results, and count every copy.
             best = optimiser.with_likeliest_variances(best)
@@ -116,9 +118,11 @@ def _minimum(optimiser: Optimiser, start: Trial, *, has_few_rows: bool) -> Trial
     for alike in (many := [each for each in _alike(optimiser) if len(each) > MOST_SCANNED]):
         start = tied_search(optimiser, start, alike)
         optimiser.scanned = [k for k in optimiser.scanned if k not in alike]
-    best = optimiser.minimise(start)
-    if many or not optimiser.working.rows.loss.quadratic:
-        best = compass_search(optimiser, best, optimiser.free, is_tied=len(optimiser.free) == 1)
+    is_single = len(optimiser.free) == 1
+    has_compass = bool(many) or not optimiser.working.rows.loss.quadratic
+    best = optimiser.minimise(start, rescans=not (has_compass and is_single))
+    if has_compass:
+        best = compass_search(optimiser, best, optimiser.free, is_tied=is_single)
     for alike in _alike(optimiser):
         if alike in many:
             picks = [(start if k in alike else best).picks[k] for k in range(len(best.picks))]
@@ -143,19 +147,15 @@ def _alike(optimiser: Optimiser) -> list[list[int]]:
     return [terms for terms in by_kind.values() if len(terms) >= LEAST_TIED]
 
 
-def _overruled(
-    optimiser: Optimiser, first: Trial, fall: float, *, has_few_rows: bool, rows_depend: bool
-) -> Trial:
+def _overruled(optimiser: Optimiser, first: Trial, fall: float, *, has_few_rows: bool) -> Trial:
     """The minimum of the left-out deviance, if it is better by `fall` than the `first` fit.
 
     Where REML alone was asked for, that minimum is only another start for it.
     """
     working, nuisance, judge = optimiser.working, optimiser.working.nuisance, optimiser.criterion
     by_error = Optimiser(working, judge._replace(reml_weight=0.0))
-    # A first fit that has memorised groups is no start. One that has missed a signal is, but its
-    # shape parameter has absorbed that, and would reject the step.
-    start = by_error.start() if rows_depend else by_error.after_scan(first)
-    second = _minimum(by_error, start, has_few_rows=has_few_rows)
+    # A first fit that has missed a signal has a shape parameter that would reject the first step.
+    second = _minimum(by_error, by_error.after_scan(first), has_few_rows=has_few_rows)
     if judge.reml_weight == 1:
         second = compass_search(optimiser, second, optimiser.free, is_tied=len(optimiser.free) == 1)
         fall = 0.0
@@ -163,7 +163,7 @@ def _overruled(
         judge = by_error.criterion
     both, ratio = (optimiser.refitted(first), second), second.model.pearson_ratio
     old, new = (optimiser.value(each, judge, ratio) for each in both)
-    if new < old - fall and not (judge.units.method == "folds" and _by_chance(both, working.noise)):
+    if new < old - fall and not (working.rows.fold_count and _by_chance(both, working.noise)):
         return optimiser.minimise(second) if judge.reml_weight == 1 else second
     working.nuisance = nuisance
     return first

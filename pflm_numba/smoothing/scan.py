@@ -2,14 +2,21 @@
 
 Each kernel is tried over the whole range of mu, since the criterion can have several minima. The
 kernels lie on a grid, which is searched by steepest descent.
+
+GCV costs nothing beyond a kernel's eigendecomposition. Leaving out rows or folds costs far more,
+but its excess over GCV varies slowly with the edf, and little with the kernel. So the excess is
+measured at a few edf, and only for a kernel that leads. The others borrow the leader's.
 """
 
+from collections.abc import Iterable
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ..common.arrays import Array
+from ..common.caching import cached_property
 from ..compiled.threads import map_threads
 from .candidates import Pick, TermKernels
 from .criterion import GCV, Criterion
@@ -17,60 +24,122 @@ from .profile import Profile
 from .spectrum import MOST_EDF, parabolic_minimum
 
 REACH = 10.0  # A scan has the components that matter down to a mu this many times smaller.
-# A wide scan looks for a distant minimum. It has at least as many entries as take about a
-# millisecond to decompose, and as many components as a rich baseline could hide a peak under.
-WIDE_ENTRIES, WIDE_COMPONENTS = 128, 32
-# Leaving out rows costs a pass for each mu. So its excess over GCV, which varies slowly, is
-# interpolated from four values in a decade.
-THINNING = 3
+# A wide scan looks for a distant minimum, among as many components as a rich baseline could hide a
+# peak under.
+WIDE_COMPONENTS = 40
+# The excess is measured where 1 + edf has grown by the first factor, about its standard error; or
+# where GCV has fallen by the second, as it does at a constant edf while replicates are memorised.
+EDF_RATIO, GCV_RATIO = 1.35, 1.6
+# It is measured up to this multiple of the edf that GCV or the criterion would pick, on as many
+# times that number of components.
+MARGIN = 2.0
+LEAST_FALL = 5.0  # A left-out deviance falls so far by chance alone one time in seven.
 UNKNOWN = 1e12  # stands for an infinite deviance, so that differences stay defined
+
+
+class Regret(NamedTuple):
+    """A fit's left-out deviance: how far it could fall, and how far it is below no effect's."""
+
+    fall: float = 0.0
+    explained: float = 0.0
 
 
 class Scan(NamedTuple):
     pick: Pick
     gain: float = 0.0  # in the criterion
-    # How far the left-out deviance is above its own minimum: at the pick, and at the present one.
-    regret: float = 0.0
-    present_regret: float = 0.0
-    explained: float = 0.0  # and how far it is below its value for no effect
+    regret: Regret = Regret()
+    present_regret: Regret = Regret()
 
 
-class _Curve(NamedTuple):
+class _Excess(NamedTuple):
+    """Of the left-out deviance over GCV, at increasing edf."""
+
+    edf: Array
+    values: Array
+
+
+class _Curve:
     """One kernel's values along mu, from the largest. A last entry is for the present mu."""
 
-    pick: Pick
-    least: float  # the criterion there
-    best: int  # the position nearest to it
-    values: Array  # with the kernel's price
-    left_out: Array
+    def __init__(
+        self,
+        term: TermKernels,
+        profile: Profile,
+        criterion: Criterion,
+        kernel: int,
+        count: int = 0,
+        present: Pick | None = None,
+    ) -> None:
+        self.term, self.profile, self.criterion, self.kernel = term, profile, criterion, kernel
+        eigenvalues, self.components = term.components_in(profile, kernel, count)
+        self.spectrum = spectrum = profile.spectrum(eigenvalues, self.components)
+        if (mus := term.allowed) is None:
+            most = MOST_EDF * (profile.noise.available_df - profile.rest.penalized_edf)
+            mus = spectrum.range(most, term.components(kernel)[0][0])
+        self.mus = np.append(mus, present.mu if present and kernel == present.kernel else mus[0])
+        self.reml = spectrum.criterion(self.mus)
+        self.gcv = profile.left_out(GCV, spectrum, self.components, self.mus)
+        self.excess: _Excess | None = None  # its own, once that is measured
+        self._minimise(0.0)
 
+    def _minimise(self, excess: Array | float) -> None:
+        """Find the best mu, the `least` value there, and the position that is `nearest` to it."""
+        self.left_out = np.minimum(self.gcv + excess, UNKNOWN)
+        price, is_known = self.term.prices[self.kernel], self.left_out[:-1] < UNKNOWN
+        self.values = self.criterion.combined(self.reml, self.left_out) + price
+        self.nearest = int(self.values[:-1].argmin())
+        mu, self.least = float(self.mus[self.nearest]), float(self.values[self.nearest])
+        if self.term.allowed is None and is_known[self.nearest]:
+            values = np.where(is_known, self.values[:-1], np.inf)
+            mu, self.least = parabolic_minimum(self.mus[:-1], values)
+        self.pick = Pick(self.kernel, mu, self.spectrum)
 
-def _curve(
-    term: TermKernels, profile: Profile, criterion: Criterion, kernel: int, count: int, at: float
-) -> _Curve:
-    eigenvalues, components = term.components_in(profile, kernel, count)
-    spectrum, top = profile.spectrum(eigenvalues, components), term.components(kernel)[0][0]
-    if (mus := term.allowed) is None:
-        mus = spectrum.range(
-            MOST_EDF * (profile.noise.available_df - profile.rest.penalized_edf), top
+    @cached_property
+    def edf(self) -> Array:
+        return self.spectrum.edf(self.mus)
+
+    def _nodes(self) -> Array:
+        """The positions at which to measure the excess."""
+        edf, n_eta, noise = self.edf[:-1], self.term.n_eta, self.profile.noise
+        likely = self.edf[[int(self.gcv.argmin()), self.nearest, -1]].max()
+        last = min(int(np.searchsorted(edf, MARGIN * (likely + 2 * n_eta))), len(edf) - 1)
+        growth = np.diff(np.log1p(edf[: last + 1] / n_eta)) / np.log(EDF_RATIO)
+        fall = -np.diff(self.gcv[: last + 1]) * noise.design_effect / noise.nobs / np.log(GCV_RATIO)
+        steps = np.append(0, np.maximum(growth, fall).cumsum().astype(np.int64))
+        return np.union1d(np.unique(steps, return_index=True)[1], last)
+
+    def measure(self) -> None:
+        """Beyond the last node, the left-out deviance is then unknown."""
+        nodes, whole = self._nodes(), self.spectrum
+        kept = slice(int(MARGIN * self.edf[nodes[-1]]) + self.term.n_eta)
+        spectrum = replace(whole, eigenvalues=whole.eigenvalues[kept], scores=whole.scores[kept])
+        left_out, gcv = (
+            self.profile.left_out(units, spectrum, self.components[:, kept], self.mus[nodes])
+            for units in (self.criterion.units, GCV)
         )
-    asked = np.append(mus, at or mus[0])
-    along = partial(profile.left_out, spectrum=spectrum, components=components)
-    if criterion.units.method == "rows" and term.allowed is None:
-        left_out, some = along(GCV, mus=asked), np.r_[: len(mus) - 1 : THINNING, len(mus) - 1, -1]
-        *excess, there = along(criterion.units, mus=asked[some]) - left_out[some]
-        known = max(np.logical_and.accumulate(np.isfinite(excess)).sum(), 1)
-        between = np.interp(np.arange(len(mus)), some[:known], excess[:known], right=np.inf)
-        left_out += np.append(between, there)
-    else:
-        left_out = along(criterion.units, mus=asked)
-    left_out = left_out.clip(None, UNKNOWN)
-    values = criterion.combined(spectrum.criterion(asked), left_out) + term.prices[kernel]
-    best, along_mu = int(values[:-1].argmin()), np.where(left_out < UNKNOWN, values, np.inf)[:-1]
-    mu, least = mus[best], values[best]
-    if term.allowed is None and left_out[best] < UNKNOWN:
-        mu, least = parabolic_minimum(mus, along_mu)
-    return _Curve(Pick(kernel, float(mu), spectrum), float(least), best, values, left_out)
+        known = slice(max(np.logical_and.accumulate(left_out < UNKNOWN).sum(), 1))
+        nodes, excess = nodes[known], np.minimum(left_out - gcv, UNKNOWN)[known]
+        self.excess, logs = _Excess(self.edf[nodes], excess), -np.log(self.mus)
+        self._minimise(np.interp(logs, logs[nodes], excess, right=np.inf))
+
+    def borrow(self, excess: _Excess | None) -> None:
+        """Another kernel's, unless it has its own."""
+        if excess and not self.excess:
+            self._minimise(np.interp(self.edf, *excess))
+
+    def regret(self, at: int, least: float) -> Regret:
+        return Regret(self.left_out[at] - least, self.left_out[0] - self.left_out[at])
+
+
+def best_alone(term: TermKernels, criterion: Criterion, kernel: int) -> Pick:
+    """For one kernel, as the only term."""
+    curve = _Curve(term, term.alone, criterion, kernel)
+    curve.measure()
+    return curve.pick
+
+
+def _lowest(curves: Iterable[_Curve]) -> _Curve:
+    return min(curves, key=lambda curve: curve.least)
 
 
 def scan(
@@ -80,26 +149,39 @@ def scan(
 
     Only a rough kernel may see a signal that lies along weak directions.
     """
-    count, waiting, curves = 0, list[int](), dict[int, _Curve]()
+    count, first, curves = 0, list[int](), dict[int, _Curve]()
     if present:
-        count, waiting = term.count(present.kernel, present.mu / REACH), [present.kernel]
+        count, first = term.count(present.kernel, present.mu / REACH), [present.kernel]
     if wide:
-        count = max(count, WIDE_ENTRIES // term.n_eta, WIDE_COMPONENTS)
-        waiting += [int(term.prices.argmin()), *term.corners]
+        count = max(count, WIDE_COMPONENTS)
+        first += [int(term.prices.argmin()), *term.corners]
 
-    def curve(kernel: int) -> _Curve:
-        at = present.mu if present and kernel == present.kernel else 0.0
-        return _curve(term, profile, criterion, kernel, count, at)
+    def add(kernels: list[int]) -> list[_Curve]:
+        new = [kernel for kernel in dict.fromkeys(kernels) if kernel not in curves]
+        curve = partial(_Curve, term, profile, criterion, count=count, present=present)
+        tried = map_threads(curve, new, 10 * len(term.gram) ** 3) if new else []
+        curves.update(zip(new, tried, strict=True))
+        return tried
 
-    while waiting := [kernel for kernel in dict.fromkeys(waiting) if kernel not in curves]:
-        tried = map_threads(curve, waiting, 10 * len(term.gram) ** 3)
-        curves.update(zip(waiting, tried, strict=True))
-        chosen = min(curves.values(), key=lambda each: each.least)
-        waiting = term.neighbours(chosen.pick.kernel)
-    now = curves[present.kernel] if present else chosen
-    least, there = (
-        min(each.left_out.min() for each in curves.values()),
-        chosen.left_out[chosen.best],
-    )
-    regrets = there - least, now.left_out[-1] - least
-    return Scan(chosen.pick, now.values[-1] - chosen.least, *regrets, chosen.left_out[0] - there)
+    def descent(excess: _Excess | None) -> _Curve:
+        new = list(curves.values())
+        while new:
+            for curve in new:
+                curve.borrow(excess)
+            new = add(term.neighbours((leader := _lowest(curves.values())).kernel))
+        return leader
+
+    chosen = now = add(first)[0]
+    if criterion.units.method == "gcv":
+        chosen = descent(None)
+    while criterion.units.method != "gcv" and not chosen.excess:
+        chosen.measure()
+        chosen = descent(_lowest(curve for curve in curves.values() if curve.excess).excess)
+    while True:  # A borrowed excess can promise a fall that is not there.
+        deepest = min(curves.values(), key=lambda curve: curve.left_out.min())
+        least = deepest.left_out.min()
+        if deepest.excess or not chosen.excess or least > chosen.left_out.min() - LEAST_FALL:
+            break
+        deepest.measure()
+    regrets = chosen.regret(chosen.nearest, least), now.regret(-1, least)
+    return Scan(chosen.pick, now.values[-1] - chosen.least, *regrets)

@@ -77,7 +77,7 @@ class WorkingModel:
         no_lasso = options.lam is not None and not options.lam.any()
         self.selects = not no_lasso and must_select(data, len(scalars) * self.n_eta)
         self.controls, self.candidates = scalars[:0] if self.selects else scalars, scalars
-        self.distinct, self.with_shape = copies.distinct, with_shape
+        self.distinct, self.with_shape, self._fold_effect = copies.distinct, with_shape, 1.0
         self.ranef_mus = [requests[j].mus for j in data.ranef.components]
         if self.rows.loss.starts_near_data:
             self.start = self.rows.start()
@@ -120,9 +120,14 @@ class WorkingModel:
         if data.ranef:  # Their standard deviations are reported, in the unit that intervals use.
             limits = self.distribution.dispersion(0.0), self.distribution.dispersion(np.inf)
         size, count = (n / self.design_effect for n in (data.effective_size, data.observations))
-        return Noise(
-            size, max(count - fixed, 1), limits, max(self.distinct * self.n_eta - fixed, 1)
-        )
+        rows_df = max(self.distinct * self.n_eta - fixed, 1)
+        return Noise(size, max(count - fixed, 1), limits, rows_df, self._fold_effect)
+
+    def allow_for_folds(self, design_effect: float) -> None:
+        """Divide every later deviance by the design effect of the groups or folds."""
+        self._fold_effect = design_effect
+        for term in self.terms:
+            term.alone.noise = self.noise
 
     def model(
         self, features: list[Block], mus: list[float], ranef: RandomEffects, approx: Quadratic

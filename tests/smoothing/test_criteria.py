@@ -10,8 +10,10 @@ from scipy.special import expit, gammaln
 import pflm_numba as pflm
 from pflm_numba.engine.leave_out import Units
 from pflm_numba.smoothing import candidates
+from pflm_numba.smoothing.criterion import Criterion
 from pflm_numba.smoothing.quadratic_programme import solve_qp
 from pflm_numba.smoothing.rule import Rule
+from pflm_numba.smoothing.scan import scan
 
 
 def negbin_terms(y, eta, theta):
@@ -129,6 +131,20 @@ def test_a_profile_is_the_criteria_of_the_models_along_it(selected, units, extra
     want = [noise.deviance(model.leave_out(units, noise).sum()) for model in models]
     assert_allclose(profile.left_out(units, spectrum, components, mus), want, rtol=1e-6)
     assert np.ptp(spectrum.criterion(mus) - [model.reml(noise, 1.0) for model in models]) < 1e-6
+
+
+@pytest.mark.parametrize("units", ["rows", "groups", "folds"])
+def test_a_scan_ends_near_the_exact_minimum_of_its_kernel(selected, units):
+    data = sample("gaussian")
+    working, best = selected("y ~ fn(X) + s(w) + z", data, cv=np.arange(60) % 4)
+    criterion = Criterion(0.5, Units("rows", data["g"]) if units == "groups" else Units(units))
+    profile, term = working.profile(best, 0), working.terms[0]
+    pick = scan(term, profile, criterion, best.picks[0], wide=True).pick
+    eigenvalues, components = profile.components(term.components(pick.kernel)[1])
+    spectrum, mus = profile.spectrum(eigenvalues, components), pick.mu * np.geomspace(1e2, 1e-2, 81)
+    left_out = profile.left_out(criterion.units, spectrum, components, mus)
+    exact = criterion.combined(spectrum.criterion(mus), left_out)
+    assert exact[40] < exact.min() + 0.1
 
 
 @pytest.mark.parametrize("n", [40, 2000])

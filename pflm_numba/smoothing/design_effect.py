@@ -1,0 +1,60 @@
+"""The design effect of groups or folds: how many times their rows overstate a likelihood ratio.
+
+It is the variance of a pilot fit's terms by the delete-a-fold jackknife, over the variance that
+independent rows would give them. That is the mean eigenvalue of Rao and Scott's (1981) correction,
+and is about 1 for independent rows, and for replicates about their number.
+"""
+
+import numpy as np
+
+from ..engine.leave_out import Units
+from ..engine.model import PenalizedModel
+from ..engine.products import Summed
+from .candidates import Pick, TermKernels, tied_picks
+from .criterion import Criterion
+from .scan import best_alone
+from .working_model import WorkingModel
+
+# With fewer for each term, five folds would estimate it to worse than 30%.
+LEAST_PILOT_EDF = 6.0
+
+
+def _pilot_pick(term: TermKernels) -> Pick:
+    """The smoothest kernel, tuned by the folds alone.
+
+    A fit by REML may memorise the groups through many slight differences within them, and would
+    dilute the mean. One that is too smooth leaves signal in the residuals, and would inflate it.
+    """
+    kernel = int(term.prices.argmin())
+    tuned = best_alone(term, Criterion(0.0, Units("folds")), kernel)
+    return min(tuned, *tied_picks([term], kernel, LEAST_PILOT_EDF), key=lambda pick: pick.mu)
+
+
+def jackknife_design_effect(working: WorkingModel) -> float:
+    """At least 1. The model must have no random effects."""
+    pilot = working.trial(list(map(_pilot_pick, working.terms)), working.data.ranef, working.start)
+    model, is_term, noise = pilot.model, pilot.owners >= 0, working.noise
+    entries, owners, folds = model.entries[is_term], pilot.owners[is_term], model.folds()
+    gram, size = model.without(entries).schur(entries), model.moments.squares(entries).sum()
+    # A fit to a fraction t of the information differs from the whole by (1 - t) / t its variance.
+    fractions = np.array([fold.moments.squares(entries).sum() for fold, _ in folds]) / (size or 1)
+    moves = np.array([fold.coef - model.coef for fold, _ in folds])[:, is_term]
+    observed = moves.T * fractions @ moves
+    inverse = np.linalg.inv(gram + np.diag(model.ridge[is_term]))
+    expected = inverse @ gram @ inverse * np.sum(1 - fractions) * _dispersion(working, folds)
+    own = gram * (owners == owners[:, None])
+    found, independent = (np.bincount(owners, np.vecdot(own, v)) for v in (observed, expected))
+    varies = (found > 0) & (independent > 0)
+    if not varies.any():
+        return 1.0
+    # A term weighs by its variance, since one that could memorise the groups matters most.
+    effects = found[varies] * noise.nobs / independent[varies]
+    return max(float(np.average(effects, weights=found[varies])), 1.0)
+
+
+def _dispersion(working: WorkingModel, folds: list[tuple[PenalizedModel, Summed]]) -> float:
+    """Of the rows left out, since the pilot may have fitted some of the groups' noise."""
+    residuals = [(np.append(1.0, -fold.solution.coef)[:, None], test) for fold, test in folds]
+    squares = sum(test.quadratic(each, each[:0]).item() for each, test in residuals)
+    tested = sum(map(working.rows.test_weight, range(len(folds))))
+    return float(np.clip(squares / tested, *working.noise.dispersions))
