@@ -299,3 +299,13 @@ def test_a_band_pass_kernel_does_not_hide_an_effect_of_the_curves_level():
     data = {"X": level + peaks, "y": level[:, 0] + rng.normal(size=200), "g": np.arange(200) // 8}
     fit = pflm.fit("y ~ fn(X)", data, groups="g", kernel=BandPass(0.03, 2))
     assert fit.curve_pvalues["X"] < 1e-3
+
+
+@pytest.mark.slow
+def test_choosing_a_surfaces_kernel_does_not_inflate_its_test():
+    pvalues = []
+    for seed in range(300):
+        rng = np.random.default_rng(seed)
+        data = {"a": rng.random(400), "b": rng.random(400), "y": rng.normal(size=400)}
+        pvalues.append(pflm.fit("y ~ s(a, b)", data).curve_pvalues.iloc[0])
+    assert 0.02 < np.mean(np.less(pvalues, 0.05)) < 0.07

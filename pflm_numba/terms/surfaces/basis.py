@@ -25,7 +25,7 @@ from ..basis import Basis, Features, Rival
 from ..inputs import Inputs
 from ..kernels import Kernel
 from .factors import Factors
-from .kernels import RIVAL_STEPS, Product, neighbours, price
+from .kernels import RIVAL_STEPS, Product, for_tests, neighbours, price
 
 
 @dataclass(frozen=True, eq=False)
@@ -239,22 +239,31 @@ class SurfaceBasis(Basis):
     def as_chosen(self) -> Self:
         return replace(self, is_chosen=True)
 
+    def _rival(self, kernel: Product) -> Rival:
+        prices = Prices(band=price(kernel), wary=price(kernel))
+        if kernel == self.kernel:
+            return Rival(self, np.eye(len(self)), prices)
+        first, down = self.first.under(kernel.first)
+        second, across = self.second.under(kernel.second)
+        basis = replace(self, first=first, second=second).having(self.pairs)
+        basis = basis.spanning(down.T @ self.mixtures @ across)
+        return Rival(basis, self._mapped(down, across, basis), prices)
+
     def rivals(self) -> list[Rival]:
         """Only the neighbouring kernels, since distant ones would have little weight."""
         if not self.is_chosen:
             return super().rivals()
+        return list(map(self._rival, neighbours(self.kernel, RIVAL_STEPS)))
 
-        def rival(kernel: Product) -> Rival:
-            prices = Prices(band=price(kernel), wary=price(kernel))
-            if kernel == self.kernel:
-                return Rival(self, np.eye(len(self)), prices)
-            first, down = self.first.under(kernel.first)
-            second, across = self.second.under(kernel.second)
-            basis = replace(self, first=first, second=second).having(self.pairs)
-            basis = basis.spanning(down.T @ self.mixtures @ across)
-            return Rival(basis, self._mapped(down, across, basis), prices)
+    def tested_combinations(self, count: int) -> Array:
+        """In a fixed kernel's norm.
 
-        return list(map(rival, neighbours(self.kernel, RIVAL_STEPS)))
+        The chosen one puts first the direction that fits the noise best, and so a 5% test would
+        reject 9% of idle surfaces.
+        """
+        if not self.is_chosen:
+            return super().tested_combinations(count)
+        return self._rival(for_tests(self.kernel)).root[:count, :count]
 
     def spanning(self, scores: Array) -> Self:
         """A copy whose mixtures, with its pairs, span some scores (row, i, j)."""

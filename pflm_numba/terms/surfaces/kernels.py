@@ -97,6 +97,12 @@ def grid_keys(kernel: Kernel) -> tuple[int, ...]:
     return (*lengths, *(isinstance(side, Stretched) for side in sides(kernel)))
 
 
+def for_tests(kernel: Kernel) -> Product:
+    """The kernel with a middling length scale in each automatic direction."""
+    families = map(_family, sides(kernel))
+    return Product(*(family[(len(family) - 1) // 2] for family in families))
+
+
 def price(kernel: Kernel) -> float:
     return sum(PRICES[_family(each).index(each)] for each in sides(kernel) if is_automatic(each))
 
