@@ -166,9 +166,8 @@ class PenalizedModel(PenalizedLeastSquares):
             return self.rows_left_out(units).deviance(fitted, fitted[:0], np.zeros((1, 0)))
         points = map_threads(lambda fold: fold[0].point, self.folds())
         tested = approx.rows.run([evaluated(Query(point, k)) for k, point in enumerate(points)])
-        return np.array(
-            [each.held_out * approx.rows.test_weight(k) for k, each in enumerate(tested)]
-        )
+        parts = [each.held_out * approx.rows.test_weight(k) for k, each in enumerate(tested)]
+        return np.divide(parts, approx.rows.tested)
 
     def folds(self, beside: Sequence[Block] = ()) -> list[tuple[Self, Summed]]:
         """For each fold: the model of its training rows, and the test rows' cross-products.

@@ -143,6 +143,11 @@ class Rows(ABC):
     def test_weight(self, fold: int) -> float:
         """The fraction of the total weight that is in the fold's test rows."""
 
+    @property
+    def tested(self) -> float:
+        """That of all the folds together. It is 1 if they test every row once."""
+        return sum(map(self.test_weight, range(self.fold_count)))
+
     @abstractmethod
     def null(self, fold: int = ALL) -> Null: ...
 

@@ -17,6 +17,9 @@ from .working_model import WorkingModel
 
 # With fewer for each term, five folds would estimate it to worse than 30%.
 LEAST_PILOT_EDF = 6.0
+# An excess over 1 within this many standard errors is ignored, and a larger one is shrunk as by
+# Breiman's garrote. A chance excess doubles the price of a real effect, which may then be dropped.
+STANDARD_ERRORS = 3.0
 
 
 def _pilot_pick(term: TermKernels) -> Pick:
@@ -31,7 +34,7 @@ def _pilot_pick(term: TermKernels) -> Pick:
 
 
 def jackknife_design_effect(working: WorkingModel) -> float:
-    """At least 1. The model must have no random effects."""
+    """At least 1, which it is for a single fold. The model must have no random effects."""
     pilot = working.trial(list(map(_pilot_pick, working.terms)), working.data.ranef, working.start)
     model, is_term, noise = pilot.model, pilot.owners >= 0, working.noise
     entries, owners, folds = model.entries[is_term], pilot.owners[is_term], model.folds()
@@ -44,17 +47,20 @@ def jackknife_design_effect(working: WorkingModel) -> float:
     expected = inverse @ gram @ inverse * np.sum(1 - fractions) * _dispersion(working, folds)
     own = gram * (owners == owners[:, None])
     found, independent = (np.bincount(owners, np.vecdot(own, v)) for v in (observed, expected))
-    varies = (found > 0) & (independent > 0)
-    if not varies.any():
+    varies = np.flatnonzero((found > 0) & (independent > 0))
+    if len(folds) < 2 or not len(varies):
         return 1.0
     # A term weighs by its variance, since one that could memorise the groups matters most.
-    effects = found[varies] * noise.nobs / independent[varies]
-    return max(float(np.average(effects, weights=found[varies])), 1.0)
+    weights = found[varies] / found[varies].sum()
+    excess = float(weights @ (found[varies] * noise.nobs / independent[varies])) - 1
+    # For independent rows, each term's effect is a chi-square over its degrees of freedom.
+    variance = float(weights**2 @ (2 / pilot.term_edf[varies])) / (len(folds) - 1)
+    chance = STANDARD_ERRORS**2 * variance
+    return 1 + excess - chance / excess if excess > chance**0.5 else 1.0
 
 
 def _dispersion(working: WorkingModel, folds: list[tuple[PenalizedModel, Summed]]) -> float:
     """Of the rows left out, since the pilot may have fitted some of the groups' noise."""
     residuals = [(np.append(1.0, -fold.solution.coef)[:, None], test) for fold, test in folds]
     squares = sum(test.quadratic(each, each[:0]).item() for each, test in residuals)
-    tested = sum(map(working.rows.test_weight, range(len(folds))))
-    return float(np.clip(squares / tested, *working.noise.dispersions))
+    return float(np.clip(squares / working.rows.tested, *working.noise.dispersions))

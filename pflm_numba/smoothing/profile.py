@@ -115,7 +115,7 @@ class Profile:
             spectrum = profile.spectrum(eigenvalues, own)
             coefs = np.insert(-(spectrum.gains(mus) * spectrum.scores) @ own.T, 0, 1.0, axis=1)
             squares += np.vecdot(coefs @ gram, coefs).clip(ROUNDING * gram[0, 0] + 1e-300)
-        return self.noise.deviance(squares)
+        return self.noise.deviance(squares / self.rest.quadratic.rows.tested)
 
     def left_out(self, units: Units, spectrum: Spectrum, components: Array, mus: Array) -> Array:
         """At each mu, on the likelihood's scale, up to a constant that all the kernels have."""

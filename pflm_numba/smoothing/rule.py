@@ -41,10 +41,11 @@ SUBSTANTIAL = 0.1
 MOST_WAIVED = 10.0  # the price of the shortest length scale. A band-pass kernel costs more.
 FULL_WEIGHT_ROWS = 60  # The left-out deviance of so many rows has a standard error of about 20%.
 LEAST_TIED = 3  # terms. Two have too little to gain for the search that it takes.
-# More terms of one kind keep a common kernel. On five real tasks with 6 to 24 curves, their own
-# kernels took twice the time, and gave 1% more error.
-MOST_SCANNED = 4
-TIE_PRICE = 2.0  # AIC's, for a term's own mu
+# Beyond this many terms of one kind, counted for each class, each keeps the kernel that suits it
+# alone. For 24 curves in six classes scans take 20 s, and for 30 on 80 rows they add 4% of error.
+MOST_SCANNED = 24
+# AIC's price for a term's own mu. Below this edf a term is as good as dropped, and pays none.
+TIE_PRICE, DROPPED = 2.0, 0.3
 
 
 class Rule(NamedTuple):
@@ -82,14 +83,18 @@ class Rule(NamedTuple):
         return "reml" if self.reml_weight == 1 else "cv" if self.rows_depend else "loo"
 
     def best_fit(self, working: WorkingModel) -> Trial:
-        optimiser = Optimiser(working, Criterion(self.reml_weight, self.many))
-        if self.rows_depend and optimiser.open and not optimiser.has_ranef:
+        # As in exception 1, folds that test only some of the rows have that much less weight.
+        has_folds = self.rows_depend and working.rows.fold_count > 0
+        tested = min(working.rows.tested, 1.0) if has_folds else 1.0
+        weight = 1 - (1 - self.reml_weight) * tested
+        optimiser = Optimiser(working, Criterion(weight, self.many))
+        if has_folds and optimiser.open and not optimiser.has_ranef:
             working.allow_for_folds(jackknife_design_effect(working))
         start = optimiser.start()
         edf = len(working.fixed) + sum(map(TermKernels.edf, working.terms, start.picks))
         has_few_rows = self.reml_weight < 1 and working.distinct <= ROWS_FOR_GCV * edf
         if has_few_rows and optimiser.open:
-            optimiser.criterion = Criterion(self.reml_weight, _scored(working, self.few))
+            optimiser.criterion = Criterion(weight, _scored(working, self.few))
             # Exception 2: classes from few rows pay no price for a length scale. Near separation
             # all have a deviance close to zero, and the price would decide. That buys 4% of the
             # error on 13 sets.
@@ -100,9 +105,9 @@ class Rule(NamedTuple):
         # Exception 3: the left-out deviance decides alone, where it is clearly lower elsewhere.
         # REML charges a strong direction its log strength, where prediction pays one edf, and so
         # can prefer the null model to a peak under a large baseline (an R^2 of 0 against 0.8).
-        fall = max(CLEAR_FALL / working.noise.design_effect, LEAST_FALL)
+        fall = max(CLEAR_FALL / working.noise.design_effect, LEAST_FALL) / tested
         if any(each.fall > max(fall, SUBSTANTIAL * each.explained) for each in optimiser.regrets):
-            best = _overruled(optimiser, best, fall, has_few_rows=has_few_rows)
+            best = _overruled(optimiser, best, fall, has_few_rows=has_few_rows, has_folds=has_folds)
         if optimiser.has_ranef and (has_few_rows or working.design_effect > 1):
             working.design_effect = 1.0  # Variances are results, and count every copy.
             best = optimiser.with_likeliest_variances(best)
@@ -113,29 +118,20 @@ def _minimum(optimiser: Optimiser, start: Trial, *, has_few_rows: bool) -> Trial
     if not (has_few_rows and optimiser.free):
         return optimiser.minimise(start)
     # Exception 4: terms of one kind share a kernel and a prior variance, unless their own are worth
-    # AIC's price. With 10 to 30 alike curves for 80 rows, that buys 12 to 22% of the error.
-    # Many such terms start from there, and keep that kernel: Fellner-Schall steps alone part them.
-    for alike in (many := [each for each in _alike(optimiser) if len(each) > MOST_SCANNED]):
-        start = tied_search(optimiser, start, alike)
-        optimiser.scanned = [k for k in optimiser.scanned if k not in alike]
+    # AIC's price. With 10 to 30 alike curves that all matter, that buys 8 to 23% of the error.
+    most = MOST_SCANNED / optimiser.working.n_eta
+    many = [k for alike in _alike(optimiser) if len(alike) > most for k in alike]
+    optimiser.scanned = [k for k in optimiser.scanned if k not in many]
     is_single = len(optimiser.free) == 1
     has_compass = bool(many) or not optimiser.working.rows.loss.quadratic
     best = optimiser.minimise(start, rescans=not (has_compass and is_single))
     if has_compass:
         best = compass_search(optimiser, best, optimiser.free, is_tied=is_single)
     for alike in _alike(optimiser):
-        if alike in many:
-            picks = [(start if k in alike else best).picks[k] for k in range(len(best.picks))]
-            other = optimiser.fitted(
-                optimiser.working.trial(picks, best.ranef, start.model.quadratic)
-            )
-            other = optimiser.refitted(other) if optimiser.working.with_shape else other
-        else:
-            other = tied_search(optimiser, best, alike)
-        criterion, ratio = optimiser.criterion, best.model.pearson_ratio
-        own = optimiser.value(best, criterion, ratio, alike * (alike in many))
-        if optimiser.value(other, criterion, ratio, alike) < own + TIE_PRICE * (len(alike) - 1):
-            best = other
+        tied, ratio = tied_search(optimiser, best, alike), best.model.pearson_ratio
+        price = TIE_PRICE * np.sum(best.term_edf[alike] > DROPPED)
+        own = optimiser.value(best, optimiser.criterion, ratio) + price
+        best = tied if optimiser.value(tied, optimiser.criterion, ratio, alike) < own else best
     return best
 
 
@@ -147,7 +143,9 @@ def _alike(optimiser: Optimiser) -> list[list[int]]:
     return [terms for terms in by_kind.values() if len(terms) >= LEAST_TIED]
 
 
-def _overruled(optimiser: Optimiser, first: Trial, fall: float, *, has_few_rows: bool) -> Trial:
+def _overruled(
+    optimiser: Optimiser, first: Trial, fall: float, *, has_few_rows: bool, has_folds: bool
+) -> Trial:
     """The minimum of the left-out deviance, if it is better by `fall` than the `first` fit.
 
     Where REML alone was asked for, that minimum is only another start for it.
@@ -163,7 +161,7 @@ def _overruled(optimiser: Optimiser, first: Trial, fall: float, *, has_few_rows:
         judge = by_error.criterion
     both, ratio = (optimiser.refitted(first), second), second.model.pearson_ratio
     old, new = (optimiser.value(each, judge, ratio) for each in both)
-    if new < old - fall and not (working.rows.fold_count and _by_chance(both, working.noise)):
+    if new < old - fall and not (has_folds and _by_chance(both, working.noise)):
         return optimiser.minimise(second) if judge.reml_weight == 1 else second
     working.nuisance = nuisance
     return first

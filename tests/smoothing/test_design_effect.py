@@ -60,3 +60,12 @@ def test_replicates_predict_as_well_as_their_means(curves):
         errors.append([np.sqrt(np.mean((fit.predict(new) - truth) ** 2)) for fit in fits])
     grouped, ideal = np.mean(errors, axis=0)
     assert grouped < 1.15 * ideal
+
+
+def test_a_small_holdout_leaves_the_choice_mostly_to_the_likelihood():
+    rng, rows = np.random.default_rng(0), np.arange(200)
+    for _ in range(10):
+        z = rng.uniform(size=200)
+        data = {"z": z, "y": rng.normal(np.sin(9 * z), 0.5)}
+        held = pflm.fit("y ~ s(z)", data, cv=[(rows[:195], rows[195:])])
+        assert held.edf == pytest.approx(pflm.fit("y ~ s(z)", data, criterion="reml").edf, rel=0.15)

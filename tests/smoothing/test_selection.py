@@ -82,3 +82,21 @@ def test_a_slope_for_each_of_many_levels_matches_separate_fits():
     apart = [pflm.fit_arrays(y[level == k], X[level == k]).fitted for k in range(12)]
     # They pool the noise, which can tip one level's choice of kernel.
     assert np.std(fit.fitted - np.concatenate(apart)) < 0.04
+
+
+def many_curves(seed, count, n, slopes):
+    """Training data, new rows and their true means, if the first curves have these slopes."""
+    rng, t = np.random.default_rng(seed), np.linspace(0, 1, 40)
+    X = rng.normal(size=(count, n + 500, 40)).cumsum(axis=2)
+    effects = [curve @ np.cos(k * np.pi * t) for curve, k in zip(X, slopes, strict=False)]
+    mean = sum(effect / effect.std() for effect in effects)
+    train, new = ({f"x{k}": x[rows] for k, x in enumerate(X)} for rows in (np.s_[:n], np.s_[n:]))
+    return train | {"y": rng.normal(mean[:n], 0.5)}, new, mean[n:]
+
+
+@pytest.mark.parametrize(("count", "n", "slopes"), [(8, 200, (1, 9)), (30, 80, (1, 2, 1, 2))])
+def test_idle_curves_do_not_swamp_a_few_unlike_ones(count, n, slopes):
+    for seed in range(6):
+        train, new, truth = many_curves(seed, count, n, slopes)
+        fit = pflm.fit("y ~ " + " + ".join(f"fn(x{k})" for k in range(count)), train)
+        assert np.mean((fit.predict(new) - truth) ** 2) < 0.15 * truth.var()
