@@ -250,15 +250,18 @@ def test_images_on_dask_arrays_give_the_fit_in_memory():
     assert_allclose(lazy.predict_arrays(da.from_array(X)).compute(), plain.fitted, atol=0.01)
 
 
-@pytest.mark.parametrize("seed", range(3))
 @pytest.mark.slow
-def test_groups_keep_a_surface_from_memorising_them(seed):
-    rng, group = np.random.default_rng(seed), np.arange(60).repeat(10)
-    a, b = rng.uniform(size=(2, 60))
-    data = {"a": rng.normal(a[group], 0.003), "b": rng.normal(b[group], 0.003)}
-    data["y"] = rng.normal(rng.normal(a + 2 * b, 0.5)[group], 0.1)
-    assert pflm.fit("y ~ s(a, b)", data, groups=group).edf < 15
-    assert pflm.fit("y ~ s(a, b)", data).edf > 50
+def test_groups_keep_a_surface_from_memorising_them():
+    edfs = []
+    for seed in range(10):
+        rng, group = np.random.default_rng(seed), np.arange(60).repeat(10)
+        a, b = rng.uniform(size=(2, 60))
+        data = {"a": rng.normal(a[group], 0.003), "b": rng.normal(b[group], 0.003)}
+        data["y"] = rng.normal(rng.normal(a + 2 * b, 0.5)[group], 0.1)
+        edfs.append(pflm.fit("y ~ s(a, b)", data, groups=group).edf)
+        assert seed >= 3 or pflm.fit("y ~ s(a, b)", data).edf > 50
+    assert np.mean(edfs) < 7  # A fit to the groups' means has about 5, and now and then 15.
+    assert max(edfs) < 20
 
 
 @pytest.mark.parametrize("term", ["s(a, b)", "s(a)"])
