@@ -31,6 +31,7 @@ class Request:
 
     kernels: list[Kernel]
     mus: Array | None
+    earlier: tuple[Kernel, float] | None = None  # the kernel and mu from coarser coordinates
 
     @property
     def is_open(self) -> bool:

@@ -71,7 +71,7 @@ class Optimiser:
         working, ranef = self.working, self.working.data.ranef
         # A start needs no pass over the rows. But GCV is no guide where they depend on each other.
         cheap = REML if self.criterion.units.method == "folds" else self.criterion
-        picks = map_threads(
+        picks = working.earlier_picks() or map_threads(
             lambda term: scan(term, term.alone, cheap, None, wide=True).pick, self.terms
         )
         if ranef:
@@ -185,17 +185,20 @@ class Optimiser:
         return scans
 
     def _scan_step(self, here: Trial, *, wide: bool) -> tuple[Trial, float]:
-        """All terms move at once, unless that overshoots. Then the one that gains most moves."""
+        """All terms move at once. If that overshoots, the half that gain most do, and so on."""
         scans = self._scan(here, wide=wide)
-        picks, gains = [each.pick for each in scans], [each.gain for each in scans]
-        if sum(gains) <= len(self.scanned) * FOR_SMOOTHING.step_gain:
+        gains = np.array([each.gain for each in scans])
+        if gains.sum() <= len(self.scanned) * FOR_SMOOTHING.step_gain:
             return here, 0.0
-        best = int(np.argmax(gains))
-        one = Proposal([*here.picks[:best], picks[best], *here.picks[best + 1 :]], here.ranef)
-        together = [Proposal(picks, here.ranef)] * (len(self.scanned) > 1)
-        there, gain = self._first_better(
-            here, [*together, *_halvings(here, one)], self.criterion, 0
-        )
+
+        def moving(count: int) -> Proposal:
+            terms = np.argsort(-gains, kind="stable")[:count]
+            picks = [scans[k].pick if k in terms else pick for k, pick in enumerate(here.picks)]
+            return Proposal(picks, here.ranef)
+
+        counts = (len(self.scanned) >> k for k in range(len(self.scanned).bit_length() - 1))
+        proposals = [*map(moving, counts), *_halvings(here, moving(1))]
+        there, gain = self._first_better(here, proposals, self.criterion, 0)
         if there is here:
             self.regrets += [each.present_regret for each in scans]
         return there, gain

@@ -63,12 +63,14 @@ def select_smoothing(
         selection, has_grown = _on_coordinates(source, requests, offers, options, with_shape), False
         for j, choice in selection.choices.items():
             term = source.head.components[j].term
-            least = max(choice.needed, term.least_coordinates(choice.kernel))
-            if offers[j].coarse and least > (before := offers[j].size):
-                kernels = term.worth_refining(choice.kernel, requests[j].kernels)
-                requests[j] = Request(kernels, requests[j].mus)
+            kernels, before = requests[j].kernels, offers[j].size
+            # A kernel asks for one step at a time, since on finer coordinates another may win.
+            least = max(choice.needed, min(term.least_coordinates(choice.kernel), before + 1))
+            if offers[j].coarse and least > before:
+                kernels = term.worth_refining(choice.kernel, kernels)
                 offers[j] = _offer(source, j, kernels, least)
                 has_grown |= offers[j].size > before
+            requests[j] = Request(kernels, requests[j].mus, (choice.kernel, choice.mu))
         if not has_grown:
             return selection
 

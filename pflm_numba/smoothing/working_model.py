@@ -98,6 +98,17 @@ class WorkingModel:
             return TermKernels(j, columns, offers[j], requests[j].mus, alone, rounding, shared)
 
         self.terms = map_threads(term_kernels, range(len(indices)))
+        self._requests = [requests[j] for j in indices]
+
+    def earlier_picks(self) -> list[Pick]:
+        """Those from coarser coordinates, as a warm start. One term alone needs none."""
+        picks = []
+        for term, request in zip(self.terms, self._requests, strict=True):
+            if not request.earlier or request.earlier[0] not in request.kernels:
+                return []
+            kernel = request.kernels.index(request.earlier[0])
+            picks.append(Pick(kernel, request.earlier[1], term.spectrum(kernel)))
+        return picks if len(picks) > 1 else []
 
     @property
     def fixed(self) -> Array:
