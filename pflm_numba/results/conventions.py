@@ -94,7 +94,8 @@ def notes(record: Record, uncertainty: AnyUncertainty) -> Iterator[str]:
 def _on_laplace(record: Record, uncertainty: AnyUncertainty) -> Iterator[str]:
     yield (
         "The likelihood has the random effects integrated out by Laplace's approximation, as in "
-        "glmer. The deviance and edf are conditional on them."
+        "glmer. The deviance and edf are conditional on them. Standard errors take the information "
+        "at their modes, and so differ somewhat from those of glmer's numerical Hessian."
     )
     if any(term.sd is not None and term.criterion == "reml" for term in record.terms):
         yield "A variance with the criterion reml is the restricted likelihood's, unlike glmer's."
