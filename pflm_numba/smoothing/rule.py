@@ -42,7 +42,7 @@ MOST_WAIVED = 10.0  # the price of the shortest length scale. A band-pass kernel
 FULL_WEIGHT_ROWS = 60  # The left-out deviance of so many rows has a standard error of about 20%.
 LEAST_TIED = 3  # terms. Two have too little to gain for the search that it takes.
 # Beyond this many terms of one kind, counted for each class, each keeps the kernel that suits it
-# alone. For 24 curves in six classes scans take 20 s, and for 30 on 80 rows they add 4% of error.
+# alone. For 24 curves in six classes scans take 20 s, and for 30 on 80 rows they only add error.
 MOST_SCANNED = 24
 # AIC's price for a term's own mu. Below this edf a term is as good as dropped, and pays none.
 TIE_PRICE, DROPPED = 2.0, 0.3
