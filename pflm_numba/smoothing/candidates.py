@@ -88,6 +88,10 @@ class TermKernels:
         return *self.offer.positions, *self.offer.prices, self.offer.margin
 
     @property
+    def cheapest(self) -> int:
+        return int(self.prices.argmin())
+
+    @property
     def corners(self) -> list[int]:
         """The roughest kernel, and for each axis of the grid the smoothest at its far end."""
         by_axis = (np.lexsort([self.roughness, -axis])[0] for axis in self.positions.T)

@@ -28,13 +28,14 @@ def _pilot_pick(term: TermKernels) -> Pick:
     A fit by REML may memorise the groups through many slight differences within them, and would
     dilute the mean. One that is too smooth leaves signal in the residuals, and would inflate it.
     """
-    kernel = int(term.prices.argmin())
-    tuned = best_alone(term, Criterion(0.0, Units("folds")), kernel)
-    return min(tuned, *tied_picks([term], kernel, LEAST_PILOT_EDF), key=lambda pick: pick.mu)
+    tuned = best_alone(term, Criterion(0.0, Units("folds")), term.cheapest)
+    return min(tuned, *tied_picks([term], term.cheapest, LEAST_PILOT_EDF), key=lambda pick: pick.mu)
 
 
 def jackknife_design_effect(working: WorkingModel) -> float:
     """At least 1, which it is for a single fold. The model must have no random effects."""
+    if working.rows.fold_count < 2:
+        return 1.0
     pilot = working.trial(list(map(_pilot_pick, working.terms)), working.data.ranef, working.start)
     model, is_term, noise = pilot.model, pilot.owners >= 0, working.noise
     entries, owners, folds = model.entries[is_term], pilot.owners[is_term], model.folds()
@@ -48,7 +49,7 @@ def jackknife_design_effect(working: WorkingModel) -> float:
     own = gram * (owners == owners[:, None])
     found, independent = (np.bincount(owners, np.vecdot(own, v)) for v in (observed, expected))
     varies = np.flatnonzero((found > 0) & (independent > 0))
-    if len(folds) < 2 or not len(varies):
+    if not len(varies):
         return 1.0
     # A term weighs by its variance, since one that could memorise the groups matters most.
     weights = found[varies] / found[varies].sum()

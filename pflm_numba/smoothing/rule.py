@@ -83,8 +83,8 @@ class Rule(NamedTuple):
         return "reml" if self.reml_weight == 1 else "cv" if self.rows_depend else "loo"
 
     def best_fit(self, working: WorkingModel) -> Trial:
-        # As in exception 1, folds that test only some of the rows have that much less weight.
         has_folds = self.rows_depend and working.rows.fold_count > 0
+        # As in exception 1, folds that test only some of the rows have that much less weight.
         tested = min(working.rows.tested, 1.0) if has_folds else 1.0
         weight = 1 - (1 - self.reml_weight) * tested
         optimiser = Optimiser(working, Criterion(weight, self.many))

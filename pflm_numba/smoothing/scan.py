@@ -8,7 +8,7 @@ but its excess over GCV varies slowly with the edf, and little with the kernel. 
 measured at a few edf, and only for a kernel that leads. The others borrow the leader's.
 """
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -142,6 +142,15 @@ def _lowest(curves: Iterable[_Curve]) -> _Curve:
     return min(curves, key=lambda curve: curve.least)
 
 
+def _confirm_falls(curves: Collection[_Curve], level: float) -> None:
+    """A borrowed excess can promise a fall to this level that is not there, so measure those."""
+    while True:  # Each round measures a kernel, or is the last.
+        deepest = min(curves, key=lambda curve: curve.left_out.min())
+        if deepest.excess or deepest.left_out.min() > level:
+            return
+        deepest.measure()
+
+
 def scan(
     term: TermKernels, profile: Profile, criterion: Criterion, present: Pick | None, *, wide: bool
 ) -> Scan:
@@ -154,7 +163,7 @@ def scan(
         count, first = term.count(present.kernel, present.mu / REACH), [present.kernel]
     if wide:
         count = max(count, WIDE_COMPONENTS)
-        first += [int(term.prices.argmin()), *term.corners]
+        first += [term.cheapest, *term.corners]
 
     def add(kernels: list[int]) -> list[_Curve]:
         new = [kernel for kernel in dict.fromkeys(kernels) if kernel not in curves]
@@ -174,14 +183,11 @@ def scan(
     chosen = now = add(first)[0]
     if criterion.units.method == "gcv":
         chosen = descent(None)
-    while criterion.units.method != "gcv" and not chosen.excess:
-        chosen.measure()
-        chosen = descent(_lowest(curve for curve in curves.values() if curve.excess).excess)
-    while True:  # A borrowed excess can promise a fall that is not there.
-        deepest = min(curves.values(), key=lambda curve: curve.left_out.min())
-        least = deepest.left_out.min()
-        if deepest.excess or not chosen.excess or least > chosen.left_out.min() - LEAST_FALL:
-            break
-        deepest.measure()
+    else:
+        while not chosen.excess:
+            chosen.measure()
+            chosen = descent(_lowest(curve for curve in curves.values() if curve.excess).excess)
+        _confirm_falls(curves.values(), chosen.left_out.min() - LEAST_FALL)
+    least = min(curve.left_out.min() for curve in curves.values())
     regrets = chosen.regret(chosen.nearest, least), now.regret(-1, least)
     return Scan(chosen.pick, now.values[-1] - chosen.least, *regrets)
