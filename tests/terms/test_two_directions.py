@@ -262,6 +262,7 @@ def test_groups_keep_a_surface_from_memorising_them():
         assert seed >= 3 or pflm.fit("y ~ s(a, b)", data).edf > 50
     assert np.mean(edfs) < 7  # A fit to the groups' means has about 5, and now and then 15.
     assert max(edfs) < 20
+    assert sorted(edfs)[-2] < 15
 
 
 @pytest.mark.parametrize("term", ["s(a, b)", "s(a)"])
