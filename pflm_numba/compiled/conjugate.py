@@ -19,7 +19,7 @@ from ..common.arrays import Array
 from .groups import group_conjugate
 from .jit import loop, subroutine
 from .lasso import ROUNDING
-from .primitives import add_scaled, column_products, combine_columns, dot, no_inline
+from .primitives import add_scaled, by_reference, column_products, combine_columns, dot, no_inline
 
 # Conjugate gradients stop once the squared residual has fallen by this factor. The next round may
 # have another active set, so more accuracy would be wasted.
@@ -284,17 +284,20 @@ def solve_matrix_free(
     With `certify` that is the duality gap. Otherwise it may be an estimate: a fraction of the
     decrease in a round that changed no signs.
     """
+    lasso = by_reference(lasso)
     (n_eta, _, rows), count, initial_loss = lasso.hessians.shape, len(lasso.coef), abs(loss)
-    work = _Work(
-        np.zeros((n_eta, rows)),
-        np.zeros((n_eta, rows)),
-        np.zeros(len(lasso.curvature)),
-        np.zeros(count),
-        np.zeros(count),
-        np.zeros(count),
-        np.zeros(count),
-        np.zeros(count),
-        np.zeros(count),
+    work = by_reference(
+        _Work(
+            np.zeros((n_eta, rows)),
+            np.zeros((n_eta, rows)),
+            np.zeros(len(lasso.curvature)),
+            np.zeros(count),
+            np.zeros(count),
+            np.zeros(count),
+            np.zeros(count),
+            np.zeros(count),
+            np.zeros(count),
+        )
     )
     _advance(lasso, work, loss * 0)
     remaining = gap = math.inf

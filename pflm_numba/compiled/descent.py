@@ -17,7 +17,7 @@ import numpy as np
 
 from ..common.arrays import Array
 from .cholesky import append_column, remove_column, solve_lower, solve_upper
-from .jit import allocating_subroutine, inlined, integer, subroutine
+from .jit import allocating_subroutine, integer, subroutine
 from .lasso import (
     DEPENDENT,
     Lasso,
@@ -27,7 +27,7 @@ from .lasso import (
     update_score,
     update_scores,
 )
-from .primitives import dot, no_inline
+from .primitives import by_reference, dot, no_inline
 
 # Stop after this many iterations without a new lowest gap, which means that rounding error
 # dominates.
@@ -46,13 +46,15 @@ class ActiveSet(NamedTuple):
 @allocating_subroutine
 def new_active_set(count: int) -> ActiveSet:
     # Only the leading block is ever touched, so a large factor costs only address space.
-    return ActiveSet(
-        factor=np.empty((count + 1, count + 1)),
-        members=np.zeros(count, np.int64),
-        size=np.zeros(1, np.int64),
-        is_member=np.zeros(count, np.int64),
-        direction=np.zeros(count + 1),
-        scratch=np.zeros(count + 1),
+    return by_reference(
+        ActiveSet(
+            factor=np.empty((count + 1, count + 1)),
+            members=np.zeros(count, np.int64),
+            size=np.zeros(1, np.int64),
+            is_member=np.zeros(count, np.int64),
+            direction=np.zeros(count + 1),
+            scratch=np.zeros(count + 1),
+        )
     )
 
 
@@ -92,7 +94,7 @@ def _step_to_boundary(lasso: Lasso, active: ActiveSet, size: int, length: float)
     return length
 
 
-@inlined
+@subroutine
 def _exchange_collinear(lasso: Lasso, active: ActiveSet, j: int) -> None:
     """Eliminate a collinearity between the non-zero scalar j and the active set's members.
 
@@ -118,7 +120,7 @@ def _exchange_collinear(lasso: Lasso, active: ActiveSet, j: int) -> None:
     _drop_zeros(lasso, active)
 
 
-@inlined
+@subroutine
 def _update_active_set(lasso: Lasso, active: ActiveSet, stop: Array) -> None:
     """Update the active set and its factor to hold exactly the non-zero coefficients."""
     n_ridge, exchanged = len(lasso.a_coef), False
@@ -142,7 +144,7 @@ def _update_active_set(lasso: Lasso, active: ActiveSet, stop: Array) -> None:
         update_scores(lasso)
 
 
-@inlined
+@subroutine
 def _active_set_step(lasso: Lasso, active: ActiveSet, stop: Array) -> None:
     """Minimise over the members with their signs fixed, dropping those that reach zero."""
     remaining = 1.0
@@ -159,7 +161,7 @@ def _active_set_step(lasso: Lasso, active: ActiveSet, stop: Array) -> None:
         _drop_zeros(lasso, active)
 
 
-@inlined
+@subroutine
 def _sweep(lasso: Lasso, active: ActiveSet) -> None:
     """One pass of coordinate descent over the zero coefficients that violate the KKT conditions."""
     for j in range(len(lasso.coef)):

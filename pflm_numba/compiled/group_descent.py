@@ -14,7 +14,7 @@ from ..common.arrays import Array
 from .cholesky import factor_leading, solve_lower, solve_upper
 from .descent import MAX_STALLED
 from .groups import is_leader
-from .jit import allocating_subroutine, inlined, integer, subroutine
+from .jit import allocating_subroutine, integer, subroutine
 from .lasso import Lasso, duality_gap, update_scores
 from .primitives import add_scaled, dot, no_inline
 from .working_set import (
@@ -194,7 +194,7 @@ def _projected_trial(work: WorkingSet, length: float) -> float:
     return first_crossing
 
 
-@inlined
+@allocating_subroutine
 def _newton_step(work: WorkingSet, slack: float) -> None:
     """A projected Newton step, with backtracking."""
     _newton_direction(work)
@@ -206,7 +206,7 @@ def _newton_step(work: WorkingSet, slack: float) -> None:
         length = max(length / 4, first_crossing) if first_crossing < length else length / 2
 
 
-@inlined
+@allocating_subroutine
 def _solve_working_set(work: WorkingSet, loss: float, tolerance: float, stop: Array) -> bool:
     """Sweep for as long as a Newton step would take. Returns whether the tolerance was met."""
     size = work.bounds[work.groups[0]]

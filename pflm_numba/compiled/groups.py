@@ -15,8 +15,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..common.arrays import Array
-from .jit import allocating_subroutine, inlined, loop, subroutine
-from .primitives import dot, no_inline
+from .jit import allocating_subroutine, loop, subroutine
+from .primitives import by_reference, dot, no_inline
 
 
 class Groups(NamedTuple):
@@ -31,11 +31,11 @@ class Groups(NamedTuple):
     roots: Array  # R
 
 
-@inlined
+@allocating_subroutine
 def groups_of_fold(stacked: Groups, fold: int, count: int) -> Groups:
     """One fold's groups, from the stacked groups of folds that have `count` scalars each."""
     starts = stacked.starts[fold * count : (fold + 1) * count + 1]
-    return Groups(starts, stacked.members, stacked.whiteners, stacked.roots)
+    return by_reference(Groups(starts, stacked.members, stacked.whiteners, stacked.roots))
 
 
 @subroutine
@@ -44,7 +44,7 @@ def is_leader(groups: Groups, j: int) -> bool:
     return bool(groups.starts[j + 1] > groups.starts[j] and groups.members[groups.starts[j]] == j)
 
 
-@inlined
+@subroutine
 def group_coordinate(groups: Groups, matrix: Array, values: Array, j: int) -> float:
     """Row j of `matrix`, which is the `whiteners` or the `roots`, times `values`."""
     total = 0.0
@@ -74,8 +74,9 @@ def write_norms(groups: Groups, matrix: Array, values: Array, out: Array) -> Non
 @loop
 def write_all_norms(groups: Groups, matrix: Array, values: Array, out: Array) -> None:
     """`write_norms` for each row of `values`."""
+    reference = by_reference(groups)
     for i in range(len(values)):
-        write_norms(groups, matrix, values[i], out[i])
+        write_norms(reference, matrix, values[i], out[i])
 
 
 @subroutine
@@ -115,7 +116,7 @@ def subset_groups(groups: Groups, chosen: Array, first: int) -> Groups:
 @loop
 def take_groups(groups: Groups, chosen: Array, first: int) -> Groups:
     """`subset_groups`, for Python to call."""
-    return subset_groups(groups, chosen, first)
+    return subset_groups(by_reference(groups), chosen, first)
 
 
 @loop

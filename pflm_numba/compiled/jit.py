@@ -33,8 +33,16 @@ _SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.r
 _BUILD = f"{zlib.crc32(_SOURCES + bytes([bool(numba.config.BOUNDSCHECK), USES_INTERNALS])):08x}"
 
 
-def _undocumented(**options: bool) -> dict[str, bool]:
+def _undocumented(**options: object) -> dict[str, object]:
     return options if USES_INTERNALS else {}
+
+
+def _pipeline() -> dict[str, object]:
+    if not USES_INTERNALS:
+        return {}
+    from .internal.pipeline import Pipeline
+
+    return {"pipeline_class": Pipeline}
 
 
 # Reordered sums let LLVM vectorise; infinities and NaN keep their meaning.
@@ -45,17 +53,30 @@ OPTIONS = {
     **_undocumented(no_cfunc_wrapper=True),
 }
 
+SUBROUTINE_OPTIONS = OPTIONS | _pipeline() | _undocumented(no_cpython_wrapper=True)
+
 # integer(0) is a plain int64: given a bare 0, Numba would compile the callee again for that value.
 integer = cast(Callable[[int], int], np.int64)
+
+
+LOOPS: list[Any] = []  # all that `loop` has returned
 
 
 def loop(function: Function, *, parallel: bool = False) -> Function:
     """Compile a function that Python calls, cached on disk where there is somewhere to write."""
     function.__qualname__ += f"_{_BUILD}"
+    options = OPTIONS | ({"parallel": True} if parallel else _pipeline())
     try:
-        return cast(Function, numba.njit(cache=True, parallel=parallel, **OPTIONS)(function))
+        LOOPS.append(numba.njit(cache=True, **options)(function))
     except RuntimeError:
-        return cast(Function, numba.njit(parallel=parallel, **OPTIONS)(function))
+        LOOPS.append(numba.njit(**options)(function))
+    return cast(Function, LOOPS[-1])
+
+
+def cache_folder() -> str | None:
+    """Where the loops are cached, if they are."""
+    paths = [each.stats.cache_path for each in LOOPS if hasattr(each, "stats")]
+    return os.path.commonpath(paths) if paths and all(paths) else None
 
 
 def callback(function: Callable[..., Any], signature: Any, key: str | None) -> Any:
@@ -75,23 +96,13 @@ def callback(function: Callable[..., Any], signature: Any, key: str | None) -> A
 
 def allocating_subroutine(function: Function, *, refcounted: bool = True) -> Function:
     """Compile a function that only compiled code calls; it is cached inside its callers."""
-    compiler = numba.njit(**_undocumented(no_cpython_wrapper=True, _nrt=refcounted), **OPTIONS)
+    compiler = numba.njit(**SUBROUTINE_OPTIONS, **_undocumented(_nrt=refcounted))
     return cast(Function, compiler(function))
 
 
 def subroutine(function: Function) -> Function:
     """An `allocating_subroutine` without reference counting, so it creates or returns no array."""
     return allocating_subroutine(function, refcounted=False)
-
-
-def inlined(function: Function) -> Function:
-    """Inline a subroutine into its only caller, which saves optimising its callees once more."""
-    return cast(Function, numba.njit(inline="always", **OPTIONS)(function))
-
-
-def uncompiled(function: Function) -> Function:
-    """The Python function behind a compiled one."""
-    return cast(Function, getattr(function, "py_func", function))
 
 
 @cache

@@ -22,7 +22,7 @@ from ..common.arrays import Array
 from .cholesky import factor_leading, solve_lower, solve_upper
 from .groups import Groups, group_conjugate, group_penalty, is_leader, write_norms
 from .jit import allocating_subroutine, subroutine
-from .primitives import add_four, add_scaled, dot, no_inline
+from .primitives import add_four, add_scaled, by_reference, dot, no_inline
 
 # A column that keeps less than this fraction of its variance is collinear with others.
 DEPENDENT = 1e-13
@@ -58,23 +58,25 @@ def profile_out_ridge(moments: Array, ridge: Array, groups: Groups) -> Lasso:
     for i in range(n_ridge):
         min_pivots[i] = moments[1 + i, 1 + i] * (ROUNDING if ridge[i] else DEPENDENT)
     factor = factor_leading(moments, n_ridge + count, ridge, min_pivots)
-    lasso = Lasso(
-        moments=moments,
-        ridge_factor=factor,
-        whitened=whitened,
-        curvature=np.zeros(count),
-        scale=np.zeros(count),
-        xy=np.zeros(count),
-        groups=groups,
-        threshold=np.zeros(count),
-        l2=np.zeros(count),
-        coef=np.zeros(count),
-        score=np.zeros(count),
-        xx_coef=np.zeros(count),
-        a_coef=np.zeros(n_ridge),
-        norms=np.zeros(count),
-        score_norms=np.zeros(count),
-        scratch=np.zeros(count),
+    lasso = by_reference(
+        Lasso(
+            moments=moments,
+            ridge_factor=factor,
+            whitened=whitened,
+            curvature=np.zeros(count),
+            scale=np.zeros(count),
+            xy=np.zeros(count),
+            groups=groups,
+            threshold=np.zeros(count),
+            l2=np.zeros(count),
+            coef=np.zeros(count),
+            score=np.zeros(count),
+            xx_coef=np.zeros(count),
+            a_coef=np.zeros(n_ridge),
+            norms=np.zeros(count),
+            score_norms=np.zeros(count),
+            scratch=np.zeros(count),
+        )
     )
     for j in range(count):
         row, diagonal = whitened[j], moments[1 + n_ridge + j, 1 + n_ridge + j]

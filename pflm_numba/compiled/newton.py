@@ -27,10 +27,10 @@ from .deviance import (
     write_products,
 )
 from .groups import groups_of_fold, subset_groups, write_norms
-from .jit import allocating_subroutine, inlined, integer, loop, subroutine
+from .jit import allocating_subroutine, integer, loop, subroutine
 from .lasso import Lasso, profile_out_ridge, set_response, update_scores, write_solution
 from .path import PathJob, is_pending, minimise, set_penalty, workspace
-from .primitives import add_gram, add_scaled, dot, no_inline
+from .primitives import add_gram, add_scaled, by_reference, dot, no_inline
 from .row_loss import MIN_CURVATURE, CompiledLoss
 
 MAX_STEPS = 200
@@ -119,9 +119,8 @@ def _quadratic_model(glm: Glm, n_ridge: int, working: Array, size: int) -> Lasso
     for a in range(size + 1):
         for b in range(a):
             moments[b, a] = moments[a, b]
-    return profile_out_ridge(
-        moments, glm.ridge[:n_ridge], subset_groups(glm.groups, working[n_ridge:size], n_ridge)
-    )
+    groups = by_reference(subset_groups(glm.groups, working[n_ridge:size], n_ridge))
+    return profile_out_ridge(moments, glm.ridge[:n_ridge], groups)
 
 
 @subroutine
@@ -161,7 +160,7 @@ def _decrement(glm: Glm, model: Lasso, working: Array, start: Array, target: Arr
     return max(decrease, 0.0)
 
 
-@inlined
+@subroutine
 def _line_search(
     glm: Glm,
     working: Array,
@@ -191,7 +190,7 @@ def _write_coefs(glm: Glm, out: Array, working: Array, target: Array, size: int)
         out[working[a]] = target[a]
 
 
-@inlined
+@allocating_subroutine
 def _follow_path(glm: Glm, job: PathJob, fold: int, mu: int, stop: Array) -> None:
     """Solve for each lam in turn.
 
@@ -252,31 +251,34 @@ def newton_paths(
     worker: int, n_workers: int, stop: Array, loss: CompiledLoss, rows: FoldRows, job: PathJob
 ) -> None:
     """Solve a `PathJob` from the design matrix, with one task for each fold and mu."""
+    job = by_reference(job)
     folds, mus, _ = job.gaps.shape
     width, scalars, count = rows.columns.shape[1], job.penalty.l2.shape[2], len(rows.offset)
     for task in range(worker, folds * mus, n_workers):
         fold, mu = task // mus, task % mus
         if stop[0] or not is_pending(job.gaps[fold, mu]):
             continue
-        glm = Glm(
-            loss=loss,
-            X=rows.X,
-            weights=rows.weights[fold],
-            offset=rows.offset,
-            columns=rows.columns[fold],
-            means=rows.means[fold],
-            coef=np.zeros(width),
-            score=np.zeros(width),
-            ridge=np.zeros(width - scalars),
-            groups=groups_of_fold(job.penalty.groups, fold, scalars),
-            threshold=np.zeros(scalars),
-            l2=np.zeros(scalars),
-            norms=np.zeros(scalars),
-            score_norms=np.zeros(scalars),
-            eta=np.zeros(count),
-            residual=np.zeros(count),
-            working_weights=np.zeros(count),
-            coupling=np.zeros((loss.coupling_rank, count)),
+        glm = by_reference(
+            Glm(
+                loss=loss,
+                X=rows.X,
+                weights=rows.weights[fold],
+                offset=rows.offset,
+                columns=rows.columns[fold],
+                means=rows.means[fold],
+                coef=np.zeros(width),
+                score=np.zeros(width),
+                ridge=np.zeros(width - scalars),
+                groups=groups_of_fold(job.penalty.groups, fold, scalars),
+                threshold=np.zeros(scalars),
+                l2=np.zeros(scalars),
+                norms=np.zeros(scalars),
+                score_norms=np.zeros(scalars),
+                eta=np.zeros(count),
+                residual=np.zeros(count),
+                working_weights=np.zeros(count),
+                coupling=np.zeros((loss.coupling_rank, count)),
+            )
         )
         for i in range(job.ridges.shape[1]):
             glm.ridge[1 + i] = job.ridges[mu, i]

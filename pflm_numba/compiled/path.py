@@ -11,8 +11,9 @@ from ..common.arrays import Array
 from .descent import ActiveSet, coordinate_descent, new_active_set
 from .group_descent import group_descent
 from .groups import Groups, groups_of_fold
-from .jit import OPTIONS, integer, loop, subroutine
+from .jit import SUBROUTINE_OPTIONS, integer, loop, subroutine
 from .lasso import Lasso, profile_out_ridge, set_response, update_scores, write_solution
+from .primitives import by_reference
 from .proximal import proximal_gradient
 from .working_set import WorkingSet, empty_working_set
 
@@ -77,12 +78,12 @@ def _solver(block_descent: bool, by_descent: bool) -> Callable[..., float]:
     )
 
 
-overload(workspace, jit_options=OPTIONS, strict=False)(
+overload(workspace, jit_options=SUBROUTINE_OPTIONS, strict=False)(
     lambda lasso, block_descent: (
         _active_set if isinstance(block_descent, types.NoneType) else _working_set
     )
 )
-overload(minimise, jit_options=OPTIONS, strict=False)(
+overload(minimise, jit_options=SUBROUTINE_OPTIONS, strict=False)(
     lambda lasso, work, accelerate, *rest: _solver(
         work.instance_class is WorkingSet, isinstance(accelerate, types.NoneType)
     )
@@ -111,6 +112,7 @@ def least_squares_paths(
     worker: int, n_workers: int, stop: Array, moments: Array, job: PathJob
 ) -> None:
     """Solve a `PathJob` from each fold's centred Gram matrix. Intercepts are left to the caller."""
+    job = by_reference(job)
     folds, mus, lams = job.gaps.shape
     n_ridge, count = job.ridges.shape[1], job.penalty.l2.shape[2]
     for task in range(worker, folds * mus, n_workers):

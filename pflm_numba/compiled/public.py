@@ -2,12 +2,15 @@
 
 from collections.abc import Callable
 from contextlib import nullcontext
+from typing import TypeVar
 
 import numpy as np
 from numba.extending import overload
 
 from ..common.arrays import Array
-from .jit import LANES, allocating_subroutine, announce_compiling, inlined, subroutine
+from .jit import LANES, allocating_subroutine, announce_compiling, subroutine
+
+Record = TypeVar("Record")
 
 announcing_compiles = nullcontext
 
@@ -19,6 +22,14 @@ def overloads_of(function: object) -> list[object]:
 
 def start_numba() -> None:
     """Do nothing: Numba starts by itself."""
+
+
+def by_reference(record: Record) -> Record:
+    """Return the named tuple itself: the public interface passes it by value."""
+    return record
+
+
+overload(by_reference)(lambda record: lambda record: record)
 
 
 def no_inline() -> None:
@@ -56,7 +67,7 @@ def add_four(
         target[i] += p * a[i] + q * b[i] + r * c[i] + s * d[i]
 
 
-@inlined
+@subroutine
 def _butterfly(a: Array, start: int, stride: int, radix: int, lanes: int) -> None:
     for half in (1, 2, 4):
         for k in range(radix):
@@ -86,6 +97,12 @@ def combine_columns(out: Array, coefs: Array, columns: Array) -> None:
 @allocating_subroutine
 def column_products(out: Array, rows: Array, columns: Array) -> None:
     out[:] = np.dot(columns.reshape(-1, rows.shape[1]), rows.T).ravel()
+
+
+@allocating_subroutine
+def diagonalise(matrix: Array, eigenvalues: Array) -> None:
+    eigenvalues[:], vectors = np.linalg.eigh(matrix)
+    matrix[:] = vectors.T
 
 
 def butterfly(radix: int, lanes: int) -> Callable[[Array, int, int], None]:

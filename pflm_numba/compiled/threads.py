@@ -19,11 +19,11 @@ import scipy.linalg  # noqa: F401  Loads SciPy's own BLAS, so that it is limited
 from threadpoolctl import LibController, ThreadpoolController
 
 from ..common.arrays import Array
-from .jit import USES_INTERNALS, LoopBody
+from .jit import LOOPS, USES_INTERNALS, LoopBody
 from .primitives import announcing_compiles, start_numba
 
 if USES_INTERNALS:
-    from .internal.parallel import under_prange
+    from .internal.parallel import launcher, under_prange
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -188,6 +188,14 @@ def launch(body: LoopBody, tasks: int, *args: object) -> None:
             )
         else:
             _on_python_threads(body, workers, args)
+
+
+def compile_launchers() -> None:
+    """Compile the parallel launch of each loop that has run, be it only on one thread."""
+    for body in LOOPS if USES_INTERNALS else ():
+        if body.py_func.__code__.co_varnames[:2] == ("worker", "n_workers"):
+            for signature in body.signatures:
+                launcher(body, signature[2:])
 
 
 def run_here(function: Callable[..., Result], *args: object) -> Result:

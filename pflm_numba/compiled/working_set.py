@@ -12,7 +12,7 @@ from ..common.arrays import Array
 from .groups import group_conjugate, group_coordinate, group_penalty
 from .jit import allocating_subroutine, subroutine
 from .lasso import DEPENDENT, Lasso
-from .primitives import add_scaled, dot, no_inline
+from .primitives import add_scaled, by_reference, diagonalise, dot, no_inline
 
 
 class WorkingSet(NamedTuple):
@@ -37,22 +37,24 @@ class WorkingSet(NamedTuple):
 def empty_working_set(lasso: Lasso) -> WorkingSet:
     # Only the leading block is ever touched, so a large matrix costs only address space.
     count, entries = len(lasso.coef), len(lasso.groups.members)
-    return WorkingSet(
-        groups=np.zeros(1, np.int64),
-        contains=np.zeros(count, np.int64),
-        bounds=np.zeros(count + 1, np.int64),
-        threshold=np.zeros(count),
-        l2=np.zeros(count),
-        whiteners=np.zeros(entries),
-        roots=np.zeros(entries),
-        scalars=np.zeros(count, np.int64),
-        gram=np.empty((count, count)),
-        curvature=np.zeros(count),
-        coef=np.zeros(count),
-        score=np.zeros(count),
-        trial=np.zeros(count),
-        trial_score=np.zeros(count),
-        partial_score=np.zeros(count),
+    return by_reference(
+        WorkingSet(
+            groups=np.zeros(1, np.int64),
+            contains=np.zeros(count, np.int64),
+            bounds=np.zeros(count + 1, np.int64),
+            threshold=np.zeros(count),
+            l2=np.zeros(count),
+            whiteners=np.zeros(entries),
+            roots=np.zeros(entries),
+            scalars=np.zeros(count, np.int64),
+            gram=np.empty((count, count)),
+            curvature=np.zeros(count),
+            coef=np.zeros(count),
+            score=np.zeros(count),
+            trial=np.zeros(count),
+            trial_score=np.zeros(count),
+            partial_score=np.zeros(count),
+        )
     )
 
 
@@ -72,18 +74,14 @@ def _diagonalise(lasso: Lasso, work: WorkingSet, products: Array, first: int) ->
             ) ** 2
         for b in range(a + 1):
             block[a, b] = block[b, a] = dot(half[a], groups.whiteners[starts[b] :], size)
+    eigenvalues = np.zeros(size)
     if size > 1:
-        eigenvalues, vectors = np.linalg.eigh(block)
-        for a in range(size):
-            half[a, 0] = eigenvalues[a]
-            for b in range(size):
-                block[a, b] = vectors[b, a]
+        diagonalise(block, eigenvalues)
     else:
-        half[0, 0], block[0, 0] = block[0, 0], 1.0
+        eigenvalues[0], block[0, 0] = block[0, 0], 1.0
     for a in range(size):
-        work.curvature[first + a] = (
-            half[a, 0] if half[a, 0] > DEPENDENT * unprofiled / size else 0.0
-        )
+        is_collinear = eigenvalues[a] <= DEPENDENT * unprofiled / size
+        work.curvature[first + a] = 0.0 if is_collinear else eigenvalues[a]
         for b in range(size):
             add_scaled(
                 work.whiteners[starts[a] :], block[a, b], groups.whiteners[starts[b] :], size

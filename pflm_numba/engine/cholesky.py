@@ -43,7 +43,7 @@ class Cholesky:
     factor: Array | None = None  # L, if it was found without pivoting
 
     def __init__(self, gram: Array, ridge: Array) -> None:
-        self.factor = _unpivoted_factor(gram, ridge)
+        self.factor = unpivoted_factor(gram, ridge)
         if self.factor is None:
             self.root = inverse_root(gram, ridge)
 
@@ -241,7 +241,7 @@ class ArrowCholesky(Cholesky):
         self.log_determinant = log_determinant(root) + float(np.log(diagonal).sum())
 
 
-def _unpivoted_factor(gram: Array, ridge: Array) -> Array | None:
+def unpivoted_factor(gram: Array, ridge: Array) -> Array | None:
     """The lower Cholesky factor, unless some column is nearly aliased with those before it."""
     matrix, diagonal = gram.copy(), gram.diagonal() + ridge
     if not len(matrix):

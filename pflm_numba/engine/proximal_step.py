@@ -23,6 +23,7 @@ from .groups import for_each_predictor, singles
 from .least_squares import PenalizedLeastSquares
 from .memory_rows import MemoryQuadratic
 from .moments import Moments, entries_of
+from .no_lasso import solve_without_lasso
 from .prior import Prior
 from .products import CrossProducts, RowProducts
 from .rows import Point, Quadratic
@@ -184,7 +185,8 @@ class FactoredHessian:
             for_each_predictor(lasso.groups or singles(len(start)), n_eta),
         )
         job = single_lam_job(penalty, np.full(1, tolerance), np.append(0.0, coef)[None], *solver)
-        run_here(least_squares_paths, 0, 1, np.zeros(1, np.int64), cov[None], job)
+        if not solve_without_lasso(cov[None], job):
+            run_here(least_squares_paths, 0, 1, np.zeros(1, np.int64), cov[None], job)
         return job.coefs.ravel()[1:].reshape(start.shape), job.gaps.item()
 
     @cached_property

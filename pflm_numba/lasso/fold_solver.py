@@ -12,12 +12,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..common.arrays import Array
-from ..compiled.groups import Groups, groups_of_fold
-from ..compiled.jit import uncompiled
+from ..compiled.groups import Groups
 from ..compiled.path import PathJob, Penalty, least_squares_paths
 from ..compiled.threads import launch_stoppable
 from ..engine.groups import DEPENDENT, assembled, score_norms, taken, whitened
 from ..engine.moments import RESPONSE, Moments
+from ..engine.no_lasso import solve_without_lasso
 from ..engine.prior import Prior, RandomEffects
 from ..engine.products import Summed
 from ..engine.proximal_step import Solver
@@ -170,7 +170,9 @@ class FoldSolver(ABC):
         thresholds, l2, groups = penalty
         slots, fold_groups = np.arange(l2.shape[2]), None
         if self.layout.penalized_groups:
-            fold_groups = taken(uncompiled(groups_of_fold)(groups, fold, len(slots)), slots)
+            fold_groups = taken(
+                groups._replace(starts=groups.starts[fold * len(slots) :][: len(slots) + 1]), slots
+            )
         penalties = thresholds[fold, mu % thresholds.shape[1], lam], l2[fold, lam]
         return SparsePenalty(1 + self.rank + slots, *penalties, fold_groups)
 
@@ -181,9 +183,9 @@ class FoldSolver(ABC):
 
         `grams` has the `moments` of each fold's columns.
         """
-        launch_stoppable(
-            least_squares_paths, job.gaps[..., 0].size, grams, job, tick=tick, work=work_of(job, 0)
-        )
+        if not solve_without_lasso(grams, job):
+            tasks, work = job.gaps[..., 0].size, work_of(job, 0)
+            launch_stoppable(least_squares_paths, tasks, grams, job, tick=tick, work=work)
         for fold, moments in enumerate(self.moments):
             projections, coefs = (
                 moments.projections(self.columns(solutions.working[fold])),

@@ -21,6 +21,7 @@ from ..engine.loss import AdditiveLoss
 from ..engine.memory_rows import MemoryRows
 from ..engine.moments import Moments
 from ..engine.newton import Finish, Newton, lbfgs_budget
+from ..engine.no_lasso import has_lasso
 from ..engine.prior import RandomEffects
 from ..engine.rows import Query, Spread, Task
 from ..training.layout import Layout
@@ -39,6 +40,10 @@ CROWDED = 2  # With more scalars than this for each row, their Gram matrix is la
 PASSES = 6000
 FEW_MEMBERS = 16  # Groups up to this size are multiplied out together, and larger ones by BLAS.
 ROW_WORK = 30  # A row's loss takes as long as this many multiplications.
+
+# Unpenalised coefficients are compared with those of R's `glm`. This factor on the tolerance costs
+# about one more Newton step, and gives them two more digits.
+UNPENALIZED_MARGIN = 1e-4
 
 
 def has_sparse_scalars(rows: MemoryRows) -> bool:
@@ -95,7 +100,7 @@ class MemoryFolds(FoldSolver):
         elif self.rows.loss.quadratic and not self.is_sparse:
             self._update_grams(np.array([self.columns(slots) for slots in solutions.working]))
             self._from_cross_products(self._grams, solutions, job, tick)
-        elif self.is_compiled and not self._uses_quasi_newton(solutions, job):
+        elif self._is_compiled(job):
             self._by_compiled_newton(solutions, job, tick)
         else:
             self._by_newton(solutions, job, tick)
@@ -186,6 +191,10 @@ class MemoryFolds(FoldSolver):
         is_all = np.array_equal(columns, np.arange(len(self.rows.X)))
         return self.rows if is_all else self.rows.restricted([Block(columns)])
 
+    def _is_compiled(self, job: PathJob) -> bool:
+        """Without a lasso, the few Newton steps are not worth the wait for compiling."""
+        return self.is_compiled and has_lasso(job)
+
     def _uses_quasi_newton(self, solutions: Solutions, job: PathJob) -> bool:
         """Whether one factorisation can precondition all folds, which beats compiled steps."""
         return not solutions.working.size and lbfgs_budget(self.rows, self.prior(job.ridges[0])) > 0
@@ -237,9 +246,7 @@ class MemoryFolds(FoldSolver):
 
     def _start_warm(self, solutions: Solutions, job: PathJob) -> None:
         """Give all folds a rough fit of the terms at the middle mu, if that saves steps."""
-        is_shared = len(self) > 1 and (
-            not self.is_compiled or self._uses_quasi_newton(solutions, job)
-        )
+        is_shared = len(self) > 1 and not self._is_compiled(job)
         has_terms = self.rank > self.layout.free or self.ranef
         saves_steps = is_shared or self.warm_start.eta is not None
         if self.rows.loss.quadratic or not has_terms or not saves_steps:
@@ -260,6 +267,7 @@ class MemoryFolds(FoldSolver):
 
     def _by_newton(self, solutions: Solutions, job: PathJob, tick: Callable[[], None]) -> None:
         paths, is_fresh = {}, (solutions.coefs[:, 1:, 0] == solutions.coefs[:, :-1, 0]).all()
+        margin = 1 if has_lasso(job) or not len(self.layout.scalars) else UNPENALIZED_MARGIN
 
         def along_lams(path: NewtonPath, fold: int, mu: int) -> Task[None]:
             for position, lam in enumerate(job.lams):
@@ -271,7 +279,8 @@ class MemoryFolds(FoldSolver):
                 elif job.warm_started and mu and is_fresh:
                     start = solutions.point((fold, mu - 1, 0))  # nearer than a start for all mu
                 finish = Finish.CERTIFIED if position == job.certified else Finish.UNCHECKED
-                minimum = yield from path.solve(start, lam, lasso, job.tolerances[fold], finish)
+                tolerance = job.tolerances[fold] * (margin if position == job.certified else 1)
+                minimum = yield from path.solve(start, lam, lasso, tolerance, finish)
                 solutions.put(index, minimum.point)
                 job.gaps[index] = minimum.gap
 

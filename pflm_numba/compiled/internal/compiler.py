@@ -27,12 +27,21 @@ no_inline = intrinsic(_typed_no_inline)
 
 
 class _Listener(event.Listener):  # type: ignore[misc]
+    """It pauses garbage collection, which would add an eighth to the wait and free little."""
+
+    def __init__(self) -> None:
+        self.paused: list[bool] = []  # for each compilation under way. Numba's lock is held.
+
     def on_start(self, compiling: event.Event) -> None:
-        if compiling.data["dispatcher"].py_func.__module__.startswith("pflm_numba."):
+        if is_ours := compiling.data["dispatcher"].py_func.__module__.startswith("pflm_numba."):
             announce_compiling()
+        self.paused.append(is_ours and gc.isenabled())
+        if self.paused[-1]:
+            gc.disable()
 
     def on_end(self, compiling: event.Event) -> None:
-        pass
+        if self.paused and self.paused.pop():
+            gc.enable()
 
 
 def announcing_compiles() -> AbstractContextManager[None]:

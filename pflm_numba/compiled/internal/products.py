@@ -1,6 +1,6 @@
-"""Matrix products through the BLAS routine behind Numba's own `np.dot`.
+"""The BLAS and LAPACK routines behind Numba's own `np.dot` and `np.linalg.eigh`.
 
-Called directly, it works on submatrices in place, and takes seconds less to compile.
+Called directly, they work on submatrices in place, and take seconds less to compile.
 """
 
 import numpy as np
@@ -17,7 +17,11 @@ _gemm = types.ExternalFunction(
     "numba_xxgemm",
     types.intc(*[types.char] * 3, *[_SIZE] * 3, _NUMBERS, *_MATRIX, *_MATRIX, _NUMBERS, *_MATRIX),
 )
-_DOUBLE, _PLAIN, _TRANSPOSED = b"dnt"
+# (kind, whether to find vectors, triangle, n, a, eigenvalues). It overwrites a with the vectors.
+_syevd = types.ExternalFunction(
+    "numba_ez_xxxevd", types.intc(*[types.char] * 3, _SIZE, *_MATRIX, _NUMBERS)
+)
+_DOUBLE, _PLAIN, _TRANSPOSED, _VECTORS, _LOWER = b"dntVL"
 _BLOCK_ROWS = 32  # rows of the lower triangle per product
 _ZERO, _ONE, _MINUS_ONE = np.zeros(1), np.ones(1), -np.ones(1)
 
@@ -49,3 +53,10 @@ def column_products(out: Array, rows: Array, columns: Array) -> None:
     (n_eta, n), a, b, one, zero = rows.shape, rows.ctypes, columns.ctypes, _ONE.ctypes, _ZERO.ctypes
     k = len(out) // n_eta
     _gemm(_DOUBLE, _TRANSPOSED, _PLAIN, n_eta, k, n, one, a, n, b, n, zero, out.ctypes, n_eta)
+
+
+@subroutine
+def diagonalise(matrix: Array, eigenvalues: Array) -> None:
+    size = len(matrix)
+    if _syevd(_DOUBLE, _VECTORS, _LOWER, size, matrix.ctypes, size, eigenvalues.ctypes):
+        raise np.linalg.LinAlgError("The eigenvalues did not converge.")
