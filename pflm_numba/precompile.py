@@ -12,6 +12,7 @@ from .compiled.jit import cache_folder
 from .compiled.threads import compile_launchers
 from .terms.hadamard import fwht
 from .terms.kernels import Gaussian
+from .training.layout import ROWS_FOR_CODES
 
 _LASSO = "fn(X) + z1 + ... + z5"
 _SOLVERS: list[dict[str, Any]] = [{}, {"solver": "fista"}, {"l1_ratio": 0.5}]
@@ -23,15 +24,15 @@ _MODELS: list[tuple[str, dict[str, Any]]] = [
     (f"Surv(k, e) ~ {_LASSO}", {}),
     ("y ~ fn(X)", {"sketch": "ros", "kernel": Gaussian()}),
     ("y ~ gp(X)", {}),
-    ("y ~ s(z1) + s(z2, z3)", {}),
+    ("y ~ s(z1) + s(z2, z3) + fn(X) + (1 | h)", {}),
     ("y ~ z1 + (1 | g) + (1 | h)", {}),
     ("y ~ z1 + C(g)", {}),
     ("e ~ group(z1 + z2) + z3", {"family": "binomial"}),
 ]
 
 
-def _sample(rows: int = 1200) -> dict[str, Any]:
-    rng = np.random.default_rng(0)
+def _sample() -> dict[str, Any]:
+    rng, rows = np.random.default_rng(0), ROWS_FOR_CODES + 1
     X, Z = rng.normal(size=(rows, 20)).cumsum(axis=1), rng.normal(size=(5, rows))
     y = X.mean(axis=1) / 4 + Z[0] + rng.normal(size=rows)
     data = {"X": X, "y": y, "e": y > Z[4], "k": 1 + np.digitize(y, [-1, 1])}

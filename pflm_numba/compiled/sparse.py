@@ -2,8 +2,13 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from ..common.arrays import Array
-from .jit import loop
+from .jit import loop, subroutine
+from .primitives import add_scaled, dot
+
+TILE = 64  # rows that are transposed at a time, so that they stay in the first-level cache
 
 
 class Entries(NamedTuple):
@@ -17,6 +22,13 @@ class Entries(NamedTuple):
     values: Array
 
 
+@subroutine
+def _between(table: Array, left: int, fraction: float, out: Array) -> None:
+    before, after = table[left], table[left + 1]
+    for k in range(len(before)):
+        out[k] = before[k] + fraction * (after[k] - before[k])
+
+
 @loop
 def add_outer_products(left: Entries, right: Entries, weights: Array, out: Array) -> None:
     """Add left' diag(weights) right to `out`."""
@@ -26,6 +38,57 @@ def add_outer_products(left: Entries, right: Entries, weights: Array, out: Array
                 scale, index = weights[i] * left.values[a], left.indices[a]
                 for b in range(right.starts[i], right.starts[i + 1]):
                     out[index, right.indices[b]] += scale * right.values[b]
+
+
+@loop
+def add_dense_products(left: Entries, columns: Array, weights: Array, out: Array) -> None:
+    """Add left' diag(weights) X to `out`, where `columns` is X'."""
+    width, count = columns.shape
+    tile = np.empty((TILE, width))
+    for first in range(0, count, TILE):
+        last = min(first + TILE, count)
+        for k in range(width):
+            for i in range(first, last):
+                tile[i - first, k] = columns[k, i]
+        for i in range(first, last):
+            for a in range(left.starts[i], left.starts[i + 1]):
+                scale = weights[i] * left.values[a]
+                add_scaled(out[left.indices[a]], scale, tile[i - first], width)
+
+
+@loop
+def add_tensor_products(
+    left: Entries,
+    lefts: Array,
+    fractions: Array,
+    tables: tuple[Array, Array],
+    pairs: Array,
+    weights: Array,
+    out: Array,
+) -> None:
+    """Add left' diag(weights) X to `out`, where X has the products of some `pairs` of functions.
+
+    The two `tables` are (knot, function), and are read as in `interpolate`.
+    """
+    sides = np.empty((2, max(tables[0].shape[1], tables[1].shape[1])))
+    first, second, row = sides[0], sides[1], np.empty(out.shape[1])
+    for i in range(len(weights)):
+        if weights[i] != 0 and left.starts[i] < left.starts[i + 1]:
+            _between(tables[0], lefts[0, i], fractions[0, i], first)
+            _between(tables[1], lefts[1, i], fractions[1, i], second)
+            for k in range(len(row)):
+                row[k] = first[pairs[0, k]] * second[pairs[1, k]]
+            for a in range(left.starts[i], left.starts[i + 1]):
+                add_scaled(out[left.indices[a]], weights[i] * left.values[a], row, len(row))
+
+
+@loop
+def pair_products(first: Array, second: Array, left: Array, right: Array, out: Array) -> None:
+    """For each pair (i, j) in `left` and (k, l) in `right`, write first[i, k] . second[j, l]."""
+    for a in range(len(out)):
+        down, across = first[left[0, a]], second[left[1, a]]
+        for b in range(out.shape[1]):
+            out[a, b] = dot(down[right[0, b]], across[right[1, b]], first.shape[2])
 
 
 @loop
@@ -63,6 +126,4 @@ def locate(knots: Array, values: Array, lefts: Array, fractions: Array) -> None:
 def interpolate(lefts: Array, fractions: Array, table: Array, out: Array) -> None:
     """Interpolate linearly between the rows lefts[i] and lefts[i] + 1 of `table`."""
     for i in range(len(lefts)):
-        left, right, fraction = table[lefts[i]], table[lefts[i] + 1], fractions[i]
-        for k in range(len(left)):
-            out[i, k] = left[k] + fraction * (right[k] - left[k])
+        _between(table, lefts[i], fractions[i], out[i])

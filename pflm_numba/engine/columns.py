@@ -16,12 +16,13 @@ from scipy import sparse
 from ..common.arrays import Array, blocks, dense
 from ..common.caching import cached_property
 from ..common.shared import NO_CACHE, ResultCache
-from ..compiled.sparse import Entries, add_outer_products
+from ..compiled.sparse import Entries, add_dense_products, add_outer_products
 from ..compiled.threads import map_threads, run_here, sum_threads
 from .dense import product, row_products
 
 # A product with fewer vectors than this is bound by memory bandwidth.
 THIN = 32
+FEW = 4  # Fewer dense columns than this gain nothing from a loop of their own.
 # A Gram matrix of at least this many columns is split among threads by columns, else by rows.
 WIDE = 512
 
@@ -97,7 +98,11 @@ class Columns(ABC):
         if other is None and (arrays := self.arrays):
             rows = None if weights.all() else np.flatnonzero(weights)  # as in a fold
             return np.asarray(cross_sums(arrays, weights, [rows])[0])
-        return _gram(self, self if other is None else other, weights)
+        return cross_gram(self, self if other is None else other, weights)
+
+    def factored_gram(self, other: "Columns", weights: Array) -> Array:
+        """`gram`, for a kind that is stored as a product of others."""
+        raise NotImplementedError
 
 
 def as_slice(positions: Array) -> Array | slice:
@@ -162,7 +167,13 @@ class Sparse(Columns):
     def of_codes(cls, codes: Array, values: Array, count: int) -> "Sparse":
         """Row i has `values[i]` in the columns `codes[i]`, of `count` columns."""
         starts = np.arange(0, codes.size + 1, codes.shape[1])
-        return cls(sparse.csc_array((values.ravel(), codes.ravel(), starts), (count, len(codes))))
+        matrix = sparse.csc_array((values.ravel(), codes.ravel(), starts), (count, len(codes)))
+        if np.count_nonzero(values) >= len(codes):
+            return cls(matrix)
+        # Most rows are empty, as in one level's part of a term. Products by column skip those.
+        matrix = matrix.tocsr()
+        matrix.eliminate_zeros()
+        return cls(matrix)
 
     @cached_property
     def _transposed(self) -> sparse.csr_array | sparse.csc_array:
@@ -179,6 +190,11 @@ class Sparse(Columns):
     @cached_property
     def entries(self) -> Entries:
         return compressed(self.by_row)
+
+    @cached_property
+    def is_filled(self) -> Array:
+        """Flags the rows that have an entry."""
+        return np.asarray(np.diff(self.by_row.indptr) > 0)
 
     def times(self, coefs: Array) -> Array:
         return np.asarray((self._transposed @ _flat(coefs).T).T).reshape(
@@ -235,6 +251,15 @@ class Combined(Columns):
     def combined(self, matrix: Array) -> "Combined":
         return Combined(self.inner, self.matrix @ matrix)
 
+    def factored_gram(self, other: Columns, weights: Array) -> Array:
+        if not isinstance(other, Combined):
+            return product(self.matrix.T, cross_gram(self.inner, other, weights))
+        left, right = self.inner, other.inner
+        are_sparse = isinstance(left, Sparse) and isinstance(right, Sparse)
+        if are_sparse and not (left.is_filled & right.is_filled).any():  # type: ignore[attr-defined]
+            return np.zeros((len(self), len(other)))
+        return np.asarray(self.matrix.T @ cross_gram(left, right, weights) @ other.matrix)
+
 
 class SideBySide(Columns):
     def __init__(self, parts: Sequence[Columns]) -> None:
@@ -244,7 +269,7 @@ class SideBySide(Columns):
 
     def times(self, coefs: Array) -> Array:
         pairs = zip(self.parts, self.spans, strict=True)
-        return np.asarray(sum(part.times(coefs[..., span]) for part, span in pairs))
+        return reduce(iadd, (part.times(coefs[..., span]) for part, span in pairs))
 
     def sums(self, values: Array) -> Array:
         return np.concatenate([part.sums(values) for part in self.parts], axis=-1)
@@ -297,23 +322,38 @@ def _flat(values: Array) -> Array:
     )
 
 
-def _gram(left: Columns, right: Columns, weights: Array) -> Array:
+def cross_gram(left: Columns, right: Columns, weights: Array) -> Array:
     if isinstance(left, SideBySide) or isinstance(right, SideBySide):
         return _blockwise_gram(
             SideBySide(pieces(left)), SideBySide(pieces(right)), weights, left is right
         )
-    if isinstance(left, Combined):
-        return np.asarray(left.matrix.T @ _gram(left.inner, right, weights))
-    if isinstance(right, Combined):
-        return np.asarray(_gram(left, right.inner, weights) @ right.matrix)
-    if isinstance(left, Sparse) and isinstance(right, Sparse):
-        products = np.zeros((len(left), len(right)))
+    if _rank(right) > _rank(left):
+        return cross_gram(right, left, weights).T
+    if isinstance(left, Dense):  # Then so is `right`, which is no narrower.
+        parts = blocks(len(left), len(weights) // 8, multiple=8) or [slice(0)]
+        return np.vstack([right.sums(left.values[part] * weights) for part in parts])
+    if not isinstance(left, Sparse):
+        return left.factored_gram(right, weights)
+    products = np.zeros((len(left), len(right)))
+    if isinstance(right, Sparse):
         run_here(add_outer_products, left.entries, right.entries, dense(weights), products)
-        return products
-    if not isinstance(left, Dense) or (isinstance(right, Dense) and len(right) < len(left)):
-        return _gram(right, left, weights).T
-    parts = blocks(len(left), len(weights) // 8, multiple=8) or [slice(0)]
-    return np.vstack([right.sums(left.values[part] * weights) for part in parts])
+    elif len(right) < FEW:
+        return left.sums(right.dense() * weights).T
+    elif left.matrix.nnz < len(weights):  # Only the filled rows are worth transposing.
+        rows = np.flatnonzero(left.is_filled)
+        entries = left.entries._replace(starts=left.entries.starts[np.append(rows, -1)])
+        run_here(
+            add_dense_products, entries, dense(right.at(rows).dense()), weights[rows], products
+        )
+    else:
+        run_here(add_dense_products, left.entries, dense(right.dense()), dense(weights), products)
+    return products
+
+
+def _rank(columns: Columns) -> tuple[int, int]:
+    """Of two kinds, the one with the higher rank knows how to multiply by the other."""
+    kinds = {Dense: (0, -len(columns)), Sparse: (1, 0), Combined: (3, 0)}
+    return kinds.get(type(columns), (2, 0))
 
 
 def _blockwise_gram(left: SideBySide, right: SideBySide, weights: Array, same: bool) -> Array:

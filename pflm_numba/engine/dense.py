@@ -8,8 +8,8 @@ from itertools import pairwise
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from ..common.arrays import Array
-from ..compiled.threads import map_threads
+from ..common.arrays import Array, blocks
+from ..compiled.threads import map_threads, sum_threads
 
 # A part has at least a millisecond's multiplications. More parts would each repack one operand.
 PART_WORK, MAX_PARTS = 2**24, 8
@@ -52,6 +52,23 @@ def row_products(rows: Array) -> Array:
 
     below = [(a, b) for k, a in enumerate(parts) for b in parts[:k]]
     map_threads(fill, below + [(a, a) for a in parts])
+    return result
+
+
+def grams(columns: Array, weights: Array) -> Array:
+    """X'WX for each of many vectors of weights, which share the products of pairs of columns."""
+    first, second = np.tril_indices(len(columns))
+
+    def of_rows(rows: slice) -> Array:
+        values = np.ascontiguousarray(columns[:, rows])
+        pairs = np.empty((len(first), values.shape[1]))
+        for k, column in enumerate(values):
+            np.multiply(values[: k + 1], column, out=pairs[k * (k + 1) // 2 :][: k + 1])
+        return np.asarray(weights[:, rows] @ pairs.T)
+
+    result = np.empty((len(weights), len(columns), len(columns)))
+    sums = sum_threads(of_rows, blocks(columns.shape[1], len(first), multiple=128))
+    result[:, first, second] = result[:, second, first] = sums
     return result
 
 

@@ -16,6 +16,7 @@ from ..common.arrays import BLOCK_CELLS, Array, check_allocation
 from ..common.caching import cached_property
 from ..compiled.threads import map_threads
 from .columns import Columns, Sparse
+from .dense import grams
 
 # With up to this many effects, dense products take less time than setting up sparse ones does.
 MOST_DENSE = 100
@@ -62,6 +63,11 @@ class Derivatives(ABC):
         """The derivatives with the observed Hessian, where these may have the expected one."""
         return self
 
+    @property
+    def diagonals(self) -> Array:
+        """(..., row): the diagonal of each row's Hessian, in whichever basis costs least."""
+        return self.curvatures
+
     @cached_property
     def _outer(self) -> Array:
         return np.asarray(self.directions[:, :, None] * self.directions[:, None])
@@ -100,6 +106,8 @@ class Derivatives(ABC):
             few, many = (left, other) if shape[0] <= shape[1] else (other, left)
             products = many.sums(self.curvatures[:, None] * few.dense())
             products = products if few is left else products.mT
+        elif right is None and left.arrays and len(left) <= 2 * len(self.curvatures):
+            products = grams(left.dense(), self.curvatures)
         else:
             products = np.array(
                 map_threads(lambda weights: left.gram(weights, right), list(self.curvatures))

@@ -17,9 +17,9 @@ from .products import CrossProducts, FoldSums, RowProducts, Summed, SummedSets
 from .rows import ALL, Null, Point, Quadratic, Query, Result, Rows, Spread, Task
 from .splits import Split
 
-# The whole Gram matrix is formed for up to this many entries, or as many as there are rows, up to
-# the second limit.
-MOST_SUMMED, MOST_SUMMED_IF_TALL = 400, 1500
+# The whole Gram matrix is formed for up to this many entries, or up to the second limit if rows
+# outnumber columns. With several classes, the first also limits the columns.
+MOST_SUMMED, MOST_SUMMED_IF_TALL = 400, 2000
 
 
 @dataclass(frozen=True, eq=False)
@@ -178,9 +178,13 @@ class MemoryQuadratic(Quadratic):
     @cached_property
     def _all_products(self) -> Summed | None:
         """All cross-products, if forming them once costs less than forming some several times."""
+        return self.products.summed() if self._is_narrow else None
+
+    @property
+    def _is_narrow(self) -> bool:
         (width, count), n_eta = self.rows.X.shape, self.rows.loss.n_eta
-        most = MOST_SUMMED if n_eta > 1 else np.clip(count, MOST_SUMMED, MOST_SUMMED_IF_TALL)
-        return self.products.summed() if width * n_eta <= most else None
+        is_tall = width <= count and width * n_eta <= MOST_SUMMED_IF_TALL
+        return width * n_eta <= MOST_SUMMED or (is_tall and (n_eta == 1 or width <= MOST_SUMMED))
 
     def products_of(self, blocks: Sequence[Block]) -> CrossProducts:
         return (self._all_products or self.products).restricted(blocks)
@@ -217,8 +221,7 @@ class MemoryQuadratic(Quadratic):
     def _all_fold_sums(self) -> FoldSums | None:
         """Of every column and fold, if combining them costs less than a pass over the rows."""
         (width, count), folds = self.rows.X.shape, self.rows.fold_count
-        size = width * self.rows.loss.n_eta
-        is_small = size <= MOST_SUMMED and 2 * folds * size <= count
+        is_small = self._is_narrow and folds * width * self.rows.loss.n_eta <= count
         return self.fold_sums(None, range(folds)) if is_small else None
 
     def fold_sums(self, blocks: Sequence[Block] | None, folds: Sequence[int]) -> FoldSums:

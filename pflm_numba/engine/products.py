@@ -17,6 +17,7 @@ from scipy import sparse
 from ..common.arrays import BLOCK_CELLS, Array, block_diagonal
 from ..common.caching import cached_property
 from .columns import Block, Columns, Sparse, as_slice, cross_sums, pieces
+from .dense import product
 from .derivatives import Derivatives, RanefGram
 from .ranef_cholesky import unlinked
 
@@ -41,7 +42,8 @@ def joined(blocks: Sequence[Block]) -> tuple[Array, Array]:
 
 def combinations(blocks: Sequence[Block], values: Array) -> Array:
     """Map (column of X, ...) to (column of the blocks, ...), by their transposed matrices."""
-    return np.concatenate([values[at] if by is None else by.T @ values[at] for at, by in blocks])
+    parts = ((values[as_slice(at)], by) for at, by in blocks)
+    return np.concatenate([part if by is None else product(by.T, part) for part, by in parts])
 
 
 def on_columns(blocks: Sequence[Block], coefs: Array, width: int) -> Array:

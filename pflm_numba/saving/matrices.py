@@ -1,11 +1,14 @@
 """Sparse matrices and the engine's `Columns`, as plain arrays."""
 
+from dataclasses import asdict, replace
+
 import numpy as np
 from scipy import sparse
 
 from ..common.arrays import Matrix
 from ..common.fields import Saved
 from ..engine.columns import Columns, Combined, Dense, Sparse, pieces, side_by_side
+from ..engine.tensor import Cells, Tensor
 
 
 def save_sparse(matrix: Matrix) -> Saved:
@@ -24,6 +27,8 @@ def load_sparse(saved: Saved) -> sparse.csr_array:
 
 def save_columns(columns: Columns) -> list[Saved]:
     def piece(part: Columns) -> Saved:
+        if isinstance(part, Tensor):
+            return asdict(part)
         if isinstance(part, Combined):
             return piece(part.inner) | {"matrix": part.matrix}
         return {"dense": part.dense()} if part.arrays else {"sparse": save_sparse(part.sparse())}
@@ -33,6 +38,8 @@ def save_columns(columns: Columns) -> list[Saved]:
 
 def load_columns(saved: list[Saved]) -> Columns:
     def piece(part: Saved) -> Columns:
+        if "cells" in part:
+            return replace(Tensor(**part), cells=Cells(**part["cells"]))
         inner = Dense(part["dense"]) if "dense" in part else Sparse(load_sparse(part["sparse"]))
         return inner.combined(part["matrix"]) if "matrix" in part else inner
 

@@ -5,14 +5,19 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, ClassVar, Self
 
+import numpy as np
+
 from ..common.arrays import Array, Matrix
 from ..common.fields import Fields, ListOf, Maybe, Number, Saved
 from ..curves.transforms import Transform
+from ..engine.columns import Columns, Dense, side_by_side
+from ..engine.tensor import Cells, Tensor
 from ..errors import InputError, shown
 from ..formula.term_calls import Syntax, TermCall, values
 from ..frames.tables import Table
 from .column import Column
 from .cycles import column_period_of, wound
+from .inputs import Inputs
 from .surfaces.axes import Direction, few_in_each_row
 from .surfaces.basis import RankOneBasis
 from .surfaces.surface import Surface
@@ -21,6 +26,19 @@ from .term import TermValues
 
 class PairBasis(RankOneBasis):
     """A row has its mass at the four knots around it."""
+
+    coded = True
+
+    def as_codes(self, inputs: Inputs) -> Columns:
+        values, sides = inputs.block(slice(None)), (self.first, self.second)
+        located = (side.axis.located(column) for side, column in zip(sides, values.T, strict=True))
+        lefts, fractions = map(np.array, zip(*located, strict=True))
+        cells = Cells(lefts, fractions, inputs.multipliers, self.typical.shape)
+        shift = self.centred * self.typical_scores[*self.pairs]
+        products = Tensor.of(cells, self.first.weighted, self.second.weighted, self.pairs, shift)
+        if not len(self.mixtures):
+            return products
+        return side_by_side([products, Dense(self.having(mixtures=self.mixtures).project(inputs))])
 
     def masses(self, values: Array) -> Matrix:
         down, down_weights = self.first.axis.beside(values[:, 0])

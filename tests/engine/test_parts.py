@@ -20,18 +20,32 @@ from pflm_numba.engine.moments import entries_of
 from pflm_numba.engine.prior import RandomEffects
 from pflm_numba.engine.ranef_cholesky import RanefCholesky
 from pflm_numba.engine.rows import Point, Query
+from pflm_numba.engine.tensor import Cells, Tensor
 from pflm_numba.families import FAMILIES
 
 SEEDS = st.integers(0, 10**6)
 
 
-def kinds_of_columns(rng, n):
-    """Each with its values."""
+def kinds_of_columns(rng, n, code):
+    """Each with its values. One has entries only in the rows with this `code`."""
     values, scattered = rng.normal(size=(3, n)), sparse.random(5, n, 0.2, "csr", random_state=rng)
     codes, shares, matrix = rng.integers(6, size=n), rng.random(n), rng.normal(size=(7, 2))
     pairs, both = np.column_stack([codes, codes + 1]), np.column_stack([shares, 1 - shares])
     knots = np.eye(7)[:, codes] * shares + np.eye(7)[:, codes + 1] * (1 - shares)
+    cells = Cells(rng.integers(2, size=(2, n)), rng.random((2, n)), rng.normal(size=n), (3, 4))
+    factors, shift = (rng.normal(size=(3, 3)), rng.normal(size=(2, 4))), rng.normal(size=5)
+    (i, j), where = np.array([[0, 2, 1, 0, 2], [0, 0, 1, 1, 1]]), cells.lefts + cells.fractions
+    down, across = (
+        np.array([np.interp(at, range(len(each)), each) for each in table])
+        for at, table in zip(where, factors, strict=True)
+    )
+    products = (down[i] * across[j] - shift[:, None]) * cells.by
+    tensor, level = Tensor(cells, *factors, np.array([i, j]), shift), codes[:, None] == code
     found = [
+        (tensor, products),
+        (tensor.take(np.array([3, 1])).combined(matrix[:2]), matrix[:2].T @ products[[3, 1]]),
+        (Dense(wide := rng.normal(size=(11, n))), wide),
+        (Sparse.of_codes(pairs, both * level, 7).combined(matrix), matrix.T @ knots * level.T),
         (Dense(values), values),
         (Sparse(sparse.csr_array(scattered)), scattered.toarray()),
         (Sparse.of_codes(pairs, both, 7).combined(matrix), matrix.T @ knots),
@@ -40,19 +54,22 @@ def kinds_of_columns(rng, n):
     return [*found, (SideBySide(parts), np.vstack(arrays))]
 
 
-@given(SEEDS, st.integers(0, 3), st.integers(0, 3))
-def test_columns_multiply_as_their_values_do(seed, first, second):
-    rng = np.random.default_rng(seed)
-    (left, a), (right, b) = kinds_of_columns(rng, 30)[first], kinds_of_columns(rng, 30)[second]
-    weights, coefs = rng.random((2, 30)), rng.normal(size=(4, 2, len(a)))
-    some, rows = rng.permutation(len(a))[:2], rng.permutation(30)[:9]
+@pytest.mark.parametrize("n", [5, 150])
+@pytest.mark.parametrize("first", range(8))
+def test_columns_multiply_as_their_values_do(n, first):
+    rng = np.random.default_rng(first)
+    kinds = kinds_of_columns(rng, n, 0)
+    (left, a), weights = kinds[first], rng.random((2, n))
+    for right, b in kinds + kinds_of_columns(rng, n, 1):
+        assert_allclose(left.gram(weights[0], right), a * weights[0] @ b.T, atol=1e-11)
+    coefs = rng.normal(size=(4, 2, len(a)))
+    some, rows = rng.permutation(len(a))[:2], rng.permutation(n)[:4]
     for got, want in [
         (left.dense(), a),
         (left.times(coefs), coefs @ a),
         (left.sums(weights), weights @ a.T),
         (left.squares(weights), weights @ a.T**2),
         (left.gram(weights[0]), a * weights[0] @ a.T),
-        (left.gram(weights[0], right), a * weights[0] @ b.T),
         (left.take(some).at(rows).dense(), a[some][:, rows]),
         (left.restricted([Block(some, coefs[0, :, :2])]).dense(), coefs[0, :, :2].T @ a[some]),
     ]:

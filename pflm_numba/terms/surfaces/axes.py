@@ -57,20 +57,20 @@ class Axis:
 
         return lambda s, t: evaluate(unstretched(kernel), moved(s), moved(t))
 
-    def _located(self, values: Array) -> tuple[Array, Array]:
+    def located(self, values: Array) -> tuple[Array, Array]:
         """As `Knots.beside`, but the fraction leaves [0, 1] to extrapolate linearly."""
         left, _ = Knots(self.places, self.points).beside(values)
         return left, (values - self.places[left]) / np.diff(self.places)[left]
 
     def beside(self, values: Array) -> tuple[Array, Array]:
         """(value, 2): the two knots beside each value, and their interpolation weights."""
-        left, fraction = self._located(values)
+        left, fraction = self.located(values)
         return np.column_stack([left, left + 1]), np.column_stack([1 - fraction, fraction])
 
     def at(self, functions: Array, values: Array) -> Array:
         """Interpolate linearly from (function, knot) to (value, function)."""
         result = np.empty((len(values), len(functions)))
-        run_here(interpolate, *self._located(values), dense(functions.T), result)
+        run_here(interpolate, *self.located(values), dense(functions.T), result)
         return result
 
 
