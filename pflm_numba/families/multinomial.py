@@ -76,6 +76,10 @@ class _SoftmaxDerivatives(Derivatives):
         first, second = self.probabilities[self.pairs]
         return np.asarray((first * second + MIN_CURVATURE) * self.weights)
 
+    @cached_property
+    def diagonals(self) -> Array:
+        return np.asarray(self.probabilities * (1 - self.probabilities) * self.weights)
+
     def times(self, eta: Array) -> Array:
         product = self.basis.T @ (self.probabilities * self.in_parts(eta))
         return np.asarray((product + MIN_CURVATURE * len(self.basis) * eta) * self.weights)

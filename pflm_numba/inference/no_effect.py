@@ -92,14 +92,23 @@ def _term_test(term: Array, basis: Basis, edf: float, null: Regression) -> Test:
         gram = schur[1:, 1:]
         return _variance_component_test(null, schur[1:, 0], np.trace(gram), np.sum(gram**2))
     n_eta, resolved = null.moments.n_eta, np.inf
-    root: Matrix = sparse.eye_array(len(term), format="csr")
+    root: Matrix = sparse.eye_array(len(term) // n_eta, format="csr")
     if not basis.exchangeable:  # The `tailored` features were made from the response.
         term = term[: n_eta * min(len(basis) - basis.tailored, MOST_FEATURES)]
         resolved = max(ALWAYS_RESOLVED, 2 * edf / n_eta)
-        root = for_each_class(basis.tested_combinations(len(term) // n_eta), n_eta)
+        root = basis.tested_combinations(len(term) // n_eta)
     sizes = [n_eta * k for k in SIZES if k <= resolved]
     result = _leading_components_test(null, term, root, sizes)
     return result._replace(pvalue=float(np.minimum(basis.looks * result.pvalue, 1)))
+
+
+def _leading(gram: Array, root: Matrix, count: int) -> tuple[Array, Array]:
+    """The largest eigenvalues of root' gram root, and `root` times their eigenvectors."""
+    size = root.shape[1]
+    subset = (size - count, size - 1) if 4 * count < size else None  # Else all cost less.
+    driver = "evr" if subset else "evd"
+    values, vectors = eigh(root.T @ gram @ root, subset_by_index=subset, driver=driver)
+    return values[::-1][:count], root @ vectors[:, ::-1][:, :count]
 
 
 def _leading_components_test(null: Regression, term: Array, root: Matrix, sizes: list[int]) -> Test:
@@ -117,19 +126,21 @@ def _leading_components_test(null: Regression, term: Array, root: Matrix, sizes:
     squares = null.moments.squares(term)
     if np.trace(schur[1:, 1:]) <= 1e-12 * squares.sum():
         return DETERMINED
-    gram, scale = root.T @ schur[1:, 1:] @ root, (root * root).sum(axis=1) @ squares
-    leading = max(len(gram) - sizes[-1], 0), len(gram) - 1
-    values, vectors = eigh(gram, subset_by_index=leading, check_finite=False)
-    # Components count as far down as smoothing selection looks.
-    kept = np.flatnonzero(values > LOWEST * scale)[::-1]
-    whitener = (root @ vectors[:, kept] / np.sqrt(values[kept])).T
+    n_eta = null.moments.n_eta
+    scale = (root * root).sum(axis=1).repeat(n_eta) @ squares
+    if n_eta > 1:  # All classes are tested on the same features, which lead on average.
+        mean = np.mean([schur[1 + k :: n_eta, 1 + k :: n_eta] for k in range(n_eta)], axis=0)
+        root = for_each_class(_leading(mean, root, sizes[-1] // n_eta)[1], n_eta)
+    values, components = _leading(schur[1:, 1:], root, sizes[-1])
+    kept = np.flatnonzero(values > LOWEST * scale)  # as far down as smoothing selection looks
+    whitener = (components[:, kept] / np.sqrt(values[kept])).T
     scores, most = whitener @ schur[1:, 0], null.error_contrasts / 2
     if sandwich is not None:
         most = max(sandwich.count / 4, min(sandwich.count - 1, 1))
     if not (counts := sorted({min(size, len(kept)) for size in sizes if size <= most} - {0})):
         return DETERMINED if not len(kept) else FEW_ROWS if sandwich is None else FEW_GROUPS
     if sandwich is None:
-        pvalues = [_pvalue(null, k, scores[:k] @ scores[:k], schur[0, 0]) for k in counts]
+        pvalues = [_pvalue(null, k, float(scores[:k] @ scores[:k]), schur[0, 0]) for k in counts]
     else:
         by_group = sandwich.scores(whitener @ null.residuals_of(term))
         covariance = by_group @ by_group.T

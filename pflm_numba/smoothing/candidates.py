@@ -116,7 +116,7 @@ class TermKernels:
         eigenvalues, components = self.components(kernel)
         if profile is self.alone:
             return eigenvalues.repeat(self.n_eta), for_each_class(components, self.n_eta)
-        return profile.components(for_each_class(components[:, :count], self.n_eta))
+        return profile.components_by_class(components[:, :count])
 
     def spectrum(self, kernel: int) -> Spectrum:
         """As the only term."""

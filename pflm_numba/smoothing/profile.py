@@ -5,6 +5,9 @@ components C, and s their products with the residual. At any mu the term's coeff
 C (g s), where g = 1 / (l + mu^2): the Demmler-Reinsch form. So one eigendecomposition gives the
 likelihood, the edf and every leverage. The working weights are held, so for the Gaussian family
 this is exact.
+
+With many classes G has a row for each feature in each class, and its eigenvalues would cost the
+cube of that. `ClassBlockProfile` keeps one block for each principal contrast of the classes.
 """
 
 import numpy as np
@@ -18,7 +21,7 @@ from ..engine.memory_rows import MemoryRows
 from ..engine.model import PenalizedModel
 from ..engine.moments import RESPONSE
 from ..engine.noise import Noise
-from ..engine.products import Summed, stacked, taken
+from ..engine.products import Summed, for_each_class, stacked, taken
 from .spectrum import ROUNDING, Spectrum, principal_components
 
 
@@ -33,6 +36,10 @@ class Profile:
     def components(self, root: Array) -> tuple[Array, Array]:
         """The eigenvalues and the principal components of the features coordinates @ `root`."""
         return principal_components(self.schur[1:, 1:], root)
+
+    def components_by_class(self, root: Array) -> tuple[Array, Array]:
+        """The same, where each linear predictor has its own copy of the features."""
+        return self.components(for_each_class(root, self.rest.moments.n_eta))
 
     def spectrum(self, eigenvalues: Array, components: Array) -> Spectrum:
         scores = self.schur[0, 1:] @ components
@@ -124,3 +131,34 @@ class Profile:
         if units.method == "folds":
             return self._by_folds(components, mus)
         return self._gcv(spectrum, components, mus)
+
+
+class ClassBlockProfile(Profile):
+    """G is replaced by its diagonal blocks, in the eigenvectors of its mean over the features.
+
+    That is exact for a Kronecker product, which G is where all rows have the same probabilities
+    (Martens and Grosse, 2015). The loss keeps its value and gradient at the present coefficients.
+    The optimiser checks each proposal with the whole of G.
+    """
+
+    def __init__(self, rest: PenalizedModel, entries: Array, noise: Noise, coef: Array) -> None:
+        """`coef` has the present coefficients of the `entries`."""
+        super().__init__(rest, entries, noise)
+        n_eta, gram = rest.moments.n_eta, self.schur[1:, 1:]
+        by_class = gram.reshape(-1, n_eta, len(gram) // n_eta, n_eta)
+        sizes = np.einsum("iaia->i", by_class).clip(1e-300)
+        self._contrasts = np.linalg.eigh(np.einsum("iaib,i->ab", by_class, 1 / sizes))[1]
+        self._blocks = np.einsum("iajk,ak->kij", by_class @ self._contrasts, self._contrasts)
+        rotated = coef.reshape(-1, n_eta) @ self._contrasts
+        change = (np.einsum("kij,jk->ik", self._blocks, rotated) @ self._contrasts.T).ravel()
+        change -= gram @ coef
+        self.schur[0, 0] += change @ coef
+        self.schur[0, 1:] += change
+
+    def components_by_class(self, root: Array) -> tuple[Array, Array]:
+        pairs = [principal_components(block, root) for block in self._blocks]
+        contrasts = self._contrasts.repeat([len(values) for values, _ in pairs], axis=1)
+        eigenvalues, components = (np.hstack(each) for each in zip(*pairs, strict=True))
+        order = np.argsort(-eigenvalues, kind="stable")
+        products = components[:, None, order] * contrasts[:, order]
+        return eigenvalues[order], products.reshape(-1, len(order))

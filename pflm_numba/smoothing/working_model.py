@@ -22,7 +22,7 @@ from ..training.copies import Copies
 from ..training.observed import TrainingData
 from .candidates import Pick, Request, TermKernels
 from .forward_selection import forward_selection
-from .profile import Profile
+from .profile import ClassBlockProfile, Profile
 
 # The rule of ten: a coefficient needs no prior where there are this many rows for each.
 ROWS_EACH = 10
@@ -32,6 +32,8 @@ RECONSIDERED = 300
 VAGUE = 1e-3
 # Components are kept for a mu this many times smaller, so that Fellner-Schall steps have room.
 REACH = 2.0
+# Up to this many coefficients in all classes, a term's exact scan takes a few tenths of a second.
+MOST_COUPLED = 200
 
 
 def must_select(data: TrainingData, count: int) -> bool:
@@ -175,8 +177,13 @@ class WorkingModel:
         is_alone = len(self.terms) == 1 and not model.moments.ranef and model.approx is self.start
         if is_alone and len(alone.rest.columns) == len(self.fixed):
             return alone
-        rest = model.without(model.entries[trial.owners == term])
-        return Profile(rest, self.coordinates(model, term), self.noise)
+        is_own = trial.owners == term
+        rest, entries = model.without(model.entries[is_own]), self.coordinates(model, term)
+        if self.n_eta == 1 or is_own.sum() <= MOST_COUPLED:
+            return Profile(rest, entries, self.noise)
+        assert model.blocks
+        coef = model.blocks[1 + term].matrix @ model.coef[is_own].reshape(-1, self.n_eta)
+        return ClassBlockProfile(rest, entries, self.noise, coef.ravel())
 
     def select(self, trial: Trial) -> bool:
         """Select the controls anew, beside the terms as they are. Returns whether they changed."""
