@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..common.arrays import Array
-from .jit import allocating_subroutine, loop, subroutine
+from .jit import LANES, allocating_subroutine, loop, subroutine
 from .primitives import by_reference, dot, no_inline
 
 
@@ -63,9 +63,15 @@ def write_norms(groups: Groups, matrix: Array, values: Array, out: Array) -> Non
         if last - first <= 1:
             out[j] = abs(matrix[first] * values[j]) if last > first else 0.0
         elif groups.members[first] == j:
-            squares = 0.0
+            squares, is_run = 0.0, last - first >= LANES
             for at in range(first, last):
-                squares += group_coordinate(groups, matrix, values, groups.members[at]) ** 2
+                is_run &= groups.members[at] == j + at - first
+            for at in range(first, last):
+                member = groups.members[at]
+                if is_run:
+                    squares += dot(matrix[groups.starts[member] :], values[j:], last - first) ** 2
+                else:
+                    squares += group_coordinate(groups, matrix, values, member) ** 2
             norm = math.sqrt(squares)
             for at in range(first, last):
                 out[groups.members[at]] = norm

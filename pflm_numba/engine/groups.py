@@ -7,6 +7,7 @@ coefficients' norm is |R b|, and the score's dual norm is |W s| (Simon and Tibsh
 from collections.abc import Iterable, Sequence
 
 import numpy as np
+from scipy.linalg import lapack
 
 from ..common.arrays import Array, dense
 from ..compiled.groups import Groups, take_groups, write_all_norms
@@ -15,6 +16,7 @@ from ..compiled.threads import run_here
 # A direction with less than this fraction of its columns' variance is a linear dependence. It is
 # far above rounding, since whitening divides by it.
 DEPENDENT = 1e-10
+LARGE_GROUP = 16  # From this size s, work of order s^3 outweighs the overhead of a call.
 
 
 def singles(count: int, folds: int = 1) -> Groups:
@@ -30,6 +32,14 @@ def _inverse_roots(covariances: Array, scales: Array) -> Array:
     return np.asarray((kept / np.sqrt(np.where(kept, values, 1)))[..., None] * vectors.mT)
 
 
+def _inverses(lower: Array) -> Array:
+    """Of lower triangular matrices. One call for all is the faster unless they are large."""
+    if lower.shape[-1] < LARGE_GROUP:
+        return np.linalg.inv(lower)
+    each = (lapack.dtrtri(matrix.T)[0].T for matrix in lower.reshape(-1, *lower.shape[-2:]))
+    return np.reshape(list(each), lower.shape)
+
+
 def whitened(covariances: Array, overall: Array) -> tuple[Array, Array]:
     """W and R for some groups of one size. `covariances` is (fold, group, member, member).
 
@@ -43,7 +53,7 @@ def whitened(covariances: Array, overall: Array) -> tuple[Array, Array]:
         lower = np.linalg.cholesky(covariances + floors[..., None] * np.eye(size))
     except np.linalg.LinAlgError:  # Indefinite by rounding, so treat all as singular.
         lower = np.sqrt(floors)[..., None] * np.eye(size)
-    whiteners, roots, pivots = np.linalg.inv(lower), lower.mT, lower.diagonal(axis1=-2, axis2=-1)
+    whiteners, roots, pivots = _inverses(lower), lower.mT, lower.diagonal(axis1=-2, axis2=-1)
     is_singular = (pivots**2 <= 100 * floors * size).any(axis=-1)
     if is_singular.any():
         pooled = np.broadcast_to(overall, covariances.shape)[is_singular]
@@ -71,7 +81,26 @@ def assembled(count: int, parts: Iterable[tuple[Array, Array, Array]]) -> Groups
 
 
 def taken(groups: Groups, places: Array) -> Groups:
+    if np.array_equal(places, np.arange(len(groups.starts) - 1)):
+        return groups
     return run_here(take_groups, groups, np.ascontiguousarray(places, np.int64), 0)
+
+
+def of_fold(groups: Groups, fold: int, count: int) -> Groups:
+    """A view of one fold's part of some `stacked` groups, which have `count` scalars each."""
+    starts = groups.starts[fold * count :][: count + 1]
+    return Groups(starts - starts[0], *(each[starts[0] : starts[-1]] for each in groups[1:]))
+
+
+def in_runs(groups: Groups) -> tuple[Array, Array]:
+    """An order of the scalars with each group's adjacent; and where each group starts in it."""
+    sizes, order = np.diff(groups.starts), np.arange(len(groups.starts) - 1)
+    firsts = np.flatnonzero(leaders(groups) | (sizes == 0))  # An incomplete group's are alone.
+    starts = np.append(0, sizes[firsts].clip(1).cumsum())
+    owners = firsts.repeat(np.diff(starts))
+    places = groups.starts[owners] + order - starts[:-1].repeat(np.diff(starts))
+    owners[sizes[owners] > 0] = groups.members[places[sizes[owners] > 0]]
+    return owners, starts
 
 
 def stacked(by_fold: Sequence[Groups]) -> Groups:
@@ -101,8 +130,9 @@ def leaders(groups: Groups | None) -> Array | bool:
     """Flag the first scalar of each group, so that a sum counts each group once."""
     if groups is None:
         return True
-    firsts = np.append(groups.members, -1)[groups.starts[:-1]]
-    return np.asarray((firsts == np.arange(len(firsts))) & (np.diff(groups.starts) > 0))
+    flags = np.diff(groups.starts) > 0
+    flags[flags] = groups.members[groups.starts[:-1][flags]] == np.flatnonzero(flags)
+    return np.asarray(flags)
 
 
 def _norms(groups: Groups | None, matrix: Array | None, values: Array) -> Array:

@@ -106,9 +106,11 @@ class PenalizedModel(PenalizedLeastSquares):
                 [no_worse_than(narrow.null(), Query(self.unscaled(self.solution)))]
             )
             newton, none = Newton(prior), SparsePenalty.none()
-            if isinstance(self.chol, RowSpanCholesky):  # L-BFGS from it saves finding another span.
+            # L-BFGS from its factor saves finding another span, or another pass over the factors.
+            is_factored = isinstance(narrow, MemoryRows) and not narrow.X.arrays
+            if is_factored or isinstance(self.chol, RowSpanCholesky):
                 newton.factor = FactoredHessian(
-                    self.moments, prior, none.columns, by_rows=False, chol=self.chol
+                    self.moments, prior, none.columns, by_rows=False, ridge_block=self
                 )
             task = newton.minimise(start, none, tolerance, Finish.UNCHECKED)
             point = self.on_X(narrow.run([task])[0].point)

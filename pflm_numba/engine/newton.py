@@ -23,7 +23,7 @@ from .certificate import duality_gap, is_certifiable
 from .lbfgs import LBFGS
 from .memory_rows import MemoryRows
 from .prior import Prior
-from .proximal_step import FactoredHessian, Solver, Step, plan_subproblem
+from .proximal_step import FactoredHessian, SharedHessian, Solver, Step, plan_subproblem
 from .rows import Null, Point, Quadratic, Query, Rows, Task
 from .sparse_penalty import SparsePenalty
 
@@ -37,6 +37,9 @@ MAX_GRAM_SIZE = 5000
 # A factorisation costs about one step for every so many entries, once it has enough flops to
 # outweigh the interpreter's overhead.
 ENTRIES_PER_STEP, COSTLY = 16, 3e7
+# A Hessian covers all scalars if they have so few entries, or are so few for each column of the
+# ridge block. That costs at most twice as much, and saves renewing it whenever one enters.
+FEW_ENTRIES, FEW_BESIDE = 32, 0.4
 TIGHTENING = 1e-3  # multiplies the inner tolerance after a step of zero
 MAX_LBFGS_STEPS = 30  # Slower convergence means that the factorised Hessian is too stale.
 
@@ -109,6 +112,9 @@ class Newton:
         self.factor: FactoredHessian | None = None
         self.working_set = np.zeros(0, np.int64)  # as positions among the lasso's columns
         self.by_rows = solver.accelerate is None  # whether the lasso may be matrix-free
+        # Hessians to try before its own. Each covers all scalars.
+        self.shared: list[SharedHessian] = []
+        self._borrowed: SharedHessian | None = None
 
     def minimise(
         self, approx: Quadratic, lasso: SparsePenalty, tolerance: float, finish: Finish
@@ -121,7 +127,8 @@ class Newton:
         tolerance *= UNCERTIFIED_MARGIN if finish is Finish.CERTIFIED and not certify else 1
         steps, strictness = min(self.solver.max_iter, MAX_STEPS), 1.0
         lbfgs_steps = min(lbfgs_budget(approx.rows, self.prior), steps - 1)
-        if self.factor and lbfgs_steps and not len(lasso.columns):
+        if (self.factor or self.shared) and lbfgs_steps and not len(lasso.columns):
+            self.factor, self.shared = self.factor or self.shared[0].lent_to(approx), []
             outcome = yield from self._quasi_newton(approx, lbfgs_steps, tolerance, certify=certify)
             if isinstance(outcome, Minimum):
                 return outcome
@@ -213,18 +220,21 @@ class Newton:
 
     def _refactorise(self, approx: Quadratic, lasso: SparsePenalty) -> bool:
         """Renew the working set and the factorisation if stale, and return whether it did."""
-        if (
-            self.factor
-            and self.factor.is_accurate_at(approx)
-            and self._covers_violators(approx, lasso)
-        ):
+        is_accurate = self.factor and (self._borrowed or self.factor).is_accurate_at(approx)
+        if is_accurate and self._covers_violators(approx, lasso):
             return False
         self.working_set, by_rows = np.arange(len(lasso.columns)), False
-        if len(lasso.columns) and not approx.rows.by_passes:
+        offered = [] if self._borrowed and not self.factor else self.shared  # It has been slow.
+        self._borrowed = next((each for each in offered if each.is_accurate_at(approx)), None)
+        if self._borrowed:
+            self.factor = self._borrowed.lent_to(approx)
+            return False
+        few = max(FEW_ENTRIES / approx.rows.loss.n_eta, FEW_BESIDE * len(self.prior.columns))
+        if len(lasso.columns) > few and not approx.rows.by_passes:
             self.working_set = np.flatnonzero(self._working_set(approx, lasso, NEAR_THRESHOLD))
-            if self.by_rows and not lasso.groups:
+            if self.by_rows:
                 self.working_set, by_rows = plan_subproblem(
-                    approx.products, lasso.columns, self.working_set
+                    approx.products, lasso, self.working_set
                 )
 
         def build() -> FactoredHessian:

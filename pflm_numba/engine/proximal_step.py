@@ -5,6 +5,8 @@ quadratic penalty leaves a lasso on the scalars' Schur complement. That is forme
 unless conjugate gradients on the columns themselves cost less.
 """
 
+from copy import copy
+from threading import Lock
 from typing import NamedTuple
 
 import numpy as np
@@ -12,25 +14,28 @@ import numpy as np
 from ..common.arrays import Array, check_allocation, dense
 from ..common.caching import cached_property
 from ..compiled.conjugate import MatrixFreeLasso, solve_matrix_free
+from ..compiled.groups import Groups
 from ..compiled.lasso import DEPENDENT
 from ..compiled.newton import MAX_CONTRACTION
 from ..compiled.path import Penalty, least_squares_paths, single_lam_job
 from ..compiled.sparse import Entries
 from ..compiled.threads import run_here
-from .cholesky import Cholesky
 from .columns import Dense, Sparse, compressed, pieces
-from .groups import for_each_predictor, singles
+from .groups import LARGE_GROUP, for_each_predictor, in_runs, singles, taken
 from .least_squares import PenalizedLeastSquares
 from .memory_rows import MemoryQuadratic
 from .moments import Moments, entries_of
 from .no_lasso import solve_without_lasso
 from .prior import Prior
 from .products import CrossProducts, RowProducts
-from .rows import Point, Quadratic
+from .rows import ALL, Point, Quadratic
 from .sparse_penalty import SparsePenalty
 
 # Conjugate-gradient rounds per call. Between calls, Ctrl-C or a switch to the Gram matrix can act.
 MAX_CG_ROUNDS = 30
+# Block descent takes s^3 operations to set up a group of s, in every step. Each costs as much as
+# this many values of the Gram matrix.
+DIAGONALISING = 0.1
 
 
 class Solver(NamedTuple):
@@ -48,30 +53,45 @@ class Step(NamedTuple):
     inner_gap: float  # the duality gap of the subproblem
 
 
-def _is_matrix_free(values: float, entries: int) -> bool:
-    """Whether the columns store fewer values than half of their Gram matrix would."""
-    return 2 * values < entries**2
+def plan_subproblem(
+    products: CrossProducts, lasso: SparsePenalty, near: Array
+) -> tuple[Array, bool]:
+    """The working set, as positions among the lasso's, and whether to solve it matrix-free.
 
-
-def plan_subproblem(products: CrossProducts, scalars: Array, near: Array) -> tuple[Array, bool]:
-    """The working set, as positions in `scalars`, and whether to solve it matrix-free.
-
-    Dense columns are costly, so if there are any, it has only those `near` their thresholds.
+    That pays if the columns store fewer values than half of their Gram matrix would, or if large
+    groups would have to be diagonalised. Dense columns are costly, so if there are any, it has
+    only those `near` their thresholds.
     """
     assert isinstance(products, RowProducts)
-    columns = products.X.take(scalars)
-    if products.derivatives.couples_rows:  # A root of the Hessian makes all columns dense.
-        return near, _is_matrix_free(len(near) * columns.shape[1], len(near))
+    columns, count, n_eta = products.X.take(lasso.columns), len(lasso.columns), products.n_eta
     values = sum(
         part.matrix.nnz if isinstance(part, Sparse) else np.prod(part.shape)
         for part in pieces(columns)
     )
-    by_rows = _is_matrix_free(float(values), len(scalars) * products.n_eta)
-    return np.arange(len(scalars)) if by_rows and not columns.arrays else near, by_rows
+    if products.derivatives.couples_rows:  # A root of the Hessian makes all columns dense.
+        count, values = len(near), len(near) * columns.shape[1]
+    gram = (count * n_eta) ** 2
+    if lasso.groups:
+        sizes = np.diff(lasso.groups.starts) * n_eta
+        gram = (gram + DIAGONALISING * (sizes @ sizes)) * (sizes.max() >= LARGE_GROUP)
+    by_rows = bool(2 * values < gram)
+    is_whole = by_rows and not columns.arrays and not products.derivatives.couples_rows
+    working = np.arange(len(lasso.columns)) if is_whole else near
+    if by_rows and lasso.groups:
+        working = working[in_runs(taken(lasso.groups, working))[0]]
+    return working, by_rows
+
+
+def _are_close(approx: MemoryQuadratic, diagonals: Array) -> bool:
+    """The decrement contracts by the square of the Hessian's relative error."""
+    change = np.abs(approx.derivatives.diagonals - diagonals).sum()
+    return bool(change <= MAX_CONTRACTION**0.5 * diagonals.sum())
 
 
 class FactoredHessian:
     """A factorised Hessian, which can be reused for the steps from several gradients."""
+
+    _runs: tuple[Groups, Array, Array] | None = None
 
     def __init__(
         self,
@@ -80,16 +100,15 @@ class FactoredHessian:
         scalars: Array,
         *,
         by_rows: bool,
-        chol: Cholesky | None = None,
+        ridge_block: PenalizedLeastSquares | None = None,
     ) -> None:
-        """`chol` is the ridge block's factorisation, if that is at hand."""
+        """`ridge_block` has the prior's columns, already factorised. Not with scalars."""
         self.moments, self.prior, self.scalars, n_eta = moments, prior, scalars, moments.n_eta
         self.columns, self.by_rows = np.append(prior.columns, scalars), by_rows
-        self.entries, self.ridge = entries_of(self.columns, n_eta), prior.ridge.repeat(n_eta)
+        self.ridge = prior.ridge.repeat(n_eta)
+        self.entries = ridge_block.entries if ridge_block else entries_of(self.columns, n_eta)
         head, tail = np.split(self.entries, [len(self.ridge)])
-        self.ridge_block = PenalizedLeastSquares(moments, head, self.ridge)
-        if chol:
-            vars(self.ridge_block)["chol"] = chol
+        self.ridge_block = ridge_block or PenalizedLeastSquares(moments, head, self.ridge)
         if len(tail) and not by_rows:  # One pass over the rows then gives the ridge block's too.
             check_allocation(
                 (3, len(self.entries), len(self.entries)), "The Hessian", "Use a larger lam."
@@ -109,11 +128,7 @@ class FactoredHessian:
         products = self.moments.products
         if not isinstance(approx, MemoryQuadratic) or not isinstance(products, RowProducts):
             return False
-        if approx.rows.loss.quadratic:
-            return True
-        # The decrement contracts by the square of the Hessian's relative error.
-        change = np.abs(approx.derivatives.curvatures - products.derivatives.curvatures).sum()
-        return bool(change <= MAX_CONTRACTION**0.5 * products.derivatives.curvatures.sum())
+        return approx.rows.loss.quadratic or _are_close(approx, products.derivatives.diagonals)
 
     def step(
         self,
@@ -176,7 +191,7 @@ class FactoredHessian:
         tolerance: float,
         bound: bool,
     ) -> tuple[Array, float]:
-        cov, coef, n_eta = self._schur, start.ravel(), start.shape[1]
+        cov, coef, n_eta = self._schur.copy(), start.ravel(), start.shape[1]
         target = score.ravel() + cov[1:, 1:] @ coef
         cov[0] = cov[:, 0] = np.append(loss + coef @ (target + score.ravel()), target)
         penalty = Penalty(
@@ -216,17 +231,64 @@ class FactoredHessian:
         tolerance: float,
         bound: bool,
     ) -> tuple[Array, float]:
-        l2_gradient = lasso.l2[:, None] * start
-        curvature = self.curvature + lasso.l2 * (self.curvature > 0)
-        penalties = dense(lasso.thresholds), dense(lasso.l2)
+        groups, firsts, curvature = self._runs or self._find_runs(lasso.groups)
+        thresholds, l2 = dense(lasso.thresholds[firsts[:-1]]), dense(lasso.l2[firsts[:-1]])
+        by_group = firsts * start.shape[1], curvature + l2 * (curvature > 0), thresholds, l2
         problem = MatrixFreeLasso(
-            *self._operator, curvature, *penalties, start.flatten(), (score - l2_gradient).ravel()
+            *self._operator, groups, *by_group, start.flatten(), score.flatten()
         )
-        loss, rounds = (
-            loss + float(np.vdot(l2_gradient, start)),
-            min(MAX_CG_ROUNDS, solver.max_iter),
-        )
+        rounds = min(MAX_CG_ROUNDS, solver.max_iter)
         gap = run_here(
             solve_matrix_free, problem, float(loss), float(tolerance), rounds, bool(bound)
         )
         return problem.coef.reshape(start.shape), gap
+
+    def _find_runs(self, groups: Groups | None) -> tuple[Groups, Array, Array]:
+        """The groups, where each starts, and its mean curvature in standardised coordinates."""
+        if groups is None:
+            self._runs = singles(0), np.arange(len(self.curvature) + 1), self.curvature
+            return self._runs
+        firsts = in_runs(groups)[1]
+        variances = np.bincount(groups.members, groups.roots**2, len(self.curvature))
+        totals = [np.add.reduceat(each, firsts[:-1]) for each in (self.curvature, variances)]
+        self._runs = groups, firsts, totals[0] / np.where(totals[1] > 0, totals[1], np.inf)
+        return self._runs
+
+
+class SharedHessian:
+    """The Hessian of all rows, for the folds to borrow. It is factorised when first needed.
+
+    With p coefficients, a fold's own differs from it by about sqrt(p / n).
+    """
+
+    def __init__(self, approx: Quadratic, prior: Prior, scalars: Array) -> None:
+        assert isinstance(approx, MemoryQuadratic)
+        self.approx, self.prior, self.scalars, self._lock = approx, prior, scalars, Lock()
+        self._unweighted = approx.derivatives.diagonals / approx.rows.weights.clip(1e-300)
+        self._factor: FactoredHessian | None = None
+
+    @property
+    def factor(self) -> FactoredHessian:
+        with self._lock:
+            if self._factor is None:
+                moments = self.approx.moments(self.prior.ranef)
+                self._factor = FactoredHessian(moments, self.prior, self.scalars, by_rows=False)
+        return self._factor
+
+    def lent_to(self, approx: Quadratic) -> FactoredHessian:
+        """With the fold's own blocks for the random effects, since it may lack whole levels.
+
+        Those cost little. The Schur complement of the other columns stays that of all rows.
+        """
+        if not self.prior.ranef or approx.query.fold == ALL:
+            return self.factor
+        lent = copy(self.factor)
+        lent.moments = approx.moments(self.prior.ranef)
+        lent.absorbed = lent.moments.projections(lent.entries)
+        return lent
+
+    def is_accurate_at(self, approx: Quadratic) -> bool:
+        """Whether the rows of any fold have about these working weights."""
+        assert isinstance(approx, MemoryQuadratic)
+        weights = approx.rows.fold_weights(approx.query.fold)[0]
+        return _are_close(approx, self._unweighted * weights)

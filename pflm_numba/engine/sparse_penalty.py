@@ -28,7 +28,7 @@ class SparsePenalty(NamedTuple):
         return cls(np.zeros(0, np.int64), np.zeros(0), np.zeros(0))
 
     def take(self, places: Array) -> "SparsePenalty":
-        if len(places) == len(self.columns):
+        if np.array_equal(places, np.arange(len(self.columns))):
             return self
         groups = self.groups and taken(self.groups, places)
         return SparsePenalty(self.columns[places], self.thresholds[places], self.l2[places], groups)

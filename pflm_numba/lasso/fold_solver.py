@@ -15,7 +15,7 @@ from ..common.arrays import Array
 from ..compiled.groups import Groups
 from ..compiled.path import PathJob, Penalty, least_squares_paths
 from ..compiled.threads import launch_stoppable
-from ..engine.groups import DEPENDENT, assembled, score_norms, taken, whitened
+from ..engine.groups import DEPENDENT, assembled, of_fold, score_norms, whitened
 from ..engine.moments import RESPONSE, Moments
 from ..engine.no_lasso import solve_without_lasso
 from ..engine.prior import Prior, RandomEffects
@@ -170,9 +170,7 @@ class FoldSolver(ABC):
         thresholds, l2, groups = penalty
         slots, fold_groups = np.arange(l2.shape[2]), None
         if self.layout.penalized_groups:
-            fold_groups = taken(
-                groups._replace(starts=groups.starts[fold * len(slots) :][: len(slots) + 1]), slots
-            )
+            fold_groups = of_fold(groups, fold, len(slots))
         penalties = thresholds[fold, mu % thresholds.shape[1], lam], l2[fold, lam]
         return SparsePenalty(1 + self.rank + slots, *penalties, fold_groups)
 

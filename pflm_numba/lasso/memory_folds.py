@@ -41,6 +41,7 @@ PASSES = 6000
 FEW_MEMBERS = 16  # Groups up to this size are multiplied out together, and larger ones by BLAS.
 ROW_WORK = 30  # A row's loss takes as long as this many multiplications.
 
+ROWS_TO_SHARE = 5  # for each coefficient. Most are shrunk, and the folds' Hessians agree on those.
 # Unpenalised coefficients are compared with those of R's `glm`. This factor on the tolerance costs
 # about one more Newton step, and gives them two more digits.
 UNPENALIZED_MARGIN = 1e-4
@@ -240,18 +241,36 @@ class MemoryFolds(FoldSolver):
             if np.array_equal(before, working) and path.ends_at(solutions.point((fold, mu, 0))):
                 return rows, path
         newton = Newton(self.prior(job.ridges[mu]), solver_of(job))
-        if self._uses_quasi_newton(solutions, job) and (start := self.warm_start.last.get(key[1])):
-            newton.factor = start.factor
+        start = self.warm_start.last.get(key[1])
+        shares = self._shares_hessians or self._uses_quasi_newton(solutions, job)
+        if start and shares and len(start.hessians[0].scalars) == len(working):
+            newton.shared = start.hessians
         return self._on_working_set(working), NewtonPath(newton, self.folds[fold])
+
+    @cached_property
+    def _shares_hessians(self) -> bool:
+        """Whether the Hessian of all rows can stand for each fold's.
+
+        It cannot if a fold lacks most of what varies in a column, as with a rare dummy.
+        """
+        width, rows = len(self.rows.X) + len(self.ranef), self.rows
+        if self.screened or len(self.layout.penalized) > FEW_SCALARS:
+            return False
+        scalars = np.r_[1 : 1 + self.layout.free, 1 + self.rank : len(rows.X)]
+        deviations = np.array([spread.deviations[scalars] for spread in self.spreads])
+        is_steady = bool((2 * deviations >= deviations.max(axis=0)).all())
+        return is_steady and ROWS_TO_SHARE * width * rows.loss.n_eta <= len(rows.y)
 
     def _start_warm(self, solutions: Solutions, job: PathJob) -> None:
         """Give all folds a rough fit of the terms at the middle mu, if that saves steps."""
         is_shared = len(self) > 1 and not self._is_compiled(job)
         has_terms = self.rank > self.layout.free or self.ranef
         saves_steps = is_shared or self.warm_start.eta is not None
-        if self.rows.loss.quadratic or not has_terms or not saves_steps:
+        with_scalars = self._shares_hessians and not self._is_compiled(job)
+        if self.rows.loss.quadratic or not (has_terms or with_scalars) or not saves_steps:
             return
-        rough = self.warm_start.at(self.prior(job.ridges[len(job.ridges) // 2])).point
+        prior = self.prior(job.ridges[len(job.ridges) // 2])
+        rough = self.warm_start.at(prior, with_scalars=with_scalars).point
         # A fold whose rows do not determine an unpenalised coefficient would keep the start's.
         coef, free = rough.coef.copy(), 1 + np.arange(self.layout.free)
         coef[0] += self.spreads[0].means[free] @ coef[free] * self.rows.intercept
@@ -305,11 +324,9 @@ class MemoryFolds(FoldSolver):
         if self.screened or not self.is_sparse:
             used = np.flatnonzero(coefs.reshape(-1, coefs.shape[-1]).any(axis=0))
             subset, coefs = subset.restricted([Block(columns[used])]), coefs[..., used]
-        if rows is not None and len(rows) < len(subset.y) and subset.X.arrays:
-            subset, rows = (
-                subset.at(rows),
-                None,
-            )  # Other columns take longer to cut than to multiply.
+        # Sparse columns take as long to cut as to multiply by a few solutions.
+        if rows is not None and len(rows) < len(subset.y) and (subset.X.arrays or len(coefs) > 8):
+            subset, rows = subset.at(rows), None
         eta = subset.linear(coefs, effects) + subset.offset
         return np.asarray(eta if rows is None else eta[..., rows])
 

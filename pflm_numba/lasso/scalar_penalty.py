@@ -43,6 +43,7 @@ class ScalarPenalty:
             self.weights = self.weights * np.sqrt(np.abs(ranks).clip(1))
         self.factors = self.weights * self.units
         self.is_plain = self.l1_ratio == 1 and not self.groups
+        self._last: tuple[Array, Groups] | None = None  # a working set, and its groups
 
     @property
     def relative_weights(self) -> Array:
@@ -76,7 +77,10 @@ class ScalarPenalty:
             numerators = (self.l1_ratio * halves) ** 2 * (units > 0) * (not first.is_relaxed)
             thresholds, l2 = np.full(first.norms.shape, np.inf), l2 * (not first.is_relaxed)
             np.divide(numerators, first.norms, out=thresholds, where=first.norms > 0)
-        groups = singles(*working.shape[::-1])
-        if self.groups:
-            groups = stacked(list(map(taken, self.groups, working)))
-        return Penalty(np.ascontiguousarray(thresholds), np.ascontiguousarray(l2[:, 0]), groups)
+        if self._last is None or not np.array_equal(self._last[0], working):
+            groups = singles(*working.shape[::-1])
+            if self.groups:
+                groups = stacked(list(map(taken, self.groups, working)))
+            self._last = working.copy(), groups
+        thresholds, l2 = np.ascontiguousarray(thresholds), np.ascontiguousarray(l2[:, 0])
+        return Penalty(thresholds, l2, self._last[1])

@@ -17,7 +17,7 @@ from .problem import Problem
 
 Mus = tuple[float, ...]  # one for each term
 
-# A path bends only where a scalar enters or leaves, so few scalars need few values of lam.
+# A path bends only where a scalar or a group enters or leaves, so few need few values of lam.
 MIN_LAM_COUNT, LAM_COUNT = 20, 50
 MAX_LAM_RATIO = 1.5  # between neighbours. It is just over that of the shortest default grid.
 LOWEST_LAM = 1e-7  # as a fraction of the largest; lower only for a grid that starts out longer
@@ -65,6 +65,7 @@ def lam_grid(problem: Problem, grids: list[MuGrid], options: Options) -> Array:
         top = min(top / ratio if ratio else np.inf, SHRUNK_AWAY * count * halving)
         end = min(end, top, halving)
     needed = math.ceil(math.log(top / (fraction * end)) / math.log(MAX_LAM_RATIO))
+    count -= sum(members.size - len(members) for members in problem.layout.penalized_groups)
     return np.geomspace(top, fraction * end, max(min(MIN_LAM_COUNT + count, LAM_COUNT), needed))
 
 

@@ -12,11 +12,24 @@ from whole_models import RESPONSES, table
 import pflm_numba as pflm
 from pflm_numba.engine import moments, newton, proximal_step
 from pflm_numba.lasso import memory_folds, row_span
+from pflm_numba.smoothing import working_model
 from pflm_numba.training import layout
 
 pytestmark = pytest.mark.filterwarnings("ignore::pflm_numba.DataWarning")
 DATA = table(0, 140, ("normal", "normal"))
+BY_GRAM = newton, "plan_subproblem", lambda products, lasso, near: (near, False)
 EVERY_FAMILY = pytest.mark.parametrize(("left", "family"), RESPONSES[:2] + RESPONSES[3:8])
+
+
+def count_matrix_free_calls(monkeypatch):
+    """Also makes matrix-free steps the rule, where they would be too small to pay."""
+    calls, solve = [], proximal_step.solve_matrix_free
+    monkeypatch.setattr(memory_folds, "PASSES", -1)
+    monkeypatch.setattr(memory_folds, "CROWDED", -1)
+    monkeypatch.setattr(
+        proximal_step, "solve_matrix_free", lambda *given: calls.append(1) or solve(*given)
+    )
+    return calls
 
 
 def assert_same_with(monkeypatch, change, formula, data=DATA, **options):
@@ -39,6 +52,40 @@ def test_smooths_as_codes(left, family, monkeypatch):
 
 
 @EVERY_FAMILY
+def test_surfaces_as_tensor_products(left, family, monkeypatch):
+    formula = f"{left} ~ s(a, b) + g + s(z0, z1):g + s(z2) + fn(X) + z3 + (1 | site)"
+    change = layout, "ROWS_FOR_CODES", 0
+    assert_same_with(monkeypatch, change, formula, family=family, mu=0.1, lam=[0.1, 0.01], cv=2)
+
+
+@pytest.mark.parametrize("others", ["s(b)", "s(b) + (1 | subject)"])
+@EVERY_FAMILY
+def test_folds_that_borrow_the_hessian_of_all_rows(left, family, others, monkeypatch):
+    data, lent, lend = table(0, 900, ("normal", "normal")), [], proximal_step.SharedHessian.lent_to
+    monkeypatch.setattr(memory_folds.MemoryFolds, "_is_compiled", lambda *_: False)
+    monkeypatch.setattr(memory_folds, "ROWS_TO_SHARE", 0)
+    monkeypatch.setattr(
+        proximal_step.SharedHessian, "lent_to", lambda *given: lent.append(1) or lend(*given)
+    )
+    formula, change = (
+        f"{left} ~ fn(X) + a + g + z0 + {others}",
+        (memory_folds, "ROWS_TO_SHARE", 1e9),
+    )
+    assert_same_with(monkeypatch, change, formula, data, family=family, mu=0.1, lam=[0.1, 0.01])
+    assert lent or family == "gaussian"
+
+
+def test_a_scan_by_blocks_of_classes_finds_the_same_mu(monkeypatch):
+    data = table(0, 600, ("normal", "normal"))
+    fits = []
+    for most in (np.inf, 0):
+        monkeypatch.setattr(working_model, "MOST_COUPLED", most)
+        fits.append(pflm.fit("kind ~ fn(X) + s(b) + a", data, family="multinomial"))
+    exact, by_blocks = (fit.predict(data, scale="link").to_numpy() for fit in fits)
+    assert np.std(by_blocks - exact) < 0.03 * np.std(exact)
+
+
+@EVERY_FAMILY
 def test_a_ridge_block_in_the_span_of_the_rows(left, family, monkeypatch):
     rng, options = (
         np.random.default_rng(0),
@@ -54,13 +101,23 @@ def test_a_ridge_block_in_the_span_of_the_rows(left, family, monkeypatch):
 @pytest.mark.parametrize(("left", "family"), [RESPONSES[k] for k in (0, 1, 3, 6)])
 def test_the_lasso_by_rows(left, family, monkeypatch):
     data = table(0, 600, ("normal", "normal")).assign(id=lambda data: data.index % 150)
-    formula, change = (
-        f"{left} ~ fn(X) + a + C(id) + (1 | site)",
-        (proximal_step, "_is_matrix_free", lambda *_: False),
-    )
+    formula = f"{left} ~ fn(X) + a + C(id) + (1 | site)"
     assert_same_with(
-        monkeypatch, change, formula, data, family=family, mu=0.1, lam=[0.1, 0.04], cv=2
+        monkeypatch, BY_GRAM, formula, data, family=family, mu=0.1, lam=[0.1, 0.04], cv=2
     )
+
+
+@pytest.mark.parametrize("l1_ratio", [1, 0.5])
+@pytest.mark.parametrize(("left", "family"), [RESPONSES[k] for k in (0, 1, 6)])
+def test_large_groups_by_rows(left, family, l1_ratio, monkeypatch):
+    data, rng = table(0, 600, ("normal", "normal")), np.random.default_rng(0)
+    data["id"] = (data.a + rng.normal(size=600)).rank().astype(int) // 8  # The last is rare.
+    data["idle"], calls = rng.integers(70, size=600), count_matrix_free_calls(monkeypatch)
+    # Formulaic puts an interaction last, and so apart from the rest of its group.
+    formula = f"{left} ~ fn(X) + group(z0 + z1:z2) + group(C(id)) + b + group(C(idle))"
+    options = {"family": family, "mu": 0.1, "lam": [0.05, 0.01], "cv": 2, "l1_ratio": l1_ratio}
+    assert_same_with(monkeypatch, BY_GRAM, formula, data, **options)
+    assert calls
 
 
 @pytest.mark.parametrize("l1_ratio", [0, 0.01])
@@ -70,15 +127,10 @@ def test_a_crowded_elastic_net_by_rows(family, l1_ratio, monkeypatch):
     markers = pd.DataFrame(np.random.default_rng(0).normal(size=(40, 150))).add_prefix("m")
     data, formula = DATA[:40].join(markers), f"{left} ~ m0 + ... + m149"
     options = {"family": family, "l1_ratio": l1_ratio, "lam": [1, 0.5, 0.2], "cv": 2, "tol": 1e-11}
-    plan, by_rows = newton.plan_subproblem, proximal_step.solve_matrix_free
-    monkeypatch.setattr(newton, "plan_subproblem", lambda products, scalars, near: (near, False))
-    plain, calls = pflm.fit(formula, data, **options), []
-    monkeypatch.setattr(newton, "plan_subproblem", plan)
-    monkeypatch.setattr(memory_folds, "PASSES", -1)
-    monkeypatch.setattr(memory_folds, "CROWDED", -1)
-    monkeypatch.setattr(
-        proximal_step, "solve_matrix_free", lambda *given: calls.append(1) or by_rows(*given)
-    )
+    with monkeypatch.context() as patch:
+        patch.setattr(*BY_GRAM)
+        plain = pflm.fit(formula, data, **options)
+    calls = count_matrix_free_calls(monkeypatch)
     fit = pflm.fit(formula, data, **options)
     assert calls and fit.converged
     assert_allclose(fit.path, plain.path, atol=1e-5)
