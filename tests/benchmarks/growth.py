@@ -8,12 +8,17 @@ import tracemalloc
 import warnings
 
 import numpy as np
-from richer import effects, signals
+from numpy.lib.stride_tricks import sliding_window_view
 
 import pflm_numba as pflm
 
 BASE = {"rows": 5000, "points": 100, "curves": 1, "levels": 0, "classes": 0}
 SIZES = {"rows": 20_000, "points": 300, "curves": 3, "levels": 200, "classes": 2}
+
+
+def signals(rng, n, points):
+    """Stationary curves, of which neighbouring points are alike."""
+    return sliding_window_view(rng.normal(size=(n, points + 9)), 10, axis=1).mean(axis=2) * 3
 
 
 def job(rows, points, curves, levels, classes):
@@ -22,8 +27,8 @@ def job(rows, points, curves, levels, classes):
     eta = (data["X0"] * np.sin(np.linspace(0, 4, points))).sum(axis=1) / points**0.5
     formula = "y ~ " + " + ".join(f"fn({name})" for name in data)
     if levels:
-        data["g"], own = effects(rng, rows, levels, 1)
-        formula, eta = f"{formula} + (1 | g)", eta + own
+        data["g"] = rng.integers(levels, size=rows)
+        formula, eta = f"{formula} + (1 | g)", eta + rng.normal(size=levels)[data["g"]]
     data["y"] = rng.normal(eta)
     if classes:
         data["y"] = np.argsort(np.argsort(data["y"])) * classes // rows
