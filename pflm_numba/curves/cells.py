@@ -22,6 +22,9 @@ from .labels import Labels, are_durations
 MAX_UNION_POINTS = 200
 # How far a subject's times may extend beyond the model's domain, as a fraction of its length.
 MAX_OVERSHOOT = 0.1
+# Curves of unequal length get up to this many times their mean number of points. One very long
+# curve then costs no more than its own values.
+MAX_PADDING = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,8 +87,26 @@ class Cells:
         """Whether all curves are on the same grid."""
         return len({id(self.times[i]) for i in self.present}) <= 1
 
+    @property
+    def lengths(self) -> list[int]:
+        return [len(cell) for cell in self.values if cell is not None]
+
+    @property
+    def padded_length(self) -> int:
+        """The most points for a model of curves with unequal lengths."""
+        return max(MAX_UNION_POINTS, round(MAX_PADDING * float(np.mean(self.lengths))))
+
+    def truncated(self, length: int) -> "Cells":
+        """For bare arrays: the first values of each."""
+        return replace(self, values=[v if v is None else v[:length] for v in self.values])
+
+    def starting_on(self, points: Grid) -> "Cells":
+        """For bare arrays: each with as many of the first `points` as it has values."""
+        grids = {length: points.take(np.arange(length)) for length in set(self.lengths)}
+        return replace(self, times=[v if v is None else grids[len(v)] for v in self.values])
+
     def stacked(self, width: int, *, ragged: bool) -> Array:
-        """Stack cells on a common grid. `width` applies if all are missing, and when padding."""
+        """Stack cells on a common grid. `width` applies if all are missing."""
         lengths = {len(cell): i for i, cell in enumerate(self.values) if cell is not None}
         if len(lengths) > 1 and not ragged:
             (a, i), (b, j) = list(lengths.items())[:2]
@@ -94,8 +115,7 @@ class Cells:
                 "with NaN, make each cell a Series indexed by its own times, or write "
                 f"stretch({self.name})."
             )
-        min_width = width if ragged and self.labels is None else 0
-        matrix = np.full((len(self.values), max(max(lengths, default=width), min_width)), np.nan)
+        matrix = np.full((len(self.values), max(lengths, default=width)), np.nan)
         for row, cell in zip(matrix, self.values, strict=True):
             if cell is not None:
                 row[: len(cell)] = cell
@@ -158,10 +178,11 @@ class Cells:
         )
         return are_durations(self.indexes[0]) and any(moves)
 
-    def common_grid(self, points: Grid) -> Grid:
+    def common_grid(self, points: Grid, *, ragged: bool) -> Grid:
         """The model's grid for curves whose `distinct` labels lie at these points."""
         union = np.unique(points.values)
         max_points = max(MAX_UNION_POINTS, 2 * max(map(len, self.indexes)))
+        max_points = min(max_points, self.padded_length) if ragged else max_points
         values = union if len(union) <= max_points else np.linspace(union[0], union[-1], max_points)
         return replace(points, values=values)
 

@@ -76,7 +76,10 @@ class CurveSource:
             raise InputError(f"Column {name!r} holds no curve with any value.")
         if cells and not cells.shared:
             points, warnings = cells.calendar()
-            times = match_grid_to_columns(grid, None, name) if grid else cells.common_grid(points)
+            if grid:
+                times = match_grid_to_columns(grid, None, name)
+            else:
+                times = cells.common_grid(points, ragged=ragged)
             ascending(times, f"curve {name!r}")
             if ragged and times.kind == "duration" and np.ptp(times.values) < 24:
                 times = replace(times, cycle=24.0)  # Any curve may wrap at midnight.
@@ -93,6 +96,8 @@ class CurveSource:
             leading = np.hstack([np.asarray(cells.values[i]) for i in cells.present[:HEAD_ROWS]])
             return source._with_value_limits(leading), None
         if cells:
+            if ragged and not grid and cells.labels is None:
+                cells = cells.truncated(cells.padded_length)
             matrix = CurveMatrix.of_cells(cells, 0, ragged=ragged)
         elif location == "columns":
             matrix = CurveMatrix.of_columns(
@@ -160,7 +165,11 @@ class CurveSource:
         return "columns", Labels(self.columns, self.grid)
 
     def _find(
-        self, data: Table, scope: Mapping[str, Any], completion: Completion | None = None
+        self,
+        data: Table,
+        scope: Mapping[str, Any],
+        completion: Completion | None = None,
+        grid: Grid | None = None,
     ) -> CurveMatrix | Cells:
         """The curves as `Cells` if they have their own times, and otherwise as a `CurveMatrix`.
 
@@ -173,9 +182,11 @@ class CurveSource:
             cells = Cells.of(content, data)
             timed = cells.present and cells.times[cells.present[0]]
             ragged = completion is not None and completion.has_own_domain
-            if cells.shared and not (self.own_times and timed):
+            if ragged and cells.present and cells.labels is None:
+                cells = cells.starting_on(self._positions(max(cells.lengths), grid))
+            elif cells.shared and not (self.own_times and timed):
                 return CurveMatrix.of_cells(cells, len(self.grid), ragged=ragged)
-            if ragged and self.grid.cycle and cells.distinct[1].kind == "duration":
+            elif ragged and self.grid.cycle and cells.distinct[1].kind == "duration":
                 cells = cells.each_unwrapped()
             elif not ragged or cells.distinct[1].kind == "number":
                 cells = cells.at(self._points_of(cells))
@@ -189,6 +200,16 @@ class CurveSource:
             self._check_orientation(content)
         matrix: CurveMatrix | None = data.converted.pop(self.name, None)
         return matrix or CurveMatrix.of_block(self.name, content, data, align=location == "scope")
+
+    def _positions(self, longest: int, grid: Grid | None) -> Grid:
+        """Where the values of bare arrays with unequal lengths lie."""
+        points = grid or self.grid.continued(max(longest, len(self.grid))) or self.grid
+        if longest > len(points):
+            raise InputError(
+                f"Curve {self.name!r} has up to {longest} values here, but its grid has "
+                f"{len(points)} points. Make each cell a Series indexed by its own times."
+            )
+        return points
 
     def _points_of(self, cells: Cells) -> Grid:
         """The distinct labels of curves with their own times, as points of the model's domain."""
@@ -218,7 +239,7 @@ class CurveSource:
         self, data: Table, scope: Mapping[str, Any], grid: Grid | None, completion: Completion
     ) -> CurveReading:
         """Like `read`, but without interpolation, for a transform that completes the curves."""
-        target, curves = self.sorted_grid, self._find(data, scope, completion)
+        target, curves = self.sorted_grid, self._find(data, scope, completion, grid)
         if isinstance(curves, Cells):
             visits = Visits.of_cells(curves)
         else:
@@ -231,7 +252,8 @@ class CurveSource:
         empty, visits = visits.counts < completion.min_visits, visits.without(data.unchecked)
         if not completion.has_own_domain:
             visits.check_domain(target, self.name, data)
-        return CurveReading(values, empty, gaps, isinstance(curves, Cells), visits)
+        has_own_times = isinstance(curves, Cells) and curves.labels is not None
+        return CurveReading(values, empty, gaps, has_own_times, visits)
 
     def _with_inferred_grid(self, matrix: CurveMatrix) -> tuple[CurveMatrix, Grid | None]:
         """If the model's grid is equispaced, infer other points from their labels or count."""

@@ -16,6 +16,18 @@ from ..common.arrays import Array, rows_by_size
 FULL_LEVERAGE, ROUGHLY_FULL = 1 - 1e-8, 0.95
 
 
+def _hat_eigenpairs(roots: Array) -> tuple[Array, Array]:
+    """Of each R R', for `roots` R as (group, row, column), by the smaller Gram matrix."""
+    _, rows, columns = roots.shape
+    if rows == 1:
+        return np.vecdot(roots, roots), np.ones((len(roots), 1, 1))
+    if rows <= columns:
+        return np.linalg.eigh(roots @ roots.mT)
+    values, vectors = np.linalg.eigh(roots.mT @ roots)
+    # A leverage below rounding error inflates nothing, so its vector need not have unit length.
+    return values, roots @ vectors / np.sqrt(values.clip(1e-12))[:, None]
+
+
 @dataclass(frozen=True, eq=False)
 class Sandwich:
     """Its rows are those of `RowValues`, in which a row of the data may have several parts."""
@@ -38,11 +50,9 @@ class Sandwich:
         directions = [sparse.csr_array((0, count))]
         for rows in rows_by_size(groups):  # Groups of one size are decomposed in one call.
             size = rows.shape[1]
-            vectors, values = np.ones((len(rows), 1, 1)), np.linalg.norm(hat_root[rows], axis=2)
-            if size > 1:
-                vectors, values, _ = np.linalg.svd(hat_root[rows], full_matrices=False)
-            is_full = values**2 > limit
-            inflation = 1 / np.where(is_full, 1, np.maximum(1 - values**2, 1e-4)) - 1
+            leverages, vectors = _hat_eigenpairs(hat_root[rows])
+            is_full = leverages > limit
+            inflation = 1 / np.where(is_full, 1, np.maximum(1 - leverages, 1e-4)) - 1
             loadings = inflation * np.einsum("gr,grk->gk", residuals[rows], vectors)
             residuals[rows] += np.einsum("grk,gk->gr", vectors, loadings)
             group, direction = np.nonzero(is_full)

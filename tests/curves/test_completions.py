@@ -217,3 +217,15 @@ def test_stretch_tells_of_gaps_and_of_curves_that_are_too_short():
     assert fit.fitted[0] == pytest.approx(
         fit.predict(by_hand(data.filter(like="X_").to_numpy()[:1])).item()
     )
+
+
+@pytest.mark.parametrize("form", [np.asarray, pd.Series])
+def test_one_very_long_curve_does_not_set_the_grid(form):
+    rng = np.random.default_rng(0)
+    lengths, phases = np.append(30_000, rng.integers(40, 80, 999)), rng.uniform(0, 6, 1000)
+    curves = [np.sin(np.linspace(a, a + 4, n)) for a, n in zip(phases, lengths, strict=True)]
+    data = pd.DataFrame({"X": list(map(form, curves)), "y": rng.normal(np.cos(phases), 0.1)})
+    fit = pflm.fit("y ~ fn(stretch(X))", data)
+    assert len(fit.slope()) < 400
+    assert_allclose(fit.fitted, np.cos(phases), atol=0.02)
+    assert_allclose(fit.predict(data[:2]), fit.fitted[:2])
