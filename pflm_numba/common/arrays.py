@@ -1,7 +1,9 @@
 """Array type aliases, helpers for dense and sparse matrices, and the allocation limit."""
 
 import math
+import os
 from collections.abc import Sequence
+from functools import cache
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -21,14 +23,33 @@ BLOCK_CELLS = 2**19  # 4 MiB of float64
 HEAD_ROWS = 64
 
 
+@cache
+def physical_memory() -> float:
+    """In bytes. Infinite where the system does not say."""
+    try:
+        return max(os.sysconf("SC_PHYS_PAGES"), 0) * os.sysconf("SC_PAGE_SIZE") or math.inf
+    except (AttributeError, ValueError, OSError):
+        return math.inf
+
+
+def check_memory(shape: tuple[int, ...], what: str, advice: str) -> None:
+    """Raise if so many float64 values exceed the machine's memory. Call before the work starts."""
+    if (size := 8 * math.prod(map(int, shape))) > physical_memory():
+        raise InputError(
+            f"{what} would take {size / 2**30:,.0f} GiB; this machine has "
+            f"{physical_memory() / 2**30:,.0f} GiB. {advice}"
+        )
+
+
 def check_allocation(shape: tuple[int, ...], what: str, advice: str) -> None:
-    """Raise if a float64 array of this shape would exceed `MAX_BYTES`. Call before allocating."""
+    """As `check_memory`, for one array, which must also be within `MAX_BYTES`."""
     size = 8 * math.prod(map(int, shape))
     if size > MAX_BYTES:
         raise InputError(
             f"{what} would take {size / 2**30:,.0f} GiB; the limit for one array is "
             f"{MAX_BYTES // 2**30} GiB. {advice}"
         )
+    check_memory(shape, what, advice)
 
 
 def blocks(count: int, width: int, multiple: int = 1) -> list[slice]:

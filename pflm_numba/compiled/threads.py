@@ -31,6 +31,7 @@ Result = TypeVar("Result")
 POLL_SECONDS = 0.1
 SHORT_WORK = 3e6  # This many operations take as long as waking another thread.
 SHORT_CALL = 1e6  # With fewer operations per call, contention for the GIL outweighs the gain.
+LONG_CALL = 1e10  # So many operations take a few tenths of a second.
 # The pool starts a thread only when none is idle. Each concurrent caller needs some.
 MAX_HELPERS = 256
 
@@ -290,6 +291,18 @@ def _run_in_background(
             wait([running])
 
 
+def interruptibly(function: Callable[[], Result], work: float) -> Result:
+    """Call NumPy on another thread if that takes long, so that this one receives Ctrl-C.
+
+    After an interrupt the call runs to its end, and its result is dropped.
+    """
+    if work < LONG_CALL:
+        return function()
+    results: list[Result] = []
+    _submit(_process.helpers, lambda: results.append(function())).result()
+    return results[0]
+
+
 def map_threads(
     function: Callable[[Item], Result], items: Sequence[Item], work: float = np.inf
 ) -> list[Result]:
@@ -320,6 +333,9 @@ def _map_on_pool(function: Callable[[Item], Result], items: Sequence[Item]) -> l
     helpers = [_submit(_process.helpers, drain) for _ in range(workers - 1)]
     try:
         drain()
+    except KeyboardInterrupt:
+        helpers = []  # Each stops after its present item, and nobody waits for that.
+        raise
     finally:
         for helper in helpers:
             if not helper.cancel():

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from ..common.arrays import Array, blocks
-from ..compiled.threads import map_threads, sum_threads
+from ..compiled.threads import interruptibly, map_threads, sum_threads
 
 # A part has at least a millisecond's multiplications. More parts would each repack one operand.
 PART_WORK, MAX_PARTS = 2**24, 8
@@ -78,6 +78,11 @@ def subtract_products(matrix: Array, left: Array, right: Array) -> None:
         matrix -= row_products(left.T) if left is right else product(left.T, right)
     elif left.size and right.size:
         blas.dgemm(-1.0, right.T, left.T, 1.0, matrix.T, trans_b=True, overwrite_c=True)
+
+
+def eigenpairs(matrix: Array) -> tuple[Array, Array]:
+    """Of a symmetric matrix, in ascending order."""
+    return interruptibly(lambda: np.linalg.eigh(matrix), 5 * len(matrix) ** 3)
 
 
 def orthonormal_columns(matrix: Array) -> Array:

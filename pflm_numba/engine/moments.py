@@ -12,7 +12,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
-from ..common.arrays import Array, blocks
+from ..common.arrays import Array, blocks, check_memory
 from ..common.caching import cached_property
 from .cholesky import ArrowCholesky, Cholesky, RowSpanCholesky, inverse_root, log_determinant
 from .columns import side_by_side
@@ -217,6 +217,8 @@ class Moments:
         return result
 
     def block(self, left: Array, right: Array) -> Array:
+        # Beside it there will be a cached copy, and a factor.
+        check_memory((3, len(left), len(right)), "The Gram matrix", "Use fewer terms or levels.")
         moments, projections = self.plain_block(left, right), self.projections(left)
         if np.array_equal(left, right):
             subtract_products(moments, projections, projections)

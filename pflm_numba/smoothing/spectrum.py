@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..common.arrays import Array
+from ..engine.dense import eigenpairs, product
 from ..engine.noise import Noise
 from .complexity import Complexity
 
@@ -24,9 +25,9 @@ ROUNDING = 1e-12
 
 def principal_components(gram: Array, root: Array) -> tuple[Array, Array]:
     """The eigenvalues of root' gram root, largest first, and `root` times their eigenvectors."""
-    values, vectors = np.linalg.eigh(root.T @ gram @ root)
+    values, vectors = eigenpairs(product(product(root.T, gram), root))
     count = np.count_nonzero(values > 1e-16 * values.max(initial=0))
-    return values[::-1][:count], root @ vectors[:, ::-1][:, :count]
+    return values[::-1][:count], product(root, vectors[:, len(values) - count :])[:, ::-1].copy()
 
 
 def parabolic_minimum(positions: Array, values: Array) -> tuple[float, float]:

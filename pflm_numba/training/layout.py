@@ -16,7 +16,15 @@ from itertools import groupby
 import numpy as np
 from scipy import sparse
 
-from ..common.arrays import HEAD_ROWS, Array, Matrix, as_dense, blocks, check_allocation
+from ..common.arrays import (
+    HEAD_ROWS,
+    Array,
+    Matrix,
+    as_dense,
+    blocks,
+    check_allocation,
+    check_memory,
+)
 from ..compiled.threads import map_threads
 from ..design.design import Design
 from ..design.model import Model
@@ -202,6 +210,9 @@ class Layout:
         """`X` is the design matrix, if it is already tabulated."""
         random = [j for j, features in enumerate(self.features) if features.random]
         inputs, loss = [design.predictors.inputs[j] for j in random], self.family.loss
+        check_memory(
+            (2, loss.n_eta, loss.n_eta, len(design)), "The rows' working weights", "Merge classes."
+        )
         return MemoryRows(
             loss=loss,
             intercept=self.intercept and loss.has_level,
