@@ -226,7 +226,7 @@ class MemoryQuadratic(Quadratic):
 
     def fold_sums(self, blocks: Sequence[Block] | None, folds: Sequence[int]) -> FoldSums:
         if blocks and len(folds) == self.rows.fold_count and (sums := self._all_fold_sums):
-            return FoldSums(*([each.restricted(blocks) for each in part] for part in sums))
+            return sums.restricted(blocks)
         rows = self.rows if blocks is None else self.rows.restricted(blocks)
         approx, splits, count = self._on(rows), [rows.folds[k] for k in folds], len(rows.weights)
         if not splits:

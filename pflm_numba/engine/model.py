@@ -177,9 +177,9 @@ class PenalizedModel(PenalizedLeastSquares):
         Both have its own columns, and then any `beside` those.
         """
         approx, blocks, old = self.quadratic, [*self.design, *beside], self.moments
-        train, test = approx.fold_sums(blocks, range(approx.rows.fold_count))
+        sums = approx.fold_sums(blocks, range(approx.rows.fold_count))
         own = replace(self, entries=1 + np.arange(len(self.entries)), blocks=blocks)
         models = (
-            replace(own, moments=Moments(sums, old.ranef, old.intercept)) for sums in train[1:]
+            replace(own, moments=Moments(each, old.ranef, old.intercept)) for each in sums.train[1:]
         )
-        return list(zip(models, test, strict=True))
+        return list(zip(models, sums.test, strict=True))

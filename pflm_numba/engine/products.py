@@ -9,7 +9,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -233,12 +232,21 @@ class SummedSets:
         """The folds' sums, if the sets partition the rows and the first `count` are test sets."""
         # Adding the other sets, rather than subtracting one, avoids cancellation by an outlier.
         train = self.weighted(1 - np.eye(count + 1, len(self), -1))
-        return FoldSums(train, [self[k] for k in range(count)])
+        return FoldSums(train, [self[k] for k in range(count)], self)
 
 
-class FoldSums(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class FoldSums:
     train: list[Summed]  # of all rows, and then of each fold's training rows
     test: list[Summed]
+    partition: SummedSets | None = None  # the sets that all of these are sums of
+
+    def restricted(self, blocks: Sequence[Block]) -> "FoldSums":
+        if sets := self.partition:  # There are half as many of these.
+            parts = [sets[k].restricted(blocks) for k in range(len(sets))]
+            return SummedSets.of(parts).by_fold(len(self.test))
+        train = [each.restricted(blocks) for each in self.train]
+        return FoldSums(train, [each.restricted(blocks) for each in self.test])
 
 
 class RowProducts(CrossProducts):

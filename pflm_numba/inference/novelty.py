@@ -12,11 +12,11 @@ final ones come from all rows that are not far from those.
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import eigh
-from scipy.special import ndtri
 
 from ..common.arrays import Array, blocks
 from ..compiled.threads import managed_threads
@@ -166,7 +166,7 @@ def _outliers(curves: Array, copies: Array, folds: Array, rank: int) -> Array:
         return np.zeros(len(curves), bool)
     logs = np.log(_held_out(curves, copies * central, folds, rank, total) + ROUNDING)
     centres, upper = (_quantile(logs, copies, level) for level in (0.5, coverage))
-    deviations = np.maximum((upper - centres) / ndtri(coverage), LEAST_SPREAD)
+    deviations = np.maximum((upper - centres) / NormalDist().inv_cdf(coverage), LEAST_SPREAD)
     ordered = np.sort(logs)
     scores = (ordered - centres) / deviations
     after_gap = np.diff(ordered, prepend=ordered[:, :1]) > math.log(GAP_RATIO)

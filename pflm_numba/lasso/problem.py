@@ -136,7 +136,7 @@ def make_problem(
 
     def solver(folds: Sequence[Split]) -> FoldSolver:
         if by_gram:
-            train, test = fold_sums(folds)
+            train, test = (sums := fold_sums(folds)).train, sums.test
             return GramFolds(layout, ranef, train[1:] or train, test or train, nobs)
         kind = RowSpanFolds if is_wide(layout, nobs) else MemoryFolds
         indices = range(len(folds)) or [ALL]

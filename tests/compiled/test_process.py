@@ -92,7 +92,7 @@ def test_runs_with_no_writable_cache_and_says_once_that_it_compiles(tmp_path):
 
 def test_a_second_run_compiles_nothing_and_imports_no_extras():
     code = "import sys; pflm.fit_arrays(y, X, Z)\n"
-    code += "print({'sklearn', 'dask', 'matplotlib', 'tqdm'} & set(sys.modules))"
+    code += "print({'sklearn', 'dask', 'matplotlib', 'tqdm', 'scipy.special'} & set(sys.modules))"
     run(PRELUDE + code)
     done = run(PRELUDE + code)
     assert (done.stdout.strip(), done.stderr) == ("set()", "")
