@@ -1,7 +1,5 @@
 """Sparse matrices and the engine's `Columns`, as plain arrays."""
 
-from dataclasses import asdict, replace
-
 import numpy as np
 from scipy import sparse
 
@@ -9,6 +7,7 @@ from ..common.arrays import Matrix
 from ..common.fields import Saved
 from ..engine.columns import Columns, Combined, Dense, Sparse, pieces, side_by_side
 from ..engine.tensor import Cells, Tensor
+from .schema import TENSOR
 
 
 def save_sparse(matrix: Matrix) -> Saved:
@@ -28,7 +27,8 @@ def load_sparse(saved: Saved) -> sparse.csr_array:
 def save_columns(columns: Columns) -> list[Saved]:
     def piece(part: Columns) -> Saved:
         if isinstance(part, Tensor):
-            return asdict(part)
+            fields = vars(part) | vars(part.cells)
+            return {"tensor": {name: fields[name] for name in TENSOR}}
         if isinstance(part, Combined):
             return piece(part.inner) | {"matrix": part.matrix}
         return {"dense": part.dense()} if part.arrays else {"sparse": save_sparse(part.sparse())}
@@ -38,9 +38,13 @@ def save_columns(columns: Columns) -> list[Saved]:
 
 def load_columns(saved: list[Saved]) -> Columns:
     def piece(part: Saved) -> Columns:
-        if "cells" in part:
-            return replace(Tensor(**part), cells=Cells(**part["cells"]))
-        inner = Dense(part["dense"]) if "dense" in part else Sparse(load_sparse(part["sparse"]))
+        inner: Columns
+        if "tensor" in part:
+            lefts, fractions, by, first, second, pairs, shift = map(part["tensor"].get, TENSOR)
+            cells = Cells(lefts, fractions, by, (first.shape[1], second.shape[1]))
+            inner = Tensor(cells, first, second, pairs, shift)
+        else:
+            inner = Dense(part["dense"]) if "dense" in part else Sparse(load_sparse(part["sparse"]))
         return inner.combined(part["matrix"]) if "matrix" in part else inner
 
     return side_by_side(list(map(piece, saved)))

@@ -250,7 +250,17 @@ SEVERAL: Fields = {"formula": str, "responses": ListOf(FILE)}  # a file of sever
 
 # The rest is only in pickles. They keep the training features in place of the uncertainty, which
 # can take seconds to work out. Columns are those of `problem.layout`.
+TENSOR: Fields = {
+    "lefts": Integers(2, "row"),
+    "fractions": Floats(2, "row"),
+    "by": Floats("row"),
+    "first": Floats("down", "knot_down"),
+    "second": Floats("across", "knot_across"),
+    "pairs": Integers(2, "own"),
+    "shift": Floats("own"),
+}
 PIECE: Fields = {
+    "tensor": Extra(TENSOR),
     "dense": Extra(Floats("own", "row")),
     "sparse": Extra(SPARSE),
     "matrix": Extra(Floats("inner", "outer")),
