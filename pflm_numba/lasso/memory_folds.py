@@ -42,6 +42,7 @@ FEW_MEMBERS = 16  # Groups up to this size are multiplied out together, and larg
 ROW_WORK = 30  # A row's loss takes as long as this many multiplications.
 
 ROWS_TO_SHARE = 5  # for each coefficient. Most are shrunk, and the folds' Hessians agree on those.
+ROWS_FOR_A_SCALAR = 30  # A fold's curvature along it is then within about 10% of that of all rows.
 # Unpenalised coefficients are compared with those of R's `glm`. This factor on the tolerance costs
 # about one more Newton step, and gives them two more digits.
 UNPENALIZED_MARGIN = 1e-4
@@ -251,15 +252,24 @@ class MemoryFolds(FoldSolver):
     def _shares_hessians(self) -> bool:
         """Whether the Hessian of all rows can stand for each fold's.
 
-        It cannot if a fold lacks most of what varies in a column, as with a rare dummy.
+        It cannot if a scalar rests on few rows, as a rare dummy does, or varies little in a fold.
         """
         width, rows = len(self.rows.X) + len(self.ranef), self.rows
-        if self.screened or len(self.layout.penalized) > FEW_SCALARS:
+        is_tall = ROWS_TO_SHARE * width * rows.loss.n_eta <= len(rows.y)
+        if self.screened or len(self.layout.penalized) > FEW_SCALARS or not is_tall:
             return False
         scalars = np.r_[1 : 1 + self.layout.free, 1 + self.rank : len(rows.X)]
         deviations = np.array([spread.deviations[scalars] for spread in self.spreads])
-        is_steady = bool((2 * deviations >= deviations.max(axis=0)).all())
-        return is_steady and ROWS_TO_SHARE * width * rows.loss.n_eta <= len(rows.y)
+        if (2 * deviations < deviations.max(axis=0)).any():
+            return False
+
+        def has_many_rows(column: Array) -> bool:
+            """By Kish's effective sample size, of the rows' parts in its variance."""
+            values = rows.X.take(column).dense()[0]
+            parts = rows.weights * (values - rows.weights @ values) ** 2
+            return bool(parts.sum() ** 2 >= ROWS_FOR_A_SCALAR * (parts @ parts))
+
+        return all(map(has_many_rows, scalars[:, None]))
 
     def _start_warm(self, solutions: Solutions, job: PathJob) -> None:
         """Give all folds a rough fit of the terms at the middle mu, if that saves steps."""

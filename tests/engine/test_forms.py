@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from whole_models import RESPONSES, table
 
 import pflm_numba as pflm
+from pflm_numba.common import arrays
 from pflm_numba.engine import moments, newton, proximal_step
 from pflm_numba.lasso import memory_folds, row_span
 from pflm_numba.smoothing import working_model
@@ -58,6 +59,14 @@ def test_surfaces_as_tensor_products(left, family, monkeypatch):
     assert_same_with(monkeypatch, change, formula, family=family, mu=0.1, lam=[0.1, 0.01], cv=2)
 
 
+@pytest.mark.parametrize("formula", ["y ~ s(a, b)", "cbind(y, cost) ~ g + s(a, b):g + z0"])
+def test_a_default_fit_of_tensor_products_pickles(formula):
+    data = table(0, layout.ROWS_FOR_CODES + 1, ("normal", "normal"))
+    fit = pflm.fit(formula, data)
+    assert b"tensor" in (pickled := pickle.dumps(fit))
+    assert str(pickle.loads(pickled).summary()) == str(fit.summary())
+
+
 @pytest.mark.parametrize("others", ["s(b)", "s(b) + (1 | subject)"])
 @EVERY_FAMILY
 def test_folds_that_borrow_the_hessian_of_all_rows(left, family, others, monkeypatch):
@@ -73,6 +82,19 @@ def test_folds_that_borrow_the_hessian_of_all_rows(left, family, others, monkeyp
     )
     assert_same_with(monkeypatch, change, formula, data, family=family, mu=0.1, lam=[0.1, 0.01])
     assert lent or family == "gaussian"
+
+
+def test_folds_keep_their_own_hessians_beside_a_rare_dummy(monkeypatch):
+    data = table(0, 3000, ("normal", "normal")).assign(rare=lambda data: data.index % 600 == 7)
+    monkeypatch.setattr(memory_folds.MemoryFolds, "_is_compiled", lambda *_: False)
+
+    def errors():
+        options = {"family": "binomial", "mu": 0.1, "lam": np.geomspace(0.1, 1e-5, 12)}
+        return pflm.fit("I(sick | rare) ~ fn(X) + a + rare", data, **options).cv_errors
+
+    default = errors()
+    monkeypatch.setattr(memory_folds, "ROWS_TO_SHARE", np.inf)
+    assert_allclose(default, errors(), rtol=1e-9)
 
 
 def test_a_scan_by_blocks_of_classes_finds_the_same_mu(monkeypatch):
@@ -157,6 +179,21 @@ def test_a_factor_under_the_lasso_is_never_dense():
     tracemalloc.stop()
     assert peak < 8 * 4000**2 / 2
     assert_allclose(summary.scalars.se, np.sqrt(2 / 3), rtol=0.03)
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "message"),
+    [
+        ("g ~ x", {"family": "multinomial"}, "working weights would take .* Merge classes"),
+        ("x ~ C(g) + C(h)", {"lam": 0}, "would take .* this machine has"),
+    ],
+)
+def test_a_job_beyond_the_machines_memory_is_refused(formula, options, message, monkeypatch):
+    monkeypatch.setattr(arrays, "physical_memory", lambda: 2**26)
+    rng = np.random.default_rng(0)
+    data = {"x": rng.normal(size=6000), "g": np.arange(6000) % 1000, "h": np.arange(6000) // 6}
+    with pytest.raises(pflm.InputError, match=message):
+        pflm.fit(formula, data, **options)
 
 
 @EVERY_FAMILY
