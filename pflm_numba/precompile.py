@@ -28,6 +28,7 @@ _MODELS: list[tuple[str, dict[str, Any]]] = [
     ("y ~ z1 + (1 | g) + (1 | h)", {}),
     ("y ~ z1 + C(g)", {}),
     ("e ~ group(z1 + z2) + z3", {"family": "binomial"}),
+    ("y ~ z1 + group(C(g)) + group(C(h))", {}),
 ]
 
 

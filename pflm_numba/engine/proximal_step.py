@@ -111,7 +111,9 @@ class FactoredHessian:
         self.ridge_block = ridge_block or PenalizedLeastSquares(moments, head, self.ridge)
         if len(tail) and not by_rows:  # One pass over the rows then gives the ridge block's too.
             check_allocation(
-                (3, len(self.entries), len(self.entries)), "The Hessian", "Use a larger lam."
+                (3, len(self.entries), len(self.entries)),
+                "The Hessian",
+                "Use a larger lam, or fewer terms.",
             )
             gram = moments.block(self.entries, self.entries)[:, len(head) :]
         self.chol = self.ridge_block.chol

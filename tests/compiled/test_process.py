@@ -61,6 +61,27 @@ print(numba.threading_layer(), np.allclose(got, want))
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs signals")
+@pytest.mark.parametrize(
+    "call", ["interruptibly(blocked, np.inf)", "map_threads(lambda _: blocked(), range(2))"]
+)
+def test_ctrl_c_does_not_wait_for_other_threads(call):
+    code = f"""
+import signal, threading
+from pflm_numba.compiled.threads import interruptibly, map_threads
+release = threading.Event()
+blocked = release.wait
+signal.signal(signal.SIGALRM, signal.default_int_handler)
+signal.alarm(1)
+try:
+    {call}
+except KeyboardInterrupt:
+    print(pflm.fit_arrays(y, X).converged)
+release.set()
+"""
+    assert run(PRELUDE + code).stdout.strip() == "True"
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs signals")
 def test_ctrl_c_stops_a_solver_that_would_never_finish():
     code = """
 import signal
