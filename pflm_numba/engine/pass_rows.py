@@ -255,5 +255,6 @@ class PassQuadratic(Quadratic):
         return value
 
     def fold_sums(self, chosen: Sequence[Block], folds: Sequence[int]) -> FoldSums:
-        train, test = _restricted(self.parts, chosen).by_fold(len(self.parts) * bool(folds))
+        sums = _restricted(self.parts, chosen).by_fold(len(self.parts) * bool(folds))
+        train, test = sums.train, sums.test
         return FoldSums([train[0], *(train[1 + k] for k in folds)], [test[k] for k in folds])
