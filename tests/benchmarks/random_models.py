@@ -80,7 +80,7 @@ def smooth(rng, n, v):
     return Term(f"s({v})", {v: z}, lambda: wave(rng, z), splines(z, 16)[:, 1:], "P(15)")
 
 
-def image(rng, n, v):
+def picture(rng, n, v):
     t = np.linspace(0, 1, rng.choice([12, 24, 40]))
     X = rng.normal(size=(n, len(t), len(t))).cumsum(axis=1).cumsum(axis=2) / len(t)
     X += rng.normal(0, 0.1, X.shape)
@@ -161,7 +161,7 @@ def drawn(seed):
     family = str(rng.choice(usual)) if kind > 2 else ["multinomial", "ordinal", "cox"][kind]
     makers = list(rng.choice([curve, curve, smooth, covariates], rng.integers(1, 4)))
     if kind == 3:
-        makers[0] = image
+        makers[0] = picture
     elif kind == 4:
         n, family = log_uniform(rng, 150, 1500), str(rng.choice([*usual, "cox", "multinomial"]))
         wide = lambda *arguments: covariates(*arguments, log_uniform(rng, n / 2, 10_000))  # noqa: E731
