@@ -157,7 +157,7 @@ class PassRows(Rows):
         def one_pass(function: Callable[[MemoryRows], Any]) -> Any:
             return self.one_pass(partial(_on_blocks, chosen, function))
 
-        plain, known = (_restricted(each, chosen) for each in (self.plain, self.known))
+        plain, known = (each.restricted(chosen) for each in (self.plain, self.known))
         return replace(self, one_pass=one_pass, plain=plain, known=known)
 
     def run(self, tasks: Sequence[Task[Result]]) -> list[Result]:
@@ -217,10 +217,6 @@ class PassRows(Rows):
         return approximations
 
 
-def _restricted(parts: SummedSets, chosen: Sequence[Block]) -> SummedSets:
-    return SummedSets.of([parts[k].restricted(chosen) for k in range(len(parts))])
-
-
 class PassQuadratic(Quadratic):
     rows: PassRows
     held_out = np.nan
@@ -255,6 +251,6 @@ class PassQuadratic(Quadratic):
         return value
 
     def fold_sums(self, chosen: Sequence[Block], folds: Sequence[int]) -> FoldSums:
-        sums = _restricted(self.parts, chosen).by_fold(len(self.parts) * bool(folds))
+        sums = self.parts.restricted(chosen).by_fold(len(self.parts) * bool(folds))
         train, test = sums.train, sums.test
         return FoldSums([train[0], *(train[1 + k] for k in folds)], [test[k] for k in folds])

@@ -215,6 +215,9 @@ class SummedSets:
         ranef = self.with_ranef + other.with_ranef
         return SummedSets(self.n_eta, self.matrices + other.matrices, ranef, grams)
 
+    def restricted(self, blocks: Sequence[Block]) -> "SummedSets":
+        return SummedSets.of([self[k].restricted(blocks) for k in range(len(self))])
+
     def weighted(self, weights: Array) -> list[Summed]:
         """For each row of `weights`, the sum of the sets with those weights."""
         matrices, ranef = (
@@ -242,9 +245,8 @@ class FoldSums:
     partition: SummedSets | None = None  # the sets that all of these are sums of
 
     def restricted(self, blocks: Sequence[Block]) -> "FoldSums":
-        if sets := self.partition:  # There are half as many of these.
-            parts = [sets[k].restricted(blocks) for k in range(len(sets))]
-            return SummedSets.of(parts).by_fold(len(self.test))
+        if self.partition:  # There are half as many of these.
+            return self.partition.restricted(blocks).by_fold(len(self.test))
         train = [each.restricted(blocks) for each in self.train]
         return FoldSums(train, [each.restricted(blocks) for each in self.test])
 
