@@ -198,7 +198,7 @@ class MemoryFolds(FoldSolver):
         return self.is_compiled and has_lasso(job)
 
     def _uses_quasi_newton(self, solutions: Solutions, job: PathJob) -> bool:
-        """Whether one factorisation can precondition all folds, which beats compiled steps."""
+        """Whether one factorisation can precondition L-BFGS in all folds."""
         return not solutions.working.size and lbfgs_budget(self.rows, self.prior(job.ridges[0])) > 0
 
     def _by_compiled_newton(
@@ -243,8 +243,11 @@ class MemoryFolds(FoldSolver):
                 return rows, path
         newton = Newton(self.prior(job.ridges[mu]), solver_of(job))
         start = self.warm_start.last.get(key[1])
-        shares = self._shares_hessians or self._uses_quasi_newton(solutions, job)
-        if start and shares and len(start.hessians[0].scalars) == len(working):
+        if (
+            start
+            and len(start.hessians[0].scalars) == len(working)
+            and (self._shares_hessians or self._uses_quasi_newton(solutions, job))
+        ):
             newton.shared = start.hessians
         return self._on_working_set(working), NewtonPath(newton, self.folds[fold])
 
@@ -274,10 +277,12 @@ class MemoryFolds(FoldSolver):
     def _start_warm(self, solutions: Solutions, job: PathJob) -> None:
         """Give all folds a rough fit of the terms at the middle mu, if that saves steps."""
         is_shared = len(self) > 1 and not self._is_compiled(job)
-        has_terms = self.rank > self.layout.free or self.ranef
         saves_steps = is_shared or self.warm_start.eta is not None
-        with_scalars = self._shares_hessians and not self._is_compiled(job)
-        if self.rows.loss.quadratic or not (has_terms or with_scalars) or not saves_steps:
+        if self.rows.loss.quadratic or not saves_steps:
+            return
+        has_terms = self.rank > self.layout.free or self.ranef
+        with_scalars = not self._is_compiled(job) and self._shares_hessians
+        if not (has_terms or with_scalars):
             return
         prior = self.prior(job.ridges[len(job.ridges) // 2])
         rough = self.warm_start.at(prior, with_scalars=with_scalars).point
