@@ -4,6 +4,7 @@ from . import datasets
 from .api import fit, fit_arrays, load, statistical_dimension
 from .curves.cells import curves_from_long
 from .errors import ConvergenceWarning, DataWarning, InputError
+from .results.comparison import compare
 from .results.fit import Fit
 from .results.several import SeveralFits
 from .saving.pickles_0_1 import provide_old_names as _provide_old_names
@@ -21,6 +22,7 @@ __all__ = [
     "Periodic",
     "SeveralFits",
     "__version__",
+    "compare",
     "curves_from_long",
     "datasets",
     "fit",

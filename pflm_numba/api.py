@@ -6,6 +6,8 @@ from functools import partial
 from os import PathLike
 from typing import TYPE_CHECKING, Any, Unpack
 
+import numpy as np
+
 from .common.checks import check_flag, check_positive
 from .common.progress import showing_progress
 from .common.shared import NO_CACHE, ResultCache
@@ -16,7 +18,7 @@ from .families import FAMILIES
 from .families.reading import Reading
 from .fitting.aliasing import with_rank_checked
 from .fitting.estimate import Estimate
-from .fitting.fitted_values import FittedValues
+from .fitting.fitted_values import CrossValidation, FittedValues
 from .fitting.idle_options import warn_of_idle_options
 from .fitting.record import Record
 from .fitting.separation import CONSEQUENCE
@@ -26,6 +28,7 @@ from .frames.containers import converted
 from .frames.missing import Tally
 from .frames.tables import Table, as_table, is_lazy, name_of
 from .inference.uncertainty import AnyUncertainty, Uncertainty
+from .lasso.chosen_folds import ChosenFolds
 from .recipe import from_arrays
 from .recipe.matching import match_formula, parse_formula
 from .recipe.recipe import Recipe
@@ -267,7 +270,13 @@ def _fit_prepared(prepared: Prepared, shared: ResultCache, options: Options) -> 
     resid = recipe.response.labelled(
         family.distribution.raw_residuals(design.y, eta, design.weights), index
     )
-    in_sample = FittedValues(fitted, resid, result.tuned.folds)
+    folds = result.tuned.folds or ChosenFolds.unsplit(
+        result.solution, replace(options.for_solving(), l1_ratio=np.array([result.tuned.l1_ratio]))
+    )
+    plan = source.fold_plan
+    in_sample = FittedValues(
+        fitted, resid, plan.copies, design.trials, CrossValidation(plan, folds)
+    )
     return Fit(record, Uncertainty(result.solution, options.progress), in_sample)
 
 
@@ -291,9 +300,9 @@ def _fit_on_dask(
         source = DaskSource(recipe, parts)
         result = estimate_with_shape(source, options)
         uncertainty: AnyUncertainty = Uncertainty(result.solution, options.progress)
+        record = _record(source.recipe, source, result, source.overview.tally, options)
         if not family.loss.quadratic:  # Inference needs passes over data that may be gone later.
-            uncertainty = uncertainty.settled()
-    record = _record(source.recipe, source, result, source.overview.tally, options)
+            uncertainty = record.settled(uncertainty)
     return Fit(record, uncertainty, LazyRows(parts, source.counts))
 
 
@@ -377,7 +386,7 @@ def load(path: str | PathLike[str], *, trust: bool = False) -> Fit:
     Returns
     -------
     Fit
-        It has everything but `fitted`, `resid` and `cv_fitted`.
+        It has everything but what needs the training rows, such as `fitted` and `influence`.
     """
     from .saving.files import read
 

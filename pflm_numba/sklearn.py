@@ -27,6 +27,7 @@ from sklearn.utils.validation import (
 from . import api
 from .common.arrays import Array, Matrix
 from .common.checks import check_choice
+from .curves.transforms import on_measurements
 from .design.options import Penalties, Seed, parse_options
 from .errors import InputError, listed, warn
 from .families import FAMILIES
@@ -271,7 +272,7 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
         terms = [written.term for written in recipe.terms]
         runs = [
             term.curve.source.columns or []
-            if isinstance(term, Slope) and not term.curve.transforms
+            if isinstance(term, Slope) and all(each.is_linear for each in term.transforms)
             else []
             for term in terms
         ]
@@ -290,7 +291,8 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
                 assert isinstance(term._term, Slope) and isinstance(term._basis, Integrals)
                 ascending = run[np.argsort(term._term.curve.source.grid.values)]
                 scales = 1.0 if term._term.scales is None else term._term.scales
-                coef[..., ascending] += term._coef @ term._basis.weighted.T * scales
+                values, curve = term._coef @ term._basis.weighted.T * scales, term._term.curve
+                coef[..., ascending] += on_measurements(values, curve.transforms, curve.grid.values)
             return coef
 
         self.coef_ = self._stacked(column_coefficients)
@@ -414,8 +416,9 @@ class PFLMRegressor(RegressorMixin, _Estimator):  # type: ignore[misc]
     fit_ : Fit
         For slopes, intervals and the summary.
     coef_ : ndarray
-        The coefficient of each column of `X`, including those of curves. Absent if the formula
-        encodes or transforms columns. The scalars' coefficients by name are in ``fit_.params``.
+        The coefficient of each column of `X`, including those of curves. It allows for linear
+        transforms of a curve, such as ``deriv``, and is absent if the formula encodes or transforms
+        columns in any other way. The scalars' coefficients by name are in ``fit_.params``.
     intercept_ : float
     n_iter_ : int
         The number of values of `lam` on the final path.

@@ -44,6 +44,11 @@ class Transform(ABC):
     pointwise: ClassVar[bool] = False  # whether it is elementwise
 
     @property
+    def is_linear(self) -> bool:
+        """Whether it multiplies each curve by one matrix."""
+        return False
+
+    @property
     def identity(self) -> str:
         """A key that is equal for transforms written alike, whatever their fitted state."""
         return repr(self)
@@ -165,7 +170,7 @@ class Msc(Transform):
 class Derivative(Transform):
     """The Savitzky-Golay derivative; see `derivatives`."""
 
-    kind = "deriv"
+    kind, is_linear = "deriv", True
     saved: ClassVar[Fields] = {"order": Count(0), "window": Count(3), "polyorder": Count(0)}
     order: int
     window: int
@@ -212,6 +217,11 @@ class Elementwise(Transform):
         others, expected = [*self.before, *self.after], ELEMENTWISE[self.name] - 1
         if len(others) != expected or not all(isinstance(other, Real) for other in others):
             raise InputError(f"np.{self.name} takes the values and {counted(expected, 'number')}.")
+
+    @property
+    def is_linear(self) -> bool:
+        is_quotient = self.name in ("divide", "true_divide") and not self.before
+        return is_quotient or self.name in ("multiply", "negative", "positive")
 
     def apply(self, values: Array, grid: Array) -> Array:
         return np.asarray(getattr(np, self.name)(*self.before, values, *self.after), float)
@@ -263,6 +273,19 @@ def apply_transforms(
         with np.errstate(all="ignore"):
             values = checked(transform.apply(values, grid), rows, data, text, transform.fails)
     return values
+
+
+def on_measurements(coefs: Array, transforms: list[Transform], grid: Array) -> Array:
+    """From coefficients of linearly transformed curves, (..., point), to those of the curves."""
+    if not transforms:
+        return coefs
+    result = np.empty(coefs.shape)
+    for part in blocks(len(grid), len(grid)):
+        units = np.eye(part.stop - part.start, len(grid), part.start)
+        for transform in transforms:
+            units = transform.apply(units, grid)
+        result[..., part] = coefs @ units.T
+    return result
 
 
 def checked(values: Array, rows: Array, data: Table, text: str, reason: str) -> Array:

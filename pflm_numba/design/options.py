@@ -19,6 +19,7 @@ Seed: TypeAlias = int | np.random.Generator | np.random.RandomState | None
 SKETCHES = ("gaussian", "ros", "subsample")
 PENALTIES = ("lasso", "adaptive", "relaxed")
 MISSING = ("warn", "ignore", "raise", "mean")
+SOLVING = "solver", "standardize", "penalty", "l1_ratio", "tol", "max_iter"  # what solvers read
 WEIGHT_KINDS = ("auto", "precision", "frequency", "sampling")
 SOLVERS = {"cd": None, "ista": False, "fista": True}
 
@@ -135,8 +136,7 @@ class Options:
 
     def for_solving(self) -> "Options":
         """Only the options that solvers read, so that no reference to the user's data remains."""
-        names = ("solver", "standardize", "penalty", "l1_ratio", "tol", "max_iter")
-        return Options(**{name: getattr(self, name) for name in names})
+        return Options(**{name: getattr(self, name) for name in SOLVING})
 
     def _check_sketch(self) -> None:
         if isinstance(self.sketch_size, str):

@@ -47,6 +47,7 @@ class Derivatives(ABC):
     """The Hessian of a row is a sum of `directions`' outer products, each times its curvature."""
 
     couples_rows = False  # if so, a subclass subtracts a term that links different rows
+    parts_are_exact = True  # whether a row's `parts` give its Hessian, and not just its gradient
 
     deviance: float
     rounding: float  # a bound on the deviance's rounding error
@@ -159,6 +160,15 @@ class Derivatives(ABC):
     @abstractmethod
     def in_parts(self, eta: Array) -> Array:
         """Map linear predictors, (..., n_eta, row), to those of the pseudo-observations."""
+
+    @property
+    def own_parts(self) -> Array:
+        """(n_eta, part, row): `in_parts` of a unit in one row's linear predictor, at that row."""
+        return self.in_parts(np.eye(self.n_eta)[:, :, None] * np.ones(self.residual.shape))
+
+    def information_beyond_parts(self, etas: Array) -> Array:
+        """What the parts lack of each row's Hessian, summed along some linear predictors."""
+        return np.zeros(etas.shape[-1])
 
 
 def _interleaved(blocks: list[sparse.csr_array], n_eta: int) -> sparse.csr_array:

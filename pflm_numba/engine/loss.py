@@ -95,6 +95,10 @@ class Loss(ABC):
     def held_out_deviance(self, y: Array, eta: Array, train: Array, test: Array) -> Array:
         """What the rows weighted by `test` add to the deviance of those weighted by `train`."""
 
+    @abstractmethod
+    def held_out_deviances(self, y: Array, eta: Array, train: Array, test: Array) -> Array:
+        """For one `eta`: each row's part of `held_out_deviance`, per unit of its `test` weight."""
+
     def rows_to_score(self, test: Array) -> Array:
         """The rows that `held_out_deviance` must be given, for these test weights."""
         return np.arange(len(test))
@@ -147,6 +151,9 @@ class AdditiveLoss(Loss):
 
     def held_out_deviance(self, y: Array, eta: Array, train: Array, test: Array) -> Array:
         return self.deviance(y, eta, test)
+
+    def held_out_deviances(self, y: Array, eta: Array, train: Array, test: Array) -> Array:
+        return self.unsmoothed.deviances(y, eta)
 
     def null_intercept(self, y: Array, offset: Array, weights: Array) -> Array:
         return self.intercept_for(self.mean_response(y, weights))

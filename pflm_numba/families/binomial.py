@@ -16,7 +16,7 @@ from ..frames.columns import Level, levels
 from ..frames.tables import Table
 from .class_scores import Classifier, ClassWording
 from .cuts import separates
-from .distribution import Distribution
+from .distribution import Distribution, Observed
 from .interface import Family
 from .reading import Fault, Reading
 
@@ -122,6 +122,16 @@ class Binomial(Classifier):
 
     def variance(self, mean: Array) -> Array:
         return np.asarray(mean * (1 - mean))
+
+    def tails(self, rows: Observed) -> tuple[Array, Array]:
+        from scipy.special import betainc
+
+        def fewer(count: Array, eta: Array) -> Array:
+            probability = betainc(rows.trials - count + 1, count.clip(1), self.mean(-eta))
+            return np.where(count > 0, probability, 0.0)
+
+        successes = (rows.y * rows.trials).round()
+        return fewer(successes, rows.eta), fewer(rows.trials - successes, -rows.eta)
 
     def beside_row_effects(self, y: Array, precisions: Array) -> Self | None:
         """Observation-level effects model overdispersion, which binary data cannot identify."""

@@ -1,4 +1,4 @@
-"""The out-of-fold accuracy, ROC curve and AUC of a classifier."""
+"""What the families of classes share: their scores, ROC curves and distribution functions."""
 
 from typing import ClassVar, Self
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from ..common.arrays import Array
 from ..common.fields import Extra, Fields, Number
-from .distribution import Distribution, HeldOut
+from .distribution import Distribution, HeldOut, Scored
 from .wording import Wording
 
 
@@ -23,10 +23,49 @@ def area_under(false: Array, true: Array) -> float:
     return float(np.trapezoid(true, false))
 
 
+def class_figures(proportions: Array, probabilities: Array, rows: Scored) -> dict[str, float]:
+    """From arrays of (class, row). Of two classes, the Brier score is that of the event alone.
+
+    With more, it is the sum over the classes, and the AUC the mean of each one's against the rest.
+    """
+    hits = np.take_along_axis(proportions, probabilities.argmax(axis=0)[None], 0)[0]
+    scored = slice(1, None) if len(proportions) == 2 else slice(None)
+    events, chances = proportions[scored], probabilities[scored]
+    areas = np.array(
+        [area_under(*roc_curve(*pair, rows.weights)) for pair in zip(events, chances, strict=True)]
+    )
+    return {
+        "log_loss": rows.deviance / 2,
+        "brier": rows.weights @ (events * (1 - 2 * chances) + chances**2).sum(axis=0),
+        "accuracy": rows.weights @ hits,
+        "auc": np.nan if np.isnan(areas).all() else float(np.nanmean(areas)),
+    }
+
+
+def class_tails(y: Array, probabilities: Array) -> tuple[Array, Array]:
+    """The probabilities of an earlier class than each row's, and of a later one."""
+    classes = np.arange(len(probabilities))[:, None]
+    return (probabilities * (classes < y)).sum(axis=0), (probabilities * (classes > y)).sum(axis=0)
+
+
+def with_unseen_classes(
+    deviances: Array, rows: Array, y: Array, train: Array, test: Array
+) -> Array:
+    """The held-out deviances of some rows, with the null model's for a class that `train` lacks.
+
+    Such a class is uninformative about the penalties, and that value is the same at all of them.
+    """
+    codes = y.astype(np.int64)
+    is_seen, totals = np.bincount(codes, train) > 0, np.bincount(codes, train + test)
+    null = -2 * np.log((totals / totals.sum()).clip(1e-300))
+    return np.where(is_seen[codes[rows]], deviances, null[codes[rows]])
+
+
 class Classifier(Distribution):
     """The distribution of a categorical response, given as one class or as proportions."""
 
     separable = scores_folds = True
+    error_scale = "the deviance of classes"
     saved: ClassVar[Fields] = {"cv_accuracy": Extra(Number()), "cv_auc": Extra(Number())}
     cv_accuracy: float | None = None
     cv_auc: float | None = None  # with two classes
@@ -38,6 +77,11 @@ class Classifier(Distribution):
     def class_scores(self, eta: Array) -> Array:
         """The log probabilities up to a constant for each row, as (class, row)."""
         raise NotImplementedError
+
+    def scores(self, rows: Scored) -> dict[str, float]:
+        mean = rows.predictions.mean
+        probabilities = mean if mean.ndim > 1 else self.class_proportions(mean)
+        return class_figures(self.class_proportions(rows.y), probabilities, rows)
 
     def with_results(self, y: Array, eta: Array, weights: Array, held_out: HeldOut | None) -> Self:
         if held_out is None:
@@ -51,9 +95,9 @@ class Classifier(Distribution):
 
 
 class ClassWording(Wording):
-    def describe_error(self, fitted: Distribution, error: float) -> str:
+    def describe_error(self, fitted: Distribution, error: float, explained: float) -> str:
         assert isinstance(fitted, Classifier)
-        parts = [super().describe_error(fitted, error)]
+        parts = [super().describe_error(fitted, error, explained)]
         if fitted.cv_accuracy is not None:
             parts.append(f"accuracy {fitted.cv_accuracy:.1%}")
         if fitted.cv_auc is not None and not np.isnan(fitted.cv_auc):

@@ -17,7 +17,7 @@ from ..common.fields import Count, Fields, Floats, Maybe, Number, Positions
 from ..errors import InputError, counted, shown, warn
 from ..frames.columns import Level
 from .cuts import separates
-from .distribution import Distribution, HeldOut, SurvivalDistribution
+from .distribution import Distribution, HeldOut, Observed, Scored, SurvivalDistribution
 from .follow_up import FollowUp, concordance, encode_follow_up, is_event, tie_tolerance
 from .interface import Family
 from .partial_likelihood import Cohort, CoxLoss, PartialLikelihood
@@ -63,6 +63,8 @@ class _SurvivalReading(Reading):
 
 class ProportionalHazards(SurvivalDistribution):
     scores_folds = True
+    residual_kinds = ("martingale", "deviance", "schoenfeld", "quantile")
+    error_scale = "the partial likelihood's deviance"
     no_interval = 'For a new time, call predict_survival. Pass kind="mean" for its relative hazard.'
 
     saved: ClassVar[Fields] = {
@@ -75,7 +77,6 @@ class ProportionalHazards(SurvivalDistribution):
         "concordance": Number(),
         "cv_concordance": Maybe(Number()),
     }
-    ends: Array  # each stratum's last follow-up time; NaN if it had no usable rows
     times: Array  # the event times, ascending within each stratum
     strata: Array
     hazards: Array  # the increments of the cumulative baseline hazard, at `eta` = 0
@@ -97,6 +98,29 @@ class ProportionalHazards(SurvivalDistribution):
     def raw_residuals(self, y: Array, eta: Array, weights: Array) -> Array:
         return np.asarray(self.loss.residual(y, eta, weights) / weights)
 
+    def _expected_events(self, y: Array, eta: Array, weights: Array) -> Array:
+        """Each row's cumulative hazard over its time at risk: the Cox-Snell residual."""
+        return np.asarray(PartialLikelihood(Cohort(y, weights), eta[None]).curvature / weights)
+
+    def deviance_residuals(self, y: Array, eta: Array, weights: Array) -> Array:
+        """Those of Therneau, Grambsch and Fleming (1990)."""
+        events, expected = FollowUp.of(y).event, self._expected_events(y, eta, weights)
+        deviances = 2 * (expected - events - events * np.log(expected.clip(1e-300)))
+        return np.asarray(np.sign(events - expected) * np.sqrt(deviances.clip(0)))
+
+    def tails(self, rows: Observed) -> tuple[Array, Array]:
+        """A censored time lies anywhere beyond its censoring (Li, Wu and Feng, 2021)."""
+        expected = self._expected_events(rows.y, rows.eta, rows.weights)
+        return -np.expm1(-expected), np.exp(-expected) * FollowUp.of(rows.y).event
+
+    def recoded(self, y: Array) -> Array:
+        """A status of 1 in every row would otherwise be read as events, whatever it meant."""
+        return np.column_stack([y[:, :-2], y[:, -2] - (self.event_code - 1), y[:, -1]])
+
+    def scores(self, rows: Scored) -> dict[str, float]:
+        index = _concordance_within_folds(rows.y, rows.predictions, rows.weights)
+        return {"concordance": index, "deviance": rows.deviance}
+
     def with_results(self, y: Array, eta: Array, weights: Array, held_out: HeldOut | None) -> Self:
         rows = FollowUp.of(y)
         likelihood = PartialLikelihood(Cohort(y, weights), eta[None])
@@ -107,10 +131,8 @@ class ProportionalHazards(SurvivalDistribution):
         ends = np.full(strata.max() + 1, np.nan)
         np.fmax.at(ends, strata, rows.stop)
         if held_out:
-            fold_labels = held_out.folds * (held_out.folds.max() < MAX_FOLDS_WITHIN)
-            cv_concordance = concordance(
-                y[held_out.rows], held_out.eta, weights[held_out.rows], fold_labels
-            )
+            tested = held_out.rows
+            cv_concordance = _concordance_within_folds(y[tested], held_out, weights[tested])
         return self.load(
             {
                 "ends": ends,
@@ -127,21 +149,30 @@ class ProportionalHazards(SurvivalDistribution):
     def has_stratum(self, strata: Array) -> Array:
         return np.isin(strata, np.flatnonzero(self.ends == self.ends))
 
-    def survival(self, eta: Array, strata: Array, times: object) -> pd.DataFrame:
+    def _tolerance(self, times: Array) -> Array:
         event_times = np.unique(self.times)
-        labels = pd.Index(event_times, name="time") if times is None else _time_index(times)
+        return tie_tolerance(event_times, np.minimum(times, event_times[-1]))
+
+    def elapsed(self, strata: Array, times: Array) -> Iterator[tuple[int, Array]]:
+        reached = times + self._tolerance(times)
+        for first, end in np.searchsorted(self.strata, np.add.outer(strata, [0, 1])):
+            yield first, np.searchsorted(self.times[first:end], reached, side="right")
+
+    def survival(self, eta: Array, strata: Array, times: object) -> pd.DataFrame:
+        labels = (
+            pd.Index(np.unique(self.times), name="time") if times is None else _time_index(times)
+        )
         requested = labels.to_numpy(float)
-        tolerance = tie_tolerance(event_times, np.minimum(requested, event_times[-1]))
         advice = "Pass a few times=, or fewer rows."
         check_allocation((len(eta), len(requested)), "The table of survival", advice)
         used, stratum_indices = np.unique(strata.astype(np.int64), return_inverse=True)
         cumulative = np.empty((len(used), len(requested)))
-        for out, stratum in zip(cumulative, used, strict=True):
-            in_stratum = slice(*np.searchsorted(self.strata, [stratum, stratum + 1]))
-            n_elapsed = np.searchsorted(self.times[in_stratum], requested + tolerance, side="right")
-            out[:] = np.append(0.0, np.cumsum(self.hazards[in_stratum]))[n_elapsed]
+        for out, (first, counts) in zip(cumulative, self.elapsed(used, requested), strict=True):
+            out[:] = np.append(0.0, self.hazards[first : first + counts.max(initial=0)].cumsum())[
+                counts
+            ]
         end = self.ends[used].min(initial=np.inf)
-        if times is not None and (requested - tolerance > end).any():
+        if times is not None and (requested - self._tolerance(requested) > end).any():
             qualifier = " in some stratum" * (len(self.ends) > 1)
             warn(
                 f"Follow-up ends at time {end:g}{qualifier}, so survival at {requested.max():g} "
@@ -163,6 +194,11 @@ class ProportionalHazards(SurvivalDistribution):
         return separates(values, ~event, event, any_cut, events_on_cut=True)
 
 
+def _concordance_within_folds(y: Array, predictions: HeldOut, weights: Array) -> float:
+    labels = predictions.folds * (predictions.folds.max() < MAX_FOLDS_WITHIN)
+    return concordance(y, predictions.eta, weights, labels)
+
+
 class _Wording(Wording):
     def describe(self, fitted: Distribution, classes: list[Level] | None) -> str:
         assert isinstance(fitted, ProportionalHazards)
@@ -181,9 +217,10 @@ class _Wording(Wording):
         assert isinstance(fitted, ProportionalHazards)
         return f"concordance {fitted.concordance:.3f}"
 
-    def describe_error(self, fitted: Distribution, error: float) -> str:
+    def describe_error(self, fitted: Distribution, error: float, explained: float) -> str:
         assert isinstance(fitted, ProportionalHazards)
-        return f"{super().describe_error(fitted, error)}, concordance {fitted.cv_concordance:.3f}"
+        deviance = super().describe_error(fitted, error, explained)
+        return f"{deviance}, concordance {fitted.cv_concordance:.3f}"
 
 
 def _time_index(times: object) -> pd.Index:

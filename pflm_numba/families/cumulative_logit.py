@@ -23,6 +23,7 @@ from ..engine.memory_rows import MemoryRows
 from ..engine.prior import Prior
 from ..engine.profiled import Profiled, with_ends
 from ..engine.rows import Point
+from .class_scores import with_unseen_classes
 from .threshold_rows import ThresholdRows
 
 ALLOCATION_MESSAGE = "The thresholds' products", "Merge classes."
@@ -133,6 +134,10 @@ class CumulativeLogit(Profiled):
         has_parts = np.vstack([self.observed.is_bounded, self.observed.is_bounded.all(axis=0)])
         return np.asarray(np.concatenate([eta - lower, eta - upper, upper - lower], -2) * has_parts)
 
+    @property
+    def own_parts(self) -> Array:
+        return np.pad(1.0 * self.observed.is_bounded, ((0, 1), (0, 0)))[None]
+
     def _gradient_of_weights(self, squares: Array) -> Array:
         """Half the gradient in `eta` of sum(pseudo-observations' weights * `squares`)."""
         gap_score = self.gap_scores[self.observed.codes]
@@ -177,21 +182,22 @@ class OrdinalLoss(Loss):
         return CumulativeLogit(ObservedClasses(y, weights, self.classes), eta[None]).all_thresholds
 
     def held_out_deviance(self, y: Array, eta: Array, train: Array, test: Array) -> Array:
-        """The test rows' deviance at the training rows' thresholds.
+        rows = np.flatnonzero(test)
+        return np.asarray(self._deviances_at(rows, y, eta, train, test) @ test[rows])
 
-        A class that the training rows lack gets the null model's deviance, as in `SoftmaxLoss`.
-        """
-        observed, rows = ObservedClasses(y, train, self.classes), np.flatnonzero(test)
-        codes = y[rows].astype(np.int64)
-        class_totals = np.bincount(y.astype(np.int64), train + test)
-        null_logs = np.log(class_totals[codes] / class_totals.sum())
+    def held_out_deviances(self, y: Array, eta: Array, train: Array, test: Array) -> Array:
+        return self._deviances_at(np.arange(len(y)), y, eta, train, test)
 
-        def deviance(one_eta: Array) -> float:
+    def _deviances_at(self, rows: Array, y: Array, eta: Array, train: Array, test: Array) -> Array:
+        """Some rows' deviances, at the training rows' thresholds."""
+        observed, codes = ObservedClasses(y, train, self.classes), y[rows].astype(np.int64)
+
+        def deviances(one_eta: Array) -> Array:
             ends = CumulativeLogit(observed, one_eta).all_thresholds
-            logs = log_probabilities(ends[codes], ends[codes + 1], one_eta[0, rows])
-            return float(-2 * np.where(observed.is_seen[codes], logs, null_logs) @ test[rows])
+            return -2 * log_probabilities(ends[codes], ends[codes + 1], one_eta[0, rows])
 
-        return np.reshape(list(map(deviance, eta.reshape(-1, 1, len(y)))), eta.shape[:-1])
+        by_fit = np.reshape(list(map(deviances, eta.reshape(-1, 1, len(y)))), (*eta.shape[:-1], -1))
+        return with_unseen_classes(by_fit, rows, y, train, test)
 
     def initial_working_data(self, y: Array, offset: Array, weights: Array) -> tuple[Array, Array]:
         derivatives = self.differentiator(y, weights)(offset[None])

@@ -7,7 +7,7 @@ predictor, the mean is its inverse link, and var(y) = dispersion * variance(mean
 import copy
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import ClassVar, NamedTuple, Self, TypeAlias
 
 import numpy as np
@@ -18,9 +18,13 @@ from ..common.fields import Fields, Saved
 from ..engine.loss import Loss, RowLoss
 from ..errors import InputError
 from ..frames.columns import Level
+from .number_scores import number_scores
 
 # A linear smoother: the fitted values of any response, under a fit's design matrix and penalties.
 Smoother: TypeAlias = Callable[[Array], Array]
+
+
+STEP = 1e-5  # of a central difference in eta. Its truncation and rounding errors are then 1e-10.
 
 
 class Forecast(NamedTuple):
@@ -28,7 +32,7 @@ class Forecast(NamedTuple):
 
     eta: Array
     variance: Array  # of `eta`
-    noise: float  # the expected deviance of a new row
+    noise: Array  # the expected deviance of each new row
     dispersion: float
     level: float
     reach: float  # the critical value: the interval's half width in standard errors
@@ -41,6 +45,26 @@ class HeldOut(NamedTuple):
     folds: Array
     eta: Array
     mean: Array  # the predictions on the response's scale
+
+
+class Scored(NamedTuple):
+    """Predictions for rows that they were not fitted to."""
+
+    y: Array  # of each prediction
+    predictions: HeldOut
+    weights: Array  # which sum to 1
+    observations: float
+    deviance: float  # the mean
+
+
+class Observed(NamedTuple):
+    """The training rows at the fit."""
+
+    y: Array
+    eta: Array
+    weights: Array  # as the loss takes them
+    precisions: Array  # a row's variance is the variance function over this
+    trials: Array
 
 
 class ShapeStatistics(ABC):
@@ -83,6 +107,8 @@ class Distribution:
     scores_folds: ClassVar[bool] = False  # `with_results` uses out-of-fold predictions
     learns_mean: ClassVar[bool] = False  # `mean` needs parameters that `with_results` estimates
     needs_sandwich: ClassVar[bool] = False  # the loss is no likelihood, so needs sandwich variances
+    identity_link: ClassVar[bool] = False  # the mean is eta itself
+    residual_kinds: ClassVar[tuple[str, ...]] = ("deviance", "response", "pearson", "quantile")
     shape_name: ClassVar[str] = "theta"
     no_interval: ClassVar[str | None] = 'A new response has no interval here. Pass kind="mean".'
     saved: ClassVar[Fields] = {}  # the schema of its estimated attributes, except the classes
@@ -97,6 +123,12 @@ class Distribution:
         """The inverse link, of a linear predictor as `by_class` gives it."""
         assert isinstance(self.loss, RowLoss)
         return self.loss.mean(eta)
+
+    def mean_gradient(self, eta: Array) -> Array:
+        """The derivatives of `mean`, as (mean, linear predictor, row). Each is `by_class`."""
+        steps = STEP * np.eye(len(np.atleast_2d(eta))).reshape(-1, *eta.shape[:-1], 1)
+        changes = [np.atleast_2d(self.mean(eta + step) - self.mean(eta - step)) for step in steps]
+        return np.asarray(np.stack(changes, axis=1) / (2 * STEP))
 
     def variance(self, mean: Array) -> Array:
         """The variance function: a row's variance divided by the dispersion."""
@@ -121,6 +153,44 @@ class Distribution:
     def raw_residuals(self, y: Array, eta: Array, weights: Array) -> Array:
         """The residuals of `Fit.resid`: by default, response residuals."""
         return np.asarray(y - self.mean(eta))
+
+    # Diagnostics
+
+    def deviance_residuals(self, y: Array, eta: Array, weights: Array) -> Array:
+        """The signed root of each row's deviance from the saturated model, at a weight of 1."""
+        loss = self.loss
+        assert isinstance(loss, RowLoss)
+        deviances = 2 * (loss.value(y, eta, loss.shape) - loss.least(y))
+        return np.asarray(np.sign(y - self.mean(eta)) * np.sqrt(deviances.clip(0)))
+
+    def tails(self, rows: Observed) -> tuple[Array, Array]:
+        """P(Y < y) and P(Y > y), which give the quantile residuals."""
+        raise InputError("This family has no distribution function, and so no quantile residuals.")
+
+    def recoded(self, y: Array) -> Array:
+        """New rows' response, before it is `arranged`, if the fit has learned how it is coded."""
+        return y
+
+    @property
+    def error_scale(self) -> str:
+        """What the held-out deviance measures. Fits that agree in this can be compared."""
+        return f"the {type(self).__name__.lower()} deviance"
+
+    def log_losses(self, y: Array, eta: Array) -> Array:
+        """Minus twice each row's log likelihood, for a loss of single rows with no dispersion."""
+        assert isinstance(self.loss, RowLoss)
+        values, codes = np.unique(y, return_inverse=True)
+        saturated = np.array([self.saturated(value[None], np.ones(1)) for value in values])
+        return np.asarray(self.loss.deviances(y, eta) - 2 * saturated[codes])
+
+    def new_deviance(self, y: Array, eta: Array, weights: Array) -> float:
+        """The weighted deviance of new rows."""
+        return float(self.loss.unsmoothed.deviance(y, eta, weights))
+
+    def scores(self, rows: Scored) -> dict[str, float]:
+        """The figures of `Fit.score`."""
+        figures = number_scores(rows.y, rows.predictions.mean, rows.weights, rows.observations)
+        return figures if self.loss.quadratic else {"deviance": rows.deviance} | figures
 
     # Estimated parameters
 
@@ -193,6 +263,8 @@ class Distribution:
 class SurvivalDistribution(Distribution, ABC):
     """The distribution of a time to an event."""
 
+    ends: Array  # each stratum's last follow-up time; NaN if it had no usable rows
+
     @abstractmethod
     def has_stratum(self, strata: Array) -> Array:
         """Flag the stratum codes that occur in the training rows."""
@@ -200,3 +272,7 @@ class SurvivalDistribution(Distribution, ABC):
     @abstractmethod
     def survival(self, eta: Array, strata: Array, times: object) -> pd.DataFrame:
         """The survival function, as (row, time)."""
+
+    @abstractmethod
+    def elapsed(self, strata: Array, times: Array) -> Iterator[tuple[int, Array]]:
+        """For each stratum: the index of its first event time, and how many precede `times`."""

@@ -25,10 +25,12 @@ class FollowUp(NamedTuple):
     first: Array  # the indices of the first and last event times at which the row is at risk
     last: Array
     late: Array  # 1 for delayed entry: after the first event time of its stratum
+    start: Array  # -1 without one
 
     @classmethod
     def of(cls, y: Array) -> "FollowUp":
-        return cls(*y.T)
+        """The pickles of releases to 0.3.0 lack the last column."""
+        return cls(*[*y.T, np.broadcast_to(-1.0, len(y))][: len(cls._fields)])
 
 
 def is_event(status: Array) -> Array:
@@ -62,7 +64,10 @@ def encode_follow_up(times: Array, status: Array, stratum: Array, copies: Array)
     events = np.unique((origin + stop)[event])
     first, after = np.searchsorted(events, [origin + start, origin + stop], side="right")
     late = first > np.searchsorted(events, origin)
-    columns = FollowUp(distinct[stop], status, event, stratum, copies, first, after - 1, late)
+    entry = np.append(distinct, -1.0)[start]
+    columns = FollowUp(
+        distinct[stop], status, event, stratum, copies, first, after - 1, late, entry
+    )
     return np.array(columns).T
 
 
@@ -92,6 +97,15 @@ def risk_sets(rows: FollowUp) -> tuple[RiskSets, int]:
     slots[slots < 0] = sum(map(len, times))
     events = np.where(rows.event > 0, last, count)
     return RiskSets(slots, np.concatenate(times), np.concatenate(carries), events), count
+
+
+def kaplan_meier(rows: FollowUp) -> Array:
+    """The survival of all strata together, just before each row's stop."""
+    times, codes = np.unique(rows.stop, return_inverse=True)
+    entered = np.bincount(np.searchsorted(times, rows.start, "right"), rows.copies, len(times))
+    leaving, failing = (np.bincount(codes, rows.copies * each) for each in (1, rows.event))
+    at_risk = (entered - leaving).cumsum() + leaving
+    return np.asarray(np.append(1.0, np.cumprod(1 - failing / at_risk))[codes])
 
 
 def concordance(y: Array, eta: Array, weights: Array, groups: Array) -> float:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..common.arrays import Array
 from ..engine.loss import entropy
-from .distribution import Distribution, Forecast
+from .distribution import Distribution, Forecast, Observed
 from .interface import Family
 from .log_link import MAX_LOG_MEAN, LogLinkLoss
 from .reading import Reading
@@ -60,6 +60,12 @@ class Gamma(Distribution):
         """As in R, the dispersion is taken to be the mean deviance."""
         shape = 1 / max(deviance, 1e-12)
         return saturated + shape * (math.log(shape) - 1) - math.lgamma(shape) - 0.5
+
+    def tails(self, rows: Observed) -> tuple[Array, Array]:
+        from scipy.special import gammainc, gammaincc
+
+        scaled = rows.precisions * rows.y / self.mean(rows.eta)
+        return gammainc(rows.precisions, scaled), gammaincc(rows.precisions, scaled)
 
     def observation_interval(self, forecast: Forecast) -> tuple[Array, Array]:
         """Gamma quantiles, widened on the log scale by the standard error of eta."""

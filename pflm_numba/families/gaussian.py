@@ -7,7 +7,7 @@ import numpy as np
 
 from ..common.arrays import Array
 from ..engine.loss import SquaredError
-from .distribution import Distribution, Forecast
+from .distribution import Distribution, Forecast, Observed
 from .interface import Family
 from .reading import Reading
 from .wording import Wording, figure
@@ -21,7 +21,14 @@ class _GaussianReading(Reading):
 
 
 class Normal(Distribution):
-    free_scale, no_interval = True, None
+    free_scale, identity_link, no_interval = True, True, None
+    error_scale = "the squared error"
+
+    def tails(self, rows: Observed) -> tuple[Array, Array]:
+        from scipy.special import ndtr
+
+        standardised = (rows.y - rows.eta) * np.sqrt(rows.precisions)
+        return ndtr(standardised), ndtr(-standardised)
 
     def log_likelihood(self, deviance: float, saturated: float, log_precision: float) -> float:
         log_variance = math.log(2 * math.pi * deviance) if deviance else -math.inf
@@ -42,8 +49,8 @@ class _Wording(Wording):
     ) -> str:
         return f"noise sd {figure(variance**0.5)}, R-squared {explained:z.3f}"
 
-    def describe_error(self, fitted: Distribution, error: float) -> str:
-        return f"RMSE {error**0.5:.4g}"
+    def describe_error(self, fitted: Distribution, error: float, explained: float) -> str:
+        return f"RMSE {error**0.5:.4g}, R-squared {explained:z.3f}"
 
 
 GAUSSIAN = Family(

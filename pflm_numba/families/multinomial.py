@@ -21,9 +21,9 @@ from ..engine.loss import AdditiveLoss, Differentiator
 from ..errors import InputError, counted, listed, shown
 from ..frames.columns import Level, levels
 from ..frames.tables import Table
-from .class_scores import Classifier, ClassWording
+from .class_scores import Classifier, ClassWording, class_tails, with_unseen_classes
 from .cuts import separates
-from .distribution import Distribution
+from .distribution import Distribution, Observed
 from .interface import Family
 from .reading import Reading
 
@@ -140,18 +140,15 @@ class SoftmaxLoss(AdditiveLoss):
         return np.asarray(self.basis.T @ class_residuals * weights)
 
     def held_out_deviance(self, y: Array, eta: Array, train: Array, test: Array) -> Array:
-        """The test rows' deviance.
+        rows = np.flatnonzero(test)
+        return np.asarray(self._deviances_at(rows, y, eta, train, test) @ test[rows])
 
-        A class that the training rows lack is uninformative about the penalties. Its test rows get
-        the null model's deviance, which is the same at every penalty.
-        """
-        codes, rows = y.astype(np.int64), np.flatnonzero(test)
-        seen = np.bincount(codes, train)[codes[rows]] > 0
-        proportions = np.bincount(codes, train + test)[codes[rows]] / (train + test).sum()
-        unseen_deviance = -2 * np.log(proportions) @ (test[rows] * ~seen)
-        return np.asarray(
-            self.deviance(y[rows], eta[..., rows], test[rows] * seen) + unseen_deviance
-        )
+    def held_out_deviances(self, y: Array, eta: Array, train: Array, test: Array) -> Array:
+        return self._deviances_at(np.arange(len(y)), y, eta, train, test)
+
+    def _deviances_at(self, rows: Array, y: Array, eta: Array, train: Array, test: Array) -> Array:
+        deviances = self.deviances(y[rows], eta[..., rows])
+        return with_unseen_classes(deviances, rows, y, train, test)
 
     def mean_response(self, y: Array, weights: Array) -> Array:
         return np.bincount(y.astype(np.int64), weights, len(self.basis))
@@ -230,6 +227,13 @@ class Multinomial(Classifier):
 
     def raw_residuals(self, y: Array, eta: Array, weights: Array) -> Array:
         return np.asarray(self.loss.indicators(y) - self.mean(self.loss.by_class(eta)))
+
+    def deviance_residuals(self, y: Array, eta: Array, weights: Array) -> Array:
+        return np.asarray(np.sqrt(self.loss.deviances(y, eta).clip(0)))
+
+    def tails(self, rows: Observed) -> tuple[Array, Array]:
+        """Under any order of the classes, the right model gives normal quantile residuals."""
+        return class_tails(rows.y, self.mean(self.loss.by_class(rows.eta)))
 
     def event_rate(self, y: Array, weights: Array) -> float:
         """The rarest class's proportion, times the number of linear predictors."""

@@ -15,7 +15,7 @@ from ..common.caching import cached_property
 from ..common.fields import Fields, Number, Saved
 from ..engine.loss import entropy
 from ..frames.columns import Level
-from .distribution import Distribution, ShapeStatistics
+from .distribution import Distribution, Observed, ShapeStatistics
 from .interface import Family
 from .log_link import MAX_LOG_MEAN
 from .poisson import CountDistribution, CountLoss, CountReading
@@ -88,6 +88,14 @@ class NegativeBinomial(CountDistribution):
         return float(
             weights @ (log_binomial + xlogy(y, y / (y + theta)) - theta * np.log1p(y / theta))
         )
+
+    def tails(self, rows: Observed) -> tuple[Array, Array]:
+        """A row of weight w is the mean of w counts, whose sum has the size w theta."""
+        from scipy.special import betainc, betaincc
+
+        counts, sizes = rows.y * rows.precisions, self.theta * rows.precisions
+        chance = 1 / (1 + self.theta / self.mean(rows.eta))
+        return betaincc(counts.clip(1e-300), sizes, chance), betainc(counts + 1, sizes, chance)
 
     def shape_statistics(self, y: Array, eta: Array, counts: Array) -> ShapeStatistics:
         distinct, codes = np.unique(y, return_inverse=True)

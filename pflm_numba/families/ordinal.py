@@ -15,8 +15,9 @@ from ..frames import columns
 from ..frames.codes import MISSING_CODE_ADVICE, nonresponse_codes
 from ..frames.columns import Level
 from ..frames.tables import Table
+from .class_scores import Classifier, class_figures, class_tails
 from .cumulative_logit import OrdinalLoss, log_probabilities
-from .distribution import Distribution, HeldOut
+from .distribution import Distribution, HeldOut, Observed, Scored
 from .interface import Family
 from .multinomial import ClassReading
 from .wording import Wording
@@ -67,6 +68,7 @@ class _OrdinalReading(ClassReading):
 
 class Ordinal(Distribution):
     separable = scores_folds = learns_mean = True
+    error_scale = Classifier.error_scale
     no_interval = 'A new class has no useful interval. Pass kind="mean" for its probability.'
     saved: ClassVar[Fields] = {
         "thresholds": Floats("threshold", finite=True),
@@ -106,8 +108,32 @@ class Ordinal(Distribution):
         ends = with_ends(self.thresholds)[:, None]
         return np.exp(log_probabilities(ends[:-1], ends[1:], eta))
 
+    def variance(self, mean: Array) -> Array:
+        return np.asarray(mean * (1 - mean))
+
+    def _indicators(self, y: Array) -> Array:
+        return np.asarray(y == np.arange(self.loss.classes)[:, None], float)
+
+    def _deviances(self, y: Array, eta: Array) -> Array:
+        ends, codes = with_ends(self.thresholds), y.astype(np.int64)
+        return -2 * log_probabilities(ends[codes], ends[codes + 1], eta)
+
     def raw_residuals(self, y: Array, eta: Array, weights: Array) -> Array:
-        return np.asarray((y == np.arange(self.loss.classes)[:, None]) - self.mean(eta))
+        return np.asarray(self._indicators(y) - self.mean(eta))
+
+    def deviance_residuals(self, y: Array, eta: Array, weights: Array) -> Array:
+        """They have the sign of the score, P(Y < y) - P(Y > y)."""
+        scores = np.subtract(*class_tails(y, self.mean(eta)))
+        return np.asarray(np.copysign(np.sqrt(self._deviances(y, eta).clip(0)), scores))
+
+    def tails(self, rows: Observed) -> tuple[Array, Array]:
+        return class_tails(rows.y, self.mean(rows.eta))
+
+    def new_deviance(self, y: Array, eta: Array, weights: Array) -> float:
+        return float(weights @ self._deviances(y, eta))
+
+    def scores(self, rows: Scored) -> dict[str, float]:
+        return class_figures(self._indicators(rows.y), rows.predictions.mean, rows)
 
     def event_rate(self, y: Array, weights: Array) -> float:
         """The fraction of the rows outside the most frequent class."""
@@ -137,10 +163,10 @@ class _Wording(Wording):
     def caveat(self, name: str, classes: list[Level] | None) -> str:
         return "A positive effect favours later classes, by the same odds at every threshold."
 
-    def describe_error(self, fitted: Distribution, error: float) -> str:
+    def describe_error(self, fitted: Distribution, error: float, explained: float) -> str:
         assert isinstance(fitted, Ordinal)
         scores = f"accuracy {fitted.cv_accuracy:.1%}, {fitted.cv_distance:.2f} classes off"
-        return f"{super().describe_error(fitted, error)}, {scores}"
+        return f"{super().describe_error(fitted, error, explained)}, {scores}"
 
 
 ORDINAL = Family(

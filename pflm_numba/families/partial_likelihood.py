@@ -11,6 +11,7 @@ residual. The Hessian is a diagonal of expected event counts, less a term that c
 each risk set. It is never formed, since a product with it takes O(n).
 """
 
+import copy
 from functools import partial
 
 import numpy as np
@@ -47,9 +48,16 @@ class Cohort:
         # Rescales the risk sets to count observations, whatever the scale of the weights.
         self.constant = self.failures.sum() * np.log(copies.sum() / weights.sum())
 
+    def weighted_by_time(self, factors: Array) -> "Cohort":
+        """With each event time's term multiplied by a factor, which is not negative."""
+        cohort = copy.copy(self)
+        cohort.failures = self.failures * factors[self.sets.events]
+        cohort.tie_weights = self.tie_weights * factors
+        return cohort
+
 
 class PartialLikelihood(Derivatives):
-    directions, couples_rows = np.ones((1, 1)), True
+    directions, couples_rows, parts_are_exact = np.ones((1, 1)), True, False
 
     def __init__(self, cohort: Cohort, eta: Array) -> None:
         self.cohort = cohort
@@ -212,14 +220,35 @@ class PartialLikelihood(Derivatives):
         weights = np.array([np.maximum(self.curvature, negligible), negligible])
         return weights, np.array([self.residual[0], self.cohort.failures])
 
+    def risk_set_means(self, values: Array) -> Array:
+        """From (column, row) to (column, time): the means weighted by risk, with Efron's ties."""
+        at_risk, failed = self._sums_at_risk(values * self.risks) * self.inverse_totals
+        sums = self.efron[0] * at_risk - self.efron[1] * failed
+        return np.asarray(sums / np.where(self.cohort.tie_weights > 0, self.cohort.tie_weights, 1))
+
+    def hazard_gradients(self, values: Array) -> Array:
+        """(column, time): minus the derivative of `hazards` in each column's coefficient."""
+        at_risk, failed = self._sums_at_risk(values * self.risks) * self.inverse_totals
+        return np.asarray((self.efron[2] * at_risk - self.efron[3] * failed) * self.inverse_totals)
+
     def in_parts(self, eta: Array) -> Array:
         values = eta.reshape(-1, len(self.risks))
         centred = self.times(values) / np.where(self.curvature > 0, self.curvature, np.inf)
-        at_risk, failed = self._sums_at_risk(values * self.risks) * self.inverse_totals
-        means = self.efron[0] * at_risk - self.efron[1] * failed
-        means /= np.where(self.cohort.tie_weights > 0, self.cohort.tie_weights, 1)
+        means = self.risk_set_means(values)
         remainder = (values - centred - means[:, self.sets.events]) * (self.cohort.failures > 0)
         return np.stack([centred, remainder], axis=1).reshape(*eta.shape[:-2], 2, len(self.risks))
+
+    @property
+    def own_parts(self) -> Array:
+        return np.array([[[1.0], [0.0]]])
+
+    def information_beyond_parts(self, etas: Array) -> Array:
+        """The parts compare a row with its risk sets' average mean, about which those vary."""
+        means, ties = self.risk_set_means(etas[:, 0]), self.efron[1] * self.inverse_totals
+        moments = np.vstack([means, np.square(means).sum(axis=0)])
+        sums = self.risks * self._sums_over_times(moments * self.hazards, moments * ties)
+        squared_means = np.square(sums[:-1]).sum(axis=0) / self.curvature.clip(1e-300)
+        return np.asarray(sums[-1] - squared_means).clip(0)
 
 
 class CoxLoss(Loss):
@@ -240,6 +269,19 @@ class CoxLoss(Loss):
         )
         train_deviance = self.deviance(np.transpose(trained), eta, train)
         return np.asarray(self.deviance(y, eta, all_weights) - train_deviance)
+
+    def held_out_deviances(self, y: Array, eta: Array, train: Array, test: Array) -> Array:
+        """The partial likelihood is no sum over rows, so its total is shared out.
+
+        Up to a constant, a row gets its part of the full likelihood at the estimated baseline
+        hazard, whose profile the partial likelihood is.
+        """
+        weights = np.maximum(train + test, 1e-100)
+        at = PartialLikelihood(Cohort(y, weights), eta[None])
+        hazards = np.where(at.cohort.failures > 0, at.hazards[at.sets.events] * at.risks, weights)
+        deviances = 2 * (at.curvature / weights - np.log(hazards / weights))
+        remainder = self.held_out_deviance(y, eta, train, test) - deviances @ test
+        return np.asarray(deviances + remainder / test.sum())
 
     def mean_response(self, y: Array, weights: Array) -> Array:
         return np.array([weights @ FollowUp.of(y).event])

@@ -13,7 +13,7 @@ from ..common.arrays import Array
 from ..common.fields import Extra, Fields
 from ..engine.loss import entropy
 from .cuts import separates
-from .distribution import Distribution, Forecast
+from .distribution import Distribution, Forecast, Observed
 from .interface import Family
 from .log_link import MAX_LOG_MEAN, LogLinkLoss
 from .reading import Reading
@@ -57,7 +57,7 @@ class CountReading(Reading):
 
 
 class CountDistribution(Distribution):
-    no_interval = None
+    no_interval, error_scale = None, "the deviance of counts"
 
     def event_rate(self, y: Array, weights: Array) -> float:
         return float(weights @ y)
@@ -91,6 +91,13 @@ class Poisson(CountDistribution):
         from scipy.special import gammaln, xlogy
 
         return float(weights @ (xlogy(y, y) - y - gammaln(y + 1)))
+
+    def tails(self, rows: Observed) -> tuple[Array, Array]:
+        """A rate times its exposure is a count. These functions interpolate between counts."""
+        from scipy.special import gammainc, gammaincc
+
+        counts, means = rows.y * rows.precisions, self.mean(rows.eta) * rows.precisions
+        return gammaincc(counts.clip(1e-300), means), gammainc(counts + 1, means)
 
     def dispersion(self, estimate: float) -> float:
         return 1.0 if self.unit_dispersion else float(np.fmax(estimate, 1))

@@ -12,7 +12,7 @@ from ..common.fields import Extra, Fields, Number, Saved
 from ..frames.columns import Level
 from .check_loss import CheckLoss, values_and_scales
 from .check_smoothing import FittedRows, Smoothing, initial_smoothing, optimal_smoothing
-from .distribution import Distribution, HeldOut, ShapeStatistics, Smoother
+from .distribution import Distribution, HeldOut, Scored, ShapeStatistics, Smoother
 from .interface import Family
 from .local_scale import local_scales
 from .reading import Reading
@@ -25,7 +25,8 @@ _POSITIVE = Number(1e-300, finite=True)
 
 
 class Quantile(Distribution):
-    free_scale = has_shape = scores_folds = needs_sandwich = True
+    free_scale = has_shape = scores_folds = needs_sandwich = identity_link = True
+    residual_kinds = ("response",)
     shape_name = "smoothing"
     no_interval = (
         "A quantile fit knows one point of the response's distribution. Fit two, such as 0.025 "
@@ -70,6 +71,19 @@ class Quantile(Distribution):
             below = values_and_scales(y)[0][held_out.rows] < held_out.eta
             fitted.cv_below = float(np.average(below, weights=weights[held_out.rows]))
         return fitted
+
+    def deviance_residuals(self, y: Array, eta: Array, weights: Array) -> Array:
+        """Those of the asymmetric Laplace likelihood."""
+        roots = np.sqrt(self.loss.unsmoothed.deviances(y, eta))
+        return np.asarray(np.copysign(roots, values_and_scales(y)[0] - eta))
+
+    @property
+    def error_scale(self) -> str:
+        return f"the check loss at {self.quantile!r}"
+
+    def scores(self, rows: Scored) -> dict[str, float]:
+        below = values_and_scales(rows.y)[0] < rows.predictions.eta
+        return {"check_loss": rows.deviance, "below": float(rows.weights @ below)}
 
     def dispersion(self, estimate: float) -> float:
         return self.noise
@@ -147,9 +161,10 @@ class _Wording(Wording):
     ) -> str:
         return f"{explained:z.1%} of the check loss explained"
 
-    def describe_error(self, fitted: Distribution, error: float) -> str:
+    def describe_error(self, fitted: Distribution, error: float, explained: float) -> str:
         assert isinstance(fitted, Quantile)
-        return f"{super().describe_error(fitted, error)}, {fitted.cv_below:.1%} of rows below"
+        loss = super().describe_error(fitted, error, explained)
+        return f"{loss}, {fitted.cv_below:.1%} of rows below"
 
 
 QUANTILE = Family(

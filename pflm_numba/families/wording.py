@@ -42,5 +42,6 @@ class Wording:
         """
         return f"{explained:z.1%} of deviance explained"
 
-    def describe_error(self, fitted: Distribution, error: float) -> str:
+    def describe_error(self, fitted: Distribution, error: float, explained: float) -> str:
+        """The cross-validated `error`, and the fraction of the null deviance it explains."""
         return f"{self.error_label} {error:.4g}"

@@ -16,9 +16,12 @@ from ..errors import InputError
 from ..families.interface import Family
 from ..frames.missing import Tally
 from ..frames.scalar_names import ScalarNames
+from ..inference.group_tests import Hypothesis
 from ..inference.novelty import CurveSample, Novelty
 from ..inference.ranges import Ranges
 from ..inference.regression import Regression
+from ..inference.selectivity import has_selectivity, selectivity_in_sample
+from ..inference.uncertainty import AnyUncertainty, SettledUncertainty
 from ..lasso.search import Validation
 from ..recipe.recipe import Recipe
 from ..terms.basis import Basis
@@ -79,6 +82,7 @@ class Record:
     means: Means | None = None
     ranges: Ranges | None = None
     novelty_source: Novelty | CurveSample | None = None  # None too if the model has no curves
+    selectivities: list[Array | None] | None = None  # of a fit that was saved, by component
 
     @classmethod
     def of(
@@ -175,6 +179,19 @@ class Record:
         """The positions of each group's scalars."""
         return ScalarNames(self.recipe.scalars).groups
 
+    @cached_property
+    def scalar_terms(self) -> dict[str, Hypothesis]:
+        """The scalars of each term, as the formula writes it."""
+        names = ScalarNames(self.recipe.scalars)
+        written = names.written_terms.items()
+        return {name: Hypothesis(members, names.relatives(members)) for name, members in written}
+
+    @property
+    def joint_terms(self) -> dict[str, Hypothesis]:
+        """Those of `scalar_terms` whose test is not that of a single coefficient."""
+        n_eta, terms = self.family.loss.n_eta, self.scalar_terms.items()
+        return {name: each for name, each in terms if len(each.columns) * n_eta > 1}
+
     @property
     def bases(self) -> list[Basis]:
         return [term._basis for term in self.terms]
@@ -204,10 +221,23 @@ class Record:
             else self.novelty_source
         )
 
+    def selectivity(self, j: int) -> Array | None:
+        """(class, point) for one component, if it has any, and the fit is not of an old file."""
+        sample, components = self.novelty_source, self.recipe.components
+        if isinstance(sample, CurveSample) and has_selectivity(components[j].term):
+            return selectivity_in_sample(sample, components, j, self.model.functions[j])
+        return self.selectivities[j] if self.selectivities else None
+
+    def settled(self, uncertainty: AnyUncertainty) -> SettledUncertainty:
+        return uncertainty.settled(list(self.joint_terms.values()))
+
+    def fraction_explained(self, deviance: float) -> float:
+        return 1 - deviance / self.null_deviance if self.null_deviance else 0.0
+
     @property
     def explained(self) -> float:
         """The fraction of the null deviance that the fit explains."""
-        return 1 - self.deviance / self.null_deviance if self.null_deviance else 0.0
+        return self.fraction_explained(self.deviance)
 
     @property
     def has_lasso(self) -> bool:
@@ -245,11 +275,10 @@ class Record:
         return self.deviance / self.residual_fraction
 
 
-def lacking(what: str) -> InputError:
-    """The error for a result that the files of release 0.1.0 cannot give."""
+def lacking(what: str, release: str = "release 0.1.0 (format version 1)") -> InputError:
+    """The error for a result that the files of an earlier release cannot give."""
     return InputError(
-        f"This fit was saved by release 0.1.0 (format version 1), and so lacks what {what} needs. "
-        "Fit it again."
+        f"This fit was saved by {release}, and so lacks what {what} needs. Fit it again."
     )
 
 

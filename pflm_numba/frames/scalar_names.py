@@ -61,6 +61,38 @@ class ScalarNames:
                 by_group[name] = np.array(sorted(members))
         return by_group
 
+    @cached_property
+    def written_terms(self) -> dict[str, Array]:
+        """The column indices of each term, or of each group in place of its terms."""
+        group_of = {j: name for name, members in self.groups.items() for j in members.tolist()}
+        columns = defaultdict(list)
+        for j, term in enumerate(self.scalars.terms):
+            columns[group_of.get(j, term)].append(j)
+        return {name: np.array(members) for name, members in columns.items()}
+
+    def relatives(self, members: Array) -> Array:
+        """The other columns of the interactions that contain the term of any of these."""
+        factors, by_factor = self._factors
+        containing = (
+            set.intersection(*(by_factor[factor] for factor in term))
+            for term in {factors[j] for j in members.tolist() if j in factors}
+        )
+        return np.array(sorted(set().union(*containing) - set(members.tolist())), np.int64)
+
+    @cached_property
+    def _factors(self) -> tuple[dict[int, frozenset[str]], dict[str, set[int]]]:
+        """Each encoded column's factors, and each factor's columns."""
+        encoded = self.scalars.encoding.terms if self.scalars.encoding else []
+        by_term, by_factor = (
+            {term: _canonical_term(term) for term in set(encoded)},
+            defaultdict(set),
+        )
+        factors = {j: by_term[term] for j, term in enumerate(self.scalars.terms) if term in by_term}
+        for j, term in factors.items():
+            for factor in term:
+                by_factor[factor].add(j)
+        return factors, by_factor
+
     def find(self, entry: object, option: str) -> Array:
         """The column indices that `entry` refers to. `option` names the argument in errors."""
         is_position = isinstance(entry, Integral) and not isinstance(entry, bool)

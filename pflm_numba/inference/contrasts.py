@@ -9,12 +9,15 @@ Under sparsity, the covariances of scalars that are not controls are unknown. Th
 bound sd(u + v) <= sd(u) + sd(v), which is exact for one scalar alone.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy import sparse
 
-from ..common.arrays import Array
+from ..common.arrays import Array, Matrix
 from ..terms.basis import Basis
 from .differences import Differences
+from .linear_forms import LinearForms
 from .posterior import Posterior
 from .uncertainty import AnyUncertainty
 
@@ -22,16 +25,6 @@ from .uncertainty import AnyUncertainty
 # than this. Rows that differ in more keep the penalised coefficients, whose bias counts as error.
 MOST_DEBIASED = 10
 ESTIMABLE = 1e-6  # the relative size of a product with a null vector that is taken for rounding
-
-
-def _posterior_of_controls(joint: Posterior, direction: Array, count: int) -> Array:
-    """([mean, sd], scalar) in one combination of the linear predictors; 0 if not a control."""
-    entries = np.arange(len(joint.coef)).reshape(-1, len(direction))
-    entries, result = entries[len(entries) - len(joint.scalars) :], np.zeros((2, count))
-    blocks = joint.covariance.entries(entries[:, :, None], entries[:, None])
-    variances = (blocks @ direction @ direction).clip(0)
-    result[:, joint.scalars] = joint.coef[entries] @ direction, np.sqrt(variances)
-    return result
 
 
 def _is_estimable(changes: sparse.csr_array, unknown: Array, joint: Posterior) -> Array:
@@ -43,41 +36,62 @@ def _is_estimable(changes: sparse.csr_array, unknown: Array, joint: Posterior) -
     return np.asarray(estimable)
 
 
-def debiased_contrasts(
-    differences: Differences,
-    fitted: Array,
-    params: Array,
-    uncertainty: AnyUncertainty,
-    bases: list[Basis],
-    directions: Array,
-) -> Array:
-    """([estimate, standard error], class, row); NaN where the data cannot give it.
+@dataclass(frozen=True, eq=False)
+class Contrasts:
+    """The contrasts of one fit. Wherever they take `fitted`, that is their value at the fit."""
 
-    `fitted` is (class, row), the differences at the fit, whose scalars have the (class, scalar)
-    `params`. `directions` is (class, linear predictor).
-    """
-    joint, count = uncertainty.adjusted, params.shape[1]
-    changes = sparse.csr_array(differences.scalars)
-    non_controls = abs(changes.sign()) @ ~np.isin(np.arange(count), joint.scalars)
-    debiased = sparse.csr_array(changes * (non_controls <= MOST_DEBIASED)[:, None])
-    debiased.eliminate_zeros()
-    penalised, used = changes - debiased, np.unique(debiased.indices)
-    table = np.zeros((len(directions), 2, count))
-    table[..., used] = uncertainty.scalars(used).reshape(len(used), 2, len(directions)).T
-    result = np.empty((2, *fitted.shape))
-    for k, direction in enumerate(directions):
-        (estimates, errors), (means, sds) = (
-            table[k],
-            _posterior_of_controls(joint, direction, count),
-        )
+    uncertainty: AnyUncertainty
+    bases: list[Basis]
+    params: Array  # (class, scalar), the fit's
+    directions: Array  # (class, linear predictor)
+
+    def _split(self, scalars: Matrix) -> tuple[sparse.csr_array, sparse.csr_array, Array]:
+        """The changes that are debiased, the rest, and (class, [estimate, error], scalar)."""
+        changes, (classes, count) = sparse.csr_array(scalars), self.params.shape
+        is_control = np.isin(np.arange(count), self.uncertainty.adjusted.scalars)
+        non_controls = abs(changes.sign()) @ ~is_control
+        debiased = sparse.csr_array(changes * (non_controls <= MOST_DEBIASED)[:, None])
+        debiased.eliminate_zeros()
+        used, table = np.unique(debiased.indices), np.zeros((classes, 2, count))
+        table[..., used] = self.uncertainty.scalars(used).reshape(len(used), 2, classes).T
+        return debiased, changes - debiased, table
+
+    def estimates(self, scalars: Matrix, fitted: Array) -> Array:
+        """(class, row), for rows whose `scalars` differ so; NaN where the data cannot give one."""
+        (debiased, _, table), joint = self._split(scalars), self.uncertainty.adjusted
+        result = np.empty(fitted.shape)
+        for k, direction in enumerate(self.directions):
+            unknown, (means, _) = np.isnan(table[k, 0]), self._of_controls(direction)
+            result[k] = fitted[k] + debiased @ (
+                np.where(unknown, means, table[k, 0]) - self.params[k]
+            )
+            result[k, ~_is_estimable(debiased, unknown, joint)] = np.nan
+        return result
+
+    def errors(self, differences: Differences, fitted: Array, k: int) -> LinearForms:
+        """The errors of the `estimates` of class `k`, whose row of `fitted` is given."""
+        debiased, penalised, table = self._split(differences.scalars)
+        joint, direction = self.uncertainty.adjusted, self.directions[k]
+        (estimates, errors), (means, sds) = table[k], self._of_controls(direction)
         unknown = np.isnan(estimates)
-        scales = np.divide(errors, sds, out=np.zeros(count), where=sds > 0)
-        scaled = penalised + debiased @ sparse.diags_array(np.where(unknown, 1.0, scales))
-        mean, variance = differences._replace(scalars=scaled).posterior_of(joint, bases, direction)
-        not_debiased = fitted[k] - debiased @ params[k]
-        bias = not_debiased - (mean - (scaled - penalised) @ means)
-        added_errors = abs(debiased) @ np.where(unknown | (sds > 0), 0.0, errors)
-        result[0, k] = not_debiased + debiased @ np.where(unknown, means, estimates)
-        result[1, k] = np.sqrt(variance + bias**2) + added_errors
-        result[:, k, ~_is_estimable(debiased, unknown, joint)] = np.nan
-    return result
+        scales = np.divide(errors, sds, out=np.zeros(len(sds)), where=sds > 0)
+        scaled = debiased @ sparse.diags_array(np.where(unknown, 1.0, scales))
+        forms = differences._replace(scalars=penalised + scaled).forms(joint, self.bases, direction)
+        bias = fitted - debiased @ self.params[k] - (forms.means(joint) - scaled @ means)
+        added = abs(debiased) @ np.where(unknown | (sds > 0), 0.0, errors)
+        return forms._replace(outside=forms.outside + bias**2, added=added)
+
+    def standard_errors(self, differences: Differences, fitted: Array) -> Array:
+        joint = self.uncertainty.adjusted
+        by_class = (self.errors(differences, each, k) for k, each in enumerate(fitted))
+        return np.array([forms.standard_errors(joint) for forms in by_class])
+
+    def _of_controls(self, direction: Array) -> Array:
+        """([mean, sd], scalar) in one combination of the linear predictors; 0 if not a control."""
+        joint, result = self.uncertainty.adjusted, np.zeros((2, self.params.shape[1]))
+        entries = np.arange(len(joint.coef)).reshape(-1, len(direction))
+        entries = entries[len(entries) - len(joint.scalars) :]
+        blocks = joint.covariance.entries(entries[:, :, None], entries[:, None])
+        variances = (blocks @ direction @ direction).clip(0)
+        result[:, joint.scalars] = joint.coef[entries] @ direction, np.sqrt(variances)
+        return result

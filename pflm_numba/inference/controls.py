@@ -28,7 +28,7 @@ ROWS_EACH = 10
 UNDERSMOOTHING = 0.5
 
 
-def _has_lasso(solution: Solution) -> bool:
+def has_lasso(solution: Solution) -> bool:
     return solution.lam > 0 and len(solution.data.layout.penalized) > 0
 
 
@@ -38,7 +38,7 @@ def adjusted_regression(solution: Solution) -> Regression:
     scalars = fit.data.layout.penalized
     terms_only = fit.without(scalars)
     full = terms_only.with_controls(scalars)
-    if not _has_lasso(solution):
+    if not has_lasso(solution):
         check_allocation((len(scalars),) * 2, "The scalars' covariance", "Use a lam above 0.")
         return refitted(full, is_optimal=True)
     if not _can_be_fitted(full, terms_only):
@@ -78,7 +78,7 @@ def allowing_for_ridge_bias(regression: Regression, solution: Solution) -> Regre
     if not ridge_blocks or not len(layout.scalars):
         return regression
     is_in_block = np.isin(entries, np.concatenate(ridge_blocks))
-    if not _has_lasso(solution):
+    if not has_lasso(solution):
         penalty, chol = regression.ridge * is_in_block, regression.chol
         less_shrunk = regression.coef + chol.solve(penalty * regression.coef)
         return regression.with_bias(chol.solve(penalty * less_shrunk))

@@ -11,6 +11,7 @@ from ..common.arrays import Array, Matrix, as_dense
 from ..design.design import Predictors
 from ..terms.basis import Basis, Reading
 from ..terms.inputs import Inputs
+from .linear_forms import LinearForms
 from .mixture import Functionals
 from .posterior import Posterior
 
@@ -18,6 +19,12 @@ from .posterior import Posterior
 def _between(inputs: Inputs, reference: Inputs, basis: Basis) -> Reading:
     features = basis.project(inputs) - basis.project(reference)
     return Reading(features, basis.unspanned_difference(inputs, reference))
+
+
+def _combined(functionals: Functionals, matrix: sparse.csr_array, basis: Basis) -> Reading:
+    """The errors outside the span count as perfectly correlated, which bounds them."""
+    features, unspanned = functionals(basis)
+    return Reading(features @ matrix.T, np.square(abs(matrix) @ np.sqrt(unspanned)))
 
 
 class Differences(NamedTuple):
@@ -52,11 +59,17 @@ class Differences(NamedTuple):
         difference = partial(_between, Inputs(inputs), Inputs(np.zeros(inputs.shape)))
         return cls({term: difference}, sparse.csc_array((len(inputs), scalars)))
 
-    def posterior_of(
-        self, posterior: Posterior, bases: list[Basis], direction: Array
-    ) -> tuple[Array, Array]:
-        """The posterior means and variances, in one combination of the linear predictors."""
-        count, n_eta, squared_norm = self.scalars.shape[0], len(direction), direction @ direction
+    def combined(self, matrix: sparse.csr_array) -> "Differences":
+        """Linear combinations of the rows, one for each row of `matrix`."""
+        terms = {j: partial(_combined, each, matrix) for j, each in self.terms.items()}
+        levels = self.known_levels
+        levels = None if levels is None else sparse.csc_array(levels @ matrix.T)
+        new_levels = [matrix @ each for each in self.new_levels]
+        return Differences({**terms}, matrix @ self.scalars, levels, new_levels)
+
+    def forms(self, posterior: Posterior, bases: list[Basis], direction: Array) -> LinearForms:
+        """The differences in one combination of the linear predictors."""
+        count, squared_norm = self.scalars.shape[0], direction @ direction
         variance, parts = np.zeros(count), []
         for j in filter(posterior.has_columns, range(len(bases))):
             if j not in self.terms:
@@ -71,11 +84,8 @@ class Differences(NamedTuple):
             variance += squared_norm * (self.scalars * self.scalars) @ posterior.omitted.variances
         scalars, intercept = as_dense(self.scalars[:, posterior.scalars]), np.zeros((count, 1))
         gradients = np.kron(np.hstack([*parts, scalars, intercept]), direction)
-        mean = gradients[:, :-n_eta] @ posterior.coef
-        if (ranef := posterior.ranef) and self.known_levels is not None:
-            Z = ranef.along(self.known_levels, direction)
-            mean, gradients = mean + ranef.effects @ Z, gradients - Z.T @ ranef.loadings.T
-            variance += ranef.factor.covariances(Z, Z)
-            for new in self.new_levels:
-                variance += squared_norm * np.vecdot(new @ ranef.covariance, new)
-        return mean, (variance + np.vecdot(posterior.joint_times(gradients), gradients)).clip(0)
+        if not (ranef := posterior.ranef) or self.known_levels is None:
+            return LinearForms(gradients, None, variance)
+        for new in self.new_levels:
+            variance += squared_norm * np.vecdot(new @ ranef.covariance, new)
+        return LinearForms(gradients, ranef.along(self.known_levels, direction), variance)

@@ -1,15 +1,20 @@
-"""The test that a group of scalars has no effect, as (group, [degrees of freedom, p-value]).
+"""The test that some scalars have no effect, as (hypothesis, [df, p-value, chi-square]).
 
-It is Wald's, from the estimates behind their intervals. For a quantile it is a score test.
+It is Wald's, from the estimates behind their intervals. For a quantile it is a score test. A term
+within an interaction takes the test of type II, in the model without its higher-order relatives.
+Wald's statistic for that is the one for the term and its relatives, less the one for those alone
+(as in the `Anova` of R's car).
 """
 
 from collections.abc import Sequence
 from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 
 from ..common.arrays import Array
 from ..engine.cholesky import inverse_root
+from ..engine.least_squares import PenalizedLeastSquares
 from ..engine.moments import RESPONSE
 from ..engine.products import stacked
 from .debiased import nodewise
@@ -17,7 +22,18 @@ from .mixture import Mixture
 from .refit import refitted
 from .regression import Regression
 
-NO_TEST = 0.0, np.nan
+NO_TEST = 0.0, np.nan, np.nan
+
+
+class Hypothesis(NamedTuple):
+    """Both are positions among the scalars."""
+
+    members: Array
+    relatives: Array = np.zeros(0, np.int64)  # the columns of the interactions that contain them
+
+    @property
+    def columns(self) -> Array:
+        return np.append(self.relatives, self.members)
 
 
 def _whitener(covariance: Array) -> Array:
@@ -25,19 +41,30 @@ def _whitener(covariance: Array) -> Array:
     return inverse_root(covariance, np.zeros(len(covariance)))
 
 
-def _wald(adjusted: Regression, estimates: Array, covariance: Array) -> tuple[float, float]:
-    """An F test. With a sandwich it is Hotelling's, since few groups estimate the covariance."""
+def _wald(
+    adjusted: Regression, estimates: Array, covariance: Array, relatives: Array | None = None
+) -> tuple[float, float, float]:
+    """An F test. With a sandwich it is Hotelling's, since few groups estimate the covariance.
+
+    `relatives` has the independent combinations of the estimates that are not tested.
+    """
     from scipy.special import fdtrc
 
-    if not (df := len(estimates)) or not np.isfinite(covariance).all():
+    if not np.size(estimates) or not np.isfinite(covariance).all():
         return NO_TEST
-    whitener = _whitener(covariance)
-    statistic, residual_df = np.square(whitener @ estimates).sum() / df, adjusted.reference_df
+    relatives = np.zeros((0, len(estimates))) if relatives is None else relatives
+    if not (df := len(estimates) - len(relatives)):
+        return NO_TEST
+    whitener, untested = _whitener(covariance), _whitener(relatives @ covariance @ relatives.T)
+    squares = np.square(whitener @ estimates).sum()
+    squares = max(squares - np.square(untested @ relatives @ estimates).sum(), 0.0)
+    statistic, residual_df = squares / df, adjusted.reference_df
     if (sandwich := adjusted.sandwich) is not None:
         statistic *= (sandwich.count - df) / max(sandwich.count - 1, 1)
         residual_df = min(residual_df, sandwich.count - df)
-    is_defined = len(whitener) == df and residual_df >= 1
-    return df, float(fdtrc(df, min(residual_df, 1e10), statistic)) if is_defined else np.nan
+    if len(whitener) < len(estimates) or not residual_df >= 1:
+        return df, np.nan, np.nan
+    return df, float(fdtrc(df, min(residual_df, 1e10), statistic)), statistic * df
 
 
 def _with_excess(covariance: Array, confounding: list[tuple[Mixture, Array]]) -> Array:
@@ -52,59 +79,83 @@ def _with_excess(covariance: Array, confounding: list[tuple[Mixture, Array]]) ->
     return widened
 
 
+def _estimable(null_space: Array) -> Array:
+    """Orthonormal rows that are orthogonal to the columns of `null_space`."""
+    vectors, values, _ = np.linalg.svd(null_space)
+    return np.asarray(vectors[:, np.count_nonzero(values > 1e-6) :].T)
+
+
 def direct_tests(
-    adjusted: Regression, confounding: list[tuple[Mixture, Array]], groups: Sequence[Array]
+    adjusted: Regression, confounding: list[tuple[Mixture, Array]], hypotheses: Sequence[Hypothesis]
 ) -> Array:
-    """Where all scalars are controls. It tests the estimable combinations of a group's effects."""
+    """Where all scalars are controls. It tests the estimable combinations of their effects."""
     layout, (aliased, regressions) = adjusted.data.layout, adjusted.aliases
     scale = np.sqrt(adjusted.moments.squares(adjusted.entries))
     scale[scale == 0] = 1.0
     null_space = regressions * scale[:, None] / scale[aliased]
     null_space[aliased, np.arange(len(aliased))] = -1.0
-    tests = np.empty((len(groups), 2))
-    for test, members in zip(tests, groups, strict=True):
-        entries = layout.scalars[stacked(members, layout.copies)]
+    tests = np.empty((len(hypotheses), 3))
+    for test, hypothesis in zip(tests, hypotheses, strict=True):
+        columns, count = hypothesis.columns, len(hypothesis.relatives) * layout.copies
+        entries = layout.scalars[stacked(columns, layout.copies)]
         positions = np.searchsorted(adjusted.entries, entries)
-        vectors, values, _ = np.linalg.svd(null_space[positions])
-        contrasts = vectors[:, np.count_nonzero(values > 1e-6) :].T * scale[positions]
+        estimable = _estimable(null_space[positions])
+        relatives = _estimable(null_space[positions[:count]]) @ estimable[:, :count].T
+        contrasts = estimable * scale[positions]
         covariance = contrasts @ adjusted.covariance.take(positions).dense() @ contrasts.T
-        of_group = [(mixture, by[:, members] @ contrasts.T) for mixture, by in confounding]
+        of_group = [(mixture, by[:, columns] @ contrasts.T) for mixture, by in confounding]
         estimates = contrasts @ adjusted.coef[positions]
-        test[:] = _wald(adjusted, estimates, _with_excess(covariance, of_group))
+        test[:] = _wald(adjusted, estimates, _with_excess(covariance, of_group), relatives)
     return tests
 
 
-def nodewise_tests(adjusted: Regression, groups: Sequence[Array]) -> Array:
-    """With each group adjusted for the controls and for its own neighbours."""
-    layout, by_rank = adjusted.data.layout, dict[int, dict[int, Array]]()
-    for k, members in enumerate(groups):
-        entries = layout.scalars[stacked(members, layout.copies)]
-        entries = entries[_whitener(adjusted.moments.block(entries, entries)).any(axis=0)]
-        by_rank.setdefault(len(entries), {})[k] = entries
-    tests = np.tile(NO_TEST, (len(groups), 1))
-    for batch in (batch for rank, batch in by_rank.items() if rank):
-        results = zip(*nodewise(adjusted, np.array(list(batch.values()))), strict=True)
-        tests[list(batch)] = [_wald(adjusted, *result) for result in results]
+def _independent(adjusted: Regression, hypothesis: Hypothesis) -> tuple[Array, Array]:
+    """The entries of the members, and of the relatives, without any that the others span."""
+    layout, moments = adjusted.data.layout, adjusted.moments
+    members, relatives = (layout.scalars[stacked(each, layout.copies)] for each in hypothesis)
+    members = members[_whitener(moments.block(members, members)).any(axis=0)]
+    if not len(relatives):
+        return members, relatives
+    given = PenalizedLeastSquares(moments, members, np.zeros(len(members))).schur(relatives)
+    varies = given.diagonal() > 1e-10 * moments.squares(relatives)
+    return members, relatives[_whitener(given * np.outer(varies, varies)).any(axis=0)]
+
+
+def nodewise_tests(adjusted: Regression, hypotheses: Sequence[Hypothesis]) -> Array:
+    """With each hypothesis's scalars adjusted for the controls and for their own neighbours."""
+    by_ranks: dict[tuple[int, int], dict[int, Array]] = {}
+    for k, hypothesis in enumerate(hypotheses):
+        members, relatives = _independent(adjusted, hypothesis)
+        by_ranks.setdefault((len(members), len(relatives)), {})[k] = np.append(relatives, members)
+    tests = np.tile(NO_TEST, (len(hypotheses), 1))
+    for (rank, count), batch in by_ranks.items():
+        if rank:
+            results = zip(*nodewise(adjusted, np.array(list(batch.values()))), strict=True)
+            relatives = np.eye(count, count + rank)
+            tests[list(batch)] = [_wald(adjusted, *result, relatives) for result in results]
     return tests
 
 
-def score_tests(pooled: Regression, groups: Sequence[Array], *, is_sparse: bool) -> Array:
-    """Score tests, each at the fit without its group.
+def score_tests(pooled: Regression, hypotheses: Sequence[Hypothesis], *, is_sparse: bool) -> Array:
+    """Score tests, each at the fit without its scalars and their relatives.
 
     Wald's test needs the noise's density along each of a group's directions. Few rows show that,
     and it rejects several times too often.
     """
-    scalars, tests = pooled.data.layout.scalars, np.empty((len(groups), 2))
-    has_controls = np.array([np.isin(scalars[members], pooled.entries).any() for members in groups])
+    scalars, tests = pooled.data.layout.scalars, np.empty((len(hypotheses), 3))
+    has_controls = np.array(
+        [np.isin(scalars[each.columns], pooled.entries).any() for each in hypotheses]
+    )
     for k in np.flatnonzero(has_controls).tolist():
-        null = refitted(pooled.without(entries := scalars[groups[k]]))
-        tests[k] = nodewise_tests(null, [groups[k]])[0] if is_sparse else _score_test(null, entries)
-    # For the other groups, the regression is the null model already.
-    tests[~has_controls] = nodewise_tests(pooled, list(compress(groups, ~has_controls)))
+        each = hypotheses[k]
+        null, entries = refitted(pooled.without(scalars[each.columns])), scalars[each.members]
+        tests[k] = nodewise_tests(null, [each])[0] if is_sparse else _score_test(null, entries)
+    # For the others, the regression is the null model already.
+    tests[~has_controls] = nodewise_tests(pooled, list(compress(hypotheses, ~has_controls)))
     return tests
 
 
-def _score_test(null: Regression, entries: Array) -> tuple[float, float]:
+def _score_test(null: Regression, entries: Array) -> tuple[float, float, float]:
     assert null.sandwich is not None
     whitener = _whitener(null.moments.block(entries, entries))
     schur = null.schur(np.append(RESPONSE, entries))

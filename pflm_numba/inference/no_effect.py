@@ -4,7 +4,7 @@ Random effects and ridge blocks take the score test of a variance component (Lin
 are ordered from smooth to rough, and are tested along their leading principal components.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -35,6 +35,23 @@ SHORT_STEP, LONG_STEP = 0.03, 0.2
 class Test(NamedTuple):
     pvalue: float
     obstacle: str | None = None  # why there is none, as a clause
+    # Those of the test that decides the p-value, before any adjustment for the others. Files of
+    # releases to 0.3.0 lack them.
+    df: float = np.nan
+    chi_square: float = np.nan
+
+
+def chi_square_test(df: float, statistic: float) -> Test:
+    from scipy.special import chdtrc
+
+    return Test(float(chdtrc(df, statistic)), None, float(df), float(statistic))
+
+
+def combined(tests: Sequence[Test]) -> Test:
+    """Several tests together, by Simes's (1986) rule."""
+    ordered = sorted(tests, key=lambda test: test.pvalue)
+    adjusted = [test.pvalue * len(tests) / rank for rank, test in enumerate(ordered, 1)]
+    return ordered[np.argmin(adjusted)]._replace(pvalue=float(np.min(adjusted)))
 
 
 DETERMINED = Test(np.nan, "the other terms can fit all that it could")
@@ -69,7 +86,7 @@ def _at_null(null: Regression, test: Callable[[Regression], Test]) -> Test:
     return result if is_near and not (null.firth or loss.pools_curvature) else test(refitted(null))
 
 
-def _pvalue(null: Regression, df: float, explained: float, total: float) -> float:
+def _by_variance_ratio(null: Regression, df: float, explained: float, total: float) -> Test:
     """For `df` directions that explain so much of the residual mean square, `total`."""
     from scipy.special import chdtrc, fdtrc
 
@@ -79,7 +96,9 @@ def _pvalue(null: Regression, df: float, explained: float, total: float) -> floa
     )
     by_f = fdtrc(df, residual_df, ratio * residual_df / df)
     by_chi_square = chdtrc(df, explained * null.data.effective_size)
-    return null.data.layout.family.distribution.pvalue(by_f, by_chi_square)
+    pvalue = null.data.layout.family.distribution.pvalue(by_f, by_chi_square)
+    chi_square = ratio * residual_df if pvalue == by_f else explained * null.data.effective_size
+    return Test(pvalue, None, float(df), float(chi_square))
 
 
 # Terms that have columns in X
@@ -112,14 +131,12 @@ def _leading(gram: Array, root: Matrix, count: int) -> tuple[Array, Array]:
 
 
 def _leading_components_test(null: Regression, term: Array, root: Matrix, sizes: list[int]) -> Test:
-    """Score tests on several numbers of principal components, combined by Simes's (1986) rule.
+    """Score tests on several numbers of principal components, `combined`.
 
     The components are those of features @ `root`, which are orthonormal in a fixed norm. So they
     do not depend on mu, and all bases that give the same fit have the same leading ones. The tests
     are nested, and so positively dependent, as the rule needs.
     """
-    from scipy.special import chdtrc
-
     schur, sandwich = null.schur(np.append(RESPONSE, term)), null.sandwich
     if schur[0, 0] <= 0:
         return NO_NOISE
@@ -140,14 +157,14 @@ def _leading_components_test(null: Regression, term: Array, root: Matrix, sizes:
     if not (counts := sorted({min(size, len(kept)) for size in sizes if size <= most} - {0})):
         return DETERMINED if not len(kept) else FEW_ROWS if sandwich is None else FEW_GROUPS
     if sandwich is None:
-        pvalues = [_pvalue(null, k, float(scores[:k] @ scores[:k]), schur[0, 0]) for k in counts]
-    else:
-        by_group = sandwich.scores(whitener @ null.residuals_of(term))
-        covariance = by_group @ by_group.T
-        pvalues = [
-            chdtrc(k, scores[:k] @ np.linalg.pinv(covariance[:k, :k]) @ scores[:k]) for k in counts
-        ]
-    return Test((np.sort(pvalues) * len(counts) / np.arange(1, len(counts) + 1)).min())
+        explained = np.cumsum(scores**2)
+        return combined(
+            [_by_variance_ratio(null, k, explained[k - 1], schur[0, 0]) for k in counts]
+        )
+    by_group = sandwich.scores(whitener @ null.residuals_of(term))
+    covariance = by_group @ by_group.T
+    statistics = {k: scores[:k] @ np.linalg.pinv(covariance[:k, :k]) @ scores[:k] for k in counts}
+    return combined([chi_square_test(k, float(value)) for k, value in statistics.items()])
 
 
 def _variance_component_test(null: Regression, scores: Array, trace: float, squares: float) -> Test:
@@ -162,7 +179,7 @@ def _variance_component_test(null: Regression, scores: Array, trace: float, squa
         return DETERMINED
     if (df := trace**2 / squares) > null.error_contrasts - 1:
         return FEW_ROWS
-    return Test(_pvalue(null, df, scores @ scores * trace / squares, total))
+    return _by_variance_ratio(null, df, scores @ scores * trace / squares, total)
 
 
 # Random effects
@@ -203,15 +220,13 @@ def _robust_test(scores: sparse.csr_array, copies: Array) -> Test:
     its mean is zero, and those products estimate its variance. It is taken to be as skewed as a
     chi-square of the scores' effective rank. A group may stand for several independent `copies`.
     """
-    from scipy.special import chdtrc
-
     totals, scaled = scores.sum(axis=0), sparse.csr_array(scores * copies[:, None] ** -0.5)
     norms, gram = (scaled * scaled).sum(axis=1), scaled.T @ scaled
     squares = (gram * gram).sum()
     if (variance := 2 * (squares - norms @ (norms / copies))) <= 1e-10 * squares:
         return FEW_GROUPS
     rank, statistic = norms.sum() ** 2 / squares, totals @ totals - norms.sum()
-    return Test(float(chdtrc(rank, max(rank + statistic * np.sqrt(2 * rank / variance), 0))))
+    return chi_square_test(rank, max(rank + statistic * np.sqrt(2 * rank / variance), 0))
 
 
 def _model_based_test(null: Regression, effect: int) -> Test:

@@ -37,6 +37,14 @@ TRIMMED, LEAST_TRIMMED = 0.15, 4
 FAR_SDS, GAP_SDS, GAP_RATIO = 5.0, 3.0, 2.0
 LEAST_SCREENED = 10  # rows. Fewer cannot show their spread, and ordinary ones would be left out.
 LEAST_SPREAD = 0.1  # of a log statistic, which may be the same in nearly all rows
+# A batch is novel if most of its rows are, and at least this many, which chance would not explain.
+LEAST_NOVEL = 3
+SCREENED_ROWS = 100  # of a batch, and of training for a first look. They give a fraction to 5%.
+
+
+def evenly_spaced(count: int, most: int = SCREENED_ROWS) -> Array:
+    """The positions of at most `most` of `count` rows."""
+    return np.linspace(0, count - 1, min(count, most)).round().astype(np.int64)
 
 
 class CurveInputs(NamedTuple):
@@ -112,12 +120,23 @@ class Novelty:
         ]
         return cls(components, _limits(np.array(held_out)))
 
-    def scores(self, curves: list[Array]) -> tuple[Array, Array, Array]:
-        """For each row: both statistics, added over its curves, and whether any is too large."""
+    def scores(self, curves: list[Array]) -> dict[str, Array]:
+        """For each row: both statistics, added over its curves, and their limits.
+
+        A sum's limit is the value at which it would have its worst curve at that curve's limit.
+        """
         statistics = np.array(list(map(Components.statistics, self.curves, curves)))
-        leverage, residual = statistics.sum(axis=0)
-        is_novel = (statistics > self.limits[..., None]).any(axis=(0, 1))
-        return leverage, residual, np.asarray(is_novel)
+        sums, worst = statistics.sum(axis=0), (statistics / self.limits[..., None]).max(axis=0)
+        limits = np.broadcast_to(self.limits.sum(axis=0)[:, None], sums.shape).copy()
+        np.divide(sums, worst, out=limits, where=(worst > 0) & (len(curves) > 1))
+        columns = {"leverage": sums[0], "residual": sums[1], "flagged": (worst > 1).any(axis=0)}
+        return columns | {"leverage_limit": limits[0], "residual_limit": limits[1]}
+
+    def mostly_novel(self, curves: list[Array]) -> float:
+        """The fraction of these rows that are flagged, if the batch is novel, and otherwise 0."""
+        flagged = self.scores(curves)["flagged"]
+        is_novel = flagged.sum() >= max(LEAST_NOVEL, len(flagged) // 2 + 1)
+        return float(flagged.mean()) if is_novel else 0.0
 
 
 def _held_out(curves: Array, copies: Array, folds: Array, rank: int, total: float) -> Array:
@@ -197,6 +216,8 @@ class CurveSample:
     copies: Array
     units: Array
     unit_count: int  # of independent ones
+    weights: Array
+    multipliers: list[Array]  # of each component
 
     @classmethod
     def of(cls, sample: Design, units: Array | None) -> "CurveSample | None":
@@ -205,12 +226,38 @@ class CurveSample:
             return None
         inputs = sample.predictors.inputs
         curves = [np.array(inputs[j].block(slice(None))[:, at]) for j, _, at in places]
-        copies = sample.copies
+        copies, weighting = (
+            sample.copies,
+            (sample.weights, [1 * each.multipliers for each in inputs]),
+        )
         if units is None or not np.ptp(units):
             order = np.random.default_rng(0).permutation(len(sample))
-            return cls(curves, copies, order, int(copies.sum()))
+            return cls(curves, copies, order, int(copies.sum()), *weighting)
         labels, codes = np.unique(units, return_inverse=True)
-        return cls(curves, copies, codes, len(labels))
+        return cls(curves, copies, codes, len(labels), *weighting)
+
+    @cached_property
+    def _first_look(self) -> list[tuple[Components, Array]]:
+        """Each curve's components from a few rows, and the upper quartiles of other rows there."""
+        rows = np.argsort(self.units, kind="stable")[
+            evenly_spaced(len(self.units), 2 * SCREENED_ROWS)
+        ]
+        train, test = np.array_split(rows, 2)
+        looks = []
+        for curves in self.curves:
+            rank = min(
+                MOST_COMPONENTS, max(len(train) // ROWS_EACH, 1), curves.shape[1] // POINTS_EACH
+            )
+            pca = Components.of(curves[train], np.ones(len(train)), rank)
+            looks.append((pca, np.quantile(pca.statistics(curves[test]), 0.75, axis=1)))
+        return looks
+
+    def mostly_novel(self, curves: list[Array]) -> float:
+        """As in `Novelty`, which takes too long to build for a batch that looks ordinary."""
+        pairs = zip(self._first_look, curves, strict=True)
+        medians = ((np.median(pca.statistics(new), axis=1), usual) for (pca, usual), new in pairs)
+        is_doubtful = any((median > usual + ROUNDING).any() for median, usual in medians)
+        return self.novelty.mostly_novel(curves) if is_doubtful else 0.0
 
     @cached_property
     @managed_threads()

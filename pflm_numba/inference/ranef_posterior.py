@@ -65,15 +65,19 @@ class RanefPosterior:
         """Z for the flat effects, in one combination of the linear predictors."""
         return sparse.csc_array(sparse.kron(Z, direction[:, None]))
 
-    def added(self, Z: sparse.csc_array) -> tuple[Array, Array, Array]:
-        """With one linear predictor: each row's Z b, its conditional variance, and its loadings."""
+    def added(self, Z: sparse.csc_array, levels: Array | float = 1.0) -> tuple[Array, Array, Array]:
+        """Each row's Z b, its conditional variance, and its loadings.
+
+        Any `centre` is subtracted `levels` times: once from a row, and not at all from a contrast.
+        """
         means, variances = self.effects @ Z, self.factor.covariances(Z, Z)
         loadings, centre = Z.T @ self.loadings.T, self.centre
         if centre is None:
             return means, variances, loadings
         with_centre = self.factor.solve(centre)
-        variances = variances - 2 * with_centre @ Z + with_centre @ centre
-        return means - self.effects @ centre, variances, loadings - self.loadings @ centre
+        variances = variances - levels * (2 * with_centre @ Z - levels * (with_centre @ centre))
+        loadings = loadings - np.multiply.outer(levels, self.loadings @ centre)
+        return means - levels * (self.effects @ centre), variances, loadings
 
     def cross_variance(self, inputs: list[Inputs]) -> Array:
         """What correlated effects add to the variance of each row that has a new level."""

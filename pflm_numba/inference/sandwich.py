@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from ..common.arrays import Array, rows_by_size
+from ..engine.cholesky import inverse_root
 
 # A group with this leverage in some direction is all that the fit knows of that direction. The
 # second value serves where rows have several parts, which only approximate the Hessian.
@@ -80,3 +81,25 @@ class Sandwich:
         """Whether nearly all of the weighted sum of squares of some values comes from one group."""
         squares = np.bincount(self.groups, self.weights * values**2)
         return bool(squares.max() > 0.9 * squares.sum())
+
+
+def self_normalised_test(
+    totals: Array, scores: Array, groups: Array | None, copies: Array
+) -> tuple[float, float]:
+    """The robust score statistic of `totals`, and its p-value. `scores` is (direction, row).
+
+    Without `groups`, a row stands for its independent `copies`. The statistic is at most the number
+    of groups, and is referred to the beta distribution that is equivalent to Hotelling's test.
+    """
+    from scipy.special import betaincc
+
+    if groups is None:
+        scores, count = scores / np.sqrt(copies), copies.sum()
+    else:
+        scores = np.array([np.bincount(groups, each) for each in scores])
+        count = len(np.unique(groups))
+    whitener = inverse_root(scores @ scores.T, np.zeros(len(scores)))
+    if len(whitener) < len(totals) or count <= len(totals):
+        return np.nan, np.nan
+    statistic, df = float(np.square(whitener @ totals).sum()), len(totals)
+    return statistic, float(betaincc(df / 2, (count - df) / 2, min(statistic / count, 1)))

@@ -103,6 +103,12 @@ class Response:
         return self.numeric_encoding.variables if self.numeric_encoding else [self.name]
 
     @property
+    def has_trials(self) -> bool:
+        """Whether it is counts of successes and failures."""
+        columns = self.numeric_encoding.terms if self.numeric_encoding else [self.name]
+        return self.family.reading.has_classes and len(columns) == 2
+
+    @property
     def class_index(self) -> pd.Index | None:
         """The classes, if each has its own linear predictor."""
         return pd.Index(self.classes, name=self.name) if self.family.axes else None
@@ -143,8 +149,13 @@ class Response:
             classes=classes,
         )
 
-    def apply(self, raw: pd.DataFrame, rows: Array, strata: Array, data: Table) -> Array:
-        """Encode and validate the response. The result is valid only within the mask `rows`."""
+    def apply(
+        self, raw: pd.DataFrame, rows: Array, strata: Array, data: Table, *, new: bool = False
+    ) -> Array:
+        """Encode and validate the response. The result is valid only within the mask `rows`.
+
+        `new` rows are read by the codes that the fit has learned.
+        """
         family, names = self.family, [self.name]
         if encoding := self.numeric_encoding:
             y = encoding.apply(raw, rows, data)
@@ -154,6 +165,7 @@ class Response:
             y = y[:, 0] if y.shape[1] == 1 else y
         else:
             y = family.reading.encode(raw[self.name], self.classes)
+        y = family.distribution.recoded(y) if new else y
         checked = np.flatnonzero(rows & ~is_missing_response(y))
         for column, allowed, is_invalid in (
             family.reading.faults(y[checked]) if len(checked) else ()

@@ -40,7 +40,7 @@ class TrainingFrame:
     def read(
         cls, recipe: Recipe, data: Table, scope: Mapping[str, Any], options: Options
     ) -> "TrainingFrame":
-        weights_name, weights = _weights(data, options.weights)
+        weights_name, weights = read_weights(data, options.weights)
         response = recipe.response.read(data.without_checks(~(weights > 0)))
         strata = np.zeros(len(data))
         no_response = response.isna().to_numpy().any(axis=1)
@@ -143,7 +143,7 @@ class TrainingFrame:
         return design, rows
 
 
-def _weights(data: Table, option: object) -> tuple[str, Array]:
+def read_weights(data: Table, option: object) -> tuple[str, Array]:
     """The name of the weights, for messages, and their values with NaN where missing."""
     if option is None:
         return "weights", np.ones(len(data))

@@ -3,10 +3,12 @@
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from ..common.arrays import Array
 from ..engine.memory_rows import MemoryRows
 from ..families.class_scores import area_under, roc_curve
+from ..families.distribution import Scored
 from ..fitting.fitted_values import FittedValues
 from ..recipe.response import Response
 from ..terms.drawing import legend_beside, literal
@@ -21,31 +23,41 @@ MAX_POINTS = 5000
 EXTREME_POINTS, RASTER_SIDE = 100, 40
 RISK_GROUPS = 10
 MAX_LABELLED_CLASSES = 16  # With more, a confusion matrix's numbers and labels do not fit.
+FIGURE_LABELS = {"rmse": "RMSE", "r_squared": "R²", "sep": "SEP", "rpd": "RPD", "rpiq": "RPIQ"}
 
 
-class _Predictions(NamedTuple):
-    """The out-of-fold predictions, or else the fitted values, with the observed values."""
+class Predictions(NamedTuple):
+    """Predicted and observed values. Those of classes are (row, class)."""
 
-    tested: Array  # the positions of the rows that have a prediction
+    y: Array
     predicted: Array
     measured: Array
     weights: Array
     kind: str
 
     @classmethod
-    def of(cls, values: FittedValues, rows: MemoryRows) -> "_Predictions":
-        fitted, held_out = values.fitted.to_numpy(), values.cv_fitted()
+    def of(cls, values: FittedValues, rows: MemoryRows, tuned: bool) -> "Predictions":
+        """The training rows', out of fold if the fit was `tuned`."""
+        fitted, held_out = values.fitted.to_numpy(), values.cv_fitted() if tuned else None
         predicted, kind = (fitted, "Fitted") if held_out is None else (held_out, "Cross-validated")
         tested = np.flatnonzero(np.isfinite(predicted).reshape(len(predicted), -1).all(axis=1))
         measured = fitted + values.resid.to_numpy()
-        return cls(tested, predicted[tested], measured[tested], rows.weights[tested], kind)
+        return cls(rows.y[tested], predicted[tested], measured[tested], rows.weights[tested], kind)
+
+    @classmethod
+    def of_new_rows(cls, response: Response, rows: Scored) -> "Predictions":
+        y, predicted = rows.y, rows.predictions.mean
+        residuals = response.family.distribution.raw_residuals(
+            y, rows.predictions.eta, rows.weights
+        )
+        return cls(y, predicted.T, (predicted + residuals).T, rows.weights, "New rows")
 
 
 def draw_predictions(
-    ax: "Axes", response: Response, values: FittedValues, rows: MemoryRows
+    ax: "Axes", response: Response, compared: Predictions, figures: pd.Series | None
 ) -> None:
-    tested, predicted, measured, weights, kind = _Predictions.of(values, rows)
-    family = response.family
+    """`figures` are those of `Fit.score`, if there are any for these predictions."""
+    (y, predicted, measured, weights, kind), family = compared, response.family
     ax.set(title=kind)
     if response.classes:
         curves = zip(np.atleast_2d(measured.T), np.atleast_2d(predicted.T), strict=True)
@@ -64,14 +76,21 @@ def draw_predictions(
         predicts = f"predicted {level:g} quantile of" if level else "predicted"
         ax.set(xlabel=f"measured {name}", ylabel=f"{predicts} {name}")
     else:  # Only relative hazards are predicted.
-        events = family.reading.outcome(rows.y[tested])
-        expected = events - family.distribution.raw_residuals(
-            rows.y[tested], np.log(predicted), weights
-        )
+        events = family.reading.outcome(y)
+        expected = events - family.distribution.raw_residuals(y, np.log(predicted), weights)
         counts = np.array([events, expected]) * weights / weights.mean()
         _draw_agreement(ax, *_by_risk_group(counts, predicted))
         ax.set(xlim=(0, None), ylim=(0, None))
         ax.set(xlabel="observed events, by risk group", ylabel="expected events")
+    if figures is not None:
+        shown = figures.drop("auc", errors="ignore").items()  # The legend has it.
+        text = "\n".join(
+            f"{FIGURE_LABELS.get(name, name.replace('_', ' '))} {value:.3g}"
+            for name, value in shown
+        )
+        ax.text(
+            1.04, 0, text, transform=ax.transAxes, va="bottom", fontsize="small", linespacing=1.4
+        )
 
 
 def thin_points(x: Array, y: Array, *others: Array) -> Array:
@@ -100,10 +119,7 @@ def _draw_agreement(ax: "Axes", measured: Array, predicted: Array) -> None:
     ax.locator_params(nbins=5)
 
 
-def draw_class_errors(
-    ax: "Axes", response: Response, values: FittedValues, rows: MemoryRows
-) -> None:
-    compared = _Predictions.of(values, rows)
+def draw_class_errors(ax: "Axes", response: Response, compared: Predictions) -> None:
     assert response.classes
     if compared.predicted.ndim > 1:
         _draw_confusion(ax, compared, [literal(str(label)) for label in response.classes])
@@ -111,7 +127,7 @@ def draw_class_errors(
         _draw_calibration(ax, compared)
 
 
-def _draw_calibration(ax: "Axes", compared: _Predictions) -> None:
+def _draw_calibration(ax: "Axes", compared: Predictions) -> None:
     """A calibration plot: the observed proportion of events by decile of predicted probability."""
     _, predicted, measured, weights, kind = compared
     ax.plot([0, 1], [0, 1], color="0.6", linewidth=0.8)
@@ -121,11 +137,9 @@ def _draw_calibration(ax: "Axes", compared: _Predictions) -> None:
     ax.set(xlabel="predicted probability", ylabel="observed share")
 
 
-def draw_quantile_calibration(
-    ax: "Axes", response: Response, values: FittedValues, rows: MemoryRows
-) -> None:
+def draw_quantile_calibration(ax: "Axes", response: Response, compared: Predictions) -> None:
     """The fraction of rows below the predicted quantile, by decile of that prediction."""
-    _, predicted, measured, weights, kind = _Predictions.of(values, rows)
+    _, predicted, measured, weights, kind = compared
     _draw_proportions(ax, predicted, measured < predicted, weights)
     ax.axhline(response.family.distribution.quantile or 0, color="0.6", linewidth=0.8, zorder=1)
     ax.set(title=f"{kind} calibration", ylabel="share of rows below")
@@ -157,7 +171,7 @@ def _draw_proportions(
     return expected / totals, (centre + half_width).max()
 
 
-def _draw_confusion(ax: "Axes", compared: _Predictions, labels: list[str]) -> None:
+def _draw_confusion(ax: "Axes", compared: Predictions, labels: list[str]) -> None:
     """The confusion matrix, in percent of each observed class."""
     _, predicted, measured, weights, kind = compared
     classes = np.arange(len(labels))

@@ -8,12 +8,6 @@ from ..inference.uncertainty import AnyUncertainty
 from ..training.weighting import is_absolute
 
 
-def _has_trials(record: Record) -> bool:
-    response = record.recipe.response
-    columns = response.encoding.terms if response.encoding else [response.name]
-    return response.family.reading.has_classes and len(columns) == 2
-
-
 def _is_rescaled(record: Record) -> bool:
     kind = record.settings.weight_kind
     is_weighted = kind != "auto" or not math.isclose(record.mean_weight, 1)
@@ -30,7 +24,7 @@ def describe_weights(record: Record) -> str | None:
     if _is_rescaled(record):
         return f"{'precision' if kind == 'auto' else kind}, rescaled to average 1"
     total = f", summing to {record.observations:,g}" if record.observations else ""
-    unit = " trials" if total and _has_trials(record) else ""
+    unit = " trials" if total and record.recipe.response.has_trials else ""
     return None if kind == "auto" else kind + total + unit
 
 
@@ -72,7 +66,7 @@ def notes(record: Record, uncertainty: AnyUncertainty) -> Iterator[str]:
         yield "Errors allow for overdispersion, as those of R's quasipoisson do, but tests use z."
     if family.loss.quadratic and (record.recipe.offsets or record.recipe.offset_option):
         yield "R-squared is that of the response less the offset."
-    if _has_trials(record):
+    if record.recipe.response.has_trials:
         figures = "Deviance and BIC count" if kind == "frequency" else "The deviance counts"
         yield (
             f"{figures} single trials, as if each had a row of its own. R's glm counts "

@@ -15,7 +15,7 @@ from ..inference.by_class import along, linear_predictors
 from ..inference.intervals import critical_value, two_sided_pvalues
 from ..inference.posterior import Band, Posterior
 from ..inference.thresholds import thresholds_at_origin
-from ..inference.uncertainty import AnyUncertainty
+from ..inference.uncertainty import WITHHELD, AnyUncertainty
 from ..terms.basis import Basis, Profile
 from ..terms.inputs import Inputs
 from ..terms.term import Term
@@ -65,8 +65,12 @@ def by_column(record: Record, columns: Mapping[str, Array], index: pd.Index) -> 
 def term_effect(record: Record, term: FittedTerm, grid: object = None) -> pd.Series | pd.DataFrame:
     """A term's fitted function along its axis, or at the points of `grid`, in the user's unit."""
     profile, axis = term._term.profile(term._basis, term._grid_to_show(grid))
-    values = profile.times(term._coef) / term._term.unit
-    effect = by_column(record, {term.name: values}, axis)[term.name]
+    return on_axis(record, term.name, profile.times(term._coef) / term._term.unit, axis)
+
+
+def on_axis(record: Record, name: str, values: Array, axis: pd.Index) -> pd.Series | pd.DataFrame:
+    """Values along a term's axis, as a Series; or as a frame, for classes or a surface."""
+    effect = by_column(record, {name: values}, axis)[name]
     return effect if axis.nlevels == 1 else _unstack_surface(effect)
 
 
@@ -147,6 +151,8 @@ def coefficients(record: Record) -> pd.Series | pd.DataFrame:
 
 def coefficient_path(record: Record) -> pd.DataFrame:
     path, classes = record.path, record.class_index
+    if not len(path.lams):
+        raise InputError(WITHHELD)
     lams, names = pd.Index(path.lams, name="lam"), coefficients(record).index[path.scalars]
     if classes is None:
         return pd.DataFrame(path.coefs, lams, names, copy=True)

@@ -16,8 +16,9 @@ from ..fitting.record import Record
 from ..formula.parsing import callers_scope
 from ..inference.uncertainty import AnyUncertainty
 from ..terms.fn import Slope
-from . import effects, obstacles, prediction, questions
+from . import checks, curve_reports, effects, obstacles, prediction, questions, scores, survival
 from .in_sample import InSample, cv_fitted, in_sample_link, in_sample_population, in_sample_values
+from .new_rows import NewData
 
 if TYPE_CHECKING:  # These two, and `saving`, are imported on first use, for a quicker start.
     from .plots import Plots
@@ -40,6 +41,9 @@ class Fit:
     In a multinomial model, whatever has one value for each row, scalar or point has a column for
     each class instead. So a Series becomes a DataFrame, and a DataFrame's columns get a second
     level.
+
+    Wherever a method takes data, it also takes the arrays of `fit_arrays` as a pair, ``(X, Z)``, or
+    the only one of those that the model has.
 
     Attributes
     ----------
@@ -285,8 +289,10 @@ class Fit:
         )
         return band[["lower", "upper"]]
 
-    def effect(self, term: str, grid: Any = None, level: float = 0.95) -> pd.DataFrame:
-        """A term's partial effect on the linear predictor, with pointwise intervals.
+    def effect(
+        self, term: str, grid: Any = None, level: float = 0.95, *, simultaneous: bool = False
+    ) -> pd.DataFrame:
+        """A term's partial effect on the linear predictor, with a confidence band.
 
         Parameters
         ----------
@@ -297,6 +303,8 @@ class Fit:
             slope. By default, the training range, or all of them. A surface takes a dict with
             points for either direction or both, such as ``{"value": [0, 10]}``.
         level : float
+        simultaneous : bool
+            Cover the effect at all those points at once, rather than at each on average.
 
         Returns
         -------
@@ -305,9 +313,35 @@ class Fit:
             ``af`` does so at each point. A surface is indexed by both of its directions.
             The effect of a column of ``ridge`` is per unit of that column.
         """
-        fitted_term = effects.find_term(self._record, term)
-        return effects.term_band(
-            self._record, self._checked_uncertainty(), fitted_term, level, grid=_as_sequence(grid)
+        check_flag("simultaneous", simultaneous)
+        fitted_term, uncertainty = (
+            effects.find_term(self._record, term),
+            self._checked_uncertainty(),
+        )
+        options = {"simultaneous": simultaneous, "grid": _as_sequence(grid)}
+        return effects.term_band(self._record, uncertainty, fitted_term, level, **options)
+
+    def selectivity(self, term: str | None = None, data: Any = None) -> Any:
+        """The fraction of the curves' variance at each point that a term's contribution explains.
+
+        A slope also cancels interference, and so may be large where there is no signal. This shows
+        where the signal is. The selectivity ratio of chemometrics is ``s / (1 - s)``.
+
+        Parameters
+        ----------
+        term : str, optional
+            A term of one curve or image. Needed only if there are several.
+        data : optional
+            The rows to use. By default the training rows, or a random 1,000 of them if there are
+            more (300 to 1,000 for curves of over 1,000 points).
+
+        Returns
+        -------
+        Series
+            By point, for the curves after any transform. An image gives a frame, as in `slope`.
+        """
+        return curve_reports.selectivity(
+            self._record, self._uncertainty, term, data, callers_scope()
         )
 
     def integral(
@@ -336,10 +370,20 @@ class Fit:
             self._record, self._checked_uncertainty(), fitted_term, (start, stop), level
         )
 
-    def contrast(self, data: Any, reference: Any, level: float = 0.95) -> pd.DataFrame:
-        """The difference in the linear predictor between each row and a reference row.
+    def contrast(
+        self,
+        data: Any,
+        reference: Any,
+        level: float = 0.95,
+        *,
+        scale: str = "link",
+        average: bool = False,
+        weights: Any = None,
+    ) -> pd.DataFrame:
+        """The difference between each row and a reference row, or the mean of those differences.
 
-        ``np.exp`` of the estimate and its bounds is an odds, rate or hazard ratio.
+        On the link scale, ``np.exp`` of the estimate and its bounds is an odds, rate or hazard
+        ratio. The average on the response scale is an average marginal effect.
 
         Parameters
         ----------
@@ -347,8 +391,15 @@ class Fit:
             As for `predict`, but in memory.
         reference
             The same, with one row, or with one for each row of `data` in the same order. An offset
-            in a column is part of the difference. One that the fit was given as an array is not.
+            in a column is part of the difference. One that the fit was given as an array is 0.
         level : float
+        scale : {"link", "response"}
+            A difference of linear predictors; or of means or probabilities, by the delta method.
+            Those are conditional on any random effects, which are 0 for a new level.
+        average : bool
+            Give one row, the mean over the rows of `data`. Their covariates count as fixed.
+        weights : column name or array_like, optional
+            For that mean. The fit's own weights are not applied.
 
         Returns
         -------
@@ -358,7 +409,127 @@ class Fit:
             summary, and may differ from a difference of predictions. Terms enter as in `effect`.
         """
         record, uncertainty = self._record, self._checked_uncertainty()
-        return questions.contrast(record, uncertainty, data, reference, callers_scope(), level)
+        options = {"scale": scale, "average": average, "weights": weights}
+        return questions.contrast(
+            record, uncertainty, (data, reference), callers_scope(), level, **options
+        )
+
+    def anova(self) -> pd.DataFrame:
+        """Test each term as the formula writes it: a factor, a spline or a group as a whole.
+
+        Scalars take Wald tests of type II, from the estimates behind `conf_int`. So a term is
+        tested given all others but the interactions that contain it. A penalised term takes the
+        score test of `curve_pvalues`; those of its levels or effects are combined by Simes's rule.
+
+        Returns
+        -------
+        DataFrame
+            ``df``, ``statistic`` and ``pvalue``. The statistic is F where the summary has t tests,
+            and chi-square where it has z tests. A penalised term's is that of the decisive one of
+            several tests, which its p-value allows for.
+        """
+        return checks.anova(self._record, self._checked_uncertainty())
+
+    def proportional_hazards(self) -> pd.DataFrame:
+        """For a Cox model, test that each term's effect is constant over time.
+
+        It is Grambsch and Therneau's score test against a trend in Kaplan-Meier time, as in R's
+        ``cox.zph``. With ``groups`` or sampling weights it takes the sandwich variance.
+
+        Returns
+        -------
+        DataFrame
+            ``df``, the chi-square ``statistic`` and ``pvalue`` for each term, and for all together
+            in the row ``GLOBAL``. A penalised term is tested along its fitted contribution, and
+            again with its leading principal components; its p-value allows for both. Random effects
+            have no row. Nor, where results assume sparsity, has a scalar that is not a control.
+        """
+        return checks.proportional_hazards(self._record, self._uncertainty)
+
+    def residuals(self, kind: str | None = None, *, random_state: int = 0) -> Any:
+        """The training rows' residuals.
+
+        Parameters
+        ----------
+        kind : str, optional
+            ``"deviance"`` (the default), ``"response"``, ``"pearson"``, or ``"quantile"``, which
+            are standard normal under the right model in any family (Dunn and Smyth, 1996). A Cox
+            model has ``"martingale"`` (its default), ``"deviance"``, ``"schoenfeld"`` and
+            ``"quantile"``. Quantile regression has only ``"response"``.
+        random_state : int
+            Seeds the quantile residuals of a discrete or censored response.
+
+        Returns
+        -------
+        Series or DataFrame
+            Precision weights and binomial trials count as in R. With more than two classes, the
+            response and Pearson residuals have a column for each. Schoenfeld residuals have a row
+            for each event, in order of time, and a column for each term and scalar.
+        """
+        return checks.residuals(
+            self._record, self._uncertainty, self._in_sample, kind, random_state
+        )
+
+    def influence(self) -> pd.DataFrame:
+        """How much each training row bears on the fit.
+
+        The penalties and the lasso's selection are held fixed. Outside the Gaussian family, a row
+        is deleted by one Newton step. Under a frequency weight, one copy of it is.
+
+        Returns
+        -------
+        DataFrame
+            ``leverage``, which adds up to `edf`; the externally ``studentized`` residual; and
+            ``cooks_distance``. They are R's ``hatvalues``, ``rstudent`` and ``cooks.distance``.
+        """
+        return checks.influence(self._record, self._uncertainty, self._in_sample)
+
+    def score(
+        self, data: Any = None, y: Any = None, *, weights: Any = None, offset: Any = None
+    ) -> Any:
+        """How well new rows are predicted, or by default the training rows out of fold.
+
+        If the fit tuned nothing, its folds are run now.
+
+        Parameters
+        ----------
+        data, offset : optional
+            As for `predict`, but in memory, and with the response.
+        y : array_like, optional
+            The response, as `fit_arrays` takes it, if `data` lacks it.
+        weights : column name or array_like, optional
+            For the new rows. The training rows have the fit's own.
+
+        Returns
+        -------
+        Series
+            For numbers: ``rmse``; ``bias``, predicted less measured; ``r_squared``; ``sep``, the
+            errors' standard deviation; and ``rpd`` and ``rpiq``, the measurements' standard
+            deviation and interquartile range over the RMSE. Counts and gamma add the mean
+            ``deviance``. For classes: ``log_loss``, ``brier``, ``accuracy`` and ``auc``. For
+            survival: ``concordance`` and ``deviance``. For a quantile: ``check_loss``, and the
+            fraction of rows ``below``.
+        """
+        scored = scores.scored(
+            self._record, self._in_sample, (data, y), callers_scope(), offset, weights
+        )
+        return scores.figures(self._record, scored)
+
+    def sd_interval(self, level: float = 0.95) -> pd.DataFrame:
+        """Profile-likelihood intervals for the standard deviations of the random effects.
+
+        Parameters
+        ----------
+        level : float
+
+        Returns
+        -------
+        DataFrame
+            ``estimate``, ``lower`` and ``upper``, for each effect whose variance was estimated. A
+            Gaussian model's likelihood is REML, where lme4's ``confint`` profiles the full one. It
+            does not allow for ``groups`` or sampling weights.
+        """
+        return checks.sd_intervals(self._record, self._uncertainty, level)
 
     def cov_params(self) -> pd.DataFrame:
         """The covariance of the debiased estimates behind `conf_int`.
@@ -415,11 +586,11 @@ class Fit:
     ) -> Any:
         """Predict for each row of `data`, which needs no response.
 
-        It warns of rows that lie very far outside the training data. `novelty` is more sensitive.
+        It warns of rows that lie very far outside the training data, and if `novelty` flags most.
 
         Parameters
         ----------
-        data : DataFrame, Polars, Arrow or Dask table, dict, or one row as a Series
+        data : DataFrame, Polars, Arrow or Dask table, dict, arrays, or one row as a Series
             Curves may be on another grid over the same domain. By default, the training rows.
         scale : {"response", "link"}
             The mean, or the linear predictor. For a Cox model, the hazard relative to an average
@@ -448,28 +619,28 @@ class Fit:
             return in_sample_link(self._record, self._in_sample, self._uncertainty)
         return self.fitted
 
-    @managed_threads()
-    def novelty(self, data: Any) -> pd.DataFrame:
+    def novelty(self, data: Any, *, limits: bool = False) -> pd.DataFrame:
         """How far each row's curves are from the training curves.
 
         Parameters
         ----------
         data
             As for `predict`, but in memory. Only the terms with curves are read.
+        limits : bool
+            Add the columns ``leverage_limit`` and ``residual_limit``, for a control chart.
 
         Returns
         -------
         DataFrame
             ``leverage`` is Hotelling's T^2 on a curve's leading principal components. ``residual``
             is Q, the residual sum of squares, divided by the curve's total variance in training.
-            Both add up over several curves. ``flagged`` says that one of them is too large, as it
-            is for about 1% of new rows that are like the training rows.
+            ``flagged`` says that one of them exceeds its limit, as about 1% of new rows do that
+            are like the training rows. Several curves' statistics add up, and their limit is the
+            sum at which the row's worst curve would reach its own.
         """
-        return prediction.novelty(self._record, data, callers_scope())
-
-    def _scorable(self, data: Any, offset: Any) -> prediction.ScorableRows:
-        recipe, ranges = self._record.recipe, self._record.ranges
-        return prediction.ScorableRows.of(recipe, data, callers_scope(), offset, ranges)
+        check_flag("limits", limits)
+        table = curve_reports.novelty(self._record, self._uncertainty, data, callers_scope())
+        return table if limits else table[["leverage", "residual", "flagged"]]
 
     def predict_arrays(
         self,
@@ -501,7 +672,9 @@ class Fit:
         return predictor.on_arrays(X, Z, grid, offset)
 
     @managed_threads()
-    def predict_survival(self, data: Any, times: Any = None, *, offset: Any = None) -> pd.DataFrame:
+    def predict_survival(
+        self, data: Any, times: Any = None, level: float | None = None, *, offset: Any = None
+    ) -> pd.DataFrame:
         """For a Cox model, each row's survival probability at some times.
 
         Parameters
@@ -511,19 +684,27 @@ class Fit:
             hold from time 0 on.
         times : number or sequence, optional
             By default, the times of the training events.
+        level : float, optional
+            Add pointwise confidence intervals, on the log scale as in R's ``survfit``.
 
         Returns
         -------
         DataFrame
-            With the index of `data`, and a column for each time.
+            With the index of `data`, and a column for each time. With a `level`, the columns'
+            first level is ``estimate``, ``lower`` and ``upper``.
         """
-        return prediction.survival(self._record, data, callers_scope(), _as_sequence(times), offset)
+        record, times = self._record, _as_sequence(times)
+        uncertainty = self._uncertainty if level is None else self._checked_uncertainty()
+        return survival.survival(record, uncertainty, data, callers_scope(), times, offset, level)
 
     @managed_threads()
     def predict_interval(
         self, data: Any, level: float = 0.95, *, kind: str = "observation", offset: Any = None
     ) -> pd.DataFrame:
         """Intervals for each row of `data`, on the response scale.
+
+        If a Gaussian model's leave-one-out residuals show that their spread changes with the
+        prediction, the interval of a new observation follows that. Otherwise it is the classical.
 
         Parameters
         ----------
@@ -540,7 +721,11 @@ class Fit:
             ``lower`` and ``upper``, with the index of `data`.
         """
         check_choice("kind", kind, ["observation", "mean"])
-        rows = self._scorable(data, offset)
+        new, predictor = (
+            NewData.of(self._record.recipe, data),
+            prediction.Predictor.of(self._record, "link"),
+        )
+        rows = predictor.rows(new, callers_scope(), offset)
         interval = prediction.mean_interval if kind == "mean" else prediction.observation_interval
         lower, upper = interval(self._record, self._uncertainty, rows.predictors, level)
         reasons = (
@@ -569,7 +754,9 @@ class Fit:
             term, and any ``offset``. A row adds up to ``predict(data, scale="link")``.
         """
         check_flag("centered", centered)
-        return prediction.contributions(self._record, self._scorable(data, offset), centered)
+        record = self._record
+        rows = NewData.of(record.recipe, data).rows(callers_scope(), offset, record.ranges)
+        return prediction.contributions(record, rows, centered)
 
     def summary(self, level: float = 0.95) -> "Summary":
         """A report of the fit, as text or notebook HTML, with its tables as frames.
@@ -594,17 +781,22 @@ class Fit:
 
         return Plots(self._record, self._uncertainty, self._in_sample)
 
-    def save(self, path: str | PathLike[str]) -> None:
-        """Write the fit to one file, atomically, with no training rows and no pickle.
+    def save(self, path: str | PathLike[str], inference: bool = True) -> None:
+        """Write the fit to one file, atomically, with no pickle.
+
+        The file is not anonymous. That of a ``gp`` gives back its training rows and responses.
 
         Parameters
         ----------
         path : str or path
             `load` reads it back.
+        inference : bool
+            False writes only the estimates and what `predict` needs, which is far smaller. That
+            fit has no intervals, tests, summary, `path`, `novelty` or `selectivity`.
         """
         from ..saving.files import write
 
-        write(path, [(self._record, self._uncertainty.settled())], None)
+        write(path, [(self._record, self._uncertainty)], None, inference)
 
     def __getstate__(self) -> dict[str, Any]:
         from ..saving.pickles import FitParts, pickled_state

@@ -7,7 +7,7 @@ import pandas as pd
 from ..errors import InputError
 from ..fitting.fitted_values import FittedValues
 from ..fitting.record import Record, lacking
-from ..inference.uncertainty import AnyUncertainty, Uncertainty
+from ..inference.uncertainty import AnyUncertainty, Uncertainty, require_inference
 
 if TYPE_CHECKING:
     from ..distributed.fitted import LazyRows
@@ -16,6 +16,28 @@ InSample: TypeAlias = "FittedValues | LazyRows | None"  # None in a fit that was
 
 
 _NO_ROWS = "A saved fit holds no training rows. Call predict on the data."
+
+
+def _without_rows(what: str) -> InputError:
+    return InputError(
+        f"{what} needs the training rows, which a loaded file and a fit to Dask data do not hold. "
+        "Call it on a fit in memory, or on a pickle of one."
+    )
+
+
+def in_memory(rows: InSample, what: str) -> FittedValues:
+    """The training rows' values, or an error that says that `what` needs them."""
+    if not isinstance(rows, FittedValues) or not isinstance(rows.fitted, pd.Series | pd.DataFrame):
+        raise _without_rows(what)
+    return rows
+
+
+def with_rows(uncertainty: AnyUncertainty, what: str) -> Uncertainty:
+    """The uncertainty with its training rows, or an error that says that `what` needs them."""
+    require_inference(uncertainty)
+    if not isinstance(uncertainty, Uncertainty) or not uncertainty.solution.data.in_memory:
+        raise _without_rows(what)
+    return uncertainty
 
 
 def in_sample_values(record: Record, rows: InSample, kind: Literal["fitted", "resid"]) -> Any:

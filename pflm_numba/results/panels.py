@@ -116,5 +116,5 @@ def _draw_on_common_scale(group: Sequence[Panel], drawn: list["Axes"], n_columns
 
 def legend_above(ax: "Axes") -> None:
     if ax.get_legend_handles_labels()[0]:
-        ax.legend(ncols=2, **ABOVE)
+        ax.legend(ncols=3, columnspacing=1, handlelength=1.2, **ABOVE)
         ax.set_title(ax.get_title(), pad=18)

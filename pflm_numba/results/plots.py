@@ -1,5 +1,6 @@
 """The plots of a fit."""
 
+from collections.abc import Callable
 from functools import cache, partial
 from typing import TYPE_CHECKING, Any
 
@@ -11,27 +12,34 @@ from ..common.checks import check_level
 from ..engine.memory_rows import MemoryRows
 from ..errors import InputError, listed, shown
 from ..fitting.fitted_terms import FittedTerm
-from ..fitting.fitted_values import FittedValues
+from ..fitting.fitted_values import CrossValidation, FittedValues
 from ..fitting.record import Record
+from ..formula.parsing import callers_scope
 from ..inference.uncertainty import AnyUncertainty, Uncertainty
 from ..terms.drawing import legend_beside, literal
 from ..terms.surfaces.surface import Surface
 from ..terms.term import Effect
+from . import checks, scores
 from .accuracy_plots import (
+    Predictions,
     draw_class_errors,
     draw_predictions,
     draw_quantile_calibration,
     thin_points,
 )
+from .check_plots import draw_influence, draw_qq, draw_survival
 from .effects import find_term, has_slope, term_band
 from .in_sample import InSample, in_sample_values
+from .new_rows import NewData
 from .panels import Panel, axes, figure_of, legend_above, small_multiples
+from .survival import follow_up_ends, survival
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 LABELLED_PATHS = 6
+MOST_SURVIVAL_CURVES = 10  # matplotlib has so many colours
 
 
 class Plots:
@@ -58,6 +66,9 @@ class Plots:
         )
         others += [self.cv] * (validation is not None and validation.errors.size > 1)
         others += [self.residuals, self.predicted] * (self._rows is not None)
+        has_distribution = not record.family.distribution.needs_sandwich
+        if self._rows is not None and record.residual_fraction > 0:
+            others += [*[self.qq] * has_distribution, self.influence]
         if not groups and not others:
             raise InputError("The fit has no curve, search or training rows to draw.")
         return figure_of([*groups, *([panel] for panel in others)])
@@ -104,10 +115,17 @@ class Plots:
         record, options = self._record, {"simultaneous": simultaneous, "grid": grid}
         table = partial(term_band, record, self._uncertainty, term, level, **options)
         band = f"{100 * level:g}% {'simultaneous' if simultaneous else 'pointwise'} band"
-        effect = Effect(term.name, term._basis, term._coef, table, band, term._support)
+        by_class = cache(partial(record.selectivity, record.terms.index(term)))
+
+        def selectivity(k: int) -> Array | None:
+            return None if (values := by_class()) is None else values[k]
+
+        effect = Effect(
+            term.name, term._basis, term._coef, table, band, term._support, partial(selectivity, 0)
+        )
         if record.class_index is None and label is None:
             return [effect]
-        return _by_class(effect, record.class_index, label)
+        return _by_class(effect, selectivity, record.class_index, label)
 
     def _effect_panels(
         self, term: FittedTerm, level: float, simultaneous: bool, label: object
@@ -242,18 +260,13 @@ class Plots:
         more a confusion matrix. A quantile gets the fraction of rows below it. All three are out of
         fold if there were folds.
         """
-        values, rows, response = self._in_sample, self._rows, self._record.recipe.response
+        rows, response = self._rows, self._record.recipe.response
         # Binomial counts of several trials do have informative residuals.
-        if (
-            response.classes
-            and rows
-            and isinstance(values, FittedValues)
-            and not (rows.y % 1).any()
-        ):
-            draw_class_errors(ax := axes(ax), response, values, rows)
+        if response.classes and rows and not (rows.y % 1).any():
+            draw_class_errors(ax := axes(ax), response, self._predictions())
             return ax
-        if response.family.distribution.quantile and rows and isinstance(values, FittedValues):
-            draw_quantile_calibration(ax := axes(ax), response, values, rows)
+        if response.family.distribution.quantile and rows:
+            draw_quantile_calibration(ax := axes(ax), response, self._predictions())
             return ax
         fitted = in_sample_values(self._record, self._in_sample, "fitted")
         resid = in_sample_values(self._record, self._in_sample, "resid")
@@ -276,21 +289,96 @@ class Plots:
             _tidy_log_axis(ax)
         return ax
 
-    def predicted(self, *, ax: "Axes | None" = None) -> "Axes":
-        """Draw the out-of-fold predictions against the measured values. Returns the axes.
-
-        Classes get a ROC curve each. A Cox model gets the expected and observed events of ten
-        groups of rows, by risk. If nothing was cross-validated, the fitted values are drawn.
-        """
+    def _predictions(self) -> Predictions:
         values, rows = self._in_sample, self._rows
         if rows is None or not isinstance(values, FittedValues):
-            raise InputError("The training rows are not in memory. Plot predict(data) yourself.")
-        ax = axes(ax)
-        draw_predictions(ax, self._record.recipe.response, values, rows)
+            raise InputError("The training rows are not in memory. Pass data to plot.predicted.")
+        return Predictions.of(values, rows, self._record.validation is not None)
+
+    def predicted(
+        self,
+        data: Any = None,
+        y: Any = None,
+        *,
+        weights: Any = None,
+        offset: Any = None,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
+        """Draw predicted against measured values, with their `Fit.score`. Returns the axes.
+
+        The arguments are those of `Fit.score`. Without data the predictions are out of fold; or if
+        nothing was cross-validated, they are the fitted values, with no figures. Classes get a ROC
+        curve each. A Cox model gets the expected and observed events of ten groups, by risk.
+        """
+        record, values, scored = self._record, self._in_sample, None
+        response = record.recipe.response
+        has_folds = isinstance(values, FittedValues) and isinstance(
+            values.validation, CrossValidation
+        )
+        if any(each is not None for each in (data, y, weights, offset)) or (
+            has_folds and record.validation
+        ):
+            scored = scores.scored(record, values, (data, y), callers_scope(), offset, weights)
+        is_new = scored and data is not None
+        compared = (
+            Predictions.of_new_rows(response, scored) if scored and is_new else self._predictions()
+        )
+        draw_predictions(
+            ax := axes(ax), response, compared, scored and scores.figures(record, scored)
+        )
+        return ax
+
+    def qq(self, *, random_state: int = 0, ax: "Axes | None" = None) -> "Axes":
+        """Draw the quantile residuals against normal quantiles. Returns the axes.
+
+        The most extreme rows are labelled. The band holds each point of a normal sample 95% of
+        the time.
+        """
+        parts = self._record, self._uncertainty, self._in_sample
+        residuals = checks.residuals(*parts, "quantile", random_state)
+        draw_qq(ax := axes(ax), residuals)
+        return ax
+
+    def influence(self, *, ax: "Axes | None" = None) -> "Axes":
+        """Draw the studentized residuals against the leverages. Returns the axes.
+
+        The rows with the largest Cook's distances are labelled, and the largest residuals beyond 3.
+        """
+        table = checks.influence(self._record, self._uncertainty, self._in_sample)
+        draw_influence(ax := axes(ax), table, self._record.edf)
+        legend_above(ax)
+        return ax
+
+    def survival(
+        self,
+        data: Any,
+        *,
+        level: float | None = 0.95,
+        offset: Any = None,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
+        """Draw the survival curve of each of a few rows, labelled by its index. Returns the axes.
+
+        The bands are pointwise, as in `Fit.predict_survival`. ``level=None`` leaves them out.
+        """
+        record = self._record
+        if (count := len(NewData.of(record.recipe, data).table)) > MOST_SURVIVAL_CURVES:
+            raise InputError(
+                f"plot.survival draws up to {MOST_SURVIVAL_CURVES} rows, and these are "
+                f"{count:,}. Pick some, or plot predict_survival(data).T."
+            )
+        curves = survival(record, self._uncertainty, data, callers_scope(), None, offset, level)
+        draw_survival(ax := axes(ax), curves, follow_up_ends(record, data))
+        ax.set_title("Survival" + (f", with {100 * level:g}% pointwise bands" if level else ""))
         return ax
 
 
-def _by_class(effect: Effect, classes: pd.Index | None, label: object) -> list[Effect]:
+def _by_class(
+    effect: Effect,
+    selectivity: Callable[[int], Array | None],
+    classes: pd.Index | None,
+    label: object,
+) -> list[Effect]:
     """The effect of each class, or of the one with this label."""
     if classes is None:
         raise InputError("label= names a class of a multinomial model. Drop it.")
@@ -302,8 +390,13 @@ def _by_class(effect: Effect, classes: pd.Index | None, label: object) -> list[E
         return all_classes().xs(name, axis=1, level=1)
 
     return [
-        effect._replace(name=f"{effect.name}, for {name}", coef=coef, table=partial(table, name))
-        for name, coef in zip(classes, effect.coef, strict=True)
+        effect._replace(
+            name=f"{effect.name}, for {name}",
+            coef=effect.coef[k],
+            table=partial(table, name),
+            selectivity=partial(selectivity, k),
+        )
+        for k, name in enumerate(classes)
         if label is None or name == label
     ]
 

@@ -7,76 +7,25 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..common.arrays import Array, check_allocation, dense_column
+from ..common.arrays import Array, dense_column
 from ..common.checks import check_choice
-from ..curves.curve import Curve
-from ..curves.grids import given_grid
 from ..design.design import Predictors
 from ..design.model import Model
-from ..errors import InputError
-from ..families.distribution import Forecast, SurvivalDistribution
+from ..errors import InputError, warn
+from ..families.distribution import Forecast
 from ..fitting.record import Means, Record, lacking
 from ..frames.containers import converted
-from ..frames.missing import Tally
-from ..frames.scalars import Scalars
-from ..frames.tables import as_table, from_entries, is_lazy
+from ..frames.tables import is_lazy
 from ..inference.by_class import log_odds
 from ..inference.intervals import critical_value
-from ..inference.novelty import curve_places
+from ..inference.novelty import LEAST_NOVEL, CurveSample, Novelty, curve_places, evenly_spaced
 from ..inference.ranges import Ranges
 from ..inference.thresholds import class_log_odds
 from ..inference.uncertainty import AnyUncertainty
 from ..recipe import from_arrays
 from ..recipe.learning import row_dependence_warning
 from ..recipe.recipe import Recipe
-from ..terms.image import Image
-from ..terms.term import Term
-from .effects import by_column
-
-
-@dataclass(frozen=True, eq=False)
-class ScorableRows:
-    """The rows of new data that have all the values needed for a prediction."""
-
-    predictors: Predictors
-    positions: Array
-    index: pd.Index
-
-    @classmethod
-    def of(
-        cls,
-        recipe: Recipe,
-        data: Any,
-        scope: Mapping[str, Any],
-        offset: object,
-        ranges: Ranges | None,
-    ) -> "ScorableRows":
-        table = as_table(data)
-        predictors, positions = recipe.replay(table, scope, offset)
-        if ranges:
-            labels, names = table.frame.index[positions], recipe.scalars.names
-            ranges.warn_of_far_rows(predictors, labels, recipe.components, names)
-        return cls(predictors, positions, table.frame.index)
-
-    def paired_with(self, references: "ScorableRows") -> tuple["ScorableRows", Predictors]:
-        """The rows whose reference is scorable too, and those references: one, or one per row."""
-        if len(references.index) == 1:
-            return self, references.predictors.repeated(len(self.positions))
-        both, in_self, in_references = np.intersect1d(
-            self.positions, references.positions, return_indices=True
-        )
-        rows = replace(self, predictors=self.predictors.take(in_self), positions=both)
-        return rows, references.predictors.take(in_references)
-
-    def spread(self, values: Array) -> Array:
-        """Expand the last axis from the scorable rows to all rows, with NaN for the others."""
-        full = np.full((*values.shape[:-1], len(self.index)), np.nan)
-        full[..., self.positions] = values
-        return full
-
-    def frame(self, record: Record, columns: Mapping[str, Array]) -> pd.DataFrame:
-        expanded = {name: self.spread(values) for name, values in columns.items()}
-        return by_column(record, expanded, self.index)
+from .new_rows import NewData, ScorableRows, as_arrays, curve_names
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,10 +36,25 @@ class Predictor:
     model: Model
     ranges: Ranges | None
     scale: str
+    novelty: Novelty | CurveSample | None = None  # Workers get none.
 
     @classmethod
     def of(cls, record: Record, scale: str) -> "Predictor":
-        return cls(record.recipe, record.model, record.ranges, scale)
+        return cls(record.recipe, record.model, record.ranges, scale, record.novelty_source)
+
+    def rows(self, new: NewData, scope: Mapping[str, Any], offset: object) -> ScorableRows:
+        """The rows that can be predicted. It warns if they are unlike the training rows."""
+        rows = new.rows(scope, offset, self.ranges)
+        places, inputs = curve_places(self.recipe.components), rows.predictors.inputs
+        if self.novelty and len(rows.positions) >= LEAST_NOVEL:
+            curves = [inputs[j].block(evenly_spaced(len(inputs[j])))[:, at] for j, _, at in places]
+            if fraction := self.novelty.mostly_novel(curves):
+                warn(
+                    f"{fraction:.0%} of these rows have curves unlike those of training, so their "
+                    "predictions and intervals may be far off. Another instrument or other "
+                    "preprocessing does this. novelty(data) shows the rows."
+                )
+        return rows
 
     def for_population(self) -> "Predictor":
         """The population-level predictor, without the random effects."""
@@ -98,7 +62,7 @@ class Predictor:
         terms = [each for each in self.recipe.terms if not each.term.random_effect]
         model = replace(self.model, functions=[self.model.functions[j] for j in fixed])
         ranges = self.ranges and replace(self.ranges, terms=[self.ranges.terms[j] for j in fixed])
-        return Predictor(replace(self.recipe, terms=terms), model, ranges, self.scale)
+        return replace(self, recipe=replace(self.recipe, terms=terms), model=model, ranges=ranges)
 
     def __post_init__(self) -> None:
         check_choice("scale", self.scale, ["response", "link"])
@@ -114,95 +78,45 @@ class Predictor:
     def _no_rows(self) -> Array:
         return self._on_scale(self.model.params[..., :0])
 
-    def _check_lazy(self, offset: object) -> None:
-        """Raise now for what a partition would get wrong, or would reject only at compute time."""
+    def _for_workers(self, offset: object) -> "Predictor":
+        """It raises now for what a partition would get wrong, or reject only when computed."""
         self.recipe.check_offset(offset)
         if message := row_dependence_warning(self.recipe.encodings):
             raise InputError(message)
+        return replace(self, novelty=None)
 
     def on_data(self, data: Any, scope: Mapping[str, Any], offset: object) -> Any:
+        if (arrays := as_arrays(self.recipe, data)) and any(map(is_lazy, arrays)):
+            return self.on_arrays(*arrays, None, offset)
         if not is_lazy(data):
-            return self._score(ScorableRows.of(self.recipe, data, scope, offset, self.ranges))
+            return self._score(self.rows(NewData.of(self.recipe, data), scope, offset))
         if not hasattr(data, "map_partitions") or not isinstance(offset, str | None):
             raise InputError(
                 "Lazy prediction takes a Dask frame, with any offset as a column's name."
             )
-        self._check_lazy(offset)
-        response = self.recipe.response
+        light, response = self._for_workers(offset), self.recipe.response
         meta = (
             response.labelled(self._no_rows, pd.Index([]))
             if self._no_rows.ndim > 1
             else (response.name, float)
         )
-        return data.map_partitions(lambda part: self.on_data(part, {}, offset), meta=meta)
+        return data.map_partitions(lambda part: light.on_data(part, {}, offset), meta=meta)
 
     def on_arrays(self, X: Any, Z: Any, grid: Any, offset: object) -> Any:
-        recipe = self.recipe
-        names = list(
-            dict.fromkeys(name for each in recipe.terms for name in each.term.signal_names)
-        )
-        curves, Z, offset = from_arrays.curve_entries(X, names), converted(Z), converted(offset)
-        if any(map(is_lazy, [*curves.values(), Z, offset])):
-            from ..distributed.lazy_tables import map_row_blocks
+        curves = from_arrays.curve_entries(X, curve_names(self.recipe))
+        Z, offset = converted(Z), converted(offset)
+        if not any(map(is_lazy, [*curves.values(), Z, offset])):
+            new = NewData.of_arrays(self.recipe, curves, Z, grid)
+            return self._score(self.rows(new, {}, offset)).to_numpy(copy=True)
+        from ..distributed.lazy_tables import map_row_blocks
 
-            self._check_lazy(offset)
+        light, names = self._for_workers(offset), list(curves)
 
-            def score(scalars: Any, entries: dict[str, Any]) -> Any:
-                block = {name: entries[name] for name in curves}
-                return self.on_arrays(block, scalars, grid, entries["(offset)"])
+        def score(scalars: Any, entries: dict[str, Any]) -> Any:
+            block = {name: entries[name] for name in names}
+            return light.on_arrays(block, scalars, grid, entries["(offset)"])
 
-            return map_row_blocks(
-                score, Z, {"(offset)": offset, **curves}, self._no_rows.shape[:-1]
-            )
-        scalars = recipe.scalars.names
-        if Z is None and scalars:
-            raise InputError(f"The model has {len(scalars)} scalars, so Z is needed.")
-        curves, Z = from_arrays.as_rows(curves, Z, recipe.scalars.columns)
-        if not hasattr(Z, "columns"):
-            recipe = replace(recipe, scalars=Scalars.of_plain(scalars))
-        # An image's grid is a pair, which must not be read as the grids of two curves.
-        is_image = len(names) == 1 and any(isinstance(each.term, Image) for each in recipe.terms)
-        is_pair = is_image and isinstance(grid, tuple | list) and len(grid) == 2
-        recipe = _with_grids(recipe, from_arrays.grid_entries([grid] if is_pair else grid, names))
-        data = from_entries(curves, from_arrays.scalar_frame(Z, scalars), Z)
-        rows = ScorableRows.of(recipe, data, {}, offset, self.ranges)
-        return self._score(rows).to_numpy(copy=True)
-
-
-def _with_grids(recipe: Recipe, grids: dict[str, object]) -> Recipe:
-    """The recipe for unlabelled arrays of curves on other `grids`, keyed by curve name."""
-
-    def regrid_curve(curve: Curve) -> Curve:
-        name = curve.source.name
-        if grids.get(name) is None:
-            return curve
-        return replace(curve, array_grid=given_grid(grids[name], repr(name)))
-
-    def regrid_term(term: Term) -> Term:
-        if isinstance(term, Image) and (grid := grids.get(term.source.name)) is not None:
-            return replace(term, source=term.source.on_grid(grid))
-        return term.with_curves(regrid_curve)
-
-    return recipe.map_terms(regrid_term)
-
-
-def novelty(record: Record, data: Any, scope: Mapping[str, Any]) -> pd.DataFrame:
-    """Hotelling's T^2 and the Q residual of each row. Only the terms with curves are read."""
-    if not (curves := curve_places(record.recipe.components)):
-        raise InputError("novelty compares curves with those of training, and the model has none.")
-    if not (reference := record.novelty):
-        raise lacking("novelty")
-    table = as_table(data)
-    read = {term: term.read(table, scope) for term in dict.fromkeys(p.term for p in curves)}
-    tally = Tally()
-    usable = ~np.any([reading.lacking for reading in read.values()], axis=0)
-    record.recipe.count_gaps(read.values(), usable, table, tally)
-    tally.issue_warnings(record.recipe.missing)
-    leverage, residual, flagged = reference.scores(
-        [read[term].values[:, at] for _, term, at in curves]
-    )
-    columns = {"leverage": leverage, "residual": residual, "flagged": flagged}
-    return pd.DataFrame(columns, table.frame.index)
+        return map_row_blocks(score, Z, {"(offset)": offset, **curves}, self._no_rows.shape[:-1])
 
 
 def contributions(record: Record, rows: ScorableRows, centered: bool) -> pd.DataFrame:
@@ -225,33 +139,6 @@ def contributions(record: Record, rows: ScorableRows, centered: bool) -> pd.Data
     parts += [("offset", predictors.offset)] * bool(recipe.offsets or recipe.offset_option)
     # A scalar may be named Intercept or offset too.
     return pd.concat([rows.frame(record, {name: part}) for name, part in parts], axis=1)
-
-
-def survival(
-    record: Record, data: Any, scope: Mapping[str, Any], times: object, offset: object
-) -> pd.DataFrame:
-    """The survival probabilities, as (row, time)."""
-    table = as_table(data)
-    distribution = record.family.distribution
-    strata = record.recipe.response.strata
-    if not isinstance(distribution, SurvivalDistribution):
-        name = record.family.name
-        raise InputError(f"A {name} model has no survival curves. Fit Surv(time, event) ~ ...")
-    rows = ScorableRows.of(record.recipe, table, scope, offset, record.ranges)
-    codes = strata.read(table)[rows.positions] if strata else np.zeros(len(rows.positions))
-    usable = np.flatnonzero(codes == codes)
-    for k in usable[~distribution.has_stratum(codes[usable])][:1]:
-        assert strata
-        raise strata.unknown(table, rows.positions[k])
-    curves = distribution.survival(
-        record.model.linear(rows.predictors)[..., usable], codes[usable], times
-    )
-    curves.index = rows.positions[usable]
-    if len(usable) < len(table):
-        check_allocation((len(table), curves.shape[1]), "The table of survival", "Pass fewer rows.")
-        curves = curves.reindex(range(len(table)))
-    curves.index = rows.index
-    return curves
 
 
 def mean_interval(
@@ -284,10 +171,12 @@ def observation_interval(
     # With random effects that error is for new levels, whose variance is counted already.
     mixed = any(term.sd is not None for term in record.terms)
     floor = 0.0 if mixed else (record.cv_error or 0) * record.residual_fraction
+    eta, scale = record.model.linear(predictors), uncertainty.noise_scale
     forecast = Forecast(
-        eta=record.model.linear(predictors),
+        eta=eta,
         variance=variance,
-        noise=np.fmax(record.variance, floor),
+        noise=np.fmax(record.variance, floor)
+        * (scale.at(eta) if scale else np.ones(len(eta))) ** 2,
         dispersion=posterior.dispersion,
         level=level,
         reach=critical_value(level, posterior.residual_df),

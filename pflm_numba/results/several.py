@@ -13,9 +13,11 @@ from ..common.arrays import Array
 from ..errors import InputError, for_each_response, listed, shown
 from ..formula.parsing import callers_scope
 from ..frames.containers import converted
-from ..frames.tables import as_table, is_lazy
+from ..frames.tables import is_lazy
+from ..recipe.new_response import response_columns
 from ..recipe.several import with_unfitted_levels
 from .fit import Fit
+from .new_rows import NewData, as_arrays
 
 if TYPE_CHECKING:
     from .several_reports import Plots, Summaries
@@ -26,9 +28,11 @@ ATTRIBUTES = (
     *("r_squared", "loglik", "aic", "bic", "objective", "gap", "cv_error", "pvalues"),
     "curve_pvalues",
 )
+WITH_DATA = "predict_interval", "predict_survival", "contributions"
 METHODS = (
-    *("predict_interval", "predict_survival", "contributions"),
+    *WITH_DATA,
     *("slope", "slope_band", "effect", "integral", "conf_int", "cov_params"),
+    *("anova", "proportional_hazards", "selectivity", "sd_interval"),
 )
 
 
@@ -177,39 +181,62 @@ class SeveralFits(Fit):
     def predict(self, data: Any = None, **options: Any) -> Any:
         if data is None:
             return self._in_sample_values(lambda fit: fit.predict(**options))
+        self._check_scalars(data)
         return side_by_side(self._per_response(lambda fit: fit.predict(data, **options)))
 
-    @wraps(Fit.predict_arrays)
-    def predict_arrays(self, X: Any, Z: Any = None, **options: Any) -> Any:
-        Z, layouts = (
-            converted(Z),
-            self._per_response(lambda fit: tuple(fit._record.recipe.scalars.names)),
+    @wraps(Fit.residuals)
+    def residuals(self, kind: str | None = None, **options: Any) -> Any:
+        return self._in_sample_values(lambda fit: fit.residuals(kind, **options))
+
+    @wraps(Fit.influence)
+    def influence(self) -> pd.DataFrame:
+        return self._in_sample_values(Fit.influence)
+
+    @wraps(Fit.score)
+    def score(self, data: Any = None, y: Any = None, **options: Any) -> Any:
+        columns = response_columns(y, list(self.responses))
+        self._check_scalars(data)
+        return side_by_side(
+            self._per_response(
+                lambda fit: fit.score(data, columns[fit._record.recipe.response.name], **options)
+            )
         )
-        labelled = isinstance(Z, pd.DataFrame | pd.Series | Mapping)
-        if Z is not None and not labelled and len(set(layouts.values())) > 1:
+
+    def _check_scalars(self, data: Any) -> None:
+        """Refuse a bare array of scalars, if the responses' columns differ."""
+        recipes = [fit._record.recipe for fit in self.responses.values()]
+        Z = converted(arrays[1]) if (arrays := as_arrays(recipes[0], data)) else None
+        if Z is None or isinstance(Z, pd.DataFrame | pd.Series | Mapping):
+            return
+        if len({tuple(recipe.scalars.names) for recipe in recipes}) > 1:
             raise InputError(
                 "The responses have different levels, so no array has the columns of all. Give Z "
                 "as a frame of the variables."
             )
+
+    @wraps(Fit.predict_arrays)
+    def predict_arrays(self, X: Any, Z: Any = None, **options: Any) -> Any:
+        self._check_scalars((X, Z))
         return side_by_side(self._per_response(lambda fit: fit.predict_arrays(X, Z, **options)))
 
     @wraps(Fit.contrast)
-    def contrast(self, data: Any, reference: Any, level: float = 0.95) -> Any:
-        data, reference, scope = as_table(data), as_table(reference), callers_scope()
+    def contrast(self, data: Any, reference: Any, level: float = 0.95, **options: Any) -> Any:
+        self._check_scalars(data)
+        self._check_scalars(reference)
+        scope = callers_scope()
 
         def contrast(fit: Fit) -> pd.DataFrame:
-            recipe = fit._record.recipe
-            if len(reference) == 1 and any(each.unfitted for each in recipe.encodings):
-                offset = [0] if recipe.offset_option is True else None
-                if recipe.unfitted_rows(recipe.read(reference, scope, offset)):
-                    return fit.contrast(data, data, level) * np.nan
-            return fit.contrast(data, reference, level)
+            recipe, table = new = NewData.of(fit._record.recipe, reference)
+            has_unfitted = len(table) == 1 and any(each.unfitted for each in recipe.encodings)
+            if has_unfitted and recipe.unfitted_rows(recipe.read(table, scope, new.no_offset)):
+                return fit.contrast(data, data, level, **options) * np.nan
+            return fit.contrast(data, reference, level, **options)
 
         return side_by_side(self._per_response(contrast))
 
     @wraps(Fit.novelty)
-    def novelty(self, data: Any) -> pd.DataFrame:
-        return max(self.responses.values(), key=lambda fit: fit.nobs).novelty(data)
+    def novelty(self, data: Any, **options: Any) -> pd.DataFrame:
+        return max(self.responses.values(), key=lambda fit: fit.nobs).novelty(data, **options)
 
     def summary(self, level: float = 0.95) -> "Summaries":  # type: ignore[override]
         """Each response's report, with their tables stacked."""
@@ -225,11 +252,11 @@ class SeveralFits(Fit):
         return Plots({name: fit.plot for name, fit in self.responses.items()})
 
     @wraps(Fit.save)
-    def save(self, path: str | PathLike[str]) -> None:
+    def save(self, path: str | PathLike[str], inference: bool = True) -> None:
         from ..saving.files import write
 
-        fits = self.responses.values()
-        write(path, [(fit._record, fit._uncertainty.settled()) for fit in fits], self.formula)
+        parts = [(fit._record, fit._uncertainty) for fit in self.responses.values()]
+        write(path, parts, self.formula, inference)
 
     def __getstate__(self) -> dict[str, Any]:
         """Each `Fit` pickles itself."""
@@ -252,6 +279,8 @@ def _attribute(name: str) -> property:
 def _method(name: str) -> Callable[..., Any]:
     @wraps(single := getattr(Fit, name))
     def method(self: SeveralFits, *arguments: Any, **options: Any) -> Any:
+        if name in WITH_DATA:
+            self._check_scalars(arguments[0] if arguments else options.get("data"))
         return side_by_side(self._per_response(lambda fit: single(fit, *arguments, **options)))
 
     return method

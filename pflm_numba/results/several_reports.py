@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from ..errors import InputError, listed, shown
+from ..recipe.new_response import response_columns
 from ..terms.drawing import literal
 from . import plots
 from .panels import Panel, figure_of
@@ -66,13 +67,19 @@ class Plots:
         *arguments: Any,
         label: object = None,
         ax: "Axes | None" = None,
+        own: Mapping[str, Mapping[str, Any]] = {},
         **options: Any,
     ) -> "Axes":
-        """Call a plot `method` for each response, or the one in `label`. Returns the first axes."""
+        """Call a plot `method` for each response, or the one in `label`. Returns the first axes.
+
+        `own` has further options for each response.
+        """
         if label is not None and label not in self._parts:
             raise InputError(f"label must be one of {listed(self._parts, 10)}, not {shown(label)}.")
         panels = [
-            _titled(name, partial(getattr(part, method), *arguments, **options))
+            _titled(
+                name, partial(getattr(part, method), *arguments, **options, **own.get(name, {}))
+            )
             for name, part in self._parts.items()
             if label in (None, name)
         ]
@@ -88,7 +95,14 @@ class Plots:
     effect, slope = partialmethod(_draw, "effect"), partialmethod(_draw, "slope")
     slices, path = partialmethod(_draw, "slices"), partialmethod(_draw, "path")
     cv, residuals = partialmethod(_draw, "cv"), partialmethod(_draw, "residuals")
-    predicted = partialmethod(_draw, "predicted")
+    qq, influence = partialmethod(_draw, "qq"), partialmethod(_draw, "influence")
+    survival = partialmethod(_draw, "survival")
+
+    def predicted(self, data: Any = None, y: Any = None, **options: Any) -> "Axes":
+        columns = response_columns(y, list(self._parts))
+        return self._draw(
+            "predicted", data, own={name: {"y": y} for name, y in columns.items()}, **options
+        )
 
 
 def _titled(name: str, draw: Callable[..., object]) -> Panel:

@@ -259,7 +259,7 @@ def _overview(record: Record, uncertainty: AnyUncertainty, level: float) -> dict
         facts["Sketch"] = automatic if settings.sketch == "auto" else settings.sketch
     if record.cv_error is not None:
         facts["Cross-validated"] = family.wording.describe_error(
-            family.distribution, record.cv_error
+            family.distribution, record.cv_error, record.fraction_explained(record.cv_error)
         )
     state = "converged" if record.converged else "NOT CONVERGED"
     gap = f"{'duality' if record.bounded else 'estimated'} gap {record.gap:.1e}"

@@ -13,6 +13,7 @@ from ..fitting.record import Record
 from ..terms.auto_kernels import SMOOTH_KERNELS
 from ..terms.basis import Basis
 from ..terms.kernels import is_built_in
+from ..training.observed import Solution
 from .matrices import save_sparse
 
 
@@ -85,6 +86,19 @@ def _migrate_design_matrix(saved: Saved, record: Record) -> Saved:
         "factors": [{"sparse": save_sparse(sparse.vstack(Z_blocks))}],
     }
     return saved | {"rows": rows, "shift": shift[kept], "coef": coef[..., kept]}
+
+
+def counts(record: Record, solution: Solution | None) -> Saved:
+    """Each row's frequency and trials, which earlier pickles held only as their product."""
+    ones = np.ones(record.nobs)
+    if not solution or not (rows := solution.data.in_memory):
+        return {"copies": ones, "trials": None}
+    weights = (rows.weights * solution.data.weighting.total).round(6)
+    is_whole = record.settings.weight_kind == "frequency" and not (weights % 1).any()
+    if record.recipe.response.has_trials:
+        return {"copies": ones, "trials": weights.round().clip(1)}
+    is_rate = record.family.reading.takes_rates and (rows.y % 1).any()
+    return {"copies": weights if is_whole and not is_rate else ones, "trials": None}
 
 
 def migrate_basis(loaded: Basis, component: Saved) -> Basis:

@@ -9,11 +9,15 @@ from functools import partial
 from os import PathLike
 from typing import Any, TypeAlias
 
+import numpy as np
+
 from ..common.arrays import Array
+from ..common.checks import check_flag
 from ..common.fields import Saved, check
 from ..errors import InputError
+from ..fitting.estimate import ScalarPath
 from ..fitting.record import Record
-from ..inference.uncertainty import SettledUncertainty
+from ..inference.uncertainty import AnyUncertainty, SettledUncertainty, Withheld, require_inference
 from ..version import __version__
 from . import version1
 from .archive import read_archive, write_archive
@@ -27,14 +31,42 @@ from .versions import TooNewError, check_kinds, check_version
 ResponseFit: TypeAlias = tuple[Record, SettledUncertainty]  # the fit of one response
 
 
-def write(path: str | PathLike[str], parts: Sequence[ResponseFit], formula: str | None) -> None:
+def write(
+    path: str | PathLike[str],
+    parts: Sequence[tuple[Record, AnyUncertainty]],
+    formula: str | None,
+    inference: bool,
+) -> None:
     """Save the fits of `parts`. `formula` is the joint formula of several responses, or None."""
-    documents, arrays = [_to_document(*part) for part in parts], list[Array]()
+    check_flag("inference", inference)
+    to_save = _settled if inference else _for_prediction
+    documents, arrays = [_to_document(*to_save(*part)) for part in parts], list[Array]()
     fit = encode(
         documents[0] if formula is None else {"formula": formula, "responses": documents}, arrays
     )
     contents = {"format": FORMAT, "version": VERSION, "written_by": __version__, "fit": fit}
     write_archive(path, contents | {"checksum": _checksum(fit, arrays)}, arrays)
+
+
+def _settled(record: Record, uncertainty: AnyUncertainty) -> ResponseFit:
+    require_inference(uncertainty)
+    return record, record.settled(uncertainty)
+
+
+def _for_prediction(record: Record, uncertainty: AnyUncertainty) -> ResponseFit:
+    """Each basis is reduced to the fitted function. The path and the curves' components go."""
+    terms = []
+    for term in record.terms:
+        basis, coef = term._basis, term._coef
+        if len(functions := np.atleast_2d(coef)) < len(basis) and (
+            span := basis.reduced_to(functions)
+        ):
+            basis, coef = span, np.eye(len(span)).reshape(*coef.shape[:-1], -1)
+        terms.append(replace(term, _basis=basis, _coef=coef, _support=None))
+    none = np.zeros(0)
+    path = ScalarPath(none, none.astype(np.int64), np.zeros((0, 0)), none)
+    record = replace(record, terms=terms, path=path, novelty_source=None, selectivities=None)
+    return record, Withheld()
 
 
 def _to_document(record: Record, uncertainty: SettledUncertainty) -> Saved:

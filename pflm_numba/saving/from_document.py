@@ -5,6 +5,7 @@ Consistency between fields, beyond their shapes, is checked here.
 
 import numpy as np
 
+from ..common.arrays import Array
 from ..common.fields import Saved, check
 from ..design.design import Component
 from ..design.model import Model
@@ -18,11 +19,12 @@ from ..frames.scalars import Scalars
 from ..inference.covariance import Covariance
 from ..inference.mixture import Evidence, Mixtures
 from ..inference.no_effect import Test
+from ..inference.noise_scale import NoiseScale
 from ..inference.novelty import Components, Novelty, curve_places
 from ..inference.posterior import Intercepts, OmittedEffects, Posterior, Thresholds
 from ..inference.ranef_posterior import RanefPosterior
 from ..inference.ranges import Range, Ranges
-from ..inference.uncertainty import SettledUncertainty
+from ..inference.uncertainty import SettledUncertainty, Withheld
 from ..lasso.search import Validation
 from ..recipe.mean_filling import Fills
 from ..recipe.recipe import Recipe, WrittenTerm
@@ -91,7 +93,14 @@ def load_record(saved: Saved) -> Record:
         means=Means(**saved["means"]) if saved.get("means") else None,
         ranges=_ranges(saved.get("ranges"), terms),
         novelty_source=_novelty(saved.get("novelty"), recipe.components),
+        selectivities=list(map(_selectivity, terms, saved["components"])),
     )
+
+
+def _selectivity(term: FittedTerm, saved: Saved) -> Array | None:
+    values, shape = saved.get("selectivity"), (len(np.atleast_2d(term._coef)), term._term.width)
+    _require(values is None or values.shape == shape, f"the selectivity of {term.name}")
+    return values
 
 
 def _ranges(saved: Saved | None, fitted: list[FittedTerm]) -> Ranges | None:
@@ -217,16 +226,24 @@ def _validation(saved: Saved) -> Validation:
     )
 
 
-def load_uncertainty(saved: Saved, record: Record) -> SettledUncertainty:
+def load_uncertainty(saved: Saved | None, record: Record) -> SettledUncertainty:
+    if saved is None:
+        return Withheld()
+    statistics, terms, scale = map(saved.get, ("statistics", "term_tests", "noise_scale"))
+    statistics = np.full((len(record.terms), 2), np.nan) if statistics is None else statistics
+    _require(terms is None or len(terms) == len(record.joint_terms), "a term's test")
+    _require(not scale or len(scale["knots"]), "the noise's scale")
     obstacles = saved.get("obstacles") or [None] * len(record.terms)
     groups = np.zeros((0, 2)) if saved.get("group_tests") is None else saved["group_tests"]
     _require(len(groups) == len(record.scalar_groups), "a group's test")
     return SettledUncertainty(
         table=np.stack([saved["debiased"].T, saved["errors"].T], axis=1),
         residual_df=saved["freedom"],
-        tests=list(map(Test, saved["pvalues"], obstacles)),
+        tests=list(map(Test, saved["pvalues"], obstacles, *statistics.T)),
         firth=saved["firth"],
         group_table=groups,
+        term_table=terms,
+        noise_scale=NoiseScale(**scale) if scale else None,
         adjusted=_posterior(saved["adjusted"], record),
         selected=_posterior(saved["selected"], record),
     )

@@ -16,7 +16,7 @@ from ..engine.memory_rows import MemoryRows
 from ..engine.moments import Moments
 from ..engine.products import Summed
 from ..engine.rows import Spread
-from ..fitting.fitted_values import FittedValues
+from ..fitting.fitted_values import CrossValidation, FittedValues
 from ..fitting.record import Record
 from ..inference.uncertainty import AnyUncertainty, Uncertainty
 from ..training.layout import Layout
@@ -25,6 +25,7 @@ from ..training.random_effects import ranef_of
 from ..training.shrinkage import Shrinkage
 from ..training.weighting import Weighting
 from . import earlier_forms, pickles_0_1
+from .folds import load_folds, save_folds
 from .from_document import load_record, load_uncertainty
 from .matrices import load_columns, load_sparse, save_columns, save_sparse
 from .schema import PICKLE, VERSION
@@ -66,9 +67,8 @@ def unpickled(state: dict[str, Any]) -> FitParts:
         )
     else:
         uncertainty = load_uncertainty(document["uncertainty"], record)
-    return FitParts(
-        record, uncertainty, in_sample and _load_in_sample(in_sample), state["attributes"]
-    )
+    in_sample = in_sample and _load_in_sample(in_sample, record, uncertainty)
+    return FitParts(record, uncertainty, in_sample, state["attributes"])
 
 
 def _save_features(uncertainty: Uncertainty) -> Saved:
@@ -148,8 +148,11 @@ def _load_features(saved: Saved, record: Record) -> Uncertainty:
 
 def _save_in_sample(rows: "FittedValues | LazyRows") -> Saved:
     if isinstance(rows, FittedValues):
-        held_out = rows.cv_fitted()
-        return {"kind": "values", "fitted": rows.fitted, "resid": rows.resid, "cv_fitted": held_out}
+        saved = {"kind": "values", "fitted": rows.fitted, "resid": rows.resid}
+        saved |= {"copies": rows.copies, "trials": rows.trials}
+        if isinstance(rows.validation, CrossValidation):
+            return saved | {"folds": save_folds(rows.validation)}
+        return saved | {"cv_fitted": rows.validation}
     parts, options, arrays = rows.parts, rows.parts.options, rows.parts.arrays
     return {
         "kind": "dask",
@@ -164,9 +167,16 @@ def _save_in_sample(rows: "FittedValues | LazyRows") -> Saved:
     }
 
 
-def _load_in_sample(saved: Saved) -> "FittedValues | LazyRows":
+def _load_in_sample(
+    saved: Saved, record: Record, uncertainty: AnyUncertainty
+) -> "FittedValues | LazyRows":
     if saved["kind"] == "values":
-        return FittedValues(saved["fitted"], saved["resid"], saved.get("cv_fitted"))
+        solution = uncertainty.solution if isinstance(uncertainty, Uncertainty) else None
+        saved = saved if "copies" in saved else saved | earlier_forms.counts(record, solution)
+        copies, validation = saved["copies"], saved.get("cv_fitted")
+        if solution and saved.get("folds"):
+            validation = load_folds(saved["folds"], solution, copies)
+        return FittedValues(saved["fitted"], saved["resid"], copies, saved["trials"], validation)
     from ..distributed.fitted import LazyRows
     from ..distributed.lazy_tables import Partitions, RowBlocks
 

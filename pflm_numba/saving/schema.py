@@ -88,6 +88,7 @@ COMPONENT: Fields = {
     "edf": Number(),
     "sd": Extra(Number()),
     "support": Extra(Floats("shown")),
+    "selectivity": Extra(Floats("function", "input")),
     "coef": PerClass("feature", finite=True),
     "basis": ByKind({kind: term.basis_class.saved for kind, term in TERMS.items()}),
 }
@@ -189,6 +190,11 @@ UNCERTAINTY: Fields = {
     "selected": POSTERIOR,
     "firth": bool,
     "group_tests": Extra(Floats("group", 2)),
+    "statistics": Extra(Floats("component", 2)),  # the df and chi-square behind `pvalues`
+    "term_tests": Extra(Floats("joint_term", 3)),  # for the terms of several coefficients
+    "noise_scale": Extra(
+        {"knots": Floats("knot", finite=True), "logs": Floats("knot", finite=True)}
+    ),
 }
 
 RANGE: Fields = {"low": Floats("input"), "high": Floats("input")}
@@ -245,7 +251,7 @@ RECORD: Fields = {
     ),
 }
 
-FILE: Fields = {**RECORD, "uncertainty": UNCERTAINTY}
+FILE: Fields = {**RECORD, "uncertainty": Maybe(UNCERTAINTY)}  # None if it is for prediction alone
 SEVERAL: Fields = {"formula": str, "responses": ListOf(FILE)}  # a file of several responses
 
 # The rest is only in pickles. They keep the training features in place of the uncertainty, which
@@ -320,8 +326,37 @@ FEATURES: Fields = {
     "progress": object,
 }
 
+# How to deal the folds and to refit them, and their predictions if the fit was tuned.
+FOLDS: Fields = {
+    "cv": object,  # a count, a label for each row, or a list of (train, test, fractions)
+    "seed": Count(0),
+    "units": Maybe(Integers("row")),
+    "has_groups": bool,
+    "sets": Maybe(Integers("row")),
+    "by_chance": bool,
+    "options": dict,
+    "penalty_factors": Maybe(Floats("scalar")),
+    "known": Maybe(
+        {
+            "rows": Positions("tested", among="row"),
+            "folds": Integers("tested"),
+            "eta": object,
+            "mean": object,
+            "weights": Floats("tested"),
+            "deviances": Floats("tested"),
+        }
+    ),
+}
+
 IN_SAMPLE: dict[str, Fields] = {
-    "values": {"fitted": object, "resid": object, "cv_fitted": Extra(object)},
+    "values": {
+        "fitted": object,
+        "resid": object,
+        "copies": Extra(Floats("row")),
+        "trials": Extra(Floats("row")),
+        "folds": Extra(FOLDS),
+        "cv_fitted": Extra(object),  # Earlier pickles have this in place of those three.
+    },
     "dask": {
         "counts": ListOf(Count(0), "partition"),
         "frame": object,

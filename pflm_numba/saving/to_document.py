@@ -2,12 +2,13 @@
 
 import numpy as np
 
+from ..common.arrays import Array
 from ..common.fields import Saved
 from ..fitting.fitted_terms import FittedTerm
 from ..fitting.record import Record
 from ..frames.encoding import Encoding
 from ..inference.posterior import Posterior
-from ..inference.uncertainty import SettledUncertainty
+from ..inference.uncertainty import SettledUncertainty, Withheld
 from ..lasso.search import Validation
 from ..recipe.recipe import Recipe
 from .matrices import save_sparse
@@ -18,7 +19,9 @@ def save_record(record: Record) -> Saved:
     return {
         "intercept": record.model.intercept,
         "params": record.model.params,
-        "components": list(map(_component, record.terms)),
+        "components": [
+            _component(term, record.selectivity(j)) for j, term in enumerate(record.terms)
+        ],
         "recipe": _recipe(record.recipe),
         "unpenalized": record.unpenalized,
         "lam": record.lam,
@@ -74,14 +77,14 @@ def _without_none(extras: Saved) -> Saved:
     return {name: value for name, value in extras.items() if value is not None}
 
 
-def _component(term: FittedTerm) -> Saved:
+def _component(term: FittedTerm, selectivity: Array | None) -> Saved:
     return {
         "mu": term.mu,
         "criterion": term.criterion,
         "edf": term.edf,
         "coef": term._coef,
         "basis": {"kind": term._term.kind} | term._basis.save(),
-    } | _without_none({"sd": term.sd, "support": term._support})
+    } | _without_none({"sd": term.sd, "support": term._support, "selectivity": selectivity})
 
 
 def _recipe(recipe: Recipe) -> Saved:
@@ -156,7 +159,9 @@ def _validation(validation: Validation) -> Saved:
     } | _without_none({"difference_errors": validation.difference_errors})
 
 
-def save_uncertainty(uncertainty: SettledUncertainty) -> Saved:
+def save_uncertainty(uncertainty: SettledUncertainty) -> Saved | None:
+    if isinstance(uncertainty, Withheld):
+        return None
     debiased, errors = uncertainty.table.T.swapaxes(0, -2)
     return {
         "debiased": debiased,
@@ -166,6 +171,11 @@ def save_uncertainty(uncertainty: SettledUncertainty) -> Saved:
         "obstacles": [test.obstacle for test in uncertainty.tests],
         "firth": uncertainty.firth,
         "group_tests": uncertainty.group_table,
+        "statistics": np.reshape(
+            [(test.df, test.chi_square) for test in uncertainty.tests], (-1, 2)
+        ),
+        "term_tests": uncertainty.term_table,
+        "noise_scale": uncertainty.noise_scale and uncertainty.noise_scale._asdict(),
         "adjusted": _posterior(uncertainty.adjusted),
         "selected": _posterior(uncertainty.selected),
     }

@@ -205,6 +205,13 @@ class Basis(Features):
         """The basis with one more feature, along the part of that gradient outside the span."""
         return self
 
+    def reduced_to(self, coefs: Array) -> Self | None:
+        """A basis whose features are just the functions with `coefs`, as (function, feature).
+
+        It is not orthonormal, and serves prediction alone. None if it would be no smaller.
+        """
+        return None
+
     def without_code(self) -> Self:
         """The basis with any function of the user's replaced by numbers, as a file needs it."""
         return self

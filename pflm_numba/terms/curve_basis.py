@@ -181,6 +181,10 @@ class CurveBasis(Integrals, Basis):
         more = self.beyond(score[None])
         return replace(self.joined(more), tailored=self.tailored + len(more))
 
+    def reduced_to(self, coefs: Array) -> Self:
+        values, generators = coefs @ self.values, coefs @ self.generators
+        return replace(self, values=values, generators=generators, tailored=0)
+
     def without_code(self) -> Self:
         return replace(self, kernel=tabulated(self.kernel, self.points))
 

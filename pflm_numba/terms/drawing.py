@@ -5,12 +5,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from ..common.arrays import Array
+
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
 MOST_LABELS = 20
-STRIP, RUG = 0.12, 0.03  # their heights, as fractions of the axes' height
+MOST_INTERVALS, LABELLED_EFFECTS = 100, 5  # More intervals would merge into a block.
+STRIP, RUG = 0.2, 0.03  # their heights, as fractions of the axes' height
 # Legends stand outside the axes, where they cover nothing.
 _STYLE: dict[str, Any] = {"frameon": False, "fontsize": "small", "borderaxespad": 0}
 ABOVE: dict[str, Any] = _STYLE | {"loc": "lower center", "bbox_to_anchor": (0.5, 1)}
@@ -31,6 +34,28 @@ def legend_beside(ax: "Axes", lines: list[Any], names: list[str]) -> None:
     legend = ax.legend(lines, ["name"] * len(lines), **BESIDE)
     for text, name in zip(legend.get_texts(), names, strict=True):
         text.set_text(literal(name))
+
+
+def label_points(ax: "Axes", x: Array, y: Array, labels: pd.Index) -> None:
+    """Label some points, on their inner side. Labels that would overlap are stacked."""
+    (left, right), (bottom, top) = ax.get_xlim(), ax.get_ylim()
+    across, up = (x - left) / (right - left), (y - bottom) / (top - bottom)
+    placed: list[tuple[float, float]] = []
+    for k in np.argsort(-np.abs(up - 0.5)):
+        height, side = up[k], -1 if across[k] > 0.5 else 1
+        while any(abs(across[k] - a) < 0.2 and abs(height - b) < 0.05 for a, b in placed):
+            height -= np.copysign(0.01, up[k] - 0.5)
+        placed.append((across[k], height))
+        ax.annotate(
+            literal(str(labels[k])),
+            (x[k], y[k]),
+            (across[k] + 0.03 * side, height),
+            textcoords="axes fraction",
+            ha="left" if side > 0 else "right",
+            va="center",
+            fontsize="x-small",
+            arrowprops={"arrowstyle": "-", "color": "0.6", "linewidth": 0.5, "shrinkA": 0},
+        )
 
 
 def drawn(index: pd.Index) -> pd.Index:
@@ -57,17 +82,56 @@ def _make_room_below(ax: "Axes", fraction: float) -> None:
     ax.set_ylim(low - (high - low) * fraction / (1 - fraction), high)
 
 
-def draw_spread(ax: "Axes", spread: pd.Series) -> None:
-    """Draw the curves' standard deviation along the bottom, scaled to its maximum."""
-    _make_room_below(ax, STRIP)
-    heights = STRIP * spread.to_numpy() / (spread.max() or 1.0)
-    style: dict[str, Any] = {"color": "0.8", "linewidth": 0, "transform": ax.get_xaxis_transform()}
-    ax.fill_between(spread.index, 0, heights, label="the curves' spread", **style)
+def draw_strip(ax: "Axes", table: pd.DataFrame) -> None:
+    """Along the bottom: the curves' spread, scaled to its maximum, and any selectivity."""
+    _make_room_below(ax, STRIP + 0.02)
+    heights = STRIP * table["spread"].to_numpy() / (table["spread"].max() or 1.0)
+    strip: dict[str, Any] = {"transform": ax.get_xaxis_transform()}
+    ax.fill_between(table.index, 0, heights, color="0.85", linewidth=0, label="spread", **strip)
+    if "selectivity" in table:
+        heights = STRIP * table["selectivity"].to_numpy()
+        ax.fill_between(
+            table.index,
+            0,
+            heights,
+            color="C1",
+            alpha=0.45,
+            linewidth=0,
+            label="selectivity",
+            **strip,
+        )
+        for value in (0, 1):
+            place: dict[str, Any] = {
+                "transform": ax.transAxes,
+                "va": "center",
+                "fontsize": "x-small",
+            }
+            ax.text(1.01, STRIP * value, str(value), color="C1", **place)
 
 
 def draw_rug(ax: "Axes", values: pd.Index) -> None:
     _make_room_below(ax, RUG)
     ax.vlines(drawn(values), 0, RUG, color="0.3", linewidth=0.5, transform=ax.get_xaxis_transform())
+
+
+def draw_many_effects(ax: "Axes", effect: pd.DataFrame, band_label: str) -> None:
+    """Draw a point for each row and label the largest. Only those get their intervals."""
+    x, (estimate, lower, upper) = (
+        np.arange(len(effect)),
+        effect[["estimate", "lower", "upper"]].to_numpy().T,
+    )
+    largest = np.argsort(-np.abs(estimate), kind="stable")[:LABELLED_EFFECTS]
+    ax.axhline(0, color="0.6", linewidth=0.8)
+    ax.plot(x, estimate, "o", markersize=1.5, alpha=0.6, rasterized=len(x) > 5000)
+    ax.plot(x[largest], estimate[largest], "o", markersize=3, color="C1")
+    style: dict[str, Any] = {
+        "color": "C1",
+        "alpha": 0.5,
+        "linewidth": 1,
+        "label": f"{band_label}, of the largest",
+    }
+    ax.vlines(x[largest], lower[largest], upper[largest], **style)
+    label_points(ax, x[largest], estimate[largest], effect.index[largest])
 
 
 def draw_separate_effects(ax: "Axes", effect: pd.DataFrame, band_label: str) -> None:

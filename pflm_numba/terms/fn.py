@@ -22,7 +22,7 @@ from .auto_kernels import SLOPE_CANDIDATES, bandwidth, frequency_and_order, pric
 from .basis import AnyProfile, Basis
 from .curve_basis import CurveBasis
 from .cycles import SLACK, check_kernel_with, cyclic_candidates, is_cyclic, period_of, points_on
-from .drawing import draw_effect, draw_spread, drawn, literal
+from .drawing import draw_effect, draw_strip, drawn, literal
 from .exact_basis import exact_basis
 from .inputs import Inputs
 from .kernels import Kernel, integrate_at, on_grid
@@ -189,6 +189,8 @@ class Slope(OfCurve):
         x = drawn(table.index)
         if effect.support is not None:
             table = table.assign(spread=effect.support)
+        if (selectivity := effect.selectivity()) is not None:
+            table = table.assign(selectivity=selectivity)
         values = table.to_numpy()
         if not self.curve.source.own_times:  # Subjects' own times are uneven by chance.
             # A repeated point with no value lifts the pen across a band that was removed.
@@ -197,7 +199,7 @@ class Slope(OfCurve):
             values = np.insert(values, ends + 1, np.nan, axis=0)
         draw_effect(ax, table := pd.DataFrame(values, x, table.columns), effect.band_label)
         if effect.support is not None:
-            draw_spread(ax, table["spread"])
+            draw_strip(ax, table)
         title = literal(f"Slope of {effect.name}")
         ax.set(title=title, xlabel=literal(self.curve.axis_label), ylabel="slope")
 

@@ -109,6 +109,9 @@ class RowBasis(Basis):
         parts = map_threads(unspanned, self.landmarks.blocks(len(inputs)))
         return np.asarray(np.concatenate([np.zeros(0), *parts]).clip(0) * inputs.multipliers**2)
 
+    def reduced_to(self, coefs: Array) -> Self:
+        return replace(self, mix=coefs @ self.mix, means=coefs @ self.means)
+
     def without_code(self) -> Self:
         marks, (view, _, _) = self.landmarks, self.kernel.parts[0]
         if view.kernel is None:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
+import pandas as pd
 
 from ..common.arrays import Array, Matrix, blocks
 from ..common.fields import Fields, Saved
@@ -96,6 +97,14 @@ class Image(Surface):
     @property
     def signal_names(self) -> list[str]:
         return [self.source.name]
+
+    @property
+    def signal_axis(self) -> tuple[Array, pd.Index]:
+        assert self.source.mask is not None
+        levels, used = [grid.index() for grid in self.source.grids], ~self.source.mask
+        return np.flatnonzero(used), pd.MultiIndex(
+            levels, np.nonzero(used), names=["row", "column"]
+        )
 
     def input_name(self, position: int) -> str:
         return f"{self.name} at {self.source.pixel_name(position)}"

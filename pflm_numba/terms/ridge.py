@@ -5,7 +5,7 @@ their inner product.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
@@ -22,7 +22,7 @@ from ..formula.tokens import split, tokens_of
 from ..frames.columns import incomplete_rows
 from ..frames.tables import Table, as_table, name_of
 from .basis import Basis, Features, Profile
-from .drawing import draw_separate_effects, literal
+from .drawing import MOST_INTERVALS, draw_many_effects, draw_separate_effects, literal
 from .input_moments import InputMoments
 from .inputs import Inputs
 from .kernels import Kernel
@@ -59,8 +59,10 @@ class Standardised(Basis):
         return standard if self.loadings is None else np.asarray(self.loadings @ standard)
 
     def combined(self, coef: Array) -> Features:
-        effects = coef if self.loadings is None else coef @ self.loadings
-        return Standardised(self.means, self.factors, effects[None])
+        return self.reduced_to(coef[None])
+
+    def reduced_to(self, coefs: Array) -> Self:
+        return replace(self, loadings=coefs if self.loadings is None else coefs @ self.loadings)
 
     def profile(self) -> Profile:
         points = np.arange(len(self.means))
@@ -167,7 +169,8 @@ class Ridge(Term):
         return pd.RangeIndex(self.width) if self._counted and self.block else pd.Index(self.labels)
 
     def plot(self, ax: "Axes", effect: Effect) -> None:
-        draw_separate_effects(ax, effect.table(), effect.band_label)
+        draw = draw_many_effects if self.width > MOST_INTERVALS else draw_separate_effects
+        draw(ax, effect.table(), effect.band_label)
         ax.set(title=literal(effect.name), xlabel="column", ylabel="coefficient")
 
 

@@ -84,6 +84,7 @@ class Effect(NamedTuple):
     table: Callable[[], pd.DataFrame]
     band_label: str
     support: Array | None  # as `Term.support` gave it, unless the fit is from an old file
+    selectivity: Callable[[], Array | None]  # at each point of its curve, if the fit has it
 
 
 class Span(NamedTuple):
@@ -185,6 +186,11 @@ class Term(ABC):
     def signal_names(self) -> list[str]:
         """The names of its curves or its image in the data."""
         return [curve.source.name for curve in self.curves]
+
+    @property
+    def signal_axis(self) -> tuple[Array, pd.Index]:
+        """If it has one curve or image: the positions of its points, and their labels."""
+        return np.arange(self.width), self.curves[0].grid.index()
 
     @property
     def line(self) -> str | None:

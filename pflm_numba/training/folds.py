@@ -1,13 +1,15 @@
 """Cross-validation folds: stratified by outcome, with dependent rows kept together."""
 
 from collections.abc import Collection, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from ..common.arrays import Array, check_allocation, rows_by_label
-from ..design.design import Design
+from ..design.design import Design, Folds
 from ..engine.splits import Split
 from ..errors import InputError, counted, listed, warn
+from ..families.interface import Family
 from ..terms.training import random_rows
 from .copies import Copies
 from .units import kept_together
@@ -42,10 +44,12 @@ def check_enough(units: int, count: int, unit: str) -> None:
         )
 
 
-def _stratified_labels(design: Design, units: Array, copies: Array, count: int, seed: int) -> Array:
+def _stratified_labels(
+    y: Array, family: Family, units: Array, copies: Array, count: int, seed: int
+) -> Array:
     """Each row's fold. Units are dealt in order of outcome and size, which stratifies by both."""
-    sizes, outcome = np.bincount(units, copies), design.family.reading.outcome(design.y)
-    if design.family.axes:  # Classes are numbered by size, then by their units, and not by name.
+    sizes, outcome = np.bincount(units, copies), family.reading.outcome(y)
+    if family.axes:  # Classes are numbered by size, then by their units, and not by name.
         classes = outcome.astype(np.int64)
         keys = [np.bincount(classes, copies * units), np.bincount(classes, copies)]
         outcome = np.lexsort(keys).argsort()[classes]
@@ -57,47 +61,65 @@ def _stratified_labels(design: Design, units: Array, copies: Array, count: int, 
     return np.asarray(labels[units])
 
 
-def _default_splits(design: Design, duplicates: Copies, count: int, seed: int) -> list[Split]:
-    rows, copies = np.arange(len(design)), design.copies
-    if (units := kept_together(design)) is not None:
-        count = min(count, units.max() + 1) if design.groups is None else count
-        check_enough(units.max() + 1, count, "group")
-        return _from_labels(_stratified_labels(design, units, copies, count, seed))
-    if (sets := duplicates.sets) is not None and sets.max() + 1 >= count:
-        # Each set is dealt as one row with a frequency weight would be.
-        return _from_labels(
-            _stratified_labels(design, sets, 1 / np.bincount(sets)[sets], count, seed)
-        )
-    splits_counts = duplicates.by_chance and copies.max() > 1
-    check_enough(int(copies.sum()) if splits_counts else len(rows), count, "row")
-    labels = _stratified_labels(design, rows, np.ones(len(rows)), count, seed)
-    if not splits_counts:
-        return _from_labels(labels)
-    # The other copies fall as they would if each had a row, and those were in random order.
-    check_allocation((2 * count, len(rows)), "The folds' weights", "Use fewer folds.")
-    others, chances = copies.astype(np.int64) - 1, np.full(count, 1 / count)
-    dealt = np.random.default_rng(seed).multinomial(others, chances)
-    dealt[rows, labels] += 1
-    return [Split(None, rows[each > 0], each[each > 0]) for each in dealt.T / copies if each.any()]
+@dataclass(frozen=True, eq=False)
+class FoldPlan:
+    """All that decides the folds but the response. A fit keeps it, to deal them on demand."""
+
+    cv: Folds
+    seed: int
+    units: Array | None  # as `kept_together` gives them
+    has_groups: bool  # whether those are the user's groups, which no fold may cut
+    copies: Array  # each row's frequency
+    sets: Array | None  # as in `Copies`, like the next
+    by_chance: bool
+
+    @classmethod
+    def of(cls, design: Design, seed: int, duplicates: Copies) -> "FoldPlan":
+        assert design.cv is not None
+        grouping = kept_together(design), design.groups is not None
+        return cls(design.cv, seed, *grouping, design.copies, duplicates.sets, duplicates.by_chance)
+
+    @property
+    def splits_copies(self) -> bool:
+        """Whether the copies behind a frequency weight are independent, and so dealt apart."""
+        return self.by_chance and bool(self.copies.max() > 1)
+
+    def splits(self, y: Array, family: Family) -> list[Split]:
+        if isinstance(cv := self.cv, int):
+            folds = self._dealt(y, family, cv)
+        else:
+            folds = cv if isinstance(cv, list) else _from_labels(cv)
+        for split in () if family.loss.quadratic else folds:
+            if family.reading.is_degenerate(y[split.counts(len(y))[0] > 0]):
+                raise InputError(ONE_OUTCOME)
+        return folds
+
+    def _dealt(self, y: Array, family: Family, count: int) -> list[Split]:
+        rows, copies, seed = np.arange(len(y)), self.copies, self.seed
+        if (units := self.units) is not None:
+            count = count if self.has_groups else min(count, units.max() + 1)
+            check_enough(units.max() + 1, count, "group")
+            return _from_labels(_stratified_labels(y, family, units, copies, count, seed))
+        if (sets := self.sets) is not None and sets.max() + 1 >= count:
+            # Each set is dealt as one row with a frequency weight would be.
+            fractions = 1 / np.bincount(sets)[sets]
+            return _from_labels(_stratified_labels(y, family, sets, fractions, count, seed))
+        check_enough(int(copies.sum()) if self.splits_copies else len(rows), count, "row")
+        labels = _stratified_labels(y, family, rows, np.ones(len(rows)), count, seed)
+        if not self.splits_copies:
+            return _from_labels(labels)
+        # The other copies fall as they would if each had a row, and those were in random order.
+        check_allocation((2 * count, len(rows)), "The folds' weights", "Use fewer folds.")
+        others, chances = copies.astype(np.int64) - 1, np.full(count, 1 / count)
+        dealt = np.random.default_rng(seed).multinomial(others, chances)
+        dealt[rows, labels] += 1
+        fractions = dealt.T / copies
+        return [Split(None, rows[each > 0], each[each > 0]) for each in fractions if each.any()]
 
 
 def _from_labels(labels: Array) -> list[Split]:
     folds = [Split(None, test) for test in rows_by_label(labels)]
     check_labels(len(folds))
-    return folds
-
-
-def splits(design: Design, seed: int, copies: Copies) -> list[Split]:
-    """The folds that the design's `cv` asks for."""
-    cv = design.cv
-    assert cv is not None
-    if isinstance(cv, int):
-        folds = _default_splits(design, copies, cv, seed)
-    else:
-        folds = cv if isinstance(cv, list) else _from_labels(cv)
-    for split in () if design.family.loss.quadratic else folds:
-        if design.family.reading.is_degenerate(design.y[split.counts(len(design))[0] > 0]):
-            raise InputError(ONE_OUTCOME)
     return folds
 
 

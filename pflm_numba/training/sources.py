@@ -25,11 +25,11 @@ from ..terms.inputs import Inputs
 from ..terms.training import Summarise, TrainingRows, random_rows, summaries
 from .copies import Copies
 from .extremes import Extremes
-from .folds import MAX_SELECTION_FOLDS, at_most, restricted, sampled_rows, splits
+from .folds import MAX_SELECTION_FOLDS, FoldPlan, at_most, given_labels, restricted, sampled_rows
 from .layout import Layout
 from .random_effects import initial_ranef
 from .residuals import ResidualSums
-from .units import are_small, kept_together
+from .units import are_small
 from .weighting import Weighting
 
 # A fit keeps a random sample of rows with about so many cells, within these numbers of rows.
@@ -195,9 +195,14 @@ class MemorySource(Source):
         self.ranef = initial_ranef(design, self.weighting.observations(self.nobs))
 
     @property
-    def splits(self) -> list[Split]:
+    def fold_plan(self) -> FoldPlan:
         seed = self.options.random_state
-        return self._memo.once("splits", lambda: splits(self.head, seed, self.copies))
+        return self._memo.once("fold plan", lambda: FoldPlan.of(self.head, seed, self.copies))
+
+    @property
+    def splits(self) -> list[Split]:
+        design = self.head
+        return self._memo.once("splits", lambda: self.fold_plan.splits(design.y, design.family))
 
     def gatherer(self, component: int) -> Callable[[Summarise], list[Array]]:
         return partial(
@@ -208,7 +213,7 @@ class MemorySource(Source):
         return self.head.take
 
     def sample(self, count: int) -> tuple[Design, list[Split]]:
-        design, units = self.head, kept_together(self.head)
+        design, units = self.head, self.fold_plan.units
         rows = sampled_rows(self.nobs, units, count)
         sample = design.take(rows)
         if isinstance(design.cv, int) and (units is None or are_small(units[rows])):
@@ -217,8 +222,8 @@ class MemorySource(Source):
 
     def typical_rows(self) -> tuple[Design, Array | None]:
         design = self.head
-        units = design.cv if isinstance(design.cv, np.ndarray) else None
-        units = units if (together := kept_together(design)) is None else together
+        if (units := self.fold_plan.units) is None and not isinstance(design.cv, int):
+            units = given_labels(design)
         rows = random_rows(self.nobs, self.typical_count, seed=0)
         sample = design.take(rows)
         sample = replace(sample, predictors=sample.predictors.compact())

@@ -182,6 +182,7 @@ def test_stretch_is_resampling_in_every_form():
         )
 
 
+@pytest.mark.filterwarnings("ignore:.*curves unlike those of training")
 def test_a_new_curve_may_be_longer_than_all_in_training():
     data = frame(unequal_curves, 100)
     longer = np.random.default_rng(0).normal(size=(3, 130)).cumsum(axis=1)

@@ -45,6 +45,7 @@ TIMES = {
 @pytest.mark.parametrize("curve", ["v", "fpca(v)", "stretch(v)"])
 @pytest.mark.parametrize("kept", [slice(None), KEPT], ids=["shared", "own"])
 @pytest.mark.parametrize("times", TIMES.values(), ids=TIMES)
+@pytest.mark.filterwarnings("ignore:.*curves unlike those of training")
 def test_times_count_on_past_midnight_and_new_year(times, kept, curve):
     fit, want = (fitted(long(each)[kept], curve) for each in (times, 100 + np.arange(24)))
     assert_allclose(fit.fitted, want.fitted, atol=1e-5)

@@ -150,7 +150,7 @@ def test_folds_keep_groups_together_and_classes_balanced():
         groups=groups,
         cv=5,
     )
-    for _, test, _ in folds.splits(design, 0, Copies(len(design))):
+    for _, test, _ in folds.FoldPlan.of(design, 0, Copies(len(design))).splits(y, design.family):
         assert (len(test), y[test].sum(), len(set(groups[test]))) == (20, 2, 10)
 
 

@@ -55,7 +55,7 @@ def test_with_more_scalars_than_rows_idle_groups_are_seldom_rejected(tmp_path):
     data = frame(120, 450)
     right = " + ".join(f"group(z{j} + z{j + 1} + z{j + 2})" for j in range(1, 450, 3))
     fit = pflm.fit(f"skewed ~ fn(X) + {right}", data)
-    pvalues = fit._uncertainty.settled().group_table[:, 1]
+    pvalues = fit._uncertainty.settled([]).group_table[:, 1]
     assert pvalues[0] < 1e-4 and np.mean(pvalues[1:] < 0.05) < 0.1
     fit.save(tmp_path / "fit")
     for copy in (pflm.load(tmp_path / "fit"), pickle.loads(pickle.dumps(fit))):

@@ -81,7 +81,8 @@ def test_plot_draws_the_panels_that_apply(data, formula, options, titles):
     figure = pflm.fit(formula, data, **options).plot()
     figure.canvas.draw()
     last = "Fitted" if options is FIXED else "Cross-validated"
-    assert [ax.get_title() for ax in figure.axes if ax.get_title()] == [*titles, last]
+    drawn = [ax.get_title() for ax in figure.axes if ax.get_title()]
+    assert drawn == [*titles, last, "Normal Q-Q", "Influence"]
 
 
 def test_each_panel_takes_axes(data):

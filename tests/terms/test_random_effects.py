@@ -13,7 +13,6 @@ from scipy.stats import f_oneway
 
 import pflm_numba as pflm
 from pflm_numba.engine import derivatives
-from pflm_numba.training import sources
 
 
 def clustered(count=30, n=240, family="gaussian", seed=0):
@@ -149,10 +148,9 @@ def test_nested_factors_and_levels_that_only_dropped_rows_have():
         ("(1 | g)", {"groups": "h"}, "h"),
     ],
 )
-def test_folds_keep_levels_together_unless_told_otherwise(formula, options, whole, monkeypatch):
-    data, seen, splits = clustered(), [], sources.splits
-    monkeypatch.setattr(sources, "splits", lambda *given: seen.extend(splits(*given)) or seen)
-    pflm.fit(f"y ~ x + {formula}", data, **options)
+def test_folds_keep_levels_together_unless_told_otherwise(formula, options, whole):
+    data = clustered()
+    seen = pflm.fit(f"y ~ x + {formula}", data, **options)._in_sample.validation.splits
     assert sum(data[whole][fold.test].nunique() for fold in seen) == data[whole].nunique()
 
 

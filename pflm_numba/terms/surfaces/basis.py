@@ -163,7 +163,10 @@ class SurfaceBasis(Basis):
         return result
 
     def combined(self, coef: Array) -> Features:
-        return self.having(mixtures=self.as_scores(coef)[None])
+        return self.reduced_to(coef[None])
+
+    def reduced_to(self, coefs: Array) -> Self:
+        return replace(self.having(mixtures=self.as_scores(coefs)), tailored=0)
 
     @property
     def typical_features(self) -> Array:

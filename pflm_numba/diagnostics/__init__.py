@@ -1,0 +1,1 @@
+"""Checks of a fit that need its training rows. None runs before it is asked for."""
