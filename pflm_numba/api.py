@@ -313,7 +313,8 @@ def _record(
     for message in filter(None, [*rounding_warnings(recipe), source.head.off_centre_warning()]):
         warn(message)
     result = with_rank_checked(result, source, recipe.scalars.names, recipe.scalars.terms, options)
-    warn_of_idle_options(options, source.head, validated=result.tuned.validation is not None)
+    has_folds = result.tuned.validation is not None or isinstance(source, MemorySource)  # on demand
+    warn_of_idle_options(options, source.head, validated=has_folds)
     record = Record.of(recipe, source, result, tally, options)
     if record.separation:
         warn(f"{record.separation} {CONSEQUENCE}")

@@ -158,3 +158,11 @@ def test_a_row_that_lacks_a_value_has_no_class(data):
     with pytest.warns(pflm.DataWarning, match="Row 1 lacks"):
         got = model.predict(pd.DataFrame({"age": [30, np.nan]}))
     assert list(pd.isna(got)) == [False, True]
+
+
+@pytest.mark.parametrize("curve", ["deriv(nir)", "deriv(-nir / 2, 2, window=7)"])
+def test_coef_allows_for_linear_transforms(data, curve):
+    X = data.drop(columns=["y", "batch"]).iloc[:, ::-1]
+    model = PFLMRegressor(f"fn({curve}) + age").fit(X, data.y)
+    assert_allclose(X @ model.coef_ + model.intercept_, model.predict(X), atol=1e-8)
+    assert not hasattr(PFLMRegressor("fn(snv(nir))").fit(X, data.y), "coef_")

@@ -24,6 +24,11 @@ def new_response(response: Response, data: Table, y: Any, rows: Array) -> Array:
     strata = np.zeros(len(data))
     if response.strata:
         strata = Strata.of(response.strata.columns, data).read(data)
+    if y is not None and _is_computed(response):
+        raise InputError(
+            f"The response {response.name} is computed from {listed(_columns(response))}, so y= "
+            "could mean either. Put those columns in the data instead."
+        )
     source = data if y is None else _as_table(response, data, y)
     if missing := [name for name in _columns(response) if name not in source]:
         raise InputError(
@@ -53,6 +58,13 @@ def response_columns(y: Any, names: list[str]) -> dict[str, Any]:
 
 def _columns(response: Response) -> list[str]:
     return response.encoding.variables if response.encoding else [response.name]
+
+
+def _is_computed(response: Response) -> bool:
+    encoding = response.encoding
+    return bool(
+        encoding and (response.labelling or "I(" in encoding.text or len(encoding.terms) < 2)
+    )
 
 
 def _as_table(response: Response, data: Table, y: Any) -> Table:

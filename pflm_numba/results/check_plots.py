@@ -23,17 +23,17 @@ def _largest(values: Array, count: int) -> Array:
     return np.asarray(order[values[order] > 0])
 
 
-def draw_qq(ax: "Axes", residuals: pd.Series) -> None:
-    """With the pointwise 95% band of a standard normal sample's order statistics."""
+def draw_qq(ax: "Axes", residuals: pd.Series, sd: float) -> None:
+    """With the pointwise 95% band of the order statistics of a normal sample with this `sd`."""
     from scipy.special import betaincinv, ndtri
 
     residuals, count = residuals.sort_values(), len(residuals)
     ranks, values = np.arange(1, count + 1), residuals.to_numpy()
     expected = ndtri((ranks - 0.375) / (count + 0.25))  # Blom's plotting positions
     drawn = thin_points(expected, values)
-    band = ndtri(betaincinv(ranks[drawn], count + 1 - ranks[drawn], [[0.025], [0.975]]))
+    band = sd * ndtri(betaincinv(ranks[drawn], count + 1 - ranks[drawn], [[0.025], [0.975]]))
     ax.fill_between(expected[drawn], *band, color="0.88", linewidth=0)
-    ax.axline((0, 0), slope=1, color="0.6", linewidth=0.8)
+    ax.axline((0, 0), slope=sd, color="0.6", linewidth=0.8)
     ax.scatter(expected[drawn], values[drawn], **DOTS, zorder=3)
     extreme = _largest(np.abs(values), LABELLED_ROWS)
     ax.set(title="Normal Q-Q", xlabel="normal quantile", ylabel="quantile residual")

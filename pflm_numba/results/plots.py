@@ -15,7 +15,7 @@ from ..fitting.fitted_terms import FittedTerm
 from ..fitting.fitted_values import CrossValidation, FittedValues
 from ..fitting.record import Record
 from ..formula.parsing import callers_scope
-from ..inference.uncertainty import AnyUncertainty, Uncertainty
+from ..inference.uncertainty import AnyUncertainty, Uncertainty, require_inference
 from ..terms.drawing import legend_beside, literal
 from ..terms.surfaces.surface import Surface
 from ..terms.term import Effect
@@ -178,6 +178,8 @@ class Plots:
     def path(self, *, ax: "Axes | None" = None) -> "Axes":
         """Draw the scalars' standardised coefficients against lam. Returns the axes."""
         path, names = self._record.path, self._record.recipe.scalars.names
+        if not len(path.lams):
+            require_inference(self._uncertainty)
         if len(path.lams) < 2:
             raise InputError("There is no path to draw: lam was not searched.")
         ax, coefs = axes(ax), path.coefs * path.deviations
@@ -336,7 +338,11 @@ class Plots:
         """
         parts = self._record, self._uncertainty, self._in_sample
         residuals = checks.residuals(*parts, "quantile", random_state)
-        draw_qq(ax := axes(ax), residuals)
+        # An estimated dispersion allows for the edf, which the residuals themselves have lost.
+        is_shrunk = self._record.family.distribution.free_scale
+        draw_qq(
+            ax := axes(ax), residuals, self._record.residual_fraction**0.5 if is_shrunk else 1.0
+        )
         return ax
 
     def influence(self, *, ax: "Axes | None" = None) -> "Axes":

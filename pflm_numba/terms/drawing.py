@@ -43,8 +43,9 @@ def label_points(ax: "Axes", x: Array, y: Array, labels: pd.Index) -> None:
     placed: list[tuple[float, float]] = []
     for k in np.argsort(-np.abs(up - 0.5)):
         height, side = up[k], -1 if across[k] > 0.5 else 1
+        step = np.copysign(0.01, (height - 0.5) * (0.25 - abs(height - 0.5)))  # where there is room
         while any(abs(across[k] - a) < 0.2 and abs(height - b) < 0.05 for a, b in placed):
-            height -= np.copysign(0.01, up[k] - 0.5)
+            height += step
         placed.append((across[k], height))
         ax.annotate(
             literal(str(labels[k])),
@@ -54,6 +55,7 @@ def label_points(ax: "Axes", x: Array, y: Array, labels: pd.Index) -> None:
             ha="left" if side > 0 else "right",
             va="center",
             fontsize="x-small",
+            bbox={"facecolor": "white", "alpha": 0.7, "linewidth": 0, "pad": 0.5},
             arrowprops={"arrowstyle": "-", "color": "0.6", "linewidth": 0.5, "shrinkA": 0},
         )
 

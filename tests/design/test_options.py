@@ -26,7 +26,6 @@ pytestmark = pytest.mark.filterwarnings("error::pflm_numba.DataWarning")
         ("age", {"criterion": "reml"}),
         ("fn(nir)", {"criterion": "cv", "mu": 0.1}),
         ("(1 | batch)", {"criterion": "cv"}),
-        ("age", {"cv": 10, "lam": 0}),
     ],
     ids=str,
 )
@@ -35,9 +34,10 @@ def test_an_idle_option_warns(data, right, options):
         pflm.fit(f"y ~ {right}", data, **options)
 
 
-def test_it_warns_on_dask_too(data):
-    with pytest.warns(pflm.DataWarning, match="mu= has no effect"):
-        pflm.fit("y ~ age", dd.from_pandas(data, 2), mu=0.1)
+@pytest.mark.parametrize("options", [{"mu": 0.1}, {"cv": 10, "lam": 0}], ids=str)
+def test_it_warns_on_dask_too(data, options):
+    with pytest.warns(pflm.DataWarning, match=f"^{next(iter(options))}= has no effect"):
+        pflm.fit("y ~ age", dd.from_pandas(data, 2), **options)
 
 
 def test_one_term_that_can_use_an_option_is_enough(data):
