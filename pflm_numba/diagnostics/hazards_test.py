@@ -100,9 +100,9 @@ def _term_columns(model: Regression, term: Array, count: int) -> Array:
 def hazards_tests(
     uncertainty: Uncertainty, terms: Mapping[str, list[int]], scalars: Mapping[str, Array]
 ) -> dict[str, Test]:
-    """For the `terms`, by their components, and for those terms of `scalars` that have controls.
+    """For the `terms`, by their components, and for those `scalars` in the fit or the controls.
 
-    The last test is that of all together, each penalised term by its contribution.
+    The last test is that of the controls and the penalised terms' contributions together.
     """
     model, solution = uncertainty.for_tests, uncertainty.solution
     rows, layout = model.data.in_memory, model.data.layout
@@ -111,9 +111,10 @@ def hazards_tests(
         assert solution.approx
         point = (model.quadratic if has_lasso(solution) else solution.approx).point
         model = model.at(rows.evaluate(Query(point, exact=True)))
-    controls = np.intersect1d(layout.scalars, model.entries)
-    check_allocation((12, len(controls), len(rows.y)), "The scores by time", "Use fewer scalars.")
-    parts, tested = [rows.X.take(controls).dense()], dict[str, list[Array]]()
+    is_control = np.isin(layout.scalars, model.entries)
+    used = np.flatnonzero(is_control | (solution.coef[layout.scalars] != 0))
+    check_allocation((12, len(used), len(rows.y)), "The scores by time", "Use fewer scalars.")
+    parts, tested = [rows.X.take(layout.scalars[used]).dense()], dict[str, list[Array]]()
     for name, components in terms.items():
         own = []
         for j in (j for j in components if len(layout.terms[j])):
@@ -124,12 +125,13 @@ def hazards_tests(
             own.append(start + np.arange(len(parts[-1])))
         if own:
             tested[name] = [np.array([each[0] for each in own]), np.concatenate(own)]
+    together = np.concatenate([np.flatnonzero(is_control[used]), *(a for a, _ in tested.values())])
     for name, members in scalars.items():
-        if len(positions := np.flatnonzero(np.isin(controls, layout.scalars[members]))):
+        if len(positions := np.flatnonzero(np.isin(used, members))):
             tested[name] = [positions]
     if not tested:
         return {}
-    tested["GLOBAL"] = [np.concatenate([first for first, *_ in tested.values()])]
+    tested["GLOBAL"] = [together]
     columns = np.vstack(parts)
     scores = _Scores(model, columns - (columns @ rows.weights)[:, None])
     return {name: _together(list(map(scores.test, sets))) for name, sets in tested.items()}

@@ -442,7 +442,8 @@ class Fit:
             ``df``, the chi-square ``statistic`` and ``pvalue`` for each term, and for all together
             in the row ``GLOBAL``. A penalised term is tested along its fitted contribution, and
             again with its leading principal components; its p-value allows for both. Random effects
-            have no row. Nor, where results assume sparsity, has a scalar that is not a control.
+            have no row. Where results assume sparsity, nor has a scalar that is neither selected
+            nor a control, and ``GLOBAL`` takes only the controls.
         """
         return checks.proportional_hazards(self._record, self._uncertainty)
 

@@ -127,7 +127,9 @@ def replicate(setting, seed):
     few, few_eta = new[:: 400 // NEW_ROWS], new_eta[:: 400 // NEW_ROWS]
     if is_cox:
         tests = fit.proportional_hazards().pvalue < 0.05
-        found |= {f"hazards: {name}": tests[name] for name in ("fn(X)", "z1", "GLOBAL")}
+        found |= {
+            f"hazards: {name}": tests.get(name, np.nan) * 1.0 for name in ("fn(X)", "z1", "GLOBAL")
+        }
         survival = np.exp(-np.outer(mean(few_eta), TIMES))
         return found | {"survival": inside(fit.predict_survival(few, TIMES, 0.95), survival)}
     for name, rows, truth in (("average", data, eta), ("difference", few, few_eta)):

@@ -102,3 +102,14 @@ def test_other_families_and_files_are_refused(tmp_path):
     pflm.fit("Surv(stop, event) ~ age", HEART).save(tmp_path / "fit.pflm")
     with pytest.raises(pflm.InputError, match="needs the training rows"):
         pflm.load(tmp_path / "fit.pflm").predict_survival(PATIENT, level=0.95)
+
+
+def test_every_selected_scalar_is_tested_among_more_scalars_than_rows():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(120, 200))).add_prefix("z")
+    data["time"] = rng.exponential(np.exp(-data.z0 - 0.3 * data.iloc[:, 1:6].sum(axis=1)))
+    fit = pflm.fit("Surv(time, event) ~ z0 + ... + z199", data.assign(event=1))
+    table, selected = fit.proportional_hazards(), fit.params.index[fit.params != 0]
+    assert set(selected) < set(table.index)
+    assert table.df["GLOBAL"] < len(selected)
+    assert np.mean(table.pvalue < 0.05) < 0.2
