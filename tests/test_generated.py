@@ -175,3 +175,6 @@ def test_finite_results_or_a_clear_error(call):
     slopes = [term for term in fit.terms if not term.startswith(("af(", "s("))]
     assert all(len(fit.slope_band(term, simultaneous=True)) for term in slopes)
     assert "Rows" in str(fit.summary())
+    assert len(fit.influence()) == len(fit.residuals()) == fit.nobs
+    assert not (np.abs(fit.anova().pvalue - 0.5) > 0.5).any()
+    assert not np.isnan(fit.score(used).iloc[0])

@@ -1,6 +1,8 @@
 """What must hold for any model, whatever its terms, family, weights and columns."""
 
 import pickle
+import re
+import warnings
 from dataclasses import replace
 
 import dask
@@ -24,7 +26,10 @@ OTHER_GRID = {name: f"X_{900_000 + 2500 * t}" for t, name in enumerate(CURVE)}
 
 
 def results(fit, data):
-    """Those that no change of units or names may move, on the scale of the linear predictor."""
+    """Those that no change of units or names may move, on the scale of the linear predictor.
+
+    A saved file has them all.
+    """
     mean = fit.predict_interval(data, kind="mean")
     has_log_link = fit.family in ("poisson", "negbin", "gamma", "cox")
     found = {
@@ -34,10 +39,33 @@ def results(fit, data):
         "explained": fit.r_squared,
         "scalars' tests": fit.pvalues,
         "terms' tests": fit.curve_pvalues,
+        "anova": fit.anova().pvalue,
+        "score": fit.score(data),
     }
     if fit.family == "cox":
         found["survival"] = fit.predict_survival(data)
     return {name: np.asarray(values, float) for name, values in found.items()}
+
+
+def checks(fit, data):
+    """As `results`, and those too that need the training rows. Each row's are those of one copy."""
+    first = lambda values: values.groupby(level=0).first()  # noqa: E731
+    found = {"influence": first(fit.influence()), "held-out score": fit.score()}
+    if fit.family != "quantile":
+        found["deviance residuals"] = first(fit.residuals("deviance"))
+        if any(term.sd is not None for term in fit.terms.values()):
+            found["sd"] = fit.sd_interval().div(fit.sd_interval().upper, axis=0)
+    if fit.family == "cox":
+        found["survival interval"] = fit.predict_survival(data, level=0.95)
+        if has_fixed_effect(fit):
+            found["proportional hazards"] = fit.proportional_hazards().pvalue
+    else:
+        found["average"] = fit.contrast(data, data[:1], scale="response", average=True).pvalue
+    return results(fit, data) | {name: np.asarray(values, float) for name, values in found.items()}
+
+
+def has_fixed_effect(fit):
+    return len(fit.params) or any(term.sd is None for term in fit.terms.values())
 
 
 def assert_same(got, want, tolerance=0.02):
@@ -76,6 +104,35 @@ def test_every_result_is_finite_or_explained(model):
 
 @few
 @given(models())
+def test_every_diagnostic_is_finite_or_explained(model):
+    data, fit, family = model.data, model.fit(), model.options["family"]
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        found = checks(fit, data)
+    said = " ".join(str(each.message) for each in caught)
+    reasons = dict.fromkeys(["anova", "proportional hazards"], "There is no test for")
+    reasons |= {"influence": "The influence of", "average": "not estimable"}
+    for name in found.keys() - {"scalars' tests", "terms' tests"}:
+        assert np.isfinite(found[name]).all() or reasons[name] in said, name
+    curves = [name for name in fit.terms if re.match(r"(fn|af|gp)\(X\)|image", name)]
+    assert all(np.all(np.abs(fit.selectivity(name) - 0.5) <= 0.5 + 1e-9) for name in curves)
+    for name in (name for name in fit.terms if name.startswith("s(")):
+        whole, pointwise = fit.effect(name, simultaneous=True), fit.effect(name)
+        assert np.all(whole["upper"] >= pointwise["upper"])
+    if family != "quantile":
+        assert np.isfinite(fit.residuals("quantile")).all(axis=None)
+    table = pflm.compare({"all": fit, "none": replace(model, formula=f"{left(model)} ~ z1").fit()})
+    assert np.isfinite(table[["cv_error", "difference", "se"]]).all(axis=None)
+    if fit.cv_error is not None:
+        assert table.cv_error["all"] == pytest.approx(fit.cv_error, rel=1e-4)
+
+
+def left(model):
+    return model.formula.partition(" ~")[0]
+
+
+@few
+@given(models())
 def test_saving_loses_nothing(tmp_path_factory, model):
     data, fit, path = model.data, model.fit(), tmp_path_factory.getbasetemp() / "whole.pflm"
     pickled = pickle.loads(pickle.dumps(fit))
@@ -83,6 +140,9 @@ def test_saving_loses_nothing(tmp_path_factory, model):
     for copy in (pflm.load(path), pickled):
         assert_same(results(copy, data), results(fit, data), 1e-6)
         assert copy.summary().overview.equals(fit.summary().overview)
+    assert_same(checks(pickled, data), checks(fit, data), 1e-4)
+    fit.save(path, inference=False)
+    assert_allclose(pflm.load(path).predict(data), fit.predict(data), rtol=1e-6, atol=1e-9)
 
 
 def with_fixed_folds(model):
@@ -95,7 +155,7 @@ def with_fixed_folds(model):
 def test_the_order_of_rows_changes_nothing(model):
     model, data = with_fixed_folds(model), model.data
     shuffled = model.fit(data.sample(frac=1, random_state=0))
-    assert_same(results(shuffled, data), results(model.fit(), data))
+    assert_same(checks(shuffled, data), checks(model.fit(), data))
 
 
 @few
@@ -106,7 +166,7 @@ def test_units_change_nothing(model, unit):
         **{name: unit * data[name] for name in ["a", "z1", "start", "stop", *CURVE]}
     )
     other = other.assign(b=data.b / unit).rename(columns=OTHER_GRID)
-    assert_same(results(model.fit(other), other), results(model.fit(), data))
+    assert_same(checks(model.fit(other), other), checks(model.fit(), data))
 
 
 @few
@@ -121,7 +181,7 @@ def test_the_names_of_levels_change_nothing(model):
         kind=data.kind.map({"oat": 30, "rye": 10, "wheat": 20}).astype("category"),
     )
     other["kind"] = other.kind.cat.reorder_categories([30, 10, 20])
-    assert_same(results(model.fit(other), other), results(model.fit(), data))
+    assert_same(checks(model.fit(other), other), checks(model.fit(), data))
 
 
 TABLES = [
@@ -150,7 +210,7 @@ def test_frequency_weights_are_repeated_rows(model):
     repeated = model.changed(weights=None, weight_kind="auto").fit(
         data.loc[data.index.repeat(data.w)]
     )
-    assert_same(results(weighted, data), results(repeated, data))
+    assert_same(checks(weighted, data), checks(repeated, data))
     assert_allclose([weighted.aic, weighted.bic], [repeated.aic, repeated.bic], rtol=0.01)
 
 
@@ -163,7 +223,7 @@ def test_sparse_columns_change_nothing(model):
     model = replace(
         model, formula=f"{model.formula} + z0 + z1" if "z0" not in model.formula else model.formula
     )
-    assert_same(results(model.fit(sparse), sparse), results(model.fit(data), data))
+    assert_same(checks(model.fit(sparse), sparse), checks(model.fit(data), data))
 
 
 def runs_on_dask(model):
@@ -215,5 +275,5 @@ def test_several_responses_are_separate_fits(model):
     fit = replace(model, formula=f"cbind(y, np.log1p(count), cost) ~ {right}").fit(data)
     for name, own in fit.responses.items():
         alone = replace(model, formula=f"{name} ~ {right}").fit(data)
-        assert_same(results(own, data), results(alone, data))
+        assert_same(checks(own, data), checks(alone, data))
         assert_allclose(fit.predict(data)[name], own.predict(data))

@@ -135,5 +135,5 @@ class TrainingResiduals:
         return {
             "leverage": leverage,
             "studentized": np.copysign(np.sqrt(size * (squares + gain) / deleted), residuals),
-            "cooks_distance": size * distance / (dispersion * (model.total_edf or np.nan)),
+            "cooks_distance": size * distance / (dispersion * max(model.total_edf, 1e-300)),
         }

@@ -10,8 +10,10 @@ with b are a sandwich too, from each row's influence on L0.
 """
 
 import numpy as np
+import pandas as pd
+from scipy import sparse
 
-from ..common.arrays import Array, blocks
+from ..common.arrays import Array, blocks, check_allocation
 from ..design.design import Predictors
 from ..engine.columns import Columns
 from ..engine.rows import Query
@@ -23,7 +25,7 @@ from ..inference.uncertainty import Uncertainty
 
 
 class _Baseline:
-    """L0 over some runs of event times, each from one of `firsts` up to one of `ends`."""
+    """L0 over some sorted runs of event times, each from one of `firsts` up to one of `ends`."""
 
     def __init__(self, uncertainty: Uncertainty, firsts: Array, ends: Array) -> None:
         self.regression = regression = uncertainty.for_intervals
@@ -31,53 +33,82 @@ class _Baseline:
         assert rows
         likelihood = rows.evaluate(Query(regression.at_modes, exact=True)).derivatives
         assert isinstance(likelihood, PartialLikelihood)
-        self.rows, self.likelihood, self.firsts, self.ends = rows, likelihood, firsts, ends
+        self.rows, self.likelihood, self.lengths = rows, likelihood, ends - firsts
+        # For each stratum: its runs, and the event times that they span.
+        splits = np.split(np.arange(len(firsts)), np.flatnonzero(np.diff(firsts)) + 1)
+        self.strata = [
+            (slice(runs[0], runs[-1] + 1), slice(firsts[runs[0]], ends[runs[-1]]))
+            for runs in splits
+        ]
         self.hazards = self._summed(likelihood.hazards)
         self.increments = likelihood.efron[2] * likelihood.inverse_totals**2
 
     def _summed(self, by_time: Array) -> Array:
-        sums = np.insert(by_time, 0, 0.0, axis=-1).cumsum(axis=-1)
-        return np.asarray(sums[..., self.ends] - sums[..., self.firsts])
+        """Each stratum starts afresh, since another's last terms could swamp its first."""
+        sums = np.empty((*by_time.shape[:-1], len(self.lengths)))
+        for runs, times in self.strata:
+            own = np.insert(by_time[..., times], 0, 0.0, axis=-1).cumsum(axis=-1)
+            sums[..., runs] = own.take(self.lengths[runs], axis=-1)
+        return sums
 
     def means(self, columns: Columns) -> Array:
         """m(t), as (run, column), less the columns' means."""
-        sums = np.empty((len(columns), len(self.ends)))
+        shape = (len(self.lengths), len(columns))
+        check_allocation((4, *shape), "The interval for survival", "Pass a few times=.")
+        means = np.empty(shape[::-1])
         for part in blocks(*columns.shape, multiple=8):
             values = columns.take(np.arange(len(columns))[part]).dense()
             values = values - (values @ self.rows.weights)[:, None]
-            sums[part] = self._summed(self.likelihood.hazard_gradients(values))
-        return np.asarray((sums / self.hazards.clip(1e-300)).T)
+            sums = self._summed(self.likelihood.hazard_gradients(values))
+            means[part] = sums / self.hazards.clip(1e-300)
+        return means.T
 
     def errors(self) -> tuple[Array, Array]:
         """The variance of L0 given b, and its covariances with the posterior's coefficients."""
         regression, sandwich = self.regression, self.regression.sandwich
         variances = self._summed(self.increments) * regression.unit_variance
-        covariances = np.zeros((len(self.ends), len(regression.entries)))
+        covariances = np.zeros((len(self.lengths), len(regression.entries)))
         if sandwich is None or regression.moments.ranef:  # Those account for the dependence.
             return variances, covariances
         order = np.searchsorted(regression.entries, posterior_entries(regression))
         on_coefs = sandwich.scores(regression.chol.backward(regression.whitened_rows))[order]
-        count = len(self.rows.y)
-        groups = np.arange(count) if self.rows.groups is None else self.rows.groups
-        for part in blocks(len(self.ends), count):
-            by_group = np.array([np.bincount(groups, each) for each in self._influences(part)])
-            variances[part], covariances[part] = (
-                np.vecdot(by_group, by_group),
-                by_group @ on_coefs.T,
-            )
+        for runs, times in self.strata:
+            by_time = self._sandwich(times.start, times.stop, on_coefs)
+            variances[runs], covariances[runs] = (each[self.lengths[runs]] for each in by_time)
         return variances, covariances
 
-    def _influences(self, part: slice) -> Array:
-        """(run, row): the row's martingale increments over the risk sets' totals."""
+    def _sandwich(self, first: int, end: int, on_coefs: Array) -> tuple[Array, Array]:
+        """`errors` at each time of one stratum, from the groups' influences on b.
+
+        A row's influence on L0 is the sum of its martingale increments over the risk sets' totals.
+        So a group's is A - B S(t), where S sums `increments`, and A and B change only when one of
+        its rows enters or leaves. The sums over groups then take one sweep through those changes.
+        """
         at, follow_up = self.likelihood, FollowUp.of(self.rows.y)
-        entry, leaving = follow_up.first.astype(np.int64), follow_up.last.astype(np.int64) + 1
-        firsts, ends = self.firsts[part, None], self.ends[part, None]
-        jumps = (
-            at.cohort.failures * (at.hazards / at.cohort.tie_weights.clip(1e-300))[at.sets.events]
+        rows = np.flatnonzero((follow_up.last >= first) & (follow_up.first < end))
+        spans = np.array([follow_up.first[rows], follow_up.last[rows] + 1], np.int64) - first
+        S, times = np.append(0.0, self.increments[first:end].cumsum()), spans.clip(0, end - first)
+        events = at.sets.events[rows]
+        jumps = at.cohort.failures[rows] * at.hazards[events] * (events < end)
+        on_B = at.risks[rows] * [[1], [-1]]
+        on_A = on_B * S[times] + [[0], [1]] * jumps / at.cohort.tie_weights[events].clip(1e-300)
+        order = np.argsort(times, axis=None, kind="stable")
+        times, steps = times.ravel()[order], np.column_stack([on_A.ravel(), on_B.ravel()])[order]
+        groups = np.tile(rows if self.rows.groups is None else self.rows.groups[rows], 2)[order]
+        after = pd.DataFrame(steps).groupby(groups).cumsum().to_numpy()
+        new, old = (each[:, [0, 0, 1]] * each[:, [0, 1, 1]] for each in (after, after - steps))
+        AA, AB, BB = (np.bincount(times, each, len(S)) for each in (new - old).T)
+        with_A, with_B = (
+            sparse.csr_array((each, (times, groups)), (len(S), on_coefs.shape[1])) @ on_coefs.T
+            for each in steps.T
         )
-        sums = np.append(0.0, self.increments.cumsum())
-        exposure = sums[leaving.clip(firsts, ends)] - sums[entry.clip(firsts, ends)]
-        return np.asarray(jumps * ((firsts < leaving) & (leaving <= ends)) - at.risks * exposure)
+        variances = AA.cumsum() - 2 * S * _ending_at_zero(AB) + S**2 * _ending_at_zero(BB)
+        return variances, with_A.cumsum(axis=0) - S[:, None] * _ending_at_zero(with_B)
+
+
+def _ending_at_zero(steps: Array) -> Array:
+    """Cumulative sums, taken from the end so that those of small, late risk sets are accurate."""
+    return np.asarray(steps - steps[::-1].cumsum(axis=0)[::-1])
 
 
 def cumulative_hazards(

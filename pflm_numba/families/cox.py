@@ -98,20 +98,21 @@ class ProportionalHazards(SurvivalDistribution):
     def raw_residuals(self, y: Array, eta: Array, weights: Array) -> Array:
         return np.asarray(self.loss.residual(y, eta, weights) / weights)
 
-    def _expected_events(self, y: Array, eta: Array, weights: Array) -> Array:
-        """Each row's cumulative hazard over its time at risk: the Cox-Snell residual."""
-        return np.asarray(PartialLikelihood(Cohort(y, weights), eta[None]).curvature / weights)
-
     def deviance_residuals(self, y: Array, eta: Array, weights: Array) -> Array:
         """Those of Therneau, Grambsch and Fleming (1990)."""
-        events, expected = FollowUp.of(y).event, self._expected_events(y, eta, weights)
+        events = FollowUp.of(y).event
+        expected = PartialLikelihood(Cohort(y, weights), eta[None]).curvature / weights
         deviances = 2 * (expected - events - events * np.log(expected.clip(1e-300)))
         return np.asarray(np.sign(events - expected) * np.sqrt(deviances.clip(0)))
 
     def tails(self, rows: Observed) -> tuple[Array, Array]:
-        """A censored time lies anywhere beyond its censoring (Li, Wu and Feng, 2021)."""
-        expected = self._expected_events(rows.y, rows.eta, rows.weights)
-        return -np.expm1(-expected), np.exp(-expected) * FollowUp.of(rows.y).event
+        """An event lies anywhere within the baseline hazard's jump, which ties make large.
+
+        A censored time lies anywhere beyond its censoring (Li, Wu and Feng, 2021).
+        """
+        likelihood = PartialLikelihood(Cohort(rows.y, rows.weights), rows.eta[None])
+        before, after = likelihood.cumulative_hazards()
+        return -np.expm1(-before), np.exp(-after) * FollowUp.of(rows.y).event
 
     def recoded(self, y: Array) -> Array:
         """A status of 1 in every row would otherwise be read as events, whatever it meant."""

@@ -5,12 +5,17 @@ import numpy as np
 from ..common.arrays import Array
 
 
-def _interquartile_range(values: Array, weights: Array) -> float:
-    """With equal weights, the quartiles are NumPy's default and R's."""
+def _interquartile_range(values: Array, counts: Array) -> float:
+    """For whole counts, the quartiles are NumPy's default and R's for the repeated values.
+
+    Each is the mean of the sorted values over a window of one observation.
+    """
     order = np.argsort(values)
-    ranks = weights[order].cumsum() - weights[order] / 2
-    quartiles = ranks[0] + np.array([0.25, 0.75]) * (ranks[-1] - ranks[0])
-    return float(np.ptp(np.interp(quartiles, ranks, values[order])))
+    ranks, sums = (
+        np.append(0.0, each[order].cumsum()) for each in (counts, counts * (values - values[0]))
+    )
+    windows = np.add.outer(np.array([0.25, 0.75]) * max(ranks[-1] - 1, 0), [0, 1])
+    return float(np.ptp(np.diff(np.interp(windows, ranks, sums))))
 
 
 def number_scores(
@@ -32,5 +37,5 @@ def number_scores(
             "r_squared": 1 - mse / variance,
             "sep": np.sqrt(bessel * (weights @ (errors - bias) ** 2)),
             "rpd": np.sqrt(bessel * variance / mse),
-            "rpiq": _interquartile_range(measured, weights) / np.sqrt(mse),
+            "rpiq": _interquartile_range(measured, weights * count) / np.sqrt(mse),
         }

@@ -220,6 +220,12 @@ class PartialLikelihood(Derivatives):
         weights = np.array([np.maximum(self.curvature, negligible), negligible])
         return weights, np.array([self.residual[0], self.cohort.failures])
 
+    def cumulative_hazards(self) -> Array:
+        """(2, row): each row's over its time at risk, before and after the jump at its event."""
+        hazards = self.hazards[None]
+        sums = self._sums_over_times(hazards.repeat(2, axis=0), hazards * [[1.0], [0.0]])
+        return np.asarray(sums.clip(0) * self.risks / self.cohort.weights)
+
     def risk_set_means(self, values: Array) -> Array:
         """From (column, row) to (column, time): the means weighted by risk, with Efron's ties."""
         at_risk, failed = self._sums_at_risk(values * self.risks) * self.inverse_totals

@@ -58,7 +58,8 @@ def noise_scale(regression: Regression, eta: Array) -> NoiseScale | None:
         return None
     logs = _gamma_regression(splines, np.abs(residuals), counts)
     # The standardised residuals then have the variance that the classical interval takes.
-    ratio = counts @ np.square(residuals / np.exp(logs @ splines)) / (counts @ residuals**2)
+    squares = weights / precisions * residuals**2
+    ratio = np.average(np.exp(-2 * logs @ splines), weights=squares)
     return NoiseScale(knots, logs + np.log(ratio) / 2)
 
 

@@ -20,6 +20,13 @@ from .effects import find_term, on_axis
 from .new_rows import NewData
 
 
+def _new_curves(record: Record, data: Any) -> NewData:
+    """A bare array of curves needs no scalars beside it."""
+    if isinstance(data, tuple):
+        return NewData.of(record.recipe, data)
+    return NewData.of(replace(record.recipe, scalars=Scalars.of_plain([])), data)
+
+
 @managed_threads()
 def novelty(
     record: Record, uncertainty: AnyUncertainty, data: Any, scope: Mapping[str, Any]
@@ -30,10 +37,7 @@ def novelty(
     require_inference(uncertainty)
     if not (reference := record.novelty):
         raise lacking("novelty")
-    curves_only = record.recipe  # A bare array then needs no scalars beside it.
-    if not isinstance(data, tuple):
-        curves_only = replace(curves_only, scalars=Scalars.of_plain([]))
-    recipe, table = NewData.of(curves_only, data)
+    recipe, table = _new_curves(record, data)
     curves = curve_places(recipe.components)
     read = {term: term.read(table, scope) for term in dict.fromkeys(p.term for p in curves)}
     tally = Tally()
@@ -58,9 +62,10 @@ def selectivity(
     j = record.terms.index(term)
     values: Array | None
     if data is not None:
-        new = NewData.of(record.recipe, data)
+        new = _new_curves(record, data)
         rows = new.rows(scope, new.no_offset, None)
-        weights = new.averaged(rows.positions, None)[1]
+        if len(weights := new.averaged(rows.positions, None)[1]) < 3:
+            raise InputError("selectivity is a correlation across rows, so it needs at least 3.")
         values = target_projection.selectivity(
             record.model.functions[j], rows.predictors.inputs[j], weights
         )

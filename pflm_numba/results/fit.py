@@ -391,7 +391,8 @@ class Fit:
             As for `predict`, but in memory.
         reference
             The same, with one row, or with one for each row of `data` in the same order. An offset
-            in a column is part of the difference. One that the fit was given as an array is 0.
+            in a column is part of the difference. One that the fit was given as an array
+            cancels on the link scale, and rules out the response scale.
         level : float
         scale : {"link", "response"}
             A difference of linear predictors; or of means or probabilities, by the delta method.

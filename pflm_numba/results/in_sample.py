@@ -7,7 +7,7 @@ import pandas as pd
 from ..errors import InputError
 from ..fitting.fitted_values import FittedValues
 from ..fitting.record import Record, lacking
-from ..inference.uncertainty import AnyUncertainty, Uncertainty, require_inference
+from ..inference.uncertainty import AnyUncertainty, Uncertainty
 
 if TYPE_CHECKING:
     from ..distributed.fitted import LazyRows
@@ -34,7 +34,6 @@ def in_memory(rows: InSample, what: str) -> FittedValues:
 
 def with_rows(uncertainty: AnyUncertainty, what: str) -> Uncertainty:
     """The uncertainty with its training rows, or an error that says that `what` needs them."""
-    require_inference(uncertainty)
     if not isinstance(uncertainty, Uncertainty) or not uncertainty.solution.data.in_memory:
         raise _without_rows(what)
     return uncertainty

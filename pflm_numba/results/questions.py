@@ -141,9 +141,15 @@ def contrast(
             "A Cox model has no mean response. np.exp of the contrast is a hazard ratio, and "
             "predict_survival gives risks."
         )
+    of_means = scale == "response" and not distribution.identity_link
+    if of_means and record.recipe.offset_option is True:
+        raise InputError(
+            "A difference of means depends on the offset, which this fit was given as an array. "
+            "Fit with offset= naming a column, so that each row here has its own."
+        )
     new, reference = (NewData.of(record.recipe, each) for each in data)
     rows, pairs = _paired(record, new, reference, scope)
-    of_means, count = scale == "response" and not distribution.identity_link, len(rows.positions)
+    count = len(rows.positions)
     if average:
         kept, given = new.averaged(rows.positions, weights)
         parts = [

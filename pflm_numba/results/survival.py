@@ -52,7 +52,7 @@ def survival(
         raise strata.unknown(table, position)
     curves = distribution.survival(record.model.linear(rows.predictors), codes, times)
     if level is not None:
-        live = with_rows(uncertainty, "An interval for survival")
+        live = with_rows(uncertainty, "An interval for survival, which level=None leaves out,")
         critical = critical_value(level, live.residual_df)
         check_allocation((8, *curves.shape), "The table of survival", "Pass a few times=.")
         hazards, errors = cumulative_hazards(

@@ -1,4 +1,4 @@
-"""Simultaneous bands for known slopes on real curves: python tests/benchmarks/whole_bands.py FOLDER.
+"""Simultaneous bands for slopes on real curves: python tests/benchmarks/whole_bands.py FOLDER.
 
 For each shape it gives how often the 95% band holds the whole slope, and the factor on the band's
 width at which that would be 95%. The curves and shapes are those of known_slopes.py.

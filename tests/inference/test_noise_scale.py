@@ -44,3 +44,11 @@ def test_even_noise_keeps_the_classical_interval(right, draw):
 def test_noise_that_the_weights_explain_is_not_counted_twice():
     data = rows(1000, 0, 0.5)
     assert pflm.fit("y ~ x", data, weights=np.exp(-data.x))._uncertainty.noise_scale is None
+
+
+@pytest.mark.parametrize("kind", ["sampling", "frequency"])
+def test_weights_that_favour_quiet_rows_do_not_narrow_the_intervals(kind):
+    data, new = rows(2000, 0, 0.6), rows(20_000, 1, 0.6)
+    fit = pflm.fit("y ~ x", data, lam=0, weights=np.where(data.x < 0, 5, 1), weight_kind=kind)
+    intervals = fit.predict_interval(new)
+    assert new.y.between(intervals.lower, intervals.upper).mean() == pytest.approx(0.95, abs=0.015)

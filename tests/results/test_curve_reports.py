@@ -67,3 +67,10 @@ def test_a_batch_from_another_instrument_draws_a_warning(tmp_path):
             with pytest.warns(pflm.DataWarning, match="100% of these rows have curves unlike"):
                 method(other)
             method(pd.concat([new, other[:10]]))
+
+
+def test_selectivity_takes_bare_curves_but_not_a_single_one():
+    fit = pflm.fit("y ~ fn(X) + a", ROWS)
+    assert_allclose(fit.selectivity(data=CURVES.to_numpy()), fit.selectivity(), atol=1e-9)
+    with pytest.raises(pflm.InputError, match="at least 3"):
+        fit.selectivity(data=ROWS[:1])

@@ -1,6 +1,7 @@
 """Differences of means and their averages, against the delta method on statsmodels' fits."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
@@ -99,3 +100,10 @@ def test_what_has_no_meaning_is_refused():
         pflm.fit("Surv(time, event) ~ z1", ROWS).contrast(RAISED, ROWS, scale="response")
     with pytest.raises(pflm.InputError, match="Add average=True"):
         pflm.fit("skewed ~ z1", ROWS).contrast(RAISED, ROWS, weights="copies")
+
+
+def test_an_offset_that_was_an_array_is_not_taken_for_zero():
+    data = pd.DataFrame({"y": np.arange(40) % 7, "x": np.arange(40) % 3})
+    fit = pflm.fit("y ~ x", data, family="poisson", offset=np.full(40, 3.0), lam=0)
+    with pytest.raises(pflm.InputError, match="depends on the offset"):
+        fit.contrast(data.assign(x=1), data.assign(x=0), scale="response")

@@ -205,3 +205,12 @@ def test_ordered_and_unordered_classes_can_be_compared():
 def test_what_cannot_be_compared_is_refused(formula, rows, options, message):
     with pytest.raises(pflm.InputError, match=message):
         pflm.compare([pflm.fit("cost ~ z1", ROWS, cv="fold"), pflm.fit(formula, rows, **options)])
+
+
+def test_frequency_weights_score_as_repeated_rows():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.normal(size=30), "k": rng.integers(1, 6, 30)})
+    data["y"] = data.x + rng.normal(size=30)
+    fit = pflm.fit("y ~ x", data, weights="k", weight_kind="frequency")
+    repeated = data.loc[data.index.repeat(data.k)]
+    assert_allclose(fit.score(data, weights="k"), fit.score(repeated), atol=1e-12)

@@ -37,9 +37,7 @@ def test_estimates_stay_and_all_else_says_why_it_is_missing(tmp_path):
         slim.summary,
         slim.anova,
         slim.conf_int,
-        slim.influence,
         slim.selectivity,
-        slim.sd_interval,
     ]
     calls += [
         lambda: slim.path,
@@ -51,6 +49,9 @@ def test_estimates_stay_and_all_else_says_why_it_is_missing(tmp_path):
     calls += [lambda each=each: each(ROWS) for each in (slim.predict_interval, slim.novelty)]
     for call in calls:
         with pytest.raises(pflm.InputError, match="inference=False"):
+            call()
+    for call in (slim.influence, slim.sd_interval):
+        with pytest.raises(pflm.InputError, match="needs the training rows"):
             call()
     slim.save(path, inference=False)
     assert_allclose(pflm.load(path).predict(ROWS), fit.fitted)
