@@ -115,20 +115,20 @@ def test_every_diagnostic_is_finite_or_explained(model):
     for name in found.keys() - {"scalars' tests", "terms' tests"}:
         assert np.isfinite(found[name]).all() or reasons[name] in said, name
     curves = [name for name in fit.terms if re.match(r"(fn|af|gp)\(X\)|image", name)]
-    assert all(np.all(np.abs(fit.selectivity(name) - 0.5) <= 0.5 + 1e-9) for name in curves)
+    for name in curves:
+        shares = np.asarray(fit.selectivity(name))
+        assert np.nanmax(np.abs(shares - 0.5)) <= 0.5 + 1e-9
+        assert np.isnan(shares).mean() == (1 / 12 if "image" in name else 0)  # the masked pixel
     for name in (name for name in fit.terms if name.startswith("s(")):
         whole, pointwise = fit.effect(name, simultaneous=True), fit.effect(name)
         assert np.all(whole["upper"] >= pointwise["upper"])
     if family != "quantile":
         assert np.isfinite(fit.residuals("quantile")).all(axis=None)
-    table = pflm.compare({"all": fit, "none": replace(model, formula=f"{left(model)} ~ z1").fit()})
+    baseline = re.sub("~.*?( [+] strata.*)?$", r"~ z1\1", model.formula)
+    table = pflm.compare([fit, replace(model, formula=baseline).changed(penalty_factor=None).fit()])
     assert np.isfinite(table[["cv_error", "difference", "se"]]).all(axis=None)
-    if fit.cv_error is not None:
-        assert table.cv_error["all"] == pytest.approx(fit.cv_error, rel=1e-4)
-
-
-def left(model):
-    return model.formula.partition(" ~")[0]
+    if fit.cv_error is not None and family != "negbin":  # whose errors are compared by likelihood
+        assert table.cv_error.iloc[0] == pytest.approx(fit.cv_error, rel=1e-4)
 
 
 @few
