@@ -39,9 +39,12 @@ def jackknife_design_effect(working: WorkingModel) -> float:
     pilot = working.trial(list(map(_pilot_pick, working.terms)), working.data.ranef, working.start)
     model, is_term, noise = pilot.model, pilot.owners >= 0, working.noise
     entries, owners, folds = model.entries[is_term], pilot.owners[is_term], model.folds()
-    gram, size = model.without(entries).schur(entries), model.moments.squares(entries).sum()
+    gram = model.without(entries).schur(entries)
+    sizes = np.bincount(owners, model.moments.squares(entries))
     # A fit to a fraction t of the information differs from the whole by (1 - t) / t its variance.
-    fractions = np.array([fold.moments.squares(entries).sum() for fold, _ in folds]) / (size or 1)
+    # It is the mean of the terms' fractions, so that their units do not matter.
+    scales = 1 / np.where(sizes > 0, sizes * np.count_nonzero(sizes), np.inf)[owners]
+    fractions = np.array([fold.moments.squares(entries) @ scales for fold, _ in folds])
     moves = np.array([fold.coef - model.coef for fold, _ in folds])[:, is_term]
     observed = moves.T * fractions @ moves
     inverse = np.linalg.inv(gram + np.diag(model.ridge[is_term]))

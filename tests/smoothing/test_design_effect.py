@@ -69,3 +69,10 @@ def test_a_small_holdout_leaves_the_choice_mostly_to_the_likelihood():
         data = {"z": z, "y": rng.normal(np.sin(9 * z), 0.5)}
         held = pflm.fit("y ~ s(z)", data, cv=[(rows[:195], rows[195:])])
         assert held.edf == pytest.approx(pflm.fit("y ~ s(z)", data, criterion="reml").edf, rel=0.15)
+
+
+def test_it_does_not_depend_on_the_units_of_one_term(effects):
+    data, _ = sample(0, 40, 5, 0.9, curves=2)
+    for unit in (1e-3, 1e3):
+        pflm.fit("y ~ fn(x0) + fn(x1)", data | {"x1": unit * data["x1"]}, groups="g")
+    assert 1 < effects[0] == pytest.approx(effects[1], rel=1e-6)
