@@ -1,7 +1,7 @@
 """The posterior of a difference between linear predictors, in which the intercept cancels."""
 
 from collections.abc import Sequence
-from functools import partial
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,25 +12,46 @@ from ..design.design import Predictors
 from ..terms.basis import Basis, Reading
 from ..terms.inputs import Inputs
 from .linear_forms import LinearForms
-from .mixture import Functionals
+from .novelty import evenly_spaced
 from .posterior import Posterior
 
 
-def _between(inputs: Inputs, reference: Inputs, basis: Basis) -> Reading:
-    features = basis.project(inputs) - basis.project(reference)
-    return Reading(features, basis.unspanned_difference(inputs, reference))
+def representative_rows(matrix: sparse.csr_array) -> Array:
+    """The rows for which the small errors outside the span are found. For an average, a sample."""
+    count = matrix.shape[1]
+    return evenly_spaced(count) if matrix.shape[0] < count else np.arange(count)
 
 
-def _combined(functionals: Functionals, matrix: sparse.csr_array, basis: Basis) -> Reading:
-    """The errors outside the span count as perfectly correlated, which bounds them."""
-    features, unspanned = functionals(basis)
-    return Reading(features @ matrix.T, np.square(abs(matrix) @ np.sqrt(unspanned)))
+@dataclass(frozen=True, eq=False)
+class _Change:
+    """In one term's inputs: for each row, or for each of their combinations in `matrix`."""
+
+    inputs: Inputs
+    reference: Inputs
+    matrix: sparse.csr_array | None = None
+
+    def __call__(self, basis: Basis) -> Reading:
+        inputs, reference, matrix = self.inputs, self.reference, self.matrix
+        if matrix is not None and basis.linear:
+            change = matrix @ (inputs.scaled(slice(None)) - reference.scaled(slice(None)))
+            return _Change.from_zero(change)(basis)
+        features = basis.project(inputs) - basis.project(reference)
+        if matrix is None:
+            return Reading(features, basis.unspanned_difference(inputs, reference))
+        # The rows' errors outside the span count as perfectly correlated, which bounds them.
+        rows = representative_rows(matrix)
+        errors = np.sqrt(basis.unspanned_difference(inputs.take(rows), reference.take(rows)))
+        return Reading(features @ matrix.T, np.square(abs(matrix) @ np.resize(errors, len(inputs))))
+
+    @classmethod
+    def from_zero(cls, values: Array) -> "_Change":
+        return cls(Inputs(values), Inputs(np.zeros(values.shape)))
 
 
 class Differences(NamedTuple):
     """Some rows of the design matrix, less those of their references."""
 
-    terms: dict[int, Functionals]  # those that differ, but for the random effects
+    terms: dict[int, _Change]  # those that differ, but for the random effects
     scalars: Matrix  # (row, scalar)
     known_levels: sparse.csc_array | None = None  # (level, row)
     new_levels: Sequence[Array] = ()  # (row, effect), for each of some independent new levels
@@ -42,8 +63,10 @@ class Differences(NamedTuple):
         """`apart` is (row, effect), and flags where a row has another label than its reference."""
         pairs = enumerate(zip(rows.inputs, references.inputs, strict=True))
         ranef = posterior.ranef
-        terms: dict[int, Functionals] = {
-            j: partial(_between, *pair) for j, pair in pairs if posterior.has_columns(j)
+        terms = {
+            j: _Change(new, old)
+            for j, (new, old) in pairs
+            if posterior.has_columns(j) and not new.equals(old)
         }
         scalars = rows.scalars - references.scalars
         if not ranef:
@@ -56,16 +79,15 @@ class Differences(NamedTuple):
     @classmethod
     def in_one_term(cls, term: int, inputs: Array, scalars: int) -> "Differences":
         """From zeros to these inputs, as (row, input), in a model with so many scalars."""
-        difference = partial(_between, Inputs(inputs), Inputs(np.zeros(inputs.shape)))
-        return cls({term: difference}, sparse.csc_array((len(inputs), scalars)))
+        return cls({term: _Change.from_zero(inputs)}, sparse.csc_array((len(inputs), scalars)))
 
     def combined(self, matrix: sparse.csr_array) -> "Differences":
         """Linear combinations of the rows, one for each row of `matrix`."""
-        terms = {j: partial(_combined, each, matrix) for j, each in self.terms.items()}
+        terms = {j: replace(each, matrix=matrix) for j, each in self.terms.items()}
         levels = self.known_levels
         levels = None if levels is None else sparse.csc_array(levels @ matrix.T)
         new_levels = [matrix @ each for each in self.new_levels]
-        return Differences({**terms}, matrix @ self.scalars, levels, new_levels)
+        return Differences(terms, matrix @ self.scalars, levels, new_levels)
 
     def forms(self, posterior: Posterior, bases: list[Basis], direction: Array) -> LinearForms:
         """The differences in one combination of the linear predictors."""

@@ -19,7 +19,7 @@ from ..families.distribution import Distribution
 from ..terms.basis import Basis
 from .by_class import along
 from .contrasts import Contrasts
-from .differences import Differences
+from .differences import Differences, representative_rows
 from .linear_forms import LinearForms
 from .posterior import Posterior
 
@@ -28,12 +28,12 @@ class _References:
     """The linear predictors of the reference rows, in the posterior."""
 
     def __init__(
-        self, posterior: Posterior, rows: Predictors, bases: list[Basis], n_eta: int
+        self, posterior: Posterior, rows: Predictors, bases: list[Basis], n_eta: int, sample: Array
     ) -> None:
         self.posterior, self.units, ranef = posterior, np.eye(n_eta), posterior.ranef
         single = along(posterior, self.units[0]) if posterior.intercepts else posterior
         self.columns = np.column_stack([single.columns(rows, bases), np.ones(len(rows))])
-        self.outside = single.outside_variance(rows, bases)
+        self.outside = np.resize(single.outside_variance(rows.take(sample), bases), len(rows))
         self.Z = ranef.at_rows(rows.inputs) if ranef else None
 
     def combined(self, matrix: sparse.csr_array, direction: Array) -> LinearForms:
@@ -66,7 +66,9 @@ def mean_contrasts(
     posterior, directions = contrasts.uncertainty.adjusted, contrasts.directions
     if posterior.thresholds:
         distribution = distribution.load({"thresholds": posterior.thresholds.values})
-    base = _References(posterior, references, contrasts.bases, directions.shape[1])
+    base = _References(
+        posterior, references, contrasts.bases, directions.shape[1], representative_rows(matrix)
+    )
     before = directions @ base.eta + references.offset
     after = before + contrasts.estimates(differences.scalars, fitted) + offsets
     unknown = np.isnan(after).any(axis=0)

@@ -28,6 +28,7 @@ class Features(ABC):
     # They are random effects of a factor's levels, and so belong to Z rather than X.
     random: ClassVar[bool] = False
     coded: ClassVar[bool] = False  # `as_codes` is implemented
+    linear: ClassVar[bool] = False  # in the inputs
 
     @abstractmethod
     def __len__(self) -> int: ...

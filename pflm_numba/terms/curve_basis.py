@@ -47,6 +47,8 @@ TOO_LARGE = "Raise mu or tol, or use a sketch."
 class Integrals(Features):
     """A curve's trapezoidal integral against each of some functions."""
 
+    linear = True
+
     points: Array  # the grid, mapped to [0, 1]
     values: Array  # (function, point)
 

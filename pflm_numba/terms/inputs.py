@@ -58,6 +58,11 @@ class Inputs:
         """`multipliers @ scaled`: linear combinations of the rows, computed in blocks."""
         return sum_threads(lambda part: multipliers[..., part] @ self.scaled(part), self.blocks())
 
+    def equals(self, other: "Inputs") -> bool:
+        return all(np.array_equal(self.block(at), other.block(at)) for at in self.blocks()) and (
+            np.array_equal(self.multipliers, other.multipliers)
+        )
+
     def take(self, keep: Array) -> "Inputs":
         rows = keep if self.rows is None else self.rows[keep]
         return replace(self, rows=rows, by=None if self.by is None else self.by[keep])

@@ -35,6 +35,7 @@ class SmoothBasis(CurveBasis):
     """`typical` is the density of the training values, or zero where nothing is centred."""
 
     coded = True
+    linear = False
     saved: ClassVar[Fields] = {
         **CurveBasis.saved,
         "low": Number(finite=True),
