@@ -10,7 +10,7 @@ import pandas as pd
 from ..common.arrays import Array
 from ..common.checks import check_choice, check_count, check_level
 from ..compiled.threads import managed_threads
-from ..diagnostics.hazards_test import hazards_tests
+from ..diagnostics.proportional_hazards import hazards_tests
 from ..diagnostics.residuals import TrainingResiduals
 from ..diagnostics.sd_profiles import sd_bounds
 from ..errors import InputError, counted, listed, shown, warn

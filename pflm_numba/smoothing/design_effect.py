@@ -42,13 +42,13 @@ def jackknife_design_effect(working: WorkingModel) -> float:
     gram = model.without(entries).schur(entries)
     sizes = np.bincount(owners, model.moments.squares(entries))
     # A fit to a fraction t of the information differs from the whole by (1 - t) / t its variance.
-    # It is the mean of the terms' fractions, so that their units do not matter.
-    scales = 1 / np.where(sizes > 0, sizes * np.count_nonzero(sizes), np.inf)[owners]
-    fractions = np.array([fold.moments.squares(entries) @ scales for fold, _ in folds])
+    # Each term has its own t, as (fold, entry), so that their units do not matter.
+    by_fold = np.array([np.bincount(owners, fold.moments.squares(entries)) for fold, _ in folds])
+    fractions = (by_fold / np.where(sizes > 0, sizes, 1))[:, owners]
     moves = np.array([fold.coef - model.coef for fold, _ in folds])[:, is_term]
-    observed = moves.T * fractions @ moves
+    observed = (moves * fractions).T @ moves
     inverse = np.linalg.inv(gram + np.diag(model.ridge[is_term]))
-    expected = inverse @ gram @ inverse * np.sum(1 - fractions) * _dispersion(working, folds)
+    expected = inverse @ gram @ inverse * (1 - fractions).sum(axis=0) * _dispersion(working, folds)
     own = gram * (owners == owners[:, None])
     found, independent = (np.bincount(owners, np.vecdot(own, v)) for v in (observed, expected))
     varies = np.flatnonzero((found > 0) & (independent > 0))

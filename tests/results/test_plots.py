@@ -105,6 +105,6 @@ def test_plots_show_where_the_data_is(tmp_path):
     plot, spread = pflm.load(tmp_path / "fit").plot, ROWS[:200].filter(like="X_").std().to_numpy()
     rug = np.array(plot.effect("s(z3):sex[f]").collections[-1].get_segments())[:, 0, 0]
     assert_allclose(rug, np.sort(ROWS[:200].query("sex == 'f'").z3))
-    x, y = plot.slope().collections[-1].get_paths()[0].vertices.T
+    x, y = plot.slope().collections[-2].get_paths()[0].vertices.T
     heights = np.array([y[x == t].max() for t in range(12)])
     assert_allclose(heights / heights.max(), spread / spread.max())
