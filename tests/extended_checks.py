@@ -198,5 +198,6 @@ def test_there_is_room_for_two_columns_and_a_loss_that_does_not_add_over_rows(ro
     assert fit.lam == 0.05 and fit.converged and fit.objective == pytest.approx(want.objective)
     assert_allclose(fit.params, want.params, atol=1e-5)
     assert_allclose(fit.slope(), want.slope(), atol=1e-4)
+    assert pflm.compare([fit]).cv_error.item() == pytest.approx(fit.cv_error, rel=1e-4)
     with pytest.raises(pflm.InputError, match="must give 2 columns"):
         pflm.fit("count ~ a", rows, family="shares")

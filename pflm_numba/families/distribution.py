@@ -167,6 +167,10 @@ class Distribution:
         """P(Y < y) and P(Y > y), which give the quantile residuals."""
         raise InputError("This family has no distribution function, and so no quantile residuals.")
 
+    @property
+    def has_tails(self) -> bool:
+        return type(self).tails is not Distribution.tails
+
     def recoded(self, y: Array) -> Array:
         """New rows' response, before it is `arranged`, if the fit has learned how it is coded."""
         return y

@@ -66,9 +66,8 @@ class Plots:
         )
         others += [self.cv] * (validation is not None and validation.errors.size > 1)
         others += [self.residuals, self.predicted] * (self._rows is not None)
-        has_distribution = not record.family.distribution.needs_sandwich
         if self._rows is not None and record.residual_fraction > 0:
-            others += [*[self.qq] * has_distribution, self.influence]
+            others += [*[self.qq] * record.family.distribution.has_tails, self.influence]
         if not groups and not others:
             raise InputError("The fit has no curve, search or training rows to draw.")
         return figure_of([*groups, *([panel] for panel in others)])
