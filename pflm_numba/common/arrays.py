@@ -58,6 +58,11 @@ def blocks(count: int, width: int, multiple: int = 1) -> list[slice]:
     return [slice(start, min(start + step, count)) for start in range(0, count, step)]
 
 
+def evenly_spaced(count: int, most: int) -> Array:
+    """The positions of at most `most` of `count` items, from the first to the last."""
+    return np.linspace(0, count - 1, min(count, most)).round().astype(np.int64)
+
+
 def dense(values: ArrayLike) -> Array:
     """Convert to writable C-ordered float64, the only array type the Numba loops compile for."""
     result: Array = np.require(values, np.float64, ["C", "A", "W", "E"])

@@ -65,9 +65,7 @@ class _Scores:
 
     def test(self, positions: Array) -> Test:
         positions = positions[self.variance.diagonal()[positions] > self.floors[positions]]
-        whitener = inverse_root(
-            self.variance[np.ix_(positions, positions)], np.zeros(len(positions))
-        )
+        whitener = inverse_root(self.variance[np.ix_(positions, positions)])
         if not len(whitener):
             return UNTESTED
         scores = whitener @ self.scores[positions]

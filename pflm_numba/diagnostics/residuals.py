@@ -129,10 +129,9 @@ class TrainingResiduals:
             total = deviance + model.ridge @ solution.coef[model.entries] ** 2
             total, count = total + self.data.ranef.penalty(effects), model.error_contrasts
             falls = squares / (1 - leverage).clip(1e-16)
-            ratios = (1 - falls / (total or np.nan)).clip(1e-16) * count / (count - 1 or np.nan)
-            deleted = (
-                ratios * size * deviance / (model.residual_df or np.nan) if count > 1 else np.nan
-            )
+            kept = (1 - falls / (total or np.nan)).clip(1e-16)
+            correction = count / (count - 1) if count > 1 else np.nan
+            deleted = kept * correction * size * deviance / (model.residual_df or np.nan)
             dispersion = model.dispersion or np.nan
         return {
             "leverage": leverage,

@@ -10,7 +10,6 @@ corner, and the other entries are nearly orthogonal to that. The inner minimisat
 
 import math
 from dataclasses import replace
-from statistics import NormalDist
 
 import numpy as np
 
@@ -19,6 +18,7 @@ from ..engine.moments import Moments
 from ..engine.prior import Prior, RandomEffects
 from ..engine.proximal_step import Solver
 from ..engine.sparse_penalty import SparsePenalty
+from ..inference.intervals import critical_value
 from ..inference.regression import Regression
 from ..smoothing.marginal import MixedModel
 
@@ -149,6 +149,6 @@ def sd_bounds(model: Regression, is_estimated: list[bool], level: float) -> Arra
     free = [
         members for members in model.moments.ranef.joint if all(is_estimated[k] for k in members)
     ]
-    critical, likelihood = NormalDist().inv_cdf((1 + level) / 2), _Likelihood(model)
+    critical, likelihood = critical_value(level, math.inf), _Likelihood(model)
     profiles = (_Profile(likelihood, int(k), free) for k in np.flatnonzero(is_estimated))
     return np.array([[each.bound(-critical), each.bound(critical)] for each in profiles])

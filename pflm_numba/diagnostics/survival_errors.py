@@ -19,7 +19,7 @@ from ..engine.columns import Columns
 from ..engine.rows import Query
 from ..families.distribution import SurvivalDistribution
 from ..families.follow_up import FollowUp
-from ..families.partial_likelihood import PartialLikelihood
+from ..families.partial_likelihood import MAX_LOG_RISK, PartialLikelihood
 from ..inference.posterior import posterior_entries
 from ..inference.uncertainty import Uncertainty
 
@@ -153,6 +153,6 @@ def cumulative_hazards(
         covariances = columns[:, :-1] @ with_coefs[at].T - np.vecdot(means[at, :-1], with_coefs[at])
         variances = given[at] + 2 * hazards * covariances
         variances += hazards**2 * (variance[:, None] - 2 * cross + of_means[at])
-        risks = distribution.mean(np.minimum(eta - level, 300))[:, None]
+        risks = distribution.mean(np.minimum(eta - level, MAX_LOG_RISK))[:, None]
         result[:, members] = risks * hazards, risks * np.sqrt(variances.clip(0))
     return result

@@ -34,7 +34,7 @@ def duality_gap(approx: Quadratic, prior: Prior, lasso: SparsePenalty) -> float:
     unpenalised = prior.columns[prior.ridge == 0], lasso.columns[lasso.is_free]
     free = np.concatenate([np.arange(rows.intercept), *unpenalised])
     columns, curvature = rows.X.take(free), weights * loss.curvature(y, eta, loss.shape)
-    root = inverse_root(columns.gram(curvature), np.zeros(len(free)))
+    root = inverse_root(columns.gram(curvature))
     residual = approx.residual - curvature * columns.times(root @ approx.score.coef[free, 0] @ root)
     score = rows.X.sums(residual).T
     shrink = 1 / max(lasso.dual_norm(score), 1)

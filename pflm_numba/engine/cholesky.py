@@ -14,8 +14,9 @@ from ..common.caching import cached_property
 from .dense import orthonormal_columns, product, row_products
 
 
-def inverse_root(gram: Array, ridge: Array) -> Array:
+def inverse_root(gram: Array, ridge: Array | None = None) -> Array:
     """W as a matrix of (rank, column), by the pivoted Cholesky decomposition."""
+    ridge = np.zeros(len(gram)) if ridge is None else ridge
     if len(gram) == 1:  # as the intercept is
         size = gram[0, 0] + ridge[0]
         return np.array([[size**-0.5]]) if size > 0 else np.zeros((0, 1))

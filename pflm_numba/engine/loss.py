@@ -98,13 +98,18 @@ class Loss(ABC):
     def held_out_deviances(self, y: Array, eta: Array, train: Array, test: Array) -> Array:
         """For one `eta`: each row's part of `held_out_deviance`, per unit of its `test` weight.
 
-        By default that is what the row adds alone, with an equal share of the remainder.
+        What `_own_deviances` leave of it is shared equally.
         """
+        parts = self._own_deviances(y, eta, train, test)
+        remainder = self.held_out_deviance(y, eta, train, test) - parts @ test
+        return np.asarray(parts + remainder / test.sum())
+
+    def _own_deviances(self, y: Array, eta: Array, train: Array, test: Array) -> Array:
+        """By default, what each test row adds alone."""
         parts, rows = np.zeros(len(test)), np.arange(len(test))
         for i in np.flatnonzero(test):
             parts[i] = self.held_out_deviance(y, eta, train, test * (rows == i)) / test[i]
-        remainder = self.held_out_deviance(y, eta, train, test) - parts @ test
-        return np.asarray(parts + remainder / test.sum())
+        return parts
 
     def rows_to_score(self, test: Array) -> Array:
         """The rows that `held_out_deviance` must be given, for these test weights."""

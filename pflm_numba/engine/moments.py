@@ -61,7 +61,7 @@ class Moments:
                 self._by_spherical(products.by_ranef(ONES))
             )
             gram = (gram - self._ones_on_ranef.T @ self._ones_on_ranef) * intercept
-        self.intercept_root = inverse_root(gram, np.zeros(n_eta))
+        self.intercept_root = inverse_root(gram)
         self.rank = len(self._ones_on_ranef) + len(self.intercept_root)
         self.column_count = products.with_ones.shape[1] // n_eta
         self.width = 1 + (self.column_count - 1) * n_eta
@@ -169,9 +169,7 @@ class Moments:
     def _varies(self) -> Array:
         """Flags the entries that are not constant. The response is always flagged."""
         with_ones, squares = self.products.with_ones, self.products.squares
-        explained = np.square(
-            inverse_root(self._intercept_gram, np.zeros(self.n_eta)) @ with_ones
-        ).sum(axis=0)
+        explained = np.square(inverse_root(self._intercept_gram) @ with_ones).sum(axis=0)
         return np.append(True, (squares - explained > CONSTANT * squares)[self.n_eta :])
 
     def squares(self, entries: Array) -> Array:

@@ -276,18 +276,15 @@ class CoxLoss(Loss):
         train_deviance = self.deviance(np.transpose(trained), eta, train)
         return np.asarray(self.deviance(y, eta, all_weights) - train_deviance)
 
-    def held_out_deviances(self, y: Array, eta: Array, train: Array, test: Array) -> Array:
-        """The partial likelihood is no sum over rows, so its total is shared out.
+    def _own_deviances(self, y: Array, eta: Array, train: Array, test: Array) -> Array:
+        """Up to a constant, each row's part of the full likelihood at the fitted baseline hazard.
 
-        Up to a constant, a row gets its part of the full likelihood at the estimated baseline
-        hazard, whose profile the partial likelihood is.
+        The partial likelihood is the profile of that.
         """
         weights = np.maximum(train + test, 1e-100)
         at = PartialLikelihood(Cohort(y, weights), eta[None])
         hazards = np.where(at.cohort.failures > 0, at.hazards[at.sets.events] * at.risks, weights)
-        deviances = 2 * (at.curvature / weights - np.log(hazards / weights))
-        remainder = self.held_out_deviance(y, eta, train, test) - deviances @ test
-        return np.asarray(deviances + remainder / test.sum())
+        return np.asarray(2 * (at.curvature / weights - np.log(hazards / weights)))
 
     def mean_response(self, y: Array, weights: Array) -> Array:
         return np.array([weights @ FollowUp.of(y).event])

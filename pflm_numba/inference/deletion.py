@@ -43,11 +43,10 @@ class Deletion(NamedTuple):
         covariances, beyond = _covariances(regression, approx, weights.shape)
         hat = weights[:, :, None] * covariances
         leverage = np.trace(hat, axis1=1, axis2=2) + beyond / copies
-        steps, suspects = scores.copy(), np.flatnonzero(leverage > FULL_LEVERAGE)
-        is_lost = np.zeros(len(leverage), bool)
-        if (
-            derivatives.parts_are_exact
-        ):  # Else the step keeps the whole Hessian, as R's dfbeta does.
+        steps = scores.copy()
+        if derivatives.parts_are_exact:  # Else the step keeps the whole Hessian, as in R's dfbeta.
+            suspects = np.flatnonzero(leverage > FULL_LEVERAGE)
+            is_lost = np.zeros(len(leverage), bool)
             is_lost[suspects] = np.linalg.eigvals(hat[suspects]).real.max(1) > FULL_LEVERAGE
             hat[is_lost] = 0.0
             steps[:] = np.linalg.solve(np.eye(hat.shape[1]) - hat, scores[..., None])[..., 0]

@@ -7,19 +7,20 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ..common.arrays import Array, Matrix, as_dense
+from ..common.arrays import Array, Matrix, as_dense, evenly_spaced
 from ..design.design import Predictors
 from ..terms.basis import Basis, Reading
 from ..terms.inputs import Inputs
 from .linear_forms import LinearForms
-from .novelty import evenly_spaced
 from .posterior import Posterior
+
+SAMPLED_ROWS = 100  # They give a mean of small errors to about 10%.
 
 
 def representative_rows(matrix: sparse.csr_array) -> Array:
     """The rows for which the small errors outside the span are found. For an average, a sample."""
     count = matrix.shape[1]
-    return evenly_spaced(count) if matrix.shape[0] < count else np.arange(count)
+    return evenly_spaced(count, SAMPLED_ROWS if matrix.shape[0] < count else count)
 
 
 @dataclass(frozen=True, eq=False)

@@ -36,11 +36,6 @@ class Hypothesis(NamedTuple):
         return np.append(self.relatives, self.members)
 
 
-def _whitener(covariance: Array) -> Array:
-    """W with W C W' = I, which has a row for each dimension of C's range."""
-    return inverse_root(covariance, np.zeros(len(covariance)))
-
-
 def _wald(
     adjusted: Regression, estimates: Array, covariance: Array, relatives: Array | None = None
 ) -> tuple[float, float, float]:
@@ -55,7 +50,10 @@ def _wald(
     relatives = np.zeros((0, len(estimates))) if relatives is None else relatives
     if not (df := len(estimates) - len(relatives)):
         return NO_TEST
-    whitener, untested = _whitener(covariance), _whitener(relatives @ covariance @ relatives.T)
+    whitener, untested = (
+        inverse_root(covariance),
+        inverse_root(relatives @ covariance @ relatives.T),
+    )
     squares = np.square(whitener @ estimates).sum()
     squares = max(squares - np.square(untested @ relatives @ estimates).sum(), 0.0)
     statistic, residual_df = squares / df, adjusted.reference_df
@@ -71,7 +69,7 @@ def _with_excess(covariance: Array, confounding: list[tuple[Mixture, Array]]) ->
     """Plus what each term's mixture adds, along axes that do not depend on the group's coding."""
     if not confounding or not covariance.size or not np.isfinite(covariance).all():
         return covariance
-    whitener, widened = _whitener(covariance), covariance.copy()
+    whitener, widened = inverse_root(covariance), covariance.copy()
     for mixture, loadings in confounding if len(whitener) else ():
         axes = np.linalg.svd(loadings @ whitener.T, full_matrices=False)[2] @ whitener
         root = mixture.in_span(loadings @ axes.T).root @ axes @ covariance
@@ -113,12 +111,12 @@ def _independent(adjusted: Regression, hypothesis: Hypothesis) -> tuple[Array, A
     """The entries of the members, and of the relatives, without any that the others span."""
     layout, moments = adjusted.data.layout, adjusted.moments
     members, relatives = (layout.scalars[stacked(each, layout.copies)] for each in hypothesis)
-    members = members[_whitener(moments.block(members, members)).any(axis=0)]
+    members = members[inverse_root(moments.block(members, members)).any(axis=0)]
     if not len(relatives):
         return members, relatives
     given = PenalizedLeastSquares(moments, members, np.zeros(len(members))).schur(relatives)
     varies = given.diagonal() > 1e-10 * moments.squares(relatives)
-    return members, relatives[_whitener(given * np.outer(varies, varies)).any(axis=0)]
+    return members, relatives[inverse_root(given * np.outer(varies, varies)).any(axis=0)]
 
 
 def nodewise_tests(adjusted: Regression, hypotheses: Sequence[Hypothesis]) -> Array:
@@ -157,7 +155,7 @@ def score_tests(pooled: Regression, hypotheses: Sequence[Hypothesis], *, is_spar
 
 def _score_test(null: Regression, entries: Array) -> tuple[float, float, float]:
     assert null.sandwich is not None
-    whitener = _whitener(null.moments.block(entries, entries))
+    whitener = inverse_root(null.moments.block(entries, entries))
     schur = null.schur(np.append(RESPONSE, entries))
     unexplained, vectors = np.linalg.eigh(whitener @ schur[1:, 1:] @ whitener.T)
     directions = vectors[:, unexplained > 1e-10].T @ whitener

@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import eigh
 
-from ..common.arrays import Array, blocks
+from ..common.arrays import Array, blocks, evenly_spaced
 from ..compiled.threads import managed_threads
 from ..design.design import Component, Design
 from ..terms.term import Term
@@ -40,11 +40,6 @@ LEAST_SPREAD = 0.1  # of a log statistic, which may be the same in nearly all ro
 # A batch is novel if most of its rows are, and at least this many, which chance would not explain.
 LEAST_NOVEL = 3
 SCREENED_ROWS = 100  # of a batch, and of training for a first look. They give a fraction to 5%.
-
-
-def evenly_spaced(count: int, most: int = SCREENED_ROWS) -> Array:
-    """The positions of at most `most` of `count` rows."""
-    return np.linspace(0, count - 1, min(count, most)).round().astype(np.int64)
 
 
 class CurveInputs(NamedTuple):
@@ -226,15 +221,14 @@ class CurveSample:
             return None
         inputs = sample.predictors.inputs
         curves = [np.array(inputs[j].block(slice(None))[:, at]) for j, _, at in places]
-        copies, weighting = (
-            sample.copies,
-            (sample.weights, [1 * each.multipliers for each in inputs]),
-        )
         if units is None or not np.ptp(units):
-            order = np.random.default_rng(0).permutation(len(sample))
-            return cls(curves, copies, order, int(copies.sum()), *weighting)
-        labels, codes = np.unique(units, return_inverse=True)
-        return cls(curves, copies, codes, len(labels), *weighting)
+            codes = np.random.default_rng(0).permutation(len(sample))
+            count = int(sample.copies.sum())
+        else:
+            labels, codes = np.unique(units, return_inverse=True)
+            count = len(labels)
+        multipliers = [each.multipliers.copy() for each in inputs]
+        return cls(curves, sample.copies, codes, count, sample.weights, multipliers)
 
     @cached_property
     def _first_look(self) -> list[tuple[Components, Array]]:

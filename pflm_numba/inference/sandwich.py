@@ -98,7 +98,7 @@ def self_normalised_test(
     else:
         scores = np.array([np.bincount(groups, each) for each in scores])
         count = len(np.unique(groups))
-    whitener = inverse_root(scores @ scores.T, np.zeros(len(scores)))
+    whitener = inverse_root(scores @ scores.T)
     if len(whitener) < len(totals) or count <= len(totals):
         return np.nan, np.nan
     statistic, df = float(np.square(whitener @ totals).sum()), len(totals)

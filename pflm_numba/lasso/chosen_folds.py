@@ -12,7 +12,7 @@ from ..compiled.threads import managed_threads
 from ..design.options import Options
 from ..engine.columns import Block
 from ..engine.memory_rows import MemoryRows
-from ..engine.splits import Split, are_same
+from ..engine.splits import Split
 from ..families.distribution import HeldOut
 from ..training.observed import Solution, TrainingData
 from .fold_solver import Solutions
@@ -49,8 +49,7 @@ class ChosenFolds:
         return cls(solution.data, [], solution.mus, solution.lam, active, options, None)
 
     def on(self, splits: list[Split]) -> "ChosenFolds":
-        is_same = are_same(splits, self.splits, self.data.nobs)
-        return self if is_same else replace(self, splits=splits, known=None)
+        return replace(self, splits=splits, known=None)
 
     @cached_property
     def _solutions(self) -> list[Solutions]:

@@ -311,22 +311,16 @@ class Plots:
         nothing was cross-validated, they are the fitted values, with no figures. Classes get a ROC
         curve each. A Cox model gets the expected and observed events of ten groups, by risk.
         """
-        record, values, scored = self._record, self._in_sample, None
-        response = record.recipe.response
-        has_folds = isinstance(values, FittedValues) and isinstance(
-            values.validation, CrossValidation
-        )
-        if any(each is not None for each in (data, y, weights, offset)) or (
-            has_folds and record.validation
-        ):
+        record, values, response = self._record, self._in_sample, self._record.recipe.response
+        folds = values.validation if isinstance(values, FittedValues) else None
+        is_validated = record.validation and isinstance(folds, CrossValidation)
+        if is_validated or any(each is not None for each in (data, y, weights, offset)):
             scored = scores.scored(record, values, (data, y), callers_scope(), offset, weights)
-        is_new = scored and data is not None
-        compared = (
-            Predictions.of_new_rows(response, scored) if scored and is_new else self._predictions()
-        )
-        draw_predictions(
-            ax := axes(ax), response, compared, scored and scores.figures(record, scored)
-        )
+            figures = scores.figures(record, scored)
+        else:
+            figures = None
+        pairs = self._predictions() if data is None else Predictions.of_new_rows(response, scored)
+        draw_predictions(ax := axes(ax), response, pairs, figures)
         return ax
 
     def qq(self, *, random_state: int = 0, ax: "Axes | None" = None) -> "Axes":

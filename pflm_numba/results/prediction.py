@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..common.arrays import Array, dense_column
+from ..common.arrays import Array, dense_column, evenly_spaced
 from ..common.checks import check_choice
 from ..design.design import Predictors
 from ..design.model import Model
@@ -18,7 +18,7 @@ from ..frames.containers import converted
 from ..frames.tables import is_lazy
 from ..inference.by_class import log_odds
 from ..inference.intervals import critical_value
-from ..inference.novelty import LEAST_NOVEL, CurveSample, Novelty, curve_places, evenly_spaced
+from ..inference.novelty import LEAST_NOVEL, SCREENED_ROWS, CurveSample, Novelty, curve_places
 from ..inference.ranges import Ranges
 from ..inference.thresholds import class_log_odds
 from ..inference.uncertainty import AnyUncertainty
@@ -45,9 +45,10 @@ class Predictor:
     def rows(self, new: NewData, scope: Mapping[str, Any], offset: object) -> ScorableRows:
         """The rows that can be predicted. It warns if they are unlike the training rows."""
         rows = new.rows(scope, offset, self.ranges)
-        places, inputs = curve_places(self.recipe.components), rows.predictors.inputs
         if self.novelty and len(rows.positions) >= LEAST_NOVEL:
-            curves = [inputs[j].block(evenly_spaced(len(inputs[j])))[:, at] for j, _, at in places]
+            inputs, some = rows.predictors.inputs, evenly_spaced(len(rows.positions), SCREENED_ROWS)
+            places = curve_places(self.recipe.components)
+            curves = [inputs[j].block(some)[:, at] for j, _, at in places]
             if fraction := self.novelty.mostly_novel(curves):
                 warn(
                     f"{fraction:.0%} of these rows have curves unlike those of training, so their "

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
-from ..common.arrays import Array
+from ..common.arrays import Array, evenly_spaced
 from ..common.fields import ByKind, Fields, ListOf, Saved
 from ..curves.curve import Curve
 from ..curves.transforms import Snv, Transform
@@ -206,8 +206,7 @@ class GaussianProcess(Term):
         rows = effect.basis.landmarks.values
         values = effect.basis.combined(effect.coef).evaluate(rows)[0]
         # At even ranks of the effect, so that its extremes are among them.
-        ranks = np.linspace(0, len(rows) - 1, min(len(rows), DRAWN_ROWS)).round().astype(np.int64)
-        kept = np.sort(np.argsort(values)[ranks])
+        kept = np.sort(np.argsort(values)[evenly_spaced(len(rows), DRAWN_ROWS)])
         rows, values = rows[kept], values[kept]
         first = (self.curves or self.arguments)[0]
         drawn = self._by_argument(rows)[self.arguments.index(first)]

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..common.arrays import Array, check_allocation, rows_by_label
+from ..common.arrays import Array, check_allocation, evenly_spaced, rows_by_label
 from ..design.design import Design, Folds
 from ..engine.splits import Split
 from ..errors import InputError, counted, listed, warn
@@ -147,7 +147,7 @@ def at_most(count: int, folds: list[Split]) -> list[Split]:
     tests = [fold.test for fold in folds]
     if all(fold.train is None for fold in folds) and np.bincount(np.concatenate(tests)).max() == 1:
         return [Split(None, np.concatenate(tests[start::count])) for start in range(count)]
-    return [folds[k] for k in np.linspace(0, len(folds) - 1, count).round().astype(int)]
+    return [folds[k] for k in evenly_spaced(len(folds), count)]
 
 
 def sampled_rows(nobs: int, groups: Array | None, count: int) -> Array:
